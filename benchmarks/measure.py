@@ -1,0 +1,42 @@
+"""What the benchmarks share: timing, the data folder, and one way to print a ratio."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+def data_file(name: str) -> Path | None:
+    """A public data set in the folder that RAYRBC_DATA names, or None with a line to say so."""
+    path = Path(os.environ.get("RAYRBC_DATA", "../shared/data")) / name
+    if not path.exists():
+        print(f"skipped: {path} is missing; set RAYRBC_DATA to the folder of data sets")
+        return None
+    return path
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest time of several calls."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def report(
+    what: str,
+    ratio: float,
+    *,
+    at_most: float | None = None,
+    at_least: float | None = None,
+    detail: str = "",
+) -> None:
+    """Print a ratio beside its target, if it has one."""
+    target = ""
+    if at_most is not None:
+        target = f"target ≤ {at_most:g}: {'met' if ratio <= at_most else 'MISSED'}"
+    if at_least is not None:
+        target = f"target ≥ {at_least:g}: {'met' if ratio >= at_least else 'MISSED'}"
+    print(f"{what:<72} {ratio:>8.3g}  {target:<22} {detail}".rstrip(), flush=True)

@@ -1,0 +1,1 @@
+"""Engines run the protocol, and know no method."""

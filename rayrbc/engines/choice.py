@@ -1,0 +1,41 @@
+"""Choosing the engine and the device for a run."""
+
+import importlib.util
+
+from rayrbc.arrays import CudaDevice, Device
+from rayrbc.engines.session import LocalSession, Session
+from rayrbc.engines.settings import Engine, named_cluster, usable_cpus
+from rayrbc.errors import InputError
+from rayrbc.protocol import Problem
+from rayrbc.sampler import Sampler
+
+WORK_THAT_PAYS_FOR_RAY = 1e8  # multiply-adds in a round: some tens of milliseconds
+
+
+def takes_ray(engine: Engine, problem: Problem, sampler: Sampler) -> bool:
+    if engine.name != "auto":
+        return engine.name == "ray"
+    if named_cluster(engine.address) or (engine.workers or 1) > 1 or engine.mode != "sync":
+        return True
+    round_work = problem.work * sampler.mean_size / problem.blocks
+    side_by_side = min(sampler.mean_size, engine.workers or usable_cpus())
+    return side_by_side >= 2 and round_work >= WORK_THAT_PAYS_FOR_RAY
+
+
+def open_session(engine: Engine, on_ray: bool, blocks: int) -> Session:
+    if not on_ray:
+        return LocalSession(min(engine.workers or 1, blocks))
+    from rayrbc.engines.ray.session import RaySession
+
+    return RaySession(engine, blocks)
+
+
+def choose_device(engine: Engine, on_ray: bool) -> Device:
+    if isinstance(engine.device, Device):
+        return engine.device
+    if engine.device == "cpu":
+        return Device()
+    runs_elsewhere = on_ray and named_cluster(engine.address)
+    if not runs_elsewhere and importlib.util.find_spec("cupy") is None:
+        raise InputError("engine.device=cuda needs CuPy. Install rayrbc with its `gpu` extra.")
+    return CudaDevice()

@@ -1,0 +1,49 @@
+"""Which worker owns which blocks."""
+
+from dataclasses import dataclass, replace
+
+from rayrbc.blocks import shares
+from rayrbc.engines.settings import Engine
+from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
+
+STALENESS_PER_WORKER = 4
+TOLERATED_IMBALANCE = 1.6  # between the times that two workers take for their shares
+
+
+@dataclass
+class Plan:
+    """Splits the problem, again whenever the workers or their shares change."""
+
+    problem: Problem
+    method: Method
+    engine: Engine
+    setup: Setup
+    _unused: tuple[Coordinator, list[Shard]] | None = None
+
+    def check(self, workers: int) -> None:
+        """Split ahead of time, so that bad input is refused before any process starts."""
+        self._unused = self.split(workers)
+
+    def split(self, workers: int) -> tuple[Coordinator, list[Shard]]:
+        parts, self._unused = self._unused, None
+        if workers != len(self.setup.owned):
+            bound = self.engine.staleness
+            staleness = STALENESS_PER_WORKER * workers if bound is None else bound
+            self.setup = replace(
+                self.setup,
+                owned=self.problem.shares(workers),
+                staleness=staleness if self.setup.mode == "async" and workers > 1 else 0,
+            )
+            parts = None
+        return parts or self.method.split(self.problem, self.setup)
+
+    def rebalance(self, speeds: list[float]) -> bool:
+        """Give faster workers more blocks if the shares are far off, and say whether it did."""
+        if not (self.engine.balance and self.problem.movable and self.engine.name == "ray"):
+            return False
+        times = [len(owned) / speed for owned, speed in zip(self.setup.owned, speeds, strict=True)]
+        owned = shares(self.problem.blocks, speeds)
+        if max(times) < TOLERATED_IMBALANCE * min(times) or owned == self.setup.owned:
+            return False
+        self.setup = replace(self.setup, owned=owned)
+        return True

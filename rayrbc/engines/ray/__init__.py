@@ -1,0 +1,1 @@
+"""The Ray engine: the only code that imports Ray."""

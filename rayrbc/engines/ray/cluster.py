@@ -1,0 +1,121 @@
+"""Joining a Ray cluster, or starting one that stays on this machine."""
+
+import atexit
+import functools
+import logging
+import os
+import shutil
+import signal
+import site
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import ray
+from ray._private import ray_constants
+
+from rayrbc.engines.settings import named_cluster, usable_cpus
+from rayrbc.errors import ClusterError
+
+_embedded_address: str | None = None
+
+
+def loopback_environment(home: Path) -> dict[str, str]:
+    """Variables under which Ray binds to loopback and contacts nothing outside.
+
+    Even with usage statistics off, Ray asks cloud metadata addresses where it runs, unless its
+    home holds a `ray_bootstrap_config.yaml`. So it gets `home`, where its token goes too.
+    """
+    home.mkdir(parents=True, exist_ok=True)
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        "HOME": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay visible
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+
+
+def connect(address: str | None = None) -> None:
+    """Use the Ray that this process already has, else the named cluster, else an embedded one.
+
+    An embedded cluster serves later runs too, and ends with this process.
+    """
+    if ray.is_initialized():
+        return
+    with _sigterm_handler_kept():
+        if address := named_cluster(address):
+            _join(address)
+        else:
+            _start_embedded()
+
+
+def is_embedded() -> bool:
+    """Whether the cluster in use is one that `connect` started."""
+    return bool(ray.is_initialized() and ray.get_runtime_context().gcs_address == _embedded_address)
+
+
+def child_environment() -> dict[str, str]:
+    """Variables that let another process on this machine join the cluster in use."""
+    private = loopback_environment(_private_home()) if is_embedded() else {}
+    return private | {"RAY_ADDRESS": ray.get_runtime_context().gcs_address}
+
+
+def _start_embedded() -> None:
+    global _embedded_address
+    ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable when it was imported
+    with _environment(loopback_environment(_private_home())):
+        ray.init(
+            address="local",
+            num_cpus=usable_cpus(),
+            include_dashboard=False,
+            logging_level=logging.ERROR,
+        )
+    _embedded_address = ray.get_runtime_context().gcs_address
+    atexit.register(ray.shutdown, wait_for_processes=True)
+
+
+def _join(address: str) -> None:
+    try:
+        if address != "auto":
+            # Ray itself would retry a wrong address for minutes.
+            target = urlsplit(address if "://" in address else f"//{address}")
+            socket.create_connection((target.hostname, target.port or 6379), timeout=10).close()
+        with _environment({"RAY_USAGE_STATS_ENABLED": "0"}):
+            ray.init(address=address, logging_level=logging.ERROR)
+    except (OSError, ValueError, ray.exceptions.AuthenticationError) as error:
+        raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from error
+
+
+@functools.cache
+def _private_home() -> Path:
+    home = tempfile.mkdtemp(prefix="rayrbc-")
+    atexit.register(shutil.rmtree, home, ignore_errors=True)
+    return Path(home)
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def _sigterm_handler_kept() -> Iterator[None]:
+    """`ray.init` replaces the handler with one that exits at once."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if callable(handler) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)

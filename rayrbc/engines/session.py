@@ -1,0 +1,45 @@
+"""What the loop needs of an engine, and the local engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from rayrbc.engines.driver import Driver
+from rayrbc.engines.host import LocalTeam
+from rayrbc.protocol import Coordinator, Shard
+
+
+class Session(ABC):
+    """The processes of one run."""
+
+    workers: int
+    description: str
+    can_lose_processes = False
+
+    @abstractmethod
+    def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
+        """Put a new driver and new shards in place."""
+
+    @abstractmethod
+    def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a method of `Driver` on this run's driver."""
+
+    def recover(self) -> None:  # noqa: B027
+        """Get ready for `load` after a process was lost. `workers` may shrink."""
+
+    def close(self) -> None:  # noqa: B027
+        """End the run's processes."""
+
+
+class LocalSession(Session):
+    """Everything in this process, by plain calls."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        self.description = "local" if workers == 1 else f"local, in {workers} shards"
+
+    def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
+        self.driver = Driver(coordinator, LocalTeam(shards, coordinator.setup.device))
+
+    def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        return action(self.driver, *arguments)

@@ -1,0 +1,59 @@
+"""Where and how a run is carried out."""
+
+import os
+from dataclasses import dataclass
+
+from rayrbc.arrays import Device
+from rayrbc.errors import InputError, check_choice, check_count, check_positive
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The settings of an engine. In `sync` mode none of them changes the iterates."""
+
+    name: str = "auto"
+    """`local`, `ray`, or `auto`: Ray when a cluster or workers are named or a round pays for it."""
+    workers: int | None = None
+    """The number of shards: actors on Ray (by default one a CPU), else parts of this process."""
+    address: str | None = None
+    """A running cluster; by default the one in use, else `RAY_ADDRESS`, else an embedded one."""
+    mode: str = "sync"
+    """`sync` rounds, local `sweeps`, or `async` updates."""
+    device: str | Device = "cpu"
+    """`cpu` or `cuda`: where workers keep their blocks."""
+    gpus_per_worker: float = 1.0
+    """What each worker reserves with `cuda`; a fraction lets workers share a GPU."""
+    staleness: int | None = None
+    """With `async`, the most replies that may overtake one. The default is 4 for each worker."""
+    balance: bool = True
+    """With `async`, move blocks from slow workers to fast ones."""
+    restarts: int = 3
+    """How often a run may recover from a dead actor."""
+    wait_seconds: float = 20.0
+    """How long to wait for CPUs and GPUs. Raise it for a cluster that has to grow first."""
+
+    def __post_init__(self) -> None:
+        check_choice("engine", self.name, ("auto", "local", "ray"))
+        check_choice("engine.mode", self.mode, ("sync", "sweeps", "async"))
+        if not isinstance(self.device, Device):
+            check_choice("engine.device", self.device, ("cpu", "cuda"))
+        if self.workers is not None:
+            check_count("engine.workers", self.workers)
+        if self.staleness is not None:
+            check_count("engine.staleness", self.staleness, least=0)
+        check_count("engine.restarts", self.restarts, least=0)
+        check_positive("engine.wait_seconds", self.wait_seconds)
+        check_positive("engine.gpus_per_worker", self.gpus_per_worker)
+        if self.gpus_per_worker > 1:
+            raise InputError("A worker uses one GPU, so engine.gpus_per_worker is at most 1.")
+
+
+def named_cluster(address: str | None) -> str | None:
+    """The address of the cluster that the user named, directly or through `RAY_ADDRESS`."""
+    named = address or os.environ.get("RAY_ADDRESS")
+    return None if named in ("", "local") else named
+
+
+def usable_cpus() -> int:
+    """The CPUs that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

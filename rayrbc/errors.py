@@ -1,0 +1,46 @@
+"""The errors that rayrbc raises on purpose, and the checks that most inputs need."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """The problem, a file or a setting is wrong. The message names the cause."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster cannot be reached, is too small, or keeps losing processes."""
+
+
+class ProcessLost(ClusterError):
+    """An actor died. The loop answers this by going back to its last checkpoint."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(word.lower(), names, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    known = list(choices)
+    if value not in known:
+        raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), known)}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    """Refuse anything but a finite number above zero (or equal to it, with `or_zero`)."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and (number >= 0 if or_zero else number > 0)):
+        kind = "non-negative" if or_zero else "positive"
+        raise InputError(f"{name} must be a finite {kind} number, not {value!r}.")

@@ -1,0 +1,55 @@
+"""A digest of a problem, by which a checkpoint knows whether it belongs to it."""
+
+import functools
+import hashlib
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+
+import numpy as np
+import scipy.sparse
+
+
+def fingerprint(subject: object) -> str:
+    """A digest of the numbers, names and public attributes that `subject` is made of."""
+    digest = hashlib.sha256()
+    for piece in _pieces(subject, ()):
+        digest.update(piece.encode() if isinstance(piece, str) else piece.data)
+    return digest.hexdigest()
+
+
+def _pieces(subject: object, inside: tuple[int, ...]) -> Iterator[str | np.ndarray]:
+    if isinstance(subject, np.generic):
+        subject = subject.item()
+    if subject is None or isinstance(subject, str | bytes | int | float | slice | range):
+        yield repr(subject)
+    elif isinstance(subject, PurePath):
+        yield subject.name  # a run may move to another folder or machine
+    elif isinstance(subject, np.ndarray) and subject.dtype != object:
+        yield f"{subject.shape} {subject.dtype}"
+        for part in np.array_split(np.atleast_1d(subject), 1 + subject.nbytes // 2**24):
+            yield np.ascontiguousarray(part)  # in parts, since this may copy
+    elif id(subject) not in inside and not isinstance(subject, types.ModuleType | type):
+        for child in _children(subject):
+            yield from _pieces(child, (*inside, id(subject)))
+
+
+def _children(subject: object) -> list[object]:
+    if scipy.sparse.issparse(subject):
+        return [getattr(subject, name, None) for name in ("shape", "data", "indices", "indptr")]
+    if isinstance(subject, Mapping):
+        return list(subject.items())
+    if isinstance(subject, list | tuple):
+        return list(subject)
+    if isinstance(subject, types.MethodType):
+        return [subject.__name__, subject.__self__]
+    if isinstance(subject, functools.partial):
+        return [subject.func, subject.args, subject.keywords]
+    if isinstance(subject, types.FunctionType):
+        held = [cell.cell_contents for cell in subject.__closure__ or ()]
+        # Lists and dictionaries in a closure are usually counters and caches, not data.
+        return [subject.__name__, *(value for value in held if not isinstance(value, list | dict))]
+    public = {
+        name: value for name, value in getattr(subject, "__dict__", {}).items() if name[0] != "_"
+    }
+    return sorted(public.items())

@@ -1,0 +1,5 @@
+"""The algorithms. Each takes its settings as keywords, and all have automatic defaults."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

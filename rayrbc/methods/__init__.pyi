@@ -1,0 +1,17 @@
+from .bregman import ABPG as ABPG
+from .bregman import ARBCD as ARBCD
+from .bregman import BPG as BPG
+from .bregman import RBCD as RBCD
+from .federated import AcFedDR as AcFedDR
+from .federated import FedAvg as FedAvg
+from .federated import FedOG as FedOG
+from .primal_dual import PPDLMP as PPDLMP
+from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
+from .primal_dual import PrimalDual as PrimalDual
+from .rootfinding import ARBC as ARBC
+from .rootfinding import ARCOG as ARCOG
+from .rootfinding import OG as OG
+from .rootfinding import RCFA as RCFA
+from .rootfinding import RCOG as RCOG
+from .rootfinding import SBOE as SBOE
+from .rootfinding import Halpern as Halpern

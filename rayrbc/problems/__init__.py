@@ -1,0 +1,5 @@
+"""Ready-made problems, from arrays or from files, and the general forms behind them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,62 @@
+"""What a run reports, while it goes and when it ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import NDArray
+
+Status: TypeAlias = Literal[
+    "converged",
+    "max_passes",
+    "max_iterations",
+    "max_seconds",
+    "diverged",
+    "infeasible",
+    "interrupted",
+]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback sees. A callback that returns True ends the run as `interrupted`."""
+
+    record: dict[str, float]
+    """The new row of the history."""
+    solution: Callable[[], dict[str, NDArray[Any]]]
+    """Fetches the current solution arrays. It works only during the callback."""
+    engine: str
+    """The engine that runs, in words."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `rayrbc.solve`."""
+
+    status: Status
+    solution: dict[str, NDArray[Any]] = field(repr=False)
+    """`x` in the user's variables, `y` where there are duals, and the problem's own arrays."""
+    residual: float
+    """The relative residual of `solution`."""
+    objective: float | None
+    iterations: int
+    passes: float
+    seconds: float
+    """Time spent iterating, with the measurements that steer and stop the method."""
+    setup_seconds: float
+    engine: str
+    """The engine that ran, in words."""
+    history: dict[str, NDArray[Any]] = field(repr=False)
+    """Columns `iterations`, `passes`, `seconds`, `residual`, and the method's own."""
+    summary: dict[str, float | str | bool]
+    """The problem's own figures, such as `losses_mw`."""
+    notes: list[str]
+    """Warnings and advice, a sentence or two each."""
+
+    @property
+    def x(self) -> NDArray[Any]:
+        return self.solution["x"]
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"

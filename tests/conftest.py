@@ -1,0 +1,12 @@
+"""Settings for all tests: seeded property tests, and nothing that leaves this machine."""
+
+import os
+
+from hypothesis import settings
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+for inherited in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
+    os.environ.pop(inherited, None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
