@@ -1,0 +1,7 @@
+"""Matrices, vectors, samples and images from files. The format is told from the content."""
+
+from rayrbc.readers.images import read_image
+from rayrbc.readers.matrices import read_matrix, read_vector
+from rayrbc.readers.samples import Samples, read_samples
+
+__all__ = ["Samples", "read_image", "read_matrix", "read_samples", "read_vector"]

@@ -1,0 +1,174 @@
+"""Working out, from its first lines, how a table was saved."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from rayrbc.errors import InputError
+from rayrbc.readers.files import line_error
+
+SAMPLE_LINES = 200
+_BLANKS = " "  # as a delimiter: any run of spaces and tabs
+
+# What was meant as a number, readable or not. A row of these is never skipped as a heading.
+_NUMERIC = re.compile(
+    r"[-+–($€£' ]*[.,]?\d[-+\d.,eEdD%)$€£'’ ]*|[-+]?inf(inity)?|nan?|n/a|null|none|#\S+[!?A]|[-?.]",
+    re.IGNORECASE,
+)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%)")  # but not a spreadsheet's #N/A or #REF!
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The data are the cells `columns` of the rows from `first_line` on."""
+
+    delimiter: str
+    decimal_mark: str
+    first_line: int
+    columns: range
+    names: list[str] | None
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell.strip()))
+
+
+def split_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything, without comment lines and without empty cells at the end."""
+    lines = ("\n" if _COMMENT.match(line) else line for line in lines)
+    if delimiter == _BLANKS:
+        lines = (line.replace("\t", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            while cells and not cells[-1].strip():
+                cells.pop()
+            if cells:
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise line_error(path, line, f"{error}. Is a quotation mark left open?") from error
+
+
+def detect_dialect(path: Path, lines: list[str], target: object = None) -> Dialect:
+    """The dialect of a file that starts with `lines`. A row that names `target` is a header."""
+    delimiter = _delimiter(lines)
+    rows = list(split_rows(path, lines, delimiter))
+    headings = _count_headings(rows, target)
+    body = rows[headings:]
+    if not body:
+        start = f" It starts with {delimiter.join(rows[0].cells)[:60]!r}." if rows else ""
+        raise InputError(f"{path} holds no rows of numbers.{start}")
+    _refuse_column_numbers(path, body)
+
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    header = rows[headings - 1].cells if headings else _comment_above(lines, body[0], delimiter)
+    if headings and delimiter != _BLANKS and sum(map(bool, header)) > 1:
+        width = len(header)
+    if len(header) != width:
+        margin = min(_margin(row.cells) for row in body)
+        names = None
+    else:
+        # pandas and R leave the column of row names without a name.
+        margin = _margin(header)
+        if margin and not all(_is_row_name(row.cells[margin - 1 :]) for row in body):
+            margin = min(_margin(row.cells) for row in body)
+        names = [name.strip() for name in header[margin:]]
+    mark = _decimal_mark(path, body, delimiter)
+    return Dialect(delimiter, mark, body[0].line, range(margin, width), names)
+
+
+def _delimiter(lines: list[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0])):  # Excel's hint
+        return declared[1]
+    filled = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
+    # The later lines are the least likely to be titles.
+    late = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in filled[len(filled) // 2 :]]
+    if any(re.search(r",\t|\t,(?!\d)", line) for line in late):
+        return ","
+    if all(re.fullmatch(r"\s*(-?\d+(,\d+)?\s+)+-?\d+(,\d+)?\s*", line) for line in late):
+        return "\t" if any("\t" in line.strip() for line in late) else _BLANKS
+    for delimiter in ";\t|,":
+        if 2 * sum(delimiter in line.strip() for line in late) >= len(late):
+            return delimiter
+    spaced = sum(sum(map(looks_numeric, line.split())) > 0 and " " in line for line in late)
+    return _BLANKS if 2 * spaced >= len(late) else ","
+
+
+def _count_headings(rows: list[Row], target: object) -> int:
+    """How many rows at the top are titles or the header."""
+    count = 0
+    for at, (_, cells) in enumerate(rows):
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        numbers = sum(map(looks_numeric, filled))
+        pandas_header = not cells[0] and _are_column_numbers(cells[1:]) and len(cells) > 2
+        names_target = at == count and target in filled and not looks_numeric(str(target))
+        if 2 * numbers < len(filled) or (at == 0 and pandas_header) or names_target:
+            count = at + 1
+        elif looks_numeric(filled[0]) or len(cells) >= len(rows[-1].cells):
+            break  # anything else may be a line such as "Exported;2024" above the header
+    return count
+
+
+def _comment_above(lines: list[str], first: Row, delimiter: str) -> list[str]:
+    """`numpy.savetxt` writes its header as a comment."""
+    above = lines[first.line - 2].strip() if first.line > 1 else ""
+    if not above.startswith("#"):
+        return []
+    return above.lstrip("# ").split(None if delimiter == _BLANKS else delimiter)
+
+
+def _margin(cells: list[str]) -> int:
+    return next((at for at, cell in enumerate(cells) if cell.strip()), 0)
+
+
+def _is_row_name(cells: list[str]) -> bool:
+    return bool(cells) and not _DECIMAL.fullmatch(cells[0].strip())
+
+
+def _are_column_numbers(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _refuse_column_numbers(path: Path, body: list[Row]) -> None:
+    first, *rest = body
+    if rest and len(first.cells) > 2 and _are_column_numbers(first.cells):
+        whole = sum(not _DECIMAL.fullmatch(cell) for cell in rest[0].cells)
+        if whole <= 1:
+            raise line_error(
+                path,
+                first.line,
+                "0, 1, 2, ... may be data or the column numbers that pandas writes. "
+                "Remove the line or, if it is data, write 0.0.",
+            )
+
+
+def _decimal_mark(path: Path, body: list[Row], delimiter: str) -> str:
+    usual = "," if delimiter == ";" else "."
+    doubtful = None
+    for line, cells in body:
+        for number in filter(None, (_DECIMAL.fullmatch(cell.strip()) for cell in cells)):
+            if not _MAYBE_THOUSANDS.fullmatch(number[0]):
+                return number[1]
+            if number[1] != usual:
+                doubtful = doubtful or (line, number[0])
+    if doubtful:
+        raise line_error(
+            path,
+            doubtful[0],
+            f"{doubtful[1]!r} may have a decimal mark or a thousands separator. "
+            "Save the file with commas between cells, decimal points and no digit grouping.",
+        )
+    return usual

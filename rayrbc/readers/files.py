@@ -1,0 +1,84 @@
+"""Finding a user's file, opening it through its compression, and blaming it when it is wrong."""
+
+import bz2
+import difflib
+import gzip
+import lzma
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, TypeAlias
+
+from rayrbc.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
+_LIBSVM_DATA_SETS = re.compile(
+    r"([aw]\da|leu|news20|rcv1|real-sim|covtype|gisette|ijcnn1|mushrooms|phishing|duke"
+    r"|colon-cancer|(heart|housing|australian|diabetes)_scale)([._].*)?"
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """The path with `~` expanded, or an error that helps to find the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not {path!r}.")
+    file = Path(os.path.expanduser(path))
+    if os.path.isfile(file):
+        return file
+    if os.path.isdir(file):
+        raise InputError(f"{file} is a folder, not a file.")
+    if os.path.exists(file):
+        raise InputError(f"{file} is not a regular file. Save its content to one first.")
+    raise InputError(f"The file {file.absolute()} does not exist.{_advice(file)}")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """The file's bytes, decompressed if need be."""
+    with ExitStack() as stack:
+        try:
+            stream = stack.enter_context(path.open("rb"))
+        except OSError as error:
+            raise InputError(f"{path} cannot be opened: {error.strerror}.") from error
+        start = stream.peek(8)
+        for signature, compression in _COMPRESSIONS.items():
+            if start.startswith(signature):
+                stream = stack.enter_context(compression.open(stream))
+        yield stream
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Around a library's decoder, which may raise anything at a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise InputError(f"{path} is damaged or cut short: {cause}") from error
+
+
+def line_error(path: Path, line: int, cause: str) -> InputError:
+    """The error for a fault on a line, counted from 1."""
+    return InputError(f"{path}, line {line}: {cause}")
+
+
+def _advice(missing: Path) -> str:
+    try:
+        neighbours = os.listdir(missing.parent)
+    except (OSError, ValueError):
+        neighbours = []
+    advice = ""
+    if nearest := difflib.get_close_matches(missing.name, neighbours, n=1, cutoff=0.7):
+        advice += f" Did you mean {nearest[0]!r}?"
+    if _LIBSVM_DATA_SETS.fullmatch(missing.name):
+        advice += (
+            f" {missing.name} is in the LIBSVM collection of Chang and Lin: download it from"
+            " https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/ and give its path."
+        )
+    return advice

@@ -1,0 +1,137 @@
+"""The LIBSVM format: on each line a label, then index:value pairs."""
+
+import logging
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.errors import InputError
+from rayrbc.readers.files import line_error
+from rayrbc.readers.limits import MAX_DIMENSION, check_memory, check_shape
+from rayrbc.readers.text import Chunk, text_chunks
+from rayrbc.readers.words import Words
+
+logger = logging.getLogger(__name__)
+
+_COMMENT = re.compile(r"#.*")
+_QUERY = re.compile(r"qid:\d+(?=\s)")
+_COLON = ord(":")
+
+
+class _Rows(NamedTuple):
+    labels: Vector
+    lengths: Indices
+    indices: Indices
+    values: Vector
+
+
+def read_libsvm(
+    path: Path, features: int | None = None, zero_based: bool | None = None
+) -> tuple[Matrix, Vector, bool]:
+    """The features as CSR, the labels, and whether the indices were counted from 0."""
+    parts, size = [], 0
+    lowest, highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
+    for chunk in text_chunks(path):
+        words = Words(path, _without_extras(chunk), separator=":")
+        rows, index_words = _parse(words)
+        parts.append(rows)
+        size += sum(array.nbytes for array in rows)
+        check_memory(path, "reading these samples", 2 * size)
+        if len(index_words):
+            low, high = rows.indices.argmin(), rows.indices.argmax()
+            lowest = min(lowest, (int(rows.indices[low]), words.line(index_words[low])))
+            highest = max(highest, (int(rows.indices[high]), words.line(index_words[high])))
+    if not size or (highest[0] < 0 and not features):
+        raise InputError(f"{path} holds no index:value pairs.")
+
+    zero_based = _counts_from_zero(path, zero_based, *lowest)
+    labels, lengths, indices, values = map(np.concatenate, zip(*parts, strict=True))
+    indices -= not zero_based
+    shape = len(labels), _width(path, features, zero_based, *highest)
+    check_shape(f"{path}, line {highest[1]}", shape)
+    # SciPy keeps 32-bit indices only if the row starts come as such too.
+    starts = np.zeros(len(labels) + 1, np.int32 if len(values) <= MAX_DIMENSION else np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    matrix = scipy.sparse.csr_array((values, indices, starts), shape=shape)
+    matrix.sort_indices()
+    matrix.eliminate_zeros()
+    return matrix, labels, zero_based
+
+
+def _without_extras(chunk: Chunk) -> Chunk:
+    text = _COMMENT.sub("", chunk.text) if "#" in chunk.text else chunk.text
+    return Chunk(chunk.line, _QUERY.sub("", text) if "q" in text else text)
+
+
+def _parse(words: Words) -> tuple[_Rows, Indices]:
+    """The rows of a chunk, and which of its words are indices."""
+    label_words, counts = words.rows()
+    index_words = _index_words(words, label_words)
+    numbers = words.numbers()
+    words.refuse(np.flatnonzero(~np.isfinite(numbers)), "{} is not a finite number.")
+    indices = numbers[index_words]
+    whole = (indices >= 0) & (indices == np.floor(indices))
+    words.refuse(index_words[~whole], "the index {} is not a whole number of at least 0.")
+    words.refuse(
+        index_words[indices > MAX_DIMENSION],
+        f"the index {{}} is above the limit of {MAX_DIMENSION} features.",
+    )
+    rows = _Rows(
+        numbers[label_words], counts // 2, indices.astype(np.int32), numbers[index_words + 1]
+    )
+    words.refuse(index_words[_repeats(rows)], "the index {} appears twice.")
+    return rows, index_words
+
+
+def _index_words(words: Words, label_words: Indices) -> Indices:
+    """Check that each word is a label, an index or a value, and only one of these."""
+    is_index = words.bytes[words.ends] == _COLON
+    is_value = words.bytes[words.starts - 1] == _COLON
+    words.refuse(
+        label_words[is_index[label_words]], "the line starts with the index {}, not with a label."
+    )
+    wrong = is_index == is_value
+    wrong[label_words] = is_value[label_words]
+    words.refuse(np.flatnonzero(wrong), "{!r} is not part of one index:value pair.")
+    index_words = np.flatnonzero(is_index)
+    value_starts = np.append(words.starts, 0)[index_words + 1]
+    words.refuse(
+        index_words[value_starts != words.ends[index_words] + 1], "the index {} has no value."
+    )
+    colons = np.flatnonzero(words.bytes == _COLON)
+    if len(colons) != len(index_words):
+        stray = np.setdiff1d(colons, words.ends)[0]
+        raise words.error_at(stray, "a colon has no index before it.")
+    return index_words
+
+
+def _repeats(rows: _Rows) -> Indices:
+    """The entries whose index came earlier in the same row."""
+    keys = np.repeat(np.arange(len(rows.labels)) << 32, rows.lengths) + rows.indices
+    if (keys[1:] > keys[:-1]).all():
+        return np.empty(0, np.int64)
+    order = np.argsort(keys, kind="stable")
+    return order[1:][np.diff(keys[order]) == 0]
+
+
+def _counts_from_zero(path: Path, told: bool | None, lowest: int, line: int) -> bool:
+    if told is None and lowest == 0:
+        logger.warning("%s has the index 0 on line %d, so its indices count from 0.", path, line)
+        return True
+    if lowest == 0 and not told:
+        raise line_error(
+            path, line, "the index 0, where indices count from 1. Number all files alike."
+        )
+    return bool(told)
+
+
+def _width(path: Path, features: int | None, zero_based: bool, highest: int, line: int) -> int:
+    if features is None:
+        return highest + zero_based
+    if highest + zero_based > features:
+        raise line_error(path, line, f"the index {highest} is beyond the {features} features.")
+    return features

@@ -1,0 +1,127 @@
+"""Samples for regression and classification: reading them, and preparing them for a solver."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from rayrbc.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.errors import InputError, check_count
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
+from rayrbc.readers.libsvm import read_libsvm
+from rayrbc.readers.tables import Table, target_column
+
+
+class Samples(NamedTuple):
+    """One row of `features` for each of the `targets`, which are floats or text labels.
+
+    `zero_based` says how a LIBSVM file's indices were counted, and is None for other formats.
+    """
+
+    features: Matrix
+    targets: NDArray[Any]
+    zero_based: bool | None = None
+
+
+def read_samples(
+    path: PathLike,
+    target: str | int | None = None,
+    features: int | None = None,
+    zero_based: bool | None = None,
+) -> Samples:
+    """The samples in a file of any format.
+
+    Args:
+        target: A column's name, or its number counted from 0; by default the last column.
+            In a .npz or .mat file, the name of a vector; by default the only one.
+        features: The number of features to expect. A narrower LIBSVM file is widened to it.
+        zero_based: Whether LIBSVM indices count from 0; by default, only if a 0 occurs.
+
+    Give a test file the `features` and `zero_based` of its training file.
+    """
+    if features is not None:
+        check_count("features", features)
+    source = identify(path)
+    if source.format is Format.LIBSVM:
+        if target is not None:
+            raise InputError(f"{source} is a LIBSVM file, whose labels come first. Drop `target`.")
+        return Samples(*read_libsvm(source.path, features, zero_based))
+    if source.format is Format.TABLE:
+        samples = Samples(*Table(source.path, target).samples())
+    else:
+        samples = _from_arrays(source, target)
+    if features not in (None, width := samples.features.shape[1]):
+        raise InputError(f"{source} has {width} features, but {features} are expected.")
+    return samples
+
+
+def binary_labels(targets: Any, classes: Any = None) -> Vector:
+    """+1 for the larger of two labels and -1 for the other. Text compares alphabetically.
+
+    A part of a data set, which may lack a class, takes the two `classes` of the whole.
+    """
+    targets = np.asarray(targets)
+    found = sorted(np.unique(targets if classes is None else classes).tolist(), key=_label_order)
+    if len(found) != 2:
+        listed = ", ".join(map(_label_text, found[:6])) + ", ..." * (len(found) > 6)
+        raise InputError(
+            f"Classification needs two classes, but the labels have {len(found)}: {listed}."
+        )
+    negative, positive = (targets == label for label in found)
+    if not (known := negative | positive).all():
+        stray, low, high = map(_label_text, (targets[~known].tolist()[0], *found))
+        raise InputError(f"The label {stray} is neither of the classes {low} and {high}.")
+    return np.where(positive, 1.0, -1.0)
+
+
+def prepare(features: Matrix, normalize: bool, intercept: bool) -> Matrix:
+    """Scale non-empty rows to unit norm, then add a last column of ones. The input is kept."""
+    for name, value in (("normalize", normalize), ("intercept", intercept)):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be true or false, not {value!r}.")
+    sparse = scipy.sparse.issparse(features)
+    if normalize:
+        squares = features.power(2).sum(axis=1) if sparse else np.vecdot(features, features)
+        scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0)).ravel()
+        features = (
+            (scipy.sparse.diags_array(scales) @ features).sorted_indices()
+            if sparse
+            else features * scales[:, None]
+        )
+    if not intercept:
+        return features
+    ones = np.ones((features.shape[0], 1))
+    if not sparse:
+        return np.hstack([features, ones])
+    return scipy.sparse.hstack([features, scipy.sparse.csr_array(ones)], format="csr")
+
+
+def _from_arrays(source: Source, target: str | int | None) -> Samples:
+    """A matrix and a vector beside it, or else a matrix that has the target as a column."""
+    arrays = source.arrays()
+    stored = source.choose(arrays, is_matrix)
+    matrix = as_matrix(str(source), stored.whole())
+    vectors = {n: a for n, a in arrays.items() if is_vector(a) and a is not stored}
+    if not vectors or isinstance(target, int):
+        column = target_column(source, target, matrix.shape[1])
+        others = np.delete(np.arange(matrix.shape[1]), column)
+        kept = matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
+        return Samples(kept, as_vector(str(source), matrix[:, [column]]))
+    if target is None:
+        fitting = [name for name, array in vectors.items() if matrix.shape[0] in array.shape]
+        if len(names := fitting or list(vectors)) > 1:
+            raise InputError(f"{source.path} holds {', '.join(names)}. Name one as the `target`.")
+        target = names[0]
+    labels = source._replace(name=target)
+    values = labels.choose(vectors, is_vector).whole()
+    return Samples(matrix, as_vector(str(labels), values, matrix.shape[0]))
+
+
+def _label_order(label: Any) -> Any:
+    return (label.casefold(), label) if isinstance(label, str) else label
+
+
+def _label_text(label: Any) -> str:
+    return repr(label) if isinstance(label, str) else f"{label:g}"

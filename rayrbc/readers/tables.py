@@ -1,0 +1,137 @@
+"""CSV and its relatives: rows of numbers, of which one column may hold text labels."""
+
+import array
+import itertools
+import math
+from collections.abc import Iterator
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rayrbc.arrays import Matrix
+from rayrbc.errors import InputError, suggestion
+from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, looks_numeric, split_rows
+from rayrbc.readers.files import line_error
+from rayrbc.readers.limits import check_memory
+from rayrbc.readers.text import text_chunks
+
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+class Table:
+    """A delimited text file whose dialect has been worked out."""
+
+    def __init__(self, path: Path, target: str | int | None = None) -> None:
+        self._path, self._target = path, target
+        start = list(itertools.islice(self._lines(), SAMPLE_LINES))
+        self._dialect = detect_dialect(path, start, target)
+        self._width = len(self._dialect.columns)
+
+    def matrix(self) -> Matrix:
+        """Every cell as a number, which may be infinite."""
+        values = array.array("d")
+        for row in self._rows():
+            values.extend(self._numbers(row, finite=False))
+        return np.frombuffer(values).reshape(-1, self._width)
+
+    def samples(self) -> tuple[Matrix, NDArray[Any]]:
+        """The other columns, and the target column as numbers or else as text."""
+        column = target_column(self._path, self._target, self._width, self._dialect.names)
+        values, labels = array.array("d"), []
+        for row in self._rows():
+            labels.append((row.line, row.cells[column].strip()))
+            row.cells[column] = "0"
+            numbers = self._numbers(row, finite=True)
+            del numbers[column]
+            values.extend(numbers)
+        features = np.frombuffer(values).reshape(-1, self._width - 1)
+        if all(label and not _is_number_or_gap(label) for _, label in labels):
+            return features, np.array([label for _, label in labels])
+        if not _is_number_or_gap(labels[0][1]):  # among text labels, blame the odd one out
+            for line, label in labels:
+                if _is_number_or_gap(label) and sum(_is_number_or_gap(x) for _, x in labels) == 1:
+                    raise self._error(line, column, f"{label!r} stands among text labels.")
+        return features, np.array([self._number(line, column, x, True) for line, x in labels])
+
+    def _lines(self) -> Iterator[str]:
+        for chunk in text_chunks(self._path):
+            yield from (line + "\n" for line in chunk.text[:-1].split("\n"))
+
+    def _rows(self) -> Iterator[Row]:
+        columns = self._dialect.columns
+        rows = split_rows(self._path, self._lines(), self._dialect.delimiter)
+        for count, (line, cells) in enumerate(rows, 1):
+            if line < self._dialect.first_line:
+                continue
+            if len(cells) != columns.stop:
+                others = "the header has" if self._dialect.names else "other rows have"
+                cause = f"the row ends after {len(cells)} cell(s), but {others} {columns.stop}."
+                raise line_error(self._path, line, cause)
+            if columns.start and not self._dialect.names and any(cells[: columns.start]):
+                raise line_error(self._path, line, "a cell is filled left of the other rows.")
+            check_memory(self._path, "this table", 8 * count * len(cells))
+            yield Row(line, cells[columns.start :])
+
+    def _numbers(self, row: Row, finite: bool) -> list[float]:
+        cells = row.cells
+        if self._dialect.decimal_mark == ",":
+            cells = "\0".join(cells).translate(_SWAP_MARKS).split("\0")
+        try:
+            numbers = list(map(float, cells))
+            if math.isfinite(sum(numbers)) and len(numbers) == self._width:
+                return numbers
+        except ValueError:
+            pass
+        return [self._number(row.line, at, cell, finite) for at, cell in enumerate(row.cells)]
+
+    def _number(self, line: int, column: int, cell: str, finite: bool) -> float:
+        cell, comma = cell.strip(), self._dialect.decimal_mark == ","
+        try:
+            number = float(cell.translate(_SWAP_MARKS) if comma else cell)
+        except ValueError:
+            number = math.nan
+        if math.isfinite(number) or (math.isinf(number) and not finite):
+            return number
+        if not cell:
+            raise self._error(line, column, "the cell is empty.")
+        cause = f"{cell[:40]!r} is not a {'finite ' * math.isinf(number)}number."
+        if looks_numeric(cell) and ("." if comma else ",") in cell:
+            mark = "comma" if comma else "point"
+            cause += f" Write every number with a decimal {mark} and no digit grouping."
+        raise self._error(line, column, cause)
+
+    def _error(self, line: int, column: int, cause: str) -> InputError:
+        names = self._dialect.names
+        name = f" ({names[column]})" if names and names[column] else ""
+        number = self._dialect.columns[column] + 1
+        return InputError(f"{self._path}, line {line}, column {number}{name}: {cause}")
+
+
+def target_column(
+    where: object, target: str | int | None, width: int, names: list[str] | None = None
+) -> int:
+    """The column that `target` names, or numbers from 0; by default the last."""
+    if width < 2:
+        raise InputError(f"{where} has one column, but samples need features and a target.")
+    if target is None:
+        return width - 1
+    if names and str(target) in names:
+        if names.count(str(target)) > 1:
+            raise InputError(f"{where} has several columns named {target!r}.")
+        return names.index(str(target))
+    if isinstance(target, Integral) and not isinstance(target, bool):
+        if not -width <= target < width:
+            raise InputError(f"{where} has columns 0 to {width - 1}, so no target {target}.")
+        return int(target) % width
+    if not names:
+        raise InputError(
+            f"{where} has no header, so no column {target!r}. Give its number, counted from 0."
+        )
+    raise InputError(f"{where} has no column {target!r}. {suggestion(str(target), names)}")
+
+
+def _is_number_or_gap(label: str) -> bool:
+    return not label or (looks_numeric(label) and label.lower() not in ("none", "-"))
