@@ -63,3 +63,14 @@ class Sampler:
                 raise InputError(f"The sampling drew a block outside 0 to {self.blocks - 1}.")
             self._batches = {number: batch}
         return self._batches[number].between(offset, min(offset + most, self._batch_size))
+
+    def whole_pass(self, number: int) -> Rounds:
+        """The rounds of one pass, which local sweeps divide among the workers."""
+        first, stop = number * self.rounds_per_pass, (number + 1) * self.rounds_per_pass
+        sizes, blocks = [np.zeros(1, np.int64)], []
+        while first < stop:
+            rounds = self.rounds(first, stop - first)
+            sizes.append(np.diff(rounds.starts))
+            blocks.append(rounds.blocks)
+            first += len(rounds)
+        return Rounds(np.concatenate(sizes).cumsum(), np.concatenate(blocks))

@@ -38,6 +38,11 @@ class Rounds:
         starts = self.starts[first : stop + 1]
         return Rounds(starts - starts[0], self.blocks[starts[0] : starts[-1]])
 
+    def within(self, owned: range) -> "Rounds":
+        """The same rounds with only the owned blocks, which may leave some of them empty."""
+        kept = (owned.start <= self.blocks) & (self.blocks < owned.stop)
+        return Rounds(np.concatenate([[0], kept.cumsum()])[self.starts], self.blocks[kept])
+
 
 class Sampling(ABC):
     """A random set of blocks. Your own sampling needs `marginals` and `draw`."""

@@ -53,7 +53,7 @@ def solve(
         engine: An `Engine`, or `"auto"`, `"local"` or `"ray"`.
         seed: Seeds the sampling.
         tol: The relative residual at which the run has converged; 0 switches the test off.
-        max_passes: A budget of passes. With no budget at all, it is 10,000.
+        max_passes: A budget of passes. With no budget at all, it is 10,000 for most problems.
         max_iterations: A budget of rounds.
         max_seconds: A budget of time spent iterating.
         start: A warm start: `x`, arrays named as in a solution, or an earlier result.
@@ -64,13 +64,15 @@ def solve(
         resume: Continue from the newest checkpoint in `checkpoint`. Budgets count from the start.
     """
     called_at = time.perf_counter()
-    limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
     check_count("seed", seed, least=0)
     check_positive("checkpoint.every_seconds", checkpoint_every, or_zero=True)
     if record_every is not None:
         check_count("record_every", record_every)
     engine = Engine(engine) if isinstance(engine, str) else engine
     method = _method(method, problem, engine.mode)
+    if max_passes is None and max_iterations is None and max_seconds is None:
+        max_passes = problem.default_passes
+    limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
     sampler = Sampler(_sampling(sampling, method, problem), problem.blocks, seed)
     on_ray = takes_ray(engine, problem, sampler)
     engine = replace(engine, name="ray" if on_ray else "local")

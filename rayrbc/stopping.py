@@ -11,7 +11,6 @@ from rayrbc.errors import InputError, check_count, check_positive
 from rayrbc.protocol import Measurement
 from rayrbc.result import Status
 
-DEFAULT_PASSES = 10_000
 DIVERGED_GROWTH = 1e8  # of the residual, over its first value
 
 
@@ -36,8 +35,6 @@ class Limits:
         for name, budget in (("stop.max_passes", passes), ("stop.max_seconds", seconds)):
             if budget not in (None, math.inf):
                 check_positive(name, budget, or_zero=True)
-        if passes is None and iterations is None and seconds is None:
-            passes = DEFAULT_PASSES
         return cls(tol, *(math.inf if b is None else b for b in (passes, iterations, seconds)))
 
     def verdict(self, measurement: Measurement, first_residual: float) -> Status | None:

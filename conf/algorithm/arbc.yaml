@@ -1,0 +1,6 @@
+# Accelerated randomized block-coordinate method; for co-coercive operators
+_target_: rayrbc.methods.ARBC
+step: null  # giving one fixes it
+adaptive: true  # false: the paper's fixed parameters
+damping: 10.0
+restart: null

@@ -1,0 +1,173 @@
+"""The holder of an equation's iterate."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rayrbc.arrays import Indices, Vector, as_vector
+from rayrbc.methods.momentum import LazyIterate
+from rayrbc.methods.rootfinding.calibration import calibrate
+from rayrbc.methods.rootfinding.control import MOST_RETREATS, ROUNDING, RestartRule, StepControl
+from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.methods.rootfinding.shard import Changes, EquationShard
+from rayrbc.operators.base import Operator
+from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
+from rayrbc.samplings import Rounds
+
+if TYPE_CHECKING:
+    from rayrbc.methods.rootfinding.methods import RootFinder
+
+MOST_PASSES_PER_REVIEW = 8
+
+
+class EquationCoordinator(Coordinator):
+    """Applies the shards' directions to the lazy iterate, and tells each shard what changed."""
+
+    def __init__(self, method: "RootFinder", problem: Equation, setup: Setup) -> None:
+        super().__init__(setup)
+        operator = problem.operator
+        self.method, self.partition, self.origin = method, problem.partition, problem.origin
+        self.notes = problem.notes
+        self.calibration = problem.calibration(rescale=method.adapts)
+        self.in_user_variables = type(operator).recover is Operator.recover
+        self.start = problem.origin
+        if "x" in setup.start:
+            self.start = operator.lift(as_vector("start", setup.start["x"], operator.dimension))
+        self.can_diverge = not method.adapts  # the step control keeps the best point itself
+        if method.adapts:
+            self.divergence_advice = (
+                "No step was short enough, so the operator may not be monotone or may have no "
+                "zero. Try algorithm=og, which needs the least."
+            )
+
+    def begin(self) -> None:
+        if self.calibration is None:
+            diagonal = np.concatenate(self.team.ask("diagonal")) if self.method.adapts else None
+            self.calibration = calibrate(self._evaluate, self.origin, diagonal)
+            self.method.check_needs(self.calibration.constants)
+        constants, scales = self.calibration.constants, self.calibration.scales
+        responses = np.add.reduceat(constants.response**2, self.partition.bounds[:-1])
+        self.sampler = self.sampler.with_constants(np.sqrt(responses / self.partition.sizes))
+        self.gains = scales / np.repeat(self.sampler.marginals, self.partition.sizes)
+        self.rarest = float(self.sampler.marginals.min())
+
+        values = self._evaluate(self.start)
+        at_origin = values if self.start is self.origin else self._evaluate(self.origin)
+        self.reference = float(np.linalg.norm(at_origin)) or 1.0
+        self.control = StepControl(
+            constants.cocoercivity, constants.lipschitz, scales, self.start, values
+        )
+        self.restarts = RestartRule(self.control.best_size)
+        self.iterate = LazyIterate(self.start, self.method.decay())
+        self.rounds = self.version = 0
+        self.has_objective = self._objective(self.start) is not None
+        parts = {"iterate": self.iterate, "control": self.control, "restarts": self.restarts}
+        self.saved = ("rounds", *(f"{name}.{key}" for name in parts for key in parts[name].saved))
+        self.resumed()
+
+    def resumed(self) -> None:
+        self.schedule = self.method.schedule(
+            self.control.cocoercivity, self.control.lipschitz, self.rarest
+        )
+        self._forget_what_shards_know()
+
+    def announce(self, worker: int, blocks: Indices) -> Changes:
+        unseen, self.unseen[worker] = self.unseen[worker], []
+        self.backlog[worker] = 0
+        iterate, lag = self.iterate, self.iterate.lag
+        where = None if unseen is None else np.concatenate([blocks[:0], *unseen])
+        rows = slice(None) if where is None else where
+        weights = (*self.schedule.weights(iterate.count), lag, lag + iterate.scale)
+        return Changes(where, iterate.anchor[rows], iterate.velocity[rows], weights, self.version)
+
+    def absorb(self, replies: list[Reply]) -> None:
+        blocks = np.concatenate([np.empty(0, np.int64), *(reply.blocks for reply in replies)])
+        directions = np.concatenate([[], *(self._trust(reply) * reply.value for reply in replies)])
+        coordinates = self.partition.coordinates(blocks)
+        changed = self.iterate.step(coordinates, -self.gains[coordinates] * directions)
+        self.rounds += 1
+        self.version += 1
+        for worker, unseen in enumerate(self.unseen):
+            self.backlog[worker] += self.partition.dimension if changed is None else changed.size
+            if (
+                unseen is None
+                or changed is None
+                or self.backlog[worker] >= self.partition.dimension
+            ):
+                self.unseen[worker] = None
+            else:
+                unseen.append(changed)
+
+    def _trust(self, reply: Reply) -> float:
+        """A step from a stale point is shortened by the passes that were made meanwhile."""
+        blocks_per_reply = max(1.0, self.sampler.mean_size / self.team.size)
+        return 1 / (1 + reply.staleness * blocks_per_reply / self.sampler.blocks)
+
+    def run_compiled(self, shard: EquationShard, rounds: Rounds) -> bool:
+        if shard.rows is None:
+            return False
+        shard.run(self.iterate, rounds, self.schedule, self.gains)
+        self.rounds += len(rounds)
+        return True
+
+    def sweep(self, iteration: int) -> int:
+        rounds = self.sampler.whole_pass(iteration)
+        x = self.iterate.x
+        calls = {
+            worker: (x, rounds.within(owned), self.schedule, self.gains)
+            for worker, owned in enumerate(self.setup.owned)
+        }
+        self.iterate.restart(np.concatenate(self.team.ask_each("sweep", calls)))
+        self.rounds += 1
+        return len(rounds.blocks)
+
+    def rounds_until_review(self, iteration: int) -> int:
+        """A review costs a pass, so they thin out as the run goes on."""
+        per_pass = super().rounds_until_review(iteration)
+        if self.setup.mode == "async":
+            per_pass *= min(self.team.size, self.sampler.largest)
+        return per_pass * min(2 + iteration // per_pass // 8, MOST_PASSES_PER_REVIEW)
+
+    def review(self) -> Measurement:
+        x = self.iterate.x
+        values = self._evaluate(x)
+        informative = not np.linalg.norm(values) <= ROUNDING * self.reference
+        if self.method.adapts and informative and not self.control.accepts(x, values):
+            x, values = self.control.best
+            self.iterate.restart(x)
+        share_of_run = self.iterate.count / self.rounds
+        if self.method.restarts and self.restarts.is_due(self.control.size(values), share_of_run):
+            self.iterate.restart(x)
+        self.resumed()
+        return self._measurement(x, values)
+
+    def measure(self) -> Measurement:
+        x = self.iterate.x
+        return self._measurement(x, self._evaluate(x))
+
+    def solution(self) -> Solution:
+        return Solution({"x": self._recover(self.iterate.x)}, notes=self.notes)
+
+    def _measurement(self, x: Vector, values: Vector) -> Measurement:
+        return Measurement(
+            float(np.linalg.norm(values)) / self.reference,
+            self._objective(x) if self.has_objective else None,
+            {"step": self.schedule.step},
+            "diverged" if self.control.retreats >= MOST_RETREATS else None,
+        )
+
+    def _evaluate(self, x: Vector) -> Vector:
+        return np.concatenate(self.team.ask("evaluate", x))
+
+    def _recover(self, point: Vector) -> Vector:
+        return point if self.in_user_variables else np.concatenate(self.team.ask("recover", point))
+
+    def _objective(self, point: Vector) -> float | None:
+        objective: float | None = self.team.ask_each("objective", {0: (self._recover(point),)})[0]
+        return objective
+
+    def _forget_what_shards_know(self) -> None:
+        self.unseen: list[list[Indices] | None] = [None] * self.team.size
+        self.backlog = [0] * self.team.size
+        if self.iterate.count == 0:
+            self.version += 2  # `x⁻` is no longer the last round's `x`

@@ -1,0 +1,142 @@
+"""The owner of some blocks of an equation, and of their rows of the operator."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.blocks import Partition
+from rayrbc.methods.momentum import LazyIterate
+from rayrbc.methods.rootfinding import compiled
+from rayrbc.methods.rootfinding.schedule import Schedule
+from rayrbc.operators.affine import Affine
+from rayrbc.operators.base import Operator, pick
+from rayrbc.operators.splittings import ForwardFirst
+from rayrbc.protocol import Shard
+from rayrbc.samplings import Rounds
+
+
+class Changes(NamedTuple):
+    """The message: what changed in the lazy iterate since this shard's last one."""
+
+    coordinates: Indices | None  # None for all
+    anchor: Vector
+    velocity: Vector
+    weights: tuple[float, float, float, float]  # `a`, `b`, and the lags of `x` and `x⁻`
+    version: int  # rises by one exactly when the last `x` became `x⁻`
+
+
+class EquationShard(Shard):
+    """Keeps a copy of the iterate up to date, and replies with its blocks' directions."""
+
+    def __init__(self, operator: Operator, partition: Partition, owned: range) -> None:
+        self.span = partition.span(owned)
+        self.operator, self.partition = operator.restrict(self.span), partition
+
+    def load(self) -> None:
+        if isinstance(self.operator, Affine):
+            self.operator = self.operator.load(Shard.device)
+            self._diagonal = self.operator.diagonal()
+        self.operator = self.operator.load(self.device)
+        self.rows = compiled.rows_of(self.operator, self.span) if self.device.on_host else None
+        self.bounds = compiled.read_only(self.partition.bounds)
+        self.widest_block = int(self.partition.sizes.max())
+        self.tracked = _worth_tracking(self.operator) if self.device.on_host else None
+        self.remembered: tuple[int, Array] | None = None  # the owned rows of `G(x)`, by version
+
+    def update(self, message: Changes, blocks: Indices) -> Vector:
+        self._apply(message)
+        if self.rows:
+            blocks = compiled.read_only(blocks)
+            return compiled.directions(self.rows, self.bounds, blocks, *self.copy, message.weights)
+        a, b, lag, previous_lag = message.weights
+        slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
+        if self.operator.by_block and slices != [self.span]:
+            direction = a * self._values(lag, slices)
+            if b:
+                direction = direction - b * self._values(previous_lag, slices)
+            return self.device.get(direction)
+        # All rows are evaluated anyway, so this round's values can serve as the next one's `Gx⁻`.
+        last, self.remembered = self.remembered, (message.version, self._values(lag, [self.span]))
+        direction = a * self.remembered[1]
+        if b:
+            fresh = last and last[0] == message.version - 1
+            direction = direction - b * (
+                last[1] if last and fresh else self._values(previous_lag, [self.span])
+            )
+        shift = self.span.start
+        return self.device.get(
+            pick(direction, [slice(s.start - shift, s.stop - shift) for s in slices])
+        )
+
+    def run(self, iterate: LazyIterate, rounds: Rounds, schedule: Schedule, gains: Vector) -> None:
+        """Take the iterate through rounds of this shard's blocks, on the compiled path."""
+        widest = max(int(np.diff(rounds.starts).max()) * self.widest_block, iterate.moved.size)
+        iterate.scale, iterate.moved = compiled.run(
+            self.rows,
+            self.bounds,
+            *map(compiled.read_only, (gains, rounds.starts, rounds.blocks)),
+            schedule.table(iterate.count, len(rounds)),
+            schedule.decay is not None,
+            iterate.anchor,
+            iterate.velocity,
+            iterate.scale,
+            iterate.moved,
+            min(widest, self.partition.dimension),
+        )
+        iterate.count += len(rounds)
+
+    def sweep(self, x: Vector, rounds: Rounds, schedule: Schedule, gains: Vector) -> Vector:
+        """The owned part of `x` after the given rounds, in which the other parts stand still."""
+        iterate = LazyIterate(x, schedule.decay)
+        self.run(iterate, rounds, schedule, gains)
+        return iterate.x[self.span]
+
+    def evaluate(self, x: Vector) -> Vector:
+        return np.array(self.device.get(self.operator.blocks(self.device.put(x), [self.span])))
+
+    def recover(self, point: Vector) -> Vector:
+        return self.device.get(self.operator.recover(self.device.put(point), self.span))
+
+    def objective(self, x: Vector) -> float | None:
+        return self.operator.objective(self.device.put(x))
+
+    def diagonal(self) -> Vector:
+        return self._diagonal
+
+    def _apply(self, message: Changes) -> None:
+        news = np.stack([message.anchor, message.velocity])
+        if (where := message.coordinates) is None:
+            self.copy = news
+            if self.tracked:
+                self.images = np.stack([self.tracked.matrix @ vector for vector in news])
+            return
+        if self.tracked and where.size:
+            differences = np.zeros_like(self.copy)
+            differences[:, where] = news - self.copy[:, where]
+            ordered = np.unique(where)
+            for columns in _runs(ordered, ordered + 1):
+                self.images += (self.tracked.matrix[:, columns] @ differences[:, columns].T).T
+        self.copy[:, where] = news
+
+    def _values(self, lag: float, slices: list[slice]) -> Array:
+        x = self.copy[0] - lag * self.copy[1]
+        if self.tracked and isinstance(self.operator, ForwardFirst):
+            forward = self.images[0] - lag * self.images[1] + self.tracked.offset
+            return self.operator.given_forward(x, forward, slices)
+        return self.operator.blocks(self.device.put(x), slices) * 1.0  # never the user's buffer
+
+
+def _worth_tracking(operator: Operator) -> Affine | None:
+    """A dense `G` that every block needs in full. Its values are then updated by columns."""
+    if isinstance(operator, ForwardFirst) and operator.needs_all_rows:
+        inner = operator.operator
+        return inner if isinstance(inner, Affine) and not inner.is_sparse else None
+    return None
+
+
+def _runs(starts: Indices, stops: Indices) -> list[slice]:
+    """Sorted ranges as slices, with neighbours merged."""
+    gaps = starts[1:] != stops[:-1]
+    firsts, lasts = [starts[0], *starts[1:][gaps]], [*stops[:-1][gaps], stops[-1]]
+    return [slice(int(first), int(last)) for first, last in zip(firsts, lasts, strict=True)]

@@ -1,0 +1,100 @@
+"""Estimates of an operator's constants, from a few evaluations near one point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.arrays import Vector
+from rayrbc.errors import InputError
+from rayrbc.operators.affine import Affine
+from rayrbc.operators.base import Operator
+
+KRYLOV_STEPS = 20
+LEAST_COCOERCIVITY = 1e-5  # times 1/L; less than this is rounding or finite-difference noise
+
+
+@dataclass(frozen=True)
+class Constants:
+    """`lipschitz` is estimated from below, and `cocoercivity` from above.
+
+    A negative co-coercivity proves that the operator is not monotone. Its size is then `ρ` of the
+    weak Minty condition.
+    """
+
+    lipschitz: float
+    cocoercivity: float
+    response: Vector  # how strongly each coordinate of `G` reacts to a change of `x`
+
+    @property
+    def alignment(self) -> float:
+        """`βL`: 1 for a gradient, 0 for a rotation, and -1 for the gradient of a concave function."""
+        return self.cocoercivity * self.lipschitz
+
+    @property
+    def is_cocoercive(self) -> bool:
+        return self.alignment > LEAST_COCOERCIVITY
+
+    @property
+    def is_monotone(self) -> bool:
+        return self.alignment > -LEAST_COCOERCIVITY
+
+
+def constants_of(operator: Operator, point: Vector) -> Constants:
+    """The constants that the operator declares, and estimates of the others."""
+    rows = [slice(0, operator.dimension)]
+    found = estimate(lambda x: operator.blocks(x, rows), point, isinstance(operator, Affine))
+    lipschitz = operator.lipschitz or found.lipschitz
+    cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
+    return Constants(lipschitz, cocoercivity, found.response)
+
+
+def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) -> Constants:
+    """Search a Krylov space of the Jacobian for the most stretched and the most turned direction."""
+    value = np.array(evaluate(point))
+    if not np.all(np.isfinite(value)):
+        raise InputError("The operator returns NaN or infinity at the starting point.")
+    # An affine operator allows a distance at which its offset costs no digits.
+    size = 1.0 + float(np.linalg.norm(point))
+    distance = 1e30 * size if affine else 1e-6 * size
+
+    def change(direction: Vector) -> Vector:
+        return (evaluate(point + distance * direction) - value) / distance
+
+    directions, changes = _arnoldi(change, point.size)
+    if not np.all(np.isfinite(changes)):
+        raise InputError("The operator returns NaN or infinity next to the starting point.")
+    squares, axes = np.linalg.eigh(changes @ changes.T)
+    response = np.sqrt(np.einsum("ij,ij->j", changes, changes))
+    if squares[-1] <= 0:
+        return Constants(1.0, 1.0, response)  # flat here, so any scale will do to begin with
+    felt = squares > 1e-10 * squares[-1]
+    whitened = axes[:, felt] / np.sqrt(squares[felt])
+    products = whitened.T @ (directions @ changes.T) @ whitened
+    turned = whitened @ np.linalg.eigh(products + products.T)[1][:, 0] @ directions
+    turned /= np.linalg.norm(turned)
+    # Evaluating that direction itself keeps the bound true for operators with kinks.
+    image = change(turned)
+    lipschitz = math.sqrt(squares[-1])
+    cocoercivity = float(image @ turned / (image @ image)) if image.any() else 1 / lipschitz
+    return Constants(lipschitz, min(cocoercivity, 1 / lipschitz), response)
+
+
+def _arnoldi(change: Callable[[Vector], Vector], dimension: int) -> tuple[Vector, Vector]:
+    rng = np.random.default_rng(0)
+    directions, changes = np.zeros((2, min(KRYLOV_STEPS, dimension), dimension))
+    for k in range(len(directions)):
+        direction = _new_part(changes[k - 1], directions[:k])
+        while direction is None:  # at the start, and when the space is exhausted
+            direction = _new_part(rng.standard_normal(dimension), directions[:k])
+        directions[k], changes[k] = direction, change(direction)
+    return directions, changes
+
+
+def _new_part(vector: Vector, basis: Vector) -> Vector | None:
+    rest = vector
+    for _ in range(2):  # twice, for orthogonality in floating point
+        rest = rest - (basis @ rest) @ basis
+    length = np.linalg.norm(rest)
+    return rest / length if length > 1e-5 * np.linalg.norm(vector) else None

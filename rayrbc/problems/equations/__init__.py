@@ -1,0 +1,8 @@
+"""Equations and min-max games."""
+
+from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.problems.equations.ambiguous_features import robust_logistic
+from rayrbc.problems.equations.games import minimax
+from rayrbc.problems.equations.systems import affine
+
+__all__ = ["Equation", "affine", "minimax", "robust_logistic"]

@@ -1,0 +1,94 @@
+"""Logistic regression with ambiguous features (Tran-Dinh and Luo, section 6.4)."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Array, Device, Vector, namespace
+from rayrbc.errors import InputError, check_count, check_positive
+from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.operators.base import Operator
+from rayrbc.prox import L1, Product, Simplex
+from rayrbc.readers.inputs import samples_from
+from rayrbc.readers.samples import binary_labels, prepare
+
+MOST_ENTRIES = 10**9  # 8 GB, which every worker holds
+
+
+class _WorstCaseLoss(Operator):
+    """The operator of `min_w max_v Σ_j v_j·loss_j(w)`, where `loss_j` is that of version `j`."""
+
+    cocoercivity = 0.0
+
+    def __init__(self, signed: Vector, versions: int) -> None:
+        self.signed = signed  # label times features, one version of all samples after another
+        self.versions, self.features = versions, signed.shape[1]
+        self.dimension = self.features + versions
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        margins, losses = self._losses(x)
+        slopes = -xp.exp(-margins - losses) * x[self.features :][:, None] / margins.shape[1]
+        return xp.concat([xp.reshape(slopes, (-1,)) @ self.signed, -xp.mean(losses, axis=1)])
+
+    def objective(self, x: Array) -> float:
+        xp = namespace(x)
+        return float(xp.max(xp.mean(self._losses(x)[1], axis=1)))
+
+    def load(self, device: Device) -> Operator:
+        loaded = copy.copy(self)
+        loaded.signed = device.put(self.signed)
+        return loaded
+
+    def _losses(self, x: Array) -> tuple[Array, Array]:
+        xp = namespace(x)
+        margins = xp.reshape(self.signed @ x[: self.features], (self.versions, -1))
+        return margins, xp.logaddexp(xp.zeros_like(margins), -margins)
+
+
+def robust_logistic(
+    data: Any,
+    *,
+    target: str | int | None = None,
+    versions: int = 10,
+    noise: float = 0.5,
+    l1: float = 5e-4,
+    blocks: int | Sequence[int] = 5,
+    seed: int = 0,
+) -> Equation:
+    """The l1-penalised logistic loss on the worst of several noisy versions of the samples.
+
+    Rows are scaled to unit norm and get a constant feature. `x` holds their weights, and then the
+    adversary's mixture of the versions.
+
+    Args:
+        data: A file of samples with two classes, or the pair `(features, labels)`.
+        target: The column of a CSV file that holds the labels; by default the last.
+        versions: How many versions there are.
+        noise: The standard deviation of the Gaussian noise on each feature.
+        l1: The weight of the penalty.
+        blocks: Their number, or the list of their sizes.
+        seed: Seeds the noise.
+    """
+    check_count("problem.versions", versions)
+    check_count("problem.seed", seed, least=0)
+    check_positive("problem.noise", noise, or_zero=True)
+    samples = samples_from(data, target)
+    labels = binary_labels(samples.targets)
+    features = prepare(samples.features, normalize=True, intercept=True)
+    count, width = features.shape
+    if versions * count * width > MOST_ENTRIES:
+        raise InputError(
+            f"{versions} dense versions of {count} × {width} features have more than "
+            f"{MOST_ENTRIES:.0e} entries. Use fewer versions, samples or features."
+        )
+    signed = np.random.default_rng(seed).normal(0, noise, (versions, count, width))
+    signed += features.toarray() if scipy.sparse.issparse(features) else features
+    signed *= labels[:, None]
+    prox = Product([(L1(l1), width), (Simplex(), versions)])
+    problem = Equation(_WorstCaseLoss(signed.reshape(-1, width), versions), prox, blocks=blocks)
+    problem.default_passes = 2000  # the residual falls slowly, and a pass is dear
+    return problem

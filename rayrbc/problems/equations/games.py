@@ -1,0 +1,117 @@
+"""The quadratic games of Tran-Dinh and Luo, sections 6.1 to 6.3."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtr
+
+from rayrbc.arrays import Vector, as_vector
+from rayrbc.errors import check_count
+from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.operators.affine import Affine, RowSource
+from rayrbc.prox import Product, Simplex
+
+MOST_SAMPLES_DRAWN = 16  # more are replaced by a Gaussian with the same two moments
+LARGEST_GENERATED_WHOLE = 8000
+TILE = 256
+
+
+def minimax(
+    dimension: int = 1000,
+    *,
+    blocks: int | Sequence[int] | None = None,
+    simplices: bool = False,
+    floor: float = 0.0,
+    samples: int | None = None,
+    splitting: str | None = None,
+    seed: int = 0,
+) -> Equation:
+    """`min_u max_v  uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv` with random data, and `x = [u, v]`.
+
+    Args:
+        dimension: The length of `x`. Above 8000, each worker generates only its own rows.
+        blocks: Their number, or the list of their sizes.
+        simplices: Whether `u` and `v` are mixed strategies. The matrix is then divided by `√p`.
+        floor: Where the Gaussian eigenvalues of a sample of `P` or `Q` are clipped from below.
+        samples: How many samples the data are the mean of: by default `5p`, or 1 on simplices.
+        splitting: On simplices, the residual to solve, as in `Equation`.
+        seed: Seeds the data.
+    """
+    check_count("problem.dimension", dimension, least=2)
+    check_count("problem.seed", seed, least=0)
+    floor = float(as_vector("problem.floor", floor, 1)[0])
+    if samples is None:
+        samples = 1 if simplices else 5 * dimension
+    check_count("problem.samples", samples)
+    rng = np.random.default_rng(seed)
+    offset = rng.standard_normal(dimension) / math.sqrt(samples)
+    matrix: Vector | RowSource
+    if samples <= MOST_SAMPLES_DRAWN:
+        matrix = sum(_sample(rng, dimension, floor) for _ in range(samples)) / np.float64(samples)
+    else:
+        matrix = _AveragedGame(dimension, floor, samples, seed)
+        if simplices or dimension <= LARGEST_GENERATED_WHOLE:
+            matrix = matrix.rows(slice(0, dimension))
+    prox = None
+    if simplices and isinstance(matrix, np.ndarray):
+        matrix /= math.sqrt(dimension)
+        prox = Product([(Simplex(), dimension // 2), (Simplex(), dimension - dimension // 2)])
+    origin = np.full(dimension, 0.01)
+    problem = Equation(
+        Affine(matrix, offset), prox, blocks=blocks, splitting=splitting, origin=origin
+    )
+    problem.identity = (
+        dimension,
+        simplices,
+        floor,
+        samples,
+        splitting,
+        seed,
+    )  # BLAS may round apart
+    return problem
+
+
+def _sample(rng: np.random.Generator, dimension: int, floor: float) -> Vector:
+    def curvature(size: int) -> Vector:
+        basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
+        return (basis * np.maximum(rng.standard_normal(size), floor)) @ basis.T
+
+    first, second = dimension // 2, dimension - dimension // 2
+    coupling = rng.standard_normal((first, second))
+    return np.block([[curvature(first), coupling], [-coupling.T, curvature(second)]])
+
+
+class _AveragedGame(RowSource):
+    """`[[P, H], [-Hᵀ, Q]]` for many samples, from square tiles that each have their own seed."""
+
+    def __init__(self, dimension: int, floor: float, samples: int, seed: int) -> None:
+        self.shape, self.samples, self.seed = (dimension, dimension), samples, seed
+        below, density = float(ndtr(floor)), math.exp(-(floor**2) / 2) / math.sqrt(2 * math.pi)
+        self.mean = floor * below + density  # of a clipped eigenvalue
+        self.variance = max(0.0, floor**2 * below + floor * density + 1 - below - self.mean**2)
+
+    def rows(self, rows: slice) -> Vector:
+        matrix = np.empty((rows.stop - rows.start, self.shape[1]))
+        for top in range(rows.start // TILE * TILE, rows.stop, TILE):
+            start, stop = max(top, rows.start), min(top + TILE, rows.stop)
+            strip = matrix[start - rows.start : stop - rows.start]
+            for left in range(0, self.shape[1], TILE):
+                target = strip[:, left : left + TILE]
+                target[:] = self._noise(top, left)[start - top : stop - top, : target.shape[1]]
+        half = self.shape[0] // 2
+        cut = min(max(half - rows.start, 0), len(matrix))
+        matrix[:cut, :half] *= math.sqrt(self.variance / (self.samples * half))
+        matrix[cut:, half:] *= math.sqrt(self.variance / (self.samples * (self.shape[0] - half)))
+        matrix[:cut, half:] /= math.sqrt(self.samples)
+        matrix[cut:, :half] /= -math.sqrt(self.samples)
+        matrix[np.arange(len(matrix)), np.arange(rows.start, rows.stop)] += self.mean
+        return matrix
+
+    def _noise(self, top: int, left: int) -> Vector:
+        """A tile of one symmetric Gaussian matrix, of unit variance off the diagonal."""
+        rng = np.random.default_rng([self.seed, 1, min(top, left), max(top, left)])
+        tile = rng.standard_normal((TILE, TILE))
+        if top == left:
+            return (tile + tile.T) / math.sqrt(2)
+        return tile if top < left else tile.T

@@ -1,0 +1,61 @@
+"""Linear systems, from arrays or from files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rayrbc.arrays import Matrix
+from rayrbc.errors import InputError
+from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.operators.affine import Affine, RowSource, Symmetrised
+from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
+
+LARGEST_READ_WHOLE = 2**29  # bytes of a file
+BEYOND_WEAK_MINTY = -0.2  # below this `βL`, not even OG is sure to converge
+
+
+class _FileRows(RowSource):
+    stays_here = True  # other nodes may not see the file
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.shape, self.bytes = path, matrix_shape(path), path.stat().st_size
+
+    def rows(self, rows: slice) -> Matrix:
+        return matrix_rows(self.path, rows)
+
+
+def affine(
+    matrix: Any,
+    offset: Any,
+    *,
+    blocks: int | Sequence[int] | None = None,
+    symmetrise: bool | None = None,
+) -> Equation:
+    """`matrix @ x + offset = 0`, from arrays or paths. The residual is relative to `‖offset‖`.
+
+    A file above 512 MB is read shard by shard. `symmetrise` solves `G Gᵀ z + g = 0` for `x = Gᵀ z`,
+    which suits any solvable system but squares the condition number. By default that is done only
+    for a matrix so far from monotone that no method would converge.
+    """
+    source = _source(matrix)
+    operator = Affine(source, vector_from("offset", offset, source.shape[0]))
+    problem = Equation(operator, blocks=blocks)
+    if symmetrise is None:
+        calibration = problem.calibration(rescale=True)
+        symmetrise = bool(calibration and calibration.constants.alignment < BEYOND_WEAK_MINTY)
+    if not symmetrise:
+        return problem
+    if not operator.is_loaded:
+        raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
+    problem = Equation(Symmetrised(operator), blocks=blocks)
+    problem.notes.append("The system was solved as G Gᵀ z + g = 0, with x = Gᵀ z.")
+    return problem
+
+
+def _source(matrix: Any) -> Matrix | RowSource:
+    if isinstance(matrix, str | os.PathLike):
+        path = Path(matrix).expanduser()
+        if path.is_file() and path.stat().st_size > LARGEST_READ_WHOLE:
+            return _FileRows(path)
+    return matrix if isinstance(matrix, RowSource) else matrix_from("matrix", matrix)
