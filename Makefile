@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench
+
+run: .venv
+	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
+
+test: lint
+	$(BIN)/pytest
+
+lint: .venv
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# `make bench ONLY="readers"` runs just the named modules of benchmarks/.
+bench: .venv/peers-installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# The stamps are written last, so an interrupted set-up is taken up again.
+.venv: .venv/installed
+	@touch $@
+
+.venv/installed: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"rayrbc needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
+.venv/peers-installed: .venv/installed requirements-bench.txt
+	$(BIN)/pip install --quiet --requirement requirements-bench.txt --constraint requirements.txt
+	@touch $@
