@@ -1,0 +1,41 @@
+# Every key of the rayrbc command, with its default. docs/configuration.md explains them.
+defaults:
+  - _self_
+  - problem: null
+  - algorithm: null # the problem's own choice
+  - sampling: null # the algorithm's own choice
+  - engine: auto
+
+seed: 0
+output: null # a new folder under outputs/
+resume: null
+record_every: null
+modules: [] # folders with your own Python modules, beside the current one
+
+stop:
+  tol: 1.0e-8
+  max_passes: null # with no budget at all, the problem's own: mostly 10,000
+  max_iterations: null
+  max_seconds: null
+
+engine:
+  workers: null
+  address: null
+  mode: sync
+  device: cpu
+  gpus_per_worker: 1.0
+  staleness: null
+  balance: true
+  restarts: 3
+  wait_seconds: 20.0
+
+checkpoint:
+  every_seconds: 60.0
+
+tracking:
+  enabled: true
+  uri: null # MLFLOW_TRACKING_URI, else mlflow.db in the current folder
+  experiment: null # the preset's name, else rayrbc
+
+sweep:
+  parallel: null # a run for each CPU of the cluster

@@ -1,0 +1,2 @@
+# Every block in every round
+_target_: rayrbc.samplings.Full

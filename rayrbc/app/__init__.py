@@ -1,0 +1,1 @@
+"""The `rayrbc` command: the only code that imports Hydra and MLflow."""

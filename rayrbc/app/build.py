@@ -1,0 +1,113 @@
+"""From a config to the arguments of `solve`."""
+
+import inspect
+import json
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import hydra.utils
+import numpy as np
+from hydra.errors import InstantiationException
+
+from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
+from rayrbc.app.config import completed, name_of, resolved
+from rayrbc.app.paths import locate
+from rayrbc.engines.settings import Engine
+from rayrbc.errors import InputError
+from rayrbc.protocol import Method, Problem
+from rayrbc.samplings import Sampling
+from rayrbc.stopping import Limits
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run that is ready to be solved."""
+
+    config: Config  # complete: it names the algorithm and the sampling
+    problem: Problem
+    method: Method
+    options: dict[str, Any]
+    seconds: float  # that it took to read or generate the problem
+
+
+class Builder:
+    """Builds jobs. Consecutive ones that have the same problem share it."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self._last: dict[str, tuple[Problem, float]] = {}
+        self._lock = threading.Lock()  # Hydra's state is global
+
+    def build(self, config: Config) -> Job:
+        options = solver_options(config)
+        with self._lock:
+            problem, seconds = self._problem(config["problem"])
+            if TARGET not in config["algorithm"]:
+                default = self.catalog.option("algorithm", problem.default_method)
+                config = self._with_default(config, "algorithm", default)
+            method = _instantiate("algorithm", config["algorithm"], Method)
+            # A method for other problems may know no sampling for this one; `solve` refuses it.
+            if TARGET not in config["sampling"] and isinstance(problem, method.solves):
+                default = self._describe(method.default_sampling(problem))
+                config = self._with_default(config, "sampling", default)
+            if TARGET in config["sampling"]:
+                options["sampling"] = _instantiate("sampling", config["sampling"], Sampling)
+        return Job(config, problem, method, options, seconds)
+
+    def _problem(self, piece: Config) -> tuple[Problem, float]:
+        key = json.dumps(piece)
+        if key not in self._last:
+            self._last.clear()
+            began = time.perf_counter()
+            problem = _instantiate("problem", piece, Problem)
+            self._last[key] = problem, time.perf_counter() - began
+        return self._last[key]
+
+    def _with_default(self, config: Config, group: str, default: Config) -> Config:
+        return resolved(config | {group: completed(self.catalog, group, default, config[group])})
+
+    def _describe(self, sampling: Sampling) -> Config:
+        """The config of this very sampling; just its name if it is a method's private one."""
+        kind = type(sampling)
+        if kind.__name__.lower() in self.catalog.files("sampling"):
+            option = self.catalog.option("sampling", kind.__name__.lower())
+            if locate(option[TARGET]) is kind:
+                return {key: _plain(getattr(sampling, key, held)) for key, held in option.items()}
+        return {NAME: kind.__name__.strip("_").lower()}
+
+
+def solver_options(config: Config) -> dict[str, Any]:
+    """The arguments of `solve` that need no problem, checked before any data is read."""
+    stop = config["stop"]
+    Limits.of(stop["tol"], stop["max_passes"], stop["max_iterations"], stop["max_seconds"])
+    return stop | {
+        "engine": Engine(**config["engine"]),
+        "seed": config["seed"],
+        "record_every": config["record_every"],
+        "checkpoint_every": config["checkpoint"]["every_seconds"],
+    }
+
+
+def _instantiate(group: str, piece: Config, kind: type) -> Any:
+    title = f"{group}={name_of(piece)}"
+    arguments = {key: value for key, value in piece.items() if not key.startswith("_")}
+    try:
+        inspect.signature(locate(piece[TARGET])).bind(*piece.get("_args_", ()), **arguments)
+    except TypeError as error:
+        raise InputError(f"{title} does not fit {piece[TARGET]}: {error}.") from error
+    try:
+        nameless = {key: value for key, value in piece.items() if key != NAME}
+        made = hydra.utils.instantiate(nameless, _convert_="all")
+    except InstantiationException as error:
+        raise error.__cause__ or InputError(f"{title}: {error}") from None
+    if not isinstance(made, kind):
+        raise InputError(f"{title} gives a {type(made).__name__}, not a {kind.__name__}.")
+    return made
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,35 @@
+"""How the command ends: its exit codes, and the errors that need no traceback."""
+
+from rayrbc.errors import ClusterError, InputError
+
+SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+class NotSaved(RuntimeError):
+    """The work is done, but its folder would not take the results."""
+
+
+class TrackingError(RuntimeError):
+    """MLflow could not be reached, or refused."""
+
+
+EXPLAINED = (InputError, ClusterError, NotSaved, TrackingError)
+
+
+def status_code(status: str) -> int:
+    if status == "interrupted":
+        return INTERRUPTED
+    return SUCCESS if status in ("converged", "finished") or status.startswith("max_") else FAILURE
+
+
+def error_code(error: BaseException) -> int:
+    return BAD_INPUT if isinstance(error, InputError) else FAILURE
+
+
+def describe(error: BaseException) -> str:
+    """An error in a line."""
+    while hasattr(error, "traceback_str") and hasattr(error, "cause"):  # raised in a Ray process
+        error = error.cause
+    if isinstance(error, EXPLAINED):
+        return str(error)
+    return f"{type(error).__name__}: {error}".splitlines()[0]

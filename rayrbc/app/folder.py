@@ -1,0 +1,181 @@
+"""A run's folder."""
+
+import contextlib
+import csv
+import io
+import itertools
+import json
+import math
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+import numpy as np
+from omegaconf import OmegaConf
+
+from rayrbc.app.catalog import Config
+from rayrbc.app.config import read_yaml
+from rayrbc.app.tracking.uri import has_password
+from rayrbc.errors import InputError
+from rayrbc.result import Result
+
+FORMAT = 1
+RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")
+
+
+class RunFolder:
+    """Every file is replaced whole, and `result.json` comes last: it vouches for the others."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._key = path / ".run-key"  # ties the folder to its run in MLflow
+        self._was_there = path.exists()
+
+    @classmethod
+    def dated(cls, name: str) -> "RunFolder":
+        """A new folder under `outputs`."""
+        stem = f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{name}"
+        for number in itertools.count(1):
+            folder = cls(Path.cwd() / "outputs" / (stem if number == 1 else f"{stem}_{number}"))
+            with folder._writable(), contextlib.suppress(FileExistsError):
+                folder.path.mkdir(parents=True)
+                break
+        return folder
+
+    @contextlib.contextmanager
+    def held(self, new_run: bool) -> Iterator[str]:
+        """Keeps other processes out, and gives the key of the folder's run."""
+        lock = filelock.FileLock(self.path / ".lock")
+        with self._writable():
+            if new_run:
+                self._check_unused()
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(timeout=0)
+            except filelock.Timeout:
+                raise InputError(f"A run is still going on in {self.path}.") from None
+        try:
+            with self._writable():
+                if new_run or not self._key.exists():
+                    self.write_text(self._key.name, uuid.uuid4().hex)
+                (self.path / "error.txt").unlink(missing_ok=True)
+            yield self._key.read_text()
+        finally:
+            lock.release()
+
+    def discard(self) -> None:
+        """Leave no trace of a run that never began."""
+        with contextlib.suppress(OSError):
+            for name in ("config.yaml", self._key.name, ".lock"):
+                (self.path / name).unlink(missing_ok=True)
+            if not self._was_there:
+                self.path.rmdir()
+
+    def has_checkpoint(self) -> bool:
+        return any(self.path.glob("checkpoint-*.npz"))
+
+    def small_files(self) -> list[Path]:
+        """The files worth a copy in MLflow."""
+        ours = ("config.yaml", "result.json", "history.csv", "error.txt")
+        since = self._key.stat().st_mtime if self._key.exists() else math.inf
+        pictures = [file for file in self.path.glob("*.png") if file.stat().st_mtime >= since]
+        return [*pictures, *(self.path / name for name in ours if (self.path / name).exists())]
+
+    def write_config(self, config: Config) -> None:
+        """Without `output`, so that a repeat gets a folder of its own, and without a password."""
+        tracking = config["tracking"]
+        if has_password(tracking["uri"]):
+            tracking = tracking | {"uri": None}
+        repeatable = config | {"output": None, "resume": None, "tracking": tracking}
+        with self._writable():
+            self.write_text("config.yaml", OmegaConf.to_yaml(repeatable))
+
+    def write_solution(self, result: Result) -> None:
+        (self.path / "result.json").unlink(missing_ok=True)  # that of the run's earlier part
+        with self._replacing("solution.npz") as file:
+            np.savez(file, allow_pickle=False, **result.solution)
+        table = io.StringIO()
+        writer = csv.writer(table, lineterminator="\n")
+        writer.writerow(result.history)
+        writer.writerows(zip(*(column.tolist() for column in result.history.values()), strict=True))
+        self.write_text("history.csv", table.getvalue())
+
+    def write_record(self, record: Config) -> None:
+        self.write_text("result.json", json.dumps(record, indent=2, allow_nan=False) + "\n")
+
+    def write_text(self, name: str, text: str) -> None:
+        with self._replacing(name) as file:
+            file.write(text.encode(errors="backslashreplace"))
+
+    def config(self) -> Config:
+        if not (self.path / "config.yaml").is_file():
+            raise InputError(f"{self.path} is not a run's folder: it has no config.yaml.")
+        return read_yaml(self.path / "config.yaml")
+
+    def record(self) -> Config | None:
+        """The content of `result.json`, if the run got that far."""
+        try:
+            return dict(json.loads((self.path / "result.json").read_bytes()))
+        except (OSError, ValueError):
+            return None
+
+    def history(self) -> dict[str, Any]:
+        with (self.path / "history.csv").open(encoding="utf-8") as lines:
+            names, *rows = csv.reader(lines)
+        return dict(zip(names, np.array(rows, dtype=float).T, strict=True))
+
+    def _check_unused(self) -> None:
+        taken = [file.name for pattern in RESULTS for file in self.path.glob(pattern)]
+        if taken and self._key.exists():
+            raise InputError(
+                f"{self.path} holds an earlier run. Continue it with resume={self.path}, "
+                "or name another folder."
+            )
+        if not self._key.exists():
+            taken += [name for name in ("config.yaml", "error.txt") if (self.path / name).exists()]
+        if taken:
+            raise InputError(
+                f"The run would overwrite {self.path / taken[0]}. Name another folder."
+            )
+
+    @contextlib.contextmanager
+    def _writable(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"Cannot write to {self.path}: {error.strerror or error}.") from error
+
+    @contextlib.contextmanager
+    def _replacing(self, name: str) -> Iterator[IO[bytes]]:
+        partial = self.path / f".partial-{name}"
+        try:
+            with partial.open("wb") as file:
+                yield file
+            partial.replace(self.path / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def record_of(result: Result) -> Config:
+    """The content of `result.json`. A number that is not finite becomes null."""
+    record = {
+        "format": FORMAT,
+        "status": result.status,
+        "iterations": result.iterations,
+        "passes": result.passes,
+        "seconds": result.seconds,
+        "setup_seconds": result.setup_seconds,
+        "residual": result.residual,
+        **({} if result.objective is None else {"objective": result.objective}),
+        "engine": result.engine,
+    }
+    record |= {name: value for name, value in result.summary.items() if name not in record}
+    return {name: _strict(value) for name, value in record.items()} | {"notes": result.notes}
+
+
+def _strict(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,159 @@
+"""The `rayrbc` command: its arguments, its help and its exit codes.
+
+Imports are made late, so that --help is quick and MLflow loads while the rest does.
+"""
+
+import argparse
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+import rayrbc
+from rayrbc.app import console
+from rayrbc.app.catalog import Catalog
+from rayrbc.app.exits import EXPLAINED, INTERRUPTED, error_code
+from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.errors import InputError, suggestion
+
+USAGE = """\
+rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
+       rayrbc resume=FOLDER [KEY=VALUE ...]                    continue a run
+       rayrbc -m algorithm=rcog,arcog 'seed=range(10)' ...     sweep, side by side on Ray
+       rayrbc experiment=NAME [experiment.size=quick]          repeat a paper's experiment
+       rayrbc report EXPERIMENT                                plot the runs in MLflow
+       rayrbc ui [--port PORT]                                 browse the runs in MLflow"""
+
+KEYS = """\
+common keys (`rayrbc problem=NAME --cfg` shows all):
+  seed  output  stop.tol  stop.max_passes  stop.max_iterations  stop.max_seconds
+  engine.workers  engine.address  engine.mode  engine.device
+  checkpoint.every_seconds  tracking.uri  tracking.experiment"""
+
+COMMANDS = ("report", "ui")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See rayrbc --help.")
+
+
+def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None) -> int:
+    """Run the command and return its exit code. Calls may share a `tracker`, to start it once."""
+    own_tracker = Tracker()
+    try:
+        with _sigterm_as_interrupt():
+            try:
+                return _explaining(arguments, tracker or own_tracker)
+            finally:
+                own_tracker.wait()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    finally:
+        own_tracker.close()
+
+
+def _explaining(arguments: Sequence[str] | None, tracker: Tracker) -> int:
+    try:
+        return _dispatch(sys.argv[1:] if arguments is None else list(arguments), tracker)
+    except KeyboardInterrupt:
+        console.say("Interrupted.")
+        return INTERRUPTED
+    except EXPLAINED as error:
+        console.complain(str(error))
+        return error_code(error)
+    except Exception:
+        traceback.print_exc()
+        return 1
+
+
+def _dispatch(arguments: list[str], tracker: Tracker) -> int:
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    catalog = Catalog(options.config_dir)
+    if options.help or not arguments:
+        console.say("\n\n".join([parser.format_help().rstrip(), *_listings(catalog), KEYS]))
+        return 0
+    if options.version:
+        console.say(f"rayrbc {rayrbc.__version__}")
+        return 0
+    command, *rest = options.words or ["="]
+    if command == "ui":
+        from rayrbc.app.ui import serve
+
+        return serve(rest, options.port)
+    if "=" not in command and command not in COMMANDS:
+        hint = "Settings are written KEY=VALUE."
+        raise InputError(f"Unknown command {command!r}. {suggestion(command, COMMANDS)} {hint}")
+    if not options.cfg and "tracking.enabled=false" not in options.words:
+        tracker.start()
+    if command == "report":
+        from rayrbc.app.report.command import report
+
+        return report(rest, tracker)
+    return _solve(options, catalog, tracker)
+
+
+def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> int:
+    from omegaconf import OmegaConf
+
+    from rayrbc.app import members, overrides, presets, single, sweep
+
+    own_name = options.config_name or ("config" if options.config_dir else None)
+    base = catalog.primary(own_name) if own_name else None
+    if any(word.lstrip("+").startswith("experiment=") for word in options.words):
+        plan = presets.experiment(catalog, options.words, base)
+    elif options.multirun:
+        plan = members.multirun(catalog, options.words, base)
+    else:
+        plan = None
+    if plan and not options.cfg:
+        return sweep.Sweep(catalog, plan, tracker).run()
+    if plan:
+        config = plan.members[0].config
+    else:
+        config = single.configure(catalog, overrides.parse(options.words), base)
+    if options.cfg:
+        console.say(OmegaConf.to_yaml(config).rstrip())
+        return 0
+    return single.run_alone(catalog, config, tracker)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="rayrbc", usage=USAGE, add_help=False, allow_abbrev=False)
+    add = parser.add_argument
+    add("words", nargs="*", help=argparse.SUPPRESS)
+    add("-h", "--help", action="store_true", help="show this help")
+    add("--version", action="store_true", help="show the version")
+    add("-m", "--multirun", action="store_true", help="run every combination of the values")
+    add("--cfg", nargs="?", const="job", choices=["job"], help="show the config, and run nothing")
+    add("--config-dir", action="append", default=[], metavar="DIR", help="your own configs")
+    add("--config-name", metavar="NAME", help="start from NAME.yaml in that folder")
+    add("--port", type=int, default=5000, help="of `rayrbc ui`; 5000 by default")
+    add("-cd", "-cp", "--config-path", dest="config_dir", action="append", help=argparse.SUPPRESS)
+    add("-cn", dest="config_name", help=argparse.SUPPRESS)
+    return parser
+
+
+def _listings(catalog: Catalog) -> Iterator[str]:
+    for group in ("problem", "algorithm", "sampling", "engine", "experiment"):
+        lines = [
+            f"  {name:<24} {catalog.description(group, name)}" for name in catalog.files(group)
+        ]
+        yield "\n".join([f"{group}=", *(line.rstrip() for line in lines)])
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """The solver answers both signals with a checkpoint; this covers the time around it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)

@@ -1,0 +1,100 @@
+"""Making a config independent of the folder in which the command was typed."""
+
+import glob
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import hydra.utils
+
+from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
+from rayrbc.app.config import PIECES, flatten
+from rayrbc.app.tracking.uri import absolute_uri
+from rayrbc.errors import InputError
+
+
+def anchored(catalog: Catalog, config: Config) -> Config:
+    """The config with absolute paths to its files, its store and the user's own modules."""
+    given = config["modules"] if isinstance(config["modules"], list) else [config["modules"]]
+    modules = [str(absolute(folder)) for folder in given]
+    targets = [str(value) for key, value in flatten(config) if key.endswith(TARGET)]
+    if not all(target.startswith("rayrbc.") for target in targets):
+        modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, catalog.own_folders)]))
+    sys.path += [folder for folder in modules if folder not in sys.path]
+    pieces = {group: _with_absolute_files(config[group]) for group in PIECES}
+    tracking = config["tracking"] | {
+        "uri": absolute_uri(config["tracking"]["uri"]),
+        "experiment": str(config["tracking"]["experiment"] or "rayrbc"),
+    }
+    return config | pieces | {"modules": modules, "tracking": tracking}
+
+
+def absolute(path: object) -> Path:
+    return Path(os.path.expanduser(str(path))).absolute()
+
+
+def input_files(config: Config) -> Iterator[Path]:
+    """The files that the problem of an anchored config reads."""
+    for _, value in flatten(config["problem"]):
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, str) and os.path.isabs(item):
+                for path in _matches(item):
+                    yield from sorted(path.iterdir()) if path.is_dir() else [path]
+
+
+def locate(target: object) -> Callable[..., Any]:
+    """The function or class that a `_target_` names."""
+    try:
+        found = hydra.utils._locate(str(target))
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        if not isinstance(cause, ImportError | AttributeError) and cause is not error:
+            raise cause from None  # the module is there, and its own code failed
+        raise InputError(f"Cannot import {target}: {cause}") from error
+    if not callable(found):
+        raise InputError(f"{target} is neither a function nor a class.")
+    return found
+
+
+def _with_absolute_files(piece: Config) -> Config:
+    parameters: Any = {}
+    if TARGET in piece:
+        function = locate(piece[TARGET])
+        try:
+            parameters = inspect.signature(function).parameters
+        except ValueError:  # compiled functions may have none
+            parameters = {}
+
+    def convert(value: Any, parameter: inspect.Parameter | None) -> Any:
+        if isinstance(value, dict):
+            return _with_absolute_files(value)
+        if isinstance(value, list):
+            return [convert(item, parameter) for item in value]
+        names_file = isinstance(value, str) and _names_a_file(value, parameter)
+        return str(absolute(value)) if names_file else value
+
+    return {
+        key: value if key in (NAME, TARGET) else convert(value, parameters.get(key))
+        for key, value in piece.items()
+    }
+
+
+def _matches(text: str) -> list[Path]:
+    """The file of a path, also of one that picks an array as in `file.npz:b`, or a pattern's."""
+    exact = [name for name in (text, text.rpartition(":")[0]) if os.path.exists(name)]
+    return [Path(name) for name in exact[:1] or sorted(glob.glob(text))]
+
+
+def _names_a_file(text: str, parameter: inspect.Parameter | None) -> bool:
+    path = os.path.expanduser(text)
+    if "." in text or os.sep in text:
+        return bool(_matches(path))
+    # A bare word may as well be a column's name or a choice, so the argument's type decides.
+    if parameter is None or parameter.default == text:
+        return False
+    if parameter.annotation is parameter.empty:
+        return os.path.isfile(path)
+    return "Path" in str(parameter.annotation) and os.path.exists(path)

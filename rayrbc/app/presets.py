@@ -1,0 +1,129 @@
+"""`rayrbc experiment=NAME`: from a preset's file to the plan of a sweep."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from rayrbc.app.catalog import Catalog, Config
+from rayrbc.app.config import read_yaml, unknown_key
+from rayrbc.app.members import Member, SweepPlan, label, swept_keys
+from rayrbc.app.overrides import Override, combinations, parse, parse_sweep
+from rayrbc.app.paths import absolute
+from rayrbc.app.report.layout import Layout, Plot
+from rayrbc.errors import InputError, check_choice, check_count
+
+KEYS = ("experiment", "experiment.size", "experiment.seeds", "experiment.data")
+FIELDS = {
+    "overrides": "",
+    "seeds": 1,
+    "panels": {"": ""},
+    "curves": {},
+    "datasets": {},
+    "plots": [{}],
+    "tol": None,
+    "pictures": [],
+}
+
+
+class MissingData(InputError):
+    """An experiment needs a data set that is not there."""
+
+
+def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) -> SweepPlan:
+    own = [word for word in arguments if re.match(r"\+*experiment[.=]", word)]
+    choice = {key: value for key, value, _ in parse(own)}
+    for key in choice.keys() - set(KEYS):
+        raise unknown_key(key, KEYS)
+    name, size = str(choice["experiment"]), choice.get("experiment.size", "paper")
+    check_choice("experiment.size", size, ("paper", "quick"))
+    data = absolute(choice.get("experiment.data") or os.environ.get("RAYRBC_DATA") or "data")
+    preset = Preset(catalog.file("experiment", name), size == "quick", data)
+    seeds = choice.get("experiment.seeds", preset.fields["seeds"])
+    check_count("experiment.seeds", seeds)
+
+    axes = parse_sweep([f"seed=range({seeds})", *(word for word in arguments if word not in own)])
+    swept = [key for key in swept_keys(axes) if key != "seed"]
+    replaced = {axis[0].key for axis in axes}
+    members = []
+    for panel, curve, words in preset.variants():
+        kept = [word for word in words if word.partition("=")[0] not in replaced]
+        fixed = [Override("tracking.experiment", name), *preset.parse(kept)]
+        for given in combinations(axes):
+            variant = ", ".join(filter(None, [curve, label(given, swept)]))
+            title = ", ".join(filter(None, [panel, variant, label(given, ["seed"])]))
+            member = Member.of(catalog, base, [*fixed, *given], title, panel=panel, curve=variant)
+            members.append(member)
+    # Runs on the same instance follow each other, so that it is read or generated once.
+    order = {str(member.config["problem"]): 0 for member in members}
+    rank = {problem: number for number, problem in enumerate(order)}
+    members.sort(key=lambda member: rank[str(member.config["problem"])])
+
+    curves = list(dict.fromkeys(curve for _, curve, _ in preset.variants()))
+    heading = (catalog.description("experiment", name) or name) + (
+        size == "quick"
+    ) * " (quick size)"
+    layout = Layout(
+        heading, preset.plots(), preset.fields["tol"], preset.fields["pictures"], curves
+    )
+    return SweepPlan(f"{name}, {size} size", members, layout)
+
+
+class Preset:
+    """One size of a preset."""
+
+    def __init__(self, file: Path, quick: bool, data: Path) -> None:
+        self.file, self.data = file, data
+        written = read_yaml(file)
+        smaller = self._checked(written.pop("quick", None) or {}, FIELDS) if quick else {}
+        self.last_words = self._words(smaller.pop("overrides", ""))
+        self.fields = FIELDS | self._checked(written, [*FIELDS, "quick"]) | smaller
+
+    def variants(self) -> Iterator[tuple[str, str, list[str]]]:
+        """The panel, the label and the overrides of each curve."""
+        for title, panel in self._checked(self.fields["panels"]).items():
+            panel = panel if isinstance(panel, dict) else {"overrides": panel}
+            self._checked(panel, ("overrides", "curves"))
+            curves = self._checked(panel.get("curves", self.fields["curves"]))
+            if not curves:
+                raise InputError(f"{self.file} has no curves.")
+            shared = self._words(self.fields["overrides"]) + self._words(panel.get("overrides"))
+            for curve, own in curves.items():
+                yield str(title), str(curve), [*shared, *self._words(own), *self.last_words]
+
+    def parse(self, words: list[str]) -> list[Override]:
+        return parse([re.sub(r"\$\{dataset:(.+?)\}", self._dataset, word) for word in words])
+
+    def plots(self) -> list[Plot]:
+        known = Plot.__dataclass_fields__
+        return [Plot(**self._checked(plot, known)) for plot in self.fields["plots"]]
+
+    def _dataset(self, match: re.Match[str]) -> str:
+        name = Path(match[1])
+        for path in (self.data / name, self.data / name.name):
+            if path.exists():
+                return str(path)
+        source = self.fields["datasets"].get(match[1])
+        raise MissingData(
+            f"This experiment needs the data set {self.data / name.name}. "
+            + (f"Get {source} and put it there" if source else "Put it there")
+            + ", or name its folder with experiment.data=FOLDER."
+        )
+
+    def _words(self, overrides: Any) -> list[str]:
+        if isinstance(overrides, list):
+            return [str(word) for word in overrides]
+        try:
+            return shlex.split(str(overrides or ""))
+        except ValueError as error:
+            raise InputError(f"{self.file}: cannot read {overrides!r}: {error}.") from error
+
+    def _checked(self, fields: Any, known: Any = None) -> Config:
+        if not isinstance(fields, dict):
+            raise InputError(f"{self.file}: expected names with values, and found {fields!r}.")
+        for name in fields:
+            if known and name not in known:
+                raise InputError(f"{self.file}: {unknown_key(str(name), known)}")
+        return fields

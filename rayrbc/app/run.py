@@ -1,0 +1,77 @@
+"""One run: build it, solve it, save it and log it, however it ends."""
+
+import contextlib
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from rayrbc.app.build import Builder, Job
+from rayrbc.app.catalog import Config
+from rayrbc.app.exits import describe
+from rayrbc.app.folder import RunFolder, record_of
+from rayrbc.app.saving import save
+from rayrbc.app.tracking.log import RunLog
+from rayrbc.errors import InputError
+from rayrbc.result import Progress, Result
+from rayrbc.solver import solve
+from rayrbc.stopping import interrupts_noted
+
+
+@dataclass
+class Run:
+    """A run in a folder that this process holds. It continues from a checkpoint found there."""
+
+    config: Config
+    folder: RunFolder
+    log: RunLog
+    watch: Callable[[Job, Progress], None] | None = None
+    begun: bool = False
+
+    def execute(self, builder: Builder, solver: Callable[..., Result] = solve) -> Result:
+        try:
+            job = builder.build(self.config)
+            self.config = job.config
+            # What was saved stays as it is until the checkpoint has accepted the new settings.
+            if not self.config["resume"]:
+                self._begin()
+            result = solver(
+                job.problem,
+                job.method,
+                **job.options,
+                callback=partial(self._on_progress, job),
+                checkpoint=self.folder.path,
+                resume=self.folder.has_checkpoint(),
+            )
+            result = replace(result, setup_seconds=result.setup_seconds + job.seconds)
+            with interrupts_noted():
+                result = save(self.folder, job, result)
+                self.log.end(record_of(result), result.history, self.folder.small_files())
+        except BaseException as error:
+            if self.begun or not self.config["resume"]:
+                self._fail(error)
+            raise
+        return result
+
+    def _begin(self) -> None:
+        self.begun = True
+        self.log.begin(self.config)
+        self.folder.write_config(self.config)
+
+    def _on_progress(self, job: Job, progress: Progress) -> None:
+        if not self.begun:
+            self._begin()
+        self.log.add(progress.record)
+        if self.watch:
+            self.watch(job, progress)
+
+    def _fail(self, error: BaseException) -> None:
+        if not self.begun:
+            self.log.begin(self.config)
+        record = {"status": "interrupted"}
+        if not isinstance(error, KeyboardInterrupt):
+            record = {"status": "failed", "error": describe(error)}
+        if "error" in record and not isinstance(error, InputError):
+            with contextlib.suppress(OSError):
+                self.folder.write_text("error.txt", "".join(traceback.format_exception(error)))
+        self.log.end(record, {}, self.folder.small_files())

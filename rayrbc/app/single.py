@@ -1,0 +1,52 @@
+"""`rayrbc KEY=VALUE ...`: one run, new or resumed, with its progress on the console."""
+
+from collections.abc import Sequence
+
+from rayrbc.app import console
+from rayrbc.app.build import Builder
+from rayrbc.app.catalog import Catalog, Config
+from rayrbc.app.config import compose, name_of
+from rayrbc.app.exits import status_code
+from rayrbc.app.folder import RunFolder
+from rayrbc.app.overrides import Override
+from rayrbc.app.paths import absolute, anchored
+from rayrbc.app.progress import ProgressView, summarise
+from rayrbc.app.run import Run
+from rayrbc.app.tracking.log import RunLog
+from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.errors import InputError
+
+
+def configure(catalog: Catalog, overrides: Sequence[Override], base: Config | None) -> Config:
+    """The config of a run; that of a resumed one starts from what its folder holds."""
+    resume = {key: value for key, value, _ in overrides}.get("resume", (base or {}).get("resume"))
+    if resume:
+        base = RunFolder(absolute(resume)).config() | {"resume": resume}
+    config = compose(catalog, overrides, base)
+    if resume and absolute(config["output"] or resume).resolve() != absolute(resume).resolve():
+        raise InputError("resume continues a run in place, so leave `output` out.")
+    return anchored(catalog, config)
+
+
+def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
+    named = config["resume"] or config["output"]
+    folder = RunFolder(absolute(named)) if named else RunFolder.dated(name_of(config["problem"]))
+    with folder.held(new_run=not config["resume"]) as key:
+        if config["resume"] and not folder.has_checkpoint():
+            console.warn(
+                f"{folder.path} holds no checkpoint, so the run starts from the beginning."
+            )
+        log = RunLog(tracker, config, key, folder.path)
+        try:
+            with ProgressView() as view:
+                result = Run(config, folder, log, view.show).execute(Builder(catalog))
+        except InputError:
+            if not (config["resume"] or folder.has_checkpoint()):
+                folder.discard()
+            raise
+        summarise(result, folder.path, view.warnings)
+    if failure := log.failure():
+        console.warn(f"{failure} To log the run later: rayrbc resume={console.quoted(folder.path)}")
+    elif log.enabled:
+        console.say(f"MLflow:  {log.whereabouts}")
+    return status_code(result.status)

@@ -1,0 +1,144 @@
+"""Running the members of a sweep side by side, under one parent in MLflow."""
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+from rayrbc.app import console, exits
+from rayrbc.app.build import Builder
+from rayrbc.app.catalog import Catalog, Config
+from rayrbc.app.folder import RunFolder, record_of
+from rayrbc.app.members import Member, SweepPlan
+from rayrbc.app.run import Run
+from rayrbc.app.tracking.log import RunLog
+from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.result import Result
+from rayrbc.solver import solve
+
+
+class Sweep:
+    """Folders and MLflow are written from this process alone, so nodes need share no files."""
+
+    def __init__(self, catalog: Catalog, plan: SweepPlan, tracker: Tracker) -> None:
+        self.plan, self.tracker, self.builder = plan, tracker, Builder(catalog)
+        self.config = plan.members[0].config
+        self.parent = RunLog(tracker, self.config, plan.key, plan.folder, plan.name, plan.tags)
+        self.logs = [self.parent]
+        self.statuses: list[str] = []
+        self.errors: list[BaseException] = []
+        self.interrupted = False
+        self._tally = threading.Lock()
+
+    def run(self) -> int:
+        """Run what has not finished yet, and return the exit code."""
+        waiting = [member for member in self.plan.members if not self._finished(member)]
+        skipped = len(self.plan.members) - len(waiting)
+        done = f", of which {skipped} finished earlier and are skipped" if skipped else ""
+        console.say(f"{self.plan.name}: {len(self.plan.members)} runs{done}.")
+        self.parent.begin()
+        quiet = logging.NullHandler()  # each run's warnings are in its result.json
+        logging.getLogger("rayrbc").addHandler(quiet)
+        try:
+            for member in self.plan.members:
+                if record := self._finished(member):
+                    self._adopt(member, record)
+            self._run_all(waiting)
+        except BaseException as error:
+            stopped = isinstance(error, KeyboardInterrupt)
+            self.parent.end({"status": "interrupted" if stopped else "failed"}, {})
+            raise
+        finally:
+            logging.getLogger("rayrbc").removeHandler(quiet)
+        return self._conclude()
+
+    def _finished(self, member: Member) -> Config | None:
+        record = RunFolder(self.plan.folder / member.folder_name).record()
+        return record if record and record["status"] != "interrupted" else None
+
+    def _run_all(self, members: list[Member]) -> None:
+        parallel = self.config["sweep"]["parallel"]
+        if parallel == 1 or not members:
+            for member in members:
+                self._run(member, solve)
+            return
+        from rayrbc.engines.ray.pool import Pool
+
+        # One thread more than CPUs keeps them busy while a run is being built or saved.
+        with (
+            Pool(self.config["engine"]["address"]) as pool,
+            ThreadPoolExecutor(parallel or pool.cpus + 1) as threads,
+        ):
+            try:
+                wait([threads.submit(self._run, member, pool.solve) for member in members])
+            except KeyboardInterrupt:
+                self.interrupted = True
+                pool.stop()
+
+    def _run(self, member: Member, solver: Callable[..., Result]) -> None:
+        if self.interrupted:
+            return
+        folder = RunFolder(self.plan.folder / member.folder_name)
+        try:
+            with folder.held(new_run=False) as key:
+                run = Run(member.config, folder, self._log(member, folder, key))
+                record = record_of(result := run.execute(self.builder, solver))
+            detail = f"residual {result.residual:.2e}, {result.passes:,.6g} passes"
+            self._note(member, record["status"], f"{detail}, {result.seconds:.3g} s")
+        except KeyboardInterrupt:
+            self._note(member, "interrupted", "")
+        except Exception as error:
+            self.errors.append(error)
+            explained = isinstance(error, exits.EXPLAINED)
+            where = "" if explained else f" (see {console.short(folder.path / 'error.txt')})"
+            self._note(member, "failed", exits.describe(error) + where)
+
+    def _adopt(self, member: Member, record: Config) -> None:
+        """Put a finished run under this parent, and into this store if it is not there yet."""
+        self.statuses.append(record["status"])
+        folder = RunFolder(self.plan.folder / member.folder_name)
+        with folder.held(new_run=False) as key:
+            ended = (folder.path / "result.json").stat().st_mtime
+            log = self._log(member, folder, key)
+            log.begin(folder.config(), started=ended - record["seconds"] - record["setup_seconds"])
+            log.end(record, folder.history(), folder.small_files(), ended)
+
+    def _log(self, member: Member, folder: RunFolder, key: str) -> RunLog:
+        placed = (member.name, member.tags, self.parent.entry)
+        self.logs.append(log := RunLog(self.tracker, member.config, key, folder.path, *placed))
+        return log
+
+    def _note(self, member: Member, status: str, detail: str) -> None:
+        with self._tally:
+            self.statuses.append(status)
+            self.interrupted |= status == "interrupted"
+            count = f"[{len(self.statuses)}/{len(self.plan.members)}]"
+            console.say(f"{count} {member.name}: {status}{', ' if detail else ''}{detail}")
+
+    def _conclude(self) -> int:
+        # An experiment may set out to show that a method diverges.
+        unsolved = not self.plan.layout and any(map(exits.status_code, self.statuses))
+        if self.interrupted:
+            code, status = exits.INTERRUPTED, "interrupted"
+        elif len(self.errors) == len(self.statuses):
+            code, status = min(map(exits.error_code, self.errors)), "failed"
+        elif self.errors or unsolved:
+            code, status = exits.FAILURE, "failed"
+        else:
+            code, status = exits.SUCCESS, "finished"
+        self.parent.end({"status": status}, {})
+        counts = ", ".join(f"{count} {name}" for name, count in Counter(self.statuses).items())
+        console.say(f"Status:  {counts or status}")
+        console.say(f"Results: {console.short(self.plan.folder)}")
+        if self.interrupted:
+            console.say("Go on:   give the same command again")
+        elif self.plan.layout and len(self.errors) < len(self.statuses):
+            from rayrbc.app.report.command import report_experiment
+
+            report_experiment(self.plan)
+        if failure := next(filter(None, (log.failure() for log in self.logs)), None):
+            console.warn(f"{failure} The same command again logs what is missing.")
+        elif self.parent.enabled:
+            console.say(f"MLflow:  {self.parent.whereabouts}")
+        return code

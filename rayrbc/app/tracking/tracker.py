@@ -1,0 +1,86 @@
+"""The handle on a helper process that makes all calls to MLflow.
+
+MLflow takes seconds to load, and a server may never answer. In a process of its own it does
+neither on the solver's time, and it outlives a killed run long enough to mark it as killed.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from rayrbc.app.exits import TrackingError
+from rayrbc.app.tracking.uri import QUIET_MLFLOW, without_password
+
+PATIENCE = 120.0  # seconds for one call, after which the helper counts as stuck
+
+# MLflow's own defaults would retry a dead server for four minutes.
+QUICK_TO_GIVE_UP = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "8",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+}
+
+
+class Tracker:
+    """Passes calls to a `Store` in the helper, in order, without blocking the caller."""
+
+    def __init__(self) -> None:
+        self._helper: subprocess.Popen[bytes] | None = None
+        self._courier = ThreadPoolExecutor(1)
+        self._answered = 0
+
+    def start(self) -> None:
+        """Have MLflow loaded ahead of the first call."""
+        self._helper = self._helper or subprocess.Popen(
+            [sys.executable, "-P", "-m", "rayrbc.app.tracking.helper"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=QUICK_TO_GIVE_UP | os.environ | QUIET_MLFLOW,
+            start_new_session=True,  # out of the reach of Ctrl-C
+        )
+
+    def send(self, uri: str, action: str, *arguments: Any) -> "Future[Any]":
+        return self._courier.submit(self._exchange, (uri, action, arguments))
+
+    def ask(self, uri: str, action: str, *arguments: Any) -> Any:
+        return self.answer(self.send(uri, action, *arguments))
+
+    def answer(self, call: "Future[Any]") -> Any:
+        """Wait for a call, for as long as the helper gets on with those before it."""
+        while True:
+            answered = self._answered
+            with contextlib.suppress(TimeoutError):
+                return call.result(PATIENCE)
+            if self._answered == answered and self._helper:
+                self._helper.kill()
+
+    def wait(self) -> None:
+        """Wait for all calls so far."""
+        self.answer(self._courier.submit(lambda: None))
+
+    def close(self) -> None:
+        self._courier.shutdown(wait=False, cancel_futures=True)
+        if self._helper:
+            self._helper.kill()
+            self._courier.shutdown()
+            with contextlib.suppress(OSError), self._helper:
+                pass  # leaving closes the pipes and reaps the process
+
+    def _exchange(self, request: tuple[Any, ...]) -> Any:
+        try:
+            self.start()
+            helper: Any = self._helper
+            pickle.dump(request, helper.stdin)
+            helper.stdin.flush()
+            failure, answer = pickle.load(helper.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            failure, answer = "the process that writes to it ended or got stuck", None
+        self._answered += 1
+        if failure:
+            raise TrackingError(without_password(f"MLflow at {request[0]} failed: {failure}."))
+        return answer

@@ -1,0 +1,52 @@
+"""Where the MLflow store is."""
+
+import os
+import re
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+from rayrbc.errors import InputError
+
+SQLITE = "sqlite:///"
+QUIET_MLFLOW = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+
+_PASSWORD = re.compile(r"(://[^/:@\s]*:)[^/\s]*@")
+
+
+def absolute_uri(given: object) -> str:
+    """The store that was named, else that of the environment, else a file in the current folder."""
+    uri = str(given or os.environ.get("MLFLOW_TRACKING_URI") or "mlflow.db")
+    if uri.startswith(SQLITE):
+        path, mark, query = uri.removeprefix(SQLITE).partition("?")
+        return _sqlite_uri(unquote(path)) + mark + query
+    return uri if re.match(r"[\w+-]{2,}:|databricks(-uc)?$", uri) else _sqlite_uri(uri)
+
+
+def existing_store(given: object) -> str:
+    """Like `absolute_uri`, for a command that only reads."""
+    uri = absolute_uri(given)
+    if (file := sqlite_file(uri)) and not file.is_file():
+        raise InputError(
+            f"There is no MLflow store at {file}. Go to the folder where the runs were started, "
+            "or name the store with tracking.uri."
+        )
+    return uri
+
+
+def sqlite_file(uri: str) -> Path | None:
+    if not uri.startswith(SQLITE):
+        return None
+    return Path(unquote(uri.removeprefix(SQLITE).partition("?")[0]))
+
+
+def has_password(uri: str) -> bool:
+    return bool(_PASSWORD.search(uri))
+
+
+def without_password(text: str) -> str:
+    return _PASSWORD.sub(r"\1***@", text)
+
+
+def _sqlite_uri(path: str) -> str:
+    absolute = str(Path(path).expanduser().absolute())
+    return SQLITE + re.sub("[%?]", lambda special: quote(special[0]), absolute)
