@@ -89,6 +89,10 @@ def solve(
             "engine.mode": engine.mode,
         }
         folder = CheckpointFolder(Path(checkpoint), identity)
+        if folder.files() and not resume:
+            raise InputError(
+                f"{checkpoint} already holds checkpoints. Resume, or use another folder."
+            )
     elif resume:
         raise InputError("resume=True needs the folder of the run, as checkpoint=FOLDER.")
     snapshot, notes = folder.load() if folder and resume else (None, [])

@@ -2,5 +2,6 @@
 _target_: rayrbc.methods.ARBC
 step: null  # giving one fixes it
 adaptive: true  # false: the paper's fixed parameters
+anderson: true  # extrapolate from the last reviews
 damping: 10.0
 restart: null

@@ -2,3 +2,4 @@
 _target_: rayrbc.methods.RCFA
 step: null  # giving one fixes it
 adaptive: true  # false: the paper's fixed parameters
+anderson: true  # extrapolate from the last reviews

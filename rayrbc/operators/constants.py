@@ -26,6 +26,7 @@ class Constants:
     lipschitz: float
     cocoercivity: float
     response: Vector  # how strongly each coordinate of `G` reacts to a change of `x`
+    is_symmetric: bool = False  # affine, symmetric and positive semidefinite
 
     @property
     def alignment(self) -> float:
@@ -71,14 +72,18 @@ def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) 
         return Constants(1.0, 1.0, response)  # flat here, so any scale will do to begin with
     felt = squares > 1e-10 * squares[-1]
     whitened = axes[:, felt] / np.sqrt(squares[felt])
-    products = whitened.T @ (directions @ changes.T) @ whitened
+    projected = directions @ changes.T
+    products = whitened.T @ projected @ whitened
     turned = whitened @ np.linalg.eigh(products + products.T)[1][:, 0] @ directions
     turned /= np.linalg.norm(turned)
     # Evaluating that direction itself keeps the bound true for operators with kinks.
     image = change(turned)
     lipschitz = math.sqrt(squares[-1])
     cocoercivity = float(image @ turned / (image @ image)) if image.any() else 1 / lipschitz
-    return Constants(lipschitz, min(cocoercivity, 1 / lipschitz), response)
+    symmetric = (
+        affine and cocoercivity > 0 and np.abs(projected - projected.T).max() < 1e-9 * lipschitz
+    )
+    return Constants(lipschitz, min(cocoercivity, 1 / lipschitz), response, bool(symmetric))
 
 
 def _arnoldi(change: Callable[[Vector], Vector], dimension: int) -> tuple[Vector, Vector]:

@@ -12,6 +12,7 @@ from .imaging import deblur as deblur
 from .imaging import poisson as poisson
 from .imaging import tomography as tomography
 from .linear_constraints import LinearlyConstrained as LinearlyConstrained
+from .linear_constraints import Smooth as Smooth
 from .linear_constraints import basis_pursuit as basis_pursuit
 from .linear_constraints import consensus as consensus
 from .linear_constraints import constrained as constrained

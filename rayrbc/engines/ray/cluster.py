@@ -4,6 +4,7 @@ import atexit
 import functools
 import logging
 import os
+import secrets
 import shutil
 import signal
 import site
@@ -95,6 +96,10 @@ def _join(address: str) -> None:
 def _private_home() -> Path:
     home = tempfile.mkdtemp(prefix="rayrbc-")
     atexit.register(shutil.rmtree, home, ignore_errors=True)
+    token = Path(home, ".ray", "auth_token")  # Ray would make one too, but print a line about it
+    token.parent.mkdir()
+    token.touch(mode=0o600)
+    token.write_text(secrets.token_hex(32))
     return Path(home)
 
 

@@ -5,54 +5,57 @@ import math
 import numpy as np
 
 from rayrbc.arrays import Vector
+from rayrbc.methods.rootfinding.calibration import Calibration
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
-BLOW_UP = 10.0  # over the best residual
-MOST_RETREATS = 30  # in a row, without a better point
-ROUNDING = 1e-13  # relative residuals below this say nothing about the step
+BLOW_UP = 10.0  # over the residual of the safe point
 
 
 class StepControl:
-    """Follows the co-coercivity along the path, and retreats to the best point on a blow-up.
+    """Follows the co-coercivity along the path, and retreats to a safe point on a blow-up.
 
     The expected squared distance to a zero falls fastest when a block's step is the co-coercivity
     between the iterate and that zero. The secant between two reviews stands in for it.
     """
 
-    saved = ("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "best", "best_size")
+    saved = ("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "safe", "safe_size")
 
-    def __init__(
-        self, cocoercivity: float, lipschitz: float, scales: Vector, x: Vector, values: Vector
-    ) -> None:
-        self.cocoercivity, self.lipschitz = cocoercivity, lipschitz
+    def __init__(self, calibration: Calibration, x: Vector, values: Vector) -> None:
+        self.cocoercivity = calibration.constants.cocoercivity
+        self.lipschitz = calibration.constants.lipschitz
+        self.weights, self.signs = np.abs(calibration.scales), np.sign(calibration.scales)
         self.ceiling, self.retreats = math.inf, 0
-        self.scales = scales
-        self.last = self.best = np.stack([x, values])
-        self.best_size = self.size(values)
+        self.settle(x, values, trusted=True)
 
     def size(self, values: Vector) -> float:
-        return math.sqrt(float(values @ (np.abs(self.scales) * values)))
+        return math.sqrt(float(values @ (self.weights * values)))
 
-    def accepts(self, x: Vector, values: Vector) -> bool:
-        """Learn from a review. False means that the run should go back to `best`."""
-        size = self.size(values)
-        if not size <= BLOW_UP * self.best_size:
-            self.ceiling = 0.7 * self.cocoercivity if self.cocoercivity > 0 else self.ceiling
-            self.cocoercivity /= 2
-            self.lipschitz *= 2
-            self.retreats += 1
-            self.last = self.best
-            return False
-        point = np.stack([x, values])
-        moved, changed = point - self.last
+    def blew_up(self, values: Vector) -> bool:
+        return not self.size(values) <= BLOW_UP * self.safe_size
+
+    def retreat(self) -> Vector:
+        """Shorten the steps for good, and return the safe point above its operator values."""
+        if self.cocoercivity > 0:
+            self.ceiling = 0.7 * self.cocoercivity
+        self.cocoercivity /= 2
+        self.lipschitz *= 2
+        self.retreats += 1
+        self.last = self.safe
+        return self.safe
+
+    def follow(self, x: Vector, values: Vector) -> None:
+        """Move the estimate towards the secant since the last settled point."""
+        changed = values - self.last[1]
         if self.cocoercivity > 0 and (spread := self.size(changed)) > 0:
-            secant = float(moved @ (np.sign(self.scales) * changed)) / spread**2
+            secant = float((x - self.last[0]) @ (self.signs * changed)) / spread / spread
             highest = min(GROWTH * self.cocoercivity, self.ceiling)
             self.cocoercivity = min(max(secant, self.cocoercivity / 2), highest)
-        self.last = point
-        if size < self.best_size:
-            self.best, self.best_size, self.retreats = point, size, 0
-        return True
+
+    def settle(self, x: Vector, values: Vector, trusted: bool) -> None:
+        """Go on from this point. It becomes the safe one if it is trusted, or better."""
+        self.last, size = np.stack([x, values]), self.size(values)
+        if trusted or size < self.safe_size:
+            self.safe, self.safe_size, self.retreats = self.last, size, 0
 
 
 class RestartRule:

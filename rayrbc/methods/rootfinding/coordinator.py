@@ -7,8 +7,9 @@ import numpy as np
 from rayrbc.arrays import Indices, Vector, as_vector
 from rayrbc.methods.momentum import LazyIterate
 from rayrbc.methods.rootfinding.calibration import calibrate
-from rayrbc.methods.rootfinding.control import MOST_RETREATS, ROUNDING, RestartRule, StepControl
+from rayrbc.methods.rootfinding.control import RestartRule, StepControl
 from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.methods.rootfinding.extrapolation import Extrapolation
 from rayrbc.methods.rootfinding.shard import Changes, EquationShard
 from rayrbc.operators.base import Operator
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from rayrbc.methods.rootfinding.methods import RootFinder
 
 MOST_PASSES_PER_REVIEW = 8
+MOST_RETREATS = 30  # in a row, without a better point
+ROUNDING = 1e-14  # relative residuals below this say nothing about the step
+WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to
 
 
 class EquationCoordinator(Coordinator):
@@ -33,11 +37,11 @@ class EquationCoordinator(Coordinator):
         self.start = problem.origin
         if "x" in setup.start:
             self.start = operator.lift(as_vector("start", setup.start["x"], operator.dimension))
-        self.can_diverge = not method.adapts  # the step control keeps the best point itself
         if method.adapts:
             self.divergence_advice = (
                 "No step was short enough, so the operator may not be monotone or may have no "
-                "zero. Try algorithm=og, which needs the least."
+                "zero. Try algorithm=og, which needs the least, or, for a linear system, "
+                "problem.symmetrise=true."
             )
 
     def begin(self) -> None:
@@ -54,15 +58,15 @@ class EquationCoordinator(Coordinator):
         values = self._evaluate(self.start)
         at_origin = values if self.start is self.origin else self._evaluate(self.origin)
         self.reference = float(np.linalg.norm(at_origin)) or 1.0
-        self.control = StepControl(
-            constants.cocoercivity, constants.lipschitz, scales, self.start, values
-        )
-        self.restarts = RestartRule(self.control.best_size)
+        self.control = StepControl(self.calibration, self.start, values)
+        self.restarts = RestartRule(self.control.safe_size)
+        self.extrapolation = Extrapolation(scales, constants.is_symmetric, self.start, values)
         self.iterate = LazyIterate(self.start, self.method.decay())
         self.rounds = self.version = 0
         self.has_objective = self._objective(self.start) is not None
-        parts = {"iterate": self.iterate, "control": self.control, "restarts": self.restarts}
-        self.saved = ("rounds", *(f"{name}.{key}" for name in parts for key in parts[name].saved))
+        parts = ["iterate", "control", "restarts", *["extrapolation"] * self.method.extrapolates]
+        names = (f"{part}.{name}" for part in parts for name in getattr(self, part).saved)
+        self.saved = ("rounds", *names)
         self.resumed()
 
     def resumed(self) -> None:
@@ -131,15 +135,35 @@ class EquationCoordinator(Coordinator):
     def review(self) -> Measurement:
         x = self.iterate.x
         values = self._evaluate(x)
-        informative = not np.linalg.norm(values) <= ROUNDING * self.reference
-        if self.method.adapts and informative and not self.control.accepts(x, values):
-            x, values = self.control.best
-            self.iterate.restart(x)
+        if self.method.adapts and not np.linalg.norm(values) <= ROUNDING * self.reference:
+            x, values = self._adapt(x, values)
         share_of_run = self.iterate.count / self.rounds
         if self.method.restarts and self.restarts.is_due(self.control.size(values), share_of_run):
             self.iterate.restart(x)
         self.resumed()
         return self._measurement(x, values)
+
+    def _adapt(self, x: Vector, values: Vector) -> tuple[Vector, Vector]:
+        """Adapt the step, and return the point to go on from, with its operator values."""
+        control, extrapolation = self.control, self.extrapolation
+        if control.blew_up(values):
+            x, values = control.retreat()
+            extrapolation.forget(x, values)
+            self.iterate.restart(x)
+            return x, values
+        control.follow(x, values)
+        descends = False
+        if self.method.extrapolates:
+            candidate, predicted = extrapolation.propose(x, values)
+            descends, bar = extrapolation.symmetric, WORTH_A_RESTART * control.size(values)
+            if descends or control.size(predicted) < bar:
+                actual = self._evaluate(candidate)
+                if descends or control.size(actual) < bar:
+                    x, values = candidate, actual
+                    extrapolation.replace_last(x, values)
+                    self.iterate.restart(x)
+        control.settle(x, values, trusted=descends)
+        return x, values
 
     def measure(self) -> Measurement:
         x = self.iterate.x

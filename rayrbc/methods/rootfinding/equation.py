@@ -12,8 +12,8 @@ from rayrbc.operators import splittings
 from rayrbc.operators.affine import Affine
 from rayrbc.operators.base import Operator
 from rayrbc.operators.constants import constants_of
-from rayrbc.prox import as_prox
 from rayrbc.protocol import Problem
+from rayrbc.prox import as_prox
 
 SPLITTINGS: dict[str, type[splittings.Splitting]] = {
     "forward_backward": splittings.ForwardBackward,
@@ -22,6 +22,7 @@ SPLITTINGS: dict[str, type[splittings.Splitting]] = {
     "douglas_rachford": splittings.DouglasRachford,
 }
 WELL_ALIGNED = 0.1  # from this `βL` on, forward steps are long enough to beat a factorisation
+MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
 LARGEST_FACTORISED = 10_000
 
 
@@ -93,7 +94,8 @@ class Equation(Problem):
     @property
     def default_method(self) -> str:  # type: ignore[override]
         calibration = self.calibration(rescale=True)
-        return "arcog" if calibration is None or calibration.constants.is_cocoercive else "og"
+        rotates = calibration and calibration.constants.alignment < MOSTLY_ROTATION
+        return "og" if rotates else "arcog"
 
 
 def _residual(

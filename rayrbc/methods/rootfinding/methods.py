@@ -25,6 +25,8 @@ class RootFinder(Method):
     """The paper's step. Giving one fixes it, and waives the check of the method's needs."""
     adaptive: bool = True
     """False takes the paper's safe step from the constants, with no rescaling and no restarts."""
+    anderson: bool = True
+    """Whether an adaptive run extrapolates from its last reviews."""
 
     solves = Equation
     alternative = "rcfa"
@@ -42,6 +44,10 @@ class RootFinder(Method):
     @property
     def restarts(self) -> bool:
         return self.adapts and self.decay() is not None
+
+    @property
+    def extrapolates(self) -> bool:
+        return self.adapts and self.anderson
 
     def decay(self) -> Decay | None:
         return None

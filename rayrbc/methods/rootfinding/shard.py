@@ -30,7 +30,7 @@ class EquationShard(Shard):
     """Keeps a copy of the iterate up to date, and replies with its blocks' directions."""
 
     def __init__(self, operator: Operator, partition: Partition, owned: range) -> None:
-        self.span = partition.span(owned)
+        self.owned, self.span = owned, partition.span(owned)
         self.operator, self.partition = operator.restrict(self.span), partition
 
     def load(self) -> None:
@@ -93,6 +93,12 @@ class EquationShard(Shard):
         return iterate.x[self.span]
 
     def evaluate(self, x: Vector) -> Vector:
+        if self.rows:  # unlike BLAS, this rounds alike however the rows are shared out
+            blocks, x = (
+                compiled.read_only(np.arange(self.owned.start, self.owned.stop)),
+                np.array(x),
+            )
+            return compiled.directions(self.rows, self.bounds, blocks, x, x, (1.0, 0.0, 0.0, 0.0))
         return np.array(self.device.get(self.operator.blocks(self.device.put(x), [self.span])))
 
     def recover(self, point: Vector) -> Vector:
