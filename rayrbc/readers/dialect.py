@@ -1,6 +1,7 @@
 """Working out, from its first lines, how a table was saved."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,8 @@ from typing import NamedTuple
 from rayrbc.errors import InputError
 from rayrbc.readers.files import line_error
 
+logger = logging.getLogger(__name__)
+
 SAMPLE_LINES = 200
 _BLANKS = " "  # as a delimiter: any run of spaces and tabs
 
@@ -20,6 +23,8 @@ _NUMERIC = re.compile(
     re.IGNORECASE,
 )
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DIGIT = re.compile(r"\d")
+_WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%)")  # but not a spreadsheet's #N/A or #REF!
 
@@ -74,7 +79,10 @@ def detect_dialect(path: Path, lines: list[str], target: object = None) -> Diale
     _refuse_column_numbers(path, body)
 
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    header = rows[headings - 1].cells if headings else _comment_above(lines, body[0], delimiter)
+    above = [row.cells for row in rows[:headings]] or [_comment_above(lines, body[0], delimiter)]
+    header = max(above, key=lambda cells: (_names(cells, target), len(cells) == width, len(cells)))
+    if delimiter == _BLANKS and not _names(header, target):
+        header = above[-1]  # a title splits into words too
     if headings and delimiter != _BLANKS and sum(map(bool, header)) > 1:
         width = len(header)
     if len(header) != width:
@@ -85,6 +93,8 @@ def detect_dialect(path: Path, lines: list[str], target: object = None) -> Diale
         margin = _margin(header)
         if margin and not all(_is_row_name(row.cells[margin - 1 :]) for row in body):
             margin = min(_margin(row.cells) for row in body)
+        elif any(cell for row in body for cell in row.cells[:margin]):
+            logger.warning("%s: the first column has no name, so it is skipped as row names.", path)
         names = [name.strip() for name in header[margin:]]
     mark = _decimal_mark(path, body, delimiter)
     return Dialect(delimiter, mark, body[0].line, range(margin, width), names)
@@ -93,12 +103,14 @@ def detect_dialect(path: Path, lines: list[str], target: object = None) -> Diale
 def _delimiter(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0])):  # Excel's hint
         return declared[1]
-    filled = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
+    filled = [line for line in lines if _DIGIT.search(line) and not _COMMENT.match(line)]
     # The later lines are the least likely to be titles.
     late = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in filled[len(filled) // 2 :]]
     if any(re.search(r",\t|\t,(?!\d)", line) for line in late):
         return ","
-    if all(re.fullmatch(r"\s*(-?\d+(,\d+)?\s+)+-?\d+(,\d+)?\s*", line) for line in late):
+    if all(
+        len(words) > 1 and all(map(_WITH_COMMA.fullmatch, words)) for words in map(str.split, late)
+    ):
         return "\t" if any("\t" in line.strip() for line in late) else _BLANKS
     for delimiter in ";\t|,":
         if 2 * sum(delimiter in line.strip() for line in late) >= len(late):
@@ -108,18 +120,33 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _count_headings(rows: list[Row], target: object) -> int:
-    """How many rows at the top are titles or the header."""
-    count = 0
+    """How many rows at the top are titles, the header, or units below the header."""
+    count, below_header = 0, False
     for at, (_, cells) in enumerate(rows):
         filled = [cell.strip() for cell in cells if cell.strip()]
-        numbers = sum(map(looks_numeric, filled))
-        pandas_header = not cells[0] and _are_column_numbers(cells[1:]) and len(cells) > 2
-        names_target = at == count and target in filled and not looks_numeric(str(target))
-        if 2 * numbers < len(filled) or (at == 0 and pandas_header) or names_target:
-            count = at + 1
-        elif looks_numeric(filled[0]) or len(cells) >= len(rows[-1].cells):
+        numeric = [cell for cell in filled if looks_numeric(cell)]
+        full_width = len(cells) >= len(rows[-1].cells)
+        wordy = 2 * len(numeric) < len(filled) and not looks_numeric(filled[0])
+        if below_header:
+            units = wordy or set(numeric) == {"-"}
+            is_heading = units and not any(map(_DIGIT.search, numeric))
+        else:
+            is_heading = wordy or _names(cells, target) or _is_pandas_header(rows[at : at + 2])
+        if is_heading:
+            count, below_header = at + 1, below_header or (full_width and len(filled) > 1)
+        elif full_width or len(numeric) == len(filled):
             break  # anything else may be a line such as "Exported;2024" above the header
     return count
+
+
+def _names(cells: list[str], target: object) -> bool:
+    return any(cell.strip() == target and not looks_numeric(cell) for cell in cells)
+
+
+def _is_pandas_header(rows: list[Row]) -> bool:
+    """Numbered columns above numbered rows."""
+    corner = [row.cells[0] for row in rows]
+    return corner == ["", "0"] and _are_column_numbers(rows[0].cells[1:])
 
 
 def _comment_above(lines: list[str], first: Row, delimiter: str) -> list[str]:

@@ -48,13 +48,17 @@ class Table:
             del numbers[column]
             values.extend(numbers)
         features = np.frombuffer(values).reshape(-1, self._width - 1)
-        if all(label and not _is_number_or_gap(label) for _, label in labels):
-            return features, np.array([label for _, label in labels])
-        if not _is_number_or_gap(labels[0][1]):  # among text labels, blame the odd one out
-            for line, label in labels:
-                if _is_number_or_gap(label) and sum(_is_number_or_gap(x) for _, x in labels) == 1:
-                    raise self._error(line, column, f"{label!r} stands among text labels.")
-        return features, np.array([self._number(line, column, x, True) for line, x in labels])
+        return features, self._targets(column, labels)
+
+    def _targets(self, column: int, labels: list[tuple[int, str]]) -> NDArray[Any]:
+        """Numbers or text, whichever most are. A mixture is a fault of the fewer."""
+        numeric = [(line, label) for line, label in labels if _is_number_or_gap(label)]
+        if 2 * len(numeric) >= len(labels):
+            return np.array([self._number(line, column, label, True) for line, label in labels])
+        if numeric:
+            line, label = numeric[0]
+            raise self._error(line, column, f"{label!r} stands among text labels.")
+        return np.array([label for _, label in labels])
 
     def _lines(self) -> Iterator[str]:
         for chunk in text_chunks(self._path):
@@ -98,7 +102,9 @@ class Table:
         if not cell:
             raise self._error(line, column, "the cell is empty.")
         cause = f"{cell[:40]!r} is not a {'finite ' * math.isinf(number)}number."
-        if looks_numeric(cell) and ("." if comma else ",") in cell:
+        if finite and self._target is None and column < self._width - 1 and cell.isalpha():
+            cause += " Only the target may be text, and it is the last column unless one is named."
+        elif looks_numeric(cell) and set(cell) & {"." if comma else ",", " ", "'", "’"}:
             mark = "comma" if comma else "point"
             cause += f" Write every number with a decimal {mark} and no digit grouping."
         raise self._error(line, column, cause)

@@ -68,7 +68,7 @@ def _encoding(start: bytes) -> str:
             return encoding
     # Without a mark, UTF-16 shows as a zero beside each ASCII character.
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if min(even, odd) == 0 and max(even, odd) > len(start) // 4:
+    if min(even, odd) == 0 and max(even, odd) > max(len(start) // 4, 1):
         return "utf-16-be" if even else "utf-16-le"
     return "utf-8"
 

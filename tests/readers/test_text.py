@@ -1,0 +1,84 @@
+"""Finding files and decoding their text."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import pickle
+
+import pytest
+
+from rayrbc import InputError
+from rayrbc.readers import limits, read_matrix, read_samples
+from rayrbc.readers.text import read_text
+
+TEXT = "Größe,prix €\n1,2\n3,4\n"
+
+
+@pytest.mark.usefixtures("small_pieces")
+@pytest.mark.parametrize("compress", [bytes, gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")),
+        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-16-le"),
+        TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.rstrip().encode(),
+    ],
+    ids=range(11),
+)
+def test_text_is_the_same_however_it_was_saved(save, content, compress):
+    assert read_text(save(compress(content))) == TEXT
+
+
+def test_home_spaces_and_accents_in_a_path(save, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    save("1,2\n3,4\n", "mes données.csv")
+    assert read_matrix("~/mes données.csv").tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("a9a.t", "LIBSVM collection of Chang and Lin"),
+        ("news20.bz2", "LIBSVM collection"),
+        ("matirx.csv", "does not exist. Did you mean 'matrix.csv'"),
+        ("nowhere/x.csv", "does not exist.$"),
+        (".", "is a folder"),
+    ],
+)
+def test_a_missing_file_gets_advice(save, tmp_path, name, message):
+    save("1", "matrix.csv")
+    with pytest.raises(InputError, match=message):
+        read_samples(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b" \n\n", "is empty"),
+        (pickle.dumps([1, 2]), "a pickle, which is never loaded"),
+        (b"<!DOCTYPE html><html>404", "a web page"),
+        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"1,2\n3,4\n\0\0\0\0", "line 3: a zero byte"),
+        (gzip.compress(b"1,2\n" * 1000, mtime=0)[:-12], "damaged or cut short"),
+    ],
+    ids=range(7),
+)
+def test_a_file_that_holds_no_data_is_named_for_what_it_is(save, content, message):
+    with pytest.raises(InputError, match=message):
+        read_matrix(save(content))
+
+
+@pytest.mark.parametrize("line", ["1,2,3,4\n", "1 1:1 2:1\n"])
+def test_a_small_file_that_unpacks_beyond_memory_is_refused(save, monkeypatch, line):
+    monkeypatch.setattr(limits, "memory_bytes", lambda: 10_000)
+    monkeypatch.setattr("rayrbc.readers.text.CHUNK_CHARACTERS", 100)
+    path = save(gzip.compress(line.encode() * 10_000))
+    for read in (read_text, read_samples):
+        with pytest.raises(InputError, match="above the limit"):
+            read(path)
