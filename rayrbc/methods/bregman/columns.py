@@ -1,0 +1,113 @@
+"""The matrix `A`, as columns that can be shared out among workers."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.methods.bregman.layout import (
+    Layout,
+    add_columns,
+    frozen,
+    sparse_adjoint,
+    sparse_squared_norms,
+)
+
+
+class ColumnSource(ABC):
+    """Columns that are at hand, or the recipe for them. This is what travels to a worker."""
+
+    shape: tuple[int, int]
+    entries: int  # that are stored, or would be
+    rows = slice(None)  # of the whole matrix; the columns are zero in all others
+
+    @abstractmethod
+    def part(self, span: slice) -> "ColumnSource":
+        """Consecutive columns, as a new object."""
+
+    @abstractmethod
+    def built(self) -> "Columns":
+        """The columns themselves."""
+
+
+class Columns(ColumnSource):
+    """Columns in this process. Their products and entries cover only `rows`."""
+
+    layout: Layout
+
+    def built(self) -> "Columns":
+        return self
+
+    @abstractmethod
+    def apply(self, x: Vector) -> Vector:
+        """`Ax`."""
+
+    @abstractmethod
+    def adjoint(self, u: Vector) -> Vector:
+        """`Aᵀu`."""
+
+    @abstractmethod
+    def select(self, which: slice | Indices) -> Matrix:
+        """Some columns, as a dense or a CSC matrix."""
+
+    def squared_norms(self) -> Vector:
+        matrix = self.select(slice(None))
+        return np.asarray((matrix * matrix).sum(axis=0))
+
+    def lengths(self, which: Indices) -> int:
+        """The entries of some columns, in all."""
+        return len(which) * (self.entries // self.shape[1])
+
+    def row_counts(self) -> Vector:
+        return row_counts(self.select(slice(None)))
+
+
+class Stored(Columns):
+    """A dense or sparse matrix, kept column after column."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.sparse = scipy.sparse.issparse(matrix)
+        self.matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
+        self.shape, self.entries = matrix.shape, matrix.size
+
+    def part(self, span: slice) -> "Stored":
+        return Stored(self.select(span))
+
+    @cached_property
+    def layout(self) -> Layout:  # type: ignore[override]
+        if self.sparse:
+            return Layout.of(self.matrix.data, self.matrix.indptr, self.matrix.indices)
+        height, count = self.shape
+        return Layout.of(self.matrix.ravel("F"), np.zeros(count, int), (), 1, height, 0, height)
+
+    def apply(self, x: Vector) -> Vector:
+        out = np.zeros(self.shape[0])
+        add_columns(self.layout, frozen(x), out)
+        return out
+
+    def adjoint(self, u: Vector) -> Vector:
+        out: Vector = sparse_adjoint(self.layout, frozen(u)) if self.sparse else u @ self.matrix
+        return out
+
+    def select(self, which: slice | Indices) -> Matrix:
+        whole = isinstance(which, slice) and len(range(self.shape[1])[which]) == self.shape[1]
+        return self.matrix if whole else self.matrix[:, which]
+
+    def squared_norms(self) -> Vector:
+        if not self.sparse:
+            return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+        return np.asarray(sparse_squared_norms(self.layout))
+
+    def lengths(self, which: Indices) -> int:
+        if not self.sparse:
+            return super().lengths(which)
+        return int((self.layout.starts[which + 1] - self.layout.starts[which]).sum())
+
+
+def row_counts(matrix: Matrix) -> Vector:
+    """The non-zero entries in each row of a dense or CSC matrix."""
+    if scipy.sparse.issparse(matrix):
+        return np.bincount(matrix.indices, minlength=matrix.shape[0]).astype(float)
+    return np.asarray(np.count_nonzero(matrix, axis=1), float)

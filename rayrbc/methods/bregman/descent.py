@@ -1,0 +1,201 @@
+"""RBCD's coordinator. Between passes it extrapolates or takes a Newton step, never uphill."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.methods.bregman.composite import Composite
+from rayrbc.methods.bregman.coordinator import ImageCoordinator
+from rayrbc.methods.bregman.descent_shard import DescentShard, Proposal
+from rayrbc.methods.bregman.losses import DualLoss
+from rayrbc.methods.bregman.newton import newton_cost, newton_point
+from rayrbc.methods.bregman.working_set import WorkingSet
+from rayrbc.protocol import Measurement, Reply, Setup, Solution
+from rayrbc.prox import Coordinatewise
+from rayrbc.samplings import Rounds
+
+REVIEWS_PER_REFRESH = 32  # of the image
+REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile
+STRETCH = 1.8  # of the best length along a move; anything below 2 still descends
+HALVINGS = 12
+
+
+class Aids(NamedTuple):
+    """Which additions to the paper's method are on."""
+
+    extrapolate: bool
+    newton: bool
+    working_set: bool
+
+
+class Descent(ImageCoordinator):
+    """Algorithm 1 of the paper, in rounds or in local sweeps."""
+
+    saved = ("image", "reviews", "began", "credit", *(f"work.{n}" for n in WorkingSet.saved))
+
+    def __init__(
+        self,
+        problem: Composite,
+        setup: Setup,
+        windows: list[slice],
+        constants: str | float,
+        aids: Aids,
+    ) -> None:
+        super().__init__(problem, setup, windows, constants)
+        if constants == "paper":
+            self.shortening = 2 / (1 + problem.kernel.symmetry)
+        proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
+        self.can_diverge = not proven or setup.mode == "async"
+        self.aids = aids
+        narrows = aids.working_set and setup.mode != "async"
+        self.work = WorkingSet(self.sampler, problem.columns.entries, narrows, setup.mode == "sync")
+        self.reviews = self.began = 0  # `began` is the round that followed the last review
+        self.credit = 0.0  # the cost of the passes since the last Newton step
+        self._rounds: Rounds | None = None
+        self._value: float | None = None  # of the loss at the image, while it is known
+        self._first: Measurement | None = None
+
+    def begin(self) -> None:
+        super().begin()
+        self._first = self._survey_and_plan()
+
+    def resumed(self) -> None:
+        self._first = None
+        self._plan_rounds()
+
+    def draw(self, iteration: int, most: int) -> Rounds:
+        if self._rounds is None:
+            return super().draw(iteration, most)
+        return self._rounds.between(iteration - self.began, iteration - self.began + most)
+
+    def rounds_until_review(self, iteration: int) -> int:
+        self.began = iteration
+        return super().rounds_until_review(iteration) if self._rounds is None else len(self._rounds)
+
+    def announce(self, worker: int, blocks: Indices) -> Vector:
+        return self.image[self.windows[worker]]
+
+    def absorb(self, replies: list[Reply]) -> None:
+        self._first = self._value = None
+        for reply in replies:
+            self.image[self.windows[reply.worker]] += reply.value
+
+    def run_compiled(self, shard: DescentShard, rounds: Rounds) -> bool:
+        if shard.compiled:
+            self._first = self._value = None
+            shard.steps.run(rounds, shard.x, self.image, self.image, None)
+        return shard.compiled
+
+    def sweep(self, iteration: int) -> int:
+        """The workers' sweeps descend one by one, so their average does; often their sum does."""
+        self._first = None
+        plan = [self.sampler.seed, iteration], self.work.passes, self.work.narrowed
+        proposals, updates = zip(*self.scatter("sweep", self.image, *plan), strict=True)
+        move, length = self._join(proposals), 0.0
+        if self.coordinatewise and self.team.size > 1:
+            length = self._search(move, stretch=1.5, shortest=1 / self.team.size)
+        if not length:
+            length, self._value = 1 / self.team.size, None
+            self.image += length * move.change
+        self.team.ask("commit", length)
+        return int(sum(updates))
+
+    def review(self) -> Measurement:
+        self.reviews += 1
+        if self.reviews % REVIEWS_PER_REFRESH == 0:
+            self.image, self._value = self.fresh_image(), None
+        work = self.work
+        visited = work.entries * work.passes if work.narrowed else work.all_entries
+        self.credit += 2 * visited + work.all_entries + REVIEW_COST
+        # Newton steps never take much more time than the passes between them.
+        if self.aids.newton and self.credit >= newton_cost(self.height, work.columns, work.entries):
+            self.credit = 0.0
+            self._newton_step()
+        elif self.aids.extrapolate and (
+            length := self._search(self._join(self.team.ask("extrapolate")), STRETCH)
+        ):
+            self.team.ask("commit", length)
+        return self._survey_and_plan()
+
+    def measure(self) -> Measurement:
+        return self._first or self.assess(self.image, value=self._value)
+
+    def solution(self) -> Solution:
+        return self.solution_at()
+
+    def _survey_and_plan(self) -> Measurement:
+        measurement = self.assess(self.image, value=self._value)
+        if (self.aids.newton or self.aids.working_set) and math.isfinite(measurement.residual):
+            self.work.renew(self.team, self.survey, measurement.residual)
+        self._plan_rounds()
+        return measurement
+
+    def _plan_rounds(self) -> None:
+        narrowed = self.work.narrowed and self.work.listed
+        self._rounds = self.work.rounds(self.sampler, self.reviews) if narrowed else None
+
+    def _newton_step(self) -> None:
+        matrices, points, parts = zip(*self.team.ask("working_set"), strict=True)
+        matrix, x = self._side_by_side(matrices), np.concatenate(points)
+        terms = Coordinatewise(*map(np.concatenate, zip(*parts, strict=True)))
+        derivatives = self.loss.gradient(self.image), self.loss.curvature(self.image)
+        target = newton_point(matrix, *derivatives, x, terms)
+        move = target - x
+        slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
+        proposal = Proposal(matrix @ move, slope, (terms.l2 * move) @ move)
+        if length := self._search(proposal, STRETCH, derivatives=derivatives):
+            ends = np.cumsum([len(point) for point in points])[:-1]
+            values = np.split(target if length == 1 else x + length * move, ends)
+            self.team.ask_each("place", {worker: (own,) for worker, own in enumerate(values)})
+
+    def _search(
+        self,
+        move: Proposal,
+        stretch: float,
+        shortest: float = 0.0,
+        derivatives: tuple[Vector, Vector] | None = None,
+    ) -> float:
+        """Move the image by a length up to 1 that does not raise the objective; 0 if none does.
+
+        The length comes from derivatives, which stay exact when values differ only by rounding.
+        """
+        loss, change = self.loss, move.change
+        slopes, curvatures = derivatives or (loss.gradient(self.image), loss.curvature(self.image))
+        fall = -float(slopes @ change + move.slope)
+        if not fall > 0:
+            return 0.0
+        length = min(1.0, stretch * fall / ((curvatures * change) @ change + move.bend + 1e-300))
+        self._value = before = loss.value(self.image) if self._value is None else self._value
+        for _ in range(HALVINGS):
+            if length <= shortest:
+                break
+            image = self.image + (change if length == 1 else length * change)
+            value = loss.value(image)
+            if not self.rose(before, value + length * (move.slope + length / 2 * move.bend)):
+                self.image, self._value = image, value
+                return float(length)
+            length /= 2
+        return 0.0
+
+    def _join(self, proposals: Any) -> Proposal:
+        if len(proposals) == 1:
+            return Proposal(*proposals[0])
+        changes, slopes, bends = zip(*proposals, strict=True)
+        return Proposal(self.gather(list(changes)), sum(slopes), sum(bends))
+
+    def _side_by_side(self, matrices: tuple[Matrix, ...]) -> Matrix:
+        if len(matrices) == 1:
+            return matrices[0]
+        if not scipy.sparse.issparse(matrices[0]):
+            return np.hstack(matrices)
+        whole = [
+            scipy.sparse.csc_array(
+                (part.data, part.indices + (rows.start or 0), part.indptr),
+                shape=(self.height, part.shape[1]),
+            )
+            for part, rows in zip(matrices, self.windows, strict=True)
+        ]
+        return scipy.sparse.hstack(whole, format="csc")

@@ -1,0 +1,106 @@
+"""RBCD's shard: block steps, and moves that wait for the coordinator's line search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayrbc.arrays import Array, Indices, Matrix, Vector
+from rayrbc.methods.bregman.shard import ColumnShard
+from rayrbc.prox import Coordinatewise
+from rayrbc.samplings import Rounds
+
+
+class Proposal(NamedTuple):
+    """A move. Taking `t ≤ 1` of it adds at most `t·slope + t²/2·bend` to the penalty."""
+
+    change: Vector  # of the image
+    slope: float
+    bend: float
+
+
+class DescentShard(ColumnShard):
+    """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
+
+    saved = ("x", "previous", "chosen")
+
+    def load(self) -> None:
+        super().load()
+        self.previous = self.device.put(self.start.copy())
+        self.chosen = np.ones(len(self.start), bool)
+        self._terms = Coordinatewise(*map(self.device.put, self.terms))
+        self._kinked = bool(self.terms.l1.any() and (self.terms.lower < 0).any())
+        self._penalised = bool(self.terms.l1.any() or self.terms.l2.any())
+
+    def update(self, message: Vector, blocks: Indices) -> Vector:
+        image = self.device.put(message)
+        change = self.device.xp.zeros_like(image)
+        self.steps.run(Rounds.of([self.own(blocks)]), self.x, image, change, None)
+        return self.device.get(change)
+
+    def sweep(
+        self, image: Vector, seed: list[int], passes: int, narrowed: bool
+    ) -> tuple[Proposal, int]:
+        """Pass over the working set in random order, against a private copy of the image."""
+        rng = np.random.default_rng([*seed, self.owned.start])
+        blocks = np.flatnonzero(self._chosen_blocks()) if narrowed else np.arange(len(self.owned))
+        order = np.concatenate([rng.permutation(blocks) for _ in range(passes)])
+        target, private = self.x + 0.0, self.device.put(image.copy())
+        self.steps.run(Rounds.singles(order), target, private, private, None)
+        return self._propose(target), len(order)
+
+    def extrapolate(self) -> Proposal:
+        """Propose the last stride again, stopping at bounds and where l1 has its kink."""
+        xp, x = self.device.xp, self.x
+        ahead = xp.minimum(
+            xp.maximum(x + (x - self.previous), self._terms.lower), self._terms.upper
+        )
+        if self._kinked:
+            ahead = xp.where((ahead * x <= 0) & (self._terms.l1 > 0), xp.zeros_like(x), ahead)
+        self.previous = x + 0.0
+        return self._propose(ahead)
+
+    def _propose(self, target: Array) -> Proposal:
+        xp, (l1, l2, _, _) = self.device.xp, self._terms
+        self._target, move = target, target - self.x
+        slope = bend = 0.0
+        if self._penalised:
+            weighted = l2 * move
+            slope = float(l1 @ (xp.abs(target) - xp.abs(self.x)) + weighted @ self.x)
+            bend = float(weighted @ move)
+        return Proposal(self.apply(move), slope, bend)
+
+    def commit(self, length: float) -> None:
+        """Take this much of the last proposal."""
+        self.x = self._target if length == 1 else self.x + length * (self._target - self.x)
+
+    def violations(self, most: int) -> Vector:
+        """The highest scores off the support, from the last survey."""
+        scores = self.gauge.scores
+        scores = scores[(scores > 0) & (scores < np.inf)]
+        return np.partition(scores, -most)[-most:] if len(scores) > most else scores
+
+    def choose(self, threshold: float, listed: bool) -> tuple[int, int, Indices | None]:
+        """Work on the support and on what scores this high: its size, entries and blocks."""
+        self.chosen = self.gauge.scores >= threshold
+        which = np.flatnonzero(self.chosen)
+        blocks = None
+        if listed:
+            narrow = len(self.owned) == len(self.chosen)
+            blocks = (which if narrow else np.flatnonzero(self._chosen_blocks())) + self.owned.start
+        return len(which), self.columns.lengths(which), blocks
+
+    def _chosen_blocks(self) -> Array:
+        if len(self.owned) == len(self.chosen):
+            return self.chosen
+        return np.logical_or.reduceat(self.chosen, self.bounds[:-1])
+
+    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise]:
+        which = np.flatnonzero(self.chosen)
+        terms = Coordinatewise(*(term[which] for term in self.terms))
+        return self.columns.select(which), self.point()[which], terms
+
+    def place(self, values: Vector) -> None:
+        """Set `x` on the working set, and forget the last stride."""
+        x = self.point().copy()
+        x[self.chosen] = values
+        self.x, self.previous = self.device.put(x), self.device.put(x.copy())

@@ -1,0 +1,45 @@
+"""Non-negative matrix factorisation under the KL divergence."""
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Matrix
+from rayrbc.errors import InputError, check_count
+from rayrbc.methods.bregman.factors import Factorisation
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import matrix_from
+
+GENERATED_SHAPE = (120, 80)
+
+
+def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0) -> Factorisation:
+    """`min KL(matrix, WH)` over `W, H ≥ 0`. It is not convex: a run finds a stationary point.
+
+    The solution holds `W` and `H`; row `k` of its `x` is `W[:, k]` followed by `H[k]`.
+
+    Args:
+        matrix: Non-negative, dense or sparse; by default, generated counts of the given rank.
+        rank: The number of components, each of which is a block.
+        seed: Seeds the start, and the generated counts.
+    """
+    check_count("rank", rank)
+    check_count("problem.seed", seed, least=0)
+    rng = np.random.default_rng(seed)
+    if matrix is None:
+        left, right = (rng.gamma(0.5, 4.0, (rank, size)) for size in GENERATED_SHAPE)
+        matrix = rng.poisson(left.T @ right)
+    counts = scipy.sparse.csr_array(matrix_from("matrix", matrix), copy=True)
+    counts.eliminate_zeros()
+    if not counts.nnz:
+        raise InputError("matrix is zero everywhere, so there is nothing to factorise.")
+    if counts.data.min() < 0:
+        entries = counts.tocoo()
+        at = np.argmax(entries.data < 0)
+        raise InputError(
+            f"matrix must be non-negative, but holds {entries.data[at]:g} in row "
+            f"{entries.row[at] + 1}, column {entries.col[at] + 1} (counting from 1)."
+        )
+    # The best fit of rank one, shared out unevenly among the components.
+    margins = np.concatenate([counts.sum(axis=1), counts.sum(axis=0)])
+    shares = rng.uniform(0.5, 1.5, (rank, len(margins)))
+    return Factorisation(counts, shares * margins / np.sqrt(rank * counts.sum()))

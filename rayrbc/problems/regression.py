@@ -1,0 +1,104 @@
+"""Sparse regression and classification, and the pieces from which such problems are made."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rayrbc.arrays import Matrix
+from rayrbc.errors import check_positive
+from rayrbc.methods.bregman.composite import Composite
+from rayrbc.methods.bregman.counts import Poisson, ReverseKL
+from rayrbc.methods.bregman.kernels import Burg, Euclidean, Shannon
+from rayrbc.methods.bregman.losses import LeastSquares, Logistic, Loss
+from rayrbc.prox import ElasticNet
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import samples_from
+from rayrbc.readers.samples import binary_labels, prepare
+
+__all__ = [
+    "Burg",
+    "Composite",
+    "Euclidean",
+    "LeastSquares",
+    "Logistic",
+    "Loss",
+    "Poisson",
+    "ReverseKL",
+    "Shannon",
+    "lasso",
+    "logistic",
+]
+
+DEFAULT_L1 = 0.1  # of the largest useful one
+
+
+def lasso(
+    data: PathLike | tuple[Any, Any],
+    *,
+    l1: float | None = None,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    blocks: int | Sequence[int] | None = None,
+) -> Composite:
+    """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`.
+
+    Args:
+        data: A file of samples, or a pair `(X, y)`.
+        l1: By default, a tenth of the smallest weight at which `w = 0` is optimal.
+        intercept: Adds one that is not penalised, as the last entry of the solution.
+        normalize: Scales each row of `X` to unit norm.
+        target: The column of a table that holds `y`; by default the last.
+        blocks: Their number or their sizes; by default, one coordinate each.
+    """
+    samples = samples_from(data, target)
+    loss = LeastSquares(samples.targets)
+    level = float(loss.targets.mean())
+    features = prepare(samples.features, normalize, intercept)
+    return _penalised(features, loss, l1, l2, level if intercept else None, blocks)
+
+
+def logistic(
+    data: PathLike | tuple[Any, Any],
+    *,
+    l1: float | None = None,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    blocks: int | Sequence[int] | None = None,
+) -> Composite:
+    """`lasso` with the mean logistic loss. The larger of the two labels is the positive class."""
+    samples = samples_from(data, target)
+    loss = Logistic(binary_labels(samples.targets))
+    level = 2 * math.atanh(loss.targets.mean())
+    features = prepare(samples.features, normalize, intercept)
+    return _penalised(features, loss, l1, l2, level if intercept else None, blocks)
+
+
+def _penalised(
+    features: Matrix,
+    loss: Loss,
+    l1: float | None,
+    l2: float,
+    intercept: float | None,
+    blocks: int | Sequence[int] | None,
+) -> Composite:
+    """`intercept` is the best one for `w = 0`, where the run starts, or None without one."""
+    notes = []
+    if l1 is None:
+        slopes = loss.gradient(np.full(features.shape[0], intercept or 0.0))
+        l1 = DEFAULT_L1 * float(np.abs(features.T @ slopes).max())
+        notes.append(f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish.")
+    check_positive("l1", l1, or_zero=True)
+    check_positive("l2", l2, or_zero=True)
+    charged: Any = 1.0
+    if intercept is not None:
+        charged = np.append(np.ones(features.shape[1] - 1), 0.0)
+    problem = Composite(features, loss, ElasticNet(l1 * charged, l2 * charged), blocks=blocks)
+    problem.origin[-1] = intercept or 0.0
+    problem.notes += notes
+    return problem
