@@ -44,27 +44,28 @@ class Catalog:
         return first.lstrip("#").strip() if first.startswith("#") else ""
 
     def defaults(self) -> Config:
-        return self._compose("config", [BUILT_IN])
+        return self._compose("config", BUILT_IN)
 
     def primary(self, name: str) -> Config:
         """A whole config of the user's own, such as the `config.yaml` of an earlier run."""
-        return self._compose(self.file("", name.removesuffix(".yaml")).stem, self.folders)
+        file = self.file("", name.removesuffix(".yaml"))
+        return self._compose(file.stem, file.parent)
 
     def option(self, group: str, name: str) -> Config:
         """The keys that `GROUP=NAME` brings."""
         file = self.file(group, name)
-        keys = self._compose(f"{group}/{name}", self.folders).get(group)
+        keys = self._compose(f"{group}/{name}", file.parents[1]).get(group)
         if not isinstance(keys, dict):
             raise InputError(f"{file} holds no keys for `{group}`.")
         return keys | {NAME: name} if TARGET in keys else keys
 
-    def _compose(self, name: str, folders: list[Path]) -> Config:
-        if (name, folders[0]) not in self._composed:
-            self._composed[name, folders[0]] = _compose_with_hydra(name, folders)
-        return copy.deepcopy(self._composed[name, folders[0]])
+    def _compose(self, name: str, home: Path) -> Config:
+        if (name, home) not in self._composed:
+            self._composed[name, home] = _compose_with_hydra(name, home, self.folders)
+        return copy.deepcopy(self._composed[name, home])
 
 
-def _compose_with_hydra(name: str, folders: list[Path]) -> Any:
+def _compose_with_hydra(name: str, home: Path, folders: list[Path]) -> Any:
     # Imported here, since --help needs none of them.
     import hydra
     import yaml
@@ -73,9 +74,9 @@ def _compose_with_hydra(name: str, folders: list[Path]) -> Any:
     from omegaconf import OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
-    others = [QuotedString(f"file://{one}", Quote.single).with_quotes() for one in folders[1:]]
+    others = [QuotedString(f"file://{one}", Quote.single).with_quotes() for one in folders]
     try:
-        with hydra.initialize_config_dir(str(folders[0]), version_base="1.3"):
+        with hydra.initialize_config_dir(str(home), version_base="1.3"):
             composed = hydra.compose(name, [f"hydra.searchpath=[{','.join(others)}]"])
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         cause = str(error).partition("Config search path")[0].strip()

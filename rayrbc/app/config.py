@@ -22,8 +22,7 @@ INCIDENTAL = ("output", "resume", "modules", "tracking.", "checkpoint.", "sweep.
 
 def compose(catalog: Catalog, overrides: Sequence[Override], base: Config | None = None) -> Config:
     """The resolved config. An algorithm or a sampling left to its default has no target yet."""
-    config = dict.fromkeys(PIECES) | catalog.defaults()
-    config |= {group: {} for group in PIECES}
+    config: Config = {group: {} for group in PIECES} | catalog.defaults()
     for key, value in (base or {}).items():
         if isinstance(value, dict) or not isinstance(config.get(key), dict):
             _assign(catalog, config, Override(key, value, adds=key in PIECES or key not in config))
@@ -121,6 +120,7 @@ def _assign(catalog: Catalog, config: Config, override: Override, pending: bool 
     key, value, adds = override
     *headings, leaf = key.split(".")
     group = key.partition(".")[0]
+    adds = adds and (group in PIECES or group not in catalog.defaults())  # the rest is fixed
     # The keys of a default algorithm or sampling are checked once the problem has named it.
     adds = adds or (pending and group in PIECES and TARGET not in config[group])
     node: Any = config

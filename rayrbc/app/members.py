@@ -11,7 +11,7 @@ from typing import Any
 
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.config import PIECES, compose, settings
+from rayrbc.app.config import PIECES, compose, name_of, settings
 from rayrbc.app.overrides import Override, combinations, parse_sweep
 from rayrbc.app.paths import absolute, anchored, input_files
 from rayrbc.app.report.layout import Layout
@@ -51,7 +51,10 @@ class Member:
         """It changes with the settings and with the input files, so no stale run is reused."""
         files = [(file.stat().st_size, file.stat().st_mtime) for file in input_files(self.config)]
         pieces = [self.config[group] for group in PIECES]
-        return f"{slug(self.name)}-{_digest([settings(self.config), pieces, files])[:8]}"
+        digest = _digest([settings(self.config), pieces, files])[:8]
+        # Not the name in a sweep, which changes when another key is swept as well.
+        stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
+        return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
 
 
 class SweepPlan:

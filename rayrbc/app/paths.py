@@ -95,6 +95,6 @@ def _names_a_file(text: str, parameter: inspect.Parameter | None) -> bool:
     # A bare word may as well be a column's name or a choice, so the argument's type decides.
     if parameter is None or parameter.default == text:
         return False
-    if parameter.annotation is parameter.empty:
+    if parameter.annotation in (parameter.empty, Any, object):
         return os.path.isfile(path)
     return "Path" in str(parameter.annotation) and os.path.exists(path)

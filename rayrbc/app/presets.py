@@ -16,7 +16,7 @@ from rayrbc.app.report.layout import Layout, Plot
 from rayrbc.errors import InputError, check_choice, check_count
 
 KEYS = ("experiment", "experiment.size", "experiment.seeds", "experiment.data")
-FIELDS = {
+FIELDS: Config = {
     "overrides": "",
     "seeds": 1,
     "panels": {"": ""},

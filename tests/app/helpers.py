@@ -1,0 +1,91 @@
+"""What the tests of the command share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+GAME = ("problem=minimax", "problem.dimension=40", "problem.blocks=8")
+
+OWN_MODULE = """\
+import os
+import numpy as np
+from rayrbc import operators, problems
+
+def cubic(size, fails=False, dies=False):
+    target = np.arange(size) / size
+    def operator(x):
+        if fails and np.any(x):
+            raise ZeroDivisionError("deep in my operator")
+        if dies and np.any(x):
+            os._exit(1)
+        return x + np.tanh(x) - target
+    return problems.Equation(operators.Function(operator, size, lipschitz=2, cocoercivity=0.5))
+"""
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+class Stored:
+    """A store, read through MLflow's own client."""
+
+    def __init__(self, uri):
+        from mlflow import MlflowClient
+
+        self.uri, self.client = uri, MlflowClient(uri)
+
+    def words(self, experiment):
+        return f"tracking.uri={self.uri}", f"tracking.experiment={experiment}"
+
+    def runs(self, experiment):
+        found = self.client.get_experiment_by_name(experiment)
+        return self.client.search_runs([found.experiment_id]) if found else []
+
+    def steps(self, run, name="residual"):
+        history = self.client.get_metric_history(run.info.run_id, name)
+        return sorted(metric.step for metric in history)
+
+    def artifacts(self, run):
+        return {file.path for file in self.client.list_artifacts(run.info.run_id)}
+
+
+def record(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads(Path(folder, "result.json").read_text(), parse_constant=refuse)
+
+
+def solution(folder):
+    with np.load(Path(folder, "solution.npz")) as arrays:
+        return arrays["x"]
+
+
+def write_own_problem(folder, module):
+    """A problem `cubic`, in a module and a config folder `mine` of the user's own."""
+    (folder / f"{module}.py").write_text(OWN_MODULE)
+    (folder / "mine" / "problem").mkdir(parents=True)
+    config = f"# My own\n_target_: {module}.cubic\nsize: 6\nfails: false\ndies: false\n"
+    (folder / "mine" / "problem" / "cubic.yaml").write_text(config)
+    return "--config-dir", "mine", "problem=cubic"
+
+
+def start(*words, **options):
+    """The command in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen([sys.executable, "-m", "rayrbc", *words], **pipes | options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)

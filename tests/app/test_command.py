@@ -1,0 +1,180 @@
+"""One run from the command line: its folder, its messages and its exit code."""
+
+import contextlib
+import os
+import pty
+import subprocess
+import sys
+import termios
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import rayrbc
+from rayrbc.app.catalog import Catalog
+from tests.app.helpers import GAME, record, solution, start, write_own_problem
+
+
+def write_system(matrix="G.npy", offset="g.npy"):
+    """A system whose solution is (1, -2)."""
+    for name, array in ((matrix, [[2.0, 1.0], [-1.0, 3.0]]), (offset, [0.0, 7.0])):
+        Path(name).parent.mkdir(exist_ok=True)
+        with open(name, "wb") as file:
+            np.save(file, array)
+    return "problem=affine", f"problem.matrix={matrix}", f"problem.offset={offset}"
+
+
+def test_a_run_fills_its_folder_with_what_solve_returns(untracked):
+    code, out, err = untracked(*GAME, "algorithm=rcog", "seed=3", "output=run")
+    expected = rayrbc.solve(rayrbc.problems.minimax(dimension=40, blocks=8), "rcog", seed=3)
+    assert (code, err) == (0, "")
+    assert "Engine:  local" in out
+    assert "Results: run" in out
+    assert "\r" not in out
+    np.testing.assert_array_equal(solution("run"), expected.x)
+    written = record("run")
+    assert (written["format"], written["status"]) == (1, "converged")
+    assert (written["iterations"], written["residual"]) == (expected.iterations, expected.residual)
+    assert {"passes", "seconds", "setup_seconds"} <= written.keys()
+    history = np.genfromtxt("run/history.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(history["residual"], expected.history["residual"])
+    assert Path("run/convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_saved_config_names_the_defaults_and_repeats_the_run_elsewhere(untracked, monkeypatch):
+    untracked(*write_system(), "algorithm.adaptive=false", "stop.max_passes=3", "output=run")
+    saved = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert saved["algorithm"]["_name_"] == rayrbc.problems.affine("G.npy", "g.npy").default_method
+    assert saved["algorithm"]["adaptive"] is False
+    assert saved["sampling"]["_target_"].startswith("rayrbc.samplings.")
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert untracked("--config-dir", "../run").code == 0
+    [again] = Path("outputs").iterdir()
+    np.testing.assert_array_equal(solution(again), solution("../run"))
+    assert untracked("--config-dir", "../run", "algorithm=sboe", "output=sboe").code == 0
+    assert "rayrbc.methods.SBOE" in Path("sboe/config.yaml").read_text()
+
+
+@pytest.mark.parametrize("name", ["my données/G (1).npy", "a,b=c.npy", "l'été [2].npy", "bare"])
+def test_any_file_name_can_be_typed(untracked, name):
+    assert untracked(*write_system(matrix=name), "output=résultat 1.50").code == 0
+    np.testing.assert_allclose(solution("résultat 1.50"), [1, -2], atol=1e-6)
+    saved = yaml.safe_load(Path("résultat 1.50/config.yaml").read_text())
+    assert saved["problem"]["matrix"] == str(Path(name).absolute())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["problem=minmax"], "Did you mean 'minimax'?"),
+        (["algorithm=rcog"], "Name a problem"),
+        (["problem=affine"], "needs problem.matrix=... and problem.offset=..."),
+        (["problem=affine", "problem.matrix=no.mtx", "problem.offset=no.csv"], "does not exist"),
+        (["reprot"], "Did you mean 'report'?"),
+        (["resume=nowhere"], "not a run's folder"),
+        (["--config-dir", "nowhere"], "does not exist"),
+        ([*GAME, "algorithm=arcgo"], "Did you mean 'arcog'?"),
+        ([*GAME, "engine=rey"], "Did you mean 'ray'?"),
+        ([*GAME, "stop.toll=1"], "Did you mean 'stop.tol'?"),
+        ([*GAME, "max_passes=1"], "Did you mean 'stop.max_passes'?"),
+        ([*GAME, "algoritm=og"], "Did you mean 'algorithm'?"),
+        ([*GAME, "algorithm.stepp=1"], "Did you mean 'algorithm.step'?"),
+        ([*GAME, "sampling.size=2"], "belongs to sampling=nice"),
+        ([*GAME, "+problem.colour=red"], "unexpected keyword argument 'colour'"),
+        ([*GAME, "+stop.colour=red"], "Unknown key 'stop.colour'"),
+        ([*GAME, "problem.blocks=41"], "41"),
+        ([*GAME, "stop.tol=small"], "stop.tol must be"),
+        ([*GAME, "stop=1"], "stop.tol"),
+        ([*GAME, "seed=1,2"], "add -m"),
+        ([*GAME, "seed=${nothing}"], "Cannot resolve seed"),
+        ([*GAME, "seed=${"], "seed"),
+        ([*GAME, "seed=[1"], "Cannot read"),
+        ([*GAME, "seed"], "KEY=VALUE"),
+        ([*GAME, "--fast"], "--fast"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_no_folder(untracked, words, message):
+    code, _, err = untracked(*words)
+    assert code == 2
+    assert message in err
+    assert err.count("\n") == 1
+    assert not list(Path().glob("outputs/*"))
+
+
+def test_a_spent_budget_warns_once_and_only_if_a_tolerance_was_asked_for(untracked):
+    code, out, err = untracked(*GAME, "stop.max_iterations=5")
+    assert (code, (out + err).count("Not converged")) == (0, 1)
+    assert untracked(*GAME, "stop.max_iterations=5", "stop.tol=0").err == ""
+    assert len(list(Path("outputs").iterdir())) == 2
+
+
+def test_divergence_is_a_failure_with_advice(untracked):
+    code, out, _ = untracked(*GAME, "algorithm=rcfa", "algorithm.step=1e6", "output=run")
+    assert (code, record("run")["status"]) == (1, "diverged")
+    assert "Try" in out
+
+
+def test_nothing_is_overwritten(untracked):
+    untracked(*GAME, "output=run")
+    before = {file: file.read_bytes() for file in Path("run").iterdir()}
+    code, _, err = untracked(*GAME, "seed=1", "output=run")
+    assert code == 2
+    assert "resume=" in err
+    assert {file: file.read_bytes() for file in Path("run").iterdir()} == before
+    Path("config.yaml").write_text("mine")
+    assert untracked(*GAME, "output=.").code == 2
+    assert Path("config.yaml").read_text() == "mine"
+
+
+def test_an_own_problem_needs_one_module_and_one_config(untracked, tmp_path, monkeypatch):
+    own = write_own_problem(tmp_path, "own_alone")
+    assert "My own" in untracked(*own[:2], "--help").out
+    assert untracked(*own, "stop.max_passes=2", "output=run").code == 0
+    monkeypatch.chdir("mine")
+    sys.path.remove(str(tmp_path))
+    del sys.modules["own_alone"]
+    assert untracked("resume=../run", "stop.max_passes=1000").code == 0
+    x = solution("../run")
+    np.testing.assert_allclose(x + np.tanh(x), np.arange(6) / 6, atol=1e-7)
+
+
+def test_a_whole_config_of_ones_own_builds_on_the_packages(untracked):
+    Path("study.yaml").write_text(
+        "defaults: [config, {override problem: minimax}, _self_]\n"
+        "problem: {dimension: 10}\nstop: {max_iterations: 7}\n"
+    )
+    assert untracked("--config-dir", ".", "--config-name", "study", "output=run").code == 0
+    assert (solution("run").size, record("run")["iterations"]) == (10, 7)
+
+
+def test_help_lists_every_option_without_loading_a_library():
+    check = (
+        "import sys; from rayrbc.app.main import main; main(['--help']);"
+        "assert not {'numpy', 'hydra', 'mlflow', 'ray'} & sys.modules.keys()"
+    )
+    lines = subprocess.check_output([sys.executable, "-c", check], text=True).splitlines()
+    described = {line.split()[0] for line in lines if len(line.split()) > 2}
+    for group in ("problem", "algorithm", "sampling", "experiment"):
+        assert Catalog().files(group).keys() <= described
+
+
+def test_the_engines_keys_are_those_of_the_class():
+    assert Catalog().defaults()["engine"] == {f.name: f.default for f in fields(rayrbc.Engine)}
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    shown = b""
+    with start(*GAME, "tracking.enabled=false", cwd=tmp_path, stdout=theirs) as process:
+        os.close(theirs)
+        with contextlib.suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+            while chunk := terminal.read(4096):
+                shown += chunk
+    assert process.returncode == 0
+    assert b"%|" in shown
+    assert b"Status:  converged" in shown
