@@ -62,8 +62,8 @@ def check_prox(prox: ProxLike, dimension: int, *, trials: int = 100, seed: int =
         change = image(y, step) - near
         if change @ change > change @ (y - x) + 1e-8 * float((y - x) @ (y - x)):
             raise InputError(
-                f"The proximal map is not firmly nonexpansive: with step {step:.3g}, "
-                f"‖Jx - Jy‖² is {change @ change:.3g} and ⟨Jx - Jy, x - y⟩ is {change @ (y - x):.3g}."
+                f"The proximal map is not firmly nonexpansive: with step {step:.3g}, ‖Jx - Jy‖² is "
+                f"{change @ change:.3g} and ⟨Jx - Jy, x - y⟩ is {change @ (y - x):.3g}."
             )
         if np.linalg.norm(image((x + near) / 2, step / 2) - near) > 1e-6 * (1 + np.linalg.norm(x)):
             raise InputError(

@@ -30,7 +30,7 @@ class Constants:
 
     @property
     def alignment(self) -> float:
-        """`βL`: 1 for a gradient, 0 for a rotation, and -1 for the gradient of a concave function."""
+        """`βL`: 1 for a convex function's gradient, 0 for a right-angle turn, -1 for `-I`."""
         return self.cocoercivity * self.lipschitz
 
     @property
@@ -52,7 +52,7 @@ def constants_of(operator: Operator, point: Vector) -> Constants:
 
 
 def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) -> Constants:
-    """Search a Krylov space of the Jacobian for the most stretched and the most turned direction."""
+    """Search a Krylov space of the Jacobian for the most stretched and most turned directions."""
     value = np.array(evaluate(point))
     if not np.all(np.isfinite(value)):
         raise InputError("The operator returns NaN or infinity at the starting point.")

@@ -10,26 +10,8 @@ from threadpoolctl import threadpool_limits
 from rayrbc.arrays import Device
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.host import ShardHost
+from rayrbc.engines.ray.packing import pack, unpack
 from rayrbc.protocol import Coordinator, Shard, Team
-
-LARGE_ARRAY_BYTES = 100_000  # from here on, Ray's shared memory beats a copy in the call
-
-
-def _pack(value: Any) -> Any:
-    """Small values as bytes, which Ray passes on far faster than it serialises arrays."""
-    large: list[pickle.PickleBuffer] = []
-
-    def in_band(buffer: pickle.PickleBuffer) -> bool:
-        if memoryview(buffer).nbytes >= LARGE_ARRAY_BYTES:
-            large.append(buffer)
-        return not large
-
-    packed = pickle.dumps(value, protocol=5, buffer_callback=in_band)
-    return [value] if large else packed
-
-
-def _unpack(packed: Any) -> Any:
-    return pickle.loads(packed) if isinstance(packed, bytes) else packed[0]
 
 
 class Worker:
@@ -39,8 +21,8 @@ class Worker:
         self.host = ShardHost(shard, device)
         threadpool_limits(threads)  # after loading, which may have brought in more libraries
 
-    def call(self, action: str, arguments: Any) -> Any:
-        return _pack(self.host.call(action, _unpack(arguments)))
+    def call(self, request: Any) -> Any:
+        return pack(self.host.call(*unpack(request)))
 
 
 class RayTeam(Team):
@@ -51,25 +33,25 @@ class RayTeam(Team):
         self._open: dict[int, Any] = {}
 
     def ask_each(self, action: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        return self._gather(action, {worker: _pack(given) for worker, given in arguments.items()})
+        return self._gather({worker: pack((action, given)) for worker, given in arguments.items()})
 
     def ask(self, action: str, *arguments: Any) -> list[Any]:
-        packed = _pack(arguments)
-        shared = packed if isinstance(packed, bytes) else ray.put(packed)
-        return self._gather(action, dict.fromkeys(range(self.size), shared))
+        request = pack((action, arguments))
+        shared = request if isinstance(request, bytes) else ray.put(request)
+        return self._gather(dict.fromkeys(range(self.size), shared))
 
-    def _gather(self, action: str, packed: Mapping[int, Any]) -> list[Any]:
-        calls = [self.workers[worker].call.remote(action, one) for worker, one in packed.items()]
-        return [_unpack(answer) for answer in ray.get(calls)]
+    def _gather(self, requests: Mapping[int, Any]) -> list[Any]:
+        calls = [self.workers[worker].call.remote(request) for worker, request in requests.items()]
+        return [unpack(answer) for answer in ray.get(calls)]
 
     def send(self, worker: int, action: str, *arguments: Any) -> None:
-        self._open[worker] = self.workers[worker].call.remote(action, _pack(arguments))
+        self._open[worker] = self.workers[worker].call.remote(pack((action, arguments)))
 
     def receive(self, worker: int | None = None) -> tuple[int, Any]:
         if worker is None:
             [ready], _ = ray.wait(list(self._open.values()))
             worker = next(worker for worker, call in self._open.items() if call == ready)
-        return worker, _unpack(ray.get(self._open.pop(worker)))
+        return worker, unpack(ray.get(self._open.pop(worker)))
 
 
 class DriverHost:

@@ -97,7 +97,7 @@ def _private_home() -> Path:
     home = tempfile.mkdtemp(prefix="rayrbc-")
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     token = Path(home, ".ray", "auth_token")  # Ray would make one too, but print a line about it
-    token.parent.mkdir()
+    token.parent.mkdir(mode=0o700)
     token.touch(mode=0o600)
     token.write_text(secrets.token_hex(32))
     return Path(home)

@@ -16,7 +16,7 @@ from rayrbc.methods.momentum import Decay
 
 @dataclass
 class Schedule:
-    """With a decay, `step` scales its weights. Without, `a = step + optimism` and `b = optimism`."""
+    """`step` scales a decay's weights. Without one, `a = step + optimism` and `b = optimism`."""
 
     step: float
     optimism: float = 0.0

@@ -48,7 +48,9 @@ class EquationShard(Shard):
         self._apply(message)
         if self.rows:
             blocks = compiled.read_only(blocks)
-            return compiled.directions(self.rows, self.bounds, blocks, *self.copy, message.weights)
+            return compiled.directions(
+                self.rows, self.bounds, blocks, self.anchor, self.velocity, message.weights
+            )
         a, b, lag, previous_lag = message.weights
         slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
         if self.operator.by_block and slices != [self.span]:
@@ -111,22 +113,28 @@ class EquationShard(Shard):
         return self._diagonal
 
     def _apply(self, message: Changes) -> None:
-        news = np.stack([message.anchor, message.velocity])
         if (where := message.coordinates) is None:
-            self.copy = news
+            self.anchor, self.velocity = np.array(message.anchor), np.array(message.velocity)
             if self.tracked:
-                self.images = np.stack([self.tracked.matrix @ vector for vector in news])
+                self.images = [
+                    self.tracked.matrix @ self.anchor,
+                    self.tracked.matrix @ self.velocity,
+                ]
             return
         if self.tracked and where.size:
-            differences = np.zeros_like(self.copy)
-            differences[:, where] = news - self.copy[:, where]
+            differences = np.zeros((2, self.anchor.size))
+            differences[:, where] = (
+                message.anchor - self.anchor[where],
+                message.velocity - self.velocity[where],
+            )
             ordered = np.unique(where)
             for columns in _runs(ordered, ordered + 1):
-                self.images += (self.tracked.matrix[:, columns] @ differences[:, columns].T).T
-        self.copy[:, where] = news
+                for image, difference in zip(self.images, differences, strict=True):
+                    image += self.tracked.matrix[:, columns] @ difference[columns]
+        self.anchor[where], self.velocity[where] = message.anchor, message.velocity
 
     def _values(self, lag: float, slices: list[slice]) -> Array:
-        x = self.copy[0] - lag * self.copy[1]
+        x = self.anchor - lag * self.velocity
         if self.tracked and isinstance(self.operator, ForwardFirst):
             forward = self.images[0] - lag * self.images[1] + self.tracked.offset
             return self.operator.given_forward(x, forward, slices)

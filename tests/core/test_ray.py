@@ -1,0 +1,191 @@
+"""The Ray engine on an embedded cluster."""
+
+import ipaddress
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import psutil
+import pytest
+import ray
+
+import rayrbc
+from rayrbc import ClusterError, Engine, InputError
+from rayrbc.operators import Affine, Operator
+from rayrbc.problems import Equation, affine, minimax
+from rayrbc.problems.equations import systems
+from rayrbc.samplings import Sampling
+from tests.core.processes import actors, eventually
+from tests.rootfinding.cases import game
+from tests.support import StrictDevice
+
+GAME = minimax(60, blocks=12)
+SHORT = {"sampling": "nice", "tol": 0, "max_passes": 15}
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(result.x, expected.x, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3])
+def test_workers_agree_with_the_local_engine(workers):
+    result = rayrbc.solve(GAME, engine=Engine("ray", workers), **SHORT)
+    assert result.engine.startswith(f"ray, {workers} worker")
+    assert_same(result, rayrbc.solve(GAME, engine="local", **SHORT))
+    assert result.residual > 1e-6  # so that they agree on the path, not just on its end
+
+
+def test_a_users_operator_proximal_map_and_sampling_run_unchanged():
+    matrix, offset = game()
+
+    class Cubic(Operator):
+        dimension = 24
+
+        def block(self, x, rows):
+            return matrix[rows] @ x + offset[rows] + x[rows] ** 3
+
+    class Neighbours(Sampling):
+        def marginals(self, blocks):
+            return np.full(blocks, 2 / blocks)
+
+        def draw(self, rng, blocks):
+            return (rng.integers(blocks) + np.arange(2)) % blocks
+
+    problem = Equation(Cubic(), lambda x, step: np.maximum(x, 0), blocks=6)
+    results = [
+        rayrbc.solve(problem, sampling=Neighbours(), max_passes=10, engine=engine)
+        for engine in (Engine(workers=2), "local")
+    ]
+    assert_same(*results)
+
+
+def test_a_file_is_sent_shard_by_shard_and_kept_on_a_device(monkeypatch, tmp_path):
+    np.save(tmp_path / "G.npy", GAME.operator.matrix)
+    expected = rayrbc.solve(affine(tmp_path / "G.npy", np.ones(60)), **SHORT)
+    monkeypatch.setattr(systems, "LARGEST_READ_WHOLE", 10)
+    engine = Engine("ray", 2, device=StrictDevice())
+    assert_same(
+        rayrbc.solve(affine(tmp_path / "G.npy", np.ones(60)), engine=engine, **SHORT), expected
+    )
+
+
+@pytest.mark.parametrize("mode", ["sweeps", "async"])
+def test_other_modes_converge(mode):
+    result = rayrbc.solve(
+        GAME, "rcfa", sampling="nice", engine=Engine(workers=2, mode=mode, staleness=2)
+    )
+    assert result.converged
+    assert np.linalg.norm(GAME.operator(result.x)) <= 1e-8 * np.linalg.norm(
+        GAME.operator(GAME.origin)
+    )
+    if mode == "async":
+        assert 1 <= result.history["staleness_max"].max() <= 2
+
+
+def test_blocks_move_away_from_a_slow_worker(tmp_path):
+    class SlowAtFirst(Affine):
+        def block(self, x, rows):
+            if self.held.start == 0:
+                threading.Event().wait(0.003 * (rows.stop - rows.start))
+            return super().block(x, rows)
+
+        def restrict(self, rows):
+            (tmp_path / f"{rows.start}-{rows.stop}").touch()
+            return super().restrict(rows)
+
+    problem = Equation(SlowAtFirst(*game()), blocks=24)
+    problem.calibration(rescale=True)
+    engine = Engine("ray", 2, mode="async")
+    result = rayrbc.solve(problem, "rcfa", sampling="full", engine=engine, tol=1e-12)
+    assert result.converged
+    assert min(int(file.name[2:]) for file in tmp_path.glob("0-*")) < 8
+
+
+def test_a_lost_worker_and_a_lost_driver_cost_no_accuracy():
+    victims = ["Worker", "DriverHost"]
+
+    def kill(progress):
+        if victims and progress.record["passes"] >= 12 - 3 * len(victims):
+            actors(victims.pop())[0].kill()
+
+    assert eventually(lambda: not actors("Worker") and not actors("DriverHost"))
+    result = rayrbc.solve(GAME, engine=Engine("ray", 2), callback=kill, checkpoint_every=0, **SHORT)
+    assert not victims
+    assert "A process was lost" in result.notes[0]
+    assert_same(result, rayrbc.solve(GAME, **SHORT))
+    assert np.all(np.diff(result.history["iterations"]) > 0)
+
+
+class Failing(Affine):
+    """Works in the test's process, and fails in any other."""
+
+    def __init__(self, fail):
+        super().__init__(np.eye(4), np.ones(4))
+        self.fail, self.home = fail, os.getpid()
+
+    def block(self, x, rows):
+        return super().block(x, rows) if os.getpid() == self.home else self.fail()
+
+
+def test_recovery_is_bounded():
+    with pytest.raises(ClusterError, match="losing a process 2 times"):
+        rayrbc.solve(Equation(Failing(lambda: os._exit(1))), engine=Engine("ray", 1, restarts=1))
+
+
+def test_a_users_exception_arrives_with_its_traceback_and_is_not_retried(tmp_path):
+    def my_faulty_code():
+        with (tmp_path / "calls").open("a") as calls:
+            calls.write("x")
+        return 1 / 0
+
+    with pytest.raises(ZeroDivisionError, match="in my_faulty_code"):
+        rayrbc.solve(Equation(Failing(my_faulty_code)), engine=Engine("ray", 1))
+    assert (tmp_path / "calls").read_text() == "x"
+
+
+def test_a_problem_that_cannot_be_sent_is_named():
+    with pytest.raises(InputError, match="cannot be sent to Ray's workers"):
+        rayrbc.solve(Equation(Failing(threading.Lock())), engine=Engine("ray", 1))
+
+
+def test_too_many_workers_fail_with_the_numbers():
+    with pytest.raises(
+        ClusterError, match=r"needs 5000 CPUs and 0 GPUs, and the cluster has \d+ CPUs"
+    ):
+        rayrbc.solve(minimax(10_000, blocks=5000), engine=Engine("ray", 5000))
+
+
+def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback():
+    addresses = set()
+
+    def note_sockets(progress):
+        for process in psutil.Process().children(recursive=True):
+            for link in process.net_connections("inet") if process.is_running() else ():
+                addresses.update(end.ip for end in (link.laddr, link.raddr) if end)
+
+    rayrbc.solve(GAME, engine="ray", max_iterations=0, callback=note_sockets)
+    assert addresses
+    for address in map(ipaddress.ip_address, addresses):
+        assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
+    assert eventually(lambda: not actors("Worker") and not actors("DriverHost"))
+    assert eventually(
+        lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"]
+    )
+
+
+def test_an_embedded_cluster_ends_with_its_program_and_leaves_the_home_alone(tmp_path):
+    program = (
+        "import psutil, rayrbc; rayrbc.solve(rayrbc.problems.minimax(4), engine='ray', "
+        "callback=lambda _: print(*(p.pid for p in psutil.Process().children(True))) or True)"
+    )
+    environment = os.environ | {"HOME": str(tmp_path)}
+    pids = subprocess.check_output([sys.executable, "-c", program], env=environment).split()
+    assert len(pids) > 3
+
+    def alive(pid):
+        return psutil.pid_exists(pid) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+
+    assert eventually(lambda: not any(alive(int(pid)) for pid in pids))
+    assert not list(tmp_path.iterdir())
