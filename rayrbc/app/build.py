@@ -12,7 +12,7 @@ import numpy as np
 from hydra.errors import InstantiationException
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.config import completed, name_of, resolved
+from rayrbc.app.config import completed, name_of, resolved, unknown_key
 from rayrbc.app.paths import locate
 from rayrbc.engines.settings import Engine
 from rayrbc.errors import InputError
@@ -93,9 +93,13 @@ def solver_options(config: Config) -> dict[str, Any]:
 def _instantiate(group: str, piece: Config, kind: type) -> Any:
     title = f"{group}={name_of(piece)}"
     arguments = {key: value for key, value in piece.items() if not key.startswith("_")}
+    signature = inspect.signature(locate(piece[TARGET]))
     try:
-        inspect.signature(locate(piece[TARGET])).bind(*piece.get("_args_", ()), **arguments)
+        signature.bind(*piece.get("_args_", ()), **arguments)
     except TypeError as error:
+        for key in sorted(arguments.keys() - signature.parameters.keys()):
+            known = [f"{group}.{name}" for name in signature.parameters]
+            raise unknown_key(f"{group}.{key}", known or [group]) from error
         raise InputError(f"{title} does not fit {piece[TARGET]}: {error}.") from error
     try:
         nameless = {key: value for key, value in piece.items() if key != NAME}

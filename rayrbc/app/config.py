@@ -17,7 +17,10 @@ from rayrbc.errors import InputError, suggestion
 PIECES = ("problem", "algorithm", "sampling")
 GROUPS = (*PIECES, "engine")
 # These say where a run goes and how it is watched, and nothing about what it computes.
-INCIDENTAL = ("output", "resume", "modules", "tracking.", "checkpoint.", "sweep.", "engine.address")
+INCIDENTAL = (
+    *("output", "resume", "modules", "tracking.", "checkpoint.", "sweep."),
+    *("engine.address", "engine.restarts", "engine.wait_seconds"),
+)
 
 
 def compose(catalog: Catalog, overrides: Sequence[Override], base: Config | None = None) -> Config:
@@ -25,7 +28,9 @@ def compose(catalog: Catalog, overrides: Sequence[Override], base: Config | None
     config: Config = {group: {} for group in PIECES} | catalog.defaults()
     for key, value in (base or {}).items():
         if isinstance(value, dict) or not isinstance(config.get(key), dict):
-            _assign(catalog, config, Override(key, value, adds=key in PIECES or key not in config))
+            # An unknown key may be there for `${...}` to refer to, unless it looks mistyped.
+            adds = key in PIECES or not difflib.get_close_matches(key, config, cutoff=0.85)
+            _assign(catalog, config, Override(key, value, adds))
         elif value is not None:
             overrides = [Override(key, value), *overrides]  # such as `algorithm: rcog`
     chosen = {
@@ -36,6 +41,8 @@ def compose(catalog: Catalog, overrides: Sequence[Override], base: Config | None
     for override in overrides:
         if override.key not in chosen or isinstance(override.value, dict):
             _assign(catalog, config, override)
+    if not isinstance(config["tracking"]["enabled"], bool):
+        raise InputError("tracking.enabled must be true or false.")
     if TARGET not in config["problem"]:
         names = ", ".join(catalog.files("problem"))
         raise InputError(f"Name a problem, as problem=NAME. Choose from: {names}.")

@@ -74,6 +74,10 @@ class RunFolder:
             if not self._was_there:
                 self.path.rmdir()
 
+    def has_results(self) -> bool:
+        needed = ("config.yaml", "solution.npz", "history.csv", "result.json")
+        return all((self.path / name).exists() for name in needed)
+
     def has_checkpoint(self) -> bool:
         return any(self.path.glob("checkpoint-*.npz"))
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.config import PIECES, compose, name_of, settings
+from rayrbc.app.config import GROUPS, PIECES, compose, name_of, settings
 from rayrbc.app.overrides import Override, combinations, parse_sweep
 from rayrbc.app.paths import absolute, anchored, input_files
 from rayrbc.app.report.layout import Layout
@@ -78,7 +78,8 @@ def multirun(catalog: Catalog, arguments: Sequence[str], base: Config | None) ->
         Member.of(catalog, base, overrides, label(overrides, swept) or "run")
         for overrides in combinations(axes)
     ]
-    return SweepPlan(f"Sweep over {', '.join(swept) or 'nothing'}", members)
+    problems = dict.fromkeys(name_of(member.config["problem"]) for member in members)
+    return SweepPlan(f"{', '.join(problems)} by {', '.join(swept) or 'itself'}", members)
 
 
 def swept_keys(axes: Sequence[Sequence[Override]]) -> list[str]:
@@ -90,7 +91,12 @@ def swept_keys(axes: Sequence[Sequence[Override]]) -> list[str]:
 
 
 def label(overrides: Sequence[Override], keys: Sequence[str]) -> str:
-    return " ".join(str(override) for override in overrides if override.key in keys)
+    """Short, since MLflow's tables cut names off: `rcog step=0.1 seed=3`."""
+    return " ".join(
+        str(value) if key in GROUPS else f"{key.removeprefix('algorithm.')}={value}"
+        for key, value, _ in overrides
+        if key in keys
+    )
 
 
 def slug(text: str) -> str:

@@ -26,9 +26,6 @@ class Override(NamedTuple):
     value: Any
     adds: bool = False
 
-    def __str__(self) -> str:
-        return f"{self.key}={self.value}"
-
 
 def parse_sweep(arguments: Iterable[str]) -> list[list[Override]]:
     """For each key, the values that it takes. Of two arguments for a key, the later counts."""

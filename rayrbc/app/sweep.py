@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from rayrbc.app import console, exits
 from rayrbc.app.build import Builder
 from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.folder import RunFolder, record_of
+from rayrbc.app.folder import RunFolder
 from rayrbc.app.members import Member, SweepPlan
 from rayrbc.app.run import Run
 from rayrbc.app.tracking.log import RunLog
@@ -54,7 +54,8 @@ class Sweep:
         return self._conclude()
 
     def _finished(self, member: Member) -> Config | None:
-        record = RunFolder(self.plan.folder / member.folder_name).record()
+        folder = RunFolder(self.plan.folder / member.folder_name)
+        record = folder.record() if folder.has_results() else None
         return record if record and record["status"] != "interrupted" else None
 
     def _run_all(self, members: list[Member]) -> None:
@@ -83,9 +84,9 @@ class Sweep:
         try:
             with folder.held(new_run=False) as key:
                 run = Run(member.config, folder, self._log(member, folder, key))
-                record = record_of(result := run.execute(self.builder, solver))
+                result = run.execute(self.builder, solver)
             detail = f"residual {result.residual:.2e}, {result.passes:,.6g} passes"
-            self._note(member, record["status"], f"{detail}, {result.seconds:.3g} s")
+            self._note(member, result.status, f"{detail}, {result.seconds:.3g} s")
         except KeyboardInterrupt:
             self._note(member, "interrupted", "")
         except Exception as error:

@@ -27,7 +27,8 @@ def serve(arguments: Sequence[str], port: int) -> int:
         socket.create_server((HOST, port)).close()
     except (OSError, OverflowError) as error:
         raise InputError(f"Port {port} is not free ({error}). Name another with --port.") from error
-    console.say(f"MLflow will be at http://{HOST}:{port} in a few seconds. Ctrl-C ends it.")
+    page = f"http://{HOST}:{port}/#/experiments?workflowType=machine_learning"
+    console.say(f"MLflow will be at {page} in a few seconds. Ctrl-C ends it.")
     server = ["server", "--host", HOST, "--port", str(port), "--workers", "1"]
     only_the_pages = {
         "MLFLOW_BACKEND_STORE_URI": uri,

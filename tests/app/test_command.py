@@ -84,7 +84,7 @@ def test_any_file_name_can_be_typed(untracked, name):
         ([*GAME, "algoritm=og"], "Did you mean 'algorithm'?"),
         ([*GAME, "algorithm.stepp=1"], "Did you mean 'algorithm.step'?"),
         ([*GAME, "sampling.size=2"], "belongs to sampling=nice"),
-        ([*GAME, "+problem.colour=red"], "unexpected keyword argument 'colour'"),
+        ([*GAME, "+problem.colour=red"], "Unknown key 'problem.colour'"),
         ([*GAME, "+stop.colour=red"], "Unknown key 'stop.colour'"),
         ([*GAME, "problem.blocks=41"], "41"),
         ([*GAME, "stop.tol=small"], "stop.tol must be"),
@@ -149,6 +149,8 @@ def test_a_whole_config_of_ones_own_builds_on_the_packages(untracked):
     )
     assert untracked("--config-dir", ".", "--config-name", "study", "output=run").code == 0
     assert (solution("run").size, record("run")["iterations"]) == (10, 7)
+    Path("config.yaml").write_text("problem: minimax\nstopp: {tol: 0}\n")
+    assert "Did you mean 'stop'?" in untracked("--config-dir", ".").err
 
 
 def test_help_lists_every_option_without_loading_a_library():

@@ -111,12 +111,12 @@ def test_the_report_of_a_sweep_labels_its_curves(tracked, command, store, tmp_pa
 
 def trace(values, instance="0"):
     columns = {"passes": np.arange(len(values), dtype=float), "residual": np.array(values)}
-    return Trace("", "", instance, "converged", 0, columns)
+    return Trace("", "", "converged", {"problem.seed": instance}, columns)
 
 
-def test_a_run_that_ended_keeps_its_last_value_in_the_mean():
-    [band] = bands({"a": [trace([1, 0.5]), trace([1, 0.3, 0.1])]}, Plot(), "passes").values()
-    np.testing.assert_allclose(band, [[0, 1, 2], [1, 0.4, 0.3], [1, 0.3, 0.1], [1, 0.5, 0.5]])
+def test_a_run_that_ended_keeps_its_last_value_in_the_geometric_mean():
+    [band] = bands({"a": [trace([9.0, 8.0]), trace([9.0, 2.0, 0.5])]}, Plot(), "passes").values()
+    np.testing.assert_allclose(band, [[0, 1, 2], [9, 4, 2], [9, 2, 0.5], [9, 8, 8]])
 
 
 def test_the_best_seen_is_that_of_the_same_instance():
@@ -136,7 +136,7 @@ def test_runs_are_labelled_by_what_tells_them_apart():
     runs = [
         common | {"algorithm": "rcog", "algorithm.step": "1", "seed": "0"},
         common | {"algorithm": "rcog", "algorithm.step": "2", "seed": "1"},
-        common | {"algorithm": "arcog", "algorithm.step": "null", "algorithm.damping": "3"},
+        common | {"algorithm": "arcog", "algorithm.damping": "3"},
         common | {"algorithm": "rcog", "algorithm.step": "1", "problem.data": "/sets/leu"},
     ]
     assert placed(runs) == [

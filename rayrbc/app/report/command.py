@@ -13,7 +13,7 @@ from rayrbc.app.members import SweepPlan, slug
 from rayrbc.app.overrides import parse
 from rayrbc.app.paths import absolute
 from rayrbc.app.report.curves import Section, Trace
-from rayrbc.app.report.grouping import placed, shared
+from rayrbc.app.report.grouping import placed
 from rayrbc.app.report.layout import Layout, Plot
 from rayrbc.app.report.page import write_report
 from rayrbc.app.tracking.log import params_of
@@ -57,20 +57,18 @@ def report(arguments: Sequence[str], tracker: Tracker) -> int:
 def report_experiment(plan: SweepPlan) -> None:
     """It needs no store, so that the report is there even if MLflow is not."""
     assert plan.layout is not None
-    traces, params = [], []
+    traces = []
     for member in plan.members:
         folder = RunFolder(plan.folder / member.folder_name)
         record = folder.record()
-        params.append(params_of(folder.config() if record else member.config))
+        params = params_of(folder.config() if record else member.config)
         files = [folder.path / name for name in plan.layout.pictures]
         pictures = {file.name: file.read_bytes() for file in files if file.exists()}
         status, history = (record["status"], folder.history()) if record else ("failed", {})
         place = member.tags["panel"], member.tags["curve"]
-        traces.append(_trace(place, params[-1], status, history, pictures))
+        traces.append(Trace(*place, status, params, history, pictures))
     name = plan.members[0].config["tracking"]["experiment"]
-    page = write_report(
-        name, [Section(plan.layout, traces, shared(params))], plan.folder / "report"
-    )
+    page = write_report(name, [Section(plan.layout, traces)], plan.folder / "report")
     console.say(f"Report:  {console.short(page)}")
 
 
@@ -100,11 +98,10 @@ class _Source:
         self.tracker, self.uri = tracker, uri
 
     def section(self, layout: Layout, runs: list[StoredRun]) -> Section:
-        params = [run.params for run in runs]
         if layout.curves:
             places = [(run.tags.get("panel", ""), run.tags["curve"]) for run in runs]
         else:
-            places = placed(params)
+            places = placed([run.params for run in runs])
         wanted = {*TABLE_COLUMNS, *(column for plot in layout.plots for column in (plot.x, plot.y))}
         traces: list[Trace] = []
         for run, place in zip(runs, places, strict=True):
@@ -112,20 +109,9 @@ class _Source:
             history = {name: np.array(values) for name, values in columns.items()}
             has_pictures = any(trace.pictures and trace.panel == place[0] for trace in traces)
             pictures = {} if has_pictures else self._pictures(run, layout.pictures)
-            traces.append(_trace(place, run.params, run.tags["status"], history, pictures))
-        return Section(layout, traces, shared(params))
+            traces.append(Trace(*place, run.tags["status"], run.params, history, pictures))
+        return Section(layout, traces)
 
     def _pictures(self, run: StoredRun, names: list[str]) -> dict[str, bytes]:
         found = {name: self.tracker.ask(self.uri, "artifact", run.id, name) for name in names}
         return {name: png for name, png in found.items() if png}
-
-
-def _trace(
-    place: tuple[str, str],
-    params: dict[str, str],
-    status: str,
-    history: dict[str, np.ndarray],
-    pictures: dict[str, bytes],
-) -> Trace:
-    instance = params.get("problem.seed", "")
-    return Trace(*place, instance, status, float(params["stop.tol"]), history, pictures)

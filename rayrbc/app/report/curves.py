@@ -19,11 +19,14 @@ class Trace:
 
     panel: str
     curve: str
-    instance: str  # the seed of its generated data
     status: str
-    tol: float
+    settings: dict[str, str]
     history: dict[str, Vector]  # empty if the run failed
     pictures: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def instance(self) -> str | None:
+        return self.settings.get("problem.seed")
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,12 @@ class Section:
 
     layout: Layout
     traces: list[Trace]
-    settings: dict[str, str]  # those that all the runs share
 
     @property
     def tol(self) -> float:
         """One that every run set out to reach."""
-        return self.layout.tol or max(trace.tol for trace in self.traces) or DEFAULT_TOL
+        loosest = max(float(trace.settings["stop.tol"]) for trace in self.traces)
+        return self.layout.tol or loosest or DEFAULT_TOL
 
     @property
     def labels(self) -> list[str]:
@@ -72,7 +75,7 @@ def bands(curves: dict[str, list[Trace]], plot: Plot, x: str) -> dict[str, Band]
         ]
         finite = [(xs[ok], ys[ok]) for xs, ys in lines if (ok := np.isfinite(xs + ys)).any()]
         if finite:
-            found[label] = _band(finite, plot.scale == "log")
+            found[label] = _logarithmic_band(finite) if plot.scale == "log" else _band(finite)
     return found
 
 
@@ -109,16 +112,19 @@ def _values(trace: Trace, plot: Plot, curves: dict[str, list[Trace]]) -> Vector:
     return values - seen[np.isfinite(seen)].min(initial=np.inf)
 
 
-def _band(lines: list[tuple[Vector, Vector]], logarithmic: bool) -> Band:
+def _band(lines: list[tuple[Vector, Vector]]) -> Band:
     """A run that has ended keeps its last value, so the mean does not jump when it drops out."""
     grid = np.unique(np.concatenate([xs for xs, _ in lines]))
     if grid.size > MOST_POINTS:
         grid = grid[np.linspace(0, grid.size - 1, MOST_POINTS).astype(int)]
-    if logarithmic:
-        # Zero has no place on the axis, so it is drawn as the least value that has one.
-        least = min(ys[ys > 0].min(initial=np.inf) for _, ys in lines)
-        floor = least if np.isfinite(least) else np.nan
-        values = np.exp([np.interp(grid, xs, np.log(np.maximum(ys, floor))) for xs, ys in lines])
-    else:
-        values = np.array([np.interp(grid, xs, ys) for xs, ys in lines])
+    values = np.array([np.interp(grid, xs, ys) for xs, ys in lines])
     return Band(grid, values.mean(axis=0), values.min(axis=0), values.max(axis=0))
+
+
+def _logarithmic_band(lines: list[tuple[Vector, Vector]]) -> Band:
+    """With the geometric mean, since the plain one would just follow the slowest run."""
+    # Zero has no place on the axis, so it is drawn as the least value that has one.
+    least = min(ys[ys > 0].min(initial=np.inf) for _, ys in lines)
+    floor = least if np.isfinite(least) else np.nan
+    band = _band([(xs, np.log(np.maximum(ys, floor))) for xs, ys in lines])
+    return Band(band.x, *np.exp(band[1:]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from rayrbc.app.report.curves import Band
 from rayrbc.app.report.layout import Plot
@@ -16,7 +16,7 @@ from rayrbc.result import Result
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
-DASHES = ("-", "--", "-.", ":")
+DASHES = ("-", "--", "-.", (0, (3, 1)))
 AXIS_NAMES = {"iterations": "rounds"}
 HEADROOM = 1e4  # above the highest start; a diverging curve would flatten all others
 
@@ -81,12 +81,19 @@ def _dress(axes: Any, x: str, y: str, logarithmic: bool) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     if logarithmic:
         axes.set_yscale("log")
-        plain = FuncFormatter(lambda value, _: f"{value:.3g}".replace("e-0", "e-"))
-        axes.yaxis.set_major_formatter(plain)
         low, high = axes.get_ylim()
-        axes.yaxis.set_minor_formatter(plain if high < 10 * low else NullFormatter())
-        if high > 1000 * low:
+        if high > 100 * low:
+            axes.yaxis.set_major_formatter(_power_of_ten)
             axes.minorticks_off()
+        else:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:.6g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _power_of_ten(value: float, position: int) -> str:
+    """In plain text, which is drawn much faster than Matplotlib's formulas."""
+    return "10" + f"{np.log10(value):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def _png(figure: Figure) -> bytes:

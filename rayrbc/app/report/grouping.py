@@ -26,9 +26,8 @@ def placed(runs: Sequence[Settings]) -> list[tuple[str, str]]:
 
 
 def shared(runs: Sequence[Settings]) -> Settings:
-    """The settings that are the same in all runs, and not left automatic."""
-    same = {key: value for key, value in runs[0].items() if all(r.get(key) == value for r in runs)}
-    return {key: value for key, value in sorted(same.items()) if value != "null"}
+    """The settings that are the same in all runs."""
+    return dict(sorted(set.intersection(*(set(run.items()) for run in runs))))
 
 
 def _part(run: Settings, of_problem: bool) -> Settings:
@@ -41,13 +40,16 @@ def _part(run: Settings, of_problem: bool) -> Settings:
 
 
 def _labels(runs: list[Settings], head: str) -> list[str]:
-    """The name under `head`, and each setting that tells a run from others."""
+    """The name under `head`, the input files, and each setting that tells a run from others."""
 
     def tells_apart(key: str, run: Settings) -> bool:
         # An option's own key counts only among the runs that chose that option.
         group = key.partition(".")[0]
+        group = head if key == "sampling" else group  # which an algorithm brings with it
         peers = [other for other in runs if key == group or other.get(group) == run.get(group)]
-        return any(other.get(key) != run[key] for other in peers)
+        return PurePath(run[key]).is_absolute() or any(
+            other.get(key) != run[key] for other in peers
+        )
 
     def shown(key: str, value: str) -> str:
         files = {other.get(key, "") for other in runs}

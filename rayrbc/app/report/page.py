@@ -13,6 +13,7 @@ from rayrbc.app.exits import NotSaved
 from rayrbc.app.members import slug
 from rayrbc.app.report.curves import Section, Trace, bands, reaches, time_to
 from rayrbc.app.report.figures import draw_panel
+from rayrbc.app.report.grouping import shared
 
 
 def write_report(name: str, sections: list[Section], folder: Path) -> Path:
@@ -42,19 +43,25 @@ def _section(section: Section, pictures: dict[str, bytes]) -> dict[str, Any]:
 
     panels = []
     for title, curves in section.panels.items():
-        files, absent = [], []
+        files = []
         for plot in section.layout.plots:
             by_axis = {x: bands(curves, plot, x) for x in (plot.x, "seconds")}
             if by_axis[plot.x]:
                 png = draw_panel(title, plot, by_axis, section.labels)
                 files.append(keep(f"{title[:50]} {plot.y}", png))
-            else:
-                absent.append(plot)
         own = next((t.pictures for traces in curves.values() for t in traces if t.pictures), {})
         files += [keep(f"{title[:50]} {Path(name).stem}", png) for name, png in own.items()]
         rows = [_row(label, traces, section.tol) for label, traces in curves.items()]
-        panels.append({"title": title, "files": files, "absent": absent, "rows": rows})
-    return {"section": section, "tol": f"{section.tol:g}", "panels": panels}
+        settings = shared([trace.settings for traces in curves.values() for trace in traces])
+        panels.append({"title": title, "files": files, "rows": rows, "settings": settings})
+    recorded = {column for trace in section.traces for column in trace.history}
+    absent = {column for plot in section.layout.plots for column in (plot.y, plot.x)} - recorded
+    return {
+        "title": section.layout.title,
+        "tol": f"{section.tol:g}",
+        "panels": panels,
+        "absent": sorted(absent),
+    }
 
 
 def _row(label: str, traces: list[Trace], tol: float) -> dict[str, Any]:

@@ -104,7 +104,8 @@ class RunLog:
 
 
 def params_of(config: Config) -> dict[str, str]:
-    return {key: _text(value) for key, value in settings(config).items()}
+    """Without what is left automatic, which would only crowd a comparison."""
+    return {key: _text(value) for key, value in settings(config).items() if value is not None}
 
 
 def _thinned(history: Mapping[str, Any]) -> list[dict[str, float]]:
@@ -126,7 +127,4 @@ def _is_far_enough(row: dict[str, float], kept: dict[str, float] | None) -> bool
 
 
 def _text(value: Any) -> str:
-    """A value as it is typed on the command line."""
-    return (
-        "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    return str(value).lower() if isinstance(value, bool) else str(value)

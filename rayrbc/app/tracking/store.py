@@ -16,9 +16,10 @@ from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Metric, Param, RunTag
 
 from rayrbc.app.tracking.records import FORMAT, KEY, LAUNCHED, PARENT, Ending, Entry, StoredRun
-from rayrbc.app.tracking.uri import sqlite_file
+from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
 
 PACKAGES = ("rayrbc", "numpy", "scipy", "numba", "ray", "hydra-core", "mlflow")
+OPENS_ON_RUNS = {"mlflow.experimentKind": "custom_model_development"}  # and not on traces
 LONGEST_TEXT = 5000  # MLflow refuses longer parameters
 
 
@@ -36,7 +37,9 @@ class Store:
         self._open: dict[str, _OpenRun] = {}
         self._experiments: dict[str, str] = {}
         with self._alone():
-            self.client = MlflowClient(uri)  # creates the tables of a new store
+            if self._file and not self._file.exists():
+                _create(self._file)
+            self.client = MlflowClient(uri)
 
     def update(self, entry: Entry, rows: list[dict[str, float]], ending: Ending | None) -> None:
         """Find or create the run, add the rows of its history that are new, and perhaps end it."""
@@ -139,7 +142,7 @@ class Store:
             with self._alone():
                 if self.client.get_experiment_by_name(name) is None:
                     try:
-                        self.client.create_experiment(name, files)
+                        self.client.create_experiment(name, files, OPENS_ON_RUNS)
                     except MlflowException as error:
                         if error.error_code != "RESOURCE_ALREADY_EXISTS":
                             raise
@@ -154,6 +157,14 @@ class Store:
             return contextlib.nullcontext()
         self._file.parent.mkdir(parents=True, exist_ok=True)
         return filelock.FileLock(f"{self._file}.lock")
+
+
+def _create(file: Path) -> None:
+    """Under another name first: MLflow cannot open a store whose creation was cut short."""
+    partial = file.with_name(f"{file.name}.partial")
+    partial.unlink(missing_ok=True)
+    MlflowClient(absolute_uri(partial))
+    partial.replace(file)
 
 
 @functools.cache
