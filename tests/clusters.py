@@ -127,6 +127,7 @@ def _node_options(options):
 
 
 def _environment(folder):
+    (folder / "ray").mkdir()  # ray.cluster_utils expects it below RAY_TMPDIR
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
     return {
         **inherited,
