@@ -89,7 +89,9 @@ class Expression:
     def _apply(self, sign: Token, left: Matrix, right: Matrix) -> Matrix:
         single = {"*": 1 in (left.size, right.size), "/": right.size == 1}
         if not single.get(sign.kind, sign.kind != "^" or left.size == right.size == 1):
-            raise NotUnderstood(sign.line, f"{sign.text!r} as a matrix operation is not understood.")
+            raise NotUnderstood(
+                sign.line, f"{sign.text!r} as a matrix operation is not understood."
+            )
         if left.shape != right.shape and 1 not in (left.size, right.size):
             raise NotUnderstood(sign.line, f"the shapes {left.shape} and {right.shape} differ.")
         return OPERATIONS[sign.kind[-1]](left, right)

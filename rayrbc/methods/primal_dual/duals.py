@@ -1,0 +1,62 @@
+"""The dual side of Algorithm 2, in a form whose update touches only the rows that moved."""
+
+import numpy as np
+
+from rayrbc.arrays import Vector
+from rayrbc.methods.primal_dual.steps import Policy, next_dual_step
+
+BASE, RESIDUAL, CORRECTION = range(3)
+STEP, TOTAL, WEIGHT, MOMENT = range(4)
+
+
+class Duals:
+    """`y⁺ = y + σ_k·APΔx + σ_{k+1}·u⁺`, kept as `y = base + S_k·u` with `u = Ax - b`.
+
+    A block's move adds `(σ_k/π - S_k)·AΔx` to `base`. The same multiple of `Δx`, summed, is the
+    `lag` that gives Algorithm 1's average as `w = x + lag/S_{k-1}`. The sum of `σ·y` since the
+    last reset is `weight·base + moment·u + correction`.
+    """
+
+    saved = ("duals.table", "duals.clock", "duals.anchor")
+
+    def __init__(self, rows: int, policy: Policy) -> None:
+        self.table, self.clock, self.anchor = np.zeros((rows, 3)), np.zeros(4), np.zeros(rows)
+        self.policy = policy
+
+    def reset(self, prices: Vector, residual: Vector, step: float) -> None:
+        """Start the averages anew. `S_0 = σ_0/min π` makes `w` a convex combination."""
+        self.clock[:] = step, step / self.policy.rarest, 0, 0
+        self.table[:] = np.c_[prices - self.total * residual, residual, np.zeros(len(prices))]
+        self.anchor = prices.copy()
+
+    @property
+    def step(self) -> float:
+        return float(self.clock[STEP])
+
+    @property
+    def total(self) -> float:
+        return float(self.clock[TOTAL])
+
+    @property
+    def lag_share(self) -> float:
+        """`1/S_{k-1}`, or 0 while there is no lag."""
+        return 1 / (self.total - self.step) if self.clock[WEIGHT] else 0.0
+
+    @property
+    def prices(self) -> Vector:
+        return self.table[:, BASE] + self.total * self.table[:, RESIDUAL]
+
+    @property
+    def average_prices(self) -> Vector:
+        weight, moment = self.clock[WEIGHT:]
+        return self.table @ [1, moment / weight, 1 / weight] if weight else self.prices
+
+    def advance(self, moved: Vector, lagged: Vector) -> None:
+        """End a round in which `Ax` changed by `moved`, and `A·lag` by `lagged`."""
+        step, total, weight, moment = self.clock
+        self.table[:, BASE] += lagged
+        self.table[:, RESIDUAL] += moved
+        self.table[:, CORRECTION] -= weight * lagged + moment * moved
+        following = next_dual_step(step, *self.policy)
+        total += following
+        self.clock[:] = following, total, weight + step, moment + step * total

@@ -1,0 +1,69 @@
+"""The problem `grid`: from a case to a market."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rayrbc.errors import InputError, check_count, check_positive
+from rayrbc.methods.primal_dual.market import Market
+from rayrbc.problems.feeders.branch_flow import Units, operator
+from rayrbc.problems.feeders.devices import participant
+from rayrbc.problems.feeders.dlmp15 import dlmp15
+from rayrbc.problems.feeders.from_matpower import matpower_feeder
+from rayrbc.problems.feeders.ledger import GridLedger
+from rayrbc.problems.feeders.scenario import Scenario
+from rayrbc.readers.files import PathLike
+from rayrbc.result import Result
+
+
+class Grid(Market):
+    def __init__(self, scenario: Scenario, units: Units, noise: np.ndarray) -> None:
+        others = [participant(aggregator, scenario, units) for aggregator in scenario.aggregators]
+        super().__init__([operator(scenario, units), *others], GridLedger(scenario, units, noise))
+        self._scenario = scenario
+
+    def write_outputs(self, result: Result, folder: Path) -> None:
+        from rayrbc.problems.feeders.drawing import draw_feeder
+        from rayrbc.problems.feeders.tables import write_tables
+
+        write_tables(self._scenario, result, folder)
+        draw_feeder(self._scenario, result).savefig(folder / "feeder.png")
+
+
+def grid(
+    case: PathLike = "dlmp15", noise: float = 0.0, seed: int = 0, blocks: int | None = None
+) -> Grid:
+    """Optimal power flow on a radial feeder, as a cone relaxation, with prices.
+
+    Args:
+        case: `dlmp15`, a MATPOWER file, or a YAML file with periods and aggregators on a feeder.
+        noise: Each balance equation is off by up to this many MW or MVAr, drawn once, uniformly.
+        seed: Seeds the noise.
+        blocks: One more than the number of aggregators. By default the case decides.
+    """
+    check_positive("noise", noise, or_zero=True)
+    check_count("problem.seed", seed, least=0)
+    if not isinstance(case, str) and not hasattr(case, "__fspath__"):
+        raise InputError(f"case must be dlmp15 or the path of a file, not {case!r}.")
+    from_yaml = Path(case).suffix.lower() in (".yaml", ".yml")
+    if case == "dlmp15":
+        scenario = dlmp15()
+    elif from_yaml:
+        from rayrbc.problems.feeders.from_yaml import yaml_scenario
+
+        scenario = yaml_scenario(case)
+    else:
+        scenario = Scenario(matpower_feeder(case), [])
+    units, given = _units(scenario), len(scenario.aggregators) + 1
+    if from_yaml and blocks not in (None, given):
+        raise InputError(f"{case} names its aggregators, so it has {given} blocks, not {blocks}.")
+    shape = (2, len(scenario.feeder), scenario.periods)
+    errors = np.random.default_rng(seed).uniform(-noise, noise, shape)
+    return Grid(scenario if blocks is None else scenario.regrouped(blocks), units, errors)
+
+
+def _units(scenario: Scenario) -> Units:
+    feeder, stations = scenario.feeder, scenario.feeder.substations
+    power = float(np.hypot(feeder.load, feeder.reactive_load).sum(axis=0).max()) or feeder.base
+    price = float(np.mean(abs(stations.price) + stations.quadratic * power))
+    return Units(power, price or scenario.loss_price or 1.0)

@@ -1,0 +1,80 @@
+"""A grid's outcome as CSV files, with a row for each bus, line or device and each period."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayrbc.problems.feeders.branch_flow import Quantities
+from rayrbc.problems.feeders.devices import split_schedule
+from rayrbc.problems.feeders.ledger import CONGESTED
+from rayrbc.problems.feeders.scenario import Scenario
+from rayrbc.result import Result
+
+BUS_COLUMNS = {
+    "active_price": "active_price",
+    "reactive_price": "reactive_price",
+    "voltage_pu": "voltage",
+    "net_load_mw": "active_load",
+    "net_load_mvar": "reactive_load",
+}
+LINE_COLUMNS = {
+    "flow_mw": "active_flow",
+    "flow_mvar": "reactive_flow",
+    "loss_mw": "loss",
+    "loading": "loading",
+    "relaxation_gap_mva": "relaxation_gap",
+}
+
+
+def write_tables(scenario: Scenario, result: Result, folder: Path) -> None:
+    feeder, arrays, periods = scenario.feeder, result.solution, range(scenario.periods)
+
+    def values(columns: dict[str, str], bus: int, period: int) -> list[float]:
+        return [arrays[name][bus, period] for name in columns.values()]
+
+    buses = (
+        [number, t, *values(BUS_COLUMNS, bus, t)]
+        for bus, number in enumerate(feeder.numbers)
+        for t in periods
+    )
+    congested = arrays["loading"] >= CONGESTED
+    lines = (
+        [*feeder.numbers[[parent, bus]], t, *values(LINE_COLUMNS, bus, t), int(congested[bus, t])]
+        for bus, parent in zip(feeder.lines, feeder.parents[feeder.lines], strict=True)
+        for t in periods
+    )
+    dispatch = (
+        [owner, kind, feeder.numbers[bus], t, active[t], reactive[t]]
+        for owner, kind, bus, active, reactive in _devices(scenario, result)
+        for t in periods
+    )
+    _write(folder / "buses.csv", ["bus", "period", *BUS_COLUMNS], buses)
+    _write(
+        folder / "lines.csv", ["from_bus", "to_bus", "period", *LINE_COLUMNS, "congested"], lines
+    )
+    _write(folder / "dispatch.csv", ["owner", "device", "bus", "period", "mw", "mvar"], dispatch)
+
+
+def _devices(scenario: Scenario, result: Result) -> Iterator[tuple[Any, ...]]:
+    supplies = result.solution["active_supply"], result.solution["reactive_supply"]
+    for row in zip(scenario.feeder.substations.buses, *supplies, strict=True):
+        yield "operator", "substation", *row
+    taken = sum(map(len, Quantities.split(scenario.feeder, scenario.periods, result.x)))
+    rest = result.x[taken:].reshape(-1, scenario.periods)
+    for aggregator in scenario.aggregators:
+        own, rest = np.split(rest, [len(aggregator.loads) + 2 * len(aggregator.generators)])
+        used, *made = split_schedule(aggregator, 1, own)
+        for load, power in zip(aggregator.loads, used, strict=True):
+            yield aggregator.name, "load", load.bus, power, load.reactive_ratio * power
+        for generator, *powers in zip(aggregator.generators, *made, strict=True):
+            yield aggregator.name, "generator", generator.bus, *powers
+
+
+def _write(path: Path, header: list[str], rows: Iterable[list[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows([f"{v:.9g}" if isinstance(v, float) else v for v in row] for row in rows)

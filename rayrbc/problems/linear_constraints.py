@@ -1,0 +1,175 @@
+"""Separable costs under linear constraints, which need not be consistent."""
+
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.blocks import Partition
+from rayrbc.errors import InputError, check_choice, check_count
+from rayrbc.methods.primal_dual.costs import Smooth
+from rayrbc.methods.primal_dual.form import LinearlyConstrained, default_blocks
+from rayrbc.prox import L1, Box, Product, Prox, as_prox
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import matrix_from, samples_from, vector_from
+from rayrbc.readers.samples import binary_labels
+
+__all__ = [
+    "LinearlyConstrained",
+    "Smooth",
+    "basis_pursuit",
+    "consensus",
+    "constrained",
+    "model_fitting",
+]
+
+ProxLike: TypeAlias = Prox | Callable[[Array, float], Array] | None
+Blocks: TypeAlias = int | Sequence[int] | None
+
+
+def constrained(
+    matrix: Matrix | PathLike,
+    rhs: Vector | PathLike,
+    cost: float | Vector | PathLike = 0.0,
+    curvature: float | Vector | PathLike = 0.0,
+    lower: float | Vector | PathLike | None = None,
+    upper: float | Vector | PathLike | None = None,
+    blocks: Blocks = None,
+) -> LinearlyConstrained:
+    """`min cᵀx + curvature/2·‖x‖²` over `lower ≤ x ≤ upper` and `x ∈ argmin ‖Ax - b‖`.
+
+    `cost`, `curvature` and the bounds are each one number, a vector or a file.
+    """
+    matrix = matrix_from("matrix", matrix)
+    rows, columns = matrix.shape
+
+    def each(name: str, values: Any, bound: bool = False) -> Any:
+        given = values is None or isinstance(values, Real)
+        return values if given else vector_from(name, values, columns, allow_infinite=bound)
+
+    return LinearlyConstrained(
+        matrix,
+        vector_from("rhs", rhs, rows),
+        cost=0.0 if cost is None else each("cost", cost),
+        curvature=each("curvature", curvature),
+        penalty=Box(each("lower", lower, bound=True), each("upper", upper, bound=True)),
+        blocks=blocks,
+    )
+
+
+def basis_pursuit(
+    matrix: Matrix | PathLike, rhs: Vector | PathLike, blocks: Blocks = None
+) -> LinearlyConstrained:
+    """`min ‖x‖₁` over `x ∈ argmin ‖Ax - b‖`."""
+    matrix = matrix_from("matrix", matrix)
+    rhs = vector_from("rhs", rhs, matrix.shape[0])
+    return LinearlyConstrained(matrix, rhs, penalty=L1(), blocks=blocks)
+
+
+class _Consensus(LinearlyConstrained):
+    def lift(self, x: Vector) -> Vector:
+        return np.tile(x, self.blocks)
+
+
+def consensus(
+    costs: Sequence[Smooth | ProxLike | tuple[Smooth, ProxLike]],
+    dimension: int,
+    edges: Sequence[tuple[int, int]] | None = None,
+) -> LinearlyConstrained:
+    """`min Σ cost_i(x)`, where each agent is a block with its own copy of `x`.
+
+    A cost is a `Smooth`, a proximal map, or a pair of both. Copies agree along the `edges` of a
+    connected graph on the agents, a ring by default. The solution's `x` is agent 0's copy.
+    """
+    check_count("The number of costs", len(costs), least=2)
+    check_count("dimension", dimension)
+    pairs: list[Any] = [
+        cost
+        if isinstance(cost, tuple)
+        else (cost, None)
+        if isinstance(cost, Smooth)
+        else (None, cost)
+        for cost in costs
+    ]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError("A cost in two parts must be a pair (Smooth, proximal map).")
+    matrix = scipy.sparse.kron(
+        _incidence(len(costs), edges), scipy.sparse.eye_array(dimension), "csc"
+    )
+    problem = _Consensus(
+        matrix,
+        np.zeros(matrix.shape[0]),
+        penalty=Product([(prox, dimension) for _, prox in pairs]),
+        smooth=[smooth for smooth, _ in pairs],
+    )
+    problem.answer_size = dimension
+    return problem
+
+
+def _incidence(agents: int, edges: Sequence[tuple[int, int]] | None) -> Matrix:
+    """It has the null space of the graph's Laplacian, and the root of its condition number."""
+    edges = [(i, (i + 1) % agents) for i in range(agents)] if edges is None else list(edges)
+    for edge in edges:
+        if np.shape(edge) != (2,) or not all(end in range(agents) for end in edge):
+            raise InputError(f"The edge {edge} is not a pair of agents from 0 to {agents - 1}.")
+    heads, tails = np.array(edges, int).reshape(-1, 2).T
+    identity = scipy.sparse.eye_array(agents, format="csr")
+    incidence = identity[heads] - identity[tails]
+    _, parts = connected_components(incidence.T @ incidence)
+    if parts.any():
+        raise InputError(f"No path of edges joins agent 0 to agent {np.argmax(parts != parts[0])}.")
+    return incidence
+
+
+class _ModelFitting(LinearlyConstrained):
+    def lift(self, x: Vector) -> Vector:
+        return np.r_[x, self.matrix[:, : len(x)] @ x - self.rhs]
+
+
+def model_fitting(
+    data: PathLike | tuple[Matrix, Vector],
+    loss: str = "squared",
+    penalty: ProxLike = None,
+    blocks: Blocks = None,
+    target: str | int | None = None,
+) -> LinearlyConstrained:
+    """`min Σ loss(K_i·x, b_i) + penalty(x)`, with the samples' misfits as further variables.
+
+    `loss` is `squared` (half the square), `absolute`, `hinge` or `logistic`. `blocks` divides the
+    features, and the misfits are one more block.
+    """
+    check_choice("loss", loss, ("squared", "absolute", "hinge", "logistic"))
+    features, targets, _ = samples_from(data, target)
+    samples, width = features.shape
+    if loss in ("hinge", "logistic"):  # the misfit is the margin's excess over 1, or over 0
+        features = scipy.sparse.diags_array(binary_labels(targets)) @ features
+        targets = np.full(samples, float(loss == "hinge"))
+    prox = as_prox(penalty, width)
+    sizes = Partition(width, default_blocks(prox, width) if blocks is None else blocks).sizes
+    on_misfits = np.r_[np.zeros(width), np.ones(samples)]
+    parts = [scipy.sparse.csc_array(features), -scipy.sparse.eye_array(samples, format="csc")]
+    logistic = Smooth(_logistic_gradient, 0.25, _logistic) if loss == "logistic" else None
+    problem = _ModelFitting(
+        scipy.sparse.hstack(parts, format="csc"),
+        as_vector("targets", targets),
+        cost=-on_misfits / 2 if loss == "hinge" else 0.0,  # max(0, -v) = (|v| - v)/2
+        curvature=on_misfits * (loss == "squared"),
+        penalty=Product([(prox, width), (L1({"absolute": 1, "hinge": 0.5}.get(loss, 0)), samples)]),
+        smooth=[*[None] * len(sizes), logistic],
+        blocks=[*sizes.tolist(), samples],
+    )
+    problem.answer_size = width
+    return problem
+
+
+def _logistic(margins: Array) -> float:
+    xp = namespace(margins)
+    return float(xp.sum(xp.logaddexp(xp.zeros_like(margins), -margins)))
+
+
+def _logistic_gradient(margins: Array) -> Array:
+    return (namespace(margins).tanh(margins / 2) - 1) / 2
