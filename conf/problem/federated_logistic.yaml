@@ -1,0 +1,13 @@
+# Logistic regression with the samples held by clients
+_target_: rayrbc.problems.federated_logistic
+data: ???  # a file to deal out, or a folder or list with one file for each client
+clients: null  # 10, or as many as there are files
+partition: even  # or dirichlet, which skews labels and sizes
+concentration: 0.1
+l1: 0.0
+l2: 0.0
+intercept: false
+normalize: false
+target: null  # the last column
+test: null  # a file, for test_loss and test_accuracy
+seed: 0

@@ -1,0 +1,84 @@
+"""AcFedDR: federated Douglas-Rachford splitting, and the choice of its schedule."""
+
+from dataclasses import dataclass
+
+from rayrbc.errors import InputError, check_choice, check_positive
+from rayrbc.methods.federated.accelerated import MomentumServer, MomentumSite
+from rayrbc.methods.federated.anderson import AndersonServer, AndersonSite
+from rayrbc.methods.federated.plain import PlainServer, PlainSite
+from rayrbc.methods.federated.problem import Federated
+from rayrbc.methods.federated.splitting import RELAXATION
+from rayrbc.methods.momentum import Decay
+from rayrbc.protocol import Coordinator, Method, Setup, Shard
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcFedDR(Method):
+    """Accelerated federated Douglas-Rachford (Tran-Dinh and Luo, Algorithm 2).
+
+    Clients solve resolvents of their operators, which must be monotone.
+    """
+
+    schedule: str | None = None
+    """`arcog`, `arbc` (Tran-Dinh's AccFedDR), `anderson`, or `none` for no momentum.
+
+    By default `anderson` if every client is active in every round, `none` if asynchronous, and
+    else `arcog`.
+    """
+    resolvent_step: float | None = None
+    """The paper's `β`. By default it adapts, for each coordinate where curvatures are known."""
+    relaxation: float | None = None
+    """The paper's `ω/(β·p_min)`, above 0 and below 2."""
+    damping: float = 50.0
+    """`r` in ARCOG's schedule, above 2, or `ω` in ARBC's, above 3."""
+    restart: bool = True
+    """Whether the schedule starts anew after epochs of growing length, which is when `β` adapts."""
+
+    name = "acfeddr"
+    solves = Federated
+    modes = ("sync", "async")
+
+    def __post_init__(self) -> None:
+        if self.schedule is not None:
+            check_choice("algorithm.schedule", self.schedule, ("arcog", "arbc", "anderson", "none"))
+        for name in ("resolvent_step", "relaxation"):
+            if (value := getattr(self, name)) is not None:
+                check_positive(f"algorithm.{name}", value)
+        if (self.relaxation or 0) >= 2:
+            raise InputError(f"algorithm.relaxation must be below 2, not {self.relaxation}.")
+        check_positive("algorithm.damping", self.damping)
+        if self.damping <= (least := 3 if self.schedule == "arbc" else 2):
+            raise InputError(f"algorithm.damping must be above {least}, not {self.damping}.")
+        if not isinstance(self.restart, bool):
+            raise InputError(f"algorithm.restart must be true or false, not {self.restart!r}.")
+
+    def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        schedule, relaxation = self._schedule(setup), self.relaxation or RELAXATION
+        shared = (problem.convener, setup, self.resolvent_step, self.restart)
+        cohorts = [(problem.cohort(owned), owned) for owned in setup.owned]
+        if schedule == "none":
+            return PlainServer(self.relaxation, *shared), [PlainSite(*own) for own in cohorts]
+        if schedule == "anderson":
+            return AndersonServer(*shared), [
+                AndersonSite(relaxation, problem.blocks, *own) for own in cohorts
+            ]
+        decay = (Decay.arcog if schedule == "arcog" else Decay.arbc)(self.damping)
+        return MomentumServer(decay, *shared), [
+            MomentumSite(decay, relaxation, *own) for own in cohorts
+        ]
+
+    def _schedule(self, setup: Setup) -> str:
+        if setup.mode == "async":
+            if self.schedule not in (None, "none"):
+                raise InputError(
+                    f"The schedule {self.schedule} is not known to converge with "
+                    "engine.mode=async. Use algorithm.schedule=none, or engine.mode=sync."
+                )
+            return "none"
+        all_active = setup.sampler.marginals.min() == 1 and not setup.sampler.wants_constants
+        if self.schedule == "anderson" and not all_active:
+            raise InputError(
+                "The schedule anderson needs every client in every round. Use sampling=full, or "
+                "algorithm.schedule=arcog."
+            )
+        return self.schedule or ("anderson" if all_active else "arcog")

@@ -1,0 +1,111 @@
+"""Anderson's extrapolation of Douglas-Rachford steps, for rounds in which every client is active.
+
+Each client keeps its last steps and gaps, and sends the gaps' inner products with its reply. From
+their sum the server finds the mix of those steps whose gap should be least, and sends the
+coefficients with the next point. So it takes no round of its own, and few bytes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.methods.federated.splitting import SplittingServer, SplittingSite
+
+ACCURACY = 1e-3  # of a local solve; the mix takes small differences of gaps
+LONGEST_MEMORY, SHORTEST_MEMORY = 20, 4
+NUMBERS_REMEMBERED = 2**24  # by all clients together, in steps and again in gaps
+RIDGE = 1e-10
+TOLERATED_GROWTH = 2.0  # of an extrapolated point's squared gap, over the epoch's least
+
+
+def memory(clients: int, dimension: int) -> int:
+    return max(SHORTEST_MEMORY, min(LONGEST_MEMORY, NUMBERS_REMEMBERED // (clients * dimension)))
+
+
+class Message(NamedTuple):
+    point: Vector
+    mix: Vector
+    slot: int  # where this round's step and gap go
+
+
+class AndersonSite(SplittingSite):
+    saved = (*SplittingSite.saved, "images", "gaps")
+
+    def __init__(self, relaxation: float, clients: int, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.relaxation, self.clients = relaxation, clients
+
+    def positions(self, members: Indices, phase: Vector) -> Array:
+        return _mixed(self.images, phase)
+
+    def stand_at(self, positions: Array) -> None:
+        xp, (count, dimension) = self.device.xp, positions.shape
+        if not hasattr(self, "images"):
+            shape = (count, memory(self.clients, dimension), dimension)
+            self.images = xp.zeros(shape, dtype=positions.dtype, device=positions.device)
+            self.gaps = xp.zeros_like(self.images)
+        self.images[:, 0, :], self.gaps[:, 0, :] = positions, 0.0
+
+    def update(self, message: Message, blocks: Indices) -> tuple[Vector, Vector]:
+        xp, (point, mix, slot) = self.device.xp, message
+        u = _mixed(self.images, mix)
+        gaps = self.solve(self.everyone, point, u, _mixed(self.gaps, mix), ACCURACY)
+        images = u - self.relaxation * gaps
+        self.images[:, slot, :], self.gaps[:, slot, :] = images, gaps
+        scaled, filled = gaps / self.steps, max(len(mix), slot + 1)
+        products = [xp.sum(scaled * self.gaps[:, j, :], axis=1) for j in range(filled)]
+        return self.for_server(self.everyone, images), self.device.get(xp.stack(products, axis=1))
+
+
+class AndersonServer(SplittingServer):
+    saved = (*SplittingServer.saved, "images", "gram", "mix", "count", "trusted", "least")
+
+    @property
+    def mean(self) -> Vector:
+        return _mixed(self.images[None], self.mix)[0]
+
+    def phase(self) -> Vector:
+        return self.mix
+
+    def stand_at(self, mean: Vector) -> None:
+        size = memory(len(self.weights), len(mean))
+        self.images, self.gram = np.zeros((size, len(mean))), np.zeros((size, size))
+        self.images[0], self.mix = mean, np.ones(1)
+        self.count, self.trusted, self.least = 0, 0, np.inf
+
+    def message(self) -> Message:
+        return Message(self.point, self.mix, self.count % len(self.images))
+
+    def combine(self, clients: Indices, *replies: Vector) -> None:
+        slot = self.count % len(self.images)
+        self.images[slot], products = map(self.weighted_sum, replies)
+        filled = len(products)
+        self.gram[slot, :filled] = self.gram[:filled, slot] = products
+        self.count += 1
+
+        was_plain = np.count_nonzero(self.mix) == 1
+        accepted = was_plain or products[slot] <= TOLERATED_GROWTH * self.least
+        if accepted:
+            self.trusted, self.least = slot, min(self.least, float(products[slot]))
+        # An epoch ends on a plain step, since the next one cannot take an extrapolation back.
+        ending = self.restart and self.passes_left == 1
+        gram = self.gram[:filled, :filled]
+        if accepted and not ending and np.isfinite(gram).all() and gram.diagonal().min() > 0:
+            self.mix = _least_mix(gram)
+        else:
+            self.mix = np.eye(filled)[self.trusted]
+        self.locate()
+
+
+def _least_mix(gram: Vector) -> Vector:
+    """The coefficients, adding up to 1, of the shortest combination of the gaps."""
+    scales = 1 / np.sqrt(gram.diagonal())
+    cosines = gram * scales * scales[:, None] + RIDGE * np.eye(len(gram))
+    mix: Vector = scales * np.linalg.solve(cosines, scales)
+    return mix / mix.sum()
+
+
+def _mixed(history: Array, mix: Vector) -> Array:
+    """Term by term, so that a client's rounding does not depend on who shares its worker."""
+    return sum(weight * history[:, j, :] for j, weight in enumerate(mix.tolist()) if weight)

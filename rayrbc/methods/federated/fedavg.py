@@ -1,0 +1,102 @@
+"""Federated averaging, the baseline."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rayrbc.arrays import Indices, Vector
+from rayrbc.errors import check_count, check_positive
+from rayrbc.methods.federated.problem import Convener, Federated
+from rayrbc.methods.federated.server import Server
+from rayrbc.methods.federated.site import Site
+from rayrbc.protocol import Coordinator, Method, Setup, Shard, Solution
+from rayrbc.samplings import Nice, Sampling
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedAvg(Method):
+    """Federated averaging (McMahan et al.): local forward steps, then a weighted mean.
+
+    By default a fifth of the clients is active. Unless all are, with one local step, it settles
+    near the solution and not at it.
+    """
+
+    step: float | None = None
+    """The local step. The default follows the largest Lipschitz constant, and backs off."""
+    local_steps: int = 5
+    """Full-batch steps that an active client takes in a round."""
+
+    name = "fedavg"
+    solves = Federated
+    alternative = "acfeddr"
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            check_positive("algorithm.step", self.step)
+        check_count("algorithm.local_steps", self.local_steps)
+
+    def default_sampling(self, problem: Federated) -> Sampling:
+        return Nice(math.ceil(problem.blocks / 5))
+
+    def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        sites: list[Shard] = [AveragingSite(problem.cohort(own), own) for own in setup.owned]
+        return AveragingServer(self, problem.convener, setup), sites
+
+
+class Message(NamedTuple):
+    point: Vector
+    step: float
+    local_steps: int
+
+
+class AveragingSite(Site):
+    def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
+        members = blocks - self.owned.start
+        x = start = self.copies(message.point, len(members))
+        for _ in range(message.local_steps):
+            x = x - message.step * self.cohort.evaluate(members, x)
+        return (self.device.get(x - start),)
+
+
+class AveragingServer(Server):
+    saved = (*Server.saved, "step")
+
+    def __init__(self, method: FedAvg, convener: Convener, setup: Setup) -> None:
+        super().__init__(convener, setup)
+        self.method = method
+
+    def open(self, start: Vector) -> None:
+        self.point = start
+        self.step = self.method.step or 1 / float(self.constants.max())
+        if self.method.step is None:
+            self.count_constants()
+        # Dividing by the round's own total would favour small clients. This constant divisor
+        # keeps the mean unbiased, and is that total when the clients are of equal size.
+        shares = np.sort(self.weights / self.sampler.marginals)
+        divisor = shares[-math.ceil(self.sampler.mean_size - 1e-6) :].sum()
+        self.gains = 1 / (divisor * self.sampler.marginals)
+
+    def message(self) -> Message:
+        return Message(self.point, self.step, self.method.local_steps)
+
+    def combine(self, clients: Indices, *replies: Vector) -> None:
+        if len(clients):
+            gains = self.gains[clients]
+            mean = self.point + self.weighted_sum(gains[:, None] * replies[0], clients)
+            reach = self.step * self.method.local_steps * float(self.weighted_sum(gains, clients))
+            self.point = self.prox(mean, reach)
+
+    def back_off(self) -> bool:
+        if self.method.step is None:
+            self.step /= 2
+        return self.method.step is None
+
+    def solution(self) -> Solution:
+        solution = super().solution()
+        if 0 < self.setup.tol < self.watch.lowest:
+            note = "FedAvg settles near the solution, not at it. For high accuracy use acfeddr."
+            drifts = self.method.local_steps > 1 or self.sampler.marginals.min() < 1
+            return replace(solution, notes=[note] if drifts else [])
+        return solution

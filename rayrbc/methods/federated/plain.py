@@ -1,0 +1,67 @@
+"""Federated Douglas-Rachford without momentum, in synchronous rounds or asynchronously."""
+
+import math
+from typing import Any
+
+from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.methods.federated.splitting import ACCURACY, RELAXATION, SplittingServer, SplittingSite
+
+
+class PlainSite(SplittingSite):
+    """`u_i ← u_i - relaxation·gap_i`."""
+
+    saved = (*SplittingSite.saved, "held", "gaps")
+
+    def positions(self, members: Indices, phase: None) -> Array:
+        return self.rows(self.held, members)
+
+    def stand_at(self, positions: Array) -> None:
+        self.held, self.gaps = positions, self.device.xp.zeros_like(positions)
+
+    def update(self, message: tuple[Vector, float], blocks: Indices) -> tuple[Vector]:
+        point, relaxation = message
+        members = blocks - self.owned.start
+        u = self.positions(members, None)
+        gaps = self.solve(members, point, u, self.rows(self.gaps, members), ACCURACY)
+        self.set_rows(self.held, members, u - relaxation * gaps)
+        self.set_rows(self.gaps, members, gaps)
+        return (self.for_server(members, -relaxation * gaps),)
+
+
+class PlainServer(SplittingServer):
+    """When asynchronous, a client's own `u_i` is never stale, only the point is."""
+
+    saved = (*SplittingServer.saved, "held", "relaxation")
+
+    def __init__(self, relaxation: float | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.backs_off = relaxation is None and self.setup.staleness > 0
+        self.relaxation = relaxation or RELAXATION / (1 + 2 * self._delay())
+
+    def _delay(self) -> float:
+        """ARock's `τ/√n`, for the mean delay and for groups of clients that reply together."""
+        workers = len(self.setup.owned)
+        groups = self.sampler.rounds_per_pass * min(workers, max(self.sampler.mean_size, 1))
+        return min(workers - 1, self.setup.staleness) / math.sqrt(groups)
+
+    @property
+    def mean(self) -> Vector:
+        return self.held
+
+    def phase(self) -> None:
+        return None
+
+    def stand_at(self, mean: Vector) -> None:
+        self.held = mean
+
+    def message(self) -> tuple[Vector, float]:
+        return self.point, self.relaxation
+
+    def combine(self, clients: Indices, *replies: Vector) -> None:
+        self.held = self.held + self.weighted_sum(replies[0], clients)
+        self.locate()
+
+    def back_off(self) -> bool:
+        if self.backs_off:
+            self.relaxation /= 2
+        return self.backs_off

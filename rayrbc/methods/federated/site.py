@@ -1,0 +1,67 @@
+"""The shard that every federated method builds on."""
+
+from typing import Any
+
+import numpy as np
+
+from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.methods.federated.cohort import Cohort
+from rayrbc.protocol import Shard
+
+POWER_STEPS = 20
+
+
+class Site(Shard):
+    """Holds a cohort, and a method's state for it: arrays with a row for each client.
+
+    Whatever steers the method goes back client by client, and the server adds it up. That order
+    does not depend on the workers, so neither does the rounding, which inexact solves amplify.
+    """
+
+    def __init__(self, cohort: Cohort, owned: range) -> None:
+        self.cohort, self.owned = cohort, owned
+        self.everyone = np.arange(len(owned))
+
+    def load(self) -> None:
+        self.cohort.load(self.device)
+
+    def tell_cohort(self, action: str, *arguments: Any) -> Any:
+        return getattr(self.cohort, action)(*arguments)
+
+    def enrol(self, weights: Vector, gains: Vector) -> None:
+        """Take the clients' weights, and the least marginal probability over each one's own."""
+        self.weights = np.array(weights[self.owned.start : self.owned.stop])
+        self.gains = self.device.put(np.array(gains[self.owned.start : self.owned.stop, None]))
+
+    def totals(self, x: Vector) -> tuple[Vector, float]:
+        return self.cohort.totals(x, self.weights)
+
+    def lipschitz(self, x: Vector) -> Vector:
+        """Each client's Lipschitz constant near `x`, by the power method on differences."""
+        xp, reach = self.device.xp, 1e-6 * (1 + float(np.linalg.norm(x)))
+        points = self.copies(x, len(self.owned))
+        images = self.cohort.evaluate(self.everyone, points)
+        probe = np.random.default_rng(0).standard_normal(len(x))
+        directions = self.device.put(probe / np.linalg.norm(probe))
+        largest = np.zeros(len(self.owned))
+        for _ in range(POWER_STEPS):
+            changes = self.cohort.evaluate(self.everyone, points + reach * directions) - images
+            lengths = xp.sqrt(xp.sum(changes * changes, axis=1))
+            largest = np.maximum(largest, self.device.get(lengths) / reach)
+            directions = changes / (lengths[:, None] + 1e-300)
+        return largest
+
+    def copies(self, x: Vector, count: int) -> Array:
+        """`count` rows that equal `x`, on the device."""
+        row = self.device.put(x)
+        return self.device.xp.zeros((count, len(x)), dtype=row.dtype, device=row.device) + row
+
+    def rows(self, state: Array, members: Indices) -> Array:
+        return self.device.xp.take(state, self.device.put(members), axis=0)
+
+    def set_rows(self, state: Array, members: Indices, rows: Array) -> None:
+        if self.device.on_host:
+            state[members] = rows
+        else:  # the array API has no assignment through an array of indices
+            for row, member in enumerate(members.tolist()):
+                state[member, ...] = rows[row, ...]

@@ -1,0 +1,66 @@
+"""A generated quadratic game, of which each client holds its own version."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.arrays import Device, Vector
+from rayrbc.errors import check_count, check_positive
+from rayrbc.methods.federated.problem import Federated
+from rayrbc.operators.affine import Affine
+from rayrbc.operators.base import Operator
+from rayrbc.prox import Product, Simplex
+
+PRODUCTS_PER_SOLVE = 2
+
+
+def federated_minimax(
+    dimension: int = 100,
+    *,
+    clients: int = 10,
+    heterogeneity: float = 1.0,
+    simplices: bool = False,
+    seed: int = 0,
+) -> Federated:
+    """`min_u max_v` of the clients' mean of `uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv`; `x = [u, v]`.
+
+    Each client's game is monotone, and is generated in the worker that owns it.
+
+    Args:
+        dimension: The length of `x`.
+        clients: Their number.
+        heterogeneity: The size of a client's own part of the data, relative to the common part.
+        simplices: Whether `u` and `v` are mixed strategies.
+        seed: Seeds the data.
+    """
+    check_count("problem.dimension", dimension, least=2)
+    check_count("problem.clients", clients)
+    check_count("problem.seed", seed, least=0)
+    check_positive("problem.heterogeneity", heterogeneity, or_zero=True)
+    sizes = (dimension // 2, dimension - dimension // 2)
+    prox = Product([(Simplex(), size) for size in sizes]) if simplices else None
+    games = [_Game(dimension, heterogeneity, seed, client) for client in range(clients)]
+    problem = Federated(games, prox=prox)
+    problem.work, problem.movable = PRODUCTS_PER_SOLVE * clients * dimension**2, True
+    return problem
+
+
+@dataclass
+class _Game(Operator):
+    dimension: int
+    heterogeneity: float
+    seed: int
+    client: int
+
+    def load(self, device: Device) -> Affine:
+        data = self._draw(0) + self.heterogeneity * self._draw(1 + self.client)
+        noise, offset = data[:-1] / math.sqrt(self.dimension), data[-1]
+        half = self.dimension // 2
+        first, second, coupling = noise[:half, :half], noise[half:, half:], noise[:half, half:]
+        matrix = np.block([[first @ first.T, coupling], [-coupling.T, second @ second.T]])
+        return Affine(matrix, offset / math.sqrt(self.dimension)).load(device)
+
+    def _draw(self, stream: int) -> Vector:
+        rng = np.random.default_rng([self.seed, stream])
+        return rng.standard_normal((self.dimension + 1, self.dimension))

@@ -1,0 +1,152 @@
+"""A linear model's settings, and how they turn samples into what server and clients hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Indices, Matrix, Vector, as_vector
+from rayrbc.errors import InputError, check_positive
+from rayrbc.methods.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
+from rayrbc.methods.federated.problem import Charter
+from rayrbc.prox import L1, Zero
+from rayrbc.readers.samples import Samples, binary_labels, prepare
+
+ENTRIES_THAT_PAY_FOR_BLAS = 200_000  # in a dense client; smaller ones take the compiled path
+LABELS_LISTED = 7  # enough for a message about too many classes
+
+
+class Census(NamedTuple):
+    """What a holder of samples discloses about them."""
+
+    name: str
+    samples: int
+    width: int
+    labels: list[Any]
+    zero_based: bool | None  # None unless they come from a LIBSVM file
+    sparse: bool
+
+
+class Layout(NamedTuple):
+    """What all holders have to agree on."""
+
+    width: int
+    classes: list[Any]
+    zero_based: bool
+    sparse: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    classifies: bool
+    l1: float
+    l2: float
+    intercept: bool
+    normalize: bool
+
+    def __post_init__(self) -> None:
+        check_positive("problem.l1", self.l1, or_zero=True)
+        check_positive("problem.l2", self.l2, or_zero=True)
+        prepare(np.ones((1, 1)), self.normalize, self.intercept)  # checks these two
+
+    @property
+    def loss(self) -> Loss:
+        return LogisticLoss() if self.classifies else SquaredLoss()
+
+    def census(self, name: str, samples: Samples) -> Census:
+        features, targets, zero_based = samples
+        if not self.classifies:
+            as_vector(f"The targets of {name}", targets)
+        labels = np.unique(targets)[:LABELS_LISTED].tolist() if self.classifies else []
+        count, width = features.shape
+        return Census(name, count, width, labels, zero_based, scipy.sparse.issparse(features))
+
+    def layout(self, censuses: Sequence[Census], clients: int) -> Layout:
+        zero_based = any(census.zero_based for census in censuses)
+        widths = [c.width + (zero_based and c.zero_based is False) for c in censuses]
+        widest = censuses[int(np.argmax(widths))]
+        for census in censuses:  # only a LIBSVM file may leave out its last columns
+            if census.zero_based is None and census.width != max(widths):
+                raise InputError(
+                    f"{census.name} has {census.width} features, but {widest.name} has "
+                    f"{max(widths)}."
+                )
+        classes = list(dict.fromkeys(label for census in censuses for label in census.labels))
+        if len({isinstance(label, str) for label in classes}) > 1:
+            raise InputError("Some clients' labels are numbers, and others' are text.")
+        if self.classifies:
+            binary_labels(classes)
+        entries = sum(census.samples for census in censuses) * max(widths) / clients
+        sparse = entries < ENTRIES_THAT_PAY_FOR_BLAS or any(census.sparse for census in censuses)
+        return Layout(max(widths), classes, zero_based, sparse)
+
+    def holdings(self, parts: Sequence[Samples], counts: Indices, layout: Layout) -> Holdings:
+        """Consecutive clients with `counts` samples each, which `parts` holds in that order."""
+        aligned = [_aligned(part, layout) for part in parts]
+        stack = scipy.sparse.vstack if layout.sparse else np.vstack
+        features = aligned[0] if len(aligned) == 1 else stack(aligned)
+        features = prepare(features, self.normalize, self.intercept)
+        targets = self._targets(np.concatenate([part.targets for part in parts]), layout)
+        bounds = np.concatenate([[0], np.cumsum(counts)])
+        return Holdings(features, targets, bounds, self._penalty(self.l2, layout), self.loss)
+
+    def charter(self, counts: Indices, layout: Layout, test: Samples | None) -> Charter:
+        prox = L1(self._penalty(self.l1, layout)) if self.l1 else Zero()
+        scores = None if test is None else self._scores(test, layout)
+        return Charter(layout.width + self.intercept, counts / counts.sum(), prox, scores)
+
+    def _penalty(self, weight: float, layout: Layout) -> Vector:
+        return np.append(np.full(layout.width, float(weight)), [0.0] * self.intercept)
+
+    def _targets(self, targets: Any, layout: Layout) -> Vector:
+        if self.classifies:
+            return binary_labels(targets, layout.classes)
+        return as_vector("The targets", targets)
+
+    def _scores(self, test: Samples, layout: Layout) -> "Scores":
+        if test.zero_based and not layout.zero_based:
+            raise InputError(
+                "The test file has a feature with index 0, but the training data counts from 1."
+            )
+        if test.zero_based is None and test.features.shape[1] != layout.width:
+            raise InputError(
+                f"The test samples have {test.features.shape[1]} features, but the training "
+                f"samples have {layout.width}."
+            )
+        # Features that training never saw count in a row's norm, and then have no weight.
+        scaled = test._replace(features=prepare(test.features, self.normalize, False))
+        features = prepare(_aligned(scaled, layout), False, self.intercept)
+        return Scores(features, self._targets(test.targets, layout), self.loss)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The server's own test samples."""
+
+    features: Matrix
+    targets: Vector
+    loss: Loss
+
+    def __call__(self, x: Vector) -> dict[str, float]:
+        predictions = self.features @ x
+        scores = {"test_loss": float(self.loss.values(predictions, self.targets).mean())}
+        if isinstance(self.loss, LogisticLoss):
+            scores["test_accuracy"] = float(np.mean((predictions > 0) == (self.targets > 0)))
+        return scores
+
+
+def _aligned(samples: Samples, layout: Layout) -> Matrix:
+    """The features with the agreed columns, in the agreed storage."""
+    features = samples.features
+    if layout.sparse or scipy.sparse.issparse(features):
+        features = scipy.sparse.csr_array(features)
+    if samples.zero_based is None:
+        return features
+    shift = int(layout.zero_based and not samples.zero_based)
+    shape = (features.shape[0], max(layout.width, features.shape[1] + shift))
+    moved = scipy.sparse.csr_array(
+        (features.data, features.indices + shift, features.indptr), shape
+    )
+    return moved if shape[1] == layout.width else moved[:, : layout.width]

@@ -1,0 +1,151 @@
+"""Logistic regression and least squares, with the samples held by clients."""
+
+import os
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.arrays import Indices
+from rayrbc.errors import InputError
+from rayrbc.methods.federated.linear_models import LinearCohort
+from rayrbc.methods.federated.problem import Federated
+from rayrbc.problems.federated.files import FilesOfClients, client_files
+from rayrbc.problems.federated.model import Model
+from rayrbc.problems.federated.partitions import deal
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import is_path, samples_from
+from rayrbc.readers.samples import Samples
+
+Data: TypeAlias = PathLike | Sequence[Any]
+
+DEFAULT_CLIENTS = 10
+PRODUCTS_PER_SOLVE = 30  # with a client's samples, roughly
+
+
+def federated_logistic(
+    data: Data,
+    *,
+    clients: int | None = None,
+    partition: str = "even",
+    concentration: float = 0.1,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    test: Data | None = None,
+    seed: int = 0,
+) -> Federated:
+    """`min mean(log(1 + exp(-y·Xw))) + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
+
+    Args:
+        data: Samples to deal out: a file, or a pair `(X, y)`. Or samples that are divided already:
+            a folder or a list of files, one for each client, or a list of tuples `(X, y)`.
+            The larger label is the positive class.
+        clients: How many clients to deal to; by default 10.
+        partition: `even`, or `dirichlet` for clients that differ in size and in their labels.
+        concentration: Of the Dirichlet distribution; the smaller, the more the clients differ.
+        intercept: Adds a last coordinate, which is not penalised.
+        normalize: Scales each sample to unit norm.
+        target: The column of the labels in a table; by default the last.
+        test: A file or a pair `(X, y)`, for `test_loss` and `test_accuracy` in the history.
+        seed: Seeds the dealing.
+    """
+    model = Model(True, l1, l2, intercept, normalize)
+    return _problem(model, data, clients, (partition, concentration, seed), target, test)
+
+
+def federated_least_squares(
+    data: Data,
+    *,
+    clients: int | None = None,
+    partition: str = "even",
+    concentration: float = 0.1,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    test: Data | None = None,
+    seed: int = 0,
+) -> Federated:
+    """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
+
+    The arguments are those of `federated_logistic`. A Dirichlet split goes by deciles of `y`.
+    """
+    model = Model(False, l1, l2, intercept, normalize)
+    return _problem(model, data, clients, (partition, concentration, seed), target, test)
+
+
+def _problem(
+    model: Model,
+    data: Any,
+    clients: int | None,
+    dealing: tuple[str, float, int],
+    target: str | int | None,
+    test: Data | None,
+) -> Federated:
+    held_out = None if test is None else samples_from(test, target if is_path(test) else None)
+    listed = isinstance(data, list | tuple) and len(data) > 0
+    is_folder = is_path(data) and os.path.isdir(os.path.expanduser(data))
+    if is_folder or (listed and isinstance(data, list) and all(map(is_path, data))):
+        files = client_files(data)
+        _check_divided(len(files), clients, dealing[0])
+        return FilesOfClients(files, target, model, held_out)
+    if listed and all(isinstance(part, tuple) for part in data):
+        _check_divided(len(data), clients, dealing[0])
+        parts = [samples_from(part, target) for part in data]
+        counts = np.array([len(part.targets) for part in parts])
+        return SamplesOfClients(model, parts, counts, held_out, movable=False)
+
+    features, targets, zero_based = samples_from(data, target)
+    clients = min(DEFAULT_CLIENTS, len(targets)) if clients is None else clients
+    owners = deal(targets, clients, *dealing)
+    order = np.argsort(owners, kind="stable")
+    dealt = Samples(features[order], targets[order], zero_based)
+    return SamplesOfClients(model, [dealt], np.bincount(owners), held_out, movable=True)
+
+
+def _check_divided(count: int, clients: int | None, partition: str) -> None:
+    if clients not in (None, count) or partition != "even":
+        raise InputError(
+            f"The data is divided among {count} clients already, so leave out problem.clients and "
+            "problem.partition."
+        )
+
+
+class SamplesOfClients(Federated):
+    """Samples in this process's memory. Each worker is sent only those of its clients."""
+
+    def __init__(
+        self,
+        model: Model,
+        parts: list[Samples],
+        counts: Indices,
+        test: Samples | None,
+        movable: bool,
+    ) -> None:
+        names = ["data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
+        layout = model.layout(list(map(model.census, names, parts)), len(counts))
+        self.holdings = model.holdings(parts, counts, layout)
+        self.convener = model.charter(counts, layout, test)
+        self.blocks, self.movable = len(counts), movable
+        features, bounds = self.holdings.features, self.holdings.bounds
+        width = features.shape[1]
+        entries = features.indptr[bounds] if scipy.sparse.issparse(features) else bounds * width
+        self._work_before = PRODUCTS_PER_SOLVE * (2.0 * entries + width * np.arange(len(bounds)))
+        self.work = float(self._work_before[-1])
+
+    def cohort(self, owned: range) -> LinearCohort:
+        return LinearCohort(self.holdings.of(owned))
+
+    def shares(self, workers: int) -> list[range]:
+        """Equal work rather than equal numbers of clients, whose sizes may differ widely."""
+        cuts = [0]
+        for worker in range(1, workers):
+            nearest = int(np.abs(self._work_before - self.work * worker / workers).argmin())
+            cuts.append(min(max(nearest, cuts[-1] + 1), self.blocks - workers + worker))
+        return [range(first, stop) for first, stop in pairwise([*cuts, self.blocks])]

@@ -1,0 +1,120 @@
+"""Iterate by iterate, the federated methods are the root finders on a consensus residual."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from rayrbc import prox
+from rayrbc.methods import ARBC, ARCOG, RCFA, RCOG, AcFedDR, FedAvg, FedOG
+from rayrbc.operators import Affine, Function
+from rayrbc.problems import Equation, Federated
+from rayrbc.sampler import Sampler
+from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
+from tests.federated.cases import games
+from tests.support import drawn_rounds, iterates
+
+N, P, ROUNDS = 4, 3, 60
+MATRICES, OFFSETS = games(N, P)
+SIZES = np.array([1.0, 4.0, 2.0, 3.0])
+WEIGHTS = SIZES / SIZES.sum()
+T = prox.L1(0.05)
+PROBLEM = Federated(list(map(Affine, MATRICES, OFFSETS)), prox=T, weights=SIZES)
+
+samplings = pytest.mark.parametrize(
+    "sampling",
+    [
+        Uniform(),
+        Shuffle(),
+        Importance([1, 2, 3, 4]),
+        Nice(2),
+        Independent(0.3),
+        Full(),
+        Sets([[0, 1], [1, 2, 3]], [0.3, 0.7]),
+    ],
+    ids=lambda sampling: type(sampling).__name__,
+)
+
+
+def G(rows):
+    return np.matvec(MATRICES, np.broadcast_to(rows, (N, P))) + OFFSETS
+
+
+def on_consensus(residual, method, sampling, rounds=ROUNDS):
+    """A root finder's iterates, each with a row for each client."""
+    operator = Function(lambda x: residual(x.reshape(N, P)).ravel(), N * P)
+    found = iterates(Equation(operator, blocks=N), method, rounds, sampling=sampling)
+    return found.reshape(-1, N, P)
+
+
+@samplings
+@pytest.mark.parametrize("optimism", [0.6, None])
+def test_fedog_is_rcog_on_the_forward_backward_forward_residual(sampling, optimism):
+    forward = 0.1
+
+    def consensus(x):
+        return T(WEIGHTS @ (x - forward * G(x)), forward)
+
+    def residual(x):
+        return x - consensus(x) - forward * (G(x) - G(consensus(x)))
+
+    expected = on_consensus(residual, RCOG(step=0.1, optimism=optimism), sampling)
+    method = FedOG(forward_step=forward, step=0.1, optimism=optimism)
+    found = iterates(PROBLEM, method, ROUNDS, sampling=sampling)
+    assert np.ptp(found, axis=0).max() > 0.005
+    assert_allclose(found, list(map(consensus, expected)), rtol=0, atol=1e-13)
+
+
+def assert_same_splitting(schedule, root_finder, sampling, rounds=ROUNDS):
+    beta, relaxation = 0.7, 1.3
+
+    def residual(u):
+        point = T(WEIGHTS @ u, beta)
+        shifted = (2 * point - u - beta * OFFSETS)[..., None]
+        return (point - np.linalg.solve(np.eye(P) + beta * MATRICES, shifted)[..., 0]) / beta
+
+    step = relaxation * beta * Sampler(sampling, N, 0).marginals.min()
+    expected = on_consensus(residual, root_finder(step), sampling, rounds)
+    method = AcFedDR(
+        schedule=schedule, resolvent_step=beta, relaxation=relaxation, damping=4, restart=False
+    )
+    found = iterates(PROBLEM, method, rounds, sampling=sampling)
+    assert np.ptp(found, axis=0).max() > 0.005
+    assert_allclose(found, [T(WEIGHTS @ u, beta) for u in expected], rtol=0, atol=1e-12)
+
+
+@samplings
+@pytest.mark.parametrize(("schedule", "root_finder"), [("arcog", ARCOG), ("arbc", ARBC)])
+def test_acfeddr_is_its_root_finder_on_the_douglas_rachford_residual(
+    schedule, root_finder, sampling
+):
+    assert_same_splitting(schedule, lambda step: root_finder(step=step, damping=4), sampling)
+
+
+def test_the_lazy_form_keeps_its_digits_in_a_long_run():
+    assert_same_splitting("arcog", lambda step: ARCOG(step=step, damping=4), Uniform(), 1500)
+
+
+@pytest.mark.parametrize("sampling", [Nice(2), Full()])
+def test_without_momentum_it_is_rcfa(sampling):
+    assert_same_splitting("none", lambda step: RCFA(step=step), sampling)
+
+
+def test_fedavg_averages_the_local_steps_of_the_active_clients():
+    x, expected = np.zeros(P), [np.zeros(P)]
+    for active in drawn_rounds(Nice(2), N, ROUNDS):
+        local = x
+        for _ in range(3):
+            local = local - 0.05 * G(local)
+        x = local[active].mean(axis=0)
+        expected.append(x)
+    problem = Federated(list(map(Affine, MATRICES, OFFSETS)))
+    found = iterates(problem, FedAvg(step=0.05, local_steps=3), ROUNDS, sampling=Nice(2))
+    assert_allclose(found, expected, rtol=0, atol=1e-13)
+
+
+def test_fedavg_with_one_local_step_is_forward_backward():
+    expected = [np.zeros(P)]
+    for _ in range(ROUNDS):
+        expected.append(T(expected[-1] - 0.1 * WEIGHTS @ G(expected[-1]), 0.1))
+    found = iterates(PROBLEM, FedAvg(step=0.1, local_steps=1), ROUNDS, sampling=Full())
+    assert_allclose(found, expected, rtol=0, atol=1e-13)

@@ -1,0 +1,165 @@
+"""A run does not depend on workers, engine, device or pauses, and counts what it sends."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.methods import AcFedDR, FedAvg, FedOG
+from rayrbc.methods.federated import accelerated, anderson, plain
+from rayrbc.problems import Federated, federated_logistic, federated_minimax
+from rayrbc.problems.federated import model
+from rayrbc.samplings import Nice
+from tests.federated.cases import RUNS, samples, skewed_logistic
+from tests.support import StrictDevice, drawn_rounds, needs_gpu
+
+runs = pytest.mark.parametrize(("method", "sampling"), RUNS)
+TRAFFIC = ("rounds", "client_updates", "bytes_sent", "monitoring_bytes")
+
+
+def run(problem, method, sampling, passes=16, workers=1, device="cpu", **options):
+    engine = Engine("local", workers=workers, device=device)
+    return rayrbc.solve(
+        problem, method, sampling=sampling, engine=engine, tol=0, max_passes=passes, **options
+    )
+
+
+def assert_same(result, other):
+    assert_array_equal(result.x, other.x)
+    assert [result.summary[name] for name in TRAFFIC] == [other.summary[name] for name in TRAFFIC]
+
+
+@runs
+def test_workers_and_extra_records_change_nothing(method, sampling):
+    problem = skewed_logistic()
+    alone = run(problem, method, sampling)
+    assert alone.history["objective"].min() < alone.history["objective"][0]
+    assert_same(alone, run(problem, method, sampling, workers=2, record_every=1))
+    assert_same(alone, run(problem, method, sampling, workers=3))
+
+
+@runs
+def test_a_resumed_run_on_other_workers_is_the_undisturbed_one(method, sampling, tmp_path):
+    run(skewed_logistic(), method, sampling, passes=7.5, workers=2, checkpoint=tmp_path)
+    resumed = run(skewed_logistic(), method, sampling, workers=3, checkpoint=tmp_path, resume=True)
+    assert_same(resumed, run(skewed_logistic(), method, sampling))
+
+
+def test_a_checkpoint_of_another_split_is_refused(tmp_path):
+    run(skewed_logistic(), "acfeddr", "full", passes=2, checkpoint=tmp_path)
+    with pytest.raises(InputError, match="problem"):
+        run(skewed_logistic(seed=1), "acfeddr", "full", checkpoint=tmp_path, resume=True)
+
+
+@pytest.fixture
+def _exact_solves(monkeypatch):
+    """The paths use different Krylov methods, so they agree as far as the local solves go."""
+    for module in (accelerated, anderson, plain):
+        monkeypatch.setattr(module, "ACCURACY", 1e-12)
+
+
+@runs
+@pytest.mark.usefixtures("_exact_solves")
+def test_the_array_path_equals_the_compiled_one(method, sampling, monkeypatch):
+    compiled = run(skewed_logistic(clients=3), method, sampling, passes=6)
+    strict = run(skewed_logistic(clients=3), method, sampling, 6, 2, StrictDevice())
+    monkeypatch.setattr(model, "ENTRIES_THAT_PAY_FOR_BLAS", 0)
+    dense = run(skewed_logistic(clients=3), method, sampling, passes=6)
+    for other in (strict, dense):
+        assert_allclose(other.x, compiled.x, rtol=0, atol=1e-9)
+        assert other.objective == pytest.approx(compiled.objective, abs=1e-10)
+
+
+def test_a_game_resumes_on_a_device(tmp_path):
+    problem = federated_minimax(6, clients=2, simplices=True)
+    options = {"device": StrictDevice(), "checkpoint": tmp_path}
+    run(problem, "acfeddr", "full", passes=3, **options)
+    assert run(problem, "acfeddr", "full", passes=30, resume=True, **options).residual < 1e-6
+
+
+@needs_gpu
+@runs
+@pytest.mark.usefixtures("_exact_solves")
+def test_a_gpu_equals_the_host(method, sampling):
+    on_gpu = run(skewed_logistic(), method, sampling, passes=6, device="cuda")
+    assert_allclose(on_gpu.x, run(skewed_logistic(), method, sampling, passes=6).x, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", [AcFedDR(), AcFedDR(schedule="arcog"), FedOG()])
+def test_a_warm_start_at_the_solution_stays_there(method):
+    solution = rayrbc.solve(skewed_logistic(), tol=1e-12)
+    warm = run(skewed_logistic(), method, "full", start=solution)
+    assert warm.history["residual"].max() < 1e-10
+
+
+def test_the_residual_is_relative_to_the_cold_start():
+    X, y = samples()
+    result = run(federated_logistic((X, y)), "fedavg", "full", passes=2, start=np.ones(6))
+    gradients = [X.T @ (y / (1 + np.exp(y * (X @ w)))) for w in (result.x, np.zeros(6))]
+    assert result.residual == pytest.approx(np.divide(*map(np.linalg.norm, gradients)))
+    with pytest.raises(InputError, match="5 entries, but 6"):
+        rayrbc.solve(federated_logistic((X, y)), start=np.ones(5))
+
+
+@runs
+def test_inputs_may_be_read_only(method, sampling):
+    X, y, start = *samples(), np.ones(6)
+    for array in (X, y, start):
+        array.flags.writeable = False
+    problem = federated_logistic([(X[:50], y[:50]), (X[50:], y[50:])], l2=0.1)
+    first, second = (run(problem, method, sampling, start=start) for _ in range(2))
+    assert_same(first, second)
+
+
+@pytest.mark.parametrize("sampling", ["full", "nice", "uniform"])
+@pytest.mark.parametrize("workers", [2, 5])
+def test_asynchronous_douglas_rachford_converges(sampling, workers):
+    engine = Engine("local", workers=workers, mode="async")
+    for problem in (skewed_logistic(), federated_minimax(6, clients=5)):
+        result = rayrbc.solve(problem, sampling=sampling, engine=engine)
+        assert result.converged
+        assert result.history["staleness_max"].max() >= workers - 1
+        assert_allclose(result.x, rayrbc.solve(problem).x, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "alternative"),
+    [
+        (AcFedDR(schedule="arcog"), "schedule=none"),
+        (AcFedDR(schedule="anderson"), "schedule=none"),
+        (FedOG(), "acfeddr"),
+        (FedAvg(), "acfeddr"),
+    ],
+)
+def test_other_methods_refuse_to_run_asynchronously(method, alternative):
+    with pytest.raises(InputError, match=alternative):
+        rayrbc.solve(skewed_logistic(), method, engine=Engine("ray", mode="async"))
+
+
+def test_traffic_of_fedavg_by_hand():
+    result = run(federated_logistic(samples()), FedAvg(step=0.1), Nice(2), passes=3)
+    per_update, per_review = 8 * (6 + 2 + 6), 10 * 8 * (6 + 6 + 1)
+    assert [result.history[name][-1] for name in TRAFFIC] == [
+        15,
+        30,
+        30 * per_update,
+        3 * per_review,
+    ]
+
+
+def test_rounds_count_the_set_up_and_each_adaptation():
+    adaptive = run(skewed_logistic(), AcFedDR(), "full", passes=14)
+    assert_array_equal(adaptive.history["rounds"] - np.arange(15), [1] * 5 + [2] * 8 + [3] * 2)
+    fixed = run(skewed_logistic(), AcFedDR(resolvent_step=1.0), "full", passes=14)
+    assert fixed.summary["rounds"] == 14
+
+
+@pytest.mark.parametrize("method", [AcFedDR(), FedOG(optimism=0.5), FedAvg()])
+def test_between_reviews_only_active_clients_are_evaluated(method):
+    calls = []
+    problem = Federated([lambda x, i=i: calls.append(i) or x - i for i in range(50)], 2)
+    run(problem, method, Nice(2), passes=0.8, callback=lambda p: calls.append("row"))
+    between = calls[calls.index("row") + 1 : -51]  # the last row asks all 50 once
+    assert set(between) == set(np.concatenate(drawn_rounds(Nice(2), 50, 20)))
+    assert len(between) <= 20 * 2 * 10
