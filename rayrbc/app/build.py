@@ -45,7 +45,10 @@ class Builder:
         with self._lock:
             problem, seconds = self._problem(config["problem"])
             if TARGET not in config["algorithm"]:
-                default = self.catalog.option("algorithm", problem.default_method)
+                began = time.perf_counter()
+                name = problem.default_method  # which may have to probe the problem
+                seconds += time.perf_counter() - began
+                default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)
             method = _instantiate("algorithm", config["algorithm"], Method)
             # A method for other problems may know no sampling for this one; `solve` refuses it.

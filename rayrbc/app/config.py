@@ -103,7 +103,7 @@ def name_of(piece: Config) -> str:
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
     """An error that offers the nearest key, also one that is under another heading."""
-    names = [name for name in known if not name.endswith((NAME, TARGET))]
+    names = [name for name in dict.fromkeys(known) if not name.endswith((NAME, TARGET))]
     heading, _, leaf = key.rpartition(".")
     siblings = [name for name in names if name.rpartition(".")[0] == heading]
     for candidates in (siblings, names):
@@ -158,4 +158,4 @@ def _refusal(catalog: Catalog, config: Config, key: str) -> InputError:
             )
     if group == "experiment":
         return InputError(f"{key} needs experiment=NAME.")
-    return unknown_key(key, [*GROUPS, "experiment", *dict(flatten(config))])
+    return unknown_key(key, [*config, "experiment", *dict(flatten(config))])

@@ -28,8 +28,8 @@ def error_code(error: BaseException) -> int:
 
 def describe(error: BaseException) -> str:
     """An error in a line."""
-    while hasattr(error, "traceback_str") and hasattr(error, "cause"):  # raised in a Ray process
-        error = error.cause
+    while type(error).__name__.startswith("RayTaskError"):  # it wraps what a worker raised
+        error = vars(error)["cause"]
     if isinstance(error, EXPLAINED):
         return str(error)
     return f"{type(error).__name__}: {error}".splitlines()[0]

@@ -12,7 +12,7 @@ from typing import Any
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Catalog, Config
 from rayrbc.app.config import GROUPS, PIECES, compose, name_of, settings
-from rayrbc.app.overrides import Override, combinations, parse_sweep
+from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
 from rayrbc.app.paths import absolute, anchored, input_files
 from rayrbc.app.report.layout import Layout
 from rayrbc.app.tracking.records import LAYOUT
@@ -93,7 +93,7 @@ def swept_keys(axes: Sequence[Sequence[Override]]) -> list[str]:
 def label(overrides: Sequence[Override], keys: Sequence[str]) -> str:
     """Short, since MLflow's tables cut names off: `rcog step=0.1 seed=3`."""
     return " ".join(
-        str(value) if key in GROUPS else f"{key.removeprefix('algorithm.')}={value}"
+        ("" if key in GROUPS else f"{key.removeprefix('algorithm.')}=") + as_typed(value)
         for key, value, _ in overrides
         if key in keys
     )

@@ -1,6 +1,7 @@
 """`KEY=VALUE` in Hydra's grammar, and lenient where that would refuse a file's name."""
 
 import itertools
+import json
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -59,6 +60,10 @@ def parse(arguments: Iterable[str]) -> list[Override]:
 
 def combinations(axes: Sequence[Sequence[Override]]) -> list[list[Override]]:
     return [list(combination) for combination in itertools.product(*axes)]
+
+
+def as_typed(value: Any) -> str:
+    return json.dumps(value) if value is None or isinstance(value, bool) else str(value)
 
 
 def _values(key: str, text: str) -> list[Any]:

@@ -52,7 +52,10 @@ def test_a_preset_runs_at_its_quick_size(untracked, name):
     plan = planned(name, *words)
     code, out, _ = untracked(f"experiment={name}", f"experiment.data={DATA}", *words, SERIAL)
     assert code == 0, out
-    assert all(record(plan.folder / member.folder_name)["iterations"] for member in plan.members)
+    for member in plan.members:
+        written = record(plan.folder / member.folder_name)
+        assert written["iterations"] > 0
+        assert "could not be written" not in str(written["notes"])
     page = (plan.folder / "report" / "report.html").read_text()
     panels = {member.tags["panel"] for member in plan.members}
     assert page.count("<img") == len(panels) * (len(plan.layout.plots) + len(plan.layout.pictures))

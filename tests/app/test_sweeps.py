@@ -71,7 +71,13 @@ def test_a_run_that_raises_or_dies_on_ray_stops_no_other(cluster, tmp_path):
     own = write_own_problem(tmp_path, "own_on_ray")
     words = ("problem.fails=true,false", "problem.dies=true,false", "engine.restarts=0")
     code, out = finish(
-        "-m", *own, *words, "tracking.enabled=false", cwd=tmp_path, env=cluster.environment
+        "-m",
+        *own,
+        "algorithm=rcfa",
+        *words,
+        "tracking.enabled=false",
+        cwd=tmp_path,
+        env=cluster.environment,
     )
     assert code == 1
     assert out.count("failed, ZeroDivisionError: deep in my operator") == 2

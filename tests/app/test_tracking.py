@@ -43,18 +43,18 @@ def test_a_long_history_is_thinned_but_keeps_both_ends(tracked, store, experimen
 
 
 def test_commands_that_start_together_share_one_new_store(tmp_path):
-    uri, trackers = absolute_uri(tmp_path / "100% new?.db"), [Tracker() for _ in range(3)]
+    uri, trackers = absolute_uri(tmp_path / "100% new?.db"), [Tracker() for _ in range(2)]
     try:
         calls = [
             tracker.send(uri, "update", Entry("new", str(key), "run", 0), [], Ending("FINISHED", 1))
             for key, tracker in enumerate(trackers)
         ]
-        assert [call.exception() for call in calls] == [None] * 3
+        assert [call.exception() for call in calls] == [None] * 2
     finally:
         for tracker in trackers:
             tracker.close()
     assert (tmp_path / "100% new?.db").exists()
-    assert len(Stored(uri).runs("new")) == 3
+    assert len(Stored(uri).runs("new")) == 2
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from typing import Any
 from rayrbc.app.catalog import Config
 from rayrbc.app.config import settings
 from rayrbc.app.exits import FAILURE, INTERRUPTED, SUCCESS, TrackingError, status_code
+from rayrbc.app.overrides import as_typed
 from rayrbc.app.tracking.records import Ending, Entry
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import absolute_uri, without_password
@@ -73,7 +74,7 @@ class RunLog:
         tags, figures = {}, {}
         for name, value in record.items():
             if isinstance(value, bool | str):
-                tags["engine_used" if name == "engine" else name] = _text(value)
+                tags["engine_used" if name == "engine" else name] = as_typed(value)
             elif isinstance(value, int | float) and name != "format" and name not in history:
                 figures[name] = float(value)
         if notes := record.get("notes"):
@@ -105,7 +106,7 @@ class RunLog:
 
 def params_of(config: Config) -> dict[str, str]:
     """Without what is left automatic, which would only crowd a comparison."""
-    return {key: _text(value) for key, value in settings(config).items() if value is not None}
+    return {key: as_typed(value) for key, value in settings(config).items() if value is not None}
 
 
 def _thinned(history: Mapping[str, Any]) -> list[dict[str, float]]:
@@ -124,7 +125,3 @@ def _is_far_enough(row: dict[str, float], kept: dict[str, float] | None) -> bool
         or row["iterations"] >= math.ceil(GROWTH_BETWEEN_ROWS * kept["iterations"])
         or row["seconds"] >= kept["seconds"] + MOST_SECONDS_BETWEEN_ROWS
     )
-
-
-def _text(value: Any) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
