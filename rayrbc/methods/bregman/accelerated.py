@@ -14,7 +14,7 @@ from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.optimality import Survey
 from rayrbc.methods.bregman.shard import ColumnShard
-from rayrbc.methods.bregman.steps import Momentum
+from rayrbc.methods.bregman.steps import NO_ROUNDS, Momentum
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.samplings import Rounds
 
@@ -38,8 +38,12 @@ class AcceleratedShard(ColumnShard):
         super().load()
         self.drift, self.best = self.device.xp.zeros_like(self.x), self.x + 0.0
 
-    def take_marginals(self, marginals: Vector) -> None:
-        self.marginals = marginals[self.owned.start : self.owned.stop]
+    def warm_up(self, marginals: Vector) -> None:
+        """Take the marginals, and load the compiled steps so that this is not timed as iterating."""
+        self.marginals, none = marginals[self.owned.start : self.owned.stop], np.empty(0)
+        if self.compiled:
+            momentum = Momentum(none, none, 1.0, 1.0, none, none, none, none)
+            self.steps.run(NO_ROUNDS, self.x, none, none, momentum)
 
     def update(self, message: Any, blocks: Indices) -> tuple[Vector, Vector]:
         image, drift_image = map(self.device.put, message[:2])
@@ -93,7 +97,7 @@ class Accelerated(ImageCoordinator):
         super().begin()
         self.drift_image = np.zeros(self.height)
         self.first_weight = self.schedule.first_weight or float(self.sampler.marginals.min())
-        self.team.ask("take_marginals", self.sampler.marginals)
+        self.team.ask("warm_up", self.sampler.marginals)
         first = self.measure()
         self.lowest, self.restarted_at = first.objective or 0.0, first.residual
 

@@ -23,6 +23,11 @@ class ColumnSource(ABC):
     entries: int  # that are stored, or would be
     rows = slice(None)  # of the whole matrix; the columns are zero in all others
 
+    @property
+    def product_cost(self) -> int:
+        """The time of a product with all columns, in entries of a stored matrix."""
+        return self.entries
+
     @abstractmethod
     def part(self, span: slice) -> "ColumnSource":
         """Consecutive columns, as a new object."""

@@ -10,7 +10,16 @@ from rayrbc.arrays import Indices, Vector
 from rayrbc.methods.bregman.columns import Columns
 from rayrbc.methods.bregman.counts import LEAST_MEAN, Poisson, ReverseKL, WeightedPoisson
 from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
-from rayrbc.methods.bregman.layout import Layout, add_column, compiled, frozen, inlined
+from rayrbc.methods.bregman.lanes import LANES, filled, load, prefetch, total, where_positive
+from rayrbc.methods.bregman.layout import (
+    Layout,
+    add_column,
+    compiled,
+    entry,
+    frozen,
+    inlined,
+    packed,
+)
 from rayrbc.methods.bregman.losses import DualLoss, LeastSquares, Logistic
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, Momentum, Rule
 from rayrbc.samplings import Rounds
@@ -25,6 +34,8 @@ LOSSES = {
     ReverseKL: REVERSE,
 }
 KERNELS = {Euclidean: EUCLIDEAN, Burg: BURG, Shannon: SHANNON}
+
+AHEAD = 6  # steps
 
 Sums = tuple[float, float, float]
 
@@ -47,7 +58,7 @@ class CompiledSteps:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
         self.model = Model(*codes, frozen(loss.targets[columns.rows]), frozen(anchors))
         self.layout = columns.layout
-        self.rule = Rule._make(frozen(one) if isinstance(one, np.ndarray) else one for one in rule)
+        self.rule = Rule._make(packed(one) if isinstance(one, np.ndarray) else one for one in rule)
 
     def run(
         self, rounds: Rounds, x: Vector, image: Vector, change: Vector, momentum: Momentum | None
@@ -77,20 +88,21 @@ def _run(
         count = 0
         for at in range(starts[k], starts[k + 1]):
             block = blocks[at]
+            _look_ahead(layout, model, rule, blocks, at, x)
             for j in range(rule.bounds[block], rule.bounds[block + 1]):
                 gradient, curvature, steepness = _derivatives(layout, model, j, image, momentum, k)
                 point = x[j]
                 if momentum is not None:
                     point += momentum.scales[k] * momentum.drift[j]
-                constant = rule.constants[j]
+                constant, l1, l2 = entry(rule.constants, j), entry(rule.l1, j), entry(rule.l2, j)
                 if rule.local:
-                    growth = _growth(model.loss, rule, j, x[j], point, gradient, steepness)
+                    growth = _growth(model.loss, x[j], point, gradient + l2 * x[j], l1, steepness)
                     constant = min(rule.overlap * (curvature + growth) + LEAST_CONSTANT, constant)
                 if momentum is not None:
                     ratio = momentum.weights[k] / momentum.marginals[block]
                     constant *= momentum.caution * ratio ** (momentum.exponent - 1)
-                new = _step(model.kernel, x[j], gradient, constant, rule.l1[j], rule.l2[j])
-                new = min(max(new, rule.lower[j]), rule.upper[j])
+                new = _step(model.kernel, x[j], gradient, constant, l1, l2)
+                new = min(max(new, entry(rule.lower, j)), entry(rule.upper, j))
                 if new != x[j]:
                     moved[count], moves[count], x[j] = j, new - x[j], new
                     if momentum is not None:
@@ -101,6 +113,24 @@ def _run(
             if momentum is not None:
                 momentum.drift[moved[at]] += drifts[at]
                 add_column(layout, moved[at], drifts[at], momentum.change)
+
+
+@inlined
+def _look_ahead(
+    layout: Layout, model: Model, rule: Rule, blocks: Indices, at: int, x: Vector
+) -> None:
+    """Fetch what the next steps read, which the processor cannot guess from a random order."""
+    if at + AHEAD >= len(blocks) or len(rule.bounds) <= len(x):
+        return
+    later, start = blocks[at + AHEAD], layout.starts[blocks[at + 2]]
+    prefetch(rule.bounds, later)
+    prefetch(layout.starts, later)
+    prefetch(model.anchors, later)
+    prefetch(x, later)
+    if layout.runs == 0:
+        for line in range(4):
+            prefetch(layout.values, start + 8 * line)
+            prefetch(layout.rows, start + 16 * line)
 
 
 @inlined
@@ -115,12 +145,10 @@ def _step(kernel: int, x: float, gradient: float, constant: float, l1: float, l2
 
 
 @inlined
-def _growth(
-    loss: int, rule: Rule, j: int, x: float, point: float, gradient: float, steepness: float
-) -> float:
-    slope = gradient + rule.l2[j] * x + rule.l1[j] * np.sign(x)
+def _growth(loss: int, x: float, point: float, smooth: float, l1: float, steepness: float) -> float:
+    slope = smooth + l1 * np.sign(x)
     if loss == LOGISTIC:
-        return max(abs(slope) - (rule.l1[j] if x == 0 else 0.0), 0.0) * steepness / 2
+        return max(abs(slope) - (l1 if x == 0 else 0.0), 0.0) * steepness / 2
     return max(slope, 0.0) * steepness / max(steepness * point, 1.0)
 
 
@@ -131,7 +159,10 @@ def _derivatives(
     """The slope along coordinate `j`, the curvature, and how steeply that can grow."""
     # Each branch gets a loop of its own, compiled for one loss.
     if model.loss == POISSON:
-        slope, curvature, steep = _sums(POISSON, layout, model.targets, j, image, momentum, k)
+        if layout.runs:
+            slope, curvature, steep = _poisson_runs(layout, model.targets, j, image, momentum, k)
+        else:
+            slope, curvature, steep = _sums(POISSON, layout, model.targets, j, image, momentum, k)
         return model.anchors[j] + slope, curvature, math.sqrt(steep)
     if model.loss == REVERSE:
         slope, curvature, steep = _sums(REVERSE, layout, model.targets, j, image, momentum, k)
@@ -165,6 +196,26 @@ def _sums(
             z = _seen(image, row + at, momentum, k)
             sums = _add_row(loss, sums, layout.values[first + at], z, targets[row + at])
     return sums
+
+
+@inlined
+def _poisson_runs(
+    layout: Layout, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
+) -> Sums:
+    """`_sums` for the loop in which deblurring spends its time."""
+    pull = curvature = steep = filled(0.0)
+    top = layout.starts[j]
+    for at in range(0, layout.width, LANES):
+        left = layout.width - at
+        for run in range(layout.runs):
+            row, first = top + run * layout.stride + at, j * layout.advance + run * layout.width
+            z, count = load(image, row, left), load(counts, row, left)
+            if momentum is not None:
+                z = z + filled(momentum.scales[k]) * load(momentum.image, row, left)
+            share = where_positive(count, load(layout.values, first + at, left) / z)
+            pull, curvature = pull + count * share, curvature + count * share * share
+            steep = steep + share * share
+    return -total(pull), total(curvature), total(steep)
 
 
 @inlined

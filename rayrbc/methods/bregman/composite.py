@@ -61,6 +61,7 @@ class Composite(Minimisation):
         self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
         self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
         self.notes: list[str] = []
+        self._anchors: Vector | None = None
         self.origin = np.full(dimension, float(self.kernel.positive))  # the cold start
         if self.terms is None:
             self._check_general_penalty()
@@ -70,6 +71,10 @@ class Composite(Minimisation):
         if isinstance(loss, CountLoss):
             self.origin = self._explain_counts(loss, self.terms)
         self.origin = self.nearest(self.origin)
+
+    def anchors(self, span: slice) -> Vector | None:
+        """A part of `Aᵀ·loss.anchor`, if that is at hand."""
+        return None if self._anchors is None else self._anchors[span]
 
     def nearest(self, x: Vector) -> Vector:
         """The nearest point that meets the constraints."""
@@ -107,7 +112,7 @@ class Composite(Minimisation):
         sums = np.ones(self.partition.dimension)  # generated columns are scaled to this
         if isinstance(self.columns, Stored):
             loss.check(matrix := self.columns.matrix)
-            sums = matrix.T @ loss.anchor
+            sums = self._anchors = matrix.T @ loss.anchor
             if (silenced := loss.silenced(matrix)).any():
                 terms.lower[silenced] = terms.upper[silenced] = 0
                 self.notes.append(

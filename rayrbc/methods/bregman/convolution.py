@@ -26,6 +26,10 @@ class Convolution(Columns):
         self.shape = (self.rows.stop - self.rows.start, span.stop - span.start)
         self.entries = self.shape[1] * psf.size
 
+    @property
+    def product_cost(self) -> int:
+        return self.entries // 4  # it runs in the cache, along whole lines
+
     def part(self, span: slice) -> "Convolution":
         first = self.span.start
         return Convolution(self.psf, self.width, slice(first + span.start, first + span.stop))

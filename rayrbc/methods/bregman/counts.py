@@ -9,6 +9,7 @@ import scipy.sparse
 from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace
 from rayrbc.errors import InputError
 from rayrbc.methods.bregman.kernels import Burg, Shannon
+from rayrbc.methods.bregman.layout import compiled, frozen
 from rayrbc.methods.bregman.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
@@ -78,6 +79,10 @@ class Poisson(CountLoss):
     def curvature(self, z: Array) -> Array:
         return self.targets / (z + self._empty) ** 2
 
+    def along(self, z: Vector, change: Vector) -> tuple[float, float]:
+        slope, bend = _poisson_along(*map(frozen, (z, change, self.targets, self.anchor)))
+        return slope, bend
+
     def dual_gap(self, z: Vector, share: float) -> float:
         return self.total * (share - 1 - math.log(share))
 
@@ -122,6 +127,18 @@ class ReverseKL(CountLoss):
     def _floored(self, z: Array) -> Array:
         xp = namespace(z)
         return xp.maximum(z, xp.full_like(z, LEAST_MEAN))
+
+
+@compiled
+def _poisson_along(
+    z: Vector, change: Vector, counts: Vector, anchor: Vector
+) -> tuple[float, float]:
+    slope = bend = 0.0
+    for i in range(len(z)):
+        relative = change[i] / (z[i] if counts[i] > 0 else 1.0)
+        slope += anchor[i] * change[i] - counts[i] * relative
+        bend += counts[i] * relative**2
+    return slope, bend
 
 
 def _non_negative(name: str, values: Vector) -> Vector:

@@ -11,7 +11,7 @@ from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.descent_shard import DescentShard, Proposal
 from rayrbc.methods.bregman.losses import DualLoss
-from rayrbc.methods.bregman.newton import newton_cost, newton_point
+from rayrbc.methods.bregman.newton import newton_cost, newton_point, warm_up_newton
 from rayrbc.methods.bregman.working_set import WorkingSet
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.prox import Coordinatewise
@@ -51,7 +51,7 @@ class Descent(ImageCoordinator):
         self.can_diverge = not proven or setup.mode == "async"
         self.aids = aids
         narrows = aids.working_set and setup.mode != "async"
-        self.work = WorkingSet(self.sampler, problem.columns.entries, narrows, setup.mode == "sync")
+        self.work = WorkingSet(self.sampler, problem.columns, narrows, setup.mode == "sync")
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self.credit = 0.0  # the cost of the passes since the last Newton step
         self._rounds: Rounds | None = None
@@ -60,6 +60,9 @@ class Descent(ImageCoordinator):
 
     def begin(self) -> None:
         super().begin()
+        self.team.ask("warm_up")
+        if self.aids.newton:
+            warm_up_newton()
         self._first = self._survey_and_plan()
 
     def resumed(self) -> None:
@@ -146,28 +149,21 @@ class Descent(ImageCoordinator):
         move = target - x
         slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
         proposal = Proposal(matrix @ move, slope, (terms.l2 * move) @ move)
-        if length := self._search(proposal, STRETCH, derivatives=derivatives):
+        if length := self._search(proposal, STRETCH):
             ends = np.cumsum([len(point) for point in points])[:-1]
             values = np.split(target if length == 1 else x + length * move, ends)
             self.team.ask_each("place", {worker: (own,) for worker, own in enumerate(values)})
 
-    def _search(
-        self,
-        move: Proposal,
-        stretch: float,
-        shortest: float = 0.0,
-        derivatives: tuple[Vector, Vector] | None = None,
-    ) -> float:
+    def _search(self, move: Proposal, stretch: float, shortest: float = 0.0) -> float:
         """Move the image by a length up to 1 that does not raise the objective; 0 if none does.
 
         The length comes from derivatives, which stay exact when values differ only by rounding.
         """
         loss, change = self.loss, move.change
-        slopes, curvatures = derivatives or (loss.gradient(self.image), loss.curvature(self.image))
-        fall = -float(slopes @ change + move.slope)
-        if not fall > 0:
+        slope, bend = loss.along(self.image, change)
+        if not (fall := -(slope + move.slope)) > 0:
             return 0.0
-        length = min(1.0, stretch * fall / ((curvatures * change) @ change + move.bend + 1e-300))
+        length = min(1.0, stretch * fall / (bend + move.bend + 1e-300))
         self._value = before = loss.value(self.image) if self._value is None else self._value
         for _ in range(HALVINGS):
             if length <= shortest:

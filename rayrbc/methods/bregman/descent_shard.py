@@ -6,6 +6,7 @@ import numpy as np
 
 from rayrbc.arrays import Array, Indices, Matrix, Vector
 from rayrbc.methods.bregman.shard import ColumnShard
+from rayrbc.methods.bregman.steps import NO_ROUNDS
 from rayrbc.prox import Coordinatewise
 from rayrbc.samplings import Rounds
 
@@ -31,6 +32,11 @@ class DescentShard(ColumnShard):
         self._kinked = bool(self.terms.l1.any() and (self.terms.lower < 0).any())
         self._penalised = bool(self.terms.l1.any() or self.terms.l2.any())
 
+    def warm_up(self) -> None:
+        """Load the compiled steps, so that this is not timed as iterating."""
+        if self.compiled:
+            self.steps.run(NO_ROUNDS, self.x, np.empty(0), np.empty(0), None)
+
     def update(self, message: Vector, blocks: Indices) -> Vector:
         image = self.device.put(message)
         change = self.device.xp.zeros_like(image)
@@ -43,7 +49,9 @@ class DescentShard(ColumnShard):
         """Pass over the working set in random order, against a private copy of the image."""
         rng = np.random.default_rng([*seed, self.owned.start])
         blocks = np.flatnonzero(self._chosen_blocks()) if narrowed else np.arange(len(self.owned))
-        order = np.concatenate([rng.permutation(blocks) for _ in range(passes)])
+        if not blocks.size:
+            return self._propose(self.x), 0
+        order = blocks[self.order.draw_many(rng, len(blocks), passes * len(blocks)).blocks]
         target, private = self.x + 0.0, self.device.put(image.copy())
         self.steps.run(Rounds.singles(order), target, private, private, None)
         return self._propose(target), len(order)
@@ -65,7 +73,7 @@ class DescentShard(ColumnShard):
         slope = bend = 0.0
         if self._penalised:
             weighted = l2 * move
-            slope = float(l1 @ (xp.abs(target) - xp.abs(self.x)) + weighted @ self.x)
+            slope = float(xp.sum(l1 * (xp.abs(target) - xp.abs(self.x))) + weighted @ self.x)
             bend = float(weighted @ move)
         return Proposal(self.apply(move), slope, bend)
 

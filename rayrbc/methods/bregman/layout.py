@@ -7,10 +7,14 @@ from numba import njit, uint64
 from numpy.typing import NDArray
 
 from rayrbc.arrays import Vector
+from rayrbc.methods.bregman.lanes import LANES, filled, load, store
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
-compiled: Any = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
-inlined: Any = njit(error_model="numpy", fastmath={"reassoc", "contract", "nsz"}, forceinline=True)
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+compiled: Any = njit(cache=True, **_ARITHMETIC)
+# These allocate nothing. Counting references to their arguments would cost more than their work.
+_IN_LOOPS: dict[str, Any] = {"forceinline": True, "_nrt": False}
+inlined: Any = njit(**_IN_LOOPS, **_ARITHMETIC)
 
 
 class Layout(NamedTuple):
@@ -42,6 +46,22 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
+def thinned(array: Vector) -> Vector:
+    """The same entries, stored only once if all are equal. Passes are bound by memory traffic."""
+    return np.broadcast_to(array[0], array.shape) if (array == array[0]).all() else array
+
+
+def packed(array: Vector) -> Vector:
+    """What is stored of an array that may be `thinned`, to be read with `entry`."""
+    return frozen(array if array.strides[0] else array[:1])
+
+
+@inlined
+def entry(array: Vector, j: int) -> float:
+    value: float = array[uint64(min(j, len(array) - 1))]
+    return value
+
+
 @inlined
 def add_column(layout: Layout, j: int, amount: float, out: Vector) -> None:
     """`out += amount·A[:, j]`. Unsigned indices spare Numba its test for negative ones."""
@@ -49,11 +69,13 @@ def add_column(layout: Layout, j: int, amount: float, out: Vector) -> None:
         for k in range(uint64(layout.starts[j]), uint64(layout.starts[j + 1])):
             out[layout.rows[k]] += amount * layout.values[k]
         return
-    for run in range(layout.runs):
-        row = uint64(layout.starts[j] + run * layout.stride)
-        first = uint64(j * layout.advance + run * layout.width)
-        for k in range(uint64(layout.width)):
-            out[row + k] += amount * layout.values[first + k]
+    top = layout.starts[j]
+    for at in range(0, layout.width, LANES):
+        left = layout.width - at
+        for run in range(layout.runs):
+            row, first = top + run * layout.stride + at, j * layout.advance + run * layout.width
+            added = filled(amount) * load(layout.values, first + at, left)
+            store(out, row, left, load(out, row, left) + added)
 
 
 @compiled

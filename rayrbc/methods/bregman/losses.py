@@ -35,6 +35,10 @@ class Loss(ABC):
         """The second derivative in each entry. The exact one makes for faster runs."""
         return namespace(z).full_like(z, self.smoothness)
 
+    def along(self, z: Vector, change: Vector) -> tuple[float, float]:
+        """The first and second derivative in the direction `change`."""
+        return float(self.gradient(z) @ change), float((self.curvature(z) * change) @ change)
+
     def placed(self, rows: slice, device: Device) -> Self:
         """A copy for some of the rows, with its arrays on a device."""
         moved = copy.copy(self)

@@ -1,5 +1,7 @@
 """A proximal Newton step on a working set that is small enough to factorise."""
 
+from functools import cache
+
 import numpy as np
 import scipy.sparse
 from numba import uint64
@@ -23,6 +25,13 @@ def newton_cost(height: int, columns: int, entries: int) -> float:
         return np.inf
     products = entries**2 / height / (40 if entries == height * columns else 2)
     return 2 * entries + products + columns**3 / 50 + 20 * columns**2
+
+
+@cache
+def warm_up_newton() -> None:
+    """Load the compiled parts, so that this is not timed as iterating."""
+    one = np.ones(1)
+    newton_point(scipy.sparse.csc_array(one[:, None]), one, one, one, Coordinatewise(*[one] * 4))
 
 
 def newton_point(

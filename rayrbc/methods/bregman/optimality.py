@@ -5,16 +5,16 @@ feasible. The duality gap bounds what the priced coordinates can still gain. The
 an intercept, are measured by `D_H(T(x), x)`, in a metric that does not depend on the step sizes.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.arrays import Vector
-from rayrbc.methods.bregman.layout import compiled, frozen
+from rayrbc.methods.bregman.layout import compiled, entry, frozen, packed
 from rayrbc.prox import Coordinatewise
 
 FAINT_PENALTY = 1e-12  # beside its column's curvature; rounding would swamp such a price
+INFINITY_OR_ZERO = np.array([np.inf, 0.0])
 
 
 class Survey(NamedTuple):
@@ -22,12 +22,12 @@ class Survey(NamedTuple):
 
     penalty: float
     bregman_gap: float
-    share: float = 1.0  # of the gradient in the dual point; the rest is the anchor
     gap_at_gradient: float = 0.0  # the penalty's part of the duality gap, at share 1
     gap_at_anchor: float = 0.0  # and at share 0
     priced: int = 0
     support: int = 0  # coordinates that do not rest on a kink or a bound
     violators: int = 0  # coordinates that do, and would leave it
+    share: float = 1.0  # of the gradient in the dual point; the rest is the anchor
 
     @classmethod
     def total(cls, parts: list["Survey"]) -> "Survey":
@@ -51,7 +51,7 @@ class Gauge:
         faint = FAINT_PENALTY * metric
         held = ((l1 + anchors) ** 2 > faint * scale) | (l2 > faint)
         priced = held & ((lower == 0) | (lower == -np.inf)) & (upper == np.inf) & (scale < np.inf)
-        self._fixed = tuple(map(frozen, (*terms, anchors, metric, priced)))
+        self._fixed = tuple(map(packed, (*terms, anchors, metric, priced)))
         self.scores = np.empty(len(metric))
         """From the last survey: infinite on the support, else what a step would gain."""
 
@@ -71,34 +71,32 @@ def _survey(
     metric: Vector,
     priced: Any,
     scores: Vector,
-) -> tuple[float, float, float, float, float, int, int, int]:
+) -> tuple[float, float, float, float, int, int, int, float]:
     penalty = bregman_gap = at_gradient = at_anchor = 0.0
-    share, count, support, violators = 1.0, 0, 0, 0
+    count = support = violators = 0
+    share = 1.0
     for j in range(len(x)):
-        slope, scores[j] = gradient[j], 0.0
-        count += priced[j]
-        if x[j] == 0 and abs(slope) < l1[j]:
-            continue
-        own = l1[j] * abs(x[j]) + l2[j] / 2 * x[j] ** 2
+        here, slope, weight, bend = x[j], gradient[j], entry(l1, j), entry(l2, j)
+        low, high = entry(lower, j), entry(upper, j)
+        own = weight * abs(here) + bend / 2 * here**2
+        resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
+        excess = (-slope if low == 0 else abs(slope)) - weight  # over the dual constraint
         penalty += own
-        resting = x[j] == lower[j] or x[j] == upper[j] or (x[j] == 0 and l1[j] > 0)
-        if resting or not priced[j]:
-            pull = metric[j] * x[j] - slope
-            target = (pull - min(max(pull, -l1[j]), l1[j])) / (metric[j] + l2[j])
-            move = min(max(target, lower[j]), upper[j]) - x[j]
-            scores[j] = (metric[j] + l2[j]) / 2 * move**2
+        count += priced[j]
+        support += not resting
+        scores[j] = INFINITY_OR_ZERO[int(resting)]  # a branch here would be mispredicted
         if priced[j]:
-            excess = (-slope if lower[j] == 0 else abs(slope)) - l1[j]
-            at_gradient += own + x[j] * slope
-            at_anchor += own + x[j] * anchors[j]
-            if excess > 0 and l2[j] > FAINT_PENALTY * metric[j]:
-                at_gradient += excess**2 / (2 * l2[j])
-            elif excess > 0:
-                share = min(share, (l1[j] + anchors[j]) / (l1[j] + anchors[j] + excess))
-        else:
-            bregman_gap += scores[j]
-        if resting:
-            violators += scores[j] > 0
-        else:
-            support, scores[j] = support + 1, math.inf
-    return penalty, bregman_gap, share, at_gradient, at_anchor, count, support, violators
+            at_gradient += own + here * slope
+            at_anchor += own + here * anchors[j]
+            if bend > 0 and bend > FAINT_PENALTY * metric[j]:
+                at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
+            elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
+                share = (weight + anchors[j]) / (weight + anchors[j] + excess)
+        if excess * resting > 0 or not priced[j]:
+            pull = metric[j] * here - slope
+            target = (pull - min(max(pull, -weight), weight)) / (metric[j] + bend)
+            gain = (metric[j] + bend) / 2 * (min(max(target, low), high) - here) ** 2
+            bregman_gap += 0.0 if priced[j] else gain
+            violators += resting & (gain > 0)
+            scores[j] += gain
+    return penalty, bregman_gap, at_gradient, at_anchor, count, support, violators, share

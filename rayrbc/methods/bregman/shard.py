@@ -13,6 +13,7 @@ from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.constants import Stepping, coupling, probe
 from rayrbc.methods.bregman.counts import CountLoss, Poisson
 from rayrbc.methods.bregman.kernels import Euclidean
+from rayrbc.methods.bregman.layout import thinned
 from rayrbc.methods.bregman.losses import DualLoss
 from rayrbc.methods.bregman.optimality import Gauge, Survey
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule
@@ -34,6 +35,8 @@ class ColumnShard(Shard):
             problem.loss,
             problem.kernel,
         )
+        self.anchors: Any = problem.anchors(self.span)
+        self.order = problem.default_sampling()  # of a local sweep
         self.origin, self.dimension = problem.origin[self.span], problem.partition.dimension
         self.start = self.origin if start is None else start[self.span]
         self.proxes: Any = None  # one for each block, if the penalty is not coordinatewise
@@ -45,12 +48,14 @@ class ColumnShard(Shard):
 
     def load(self) -> None:
         self.columns, loss = self.source.built(), self.loss
+        self.terms = Coordinatewise(*map(thinned, self.terms))
         self.x = self.device.put(self.start.copy())
         self.whole = (
             None if self.device.on_host else self.device.put(self.columns.select(slice(None)))
         )
         if isinstance(loss, CountLoss):
-            self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])
+            if self.anchors is None:
+                self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])
             # The curvature of the expectation-maximisation step, at a start that fits the total.
             self.metric = self.anchors**2 * (self.dimension / (loss.total or 1.0))
         else:
@@ -64,7 +69,7 @@ class ColumnShard(Shard):
         self.gauge = Gauge(self.terms, self.anchors, self.metric, scale if dual else math.inf)
         factor = stepping.overlap * stepping.delay
         constants = self._constants(stepping) * stepping.delay + LEAST_CONSTANT
-        rule = Rule(self.bounds, constants, stepping.local, factor, *self.terms)
+        rule = Rule(self.bounds, thinned(constants), stepping.local, factor, *self.terms)
         # A local constant already allows for the kernel's shape, shifted to suit the loss.
         kernel = Euclidean() if stepping.constants == "local" else self.kernel
         loss: Any = self.loss

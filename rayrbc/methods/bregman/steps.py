@@ -14,6 +14,7 @@ from rayrbc.prox import Prox
 from rayrbc.samplings import Rounds
 
 LEAST_CONSTANT = 1e-200  # lets a coordinate without curvature fall to its bound
+NO_ROUNDS = Rounds.singles(np.empty(0, np.int64))
 
 
 class Rule(NamedTuple):

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from rayrbc.methods.bregman.columns import ColumnSource
 from rayrbc.methods.bregman.optimality import Survey
+from rayrbc.methods.bregman.orders import LocalShuffle
 from rayrbc.protocol import Team
 from rayrbc.sampler import Sampler
 from rayrbc.samplings import Importance, Rounds, Shuffle, Uniform
@@ -19,11 +21,11 @@ class WorkingSet:
 
     saved = ("blocks", "columns", "entries", "passes", "narrowed", "best", "stalled")
 
-    def __init__(self, sampler: Sampler, all_entries: int, wanted: bool, listed: bool) -> None:
+    def __init__(self, sampler: Sampler, columns: ColumnSource, wanted: bool, listed: bool) -> None:
         # The sets of other samplings have a structure that a subset of blocks would break.
-        suits = type(sampler.sampling) in (Shuffle, Uniform, Importance) or not listed
+        suits = type(sampler.sampling) in (Shuffle, LocalShuffle, Uniform, Importance) or not listed
         self.wanted, self.listed = wanted and suits, wanted and suits and listed
-        self.all_entries = all_entries
+        self.all_entries, self.review_cost = columns.entries, columns.product_cost
         self.blocks = np.empty(0, np.int64)
         self.columns = self.entries = self.stalled = 0
         self.passes, self.narrowed, self.best = 1, False, math.inf
@@ -41,7 +43,7 @@ class WorkingSet:
         stuck = self.stalled > PATIENCE and 10 * self.entries < self.all_entries
         self.narrowed = self.wanted and self.columns > 0 and not stuck
         # A review reads all columns, so the passes before it should take about as long.
-        affordable = self.all_entries // (4 * self.entries + 1)
+        affordable = round((self.review_cost + self.entries) / (2 * self.entries + 1))
         self.passes = min(max(affordable, 1), MOST_PASSES) if self.narrowed else 1
         if self.listed:
             self.blocks = np.concatenate(blocks)

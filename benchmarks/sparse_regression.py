@@ -1,0 +1,122 @@
+"""Lasso and l1 logistic regression: RBCD beside scikit-learn, skglm and celer, on one thread each.
+
+RBCD is timed from the arrays to the result, with default settings, so it certifies a duality gap
+of 1e-8 times the objective at zero. Each peer runs at the loosest tolerance, in powers of ten, at
+which its objective is in fact that close to the optimum. All get the data in the layout that suits
+them, fit no intercept, and are timed after compilation, as the best of three runs.
+"""
+
+import math
+import time
+import warnings
+from functools import partial
+
+import celer
+import numpy as np
+import scipy.sparse
+import skglm
+from skglm.datafits import Logistic, Quadratic
+from skglm.penalties import L1
+from skglm.solvers import AndersonCD, GramCD, ProxNewton
+from sklearn import linear_model
+from threadpoolctl import threadpool_limits
+
+import rayrbc
+from benchmarks.measure import best_seconds, data_file, report
+from rayrbc.problems import lasso, logistic
+from rayrbc.readers import read_samples
+
+ACCURACY = 1e-8
+HOPELESS = 2.0  # a peer that takes this many times the best peer's time is given up
+
+
+def skglm_fit(solver, datafit, features, targets, l1, tol):
+    method = solver(tol=tol, fit_intercept=False, max_iter=1000)
+    return skglm.GeneralizedLinearEstimator(datafit(), L1(l1), method).fit(features, targets)
+
+
+def lasso_peers(features, targets, l1):
+    plain = {"alpha": l1, "fit_intercept": False, "max_iter": 100_000}
+    peers = {
+        "celer": lambda tol: celer.Lasso(tol=tol, **plain).fit(features, targets),
+        "skglm": partial(skglm_fit, AndersonCD, Quadratic, features, targets, l1),
+        "scikit-learn": lambda tol: linear_model.Lasso(tol=tol, **plain).fit(features, targets),
+    }
+    if features.shape[1] < 1000:
+        peers["skglm (Gram)"] = partial(skglm_fit, GramCD, Quadratic, features, targets, l1)
+    if not scipy.sparse.issparse(features):
+        lars = linear_model.LassoLars(alpha=l1, fit_intercept=False, fit_path=False)
+        peers["scikit-learn (LARS)"] = lambda tol: lars.fit(features, targets)
+    return peers
+
+
+def logistic_peers(features, targets, l1):
+    plain = {"C": 1 / (l1 * len(targets)), "fit_intercept": False, "max_iter": 1000}
+    rows = features.tocsr() if scipy.sparse.issparse(features) else np.ascontiguousarray(features)
+    liblinear = partial(
+        linear_model.LogisticRegression, l1_ratio=1, solver="liblinear", random_state=0, **plain
+    )
+    return {
+        "skglm": partial(skglm_fit, ProxNewton, Logistic, features, targets, l1),
+        "celer": lambda tol: celer.LogisticRegression(tol=tol, **plain).fit(features, targets),
+        "scikit-learn": lambda tol: liblinear(tol=tol).fit(rows, targets),
+    }
+
+
+def peer_seconds(fit, accurate, limit):
+    fit(1e-1)  # compiles
+    for tol in 10.0 ** -np.arange(1, 13):
+        began = time.perf_counter()
+        weights = fit(tol).coef_.ravel()
+        if (took := time.perf_counter() - began) > limit:
+            break
+        if accurate(weights):
+            return min(took, best_seconds(partial(fit, tol), repeats=2))
+    return math.inf
+
+
+def compare(name, make, peers, features, targets, l1):
+    problem = make((features, targets), l1=l1)
+    result = rayrbc.solve(problem)
+    assert result.converged
+    ours = best_seconds(lambda: rayrbc.solve(make((features, targets), l1=l1)))
+    level = result.objective + ACCURACY * result.history["objective"][0]
+
+    def accurate(weights):
+        return problem.loss.value(features @ weights) + l1 * np.abs(weights).sum() <= level
+
+    times = {}
+    for peer, fit in peers(features, targets, l1).items():
+        times[peer] = peer_seconds(fit, accurate, HOPELESS * min(times.values(), default=5.0))
+    best = min(times, key=times.get)
+    detail = f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
+    report(f"{name}: RBCD / fastest peer", ours / times[best], at_most=1, detail=detail)
+
+
+def load(path):
+    features, targets, _ = read_samples(path)
+    if targets.max() > 1:  # news20: the first ten groups against the rest
+        targets = np.where(targets <= 10, 1.0, -1.0)
+    features = scipy.sparse.csc_matrix(features)
+    if features.nnz > math.prod(features.shape) / 2:
+        return features.toarray(order="F"), targets
+    features.indices, features.indptr = map(np.int32, (features.indices, features.indptr))
+    return features, targets
+
+
+def main():
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+    for name in ("leu", "a9a", "news20.bz2"):
+        if not (path := data_file(f"libsvm/{name}")):
+            continue
+        features, targets = load(path)
+        largest = np.abs(features.T @ targets).max() / len(targets)
+        for make, peers, top in ((lasso, lasso_peers, 1), (logistic, logistic_peers, 0.5)):
+            for divisor in (10, 100):
+                title = f"{make.__name__} on {path.stem}, l1 = max/{divisor}"
+                compare(title, make, peers, features, targets, largest * top / divisor)
+
+
+if __name__ == "__main__":
+    main()
