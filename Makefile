@@ -15,7 +15,7 @@ lint: .venv
 	$(BIN)/mypy
 
 # `make bench ONLY="readers"` runs just the named modules of benchmarks/.
-bench: .venv/peers-installed
+bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The stamps are written last, so an interrupted set-up is taken up again.
@@ -32,4 +32,10 @@ bench: .venv/peers-installed
 
 .venv/peers-installed: .venv/installed requirements-bench.txt
 	$(BIN)/pip install --quiet --requirement requirements-bench.txt --constraint requirements.txt
+	@touch $@
+
+# Flower pins another Ray, so it gets an environment of its own.
+.venv/flower/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/flower
+	.venv/flower/bin/pip install --quiet "flwr[simulation]==1.42.0" $(shell grep ^scipy== requirements.txt)
 	@touch $@
