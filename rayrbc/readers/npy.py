@@ -123,6 +123,8 @@ def _read_sparse(
         layout = arrays["format"].flat().astype(str).item() if arrays["shape"].size == 2 else ""
         if layout == "csr":
             starts = arrays["indptr"].flat(rows.start, rows.stop + 1)
+            if (starts[1:] < starts[:-1]).any():  # SciPy skips this check when no entry is left
+                raise ValueError("its rows are out of order.")
             span = int(starts[0]), int(starts[-1])
             parts = arrays["data"].flat(*span, float), arrays["indices"].flat(*span)
             matrix = scipy.sparse.csr_array((*parts, starts - span[0]), (len(rows), shape[1]))

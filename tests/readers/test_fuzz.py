@@ -66,6 +66,7 @@ def test_sparse_text_comes_back_exactly_in_any_order(save, matrix, random):
     assert np.array_equal(dense(read_matrix(path)), matrix)
 
 
+@pytest.mark.filterwarnings("ignore:invalid escape sequence")  # from a damaged .npy header
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_damaged_file_is_read_or_refused_by_name(save, name):
     generator, refusals = Random(0), []

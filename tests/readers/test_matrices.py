@@ -210,7 +210,7 @@ def spreadsheet(file):
         (header_only((2**60, 1)), "outside the limit"),
         (csr(indices=[7]), "damaged"),
         (csr(format="csc", indices=[7]), "damaged"),
-        (csr(indptr=[0, 9, 1]), "damaged"),
+        (csr(indptr=[0, 9, 0]), "damaged"),
         (csr(shape=(2, 2**60)), "outside the limit"),
         (written(spreadsheet), "save it as CSV"),
     ],
