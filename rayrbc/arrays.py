@@ -92,7 +92,7 @@ def as_matrix(name: str, values: Any) -> Matrix:
     matrix = _sparse(name, values) if scipy.sparse.issparse(values) else _real(name, values)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
-    stored = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    stored: Any = matrix.data if scipy.sparse.issparse(matrix) else matrix
     # The extremes reveal NaN and infinity without a temporary as large as the matrix.
     if stored.size and not (np.isfinite(stored.min()) and np.isfinite(stored.max())):
         raise InputError(f"{name} holds {_first_non_finite(matrix)} (counting from 1).")

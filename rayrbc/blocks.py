@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Number
 
 import numpy as np
 
@@ -42,9 +41,9 @@ class Partition:
 
 
 def _bounds(dimension: int, blocks: int | Sequence[int]) -> Indices:
-    if isinstance(blocks, Number | int | str):
+    if isinstance(blocks, int | float | str | np.number):
         check_count("blocks", blocks)
-        count = int(blocks)  # type: ignore[call-overload]
+        count = int(blocks)
         if count > dimension:
             raise InputError(f"{count} blocks are more than the {dimension} coordinates.")
         return np.arange(count + 1, dtype=np.int64) * dimension // count

@@ -61,8 +61,8 @@ class CheckpointFolder:
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
-        for file in older[: 1 - KEPT]:
-            file.unlink()
+        for outdated in older[: 1 - KEPT]:
+            outdated.unlink()
 
     def load(self) -> tuple[Snapshot, list[str]]:
         """The newest checkpoint that is whole, and a note on each newer one that is not."""

@@ -52,4 +52,4 @@ def _children(subject: object) -> list[object]:
     public = {
         name: value for name, value in getattr(subject, "__dict__", {}).items() if name[0] != "_"
     }
-    return sorted(public.items())
+    return [*sorted(public.items())]

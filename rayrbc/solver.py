@@ -128,7 +128,7 @@ def _method(method: Method | str | None, problem: Problem, mode: str) -> Method:
 def _method_named(name: str) -> Method:
     known = []
     # The likely class comes first, which spares importing the other families.
-    for title in sorted(methods.__all__, key=lambda title: title.lower() != name.replace("_", "")):
+    for title in sorted(dir(methods), key=lambda title: title.lower() != name.replace("_", "")):
         candidate = getattr(methods, title)
         if candidate.name == name:
             method: Method = candidate()

@@ -13,8 +13,12 @@ class Session(ABC):
     """The processes of one run."""
 
     workers: int
-    description: str
     can_lose_processes = False
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The engine in words."""
 
     @abstractmethod
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
@@ -36,7 +40,10 @@ class LocalSession(Session):
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
-        self.description = "local" if workers == 1 else f"local, in {workers} shards"
+
+    @property
+    def description(self) -> str:
+        return "local" if self.workers == 1 else f"local, in {self.workers} shards"
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
         self.driver = Driver(coordinator, LocalTeam(shards, coordinator.setup.device))

@@ -30,7 +30,7 @@ class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
-        self.matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
+        self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
         height, self.dimension = self.matrix.shape
         if height != self.dimension:
             raise InputError(f"matrix must be square, but has shape {self.matrix.shape}.")
@@ -80,7 +80,7 @@ class Affine(Operator):
         return self._with(matrix=placed, offset=device.put(self.offset), _device=device)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | {"_sparse_blocks": {}}
+        state: dict[str, Any] = vars(self) | {"_sparse_blocks": {}}
         if not self.is_loaded and self.matrix.stays_here:
             state["matrix"] = self._rows_held()  # read as late as this, so one shard at a time
         return state

@@ -17,6 +17,14 @@ from .linear_constraints import basis_pursuit as basis_pursuit
 from .linear_constraints import consensus as consensus
 from .linear_constraints import constrained as constrained
 from .linear_constraints import model_fitting as model_fitting
+from .regression import Burg as Burg
 from .regression import Composite as Composite
+from .regression import Euclidean as Euclidean
+from .regression import LeastSquares as LeastSquares
+from .regression import Logistic as Logistic
+from .regression import Loss as Loss
+from .regression import Poisson as Poisson
+from .regression import ReverseKL as ReverseKL
+from .regression import Shannon as Shannon
 from .regression import lasso as lasso
 from .regression import logistic as logistic

@@ -68,5 +68,6 @@ class DriverHost:
 
 
 # Task events only feed Ray's dashboard, and cost a good part of a round.
-WorkerActor: Any = ray.remote(enable_task_events=False)(Worker)
-DriverActor: Any = ray.remote(enable_task_events=False)(DriverHost)
+_OPTIONS: dict[str, Any] = {"enable_task_events": False}
+WorkerActor: Any = ray.remote(**_OPTIONS)(Worker)
+DriverActor: Any = ray.remote(**_OPTIONS)(DriverHost)

@@ -15,9 +15,10 @@ from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.user_code import sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
-from rayrbc.errors import InputError, ProcessLost
+from rayrbc.errors import ClusterError, InputError, ProcessLost
 from rayrbc.protocol import Coordinator, Shard
 
+NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
 LOSSES = (
     exceptions.RayActorError,
     exceptions.ActorUnschedulableError,
@@ -39,9 +40,12 @@ class RaySession(Session):
         self.engine = engine
         self.gpus = engine.gpus_per_worker if engine.device == "cuda" else 0.0
         self.workers = min(engine.workers or max(1, resources.capacity(self.gpus)), most_workers)
-        self.description = f"ray, {self.workers} worker{'s' * (self.workers > 1)}"
         self.group: Any = None
         self.actors: list[Any] = []  # the driver, then the workers
+
+    @property
+    def description(self) -> str:
+        return f"ray, {self.workers} worker{'s' * (self.workers > 1)}"
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
         if not self.actors:
@@ -65,9 +69,16 @@ class RaySession(Session):
 
     def recover(self) -> None:
         self.close()
-        time.sleep(1)  # lets the cluster notice a dead node before its CPUs are counted
-        if not cluster.is_embedded():
-            self.workers = max(1, min(self.workers, resources.capacity(self.gpus)))
+        # A dead node's CPUs are counted until the cluster notices, so keep counting and asking.
+        deadline = time.monotonic() + NODE_DEATH_SECONDS + self.engine.wait_seconds
+        while self.group is None:
+            if not cluster.is_embedded():
+                self.workers = max(1, min(self.workers, resources.capacity(self.gpus)))
+            try:
+                self.group = resources.reserve(self.workers, self.gpus, wait_seconds=2)
+            except ClusterError:
+                if time.monotonic() > deadline:
+                    raise
 
     def close(self) -> None:
         if ray.is_initialized():
@@ -78,7 +89,8 @@ class RaySession(Session):
         self.group, self.actors = None, []
 
     def _start_actors(self) -> None:
-        self.group = resources.reserve(self.workers, self.gpus, self.engine.wait_seconds)
+        if self.group is None:
+            self.group = resources.reserve(self.workers, self.gpus, self.engine.wait_seconds)
 
         def place(actor: Any, bundle: int, gpus: float) -> Any:
             where = PlacementGroupSchedulingStrategy(self.group, bundle)

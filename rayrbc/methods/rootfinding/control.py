@@ -19,6 +19,8 @@ class StepControl:
     """
 
     saved = ("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "safe", "safe_size")
+    safe: Vector  # like `last`, a point above its operator values
+    safe_size: float
 
     def __init__(self, calibration: Calibration, x: Vector, values: Vector) -> None:
         self.cocoercivity = calibration.constants.cocoercivity

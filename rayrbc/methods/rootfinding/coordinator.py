@@ -68,6 +68,8 @@ class EquationCoordinator(Coordinator):
         names = (f"{part}.{name}" for part in parts for name in getattr(self, part).saved)
         self.saved = ("rounds", *names)
         self.resumed()
+        if self.setup.mode == "sweeps" or self.team.size == 1:
+            self.team.ask("warm_up")
 
     def resumed(self) -> None:
         self.schedule = self.method.schedule(

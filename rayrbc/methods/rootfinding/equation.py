@@ -62,7 +62,11 @@ class Equation(Problem):
         self.origin = (
             np.zeros(dimension) if origin is None else as_vector("origin", origin, dimension)
         )
-        self.identity = (operator, prox, splitting)  # not the residual, which rests on estimates
+        self.identity: object = (
+            operator,
+            prox,
+            splitting,
+        )  # not the residual, which rests on estimates
         if isinstance(operator, Affine):
             self.work = operator.matrix.nnz if operator.is_sparse else dimension**2
         if prox is not None or splitting is not None:

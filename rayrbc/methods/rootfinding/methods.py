@@ -183,7 +183,7 @@ class _Accelerated(RootFinder):
     restart: bool | None = None
     """Whether the momentum restarts; by default, when the step adapts."""
 
-    modes = ("sync", "sweeps")
+    modes: ClassVar[tuple[str, ...]] = ("sync", "sweeps")
 
     @property
     def restarts(self) -> bool:

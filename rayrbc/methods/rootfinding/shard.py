@@ -73,11 +73,14 @@ class EquationShard(Shard):
 
     def run(self, iterate: LazyIterate, rounds: Rounds, schedule: Schedule, gains: Vector) -> None:
         """Take the iterate through rounds of this shard's blocks, on the compiled path."""
+        assert self.rows
         widest = max(int(np.diff(rounds.starts).max()) * self.widest_block, iterate.moved.size)
         iterate.scale, iterate.moved = compiled.run(
             self.rows,
             self.bounds,
-            *map(compiled.read_only, (gains, rounds.starts, rounds.blocks)),
+            compiled.read_only(gains),
+            compiled.read_only(rounds.starts),
+            compiled.read_only(rounds.blocks),
             schedule.table(iterate.count, len(rounds)),
             schedule.decay is not None,
             iterate.anchor,
@@ -93,6 +96,12 @@ class EquationShard(Shard):
         iterate = LazyIterate(x, schedule.decay)
         self.run(iterate, rounds, schedule, gains)
         return iterate.x[self.span]
+
+    def warm_up(self) -> None:
+        """Load the compiled rounds, so that this counts as set-up."""
+        if self.rows:
+            nothing, empty_round = np.zeros(0), Rounds.of([np.zeros(0, np.int64)])
+            self.run(LazyIterate(nothing, None), empty_round, Schedule(0.0), nothing)
 
     def evaluate(self, x: Vector) -> Vector:
         if self.rows:  # unlike BLAS, this rounds alike however the rows are shared out

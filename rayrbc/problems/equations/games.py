@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from rayrbc.arrays import Vector, as_vector
+from rayrbc.arrays import Matrix, Vector, as_vector
 from rayrbc.errors import check_count
 from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.operators.affine import Affine, RowSource
@@ -46,9 +46,9 @@ def minimax(
     check_count("problem.samples", samples)
     rng = np.random.default_rng(seed)
     offset = rng.standard_normal(dimension) / math.sqrt(samples)
-    matrix: Vector | RowSource
+    matrix: Matrix
     if samples <= MOST_SAMPLES_DRAWN:
-        matrix = sum(_sample(rng, dimension, floor) for _ in range(samples)) / np.float64(samples)
+        matrix = sum(_sample(rng, dimension, floor) for _ in range(samples)) / samples
     else:
         matrix = _AveragedGame(dimension, floor, samples, seed)
         if simplices or dimension <= LARGEST_GENERATED_WHOLE:

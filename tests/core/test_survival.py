@@ -1,0 +1,69 @@
+"""Runs that are killed, or lose a worker or a node, end where undisturbed ones do."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rayrbc import Engine
+from tests.clusters import running_cluster
+from tests.core.families import FAMILIES, halfway, run
+from tests.core.processes import actors, eventually
+
+PROGRAM = [sys.executable, "-m", "tests.core.families"]
+ROOT = Path(__file__).parents[2]
+
+
+def assert_undisturbed(family, x):
+    np.testing.assert_allclose(x, run(family).x, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_killed_then_resumed_on_other_workers_and_losing_one(family, tmp_path):
+    killed = subprocess.run([*PROGRAM, "killed", family, tmp_path], cwd=ROOT)
+    assert killed.returncode == -signal.SIGKILL
+    assert eventually(lambda: not actors("Worker"))
+    lose_a_worker = halfway(lambda: actors("Worker")[0].kill())
+    engine = Engine("ray", 2)
+    result = run(family, engine=engine, checkpoint=tmp_path, resume=True, callback=lose_a_worker)
+    assert any("A process was lost" in note for note in result.notes)
+    assert_undisturbed(family, result.x)
+
+
+def on_cluster(environment, workers):
+    command = [*PROGRAM, "paused", "root finding", str(workers)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=ROOT, env=environment, text=True, **pipes)
+
+
+def outcome(program):
+    lines = program.communicate("\n", timeout=200)[0].splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
+
+
+def test_a_three_node_cluster_loses_a_node_and_then_is_too_small():
+    with running_cluster(head_cpus=1, worker_cpus=(1, 1)) as cluster:
+        with on_cluster(cluster.environment, 3) as program:
+            assert "halfway\n" in iter(program.stdout.readline, "")
+            assert actors("Worker", among=cluster.workers[0].processes())
+            cluster.workers[0].kill()
+            survived = outcome(program)
+        assert "A process was lost" in survived["notes"][0]
+        assert_undisturbed("root finding", survived["x"])
+        with on_cluster(cluster.environment, 3) as program:
+            assert (
+                "needs 3 CPUs and 0 GPUs, and the cluster has 2 CPUs" in outcome(program)["error"]
+            )
+
+
+def test_an_address_where_nothing_listens_is_named():
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{reserved.getsockname()[1]}"
+        with on_cluster({"RAY_ADDRESS": address}, 2) as program:
+            assert f"Cannot join the Ray cluster at {address}" in outcome(program)["error"]
