@@ -1,4 +1,7 @@
-"""The configs on offer: the user's folders first, then the package's."""
+"""The configs on offer: the user's folders first, then the package's.
+
+Hydra and OmegaConf are imported late, since --help needs neither.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -54,7 +57,9 @@ class Catalog:
     def option(self, group: str, name: str) -> Config:
         """The keys that `GROUP=NAME` brings."""
         file = self.file(group, name)
-        keys = self._compose(f"{group}/{name}", file.parents[1]).get(group)
+        keys: Any = read_yaml(file)
+        if "defaults" in keys or group in keys:  # only then is Hydra's tenth of a second needed
+            keys = self._compose(f"{group}/{name}", file.parents[1]).get(group)
         if not isinstance(keys, dict):
             raise InputError(f"{file} holds no keys for `{group}`.")
         return keys | {NAME: name} if TARGET in keys else keys
@@ -65,8 +70,21 @@ class Catalog:
         return copy.deepcopy(self._composed[name, home])
 
 
+def read_yaml(file: Path) -> Config:
+    import yaml
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    try:
+        content: Any = OmegaConf.to_container(OmegaConf.load(file))
+    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"{file} cannot be read: {error}") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{file} must hold keys and values.")
+    return content
+
+
 def _compose_with_hydra(name: str, home: Path, folders: list[Path]) -> Any:
-    # Imported here, since --help needs none of them.
     import hydra
     import yaml
     from hydra.core.override_parser.types import Quote, QuotedString

@@ -3,10 +3,8 @@
 import copy
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
-import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -69,16 +67,6 @@ def resolved(config: Config) -> Config:
         owner = f"{group}={name_of(values[group])}" if group in PIECES else "The config"
         raise InputError(f"{owner} needs {' and '.join(f'{key}=...' for key in missing)}")
     return dict(values)
-
-
-def read_yaml(file: Path) -> Config:
-    try:
-        content: Any = OmegaConf.to_container(OmegaConf.load(file))
-    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
-        raise InputError(f"{file} cannot be read: {error}") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{file} must hold keys and values.")
-    return content
 
 
 def flatten(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:

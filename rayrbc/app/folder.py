@@ -16,8 +16,7 @@ import filelock
 import numpy as np
 from omegaconf import OmegaConf
 
-from rayrbc.app.catalog import Config
-from rayrbc.app.config import read_yaml
+from rayrbc.app.catalog import Config, read_yaml
 from rayrbc.app.tracking.uri import has_password
 from rayrbc.errors import InputError
 from rayrbc.result import Result

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.config import read_yaml, unknown_key
+from rayrbc.app.catalog import Catalog, Config, read_yaml
+from rayrbc.app.config import unknown_key
 from rayrbc.app.members import Member, SweepPlan, label, swept_keys
 from rayrbc.app.overrides import Override, combinations, parse, parse_sweep
 from rayrbc.app.paths import absolute

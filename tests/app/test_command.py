@@ -153,6 +153,13 @@ def test_a_whole_config_of_ones_own_builds_on_the_packages(untracked):
     assert "Did you mean 'stop'?" in untracked("--config-dir", ".").err
 
 
+def test_an_own_option_may_build_on_a_built_in_one(untracked):
+    Path("problem").mkdir()
+    Path("problem/tiny.yaml").write_text("defaults: [minimax, _self_]\ndimension: 6\n")
+    assert untracked("--config-dir", ".", "problem=tiny", "problem.seed=1", "output=run").code == 0
+    assert solution("run").size == 6
+
+
 def test_help_lists_every_option_without_loading_a_library():
     check = (
         "import sys; from rayrbc.app.main import main; main(['--help']);"
