@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayrbc.arrays import Matrix, Vector
 from rayrbc.errors import InputError
@@ -63,10 +64,11 @@ class Table:
         there = COLUMNS[column] <= self.values.shape[1]
         return self.values[:, COLUMNS[column] - 1] if there else np.zeros(len(self))
 
-    def where(self, chosen: Vector) -> "Table":
-        return Table(self.path, self.values[chosen], np.compress(chosen, self.lines).tolist())
+    def where(self, chosen: ArrayLike) -> "Table":
+        rows = np.flatnonzero(chosen).tolist()
+        return Table(self.path, self.values[rows], [self.lines[row] for row in rows])
 
-    def refuse(self, wrong: Vector, cause: str) -> None:
+    def refuse(self, wrong: ArrayLike, cause: str) -> None:
         """Raise an error at the first row that is wrong, if there is one."""
         if np.any(wrong):
             raise line_error(self.path, self.lines[np.argmax(wrong)], cause)

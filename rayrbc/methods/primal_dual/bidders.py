@@ -38,6 +38,7 @@ class Bidders(Shard):
         self.x = np.zeros(ends[-1])
 
     def load(self) -> None:
+        self.x = self.x.copy()  # through Ray it arrives read-only
         self.solvers: dict[tuple[int, bool], Any] = {}
 
     def update(self, message: list[Call], blocks: Indices) -> list[Vector | Failure]:

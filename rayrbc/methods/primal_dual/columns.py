@@ -1,13 +1,20 @@
 """A shard of a linearly constrained problem: some columns of `A`, their `x` and their costs."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from rayrbc.arrays import Array, Indices, Matrix, Vector
-from rayrbc.methods.primal_dual.costs import Costs
+from rayrbc.methods.primal_dual.costs import TERMS, Costs
+from rayrbc.methods.primal_dual.duals import Duals
+from rayrbc.methods.primal_dual.kernel import run_rounds
+from rayrbc.methods.primal_dual.steps import Policy
 from rayrbc.protocol import Shard
+from rayrbc.samplings import Rounds
+
+LARGE_DENSE_BLOCK = 20_000  # entries, from which BLAS beats the compiled loop
 
 
 class Announcement(NamedTuple):
@@ -31,8 +38,6 @@ class Columns(Shard):
     marginals: Array
     units: Array  # the column scales in which errors are measured
     x: Array
-    _pieces: dict[int, tuple[Matrix, Matrix, Costs]] = field(default_factory=dict)
-    _inverses: dict[int, tuple[float, Array]] = field(default_factory=dict)
 
     saved = ("x", "lag", "anchor")
 
@@ -44,6 +49,32 @@ class Columns(Shard):
             setattr(self, name, put(getattr(self, name)))
         self.full_metrics = {block: put(bound) for block, bound in self.full_metrics.items()}
         self.x, self.anchor, self.lag = (put(factor * self.x) for factor in (1.0, 1.0, 0.0))
+        self._pieces: dict[int, tuple[Matrix, Matrix, Costs]] = {}
+        self._inverses: dict[int, tuple[float, Array]] = {}
+        self._stored: Matrix = None
+
+    def warm_up(self) -> None:
+        """Prepare the compiled path if it applies, so that this counts as set-up."""
+        large = self.matrix.size > LARGE_DENSE_BLOCK * (len(self.bounds) - 1)
+        for_blas = large and not scipy.sparse.issparse(self.matrix)
+        # What Ray hands over is read-only, and its rounds come one by one anyway.
+        if self.costs.plain and self.metric.flags.writeable and not (self.full_metrics or for_blas):
+            self._stored, self._moves = scipy.sparse.csc_array(self.matrix), np.empty_like(self.x)
+            self.run_compiled(
+                Rounds.singles(np.zeros(0, np.int64)), Duals(0, Policy(0.0, 0.0, 1.0))
+            )
+
+    def run_compiled(self, rounds: Rounds, duals: Duals) -> bool:
+        if self._stored is None:
+            return False
+        run_rounds(
+            (rounds.starts, rounds.blocks, self.bounds),
+            (self._stored.indptr, self._stored.indices, self._stored.data),
+            tuple(getattr(self.costs, name) for name in TERMS),
+            (self.metric, self.marginals, *duals.policy),
+            (self.x, self.lag, self._moves, duals.table, duals.clock),
+        )
+        return True
 
     def update(self, message: Announcement, blocks: Indices) -> tuple[Vector, Vector]:
         """Take the forward-backward steps; reply with the changes of `Ax` and of `A·lag`."""
@@ -119,11 +150,24 @@ class Columns(Shard):
         escape = xp.where(open_ended, self.units * slope, zero)
         return float(slope @ xp.where(open_ended, zero, bound)), float(escape @ escape)
 
-    def ray(self, lag_share: float) -> tuple[Any, float]:
-        """For the recent drift `d`, where it can go on for ever: `Ad` and the objective's slope."""
+    def _endless(self, direction: Array) -> Array:
+        """A direction without the entries in which a bound or a curvature would end it."""
         xp, costs = self.device.xp, self.costs
-        drift = self._point(lag_share) - self.anchor
-        endless = xp.isinf(xp.where(drift > 0, costs.upper, costs.lower)) & (costs.l2 == 0)
-        drift = xp.where(endless, drift, xp.zeros_like(drift))
-        slope = float(costs.linear @ drift + costs.l1 @ xp.abs(drift))
-        return self.device.get(self.whole @ drift), slope
+        endless = xp.isinf(xp.where(direction > 0, costs.upper, costs.lower)) & (costs.l2 == 0)
+        return xp.where(endless, direction, xp.zeros_like(direction))
+
+    def _drift(self, bend: Vector) -> tuple[Array, Array]:
+        """The move since the last restart, and a correction to it in proportion to its entries."""
+        drift = self._endless(self.x - self.anchor)
+        return drift, abs(drift) * self.units * (self.transposed @ self.device.put(bend))
+
+    def bent(self, bend: Vector) -> tuple[Vector]:
+        """`A` times the correction."""
+        return (self.device.get(self.whole @ self._drift(bend)[1]),)
+
+    def ray(self, bend: Vector) -> tuple[Vector, float]:
+        """For the corrected drift `d`, `Ad` and the objective's slope far out along `d`."""
+        drift, correction = self._drift(bend)
+        ray = self._endless(drift - correction)
+        slope = float(self.costs.linear @ ray + self.costs.l1 @ abs(ray))
+        return self.device.get(self.whole @ ray), slope

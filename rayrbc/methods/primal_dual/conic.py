@@ -39,7 +39,7 @@ class ConicSet:
             (self.at_most, ~fixed & np.isfinite(lower), -1, lower, "lower"),
             (self.at_most, ~fixed & np.isfinite(upper), 1, upper, "upper"),
         ):
-            at = np.flatnonzero(chosen)
+            at = np.flatnonzero(chosen).tolist()
             add(sign * rows[at], sign * bound[at], names and [f"{side} {names[i]}" for i in at])
 
     def norm_at_most(

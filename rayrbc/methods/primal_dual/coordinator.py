@@ -2,17 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import scipy.sparse
 from numpy.linalg import norm
 
 from rayrbc.arrays import Indices, Vector
 from rayrbc.methods.primal_dual.columns import Announcement, Columns
-from rayrbc.methods.primal_dual.costs import TERMS
 from rayrbc.methods.primal_dual.duals import Duals
-from rayrbc.methods.primal_dual.kernel import run_rounds
 from rayrbc.methods.primal_dual.optimality import Optimality, Point, added
 from rayrbc.methods.primal_dual.restarts import Restarts, balanced
 from rayrbc.methods.primal_dual.steps import Policy
@@ -21,7 +18,6 @@ from rayrbc.sampler import Sampler
 from rayrbc.samplings import Rounds
 
 PASSES_PER_REVIEW = 40  # a review costs about four passes
-LARGE_DENSE_BLOCK = 20_000  # entries, from which BLAS beats the compiled loop
 UNBOUNDED = (
     "The objective falls without end along a direction that keeps the constraints, so the "
     "program is unbounded if it is feasible at all. Check the signs of the costs, and the bounds."
@@ -48,7 +44,7 @@ class Brief:
     plain: bool
 
 
-class Dualist(Coordinator):
+class DualKeeper(Coordinator):
     """Algorithm 2's central agent."""
 
     saved = (*Duals.saved, *Restarts.saved, "epoch_step")
@@ -60,7 +56,6 @@ class Dualist(Coordinator):
         self.duals, self.restarts = Duals(len(brief.row_scales), brief.policy), Restarts()
         self.epoch_step = brief.first_step
         self.notes: list[str] = []
-        self._compiled: tuple[Any, Vector] | None = None
 
     def begin(self) -> None:
         residual = self.optimality.assess(self.team, self.duals.prices).residual
@@ -68,6 +63,8 @@ class Dualist(Coordinator):
         if prices is None:
             prices = self.epoch_step / self.brief.policy.rarest * residual  # y⁰ = S₀·(Ax⁰ - b)
         self.duals.reset(prices, residual, self.epoch_step)
+        if self.team.size == 1 and self.setup.device.on_host:
+            self.team.ask("warm_up")
 
     def announce(self, worker: int, blocks: Indices) -> Announcement:
         duals = self.duals
@@ -78,19 +75,7 @@ class Dualist(Coordinator):
         self.duals.advance(*sum((np.array(reply.value) for reply in replies), nothing))
 
     def run_compiled(self, shard: Columns, rounds: Rounds) -> bool:
-        matrix, duals = shard.matrix, self.duals
-        large = matrix.size > LARGE_DENSE_BLOCK * self.sampler.blocks
-        if not self.brief.plain or shard.full_metrics or (isinstance(matrix, np.ndarray) and large):
-            return False
-        if self._compiled is None:
-            stored = scipy.sparse.csc_array(matrix)
-            self._compiled = (stored.indptr, stored.indices, stored.data), np.empty_like(shard.x)
-        columns, scratch = self._compiled
-        costs = tuple(getattr(shard.costs, name) for name in TERMS)
-        steps = (shard.metric, shard.marginals, tuple(duals.policy))
-        state = (shard.x, shard.lag, scratch, duals.table, duals.clock)
-        run_rounds((rounds.starts, rounds.blocks), shard.bounds, columns, costs, *steps, *state)
-        return True
+        return shard.run_compiled(rounds, self.duals)
 
     def rounds_until_review(self, iteration: int) -> int:
         return PASSES_PER_REVIEW * self.sampler.rounds_per_pass
@@ -113,20 +98,20 @@ class Dualist(Coordinator):
         (squared_move,) = added(self.team.ask("restart", point.lag_share))
         if self.brief.balance and point.error > 1e-13:  # below that, the moves are rounding
             moves = math.sqrt(squared_move), float(norm(point.prices - self.duals.anchor))
-            self.epoch_step = balanced(self.epoch_step, *moves, self.brief.first_step)
+            errors = point.errors["primal_residual"], point.errors["dual_residual"]
+            self.epoch_step = balanced(self.epoch_step, moves, errors, self.brief.first_step)
         self.duals.reset(point.prices, point.residual, self.epoch_step)
 
-    def _verdict(self, *points: Point) -> Literal["infeasible", "diverged"] | None:
-        for point in points:
-            settled = self.brief.mismatch is not None
-            if settled and self.optimality.proves_infeasible(self.team, point):
+    def _verdict(self, last: Point, average: Point) -> Literal["infeasible", "diverged"] | None:
+        for point in (last, average) if self.brief.mismatch is not None else ():
+            if self.optimality.proves_infeasible(self.team, point):
                 errors = abs(self.optimality.units * point.residual)
                 worst = [row for row in np.argsort(-errors)[:5] if errors[row] > errors.max() / 10]
                 self.notes = [INFEASIBLE.format(", ".join(str(row + 1) for row in worst))]
                 return "infeasible"
-            if self.brief.plain and self.optimality.proves_unbounded(self.team, point):
-                self.divergence_advice = UNBOUNDED
-                return "diverged"
+        if self.brief.plain and self.optimality.proves_unbounded(self.team, average):
+            self.divergence_advice = UNBOUNDED
+            return "diverged"
         return None
 
     def measure(self) -> Measurement:
@@ -146,7 +131,7 @@ class Dualist(Coordinator):
             "Ax = b has no solution, so x is sought among the least-squares points, where "
             f"‖Ax - b‖ = {mismatch:.6g}."
         )
-        summary = {"consistent": not mismatch, "mismatch": mismatch}
+        summary: dict[str, float | str | bool] = {"consistent": not mismatch, "mismatch": mismatch}
         return Solution(arrays, summary, [*self.notes, *([note] if mismatch else [])])
 
 

@@ -81,7 +81,7 @@ def default_blocks(prox: Prox, columns: int) -> int:
 
 def _each(name: str, values: Any, length: int) -> Vector:
     vector = as_vector(name, values)
-    return np.full(length, vector[0]) if np.ndim(values) == 0 else as_vector(name, vector, length)
+    return np.full(length, vector[0] if np.ndim(values) == 0 else as_vector(name, vector, length))
 
 
 def _costs(

@@ -10,24 +10,18 @@ from rayrbc.methods.primal_dual.steps import next_dual_step
 
 @njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def run_rounds(
-    rounds: tuple[Indices, Indices],
-    bounds: Indices,
+    rounds: tuple[Indices, Indices, Indices],
     columns: tuple[Indices, Indices, Vector],
-    costs: tuple[Vector, Vector, Vector, Vector, Vector],
-    metric: Vector,
-    marginals: Vector,
-    policy: tuple[float, float, float],
-    x: Vector,
-    lag: Vector,
-    moves: Vector,
-    table: Vector,
-    clock: Vector,
+    costs: tuple[Vector, ...],
+    steps: tuple[Vector, Vector, float, float, float],
+    state: tuple[Vector, Vector, Vector, Vector, Vector],
 ) -> None:
     """Update `x`, `lag` and the duals' `table` and `clock` in place. `moves` is scratch space."""
-    starts, blocks = rounds
+    starts, blocks, bounds = rounds
     pointers, rows, entries = columns
     linear, l1, l2, lower, upper = costs
-    alpha, beta, rarest = policy
+    metric, marginals, alpha, beta, rarest = steps
+    x, lag, moves, table, clock = state
     step, total, weight, moment = clock
     for k in range(len(starts) - 1):
         for at in range(starts[k], starts[k + 1]):

@@ -9,11 +9,11 @@ from numpy.linalg import norm
 from rayrbc.arrays import Matrix, Vector, as_vector
 from rayrbc.errors import InputError, check_choice, check_positive
 from rayrbc.methods.primal_dual.columns import Columns
-from rayrbc.methods.primal_dual.coordinator import Brief, Dualist
+from rayrbc.methods.primal_dual.coordinator import Brief, DualKeeper
 from rayrbc.methods.primal_dual.costs import Costs
 from rayrbc.methods.primal_dual.form import LinearlyConstrained
 from rayrbc.methods.primal_dual.mismatch import reachable
-from rayrbc.methods.primal_dual.optimality import Optimality
+from rayrbc.methods.primal_dual.optimality import ROUNDING_ROOM, Optimality
 from rayrbc.methods.primal_dual.scaling import equilibrate, scaled
 from rayrbc.methods.primal_dual.steps import Policy, block_norms, matrix_bounds, scalar_bounds
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
@@ -89,7 +89,7 @@ class _Algorithm2(Method):
             vectors = (vector[span] for vector in (metric, lipschitz, marginals, units, x))
             full = {block: bound for block, bound in full_metrics.items() if block in owned}
             shards.append(Columns(owned.start, bounds, own, costs.part(span), full, *vectors))
-        return Dualist(setup, sampler, brief), shards
+        return DualKeeper(setup, sampler, brief), shards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +167,8 @@ def _optimality(
 ) -> Optimality:
     """Scales from the data and the cold start, so that a warm start does not change them."""
     costs, cold = problem.costs, problem.starting_point({})
-    primal = max(norm(row_units * rhs), norm(row_units * (problem.matrix @ cold)))
+    sizes = (rhs, ROUNDING_ROOM * problem.rhs, abs(problem.matrix) @ abs(cold) if cold.any() else 0)
+    primal = max(norm(row_units * size) for size in sizes)
     gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
     dual = max(norm(units * gradient), norm(units * costs.l1))
     curvatures = (costs.l2 + costs.lipschitz()) * units**2

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
+from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.arrays import Vector
 from rayrbc.protocol import Team
 
 LEAST_OBJECTIVE = 1e-4  # of the data's scale; the gap is relative to this near an optimum of 0
 CERTAIN = 1e7  # a proof must rule out all points up to this many times the present one's size
+SUSPICIOUS, BENDING_STEPS = 10.0, 300
+ROUNDING_ROOM = 1e-6  # of a quantity's size: the least scale for an error in which it cancels
 
 
 def added(answers: list[tuple[Any, ...]]) -> list[Any]:
@@ -39,15 +42,15 @@ class Point:
 class Optimality:
     """Measures in equilibrated units, so that a small row counts as much as a large one.
 
-    The primal scale comes from the data alone. Iterates that run away thus cannot shrink the
-    error of an infeasible program.
+    The primal scale comes from the data, and the gap of an unbounded program stays near 1, so
+    iterates that run away cannot pass for a solution.
     """
 
     rhs: Vector
     units: Vector  # of the residual, relative to those in which the method works
     primal_scale: float
     dual_scale: float
-    homogeneous: bool  # `b = 0` and the cold start is feasible, so the data has no primal scale
+    homogeneous: bool  # `b` and the cold start are 0, so the data has no primal scale
 
     def assess(self, team: Team, prices: Vector, lag_share: float = 0.0) -> Point:
         length = self.primal_scale / self.dual_scale
@@ -55,7 +58,7 @@ class Optimality:
         slope, pull, size = np.sqrt(squares)
         residual = image - self.rhs
         slope += np.finfo(float).eps * size / length  # what a huge x may have rounded away
-        primal_scale = max(self.primal_scale, size * self.homogeneous)
+        primal_scale = max(self.primal_scale, size * (1.0 if self.homogeneous else ROUNDING_ROOM))
         least = LEAST_OBJECTIVE * self.primal_scale * self.dual_scale
         errors = {
             "primal_residual": float(norm(self.units * residual) / primal_scale),
@@ -75,7 +78,19 @@ class Optimality:
 
     def proves_unbounded(self, team: Team, point: Point) -> bool:
         """A direction that keeps `Ax` and the bounds, and lowers the objective for ever."""
-        image, slope = added(team.ask("ray", point.lag_share))
         size = max(float(norm(point.prices / self.units)), self.dual_scale)
         rounding = 1e-12 * self.dual_scale * max(point.size, self.primal_scale)
-        return bool(-slope > max(CERTAIN * norm(self.units * image) * size, rounding))
+
+        def descends(image: Vector, slope: float, factor: float) -> bool:
+            return bool(-slope > max(factor * norm(self.units * image) * size, rounding))
+
+        image, slope = added(team.ask("ray", 0 * self.rhs))
+        if not descends(image, slope, SUSPICIOUS):
+            return False
+        # Random steps leave the drift a little off the null space of A, so bend it there.
+        bent = LinearOperator(
+            (len(image), len(image)), lambda bend: added(team.ask("bent", bend))[0], dtype=float
+        )
+        bend = minres(bent, image, rtol=1e-12, maxiter=BENDING_STEPS)[0]
+        image, slope = added(team.ask("ray", bend))
+        return descends(image, slope, CERTAIN)

@@ -13,6 +13,7 @@ from rayrbc.arrays import Vector
 SUFFICIENT, NECESSARY = 0.2, 0.8  # decay of the error since the last restart
 LONGEST_SHARE = 0.36  # of the whole run, for one stretch between restarts
 LARGEST_CHANGE = 10.0  # of the dual step, at one restart
+LOPSIDED = 10.0  # a ratio of the primal and dual errors
 WIDEST_RANGE = 1e9  # of the dual step around its first value
 NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
 SETTLING_REVIEWS = 100
@@ -39,12 +40,20 @@ class Restarts:
         return True
 
 
-def balanced(step: float, primal_move: float, dual_move: float, first_step: float) -> float:
-    """A dual step half way, in logarithms, to the one at which both moves weigh the same."""
-    if not (primal_move or dual_move):
+def balanced(
+    step: float, moves: tuple[float, float], errors: tuple[float, float], first_step: float
+) -> float:
+    """A dual step half way, in logarithms, to the one at which both moves weigh the same.
+
+    A shorter dual step lets `x` move further, which would call for a shorter one again. So the
+    step never changes against the side whose error is far the larger. Pairs are (primal, dual).
+    """
+    if not any(moves):
         return step
-    change = math.sqrt(dual_move / (step * primal_move)) if primal_move else math.inf
-    step *= min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+    change = math.sqrt(moves[1] / (step * moves[0])) if moves[0] else math.inf
+    least = 1.0 if errors[0] > LOPSIDED * errors[1] else 1 / LARGEST_CHANGE
+    most = 1.0 if errors[1] > LOPSIDED * errors[0] else LARGEST_CHANGE
+    step *= min(max(change, least), most)
     return min(max(step, first_step / WIDEST_RANGE), first_step * WIDEST_RANGE)
 
 

@@ -19,7 +19,7 @@ MARGIN = 1.02  # the last iterate converges only under a strict inequality
 def block_norms(matrix: Matrix, partition: Partition) -> Vector:
     """`λ_i = ‖A_i‖²` for each block."""
     norms = np.add.reduceat((matrix * matrix).sum(axis=0), partition.bounds[:-1])
-    for block in np.flatnonzero(partition.sizes > 1):
+    for block in np.flatnonzero(partition.sizes > 1).tolist():
         norms[block] = squared_norm(matrix[:, partition[block]])
     return np.where(norms > 0, norms, norms.max() or 1.0)  # an empty block may take any step
 

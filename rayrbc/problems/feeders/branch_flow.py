@@ -96,7 +96,8 @@ def operator(scenario: Scenario, units: Units) -> Participant:
         (supply, stations.active_limits / units.power, "active supply", at_stations),
         (reactive_supply, stations.reactive_limits / units.power, "reactive supply", at_stations),
     ):
-        feasible.between(quantity, *map(each, limits.T), names(what + " limit at bus {}", numbers))
+        lower, upper = map(each, limits.T)
+        feasible.between(quantity, lower, upper, names(what + " limit at bus {}", numbers))
 
     linear = supply.T @ each(stations.price) + scenario.loss_price * (current.T @ each(r))
     curvature = supply.T @ each(2 * stations.quadratic * units.power)

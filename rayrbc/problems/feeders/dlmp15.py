@@ -45,7 +45,7 @@ def dlmp15() -> Scenario:
     parents, rating, *thousandths = np.array([(-1, np.inf, 0, 0, 0), *LINES.values()]).T
     resistance, reactance, susceptance = np.array(thousandths) / 1000
     zeros, free = np.zeros(15), np.array([[-np.inf, np.inf]])
-    costs = {"price": np.array([[2.0, 1.0]]), "quadratic": np.array([[1.0, 0.0]])}
+    price, quadratic = np.array([[2.0, 1.0]]), np.array([[1.0, 0.0]])
     feeder = Feeder(
         numbers=np.arange(15),
         parents=parents.astype(np.int64),
@@ -59,7 +59,7 @@ def dlmp15() -> Scenario:
         conductance=zeros,
         susceptance=susceptance,
         voltage_limits=np.array([(1.0, 1.0), *[(0.9, 1.1)] * 14]),
-        substations=Substations(np.array([0]), free, free, **costs),
+        substations=Substations(np.array([0]), free, free, price, quadratic),
     )
     loads = [
         Load(bus, np.array(lower), np.array(upper), energy, ratio)

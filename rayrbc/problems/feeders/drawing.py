@@ -88,14 +88,16 @@ def _buses(axes: Axes, feeder: Feeder, columns: Any, rows: Any, prices: Any, det
     looks |= {"vmin": prices.min(), "vmax": max(prices.max(), prices.min() + least_range)}
     dots = axes.scatter(columns, rows, 290 if detailed else 30, prices, **looks)
     roots = feeder.substations.buses
-    axes.scatter(columns[roots], rows[roots], 380 if detailed else 130, prices[roots], "s", **looks)
+    size = 380 if detailed else 130
+    axes.scatter(columns[roots], rows[roots], size, prices[roots], marker="s", **looks)
     digits = int(np.clip(3 - np.floor(np.log10(abs(prices).max() + 1e-9)), 0, 6))
+    shades = np.asarray(dots.norm(prices))
     for bus in range(len(feeder)) if detailed else np.setdiff1d(feeder.lines, feeder.parents):
         place, number = (columns[bus], rows[bus]), str(feeder.numbers[bus])
         if detailed:
-            ink = "white" if dots.norm(prices[bus]) < 0.55 else INK
+            ink = "white" if shades[bus] < 0.55 else INK
             axes.annotate(number, place, ha="center", va="center_baseline", color=ink, fontsize=8)
-            _beside(axes, f"{prices[bus]:z.{digits}f}", place, (3, 11), "baseline", 8)
+            _beside(axes, f"{prices[bus]:z.{digits}f}", place, (3, 12.5), "baseline", 8)
         else:  # the ends of the laterals are enough to find one's way
             _beside(axes, number, place, (4, 0), "center_baseline", 6)
     return dots

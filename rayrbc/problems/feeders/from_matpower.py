@@ -1,6 +1,7 @@
 """A feeder from a MATPOWER case. What the model does not cover is refused with its line."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rayrbc.arrays import Indices, Vector
 from rayrbc.errors import InputError
@@ -57,7 +58,7 @@ def _check_limits(table: Table, lower: str, upper: str) -> None:
     table.refuse(~fit, f"no number lies between {lower} and {upper}.")
 
 
-def _repeated(values: Vector | Indices) -> Vector:
+def _repeated(values: Vector | Indices) -> NDArray[np.bool_]:
     return ~np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
 
 
@@ -113,12 +114,12 @@ def _substations(case: Case, numbers: Indices, roots: Indices) -> Substations:
     return Substations(buses, active, reactive, price[:, None], quadratic[:, None], fixed.sum())
 
 
-def _costs(gencost: Table, running: Vector) -> Vector:
+def _costs(gencost: Table, running: NDArray[np.bool_]) -> Vector:
     """A row of three coefficients for each generator in service, the constant first."""
     if not len(gencost):
         return np.tile([0.0, 1.0, 0.0], (running.sum(), 1))
     gencost.refuse(
-        np.array(len(gencost) != len(running)),
+        len(gencost) != len(running),
         f"gencost has {len(gencost)} rows for {len(running)} generators. Each needs one; costs of "
         "reactive power are not modelled.",
     )
@@ -133,7 +134,7 @@ def _costs(gencost: Table, running: Vector) -> Vector:
     for row, count in enumerate(gencost["NCOST"].astype(int)):
         terms[row, :count] = gencost.values[row, 4 : 4 + count][::-1]
         spare.append(gencost.values[row, 4 + count :].any())
-    gencost.refuse(np.array(spare), "this cost has more coefficients than NCOST says.")
+    gencost.refuse(spare, "this cost has more coefficients than NCOST says.")
     gencost.refuse(~(abs(terms) < HUGE).all(axis=1), "a cost is not finite, or absurdly large.")
     gencost.refuse(terms[:, 3:].any(axis=1), "costs above the second degree are not modelled.")
     gencost.refuse(terms[:, 2] < 0, "a concave cost is not modelled.")

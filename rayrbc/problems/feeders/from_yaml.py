@@ -120,10 +120,12 @@ def _loads(entry: Entry, scenario: Scenario) -> list[Load]:
     buses = _buses(fields.pop("bus"), scenario.feeder)
     if "preferred" in fields and "discomfort" not in fields:
         raise entry.refuse("preferred has no effect without discomfort.")
-    numbers = {
+    numbers: dict[str, Any] = {
         key: fields.pop(key).number() for key in ("energy", "reactive_ratio") if key in fields
     }
-    series = {"lower": np.zeros(scenario.periods)} | _series(fields, scenario.periods)
+    series: dict[str, Any] = {"lower": np.zeros(scenario.periods)} | _series(
+        fields, scenario.periods
+    )
     load = Load(buses[0], **numbers, **series)
     if np.any(load.lower > load.upper):
         raise entry.refuse(f"lower exceeds upper in period {np.argmax(load.lower > load.upper)}.")

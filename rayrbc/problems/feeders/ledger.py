@@ -59,7 +59,7 @@ class GridLedger(Ledger):
             "loading": np.maximum(abs(entering), abs(delivered)) / feeder.rating[:, None],
             "relaxation_gap": abs(impedance) * np.maximum(current - physical, 0),
         }
-        congested = np.flatnonzero(arrays["loading"].max(axis=1) >= CONGESTED)
+        congested = np.flatnonzero(arrays["loading"].max(axis=1) >= CONGESTED).tolist()
         gaps = arrays["relaxation_gap"].max(axis=1)
         loose = [bus for bus in np.argsort(-gaps) if gaps[bus] > LOOSE * self.power_unit]
         summary: dict[str, float | str | bool] = {

@@ -10,8 +10,10 @@ from rayrbc.problems.feeders.branch_flow import Units, operator
 from rayrbc.problems.feeders.devices import participant
 from rayrbc.problems.feeders.dlmp15 import dlmp15
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
+from rayrbc.problems.feeders.from_yaml import yaml_scenario
 from rayrbc.problems.feeders.ledger import GridLedger
 from rayrbc.problems.feeders.scenario import Scenario
+from rayrbc.problems.feeders.tables import write_tables
 from rayrbc.readers.files import PathLike
 from rayrbc.result import Result
 
@@ -23,8 +25,7 @@ class Grid(Market):
         self._scenario = scenario
 
     def write_outputs(self, result: Result, folder: Path) -> None:
-        from rayrbc.problems.feeders.drawing import draw_feeder
-        from rayrbc.problems.feeders.tables import write_tables
+        from rayrbc.problems.feeders.drawing import draw_feeder  # loads matplotlib
 
         write_tables(self._scenario, result, folder)
         draw_feeder(self._scenario, result).savefig(folder / "feeder.png")
@@ -48,9 +49,9 @@ def grid(
     from_yaml = Path(case).suffix.lower() in (".yaml", ".yml")
     if case == "dlmp15":
         scenario = dlmp15()
+    elif not (Path(case).suffix or Path(case).exists()):
+        raise InputError(f"Unknown case {str(case)!r}. Give dlmp15, or a MATPOWER or YAML file.")
     elif from_yaml:
-        from rayrbc.problems.feeders.from_yaml import yaml_scenario
-
         scenario = yaml_scenario(case)
     else:
         scenario = Scenario(matpower_feeder(case), [])

@@ -14,7 +14,8 @@ from rayrbc.errors import InputError, suggestion
 from rayrbc.readers.files import line_error
 from rayrbc.readers.text import read_text
 
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# Leading zeros are refused: they come from `1,000`, or mean octal.
+_NUMBER = re.compile(r"[-+]?(?!0[0-9])([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 HUGE = 1e12
 
 

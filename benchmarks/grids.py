@@ -1,0 +1,118 @@
+"""PPDLMP beside one central Clarabel solve of the same cone program.
+
+Both start from the built model and run on one thread. PPDLMP has its default settings and stops
+at a residual of 1e-8; its time includes its set-up. The central solver sees every aggregator's
+costs and limits, which is what PPDLMP pays to avoid. The flexible cases put loads and generators
+on the 533-bus feeder. The tenfold feeders are generated; each is solved
+in a new process, whose growth in peak resident memory is reported.
+"""
+
+import multiprocessing
+import resource
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import rayrbc
+from benchmarks.measure import best_seconds, data_file, report
+from rayrbc.methods.primal_dual.conic import ConicSet, cone_solver
+from rayrbc.problems import grid
+
+
+def central(problem: Any) -> tuple[float, np.ndarray]:
+    """The optimal cost and the prices."""
+    members, ledger = problem.participants, problem.ledger
+    identity = scipy.sparse.eye_array(len(ledger.rhs), format="csc")
+    balance = ConicSet()
+    balance.equal(scipy.sparse.hstack([identity[:, m.rows] @ m.coupling for m in members]), 0.0)
+    limits = scipy.sparse.block_diag([member.feasible.matrix for member in members])
+    outcome = cone_solver(
+        np.concatenate([member.curvature for member in members]),
+        np.concatenate([member.linear for member in members]),
+        scipy.sparse.vstack([balance.matrix, limits]),
+        np.concatenate([ledger.rhs, *(member.feasible.bounds for member in members)]),
+        balance.cones + [cone for member in members for cone in member.feasible.cones],
+        hasty=False,
+    ).solve()
+    cost = outcome.obj_val + sum(member.constant for member in members)
+    prices = np.reshape(outcome.z[: len(ledger.rhs)], ledger.shape)
+    return cost * ledger.cost_unit + ledger.fixed_cost, prices * ledger.price_unit
+
+
+def flexible_case(feeder: Path, folder: Path) -> Path:
+    """Two periods, and four aggregators with 25 shiftable loads and 5 generators each."""
+    text = f"feeder: {feeder.absolute()}\nperiods: 2\nsubstation: {{price: [30, 20], quadratic: 2}}"
+    text += "\naggregators:"
+    for number in range(4):
+        buses = list(range(10 + 130 * number, 135 + 130 * number, 5))
+        text += f"""
+  aggregator {number + 1}:
+    loads: [{{bus: {buses}, upper: 0.05, energy: 0.05, reactive_ratio: 0.2}}]
+    generators: [{{bus: {buses[::5]}, available: [0.1, 0.02]}}]"""
+    (folder / "flexible.yaml").write_text(text)
+    return folder / "flexible.yaml"
+
+
+def generated_feeder(buses: int, folder: Path) -> Path:
+    rng = np.random.default_rng(0)
+    loads = rng.random(buses) * 10 / buses
+    bus = [
+        f"{n + 1} {1 if n else 3} {p} {p / 3} 0 0 1 1 0 11 1 1 {0.9 if n else 1}"
+        for n, p in enumerate(loads)
+    ]
+    branch = [
+        f"{rng.integers(n // 2, n) + 1} {n + 1} 0.002 0.002 0 0 0 0 0 0 1" for n in range(1, buses)
+    ]
+    tables = {"bus": bus, "branch": branch, "gen": ["1 0 0 99 -99 1 10 1 99 0"]}
+    text = "".join(f"mpc.{name} = [{';'.join(rows)}];\n" for name, rows in tables.items())
+    (folder / f"feeder{buses}.m").write_text(f"mpc.baseMVA = 10;\n{text}")
+    return folder / f"feeder{buses}.m"
+
+
+def compare(name: str, problem: Any, limit: float | None = None) -> float:
+    began = time.perf_counter()
+    result = rayrbc.solve(problem, engine="local", max_seconds=120)
+    seconds = time.perf_counter() - began
+    peer, (cost, prices) = best_seconds(lambda: central(problem)), central(problem)
+    error = abs(result.solution["y"] - prices).max() / abs(prices).max()
+    detail = (
+        f"{result.status} in {result.iterations} iterations, {seconds:.2f} s against {peer:.3f} s; "
+        f"cost within {abs(result.objective / cost - 1):.0e}, prices within {error:.0e}"
+    )
+    report(f"{name}: time, over a central solve", seconds / peer, detail=detail)
+    if limit:
+        report(
+            f"{name}: seconds to converge", seconds if result.converged else np.inf, at_most=limit
+        )
+    return seconds
+
+
+def peak_growth(path: Path) -> int:
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    rayrbc.solve(grid(path), engine="local")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+
+
+def main() -> None:
+    compare("dlmp15", grid(), limit=2)
+    with tempfile.TemporaryDirectory() as folder:
+        if large := data_file("matpower/case533mt_lo.m"):
+            compare("533 buses", grid(large), limit=120)
+            compare("533 buses, fixed loads with 4 aggregators", grid(large, blocks=5), limit=120)
+            compare("533 buses, flexible", grid(flexible_case(large, Path(folder))), limit=120)
+        feeders = {buses: generated_feeder(buses, Path(folder)) for buses in (500, 5000)}
+        usual, tenfold = (
+            compare(f"{n} generated buses", grid(path)) for n, path in feeders.items()
+        )
+        report("grid at ten times the buses: time", tenfold / usual)
+        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+            small, big = pool.map(peak_growth, feeders.values(), chunksize=1)
+        report("grid at ten times the buses: memory", big / small, detail=f"{big / 1024:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,139 @@
+"""The method against plain statements of the paper's algorithms, iterate by iterate."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+from rayrbc import Engine
+from rayrbc.blocks import Partition
+from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
+from rayrbc.methods.primal_dual import steps
+from rayrbc.problems import constrained
+from rayrbc.sampler import Sampler
+from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
+from tests.support import drawn_rounds, iterates
+
+RNG = np.random.default_rng(0)
+A = RNG.standard_normal((5, 9)) * (RNG.random((5, 9)) < 0.6)
+COST = RNG.standard_normal(9)
+TALL = np.vstack([A, A[0] + A[1]])
+SYSTEMS = {"consistent": (A, A @ RNG.random(9)), "inconsistent": (TALL, RNG.random(6))}
+PARTITION = Partition(9, [2, 3, 1, 3])
+SAMPLINGS = [
+    Uniform(),
+    Shuffle(),
+    Importance([1, 2, 3, 4]),
+    Nice(2),
+    Independent([0.2, 0.5, 0.4, 0.7]),
+    Full(),
+    Sets([[0, 1], [0, 2, 3], [1]], [0.5, 0.3, 0.2]),
+]
+PLAIN = {"dual_step": 0.2, "scale": False, "restart": False}
+COUNT = 50
+
+
+def name(sampling):
+    return type(sampling).__name__
+
+
+def bounds_for(matrix, sampling):
+    norms = steps.block_norms(matrix, PARTITION)
+    bounds = steps.scalar_bounds(matrix, PARTITION, Sampler(sampling, 4, 0), norms)
+    return np.repeat(bounds, PARTITION.sizes)
+
+
+def algorithm_1(matrix, rhs, sampling, schedule, metric):
+    """The iterates `x` and `w`, for `c·x + ‖x‖²/4` on the box [-1, 1]."""
+    marginals = np.repeat(sampling.marginals(4), PARTITION.sizes)
+    x = w = np.zeros(9)
+    total, xs, ws = schedule[0] / marginals.min(), [x], [w]
+    for k, blocks in enumerate(drawn_rounds(sampling, 4, COUNT)):
+        z = w + schedule[k] / total * (x - w)
+        gradient, q = COST + total * matrix.T @ (matrix @ z - rhs), metric(k)
+        target = np.clip((q * x - gradient) / (q + 0.5), -1, 1)
+        move = np.isin(np.repeat(range(4), PARTITION.sizes), blocks) * (target - x)
+        x, w = x + move, z + schedule[k] / total * move / marginals
+        total += schedule[k + 1]
+        xs.append(x)
+        ws.append(w)
+    return np.array(xs), np.array(ws)
+
+
+def boxed(matrix, rhs):
+    return constrained(matrix, rhs, COST, 0.5, -1, 1, blocks=PARTITION.sizes.tolist())
+
+
+@pytest.mark.parametrize("workers", [1, 2], ids=["compiled", "arrays"])
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("sampling", SAMPLINGS, ids=name)
+def test_algorithm_2_equals_algorithm_1(sampling, system, workers):
+    matrix, rhs = SYSTEMS[system]
+    bounds = bounds_for(matrix, sampling)
+    expected = algorithm_1(matrix, rhs, sampling, [0.2] * (COUNT + 1), lambda k: 0.2 * bounds)
+    options = {"sampling": sampling, "engine": Engine("local", workers=workers)}
+    for key, plain in zip(("x", "x_average"), expected, strict=True):
+        found = iterates(boxed(matrix, rhs), PrimalDual(**PLAIN), COUNT, key, **options)
+        np.testing.assert_allclose(found, plain, atol=1e-11)
+
+
+@pytest.mark.parametrize("workers", [1, 2], ids=["compiled", "arrays"])
+def test_accelerated_steps_follow_appendix_b(workers):
+    matrix, rhs = SYSTEMS["consistent"]
+    bounds, marginal = bounds_for(matrix, Uniform()), 0.25
+    alpha, kappa = marginal * 0.5 / bounds.max(), 1 / marginal
+    taus = [alpha / (0.2 + alpha * kappa)]
+    for _ in range(COUNT):
+        tau, excess = taus[-1], kappa - 1 / marginal
+        taus.append(
+            max(np.roots([1 - kappa * tau**2 - tau * excess, tau**2 * (excess + 1), -(tau**2)]))
+        )
+    schedule = alpha / np.array(taus) - alpha * kappa
+    assert np.all(np.diff(schedule) > 0)
+    expected = algorithm_1(matrix, rhs, Uniform(), schedule, lambda k: alpha / taus[k] * bounds)
+    method, engine = AcceleratedPrimalDual(**PLAIN), Engine("local", workers=workers)
+    for key, plain in zip(("x", "x_average"), expected, strict=True):
+        found = iterates(boxed(matrix, rhs), method, COUNT, key, engine=engine)
+        np.testing.assert_allclose(found, plain, atol=1e-11)
+
+
+def test_one_block_is_chambolle_pock():
+    matrix, rhs = SYSTEMS["consistent"]
+    primal_step = 1 / (0.2 * steps.MARGIN * np.linalg.norm(matrix, 2) ** 2)
+    xs, ys = [np.zeros(9)], [-0.2 * rhs]
+    for _ in range(COUNT):
+        xs.append(np.clip(xs[-1] - primal_step * (COST + matrix.T @ ys[-1]), -1, 1))
+        ys.append(ys[-1] + 0.2 * (matrix @ (2 * xs[-1] - xs[-2]) - rhs))
+    problem = constrained(matrix, rhs, COST, lower=-1, upper=1, blocks=1)
+    for key, plain in (("x", xs), ("y", ys)):
+        found = iterates(problem, PrimalDual(**PLAIN), COUNT, key)
+        np.testing.assert_allclose(found, plain, atol=1e-12)
+
+
+def outcomes(sampling):
+    """Each set of blocks that the sampling can draw, with its probability."""
+    marginals = sampling.marginals(4)
+    if isinstance(sampling, Sets):
+        return zip(sampling.sets, sampling.probabilities, strict=True)
+    if isinstance(sampling, Nice):
+        return [(pair, 1 / 6) for pair in itertools.combinations(range(4), 2)]
+    if sampling.largest(4) == 1:
+        return [([block], marginals[block]) for block in range(4)]
+    coins = map(np.array, itertools.product([0, 1], repeat=4))
+    return [(np.flatnonzero(on), np.where(on, marginals, 1 - marginals).prod()) for on in coins]
+
+
+@pytest.mark.parametrize("layout", [np.array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("sampling", SAMPLINGS, ids=name)
+def test_metrics_bound_the_expected_coupling(sampling, layout):
+    owners = np.repeat(range(4), PARTITION.sizes)
+    coupling = np.zeros((9, 9))
+    for blocks, probability in outcomes(sampling):
+        active = A * np.isin(owners, blocks) / sampling.marginals(4)[owners]
+        coupling += probability * active.T @ active
+    scalar = np.diag(bounds_for(layout(A), sampling))
+    full = steps.matrix_bounds(layout(A), PARTITION, Sampler(sampling, 4, 0), [0, 1, 2, 3])
+    assert np.linalg.eigvalsh(scipy.linalg.block_diag(*full.values()) - coupling)[0] > -1e-10
+    assert 0.6 < scipy.linalg.eigvalsh(coupling, scalar)[-1] < 1  # safe, and not wasteful
