@@ -37,9 +37,9 @@ def test_a_refused_run_is_logged_with_its_cause(tracked, store, experiment):
 def test_a_long_history_is_thinned_but_keeps_both_ends(tracked, store, experiment):
     tracked(*GAME, "stop.tol=0", "stop.max_iterations=3001", "record_every=1")
     steps = store.steps(store.runs(experiment)[0])
-    assert steps[:200] == list(range(200))
+    assert steps[:100] == list(range(100))
     assert steps[-1] == 3001
-    assert len(set(steps)) == len(steps) < 1000
+    assert len(set(steps)) == len(steps) < 500
 
 
 def test_commands_that_start_together_share_one_new_store(tmp_path):

@@ -19,7 +19,7 @@ from rayrbc.app.tracking.uri import absolute_uri, without_password
 
 SECONDS_BETWEEN_BATCHES = 2.0
 # A long history is thinned, since a metric costs MLflow more than a small pass costs the solver.
-GROWTH_BETWEEN_ROWS = 1.005  # of the rounds
+GROWTH_BETWEEN_ROWS = 1.01  # of the rounds
 MOST_SECONDS_BETWEEN_ROWS = 10.0
 
 STATES = {SUCCESS: "FINISHED", FAILURE: "FAILED", INTERRUPTED: "KILLED"}
