@@ -10,6 +10,7 @@ import math
 import time
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import celer
 import numpy as np
@@ -35,6 +36,11 @@ def skglm_fit(solver, datafit, features, targets, l1, tol):
     return skglm.GeneralizedLinearEstimator(datafit(), L1(l1), method).fit(features, targets)
 
 
+def gram_fit(features, targets, l1, tol):
+    solver = GramCD(tol=tol, fit_intercept=False, max_iter=100_000)
+    return SimpleNamespace(coef_=solver.solve(features, targets, None, L1(l1))[0])
+
+
 def lasso_peers(features, targets, l1):
     plain = {"alpha": l1, "fit_intercept": False, "max_iter": 100_000}
     peers = {
@@ -43,7 +49,7 @@ def lasso_peers(features, targets, l1):
         "scikit-learn": lambda tol: linear_model.Lasso(tol=tol, **plain).fit(features, targets),
     }
     if features.shape[1] < 1000:
-        peers["skglm (Gram)"] = partial(skglm_fit, GramCD, Quadratic, features, targets, l1)
+        peers["skglm (Gram)"] = partial(gram_fit, features, targets, l1)
     if not scipy.sparse.issparse(features):
         lars = linear_model.LassoLars(alpha=l1, fit_intercept=False, fit_path=False)
         peers["scikit-learn (LARS)"] = lambda tol: lars.fit(features, targets)

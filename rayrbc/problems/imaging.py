@@ -162,7 +162,7 @@ def tomography(
     check_positive("background", background, or_zero=True)
     scanner, truth = Projections(size, angles, slice(0, size * size)), phantom(size)
     truth *= photons / truth.sum()
-    means = sum(scanner.part(p).built().matrix @ truth.ravel()[p] for p in scanner.pieces())
+    means: Any = sum(scanner.part(p).built().matrix @ truth.ravel()[p] for p in scanner.pieces())
     counts = _generator(seed).poisson(means + background).astype(float)
     if l2 is None:
         l2 = DEFAULT_L2 * photons / float(np.vdot(truth, truth))

@@ -20,6 +20,8 @@ from rayrbc.samplings import Rounds
 
 RESTART_GAIN = 0.02  # of the residual, since the last restart
 
+Coming = tuple[Any, Any, float, float]  # β and `scale` for the next rounds, γ, and the caution
+
 
 class Schedule(NamedTuple):
     """The settings of the momentum."""
@@ -39,7 +41,7 @@ class AcceleratedShard(ColumnShard):
         self.drift, self.best = self.device.xp.zeros_like(self.x), self.x + 0.0
 
     def warm_up(self, marginals: Vector) -> None:
-        """Take the marginals, and load the compiled steps so that this is not timed as iterating."""
+        """Take the marginals, and load the compiled steps before the clock starts."""
         self.marginals, none = marginals[self.owned.start : self.owned.stop], np.empty(0)
         if self.compiled:
             momentum = Momentum(none, none, 1.0, 1.0, none, none, none, none)
@@ -48,7 +50,8 @@ class AcceleratedShard(ColumnShard):
     def update(self, message: Any, blocks: Indices) -> tuple[Vector, Vector]:
         image, drift_image = map(self.device.put, message[:2])
         change, drift_change = (self.device.xp.zeros_like(image) for _ in range(2))
-        momentum = Momentum(*message[2], self.marginals, self.drift, drift_image, drift_change)
+        coming: Coming = message[2]
+        momentum = Momentum(*coming, self.marginals, self.drift, drift_image, drift_change)
         self.steps.run(Rounds.of([self.own(blocks)]), self.x, image, change, momentum)
         return self.device.get(change), self.device.get(drift_change)
 
@@ -101,8 +104,7 @@ class Accelerated(ImageCoordinator):
         first = self.measure()
         self.lowest, self.restarted_at = first.objective or 0.0, first.residual
 
-    def _coming(self, count: int) -> tuple[Vector, Vector, float, float]:
-        """β and `scale` for the next rounds, with the exponent and the caution."""
+    def _coming(self, count: int) -> Coming:
         exponent, ages = self.schedule.exponent, self.age + np.arange(count)
         weights = exponent / (ages + exponent / self.first_weight)
         scales = self.drift_scale * np.cumprod(np.where(ages > 0, 1 - weights, 1.0))

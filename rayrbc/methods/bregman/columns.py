@@ -74,7 +74,7 @@ class Stored(Columns):
 
     def __init__(self, matrix: Matrix) -> None:
         self.sparse = scipy.sparse.issparse(matrix)
-        self.matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
+        self.matrix: Matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
         self.shape, self.entries = matrix.shape, matrix.size
 
     def part(self, span: slice) -> "Stored":

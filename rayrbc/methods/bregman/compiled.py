@@ -1,7 +1,7 @@
 """The Bregman steps of many rounds in one call, for the built-in losses and penalties."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -66,7 +66,8 @@ class CompiledSteps:
         """Move `x`, and add the change of `Ax` to `change`, which may be `image` itself."""
         if momentum:
             inputs = ("weights", "scales", "marginals", "image")
-            momentum = momentum._replace(**{n: frozen(getattr(momentum, n)) for n in inputs})
+            views: dict[str, Any] = {name: frozen(getattr(momentum, name)) for name in inputs}
+            momentum = momentum._replace(**views)
         drawn = frozen(rounds.starts), frozen(rounds.blocks)
         _run(self.layout, self.model, self.rule, *drawn, x, frozen(image), change, momentum)
 

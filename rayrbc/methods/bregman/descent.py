@@ -19,6 +19,7 @@ from rayrbc.samplings import Rounds
 
 REVIEWS_PER_REFRESH = 32  # of the image
 REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile
+NEWTON_ALLOWANCE = 3  # a Newton step may take this many times as long as the passes before it
 STRETCH = 1.8  # of the best length along a move; anything below 2 still descends
 HALVINGS = 12
 
@@ -113,8 +114,8 @@ class Descent(ImageCoordinator):
         work = self.work
         visited = work.entries * work.passes if work.narrowed else work.all_entries
         self.credit += 2 * visited + work.all_entries + REVIEW_COST
-        # Newton steps never take much more time than the passes between them.
-        if self.aids.newton and self.credit >= newton_cost(self.height, work.columns, work.entries):
+        cost = newton_cost(self.height, work.columns, work.entries)
+        if self.aids.newton and cost <= NEWTON_ALLOWANCE * self.credit:
             self.credit = 0.0
             self._newton_step()
         elif self.aids.extrapolate and (

@@ -77,7 +77,7 @@ def _where_positive(_: Any, test: Any, lanes: Any) -> Any:
 @intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, _ = _place(context, builder, array, *values, values[1])
+        place, _ = _place(context, builder, array, values[0], values[1], values[1])
         for_reading, into_all_caches, as_data = map(ir.IntType(32), (0, 3, 1))
         arguments = [place, for_reading, into_all_caches, as_data]
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)

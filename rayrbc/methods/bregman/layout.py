@@ -51,7 +51,7 @@ def thinned(array: Vector) -> Vector:
     return np.broadcast_to(array[0], array.shape) if (array == array[0]).all() else array
 
 
-def packed(array: Vector) -> Vector:
+def packed(array: NDArray[Any]) -> NDArray[Any]:
     """What is stored of an array that may be `thinned`, to be read with `entry`."""
     return frozen(array if array.strides[0] else array[:1])
 

@@ -45,7 +45,7 @@ def newton_point(
     fixed = frozen(terms.l1), frozen(terms.lower), frozen(terms.upper)
     support = None
     for _ in range(ATTEMPTS):
-        _descend(hessian, gradient, x, *fixed)
+        _descend(hessian, gradient, x, *fixed, PASSES)
         inside = (terms.lower < x) & (x < terms.upper) & ((x != 0) | (terms.l1 == 0))
         free = np.flatnonzero(inside & (hessian.diagonal() > 0))
         if not free.size or (support is not None and np.array_equal(free, support)):
@@ -101,9 +101,15 @@ def _solve_in_box(
 
 @compiled
 def _descend(
-    hessian: Matrix, gradient: Vector, x: Vector, l1: Vector, lower: Vector, upper: Vector
+    hessian: Matrix,
+    gradient: Vector,
+    x: Vector,
+    l1: Vector,
+    lower: Vector,
+    upper: Vector,
+    passes: int,
 ) -> None:
-    for _ in range(PASSES):
+    for _ in range(passes):
         for j in range(len(x)):
             curvature = hessian[j, j] + LEAST_CONSTANT
             pull = curvature * x[j] - gradient[j]

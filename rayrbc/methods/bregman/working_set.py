@@ -11,8 +11,8 @@ from rayrbc.protocol import Team
 from rayrbc.sampler import Sampler
 from rayrbc.samplings import Importance, Rounds, Shuffle, Uniform
 
-LEAST_NEWCOMERS = 30
-MOST_PASSES = 5
+LEAST_NEWCOMERS = 100
+MOST_PASSES = 2
 PATIENCE = 10  # reviews without a new best residual
 
 
