@@ -1,5 +1,6 @@
 """A digest of a problem, by which a checkpoint knows whether it belongs to it."""
 
+import dataclasses
 import functools
 import hashlib
 import types
@@ -8,6 +9,8 @@ from pathlib import PurePath
 
 import numpy as np
 import scipy.sparse
+
+HINTS = ("work", "default_passes", "notes")  # attributes that do not define a problem
 
 
 def fingerprint(subject: object) -> str:
@@ -49,7 +52,16 @@ def _children(subject: object) -> list[object]:
         held = [cell.cell_contents for cell in subject.__closure__ or ()]
         # Lists and dictionaries in a closure are usually counters and caches, not data.
         return [subject.__name__, *(value for value in held if not isinstance(value, list | dict))]
-    public = {
-        name: value for name, value in getattr(subject, "__dict__", {}).items() if name[0] != "_"
-    }
-    return [*sorted(public.items())]
+    # Defaults are left out, so that a setting added in a later release changes no digest.
+    fields = dataclasses.fields(subject) if dataclasses.is_dataclass(subject) else ()
+    defaults = {field.name: field.default for field in fields}
+    attributes = [
+        (name, value)
+        for name, value in sorted(getattr(subject, "__dict__", {}).items())
+        if name[0] != "_" and name not in HINTS and not _is_default(value, defaults.get(name))
+    ]
+    return [type(subject).__name__, *attributes]
+
+
+def _is_default(value: object, default: object) -> bool:
+    return value is default or (isinstance(value, int | float | str) and value == default)

@@ -182,6 +182,7 @@ class Problem(ABC):
     work: float = 0.0  # multiply-adds in a pass, roughly; `engine=auto` goes by it
     movable = True  # whether blocks may move between workers during a run
     default_method: str
+    default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
 
     def default_sampling(self) -> Sampling:

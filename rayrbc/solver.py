@@ -33,7 +33,7 @@ def solve(
     sampling: Sampling | str | None = None,
     engine: Engine | str = "auto",
     seed: int = 0,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_passes: float | None = None,
     max_iterations: int | None = None,
     max_seconds: float | None = None,
@@ -52,7 +52,8 @@ def solve(
         sampling: One from `rayrbc.samplings`, or its name; by default the method's own choice.
         engine: An `Engine`, or `"auto"`, `"local"` or `"ray"`.
         seed: Seeds the sampling.
-        tol: The relative residual at which the run has converged; 0 switches the test off.
+        tol: The relative residual at which the run has converged, by default 1e-8 for most
+            problems; 0 switches the test off.
         max_passes: A budget of passes. With no budget at all, it is 10,000 for most problems.
         max_iterations: A budget of rounds.
         max_seconds: A budget of time spent iterating.
@@ -72,6 +73,7 @@ def solve(
     method = _method(method, problem, engine.mode)
     if max_passes is None and max_iterations is None and max_seconds is None:
         max_passes = problem.default_passes
+    tol = problem.default_tol if tol is None else tol
     limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
     sampler = Sampler(_sampling(sampling, method, problem), problem.blocks, seed)
     on_ray = takes_ray(engine, problem, sampler)
@@ -84,7 +86,7 @@ def solve(
             "problem": fingerprint(problem),
             "algorithm": method.name,
             "choice of the algorithm's settings": fingerprint(method),
-            "sampling": fingerprint([type(sampler.sampling).__name__, sampler.sampling]),
+            "sampling": fingerprint(sampler.sampling),
             "seed": int(seed),
             "engine.mode": engine.mode,
         }
@@ -99,7 +101,7 @@ def solve(
 
     plan = Plan(problem, method, engine, setup)
     plan.check(min(engine.workers or (usable_cpus() if on_ray else 1), problem.blocks))
-    with closing(open_session(engine, on_ray, problem.blocks)) as session:
+    with closing(open_session(engine, problem, sampler)) as session:
         watch = (callback, record_every, folder, checkpoint_every)
         return Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
 

@@ -136,6 +136,7 @@ def _environment(folder):
         "PYTHONUNBUFFERED": "1",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "RAY_health_check_period_ms": "1000",  # gives a dead node up sooner
         "RAY_TMPDIR": str(folder),  # or Ray would note this cluster as the user's current one
     }
 

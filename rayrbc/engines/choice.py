@@ -1,6 +1,7 @@
 """Choosing the engine and the device for a run."""
 
 import importlib.util
+import logging
 
 from rayrbc.arrays import CudaDevice, Device
 from rayrbc.engines.session import LocalSession, Session
@@ -8,6 +9,8 @@ from rayrbc.engines.settings import Engine, named_cluster, usable_cpus
 from rayrbc.errors import InputError
 from rayrbc.protocol import Problem
 from rayrbc.sampler import Sampler
+
+log = logging.getLogger("rayrbc")
 
 WORK_THAT_PAYS_FOR_RAY = 1e8  # multiply-adds in a round: some tens of milliseconds
 
@@ -22,12 +25,20 @@ def takes_ray(engine: Engine, problem: Problem, sampler: Sampler) -> bool:
     return side_by_side >= 2 and round_work >= WORK_THAT_PAYS_FOR_RAY
 
 
-def open_session(engine: Engine, on_ray: bool, blocks: int) -> Session:
-    if not on_ray:
-        return LocalSession(min(engine.workers or 1, blocks))
+def open_session(engine: Engine, problem: Problem, sampler: Sampler) -> Session:
+    if engine.name == "local":
+        return LocalSession(min(engine.workers or 1, problem.blocks))
     from rayrbc.engines.ray.session import RaySession
 
-    return RaySession(engine, blocks)
+    # Rounds of one small block are far quicker without any call between actors.
+    in_turn = engine.mode == "sync" and sampler.largest == 1 and problem.movable
+    small = in_turn and 0 < problem.work < WORK_THAT_PAYS_FOR_RAY and engine.device == "cpu"
+    if small and engine.workers is not None:
+        log.warning(
+            "Each round is a call to an actor for one small block, which is slow. "
+            "Use sampling=nice, engine.mode=sweeps, or leave engine.workers out."
+        )
+    return RaySession(engine, problem.blocks, in_one_actor=small and engine.workers is None)
 
 
 def choose_device(engine: Engine, on_ray: bool) -> Device:

@@ -37,6 +37,12 @@ def test_workers_agree_with_the_local_engine(workers):
     assert result.residual > 1e-6  # so that they agree on the path, not just on its end
 
 
+def test_rounds_of_one_small_block_stay_in_one_actor():
+    result = rayrbc.solve(GAME, engine="ray", max_passes=15)
+    assert result.engine == "ray, in one actor"
+    assert_same(result, rayrbc.solve(GAME, engine="local", max_passes=15))
+
+
 def test_a_users_operator_proximal_map_and_sampling_run_unchanged():
     matrix, offset = game()
 
@@ -165,7 +171,7 @@ def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback():
             for link in process.net_connections("inet") if process.is_running() else ():
                 addresses.update(end.ip for end in (link.laddr, link.raddr) if end)
 
-    rayrbc.solve(GAME, engine="ray", max_iterations=0, callback=note_sockets)
+    rayrbc.solve(GAME, engine=Engine(workers=2), max_iterations=0, callback=note_sockets)
     assert addresses
     for address in map(ipaddress.ip_address, addresses):
         assert (getattr(address, "ipv4_mapped", None) or address).is_loopback

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from rayrbc.arrays import Device
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.host import ShardHost
+from rayrbc.engines.host import LocalTeam, ShardHost
 from rayrbc.engines.ray.packing import pack, unpack
 from rayrbc.protocol import Coordinator, Shard, Team
 
@@ -57,10 +57,14 @@ class RayTeam(Team):
 class DriverHost:
     """Holds the driver, and with it the coordinator."""
 
-    def load(self, pickled: bytes, workers: list[Any]) -> None:
+    def load(self, pickled: bytes, members: list[Any]) -> None:
+        """The members are worker actors, or shards to run in this process."""
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
-        self.driver = Driver(coordinator, RayTeam(workers))
+        here = isinstance(members[0], Shard)
+        self.driver = Driver(
+            coordinator, LocalTeam(members, Device()) if here else RayTeam(members)
+        )
         threadpool_limits(1)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:

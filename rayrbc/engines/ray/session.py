@@ -31,13 +31,14 @@ LOSSES = (
 
 
 class RaySession(Session):
-    """A driver actor and worker actors, which start with the first `load`."""
+    """A driver actor and worker actors, or one actor that is both. `load` starts them."""
 
     can_lose_processes = True
 
-    def __init__(self, engine: Engine, most_workers: int) -> None:
+    def __init__(self, engine: Engine, most_workers: int, in_one_actor: bool) -> None:
         cluster.connect(engine.address)
-        self.engine = engine
+        self.engine, self.in_one_actor = engine, in_one_actor
+        most_workers = 1 if in_one_actor else most_workers
         self.gpus = engine.gpus_per_worker if engine.device == "cuda" else 0.0
         self.workers = min(engine.workers or max(1, resources.capacity(self.gpus)), most_workers)
         self.group: Any = None
@@ -45,6 +46,8 @@ class RaySession(Session):
 
     @property
     def description(self) -> str:
+        if self.in_one_actor:
+            return "ray, in one actor"
         return f"ray, {self.workers} worker{'s' * (self.workers > 1)}"
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
@@ -56,9 +59,9 @@ class RaySession(Session):
             try:
                 calls = [
                     worker.load.remote(shard, device, threads)
-                    for worker, shard in zip(workers, shards, strict=True)
+                    for worker, shard in zip(workers, shards, strict=not self.in_one_actor)
                 ]
-                calls.append(driver.load.remote(cloudpickle.dumps(coordinator), workers))
+                calls.append(driver.load.remote(cloudpickle.dumps(coordinator), workers or shards))
             except (TypeError, pickle.PicklingError) as error:
                 cause = error.__cause__ or error
                 raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
@@ -97,7 +100,8 @@ class RaySession(Session):
             return actor.options(num_cpus=0, num_gpus=gpus, scheduling_strategy=where).remote()
 
         self.actors = [place(DriverActor, 0, 0)]
-        self.actors += [place(WorkerActor, worker, self.gpus) for worker in range(self.workers)]
+        if not self.in_one_actor:
+            self.actors += [place(WorkerActor, worker, self.gpus) for worker in range(self.workers)]
 
 
 def _wait(calls: Any) -> Any:

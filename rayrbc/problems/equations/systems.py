@@ -20,6 +20,8 @@ class _FileRows(RowSource):
 
     def __init__(self, path: Path) -> None:
         self.path, self.shape, self.bytes = path, matrix_shape(path), path.stat().st_size
+        with path.open("rb") as file:
+            self.opening = file.read(2**12)  # tells it from another file of its name and size
 
     def rows(self, rows: slice) -> Matrix:
         return matrix_rows(self.path, rows)
