@@ -115,6 +115,12 @@ def test_a_penalty_that_zeroes_everything_has_converged_at_once():
     assert (result.status, result.iterations, result.x.any()) == ("converged", 0, False)
 
 
+def test_a_cold_start_that_solves_it_up_to_rounding_has_converged_at_once():
+    result = solve(Federated([lambda x, c=c: x - c for c in (0.1, 0.7, -0.8)], 1))
+    assert result.residual > 0
+    assert (result.status, result.iterations) == ("converged", 0)
+
+
 @pytest.mark.parametrize("method", ["acfeddr", "fedog"])
 def test_the_game_on_simplices_ends_at_an_equilibrium(method):
     problem = federated_minimax(10, clients=4, simplices=True)

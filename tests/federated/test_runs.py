@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine, InputError
+from rayrbc.engines.host import LocalTeam
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
 from rayrbc.methods.federated import accelerated, anderson, plain
 from rayrbc.problems import Federated, federated_logistic, federated_minimax
@@ -114,7 +115,11 @@ def test_inputs_may_be_read_only(method, sampling):
 
 @pytest.mark.parametrize("sampling", ["full", "nice", "uniform"])
 @pytest.mark.parametrize("workers", [2, 5])
-def test_asynchronous_douglas_rachford_converges(sampling, workers):
+def test_asynchronous_douglas_rachford_converges_with_uneven_delays(sampling, workers, monkeypatch):
+    def newest_first(team, worker=None, receive=LocalTeam.receive):
+        return receive(team, list(team._open)[-1] if worker is None else worker)
+
+    monkeypatch.setattr(LocalTeam, "receive", newest_first)
     engine = Engine("local", workers=workers, mode="async")
     for problem in (skewed_logistic(), federated_minimax(6, clients=5)):
         result = rayrbc.solve(problem, sampling=sampling, engine=engine)

@@ -17,7 +17,7 @@ from rayrbc.samplings import Nice, Sampling
 
 @dataclass(frozen=True, kw_only=True)
 class FedAvg(Method):
-    """Federated averaging (McMahan et al.): local forward steps, then a weighted mean.
+    """Federated averaging: local forward steps, then a weighted mean.
 
     By default a fifth of the clients is active. Unless all are, with one local step, it settles
     near the solution and not at it.

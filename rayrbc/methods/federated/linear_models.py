@@ -103,6 +103,8 @@ class LinearCohort(Cohort):
             columns = features.indices.view(f"u{features.indices.itemsize}")
             arrays = (starts, columns, features.data, targets, bounds, l2)
             self.data = (*map(_read_only, arrays), isinstance(loss, LogisticLoss))
+            nothing = np.zeros((0, len(l2)))  # compile now, off the clock of the rounds
+            self.resolve(bounds[:0], nothing, nothing, l2, nothing, 1.0)
         else:
             put, placed_l2 = device.put, device.put(l2)
             self.clients = [

@@ -35,8 +35,10 @@ class PlainServer(SplittingServer):
 
     def __init__(self, relaxation: float | None, *arguments: Any) -> None:
         super().__init__(*arguments)
+        # ARock's bound, which holds for any order of replies, costs a factor of 2 to 7 in passes.
+        # So the first relaxation is bolder, and is halved if the residual grows or stalls.
         self.backs_off = relaxation is None and self.setup.staleness > 0
-        self.relaxation = relaxation or RELAXATION / (1 + 2 * self._delay())
+        self.relaxation = relaxation or RELAXATION / (1 + min(self._delay(), 1) / 2)
 
     def _delay(self) -> float:
         """ARock's `τ/√n`, for the mean delay and for groups of clients that reply together."""

@@ -13,6 +13,8 @@ from rayrbc.methods.federated.tallies import Traffic, Watch, count_bytes
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
 from rayrbc.prox import Zero
 
+ROUNDING = 1e-14
+
 
 class Server(Coordinator):
     """Holds the consensus point, measures it on the pooled problem, and counts the traffic.
@@ -56,25 +58,27 @@ class Server(Coordinator):
         self.charter = self.convener.convene(self.team)
         self.weights, self.prox = self.charter.weights, self.charter.prox
         if self.charter is not self.convener:
+            # The handshake: a few numbers about the samples, each way.
             self.count_exchange(sent=[0] * 4, received=np.zeros((len(self.weights), 5)))
         cold = self.prox(np.zeros(self.charter.dimension), 1.0)
-        self.constants = self._constants(cold)
+        norms, constants = self.joined(self.team.ask("sizes", cold))
+        if not (finite := np.isfinite(constants)).all():
+            raise InputError(f"Client {finite.argmin()}'s operator is not finite at the start.")
+        self.constants = constants if constants.any() else np.ones_like(constants)
         if self.sampler.wants_constants:
             self.count_constants()
             self.sampler = self.sampler.with_constants(self.weights * self.constants)
         marginals = self.sampler.marginals
         self.team.ask("enrol", self.weights, marginals.min() / marginals)
-        image = self._totals(cold)[0]
-        scales = (self.residual_at(cold, image), image)  # the first is 0 if `cold` is a solution
-        self.reference = next((n for n in map(np.linalg.norm, scales) if n > 0), 1.0)
+        self.reference = self._reference(cold, norms)
         warm = self._warm_start(self.charter)
         self.open(cold if warm is None else warm)
 
-    def _constants(self, x: Vector) -> Vector:
-        constants = np.concatenate(self.team.ask("lipschitz", x))
-        if not (finite := np.isfinite(constants)).all():
-            raise InputError(f"Client {finite.argmin()}'s operator is not finite at the start.")
-        return constants if constants.any() else np.ones_like(constants)
+    def _reference(self, cold: Vector, norms: Vector) -> float:
+        """The cold start's residual, or if that is only rounding, the size of its terms."""
+        residual = np.linalg.norm(self.residual_at(cold, self._totals(cold)[0]))
+        terms = self.weighted_sum(norms) + np.linalg.norm(cold) / self.unit_step
+        return float(residual if residual > ROUNDING * terms else terms) or 1.0
 
     def _warm_start(self, charter: Charter) -> Vector | None:
         start = self.setup.start.get("x")

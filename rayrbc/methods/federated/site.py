@@ -36,8 +36,8 @@ class Site(Shard):
     def totals(self, x: Vector) -> tuple[Vector, float]:
         return self.cohort.totals(x, self.weights)
 
-    def lipschitz(self, x: Vector) -> Vector:
-        """Each client's Lipschitz constant near `x`, by the power method on differences."""
+    def sizes(self, x: Vector) -> tuple[Vector, Vector]:
+        """Each `‖G_i x‖`, and the Lipschitz constant nearby by the power method on differences."""
         xp, reach = self.device.xp, 1e-6 * (1 + float(np.linalg.norm(x)))
         points = self.copies(x, len(self.owned))
         images = self.cohort.evaluate(self.everyone, points)
@@ -49,7 +49,7 @@ class Site(Shard):
             lengths = xp.sqrt(xp.sum(changes * changes, axis=1))
             largest = np.maximum(largest, self.device.get(lengths) / reach)
             directions = changes / (lengths[:, None] + 1e-300)
-        return largest
+        return self.device.get(xp.sqrt(xp.sum(images * images, axis=1))), largest
 
     def copies(self, x: Vector, count: int) -> Array:
         """`count` rows that equal `x`, on the device."""

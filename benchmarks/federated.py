@@ -1,0 +1,131 @@
+"""Federated methods at scale: two workers, 10,000 clients, and ten times the usual size.
+
+The samples are generated with the shape of a9a. The peer for the speed-up is two independent
+processes that each solve with half of the clients, against one that has them all. Times are those
+spent iterating, with the reviews that test for convergence, and each is the best of three.
+"""
+
+import logging
+import multiprocessing
+import time
+import tracemalloc
+
+import numpy as np
+import scipy.sparse
+from threadpoolctl import threadpool_limits
+
+import rayrbc
+from benchmarks.measure import report
+from rayrbc import Engine
+from rayrbc.problems import federated_logistic
+from rayrbc.samplings import Nice
+
+WIDTH, ENTRIES, USUAL_SAMPLES = 123, 14, 32_000
+ROUNDS, REPEATS = 12, 3
+
+
+def samples(count):
+    rng = np.random.default_rng(0)
+    frequencies = 1 / np.arange(5, WIDTH + 5)
+    columns = rng.choice(WIDTH, count * ENTRIES, p=frequencies / frequencies.sum())
+    rows = np.arange(count).repeat(ENTRIES)
+    features = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, WIDTH))
+    return features, np.sign(features @ rng.normal(size=WIDTH) + 2 * rng.logistic(size=count))
+
+
+def problem_of(clients, each):
+    return federated_logistic(samples(clients * each), clients=clients, l2=1e-4)
+
+
+def round_seconds(problem, engine, rounds=ROUNDS, **options):
+    result = rayrbc.solve(problem, engine=engine, tol=0, max_iterations=rounds, **options)
+    return result.seconds / rounds
+
+
+def solve_alone(clients, barrier, times):
+    problem = problem_of(clients, 4000)
+    with threadpool_limits(1):
+        for _ in range(REPEATS):
+            barrier.wait()
+            times.put(round_seconds(problem, "local"))
+
+
+def independent_seconds(count):
+    context = multiprocessing.get_context("spawn")
+    arguments = (80 // count, context.Barrier(count), times := context.Queue())
+    processes = [context.Process(target=solve_alone, args=arguments) for _ in range(count)]
+    for process in processes:
+        process.start()
+    seconds = min(max(times.get() for _ in processes) for _ in range(REPEATS))
+    for process in processes:
+        process.join()
+    return seconds
+
+
+def speed_up():
+    peer, problem = independent_seconds(1) / independent_seconds(2), problem_of(80, 4000)
+    one, two = (
+        min(round_seconds(problem, Engine("ray", workers)) for _ in range(REPEATS))
+        for workers in (1, 2)
+    )
+    detail = f"{one / two:.2f} and {peer:.2f}; {two * 1e3:.0f} ms a round on two"
+    what = "AcFedDR: speed-up of 2 workers / of 2 processes"
+    report(what, one / two / peer, at_least=0.85, detail=detail)
+
+
+def many_clients():
+    """One whole pass of the larger problem, so that its review is paid for."""
+    few, many = problem_of(1000, 30), problem_of(10_000, 30)
+
+    def seconds(problem, active):
+        return round_seconds(problem, Engine("ray", 2), 200, sampling=Nice(active))
+
+    base, crowded, busier = seconds(few, 50), seconds(many, 50), seconds(many, 500)
+    detail = f"{crowded * 1e3:.2f} ms and {base * 1e3:.2f} ms"
+    report(
+        "a round with 50 active: 10,000 clients / 1,000, 2 workers", crowded / base, detail=detail
+    )
+    detail = f"{busier * 1e3:.2f} ms"
+    report("a round with 10,000 clients: 500 active / 50", busier / crowded, detail=detail)
+
+
+def cost(clients, each):
+    """Seconds and peak bytes of dealing the samples out and solving to 1e-6."""
+    data = samples(clients * each)
+
+    def run():
+        began = time.perf_counter()
+        problem = federated_logistic(data, clients=clients, l2=1e-4)
+        assert rayrbc.solve(problem, engine="local", tol=1e-6).converged
+        return time.perf_counter() - began
+
+    seconds = run()
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def ten_times():
+    rayrbc.solve(problem_of(2, 10), max_passes=1)  # loads the compiled code
+    each = USUAL_SAMPLES // 20
+    seconds, peak = cost(20, each)
+    for title, size in (("clients", (200, each)), ("samples a client", (20, 10 * each))):
+        more_seconds, higher_peak = cost(*size)
+        detail = f"{seconds:.2f} s, {more_seconds:.2f} s"
+        report(f"AcFedDR: time with ten times the {title}", more_seconds / seconds, detail=detail)
+        detail = f"{peak / 1e6:.0f} MB, {higher_peak / 1e6:.0f} MB"
+        report(f"AcFedDR: memory with ten times the {title}", higher_peak / peak, detail=detail)
+
+
+def main():
+    logging.getLogger("rayrbc").setLevel(logging.ERROR)
+    threadpool_limits(1)
+    ten_times()
+    speed_up()
+    many_clients()
+
+
+if __name__ == "__main__":
+    main()
