@@ -50,7 +50,7 @@ def two_workers(image):
         engine = rayrbc.Engine(name, workers=workers, mode="sweeps")
         return rayrbc.solve(problem, engine=engine, **options)
 
-    longer, memory = with_peak_gigabytes(lambda: run("ray", 2, max_iterations=250))
+    longer, memory = with_peak_gigabytes(lambda: run("ray", 2, max_iterations=200))
     level = longer.objective + GAP * (longer.history["objective"][0] - longer.objective)
 
     def seconds(name, workers):
@@ -68,12 +68,11 @@ def two_workers(image):
 
 def cost(make):
     """Seconds and peak bytes of building a problem and solving it."""
-    seconds = best_seconds(lambda: rayrbc.solve(make(), tol=1e-6), repeats=2)
     tracemalloc.start()
     assert rayrbc.solve(make(), tol=1e-6).converged
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak
+    return best_seconds(lambda: rayrbc.solve(make(), tol=1e-6), repeats=1), peak
 
 
 def ten_times(title, usual, large):
@@ -96,6 +95,7 @@ def sparse_lasso(samples):
 def main():
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     threadpool_limits(1)
+    rayrbc.solve(deblur(np.ones((8, 8)), photons=10))  # loads the compiled code
     ten_times("lasso, 1.3 million entries", sparse_lasso(16_000), sparse_lasso(160_000))
     if image := data_file("images/hubble_deep_field.jpg"):
         ten_times(

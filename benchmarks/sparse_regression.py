@@ -3,7 +3,7 @@
 RBCD is timed from the arrays to the result, with default settings, so it certifies a duality gap
 of 1e-8 times the objective at zero. Each peer runs at the loosest tolerance, in powers of ten, at
 which its objective is in fact that close to the optimum. All get the data in the layout that suits
-them, fit no intercept, and are timed after compilation, as the best of three runs.
+them, fit no intercept, and are timed after compilation, as the best of five runs.
 """
 
 import math
@@ -28,6 +28,7 @@ from rayrbc.problems import lasso, logistic
 from rayrbc.readers import read_samples
 
 ACCURACY = 1e-8
+REPEATS = 5
 HOPELESS = 2.0  # a peer that takes this many times the best peer's time is given up
 
 
@@ -77,23 +78,28 @@ def peer_seconds(fit, accurate, limit):
         if (took := time.perf_counter() - began) > limit:
             break
         if accurate(weights):
-            return min(took, best_seconds(partial(fit, tol), repeats=2))
-    return math.inf
+            return min(took, best_seconds(partial(fit, tol), repeats=1)), partial(fit, tol)
+    return math.inf, None
 
 
 def compare(name, make, peers, features, targets, l1):
     problem = make((features, targets), l1=l1)
     result = rayrbc.solve(problem)
     assert result.converged
-    ours = best_seconds(lambda: rayrbc.solve(make((features, targets), l1=l1)))
     level = result.objective + ACCURACY * result.history["objective"][0]
 
     def accurate(weights):
         return problem.loss.value(features @ weights) + l1 * np.abs(weights).sum() <= level
 
-    times = {}
+    times, fits = {}, {}
     for peer, fit in peers(features, targets, l1).items():
-        times[peer] = peer_seconds(fit, accurate, HOPELESS * min(times.values(), default=5.0))
+        limit = HOPELESS * min(times.values(), default=5.0)
+        times[peer], fits[peer] = peer_seconds(fit, accurate, limit)
+    close = [peer for peer in times if times[peer] <= HOPELESS * min(times.values())]
+    ours = math.inf
+    for _ in range(REPEATS):  # in turns, so that a slow spell of the machine hits all alike
+        ours = min(ours, best_seconds(lambda: rayrbc.solve(make((features, targets), l1=l1)), 1))
+        times |= {peer: min(times[peer], best_seconds(fits[peer], 1)) for peer in close}
     best = min(times, key=times.get)
     detail = f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
     report(f"{name}: RBCD / fastest peer", ours / times[best], at_most=1, detail=detail)

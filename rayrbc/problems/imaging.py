@@ -12,7 +12,6 @@ from rayrbc.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.convolution import Convolution
 from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
-from rayrbc.methods.bregman.orders import LocalShuffle
 from rayrbc.methods.bregman.projections import Projections
 from rayrbc.problems.pictures import (
     gaussian,
@@ -26,7 +25,6 @@ from rayrbc.prox import ElasticNet
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
 from rayrbc.result import Result
-from rayrbc.samplings import Sampling
 
 DEFAULT_L2 = 0.02  # over the brightness at which a typical photon arrives
 
@@ -35,9 +33,6 @@ class Restoration(Composite):
     """A `Composite` whose `x` is an image. `pictures` are shown beside it."""
 
     pictures: dict[str, Matrix]
-
-    def default_sampling(self) -> Sampling:
-        return LocalShuffle()
 
     def write_outputs(self, result: Result, folder: Path) -> None:
         known = [picture for picture in self.pictures.values() if picture.shape == self.shape]

@@ -1,16 +1,25 @@
 """The Bregman steps of many rounds in one call, for the built-in losses and penalties."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numba import uint64
 
 from rayrbc.arrays import Indices, Vector
 from rayrbc.methods.bregman.columns import Columns
-from rayrbc.methods.bregman.counts import LEAST_MEAN, Poisson, ReverseKL, WeightedPoisson
+from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
+from rayrbc.methods.bregman.derivatives import (
+    LOGISTIC,
+    POISSON,
+    REVERSE,
+    SQUARES,
+    Model,
+    derivatives,
+)
 from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
-from rayrbc.methods.bregman.lanes import LANES, filled, load, prefetch, total, where_positive
+from rayrbc.methods.bregman.lanes import (
+    prefetch,
+)
 from rayrbc.methods.bregman.layout import (
     Layout,
     add_column,
@@ -24,7 +33,6 @@ from rayrbc.methods.bregman.losses import DualLoss, LeastSquares, Logistic
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, Momentum, Rule
 from rayrbc.samplings import Rounds
 
-SQUARES, LOGISTIC, POISSON, REVERSE = range(4)
 EUCLIDEAN, BURG, SHANNON = range(3)
 LOSSES = {
     LeastSquares: SQUARES,
@@ -36,17 +44,6 @@ LOSSES = {
 KERNELS = {Euclidean: EUCLIDEAN, Burg: BURG, Shannon: SHANNON}
 
 AHEAD = 6  # steps
-
-Sums = tuple[float, float, float]
-
-
-class Model(NamedTuple):
-    """A loss and a kernel, as numbers."""
-
-    loss: int
-    kernel: int
-    targets: Vector
-    anchors: Vector  # Aᵀ·anchor, which is the constant part of Poisson's gradient
 
 
 class CompiledSteps:
@@ -91,7 +88,7 @@ def _run(
             block = blocks[at]
             _look_ahead(layout, model, rule, blocks, at, x)
             for j in range(rule.bounds[block], rule.bounds[block + 1]):
-                gradient, curvature, steepness = _derivatives(layout, model, j, image, momentum, k)
+                gradient, curvature, steepness = derivatives(layout, model, j, image, momentum, k)
                 point = x[j]
                 if momentum is not None:
                     point += momentum.scales[k] * momentum.drift[j]
@@ -151,97 +148,3 @@ def _growth(loss: int, x: float, point: float, smooth: float, l1: float, steepne
     if loss == LOGISTIC:
         return max(abs(slope) - (l1 if x == 0 else 0.0), 0.0) * steepness / 2
     return max(slope, 0.0) * steepness / max(steepness * point, 1.0)
-
-
-@inlined
-def _derivatives(
-    layout: Layout, model: Model, j: int, image: Vector, momentum: Momentum | None, k: int
-) -> Sums:
-    """The slope along coordinate `j`, the curvature, and how steeply that can grow."""
-    # Each branch gets a loop of its own, compiled for one loss.
-    if model.loss == POISSON:
-        if layout.runs:
-            slope, curvature, steep = _poisson_runs(layout, model.targets, j, image, momentum, k)
-        else:
-            slope, curvature, steep = _sums(POISSON, layout, model.targets, j, image, momentum, k)
-        return model.anchors[j] + slope, curvature, math.sqrt(steep)
-    if model.loss == REVERSE:
-        slope, curvature, steep = _sums(REVERSE, layout, model.targets, j, image, momentum, k)
-        return slope, curvature, math.sqrt(steep)
-    if model.loss == LOGISTIC:
-        slope, curvature, steep = _sums(LOGISTIC, layout, model.targets, j, image, momentum, k)
-    else:
-        slope, curvature, steep = _sums(SQUARES, layout, model.targets, j, image, momentum, k)
-    return slope / len(image), curvature / len(image), steep
-
-
-@inlined
-def _sums(
-    loss: int,
-    layout: Layout,
-    targets: Vector,
-    j: int,
-    image: Vector,
-    momentum: Momentum | None,
-    k: int,
-) -> Sums:
-    sums = (0.0, 0.0, 0.0)
-    if layout.runs == 0:
-        for at in range(uint64(layout.starts[j]), uint64(layout.starts[j + 1])):
-            i = layout.rows[at]
-            sums = _add_row(loss, sums, layout.values[at], _seen(image, i, momentum, k), targets[i])
-    for run in range(layout.runs):
-        row = uint64(layout.starts[j] + run * layout.stride)
-        first = uint64(j * layout.advance + run * layout.width)
-        for at in range(uint64(layout.width)):
-            z = _seen(image, row + at, momentum, k)
-            sums = _add_row(loss, sums, layout.values[first + at], z, targets[row + at])
-    return sums
-
-
-@inlined
-def _poisson_runs(
-    layout: Layout, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
-) -> Sums:
-    """`_sums` for the loop in which deblurring spends its time."""
-    pull = curvature = steep = filled(0.0)
-    top = layout.starts[j]
-    for at in range(0, layout.width, LANES):
-        left = layout.width - at
-        for run in range(layout.runs):
-            row, first = top + run * layout.stride + at, j * layout.advance + run * layout.width
-            z, count = load(image, row, left), load(counts, row, left)
-            if momentum is not None:
-                z = z + filled(momentum.scales[k]) * load(momentum.image, row, left)
-            share = where_positive(count, load(layout.values, first + at, left) / z)
-            pull, curvature = pull + count * share, curvature + count * share * share
-            steep = steep + share * share
-    return -total(pull), total(curvature), total(steep)
-
-
-@inlined
-def _seen(image: Vector, row: int, momentum: Momentum | None, k: int) -> float:
-    z: float = image[row]
-    if momentum is not None:
-        z += momentum.scales[k] * momentum.image[row]
-    return z
-
-
-@inlined
-def _add_row(loss: int, sums: Sums, entry: float, z: float, target: float) -> Sums:
-    slope, curvature, steep = sums
-    if loss == SQUARES:
-        return slope + entry * (z - target), curvature, steep
-    if loss == LOGISTIC:
-        chance = 1 / (1 + math.exp(target * z))
-        bend = entry * entry * chance * (1 - chance)
-        return slope - entry * target * chance, curvature + bend, max(steep, abs(entry))
-    if loss == POISSON:
-        share = entry / z
-        share = share if target > 0 else 0.0
-        return slope - target * share, curvature + target * share * share, steep + share * share
-    if target == 0:
-        return sums
-    z = max(z, LEAST_MEAN)
-    share = entry / z
-    return slope + entry * math.log(z / target), curvature + entry * share, steep + share * share

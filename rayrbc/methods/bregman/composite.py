@@ -12,6 +12,7 @@ from rayrbc.methods.bregman.columns import ColumnSource, Stored
 from rayrbc.methods.bregman.counts import CountLoss
 from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
 from rayrbc.methods.bregman.losses import Loss
+from rayrbc.methods.bregman.orders import LocalShuffle
 from rayrbc.protocol import Problem
 from rayrbc.prox import Coordinatewise, Product, Prox, as_prox
 from rayrbc.samplings import Sampling, Shuffle
@@ -71,6 +72,10 @@ class Composite(Minimisation):
         if isinstance(loss, CountLoss):
             self.origin = self._explain_counts(loss, self.terms)
         self.origin = self.nearest(self.origin)
+
+    def default_sampling(self) -> Sampling:
+        # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
+        return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
 
     def anchors(self, span: slice) -> Vector | None:
         """A part of `Aᵀ·loss.anchor`, if that is at hand."""

@@ -19,7 +19,7 @@ from rayrbc.samplings import Rounds
 
 REVIEWS_PER_REFRESH = 32  # of the image
 REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile
-NEWTON_ALLOWANCE = 3  # a Newton step may take this many times as long as the passes before it
+NEWTON_ALLOWANCE = 4  # a Newton step may take this many times as long as the passes before it
 STRETCH = 1.8  # of the best length along a move; anything below 2 still descends
 HALVINGS = 12
 

@@ -52,6 +52,21 @@ def _store(_: Any, array: Any, first: Any, count: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def _gather(_: Any, array: Any, indices: Any, first: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        places = context.make_array(indices)(context, builder, values[1]).data
+        lanes, wide = _FLOATS(None), ir.IntType(64)
+        for lane in range(LANES):  # plain loads beat the gather instruction on many processors
+            index = builder.load(builder.gep(places, [builder.add(values[2], wide(lane))]))
+            value = builder.load(builder.gep(data, [builder.zext(index, wide)]))
+            lanes = builder.insert_element(lanes, value, wide(lane))
+        return lanes
+
+    return _lanes(array, indices, types.int64), emit
+
+
+@intrinsic
 def _filled(_: Any, value: Any) -> Any:
     return _lanes(types.float64), lambda c, builder, s, values: _repeat(builder, _FLOATS, *values)
 
@@ -87,6 +102,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 prefetch: Any = _prefetch  # (array, index): a hint, which is harmless out of bounds
 load: Any = _load  # (array, first, count): at most `count` entries; the other lanes are zero
+gather: Any = _gather  # (array, indices, first): needs `LANES` indices from `first` on
 store: Any = _store  # (array, first, count, lanes)
 filled: Any = _filled  # (value)
 total: Any = _total  # (lanes)

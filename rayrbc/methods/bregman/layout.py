@@ -7,7 +7,7 @@ from numba import njit, uint64
 from numpy.typing import NDArray
 
 from rayrbc.arrays import Vector
-from rayrbc.methods.bregman.lanes import LANES, filled, load, store
+from rayrbc.methods.bregman.lanes import LANES, filled, gather, load, store, total
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -91,10 +91,14 @@ def sparse_adjoint(layout: Layout, u: Vector) -> Vector:
     """`Aᵀu`."""
     out = np.empty(len(layout.starts) - 1)
     for j in range(len(out)):
-        total = 0.0
-        for k in range(uint64(layout.starts[j]), uint64(layout.starts[j + 1])):
-            total += layout.values[k] * u[layout.rows[k]]
-        out[j] = total
+        first, stop = layout.starts[j], layout.starts[j + 1]
+        rest, lanes = stop - (stop - first) % LANES, filled(0.0)
+        for k in range(first, rest, LANES):
+            lanes = lanes + load(layout.values, k, LANES) * gather(u, layout.rows, k)
+        product = total(lanes)
+        for k in range(uint64(rest), uint64(stop)):
+            product += layout.values[k] * u[layout.rows[k]]
+        out[j] = product
     return out
 
 
@@ -102,8 +106,8 @@ def sparse_adjoint(layout: Layout, u: Vector) -> Vector:
 def sparse_squared_norms(layout: Layout) -> Vector:
     out = np.empty(len(layout.starts) - 1)
     for j in range(len(out)):
-        total = 0.0
+        squares = 0.0
         for k in range(uint64(layout.starts[j]), uint64(layout.starts[j + 1])):
-            total += layout.values[k] ** 2
-        out[j] = total
+            squares += layout.values[k] ** 2
+        out[j] = squares
     return out

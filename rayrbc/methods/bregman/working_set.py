@@ -26,13 +26,16 @@ class WorkingSet:
         suits = type(sampler.sampling) in (Shuffle, LocalShuffle, Uniform, Importance) or not listed
         self.wanted, self.listed = wanted and suits, wanted and suits and listed
         self.all_entries, self.review_cost = columns.entries, columns.product_cost
+        self.dimension = columns.shape[1]
         self.blocks = np.empty(0, np.int64)
         self.columns = self.entries = self.stalled = 0
         self.passes, self.narrowed, self.best = 1, False, math.inf
 
     def renew(self, team: Team, survey: Survey, residual: float) -> None:
         room, threshold = max(survey.support, LEAST_NEWCOMERS), np.finfo(float).tiny
-        if survey.violators > room:
+        if self.dimension <= 2 * room and not survey.support:
+            threshold = 0.0  # with so few columns, one Newton step on all may end the run
+        elif survey.violators > room:
             scores = np.concatenate(team.ask("violations", room))
             threshold = np.partition(scores, -room)[-room] * (1 - 1e-9)  # keeps twins together
         columns, entries, blocks = zip(*team.ask("choose", threshold, self.listed), strict=True)
