@@ -13,7 +13,7 @@ record_every: null
 modules: [] # folders with your own Python modules, beside the current one
 
 stop:
-  tol: 1.0e-8
+  tol: null # the problem's own: mostly 1e-8
   max_passes: null # with no budget at all, the problem's own: mostly 10,000
   max_iterations: null
   max_seconds: null

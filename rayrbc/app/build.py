@@ -44,6 +44,9 @@ class Builder:
         options = solver_options(config)
         with self._lock:
             problem, seconds = self._problem(config["problem"])
+            if options["tol"] is None:
+                options["tol"] = problem.default_tol
+                config = config | {"stop": config["stop"] | {"tol": options["tol"]}}
             if TARGET not in config["algorithm"]:
                 began = time.perf_counter()
                 name = problem.default_method  # which may have to probe the problem
@@ -84,7 +87,7 @@ class Builder:
 def solver_options(config: Config) -> dict[str, Any]:
     """The arguments of `solve` that need no problem, checked before any data is read."""
     stop = config["stop"]
-    Limits.of(stop["tol"], stop["max_passes"], stop["max_iterations"], stop["max_seconds"])
+    Limits.of(stop["tol"] or 0, stop["max_passes"], stop["max_iterations"], stop["max_seconds"])
     return stop | {
         "engine": Engine(**config["engine"]),
         "seed": config["seed"],

@@ -4,6 +4,7 @@ Hydra and OmegaConf are imported late, since --help needs neither.
 """
 
 import copy
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -75,8 +76,11 @@ def read_yaml(file: Path) -> Config:
     from omegaconf import OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
+    from rayrbc.readers.text import read_text
+
+    text = read_text(file)
     try:
-        content: Any = OmegaConf.to_container(OmegaConf.load(file))
+        content: Any = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"{file} cannot be read: {error}") from error
     if not isinstance(content, dict):

@@ -57,12 +57,12 @@ def cluster():
 
 
 def test_runs_with_workers_and_without_share_a_cluster(cluster, tmp_path):
-    words = ("seed=0,1", "engine=local,ray", "stop.max_passes=3", "tracking.enabled=false")
+    words = ("seed=0,1", "engine.workers=1,2", "stop.max_passes=3", "tracking.enabled=false")
     code, out = finish("-m", *GAME, *words, "output=out", cwd=tmp_path, env=cluster.environment)
     assert code == 0, out
     folders = list((tmp_path / "out").iterdir())
     engines = sorted(record(folder)["engine"] for folder in folders)
-    assert engines == ["local", "local", "ray, 2 workers", "ray, 2 workers"]
+    assert engines == ["local, in a Ray task"] * 2 + ["ray, 2 workers"] * 2
     assert all(any(folder.glob("checkpoint-*")) for folder in folders)
     assert_equal_to_lone_runs(folders)
 

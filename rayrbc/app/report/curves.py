@@ -39,7 +39,7 @@ class Section:
     @property
     def tol(self) -> float:
         """One that every run set out to reach."""
-        loosest = max(float(trace.settings["stop.tol"]) for trace in self.traces)
+        loosest = max(float(trace.settings.get("stop.tol", 0)) for trace in self.traces)
         return self.layout.tol or loosest or DEFAULT_TOL
 
     @property

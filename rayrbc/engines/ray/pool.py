@@ -67,10 +67,11 @@ class Pool:
         with self._room:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
-        asks_for_workers = (engine.workers or 1) > 1 or engine.mode != "sync"
-        if engine.name == "local" or (engine.name == "auto" and not asks_for_workers):
+        # Unless workers are asked for, whole runs side by side are the better use of the CPUs.
+        if engine.name == "local" or ((engine.workers or 1) == 1 and engine.mode == "sync"):
             with self._admitted(1, has_workers=False):
-                return self._as_task(problem, method, replace(engine, name="local"), options)
+                result = self._as_task(problem, method, replace(engine, name="local"), options)
+            return replace(result, engine=f"{result.engine}, in a Ray task")
 
         def watch(progress: Progress) -> bool:
             callback(progress)
