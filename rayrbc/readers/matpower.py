@@ -93,16 +93,17 @@ def read_matpower(path: PathLike) -> Case:
                 script.run(statement, first=number == 0)
     except NotUnderstood as error:
         raise line_error(file, error.line, str(error)) from None
-    found = {name: script.variables.get(f"{script.case}.{name}") for name in script.FIELDS}
+    found = {name.partition(".")[2]: value for name, value in script.variables.items()}
     for name in ("baseMVA", "bus", "gen", "branch"):
-        if found[name] is None:
+        if name not in found:
             raise InputError(f"{file} is no complete MATPOWER case: it never sets mpc.{name}.")
-    base, tables = np.ravel(found["baseMVA"]), {}
+    base, tables = found["baseMVA"].ravel(), {}
     if base.size != 1 or not 0 < base[0] < np.inf:
         raise line_error(file, script.set_at["baseMVA"], "baseMVA must be one positive number.")
     for name, least in LEAST_COLUMNS.items():
-        values = found[name] if np.size(found[name]) and found[name] is not None else None
-        table = Table(file, np.empty((0, least)) if values is None else values, script.lines[name])
+        given = name in found and found[name].size
+        values = found[name] if given else np.empty((0, least))
+        table = Table(file, values, script.lines[name])
         table.refuse(table.values.shape[1] < least, f"a {name} row needs {least} columns or more.")
         tables[name] = table
     return Case(float(base[0]), **tables)

@@ -113,7 +113,7 @@ def power_flow(feeder):
 def test_flows_and_prices_match_an_ac_power_flow(tmp_path, blocks):
     feeder, result = (
         matpower_feeder(village(tmp_path)),
-        solve(grid(village(tmp_path), blocks=blocks)),
+        solve(grid(village(tmp_path), blocks=blocks), tol=1e-8),
     )
     arrays, (supply, voltage) = result.solution, power_flow(feeder)
 
@@ -141,7 +141,7 @@ def test_public_losses(name, losses):
 @pytest.mark.parametrize("name", ["15nbr", "533mt_lo"])
 def test_other_public_cases_match_an_ac_power_flow(name):
     path = data_file(f"matpower/case{name}.m")
-    result, (supply, _) = solve(grid(path)), power_flow(matpower_feeder(path))
+    result, (supply, _) = solve(grid(path), tol=1e-8), power_flow(matpower_feeder(path))
     assert result.converged
     assert result.solution["active_supply"].item() == pytest.approx(supply.real, abs=1e-6)
 
@@ -205,7 +205,7 @@ def read_table(path):
 
 def test_outputs_show_each_devices_best_answer_to_its_price(tmp_path):
     problem = grid(flexible_village(tmp_path))
-    result = solve(problem)
+    result = solve(problem, tol=1e-8)
     problem.write_outputs(result, tmp_path)
     buses, lines, dispatch = (
         read_table(tmp_path / f"{n}.csv") for n in ("buses", "lines", "dispatch")

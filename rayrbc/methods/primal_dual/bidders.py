@@ -48,7 +48,7 @@ class Bidders(Shard):
 
     def _bid(self, block: int, call: Call) -> Vector | Failure:
         member, outcome = self.members[block], self._solve(block, call, hasty=True)
-        if str(outcome.status) != "Solved":
+        if str(outcome.status) not in SOLVED:
             outcome = self._solve(block, call, hasty=False)
         if (status := str(outcome.status)) not in SOLVED:
             empty = status in EMPTY

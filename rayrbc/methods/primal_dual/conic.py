@@ -10,6 +10,7 @@ import scipy.sparse
 from rayrbc.arrays import Matrix, Vector
 
 ACCURACY = 1e-9  # beyond this, rounding at the cones' edges makes the answer erratic
+LEAST_ACCURACY = 1e-6  # of an answer that is AlmostSolved
 SOLVED = ("Solved", "AlmostSolved")
 EMPTY = ("PrimalInfeasible", "AlmostPrimalInfeasible")
 
@@ -90,10 +91,12 @@ def cone_solver(
     """
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
+    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+        setattr(settings, name, ACCURACY)
+        setattr(settings, f"reduced_{name}", LEAST_ACCURACY)
     settings.max_step_fraction = 0.9  # near the central path, the answer is smooth in the data
     if hasty:
-        settings.iterative_refinement_enable = False
+        settings.equilibrate_enable = settings.iterative_refinement_enable = False
         settings.static_regularization_constant = 1e-12
     settings.direct_solve_method, settings.max_threads = "qdldl", 1
     at = np.arange(len(cost) + 1)

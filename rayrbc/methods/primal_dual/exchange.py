@@ -15,7 +15,7 @@ from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
 OPERATOR, AGGREGATORS = 0, 1
 UNCONTESTED_STEP = 1000.0  # where only the operator bids, a long step holds nobody back
 PASSES_PER_REVIEW = 6
-HIGH_PRICE = 10.0  # in the market's units; from here on, a lasting imbalance is looked into
+HIGH_PRICE = 10.0  # in the market's units; from here on, a lasting imbalance is suspect sooner
 LEAST_SHORTFALL = 1e-7  # that a proof of infeasibility must show; less could be rounding
 MOST_CAUSES = 8
 
@@ -110,8 +110,9 @@ class Exchange(Coordinator):
         return passes * max(self.sampler.rounds_per_pass, round(0.5 / self.marginals.min()))
 
     def review(self) -> Measurement:
-        earlier = norm(self.reviewed_bids.sum(axis=0) - self.ledger.rhs)
-        if abs(self.prices).max() > HIGH_PRICE and norm(self.imbalance) > earlier / 2:
+        size, progress = norm(self.imbalance), norm((self.bids - self.reviewed_bids).sum(axis=0))
+        patience = 1.0 if abs(self.prices).max() > HIGH_PRICE else 0.1
+        if size > LEAST_SHORTFALL and progress < patience * size:
             self._try_to_prove_infeasible()
         if self.adapts and (rows := self.contested).any():
             moves = np.sqrt(self.bounds / self.marginals) * (self.bids - self.reviewed_bids)
@@ -144,9 +145,11 @@ class Exchange(Coordinator):
     def measure(self) -> Measurement:
         prices = self.quotes[OPERATOR]
         disagreement = abs(self.quotes[AGGREGATORS] - prices)[self.contested].max(initial=0)
+        scale = max(1.0, abs(prices).max())
         errors = {
             "primal_residual": float(norm(self.imbalance)),
-            "dual_residual": float(disagreement / max(1.0, abs(prices).max())),
+            "dual_residual": float(disagreement / scale),
+            "gap": float(abs(prices @ self.imbalance) / scale),
         }
         megawatts = {
             "imbalance": self.ledger.power_unit * errors["primal_residual"],

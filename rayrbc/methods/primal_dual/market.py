@@ -46,6 +46,7 @@ class Market(Problem):
     """Block 0 is the operator, who bids on every row. No two aggregators share a row."""
 
     default_method = "ppdlmp"
+    default_tol = 1e-6  # the steps themselves are solved to about 1e-7
     movable = False
 
     def __init__(self, participants: list[Participant], ledger: Ledger) -> None:

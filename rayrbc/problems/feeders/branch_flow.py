@@ -43,7 +43,7 @@ def operator(scenario: Scenario, units: Units) -> Participant:
     lines, stations = feeder.lines, feeder.substations
 
     def each(values: Vector) -> Vector:
-        return np.broadcast_to(values.reshape(len(values), -1), (len(values), periods)).ravel()
+        return np.broadcast_to(np.c_[values], (len(values), periods)).ravel()
 
     def times(values: Vector, expression: Matrix) -> Matrix:
         return scipy.sparse.diags_array(each(values)) @ expression

@@ -12,6 +12,7 @@ from rayrbc.problems.feeders.dlmp15 import dlmp15
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.from_yaml import yaml_scenario
 from rayrbc.problems.feeders.ledger import GridLedger
+from rayrbc.problems.feeders.network import Feeder
 from rayrbc.problems.feeders.scenario import Scenario
 from rayrbc.problems.feeders.tables import write_tables
 from rayrbc.readers.files import PathLike
@@ -65,6 +66,17 @@ def grid(
 
 def _units(scenario: Scenario) -> Units:
     feeder, stations = scenario.feeder, scenario.feeder.substations
-    power = float(np.hypot(feeder.load, feeder.reactive_load).sum(axis=0).max()) or feeder.base
+    load = float(np.hypot(feeder.load, feeder.reactive_load).sum(axis=0).max())
+    power = max(load, _capacity(feeder) / 10) if load else _capacity(feeder)
     price = float(np.mean(abs(stations.price) + stations.quadratic * power))
     return Units(power, price or scenario.loss_price or 1.0)
+
+
+def _capacity(feeder: Feeder) -> float:
+    """Roughly the MW that the feeder is built for, which is all that hints at flexible loads."""
+    rated = feeder.rating[np.isin(feeder.parents, feeder.substations.buses)].sum()
+    if 0 < rated < np.inf:
+        return min(feeder.base, float(rated))
+    shares = feeder.downstream(np.ones(len(feeder))) / len(feeder)
+    drop = float(np.hypot(feeder.resistance, feeder.reactance) @ shares**2)  # for an even load
+    return feeder.base * 0.05 / max(drop, 0.05)
