@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.methods import ARBCD, RBCD
-from rayrbc.problems import Composite, lasso
+from rayrbc.problems import Composite, deblur, lasso
 from rayrbc.prox import L1
 from rayrbc.samplings import Nice
 from tests.bregman.cases import KINDS, PseudoHuber, arrays, make, plain, small
@@ -94,6 +94,22 @@ def test_sweeps_and_async_reach_the_optimum(kind, mode):
     result = rayrbc.solve(problem, RBCD(newton=False), engine=Engine("local", 3, mode=mode))
     assert result.converged
     assert result.objective == pytest.approx(rayrbc.solve(problem).objective, 1e-6)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+def test_bands_of_an_image_need_no_more_sweeps_than_the_whole(device):
+    image = np.random.default_rng(0).random((36, 3))
+    problem = deblur(image, psf=0.6, photons=100, l2=1e-3)
+    alone, banded = (
+        rayrbc.solve(problem, RBCD(newton=False), engine=engine, tol=1e-5)
+        for engine in (
+            Engine("local", mode="sweeps"),
+            Engine("local", 2, mode="sweeps", device=device),
+        )
+    )
+    assert banded.converged
+    assert banded.iterations <= alone.iterations + 2
+    assert np.all(np.diff(banded.history["objective"]) <= 1e-11)
 
 
 def test_async_steps_allow_for_the_delay():

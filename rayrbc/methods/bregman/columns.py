@@ -1,7 +1,9 @@
 """The matrix `A`, as columns that can be shared out among workers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -116,3 +118,29 @@ def row_counts(matrix: Matrix) -> Vector:
     if scipy.sparse.issparse(matrix):
         return np.bincount(matrix.indices, minlength=matrix.shape[0]).astype(float)
     return np.asarray(np.count_nonzero(matrix, axis=1), float)
+
+
+def side_by_side(matrices: Sequence[Matrix], windows: list[slice], height: int) -> Matrix:
+    """Join the columns of several shards, each of which covers its own window of rows."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if not scipy.sparse.issparse(matrices[0]):
+        return np.hstack(matrices)
+    whole = [
+        scipy.sparse.csc_array(
+            (part.data, part.indices + (rows.start or 0), part.indptr), (height, part.shape[1])
+        )
+        for part, rows in zip(matrices, windows, strict=True)
+    ]
+    return scipy.sparse.hstack(whole, format="csc")
+
+
+def seams(windows: list[slice]) -> list[int]:
+    """The rows shared at each border of the windows; empty unless the borders lie well apart."""
+    if windows[0].stop is None:
+        return []
+    shared = [0, *(upper.stop - lower.start for upper, lower in pairwise(windows)), 0]
+    strides = (lower.start - upper.start for upper, lower in pairwise(windows))
+    return (
+        shared if all(3 * rows <= far for rows, far in zip(shared, strides, strict=False)) else []
+    )

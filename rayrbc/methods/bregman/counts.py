@@ -13,6 +13,7 @@ from rayrbc.methods.bregman.layout import compiled, frozen
 from rayrbc.methods.bregman.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
+ROWS_AT_ONCE = 12_000  # so that temporaries stay in the cache
 
 
 class CountLoss(DualLoss):
@@ -66,12 +67,13 @@ class Poisson(CountLoss):
     kernel = Burg()
 
     def value(self, z: Vector) -> float:
-        excess = self.anchor * z
-        excess -= self.targets
-        total = excess.sum()
-        excess *= self._inverse
-        with np.errstate(divide="ignore"):
-            return float(total - self.targets @ np.log1p(excess, out=excess))
+        total = 0.0
+        for first in range(0, len(z), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            excess = self.anchor[rows] * z[rows] - self.targets[rows]
+            with np.errstate(divide="ignore"):
+                total += excess.sum() - self.targets[rows] @ np.log1p(excess * self._inverse[rows])
+        return float(total)
 
     def gradient(self, z: Array) -> Array:
         return self.anchor - self.targets / (z + self._empty)

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.arrays import Indices, Vector
+from rayrbc.methods.bregman.columns import seams, side_by_side
 from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
-from rayrbc.methods.bregman.descent_shard import DescentShard, Proposal
+from rayrbc.methods.bregman.descent_shard import DescentShard, Plan, Proposal
 from rayrbc.methods.bregman.losses import DualLoss
 from rayrbc.methods.bregman.newton import newton_cost, newton_point, warm_up_newton
 from rayrbc.methods.bregman.working_set import WorkingSet
@@ -94,10 +94,12 @@ class Descent(ImageCoordinator):
         return shard.compiled
 
     def sweep(self, iteration: int) -> int:
-        """The workers' sweeps descend one by one, so their average does; often their sum does."""
         self._first = None
-        plan = [self.sampler.seed, iteration], self.work.passes, self.work.narrowed
-        proposals, updates = zip(*self.scatter("sweep", self.image, *plan), strict=True)
+        plan = Plan([self.sampler.seed, iteration], self.work.passes, self.work.narrowed)
+        if not self.wide_blocks and (shared := seams(self.windows)):
+            return self._sweep_bands(plan, shared)
+        # The workers' sweeps descend one by one, so their average does; often their sum does.
+        proposals, updates = zip(*self.scatter("sweep", self.image, plan), strict=True)
         move, length = self._join(proposals), 0.0
         if self.coordinatewise and self.team.size > 1:
             length = self._search(move, stretch=1.5, shortest=1 / self.team.size)
@@ -106,6 +108,19 @@ class Descent(ImageCoordinator):
             self.image += length * move.change
         self.team.ask("commit", length)
         return int(sum(updates))
+
+    def _sweep_bands(self, plan: Plan, shared: list[int]) -> int:
+        """Workers take turns at each seam, so that the result is that of one sequential sweep."""
+        calls = {
+            worker: (self.image[rows], plan, shared[worker], shared[worker + 1])
+            for worker, rows in enumerate(self.windows)
+        }
+        spills = [np.empty(0), *self.team.ask_each("sweep_inside", calls)]
+        answers = self.team.ask_each("sweep_seam", {worker: (spills[worker],) for worker in calls})
+        for rows, (change, _) in zip(self.windows, answers, strict=True):
+            self.image[rows] += change
+        self._value = None
+        return sum(updates for _, updates in answers)
 
     def review(self) -> Measurement:
         self.reviews += 1
@@ -143,7 +158,7 @@ class Descent(ImageCoordinator):
 
     def _newton_step(self) -> None:
         matrices, points, parts = zip(*self.team.ask("working_set"), strict=True)
-        matrix, x = self._side_by_side(matrices), np.concatenate(points)
+        matrix, x = side_by_side(matrices, self.windows, self.height), np.concatenate(points)
         terms = Coordinatewise(*map(np.concatenate, zip(*parts, strict=True)))
         derivatives = self.loss.gradient(self.image), self.loss.curvature(self.image)
         target = newton_point(matrix, *derivatives, x, terms)
@@ -182,17 +197,3 @@ class Descent(ImageCoordinator):
             return Proposal(*proposals[0])
         changes, slopes, bends = zip(*proposals, strict=True)
         return Proposal(self.gather(list(changes)), sum(slopes), sum(bends))
-
-    def _side_by_side(self, matrices: tuple[Matrix, ...]) -> Matrix:
-        if len(matrices) == 1:
-            return matrices[0]
-        if not scipy.sparse.issparse(matrices[0]):
-            return np.hstack(matrices)
-        whole = [
-            scipy.sparse.csc_array(
-                (part.data, part.indices + (rows.start or 0), part.indptr),
-                shape=(self.height, part.shape[1]),
-            )
-            for part, rows in zip(matrices, self.windows, strict=True)
-        ]
-        return scipy.sparse.hstack(whole, format="csc")

@@ -19,6 +19,14 @@ class Proposal(NamedTuple):
     bend: float
 
 
+class Plan(NamedTuple):
+    """What a local sweep covers."""
+
+    seed: list[int]
+    passes: int
+    narrowed: bool  # to the working set
+
+
 class DescentShard(ColumnShard):
     """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
 
@@ -43,18 +51,34 @@ class DescentShard(ColumnShard):
         self.steps.run(Rounds.of([self.own(blocks)]), self.x, image, change, None)
         return self.device.get(change)
 
-    def sweep(
-        self, image: Vector, seed: list[int], passes: int, narrowed: bool
-    ) -> tuple[Proposal, int]:
+    def sweep(self, image: Vector, plan: Plan) -> tuple[Proposal, int]:
         """Pass over the working set in random order, against a private copy of the image."""
-        rng = np.random.default_rng([*seed, self.owned.start])
-        blocks = np.flatnonzero(self._chosen_blocks()) if narrowed else np.arange(len(self.owned))
-        if not blocks.size:
-            return self._propose(self.x), 0
-        order = blocks[self.order.draw_many(rng, len(blocks), passes * len(blocks)).blocks]
-        target, private = self.x + 0.0, self.device.put(image.copy())
+        order, target, private = self._order(plan), self.x + 0.0, self.device.put(image.copy())
         self.steps.run(Rounds.singles(order), target, private, private, None)
         return self._propose(target), len(order)
+
+    def sweep_inside(self, image: Vector, plan: Plan, above: int, below: int) -> Vector:
+        """Sweep all that stays clear of the rows shared above; tell the change of those below."""
+        order, self._private = self._order(plan), self.device.put(image.copy())
+        on_seam = self.columns.layout.starts[order] < above
+        self._seam, self._before, self._updates = order[on_seam], self.x + 0.0, len(order)
+        self.steps.run(Rounds.singles(order[~on_seam]), self.x, self._private, self._private, None)
+        first = len(image) - below
+        return self.device.get(self._private[first:]) - image[first:] if below else np.empty(0)
+
+    def sweep_seam(self, from_above: Vector) -> tuple[Vector, int]:
+        """End the sweep, now that the change of the rows shared above is known."""
+        self._private[: len(from_above)] += self.device.put(from_above)
+        self.steps.run(Rounds.singles(self._seam), self.x, self._private, self._private, None)
+        return self.apply(self.x - self._before), self._updates
+
+    def _order(self, plan: Plan) -> Indices:
+        rng = np.random.default_rng([*plan.seed, self.owned.start])
+        everything = not plan.narrowed
+        blocks = np.flatnonzero(self._chosen_blocks() | everything)
+        if not (count := len(blocks)):
+            return blocks
+        return blocks[self.order.draw_many(rng, count, plan.passes * count).blocks]
 
     def extrapolate(self) -> Proposal:
         """Propose the last stride again, stopping at bounds and where l1 has its kink."""
