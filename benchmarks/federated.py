@@ -1,8 +1,9 @@
 """Federated methods at scale: two workers, 10,000 clients, and ten times the usual size.
 
 The samples are generated with the shape of a9a. The peer for the speed-up is two independent
-processes that each solve with half of the clients, against one that has them all. Times are those
-spent iterating, with the reviews that test for convergence, and each is the best of three.
+processes that each solve with half of the clients, against one that has them all. Each round of
+these counts with its best time of four runs. Times on Ray are those spent iterating, with the
+reviews that test for convergence.
 """
 
 import logging
@@ -21,7 +22,7 @@ from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
 
 WIDTH, ENTRIES, USUAL_SAMPLES = 123, 14, 32_000
-ROUNDS, REPEATS = 12, 3
+ROUNDS, REPEATS = 12, 4
 
 
 def samples(count):
@@ -37,17 +38,19 @@ def problem_of(clients, each):
     return federated_logistic(samples(clients * each), clients=clients, l2=1e-4)
 
 
-def round_seconds(problem, engine, rounds=ROUNDS, **options):
-    result = rayrbc.solve(problem, engine=engine, tol=0, max_iterations=rounds, **options)
-    return result.seconds / rounds
+def laps(problem, engine):
+    """The time of each round. Runs repeat exactly, so rounds can be compared between them."""
+    result = rayrbc.solve(problem, engine=engine, tol=0, max_iterations=ROUNDS)
+    return np.diff(result.history["seconds"])
 
 
 def solve_alone(clients, barrier, times):
-    problem = problem_of(clients, 4000)
+    problem, repeats = problem_of(clients, 4000), []
     with threadpool_limits(1):
         for _ in range(REPEATS):
             barrier.wait()
-            times.put(round_seconds(problem, "local"))
+            repeats.append(laps(problem, "local"))
+    times.put(np.min(repeats, axis=0).mean())
 
 
 def independent_seconds(count):
@@ -56,7 +59,7 @@ def independent_seconds(count):
     processes = [context.Process(target=solve_alone, args=arguments) for _ in range(count)]
     for process in processes:
         process.start()
-    seconds = min(max(times.get() for _ in processes) for _ in range(REPEATS))
+    seconds = max(times.get() for _ in processes)
     for process in processes:
         process.join()
     return seconds
@@ -64,10 +67,8 @@ def independent_seconds(count):
 
 def speed_up():
     peer, problem = independent_seconds(1) / independent_seconds(2), problem_of(80, 4000)
-    one, two = (
-        min(round_seconds(problem, Engine("ray", workers)) for _ in range(REPEATS))
-        for workers in (1, 2)
-    )
+    repeats = [[laps(problem, Engine("ray", count)) for count in (1, 2)] for _ in range(REPEATS)]
+    one, two = np.min(repeats, axis=0).mean(axis=1)
     detail = f"{one / two:.2f} and {peer:.2f}; {two * 1e3:.0f} ms a round on two"
     what = "AcFedDR: speed-up of 2 workers / of 2 processes"
     report(what, one / two / peer, at_least=0.85, detail=detail)
@@ -78,7 +79,8 @@ def many_clients():
     few, many = problem_of(1000, 30), problem_of(10_000, 30)
 
     def seconds(problem, active):
-        return round_seconds(problem, Engine("ray", 2), 200, sampling=Nice(active))
+        options = {"sampling": Nice(active), "tol": 0, "max_iterations": 200}
+        return rayrbc.solve(problem, engine=Engine("ray", 2), **options).seconds / 200
 
     base, crowded, busier = seconds(few, 50), seconds(many, 50), seconds(many, 500)
     detail = f"{crowded * 1e3:.2f} ms and {base * 1e3:.2f} ms"

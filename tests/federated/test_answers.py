@@ -116,7 +116,7 @@ def test_a_penalty_that_zeroes_everything_has_converged_at_once():
 
 
 def test_a_cold_start_that_solves_it_up_to_rounding_has_converged_at_once():
-    result = solve(Federated([lambda x, c=c: x - c for c in (0.1, 0.7, -0.8)], 1))
+    result = solve(Federated([lambda x, c=c: x - c for c in (0.1 + 0.2, -0.3)], 1))
     assert result.residual > 0
     assert (result.status, result.iterations) == ("converged", 0)
 
