@@ -17,6 +17,7 @@ from rayrbc.result import Result
 FEW_BUSES = 90  # up to here, every bus shows its number and its price
 LINE, REVERSE, FULL, INK = "#8a9099", "#1b9e77", "#d62728", "#222222"
 LARGEST_SIDE = 40.0  # inches
+ROUGH = 1e-5  # a residual at which the digits shown may be wrong
 
 
 def draw_feeder(scenario: Scenario, result: Result) -> Figure:
@@ -46,10 +47,8 @@ def draw_feeder(scenario: Scenario, result: Result) -> Figure:
         axes.set_title(title, loc="left", fontsize=10)
         axes.set(xlim=(-0.6, columns.max() + 0.9), ylim=(rows.max() + 0.7, -0.7))
         axes.set_axis_off()
-    warning = "" if result.converged else f" (not a solution: {result.status})"
-    if result.converged and not result.summary["relaxation_tight"]:
-        warning = " (the relaxation is not tight)"
-    figure.suptitle(f"Active power prices{warning}", color=FULL if warning else INK)
+    remark, warns = _remark(result)
+    figure.suptitle(f"Active power prices{remark}", color=FULL if warns else INK)
     keys = [
         Line2D([], [], color=INK, marker="s", linestyle="", fillstyle="none", label="substation"),
         Line2D([], [], color=LINE, linewidth=2.5, label="flow away from it"),
@@ -58,6 +57,17 @@ def draw_feeder(scenario: Scenario, result: Result) -> Figure:
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
+
+
+def _remark(result: Result) -> tuple[str, bool]:
+    """What the title should add, and whether that is a warning."""
+    if result.status in ("infeasible", "diverged"):
+        return f" (not a solution: {result.status})", True
+    if not result.converged:
+        remark = f" after {result.iterations:,} rounds, at a residual of {result.residual:.0e}"
+        return remark, result.residual > ROUGH or not result.summary["relaxation_tight"]
+    tight = bool(result.summary["relaxation_tight"])
+    return "" if tight else " (the relaxation is not tight)", not tight
 
 
 def _lines(
