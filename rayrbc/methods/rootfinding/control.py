@@ -8,6 +8,7 @@ from rayrbc.arrays import Vector
 from rayrbc.methods.rootfinding.calibration import Calibration
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
+FIRST_RISE = 0.25
 BLOW_UP = 10.0  # over the residual of the safe point
 
 
@@ -48,10 +49,12 @@ class StepControl:
     def follow(self, x: Vector, values: Vector) -> None:
         """Move the estimate towards the secant since the last settled point."""
         changed = values - self.last[1]
-        if self.cocoercivity > 0 and (spread := self.size(changed)) > 0:
+        if (spread := self.size(changed)) > 0:
             secant = float((x - self.last[0]) @ (self.signs * changed)) / spread / spread
-            highest = min(GROWTH * self.cocoercivity, self.ceiling)
-            self.cocoercivity = min(max(secant, self.cocoercivity / 2), highest)
+            now = self.cocoercivity
+            # From zero or below, the estimate climbs by a part of 1/L instead.
+            highest = GROWTH * now if now > 0 else now + FIRST_RISE / self.lipschitz
+            self.cocoercivity = min(max(secant, min(now, now / 2)), highest, self.ceiling)
 
     def settle(self, x: Vector, values: Vector, trusted: bool) -> None:
         """Go on from this point. It becomes the safe one if it is trusted, or better."""
