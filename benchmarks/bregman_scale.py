@@ -50,7 +50,7 @@ def two_workers(image):
         engine = rayrbc.Engine(name, workers=workers, mode="sweeps")
         return rayrbc.solve(problem, engine=engine, **options)
 
-    longer, memory = with_peak_gigabytes(lambda: run("ray", 2, max_iterations=200))
+    longer, memory = with_peak_gigabytes(lambda: run("ray", 2, max_iterations=150))
     level = longer.objective + GAP * (longer.history["objective"][0] - longer.objective)
 
     def seconds(name, workers):

@@ -24,6 +24,7 @@ from rayrbc.problems.pictures import (
 from rayrbc.prox import ElasticNet
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
+from rayrbc.readers.limits import check_shape
 from rayrbc.result import Result
 
 DEFAULT_L2 = 0.02  # over the brightness at which a typical photon arrives
@@ -67,6 +68,7 @@ def poisson(
     check_choice("direction", direction, ("forward", "reverse"))
     if size is not None and matrix is None and counts is None:
         check_count("size", size)
+        check_shape("size", (size, size), size**2)
         rng = _generator(seed)
         matrix, counts = rng.random((size, size)).T, rng.random(size)
     elif size is not None or matrix is None or counts is None:
@@ -155,7 +157,9 @@ def tomography(
     check_count("angles", angles)
     check_positive("photons", photons)
     check_positive("background", background, or_zero=True)
-    scanner, truth = Projections(size, angles, slice(0, size * size)), phantom(size)
+    scanner = Projections(size, angles, slice(0, size * size))
+    check_shape("size and angles", scanner.shape, sum(scanner.shape))
+    truth = phantom(size)
     truth *= photons / truth.sum()
     means: Any = sum(scanner.part(p).built().matrix @ truth.ravel()[p] for p in scanner.pieces())
     counts = _generator(seed).poisson(means + background).astype(float)

@@ -10,6 +10,7 @@ from rayrbc.arrays import Matrix, as_matrix
 from rayrbc.errors import InputError, check_count
 from rayrbc.readers import read_image
 from rayrbc.readers.inputs import is_path
+from rayrbc.readers.limits import check_shape
 
 # Activity added, centre (down, across), half-axes and tilt, on the square [-1, 1]².
 ELLIPSES = (
@@ -40,6 +41,7 @@ def resized(image: Matrix, size: int) -> Matrix:
     from PIL import Image, ImageOps
 
     check_count("size", size)
+    check_shape("size", (size, size), size**2)
     picture = Image.fromarray(image.astype(np.float32))
     return np.asarray(ImageOps.fit(picture, (size, size), Image.Resampling.BILINEAR), float)
 

@@ -9,6 +9,7 @@ from rayrbc.arrays import Vector
 from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.constants import Stepping, largest_eigenvalue
 from rayrbc.methods.bregman.counts import CountLoss
+from rayrbc.methods.bregman.layout import keep_freed_memory
 from rayrbc.methods.bregman.losses import DualLoss, Logistic
 from rayrbc.methods.bregman.optimality import Survey
 from rayrbc.protocol import Coordinator, Measurement, Setup, Solution
@@ -32,6 +33,7 @@ class ImageCoordinator(Coordinator):
         self.coordinatewise = problem.terms is not None
 
     def begin(self) -> None:
+        keep_freed_memory()
         self.image = self.fresh_image()
         origin = self.image
         if "x" in self.setup.start:

@@ -13,7 +13,7 @@ from rayrbc.methods.bregman.composite import Composite
 from rayrbc.methods.bregman.constants import Stepping, coupling, probe
 from rayrbc.methods.bregman.counts import CountLoss, Poisson
 from rayrbc.methods.bregman.kernels import Euclidean
-from rayrbc.methods.bregman.layout import thinned
+from rayrbc.methods.bregman.layout import keep_freed_memory, thinned
 from rayrbc.methods.bregman.losses import DualLoss
 from rayrbc.methods.bregman.optimality import Gauge, Survey
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule
@@ -47,6 +47,7 @@ class ColumnShard(Shard):
         self.terms = Coordinatewise(*(term[self.span] for term in terms))
 
     def load(self) -> None:
+        keep_freed_memory()
         self.columns, loss = self.source.built(), self.loss
         self.terms = Coordinatewise(*map(thinned, self.terms))
         self.x = self.device.put(self.start.copy())

@@ -32,7 +32,7 @@ class WorkingSet:
         self.passes, self.narrowed, self.best = 1, False, math.inf
 
     def renew(self, team: Team, survey: Survey, residual: float) -> None:
-        room, threshold = max(survey.support, LEAST_NEWCOMERS), np.finfo(float).tiny
+        room, threshold = max(survey.support, LEAST_NEWCOMERS), math.ulp(0.0)
         if self.dimension <= 2 * room and not survey.support:
             threshold = 0.0  # with so few columns, one Newton step on all may end the run
         elif survey.violators > room:
