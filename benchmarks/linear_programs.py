@@ -65,7 +65,7 @@ def pass_and_memory(rows: int, blocks: int | None = None) -> tuple[float, int]:
 
 def main() -> None:
     rayrbc.solve(constrained(**program(20)))  # compiles
-    for rows in (200, 2000):
+    for rows in (200, 1000):
         against_highs(rows)
     pass_and_memory(5000, blocks=15_000)
     usual, tenfold = pass_and_memory(5000), pass_and_memory(50_000)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rayrbc import InputError, solve
-from rayrbc.methods import PrimalDual
+from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
 from rayrbc.methods.primal_dual import mismatch
 from rayrbc.problems import constrained
 from tests.primal_dual.programs import boxed, highs, in_other_units, standard_form, transport
@@ -86,6 +86,15 @@ def test_an_inconsistent_program_matches_its_closed_form(method, decades):
     assert "has no solution" in result.notes[0]
     stationarity = program["cost"] + 2 * result.x + program["matrix"].T @ result.solution["y"]
     assert np.linalg.norm(stationarity) < 1e-6 * np.linalg.norm(x)
+
+
+def test_without_restarts_the_accelerated_steps_are_slower_on_a_quadratic():
+    problem = constrained(**inconsistent()[0])
+    constant, accelerated = (
+        solve(problem, method(restart=False), tol=0, max_passes=1000).residual
+        for method in (PrimalDual, AcceleratedPrimalDual)
+    )
+    assert constant < 1e-13 < 1e-8 < accelerated < 1e-5
 
 
 def test_a_large_inconsistent_system_needs_no_factorisation(monkeypatch):
