@@ -73,6 +73,14 @@ def like(values: Any, array: Array) -> Array:
     return xp.asarray(values, dtype=xp.float64, device=array.device)
 
 
+def sized(values: Array, size: int, source: str = "The operator") -> Array:
+    """What a user's function returned, once it is known to be a vector of this size."""
+    shape = getattr(values, "shape", type(values).__name__)
+    if shape != (size,):
+        raise InputError(f"{source} must return an array of shape ({size},), not {shape}.")
+    return values
+
+
 def as_vector(name: str, values: Any, length: int | None = None) -> Vector:
     """Finite float64 numbers in one dimension. A single row or column counts as a vector."""
     array = _real(name, values.toarray() if scipy.sparse.issparse(values) else values)

@@ -44,3 +44,10 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
     if not (math.isfinite(number) and (number >= 0 if or_zero else number > 0)):
         kind = "non-negative" if or_zero else "positive"
         raise InputError(f"{name} must be a finite {kind} number, not {value!r}.")
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse anything but True, False or None; the text "no" would count as true."""
+    for name, value in flags.items():
+        if value not in (None, True, False):
+            raise InputError(f"{name} must be true or false, not {value!r}.")

@@ -49,9 +49,7 @@ def _children(subject: object) -> list[object]:
     if isinstance(subject, functools.partial):
         return [subject.func, subject.args, subject.keywords]
     if isinstance(subject, types.FunctionType):
-        held = [cell.cell_contents for cell in subject.__closure__ or ()]
-        # Lists and dictionaries in a closure are usually counters and caches, not data.
-        return [subject.__name__, *(value for value in held if not isinstance(value, list | dict))]
+        return [subject.__name__, *_held_by(subject)]
     # Defaults are left out, so that a setting added in a later release changes no digest.
     fields = dataclasses.fields(subject) if dataclasses.is_dataclass(subject) else ()
     defaults = {field.name: field.default for field in fields}
@@ -61,6 +59,19 @@ def _children(subject: object) -> list[object]:
         if name[0] != "_" and name not in HINTS and not _is_default(value, defaults.get(name))
     ]
     return [type(subject).__name__, *attributes]
+
+
+def _held_by(function: types.FunctionType) -> list[object]:
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    # Lists and dictionaries in a closure are usually counters and caches, not data.
+    held = [value for value in closure if not isinstance(value, list | dict)]
+    if (function.__module__ or "").partition(".")[0] == "rayrbc":
+        return held  # our own code may change between releases
+    code = function.__code__
+    named = (function.__globals__.get(name) for name in code.co_names)
+    data = [v for v in named if isinstance(v, np.ndarray | float) or scipy.sparse.issparse(v)]
+    numbers = [constant for constant in code.co_consts if isinstance(constant, int | float)]
+    return [*held, *data, *numbers, code.co_names, function.__defaults__]
 
 
 def _is_default(value: object, default: object) -> bool:

@@ -42,13 +42,15 @@ class Loop:
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
-        losses = 0
+        losses, interrupt = 0, threading.Event()
         while True:
             try:
                 self._begin()
                 with interrupts_noted() as interrupt:
                     return self._finish(self._iterate(interrupt))
             except ProcessLost as loss:
+                if interrupt.is_set():  # the signal reached Ray's processes too
+                    raise KeyboardInterrupt from loss
                 losses += 1
                 if losses > self.plan.engine.restarts:
                     raise ClusterError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Vector, as_vector, like, namespace
+from rayrbc.arrays import Array, Vector, as_vector, like, namespace, sized
 from rayrbc.blocks import Partition
 from rayrbc.errors import InputError, check_count, check_positive
 
@@ -64,7 +64,7 @@ class _Function(Prox):
         self.function = function
 
     def __call__(self, x: Array, step: float) -> Array:
-        return self.function(x, step)
+        return sized(self.function(x * 1.0, step), x.shape[0], "The proximal map")  # on a copy
 
 
 def as_prox(prox: Prox | Callable[[Array, float], Array] | None, dimension: int) -> Prox:

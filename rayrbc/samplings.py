@@ -1,7 +1,7 @@
 """Samplings: which blocks a round updates, and how likely each block is to be among them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -165,7 +165,10 @@ class Sets(Sampling):
     def __init__(
         self, sets: Sequence[Sequence[int]], probabilities: Sequence[float] | None = None
     ) -> None:
-        check_count("The number of sampling.sets", len(sets))
+        if not (isinstance(sets, Sized) and len(sets) and all(isinstance(s, Sized) for s in sets)):
+            raise InputError(
+                f"sampling.sets must be lists of blocks, as in [[0,1],[2]], not {sets}."
+            )
         for members in sets:
             for block in members:
                 check_count("A block in sampling.sets", block, least=0)

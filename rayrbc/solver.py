@@ -69,7 +69,11 @@ def solve(
     check_positive("checkpoint.every_seconds", checkpoint_every, or_zero=True)
     if record_every is not None:
         check_count("record_every", record_every)
-    engine = Engine(engine) if isinstance(engine, str) else engine
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    engine = engine if isinstance(engine, Engine) else Engine(engine)
     method = _method(method, problem, engine.mode)
     if max_passes is None and max_iterations is None and max_seconds is None:
         max_passes = problem.default_passes
@@ -158,5 +162,7 @@ def _start(start: Any) -> dict[str, Vector]:
     if arrays is None:
         return {}
     named = arrays if isinstance(arrays, Mapping) else {"x": arrays}
-    flat = {name: np.ravel(values) for name, values in named.items()}
+    if not {"x", "y"} & set(named):
+        raise InputError(f"start must hold an array named 'x', not only {list(named)}.")
+    flat = {name: v.ravel() if isinstance(v, np.ndarray) else v for name, v in named.items()}
     return {name: as_vector(f"The start's {name}", values).copy() for name, values in flat.items()}

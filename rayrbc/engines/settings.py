@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 
 from rayrbc.arrays import Device
-from rayrbc.errors import InputError, check_choice, check_count, check_positive
+from rayrbc.errors import InputError, check_choice, check_count, check_flags, check_positive
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Engine:
             check_count("engine.workers", self.workers)
         if self.staleness is not None:
             check_count("engine.staleness", self.staleness, least=0)
+        check_flags(balance=self.balance)
         check_count("engine.restarts", self.restarts, least=0)
         check_positive("engine.wait_seconds", self.wait_seconds)
         check_positive("engine.gpus_per_worker", self.gpus_per_worker)

@@ -113,11 +113,10 @@ class Symmetrised(Affine):
     def recover(self, point: Array, rows: slice) -> Array:
         return self.way_back.block(point, rows)
 
-    def lift(self, x: Vector) -> Vector:
-        raise InputError(
-            "A symmetrised system cannot take a warm start. "
-            "Solve for the correction instead, with matrix @ start + offset as the offset."
-        )
+    def centred_on(self, x: Vector) -> Affine:
+        """The system for a correction to `x`. Finding the `z` of `x` would be as hard as solving."""
+        offset = self.way_back.matrix.T @ x + self.offset
+        return self._with(offset=offset, way_back=self.way_back._with(offset=x))
 
 
 class _SparseResolvent:

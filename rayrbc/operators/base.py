@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from rayrbc.arrays import Array, Device, Vector, namespace
+from rayrbc.arrays import Array, Device, Vector, namespace, sized
 from rayrbc.errors import InputError, check_count, check_positive
 
 
@@ -59,8 +59,8 @@ class Operator:
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
         """Several slices of `G(x)`, joined."""
         if self.by_block:
-            return join([_sized(self.block(x, rows), rows.stop - rows.start) for rows in slices])
-        return pick(_sized(self(x), self.dimension), slices)
+            return join([sized(self.block(x, rows), rows.stop - rows.start) for rows in slices])
+        return pick(sized(self(x), self.dimension), slices)
 
 
 def join(parts: list[Array]) -> Array:
@@ -69,13 +69,6 @@ def join(parts: list[Array]) -> Array:
 
 def pick(vector: Array, slices: Sequence[slice]) -> Array:
     return join([vector[rows] for rows in slices])
-
-
-def _sized(values: Array, size: int) -> Array:
-    shape = getattr(values, "shape", type(values).__name__)
-    if shape != (size,):
-        raise InputError(f"The operator must return an array of shape ({size},), not {shape}.")
-    return values
 
 
 class Function(Operator):
@@ -126,7 +119,7 @@ class FixedPoint(Function):
         super().__init__(function, dimension, block=block, lipschitz=2.0, cocoercivity=0.5)
 
     def __call__(self, x: Array) -> Array:
-        return x - _sized(self.whole(x), self.dimension) if self.whole else super().__call__(x)
+        return x - sized(self.whole(x), self.dimension) if self.whole else super().__call__(x)
 
     def block(self, x: Array, rows: slice) -> Array:
         return x[rows] - self.partial(x, rows) if self.partial else super().block(x, rows)

@@ -12,6 +12,8 @@ from rayrbc.operators.affine import Affine
 from rayrbc.operators.base import Operator
 
 KRYLOV_STEPS = 20
+PILOT_STEPS = 8
+MOST_PILOT_TRIALS = 100
 LEAST_COCOERCIVITY = 1e-5  # times 1/L; less than this is rounding or finite-difference noise
 
 
@@ -42,13 +44,49 @@ class Constants:
         return self.alignment > -LEAST_COCOERCIVITY
 
 
-def constants_of(operator: Operator, point: Vector) -> Constants:
+def constants_of(
+    operator: Operator, point: Vector, prox: Callable[[Vector, float], Vector] | None = None
+) -> Constants:
     """The constants that the operator declares, and estimates of the others."""
-    rows = [slice(0, operator.dimension)]
-    found = estimate(lambda x: operator.blocks(x, rows), point, isinstance(operator, Affine))
+    rows, affine = [slice(0, operator.dimension)], isinstance(operator, Affine)
+
+    def evaluate(x: Vector) -> Vector:
+        return np.array(operator.blocks(x, rows))
+
+    found = estimate(evaluate, point, affine)
+    if not affine and (operator.lipschitz is None or operator.cocoercivity is None):
+        with np.errstate(all="ignore"):
+            found = _after_pilot(found, evaluate, point, prox or (lambda x, step: x))
     lipschitz = operator.lipschitz or found.lipschitz
     cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
     return Constants(lipschitz, cocoercivity, found.response)
+
+
+def _after_pilot(
+    near: Constants,
+    evaluate: Callable[[Vector], Vector],
+    x: Vector,
+    prox: Callable[[Vector, float], Vector],
+) -> Constants:
+    """Widen the constants by a few extragradient steps, since the start may be a flat spot."""
+    lipschitz, cocoercivity = near.lipschitz, near.cocoercivity
+    step, values, taken = 0.8 / lipschitz, evaluate(x), 0
+    for _ in range(MOST_PILOT_TRIALS):
+        trial = prox(x - step * values, step)
+        distance = float(np.linalg.norm(trial - x))
+        if taken == PILOT_STEPS or not distance > 1e-3 * np.linalg.norm(x):
+            break
+        ahead = evaluate(trial)
+        spread = float(np.linalg.norm(ahead - values))
+        if not step * spread <= 0.9 * distance:
+            step /= 2 if step * spread < 4 * distance else 8
+            continue
+        if spread > 1e-3 * np.linalg.norm(values):  # a smaller change may be rounding
+            lipschitz = max(lipschitz, spread / distance)
+            cocoercivity = min(cocoercivity, float((ahead - values) @ (trial - x)) / spread**2)
+        x = prox(x - step * ahead, step)
+        values, taken = evaluate(x), taken + 1
+    return Constants(max(lipschitz, 0.4 / step), min(cocoercivity, 2.5 * step), near.response)
 
 
 def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) -> Constants:
@@ -58,7 +96,7 @@ def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) 
         raise InputError("The operator returns NaN or infinity at the starting point.")
     # An affine operator allows a distance at which its offset costs no digits.
     size = 1.0 + float(np.linalg.norm(point))
-    distance = 1e30 * size if affine else 1e-6 * size
+    distance = size * (1e30 if affine else 1e-3 if value.dtype == np.float32 else 1e-6)
 
     def change(direction: Vector) -> Vector:
         return (evaluate(point + distance * direction) - value) / distance
@@ -69,7 +107,8 @@ def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) 
     squares, axes = np.linalg.eigh(changes @ changes.T)
     response = np.sqrt(np.einsum("ij,ij->j", changes, changes))
     if squares[-1] <= 0:
-        return Constants(1.0, 1.0, response)  # flat here, so any scale will do to begin with
+        slope = float(np.linalg.norm(value)) / size or 1.0  # flat here, so the value sets the scale
+        return Constants(slope, 1 / slope, response)
     felt = squares > 1e-10 * squares[-1]
     whitened = axes[:, felt] / np.sqrt(squares[felt])
     projected = directions @ changes.T

@@ -25,7 +25,12 @@ class Splitting(Operator):
             check_positive("The splitting's step", step)
         self.operator, self.dimension = operator, operator.dimension
         self.prox = as_prox(prox, operator.dimension)
-        self._settle(step, constants_of(operator, self.prox(np.zeros(self.dimension), 1.0)))
+        self._settle(step, constants_of(operator, self.origin, self.prox))
+
+    @property
+    def origin(self) -> Vector:
+        """A cold start that meets the constraints."""
+        return np.asarray(self.prox(np.zeros(self.dimension), 1.0), float)
 
     def _settle(self, step: float | None, inner: Constants) -> None:
         """Set the step and the residual's constants. These hold for one forward step."""
@@ -78,7 +83,8 @@ class ForwardFirst(Splitting):
     needs_all_rows = True
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        return self.given_forward(x, self.operator(x), slices)
+        forward = self.operator.blocks(x, [slice(0, self.dimension)])
+        return self.given_forward(x, forward * 1.0, slices)  # the user may reuse the array
 
     def given_forward(self, x: Array, forward: Array, slices: Sequence[slice]) -> Array:
         """The slices of the residual, when `forward = G(x)` is known."""
@@ -186,6 +192,9 @@ class ThreeOperator(Splitting):
         inside = self.prox(x, self.step)
         other = self.second(2 * inside - x - self.step * self.operator(inside), self.step)
         return pick(inside - other, slices) / self.step
+
+    def lift(self, x: Vector) -> Vector:
+        return x  # the exact point would need the share of each map in `-Gx`
 
     def objective(self, x: Array) -> float | None:
         partial = super().objective(x)

@@ -81,6 +81,10 @@ def test_staleness_stays_within_its_bound(bound):
         ({"sampling": "shufle"}, "Did you mean 'shuffle'"),
         ({"method": "fedavg"}, "Use arcog"),
         ({"resume": True}, "checkpoint=FOLDER"),
+        ({"engine": 2}, "Unknown engine 2"),
+        ({"callback": 1}, "callback must be"),
+        ({"checkpoint": True}, "path of a folder"),
+        ({"start": {"X": np.ones(40)}}, "named .x."),
     ],
 )
 def test_bad_options_are_named(options, cause):

@@ -11,7 +11,9 @@ from rayrbc.methods.rootfinding.control import RestartRule, StepControl
 from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.methods.rootfinding.extrapolation import Extrapolation
 from rayrbc.methods.rootfinding.shard import Changes, EquationShard
+from rayrbc.operators.affine import Symmetrised
 from rayrbc.operators.base import Operator
+from rayrbc.operators.splittings import ForwardBackward
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
 from rayrbc.samplings import Rounds
 
@@ -34,9 +36,15 @@ class EquationCoordinator(Coordinator):
         self.notes = problem.notes
         self.calibration = problem.calibration(rescale=method.adapts)
         self.in_user_variables = type(operator).recover is Operator.recover
-        self.start = problem.origin
+        self.start, self.reference = problem.origin, 0.0
         if "x" in setup.start:
-            self.start = operator.lift(as_vector("start", setup.start["x"], operator.dimension))
+            x = as_vector("start", setup.start["x"], operator.dimension)
+            if isinstance(operator, Symmetrised):
+                self.reference = float(np.linalg.norm(operator.offset))
+            else:
+                self.start = operator.lift(x)
+        # Only this residual can be small at a point that leads back to a poor `x`.
+        self.verifies = isinstance(operator, ForwardBackward)
         if method.adapts:
             self.divergence_advice = (
                 "No step was short enough, so the operator may not be monotone or may have no "
@@ -56,8 +64,7 @@ class EquationCoordinator(Coordinator):
         self.rarest = float(self.sampler.marginals.min())
 
         values = self._evaluate(self.start)
-        at_origin = values if self.start is self.origin else self._evaluate(self.origin)
-        self.reference = float(np.linalg.norm(at_origin)) or 1.0
+        self.reference = self.reference or self._reference(values)
         self.control = StepControl(self.calibration, self.start, values)
         self.restarts = RestartRule(self.control.safe_size)
         self.extrapolation = Extrapolation(scales, constants.is_symmetric, self.start, values)
@@ -70,6 +77,16 @@ class EquationCoordinator(Coordinator):
         self.resumed()
         if self.setup.mode == "sweeps" or self.team.size == 1:
             self.team.ask("warm_up")
+
+    def _reference(self, at_start: Vector) -> float:
+        """The residual at the origin, or a stand-in if that is zero but for rounding."""
+        values = at_start if self.start is self.origin else self._evaluate(self.origin)
+        size = 0.0
+        if self.origin.any():
+            size = 1e6 * float(np.linalg.norm(self._evaluate(1.000001 * self.origin) - values))
+        if (residual := float(np.linalg.norm(values))) > 1e-12 * size:
+            return residual
+        return size or float(np.linalg.norm(at_start)) or 1.0
 
     def resumed(self) -> None:
         self.schedule = self.method.schedule(
@@ -175,15 +192,19 @@ class EquationCoordinator(Coordinator):
         return Solution({"x": self._recover(self.iterate.x)}, notes=self.notes)
 
     def _measurement(self, x: Vector, values: Vector) -> Measurement:
+        residual = float(np.linalg.norm(values)) / self.reference
+        if self.verifies and residual <= self.setup.tol:
+            landed = self._evaluate(self._recover(x))
+            residual = max(residual, float(np.linalg.norm(landed)) / self.reference)
         return Measurement(
-            float(np.linalg.norm(values)) / self.reference,
+            residual,
             self._objective(x) if self.has_objective else None,
             {"step": self.schedule.step},
             "diverged" if self.control.retreats >= MOST_RETREATS else None,
         )
 
     def _evaluate(self, x: Vector) -> Vector:
-        return np.concatenate(self.team.ask("evaluate", x))
+        return np.concatenate(self.team.ask("evaluate", x), dtype=float)
 
     def _recover(self, point: Vector) -> Vector:
         return point if self.in_user_variables else np.concatenate(self.team.ask("recover", point))

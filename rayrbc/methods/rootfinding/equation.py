@@ -36,7 +36,8 @@ class Equation(Problem):
             operator that can only be evaluated whole.
         splitting: With `prox`, the residual to solve: `forward_backward`, `backward_forward`,
             `forward_backward_forward` or `douglas_rachford`. The default goes by the constants.
-        origin: Where a cold start begins, zero by default. Residuals are relative to the one there.
+        origin: Where a cold start begins: zero, or its proximal point. Residuals are relative to
+            the one there.
     """
 
     def __init__(
@@ -59,9 +60,7 @@ class Equation(Problem):
             blocks = min(50, dimension) if operator.by_block else 1
         self.partition = Partition(dimension, blocks)
         self.blocks = len(self.partition)
-        self.origin = (
-            np.zeros(dimension) if origin is None else as_vector("origin", origin, dimension)
-        )
+        given = None if origin is None else as_vector("origin", origin, dimension)
         self.identity: object = (
             operator,
             prox,
@@ -70,7 +69,11 @@ class Equation(Problem):
         if isinstance(operator, Affine):
             self.work = operator.matrix.nnz if operator.is_sparse else dimension**2
         if prox is not None or splitting is not None:
-            operator = _residual(operator.load(Device()), prox, splitting, self.origin)
+            operator = _residual(operator.load(Device()), prox, splitting)
+        cold = (
+            operator.origin if isinstance(operator, splittings.Splitting) else np.zeros(dimension)
+        )
+        self.origin = cold if given is None else given
         self._operator = operator
         self._calibrations: dict[bool, Calibration] = {}
         self.notes: list[str] = []
@@ -102,14 +105,12 @@ class Equation(Problem):
         return "og" if rotates else "arcog"
 
 
-def _residual(
-    operator: Operator, prox: splittings.ProxLike, splitting: str | None, origin: Vector
-) -> Operator:
+def _residual(operator: Operator, prox: splittings.ProxLike, splitting: str | None) -> Operator:
     prox = as_prox(prox, operator.dimension)
     if splitting is not None:
         check_choice("splitting", splitting, SPLITTINGS)
         return SPLITTINGS[splitting](operator, prox)
-    constants = constants_of(operator, prox(origin, 1.0))
+    constants = constants_of(operator, prox(np.zeros(operator.dimension), 1.0), prox)
     has_resolvent = type(operator).resolvent is not Operator.resolvent
     if isinstance(operator, Affine) and operator.dimension > LARGEST_FACTORISED:
         has_resolvent = False
@@ -117,6 +118,6 @@ def _residual(
         return splittings.DouglasRachford(operator, prox)
     if not constants.is_cocoercive:
         return splittings.ForwardBackwardForward(operator, prox)
-    if prox.coordinatewise(operator.dimension) is None:
-        return splittings.BackwardForward(operator, prox)  # a block needs only its rows of `G`
-    return splittings.ForwardBackward(operator, prox)
+    if isinstance(operator, Affine) and prox.coordinatewise(operator.dimension):
+        return splittings.ForwardBackward(operator, prox)  # it compiles
+    return splittings.BackwardForward(operator, prox)  # a block needs only its rows of `G`

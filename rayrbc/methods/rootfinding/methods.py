@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rayrbc.errors import InputError, check_positive
+from rayrbc.errors import InputError, check_flags, check_positive
 from rayrbc.methods.momentum import Decay
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.coordinator import EquationCoordinator
 from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.methods.rootfinding.schedule import Schedule
 from rayrbc.methods.rootfinding.shard import EquationShard
-from rayrbc.operators.affine import Affine
+from rayrbc.operators.affine import Affine, Symmetrised
 from rayrbc.operators.constants import Constants
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
 from rayrbc.samplings import Full, Sampling
@@ -34,6 +34,7 @@ class RootFinder(Method):
     updates_all_blocks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        check_flags(adaptive=self.adaptive, anderson=self.anderson)
         if self.step is not None:
             check_positive("algorithm.step", self.step)
 
@@ -82,6 +83,8 @@ class RootFinder(Method):
                     "engine.mode=sweeps needs an affine operator and engine.device=cpu."
                 )
         coordinator = EquationCoordinator(self, problem, setup)
+        if isinstance(operator, Symmetrised) and "x" in setup.start:
+            operator = operator.centred_on(setup.start["x"])
         if coordinator.calibration:
             self.check_needs(coordinator.calibration.constants)
         return coordinator, [EquationShard(operator, problem.partition, o) for o in setup.owned]
@@ -184,6 +187,10 @@ class _Accelerated(RootFinder):
     """Whether the momentum restarts; by default, when the step adapts."""
 
     modes: ClassVar[tuple[str, ...]] = ("sync", "sweeps")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(restart=self.restart)
 
     @property
     def restarts(self) -> bool:

@@ -7,13 +7,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from rayrbc.arrays import Matrix, Vector, as_vector
-from rayrbc.errors import check_count
+from rayrbc.errors import InputError, check_count, check_flags
 from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.operators.affine import Affine, RowSource
 from rayrbc.prox import Product, Simplex
 
 MOST_SAMPLES_DRAWN = 16  # more are replaced by a Gaussian with the same two moments
 LARGEST_GENERATED_WHOLE = 8000
+LARGEST_HELD_WHOLE = 50_000  # 20 GB
+LARGEST = 1_000_000  # 8 TB, across a cluster
 TILE = 256
 
 
@@ -44,6 +46,10 @@ def minimax(
     if samples is None:
         samples = 1 if simplices else 5 * dimension
     check_count("problem.samples", samples)
+    check_flags(simplices=simplices)
+    largest = LARGEST_HELD_WHOLE if simplices or samples <= MOST_SAMPLES_DRAWN else LARGEST
+    if dimension > largest:
+        raise InputError(f"This game is dense, so problem.dimension is at most {largest:,}.")
     rng = np.random.default_rng(seed)
     offset = rng.standard_normal(dimension) / math.sqrt(samples)
     matrix: Matrix

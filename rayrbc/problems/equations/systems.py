@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError
+from rayrbc.errors import InputError, check_flags
 from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.operators.affine import Affine, RowSource, Symmetrised
 from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
@@ -40,6 +40,7 @@ def affine(
     which suits any solvable system but squares the condition number. By default that is done only
     for a matrix so far from monotone that no method would converge.
     """
+    check_flags(symmetrise=symmetrise)
     source = _source(matrix)
     operator = Affine(source, vector_from("offset", offset, source.shape[0]))
     problem = Equation(operator, blocks=blocks)
