@@ -1,7 +1,7 @@
 # Least squares with an l1 and l2 penalty
 _target_: rayrbc.problems.lasso
 data: ???
-l1: null  # a tenth of the weight at which the solution vanishes
+l1: null  # 0 with an l2, else a tenth of the weight at which the solution vanishes
 l2: 0.0
 intercept: false
 normalize: false

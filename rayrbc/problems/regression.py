@@ -48,7 +48,7 @@ def lasso(
 
     Args:
         data: A file of samples, or a pair `(X, y)`.
-        l1: By default, a tenth of the smallest weight at which `w = 0` is optimal.
+        l1: By default 0 if there is an `l2`, else a tenth of the weight that makes `w` vanish.
         intercept: Adds one that is not penalised, as the last entry of the solution.
         normalize: Scales each row of `X` to unit norm.
         target: The column of a table that holds `y`; by default the last.
@@ -88,13 +88,15 @@ def _penalised(
     blocks: int | Sequence[int] | None,
 ) -> Composite:
     """`intercept` is the best one for `w = 0`, where the run starts, or None without one."""
+    check_positive("l2", l2, or_zero=True)
     notes = []
-    if l1 is None:
+    if l1 is None and l2 > 0:
+        l1 = 0.0
+    elif l1 is None:
         slopes = loss.gradient(np.full(features.shape[0], intercept or 0.0))
         l1 = DEFAULT_L1 * float(np.abs(features.T @ slopes).max())
         notes.append(f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish.")
     check_positive("l1", l1, or_zero=True)
-    check_positive("l2", l2, or_zero=True)
     charged: Any = 1.0
     if intercept is not None:
         charged = np.append(np.ones(features.shape[1] - 1), 0.0)

@@ -48,6 +48,22 @@ def test_real_data_match_scikit_learn(name):
     assert objective("logistic", features, labels, found, l1) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize(("kind", "top"), [("lasso", 1), ("logistic", 0.5)])
+def test_the_default_tolerance_suffices_when_the_optimum_is_far_below_the_start(kind, top):
+    features, labels, _ = read_samples(data_file("libsvm/leu"))
+    l1 = top * np.abs(features.T @ labels).max() / len(labels) / 100
+    problem = make(kind, features, labels, l1=l1)
+    least = solved(problem, tol=1e-12).objective
+    for seed in range(5):
+        assert solved(problem, seed=seed).objective == pytest.approx(least, rel=1e-9)
+
+
+def test_l1_is_automatic_only_without_l2():
+    data = arrays("lasso")
+    assert "l1 was set" in solved(lasso(data)).notes[0]
+    assert_allclose(solved(lasso(data, l2=0.1)).x, solved(lasso(data, l1=0, l2=0.1)).x)
+
+
 def test_an_intercept_is_last_and_free_even_far_from_the_origin():
     features, targets = arrays("lasso")
     features, targets = features + 50, targets + 1e4
