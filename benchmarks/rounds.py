@@ -5,6 +5,8 @@ included. The peer is one empty call to each of two actors, awaited together. Bo
 several interleaved runs.
 """
 
+import logging
+
 import numpy as np
 import ray
 import scipy.sparse
@@ -53,6 +55,7 @@ def bare_round_trip(actors):
 
 
 def main():
+    logging.getLogger("rayrbc").setLevel(logging.ERROR)
     cluster.connect()
     actors = [Bare.remote() for _ in range(2)]
     bare, ours = np.min(
@@ -63,9 +66,9 @@ def main():
         "Ray round's overhead / bare round trip, 2 workers", ours / bare, at_most=1.5, detail=detail
     )
 
-    per_worker, fixed = np.polyfit(
-        [1, 2, 4], [overhead(1, 10, 1000), ours, overhead(4, 10, 1000)], 1
-    )
+    # Beyond the number of cores, workers would also wait for each other.
+    per_worker = max(0.0, ours - overhead(1, 10, 1500))
+    fixed = max(0.0, ours - 2 * per_worker)
     # A worker gets an index and two values for each coordinate that moved in the last two rounds.
     message_bytes = 2 * (2 * 2 * 24 + 8) * 10_000
     per_byte = (overhead(2, 10_000, 300) - ours) / message_bytes

@@ -7,7 +7,6 @@ from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
 
 STALENESS_PER_WORKER = 4
-TOLERATED_IMBALANCE = 1.6  # between the times that two workers take for their shares
 
 
 @dataclass
@@ -18,6 +17,7 @@ class Plan:
     method: Method
     engine: Engine
     setup: Setup
+    tolerated: float = 1.6  # ratio of the times that two workers take for their shares
     _unused: tuple[Coordinator, list[Shard]] | None = None
 
     def check(self, workers: int) -> None:
@@ -43,7 +43,8 @@ class Plan:
             return False
         times = [len(owned) / speed for owned, speed in zip(self.setup.owned, speeds, strict=True)]
         owned = shares(self.problem.blocks, speeds)
-        if max(times) < TOLERATED_IMBALANCE * min(times) or owned == self.setup.owned:
+        if max(times) < self.tolerated * min(times) or owned == self.setup.owned:
             return False
         self.setup = replace(self.setup, owned=owned)
+        self.tolerated *= 1.5  # moves are dear, and latency makes small shares look ever slower
         return True

@@ -114,7 +114,7 @@ class Symmetrised(Affine):
         return self.way_back.block(point, rows)
 
     def centred_on(self, x: Vector) -> Affine:
-        """The system for a correction to `x`. Finding the `z` of `x` would be as hard as solving."""
+        """The system for a correction to `x`. Finding the `z` of `x` is as hard as solving."""
         offset = self.way_back.matrix.T @ x + self.offset
         return self._with(offset=offset, way_back=self.way_back._with(offset=x))
 

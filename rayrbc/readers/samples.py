@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from rayrbc.arrays import Matrix, Vector, as_matrix, as_vector
-from rayrbc.errors import InputError, check_count
+from rayrbc.errors import InputError, check_count, check_flags
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
 from rayrbc.readers.libsvm import read_libsvm
@@ -78,9 +78,7 @@ def binary_labels(targets: Any, classes: Any = None) -> Vector:
 
 def prepare(features: Matrix, normalize: bool, intercept: bool) -> Matrix:
     """Scale non-empty rows to unit norm, then add a last column of ones. The input is kept."""
-    for name, value in (("normalize", normalize), ("intercept", intercept)):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be true or false, not {value!r}.")
+    check_flags(normalize=normalize, intercept=intercept)
     sparse = scipy.sparse.issparse(features)
     if normalize:
         squares = features.power(2).sum(axis=1) if sparse else np.vecdot(features, features)

@@ -12,9 +12,9 @@ from rayrbc import Engine, problems
 
 
 def _samples():
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(90, 12)) + 1
-    return features, np.sign(features @ rng.normal(size=12) + 3 * rng.normal(size=90))
+    """Small whole numbers, so that the problems are the same to the bit on every machine."""
+    features = (np.arange(1080).reshape(90, 12) ** 3 % 101 % 7 - 2).astype(float)
+    return features, np.sign(features[:, :5].sum(axis=1) + np.arange(90) % 11 - 9.5)
 
 
 def _constrained():
@@ -23,10 +23,10 @@ def _constrained():
 
 
 FAMILIES = {
-    "root finding": lambda: problems.minimax(60, blocks=12),
+    "rootfinding": lambda: problems.minimax(60, blocks=12),
     "federated": lambda: problems.federated_logistic(_samples(), clients=9, l2=1e-3),
-    "Bregman": lambda: problems.poisson(np.abs(_samples()[0]), np.arange(90) % 7, blocks=12),
-    "primal-dual": _constrained,
+    "bregman": lambda: problems.poisson(np.abs(_samples()[0]), np.arange(90) % 7, blocks=12),
+    "primal_dual": _constrained,
 }
 ITERATIONS = 60
 

@@ -36,7 +36,7 @@ def test_killed_then_resumed_on_other_workers_and_losing_one(family, tmp_path):
 
 
 def on_cluster(environment, workers):
-    command = [*PROGRAM, "paused", "root finding", str(workers)]
+    command = [*PROGRAM, "paused", "rootfinding", str(workers)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen(command, cwd=ROOT, env=environment, text=True, **pipes)
 
@@ -54,7 +54,7 @@ def test_a_three_node_cluster_loses_a_node_and_then_is_too_small():
             cluster.workers[0].kill()
             survived = outcome(program)
         assert "A process was lost" in survived["notes"][0]
-        assert_undisturbed("root finding", survived["x"])
+        assert_undisturbed("rootfinding", survived["x"])
         with on_cluster(cluster.environment, 3) as program:
             assert (
                 "needs 3 CPUs and 0 GPUs, and the cluster has 2 CPUs" in outcome(program)["error"]

@@ -13,7 +13,7 @@ from rayrbc.methods.bregman.layout import compiled, frozen
 from rayrbc.methods.bregman.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
-ROWS_AT_ONCE = 12_000  # so that temporaries stay in the cache
+ROWS_AT_ONCE = 8192  # so that temporaries stay in the cache, and BLAS wakes no threads
 
 
 class CountLoss(DualLoss):

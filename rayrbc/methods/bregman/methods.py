@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rayrbc.arrays import Vector, as_vector
-from rayrbc.errors import InputError, check_choice, check_positive
+from rayrbc.errors import InputError, check_choice, check_flags, check_positive
 from rayrbc.methods.bregman.accelerated import Accelerated, AcceleratedShard, Schedule
 from rayrbc.methods.bregman.composite import Composite, Minimisation
 from rayrbc.methods.bregman.descent import Aids, Descent
@@ -88,9 +88,7 @@ class RBCD(_Bregman):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in Aids._fields:
-            if getattr(self, name) is not None:
-                _check_flag(name, getattr(self, name))
+        check_flags(extrapolate=self.extrapolate, newton=self.newton, working_set=self.working_set)
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):
@@ -151,7 +149,7 @@ class ARBCD(_Bregman):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive("algorithm.exponent", self.exponent)
-        _check_flag("restart", self.restart)
+        check_flags(restart=self.restart)
         if self.first_weight is not None:
             check_positive("algorithm.first_weight", self.first_weight)
             if self.first_weight > 1:
@@ -199,8 +197,3 @@ def _check_full(method: Method, setup: Setup) -> None:
             f"{method.name} updates every block in every round. Use sampling=full, or "
             f"{'arbcd' if isinstance(method, ARBCD) else 'rbcd'} for another sampling."
         )
-
-
-def _check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"algorithm.{name} must be true or false, not {value!r}.")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rayrbc.errors import InputError, check_choice, check_positive
+from rayrbc.errors import InputError, check_choice, check_flags, check_positive
 from rayrbc.methods.federated.accelerated import MomentumServer, MomentumSite
 from rayrbc.methods.federated.anderson import AndersonServer, AndersonSite
 from rayrbc.methods.federated.plain import PlainServer, PlainSite
@@ -49,8 +49,7 @@ class AcFedDR(Method):
         check_positive("algorithm.damping", self.damping)
         if self.damping <= (least := 3 if self.schedule == "arbc" else 2):
             raise InputError(f"algorithm.damping must be above {least}, not {self.damping}.")
-        if not isinstance(self.restart, bool):
-            raise InputError(f"algorithm.restart must be true or false, not {self.restart!r}.")
+        check_flags(restart=self.restart)
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         schedule, relaxation = self._schedule(setup), self.relaxation or RELAXATION
