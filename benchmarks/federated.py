@@ -7,7 +7,6 @@ reviews that test for convergence.
 """
 
 import logging
-import multiprocessing
 import time
 import tracemalloc
 
@@ -16,7 +15,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import rayrbc
-from benchmarks.measure import report
+from benchmarks.measure import report, slowest_process
 from rayrbc import Engine
 from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
@@ -54,15 +53,7 @@ def solve_alone(clients, barrier, times):
 
 
 def independent_seconds(count):
-    context = multiprocessing.get_context("spawn")
-    arguments = (80 // count, context.Barrier(count), times := context.Queue())
-    processes = [context.Process(target=solve_alone, args=arguments) for _ in range(count)]
-    for process in processes:
-        process.start()
-    seconds = max(times.get() for _ in processes)
-    for process in processes:
-        process.join()
-    return seconds
+    return slowest_process(solve_alone, count, 80 // count)
 
 
 def speed_up():

@@ -1,7 +1,7 @@
 """PPDLMP beside one central Clarabel solve of the same cone program.
 
 Both start from the built model and run on one thread. PPDLMP has its default settings and stops
-at a residual of 1e-8; its time includes its set-up. The central solver sees every aggregator's
+at its default tolerance; its time includes its set-up. The central solver sees every aggregator's
 costs and limits, which is what PPDLMP pays to avoid. The flexible cases put loads and generators
 on the 533-bus feeder. The tenfold feeders are generated; each is solved
 in a new process, whose growth in peak resident memory is reported.

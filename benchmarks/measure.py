@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, the data folder, and one way to print a ratio."""
 
+import multiprocessing
 import os
 import time
 from collections.abc import Callable
@@ -23,6 +24,19 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def slowest_process(work: Callable[..., None], count: int, share: int) -> float:
+    """Run `work(share, barrier, times)` in new processes, and return the longest time they put."""
+    context = multiprocessing.get_context("spawn")
+    arguments = (share, context.Barrier(count), times := context.Queue())
+    processes = [context.Process(target=work, args=arguments) for _ in range(count)]
+    for process in processes:
+        process.start()
+    seconds = max(times.get() for _ in processes)
+    for process in processes:
+        process.join()
+    return seconds
 
 
 def report(

@@ -4,7 +4,6 @@ The peer for the speed-up is two independent processes that each multiply their 
 against one that multiplies all of it. The slow worker is stopped for 16 ms of every 20.
 """
 
-import multiprocessing
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -14,7 +13,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import rayrbc
-from benchmarks.measure import report
+from benchmarks.measure import report, slowest_process
 from rayrbc import Engine
 from rayrbc.methods import ARCOG
 from rayrbc.problems import minimax
@@ -46,15 +45,7 @@ def multiply(rows, barrier, times):
 
 
 def independent_seconds(count):
-    context = multiprocessing.get_context("spawn")
-    arguments = (DIMENSION // count, context.Barrier(count), times := context.Queue())
-    processes = [context.Process(target=multiply, args=arguments) for _ in range(count)]
-    for process in processes:
-        process.start()
-    seconds = max(times.get() for _ in processes)
-    for process in processes:
-        process.join()
-    return seconds
+    return slowest_process(multiply, count, DIMENSION // count)
 
 
 def on_workers(count):

@@ -1,6 +1,7 @@
 """What the tests of the command share."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -78,10 +79,15 @@ def write_own_problem(folder, module):
     return "--config-dir", "mine", "problem=cubic"
 
 
+def _heed_ctrl_c():
+    """Tests that run in the background would pass an ignored SIGINT on."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def start(*words, **options):
     """The command in a process of its own."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen([sys.executable, "-m", "rayrbc", *words], **pipes | options)
+    return subprocess.Popen([sys.executable, "-m", "rayrbc", *words], preexec_fn=_heed_ctrl_c, **pipes | options)
 
 
 def wait_until(condition, seconds=120):

@@ -60,12 +60,6 @@ def is_embedded() -> bool:
     return bool(ray.is_initialized() and ray.get_runtime_context().gcs_address == _embedded_address)
 
 
-def child_environment() -> dict[str, str]:
-    """Variables that let another process on this machine join the cluster in use."""
-    private = loopback_environment(_private_home()) if is_embedded() else {}
-    return private | {"RAY_ADDRESS": ray.get_runtime_context().gcs_address}
-
-
 def _start_embedded() -> None:
     global _embedded_address
     ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable when it was imported
