@@ -87,7 +87,9 @@ def _heed_ctrl_c():
 def start(*words, **options):
     """The command in a process of its own."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen([sys.executable, "-m", "rayrbc", *words], preexec_fn=_heed_ctrl_c, **pipes | options)
+    return subprocess.Popen(
+        [sys.executable, "-m", "rayrbc", *words], preexec_fn=_heed_ctrl_c, **pipes | options
+    )
 
 
 def wait_until(condition, seconds=120):

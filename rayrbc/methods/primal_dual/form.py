@@ -31,7 +31,6 @@ class LinearlyConstrained(Problem):
 
     default_method = "primal_dual"
     default_passes = 500_000
-    movable = False
 
     def __init__(
         self,
