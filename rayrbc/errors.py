@@ -46,8 +46,10 @@ def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
         raise InputError(f"{name} must be a finite {kind} number, not {value!r}.")
 
 
-def check_flags(**flags: object) -> None:
-    """Refuse anything but True, False or None; the text "no" would count as true."""
+def check_flags(*, or_none: bool = False, **flags: object) -> None:
+    """Refuse anything but True or False (or None, with `or_none`); the text "no" would be true."""
+    import numpy as np  # late, since `rayrbc --help` loads this module
+
     for name, value in flags.items():
-        if value not in (None, True, False):
+        if not (isinstance(value, bool | np.bool_) or (or_none and value is None)):
             raise InputError(f"{name} must be true or false, not {value!r}.")

@@ -202,6 +202,8 @@ def test_robust_logistic_minimises_the_worst_loss(device):
         (lambda: rayrbc.solve(Equation(Affine(np.diag([1, -1]) + 2)), "sboe"), "needs a monotone"),
         (lambda: ARCOG(damping=2), "above 2"),
         (lambda: ARCOG(restart="no"), "restart must be true or false"),
+        (lambda: ARCOG(adaptive=None), "adaptive must be true or false"),
+        (lambda: ARCOG(restart=1), "restart must be true or false"),
         (lambda: minimax(10**12), "at most 1,000,000"),
         (lambda: RCFA(step=-1), "algorithm.step must be"),
     ],

@@ -88,7 +88,12 @@ class RBCD(_Bregman):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_flags(extrapolate=self.extrapolate, newton=self.newton, working_set=self.working_set)
+        check_flags(
+            extrapolate=self.extrapolate,
+            newton=self.newton,
+            working_set=self.working_set,
+            or_none=True,
+        )
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):

@@ -190,7 +190,7 @@ class _Accelerated(RootFinder):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_flags(restart=self.restart)
+        check_flags(restart=self.restart, or_none=True)
 
     @property
     def restarts(self) -> bool:

@@ -40,7 +40,7 @@ def affine(
     which suits any solvable system but squares the condition number. By default that is done only
     for a matrix so far from monotone that no method would converge.
     """
-    check_flags(symmetrise=symmetrise)
+    check_flags(symmetrise=symmetrise, or_none=True)
     source = _source(matrix)
     operator = Affine(source, vector_from("offset", offset, source.shape[0]))
     problem = Equation(operator, blocks=blocks)
