@@ -73,6 +73,13 @@ def like(values: Any, array: Array) -> Array:
     return xp.asarray(values, dtype=xp.float64, device=array.device)
 
 
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A contiguous, read-only view. Numba compiles anew for each mix of writable and read-only."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 def sized(values: Array, size: int, source: str = "The operator") -> Array:
     """What a user's function returned, once it is known to be a vector of this size."""
     shape = getattr(values, "shape", type(values).__name__)

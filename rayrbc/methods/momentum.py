@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.arrays import Indices, Vector
+from rayrbc.errors import InputError, check_positive
 
 SMALLEST_SCALE = 1e-8  # below this, the scale is folded into the velocity
 
@@ -52,6 +53,13 @@ class Decay:
 
     def reach(self, k: Any) -> Any:
         return (k + self.offset) / (self.delay - 1)
+
+
+def check_damping(damping: float, schedule: str | None) -> None:
+    """ARBC's analysis needs a damping above 3, and ARCOG's one above 2."""
+    check_positive("algorithm.damping", damping)
+    if damping <= (least := 3 if schedule == "arbc" else 2):
+        raise InputError(f"algorithm.damping must be above {least}, not {damping}.")
 
 
 class LazyIterate:

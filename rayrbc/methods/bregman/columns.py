@@ -8,14 +8,8 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Indices, Matrix, Vector
-from rayrbc.methods.bregman.layout import (
-    Layout,
-    add_columns,
-    frozen,
-    sparse_adjoint,
-    sparse_squared_norms,
-)
+from rayrbc.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.methods.bregman.layout import Layout, add_columns, sparse_adjoint, sparse_squared_norms
 
 
 class ColumnSource(ABC):
@@ -91,11 +85,11 @@ class Stored(Columns):
 
     def apply(self, x: Vector) -> Vector:
         out = np.zeros(self.shape[0])
-        add_columns(self.layout, frozen(x), out)
+        add_columns(self.layout, read_only(x), out)
         return out
 
     def adjoint(self, u: Vector) -> Vector:
-        out: Vector = sparse_adjoint(self.layout, frozen(u)) if self.sparse else u @ self.matrix
+        out: Vector = sparse_adjoint(self.layout, read_only(u)) if self.sparse else u @ self.matrix
         return out
 
     def select(self, which: slice | Indices) -> Matrix:

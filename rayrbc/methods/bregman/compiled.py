@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector
+from rayrbc.arrays import Indices, Vector, read_only
 from rayrbc.methods.bregman.columns import Columns
 from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
 from rayrbc.methods.bregman.derivatives import (
@@ -20,15 +20,7 @@ from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
 from rayrbc.methods.bregman.lanes import (
     prefetch,
 )
-from rayrbc.methods.bregman.layout import (
-    Layout,
-    add_column,
-    compiled,
-    entry,
-    frozen,
-    inlined,
-    packed,
-)
+from rayrbc.methods.bregman.layout import Layout, add_column, compiled, entry, inlined, packed
 from rayrbc.methods.bregman.losses import DualLoss, LeastSquares, Logistic
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, Momentum, Rule
 from rayrbc.samplings import Rounds
@@ -53,7 +45,7 @@ class CompiledSteps:
         self, columns: Columns, loss: DualLoss, kernel: Kernel, rule: Rule, anchors: Vector
     ) -> None:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
-        self.model = Model(*codes, frozen(loss.targets[columns.rows]), frozen(anchors))
+        self.model = Model(*codes, read_only(loss.targets[columns.rows]), read_only(anchors))
         self.layout = columns.layout
         self.rule = Rule._make(packed(one) if isinstance(one, np.ndarray) else one for one in rule)
 
@@ -63,10 +55,10 @@ class CompiledSteps:
         """Move `x`, and add the change of `Ax` to `change`, which may be `image` itself."""
         if momentum:
             inputs = ("weights", "scales", "marginals", "image")
-            views: dict[str, Any] = {name: frozen(getattr(momentum, name)) for name in inputs}
+            views: dict[str, Any] = {name: read_only(getattr(momentum, name)) for name in inputs}
             momentum = momentum._replace(**views)
-        drawn = frozen(rounds.starts), frozen(rounds.blocks)
-        _run(self.layout, self.model, self.rule, *drawn, x, frozen(image), change, momentum)
+        drawn = read_only(rounds.starts), read_only(rounds.blocks)
+        _run(self.layout, self.model, self.rule, *drawn, x, read_only(image), change, momentum)
 
 
 @compiled

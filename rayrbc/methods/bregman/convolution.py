@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from numba import uint64
 
-from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.methods.bregman.columns import Columns
-from rayrbc.methods.bregman.layout import Layout, compiled, frozen
+from rayrbc.methods.bregman.layout import Layout, compiled
 
 
 class Convolution(Columns):
@@ -52,13 +52,13 @@ class Convolution(Columns):
         image = np.zeros((self.lines, self.width))
         image.reshape(-1)[self.pixels] = x
         for weights in self._filters:
-            image = _spread(frozen(image), frozen(weights))
+            image = _spread(read_only(image), read_only(weights))
         return image.reshape(-1)
 
     def adjoint(self, u: Vector) -> Vector:
         image = u.reshape(-1, self.stride)
         for weights in self._filters:
-            image = _gather(frozen(image), frozen(weights))
+            image = _gather(read_only(image), read_only(weights))
         return image.reshape(-1)[self.pixels]
 
     def select(self, which: slice | Indices) -> Matrix:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace, read_only
 from rayrbc.errors import InputError
 from rayrbc.methods.bregman.kernels import Burg, Shannon
-from rayrbc.methods.bregman.layout import compiled, frozen
+from rayrbc.methods.bregman.layout import compiled
 from rayrbc.methods.bregman.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
@@ -82,7 +82,7 @@ class Poisson(CountLoss):
         return self.targets / (z + self._empty) ** 2
 
     def along(self, z: Vector, change: Vector) -> tuple[float, float]:
-        slope, bend = _poisson_along(*map(frozen, (z, change, self.targets, self.anchor)))
+        slope, bend = _poisson_along(*map(read_only, (z, change, self.targets, self.anchor)))
         return slope, bend
 
     def dual_gap(self, z: Vector, share: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit, uint64
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Vector
+from rayrbc.arrays import Vector, read_only
 from rayrbc.methods.bregman.lanes import LANES, filled, gather, load, store, total
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
@@ -36,14 +36,9 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, values: Vector, starts: Any, rows: Any = (), *shape: int) -> "Layout":
         narrow = np.ascontiguousarray(rows, np.int32).view(np.uint32)
-        return cls(frozen(values), frozen(np.asarray(starts, np.int64)), frozen(narrow), *shape)
-
-
-def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only view. Numba would compile again for each mix of writable and read-only."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+        return cls(
+            read_only(values), read_only(np.asarray(starts, np.int64)), read_only(narrow), *shape
+        )
 
 
 def keep_freed_memory() -> None:
@@ -61,7 +56,7 @@ def thinned(array: Vector) -> Vector:
 
 def packed(array: NDArray[Any]) -> NDArray[Any]:
     """What is stored of an array that may be `thinned`, to be read with `entry`."""
-    return frozen(array if array.strides[0] else array[:1])
+    return read_only(array if array.strides[0] else array[:1])
 
 
 @inlined

@@ -7,8 +7,8 @@ import scipy.sparse
 from numba import uint64
 from scipy.linalg import lapack
 
-from rayrbc.arrays import Matrix, Vector
-from rayrbc.methods.bregman.layout import Layout, compiled, frozen
+from rayrbc.arrays import Matrix, Vector, read_only
+from rayrbc.methods.bregman.layout import Layout, compiled
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT
 from rayrbc.prox import Coordinatewise
 
@@ -42,7 +42,7 @@ def newton_point(
     hessian[np.diag_indices(len(x))] += terms.l2
     gradient, x = matrix.T @ slopes + terms.l2 * x, x.copy()
     noise = 1e-13 * np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
-    fixed = frozen(terms.l1), frozen(terms.lower), frozen(terms.upper)
+    fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
     support = None
     for _ in range(ATTEMPTS):
         _descend(hessian, gradient, x, *fixed, PASSES)
@@ -127,7 +127,7 @@ def _gram(matrix: Matrix, weights: Vector) -> Matrix:
         return scaled.T @ scaled
     rows = matrix.tocsr()
     layout = Layout.of(rows.data, rows.indptr, rows.indices)
-    triangle = _sparse_gram(layout, frozen(weights), matrix.shape[1])
+    triangle = _sparse_gram(layout, read_only(weights), matrix.shape[1])
     triangle[np.diag_indices(len(triangle))] /= 2
     return triangle + triangle.T
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.methods.bregman.layout import compiled, entry, frozen, packed
+from rayrbc.arrays import Vector, read_only
+from rayrbc.methods.bregman.layout import compiled, entry, packed
 from rayrbc.prox import Coordinatewise
 
 FAINT_PENALTY = 1e-12  # beside its column's curvature; rounding would swamp such a price
@@ -56,7 +56,7 @@ class Gauge:
         """From the last survey: infinite on the support, else what a step would gain."""
 
     def survey(self, x: Vector, gradient: Vector) -> Survey:
-        return Survey(*_survey(frozen(x), frozen(gradient), *self._fixed, self.scores))
+        return Survey(*_survey(read_only(x), read_only(gradient), *self._fixed, self.scores))
 
 
 @compiled

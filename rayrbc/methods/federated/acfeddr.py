@@ -8,7 +8,7 @@ from rayrbc.methods.federated.anderson import AndersonServer, AndersonSite
 from rayrbc.methods.federated.plain import PlainServer, PlainSite
 from rayrbc.methods.federated.problem import Federated
 from rayrbc.methods.federated.splitting import RELAXATION
-from rayrbc.methods.momentum import Decay
+from rayrbc.methods.momentum import Decay, check_damping
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
 
 
@@ -46,9 +46,7 @@ class AcFedDR(Method):
                 check_positive(f"algorithm.{name}", value)
         if (self.relaxation or 0) >= 2:
             raise InputError(f"algorithm.relaxation must be below 2, not {self.relaxation}.")
-        check_positive("algorithm.damping", self.damping)
-        if self.damping <= (least := 3 if self.schedule == "arbc" else 2):
-            raise InputError(f"algorithm.damping must be above {least}, not {self.damping}.")
+        check_damping(self.damping, self.schedule)
         check_flags(restart=self.restart)
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Array, Device, Indices, Matrix, Vector, namespace
+from rayrbc.arrays import Array, Device, Indices, Matrix, Vector, namespace, read_only
 from rayrbc.methods.federated import kernels
 from rayrbc.methods.federated.cohort import Cohort
 from rayrbc.operators.base import Operator
@@ -102,7 +102,7 @@ class LinearCohort(Cohort):
             starts = features.indptr.astype(np.uint64)
             columns = features.indices.view(f"u{features.indices.itemsize}")
             arrays = (starts, columns, features.data, targets, bounds, l2)
-            self.data = (*map(_read_only, arrays), isinstance(loss, LogisticLoss))
+            self.data = (*map(read_only, arrays), isinstance(loss, LogisticLoss))
             nothing = np.zeros((0, len(l2)))  # compile now, off the clock of the rounds
             self.resolve(bounds[:0], nothing, nothing, l2, nothing, 1.0)
         else:
@@ -115,7 +115,7 @@ class LinearCohort(Cohort):
     def evaluate(self, members: Indices, points: Array) -> Array:
         if not self.compiled:
             return super().evaluate(members, points)
-        return kernels.gradients(self.data, _read_only(members), _read_only(points))
+        return kernels.gradients(self.data, read_only(members), read_only(points))
 
     def resolve(
         self,
@@ -128,7 +128,7 @@ class LinearCohort(Cohort):
     ) -> Array:
         if not self.compiled:
             return super().resolve(members, points, steps, centre, guesses, accuracy)
-        members, points, steps, centre = map(_read_only, (members, points, steps, centre))
+        members, points, steps, centre = map(read_only, (members, points, steps, centre))
         return kernels.resolvents(self.data, members, points, steps, centre, guesses, accuracy)
 
     def totals(self, x: Vector, weights: Vector) -> tuple[Vector, float]:
@@ -151,10 +151,3 @@ class LinearCohort(Cohort):
             parts = np.split(features, bounds[1:-1])
             sums = np.array([np.einsum("s,sj,sj->j", loss.bends(A @ x), A, A) for A in parts])
         return sums / np.diff(bounds)[:, None] + l2
-
-
-def _read_only(array: Any) -> Any:
-    """One array type for Numba, so that arrays from Ray need no compilation of their own."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view

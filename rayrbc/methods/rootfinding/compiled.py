@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Indices, Vector
+from rayrbc.arrays import Indices, Vector, read_only
 from rayrbc.methods.momentum import SMALLEST_SCALE
 from rayrbc.operators.affine import Affine
 from rayrbc.operators.base import Operator
@@ -45,13 +45,6 @@ def rows_of(operator: Operator, span: slice) -> Rows | None:
         arrays = matrix, np.empty(0), none, none
     dense, data, indices, indptr, offset, prox = map(read_only, (*arrays, operator.offset, prox))
     return Rows(dense, data, indices, indptr, offset, span.start, prox, float(prox_step))
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Numba compiles anew for read-only arrays, such as Ray's, so all are passed as such."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 @njit(cache=True, fastmath=SUMS_IN_ANY_ORDER)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rayrbc.errors import InputError, check_flags, check_positive
-from rayrbc.methods.momentum import Decay
+from rayrbc.methods.momentum import Decay, check_damping
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.coordinator import EquationCoordinator
 from rayrbc.methods.rootfinding.equation import Equation
@@ -210,7 +210,7 @@ class ARCOG(_Accelerated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_damping(self.damping, above=2)
+        check_damping(self.damping, "arcog")
 
     def decay(self) -> Decay:
         return Decay.arcog(self.damping)
@@ -229,7 +229,7 @@ class ARBC(_Accelerated):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_damping(self.damping, above=3)
+        check_damping(self.damping, "arbc")
 
     def decay(self) -> Decay:
         return Decay.arbc(self.damping)
@@ -248,9 +248,3 @@ class Halpern(_Accelerated):
 
     def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
         return Schedule(self.step or 1.9 * cocoercivity, decay=self.decay())
-
-
-def _check_damping(damping: float, above: int) -> None:
-    check_positive("algorithm.damping", damping)
-    if damping <= above:
-        raise InputError(f"algorithm.damping must be above {above}, not {damping}.")

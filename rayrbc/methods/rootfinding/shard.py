@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.arrays import Array, Indices, Vector, read_only
 from rayrbc.blocks import Partition
 from rayrbc.methods.momentum import LazyIterate
 from rayrbc.methods.rootfinding import compiled
@@ -39,7 +39,7 @@ class EquationShard(Shard):
             self._diagonal = self.operator.diagonal()
         self.operator = self.operator.load(self.device)
         self.rows = compiled.rows_of(self.operator, self.span) if self.device.on_host else None
-        self.bounds = compiled.read_only(self.partition.bounds)
+        self.bounds = read_only(self.partition.bounds)
         self.widest_block = int(self.partition.sizes.max())
         self.tracked = _worth_tracking(self.operator) if self.device.on_host else None
         self.remembered: tuple[int, Array] | None = None  # the owned rows of `G(x)`, by version
@@ -47,7 +47,7 @@ class EquationShard(Shard):
     def update(self, message: Changes, blocks: Indices) -> Vector:
         self._apply(message)
         if self.rows:
-            blocks = compiled.read_only(blocks)
+            blocks = read_only(blocks)
             return compiled.directions(
                 self.rows, self.bounds, blocks, self.anchor, self.velocity, message.weights
             )
@@ -78,9 +78,9 @@ class EquationShard(Shard):
         iterate.scale, iterate.moved = compiled.run(
             self.rows,
             self.bounds,
-            compiled.read_only(gains),
-            compiled.read_only(rounds.starts),
-            compiled.read_only(rounds.blocks),
+            read_only(gains),
+            read_only(rounds.starts),
+            read_only(rounds.blocks),
             schedule.table(iterate.count, len(rounds)),
             schedule.decay is not None,
             iterate.anchor,
@@ -106,7 +106,7 @@ class EquationShard(Shard):
     def evaluate(self, x: Vector) -> Vector:
         if self.rows:  # unlike BLAS, this rounds alike however the rows are shared out
             blocks, x = (
-                compiled.read_only(np.arange(self.owned.start, self.owned.stop)),
+                read_only(np.arange(self.owned.start, self.owned.stop)),
                 np.array(x),
             )
             return compiled.directions(self.rows, self.bounds, blocks, x, x, (1.0, 0.0, 0.0, 0.0))
