@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from rayrbc.arrays import Indices, Vector, read_only
+from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.simd import (
+    prefetch,
+)
 from rayrbc.methods.bregman.columns import Columns
 from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
 from rayrbc.methods.bregman.derivatives import (
@@ -17,10 +21,7 @@ from rayrbc.methods.bregman.derivatives import (
     derivatives,
 )
 from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
-from rayrbc.methods.bregman.lanes import (
-    prefetch,
-)
-from rayrbc.methods.bregman.layout import Layout, add_column, compiled, entry, inlined, packed
+from rayrbc.methods.bregman.layout import Layout, add_column, entry, packed
 from rayrbc.methods.bregman.losses import DualLoss, LeastSquares, Logistic
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, Momentum, Rule
 from rayrbc.samplings import Rounds

@@ -7,8 +7,9 @@ import scipy.sparse
 from numba import uint64
 
 from rayrbc.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.linalg.compiling import compiled
 from rayrbc.methods.bregman.columns import Columns
-from rayrbc.methods.bregman.layout import Layout, compiled
+from rayrbc.methods.bregman.layout import Layout
 
 
 class Convolution(Columns):

@@ -8,8 +8,8 @@ import scipy.sparse
 
 from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace, read_only
 from rayrbc.errors import InputError
+from rayrbc.linalg.compiling import compiled
 from rayrbc.methods.bregman.kernels import Burg, Shannon
-from rayrbc.methods.bregman.layout import compiled
 from rayrbc.methods.bregman.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero

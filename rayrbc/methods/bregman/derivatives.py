@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from numba import uint64
 
 from rayrbc.arrays import Vector
-from rayrbc.methods.bregman.counts import LEAST_MEAN
-from rayrbc.methods.bregman.lanes import (
+from rayrbc.linalg.compiling import inlined
+from rayrbc.linalg.simd import (
     LANES,
     filled,
     gather,
@@ -15,10 +15,8 @@ from rayrbc.methods.bregman.lanes import (
     total,
     where_positive,
 )
-from rayrbc.methods.bregman.layout import (
-    Layout,
-    inlined,
-)
+from rayrbc.methods.bregman.counts import LEAST_MEAN
+from rayrbc.methods.bregman.layout import Layout
 from rayrbc.methods.bregman.steps import Momentum
 
 SQUARES, LOGISTIC, POISSON, REVERSE = range(4)

@@ -3,18 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
 from rayrbc.arrays import Vector, read_only
-from rayrbc.methods.bregman.lanes import LANES, filled, gather, load, store, total
-
-# Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
-_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-compiled: Any = njit(cache=True, **_ARITHMETIC)
-# These allocate nothing. Counting references to their arguments would cost more than their work.
-_IN_LOOPS: dict[str, Any] = {"forceinline": True, "_nrt": False}
-inlined: Any = njit(**_IN_LOOPS, **_ARITHMETIC)
+from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.simd import LANES, filled, gather, load, store, total
 
 
 class Layout(NamedTuple):

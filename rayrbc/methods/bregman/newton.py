@@ -8,7 +8,8 @@ from numba import uint64
 from scipy.linalg import lapack
 
 from rayrbc.arrays import Matrix, Vector, read_only
-from rayrbc.methods.bregman.layout import Layout, compiled
+from rayrbc.linalg.compiling import compiled
+from rayrbc.methods.bregman.layout import Layout
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT
 from rayrbc.prox import Coordinatewise
 

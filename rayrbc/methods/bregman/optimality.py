@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.arrays import Vector, read_only
-from rayrbc.methods.bregman.layout import compiled, entry, packed
+from rayrbc.linalg.compiling import compiled
+from rayrbc.methods.bregman.layout import entry, packed
 from rayrbc.prox import Coordinatewise
 
 FAINT_PENALTY = 1e-12  # beside its column's curvature; rounding would swamp such a price

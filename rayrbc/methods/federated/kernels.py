@@ -7,10 +7,10 @@ weight of each coordinate, and whether the loss is logistic rather than squared.
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from rayrbc.arrays import Indices, Vector
+from rayrbc.linalg.compiling import compiled
 from rayrbc.methods.federated.newton import (
     FORCING,
     HALVINGS,
@@ -20,8 +20,6 @@ from rayrbc.methods.federated.newton import (
 )
 
 CG_STEPS = 500
-
-compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @compiled

@@ -1,14 +1,14 @@
 """The compiled path: many rounds of Algorithm 2, each at the cost of its blocks' nonzeros."""
 
 import numpy as np
-from numba import njit
 
 from rayrbc.arrays import Indices, Vector
+from rayrbc.linalg.compiling import compiled
 from rayrbc.methods.primal_dual.duals import BASE, CORRECTION, RESIDUAL
 from rayrbc.methods.primal_dual.steps import next_dual_step
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@compiled
 def run_rounds(
     rounds: tuple[Indices, Indices, Indices],
     columns: tuple[Indices, Indices, Vector],

@@ -3,16 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from rayrbc.arrays import Indices, Vector, read_only
+from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.methods.momentum import SMALLEST_SCALE
 from rayrbc.operators.affine import Affine
 from rayrbc.operators.base import Operator
 from rayrbc.operators.splittings import ForwardBackward
-
-SUMS_IN_ANY_ORDER = {"reassoc", "contract"}  # lets sums vectorise, and still keeps NaN honest
 
 
 class Rows(NamedTuple):
@@ -47,7 +45,7 @@ def rows_of(operator: Operator, span: slice) -> Rows | None:
     return Rows(dense, data, indices, indptr, offset, span.start, prox, float(prox_step))
 
 
-@njit(cache=True, fastmath=SUMS_IN_ANY_ORDER)
+@compiled
 def _dense_products(
     dense: Vector, first: int, stop: int, u: Vector, v: Vector, out: Vector
 ) -> None:
@@ -70,14 +68,14 @@ def _dense_products(
         out[rest - first, 0], out[rest - first, 1] = u0, v0
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _forward_backward(terms: Vector, row: int, step: float, x: float, forward: float) -> float:
     moved = x - step * forward
     shrunk = moved - min(max(moved, -step * terms[row, 0]), step * terms[row, 0])
     return (x - min(max(shrunk / (1 + step * terms[row, 1]), terms[row, 2]), terms[row, 3])) / step
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _directions(
     rows: Rows,
     bounds: Indices,
@@ -119,7 +117,7 @@ def _directions(
     return at
 
 
-@njit(cache=True)
+@compiled
 def directions(
     rows: Rows,
     bounds: Indices,
@@ -137,7 +135,7 @@ def directions(
     return out[:, 0].copy()
 
 
-@njit(cache=True)
+@compiled
 def run(
     rows: Rows,
     bounds: Indices,

@@ -1,0 +1,1 @@
+"""Matrices and their products: storage, norms, scaling, and how code is compiled."""
