@@ -1,0 +1,147 @@
+"""A run for every saved layout and every kind of problem, in public names only.
+
+The data are small whole numbers, so that the problems are the same to the bit on every machine.
+Stored files belong to these cases: add new ones, and change none.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import rayrbc
+from rayrbc import Engine, methods, operators, problems, prox, samplings
+
+STORED = Path(__file__).parent / "stored"
+FURTHER = 2  # rounds after the stored one, whose outcome is stored too
+
+
+class Case(NamedTuple):
+    problem: Any  # a function that makes it
+    method: Any = None
+    sampling: Any = None
+    rounds: int = 7  # after which the checkpoint is stored
+    mode: str = "sync"
+
+    def run(self, workers=2, **options):
+        engine = Engine("local", workers, mode=self.mode)
+        return rayrbc.solve(
+            self.problem(), self.method, sampling=self.sampling, engine=engine, **options
+        )
+
+
+FEATURES = (np.arange(1080).reshape(90, 12) ** 3 % 101 % 7 - 2).astype(float)
+LABELS = np.sign(FEATURES[:, :5].sum(axis=1) + np.arange(90) % 11 - 9.5)
+TARGETS = FEATURES[:, :3].sum(axis=1) + np.arange(90) % 5
+SPARSE = scipy.sparse.csr_array(FEATURES * (FEATURES > 1))
+COUNTS = np.arange(90) % 7
+SQUARE = FEATURES[:12] + 24 * np.eye(12)
+IMAGE = (np.arange(144).reshape(12, 12) ** 2 % 23 + 1).astype(float)
+PSF = np.outer([1.0, 2.0, 1.0], [1.0, 2.0, 1.0])
+CLIENT_FILES = [STORED / "clients" / f"{name}.csv" for name in "abc"]
+
+
+def saturating(x):
+    return x + np.tanh(x) - np.arange(12) / 4
+
+
+def client(shift):
+    return lambda x: x + np.tanh(x) - shift
+
+
+def game():
+    return problems.minimax(24, blocks=6)
+
+
+def federated():
+    return problems.federated_logistic((FEATURES, LABELS), clients=6, l2=1e-2)
+
+
+def lasso():
+    return problems.lasso((FEATURES, TARGETS), l1=0.125, intercept=True)
+
+
+def poisson():
+    return problems.poisson(np.abs(FEATURES), COUNTS, background=0.5, blocks=6)
+
+
+def program(curvature=0.0):
+    matrix = FEATURES[:6]
+    return problems.constrained(
+        matrix, matrix @ np.ones(12), np.arange(12.0), curvature, lower=0, blocks=6
+    )
+
+
+def equation(operator, penalty=None, **options):
+    return lambda: problems.Equation(operator, penalty, blocks=4, **options)
+
+
+CASES = {
+    "arcog": Case(game, "arcog", rounds=40),
+    "arbc": Case(game, methods.ARBC(damping=5), samplings.Nice(2), rounds=20),
+    "rcog": Case(game, methods.RCOG(anderson=False), "importance", rounds=40),
+    "og": Case(game, "og"),
+    "halpern": Case(game, "halpern"),
+    "sboe": Case(game, "sboe", "independent", rounds=20),
+    "rcfa_sweeps": Case(game, "rcfa", "shuffle", rounds=3, mode="sweeps"),
+    "rcfa_async": Case(game, "rcfa", "nice", rounds=20, mode="async"),
+    "simplices": Case(lambda: problems.minimax(12, blocks=4, simplices=True), rounds=2),
+    "affine": Case(lambda: problems.affine(SQUARE, np.arange(12.0), blocks=4), rounds=20),
+    "affine_symmetrised": Case(
+        lambda: problems.affine(scipy.sparse.csr_array(SQUARE), np.ones(12), symmetrise=True),
+        rounds=40,
+    ),
+    "function": Case(equation(operators.Function(saturating, 12)), rounds=10),
+    "function_in_a_ball": Case(equation(operators.Function(saturating, 12), prox.Ball(2.0))),
+    "fixed_point": Case(equation(operators.FixedPoint(np.cos, 12))),
+    "affine_in_a_box": Case(
+        equation(operators.Affine(SQUARE, np.arange(12.0) - 8), prox.Box(0, 0.25)), rounds=10
+    ),
+    "acfeddr_anderson": Case(federated),
+    "acfeddr_arcog": Case(federated, "acfeddr", "nice", rounds=20),
+    "acfeddr_arbc": Case(federated, methods.AcFedDR(schedule="arbc"), "nice", rounds=20),
+    "acfeddr_plain": Case(federated, methods.AcFedDR(schedule="none"), "uniform", rounds=40),
+    "fedog": Case(federated, methods.FedOG(optimism=0.25), "nice", rounds=20),
+    "fedavg": Case(federated, methods.FedAvg(local_steps=1), "full"),
+    "federated_least_squares": Case(
+        lambda: problems.federated_least_squares(
+            (FEATURES, TARGETS), clients=3, l1=0.125, intercept=True, test=(FEATURES, TARGETS)
+        )
+    ),
+    "federated_files": Case(lambda: problems.federated_logistic(CLIENT_FILES, l2=0.125)),
+    "federated_minimax": Case(lambda: problems.federated_minimax(8, clients=3)),
+    "federated_functions": Case(
+        lambda: problems.Federated([client(1.0), client(3.0)], 4), rounds=3
+    ),
+    "rbcd_lasso": Case(lasso),
+    "rbcd_logistic": Case(lambda: problems.logistic((SPARSE, LABELS), l2=0.125), rounds=15),
+    "rbcd_poisson": Case(poisson, rounds=9),
+    "rbcd_reverse": Case(
+        lambda: problems.poisson(np.abs(FEATURES), COUNTS + 1, direction="reverse"), rounds=15
+    ),
+    "rbcd_sweeps": Case(poisson, rounds=1, mode="sweeps"),
+    "rbcd_groups": Case(
+        lambda: problems.Composite(
+            FEATURES, problems.LeastSquares(TARGETS), prox.GroupL2([4, 4, 4], 0.25)
+        )
+    ),
+    "deblur": Case(lambda: problems.deblur(IMAGE, psf=PSF, l2=0.125), rounds=200),
+    "tomography": Case(lambda: problems.tomography(size=8, angles=12, l2=2.0**-14), rounds=90),
+    "bpg": Case(lasso, methods.BPG(newton=False)),
+    "arbcd": Case(lasso, "arbcd", rounds=30),
+    "abpg": Case(poisson, "abpg"),
+    "nmf": Case(lambda: problems.nmf(np.abs(FEATURES[:20]), rank=2), rounds=5),
+    "primal_dual": Case(program, rounds=300),
+    "primal_dual_accelerated": Case(lambda: program(1.0), "primal_dual_accelerated", "nice", 150),
+    "basis_pursuit": Case(lambda: problems.basis_pursuit(FEATURES[:6], TARGETS[:6]), rounds=500),
+    "model_fitting": Case(
+        lambda: problems.model_fitting((FEATURES[:30], LABELS[:30]), "logistic", prox.L1(), 3),
+        rounds=200,
+    ),
+    "consensus": Case(
+        lambda: problems.consensus([problems.Smooth(client(s), 2.0) for s in (1.0, 2.0, 4.0)], 2),
+        rounds=150,
+    ),
+    "ppdlmp": Case(problems.grid, rounds=25),
+}

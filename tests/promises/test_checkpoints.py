@@ -1,0 +1,51 @@
+"""Checkpoints written by earlier releases still resume. Never rewrite the files in `stored/`."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import rayrbc
+from tests.core.families import FAMILIES
+from tests.promises.cases import CASES, FURTHER, STORED
+
+FORMAT_1 = STORED / "format-1"
+
+
+def resuming(file, folder):
+    shutil.copy(file, folder / "checkpoint-000001.npz")
+    return {"checkpoint": folder, "resume": True}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_format_1_goes_on_from_the_stored_point_as_its_release_did(name, tmp_path):
+    case, file = CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
+    with np.load(FORMAT_1 / "points.npz") as points:
+        stored, later = points[name]
+    assert not np.array_equal(stored, later)
+    for rounds, expected in ((case.rounds, stored), (case.rounds + FURTHER, later)):
+        (folder := tmp_path / str(rounds)).mkdir()
+        resumed = case.run(tol=0, max_iterations=rounds, **resuming(file, folder))
+        assert resumed.iterations == rounds
+        np.testing.assert_allclose(resumed.x, expected, atol=1e-7 * abs(expected).max(), rtol=0)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_format_1_resumes_to_the_solution(name, tmp_path):
+    case, file = CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
+    resumed, fresh = case.run(1, **resuming(file, tmp_path)), case.run(1)
+    assert resumed.converged
+    assert {0, case.rounds} <= set(resumed.history["iterations"])
+    if fresh.objective is None:
+        np.testing.assert_allclose(resumed.x, fresh.x, atol=1e-5)
+    else:
+        assert resumed.objective == pytest.approx(fresh.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_format_1_with_several_blocks_a_round_resumes_to_the_solution(family, tmp_path):
+    problem, file = FAMILIES[family](), FORMAT_1 / "families" / f"{family}.npz"
+    resumed = rayrbc.solve(problem, sampling="nice", **resuming(file, tmp_path))
+    assert resumed.converged
+    assert 7 in resumed.history["iterations"]  # where the stored run stopped
+    np.testing.assert_allclose(resumed.x, rayrbc.solve(problem).x, atol=1e-4)
