@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from rayrbc.errors import suggestion
+from rayrbc.core.errors import suggestion
 
 FOLDER = Path(__file__).parent
 

@@ -19,14 +19,14 @@ import scipy.sparse
 
 import rayrbc
 from benchmarks.measure import best_seconds, data_file, report
-from rayrbc.methods.primal_dual.conic import ConicSet, cone_solver
+from rayrbc.pieces.conic import ConicSet, cone_solver
 from rayrbc.problems import grid
 
 
 def central(problem: Any) -> tuple[float, np.ndarray]:
     """The optimal cost and the prices."""
-    members, ledger = problem.participants, problem.ledger
-    identity = scipy.sparse.eye_array(len(ledger.rhs), format="csc")
+    members, public = problem.participants, problem.public
+    identity = scipy.sparse.eye_array(len(public.rhs), format="csc")
     balance = ConicSet()
     balance.equal(scipy.sparse.hstack([identity[:, m.rows] @ m.coupling for m in members]), 0.0)
     limits = scipy.sparse.block_diag([member.feasible.matrix for member in members])
@@ -34,13 +34,13 @@ def central(problem: Any) -> tuple[float, np.ndarray]:
         np.concatenate([member.curvature for member in members]),
         np.concatenate([member.linear for member in members]),
         scipy.sparse.vstack([balance.matrix, limits]),
-        np.concatenate([ledger.rhs, *(member.feasible.bounds for member in members)]),
+        np.concatenate([public.rhs, *(member.feasible.bounds for member in members)]),
         balance.cones + [cone for member in members for cone in member.feasible.cones],
         hasty=False,
     ).solve()
     cost = outcome.obj_val + sum(member.constant for member in members)
-    prices = np.reshape(outcome.z[: len(ledger.rhs)], ledger.shape)
-    return cost * ledger.cost_unit + ledger.fixed_cost, prices * ledger.price_unit
+    prices = np.reshape(outcome.z[: len(public.rhs)], public.shape)
+    return cost * public.cost_unit + public.fixed_cost, prices * public.price_unit
 
 
 def flexible_case(feeder: Path, folder: Path) -> Path:

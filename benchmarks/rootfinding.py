@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import rayrbc
 from benchmarks.measure import best_seconds, report
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 from rayrbc.problems import affine, minimax
 
 

@@ -5,11 +5,11 @@ from . import problems as problems
 from . import prox as prox
 from . import readers as readers
 from . import samplings as samplings
+from .core.errors import ClusterError as ClusterError
+from .core.errors import InputError as InputError
+from .core.result import Progress as Progress
+from .core.result import Result as Result
 from .engines.settings import Engine as Engine
-from .errors import ClusterError as ClusterError
-from .errors import InputError as InputError
-from .result import Progress as Progress
-from .result import Result as Result
-from .solver import solve as solve
+from .run.solver import solve as solve
 
 __version__: str

@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.errors import InputError
-from rayrbc.operators.base import Operator
-from rayrbc.operators.constants import estimate
-from rayrbc.operators.splittings import ProxLike
-from rayrbc.prox import as_prox
-from rayrbc.sampler import Sampler
-from rayrbc.samplings import Sampling
+from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError
+from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.constants import estimate
+from rayrbc.pieces.operators.splittings import ProxLike
+from rayrbc.pieces.prox import as_prox
+from rayrbc.samplings.distributions import Sampling
+from rayrbc.samplings.stream import Sampler
 
 __all__ = ["check_operator", "check_prox", "check_sampling"]
 

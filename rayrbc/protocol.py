@@ -16,11 +16,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Device, Indices, Vector
-from rayrbc.blocks import shares
-from rayrbc.result import Result
-from rayrbc.sampler import Sampler
-from rayrbc.samplings import Rounds, Sampling, Uniform
+from rayrbc.core.arrays import Device, Indices, Vector
+from rayrbc.core.blocks import shares
+from rayrbc.core.result import Result
+from rayrbc.samplings.distributions import Sampling, Uniform
+from rayrbc.samplings.rounds import Rounds
+from rayrbc.samplings.stream import Sampler
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import rayrbc
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -37,7 +37,7 @@ def iterates(problem, method, count, key="x", **options):
 
 def drawn_rounds(sampling, blocks, count, seed=0):
     """The blocks of the first `count` rounds of a run."""
-    from rayrbc.sampler import Sampler
+    from rayrbc.samplings.stream import Sampler
 
     sampler = Sampler(sampling, blocks, seed)
     return [sampler.rounds(k, 1).blocks for k in range(count)]

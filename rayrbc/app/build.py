@@ -14,11 +14,11 @@ from hydra.errors import InstantiationException
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import completed, name_of, resolved, unknown_key
 from rayrbc.app.paths import locate
+from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine
-from rayrbc.errors import InputError
 from rayrbc.protocol import Method, Problem
-from rayrbc.samplings import Sampling
-from rayrbc.stopping import Limits
+from rayrbc.run.stopping import Limits
+from rayrbc.samplings.distributions import Sampling
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from rayrbc.errors import InputError, check_choice
+from rayrbc.core.errors import InputError, check_choice
 
 Config: TypeAlias = dict[str, Any]
 

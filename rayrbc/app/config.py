@@ -10,7 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.overrides import Override
-from rayrbc.errors import InputError, suggestion
+from rayrbc.core.errors import InputError, suggestion
 
 PIECES = ("problem", "algorithm", "sampling")
 GROUPS = (*PIECES, "engine")

@@ -1,6 +1,6 @@
 """How the command ends: its exit codes, and the errors that need no traceback."""
 
-from rayrbc.errors import ClusterError, InputError
+from rayrbc.core.errors import ClusterError, InputError
 
 SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

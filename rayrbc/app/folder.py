@@ -18,8 +18,8 @@ from omegaconf import OmegaConf
 
 from rayrbc.app.catalog import Config, read_yaml
 from rayrbc.app.tracking.uri import has_password
-from rayrbc.errors import InputError
-from rayrbc.result import Result
+from rayrbc.core.errors import InputError
+from rayrbc.core.result import Result
 
 FORMAT = 1
 RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")

@@ -17,7 +17,7 @@ from rayrbc.app import console
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.exits import EXPLAINED, INTERRUPTED, error_code
 from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.errors import InputError, suggestion
+from rayrbc.core.errors import InputError, suggestion
 
 USAGE = """\
 rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
@@ -100,14 +100,14 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
 def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> int:
     from omegaconf import OmegaConf
 
-    from rayrbc.app import members, overrides, presets, single, sweep
+    from rayrbc.app import overrides, presets, single, sweep, sweep_plan
 
     own_name = options.config_name or ("config" if options.config_dir else None)
     base = catalog.primary(own_name) if own_name else None
     if any(word.lstrip("+").startswith("experiment=") for word in options.words):
         plan = presets.experiment(catalog, options.words, base)
     elif options.multirun:
-        plan = members.multirun(catalog, options.words, base)
+        plan = sweep_plan.multirun(catalog, options.words, base)
     else:
         plan = None
     if plan and not options.cfg:

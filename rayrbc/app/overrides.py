@@ -11,7 +11,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Transformer
 from hydra.errors import HydraException
 
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 # Taken as typed, so that `output=1.50` does not become 1.5.
 TEXT_KEYS = ("output", "resume", "tracking.uri", "tracking.experiment", "experiment.data")

@@ -13,7 +13,7 @@ import hydra.utils
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES, flatten
 from rayrbc.app.tracking.uri import absolute_uri
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 
 def anchored(catalog: Catalog, config: Config) -> Config:

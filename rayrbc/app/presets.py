@@ -9,11 +9,11 @@ from typing import Any
 
 from rayrbc.app.catalog import Catalog, Config, read_yaml
 from rayrbc.app.config import unknown_key
-from rayrbc.app.members import Member, SweepPlan, label, swept_keys
 from rayrbc.app.overrides import Override, combinations, parse, parse_sweep
 from rayrbc.app.paths import absolute
-from rayrbc.app.report.layout import Layout, Plot
-from rayrbc.errors import InputError, check_choice, check_count
+from rayrbc.app.report.outline import Outline, Plot
+from rayrbc.app.sweep_plan import Member, SweepPlan, label, swept_keys
+from rayrbc.core.errors import InputError, check_choice, check_count
 
 KEYS = ("experiment", "experiment.size", "experiment.seeds", "experiment.data")
 FIELDS: Config = {
@@ -65,10 +65,10 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     heading = (catalog.description("experiment", name) or name) + (
         size == "quick"
     ) * " (quick size)"
-    layout = Layout(
+    outline = Outline(
         heading, preset.plots(), preset.fields["tol"], preset.fields["pictures"], curves
     )
-    return SweepPlan(f"{name}, {size} size", members, layout)
+    return SweepPlan(f"{name}, {size} size", members, outline)
 
 
 class Preset:

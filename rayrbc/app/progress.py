@@ -13,7 +13,7 @@ from rayrbc.app import console
 from rayrbc.app.build import Job
 from rayrbc.app.catalog import Config
 from rayrbc.app.config import name_of
-from rayrbc.result import Progress, Result
+from rayrbc.core.result import Progress, Result
 
 SECONDS_BETWEEN_LINES = 5.0
 SECONDS_BETWEEN_BARS = 0.1

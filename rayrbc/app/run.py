@@ -12,10 +12,10 @@ from rayrbc.app.exits import describe
 from rayrbc.app.folder import RunFolder, record_of
 from rayrbc.app.saving import save
 from rayrbc.app.tracking.log import RunLog
-from rayrbc.errors import InputError
-from rayrbc.result import Progress, Result
-from rayrbc.solver import solve
-from rayrbc.stopping import interrupts_noted
+from rayrbc.core.errors import InputError
+from rayrbc.core.result import Progress, Result
+from rayrbc.run.solver import solve
+from rayrbc.run.stopping import interrupts_noted
 
 
 @dataclass

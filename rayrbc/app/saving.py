@@ -9,7 +9,7 @@ from rayrbc.app.build import Job
 from rayrbc.app.config import name_of
 from rayrbc.app.exits import NotSaved
 from rayrbc.app.folder import RunFolder, record_of
-from rayrbc.result import Result
+from rayrbc.core.result import Result
 
 _drawing = threading.Lock()  # Matplotlib is not safe in threads
 

@@ -14,7 +14,7 @@ from rayrbc.app.progress import ProgressView, summarise
 from rayrbc.app.run import Run
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 
 def configure(catalog: Catalog, overrides: Sequence[Override], base: Config | None) -> Config:

@@ -10,12 +10,12 @@ from rayrbc.app import console, exits
 from rayrbc.app.build import Builder
 from rayrbc.app.catalog import Catalog, Config
 from rayrbc.app.folder import RunFolder
-from rayrbc.app.members import Member, SweepPlan
 from rayrbc.app.run import Run
+from rayrbc.app.sweep_plan import Member, SweepPlan
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.result import Result
-from rayrbc.solver import solve
+from rayrbc.core.result import Result
+from rayrbc.run.solver import solve
 
 
 class Sweep:
@@ -119,7 +119,7 @@ class Sweep:
 
     def _conclude(self) -> int:
         # An experiment may set out to show that a method diverges.
-        unsolved = not self.plan.layout and any(map(exits.status_code, self.statuses))
+        unsolved = not self.plan.outline and any(map(exits.status_code, self.statuses))
         if self.interrupted:
             code, status = exits.INTERRUPTED, "interrupted"
         elif len(self.errors) == len(self.statuses):
@@ -134,7 +134,7 @@ class Sweep:
         console.say(f"Results: {console.short(self.plan.folder)}")
         if self.interrupted:
             console.say("Go on:   give the same command again")
-        elif self.plan.layout and len(self.errors) < len(self.statuses):
+        elif self.plan.outline and len(self.errors) < len(self.statuses):
             from rayrbc.app.report.command import report_experiment
 
             report_experiment(self.plan)

@@ -9,7 +9,7 @@ from rayrbc.app import console
 from rayrbc.app.config import unknown_key
 from rayrbc.app.overrides import parse
 from rayrbc.app.tracking.uri import QUIET_MLFLOW, existing_store, without_password
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 HOST = "127.0.0.1"
 

@@ -3,12 +3,12 @@
 import importlib.util
 import logging
 
-from rayrbc.arrays import CudaDevice, Device
+from rayrbc.core.arrays import CudaDevice, Device
+from rayrbc.core.errors import InputError
 from rayrbc.engines.session import LocalSession, Session
 from rayrbc.engines.settings import Engine, named_cluster, usable_cpus
-from rayrbc.errors import InputError
 from rayrbc.protocol import Problem
-from rayrbc.sampler import Sampler
+from rayrbc.samplings.stream import Sampler
 
 log = logging.getLogger("rayrbc")
 

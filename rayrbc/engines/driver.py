@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 from rayrbc.engines.rounds import RUNNERS
 from rayrbc.engines.state import State, assign, collect, prefixed, under
 from rayrbc.protocol import Coordinator, Measurement, Solution, Team

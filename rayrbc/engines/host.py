@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 from rayrbc.engines.state import State, assign, collect
 from rayrbc.protocol import Shard, Team
 

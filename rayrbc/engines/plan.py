@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from rayrbc.blocks import shares
+from rayrbc.core.blocks import shares
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
 

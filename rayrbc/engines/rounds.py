@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from rayrbc.arrays import Indices
+from rayrbc.core.arrays import Indices
 from rayrbc.engines.host import LocalTeam
 from rayrbc.protocol import Coordinator, Reply, Team
 

@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass
 
-from rayrbc.arrays import Device
-from rayrbc.errors import InputError, check_choice, check_count, check_flags, check_positive
+from rayrbc.core.arrays import Device
+from rayrbc.core.errors import InputError, check_choice, check_count, check_flags, check_positive
 
 
 @dataclass(frozen=True)

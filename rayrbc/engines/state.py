@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 
 State: TypeAlias = dict[str, NDArray[Any]]
 

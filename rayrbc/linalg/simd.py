@@ -12,21 +12,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
-_FLOATS = ir.VectorType(ir.DoubleType(), LANES)
-_COUNTS = ir.VectorType(ir.IntType(64), LANES)
+SIMD_WIDTH = 8
+_FLOATS = ir.VectorType(ir.DoubleType(), SIMD_WIDTH)
+_COUNTS = ir.VectorType(ir.IntType(64), SIMD_WIDTH)
 _ALIGNMENT = ir.IntType(32)(8)
 
 
-class _Lanes(types.Type):
+class _Vector(types.Type):
     pass
 
 
-_lanes = _Lanes("Lanes")
+_vector = _Vector("SimdVector")
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _FLOATS)
 
@@ -38,7 +38,7 @@ def _load(_: Any, array: Any, first: Any, count: Any) -> Any:
         arguments = [place, _ALIGNMENT, mask, _FLOATS(None)]
         return _call(builder, "llvm.masked.load.v8f64.p0", _FLOATS, arguments)
 
-    return _lanes(array, types.int64, types.int64), emit
+    return _vector(array, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -48,7 +48,7 @@ def _store(_: Any, array: Any, first: Any, count: Any, lanes: Any) -> Any:
         arguments = [values[3], place, _ALIGNMENT, mask]
         _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments)
 
-    return types.none(array, types.int64, types.int64, _lanes), emit
+    return types.none(array, types.int64, types.int64, _vector), emit
 
 
 @intrinsic
@@ -57,18 +57,18 @@ def _gather(_: Any, array: Any, indices: Any, first: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         places = context.make_array(indices)(context, builder, values[1]).data
         lanes, wide = _FLOATS(None), ir.IntType(64)
-        for lane in range(LANES):  # plain loads beat the gather instruction on many processors
+        for lane in range(SIMD_WIDTH):  # plain loads beat the gather instruction on many processors
             index = builder.load(builder.gep(places, [builder.add(values[2], wide(lane))]))
             value = builder.load(builder.gep(data, [builder.zext(index, wide)]))
             lanes = builder.insert_element(lanes, value, wide(lane))
         return lanes
 
-    return _lanes(array, indices, types.int64), emit
+    return _vector(array, indices, types.int64), emit
 
 
 @intrinsic
 def _filled(_: Any, value: Any) -> Any:
-    return _lanes(types.float64), lambda c, builder, s, values: _repeat(builder, _FLOATS, *values)
+    return _vector(types.float64), lambda c, builder, s, values: _repeat(builder, _FLOATS, *values)
 
 
 @intrinsic
@@ -77,7 +77,7 @@ def _total(_: Any, lanes: Any) -> Any:
         name, double = "llvm.vector.reduce.fadd.v8f64", ir.DoubleType()
         return _call(builder, name, double, [double(0), *values])
 
-    return types.float64(_lanes), emit
+    return types.float64(_vector), emit
 
 
 @intrinsic
@@ -86,7 +86,7 @@ def _where_positive(_: Any, test: Any, lanes: Any) -> Any:
         zero = _FLOATS(None)
         return builder.select(builder.fcmp_ordered(">", values[0], zero), values[1], zero)
 
-    return _lanes(_lanes, _lanes), emit
+    return _vector(_vector, _vector), emit
 
 
 @intrinsic
@@ -102,7 +102,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 prefetch: Any = _prefetch  # (array, index): a hint, which is harmless out of bounds
 load: Any = _load  # (array, first, count): at most `count` entries; the other lanes are zero
-gather: Any = _gather  # (array, indices, first): needs `LANES` indices from `first` on
+gather: Any = _gather  # (array, indices, first): needs `SIMD_WIDTH` indices from `first` on
 store: Any = _store  # (array, first, count, lanes)
 filled: Any = _filled  # (value)
 total: Any = _total  # (lanes)
@@ -112,11 +112,11 @@ where_positive: Any = _where_positive  # (test, lanes): zero in the other lanes
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        return _lanes(left, right), lambda c, builder, s, two: getattr(builder, instruction)(*two)
+        return _vector(left, right), lambda c, builder, s, two: getattr(builder, instruction)(*two)
 
     @overload(operation, jit_options={"forceinline": True})
     def choose(left, right):  # type: ignore[no-untyped-def]
-        if left == right == _lanes:
+        if left == right == _vector:
             return lambda left, right: apply(left, right)
 
 
@@ -128,13 +128,15 @@ _define(operator.truediv, "fdiv")
 def _place(context: Any, builder: Any, kind: Any, array: Any, first: Any, count: Any) -> Any:
     """The address of `array[first]`, and a mask of the first `count` lanes."""
     address = builder.gep(context.make_array(kind)(context, builder, array).data, [first])
-    mask = builder.icmp_signed("<", _COUNTS(list(range(LANES))), _repeat(builder, _COUNTS, count))
+    mask = builder.icmp_signed(
+        "<", _COUNTS(list(range(SIMD_WIDTH))), _repeat(builder, _COUNTS, count)
+    )
     return builder.bitcast(address, _FLOATS.as_pointer()), mask
 
 
 def _repeat(builder: Any, kind: Any, value: Any) -> Any:
     one = builder.insert_element(kind(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), SIMD_WIDTH)(None))
 
 
 def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:

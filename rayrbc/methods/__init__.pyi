@@ -5,7 +5,7 @@ from .bregman import RBCD as RBCD
 from .federated import AcFedDR as AcFedDR
 from .federated import FedAvg as FedAvg
 from .federated import FedOG as FedOG
-from .primal_dual import PPDLMP as PPDLMP
+from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual
 from .rootfinding import ARBC as ARBC

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError, check_count
-from rayrbc.methods.bregman.factors import Factorisation
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError, check_count
+from rayrbc.forms.factorisation import Factorisation
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import matrix_from
 

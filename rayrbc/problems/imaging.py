@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError, check_choice, check_count, check_positive
-from rayrbc.methods.bregman.composite import Composite
-from rayrbc.methods.bregman.convolution import Convolution
-from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
-from rayrbc.methods.bregman.projections import Projections
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
+from rayrbc.core.result import Result
+from rayrbc.forms.composite.form import Composite
+from rayrbc.linalg.convolution import Convolution
+from rayrbc.linalg.projections import Projections
+from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
+from rayrbc.pieces.prox import ElasticNet
 from rayrbc.problems.pictures import (
     gaussian,
     non_negative_image,
@@ -21,11 +23,9 @@ from rayrbc.problems.pictures import (
     save_grey,
     save_panels,
 )
-from rayrbc.prox import ElasticNet
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
 from rayrbc.readers.limits import check_shape
-from rayrbc.result import Result
 
 DEFAULT_L2 = 0.02  # over the brightness at which a typical photon arrives
 

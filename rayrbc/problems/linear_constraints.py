@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from rayrbc.arrays import Array, Matrix, Vector, as_vector, namespace
-from rayrbc.blocks import Partition
-from rayrbc.errors import InputError, check_choice, check_count
-from rayrbc.methods.primal_dual.costs import Smooth
-from rayrbc.methods.primal_dual.form import LinearlyConstrained, default_blocks
-from rayrbc.prox import L1, Box, Product, Prox, as_prox
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.core.blocks import Partition
+from rayrbc.core.errors import InputError, check_choice, check_count
+from rayrbc.forms.constrained.form import LinearlyConstrained, default_blocks
+from rayrbc.pieces.costs import Smooth
+from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import matrix_from, samples_from, vector_from
 from rayrbc.readers.samples import binary_labels

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix, as_matrix
-from rayrbc.errors import InputError, check_count
+from rayrbc.core.arrays import Matrix, as_matrix
+from rayrbc.core.errors import InputError, check_count
 from rayrbc.readers import read_image
 from rayrbc.readers.inputs import is_path
 from rayrbc.readers.limits import check_shape

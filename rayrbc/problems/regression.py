@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import check_positive
-from rayrbc.methods.bregman.composite import Composite
-from rayrbc.methods.bregman.counts import Poisson, ReverseKL
-from rayrbc.methods.bregman.kernels import Burg, Euclidean, Shannon
-from rayrbc.methods.bregman.losses import LeastSquares, Logistic, Loss
-from rayrbc.prox import ElasticNet
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import check_positive
+from rayrbc.forms.composite.form import Composite
+from rayrbc.pieces.counts import Poisson, ReverseKL
+from rayrbc.pieces.divergences import Burg, Euclidean, Shannon
+from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
+from rayrbc.pieces.prox import ElasticNet
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import samples_from
 from rayrbc.readers.samples import binary_labels, prepare

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from rayrbc.errors import InputError, suggestion
+from rayrbc.core.errors import InputError, suggestion
 from rayrbc.readers.files import PathLike, blamed_on, existing_file, opened
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.matlab import open_mat

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix, as_matrix
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix, as_matrix
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike, blamed_on, opened
 from rayrbc.readers.formats import Format, identify
 from rayrbc.readers.limits import check_shape

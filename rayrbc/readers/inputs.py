@@ -5,8 +5,8 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from rayrbc.arrays import Matrix, Vector, as_matrix, as_vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.matrices import (
     checked_vector,

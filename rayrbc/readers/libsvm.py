@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Indices, Matrix, Vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory, check_shape
 from rayrbc.readers.text import Chunk, text_chunks
-from rayrbc.readers.words import Words
+from rayrbc.readers.tokens import Tokens
 
 logger = logging.getLogger(__name__)
 
@@ -36,15 +36,15 @@ def read_libsvm(
     parts, size = [], 0
     lowest, highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
     for chunk in text_chunks(path):
-        words = Words(path, _without_extras(chunk), separator=":")
-        rows, index_words = _parse(words)
+        tokens = Tokens(path, _without_extras(chunk), separator=":")
+        rows, index_tokens = _parse(tokens)
         parts.append(rows)
         size += sum(array.nbytes for array in rows)
         check_memory(path, "reading these samples", 2 * size)
-        if len(index_words):
+        if len(index_tokens):
             low, high = rows.indices.argmin(), rows.indices.argmax()
-            lowest = min(lowest, (int(rows.indices[low]), words.line(index_words[low])))
-            highest = max(highest, (int(rows.indices[high]), words.line(index_words[high])))
+            lowest = min(lowest, (int(rows.indices[low]), tokens.line(index_tokens[low])))
+            highest = max(highest, (int(rows.indices[high]), tokens.line(index_tokens[high])))
     if not size or (highest[0] < 0 and not features):
         raise InputError(f"{path} holds no index:value pairs.")
 
@@ -67,46 +67,46 @@ def _without_extras(chunk: Chunk) -> Chunk:
     return Chunk(chunk.line, _QUERY.sub("", text) if "q" in text else text)
 
 
-def _parse(words: Words) -> tuple[_Rows, Indices]:
-    """The rows of a chunk, and which of its words are indices."""
-    label_words, counts = words.rows()
-    index_words = _index_words(words, label_words)
-    numbers = words.numbers()
-    words.refuse(np.flatnonzero(~np.isfinite(numbers)), "{} is not a finite number.")
-    indices = numbers[index_words]
+def _parse(tokens: Tokens) -> tuple[_Rows, Indices]:
+    """The rows of a chunk, and which of its tokens are indices."""
+    label_words, counts = tokens.rows()
+    index_tokens = _index_tokens(tokens, label_words)
+    numbers = tokens.numbers()
+    tokens.refuse(np.flatnonzero(~np.isfinite(numbers)), "{} is not a finite number.")
+    indices = numbers[index_tokens]
     whole = (indices >= 0) & (indices == np.floor(indices))
-    words.refuse(index_words[~whole], "the index {} is not a whole number of at least 0.")
-    words.refuse(
-        index_words[indices > MAX_DIMENSION],
+    tokens.refuse(index_tokens[~whole], "the index {} is not a whole number of at least 0.")
+    tokens.refuse(
+        index_tokens[indices > MAX_DIMENSION],
         f"the index {{}} is above the limit of {MAX_DIMENSION} features.",
     )
     rows = _Rows(
-        numbers[label_words], counts // 2, indices.astype(np.int32), numbers[index_words + 1]
+        numbers[label_words], counts // 2, indices.astype(np.int32), numbers[index_tokens + 1]
     )
-    words.refuse(index_words[_repeats(rows)], "the index {} appears twice.")
-    return rows, index_words
+    tokens.refuse(index_tokens[_repeats(rows)], "the index {} appears twice.")
+    return rows, index_tokens
 
 
-def _index_words(words: Words, label_words: Indices) -> Indices:
-    """Check that each word is a label, an index or a value, and only one of these."""
-    is_index = words.bytes[words.ends] == _COLON
-    is_value = words.bytes[words.starts - 1] == _COLON
-    words.refuse(
+def _index_tokens(tokens: Tokens, label_words: Indices) -> Indices:
+    """Check that each token is a label, an index or a value, and only one of these."""
+    is_index = tokens.bytes[tokens.ends] == _COLON
+    is_value = tokens.bytes[tokens.starts - 1] == _COLON
+    tokens.refuse(
         label_words[is_index[label_words]], "the line starts with the index {}, not with a label."
     )
     wrong = is_index == is_value
     wrong[label_words] = is_value[label_words]
-    words.refuse(np.flatnonzero(wrong), "{!r} is not part of one index:value pair.")
-    index_words = np.flatnonzero(is_index)
-    value_starts = np.append(words.starts, 0)[index_words + 1]
-    words.refuse(
-        index_words[value_starts != words.ends[index_words] + 1], "the index {} has no value."
+    tokens.refuse(np.flatnonzero(wrong), "{!r} is not part of one index:value pair.")
+    index_tokens = np.flatnonzero(is_index)
+    value_starts = np.append(tokens.starts, 0)[index_tokens + 1]
+    tokens.refuse(
+        index_tokens[value_starts != tokens.ends[index_tokens] + 1], "the index {} has no value."
     )
-    colons = np.flatnonzero(words.bytes == _COLON)
-    if len(colons) != len(index_words):
-        stray = np.setdiff1d(colons, words.ends)[0]
-        raise words.error_at(stray, "a colon has no index before it.")
-    return index_words
+    colons = np.flatnonzero(tokens.bytes == _COLON)
+    if len(colons) != len(index_tokens):
+        stray = np.setdiff1d(colons, tokens.ends)[0]
+        raise tokens.error_at(stray, "a colon has no index before it.")
+    return index_tokens
 
 
 def _repeats(rows: _Rows) -> Indices:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from rayrbc.errors import InputError
+from rayrbc.core.errors import InputError
 
 MAX_DIMENSION = 2**31 - 1
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

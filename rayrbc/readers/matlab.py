@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_shape
 from rayrbc.readers.npy import open_npy, open_npz

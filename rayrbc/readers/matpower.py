@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayrbc.arrays import Matrix, Vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike, existing_file, line_error
 from rayrbc.readers.matpower_arithmetic import Expression
 from rayrbc.readers.matpower_syntax import NotUnderstood, Token, statements

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Matrix
+from rayrbc.core.arrays import Indices, Matrix
 from rayrbc.readers.matpower_syntax import NotUnderstood, Token
 
 CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}

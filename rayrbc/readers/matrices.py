@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix, Vector, as_matrix, as_vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, identify, is_matrix, is_vector
 from rayrbc.readers.libsvm import read_libsvm

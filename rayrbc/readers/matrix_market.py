@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Matrix, Vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import check_shape
 from rayrbc.readers.stored import Entries, sparse_rows
 from rayrbc.readers.text import Chunk, text_chunks
-from rayrbc.readers.words import Words
+from rayrbc.readers.tokens import Tokens
 
 _BANNER = re.compile(
     r"%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|unsigned-integer|pattern)"
@@ -74,11 +74,13 @@ class MatrixMarket:
 
     def _read_sizes(self, line: int, text: str) -> None:
         names = ["rows", "columns"] if self._dense else ["rows", "columns", "entries"]
-        words = _COMMENT.sub("", text).split()
-        if len(words) != len(names) or not all(re.fullmatch(r"\d{1,40}", word) for word in words):
+        tokens = _COMMENT.sub("", text).split()
+        if len(tokens) != len(names) or not all(
+            re.fullmatch(r"\d{1,40}", token) for token in tokens
+        ):
             cause = f"expected the numbers of {', '.join(names)}, not {text[:80]!r}."
             raise line_error(self._path, line, cause)
-        height, width, *count = map(int, words)
+        height, width, *count = map(int, tokens)
         self.shape, self._size_line = (height, width), line
         check_shape(f"{self._path}, line {line}", self.shape)
         if self._mirror_sign and height != width:
@@ -89,20 +91,20 @@ class MatrixMarket:
             cause = f"a {height} × {width} matrix cannot have {self._count} entries."
             raise line_error(self._path, line, cause)
 
-    def _entries(self) -> Iterator[tuple[Words, Entries]]:
+    def _entries(self) -> Iterator[tuple[Tokens, Entries]]:
         """The entries as listed, chunk by chunk."""
         seen, per_line = 0, self._numbers_per_line
         for chunk in text_chunks(self._path):
-            words = Words(self._path, self._body(chunk))
-            firsts, counts = words.rows()
-            words.refuse(firsts[counts != per_line], f"expected {per_line} number(s) on the line.")
-            words.refuse(firsts[self._count - seen :], f"more than the {self._count} entries.")
-            numbers = words.numbers()
-            words.refuse(np.flatnonzero(np.isnan(numbers)), "{} is not a number.")
+            tokens = Tokens(self._path, self._body(chunk))
+            firsts, counts = tokens.rows()
+            tokens.refuse(firsts[counts != per_line], f"expected {per_line} number(s) on the line.")
+            tokens.refuse(firsts[self._count - seen :], f"more than the {self._count} entries.")
+            numbers = tokens.numbers()
+            tokens.refuse(np.flatnonzero(np.isnan(numbers)), "{} is not a number.")
             if self._dense:
-                yield words, Entries(*self._places(seen + np.arange(len(numbers))), numbers)
+                yield tokens, Entries(*self._places(seen + np.arange(len(numbers))), numbers)
             else:
-                yield words, self._coordinates(words, firsts, numbers)
+                yield tokens, self._coordinates(tokens, firsts, numbers)
             seen += len(firsts)
         if seen < self._count:
             cause = f"{self._count} entries are announced, but the file ends after {seen}."
@@ -113,17 +115,17 @@ class MatrixMarket:
         text = chunk.text.split("\n", header_lines)[-1]
         return Chunk(chunk.line + header_lines, _COMMENT.sub("", text) if "%" in text else text)
 
-    def _coordinates(self, words: Words, firsts: Indices, numbers: Vector) -> Entries:
+    def _coordinates(self, tokens: Tokens, firsts: Indices, numbers: Vector) -> Entries:
         places = []
         for axis, name in enumerate(("row", "column")):
             index, size = numbers[firsts + axis], self.shape[axis]
             wrong = (index < 1) | (index > size) | (index != np.floor(index))
-            words.refuse(firsts[wrong] + axis, f"the {name} {{}} is not one of 1 to {size}.")
+            tokens.refuse(firsts[wrong] + axis, f"the {name} {{}} is not one of 1 to {size}.")
             places.append(index.astype(np.int64) - 1)
         values = numbers[firsts + 2] if self._numbers_per_line == 3 else np.ones(len(firsts))
         if self._mirror_sign < 0:
             diagonal = (places[0] == places[1]) & (values != 0)
-            words.refuse(firsts[diagonal], "a skew-symmetric matrix has a zero diagonal.")
+            tokens.refuse(firsts[diagonal], "a skew-symmetric matrix has a zero diagonal.")
         return Entries(places[0], places[1], values)
 
     def _places(self, positions: Indices) -> tuple[Indices, Indices]:
@@ -143,11 +145,11 @@ class MatrixMarket:
 
     def _repeat_error(self, row: int, column: int) -> InputError:
         lines: list[int] = []
-        for words, (i, j, _) in self._entries():
+        for tokens, (i, j, _) in self._entries():
             same = (i == row) & (j == column)
             if self._mirror_sign:
                 same |= (i == column) & (j == row)
-            lines += map(words.line, np.flatnonzero(same)[:2] * self._numbers_per_line)
+            lines += map(tokens.line, np.flatnonzero(same)[:2] * self._numbers_per_line)
         cause = f"row {row + 1}, column {column + 1} was given on line {lines[0]} already."
         if self._mirror_sign:
             cause += " A symmetric file lists one triangle only."

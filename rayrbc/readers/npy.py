@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_memory, check_shape
 from rayrbc.readers.stored import Entries, Stored, sparse_rows

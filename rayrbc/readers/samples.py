@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Matrix, Vector, as_matrix, as_vector
-from rayrbc.errors import InputError, check_count, check_flags
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.errors import InputError, check_count, check_flags
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
 from rayrbc.readers.libsvm import read_libsvm

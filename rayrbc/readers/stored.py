@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.readers.limits import check_memory
 
 

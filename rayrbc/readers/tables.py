@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError, suggestion
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError, suggestion
 from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, looks_numeric, split_rows
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import check_memory

@@ -10,7 +10,7 @@ from rayrbc.app.catalog import Catalog
 from rayrbc.app.presets import MissingData, experiment
 from rayrbc.app.report.curves import Trace, bands, time_to
 from rayrbc.app.report.grouping import placed
-from rayrbc.app.report.layout import Plot
+from rayrbc.app.report.outline import Plot
 from tests.app.helpers import GAME, record
 from tests.support import DATA
 
@@ -58,7 +58,9 @@ def test_a_preset_runs_at_its_quick_size(untracked, name):
         assert "could not be written" not in str(written["notes"])
     page = (plan.folder / "report" / "report.html").read_text()
     panels = {member.tags["panel"] for member in plan.members}
-    assert page.count("<img") == len(panels) * (len(plan.layout.plots) + len(plan.layout.pictures))
+    assert page.count("<img") == len(panels) * (
+        len(plan.outline.plots) + len(plan.outline.pictures)
+    )
 
 
 @pytest.mark.parametrize("name", PRESETS)

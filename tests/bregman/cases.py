@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import kl_div
 
-from rayrbc.arrays import namespace
+from rayrbc.core.arrays import namespace
 from rayrbc.methods import RBCD
 from rayrbc.problems import Loss, deblur, lasso, logistic, nmf, poisson, tomography
 

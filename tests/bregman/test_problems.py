@@ -11,8 +11,8 @@ from sklearn.decomposition import NMF
 
 import rayrbc
 from rayrbc import InputError, prox
+from rayrbc.linalg.convolution import Convolution
 from rayrbc.methods import ARBCD, RBCD
-from rayrbc.methods.bregman.convolution import Convolution
 from rayrbc.problems import (
     Composite,
     Euclidean,

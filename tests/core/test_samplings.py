@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rayrbc import InputError
-from rayrbc.blocks import Partition, shares
 from rayrbc.checks import check_sampling
-from rayrbc.sampler import Sampler
+from rayrbc.core.blocks import Partition, shares
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
+from rayrbc.samplings.stream import Sampler
 
 KNOWN_MARGINALS = [
     (Uniform(), [0.25] * 4),

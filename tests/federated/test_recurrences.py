@@ -8,8 +8,8 @@ from rayrbc import prox
 from rayrbc.methods import ARBC, ARCOG, RCFA, RCOG, AcFedDR, FedAvg, FedOG
 from rayrbc.operators import Affine, Function
 from rayrbc.problems import Equation, Federated
-from rayrbc.sampler import Sampler
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
+from rayrbc.samplings.stream import Sampler
 from tests.federated.cases import games
 from tests.support import drawn_rounds, iterates
 

@@ -12,14 +12,14 @@ import scipy.sparse
 
 from benchmarks.grids import central
 from rayrbc import Engine, InputError, solve
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 from rayrbc.methods import PPDLMP
-from rayrbc.methods.primal_dual.conic import cone_solver
+from rayrbc.pieces.conic import cone_solver
 from rayrbc.problems import grid
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.layout import single_line_layout
 from rayrbc.protocol import Setup
-from rayrbc.sampler import Sampler
+from rayrbc.samplings.stream import Sampler
 from tests.primal_dual.cases import flexible_village, village
 from tests.support import data_file, drawn_rounds, iterates
 
@@ -57,10 +57,10 @@ def test_a_warm_start_is_soon_done(dlmp15):
 
 def test_ppdlmp_is_algorithm_2_under_pair_sampling():
     problem, step, count = grid(), 0.3, 15
-    members, ledger = problem.participants, problem.ledger
-    identity = scipy.sparse.eye_array(len(ledger.rhs), format="csc")
+    members, public = problem.participants, problem.public
+    identity = scipy.sparse.eye_array(len(public.rhs), format="csc")
     matrices = [(identity[:, member.rows] @ member.coupling).toarray() for member in members]
-    shared = np.isin(np.arange(len(ledger.rhs)), np.concatenate([m.rows for m in members[1:]]))
+    shared = np.isin(np.arange(len(public.rhs)), np.concatenate([m.rows for m in members[1:]]))
     marginals, weights = [1, 1 / 3, 1 / 3, 1 / 3], [1 + shared, *[4.0 * shared] * 3]
 
     def prox(i, x, y):
@@ -73,14 +73,14 @@ def test_ppdlmp_is_algorithm_2_under_pair_sampling():
         program = (limits.matrix, limits.bounds, limits.cones, settings.get_settings())
         return np.array(type(settings)(hessian, linear, *program).solve().x)
 
-    found = iterates(problem, PPDLMP(dual_step=step * ledger.price_unit), count)
+    found = iterates(problem, PPDLMP(dual_step=step * public.price_unit), count)
     ends = np.cumsum([len(member.units) for member in members])[:-1]
     found = [
         [part / member.units for part, member in zip(np.split(x, ends), members, strict=True)]
         for x in found
     ]
-    x, y = list(found[0]), ledger.usual_prices
-    residual = sum(map(np.dot, matrices, x)) - ledger.rhs
+    x, y = list(found[0]), public.usual_prices
+    residual = sum(map(np.dot, matrices, x)) - public.rhs
     for k, blocks in enumerate(drawn_rounds(problem.default_sampling(), 4, count)):
         assert len(blocks) == 2
         assert blocks[0] == 0

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rayrbc import InputError, solve
+from rayrbc.linalg import mismatch
 from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
-from rayrbc.methods.primal_dual import mismatch
 from rayrbc.problems import constrained
 from tests.primal_dual.programs import boxed, highs, in_other_units, standard_form, transport
 

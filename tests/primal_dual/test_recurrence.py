@@ -8,12 +8,12 @@ import scipy.linalg
 import scipy.sparse
 
 from rayrbc import Engine
-from rayrbc.blocks import Partition
+from rayrbc.core.blocks import Partition
 from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
 from rayrbc.methods.primal_dual import steps
 from rayrbc.problems import constrained
-from rayrbc.sampler import Sampler
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
+from rayrbc.samplings.stream import Sampler
 from tests.support import drawn_rounds, iterates
 
 RNG = np.random.default_rng(0)

@@ -9,18 +9,18 @@ import numpy as np
 from rayrbc.app import console
 from rayrbc.app.config import unknown_key
 from rayrbc.app.folder import RunFolder
-from rayrbc.app.members import SweepPlan, slug
 from rayrbc.app.overrides import parse
 from rayrbc.app.paths import absolute
 from rayrbc.app.report.curves import Section, Trace
 from rayrbc.app.report.grouping import placed
-from rayrbc.app.report.layout import Layout, Plot
+from rayrbc.app.report.outline import Outline, Plot
 from rayrbc.app.report.page import write_report
+from rayrbc.app.sweep_plan import SweepPlan, slug
 from rayrbc.app.tracking.log import params_of
-from rayrbc.app.tracking.records import LAUNCHED, LAYOUT, PARENT, StoredRun
+from rayrbc.app.tracking.records import LAUNCHED, OUTLINE, PARENT, StoredRun
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import existing_store
-from rayrbc.errors import InputError, check_choice
+from rayrbc.core.errors import InputError, check_choice
 
 PLOT_KEYS = {f"report.{name}": name for name in Plot.__dataclass_fields__}
 KEYS = (*PLOT_KEYS, "report.tol", "output", "tracking.uri")
@@ -45,10 +45,10 @@ def report(arguments: Sequence[str], tracker: Tracker) -> int:
     for column in (column for plot in plots for column in (plot.y, plot.x)):
         check_choice("column", column, {column for run in runs for column in run.columns})
     sections = []
-    for layout, members in groups:
-        tol = given.get("report.tol", layout.tol)
-        layout = replace(layout, plots=plots or layout.plots, tol=tol)
-        sections.append(source.section(layout, members))
+    for outline, members in groups:
+        tol = given.get("report.tol", outline.tol)
+        outline = replace(outline, plots=plots or outline.plots, tol=tol)
+        sections.append(source.section(outline, members))
     folder = absolute(given.get("output") or Path("reports", slug(name)))
     console.say(f"Report:  {console.short(write_report(name, sections, folder))}")
     return 0
@@ -56,30 +56,30 @@ def report(arguments: Sequence[str], tracker: Tracker) -> int:
 
 def report_experiment(plan: SweepPlan) -> None:
     """It needs no store, so that the report is there even if MLflow is not."""
-    assert plan.layout is not None
+    assert plan.outline is not None
     traces = []
     for member in plan.members:
         folder = RunFolder(plan.folder / member.folder_name)
         record = folder.record()
         params = params_of(folder.config() if record else member.config)
-        files = [folder.path / name for name in plan.layout.pictures]
+        files = [folder.path / name for name in plan.outline.pictures]
         pictures = {file.name: file.read_bytes() for file in files if file.exists()}
         status, history = (record["status"], folder.history()) if record else ("failed", {})
         place = member.tags["panel"], member.tags["curve"]
         traces.append(Trace(*place, status, params, history, pictures))
     name = plan.members[0].config["tracking"]["experiment"]
-    page = write_report(name, [Section(plan.layout, traces)], plan.folder / "report")
+    page = write_report(name, [Section(plan.outline, traces)], plan.folder / "report")
     console.say(f"Report:  {console.short(page)}")
 
 
-def _groups(runs: list[StoredRun]) -> list[tuple[Layout, list[StoredRun]]]:
+def _groups(runs: list[StoredRun]) -> list[tuple[Outline, list[StoredRun]]]:
     """The latest launch of each size of an experiment, then all runs that belong to none."""
     latest = {}
     for parent in sorted(runs, key=lambda run: float(run.tags.get(LAUNCHED, 0))):
         children = [run for run in runs if run.tags.get(PARENT) == parent.id]
-        if LAYOUT in parent.tags and children:
-            layout = Layout.from_json(parent.tags[LAYOUT])
-            latest[layout.title] = layout, children
+        if OUTLINE in parent.tags and children:
+            outline = Outline.from_json(parent.tags[OUTLINE])
+            latest[outline.title] = outline, children
     # A run that was repeated counts once, and one that was refused never began.
     loose = {
         str(sorted(run.params.items())): run
@@ -89,7 +89,7 @@ def _groups(runs: list[StoredRun]) -> list[tuple[Layout, list[StoredRun]]]:
     plots = [Plot()]
     if any("objective" in run.columns for run in loose.values()):
         plots.append(Plot("objective", reference="best"))
-    others = [(Layout("Runs by problem", plots), list(loose.values()))] if loose else []
+    others = [(Outline("Runs by problem", plots), list(loose.values()))] if loose else []
     return [*latest.values(), *others]
 
 
@@ -97,20 +97,23 @@ class _Source:
     def __init__(self, tracker: Tracker, uri: str) -> None:
         self.tracker, self.uri = tracker, uri
 
-    def section(self, layout: Layout, runs: list[StoredRun]) -> Section:
-        if layout.curves:
+    def section(self, outline: Outline, runs: list[StoredRun]) -> Section:
+        if outline.curves:
             places = [(run.tags.get("panel", ""), run.tags["curve"]) for run in runs]
         else:
             places = placed([run.params for run in runs])
-        wanted = {*TABLE_COLUMNS, *(column for plot in layout.plots for column in (plot.x, plot.y))}
+        wanted = {
+            *TABLE_COLUMNS,
+            *(column for plot in outline.plots for column in (plot.x, plot.y)),
+        }
         traces: list[Trace] = []
         for run, place in zip(runs, places, strict=True):
             columns = self.tracker.ask(self.uri, "history", run.id, list(wanted & set(run.columns)))
             history = {name: np.array(values) for name, values in columns.items()}
             has_pictures = any(trace.pictures and trace.panel == place[0] for trace in traces)
-            pictures = {} if has_pictures else self._pictures(run, layout.pictures)
+            pictures = {} if has_pictures else self._pictures(run, outline.pictures)
             traces.append(Trace(*place, run.tags["status"], run.params, history, pictures))
-        return Section(layout, traces)
+        return Section(outline, traces)
 
     def _pictures(self, run: StoredRun, names: list[str]) -> dict[str, bytes]:
         found = {name: self.tracker.ask(self.uri, "artifact", run.id, name) for name in names}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.app.report.layout import Layout, Plot
-from rayrbc.arrays import Vector
+from rayrbc.app.report.outline import Outline, Plot
+from rayrbc.core.arrays import Vector
 
 DEFAULT_TOL = 1e-6
 MOST_POINTS = 1000
@@ -33,19 +33,19 @@ class Trace:
 class Section:
     """Runs that are compared with each other."""
 
-    layout: Layout
+    outline: Outline
     traces: list[Trace]
 
     @property
     def tol(self) -> float:
         """One that every run set out to reach."""
         loosest = max(float(trace.settings.get("stop.tol", 0)) for trace in self.traces)
-        return self.layout.tol or loosest or DEFAULT_TOL
+        return self.outline.tol or loosest or DEFAULT_TOL
 
     @property
     def labels(self) -> list[str]:
         seen = dict.fromkeys(trace.curve for trace in self.traces)
-        return list(dict.fromkeys(label for label in self.layout.curves if label in seen) | seen)
+        return list(dict.fromkeys(label for label in self.outline.curves if label in seen) | seen)
 
     @property
     def panels(self) -> dict[str, dict[str, list[Trace]]]:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from rayrbc.app.report.curves import Band
-from rayrbc.app.report.layout import Plot
-from rayrbc.result import Result
+from rayrbc.app.report.outline import Plot
+from rayrbc.core.result import Result
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")

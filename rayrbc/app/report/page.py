@@ -10,10 +10,10 @@ import numpy as np
 
 import rayrbc
 from rayrbc.app.exits import NotSaved
-from rayrbc.app.members import slug
 from rayrbc.app.report.curves import Section, Trace, bands, reaches, time_to
 from rayrbc.app.report.figures import draw_panel
 from rayrbc.app.report.grouping import shared
+from rayrbc.app.sweep_plan import slug
 
 
 def write_report(name: str, sections: list[Section], folder: Path) -> Path:
@@ -44,7 +44,7 @@ def _section(section: Section, pictures: dict[str, bytes]) -> dict[str, Any]:
     panels = []
     for title, curves in section.panels.items():
         files = []
-        for plot in section.layout.plots:
+        for plot in section.outline.plots:
             by_axis = {x: bands(curves, plot, x) for x in (plot.x, "seconds")}
             if by_axis[plot.x]:
                 png = draw_panel(title, plot, by_axis, section.labels)
@@ -55,9 +55,9 @@ def _section(section: Section, pictures: dict[str, bytes]) -> dict[str, Any]:
         settings = shared([trace.settings for traces in curves.values() for trace in traces])
         panels.append({"title": title, "files": files, "rows": rows, "settings": settings})
     recorded = {column for trace in section.traces for column in trace.history}
-    absent = {column for plot in section.layout.plots for column in (plot.y, plot.x)} - recorded
+    absent = {column for plot in section.outline.plots for column in (plot.y, plot.x)} - recorded
     return {
-        "title": section.layout.title,
+        "title": section.outline.title,
         "tol": f"{section.tol:g}",
         "panels": panels,
         "absent": sorted(absent),

@@ -6,7 +6,7 @@ from pathlib import Path
 FORMAT = 1  # of the tags, parameters and metrics below; logged as `rayrbc.format`
 
 KEY = "rayrbc.key"  # finds a run again, in whichever store
-LAYOUT = "rayrbc.layout"  # on the parent of an experiment: what its report shows
+OUTLINE = "rayrbc.layout"  # on the parent of an experiment: what its report shows
 LAUNCHED = "rayrbc.launched"  # when a command last ran or took up the run
 PARENT = "mlflow.parentRunId"
 

@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from threadpoolctl import threadpool_limits
 
-from rayrbc.arrays import Device
+from rayrbc.core.arrays import Device
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.host import LocalTeam, ShardHost
 from rayrbc.engines.ray.packing import pack, unpack
@@ -57,14 +57,12 @@ class RayTeam(Team):
 class DriverHost:
     """Holds the driver, and with it the coordinator."""
 
-    def load(self, pickled: bytes, members: list[Any]) -> None:
-        """The members are worker actors, or shards to run in this process."""
+    def load(self, pickled: bytes, owners: list[Any]) -> None:
+        """`owners` are worker actors, or shards to run in this process."""
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
-        here = isinstance(members[0], Shard)
-        self.driver = Driver(
-            coordinator, LocalTeam(members, Device()) if here else RayTeam(members)
-        )
+        here = isinstance(owners[0], Shard)
+        self.driver = Driver(coordinator, LocalTeam(owners, Device()) if here else RayTeam(owners))
         threadpool_limits(1)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:

@@ -19,8 +19,8 @@ from urllib.parse import urlsplit
 import ray
 from ray._private import ray_constants
 
+from rayrbc.core.errors import ClusterError
 from rayrbc.engines.settings import named_cluster, usable_cpus
-from rayrbc.errors import ClusterError
 
 _embedded_address: str | None = None
 

@@ -14,13 +14,13 @@ import ray
 from ray import cloudpickle
 from threadpoolctl import threadpool_limits
 
+from rayrbc.core.errors import ClusterError, InputError
+from rayrbc.core.result import Progress, Result
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.user_code import sent_by_value
 from rayrbc.engines.settings import Engine
-from rayrbc.errors import ClusterError, InputError
 from rayrbc.protocol import Method, Problem
-from rayrbc.result import Progress, Result
-from rayrbc.solver import solve
+from rayrbc.run.solver import solve
 
 CHECKPOINTS = "checkpoint-*.npz"
 

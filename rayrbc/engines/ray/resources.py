@@ -6,8 +6,8 @@ from typing import Any
 import ray
 from ray.util import placement_group, remove_placement_group
 
+from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import cluster
-from rayrbc.errors import ClusterError
 
 MOST_WORKERS_PER_EMBEDDED_CPU = 4
 

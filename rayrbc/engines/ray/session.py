@@ -10,12 +10,12 @@ from ray import cloudpickle, exceptions
 from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from rayrbc.core.errors import ClusterError, InputError, ProcessLost
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.user_code import sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
-from rayrbc.errors import ClusterError, InputError, ProcessLost
 from rayrbc.protocol import Coordinator, Shard
 
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up

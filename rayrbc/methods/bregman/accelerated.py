@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.methods.bregman.composite import Composite
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.optimality import Survey
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
-from rayrbc.methods.bregman.optimality import Survey
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS, Momentum
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
-from rayrbc.samplings import Rounds
+from rayrbc.samplings.rounds import Rounds
 
 RESTART_GAIN = 0.02  # of the residual, since the last restart
 

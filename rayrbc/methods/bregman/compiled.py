@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector, read_only
+from rayrbc.core.arrays import Indices, Vector, read_only
+from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.simd import (
     prefetch,
 )
-from rayrbc.methods.bregman.columns import Columns
-from rayrbc.methods.bregman.counts import Poisson, ReverseKL, WeightedPoisson
+from rayrbc.linalg.storage import PackedColumns, add_column, entry, stored_part
 from rayrbc.methods.bregman.derivatives import (
     LOGISTIC,
     POISSON,
@@ -20,11 +20,11 @@ from rayrbc.methods.bregman.derivatives import (
     Model,
     derivatives,
 )
-from rayrbc.methods.bregman.kernels import Burg, Euclidean, Kernel, Shannon
-from rayrbc.methods.bregman.layout import Layout, add_column, entry, packed
-from rayrbc.methods.bregman.losses import DualLoss, LeastSquares, Logistic
-from rayrbc.methods.bregman.steps import LEAST_CONSTANT, Momentum, Rule
-from rayrbc.samplings import Rounds
+from rayrbc.methods.bregman.steps import Momentum, Rule
+from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
+from rayrbc.pieces.divergences import LEAST_CONSTANT, Burg, Euclidean, Kernel, Shannon
+from rayrbc.pieces.losses import DualLoss, LeastSquares, Logistic
+from rayrbc.samplings.rounds import Rounds
 
 EUCLIDEAN, BURG, SHANNON = range(3)
 LOSSES = {
@@ -47,8 +47,10 @@ class CompiledSteps:
     ) -> None:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
         self.model = Model(*codes, read_only(loss.targets[columns.rows]), read_only(anchors))
-        self.layout = columns.layout
-        self.rule = Rule._make(packed(one) if isinstance(one, np.ndarray) else one for one in rule)
+        self.packed = columns.packed
+        self.rule = Rule._make(
+            stored_part(one) if isinstance(one, np.ndarray) else one for one in rule
+        )
 
     def run(
         self, rounds: Rounds, x: Vector, image: Vector, change: Vector, momentum: Momentum | None
@@ -59,12 +61,12 @@ class CompiledSteps:
             views: dict[str, Any] = {name: read_only(getattr(momentum, name)) for name in inputs}
             momentum = momentum._replace(**views)
         drawn = read_only(rounds.starts), read_only(rounds.blocks)
-        _run(self.layout, self.model, self.rule, *drawn, x, read_only(image), change, momentum)
+        _run(self.packed, self.model, self.rule, *drawn, x, read_only(image), change, momentum)
 
 
 @compiled
 def _run(
-    layout: Layout,
+    packed: PackedColumns,
     model: Model,
     rule: Rule,
     starts: Indices,
@@ -79,9 +81,9 @@ def _run(
         count = 0
         for at in range(starts[k], starts[k + 1]):
             block = blocks[at]
-            _look_ahead(layout, model, rule, blocks, at, x)
+            _look_ahead(packed, model, rule, blocks, at, x)
             for j in range(rule.bounds[block], rule.bounds[block + 1]):
-                gradient, curvature, steepness = derivatives(layout, model, j, image, momentum, k)
+                gradient, curvature, steepness = derivatives(packed, model, j, image, momentum, k)
                 point = x[j]
                 if momentum is not None:
                     point += momentum.scales[k] * momentum.drift[j]
@@ -100,28 +102,28 @@ def _run(
                         drifts[count] = moves[count] * (ratio - 1) / momentum.scales[k]
                     count += 1
         for at in range(count):  # only now, so that a round sees one point
-            add_column(layout, moved[at], moves[at], change)
+            add_column(packed, moved[at], moves[at], change)
             if momentum is not None:
                 momentum.drift[moved[at]] += drifts[at]
-                add_column(layout, moved[at], drifts[at], momentum.change)
+                add_column(packed, moved[at], drifts[at], momentum.change)
 
 
 @inlined
 def _look_ahead(
-    layout: Layout, model: Model, rule: Rule, blocks: Indices, at: int, x: Vector
+    packed: PackedColumns, model: Model, rule: Rule, blocks: Indices, at: int, x: Vector
 ) -> None:
     """Fetch what the next steps read, which the processor cannot guess from a random order."""
     if at + AHEAD >= len(blocks) or len(rule.bounds) <= len(x):
         return
-    later, start = blocks[at + AHEAD], layout.starts[blocks[at + 2]]
+    later, start = blocks[at + AHEAD], packed.starts[blocks[at + 2]]
     prefetch(rule.bounds, later)
-    prefetch(layout.starts, later)
+    prefetch(packed.starts, later)
     prefetch(model.anchors, later)
     prefetch(x, later)
-    if layout.runs == 0:
+    if packed.runs == 0:
         for line in range(4):
-            prefetch(layout.values, start + 8 * line)
-            prefetch(layout.rows, start + 16 * line)
+            prefetch(packed.values, start + 8 * line)
+            prefetch(packed.rows, start + 16 * line)
 
 
 @inlined

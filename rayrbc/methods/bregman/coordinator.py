@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.methods.bregman.composite import Composite
-from rayrbc.methods.bregman.constants import Stepping, largest_eigenvalue
-from rayrbc.methods.bregman.counts import CountLoss
-from rayrbc.methods.bregman.layout import keep_freed_memory
-from rayrbc.methods.bregman.losses import DualLoss, Logistic
-from rayrbc.methods.bregman.optimality import Survey
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.optimality import Survey
+from rayrbc.linalg.norms import largest_eigenvalue
+from rayrbc.linalg.storage import keep_freed_memory
+from rayrbc.methods.bregman.steps import Stepping
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.losses import DualLoss, Logistic
 from rayrbc.protocol import Coordinator, Measurement, Setup, Solution
 
 ROUNDING = 1e-14  # of an objective; a rise below this is noise

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 from numba import uint64
 
-from rayrbc.arrays import Vector
+from rayrbc.core.arrays import Vector
 from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.simd import (
-    LANES,
+    SIMD_WIDTH,
     filled,
     gather,
     load,
     total,
     where_positive,
 )
-from rayrbc.methods.bregman.counts import LEAST_MEAN
-from rayrbc.methods.bregman.layout import Layout
+from rayrbc.linalg.storage import PackedColumns
 from rayrbc.methods.bregman.steps import Momentum
+from rayrbc.pieces.counts import LEAST_MEAN
 
 SQUARES, LOGISTIC, POISSON, REVERSE = range(4)
 
@@ -35,27 +35,27 @@ class Model(NamedTuple):
 
 @inlined
 def derivatives(
-    layout: Layout, model: Model, j: int, image: Vector, momentum: Momentum | None, k: int
+    packed: PackedColumns, model: Model, j: int, image: Vector, momentum: Momentum | None, k: int
 ) -> Sums:
     """The slope along coordinate `j`, the curvature, and how steeply that can grow."""
     # Each branch gets a loop of its own, compiled for one loss.
     if model.loss == POISSON:
-        slope, curvature, steep = _poisson_sums(layout, model.targets, j, image, momentum, k)
+        slope, curvature, steep = _poisson_sums(packed, model.targets, j, image, momentum, k)
         return model.anchors[j] + slope, curvature, math.sqrt(steep)
     if model.loss == REVERSE:
-        slope, curvature, steep = _sums(REVERSE, layout, model.targets, j, image, momentum, k)
+        slope, curvature, steep = _sums(REVERSE, packed, model.targets, j, image, momentum, k)
         return slope, curvature, math.sqrt(steep)
     if model.loss == LOGISTIC:
-        slope, curvature, steep = _sums(LOGISTIC, layout, model.targets, j, image, momentum, k)
+        slope, curvature, steep = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
     else:
-        slope, curvature, steep = _sums(SQUARES, layout, model.targets, j, image, momentum, k)
+        slope, curvature, steep = _sums(SQUARES, packed, model.targets, j, image, momentum, k)
     return slope / len(image), curvature / len(image), steep
 
 
 @inlined
 def _sums(
     loss: int,
-    layout: Layout,
+    packed: PackedColumns,
     targets: Vector,
     j: int,
     image: Vector,
@@ -63,54 +63,64 @@ def _sums(
     k: int,
 ) -> Sums:
     sums = (0.0, 0.0, 0.0)
-    if layout.runs == 0:
-        for at in range(uint64(layout.starts[j]), uint64(layout.starts[j + 1])):
-            i = layout.rows[at]
-            sums = _add_row(loss, sums, layout.values[at], _seen(image, i, momentum, k), targets[i])
-    for run in range(layout.runs):
-        row = uint64(layout.starts[j] + run * layout.stride)
-        first = uint64(j * layout.advance + run * layout.width)
-        for at in range(uint64(layout.width)):
+    if packed.runs == 0:
+        for at in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
+            i = packed.rows[at]
+            sums = _add_row(loss, sums, packed.values[at], _seen(image, i, momentum, k), targets[i])
+    for run in range(packed.runs):
+        row = uint64(packed.starts[j] + run * packed.stride)
+        first = uint64(j * packed.advance + run * packed.width)
+        for at in range(uint64(packed.width)):
             z = _seen(image, row + at, momentum, k)
-            sums = _add_row(loss, sums, layout.values[first + at], z, targets[row + at])
+            sums = _add_row(loss, sums, packed.values[first + at], z, targets[row + at])
     return sums
 
 
 @inlined
 def _poisson_sums(
-    layout: Layout, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
+    packed: PackedColumns, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
 ) -> Sums:
     """`_sums` for the loops in which imaging spends its time."""
-    lanes = (filled(0.0), filled(0.0), filled(0.0))
-    sums, top = (0.0, 0.0, 0.0), layout.starts[j]
-    if layout.runs == 0:
-        rest = layout.starts[j + 1] - (layout.starts[j + 1] - top) % LANES
-        for at in range(top, rest, LANES):
-            z, count = gather(image, layout.rows, at), gather(counts, layout.rows, at)
+    partial_sums = (filled(0.0), filled(0.0), filled(0.0))
+    sums, top = (0.0, 0.0, 0.0), packed.starts[j]
+    if packed.runs == 0:
+        rest = packed.starts[j + 1] - (packed.starts[j + 1] - top) % SIMD_WIDTH
+        for at in range(top, rest, SIMD_WIDTH):
+            z, count = gather(image, packed.rows, at), gather(counts, packed.rows, at)
             if momentum is not None:
-                z = z + filled(momentum.scales[k]) * gather(momentum.image, layout.rows, at)
-            lanes = _add_counts(lanes, load(layout.values, at, LANES), z, count)
-        for at in range(rest, layout.starts[j + 1]):
-            i = layout.rows[at]
+                z = z + filled(momentum.scales[k]) * gather(momentum.image, packed.rows, at)
+            partial_sums = _add_counts(partial_sums, load(packed.values, at, SIMD_WIDTH), z, count)
+        for at in range(rest, packed.starts[j + 1]):
+            i = packed.rows[at]
             sums = _add_row(
-                POISSON, sums, layout.values[at], _seen(image, i, momentum, k), counts[i]
+                POISSON, sums, packed.values[at], _seen(image, i, momentum, k), counts[i]
             )
-    for at in range(0, layout.width, LANES):
-        left = layout.width - at
-        for run in range(layout.runs):
-            row, first = top + run * layout.stride + at, j * layout.advance + run * layout.width
+    for at in range(0, packed.width, SIMD_WIDTH):
+        left = packed.width - at
+        for run in range(packed.runs):
+            row, first = top + run * packed.stride + at, j * packed.advance + run * packed.width
             z, count = load(image, row, left), load(counts, row, left)
             if momentum is not None:
                 z = z + filled(momentum.scales[k]) * load(momentum.image, row, left)
-            lanes = _add_counts(lanes, load(layout.values, first + at, left), z, count)
-    return sums[0] - total(lanes[0]), sums[1] + total(lanes[1]), sums[2] + total(lanes[2])
+            partial_sums = _add_counts(
+                partial_sums, load(packed.values, first + at, left), z, count
+            )
+    return (
+        sums[0] - total(partial_sums[0]),
+        sums[1] + total(partial_sums[1]),
+        sums[2] + total(partial_sums[2]),
+    )
 
 
 @inlined
-def _add_counts(lanes: Any, entries: Any, z: Any, counts: Any) -> Any:
+def _add_counts(partial_sums: Any, entries: Any, z: Any, counts: Any) -> Any:
     shares = where_positive(counts, entries / z)
     pulls = counts * shares
-    return lanes[0] + pulls, lanes[1] + pulls * shares, lanes[2] + shares * shares
+    return (
+        partial_sums[0] + pulls,
+        partial_sums[1] + pulls * shares,
+        partial_sums[2] + shares * shares,
+    )
 
 
 @inlined

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.methods.bregman.columns import seams, side_by_side
-from rayrbc.methods.bregman.composite import Composite
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.forms.composite.form import Composite
+from rayrbc.linalg.columns import seams, side_by_side
+from rayrbc.methods.aids.newton import newton_cost, newton_point, warm_up_newton
+from rayrbc.methods.aids.working_set import WorkingSet
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.descent_shard import DescentShard, Plan, Proposal
-from rayrbc.methods.bregman.losses import DualLoss
-from rayrbc.methods.bregman.newton import newton_cost, newton_point, warm_up_newton
-from rayrbc.methods.bregman.working_set import WorkingSet
+from rayrbc.pieces.losses import DualLoss
+from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
-from rayrbc.prox import Coordinatewise
-from rayrbc.samplings import Rounds
+from rayrbc.samplings.rounds import Rounds
 
 REVIEWS_PER_REFRESH = 32  # of the image
 REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS
-from rayrbc.prox import Coordinatewise
-from rayrbc.samplings import Rounds
+from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.samplings.rounds import Rounds
 
 
 class Proposal(NamedTuple):
@@ -60,7 +60,7 @@ class DescentShard(ColumnShard):
     def sweep_inside(self, image: Vector, plan: Plan, above: int, below: int) -> Vector:
         """Sweep all that stays clear of the rows shared above; tell the change of those below."""
         order, self._private = self._order(plan), self.device.put(image.copy())
-        on_seam = self.columns.layout.starts[order] < above
+        on_seam = self.columns.packed.starts[order] < above
         self._seam, self._before, self._updates = order[on_seam], self.x + 0.0, len(order)
         self.steps.run(Rounds.singles(order[~on_seam]), self.x, self._private, self._private, None)
         first = len(image) - below

@@ -11,19 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Array, Indices, Matrix, Vector
-from rayrbc.methods.bregman.composite import Minimisation
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.forms.factorisation import Factorisation
 from rayrbc.methods.bregman.coordinator import ROUNDING
-from rayrbc.methods.bregman.steps import LEAST_CONSTANT
+from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Shard, Solution
-
-
-class Factorisation(Minimisation):
-    """`min KL(counts, WH)` over `W, H ≥ 0`. Row `k` of `origin` is `W[:, k]`, then `H[k]`."""
-
-    def __init__(self, counts: Matrix, origin: Matrix) -> None:
-        self.counts, self.origin = counts, origin  # `counts` is CSR, without stored zeros
-        self.blocks, self.work = len(origin), 10.0 * len(origin) * counts.nnz
 
 
 class FactorShard(Shard):

@@ -5,16 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rayrbc.arrays import Vector, as_vector
-from rayrbc.errors import InputError, check_choice, check_flags, check_positive
+from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.errors import InputError, check_choice, check_flags, check_positive
+from rayrbc.forms.composite.form import Composite, Minimisation
+from rayrbc.forms.factorisation import Factorisation
 from rayrbc.methods.bregman.accelerated import Accelerated, AcceleratedShard, Schedule
-from rayrbc.methods.bregman.composite import Composite, Minimisation
 from rayrbc.methods.bregman.descent import Aids, Descent
 from rayrbc.methods.bregman.descent_shard import DescentShard
-from rayrbc.methods.bregman.factors import FactorDescent, Factorisation, FactorShard
-from rayrbc.methods.bregman.kernels import Burg, Shannon
+from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
+from rayrbc.pieces.divergences import Burg, Shannon
 from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
-from rayrbc.samplings import Full, Sampling
+from rayrbc.samplings.distributions import Full, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)

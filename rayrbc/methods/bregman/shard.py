@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
-from rayrbc.methods.bregman.columns import row_counts
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.optimality import Gauge, Survey
+from rayrbc.linalg.columns import row_counts
+from rayrbc.linalg.norms import coupling, probe
+from rayrbc.linalg.storage import keep_freed_memory, thinned
 from rayrbc.methods.bregman.compiled import LOSSES, CompiledSteps
-from rayrbc.methods.bregman.composite import Composite
-from rayrbc.methods.bregman.constants import Stepping, coupling, probe
-from rayrbc.methods.bregman.counts import CountLoss, Poisson
-from rayrbc.methods.bregman.kernels import Euclidean
-from rayrbc.methods.bregman.layout import keep_freed_memory, thinned
-from rayrbc.methods.bregman.losses import DualLoss
-from rayrbc.methods.bregman.optimality import Gauge, Survey
-from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule
+from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule, Stepping
+from rayrbc.pieces.counts import CountLoss, Poisson
+from rayrbc.pieces.divergences import Euclidean
+from rayrbc.pieces.losses import DualLoss
+from rayrbc.pieces.prox import Coordinatewise, Zero
 from rayrbc.protocol import Shard
-from rayrbc.prox import Coordinatewise, Zero
 
 
 class ColumnShard(Shard):

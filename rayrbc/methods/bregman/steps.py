@@ -5,16 +5,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Array, Device, Indices, Matrix, Vector
-from rayrbc.methods.bregman.columns import Columns
-from rayrbc.methods.bregman.counts import CountLoss
-from rayrbc.methods.bregman.kernels import Kernel
-from rayrbc.methods.bregman.losses import Loss
-from rayrbc.prox import Prox
-from rayrbc.samplings import Rounds
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector
+from rayrbc.linalg.columns import Columns
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.divergences import LEAST_CONSTANT, Kernel
+from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import Prox
+from rayrbc.samplings.rounds import Rounds
 
-LEAST_CONSTANT = 1e-200  # lets a coordinate without curvature fall to its bound
 NO_ROUNDS = Rounds.singles(np.empty(0, np.int64))
+
+
+class Stepping(NamedTuple):
+    """What the coordinator tells its shards about their constants."""
+
+    constants: str | float  # as in the method's settings
+    local: bool
+    overlap: float  # ω: the sum of the moves is an average of moves that are ω times as long
+    delay: float  # a further factor on every constant
 
 
 class Rule(NamedTuple):

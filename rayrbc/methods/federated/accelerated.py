@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
-from rayrbc.methods.federated.splitting import ACCURACY, SplittingServer, SplittingSite
-from rayrbc.methods.momentum import Decay, LazyIterate
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.methods.aids.momentum import Decay, LazyIterate
+from rayrbc.methods.federated.splitting import ACCURACY, SplittingServer, SplittingShard
 
 
 class Phase(NamedTuple):
@@ -26,20 +26,20 @@ class Message(NamedTuple):
     phase: Phase
 
 
-class MomentumSite(SplittingSite):
-    saved = (*SplittingSite.saved, "anchors", "velocities", "gaps", "stamps", "fades")
+class MomentumShard(SplittingShard):
+    saved = (*SplittingShard.saved, "anchors", "velocities", "gaps", "stamps", "fades")
 
     def __init__(self, decay: Decay, relaxation: float, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.decay, self.relaxation = decay, relaxation
 
-    def positions(self, members: Indices, phase: Phase) -> Array:
+    def positions(self, active: Indices, phase: Phase) -> Array:
         reach = self.decay.reach(phase.rounds)
-        return self.rows(self.anchors, members) - reach * self._velocities(members, phase)
+        return self.rows(self.anchors, active) - reach * self._velocities(active, phase)
 
-    def _velocities(self, members: Indices, phase: Phase) -> Array:
-        fading = np.exp(phase.fade - self.fades[members])
-        return self.device.put(fading[:, None]) * self.rows(self.velocities, members)
+    def _velocities(self, active: Indices, phase: Phase) -> Array:
+        fading = np.exp(phase.fade - self.fades[active])
+        return self.device.put(fading[:, None]) * self.rows(self.velocities, active)
 
     def stand_at(self, positions: Array) -> None:
         xp, count = self.device.xp, len(self.owned)
@@ -48,34 +48,34 @@ class MomentumSite(SplittingSite):
         self.stamps, self.fades = np.full(count, -2), np.zeros(count)
 
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
-        members, decay, k = blocks - self.owned.start, self.decay, message.phase.rounds
-        v = self._velocities(members, message.phase)
-        anchors = self.rows(self.anchors, members)
+        active, decay, k = blocks - self.owned.start, self.decay, message.phase.rounds
+        v = self._velocities(active, message.phase)
+        anchors = self.rows(self.anchors, active)
         accuracy = ACCURACY / (1 + decay.reach(k))  # momentum carries an error this much further
-        last = self.rows(self.gaps, members)
+        last = self.rows(self.gaps, active)
 
-        gaps = self.solve(members, message.point, anchors - decay.reach(k) * v, last, accuracy)
-        previous = self._previous_gaps(members, message, gaps, accuracy) if k else gaps
-        steps = self.relaxation * self.rows(self.gains, members)
+        gaps = self.solve(active, message.point, anchors - decay.reach(k) * v, last, accuracy)
+        previous = self._previous_gaps(active, message, gaps, accuracy) if k else gaps
+        steps = self.relaxation * self.rows(self.gains, active)
         change = -steps * (decay.lead_weight(k) * gaps - decay.momentum(k) * previous)
-        self.set_rows(self.velocities, members, decay.momentum(k) * v + change)
-        self.set_rows(self.anchors, members, anchors + (1 + decay.reach(k + 1)) * change)
+        self.set_rows(self.velocities, active, decay.momentum(k) * v + change)
+        self.set_rows(self.anchors, active, anchors + (1 + decay.reach(k + 1)) * change)
 
-        self.set_rows(self.gaps, members, gaps)
-        self.stamps[members], self.fades[members] = k, next_phase(message.phase, decay).fade
-        return (self.for_server(members, change),)
+        self.set_rows(self.gaps, active, gaps)
+        self.stamps[active], self.fades[active] = k, next_phase(message.phase, decay).fade
+        return (self.for_server(active, change),)
 
     def _previous_gaps(
-        self, members: Indices, message: Message, gaps: Array, accuracy: float
+        self, active: Indices, message: Message, gaps: Array, accuracy: float
     ) -> Array:
         """The gaps a round ago, which a client that sat that round out has to solve for."""
-        sat_out = np.flatnonzero(self.stamps[members] != message.phase.rounds - 1)
+        sat_out = np.flatnonzero(self.stamps[active] != message.phase.rounds - 1)
         if message.previous is not None and len(sat_out):
-            idle, phase = members[sat_out], message.phase
+            idle, phase = active[sat_out], message.phase
             u = self.positions(idle, phase) - self._velocities(idle, phase)
             found = self.solve(idle, message.previous, u, self.rows(gaps, sat_out), accuracy)
             self.set_rows(self.gaps, idle, found)
-        return self.rows(self.gaps, members)
+        return self.rows(self.gaps, active)
 
 
 class MomentumServer(SplittingServer):

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from rayrbc.errors import InputError, check_choice, check_flags, check_positive
-from rayrbc.methods.federated.accelerated import MomentumServer, MomentumSite
-from rayrbc.methods.federated.anderson import AndersonServer, AndersonSite
-from rayrbc.methods.federated.plain import PlainServer, PlainSite
-from rayrbc.methods.federated.problem import Federated
+from rayrbc.core.errors import InputError, check_choice, check_flags, check_positive
+from rayrbc.forms.federated.form import Federated
+from rayrbc.methods.aids.momentum import Decay, check_damping
+from rayrbc.methods.federated.accelerated import MomentumServer, MomentumShard
+from rayrbc.methods.federated.anderson import AndersonServer, AndersonShard
+from rayrbc.methods.federated.plain import PlainServer, PlainShard
 from rayrbc.methods.federated.splitting import RELAXATION
-from rayrbc.methods.momentum import Decay, check_damping
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
 
 
@@ -52,16 +52,16 @@ class AcFedDR(Method):
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         schedule, relaxation = self._schedule(setup), self.relaxation or RELAXATION
         shared = (problem.convener, setup, self.resolvent_step, self.restart)
-        cohorts = [(problem.cohort(owned), owned) for owned in setup.owned]
+        groups = [(problem.client_group(owned), owned) for owned in setup.owned]
         if schedule == "none":
-            return PlainServer(self.relaxation, *shared), [PlainSite(*own) for own in cohorts]
+            return PlainServer(self.relaxation, *shared), [PlainShard(*own) for own in groups]
         if schedule == "anderson":
             return AndersonServer(*shared), [
-                AndersonSite(relaxation, problem.blocks, *own) for own in cohorts
+                AndersonShard(relaxation, problem.blocks, *own) for own in groups
             ]
         decay = (Decay.arcog if schedule == "arcog" else Decay.arbc)(self.damping)
         return MomentumServer(decay, *shared), [
-            MomentumSite(decay, relaxation, *own) for own in cohorts
+            MomentumShard(decay, relaxation, *own) for own in groups
         ]
 
     def _schedule(self, setup: Setup) -> str:

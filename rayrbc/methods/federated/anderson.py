@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
-from rayrbc.methods.federated.splitting import SplittingServer, SplittingSite
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.methods.federated.splitting import SplittingServer, SplittingShard
 
 ACCURACY = 1e-3  # of a local solve; the mix takes small differences of gaps
 LONGEST_MEMORY, SHORTEST_MEMORY = 20, 4
@@ -29,14 +29,14 @@ class Message(NamedTuple):
     slot: int  # where this round's step and gap go
 
 
-class AndersonSite(SplittingSite):
-    saved = (*SplittingSite.saved, "images", "gaps")
+class AndersonShard(SplittingShard):
+    saved = (*SplittingShard.saved, "images", "gaps")
 
     def __init__(self, relaxation: float, clients: int, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.relaxation, self.clients = relaxation, clients
 
-    def positions(self, members: Indices, phase: Vector) -> Array:
+    def positions(self, active: Indices, phase: Vector) -> Array:
         return _mixed(self.images, phase)
 
     def stand_at(self, positions: Array) -> None:

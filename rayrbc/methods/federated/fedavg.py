@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.errors import check_count, check_positive
-from rayrbc.methods.federated.problem import Convener, Federated
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.errors import check_count, check_positive
+from rayrbc.forms.federated.form import Convener, Federated
 from rayrbc.methods.federated.server import Server
-from rayrbc.methods.federated.site import Site
+from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.protocol import Coordinator, Method, Setup, Shard, Solution
-from rayrbc.samplings import Nice, Sampling
+from rayrbc.samplings.distributions import Nice, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +41,10 @@ class FedAvg(Method):
         return Nice(math.ceil(problem.blocks / 5))
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        sites: list[Shard] = [AveragingSite(problem.cohort(own), own) for own in setup.owned]
-        return AveragingServer(self, problem.convener, setup), sites
+        shards: list[Shard] = [
+            AveragingShard(problem.client_group(own), own) for own in setup.owned
+        ]
+        return AveragingServer(self, problem.convener, setup), shards
 
 
 class Message(NamedTuple):
@@ -51,12 +53,12 @@ class Message(NamedTuple):
     local_steps: int
 
 
-class AveragingSite(Site):
+class AveragingShard(ClientShard):
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
-        members = blocks - self.owned.start
-        x = start = self.copies(message.point, len(members))
+        active = blocks - self.owned.start
+        x = start = self.copies(message.point, len(active))
         for _ in range(message.local_steps):
-            x = x - message.step * self.cohort.evaluate(members, x)
+            x = x - message.step * self.group.evaluate(active, x)
         return (self.device.get(x - start),)
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
-from rayrbc.errors import InputError, check_positive
-from rayrbc.methods.federated.problem import Convener, Federated
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.federated.form import Convener, Federated
 from rayrbc.methods.federated.server import Server
-from rayrbc.methods.federated.site import Site
+from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
 
 FORWARD_STEP = 0.7  # times one over the largest Lipschitz constant
@@ -46,8 +46,10 @@ class FedOG(Method):
             raise InputError(f"algorithm.optimism must be below 1, not {self.optimism}.")
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        sites: list[Shard] = [OptimisticSite(problem.cohort(own), own) for own in setup.owned]
-        return OptimisticServer(self, problem.convener, setup), sites
+        shards: list[Shard] = [
+            OptimisticShard(problem.client_group(own), own) for own in setup.owned
+        ]
+        return OptimisticServer(self, problem.convener, setup), shards
 
 
 class Message(NamedTuple):
@@ -59,7 +61,7 @@ class Message(NamedTuple):
     optimism: float
 
 
-class OptimisticSite(Site):
+class OptimisticShard(ClientShard):
     """Client `i` keeps `x_i`, `u_i = x_i - λ G_i x_i`, its last residual, and that one's round."""
 
     saved = ("points", "forwards", "gaps", "stamps")
@@ -72,36 +74,36 @@ class OptimisticSite(Site):
         return (self.device.get(self.forwards),)
 
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
-        members = blocks - self.owned.start
-        before = self.rows(self.forwards, members)
-        direction = gaps = self._gaps(members, message.point, message.forward_step)
+        active = blocks - self.owned.start
+        before = self.rows(self.forwards, active)
+        direction = gaps = self._gaps(active, message.point, message.forward_step)
         if message.optimism:
-            direction = gaps - message.optimism * self._previous_gaps(members, message, gaps)
-        steps = message.step * self.rows(self.gains, members)
-        points = self.rows(self.points, members) - steps * direction
-        forwards = self._forward(members, points, message.forward_step)
+            direction = gaps - message.optimism * self._previous_gaps(active, message, gaps)
+        steps = message.step * self.rows(self.gains, active)
+        points = self.rows(self.points, active) - steps * direction
+        forwards = self._forward(active, points, message.forward_step)
 
         for state, rows in ((self.points, points), (self.forwards, forwards), (self.gaps, gaps)):
-            self.set_rows(state, members, rows)
-        self.stamps[members] = message.round
+            self.set_rows(state, active, rows)
+        self.stamps[active] = message.round
         return (self.device.get(forwards - before),)
 
-    def _previous_gaps(self, members: Indices, message: Message, gaps: Array) -> Array:
+    def _previous_gaps(self, active: Indices, message: Message, gaps: Array) -> Array:
         """The residuals a round ago. A client that sat that round out had its present point."""
-        idle = members[self.stamps[members] != message.round - 1]
+        idle = active[self.stamps[active] != message.round - 1]
         if len(idle):
             if message.previous is None:  # nothing has moved yet
                 return gaps
             self.set_rows(self.gaps, idle, self._gaps(idle, message.previous, message.forward_step))
-        return self.rows(self.gaps, members)
+        return self.rows(self.gaps, active)
 
-    def _gaps(self, members: Indices, point: Vector, forward_step: float) -> Array:
+    def _gaps(self, active: Indices, point: Vector, forward_step: float) -> Array:
         """`x_i - û - λ(G_i x_i - G_i û)`."""
-        consensus = self._forward(members, self.copies(point, len(members)), forward_step)
-        return self.rows(self.forwards, members) - consensus
+        consensus = self._forward(active, self.copies(point, len(active)), forward_step)
+        return self.rows(self.forwards, active) - consensus
 
-    def _forward(self, members: Indices, points: Array, forward_step: float) -> Array:
-        return points - forward_step * self.cohort.evaluate(members, points)
+    def _forward(self, active: Indices, points: Array, forward_step: float) -> Array:
+        return points - forward_step * self.group.evaluate(active, points)
 
 
 class OptimisticServer(Server):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Vector
+from rayrbc.core.arrays import Vector
 
 OWN_SHARE = 0.95  # of a client's own curvature in its metric; the rest is the pooled one
 LEAST_CURVATURE = 1e-2  # as a share of the coordinate's curvature at zero

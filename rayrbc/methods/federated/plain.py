@@ -3,29 +3,29 @@
 import math
 from typing import Any
 
-from rayrbc.arrays import Array, Indices, Vector
-from rayrbc.methods.federated.splitting import ACCURACY, RELAXATION, SplittingServer, SplittingSite
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.methods.federated.splitting import ACCURACY, RELAXATION, SplittingServer, SplittingShard
 
 
-class PlainSite(SplittingSite):
+class PlainShard(SplittingShard):
     """`u_i ← u_i - relaxation·gap_i`."""
 
-    saved = (*SplittingSite.saved, "held", "gaps")
+    saved = (*SplittingShard.saved, "held", "gaps")
 
-    def positions(self, members: Indices, phase: None) -> Array:
-        return self.rows(self.held, members)
+    def positions(self, active: Indices, phase: None) -> Array:
+        return self.rows(self.held, active)
 
     def stand_at(self, positions: Array) -> None:
         self.held, self.gaps = positions, self.device.xp.zeros_like(positions)
 
     def update(self, message: tuple[Vector, float], blocks: Indices) -> tuple[Vector]:
         point, relaxation = message
-        members = blocks - self.owned.start
-        u = self.positions(members, None)
-        gaps = self.solve(members, point, u, self.rows(self.gaps, members), ACCURACY)
-        self.set_rows(self.held, members, u - relaxation * gaps)
-        self.set_rows(self.gaps, members, gaps)
-        return (self.for_server(members, -relaxation * gaps),)
+        active = blocks - self.owned.start
+        u = self.positions(active, None)
+        gaps = self.solve(active, point, u, self.rows(self.gaps, active), ACCURACY)
+        self.set_rows(self.held, active, u - relaxation * gaps)
+        self.set_rows(self.gaps, active, gaps)
+        return (self.for_server(active, -relaxation * gaps),)
 
 
 class PlainServer(SplittingServer):

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector, as_vector
-from rayrbc.errors import InputError
-from rayrbc.methods.federated.problem import Charter, Convener
-from rayrbc.methods.federated.tallies import Traffic, Watch, count_bytes
+from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.form import Charter, Convener
+from rayrbc.methods.aids.back_off import Watch
+from rayrbc.methods.federated.traffic import Traffic, count_bytes
+from rayrbc.pieces.prox import Zero
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
-from rayrbc.prox import Zero
 
 ROUNDING = 1e-14
 
@@ -103,7 +104,7 @@ class Server(Coordinator):
 
     @staticmethod
     def joined(answers: list[tuple[Any, ...]]) -> list[Any]:
-        """The sites' answers, part by part, with a row for each client."""
+        """The shards' answers, part by part, with a row for each client."""
         columns = zip(*answers, strict=True)
         return [None if parts[0] is None else np.concatenate(parts) for parts in columns]
 

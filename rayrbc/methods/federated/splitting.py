@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.forms.federated.form import Convener
 from rayrbc.methods.federated.metric import Metric, curvature_floor
-from rayrbc.methods.federated.problem import Convener
 from rayrbc.methods.federated.server import Server
-from rayrbc.methods.federated.site import Site
-from rayrbc.methods.federated.tallies import count_bytes
+from rayrbc.methods.federated.shard import ClientShard
+from rayrbc.methods.federated.traffic import count_bytes
 from rayrbc.protocol import Measurement, Setup
 
 RELAXATION = 1.5  # 1 is Douglas-Rachford, and 2 Peaceman-Rachford
@@ -29,7 +29,7 @@ EPOCH_GROWTH = 1.5
 LARGEST_IMBALANCE = 10.0  # that one epoch may answer
 
 
-class SplittingSite(Site):
+class SplittingShard(ClientShard):
     """A schedule supplies `positions`, `stand_at` and `update`."""
 
     saved: tuple[str, ...] = ("duals", "steps")
@@ -38,32 +38,32 @@ class SplittingSite(Site):
     curvature: Vector | None = None
 
     @abstractmethod
-    def positions(self, members: Indices, phase: Any) -> Array:
-        """The members' `u_i`, in the server's present `phase`."""
+    def positions(self, active: Indices, phase: Any) -> Array:
+        """The active clients' `u_i`, in the server's present `phase`."""
 
     @abstractmethod
     def stand_at(self, positions: Array) -> None:
         """Take these `u_i`, and forget how the clients were moving."""
 
     def solve(
-        self, members: Indices, point: Vector, positions: Array, expected: Array, accuracy: float
+        self, active: Indices, point: Vector, positions: Array, expected: Array, accuracy: float
     ) -> Array:
-        """The members' gaps, found by local solves that start from the `expected` ones."""
+        """The active clients' gaps, found by local solves that start from the `expected` ones."""
         centre = self.device.put(point)
         reflected, guesses = 2 * centre - positions, centre - expected
-        steps = self.rows(self.steps, members)
-        return centre - self.cohort.resolve(members, reflected, steps, centre, guesses, accuracy)
+        steps = self.rows(self.steps, active)
+        return centre - self.group.resolve(active, reflected, steps, centre, guesses, accuracy)
 
-    def for_server(self, members: Indices, rows: Array) -> Vector:
+    def for_server(self, active: Indices, rows: Array) -> Vector:
         """Rows of `u`, or of its changes, weighted as the consensus point needs them."""
-        return self.device.get(rows * (self.pooled_steps / self.rows(self.steps, members)))
+        return self.device.get(rows * (self.pooled_steps / self.rows(self.steps, active)))
 
     def curvatures(self, x: Vector) -> tuple[Vector | None]:
-        self.curvature = self.cohort.curvatures(x)
+        self.curvature = self.group.curvatures(x)
         return (self.curvature,)
 
     def guess_duals(self, x: Vector) -> tuple[Vector]:
-        self.duals = -self.cohort.evaluate(self.everyone, self.copies(x, len(self.owned)))
+        self.duals = -self.group.evaluate(self.everyone, self.copies(x, len(self.owned)))
         return (self.device.get(self.duals),)
 
     def end_epoch(self, x: Vector, phase: Any, adapts: bool) -> tuple[Vector | None, ...]:

@@ -1,6 +1,5 @@
 """Staudigl and Jacquot, "Random block coordinate methods for inconsistent convex optimisation"."""
 
-from rayrbc.methods.primal_dual.linear import AcceleratedPrimalDual, PrimalDual
-from rayrbc.methods.primal_dual.ppdlmp import PPDLMP
+from rayrbc.methods.primal_dual.methods import AcceleratedPrimalDual, PrimalDual
 
-__all__ = ["PPDLMP", "AcceleratedPrimalDual", "PrimalDual"]
+__all__ = ["AcceleratedPrimalDual", "PrimalDual"]

@@ -7,15 +7,15 @@ from typing import Literal
 import numpy as np
 from numpy.linalg import norm
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.methods.primal_dual.columns import Announcement, Columns
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.methods.aids.restarts import Restarts, balanced
 from rayrbc.methods.primal_dual.duals import Duals
 from rayrbc.methods.primal_dual.optimality import Optimality, Point, added
-from rayrbc.methods.primal_dual.restarts import Restarts, balanced
+from rayrbc.methods.primal_dual.shard import Announcement, ConstraintShard
 from rayrbc.methods.primal_dual.steps import Policy
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
-from rayrbc.sampler import Sampler
-from rayrbc.samplings import Rounds
+from rayrbc.samplings.rounds import Rounds
+from rayrbc.samplings.stream import Sampler
 
 PASSES_PER_REVIEW = 40  # a review costs about four passes
 UNBOUNDED = (
@@ -74,7 +74,7 @@ class DualKeeper(Coordinator):
         nothing = np.zeros((2, len(self.duals.anchor)))
         self.duals.advance(*sum((np.array(reply.value) for reply in replies), nothing))
 
-    def run_compiled(self, shard: Columns, rounds: Rounds) -> bool:
+    def run_compiled(self, shard: ConstraintShard, rounds: Rounds) -> bool:
         return shard.run_compiled(rounds, self.duals)
 
     def rounds_until_review(self, iteration: int) -> int:

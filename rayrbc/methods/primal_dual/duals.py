@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rayrbc.arrays import Vector
+from rayrbc.core.arrays import Vector
 from rayrbc.methods.primal_dual.steps import Policy, next_dual_step
 
 BASE, RESIDUAL, CORRECTION = range(3)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, minres
 
-from rayrbc.arrays import Vector
+from rayrbc.core.arrays import Vector
 from rayrbc.protocol import Team
 
 LEAST_OBJECTIVE = 1e-4  # of the data's scale; the gap is relative to this near an optimum of 0

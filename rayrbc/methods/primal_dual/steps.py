@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse
 from numba.extending import register_jitable
 
-from rayrbc.arrays import Matrix, Vector
-from rayrbc.blocks import Partition
-from rayrbc.methods.primal_dual.scaling import dense, scaled, squared_norm
-from rayrbc.sampler import Sampler
-from rayrbc.samplings import Full, Independent, Nice
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.blocks import Partition
+from rayrbc.linalg.norms import squared_norm
+from rayrbc.linalg.scaling import dense, scaled
+from rayrbc.samplings.distributions import Full, Independent, Nice
+from rayrbc.samplings.stream import Sampler
 
 MARGIN = 1.02  # the last iterate converges only under a strict inequality
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Indices, Vector, read_only
+from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined
-from rayrbc.methods.momentum import SMALLEST_SCALE
-from rayrbc.operators.affine import Affine
-from rayrbc.operators.base import Operator
-from rayrbc.operators.splittings import ForwardBackward
+from rayrbc.methods.aids.momentum import SMALLEST_SCALE
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.splittings import ForwardBackward
 
 
 class Rows(NamedTuple):

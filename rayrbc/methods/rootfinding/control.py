@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.methods.rootfinding.calibration import Calibration
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.equation.calibration import Calibration
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
 FIRST_RISE = 0.25

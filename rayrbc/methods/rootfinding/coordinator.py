@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector, as_vector
-from rayrbc.methods.momentum import LazyIterate
-from rayrbc.methods.rootfinding.calibration import calibrate
+from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.forms.equation.calibration import calibrate
+from rayrbc.forms.equation.form import Equation
+from rayrbc.methods.aids.anderson import Extrapolation
+from rayrbc.methods.aids.momentum import LazyIterate
 from rayrbc.methods.rootfinding.control import RestartRule, StepControl
-from rayrbc.methods.rootfinding.equation import Equation
-from rayrbc.methods.rootfinding.extrapolation import Extrapolation
 from rayrbc.methods.rootfinding.shard import Changes, EquationShard
-from rayrbc.operators.affine import Symmetrised
-from rayrbc.operators.base import Operator
-from rayrbc.operators.splittings import ForwardBackward
+from rayrbc.pieces.operators.affine import Symmetrised
+from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.splittings import ForwardBackward
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
-from rayrbc.samplings import Rounds
+from rayrbc.samplings.rounds import Rounds
 
 if TYPE_CHECKING:
     from rayrbc.methods.rootfinding.methods import RootFinder

@@ -4,17 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rayrbc.errors import InputError, check_flags, check_positive
-from rayrbc.methods.momentum import Decay, check_damping
+from rayrbc.core.errors import InputError, check_flags, check_positive
+from rayrbc.forms.equation.form import Equation
+from rayrbc.methods.aids.momentum import Decay, check_damping
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.coordinator import EquationCoordinator
-from rayrbc.methods.rootfinding.equation import Equation
 from rayrbc.methods.rootfinding.schedule import Schedule
 from rayrbc.methods.rootfinding.shard import EquationShard
-from rayrbc.operators.affine import Affine, Symmetrised
-from rayrbc.operators.constants import Constants
+from rayrbc.pieces.operators.affine import Affine, Symmetrised
+from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
-from rayrbc.samplings import Full, Sampling
+from rayrbc.samplings.distributions import Full, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.methods.momentum import Decay
+from rayrbc.core.arrays import Vector
+from rayrbc.methods.aids.momentum import Decay
 
 
 @dataclass

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.arrays import Array, Indices, Vector, read_only
-from rayrbc.blocks import Partition
-from rayrbc.methods.momentum import LazyIterate
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.core.blocks import Partition
+from rayrbc.methods.aids.momentum import LazyIterate
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.schedule import Schedule
-from rayrbc.operators.affine import Affine
-from rayrbc.operators.base import Operator, pick
-from rayrbc.operators.splittings import ForwardFirst
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.base import Operator, pick
+from rayrbc.pieces.operators.splittings import ForwardFirst
 from rayrbc.protocol import Shard
-from rayrbc.samplings import Rounds
+from rayrbc.samplings.rounds import Rounds
 
 
 class Changes(NamedTuple):

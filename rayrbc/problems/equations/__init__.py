@@ -1,6 +1,6 @@
 """Equations and min-max games."""
 
-from rayrbc.methods.rootfinding.equation import Equation
+from rayrbc.forms.equation.form import Equation
 from rayrbc.problems.equations.ambiguous_features import robust_logistic
 from rayrbc.problems.equations.games import minimax
 from rayrbc.problems.equations.systems import affine

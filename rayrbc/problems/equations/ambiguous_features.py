@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Array, Device, Vector, namespace
-from rayrbc.errors import InputError, check_count, check_positive
-from rayrbc.methods.rootfinding.equation import Equation
-from rayrbc.operators.base import Operator
-from rayrbc.prox import L1, Product, Simplex
+from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.forms.equation.form import Equation
+from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.prox import L1, Product, Simplex
 from rayrbc.readers.inputs import samples_from
 from rayrbc.readers.samples import binary_labels, prepare
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from rayrbc.arrays import Matrix, Vector, as_vector
-from rayrbc.errors import InputError, check_count, check_flags
-from rayrbc.methods.rootfinding.equation import Equation
-from rayrbc.operators.affine import Affine, RowSource
-from rayrbc.prox import Product, Simplex
+from rayrbc.core.arrays import Matrix, Vector, as_vector
+from rayrbc.core.errors import InputError, check_count, check_flags
+from rayrbc.forms.equation.form import Equation
+from rayrbc.pieces.operators.affine import Affine, RowSource
+from rayrbc.pieces.prox import Product, Simplex
 
 MOST_SAMPLES_DRAWN = 16  # more are replaced by a Gaussian with the same two moments
 LARGEST_GENERATED_WHOLE = 8000

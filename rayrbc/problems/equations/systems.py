@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rayrbc.arrays import Matrix
-from rayrbc.errors import InputError, check_flags
-from rayrbc.methods.rootfinding.equation import Equation
-from rayrbc.operators.affine import Affine, RowSource, Symmetrised
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError, check_flags
+from rayrbc.forms.equation.form import Equation
+from rayrbc.pieces.operators.affine import Affine, RowSource, Symmetrised
 from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
 
 LARGEST_READ_WHOLE = 2**29  # bytes of a file

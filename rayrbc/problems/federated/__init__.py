@@ -1,6 +1,6 @@
 """Problems whose data is held by clients."""
 
-from rayrbc.methods.federated.problem import Federated
+from rayrbc.forms.federated.form import Federated
 from rayrbc.problems.federated.games import federated_minimax
 from rayrbc.problems.federated.regression import federated_least_squares, federated_logistic
 

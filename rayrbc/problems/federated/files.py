@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rayrbc.arrays import Device
-from rayrbc.errors import InputError
-from rayrbc.methods.federated.linear_models import LinearCohort
-from rayrbc.methods.federated.problem import Charter, Federated
-from rayrbc.problems.federated.model import Census, Layout, Model
+from rayrbc.core.arrays import Device
+from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.form import Charter, Federated
+from rayrbc.forms.federated.linear_models import LinearClients
+from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.protocol import Team
 from rayrbc.readers.files import PathLike, existing_file
 from rayrbc.readers.samples import Samples, read_samples
@@ -42,31 +42,31 @@ class FilesOfClients(Federated):
         self, files: list[Path], target: str | int | None, model: Model, test: Samples | None
     ) -> None:
         self.files, self.target, self.model, self.blocks = files, target, model, len(files)
-        self.convener = Survey(model, test)
+        self.convener = Handshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
         self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
-    def cohort(self, owned: range) -> "FileCohort":
-        return FileCohort(self.files[owned.start : owned.stop], self.target, self.model)
+    def client_group(self, owned: range) -> "FileClients":
+        return FileClients(self.files[owned.start : owned.stop], self.target, self.model)
 
 
 @dataclass(frozen=True)
-class Survey:
+class Handshake:
     """The server's side of the handshake."""
 
     model: Model
     test: Samples | None
 
     def convene(self, team: Team) -> Charter:
-        censuses = [one for answer in team.ask("tell_cohort", "census") for one in answer]
-        layout = self.model.layout(censuses, len(censuses))
-        team.ask("tell_cohort", "adopt", layout)
+        censuses = [one for answer in team.ask("tell_group", "census") for one in answer]
+        schema = self.model.schema(censuses, len(censuses))
+        team.ask("tell_group", "adopt", schema)
         counts = np.array([census.samples for census in censuses])
-        return self.model.charter(counts, layout, self.test)
+        return self.model.charter(counts, schema, self.test)
 
 
-class FileCohort(LinearCohort):
+class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
     def __init__(self, files: list[Path], target: str | int | None, model: Model) -> None:
@@ -79,7 +79,7 @@ class FileCohort(LinearCohort):
     def census(self) -> list[Census]:
         return list(map(self.model.census, map(str, self.files), self.samples))
 
-    def adopt(self, layout: Layout) -> None:
+    def adopt(self, schema: Schema) -> None:
         counts = np.array([len(samples.targets) for samples in self.samples])
-        self.holdings, self.samples = self.model.holdings(self.samples, counts, layout), []
+        self.holdings, self.samples = self.model.holdings(self.samples, counts, schema), []
         super().load(self.device)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayrbc.arrays import Device, Vector
-from rayrbc.errors import check_count, check_positive
-from rayrbc.methods.federated.problem import Federated
-from rayrbc.operators.affine import Affine
-from rayrbc.operators.base import Operator
-from rayrbc.prox import Product, Simplex
+from rayrbc.core.arrays import Device, Vector
+from rayrbc.core.errors import check_count, check_positive
+from rayrbc.forms.federated.form import Federated
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.prox import Product, Simplex
 
 PRODUCTS_PER_SOLVE = 2
 

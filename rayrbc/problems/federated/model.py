@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Indices, Matrix, Vector, as_vector
-from rayrbc.errors import InputError, check_positive
-from rayrbc.methods.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
-from rayrbc.methods.federated.problem import Charter
-from rayrbc.prox import L1, Zero
+from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.federated.form import Charter
+from rayrbc.forms.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
+from rayrbc.pieces.prox import L1, Zero
 from rayrbc.readers.samples import Samples, binary_labels, prepare
 
 ENTRIES_THAT_PAY_FOR_BLAS = 200_000  # in a dense client; smaller ones take the compiled path
@@ -29,7 +29,7 @@ class Census(NamedTuple):
     sparse: bool
 
 
-class Layout(NamedTuple):
+class Schema(NamedTuple):
     """What all holders have to agree on."""
 
     width: int
@@ -63,7 +63,7 @@ class Model:
         count, width = features.shape
         return Census(name, count, width, labels, zero_based, scipy.sparse.issparse(features))
 
-    def layout(self, censuses: Sequence[Census], clients: int) -> Layout:
+    def schema(self, censuses: Sequence[Census], clients: int) -> Schema:
         zero_based = any(census.zero_based for census in censuses)
         widths = [c.width + (zero_based and c.zero_based is False) for c in censuses]
         widest = censuses[int(np.argmax(widths))]
@@ -80,45 +80,45 @@ class Model:
             binary_labels(classes)
         entries = sum(census.samples for census in censuses) * max(widths) / clients
         sparse = entries < ENTRIES_THAT_PAY_FOR_BLAS or any(census.sparse for census in censuses)
-        return Layout(max(widths), classes, zero_based, sparse)
+        return Schema(max(widths), classes, zero_based, sparse)
 
-    def holdings(self, parts: Sequence[Samples], counts: Indices, layout: Layout) -> Holdings:
+    def holdings(self, parts: Sequence[Samples], counts: Indices, schema: Schema) -> Holdings:
         """Consecutive clients with `counts` samples each, which `parts` holds in that order."""
-        aligned = [_aligned(part, layout) for part in parts]
-        stack = scipy.sparse.vstack if layout.sparse else np.vstack
+        aligned = [_aligned(part, schema) for part in parts]
+        stack = scipy.sparse.vstack if schema.sparse else np.vstack
         features = aligned[0] if len(aligned) == 1 else stack(aligned)
         features = prepare(features, self.normalize, self.intercept)
-        targets = self._targets(np.concatenate([part.targets for part in parts]), layout)
+        targets = self._targets(np.concatenate([part.targets for part in parts]), schema)
         bounds = np.concatenate([[0], np.cumsum(counts)])
-        return Holdings(features, targets, bounds, self._penalty(self.l2, layout), self.loss)
+        return Holdings(features, targets, bounds, self._penalty(self.l2, schema), self.loss)
 
-    def charter(self, counts: Indices, layout: Layout, test: Samples | None) -> Charter:
-        prox = L1(self._penalty(self.l1, layout)) if self.l1 else Zero()
-        scores = None if test is None else self._scores(test, layout)
-        return Charter(layout.width + self.intercept, counts / counts.sum(), prox, scores)
+    def charter(self, counts: Indices, schema: Schema, test: Samples | None) -> Charter:
+        prox = L1(self._penalty(self.l1, schema)) if self.l1 else Zero()
+        scores = None if test is None else self._scores(test, schema)
+        return Charter(schema.width + self.intercept, counts / counts.sum(), prox, scores)
 
-    def _penalty(self, weight: float, layout: Layout) -> Vector:
-        return np.append(np.full(layout.width, float(weight)), [0.0] * self.intercept)
+    def _penalty(self, weight: float, schema: Schema) -> Vector:
+        return np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)
 
-    def _targets(self, targets: Any, layout: Layout) -> Vector:
+    def _targets(self, targets: Any, schema: Schema) -> Vector:
         if self.classifies:
-            return binary_labels(targets, layout.classes)
+            return binary_labels(targets, schema.classes)
         return as_vector("The targets", targets)
 
-    def _scores(self, test: Samples, layout: Layout) -> "Scores":
-        if test.zero_based and not layout.zero_based:
+    def _scores(self, test: Samples, schema: Schema) -> "Scores":
+        if test.zero_based and not schema.zero_based:
             raise InputError(
                 "The test file has a feature with index 0, but the training data counts from 1."
             )
-        if test.zero_based is None and test.features.shape[1] != layout.width:
+        if test.zero_based is None and test.features.shape[1] != schema.width:
             raise InputError(
                 f"The test samples have {test.features.shape[1]} features, but the training "
-                f"samples have {layout.width}."
+                f"samples have {schema.width}."
             )
         # Features that training never saw count in a row's norm, and then have no weight.
         scaled = test._replace(features=prepare(test.features, self.normalize, False))
-        features = prepare(_aligned(scaled, layout), False, self.intercept)
-        return Scores(features, self._targets(test.targets, layout), self.loss)
+        features = prepare(_aligned(scaled, schema), False, self.intercept)
+        return Scores(features, self._targets(test.targets, schema), self.loss)
 
 
 @dataclass(frozen=True)
@@ -137,16 +137,16 @@ class Scores:
         return scores
 
 
-def _aligned(samples: Samples, layout: Layout) -> Matrix:
+def _aligned(samples: Samples, schema: Schema) -> Matrix:
     """The features with the agreed columns, in the agreed storage."""
     features = samples.features
-    if layout.sparse or scipy.sparse.issparse(features):
+    if schema.sparse or scipy.sparse.issparse(features):
         features = scipy.sparse.csr_array(features)
     if samples.zero_based is None:
         return features
-    shift = int(layout.zero_based and not samples.zero_based)
-    shape = (features.shape[0], max(layout.width, features.shape[1] + shift))
+    shift = int(schema.zero_based and not samples.zero_based)
+    shape = (features.shape[0], max(schema.width, features.shape[1] + shift))
     moved = scipy.sparse.csr_array(
         (features.data, features.indices + shift, features.indptr), shape
     )
-    return moved if shape[1] == layout.width else moved[:, : layout.width]
+    return moved if shape[1] == schema.width else moved[:, : schema.width]

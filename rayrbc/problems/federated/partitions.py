@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Indices
-from rayrbc.errors import InputError, check_choice, check_count, check_positive
+from rayrbc.core.arrays import Indices
+from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 
 GROUPS_OF_TARGETS = 10  # numeric targets are skewed by decile
 

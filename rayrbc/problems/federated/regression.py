@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Indices
-from rayrbc.errors import InputError
-from rayrbc.methods.federated.linear_models import LinearCohort
-from rayrbc.methods.federated.problem import Federated
+from rayrbc.core.arrays import Indices
+from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.linear_models import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
@@ -129,9 +129,9 @@ class SamplesOfClients(Federated):
         movable: bool,
     ) -> None:
         names = ["data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
-        layout = model.layout(list(map(model.census, names, parts)), len(counts))
-        self.holdings = model.holdings(parts, counts, layout)
-        self.convener = model.charter(counts, layout, test)
+        schema = model.schema(list(map(model.census, names, parts)), len(counts))
+        self.holdings = model.holdings(parts, counts, schema)
+        self.convener = model.charter(counts, schema, test)
         self.blocks, self.movable = len(counts), movable
         features, bounds = self.holdings.features, self.holdings.bounds
         width = features.shape[1]
@@ -139,8 +139,8 @@ class SamplesOfClients(Federated):
         self._work_before = PRODUCTS_PER_SOLVE * (2.0 * entries + width * np.arange(len(bounds)))
         self.work = float(self._work_before[-1])
 
-    def cohort(self, owned: range) -> LinearCohort:
-        return LinearCohort(self.holdings.of(owned))
+    def client_group(self, owned: range) -> LinearClients:
+        return LinearClients(self.holdings.of(owned))
 
     def shares(self, workers: int) -> list[range]:
         """Equal work rather than equal numbers of clients, whose sizes may differ widely."""

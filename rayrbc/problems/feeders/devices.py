@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.arrays import Matrix, Vector
-from rayrbc.methods.primal_dual.conic import ConicSet
-from rayrbc.methods.primal_dual.market import Participant
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.forms.market import Participant
+from rayrbc.pieces.conic import ConicSet
 from rayrbc.problems.feeders.branch_flow import Units
 from rayrbc.problems.feeders.scenario import Aggregator, Scenario
 

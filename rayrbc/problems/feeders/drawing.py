@@ -8,11 +8,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rayrbc.core.result import Result
 from rayrbc.problems.feeders.layout import single_line_layout
-from rayrbc.problems.feeders.ledger import CONGESTED
 from rayrbc.problems.feeders.network import Feeder
+from rayrbc.problems.feeders.public_view import CONGESTED
 from rayrbc.problems.feeders.scenario import Scenario
-from rayrbc.result import Result
 
 FEW_BUSES = 90  # up to here, every bus shows its number and its price
 LINE, REVERSE, FULL, INK = "#8a9099", "#1b9e77", "#d62728", "#222222"

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.problems.feeders.network import Feeder, Substations, orient
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.matpower import Case, Table, read_matpower

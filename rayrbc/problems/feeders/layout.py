@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rayrbc.arrays import Indices
+from rayrbc.core.arrays import Indices
 from rayrbc.problems.feeders.network import Feeder
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayrbc.arrays import Indices, Vector
-from rayrbc.errors import InputError
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.errors import InputError
 
 
 @dataclass(frozen=True)

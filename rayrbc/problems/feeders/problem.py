@@ -4,25 +4,25 @@ from pathlib import Path
 
 import numpy as np
 
-from rayrbc.errors import InputError, check_count, check_positive
-from rayrbc.methods.primal_dual.market import Market
+from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.core.result import Result
+from rayrbc.forms.market import Market
 from rayrbc.problems.feeders.branch_flow import Units, operator
 from rayrbc.problems.feeders.devices import participant
 from rayrbc.problems.feeders.dlmp15 import dlmp15
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.from_yaml import yaml_scenario
-from rayrbc.problems.feeders.ledger import GridLedger
 from rayrbc.problems.feeders.network import Feeder
+from rayrbc.problems.feeders.public_view import GridView
 from rayrbc.problems.feeders.scenario import Scenario
 from rayrbc.problems.feeders.tables import write_tables
 from rayrbc.readers.files import PathLike
-from rayrbc.result import Result
 
 
 class Grid(Market):
     def __init__(self, scenario: Scenario, units: Units, noise: np.ndarray) -> None:
         others = [participant(aggregator, scenario, units) for aggregator in scenario.aggregators]
-        super().__init__([operator(scenario, units), *others], GridLedger(scenario, units, noise))
+        super().__init__([operator(scenario, units), *others], GridView(scenario, units, noise))
         self._scenario = scenario
 
     def write_outputs(self, result: Result, folder: Path) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rayrbc.arrays import Vector
-from rayrbc.errors import InputError, check_count
+from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError, check_count
 from rayrbc.problems.feeders.network import Feeder
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from rayrbc.core.result import Result
 from rayrbc.problems.feeders.branch_flow import Quantities
 from rayrbc.problems.feeders.devices import split_schedule
-from rayrbc.problems.feeders.ledger import CONGESTED
+from rayrbc.problems.feeders.public_view import CONGESTED
 from rayrbc.problems.feeders.scenario import Scenario
-from rayrbc.result import Result
 
 BUS_COLUMNS = {
     "active_price": "active_price",

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from rayrbc.arrays import Vector
-from rayrbc.errors import InputError, suggestion
+from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError, suggestion
 from rayrbc.readers.files import line_error
 from rayrbc.readers.text import read_text
 

@@ -1,0 +1,110 @@
+"""What a sweep consists of, and the folder by which each of its runs is known again."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from rayrbc.app.build import solver_options
+from rayrbc.app.catalog import Catalog, Config
+from rayrbc.app.config import GROUPS, PIECES, compose, name_of, settings
+from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
+from rayrbc.app.paths import absolute, anchored, input_files
+from rayrbc.app.report.outline import Outline
+from rayrbc.app.tracking.records import OUTLINE
+from rayrbc.core.errors import InputError, check_count
+
+SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One run of a sweep."""
+
+    name: str
+    config: Config
+    tags: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        catalog: Catalog,
+        base: Config | None,
+        overrides: Sequence[Override],
+        name: str,
+        **tags: str,
+    ) -> "Member":
+        config = anchored(catalog, compose(catalog, overrides, base))
+        solver_options(config)  # refuses bad settings before any run starts
+        if config["resume"]:
+            raise InputError("A sweep is resumed by giving the same command again.")
+        if config["sweep"]["parallel"] is not None:
+            check_count("sweep.parallel", config["sweep"]["parallel"])
+        return cls(name, config, tags)
+
+    @cached_property
+    def folder_name(self) -> str:
+        """It changes with the settings and with the input files, so no stale run is reused."""
+        files = [(file.stat().st_size, file.stat().st_mtime) for file in input_files(self.config)]
+        pieces = [self.config[group] for group in PIECES]
+        digest = _digest([settings(self.config), pieces, files])[:8]
+        # Not the name in a sweep, which changes when another key is swept as well.
+        stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
+        return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
+
+
+class SweepPlan:
+    """The runs of a sweep. An experiment's plan also has the outline of its report."""
+
+    def __init__(
+        self, name: str, members: Iterable[Member], outline: Outline | None = None
+    ) -> None:
+        self.name, self.outline = name, outline
+        self.members = list({member.folder_name: member for member in members}.values())
+        config = self.members[0].config
+        default = Path("multirun", slug(config["tracking"]["experiment"]))
+        self.folder = absolute(config["output"] or default)
+        self.key = _digest([str(self.folder), *(member.folder_name for member in self.members)])
+        self.tags = {OUTLINE: outline.to_json()} if outline else {}
+
+
+def multirun(catalog: Catalog, arguments: Sequence[str], base: Config | None) -> SweepPlan:
+    """The plan of `rayrbc -m`."""
+    axes = parse_sweep(arguments)
+    swept = swept_keys(axes)
+    members = [
+        Member.of(catalog, base, overrides, label(overrides, swept) or "run")
+        for overrides in combinations(axes)
+    ]
+    problems = dict.fromkeys(name_of(member.config["problem"]) for member in members)
+    return SweepPlan(f"{', '.join(problems)} by {', '.join(swept) or 'itself'}", members)
+
+
+def swept_keys(axes: Sequence[Sequence[Override]]) -> list[str]:
+    swept = [axis[0].key for axis in axes if len(axis) > 1]
+    for key in swept:
+        if key.startswith(SHARED_KEYS):
+            raise InputError(f"All runs of a sweep share {key}, so it takes one value.")
+    return swept
+
+
+def label(overrides: Sequence[Override], keys: Sequence[str]) -> str:
+    """Short, since MLflow's tables cut names off: `rcog step=0.1 seed=3`."""
+    return " ".join(
+        ("" if key in GROUPS else f"{key.removeprefix('algorithm.')}=") + as_typed(value)
+        for key, value, _ in overrides
+        if key in keys
+    )
+
+
+def slug(text: str) -> str:
+    """A name that is safe as a file's."""
+    return re.sub(r"[^\w.]+", "-", text)[:80].strip("-.") or "unnamed"
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]

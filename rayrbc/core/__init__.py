@@ -1,0 +1,1 @@
+"""What everything builds on: arrays, blocks, errors and results."""

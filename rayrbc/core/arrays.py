@@ -1,0 +1,140 @@
+"""Arrays on the host and on a device, and checks for the arrays that users pass in."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from array_api_compat import array_namespace
+from numpy.typing import NDArray
+
+from rayrbc.core.errors import InputError
+
+Vector: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Matrix: TypeAlias = Any  # a dense NumPy array or a SciPy sparse array
+Array: TypeAlias = Any  # an array on any device
+
+
+class Device:
+    """Where a shard keeps its blocks. This base class is the host's memory.
+
+    Code on the array path calls only functions of the array API standard on `xp`. Of a sparse
+    matrix on a device it may use `@`, `.T` and `.shape`, so slice before `put`.
+    """
+
+    on_host = True
+
+    @property
+    def xp(self) -> Any:
+        return np
+
+    def put(self, host: Matrix) -> Array:
+        """A dense or sparse host array on this device. It may share memory with `host`."""
+        return host
+
+    def get(self, array: Array) -> NDArray[Any]:
+        """A dense array of this device on the host. It may share memory with `array`."""
+        return np.asarray(array)
+
+
+class CudaDevice(Device):
+    """The GPU that this process may use, through CuPy."""
+
+    on_host = False
+
+    @property
+    def xp(self) -> Any:
+        import array_api_compat.cupy
+
+        return array_api_compat.cupy
+
+    def put(self, host: Matrix) -> Array:
+        import cupy
+        import cupyx.scipy.sparse
+
+        if not scipy.sparse.issparse(host):
+            return cupy.asarray(host)
+        return cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(host))
+
+    def get(self, array: Array) -> NDArray[Any]:
+        import cupy
+
+        return cupy.asnumpy(array)
+
+
+def namespace(array: Array) -> Any:
+    """The array library that `array` belongs to."""
+    return np if isinstance(array, np.ndarray) else array_namespace(array)
+
+
+def like(values: Any, array: Array) -> Array:
+    """Host numbers as floats on the device that holds `array`."""
+    xp = namespace(array)
+    return xp.asarray(values, dtype=xp.float64, device=array.device)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A contiguous, read-only view. Numba compiles anew for each mix of writable and read-only."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def sized(values: Array, size: int, source: str = "The operator") -> Array:
+    """What a user's function returned, once it is known to be a vector of this size."""
+    shape = getattr(values, "shape", type(values).__name__)
+    if shape != (size,):
+        raise InputError(f"{source} must return an array of shape ({size},), not {shape}.")
+    return values
+
+
+def as_vector(name: str, values: Any, length: int | None = None) -> Vector:
+    """Finite float64 numbers in one dimension. A single row or column counts as a vector."""
+    array = _real(name, values.toarray() if scipy.sparse.issparse(values) else values)
+    if sum(size != 1 for size in array.shape) > 1:
+        raise InputError(f"{name} must be a vector, but has shape {array.shape}.")
+    vector = np.ascontiguousarray(array.reshape(-1))
+    if length is not None and vector.size != length:
+        raise InputError(f"{name} has {vector.size} entries, but {length} are needed.")
+    bad = np.flatnonzero(~np.isfinite(vector))
+    if bad.size:
+        raise InputError(f"{name} holds {vector[bad[0]]} at entry {bad[0] + 1} (counting from 1).")
+    return vector
+
+
+def as_matrix(name: str, values: Any) -> Matrix:
+    """A finite float64 matrix: dense, or CSR or CSC if sparse. Copies only to convert."""
+    matrix = _sparse(name, values) if scipy.sparse.issparse(values) else _real(name, values)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
+    stored: Any = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    # The extremes reveal NaN and infinity without a temporary as large as the matrix.
+    if stored.size and not (np.isfinite(stored.min()) and np.isfinite(stored.max())):
+        raise InputError(f"{name} holds {_first_non_finite(matrix)} (counting from 1).")
+    return matrix
+
+
+def _real(name: str, values: Any) -> Vector:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array.astype(np.float64, copy=False)
+
+
+def _sparse(name: str, values: Any) -> Matrix:
+    _real(name, np.empty(0, values.dtype))
+    layout = scipy.sparse.csc_array if values.format == "csc" else scipy.sparse.csr_array
+    matrix = layout(values, dtype=np.float64)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()  # SciPy would sort the caller's arrays in place
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _first_non_finite(matrix: Matrix) -> str:
+    entries = scipy.sparse.coo_array(matrix)
+    at = np.flatnonzero(~np.isfinite(entries.data))[0]
+    return f"{entries.data[at]} in row {entries.row[at] + 1}, column {entries.col[at] + 1}"

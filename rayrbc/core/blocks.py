@@ -1,0 +1,61 @@
+"""How coordinates are cut into blocks, and blocks into the shares of workers."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices
+from rayrbc.core.errors import InputError, check_count
+
+
+class Partition:
+    """Consecutive blocks of coordinates: block `i` is `bounds[i]:bounds[i + 1]`.
+
+    `blocks` is their number, for blocks of nearly equal size, or the list of their sizes.
+    """
+
+    def __init__(self, dimension: int, blocks: int | Sequence[int]) -> None:
+        self.dimension = dimension
+        self.bounds = _bounds(dimension, blocks)
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __getitem__(self, block: int) -> slice:
+        return slice(int(self.bounds[block]), int(self.bounds[block + 1]))
+
+    @property
+    def sizes(self) -> Indices:
+        return np.diff(self.bounds)
+
+    def span(self, blocks: range) -> slice:
+        """The coordinates of consecutive blocks."""
+        return slice(int(self.bounds[blocks.start]), int(self.bounds[blocks.stop]))
+
+    def coordinates(self, blocks: Indices) -> Indices:
+        """The coordinates of the given blocks, block after block."""
+        starts = self.bounds[blocks]
+        sizes = self.bounds[blocks + 1] - starts
+        return np.repeat(starts - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())
+
+
+def _bounds(dimension: int, blocks: int | Sequence[int]) -> Indices:
+    if isinstance(blocks, int | float | str | np.number):
+        check_count("blocks", blocks)
+        count = int(blocks)
+        if count > dimension:
+            raise InputError(f"{count} blocks are more than the {dimension} coordinates.")
+        return np.arange(count + 1, dtype=np.int64) * dimension // count
+    for size in blocks:
+        check_count("A block's size", size)
+    if sum(blocks) != dimension:
+        raise InputError(f"The block sizes add up to {sum(blocks)}, not {dimension}.")
+    return np.cumsum([0, *blocks], dtype=np.int64)
+
+
+def shares(blocks: int, portions: Sequence[float]) -> list[range]:
+    """Cut blocks into consecutive, non-empty ranges whose lengths follow `portions`."""
+    spare = blocks - len(portions)
+    ends = np.round(np.cumsum(portions) / sum(portions) * spare) + np.arange(1, len(portions) + 1)
+    return [range(int(start), int(stop)) for start, stop in pairwise([0, *ends])]

@@ -1,0 +1,1 @@
+"""The general problems, which methods solve and ready-made problems return."""

@@ -1,0 +1,1 @@
+"""Composite minimisation: `min f(Ax) + r(x)`."""

@@ -1,0 +1,139 @@
+"""The problem form `min f(Ax) + r(x)`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector, as_matrix
+from rayrbc.core.blocks import Partition
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.columns import ColumnSource, Stored
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
+from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import Coordinatewise, Product, Prox, as_prox
+from rayrbc.protocol import Problem
+from rayrbc.samplings.distributions import Sampling, Shuffle
+from rayrbc.samplings.local_shuffle import LocalShuffle
+
+
+class Minimisation(Problem):
+    """A problem for Bregman coordinate descent, convex or not."""
+
+    default_method = "rbcd"
+
+    def default_sampling(self) -> Sampling:
+        return Shuffle()
+
+
+class Composite(Minimisation):
+    """`min loss(matrix @ x) + penalty(x)`.
+
+    Args:
+        matrix: Dense or sparse. It is copied unless it is float64 in Fortran order or CSC.
+        loss: A built-in `Loss`, or your own.
+        penalty: A map from `rayrbc.prox`, or your own. It must not tie blocks together.
+        kernel: `Euclidean()`, `Burg()` or `Shannon()`; by default, the loss's own.
+            The last two confine `x` to the non-negative orthant.
+        blocks: Their number or their sizes. By default, each coordinate or group is a block.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        loss: Loss,
+        penalty: Prox | Callable[..., Any] | None = None,
+        *,
+        kernel: Kernel | None = None,
+        blocks: int | Sequence[int] | None = None,
+    ) -> None:
+        given = isinstance(matrix, ColumnSource)
+        self.columns: ColumnSource = matrix if given else Stored(as_matrix("matrix", matrix))
+        height, dimension = self.columns.shape
+        self.loss = _checked_loss(loss, height)
+        self.kernel = loss.kernel if kernel is None else kernel
+        if type(self.kernel) not in (Euclidean, Burg, Shannon):
+            raise InputError(f"kernel must be Euclidean(), Burg() or Shannon(), not {kernel!r}.")
+        self.penalty = as_prox(penalty, dimension)
+        self.form = f"{type(loss).__name__}, {self.kernel.name}"  # tells checkpoints apart
+        self.terms = self.penalty.coordinatewise(dimension)
+        self.partition = Partition(dimension, self._natural_blocks() if blocks is None else blocks)
+        self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
+        self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
+        self.notes: list[str] = []
+        self._anchors: Vector | None = None
+        self.origin = np.full(dimension, float(self.kernel.positive))  # the cold start
+        if self.terms is None:
+            self._check_general_penalty()
+            return
+        if self.kernel.positive or isinstance(loss, CountLoss):
+            self._confine(self.terms)
+        if isinstance(loss, CountLoss):
+            self.origin = self._explain_counts(loss, self.terms)
+        self.origin = self.nearest(self.origin)
+
+    def default_sampling(self) -> Sampling:
+        # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
+        return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
+
+    def anchors(self, span: slice) -> Vector | None:
+        """A part of `Aᵀ·loss.anchor`, if that is at hand."""
+        return None if self._anchors is None else self._anchors[span]
+
+    def nearest(self, x: Vector) -> Vector:
+        """The nearest point that meets the constraints."""
+        if self.terms is None:
+            return np.asarray(self.penalty(x, 1e-200))
+        return np.minimum(np.maximum(x, self.terms.lower), self.terms.upper)
+
+    def _natural_blocks(self) -> int | list[int]:
+        if self.terms is not None:
+            return self.columns.shape[1]
+        return self.penalty.partition.sizes.tolist() if isinstance(self.penalty, Product) else 1
+
+    def _check_general_penalty(self) -> None:
+        name = type(self.penalty).__name__.strip("_")
+        for kernel in (self.kernel, self.loss.kernel):
+            if kernel.positive:
+                raise InputError(
+                    f"The {kernel.name} kernel has no closed-form step with the penalty {name}. "
+                    "It combines with L1, SquaredL2, ElasticNet, Box and NonNegative."
+                )
+        for block in range(self.blocks):
+            if self.penalty.restrict(self.partition[block], self.partition.dimension) is None:
+                raise InputError(
+                    f"The penalty {name} ties block {block} to others. Choose blocks that keep "
+                    "its groups whole, or blocks=1."
+                )
+
+    def _confine(self, terms: Coordinatewise) -> None:
+        if (below := np.flatnonzero(terms.upper < 0)).size:
+            raise InputError(f"x must be non-negative, but entry {below[0] + 1} has upper < 0.")
+        np.maximum(terms.lower, 0, out=terms.lower)
+
+    def _explain_counts(self, loss: CountLoss, terms: Coordinatewise) -> Vector:
+        """A start at which every column accounts for the same part of the counts."""
+        sums = np.ones(self.partition.dimension)  # generated columns are scaled to this
+        if isinstance(self.columns, Stored):
+            loss.check(matrix := self.columns.matrix)
+            sums = self._anchors = matrix.T @ loss.anchor
+            if (silenced := loss.silenced(matrix)).any():
+                terms.lower[silenced] = terms.upper[silenced] = 0
+                self.notes.append(
+                    f"KL(Ax, b) holds {silenced.sum()} of {len(sums)} entries of x at zero, "
+                    "because their columns reach a zero count."
+                )
+        unexplained = max(loss.total - float(loss.anchor @ loss.offset), 0.01 * loss.total)
+        return unexplained / len(sums) / np.where(sums > 0, sums, np.inf)
+
+
+def _checked_loss(loss: Loss, height: int) -> Loss:
+    if not isinstance(loss, Loss):
+        raise InputError(f"loss must be an instance of a subclass of Loss, not {loss!r}.")
+    if loss.length not in (None, height):
+        what = "counts" if isinstance(loss, CountLoss) else "targets"
+        raise InputError(f"The matrix has {height} rows, but there are {loss.length} {what}.")
+    if not isinstance(loss, CountLoss):
+        check_positive(f"{type(loss).__name__}.smoothness", loss.smoothness)
+    return loss

@@ -1,0 +1,103 @@
+"""How far a point is from optimal: a duality gap, and the paper's Bregman gap where none exists.
+
+A coordinate is *priced* if its penalty or the loss's anchor keeps a dual point near the gradient
+feasible. The duality gap bounds what the priced coordinates can still gain. The others, such as
+an intercept, are measured by `D_H(T(x), x)`, in a metric that does not depend on the step sizes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector, read_only
+from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.pieces.prox import Coordinatewise
+
+FAINT_PENALTY = 1e-12  # beside its column's curvature; rounding would swamp such a price
+INFINITY_OR_ZERO = np.array([np.inf, 0.0])
+
+
+class Survey(NamedTuple):
+    """A shard's part of the measurement. All but `share` add up across shards."""
+
+    penalty: float
+    bregman_gap: float
+    gap_at_gradient: float = 0.0  # the penalty's part of the duality gap, at share 1
+    gap_at_anchor: float = 0.0  # and at share 0
+    priced: int = 0
+    support: int = 0  # coordinates that do not rest on a kink or a bound
+    violators: int = 0  # coordinates that do, and would leave it
+    share: float = 1.0  # of the gradient in the dual point; the rest is the anchor
+
+    @classmethod
+    def total(cls, parts: list["Survey"]) -> "Survey":
+        sums = cls._make(map(sum, zip(*parts, strict=True)))
+        return sums._replace(share=min(part.share for part in parts))
+
+    @property
+    def penalty_gap(self) -> float:
+        """By convexity, a bound on the penalty's part of the duality gap."""
+        return self.share * self.gap_at_gradient + (1 - self.share) * self.gap_at_anchor
+
+
+class Gauge:
+    """Surveys a shard's coordinates. `metric` is each one's typical curvature.
+
+    `scale` is the size of the loss, or infinity if it has no duality gap.
+    """
+
+    def __init__(self, terms: Coordinatewise, anchors: Vector, metric: Vector, scale: float):
+        l1, l2, lower, upper = terms
+        faint = FAINT_PENALTY * metric
+        held = ((l1 + anchors) ** 2 > faint * scale) | (l2 > faint)
+        priced = held & ((lower == 0) | (lower == -np.inf)) & (upper == np.inf) & (scale < np.inf)
+        self._fixed = tuple(map(stored_part, (*terms, anchors, metric, priced)))
+        self.scores = np.empty(len(metric))
+        """From the last survey: infinite on the support, else what a step would gain."""
+
+    def survey(self, x: Vector, gradient: Vector) -> Survey:
+        return Survey(*_survey(read_only(x), read_only(gradient), *self._fixed, self.scores))
+
+
+@compiled
+def _survey(
+    x: Vector,
+    gradient: Vector,
+    l1: Vector,
+    l2: Vector,
+    lower: Vector,
+    upper: Vector,
+    anchors: Vector,
+    metric: Vector,
+    priced: Any,
+    scores: Vector,
+) -> tuple[float, float, float, float, int, int, int, float]:
+    penalty = bregman_gap = at_gradient = at_anchor = 0.0
+    count = support = violators = 0
+    share = 1.0
+    for j in range(len(x)):
+        here, slope, weight, bend = x[j], gradient[j], entry(l1, j), entry(l2, j)
+        low, high = entry(lower, j), entry(upper, j)
+        own = weight * abs(here) + bend / 2 * here**2
+        resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
+        excess = (-slope if low == 0 else abs(slope)) - weight  # over the dual constraint
+        penalty += own
+        count += priced[j]
+        support += not resting
+        scores[j] = INFINITY_OR_ZERO[int(resting)]  # a branch here would be mispredicted
+        if priced[j]:
+            at_gradient += own + here * slope
+            at_anchor += own + here * anchors[j]
+            if bend > 0 and bend > FAINT_PENALTY * metric[j]:
+                at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
+            elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
+                share = (weight + anchors[j]) / (weight + anchors[j] + excess)
+        if excess * resting > 0 or not priced[j]:
+            pull = metric[j] * here - slope
+            target = (pull - min(max(pull, -weight), weight)) / (metric[j] + bend)
+            gain = (metric[j] + bend) / 2 * (min(max(target, low), high) - here) ** 2
+            bregman_gap += 0.0 if priced[j] else gain
+            violators += resting & (gain > 0)
+            scores[j] += gain
+    return penalty, bregman_gap, at_gradient, at_anchor, count, support, violators, share

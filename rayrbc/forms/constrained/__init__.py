@@ -1,0 +1,1 @@
+"""Separable costs under linear constraints."""

@@ -1,0 +1,125 @@
+"""The problem form that the primal-dual methods solve."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.blocks import Partition
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.pieces.costs import Costs, Smooth
+from rayrbc.pieces.prox import Prox, as_prox
+from rayrbc.protocol import Problem
+
+DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
+
+
+class LinearlyConstrained(Problem):
+    """`min cᵀx + curvature/2·‖x‖² + Σ φ_i(x_i) + r(x)` over `x ∈ argmin ‖Ax - b‖`.
+
+    Args:
+        matrix: `A`, dense or sparse.
+        rhs: `b`. `Ax = b` need not have a solution.
+        cost: `c`, a vector or one number for all coordinates.
+        curvature: Likewise.
+        penalty: The proximal map of `r`. It must not tie one block to another.
+        smooth: The `φ_i`: a `Smooth` or None for each block.
+        blocks: Their number or their sizes. By default 20, or one if `penalty` needs that.
+    """
+
+    default_method = "primal_dual"
+    default_passes = 500_000
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        rhs: Vector,
+        *,
+        cost: float | Vector = 0.0,
+        curvature: float | Vector = 0.0,
+        penalty: Prox | Callable[[Array, float], Array] | None = None,
+        smooth: Sequence[Smooth | None] | None = None,
+        blocks: int | Sequence[int] | None = None,
+    ) -> None:
+        self.matrix = as_matrix("matrix", matrix)
+        rows, columns = self.matrix.shape
+        self.rhs = as_vector("rhs", rhs, rows)
+        self.answer_size = columns  # the user's variables come first; the others are auxiliary
+        prox = as_prox(penalty, columns)
+        if blocks is None:
+            blocks = default_blocks(prox, columns) if smooth is None else len(smooth)
+        self.partition = Partition(columns, blocks)
+        self.blocks = len(self.partition)
+        self.costs = _costs(self.partition, cost, curvature, prox, smooth)
+        self.work = 2.0 * (self.matrix.nnz if scipy.sparse.issparse(matrix) else rows * columns)
+
+    def lift(self, x: Vector) -> Vector:
+        """All the variables, from the user's."""
+        return x
+
+    def starting_point(self, start: Mapping[str, Vector]) -> Vector:
+        """All the variables at a warm start, or else at the cold one."""
+        columns = self.partition.dimension
+        if "lifted" in start:
+            x = as_vector("The start's lifted", start["lifted"], columns)
+        elif "x" in start:
+            x = self.lift(as_vector("The start's x", start["x"], self.answer_size))
+        else:
+            return as_vector("The start", self.costs.prox(np.zeros(columns), np.ones(columns)))
+        # A step too short to shrink anything brings the point into the penalty's domain.
+        return as_vector("The start", self.costs.prox(x, np.full(columns, 1e-30)))
+
+
+def default_blocks(prox: Prox, columns: int) -> int:
+    partition = Partition(columns, min(columns, DEFAULT_BLOCKS))
+    splits = all(prox.restrict(partition[i], columns) is not None for i in range(len(partition)))
+    return len(partition) if splits else 1
+
+
+def _each(name: str, values: Any, length: int) -> Vector:
+    vector = as_vector(name, values)
+    return np.full(length, vector[0] if np.ndim(values) == 0 else as_vector(name, vector, length))
+
+
+def _costs(
+    partition: Partition,
+    cost: Any,
+    curvature: Any,
+    penalty: Prox,
+    smooth: Sequence[Smooth | None] | None,
+) -> Costs:
+    columns = partition.dimension
+    curvature = _each("curvature", curvature, columns)
+    check_positive("curvature", float(curvature.min()), or_zero=True)
+    terms = np.repeat([[0.0], [0.0], [-np.inf], [np.inf]], columns, axis=1)
+    maps = []
+    if (whole := penalty.coordinatewise(columns)) is not None:
+        terms[:] = whole
+    for block in range(len(partition) if whole is None else 0):
+        span = partition[block]
+        if (prox := penalty.restrict(span, columns)) is None:
+            raise InputError(
+                f"The penalty ties block {block} to another. Give blocks as a list of sizes "
+                "that follows the penalty's parts."
+            )
+        if (numbers := prox.coordinatewise(span.stop - span.start)) is not None:
+            terms[:, span] = numbers
+        elif np.ptp(curvature[span]):
+            raise InputError(f"The penalty of block {block} needs one curvature for all of it.")
+        else:
+            maps.append((span, prox))
+    l1, l2, lower, upper = terms
+    linear = _each("cost", cost, columns)
+    return Costs(linear, l1, l2 + curvature, lower, upper, maps, _smooth(partition, smooth))
+
+
+def _smooth(
+    partition: Partition, smooth: Sequence[Smooth | None] | None
+) -> list[tuple[slice, Smooth]]:
+    if smooth is None:
+        return []
+    if len(smooth) != len(partition) or not all(isinstance(s, Smooth | None) for s in smooth):
+        raise InputError(f"smooth needs a Smooth or None for each of the {len(partition)} blocks.")
+    return [(partition[block], cost) for block, cost in enumerate(smooth) if cost]

@@ -1,0 +1,1 @@
+"""Equations and inclusions: `0 ∈ Gx + Tx`."""

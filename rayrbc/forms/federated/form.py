@@ -1,0 +1,89 @@
+"""The federated problem form, split into what the server knows and what the clients hold."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector, as_vector
+from rayrbc.core.errors import InputError, check_count
+from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.pieces.operators.base import Function, Operator
+from rayrbc.pieces.prox import Prox, as_prox
+from rayrbc.protocol import Problem, Team
+from rayrbc.samplings.distributions import Full, Sampling
+
+
+@dataclass(frozen=True)
+class Charter:
+    """All that the server knows of a problem."""
+
+    dimension: int
+    weights: Vector  # they add up to 1
+    prox: Prox
+    scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
+
+    def convene(self, team: Team) -> "Charter":
+        return self
+
+
+class Convener(Protocol):
+    """A charter, or the way to one when its facts have to come from the clients."""
+
+    def convene(self, team: Team) -> Charter: ...
+
+
+class Federated(Problem):
+    """Find `x` with `0 ∈ Σ w_i G_i x + Tx`, where only client `i` can evaluate `G_i`.
+
+    Args:
+        clients: For each client its `G_i`, a gradient or a game's operator: a function of `x`, or
+            an `Operator`. Of an operator, `load` runs in the worker that owns it, `resolvent`
+            replaces Newton's method, and `objective` is the function whose gradient it is.
+        dimension: The length of `x`; by default, that of the operators.
+        prox: The proximal map of `T`, which the server applies.
+        weights: The clients' shares, such as their numbers of samples; by default equal.
+    """
+
+    default_method = "acfeddr"
+    movable = False
+    convener: Convener
+
+    def __init__(
+        self,
+        clients: Sequence[Callable[[Array], Array]],
+        dimension: int | None = None,
+        *,
+        prox: Prox | Callable[[Array, float], Array] | None = None,
+        weights: Sequence[float] | Vector | None = None,
+    ) -> None:
+        if not isinstance(clients, Sequence) or not clients:
+            raise InputError(f"clients must be a list of one or more operators, not {clients!r}.")
+        if dimension is None:
+            dimension = getattr(clients[0], "dimension", None)
+        if dimension is None:
+            raise InputError("Clients that are functions need `dimension`, the length of x.")
+        check_count("dimension", dimension)
+        self.clients = [_operator(i, client, dimension) for i, client in enumerate(clients)]
+        self.blocks = len(clients)
+        given = np.ones(self.blocks) if weights is None else weights
+        sizes = as_vector("weights", given, self.blocks)
+        if sizes.min() <= 0:
+            raise InputError(f"weights must be positive, but one is {sizes.min():g}.")
+        self.convener = Charter(dimension, sizes / sizes.sum(), as_prox(prox, dimension))
+
+    def client_group(self, owned: range) -> ClientGroup:
+        """The given clients, ready to be sent to their worker."""
+        return ClientGroup(self.clients[owned.start : owned.stop])
+
+    def default_sampling(self) -> Sampling:
+        return Full()
+
+
+def _operator(number: int, client: Callable[[Array], Array], dimension: int) -> Operator:
+    if not callable(client):
+        raise InputError(f"Client {number} is a {type(client).__name__}, not a function of x.")
+    if (own := getattr(client, "dimension", dimension)) != dimension:
+        raise InputError(f"Client {number} has dimension {own}, but x has {dimension}.")
+    return client if isinstance(client, Operator) else Function(client, dimension)

@@ -1,0 +1,142 @@
+"""The matrix `A`, as columns that can be shared out among workers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.linalg.storage import PackedColumns, add_columns, sparse_adjoint, sparse_squared_norms
+
+
+class ColumnSource(ABC):
+    """Columns that are at hand, or the recipe for them. This is what travels to a worker."""
+
+    shape: tuple[int, int]
+    entries: int  # that are stored, or would be
+    rows = slice(None)  # of the whole matrix; the columns are zero in all others
+
+    @property
+    def product_cost(self) -> int:
+        """The time of a product with all columns, in entries of a stored matrix."""
+        return self.entries
+
+    @abstractmethod
+    def part(self, span: slice) -> "ColumnSource":
+        """Consecutive columns, as a new object."""
+
+    @abstractmethod
+    def built(self) -> "Columns":
+        """The columns themselves."""
+
+
+class Columns(ColumnSource):
+    """Columns in this process. Their products and entries cover only `rows`."""
+
+    packed: PackedColumns
+
+    def built(self) -> "Columns":
+        return self
+
+    @abstractmethod
+    def apply(self, x: Vector) -> Vector:
+        """`Ax`."""
+
+    @abstractmethod
+    def adjoint(self, u: Vector) -> Vector:
+        """`Aᵀu`."""
+
+    @abstractmethod
+    def select(self, which: slice | Indices) -> Matrix:
+        """Some columns, as a dense or a CSC matrix."""
+
+    def squared_norms(self) -> Vector:
+        matrix = self.select(slice(None))
+        return np.asarray((matrix * matrix).sum(axis=0))
+
+    def lengths(self, which: Indices) -> int:
+        """The entries of some columns, in all."""
+        return len(which) * (self.entries // self.shape[1])
+
+    def row_counts(self) -> Vector:
+        return row_counts(self.select(slice(None)))
+
+
+class Stored(Columns):
+    """A dense or sparse matrix, kept column after column."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.sparse = scipy.sparse.issparse(matrix)
+        self.matrix: Matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
+        self.shape, self.entries = matrix.shape, matrix.size
+
+    def part(self, span: slice) -> "Stored":
+        return Stored(self.select(span))
+
+    @cached_property
+    def packed(self) -> PackedColumns:  # type: ignore[override]
+        if self.sparse:
+            return PackedColumns.of(self.matrix.data, self.matrix.indptr, self.matrix.indices)
+        height, count = self.shape
+        return PackedColumns.of(
+            self.matrix.ravel("F"), np.zeros(count, int), (), 1, height, 0, height
+        )
+
+    def apply(self, x: Vector) -> Vector:
+        out = np.zeros(self.shape[0])
+        add_columns(self.packed, read_only(x), out)
+        return out
+
+    def adjoint(self, u: Vector) -> Vector:
+        out: Vector = sparse_adjoint(self.packed, read_only(u)) if self.sparse else u @ self.matrix
+        return out
+
+    def select(self, which: slice | Indices) -> Matrix:
+        whole = isinstance(which, slice) and len(range(self.shape[1])[which]) == self.shape[1]
+        return self.matrix if whole else self.matrix[:, which]
+
+    def squared_norms(self) -> Vector:
+        if not self.sparse:
+            return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+        return np.asarray(sparse_squared_norms(self.packed))
+
+    def lengths(self, which: Indices) -> int:
+        if not self.sparse:
+            return super().lengths(which)
+        return int((self.packed.starts[which + 1] - self.packed.starts[which]).sum())
+
+
+def row_counts(matrix: Matrix) -> Vector:
+    """The non-zero entries in each row of a dense or CSC matrix."""
+    if scipy.sparse.issparse(matrix):
+        return np.bincount(matrix.indices, minlength=matrix.shape[0]).astype(float)
+    return np.asarray(np.count_nonzero(matrix, axis=1), float)
+
+
+def side_by_side(matrices: Sequence[Matrix], windows: list[slice], height: int) -> Matrix:
+    """Join the columns of several shards, each of which covers its own window of rows."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if not scipy.sparse.issparse(matrices[0]):
+        return np.hstack(matrices)
+    whole = [
+        scipy.sparse.csc_array(
+            (part.data, part.indices + (rows.start or 0), part.indptr), (height, part.shape[1])
+        )
+        for part, rows in zip(matrices, windows, strict=True)
+    ]
+    return scipy.sparse.hstack(whole, format="csc")
+
+
+def seams(windows: list[slice]) -> list[int]:
+    """The rows shared at each border of the windows; empty unless the borders lie well apart."""
+    if windows[0].stop is None:
+        return []
+    shared = [0, *(upper.stop - lower.start for upper, lower in pairwise(windows)), 0]
+    strides = (lower.start - upper.start for upper, lower in pairwise(windows))
+    return (
+        shared if all(3 * rows <= far for rows, far in zip(shared, strides, strict=False)) else []
+    )

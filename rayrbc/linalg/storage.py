@@ -1,0 +1,112 @@
+"""How compiled code finds the entries of a column, and the products that it makes of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from rayrbc.core.arrays import Vector, read_only
+from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
+
+
+class PackedColumns(NamedTuple):
+    """Sparse columns, or columns that consist of `runs` runs of `width` consecutive rows.
+
+    Sparse column `j` has `values[k]` in row `rows[k]`, for `k` from `starts[j]` to `starts[j + 1]`.
+    Otherwise its first run begins in row `starts[j]`, each next one `stride` rows later, and its
+    values begin at `j·advance`. So a dense column is one run, and a convolution does not advance.
+    """
+
+    values: Vector
+    starts: NDArray[np.int64]
+    rows: NDArray[np.uint32]
+    runs: int = 0
+    width: int = 0
+    stride: int = 0
+    advance: int = 0
+
+    @classmethod
+    def of(cls, values: Vector, starts: Any, rows: Any = (), *shape: int) -> "PackedColumns":
+        narrow = np.ascontiguousarray(rows, np.int32).view(np.uint32)
+        return cls(
+            read_only(values), read_only(np.asarray(starts, np.int64)), read_only(narrow), *shape
+        )
+
+
+def keep_freed_memory() -> None:
+    """Spare each pass the page faults of its temporaries.
+
+    The C library returns freed memory to the system, unless it has seen a larger block freed.
+    """
+    np.empty(32 * 10**6, np.uint8)
+
+
+def thinned(array: Vector) -> Vector:
+    """The same entries, stored only once if all are equal. Passes are bound by memory traffic."""
+    return np.broadcast_to(array[0], array.shape) if (array == array[0]).all() else array
+
+
+def stored_part(array: NDArray[Any]) -> NDArray[Any]:
+    """What is stored of an array that may be `thinned`, to be read with `entry`."""
+    return read_only(array if array.strides[0] else array[:1])
+
+
+@inlined
+def entry(array: Vector, j: int) -> float:
+    value: float = array[uint64(min(j, len(array) - 1))]
+    return value
+
+
+@inlined
+def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> None:
+    """`out += amount·A[:, j]`. Unsigned indices spare Numba its test for negative ones."""
+    if packed.runs == 0:
+        for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
+            out[packed.rows[k]] += amount * packed.values[k]
+        return
+    top = packed.starts[j]
+    for at in range(0, packed.width, SIMD_WIDTH):
+        left = packed.width - at
+        for run in range(packed.runs):
+            row, first = top + run * packed.stride + at, j * packed.advance + run * packed.width
+            added = filled(amount) * load(packed.values, first + at, left)
+            store(out, row, left, load(out, row, left) + added)
+
+
+@compiled
+def add_columns(packed: PackedColumns, x: Vector, out: Vector) -> None:
+    """`out += Ax`, at the cost of the columns where `x` is not zero."""
+    for j in range(len(x)):
+        if x[j] != 0:
+            add_column(packed, j, x[j], out)
+
+
+@compiled
+def sparse_adjoint(packed: PackedColumns, u: Vector) -> Vector:
+    """`Aᵀu`."""
+    out = np.empty(len(packed.starts) - 1)
+    for j in range(len(out)):
+        first, stop = packed.starts[j], packed.starts[j + 1]
+        rest, partial_sums = stop - (stop - first) % SIMD_WIDTH, filled(0.0)
+        for k in range(first, rest, SIMD_WIDTH):
+            partial_sums = partial_sums + load(packed.values, k, SIMD_WIDTH) * gather(
+                u, packed.rows, k
+            )
+        product = total(partial_sums)
+        for k in range(uint64(rest), uint64(stop)):
+            product += packed.values[k] * u[packed.rows[k]]
+        out[j] = product
+    return out
+
+
+@compiled
+def sparse_squared_norms(packed: PackedColumns) -> Vector:
+    out = np.empty(len(packed.starts) - 1)
+    for j in range(len(out)):
+        squares = 0.0
+        for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
+            squares += packed.values[k] ** 2
+        out[j] = squares
+    return out

@@ -1,0 +1,1 @@
+"""What methods borrow: momentum, restarts, extrapolation, Newton steps and working sets."""

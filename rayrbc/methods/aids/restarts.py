@@ -1,0 +1,69 @@
+"""When to start the averages anew, and how to balance primal against dual steps.
+
+The rules follow Applegate et al., "Practical large-scale linear programming using primal-dual
+hybrid gradient".
+"""
+
+import math
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector
+
+SUFFICIENT, NECESSARY = 0.2, 0.8  # decay of the error since the last restart
+LONGEST_SHARE = 0.36  # of the whole run, for one stretch between restarts
+LARGEST_CHANGE = 10.0  # of the dual step, at one restart
+LOPSIDED = 10.0  # a ratio of the primal and dual errors
+WIDEST_RANGE = 1e9  # of the dual step around its first value
+NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
+SETTLING_REVIEWS = 100
+
+
+class Restarts:
+    """Watches the error from review to review."""
+
+    saved = tuple(f"restarts.{name}" for name in ("reviews", "since", "first_error", "last_error"))
+
+    def __init__(self) -> None:
+        self.reviews = self.since = 0
+        self.first_error = self.last_error = math.inf
+
+    def due(self, error: float) -> bool:
+        """Take note of a review's error, and say whether to restart there."""
+        self.reviews += 1
+        self.since += 1
+        rising, self.last_error = error > self.last_error, error
+        enough = (NECESSARY if rising else SUFFICIENT) * self.first_error
+        if error > enough and self.since < LONGEST_SHARE * self.reviews:
+            return False
+        self.since, self.first_error = 0, error
+        return True
+
+
+def balanced(
+    step: float, moves: tuple[float, float], errors: tuple[float, float], first_step: float
+) -> float:
+    """A dual step half way, in logarithms, to the one at which both moves weigh the same.
+
+    A shorter dual step lets `x` move further, which would call for a shorter one again. So the
+    step never changes against the side whose error is far the larger. Pairs are (primal, dual).
+    """
+    if not any(moves):
+        return step
+    change = math.sqrt(moves[1] / (step * moves[0])) if moves[0] else math.inf
+    least = 1.0 if errors[0] > LOPSIDED * errors[1] else 1 / LARGEST_CHANGE
+    most = 1.0 if errors[1] > LOPSIDED * errors[0] else LARGEST_CHANGE
+    step *= min(max(change, least), most)
+    return min(max(step, first_step / WIDEST_RANGE), first_step * WIDEST_RANGE)
+
+
+def balanced_rows(steps: Vector, primal_moves: Vector, dual_moves: Vector, review: int) -> Vector:
+    """The same for a step in each row, of a market whose powers and prices are near 1.
+
+    A bus behind a congested line may have prices a thousand times smaller than its neighbour's,
+    so no single step suits all. The changes fade, so that the steps converge.
+    """
+    primal, dual = steps**2 * (primal_moves**2 + NOISE**2), dual_moves**2 + NOISE**2
+    calm = 1e-4 * np.mean(primal + dual)  # rows that hardly moved say little
+    change = np.clip(((dual + calm) / (primal + calm)) ** 0.25, 0.2, 5.0)
+    return np.clip(steps * change ** (1 / (1 + (review / SETTLING_REVIEWS) ** 2)), 1e-4, 1e4)

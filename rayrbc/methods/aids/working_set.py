@@ -1,0 +1,63 @@
+"""Which coordinates the rounds up to the next review work on, and for how many passes."""
+
+import math
+
+import numpy as np
+
+from rayrbc.forms.composite.optimality import Survey
+from rayrbc.linalg.columns import ColumnSource
+from rayrbc.protocol import Team
+from rayrbc.samplings.distributions import Importance, Shuffle, Uniform
+from rayrbc.samplings.local_shuffle import LocalShuffle
+from rayrbc.samplings.rounds import Rounds
+from rayrbc.samplings.stream import Sampler
+
+LEAST_NEWCOMERS = 100
+MOST_PASSES = 2
+PATIENCE = 10  # reviews without a new best residual
+
+
+class WorkingSet:
+    """The support, and at most as many of the coordinates that would gain most by joining it."""
+
+    saved = ("blocks", "columns", "entries", "passes", "narrowed", "best", "stalled")
+
+    def __init__(self, sampler: Sampler, columns: ColumnSource, wanted: bool, listed: bool) -> None:
+        # The sets of other samplings have a structure that a subset of blocks would break.
+        suits = type(sampler.sampling) in (Shuffle, LocalShuffle, Uniform, Importance) or not listed
+        self.wanted, self.listed = wanted and suits, wanted and suits and listed
+        self.all_entries, self.review_cost = columns.entries, columns.product_cost
+        self.dimension = columns.shape[1]
+        self.blocks = np.empty(0, np.int64)
+        self.columns = self.entries = self.stalled = 0
+        self.passes, self.narrowed, self.best = 1, False, math.inf
+
+    def renew(self, team: Team, survey: Survey, residual: float) -> None:
+        room, threshold = max(survey.support, LEAST_NEWCOMERS), math.ulp(0.0)
+        if self.dimension <= 2 * room and not survey.support:
+            threshold = 0.0  # with so few columns, one Newton step on all may end the run
+        elif survey.violators > room:
+            scores = np.concatenate(team.ask("violations", room))
+            threshold = np.partition(scores, -room)[-room] * (1 - 1e-9)  # keeps twins together
+        columns, entries, blocks = zip(*team.ask("choose", threshold, self.listed), strict=True)
+        self.columns, self.entries = sum(columns), sum(entries)
+        self.stalled = 0 if residual < self.best else self.stalled + 1
+        self.best = min(self.best, residual)
+        # A run that is down to rounding takes whole passes, or its budget would last for ever.
+        stuck = self.stalled > PATIENCE and 10 * self.entries < self.all_entries
+        self.narrowed = self.wanted and self.columns > 0 and not stuck
+        # A review reads all columns, so the passes before it should take about as long.
+        affordable = round((self.review_cost + self.entries) / (2 * self.entries + 1))
+        self.passes = min(max(affordable, 1), MOST_PASSES) if self.narrowed else 1
+        if self.listed:
+            self.blocks = np.concatenate(blocks)
+
+    def rounds(self, sampler: Sampler, review: int) -> Rounds:
+        """The rounds after a review: the run's sampling, on these blocks alone."""
+        sampling, count = sampler.sampling, len(self.blocks)
+        if isinstance(sampling, Importance):
+            sampling = Importance(sampler.marginals[self.blocks])
+        rng = np.random.default_rng([sampler.seed, review, 1])
+        return Rounds.singles(
+            self.blocks[sampling.draw_many(rng, count, count * self.passes).blocks]
+        )

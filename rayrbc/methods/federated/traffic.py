@@ -1,0 +1,20 @@
+"""The rounds and bytes that a federated run takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Traffic:
+    """What the run would cost if every client were a machine of its own."""
+
+    rounds: int = 0  # with those that set the method up or adapt it
+    client_updates: int = 0
+    bytes_sent: int = 0  # in these rounds, both ways
+    monitoring_bytes: int = 0  # for the stopping test
+
+
+def count_bytes(payload: Any) -> int:
+    if isinstance(payload, tuple | list):
+        return sum(map(count_bytes, payload))
+    return 0 if payload is None else getattr(payload, "nbytes", 8)

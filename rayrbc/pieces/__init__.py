@@ -1,0 +1,1 @@
+"""What problems are made of: proximal maps, losses, divergences, costs and operators."""

@@ -1,0 +1,152 @@
+"""Losses for counts: the Kullback-Leibler divergence in both directions."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace, read_only
+from rayrbc.core.errors import InputError
+from rayrbc.linalg.compiling import compiled
+from rayrbc.pieces.divergences import Burg, Shannon
+from rayrbc.pieces.losses import DualLoss
+
+LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
+ROWS_AT_ONCE = 8192  # so that temporaries stay in the cache, and BLAS wakes no threads
+
+
+class CountLoss(DualLoss):
+    """Compares counts `b` with the means `z = Ax + background`, for `A ≥ 0` and `x ≥ 0`."""
+
+    anchor: Vector
+    offset: Vector
+
+    def __init__(self, counts: Any, background: Any = 0.0) -> None:
+        self.targets = _non_negative("counts", as_vector("counts", counts))
+        self.length = self.targets.size
+        level = as_vector(
+            "background", background, None if np.size(background) == 1 else self.length
+        )
+        self.offset = np.broadcast_to(_non_negative("background", level), self.length)
+        self.anchor = np.ones(self.length)
+        self.total = float(self.targets.sum())
+        self.resolution = 1e-6 * self.total
+        self._empty = (self.targets == 0).astype(float)
+        self._inverse = (1 - self._empty) / (self.targets + self._empty)
+
+    def steepness(self, z: Array) -> Array:
+        """`1/z²` in the rows that hold a count. It bounds how fast the curvature can grow."""
+        return (1 - self._empty) / (z + self._empty + LEAST_MEAN) ** 2
+
+    def check(self, matrix: Matrix) -> None:
+        """Refuse a matrix under which the loss is nowhere finite, or ignores a count."""
+        stored = matrix.data if scipy.sparse.issparse(matrix) else matrix
+        if stored.size and stored.min() < 0:
+            entries = scipy.sparse.coo_array(matrix)
+            at = np.argmax(entries.data < 0)
+            raise InputError(
+                f"The matrix must be non-negative, but holds {entries.data[at]:g} in row "
+                f"{entries.row[at] + 1}, column {entries.col[at] + 1} (counting from 1)."
+            )
+        reach = matrix @ np.ones(matrix.shape[1]) + self.offset
+        if (lost := np.flatnonzero((reach == 0) & (self.targets > 0))).size:
+            raise InputError(
+                f"No column can explain the count of {self.targets[lost[0]]:g} in row "
+                f"{lost[0] + 1} (counting from 1): the row is empty and has no background."
+            )
+
+    def silenced(self, matrix: Matrix) -> Any:
+        """A mask of the columns whose `x` must be zero for the loss to be finite."""
+        return np.zeros(matrix.shape[1], bool)
+
+
+class Poisson(CountLoss):
+    """`KL(counts, Ax + background)`: the negative log-likelihood of Poisson counts."""
+
+    kernel = Burg()
+
+    def value(self, z: Vector) -> float:
+        total = 0.0
+        for first in range(0, len(z), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            excess = self.anchor[rows] * z[rows] - self.targets[rows]
+            with np.errstate(divide="ignore"):
+                total += excess.sum() - self.targets[rows] @ np.log1p(excess * self._inverse[rows])
+        return float(total)
+
+    def gradient(self, z: Array) -> Array:
+        return self.anchor - self.targets / (z + self._empty)
+
+    def curvature(self, z: Array) -> Array:
+        return self.targets / (z + self._empty) ** 2
+
+    def along(self, z: Vector, change: Vector) -> tuple[float, float]:
+        slope, bend = _poisson_along(*map(read_only, (z, change, self.targets, self.anchor)))
+        return slope, bend
+
+    def dual_gap(self, z: Vector, share: float) -> float:
+        return self.total * (share - 1 - math.log(share))
+
+
+class WeightedPoisson(Poisson):
+    """`KL(counts, sensitivity·Ax + background)`. Rows without sensitivity are not observed."""
+
+    def __init__(self, counts: Vector, background: Vector, sensitivity: Vector) -> None:
+        super().__init__(counts, background / np.where(sensitivity > 0, sensitivity, np.inf))
+        self.anchor = sensitivity
+
+
+class ReverseKL(CountLoss):
+    """`KL(Ax + background, counts)`. A zero count forces its row of `Ax` to zero."""
+
+    kernel = Shannon()
+
+    def __init__(self, counts: Any, background: Any = 0.0) -> None:
+        super().__init__(counts, background)
+        if (lost := np.flatnonzero(self._empty * self.offset)).size:
+            raise InputError(
+                f"Row {lost[0] + 1} (counting from 1) has a background but a count of 0, which "
+                "makes KL(Ax, b) infinite. Use the other direction, KL(b, Ax)."
+            )
+
+    def value(self, z: Vector) -> float:
+        return float((z * self.gradient(z) + (self.targets - z)).sum())
+
+    def gradient(self, z: Array) -> Array:
+        return namespace(z).log(self._floored(z) * self._inverse + self._empty)
+
+    def curvature(self, z: Array) -> Array:
+        return (1 - self._empty) / self._floored(z)
+
+    def dual_gap(self, z: Vector, share: float) -> float:
+        shift = (1 - share) * (1 - self.gradient(z))
+        return float((self._floored(z) * (1 - self._empty)) @ (np.expm1(shift) - shift))
+
+    def silenced(self, matrix: Matrix) -> Any:
+        return matrix.T @ self._empty > 0
+
+    def _floored(self, z: Array) -> Array:
+        xp = namespace(z)
+        return xp.maximum(z, xp.full_like(z, LEAST_MEAN))
+
+
+@compiled
+def _poisson_along(
+    z: Vector, change: Vector, counts: Vector, anchor: Vector
+) -> tuple[float, float]:
+    slope = bend = 0.0
+    for i in range(len(z)):
+        relative = change[i] / (z[i] if counts[i] > 0 else 1.0)
+        slope += anchor[i] * change[i] - counts[i] * relative
+        bend += counts[i] * relative**2
+    return slope, bend
+
+
+def _non_negative(name: str, values: Vector) -> Vector:
+    if (bad := np.flatnonzero(values < 0)).size:
+        raise InputError(
+            f"{name} must be non-negative, but row {bad[0] + 1} (counting from 1) has "
+            f"{values[bad[0]]:g}."
+        )
+    return values

@@ -1,0 +1,53 @@
+"""Kernels: the reference functions `h` whose Bregman distance `D` measures a step."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from rayrbc.core.arrays import Array, namespace
+
+LEAST_CONSTANT = 1e-200  # lets a coordinate without curvature fall to its bound
+
+
+class Kernel(ABC):
+    """A reference function that is a sum over coordinates."""
+
+    name: ClassVar[str]
+    positive: ClassVar[bool] = True  # whether it confines `x` to the non-negative orthant
+    symmetry: ClassVar[float] = 0.0  # θ, the infimum of D(x, y) / D(y, x)
+
+    @abstractmethod
+    def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
+        """`argmin_u gradient·u + constant·D(u, x) + l1·|u| + l2/2·u²`, for each coordinate."""
+
+
+class Euclidean(Kernel):
+    """`h(x) = x²/2`."""
+
+    name = "Euclidean"
+    positive = False
+    symmetry = 1.0
+
+    def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
+        xp = namespace(x)
+        pull = constant * x - gradient
+        return (pull - xp.minimum(xp.maximum(pull, -l1), l1)) / (constant + l2)
+
+
+class Burg(Kernel):
+    """`h(x) = -log x`."""
+
+    name = "Burg"
+
+    def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
+        middle = constant + x * (gradient + l1)
+        root = namespace(x).sqrt(middle * middle + 4 * l2 * constant * x * x)
+        return 2 * constant * x / (middle + root)
+
+
+class Shannon(Kernel):
+    """`h(x) = x log x`, the Boltzmann-Shannon entropy. Its step has no closed form with `l2`."""
+
+    name = "Shannon"
+
+    def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
+        return x * namespace(x).exp(-(gradient + l1) / constant)

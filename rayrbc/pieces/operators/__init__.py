@@ -1,0 +1,1 @@
+"""Operators, their constants, and the residuals of splittings."""

@@ -1,0 +1,148 @@
+"""Affine operators `Gx + g`, dense or sparse, whole or as the rows that one worker holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.errors import InputError
+from rayrbc.pieces.operators.base import Function, Operator
+
+
+class RowSource(ABC):
+    """A matrix that is read or generated a range of rows at a time, so that no process holds it."""
+
+    shape: tuple[int, int]
+    stays_here = False
+    """Whether only this machine can supply the rows, which then travel to the workers."""
+
+    @abstractmethod
+    def rows(self, rows: slice) -> Matrix:
+        """These rows, dense or sparse. They must not depend on how the rows are divided."""
+
+
+class Affine(Operator):
+    """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
+
+    def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
+        self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
+        height, self.dimension = self.matrix.shape
+        if height != self.dimension:
+            raise InputError(f"matrix must be square, but has shape {self.matrix.shape}.")
+        self.offset = np.zeros(height) if offset is None else as_vector("offset", offset, height)
+        self.held = slice(0, height)  # the rows of `matrix` and `offset`
+        self._device = Device()
+        self._sparse_blocks: dict[tuple[int, int], Array] = {}
+
+    @property
+    def is_loaded(self) -> bool:
+        return not isinstance(self.matrix, RowSource)
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self.matrix))
+
+    def block(self, x: Array, rows: slice) -> Array:
+        local = self._local(rows)
+        if not self.is_sparse:
+            return self.matrix[local, :] @ x + self.offset[local]
+        key = local.start, local.stop
+        if key not in self._sparse_blocks:  # slicing a sparse matrix costs more than the product
+            self._sparse_blocks[key] = self._device.put(_slice(self.matrix, local))
+        return self._sparse_blocks[key] @ x + self.offset[local]
+
+    def diagonal(self) -> Vector:
+        """The diagonal entries of the rows that are held. The matrix must be on the host."""
+        return np.array(self.matrix.diagonal(self.held.start))
+
+    def resolvent(self, step: float) -> Operator:
+        if self.is_sparse:
+            return Function(_SparseResolvent(self, step), self.dimension)
+        shifted = step * self.matrix
+        shifted[np.diag_indices(self.dimension)] += 1
+        # An explicit inverse makes a block of the resolvent cost its rows; it is well conditioned.
+        inverse = scipy.linalg.inv(shifted.T, overwrite_a=True).T
+        return Affine(inverse, -step * (inverse @ self.offset))
+
+    def restrict(self, rows: slice) -> "Affine":
+        local = self._local(rows)
+        matrix = _slice(self.matrix, local) if self.is_loaded else self.matrix
+        return self._with(matrix=matrix, offset=self.offset[local], held=rows)
+
+    def load(self, device: Device) -> "Affine":
+        matrix = self._rows_held()
+        placed = matrix if scipy.sparse.issparse(matrix) else device.put(matrix)
+        return self._with(matrix=placed, offset=device.put(self.offset), _device=device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = vars(self) | {"_sparse_blocks": {}}
+        if not self.is_loaded and self.matrix.stays_here:
+            state["matrix"] = self._rows_held()  # read as late as this, so one shard at a time
+        return state
+
+    def _rows_held(self) -> Matrix:
+        return self.matrix if self.is_loaded else _by_rows(self.matrix.rows(self.held))
+
+    def _local(self, rows: slice) -> slice:
+        return slice(rows.start - self.held.start, rows.stop - self.held.start)
+
+    def _with(self, **changes: Any) -> "Affine":
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), _sparse_blocks={}, **changes)
+        return changed
+
+
+class Symmetrised(Affine):
+    """`G Gᵀ z + g`, with `x = Gᵀ z`: co-coercive for any `G`, and with the same residual."""
+
+    def __init__(self, operator: Affine) -> None:
+        super().__init__(operator.matrix @ operator.matrix.T, operator.offset)
+        self.way_back = Affine(operator.matrix.T)
+
+    def restrict(self, rows: slice) -> Affine:
+        return super().restrict(rows)._with(way_back=self.way_back.restrict(rows))
+
+    def load(self, device: Device) -> Affine:
+        return super().load(device)._with(way_back=self.way_back.load(device))
+
+    def recover(self, point: Array, rows: slice) -> Array:
+        return self.way_back.block(point, rows)
+
+    def centred_on(self, x: Vector) -> Affine:
+        """The system for a correction to `x`. Finding the `z` of `x` is as hard as solving."""
+        offset = self.way_back.matrix.T @ x + self.offset
+        return self._with(offset=offset, way_back=self.way_back._with(offset=x))
+
+
+class _SparseResolvent:
+    """Factorises on first use, since a factorisation cannot be sent to a worker."""
+
+    def __init__(self, operator: Affine, step: float) -> None:
+        self.shifted = (scipy.sparse.eye_array(operator.dimension) + step * operator.matrix).tocsc()
+        self.shift = step * operator.offset
+        self._solve: Callable[[Vector], Vector] | None = None
+
+    def __call__(self, x: Array) -> Vector:
+        if not isinstance(x, np.ndarray):
+            raise InputError(
+                "Douglas-Rachford splitting of a sparse matrix needs engine.device=cpu."
+            )
+        self._solve = self._solve or scipy.sparse.linalg.splu(self.shifted).solve
+        return self._solve(x - self.shift)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solve": None}
+
+
+def _by_rows(values: Matrix) -> Matrix:
+    matrix = as_matrix("matrix", values)
+    return matrix.tocsr() if scipy.sparse.issparse(matrix) else np.ascontiguousarray(matrix)
+
+
+def _slice(matrix: Matrix, rows: slice) -> Matrix:
+    return matrix if rows.stop - rows.start == matrix.shape[0] else matrix[rows]

@@ -1,0 +1,144 @@
+"""Estimates of an operator's constants, from a few evaluations near one point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.base import Operator
+
+KRYLOV_STEPS = 20
+PILOT_STEPS = 8
+MOST_PILOT_TRIALS = 100
+LEAST_COCOERCIVITY = 1e-5  # times 1/L; less than this is rounding or finite-difference noise
+
+
+@dataclass(frozen=True)
+class Constants:
+    """`lipschitz` is estimated from below, and `cocoercivity` from above.
+
+    A negative co-coercivity proves that the operator is not monotone. Its size is then `ρ` of the
+    weak Minty condition.
+    """
+
+    lipschitz: float
+    cocoercivity: float
+    response: Vector  # how strongly each coordinate of `G` reacts to a change of `x`
+    is_symmetric: bool = False  # affine, symmetric and positive semidefinite
+
+    @property
+    def alignment(self) -> float:
+        """`βL`: 1 for a convex function's gradient, 0 for a right-angle turn, -1 for `-I`."""
+        return self.cocoercivity * self.lipschitz
+
+    @property
+    def is_cocoercive(self) -> bool:
+        return self.alignment > LEAST_COCOERCIVITY
+
+    @property
+    def is_monotone(self) -> bool:
+        return self.alignment > -LEAST_COCOERCIVITY
+
+
+def constants_of(
+    operator: Operator, point: Vector, prox: Callable[[Vector, float], Vector] | None = None
+) -> Constants:
+    """The constants that the operator declares, and estimates of the others."""
+    rows, affine = [slice(0, operator.dimension)], isinstance(operator, Affine)
+
+    def evaluate(x: Vector) -> Vector:
+        return np.array(operator.blocks(x, rows))
+
+    found = estimate(evaluate, point, affine)
+    if not affine and (operator.lipschitz is None or operator.cocoercivity is None):
+        with np.errstate(all="ignore"):
+            found = _after_pilot(found, evaluate, point, prox or (lambda x, step: x))
+    lipschitz = operator.lipschitz or found.lipschitz
+    cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
+    return Constants(lipschitz, cocoercivity, found.response)
+
+
+def _after_pilot(
+    near: Constants,
+    evaluate: Callable[[Vector], Vector],
+    x: Vector,
+    prox: Callable[[Vector, float], Vector],
+) -> Constants:
+    """Widen the constants by a few extragradient steps, since the start may be a flat spot."""
+    lipschitz, cocoercivity = near.lipschitz, near.cocoercivity
+    step, values, taken = 0.8 / lipschitz, evaluate(x), 0
+    for _ in range(MOST_PILOT_TRIALS):
+        trial = prox(x - step * values, step)
+        distance = float(np.linalg.norm(trial - x))
+        if taken == PILOT_STEPS or not distance > 1e-3 * np.linalg.norm(x):
+            break
+        ahead = evaluate(trial)
+        spread = float(np.linalg.norm(ahead - values))
+        if not step * spread <= 0.9 * distance:
+            step /= 2 if step * spread < 4 * distance else 8
+            continue
+        if spread > 1e-3 * np.linalg.norm(values):  # a smaller change may be rounding
+            lipschitz = max(lipschitz, spread / distance)
+            cocoercivity = min(cocoercivity, float((ahead - values) @ (trial - x)) / spread**2)
+        x = prox(x - step * ahead, step)
+        values, taken = evaluate(x), taken + 1
+    return Constants(max(lipschitz, 0.4 / step), min(cocoercivity, 2.5 * step), near.response)
+
+
+def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) -> Constants:
+    """Search a Krylov space of the Jacobian for the most stretched and most turned directions."""
+    value = np.array(evaluate(point))
+    if not np.all(np.isfinite(value)):
+        raise InputError("The operator returns NaN or infinity at the starting point.")
+    # An affine operator allows a distance at which its offset costs no digits.
+    size = 1.0 + float(np.linalg.norm(point))
+    distance = size * (1e30 if affine else 1e-3 if value.dtype == np.float32 else 1e-6)
+
+    def change(direction: Vector) -> Vector:
+        return (evaluate(point + distance * direction) - value) / distance
+
+    directions, changes = _arnoldi(change, point.size)
+    if not np.all(np.isfinite(changes)):
+        raise InputError("The operator returns NaN or infinity next to the starting point.")
+    squares, axes = np.linalg.eigh(changes @ changes.T)
+    response = np.sqrt(np.einsum("ij,ij->j", changes, changes))
+    if squares[-1] <= 0:
+        slope = float(np.linalg.norm(value)) / size or 1.0  # flat here, so the value sets the scale
+        return Constants(slope, 1 / slope, response)
+    felt = squares > 1e-10 * squares[-1]
+    whitened = axes[:, felt] / np.sqrt(squares[felt])
+    projected = directions @ changes.T
+    products = whitened.T @ projected @ whitened
+    turned = whitened @ np.linalg.eigh(products + products.T)[1][:, 0] @ directions
+    turned /= np.linalg.norm(turned)
+    # Evaluating that direction itself keeps the bound true for operators with kinks.
+    image = change(turned)
+    lipschitz = math.sqrt(squares[-1])
+    cocoercivity = float(image @ turned / (image @ image)) if image.any() else 1 / lipschitz
+    symmetric = (
+        affine and cocoercivity > 0 and np.abs(projected - projected.T).max() < 1e-9 * lipschitz
+    )
+    return Constants(lipschitz, min(cocoercivity, 1 / lipschitz), response, bool(symmetric))
+
+
+def _arnoldi(change: Callable[[Vector], Vector], dimension: int) -> tuple[Vector, Vector]:
+    rng = np.random.default_rng(0)
+    directions, changes = np.zeros((2, min(KRYLOV_STEPS, dimension), dimension))
+    for k in range(len(directions)):
+        direction = _new_part(changes[k - 1], directions[:k])
+        while direction is None:  # at the start, and when the space is exhausted
+            direction = _new_part(rng.standard_normal(dimension), directions[:k])
+        directions[k], changes[k] = direction, change(direction)
+    return directions, changes
+
+
+def _new_part(vector: Vector, basis: Vector) -> Vector | None:
+    rest = vector
+    for _ in range(2):  # twice, for orthogonality in floating point
+        rest = rest - (basis @ rest) @ basis
+    length = np.linalg.norm(rest)
+    return rest / length if length > 1e-5 * np.linalg.norm(vector) else None

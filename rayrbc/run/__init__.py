@@ -1,0 +1,1 @@
+"""One run: `solve`, its loop, its stopping rules and its checkpoints."""

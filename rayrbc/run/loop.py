@@ -1,0 +1,173 @@
+"""The one loop: stopping, history, callbacks, checkpoints and recovery, for every method."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rayrbc.core.errors import ClusterError, ProcessLost
+from rayrbc.core.result import Progress, Result, Status
+from rayrbc.engines.driver import Driver, Report
+from rayrbc.engines.plan import Plan
+from rayrbc.engines.session import Session
+from rayrbc.protocol import Measurement
+from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
+from rayrbc.run.stopping import Limits, check_start, interrupts_noted
+
+log = logging.getLogger("rayrbc")
+
+LONGEST_STRETCH = 1.0  # seconds between two looks at the clock and at interrupts
+
+
+@dataclass
+class Loop:
+    """One run, in the user's process, whichever engine does the rounds."""
+
+    plan: Plan
+    session: Session
+    limits: Limits
+    callback: Callable[[Progress], bool | None] | None
+    record_every: int | None
+    folder: CheckpointFolder | None
+    checkpoint_every: float
+    snapshot: Snapshot | None  # the state to start from, and to fall back on
+    notes: list[str]
+    called_at: float
+    history: list[dict[str, float]] = field(default_factory=list)
+    setup_seconds: float | None = None
+
+    def run(self) -> Result:
+        self.seconds = self.snapshot.seconds if self.snapshot else 0.0
+        losses, interrupt = 0, threading.Event()
+        while True:
+            try:
+                self._begin()
+                with interrupts_noted() as interrupt:
+                    return self._finish(self._iterate(interrupt))
+            except ProcessLost as loss:
+                if interrupt.is_set():  # the signal reached Ray's processes too
+                    raise KeyboardInterrupt from loss
+                losses += 1
+                if losses > self.plan.engine.restarts:
+                    raise ClusterError(
+                        f"Gave up after losing a process {losses} times, with "
+                        f"engine.restarts={self.plan.engine.restarts}. The last cause: {loss}"
+                    ) from loss
+                self._warn(
+                    f"A process was lost, so the run went back to its last checkpoint ({loss})"
+                )
+                self.session.recover()
+
+    def _begin(self) -> None:
+        self.session.load(*self.plan.split(self.session.workers))
+        self.report: Report = self.session.call(Driver.begin, self.snapshot and self.snapshot.state)
+        self.history = list(self.snapshot.history) if self.snapshot else []
+        self.saved_at = time.perf_counter()
+        if self.setup_seconds is None:
+            self.setup_seconds = self.saved_at - self.called_at
+
+    def _iterate(self, interrupt: threading.Event) -> Status:
+        while True:
+            stop = self.limits.spent(self.report.iterations, self._passes(), self.seconds)
+            due = self.record_every and self.report.iterations % self.record_every == 0
+            if self.report.measurement is None and (stop or due or interrupt.is_set()):
+                self.report = self.session.call(Driver.measure)
+            if measurement := self.report.measurement:
+                asked_to_stop = self._record(measurement)
+                if verdict := self.limits.verdict(measurement, self.history[0]["residual"]):
+                    return verdict
+                if stop or asked_to_stop or interrupt.is_set():
+                    return stop or "interrupted"
+            if time.perf_counter() - self.saved_at >= self.checkpoint_every:
+                self._save()
+            self._advance()
+
+    def _advance(self) -> None:
+        iterations = self.limits.iterations
+        if every := self.record_every:
+            iterations = min(iterations, (self.report.iterations // every + 1) * every)
+        seconds = min(LONGEST_STRETCH, self.checkpoint_every, self.limits.seconds - self.seconds)
+        began = time.perf_counter()
+        if self.report.speeds and self.plan.rebalance(self.report.speeds):
+            state = self.session.call(Driver.state)
+            self.session.load(*self.plan.split(self.session.workers))
+            self.session.call(Driver.begin, state)
+        updates = self.limits.passes * self.plan.problem.blocks
+        self.report = self.session.call(Driver.advance, iterations, updates, seconds)
+        self.seconds += time.perf_counter() - began - self.report.off_clock
+
+    def _passes(self) -> float:
+        return self.report.updates / self.plan.problem.blocks
+
+    def _record(self, measurement: Measurement) -> bool:
+        """Add a row to the history, and say whether the callback asks to stop."""
+        if not self.history:
+            check_start(measurement)
+        elif self.history[-1]["iterations"] == self.report.iterations:
+            self.history.pop()  # a resumed run measures its first point again
+        row = {
+            "iterations": self.report.iterations,
+            "passes": self._passes(),
+            "seconds": self.seconds,
+            "residual": measurement.residual,
+        }
+        if measurement.objective is not None:
+            row["objective"] = measurement.objective
+        self.history.append(row | measurement.metrics)
+        if self.callback is None:
+            return False
+        progress = Progress(
+            dict(self.history[-1]),
+            lambda: self.session.call(Driver.solution).arrays,
+            self.session.description,
+        )
+        answer = self.callback(progress)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _save(self) -> None:
+        if self.folder or self.session.can_lose_processes:
+            state = self.session.call(Driver.state)
+            self.snapshot = Snapshot(state, list(self.history), self.seconds)
+            try:
+                if self.folder:
+                    self.folder.save(self.snapshot)
+            except OSError as error:
+                self._warn(f"A checkpoint could not be written: {error.strerror or error}.")
+        self.saved_at = time.perf_counter()
+
+    def _warn(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+            log.warning(note)
+
+    def _finish(self, status: Status) -> Result:
+        if status == "diverged":
+            measurement, solution = self.session.call(Driver.salvage)
+        else:
+            measurement, solution = self.report.measurement, self.session.call(Driver.solution)
+            if self.folder:
+                self._save()
+        if status.startswith("max_") and self.limits.tol > 0:
+            self._warn(
+                f"Not converged: {status} was reached at a residual of {measurement.residual:.2e}, "
+                f"above the tolerance of {self.limits.tol:g}."
+            )
+        columns = dict.fromkeys(name for row in self.history for name in row)
+        return Result(
+            status=status,
+            solution=solution.arrays,
+            residual=float(measurement.residual),
+            objective=None if measurement.objective is None else float(measurement.objective),
+            iterations=self.report.iterations,
+            passes=self._passes(),
+            seconds=self.seconds,
+            setup_seconds=self.setup_seconds or 0.0,
+            engine=self.session.description,
+            history={c: np.array([row.get(c, math.nan) for row in self.history]) for c in columns},
+            summary=solution.summary,
+            notes=[*solution.notes, *self.notes],
+        )

@@ -1,0 +1,168 @@
+"""`solve`: from a problem and a method to a result."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rayrbc import methods, samplings
+from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
+from rayrbc.core.result import Progress, Result
+from rayrbc.engines.choice import choose_device, open_session, takes_ray
+from rayrbc.engines.plan import Plan
+from rayrbc.engines.settings import Engine, usable_cpus
+from rayrbc.protocol import Method, Problem, Setup
+from rayrbc.run.checkpoint import CheckpointFolder
+from rayrbc.run.fingerprint import fingerprint
+from rayrbc.run.loop import Loop
+from rayrbc.run.stopping import Limits
+from rayrbc.samplings.distributions import Sampling
+from rayrbc.samplings.stream import Sampler
+
+
+def solve(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    sampling: Sampling | str | None = None,
+    engine: Engine | str = "auto",
+    seed: int = 0,
+    tol: float | None = None,
+    max_passes: float | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    start: Vector | Mapping[str, Vector] | Result | None = None,
+    callback: Callable[[Progress], bool | None] | None = None,
+    record_every: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    resume: bool = False,
+) -> Result:
+    """Solve a problem. No argument is modified, and bad ones raise `InputError`.
+
+    Args:
+        problem: One from `rayrbc.problems`.
+        method: One from `rayrbc.methods`, or its name; by default the problem's own choice.
+        sampling: One from `rayrbc.samplings`, or its name; by default the method's own choice.
+        engine: An `Engine`, or `"auto"`, `"local"` or `"ray"`.
+        seed: Seeds the sampling.
+        tol: The relative residual at which the run has converged, by default 1e-8 for most
+            problems; 0 switches the test off.
+        max_passes: A budget of passes. With no budget at all, it is 10,000 for most problems.
+        max_iterations: A budget of rounds.
+        max_seconds: A budget of time spent iterating.
+        start: A warm start: `x`, arrays named as in a solution, or an earlier result.
+        callback: Called in this process for each row of the history; True ends the run.
+        record_every: Adds a row every so many rounds, beside those that the method makes.
+        checkpoint: A folder for checkpoints.
+        checkpoint_every: Seconds between checkpoints. On Ray the last one is also kept in memory.
+        resume: Continue from the newest checkpoint in `checkpoint`. Budgets count from the start.
+    """
+    called_at = time.perf_counter()
+    check_count("seed", seed, least=0)
+    check_positive("checkpoint.every_seconds", checkpoint_every, or_zero=True)
+    if record_every is not None:
+        check_count("record_every", record_every)
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    engine = engine if isinstance(engine, Engine) else Engine(engine)
+    method = _method(method, problem, engine.mode)
+    if max_passes is None and max_iterations is None and max_seconds is None:
+        max_passes = problem.default_passes
+    tol = problem.default_tol if tol is None else tol
+    limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
+    sampler = Sampler(_sampling(sampling, method, problem), problem.blocks, seed)
+    on_ray = takes_ray(engine, problem, sampler)
+    engine = replace(engine, name="ray" if on_ray else "local")
+    setup = Setup(sampler, [], engine.mode, 0, choose_device(engine, on_ray), tol, _start(start))
+
+    folder = None
+    if checkpoint is not None:
+        identity = {
+            "problem": fingerprint(problem),
+            "algorithm": method.name,
+            "choice of the algorithm's settings": fingerprint(method),
+            "sampling": fingerprint(sampler.sampling),
+            "seed": int(seed),
+            "engine.mode": engine.mode,
+        }
+        folder = CheckpointFolder(Path(checkpoint), identity)
+        if folder.files() and not resume:
+            raise InputError(
+                f"{checkpoint} already holds checkpoints. Resume, or use another folder."
+            )
+    elif resume:
+        raise InputError("resume=True needs the folder of the run, as checkpoint=FOLDER.")
+    snapshot, notes = folder.load() if folder and resume else (None, [])
+
+    plan = Plan(problem, method, engine, setup)
+    plan.check(min(engine.workers or (usable_cpus() if on_ray else 1), problem.blocks))
+    with closing(open_session(engine, problem, sampler)) as session:
+        watch = (callback, record_every, folder, checkpoint_every)
+        return Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+
+
+def _method(method: Method | str | None, problem: Problem, mode: str) -> Method:
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
+    if method is None or isinstance(method, str):
+        method = _method_named(method or problem.default_method)
+    if not isinstance(method, Method):
+        raise InputError(f"The method must be a name or an object such as RCOG(), not {method!r}.")
+    if not isinstance(problem, method.solves):
+        raise InputError(
+            f"{method.name} solves problems of the form {method.solves.__name__}, and this one is "
+            f"{type(problem).__name__}. Use {problem.default_method}."
+        )
+    if mode not in method.modes:
+        instead = f"Use {method.alternative}, or" if method.alternative else "Use"
+        raise InputError(
+            f"{method.name} does not run with engine.mode={mode}. {instead} "
+            f"engine.mode={' or '.join(method.modes)}."
+        )
+    return method
+
+
+def _method_named(name: str) -> Method:
+    known = []
+    # The likely class comes first, which spares importing the other families.
+    for title in sorted(dir(methods), key=lambda title: title.lower() != name.replace("_", "")):
+        candidate = getattr(methods, title)
+        if candidate.name == name:
+            method: Method = candidate()
+            return method
+        known.append(candidate.name)
+    check_choice("algorithm", name, known)
+    raise AssertionError
+
+
+def _sampling(sampling: Sampling | str | None, method: Method, problem: Problem) -> Sampling:
+    if isinstance(sampling, str):
+        check_choice(
+            "sampling",
+            sampling,
+            ("uniform", "importance", "nice", "independent", "shuffle", "full"),
+        )
+        sampling = getattr(samplings, sampling.capitalize())()
+    if sampling is not None and not isinstance(sampling, Sampling):
+        raise InputError(f"The sampling must be a name or a Sampling, not {sampling!r}.")
+    return sampling or method.default_sampling(problem)
+
+
+def _start(start: Any) -> dict[str, Vector]:
+    arrays = start.solution if isinstance(start, Result) else start
+    if arrays is None:
+        return {}
+    named = arrays if isinstance(arrays, Mapping) else {"x": arrays}
+    if not {"x", "y"} & set(named):
+        raise InputError(f"start must hold an array named 'x', not only {list(named)}.")
+    flat = {name: v.ravel() if isinstance(v, np.ndarray) else v for name, v in named.items()}
+    return {name: as_vector(f"The start's {name}", values).copy() for name, values in flat.items()}
