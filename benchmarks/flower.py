@@ -25,8 +25,8 @@ import rayrbc
 from benchmarks.federated import USUAL_SAMPLES, WIDTH, samples
 from benchmarks.measure import report
 from rayrbc import Engine
+from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.ray.cluster import loopback_environment
-from rayrbc.engines.settings import usable_cpus
 from rayrbc.methods import FedAvg
 from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice

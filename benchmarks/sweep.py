@@ -13,7 +13,7 @@ from pathlib import Path
 
 import rayrbc
 from benchmarks.measure import best_seconds, report
-from rayrbc.engines.settings import usable_cpus
+from rayrbc.core.cores import usable_cpus
 
 RUNS = 4
 DIMENSION = 250

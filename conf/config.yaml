@@ -20,8 +20,9 @@ stop:
 
 engine:
   workers: null
+  threads: null # each worker's share of the usable cores
   address: null
-  mode: sync
+  mode: null # sync, unless several cores call for another and no sampling is named
   device: cpu
   gpus_per_worker: 1.0
   staleness: null

@@ -1,23 +1,27 @@
-"""Checkers for your own operators, proximal maps and samplings.
+"""Checkers for a solution, and for your own operators, proximal maps and samplings.
 
-Each tries seeded random inputs, and raises `InputError` with the first fault that it finds.
-Passing is evidence, not proof.
+Each of the last three tries seeded random inputs, and raises `InputError` with the first fault
+that it finds. Passing is evidence, not proof.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.core.result import Result
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import estimate
 from rayrbc.pieces.operators.splittings import ProxLike
 from rayrbc.pieces.prox import as_prox
+from rayrbc.protocol import Problem
 from rayrbc.samplings.distributions import Sampling
 from rayrbc.samplings.stream import Sampler
 
-__all__ = ["check_operator", "check_prox", "check_sampling"]
+__all__ = ["check_operator", "check_prox", "check_sampling", "check_solution"]
 
 SLACK = 1e-4  # relative; covers rounding and finite differences
 
@@ -88,6 +92,45 @@ def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed:
             f"Block {worst} was in {counts[worst] / rounds:.3g} of the rounds, "
             f"but its marginal is {sampler.marginals[worst]:.3g}."
         )
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `check_solution` finds. It is true if the problem is solved."""
+
+    solved: bool
+    error: float
+    """Relative, and comparable with a run's `tol`."""
+    figures: dict[str, float | str | bool]
+    """In your units, as in a run's summary."""
+    proves: str | None
+    """`infeasible` or `unbounded`, if the arrays hold a proof of that."""
+    notes: list[str]
+
+    def __bool__(self) -> bool:
+        return self.solved
+
+
+def check_solution(
+    problem: Problem, solution: Result | Mapping[str, Any] | Vector, *, tol: float | None = None
+) -> Verdict:
+    """Judge an answer from any solver by the problem's data alone, as a run does before it ends.
+
+    Args:
+        solution: A result, arrays named as in a solution, or just `x`.
+        tol: By default the problem's own, which is mostly 1e-8.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
+    tol = problem.default_tol if tol is None else tol
+    check_positive("tol", tol)
+    given = solution.solution if isinstance(solution, Result) else solution
+    arrays = given if isinstance(given, Mapping) else {"x": given}
+    if "x" not in arrays:
+        raise InputError(f"The solution must hold an array named 'x', not only {list(arrays)}.")
+    with np.errstate(all="ignore"):
+        found = problem.judge({name: np.asanyarray(array) for name, array in arrays.items()})
+    return Verdict(bool(found.error <= tol), found.error, found.figures, found.proves, found.notes)
 
 
 def _pairs(rng: np.random.Generator, dimension: int, count: int) -> Iterator[tuple[Vector, Vector]]:

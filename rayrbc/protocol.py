@@ -9,19 +9,45 @@ keeps: in one process they are shared, and through Ray they are read-only.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import (
+    Any,
+    ClassVar,
+    Concatenate,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    Self,
+    TypeAlias,
+    TypeVar,
+    overload,
+)
 
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device, Indices, Vector
 from rayrbc.core.blocks import shares
 from rayrbc.core.result import Result
+from rayrbc.core.saved import Saved, keys
 from rayrbc.samplings.distributions import Sampling, Uniform
 from rayrbc.samplings.rounds import Rounds
 from rayrbc.samplings.stream import Sampler
+
+Arrays: TypeAlias = Mapping[str, NDArray[Any]]
+Action: TypeAlias = Callable[..., Any] | str  # a method of the shard's class
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """How a run keeps several cores busy. None leaves the usual sampling or blocks."""
+
+    mode: str = "sync"
+    sampling: Sampling | None = None  # a class of `rayrbc.samplings`; only `Nice` with a setting
+    blocks: int | None = None  # for a problem whose blocks were not named
 
 
 @dataclass(frozen=True)
@@ -35,16 +61,19 @@ class Setup:
     device: Device
     tol: float
     start: Mapping[str, Vector]  # a warm start, keyed like a solution; empty if there is none
+    threads: int = 1  # of each shard
 
 
 @dataclass(frozen=True)
 class Measurement:
     """How good the point is that `Coordinator.solution` would return now."""
 
-    residual: float  # relative; the run has converged when it is at most the tolerance
+    residual: float  # relative; when it is at most the tolerance, the judge is asked
     objective: float | None = None
     metrics: dict[str, float] = field(default_factory=dict)  # more columns for the history
-    verdict: Literal["diverged", "infeasible"] | None = None  # ends the run
+    verdict: Literal["diverged", "stalled", "infeasible", "unbounded"] | None = None
+    """Ends the run; the last two only if the judge finds their proof in the solution's arrays."""
+    advice: str = ""  # with a verdict: its likely cause, and what to try
 
 
 @dataclass(frozen=True)
@@ -54,6 +83,18 @@ class Solution:
     arrays: dict[str, NDArray[Any]]  # `x` in the user's variables, and any others
     summary: dict[str, float | str | bool] = field(default_factory=dict)  # for result.json
     notes: list[str] = field(default_factory=list)  # sentences that the user should read
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """What a problem's own data say of a solution's arrays, whatever method found them."""
+
+    error: float
+    """Relative, and the same in any units. The arrays solve the problem to this tolerance."""
+    figures: dict[str, float | str | bool] = field(default_factory=dict)
+    """In the user's units, such as the largest violation and where it is."""
+    proves: Literal["infeasible", "unbounded"] | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 class Reply(NamedTuple):
@@ -66,20 +107,48 @@ class Reply(NamedTuple):
 
 
 class Team(ABC):
-    """A coordinator's handle on its shards. An action is the name of a method of the shard."""
+    """A coordinator's handle on its shards. An action is a method of theirs, as in `Shard.update`.
+
+    It is looked up by name, so a subclass may override it. Its arguments go by position.
+    """
 
     size: int
 
     @abstractmethod
-    def ask_each(self, action: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
+    def ask_each(
+        self, action: Callable[..., Answer] | str, arguments: Mapping[int, tuple[Any, ...]]
+    ) -> list[Answer | Any]:
         """Call the given shards side by side, and return their answers in the same order."""
 
-    def ask(self, action: str, *arguments: Any) -> list[Any]:
+    @overload
+    def ask(self, action: str, *arguments: Any) -> list[Any]: ...
+
+    @overload
+    def ask(
+        self,
+        action: Callable[Concatenate[Any, Arguments], Answer],
+        *arguments: Arguments.args,
+        **never: Arguments.kwargs,
+    ) -> list[Answer]: ...
+
+    def ask(self, action: Any, *arguments: Any, **never: Any) -> list[Any]:
         """Make the same call on every shard, and return the answers in block order."""
         return self.ask_each(action, dict.fromkeys(range(self.size), arguments))
 
+    def tell_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> None:
+        """Calls that need no answer. They cost no exchange, since they ride on the next one."""
+        self.ask_each(action, arguments)
+
+    def tell(
+        self,
+        action: Callable[Concatenate[Any, Arguments], object],
+        *arguments: Arguments.args,
+        **never: Arguments.kwargs,
+    ) -> None:
+        self.tell_each(action, dict.fromkeys(range(self.size), arguments))
+
     @abstractmethod
-    def send(self, worker: int, action: str, *arguments: Any) -> None:
+    def send(self, worker: int, action: Action, *arguments: Any) -> None:
         """Start a call without waiting for it. A shard has at most one such call open."""
 
     @abstractmethod
@@ -90,16 +159,17 @@ class Team(ABC):
 class Shard(ABC):
     """The owner of some blocks. It is pickled to its worker, so it holds only its own data.
 
-    `saved` names the attributes that a checkpoint keeps: arrays whose first axis runs over the
-    shard's blocks or coordinates with a fixed length, so that joined across shards they do not
-    depend on the number of workers. They come back on the device that they were on.
+    `saved` lists what a checkpoint keeps: arrays whose first axis runs over the shard's blocks or
+    coordinates with a fixed length, so that joined across shards they do not depend on the number
+    of workers. They come back on the device that they were on.
     """
 
-    saved: tuple[str, ...] = ()
+    saved: Saved = keys()
     device = Device()
+    threads = 1  # that compiled code may use here
 
     def load(self) -> None:  # noqa: B027
-        """Runs once in the worker, after `device` is set: read, generate and `put` the data."""
+        """Runs once in the worker, after `device` and `threads` are set: read and `put` data."""
 
     @abstractmethod
     def update(self, message: Any, blocks: Indices) -> Any:
@@ -114,9 +184,9 @@ class Coordinator(ABC):
     calls `begin`, sets these attributes, and calls `resumed`.
     """
 
-    saved: tuple[str, ...] = ()
+    saved: Saved = keys()
     team: Team  # set by the engine before `begin`
-    can_diverge = True  # if so, the engine fetches each best solution, to hand back on divergence
+    can_diverge = True  # if so, the engine has each best point kept, to hand back on a failure
     divergence_advice = "Try a smaller step, or leave it automatic."
 
     def __init__(self, setup: Setup) -> None:
@@ -172,12 +242,20 @@ class Coordinator(ABC):
     def solution(self) -> Solution:
         """The current point, in arrays of its own."""
 
+    def judge(self, arrays: Arrays) -> Judgement:
+        """`Problem.judge`, made through the shards, which hold the data. It changes no iterate."""
+        return Judgement(0.0)
+
+    def keep_best(self) -> None:
+        """Remember the current point, which is the best so far."""
+        self._best = self.solution()
+
+    def best_solution(self) -> Solution:
+        return self._best
+
 
 class Problem(ABC):
-    """What every family's problem tells the solver.
-
-    Its public attributes identify it to a checkpoint, so keep caches in private ones.
-    """
+    """What every family's problem tells the solver."""
 
     blocks: int
     work: float = 0.0  # multiply-adds in a pass, roughly; `engine=auto` goes by it
@@ -186,8 +264,23 @@ class Problem(ABC):
     default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
 
+    sources: Mapping[str, object] = {}
+    """Replaces those `inputs` that were computed, by what they were computed from."""
+
+    def inputs(self) -> dict[str, object]:
+        """What identifies the problem to a checkpoint: nothing that may round differently."""
+        return {"data": self}
+
     def default_sampling(self) -> Sampling:
         return Uniform()
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        """Judge a solution by the data alone. Arrays that do not fit raise `InputError`."""
+        return Judgement(0.0)
+
+    def with_blocks(self, blocks: int) -> Self:
+        """The same problem in so many blocks, if the user has not named any."""
+        return self
 
     def shares(self, workers: int) -> list[range]:
         """The consecutive blocks of each worker. There are never more workers than blocks."""
@@ -208,6 +301,10 @@ class Method(ABC):
     def default_sampling(self, problem: Any) -> Sampling:
         sampling: Sampling = problem.default_sampling()
         return sampling
+
+    def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
+        """What suits so many workers side by side, if neither a mode nor a sampling is named."""
+        return Arrangement()
 
     @abstractmethod
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:

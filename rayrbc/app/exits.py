@@ -19,7 +19,11 @@ EXPLAINED = (InputError, ClusterError, NotSaved, TrackingError)
 def status_code(status: str) -> int:
     if status == "interrupted":
         return INTERRUPTED
-    return SUCCESS if status in ("converged", "finished") or status.startswith("max_") else FAILURE
+    return (
+        SUCCESS
+        if status in ("converged", "stalled", "finished") or status.startswith("max_")
+        else FAILURE
+    )
 
 
 def error_code(error: BaseException) -> int:

@@ -15,6 +15,8 @@ class Partition:
     `blocks` is their number, for blocks of nearly equal size, or the list of their sizes.
     """
 
+    defined_by = ("bounds",)
+
     def __init__(self, dimension: int, blocks: int | Sequence[int]) -> None:
         self.dimension = dimension
         self.bounds = _bounds(dimension, blocks)

@@ -11,6 +11,7 @@ Status: TypeAlias = Literal[
     "max_passes",
     "max_iterations",
     "max_seconds",
+    "stalled",
     "diverged",
     "infeasible",
     "interrupted",

@@ -6,7 +6,7 @@ import logging
 from rayrbc.core.arrays import CudaDevice, Device
 from rayrbc.core.errors import InputError
 from rayrbc.engines.session import LocalSession, Session
-from rayrbc.engines.settings import Engine, named_cluster, usable_cpus
+from rayrbc.engines.settings import Engine, named_cluster
 from rayrbc.protocol import Problem
 from rayrbc.samplings.stream import Sampler
 
@@ -15,14 +15,12 @@ log = logging.getLogger("rayrbc")
 WORK_THAT_PAYS_FOR_RAY = 1e8  # multiply-adds in a round: some tens of milliseconds
 
 
-def takes_ray(engine: Engine, problem: Problem, sampler: Sampler) -> bool:
+def takes_ray(engine: Engine, problem: Problem) -> bool:
+    """On one machine, threads beat actors, so `auto` takes Ray only when it is asked for."""
     if engine.name != "auto":
         return engine.name == "ray"
-    if named_cluster(engine.address) or (engine.workers or 1) > 1 or engine.mode != "sync":
-        return True
-    round_work = problem.work * sampler.mean_size / problem.blocks
-    side_by_side = min(sampler.mean_size, engine.workers or usable_cpus())
-    return side_by_side >= 2 and round_work >= WORK_THAT_PAYS_FOR_RAY
+    has_mode = engine.mode not in (None, "sync")
+    return bool(named_cluster(engine.address)) or (engine.workers or 1) > 1 or has_mode
 
 
 def open_session(engine: Engine, problem: Problem, sampler: Sampler) -> Session:

@@ -1,109 +1,142 @@
 """The driver runs a coordinator against its team, in the user's process or in the driver actor."""
 
-import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rayrbc.core.arrays import Device
+from rayrbc.core.errors import InputError
+from rayrbc.core.saved import keys
+from rayrbc.engines.referee import Referee
 from rayrbc.engines.rounds import RUNNERS
 from rayrbc.engines.state import State, assign, collect, prefixed, under
+from rayrbc.engines.team import ShardHost
 from rayrbc.protocol import Coordinator, Measurement, Solution, Team
 
 
 @dataclass(frozen=True)
 class Report:
-    """Where the run stands after a call to the driver."""
+    """Where the run stands."""
 
     iterations: int
     updates: int
-    measurement: Measurement | None  # None if the call ended between two reviews
-    off_clock: float = 0.0  # seconds of the call that the method did not need
+    measurement: Measurement | None  # None between two reviews
+    seconds: float = 0.0  # since the call to the driver began
+    off_clock: float = 0.0  # the part of them that the method did not need
     speeds: list[float] | None = None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """How far a call to the driver may run."""
+
+    iterations: float  # in all
+    updates: float  # in all
+    seconds: float
+    ends_at: Callable[[Measurement], object] | None  # which reviews end it; None for the first
 
 
 class Driver:
     """Runs rounds and reviews. Where it is told to pause has no effect on the iterates."""
 
-    saved = ("iterations", "updates", "until_review")
+    saved = keys("iterations", "updates", "until_review")
 
     def __init__(self, coordinator: Coordinator, team: Team) -> None:
         coordinator.team = team
         self.coordinator, self.team = coordinator, team
         self.runner = RUNNERS[coordinator.setup.mode](coordinator, team)
+        self.referee = Referee(coordinator)
         self.iterations = self.updates = self.until_review = 0
-        self.best: tuple[Measurement, Solution] | None = None
+        self._off_clock = 0.0
 
-    def begin(self, state: State | None) -> Report:
-        """Set up, take over a saved state if there is one, and measure."""
+    def begin(self) -> None:
         self.coordinator.begin()
-        if state is None:
-            self.until_review = self.coordinator.rounds_until_review(0)
-        else:
-            self._restore(state)
-        return self.measure()
+        self.until_review = self.coordinator.rounds_until_review(0)
 
-    def advance(self, iterations: float, updates: float, seconds: float) -> Report:
-        """Run up to the next review, unless one of the totals or the time is reached first."""
-        deadline = time.perf_counter() + seconds
+    def advance(self, stretch: Stretch) -> list[Report]:
+        """A report for each review, and one more if the stretch ends between two."""
+        began, reports, self._off_clock = time.perf_counter(), [], 0.0
+        deadline = began + stretch.seconds
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported, not warned of
-            while self.until_review > 0:
-                most = int(min(self.until_review, iterations - self.iterations))
-                rounds, made = self.runner.run(
-                    self.iterations, most, updates - self.updates, deadline
-                )
-                self.iterations += rounds
-                self.updates += made
-                self.until_review -= rounds
-                spent = self.iterations >= iterations or self.updates >= updates
-                if self.until_review > 0 and (spent or time.perf_counter() > deadline):
-                    return Report(self.iterations, self.updates, None)
-            measurement = self.coordinator.review()
+            while True:
+                report = self._next_report(stretch, deadline)
+                now = time.perf_counter()
+                reports.append(replace(report, seconds=now - began, off_clock=self._off_clock))
+                if not (report.measurement and stretch.ends_at) or report.speeds:
+                    return reports
+                if (
+                    now > deadline
+                    or self._has_spent(stretch)
+                    or stretch.ends_at(report.measurement)
+                ):
+                    return reports
+
+    def _next_report(self, stretch: Stretch, deadline: float) -> Report:
+        while self.until_review > 0:
+            most = int(min(self.until_review, stretch.iterations - self.iterations))
+            rounds, made = self.runner.run(
+                self.iterations, most, stretch.updates - self.updates, deadline
+            )
+            self.iterations += rounds
+            self.updates += made
+            self.until_review -= rounds
+            if self.until_review > 0 and (
+                self._has_spent(stretch) or time.perf_counter() > deadline
+            ):
+                return Report(self.iterations, self.updates, None)
+        measurement = self.coordinator.review()
         self.until_review = self.coordinator.rounds_until_review(self.iterations)
         return replace(self._report(measurement), speeds=self.runner.speeds())
+
+    def _has_spent(self, stretch: Stretch) -> bool:
+        return self.iterations >= stretch.iterations or self.updates >= stretch.updates
 
     def measure(self) -> Report:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._report(self.coordinator.measure())
 
     def _report(self, measurement: Measurement) -> Report:
-        lowest = self.best[0].residual if self.best else math.inf
-        if self.coordinator.can_diverge and measurement.residual < lowest:
-            self.best = measurement, self.coordinator.solution()
+        measurement = self.referee.checked(measurement)
         began = time.perf_counter()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
-        off_clock = time.perf_counter() - began
-        return Report(
-            self.iterations, self.updates, replace(measurement, metrics=metrics), off_clock
-        )
+        self._off_clock += time.perf_counter() - began
+        return Report(self.iterations, self.updates, replace(measurement, metrics=metrics))
 
     def solution(self) -> Solution:
         return self.coordinator.solution()
 
-    def salvage(self) -> tuple[Measurement, Solution]:
-        """The best point of a run that diverged, with advice."""
-        measurement, best = self.best or (self.coordinator.measure(), self.solution())
-        advice = f"The run diverged; its best iterate is kept. {self.coordinator.divergence_advice}"
-        return measurement, replace(best, notes=[advice, *best.notes])
+    def conclude(self, status: str, last: Measurement) -> tuple[Measurement, Solution]:
+        """What a run that ends in this way hands back."""
+        with np.errstate(all="ignore"):
+            return self.referee.conclusion(status, last)
 
     def state(self) -> State:
         """All that the rest of the run depends on, in a form that ignores the number of shards."""
-        parts = self.team.ask("export_state")
+        parts = self.team.ask(ShardHost.export_state)
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return (
-            prefixed("driver", collect(self, self.saved, Device()))
-            | prefixed("coordinator", collect(self.coordinator, self.coordinator.saved, Device()))
-            | prefixed("shards", joined)
-        )
+        return self._own_state() | prefixed("shards", joined)
 
-    def _restore(self, state: State) -> None:
-        parts = self.team.ask("export_state")  # only their lengths matter
-        for name, joined in under("shards", state).items():
-            ends = np.cumsum([len(part[name]) for part in parts])
-            for part, piece in zip(parts, np.split(joined, ends[:-1]), strict=True):
-                part[name] = piece
-        self.team.ask_each("import_state", {worker: (part,) for worker, part in enumerate(parts)})
-        assign(self, under("driver", state), Device())
-        assign(self.coordinator, under("coordinator", state), Device())
+    def _own_state(self) -> State:
+        own = collect(self, self.saved, Device())
+        shared = collect(self.coordinator, self.coordinator.saved, Device())
+        return prefixed("driver", own) | prefixed("coordinator", shared)
+
+    def restore(self, state: State) -> None:
+        """Take over a saved state, after `begin`."""
+        lengths = self.team.ask(ShardHost.saved_lengths)
+        needed = [*self._own_state(), *(f"shards/{key}" for key in lengths[0])]
+        if missing := [key for key in needed if key not in state]:
+            raise InputError(f"The checkpoint lacks {', '.join(missing)}, so it cannot be resumed.")
+        parts: list[State] = [{} for _ in lengths]
+        for key in lengths[0]:
+            joined, (*ends, total) = state[f"shards/{key}"], np.cumsum([n[key] for n in lengths])
+            if len(joined) != total:
+                raise InputError(f"The checkpoint's {key} has {len(joined)} entries, not {total}.")
+            for part, piece in zip(parts, np.split(joined, ends), strict=True):
+                part[key] = piece
+        self.team.ask_each(ShardHost.import_state, {at: (part,) for at, part in enumerate(parts)})
+        assign(self, self.saved, under("driver", state), Device())
+        assign(self.coordinator, self.coordinator.saved, under("coordinator", state), Device())
         self.coordinator.resumed()

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from rayrbc.core.arrays import Indices
-from rayrbc.engines.host import LocalTeam
-from rayrbc.protocol import Coordinator, Reply, Team
+from rayrbc.engines.team import LocalTeam
+from rayrbc.protocol import Coordinator, Reply, Shard, Team
 
 
 class Runner(ABC):
@@ -62,7 +62,7 @@ class Synchronous(Runner):
         for worker in range(self.team.size):
             if len(own := blocks[cuts[worker] : cuts[worker + 1]]):
                 calls[worker] = (self.coordinator.announce(worker, own), own)
-        answers = zip(calls.items(), self.team.ask_each("update", calls), strict=True)
+        answers = zip(calls.items(), self.team.ask_each(Shard.update, calls), strict=True)
         self.coordinator.absorb(
             [Reply(worker, own, value) for (worker, (_, own)), value in answers]
         )
@@ -99,7 +99,9 @@ class Asynchronous(Runner):
                     break
                 worker = self.idle.pop(0)
                 blocks = self._next_blocks(worker)
-                self.team.send(worker, "update", self.coordinator.announce(worker, blocks), blocks)
+                self.team.send(
+                    worker, Shard.update, self.coordinator.announce(worker, blocks), blocks
+                )
                 pending[worker] = blocks, done, time.perf_counter()
                 started += len(blocks)
             if not pending:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.host import LocalTeam
+from rayrbc.engines.team import LocalTeam
 from rayrbc.protocol import Coordinator, Shard
 
 
@@ -46,7 +46,9 @@ class LocalSession(Session):
         return "local" if self.workers == 1 else f"local, in {self.workers} shards"
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
-        self.driver = Driver(coordinator, LocalTeam(shards, coordinator.setup.device))
+        self.driver = Driver(
+            coordinator, LocalTeam(shards, coordinator.setup.device, coordinator.setup.threads)
+        )
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return action(self.driver, *arguments)

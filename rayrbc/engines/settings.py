@@ -17,8 +17,9 @@ class Engine:
     """The number of shards: actors on Ray (by default one a CPU), else parts of this process."""
     address: str | None = None
     """A running cluster; by default the one in use, else `RAY_ADDRESS`, else an embedded one."""
-    mode: str = "sync"
-    """`sync` rounds, local `sweeps`, or `async` updates."""
+    mode: str | None = None
+    """`sync` rounds, local `sweeps`, or `async` updates. The default is `sync`, unless several
+    cores are at hand and no sampling is named: then the run chooses both."""
     device: str | Device = "cpu"
     """`cpu` or `cuda`: where workers keep their blocks."""
     gpus_per_worker: float = 1.0
@@ -31,14 +32,19 @@ class Engine:
     """How often a run may recover from a dead actor."""
     wait_seconds: float = 20.0
     """How long to wait for CPUs and GPUs. Raise it for a cluster that has to grow first."""
+    threads: int | None = None
+    """Of each worker, or of the local engine; by default its share of the usable cores."""
 
     def __post_init__(self) -> None:
         check_choice("engine", self.name, ("auto", "local", "ray"))
-        check_choice("engine.mode", self.mode, ("sync", "sweeps", "async"))
+        if self.mode is not None:
+            check_choice("engine.mode", self.mode, ("sync", "sweeps", "async"))
         if not isinstance(self.device, Device):
             check_choice("engine.device", self.device, ("cpu", "cuda"))
         if self.workers is not None:
             check_count("engine.workers", self.workers)
+        if self.threads is not None:
+            check_count("engine.threads", self.threads)
         if self.staleness is not None:
             check_count("engine.staleness", self.staleness, least=0)
         check_flags(balance=self.balance)
@@ -53,8 +59,3 @@ def named_cluster(address: str | None) -> str | None:
     """The address of the cluster that the user named, directly or through `RAY_ADDRESS`."""
     named = address or os.environ.get("RAY_ADDRESS")
     return None if named in ("", "local") else named
-
-
-def usable_cpus() -> int:
-    """The CPUs that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,6 +1,5 @@
 """Saved attributes as plain host arrays, and back."""
 
-from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, TypeAlias
 
@@ -8,27 +7,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device
+from rayrbc.core.saved import Saved
 
 State: TypeAlias = dict[str, NDArray[Any]]
 
 _ON_HOST = (np.ndarray, np.generic, int, float)
 
 
-def collect(owner: object, names: Iterable[str], device: Device) -> State:
-    """Copies of the named attributes."""
-    values = {name: attrgetter(name)(owner) for name in names}
+def collect(owner: object, saved: Saved, device: Device) -> State:
+    """Copies of the saved attributes, by their keys."""
+    values = {key: attrgetter(path)(owner) for key, path in saved.items()}
     return {
         name: np.array(value if isinstance(value, _ON_HOST) else device.get(value))
         for name, value in values.items()
     }
 
 
-def assign(owner: object, state: State, device: Device) -> None:
+def lengths(owner: object, saved: Saved) -> dict[str, int]:
+    return {key: attrgetter(path)(owner).shape[0] for key, path in saved.items()}
+
+
+def assign(owner: object, saved: Saved, state: State, device: Device) -> None:
     """Set attributes to copies of `state`, each in the kind of place where it is now."""
-    for name, saved in state.items():
-        path, _, last = name.rpartition(".")
+    for key, attribute in saved.items():
+        path, _, last = attribute.rpartition(".")
         holder = attrgetter(path)(owner) if path else owner
-        value = saved.item() if saved.ndim == 0 else np.array(saved)
+        value = state[key].item() if state[key].ndim == 0 else np.array(state[key])
         setattr(
             holder,
             last,

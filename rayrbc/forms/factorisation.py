@@ -10,3 +10,6 @@ class Factorisation(Minimisation):
     def __init__(self, counts: Matrix, origin: Matrix) -> None:
         self.counts, self.origin = counts, origin  # `counts` is CSR, without stored zeros
         self.blocks, self.work = len(origin), 10.0 * len(origin) * counts.nnz
+
+    def inputs(self) -> dict[str, object]:
+        return {"matrix": self.counts, "start": self.origin}

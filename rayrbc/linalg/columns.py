@@ -68,6 +68,8 @@ class Columns(ColumnSource):
 class Stored(Columns):
     """A dense or sparse matrix, kept column after column."""
 
+    defined_by = ("matrix",)
+
     def __init__(self, matrix: Matrix) -> None:
         self.sparse = scipy.sparse.issparse(matrix)
         self.matrix: Matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)

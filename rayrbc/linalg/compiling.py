@@ -1,11 +1,15 @@
 """The one policy by which code is compiled."""
 
+import functools
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 from rayrbc.linalg.code_cache import cached, note_source
+from rayrbc.linalg.threads import run_on_threads
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
 ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -22,3 +26,30 @@ def inlined(function: Callable[..., Any]) -> Any:
     """A helper for the inner loops of compiled code. It must not allocate."""
     note_source(function)
     return njit(**_IN_LOOPS, **ARITHMETIC)(function)
+
+
+def threaded(function: Any) -> Any:
+    """Compile a function whose first argument is the number of parts in its `prange` loops.
+
+    With one part, it costs what a `compiled` one does. The parts may also run one after another,
+    so they must not wait for each other. Keep the loops' bodies in `compiled` helpers: the form
+    for threads takes long to compile, and would also share out each array expression.
+    """
+    twin = FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ = f"{function.__qualname__}_on_threads"  # which names its files in the cache
+    alone, shared = compiled(function), cached(njit(parallel=True, **ARITHMETIC)(twin))
+
+    @functools.wraps(function)
+    def call(parts: int, *arguments: Any) -> Any:
+        if parts == 1:
+            return alone(1, *arguments)
+        return run_on_threads(parts, shared, alone, (parts, *arguments))
+
+    return call
+
+
+@inlined
+def part_of(first: int, stop: int, part: int, parts: int) -> tuple[int, int]:
+    """One of the nearly equal parts of a range."""
+    at: Any = np.int64(part)  # `prange` counts without a sign, which would make floats of the rest
+    return first + (stop - first) * at // parts, first + (stop - first) * (at + 1) // parts

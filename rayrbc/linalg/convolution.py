@@ -18,6 +18,8 @@ class Convolution(Columns):
     Each column is the point-spread function, moved. Images are flattened line after line.
     """
 
+    defined_by = ("psf", "width", "span")
+
     def __init__(self, psf: Matrix, width: int, span: slice) -> None:
         self.psf, self.width, self.span = psf, width, span
         first, stop = span.start // width, -(-span.stop // width)

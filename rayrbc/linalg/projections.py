@@ -13,6 +13,8 @@ PIXELS_AT_ONCE = 1024
 class Projections(ColumnSource):
     """At each angle, a pixel is shared between the two nearest detector bins. Columns sum to 1."""
 
+    defined_by = ("size", "angles", "span")
+
     def __init__(self, size: int, angles: int, span: slice) -> None:
         self.size, self.angles, self.span = size, angles, span
         self.bins = math.ceil(size * math.sqrt(2)) + 2

@@ -19,6 +19,8 @@ ROWS_AT_ONCE = 8192  # so that temporaries stay in the cache, and BLAS wakes no 
 class CountLoss(DualLoss):
     """Compares counts `b` with the means `z = Ax + background`, for `A ≥ 0` and `x ≥ 0`."""
 
+    defined_by = ("targets", "offset", "anchor")
+
     anchor: Vector
     offset: Vector
 

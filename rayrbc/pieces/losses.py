@@ -51,6 +51,8 @@ class Loss(ABC):
 class DualLoss(Loss):
     """A non-negative convex loss with a known conjugate, and so with a duality gap."""
 
+    defined_by: tuple[str, ...] = ("targets",)
+
     targets: Vector
     anchor: Vector | None = None  # a strictly feasible dual point, if zero is not one
     resolution = 0.0  # the least value at the start that residuals are taken relative to

@@ -71,6 +71,8 @@ class _Separable(Prox):
     `step` may have one entry a coordinate too.
     """
 
+    defined_by = ("terms",)
+
     def __init__(self, l1: Any = 0.0, l2: Any = 0.0, lower: Any = None, upper: Any = None) -> None:
         given = (l1, l2, -np.inf if lower is None else lower, np.inf if upper is None else upper)
         self.terms = Coordinatewise(*(np.array(term, float).reshape(-1) for term in given))
@@ -221,6 +223,8 @@ class SecondOrderCone(Prox):
 
 class Product(Prox):
     """Different maps on consecutive parts of `x`, as in `Product([(L1(), 3), (Simplex(), 5)])`."""
+
+    defined_by = ("partition", "maps")
 
     def __init__(self, parts: Sequence[tuple[Prox | Callable[..., Array] | None, int]]) -> None:
         check_count("The number of parts of a Product", len(parts))

@@ -42,4 +42,6 @@ def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0
     # The best fit of rank one, shared out unevenly among the components.
     margins = np.concatenate([counts.sum(axis=1), counts.sum(axis=0)])
     shares = rng.uniform(0.5, 1.5, (rank, len(margins)))
-    return Factorisation(counts, shares * margins / np.sqrt(rank * counts.sum()))
+    problem = Factorisation(counts, shares * margins / np.sqrt(rank * counts.sum()))
+    problem.sources = {"start": (rank, seed)}
+    return problem

@@ -107,8 +107,13 @@ def deblur(
             from `seed`.
     """
     observed = non_negative_image("image", image)
+    sources = {
+        "matrix": _width_or_image(psf),
+        "loss": (observed, size, background, photons, seed if photons else None),
+        "penalty": (l1, l2),
+    }
     observed = observed if size is None else resized(observed, size)
-    spread = _point_spread(psf, observed.shape)
+    spread = _point_spread(sources["matrix"], observed.shape)
     check_positive("background", background, or_zero=True)
     blur = Convolution(spread, observed.shape[1], slice(0, observed.size))
     margins = [(length // 2, (length - 1) // 2) for length in spread.shape]
@@ -131,6 +136,7 @@ def deblur(
     loss = WeightedPoisson(counts, np.full(counts.size, float(background)), sensitivity)
     problem = Restoration(blur, loss, _penalty(l1, l2), blocks=blocks)
     problem.shape, problem.pictures = observed.shape, pictures | {"observed": observed}
+    problem.sources = sources
     return problem
 
 
@@ -163,22 +169,26 @@ def tomography(
     truth *= photons / truth.sum()
     means: Any = sum(scanner.part(p).built().matrix @ truth.ravel()[p] for p in scanner.pieces())
     counts = _generator(seed).poisson(means + background).astype(float)
+    sources = {"loss": (photons, background, seed), "penalty": (l1, l2)}
     if l2 is None:
         l2 = DEFAULT_L2 * photons / float(np.vdot(truth, truth))
     problem = Restoration(scanner, Poisson(counts, background), _penalty(l1, l2), blocks=blocks)
-    problem.shape = truth.shape
+    problem.shape, problem.sources = truth.shape, sources
     problem.pictures = {"truth": truth, "sinogram": counts.reshape(angles, -1)}
     return problem
 
 
+def _width_or_image(psf: Any) -> Any:
+    return psf if not is_path(psf) and np.ndim(psf) == 0 else non_negative_image("psf", psf)
+
+
 def _point_spread(psf: Any, shape: tuple[int, ...]) -> Matrix:
-    if not is_path(psf) and np.ndim(psf) == 0:
+    if np.ndim(psf) == 0:
         check_positive("psf", psf)
         return gaussian(psf, radius=min(math.ceil(3 * psf), max(shape)))
-    spread = non_negative_image("psf", psf)
-    if not spread.any():
+    if not psf.any():
         raise InputError("psf is zero everywhere.")
-    return spread / spread.sum()
+    return psf / psf.sum()
 
 
 def _penalty(l1: float, l2: float) -> ElasticNet:

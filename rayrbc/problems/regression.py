@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Matrix
-from rayrbc.core.errors import check_positive
+from rayrbc.core.errors import check_flags, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.pieces.counts import Poisson, ReverseKL
 from rayrbc.pieces.divergences import Burg, Euclidean, Shannon
@@ -54,11 +54,13 @@ def lasso(
         target: The column of a table that holds `y`; by default the last.
         blocks: Their number or their sizes; by default, one coordinate each.
     """
+    check_flags(intercept=intercept)
     samples = samples_from(data, target)
     loss = LeastSquares(samples.targets)
     level = float(loss.targets.mean())
-    features = prepare(samples.features, normalize, intercept)
-    return _penalised(features, loss, l1, l2, level if intercept else None, blocks)
+    return _penalised(
+        samples.features, loss, l1, l2, level if intercept else None, normalize, blocks
+    )
 
 
 def logistic(
@@ -72,24 +74,30 @@ def logistic(
     blocks: int | Sequence[int] | None = None,
 ) -> Composite:
     """`lasso` with the mean logistic loss. The larger of the two labels is the positive class."""
+    check_flags(intercept=intercept)
     samples = samples_from(data, target)
     loss = Logistic(binary_labels(samples.targets))
     level = 2 * math.atanh(loss.targets.mean())
-    features = prepare(samples.features, normalize, intercept)
-    return _penalised(features, loss, l1, l2, level if intercept else None, blocks)
+    return _penalised(
+        samples.features, loss, l1, l2, level if intercept else None, normalize, blocks
+    )
 
 
 def _penalised(
-    features: Matrix,
+    given: Matrix,
     loss: Loss,
     l1: float | None,
     l2: float,
     intercept: float | None,
+    normalize: bool,
     blocks: int | Sequence[int] | None,
 ) -> Composite:
     """`intercept` is the best one for `w = 0`, where the run starts, or None without one."""
     check_positive("l2", l2, or_zero=True)
-    notes = []
+    features, notes = prepare(given, normalize, intercept is not None), []
+    sources: dict[str, object] = {"penalty": (l1, l2, intercept is not None)}
+    if normalize:
+        sources["matrix"] = (given, "normalized")
     if l1 is None and l2 > 0:
         l1 = 0.0
     elif l1 is None:
@@ -103,4 +111,5 @@ def _penalised(
     problem = Composite(features, loss, ElasticNet(l1 * charged, l2 * charged), blocks=blocks)
     problem.origin[-1] = intercept or 0.0
     problem.notes += notes
+    problem.sources = sources
     return problem

@@ -1,28 +1,31 @@
-"""A digest of a problem, by which a checkpoint knows whether it belongs to it."""
+"""Digests by which a checkpoint knows whether it belongs to a run."""
 
 import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from operator import attrgetter
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-RELEASED_NAMES = {"Handshake": "Survey", "GridView": "GridLedger", "public": "ledger"}
-HINTS = ("work", "default_passes", "notes")  # attributes that do not define a problem
+from rayrbc.run.captured import captured_by
 
 
-def fingerprint(subject: object) -> str:
-    """A digest of the numbers, names and public attributes that `subject` is made of."""
+def fingerprint(subject: object, parts_of: Callable[[Any], list[Any]] | None = None) -> str:
+    """A digest of the numbers and names that `subject` is made of."""
     digest = hashlib.sha256()
-    for piece in _pieces(subject, ()):
+    for piece in _pieces(subject, parts_of or _parts, ()):
         digest.update(piece.encode() if isinstance(piece, str) else piece.data)
     return digest.hexdigest()
 
 
-def _pieces(subject: object, inside: tuple[int, ...]) -> Iterator[str | np.ndarray]:
+def _pieces(
+    subject: object, parts_of: Callable[[Any], list[Any]], inside: tuple[int, ...]
+) -> Iterator[str | np.ndarray]:
     if isinstance(subject, np.generic):
         subject = subject.item()
     if subject is None or isinstance(subject, str | bytes | int | float | slice | range):
@@ -34,13 +37,34 @@ def _pieces(subject: object, inside: tuple[int, ...]) -> Iterator[str | np.ndarr
         for part in np.array_split(np.atleast_1d(subject), 1 + subject.nbytes // 2**24):
             yield np.ascontiguousarray(part)  # in parts, since this may copy
     elif id(subject) not in inside and not isinstance(subject, types.ModuleType | type):
-        for child in _children(subject):
-            yield from _pieces(child, (*inside, id(subject)))
+        for part in parts_of(subject):
+            yield from _pieces(part, parts_of, (*inside, id(subject)))
 
 
-def _children(subject: object) -> list[object]:
+def _parts(subject: Any) -> list[Any]:
     if scipy.sparse.issparse(subject):
-        return [getattr(subject, name, None) for name in ("shape", "data", "indices", "indptr")]
+        matrix = subject if subject.format in ("csr", "csc") else subject.tocsr()
+        indices = (index.astype(np.int64, copy=False) for index in (matrix.indices, matrix.indptr))
+        return [matrix.format, matrix.shape, matrix.data, *indices]
+    if isinstance(subject, np.ndarray):
+        return list(subject.flat)
+    if isinstance(subject, types.FunctionType):
+        return [subject.__name__, *captured_by(subject)]
+    if (contents := contents_of(subject)) is not None:
+        return [item for part in contents for item in (part, ",")]  # [1, 23] is not [12, 3]
+    if hasattr(subject, "__array__") and not is_ours(subject):  # such as a DataFrame
+        return [
+            np.asarray(subject.get() if hasattr(subject, "__cuda_array_interface__") else subject)
+        ]
+    # Our own pieces list their inputs, apart from what they derive, which may round differently.
+    listed = getattr(subject, "defined_by", None) if is_ours(subject) else None
+    if listed is None:
+        return [type(subject).__name__, *settings_of(subject, public_attributes(subject))]
+    return [type(subject).__name__, [attrgetter(path)(subject) for path in listed]]
+
+
+def contents_of(subject: Any) -> list[Any] | None:
+    """What a container or a bound function holds, or None for anything else."""
     if isinstance(subject, Mapping):
         return list(subject.items())
     if isinstance(subject, list | tuple):
@@ -49,30 +73,26 @@ def _children(subject: object) -> list[object]:
         return [subject.__name__, subject.__self__]
     if isinstance(subject, functools.partial):
         return [subject.func, subject.args, subject.keywords]
-    if isinstance(subject, types.FunctionType):
-        return [subject.__name__, *_held_by(subject)]
-    # Defaults are left out, so that a setting added in a later release changes no digest.
+    return None
+
+
+def is_ours(subject: object) -> bool:
+    return type(subject).__module__.partition(".")[0] == "rayrbc"
+
+
+def public_attributes(subject: object) -> dict[str, Any]:
+    return {name: held for name, held in getattr(subject, "__dict__", {}).items() if name[0] != "_"}
+
+
+def settings_of(subject: Any, attributes: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Without those at their defaults, so that a setting added later changes no digest."""
     fields = dataclasses.fields(subject) if dataclasses.is_dataclass(subject) else ()
     defaults = {field.name: field.default for field in fields}
-    attributes = [
-        (RELEASED_NAMES.get(name, name), value)
-        for name, value in sorted(getattr(subject, "__dict__", {}).items())
-        if name[0] != "_" and name not in HINTS and not _is_default(value, defaults.get(name))
+    return [
+        (name, attributes[name])
+        for name in sorted(attributes)
+        if not _is_default(attributes[name], defaults.get(name))
     ]
-    return [RELEASED_NAMES.get(kind := type(subject).__name__, kind), *sorted(attributes)]
-
-
-def _held_by(function: types.FunctionType) -> list[object]:
-    closure = [cell.cell_contents for cell in function.__closure__ or ()]
-    # Lists and dictionaries in a closure are usually counters and caches, not data.
-    held = [value for value in closure if not isinstance(value, list | dict)]
-    if (function.__module__ or "").partition(".")[0] == "rayrbc":
-        return held  # our own code may change between releases
-    code = function.__code__
-    named = (function.__globals__.get(name) for name in code.co_names)
-    data = [v for v in named if isinstance(v, np.ndarray | float) or scipy.sparse.issparse(v)]
-    numbers = [constant for constant in code.co_consts if isinstance(constant, int | float)]
-    return [*held, *data, *numbers, code.co_names, function.__defaults__]
 
 
 def _is_default(value: object, default: object) -> bool:

@@ -6,21 +6,24 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from rayrbc.core.errors import ClusterError, ProcessLost
 from rayrbc.core.result import Progress, Result, Status
-from rayrbc.engines.driver import Driver, Report
+from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
+from rayrbc.engines.state import State
 from rayrbc.protocol import Measurement
-from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
+from rayrbc.run.checkpoint import FORMAT, CheckpointFolder, Snapshot
+from rayrbc.run.migrations import upgraded
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 
 log = logging.getLogger("rayrbc")
 
-LONGEST_STRETCH = 1.0  # seconds between two looks at the clock and at interrupts
+LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Loop:
     snapshot: Snapshot | None  # the state to start from, and to fall back on
     notes: list[str]
     called_at: float
+    watches_only: bool  # the callback may get its rows late
     history: list[dict[str, float]] = field(default_factory=list)
     setup_seconds: float | None = None
 
@@ -64,11 +68,20 @@ class Loop:
 
     def _begin(self) -> None:
         self.session.load(*self.plan.split(self.session.workers))
-        self.report: Report = self.session.call(Driver.begin, self.snapshot and self.snapshot.state)
+        self.session.call(Driver.begin)
+        if self.snapshot:
+            self.session.call(Driver.restore, self._upgraded(self.snapshot))
+        self.report: Report = self.session.call(Driver.measure)
         self.history = list(self.snapshot.history) if self.snapshot else []
         self.saved_at = time.perf_counter()
         if self.setup_seconds is None:
             self.setup_seconds = self.saved_at - self.called_at
+
+    def _upgraded(self, snapshot: Snapshot) -> State:
+        if snapshot.format == FORMAT:
+            return snapshot.state
+        plan, fresh = self.plan, self.session.call(Driver.state)
+        return upgraded(snapshot.state, fresh, plan.problem, plan.method, plan.setup)
 
     def _iterate(self, interrupt: threading.Event) -> Status:
         while True:
@@ -95,10 +108,19 @@ class Loop:
         if self.report.speeds and self.plan.rebalance(self.report.speeds):
             state = self.session.call(Driver.state)
             self.session.load(*self.plan.split(self.session.workers))
-            self.session.call(Driver.begin, state)
+            self.session.call(Driver.begin)
+            self.session.call(Driver.restore, state)
         updates = self.limits.passes * self.plan.problem.blocks
-        self.report = self.session.call(Driver.advance, iterations, updates, seconds)
-        self.seconds += time.perf_counter() - began - self.report.off_clock
+        ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
+        runs_on = self.session.can_lose_processes and (self.watches_only or not self.callback)
+        stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
+        *passed, last = self.session.call(Driver.advance, stretch)
+        before, taken = self.seconds, time.perf_counter() - began
+        for self.report in passed:
+            self.seconds = before + self.report.seconds - self.report.off_clock
+            assert self.report.measurement
+            self._record(self.report.measurement)
+        self.report, self.seconds = last, before + taken - last.off_clock
 
     def _passes(self) -> float:
         return self.report.updates / self.plan.problem.blocks
@@ -145,12 +167,11 @@ class Loop:
             log.warning(note)
 
     def _finish(self, status: Status) -> Result:
-        if status == "diverged":
-            measurement, solution = self.session.call(Driver.salvage)
-        else:
-            measurement, solution = self.report.measurement, self.session.call(Driver.solution)
-            if self.folder:
-                self._save()
+        measurement, solution = self.session.call(Driver.conclude, status, self.report.measurement)
+        if self.folder and status != "diverged":
+            self._save()
+        if status == "stalled":
+            log.warning(solution.notes[0])
         if status.startswith("max_") and self.limits.tol > 0:
             self._warn(
                 f"Not converged: {status} was reached at a residual of {measurement.residual:.2e}, "

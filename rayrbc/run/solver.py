@@ -12,14 +12,17 @@ import numpy as np
 
 from rayrbc import methods, samplings
 from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.core.result import Progress, Result
 from rayrbc.engines.choice import choose_device, open_session, takes_ray
 from rayrbc.engines.plan import Plan
-from rayrbc.engines.settings import Engine, usable_cpus
-from rayrbc.protocol import Method, Problem, Setup
-from rayrbc.run.checkpoint import CheckpointFolder
-from rayrbc.run.fingerprint import fingerprint
+from rayrbc.engines.settings import Engine
+from rayrbc.linalg.threads import threads_of_a_run
+from rayrbc.protocol import Arrangement, Method, Problem, Setup
+from rayrbc.run.arrangement import as_described, described, local_threads, worker_threads
+from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
+from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
@@ -74,43 +77,62 @@ def solve(
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     engine = engine if isinstance(engine, Engine) else Engine(engine)
-    method = _method(method, problem, engine.mode)
+    folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
+    stored = _stored(folder, resume)
+    method = _method(
+        stored.identity["algorithm"] if stored and not method else method, problem, engine.mode
+    )
     if max_passes is None and max_iterations is None and max_seconds is None:
         max_passes = problem.default_passes
     tol = problem.default_tol if tol is None else tol
     limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
-    sampler = Sampler(_sampling(sampling, method, problem), problem.blocks, seed)
-    on_ray = takes_ray(engine, problem, sampler)
-    engine = replace(engine, name="ray" if on_ray else "local")
-    setup = Setup(sampler, [], engine.mode, 0, choose_device(engine, on_ray), tol, _start(start))
+    named = _sampling(sampling)
 
-    folder = None
-    if checkpoint is not None:
-        identity = {
-            "problem": fingerprint(problem),
-            "algorithm": method.name,
-            "choice of the algorithm's settings": fingerprint(method),
-            "sampling": fingerprint(sampler.sampling),
-            "seed": int(seed),
-            "engine.mode": engine.mode,
-        }
-        folder = CheckpointFolder(Path(checkpoint), identity)
-        if folder.files() and not resume:
-            raise InputError(
-                f"{checkpoint} already holds checkpoints. Resume, or use another folder."
-            )
-    elif resume:
-        raise InputError("resume=True needs the folder of the run, as checkpoint=FOLDER.")
-    snapshot, notes = folder.load() if folder and resume else (None, [])
+    on_ray = takes_ray(engine, problem)
+    workers = min(engine.workers or (usable_cpus() if on_ray else 1), problem.blocks)
+    threads = worker_threads(engine, workers) if on_ray else local_threads(engine, problem)
+    if stored:
+        chosen = as_described(stored.choices | {"mode": stored.identity["engine.mode"]})
+    elif engine.mode is None and named is None:
+        chosen = method.arrange(problem, workers if on_ray else 1, threads)
+    else:
+        chosen = Arrangement()
+    problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
+    mode = engine.mode or chosen.mode
+    sampling = named or chosen.sampling or method.default_sampling(problem)
+    sampler = Sampler(sampling, problem.blocks, seed)
+    engine = replace(engine, name="ray" if on_ray else "local", mode=mode)
+    device = choose_device(engine, on_ray)
+    setup = Setup(sampler, [], mode, 0, device, tol, _start(start), threads)
+
+    if folder:
+        identity = Identity(problem, method, sampling, seed, mode)
+        if stored and (
+            aspect := identity.first_difference(stored.identity, stored.snapshot.format)
+        ):
+            raise InputError(f"{stored.file} comes from a run with another {aspect}.")
+        folder.identity, folder.choices = identity.aspects, described(chosen)
+    snapshot, notes = (stored.snapshot, stored.notes) if stored else (None, [])
 
     plan = Plan(problem, method, engine, setup)
-    plan.check(min(engine.workers or (usable_cpus() if on_ray else 1), problem.blocks))
-    with closing(open_session(engine, problem, sampler)) as session:
-        watch = (callback, record_every, folder, checkpoint_every)
-        return Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+    with threads_of_a_run(engine.threads):
+        plan.check(workers)
+        with closing(open_session(engine, problem, sampler)) as session:
+            watch = (callback, record_every, folder, checkpoint_every)
+            return Loop(plan, session, limits, *watch, snapshot, notes, called_at, False).run()
 
 
-def _method(method: Method | str | None, problem: Problem, mode: str) -> Method:
+def _stored(folder: CheckpointFolder | None, resume: bool) -> Checkpoint | None:
+    if folder and resume:
+        return folder.load()
+    if resume:
+        raise InputError("resume=True needs the folder of the run, as checkpoint=FOLDER.")
+    if folder and folder.files():
+        raise InputError(f"{folder.path} already holds checkpoints. Resume, or use another folder.")
+    return None
+
+
+def _method(method: Method | str | None, problem: Problem, mode: str | None) -> Method:
     if not isinstance(problem, Problem):
         raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
     if method is None or isinstance(method, str):
@@ -122,7 +144,7 @@ def _method(method: Method | str | None, problem: Problem, mode: str) -> Method:
             f"{method.name} solves problems of the form {method.solves.__name__}, and this one is "
             f"{type(problem).__name__}. Use {problem.default_method}."
         )
-    if mode not in method.modes:
+    if mode and mode not in method.modes:
         instead = f"Use {method.alternative}, or" if method.alternative else "Use"
         raise InputError(
             f"{method.name} does not run with engine.mode={mode}. {instead} "
@@ -144,7 +166,7 @@ def _method_named(name: str) -> Method:
     raise AssertionError
 
 
-def _sampling(sampling: Sampling | str | None, method: Method, problem: Problem) -> Sampling:
+def _sampling(sampling: Sampling | str | None) -> Sampling | None:
     if isinstance(sampling, str):
         check_choice(
             "sampling",
@@ -154,7 +176,7 @@ def _sampling(sampling: Sampling | str | None, method: Method, problem: Problem)
         sampling = getattr(samplings, sampling.capitalize())()
     if sampling is not None and not isinstance(sampling, Sampling):
         raise InputError(f"The sampling must be a name or a Sampling, not {sampling!r}.")
-    return sampling or method.default_sampling(problem)
+    return sampling
 
 
 def _start(start: Any) -> dict[str, Vector]:

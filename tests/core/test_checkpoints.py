@@ -7,6 +7,7 @@ import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.methods import ARCOG
 from rayrbc.problems import minimax
+from rayrbc.run import checkpoint
 
 GAME = minimax(40, blocks=8)
 
@@ -68,8 +69,8 @@ def test_a_checkpoint_is_plain_arrays_with_a_version(folder):
     newest = max(folder.iterdir())
     arrays = dict(np.load(newest, allow_pickle=False))
     header = json.loads(arrays["header"].tobytes())
-    assert header["format"] == 1
-    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 2}).encode(), np.uint8)
+    assert header["format"] == 2
+    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 3}).encode(), np.uint8)
     np.savez(newest, **arrays)
     with pytest.raises(InputError, match="needs a newer rayrbc"):
         rayrbc.solve(GAME, checkpoint=folder, resume=True)
@@ -80,3 +81,40 @@ def test_a_folder_that_cannot_be_written_does_not_stop_the_run(tmp_path):
     result = rayrbc.solve(GAME, checkpoint=tmp_path / "file" / "run", checkpoint_every=0)
     assert result.converged
     assert result.notes == ["A checkpoint could not be written: Not a directory."]
+
+
+def test_a_missing_array_is_refused_by_name(folder):
+    newest = max(folder.iterdir())
+    arrays = dict(np.load(newest))
+    for key in set(arrays) - {"header"}:
+        np.savez(newest, **{name: array for name, array in arrays.items() if name != key})
+        with pytest.raises(InputError, match=f"lacks {key.removeprefix('state/')},"):
+            rayrbc.solve(GAME, checkpoint=folder, resume=True)
+
+
+def test_a_long_history_is_kept_whole_but_does_not_weigh_on_a_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "MOST_ROWS_HELD", 10)
+
+    def run(rounds, **options):
+        every = {"record_every": 1, "checkpoint_every": 0}
+        result = rayrbc.solve(GAME, max_iterations=rounds, checkpoint=tmp_path, **every, **options)
+        return result, max(tmp_path.glob("checkpoint-0*")).stat().st_size
+
+    (_, early), (result, late) = run(20), run(200, resume=True)
+    assert late < early + 1500
+    assert result.history["iterations"].tolist() == list(range(201))
+
+    max(tmp_path.glob("checkpoint-0*")).write_bytes(b"")
+    assert run(210, resume=True)[0].history["iterations"].tolist() == list(range(211))
+
+    min(tmp_path.glob("checkpoint-history-*")).unlink()
+    result, _ = run(220, resume=True)
+    assert "the history has a gap" in result.notes[0]
+    np.testing.assert_array_equal(result.x, rayrbc.solve(GAME, max_iterations=220).x)
+
+
+def test_a_resumed_run_keeps_its_method_and_its_mode(tmp_path):
+    named = {"method": "rcfa", "engine": Engine("local", 2, mode="sweeps")}
+    rayrbc.solve(GAME, max_iterations=3, checkpoint=tmp_path, **named)
+    resumed = rayrbc.solve(GAME, engine=Engine("local", 2), checkpoint=tmp_path, resume=True)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(GAME, **named).x)

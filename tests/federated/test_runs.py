@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine, InputError
-from rayrbc.engines.host import LocalTeam
+from rayrbc.engines.team import LocalTeam
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
 from rayrbc.methods.federated import accelerated, anderson, plain
 from rayrbc.problems import Federated, federated_logistic, federated_minimax

@@ -9,16 +9,16 @@ from threadpoolctl import threadpool_limits
 
 from rayrbc.core.arrays import Device
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.host import LocalTeam, ShardHost
 from rayrbc.engines.ray.packing import pack, unpack
-from rayrbc.protocol import Coordinator, Shard, Team
+from rayrbc.engines.team import LocalTeam, ShardHost, name_of
+from rayrbc.protocol import Action, Coordinator, Shard, Team
 
 
 class Worker:
     """Holds one shard."""
 
     def load(self, shard: Shard, device: Device, threads: int) -> None:
-        self.host = ShardHost(shard, device)
+        self.host = ShardHost(shard, device, threads)
         threadpool_limits(threads)  # after loading, which may have brought in more libraries
 
     def call(self, request: Any) -> Any:
@@ -32,20 +32,17 @@ class RayTeam(Team):
         self.workers, self.size = workers, len(workers)
         self._open: dict[int, Any] = {}
 
-    def ask_each(self, action: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        return self._gather({worker: pack((action, given)) for worker, given in arguments.items()})
-
-    def ask(self, action: str, *arguments: Any) -> list[Any]:
-        request = pack((action, arguments))
-        shared = request if isinstance(request, bytes) else ray.put(request)
-        return self._gather(dict.fromkeys(range(self.size), shared))
+    def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
+        return self._gather(
+            {worker: pack((name_of(action), given)) for worker, given in arguments.items()}
+        )
 
     def _gather(self, requests: Mapping[int, Any]) -> list[Any]:
         calls = [self.workers[worker].call.remote(request) for worker, request in requests.items()]
         return [unpack(answer) for answer in ray.get(calls)]
 
-    def send(self, worker: int, action: str, *arguments: Any) -> None:
-        self._open[worker] = self.workers[worker].call.remote(pack((action, arguments)))
+    def send(self, worker: int, action: Action, *arguments: Any) -> None:
+        self._open[worker] = self.workers[worker].call.remote(pack((name_of(action), arguments)))
 
     def receive(self, worker: int | None = None) -> tuple[int, Any]:
         if worker is None:
@@ -62,7 +59,10 @@ class DriverHost:
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
         here = isinstance(owners[0], Shard)
-        self.driver = Driver(coordinator, LocalTeam(owners, Device()) if here else RayTeam(owners))
+        self.driver = Driver(
+            coordinator,
+            LocalTeam(owners, Device(), coordinator.setup.threads) if here else RayTeam(owners),
+        )
         threadpool_limits(1)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:

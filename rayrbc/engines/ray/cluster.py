@@ -19,8 +19,9 @@ from urllib.parse import urlsplit
 import ray
 from ray._private import ray_constants
 
+from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import ClusterError
-from rayrbc.engines.settings import named_cluster, usable_cpus
+from rayrbc.engines.settings import named_cluster
 
 _embedded_address: str | None = None
 

@@ -68,9 +68,14 @@ class Pool:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
         # Unless workers are asked for, whole runs side by side are the better use of the CPUs.
-        if engine.name == "local" or ((engine.workers or 1) == 1 and engine.mode == "sync"):
+        if engine.name == "local" or ((engine.workers or 1) == 1 and engine.mode in (None, "sync")):
             with self._admitted(1, has_workers=False):
-                result = self._as_task(problem, method, replace(engine, name="local"), options)
+                result = self._as_task(
+                    problem,
+                    method,
+                    replace(engine, name="local", threads=engine.threads or 1),
+                    options,
+                )
             return replace(result, engine=f"{result.engine}, in a Ray task")
 
         def watch(progress: Progress) -> bool:

@@ -23,11 +23,6 @@ def capacity(gpus_per_worker: float) -> int:
     return int(min(total("CPU"), by_gpus))
 
 
-def threads(workers: int) -> int:
-    """BLAS threads for each worker: a share of this machine, or the one CPU reserved elsewhere."""
-    return max(1, int(total("CPU")) // workers) if cluster.is_embedded() else 1
-
-
 def reserve(workers: int, gpus_per_worker: float, wait_seconds: float) -> Any:
     """A placement group with a bundle for each worker."""
     bundle = {"CPU": 1.0} | ({"GPU": gpus_per_worker} if gpus_per_worker else {})

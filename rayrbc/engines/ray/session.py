@@ -54,7 +54,7 @@ class RaySession(Session):
         if not self.actors:
             self._start_actors()
         driver, *workers = self.actors
-        device, threads = coordinator.setup.device, resources.threads(self.workers)
+        device, threads = coordinator.setup.device, coordinator.setup.threads
         with sent_by_value():
             try:
                 calls = [

@@ -73,6 +73,15 @@ class Composite(Minimisation):
             self.origin = self._explain_counts(loss, self.terms)
         self.origin = self.nearest(self.origin)
 
+    def inputs(self) -> dict[str, object]:
+        return {
+            "matrix": self.columns,
+            "loss": self.loss,
+            "penalty": self.penalty,
+            "kernel": self.kernel,
+            "blocks": self.partition,
+        }
+
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()

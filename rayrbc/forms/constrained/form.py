@@ -55,6 +55,14 @@ class LinearlyConstrained(Problem):
         self.costs = _costs(self.partition, cost, curvature, prox, smooth)
         self.work = 2.0 * (self.matrix.nnz if scipy.sparse.issparse(matrix) else rows * columns)
 
+    def inputs(self) -> dict[str, object]:
+        return {
+            "matrix": self.matrix,
+            "rhs": self.rhs,
+            "costs": self.costs,
+            "blocks": self.partition,
+        }
+
     def lift(self, x: Vector) -> Vector:
         """All the variables, from the user's."""
         return x

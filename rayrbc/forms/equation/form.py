@@ -61,11 +61,9 @@ class Equation(Problem):
         self.partition = Partition(dimension, blocks)
         self.blocks = len(self.partition)
         given = None if origin is None else as_vector("origin", origin, dimension)
-        self.identity: object = (
-            operator,
-            prox,
-            splitting,
-        )  # not the residual, which rests on estimates
+        # Not the residual, which rests on estimates.
+        self.definition: object = (operator, prox, splitting)
+        self._given_origin = given
         if isinstance(operator, Affine):
             self.work = operator.matrix.nnz if operator.is_sparse else dimension**2
         if prox is not None or splitting is not None:
@@ -77,6 +75,9 @@ class Equation(Problem):
         self._operator = operator
         self._calibrations: dict[bool, Calibration] = {}
         self.notes: list[str] = []
+
+    def inputs(self) -> dict[str, object]:
+        return {"operator": self.definition, "origin": self._given_origin, "blocks": self.partition}
 
     @property
     def operator(self) -> Operator:

@@ -71,7 +71,11 @@ class Federated(Problem):
         sizes = as_vector("weights", given, self.blocks)
         if sizes.min() <= 0:
             raise InputError(f"weights must be positive, but one is {sizes.min():g}.")
-        self.convener = Charter(dimension, sizes / sizes.sum(), as_prox(prox, dimension))
+        self._given = sizes, as_prox(prox, dimension)
+        self.convener = Charter(dimension, sizes / sizes.sum(), self._given[1])
+
+    def inputs(self) -> dict[str, object]:
+        return {"clients": self.clients, "weights and proximal map": self._given}
 
     def client_group(self, owned: range) -> ClientGroup:
         """The given clients, ready to be sent to their worker."""

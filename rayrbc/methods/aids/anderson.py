@@ -3,6 +3,7 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
 
 MEMORY = 10
 
@@ -14,7 +15,7 @@ class Extrapolation:
     gradient method with the block updates as preconditioner. Otherwise it has the least residual.
     """
 
-    saved = ("moves", "changes", "last", "count")
+    saved = keys("moves", "changes", "last", "count")
 
     def __init__(self, scales: Vector, symmetric: bool, x: Vector, values: Vector) -> None:
         self.symmetric = symmetric

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from rayrbc.core.saved import keys
+
 TOLERATED_GROWTH = 10.0  # of the residual over its lowest
 LEAST_PATIENCE = 20  # reviews
 NOISE = 1e-11  # a residual below this may grow by rounding alone
@@ -11,6 +13,8 @@ NOISE = 1e-11  # a residual below this may grow by rounding alone
 @dataclass
 class Watch:
     """Notices a step that is too long: the residual grows, or has stalled for half the run."""
+
+    saved = keys("lowest", "reviews", "last_gain")
 
     lowest: float = math.inf
     reviews: int = 0

@@ -15,6 +15,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.core.saved import keys
 
 SMALLEST_SCALE = 1e-8  # below this, the scale is folded into the velocity
 
@@ -65,7 +66,7 @@ def check_damping(damping: float, schedule: str | None) -> None:
 class LazyIterate:
     """`x` and `x⁻` in the lazy form. Without a decay there is no momentum, and `anchor` is `x`."""
 
-    saved = ("anchor", "velocity", "scale", "count", "moved")
+    saved = keys("anchor", "velocity", "scale", "count", "moved")
 
     def __init__(self, x: Vector, decay: Decay | None) -> None:
         self.decay = decay

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
 
 SUFFICIENT, NECESSARY = 0.2, 0.8  # decay of the error since the last restart
 LONGEST_SHARE = 0.36  # of the whole run, for one stretch between restarts
@@ -22,7 +23,7 @@ SETTLING_REVIEWS = 100
 class Restarts:
     """Watches the error from review to review."""
 
-    saved = tuple(f"restarts.{name}" for name in ("reviews", "since", "first_error", "last_error"))
+    saved = keys("reviews", "since", "first_error", "last_error")
 
     def __init__(self) -> None:
         self.reviews = self.since = 0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rayrbc.core.saved import keys
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.protocol import Team
@@ -20,7 +21,7 @@ PATIENCE = 10  # reviews without a new best residual
 class WorkingSet:
     """The support, and at most as many of the coordinates that would gain most by joining it."""
 
-    saved = ("blocks", "columns", "entries", "passes", "narrowed", "best", "stalled")
+    saved = keys("blocks", "columns", "entries", "passes", "narrowed", "best", "stalled")
 
     def __init__(self, sampler: Sampler, columns: ColumnSource, wanted: bool, listed: bool) -> None:
         # The sets of other samplings have a structure that a subset of blocks would break.

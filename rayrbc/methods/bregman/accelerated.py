@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
@@ -34,7 +35,7 @@ class Schedule(NamedTuple):
 class AcceleratedShard(ColumnShard):
     """Beside the two sequences, it keeps the best point so far."""
 
-    saved = ("x", "drift", "best")
+    saved = keys("x", "drift", "best")
 
     def load(self) -> None:
         super().load()
@@ -81,7 +82,7 @@ class AcceleratedShard(ColumnShard):
 class Accelerated(ImageCoordinator):
     """Algorithm 2 of the paper. With restarts, a pass that goes uphill is undone."""
 
-    saved = ("image", "drift_image", "age", "drift_scale", "caution", "lowest", "restarted_at")
+    saved = keys("image", "drift_image", "age", "drift_scale", "caution", "lowest", "restarted_at")
     divergence_advice = "Use restart=true, a larger exponent, or rbcd."
 
     def __init__(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
 from rayrbc.linalg.columns import seams, side_by_side
 from rayrbc.methods.aids.newton import newton_cost, newton_point, warm_up_newton
@@ -35,7 +36,7 @@ class Aids(NamedTuple):
 class Descent(ImageCoordinator):
     """Algorithm 1 of the paper, in rounds or in local sweeps."""
 
-    saved = ("image", "reviews", "began", "credit", *(f"work.{n}" for n in WorkingSet.saved))
+    saved = keys("image", "reviews", "began", "credit", work=("work", WorkingSet.saved))
 
     def __init__(
         self,

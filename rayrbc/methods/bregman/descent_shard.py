@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS
 from rayrbc.pieces.prox import Coordinatewise
@@ -30,7 +31,7 @@ class Plan(NamedTuple):
 class DescentShard(ColumnShard):
     """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
 
-    saved = ("x", "previous", "chosen")
+    saved = keys("x", "previous", "chosen")
 
     def load(self) -> None:
         super().load()

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.factorisation import Factorisation
 from rayrbc.methods.bregman.coordinator import ROUNDING
 from rayrbc.pieces.divergences import LEAST_CONSTANT
@@ -21,7 +22,7 @@ from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Shard, Solut
 class FactorShard(Shard):
     """The owner of some components. An image is their product at the counts, then its total."""
 
-    saved = ("factors", "previous")
+    saved = keys("factors", "previous")
 
     def __init__(self, counts: Matrix, owned: range, origin: Matrix, start: Matrix) -> None:
         self.counts, self.owned = counts, owned
@@ -103,7 +104,7 @@ class FactorShard(Shard):
 class FactorDescent(Coordinator):
     """Holds the product, and extrapolates between passes when that goes downhill."""
 
-    saved = ("image", "streak")
+    saved = keys("image", "streak")
 
     def __init__(self, problem: Factorisation, setup: Setup, extrapolate: bool) -> None:
         super().__init__(setup)

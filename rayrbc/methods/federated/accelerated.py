@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.aids.momentum import Decay, LazyIterate
 from rayrbc.methods.federated.splitting import ACCURACY, SplittingServer, SplittingShard
 
@@ -27,7 +28,7 @@ class Message(NamedTuple):
 
 
 class MomentumShard(SplittingShard):
-    saved = (*SplittingShard.saved, "anchors", "velocities", "gaps", "stamps", "fades")
+    saved = SplittingShard.saved | keys("anchors", "velocities", "gaps", "stamps", "fades")
 
     def __init__(self, decay: Decay, relaxation: float, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -79,12 +80,7 @@ class MomentumShard(SplittingShard):
 
 
 class MomentumServer(SplittingServer):
-    saved = (
-        *SplittingServer.saved,
-        *(f"iterate.{name}" for name in LazyIterate.saved),
-        "fade",
-        "previous",
-    )
+    saved = SplittingServer.saved | keys("fade", "previous", iterate=("iterate", LazyIterate.saved))
 
     def __init__(self, decay: Decay, *arguments: Any) -> None:
         super().__init__(*arguments)

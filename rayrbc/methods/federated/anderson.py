@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.federated.splitting import SplittingServer, SplittingShard
 
 ACCURACY = 1e-3  # of a local solve; the mix takes small differences of gaps
@@ -30,7 +31,7 @@ class Message(NamedTuple):
 
 
 class AndersonShard(SplittingShard):
-    saved = (*SplittingShard.saved, "images", "gaps")
+    saved = SplittingShard.saved | keys("images", "gaps")
 
     def __init__(self, relaxation: float, clients: int, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -59,7 +60,7 @@ class AndersonShard(SplittingShard):
 
 
 class AndersonServer(SplittingServer):
-    saved = (*SplittingServer.saved, "images", "gram", "mix", "count", "trusted", "least")
+    saved = SplittingServer.saved | keys("images", "gram", "mix", "count", "trusted", "least")
 
     @property
     def mean(self) -> Vector:

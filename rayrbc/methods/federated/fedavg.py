@@ -8,6 +8,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import check_count, check_positive
+from rayrbc.core.saved import keys
 from rayrbc.forms.federated.form import Convener, Federated
 from rayrbc.methods.federated.server import Server
 from rayrbc.methods.federated.shard import ClientShard
@@ -63,7 +64,7 @@ class AveragingShard(ClientShard):
 
 
 class AveragingServer(Server):
-    saved = (*Server.saved, "step")
+    saved = Server.saved | keys("step")
 
     def __init__(self, method: FedAvg, convener: Convener, setup: Setup) -> None:
         super().__init__(convener, setup)

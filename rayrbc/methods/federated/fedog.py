@@ -8,6 +8,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.core.saved import keys
 from rayrbc.forms.federated.form import Convener, Federated
 from rayrbc.methods.federated.server import Server
 from rayrbc.methods.federated.shard import ClientShard
@@ -64,7 +65,7 @@ class Message(NamedTuple):
 class OptimisticShard(ClientShard):
     """Client `i` keeps `x_i`, `u_i = x_i - λ G_i x_i`, its last residual, and that one's round."""
 
-    saved = ("points", "forwards", "gaps", "stamps")
+    saved = keys("points", "forwards", "gaps", "stamps")
 
     def reset(self, x: Vector, forward_step: float, now: int) -> tuple[Vector]:
         self.points = self.copies(x, len(self.owned))
@@ -107,7 +108,7 @@ class OptimisticShard(ClientShard):
 
 
 class OptimisticServer(Server):
-    saved = (*Server.saved, "mean", "previous", "forward_step", "step")
+    saved = Server.saved | keys("mean", "previous", "forward_step", "step")
 
     def __init__(self, method: FedOG, convener: Convener, setup: Setup) -> None:
         super().__init__(convener, setup)

@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.federated.splitting import ACCURACY, RELAXATION, SplittingServer, SplittingShard
 
 
 class PlainShard(SplittingShard):
     """`u_i ← u_i - relaxation·gap_i`."""
 
-    saved = (*SplittingShard.saved, "held", "gaps")
+    saved = SplittingShard.saved | keys("held", "gaps")
 
     def positions(self, active: Indices, phase: None) -> Array:
         return self.rows(self.held, active)
@@ -31,7 +32,7 @@ class PlainShard(SplittingShard):
 class PlainServer(SplittingServer):
     """When asynchronous, a client's own `u_i` is never stale, only the point is."""
 
-    saved = (*SplittingServer.saved, "held", "relaxation")
+    saved = SplittingServer.saved | keys("held", "relaxation")
 
     def __init__(self, relaxation: float | None, *arguments: Any) -> None:
         super().__init__(*arguments)

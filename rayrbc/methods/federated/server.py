@@ -8,6 +8,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.errors import InputError
+from rayrbc.core.saved import keys
 from rayrbc.forms.federated.form import Charter, Convener
 from rayrbc.methods.aids.back_off import Watch
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
@@ -23,12 +24,7 @@ class Server(Coordinator):
     A method supplies `open`, `message` and `combine`, and `back_off` if its step is automatic.
     """
 
-    saved: tuple[str, ...] = (
-        "point",
-        "round",
-        *(f"watch.{name}" for name in vars(Watch())),
-        *(f"traffic.{name}" for name in vars(Traffic())),
-    )
+    saved = keys("point", "round", watch=("watch", Watch.saved), traffic=("traffic", Traffic.saved))
     point: Vector
 
     def __init__(self, convener: Convener, setup: Setup) -> None:

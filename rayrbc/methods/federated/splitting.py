@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.federated.form import Convener
 from rayrbc.methods.federated.metric import Metric, curvature_floor
 from rayrbc.methods.federated.server import Server
@@ -32,7 +33,7 @@ LARGEST_IMBALANCE = 10.0  # that one epoch may answer
 class SplittingShard(ClientShard):
     """A schedule supplies `positions`, `stand_at` and `update`."""
 
-    saved: tuple[str, ...] = ("duals", "steps")
+    saved = keys("duals", "steps")
     duals: Array = None  # as they were when the epoch began
     steps: Array
     curvature: Vector | None = None
@@ -92,7 +93,7 @@ class SplittingShard(ClientShard):
 class SplittingServer(Server):
     """Runs in epochs of growing length. Each starts the schedule anew, with a new `β`."""
 
-    saved: tuple[str, ...] = (*Server.saved, "steps", "scale", "origin", "epoch", "passes_left")
+    saved = Server.saved | keys("steps", "scale", "origin", "epoch", "passes_left")
 
     def __init__(self, convener: Convener, setup: Setup, step: float | None, restart: bool) -> None:
         super().__init__(convener, setup)

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from rayrbc.core.saved import keys
+
 
 @dataclass
 class Traffic:
     """What the run would cost if every client were a machine of its own."""
+
+    saved = keys("rounds", "client_updates", "bytes_sent", "monitoring_bytes")
 
     rounds: int = 0  # with those that set the method up or adapt it
     client_updates: int = 0

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.market import Participant
 from rayrbc.pieces.conic import EMPTY, SOLVED, ConicSet, cone_solver
 from rayrbc.protocol import Shard
@@ -29,7 +30,7 @@ class Failure(NamedTuple):
 class Bidders(Shard):
     """Some participants, each with a solver whose last variables are the change of its bid."""
 
-    saved = ("x",)
+    saved = keys("x")
 
     def __init__(self, first_block: int, participants: list[Participant]) -> None:
         self.participants = dict(enumerate(participants, first_block))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.market import PublicView
 from rayrbc.methods.aids.restarts import balanced_rows
 from rayrbc.methods.ppdlmp.bidders import Call, Failure
@@ -27,7 +28,7 @@ class Exchange(Coordinator):
     say that the bids balance and that the quotes agree.
     """
 
-    saved = (
+    saved = keys(
         *("prices", "steps", "bids", "quotes", "average", "averaged"),
         *("reviews", "reviewed_prices", "reviewed_bids"),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.aids.restarts import Restarts, balanced
 from rayrbc.methods.primal_dual.duals import Duals
 from rayrbc.methods.primal_dual.optimality import Optimality, Point, added
@@ -47,7 +48,7 @@ class Brief:
 class DualKeeper(Coordinator):
     """Algorithm 2's central agent."""
 
-    saved = (*Duals.saved, *Restarts.saved, "epoch_step")
+    saved = keys("epoch_step", duals=("duals", Duals.saved), restarts=("restarts", Restarts.saved))
     can_diverge = False  # the steps are safe, and an unbounded program has no best iterate
 
     def __init__(self, setup: Setup, sampler: Sampler, brief: Brief) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.primal_dual.steps import Policy, next_dual_step
 
 BASE, RESIDUAL, CORRECTION = range(3)
@@ -17,7 +18,7 @@ class Duals:
     last reset is `weight·base + moment·u + correction`.
     """
 
-    saved = ("duals.table", "duals.clock", "duals.anchor")
+    saved = keys("table", "clock", "anchor")
 
     def __init__(self, rows: int, policy: Policy) -> None:
         self.table, self.clock, self.anchor = np.zeros((rows, 3)), np.zeros(4), np.zeros(rows)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.saved import keys
 from rayrbc.methods.primal_dual.compiled import run_rounds
 from rayrbc.methods.primal_dual.duals import Duals
 from rayrbc.methods.primal_dual.steps import Policy
@@ -39,7 +40,7 @@ class ConstraintShard(Shard):
     units: Array  # the column scales in which errors are measured
     x: Array
 
-    saved = ("x", "lag", "anchor")
+    saved = keys("x", "lag", "anchor")
 
     def load(self) -> None:
         put = self.device.put

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.equation.calibration import Calibration
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
@@ -19,7 +20,7 @@ class StepControl:
     between the iterate and that zero. The secant between two reviews stands in for it.
     """
 
-    saved = ("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "safe", "safe_size")
+    saved = keys("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "safe", "safe_size")
     safe: Vector  # like `last`, a point above its operator values
     safe_size: float
 
@@ -66,7 +67,7 @@ class StepControl:
 class RestartRule:
     """Restarts once the residual has fallen enough, has turned, or the run has been long."""
 
-    saved = ("at_restart", "previous")
+    saved = keys("at_restart", "previous")
 
     def __init__(self, residual: float) -> None:
         self.at_restart = self.previous = residual

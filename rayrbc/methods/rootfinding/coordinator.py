@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.equation.calibration import calibrate
 from rayrbc.forms.equation.form import Equation
 from rayrbc.methods.aids.anderson import Extrapolation
@@ -71,9 +72,16 @@ class EquationCoordinator(Coordinator):
         self.iterate = LazyIterate(self.start, self.method.decay())
         self.rounds = self.version = 0
         self.has_objective = self._objective(self.start) is not None
-        parts = ["iterate", "control", "restarts", *["extrapolation"] * self.method.extrapolates]
-        names = (f"{part}.{name}" for part in parts for name in getattr(self, part).saved)
-        self.saved = ("rounds", *names)
+        self.saved = keys(
+            "rounds",
+            iterate=("iterate", LazyIterate.saved),
+            control=("control", StepControl.saved),
+            restarts=("restarts", RestartRule.saved),
+            extrapolation=(
+                "extrapolation",
+                Extrapolation.saved if self.method.extrapolates else {},
+            ),
+        )
         self.resumed()
         if self.setup.mode == "sweeps" or self.team.size == 1:
             self.team.ask("warm_up")

@@ -29,6 +29,8 @@ class RowSource(ABC):
 class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
+    defined_by: tuple[str, ...] = ("matrix", "offset")
+
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
         self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
         height, self.dimension = self.matrix.shape
@@ -99,6 +101,8 @@ class Affine(Operator):
 
 class Symmetrised(Affine):
     """`G Gᵀ z + g`, with `x = Gᵀ z`: co-coercive for any `G`, and with the same residual."""
+
+    defined_by = ("way_back", "offset")
 
     def __init__(self, operator: Affine) -> None:
         super().__init__(operator.matrix @ operator.matrix.T, operator.offset)

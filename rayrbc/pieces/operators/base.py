@@ -74,6 +74,8 @@ def pick(vector: Array, slices: Sequence[slice]) -> Array:
 class Function(Operator):
     """An operator from `function(x)`, from `block(x, rows)`, or from both."""
 
+    defined_by = ("whole", "partial", "dimension", "lipschitz", "cocoercivity")
+
     def __init__(
         self,
         function: Callable[[Array], Array] | None,

@@ -18,13 +18,15 @@ ProxLike: TypeAlias = Prox | Callable[[Array, float], Array] | None
 class Splitting(Operator):
     """A residual of `operator` and `prox`. `step` is the papers' `λ` or `β`, and is automatic."""
 
+    defined_by: tuple[str, ...] = ("operator", "prox", "_given_step")
+
     needs_all_rows = False  # whether any block needs the whole of `G(x)`
 
     def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
         if step is not None:
             check_positive("The splitting's step", step)
         self.operator, self.dimension = operator, operator.dimension
-        self.prox = as_prox(prox, operator.dimension)
+        self.prox, self._given_step = as_prox(prox, operator.dimension), step
         self._settle(step, constants_of(operator, self.origin, self.prox))
 
     @property
@@ -147,6 +149,8 @@ class BackwardForward(Splitting):
 class DouglasRachford(Splitting):
     """`(Ju - J_G(2Ju - u))/β`, with `x = Ju`. It is `β`-co-coercive for any monotone `G`."""
 
+    defined_by = ("_original", "prox", "_given_step")
+
     def _settle(self, step: float | None, inner: Constants) -> None:
         if not inner.is_monotone:
             raise InputError(
@@ -175,6 +179,8 @@ class ThreeOperator(Splitting):
 
     `K` is `second`, the proximal map of `S`. The constant is that of `ForwardBackward`.
     """
+
+    defined_by = ("operator", "prox", "second", "_given_step")
 
     needs_all_rows = True
 

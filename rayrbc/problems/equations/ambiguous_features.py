@@ -90,5 +90,6 @@ def robust_logistic(
     signed *= labels[:, None]
     prox = Product([(L1(l1), width), (Simplex(), versions)])
     problem = Equation(_WorstCaseLoss(signed.reshape(-1, width), versions), prox, blocks=blocks)
+    problem.sources = {"operator": (samples.features, labels, versions, noise, l1, seed)}
     problem.default_passes = 2000  # the residual falls slowly, and a pass is dear
     return problem

@@ -67,14 +67,7 @@ def minimax(
     problem = Equation(
         Affine(matrix, offset), prox, blocks=blocks, splitting=splitting, origin=origin
     )
-    problem.identity = (
-        dimension,
-        simplices,
-        floor,
-        samples,
-        splitting,
-        seed,
-    )  # BLAS may round apart
+    problem.definition = (dimension, simplices, floor, samples, splitting, seed)
     return problem
 
 

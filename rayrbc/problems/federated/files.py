@@ -47,6 +47,9 @@ class FilesOfClients(Federated):
         self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
+    def inputs(self) -> dict[str, object]:
+        return {"files": (self.files, self.sizes, self.target), "model": self.model}
+
     def client_group(self, owned: range) -> "FileClients":
         return FileClients(self.files[owned.start : owned.stop], self.target, self.model)
 

@@ -132,12 +132,19 @@ class SamplesOfClients(Federated):
         schema = model.schema(list(map(model.census, names, parts)), len(counts))
         self.holdings = model.holdings(parts, counts, schema)
         self.convener = model.charter(counts, schema, test)
+        self._model = model
+        self._unscaled = [part.features for part in parts] if model.normalize else None
         self.blocks, self.movable = len(counts), movable
         features, bounds = self.holdings.features, self.holdings.bounds
         width = features.shape[1]
         entries = features.indptr[bounds] if scipy.sparse.issparse(features) else bounds * width
         self._work_before = PRODUCTS_PER_SOLVE * (2.0 * entries + width * np.arange(len(bounds)))
         self.work = float(self._work_before[-1])
+
+    def inputs(self) -> dict[str, object]:
+        features, targets, bounds, *_ = self.holdings
+        samples = self._unscaled or features, targets
+        return {"samples": samples, "clients": bounds, "model": self._model}
 
     def client_group(self, owned: range) -> LinearClients:
         return LinearClients(self.holdings.of(owned))

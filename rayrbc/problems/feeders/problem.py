@@ -23,7 +23,10 @@ class Grid(Market):
     def __init__(self, scenario: Scenario, units: Units, noise: np.ndarray) -> None:
         others = [participant(aggregator, scenario, units) for aggregator in scenario.aggregators]
         super().__init__([operator(scenario, units), *others], GridView(scenario, units, noise))
-        self._scenario = scenario
+        self._scenario, self._noise = scenario, noise
+
+    def inputs(self) -> dict[str, object]:
+        return {"case": self._scenario, "noise": self._noise}
 
     def write_outputs(self, result: Result, folder: Path) -> None:
         from rayrbc.problems.feeders.drawing import draw_feeder  # loads matplotlib

@@ -1,0 +1,73 @@
+"""No run ends on a method's word alone: the problem's judge has to agree."""
+
+import math
+from dataclasses import replace
+
+from rayrbc.core.plateau import Plateau
+from rayrbc.protocol import Coordinator, Judgement, Measurement, Solution
+
+PATIENCE = 100  # refusals without a gain, at least
+AT_THE_FLOOR = (
+    "The method's own measure is within the tolerance, but the answer, checked against the data, "
+    "is not, and no longer improves. Rounding is the likely limit: raise stop.tol, or bring the "
+    "data's sizes closer together."
+)
+
+
+class Referee:
+    """Puts each claim of a coordinator to the judge, and keeps the best point."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self.coordinator, self.tol = coordinator, coordinator.setup.tol
+        self.best: Measurement | None = None
+        self.refusals = Plateau(PATIENCE, ratio=2.0)
+        self.judged: tuple[Solution, Judgement] | None = None  # at the last measurement
+
+    def checked(self, measurement: Measurement) -> Measurement:
+        """The measurement, with no claim that the judge does not share."""
+        lowest = self.best.residual if self.best else math.inf
+        if self.coordinator.can_diverge and measurement.residual < lowest:
+            self.best = measurement
+            self.coordinator.keep_best()
+        self.judged, verdict = None, measurement.verdict
+        if verdict == "stalled" and not self.tol:  # such a run is meant to spend its budget
+            return replace(measurement, verdict=None)
+        claims_proof = verdict in ("infeasible", "unbounded")
+        if not claims_proof and (verdict == "diverged" or not 0 < self.tol >= measurement.residual):
+            return measurement
+        self.judged = _, judgement = self._judge(self.coordinator.solution())
+        if claims_proof and judgement.proves == verdict:
+            return measurement
+        residual = max(measurement.residual, _capped(judgement.error, self.tol))
+        if claims_proof or residual <= self.tol:
+            return replace(measurement, residual=residual, verdict=None)
+        if not verdict and self.refusals.is_reached(judgement.error):
+            return replace(measurement, residual=residual, verdict="stalled", advice=AT_THE_FLOOR)
+        return replace(measurement, residual=residual)
+
+    def conclusion(self, status: str, last: Measurement) -> tuple[Measurement, Solution]:
+        """The answer with the judge's figures: a failed run's best point, else the last one."""
+        coordinator, measurement = self.coordinator, last
+        failed = status in ("diverged", "stalled") and last.verdict != "unbounded"
+        if failed and self.best:
+            measurement, (solution, judgement) = self.best, self._judge(coordinator.best_solution())
+        else:
+            solution, judgement = self.judged or self._judge(coordinator.solution())
+        notes = [last.advice] if last.advice and last.verdict else []
+        if status == "stalled":
+            residual = max(measurement.residual, _capped(judgement.error, self.tol))
+            measurement = replace(measurement, residual=residual)
+            notes = [f"The run stalled at a residual of {residual:.2e}. {last.advice}"]
+        elif failed:
+            kept = "its best iterate is kept" if self.best else "its last iterate is kept"
+            notes = [f"The run diverged; {kept}. {last.advice or coordinator.divergence_advice}"]
+        notes += [*solution.notes, *judgement.notes]
+        return measurement, Solution(solution.arrays, solution.summary | judgement.figures, notes)
+
+    def _judge(self, solution: Solution) -> tuple[Solution, Judgement]:
+        return solution, self.coordinator.judge(solution.arrays)
+
+
+def _capped(error: float, tol: float) -> float:
+    """A refusal must read neither as convergence nor as divergence."""
+    return error if error <= (cap := max(1.0, 2 * tol)) else cap

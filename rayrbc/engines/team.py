@@ -1,0 +1,56 @@
+"""A shard in the process that runs it, and a team of such shards in one process."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from rayrbc.core.arrays import Device
+from rayrbc.engines.state import State, assign, collect, lengths
+from rayrbc.protocol import Action, Shard, Team
+
+Call: TypeAlias = tuple[str, tuple[Any, ...]]  # the name of an action, and its arguments
+
+
+def name_of(action: Action) -> str:
+    return action if isinstance(action, str) else action.__name__
+
+
+class ShardHost:
+    """Loads a shard, and answers for it: its own actions, and those that the engine adds."""
+
+    def __init__(self, shard: Shard, device: Device, threads: int = 1) -> None:
+        self.shard = shard
+        shard.device, shard.threads = device, threads
+        shard.load()
+
+    def call(self, action: str, arguments: tuple[Any, ...]) -> Any:
+        own = action in ("export_state", "import_state", "saved_lengths")
+        return getattr(self if own else self.shard, action)(*arguments)
+
+    def export_state(self) -> State:
+        return collect(self.shard, self.shard.saved, self.shard.device)
+
+    def import_state(self, state: State) -> None:
+        assign(self.shard, self.shard.saved, state, self.shard.device)
+
+    def saved_lengths(self) -> dict[str, int]:
+        return lengths(self.shard, self.shard.saved)
+
+
+class LocalTeam(Team):
+    """Shards in this process. Open calls end in the order of their start, so `async` repeats."""
+
+    def __init__(self, shards: list[Shard], device: Device, threads: int = 1) -> None:
+        self.hosts = [ShardHost(shard, device, threads) for shard in shards]
+        self.size = len(shards)
+        self._open: dict[int, Any] = {}
+
+    def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
+        name = name_of(action)
+        return [self.hosts[worker].call(name, given) for worker, given in arguments.items()]
+
+    def send(self, worker: int, action: Action, *arguments: Any) -> None:
+        [self._open[worker]] = self.ask_each(action, {worker: arguments})
+
+    def receive(self, worker: int | None = None) -> tuple[int, Any]:
+        worker = next(iter(self._open)) if worker is None else worker
+        return worker, self._open.pop(worker)

@@ -1,0 +1,43 @@
+"""What a run must share with a checkpoint to resume from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from rayrbc.protocol import Method, Problem
+from rayrbc.run.fingerprint import fingerprint
+from rayrbc.run.migrations.digests import format_1_digest
+from rayrbc.samplings.distributions import Sampling
+
+
+@dataclass
+class Identity:
+    problem: Problem
+    method: Method
+    sampling: Sampling
+    seed: int
+    mode: str
+
+    @cached_property
+    def aspects(self) -> dict[str, Any]:
+        """As a checkpoint stores them. The keys complete "a run with another ..."."""
+        inputs = {**self.problem.inputs(), **self.problem.sources}
+        problem = {f"problem (see its {name})": fingerprint(held) for name, held in inputs.items()}
+        return problem | self._settings(fingerprint)
+
+    def first_difference(self, stored: dict[str, Any], version: int) -> str | None:
+        """The first aspect in which a checkpoint of the given format differs."""
+        if version == 1:
+            own = {"problem": format_1_digest(self.problem)} | self._settings(format_1_digest)
+        else:
+            own = self.aspects
+        return next((name for name in own | stored if stored.get(name) != own.get(name)), None)
+
+    def _settings(self, digest: Any) -> dict[str, Any]:
+        return {
+            "algorithm": self.method.name,
+            "choice of the algorithm's settings": digest(self.method),
+            "sampling": digest(self.sampling),
+            "seed": int(self.seed),
+            "engine.mode": self.mode,
+        }

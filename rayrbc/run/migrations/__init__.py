@@ -1,0 +1,9 @@
+"""From the state in a checkpoint of format 1 to today's."""
+
+from rayrbc.engines.state import State
+from rayrbc.protocol import Method, Problem, Setup
+
+
+def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
+    """`fresh` is the state in which the same run would start today."""
+    return state
