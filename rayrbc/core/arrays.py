@@ -90,7 +90,7 @@ def sized(values: Array, size: int, source: str = "The operator") -> Array:
 
 def as_vector(name: str, values: Any, length: int | None = None) -> Vector:
     """Finite float64 numbers in one dimension. A single row or column counts as a vector."""
-    array = _real(name, values.toarray() if scipy.sparse.issparse(values) else values)
+    array = as_real(name, values.toarray() if scipy.sparse.issparse(values) else values)
     if sum(size != 1 for size in array.shape) > 1:
         raise InputError(f"{name} must be a vector, but has shape {array.shape}.")
     vector = np.ascontiguousarray(array.reshape(-1))
@@ -104,7 +104,7 @@ def as_vector(name: str, values: Any, length: int | None = None) -> Vector:
 
 def as_matrix(name: str, values: Any) -> Matrix:
     """A finite float64 matrix: dense, or CSR or CSC if sparse. Copies only to convert."""
-    matrix = _sparse(name, values) if scipy.sparse.issparse(values) else _real(name, values)
+    matrix = _sparse(name, values) if scipy.sparse.issparse(values) else as_real(name, values)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
     stored: Any = matrix.data if scipy.sparse.issparse(matrix) else matrix
@@ -114,7 +114,34 @@ def as_matrix(name: str, values: Any) -> Matrix:
     return matrix
 
 
-def _real(name: str, values: Any) -> Vector:
+def unmasked(name: str, values: Any) -> Any:
+    """Refuse masked entries, since NumPy would drop the mask and use what lies under it."""
+    rows = values if isinstance(values, list | tuple) else [values]
+    hidden = sum(np.ma.count_masked(row) for row in rows if isinstance(row, np.ma.MaskedArray))
+    if hidden:
+        raise InputError(
+            f"{name} is a masked array with {hidden} masked value(s), and masks are not supported. "
+            "Leave those out, or give them values with .filled()."
+        )
+    return values
+
+
+def is_frame(values: Any) -> bool:
+    """Whether this is a DataFrame, told without importing pandas."""
+    return hasattr(values, "iloc") and hasattr(values, "columns")
+
+
+def as_real(name: str, values: Any) -> Vector:
+    """Float64 numbers of any shape, which need not be finite."""
+    if is_frame(values):
+        for column, dtype in values.dtypes.items():
+            if dtype.kind not in "biuf":
+                raise InputError(
+                    f"{name} must hold real numbers, but its column {column!r} holds {dtype}."
+                )
+        # NumPy would make objects of a mixture of booleans and numbers, and of nullable columns.
+        values = values.astype(np.float64)
+    unmasked(name, values)
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -125,7 +152,7 @@ def _real(name: str, values: Any) -> Vector:
 
 
 def _sparse(name: str, values: Any) -> Matrix:
-    _real(name, np.empty(0, values.dtype))
+    as_real(name, np.empty(0, values.dtype))
     layout = scipy.sparse.csc_array if values.format == "csc" else scipy.sparse.csr_array
     matrix = layout(values, dtype=np.float64)
     if not matrix.has_canonical_format:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace, sized
+from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace, sized, unmasked
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_count, check_positive
 
@@ -75,7 +75,12 @@ class _Separable(Prox):
 
     def __init__(self, l1: Any = 0.0, l2: Any = 0.0, lower: Any = None, upper: Any = None) -> None:
         given = (l1, l2, -np.inf if lower is None else lower, np.inf if upper is None else upper)
-        self.terms = Coordinatewise(*(np.array(term, float).reshape(-1) for term in given))
+        self.terms = Coordinatewise(
+            *(
+                np.array(unmasked(name, term), float).reshape(-1)
+                for name, term in zip(Coordinatewise._fields, given, strict=True)
+            )
+        )
         lengths = {term.size for term in self.terms} - {1}
         if len(lengths) > 1:
             raise InputError(f"{type(self).__name__} got vectors of lengths {sorted(lengths)}.")
