@@ -8,6 +8,7 @@ import psutil
 from rayrbc.core.errors import InputError
 
 MAX_DIMENSION = 2**31 - 1
+MAX_PIXELS = 178_956_970  # Pillow's limit, for the pictures that others decode too
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -40,3 +41,10 @@ def check_shape(where: object, shape: tuple[int, ...], entries: int = 0) -> None
             f"{where}: {what} is outside the limit of {MAX_DIMENSION} rows or columns."
         )
     check_memory(where, what, 8 * (entries + sum(shape)))
+
+
+def check_picture(where: object, height: int, width: int, channels: int = 1) -> None:
+    """Refuse a picture that is too large to unpack."""
+    if height * width > MAX_PIXELS:
+        raise InputError(f"{where} is too large: {height} × {width} is over {MAX_PIXELS} pixels.")
+    check_shape(where, (height, width), height * width * channels)
