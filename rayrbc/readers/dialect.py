@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
+from rayrbc.readers.headings import folded
 
 logger = logging.getLogger(__name__)
 
@@ -140,7 +141,8 @@ def _count_headings(rows: list[Row], target: object) -> int:
 
 
 def _names(cells: list[str], target: object) -> bool:
-    return any(cell.strip() == target and not looks_numeric(cell) for cell in cells)
+    name = folded(target) if isinstance(target, str) else None
+    return any(folded(cell) == name and not looks_numeric(cell) for cell in cells)
 
 
 def _is_pandas_header(rows: list[Row]) -> bool:

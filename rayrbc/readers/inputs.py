@@ -5,9 +5,11 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, is_frame, unmasked
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike
+from rayrbc.readers.formats import Format, identify
+from rayrbc.readers.headings import Heading, target_column
 from rayrbc.readers.matrices import (
     checked_vector,
     matrix_rows,
@@ -15,7 +17,8 @@ from rayrbc.readers.matrices import (
     read_matrix,
     read_vector,
 )
-from rayrbc.readers.samples import Samples, read_samples
+from rayrbc.readers.samples import Samples, read_samples, table_samples
+from rayrbc.readers.tables import Table
 
 __all__ = ["is_path", "matrix_from", "matrix_rows", "matrix_shape", "samples_from", "vector_from"]
 
@@ -39,24 +42,59 @@ def vector_from(
     return checked_vector(f"{name} ({array_or_path})", vector, length, allow_infinite)
 
 
-def samples_from(data: Any, target: str | int | None = None) -> Samples:
-    """The samples in a file, or in a pair (features, targets) of arrays or files."""
+def samples_from(data: Any, target: str | int | None = None, follows: bool = False) -> Samples:
+    """The samples in a file or a DataFrame, or in a pair (features, targets) of arrays or files.
+
+    With `follows`, a table's target is provisional until `Lead.arrange` has matched its names.
+    """
     if is_path(data):
+        if follows and (source := identify(data)).format is Format.TABLE:
+            return table_samples(source, target, follows)
         return read_samples(data, target)
+    if is_frame(data):
+        return _frame_samples(data, target, follows)
     if not isinstance(data, Samples) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise InputError(
-            f"data must be a path or a pair (features, targets), not a {type(data).__name__}."
+            "data must be a path or a pair (features, targets) or a DataFrame, not a "
+            f"{type(data).__name__}."
         )
     if target is not None:
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
-    features = matrix_from("features", data[0])
-    zero_based = data.zero_based if isinstance(data, Samples) else None
-    return Samples(features, _targets(data[1], features.shape[0]), zero_based)
+    features, names = _features(data[0])
+    targets = _targets(data[1], features.shape[0])
+    if isinstance(data, Samples) and names is None:
+        return Samples(features, targets, data.zero_based).under(data.heading)
+    return Samples(features, targets).under(Heading(names))
+
+
+def _features(values: Any) -> tuple[Matrix, tuple[str, ...] | None]:
+    if is_path(values) and (source := identify(values)).format is Format.TABLE:
+        table = Table(source.path)
+        return as_matrix(str(source), table.matrix()), tuple(table.names or ()) or None
+    return matrix_from("features", values), _column_names(values)
+
+
+def _column_names(values: Any) -> tuple[str, ...] | None:
+    """Of a table of Arrow, pandas or Polars."""
+    names = getattr(values, "column_names" if hasattr(values, "num_columns") else "columns", None)
+    return None if names is None else tuple(str(name).strip() for name in names)
+
+
+def _frame_samples(frame: Any, target: str | int | None, follows: bool) -> Samples:
+    names, width = _column_names(frame), frame.shape[1]
+    texts = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"]
+    if follows and texts and not isinstance(target, str):
+        column = texts[-1]
+    else:
+        column = target_column("The DataFrame", target, width, names)
+    features = as_matrix("The DataFrame", frame.iloc[:, np.delete(np.arange(width), column)])
+    targets = _targets(frame.iloc[:, column], len(frame))
+    return Samples(features, targets).under(Heading.of(names, width, column))
 
 
 def _targets(values: Any, count: int) -> Any:
     if not is_path(values):
-        labels = np.asarray(values, dtype=object).reshape(-1)
+        labels = np.asarray(unmasked("targets", values), dtype=object).reshape(-1)
         if labels.size and all(isinstance(label, str) for label in labels):
             as_vector("targets", np.zeros(np.shape(values)), count)
             return labels.astype(str)

@@ -1,28 +1,40 @@
 """Samples for regression and classification: reading them, and preparing them for a solver."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, unmasked
 from rayrbc.core.errors import InputError, check_count, check_flags
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
+from rayrbc.readers.headings import Heading, target_column
 from rayrbc.readers.libsvm import read_libsvm
-from rayrbc.readers.tables import Table, target_column
+from rayrbc.readers.tables import Table
 
 
-class Samples(NamedTuple):
-    """One row of `features` for each of the `targets`, which are floats or text labels.
-
-    `zero_based` says how a LIBSVM file's indices were counted, and is None for other formats.
-    """
-
+class _Fields(NamedTuple):
     features: Matrix
     targets: NDArray[Any]
     zero_based: bool | None = None
+
+
+class Samples(_Fields):
+    """One row of `features` for each of the `targets`, which are floats or text labels.
+
+    `zero_based` says how a LIBSVM file's indices were counted, and is None for other formats.
+    The names of the columns are in `heading`, which is no field, so the tuple unpacks into three.
+    """
+
+    heading = Heading()
+
+    def under(self, heading: Heading) -> Self:
+        """The same arrays with this heading."""
+        named = self._replace()
+        named.heading = heading
+        return named
 
 
 def read_samples(
@@ -49,7 +61,7 @@ def read_samples(
             raise InputError(f"{source} is a LIBSVM file, whose labels come first. Drop `target`.")
         return Samples(*read_libsvm(source.path, features, zero_based))
     if source.format is Format.TABLE:
-        samples = Samples(*Table(source.path, target).samples())
+        samples = table_samples(source, target)
     else:
         samples = _from_arrays(source, target)
     if features not in (None, width := samples.features.shape[1]):
@@ -57,18 +69,27 @@ def read_samples(
     return samples
 
 
+def table_samples(source: Source, target: str | int | None, follows: bool = False) -> Samples:
+    features, targets, heading = Table(source.path, target).samples(follows)
+    return Samples(features, targets).under(heading)
+
+
+def sample_notes(heading: Heading, labels: Any = None) -> list[str]:
+    """What a run should say of its samples. Give the `labels` if they are two classes."""
+    notes = [f"The target is {heading.choice}."] if heading.choice else []
+    if labels is not None:
+        negative, positive = map(_label_text, _two_classes(labels))
+        notes.append(f"The label {positive} is the positive class, and {negative} the negative.")
+    return notes
+
+
 def binary_labels(targets: Any, classes: Any = None) -> Vector:
     """+1 for the larger of two labels and -1 for the other. Text compares alphabetically.
 
     A part of a data set, which may lack a class, takes the two `classes` of the whole.
     """
-    targets = np.asarray(targets)
-    found = sorted(np.unique(targets if classes is None else classes).tolist(), key=_label_order)
-    if len(found) != 2:
-        listed = ", ".join(map(_label_text, found[:6])) + ", ..." * (len(found) > 6)
-        raise InputError(
-            f"Classification needs two classes, but the labels have {len(found)}: {listed}."
-        )
+    targets = np.asarray(unmasked("targets", targets))
+    found = _two_classes(targets if classes is None else classes)
     negative, positive = (targets == label for label in found)
     if not (known := negative | positive).all():
         stray, low, high = map(_label_text, (targets[~known].tolist()[0], *found))
@@ -106,7 +127,8 @@ def _from_arrays(source: Source, target: str | int | None) -> Samples:
         column = target_column(source, target, matrix.shape[1])
         others = np.delete(np.arange(matrix.shape[1]), column)
         kept = matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
-        return Samples(kept, as_vector(str(source), matrix[:, [column]]))
+        heading = Heading.of(None, matrix.shape[1], column)
+        return Samples(kept, as_vector(str(source), matrix[:, [column]])).under(heading)
     if target is None:
         fitting = [name for name, array in vectors.items() if matrix.shape[0] in array.shape]
         if len(names := fitting or list(vectors)) > 1:
@@ -114,7 +136,19 @@ def _from_arrays(source: Source, target: str | int | None) -> Samples:
         target = names[0]
     labels = source._replace(name=target)
     values = labels.choose(vectors, is_vector).whole()
-    return Samples(matrix, as_vector(str(labels), values, matrix.shape[0]))
+    heading = Heading(choice=f"the array {target!r}")
+    return Samples(matrix, as_vector(str(labels), values, matrix.shape[0])).under(heading)
+
+
+def _two_classes(labels: Any) -> list[Any]:
+    """The negative one, then the positive one."""
+    found = sorted(np.unique(labels).tolist(), key=_label_order)
+    if len(found) != 2:
+        listed = ", ".join(map(_label_text, found[:6])) + ", ..." * (len(found) > 6)
+        raise InputError(
+            f"Classification needs two classes, but the labels have {len(found)}: {listed}."
+        )
+    return found
 
 
 def _label_order(label: Any) -> Any:

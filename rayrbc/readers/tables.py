@@ -4,7 +4,6 @@ import array
 import itertools
 import math
 from collections.abc import Iterator
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix
-from rayrbc.core.errors import InputError, suggestion
+from rayrbc.core.errors import InputError
 from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, looks_numeric, split_rows
 from rayrbc.readers.files import line_error
+from rayrbc.readers.headings import Heading, target_column
 from rayrbc.readers.limits import check_memory
 from rayrbc.readers.text import text_chunks
 
@@ -28,7 +28,7 @@ class Table:
         self._path, self._target = path, target
         start = list(itertools.islice(self._lines(), SAMPLE_LINES))
         self._dialect = detect_dialect(path, start, target)
-        self._width = len(self._dialect.columns)
+        self._width, self.names = len(self._dialect.columns), self._dialect.names
 
     def matrix(self) -> Matrix:
         """Every cell as a number, which may be infinite."""
@@ -37,9 +37,17 @@ class Table:
             values.extend(self._numbers(row, finite=False))
         return np.frombuffer(values).reshape(-1, self._width)
 
-    def samples(self) -> tuple[Matrix, NDArray[Any]]:
-        """The other columns, and the target column as numbers or else as text."""
-        column = target_column(self._path, self._target, self._width, self._dialect.names)
+    def samples(self, follows: bool = False) -> tuple[Matrix, NDArray[Any], Heading]:
+        """The other columns, and the target column as numbers or else as text.
+
+        A table that `follows` another is told its target later, so text may be in any one column.
+        """
+        target = self._target
+        if follows and self.names and not isinstance(target, str):
+            cells = [cell.strip() for cell in next(self._rows()).cells]
+            texts = [at for at, cell in enumerate(cells) if not _is_number_or_gap(cell)]
+            target = texts[-1] if texts else target
+        column = target_column(self._path, target, self._width, self.names)
         values, labels = array.array("d"), []
         for row in self._rows():
             labels.append((row.line, row.cells[column].strip()))
@@ -48,7 +56,7 @@ class Table:
             del numbers[column]
             values.extend(numbers)
         features = np.frombuffer(values).reshape(-1, self._width - 1)
-        return features, self._targets(column, labels)
+        return features, self._targets(column, labels), Heading.of(self.names, self._width, column)
 
     def _targets(self, column: int, labels: list[tuple[int, str]]) -> NDArray[Any]:
         """Numbers or text, whichever most are. A mixture is a fault of the fewer."""
@@ -114,29 +122,6 @@ class Table:
         name = f" ({names[column]})" if names and names[column] else ""
         number = self._dialect.columns[column] + 1
         return InputError(f"{self._path}, line {line}, column {number}{name}: {cause}")
-
-
-def target_column(
-    where: object, target: str | int | None, width: int, names: list[str] | None = None
-) -> int:
-    """The column that `target` names, or numbers from 0; by default the last."""
-    if width < 2:
-        raise InputError(f"{where} has one column, but samples need features and a target.")
-    if target is None:
-        return width - 1
-    if names and str(target) in names:
-        if names.count(str(target)) > 1:
-            raise InputError(f"{where} has several columns named {target!r}.")
-        return names.index(str(target))
-    if isinstance(target, Integral) and not isinstance(target, bool):
-        if not -width <= target < width:
-            raise InputError(f"{where} has columns 0 to {width - 1}, so no target {target}.")
-        return int(target) % width
-    if not names:
-        raise InputError(
-            f"{where} has no header, so no column {target!r}. Give its number, counted from 0."
-        )
-    raise InputError(f"{where} has no column {target!r}. {suggestion(str(target), names)}")
 
 
 def _is_number_or_gap(label: str) -> bool:

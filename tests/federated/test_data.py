@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import dump_svmlight_file
@@ -153,3 +154,34 @@ def test_a_third_class_in_one_clients_file_is_named(tmp_path):
     (tmp_path / "d").write_text("2 1:0.5\n")
     with pytest.raises(InputError, match="two classes, but the labels have 3: -1, 1, 2"):
         fitted(tmp_path)
+
+
+def frames():
+    """Three clients that agree on neither the order of their columns nor the spelling."""
+    whole = pd.DataFrame(X, columns=list("abcdef")).assign(sick=np.where(Y > 0, "yes", "no"))
+    return [whole[:40], whole[40:80].iloc[:, ::-1], whole[80:].rename(columns=str.upper)]
+
+
+@pytest.mark.parametrize("kind", ["files", "frames", "pairs"])
+def test_columns_of_clients_and_of_test_samples_are_matched_by_name(tmp_path, kind):
+    data, test = frames(), frames()[1]
+    if kind == "files":
+        for number, frame in enumerate(data):
+            frame.to_csv(tmp_path / f"{number}.csv", index=False)
+        data, test = tmp_path, tmp_path / "1.csv"
+    elif kind == "pairs":
+        data = [(f.select_dtypes("number"), f.select_dtypes(exclude="number")) for f in data]
+        test = data[1]
+    result, pooled = fitted(data, test=test), fitted((X, Y), test=(X[40:80], Y[40:80]))
+    assert_allclose(result.x, pooled.x, atol=1e-9)
+    assert result.summary["test_loss"] == pytest.approx(pooled.summary["test_loss"])
+    assert "'yes' is the positive class" in result.notes[-1]
+    assert kind == "pairs" or "The target is 'sick', the last column." in result.notes
+
+
+def test_a_client_with_another_column_is_refused_and_one_without_names_is_noted():
+    first, second, _ = frames()
+    with pytest.raises(InputError, match=r"client 1 .* lacks 'c' and has 'g' in addition"):
+        federated_logistic([first, second.rename(columns={"c": "g"})])
+    notes = fitted([(first.iloc[:, :-1], Y[:40]), (X[40:], Y[40:])]).notes
+    assert "The columns of client 1 have no names" in notes[-1]

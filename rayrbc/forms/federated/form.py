@@ -23,6 +23,7 @@ class Charter:
     weights: Vector  # they add up to 1
     prox: Prox
     scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
+    notes: Sequence[str] = ()  # on how the data were read
 
     def convene(self, team: Team) -> "Charter":
         return self

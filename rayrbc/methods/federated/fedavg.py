@@ -101,5 +101,5 @@ class AveragingServer(Server):
         if 0 < self.setup.tol < self.watch.lowest:
             note = "FedAvg settles near the solution, not at it. For high accuracy use acfeddr."
             drifts = self.method.local_steps > 1 or self.sampler.marginals.min() < 1
-            return replace(solution, notes=[note] if drifts else [])
+            return replace(solution, notes=[note] * bool(drifts) + solution.notes)
         return solution

@@ -170,4 +170,4 @@ class Server(Coordinator):
         return vars(self.traffic) | scores
 
     def solution(self) -> Solution:
-        return Solution({"x": self.point.copy()}, {**self.extras()})
+        return Solution({"x": self.point.copy()}, {**self.extras()}, list(self.charter.notes))

@@ -14,7 +14,10 @@ from rayrbc.forms.federated.linear_models import LinearClients
 from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.protocol import Team
 from rayrbc.readers.files import PathLike, existing_file
-from rayrbc.readers.samples import Samples, read_samples
+from rayrbc.readers.headings import Heading
+from rayrbc.readers.inputs import samples_from
+from rayrbc.readers.matching import Lead
+from rayrbc.readers.samples import Samples
 
 WORK_PER_BYTE = 5.0  # multiply-adds in a local solve, roughly
 
@@ -36,7 +39,7 @@ def client_files(data: PathLike | Sequence[PathLike]) -> list[Path]:
 
 
 class FilesOfClients(Federated):
-    """The server learns each file's numbers of samples and features and its labels, no more."""
+    """The server learns each file's header, its numbers of samples and features, and its labels."""
 
     def __init__(
         self, files: list[Path], target: str | int | None, model: Model, test: Samples | None
@@ -51,7 +54,8 @@ class FilesOfClients(Federated):
         return {"files": (self.files, self.sizes, self.target), "model": self.model}
 
     def client_group(self, owned: range) -> "FileClients":
-        return FileClients(self.files[owned.start : owned.stop], self.target, self.model)
+        files = self.files[owned.start : owned.stop]
+        return FileClients(files, self.target, self.model, owned.start)
 
 
 @dataclass(frozen=True)
@@ -62,24 +66,37 @@ class Handshake:
     test: Samples | None
 
     def convene(self, team: Team) -> Charter:
-        censuses = [one for answer in team.ask("tell_group", "census") for one in answer]
+        answers = team.ask("tell_group", "headings")
+        sources = {name: heading for answer in answers for name, heading in answer.items()}
+        censuses = [
+            one
+            for answer in team.ask("tell_group", "census", Lead.among(sources))
+            for one in answer
+        ]
         schema = self.model.schema(censuses, len(censuses))
         team.ask("tell_group", "adopt", schema)
         counts = np.array([census.samples for census in censuses])
-        return self.model.charter(counts, schema, self.test)
+        return self.model.charter(counts, schema, sources, self.test)
 
 
 class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
-    def __init__(self, files: list[Path], target: str | int | None, model: Model) -> None:
-        self.files, self.target, self.model = files, target, model
+    def __init__(
+        self, files: list[Path], target: str | int | None, model: Model, first: int
+    ) -> None:
+        self.files, self.target, self.model, self.first = files, target, model, first
 
     def load(self, device: Device) -> None:
         self.device = device
-        self.samples = [read_samples(file, self.target) for file in self.files]
+        numbered = enumerate(self.files, self.first)
+        self.samples = [samples_from(file, self.target, follows=i > 0) for i, file in numbered]
 
-    def census(self) -> list[Census]:
+    def headings(self) -> dict[str, Heading]:
+        return {str(f): own.heading for f, own in zip(self.files, self.samples, strict=True)}
+
+    def census(self, lead: Lead) -> list[Census]:
+        self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
         return list(map(self.model.census, map(str, self.files), self.samples))
 
     def adopt(self, schema: Schema) -> None:

@@ -12,7 +12,9 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.federated.form import Charter
 from rayrbc.forms.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
 from rayrbc.pieces.prox import L1, Zero
-from rayrbc.readers.samples import Samples, binary_labels, prepare
+from rayrbc.readers.headings import Heading
+from rayrbc.readers.matching import Lead
+from rayrbc.readers.samples import Samples, binary_labels, prepare, sample_notes
 
 ENTRIES_THAT_PAY_FOR_BLAS = 200_000  # in a dense client; smaller ones take the compiled path
 LABELS_LISTED = 7  # enough for a message about too many classes
@@ -92,10 +94,16 @@ class Model:
         bounds = np.concatenate([[0], np.cumsum(counts)])
         return Holdings(features, targets, bounds, self._penalty(self.l2, schema), self.loss)
 
-    def charter(self, counts: Indices, schema: Schema, test: Samples | None) -> Charter:
+    def charter(
+        self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
+    ) -> Charter:
+        lead, scores = Lead.among(sources), None
+        if test is not None:
+            sources = sources | {"the test samples": test.heading}
+            scores = self._scores(lead.arrange("the test samples", test), schema)
         prox = L1(self._penalty(self.l1, schema)) if self.l1 else Zero()
-        scores = None if test is None else self._scores(test, schema)
-        return Charter(schema.width + self.intercept, counts / counts.sum(), prox, scores)
+        notes = sample_notes(lead.heading, schema.classes or None) + lead.notes(sources)
+        return Charter(schema.width + self.intercept, counts / counts.sum(), prox, scores, notes)
 
     def _penalty(self, weight: float, schema: Schema) -> Vector:
         return np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)

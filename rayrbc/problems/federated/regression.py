@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices
+from rayrbc.core.arrays import Indices, is_frame
 from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_models import LinearClients
@@ -17,6 +17,7 @@ from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, samples_from
+from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples
 
 Data: TypeAlias = PathLike | Sequence[Any]
@@ -42,9 +43,9 @@ def federated_logistic(
     """`min mean(log(1 + exp(-y·Xw))) + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
 
     Args:
-        data: Samples to deal out: a file, or a pair `(X, y)`. Or samples that are divided already:
-            a folder or a list of files, one for each client, or a list of tuples `(X, y)`.
-            The larger label is the positive class.
+        data: Samples to deal out: a file, a DataFrame, or a pair `(X, y)`. Or samples that are
+            divided already: a folder of files, or a list of any of these, one for each client.
+            Named columns are matched to the first client's. The larger label is the positive class.
         clients: How many clients to deal to; by default 10.
         partition: `even`, or `dirichlet` for clients that differ in size and in their labels.
         concentration: Of the Dirichlet distribution; the smaller, the more the clients differ.
@@ -88,25 +89,31 @@ def _problem(
     target: str | int | None,
     test: Data | None,
 ) -> Federated:
-    held_out = None if test is None else samples_from(test, target if is_path(test) else None)
+    is_table = is_path(test) or is_frame(test)
+    held_out = None if test is None else samples_from(test, target if is_table else None, True)
     listed = isinstance(data, list | tuple) and len(data) > 0
     is_folder = is_path(data) and os.path.isdir(os.path.expanduser(data))
     if is_folder or (listed and isinstance(data, list) and all(map(is_path, data))):
         files = client_files(data)
         _check_divided(len(files), clients, dealing[0])
         return FilesOfClients(files, target, model, held_out)
-    if listed and all(isinstance(part, tuple) for part in data):
+    if listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data)):
         _check_divided(len(data), clients, dealing[0])
-        parts = [samples_from(part, target) for part in data]
+        parts = [samples_from(part, target, follows=i > 0) for i, part in enumerate(data)]
         counts = np.array([len(part.targets) for part in parts])
         return SamplesOfClients(model, parts, counts, held_out, movable=False)
 
-    features, targets, zero_based = samples_from(data, target)
+    features, targets, zero_based = pooled = samples_from(data, target)
     clients = min(DEFAULT_CLIENTS, len(targets)) if clients is None else clients
     owners = deal(targets, clients, *dealing)
     order = np.argsort(owners, kind="stable")
-    dealt = Samples(features[order], targets[order], zero_based)
+    dealt = Samples(features[order], targets[order], zero_based).under(pooled.heading)
     return SamplesOfClients(model, [dealt], np.bincount(owners), held_out, movable=True)
+
+
+def _are_clients_frames(data: Sequence[Any]) -> bool:
+    """Two DataFrames are features and targets if the second has one column."""
+    return all(is_frame(part) and part.shape[1] > 1 for part in data)
 
 
 def _check_divided(count: int, clients: int | None, partition: str) -> None:
@@ -128,10 +135,12 @@ class SamplesOfClients(Federated):
         test: Samples | None,
         movable: bool,
     ) -> None:
-        names = ["data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
+        names = ["the data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
+        sources = {name: part.heading for name, part in zip(names, parts, strict=True)}
+        parts = list(map(Lead.among(sources).arrange, names, parts))
         schema = model.schema(list(map(model.census, names, parts)), len(counts))
         self.holdings = model.holdings(parts, counts, schema)
-        self.convener = model.charter(counts, schema, test)
+        self.convener = model.charter(counts, schema, sources, test)
         self._model = model
         self._unscaled = [part.features for part in parts] if model.normalize else None
         self.blocks, self.movable = len(counts), movable
