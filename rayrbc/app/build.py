@@ -4,7 +4,7 @@ import inspect
 import json
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import hydra.utils
@@ -15,8 +15,9 @@ from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import completed, name_of, resolved, unknown_key
 from rayrbc.app.paths import locate
 from rayrbc.core.errors import InputError
-from rayrbc.engines.settings import Engine
+from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
+from rayrbc.run.arrangement import arranged
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
 
@@ -30,13 +31,14 @@ class Job:
     method: Method
     options: dict[str, Any]
     seconds: float  # that it took to read or generate the problem
+    notes: list[str]  # on what was chosen for it
 
 
 class Builder:
     """Builds jobs. Consecutive ones that have the same problem share it."""
 
-    def __init__(self, catalog: Catalog) -> None:
-        self.catalog = catalog
+    def __init__(self, catalog: Catalog, for_a_sweep: bool = False) -> None:
+        self.catalog, self.for_a_sweep = catalog, for_a_sweep
         self._last: dict[str, tuple[Problem, float]] = {}
         self._lock = threading.Lock()  # Hydra's state is global
 
@@ -54,13 +56,33 @@ class Builder:
                 default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)
             method = _instantiate("algorithm", config["algorithm"], Method)
+            notes: list[str] = []
             # A method for other problems may know no sampling for this one; `solve` refuses it.
-            if TARGET not in config["sampling"] and isinstance(problem, method.solves):
-                default = self._describe(method.default_sampling(problem))
-                config = self._with_default(config, "sampling", default)
-            if TARGET in config["sampling"]:
-                options["sampling"] = _instantiate("sampling", config["sampling"], Sampling)
-        return Job(config, problem, method, options, seconds)
+            if isinstance(problem, method.solves):
+                config, problem, notes = self._arranged(config, problem, method, options)
+        return Job(config, problem, method, options, seconds, notes)
+
+    def _arranged(
+        self, config: Config, problem: Problem, method: Method, options: dict[str, Any]
+    ) -> tuple[Config, Problem, list[str]]:
+        """Make the run's choices now, so that its config names them."""
+        if TARGET not in config["sampling"] and config["sampling"].keys() - {NAME}:
+            default = self._describe(method.default_sampling(problem))
+            config = self._with_default(config, "sampling", default)
+        named = None
+        if TARGET in config["sampling"]:
+            named = _instantiate("sampling", config["sampling"], Sampling)
+        elif config["sampling"]:  # a method's private one, by name
+            named = method.default_sampling(problem)
+        engine = in_a_sweep(options["engine"]) if self.for_a_sweep else options["engine"]
+        run = arranged(problem, method, engine, named)
+        options |= {"sampling": run.sampling, "engine": replace(options["engine"], mode=run.mode)}
+        config = config | {"engine": config["engine"] | {"mode": run.mode}}
+        if named is None:
+            config = self._with_default(config, "sampling", self._describe(run.sampling))
+        if run.problem.blocks != problem.blocks:
+            config = config | {"problem": config["problem"] | {"blocks": run.problem.blocks}}
+        return config, run.problem, run.notes
 
     def _problem(self, piece: Config) -> tuple[Problem, float]:
         key = json.dumps(piece)

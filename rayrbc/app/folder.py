@@ -174,6 +174,7 @@ def record_of(result: Result) -> Config:
         "residual": result.residual,
         **({} if result.objective is None else {"objective": result.objective}),
         "engine": result.engine,
+        **result.usage,
     }
     record |= {name: value for name, value in result.summary.items() if name not in record}
     return {name: _strict(value) for name, value in record.items()} | {"notes": result.notes}

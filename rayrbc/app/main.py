@@ -30,7 +30,7 @@ rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
 KEYS = """\
 common keys (`rayrbc problem=NAME --cfg` shows all):
   seed  output  stop.tol  stop.max_passes  stop.max_iterations  stop.max_seconds
-  engine.workers  engine.address  engine.mode  engine.device
+  engine.workers  engine.threads  engine.address  engine.mode  engine.device
   checkpoint.every_seconds  tracking.uri  tracking.experiment"""
 
 COMMANDS = ("report", "ui")

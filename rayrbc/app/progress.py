@@ -83,6 +83,14 @@ def summarise(result: Result, folder: Path, already_shown: list[str]) -> None:
     ]
     console.say(f"Reached: {', '.join([f'residual {result.residual:.3g}', *shown])}")
     console.say(f"Engine:  {result.engine}")
+    if usage := result.usage:
+        shares = (
+            f"{usage[f'share_{n}']:.0%} {n}" for n in ("computing", "waiting", "coordinating")
+        )
+        sent = (
+            f"; {usage['bytes_per_round']:,.0f} bytes a round" if usage["bytes_per_round"] else ""
+        )
+        console.say(f"Time:    {', '.join(shares)}{sent}")
     for note in result.notes:
         if note not in already_shown:
             console.say(f"Note:    {note}")

@@ -14,6 +14,7 @@ from rayrbc.app.saving import save
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Progress, Result
+from rayrbc.run.loop import Watcher
 from rayrbc.run.solver import solve
 from rayrbc.run.stopping import interrupts_noted
 
@@ -30,7 +31,7 @@ class Run:
 
     def execute(self, builder: Builder, solver: Callable[..., Result] = solve) -> Result:
         try:
-            job = builder.build(self.config)
+            job = builder.build(self._with_earlier_choices())
             self.config = job.config
             # What was saved stays as it is until the checkpoint has accepted the new settings.
             if not self.config["resume"]:
@@ -39,11 +40,12 @@ class Run:
                 job.problem,
                 job.method,
                 **job.options,
-                callback=partial(self._on_progress, job),
+                callback=Watcher(partial(self._on_progress, job)),
                 checkpoint=self.folder.path,
                 resume=self.folder.has_checkpoint(),
             )
-            result = replace(result, setup_seconds=result.setup_seconds + job.seconds)
+            setup_seconds, notes = result.setup_seconds + job.seconds, result.notes + job.notes
+            result = replace(result, setup_seconds=setup_seconds, notes=notes)
             with interrupts_noted():
                 result = save(self.folder, job, result)
                 self.log.end(record_of(result), result.history, self.folder.small_files())
@@ -52,6 +54,19 @@ class Run:
                 self._fail(error)
             raise
         return result
+
+    def _with_earlier_choices(self) -> Config:
+        """A sweep's run that is taken up again keeps what was chosen for it the first time."""
+        config = self.config
+        if config["resume"] or not self.folder.has_checkpoint():
+            return config
+        with contextlib.suppress(InputError):  # the checkpoint will say if it does not fit
+            earlier = self.folder.config()
+            config = config | {piece: earlier[piece] for piece in ("algorithm", "sampling")}
+            config["engine"] = config["engine"] | {"mode": earlier["engine"]["mode"]}
+            if "blocks" in earlier["problem"]:
+                config["problem"] = config["problem"] | {"blocks": earlier["problem"]["blocks"]}
+        return config
 
     def _begin(self) -> None:
         self.begun = True

@@ -22,8 +22,8 @@ class Sweep:
     """Folders and MLflow are written from this process alone, so nodes need share no files."""
 
     def __init__(self, catalog: Catalog, plan: SweepPlan, tracker: Tracker) -> None:
-        self.plan, self.tracker, self.builder = plan, tracker, Builder(catalog)
-        self.config = plan.members[0].config
+        self.plan, self.tracker, self.config = plan, tracker, plan.members[0].config
+        self.builder = Builder(catalog, for_a_sweep=self.config["sweep"]["parallel"] != 1)
         self.parent = RunLog(tracker, self.config, plan.key, plan.folder, plan.name, plan.tags)
         self.logs = [self.parent]
         self.statuses: list[str] = []

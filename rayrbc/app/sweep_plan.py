@@ -19,6 +19,7 @@ from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address")
+ADDED_KEYS = ("engine.threads",)
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,16 @@ class Member:
         """It changes with the settings and with the input files, so no stale run is reused."""
         files = [(file.stat().st_size, file.stat().st_mtime) for file in input_files(self.config)]
         pieces = [self.config[group] for group in PIECES]
-        digest = _digest([settings(self.config), pieces, files])[:8]
+        digest = _digest([_as_first_released(settings(self.config)), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
         stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
         return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
+
+
+def _as_first_released(keys: Config) -> Config:
+    """Keys added or relaxed since leave a folder's name as it was, unless they are set."""
+    kept = {key: value for key, value in keys.items() if value is not None or key not in ADDED_KEYS}
+    return kept | {"engine.mode": kept["engine.mode"] or "sync"}
 
 
 class SweepPlan:

@@ -53,6 +53,8 @@ class Result:
     """The problem's own figures, such as `losses_mw`."""
     notes: list[str]
     """Warnings and advice, a sentence or two each."""
+    usage: dict[str, float] = field(default_factory=dict, repr=False)
+    """The shares of the time spent computing, waiting and coordinating, and the bytes a round."""
 
     @property
     def x(self) -> NDArray[Any]:

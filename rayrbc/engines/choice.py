@@ -1,42 +1,54 @@
 """Choosing the engine and the device for a run."""
 
 import importlib.util
-import logging
 
 from rayrbc.core.arrays import CudaDevice, Device
+from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import InputError
 from rayrbc.engines.session import LocalSession, Session
-from rayrbc.engines.settings import Engine, named_cluster
+from rayrbc.engines.settings import Cores, Engine, named_cluster
+from rayrbc.linalg.threads import default_threads
 from rayrbc.protocol import Problem
-from rayrbc.samplings.stream import Sampler
 
-log = logging.getLogger("rayrbc")
-
-WORK_THAT_PAYS_FOR_RAY = 1e8  # multiply-adds in a round: some tens of milliseconds
+WORK_FOR_THREADS = 2e5  # multiply-adds in a pass; a smaller problem does not even ask for them
+WORK_FOR_ACTORS = 1e8  # below this, rounds of one block are far quicker within one actor
 
 
-def takes_ray(engine: Engine, problem: Problem) -> bool:
-    """On one machine, threads beat actors, so `auto` takes Ray only when it is asked for."""
-    if engine.name != "auto":
-        return engine.name == "ray"
-    has_mode = engine.mode not in (None, "sync")
-    return bool(named_cluster(engine.address)) or (engine.workers or 1) > 1 or has_mode
+def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> Cores:
+    """On one machine threads beat actors, so `auto` takes Ray only when something calls for it."""
+    in_turn = engine.mode in (None, "sync")
+    calls_for_ray = named_cluster(engine.address) or (engine.workers or 1) > 1 or not in_turn
+    tiny = 0 < problem.work < WORK_FOR_THREADS
+    if engine.name == "local" or (engine.name == "auto" and not calls_for_ray):
+        threads = engine.threads or (1 if tiny else default_threads())
+        return Cores(False, min(engine.workers or 1, problem.blocks), threads)
+
+    from rayrbc.engines.ray import cluster, resources
+
+    small = 0 < problem.work < WORK_FOR_ACTORS and problem.movable and engine.device == "cpu"
+    alone = small and in_turn and one_block_a_round and engine.workers is None
+    workers, embedded = 1 if alone else engine.workers, cluster.would_be_embedded(engine.address)
+    if not workers and embedded and engine.device != "cuda":
+        workers = usable_cpus() // (engine.threads or 1)
+    elif not workers:
+        cluster.connect(engine.address)
+        workers = resources.capacity(resources.Needs.of(engine, engine.threads or 1))
+    workers = max(1, workers)
+    # Others may be using a cluster, so there a worker takes more than one CPU only if told to.
+    share = (
+        min(usable_cpus() // min(workers, problem.blocks), default_threads())
+        if embedded and not tiny
+        else 1
+    )
+    return Cores(True, workers, engine.threads or max(share, 1), alone)
 
 
-def open_session(engine: Engine, problem: Problem, sampler: Sampler) -> Session:
-    if engine.name == "local":
-        return LocalSession(min(engine.workers or 1, problem.blocks))
+def open_session(engine: Engine, cores: Cores) -> Session:
+    if not cores.on_ray:
+        return LocalSession(cores)
     from rayrbc.engines.ray.session import RaySession
 
-    # Rounds of one small block are far quicker without any call between actors.
-    in_turn = engine.mode == "sync" and sampler.largest == 1 and problem.movable
-    small = in_turn and 0 < problem.work < WORK_THAT_PAYS_FOR_RAY and engine.device == "cpu"
-    if small and engine.workers is not None:
-        log.warning(
-            "Each round is a call to an actor for one small block, which is slow. "
-            "Use sampling=nice, engine.mode=sweeps, or leave engine.workers out."
-        )
-    return RaySession(engine, problem.blocks, in_one_actor=small and engine.workers is None)
+    return RaySession(engine, cores)
 
 
 def choose_device(engine: Engine, on_ray: bool) -> Device:

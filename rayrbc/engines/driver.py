@@ -12,8 +12,9 @@ from rayrbc.core.saved import keys
 from rayrbc.engines.referee import Referee
 from rayrbc.engines.rounds import RUNNERS
 from rayrbc.engines.state import State, assign, collect, prefixed, under
-from rayrbc.engines.team import ShardHost
-from rayrbc.protocol import Coordinator, Measurement, Solution, Team
+from rayrbc.engines.team import MeteredTeam, ShardHost
+from rayrbc.engines.usage import Usage
+from rayrbc.protocol import Coordinator, Measurement, Solution
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Driver:
 
     saved = keys("iterations", "updates", "until_review")
 
-    def __init__(self, coordinator: Coordinator, team: Team) -> None:
+    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         coordinator.team = team
         self.coordinator, self.team = coordinator, team
         self.runner = RUNNERS[coordinator.setup.mode](coordinator, team)
@@ -55,23 +56,25 @@ class Driver:
         self.coordinator.begin()
         self.until_review = self.coordinator.rounds_until_review(0)
 
-    def advance(self, stretch: Stretch) -> list[Report]:
+    def advance(self, stretch: Stretch) -> tuple[list[Report], Usage]:
         """A report for each review, and one more if the stretch ends between two."""
-        began, reports, self._off_clock = time.perf_counter(), [], 0.0
-        deadline = began + stretch.seconds
+        began, first, self._off_clock = time.perf_counter(), self.iterations, 0.0
+        usage = self.team.usage = Usage()
+        reports: list[Report] = []
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported, not warned of
-            while True:
-                report = self._next_report(stretch, deadline)
-                now = time.perf_counter()
-                reports.append(replace(report, seconds=now - began, off_clock=self._off_clock))
-                if not (report.measurement and stretch.ends_at) or report.speeds:
-                    return reports
-                if (
-                    now > deadline
-                    or self._has_spent(stretch)
-                    or stretch.ends_at(report.measurement)
-                ):
-                    return reports
+            while not reports or self._runs_on(stretch, reports[-1]):
+                report = self._next_report(stretch, began + stretch.seconds)
+                seconds = time.perf_counter() - began
+                reports.append(replace(report, seconds=seconds, off_clock=self._off_clock))
+        usage.rounds, usage.seconds = self.iterations - first, seconds - self._off_clock
+        self.team.usage = Usage()
+        return reports, usage
+
+    def _runs_on(self, stretch: Stretch, report: Report) -> bool:
+        if not (report.measurement and stretch.ends_at) or report.speeds:
+            return False
+        over = report.seconds > stretch.seconds or self._has_spent(stretch)
+        return not (over or stretch.ends_at(report.measurement))
 
     def _next_report(self, stretch: Stretch, deadline: float) -> Report:
         while self.until_review > 0:

@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from rayrbc.core.arrays import Indices
-from rayrbc.engines.team import LocalTeam
-from rayrbc.protocol import Coordinator, Reply, Shard, Team
+from rayrbc.engines.team import LocalTeam, MeteredTeam
+from rayrbc.protocol import Coordinator, Reply, Shard
 
 
 class Runner(ABC):
     """Runs rounds in stretches. No call to a shard is open between two stretches."""
 
-    def __init__(self, coordinator: Coordinator, team: Team) -> None:
+    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
         self.owned = coordinator.setup.owned
 
@@ -36,7 +36,7 @@ class Runner(ABC):
 class Synchronous(Runner):
     """The papers' rounds: every reply is in before the next message goes out."""
 
-    def __init__(self, coordinator: Coordinator, team: Team) -> None:
+    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         super().__init__(coordinator, team)
         self.bounds = np.array([0, *(blocks.stop for blocks in self.owned)])
         alone = isinstance(team, LocalTeam) and team.size == 1 and coordinator.setup.device.on_host
@@ -46,7 +46,9 @@ class Synchronous(Runner):
         rounds = self.coordinator.draw(iteration, most)
         if len(rounds.blocks) > updates:
             rounds = rounds.between(0, int(np.searchsorted(rounds.starts, updates)))
+        began = time.perf_counter()
         if self.only_shard is not None and self.coordinator.run_compiled(self.only_shard, rounds):
+            self.team.usage.count_local(time.perf_counter() - began)
             return len(rounds), len(rounds.blocks)
         done = 0
         for blocks in rounds:
@@ -81,7 +83,7 @@ class Asynchronous(Runner):
     Every worker walks the same stream of rounds at its own pace, and takes its own blocks from it.
     """
 
-    def __init__(self, coordinator: Coordinator, team: Team) -> None:
+    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         super().__init__(coordinator, team)
         self.bound = coordinator.setup.staleness
         self.cursors: list[int] = []
@@ -91,6 +93,7 @@ class Asynchronous(Runner):
 
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         self.cursors = self.cursors or [iteration] * self.team.size
+        self.coordinator.sampler.readers = 2 * self.team.size
         pending: dict[int, tuple[Indices, int, float]] = {}  # oldest first
         done = started = 0
         while True:

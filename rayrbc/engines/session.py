@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rayrbc.engines.driver import Driver
+from rayrbc.engines.settings import Cores
 from rayrbc.engines.team import LocalTeam
 from rayrbc.protocol import Coordinator, Shard
 
@@ -13,7 +14,7 @@ class Session(ABC):
     """The processes of one run."""
 
     workers: int
-    can_lose_processes = False
+    is_remote = False  # if so, processes may be lost, and calls to the driver are dear
 
     @property
     @abstractmethod
@@ -35,15 +36,20 @@ class Session(ABC):
         """End the run's processes."""
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 class LocalSession(Session):
     """Everything in this process, by plain calls."""
 
-    def __init__(self, workers: int) -> None:
-        self.workers = workers
+    def __init__(self, cores: Cores) -> None:
+        self.workers, self.threads = cores.workers, cores.threads
 
     @property
     def description(self) -> str:
-        return "local" if self.workers == 1 else f"local, in {self.workers} shards"
+        shards = f", in {self.workers} shards" if self.workers > 1 else ""
+        return f"local{shards}" + (f", on {self.threads} threads" if self.threads > 1 else "")
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
         self.driver = Driver(

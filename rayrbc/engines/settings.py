@@ -1,7 +1,7 @@
 """Where and how a run is carried out."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError, check_choice, check_count, check_flags, check_positive
@@ -12,7 +12,7 @@ class Engine:
     """The settings of an engine. In `sync` mode none of them changes the iterates."""
 
     name: str = "auto"
-    """`local`, `ray`, or `auto`: Ray when a cluster or workers are named or a round pays for it."""
+    """`local`, `ray`, or `auto`: Ray when a cluster, workers or a mode are named."""
     workers: int | None = None
     """The number of shards: actors on Ray (by default one a CPU), else parts of this process."""
     address: str | None = None
@@ -53,6 +53,27 @@ class Engine:
         check_positive("engine.gpus_per_worker", self.gpus_per_worker)
         if self.gpus_per_worker > 1:
             raise InputError("A worker uses one GPU, so engine.gpus_per_worker is at most 1.")
+
+
+@dataclass(frozen=True)
+class Cores:
+    """The shape that a run takes."""
+
+    on_ray: bool
+    workers: int
+    threads: int  # of each
+    in_one_actor: bool = False
+
+    @property
+    def side_by_side(self) -> int:
+        """Local shards take turns."""
+        return self.workers if self.on_ray else 1
+
+
+def in_a_sweep(engine: Engine) -> Engine:
+    """Unless workers or threads are asked for, whole runs side by side use the CPUs best."""
+    alone = (engine.workers or 1) == 1 and engine.mode in (None, "sync")
+    return replace(engine, name="local" if alone else engine.name, threads=engine.threads or 1)
 
 
 def named_cluster(address: str | None) -> str | None:

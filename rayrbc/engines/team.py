@@ -1,10 +1,12 @@
 """A shard in the process that runs it, and a team of such shards in one process."""
 
+import time
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from rayrbc.core.arrays import Device
 from rayrbc.engines.state import State, assign, collect, lengths
+from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Action, Shard, Team
 
 Call: TypeAlias = tuple[str, tuple[Any, ...]]  # the name of an action, and its arguments
@@ -36,17 +38,26 @@ class ShardHost:
         return lengths(self.shard, self.shard.saved)
 
 
-class LocalTeam(Team):
+class MeteredTeam(Team):
+    """A team that keeps count of its time and its bytes."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.usage = size, Usage()
+
+
+class LocalTeam(MeteredTeam):
     """Shards in this process. Open calls end in the order of their start, so `async` repeats."""
 
     def __init__(self, shards: list[Shard], device: Device, threads: int = 1) -> None:
+        super().__init__(len(shards))
         self.hosts = [ShardHost(shard, device, threads) for shard in shards]
-        self.size = len(shards)
         self._open: dict[int, Any] = {}
 
     def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        name = name_of(action)
-        return [self.hosts[worker].call(name, given) for worker, given in arguments.items()]
+        name, began = name_of(action), time.perf_counter()
+        answers = [self.hosts[worker].call(name, given) for worker, given in arguments.items()]
+        self.usage.count_local(time.perf_counter() - began)
+        return answers
 
     def send(self, worker: int, action: Action, *arguments: Any) -> None:
         [self._open[worker]] = self.ask_each(action, {worker: arguments})

@@ -1,42 +1,89 @@
-"""The mode, sampling and blocks of a run: as named, as stored, or as suits its cores."""
+"""The cores, mode, sampling and blocks of a run: as named, as stored, or as suits the rest."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
-from rayrbc.core.cores import threads_by_variables, usable_cpus
-from rayrbc.engines.settings import Engine
-from rayrbc.linalg.threads import default_threads
-from rayrbc.protocol import Arrangement, Problem
+from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores
+from rayrbc.engines.settings import Cores, Engine
+from rayrbc.protocol import Arrangement, Method, Problem
 from rayrbc.samplings import distributions
-from rayrbc.samplings.distributions import Nice
+from rayrbc.samplings.distributions import Nice, Sampling
 
-WORK_FOR_THREADS = 2e5  # multiply-adds in a pass; smaller problems do not even ask for them
-
-
-def local_threads(engine: Engine, problem: Problem) -> int:
-    """The threads of a run in this process."""
-    if engine.threads is None and 0 < problem.work < WORK_FOR_THREADS:
-        return 1
-    return engine.threads or default_threads()
+SLOW_ROUNDS = (
+    "Each round is a message to an actor for one small block, which is slow. "
+    "Leave sampling and engine.mode out, or else engine.workers."
+)
 
 
-def worker_threads(engine: Engine, workers: int) -> int:
-    """The threads of each worker on this machine."""
-    return engine.threads or int(min(max(1, usable_cpus() // workers), threads_by_variables()))
+@dataclass(frozen=True)
+class Arranged:
+    """A run with nothing left to choose."""
+
+    problem: Problem
+    engine: Engine
+    sampling: Sampling
+    cores: Cores
+    chosen: Arrangement  # what the user did not name, and is not the usual
+
+    @property
+    def mode(self) -> str:
+        return self.engine.mode or "sync"
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What a checkpoint keeps of `chosen`."""
+        sampling = self.chosen.sampling
+        return {
+            "sampling": sampling and type(sampling).__name__,
+            "size": sampling.size if isinstance(sampling, Nice) else None,
+            "blocks": self.chosen.blocks,
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """What was chosen, in words."""
+        if self.chosen == Arrangement():
+            return []
+        name, size, blocks = self.choices.values()
+        settings = {"sampling": name and name.lower(), "sampling.size": size}
+        settings |= {"problem.blocks": blocks and self.problem.blocks, "engine.mode": self.mode}
+        listed = " ".join(f"{key}={value}" for key, value in settings.items() if value)
+        cores = self.cores.side_by_side * self.cores.threads
+        return [f"To keep {cores} cores busy, the run chose {listed}."]
+
+    @property
+    def has_slow_rounds(self) -> bool:
+        one_block = self.mode == "sync" and self.sampling.largest(self.problem.blocks) == 1
+        small = 0 < self.problem.work < WORK_FOR_ACTORS and self.problem.movable
+        return one_block and small and self.cores.on_ray and not self.cores.in_one_actor
 
 
-def described(arrangement: Arrangement) -> dict[str, Any]:
-    """What a checkpoint keeps of the choices that the run made."""
-    sampling = arrangement.sampling
-    return {
-        "mode": arrangement.mode,
-        "sampling": sampling and type(sampling).__name__,
-        "size": sampling.size if isinstance(sampling, Nice) else None,
-        "blocks": arrangement.blocks,
-    }
+def arranged(
+    problem: Problem,
+    method: Method,
+    engine: Engine,
+    sampling: Sampling | None,
+    stored: Arrangement | None = None,
+) -> Arranged:
+    """What is named stays. A resumed run keeps the rest as `stored`."""
+    chosen = stored or Arrangement()
+    problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
+    usual = sampling or chosen.sampling or method.default_sampling(problem)
+    one_block = chosen.mode == "sync" and usual.largest(problem.blocks) == 1
+    cores = choose_cores(engine, problem, one_block)
+    if not (stored or engine.mode or sampling):
+        chosen = method.arrange(problem, cores.side_by_side, cores.threads)
+        problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
+        usual = chosen.sampling or method.default_sampling(problem)
+    cores = replace(cores, workers=min(cores.workers, problem.blocks))
+    engine = replace(
+        engine, name="ray" if cores.on_ray else "local", mode=engine.mode or chosen.mode
+    )
+    return Arranged(problem, engine, usual, cores, chosen)
 
 
-def as_described(choices: dict[str, Any]) -> Arrangement:
-    """The inverse of `described`. Format 1 made no choices."""
+def stored_arrangement(mode: str, choices: dict[str, Any]) -> Arrangement:
+    """The inverse of `Arranged.choices`. Format 1 made none."""
     name, size = choices.get("sampling"), choices.get("size")
     sampling = name and (Nice(size) if size else getattr(distributions, name)())
-    return Arrangement(choices.get("mode", "sync"), sampling, choices.get("blocks"))
+    return Arrangement(mode, sampling, choices.get("blocks"))

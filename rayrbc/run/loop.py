@@ -16,6 +16,7 @@ from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
 from rayrbc.engines.state import State
+from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Measurement
 from rayrbc.run.checkpoint import FORMAT, CheckpointFolder, Snapshot
 from rayrbc.run.migrations import upgraded
@@ -24,6 +25,16 @@ from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
+
+
+@dataclass(frozen=True)
+class Watcher:
+    """A callback that needs no solution, and may get its rows late. The driver then runs on."""
+
+    callback: Callable[[Progress], bool | None]
+
+    def __call__(self, progress: Progress) -> bool | None:
+        return self.callback(progress)
 
 
 @dataclass
@@ -40,9 +51,9 @@ class Loop:
     snapshot: Snapshot | None  # the state to start from, and to fall back on
     notes: list[str]
     called_at: float
-    watches_only: bool  # the callback may get its rows late
     history: list[dict[str, float]] = field(default_factory=list)
     setup_seconds: float | None = None
+    usage: Usage = field(default_factory=Usage)
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
@@ -112,9 +123,10 @@ class Loop:
             self.session.call(Driver.restore, state)
         updates = self.limits.passes * self.plan.problem.blocks
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
-        runs_on = self.session.can_lose_processes and (self.watches_only or not self.callback)
+        runs_on = self.session.is_remote and (isinstance(self.callback, Watcher | None))
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
-        *passed, last = self.session.call(Driver.advance, stretch)
+        (*passed, last), usage = self.session.call(Driver.advance, stretch)
+        self.usage += usage
         before, taken = self.seconds, time.perf_counter() - began
         for self.report in passed:
             self.seconds = before + self.report.seconds - self.report.off_clock
@@ -151,7 +163,7 @@ class Loop:
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _save(self) -> None:
-        if self.folder or self.session.can_lose_processes:
+        if self.folder or self.session.is_remote:
             state = self.session.call(Driver.state)
             self.snapshot = Snapshot(state, list(self.history), self.seconds)
             try:
@@ -191,4 +203,5 @@ class Loop:
             history={c: np.array([row.get(c, math.nan) for row in self.history]) for c in columns},
             summary=solution.summary,
             notes=[*solution.notes, *self.notes],
+            usage=self.usage.figures(),
         )

@@ -1,5 +1,6 @@
 """`solve`: from a problem and a method to a result."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -12,21 +13,22 @@ import numpy as np
 
 from rayrbc import methods, samplings
 from rayrbc.core.arrays import Vector, as_vector
-from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.core.result import Progress, Result
-from rayrbc.engines.choice import choose_device, open_session, takes_ray
+from rayrbc.engines.choice import choose_device, open_session
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.settings import Engine
 from rayrbc.linalg.threads import threads_of_a_run
-from rayrbc.protocol import Arrangement, Method, Problem, Setup
-from rayrbc.run.arrangement import as_described, described, local_threads, worker_threads
+from rayrbc.protocol import Method, Problem, Setup
+from rayrbc.run.arrangement import SLOW_ROUNDS, Arranged, arranged, stored_arrangement
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
 from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
 from rayrbc.samplings.stream import Sampler
+
+log = logging.getLogger("rayrbc")
 
 
 def solve(
@@ -86,40 +88,33 @@ def solve(
         max_passes = problem.default_passes
     tol = problem.default_tol if tol is None else tol
     limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
-    named = _sampling(sampling)
-
-    on_ray = takes_ray(engine, problem)
-    workers = min(engine.workers or (usable_cpus() if on_ray else 1), problem.blocks)
-    threads = worker_threads(engine, workers) if on_ray else local_threads(engine, problem)
-    if stored:
-        chosen = as_described(stored.choices | {"mode": stored.identity["engine.mode"]})
-    elif engine.mode is None and named is None:
-        chosen = method.arrange(problem, workers if on_ray else 1, threads)
-    else:
-        chosen = Arrangement()
-    problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
-    mode = engine.mode or chosen.mode
-    sampling = named or chosen.sampling or method.default_sampling(problem)
-    sampler = Sampler(sampling, problem.blocks, seed)
-    engine = replace(engine, name="ray" if on_ray else "local", mode=mode)
-    device = choose_device(engine, on_ray)
-    setup = Setup(sampler, [], mode, 0, device, tol, _start(start), threads)
-
+    kept = stored_arrangement(stored.identity["engine.mode"], stored.choices) if stored else None
+    run = arranged(problem, method, engine, _sampling(sampling), kept)
+    sampler = Sampler(run.sampling, run.problem.blocks, seed)
+    device = choose_device(engine, run.cores.on_ray)
+    setup = Setup(sampler, [], run.mode, 0, device, tol, _start(start), run.cores.threads)
     if folder:
-        identity = Identity(problem, method, sampling, seed, mode)
-        if stored and (
-            aspect := identity.first_difference(stored.identity, stored.snapshot.format)
-        ):
-            raise InputError(f"{stored.file} comes from a run with another {aspect}.")
-        folder.identity, folder.choices = identity.aspects, described(chosen)
-    snapshot, notes = (stored.snapshot, stored.notes) if stored else (None, [])
+        _claim(folder, run, Identity(run.problem, method, run.sampling, seed, run.mode), stored)
+    if run.has_slow_rounds:
+        log.warning(SLOW_ROUNDS)
 
-    plan = Plan(problem, method, engine, setup)
+    plan = Plan(run.problem, method, run.engine, setup)
+    snapshot, notes = (stored.snapshot, stored.notes) if stored else (None, [])
     with threads_of_a_run(engine.threads):
-        plan.check(workers)
-        with closing(open_session(engine, problem, sampler)) as session:
+        plan.check(run.cores.workers)
+        with closing(open_session(run.engine, run.cores)) as session:
             watch = (callback, record_every, folder, checkpoint_every)
-            return Loop(plan, session, limits, *watch, snapshot, notes, called_at, False).run()
+            result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+    return result if stored else replace(result, notes=[*result.notes, *run.notes])
+
+
+def _claim(
+    folder: CheckpointFolder, run: Arranged, identity: Identity, stored: Checkpoint | None
+) -> None:
+    """Make the folder this run's, unless its checkpoint comes from another."""
+    if stored and (aspect := identity.first_difference(stored.identity, stored.snapshot.format)):
+        raise InputError(f"{stored.file} comes from a run with another {aspect}.")
+    folder.identity, folder.choices = identity.aspects, run.choices
 
 
 def _stored(folder: CheckpointFolder | None, resume: bool) -> Checkpoint | None:

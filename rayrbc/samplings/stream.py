@@ -36,7 +36,8 @@ class Sampler:
         else:
             fitting = math.ceil(BLOCKS_PER_BATCH / self.mean_size)
             self._batch_size = min(fitting, ROUNDS_PER_BATCH_OF_SETS)
-        self._batches: dict[int, Rounds] = {}
+        self._batches: dict[int, Rounds] = {}  # the one that was read last comes last
+        self.readers = 1  # places in the stream that are read by turns; each keeps its batch
 
     @property
     def wants_constants(self) -> bool:
@@ -62,8 +63,11 @@ class Sampler:
                 and not 0 <= batch.blocks.min() <= batch.blocks.max() < self.blocks
             ):
                 raise InputError(f"The sampling drew a block outside 0 to {self.blocks - 1}.")
-            self._batches = {number: batch}
-        return self._batches[number].between(offset, min(offset + most, self._batch_size))
+            self._batches[number] = batch
+            if len(self._batches) > self.readers:
+                del self._batches[next(iter(self._batches))]
+        self._batches[number] = batch = self._batches.pop(number)
+        return batch.between(offset, min(offset + most, self._batch_size))
 
     def whole_pass(self, number: int) -> Rounds:
         """The rounds of one pass, which local sweeps divide among the workers."""

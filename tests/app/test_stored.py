@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rayrbc.app.catalog import Catalog
+from rayrbc.app.sweep_plan import multirun
 from tests.app.helpers import Stored, record, solution
 from tests.promises.cases import STORED
 from tests.promises.store import HOME
@@ -45,3 +47,9 @@ def test_a_stored_run_is_reported_and_goes_on_in_its_folder_and_its_mlflow_run(r
 def test_a_stored_config_repeats_its_run(untracked):
     assert untracked("--config-dir", "run", "output=again").code == 0
     np.testing.assert_allclose(solution("again"), solution("run"), rtol=1e-9)
+
+
+def test_the_runs_of_a_stored_sweep_are_known_by_their_folders():
+    plan = multirun(Catalog(), ["problem=minimax", "algorithm=rcog,arcog"], None)
+    released = ["minimax-rcog-seed0-91ed310e", "minimax-arcog-seed0-510db3bd"]
+    assert [member.folder_name for member in plan.members] == released

@@ -5,15 +5,26 @@ from contextlib import suppress
 
 import psutil
 
+from rayrbc.engines.ray import spares
+
 
 def actors(name, among=None):
-    """The living actors of one class, below this process unless other processes are given."""
+    """The living actors of one class, below this process unless other processes are given.
+
+    A worker that is in a run, and not a spare one, has the name `Worker.serve`.
+    """
     found = []
     for process in psutil.Process().children(recursive=True) if among is None else among:
         with suppress(psutil.Error):
             if " ".join(process.cmdline()).startswith(f"ray::{name}"):
                 found.append(process)
     return found
+
+
+def no_actor_is_left():
+    """Without waiting for the spare ones to expire."""
+    spares.end_all()
+    return eventually(lambda: not actors("Worker") and not actors("DriverHost"))
 
 
 def eventually(condition, seconds=30):

@@ -13,11 +13,12 @@ import ray
 
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError
+from rayrbc.engines.ray import cluster, session, spares
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems
 from rayrbc.samplings import Sampling
-from tests.core.processes import actors, eventually
+from tests.core.processes import actors, eventually, no_actor_is_left
 from tests.rootfinding.cases import game
 from tests.support import StrictDevice
 
@@ -116,7 +117,7 @@ def test_a_lost_worker_and_a_lost_driver_cost_no_accuracy():
         if victims and progress.record["passes"] >= 12 - 3 * len(victims):
             actors(victims.pop())[0].kill()
 
-    assert eventually(lambda: not actors("Worker") and not actors("DriverHost"))
+    assert no_actor_is_left()
     result = rayrbc.solve(GAME, engine=Engine("ray", 2), callback=kill, checkpoint_every=0, **SHORT)
     assert not victims
     assert "A process was lost" in result.notes[0]
@@ -163,7 +164,7 @@ def test_too_many_workers_fail_with_the_numbers():
         rayrbc.solve(minimax(10_000, blocks=5000), engine=Engine("ray", 5000))
 
 
-def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback():
+def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback(monkeypatch):
     addresses = set()
 
     def note_sockets(progress):
@@ -171,6 +172,8 @@ def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback():
             for link in process.net_connections("inet") if process.is_running() else ():
                 addresses.update(end.ip for end in (link.laddr, link.raddr) if end)
 
+    assert no_actor_is_left()
+    monkeypatch.setattr(spares, "IDLE_SECONDS", 0.5)
     rayrbc.solve(GAME, engine=Engine(workers=2), max_iterations=0, callback=note_sockets)
     assert addresses
     for address in map(ipaddress.ip_address, addresses):
@@ -195,3 +198,50 @@ def test_an_embedded_cluster_ends_with_its_program_and_leaves_the_home_alone(tmp
 
     assert eventually(lambda: not any(alive(int(pid)) for pid in pids))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_where_ray_encrypts_its_calls_no_link_goes_round_them(mode, monkeypatch):
+    cluster.connect()
+    monkeypatch.setattr(session, "encrypts_calls", lambda: True)
+    serving, engine = [], Engine("ray", 2, mode=mode)
+
+    def look(progress):
+        serving.extend(actors("Worker.serve"))
+
+    result = rayrbc.solve(GAME, "rcfa", sampling="nice", engine=engine, callback=look)
+    assert result.converged
+    assert not serving
+    if mode == "sync":
+        assert_same(result, rayrbc.solve(GAME, "rcfa", sampling="nice"))
+
+
+def test_a_second_run_takes_over_the_actors_unless_they_have_died():
+    def workers_of_a_run():
+        pids = set()
+
+        def look(progress):
+            pids.update(worker.pid for worker in actors("Worker.serve"))
+
+        assert not rayrbc.solve(GAME, engine=Engine("ray", 2), callback=look, **SHORT).notes
+        return pids
+
+    assert no_actor_is_left()
+    first = workers_of_a_run()
+    assert len(first) == 2
+    assert workers_of_a_run() == first
+    psutil.Process(min(first)).kill()
+    assert workers_of_a_run() & first == {max(first)}
+
+
+def test_the_driver_runs_on_without_changing_the_history_and_says_where_the_time_went():
+    options = {"sampling": "nice", "engine": Engine("ray", 2)}
+    unwatched = rayrbc.solve(GAME, **options)
+    watched = rayrbc.solve(GAME, callback=lambda progress: None, **options)
+    for column in ("iterations", "residual"):
+        np.testing.assert_array_equal(unwatched.history[column], watched.history[column])
+    assert np.all(np.diff(unwatched.history["seconds"]) > 0)
+    *shares, sent = unwatched.usage.values()
+    assert min(shares) > 0
+    assert sum(shares) == pytest.approx(1)
+    assert 8 * 15 < sent < 20_000  # at least the three blocks that move

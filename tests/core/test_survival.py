@@ -13,7 +13,7 @@ import pytest
 from rayrbc import Engine
 from tests.clusters import running_cluster
 from tests.core.families import FAMILIES, halfway, run
-from tests.core.processes import actors, eventually
+from tests.core.processes import actors
 
 PROGRAM = [sys.executable, "-m", "tests.core.families"]
 ROOT = Path(__file__).parents[2]
@@ -27,8 +27,7 @@ def assert_undisturbed(family, x):
 def test_killed_then_resumed_on_other_workers_and_losing_one(family, tmp_path):
     killed = subprocess.run([*PROGRAM, "killed", family, tmp_path], cwd=ROOT)
     assert killed.returncode == -signal.SIGKILL
-    assert eventually(lambda: not actors("Worker"))
-    lose_a_worker = halfway(lambda: actors("Worker")[0].kill())
+    lose_a_worker = halfway(lambda: actors("Worker.serve")[0].kill())
     engine = Engine("ray", 2)
     result = run(family, engine=engine, checkpoint=tmp_path, resume=True, callback=lose_a_worker)
     assert any("A process was lost" in note for note in result.notes)

@@ -1,75 +1,107 @@
 """The worker actors that own the shards, and the driver actor that runs their rounds."""
 
+import gc
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import ray
-from threadpoolctl import threadpool_limits
 
 from rayrbc.core.arrays import Device
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.ray.packing import pack, unpack
-from rayrbc.engines.team import LocalTeam, ShardHost, name_of
-from rayrbc.protocol import Action, Coordinator, Shard, Team
+from rayrbc.engines.ray.link import Address, Link, LinkBroken, Listener
+from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam, answer
+from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
+from rayrbc.linalg.threads import threads_of_a_run
+from rayrbc.protocol import Coordinator, Shard
+
+AWAKE_SECONDS = 0.002  # for which a worker with a core of its own expects the next message
 
 
-class Worker:
+class _Reusable:
+    """An actor that serves one run after another."""
+
+    def __init__(self) -> None:
+        self.held = ExitStack()
+
+    def release(self) -> None:
+        """Drop all that belongs to the run."""
+        self.held.close()
+        vars(self).update(dict.fromkeys(("host", "driver", "links")))
+        gc.collect()
+
+    def ping(self) -> None:
+        pass
+
+
+class Worker(_Reusable):
     """Holds one shard."""
 
     def load(self, shard: Shard, device: Device, threads: int) -> None:
+        self.held.enter_context(threads_of_a_run(threads))
         self.host = ShardHost(shard, device, threads)
-        threadpool_limits(threads)  # after loading, which may have brought in more libraries
 
-    def call(self, request: Any) -> Any:
-        return pack(self.host.call(*unpack(request)))
+    def join(self, address: Address, secret: bytes, number: int) -> bool:
+        try:
+            self.link = Link.to(address, secret, number)
+        except OSError:
+            return False
+        self.held.callback(self.link.close)
+        return True
 
+    def serve(self, has_own_core: bool) -> None:
+        """Answer the driver until it hangs up. An error ends the link, and Ray reports it."""
+        try:
+            with suppress(LinkBroken):
+                while True:
+                    self.link.send(answer(self.host, self.link.receive(), whole=False))
+                    if has_own_core:
+                        self.link.stay_awake(AWAKE_SECONDS)
+        finally:
+            self.link.close()
 
-class RayTeam(Team):
-    """Shards in worker actors."""
-
-    def __init__(self, workers: list[Any]) -> None:
-        self.workers, self.size = workers, len(workers)
-        self._open: dict[int, Any] = {}
-
-    def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        return self._gather(
-            {worker: pack((name_of(action), given)) for worker, given in arguments.items()}
-        )
-
-    def _gather(self, requests: Mapping[int, Any]) -> list[Any]:
-        calls = [self.workers[worker].call.remote(request) for worker, request in requests.items()]
-        return [unpack(answer) for answer in ray.get(calls)]
-
-    def send(self, worker: int, action: Action, *arguments: Any) -> None:
-        self._open[worker] = self.workers[worker].call.remote(pack((name_of(action), arguments)))
-
-    def receive(self, worker: int | None = None) -> tuple[int, Any]:
-        if worker is None:
-            [ready], _ = ray.wait(list(self._open.values()))
-            worker = next(worker for worker, call in self._open.items() if call == ready)
-        return worker, unpack(ray.get(self._open.pop(worker)))
+    def call(self, request: bytes) -> bytes:
+        reply: bytes = answer(self.host, [request], whole=True)[0]
+        return reply
 
 
-class DriverHost:
+class DriverHost(_Reusable):
     """Holds the driver, and with it the coordinator."""
+
+    links: list[Link] | None = None
+
+    def listen(self, on_one_node: bool) -> Address | None:
+        try:
+            self.listener = Listener(None if on_one_node else ray.util.get_node_ip_address())
+        except OSError:
+            return None
+        return self.listener.address
+
+    def admit(self, count: int, secret: bytes) -> bool:
+        self.links = self.listener.admit(count, secret)
+        for link in self.links or ():
+            self.held.callback(link.close)
+        return self.links is not None
 
     def load(self, pickled: bytes, owners: list[Any]) -> None:
         """`owners` are worker actors, or shards to run in this process."""
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
-        here = isinstance(owners[0], Shard)
-        self.driver = Driver(
-            coordinator,
-            LocalTeam(owners, Device(), coordinator.setup.threads) if here else RayTeam(owners),
-        )
-        threadpool_limits(1)
+        threads = coordinator.setup.threads if (here := isinstance(owners[0], Shard)) else 1
+        self.held.enter_context(threads_of_a_run(threads))
+        team: MeteredTeam
+        if here:
+            team = LocalTeam(owners, Device(), threads)
+        else:
+            team = LinkedTeam(self.links) if self.links else CallingTeam(owners)
+        self.driver = Driver(coordinator, team)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:
         return pickle.dumps(action(self.driver, *arguments))
 
 
-# Task events only feed Ray's dashboard, and cost a good part of a round.
+# Task events only feed Ray's dashboard, and cost a good part of a call.
 _OPTIONS: dict[str, Any] = {"enable_task_events": False}
 WorkerActor: Any = ray.remote(**_OPTIONS)(Worker)
 DriverActor: Any = ray.remote(**_OPTIONS)(DriverHost)

@@ -61,6 +61,11 @@ def is_embedded() -> bool:
     return bool(ray.is_initialized() and ray.get_runtime_context().gcs_address == _embedded_address)
 
 
+def would_be_embedded(address: str | None) -> bool:
+    """Whether `connect` would lead to an embedded cluster."""
+    return is_embedded() if ray.is_initialized() else not named_cluster(address)
+
+
 def _start_embedded() -> None:
     global _embedded_address
     ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable when it was imported

@@ -1,42 +1,48 @@
-"""Messages as bytes, which Ray passes on far faster than it serialises small arrays."""
+"""Messages as frames of bytes: a pickle, and then the memory of each large array, uncopied."""
 
 import io
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from ray import cloudpickle
 
-LARGE_ARRAY_BYTES = 100_000  # from here on, Ray's shared memory beats a copy in the call
-
-
-class _NotSmall(Exception):
-    pass
+LARGE_ARRAY_BYTES = 16_000  # from here on, a frame of its own beats a copy
 
 
-def _array(data: bytes, dtype: str, shape: tuple[int, ...]) -> NDArray[Any]:
+def _array(data: Any, dtype: str, shape: tuple[int, ...]) -> NDArray[Any]:
     return np.ndarray(shape, dtype, data)
 
 
-def _reduce(array: NDArray[Any]) -> tuple[Any, ...]:
-    if array.nbytes >= LARGE_ARRAY_BYTES or array.dtype.kind not in "biuf":
-        raise _NotSmall
-    return _array, (array.tobytes(), array.dtype.str, array.shape)
+def _reduce(array: Any) -> Any:
+    """Some times quicker than NumPy's own way, which pickles the type as an object."""
+    if array.dtype.kind not in "biuf" or not (array.flags.c_contiguous and array.size):
+        return array.__reduce_ex__(5)
+    return _array, (pickle.PickleBuffer(array), array.dtype.str, array.shape)
 
 
 class _Pickler(pickle.Pickler):
     dispatch_table = {np.ndarray: _reduce}  # noqa: RUF012
 
 
-def pack(value: Any) -> bytes | list[Any]:
-    """Bytes, or the value in a list if Ray had better serialise it."""
-    stream = io.BytesIO()
+def pack(value: Any, whole: bool = False) -> list[Any]:
+    """The frames. They share memory with `value`, unless it is packed `whole`, in one."""
+    stream, large = io.BytesIO(), []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if whole or (memory := buffer.raw()).nbytes < LARGE_ARRAY_BYTES:
+            return True
+        large.append(memory)
+        return False
+
     try:
-        _Pickler(stream, protocol=5).dump(value)
-    except (_NotSmall, pickle.PicklingError, AttributeError):  # the last two: a user's own class
-        return [value]
-    return stream.getvalue()
+        _Pickler(stream, protocol=5, buffer_callback=stays_inside).dump(value)
+    except (pickle.PicklingError, AttributeError):  # a user's own class
+        return [cloudpickle.dumps(value)]
+    return [stream.getvalue(), *large]
 
 
-def unpack(packed: bytes | list[Any]) -> Any:
-    return pickle.loads(packed) if isinstance(packed, bytes) else packed[0]
+def unpack(frames: Sequence[Any]) -> Any:
+    return pickle.loads(frames[0], buffers=frames[1:])

@@ -18,8 +18,9 @@ from rayrbc.core.errors import ClusterError, InputError
 from rayrbc.core.result import Progress, Result
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.user_code import sent_by_value
-from rayrbc.engines.settings import Engine
+from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
+from rayrbc.run.loop import Watcher
 from rayrbc.run.solver import solve
 
 CHECKPOINTS = "checkpoint-*.npz"
@@ -48,7 +49,7 @@ class Pool:
 
     @property
     def cpus(self) -> int:
-        return max(1, resources.capacity(0))
+        return max(1, resources.capacity(resources.Needs()))
 
     def stop(self) -> None:
         """Interrupt the runs under way, and start no more."""
@@ -67,13 +68,14 @@ class Pool:
         with self._room:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
-        # Unless workers are asked for, whole runs side by side are the better use of the CPUs.
-        if engine.name == "local" or ((engine.workers or 1) == 1 and engine.mode in (None, "sync")):
-            with self._admitted(1, has_workers=False):
+        engine = in_a_sweep(engine)
+        threads = min(engine.threads or 1, self.cpus)
+        if engine.name == "local":
+            with self._admitted(threads, has_workers=False):
                 result = self._as_task(
                     problem,
                     method,
-                    replace(engine, name="local", threads=engine.threads or 1),
+                    engine,
                     options,
                 )
             return replace(result, engine=f"{result.engine}, in a Ray task")
@@ -82,11 +84,12 @@ class Pool:
             callback(progress)
             return self._stopped.is_set()
 
-        cpus = min(engine.workers or self.cpus, problem.blocks)
+        cpus = min(engine.workers or self.cpus, problem.blocks) * threads
         if engine.device == "cuda":  # the same share of the CPUs as it takes of the GPUs
-            cpus = math.ceil(cpus * self.cpus / max(1, resources.capacity(engine.gpus_per_worker)))
+            room = resources.capacity(resources.Needs.of(engine, threads))
+            cpus = math.ceil(cpus * self.cpus / max(1, room * threads))
         with self._admitted(cpus, has_workers=True):
-            return solve(problem, method, engine=engine, callback=watch, **options)
+            return solve(problem, method, engine=engine, callback=Watcher(watch), **options)
 
     @contextlib.contextmanager
     def _admitted(self, cpus: int, has_workers: bool) -> Iterator[None]:
@@ -118,7 +121,11 @@ class Pool:
             raise ClusterError("engine.device=cuda needs a GPU, and the cluster has none.")
         folder = Path(options["checkpoint"])
         try:
-            call = _solve_in_task.options(num_gpus=gpus, max_retries=engine.restarts).remote(
+            call = _solve_in_task.options(
+                num_cpus=min(engine.threads or 1, self.cpus),
+                num_gpus=gpus,
+                max_retries=engine.restarts,
+            ).remote(
                 problem,
                 method,
                 cloudpickle.dumps(options | {"engine": engine}),
@@ -160,7 +167,7 @@ def _solve_in_task(
     options = cloudpickle.loads(pickled)
     logging.getLogger("rayrbc").setLevel(logging.ERROR)  # the result's notes say the same
     folder = Path(options["checkpoint"])
-    with threadpool_limits(1):
+    with threadpool_limits(options["engine"].threads):
         if ray.get_runtime_context().get_node_id() == home_node and folder.is_dir():
             resume = any(folder.glob(CHECKPOINTS))  # also true when Ray retries a lost task
             return solve(problem, method, **options | {"resume": resume}), {}

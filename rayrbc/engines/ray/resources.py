@@ -1,13 +1,15 @@
 """Reserving CPUs and GPUs for a run's workers, all at once or not at all."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.util import placement_group, remove_placement_group
+from ray.util import placement_group, placement_group_table, remove_placement_group
 
 from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import cluster
+from rayrbc.engines.settings import Engine
 
 MOST_WORKERS_PER_EMBEDDED_CPU = 4
 
@@ -17,35 +19,58 @@ def total(resource: str) -> float:
     return float(sum(node["Resources"].get(resource, 0) for node in ray.nodes() if node["Alive"]))
 
 
-def capacity(gpus_per_worker: float) -> int:
+@dataclass(frozen=True)
+class Needs:
+    """What one worker reserves."""
+
+    cpus: int = 1
+    gpus: float = 0.0
+
+    @classmethod
+    def of(cls, engine: Engine, threads: int) -> "Needs":
+        return cls(threads, engine.gpus_per_worker if engine.device == "cuda" else 0.0)
+
+
+def capacity(needs: Needs) -> int:
     """How many workers the cluster has room for."""
-    by_gpus = total("GPU") * math.floor(1 / gpus_per_worker) if gpus_per_worker else math.inf
-    return int(min(total("CPU"), by_gpus))
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    by_cpus = sum(node.get("CPU", 0) // needs.cpus for node in nodes)
+    by_gpus = total("GPU") * math.floor(1 / needs.gpus) if needs.gpus else math.inf
+    return int(min(by_cpus, by_gpus))
 
 
-def reserve(workers: int, gpus_per_worker: float, wait_seconds: float) -> Any:
+def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
     """A placement group with a bundle for each worker."""
-    bundle = {"CPU": 1.0} | ({"GPU": gpus_per_worker} if gpus_per_worker else {})
+    bundle = {"CPU": float(needs.cpus)} | ({"GPU": needs.gpus} if needs.gpus else {})
     if cluster.is_embedded():
         # This cluster cannot grow, so waiting is pointless; but a few workers may share a core.
         too_many = workers > total("CPU") * MOST_WORKERS_PER_EMBEDDED_CPU
-        if too_many or workers * gpus_per_worker > total("GPU"):
-            raise ClusterError(_shortage(workers, gpus_per_worker))
-        bundle["CPU"] = min(1.0, math.floor(100 * total("CPU") / workers) / 100)
+        if too_many or workers * needs.gpus > total("GPU"):
+            raise ClusterError(_shortage(workers, needs))
+        share = total("CPU") / workers
+        bundle["CPU"] = min(needs.cpus, math.floor(share) or math.floor(100 * share) / 100)
     group = placement_group([bundle] * workers)
     if not group.wait(wait_seconds):
         remove_placement_group(group)
         free = ray.available_resources()
         raise ClusterError(
-            f"{_shortage(workers, gpus_per_worker)} After {wait_seconds:g} s, "
+            f"{_shortage(workers, needs)} After {wait_seconds:g} s, "
             f"{free.get('CPU', 0):g} CPUs and {free.get('GPU', 0):g} GPUs were free; "
             "raise engine.wait_seconds if the cluster is busy or still growing."
         )
     return group
 
 
-def _shortage(workers: int, gpus_per_worker: float) -> str:
+def nodes_of(group: Any) -> list[str]:
+    """The node of each bundle."""
+    nodes = placement_group_table(group)["bundles_to_node_id"]
+    return [nodes[bundle] for bundle in sorted(nodes)]
+
+
+def _shortage(workers: int, needs: Needs) -> str:
+    threads = f" with engine.threads={needs.cpus}" if needs.cpus > 1 else ""
     return (
-        f"engine.workers={workers} needs {workers} CPUs and {workers * gpus_per_worker:g} GPUs, "
-        f"and the cluster has {total('CPU'):g} CPUs and {total('GPU'):g} GPUs."
+        f"engine.workers={workers}{threads} needs {workers * needs.cpus} CPUs and "
+        f"{workers * needs.gpus:g} GPUs, and the cluster has {total('CPU'):g} CPUs and "
+        f"{total('GPU'):g} GPUs."
     )

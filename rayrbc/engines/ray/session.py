@@ -1,6 +1,9 @@
 """One run's actors: starting them, calling them, replacing them, and ending them."""
 
+import logging
+import os
 import pickle
+import secrets
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,15 +14,21 @@ from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from rayrbc.core.errors import ClusterError, InputError, ProcessLost
-from rayrbc.engines.ray import cluster, resources
+from rayrbc.engines.ray import cluster, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
+from rayrbc.engines.ray.link import LinkBroken
 from rayrbc.engines.ray.user_code import sent_by_value
-from rayrbc.engines.session import Session
-from rayrbc.engines.settings import Engine
+from rayrbc.engines.session import Session, counted
+from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Coordinator, Shard
 
+log = logging.getLogger("rayrbc")
+
+WATCH_SECONDS = 1.0  # between two looks at the workers, during a long call
+NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
 LOSSES = (
+    LinkBroken,
     exceptions.RayActorError,
     exceptions.ActorUnschedulableError,
     exceptions.NodeDiedError,
@@ -33,42 +42,48 @@ LOSSES = (
 class RaySession(Session):
     """A driver actor and worker actors, or one actor that is both. `load` starts them."""
 
-    can_lose_processes = True
+    is_remote = True
 
-    def __init__(self, engine: Engine, most_workers: int, in_one_actor: bool) -> None:
+    def __init__(self, engine: Engine, cores: Cores) -> None:
         cluster.connect(engine.address)
-        self.engine, self.in_one_actor = engine, in_one_actor
-        most_workers = 1 if in_one_actor else most_workers
-        self.gpus = engine.gpus_per_worker if engine.device == "cuda" else 0.0
-        self.workers = min(engine.workers or max(1, resources.capacity(self.gpus)), most_workers)
+        self.engine, self.in_one_actor = engine, cores.in_one_actor
+        self.workers, self.threads = cores.workers, cores.threads
+        self.needs = resources.Needs.of(engine, cores.threads)
         self.group: Any = None
         self.actors: list[Any] = []  # the driver, then the workers
+        self.places: list[spares.Place] = []  # of the actors, if they may serve another run
+        self.serving: list[Any] = []  # the calls in which the workers answer through their links
+        self.at_rest = True  # no call has failed or been cut short
 
     @property
     def description(self) -> str:
-        if self.in_one_actor:
-            return "ray, in one actor"
-        return f"ray, {self.workers} worker{'s' * (self.workers > 1)}"
+        shape = "in one actor" if self.in_one_actor else counted(self.workers, "worker")
+        return f"ray, {shape}" + (f" with {self.threads} threads" if self.threads > 1 else "")
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
-        if not self.actors:
+        if self.actors:
+            self._release()
+        else:
             self._start_actors()
         driver, *workers = self.actors
-        device, threads = coordinator.setup.device, coordinator.setup.threads
         with sent_by_value():
             try:
-                calls = [
-                    worker.load.remote(shard, device, threads)
+                loading = [
+                    worker.load.remote(shard, coordinator.setup.device, self.threads)
                     for worker, shard in zip(workers, shards, strict=not self.in_one_actor)
                 ]
-                calls.append(driver.load.remote(cloudpickle.dumps(coordinator), workers or shards))
+                pickled = cloudpickle.dumps(coordinator)
+                owners = ray.put(workers or shards)
             except (TypeError, pickle.PicklingError) as error:
                 cause = error.__cause__ or error
                 raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
-        _wait(calls)
+        self._wait(loading)
+        if workers and not encrypts_calls():
+            self._link(driver, workers)
+        self._wait([driver.load.remote(pickled, owners)])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        return pickle.loads(_wait(self.actors[0].call.remote(action, *arguments)))
+        return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
 
     def recover(self) -> None:
         self.close()
@@ -76,44 +91,104 @@ class RaySession(Session):
         deadline = time.monotonic() + NODE_DEATH_SECONDS + self.engine.wait_seconds
         while self.group is None:
             if not cluster.is_embedded():
-                self.workers = max(1, min(self.workers, resources.capacity(self.gpus)))
+                self.workers = max(1, min(self.workers, resources.capacity(self.needs)))
             try:
-                self.group = resources.reserve(self.workers, self.gpus, wait_seconds=2)
+                self.group = resources.reserve(self.workers, self.needs, wait_seconds=2)
             except ClusterError:
                 if time.monotonic() > deadline:
                     raise
 
     def close(self) -> None:
         if ray.is_initialized():
-            for actor in self.actors:
-                ray.kill(actor)
+            if self.at_rest and self.places:
+                for place, actor in zip(self.places, self.actors, strict=True):
+                    actor.release.remote()
+                    spares.keep(place, actor)
+            else:
+                for actor in self.actors:
+                    ray.kill(actor)
             if self.group is not None:
                 remove_placement_group(self.group)
-        self.group, self.actors = None, []
+        self.group, self.actors, self.places, self.serving = None, [], [], []
 
     def _start_actors(self) -> None:
         if self.group is None:
-            self.group = resources.reserve(self.workers, self.gpus, self.engine.wait_seconds)
-
-        def place(actor: Any, bundle: int, gpus: float) -> Any:
+            self.group = resources.reserve(self.workers, self.needs, self.engine.wait_seconds)
+        self.nodes = resources.nodes_of(self.group)
+        wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
+        wanted = wanted[:1] if self.in_one_actor else wanted
+        if not self.needs.gpus:
+            self.places = [spares.Place(kind, self.nodes[bundle]) for kind, bundle in wanted]
+            self.actors = [spares.take(place) for place in self.places]
+            return
+        for kind, bundle in wanted:  # a GPU is handed only to an actor inside the reservation
             where = PlacementGroupSchedulingStrategy(self.group, bundle)
-            return actor.options(num_cpus=0, num_gpus=gpus, scheduling_strategy=where).remote()
+            gpus = self.needs.gpus if kind is WorkerActor else 0
+            options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
+            self.actors.append(kind.options(**options).remote())
 
-        self.actors = [place(DriverActor, 0, 0)]
-        if not self.in_one_actor:
-            self.actors += [place(WorkerActor, worker, self.gpus) for worker in range(self.workers)]
+    def _link(self, driver: Any, workers: list[Any]) -> None:
+        """Join the actors directly. Where a firewall forbids that, they use Ray's calls."""
+        [address] = self._wait([driver.listen.remote(len(set(self.nodes)) == 1)])
+        secret = secrets.token_bytes(32)
+        if address and all(
+            self._wait(
+                [
+                    driver.admit.remote(len(workers), secret),
+                    *(worker.join.remote(address, secret, at) for at, worker in enumerate(workers)),
+                ]
+            )
+        ):
+            own_cores = self.workers * self.threads <= resources.total("CPU")
+            self.serving = [worker.serve.remote(own_cores) for worker in workers]
+        else:
+            log.warning("The actors cannot reach each other directly, so rounds will be slower.")
+
+    def _release(self) -> None:
+        self.serving = []
+        self._wait([actor.release.remote() for actor in self.actors])
+
+    def _wait(self, calls: list[Any]) -> list[Any]:
+        """Results of actor calls. Errors in user code pass through with their remote traceback."""
+        self.at_rest = False
+        try:
+            answers = self._get(calls)
+        except exceptions.RayError as error:
+            cause = _root(error)
+            if isinstance(cause, LOSSES):
+                raise ProcessLost(
+                    (str(cause).strip() or "A link broke.").splitlines()[0]
+                ) from error
+            if isinstance(cause, InputError):
+                raise cause from None
+            raise
+        self.at_rest = True
+        return answers
+
+    def _get(self, calls: list[Any]) -> list[Any]:
+        """A node that loses power closes no socket, so the workers are watched meanwhile."""
+        while True:
+            try:
+                answers: list[Any] = ray.get(calls, timeout=WATCH_SECONDS)
+                return answers
+            except exceptions.GetTimeoutError:
+                self._raise_what_ended_a_worker(0)
+            except exceptions.RayTaskError as error:
+                if isinstance(_root(error), LinkBroken):
+                    self._raise_what_ended_a_worker(NEWS_SECONDS)
+                raise
+
+    def _raise_what_ended_a_worker(self, seconds: float) -> None:
+        if self.serving:
+            ray.get(ray.wait(self.serving, timeout=seconds)[0])
 
 
-def _wait(calls: Any) -> Any:
-    """Results of actor calls. Errors in user code pass through with their remote traceback."""
-    try:
-        return ray.get(calls)
-    except exceptions.RayError as error:
-        cause: BaseException = error
-        while isinstance(cause, exceptions.RayTaskError):
-            cause = cause.cause
-        if isinstance(cause, LOSSES):
-            raise ProcessLost(str(cause).strip().splitlines()[0]) from error
-        if isinstance(cause, InputError):
-            raise cause from None
-        raise
+def encrypts_calls() -> bool:
+    """A link is not encrypted, so it must not replace calls that are."""
+    return os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
+
+
+def _root(error: BaseException) -> BaseException:
+    while isinstance(error, exceptions.RayTaskError):
+        error = error.cause
+    return error

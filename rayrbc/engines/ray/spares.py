@@ -1,0 +1,72 @@
+"""Actors that wait a little for the next run, since starting one takes seconds.
+
+They hold no data and reserve nothing.
+"""
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+IDLE_SECONDS = 15.0
+PING_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Place:
+    """A kind of actor, on a node of the cluster that this process has joined."""
+
+    kind: Any
+    node: str
+
+
+_waiting: dict[Any, tuple[Place, threading.Timer]] = {}
+_lock = threading.Lock()
+
+
+def take(place: Place) -> Any:
+    """A spare actor if one is alive, else a new one."""
+    while actor := _withdraw(place):
+        with suppress(ray.exceptions.RayError):
+            with suppress(ray.exceptions.GetTimeoutError):  # it is still starting
+                ray.get(actor.ping.remote(), timeout=PING_SECONDS)
+            return actor
+    return start(place)
+
+
+def start(place: Place) -> Any:
+    where = NodeAffinitySchedulingStrategy(place.node, soft=False)
+    return place.kind.options(num_cpus=0, scheduling_strategy=where).remote()
+
+
+def keep(place: Place, actor: Any) -> None:
+    timer = threading.Timer(IDLE_SECONDS, _end, [actor])
+    timer.daemon = True
+    with _lock:
+        _waiting[actor] = place, timer
+    timer.start()
+
+
+def end_all() -> None:
+    for actor in list(_waiting):
+        _end(actor)
+
+
+def _withdraw(place: Place) -> Any:
+    with _lock:
+        actor = next((actor for actor, (at, _) in _waiting.items() if at == place), None)
+        if actor:
+            _waiting.pop(actor)[1].cancel()
+    return actor
+
+
+def _end(actor: Any) -> None:
+    """Ray ends an actor when its last handle goes."""
+    with _lock:
+        if actor in _waiting:
+            timer = _waiting.pop(actor)[1]
+            timer.cancel()
+            timer.args = []
