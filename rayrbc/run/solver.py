@@ -131,7 +131,7 @@ def _method(method: Method | str | None, problem: Problem, mode: str | None) -> 
     if not isinstance(problem, Problem):
         raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
     if method is None or isinstance(method, str):
-        method = _method_named(method or problem.default_method)
+        method = method_named(method or problem.default_method)
     if not isinstance(method, Method):
         raise InputError(f"The method must be a name or an object such as RCOG(), not {method!r}.")
     if not isinstance(problem, method.solves):
@@ -148,7 +148,7 @@ def _method(method: Method | str | None, problem: Problem, mode: str | None) -> 
     return method
 
 
-def _method_named(name: str) -> Method:
+def method_named(name: str) -> Method:
     known = []
     # The likely class comes first, which spares importing the other families.
     for title in sorted(dir(methods), key=lambda title: title.lower() != name.replace("_", "")):
