@@ -1,4 +1,4 @@
-"""The workloads of the parallel benchmarks. At size 1, all but the small game take one thread over 5 s."""
+"""The workloads of the parallel benchmarks. At size 1, the large ones take one thread over 5 s."""
 
 import functools
 from collections.abc import Callable

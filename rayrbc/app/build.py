@@ -5,6 +5,7 @@ import json
 import threading
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import hydra.utils
@@ -13,6 +14,7 @@ from hydra.errors import InstantiationException
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import completed, name_of, resolved, unknown_key
+from rayrbc.app.head_start import while_ray_starts
 from rayrbc.app.paths import locate
 from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine, in_a_sweep
@@ -45,7 +47,8 @@ class Builder:
     def build(self, config: Config) -> Job:
         options = solver_options(config)
         with self._lock:
-            problem, seconds = self._problem(config["problem"])
+            make = partial(self._problem, config["problem"])
+            problem, seconds = make() if self.for_a_sweep else while_ray_starts(config, make)
             if options["tol"] is None:
                 options["tol"] = problem.default_tol
                 config = config | {"stop": config["stop"] | {"tol": options["tol"]}}

@@ -4,6 +4,8 @@ Imports are made late, so that --help is quick and MLflow loads while the rest d
 """
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -17,6 +19,7 @@ from rayrbc.app import console
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.exits import EXPLAINED, INTERRUPTED, error_code
 from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.core.collector import collect_rarely
 from rayrbc.core.errors import InputError, suggestion
 
 USAGE = """\
@@ -43,6 +46,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None) -> int:
     """Run the command and return its exit code. Calls may share a `tracker`, to start it once."""
+    if arguments is None:  # the process is ours
+        collect_rarely()
+        atexit.register(gc.freeze)  # or a last collection would walk all that was imported
     own_tracker = Tracker()
     try:
         with _sigterm_as_interrupt():

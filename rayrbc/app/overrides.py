@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Transformer
+from hydra.core.override_parser.types import QuotedString, Transformer
 from hydra.errors import HydraException
 
 from rayrbc.core.errors import InputError
@@ -66,6 +66,15 @@ def as_typed(value: Any) -> str:
     return json.dumps(value) if value is None or isinstance(value, bool) else str(value)
 
 
+def _plain(value: Any) -> Any:
+    """A value of a sweep without its quotes."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.text if isinstance(value, QuotedString) else value
+
+
 def _values(key: str, text: str) -> list[Any]:
     structured = text.startswith(("'", '"', "[", "{")) or _FUNCTION.match(text)
     if key in TEXT_KEYS and text != "null" and not text.startswith(("'", '"')):
@@ -76,8 +85,7 @@ def _values(key: str, text: str) -> list[Any]:
         parsed = _PARSER.parse_override(f"key={text}")
         if not parsed.is_sweep_override():
             return [parsed.value()]
-        values = list(parsed.sweep_iterator(Transformer.identity))
-        return [parsed._convert_value(value) for value in values]
+        return [_plain(value) for value in parsed.sweep_iterator(Transformer.identity)]
     except HydraException as error:
         if re.fullmatch(r"\[[^][]*\]", text):
             return [_values(key, text[1:-1])]

@@ -2,6 +2,7 @@
 
 import glob
 import inspect
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -48,7 +49,7 @@ def input_files(config: Config) -> Iterator[Path]:
 def locate(target: object) -> Callable[..., Any]:
     """The function or class that a `_target_` names."""
     try:
-        found = hydra.utils._locate(str(target))
+        found = _found(str(target))
     except (ImportError, ValueError) as error:
         cause = error.__cause__ or error
         if not isinstance(cause, ImportError | AttributeError) and cause is not error:
@@ -57,6 +58,12 @@ def locate(target: object) -> Callable[..., Any]:
     if not callable(found):
         raise InputError(f"{target} is neither a function nor a class.")
     return found
+
+
+def _found(target: str) -> Any:
+    """Hydra also logs a failure, which would only repeat the message."""
+    logging.getLogger(hydra.utils.__name__).disabled = True
+    return hydra.utils.get_object(target)
 
 
 def _with_absolute_files(piece: Config) -> Config:

@@ -6,7 +6,7 @@ from rayrbc.core.arrays import CudaDevice, Device
 from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import InputError
 from rayrbc.engines.session import LocalSession, Session
-from rayrbc.engines.settings import Cores, Engine, named_cluster
+from rayrbc.engines.settings import Cores, Engine, named_cluster, takes_ray
 from rayrbc.linalg.threads import default_threads
 from rayrbc.protocol import Problem
 
@@ -15,18 +15,16 @@ WORK_FOR_ACTORS = 1e8  # below this, rounds of one block are far quicker within 
 
 
 def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> Cores:
-    """On one machine threads beat actors, so `auto` takes Ray only when something calls for it."""
-    in_turn = engine.mode in (None, "sync")
-    calls_for_ray = named_cluster(engine.address) or (engine.workers or 1) > 1 or not in_turn
     tiny = 0 < problem.work < WORK_FOR_THREADS
-    if engine.name == "local" or (engine.name == "auto" and not calls_for_ray):
+    if not takes_ray(engine):
         threads = engine.threads or (1 if tiny else default_threads())
         return Cores(False, min(engine.workers or 1, problem.blocks), threads)
 
     from rayrbc.engines.ray import cluster, resources
 
     small = 0 < problem.work < WORK_FOR_ACTORS and problem.movable and engine.device == "cpu"
-    alone = small and in_turn and one_block_a_round and engine.workers is None
+    in_turn = one_block_a_round and engine.mode in (None, "sync")
+    alone = small and in_turn and engine.workers is None
     workers, embedded = 1 if alone else engine.workers, cluster.would_be_embedded(engine.address)
     if not workers and embedded and engine.device != "cuda":
         workers = usable_cpus() // (engine.threads or 1)

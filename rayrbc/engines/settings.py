@@ -70,6 +70,14 @@ class Cores:
         return self.workers if self.on_ray else 1
 
 
+def takes_ray(engine: Engine) -> bool:
+    """On one machine threads beat actors, so `auto` takes Ray only when something calls for it."""
+    if engine.name != "auto":
+        return engine.name == "ray"
+    several = (engine.workers or 1) > 1 or engine.mode not in (None, "sync")
+    return several or named_cluster(engine.address) is not None
+
+
 def in_a_sweep(engine: Engine) -> Engine:
     """Unless workers or threads are asked for, whole runs side by side use the CPUs best."""
     alone = (engine.workers or 1) == 1 and engine.mode in (None, "sync")

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -13,7 +14,7 @@ import ray
 
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError
-from rayrbc.engines.ray import cluster, session, spares
+from rayrbc.engines.ray import cluster, internals, session, spares
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems
@@ -245,3 +246,19 @@ def test_the_driver_runs_on_without_changing_the_history_and_says_where_the_time
     assert min(shares) > 0
     assert sum(shares) == pytest.approx(1)
     assert 8 * 15 < sent < 20_000  # at least the three blocks that move
+
+
+@pytest.mark.parametrize("path", [*internals.LEFT_OUT, internals.BINDS_BEYOND_LOOPBACK])
+def test_ray_still_has_the_internals_that_are_used(path):
+    owner, name = internals.owner_and_name(path)
+    before = getattr(owner, name)
+    with internals.lean_start():
+        assert getattr(owner, name) is internals.LEFT_OUT.get(path, before)
+    assert getattr(owner, name) is before
+
+
+def test_an_embedded_cluster_has_no_dashboard_and_no_autoscaler():
+    cluster.connect()
+    scripts = {Path(word).name for p in psutil.Process().children() for word in p.cmdline()}
+    assert "raylet" in scripts
+    assert not scripts & {"dashboard.py", "monitor.py"}

@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Any
 
-from rayrbc.app.tracking.store import Store
+from rayrbc.core.collector import collect_rarely
 
 SLOW_FAILURE = 5.0  # seconds; a store that takes this long to fail gets a rest
 REST = 60.0
@@ -17,7 +17,9 @@ class Stores:
     """The stores that have been opened, and those that are not worth a try just now."""
 
     def __init__(self) -> None:
-        self.open: dict[str, Store] = {}
+        from rayrbc.app.tracking.store import Store  # late, so that `collect_rarely` covers it
+
+        self.opener, self.open = Store, dict[str, Store]()
         self._resting: dict[str, tuple[float, str]] = {}
 
     def call(self, uri: str, action: str, arguments: tuple[Any, ...]) -> tuple[str | None, Any]:
@@ -28,7 +30,7 @@ class Stores:
             return failure, None
         try:
             if uri not in self.open:
-                self.open[uri] = Store(uri)
+                self.open[uri] = self.opener(uri)
             return None, getattr(self.open[uri], action)(*arguments)
         except Exception as error:
             failure = _cause(error)
@@ -50,6 +52,7 @@ def _cause(error: BaseException) -> str:
 def serve() -> None:
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # MLflow prints
+    collect_rarely()
     stores = Stores()
     with contextlib.suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:

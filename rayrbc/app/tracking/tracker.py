@@ -40,7 +40,7 @@ class Tracker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=QUICK_TO_GIVE_UP | os.environ | QUIET_MLFLOW,
+            env=QUICK_TO_GIVE_UP | os.environ | QUIET_MLFLOW | {"OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # out of the reach of Ctrl-C
         )
 

@@ -9,6 +9,7 @@ from typing import Any
 import ray
 
 from rayrbc.core.arrays import Device
+from rayrbc.core.collector import collect_rarely
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.ray.link import Address, Link, LinkBroken, Listener
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam, answer
@@ -23,6 +24,7 @@ class _Reusable:
     """An actor that serves one run after another."""
 
     def __init__(self) -> None:
+        collect_rarely()
         self.held = ExitStack()
 
     def release(self) -> None:

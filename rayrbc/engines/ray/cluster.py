@@ -17,10 +17,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import ray
-from ray._private import ray_constants
 
 from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import ClusterError
+from rayrbc.engines.ray import internals
 from rayrbc.engines.settings import named_cluster
 
 _embedded_address: str | None = None
@@ -37,6 +37,8 @@ def loopback_environment(home: Path) -> dict[str, str]:
     return {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay visible
+        # So do the caches of compiled code and of fonts.
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
@@ -68,8 +70,8 @@ def would_be_embedded(address: str | None) -> bool:
 
 def _start_embedded() -> None:
     global _embedded_address
-    ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable when it was imported
-    with _environment(loopback_environment(_private_home())):
+    internals.keep_on_loopback()
+    with _environment(loopback_environment(_private_home())), internals.lean_start():
         ray.init(
             address="local",
             num_cpus=usable_cpus(),

@@ -23,9 +23,9 @@ Address: TypeAlias = str | tuple[str, int]  # the path of a Unix socket, or a ho
 
 PATIENCE = 10.0  # seconds for all ends to join
 HANDSHAKE_SECONDS = 2  # for each read of it, so that a silent stranger holds nobody up for long
-MOST_FRAMES_AT_ONCE = 512  # that a system call takes
 BUFFER_BYTES = 2**22
-_SIZES = struct.Struct("<QQ")  # of the first frame, and of the list of the others' sizes
+_HEAD = struct.Struct("<QQ")  # the size of the first frame, and the number of others
+_WHOLE = int(socket.MSG_WAITALL)
 
 
 class LinkBroken(ConnectionError):
@@ -57,23 +57,22 @@ class Link:
         return cls(end)
 
     def send(self, frames: Sequence[Any]) -> None:
-        sizes = struct.pack(f"<{len(frames) - 1}Q", *map(len, frames[1:]))
-        left = [_SIZES.pack(len(frames[0]), len(sizes)) + sizes, *frames]
+        first, *others = frames
+        head = struct.pack(f"<{len(frames) + 1}Q", len(first), len(others), *map(len, others))
         try:
-            while left:
-                sent = self.socket.sendmsg(left[:MOST_FRAMES_AT_ONCE])
-                while left and sent >= len(left[0]):
-                    sent -= len(left.pop(0))
-                if sent:
-                    left[0] = memoryview(left[0])[sent:]
+            self.socket.sendall(head + first)
+            for frame in others:
+                self.socket.sendall(frame)
         except OSError as error:
             raise LinkBroken from error
 
     def receive(self) -> list[Any]:
-        first, listed = _SIZES.unpack(self._filled(bytearray(_SIZES.size)))
-        head = memoryview(self._filled(bytearray(listed + first)))
-        sizes = struct.unpack_from(f"<{listed // 8}Q", head)
-        return [head[listed:], *(self._filled(np.empty(size, np.uint8)) for size in sizes)]
+        first, others = _HEAD.unpack(self._filled(bytearray(_HEAD.size)))
+        rest = self._filled(bytearray(8 * others + first))
+        if not others:
+            return [rest]
+        sizes = struct.unpack_from(f"<{others}Q", rest)
+        return [rest[8 * others :], *(self._filled(np.empty(size, np.uint8)) for size in sizes)]
 
     def stay_awake(self, seconds: float) -> None:
         """Wait a while for a message without sleeping, since a sleeping core wakes late."""
@@ -88,12 +87,12 @@ class Link:
         self.socket.close()
 
     def _filled(self, buffer: Any) -> Any:
-        left = memoryview(buffer)
         try:
-            while left:
-                if not (count := self.socket.recv_into(left, 0, socket.MSG_WAITALL)):
+            done = self.socket.recv_into(buffer, 0, _WHOLE)
+            while done < len(buffer):  # a signal cut the read short, or the link ended
+                if not (more := self.socket.recv_into(memoryview(buffer)[done:], 0, _WHOLE)):
                     raise LinkBroken
-                left = left[count:]
+                done += more
         except OSError as error:
             raise LinkBroken from error
         return buffer
@@ -124,7 +123,7 @@ class Listener:
             with suppress(OSError):
                 end = self._socket.accept()[0]
                 _authenticate(end, secret, (deliver_challenge, answer_challenge), HANDSHAKE_SECONDS)
-                links[int.from_bytes(end.recv(4, socket.MSG_WAITALL), "little")] = Link(end)
+                links[int.from_bytes(end.recv(4, _WHOLE), "little")] = Link(end)
         self._socket.close()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)

@@ -11,6 +11,11 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from rayrbc.core.cores import usable_cpus
+from rayrbc.engines.ray import cluster
+from rayrbc.engines.ray.actors import DriverActor, WorkerActor
+from rayrbc.engines.settings import Engine
+
 IDLE_SECONDS = 15.0
 PING_SECONDS = 10.0
 
@@ -40,6 +45,14 @@ def take(place: Place) -> Any:
 def start(place: Place) -> Any:
     where = NodeAffinitySchedulingStrategy(place.node, soft=False)
     return place.kind.options(num_cpus=0, scheduling_strategy=where).remote()
+
+
+def start_ahead(engine: Engine) -> None:
+    """Start the actors that a run on the embedded cluster is sure to need."""
+    if engine.device == "cpu" and cluster.is_embedded():
+        node = ray.get_runtime_context().get_node_id()
+        for kind in (DriverActor, *[WorkerActor] * min(engine.workers or 0, usable_cpus())):
+            keep(place := Place(kind, node), start(place))
 
 
 def keep(place: Place, actor: Any) -> None:

@@ -1,0 +1,46 @@
+"""Slow starts side by side: Ray comes up while the data load, and Matplotlib while Ray works."""
+
+import importlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from rayrbc.app.catalog import TARGET, Config
+from rayrbc.engines.settings import Engine, named_cluster, takes_ray
+
+Made = TypeVar("Made")
+
+SECONDS_FOR_A_REFUSAL = 0.1  # most bad input shows by then, and no process starts for it
+
+
+def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
+    """Call `build`, and meanwhile start the embedded Ray that the run will need."""
+    engine = Engine(**config["engine"])
+    # While Ray starts, this process has another home folder, which a user's code might look into.
+    built_in = str(config["problem"][TARGET]).startswith("rayrbc.")
+    if not (takes_ray(engine) and built_in) or named_cluster(engine.address):
+        return build()
+    from rayrbc.engines.ray import cluster, spares  # first, since imports in two threads may deadlock
+
+    built = _in_background(build)
+    if not wait([built], SECONDS_FOR_A_REFUSAL).done or not built.exception():
+        cluster.connect()  # in the main thread, since Ray's processes end with their starter
+        spares.start_ahead(engine)
+    made = built.result()
+    _in_background(lambda: importlib.import_module("matplotlib.figure"))
+    return made
+
+
+def _in_background(work: Callable[[], Made]) -> "Future[Made]":
+    """An executor would keep an interrupted command from ending."""
+    outcome: Future[Made] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome

@@ -1,0 +1,45 @@
+"""All that is used of Ray's internals. Where one has gone, Ray starts in its usual, slower way."""
+
+import pkgutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+
+def _nothing(*arguments: Any, **options: Any) -> None:
+    pass
+
+
+# An embedded cluster needs no autoscaler, no dashboard, and no metrics from the dashboard's agent.
+# Together they would take a third of the time that a small run does.
+LEFT_OUT = {
+    "ray._private.node:Node.start_monitor": _nothing,
+    "ray._private.node:Node.start_api_server": _nothing,
+    "ray._private.utils:get_dashboard_dependency_error": lambda: ImportError("not wanted"),
+}
+# Ray read RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER into this when it was imported.
+BINDS_BEYOND_LOOPBACK = "ray._private.ray_constants:ENABLE_RAY_CLUSTER"
+
+
+def owner_and_name(path: str) -> tuple[Any, str]:
+    """Raises `ImportError` or `AttributeError` unless this Ray has the attribute."""
+    pkgutil.resolve_name(path)
+    owner, _, name = path.replace(":", ".").rpartition(".")
+    return pkgutil.resolve_name(owner), name
+
+
+def keep_on_loopback() -> None:
+    """There is no falling back on Ray's usual way here, so this raises if it cannot be done."""
+    setattr(*owner_and_name(BINDS_BEYOND_LOOPBACK), False)
+
+
+@contextmanager
+def lean_start() -> Iterator[None]:
+    """Inside, `ray.init` starts only what a run needs."""
+    with ExitStack() as undo:
+        for path, stand_in in LEFT_OUT.items():
+            with suppress(ImportError, AttributeError):
+                owner, name = owner_and_name(path)
+                undo.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, stand_in)
+        yield
