@@ -49,7 +49,12 @@ def second_solve():
     problem, engine = rayrbc.problems.minimax(), rayrbc.Engine("ray", 2)
     first, *later = (rayrbc.solve(problem, engine=engine).setup_seconds for _ in range(1 + TURNS))
     detail = f"the first: {first:.1f} s"
-    report("set-up of a later solve on Ray, seconds", statistics.median(later), at_most=1, detail=detail)
+    report(
+        "set-up of a later solve on Ray, seconds",
+        statistics.median(later),
+        at_most=1,
+        detail=detail,
+    )
 
 
 def main():

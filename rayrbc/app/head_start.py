@@ -21,7 +21,10 @@ def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
     built_in = str(config["problem"][TARGET]).startswith("rayrbc.")
     if not (takes_ray(engine) and built_in) or named_cluster(engine.address):
         return build()
-    from rayrbc.engines.ray import cluster, spares  # first, since imports in two threads may deadlock
+    from rayrbc.engines.ray import (  # first, since imports in two threads may deadlock
+        cluster,
+        spares,
+    )
 
     built = _in_background(build)
     if not wait([built], SECONDS_FOR_A_REFUSAL).done or not built.exception():

@@ -13,8 +13,7 @@ from rayrbc.app.folder import RunFolder, record_of
 from rayrbc.app.saving import save
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.core.errors import InputError
-from rayrbc.core.result import Progress, Result
-from rayrbc.run.loop import Watcher
+from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.run.solver import solve
 from rayrbc.run.stopping import interrupts_noted
 

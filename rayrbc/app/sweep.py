@@ -68,7 +68,7 @@ class Sweep:
 
         # One thread more than CPUs keeps them busy while a run is being built or saved.
         with (
-            Pool(self.config["engine"]["address"]) as pool,
+            Pool(self.config["engine"]["address"], solve) as pool,
             ThreadPoolExecutor(parallel or pool.cpus + 1) as threads,
         ):
             try:

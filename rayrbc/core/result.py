@@ -31,6 +31,16 @@ class Progress:
 
 
 @dataclass(frozen=True)
+class Watcher:
+    """A callback that needs no solution, and may get its rows late. The driver then runs on."""
+
+    callback: Callable[[Progress], bool | None]
+
+    def __call__(self, progress: Progress) -> bool | None:
+        return self.callback(progress)
+
+
+@dataclass(frozen=True)
 class Result:
     """The outcome of `rayrbc.solve`."""
 

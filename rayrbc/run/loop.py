@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from rayrbc.core.errors import ClusterError, ProcessLost
-from rayrbc.core.result import Progress, Result, Status
+from rayrbc.core.result import Progress, Result, Status, Watcher
 from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
@@ -25,16 +25,6 @@ from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
-
-
-@dataclass(frozen=True)
-class Watcher:
-    """A callback that needs no solution, and may get its rows late. The driver then runs on."""
-
-    callback: Callable[[Progress], bool | None]
-
-    def __call__(self, progress: Progress) -> bool | None:
-        return self.callback(progress)
 
 
 @dataclass

@@ -15,13 +15,11 @@ from ray import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from rayrbc.core.errors import ClusterError, InputError
-from rayrbc.core.result import Progress, Result
+from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.user_code import sent_by_value
 from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
-from rayrbc.run.loop import Watcher
-from rayrbc.run.solver import solve
 
 CHECKPOINTS = "checkpoint-*.npz"
 
@@ -33,8 +31,9 @@ class Pool:
     and so holds no CPU while it waits for theirs; it starts only when they are free.
     """
 
-    def __init__(self, address: str | None) -> None:
+    def __init__(self, address: str | None, solve: Callable[..., Result]) -> None:
         cluster.connect(address)
+        self._solve = solve
         self._stopped = threading.Event()
         self._turnstile = threading.Lock()  # first come, first served
         self._room = threading.Condition()
@@ -89,7 +88,7 @@ class Pool:
             room = resources.capacity(resources.Needs.of(engine, threads))
             cpus = math.ceil(cpus * self.cpus / max(1, room * threads))
         with self._admitted(cpus, has_workers=True):
-            return solve(problem, method, engine=engine, callback=Watcher(watch), **options)
+            return self._solve(problem, method, engine=engine, callback=Watcher(watch), **options)
 
     @contextlib.contextmanager
     def _admitted(self, cpus: int, has_workers: bool) -> Iterator[None]:
@@ -126,6 +125,7 @@ class Pool:
                 num_gpus=gpus,
                 max_retries=engine.restarts,
             ).remote(
+                self._solve,
                 problem,
                 method,
                 cloudpickle.dumps(options | {"engine": engine}),
@@ -161,7 +161,12 @@ class Pool:
 
 @ray.remote(num_cpus=1)
 def _solve_in_task(
-    problem: Problem, method: Method, pickled: bytes, home_node: str, checkpoints: dict[str, bytes]
+    solve: Callable[..., Result],
+    problem: Problem,
+    method: Method,
+    pickled: bytes,
+    home_node: str,
+    checkpoints: dict[str, bytes],
 ) -> tuple[Result, dict[str, bytes]]:
     """Away from the command's node, checkpoints travel with the call and with its answer."""
     options = cloudpickle.loads(pickled)
