@@ -57,6 +57,13 @@ class Columns(ColumnSource):
         matrix = self.select(slice(None))
         return np.asarray((matrix * matrix).sum(axis=0))
 
+    def weighted_squares(self, weights: Vector) -> Vector:
+        """The diagonal of `Aᵀ·diag(weights)·A`."""
+        matrix = self.select(slice(None))
+        if scipy.sparse.issparse(matrix):
+            return np.asarray((matrix * matrix).T @ weights)
+        return np.asarray(np.einsum("ij,ij,i->j", matrix, matrix, weights))
+
     def lengths(self, which: Indices) -> int:
         """The entries of some columns, in all."""
         return len(which) * (self.entries // self.shape[1])

@@ -71,6 +71,12 @@ class Convolution(Columns):
         stored = (np.tile(self.psf[down, across], count), rows.ravel(), np.arange(count + 1) * size)
         return scipy.sparse.csc_array(stored, shape=(self.shape[0], count))
 
+    def squared_norms(self) -> Vector:
+        return np.full(self.shape[1], np.vdot(self.psf, self.psf))
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return Convolution(self.psf**2, self.width, self.span).adjoint(weights)
+
     def row_counts(self) -> Vector:
         pattern = Convolution((self.psf > 0).astype(float), self.width, self.span)
         return pattern.apply(np.ones(self.shape[1])).round()

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace
+from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, sized
 from rayrbc.core.errors import InputError
 from rayrbc.pieces.divergences import Euclidean, Kernel
 
@@ -46,6 +46,36 @@ class Loss(ABC):
             if isinstance(held, np.ndarray) and held.ndim:
                 setattr(moved, name, device.put(held[rows]))
         return moved
+
+
+class UsersLoss(Loss):
+    """Stands between a run and a user's loss, which may change, keep or reuse any array."""
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss, self.smoothness, self.offset = loss, loss.smoothness, loss.offset
+        self.kernel, self.length = loss.kernel, loss.length
+
+    def value(self, z: Vector) -> float:
+        if np.ndim(value := self.loss.value(z.copy())) or value is None:
+            raise InputError(f"{type(self.loss).__name__}.value must return one number.")
+        return float(value)
+
+    def gradient(self, z: Array) -> Array:
+        return self._own("gradient", z)
+
+    def curvature(self, z: Array) -> Array:
+        """Kept within what `smoothness` allows, and from zero: Newton steps divide by it."""
+        return namespace(z).clip(
+            self._own("curvature", z), 1e-14 * self.smoothness, self.smoothness
+        )
+
+    def placed(self, rows: slice, device: Device) -> Self:
+        return type(self)(self.loss.placed(rows, device))
+
+    def _own(self, name: str, z: Array) -> Array:
+        xp, source = namespace(z), f"{type(self.loss).__name__}.{name}"
+        values = sized(getattr(self.loss, name)(z + 0.0), z.shape[0], source)
+        return xp.asarray(values, dtype=xp.float64, copy=True)
 
 
 class DualLoss(Loss):
@@ -109,6 +139,13 @@ class Logistic(DualLoss):
         chance = share * self._error_chance(z)
         rest = (1 - chance) @ (np.log1p(-chance) + self._each(z))
         return self.weight * float(chance.sum() * math.log(share) + rest)
+
+    def outruns_model(self, z: Vector, change: Vector) -> Any:
+        """The well-fitted rows that `change` takes beyond where a quadratic describes them."""
+        return (self.targets * z > 0) & (self.targets * change > 0.5)
+
+    def value_of(self, z: Vector, rows: Any) -> float:
+        return self.weight * float(self._each(z)[rows].sum())
 
     def _each(self, z: Vector) -> Vector:
         return np.log1p(np.exp(-np.abs(z))) - np.minimum(self.targets * z, 0)

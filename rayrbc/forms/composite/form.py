@@ -1,19 +1,24 @@
 """The problem form `min f(Ax) + r(x)`."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector, as_matrix
+from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.composite.centring import Centring
+from rayrbc.forms.composite.judge import Judge
+from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
-from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.losses import LeastSquares, Logistic, Loss, UsersLoss
 from rayrbc.pieces.prox import Coordinatewise, Product, Prox, as_prox
-from rayrbc.protocol import Problem
+from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Sampling, Shuffle
 from rayrbc.samplings.local_shuffle import LocalShuffle
 
@@ -86,6 +91,47 @@ class Composite(Minimisation):
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
 
+    def judge(self, arrays: Arrays) -> Judgement:
+        whole = Witness(self, range(self.blocks))
+        whole.load()
+        parts = Parts(
+            lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
+        )
+        sizes, coordinatewise = [self.partition.dimension], self.terms is not None
+        return Judge(parts, sizes, self.centred_loss, self.centring, coordinatewise)(arrays["x"])
+
+    @cached_property
+    def centring(self) -> Centring:
+        """The change of variables in which the problem is solved and judged."""
+        if not (isinstance(self.columns, Stored) and (free := self._free_coordinates()).size):
+            return Centring()
+        loss = self.loss
+        return Centring.of(self.columns, free, loss.targets if type(loss) is LeastSquares else None)
+
+    @cached_property
+    def centred_loss(self) -> Loss:
+        loss = self.loss
+        if type(loss) is LeastSquares:
+            return LeastSquares(loss.targets - level) if (level := self.centring.level) else loss
+        return loss if type(loss) is Logistic or isinstance(loss, CountLoss) else UsersLoss(loss)
+
+    @cached_property
+    def centred_origin(self) -> Vector:
+        """The cold start. An intercept begins at the targets' level."""
+        centring = self.centring
+        return centring.inward(self.origin, None if self.origin[centring.intercept] else 0.0)
+
+    def _free_coordinates(self) -> Indices:
+        """Those without a penalty or a bound."""
+        if self.terms is not None:
+            return _unpenalised(self.terms)
+        if not isinstance(product := self.penalty, Product):
+            return np.empty(0, np.int64)
+        starts, sizes = product.partition.bounds, product.partition.sizes
+        each = (prox.coordinatewise(size) for prox, size in zip(product.maps, sizes, strict=True))
+        free = [starts[at] + _unpenalised(terms) for at, terms in enumerate(each) if terms]
+        return np.concatenate([np.empty(0, np.int64), *free])
+
     def anchors(self, span: slice) -> Vector | None:
         """A part of `Aᵀ·loss.anchor`, if that is at hand."""
         return None if self._anchors is None else self._anchors[span]
@@ -93,7 +139,9 @@ class Composite(Minimisation):
     def nearest(self, x: Vector) -> Vector:
         """The nearest point that meets the constraints."""
         if self.terms is None:
-            return np.asarray(self.penalty(x, 1e-200))
+            return np.array(
+                sized(self.penalty(x.copy(), 1e-200), len(x), "The proximal map"), float
+            )
         return np.minimum(np.maximum(x, self.terms.lower), self.terms.upper)
 
     def _natural_blocks(self) -> int | list[int]:
@@ -135,6 +183,12 @@ class Composite(Minimisation):
                 )
         unexplained = max(loss.total - float(loss.anchor @ loss.offset), 0.01 * loss.total)
         return unexplained / len(sums) / np.where(sums > 0, sums, np.inf)
+
+
+def _unpenalised(terms: Coordinatewise) -> Indices:
+    l1, l2, lower, upper = terms
+    which = np.flatnonzero(l1 == 0)
+    return which[(l2[which] == 0) & (lower[which] == -np.inf) & (upper[which] == np.inf)]
 
 
 def _checked_loss(loss: Loss, height: int) -> Loss:

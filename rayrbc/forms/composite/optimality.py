@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Vector, read_only
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.pieces.losses import DualLoss, Loss
 from rayrbc.pieces.prox import Coordinatewise
 
 FAINT_PENALTY = 1e-12  # beside its column's curvature; rounding would swamp such a price
@@ -19,10 +20,12 @@ INFINITY_OR_ZERO = np.array([np.inf, 0.0])
 
 
 class Survey(NamedTuple):
-    """A shard's part of the measurement. All but `share` add up across shards."""
+    """A part's share of the measurement. All but `share` add up across parts."""
 
     penalty: float
     bregman_gap: float
+    unsettled: int = 0  # coordinates without a price that are in the support, or would join it
+    magnitude: float = 0.0  # of their terms in `Ax`, in the root of the loss's unit
     gap_at_gradient: float = 0.0  # the penalty's part of the duality gap, at share 1
     gap_at_anchor: float = 0.0  # and at share 0
     priced: int = 0
@@ -32,6 +35,8 @@ class Survey(NamedTuple):
 
     @classmethod
     def total(cls, parts: list["Survey"]) -> "Survey":
+        if len(parts) == 1:
+            return parts[0]
         sums = cls._make(map(sum, zip(*parts, strict=True)))
         return sums._replace(share=min(part.share for part in parts))
 
@@ -40,24 +45,40 @@ class Survey(NamedTuple):
         """By convexity, a bound on the penalty's part of the duality gap."""
         return self.share * self.gap_at_gradient + (1 - self.share) * self.gap_at_anchor
 
+    def loss_gap(self, loss: Loss, image: Vector) -> float:
+        """The loss's part of the duality gap."""
+        if self.share >= 1 or not isinstance(loss, DualLoss):
+            return 0.0
+        return max(loss.dual_gap(image, max(self.share, 1e-300)), 0.0)
+
 
 class Gauge:
-    """Surveys a shard's coordinates. `metric` is each one's typical curvature.
+    """Surveys a part's coordinates. `metric` is each one's typical curvature.
 
-    `scale` is the size of the loss, or infinity if it has no duality gap.
+    `scale` is the size of the loss, or infinity if nothing is to be priced.
     """
 
     def __init__(self, terms: Coordinatewise, anchors: Vector, metric: Vector, scale: float):
         l1, l2, lower, upper = terms
         faint = FAINT_PENALTY * metric
         held = ((l1 + anchors) ** 2 > faint * scale) | (l2 > faint)
-        priced = held & ((lower == 0) | (lower == -np.inf)) & (upper == np.inf) & (scale < np.inf)
-        self._fixed = tuple(map(stored_part, (*terms, anchors, metric, priced)))
+        priceable = held & (lower <= 0) & (upper > 0) & (scale < np.inf)
+        self._fixed = tuple(map(stored_part, (*terms, anchors, metric, priceable)))
         self.scores = np.empty(len(metric))
         """From the last survey: infinite on the support, else what a step would gain."""
 
     def survey(self, x: Vector, gradient: Vector) -> Survey:
         return Survey(*_survey(read_only(x), read_only(gradient), *self._fixed, self.scores))
+
+    def unpriced(self, x: Vector) -> Any:
+        _, _, lower, upper, _, _, priceable = self._fixed
+        return ~(priceable & _is_clear.py_func(x, lower, upper))
+
+
+@inlined
+def _is_clear(x: Any, lower: Any, upper: Any) -> Any:
+    """Far bounds count as none. Leaving one out can only widen the gap."""
+    return (lower <= 2 * x) & (2 * x <= upper)
 
 
 @compiled
@@ -70,11 +91,11 @@ def _survey(
     upper: Vector,
     anchors: Vector,
     metric: Vector,
-    priced: Any,
+    priceable: Any,
     scores: Vector,
-) -> tuple[float, float, float, float, int, int, int, float]:
-    penalty = bregman_gap = at_gradient = at_anchor = 0.0
-    count = support = violators = 0
+) -> tuple[float, float, int, float, float, float, int, int, int, float]:
+    penalty = bregman_gap = magnitude = at_gradient = at_anchor = 0.0
+    count = unsettled = support = violators = 0
     share = 1.0
     for j in range(len(x)):
         here, slope, weight, bend = x[j], gradient[j], entry(l1, j), entry(l2, j)
@@ -82,22 +103,40 @@ def _survey(
         own = weight * abs(here) + bend / 2 * here**2
         resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
         excess = (-slope if low == 0 else abs(slope)) - weight  # over the dual constraint
+        priced = priceable[j] & _is_clear(here, low, high)
         penalty += own
-        count += priced[j]
+        count += priced
         support += not resting
         scores[j] = INFINITY_OR_ZERO[int(resting)]  # a branch here would be mispredicted
-        if priced[j]:
+        if priced:
             at_gradient += own + here * slope
             at_anchor += own + here * anchors[j]
             if bend > 0 and bend > FAINT_PENALTY * metric[j]:
                 at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
             elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
                 share = (weight + anchors[j]) / (weight + anchors[j] + excess)
-        if excess * resting > 0 or not priced[j]:
-            pull = metric[j] * here - slope
-            target = (pull - min(max(pull, -weight), weight)) / (metric[j] + bend)
-            gain = (metric[j] + bend) / 2 * (min(max(target, low), high) - here) ** 2
-            bregman_gap += 0.0 if priced[j] else gain
+        if excess * resting > 0 or not priced:
+            shrinking = min(max(metric[j] * here - slope, -weight), weight)
+            move = -(slope + bend * here + shrinking) / (metric[j] + bend)
+            gain = (metric[j] + bend) / 2 * min(max(move, low - here), high - here) ** 2
             violators += resting & (gain > 0)
             scores[j] += gain
-    return penalty, bregman_gap, at_gradient, at_anchor, count, support, violators, share
+            if not priced:
+                least = min(max(0.0, low), high)
+                at_anchor += (weight + anchors[j]) * abs(here - least)
+                at_anchor += bend / 2 * (here**2 - least**2)
+                bregman_gap += gain
+                unsettled += (gain > 0) | (not resting)
+                magnitude += abs(here) * np.sqrt(metric[j])
+    return (
+        penalty,
+        bregman_gap,
+        unsettled,
+        magnitude,
+        at_gradient,
+        at_anchor,
+        count,
+        support,
+        violators,
+        share,
+    )

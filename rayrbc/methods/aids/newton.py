@@ -4,12 +4,12 @@ from functools import cache
 
 import numpy as np
 import scipy.sparse
-from numba import uint64
 from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled
-from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.gram import gram
+from rayrbc.linalg.quadratic import Coordinates, direct_step
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
 
@@ -17,6 +17,7 @@ MOST_COLUMNS = 3000
 MOST_ENTRIES = 30_000_000
 RIDGE = 1e-11  # on a Hessian with unit diagonal, since columns may be dependent
 ATTEMPTS = 3  # at finding the support of the model's minimiser
+EXACT_STEPS = 8  # each of which may end at a bound
 PASSES = 20  # of coordinate descent on the model, before each attempt
 
 
@@ -39,7 +40,7 @@ def newton_point(
     matrix: Matrix, slopes: Vector, curvatures: Vector, x: Vector, terms: Coordinatewise
 ) -> Vector:
     """A near minimiser of the loss's quadratic model plus the penalty, over the given columns."""
-    hessian = _gram(matrix, curvatures)
+    hessian = gram(matrix, curvatures)
     hessian[np.diag_indices(len(x))] += terms.l2
     gradient, x = matrix.T @ slopes + terms.l2 * x, x.copy()
     noise = 1e-13 * np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
@@ -59,6 +60,41 @@ def newton_point(
         gradient += (there - here) @ rows
         support = free if np.all((lower < there) & (there < upper)) else None
     return x
+
+
+def exact_point(
+    matrix: Matrix,
+    slopes: Vector,
+    curvatures: Vector,
+    x: Vector,
+    terms: Coordinatewise,
+    coarseness: Vector,
+) -> Vector:
+    """`newton_point` on the support alone and without a ridge, for nearly dependent columns."""
+    x, (l1, l2, lower, upper) = x.copy(), terms
+    lower = np.where((l1 > 0) & (x >= 0), np.maximum(lower, 0), lower)
+    upper = np.where((l1 > 0) & (x <= 0), np.minimum(upper, 0), upper)
+    released = np.zeros(len(x), bool)  # from their bounds
+    for _ in range(EXACT_STEPS):
+        if not (free := np.flatnonzero(((lower < x) & (x < upper)) | released)).size:
+            break
+        columns, pulls = matrix[:, free], l1 * np.sign(x) + l2 * x
+        coordinates = Coordinates(x[free], pulls[free], l2[free], coarseness[free])
+        if not (step := direct_step(columns, slopes, curvatures, coordinates)):
+            break
+        ends = np.where(step.direction > 0, upper[free], lower[free])
+        urgency = np.abs(step.direction) / (np.abs(ends - x[free]) + LEAST_CONSTANT)
+        first = int(urgency.argmax())
+        move = step.direction / max(urgency[first], 1.0)
+        x[free], slopes = x[free] + move, slopes + curvatures * (columns @ move)
+        if urgency[first] > 1:
+            x[free[first]], released[free[first]] = ends[first], False
+            continue
+        # Only now is the slope of a resting coordinate free of what the others had left to gain.
+        inward = (matrix.T @ slopes + l2 * x) * ((x == upper) * 1.0 - (x == lower))
+        if not (released := (inward > 0) & (l1 == 0)).any():
+            break
+    return np.minimum(np.maximum(x, lower), upper)
 
 
 def _solve_in_box(
@@ -119,28 +155,3 @@ def _descend(
             if move != 0:
                 for k in range(len(x)):
                     gradient[k] += move * hessian[j, k]
-
-
-def _gram(matrix: Matrix, weights: Vector) -> Matrix:
-    """`Aᵀ·diag(weights)·A`."""
-    if not scipy.sparse.issparse(matrix):
-        scaled = matrix * np.sqrt(weights)[:, None]
-        return scaled.T @ scaled
-    rows = matrix.tocsr()
-    packed = PackedColumns.of(rows.data, rows.indptr, rows.indices)
-    triangle = _sparse_gram(packed, read_only(weights), matrix.shape[1])
-    triangle[np.diag_indices(len(triangle))] /= 2
-    return triangle + triangle.T
-
-
-@compiled
-def _sparse_gram(transposed: PackedColumns, weights: Vector, size: int) -> Matrix:
-    triangle = np.zeros((size, size))
-    values, columns = transposed.values, transposed.rows
-    for i in range(len(weights)):
-        first = uint64(transposed.starts[i])
-        for k in range(first, uint64(transposed.starts[i + 1])):
-            scaled, j = weights[i] * values[k], columns[k]
-            for other in range(first, k + uint64(1)):
-                triangle[j, columns[other]] += scaled * values[other]
-    return triangle

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.optimality import Survey
+from rayrbc.forms.composite.part import Part
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.protocol import Team
 from rayrbc.samplings.distributions import Importance, Shuffle, Uniform
@@ -16,6 +18,33 @@ from rayrbc.samplings.stream import Sampler
 LEAST_NEWCOMERS = 100
 MOST_PASSES = 2
 PATIENCE = 10  # reviews without a new best residual
+
+
+class Chooser(Part):
+    """A part's side of the working set."""
+
+    chosen: Array  # a mask of its coordinates
+
+    def violations(self, most: int) -> Vector:
+        """The highest scores off the support, from the last survey."""
+        scores = self.gauge.scores
+        scores = scores[(scores > 0) & (scores < np.inf)]
+        return np.partition(scores, -most)[-most:] if len(scores) > most else scores
+
+    def choose(self, threshold: float, listed: bool) -> tuple[int, int, Indices | None]:
+        """Work on the support and on what scores this high: its size, entries and blocks."""
+        self.chosen = self.gauge.scores >= threshold
+        which = np.flatnonzero(self.chosen)
+        blocks = None
+        if listed:
+            narrow = len(self.owned) == len(self.chosen)
+            blocks = (which if narrow else np.flatnonzero(self.chosen_blocks())) + self.owned.start
+        return len(which), self.columns.lengths(which), blocks
+
+    def chosen_blocks(self) -> Array:
+        if len(self.owned) == len(self.chosen):
+            return self.chosen
+        return np.logical_or.reduceat(self.chosen, self.bounds[:-1])
 
 
 class WorkingSet:
@@ -38,9 +67,11 @@ class WorkingSet:
         if self.dimension <= 2 * room and not survey.support:
             threshold = 0.0  # with so few columns, one Newton step on all may end the run
         elif survey.violators > room:
-            scores = np.concatenate(team.ask("violations", room))
+            scores = np.concatenate(team.ask(Chooser.violations, room))
             threshold = np.partition(scores, -room)[-room] * (1 - 1e-9)  # keeps twins together
-        columns, entries, blocks = zip(*team.ask("choose", threshold, self.listed), strict=True)
+        columns, entries, blocks = zip(
+            *team.ask(Chooser.choose, threshold, self.listed), strict=True
+        )
         self.columns, self.entries = sum(columns), sum(entries)
         self.stalled = 0 if residual < self.best else self.stalled + 1
         self.best = min(self.best, residual)

@@ -62,12 +62,9 @@ class AcceleratedShard(ColumnShard):
         inside = np.clip(x, self.terms.lower, self.terms.upper)
         return inside if np.abs(inside - x).max() <= 1e-10 * np.abs(x).max() else x
 
-    def image(self, scale: float = 0.0) -> Vector:
-        return self.apply(self.device.put(self.point(scale)))
-
     def survey(self, slopes: Vector, scale: float = 0.0) -> Survey:
         x = self.point(scale)
-        survey = self.survey_at(x, slopes)
+        survey = self.survey_at(x, self.adjoint(slopes))
         # No gap is valid outside the bounds, so the distance from them counts.
         outside = x - np.clip(x, self.terms.lower, self.terms.upper)
         return survey._replace(bregman_gap=survey.bregman_gap + float(self.metric @ outside**2) / 2)
@@ -82,7 +79,9 @@ class AcceleratedShard(ColumnShard):
 class Accelerated(ImageCoordinator):
     """Algorithm 2 of the paper. With restarts, a pass that goes uphill is undone."""
 
-    saved = keys("image", "drift_image", "age", "drift_scale", "caution", "lowest", "restarted_at")
+    saved = ImageCoordinator.saved | keys(
+        "drift_image", "age", "drift_scale", "caution", "lowest", "restarted_at"
+    )
     divergence_advice = "Use restart=true, a larger exponent, or rbcd."
 
     def __init__(
@@ -101,7 +100,7 @@ class Accelerated(ImageCoordinator):
         super().begin()
         self.drift_image = np.zeros(self.height)
         self.first_weight = self.schedule.first_weight or float(self.sampler.marginals.min())
-        self.team.ask("warm_up", self.sampler.marginals)
+        self.team.tell(AcceleratedShard.warm_up, self.sampler.marginals)
         first = self.measure()
         self.lowest, self.restarted_at = first.objective or 0.0, first.residual
 
@@ -132,7 +131,7 @@ class Accelerated(ImageCoordinator):
             self._advance(momentum.scales)
         return shard.compiled
 
-    def review(self) -> Measurement:
+    def adapt(self) -> Measurement:
         measurement = self.measure()
         if not self.schedule.restart:
             return measurement
@@ -144,14 +143,14 @@ class Accelerated(ImageCoordinator):
                 self.caution *= 2
             return self._restart()
         self.lowest = objective
-        self.team.ask("keep", self.drift_scale)
+        self.team.tell(AcceleratedShard.keep, self.drift_scale)
         if measurement.residual <= RESTART_GAIN * self.restarted_at:
             self.caution = max(self.caution / 2, 1.0)
             return self._restart()
         return measurement
 
     def _restart(self) -> Measurement:
-        self.team.ask("restart")
+        self.team.tell(AcceleratedShard.restart)
         self.age, self.drift_scale = 0, 1.0
         self.image, self.drift_image = self.fresh_image(), np.zeros(self.height)
         measurement = self.measure()

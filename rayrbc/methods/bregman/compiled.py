@@ -46,7 +46,8 @@ class CompiledSteps:
         self, columns: Columns, loss: DualLoss, kernel: Kernel, rule: Rule, anchors: Vector
     ) -> None:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
-        self.model = Model(*codes, read_only(loss.targets[columns.rows]), read_only(anchors))
+        targets = read_only(loss.targets[columns.rows])
+        self.model = Model(*codes, len(loss.targets), targets, read_only(anchors))
         self.packed = columns.packed
         self.rule = Rule._make(
             stored_part(one) if isinstance(one, np.ndarray) else one for one in rule

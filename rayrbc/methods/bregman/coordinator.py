@@ -1,26 +1,33 @@
 """The holder of the image `Ax`: what RBCD's and ARBCD's coordinators have in common."""
 
 import math
-from typing import Any
+from abc import abstractmethod
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.judge import CLOSE, Judge
 from rayrbc.forms.composite.optimality import Survey
+from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.norms import largest_eigenvalue
 from rayrbc.linalg.storage import keep_freed_memory
+from rayrbc.methods.bregman.headway import Headway
+from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import Stepping
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, Logistic
-from rayrbc.protocol import Coordinator, Measurement, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
 ROUNDING = 1e-14  # of an objective; a rise below this is noise
+LOOSEST = 1e6
 
 
 class ImageCoordinator(Coordinator):
     """Keeps `image = Ax + offset` up to date, sets the constants, and measures."""
 
+    saved = keys("image", headway=("headway", Headway.saved))
     divergence_advice = "Use constants=local, or check the loss's gradient and smoothness."
     shortening = 1.0  # a factor on the constants, for the paper's steps
 
@@ -28,27 +35,25 @@ class ImageCoordinator(Coordinator):
         self, problem: Composite, setup: Setup, windows: list[slice], constants: str | float
     ) -> None:
         super().__init__(setup)
-        self.loss, self.height, self.windows = problem.loss, problem.columns.shape[0], windows
+        self.loss, self.centring = problem.centred_loss, problem.centring
+        self.height, self.windows = problem.columns.shape[0], windows
         self.shape, self.notes, self.constants = problem.shape, problem.notes, constants
+        self.sizes = [
+            (span := problem.partition.span(own)).stop - span.start for own in setup.owned
+        ]
         self.wide_blocks = problem.blocks < problem.partition.dimension
         self.coordinatewise = problem.terms is not None
+        self.headway = Headway(setup.tol)
 
     def begin(self) -> None:
         keep_freed_memory()
-        self.image = self.fresh_image()
-        origin = self.image
-        if "x" in self.setup.start:
-            origin = self.gather(self.team.ask("origin_image"), self.loss.offset)
-        self.scale = abs(self.loss.value(origin))
-        if isinstance(self.loss, DualLoss):
-            self.scale = max(self.scale, self.loss.resolution) or 1.0
-        self.team.ask("configure", self._stepping(), self.scale)
-        self.noise = ROUNDING * self.scale / 10
-        if not isinstance(self.loss, DualLoss):  # its value may hold any constant
-            parts = self.scatter("survey_origin", self.loss.gradient(origin))
-            self.scale = Survey.total(parts).bregman_gap or 1.0
+        self.parts = Parts(self.team.ask_each, self.windows, self.height)
+        self._judge = Judge(self.parts, self.sizes, self.loss, self.centring, self.coordinatewise)
+        self.yardstick = self._judge.yardstick
+        self.image = self.fresh_image() if "x" in self.setup.start else self._judge.origin.copy()
+        self.team.tell(ColumnShard.configure, self._stepping())
         if self.sampler.wants_constants:
-            constants = np.concatenate(self.team.ask("block_constants"))
+            constants = np.concatenate(self.team.ask(ColumnShard.block_constants))
             self.sampler = self.sampler.with_constants(constants)
 
     def _stepping(self) -> Stepping:
@@ -62,66 +67,86 @@ class ImageCoordinator(Coordinator):
 
     def _overlap(self) -> float:
         """The bound for the blocks of one round, or that for all columns if it is lower."""
-        at_once = 1 if self.setup.mode == "sweeps" else self.sampler.largest
-        alone: float = max(self.team.ask("block_overlap")) if self.wide_blocks else 1.0
+        parts, at_once = self.parts, 1 if self.setup.mode == "sweeps" else self.sampler.largest
+        alone = max(parts.ask(ColumnShard.block_overlap)) if self.wide_blocks else 1.0
         if at_once == 1:
             return max(alone, 1.0)
         if isinstance(self.loss, CountLoss):
-            whole = float(self.gather(self.team.ask("row_counts")).max())
+            whole = float(parts.gather(parts.ask(ColumnShard.row_counts)).max())
         else:
-            start = self.gather(self.team.ask("power_start"))
-            whole = largest_eigenvalue(lambda u: self.gather(self.scatter("power_step", u)), start)
+            whole = largest_eigenvalue(
+                lambda u: parts.gather(parts.scatter(ColumnShard.power_step, u)),
+                parts.gather(parts.ask(ColumnShard.power_start)),
+            )
         return max(min(at_once * alone, whole), 1.0)
 
-    def scatter(self, action: str, vector: Vector, *arguments: Any) -> list[Any]:
-        """Call each shard with its own rows of `vector`."""
-        if all(rows == slice(None) for rows in self.windows):
-            return self.team.ask(action, vector, *arguments)
-        calls = {worker: (vector[rows], *arguments) for worker, rows in enumerate(self.windows)}
-        return self.team.ask_each(action, calls)
-
-    def gather(self, parts: list[Vector], base: Vector | float = 0.0) -> Vector:
-        """The sum of a vector from each shard."""
-        total = np.empty(self.height)
-        total[:] = base
-        for rows, part in zip(self.windows, parts, strict=True):
-            total[rows] += part
-        return total
-
-    def fresh_image(self, *arguments: Any) -> Vector:
+    def fresh_image(self) -> Vector:
         """The image without the rounding errors that updates gather."""
-        return self.gather(self.team.ask("image", *arguments), self.loss.offset)
+        return self.parts.gather(self.team.ask(ColumnShard.image), self.loss.offset)
 
-    def assess(self, image: Vector, *arguments: Any, value: float | None = None) -> Measurement:
+    def review(self) -> Measurement:
+        return self.headway.watch(
+            self.adapt(), lambda: self.judge(self.solution().arrays).error, self._stall_advice
+        )
+
+    @abstractmethod
+    def adapt(self) -> Measurement:
+        """Restart or extrapolate, and measure the point that is held afterwards."""
+
+    def assess(self, image: Vector, scale: float = 0.0, value: float | None = None) -> Measurement:
         """Measure the shards' point, whose image is given and whose loss may be."""
-        measurement = self._assess(image, arguments, value)
-        if measurement.residual <= self.setup.tol:
-            fresh = self.fresh_image(*arguments)
-            if np.abs(fresh - image).max() > 1e-12 * np.abs(fresh).max():
-                return self._assess(fresh, arguments, None)
-        return measurement
-
-    def _assess(self, image: Vector, arguments: Any, value: float | None) -> Measurement:
-        with np.errstate(divide="ignore"):
+        with np.errstate(all="ignore"):
             value = self.loss.value(image) if value is None else value
             if not math.isfinite(value):
                 return Measurement(math.inf, value)
-            parts = self.scatter("survey", self.loss.gradient(image), *arguments)
-        self.survey = survey = Survey.total(parts)
-        residual, metrics = math.sqrt(survey.bregman_gap / self.scale), {}
+            slopes = self.loss.gradient(image)
+            self.survey = Survey.total(self.parts.scatter(ColumnShard.survey, slopes, scale))
+            level = self._judge.level(image, slopes, value)
+            return self.measured(self.survey, value, level, self.survey.loss_gap(self.loss, image))
+
+    def measured(self, survey: Survey, value: float, level: float, loss_gap: float) -> Measurement:
+        """The judge's error, but for its Newton step; and the root of the Bregman gap."""
+        (gap, root), metrics = self._judge.stationarity(survey), {}
         if survey.priced < math.prod(self.shape):
             metrics["bregman_gap"] = survey.bregman_gap
-        if survey.priced and isinstance(self.loss, DualLoss):
-            gap = survey.penalty_gap
-            if survey.share < 1:
-                gap += self.loss.dual_gap(image, max(survey.share, 1e-300))
-            metrics["duality_gap"] = gap
-            residual = float(np.maximum(residual, gap / self.scale))  # passes NaN on
-        return Measurement(residual, value + survey.penalty, metrics)
+        if survey.priced:
+            metrics["duality_gap"] = survey.penalty_gap + loss_gap
+            gap += metrics["duality_gap"]
+        objective = level + max(survey.penalty, 0.0)
+        # Under a faint penalty the bound can leap, which must not read as divergence.
+        ceiling = LOOSEST * max(objective / self.yardstick.size, 1.0)
+        error = min(self.yardstick.error(gap, objective), ceiling)
+        if self._judge.has_duals and (fit := self.yardstick.error(objective, 0.0)) < CLOSE:
+            error = min(error, fit)  # no objective is below zero
+        return Measurement(float(np.maximum(root, error)), value + survey.penalty, metrics)
 
     def rose(self, before: float, after: float) -> bool:
-        return not after <= before + ROUNDING * abs(before) + self.noise
+        return not after <= before + ROUNDING * (abs(before) + self.yardstick.size / 10)
 
-    def solution_at(self, *arguments: Any) -> Solution:
-        x = np.concatenate(self.team.ask("point", *arguments))
+    def solution_at(self, scale: float = 0.0) -> Solution:
+        x = self.centring.outward(np.concatenate(self.team.ask(ColumnShard.point, scale)))
         return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        judgement = self._judge(arrays["x"], self.setup.tol)
+        if judgement.error > self.setup.tol:
+            self.headway.refused(judgement.error)
+        return judgement
+
+    def _stall_advice(self) -> str:
+        if self.constants != "local":
+            return "The steps are too short or too long to get anywhere. Use constants=local."
+        if not self.coordinatewise:
+            return (
+                "Columns of one block may differ much in size, or be nearly dependent: scale and "
+                "centre them. If the proximal map is your own, try rayrbc.checks.check_prox on it."
+            )
+        if not isinstance(self.loss, DualLoss):
+            return (
+                "Check that the loss's gradient belongs to its value, that its smoothness is a "
+                "true and tight bound, and that it computes in float64. Else raise stop.tol."
+            )
+        return (
+            "Rounding is the likely limit, from nearly dependent columns or a very faint penalty. "
+            "Use rbcd with its Newton step, add an intercept or l2, or raise stop.tol."
+        )

@@ -29,6 +29,7 @@ class Model(NamedTuple):
 
     loss: int
     kernel: int
+    height: int  # of the whole problem, over which a mean is taken
     targets: Vector
     anchors: Vector  # Aᵀ·anchor, which is the constant part of Poisson's gradient
 
@@ -49,7 +50,7 @@ def derivatives(
         slope, curvature, steep = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
     else:
         slope, curvature, steep = _sums(SQUARES, packed, model.targets, j, image, momentum, k)
-    return slope / len(image), curvature / len(image), steep
+    return slope / model.height, curvature / model.height, steep
 
 
 @inlined

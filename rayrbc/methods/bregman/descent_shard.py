@@ -6,9 +6,11 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
+from rayrbc.methods.aids.working_set import Chooser
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS
 from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.samplings.distributions import Shuffle
 from rayrbc.samplings.rounds import Rounds
 
 
@@ -26,9 +28,10 @@ class Plan(NamedTuple):
     seed: list[int]
     passes: int
     narrowed: bool  # to the working set
+    order: Shuffle | Indices  # how to shuffle, or the blocks of all shards as they were drawn
 
 
-class DescentShard(ColumnShard):
+class DescentShard(ColumnShard, Chooser):
     """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
 
     saved = keys("x", "previous", "chosen")
@@ -74,12 +77,16 @@ class DescentShard(ColumnShard):
         return self.apply(self.x - self._before), self._updates
 
     def _order(self, plan: Plan) -> Indices:
-        rng = np.random.default_rng([*plan.seed, self.owned.start])
-        everything = not plan.narrowed
-        blocks = np.flatnonzero(self._chosen_blocks() | everything)
+        wanted = self.chosen_blocks() | (not plan.narrowed)
+        if not isinstance(plan.order, Shuffle):
+            own = self.own(
+                plan.order[(self.owned.start <= plan.order) & (plan.order < self.owned.stop)]
+            )
+            return np.asarray(own[wanted[own]])
+        blocks, rng = np.flatnonzero(wanted), np.random.default_rng([*plan.seed, self.owned.start])
         if not (count := len(blocks)):
             return blocks
-        return blocks[self.order.draw_many(rng, count, plan.passes * count).blocks]
+        return blocks[plan.order.draw_many(rng, count, plan.passes * count).blocks]
 
     def extrapolate(self) -> Proposal:
         """Propose the last stride again, stopping at bounds and where l1 has its kink."""
@@ -91,6 +98,10 @@ class DescentShard(ColumnShard):
             ahead = xp.where((ahead * x <= 0) & (self._terms.l1 > 0), xp.zeros_like(x), ahead)
         self.previous = x + 0.0
         return self._propose(ahead)
+
+    def propose_origin(self) -> Proposal:
+        self.previous = self.device.put(self.origin.copy())
+        return self._propose(self.previous + 0.0)
 
     def _propose(self, target: Array) -> Proposal:
         xp, (l1, l2, _, _) = self.device.xp, self._terms
@@ -106,31 +117,10 @@ class DescentShard(ColumnShard):
         """Take this much of the last proposal."""
         self.x = self._target if length == 1 else self.x + length * (self._target - self.x)
 
-    def violations(self, most: int) -> Vector:
-        """The highest scores off the support, from the last survey."""
-        scores = self.gauge.scores
-        scores = scores[(scores > 0) & (scores < np.inf)]
-        return np.partition(scores, -most)[-most:] if len(scores) > most else scores
-
-    def choose(self, threshold: float, listed: bool) -> tuple[int, int, Indices | None]:
-        """Work on the support and on what scores this high: its size, entries and blocks."""
-        self.chosen = self.gauge.scores >= threshold
-        which = np.flatnonzero(self.chosen)
-        blocks = None
-        if listed:
-            narrow = len(self.owned) == len(self.chosen)
-            blocks = (which if narrow else np.flatnonzero(self._chosen_blocks())) + self.owned.start
-        return len(which), self.columns.lengths(which), blocks
-
-    def _chosen_blocks(self) -> Array:
-        if len(self.owned) == len(self.chosen):
-            return self.chosen
-        return np.logical_or.reduceat(self.chosen, self.bounds[:-1])
-
-    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise]:
+    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise, Vector]:
         which = np.flatnonzero(self.chosen)
         terms = Coordinatewise(*(term[which] for term in self.terms))
-        return self.columns.select(which), self.point()[which], terms
+        return self.columns.select(which), self.point()[which], terms, self.coarseness(which)
 
     def place(self, values: Vector) -> None:
         """Set `x` on the working set, and forget the last stride."""

@@ -6,17 +6,28 @@ so each takes its own shifted Burg step, as in the convex case.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.factorisation import Factorisation
+from rayrbc.forms.factorisation import Factorisation, FactorJudge
 from rayrbc.methods.bregman.coordinator import ROUNDING
+from rayrbc.methods.bregman.headway import Headway
 from rayrbc.pieces.divergences import LEAST_CONSTANT
-from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Shard, Solution
+from rayrbc.protocol import (
+    Arrays,
+    Coordinator,
+    Judgement,
+    Measurement,
+    Reply,
+    Setup,
+    Shard,
+    Solution,
+)
+
+AT_THE_FLOOR = "Rounding is the likely limit. Raise stop.tol, or lower the rank."
 
 
 class FactorShard(Shard):
@@ -24,9 +35,9 @@ class FactorShard(Shard):
 
     saved = keys("factors", "previous")
 
-    def __init__(self, counts: Matrix, owned: range, origin: Matrix, start: Matrix) -> None:
+    def __init__(self, counts: Matrix, owned: range, start: Matrix) -> None:
         self.counts, self.owned = counts, owned
-        self.origin, self.start = origin[owned.start : owned.stop], start[owned.start : owned.stop]
+        self.start = start[owned.start : owned.stop]
 
     def load(self) -> None:
         put, entries, (height, width) = self.device.put, self.counts.tocoo(), self.counts.shape
@@ -70,9 +81,11 @@ class FactorShard(Shard):
         curvature = self.summers[side] @ (weighted * shares)
         return factors[k, self.sides[side]], gradient, curvature, entries
 
-    def image(self, which: str = "factors") -> Vector:
+    def image(self) -> Vector:
+        return self._product(self.factors)
+
+    def _product(self, factors: Array) -> Vector:
         xp, image, total = self.device.xp, self.device.xp.zeros_like(self.values), 0.0
-        factors = self.device.put(self.origin) if which == "origin" else getattr(self, which)
         for k in range(len(self.owned)):
             left, right = (factors[k, side] for side in self.sides)
             image += xp.take(left, self.indices[0]) * xp.take(right, self.indices[1])
@@ -92,7 +105,7 @@ class FactorShard(Shard):
         xp, now = self.device.xp, self.factors
         self.ahead = xp.maximum(now + weight * (now - self.previous), xp.zeros_like(now))
         self.previous = now + 0.0
-        return self.image("ahead")
+        return self._product(self.ahead)
 
     def commit(self) -> None:
         self.factors = self.ahead
@@ -104,17 +117,20 @@ class FactorShard(Shard):
 class FactorDescent(Coordinator):
     """Holds the product, and extrapolates between passes when that goes downhill."""
 
-    saved = keys("image", "streak")
+    saved = keys("image", "streak", headway=("headway", Headway.saved))
 
     def __init__(self, problem: Factorisation, setup: Setup, extrapolate: bool) -> None:
         super().__init__(setup)
-        self.counts, self.height = problem.counts.data, problem.counts.shape[0]
+        self.height, self._judge = (
+            problem.counts.shape[0],
+            FactorJudge(problem.counts, problem.blocks),
+        )
+        self.headway = Headway(setup.tol)
         self.overlap = float(self.sampler.largest * (1 + setup.staleness))
         self.extrapolate, self.streak = extrapolate, 0
 
     def begin(self) -> None:
-        self.image = self._ask("image")[:-1]
-        self.scale = max(self._divergence(self._ask("image", "origin")), 1e-6 * self.counts.sum())
+        self.image = self._product()[:-1]
 
     def announce(self, worker: int, blocks: Indices) -> tuple[Vector, float]:
         return self.image, self.overlap
@@ -123,36 +139,43 @@ class FactorDescent(Coordinator):
         self.image = self.image + sum(reply.value for reply in replies)
 
     def review(self) -> Measurement:
-        product = self._ask("image")
+        product = self._product()
         if self.extrapolate:
-            ahead = self._ask("extrapolate", self.streak / (self.streak + 3))
-            if self._divergence(ahead) <= self._divergence(product) + ROUNDING * self.scale:
-                self.team.ask("commit")
+            weight = self.streak / (self.streak + 3)
+            ahead = np.sum(self.team.ask(FactorShard.extrapolate, weight), axis=0)
+            noise = ROUNDING * max(self._judge.size, 1e-6 * self._judge.total)
+            if self._divergence(ahead) <= self._divergence(product) + noise:
+                self.team.tell(FactorShard.commit)
                 product, self.streak = ahead, self.streak + 1
             else:
                 self.streak //= 2
         self.image = product[:-1]
-        return self._assess(product)
+        return self.headway.watch(
+            self._assess(product),
+            lambda: self.judge(self.solution().arrays).error,
+            lambda: AT_THE_FLOOR,
+        )
 
     def measure(self) -> Measurement:
-        return self._assess(self._ask("image"))
+        return self._assess(self._product())
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self._judge(arrays)
 
     def _assess(self, product: Vector) -> Measurement:
         if not math.isfinite(objective := self._divergence(product)):
             return Measurement(math.inf, objective)
-        gap = float(self._ask("bregman_gap", product[:-1]))
-        return Measurement(math.sqrt(gap / self.scale), objective, {"bregman_gap": gap})
+        gap = sum(self.team.ask(FactorShard.bregman_gap, product[:-1]))
+        return Measurement(self._judge.error(gap, objective), objective, {"bregman_gap": gap})
 
     def _divergence(self, product: Vector) -> float:
-        with np.errstate(divide="ignore"):
-            logs = np.log(self.counts / product[:-1])
-        return float(self.counts @ logs + (product[-1] - self.counts.sum()))
+        return self._judge.divergence(product[:-1], product[-1])
 
-    def _ask(self, action: str, *arguments: Any) -> Any:
-        return sum(self.team.ask(action, *arguments))
+    def _product(self) -> Vector:
+        return np.asarray(np.sum(self.team.ask(FactorShard.image), axis=0))
 
     def solution(self) -> Solution:
-        x = np.concatenate(self.team.ask("components"))
+        x = np.concatenate(self.team.ask(FactorShard.components))
         return Solution(
             {"x": x, "W": x[:, : self.height].T.copy(), "H": x[:, self.height :].copy()}
         )

@@ -61,7 +61,7 @@ class _Bregman(Method):
                 f"The start must be positive, but entry {stuck[0] + 1} is not: a step of the "
                 f"{problem.kernel.name} kernel cannot leave zero. Use constants=local."
             )
-        return start
+        return problem.centring.inward(start)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,9 +125,7 @@ class RBCD(_Bregman):
         if "x" in setup.start:
             given = as_vector("start", setup.start["x"], origin.size)
             start = np.maximum(given, 0).reshape(origin.shape)
-        shards: list[Shard] = [
-            FactorShard(problem.counts, own, origin, start) for own in setup.owned
-        ]
+        shards: list[Shard] = [FactorShard(problem.counts, own, start) for own in setup.owned]
         return FactorDescent(problem, setup, self.extrapolate is not False), shards
 
 

@@ -1,14 +1,14 @@
 """The owner of some columns of `A`, and of their part of `x`."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.composite.optimality import Gauge, Survey
+from rayrbc.forms.composite.optimality import Survey
+from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.columns import row_counts
 from rayrbc.linalg.norms import coupling, probe
 from rayrbc.linalg.storage import keep_freed_memory, thinned
@@ -16,58 +16,24 @@ from rayrbc.methods.bregman.compiled import LOSSES, CompiledSteps
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule, Stepping
 from rayrbc.pieces.counts import CountLoss, Poisson
 from rayrbc.pieces.divergences import Euclidean
-from rayrbc.pieces.losses import DualLoss
-from rayrbc.pieces.prox import Coordinatewise, Zero
 from rayrbc.protocol import Shard
 
 
-class ColumnShard(Shard):
-    """What RBCD's and ARBCD's shards have in common: the data, the constants and the survey.
-
-    Vectors over rows, such as the image `Ax`, come and go cut to the rows that the columns reach.
-    """
+class ColumnShard(Witness, Shard):
+    """What RBCD's and ARBCD's shards have in common: the point, the constants and the steps."""
 
     def __init__(self, problem: Composite, owned: range, start: Vector | None) -> None:
-        self.owned, self.span = owned, problem.partition.span(owned)
-        self.bounds = problem.partition.bounds[owned.start : owned.stop + 1] - self.span.start
-        self.source, self.loss, self.kernel = (
-            problem.columns.part(self.span),
-            problem.loss,
-            problem.kernel,
-        )
-        self.anchors: Any = problem.anchors(self.span)
-        self.order = problem.default_sampling()  # of a local sweep
-        self.origin, self.dimension = problem.origin[self.span], problem.partition.dimension
+        super().__init__(problem, owned)
+        self.kernel = problem.kernel
         self.start = self.origin if start is None else start[self.span]
-        self.proxes: Any = None  # one for each block, if the penalty is not coordinatewise
-        if problem.terms is None:
-            parts, dimension = problem.partition, problem.partition.dimension
-            self.proxes = [problem.penalty.restrict(parts[block], dimension) for block in owned]
-        terms: Any = problem.terms or Zero().coordinatewise(problem.partition.dimension)
-        self.terms = Coordinatewise(*(term[self.span] for term in terms))
 
     def load(self) -> None:
         keep_freed_memory()
-        self.columns, loss = self.source.built(), self.loss
-        self.terms = Coordinatewise(*map(thinned, self.terms))
+        super().load()
         self.x = self.device.put(self.start.copy())
-        self.whole = (
-            None if self.device.on_host else self.device.put(self.columns.select(slice(None)))
-        )
-        if isinstance(loss, CountLoss):
-            if self.anchors is None:
-                self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])
-            # The curvature of the expectation-maximisation step, at a start that fits the total.
-            self.metric = self.anchors**2 * (self.dimension / (loss.total or 1.0))
-        else:
-            self.anchors = np.zeros(len(self.start))
-            self.metric = loss.smoothness * self.columns.squared_norms()
-        self.metric += LEAST_CONSTANT
 
-    def configure(self, stepping: Stepping, scale: float) -> None:
-        """Fix the steps, and the measure: `scale` is the size of the loss."""
-        dual = isinstance(self.loss, DualLoss)
-        self.gauge = Gauge(self.terms, self.anchors, self.metric, scale if dual else math.inf)
+    def configure(self, stepping: Stepping) -> None:
+        """Fix the steps."""
         factor = stepping.overlap * stepping.delay
         constants = self._constants(stepping) * stepping.delay + LEAST_CONSTANT
         rule = Rule(self.bounds, thinned(constants), stepping.local, factor, *self.terms)
@@ -91,43 +57,16 @@ class ColumnShard(Shard):
         burg = isinstance(self.loss, Poisson)
         return np.full(len(self.start), self.loss.total) if burg else self.anchors
 
-    def apply(self, x: Array) -> Vector:
-        if self.whole is None:
-            return self.columns.apply(x)
-        return self.device.get(self.whole @ x)
-
-    def adjoint(self, u: Vector) -> Vector:
-        if self.whole is None:
-            return self.columns.adjoint(u)
-        return self.device.get(self.whole.T @ self.device.put(u))
+    def point(self, scale: float = 0.0) -> Vector:
+        """`scale` is that of ARBCD's momentum."""
+        return self.device.get(self.x)
 
     def image(self) -> Vector:
         return self.apply(self.x)
 
-    def origin_image(self) -> Vector:
-        return self.columns.apply(self.origin)
-
-    def point(self) -> Vector:
-        return self.device.get(self.x)
-
-    def survey(self, slopes: Vector) -> Survey:
-        """Measure `x`, given the gradient of the loss at its image."""
-        return self.survey_at(self.point(), slopes)
-
-    def survey_origin(self, slopes: Vector) -> Survey:
-        return self.survey_at(self.origin, slopes)
-
-    def survey_at(self, x: Vector, slopes: Vector) -> Survey:
-        gradient = self.adjoint(slopes)
-        if self.proxes is None:
-            return self.gauge.survey(x, gradient)
-        penalty = gap = 0.0
-        for prox, span in zip(self.proxes, self._spans(), strict=True):
-            step = 1 / float(self.metric[span].max())
-            target = prox(self.device.put(x[span] - step * gradient[span]), step)
-            gap += float(np.sum((self.device.get(target) - x[span]) ** 2)) / step / 2
-            penalty += prox.value(self.device.put(x[span]))
-        return Survey(penalty, gap)
+    def survey(self, slopes: Vector, scale: float = 0.0) -> Survey:
+        """Measure the point, given the gradient of the loss at its image."""
+        return self.survey_at(self.point(scale), self.adjoint(slopes))
 
     def block_constants(self) -> Vector:
         """What importance sampling goes by."""
@@ -136,7 +75,7 @@ class ColumnShard(Shard):
 
     def block_overlap(self) -> float:
         """The overlap that the most entangled block needs when it moves alone."""
-        wide = [span for span in self._spans() if span.stop - span.start > 1]
+        wide = [span for span in self.spans() if span.stop - span.start > 1]
         return max(map(self._overlap, wide), default=1.0)
 
     def _overlap(self, span: slice) -> float:
@@ -159,9 +98,6 @@ class ColumnShard(Shard):
     def _weights(self) -> Vector:
         """One over each column's squared norm."""
         return self.loss.smoothness / self.metric
-
-    def _spans(self) -> list[slice]:
-        return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))
 
     def own(self, blocks: Indices) -> Indices:
         """Global numbers of blocks as this shard's."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, sized
 from rayrbc.linalg.columns import Columns
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Kernel
@@ -106,7 +106,8 @@ class ArraySteps:
     def _step(self, number: int, x: Array, gradient: Array, constants: Array) -> Array:
         if self.proxes is not None:
             step = 1 / float(self.xp.max(constants))
-            return self.proxes[number](x - step * gradient, step)
+            moved = self.proxes[number](x - step * gradient, step)
+            return sized(moved, x.shape[0], "The proximal map")
         l1, l2, lower, upper = self._block(number).terms
         with np.errstate(divide="ignore"):
             free = self.kernel.step(x, gradient, constants, l1, l2)

@@ -1,9 +1,13 @@
 """From the state in a checkpoint of format 1 to today's."""
 
 from rayrbc.engines.state import State
+from rayrbc.forms.composite.form import Minimisation
 from rayrbc.protocol import Method, Problem, Setup
+from rayrbc.run.migrations import bregman
 
 
 def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
     """`fresh` is the state in which the same run would start today."""
+    if isinstance(problem, Minimisation):
+        return bregman.upgraded(state, fresh, problem)
     return state

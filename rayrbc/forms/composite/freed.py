@@ -1,0 +1,63 @@
+"""The coordinates that the parts have freed for the judge, taken together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.witness import Witness
+from rayrbc.linalg.columns import side_by_side
+from rayrbc.linalg.quadratic import (
+    Coordinates,
+    Step,
+    can_factorise,
+    conjugate_step,
+    direct_step,
+)
+
+NEGLIGIBLE = 1e-9  # of the loss
+
+
+@dataclass(frozen=True)
+class Freed:
+    parts: Parts
+    counts: list[int]  # in each part
+    entries: int
+
+    @property
+    def is_small(self) -> bool:
+        """Whether their columns may be brought to one place."""
+        return can_factorise(self.parts.height, sum(self.counts), self.entries)
+
+    def matrix(self) -> Matrix:
+        columns = self.parts.ask(Witness.freed_columns)
+        return side_by_side(columns, self.parts.windows, self.parts.height)
+
+    def coordinates(self) -> Coordinates:
+        each = self.parts.ask(Witness.freed_coordinates)
+        return Coordinates(*map(np.concatenate, zip(*each, strict=True)))
+
+    def image(self, move: Vector) -> Vector:
+        return self.parts.gather(self.parts.deal(Witness.freed_image, move, self.counts))
+
+    def adjoint(self, u: Vector) -> Vector:
+        return np.concatenate(self.parts.scatter(Witness.freed_adjoint, u))
+
+    def newton_step(self, slopes: Vector, curvatures: Vector) -> tuple[Step, Vector]:
+        """The step on these coordinates alone, and its change of the image."""
+        if not any(self.counts):
+            return Step(np.empty(0), 0.0), np.zeros(len(slopes))
+        coordinates = self.coordinates()
+        if self.is_small:
+            matrix = self.matrix()
+            if step := direct_step(matrix, slopes, curvatures, coordinates):
+                return step, matrix @ step.direction
+        _, pulls, l2, _ = coordinates
+        step = conjugate_step(
+            lambda move: self.adjoint(curvatures * self.image(move)) + l2 * move,
+            np.concatenate(self.parts.scatter(Witness.freed_diagonal, curvatures)) + l2,
+            self.adjoint(slopes) + pulls,
+            NEGLIGIBLE * float(slopes @ slopes / (curvatures.mean() or 1.0)),
+        )
+        return step, self.image(step.direction)

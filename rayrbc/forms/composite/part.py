@@ -1,0 +1,97 @@
+"""Some columns of a composite problem, with their penalty: what a worker holds and measures."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Vector, sized
+from rayrbc.forms.composite.centring import centred
+from rayrbc.forms.composite.optimality import Gauge, Survey
+from rayrbc.linalg.storage import thinned
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.divergences import LEAST_CONSTANT
+from rayrbc.pieces.losses import DualLoss
+from rayrbc.pieces.prox import Coordinatewise, Zero
+
+if TYPE_CHECKING:
+    from rayrbc.forms.composite.form import Composite
+
+
+class Part:
+    """Its variables are the centred ones.
+
+    Vectors over rows, such as the image `Ax`, come and go cut to the rows that the columns reach.
+    """
+
+    device = Device()
+
+    def __init__(self, problem: "Composite", owned: range) -> None:
+        partition = problem.partition
+        self.owned, self.span, self.dimension = owned, partition.span(owned), partition.dimension
+        self.bounds = partition.bounds[owned.start : owned.stop + 1] - self.span.start
+        self.source, self.loss = problem.columns.part(self.span), problem.centred_loss
+        self.centres = problem.centring.centres_of(self.span)
+        self.anchors: Any = problem.anchors(self.span)
+        self.origin = problem.centred_origin[self.span]
+        self.proxes: Any = None  # one for each block, if the penalty is not coordinatewise
+        if problem.terms is None:
+            self.proxes = [problem.penalty.restrict(partition[b], self.dimension) for b in owned]
+        terms: Any = problem.terms or Zero().coordinatewise(self.dimension)
+        self.terms = Coordinatewise(*(term[self.span] for term in terms))
+
+    def load(self) -> None:
+        self.columns, loss = self.source.built(), self.loss
+        if self.centres is not None:
+            self.source = self.columns = centred(self.columns.select(slice(None)), self.centres)
+        self.terms = Coordinatewise(*map(thinned, self.terms))
+        self.whole = (
+            None if self.device.on_host else self.device.put(self.columns.select(slice(None)))
+        )
+        if isinstance(loss, CountLoss):
+            if self.anchors is None:
+                self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])
+            # The curvature of the expectation-maximisation step, at a start that fits the total.
+            self.metric = self.anchors**2 * (self.dimension / (loss.total or 1.0))
+        else:
+            self.anchors = np.zeros(len(self.origin))
+            self.metric = loss.smoothness * self.columns.squared_norms()
+        self.metric += LEAST_CONSTANT
+
+    def set_scale(self, scale: float) -> None:
+        """Fix the measure, given the size of the loss."""
+        dual = isinstance(self.loss, DualLoss)
+        self.gauge = Gauge(self.terms, self.anchors, self.metric, scale if dual else math.inf)
+
+    def apply(self, x: Array) -> Vector:
+        if self.whole is None:
+            return self.columns.apply(x)
+        return self.device.get(self.whole @ x)
+
+    def adjoint(self, u: Vector) -> Vector:
+        if self.whole is None:
+            return self.columns.adjoint(u)
+        return self.device.get(self.whole.T @ self.device.put(u))
+
+    def origin_image(self) -> Vector:
+        return self.columns.apply(self.origin)
+
+    def survey_at(self, x: Vector, gradient: Vector) -> Survey:
+        if self.proxes is None:
+            return self.gauge.survey(x, gradient)
+        penalty = gap = 0.0
+        for block, span in enumerate(self.spans()):
+            step = 1 / float(self.metric[span].max())
+            target = self.proximal(block, x[span] - step * gradient[span], step)
+            gap += float(np.sum((target - x[span]) ** 2)) / step / 2
+            penalty += self.proxes[block].value(self.device.put(x[span].copy()))
+        return Survey(penalty, gap, len(x), float(np.abs(x) @ np.sqrt(self.metric)))
+
+    def proximal(self, block: int, x: Vector, step: float) -> Vector:
+        """A block's proximal map, which may keep or change the array that it gets."""
+        target = sized(self.proxes[block](self.device.put(x), step), len(x), "The proximal map")
+        return np.array(self.device.get(target), float)
+
+    def spans(self) -> list[slice]:
+        """The coordinates of each block."""
+        return list(map(slice, self.bounds[:-1].tolist(), self.bounds[1:].tolist()))

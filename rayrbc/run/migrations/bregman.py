@@ -1,0 +1,18 @@
+"""Format 1 held composite problems in the user's variables, and did not watch for stalls."""
+
+from rayrbc.engines.state import State
+from rayrbc.forms.composite.form import Composite, Minimisation
+
+
+def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
+    state = {key: held for key, held in fresh.items() if "/headway." in key} | state
+    if not isinstance(problem, Composite):
+        return state
+    centring = problem.centring
+    for key in {"shards/x", "shards/previous", "shards/best"} & set(state):
+        state[key] = centring.inward(state[key])
+    if "shards/drift" in state:
+        state["shards/drift"] = centring.inward(state["shards/drift"], level=0.0)
+    if "coordinator/image" in state:
+        state["coordinator/image"] = state["coordinator/image"] - centring.level
+    return state
