@@ -42,12 +42,12 @@ class Table:
 
         A table that `follows` another is told its target later, so text may be in any one column.
         """
-        target = self._target
-        if follows and self.names and not isinstance(target, str):
+        if follows and self.names and not isinstance(self._target, str):
             cells = [cell.strip() for cell in next(self._rows()).cells]
             texts = [at for at, cell in enumerate(cells) if not _is_number_or_gap(cell)]
-            target = texts[-1] if texts else target
-        column = target_column(self._path, target, self._width, self.names)
+            words = [at for at in texts if not any(map(str.isdigit, cells[at]))]
+            self._target = next(iter(words + texts), self._target)
+        column = target_column(self._path, self._target, self._width, self.names)
         values, labels = array.array("d"), []
         for row in self._rows():
             labels.append((row.line, row.cells[column].strip()))
@@ -110,7 +110,8 @@ class Table:
         if not cell:
             raise self._error(line, column, "the cell is empty.")
         cause = f"{cell[:40]!r} is not a {'finite ' * math.isinf(number)}number."
-        if finite and self._target is None and column < self._width - 1 and cell.isalpha():
+        is_word = cell.isalpha() and not looks_numeric(cell)
+        if finite and self._target is None and column < self._width - 1 and is_word:
             cause += " Only the target may be text, and it is the last column unless one is named."
         elif looks_numeric(cell) and set(cell) & {"." if comma else ",", " ", "'", "’"}:
             mark = "comma" if comma else "point"
