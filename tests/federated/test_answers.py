@@ -11,6 +11,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import rayrbc
 from rayrbc import prox
+from rayrbc.core.arrays import Device
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import (
@@ -69,7 +70,7 @@ def test_the_papers_set_up_within_fifty_rounds(name, clients, bound):
     problem = federated_logistic(libsvm(name), clients=clients, normalize=True, intercept=True)
     result = solve(problem, callback=lambda progress: progress.record["rounds"] >= 50)
     assert result.summary["rounds"] == 50
-    assert result.residual < bound
+    assert result.history["gradient_norm"][-1] < bound
 
 
 @pytest.mark.parametrize("method", ["acfeddr", "fedog"])
@@ -125,7 +126,7 @@ def test_a_cold_start_that_solves_it_up_to_rounding_has_converged_at_once():
 def test_the_game_on_simplices_ends_at_an_equilibrium(method):
     problem = federated_minimax(10, clients=4, simplices=True)
     x = solve(problem, method, tol=1e-10).x
-    costs = np.mean([game.load(rayrbc.arrays.Device())(x) for game in problem.clients], axis=0)
+    costs = np.mean([game.load(Device())(x) for game in problem.clients], axis=0)
     for strategy, cost in zip(np.split(x, 2), np.split(costs, 2), strict=True):
         assert strategy.min() >= 0
         assert strategy.sum() == pytest.approx(1)
@@ -191,10 +192,11 @@ def test_a_given_step_that_is_too_long_ends_as_diverged():
 
 def test_fedavg_does_not_favour_small_clients():
     problem = Federated([lambda x: x, lambda x: x - 1], 1, weights=[1, 9])
-    result = solve(problem, FedAvg(step=0.01, local_steps=1), max_iterations=2000)
+    result = solve(problem, FedAvg(step=0.01, local_steps=1), tol=0, max_iterations=2000)
     assert result.x == pytest.approx([0.9], abs=0.03)
-    assert result.status == "max_iterations"
-    assert "use acfeddr" in result.notes[0]
+    short = solve(problem, FedAvg(step=0.01, local_steps=1), max_iterations=20)
+    assert short.status == "max_iterations"
+    assert "use acfeddr" in short.notes[0]
 
 
 def test_the_answer_stays_long_after_it_is_reached():

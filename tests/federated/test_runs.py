@@ -65,7 +65,7 @@ def _exact_solves(monkeypatch):
 def test_the_array_path_equals_the_compiled_one(method, sampling, monkeypatch):
     compiled = run(skewed_logistic(clients=3), method, sampling, passes=6)
     strict = run(skewed_logistic(clients=3), method, sampling, 6, 2, StrictDevice())
-    monkeypatch.setattr(model, "ENTRIES_THAT_PAY_FOR_BLAS", 0)
+    monkeypatch.setattr(model, "ENTRIES_KEPT_DENSE", 0)
     dense = run(skewed_logistic(clients=3), method, sampling, passes=6)
     for other in (strict, dense):
         assert_allclose(other.x, compiled.x, rtol=0, atol=1e-9)
@@ -94,11 +94,12 @@ def test_a_warm_start_at_the_solution_stays_there(method):
     assert warm.history["residual"].max() < 1e-10
 
 
-def test_the_residual_is_relative_to_the_cold_start():
+def test_the_gradient_norm_is_relative_to_that_at_zero():
     X, y = samples()
     result = run(federated_logistic((X, y)), "fedavg", "full", passes=2, start=np.ones(6))
     gradients = [X.T @ (y / (1 + np.exp(y * (X @ w)))) for w in (result.x, np.zeros(6))]
-    assert result.residual == pytest.approx(np.divide(*map(np.linalg.norm, gradients)))
+    expected = np.divide(*map(np.linalg.norm, gradients))
+    assert result.history["gradient_norm"][-1] == pytest.approx(expected)
     with pytest.raises(InputError, match="5 entries, but 6"):
         rayrbc.solve(federated_logistic((X, y)), start=np.ones(5))
 
@@ -165,6 +166,7 @@ def test_between_reviews_only_active_clients_are_evaluated(method):
     calls = []
     problem = Federated([lambda x, i=i: calls.append(i) or x - i for i in range(50)], 2)
     run(problem, method, Nice(2), passes=0.8, callback=lambda p: calls.append("row"))
-    between = calls[calls.index("row") + 1 : -51]  # the last row asks all 50 once
+    first, last = (at for at, call in enumerate(calls) if call == "row")
+    between = calls[first + 1 : last - 50]  # the last row asks all 50 once
     assert set(between) == set(np.concatenate(drawn_rounds(Nice(2), 50, 20)))
     assert len(between) <= 20 * 2 * 10

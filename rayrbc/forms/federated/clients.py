@@ -1,13 +1,21 @@
-"""The clients of one worker, and what the methods may ask of them."""
+"""The clients of one worker, and what the methods and the judges may ask of them."""
 
-import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from rayrbc.core.arrays import Array, Device, Indices, Vector
-from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.charter import proximal
+from rayrbc.forms.federated.guard import Guarded
 from rayrbc.forms.federated.resolvents import newton_resolvent
-from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.prox import Prox
+
+POWER_STEPS = 20
+REACH = 1e-6  # of a probe, relative to the point
+WIDENINGS = 4  # of a probe that rounding swallows, each time by the next factor
+WIDENING = 1e3
+SWALLOWED = 1e-10  # a change of a value, relative to it
 
 
 class ClientGroup:
@@ -16,18 +24,17 @@ class ClientGroup:
     `active` are clients, counted from the group's first one. Arrays have a row for each of them.
     """
 
-    def __init__(self, clients: Sequence[Operator]) -> None:
-        self.clients = list(clients)
-        self._resolvents: dict[int, tuple[float, Operator]] = {}
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators, self.everyone = list(operators), np.arange(len(operators))
 
-    def load(self, device: Device) -> None:
+    def load(self, device: Device, threads: int = 1) -> None:
         """Runs once in the worker."""
         self.device = device
-        self.clients = [client.load(device) for client in self.clients]
+        self.clients = [Guarded(operator.load(device), device) for operator in self.operators]
 
     def evaluate(self, active: Indices, points: Array) -> Array:
         """`G_i` at each active client's point."""
-        images = [self._image(i, points[row, :]) for row, i in enumerate(active)]
+        images = [self.clients[i](points[row, :]) for row, i in enumerate(active)]
         return self.device.xp.stack(images)
 
     def resolve(
@@ -46,41 +53,72 @@ class ClientGroup:
         found = []
         for row, i in enumerate(active):
             client, point = self.clients[i], points[row, :]
-            if self._has_resolvent(client):
-                found.append(self._own_resolvent(i, float(steps[row, 0]))(point))
+            if client.has_resolvent:
+                found.append(client.resolvent(point, float(steps[row, 0])))
             else:
                 own, guess = steps[row, :], guesses[row, :]
                 found.append(newton_resolvent(client, point, own, centre, guess, accuracy))
         return self.device.xp.stack(found)
 
-    def totals(self, x: Vector, weights: Vector) -> tuple[Vector, float]:
-        """The weighted sums of the operators and of their functions, or NaN for a game's."""
+    def totals(self, x: Vector) -> tuple[Vector, Vector]:
+        """Each `G_i x`, and the function whose gradient it is, or NaN for a game's."""
         point = self.device.put(x)
-        image, value = self.device.xp.zeros_like(point), 0.0
-        for i, (client, weight) in enumerate(zip(self.clients, weights.tolist(), strict=True)):
-            image = image + weight * self._image(i, point)
-            objective = client.objective(point)
-            value += math.nan if objective is None else weight * float(objective)
-        return self.device.get(image), value
+        values = np.array([client.objective(point) for client in self.clients])
+        return self.device.get(self.evaluate(self.everyone, self.copies(x))), values
+
+    def images(self, points: Vector) -> Vector:
+        """By client, point and coordinate."""
+        with np.errstate(all="ignore"):
+            found = [self.device.get(self.evaluate(self.everyone, self.copies(x))) for x in points]
+        return np.stack(found, axis=1)
 
     def curvatures(self, x: Vector) -> Vector | None:
         """The diagonal of each client's Jacobian, if it is known."""
         return None
 
-    def _has_resolvent(self, client: Operator) -> bool:
-        if isinstance(client, Affine):
-            return self.device.on_host  # it factorises with SciPy
-        return type(client).resolvent is not Operator.resolvent
+    def sizes(self, x: Vector, prox: Prox | None) -> tuple[Vector, Vector]:
+        """Each `‖G_i x‖`, and the Lipschitz constant nearby by the power method on differences.
 
-    def _own_resolvent(self, client: int, step: float) -> Operator:
-        """Kept until the step changes, since it may hold a factorisation."""
-        if client not in self._resolvents or self._resolvents[client][0] != step:
-            self._resolvents[client] = step, self.clients[client].resolvent(step)
-        return self._resolvents[client][1]
+        The probes keep to the constraints of `prox`, outside which a client may be undefined.
+        """
+        if prox is not None and all(client.is_affine for client in self.clients):
+            prox = None
+        points = self.copies(x)
+        probe = np.random.default_rng(0).standard_normal(len(x))
+        directions = np.tile(probe / np.linalg.norm(probe), (len(self.everyone), 1))
+        reach = np.full(len(self.everyone), REACH * (float(np.linalg.norm(x)) or 1.0))
+        largest = np.zeros(len(self.everyone))
+        with np.errstate(all="ignore"):
+            images = self.evaluate(self.everyone, points)
+            norms = _lengths(self.device.get(images))
+            for turn in range(POWER_STEPS):
+                moves = self._inside(x, reach[:, None] * directions, prox)
+                moved = self.evaluate(self.everyone, points + self.device.put(moves))
+                changes = self.device.get(moved - images)
+                lengths = _lengths(changes)
+                seen = lengths > SWALLOWED * norms
+                largest = np.fmax(largest, np.where(seen, lengths / _lengths(moves), 0.0))
+                directions = np.where(seen[:, None], changes / lengths[:, None], directions)
+                directions[np.isnan(lengths)] *= -1
+                if turn < WIDENINGS:
+                    reach[lengths <= SWALLOWED * norms] *= WIDENING
+        return norms, largest
 
-    def _image(self, client: int, x: Array) -> Array:
-        image = self.clients[client](x)
-        if (shape := getattr(image, "shape", None)) != x.shape:
-            found = f"a {type(image).__name__}" if shape is None else f"shape {shape}"
-            raise InputError(f"A client must return an array of shape {x.shape}, not {found}.")
-        return image
+    def _inside(self, x: Vector, moves: Vector, prox: Prox | None) -> Vector:
+        """Each move or its opposite, whichever the constraints shorten less."""
+        if prox is not None:
+            for client, move in zip(self.clients, moves, strict=True):
+                if not client.is_affine:
+                    both = (proximal(prox, x + sign * move) - x for sign in (1, -1))
+                    move[:] = max(both, key=lambda kept: round(kept @ kept / (move @ move), 3))
+        return moves
+
+    def copies(self, x: Vector, count: int | None = None) -> Array:
+        """`count` rows that equal `x`, on the device; by default one for each client."""
+        row, count = self.device.put(x), len(self.everyone) if count is None else count
+        return self.device.xp.zeros((count, len(x)), dtype=row.dtype, device=row.device) + row
+
+
+def _lengths(rows: Vector) -> Vector:
+    lengths: Vector = np.sqrt(np.sum(rows * rows, axis=1))
+    return lengths

@@ -1,37 +1,45 @@
-"""The compiled path: gradients and resolvents of linear models, for many clients a call.
+"""The compiled path: many clients a call, each of them on one thread.
 
-`data` holds a group's samples as CSR arrays, their targets, the first row of each client, the l2
-weight of each coordinate, and whether the loss is logistic rather than squared.
+`owners` says which of the `parts` takes each of the `active` clients. No client's numbers depend
+on that.
 """
 
-import math
 from typing import Any
 
 import numpy as np
+from numba import prange
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.forms.federated.resolvents import (
-    FORCING,
-    HALVINGS,
-    NEAR_ROUNDING,
-    NEWTON_STEPS,
-    ROUNDING,
-)
-from rayrbc.linalg.compiling import compiled
+from rayrbc.forms.federated.compiled_newton import newton
+from rayrbc.forms.federated.rows import add_product, add_row, add_squares, gradient, room_for_bends
+from rayrbc.linalg.compiling import compiled, threaded
 
-CG_STEPS = 500
+GRADIENT, WITH_VALUE, CURVATURE, PRODUCT = range(4)  # what `surveys` may find
 
 
-@compiled
-def gradients(data: Any, active: Indices, points: Vector) -> Vector:
-    found = np.empty_like(points)
-    for row, i in enumerate(active):
-        _gradient(data, i, points[row], found[row], _room_for_bends(data, i))
-    return found
+@threaded
+def surveys(
+    parts: int,
+    owners: Indices,
+    data: Any,
+    active: Indices,
+    points: Vector,
+    wanted: int,
+    v: Vector,
+    found: Vector,
+    values: Vector,
+) -> None:
+    """At each client's point: its gradient, its Hessian's diagonal, or its Hessian times `v`."""
+    for part in prange(parts):
+        for row in range(len(active)):
+            if owners[row] == part:
+                values[row] = _survey(data, active[row], points[row], wanted, v, found[row])
 
 
-@compiled
+@threaded
 def resolvents(
+    parts: int,
+    owners: Indices,
     data: Any,
     active: Indices,
     points: Vector,
@@ -39,124 +47,41 @@ def resolvents(
     centre: Vector,
     guesses: Vector,
     accuracy: float,
-) -> Vector:
-    found = guesses.copy()
-    for row, i in enumerate(active):
-        _newton(data, i, points[row], steps[row], centre, found[row], accuracy)
-    return found
-
-
-@compiled
-def _newton(
-    data: Any, i: int, point: Vector, steps: Vector, centre: Vector, z: Vector, accuracy: float
 ) -> None:
-    """`newton_resolvent` with conjugate gradients, improving `z` in place."""
-    metric, bends = 1 / steps, _room_for_bends(data, i)
-    defect, trial = np.empty_like(z), z.copy()
-    size = _norm(point, metric) + _norm(z, metric)
-    error = lowest = _defect(data, i, z, point, steps, defect, bends)
-    for _ in range(NEWTON_STEPS):
-        target = max(accuracy * _norm(z - centre, metric), ROUNDING * size)
-        if not error > target:
-            return
-        direction = _conjugate_gradients(
-            data, i, bends, steps, defect, max(target / 2, FORCING * error)
-        )
-        for halvings in range(HALVINGS):
-            length = 0.5**halvings
-            for j in range(len(z)):
-                trial[j] = z[j] - length * direction[j]
-            error = _defect(data, i, trial, point, steps, defect, bends)
-            if error <= (1 - length / 2) * lowest:
-                break
-            if lowest <= NEAR_ROUNDING * size or halvings == HALVINGS - 1:
-                return
-            if _dot(defect, direction) >= 0:  # still downhill
-                break
-        for j in range(len(z)):
-            z[j] = trial[j]
-        lowest = min(lowest, error)
+    """Improve the `guesses` in place."""
+    for part in prange(parts):
+        for row in range(len(active)):
+            if owners[row] == part:
+                newton(data, active[row], points[row], steps[row], centre, guesses[row], accuracy)
 
 
 @compiled
-def _conjugate_gradients(
-    data: Any, i: int, bends: Vector, steps: Vector, residual: Vector, target: float
-) -> Vector:
-    """Solve `(Hessian + 1/steps)·d = residual`, preconditioned by `steps`. Uses up `residual`."""
-    starts, columns, values, _, bounds, l2, _ = data
-    solution, search, image = np.zeros_like(steps), steps * residual, np.empty_like(steps)
-    diagonal, square = l2 + 1 / steps, _dot(residual, search)
-    for _ in range(CG_STEPS):
-        for j in range(len(steps)):
-            image[j] = diagonal[j] * search[j]
-        for sample in range(len(bends)):
-            row = bounds[i] + sample
-            product = 0.0
-            for at in range(starts[row], starts[row + 1]):
-                product += values[at] * search[columns[at]]
-            product *= bends[sample]
-            for at in range(starts[row], starts[row + 1]):
-                image[columns[at]] += product * values[at]
-        length = square / _dot(search, image)
-        for j in range(len(steps)):
-            solution[j] += length * search[j]
-            residual[j] -= length * image[j]
-        before, square = square, _norm(residual, steps) ** 2
-        if not square > target**2:
-            break
-        for j in range(len(steps)):
-            search[j] = steps[j] * residual[j] + square / before * search[j]
-    return solution
+def moments(data: Any) -> tuple[Vector, Vector]:
+    """Each client's means and mean squares, of its columns and last of its targets."""
+    starts, columns, values, targets, bounds, l2, _ = data
+    means, squares = np.zeros((2, len(bounds) - 1, len(l2) + 1))
+    for i in range(len(bounds) - 1):
+        shares = room_for_bends(data, i)
+        shares[:] = share = 1 / len(shares)
+        add_squares(data, i, shares, squares[i])
+        for row in range(bounds[i], bounds[i + 1]):
+            add_row(starts, columns, values, row, share, means[i, :-1])
+            means[i, -1] += share * targets[row]
+            squares[i, -1] += share * targets[row] ** 2
+    return means, squares
 
 
 @compiled
-def _defect(
-    data: Any, i: int, z: Vector, point: Vector, steps: Vector, defect: Vector, bends: Vector
-) -> float:
-    _gradient(data, i, z, defect, bends)
-    for j in range(len(z)):
-        defect[j] += (z[j] - point[j]) / steps[j]
-    return _norm(defect, steps)
-
-
-@compiled
-def _gradient(data: Any, i: int, x: Vector, gradient: Vector, bends: Vector) -> None:
-    """Fill in client `i`'s gradient, and each sample's weight in its Hessian."""
-    starts, columns, values, targets, bounds, l2, logistic = data
-    share = 1 / len(bends)
+def _survey(data: Any, i: int, x: Vector, wanted: int, v: Vector, found: Vector) -> float:
+    own, bends = np.empty(len(x)), room_for_bends(data, i)
+    value: float = gradient(data, i, x, own, bends, wanted == WITH_VALUE)
+    if wanted >= CURVATURE:
+        for j in range(len(x)):
+            own[j] = data.l2[j] * v[j] if wanted == PRODUCT else data.l2[j]
+    if wanted == CURVATURE:
+        add_squares(data, i, bends, own)
+    elif wanted == PRODUCT:
+        add_product(data, i, bends, v, own)
     for j in range(len(x)):
-        gradient[j] = l2[j] * x[j]
-    for sample in range(len(bends)):
-        row = bounds[i] + sample
-        prediction = 0.0
-        for at in range(starts[row], starts[row + 1]):
-            prediction += values[at] * x[columns[at]]
-        if logistic:
-            miss = 1 / (1 + math.exp(targets[row] * prediction))
-            slope, bends[sample] = -share * targets[row] * miss, share * miss * (1 - miss)
-        else:
-            slope, bends[sample] = share * (prediction - targets[row]), share
-        for at in range(starts[row], starts[row + 1]):
-            gradient[columns[at]] += slope * values[at]
-
-
-@compiled
-def _room_for_bends(data: Any, i: int) -> Vector:
-    bounds = data[4]
-    return np.empty(bounds[i + 1] - bounds[i])
-
-
-@compiled
-def _dot(x: Vector, y: Vector) -> float:
-    total = 0.0
-    for j in range(len(x)):
-        total += x[j] * y[j]
-    return total
-
-
-@compiled
-def _norm(x: Vector, metric: Vector) -> float:
-    total = 0.0
-    for j in range(len(x)):
-        total += metric[j] * x[j] * x[j]
-    return math.sqrt(total)
+        found[j] = own[j]
+    return value

@@ -1,38 +1,20 @@
-"""The federated problem form, split into what the server knows and what the clients hold."""
+"""The federated problem form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, as_vector
+from rayrbc.core.arrays import Array, Device, Vector, as_vector
 from rayrbc.core.errors import InputError, check_count
+from rayrbc.forms.federated.charter import Charter, Convener
 from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.forms.federated.linear_judge import LinearJudge
+from rayrbc.forms.federated.operator_judge import OperatorJudge
+from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.prox import Prox, as_prox
-from rayrbc.protocol import Problem, Team
+from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Full, Sampling
-
-
-@dataclass(frozen=True)
-class Charter:
-    """All that the server knows of a problem."""
-
-    dimension: int
-    weights: Vector  # they add up to 1
-    prox: Prox
-    scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
-    notes: Sequence[str] = ()  # on how the data were read
-
-    def convene(self, team: Team) -> "Charter":
-        return self
-
-
-class Convener(Protocol):
-    """A charter, or the way to one when its facts have to come from the clients."""
-
-    def convene(self, team: Team) -> Charter: ...
 
 
 class Federated(Problem):
@@ -84,6 +66,19 @@ class Federated(Problem):
 
     def default_sampling(self) -> Sampling:
         return Full()
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        group = self.client_group(range(self.blocks))
+        group.load(Device())
+        panel = Panel.of(group)
+        charter = self.convener.convene(panel)
+        return judge_of(charter, panel)(as_vector("x", arrays["x"], charter.dimension))
+
+
+def judge_of(charter: Charter, panel: Panel) -> LinearJudge | OperatorJudge:
+    if charter.regression is None:
+        return OperatorJudge(charter, panel)
+    return LinearJudge(charter, charter.regression, panel)
 
 
 def _operator(number: int, client: Callable[[Array], Array], dimension: int) -> Operator:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from rayrbc.core.arrays import Array, namespace
-from rayrbc.pieces.operators.base import Operator
+from rayrbc.forms.federated.guard import Guarded
 
 NEWTON_STEPS = 50
 HALVINGS = 40
@@ -12,10 +12,11 @@ FORCING = 1e-3  # a linear solve cuts its residual by this factor at most
 ROUNDING = 1e-15  # an error this small, relative to the point, cannot be improved on
 NEAR_ROUNDING = 1e-10  # below this, a step that fails to halve the error has met rounding
 KRYLOV_STEPS = 60
+REACH, COARSE_REACH = 1e-7, 3e-4  # of a difference, relative to the point, in 64 bits and in fewer
 
 
 def newton_resolvent(
-    client: Operator, point: Array, steps: Array, centre: Array, z: Array, accuracy: float
+    client: Guarded, point: Array, steps: Array, centre: Array, z: Array, accuracy: float
 ) -> Array:
     """Solve `z + steps·client(z) = point`, from the guess `z`, to `accuracy·‖z - centre‖`.
 
@@ -23,12 +24,13 @@ def newton_resolvent(
     """
     root = namespace(steps).sqrt(steps)
     size = _norm(point / root) + _norm(z / root)
-    is_gradient = type(client).objective is not Operator.objective
 
     def defect_at(z: Array) -> Array:
         return root * client(z) + (z - point) / root
 
     defect = defect_at(z)
+    if not math.isfinite(_norm(defect)):  # the guess lies outside the client's domain
+        z, defect = centre, defect_at(centre)
     error = lowest = _norm(defect)
     for _ in range(NEWTON_STEPS):
         target = max(accuracy * _norm((z - centre) / root), ROUNDING * size)
@@ -44,7 +46,7 @@ def newton_resolvent(
                 break
             if lowest <= NEAR_ROUNDING * size:
                 return z
-            if is_gradient and float(defect @ direction) >= 0:  # still downhill
+            if client.is_gradient and float(defect @ direction) >= 0:  # still downhill
                 break
         else:
             return z
@@ -52,16 +54,21 @@ def newton_resolvent(
     return z
 
 
-def _jacobian(client: Operator, z: Array, root: Array) -> Callable[[Array], Array]:
+def _jacobian(client: Guarded, z: Array, root: Array) -> Callable[[Array], Array]:
     """Products with the Jacobian of the defect: exact if the client can, else by differences."""
-    if hasattr(client, "linearised"):
-        derivative = client.linearised(z)
+    if linearised := getattr(client.operator, "linearised", None):
+        derivative = linearised(z)
     else:
-        image, reach = client(z), 1e-7 * (1 + _norm(z))
+        image = client(z)
+        size = _norm(z) or _norm(root * root * image) or 1.0
+        reach = (COARSE_REACH if client.is_coarse else REACH) * size
 
         def derivative(v: Array) -> Array:
             length = reach / _norm(v)
-            return (client(z + length * v) - image) / length
+            change = client(z + length * v) - image
+            if not math.isfinite(_norm(change)):  # at the edge of its domain
+                change = image - client(z - length * v)
+            return change / length
 
     return lambda v: v + root * derivative(root * v)
 

@@ -86,9 +86,9 @@ class MomentumServer(SplittingServer):
         super().__init__(*arguments)
         self.decay = decay
 
-    def open(self, start: Vector) -> None:
+    def open(self, start: Vector, warm: bool) -> None:
         self.sends_previous = bool(self.sampler.marginals.min() < 1)
-        super().open(start)
+        super().open(start, warm)
 
     @property
     def mean(self) -> Vector:

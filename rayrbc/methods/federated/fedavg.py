@@ -1,7 +1,7 @@
 """Federated averaging, the baseline."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,19 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import check_count, check_positive
 from rayrbc.core.saved import keys
-from rayrbc.forms.federated.form import Convener, Federated
+from rayrbc.forms.federated.charter import Convener
+from rayrbc.forms.federated.form import Federated
 from rayrbc.methods.federated.server import Server
 from rayrbc.methods.federated.shard import ClientShard
-from rayrbc.protocol import Coordinator, Method, Setup, Shard, Solution
+from rayrbc.protocol import Coordinator, Method, Setup, Shard
 from rayrbc.samplings.distributions import Nice, Sampling
+
+HALVINGS = 4  # of an automatic step, after which a run may count as settled
+OUT_OF_REACH = 1e3  # a residual over the tolerance; each halving gains 2, and takes twice as long
+DRIFT = (
+    "FedAvg settles near the solution, not at it, since clients that differ drift apart in their "
+    "local steps. For high accuracy use acfeddr; or raise stop.tol."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +65,7 @@ class Message(NamedTuple):
 class AveragingShard(ClientShard):
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
         active = blocks - self.owned.start
-        x = start = self.copies(message.point, len(active))
+        x = start = self.group.copies(message.point, len(active))
         for _ in range(message.local_steps):
             x = x - message.step * self.group.evaluate(active, x)
         return (self.device.get(x - start),)
@@ -68,9 +76,9 @@ class AveragingServer(Server):
 
     def __init__(self, method: FedAvg, convener: Convener, setup: Setup) -> None:
         super().__init__(convener, setup)
-        self.method = method
+        self.method, self.has_halved = method, False
 
-    def open(self, start: Vector) -> None:
+    def open(self, start: Vector, warm: bool) -> None:
         self.point = start
         self.step = self.method.step or 1 / float(self.constants.max())
         if self.method.step is None:
@@ -89,17 +97,27 @@ class AveragingServer(Server):
             gains = self.gains[clients]
             mean = self.point + self.weighted_sum(gains[:, None] * replies[0], clients)
             reach = self.step * self.method.local_steps * float(self.weighted_sum(gains, clients))
-            self.point = self.prox(mean, reach)
+            self.point = self.charter.proximal(mean, reach)
 
     def back_off(self) -> bool:
-        if self.method.step is None:
+        self.has_halved = self.method.step is None
+        if self.has_halved:
             self.step /= 2
-        return self.method.step is None
+        return self.has_halved
 
-    def solution(self) -> Solution:
-        solution = super().solution()
-        if 0 < self.setup.tol < self.watch.lowest:
-            note = "FedAvg settles near the solution, not at it. For high accuracy use acfeddr."
-            drifts = self.method.local_steps > 1 or self.sampler.marginals.min() < 1
-            return replace(solution, notes=[note] * bool(drifts) + solution.notes)
-        return solution
+    @property
+    def drifts(self) -> bool:
+        return bool(self.method.local_steps > 1 or self.sampler.marginals.min() < 1)
+
+    def stall(self, rows: Vector) -> str | None:
+        settled = self.headway.is_stuck and self.method.step is not None
+        if self.has_halved and self.step * self.constants.max() < 1.5 / 2**HALVINGS:
+            settled = self.headway.lows[0] > OUT_OF_REACH * self.setup.tol
+        self.has_halved = False
+        cause = super().stall(rows)
+        return cause or (
+            DRIFT if settled and self.drifts and not self.headway.slopes_wrongly else None
+        )
+
+    def hindrances(self) -> list[str]:
+        return super().hindrances() or [DRIFT] * self.drifts

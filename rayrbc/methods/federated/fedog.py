@@ -9,7 +9,8 @@ import numpy as np
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.core.saved import keys
-from rayrbc.forms.federated.form import Convener, Federated
+from rayrbc.forms.federated.charter import Convener
+from rayrbc.forms.federated.form import Federated
 from rayrbc.methods.federated.server import Server
 from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
@@ -67,12 +68,12 @@ class OptimisticShard(ClientShard):
 
     saved = keys("points", "forwards", "gaps", "stamps")
 
-    def reset(self, x: Vector, forward_step: float, now: int) -> tuple[Vector]:
-        self.points = self.copies(x, len(self.owned))
+    def reset(self, x: Vector, forward_step: float, now: int) -> Vector:
+        self.points = self.group.copies(x)
         self.forwards = self._forward(self.everyone, self.points, forward_step)
         self.gaps = self.device.xp.zeros_like(self.points)
         self.stamps = np.full(len(self.owned), now - 2)
-        return (self.device.get(self.forwards),)
+        return self.device.get(self.forwards)
 
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
         active = blocks - self.owned.start
@@ -100,7 +101,7 @@ class OptimisticShard(ClientShard):
 
     def _gaps(self, active: Indices, point: Vector, forward_step: float) -> Array:
         """`x_i - û - λ(G_i x_i - G_i û)`."""
-        consensus = self._forward(active, self.copies(point, len(active)), forward_step)
+        consensus = self._forward(active, self.group.copies(point, len(active)), forward_step)
         return self.rows(self.forwards, active) - consensus
 
     def _forward(self, active: Indices, points: Array, forward_step: float) -> Array:
@@ -114,7 +115,7 @@ class OptimisticServer(Server):
         super().__init__(convener, setup)
         self.method = method
 
-    def open(self, start: Vector) -> None:
+    def open(self, start: Vector, warm: bool) -> None:
         method, rarest = self.method, float(self.sampler.marginals.min())
         self.forward_step = method.forward_step or FORWARD_STEP / float(self.constants.max())
         if method.forward_step is None:
@@ -128,9 +129,9 @@ class OptimisticServer(Server):
         self._reset(start)
 
     def _reset(self, x: Vector) -> None:
-        [forwards] = self.exchange("reset", x, self.forward_step, self.round)
+        forwards = self.exchange(OptimisticShard.reset, x, self.forward_step, self.round)
         self.mean = self.weighted_sum(forwards)
-        self.point = self.previous = self.prox(self.mean, self.forward_step)
+        self.point = self.previous = self.charter.proximal(self.mean, self.forward_step)
 
     def message(self) -> Message:
         previous = self.previous if self.sends_previous else None
@@ -140,7 +141,7 @@ class OptimisticServer(Server):
 
     def combine(self, clients: Indices, *replies: Vector) -> None:
         self.mean = self.mean + self.weighted_sum(replies[0], clients)
-        self.previous, self.point = self.point, self.prox(self.mean, self.forward_step)
+        self.previous, self.point = self.point, self.charter.proximal(self.mean, self.forward_step)
 
     def back_off(self) -> bool:
         if self.method.step is None:

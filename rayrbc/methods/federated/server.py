@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,34 +11,45 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
-from rayrbc.forms.federated.form import Charter, Convener
+from rayrbc.forms.federated.charter import Charter, Convener
+from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.forms.federated.panel import Panel, joined
 from rayrbc.methods.aids.back_off import Watch
+from rayrbc.methods.federated.examiner import Examiner
+from rayrbc.methods.federated.shard import ClientShard
+from rayrbc.methods.federated.stalls import UNEVEN, WRONG_SLOPE, Headway
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
-from rayrbc.pieces.prox import Zero
-from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
-
-ROUNDING = 1e-14
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
 
 class Server(Coordinator):
-    """Holds the consensus point, measures it on the pooled problem, and counts the traffic.
+    """Holds the consensus point, has it measured on the pooled problem, and counts the traffic.
 
     A method supplies `open`, `message` and `combine`, and `back_off` if its step is automatic.
     """
 
-    saved = keys("point", "round", watch=("watch", Watch.saved), traffic=("traffic", Traffic.saved))
+    saved = keys(
+        "point",
+        "round",
+        "constants",
+        "shifts",
+        reference="examiner.reference",
+        watch=("watch", Watch.saved),
+        traffic=("traffic", Traffic.saved),
+    )
     point: Vector
+    centres = False  # whether a linear model's shifted columns are centred for the method
 
     def __init__(self, convener: Convener, setup: Setup) -> None:
         super().__init__(setup)
         self.convener = convener
-        self.round, self.watch, self.traffic = 0, Watch(), Traffic()
+        self.round, self.watch, self.traffic, self.headway = 0, Watch(), Traffic(), Headway()
         self.constants_counted = False
         if isinstance(convener, Charter):
             self._warm_start(convener)
 
     @abstractmethod
-    def open(self, start: Vector) -> None:
+    def open(self, start: Vector, warm: bool) -> None:
         """Choose the steps, and put server and clients at `start`."""
 
     @abstractmethod
@@ -51,35 +64,62 @@ class Server(Coordinator):
         """Answer a growing or stalled residual with a smaller step, if there is one to cut."""
         return False
 
+    def stall(self, rows: Vector) -> str | None:
+        """Why the run cannot go on, if it cannot."""
+        return self.headway.cause(rows, lambda: self.examiner.is_coarse_at(self.point))
+
     def begin(self) -> None:
-        self.charter = self.convener.convene(self.team)
-        self.weights, self.prox = self.charter.weights, self.charter.prox
-        if self.charter is not self.convener:
+        self.panel = Panel(lambda *question: self.team.ask(ClientShard.ask_group, *question))
+        self.charter = charter = self.convener.convene(self.panel)
+        self.weights, self.weighted_sum = charter.weights, charter.pooled
+        if charter is not self.convener:
             # The handshake: a few numbers about the samples, each way.
             self.count_exchange(sent=[0] * 4, received=np.zeros((len(self.weights), 5)))
-        cold = self.prox(np.zeros(self.charter.dimension), 1.0)
-        norms, constants = self.joined(self.team.ask("sizes", cold))
-        if not (finite := np.isfinite(constants)).all():
-            raise InputError(f"Client {finite.argmin()}'s operator is not finite at the start.")
-        self.constants = constants if constants.any() else np.ones_like(constants)
-        if self.sampler.wants_constants:
-            self.count_constants()
-            self.sampler = self.sampler.with_constants(self.weights * self.constants)
-        marginals = self.sampler.marginals
-        self.team.ask("enrol", self.weights, marginals.min() / marginals)
-        self.reference = self._reference(cold, norms)
-        warm = self._warm_start(self.charter)
-        self.open(cold if warm is None else warm)
+        self.examiner = Examiner(charter, self.panel, self.centres)
+        self.shifts = self.examiner.centring.shifts
+        if self.examiner.centring.moves:
+            for _ in range(2):  # means and mean squares, then those of the centred columns
+                self.count_exchange(self.shifts, np.zeros((2, len(self.weights), len(self.shifts))))
+        warm = self._warm_start(charter)
+        if warm is not None:
+            warm = self.examiner.centring.inward(charter.proximal(warm))
+        self.start = self._probe(warm)
+        self._enrol()
+        self.open(self.start, warm is not None)
 
-    def _reference(self, cold: Vector, norms: Vector) -> float:
-        """The cold start's residual, or if that is only rounding, the size of its terms."""
-        residual = np.linalg.norm(self.residual_at(cold, self._totals(cold)[0]))
-        terms = self.weighted_sum(norms) + np.linalg.norm(cold) / self.unit_step
-        return float(residual if residual > ROUNDING * terms else terms) or 1.0
+    def resumed(self) -> None:
+        self.examiner.unit_step = 1 / float(self.weighted_sum(self.constants))
+        self._enrol()
 
     def _warm_start(self, charter: Charter) -> Vector | None:
         start = self.setup.start.get("x")
         return None if start is None else as_vector("The start's x", start, charter.dimension)
+
+    def _probe(self, warm: Vector | None) -> Vector:
+        """Estimate the clients' constants at the start, and return that."""
+        charter, zero = self.charter, np.zeros(self.charter.dimension)
+        if charter.regression:  # whose losses bend most at zero
+            points, constraints = [zero], None
+        else:
+            cold = [charter.proximal(zero, 1.0), charter.proximal(zero + 1)]
+            points, constraints = cold if warm is None else [warm], charter.prox
+        for x in points:
+            norms, constants = self.panel.ask(ClientGroup.sizes, x, constraints)
+            if (finite := np.isfinite(norms + constants)).all():
+                self.constants = constants if constants.any() else np.ones_like(constants)
+                self.examiner.calibrate(x, norms, self.constants, warm is not None)
+                return x if warm is None else warm
+        raise InputError(
+            f"Client {finite.argmin()}'s operator is not finite at the start. Give a start at "
+            "which it is, or constraints that keep x there."
+        )
+
+    def _enrol(self) -> None:
+        if self.setup.sampler.wants_constants:
+            self.count_constants()
+            self.sampler = self.setup.sampler.with_constants(self.weights * self.constants)
+        marginals = self.sampler.marginals
+        self.team.tell(ClientShard.enrol, marginals.min() / marginals)
 
     def announce(self, worker: int, blocks: Indices) -> Any:
         message = self.message()
@@ -89,7 +129,7 @@ class Server(Coordinator):
     def absorb(self, replies: list[Reply]) -> None:
         if replies:
             clients = np.concatenate([reply.blocks for reply in replies])
-            parts = self.joined([reply.value for reply in replies])
+            parts = joined([reply.value for reply in replies])
         else:
             clients, parts = np.zeros(0, np.int64), [np.zeros((0, len(self.point)))]
         self.traffic.rounds += 1
@@ -98,22 +138,11 @@ class Server(Coordinator):
         self.combine(clients, *parts)
         self.round += 1
 
-    @staticmethod
-    def joined(answers: list[tuple[Any, ...]]) -> list[Any]:
-        """The shards' answers, part by part, with a row for each client."""
-        columns = zip(*answers, strict=True)
-        return [None if parts[0] is None else np.concatenate(parts) for parts in columns]
-
-    def weighted_sum(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
-        """Without BLAS, whose rounding may depend on its number of threads."""
-        total: Vector = np.einsum("c,c...->...", self.weights[clients], rows)
-        return total
-
-    def exchange(self, action: str, *arguments: Any) -> list[Any]:
+    def exchange(self, action: Callable[..., Any], *arguments: Any) -> Any:
         """An extra round with every client."""
-        parts = self.joined(self.team.ask(action, *arguments))
-        self.count_exchange(arguments, parts)
-        return parts
+        answer = joined(self.team.ask(action, *arguments))
+        self.count_exchange(arguments, answer)
+        return answer
 
     def count_exchange(self, sent: Any, received: Any) -> None:
         self.traffic.rounds += 1
@@ -130,8 +159,15 @@ class Server(Coordinator):
         replies = min(self.team.size, self.sampler.mean_size) if self.setup.mode == "async" else 1
         return math.ceil(self.sampler.rounds_per_pass * max(replies, 1))
 
+    def totals_for_review(self, z: Vector) -> tuple[Vector, Vector]:
+        return self.panel.ask(ClientGroup.totals, z)
+
     def review(self) -> Measurement:
-        measurement = self.measure()
+        z = self.examiner.to_totals.inward(self.point)
+        rows, values = self.totals_for_review(z)
+        image = self.weighted_sum(rows)
+        measurement = self.examiner.measurement(z, image, float(self.weighted_sum(values)))
+        self.headway.note(z, image, measurement.residual, measurement.objective)
         cost = len(self.weights) * (2 * self.point.nbytes + 8)
         if self.watch.is_alarmed_by(measurement.residual) and self.back_off():
             self.traffic.rounds += 1  # this test steered the method
@@ -140,34 +176,45 @@ class Server(Coordinator):
             self.watch.start_over(measurement.residual)
         else:
             self.traffic.monitoring_bytes += cost
+        if measurement.residual > self.setup.tol and (advice := self.stall(rows)):
+            return replace(measurement, verdict="stalled", advice=advice)
         return measurement
 
     def measure(self) -> Measurement:
-        image, value = self._totals(self.point)
-        residual = float(np.linalg.norm(self.residual_at(self.point, image)) / self.reference)
-        objective = None if math.isnan(value) else value + self.prox.value(self.point)
-        return Measurement(residual, objective)
+        z = self.examiner.to_totals.inward(self.point)
+        image, value = map(self.weighted_sum, self.panel.ask(ClientGroup.totals, z))
+        measurement = self.examiner.measurement(z, image, float(value))
+        if not self.headway.reviews:
+            self.headway.note(z, image, measurement.residual, measurement.objective)
+        return measurement
 
-    def _totals(self, x: Vector) -> tuple[Vector, float]:
-        images, values = zip(*self.team.ask("totals", x), strict=True)
-        return np.sum(images, axis=0), sum(values)
-
-    @property
-    def unit_step(self) -> float:
-        """One over the pooled Lipschitz constant."""
-        return 1 / float(self.weighted_sum(self.constants))
-
-    def residual_at(self, x: Vector, image: Vector) -> Vector:
-        """The forward-backward residual, which without `T` is the pooled operator itself."""
-        if isinstance(self.prox, Zero):
-            return image
-        step = self.unit_step
-        residual: Vector = (x - self.prox(x - step * image, step)) / step
-        return residual
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.examiner.judge(arrays["x"])
 
     def extras(self) -> dict[str, float]:
-        scores = self.charter.scores(self.point) if self.charter.scores else {}
-        return vars(self.traffic) | scores
+        return self._summary(self.examiner.centring.outward(self.point))
 
     def solution(self) -> Solution:
-        return Solution({"x": self.point.copy()}, {**self.extras()}, list(self.charter.notes))
+        solution = self.solution_at(self.point)
+        if 0 < self.setup.tol < self.headway.lows[0]:
+            solution.notes[:0] = self.hindrances()
+        return solution
+
+    def hindrances(self) -> list[str]:
+        """What may have kept the run from its tolerance."""
+        if self.headway.slopes_wrongly:
+            return [WRONG_SLOPE]
+        return [UNEVEN] if not self.centres and self.examiner.has_uneven_columns else []
+
+    def keep_best(self) -> None:
+        self.best = self.point
+
+    def best_solution(self) -> Solution:
+        return self.solution_at(self.best)
+
+    def solution_at(self, point: Vector) -> Solution:
+        x = self.examiner.answer(point, self.start, self.setup.tol)
+        return Solution({"x": x}, {**self._summary(x)}, list(self.charter.notes))
+
+    def _summary(self, x: Vector) -> dict[str, float]:
+        return vars(self.traffic) | (self.charter.scores(x) if self.charter.scores else {})

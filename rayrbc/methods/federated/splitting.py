@@ -8,13 +8,14 @@ mean weighs `u_i` by `w_i/β_i`.
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.federated.form import Convener
+from rayrbc.forms.federated.charter import Convener
 from rayrbc.methods.federated.metric import Metric, curvature_floor
 from rayrbc.methods.federated.server import Server
 from rayrbc.methods.federated.shard import ClientShard
@@ -28,6 +29,8 @@ FIRST_UNITS = 3.0  # of one over the Lipschitz constant, where no curvature is k
 FIRST_EPOCH = 5  # passes
 EPOCH_GROWTH = 1.5
 LARGEST_IMBALANCE = 10.0  # that one epoch may answer
+PASSES_TO_RISE = 400
+FALL = 0.1  # of a coordinate's curvature from one epoch to the next, at most
 
 
 class SplittingShard(ClientShard):
@@ -59,13 +62,13 @@ class SplittingShard(ClientShard):
         """Rows of `u`, or of its changes, weighted as the consensus point needs them."""
         return self.device.get(rows * (self.pooled_steps / self.rows(self.steps, active)))
 
-    def curvatures(self, x: Vector) -> tuple[Vector | None]:
+    def curvatures(self, x: Vector) -> Vector | None:
         self.curvature = self.group.curvatures(x)
-        return (self.curvature,)
+        return self.curvature
 
-    def guess_duals(self, x: Vector) -> tuple[Vector]:
-        self.duals = -self.group.evaluate(self.everyone, self.copies(x, len(self.owned)))
-        return (self.device.get(self.duals),)
+    def guess_duals(self, x: Vector) -> Vector:
+        self.duals = -self.group.evaluate(self.everyone, self.group.copies(x))
+        return self.device.get(self.duals)
 
     def end_epoch(self, x: Vector, phase: Any, adapts: bool) -> tuple[Vector | None, ...]:
         """Note the duals. If `β` adapts, say how far they moved, and the curvature here."""
@@ -74,7 +77,7 @@ class SplittingShard(ClientShard):
         if not adapts:
             return ()
         moves = self.device.xp.sum(self.steps * (self.duals - before) ** 2, axis=1)
-        return self.device.get(moves), *self.curvatures(x)
+        return self.device.get(moves), self.curvatures(x)
 
     def begin_epoch(self, x: Vector, shift: Vector | None, metric: Metric) -> None:
         """Take new steps, and stand at the point `x` with the duals, plus any `shift`."""
@@ -98,6 +101,7 @@ class SplittingServer(Server):
     def __init__(self, convener: Convener, setup: Setup, step: float | None, restart: bool) -> None:
         super().__init__(convener, setup)
         self.given_step, self.restart = step, restart
+        self.centres = step is None  # a given step is meant for the user's variables
         self.epoch = self.passes_left = FIRST_EPOCH
 
     @property
@@ -113,48 +117,67 @@ class SplittingServer(Server):
     def stand_at(self, mean: Vector) -> None:
         """Start the schedule at this mean."""
 
-    def open(self, start: Vector) -> None:
+    def open(self, start: Vector, warm: bool) -> None:
         self.scale, self.floor, curvature = self.given_step or 1.0, None, None
         if self.given_step is None:
-            [rows] = self.exchange("curvatures", np.zeros_like(start))
+            rows = self.exchange(SplittingShard.curvatures, np.zeros_like(start))
             if rows is None:
                 self.traffic.bytes_sent += self.constants.nbytes  # they are sent in its place
-                self.scale = FIRST_UNITS * self.unit_step
+                self.scale = FIRST_UNITS * self.examiner.unit_step
             else:
                 curvature = self.weighted_sum(rows)
                 self.scale, self.floor = FIRST_SCALE, curvature_floor(curvature)
         mean_dual, shift = np.zeros_like(start), None
-        if "x" in self.setup.start:
-            [duals] = self.exchange("guess_duals", start)
+        if warm:
+            duals = self.exchange(SplittingShard.guess_duals, start)
+            if curvature is not None:  # a weight that `l1` is about to cut would leave a huge dual
+                steps = Metric.of(self.scale, len(start), curvature, self.floor).steps
+                cut = self.charter.proximal(start + steps * self.weighted_sum(duals), steps) == 0
+                start = np.where(cut, 0.0, start)
             # The shift leaves a subgradient of `T` as the mean dual, so that the first point is
             # one short forward-backward step from the start, and not one of length `β`.
-            shift = self.residual_at(start, -self.weighted_sum(duals))
-            start, mean_dual = start - self.unit_step * shift, self.weighted_sum(duals) + shift
+            shift = self.examiner.forward_backward(start, -self.weighted_sum(duals))
+            start, mean_dual = (
+                start - self.examiner.unit_step * shift,
+                self.weighted_sum(duals) + shift,
+            )
         self._begin_epoch(start, mean_dual, curvature, shift)
 
     def resumed(self) -> None:
-        self.team.ask("set_pooled_steps", self.steps)
+        super().resumed()
+        centring = self.examiner.centring
+        if np.allclose(self.shifts, centring.shifts, rtol=1e-12, atol=0):
+            self.team.tell(SplittingShard.set_pooled_steps, self.steps)
+        else:  # the state is of a run that did not centre, so only its point is of use
+            self.shifts = centring.shifts
+            self.open(centring.inward(self.point), warm=True)
 
     def locate(self) -> None:
         """Set the consensus point. Only separable maps meet steps that differ."""
         step: Any = float(self.steps[0]) if self.floor is None else self.steps
-        self.point = self.prox(self.mean, step)
+        self.point = self.charter.proximal(self.mean, step)
 
     def review(self) -> Measurement:
         self.passes_left -= 1
         if self.restart and self.passes_left == 0:
-            self.epoch = self.passes_left = math.ceil(EPOCH_GROWTH * self.epoch)
+            scale = self.scale
             self._next_epoch()
+            # While `β` is still far too small, a longer epoch would only delay its rise.
+            rising = self.scale >= scale * math.sqrt(LARGEST_IMBALANCE)
+            growth = 1 if rising and self.watch.reviews < PASSES_TO_RISE else EPOCH_GROWTH
+            self.epoch = self.passes_left = math.ceil(growth * self.epoch)
         return super().review()
 
     def _next_epoch(self) -> None:
         mean_dual, curvature = (self.mean - self.point) / self.steps, None
         if self.given_step is None:
-            moves, rows = self.exchange("end_epoch", self.point, self.phase(), True)
+            moves, rows = self.exchange(SplittingShard.end_epoch, self.point, self.phase(), True)
+            if self.floor is not None:
+                self.floor = FALL * self.scale / self.steps
             self._balance(float(self.weighted_sum(moves)))
             curvature = None if rows is None else self.weighted_sum(rows)
         else:
-            self._tell("end_epoch", self.point, self.phase(), False)
+            self._tell(SplittingShard.end_epoch, self.point, self.phase(), False)
         self._begin_epoch(self.point, mean_dual, curvature)
 
     def _balance(self, dual_move: float) -> None:
@@ -168,13 +191,13 @@ class SplittingServer(Server):
         self, x: Vector, mean_dual: Vector, curvature: Vector | None, shift: Vector | None = None
     ) -> None:
         metric = Metric.of(self.scale, len(x), curvature, self.floor)
-        self._tell("begin_epoch", x, shift, metric)
+        self._tell(SplittingShard.begin_epoch, x, shift, metric)
         self.steps = metric.steps
         self.stand_at(x + self.steps * mean_dual)
         self.locate()
         self.origin = self.point
 
-    def _tell(self, action: str, *arguments: Any) -> None:
+    def _tell(self, action: Callable[..., object], *arguments: Any) -> None:
         """What needs no answer costs bytes but no round, since it rides on the next message."""
-        self.team.ask(action, *arguments)
+        self.team.tell(action, *arguments)
         self.traffic.bytes_sent += len(self.weights) * count_bytes(arguments)

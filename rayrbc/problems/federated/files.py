@@ -9,10 +9,11 @@ import numpy as np
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
-from rayrbc.forms.federated.form import Charter, Federated
-from rayrbc.forms.federated.linear_models import LinearClients
+from rayrbc.forms.federated.charter import Charter
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.panel import Panel
 from rayrbc.problems.federated.model import Census, Model, Schema
-from rayrbc.protocol import Team
 from rayrbc.readers.files import PathLike, existing_file
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.inputs import samples_from
@@ -65,16 +66,11 @@ class Handshake:
     model: Model
     test: Samples | None
 
-    def convene(self, team: Team) -> Charter:
-        answers = team.ask("tell_group", "headings")
-        sources = {name: heading for answer in answers for name, heading in answer.items()}
-        censuses = [
-            one
-            for answer in team.ask("tell_group", "census", Lead.among(sources))
-            for one in answer
-        ]
+    def convene(self, panel: Panel) -> Charter:
+        sources = dict(panel.ask(FileClients.headings))
+        censuses = panel.ask(FileClients.census, Lead.among(sources))
         schema = self.model.schema(censuses, len(censuses))
-        team.ask("tell_group", "adopt", schema)
+        panel.ask(FileClients.adopt, schema)
         counts = np.array([census.samples for census in censuses])
         return self.model.charter(counts, schema, sources, self.test)
 
@@ -87,13 +83,13 @@ class FileClients(LinearClients):
     ) -> None:
         self.files, self.target, self.model, self.first = files, target, model, first
 
-    def load(self, device: Device) -> None:
-        self.device = device
+    def load(self, device: Device, threads: int = 1) -> None:
+        self.device, self.threads = device, threads
         numbered = enumerate(self.files, self.first)
         self.samples = [samples_from(file, self.target, follows=i > 0) for i, file in numbered]
 
-    def headings(self) -> dict[str, Heading]:
-        return {str(f): own.heading for f, own in zip(self.files, self.samples, strict=True)}
+    def headings(self) -> list[tuple[str, Heading]]:
+        return [(str(f), own.heading) for f, own in zip(self.files, self.samples, strict=True)]
 
     def census(self, lead: Lead) -> list[Census]:
         self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
@@ -102,4 +98,4 @@ class FileClients(LinearClients):
     def adopt(self, schema: Schema) -> None:
         counts = np.array([len(samples.targets) for samples in self.samples])
         self.holdings, self.samples = self.model.holdings(self.samples, counts, schema), []
-        super().load(self.device)
+        super().load(self.device, self.threads)

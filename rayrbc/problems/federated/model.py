@@ -9,14 +9,14 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.federated.form import Charter
+from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
 from rayrbc.pieces.prox import L1, Zero
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples, binary_labels, prepare, sample_notes
 
-ENTRIES_THAT_PAY_FOR_BLAS = 200_000  # in a dense client; smaller ones take the compiled path
+ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
 LABELS_LISTED = 7  # enough for a message about too many classes
 
 
@@ -81,7 +81,7 @@ class Model:
         if self.classifies:
             binary_labels(classes)
         entries = sum(census.samples for census in censuses) * max(widths) / clients
-        sparse = entries < ENTRIES_THAT_PAY_FOR_BLAS or any(census.sparse for census in censuses)
+        sparse = entries < ENTRIES_KEPT_DENSE or any(census.sparse for census in censuses)
         return Schema(max(widths), classes, zero_based, sparse)
 
     def holdings(self, parts: Sequence[Samples], counts: Indices, schema: Schema) -> Holdings:
@@ -101,9 +101,11 @@ class Model:
         if test is not None:
             sources = sources | {"the test samples": test.heading}
             scores = self._scores(lead.arrange("the test samples", test), schema)
-        prox = L1(self._penalty(self.l1, schema)) if self.l1 else Zero()
+        l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
+        terms = Regression(self.classifies, self.intercept, l1, l2, lead.heading.features)
         notes = sample_notes(lead.heading, schema.classes or None) + lead.notes(sources)
-        return Charter(schema.width + self.intercept, counts / counts.sum(), prox, scores, notes)
+        prox = L1(l1) if self.l1 else Zero()
+        return Charter(len(l1), counts / counts.sum(), prox, scores, notes, terms)
 
     def _penalty(self, weight: float, schema: Schema) -> Vector:
         return np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)

@@ -11,7 +11,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, is_frame
 from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.linear_models import LinearClients
+from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal

@@ -2,12 +2,15 @@
 
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Minimisation
+from rayrbc.forms.federated.form import Federated
 from rayrbc.protocol import Method, Problem, Setup
-from rayrbc.run.migrations import bregman
+from rayrbc.run.migrations import bregman, federated
 
 
 def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
     """`fresh` is the state in which the same run would start today."""
     if isinstance(problem, Minimisation):
         return bregman.upgraded(state, fresh, problem)
+    if isinstance(problem, Federated):
+        return federated.upgraded(state, fresh)
     return state

@@ -1,0 +1,207 @@
+"""`converged` means solved in any units, and a run that gets nowhere says why."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+from rayrbc import Engine, prox, solve
+from rayrbc.checks import check_solution
+from rayrbc.core.arrays import Device
+from rayrbc.forms.federated.form import judge_of
+from rayrbc.forms.federated.panel import Panel
+from rayrbc.methods import FedAvg
+from rayrbc.operators import Affine, Operator
+from rayrbc.problems import Federated, federated_least_squares, federated_logistic
+from tests.federated import disguises
+from tests.federated.cases import games, samples
+from tests.support import StrictDevice, data_file
+
+DAYS = np.arange(30.0)
+TREND = DAYS / 10 + np.sin(DAYS) / 10
+
+
+def pair(function, dimension=1, **options):
+    """Two clients that differ, and whose mean is `function`."""
+    return Federated([lambda x, c=c: function(x) + c for c in (-0.1, 0.1)], dimension, **options)
+
+
+def says(result, words):
+    return any(words in note for note in result.notes)
+
+
+@pytest.mark.parametrize("kind", [disguises.regression, disguises.game])
+@pytest.mark.parametrize("seed", [*range(25), 300, 673])
+def test_no_disguise_changes_the_verdict(kind, seed):
+    case = kind(seed)
+    result = solve(case.problem, start=case.start, max_passes=300)
+    assert result.converged or not case.solvable, case.about
+    assert case.miss(result.x) < 1e-6 or not result.converged, case.about
+
+
+def test_longley_has_the_certified_answer():
+    result = solve(federated_least_squares(data_file("tables/longley.csv"), intercept=True))
+    assert result.converged
+    assert result.objective == pytest.approx(836424.055505915 / 32, rel=1e-10)
+    assert result.x[-1] == pytest.approx(-3482258.63459582, rel=1e-7)
+
+
+@pytest.mark.parametrize("first", [20240601, 1.7e9, 1.7e12])
+@pytest.mark.parametrize("own_ones", [False, True])
+def test_a_column_of_dates_has_its_slope(first, own_ones):
+    X = np.c_[first + DAYS, np.ones((30, int(own_ones)))]
+    problem = federated_least_squares((X, TREND), intercept=not own_ones)
+    result, (slope, level) = solve(problem), np.polyfit(DAYS, TREND, 1)
+    assert result.converged
+    assert_allclose(result.x, [slope, level - slope * first], rtol=1e-5)
+    assert check_solution(problem, [slope, level - slope * first]).error <= 1e-8
+    assert check_solution(problem, [0.0, TREND.mean()]).error > 0.5
+
+
+def test_centred_runs_agree_on_files_workers_and_devices_and_resume(tmp_path):
+    table, labels = np.c_[1.7e9 + DAYS, np.cos(DAYS)], np.sin(DAYS**2) + DAYS / 20 > 0.7
+    files = [tmp_path / f"{client}.csv" for client in range(3)]
+    for client, file in enumerate(files):
+        np.savetxt(file, np.c_[table, labels][client::3], delimiter=",")
+    problem = federated_logistic(files, intercept=True)
+    alone = solve(problem)
+    plain = solve(federated_logistic((table - [1.7e9, 0], labels), intercept=True))
+    assert_allclose(alone.x[:2], plain.x[:2], rtol=1e-6)
+    solve(problem, max_passes=7, checkpoint=tmp_path / "run")
+    resumed = solve(problem, engine=Engine("local", 3), checkpoint=tmp_path / "run", resume=True)
+    assert_array_equal(resumed.x, alone.x)
+    assert_allclose(solve(problem, engine=Engine("local", device=StrictDevice())).x, alone.x, 1e-6)
+
+
+def test_centring_fills_in_only_columns_that_are_nearly_full():
+    X = scipy.sparse.hstack([scipy.sparse.eye_array(30), 1.7e9 + DAYS[:, None]], format="csr")
+    problem = federated_least_squares((X, TREND), intercept=True)
+    group = problem.client_group(range(problem.blocks))
+    group.load(Device())
+    assert judge_of(problem.convener, Panel.of(group)).centring.moves
+    assert group.centred.holdings.features.nnz == X.nnz + 30
+
+
+def test_nearly_dependent_columns_hide_nothing_from_the_judge():
+    problem = federated_least_squares((np.c_[1.7e9 + DAYS, np.ones(30)], TREND), l2=1e-30)
+    verdict = check_solution(problem, [0.0, TREND.mean()])
+    assert verdict.error > 1e-3
+    assert says(verdict, "intercept=true")
+
+
+def test_a_placeholder_in_one_sample_does_not_switch_its_column_off():
+    X, y = samples()
+    rest = solve(federated_logistic((X[1:], y[1:]))).x
+    X[0, 0] = y[0] * np.sign(rest[0]) * 999_999_999
+    result = solve(federated_logistic((X, y)))
+    assert result.converged
+    assert_allclose(result.x, rest, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["wholly", "by a feature", "by a sum", "not"])
+def test_separable_classes_get_a_note(kind):
+    X, y = samples(60, 2)
+    if kind == "wholly":
+        y = np.where(X[:, 0] > 0, 1.0, -1.0)
+        X[:, 0] += y
+    elif kind == "by a feature":
+        X[:, 1] = (np.arange(60) < 9) * (y > 0)
+    elif kind == "by a sum":
+        X = np.round(X)
+        y = np.where(X.sum(axis=1) == 0, y, np.sign(X.sum(axis=1)))
+    assert says(solve(federated_logistic((X, y))), "no minimiser") == (kind != "not")
+    assert not says(solve(federated_logistic((X, y), l2=0.01)), "no minimiser")
+
+
+def cournot(q):
+    price = (5000 / q.sum()) ** (1 / 1.1)
+    costs = np.array([10, 8, 6, 4, 2]) + (q / 5) ** (1 / np.array([1.2, 1.1, 1, 0.9, 0.8]))
+    return costs - price + q * price / (1.1 * q.sum())
+
+
+@pytest.mark.parametrize(
+    ("problem", "start", "expected"),
+    [
+        (pair(lambda x: 1 - np.exp(25 - x)), None, [25]),
+        (pair(lambda x: 1 - np.exp(25 - x)), [24], [25]),
+        (pair(lambda x: 1 - 1 / x**2, prox=prox.Box(1e-6)), None, [1]),
+        (pair(cournot, 5, prox=prox.Box(1e-6)), [10] * 5, [36.93, 41.82, 43.71, 42.66, 39.18]),
+        (pair(lambda x: np.array([math.log(x[0]) - 1])), [2], [math.e]),
+        (pair(lambda x: np.log(x) - 1, prox=prox.NonNegative()), None, [math.e]),
+        (pair(lambda x: np.sqrt(x) - 1, 3, prox=prox.NonNegative()), None, [1, 1, 1]),
+        (pair(lambda x: x - 1e13), None, [1e13]),
+        (Federated([Affine(games()[0][0])]), [1, 2, 3], [0, 0, 0]),
+    ],
+)
+def test_steep_and_partly_defined_clients_are_solved(problem, start, expected):
+    result = solve(problem, start=start)
+    assert result.converged
+    assert_allclose(result.x, expected, rtol=2e-4)
+    assert result.summary["largest_residual"] < 1e-6 * max(*expected, 1)
+
+
+class Careless(Operator):
+    """`x - centre`, with everything done in place."""
+
+    dimension, buffer = 2, np.zeros(2)
+
+    def __init__(self, centre):
+        self.centre = centre
+
+    def __call__(self, x):
+        x -= self.centre
+        self.buffer[:] = x
+        return self.buffer
+
+    def objective(self, x):
+        return self(x) @ x / 2
+
+
+class CarelessProx(prox.Prox):
+    buffer = np.zeros(2)
+
+    def __call__(self, x, step):
+        self.buffer[:], x[:] = np.minimum(x, [1, 9]), np.nan
+        return self.buffer
+
+
+@pytest.mark.parametrize("method", ["acfeddr", "fedog", FedAvg(local_steps=1)])
+def test_code_that_works_in_place_cannot_corrupt_the_iterate(method):
+    problem = Federated([Careless(1.0), Careless(3.0)], prox=CarelessProx())
+    result = solve(problem, method, sampling="full")
+    assert result.converged
+    assert_allclose([*result.x, result.objective], [1, 2, 1.5], rtol=1e-6)
+
+
+SINGLE = (games(1, 6)[0][0] + np.eye(6)).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "cause"),
+    [
+        (pair(lambda x: SINGLE @ x.astype(np.float32) - np.full(6, 0.3), 6), "acfeddr", "float32"),
+        (
+            Federated([lambda x, c=c: SINGLE @ x.astype("f4") - c for c in (0.3, 1.4)], 6),
+            "fedog",
+            "float32",
+        ),
+        (pair(lambda x: 1 - x), "fedog", "Check its sign"),
+        (pair(lambda x: 1 - x), "fedavg", "Check its sign"),
+        (Federated([lambda x: x + 1e9 - 1, lambda x: x - 1e9 - 1.3], 1), "acfeddr", "Rounding"),
+        (federated_logistic(samples(), l2=0.01), "fedavg", "use acfeddr"),
+        (federated_logistic(samples(), l2=0.01), FedAvg(step=1.0), "use acfeddr"),
+    ],
+)
+def test_a_run_that_gets_nowhere_stalls_early_with_its_cause(problem, method, cause):
+    result = solve(problem, method)
+    assert result.status == "stalled"
+    assert result.passes < 2500
+    assert cause in result.notes[0]
+
+
+@pytest.mark.parametrize("method", ["fedog", FedAvg(local_steps=1)])
+def test_a_slow_run_is_not_stalled(method):
+    problem = Federated([Affine(np.diag([1, 1e-7]), np.ones(2))])
+    assert solve(problem, method, max_passes=300).status == "max_passes"
