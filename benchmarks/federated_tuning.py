@@ -29,12 +29,12 @@ AVERAGERS = [FedAvg(step=step) for step in (4, 6, 8, 12, 16, 24, 32, 48, 64, 96,
 
 
 def reached(problem, method, sampling):
-    """The residual after ROUNDS rounds, counting those that set the method up or adapt it."""
+    """The gradient after ROUNDS rounds, counting those that set the method up or adapt it."""
     residuals = []
     for seed in range(1 if sampling == "full" else 3):
         options = {"sampling": sampling, "seed": seed, "tol": 0, "max_iterations": ROUNDS}
         result = rayrbc.solve(problem, method, engine="local", record_every=1, **options)
-        within = result.history["residual"][result.history["rounds"] <= ROUNDS]
+        within = result.history["gradient_norm"][result.history["rounds"] <= ROUNDS]
         residuals.append(np.inf if result.status == "diverged" else within[-1])
     return float(np.exp(np.mean(np.log(residuals))))
 

@@ -8,7 +8,7 @@ panels:
   a9a, 20 clients:
     overrides: problem.data=${dataset:libsvm/a9a} problem.clients=20
     curves:
-      AcFedDR, defaults: &defaults algorithm=acfeddr stop.max_iterations=45  # and 5 to set up and adapt
+      AcFedDR, defaults: algorithm=acfeddr stop.max_iterations=43  # and 7 to set up and adapt
       AcFedDR as printed, tuned: >-
         algorithm=acfeddr algorithm.schedule=arcog algorithm.restart=false
         algorithm.resolvent_step=3000 algorithm.relaxation=1.9 algorithm.damping=30
@@ -20,7 +20,7 @@ panels:
   w7a, 30 clients:
     overrides: problem.data=${dataset:libsvm/w7a} problem.clients=30
     curves:
-      AcFedDR, defaults: *defaults
+      AcFedDR, defaults: algorithm=acfeddr stop.max_iterations=45  # and 5
       AcFedDR as printed, tuned: >-
         algorithm=acfeddr algorithm.schedule=arcog algorithm.restart=false
         algorithm.resolvent_step=5000 algorithm.relaxation=1.9 algorithm.damping=30
@@ -33,8 +33,8 @@ datasets:
   libsvm/a9a: a9a in the LIBSVM collection, https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/
   libsvm/w7a: w7a in the LIBSVM collection, https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/
 plots:
-  - {y: residual, x: rounds, label: relative gradient norm}
-  - {y: residual, x: bytes_sent, label: relative gradient norm}
+  - {y: gradient_norm, x: rounds, label: relative gradient norm}
+  - {y: gradient_norm, x: bytes_sent, label: relative gradient norm}
 tol: 1e-3
 quick:
   seeds: 1
