@@ -79,8 +79,11 @@ class Builder:
             named = method.default_sampling(problem)
         engine = in_a_sweep(options["engine"]) if self.for_a_sweep else options["engine"]
         run = arranged(problem, method, engine, named)
-        options |= {"sampling": run.sampling, "engine": replace(options["engine"], mode=run.mode)}
-        config = config | {"engine": config["engine"] | {"mode": run.mode}}
+        keys = {"mode": run.mode}
+        if run.chosen.mode != "sync":  # once it is named, it would call for Ray
+            keys["name"] = run.engine.name
+        config = config | {"engine": config["engine"] | keys}
+        options |= {"sampling": run.sampling, "engine": replace(options["engine"], **keys)}
         if named is None:
             config = self._with_default(config, "sampling", self._describe(run.sampling))
         if run.problem.blocks != problem.blocks:

@@ -7,7 +7,9 @@ from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from rayrbc.app.catalog import TARGET, Config
+from rayrbc.app.config import flatten
 from rayrbc.engines.settings import Engine, named_cluster, takes_ray
+from rayrbc.linalg.threads import threads_of_a_run
 
 Made = TypeVar("Made")
 
@@ -18,7 +20,8 @@ def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
     """Call `build`, and meanwhile start the embedded Ray that the run will need."""
     engine = Engine(**config["engine"])
     # While Ray starts, this process has another home folder, which a user's code might look into.
-    built_in = str(config["problem"][TARGET]).startswith("rayrbc.")
+    targets = [str(value) for key, value in flatten(config["problem"]) if key.endswith(TARGET)]
+    built_in = all(target.startswith("rayrbc.") for target in targets)
     if not (takes_ray(engine) and built_in) or named_cluster(engine.address):
         return build()
     from rayrbc.engines.ray import (  # first, since imports in two threads may deadlock
@@ -26,10 +29,11 @@ def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
         spares,
     )
 
-    built = _in_background(build)
-    if not wait([built], SECONDS_FOR_A_REFUSAL).done or not built.exception():
-        cluster.connect()  # in the main thread, since Ray's processes end with their starter
-        spares.start_ahead(engine)
+    with threads_of_a_run(1):  # Ray forks, which would hang a BLAS call that is on threads
+        built = _in_background(build)
+        if not wait([built], SECONDS_FOR_A_REFUSAL).done or not built.exception():
+            cluster.connect()  # in the main thread, since Ray's processes end with their starter
+            spares.start_ahead(engine)
     made = built.result()
     _in_background(lambda: importlib.import_module("matplotlib.figure"))
     return made

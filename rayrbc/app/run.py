@@ -62,7 +62,9 @@ class Run:
         with contextlib.suppress(InputError):  # the checkpoint will say if it does not fit
             earlier = self.folder.config()
             config = config | {piece: earlier[piece] for piece in ("algorithm", "sampling")}
-            config["engine"] = config["engine"] | {"mode": earlier["engine"]["mode"]}
+            config["engine"] = config["engine"] | {
+                k: earlier["engine"][k] for k in ("mode", "name")
+            }
             if "blocks" in earlier["problem"]:
                 config["problem"] = config["problem"] | {"blocks": earlier["problem"]["blocks"]}
         return config

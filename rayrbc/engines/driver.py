@@ -91,7 +91,7 @@ class Driver:
                 return Report(self.iterations, self.updates, None)
         measurement = self.coordinator.review()
         self.until_review = self.coordinator.rounds_until_review(self.iterations)
-        return replace(self._report(measurement), speeds=self.runner.speeds())
+        return replace(self._report(measurement, self.iterations), speeds=self.runner.speeds())
 
     def _has_spent(self, stretch: Stretch) -> bool:
         return self.iterations >= stretch.iterations or self.updates >= stretch.updates
@@ -100,8 +100,8 @@ class Driver:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._report(self.coordinator.measure())
 
-    def _report(self, measurement: Measurement) -> Report:
-        measurement = self.referee.checked(measurement)
+    def _report(self, measurement: Measurement, review_at: int | None = None) -> Report:
+        measurement = self.referee.checked(measurement, review_at)
         began = time.perf_counter()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
         self._off_clock += time.perf_counter() - began

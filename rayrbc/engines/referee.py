@@ -6,7 +6,7 @@ from dataclasses import replace
 from rayrbc.core.plateau import Plateau
 from rayrbc.protocol import Coordinator, Judgement, Measurement, Solution
 
-PATIENCE = 100  # refusals without a gain, at least
+PATIENCE = 100  # refused reviews without a gain, at least; and twice the rounds up to the last gain
 AT_THE_FLOOR = (
     "The method's own measure is within the tolerance, but the answer, checked against the data, "
     "is not, and no longer improves. Rounding is the likely limit: raise stop.tol, or bring the "
@@ -20,11 +20,11 @@ class Referee:
     def __init__(self, coordinator: Coordinator) -> None:
         self.coordinator, self.tol = coordinator, coordinator.setup.tol
         self.best: Measurement | None = None
-        self.refusals = Plateau(PATIENCE, ratio=2.0)
+        self.refusals, self.gained_at = Plateau(PATIENCE, ratio=0.0), 0
         self.judged: tuple[Solution, Judgement] | None = None  # at the last measurement
 
-    def checked(self, measurement: Measurement) -> Measurement:
-        """The measurement, with no claim that the judge does not share."""
+    def checked(self, measurement: Measurement, review_at: int | None) -> Measurement:
+        """The measurement, less any claim that the judge refuses. A review names its round."""
         lowest = self.best.residual if self.best else math.inf
         if self.coordinator.can_diverge and measurement.residual < lowest:
             self.best = measurement
@@ -41,9 +41,15 @@ class Referee:
         residual = max(measurement.residual, _capped(judgement.error, self.tol))
         if claims_proof or residual <= self.tol:
             return replace(measurement, residual=residual, verdict=None)
-        if not verdict and self.refusals.is_reached(judgement.error):
+        if not verdict and review_at and self._is_stuck(judgement.error, review_at):
             return replace(measurement, residual=residual, verdict="stalled", advice=AT_THE_FLOOR)
         return replace(measurement, residual=residual)
+
+    def _is_stuck(self, error: float, rounds: int) -> bool:
+        stuck = self.refusals.is_reached(error)
+        if self.refusals.last_gain == self.refusals.looks:
+            self.gained_at = rounds
+        return stuck and rounds >= 3 * self.gained_at
 
     def conclusion(self, status: str, last: Measurement) -> tuple[Measurement, Solution]:
         """The answer with the judge's figures: a failed run's best point, else the last one."""

@@ -35,7 +35,9 @@ def _pieces(
     elif isinstance(subject, np.ndarray) and subject.dtype != object:
         yield f"{subject.shape} {subject.dtype}"
         for part in np.array_split(np.atleast_1d(subject), 1 + subject.nbytes // 2**24):
-            yield np.ascontiguousarray(part)  # in parts, since this may copy
+            yield (
+                np.ascontiguousarray(part).reshape(-1).view(np.uint8)
+            )  # in parts, since this may copy
     elif id(subject) not in inside and not isinstance(subject, types.ModuleType | type):
         for part in parts_of(subject):
             yield from _pieces(part, parts_of, (*inside, id(subject)))

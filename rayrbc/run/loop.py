@@ -43,6 +43,7 @@ class Loop:
     called_at: float
     history: list[dict[str, float]] = field(default_factory=list)
     setup_seconds: float | None = None
+    asked_to_stop: bool = False  # by the callback
     usage: Usage = field(default_factory=Usage)
 
     def run(self) -> Result:
@@ -88,13 +89,14 @@ class Loop:
         while True:
             stop = self.limits.spent(self.report.iterations, self._passes(), self.seconds)
             due = self.record_every and self.report.iterations % self.record_every == 0
-            if self.report.measurement is None and (stop or due or interrupt.is_set()):
+            ending = stop or self.asked_to_stop or interrupt.is_set()
+            if self.report.measurement is None and (ending or due):
                 self.report = self.session.call(Driver.measure)
             if measurement := self.report.measurement:
-                asked_to_stop = self._record(measurement)
+                self._record(measurement)
                 if verdict := self.limits.verdict(measurement, self.history[0]["residual"]):
                     return verdict
-                if stop or asked_to_stop or interrupt.is_set():
+                if stop or self.asked_to_stop or interrupt.is_set():
                     return stop or "interrupted"
             if time.perf_counter() - self.saved_at >= self.checkpoint_every:
                 self._save()
@@ -127,8 +129,8 @@ class Loop:
     def _passes(self) -> float:
         return self.report.updates / self.plan.problem.blocks
 
-    def _record(self, measurement: Measurement) -> bool:
-        """Add a row to the history, and say whether the callback asks to stop."""
+    def _record(self, measurement: Measurement) -> None:
+        """Add a row to the history, and show it to the callback."""
         if not self.history:
             check_start(measurement)
         elif self.history[-1]["iterations"] == self.report.iterations:
@@ -143,14 +145,14 @@ class Loop:
             row["objective"] = measurement.objective
         self.history.append(row | measurement.metrics)
         if self.callback is None:
-            return False
+            return
         progress = Progress(
             dict(self.history[-1]),
             lambda: self.session.call(Driver.solution).arrays,
             self.session.description,
         )
         answer = self.callback(progress)
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        self.asked_to_stop |= isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _save(self) -> None:
         if self.folder or self.session.is_remote:

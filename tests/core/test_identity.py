@@ -96,3 +96,35 @@ def splitting(step):
 def test_every_problem_is_known_again_and_told_from_its_neighbour(make, tmp_path):
     assert resumes(make(0), make(0), tmp_path / "same")
     assert not resumes(make(0), make(1), tmp_path / "other")
+
+
+def applying(matrix):
+    def function(x):
+        update = x - 1
+        return matrix @ update
+
+    return equation(function)
+
+
+def test_small_differences_in_a_function_are_seen(tmp_path):
+    assert not resumes(equation(lambda x: 2 * x - 3), equation(lambda x: 3 * x - 2), tmp_path / "a")
+    assert not resumes(applying(np.eye(3)), applying(2 * np.eye(3)), tmp_path / "b")
+
+
+T = 100
+
+
+def test_what_a_function_does_not_depend_on_is_not_seen(tmp_path, monkeypatch):
+    calls, matrix = [], np.eye(3)
+    dates = np.arange("2020-01", "2020-04", dtype="datetime64[M]")
+
+    def note(log):
+        log.append(1)
+
+    def function(x):
+        note(calls)
+        return matrix.T @ x - len(dates)
+
+    rayrbc.solve(problem := equation(function), tol=0, max_iterations=2, checkpoint=tmp_path)
+    monkeypatch.setitem(globals(), "T", 200)
+    assert rayrbc.solve(problem, checkpoint=tmp_path, resume=True).converged

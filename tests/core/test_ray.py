@@ -1,6 +1,7 @@
 """The Ray engine on an embedded cluster."""
 
 import ipaddress
+import itertools
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import ray
 
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError
+from rayrbc.core.result import Watcher
 from rayrbc.engines.ray import cluster, internals, session, spares
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Equation, affine, minimax
@@ -262,3 +264,10 @@ def test_an_embedded_cluster_has_no_dashboard_and_no_autoscaler():
     scripts = {Path(word).name for p in psutil.Process().children() for word in p.cmdline()}
     assert "raylet" in scripts
     assert not scripts & {"dashboard.py", "monitor.py"}
+
+
+def test_a_watcher_whose_rows_come_late_can_still_end_the_run():
+    rows = itertools.count()
+    once = Watcher(lambda progress: next(rows) == 3)
+    options = {"sampling": "nice", "tol": 0, "max_seconds": 30, "callback": once}
+    assert rayrbc.solve(GAME, engine=Engine("ray", 2), **options).status == "interrupted"

@@ -104,3 +104,19 @@ def test_the_judge_is_offered_for_any_answer():
     assert check_solution(NearZero(), [1e-3], tol=1e-2).solved
     with pytest.raises(rayrbc.InputError, match="named 'x'"):
         check_solution(NearZero(), {"y": [0.0]})
+
+
+def test_a_slow_run_is_not_stalled_however_often_it_is_measured():
+    class Slow(Claimant):
+        def absorb(self, replies):
+            self.x *= 0.9995
+
+        def rounds_until_review(self, iteration):
+            return 2
+
+    class Creeping(Halving):
+        def split(self, problem, setup):
+            return Slow(problem, self.claim, setup), [Idle()]
+
+    method = Creeping(lambda x: Measurement(x / 3))
+    assert rayrbc.solve(NearZero(), method, tol=0.2, record_every=1).converged

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import rayrbc
+from rayrbc.operators import Affine
+from rayrbc.problems import Equation
+from rayrbc.run.migrations.digests import format_1_digest
 from tests.core.families import FAMILIES
 from tests.promises.cases import CASES, FURTHER, STORED
 
@@ -49,3 +52,15 @@ def test_format_1_with_several_blocks_a_round_resumes_to_the_solution(family, tm
     assert resumed.converged
     assert 7 in resumed.history["iterations"]  # where the stored run stopped
     np.testing.assert_allclose(resumed.x, rayrbc.solve(problem).x, atol=1e-4)
+
+
+def test_format_1_knows_a_users_subclass_and_declared_constant():
+    class Own(Equation):
+        def __init__(self):
+            super().__init__(Affine(np.eye(3), np.ones(3)))
+            self.label = "mine"
+
+    declared = Affine(np.eye(3), np.ones(3))
+    declared.lipschitz = 2.0
+    digests = [format_1_digest(problem)[:16] for problem in (Own(), Equation(declared))]
+    assert digests == ["a518e5180cba1ad3", "2af6aac32545333a"]

@@ -25,7 +25,7 @@ PATIENCE = 10.0  # seconds for all ends to join
 HANDSHAKE_SECONDS = 2  # for each read of it, so that a silent stranger holds nobody up for long
 BUFFER_BYTES = 2**22
 _HEAD = struct.Struct("<QQ")  # the size of the first frame, and the number of others
-_WHOLE = int(socket.MSG_WAITALL)
+_WHOLE = int(getattr(socket, "MSG_WAITALL", 0))
 
 
 class LinkBroken(ConnectionError):

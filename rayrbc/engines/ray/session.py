@@ -78,7 +78,7 @@ class RaySession(Session):
                 cause = error.__cause__ or error
                 raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
         self._wait(loading)
-        if workers and not encrypts_calls():
+        if workers and os.name == "posix" and not encrypts_calls():
             self._link(driver, workers)
         self._wait([driver.load.remote(pickled, owners)])
 
@@ -118,8 +118,8 @@ class RaySession(Session):
         wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
         wanted = wanted[:1] if self.in_one_actor else wanted
         if not self.needs.gpus:
-            self.places = [spares.Place(kind, self.nodes[bundle]) for kind, bundle in wanted]
-            self.actors = [spares.take(place) for place in self.places]
+            places = [spares.Place(kind, self.nodes[bundle]) for kind, bundle in wanted]
+            self.actors, self.places = [spares.take(place) for place in places], places
             return
         for kind, bundle in wanted:  # a GPU is handed only to an actor inside the reservation
             where = PlacementGroupSchedulingStrategy(self.group, bundle)

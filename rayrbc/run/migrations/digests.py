@@ -1,5 +1,7 @@
 """The digests of format 1, which covered the public attributes that our classes had then."""
 
+import dis
+import inspect
 import types
 from operator import attrgetter
 from typing import Any
@@ -70,6 +72,7 @@ _ATTRIBUTES_OF = {
 }
 _ATTRIBUTES = {kind: held for kinds, held in _ATTRIBUTES_OF.items() for kind in kinds.split()}
 _CLASS_NAMES = {"Handshake": "Survey", "GridView": "GridLedger"}
+_DECLARED = ("lipschitz", "cocoercivity")  # which users may set on our objects
 _HINTS = ("work", "default_passes", "notes")  # attributes that did not count
 
 
@@ -90,15 +93,24 @@ def _parts(subject: Any) -> list[Any]:
 
 
 def _attributes(subject: Any) -> dict[str, Any]:
-    listed = _ATTRIBUTES.get(type(subject).__name__) if is_ours(subject) else None
+    held = {name: v for name, v in public_attributes(subject).items() if name not in _HINTS}
+    ours = [kind for kind in type(subject).__mro__ if kind.__module__.startswith("rayrbc.")]
+    listed = next((_ATTRIBUTES[k.__name__] for k in ours if k.__name__ in _ATTRIBUTES), None)
     if listed is None:
-        return {name: v for name, v in public_attributes(subject).items() if name not in _HINTS}
+        return held
+    users = _DECLARED if is_ours(subject) else held.keys() - _set_by(ours)
     paths = {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in listed.split()}
-    return {
+    return {name: held[name] for name in users if name in held} | {
         name: attrgetter(path)(subject)
         for name, path in paths.items()
         if name != path or name in vars(subject)  # a class's own attributes did not count
     }
+
+
+def _set_by(classes: list[type]) -> set[str]:
+    methods = (one for kind in classes for one in vars(kind).values() if inspect.isfunction(one))
+    steps = (step for method in methods for step in dis.get_instructions(method))
+    return {step.argval for step in steps if step.opname == "STORE_ATTR"}
 
 
 def _held_by(function: types.FunctionType) -> list[object]:
