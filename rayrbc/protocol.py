@@ -211,6 +211,10 @@ class Coordinator(ABC):
     def absorb(self, replies: list[Reply]) -> None:
         """End a round. The replies come in block order; a round may have none."""
 
+    def answers_in_hand(self) -> list[Any] | None:
+        """The called shards' replies to this synchronous round, if a review has fetched them."""
+        return None
+
     def run_compiled(self, shard: Any, rounds: Rounds) -> bool:
         """Run whole rounds at once on the only shard, which is in this process's memory.
 

@@ -64,7 +64,8 @@ class Synchronous(Runner):
         for worker in range(self.team.size):
             if len(own := blocks[cuts[worker] : cuts[worker + 1]]):
                 calls[worker] = (self.coordinator.announce(worker, own), own)
-        answers = zip(calls.items(), self.team.ask_each(Shard.update, calls), strict=True)
+        values = self.coordinator.answers_in_hand() or self.team.ask_each(Shard.update, calls)
+        answers = zip(calls.items(), values, strict=True)
         self.coordinator.absorb(
             [Reply(worker, own, value) for (worker, (_, own)), value in answers]
         )
