@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.engines.team import LocalTeam
+from rayrbc.forms.federated.rows import shared_out
+from rayrbc.linalg import threads
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
 from rayrbc.methods.federated import accelerated, anderson, plain
 from rayrbc.problems import Federated, federated_logistic, federated_minimax
@@ -170,3 +172,34 @@ def test_between_reviews_only_active_clients_are_evaluated(method):
     between = calls[first + 1 : last - 50]  # the last row asks all 50 once
     assert set(between) == set(np.concatenate(drawn_rounds(Nice(2), 50, 20)))
     assert len(between) <= 20 * 2 * 10
+
+
+@runs
+@pytest.mark.parametrize("kept_dense", [0, 10**9])
+def test_threads_change_nothing(method, sampling, kept_dense, monkeypatch):
+    monkeypatch.setattr(threads, "WORK_FOR_A_THREAD", 1)
+    monkeypatch.setattr(model, "ENTRIES_KEPT_DENSE", kept_dense)
+    options = {"sampling": sampling, "tol": 0, "max_passes": 7}
+    alone, shared = (
+        rayrbc.solve(skewed_logistic(), method, engine=Engine("local", threads=count), **options)
+        for count in (1, 2)
+    )
+    assert_same(alone, shared)
+    assert_array_equal(alone.history["objective"], shared.history["objective"])
+
+
+def test_threads_get_equal_work():
+    work = np.array([1.0, 9.0, 2.0, 3.0, 3.0])
+    assert np.bincount(shared_out(work, 2), work).tolist() == [9, 9]
+
+
+def test_a_round_with_its_review_is_one_exchange(monkeypatch):
+    asked, ask_each = [], LocalTeam.ask_each
+    monkeypatch.setattr(LocalTeam, "tell_each", ask_each)
+    monkeypatch.setattr(LocalTeam, "ask_each", lambda *call: asked.append(1) or ask_each(*call))
+    counts = []
+    for passes in (14, 24):
+        asked.clear()
+        run(skewed_logistic(), AcFedDR(restart=False), "full", passes, workers=2)
+        counts.append(len(asked))
+    assert counts[1] - counts[0] == 10

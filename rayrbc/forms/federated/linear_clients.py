@@ -42,6 +42,13 @@ class HostSamples:
         owners = shared_out(work, parts) if parts > 1 else np.zeros(len(active), np.int64)
         return parts, owners, self.data, read_only(active)
 
+    def compile(self) -> None:
+        """The local solves, off the clock of the rounds."""
+        parts, owners, data, active = self.shared(np.arange(len(self.work)))
+        nothing = np.zeros((0, len(data.l2)))
+        given = read_only(nothing), read_only(nothing), data.l2
+        compiled.resolvents(parts, owners, data, active[:0], *given, nothing, 1.0)
+
     def survey(
         self, active: Indices, points: Vector, wanted: int, v: Vector | None = None
     ) -> tuple[Vector, Vector]:
@@ -66,9 +73,8 @@ class LinearClients(ClientGroup):
         self.everyone = np.arange(len(self.holdings.bounds) - 1)
         self.centred = HostSamples(self.holdings, threads)
         self.work_centred()
-        if device.on_host:  # compile now, off the clock of the rounds
-            nothing = np.zeros((0, len(self.holdings.l2)))
-            self.resolve(self.everyone[:0], nothing, nothing, self.holdings.l2, nothing, 1.0)
+        if device.on_host:
+            self.centred.compile()
 
     def work_centred(self) -> None:
         self.working = self.centred

@@ -3,6 +3,8 @@
 Each client keeps its last steps and gaps, and sends the gaps' inner products with its reply. From
 their sum the server finds the mix of those steps whose gap should be least, and sends the
 coefficients with the next point. So it takes no round of its own, and few bytes.
+
+A review fetches the next round's replies too, so that the two cost one exchange.
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +13,14 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
+from rayrbc.forms.federated.panel import joined
 from rayrbc.methods.federated.splitting import SplittingServer, SplittingShard
 
 ACCURACY = 1e-3  # of a local solve; the mix takes small differences of gaps
 LONGEST_MEMORY, SHORTEST_MEMORY = 20, 4
 NUMBERS_REMEMBERED = 2**24  # by all clients together, in steps and again in gaps
 RIDGE = 1e-10
+NEARLY_DONE = 3.0  # times the tolerance; the next round may then not be needed
 TOLERATED_GROWTH = 2.0  # of an extrapolated point's squared gap, over the epoch's least
 
 
@@ -49,18 +53,33 @@ class AndersonShard(SplittingShard):
         self.images[:, 0, :], self.gaps[:, 0, :] = positions, 0.0
 
     def update(self, message: Message, blocks: Indices) -> tuple[Vector, Vector]:
+        reply = self.propose(message)
+        self.accept()
+        return reply
+
+    def totals_and_proposal(self, z: Vector, message: Message) -> tuple[Any, Any]:
+        return self.group.totals(z), self.propose(message)
+
+    def accept(self) -> None:
+        slot, images, gaps = self.proposed
+        self.images[:, slot, :], self.gaps[:, slot, :] = images, gaps
+
+    def propose(self, message: Message) -> tuple[Vector, Vector]:
+        """A round's reply. Nothing that is saved changes before `accept`."""
         xp, (point, mix, slot) = self.device.xp, message
         u = _mixed(self.images, mix)
         gaps = self.solve(self.everyone, point, u, _mixed(self.gaps, mix), ACCURACY)
         images = u - self.relaxation * gaps
-        self.images[:, slot, :], self.gaps[:, slot, :] = images, gaps
+        self.proposed = slot, images, gaps
         scaled, filled = gaps / self.steps, max(len(mix), slot + 1)
-        products = [xp.sum(scaled * self.gaps[:, j, :], axis=1) for j in range(filled)]
+        remembered = (gaps if j == slot else self.gaps[:, j, :] for j in range(filled))
+        products = [xp.sum(scaled * other, axis=1) for other in remembered]
         return self.for_server(self.everyone, images), self.device.get(xp.stack(products, axis=1))
 
 
 class AndersonServer(SplittingServer):
     saved = SplittingServer.saved | keys("images", "gram", "mix", "count", "trusted", "least")
+    proposals: list[Any] | None = None
 
     @property
     def mean(self) -> Vector:
@@ -77,6 +96,20 @@ class AndersonServer(SplittingServer):
 
     def message(self) -> Message:
         return Message(self.point, self.mix, self.count % len(self.images))
+
+    def totals_for_review(self, z: Vector) -> tuple[Vector, Vector]:
+        if self.headway.lows[0] <= NEARLY_DONE * self.setup.tol:
+            return super().totals_for_review(z)
+        answers = self.team.ask(AndersonShard.totals_and_proposal, z, self.message())
+        self.proposals = [proposal for _, proposal in answers]
+        rows, values = joined([totals for totals, _ in answers])
+        return rows, values
+
+    def answers_in_hand(self) -> list[Any] | None:
+        proposals, self.proposals = self.proposals, None
+        if proposals:
+            self.team.tell(AndersonShard.accept)
+        return proposals
 
     def combine(self, clients: Indices, *replies: Vector) -> None:
         slot = self.count % len(self.images)
