@@ -282,6 +282,13 @@ class Problem(ABC):
         """Judge a solution by the data alone. Arrays that do not fit raise `InputError`."""
         return Judgement(0.0)
 
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
+        """The problem as one run sees it, if that depends on where the run begins.
+
+        `saved` is the coordinator's state in the checkpoint that the run resumes, or is empty.
+        """
+        return self
+
     def with_blocks(self, blocks: int) -> Self:
         """The same problem in so many blocks, if the user has not named any."""
         return self

@@ -18,6 +18,7 @@ from rayrbc.core.result import Progress, Result
 from rayrbc.engines.choice import choose_device, open_session
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.settings import Engine
+from rayrbc.engines.state import under
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Method, Problem, Setup
 from rayrbc.run.arrangement import SLOW_ROUNDS, Arranged, arranged, stored_arrangement
@@ -80,7 +81,11 @@ def solve(
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     engine = engine if isinstance(engine, Engine) else Engine(engine)
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
-    stored = _stored(folder, resume)
+    stored, begun = _stored(folder, resume), _start(start)
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
+    saved = under("coordinator", stored.snapshot.state) if stored else {}
+    problem = problem.starting_at(begun, saved)
     method = _method(
         stored.identity["algorithm"] if stored and not method else method, problem, engine.mode
     )
@@ -92,7 +97,7 @@ def solve(
     run = arranged(problem, method, engine, _sampling(sampling), kept)
     sampler = Sampler(run.sampling, run.problem.blocks, seed)
     device = choose_device(engine, run.cores.on_ray)
-    setup = Setup(sampler, [], run.mode, 0, device, tol, _start(start), run.cores.threads)
+    setup = Setup(sampler, [], run.mode, 0, device, tol, begun, run.cores.threads)
     if folder:
         _claim(folder, run, Identity(run.problem, method, run.sampling, seed, run.mode), stored)
     if run.has_slow_rounds:
@@ -128,8 +133,6 @@ def _stored(folder: CheckpointFolder | None, resume: bool) -> Checkpoint | None:
 
 
 def _method(method: Method | str | None, problem: Problem, mode: str | None) -> Method:
-    if not isinstance(problem, Problem):
-        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
     if method is None or isinstance(method, str):
         method = method_named(method or problem.default_method)
     if not isinstance(method, Method):
