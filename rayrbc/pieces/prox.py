@@ -28,7 +28,7 @@ class Prox(ABC):
 
     @abstractmethod
     def __call__(self, x: Array, step: float) -> Array:
-        """The proximal point, leaving `x` unchanged."""
+        """The proximal point."""
 
     def value(self, x: Array) -> float:
         """`r(x)`, where a constraint counts as met. It only feeds the reported objective."""
@@ -48,7 +48,24 @@ class _Function(Prox):
         self.function = function
 
     def __call__(self, x: Array, step: float) -> Array:
-        return sized(self.function(x * 1.0, step), x.shape[0], "The proximal map")  # on a copy
+        return _guarded(self.function, x, step)
+
+
+def _guarded(function: Callable[[Array, float], Array], x: Array, step: float) -> Array:
+    """The user's code may work in place, and may return the same array each time."""
+    return sized(function(x * 1.0, step), x.shape[0], "The proximal map") * 1.0
+
+
+def image(prox: Prox | None, x: Array, step: Any) -> Array:
+    """The proximal point, safe from a class of the user's own. None leaves `x` where it is."""
+    if prox is None:
+        return x
+    return prox(x, step) if type(prox).__module__ == __name__ else _guarded(prox, x, step)
+
+
+def projection(prox: Prox | None) -> Callable[[Array], Array]:
+    """The nearest point that meets the map's constraints: its limit for short steps."""
+    return lambda x: image(prox, x, 1e-100)
 
 
 def as_prox(prox: Prox | Callable[[Array, float], Array] | None, dimension: int) -> Prox:
@@ -120,6 +137,11 @@ class _Separable(Prox):
 
     def coordinatewise(self, dimension: int) -> Coordinatewise:
         return Coordinatewise(*(np.broadcast_to(term, dimension).copy() for term in self.terms))
+
+
+def from_terms(terms: Coordinatewise) -> Prox:
+    """The inverse of `Prox.coordinatewise`."""
+    return _Separable(*terms)
 
 
 class Zero(_Separable):
@@ -244,7 +266,7 @@ class Product(Prox):
     def __call__(self, x: Array, step: float | Array) -> Array:
         each = getattr(step, "ndim", 0) > 0
         steps: Any = step
-        images = [prox(x[rows], steps[rows] if each else step) for prox, rows in self._parts()]
+        images = [image(p, x[rows], steps[rows] if each else step) for p, rows in self._parts()]
         return namespace(x).concat(images)
 
     def value(self, x: Array) -> float:

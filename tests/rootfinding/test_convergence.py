@@ -81,7 +81,7 @@ def test_matrix_market_systems_reach_a_true_residual(name, tmp_path):
 @pytest.mark.parametrize("method", ["arcog", "og"])
 def test_a_system_without_a_solution_never_converges(method):
     result = rayrbc.solve(affine(np.ones((4, 4)), np.arange(4.0)), method, max_passes=2000)
-    assert result.status in ("diverged", "max_passes")
+    assert result.status in ("stalled", "max_passes")
     assert np.all(np.isfinite(result.x))
 
 

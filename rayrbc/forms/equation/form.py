@@ -1,29 +1,29 @@
 """The problem form of root finding: `Gx = 0`, or `0 ∈ Gx + Tx`."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Self
 
 import numpy as np
 
 from rayrbc.core.arrays import Device, Vector, as_vector
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_choice, check_count
-from rayrbc.forms.equation.calibration import Calibration, calibrate
-from rayrbc.pieces.operators import splittings
-from rayrbc.pieces.operators.affine import Affine
-from rayrbc.pieces.operators.base import Operator
-from rayrbc.pieces.operators.constants import constants_of
-from rayrbc.pieces.prox import as_prox
-from rayrbc.protocol import Problem
+from rayrbc.forms.equation import evidence
+from rayrbc.forms.equation.calibration import Calibration
+from rayrbc.forms.equation.formulation import Formulation
+from rayrbc.forms.equation.judge import Judge
+from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
+from rayrbc.forms.equation.units import Units
+from rayrbc.pieces.operators.affine import Affine, Symmetrised, is_matrix
+from rayrbc.pieces.operators.base import Operator, evaluator
+from rayrbc.pieces.operators.splittings import ProxLike, Splitting
+from rayrbc.pieces.prox import Prox, as_prox, image, projection
+from rayrbc.protocol import Arrays, Judgement, Problem
 
-SPLITTINGS: dict[str, type[splittings.Splitting]] = {
-    "forward_backward": splittings.ForwardBackward,
-    "backward_forward": splittings.BackwardForward,
-    "forward_backward_forward": splittings.ForwardBackwardForward,
-    "douglas_rachford": splittings.DouglasRachford,
-}
-WELL_ALIGNED = 0.1  # from this `βL` on, forward steps are long enough to beat a factorisation
 MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
-LARGEST_FACTORISED = 10_000
+ENTRIES_READ_AT_ONCE = 2**26
 
 
 class Equation(Problem):
@@ -40,10 +40,13 @@ class Equation(Problem):
             the one there.
     """
 
+    symmetrise: bool | None = False  # None lets a run in other units decide anew
+    start: Vector | None = None  # of the run that this copy serves
+
     def __init__(
         self,
         operator: Operator,
-        prox: splittings.ProxLike = None,
+        prox: ProxLike = None,
         *,
         blocks: int | Sequence[int] | None = None,
         splitting: str | None = None,
@@ -60,44 +63,51 @@ class Equation(Problem):
             blocks = min(50, dimension) if operator.by_block else 1
         self.partition = Partition(dimension, blocks)
         self.blocks = len(self.partition)
-        given = None if origin is None else as_vector("origin", origin, dimension)
+        self._given_origin = None if origin is None else as_vector("origin", origin, dimension)
         # Not the residual, which rests on estimates.
         self.definition: object = (operator, prox, splitting)
-        self._given_origin = given
         if isinstance(operator, Affine):
             self.work = operator.matrix.nnz if operator.is_sparse else dimension**2
-        if prox is not None or splitting is not None:
-            operator = _residual(operator.load(Device()), prox, splitting)
-        cold = (
-            operator.origin if isinstance(operator, splittings.Splitting) else np.zeros(dimension)
-        )
-        self.origin = cold if given is None else given
-        self._operator = operator
-        self._calibrations: dict[bool, Calibration] = {}
+        if splitting is not None:
+            check_choice("splitting", splitting, SPLITTINGS)
+        self._prox = None if prox is None and splitting is None else as_prox(prox, dimension)
+        self._given = operator.load(Device()) if self._prox else operator
+        self._splitting = splitting
+        self.forward, self.rules = _as_posed(self._given, self._prox)
+        cold = np.asarray(image(self.rules.prox, np.zeros(dimension), 1.0), float)
+        self.origin = cold if self._given_origin is None else self._given_origin
         self.notes: list[str] = []
+        self._saved: Arrays = {}
+        self._formulations: dict[bool, Formulation] = {}
+        if isinstance(self.forward, Affine):
+            self.formulation(rescale=False)  # a function has to wait for the run's start
 
     def inputs(self) -> dict[str, object]:
         return {"operator": self.definition, "origin": self._given_origin, "blocks": self.partition}
 
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
+        run, x = copy.copy(self), saved.get("start", start.get("x"))
+        run.start = None if x is None else as_vector("start", x, self.partition.dimension)
+        run._saved = saved
+        if x is not None and not isinstance(self.forward, Affine):
+            run._formulations = {}
+        elif saved:
+            run._formulations = {False: self.formulation(rescale=False)}
+        return run
+
     @property
     def operator(self) -> Operator:
         """The operator whose zero is sought: the given one, or a residual of it."""
-        return self._operator
+        return self.formulation(rescale=False).operator
+
+    def formulation(self, rescale: bool) -> Formulation:
+        """What a method iterates on. With `rescale`, a badly scaled matrix gets other units."""
+        if rescale not in self._formulations:
+            self._formulations[rescale] = self._in_even_units() if rescale else self._as_given()
+        return self._formulations[rescale]
 
     def calibration(self, rescale: bool) -> Calibration | None:
-        """The operator's constants, or None if only the workers will hold enough to find them."""
-        operator = self.operator
-        if isinstance(operator, Affine) and not operator.is_loaded:
-            return None
-        if rescale not in self._calibrations:
-            if isinstance(operator, Affine):
-                found = calibrate(operator, self.origin, operator.diagonal() if rescale else None)
-            else:
-                found = Calibration(
-                    constants_of(operator, self.origin), np.ones(operator.dimension)
-                )
-            self._calibrations[rescale] = found
-        return self._calibrations[rescale]
+        return self.formulation(rescale).calibration(rescale)
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
@@ -105,20 +115,52 @@ class Equation(Problem):
         rotates = calibration and calibration.constants.alignment < MOSTLY_ROTATION
         return "og" if rotates else "arcog"
 
+    def judge(self, arrays: Arrays) -> Judgement:
+        x = as_vector("x", arrays["x"], self.partition.dimension)
+        return self.rules.examine(x, self._evidence).judgement
 
-def _residual(operator: Operator, prox: splittings.ProxLike, splitting: str | None) -> Operator:
-    prox = as_prox(prox, operator.dimension)
-    if splitting is not None:
-        check_choice("splitting", splitting, SPLITTINGS)
-        return SPLITTINGS[splitting](operator, prox)
-    constants = constants_of(operator, prox(np.zeros(operator.dimension), 1.0), prox)
-    has_resolvent = type(operator).resolvent is not Operator.resolvent
-    if isinstance(operator, Affine) and operator.dimension > LARGEST_FACTORISED:
-        has_resolvent = False
-    if has_resolvent and constants.is_monotone and constants.alignment < WELL_ALIGNED:
-        return splittings.DouglasRachford(operator, prox)
-    if not constants.is_cocoercive:
-        return splittings.ForwardBackwardForward(operator, prox)
-    if isinstance(operator, Affine) and prox.coordinatewise(operator.dimension):
-        return splittings.ForwardBackward(operator, prox)  # it compiles
-    return splittings.BackwardForward(operator, prox)  # a block needs only its rows of `G`
+    def _evidence(self, x: Vector) -> evidence.Evidence:
+        forward, host = self.forward, Device()
+        if not is_matrix(forward):
+            return evidence.by_probes(evaluator(forward.load(host)), x, projection(self.rules.prox))
+        height = x.size if forward.is_loaded else 1 + ENTRIES_READ_AT_ONCE // x.size
+        strips = (slice(top, min(top + height, x.size)) for top in range(0, x.size, height))
+        parts = [evidence.of_matrix(forward.restrict(rows).load(host), x, host) for rows in strips]
+        return evidence.Evidence.joined(parts)
+
+    def _as_given(self) -> Formulation:
+        operator, x = self._given, self.origin
+        if not isinstance(self.forward, Affine):
+            x = projection(self.rules.prox)(x if self.start is None else self.start)
+        if self._prox:
+            operator = residual_of(operator, self._prox, self._splitting, x)
+        elif isinstance(operator, Splitting):
+            operator = tuned_at(operator, x)
+        return Formulation(operator, x)
+
+    def _in_even_units(self) -> Formulation:
+        given, system = self.formulation(rescale=False), self.forward
+        if type(system) is not Affine or isinstance(self._given, Splitting):
+            return given
+        if self._saved:  # a run keeps its units
+            stored = self._saved.get("units", np.empty((2, 0)))
+            units = Units(*stored) if stored.size else None
+        else:
+            units = given.units_for(system, self._prox)
+        if units:
+            with suppress(InputError):  # a named splitting may suit the given units only
+                return Formulation.in_units(
+                    units, system, self._prox, self._splitting, self.symmetrise
+                )
+        return given
+
+
+def _as_posed(operator: Operator, prox: Prox | None) -> tuple[Operator, Judge]:
+    """The user's own `G`, and a judge that knows the maps beside it."""
+    second = None
+    if prox is None and isinstance(operator, Splitting):
+        prox, second = operator.prox, operator.second
+        operator = operator.forward
+    elif isinstance(operator, Symmetrised):
+        operator = operator.system
+    return operator, Judge(is_matrix(operator), prox, second)

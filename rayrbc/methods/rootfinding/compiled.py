@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.methods.aids.momentum import SMALLEST_SCALE
-from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ForwardBackward
 
@@ -34,7 +34,7 @@ def rows_of(operator: Operator, span: slice) -> Rows | None:
     ):
         prox, prox_step = np.column_stack(terms)[span], operator.step
         operator = operator.operator
-    if not isinstance(operator, Affine) or type(operator).block is not Affine.block:
+    if not is_matrix(operator):
         return None
     matrix, none = operator.matrix, np.empty(0, np.int32)
     if operator.is_sparse:

@@ -75,7 +75,8 @@ class RootFinder(Method):
                 f"{self.name} updates every block in every round, so it needs sampling=full. "
                 "rcog and arcog are the forms that sample."
             )
-        operator = problem.operator
+        formulation = problem.formulation(rescale=self.adapts)
+        operator, units = formulation.operator, formulation.units
         if setup.mode == "sweeps":
             compiles = isinstance(operator, Affine) or compiled.rows_of(operator, slice(0, 0))
             if not (compiles and setup.device.on_host):
@@ -83,11 +84,14 @@ class RootFinder(Method):
                     "engine.mode=sweeps needs an affine operator and engine.device=cpu."
                 )
         coordinator = EquationCoordinator(self, problem, setup)
-        if isinstance(operator, Symmetrised) and "x" in setup.start:
-            operator = operator.centred_on(setup.start["x"])
+        posed = problem.forward if units or isinstance(operator, Symmetrised) else None
+        if isinstance(operator, Symmetrised) and problem.start is not None:
+            operator = operator.centred_on(problem.start / (units.columns if units else 1.0))
         if coordinator.calibration:
             self.check_needs(coordinator.calibration.constants)
-        return coordinator, [EquationShard(operator, problem.partition, o) for o in setup.owned]
+        return coordinator, [
+            EquationShard(operator, posed, problem.partition, o) for o in setup.owned
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,14 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.core.blocks import Partition
+from rayrbc.forms.equation.evidence import Evidence, of_matrix
+from rayrbc.forms.equation.units import Rescaled, Units
 from rayrbc.methods.aids.momentum import LazyIterate
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.schedule import Schedule
-from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator, pick
-from rayrbc.pieces.operators.splittings import ForwardFirst
+from rayrbc.pieces.operators.splittings import ForwardFirst, Splitting, Tuning
 from rayrbc.protocol import Shard
 from rayrbc.samplings.rounds import Rounds
 
@@ -29,15 +31,21 @@ class Changes(NamedTuple):
 class EquationShard(Shard):
     """Keeps a copy of the iterate up to date, and replies with its blocks' directions."""
 
-    def __init__(self, operator: Operator, partition: Partition, owned: range) -> None:
+    def __init__(
+        self, operator: Operator, posed: Operator | None, partition: Partition, owned: range
+    ) -> None:
+        """`posed` is the user's `G`, if `operator` is not made from it."""
         self.owned, self.span = owned, partition.span(owned)
         self.operator, self.partition = operator.restrict(self.span), partition
+        self.posed = posed and posed.restrict(self.span)
 
     def load(self) -> None:
         if isinstance(self.operator, Affine):
             self.operator = self.operator.load(Shard.device)
             self._diagonal = self.operator.diagonal()
-        self.operator = self.operator.load(self.device)
+        self.operator = self.given = self.operator.load(self.device)
+        inner = self.given.forward if isinstance(self.given, Splitting) else self.given
+        self.own_rows = self.posed.load(self.device) if self.posed else inner
         self.rows = compiled.rows_of(self.operator, self.span) if self.device.on_host else None
         self.bounds = read_only(self.partition.bounds)
         self.widest_block = int(self.partition.sizes.max())
@@ -97,9 +105,14 @@ class EquationShard(Shard):
         self.run(iterate, rounds, schedule, gains)
         return iterate.x[self.span]
 
-    def warm_up(self) -> None:
-        """Load the compiled rounds, so that this counts as set-up."""
-        if self.rows:
+    def warm_up(self, runs_rounds: bool) -> None:
+        """Load the compiled code, so that this counts as set-up."""
+        if is_matrix(self.own_rows):
+            first = slice(self.span.start, self.span.start + 1)
+            of_matrix(
+                self.own_rows.restrict(first), np.zeros(self.partition.dimension), self.device
+            )
+        if self.rows and runs_rounds:
             nothing, empty_round = np.zeros(0), Rounds.of([np.zeros(0, np.int64)])
             self.run(LazyIterate(nothing, None), empty_round, Schedule(0.0), nothing)
 
@@ -110,16 +123,31 @@ class EquationShard(Shard):
                 np.array(x),
             )
             return compiled.directions(self.rows, self.bounds, blocks, x, x, (1.0, 0.0, 0.0, 0.0))
-        return np.array(self.device.get(self.operator.blocks(self.device.put(x), [self.span])))
+        return self._rows(self.operator, x)
+
+    def forward(self, x: Vector) -> Vector:
+        return self._rows(self.own_rows, x)
+
+    def evidence(self, x: Vector) -> Evidence:
+        assert isinstance(self.own_rows, Affine)
+        return of_matrix(self.own_rows.restrict(self.span), x, self.device)
 
     def recover(self, point: Vector) -> Vector:
-        return self.device.get(self.operator.recover(self.device.put(point), self.span))
+        with np.errstate(all="ignore"):
+            return self.device.get(self.operator.recover(self.device.put(point), self.span))
 
     def objective(self, x: Vector) -> float | None:
-        return self.operator.objective(self.device.put(x))
+        return self.given.objective(self.device.put(x.copy()))
+
+    def retune(self, units: Units | None, tuning: Tuning) -> None:
+        self.operator, self.remembered = retuned(self.given, units, tuning), None
 
     def diagonal(self) -> Vector:
         return self._diagonal
+
+    def _rows(self, operator: Operator, x: Vector) -> Vector:
+        with np.errstate(all="ignore"):  # the coordinator deals with what is not finite
+            return self.device.get(operator.blocks(self.device.put(x), [self.span]))
 
     def _apply(self, message: Changes) -> None:
         if (where := message.coordinates) is None:
@@ -147,7 +175,18 @@ class EquationShard(Shard):
         if self.tracked and isinstance(self.operator, ForwardFirst):
             forward = self.images[0] - lag * self.images[1] + self.tracked.offset
             return self.operator.given_forward(x, forward, slices)
-        return self.operator.blocks(self.device.put(x), slices) * 1.0  # never the user's buffer
+        with np.errstate(all="ignore"):
+            return self.operator.blocks(self.device.put(x), slices)
+
+
+def retuned(operator: Operator, units: Units | None, tuning: Tuning) -> Operator:
+    """A function in other units, or its residual in those units and with another step."""
+    if not isinstance(operator, Splitting):
+        return Rescaled(operator, units) if units else operator
+    if units:
+        inner, prox = Rescaled(operator.operator, units), units.of_prox(operator.prox)
+        operator = operator.replaced(operator=inner, prox=prox)
+    return operator.replaced(tuning=tuning)
 
 
 def _worth_tracking(operator: Operator) -> Affine | None:

@@ -1,8 +1,8 @@
 """Affine operators `Gx + g`, dense or sparse, whole or as the rows that one worker holds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.errors import InputError
-from rayrbc.pieces.operators.base import Function, Operator
+from rayrbc.pieces.operators.base import Function, Operator, join
 
 
 class RowSource(ABC):
@@ -58,6 +58,11 @@ class Affine(Operator):
             self._sparse_blocks[key] = self._device.put(_slice(self.matrix, local))
         return self._sparse_blocks[key] @ x + self.offset[local]
 
+    def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
+        if not is_matrix(self):
+            return super().blocks(x, slices)
+        return join([self.block(x, rows) for rows in slices])
+
     def diagonal(self) -> Vector:
         """The diagonal entries of the rows that are held. The matrix must be on the host."""
         return np.array(self.matrix.diagonal(self.held.start))
@@ -99,6 +104,11 @@ class Affine(Operator):
         return changed
 
 
+def is_matrix(operator: Operator) -> TypeGuard[Affine]:
+    """Whether the operator is just its matrix and offset, with none of the user's code."""
+    return isinstance(operator, Affine) and type(operator).block is Affine.block
+
+
 class Symmetrised(Affine):
     """`G Gᵀ z + g`, with `x = Gᵀ z`: co-coercive for any `G`, and with the same residual."""
 
@@ -106,10 +116,10 @@ class Symmetrised(Affine):
 
     def __init__(self, operator: Affine) -> None:
         super().__init__(operator.matrix @ operator.matrix.T, operator.offset)
-        self.way_back = Affine(operator.matrix.T)
+        self.system, self.way_back = operator, Affine(operator.matrix.T)
 
     def restrict(self, rows: slice) -> Affine:
-        return super().restrict(rows)._with(way_back=self.way_back.restrict(rows))
+        return super().restrict(rows)._with(system=None, way_back=self.way_back.restrict(rows))
 
     def load(self, device: Device) -> Affine:
         return super().load(device)._with(way_back=self.way_back.load(device))
@@ -119,8 +129,7 @@ class Symmetrised(Affine):
 
     def centred_on(self, x: Vector) -> Affine:
         """The system for a correction to `x`. Finding the `z` of `x` is as hard as solving."""
-        offset = self.way_back.matrix.T @ x + self.offset
-        return self._with(offset=offset, way_back=self.way_back._with(offset=x))
+        return self._with(offset=self.system(x), way_back=self.way_back._with(offset=x))
 
 
 class _SparseResolvent:
@@ -149,4 +158,6 @@ def _by_rows(values: Matrix) -> Matrix:
 
 
 def _slice(matrix: Matrix, rows: slice) -> Matrix:
-    return matrix if rows.stop - rows.start == matrix.shape[0] else matrix[rows]
+    if rows.stop - rows.start == matrix.shape[0]:
+        return matrix
+    return matrix[rows] if scipy.sparse.issparse(matrix) else matrix[rows, :]

@@ -9,7 +9,8 @@ from rayrbc.core.errors import InputError, check_count, check_positive
 class Operator:
     """A map `G` on vectors. Your own sets `dimension`, and defines `__call__`, `block` or both.
 
-    Constants that are left as None are estimated. No method may change its argument.
+    Constants that are left as None are estimated. The solver hands it arrays of its own, and
+    copies what it returns, so it may work in place.
     """
 
     dimension: int
@@ -57,10 +58,15 @@ class Operator:
         return x
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        """Several slices of `G(x)`, joined."""
-        if self.by_block:
-            return join([sized(self.block(x, rows), rows.stop - rows.start) for rows in slices])
-        return pick(sized(self(x), self.dimension), slices)
+        """Several slices of `G(x)`, joined in a new array. The user's code gets copies of `x`."""
+        if not self.by_block:
+            return pick(sized(self(x * 1.0), self.dimension), slices) * 1.0
+        return join([sized(self.block(x * 1.0, r), r.stop - r.start) * 1.0 for r in slices])
+
+
+def evaluator(operator: Operator) -> Callable[[Array], Array]:
+    """All of `G(x)`, with the care of `Operator.blocks`."""
+    return lambda x: operator.blocks(x, [slice(0, operator.dimension)])
 
 
 def join(parts: list[Array]) -> Array:
@@ -121,7 +127,11 @@ class FixedPoint(Function):
         super().__init__(function, dimension, block=block, lipschitz=2.0, cocoercivity=0.5)
 
     def __call__(self, x: Array) -> Array:
-        return x - sized(self.whole(x), self.dimension) if self.whole else super().__call__(x)
+        if not self.whole:
+            return super().__call__(x)
+        return x - sized(self.whole(x * 1.0), self.dimension)
 
     def block(self, x: Array, rows: slice) -> Array:
-        return x[rows] - self.partial(x, rows) if self.partial else super().block(x, rows)
+        if not self.partial:
+            return super().block(x, rows)
+        return x[rows] - sized(self.partial(x * 1.0, rows), rows.stop - rows.start)

@@ -1,15 +1,15 @@
 """Estimates of an operator's constants, from a few evaluations near one point."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.core.errors import InputError
 from rayrbc.pieces.operators.affine import Affine
-from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.base import Operator, evaluator
+from rayrbc.pieces.operators.probes import Map, Probe, anywhere
+from rayrbc.pieces.prox import Prox, image, projection
 
 KRYLOV_STEPS = 20
 PILOT_STEPS = 8
@@ -45,34 +45,32 @@ class Constants:
 
 
 def constants_of(
-    operator: Operator, point: Vector, prox: Callable[[Vector, float], Vector] | None = None
+    operator: Operator, point: Vector, prox: Prox | None = None, probe: Probe | None = None
 ) -> Constants:
-    """The constants that the operator declares, and estimates of the others."""
-    rows, affine = [slice(0, operator.dimension)], isinstance(operator, Affine)
+    """The constants that the operator declares, and estimates of the others.
 
-    def evaluate(x: Vector) -> Vector:
-        return np.array(operator.blocks(x, rows))
-
-    found = estimate(evaluate, point, affine)
-    if not affine and (operator.lipschitz is None or operator.cocoercivity is None):
-        with np.errstate(all="ignore"):
-            found = _after_pilot(found, evaluate, point, prox or (lambda x, step: x))
+    Unless it is affine, the operator is evaluated only within the constraints of `prox`.
+    """
+    evaluate = evaluator(operator)
+    with np.errstate(all="ignore"):
+        if isinstance(operator, Affine):
+            found = estimate(evaluate, point, affine=True)
+        else:
+            probe = probe or Probe.near(evaluate, point, projection(prox))
+            found = _searched(probe, affine=False)
+            if operator.lipschitz is None or operator.cocoercivity is None:
+                found = _after_pilot(found, evaluate, point, prox)
     lipschitz = operator.lipschitz or found.lipschitz
     cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
     return Constants(lipschitz, cocoercivity, found.response)
 
 
-def _after_pilot(
-    near: Constants,
-    evaluate: Callable[[Vector], Vector],
-    x: Vector,
-    prox: Callable[[Vector, float], Vector],
-) -> Constants:
+def _after_pilot(near: Constants, evaluate: Map, x: Vector, prox: Prox | None) -> Constants:
     """Widen the constants by a few extragradient steps, since the start may be a flat spot."""
     lipschitz, cocoercivity = near.lipschitz, near.cocoercivity
     step, values, taken = 0.8 / lipschitz, evaluate(x), 0
     for _ in range(MOST_PILOT_TRIALS):
-        trial = prox(x - step * values, step)
+        trial = image(prox, x - step * values, step)
         distance = float(np.linalg.norm(trial - x))
         if taken == PILOT_STEPS or not distance > 1e-3 * np.linalg.norm(x):
             break
@@ -84,56 +82,49 @@ def _after_pilot(
         if spread > 1e-3 * np.linalg.norm(values):  # a smaller change may be rounding
             lipschitz = max(lipschitz, spread / distance)
             cocoercivity = min(cocoercivity, float((ahead - values) @ (trial - x)) / spread**2)
-        x = prox(x - step * ahead, step)
+        x = image(prox, x - step * ahead, step)
         values, taken = evaluate(x), taken + 1
     return Constants(max(lipschitz, 0.4 / step), min(cocoercivity, 2.5 * step), near.response)
 
 
-def estimate(evaluate: Callable[[Vector], Vector], point: Vector, affine: bool) -> Constants:
+def estimate(evaluate: Map, point: Vector, affine: bool) -> Constants:
+    """The constants of a function without constraints, near a point."""
+    return _searched((Probe.of_affine if affine else Probe.near)(evaluate, point), affine)
+
+
+def _searched(probe: Probe, affine: bool) -> Constants:
     """Search a Krylov space of the Jacobian for the most stretched and most turned directions."""
-    value = np.array(evaluate(point))
-    if not np.all(np.isfinite(value)):
-        raise InputError("The operator returns NaN or infinity at the starting point.")
-    # An affine operator allows a distance at which its offset costs no digits.
-    size = 1.0 + float(np.linalg.norm(point))
-    distance = size * (1e30 if affine else 1e-3 if value.dtype == np.float32 else 1e-6)
-
-    def change(direction: Vector) -> Vector:
-        return (evaluate(point + distance * direction) - value) / distance
-
-    directions, changes = _arnoldi(change, point.size)
-    if not np.all(np.isfinite(changes)):
-        raise InputError("The operator returns NaN or infinity next to the starting point.")
+    directions, changes = _arnoldi(probe)
     squares, axes = np.linalg.eigh(changes @ changes.T)
     response = np.sqrt(np.einsum("ij,ij->j", changes, changes))
     if squares[-1] <= 0:
-        slope = float(np.linalg.norm(value)) / size or 1.0  # flat here, so the value sets the scale
-        return Constants(slope, 1 / slope, response)
+        return Constants(probe.flat_slope, 1 / probe.flat_slope, response)
     felt = squares > 1e-10 * squares[-1]
     whitened = axes[:, felt] / np.sqrt(squares[felt])
     projected = directions @ changes.T
     products = whitened.T @ projected @ whitened
     turned = whitened @ np.linalg.eigh(products + products.T)[1][:, 0] @ directions
-    turned /= np.linalg.norm(turned)
     # Evaluating that direction itself keeps the bound true for operators with kinks.
-    image = change(turned)
+    turned, change = probe.along(turned / np.linalg.norm(turned))
     lipschitz = math.sqrt(squares[-1])
-    cocoercivity = float(image @ turned / (image @ image)) if image.any() else 1 / lipschitz
+    cocoercivity = float(change @ turned / (change @ change)) if change.any() else 1 / lipschitz
     symmetric = (
         affine and cocoercivity > 0 and np.abs(projected - projected.T).max() < 1e-9 * lipschitz
     )
     return Constants(lipschitz, min(cocoercivity, 1 / lipschitz), response, bool(symmetric))
 
 
-def _arnoldi(change: Callable[[Vector], Vector], dimension: int) -> tuple[Vector, Vector]:
-    rng = np.random.default_rng(0)
+def _arnoldi(probe: Probe) -> tuple[Vector, Vector]:
+    """The moves that were made, and the changes that they caused."""
+    rng, dimension = np.random.default_rng(0), probe.centre.size
     directions, changes = np.zeros((2, min(KRYLOV_STEPS, dimension), dimension))
+    moves = directions if probe.inside is anywhere else np.zeros_like(directions)
     for k in range(len(directions)):
         direction = _new_part(changes[k - 1], directions[:k])
         while direction is None:  # at the start, and when the space is exhausted
             direction = _new_part(rng.standard_normal(dimension), directions[:k])
-        directions[k], changes[k] = direction, change(direction)
-    return directions, changes
+        directions[k], (moves[k], changes[k]) = direction, probe.along(direction)
+    return moves, changes
 
 
 def _new_part(vector: Vector, basis: Vector) -> Vector | None:

@@ -2,50 +2,93 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Self, TypeAlias
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector
+from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.pieces.operators.base import Operator, join, pick
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.base import Operator, evaluator, join, pick
 from rayrbc.pieces.operators.constants import Constants, constants_of
-from rayrbc.pieces.prox import Prox, as_prox
+from rayrbc.pieces.operators.probes import Probe
+from rayrbc.pieces.prox import Prox, as_prox, image, projection
 
 ProxLike: TypeAlias = Prox | Callable[[Array, float], Array] | None
 
 
+class Tuning(NamedTuple):
+    """A splitting's step, and the constants that its residual then has."""
+
+    step: float
+    cocoercivity: float
+    lipschitz: float
+
+
 class Splitting(Operator):
-    """A residual of `operator` and `prox`. `step` is the papers' `λ` or `β`, and is automatic."""
+    """A residual of `operator` and `prox`. `step` is the papers' `λ` or `β`, and is automatic.
+
+    A function is not evaluated until the step is needed, since a run tunes it at its own start.
+    """
 
     defined_by: tuple[str, ...] = ("operator", "prox", "_given_step")
 
     needs_all_rows = False  # whether any block needs the whole of `G(x)`
+    second: Prox | None = None  # the map of a third operator
 
     def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
         if step is not None:
             check_positive("The splitting's step", step)
         self.operator, self.dimension = operator, operator.dimension
         self.prox, self._given_step = as_prox(prox, operator.dimension), step
-        self._settle(step, constants_of(operator, self.origin, self.prox))
+        if isinstance(operator, Affine):
+            self.tuning = self.tuned_to(self.constants_at(self.origin))
 
     @property
     def origin(self) -> Vector:
         """A cold start that meets the constraints."""
-        return np.asarray(self.prox(np.zeros(self.dimension), 1.0), float)
+        return np.asarray(image(self.prox, np.zeros(self.dimension), 1.0), float)
 
-    def _settle(self, step: float | None, inner: Constants) -> None:
-        """Set the step and the residual's constants. These hold for one forward step."""
+    @property
+    def forward(self) -> Operator:
+        """`G`."""
+        return self.operator
+
+    @cached_property
+    def tuning(self) -> Tuning:
+        return self.tuned_to(self.constants_at(self.origin))
+
+    step = property(lambda self: self.tuning.step)
+    cocoercivity = property(lambda self: self.tuning.cocoercivity)
+    lipschitz = property(lambda self: self.tuning.lipschitz)
+
+    def constants_at(self, x: Vector) -> Constants:
+        """Those of `G`, near a point that meets the constraints."""
+        return constants_of(self.forward, x, self.prox)
+
+    def tuned_to(self, inner: Constants) -> Tuning:
+        """For these constants of `G`. This holds for residuals with one forward step."""
         if not inner.is_cocoercive:
             raise InputError(
                 f"{type(self).__name__} needs a co-coercive operator, and this one is not. "
                 "Use ForwardBackwardForward or DouglasRachford."
             )
-        self.step = step or inner.cocoercivity
-        if self.step >= 4 * inner.cocoercivity:
+        step = self._given_step or inner.cocoercivity
+        if step >= 4 * inner.cocoercivity:
             raise InputError(f"The splitting's step must be below {4 * inner.cocoercivity:g}.")
-        self.cocoercivity = self.step * (1 - self.step / (4 * inner.cocoercivity))
-        self.lipschitz = 1 / self.cocoercivity
+        cocoercivity = step * (1 - step / (4 * inner.cocoercivity))
+        return Tuning(step, cocoercivity, 1 / cocoercivity)
+
+    @property
+    def can_be_retuned(self) -> bool:
+        return self._given_step is None
+
+    def replaced(self, **changes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def by_block(self) -> bool:
@@ -58,25 +101,25 @@ class Splitting(Operator):
         return self.blocks(x, [slice(0, self.dimension)])
 
     def objective(self, x: Array) -> float | None:
-        smooth = self.operator.objective(x)
-        return None if smooth is None else smooth + self.prox.value(x)
+        smooth = self.operator.objective(x * 1.0)
+        penalties = (prox.value(x * 1.0) for prox in (self.prox, self.second) if prox)
+        return None if smooth is None else smooth + sum(penalties)
 
     def restrict(self, rows: slice) -> Self:
-        return self if self.needs_all_rows else self._around(self.operator.restrict(rows))
+        return self if self.needs_all_rows else self.replaced(operator=self.operator.restrict(rows))
 
     def load(self, device: Device) -> Self:
-        return self._around(self.operator.load(device))
+        return self.replaced(operator=self.operator.load(device))
 
     def recover(self, point: Array, rows: slice) -> Array:
-        return self.prox(point, self.step)[rows]
+        return self._backward(point)[rows]
 
     def lift(self, x: Vector) -> Vector:
-        return x - self.step * self.operator(x)
+        lifted: Vector = x - self.step * evaluator(self.forward)(x)
+        return lifted
 
-    def _around(self, operator: Operator) -> Self:
-        changed = copy.copy(self)
-        changed.operator = operator
-        return changed
+    def _backward(self, x: Array) -> Array:
+        return image(self.prox, x, self.step)
 
 
 class ForwardFirst(Splitting):
@@ -85,21 +128,27 @@ class ForwardFirst(Splitting):
     needs_all_rows = True
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        forward = self.operator.blocks(x, [slice(0, self.dimension)])
-        return self.given_forward(x, forward * 1.0, slices)  # the user may reuse the array
+        return self.given_forward(x, self._forward(x, slice(0, self.dimension)), slices)
 
     def given_forward(self, x: Array, forward: Array, slices: Sequence[slice]) -> Array:
         """The slices of the residual, when `forward = G(x)` is known."""
         return pick(x - self._landing(x, forward), slices) / self.step
 
     def recover(self, point: Array, rows: slice) -> Array:
-        return self._landing(point, self.operator(point))[rows]
+        return self._landing(point, self._forward(point, slice(0, self.dimension)))[rows]
 
     def lift(self, x: Vector) -> Vector:
         return x
 
     def _landing(self, x: Array, forward: Array) -> Array:
-        return self.prox(x - self.step * forward, self.step)
+        return self._backward(x - self.step * forward)
+
+    def _forward(self, x: Array, rows: slice) -> Array:
+        """The iterate strays outside the constraints, where `G` need not be defined."""
+        values, xp = self.operator.blocks(x, [rows]), namespace(x)
+        if isinstance(self.operator, Affine) or xp.all(xp.isfinite(values)):
+            return values
+        return self.operator.blocks(projection(self.prox)(x), [rows])
 
 
 class ForwardBackward(ForwardFirst):
@@ -118,7 +167,7 @@ class ForwardBackward(ForwardFirst):
         prox = self.prox.restrict(rows, self.dimension)
         if self.needs_all_rows or prox is None:
             return super().recover(point, rows)
-        return prox(point[rows] - self.step * self.operator.block(point, rows), self.step)
+        return image(prox, point[rows] - self.step * self._forward(point, rows), self.step)
 
 
 class ForwardBackwardForward(ForwardFirst):
@@ -127,10 +176,17 @@ class ForwardBackwardForward(ForwardFirst):
     It is `(1 + λL)(2 + λL)`-Lipschitz and monotone towards its zeros, but not co-coercive.
     """
 
-    def _settle(self, step: float | None, inner: Constants) -> None:
-        self.step = step or 0.5 / inner.lipschitz
-        self.lipschitz = (1 + self.step * inner.lipschitz) * (2 + self.step * inner.lipschitz)
-        self.cocoercivity = 0.0
+    def constants_at(self, x: Vector) -> Constants:
+        """The iterates leave a flat set such as a simplex, so the slope across it counts too."""
+        if not isinstance(self.operator, Affine) and not self.prox.coordinatewise(self.dimension):
+            with suppress(InputError), np.errstate(all="ignore"):
+                across = Probe.near(evaluator(self.operator), x)
+                return constants_of(self.operator, x, self.prox, across)
+        return super().constants_at(x)
+
+    def tuned_to(self, inner: Constants) -> Tuning:
+        step = self._given_step or 0.5 / inner.lipschitz
+        return Tuning(step, 0.0, (1 + step * inner.lipschitz) * (2 + step * inner.lipschitz))
 
     def given_forward(self, x: Array, forward: Array, slices: Sequence[slice]) -> Array:
         landing = self._landing(x, forward)
@@ -142,7 +198,7 @@ class BackwardForward(Splitting):
     """`G(Jy) + (y - Jy)/λ`, with `x = Jy` and the constant of `ForwardBackward`."""
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        inside = self.prox(x, self.step)
+        inside = self._backward(x)
         return self.operator.blocks(inside, slices) + pick(x - inside, slices) / self.step
 
 
@@ -151,27 +207,37 @@ class DouglasRachford(Splitting):
 
     defined_by = ("_original", "prox", "_given_step")
 
-    def _settle(self, step: float | None, inner: Constants) -> None:
+    def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
+        self._original = operator
+        super().__init__(operator, prox, step)
+        self.operator = operator.resolvent(self.step)
+
+    @property
+    def forward(self) -> Operator:
+        return self._original
+
+    @property
+    def can_be_retuned(self) -> bool:
+        return False  # the resolvent is made for one step
+
+    def tuned_to(self, inner: Constants) -> Tuning:
         if not inner.is_monotone:
             raise InputError(
                 "DouglasRachford needs a monotone operator, and this one is not. "
                 "Use ForwardBackwardForward."
             )
-        self.step = self.cocoercivity = step or 4 / inner.lipschitz
-        self.lipschitz = 1 / self.step
-        self._original, self.operator = self.operator, self.operator.resolvent(self.step)
+        step = self._given_step or 4 / inner.lipschitz
+        return Tuning(step, step, 1 / step)
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        inside = self.prox(x, self.step)
+        inside = self._backward(x)
         return (pick(inside, slices) - self.operator.blocks(2 * inside - x, slices)) / self.step
 
-    def lift(self, x: Vector) -> Vector:
-        return x - self.step * self._original(x)
+    def restrict(self, rows: slice) -> Self:
+        return super().restrict(rows).replaced(_original=self._original.restrict(rows))
 
-    def _around(self, operator: Operator) -> Self:
-        changed = super()._around(operator)
-        changed._original = operator  # a worker never lifts, and must not hold the whole of `G`
-        return changed
+    def load(self, device: Device) -> Self:
+        return super().load(device).replaced(_original=self._original.load(device))
 
 
 class ThreeOperator(Splitting):
@@ -195,13 +261,10 @@ class ThreeOperator(Splitting):
         return False
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        inside = self.prox(x, self.step)
-        other = self.second(2 * inside - x - self.step * self.operator(inside), self.step)
+        inside = self._backward(x)
+        reflected = 2 * inside - x - self.step * evaluator(self.operator)(inside)
+        other = image(self.second, reflected, self.step)
         return pick(inside - other, slices) / self.step
 
     def lift(self, x: Vector) -> Vector:
         return x  # the exact point would need the share of each map in `-Gx`
-
-    def objective(self, x: Array) -> float | None:
-        partial = super().objective(x)
-        return None if partial is None else partial + self.second.value(x)

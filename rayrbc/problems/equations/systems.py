@@ -12,7 +12,6 @@ from rayrbc.pieces.operators.affine import Affine, RowSource, Symmetrised
 from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
 
 LARGEST_READ_WHOLE = 2**29  # bytes of a file
-BEYOND_WEAK_MINTY = -0.2  # below this `βL`, not even OG is sure to converge
 
 
 class _FileRows(RowSource):
@@ -44,15 +43,11 @@ def affine(
     source = _source(matrix)
     operator = Affine(source, vector_from("offset", offset, source.shape[0]))
     problem = Equation(operator, blocks=blocks)
-    if symmetrise is None:
-        calibration = problem.calibration(rescale=True)
-        symmetrise = bool(calibration and calibration.constants.alignment < BEYOND_WEAK_MINTY)
-    if not symmetrise:
-        return problem
-    if not operator.is_loaded:
-        raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
-    problem = Equation(Symmetrised(operator), blocks=blocks)
-    problem.notes.append("The system was solved as G Gᵀ z + g = 0, with x = Gᵀ z.")
+    if symmetrise or (symmetrise is None and problem.formulation(False).is_far_from_monotone):
+        if not operator.is_loaded:
+            raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
+        problem = Equation(Symmetrised(operator), blocks=blocks)
+    problem.symmetrise = symmetrise
     return problem
 
 

@@ -2,9 +2,10 @@
 
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Minimisation
+from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.protocol import Method, Problem, Setup
-from rayrbc.run.migrations import bregman, federated
+from rayrbc.run.migrations import bregman, equations, federated
 
 
 def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
@@ -13,4 +14,6 @@ def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup
         return bregman.upgraded(state, fresh, problem)
     if isinstance(problem, Federated):
         return federated.upgraded(state, fresh)
+    if isinstance(problem, Equation):
+        return equations.upgraded(state, fresh, problem)
     return state

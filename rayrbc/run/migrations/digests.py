@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rayrbc.pieces.operators.splittings import Splitting
 from rayrbc.run.fingerprint import (
     contents_of,
     fingerprint,
@@ -16,17 +17,19 @@ from rayrbc.run.fingerprint import (
     public_attributes,
     settings_of,
 )
+from rayrbc.run.migrations.equations import released_tuning
 
+_TUNING = "cocoercivity=tuning.cocoercivity lipschitz=tuning.lipschitz step=tuning.step"
 # For each class, its attributes in format 1; `old=new` says where one is found today.
 _ATTRIBUTES_OF = {
     "Affine": "dimension held matrix offset",
     "Symmetrised": "dimension held matrix offset way_back",
     "Function FixedPoint": "cocoercivity dimension lipschitz partial whole",
     "BackwardForward DouglasRachford ForwardBackwardForward": (
-        "cocoercivity dimension lipschitz operator prox step"
+        f"{_TUNING} dimension operator prox"
     ),
-    "ForwardBackward": "cocoercivity dimension lipschitz needs_all_rows operator prox step",
-    "ThreeOperator": "cocoercivity dimension lipschitz operator prox second step",
+    "ForwardBackward": f"{_TUNING} dimension needs_all_rows operator prox",
+    "ThreeOperator": f"{_TUNING} dimension operator prox second",
     "Equation": "blocks identity=definition origin partition",
     "_FileRows": "bytes opening path shape",
     "_WorstCaseLoss": "dimension features signed versions",
@@ -87,6 +90,8 @@ def _parts(subject: Any) -> list[Any]:
         return [subject.__name__, *_held_by(subject)]
     if (contents := contents_of(subject)) is not None:
         return contents
+    if isinstance(subject, Splitting):
+        subject = subject.replaced(tuning=released_tuning(subject))
     kind = type(subject).__name__
     released = _CLASS_NAMES.get(kind, kind) if is_ours(subject) else kind
     return [released, *settings_of(subject, _attributes(subject))]

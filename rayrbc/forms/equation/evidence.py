@@ -1,0 +1,88 @@
+"""What the judge needs to know of `G` near a point, row by row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rayrbc.core.arrays import Device, Vector, read_only
+from rayrbc.linalg.compiling import compiled
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.probes import Map
+
+NEAR, FAR = 1e-8, 1e-2  # relative moves: one follows a steep curve, the other sees it level off
+STEEPEST = 1e100  # stands for a slope that overflows
+PATTERNS = 2  # of random moves, since the terms of a row may cancel under one
+
+
+class Evidence(NamedTuple):
+    """With `J` the Jacobian at `x`, and absolute values taken entry by entry."""
+
+    values: Vector  # G(x)
+    sizes: Vector  # |J| |x|: the terms that have to cancel
+    slopes: Vector  # |J| 1
+    constants: Vector  # G(x) - J x
+
+    @classmethod
+    def joined(cls, parts: list["Evidence"]) -> "Evidence":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def of_matrix(held: Affine, x: Vector, device: Device) -> Evidence:
+    """Of the rows that are held, exactly, in one reading."""
+    offset, matrix, x = device.get(held.offset), held.matrix, read_only(x)
+    if held.is_sparse:
+        sums = _sparse_sums(*map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
+    else:
+        sums = _dense_sums(read_only(device.get(matrix)), x)
+    return Evidence(sums[0] + offset, sums[1], sums[2], offset)
+
+
+def by_probes(evaluate: Map, x: Vector, inside: Map) -> Evidence:
+    """Of any function, from a dozen evaluations within the constraints. It errs on the low side."""
+    rng, values = np.random.default_rng(0), np.asarray(evaluate(x), float)
+
+    def slope(move: Vector, share: float) -> Vector:
+        return np.abs(evaluate(inside(x + share * move)) - values) / abs(share)
+
+    sizes, slopes = np.zeros((2, x.size))
+    largest = np.abs(x).max()
+    for _ in range(PATTERNS):
+        weights = rng.uniform(0.5, 1, x.size)
+        move = x * weights * rng.choice([-1, 1], x.size)
+        seen = np.array([slope(move, share) for share in (NEAR, -NEAR, FAR, -FAR)])
+        least = np.where(seen > 0, seen, np.inf).min(axis=0)
+        sizes = np.maximum(sizes, _or_zero(least))
+        outwards = np.copysign(largest * weights, x)
+        if largest:
+            slopes = np.maximum(slopes, np.fmin(slope(outwards, FAR) / largest, STEEPEST))
+    radial = (values - evaluate(inside(x - FAR * x))) / FAR
+    return Evidence(values, sizes, slopes, values - _or_zero(radial))
+
+
+def _or_zero(numbers: Vector) -> Vector:
+    return np.where(np.isfinite(numbers), numbers, 0.0)
+
+
+@compiled
+def _dense_sums(matrix: Vector, x: Vector) -> Vector:
+    sums = np.empty((3, len(matrix)))
+    for row in range(len(matrix)):
+        value = size = slope = 0.0
+        for column in range(x.size):
+            term = matrix[row, column] * x[column]
+            value, size, slope = value + term, size + abs(term), slope + abs(matrix[row, column])
+        sums[0, row], sums[1, row], sums[2, row] = value, size, slope
+    return sums
+
+
+@compiled
+def _sparse_sums(data: Vector, indices: NDArray[Any], indptr: NDArray[Any], x: Vector) -> Vector:
+    sums = np.empty((3, indptr.size - 1))
+    for row in range(indptr.size - 1):
+        value = size = slope = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            term = data[entry] * x[indices[entry]]
+            value, size, slope = value + term, size + abs(term), slope + abs(data[entry])
+        sums[0, row], sums[1, row], sums[2, row] = value, size, slope
+    return sums

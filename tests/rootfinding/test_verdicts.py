@@ -1,0 +1,229 @@
+"""`converged` means solved, `stalled` names its cause, and units and the start change neither."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.checks import check_solution
+from rayrbc.operators import Affine, FixedPoint, ForwardBackward, Function, Operator
+from rayrbc.problems import Equation, affine, minimax
+from rayrbc.prox import Ball, Box, NonNegative, Prox, Simplex
+from tests.rootfinding.cases import game, laplacian, true_residual
+from tests.rootfinding.disguises import disguised, outcome
+
+
+def cournot(q):
+    price = (5000 / q.sum()) ** (1 / 1.1)
+    cost = np.array([10, 8, 6, 4, 2]) + (q / 5) ** (1 / np.array([1.2, 1.1, 1, 0.9, 0.8]))
+    return cost - price + q * price / (1.1 * q.sum())
+
+
+MARKET = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
+CURVES = {
+    "steep at zero": (lambda x: 1 - np.exp(25 - x), None, None, [25]),
+    "steep, from nearby": (lambda x: 1 - np.exp(25 - x), None, 24, [25]),
+    "far steeper": (lambda x: 1 - np.exp(100 - x), None, None, [100]),
+    "steep and shifted": (lambda x: 1 - np.exp(1e10 - x), None, 1e10 - 3, [1e10]),
+    "a pole at the bound": (lambda x: 1 - 1 / x**2, Box(1e-6), None, [1]),
+    "Cournot": (cournot, Box(1e-6), 10, MARKET),
+    "Cournot, cold": (cournot, Box(1e-6), None, MARKET),
+    "logarithm": (lambda x: np.log(x) - 1, None, 2, [np.e]),
+    "logarithm, from near its pole": (lambda x: np.log(x) - 1, None, 1e-9, [np.e]),
+    "logarithm, from afar": (lambda x: np.log(x) - 1, NonNegative(), 1e6, [np.e]),
+    "root": (lambda x: np.sqrt(x) - 1, NonNegative(), None, [1]),
+    "root, with a bound that holds": (
+        lambda x: np.sqrt(x) + np.array([1, -1]),
+        NonNegative(),
+        3,
+        [0, 1],
+    ),
+    "a solution at zero": (np.tanh, None, 3, [0, 0]),
+    "flat at its zero": (lambda x: (x - [1, 0]) ** 3, None, 3, [1, 0]),
+    "a huge neighbour": (lambda x: np.arctan(x - [1e6, 1]), None, None, [1e6, 1]),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_curves_end_at_their_zeros(name):
+    function, constraint, start, zero = CURVES[name]
+    problem = Equation(Function(function, len(zero)), constraint)
+    result = rayrbc.solve(problem, start=start and np.full(len(zero), start))
+    assert result.converged
+    np.testing.assert_allclose(result.x, zero, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("splitting", ["forward_backward", "forward_backward_forward"])
+def test_an_iterate_that_strays_outside_the_domain_does_no_harm(splitting):
+    root = Function(lambda x: np.sqrt(x) + x + np.array([1, -2]), 2)
+    result = rayrbc.solve(Equation(root, NonNegative(), splitting=splitting), start=[3, 3])
+    assert result.converged
+    np.testing.assert_allclose(result.x, [0, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("constraint", [Box(0, 1), Simplex(), Ball(1.0, [1, 0, 0])])
+def test_a_function_is_evaluated_only_within_the_constraints(constraint):
+    def inside_only(x):
+        assert np.abs(constraint(x, 1.0) - x).max() < 1e-14
+        return x + np.tanh(x) - [9, 1, -1]
+
+    assert rayrbc.solve(Equation(Function(inside_only, 3), constraint)).converged
+
+
+def test_a_function_is_not_evaluated_before_its_start_is_known(tmp_path):
+    def problem():
+        return Equation(ForwardBackward(Function(lambda x: np.log(x) - 1, 1), NonNegative()))
+
+    with pytest.raises(InputError, match=r"at the starting point\. Give a start="):
+        rayrbc.solve(problem())
+    rayrbc.solve(problem(), start=[2.0], max_iterations=1, checkpoint=tmp_path)
+    assert rayrbc.solve(problem(), checkpoint=tmp_path, resume=True).x == pytest.approx(np.e)
+
+
+def halving(v):
+    v *= 0.5
+    v += 1
+    return v
+
+
+class Careless(Operator):
+    dimension, buffer = 4, np.empty(4)
+
+    def block(self, x, rows):
+        x -= 2
+        return np.multiply(x[rows], 1, out=self.buffer[: rows.stop - rows.start])
+
+    def objective(self, x):
+        x[:] = 0
+        return 0.0
+
+
+class CarelessClip(Prox):
+    buffer = np.empty(4)
+
+    def __call__(self, x, step):
+        self.buffer[:] = x.clip(None, 5, out=x)
+        x[:] = np.nan
+        return self.buffer
+
+
+@pytest.mark.parametrize("constraint", [None, CarelessClip()])
+@pytest.mark.parametrize(
+    "operator",
+    [FixedPoint(halving, 4), FixedPoint(None, 4, block=lambda v, r: halving(v)[r]), Careless()],
+)
+def test_the_users_code_cannot_corrupt_the_iterate(operator, constraint):
+    result = rayrbc.solve(
+        Equation(operator, constraint, blocks=4), sampling=rayrbc.samplings.Nice(2)
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.x, 2, rtol=1e-7)
+
+
+def general_system():
+    return affine(np.random.default_rng(0).normal(size=(8, 8)), np.ones(8))
+
+
+def rescaled_system():
+    matrix, offset = game(8)
+    rows = np.logspace(-6, 6, 8)
+    return affine(rows[:, None] * matrix, rows * offset)
+
+
+def cold_market():
+    return Equation(Function(cournot, 5), Box(1e-6))
+
+
+@pytest.mark.parametrize(
+    ("make", "start", "rounds"),
+    [(general_system, 5, 100), (rescaled_system, 5, 40), (cold_market, 1e-6, 200)],
+)
+def test_a_run_with_a_warm_start_resumes_without_it(make, start, rounds, tmp_path):
+    start = np.full(make().partition.dimension, start)
+    rayrbc.solve(make(), start=start, max_iterations=rounds, checkpoint=tmp_path)
+    resumed = rayrbc.solve(make(), checkpoint=tmp_path, resume=True)
+    assert resumed.converged
+    assert resumed.iterations > rounds
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(make(), start=start).x)
+
+
+MATRIX, OFFSET = game(30)
+
+
+def in_single_precision(x):
+    return MATRIX.astype(np.float32) @ x.astype(np.float32) + OFFSET.astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("operator", "options", "cause"),
+    [
+        (Function(lambda x: np.exp(-x) - np.arange(1, 31), 30), {}, "slopes the wrong way"),
+        (Function(lambda x: np.sign(x - 1) + 0.5, 1), {"start": [0.3]}, "step has collapsed"),
+        (Function(in_single_precision, 30), {"tol": 1e-9}, "computes in float32"),
+        (Function(lambda x: np.float64(in_single_precision(x)), 30), {"tol": 1e-9}, "uses float32"),
+        (Affine(MATRIX, OFFSET), {"tol": 1e-18}, "rounding"),
+    ],
+)
+def test_a_stall_ends_early_with_its_cause(operator, options, cause):
+    result = rayrbc.solve(Equation(operator), **options)
+    assert result.status == "stalled"
+    assert result.passes < 5000
+    assert cause in result.notes[0]
+    if "tol" in options:
+        assert true_residual(MATRIX, OFFSET, result.x) < 1e-6
+
+
+def test_a_decreasing_line_is_solved_all_the_same():
+    result = rayrbc.solve(Equation(Function(lambda x: 1 - x, 3)))
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1)
+
+
+def test_a_slow_run_is_not_called_stalled():
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000))
+    assert rayrbc.solve(affine(line, np.ones(3000)), max_passes=2500).status == "max_passes"
+
+
+def test_a_solution_that_fades_to_nothing_converges():
+    matrix = laplacian(40) + scipy.sparse.eye_array(1600)
+    bump = np.exp(-np.add.outer(*[np.arange(-20, 20) ** 2] * 2).ravel() / 4)
+    for offset in (-bump, -matrix @ bump, -matrix @ (bump == 1)):
+        result = rayrbc.solve(affine(matrix, offset))
+        assert result.converged
+        assert true_residual(matrix, offset, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("problem", "wrong"),
+    [
+        (affine(np.diag([1, 1e-12]), [-1, -1e-12]), [1, 0]),
+        (affine(np.diag([1, 1e12]), [-1, -1]), [1, 0]),
+        (affine(np.eye(2), [-1e12, -1]), [1e12, 0]),
+        (affine(np.ones((2, 2)), [1, 2]), [1e17, -1e17]),
+        (Equation(Affine(np.eye(2), [1e12, -1]), NonNegative()), [0, 0.5]),
+        (Equation(Affine(1e-12 * np.eye(2), [1, 1]), Box(0, 1)), [0.5, 0.5]),
+        (Equation(Affine(np.eye(3), [1e12, 0, 0]), Simplex()), [0, 0.4, 0.6]),
+        (Equation(Function(lambda x: 1 - np.exp(25 - x), 1)), [24]),
+        (Equation(Function(lambda x: -np.exp(-x), 1)), [100]),
+    ],
+)
+def test_a_small_row_beside_a_large_one_hides_nothing(problem, wrong):
+    assert not check_solution(problem, np.array(wrong, float))
+
+
+def test_the_figures_are_in_the_users_units_on_any_shards():
+    problem = minimax(40, blocks=8)
+    result = rayrbc.solve(problem, max_passes=3, engine=Engine("local", 3))
+    residuals = np.abs(problem.operator(result.x))
+    expected = {"largest_residual": residuals.max(), "largest_residual_at": residuals.argmax()}
+    assert result.summary == pytest.approx(expected)
+    assert check_solution(problem, result).figures == result.summary
+    outside = check_solution(Equation(Affine(np.eye(2)), Box(1, 2)), np.array([1, 0.75]))
+    assert outside.figures["largest_violation"] == 0.25
+
+
+@pytest.mark.parametrize("seed", range(54))
+def test_disguises_change_no_verdict(seed):
+    result, faults = outcome(disguised(seed))
+    assert (result.status, faults) == ("converged", [])
