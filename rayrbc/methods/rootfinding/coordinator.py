@@ -295,7 +295,7 @@ class EquationCoordinator(Coordinator):
             descends, bar = extrapolation.symmetric, WORTH_A_RESTART * control.size(values)
             if descends or control.size(predicted) < bar:
                 actual = self.access.residual(candidate)
-                if descends or control.size(actual) < bar:
+                if control.size(actual) < (np.inf if descends else bar):
                     x, values = candidate, actual
                     extrapolation.replace_last(x, values)
                     self.iterate.restart(x)
