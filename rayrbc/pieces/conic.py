@@ -7,7 +7,7 @@ import clarabel
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 
 ACCURACY = 1e-9  # beyond this, rounding at the cones' edges makes the answer erratic
 LEAST_ACCURACY = 1e-6  # of an answer that is AlmostSolved
@@ -74,6 +74,36 @@ class ConicSet:
     @property
     def cones(self) -> list[Any]:
         return [getattr(clarabel, kind)(size) for kind, size in self.shapes]
+
+    def excess(self, x: Vector) -> Vector:
+        """By how much `x` breaks each row's limit. A cone's excess is in its first row."""
+        slack, (kinds, heads) = self.bounds - self.matrix @ x, self._kinds_and_heads()
+        tails = np.arange(len(slack)) != heads
+        widths = np.sqrt(np.bincount(heads[tails], slack[tails] ** 2, len(slack)))
+        return np.where(kinds == "ZeroConeT", abs(slack), np.maximum(widths - slack, 0)) * ~tails
+
+    def split_at(self, distance: float) -> tuple["ConicSet", "ConicSet"]:
+        """The limits within this distance of the origin, and those beyond it."""
+        if self.bounds.max() <= distance:
+            return self, ConicSet()
+        (kinds, heads), matrix, bounds = self._kinds_and_heads(), self.matrix.tocsr(), self.bounds
+        beyond = (bounds[heads] > distance) & (kinds != "ZeroConeT")
+        ends = np.cumsum([size for _, size in self.shapes])
+        halves = ConicSet(), ConicSet()
+        for half, chosen in zip(halves, (~beyond, beyond), strict=True):
+            counts, at = (
+                np.diff(np.r_[0, chosen.cumsum()[ends - 1]]).tolist(),
+                np.flatnonzero(chosen),
+            )
+            shapes = [(kind, n) for (kind, _), n in zip(self.shapes, counts, strict=True) if n]
+            half._add(matrix[at], bounds[at], [self.names[row] for row in at], shapes)
+        return halves
+
+    def _kinds_and_heads(self) -> tuple[Any, Indices]:
+        """For each row, the kind of its cone, and the first row of the limit that it belongs to."""
+        kinds, sizes = map(np.array, zip(*self.shapes, strict=True))
+        kinds, firsts = np.repeat(kinds, sizes), np.repeat(sizes.cumsum() - sizes, sizes)
+        return kinds, np.where(kinds == "SecondOrderConeT", firsts, np.arange(len(kinds)))
 
     def binding(self, multipliers: Any) -> list[str]:
         """The names of the limits that carry weight in a dual solution, heaviest first."""

@@ -1,24 +1,28 @@
 """The coordinator of a market. It sees the public view, prices and bids, and nothing else."""
 
 from dataclasses import replace
-from typing import Literal
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
-from rayrbc.forms.market import PublicView
+from rayrbc.forms.market.judge import LEAST_SHORTFALL, Appraisal, causes_of_infeasibility, judge
+from rayrbc.forms.market.parties import PublicView
+from rayrbc.forms.market.responses import Call
 from rayrbc.methods.aids.restarts import balanced_rows
-from rayrbc.methods.ppdlmp.bidders import Call, Failure
-from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
+from rayrbc.methods.ppdlmp import endings
+from rayrbc.methods.ppdlmp.bidders import Bidders, Failure
+from rayrbc.pieces.conic import EMPTY, LEAST_ACCURACY
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
 OPERATOR, AGGREGATORS = 0, 1
 UNCONTESTED_STEP = 1000.0  # where only the operator bids, a long step holds nobody back
 PASSES_PER_REVIEW = 6
 HIGH_PRICE = 10.0  # in the market's units; from here on, a lasting imbalance is suspect sooner
-LEAST_SHORTFALL = 1e-7  # that a proof of infeasibility must show; less could be rounding
-MOST_CAUSES = 8
+PATIENCE = 30  # reviews without a gain, at least
 
 
 class Exchange(Coordinator):
@@ -32,19 +36,19 @@ class Exchange(Coordinator):
         *("prices", "steps", "bids", "quotes", "average", "averaged"),
         *("reviews", "reviewed_prices", "reviewed_bids"),
     )
-    can_diverge = False
 
     def __init__(
         self,
         setup: Setup,
         public: PublicView,
         rows: list[Indices],
+        cuts: Indices,  # of all schedules, between the shards
         start: tuple[Vector, Vector],
         dual_step: float | None,
     ) -> None:
         super().__init__(setup)
         self.public, self.rows, self.adapts = public, rows, dual_step is None
-        self.prices, self.bids = start
+        (self.prices, self.bids), self.cuts = start, cuts
         size, marginals = len(public.rhs), self.sampler.marginals
         self.contested = np.zeros(size, bool)
         self.marginals = np.full((2, size), marginals[0])
@@ -58,14 +62,15 @@ class Exchange(Coordinator):
         if dual_step is not None:
             self.steps[:] = dual_step * public.power_unit / public.price_unit
         self.quotes, self.reviews = np.zeros((2, size)), 0
-        self.verdict: Literal["infeasible", "diverged"] | None = None
-        self.notes: list[str] = []
+        self.failures: dict[int, Failure] = {}  # of the blocks whose last step failed
+        self.proof: tuple[Vector, list[str]] | None = None  # of infeasibility: a ray, and causes
+        self.plateau = Plateau(PATIENCE)
 
     def begin(self) -> None:
         """Everybody bids once, which gives a start within all limits."""
         owned = dict(enumerate(map(np.array, self.setup.owned)))
         calls = {worker: (self.announce(worker, own), own) for worker, own in owned.items()}
-        answers = self.team.ask_each("update", calls)
+        answers = self.team.ask_each(Bidders.update, calls)
         self._take_bids([Reply(w, owned[w], answer) for w, answer in enumerate(answers)])
         self.average, self.averaged = self.imbalance, 1 / float(self.sampler.marginals.min())
         self.reviewed_prices, self.reviewed_bids = self.prices.copy(), self.bids.copy()
@@ -97,14 +102,11 @@ class Exchange(Coordinator):
                     at, call = (min(block, AGGREGATORS), self.rows[block]), self._call(block)
                     self.quotes[at] = call.prices + call.stiffness * (bid - call.anchor)
                     self.bids[at] = bid
-                elif bid.empty:
-                    self._declare_infeasible(bid.causes)
-                elif not self.verdict:
-                    self.verdict = "diverged"
-                    self.divergence_advice = (
-                        f"Clarabel could not solve the step of block {block} ({bid.causes[0]}). "
-                        "Check the case for impedances, loads or prices of extreme size."
-                    )
+                    self.failures.pop(block, None)
+                else:
+                    self.failures[block] = bid
+                    if bid.status in EMPTY:
+                        self.proof = np.zeros(len(self.prices)), bid.causes
 
     def rounds_until_review(self, iteration: int) -> int:
         passes = PASSES_PER_REVIEW if self.contested.any() else 1
@@ -121,27 +123,21 @@ class Exchange(Coordinator):
             self.steps[rows] = balanced_rows(self.steps[rows], *changes, self.reviews)
         self.reviews += 1
         self.reviewed_prices, self.reviewed_bids = self.prices.copy(), self.bids.copy()
-        return self.measure()
+        measurement = self.measure()
+        if self.plateau.is_reached(measurement.residual) and not measurement.verdict:
+            if self.failures:
+                advice = endings.unsolved_step(*next(iter(self.failures.items())))
+                return replace(measurement, verdict="stalled", advice=advice)
+            if self.plateau.lowest < LEAST_ACCURACY:
+                return replace(measurement, verdict="stalled", advice=endings.AT_THE_SOLVERS_FLOOR)
+        return measurement
 
     def _try_to_prove_infeasible(self) -> None:
-        """Farkas: along the prices' drift, no bids within the limits can balance."""
-        direction = self.prices - self.reviewed_prices
-        direction /= abs(direction).max() or 1.0
-        falls, rises = self.public.unlimited
-        direction[np.where(direction > 0, falls, rises)] = 0
-        answers = self.team.ask("lowest", direction)
-        lowest = sum(value for value, _ in answers)
-        if lowest - direction @ self.public.rhs > LEAST_SHORTFALL:
-            self._declare_infeasible([cause for _, causes in answers for cause in causes])
-
-    def _declare_infeasible(self, causes: list[str]) -> None:
-        named = "; ".join(f"the {cause}" for cause in causes[:MOST_CAUSES])
-        more = f"; and {len(causes) - MOST_CAUSES} more" if len(causes) > MOST_CAUSES else ""
-        self.verdict = "infeasible"
-        self.notes = [
-            f"The case is infeasible. At fault: {named or 'more load than the lines can carry'}"
-            f"{more}. The figures given are those of the last iterate, and no solution."
-        ]
+        """Where no bids can balance, the prices drift along a ray that proves it."""
+        ray, (falls, rises) = self.prices - self.reviewed_prices, self.public.remote
+        ray[np.where(ray > 0, falls, rises)] = 0
+        causes = causes_of_infeasibility(self.public, ray, partial(self.team.ask, Bidders.lowest))
+        self.proof = self.proof if causes is None else (ray, causes)
 
     def measure(self) -> Measurement:
         prices = self.quotes[OPERATOR]
@@ -156,11 +152,29 @@ class Exchange(Coordinator):
             "imbalance": self.public.power_unit * errors["primal_residual"],
             "average_imbalance": self.public.power_unit * float(norm(self.average)),
         }
-        objective = self.public.cost_unit * sum(self.team.ask("cost")) + self.public.fixed_cost
-        residual = 1.0 if self.verdict else max(errors.values())
-        return Measurement(residual, objective, errors | megawatts, self.verdict)
+        cost = sum(self.team.ask(Bidders.cost))
+        objective = self.public.cost_unit * cost + self.public.fixed_cost
+        if self.proof:
+            advice = endings.infeasible(self.proof[1])
+            return Measurement(1.0, objective, errors | megawatts, "infeasible", advice)
+        return Measurement(
+            1.0 if self.failures else max(errors.values()), objective, errors | megawatts
+        )
 
     def solution(self) -> Solution:
-        x = np.concatenate(self.team.ask("schedules"))
+        x = np.concatenate(self.team.ask(Bidders.schedules))
         solution = self.public.solution(x, self.quotes[OPERATOR], self.bids[AGGREGATORS])
-        return replace(solution, notes=self.notes) if self.verdict else solution
+        return (
+            Solution(solution.arrays | {"dual_ray": self.proof[0]}, solution.summary)
+            if self.proof
+            else solution
+        )
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        def appraise(prices: Vector) -> list[Appraisal]:
+            schedules = enumerate(np.split(arrays["x"], self.cuts))
+            return self.team.ask_each(Bidders.appraise, {at: (x, prices) for at, x in schedules})
+
+        found = judge(self.public, arrays, appraise, partial(self.team.ask, Bidders.lowest))
+        self.proof = self.proof if found.proves else None
+        return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.market import Market
+from rayrbc.forms.market.form import Market
 from rayrbc.methods.ppdlmp.bidders import Bidders
 from rayrbc.methods.ppdlmp.exchange import Exchange
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
@@ -44,7 +44,9 @@ class PPDLMP(Method):
         shards: list[Shard] = [
             Bidders(o.start, participants[o.start : o.stop]) for o in setup.owned
         ]
-        return Exchange(setup, problem.public, rows, _start(problem, setup), self.dual_step), shards
+        ends = np.cumsum([len(participant.units) for participant in participants])
+        cuts, start = ends[[owned.stop - 1 for owned in setup.owned[:-1]]], _start(problem, setup)
+        return Exchange(setup, problem.public, rows, cuts, start, self.dual_step), shards
 
 
 def _start(problem: Market, setup: Setup) -> tuple[Vector, Vector]:

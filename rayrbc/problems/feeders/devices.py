@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Matrix, Vector
-from rayrbc.forms.market import Participant
+from rayrbc.forms.market.parties import Participant
 from rayrbc.pieces.conic import ConicSet
 from rayrbc.problems.feeders.branch_flow import Units
 from rayrbc.problems.feeders.scenario import Aggregator, Scenario

@@ -6,7 +6,7 @@ import numpy as np
 
 from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.core.result import Result
-from rayrbc.forms.market import Market
+from rayrbc.forms.market.form import Market
 from rayrbc.problems.feeders.branch_flow import Units, operator
 from rayrbc.problems.feeders.devices import participant
 from rayrbc.problems.feeders.dlmp15 import dlmp15

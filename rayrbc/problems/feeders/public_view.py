@@ -3,7 +3,8 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.market import PublicView
+from rayrbc.forms.market.parties import PublicView
+from rayrbc.forms.market.responses import REMOTE
 from rayrbc.problems.feeders.branch_flow import Quantities, Units
 from rayrbc.problems.feeders.scenario import Scenario
 from rayrbc.protocol import Solution
@@ -25,10 +26,15 @@ class GridView(PublicView):
         self.loads = np.broadcast_to([feeder.load, feeder.reactive_load], self.shape)
         self.rhs = (noise - self.loads).ravel() / units.power
         self.usual_prices = np.repeat([1.0, 0.0], len(self.rhs) // 2)
-        unlimited = np.zeros((2, *self.shape), bool)
+        room = np.zeros((2, *self.shape))
         for kind, limits in enumerate((stations.active_limits, stations.reactive_limits)):
-            unlimited[:, kind, stations.buses] = np.isinf(limits.T[::-1, :, None])
-        self.unlimited = unlimited.reshape(2, -1)
+            room[:, kind, stations.buses] = (limits * [-1, 1]).T[::-1, :, None] / units.power
+        self.unlimited, self.remote = np.isinf(room).reshape(2, -1), room.reshape(2, -1) > REMOTE
+
+    def balance_name(self, row: int) -> str:
+        kind, bus, period = np.unravel_index(row, self.shape)
+        power = "reactive" if kind else "active"
+        return f"{power} power at bus {self.feeder.numbers[bus]} in period {period}"
 
     def solution(self, x: Vector, prices: Vector, bids: Vector) -> Solution:
         feeder, periods = self.feeder, self.shape[2]

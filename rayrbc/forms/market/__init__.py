@@ -1,0 +1,1 @@
+"""Participants with private costs and limits, tied by balance equations."""
