@@ -7,7 +7,8 @@ from scipy.sparse.linalg import LinearOperator, minres
 from rayrbc.core.arrays import Matrix, Vector
 
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
-STRAY = 1e-5  # of a typical entry
+LARGEST_SWEEPS = 4
+STRAY = 1e-7  # of the largest entries
 
 
 def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matrix:
@@ -22,21 +23,18 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matri
     return product
 
 
-def equilibrate(
-    matrix: Matrix, rhs: Vector, cost: Vector, tied: list[slice]
-) -> tuple[Vector, Vector]:
-    """Scales that even out the norms of rows and of columns. Tied columns share one.
-
-    `rhs` and `cost` count as a column and a row. Without them, a column with one tiny entry would
-    be blown up until its cost hid all the others.
-    """
-    parts = [[matrix, rhs[:, None]], [cost[None, :], np.zeros((1, 1))]]
-    sparse = scipy.sparse.issparse(matrix)
-    sizes = abs(scipy.sparse.block_array(parts, format="csr") if sparse else np.block(parts))
-    rows, columns = _undo_units(sizes)
-    significant = scaled(sizes, rows, columns) > STRAY
+def equilibrate(matrix: Matrix, tied: list[slice]) -> tuple[Vector, Vector]:
+    """Scales that even out the norms of rows and of columns. Tied columns share one."""
+    sizes = abs(matrix)
+    rows, columns = undo_units(sizes)
+    significant = _relative_to_largest(scaled(sizes, rows, columns)) > STRAY
     if significant.sum() < (sizes > 0).sum():  # such as rounding errors where zeros were meant
-        rows, columns = _undo_units(sizes * significant)
+        rows, columns = undo_units(sizes * significant)
+    return even_norms(sizes, columns, tied)
+
+
+def even_norms(sizes: Matrix, columns: Vector, tied: list[slice]) -> tuple[Vector, Vector]:
+    """From first scales of the columns, sweep towards rows and columns of unit norm."""
     squares = sizes * sizes
     for _ in range(NORM_SWEEPS):
         rows = _inverse_root(squares @ columns**2)
@@ -44,10 +42,19 @@ def equilibrate(
         for span in tied:
             norms[span] = norms[span].mean()
         columns = _inverse_root(norms)
-    return rows[:-1], columns[:-1]
+    return rows, columns
 
 
-def _undo_units(sizes: Matrix) -> tuple[Vector, Vector]:
+def _relative_to_largest(sizes: Matrix) -> Matrix:
+    """Scaled so that the largest entry of every row and column is near 1."""
+    if sizes.max() * STRAY < (sizes.data if scipy.sparse.issparse(sizes) else sizes).min(initial=1):
+        return sizes / (sizes.max() or 1.0)
+    for _ in range(LARGEST_SWEEPS):
+        sizes = scaled(sizes, *(_inverse_root(dense(sizes.max(axis=axis))) for axis in (1, 0)))
+    return sizes
+
+
+def undo_units(sizes: Matrix) -> tuple[Vector, Vector]:
     """Curtis and Reid's scaling: bring the logarithms of the nonzeros as near to 0 as can be.
 
     Its result does not depend on the units of the rows and columns, which sweeps over the norms

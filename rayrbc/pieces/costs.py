@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.arrays import Array, Device, Vector, namespace, sized
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.pieces.prox import Prox
 
@@ -48,6 +48,12 @@ class Costs:
         """Whether the five vectors say everything."""
         return not (self.maps or self.smooth)
 
+    @property
+    def opaque(self) -> list[slice]:
+        """The blocks of which the five vectors do not say everything."""
+        spans = {span.start: span for span, _ in [*self.maps, *self.smooth]}
+        return list(spans.values())
+
     def part(self, span: slice) -> "Costs":
         """The costs of some consecutive blocks."""
         terms = {name: getattr(self, name)[span] for name in TERMS}
@@ -65,7 +71,10 @@ class Costs:
     def gradient(self, x: Array) -> Array:
         gradient = namespace(x).asarray(self.linear, copy=True)
         for span, smooth in self.smooth:
-            gradient[span] += smooth.gradient(x[span])
+            slope = smooth.gradient(x[span] * 1.0)  # users' functions get copies
+            if getattr(slope, "shape", ()) != ():
+                sized(slope, span.stop - span.start, "The gradient of a Smooth")
+            gradient[span] += slope
         return gradient
 
     def clip(self, x: Array) -> Array:
@@ -77,14 +86,15 @@ class Costs:
         cut, damping = self.l1 * steps, 1 + self.l2 * steps
         image = self.clip((x - xp.minimum(xp.maximum(x, -cut), cut)) / damping)
         for span, prox in self.maps:
-            image[span] = prox(image[span], float(steps[span.start] / damping[span.start]))
+            near = prox(image[span] * 1.0, float(steps[span.start] / damping[span.start]))
+            image[span] = sized(near, span.stop - span.start, "The proximal map")
         return image
 
-    def value(self, x: Array) -> float:
-        xp = namespace(x)
-        total = float(xp.sum((self.linear + self.l2 / 2 * x) * x + self.l1 * xp.abs(x)))
-        total += sum(prox.value(x[span]) for span, prox in self.maps)
-        return total + sum(float(cost.value(x[span])) for span, cost in self.smooth if cost.value)
+    def opaque_value(self, x: Array) -> float:
+        """What whole blocks add, as far as their functions tell."""
+        values = [prox.value(x[span] * 1.0) for span, prox in self.maps]
+        values += [cost.value(x[span] * 1.0) for span, cost in self.smooth if cost.value]
+        return sum(map(float, values))
 
 
 def _within(entries: list[tuple[slice, Any]], span: slice) -> list[tuple[slice, Any]]:

@@ -16,7 +16,7 @@ from rayrbc.pieces.costs import Smooth
 from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import matrix_from, samples_from, vector_from
-from rayrbc.readers.samples import binary_labels
+from rayrbc.readers.samples import binary_labels, sample_notes
 
 __all__ = [
     "LinearlyConstrained",
@@ -143,9 +143,10 @@ def model_fitting(
     features, and the misfits are one more block.
     """
     check_choice("loss", loss, ("squared", "absolute", "hinge", "logistic"))
-    features, targets, _ = samples_from(data, target)
+    features, targets, _ = given = samples_from(data, target)
+    classifies = loss in ("hinge", "logistic")
     samples, width = features.shape
-    if loss in ("hinge", "logistic"):  # the misfit is the margin's excess over 1, or over 0
+    if classifies:  # the misfit is the margin's excess over 1, or over 0
         features = scipy.sparse.diags_array(binary_labels(targets)) @ features
         targets = np.full(samples, float(loss == "hinge"))
     prox = as_prox(penalty, width)
@@ -163,6 +164,7 @@ def model_fitting(
         blocks=[*sizes.tolist(), samples],
     )
     problem.answer_size = width
+    problem.notes = sample_notes(given.heading, given.targets if classifies else None)
     return problem
 
 

@@ -26,7 +26,7 @@ def test_linear_programs_match_highs(name, decades):
     program = in_other_units(PROGRAMS[name], decades)
     result = solve(constrained(**program))
     assert result.converged
-    assert result.summary == {"consistent": True, "mismatch": 0}
+    assert (result.summary["consistent"], result.summary["mismatch"]) == (True, 0)
     assert result.objective == pytest.approx(highs(PROGRAMS[name]).fun, rel=1e-6)
     assert np.all(result.x >= program["lower"])
     terms = abs(program["matrix"]) @ abs(result.x) + abs(program["rhs"])
@@ -82,7 +82,8 @@ def test_an_inconsistent_program_matches_its_closed_form(method, decades):
     assert result.converged
     assert np.linalg.norm(result.x - x) <= 1e-8 * np.linalg.norm(x)
     size = np.linalg.norm(program["matrix"] @ x - program["rhs"])
-    assert result.summary == {"consistent": False, "mismatch": pytest.approx(size)}
+    assert result.summary["consistent"] is False
+    assert result.summary["mismatch"] == pytest.approx(size)
     assert "has no solution" in result.notes[0]
     stationarity = program["cost"] + 2 * result.x + program["matrix"].T @ result.solution["y"]
     assert np.linalg.norm(stationarity) < 1e-6 * np.linalg.norm(x)

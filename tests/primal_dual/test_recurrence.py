@@ -134,6 +134,12 @@ def test_metrics_bound_the_expected_coupling(sampling, layout):
         active = A * np.isin(owners, blocks) / sampling.marginals(4)[owners]
         coupling += probability * active.T @ active
     scalar = np.diag(bounds_for(layout(A), sampling))
-    full = steps.matrix_bounds(layout(A), PARTITION, Sampler(sampling, 4, 0), [0, 1, 2, 3])
-    assert np.linalg.eigvalsh(scipy.linalg.block_diag(*full.values()) - coupling)[0] > -1e-10
+    crowding, marginals = (
+        steps.crowding(layout(A), PARTITION, Sampler(sampling, 4, 0)),
+        sampling.marginals(4),
+    )
+    full = [
+        steps.matrix_bound(layout(A)[:, PARTITION[i]], crowding, marginals[i]) for i in range(4)
+    ]
+    assert np.linalg.eigvalsh(scipy.linalg.block_diag(*full) - coupling)[0] > -1e-10
     assert 0.6 < scipy.linalg.eigvalsh(coupling, scalar)[-1] < 1  # safe, and not wasteful

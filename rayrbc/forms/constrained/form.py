@@ -1,6 +1,7 @@
 """The problem form that the primal-dual methods solve."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.constrained.program import AllColumns, Program
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
-from rayrbc.protocol import Problem
+from rayrbc.protocol import Arrays, Judgement, Problem
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
 
@@ -31,6 +33,7 @@ class LinearlyConstrained(Problem):
 
     default_method = "primal_dual"
     default_passes = 500_000
+    notes: Sequence[str] = ()  # on how the data were read
 
     def __init__(
         self,
@@ -67,17 +70,36 @@ class LinearlyConstrained(Problem):
         """All the variables, from the user's."""
         return x
 
+    @cached_property
+    def program(self) -> Program:
+        width = self.partition.dimension
+        cold = as_vector("The start", self.costs.prox(np.zeros(width), np.ones(width)))
+        return Program.of(self.matrix, self.rhs, self.costs, cold)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        x = self._all_variables(arrays, "The solution's")
+        if "y" not in arrays:
+            raise InputError("To judge a program's x, its duals are needed too, as y.")
+        y = as_vector("The solution's y", arrays["y"], len(self.rhs))
+        return self.program.judge.judge(x, {**arrays, "y": y}, AllColumns(self.program))
+
     def starting_point(self, start: Mapping[str, Vector]) -> Vector:
-        """All the variables at a warm start, or else at the cold one."""
-        columns = self.partition.dimension
-        if "lifted" in start:
-            x = as_vector("The start's lifted", start["lifted"], columns)
-        elif "x" in start:
-            x = self.lift(as_vector("The start's x", start["x"], self.answer_size))
-        else:
-            return as_vector("The start", self.costs.prox(np.zeros(columns), np.ones(columns)))
+        """All the variables at a warm start, or else at the cold one, counted from the origin."""
+        if not {"x", "lifted"} & set(start):
+            return self.program.cold
+        x = self._all_variables(start, "The start's")
         # A step too short to shrink anything brings the point into the penalty's domain.
-        return as_vector("The start", self.costs.prox(x, np.full(columns, 1e-30)))
+        inside = as_vector("The start", self.costs.prox(x, np.full(len(x), 1e-30)))
+        return self.program.start_at(inside)
+
+    def _all_variables(self, arrays: Arrays, whose: str) -> Vector:
+        own = (
+            as_vector(f"{whose} x", arrays["x"], self.answer_size) if "x" in arrays else np.empty(0)
+        )
+        if "lifted" not in arrays:
+            return self.lift(own)
+        lifted = as_vector(f"{whose} lifted", arrays["lifted"], self.partition.dimension)
+        return np.r_[own, lifted[len(own) :]]
 
 
 def default_blocks(prox: Prox, columns: int) -> int:

@@ -14,14 +14,14 @@ def run_rounds(
     columns: tuple[Indices, Indices, Vector],
     costs: tuple[Vector, ...],
     steps: tuple[Vector, Vector, float, float, float],
-    state: tuple[Vector, Vector, Vector, Vector, Vector],
+    state: tuple[Vector, Vector, Vector, Vector, Vector, Vector],
 ) -> None:
     """Update `x`, `lag` and the duals' `table` and `clock` in place. `moves` is scratch space."""
     starts, blocks, bounds = rounds
     pointers, rows, entries = columns
     linear, l1, l2, lower, upper = costs
     metric, marginals, alpha, beta, rarest = steps
-    x, lag, moves, table, clock = state
+    x, lag, moves, table, clock, weights = state
     step, total, weight, moment = clock
     for k in range(len(starts) - 1):
         for at in range(starts[k], starts[k + 1]):
@@ -44,9 +44,10 @@ def run_rounds(
                 lag[j] += lagged
                 for n in range(np.uint64(pointers[j]), np.uint64(pointers[j + 1])):
                     row = np.uint64(rows[n])
-                    table[row, BASE] += entries[n] * lagged
-                    table[row, RESIDUAL] += entries[n] * moved
-                    table[row, CORRECTION] -= entries[n] * correction
+                    entry = weights[row] * entries[n]
+                    table[row, BASE] += entry * lagged
+                    table[row, RESIDUAL] += entry * moved
+                    table[row, CORRECTION] -= entry * correction
         following = next_dual_step(step, alpha, beta, rarest)
         total += following
         step, weight, moment = following, weight + step, moment + step * total

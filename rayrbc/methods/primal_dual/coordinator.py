@@ -2,70 +2,75 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
-from numpy.linalg import norm
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.judge import Judge
 from rayrbc.methods.aids.restarts import Restarts, balanced
 from rayrbc.methods.primal_dual.duals import Duals
-from rayrbc.methods.primal_dual.optimality import Optimality, Point, added
+from rayrbc.methods.primal_dual.endings import UNBOUNDED, Ending, Watch, infeasible
+from rayrbc.methods.primal_dual.optimality import Point, SharedColumns
 from rayrbc.methods.primal_dual.shard import Announcement, ConstraintShard
 from rayrbc.methods.primal_dual.steps import Policy
-from rayrbc.protocol import Coordinator, Measurement, Reply, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
-from rayrbc.samplings.stream import Sampler
 
 PASSES_PER_REVIEW = 40  # a review costs about four passes
-UNBOUNDED = (
-    "The objective falls without end along a direction that keeps the constraints, so the "
-    "program is unbounded if it is feasible at all. Check the signs of the costs, and the bounds."
-)
-INFEASIBLE = (
-    "The program is infeasible: no x within the bounds minimises ‖Ax - b‖. The rows furthest "
-    "from being met are {} (counting from 1)."
-)
 
 
 @dataclass(frozen=True)
 class Brief:
     """What the coordinator knows of the problem and of the method's settings."""
 
-    optimality: Optimality
-    policy: Policy
-    first_step: float
+    judge: Judge
+    spans: list[slice]  # the coordinates of each shard
     first_prices: Vector | None
-    row_scales: Vector
+    crowding: Vector | None  # for matrix metrics
     answer_size: int
-    mismatch: float | None  # None if it could not be found
+    notes: list[str]
     restart: bool
     balance: bool
-    plain: bool
 
 
 class DualKeeper(Coordinator):
     """Algorithm 2's central agent."""
 
-    saved = keys("epoch_step", duals=("duals", Duals.saved), restarts=("restarts", Restarts.saved))
-    can_diverge = False  # the steps are safe, and an unbounded program has no best iterate
+    saved = keys(
+        *("epoch_step", "first_step", "constants"),
+        duals=("duals", Duals.saved | keys("policy")),
+        restarts=("restarts", Restarts.saved),
+        watch=("watch", Watch.saved),
+    )
 
-    def __init__(self, setup: Setup, sampler: Sampler, brief: Brief) -> None:
+    def __init__(
+        self, setup: Setup, brief: Brief, duals: Duals, step: float, constants: Vector
+    ) -> None:
         super().__init__(setup)
-        self.sampler, self.brief, self.optimality = sampler, brief, brief.optimality
-        self.duals, self.restarts = Duals(len(brief.row_scales), brief.policy), Restarts()
-        self.epoch_step = brief.first_step
-        self.notes: list[str] = []
+        self.brief, self.duals, self.constants = brief, duals, constants
+        self.epoch_step = self.first_step = step
+        self.restarts, self.watch = Restarts(), Watch(brief.judge)
+        self.can_diverge = not brief.judge.plain  # else the steps are known to be safe
+        self.rays: dict[str, Vector] = {}
 
     def begin(self) -> None:
-        residual = self.optimality.assess(self.team, self.duals.prices).residual
-        prices = self.brief.first_prices
-        if prices is None:
-            prices = self.epoch_step / self.brief.policy.rarest * residual  # y⁰ = S₀·(Ax⁰ - b)
-        self.duals.reset(prices, residual, self.epoch_step)
+        duals, prices = self.duals, self.brief.first_prices
+        self.columns = SharedColumns(self.team, self.brief.spans, self.brief.judge)
+        [start] = self.columns.assess((0.0, duals.prices))
+        if prices is None:  # y⁰ = S₀·(Ax⁰ - b)
+            prices = self.epoch_step / duals.policy.rarest * duals.weights * start.residual
+        duals.reset(prices, start.residual, self.epoch_step)
+        self.watch.usual_size = max(self.watch.usual_size, start.size)
+        self.resumed()
         if self.team.size == 1 and self.setup.device.on_host:
-            self.team.ask("warm_up")
+            self.team.ask(ConstraintShard.warm_up)
+
+    def resumed(self) -> None:
+        self.sampler = self.setup.sampler.with_constants(self.constants)
+        self.duals.policy = Policy(*map(float, self.duals.policy))
+        if (crowding := self.brief.crowding) is not None:
+            self.team.tell(ConstraintShard.bound_by_matrices, crowding * self.duals.weights)
 
     def announce(self, worker: int, blocks: Indices) -> Announcement:
         duals = self.duals
@@ -82,61 +87,68 @@ class DualKeeper(Coordinator):
         return PASSES_PER_REVIEW * self.sampler.rounds_per_pass
 
     def review(self) -> Measurement:
-        duals, assess = self.duals, self.optimality.assess
-        last = assess(self.team, duals.prices)
-        average = assess(self.team, duals.average_prices, duals.lag_share)
-        best = average if average.error < last.error else last
-        if not self.restarts.due(best.error):
+        duals, self.rays = self.duals, {}
+        pairs = (0.0, duals.prices), (duals.lag_share, duals.average_prices)
+        last, average = self.columns.assess(*pairs)
+        best = average if average.merit < last.merit else last
+        if ending := self.watch.after_review(best):
+            return _measurement(last, ending)
+        if not self.restarts.due(best.merit):
             return _measurement(last)
-        if verdict := self._verdict(last, average):
-            return _measurement(last, verdict)
+        if ending := self._proof(last, average):
+            return _measurement(last, ending)
         if not self.brief.restart:
-            return _measurement(last)
-        self._restart(best)
-        return _measurement(best)
+            return _measurement(last, self.watch.after_stretch(self._moves(last)[2]))
+        return _measurement(best, self._restart(best))
 
-    def _restart(self, point: Point) -> None:
-        (squared_move,) = added(self.team.ask("restart", point.lag_share))
-        if self.brief.balance and point.error > 1e-13:  # below that, the moves are rounding
-            moves = math.sqrt(squared_move), float(norm(point.prices - self.duals.anchor))
-            errors = point.errors["primal_residual"], point.errors["dual_residual"]
-            self.epoch_step = balanced(self.epoch_step, moves, errors, self.brief.first_step)
+    def _restart(self, point: Point) -> Ending | None:
+        primal, dual, relative = self._moves(point)
+        if self.brief.balance and point.merit > 1e-13:  # below that, the moves are rounding
+            errors = point.mean_errors[:2]
+            self.epoch_step = balanced(self.epoch_step, (primal, dual), errors, self.first_step)
+        self.team.tell(ConstraintShard.restart, point.lag_share)
         self.duals.reset(point.prices, point.residual, self.epoch_step)
+        return self.watch.after_stretch(relative)
 
-    def _verdict(self, last: Point, average: Point) -> Literal["infeasible", "diverged"] | None:
-        for point in (last, average) if self.brief.mismatch is not None else ():
-            if self.optimality.proves_infeasible(self.team, point):
-                errors = abs(self.optimality.units * point.residual)
-                worst = [row for row in np.argsort(-errors)[:5] if errors[row] > errors.max() / 10]
-                self.notes = [INFEASIBLE.format(", ".join(str(row + 1) for row in worst))]
-                return "infeasible"
-        if self.brief.plain and self.optimality.proves_unbounded(self.team, average):
-            self.divergence_advice = UNBOUNDED
-            return "diverged"
+    def _moves(self, point: Point) -> tuple[float, float, float]:
+        """Since the last restart: the primal and dual distances, and the largest relative move."""
+        squares, relative, steepness = np.transpose(
+            self.team.ask(ConstraintShard.motion, point.lag_share)
+        )
+        self.watch.steepness = float(np.fmax(self.watch.steepness, steepness.max()))
+        judge, change = self.brief.judge, point.prices - self.duals.anchor
+        of_prices = abs(change) / (abs(point.prices) + judge.dual.small * judge.prices)
+        dual = math.sqrt(np.sum(change**2 / self.duals.weights))
+        return math.sqrt(squares.sum()), dual, max(relative.max(), of_prices.max())
+
+    def _proof(self, last: Point, average: Point) -> Ending | None:
+        for point in (last, average):
+            if (ray := self.columns.dual_ray(point)) is not None:
+                self.rays = {"dual_ray": ray}
+                return infeasible(abs(point.residual) / self.brief.judge.amounts)
+        if self.brief.judge.plain and (ray := self.columns.primal_ray(last.prices)) is not None:
+            self.rays = {"primal_ray": ray}
+            return UNBOUNDED
         return None
 
     def measure(self) -> Measurement:
-        return _measurement(self.optimality.assess(self.team, self.duals.prices))
+        return _measurement(self.columns.assess((0.0, self.duals.prices))[0])
 
     def solution(self) -> Solution:
-        size, mismatch = self.brief.answer_size, self.brief.mismatch
-        x, average = (np.concatenate(self.team.ask("point", s)) for s in (0, self.duals.lag_share))
-        y = self.brief.row_scales * self.duals.prices
-        arrays = {"x": x[:size], "y": y, "x_average": average[:size]}
-        if size < len(x):
-            arrays["lifted"] = x
-        if mismatch is None:
-            note = "Whether Ax = b has a solution could not be settled; the run assumed it has."
-            return Solution(arrays, notes=[note])
-        note = (
-            "Ax = b has no solution, so x is sought among the least-squares points, where "
-            f"‖Ax - b‖ = {mismatch:.6g}."
+        size, parts = (
+            self.brief.answer_size,
+            self.team.ask(ConstraintShard.points, self.duals.lag_share),
         )
-        summary: dict[str, float | str | bool] = {"consistent": not mismatch, "mismatch": mismatch}
-        return Solution(arrays, summary, [*self.notes, *([note] if mismatch else [])])
+        x, average = np.concatenate(parts, axis=1)
+        arrays = {"x": x[:size], "y": self.duals.prices, "x_average": average[:size]}
+        arrays |= ({"lifted": x} if size < len(x) else {}) | self.rays
+        return Solution(arrays, notes=self.brief.notes)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.brief.judge.judge(arrays.get("lifted", arrays["x"]), arrays, self.columns)
 
 
-def _measurement(
-    point: Point, verdict: Literal["infeasible", "diverged"] | None = None
-) -> Measurement:
-    return Measurement(point.error, point.objective, point.errors, verdict)
+def _measurement(point: Point, ending: Ending | None = None) -> Measurement:
+    residual = float(np.max(point.errors))
+    verdict, advice = ending or (None, "")
+    return Measurement(residual, point.objective, point.errors._asdict(), verdict, advice)

@@ -11,22 +11,25 @@ STEP, TOTAL, WEIGHT, MOMENT = range(4)
 
 
 class Duals:
-    """`y⁺ = y + σ_k·APΔx + σ_{k+1}·u⁺`, kept as `y = base + S_k·u` with `u = Ax - b`.
+    """`y⁺ = y + σ_k·WAPΔx + σ_{k+1}·u⁺`, kept as `y = base + S_k·u` with `u = W(Ax - b)`.
 
-    A block's move adds `(σ_k/π - S_k)·AΔx` to `base`. The same multiple of `Δx`, summed, is the
+    The `weights` `W` are the squared scales of the rows, so `A` and `y` stay in the user's units.
+    A block's move adds `(σ_k/π - S_k)·WAΔx` to `base`. The same multiple of `Δx`, summed, is the
     `lag` that gives Algorithm 1's average as `w = x + lag/S_{k-1}`. The sum of `σ·y` since the
     last reset is `weight·base + moment·u + correction`.
     """
 
-    saved = keys("table", "clock", "anchor")
+    saved = keys("table", "clock", "anchor", "weights")
 
-    def __init__(self, rows: int, policy: Policy) -> None:
+    def __init__(self, weights: Vector, policy: Policy) -> None:
+        rows = len(weights)
         self.table, self.clock, self.anchor = np.zeros((rows, 3)), np.zeros(4), np.zeros(rows)
-        self.policy = policy
+        self.weights, self.policy = weights, policy
 
     def reset(self, prices: Vector, residual: Vector, step: float) -> None:
         """Start the averages anew. `S_0 = σ_0/min π` makes `w` a convex combination."""
         self.clock[:] = step, step / self.policy.rarest, 0, 0
+        residual = self.weights * residual
         self.table[:] = np.c_[prices - self.total * residual, residual, np.zeros(len(prices))]
         self.anchor = prices.copy()
 
@@ -55,6 +58,7 @@ class Duals:
     def advance(self, moved: Vector, lagged: Vector) -> None:
         """End a round in which `Ax` changed by `moved`, and `A·lag` by `lagged`."""
         step, total, weight, moment = self.clock
+        moved, lagged = self.weights * moved, self.weights * lagged
         self.table[:, BASE] += lagged
         self.table[:, RESIDUAL] += moved
         self.table[:, CORRECTION] -= weight * lagged + moment * moved

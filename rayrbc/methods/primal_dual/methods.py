@@ -4,22 +4,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numpy.linalg import norm
 
-from rayrbc.core.arrays import Matrix, Vector, as_vector
+from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.linalg.mismatch import reachable
-from rayrbc.linalg.scaling import equilibrate, scaled
 from rayrbc.methods.primal_dual.coordinator import Brief, DualKeeper
-from rayrbc.methods.primal_dual.optimality import ROUNDING_ROOM, Optimality
-from rayrbc.methods.primal_dual.shard import ConstraintShard
-from rayrbc.methods.primal_dual.steps import Policy, block_norms, matrix_bounds, scalar_bounds
+from rayrbc.methods.primal_dual.duals import Duals
+from rayrbc.methods.primal_dual.shard import ConstraintShard, Steps
+from rayrbc.methods.primal_dual.steps import Policy, crowding, diagonal_metric
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
-from rayrbc.samplings.stream import Sampler
 
-RIDGE = 1e-6  # of the scalar metric, to make a matrix metric invertible
 LARGEST_MATRIX_METRIC = 4000  # coordinates in a block
 
 
@@ -34,64 +29,54 @@ class _Algorithm2(Method):
     def __post_init__(self) -> None:
         if self.dual_step is not None:
             check_positive("algorithm.dual_step", self.dual_step)
-        check_choice("algorithm.scale", str(self.scale).lower(), ("true", "false"))
-        check_choice("algorithm.restart", str(self.restart).lower(), ("true", "false"))
+        for name in ("scale", "restart"):
+            word = str(getattr(self, name)).lower()
+            check_choice(f"algorithm.{name}", word, ("true", "false"))
+            object.__setattr__(self, name, word == "true")  # the text "false" would be true
 
-    def _policy(self, costs: Costs, metric: Vector, marginals: Vector) -> Policy:
+    def policy(self, costs: Costs, metric: Vector, marginals: Vector) -> Policy:
         return Policy(0.0, 0.0, float(marginals.min()))
 
-    def _full_metrics(
-        self, problem: LinearlyConstrained, matrix: Matrix, sampler: Sampler, metric: Vector
-    ) -> dict[int, Matrix]:
-        return {}
+    def _blocks_with_matrices(self, problem: LinearlyConstrained) -> list[int]:
+        return []
 
     def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        partition, costs = problem.partition, problem.costs
-        slopes, tied = abs(costs.linear) + costs.l1, [span for span, _ in costs.maps]
-        row_units, units = equilibrate(problem.matrix, problem.rhs, slopes, tied)
-        projected = reachable(problem.matrix, problem.rhs, row_units, units)
-        rhs = problem.rhs if projected is None else projected
-        rows, columns = (u if self.scale else np.ones_like(u) for u in (row_units, units))
-
-        sampler, metric = _metric(problem, rows, columns, setup.sampler)
+        partition, costs, program = problem.partition, problem.costs, problem.program
+        units, warm = program.units, setup.start.get("y")
+        rows, columns = (u if self.scale else np.ones_like(u) for u in (units.rows, units.columns))
+        constants, metric = diagonal_metric(problem.matrix, partition, setup.sampler, rows, columns)
+        sampler = setup.sampler.with_constants(constants)
         marginals = np.repeat(sampler.marginals, partition.sizes)
-        policy = self._policy(costs, metric, marginals)
+        policy = self.policy(costs, metric, marginals)
         lipschitz = costs.lipschitz() * (not policy.alpha)  # when accelerated, β stands for it
-        matrix = scaled(problem.matrix, rows)
-        full_metrics = self._full_metrics(problem, matrix, sampler, metric)
+        with_matrices = self._blocks_with_matrices(problem)
 
-        optimality = _optimality(problem, rhs, rows, row_units, units)
         # The step at which moves of the data's own size weigh the same, primal and dual.
-        spread = np.mean(metric / marginals * units**2) / np.mean(optimality.units**2)
-        natural = optimality.dual_scale / optimality.primal_scale / np.sqrt(spread)
-        warm = setup.start.get("y")
+        spread = np.mean(metric / marginals * units.columns**2) / np.mean((units.rows / rows) ** 2)
+        x = problem.starting_point(setup.start)
+        distance = max(
+            units.primal.whole, float(np.linalg.norm((x - program.cold) / units.lengths))
+        )
+        natural = units.dual.whole / distance / np.sqrt(spread)
         brief = Brief(
-            optimality,
-            policy,
-            first_step=float(self.dual_step or natural),
-            first_prices=None
-            if warm is None
-            else as_vector("The start's y", warm, len(rhs)) / rows,
-            row_scales=rows,
+            program.judge,
+            spans=[partition.span(owned) for owned in setup.owned],
+            first_prices=None if warm is None else as_vector("The start's y", warm, len(rows)),
+            crowding=crowding(problem.matrix, partition, sampler) if with_matrices else None,
             answer_size=problem.answer_size,
-            mismatch=None if projected is None else float(norm(problem.rhs - projected)),
+            notes=list(problem.notes),
             restart=self.restart,
             balance=self.dual_step is None,
-            plain=costs.plain,
         )
 
-        x = problem.starting_point(setup.start)
         shards: list[Shard] = []
-        for owned in setup.owned:
-            span = partition.span(owned)
+        for owned, span in zip(setup.owned, brief.spans, strict=True):
             bounds = partition.bounds[owned.start : owned.stop + 1] - span.start
-            own = matrix if len(setup.owned) == 1 else matrix[:, span]
-            vectors = (vector[span] for vector in (metric, lipschitz, marginals, units, x))
-            full = {block: bound for block, bound in full_metrics.items() if block in owned}
-            shards.append(
-                ConstraintShard(owned.start, bounds, own, costs.part(span), full, *vectors)
-            )
-        return DualKeeper(setup, sampler, brief), shards
+            full = [block for block in with_matrices if block in owned]
+            steps = Steps(metric[span], lipschitz[span], marginals[span], full)
+            shards.append(ConstraintShard(owned.start, bounds, program.part(span), steps, x[span]))
+        duals, step = Duals(rows**2, policy), float(self.dual_step or natural)
+        return DualKeeper(setup, brief, duals, step, constants), shards
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,11 +98,9 @@ class PrimalDual(_Algorithm2):
         super().__post_init__()
         check_choice("algorithm.metric", self.metric, ("scalar", "matrix"))
 
-    def _full_metrics(
-        self, problem: LinearlyConstrained, matrix: Matrix, sampler: Sampler, metric: Vector
-    ) -> dict[int, Matrix]:
+    def _blocks_with_matrices(self, problem: LinearlyConstrained) -> list[int]:
         if self.metric == "scalar":
-            return {}
+            return []
         partition, costs = problem.partition, problem.costs
         free = (costs.l1 == 0) & np.isinf(costs.lower) & np.isinf(costs.upper)
         for span, _ in costs.maps:
@@ -129,8 +112,7 @@ class PrimalDual(_Algorithm2):
                 "algorithm.metric=matrix needs a block without bounds or a non-smooth penalty, of "
                 f"at most {LARGEST_MATRIX_METRIC} coordinates. Use algorithm.metric=scalar."
             )
-        bounds = matrix_bounds(matrix, partition, sampler, blocks)
-        return {i: bound + np.diag(RIDGE * metric[partition[i]]) for i, bound in bounds.items()}
+        return blocks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,36 +127,9 @@ class AcceleratedPrimalDual(_Algorithm2):
 
     name: ClassVar = "primal_dual_accelerated"
 
-    def _policy(self, costs: Costs, metric: Vector, marginals: Vector) -> Policy:
+    def policy(self, costs: Costs, metric: Vector, marginals: Vector) -> Policy:
         if costs.l2.min() <= 0:
             raise InputError(
                 f"{self.name} needs a positive curvature in every coordinate. Use primal_dual."
             )
         return Policy.accelerated(costs.l2, costs.lipschitz(), metric, marginals)
-
-
-def _metric(
-    problem: LinearlyConstrained, rows: Vector, columns: Vector, sampler: Sampler
-) -> tuple[Sampler, Vector]:
-    """The sampler with its weights, and a diagonal bound on `Ξ` in the user's variables."""
-    even, partition = scaled(problem.matrix, rows, columns), problem.partition
-    norms = block_norms(even, partition)
-    sampler = sampler.with_constants(np.sqrt(norms))
-    bounds = scalar_bounds(even, partition, sampler, norms)
-    return sampler, np.repeat(bounds, partition.sizes) / columns**2
-
-
-def _optimality(
-    problem: LinearlyConstrained, rhs: Vector, rows: Vector, row_units: Vector, units: Vector
-) -> Optimality:
-    """Scales from the data and the cold start, so that a warm start does not change them."""
-    costs, cold = problem.costs, problem.starting_point({})
-    sizes = (rhs, ROUNDING_ROOM * problem.rhs, abs(problem.matrix) @ abs(cold) if cold.any() else 0)
-    primal = max(norm(row_units * size) for size in sizes)
-    gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
-    dual = max(norm(units * gradient), norm(units * costs.l1))
-    curvatures = (costs.l2 + costs.lipschitz()) * units**2
-    curvature = float(np.median(curvatures[curvatures > 0])) if curvatures.any() else 1.0
-    primal_scale = float(primal or dual / curvature or 1.0)
-    dual_scale = float(dual or curvature * primal_scale)
-    return Optimality(rows * rhs, row_units / rows, primal_scale, dual_scale, not primal)

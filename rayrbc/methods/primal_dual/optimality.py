@@ -1,25 +1,19 @@
-"""How far a point is from the KKT conditions, and proofs that no point meets them."""
+"""The shards as one program: how good their iterates are, and whether they drift along a ray."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.constrained.judge import Errors, Judge
+from rayrbc.forms.constrained.survey import Survey, combined
+from rayrbc.methods.primal_dual.shard import ConstraintShard
 from rayrbc.protocol import Team
 
-LEAST_OBJECTIVE = 1e-4  # of the data's scale; the gap is relative to this near an optimum of 0
-CERTAIN = 1e7  # a proof must rule out all points up to this many times the present one's size
 SUSPICIOUS, BENDING_STEPS = 10.0, 300
-ROUNDING_ROOM = 1e-6  # of a quantity's size: the least scale for an error in which it cancels
-
-
-def added(answers: list[tuple[Any, ...]]) -> list[Any]:
-    """The sums of the shards' answers, part by part."""
-    return [sum(parts) for parts in zip(*answers, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -31,66 +25,73 @@ class Point:
     residual: Vector
     size: float
     objective: float
-    errors: dict[str, float]
+    errors: Errors  # as the judge finds them
+    mean_errors: Errors  # by norms, which change smoothly enough to steer by
 
     @property
-    def error(self) -> float:
-        return math.hypot(*self.errors.values())
+    def merit(self) -> float:
+        return math.hypot(*self.mean_errors)
 
 
 @dataclass(frozen=True)
-class Optimality:
-    """Measures in equilibrated units, so that a small row counts as much as a large one.
+class SharedColumns:
+    """The judge's `Columns`, through the shards."""
 
-    The primal scale comes from the data, and the gap of an unbounded program stays near 1, so
-    iterates that run away cannot pass for a solution.
-    """
+    team: Team
+    spans: list[slice]
+    judge: Judge
 
-    rhs: Vector
-    units: Vector  # of the residual, relative to those in which the method works
-    primal_scale: float
-    dual_scale: float
-    homogeneous: bool  # `b` and the cold start are 0, so the data has no primal scale
+    def survey(self, x: Vector, y: Vector) -> Survey:
+        return combined(self.team.ask_each(ConstraintShard.survey_given, self._cut(x, y)))
 
-    def assess(self, team: Team, prices: Vector, lag_share: float = 0.0) -> Point:
-        length = self.primal_scale / self.dual_scale
-        image, (objective, gap, *squares) = added(team.ask("assess", prices, lag_share, length))
-        slope, pull, size = np.sqrt(squares)
-        residual = image - self.rhs
-        slope += np.finfo(float).eps * size / length  # what a huge x may have rounded away
-        primal_scale = max(self.primal_scale, size * (1.0 if self.homogeneous else ROUNDING_ROOM))
-        least = LEAST_OBJECTIVE * self.primal_scale * self.dual_scale
-        errors = {
-            "primal_residual": float(norm(self.units * residual) / primal_scale),
-            "dual_residual": float(slope / max(self.dual_scale, pull)),
-            "gap": float((abs(gap) + abs(prices @ residual)) / max(abs(objective), least)),
-        }
-        errors["gap"] = min(errors["gap"], 1.0)
-        return Point(prices, lag_share, residual, float(size), float(objective), errors)
+    def lowest(self, direction: Vector, reach: float) -> float:
+        return sum(self.team.ask(ConstraintShard.lowest, direction, reach))
 
-    def proves_infeasible(self, team: Team, point: Point) -> bool:
-        """Farkas: `v·(Ax - b) > 0` for all `x` within the bounds, with the residual as `v`."""
-        direction = point.residual
-        lowest, escape = added(team.ask("lowest", direction))
-        margin, size = lowest - direction @ self.rhs, max(point.size, self.primal_scale)
-        rounding = 1e-12 * norm(direction / self.units) * size
-        return bool(margin > max(CERTAIN * math.sqrt(escape) * size, rounding))
+    def along(self, direction: Vector) -> tuple[Vector, float, float]:
+        return _added(self.team.ask_each(ConstraintShard.along, self._cut(direction)))
 
-    def proves_unbounded(self, team: Team, point: Point) -> bool:
-        """A direction that keeps `Ax` and the bounds, and lowers the objective for ever."""
-        size = max(float(norm(point.prices / self.units)), self.dual_scale)
-        rounding = 1e-12 * self.dual_scale * max(point.size, self.primal_scale)
+    def _cut(self, vector: Vector, *others: Any) -> dict[int, tuple[Any, ...]]:
+        return {worker: (vector[span], *others) for worker, span in enumerate(self.spans)}
 
-        def descends(image: Vector, slope: float, factor: float) -> bool:
-            return bool(-slope > max(factor * norm(self.units * image) * size, rounding))
+    def assess(self, *pairs: tuple[float, Vector]) -> list[Point]:
+        """The iterates with the given shares of the lag and prices, in one exchange."""
+        surveys = zip(*self.team.ask(ConstraintShard.survey, *pairs), strict=True)
+        return [self._point(*pair, combined(s)) for pair, s in zip(pairs, surveys, strict=True)]
 
-        image, slope = added(team.ask("ray", 0 * self.rhs))
-        if not descends(image, slope, SUSPICIOUS):
-            return False
-        # Random steps leave the drift a little off the null space of A, so bend it there.
-        bent = LinearOperator(
-            (len(image), len(image)), lambda bend: added(team.ask("bent", bend))[0], dtype=float
+    def _point(self, lag_share: float, prices: Vector, survey: Survey) -> Point:
+        judge, sums = self.judge, survey.sums
+        residual, errors = survey.image - judge.rhs, judge.errors(survey, prices)
+        size = math.sqrt(sums.squared_size) * (1e-6 if judge.data.any() else 1.0)
+        mean_errors = Errors(
+            math.sqrt(np.sum((residual / judge.amounts) ** 2)) / max(judge.primal.whole, size),
+            math.sqrt(sums.squared_residual / max(judge.dual.whole**2, sums.squared_pull)),
+            errors.gap,
         )
-        bend = minres(bent, image, rtol=1e-12, maxiter=BENDING_STEPS)[0]
-        image, slope = added(team.ask("ray", bend))
-        return descends(image, slope, CERTAIN)
+        objective = sums.plain_objective + sums.opaque_value
+        return Point(prices, lag_share, residual, survey.peaks.size, objective, errors, mean_errors)
+
+    def dual_ray(self, point: Point) -> Vector | None:
+        """Where no `x` is feasible, the prices drift along the residual, which proves it."""
+        ray = point.residual / self.judge.amounts**2
+        return ray if self.judge.proves_infeasible(ray, point.size, self.lowest) else None
+
+    def primal_ray(self, prices: Vector) -> Vector | None:
+        """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
+        team, judge, units = self.team, self.judge, 1 / self.judge.amounts
+        drift = _added(team.ask(ConstraintShard.along_drift))
+        if not judge.proves_unbounded(drift, prices, SUSPICIOUS):
+            return None
+
+        def bent(bend: Vector) -> Vector:
+            return units * sum(team.ask(ConstraintShard.bent, units * bend))
+
+        # Random steps leave the drift a little off the null space of A, so bend it there.
+        operator = LinearOperator((len(units), len(units)), bent, dtype=float)
+        bend = minres(operator, units * drift[0], rtol=1e-12, maxiter=BENDING_STEPS)[0]
+        ray = np.concatenate(team.ask(ConstraintShard.ray, units * bend))
+        return ray if judge.proves_unbounded(self.along(ray), prices) else None
+
+
+def _added(answers: list[tuple[Vector, float, float]]) -> tuple[Vector, float, float]:
+    images, slopes, terms = zip(*answers, strict=True)
+    return sum(images[1:], images[0]), sum(slopes), sum(terms)

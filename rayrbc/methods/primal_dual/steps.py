@@ -29,7 +29,7 @@ def scalar_bounds(matrix: Matrix, partition: Partition, sampler: Sampler, norms:
     """Numbers with `Ξ ≺ blkdiag(bound_i·I)`."""
     pairing = _pairing(sampler)
     if pairing is None:
-        crowded = scaled(matrix, np.sqrt(_crowding(matrix, partition, sampler)))
+        crowded = scaled(matrix, np.sqrt(crowding(matrix, partition, sampler)))
         return MARGIN * block_norms(crowded, partition) / sampler.marginals
     overlap = 0.0
     if pairing:  # AᵀA ⪯ overlap·blkdiag(λ_i·I)
@@ -38,13 +38,20 @@ def scalar_bounds(matrix: Matrix, partition: Partition, sampler: Sampler, norms:
     return MARGIN * norms * (1 / sampler.marginals + pairing * (overlap - 1))
 
 
-def matrix_bounds(
-    matrix: Matrix, partition: Partition, sampler: Sampler, blocks: list[int]
-) -> dict[int, Matrix]:
-    """Matrices with `Ξ ⪯ blkdiag(bound_i)`, for the given blocks."""
-    crowded = scaled(matrix, np.sqrt(_crowding(matrix, partition, sampler)))
-    parts = ((block, crowded[:, partition[block]]) for block in blocks)
-    return {i: MARGIN * dense(part.T @ part) / sampler.marginals[i] for i, part in parts}
+def matrix_bound(block: Matrix, crowded_weights: Vector, marginal: float) -> Matrix:
+    """A matrix with `Ξ ⪯ blkdiag(bound_i)`, from the rows' weights times their `crowding`."""
+    crowded = scaled(block, np.sqrt(crowded_weights))
+    return MARGIN * dense(crowded.T @ crowded) / marginal
+
+
+def diagonal_metric(
+    matrix: Matrix, partition: Partition, sampler: Sampler, rows: Vector, columns: Vector
+) -> tuple[Vector, Vector]:
+    """The blocks' constants, and a diagonal bound on `Ξ` in the user's variables."""
+    even = scaled(matrix, rows, columns)
+    norms = block_norms(even, partition)
+    bounds = scalar_bounds(even, partition, sampler.with_constants(np.sqrt(norms)), norms)
+    return np.sqrt(norms), np.repeat(bounds, partition.sizes) / columns**2
 
 
 def _pairing(sampler: Sampler) -> float | None:
@@ -57,7 +64,7 @@ def _pairing(sampler: Sampler) -> float | None:
     return 1.0 if type(sampler.sampling) in (Full, Independent) else None
 
 
-def _crowding(matrix: Matrix, partition: Partition, sampler: Sampler) -> Vector:
+def crowding(matrix: Matrix, partition: Partition, sampler: Sampler) -> Vector:
     """For each row, the most blocks that can move it in one round."""
     columns = partition.dimension
     members = scipy.sparse.csc_array((np.ones(columns), np.arange(columns), partition.bounds))

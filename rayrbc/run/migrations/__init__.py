@@ -2,10 +2,11 @@
 
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Minimisation
+from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.protocol import Method, Problem, Setup
-from rayrbc.run.migrations import bregman, equations, federated
+from rayrbc.run.migrations import bregman, equations, federated, primal_dual
 
 
 def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
@@ -16,4 +17,6 @@ def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup
         return federated.upgraded(state, fresh)
     if isinstance(problem, Equation):
         return equations.upgraded(state, fresh, problem)
+    if isinstance(problem, LinearlyConstrained):
+        return primal_dual.upgraded(state, fresh, problem, method, setup)
     return state

@@ -1,0 +1,77 @@
+"""A search for false verdicts on programs and grids, against HiGHS and Clarabel.
+
+Small random programs get random sets of the changes that must not matter. Each Netlib program
+under `programs/` gets each change alone, at a tolerance of 1e-4. Budgets are bounded, so a run may
+also end without a verdict. Arguments: `small FIRST STOP`, `grids FIRST STOP`, or
+`netlib [CHANGE ...]`.
+"""
+
+import logging
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import data_file
+from tests.primal_dual.changes import CHANGES, changed_case, from_mps
+from tests.primal_dual.grid_changes import solve_changed_village
+
+VERDICTS = ("converged", "infeasible", "diverged")
+
+
+def small(first: int = 0, stop: int = 1000) -> None:
+    tally: Counter[str] = Counter()
+    for seed in range(first, stop):
+        case, changes, tol = changed_case(seed)
+        result = case.solve(tol=tol, max_passes=10_000)
+        fault = case.fault(result, tol)
+        tally["false" if fault else result.status] += 1
+        if fault or result.status not in VERDICTS:
+            print(seed, case.outcome, tol, *changes, "->", fault or result.status)
+    print(dict(tally))
+
+
+def netlib(*names: str, tol: float = 1e-4) -> None:
+    folder = data_file("programs")
+    cases = {path.name: from_mps(path) for path in sorted(folder.glob("*.mps*"))} if folder else {}
+    changes = {"none": lambda case, rng: case} | {change.__name__: change for change in CHANGES}
+    for name in names or changes:
+        tally: Counter[str] = Counter()
+        passes = []
+        for file, original in cases.items():
+            case = changes[name](original, np.random.default_rng(0))
+            result = case.solve(tol=tol, max_passes=20_000)
+            fault = case.fault(result, tol)
+            tally["false" if fault else result.status] += 1
+            passes.append(result.passes + 1)
+            if fault or result.status not in VERDICTS:
+                print(f"  {file}: {fault or result.status} at {result.residual:.0e}")
+        print(name, dict(tally), f"{np.exp(np.mean(np.log(passes))):.0f} passes (geometric mean)")
+
+
+def grids(first: int = 0, stop: int = 100) -> None:
+    tally: Counter[str] = Counter()
+    for seed in range(first, stop):
+        with tempfile.TemporaryDirectory() as folder:
+            result, fault = solve_changed_village(Path(folder), seed)
+        tally["false" if fault else result.status] += 1
+        if fault or result.status not in VERDICTS:
+            print(seed, fault or result.status)
+    print(dict(tally))
+
+
+def main() -> None:
+    logging.getLogger("rayrbc").setLevel(logging.ERROR)
+    kind, *arguments = sys.argv[1:] or ["all"]
+    if kind in ("small", "all"):
+        small(*map(int, arguments))
+    if kind in ("grids", "all"):
+        grids(*map(int, arguments))
+    if kind in ("netlib", "all"):
+        netlib(*arguments)
+
+
+if __name__ == "__main__":
+    main()

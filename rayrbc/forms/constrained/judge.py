@@ -1,0 +1,155 @@
+"""Whether a pair `(x, y)` solves a program, and whether a ray proves that none does.
+
+Each row and each column is held to its own terms. Those count for no less than the small data,
+or a row whose terms all vanish could never be met. They count for no more than the large data
+in use, or iterates that run away would pass for a solution.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from numpy.linalg import norm
+
+from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.forms.constrained.magnitudes import Scale
+from rayrbc.forms.constrained.survey import ROUNDING, Survey
+from rayrbc.protocol import Arrays, Judgement
+
+EPSILON = float(np.finfo(float).eps)
+CANCELLED = 1e-4  # of its terms: the least that an objective near zero counts for
+FAINT = 1e-2  # of the prices in use: the least that a column's terms count for
+CERTAIN = 1e7  # a proof must rule out all points up to this many times the size of the known ones
+UNSETTLED = "Whether Ax = b has a solution could not be settled; the run assumed it has."
+INCONSISTENT = (
+    "Ax = b has no solution, so x is sought among the least-squares points, where "
+    "‖Ax - b‖ = {:.6g}."
+)
+
+
+class Columns(Protocol):
+    """All the parts of a program, wherever they are. Vectors are whole, in the user's variables."""
+
+    def survey(self, x: Vector, y: Vector) -> Survey: ...
+
+    def lowest(self, direction: Vector, reach: float) -> float: ...
+
+    def along(self, direction: Vector) -> tuple[Vector, float, float]: ...
+
+
+class Errors(NamedTuple):
+    """Relative, and at most 1."""
+
+    primal_residual: float
+    dual_residual: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The side of a program that belongs to its rows, which adds up what the parts find."""
+
+    rhs: Vector  # that `Ax` can reach, for `x` counted from the origin
+    amounts: Vector  # the unit of each row
+    prices: Vector  # and of its price
+    data: Vector  # what each row demands or leaves room for, in its unit; 0 if none tells a scale
+    blur: Vector  # the rounding of a far origin
+    primal: Scale
+    dual: Scale
+    worths: tuple[float, float]
+    largest_demand: float
+    largest_cost: float
+    mismatch: float | None  # the least ‖Ax - b‖; None if it could not be found
+    plain: bool
+    width: int
+
+    def judge(self, x: Vector, arrays: Arrays, columns: Columns) -> Judgement:
+        y = arrays["y"]
+        survey = columns.survey(x, y)
+        errors, violations = self.errors(survey, y), abs(survey.image - self.rhs)
+        violations = np.where(violations <= self.blur, 0.0, violations)
+        figures: dict[str, float | str | bool] = {
+            "largest_violation": float(violations.max()),
+            "violated_row": int(violations.argmax()) + 1,
+            "largest_dual_residual": survey.peaks.users_residual,
+            "duality_gap": self._gap(survey, y, self._violations(survey)[0]),
+        }
+        if survey.peaks.users_excess:
+            figures["bound_violation"] = survey.peaks.users_excess
+        notes = [UNSETTLED] if self.mismatch is None else []
+        if self.mismatch is not None:
+            figures |= {"consistent": not self.mismatch, "mismatch": self.mismatch}
+            notes = [INCONSISTENT.format(self.mismatch)] if self.mismatch else []
+        proves = self._proof(survey, arrays, columns)
+        return Judgement(1.0 if proves else float(np.max(errors)), figures, proves, notes)
+
+    def errors(self, survey: Survey, y: Vector) -> Errors:
+        sums, peaks = survey.sums, survey.peaks
+        violations, yardsticks = self._violations(survey)
+        primal = np.max(abs(violations) / yardsticks, initial=peaks.relative_excess)
+        worth = self.worth(survey)
+        # Prices may be huge and cancel, so a usual move must also gain next to nothing.
+        steepest = max(self.largest_cost, peaks.pull)
+        price = max(self.dual.typical, min(worth / self.worths[1] / self.primal.typical, steepest))
+        overall = peaks.residual / price
+        dual = np.maximum(overall, min(peaks.relative_residual, overall / FAINT))
+        gap = (
+            self._gap(survey, y, violations) / worth if math.isfinite(sum(sums[:-1])) else math.nan
+        )
+        return Errors(*np.clip([primal, dual, gap], EPSILON, 1.0).tolist())
+
+    def worth(self, survey: Survey) -> float:
+        """The size of the objective. Neither loose limits nor idle penalties add to it."""
+        sums = survey.sums
+        small = self.primal.small * self.dual.small * self.worths[0]
+        least = CANCELLED * max(sums.plain_terms, small)
+        return max(abs(sums.plain_objective) + sums.opaque_terms, least)
+
+    def _violations(self, survey: Survey) -> tuple[Vector, Vector]:
+        """`Ax - b` less its rounding, and what each row is measured against."""
+        residual, terms = survey.image - self.rhs, (survey.terms + abs(self.rhs)) / self.amounts
+        in_use = np.minimum(self.data, terms) if self.data.any() else terms
+        large = max(float(in_use.max()), self.primal.typical)
+        blur = self.blur + ROUNDING * (terms + large) * self.amounts
+        yardsticks = np.clip(terms, self.primal.small, large) * self.amounts
+        return residual - np.clip(residual, -blur, blur), yardsticks
+
+    def _gap(self, survey: Survey, y: Vector, violations: Vector) -> float:
+        """How far the objective may be off. Terms that happen to cancel still count."""
+        sums, worths = survey.sums, y * violations
+        primal = max(abs(float(worths.sum())), math.sqrt(float(np.sum(worths * worths))))
+        return primal + max(abs(sums.tilt), math.sqrt(sums.squared_tilts)) + sums.complementarity
+
+    def _proof(
+        self, survey: Survey, arrays: Arrays, columns: Columns
+    ) -> Literal["infeasible", "unbounded"] | None:
+        if "dual_ray" in arrays:
+            ray = as_vector("dual_ray", arrays["dual_ray"], len(self.rhs))
+            if self.proves_infeasible(ray, survey.peaks.size, columns.lowest):
+                return "infeasible"
+        if "primal_ray" in arrays:
+            ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
+            if self.proves_unbounded(columns.along(ray), arrays["y"]):
+                return "unbounded"
+        return None
+
+    def proves_infeasible(
+        self, ray: Vector, size: float, lowest: Callable[[Vector, float], float]
+    ) -> bool:
+        """Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds."""
+        if self.mismatch is None:
+            return False
+        size = max(size, self.largest_demand, self.primal.typical)
+        rounding = abs(ray) @ (self.blur + 1e-12 * size * self.amounts)
+        return bool(lowest(ray, CERTAIN * size) - ray @ self.rhs > rounding)
+
+    def proves_unbounded(
+        self, along: tuple[Vector, float, float], y: Vector, certainty: float = CERTAIN
+    ) -> bool:
+        """A ray that keeps `Ax` and the bounds, and lowers the objective for ever."""
+        image, slope, terms = along
+        price = max(float(norm(y / self.prices)), self.largest_cost, self.dual.whole)
+        doubt = max(certainty * float(norm(self.prices * image)) * price, 1e-9 * terms)
+        return self.plain and -slope > doubt

@@ -1,0 +1,120 @@
+"""The units in which a program's entries are even, and the sizes of its data in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
+from rayrbc.forms.constrained.magnitudes import Magnitudes, Scale
+from rayrbc.forms.constrained.survey import dual_residual
+from rayrbc.pieces.costs import Costs
+
+
+class Units(NamedTuple):
+    """Scales that equilibrate the matrix, and in them the size of each row's and column's group.
+
+    In these units a group's primal and dual data are of one size, since one step has to suit all
+    groups. `primal` and `dual` are relative to that size, so no group's scale hides another's.
+    """
+
+    rows: Vector
+    columns: Vector
+    row_sizes: Vector
+    column_sizes: Vector
+    primal: Scale
+    dual: Scale
+    worths: tuple[float, float]  # the least and the most that a group's objective is usually worth
+
+    @property
+    def lengths(self) -> Vector:
+        """The unit of `x`."""
+        return self.column_sizes * self.columns
+
+    @property
+    def slopes(self) -> Vector:
+        """The unit of the gradient."""
+        return self.column_sizes / self.columns
+
+    @property
+    def amounts(self) -> Vector:
+        """The unit of `b`."""
+        return self.row_sizes / self.rows
+
+    @property
+    def prices(self) -> Vector:
+        """The unit of `y`."""
+        return self.row_sizes * self.rows
+
+
+def natural_units(
+    matrix: Matrix,
+    scales: tuple[Vector, Vector],
+    sides: tuple[Vector, Vector],
+    costs: Costs,
+    cold: Vector,
+) -> Units:
+    """`scales` leave a factor open for each group. `sides` are the rows' demands and rooms."""
+    (rows, columns), (demands, room) = scales, sides
+    count, of_row, of_column = _groups(matrix, [span for span, _ in costs.maps])
+    gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
+    drives = (
+        dual_residual(cold, gradient, np.ones(len(cold)), (costs.l1, costs.lower, costs.upper)) != 0
+    )
+    curvature = costs.l2 + costs.lipschitz()
+    to_rest = gradient * drives / np.where(curvature > 0, curvature, np.inf)
+    distances = (costs.lower - cold, costs.upper - cold, to_rest)
+    primal = Magnitudes.of(
+        (demands, rows, of_row, True),
+        (room, rows, of_row, False),
+        *((distance, 1 / columns, of_column, False) for distance in distances),
+    ).telling(count)
+    lengths = primal.means(count)
+    moves = columns * np.nan_to_num(lengths, nan=1.0)[of_column]
+    rises = curvature * moves * np.isfinite(lengths)[of_column]
+    slopes = (costs.l1, rises, _slopes_of_maps(costs, cold, moves))
+    dual = Magnitudes.of(
+        (gradient, columns, of_column, drives),
+        *((slope, columns, of_column, False) for slope in slopes),
+    ).telling(count)
+    prices = dual.means(count)
+    sizes = np.sqrt(lengths * prices)
+    sizes[np.isnan(sizes)] = np.nanmedian(sizes) if np.isfinite(sizes).any() else 1.0
+    factors = np.nan_to_num(np.where(np.isnan(lengths), sizes / prices, lengths / sizes), nan=1.0)
+    return Units(
+        rows / factors[of_row],
+        columns * factors[of_column],
+        sizes[of_row],
+        sizes[of_column],
+        Scale.of(primal.sizes / lengths[primal.groups]),
+        Scale.of(dual.sizes / prices[dual.groups]),
+        (float(sizes.min() ** 2), float(sizes.max() ** 2)),
+    )
+
+
+def _groups(matrix: Matrix, tied: list[slice]) -> tuple[int, Indices, Indices]:
+    """The number of connected groups, and the group of each row and of each column."""
+    pattern, (height, width) = scipy.sparse.csc_array(matrix != 0), matrix.shape
+    size, starts = height + width, np.r_[np.zeros(height, pattern.indptr.dtype), pattern.indptr]
+    links = scipy.sparse.csr_array((pattern.data, pattern.indices, starts), (size, size))
+    if tied:
+        follows = np.zeros(size - 1, bool)
+        for span in tied:
+            follows[height + span.start : height + span.stop - 1] = True
+        links = links + scipy.sparse.diags_array(follows, offsets=1, dtype=bool)
+    count, groups = connected_components(links, directed=False)
+    return count, groups[:height], groups[height:]
+
+
+def _slopes_of_maps(costs: Costs, cold: Vector, moves: Vector) -> Vector:
+    """How steep each proximal map's function is, a usual move away. A constraint is flat."""
+    slopes = np.zeros(len(cold))
+    for span, prox in costs.maps:
+        inside = np.array(prox(cold[span] + moves[span], 1e-30))
+        for step in np.logspace(-24, 24, 17).tolist():
+            shift = abs(prox(inside.copy(), step) - inside).max()
+            if shift > 1e-5 * max(abs(inside).max(), moves[span.start]):
+                slopes[span] = shift / step
+                break
+    return slopes

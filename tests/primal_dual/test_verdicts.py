@@ -1,0 +1,236 @@
+"""A program's verdict is true, whatever its units, rounding errors, loose limits and penalties."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from rayrbc import Engine, InputError, solve
+from rayrbc.checks import check_solution
+from rayrbc.methods import PrimalDual
+from rayrbc.problems import LinearlyConstrained, Smooth, consensus, constrained, model_fitting
+from rayrbc.prox import Ball, GroupL2, Prox
+from tests.primal_dual import changes
+from tests.primal_dual.changes import ROUNDING_ERROR, Case, changed_case, from_mps
+from tests.primal_dual.programs import boxed, highs, in_other_units, standard_form
+from tests.support import data_file
+
+
+def netlib(name):
+    return from_mps(data_file(f"programs/{name}.mps.gz"))
+
+
+def assert_solved(case, optimum, tol=1e-8):
+    result = case.solve(tol=tol)
+    assert result.converged
+    assert case.fault(result, tol) is None
+    assert result.objective == pytest.approx(optimum, rel=max(10 * tol, 1e-5))
+
+
+def test_a_rounding_error_in_b_does_not_make_a_program_unbounded():
+    result = solve(constrained([[-2, 1, 0], [2, 0, 1]], [ROUNDING_ERROR, 3], [-1, 0, 0], lower=0))
+    assert result.converged
+    assert result.objective == pytest.approx(-1.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("afiro", -464.753), ("sc50a", -64.575), ("blend", -30.8121)]
+)
+def test_netlib_with_rounding_errors_for_zeros(name, optimum):
+    assert_solved(changes.rounding_in_rhs(netlib(name)), optimum)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize(
+    ("name", "price", "optimum"), [("sc50a", 1e6, -64.575), ("afiro", 1e9, -464.753)]
+)
+def test_soft_rows(name, price, optimum, tol):
+    assert_solved(changes.soft_rows(netlib(name), price=price), optimum, tol)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.parametrize("limit", [1e10, 1e30])
+def test_loose_rows(limit, tol):
+    assert_solved(changes.loose_rows(netlib("afiro"), limit=limit), -464.753, tol)
+
+
+def test_qpcstair():
+    data = scipy.io.loadmat(data_file("programs/QPCSTAIR.mat"))
+    width, (cost, least, most) = data["A"].shape[1], (data[key].ravel() * 1.0 for key in "qlu")
+    least, most = (np.where(abs(v) < 1e19, v, np.copysign(np.inf, v)) for v in (least, most))
+    rows, bounds = (scipy.sparse.csr_array(data["A"]), least, most), (least, most)
+    program = changes.with_slacks(*(v[:-width] for v in rows), cost, *(v[-width:] for v in bounds))
+    curvature = np.r_[data["P"].diagonal(), np.zeros(len(program["cost"]) - width)]
+    result = solve(constrained(**program, curvature=curvature), tol=1e-4)
+    assert result.converged
+    assert result.objective == pytest.approx(6204387.5, rel=3e-4)
+    assert result.summary["largest_violation"] < 0.05
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_changes_that_must_not_matter(seed):
+    case, _, tol = changed_case(seed)
+    result = case.solve(tol=tol, max_passes=50_000)
+    assert case.fault(result, tol) is None
+    assert result.status in (case.outcome, "diverged")
+
+
+@pytest.mark.parametrize("decades", [0, 6])
+def test_a_peers_answer_passes_and_a_nudged_one_names_its_row(decades):
+    program, peer = standard_form(), highs(standard_form())
+    scaled = in_other_units(program, decades)
+    x, y = peer.x * program["cost"] / scaled["cost"], -peer.eqlin.marginals
+    arrays = {"x": x, "y": y * program["rhs"] / scaled["rhs"]}
+    assert check_solution(constrained(**scaled), arrays, tol=1e-10)
+    scaled["rhs"][6] *= 1.001
+    verdict = check_solution(constrained(**scaled), arrays, tol=1e-6)
+    assert not verdict
+    assert verdict.figures["violated_row"] == 7
+    assert verdict.figures["largest_violation"] == pytest.approx(abs(scaled["rhs"][6]) / 1001)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "figure", "size"),
+    [
+        ([0, 1], [-1], "duality_gap", 1),
+        ([1, 0], [-0.5], "largest_dual_residual", 0.5),
+        ([2, -1], [-1], "bound_violation", 1),
+    ],
+)
+def test_each_condition_is_checked(x, y, figure, size):
+    problem = constrained([[1, 1]], [1], cost=[1, 2], lower=0)
+    assert check_solution(problem, {"x": [1, 0], "y": [-1]})
+    verdict = check_solution(problem, {"x": x, "y": y}, tol=1e-2)
+    assert not verdict
+    assert verdict.figures[figure] == pytest.approx(size)
+
+
+def test_arrays_that_do_not_fit_are_refused():
+    problem = constrained([[1, 1]], [1])
+    with pytest.raises(InputError, match="duals are needed"):
+        check_solution(problem, np.ones(2))
+    with pytest.raises(InputError, match="y has 2 entries"):
+        check_solution(problem, {"x": np.ones(2), "y": np.ones(2)})
+
+
+def test_a_separate_part_in_huge_units_hides_no_violation():
+    problem = constrained([[1, 1, 0], [0, 0, 1]], [1, 1e12], cost=[1, 2, 1], lower=0)
+    assert not check_solution(problem, {"x": [0.9, 0, 1e12], "y": [-1, -1]}, tol=1e-4)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_certificates_are_returned_and_hold_only_for_their_program(workers):
+    program, engine = boxed(8, 20), Engine("local", workers)
+    cramped = program | {"upper": 0.1}
+    result = solve(constrained(**cramped), engine=engine)
+    ray = result.solution["dual_ray"]
+    assert np.minimum(0.1 * ray @ program["matrix"], 0).sum() > ray @ program["rhs"]
+    assert check_solution(constrained(**cramped), result).proves == "infeasible"
+    assert check_solution(constrained(**program), result).proves is None
+
+    program = standard_form(8, 20) | {"cost": -1.0}
+    result = solve(constrained(**program), engine=engine)
+    ray = result.solution["primal_ray"]
+    assert ray.min() >= 0
+    assert abs(program["matrix"] @ ray).max() < 1e-7 * ray.sum()
+    assert check_solution(constrained(**program), result).proves == "unbounded"
+    assert check_solution(constrained(**program, upper=1e9), result).proves is None
+
+
+def test_a_far_start_does_not_pass_for_a_solution():
+    case = Case.of([[1, -1, 0], [1, -1, 1]], [1, 0], cost=0.0, lower=0.0)
+    assert case.solve(tol=1e-4).status == "infeasible"
+    assert (
+        not replace(case, start=np.array([1e9, 1e9, 0])).solve(tol=1e-4, max_passes=400).converged
+    )
+
+
+def pulled(gradient, lipschitz, penalty=None):
+    smooth = [Smooth(gradient, lipschitz), None]
+    matrix = np.hstack([np.eye(3), -np.eye(3)])
+    return LinearlyConstrained(matrix, np.ones(3), penalty=penalty, smooth=smooth)
+
+
+@pytest.mark.parametrize("factor", [30, 1e4])
+def test_too_small_a_lipschitz_constant_ends_with_the_best_iterate(factor):
+    result = solve(pulled(lambda x: factor * (x - 2), 1.0))
+    assert result.status == "diverged"
+    assert "best iterate is kept" in result.notes[0]
+    assert "lipschitz" in result.notes[0]
+    assert abs(result.x).max() < 10
+    assert result.residual == np.nanmin(result.history["residual"])
+
+
+def test_too_small_a_lipschitz_constant_within_bounds_stalls():
+    costs = [(Smooth(lambda x: 1e4 * (x - 0.3), 1.0), Ball(1.0)), Ball(2.0)]
+    result = solve(consensus(costs, 2))
+    assert result.status == "stalled"
+    assert "Raise lipschitz" in result.notes[0]
+
+
+def test_a_tolerance_below_rounding_stalls_at_the_solution():
+    program = standard_form(10, 25)
+    result = solve(constrained(**program), tol=1e-17)
+    assert result.status == "stalled"
+    assert "Raise stop.tol" in result.notes[0]
+    assert result.objective == pytest.approx(highs(program).fun, rel=1e-10)
+
+
+def test_a_gradient_in_single_precision_stalls():
+    costs = [
+        Smooth(lambda x, c=c: x.astype(np.float32) - np.float32(c), 1.0) for c in (0.1, 0.7, 2)
+    ]
+    result = solve(consensus(costs, 2), tol=1e-12)
+    assert result.status == "stalled"
+    assert "float64" in result.notes[0]
+    np.testing.assert_allclose(result.x, 2.8 / 3, rtol=1e-6)
+
+
+class ClipInPlace(Prox):
+    def __call__(self, x, step):
+        return np.clip(x, -1, 1.5, out=x)
+
+    def value(self, x):
+        x[:] = np.nan
+        return 0.0
+
+
+def test_functions_that_write_to_their_argument_leave_the_iterate_alone():
+    def gradient(x):
+        x -= 2
+        return x
+
+    result = solve(consensus([Smooth(gradient, 1.0, lambda x: x.fill(0) or 0), ClipInPlace()], 2))
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1.5, atol=1e-7)
+
+
+def test_a_gradient_of_the_wrong_shape_is_refused():
+    with pytest.raises(InputError, match=r"gradient of a Smooth must return .* \(3,\)"):
+        solve(pulled(lambda x: x[:1], 1.0))
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1e9])
+def test_the_weight_of_a_proximal_map_does_not_matter(weight):
+    program = standard_form(5, 12)
+    usual, other = (
+        solve(LinearlyConstrained(program["matrix"], program["rhs"], penalty=penalty, blocks=3))
+        for penalty in (GroupL2([4] * 3), GroupL2([4] * 3, weight))
+    )
+    assert other.converged
+    np.testing.assert_allclose(other.x, usual.x, atol=1e-6)
+
+
+def test_flags_given_as_text_are_honoured():
+    assert PrimalDual(restart="false", scale="True") == PrimalDual(restart=False)
+    with pytest.raises(InputError, match=r"algorithm\.restart"):
+        PrimalDual(restart="no")
+
+
+def test_model_fitting_says_what_it_took_for_the_target(tmp_path):
+    (tmp_path / "data.csv").write_text("dose,sick\n1,no\n2,yes\n-1,no\n")
+    result = solve(model_fitting(tmp_path / "data.csv", "hinge"), max_passes=1)
+    assert "'sick'" in result.notes[0]
+    assert "'yes' is the positive class" in result.notes[1]
