@@ -71,7 +71,7 @@ class Source(NamedTuple):
                 return {"": open_npy(self.path)}
             case Format.MATRIX_MARKET:
                 file = MatrixMarket(self.path)
-                return {"": Stored(file.shape, file.read)}
+                return {"": Stored(file.shape, file.read, file.pieces)}
             case Format.LIBSVM:
                 return {"": Stored.of(read_libsvm(self.path)[0])}
             case Format.TABLE:

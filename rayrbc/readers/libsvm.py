@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory, check_shape
+from rayrbc.readers.stored import Entries
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
 
@@ -29,30 +31,58 @@ class _Rows(NamedTuple):
     values: Vector
 
 
+class LibsvmFile:
+    """One pass over a file. Its layout is known once the pass has ended."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.height = path, 0
+        self.lowest, self.highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
+
+    def parts(self) -> Iterator[_Rows]:
+        for chunk in text_chunks(self.path):
+            tokens = Tokens(self.path, _without_extras(chunk), separator=":")
+            rows, index_tokens = _parse(tokens)
+            self.height += len(rows.labels)
+            if len(index_tokens):
+                low, high = (
+                    (int(rows.indices[at]), tokens.line(index_tokens[at]))
+                    for at in (rows.indices.argmin(), rows.indices.argmax())
+                )
+                self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
+            yield rows
+
+    def entries(self) -> Iterator[Entries]:
+        """The nonzeros, with their indices as written."""
+        for _, lengths, indices, values in self.parts():
+            rows = np.arange(self.height - len(lengths), self.height).repeat(lengths)
+            yield Entries(*(array[values != 0] for array in (rows, indices, values)))
+
+    def layout(
+        self, features: int | None = None, zero_based: bool | None = None
+    ) -> tuple[tuple[int, int], bool]:
+        """The shape, and whether the indices count from 0."""
+        if not self.height or (self.highest[0] < 0 and not features):
+            raise InputError(f"{self.path} holds no index:value pairs.")
+        zero_based = _counts_from_zero(self.path, zero_based, *self.lowest)
+        self.check_width(width := _width(self.path, features, zero_based, *self.highest))
+        return (self.height, width), zero_based
+
+    def check_width(self, width: int) -> None:
+        check_shape(f"{self.path}, line {self.highest[1]}", (self.height, width))
+
+
 def read_libsvm(
     path: Path, features: int | None = None, zero_based: bool | None = None
 ) -> tuple[Matrix, Vector, bool]:
     """The features as CSR, the labels, and whether the indices were counted from 0."""
-    parts, size = [], 0
-    lowest, highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
-    for chunk in text_chunks(path):
-        tokens = Tokens(path, _without_extras(chunk), separator=":")
-        rows, index_tokens = _parse(tokens)
+    file, parts, size = LibsvmFile(path), [], 0
+    for rows in file.parts():
         parts.append(rows)
         size += sum(array.nbytes for array in rows)
         check_memory(path, "reading these samples", 2 * size)
-        if len(index_tokens):
-            low, high = rows.indices.argmin(), rows.indices.argmax()
-            lowest = min(lowest, (int(rows.indices[low]), tokens.line(index_tokens[low])))
-            highest = max(highest, (int(rows.indices[high]), tokens.line(index_tokens[high])))
-    if not size or (highest[0] < 0 and not features):
-        raise InputError(f"{path} holds no index:value pairs.")
-
-    zero_based = _counts_from_zero(path, zero_based, *lowest)
+    shape, zero_based = file.layout(features, zero_based)
     labels, lengths, indices, values = map(np.concatenate, zip(*parts, strict=True))
     indices -= not zero_based
-    shape = len(labels), _width(path, features, zero_based, *highest)
-    check_shape(f"{path}, line {highest[1]}", shape)
     # SciPy keeps 32-bit indices only if the row starts come as such too.
     starts = np.zeros(len(labels) + 1, np.int32 if len(values) <= MAX_DIMENSION else np.int64)
     np.cumsum(lengths, out=starts[1:])

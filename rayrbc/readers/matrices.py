@@ -46,11 +46,17 @@ def matrix_rows(path: PathLike, rows: slice) -> Matrix:
     """`read_matrix(path)[rows]`. For .npy, .npz and Matrix Market, no other rows are held."""
     source = identify(path)
     stored = source.choose(source.arrays(), is_matrix)
-    span = range(stored.shape[0])[rows]
-    if span.step != 1 or not span:
-        raise InputError(f"{rows} is not a run of the {stored.shape[0]} rows of {source}.")
+    span = run_of(rows, stored.shape[0], "rows", source)
     name = f"{source}, from row {span.start + 1} on," if span.start else str(source)
-    return as_matrix(name, stored.read(span))
+    return as_matrix(name, stored.rows(span))
+
+
+def run_of(wanted: slice, count: int, kind: str, where: object) -> range:
+    """Consecutive rows or columns, at least one."""
+    span = range(count)[wanted]
+    if span.step != 1 or not span:
+        raise InputError(f"{wanted} is not a run of the {count} {kind} of {where}.")
+    return span
 
 
 def checked_vector(name: str, values: Matrix, length: int | None, allow_infinite: bool) -> Vector:

@@ -1,4 +1,4 @@
-"""The Matrix Market format, streamed so that a worker keeps only its rows.
+"""The Matrix Market format, streamed so that a worker keeps only its rows or columns.
 
 SciPy's reader holds the whole matrix, reads `1,5` as 1 and adds up repeated entries.
 """
@@ -14,7 +14,7 @@ from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import check_shape
-from rayrbc.readers.stored import Entries, sparse_rows
+from rayrbc.readers.stored import Entries, sparse_window
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
 
@@ -39,25 +39,27 @@ class MatrixMarket:
             raise InputError(f"{path} ends before the line that gives its size.")
         self._read_sizes(*sizes)
 
-    def read(self, rows: range) -> Matrix:
+    def read(self, rows: range, columns: range) -> Matrix:
         """Dense for the `array` layout, CSR for `coordinate`."""
-        width = self.shape[1]
-        stored = self._count * len(rows) // max(self.shape[0], 1)
+        shape = height, width = len(rows), len(columns)
+        stored = self._count * height * width // max(self.shape[0] * self.shape[1], 1)
         where = f"{self._path}, line {self._size_line}"
-        check_shape(where, (len(rows), width), len(rows) * width if self._dense else stored)
-        pieces = (piece for _, entries in self._entries() for piece in self._mirrored(entries))
+        check_shape(where, shape, height * width if self._dense else stored)
         if self._dense:
-            dense = np.zeros((len(rows), width))
-            for i, j, values in (piece.within(rows) for piece in pieces):
+            dense = np.zeros(shape)
+            for i, j, values in (piece.within(rows, columns) for piece in self.pieces()):
                 dense[i, j] = values
             return dense
-        listed = sparse_rows(self._path, pieces, rows, width)
+        listed = sparse_window(self._path, self.pieces(), rows, columns)
         matrix = listed.tocsr()
         if matrix.nnz < listed.nnz:
             keys = np.sort(listed.row.astype(np.int64) * width + listed.col)
             row, column = divmod(int(keys[np.argmin(np.diff(keys))]), width)
-            raise self._repeat_error(rows.start + row, column)
+            raise self._repeat_error(rows.start + row, columns.start + column)
         return matrix
+
+    def pieces(self) -> Iterator[Entries]:
+        return (piece for _, entries in self._entries() for piece in self._mirrored(entries))
 
     def _read_banner(self, line: int, text: str) -> None:
         banner = _BANNER.fullmatch(text)

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files and SciPy's sparse .npz, read in parts and never unpickled."""
+"""NumPy's .npy and .npz files, read in parts and never unpickled."""
 
 import functools
 import math
@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_memory, check_shape
-from rayrbc.readers.stored import Entries, Stored, sparse_rows
+from rayrbc.readers.sparse_npz import SparseArchive
+from rayrbc.readers.stored import Block, Stored
 
 PIECE_ENTRIES = 1 << 17
 
@@ -35,7 +35,7 @@ class _Array:
 
     def stored(self) -> Stored:
         check_shape(self._where, self.shape)
-        return Stored((*self.shape, 1, 1)[: max(len(self.shape), 2)], self._rows)
+        return Stored((*self.shape, 1, 1)[: max(len(self.shape), 2)], self._window, self._blocks)
 
     def pieces(self, start: int, stop: int, step: int = 0) -> Iterator[NDArray[Any]]:
         """The entries from `start` to `stop` in storage order, a few at a time."""
@@ -65,18 +65,36 @@ class _Array:
         if self.dtype.kind not in "biufO":  # objects get their own message
             raise InputError(f"{self._where} must hold real numbers, not {self.dtype}.")
 
-    def _rows(self, rows: range) -> Matrix:
+    def _window(self, rows: range, columns: range) -> Matrix:
         self.check_real()
-        height, *rest = self.shape or (1,)
-        width = math.prod(rest)
-        check_shape(self._where, (len(rows), width), len(rows) * width)
-        if not self._by_column:
-            return self.flat(rows.start * width, rows.stop * width, float).reshape(len(rows), width)
-        matrix, step = np.empty((len(rows), width)), max(PIECE_ENTRIES // height, 1)
-        for k, piece in enumerate(self.pieces(0, self.size, step * height)):
-            columns = piece.reshape(-1, height).T
-            matrix[:, k * step : (k + 1) * step] = columns[rows.start : rows.stop]
+        check_shape(self._where, (len(rows), len(columns)), len(rows) * len(columns))
+        lines, along = (columns, rows) if self._by_column else (rows, columns)
+        if not self._by_column and len(along) == self._length:
+            span = lines.start * len(along), lines.stop * len(along)
+            return self.flat(*span, float).reshape(len(rows), len(columns))
+        matrix = np.empty((len(rows), len(columns)))
+        as_stored = matrix.T if self._by_column else matrix
+        for first, piece in self._lines(lines):
+            as_stored[first - lines.start :][: len(piece)] = piece[:, along.start : along.stop]
         return matrix
+
+    def _blocks(self) -> Iterator[Block]:
+        self.check_real()
+        for first, piece in self._lines(range(self.size // self._length)):
+            yield Block(0, first, piece.T) if self._by_column else Block(first, 0, piece)
+
+    @property
+    def _length(self) -> int:
+        """Of a line: a row or a column, whichever is stored in one piece."""
+        height, *rest = self.shape or (1,)
+        return int(height if self._by_column else math.prod(rest))
+
+    def _lines(self, lines: range) -> Iterator[tuple[int, NDArray[Any]]]:
+        """A few at a time, after the number of the first."""
+        length = self._length
+        step = max(PIECE_ENTRIES // length, 1)
+        pieces = self.pieces(lines.start * length, lines.stop * length, step * length)
+        return zip(lines[::step], (piece.reshape(-1, length) for piece in pieces), strict=True)
 
 
 def open_npy(path: Path) -> Stored:
@@ -109,49 +127,4 @@ def open_npz(path: Path) -> dict[str, Stored]:
             )
         if not {"format", "shape", "data"} <= arrays.keys():
             return {name: array.stored() for name, array in arrays.items()}
-        height, width = (*map(int, arrays["shape"].flat()), 1)[:2]
-    check_shape(path, (height, width))
-    read = functools.partial(_read_sparse, path, arrays, (height, width))
-    return {"matrix": Stored((height, width), read)}
-
-
-def _read_sparse(
-    path: Path, arrays: dict[str, _Array], shape: tuple[int, int], rows: range
-) -> Matrix:
-    arrays["data"].check_real()
-    with blamed_on(path):
-        layout = arrays["format"].flat().astype(str).item() if arrays["shape"].size == 2 else ""
-        if layout == "csr":
-            starts = arrays["indptr"].flat(rows.start, rows.stop + 1)
-            if (starts[1:] < starts[:-1]).any():  # SciPy skips this check when no entry is left
-                raise ValueError("its rows are out of order.")
-            span = int(starts[0]), int(starts[-1])
-            parts = arrays["data"].flat(*span, float), arrays["indices"].flat(*span)
-            matrix = scipy.sparse.csr_array((*parts, starts - span[0]), (len(rows), shape[1]))
-            matrix.check_format(full_check=True)  # compiled code trusts the indices
-            return matrix
-        if layout == "csc" or (layout == "coo" and "row" in arrays):
-            return sparse_rows(path, _entries(arrays, shape), rows, shape[1]).tocsr()
-        check_memory(path, "this matrix", 8 * sum(array.size for array in arrays.values()))
-        whole = scipy.sparse.load_npz(path)
-        if hasattr(whole, "check_format"):
-            whole.check_format(full_check=True)
-        return scipy.sparse.csr_array(whole.reshape(shape), dtype=float)[rows.start : rows.stop]
-
-
-def _entries(arrays: dict[str, _Array], shape: tuple[int, int]) -> Iterator[Entries]:
-    """The entries of a CSC or COO matrix."""
-    count = arrays["data"].size
-    if "indptr" in arrays:
-        ends, row_array = arrays["indptr"].flat(1), arrays["indices"]
-        columns: Iterator[NDArray[Any]] = (
-            np.searchsorted(ends, np.arange(at, min(at + PIECE_ENTRIES, count)), side="right")
-            for at in range(0, count, PIECE_ENTRIES)
-        )
-    else:
-        row_array, columns = arrays["row"], arrays["col"].pieces(0, count)
-    values = arrays["data"].pieces(0, count)
-    for i, j, piece in zip(row_array.pieces(0, count), columns, values, strict=True):
-        if min(i.min(), j.min()) < 0 or i.max() >= shape[0] or j.max() >= shape[1]:
-            raise ValueError("an entry lies outside the matrix.")
-        yield Entries(i, j, piece.astype(float))
+    return {"matrix": SparseArchive(path, arrays).stored()}

@@ -12,6 +12,7 @@ from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
 from rayrbc.readers.headings import Heading, target_column
 from rayrbc.readers.libsvm import read_libsvm
+from rayrbc.readers.stored import Stored
 from rayrbc.readers.tables import Table
 
 
@@ -118,26 +119,35 @@ def prepare(features: Matrix, normalize: bool, intercept: bool) -> Matrix:
 
 
 def _from_arrays(source: Source, target: str | int | None) -> Samples:
-    """A matrix and a vector beside it, or else a matrix that has the target as a column."""
+    stored, labels, heading = stored_samples(source, target)
+    matrix = as_matrix(str(source), stored.whole())
+    if not isinstance(labels, int):
+        return Samples(matrix, labels).under(heading)
+    others = np.delete(np.arange(matrix.shape[1]), labels)
+    kept = matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
+    return Samples(kept, as_vector(str(source), matrix[:, [labels]])).under(heading)
+
+
+def stored_samples(
+    source: Source, target: str | int | None
+) -> tuple[Stored, Vector | int, Heading]:
+    """The unread matrix, and the vector of targets beside it or else the number of their column."""
     arrays = source.arrays()
     stored = source.choose(arrays, is_matrix)
-    matrix = as_matrix(str(source), stored.whole())
+    height, width = stored.shape
     vectors = {n: a for n, a in arrays.items() if is_vector(a) and a is not stored}
     if not vectors or isinstance(target, int):
-        column = target_column(source, target, matrix.shape[1])
-        others = np.delete(np.arange(matrix.shape[1]), column)
-        kept = matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
-        heading = Heading.of(None, matrix.shape[1], column)
-        return Samples(kept, as_vector(str(source), matrix[:, [column]])).under(heading)
+        column = target_column(source, target, width)
+        return stored, column, Heading.of(None, width, column)
     if target is None:
-        fitting = [name for name, array in vectors.items() if matrix.shape[0] in array.shape]
+        fitting = [name for name, array in vectors.items() if height in array.shape]
         if len(names := fitting or list(vectors)) > 1:
             raise InputError(f"{source.path} holds {', '.join(names)}. Name one as the `target`.")
         target = names[0]
     labels = source._replace(name=target)
     values = labels.choose(vectors, is_vector).whole()
     heading = Heading(choice=f"the array {target!r}")
-    return Samples(matrix, as_vector(str(labels), values, matrix.shape[0])).under(heading)
+    return stored, as_vector(str(labels), values, height), heading
 
 
 def _two_classes(labels: Any) -> list[Any]:

@@ -10,25 +10,6 @@ from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.readers.limits import check_memory
 
 
-class Stored(NamedTuple):
-    """`read(rows)` gives those rows as a float64 matrix. A vector is stored as one column."""
-
-    shape: tuple[int, ...]
-    read: Callable[[range], Matrix]
-
-    def whole(self) -> Matrix:
-        return self.read(range(self.shape[0]))
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "Stored":
-        """For a format that cannot be read in parts."""
-        every_row = range(matrix.shape[0])
-        return cls(
-            matrix.shape,
-            lambda rows: matrix if rows == every_row else matrix[rows.start : rows.stop].copy(),
-        )
-
-
 class Entries(NamedTuple):
     """Some entries of a matrix, counted from 0."""
 
@@ -36,20 +17,80 @@ class Entries(NamedTuple):
     columns: Indices
     values: Vector
 
-    def within(self, rows: range) -> "Entries":
-        """Those in `rows`, counted from the first of these."""
-        kept = (self.rows >= rows.start) & (self.rows < rows.stop)
-        return Entries(self.rows[kept] - rows.start, self.columns[kept], self.values[kept])
+    def within(self, rows: range, columns: range) -> "Entries":
+        """Those in a window, counted from its corner."""
+        i, j, values = self
+        kept = (i >= rows.start) & (i < rows.stop) & (j >= columns.start) & (j < columns.stop)
+        return Entries(i[kept] - rows.start, j[kept] - columns.start, values[kept])
+
+    def count_into(self, counts: Indices) -> None:
+        """Add each column's number of nonzeros."""
+        np.add.at(counts, self.columns[self.values != 0], 1)
+
+    def column_into(self, column: int, vector: Vector) -> None:
+        kept = self.columns == column
+        np.add.at(vector, self.rows[kept], self.values[kept])
 
 
-def sparse_rows(where: object, pieces: Iterable[Entries], rows: range, width: int) -> Matrix:
-    """The entries of a stream that lie in `rows`, as COO, with any repeats still apart."""
+class Block(NamedTuple):
+    """A dense window of a matrix, and its corner."""
 
+    row: int
+    column: int
+    values: Matrix
+
+    def count_into(self, counts: Indices) -> None:
+        counts[self.column :][: self.values.shape[1]] += np.count_nonzero(self.values, axis=0)
+
+    def column_into(self, column: int, vector: Vector) -> None:
+        if 0 <= (at := column - self.column) < self.values.shape[1]:
+            vector[self.row :][: len(self.values)] = self.values[:, at]
+
+
+class Stored(NamedTuple):
+    """`read(rows, columns)` gives that window as a float64 matrix, and `pieces()` streams it all.
+
+    A vector is stored as one column.
+    """
+
+    shape: tuple[int, ...]
+    read: Callable[[range, range], Matrix]
+    pieces: Callable[[], Iterable[Entries | Block]]
+
+    def rows(self, rows: range) -> Matrix:
+        return self.read(rows, range(self.shape[1]))
+
+    def whole(self) -> Matrix:
+        return self.rows(range(self.shape[0]))
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Stored":
+        """For a format that cannot be read in parts."""
+        return cls.on_demand(matrix.shape, lambda: matrix)
+
+    @classmethod
+    def on_demand(cls, shape: tuple[int, ...], load: Callable[[], Matrix]) -> "Stored":
+        def read(rows: range, columns: range) -> Matrix:
+            if (len(rows), len(columns)) == shape:
+                return load()
+            return load()[rows.start : rows.stop, columns.start : columns.stop].copy()
+
+        def pieces() -> Iterable[Entries | Block]:
+            if not scipy.sparse.issparse(matrix := load()):
+                return [Block(0, 0, matrix)]
+            listed = scipy.sparse.coo_array(matrix)
+            return [Entries(listed.row, listed.col, listed.data)]
+
+        return cls(shape, read, pieces)
+
+
+def sparse_window(where: object, pieces: Iterable[Entries], rows: range, columns: range) -> Matrix:
+    """The entries of a stream that lie in a window, as COO, with any repeats still apart."""
     kept, size = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))], 0
     for piece in pieces:
-        i, j, values = piece.within(rows)
+        i, j, values = piece.within(rows, columns)
         kept.append((i.astype(np.int32), j.astype(np.int32), values))
         size += sum(array.nbytes for array in kept[-1])
         check_memory(where, "reading this matrix", 2 * size)
     i, j, values = map(np.concatenate, zip(*kept, strict=True))
-    return scipy.sparse.coo_array((values, (i, j)), shape=(len(rows), width))
+    return scipy.sparse.coo_array((values, (i, j)), shape=(len(rows), len(columns)))
