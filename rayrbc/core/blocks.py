@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import InputError, check_count
 
 
@@ -61,3 +61,12 @@ def shares(blocks: int, portions: Sequence[float]) -> list[range]:
     spare = blocks - len(portions)
     ends = np.round(np.cumsum(portions) / sum(portions) * spare) + np.arange(1, len(portions) + 1)
     return [range(int(start), int(stop)) for start, stop in pairwise([0, *ends])]
+
+
+def shares_by_cost(costs: Vector | Indices, workers: int) -> list[range]:
+    """Cut blocks into consecutive, non-empty ranges of nearly equal cost."""
+    before, cuts = np.concatenate([[0], np.cumsum(costs)]), [0]
+    for worker in range(1, workers):
+        nearest = int(np.abs(before - before[-1] * worker / workers).argmin())
+        cuts.append(min(max(nearest, cuts[-1] + 1), len(costs) - workers + worker))
+    return [range(first, stop) for first, stop in pairwise([*cuts, len(costs)])]
