@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import prange
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device, Vector, read_only
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, part_of, threaded
+from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.probes import Map
 
@@ -28,13 +30,14 @@ class Evidence(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def of_matrix(held: Affine, x: Vector, device: Device) -> Evidence:
+def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evidence:
     """Of the rows that are held, exactly, in one reading."""
     offset, matrix, x = device.get(held.offset), held.matrix, read_only(x)
     if held.is_sparse:
         sums = _sparse_sums(*map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
     else:
-        sums = _dense_sums(read_only(device.get(matrix)), x)
+        dense = read_only(device.get(matrix))
+        sums = _dense_sums(parts_for(dense.size, threads), dense, x)
     return Evidence(sums[0] + offset, sums[1], sums[2], offset)
 
 
@@ -64,16 +67,22 @@ def _or_zero(numbers: Vector) -> Vector:
     return np.where(np.isfinite(numbers), numbers, 0.0)
 
 
-@compiled
-def _dense_sums(matrix: Vector, x: Vector) -> Vector:
+@threaded
+def _dense_sums(parts: int, matrix: Vector, x: Vector) -> Vector:
     sums = np.empty((3, len(matrix)))
-    for row in range(len(matrix)):
+    for part in prange(parts):
+        _sum_rows(matrix, part_of(0, len(matrix), part, parts), x, sums)
+    return sums
+
+
+@compiled
+def _sum_rows(matrix: Vector, rows: tuple[int, int], x: Vector, sums: Vector) -> None:
+    for row in range(*rows):
         value = size = slope = 0.0
         for column in range(x.size):
             term = matrix[row, column] * x[column]
             value, size, slope = value + term, size + abs(term), slope + abs(matrix[row, column])
         sums[0, row], sums[1, row], sums[2, row] = value, size, slope
-    return sums
 
 
 @compiled

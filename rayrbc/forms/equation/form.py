@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from rayrbc.core.arrays import Device, Vector, as_vector
-from rayrbc.core.blocks import Partition
+from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_choice, check_count
 from rayrbc.forms.equation import evidence
 from rayrbc.forms.equation.calibration import Calibration
@@ -22,6 +22,7 @@ from rayrbc.pieces.operators.splittings import ProxLike, Splitting
 from rayrbc.pieces.prox import Prox, as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
 
+BLOCKS = 50  # at most, unless they are named
 MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
 ENTRIES_READ_AT_ONCE = 2**26
 
@@ -59,8 +60,9 @@ class Equation(Problem):
             )
         dimension = getattr(operator, "dimension", 0)
         check_count("The operator's dimension", dimension)
+        self._blocks_are_named = blocks is not None
         if blocks is None:
-            blocks = min(50, dimension) if operator.by_block else 1
+            blocks = min(BLOCKS, dimension) if operator.by_block else 1
         self.partition = Partition(dimension, blocks)
         self.blocks = len(self.partition)
         self._given_origin = None if origin is None else as_vector("origin", origin, dimension)
@@ -94,6 +96,22 @@ class Equation(Problem):
         elif saved:
             run._formulations = {False: self.formulation(rescale=False)}
         return run
+
+    def with_blocks(self, blocks: int) -> Self:
+        if self._blocks_are_named:
+            return self
+        changed = copy.copy(self)
+        changed.partition, changed.blocks = Partition(self.partition.dimension, blocks), blocks
+        return changed
+
+    def shares(self, workers: int) -> list[range]:
+        """By the entries of a sparse matrix, beside which each row costs about three."""
+        costs, forward = 3 * self.partition.sizes, self.forward
+        if isinstance(forward, Affine) and forward.is_sparse:
+            costs += np.diff(forward.matrix.indptr[self.partition.bounds])
+        elif np.ptp(self.partition.sizes) <= 1:
+            return super().shares(workers)
+        return shares_by_cost(costs, workers)
 
     @property
     def operator(self) -> Operator:

@@ -14,48 +14,31 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.equation.evidence import Evidence
+from rayrbc.forms.equation.yardsticks import FAINT, ROUNDING, Extremes, Yardsticks
 from rayrbc.pieces.prox import Prox, image, projection
 from rayrbc.protocol import Judgement
 
-ROUNDING = 16 * np.finfo(float).eps
-FAINT = 1e-6  # the weight of a yardstick that serves only where there is no other
-ALIKE = 30.0  # the ratio up to which two sizes count as being in the same units
 LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
 MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
 MOST_ALTERNATIONS = 3000
 
 
-class Yardsticks(NamedTuple):
-    """What counts as large in each row of `G` and each coordinate of `x`."""
+class Tally(NamedTuple):
+    """What some rows add to the verdict."""
 
-    rows: Vector
-    columns: Vector
-    rounding: Vector  # as a share of `rows`
-
-    @classmethod
-    def of(cls, x: Vector, evidence: Evidence, is_exact: bool) -> "Yardsticks":
-        """A row whose terms all vanish at the solution has to borrow a size from the others.
-
-        That loan is only as good as the units are alike, so it shrinks as the slopes differ.
-        """
-        values, sizes, slopes, constants = evidence
-        felt, largest = slopes > 0, np.abs(x).max()
-        evenness = min(1.0, ALIKE * slopes[felt].min() / slopes.max()) if felt.any() else 1.0
-        reaches = np.minimum(sizes / np.where(felt, slopes, np.inf), largest)
-        # The secant of a steep function may be far above its slope, so that is trusted less.
-        borrowed = slopes * reaches.max() * (1.0 if is_exact else evenness)
-        quiet = np.abs(constants) <= np.maximum(1e-13 * borrowed, 1e-4 * sizes)
-        loan = np.where(quiet, evenness, FAINT * evenness)
-        # A multiplier is a term of its row too, but a vast one must not hide the others.
-        multipliers = np.clip(ALIKE * sizes, FAINT * np.abs(values), np.abs(values))
-        rows = sizes + multipliers + loan * borrowed + 1e-200
-        columns = np.abs(x) + evenness * reaches + loan * largest + 1e-100
-        return cls(rows, columns, ROUNDING * (1 + (np.abs(values) + quiet * borrowed) / rows))
+    backward: float
+    squares: Vector  # of the errors, their rounding, the cold start's, `G(x)`, and `G` there
+    cold_start: float  # its largest entry
+    residual: float  # the largest, in the user's units
+    row: int  # where that is
 
 
 class Finding(NamedTuple):
     judgement: Judgement
     backward: float  # the largest residual as a share of its row's terms
+
+
+NOT_FINITE = Finding(Judgement(math.inf, notes=["The operator is not finite at x."]), math.inf)
 
 
 @dataclass(frozen=True)
@@ -66,35 +49,76 @@ class Judge:
     prox: Prox | None = None
     second: Prox | None = None
 
+    @property
+    def is_linear_system(self) -> bool:
+        return self.is_matrix and self.prox is None
+
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
+        """All rows at once."""
         if not np.isfinite(x).all():
-            return Finding(Judgement(math.inf), math.inf)
-        inside = projection(self.prox)(x)
+            return NOT_FINITE
+        inside, zero = projection(self.prox)(x), np.zeros_like(x)
         evidence = evidence_at(inside)
-        if not np.isfinite(evidence.values).all():
-            return Finding(
-                Judgement(math.inf, notes=["The operator is not finite at x."]), math.inf
-            )
-        sticks = Yardsticks.of(inside, evidence, self.is_matrix)
+        extremes, cold = Extremes.of(inside, evidence), None
+        if self.is_matrix or 0 < extremes.largest <= FAINT:
+            start = image(self.prox, zero, 1.0)
+            is_known = self.is_matrix and not start.any()
+            cold = start, evidence.constants if is_known else evidence_at(start).values
+        judgement, backward = self.total([self.tally(x, evidence, extremes, cold)], extremes)
+        if self.prox and judgement.figures:
+            gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
+            judgement.figures["largest_violation"] = float(np.max(gaps))
+        return Finding(judgement, backward)
+
+    def tally(
+        self,
+        x: Vector,
+        evidence: Evidence,
+        extremes: Extremes,
+        cold: tuple[Vector, Vector] | None,
+        first_row: int = 0,
+    ) -> Tally:
+        """`cold` is the cold start and `G` there, if that may be evaluated."""
+        sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
         errors = self._errors(x, evidence.values, sticks)
-        error = backward = max(0.0, float((errors - sticks.rounding).max()))
+        start, there = cold or (x, evidence.values)
+        vectors = (
+            errors,
+            sticks.rounding,
+            self._errors(start, there, sticks),
+            evidence.values,
+            there,
+        )
+        residuals = errors * sticks.rows
+        return Tally(
+            float((errors - sticks.rounding).max())
+            if np.isfinite(evidence.values).all()
+            else np.nan,
+            np.array([np.square(vector).sum() for vector in vectors]),
+            float(np.abs(start).max()),
+            float(residuals.max()),
+            first_row + int(residuals.argmax()),
+        )
+
+    def total(self, tallies: list[Tally], extremes: Extremes) -> Finding:
+        error = backward = float(np.max([0.0, *(tally.backward for tally in tallies)]))
+        if not math.isfinite(backward):
+            return NOT_FINITE
+        left, excused, first, norm, offset = np.sqrt(
+            sum(tally.squares for tally in tallies)
+        ).tolist()
+        cold_start = max(tally.cold_start for tally in tallies)
         if self.is_matrix:
-            cold = image(self.prox, np.zeros_like(x), 1.0)
-            there = evidence_at(cold).values if cold.any() else evidence.constants
-            has_left = np.abs(x).max() > 2 * np.abs(cold).max()
-            gain = _gain(errors, self._errors(cold, there, sticks), sticks.rounding, has_left)
-            unit_free = max(backward, gain)
-            plain = 0.0
-            if self.prox is None and there.any():
-                plain = float(np.linalg.norm(evidence.values) / np.linalg.norm(there))
+            if extremes.largest > 2 * cold_start:
+                excused = min(excused, MOST_ROUNDING * first)
+            unit_free = max(backward, (left - excused) / first if first > excused else 0.0)
+            plain = norm / offset if self.prox is None and offset else 0.0
             error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
-        if error > 0.01 and 0 < (size := float(np.abs(x).max())) <= FAINT:
-            zero = np.zeros_like(x)  # a solution that has no size can only be approached absolutely
-            if not projection(self.prox)(zero).any():
-                error = (
-                    error if self._errors(zero, evidence_at(zero).values, sticks).any() else size
-                )
-        return Finding(Judgement(error, self._figures(x, errors * sticks.rows)), backward)
+        if first == cold_start == 0 and 0 < extremes.largest <= FAINT and error > 0.01:
+            error = float(extremes.largest)  # a solution at zero has no size to be relative to
+        worst = max(tallies, key=lambda tally: tally.residual)
+        figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
+        return Finding(Judgement(error, dict(figures)), backward)
 
     def _errors(self, x: Vector, values: Vector, sticks: Yardsticks) -> Vector:
         """How far a forward-backward step moves each coordinate, all in the yardsticks' units."""
@@ -122,21 +146,3 @@ class Judge:
             if max(np.abs(last - middle).max(), np.abs(middle - x).max()) <= noise:
                 break
         return x
-
-    def _figures(self, x: Vector, residuals: Vector) -> dict[str, float | str | bool]:
-        figures: dict[str, float | str | bool] = {
-            "largest_residual": float(residuals.max()),
-            "largest_residual_at": int(residuals.argmax()),
-        }
-        if self.prox:
-            gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
-            figures["largest_violation"] = float(np.max(gaps))
-        return figures
-
-
-def _gain(errors: Vector, at_cold_start: Vector, rounding: Vector, has_left: bool) -> float:
-    """The share of the cold start's error that is left, beyond rounding."""
-    left, first, excused = (float(np.linalg.norm(v)) for v in (errors, at_cold_start, rounding))
-    if has_left:
-        excused = min(excused, MOST_ROUNDING * first)
-    return max(0.0, left - excused) / first if first > excused else 0.0

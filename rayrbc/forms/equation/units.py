@@ -9,6 +9,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Matrix, Vector, like
 from rayrbc.forms.equation.calibration import calibrate
 from rayrbc.pieces.operators.base import Operator, pick
+from rayrbc.pieces.operators.splittings import Splitting, Tuning
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms
 
 UNEVEN = 100.0  # the ratio of two rows' or columns' sums from which other units are sought
@@ -57,6 +58,16 @@ class Rescaled(Operator):
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
         values = self.operator.blocks(like(self.units.columns, x) * x, slices)
         return values * like(pick(self.units.rows, slices), x)
+
+
+def retuned(operator: Operator, units: Units | None, tuning: Tuning) -> Operator:
+    """A function in other units, or its residual in those units and with another step."""
+    if not isinstance(operator, Splitting):
+        return Rescaled(operator, units) if units else operator
+    if units:
+        inner, prox = Rescaled(operator.operator, units), units.of_prox(operator.prox)
+        operator = operator.replaced(operator=inner, prox=prox)
+    return operator.replaced(tuning=tuning)
 
 
 def better_units(matrix: Matrix, may_turn_rows: bool) -> Units | None:

@@ -1,8 +1,10 @@
 """Anderson extrapolation across reviews, which no paper has and ill-conditioned problems need."""
 
+import math
+
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 
 MEMORY = 10
@@ -13,39 +15,46 @@ class Extrapolation:
 
     For a symmetric operator that is the point of least energy, which makes the run a conjugate
     gradient method with the block updates as preconditioner. Otherwise it has the least residual.
+
+    The moves between reviews, and the changes that they made in the operator, stay with their
+    owners, in `MEMORY` slots. Only their inner products are here.
     """
 
-    saved = keys("moves", "changes", "last", "count")
+    saved = keys("count", "products", "known")
 
-    def __init__(self, scales: Vector, symmetric: bool, x: Vector, values: Vector) -> None:
-        self.symmetric = symmetric
-        self.weights = np.sign(scales) if symmetric else np.abs(scales)
-        self.moves, self.changes = np.zeros((2, MEMORY, x.size))
-        self.forget(x, values)
+    def __init__(self, symmetric: bool) -> None:
+        self.symmetric, self.count = symmetric, 0
+        self.products, self.known = np.zeros((MEMORY, MEMORY)), np.zeros(MEMORY, bool)
 
-    def forget(self, x: Vector, values: Vector) -> None:
-        self.last, self.count = np.stack([x, values]), 0
+    def forget(self) -> None:
+        self.count = 0
 
-    def propose(self, x: Vector, values: Vector) -> tuple[Vector, Vector]:
-        """Remember this point, and return a better one with the operator's predicted values."""
-        self.count += 1
-        self.moves[self._newest] = self.changes[self._newest] = 0.0
-        self.replace_last(x, values)
-        moves, changes = self.moves[: self.count], self.changes[: self.count]
-        tests = (moves if self.symmetric else changes) * self.weights
-        products = tests @ changes.T
+    def wanted(self) -> tuple[int, Indices]:
+        """How many slots the next proposal uses, and which lack their products, its own first."""
+        used, slot = min(self.count + 1, MEMORY), self.count % MEMORY
+        others = [other for other in range(used) if other != slot and not self.known[other]]
+        return used, np.array([slot, *others])
+
+    def propose(self, with_values: Vector, rows: Vector, size: float) -> tuple[Vector, float]:
+        """How much of each move to take back, and the size of the residual that this predicts.
+
+        `rows` are the wanted products, and `with_values` those with the residual of this `size`.
+        """
+        used, slots = self.wanted()
+        for slot, row in zip(slots, rows, strict=True):
+            self.products[slot, :used] = self.products[:used, slot] = row
+        self.known[slots], self.count = True, self.count + 1
+        products = self.products[:used, :used]
         sizes = np.sqrt(np.abs(products.diagonal()))
         sizes[sizes == 0] = 1.0
         # A ridge, unlike a cut-off, keeps the answer continuous in the data.
-        system = products / np.outer(sizes, sizes) + 1e-10 * np.eye(sizes.size)
-        mixture = np.linalg.solve(system, tests @ values / sizes) / sizes
-        return x - mixture @ moves, values - mixture @ changes
+        system = products / np.outer(sizes, sizes) + 1e-10 * np.eye(used)
+        mixture = np.linalg.solve(system, with_values / sizes) / sizes
+        left = size * size - float(mixture @ (2 * with_values - products @ mixture))
+        return mixture, math.sqrt(max(left, 0.0))
 
-    def replace_last(self, x: Vector, values: Vector) -> None:
-        self.moves[self._newest] += x - self.last[0]
-        self.changes[self._newest] += values - self.last[1]
-        self.last = np.stack([x, values])
-
-    @property
-    def _newest(self) -> int:
-        return (self.count - 1) % MEMORY
+    def accept(self) -> int:
+        """The newest move now ends at the proposed point. Return its slot."""
+        slot = (self.count - 1) % MEMORY
+        self.known[slot] = False
+        return slot

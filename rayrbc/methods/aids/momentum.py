@@ -78,6 +78,11 @@ class LazyIterate:
         self.scale, self.count = 1.0, 0
         self.moved: Indices = np.empty(0, np.int64)  # the coordinates of the last step
 
+    def stand_still(self, rows: slice) -> None:
+        """Restart at `anchor`, if only these rows have moved since the last restart."""
+        self.velocity[rows] = 0.0
+        self.scale, self.count, self.moved = 1.0, 0, np.empty(0, np.int64)
+
     @property
     def lag(self) -> float:
         """`x = anchor - lag·velocity`, and `x⁻ = anchor - (lag + scale)·velocity`."""
@@ -85,7 +90,12 @@ class LazyIterate:
 
     @property
     def x(self) -> Vector:
-        return self.anchor - self.lag * self.velocity
+        return self.x_at(slice(None))
+
+    def x_at(self, rows: slice) -> Vector:
+        x = -self.lag * self.velocity[rows]
+        x += self.anchor[rows]
+        return x
 
     def step(self, coordinates: Indices, change: Vector) -> Indices | None:
         """Take one iteration. Return where the two arrays changed, or None for everywhere."""

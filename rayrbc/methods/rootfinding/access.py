@@ -5,40 +5,75 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.equation.evidence import Evidence, by_probes
 from rayrbc.forms.equation.judge import Finding, Judge
-from rayrbc.methods.rootfinding.shard import EquationShard
+from rayrbc.forms.equation.units import Units
+from rayrbc.forms.equation.yardsticks import Extremes
+from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.pieces.prox import projection
 from rayrbc.protocol import Team
 
 
 class Access:
-    """Evaluates and judges whole vectors."""
+    """Evaluates, converts and judges whole vectors. A regular review needs none of this."""
 
-    def __init__(self, team: Team, rules: Judge) -> None:
-        self.team, self.rules = team, rules
+    team: Team
+
+    def __init__(self, rules: Judge, units: Units | None, needs_recovery: bool) -> None:
+        self.rules, self.units, self.needs_recovery = rules, units, needs_recovery
         self._last: tuple[Vector, Finding] | None = None
+
+    def connect(self, team: Team) -> None:
+        self.team, self.bands = team, team.ask(RowOwner.band)
+
+    @property
+    def stored_units(self) -> Vector:
+        return np.array(self.units) if self.units else np.empty((2, 0))
+
+    @stored_units.setter
+    def stored_units(self, units: Vector) -> None:
+        self.units = Units(*units) if units.size else None
+
+    def scaled(self, x: Vector) -> Vector:
+        return x / self.units.columns if self.units else x
+
+    def unscaled(self, z: Vector) -> Vector:
+        return z * self.units.columns if self.units else z
+
+    def x(self, point: Vector) -> Vector:
+        """The user's `x`, for a point in the variables that are iterated on."""
+        if self.needs_recovery:
+            point = np.concatenate(self.team.ask(RowOwner.recover, point), dtype=float)
+        return self.unscaled(point)
 
     def residual(self, point: Vector) -> Vector:
         """The operator that is iterated on."""
-        return np.concatenate(self.team.ask(EquationShard.evaluate, point), dtype=float)
+        return np.concatenate(self.team.ask(RowOwner.evaluate, point))
+
+    def norm(self, residual: Vector) -> float:
+        """In the user's units."""
+        return float(np.linalg.norm(residual / self.units.rows if self.units else residual))
 
     def forward(self, x: Vector) -> Vector:
         """The user's own `G`, in the precision that it has."""
-        return np.concatenate(self.team.ask(EquationShard.forward, x))
-
-    def recover(self, point: Vector) -> Vector:
-        return np.concatenate(self.team.ask(EquationShard.recover, point), dtype=float)
+        return np.concatenate(self.team.ask(RowOwner.forward, x))
 
     def objective(self, x: Vector) -> float | None:
-        objective: float | None = self.team.ask_each(EquationShard.objective, {0: (x,)})[0]
+        objective: float | None = self.team.ask_each(RowOwner.objective, {0: (x,)})[0]
         return objective
 
     def examine(self, x: Vector) -> Finding:
         if not (self._last and np.array_equal(self._last[0], x)):
             with np.errstate(all="ignore"):
-                self._last = x.copy(), self.rules.examine(x, self._evidence)
+                self._last = x.copy(), self._examined(x)
         return self._last[1]
+
+    def _examined(self, x: Vector) -> Finding:
+        if not self.rules.is_linear_system:
+            return self.rules.examine(x, self._evidence)
+        calls = {worker: (band, x[band]) for worker, band in enumerate(self.bands)}
+        extremes = Extremes.joined(self.team.ask_each(RowOwner.extremes, calls))
+        return self.rules.total(self.team.ask(RowOwner.tally, self.rules, extremes), extremes)
 
     def _evidence(self, x: Vector) -> Evidence:
         if self.rules.is_matrix:
-            return Evidence.joined(self.team.ask(EquationShard.evidence, x))
+            return Evidence.joined(self.team.ask(RowOwner.evidence, x))
         return by_probes(self.forward, x, projection(self.rules.prox))

@@ -2,11 +2,9 @@
 
 import math
 
-import numpy as np
-
-from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.equation.calibration import Calibration
+from rayrbc.methods.rootfinding.trail import Sizes
+from rayrbc.pieces.operators.constants import Constants
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
 FIRST_RISE = 0.25
@@ -20,48 +18,38 @@ class StepControl:
     between the iterate and that zero. The secant between two reviews stands in for it.
     """
 
-    saved = keys("cocoercivity", "lipschitz", "ceiling", "retreats", "last", "safe", "safe_size")
-    safe: Vector  # like `last`, a point above its operator values
-    safe_size: float
+    saved = keys("cocoercivity", "lipschitz", "ceiling", "retreats", "safe_norm", "safe_size")
 
-    def __init__(self, calibration: Calibration, x: Vector, values: Vector) -> None:
-        self.cocoercivity = calibration.constants.cocoercivity
-        self.lipschitz = calibration.constants.lipschitz
-        self.weights, self.signs = np.abs(calibration.scales), np.sign(calibration.scales)
+    def __init__(self, constants: Constants, first: Sizes) -> None:
+        self.cocoercivity, self.lipschitz = constants.cocoercivity, constants.lipschitz
         self.ceiling, self.retreats = math.inf, 0
-        self.settle(x, values, trusted=True)
+        self.safe_norm, self.safe_size = first
 
-    def size(self, values: Vector) -> float:
-        return math.sqrt(float(values @ (self.weights * values)))
+    def blew_up(self, size: float) -> bool:
+        return not size <= BLOW_UP * self.safe_size
 
-    def blew_up(self, values: Vector) -> bool:
-        return not self.size(values) <= BLOW_UP * self.safe_size
-
-    def retreat(self) -> Vector:
-        """Shorten the steps for good, and return the safe point above its operator values."""
+    def retreat(self) -> Sizes:
+        """Shorten the steps for good, and return the residual at the safe point."""
         if self.cocoercivity > 0:
             self.ceiling = 0.7 * self.cocoercivity
         self.cocoercivity /= 2
         self.lipschitz *= 2
         self.retreats += 1
-        self.last = self.safe
-        return self.safe
+        return Sizes(self.safe_norm, self.safe_size)
 
-    def follow(self, x: Vector, values: Vector) -> None:
+    def follow(self, secant: float | None) -> None:
         """Move the estimate towards the secant since the last settled point."""
-        changed = values - self.last[1]
-        if (spread := self.size(changed)) > 0:
-            secant = float((x - self.last[0]) @ (self.signs * changed)) / spread / spread
+        if secant is not None:
             now = self.cocoercivity
             # From zero or below, the estimate climbs by a part of 1/L instead.
             highest = GROWTH * now if now > 0 else now + FIRST_RISE / self.lipschitz
             self.cocoercivity = min(max(secant, min(now, now / 2)), highest, self.ceiling)
 
-    def settle(self, x: Vector, values: Vector, trusted: bool) -> None:
-        """Go on from this point. It becomes the safe one if it is trusted, or better."""
-        self.last, size = np.stack([x, values]), self.size(values)
-        if trusted or size < self.safe_size:
-            self.safe, self.safe_size, self.retreats = self.last, size, 0
+    def settle(self, sizes: Sizes, trusted: bool) -> bool:
+        """Whether the point to go on from becomes the safe one: if it is trusted, or better."""
+        if is_safe := trusted or sizes.size < self.safe_size:
+            (self.safe_norm, self.safe_size), self.retreats = sizes, 0
+        return is_safe
 
 
 class RestartRule:

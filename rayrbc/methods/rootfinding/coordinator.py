@@ -1,367 +1,230 @@
-"""The holder of an equation's iterate."""
+"""An equation's reviews: what is decided from the sums that the shards make."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.calibration import Calibration, calibrate
 from rayrbc.forms.equation.form import Equation
-from rayrbc.forms.equation.formulation import BEYOND_WEAK_MINTY
-from rayrbc.forms.equation.units import Units
-from rayrbc.methods.aids.anderson import Extrapolation
-from rayrbc.methods.aids.momentum import LazyIterate
-from rayrbc.methods.rootfinding import stalls
+from rayrbc.methods.aids.anderson import MEMORY, Extrapolation
 from rayrbc.methods.rootfinding.access import Access
-from rayrbc.methods.rootfinding.control import RestartRule, StepControl
+from rayrbc.methods.rootfinding.control import StepControl
+from rayrbc.methods.rootfinding.gauge import Gauge
+from rayrbc.methods.rootfinding.history import Weights
 from rayrbc.methods.rootfinding.retuning import Retuner
-from rayrbc.methods.rootfinding.shard import Changes, EquationShard
+from rayrbc.methods.rootfinding.rows import RowOwner
+from rayrbc.methods.rootfinding.stalls import Progress
+from rayrbc.methods.rootfinding.trail import Sizes, Survey, Trail
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
-from rayrbc.pieces.operators.splittings import Splitting
-from rayrbc.pieces.prox import projection
-from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
-from rayrbc.samplings.rounds import Rounds
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
 if TYPE_CHECKING:
     from rayrbc.methods.rootfinding.methods import RootFinder
 
 MOST_PASSES_PER_REVIEW = 8
-ROUNDING = 1e-14  # relative residuals below this say nothing about the step
 WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to
 HIGHEST_SHOWN = 1e7  # a residual may grow in the user's units while it falls in the method's
 
 
 class EquationCoordinator(Coordinator):
-    """Applies the shards' directions to the lazy iterate, and tells each shard what changed."""
+    """A subclass moves the iterate between the reviews."""
+
+    holds_the_iterate: ClassVar[bool]
 
     def __init__(self, method: "RootFinder", problem: Equation, setup: Setup) -> None:
         super().__init__(setup)
         formulation = problem.formulation(rescale=method.adapts)
-        operator, self.units = formulation.operator, formulation.units
-        self.method, self.partition, self.rules = method, problem.partition, problem.rules
-        self.notes = problem.notes
+        operator, is_function = formulation.operator, not isinstance(problem.forward, Affine)
+        self.method, self.partition, self.notes = method, problem.partition, problem.notes
         self.calibration = problem.calibration(rescale=method.adapts)
-        self.in_user_variables = type(operator).recover is Operator.recover
-        self.is_function = not isinstance(problem.forward, Affine)
+        needs_recovery = type(operator).recover is not Operator.recover
+        self.access = access = Access(problem.rules, formulation.units, needs_recovery)
+        self.gauge = Gauge(access, is_function)
         self.start = problem.origin if problem.start is None else problem.start
-        self.first = self.origin = self._scaled(problem.origin)
-        self.reference = 0.0
+        self.first = self.origin = access.scaled(problem.origin)
         if isinstance(operator, Symmetrised):
             self.notes = [*self.notes, "The system was solved as G Gᵀ z + g = 0, with x = Gᵀ z."]
-            self.reference = self._norm(operator.offset)
+            self.gauge.reference = access.norm(operator.offset)
         elif problem.start is not None:
-            x = formulation.probed_at if self.is_function else self._scaled(problem.start)
+            x = formulation.probed_at if is_function else access.scaled(problem.start)
             self.first = operator.lift(x)
         self.retuner = None
-        is_free = not isinstance(operator, Splitting) or operator.can_be_retuned
-        if self.is_function and method.adapts and is_free and self.calibration:
-            self.retuner = Retuner(operator, self.calibration.constants)
+        if is_function and method.adapts and self.calibration:
+            self.retuner = Retuner.of(operator, self.calibration.constants)
 
     def begin(self) -> None:
-        self.access = Access(self.team, self.rules)
-        if self.calibration is None:
-            diagonal = np.concatenate(self.team.ask(EquationShard.diagonal))
-            self.calibration = calibrate(
-                self.access.residual, self.origin, diagonal if self.method.adapts else None
-            )
-            self.method.check_needs(self.calibration.constants)
-        constants, scales = self.calibration.constants, self.calibration.scales
-        responses = np.add.reduceat(constants.response**2, self.partition.bounds[:-1])
+        self.access.connect(self.team)
+        calibration = self.calibration or self._calibrated_on_the_shards()
+        responses = np.add.reduceat(calibration.constants.response**2, self.partition.bounds[:-1])
         self.sampler = self.sampler.with_constants(np.sqrt(responses / self.partition.sizes))
-        self.gains = scales / np.repeat(self.sampler.marginals, self.partition.sizes)
-        self.rarest = float(self.sampler.marginals.min())
-
-        values = self.access.residual(self.first)
-        self.reference = self.reference or self._reference(values)
-        self._set_out(self.calibration, self.first, values)
-        self.progress = stalls.Progress(self.control.safe_size)
-        if self.retuner:
-            self.retuner.size = self.control.safe_size
-        self.rounds = self.version = 0
-        self.refused = False  # whether the judge refused the last review's point
-        self.stand_in: tuple[int, Vector] | None = None
-        self.has_objective = self.access.objective(self._x(self.first)) is not None
+        self.gains = calibration.scales / np.repeat(self.sampler.marginals, self.partition.sizes)
+        self.rarest, self.rounds = float(self.sampler.marginals.min()), 0
+        spans = [self.partition.span(owned) for owned in self.setup.owned]
+        self.trail = Trail(self.team, spans, whole=self.holds_the_iterate)
+        sizes = self._set_out(calibration, self.first)
+        if self.gauge.is_function and self.first is not self.origin:
+            self.gauge.refer_to(self.first)
+        elif not self.gauge.reference:
+            self.gauge.refer_to_origin(self.origin, sizes.norm)
+        self.progress = Progress(sizes.size, calibration.constants)
+        self.shown: Literal["current", "safe"] = "current"
+        self.has_objective = self.access.objective(self.access.x(self.first)) is not None
         self.saved = keys(
             "rounds",
             "start",
-            "reference",
-            "refused",
-            units="stored_units",
-            iterate=("iterate", LazyIterate.saved),
+            units="access.stored_units",
+            gauge=("gauge", Gauge.saved),
             control=("control", StepControl.saved),
-            restarts=("restarts", RestartRule.saved),
-            progress=("progress", stalls.Progress.saved),
+            progress=("progress", Progress.saved),
             retuner=("retuner", Retuner.saved if self.retuner else {}),
-            extrapolation=(
-                "extrapolation",
-                Extrapolation.saved if self.method.extrapolates else {},
-            ),
+            extrapolation=("extrapolation", Extrapolation.saved),
         )
-        self._reschedule()
-        self.team.ask(EquationShard.warm_up, self.setup.mode == "sweeps" or self.team.size == 1)
-
-    def _set_out(self, calibration: Calibration, point: Vector, values: Vector) -> None:
-        self.control = StepControl(calibration, point, values)
-        self.restarts = RestartRule(self.control.safe_size)
-        symmetric = calibration.constants.is_symmetric
-        self.extrapolation = Extrapolation(calibration.scales, symmetric, point, values)
-        self.iterate = LazyIterate(point, self.method.decay())
-
-    def _reference(self, at_first: Vector) -> float:
-        """The residual at the origin, or a stand-in if that is zero but for rounding."""
-        if self.is_function and self.first is not self.origin:
-            return self._local_reference(self.first, at_first)
-        values = at_first if self.first is self.origin else self.access.residual(self.origin)
-        size = self._radial_slope(self.origin, values)
-        if (residual := self._norm(values)) > 1e-12 * size:
-            return residual
-        return size or self._norm(at_first) or 1.0
-
-    def _local_reference(self, point: Vector, values: Vector) -> float:
-        """A function need not be defined at the origin, so its slope has to lead there."""
-        return max(self._norm(values), self._radial_slope(point, values)) or 1.0
-
-    def _radial_slope(self, point: Vector, values: Vector) -> float:
-        if not point.any():
-            return 0.0
-        nearby = (1 + 1e-6) * point
-        if self.is_function:
-            nearby = self._scaled(projection(self.rules.prox)(self._unscaled(nearby)))
-        return float(
-            np.nan_to_num(1e6 * self._norm(self.access.residual(nearby) - values), posinf=0.0)
-        )
-
-    @property
-    def stored_units(self) -> Vector:
-        return np.array(self.units) if self.units else np.empty((2, 0))
-
-    @stored_units.setter
-    def stored_units(self, units: Vector) -> None:
-        self.units = Units(*units) if units.size else None
+        self.reschedule()
 
     def resumed(self) -> None:
         if self.retuner:
-            self.retuner.apply(self.access, self.units)
-        self._reschedule()
+            self.retuner.apply(self.access)
+            self.trail.convert_by(self._to_user())
+        self.reschedule()
 
-    def _reschedule(self) -> None:
-        self.schedule = self.method.schedule(
-            self.control.cocoercivity, self.control.lipschitz, self.rarest
-        )
-        self._forget_what_shards_know()
+    def set_out_at_the_board(self, size: float) -> None:
+        """For a subclass that holds the iterate: all begins anew, at a residual of this size."""
 
-    def announce(self, worker: int, blocks: Indices) -> Changes:
-        unseen, self.unseen[worker] = self.unseen[worker], []
-        self.backlog[worker] = 0
-        iterate, lag = self.iterate, self.iterate.lag
-        where = None if unseen is None else np.concatenate([blocks[:0], *unseen])
-        rows = slice(None) if where is None else where
-        weights = (*self.schedule.weights(iterate.count), lag, lag + iterate.scale)
-        return Changes(where, iterate.anchor[rows], iterate.velocity[rows], weights, self.version)
+    def go_on(self, size: float, has_jumped: bool) -> None:
+        """For such a subclass: a review has ended, and may have moved the point on the board."""
 
-    def absorb(self, replies: list[Reply]) -> None:
-        blocks = np.concatenate([np.empty(0, np.int64), *(reply.blocks for reply in replies)])
-        directions = np.concatenate([[], *(self._trust(reply) * reply.value for reply in replies)])
-        coordinates = self.partition.coordinates(blocks)
-        changed = self.iterate.step(coordinates, -self.gains[coordinates] * directions)
-        self.rounds += 1
-        self.version += 1
-        for worker, unseen in enumerate(self.unseen):
-            self.backlog[worker] += self.partition.dimension if changed is None else changed.size
-            if (
-                unseen is None
-                or changed is None
-                or self.backlog[worker] >= self.partition.dimension
-            ):
-                self.unseen[worker] = None
-            else:
-                unseen.append(changed)
-
-    def _trust(self, reply: Reply) -> float:
-        """A step from a stale point is shortened by the passes that were made meanwhile."""
-        blocks_per_reply = max(1.0, self.sampler.mean_size / self.team.size)
-        return 1 / (1 + reply.staleness * blocks_per_reply / self.sampler.blocks)
-
-    def run_compiled(self, shard: EquationShard, rounds: Rounds) -> bool:
-        if shard.rows is None:
-            return False
-        shard.run(self.iterate, rounds, self.schedule, self.gains)
-        self.rounds += len(rounds)
-        return True
-
-    def sweep(self, iteration: int) -> int:
-        rounds = self.sampler.whole_pass(iteration)
-        x = self.iterate.x
-        calls = {
-            worker: (x, rounds.within(owned), self.schedule, self.gains)
-            for worker, owned in enumerate(self.setup.owned)
-        }
-        self.iterate.restart(np.concatenate(self.team.ask_each(EquationShard.sweep, calls)))
-        self.rounds += 1
-        return len(rounds.blocks)
+    def reschedule(self) -> None:
+        control = self.control
+        self.schedule = self.method.schedule(control.cocoercivity, control.lipschitz, self.rarest)
 
     def rounds_until_review(self, iteration: int) -> int:
         """A review costs a pass, so they thin out as the run goes on."""
         per_pass = super().rounds_until_review(iteration)
-        if self.setup.mode == "async":
-            per_pass *= min(self.team.size, self.sampler.largest)
         return per_pass * min(2 + iteration // per_pass // 8, MOST_PASSES_PER_REVIEW)
 
     def review(self) -> Measurement:
-        x = self.iterate.x
-        values = self.access.residual(x)
-        is_at_floor = self._norm(values) <= ROUNDING * self.reference and not self.refused
-        if self.method.adapts and not is_at_floor:
-            x, values = self._adapt(x, values)
-        self.progress.note(size := self.control.size(values))
-        if self.retuner and self.retuner.is_due(self.progress.reviews, size) and not is_at_floor:
-            x, values = self._retune(self.retuner, x, values)
-        share_of_run = self.iterate.count / self.rounds
-        if self.method.restarts and self.restarts.is_due(self.control.size(values), share_of_run):
-            self.iterate.restart(x)
-        self._reschedule()
-        measurement = self._measurement(x, values)
-        self.refused = (
-            self._norm(values) <= self.setup.tol * self.reference
-            and measurement.residual > self.setup.tol
-        )
-        return self._with_verdict(measurement, x) if self.method.adapts else measurement
-
-    def _retune(self, retuner: Retuner, point: Vector, values: Vector) -> tuple[Vector, Vector]:
-        control = self.control
-        base, before = control.safe if control.retreats else (point, values)
-        x = self._x(base)
-        if not (found := retuner.survey(self.access, x, self.units, control.lipschitz)):
-            return point, values
-        operator, self.units, constants = found
-        if self.method.needs == "co-coercive" and not constants.is_cocoercive:
-            constants = replace(constants, cocoercivity=0.1 / constants.lipschitz)
-        point = operator.lift(self._scaled(x))
-        values = self.access.residual(point)
-        self._set_out(Calibration(constants, np.ones(x.size)), point, values)
-        retuner.size = self.control.safe_size
-        self.progress.lowest *= retuner.size / (control.size(before) or 1.0)
-        self.reference = self._local_reference(point, values)
-        return point, values
-
-    def _with_verdict(self, measurement: Measurement, point: Vector) -> Measurement:
-        has_collapsed = self.control.retreats >= stalls.MOST_RETREATS
-        if not (has_collapsed or self.progress.is_stuck) or measurement.residual <= self.setup.tol:
-            return measurement
-        x = self._x(self.control.safe[0])
-        judgement, backward = self.access.examine(x)
-        promises_residual = self.rules.is_matrix and self.rules.prox is None
-        if judgement.error <= self.setup.tol and not promises_residual:
-            self.stand_in = self.rounds, self.control.safe[0]
-            return replace(measurement, residual=judgement.error)
-        if backward <= (
-            stalls.NOISE_OF_A_FUNCTION if self.is_function else stalls.NOISE_OF_A_MATRIX
+        method, extrapolation = self.method, self.extrapolation
+        used, slots = extrapolation.wanted() if method.extrapolates else (0, ())
+        survey = self.trail.survey(used, slots, extrapolation.symmetric)
+        sizes, has_jumped = survey.sizes, False
+        if adapts := method.adapts and not self.gauge.is_at_floor(sizes.norm):
+            sizes, has_jumped = self._adapt(survey)
+        self.progress.note(sizes.size)
+        if self.retuner and self.retuner.is_due(self.progress.reviews, sizes.size) and adapts:
+            sizes = self._retuned(self.retuner, sizes)
+        self.go_on(sizes.size, has_jumped)
+        self.reschedule()
+        measurement, tol = self._measurement(sizes.norm, "current"), self.setup.tol
+        self.gauge.refused = sizes.norm / self.gauge.reference <= tol < measurement.residual
+        if (
+            method.adapts
+            and 0 < tol < measurement.residual
+            and self.progress.is_stuck(self.control)
         ):
-            is_single = self.access.forward(x).dtype == np.float32
-            advice = stalls.SINGLE_PRECISION if is_single else stalls.ROUNDING
-            advice = stalls.RUN_AWAY if judgement.error > 0.01 else advice
-            advice = stalls.EXACT if judgement.error <= self.setup.tol else advice
-        elif self.calibration and self.calibration.constants.alignment < BEYOND_WEAK_MINTY:
-            advice = stalls.WRONG_WAY
-        elif (
-            has_collapsed
-            or self.progress.retreats >= stalls.FEW_RETREATS
-            or self.progress.stands_still(
-                self._x(point),
-                stalls.STILL_FOR_A_FUNCTION if self.is_function else stalls.STILL_FOR_A_MATRIX,
-            )
-        ):
-            advice = stalls.COLLAPSED
-        else:
-            return measurement
-        return replace(measurement, verdict="stalled", advice=advice)
-
-    def _adapt(self, x: Vector, values: Vector) -> tuple[Vector, Vector]:
-        """Adapt the step, and return the point to go on from, with its operator values."""
-        control, extrapolation = self.control, self.extrapolation
-        if control.blew_up(values):
-            x, values = control.retreat()
-            self.progress.retreats += 1
-            extrapolation.forget(x, values)
-            self.iterate.restart(x)
-            return x, values
-        control.follow(x, values)
-        descends = False
-        if self.method.extrapolates:
-            candidate, predicted = extrapolation.propose(x, values)
-            descends, bar = extrapolation.symmetric, WORTH_A_RESTART * control.size(values)
-            if descends or control.size(predicted) < bar:
-                actual = self.access.residual(candidate)
-                if control.size(actual) < (np.inf if descends else bar):
-                    x, values = candidate, actual
-                    extrapolation.replace_last(x, values)
-                    self.iterate.restart(x)
-        control.settle(x, values, trusted=descends)
-        return x, values
+            return self._with_verdict(measurement)
+        return measurement
 
     def measure(self) -> Measurement:
-        x = self.iterate.x
-        values = self.access.residual(x)
-        if (
-            self.method.adapts
-            and self.control.blew_up(values)
-            and not self._norm(values) <= ROUNDING * self.reference
-        ):
-            x, values = self.control.safe  # where the next review will go back to
-            self.stand_in = self.rounds, x
-        return self._measurement(x, values)
+        norm, size = self.trail.survey().sizes
+        if self.method.adapts and self.control.blew_up(size) and not self.gauge.is_at_floor(norm):
+            return self._measurement(self.control.safe_norm, "safe")  # the next review goes there
+        return self._measurement(norm, "current")
 
     def solution(self) -> Solution:
-        stands_in = self.stand_in and self.stand_in[0] == self.rounds
-        point = self.stand_in[1] if self.stand_in and stands_in else self.iterate.x
-        return Solution({"x": np.array(self._x(point))}, notes=self.notes)
+        return self._solution(self.shown if self.gauge.measured_at == self.rounds else "current")
+
+    def keep_best(self) -> None:
+        if self.retuner:  # a point's meaning changes with each retuning
+            super().keep_best()
+        else:
+            self.trail.keep_best(self.shown)
 
     def best_solution(self) -> Solution:
         """A low residual beside an absurd first one means little, so let the judge choose."""
-        kept = super().best_solution()
-        if not self.method.adapts:
-            return kept
-        safe = Solution({"x": np.array(self._x(self.control.safe[0]))}, notes=self.notes)
-        return min(kept, safe, key=lambda solution: self.judge(solution.arrays).error)
+        kept = super().best_solution() if self.retuner else self._solution("best")
+        others = [self._solution("safe")] if self.method.adapts else []
+        return min([kept, *others], key=lambda solution: self.judge(solution.arrays).error)
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self.access.examine(arrays["x"]).judgement
 
-    def _measurement(self, point: Vector, values: Vector) -> Measurement:
-        residual = self._norm(values) / self.reference
-        if 0 < self.setup.tol >= residual:
-            residual = max(
-                residual,
-                min(
-                    self.access.examine(self._x(point)).judgement.error,
-                    max(1.0, 2 * self.setup.tol),
-                ),
-            )
-        return Measurement(
-            min(residual, HIGHEST_SHOWN) if self.method.adapts else residual,
-            self.access.objective(self._x(point)) if self.has_objective else None,
-            {"step": self.schedule.step},
-        )
+    def _calibrated_on_the_shards(self) -> Calibration:
+        diagonal = np.concatenate(self.team.ask(RowOwner.diagonal)) if self.method.adapts else None
+        calibration = calibrate(self.access.residual, self.origin, diagonal)
+        self.method.check_needs(calibration.constants)
+        return calibration
 
-    def _x(self, point: Vector) -> Vector:
-        """The user's `x` for a point in the operator's variables."""
-        return self._unscaled(point if self.in_user_variables else self.access.recover(point))
+    def _set_out(self, calibration: Calibration, point: Vector) -> Sizes:
+        weights = Weights(calibration.scales, self._to_user())
+        sizes = self.trail.set_out(point, weights, MEMORY if self.method.extrapolates else 0)
+        self.control = StepControl(calibration.constants, sizes)
+        self.extrapolation = Extrapolation(calibration.constants.is_symmetric)
+        self.set_out_at_the_board(sizes.size)
+        if self.retuner:
+            self.retuner.size = sizes.size
+        return sizes
 
-    def _scaled(self, x: Vector) -> Vector:
-        return x / self.units.columns if self.units else x
+    def _to_user(self) -> Vector:
+        units = self.access.units
+        return 1 / units.rows if units else np.ones(self.partition.dimension)
 
-    def _unscaled(self, z: Vector) -> Vector:
-        return z * self.units.columns if self.units else z
+    def _adapt(self, survey: Survey) -> tuple[Sizes, bool]:
+        """Adapt the step. Return the residual of the point to go on from, and if it is another."""
+        control, extrapolation, sizes = self.control, self.extrapolation, survey.sizes
+        if control.blew_up(sizes.size):
+            self.progress.retreats += 1
+            self.trail.retreat()
+            extrapolation.forget()
+            return control.retreat(), True
+        control.follow(survey.secant)
+        descends = self.method.extrapolates and extrapolation.symmetric
+        if self.method.extrapolates:
+            with_values, *rows = survey.products
+            mixture, predicted = extrapolation.propose(with_values, np.array(rows), sizes.size)
+            bar = np.inf if descends else WORTH_A_RESTART * sizes.size
+            if (descends or predicted < bar) and (actual := self.trail.attempt(mixture)).size < bar:
+                self.trail.accept(extrapolation.accept())
+                sizes = actual
+        self.trail.settle(control.settle(sizes, trusted=descends))
+        return sizes, sizes is not survey.sizes
 
-    def _norm(self, values: Vector) -> float:
-        """In the user's units."""
-        return float(np.linalg.norm(values / self.units.rows if self.units else values))
+    def _retuned(self, retuner: Retuner, sizes: Sizes) -> Sizes:
+        control, goes_back = self.control, self.control.retreats > 0
+        x = self._solution("safe" if goes_back else "current").arrays["x"]
+        if not (found := retuner.survey(self.access, x, control.lipschitz)):
+            return sizes
+        point, constants = found
+        if self.method.needs == "co-coercive":
+            constants = constants.as_if_cocoercive()
+        before = control.safe_size if goes_back else sizes.size
+        sizes = self._set_out(Calibration(constants, np.ones(x.size)), point)
+        self.progress.lowest *= sizes.size / (before or 1.0)
+        self.gauge.refer_to(point)
+        return sizes
 
-    def _forget_what_shards_know(self) -> None:
-        self.unseen: list[list[Indices] | None] = [None] * self.team.size
-        self.backlog = [0] * self.team.size
-        if self.iterate.count == 0:
-            self.version += 2  # `x⁻` is no longer the last round's `x`
+    def _measurement(self, norm: float, which: Literal["current", "safe"]) -> Measurement:
+        self.shown, self.gauge.measured_at, tol = which, self.rounds, self.setup.tol
+        residual, objective = norm / self.gauge.reference, None
+        if self.has_objective:
+            objective = self.access.objective(self._solution(which).arrays["x"])
+        if 0 < tol >= residual:
+            error = self.judge(self._solution(which).arrays).error
+            residual = max(residual, min(error, max(1.0, 2 * tol)))
+        shown = min(residual, HIGHEST_SHOWN) if self.method.adapts else residual
+        return Measurement(shown, objective, {"step": self.schedule.step})
+
+    def _with_verdict(self, measurement: Measurement) -> Measurement:
+        safe, current = (self._solution(which).arrays["x"] for which in ("safe", "current"))
+        error = self.access.examine(safe).judgement.error
+        if error <= self.setup.tol and not self.access.rules.is_linear_system:
+            self.shown = "safe"  # only the reference was out of reach
+            return replace(measurement, residual=error)
+        advice = self.progress.cause(self.access, self.control, safe, current, self.setup.tol)
+        return replace(measurement, verdict="stalled", advice=advice) if advice else measurement
+
+    def _solution(self, which: Literal["current", "safe", "best"]) -> Solution:
+        return Solution({"x": self.access.x(self.trail.gather(which))}, notes=self.notes)

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rayrbc.core.errors import InputError, check_flags, check_positive
-from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.form import BLOCKS, Equation
+from rayrbc.linalg.threads import WORK_FOR_A_THREAD
 from rayrbc.methods.aids.momentum import Decay, check_damping
 from rayrbc.methods.rootfinding import compiled
-from rayrbc.methods.rootfinding.coordinator import EquationCoordinator
+from rayrbc.methods.rootfinding.rounds import RoundsCoordinator
+from rayrbc.methods.rootfinding.rounds_shard import RoundsShard
 from rayrbc.methods.rootfinding.schedule import Schedule
-from rayrbc.methods.rootfinding.shard import EquationShard
+from rayrbc.methods.rootfinding.sweeps import SweepsCoordinator, SweepsShard
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
+from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import Constants
-from rayrbc.protocol import Coordinator, Method, Setup, Shard
-from rayrbc.samplings.distributions import Full, Sampling
+from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
+from rayrbc.samplings.distributions import Full, Nice, Sampling, Shuffle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +63,22 @@ class RootFinder(Method):
     def default_sampling(self, problem: Equation) -> Sampling:
         return Full() if self.updates_all_blocks else problem.default_sampling()
 
+    def arrange(self, problem: Equation, workers: int, threads: int) -> Arrangement:
+        if self.step is not None or self.updates_all_blocks:  # a step is meant for its sampling
+            return Arrangement()
+        operator = problem.formulation(rescale=self.adapts).operator
+        if workers == 1:
+            return _for_threads(problem, threads) if _can_sweep(operator) else Arrangement()
+        if not operator.by_block:
+            return Arrangement()
+        blocks = workers * math.ceil(max(BLOCKS / workers, 4))
+        blocks = min(blocks, problem.partition.dimension)
+        if not ("sweeps" in self.modes and _can_sweep(operator)):
+            return Arrangement("sync", Full(), blocks)
+        # When all of a block's neighbours are stale, taking the blocks in turn gains nothing.
+        is_sparse = isinstance(problem.forward, Affine) and problem.forward.is_sparse
+        return Arrangement("sweeps", Shuffle() if is_sparse else Full(), blocks)
+
     def check_needs(self, constants: Constants) -> None:
         met = {"co-coercive": constants.is_cocoercive, "monotone": constants.is_monotone}
         if self.step is None and not met.get(self.needs, True):
@@ -77,21 +96,29 @@ class RootFinder(Method):
             )
         formulation = problem.formulation(rescale=self.adapts)
         operator, units = formulation.operator, formulation.units
-        if setup.mode == "sweeps":
-            compiles = isinstance(operator, Affine) or compiled.rows_of(operator, slice(0, 0))
-            if not (compiles and setup.device.on_host):
-                raise InputError(
-                    "engine.mode=sweeps needs an affine operator and engine.device=cpu."
-                )
-        coordinator = EquationCoordinator(self, problem, setup)
+        in_sweeps = setup.mode == "sweeps"
+        if in_sweeps and not _can_sweep(operator):
+            raise InputError("engine.mode=sweeps needs an affine operator.")
+        coordinator = (SweepsCoordinator if in_sweeps else RoundsCoordinator)(self, problem, setup)
         posed = problem.forward if units or isinstance(operator, Symmetrised) else None
         if isinstance(operator, Symmetrised) and problem.start is not None:
             operator = operator.centred_on(problem.start / (units.columns if units else 1.0))
         if coordinator.calibration:
             self.check_needs(coordinator.calibration.constants)
-        return coordinator, [
-            EquationShard(operator, posed, problem.partition, o) for o in setup.owned
-        ]
+        shard = SweepsShard if in_sweeps else RoundsShard
+        return coordinator, [shard(operator, posed, problem.partition, o) for o in setup.owned]
+
+
+def _for_threads(problem: Equation, threads: int) -> Arrangement:
+    """Threads share out a round's rows, so a large problem in tiny blocks takes several a round."""
+    wanted = 4 * WORK_FOR_A_THREAD * threads
+    size = math.ceil(wanted * problem.blocks / max(problem.work, 1))
+    is_too_fine = threads > 1 and 8 <= size <= problem.blocks / 16
+    return Arrangement(sampling=Nice(size)) if is_too_fine else Arrangement()
+
+
+def _can_sweep(operator: Operator) -> bool:
+    return isinstance(operator, Affine) or bool(compiled.rows_of(operator, slice(0, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)

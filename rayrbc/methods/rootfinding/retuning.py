@@ -7,9 +7,9 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
-from rayrbc.forms.equation.units import Units, better_units
+from rayrbc.forms.equation.units import Units, better_units, retuned
 from rayrbc.methods.rootfinding.access import Access
-from rayrbc.methods.rootfinding.shard import EquationShard, retuned
+from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.operators.constants import Constants, constants_of
 from rayrbc.pieces.operators.probes import jacobian
@@ -36,6 +36,11 @@ class Retuner:
         self.wait = self.due = FIRST_WAIT
         self.size = 0.0  # of the residual when the wait began
 
+    @classmethod
+    def of(cls, operator: Operator, constants: Constants) -> "Retuner | None":
+        is_fixed = isinstance(operator, Splitting) and not operator.can_be_retuned
+        return None if is_fixed else cls(operator, constants)
+
     def is_due(self, reviews: int, size: float) -> bool:
         if reviews < self.due:
             return False
@@ -43,33 +48,38 @@ class Retuner:
         return size > GOOD_GAIN * before
 
     def survey(
-        self, access: Access, x: Vector, units: Units | None, lipschitz: float
-    ) -> tuple[Operator, Units | None, Constants] | None:
-        """The operator to go on with, if it differs from that in use, which has this constant."""
+        self, access: Access, x: Vector, lipschitz: float
+    ) -> tuple[Vector, Constants] | None:
+        """Retune, unless all is as before and the step still goes by nearly this constant.
+
+        Return the point that now stands for `x`, and the new operator's constants.
+        """
         forward = Function(access.forward, x.size)
         plain = self.residual.replaced(operator=forward) if self.residual else forward
-        found = self._units(access, x, units)
+        found = self._units(access, x)
         try:
             operator, constants = self._tuned(plain, x, found)
         except InputError:  # no room for probes here
             return None
         tuning = operator.tuning if isinstance(operator, Splitting) else self._bare(constants)
-        telling = 0 if self.residual else 2
+        telling = 0 if self.residual else 2  # the splitting's step, or else the Lipschitz constant
         ratio = tuning[telling] / self.tuning[telling]
-        is_same = found is units and 1 / CHANGED < ratio < CHANGED
+        is_same = found is access.units and 1 / CHANGED < ratio < CHANGED
         if is_same and lipschitz < CHANGED**2 * constants.lipschitz:
             self.due += self.wait
             self.wait *= 2
             return None
         self.due += FIRST_WAIT - self.wait
         self.tuning, self.wait = np.array(tuning), FIRST_WAIT
-        self.apply(access, found)
-        return operator, found, constants
+        access.units = found
+        self.apply(access)
+        return operator.lift(access.scaled(x)), constants
 
-    def apply(self, access: Access, units: Units | None) -> None:
-        access.team.tell(EquationShard.retune, units, Tuning(*self.tuning.tolist()))
+    def apply(self, access: Access) -> None:
+        access.team.tell(RowOwner.retune, access.units, Tuning(*self.tuning.tolist()))
 
-    def _units(self, access: Access, x: Vector, current: Units | None) -> Units | None:
+    def _units(self, access: Access, x: Vector) -> Units | None:
+        current = access.units
         prox, second = access.rules.prox, access.rules.second
         if x.size > LARGEST_DIFFERENCED or second or (prox and not prox.coordinatewise(x.size)):
             return current
@@ -82,9 +92,7 @@ class Retuner:
         operator, z = retuned(plain, units, Tuning(*self.tuning)), x / units.columns if units else x
         if not isinstance(operator, Splitting):
             return operator, constants_of(operator, z)
-        inner = operator.constants_at(z)
-        if not inner.is_cocoercive:  # the run keeps its kind of residual, so make the best of it
-            inner = replace(inner, cocoercivity=0.1 / inner.lipschitz)
+        inner = operator.constants_at(z).as_if_cocoercive()
         tuning = operator.tuned_to(inner)
         constants = replace(inner, cocoercivity=tuning.cocoercivity, lipschitz=tuning.lipschitz)
         return operator.replaced(tuning=tuning), constants

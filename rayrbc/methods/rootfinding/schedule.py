@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.methods.aids.momentum import Decay
+from rayrbc.methods.aids.momentum import Decay, LazyIterate
 
 
 @dataclass
@@ -27,6 +27,11 @@ class Schedule:
         if self.decay:
             return self.step * self.decay.lead_weight(k), self.step * self.decay.momentum(k)
         return self.step + self.optimism, self.optimism
+
+    def lags(self, iterate: LazyIterate) -> tuple[float, float, float, float]:
+        """`a` and `b` for the iterate's next step, and the lags of its `x` and `x⁻`."""
+        a, b = self.weights(iterate.count)
+        return a, b, iterate.lag, iterate.lag + iterate.scale
 
     def table(self, first: int, count: int) -> Vector:
         """Rows `a`, `b`, momentum and reach, for `count + 1` iterations from `first` on."""

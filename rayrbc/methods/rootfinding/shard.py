@@ -1,204 +1,97 @@
-"""The owner of some blocks of an equation, and of their rows of the operator."""
+"""The owner of some blocks of an equation: of their rows, and of their part of the history."""
 
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, read_only
-from rayrbc.core.blocks import Partition
-from rayrbc.forms.equation.evidence import Evidence, of_matrix
-from rayrbc.forms.equation.units import Rescaled, Units
-from rayrbc.methods.aids.momentum import LazyIterate
-from rayrbc.methods.rootfinding import compiled
-from rayrbc.methods.rootfinding.schedule import Schedule
-from rayrbc.pieces.operators.affine import Affine, is_matrix
-from rayrbc.pieces.operators.base import Operator, pick
-from rayrbc.pieces.operators.splittings import ForwardFirst, Splitting, Tuning
-from rayrbc.protocol import Shard
-from rayrbc.samplings.rounds import Rounds
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
+from rayrbc.methods.rootfinding.history import History, Point, Weights
+from rayrbc.methods.rootfinding.rows import RowOwner
+
+Entries: TypeAlias = Indices | slice  # some coordinates of a point
 
 
-class Changes(NamedTuple):
-    """The message: what changed in the lazy iterate since this shard's last one."""
+class EquationShard(RowOwner):
+    """Does a review's work on its own rows. `entries` are always those that it has asked for."""
 
-    coordinates: Indices | None  # None for all
-    anchor: Vector
-    velocity: Vector
-    weights: tuple[float, float, float, float]  # `a`, `b`, and the lags of `x` and `x⁻`
-    version: int  # rises by one exactly when the last `x` became `x⁻`
-
-
-class EquationShard(Shard):
-    """Keeps a copy of the iterate up to date, and replies with its blocks' directions."""
-
-    def __init__(
-        self, operator: Operator, posed: Operator | None, partition: Partition, owned: range
-    ) -> None:
-        """`posed` is the user's `G`, if `operator` is not made from it."""
-        self.owned, self.span = owned, partition.span(owned)
-        self.operator, self.partition = operator.restrict(self.span), partition
-        self.posed = posed and posed.restrict(self.span)
+    saved = keys(history="history.stored")
 
     def load(self) -> None:
-        if isinstance(self.operator, Affine):
-            self.operator = self.operator.load(Shard.device)
-            self._diagonal = self.operator.diagonal()
-        self.operator = self.given = self.operator.load(self.device)
-        inner = self.given.forward if isinstance(self.given, Splitting) else self.given
-        self.own_rows = self.posed.load(self.device) if self.posed else inner
-        self.rows = compiled.rows_of(self.operator, self.span) if self.device.on_host else None
-        self.bounds = read_only(self.partition.bounds)
-        self.widest_block = int(self.partition.sizes.max())
-        self.tracked = _worth_tracking(self.operator) if self.device.on_host else None
-        self.remembered: tuple[int, Array] | None = None  # the owned rows of `G(x)`, by version
+        super().load()
+        self.whole = np.empty(self.partition.dimension)  # set only where the rows touch it
+        self.needs: Entries = slice(0, self.partition.dimension)
+        if self.span == self.needs:
+            self.needs = np.empty(0, np.int64)
+        elif self.rows and not self.rows.dense.size:
+            touched = np.zeros(self.partition.dimension, bool)
+            touched[self.rows.indices] = True
+            touched[self.span] = False
+            self.needs = np.flatnonzero(touched)
 
-    def update(self, message: Changes, blocks: Indices) -> Vector:
-        self._apply(message)
-        if self.rows:
-            blocks = read_only(blocks)
-            return compiled.directions(
-                self.rows, self.bounds, blocks, self.anchor, self.velocity, message.weights
-            )
-        a, b, lag, previous_lag = message.weights
-        slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
-        if self.operator.by_block and slices != [self.span]:
-            direction = a * self._values(lag, slices)
-            if b:
-                direction = direction - b * self._values(previous_lag, slices)
-            return self.device.get(direction)
-        # All rows are evaluated anyway, so this round's values can serve as the next one's `Gx⁻`.
-        last, self.remembered = self.remembered, (message.version, self._values(lag, [self.span]))
-        direction = a * self.remembered[1]
-        if b:
-            fresh = last and last[0] == message.version - 1
-            direction = direction - b * (
-                last[1] if last and fresh else self._values(previous_lag, [self.span])
-            )
-        shift = self.span.start
-        return self.device.get(
-            pick(direction, [slice(s.start - shift, s.stop - shift) for s in slices])
-        )
+    def needed(self) -> Entries:
+        """The coordinates of other shards that these rows touch, or a slice for all."""
+        return self.needs
 
-    def run(self, iterate: LazyIterate, rounds: Rounds, schedule: Schedule, gains: Vector) -> None:
-        """Take the iterate through rounds of this shard's blocks, on the compiled path."""
-        assert self.rows
-        widest = max(int(np.diff(rounds.starts).max()) * self.widest_block, iterate.moved.size)
-        iterate.scale, iterate.moved = compiled.run(
-            self.rows,
-            self.bounds,
-            read_only(gains),
-            read_only(rounds.starts),
-            read_only(rounds.blocks),
-            schedule.table(iterate.count, len(rounds)),
-            schedule.decay is not None,
-            iterate.anchor,
-            iterate.velocity,
-            iterate.scale,
-            iterate.moved,
-            min(widest, self.partition.dimension),
-        )
-        iterate.count += len(rounds)
+    def give(self, entries: Entries) -> None:
+        """Which of its own coordinates this shard reports whenever they change."""
+        self.gives = slice(None) if isinstance(entries, slice) else entries - self.span.start
 
-    def sweep(self, x: Vector, rounds: Rounds, schedule: Schedule, gains: Vector) -> Vector:
-        """The owned part of `x` after the given rounds, in which the other parts stand still."""
-        iterate = LazyIterate(x, schedule.decay)
-        self.run(iterate, rounds, schedule, gains)
-        return iterate.x[self.span]
+    def given_entries(self) -> Vector:
+        return self.current[self.gives]
 
-    def warm_up(self, runs_rounds: bool) -> None:
-        """Load the compiled code, so that this counts as set-up."""
-        if is_matrix(self.own_rows):
-            first = slice(self.span.start, self.span.start + 1)
-            of_matrix(
-                self.own_rows.restrict(first), np.zeros(self.partition.dimension), self.device
-            )
-        if self.rows and runs_rounds:
-            nothing, empty_round = np.zeros(0), Rounds.of([np.zeros(0, np.int64)])
-            self.run(LazyIterate(nothing, None), empty_round, Schedule(0.0), nothing)
+    def place(self, own: Vector) -> None:
+        self.current = np.array(own)
 
-    def evaluate(self, x: Vector) -> Vector:
-        if self.rows:  # unlike BLAS, this rounds alike however the rows are shared out
-            blocks, x = (
-                read_only(np.arange(self.owned.start, self.owned.stop)),
-                np.array(x),
-            )
-            return compiled.directions(self.rows, self.bounds, blocks, x, x, (1.0, 0.0, 0.0, 0.0))
-        return self._rows(self.operator, x)
+    def set_out(self, entries: Vector, weights: Weights, slots: int) -> Vector:
+        self.point = self._evaluated(self.current, entries)
+        bounds = self.bounds[self.owned.start : self.owned.stop + 1] - self.span.start
+        weights = Weights(*map(np.array, weights))
+        self.history = History(bounds, weights, self.point, slots, self.threads)
+        self.history.mixed(self.current, np.empty(0))  # loads the compiled code
+        return self.history.sums(self.point)
 
-    def forward(self, x: Vector) -> Vector:
-        return self._rows(self.own_rows, x)
+    def convert_by(self, to_user: Vector) -> None:
+        self.history.weights.to_user[:] = to_user
 
-    def evidence(self, x: Vector) -> Evidence:
-        assert isinstance(self.own_rows, Affine)
-        return of_matrix(self.own_rows.restrict(self.span), x, self.device)
+    def survey(self, entries: Vector, used: int, slots: Indices, symmetric: bool) -> Vector:
+        self.point = self._evaluated(self.current, entries)
+        return self.history.sums(self.point, used, slots, symmetric)
 
-    def recover(self, point: Vector) -> Vector:
-        with np.errstate(all="ignore"):
-            return self.device.get(self.operator.recover(self.device.put(point), self.span))
+    def extrapolate(self, mixture: Vector) -> Vector:
+        self._extrapolated = self.history.mixed(self.current, mixture)
+        return self._extrapolated[self.gives]
 
-    def objective(self, x: Vector) -> float | None:
-        return self.given.objective(self.device.put(x.copy()))
+    def survey_candidate(self, entries: Vector) -> Vector:
+        self._candidate = self._evaluated(self._extrapolated, entries)
+        return self.history.sums(self._candidate)
 
-    def retune(self, units: Units | None, tuning: Tuning) -> None:
-        self.operator, self.remembered = retuned(self.given, units, tuning), None
+    def accept(self, slot: int) -> None:
+        self.point, self.current = self._candidate, self._candidate.x
+        self.history.end_move_at(self.point, slot)
 
-    def diagonal(self) -> Vector:
-        return self._diagonal
+    def settle(self, is_safe: bool) -> None:
+        self.history.last = self.point
+        if is_safe:
+            self.history.safe = self.point
 
-    def _rows(self, operator: Operator, x: Vector) -> Vector:
-        with np.errstate(all="ignore"):  # the coordinator deals with what is not finite
-            return self.device.get(operator.blocks(self.device.put(x), [self.span]))
+    def retreat(self) -> Vector:
+        self.history.last, self.current = self.history.safe, self.history.safe.x
+        return self.given_entries()
 
-    def _apply(self, message: Changes) -> None:
-        if (where := message.coordinates) is None:
-            self.anchor, self.velocity = np.array(message.anchor), np.array(message.velocity)
-            if self.tracked:
-                self.images = [
-                    self.tracked.matrix @ self.anchor,
-                    self.tracked.matrix @ self.velocity,
-                ]
-            return
-        if self.tracked and where.size:
-            differences = np.zeros((2, self.anchor.size))
-            differences[:, where] = (
-                message.anchor - self.anchor[where],
-                message.velocity - self.velocity[where],
-            )
-            ordered = np.unique(where)
-            for columns in _runs(ordered, ordered + 1):
-                for image, difference in zip(self.images, differences, strict=True):
-                    image += self.tracked.matrix[:, columns] @ difference[columns]
-        self.anchor[where], self.velocity[where] = message.anchor, message.velocity
+    def keep_best(self, which: str) -> None:
+        self.best = self.own_part(which)
 
-    def _values(self, lag: float, slices: list[slice]) -> Array:
-        x = self.anchor - lag * self.velocity
-        if self.tracked and isinstance(self.operator, ForwardFirst):
-            forward = self.images[0] - lag * self.images[1] + self.tracked.offset
-            return self.operator.given_forward(x, forward, slices)
-        with np.errstate(all="ignore"):
-            return self.operator.blocks(self.device.put(x), slices)
+    def own_part(self, which: str) -> Vector:
+        if which == "safe":
+            return self.history.safe.x
+        return self.best if which == "best" else self.current
 
+    def spread_out(self, own: Vector, entries: Vector) -> Vector:
+        """A point, as far as these rows touch it, in an array that is used again."""
+        self.whole[self.needs], self.whole[self.span] = entries, own
+        return self.whole
 
-def retuned(operator: Operator, units: Units | None, tuning: Tuning) -> Operator:
-    """A function in other units, or its residual in those units and with another step."""
-    if not isinstance(operator, Splitting):
-        return Rescaled(operator, units) if units else operator
-    if units:
-        inner, prox = Rescaled(operator.operator, units), units.of_prox(operator.prox)
-        operator = operator.replaced(operator=inner, prox=prox)
-    return operator.replaced(tuning=tuning)
-
-
-def _worth_tracking(operator: Operator) -> Affine | None:
-    """A dense `G` that every block needs in full. Its values are then updated by columns."""
-    if isinstance(operator, ForwardFirst) and operator.needs_all_rows:
-        inner = operator.operator
-        return inner if isinstance(inner, Affine) and not inner.is_sparse else None
-    return None
-
-
-def _runs(starts: Indices, stops: Indices) -> list[slice]:
-    """Sorted ranges as slices, with neighbours merged."""
-    gaps = starts[1:] != stops[:-1]
-    firsts, lasts = [starts[0], *starts[1:][gaps]], [*stops[:-1][gaps], stops[-1]]
-    return [slice(int(first), int(last)) for first, last in zip(firsts, lasts, strict=True)]
+    def _evaluated(self, own: Vector, entries: Vector) -> Point:
+        is_whole = own.size == self.whole.size
+        return Point(own, self.evaluate(own if is_whole else self.spread_out(own, entries)))

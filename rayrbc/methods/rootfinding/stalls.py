@@ -4,6 +4,10 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
+from rayrbc.forms.equation.formulation import BEYOND_WEAK_MINTY
+from rayrbc.methods.rootfinding.access import Access
+from rayrbc.methods.rootfinding.control import StepControl
+from rayrbc.pieces.operators.constants import Constants
 
 PATIENCE = 100  # reviews without a new low, and at least as many as came before the last one
 GAIN = 0.999
@@ -47,7 +51,8 @@ class Progress:
 
     saved = keys("lowest", "reviews", "last_gain", "retreats")
 
-    def __init__(self, size: float) -> None:
+    def __init__(self, size: float, at_start: Constants) -> None:
+        self.slopes_the_wrong_way = at_start.alignment < BEYOND_WEAK_MINTY
         self.lowest, self.reviews, self.last_gain, self.retreats = size, 0, 0, 0
         self._seen: Vector | None = None
 
@@ -56,13 +61,27 @@ class Progress:
         if size < GAIN * self.lowest:
             self.lowest, self.last_gain, self.retreats = size, self.reviews, 0
 
-    def stands_still(self, x: Vector, within: float) -> bool:
-        """Whether `x` is within this share of where it was at the last look."""
-        before, self._seen = self._seen, x
-        return before is not None and bool(np.all(np.abs(x - before) <= within * np.abs(x)))
-
-    @property
-    def is_stuck(self) -> bool:
+    def is_stuck(self, control: StepControl) -> bool:
         """True every so often while there is no gain. That alone is no stall: it needs a cause."""
         overdue = self.reviews - self.last_gain - max(PATIENCE, self.last_gain)
-        return overdue >= 0 and overdue % LOOK_EVERY == 0
+        return control.retreats >= MOST_RETREATS or (overdue >= 0 and overdue % LOOK_EVERY == 0)
+
+    def cause(
+        self, access: Access, control: StepControl, safe: Vector, current: Vector, tol: float
+    ) -> str | None:
+        """Why the run is stuck with this best `x`, or None if it may merely be slow."""
+        judgement, backward = access.examine(safe)
+        is_matrix = access.rules.is_matrix
+        if backward <= (NOISE_OF_A_MATRIX if is_matrix else NOISE_OF_A_FUNCTION):
+            if judgement.error <= tol:
+                return EXACT
+            if judgement.error > 0.01:
+                return RUN_AWAY
+            return SINGLE_PRECISION if access.forward(safe).dtype == np.float32 else ROUNDING
+        if self.slopes_the_wrong_way:
+            return WRONG_WAY
+        before, self._seen = self._seen, current
+        within = (STILL_FOR_A_MATRIX if is_matrix else STILL_FOR_A_FUNCTION) * np.abs(current)
+        stands_still = before is not None and np.all(np.abs(current - before) <= within)
+        has_retreated = self.retreats >= FEW_RETREATS or control.retreats >= MOST_RETREATS
+        return COLLAPSED if stands_still or has_retreated else None

@@ -1,7 +1,7 @@
 """Estimates of an operator's constants, from a few evaluations near one point."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Constants:
     @property
     def is_monotone(self) -> bool:
         return self.alignment > -LEAST_COCOERCIVITY
+
+    def as_if_cocoercive(self) -> "Constants":
+        """For a run that is under way, and has to make the best of a patch where it is not."""
+        return self if self.is_cocoercive else replace(self, cocoercivity=0.1 / self.lipschitz)
 
 
 def constants_of(

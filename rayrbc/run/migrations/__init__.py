@@ -19,4 +19,5 @@ def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup
         return equations.upgraded(state, fresh, problem)
     if isinstance(problem, LinearlyConstrained):
         return primal_dual.upgraded(state, fresh, problem, method, setup)
+        return equations.upgraded(state, fresh, problem, setup.mode)
     return state

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
-from rayrbc.engines.state import State
+from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import evaluator
@@ -14,15 +15,23 @@ from rayrbc.pieces.operators.probes import Probe
 from rayrbc.pieces.operators.splittings import Splitting, Tuning
 
 
-def upgraded(state: State, fresh: State, problem: Equation) -> State:
-    operator, added = problem.operator, {}
+def upgraded(state: State, fresh: State, problem: Equation, mode: str) -> State:
+    """The coordinator held all vectors, which are now with the shards."""
+    old, operator = under("coordinator", state), problem.operator
     if isinstance(operator, Symmetrised):
-        _check_start(operator, state, problem)
-    if "coordinator/retuner.tuning" in fresh and isinstance(operator, Splitting):
-        added["coordinator/retuner.tuning"] = np.array(released_tuning(operator))
-    later = ("start", "units", "reference", "refused", "progress.", "retuner.")
-    kept = {key: v for key, v in fresh.items() if key.partition("/")[2].startswith(later)}
-    return kept | added | state
+        _check_start(operator, old["control.safe"], problem)
+    later = ("start", "units", "gauge.", "progress.", "retuner.", "extrapolation.")
+    new = {
+        key: value for key, value in under("coordinator", fresh).items() if key.startswith(later)
+    }
+    if "retuner.tuning" in new and isinstance(operator, Splitting):
+        new["retuner.tuning"] = np.array(released_tuning(operator))
+    new["control.safe_norm"] = np.array(np.linalg.norm(old["control.safe"][1]))
+    vectors = ("control.last", "control.safe", "extrapolation.moves", "extrapolation.changes")
+    shards = {"history": np.vstack([old[key] for key in vectors if key in old]).T}
+    if mode == "sweeps":
+        shards["point"] = old["iterate.anchor"]
+    return prefixed("coordinator", new) | state | prefixed("shards", shards)
 
 
 def released_tuning(residual: Splitting) -> Tuning:
@@ -39,9 +48,9 @@ def released_tuning(residual: Splitting) -> Tuning:
         return residual.tuning
 
 
-def _check_start(operator: Symmetrised, state: State, problem: Equation) -> None:
+def _check_start(operator: Symmetrised, safe: Vector, problem: Equation) -> None:
     """The iterate is a correction to the warm start, and means nothing without it."""
-    point, stored = state["coordinator/control.safe"]
+    point, stored = safe
     centred = operator if problem.start is None else operator.centred_on(problem.start)
     noise = 1e-6 * np.abs(centred.offset) + 1e-12 * (abs(operator.matrix) @ np.abs(point))
     if np.linalg.norm(centred(point) - stored) > np.linalg.norm(noise):

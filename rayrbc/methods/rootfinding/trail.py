@@ -1,0 +1,116 @@
+"""The coordinator's handle on the points that the shards hold.
+
+Between shards go only the entries that another's rows touch, by way of a board with a place for
+every coordinate. No other place on it is written or read.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.methods.rootfinding import history
+from rayrbc.methods.rootfinding.history import Weights
+from rayrbc.methods.rootfinding.shard import Entries, EquationShard
+from rayrbc.protocol import Team
+
+
+class Sizes(NamedTuple):
+    """Of a residual."""
+
+    norm: float  # in the user's units
+    size: float  # in the norm that the steps' scales define
+
+
+class Survey(NamedTuple):
+    sizes: Sizes
+    secant: float | None  # the co-coercivity between this review's point and the last one's
+    products: Vector  # of the extrapolation's slots: with the residual, and with the wanted slots
+
+
+class Trail:
+    """With `whole`, every entry passes over the board, which then holds the current point."""
+
+    def __init__(self, team: Team, spans: list[slice], whole: bool) -> None:
+        self.team, self.spans, self.dimension = team, spans, spans[-1].stop
+        self.needs = team.ask(EquationShard.needed)
+        self.gives: list[Entries] = list(spans)
+        listed = [needs for needs in self.needs if not isinstance(needs, slice)]
+        if not whole and len(listed) == team.size:
+            seams = np.unique(np.concatenate(listed))
+            self.gives = list(np.split(seams, seams.searchsorted([s.start for s in spans[1:]])))
+        team.tell_each(EquationShard.give, dict(enumerate(zip(self.gives))))
+
+    def set_out(self, point: Vector, weights: Weights, slots: int) -> Sizes:
+        """Begin a history at this point."""
+        self.place(point)
+        calls = {
+            worker: (point[needs], Weights(*(weight[span] for weight in weights)), slots)
+            for worker, (needs, span) in enumerate(zip(self.needs, self.spans, strict=True))
+        }
+        return _sizes(_total(self.team.ask_each(EquationShard.set_out, calls)))
+
+    def convert_by(self, to_user: Vector) -> None:
+        calls = {worker: (to_user[span],) for worker, span in enumerate(self.spans)}
+        self.team.tell_each(EquationShard.convert_by, calls)
+
+    def place(self, point: Vector) -> None:
+        self.board = point
+        calls = {worker: (point[span],) for worker, span in enumerate(self.spans)}
+        self.team.tell_each(EquationShard.place, calls)
+
+    def post(self, entries: list[Vector]) -> None:
+        """Take in what the shards give of a new current point."""
+        self.board = self._board(entries)
+
+    def with_entries(self, *arguments: object) -> dict[int, tuple[object, ...]]:
+        """For each shard, the entries that it needs, followed by these arguments."""
+        return {worker: (self.board[at], *arguments) for worker, at in enumerate(self.needs)}
+
+    def survey(
+        self, used: int = 0, slots: Indices | tuple[()] = (), symmetric: bool = False
+    ) -> Survey:
+        calls = self.with_entries(used, slots, symmetric)
+        sums = _total(self.team.ask_each(EquationShard.survey, calls))
+        secant = (
+            float(sums[history.SECANT] / spread) if (spread := sums[history.SPREAD]) > 0 else None
+        )
+        return Survey(_sizes(sums), secant, sums[history.PRODUCTS :].reshape(1 + len(slots), used))
+
+    def attempt(self, mixture: Vector) -> Sizes:
+        """Measure an extrapolated point."""
+        self._candidate = board = self._board(self.team.ask(EquationShard.extrapolate, mixture))
+        calls = {worker: (board[needs],) for worker, needs in enumerate(self.needs)}
+        return _sizes(_total(self.team.ask_each(EquationShard.survey_candidate, calls)))
+
+    def accept(self, slot: int) -> None:
+        self.board = self._candidate
+        self.team.tell(EquationShard.accept, slot)
+
+    def settle(self, is_safe: bool) -> None:
+        self.team.tell(EquationShard.settle, is_safe)
+
+    def retreat(self) -> None:
+        self.post(self.team.ask(EquationShard.retreat))
+
+    def keep_best(self, which: Literal["current", "safe"]) -> None:
+        self.team.tell(EquationShard.keep_best, which)
+
+    def gather(self, which: Literal["current", "safe", "best"]) -> Vector:
+        return np.concatenate(self.team.ask(EquationShard.own_part, which))
+
+    def _board(self, entries: list[Vector]) -> Vector:
+        board = np.empty(self.dimension)
+        for where, given in zip(self.gives, entries, strict=True):
+            board[where] = given
+        return board
+
+
+def _total(sums: list[Vector]) -> Vector:
+    total: Vector = np.concatenate(sums).sum(axis=0)
+    return total
+
+
+def _sizes(sums: Vector) -> Sizes:
+    return Sizes(math.sqrt(sums[history.NORM]), math.sqrt(sums[history.SIZE]))

@@ -1,0 +1,122 @@
+"""Threads and shards change no synchronous iterate, and sweeps send only their seams."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import rayrbc
+from rayrbc import Engine
+from rayrbc.engines.team import LocalTeam
+from rayrbc.linalg import threads
+from rayrbc.methods import ARCOG, OG, RCFA, RCOG
+from rayrbc.operators import Affine, Function
+from rayrbc.problems import Equation, affine, minimax
+from rayrbc.prox import Box
+from rayrbc.samplings import Full, Nice, Shuffle
+from tests.rootfinding.cases import game, laplacian, true_residual
+from tests.support import StrictDevice, drawn_rounds, iterates
+
+
+def grid(side, wind=0.0):
+    return laplacian(side, wind) + scipy.sparse.eye_array(side**2) / 10
+
+
+PROBLEMS = {
+    "dense": lambda: affine(*game(90), blocks=[13, 1, 40, 7, 29]),
+    "symmetric": lambda: affine(grid(50), np.sin(np.arange(2500)), blocks=[1100, 9, 1391]),
+    "in a box": lambda: Equation(Affine(grid(9, 0.2), np.sin(np.arange(81))), Box(0, 1), blocks=7),
+}
+
+
+@pytest.mark.parametrize("method", ["arcog", "rcog"])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_threads_and_shards_change_no_iterate(name, method, monkeypatch):
+    monkeypatch.setattr(threads, "WORK_FOR_A_THREAD", 10)
+
+    def run(shards, count):
+        engine = Engine("local", shards, threads=count)
+        return rayrbc.solve(
+            PROBLEMS[name](), method, sampling=Nice(2), engine=engine, tol=0, max_passes=40
+        ).x
+
+    np.testing.assert_array_equal(run(1, 3), run(1, 1))
+    np.testing.assert_array_equal(run(3, 2), run(2, 1))
+    np.testing.assert_allclose(run(2, 1), run(1, 1), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+def test_a_sweep_is_a_pass_over_the_own_blocks_while_the_others_stand_still(device):
+    matrix, offset = grid(4, 0.5), np.arange(16.0)
+    drawn, path = np.concatenate(drawn_rounds(Shuffle(), 8, 40)), [np.zeros(16)]
+    for order in drawn.reshape(5, 8):
+        views = [path[-1].copy(), path[-1].copy()]
+        for block in order:
+            x, rows = views[block // 4], slice(2 * block, 2 * block + 2)
+            x[rows] -= 0.02 * 8 * (matrix @ x + offset)[rows]
+        path.append(np.r_[views[0][:8], views[1][8:]])
+    engine = Engine("local", 2, mode="sweeps", device=device)
+    problem = affine(matrix, offset, blocks=8)
+    ours = iterates(problem, RCFA(step=0.02), 5, sampling="shuffle", engine=engine)
+    np.testing.assert_allclose(ours, path, rtol=0, atol=1e-12)
+
+
+def test_sweeps_resume_exactly_and_on_other_shards(tmp_path):
+    def run(shards, **options):
+        engine = Engine("local", shards, mode="sweeps")
+        return rayrbc.solve(affine(grid(20), np.ones(400)), engine=engine, **options)
+
+    for folder in "ab":
+        run(3, max_iterations=41, checkpoint=tmp_path / folder)
+    np.testing.assert_array_equal(run(3, checkpoint=tmp_path / "a", resume=True).x, run(3).x)
+    moved = run(2, checkpoint=tmp_path / "b", resume=True)
+    assert true_residual(grid(20), np.ones(400), moved.x) <= 1e-8
+
+
+def test_the_bytes_of_sweeps_follow_the_seams(monkeypatch):
+    sent, ask_each = [], LocalTeam.ask_each
+
+    def counting(team, action, arguments):
+        answers = ask_each(team, action, arguments)
+        sent.append(len(pickle.dumps((arguments, answers))))
+        return answers
+
+    def bytes_of_a_strip(length):
+        lines = (
+            scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+            for n in (10, length)
+        )
+        problem, marks = affine(scipy.sparse.kronsum(*lines), np.ones(10 * length)), []
+        options = {"tol": 0, "max_passes": 40, "callback": lambda _: marks.append(sum(sent))}
+        rayrbc.solve(problem, engine=Engine("local", 4, mode="sweeps"), **options)
+        return marks[-2] - marks[0]
+
+    monkeypatch.setattr(LocalTeam, "ask_each", counting)
+    assert bytes_of_a_strip(2000) < 1.1 * bytes_of_a_strip(20)
+
+
+def test_shares_follow_the_entries():
+    matrix = scipy.sparse.block_diag([np.eye(100) + 1 / 200, scipy.sparse.eye_array(4900)])
+    first, second = affine(matrix, np.ones(5000)).shares(2)
+    assert len(first) + len(second) == 50
+    assert len(first) < 15
+
+
+def test_what_is_arranged_for_several_cores():
+    sparse, dense = affine(grid(30), np.ones(900)), minimax(100)
+    by_block = Equation(Function(None, 60, block=lambda x, rows: x[rows] - 1))
+    for method, problem, mode, sampling in (
+        (ARCOG(), sparse, "sweeps", Shuffle),
+        (ARCOG(), dense, "sweeps", Full),
+        (RCOG(), sparse, "sync", Full),
+        (ARCOG(), by_block, "sync", Full),
+        (OG(), dense, "sync", type(None)),
+        (RCFA(step=0.01), dense, "sync", type(None)),
+    ):
+        chosen = method.arrange(problem, 8, 1)
+        assert (chosen.mode, type(chosen.sampling)) == (mode, sampling)
+        assert (chosen.blocks or 8) % 8 == 0
+        assert method.arrange(problem, 1, 2).sampling is None
+    assert sparse.with_blocks(56).blocks == 56
+    assert minimax(100, blocks=5).with_blocks(56).blocks == 5
