@@ -52,7 +52,9 @@ class Yardsticks(NamedTuple):
         loan = np.where(quiet, evenness, FAINT * evenness)
         # A multiplier is a term of its row too, but a vast one must not hide the others.
         multipliers = np.clip(ALIKE * sizes, FAINT * values, values)
-        rows = sizes + multipliers + loan * borrowed + 1e-200
+        # Terms may also be small by chance, so every row may borrow up to a few times its own.
+        rows = sizes + multipliers + np.clip(ALIKE * sizes, loan * borrowed, evenness * borrowed)
+        rows += 1e-200
         reaches = np.minimum(sizes / np.where(slopes > 0, slopes, np.inf), largest)
         columns = np.abs(x) + evenness * reaches + loan * largest + 1e-100
         return cls(rows, columns, ROUNDING * (1 + (values + quiet * borrowed) / rows))

@@ -38,7 +38,7 @@ class RoundsShard(EquationShard):
     def update(self, message: Changes, blocks: Indices) -> Vector:
         self._apply(message)
         if self.rows:
-            return self.directions(blocks, self.anchor, self.velocity, message.weights)
+            return self.directions(read_only(blocks), self.anchor, self.velocity, message.weights)
         a, b, lag, previous_lag = message.weights
         slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
         if self.operator.by_block and slices != [self.span]:
@@ -73,7 +73,8 @@ class RoundsShard(EquationShard):
         iterate.scale = compiled.run(
             parts or self.parts(len(rounds.blocks) / (np.count_nonzero(sizes) or 1)),
             self.rows,
-            *map(read_only, (self.bounds, gains, rounds.starts, rounds.blocks, iterate.moved)),
+            self.bounds,
+            *map(read_only, (gains, rounds.starts, rounds.blocks, iterate.moved)),
             schedule.table(iterate.count, len(rounds)),
             schedule.decay is not None,
             iterate.anchor,

@@ -53,14 +53,13 @@ class RowOwner(Shard):
     def directions(
         self, blocks: Indices, anchor: Vector, velocity: Vector, weights: compiled.Lags
     ) -> Vector:
-        arrays = map(read_only, (self.bounds, blocks, anchor, velocity))
-        directions: Vector = compiled.directions(
-            self.parts(len(blocks)), self.rows, *arrays, weights
-        )
+        arguments = self.rows, self.bounds, blocks, anchor, velocity, weights
+        directions: Vector = compiled.directions(self.parts(len(blocks)), *arguments)
         return directions
 
     def evaluate(self, point: Vector) -> Vector:
         if self.rows:  # unlike BLAS, this rounds alike however the rows are shared out
+            point = point if point.flags.writeable else point.copy()  # or Numba compiles anew
             return self.directions(self.all_blocks, point, point, AT_X)
         return np.array(self._own_rows(self.operator, point), float)
 

@@ -108,7 +108,7 @@ class Trail:
 
 
 def _total(sums: list[Vector]) -> Vector:
-    total: Vector = np.concatenate(sums).sum(axis=0)
+    total: Vector = (sums[0] if len(sums) == 1 else np.concatenate(sums)).sum(axis=0)
     return total
 
 
