@@ -62,13 +62,33 @@ def test_a_sweep_is_a_pass_over_the_own_blocks_while_the_others_stand_still(devi
     np.testing.assert_allclose(ours, path, rtol=0, atol=1e-12)
 
 
-def test_sweeps_resume_exactly_and_on_other_shards(tmp_path):
+def test_sweeps_of_all_blocks_are_forward_steps_on_any_shards():
+    (matrix, offset), path = game(), [np.zeros(24)]
+    for _ in range(12):
+        path.append(path[-1] - 0.6 * 10 / 12 * (matrix @ path[-1] + offset))
+    options = {"sampling": "full", "engine": Engine("local", 3, mode="sweeps")}
+    ours = iterates(affine(matrix, offset), ARCOG(step=0.6), 12, **options)
+    np.testing.assert_allclose(ours, path, rtol=0, atol=1e-12)
+    few, many = (
+        rayrbc.solve(
+            PROBLEMS["in a box"](), sampling="full", engine=Engine("local", n, mode="sweeps")
+        )
+        for n in (2, 5)
+    )
+    assert few.converged
+    np.testing.assert_array_equal(few.x, many.x)
+
+
+@pytest.mark.parametrize("sampling", ["full", "uniform"])
+def test_sweeps_resume_exactly_and_on_other_shards(sampling, tmp_path):
     def run(shards, **options):
         engine = Engine("local", shards, mode="sweeps")
-        return rayrbc.solve(affine(grid(20), np.ones(400)), engine=engine, **options)
+        return rayrbc.solve(
+            affine(grid(20), np.ones(400)), sampling=sampling, engine=engine, **options
+        )
 
     for folder in "ab":
-        run(3, max_iterations=41, checkpoint=tmp_path / folder)
+        run(3, max_iterations=42, checkpoint=tmp_path / folder)
     np.testing.assert_array_equal(run(3, checkpoint=tmp_path / "a", resume=True).x, run(3).x)
     moved = run(2, checkpoint=tmp_path / "b", resume=True)
     assert true_residual(grid(20), np.ones(400), moved.x) <= 1e-8
@@ -107,7 +127,7 @@ def test_what_is_arranged_for_several_cores():
     sparse, dense = affine(grid(30), np.ones(900)), minimax(100)
     by_block = Equation(Function(None, 60, block=lambda x, rows: x[rows] - 1))
     for method, problem, mode, sampling in (
-        (ARCOG(), sparse, "sweeps", Shuffle),
+        (ARCOG(), sparse, "sweeps", Full),
         (ARCOG(), dense, "sweeps", Full),
         (RCOG(), sparse, "sync", Full),
         (ARCOG(), by_block, "sync", Full),

@@ -79,7 +79,9 @@ class LazyIterate:
         self.moved: Indices = np.empty(0, np.int64)  # the coordinates of the last step
 
     def stand_still(self, rows: slice) -> None:
-        """Restart at `anchor`, if only these rows have moved since the last restart."""
+        """Restart at `x`, in place, if only these rows have moved since the last restart."""
+        if self.lag:
+            self.anchor[rows] -= self.lag * self.velocity[rows]
         self.velocity[rows] = 0.0
         self.scale, self.count, self.moved = 1.0, 0, np.empty(0, np.int64)
 
@@ -90,11 +92,8 @@ class LazyIterate:
 
     @property
     def x(self) -> Vector:
-        return self.x_at(slice(None))
-
-    def x_at(self, rows: slice) -> Vector:
-        x = -self.lag * self.velocity[rows]
-        x += self.anchor[rows]
+        x = -self.lag * self.velocity
+        x += self.anchor
         return x
 
     def step(self, coordinates: Indices, change: Vector) -> Indices | None:

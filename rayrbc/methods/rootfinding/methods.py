@@ -17,7 +17,7 @@ from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
-from rayrbc.samplings.distributions import Full, Nice, Sampling, Shuffle
+from rayrbc.samplings.distributions import Full, Nice, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +73,8 @@ class RootFinder(Method):
             return Arrangement()
         blocks = workers * math.ceil(max(BLOCKS / workers, 4))
         blocks = min(blocks, problem.partition.dimension)
-        if not ("sweeps" in self.modes and _can_sweep(operator)):
-            return Arrangement("sync", Full(), blocks)
-        # When all of a block's neighbours are stale, taking the blocks in turn gains nothing.
-        is_sparse = isinstance(problem.forward, Affine) and problem.forward.is_sparse
-        return Arrangement("sweeps", Shuffle() if is_sparse else Full(), blocks)
+        can_sweep = "sweeps" in self.modes and _can_sweep(operator)
+        return Arrangement("sweeps" if can_sweep else "sync", Full(), blocks)
 
     def check_needs(self, constants: Constants) -> None:
         met = {"co-coercive": constants.is_cocoercive, "monotone": constants.is_monotone}

@@ -1,10 +1,11 @@
 """The coordinator's handle on the points that the shards hold.
 
-Between shards go only the entries that another's rows touch, by way of a board with a place for
-every coordinate. No other place on it is written or read.
+Between shards go only the entries that another's rows touch. They are posted on a board, in the
+order of their coordinates.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,14 +34,16 @@ class Trail:
     """With `whole`, every entry passes over the board, which then holds the current point."""
 
     def __init__(self, team: Team, spans: list[slice], whole: bool) -> None:
-        self.team, self.spans, self.dimension = team, spans, spans[-1].stop
-        self.needs = team.ask(EquationShard.needed)
-        self.gives: list[Entries] = list(spans)
+        self.team, self.spans = team, spans
+        self.needs = self.places = team.ask(EquationShard.needed)  # the latter on the board
+        self.posted: Entries = slice(None)
+        gives: Sequence[Entries] = spans
         listed = [needs for needs in self.needs if not isinstance(needs, slice)]
         if not whole and len(listed) == team.size:
-            seams = np.unique(np.concatenate(listed))
-            self.gives = list(np.split(seams, seams.searchsorted([s.start for s in spans[1:]])))
-        team.tell_each(EquationShard.give, dict(enumerate(zip(self.gives))))
+            self.posted = seams = np.unique(np.concatenate(listed))
+            self.places = [seams.searchsorted(needs) for needs in listed]
+            gives = np.split(seams, seams.searchsorted([span.start for span in spans[1:]]))
+        team.tell_each(EquationShard.give, dict(enumerate(zip(gives))))
 
     def set_out(self, point: Vector, weights: Weights, slots: int) -> Sizes:
         """Begin a history at this point."""
@@ -56,17 +59,17 @@ class Trail:
         self.team.tell_each(EquationShard.convert_by, calls)
 
     def place(self, point: Vector) -> None:
-        self.board = point
+        self.board = point[self.posted]
         calls = {worker: (point[span],) for worker, span in enumerate(self.spans)}
         self.team.tell_each(EquationShard.place, calls)
 
     def post(self, entries: list[Vector]) -> None:
         """Take in what the shards give of a new current point."""
-        self.board = self._board(entries)
+        self.board = np.concatenate(entries)
 
     def with_entries(self, *arguments: object) -> dict[int, tuple[object, ...]]:
         """For each shard, the entries that it needs, followed by these arguments."""
-        return {worker: (self.board[at], *arguments) for worker, at in enumerate(self.needs)}
+        return {worker: (self.board[at], *arguments) for worker, at in enumerate(self.places)}
 
     def survey(
         self, used: int = 0, slots: Indices | tuple[()] = (), symmetric: bool = False
@@ -80,8 +83,8 @@ class Trail:
 
     def attempt(self, mixture: Vector) -> Sizes:
         """Measure an extrapolated point."""
-        self._candidate = board = self._board(self.team.ask(EquationShard.extrapolate, mixture))
-        calls = {worker: (board[needs],) for worker, needs in enumerate(self.needs)}
+        self._candidate = board = np.concatenate(self.team.ask(EquationShard.extrapolate, mixture))
+        calls = {worker: (board[at],) for worker, at in enumerate(self.places)}
         return _sizes(_total(self.team.ask_each(EquationShard.survey_candidate, calls)))
 
     def accept(self, slot: int) -> None:
@@ -99,12 +102,6 @@ class Trail:
 
     def gather(self, which: Literal["current", "safe", "best"]) -> Vector:
         return np.concatenate(self.team.ask(EquationShard.own_part, which))
-
-    def _board(self, entries: list[Vector]) -> Vector:
-        board = np.empty(self.dimension)
-        for where, given in zip(self.gives, entries, strict=True):
-            board[where] = given
-        return board
 
 
 def _total(sums: list[Vector]) -> Vector:

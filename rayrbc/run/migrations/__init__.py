@@ -16,8 +16,7 @@ def upgraded(state: State, fresh: State, problem: Problem, method: Method, setup
     if isinstance(problem, Federated):
         return federated.upgraded(state, fresh)
     if isinstance(problem, Equation):
-        return equations.upgraded(state, fresh, problem)
+        return equations.upgraded(state, fresh, problem, setup.mode)
     if isinstance(problem, LinearlyConstrained):
         return primal_dual.upgraded(state, fresh, problem, method, setup)
-        return equations.upgraded(state, fresh, problem, setup.mode)
     return state
