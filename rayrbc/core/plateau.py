@@ -15,9 +15,10 @@ class Plateau:
     lowest: float = math.inf
     looks: int = 0
     last_gain: int = 0
+    gain: float = GAIN
 
     def is_reached(self, residual: float) -> bool:
         self.looks += 1
-        if residual < GAIN * self.lowest:
+        if residual < self.gain * self.lowest:
             self.lowest, self.last_gain = residual, self.looks
         return self.looks - self.last_gain >= max(self.least, self.ratio * self.last_gain)
