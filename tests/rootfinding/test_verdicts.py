@@ -26,6 +26,13 @@ CURVES = {
     "steep, from nearby": (lambda x: 1 - np.exp(25 - x), None, 24, [25]),
     "far steeper": (lambda x: 1 - np.exp(100 - x), None, None, [100]),
     "steep and shifted": (lambda x: 1 - np.exp(1e10 - x), None, 1e10 - 3, [1e10]),
+    "a ramp far from zero": (lambda x: np.tanh(x - 1e6), None, 1e6 - 3, [1e6]),
+    "a ramp in timestamps": (
+        lambda x: np.tanh((x - 1.7e9) / 500) - 0.5,
+        None,
+        1.7e9,
+        [1.7e9 + 274.65307],
+    ),
     "a pole at the bound": (lambda x: 1 - 1 / x**2, Box(1e-6), None, [1]),
     "Cournot": (cournot, Box(1e-6), 10, MARKET),
     "Cournot, cold": (cournot, Box(1e-6), None, MARKET),
@@ -174,6 +181,39 @@ def test_a_stall_ends_early_with_its_cause(operator, options, cause):
         assert true_residual(MATRIX, OFFSET, result.x) < 1e-6
 
 
+CHAIN = np.full((3, 3), 0.2) + 0.4 * np.eye(3)
+
+
+@pytest.mark.parametrize(
+    ("operator", "options"),
+    [
+        (FixedPoint(lambda v: v + 1, 1), {}),
+        (Function(lambda v: v - (v + 1), 1), {}),
+        (FixedPoint(lambda v: np.sqrt(v * v + 1), 1), {}),
+        (FixedPoint(lambda v: v - 0.1 * np.array([v[0] - 1, -1]), 2), {}),
+        (FixedPoint(lambda v: np.arange(3) + CHAIN @ v, 3), {"tol": 1e-3}),
+        (Function(lambda v: v - v[::-1] - 1, 2), {"start": [1e9, 1e9]}),
+        (Function(lambda v: -np.exp(-v), 1), {}),
+    ],
+)
+def test_a_function_without_a_zero_never_converges(operator, options):
+    result = rayrbc.solve(Equation(operator), max_passes=2000, **options)
+    assert result.status in ("stalled", "max_passes")
+
+
+def test_a_shift_of_x_does_not_loosen_the_tolerance():
+    problem = Equation(Function(lambda v: np.exp(v - 2020) - 2, 1))
+    assert rayrbc.solve(problem, start=[2020], tol=1e-3).summary["largest_residual"] < 2e-3
+
+
+def test_equations_that_share_no_variable_are_each_solved():
+    matrix, offset = np.array([[1, 0, 0], [0, 3, 2], [0, 2, 7]]), np.array([-1e12, -1e-2, 0])
+    for start in (None, [1e12, 50, 50]):
+        result = rayrbc.solve(affine(matrix, offset), start=start)
+        assert result.converged
+        np.testing.assert_allclose(result.x, np.linalg.solve(matrix, -offset), rtol=1e-5)
+
+
 def test_a_decreasing_line_is_solved_all_the_same():
     result = rayrbc.solve(Equation(Function(lambda x: 1 - x, 3)))
     assert result.converged
@@ -200,6 +240,9 @@ def test_a_solution_that_fades_to_nothing_converges():
         (affine(np.diag([1, 1e-12]), [-1, -1e-12]), [1, 0]),
         (affine(np.diag([1, 1e12]), [-1, -1]), [1, 0]),
         (affine(np.eye(2), [-1e12, -1]), [1e12, 0]),
+        (affine(np.eye(2), [-1e12, -1e-2]), [1e12, 50]),
+        (Equation(FixedPoint(lambda v: v + 1, 1)), [1e16]),
+        (Equation(Function(lambda v: v - v[::-1] - 1, 2)), [1e9, 1e9]),
         (affine(np.ones((2, 2)), [1, 2]), [1e17, -1e17]),
         (Equation(Affine(np.eye(2), [1e12, -1]), NonNegative()), [0, 0.5]),
         (Equation(Affine(1e-12 * np.eye(2), [1, 1]), Box(0, 1)), [0.5, 0.5]),

@@ -14,6 +14,7 @@ from rayrbc.pieces.operators.probes import Map
 
 NEAR, FAR = 1e-8, 1e-2  # relative moves: one follows a steep curve, the other sees it level off
 STEEPEST = 1e100  # stands for a slope that overflows
+BLIND, NEARER = 1e4, 1024.0  # roundings of `x` that a map may lose; how far back to look for them
 PATTERNS = 2  # of random moves, since the terms of a row may cancel under one
 
 
@@ -61,6 +62,19 @@ def by_probes(evaluate: Map, x: Vector, inside: Map) -> Evidence:
             slopes = np.maximum(slopes, np.fmin(slope(outwards, FAR) / largest, STEEPEST))
     radial = (values - evaluate(inside(x - FAR * x))) / FAR
     return Evidence(values, sizes, slopes, values - _or_zero(radial))
+
+
+def with_lost_drift(found: Evidence, evaluate: Map, x: Vector, inside: Map) -> Evidence:
+    """`x - T(x)` rounds to zero once `x` is vast. A steady drift still shows nearer in."""
+    rounding = np.finfo(float).eps * np.abs(x)
+    is_blind = (found.sizes <= BLIND * rounding) & (np.abs(found.values) <= rounding) & (x != 0)
+    if not is_blind.any():
+        return found
+    drift = evaluate(inside(x / NEARER))
+    was_lost = (
+        is_blind & (16 * rounding / NEARER < np.abs(drift)) & (np.abs(drift) <= BLIND * rounding)
+    )
+    return found._replace(values=np.where(was_lost, drift, found.values))
 
 
 def _or_zero(numbers: Vector) -> Vector:

@@ -13,11 +13,12 @@ from rayrbc.core.errors import InputError, check_choice, check_count
 from rayrbc.forms.equation import evidence
 from rayrbc.forms.equation.calibration import Calibration
 from rayrbc.forms.equation.formulation import Formulation
-from rayrbc.forms.equation.judge import Judge
+from rayrbc.forms.equation.judge import Criteria
 from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
 from rayrbc.forms.equation.units import Units
+from rayrbc.forms.equation.yardsticks import groups_of
 from rayrbc.pieces.operators.affine import Affine, Symmetrised, is_matrix
-from rayrbc.pieces.operators.base import Operator, evaluator
+from rayrbc.pieces.operators.base import FixedPoint, Operator, evaluator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
 from rayrbc.pieces.prox import Prox, as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -75,8 +76,8 @@ class Equation(Problem):
         self._prox = None if prox is None and splitting is None else as_prox(prox, dimension)
         self._given = operator.load(Device()) if self._prox else operator
         self._splitting = splitting
-        self.forward, self.rules = _as_posed(self._given, self._prox)
-        cold = np.asarray(image(self.rules.prox, np.zeros(dimension), 1.0), float)
+        self.forward, self.criteria = _as_posed(self._given, self._prox)
+        cold = np.asarray(image(self.criteria.prox, np.zeros(dimension), 1.0), float)
         self.origin = cold if self._given_origin is None else self._given_origin
         self.notes: list[str] = []
         self._saved: Arrays = {}
@@ -135,12 +136,12 @@ class Equation(Problem):
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = as_vector("x", arrays["x"], self.partition.dimension)
-        return self.rules.examine(x, self._evidence).judgement
+        return self.criteria.examine(x, self._evidence).judgement
 
     def _evidence(self, x: Vector) -> evidence.Evidence:
         forward, host = self.forward, Device()
         if not is_matrix(forward):
-            return evidence.by_probes(evaluator(forward.load(host)), x, projection(self.rules.prox))
+            return self.criteria.probed(evaluator(forward.load(host)), x)
         height = x.size if forward.is_loaded else 1 + ENTRIES_READ_AT_ONCE // x.size
         strips = (slice(top, min(top + height, x.size)) for top in range(0, x.size, height))
         parts = [evidence.of_matrix(forward.restrict(rows).load(host), x, host) for rows in strips]
@@ -149,7 +150,7 @@ class Equation(Problem):
     def _as_given(self) -> Formulation:
         operator, x = self._given, self.origin
         if not isinstance(self.forward, Affine):
-            x = projection(self.rules.prox)(x if self.start is None else self.start)
+            x = projection(self.criteria.prox)(x if self.start is None else self.start)
         if self._prox:
             operator = residual_of(operator, self._prox, self._splitting, x)
         elif isinstance(operator, Splitting):
@@ -173,7 +174,7 @@ class Equation(Problem):
         return given
 
 
-def _as_posed(operator: Operator, prox: Prox | None) -> tuple[Operator, Judge]:
+def _as_posed(operator: Operator, prox: Prox | None) -> tuple[Operator, Criteria]:
     """The user's own `G`, and a judge that knows the maps beside it."""
     second = None
     if prox is None and isinstance(operator, Splitting):
@@ -181,4 +182,12 @@ def _as_posed(operator: Operator, prox: Prox | None) -> tuple[Operator, Judge]:
         operator = operator.forward
     elif isinstance(operator, Symmetrised):
         operator = operator.system
-    return operator, Judge(is_matrix(operator), prox, second)
+    groups, is_separable = (
+        None,
+        not second and (not prox or prox.coordinatewise(operator.dimension)),
+    )
+    if is_matrix(operator) and operator.is_loaded and is_separable:
+        groups = groups_of(operator.matrix)
+    return operator, Criteria(
+        is_matrix(operator), prox, second, isinstance(operator, FixedPoint), groups
+    )

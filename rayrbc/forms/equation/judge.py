@@ -1,25 +1,27 @@
 """Whether `x` solves `0 ∈ Gx + Tx`, by the user's own operator and map.
 
 Each row's residual is set against the terms that cancel in that row, which no choice of units
-changes. For a matrix, the result is also set against that of the cold start, because a huge `x`
-makes any residual look small beside its terms.
+changes. The result is also set against that of the cold start, because a huge `x` makes any
+residual look small beside its terms. For a function, the tangent at `x` tells what that would be.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
-from rayrbc.forms.equation.evidence import Evidence
-from rayrbc.forms.equation.yardsticks import FAINT, ROUNDING, Extremes, Yardsticks
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.forms.equation.evidence import FAR, Evidence, by_probes, with_lost_drift
+from rayrbc.forms.equation.yardsticks import NO_ROW, SUM_ROUNDING, Extremes, Yardsticks
 from rayrbc.pieces.prox import Prox, image, projection
 from rayrbc.protocol import Judgement
 
 LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
 MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
+UNSOLVED = 0.01  # an error from which `x` is nowhere near a solution
+NEAR_ZERO = 1e-6
 MOST_ALTERNATIONS = 3000
 
 
@@ -42,16 +44,24 @@ NOT_FINITE = Finding(Judgement(math.inf, notes=["The operator is not finite at x
 
 
 @dataclass(frozen=True)
-class Judge:
+class Criteria:
     """Holds the small part of a problem. The evidence comes from wherever `G` is."""
 
     is_matrix: bool
     prox: Prox | None = None
     second: Prox | None = None
+    is_fixed_point: bool = False
+    groups: Indices | None = None  # of a matrix's rows, if some share no variable
 
     @property
     def is_linear_system(self) -> bool:
         return self.is_matrix and self.prox is None
+
+    def probed(self, evaluate: Callable[[Vector], Vector], x: Vector) -> Evidence:
+        """The evidence on a function."""
+        inside = projection(self.prox)
+        found = by_probes(evaluate, x, inside)
+        return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         """All rows at once."""
@@ -59,12 +69,16 @@ class Judge:
             return NOT_FINITE
         inside, zero = projection(self.prox)(x), np.zeros_like(x)
         evidence = evidence_at(inside)
-        extremes, cold = Extremes.of(inside, evidence), None
-        if self.is_matrix or 0 < extremes.largest <= FAINT:
+        extremes, cold = Extremes.of(inside, evidence), (zero, evidence.constants)
+        if self.is_matrix and (start := image(self.prox, zero, 1.0)).any():
+            cold = start, evidence_at(start).values
+        nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
+        judgement, backward = self.total([self.tally(x, evidence, nearby, cold)], extremes)
+        if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
+            unit = Yardsticks(zero + 1, zero + 1, zero)
             start = image(self.prox, zero, 1.0)
-            is_known = self.is_matrix and not start.any()
-            cold = start, evidence.constants if is_known else evidence_at(start).values
-        judgement, backward = self.total([self.tally(x, evidence, extremes, cold)], extremes)
+            if not (start.any() or self._errors(zero, evidence_at(zero).values, unit).any()):
+                judgement = replace(judgement, error=float(extremes.largest))
         if self.prox and judgement.figures:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
             judgement.figures["largest_violation"] = float(np.max(gaps))
@@ -75,13 +89,13 @@ class Judge:
         x: Vector,
         evidence: Evidence,
         extremes: Extremes,
-        cold: tuple[Vector, Vector] | None,
+        cold: tuple[Vector, Vector],
         first_row: int = 0,
     ) -> Tally:
-        """`cold` is the cold start and `G` there, if that may be evaluated."""
+        """`cold` is the cold start and `G` there."""
         sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
         errors = self._errors(x, evidence.values, sticks)
-        start, there = cold or (x, evidence.values)
+        start, there = cold
         vectors = (
             errors,
             sticks.rounding,
@@ -108,14 +122,19 @@ class Judge:
             sum(tally.squares for tally in tallies)
         ).tolist()
         cold_start = max(tally.cold_start for tally in tallies)
+        if not self.is_matrix:
+            excused /= FAR  # the constants come from differences
+        elif extremes.largest > 2 * cold_start:
+            excused = min(excused, MOST_ROUNDING * first)
+        remaining = (left - excused) / first if first > excused else 0.0
         if self.is_matrix:
-            if extremes.largest > 2 * cold_start:
-                excused = min(excused, MOST_ROUNDING * first)
-            unit_free = max(backward, (left - excused) / first if first > excused else 0.0)
+            unit_free = max(backward, remaining)
             plain = norm / offset if self.prox is None and offset else 0.0
             error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
-        if first == cold_start == 0 and 0 < extremes.largest <= FAINT and error > 0.01:
-            error = float(extremes.largest)  # a solution at zero has no size to be relative to
+            if first == cold_start == 0 and _may_approach_zero(error, extremes):
+                error = float(extremes.largest)
+        elif self.prox is None and remaining > UNSOLVED:  # a tangent is no finer a guide than this
+            error = max(backward, remaining)
         worst = max(tallies, key=lambda tally: tally.residual)
         figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
         return Finding(Judgement(error, dict(figures)), backward)
@@ -124,7 +143,7 @@ class Judge:
         """How far a forward-backward step moves each coordinate, all in the yardsticks' units."""
         if self.prox is None:
             return np.abs(values) / sticks.rows
-        steps = sticks.columns / sticks.rows
+        steps = np.minimum(sticks.columns / sticks.rows, 1 / NO_ROW)
         if self.second is None and self.prox.coordinatewise(x.size):
             return np.abs(x - image(self.prox, x - steps * values, steps)) / sticks.columns
         # Other maps take one step for all. A solution stands still under any, so try each size.
@@ -138,7 +157,7 @@ class Judge:
         """The proximal map of the sum of both functions, by Dykstra's alternation."""
         if self.second is None:
             return np.asarray(image(self.prox, x, step))
-        noise, first_share, second_share = ROUNDING * np.abs(x).max(), 0.0, 0.0
+        noise, first_share, second_share = SUM_ROUNDING * np.abs(x).max(), 0.0, 0.0
         for _ in range(MOST_ALTERNATIONS):
             middle = image(self.prox, x + first_share, step)
             last, x = x, image(self.second, middle + second_share, step)
@@ -146,3 +165,8 @@ class Judge:
             if max(np.abs(last - middle).max(), np.abs(middle - x).max()) <= noise:
                 break
         return x
+
+
+def _may_approach_zero(error: float, extremes: Extremes) -> bool:
+    """A solution at zero has no size to be relative to, so the size of `x` is then its error."""
+    return error > UNSOLVED and bool(0 < extremes.largest <= NEAR_ZERO)

@@ -1,35 +1,50 @@
 """What counts as large in each row of `G` and each coordinate of `x`, in any units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.forms.equation.evidence import Evidence
 
-ROUNDING = 16 * np.finfo(float).eps
+SUM_ROUNDING = 16 * np.finfo(float).eps  # of a row, as a share of its terms
 FAINT = 1e-6  # the weight of a yardstick that serves only where there is no other
 ALIKE = 30.0  # the ratio up to which two sizes count as being in the same units
+# A row's constant is none if it is below these shares of its group's terms, or of its own.
+STRAY, NEGLIGIBLE = 1e-13, 1e-4
+NO_ROW, NO_COLUMN = 1e-300, 1e-100  # stand for zero, which could not be divided by
 
 
 class Extremes(NamedTuple):
-    """All that some rows need to know of the others."""
+    """All that rows need to know of the others: numbers, or for each row those of its group."""
 
-    flattest: float  # of the slopes that are not zero
-    steepest: float
-    largest: float  # entry of `x`
-    reach: float  # the largest such entry that a row feels
+    flattest: Any  # of the slopes that are not zero
+    steepest: Any
+    largest: Any  # entry of `x`
+    reach: Any  # the largest such entry that a row feels
 
     @classmethod
-    def of(cls, x: Vector, evidence: Evidence) -> "Extremes":
-        felt = np.where(evidence.slopes > 0, evidence.slopes, np.inf)
-        return cls(
-            felt.min(), evidence.slopes.max(), np.abs(x).max(), (evidence.sizes / felt).max()
-        )
+    def of(cls, x: Vector, evidence: Evidence, groups: Indices | None = None) -> "Extremes":
+        felt = _where_felt(evidence.slopes)
+        entries = -felt, evidence.slopes, np.abs(x), evidence.sizes / felt
+        most = [values.max() for values in entries]
+        if groups is not None:
+            # A group without a constant has the solution zero, so it needs the others' sizes.
+            is_driven = _most_in(groups, np.abs(evidence.constants)) > 0
+            pairs = zip(entries, most, strict=True)
+            most = [np.where(is_driven, _most_in(groups, values), top) for values, top in pairs]
+        return cls(-most[0], *most[1:])
 
     @classmethod
     def joined(cls, parts: list["Extremes"]) -> "Extremes":
         return cls(min(part.flattest for part in parts), *np.max(parts, axis=0)[1:])
+
+    @property
+    def evenness(self) -> Any:
+        """1 if the slopes are alike, and less by as much as they are not."""
+        return np.minimum(1.0, ALIKE * self.flattest / np.maximum(self.steepest, NO_ROW))
 
 
 class Yardsticks(NamedTuple):
@@ -39,22 +54,45 @@ class Yardsticks(NamedTuple):
 
     @classmethod
     def of(cls, x: Vector, evidence: Evidence, extremes: Extremes, is_exact: bool) -> "Yardsticks":
-        """A row whose terms all vanish at the solution has to borrow a size from the others.
+        """A row's own terms, and a loan for the case that they all vanish at the solution.
 
-        That loan is only as good as the units are alike, so it shrinks as the slopes differ.
+        The loan is the size that its terms would have if all entries of `x` were like the largest.
+        It is only as good as the units are alike, and a row with its own constant needs little.
         """
-        flattest, steepest, largest, reach = extremes
-        values, sizes, slopes = np.abs(evidence.values), evidence.sizes, evidence.slopes
-        evenness = min(1.0, ALIKE * flattest / steepest) if steepest else 1.0
-        # The secant of a steep function may be far above its slope, so that is trusted less.
-        borrowed = slopes * (min(reach, largest) * (1.0 if is_exact else evenness))
-        quiet = np.abs(evidence.constants) <= np.maximum(1e-13 * borrowed, 1e-4 * sizes)
-        loan = np.where(quiet, evenness, FAINT * evenness)
+        values, sizes, evenness = np.abs(evidence.values), evidence.sizes, extremes.evenness
+        trust = 1.0 if is_exact else evenness  # a steep function's secant is far above its slope
+        at_largest = evidence.slopes * (trust * np.minimum(extremes.reach, extremes.largest))
+        is_undriven = np.abs(evidence.constants) <= np.maximum(
+            STRAY * at_largest, NEGLIGIBLE * sizes
+        )
+        credit = np.where(is_undriven, evenness, FAINT * evenness)
+        # Terms may also be small by chance, so any row may borrow a few times its own.
+        loan = np.clip(ALIKE * sizes, credit * at_largest, evenness * at_largest)
         # A multiplier is a term of its row too, but a vast one must not hide the others.
-        multipliers = np.clip(ALIKE * sizes, FAINT * values, values)
-        # Terms may also be small by chance, so every row may borrow up to a few times its own.
-        rows = sizes + multipliers + np.clip(ALIKE * sizes, loan * borrowed, evenness * borrowed)
-        rows += 1e-200
-        reaches = np.minimum(sizes / np.where(slopes > 0, slopes, np.inf), largest)
-        columns = np.abs(x) + evenness * reaches + loan * largest + 1e-100
-        return cls(rows, columns, ROUNDING * (1 + (values + quiet * borrowed) / rows))
+        multiplier = np.clip(ALIKE * sizes, FAINT * values, values)
+        rows = sizes + multiplier + loan + NO_ROW
+        neighbours = np.minimum(sizes / _where_felt(evidence.slopes), extremes.largest)
+        columns = np.abs(x) + evenness * neighbours + credit * extremes.largest + NO_COLUMN
+        return cls(rows, columns, SUM_ROUNDING * (1 + (values + is_undriven * at_largest) / rows))
+
+
+def groups_of(matrix: Matrix) -> Indices | None:
+    """Numbers the sets of equations that share no variable, or None if there is only one."""
+    if not scipy.sparse.issparse(matrix):
+        if matrix[0].all():
+            return None
+        matrix = scipy.sparse.csr_array(matrix != 0)
+    elif not matrix.data.all():
+        matrix = matrix != 0
+    count, groups = connected_components(matrix, directed=False)
+    return groups if count > 1 else None
+
+
+def _where_felt(slopes: Vector) -> Vector:
+    return np.where(slopes > 0, slopes, np.inf)
+
+
+def _most_in(groups: Indices, values: Vector) -> Vector:
+    most = np.full(groups.max() + 1, -np.inf)
+    np.maximum.at(most, groups, values)
+    return most[groups]

@@ -3,12 +3,11 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.equation.evidence import Evidence, by_probes
-from rayrbc.forms.equation.judge import Finding, Judge
+from rayrbc.forms.equation.evidence import Evidence
+from rayrbc.forms.equation.judge import Criteria, Finding
 from rayrbc.forms.equation.units import Units
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
-from rayrbc.pieces.prox import projection
 from rayrbc.protocol import Team
 
 
@@ -17,8 +16,8 @@ class Access:
 
     team: Team
 
-    def __init__(self, rules: Judge, units: Units | None, needs_recovery: bool) -> None:
-        self.rules, self.units, self.needs_recovery = rules, units, needs_recovery
+    def __init__(self, criteria: Criteria, units: Units | None, needs_recovery: bool) -> None:
+        self.criteria, self.units, self.needs_recovery = criteria, units, needs_recovery
         self._last: tuple[Vector, Finding] | None = None
 
     def connect(self, team: Team) -> None:
@@ -67,13 +66,13 @@ class Access:
         return self._last[1]
 
     def _examined(self, x: Vector) -> Finding:
-        if not self.rules.is_linear_system:
-            return self.rules.examine(x, self._evidence)
+        if not self.criteria.is_linear_system or self.criteria.groups is not None:
+            return self.criteria.examine(x, self._evidence)
         calls = {worker: (band, x[band]) for worker, band in enumerate(self.bands)}
         extremes = Extremes.joined(self.team.ask_each(RowOwner.extremes, calls))
-        return self.rules.total(self.team.ask(RowOwner.tally, self.rules, extremes), extremes)
+        return self.criteria.total(self.team.ask(RowOwner.tally, self.criteria, extremes), extremes)
 
     def _evidence(self, x: Vector) -> Evidence:
-        if self.rules.is_matrix:
+        if self.criteria.is_matrix:
             return Evidence.joined(self.team.ask(RowOwner.evidence, x))
-        return by_probes(self.forward, x, projection(self.rules.prox))
+        return self.criteria.probed(self.forward, x)

@@ -16,7 +16,7 @@ from rayrbc.methods.rootfinding.gauge import Gauge
 from rayrbc.methods.rootfinding.history import Weights
 from rayrbc.methods.rootfinding.retuning import Retuner
 from rayrbc.methods.rootfinding.rows import RowOwner
-from rayrbc.methods.rootfinding.stalls import Progress
+from rayrbc.methods.rootfinding.stalls import Watch
 from rayrbc.methods.rootfinding.trail import Sizes, Survey, Trail
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
@@ -42,7 +42,7 @@ class EquationCoordinator(Coordinator):
         self.method, self.partition, self.notes = method, problem.partition, problem.notes
         self.calibration = problem.calibration(rescale=method.adapts)
         needs_recovery = type(operator).recover is not Operator.recover
-        self.access = access = Access(problem.rules, formulation.units, needs_recovery)
+        self.access = access = Access(problem.criteria, formulation.units, needs_recovery)
         self.gauge = Gauge(access, is_function)
         self.start = problem.origin if problem.start is None else problem.start
         self.first = self.origin = access.scaled(problem.origin)
@@ -67,10 +67,10 @@ class EquationCoordinator(Coordinator):
         self.trail = Trail(self.team, spans, whole=self.holds_the_iterate)
         sizes = self._set_out(calibration, self.first)
         if self.gauge.is_function and self.first is not self.origin:
-            self.gauge.refer_to(self.first)
+            self.gauge.refer_to_start(self.first)
         elif not self.gauge.reference:
             self.gauge.refer_to_origin(self.origin, sizes.norm)
-        self.progress = Progress(sizes.size, calibration.constants)
+        self.watch = Watch(sizes.size, calibration.constants)
         self.shown: Literal["current", "safe"] = "current"
         self.has_objective = self.access.objective(self.access.x(self.first)) is not None
         self.saved = keys(
@@ -79,7 +79,7 @@ class EquationCoordinator(Coordinator):
             units="access.stored_units",
             gauge=("gauge", Gauge.saved),
             control=("control", StepControl.saved),
-            progress=("progress", Progress.saved),
+            progress=("watch", Watch.saved),
             retuner=("retuner", Retuner.saved if self.retuner else {}),
             extrapolation=("extrapolation", Extrapolation.saved),
         )
@@ -111,10 +111,10 @@ class EquationCoordinator(Coordinator):
         used, slots = extrapolation.wanted() if method.extrapolates else (0, ())
         survey = self.trail.survey(used, slots, extrapolation.symmetric)
         sizes, has_jumped = survey.sizes, False
-        if adapts := method.adapts and not self.gauge.is_at_floor(sizes.norm):
+        if method.adapts and not self.gauge.is_at_floor(sizes.norm):
             sizes, has_jumped = self._adapt(survey)
-        self.progress.note(sizes.size)
-        if self.retuner and self.retuner.is_due(self.progress.reviews, sizes.size) and adapts:
+        self.watch.note(sizes.size)
+        if self.retuner and self.retuner.is_due(self.watch.lows.looks, sizes.size):
             sizes = self._retuned(self.retuner, sizes)
         self.go_on(sizes.size, has_jumped)
         self.reschedule()
@@ -123,9 +123,9 @@ class EquationCoordinator(Coordinator):
         if (
             method.adapts
             and 0 < tol < measurement.residual
-            and self.progress.is_stuck(self.control)
+            and (advice := self._cause_of_a_stall())
         ):
-            return self._with_verdict(measurement)
+            return replace(measurement, verdict="stalled", advice=advice)
         return measurement
 
     def measure(self) -> Measurement:
@@ -176,7 +176,7 @@ class EquationCoordinator(Coordinator):
         """Adapt the step. Return the residual of the point to go on from, and if it is another."""
         control, extrapolation, sizes = self.control, self.extrapolation, survey.sizes
         if control.blew_up(sizes.size):
-            self.progress.retreats += 1
+            self.watch.retreats += 1
             self.trail.retreat()
             extrapolation.forget()
             return control.retreat(), True
@@ -197,13 +197,13 @@ class EquationCoordinator(Coordinator):
         x = self._solution("safe" if goes_back else "current").arrays["x"]
         if not (found := retuner.survey(self.access, x, control.lipschitz)):
             return sizes
-        point, constants = found
+        point, constants, growth = found
         if self.method.needs == "co-coercive":
             constants = constants.as_if_cocoercive()
         before = control.safe_size if goes_back else sizes.size
         sizes = self._set_out(Calibration(constants, np.ones(x.size)), point)
-        self.progress.lowest *= sizes.size / (before or 1.0)
-        self.gauge.refer_to(point)
+        self.watch.lows.lowest *= sizes.size / (before or 1.0)
+        self.gauge.reference *= growth
         return sizes
 
     def _measurement(self, norm: float, which: Literal["current", "safe"]) -> Measurement:
@@ -217,14 +217,15 @@ class EquationCoordinator(Coordinator):
         shown = min(residual, HIGHEST_SHOWN) if self.method.adapts else residual
         return Measurement(shown, objective, {"step": self.schedule.step})
 
-    def _with_verdict(self, measurement: Measurement) -> Measurement:
+    def _cause_of_a_stall(self) -> str | None:
+        watch, is_stuck = self.watch, self.watch.is_stuck(self.control)
+        may_flee = self.gauge.is_function and watch.reviews_without_gain > 3
+        if not (is_stuck or may_flee):
+            return None
         safe, current = (self._solution(which).arrays["x"] for which in ("safe", "current"))
-        error = self.access.examine(safe).judgement.error
-        if error <= self.setup.tol and not self.access.rules.is_linear_system:
-            self.shown = "safe"  # only the reference was out of reach
-            return replace(measurement, residual=error)
-        advice = self.progress.cause(self.access, self.control, safe, current, self.setup.tol)
-        return replace(measurement, verdict="stalled", advice=advice) if advice else measurement
+        if is_stuck:
+            return watch.cause(self.access, self.control, safe, current, self.setup.tol)
+        return watch.flight(safe, current)
 
     def _solution(self, which: Literal["current", "safe", "best"]) -> Solution:
         return Solution({"x": self.access.x(self.trail.gather(which))}, notes=self.notes)

@@ -7,7 +7,7 @@ from rayrbc.core.saved import keys
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.pieces.prox import projection
 
-ROUNDING = 1e-14  # relative residuals below this say nothing about the step
+FLOOR = 1e-14  # relative residuals below this say nothing about the step
 
 
 class Gauge:
@@ -21,26 +21,30 @@ class Gauge:
         self.measured_at: int | None = None  # the round
 
     def is_at_floor(self, norm: float) -> bool:
-        return norm <= ROUNDING * self.reference and not self.refused
+        return norm <= FLOOR * self.reference and not self.refused
 
     def refer_to_origin(self, origin: Vector, norm_at_start: float) -> None:
         """The residual there, or a stand-in if that is zero but for rounding."""
         values = self.access.residual(origin)
-        residual, slope = self.access.norm(values), self._radial_slope(origin, values)
+        residual, slope = self.access.norm(values), 1e6 * self._change(origin, values, 1e-6)
         self.reference = residual if residual > 1e-12 * slope else slope or norm_at_start or 1.0
 
-    def refer_to(self, point: Vector) -> None:
+    def refer_to_start(self, point: Vector) -> None:
         """A function need not be defined at the origin, so its slope has to lead there."""
         values = self.access.residual(point)
-        self.reference = max(self.access.norm(values), self._radial_slope(point, values)) or 1.0
+        near, halfway, far = (self._change(point, values, -share) for share in (1e-6, 5e-3, 1e-2))
+        levels_off = far < 1.5 * halfway
+        guesses = [guess for guess in (1e6 * near, far if levels_off else 100 * far) if guess]
+        self.reference = max(self.access.norm(values), min(guesses, default=0.0)) or 1.0
 
-    def _radial_slope(self, point: Vector, values: Vector) -> float:
+    def _change(self, point: Vector, values: Vector, share: float) -> float:
+        """Of the residual, when the point grows by this share; zero if it is not defined there."""
         if not point.any():
             return 0.0
-        access, nearby = self.access, (1 + 1e-6) * point
-        if self.is_function and access.rules.prox:
+        access, nearby = self.access, (1 + share) * point
+        if self.is_function and access.criteria.prox:
             # Move only the part inside the constraints; the rest of a point is a multiplier.
-            inside, there = projection(access.rules.prox), access.unscaled(point)
-            nearby = point + access.scaled(inside((1 + 1e-6) * there) - inside(there))
-        slope = 1e6 * access.norm(access.residual(nearby) - values)
-        return slope if np.isfinite(slope) else 0.0
+            inside, there = projection(access.criteria.prox), access.unscaled(point)
+            nearby = point + access.scaled(inside((1 + share) * there) - inside(there))
+        change = access.norm(access.residual(nearby) - values)
+        return change if np.isfinite(change) else 0.0

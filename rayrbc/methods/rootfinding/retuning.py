@@ -13,7 +13,7 @@ from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.operators.constants import Constants, constants_of
 from rayrbc.pieces.operators.probes import jacobian
-from rayrbc.pieces.operators.splittings import Splitting, Tuning
+from rayrbc.pieces.operators.splittings import ForwardBackwardForward, Splitting, Tuning
 from rayrbc.pieces.prox import projection
 
 FIRST_WAIT = 12  # reviews; it doubles whenever a survey finds nothing new
@@ -49,10 +49,11 @@ class Retuner:
 
     def survey(
         self, access: Access, x: Vector, lipschitz: float
-    ) -> tuple[Vector, Constants] | None:
+    ) -> tuple[Vector, Constants, float] | None:
         """Retune, unless all is as before and the step still goes by nearly this constant.
 
-        Return the point that now stands for `x`, and the new operator's constants.
+        Return the point that now stands for `x`, the new operator's constants, and the factor by
+        which the units of its values have grown.
         """
         forward = Function(access.forward, x.size)
         plain = self.residual.replaced(operator=forward) if self.residual else forward
@@ -73,14 +74,15 @@ class Retuner:
         self.tuning, self.wait = np.array(tuning), FIRST_WAIT
         access.units = found
         self.apply(access)
-        return operator.lift(access.scaled(x)), constants
+        growth = ratio if isinstance(operator, ForwardBackwardForward) else 1.0
+        return operator.lift(access.scaled(x)), constants, growth
 
     def apply(self, access: Access) -> None:
         access.team.tell(RowOwner.retune, access.units, Tuning(*self.tuning.tolist()))
 
     def _units(self, access: Access, x: Vector) -> Units | None:
         current = access.units
-        prox, second = access.rules.prox, access.rules.second
+        prox, second = access.criteria.prox, access.criteria.second
         if x.size > LARGEST_DIFFERENCED or second or (prox and not prox.coordinatewise(x.size)):
             return current
         slopes = jacobian(access.forward, x, projection(prox))

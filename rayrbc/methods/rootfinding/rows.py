@@ -5,7 +5,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.equation.evidence import Evidence, of_matrix
-from rayrbc.forms.equation.judge import Judge, Tally
+from rayrbc.forms.equation.judge import Criteria, Tally
 from rayrbc.forms.equation.units import Units, retuned
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD, parts_for
@@ -97,11 +97,13 @@ class RowOwner(Shard):
         self._examined = x[self.span], self.evidence(x)
         return Extremes.of(*self._examined)
 
-    def tally(self, rules: Judge, extremes: Extremes) -> Tally:
+    def tally(self, criteria: Criteria, extremes: Extremes) -> Tally:
         x, evidence = self._examined
         del self._examined
         with np.errstate(all="ignore"):
-            return rules.tally(x, evidence, extremes, (0 * x, evidence.constants), self.span.start)
+            return criteria.tally(
+                x, evidence, extremes, (0 * x, evidence.constants), self.span.start
+            )
 
     def _own_rows(self, operator: Operator, x: Vector) -> Vector:
         with np.errstate(all="ignore"):  # the coordinator deals with what is not finite

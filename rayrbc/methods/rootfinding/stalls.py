@@ -3,8 +3,10 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.formulation import BEYOND_WEAK_MINTY
+from rayrbc.forms.equation.judge import UNSOLVED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
 from rayrbc.pieces.operators.constants import Constants
@@ -13,6 +15,7 @@ PATIENCE = 100  # reviews without a new low, and at least as many as came before
 GAIN = 0.999
 LOOK_EVERY = 25  # reviews, once a run is stuck; a look asks the judge
 FEW_RETREATS = 3
+TOO_FAR = 1e12  # times the best point's size; soon after, rounding hides a function's residual
 MOST_RETREATS = 30  # in a row, without a better point
 # Residuals below these shares of a row's terms are noise. A function may hide single precision.
 NOISE_OF_A_MATRIX, NOISE_OF_A_FUNCTION = 1e-11, 1e-5
@@ -29,55 +32,71 @@ COLLAPSED = (
     "another start, or, for a linear system, problem.symmetrise=true."
 )
 RUN_AWAY = (
-    "x has grown until the offset is lost in rounding. The system has no solution, or its matrix "
-    "is singular to working precision: check the data for rows that contradict each other."
+    "x runs away while the residual stays. There is likely no solution, or the operator is "
+    "singular to working precision: look for rows that contradict each other, or for a missing "
+    "constraint."
 )
 EXACT = (
-    "Every row is solved to within its own rounding, but that is more than stop.tol times the "
-    "offset's norm. Raise stop.tol, or divide the largest rows by their size."
+    "Every row is solved to within stop.tol of its own terms, but rounding keeps the residual "
+    "above stop.tol times the first one. Raise stop.tol, or divide the largest rows by their size."
 )
 SINGLE_PRECISION = (
     "The operator computes in float32, which has no more digits to give. Compute in float64, or "
     "raise stop.tol to about 1e-5."
 )
-ROUNDING = (
+NOISE = (
     "What is left of the residual is rounding or noise in the operator's values. Raise stop.tol, "
     "or, if the operator uses float32 or an inner solver, make it more precise."
 )
 
 
-class Progress:
+class Watch:
     """The lowest residual so far, and what has happened since."""
 
-    saved = keys("lowest", "reviews", "last_gain", "retreats")
+    saved = keys("retreats", lowest="lows.lowest", reviews="lows.looks", last_gain="lows.last_gain")
 
     def __init__(self, size: float, at_start: Constants) -> None:
         self.slopes_the_wrong_way = at_start.alignment < BEYOND_WEAK_MINTY
-        self.lowest, self.reviews, self.last_gain, self.retreats = size, 0, 0, 0
+        self.first_step = size / at_start.lipschitz
+        self.lows, self.retreats, self.is_level = (
+            Plateau(PATIENCE, lowest=size, gain=GAIN),
+            0,
+            False,
+        )
         self._seen: Vector | None = None
 
     def note(self, size: float) -> None:
-        self.reviews += 1
-        if size < GAIN * self.lowest:
-            self.lowest, self.last_gain, self.retreats = size, self.reviews, 0
+        self.is_level = self.lows.is_reached(size)
+        if not self.reviews_without_gain:
+            self.retreats = 0
+
+    @property
+    def reviews_without_gain(self) -> int:
+        return self.lows.looks - self.lows.last_gain
+
+    def flight(self, safe: Vector, current: Vector) -> str | None:
+        """Why the run should end, if `x` has run far from the best point."""
+        if np.abs(current).max() <= TOO_FAR * (np.abs(safe).max() + self.first_step):
+            return None
+        return WRONG_WAY if self.slopes_the_wrong_way else RUN_AWAY
 
     def is_stuck(self, control: StepControl) -> bool:
         """True every so often while there is no gain. That alone is no stall: it needs a cause."""
-        overdue = self.reviews - self.last_gain - max(PATIENCE, self.last_gain)
-        return control.retreats >= MOST_RETREATS or (overdue >= 0 and overdue % LOOK_EVERY == 0)
+        is_due = self.is_level and self.reviews_without_gain % LOOK_EVERY == 0
+        return is_due or control.retreats >= MOST_RETREATS
 
     def cause(
         self, access: Access, control: StepControl, safe: Vector, current: Vector, tol: float
     ) -> str | None:
         """Why the run is stuck with this best `x`, or None if it may merely be slow."""
         judgement, backward = access.examine(safe)
-        is_matrix = access.rules.is_matrix
+        is_matrix = access.criteria.is_matrix
         if backward <= (NOISE_OF_A_MATRIX if is_matrix else NOISE_OF_A_FUNCTION):
             if judgement.error <= tol:
                 return EXACT
-            if judgement.error > 0.01:
+            if judgement.error > UNSOLVED:
                 return RUN_AWAY
-            return SINGLE_PRECISION if access.forward(safe).dtype == np.float32 else ROUNDING
+            return SINGLE_PRECISION if access.forward(safe).dtype == np.float32 else NOISE
         if self.slopes_the_wrong_way:
             return WRONG_WAY
         before, self._seen = self._seen, current

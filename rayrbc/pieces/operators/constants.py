@@ -63,20 +63,20 @@ def constants_of(
             probe = probe or Probe.near(evaluate, point, projection(prox))
             found = _searched(probe, affine=False)
             if operator.lipschitz is None or operator.cocoercivity is None:
-                found = _after_pilot(found, evaluate, point, prox)
+                found = _after_pilot(found, probe, point, prox)
     lipschitz = operator.lipschitz or found.lipschitz
     cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
     return Constants(lipschitz, cocoercivity, found.response)
 
 
-def _after_pilot(near: Constants, evaluate: Map, x: Vector, prox: Prox | None) -> Constants:
+def _after_pilot(near: Constants, probe: Probe, x: Vector, prox: Prox | None) -> Constants:
     """Widen the constants by a few extragradient steps, since the start may be a flat spot."""
-    lipschitz, cocoercivity = near.lipschitz, near.cocoercivity
+    lipschitz, cocoercivity, evaluate = near.lipschitz, near.cocoercivity, probe.evaluate
     step, values, taken = 0.8 / lipschitz, evaluate(x), 0
     for _ in range(MOST_PILOT_TRIALS):
         trial = image(prox, x - step * values, step)
         distance = float(np.linalg.norm(trial - x))
-        if taken == PILOT_STEPS or not distance > 1e-3 * np.linalg.norm(x):
+        if taken == PILOT_STEPS or not distance > (probe.least_move or 1e-3 * np.linalg.norm(x)):
             break
         ahead = evaluate(trial)
         spread = float(np.linalg.norm(ahead - values))

@@ -1,5 +1,6 @@
 """Where, and how far apart, an operator is evaluated to learn its slopes."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,6 +12,7 @@ from rayrbc.core.errors import InputError
 
 Map: TypeAlias = Callable[[Vector], Vector]
 
+SHRINKING, MOST_SHRINKS = 30.0, 4
 MOST_TRIALS = 6  # of distances, each a thousand times the last
 REGISTERS = 1e4  # a change of fewer roundings of the value has no digits to speak of
 
@@ -29,6 +31,7 @@ class Probe:
     value: Vector
     distance: float
     inside: Map = anywhere
+    least_move: float | None = None  # that tells something of the slopes, if it is known
 
     @classmethod
     def of_affine(cls, evaluate: Map, point: Vector) -> "Probe":
@@ -44,28 +47,23 @@ class Probe:
         noise = np.linalg.norm(value) * (1e-5 if single else REGISTERS * np.finfo(float).eps)
         rng = np.random.default_rng(0)
         trial = rng.uniform(2, 4, point.size) * rng.choice([-1, 1], point.size)
-        found = None
-        for _ in range(MOST_TRIALS):
-            sides = [point + distance * trial, point - distance * trial]
-            kept = [inside(side) for side in sides]
-            changes = np.array([np.linalg.norm(evaluate(side) - value) for side in kept])
-            if np.isfinite(changes).all():
-                # Between the two sides there is room in every direction that the constraints allow.
-                centre = point if np.array_equal(sides, kept) else (kept[0] + kept[1]) / 2
-                found = centre, distance
-                if changes.max() >= noise * np.sqrt(point.size):
-                    break
-                distance *= 1e3
-            elif found:
-                break
-            else:
-                distance /= 1e3
-        if not found:
+
+        def sides(distance: float) -> list[Vector]:
+            return [inside(point + distance * trial), inside(point - distance * trial)]
+
+        def change(distance: float) -> float:
+            return float(
+                np.max([np.linalg.norm(evaluate(side) - value) for side in sides(distance)])
+            )
+
+        found = _telling(change, distance, float(noise * np.sqrt(point.size)), bool(point.any()))
+        if found is None:
             raise InputError(f"The operator returns NaN or infinity next to {_START}")
-        centre, distance = found
-        return cls(
-            evaluate, centre, value if centre is point else evaluate(centre), distance, inside
-        )
+        # Between the two sides there is room in every direction that the constraints allow.
+        if not np.array_equal(kept := sides(found), [point + found * trial, point - found * trial]):
+            point = (kept[0] + kept[1]) / 2
+            value = evaluate(point)
+        return cls(evaluate, point, value, found, inside, 10 * min(found, distance))
 
     @property
     def flat_slope(self) -> float:
@@ -87,19 +85,52 @@ def jacobian(evaluate: Map, x: Vector, inside: Map) -> Vector:
     value, columns = evaluate(x), np.zeros((x.size, x.size))
     fraction = 1e-3 if value.dtype == np.float32 else 1e-6
     noise = 1e-4 * fraction * np.abs(value)
+
+    @functools.cache
+    def difference(j: int, distance: float) -> tuple[float, Vector]:
+        move = distance * (np.arange(x.size) == j)
+        point = max(inside(x + move), inside(x - move), key=lambda side: abs(side[j] - x[j]))
+        return point[j] - x[j], evaluate(point) - value
+
+    def change(j: int, distance: float) -> float:
+        changes = np.abs(difference(j, distance)[1])
+        return float(np.max(changes * (changes > noise)))
+
     for j, column in enumerate(columns):
-        distance = fraction * (abs(x[j]) or 1.0)
-        for _ in range(MOST_TRIALS):
-            move = distance * (np.arange(x.size) == j)
-            point = max(inside(x + move), inside(x - move), key=lambda side: abs(side[j] - x[j]))
-            change = evaluate(point) - value
-            if point[j] == x[j] or not np.isfinite(change).all():
-                break
-            column[:] = change / (point[j] - x[j])
-            if np.any(np.abs(change) > noise):
-                break
-            distance *= 1e3
+        first = fraction * (abs(x[j]) or 1.0)
+        found = _telling(functools.partial(change, j), first, np.finfo(float).tiny, bool(x[j]))
+        moved, changes = difference(j, found) if found else (0.0, value)
+        if moved:
+            column[:] = changes / moved
     return columns.T
+
+
+def _telling(
+    change: Callable[[float], float], distance: float, noise: float, may_shrink: bool
+) -> float | None:
+    """A distance whose change is finite, above the noise if possible, and in proportion to it."""
+    found = None
+    for _ in range(MOST_TRIALS):
+        if np.isfinite(size := change(distance)):
+            if size >= noise:
+                return _in_proportion(change, distance, size) if may_shrink else distance
+            found, distance = distance, distance * 1e3
+        elif found:
+            break
+        else:
+            distance /= 1e3
+    return found
+
+
+def _in_proportion(change: Callable[[float], float], first: float, size: float) -> float:
+    """Far from zero, a small share of `x` may step over the whole curve."""
+    distance = first
+    for _ in range(MOST_SHRINKS):
+        nearer = change(distance / SHRINKING)
+        if size / 2 < SHRINKING * nearer < 2 * size:
+            return distance
+        distance, size = distance / SHRINKING, nearer
+    return first  # a kink, or noise
 
 
 _START = (
