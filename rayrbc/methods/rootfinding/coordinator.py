@@ -218,14 +218,13 @@ class EquationCoordinator(Coordinator):
         return Measurement(shown, objective, {"step": self.schedule.step})
 
     def _cause_of_a_stall(self) -> str | None:
-        watch, is_stuck = self.watch, self.watch.is_stuck(self.control)
-        may_flee = self.gauge.is_function and watch.reviews_without_gain > 3
-        if not (is_stuck or may_flee):
-            return None
-        safe, current = (self._solution(which).arrays["x"] for which in ("safe", "current"))
-        if is_stuck:
+        watch = self.watch
+        if watch.is_stuck(self.control):
+            safe, current = (self._solution(which).arrays["x"] for which in ("safe", "current"))
             return watch.cause(self.access, self.control, safe, current, self.setup.tol)
-        return watch.flight(safe, current)
+        if self.gauge.is_function and watch.reviews_without_gain > 3:
+            return watch.flight(self._solution("current").arrays["x"])
+        return None
 
     def _solution(self, which: Literal["current", "safe", "best"]) -> Solution:
         return Solution({"x": self.access.x(self.trail.gather(which))}, notes=self.notes)

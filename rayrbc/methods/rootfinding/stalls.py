@@ -15,7 +15,7 @@ PATIENCE = 100  # reviews without a new low, and at least as many as came before
 GAIN = 0.999
 LOOK_EVERY = 25  # reviews, once a run is stuck; a look asks the judge
 FEW_RETREATS = 3
-TOO_FAR = 1e12  # times the best point's size; soon after, rounding hides a function's residual
+TOO_FAR = 1e11  # a growth of `x` without a gain; soon after, rounding hides a function's residual
 MOST_RETREATS = 30  # in a row, without a better point
 # Residuals below these shares of a row's terms are noise. A function may hide single precision.
 NOISE_OF_A_MATRIX, NOISE_OF_A_FUNCTION = 1e-11, 1e-5
@@ -64,19 +64,22 @@ class Watch:
             False,
         )
         self._seen: Vector | None = None
+        self._last_size = 0.0
 
     def note(self, size: float) -> None:
         self.is_level = self.lows.is_reached(size)
         if not self.reviews_without_gain:
-            self.retreats = 0
+            self.retreats, self._last_size = 0, 0.0
 
     @property
     def reviews_without_gain(self) -> int:
         return self.lows.looks - self.lows.last_gain
 
-    def flight(self, safe: Vector, current: Vector) -> str | None:
-        """Why the run should end, if `x` has run far from the best point."""
-        if np.abs(current).max() <= TOO_FAR * (np.abs(safe).max() + self.first_step):
+    def flight(self, x: Vector) -> str | None:
+        """Why the run should end, if `x` has run far since the gains stopped."""
+        size = float(np.abs(x).max())
+        self._last_size = self._last_size or size + self.first_step
+        if size <= TOO_FAR * self._last_size:
             return None
         return WRONG_WAY if self.slopes_the_wrong_way else RUN_AWAY
 
