@@ -1,6 +1,8 @@
 """`converged` means solved in any units, and a run that gets nowhere says why."""
 
 import math
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,6 +75,16 @@ def test_centred_runs_agree_on_files_workers_and_devices_and_resume(tmp_path):
     resumed = solve(problem, engine=Engine("local", 3), checkpoint=tmp_path / "run", resume=True)
     assert_array_equal(resumed.x, alone.x)
     assert_allclose(solve(problem, engine=Engine("local", device=StrictDevice())).x, alone.x, 1e-6)
+
+
+def test_a_checkpoint_from_before_centring_resumes_to_the_solution(tmp_path):
+    stored = Path(__file__).parent / "uncentred-format-1.npz"  # after 3 rounds; never rewrite it
+    shutil.copy(stored, tmp_path / "checkpoint-000001.npz")
+    problem = federated_least_squares((1990 + DAYS[:, None], DAYS % 7), clients=2, intercept=True)
+    result = solve(problem, checkpoint=tmp_path, resume=True)
+    assert result.converged
+    assert 3 in result.history["iterations"]
+    assert_allclose(result.x, np.polyfit(1990 + DAYS, DAYS % 7, 1), rtol=1e-6)
 
 
 def test_centring_fills_in_only_columns_that_are_nearly_full():

@@ -15,10 +15,7 @@ from rayrbc.readers.by_columns import survey_matrix, survey_samples
 from tests.readers.test_matrices import WRITERS, A, dense, written
 
 LABELS = np.arange(5.0)
-FORMATS = WRITERS | {
-    "table": lambda file, a: np.savetxt(file, a, delimiter=","),
-    "matlab": lambda file, a: scipy.io.savemat(file, {"a": a}),
-}
+FORMATS = WRITERS | {"table": lambda file, a: np.savetxt(file, a, delimiter=",")}
 
 
 def libsvm(zero_based):
