@@ -17,16 +17,31 @@ class Heading(NamedTuple):
     features: tuple[str, ...] | None = None
     target: str | None = None  # its name, if it is a column of the same table
     choice: str = ""  # what became the target, in the words of a note; empty if nothing else could
+    column: int | None = None  # the target's, in that table
 
     @classmethod
     def of(cls, names: Sequence[str] | None, width: int, column: int) -> "Heading":
         """Of a table whose target is `column`."""
         place = "the last column" if column == width - 1 else f"column {column} (counting from 0)"
         if names is None:
-            return cls(choice=place)
+            return cls(choice=place, column=column)
         features = [name or f"unnamed column {at}" for at, name in enumerate(names)]
         target = features.pop(column)
-        return cls(tuple(features), target, f"{target!r}, {place}")
+        return cls(tuple(features), target, f"{target!r}, {place}", column)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the source's columns in their own order, with the target if it is one of them."""
+        features = self.features or ()
+        if self.target is None:
+            return features
+        return (*features[: self.column], self.target, *features[self.column :])
+
+    def is_comparable(self, other: "Heading") -> bool:
+        """The numbers that pandas gives to unnamed columns say nothing of those with words."""
+        both = self.names, other.names
+        numbered = any(names == tuple(map(str, range(len(names)))) for names in both)
+        return all(both) and (not numbered or all(map(str.isdigit, sum(both, ()))))
 
 
 def target_column(
@@ -61,12 +76,6 @@ def places_of(name: str, names: Sequence[str]) -> list[int]:
 def folded(name: str) -> str:
     """The same for names that differ only in letter case, blanks or the coding of accents."""
     return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
-
-
-def are_comparable(names: Sequence[str], others: Sequence[str]) -> bool:
-    """The numbers that pandas gives to unnamed columns say nothing of columns named by words."""
-    numbered = [list(own) == list(map(str, range(len(own)))) for own in (names, others)]
-    return not any(numbered) or all(name.isdigit() for name in (*names, *others))
 
 
 def order_like(names: Sequence[str], where: str, wanted: Sequence[str], lead: str) -> list[int]:

@@ -1,5 +1,6 @@
 """The inputs of problems, each of which may be an array or the path of a file."""
 
+import logging
 import os
 from typing import Any, TypeGuard
 
@@ -21,6 +22,8 @@ from rayrbc.readers.samples import Samples, read_samples, table_samples
 from rayrbc.readers.tables import Table
 
 __all__ = ["is_path", "matrix_from", "matrix_rows", "matrix_shape", "samples_from", "vector_from"]
+
+logger = logging.getLogger(__name__)
 
 
 def is_path(value: object) -> TypeGuard[PathLike]:
@@ -62,6 +65,10 @@ def samples_from(data: Any, target: str | int | None = None, follows: bool = Fal
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
     features, names = _features(data[0])
     targets = _targets(data[1], features.shape[0])
+    pair: Any = data[:2]
+    indexes = [part.index for part in pair if hasattr(part, "iloc")]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        logger.warning("The features and the targets have different indexes. Rows go by position.")
     if isinstance(data, Samples) and names is None:
         return Samples(features, targets, data.zero_based).under(data.heading)
     return Samples(features, targets).under(Heading(names))

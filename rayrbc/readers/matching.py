@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.core.errors import InputError
-from rayrbc.readers.headings import Heading, are_comparable, order_like
+from rayrbc.readers.headings import Heading, order_like, places_of
 from rayrbc.readers.samples import Samples
 
 
@@ -23,7 +23,9 @@ class Lead(NamedTuple):
 
     def notes(self, sources: Mapping[str, Heading]) -> list[str]:
         """A warning of the sources that can only be matched by position."""
-        unnamed = [name for name, heading in sources.items() if not heading.features]
+        unnamed = [
+            name for name, heading in sources.items() if not heading.is_comparable(self.heading)
+        ]
         if not (unnamed and self.heading.features):
             return []
         others = f" and {len(unnamed) - 1} more" * (len(unnamed) > 1)
@@ -33,16 +35,23 @@ class Lead(NamedTuple):
         ]
 
     def arrange(self, name: str, samples: Samples) -> Samples:
-        """The samples with the lead's columns, if both have names."""
+        """The samples with the lead's columns: by name if both have names, else by position."""
         own, wanted = samples.heading, self.heading
-        if not (own.features and wanted.features and are_comparable(own.features, wanted.features)):
-            return samples
         features, targets, _ = samples
+        if not own.is_comparable(wanted):
+            fits = len(wanted.names) == features.shape[1] + 1 and wanted.target is not None
+            if not fits or own.column in (None, wanted.column):
+                return samples
+            own = Heading.of(wanted.names, len(wanted.names), own.column or 0)
+        mine, theirs = own.features or (), wanted.features or ()
+        if own.target is not None and wanted.target is None:  # it is the one that is no feature
+            spare = [other for other in own.names if not places_of(other, theirs)]
+            wanted = wanted._replace(target=spare[0]) if len(spare) == 1 else wanted
         if own.target is None or wanted.target is None:
-            order = order_like(own.features, name, wanted.features, self.name)
+            order = order_like(mine, name, theirs, self.name)
         else:
             *order, target = order_like(
-                (*own.features, own.target), name, (*wanted.features, wanted.target), self.name
+                (*mine, own.target), name, (*theirs, wanted.target), self.name
             )
             if target < len(order):  # what was read as the target is a feature
                 if targets.dtype.kind != "f":
@@ -53,4 +62,4 @@ class Lead(NamedTuple):
                 features, targets = np.column_stack([features, targets]), features[:, target].copy()
         if order != list(range(features.shape[1])):
             features = features.take(order, axis=1)
-        return Samples(features, targets).under(wanted)
+        return Samples(features, targets).under(self.heading)

@@ -42,7 +42,9 @@ class Table:
 
         A table that `follows` another is told its target later, so text may be in any one column.
         """
-        if follows and self.names and not isinstance(self._target, str):
+        if follows and not self.names and isinstance(self._target, str):
+            self._target = None
+        if follows and not isinstance(self._target, str):
             cells = [cell.strip() for cell in next(self._rows()).cells]
             texts = [at for at, cell in enumerate(cells) if not _is_number_or_gap(cell)]
             words = [at for at in texts if not any(map(str.isdigit, cells[at]))]

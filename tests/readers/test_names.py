@@ -130,3 +130,25 @@ def test_masked_entries_are_refused(attempt):
 
 def test_a_masked_array_that_hides_nothing_is_read():
     assert_array_equal(samples_from((np.ma.array(EYE), np.ma.array(ONES))).features, EYE)
+
+
+@pytest.mark.parametrize("target", [0, "sick"])
+def test_a_file_without_a_header_has_its_target_where_the_lead_has(save, target):
+    features, targets, _ = following(save, "1,5,6\n", "sick,age,dose\n0,1,2\n", target)
+    assert (features.tolist(), targets.tolist()) == ([[5, 6]], [1])
+
+
+def test_numbered_frames_go_by_position_with_a_note():
+    named = pd.DataFrame([[1.0, 5.0, 6.0]], columns=["sick", "age", "dose"])
+    numbered = samples_from(pd.DataFrame(named.to_numpy()), 0, follows=True)
+    lead = Lead("a", samples_from(named, 0).heading)
+    assert lead.arrange("b", numbered).features.tolist() == [[5, 6]]
+    assert "The columns of b have no names" in lead.notes({"b": numbered.heading})[0]
+
+
+def test_the_column_that_is_no_feature_of_a_pair_is_the_target(caplog):
+    frame = pd.DataFrame([[1.0, 6.0, 5.0]], columns=["sick", "dose", "age"])
+    lead = Lead("a", samples_from((frame[["age", "dose"]], pd.Series([1], index=[7]))).heading)
+    features, targets, _ = lead.arrange("b", samples_from(frame, follows=True))
+    assert (features.tolist(), targets.tolist()) == ([[5, 6]], [1])
+    assert "different indexes" in caplog.text
