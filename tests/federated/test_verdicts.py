@@ -35,7 +35,7 @@ def says(result, words):
 
 
 @pytest.mark.parametrize("kind", [disguises.regression, disguises.game])
-@pytest.mark.parametrize("seed", [*range(25), 300, 673])
+@pytest.mark.parametrize("seed", [*range(25), 300, 486, 673])
 def test_no_disguise_changes_the_verdict(kind, seed):
     case = kind(seed)
     result = solve(case.problem, start=case.start, max_passes=300)
@@ -101,6 +101,56 @@ def test_nearly_dependent_columns_hide_nothing_from_the_judge():
     verdict = check_solution(problem, [0.0, TREND.mean()])
     assert verdict.error > 1e-3
     assert says(verdict, "intercept=true")
+
+
+def awkward_samples(kind):
+    rng = np.random.default_rng(0)
+    X, groups = rng.standard_normal((200, 6)), np.eye(4)[rng.integers(4, size=200)]
+    y, days = X @ rng.standard_normal(6) + rng.standard_normal(200), rng.integers(30, size=200)
+    return {  # the samples, and others with the same least objective
+        "offset": ((np.c_[groups, X], y + 1.7e9), (np.c_[groups, X], y + 1.7e9 - 1.7e9)),
+        "dates": ((np.c_[groups, 1.7e9 + days, X], y + days), (np.c_[groups, days, X], y)),
+        "rounded": ((np.c_[X, 2.54 * X[:, 0]].round(6), y),) * 2,
+        "float32": ((np.c_[X, X[:, 0] + X[:, 1]].astype("f4").astype(float), y),) * 2,
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["offset", "dates", "rounded", "float32"])
+def test_nearly_dependent_columns_are_solved(kind):
+    data, (X, y) = awkward_samples(kind)
+    problem = federated_least_squares(data)
+    result = solve(problem)
+    assert result.converged
+    assert result.objective == pytest.approx(
+        np.mean((X @ np.linalg.lstsq(X, y)[0] - y) ** 2) / 2, 1e-5
+    )
+    assert_array_equal(solve(problem, engine=Engine("local", 3)).x, result.x)
+
+
+def test_the_judge_finds_a_gap_among_many_ill_conditioned_columns():
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(rng.standard_normal((400, 150)), full_matrices=False)
+    X, y = left * np.logspace(0, -7, 150) @ right, rng.standard_normal(400) + 20 * left[:, -1]
+    best, problem = np.linalg.lstsq(X, y)[0], federated_least_squares((X, y))
+    assert check_solution(problem, best).error < 1e-8
+    assert check_solution(problem, best - right[-1] * (right[-1] @ best)).error > 0.1
+
+
+def test_size_excuses_no_residual():
+    unsolvable = pair(lambda x: x - x[::-1] + 1, 2)
+    assert not solve(unsolvable, start=[1e9, 1e9], max_passes=200).converged
+    assert check_solution(unsolvable, [1e9, 1e9]).error > 0.1
+    wanted = np.array([1e9, 1.0, 0.0])
+    uneven = pair(lambda x: (x - wanted) * [1, 1e-3, 1], 3)
+    assert check_solution(uneven, [1e9, 1.02, 0]).error > 1e-3
+    assert check_solution(uneven, [1e9, 1, 1e-9]).error < 1e-8
+    assert solve(uneven, tol=1e-4).x[1] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_singular_equation_is_solved_from_a_start():
+    result = solve(pair(lambda x: x - x.mean(), 3), start=[1, 2, 6])
+    assert result.converged
+    assert np.ptp(result.x) < 1e-8
 
 
 def test_a_placeholder_in_one_sample_does_not_switch_its_column_off():

@@ -22,6 +22,11 @@ class Regression(NamedTuple):
     l2: Vector
     names: Sequence[str] | None  # of the features
 
+    def name_of(self, coordinate: int) -> str:
+        if self.intercept and coordinate == len(self.l1) - 1:
+            return "the intercept"
+        return repr(self.names[coordinate]) if self.names else f"x[{coordinate}]"
+
 
 @dataclass(frozen=True)
 class Charter:

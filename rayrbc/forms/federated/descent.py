@@ -1,53 +1,67 @@
 """The Newton step with which the judge of linear models looks for a better point."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Matrix, Vector
 
-RIDGE = 1e-14  # of the diagonal; dependent columns would otherwise turn rounding into a direction
+# These are shares of the Hessian's diagonal.
+RIDGE = 1e-18  # dependent columns would otherwise turn rounding into a direction
+FLATTEST = 1e-14  # what is assumed of a Hessian without a penalty, to know when to stop
+FACTORED_RIDGE = 1e-13  # above the rounding in a Hessian that has been added up
+
 MOST_PRODUCTS = 100
 STRETCH, MOST_STRETCHES, MOST_CUTS = 4.0, 20, 6
 
 
-def newton_step(
-    product: Callable[[Vector], Vector],
-    gradient: Vector,
-    free: NDArray[Any],
-    diagonal: Vector,
-    flattest: float,
-    negligible: float,
-) -> Vector:
-    """Conjugate gradients on the `free` coordinates, until what is left to gain is `negligible`.
+class NewtonSystem(NamedTuple):
+    """On the `free` coordinates. It is solved once what is left to gain is `negligible`."""
 
-    `flattest` is a lower bound on the Hessian, as a share of its `diagonal`.
-    """
-    step, residual = np.zeros_like(gradient), -gradient * free
-    search = residual / diagonal
-    square = residual @ search
-    for _ in range(min(2 * int(free.sum()) + 5, MOST_PRODUCTS)):
-        if not square > (flattest + RIDGE) * negligible:
-            break
-        image = free * (product(search) + RIDGE * diagonal * search)
-        if not (bend := search @ image) > 0:
-            break
-        step, residual = step + square / bend * search, residual - square / bend * image
-        before, square = square, residual @ (residual / diagonal)
-        search = residual / diagonal + square / before * search
-    return step
+    product: Callable[[Vector], Vector]
+    gradient: Vector
+    free: NDArray[Any]
+    diagonal: Vector
+    flattest: float  # a lower bound on the Hessian, as a share of its diagonal
+    negligible: float
 
-
-def greatest_gain(gain_at: Callable[[float], float], rounding: float) -> float:
-    """Along a step. A longer one pays where an outlier's curvature fades, or classes separate."""
-    best = gain_at(1.0)
-    if best >= -rounding:
-        for stretches in range(1, MOST_STRETCHES):
-            if not (gain := gain_at(STRETCH**stretches)) > best + rounding:
+    def step(self, hessian: Matrix | None = None) -> tuple[Vector, bool]:
+        """By conjugate gradients, which a `hessian` preconditions; and whether they finished."""
+        ease = (lambda v: v / self.diagonal) if hessian is None else self._inverse(hessian)
+        step, residual = np.zeros_like(self.gradient), -self.gradient * self.free
+        search, square = np.zeros_like(step), 1.0
+        for _ in range(min(3 * int(self.free.sum()) + 5, MOST_PRODUCTS)):
+            left = residual @ (residual / self.diagonal)
+            if not left > (self.flattest + FLATTEST) * self.negligible:
+                return step, True
+            before, square = square, residual @ (eased := ease(residual))
+            search = eased + square / before * search
+            image = self.free * (self.product(search) + RIDGE * self.diagonal * search)
+            if not (bend := search @ image) > 0:
                 break
-            best = gain
-        return max(best, 0.0)
-    cut = (gain_at(STRETCH**-cuts) for cuts in range(1, MOST_CUTS))
-    return next((gain for gain in cut if gain > 0), 0.0)
+            step, residual = step + square / bend * search, residual - square / bend * image
+        return step, False
+
+    def _inverse(self, hessian: Matrix) -> Callable[[Vector], Vector]:
+        scales = self.free / np.sqrt(self.diagonal)
+        values, vectors = scipy.linalg.eigh(hessian * scales * scales[:, None])
+        basis, values = vectors * scales[:, None], np.maximum(values, FACTORED_RIDGE)
+        return lambda v: basis @ (v @ basis / values)
+
+
+def best_length(gain_at: Callable[[float], float], rounding: float) -> tuple[float, float]:
+    """With its gain. A long step pays where an outlier's curvature fades, or classes separate."""
+    length, best = 1.0, gain_at(1.0)
+    if best >= -rounding:
+        for _ in range(MOST_STRETCHES):
+            if not (gain := gain_at(STRETCH * length)) > best + rounding:
+                break
+            length, best = STRETCH * length, gain
+        return length, max(best, 0.0)
+    for _ in range(MOST_CUTS):
+        if (gain := gain_at(length := length / STRETCH)) > 0:
+            return length, gain
+    return 0.0, 0.0

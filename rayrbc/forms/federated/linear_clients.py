@@ -15,6 +15,7 @@ from rayrbc.forms.federated.rows import SampleData, shared_out
 from rayrbc.linalg.threads import parts_for
 
 ENTRIES_A_SAMPLE_COSTS = 10  # beside its own
+SAMPLES_AT_A_TIME = 8192  # in a Hessian
 
 
 class HostSamples:
@@ -125,6 +126,27 @@ class LinearClients(ClientGroup):
         means, squares = compiled.moments(self.centred.data)
         return means, squares
 
+    def target_squares(self, mean: float) -> Vector:
+        """Each client's mean square of its targets' distances from `mean`."""
+        _, targets, bounds, *_ = self.centred.holdings
+        return np.add.reduceat((targets - mean) ** 2, bounds[:-1]) / np.diff(bounds)
+
+    def hessian(self, x: Vector) -> tuple[Vector, Indices]:
+        """A row for the group: the sum of its samples' Hessians, and their number."""
+        features, targets, _, _, loss = self.centred.holdings
+        total, bends = np.zeros((len(x), len(x))), loss.bends(features @ x)
+        for first in range(0, len(targets), SAMPLES_AT_A_TIME):
+            rows = slice(first, first + SAMPLES_AT_A_TIME)
+            part = features[rows]
+            if scipy.sparse.issparse(part) and part.nnz > 0.1 * len(x) * part.shape[0]:
+                part = part.toarray()
+            total = total + part.T @ (part * bends[rows, None])
+        return total[None], np.array([len(targets)])
+
+    def diagonals(self, x: Vector) -> Vector:
+        """Of each client's Hessian."""
+        return self.centred.survey(self.everyone, self._rows_of(x), compiled.CURVATURE)[0]
+
     def products(self, x: Vector, v: Vector) -> Vector:
         """Each client's Hessian at `x`, times `v`."""
         return self.centred.survey(self.everyone, self._rows_of(x), compiled.PRODUCT, v)[0]
@@ -135,7 +157,7 @@ class LinearClients(ClientGroup):
         margins = labels * (features @ v)
         return np.minimum.reduceat(margins, bounds[:-1]), np.maximum.reduceat(margins, bounds[:-1])
 
-    def leanings(self) -> Vector:
+    def label_signs(self) -> Vector:
         """A row for the group: whether a column's label times entry is ever above, and below, 0."""
         features, labels, *_ = self.holdings
         classes = np.array([labels > 0, labels < 0], np.float32)

@@ -1,34 +1,40 @@
-"""The judge of linear models: two tests that no unit, shift or order of the columns changes.
+"""The judge of linear models: two errors that no unit, shift or order of the columns changes.
 
-The first measures each entry of the gradient by its column's spread, and compares the largest with
-the largest at zero weights. Nearly dependent columns can hide a long way down from that test. So
-the second takes a Newton step, and compares what the objective gains with the objective.
+One measures each entry of the gradient by its column's spread. Nearly dependent columns can hide a
+long way down from it. So the other is what a Newton step gains, as a share of the objective.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import entr
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.federated.centring import ROUNDING, Centring, centring_of
+from rayrbc.forms.federated.centring import ROUNDING
 from rayrbc.forms.federated.charter import Charter, Regression
-from rayrbc.forms.federated.descent import greatest_gain, newton_step
+from rayrbc.forms.federated.descent import NewtonSystem, best_length
 from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.linear_notes import UNCENTRED, dependence_notes, separation_notes
 from rayrbc.forms.federated.panel import Panel
-from rayrbc.forms.federated.separation import separation_notes
+from rayrbc.forms.federated.units import Units
 from rayrbc.protocol import Judgement
 
 LEAST_REFERENCE = 1e-4  # of the targets' spread, for columns that explain nothing
-MOST_NOISE = 1e-4  # of the targets' spread, that rounding may excuse
-LEAST_LOGISTIC = 1e-2  # of the loss at zero weights, by which a gain is measured at least
-NEARLY_SOLVED = 1e-2  # above this, the first test speaks alone
 CLOSEST_FIT = 0.05  # misfits count as at least this share of the targets' spread
-FLAT = 1 - 1e-6  # the squared mean over the mean square
-UNCENTRED = (
-    "Several columns vary little around their means, so they are nearly dependent. With "
-    "intercept=true they are centred; or subtract their means."
-)
+LEAST_LOGISTIC = 1e-2  # of the loss at zero weights, by which a gain is measured at least
+NEARLY_SOLVED = 1e-2  # above this, the gradient's error speaks alone
+WORTH_A_NOTE = 1e-6  # an error
+WIDEST_HESSIAN = 600  # that the clients add up, if products alone do not find the step
+SUM_ROUNDING = 16 * ROUNDING  # of the objective
+
+
+class Descent(NamedTuple):
+    """A Newton step, the best point along it, and that point's gain."""
+
+    step: Vector
+    point: Vector
+    gain: float
+    finished: bool
 
 
 class LinearJudge:
@@ -36,120 +42,109 @@ class LinearJudge:
 
     def __init__(self, charter: Charter, terms: Regression, panel: Panel) -> None:
         self.charter, self.terms, self.panel = charter, terms, panel
-        self.centring, means, squares = centring_of(terms, self._moments)
-        self.flat_columns = np.count_nonzero(means[:-1] ** 2 > FLAT * squares[:-1])
-        # What is left of the means is accounted for without touching the samples.
-        self.means = means * terms.intercept
-        self.means[-2] = 0.0
-        self.sizes, spreads = np.sqrt(squares), np.maximum(squares - self.means**2, 0.0)
-        self.bend, self.null_loss = 1.0, spreads[-1] / 2
-        if terms.classifies:
-            share = (1 + self.means[-1]) / 2
-            self.bend, self.null_loss = share * (1 - share), entr(share) + entr(1 - share)
-        curvatures = self.bend * spreads[:-1] + terms.l2
-        self.curvatures = np.where(curvatures > 0, curvatures, 1.0)
-
-        self.level = abs(self.centring.shifts[-1]) * self.sizes[self.centring.pivot]
-        self.spread = math.sqrt(2 * self.null_loss) or self.level or 1.0
-        zero = np.zeros(charter.dimension)
-        slopes = self._refitted(self._totals(zero)[0]) / np.sqrt(self.curvatures)
+        self.units = units = Units(charter, terms, panel)
+        self.centring, zero = units.centring, np.zeros(charter.dimension)
+        slopes = units.refitted(self._totals(zero)[0]) / np.sqrt(units.curvatures)
         largest = np.abs(slopes[: len(slopes) - terms.intercept]).max()
-        self.reference = max(largest, LEAST_REFERENCE * self.spread)
+        self.reference = max(largest, LEAST_REFERENCE * units.spread)
+        self._last: tuple[bytes, Descent] | None = None  # a method may have asked just before
 
     def __call__(self, x: Vector) -> Judgement:
-        z = self.centring.inward(x)
+        z, units = self.centring.inward(x), self.units
         gradient, value = self._totals(z)
-        pivot = self.sizes[self.centring.pivot]
-        noise = self._noise(z, pivot * self.centring.carried_size(x))
-        residual = self._residual(z, self._refitted(gradient))
-        error, worst = self._first_test(residual, value, noise), int(np.abs(residual).argmax())
+        residual = np.abs(self._residual(z, units.refitted(gradient)))
+        error, descent = self.gradient_error(z, gradient, value, x), None
         figures: dict[str, float | str | bool] = {
-            "largest_gradient": abs(float(residual[worst])),
-            "largest_gradient_at": self.name_of(worst),
+            "largest_gradient": float(residual.max()),
+            "largest_gradient_at": self.terms.name_of(int(residual.argmax())),
         }
-        directions = [z]
+        notes: list[str] = []
         if error <= NEARLY_SOLVED:
-            gain, step = self._descend(z, gradient, value, error)
-            error = max(error, self._second_test(gain, value, noise, self._noise(z)))
-            figures["gap_found"] = gain
-            directions.append(step)
-        notes = separation_notes(self.terms, self.panel, directions, self.name_of)
-        if self.flat_columns > 1 and error > NEARLY_SOLVED**3:
+            descent = self._descent(x, gradient, value)
+            if not descent.finished and len(z) <= WIDEST_HESSIAN:
+                exact = self._descend(x, gradient, value, by_hessian=True)
+                descent = max(descent, exact, key=lambda found: found.gain)._replace(finished=True)
+            figures["gap_found"], gap = descent.gain, self._gap_error(x, descent.gain, value)
+            hidden = (
+                descent.step * np.sqrt(units.curvatures) if gap > WORTH_A_NOTE > error else None
+            )
+            notes, error = dependence_notes(self.terms, hidden, descent.finished), max(error, gap)
+        if units.is_shifted and error > WORTH_A_NOTE:
             notes.append(UNCENTRED)
+        notes += separation_notes(self.terms, self.panel, [z, descent.step] if descent else [z])
         return Judgement(error if math.isfinite(error) else math.inf, figures, notes=notes)
 
-    def gauge(self, z: Vector, gradient: Vector, value: float) -> float:
-        """The first test, which is cheap enough for every review."""
-        residual = self._residual(z, self._refitted(gradient))
-        return self._first_test(residual, value, self._noise(z))
+    def gradient_error(
+        self, z: Vector, gradient: Vector, value: float, x: Vector | None = None
+    ) -> float:
+        """Relative to that at zero weights. It is cheap enough for every review."""
+        units, reference = self.units, self.reference
+        if not self.terms.classifies:  # a close fit determines the weights closely
+            reference = min(reference, max(math.sqrt(2 * value), CLOSEST_FIT * units.spread))
+        scaled = self._residual(z, units.refitted(gradient)) / np.sqrt(units.curvatures)
+        return float(np.maximum(np.abs(scaled).max() - units.noise(z, x), 0.0) / reference)
 
-    def plain_norm(self, z: Vector, gradient: Vector) -> float:
-        """The length of the shortest subgradient in the user's variables, as papers plot it."""
-        plain = gradient + self.centring.shifts[:-1] * gradient[self.centring.pivot]
-        l1 = self.terms.l1
-        return float(np.linalg.norm(plain + np.where(z, l1 * np.sign(z), np.clip(-plain, -l1, l1))))
-
-    def name_of(self, coordinate: int) -> str:
-        if self.terms.intercept and coordinate == self.charter.dimension - 1:
-            return "the intercept"
-        return repr(self.terms.names[coordinate]) if self.terms.names else f"x[{coordinate}]"
-
-    def _moments(self, centring: Centring) -> tuple[Vector, Vector]:
-        means, squares = map(self.charter.pooled, self.panel.ask(LinearClients.centre, centring))
-        return means, squares
+    def better_point(self, x: Vector, tol: float) -> Vector | None:
+        """A `z` that shows `x` to miss the tolerance. It does not depend on the workers."""
+        gradient, value = self._totals(self.centring.inward(x))
+        descent = self._descent(x, gradient, value)
+        return descent.point if self._gap_error(x, descent.gain, value) > tol else None
 
     def _totals(self, z: Vector) -> tuple[Vector, float]:
         gradient, value = map(self.charter.pooled, self.panel.ask(LinearClients.totals, z))
         return gradient, float(value + self.terms.l1 @ np.abs(z))
 
-    def _refitted(self, gradient: Vector) -> Vector:
-        """The gradient as it would be with every column centred."""
-        return gradient - self.means[:-1] * gradient[-1]
-
     def _residual(self, z: Vector, gradient: Vector) -> Vector:
         """The move of a proximal step on each coordinate alone, times its curvature."""
-        return np.clip(self.curvatures * z, gradient - self.terms.l1, gradient + self.terms.l1)
+        l1 = self.terms.l1
+        return np.clip(self.units.curvatures * z, gradient - l1, gradient + l1)
 
-    def _noise(self, z: Vector, carried: float = 0.0) -> float:
-        """What rounding alone may put into the predictions, in the units of the targets' spread."""
-        noise = ROUNDING * math.sqrt(self.bend) * (self.sizes[:-1] @ np.abs(z) + carried)
-        noise += ROUNDING * self.sizes[-1]
-        return float(min(noise, MOST_NOISE * self.spread + ROUNDING * self.level))
-
-    def _first_test(self, residual: Vector, value: float, noise: float) -> float:
-        reference = self.reference
-        if not self.terms.classifies:  # a close fit determines the weights closely
-            reference = min(reference, max(math.sqrt(2 * value), CLOSEST_FIT * self.spread))
-        largest = np.abs(residual / np.sqrt(self.curvatures)).max()
-        return float(np.maximum(largest - noise, 0.0) / reference)
-
-    def _second_test(self, gain: float, value: float, noise: float, own_noise: float) -> float:
+    def _gap_error(self, x: Vector, gain: float, value: float) -> float:
         """The least `t` with `gain ≤ t·value + t²·spread²/2`, which an exact fit can meet too."""
-        gain -= noise**2 + own_noise * math.sqrt(2 * value) + 16 * ROUNDING * value
+        z, units = self.centring.inward(x), self.units
+        gain -= (
+            units.noise(z, x) ** 2 + units.noise(z) * math.sqrt(2 * value) + SUM_ROUNDING * value
+        )
         if self.terms.classifies:
-            value = max(value, LEAST_LOGISTIC * self.null_loss)
+            value = max(value, LEAST_LOGISTIC * units.spread**2 / 2)
         if not gain > 0:
             return 0.0
-        return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * self.spread**2))
+        return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * units.spread**2))
+
+    def _descent(self, x: Vector, gradient: Vector, value: float) -> Descent:
+        if self._last is None or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), self._descend(x, gradient, value)
+        return self._last[1]
 
     def _descend(
-        self, z: Vector, gradient: Vector, value: float, error: float
-    ) -> tuple[float, Vector]:
-        """How far the objective can be shown to fall, and the Newton step that shows it."""
-        l1, residual = self.terms.l1, self._residual(z, gradient)
-        held = (l1 > 0) & (np.abs(self.curvatures * z - gradient) <= l1)  # at zero
-        signs = np.sign(self.curvatures * z - gradient)
+        self, x: Vector, gradient: Vector, value: float, by_hessian: bool = False
+    ) -> Descent:
+        z, l1, l2 = self.centring.inward(x), self.terms.l1, self.terms.l2
+        curvatures, pooled, ask = self.units.curvatures, self.charter.pooled, self.panel.ask
+        pull = curvatures * z - gradient
+        held = (l1 > 0) & (np.abs(pull) <= l1)  # at zero
+        if self.terms.classifies:  # an outlier that is fitted well has no curvature left
+            curvatures = np.maximum(pooled(ask(LinearClients.diagonals, z)), 1e-30 * curvatures)
+        system = NewtonSystem(
+            product=lambda v: pooled(ask(LinearClients.products, z, v)),
+            gradient=self._residual(z, gradient),
+            free=~held,
+            diagonal=curvatures,
+            flattest=np.min(l2 / curvatures, where=l2 > 0, initial=float(l2.any())),
+            negligible=max(self.gradient_error(z, gradient, value), ROUNDING**0.5) * value,
+        )
+        if by_hessian:
+            hessians, counts = ask(LinearClients.hessian, z)
+            step, finished = system.step(hessians.sum(axis=0) / counts.sum() + np.diag(l2))
+        else:
+            step, finished = system.step()
 
-        def product(v: Vector) -> Vector:
-            return self.charter.pooled(self.panel.ask(LinearClients.products, z, v))
-
-        flattest = np.min(self.terms.l2 / self.curvatures, where=self.terms.l2 > 0, initial=1.0)
-        flattest *= self.terms.l2.any()
-        step = newton_step(product, residual, ~held, self.curvatures, flattest, error * value)
+        def point_at(length: float) -> Vector:
+            point = z + length * step
+            return np.where(held | ((l1 > 0) & (point * pull < 0)), 0.0, point)
 
         def gain_at(length: float) -> float:
-            trial = z + length * step
-            trial[held | ((l1 > 0) & (trial * signs < 0))] = 0.0
-            return value - self._totals(trial)[1]
+            return value - self._totals(point_at(length))[1]
 
-        return greatest_gain(gain_at, 16 * ROUNDING * value), step
+        length, gain = best_length(gain_at, SUM_ROUNDING * value)
+        return Descent(step, point_at(length), gain, finished)

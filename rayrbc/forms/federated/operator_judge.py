@@ -2,12 +2,13 @@
 
 Each entry of the residual is compared with how much that entry changes when every coordinate of
 `x` moves by its own size. So the error is the relative move of `x` that would explain the residual.
-It depends on neither the start nor the units of the operator's entries.
+A point far out along a direction in which nothing changes would pass that test at any residual, so
+the error grows as the change along `x` itself vanishes.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,23 @@ from rayrbc.protocol import Judgement
 
 PROBES = 4
 REACH = 1e-4  # of a probe, relative to each coordinate
-LEAST_SIZE = 1e-3  # of a coordinate, relative to the largest
+LEAST_SIZE = 1e-12  # of a coordinate, relative to the largest
+SMALL, UNSETTLED = 1e-6, 1e-3  # the size and the own error of a coordinate that may stand for zero
+USUAL_RADIAL = 0.25  # the change along `x`, relative to that along a probe
 LEAST_CHANGE = 1e-6  # of an entry that has no slope, relative to itself
 ROUNDING = 16 * np.finfo(float).eps
+
+
+class Findings(NamedTuple):
+    residual: Vector
+    errors: Vector  # of each entry
+    radial: float  # from 1 down to 0, where scaling `x` changes nothing
+
+    @property
+    def error(self) -> float:
+        plain = math.sqrt(np.mean(self.errors**2))
+        error = max(plain, (plain - 4 * ROUNDING) / max(self.radial, LEAST_SIZE))
+        return error if math.isfinite(error) else math.inf
 
 
 class OperatorJudge:
@@ -30,12 +45,30 @@ class OperatorJudge:
         self.charter, self.panel = charter, panel
 
     def __call__(self, x: Vector) -> Judgement:
+        found, largest = self.findings(x), np.abs(x).max()
+        error, residual = found.error, np.abs(found.residual)
+        # A coordinate whose solution is zero is approached, but never to a relative accuracy.
+        unsettled = found.errors * (np.abs(x) + LEAST_SIZE * largest) > UNSETTLED * np.abs(x)
+        vanishing = (x != 0) & (np.abs(x) < SMALL * largest) & unsettled
+        if vanishing.any():
+            without = self.findings(np.where(vanishing, 1e-30 * x, x))
+            error = min(error, max(without.error, np.abs(x[vanishing]).max() / largest))
+        if 0 < error < math.inf and not largest:  # no relative move leads away from zero
+            error = 1.0
+        figures: dict[str, float | str | bool] = {
+            "largest_residual": float(residual.max()),
+            "largest_residual_at": f"x[{residual.argmax()}]",
+        }
+        return Judgement(float(error), figures if np.isfinite(residual).all() else {})
+
+    def findings(self, x: Vector) -> Findings:
         floor = LEAST_SIZE * np.abs(x).max() or 1.0
+        scaled = self.charter.proximal(x + REACH * x)
         sizes = np.abs(x) + floor
-        rows = self.panel.ask(ClientGroup.images, np.array([x, *self._probes(x, floor)]))
-        image, *moved = self.charter.pooled(rows)
+        rows = self.panel.ask(ClientGroup.images, np.array([x, scaled, *self._probes(x, floor)]))
+        image, along, *moved = self.charter.pooled(rows)
         if not np.isfinite(image).all():
-            return Judgement(math.inf)
+            return Findings(image, np.full(len(x), np.inf), 1.0)
         changes = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0).max(axis=0) / REACH
         changes = np.maximum(changes, LEAST_CHANGE * np.abs(image))
         residual, noise = np.empty_like(x), ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
@@ -45,15 +78,11 @@ class OperatorJudge:
 
         excess = np.maximum(np.abs(residual) - noise, 0.0)
         errors = np.divide(excess, changes, out=np.zeros_like(x), where=excess != 0)
-        error = math.sqrt(np.mean(errors**2))
-        if error and not x.any():  # no relative move leads away from zero
-            error = 1.0
-        worst = int(np.abs(residual).argmax())
-        figures: dict[str, float | str | bool] = {
-            "largest_residual": abs(float(residual[worst])),
-            "largest_residual_at": f"x[{worst}]",
-        }
-        return Judgement(error if math.isfinite(error) else math.inf, figures)
+        radial = 1.0
+        if np.array_equal(scaled, x + REACH * x) and np.isfinite(along).all():  # x may grow
+            shares = np.abs(along - image) / REACH / np.where(changes > 0, changes, np.inf)
+            radial = min(math.sqrt(np.mean(shares**2)) / USUAL_RADIAL, 1.0)
+        return Findings(residual, errors, radial)
 
     def _probes(self, x: Vector, floor: float) -> Iterator[Vector]:
         """Opposite pairs inside the constraints. No coordinate changes its sign."""

@@ -13,7 +13,7 @@ class Panel:
     """A question is a method of the clients' group. `call` takes its name to every group."""
 
     def __init__(self, call: Callable[[str, tuple[Any, ...]], list[Any]]) -> None:
-        self.call = call
+        self.call, self.questions = call, 0
 
     @classmethod
     def of(cls, group: object) -> "Panel":
@@ -27,6 +27,7 @@ class Panel:
         **never: Arguments.kwargs,
     ) -> Answer:
         """The groups' answers, joined as if one group had all the clients."""
+        self.questions += 1
         answer: Answer = joined(self.call(question.__name__, arguments))
         return answer
 

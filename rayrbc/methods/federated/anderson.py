@@ -93,6 +93,7 @@ class AndersonServer(SplittingServer):
         self.images, self.gram = np.zeros((size, len(mean))), np.zeros((size, size))
         self.images[0], self.mix = mean, np.ones(1)
         self.count, self.trusted, self.least = 0, 0, np.inf
+        self.proposals = None
 
     def message(self) -> Message:
         return Message(self.point, self.mix, self.count % len(self.images))

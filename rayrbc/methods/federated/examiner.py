@@ -1,68 +1,62 @@
-"""The server's reviews: where the run stands, in the variables that the method works in."""
+"""The server's reviews: from the clients' totals to a residual that says when to ask the judge."""
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.centring import Centring
-from rayrbc.forms.federated.charter import Charter
+from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.form import judge_of
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.linear_judge import LinearJudge
+from rayrbc.forms.federated.operator_judge import OperatorJudge
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.prox import Zero
 from rayrbc.protocol import Measurement
 
-ROUNDING = 1e-14
-UNEVEN = 1e6  # a column's mean square over another's variance
+SOLVED_AT_THE_START = 1e-14  # a residual, relative to its terms
+LEAST_RADIAL = 1e-6  # the share of a warm start's size that counts in its terms, at least
+WIDELY_APART = 1e6  # a column's mean square over another's variance
 
 
-class Examiner:
-    """Turns the clients' totals into a measurement, whose residual says when to ask the judge."""
+def examiner_of(charter: Charter, panel: Panel, centres: bool) -> "Examiner":
+    if charter.regression is None:
+        return OperatorExaminer(charter, panel)
+    return LinearExaminer(charter, charter.regression, panel, centres)
 
-    def __init__(self, charter: Charter, panel: Panel, centres: bool) -> None:
-        self.charter, self.panel, self.judge = charter, panel, judge_of(charter, panel)
+
+class Examiner(ABC):
+    """A `point` is in the method's variables, and `z` in those of the clients' `totals`."""
+
+    judge: LinearJudge | OperatorJudge
+    reference = unit_step = 1.0
+    has_uneven_columns = False
+
+    def __init__(self, charter: Charter, panel: Panel) -> None:
+        self.charter, self.panel = charter, panel
         # From the user's variables to the method's, and from those to the ones of `totals`.
         self.centring = self.to_totals = Centring.none(charter.dimension)
-        if isinstance(self.judge, LinearJudge):
-            if centres and self.judge.centring.moves:
-                self.centring = self.judge.centring
-                panel.ask(LinearClients.work_centred)
-            else:
-                self.to_totals = self.judge.centring
-        self.unit_step = self.reference = 1.0
-        self._zero_solves: bool | None = None
 
-    @property
-    def has_uneven_columns(self) -> bool:
-        if not isinstance(self.judge, LinearJudge):
-            return False
-        squares = self.judge.sizes[:-1] ** 2 + self.judge.centring.shifts[:-1] ** 2
-        return bool(squares.max() > UNEVEN * self.judge.curvatures.min())
+    @abstractmethod
+    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
+        """Set the reference, given each `‖G_i x‖` at the start."""
 
-    def is_coarse_at(self, x: Vector) -> bool:
-        """Whether a client with a slope answers in float32, or misses a move too fine for it."""
-        if isinstance(self.judge, LinearJudge):
-            return False
-        points = np.outer([1, 1 + 1e-10, 1 + 1e-4], x)
-        here, near, far = self.panel.ask(ClientGroup.images, points).swapaxes(0, 1)
-        coarse = (near == here).all(axis=1) | (near.astype(np.float32) == near).all(axis=1)
-        return bool(np.any(coarse & (far != here).any(axis=1)))
+    @abstractmethod
+    def measurement(self, z: Vector, image: Vector, value: float) -> Measurement: ...
 
-    def calibrate(self, x: Vector, norms: Vector, constants: Vector, warm: bool) -> None:
-        """Refer to the residual at `x`, or to the size of its terms if it may be a solution."""
-        self.unit_step = 1 / float(self.charter.pooled(constants))
-        if isinstance(self.judge, LinearJudge):
-            zero = self.judge.centring.inward(np.zeros_like(x))
-            gradient = self.charter.pooled(self.panel.ask(ClientGroup.totals, zero)[0])
-            self.reference = self.judge.plain_norm(zero, gradient) or 1.0
-            return
-        image = self.charter.pooled(self.panel.ask(ClientGroup.totals, x)[0])
-        residual = np.linalg.norm(self.forward_backward(x, image))
-        terms = self.charter.pooled(norms) + np.linalg.norm(x) / self.unit_step
-        self.reference = float(terms if warm or residual <= ROUNDING * terms else residual) or 1.0
+    def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
+        """The user's `x`."""
+        return self.centring.outward(point)
+
+    def better_point(self, point: Vector, tol: float) -> Vector | None:
+        """One that the judge would hold against a point whose residual is small."""
+        return None
+
+    def is_coarse_at(self, point: Vector) -> bool:
+        """Whether a client computes in float32."""
+        return False
 
     def forward_backward(self, x: Vector, image: Vector) -> Vector:
         """The residual, which without `T` is the pooled operator itself."""
@@ -71,20 +65,78 @@ class Examiner:
         forward = x - self.unit_step * image
         return image + (forward - self.charter.proximal(forward, self.unit_step)) / self.unit_step
 
+    def _image(self, z: Vector) -> Vector:
+        return self.charter.pooled(self.panel.ask(ClientGroup.totals, z)[0])
+
+
+class OperatorExaminer(Examiner):
+    judge: OperatorJudge
+
+    def __init__(self, charter: Charter, panel: Panel) -> None:
+        super().__init__(charter, panel)
+        self.judge = OperatorJudge(charter, panel)
+        self._zero_solves: bool | None = None
+
+    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
+        """The start's residual, or the size of its terms if it may be a solution already."""
+        residual = np.linalg.norm(self.forward_backward(x, self._image(x)))
+        counted = max(self.judge.findings(x).radial, LEAST_RADIAL) if warm else 1.0
+        terms = self.charter.pooled(norms) + counted * np.linalg.norm(x) / self.unit_step
+        may_solve = warm or residual <= SOLVED_AT_THE_START * terms
+        self.reference = float(terms if may_solve else residual) or 1.0
+
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement:
         objective = None if math.isnan(value) else value + self.charter.prox.value(z.copy())
-        if isinstance(self.judge, LinearJudge):
-            plain = {"gradient_norm": self.judge.plain_norm(z, image) / self.reference}
-            return Measurement(self.judge.gauge(z, image, objective or 0.0), objective, plain)
         residual = np.linalg.norm(self.forward_backward(z, image)) / self.reference
         return Measurement(float(residual), objective)
 
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
-        """The user's `x`. A solution at zero is approached, but never to a relative accuracy."""
-        vanishes = 0 < np.abs(point).max() <= tol * np.abs(start).max()
-        if vanishes and self.charter.regression is None:
+        """A solution at zero is approached, but never to a relative accuracy."""
+        if 0 < np.abs(point).max() <= tol * np.abs(start).max():
             if self._zero_solves is None:
                 self._zero_solves = self.judge(np.zeros_like(point)).error == 0
             if self._zero_solves:
                 return np.zeros_like(point)
-        return self.centring.outward(point)
+        return point.copy()
+
+    def is_coarse_at(self, point: Vector) -> bool:
+        """A client with a slope answers in float32, or misses a move that is too fine for it."""
+        points = np.outer([1, 1 + 1e-10, 1 + 1e-4], point)
+        here, near, far = self.panel.ask(ClientGroup.images, points).swapaxes(0, 1)
+        coarse = (near == here).all(axis=1) | (near.astype(np.float32) == near).all(axis=1)
+        return bool(np.any(coarse & (far != here).any(axis=1)))
+
+
+class LinearExaminer(Examiner):
+    judge: LinearJudge
+
+    def __init__(self, charter: Charter, terms: Regression, panel: Panel, centres: bool) -> None:
+        super().__init__(charter, panel)
+        self.judge, self.l1 = LinearJudge(charter, terms, panel), terms.l1
+        units = self.judge.units
+        if centres and units.centring.moves:
+            self.centring = units.centring
+            panel.ask(LinearClients.work_centred)
+        else:
+            self.to_totals = units.centring
+        squares = units.sizes**2 + units.centring.shifts[:-1] ** 2
+        self.has_uneven_columns = bool(squares.max() > WIDELY_APART * units.curvatures.min())
+
+    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
+        zero = self.judge.centring.inward(np.zeros_like(x))
+        self.reference = self._plain_norm(zero, self._image(zero)) or 1.0
+
+    def measurement(self, z: Vector, image: Vector, value: float) -> Measurement:
+        objective = value + self.charter.prox.value(z)
+        plain = {"gradient_norm": self._plain_norm(z, image) / self.reference}
+        return Measurement(self.judge.gradient_error(z, image, objective), objective, plain)
+
+    def better_point(self, point: Vector, tol: float) -> Vector | None:
+        z = self.judge.better_point(self.centring.outward(point), tol)
+        return None if z is None else self.to_totals.outward(z)
+
+    def _plain_norm(self, z: Vector, gradient: Vector) -> float:
+        """The length of the shortest subgradient in the user's variables, as papers plot it."""
+        centring, l1 = self.judge.centring, self.l1
+        plain = gradient + centring.shifts[:-1] * gradient[centring.pivot]
+        return float(np.linalg.norm(plain + np.where(z, l1 * np.sign(z), np.clip(-plain, -l1, l1))))

@@ -15,7 +15,7 @@ from rayrbc.forms.federated.charter import Charter, Convener
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel, joined
 from rayrbc.methods.aids.back_off import Watch
-from rayrbc.methods.federated.examiner import Examiner
+from rayrbc.methods.federated.examiner import examiner_of
 from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.methods.federated.stalls import UNEVEN, WRONG_SLOPE, Headway
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
@@ -75,7 +75,7 @@ class Server(Coordinator):
         if charter is not self.convener:
             # The handshake: a few numbers about the samples, each way.
             self.count_exchange(sent=[0] * 4, received=np.zeros((len(self.weights), 5)))
-        self.examiner = Examiner(charter, self.panel, self.centres)
+        self.examiner = examiner_of(charter, self.panel, self.centres)
         self.shifts = self.examiner.centring.shifts
         if self.examiner.centring.moves:
             for _ in range(2):  # means and mean squares, then those of the centred columns
@@ -84,11 +84,9 @@ class Server(Coordinator):
         if warm is not None:
             warm = self.examiner.centring.inward(charter.proximal(warm))
         self.start = self._probe(warm)
-        self._enrol()
         self.open(self.start, warm is not None)
 
     def resumed(self) -> None:
-        self.examiner.unit_step = 1 / float(self.weighted_sum(self.constants))
         self._enrol()
 
     def _warm_start(self, charter: Charter) -> Vector | None:
@@ -107,7 +105,8 @@ class Server(Coordinator):
             norms, constants = self.panel.ask(ClientGroup.sizes, x, constraints)
             if (finite := np.isfinite(norms + constants)).all():
                 self.constants = constants if constants.any() else np.ones_like(constants)
-                self.examiner.calibrate(x, norms, self.constants, warm is not None)
+                self._enrol()
+                self.examiner.calibrate(x, norms, warm is not None)
                 return x if warm is None else warm
         raise InputError(
             f"Client {finite.argmin()}'s operator is not finite at the start. Give a start at "
@@ -115,6 +114,8 @@ class Server(Coordinator):
         )
 
     def _enrol(self) -> None:
+        """Act on the constants."""
+        self.examiner.unit_step = 1 / float(self.weighted_sum(self.constants))
         if self.setup.sampler.wants_constants:
             self.count_constants()
             self.sampler = self.setup.sampler.with_constants(self.weights * self.constants)

@@ -10,7 +10,7 @@ from rayrbc.core.arrays import Vector
 FIRST_WINDOW = 32  # reviews; each later one is as long as all before it
 GAIN = 1e-3  # of the lowest residual in a window, that counts as progress
 TRAVEL = 0.25  # the share of a window's path that a travelling point gets ahead
-ROUNDING = 1e-13
+INDISTINCT = 1e-13  # a relative change that may be rounding
 FLOOR, COARSE_FLOOR = 1e-10, 1e-3  # residuals that rounding can explain, in 64 bits and in 32
 RUNAWAY, DRIFT_AWAY = 1e6, 1e2  # growth of the residual: at any time, and over 4 first windows
 UPHILL = -0.5  # the cosine between a move and the operator's change
@@ -49,7 +49,7 @@ class Headway:
         self.lows = min(self.lows[0], residual), min(self.lows[1], value)
 
         move, change = x - self.first[0], image - self.first[1]
-        if _length(move) > math.sqrt(ROUNDING) * _length(x):
+        if _length(move) > math.sqrt(INDISTINCT) * _length(x):
             self.slopes_wrongly = bool(move @ change < UPHILL * _length(move) * _length(change))
         growth = DRIFT_AWAY if self.reviews >= 4 * FIRST_WINDOW else RUNAWAY
         falls = value < self.earlier_lows[1] < math.inf  # as it may on the way down from a hump
@@ -65,7 +65,7 @@ class Headway:
             return WRONG_SLOPE
         if not self.is_stuck:
             return None
-        if np.abs(self.image).max() < ROUNDING * np.abs(rows).max() or self.lows[0] < FLOOR:
+        if np.abs(self.image).max() < INDISTINCT * np.abs(rows).max() or self.lows[0] < FLOOR:
             return AT_THE_FLOOR
         return COARSE if self.lows[0] < COARSE_FLOOR and is_coarse() else None
 
@@ -73,10 +73,10 @@ class Headway:
         """By the residual, by the objective, or by a point that steadily gets ahead."""
         (residual, value), (earlier_residual, earlier_value) = self.lows, self.earlier_lows
         travel = _length(x - self.anchor)
-        travels = travel > max(TRAVEL * self.path, 1e-2 * self.travel, ROUNDING * _length(x))
+        travels = travel > max(TRAVEL * self.path, 1e-2 * self.travel, INDISTINCT * _length(x))
         self.earlier_lows, self.anchor, self.path, self.travel = self.lows, x, 0.0, travel
         gains = residual < (1 - GAIN) * earlier_residual
-        return gains or value < earlier_value - ROUNDING * abs(value) or travels
+        return gains or value < earlier_value - INDISTINCT * abs(value) or travels
 
 
 def _length(x: Vector) -> float:

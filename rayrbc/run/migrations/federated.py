@@ -6,7 +6,8 @@ from rayrbc.engines.state import State
 
 
 def upgraded(state: State, fresh: State) -> State:
-    estimated = {key: fresh[key] for key in ("coordinator/constants", "coordinator/reference")}
+    added = [f"coordinator/{key}" for key in ("constants", "reference", "jumps")]
+    estimated = {key: fresh[key] for key in added if key in fresh}
     return (
         state
         | estimated

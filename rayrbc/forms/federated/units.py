@@ -1,0 +1,57 @@
+"""The sizes of a linear model's columns and targets, by which its judge measures."""
+
+import math
+
+import numpy as np
+from scipy.special import entr
+
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.federated.centring import ROUNDING, Centring, centring_of
+from rayrbc.forms.federated.charter import Charter, Regression
+from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.panel import Panel
+
+MOST_NOISE = 1e-4  # of the targets' spread, that rounding may excuse
+FLAT = 1 - 1e-6  # the squared mean over the mean square
+
+
+class Units:
+    """Has the clients centre their samples. All sizes are those of the centred ones."""
+
+    def __init__(self, charter: Charter, terms: Regression, panel: Panel) -> None:
+        def moments(centring: Centring) -> tuple[Vector, Vector]:
+            means, squares = map(charter.pooled, panel.ask(LinearClients.centre, centring))
+            return means, squares
+
+        self.centring, all_means, all_squares = centring_of(terms, moments)
+        means, squares, target_mean = all_means[:-1], all_squares[:-1], all_means[-1]
+        self.sizes, self.target_size = np.sqrt(squares), math.sqrt(all_squares[-1])
+        self.level = (
+            self.target_size + abs(self.centring.shifts[-1]) * self.sizes[self.centring.pivot]
+        )
+        self.is_shifted = not terms.intercept and bool(np.any(all_means**2 > FLAT * all_squares))
+        # What is left of the means under an intercept is accounted for without touching samples.
+        self.means = np.append(means[:-1], 0.0) * terms.intercept
+
+        if terms.classifies:
+            share = (1 + target_mean * terms.intercept) / 2
+            self.bend, variance = share * (1 - share), 2 * (entr(share) + entr(1 - share))
+        else:  # about the mean even without an intercept, since columns may add up to one
+            self.bend = 1.0
+            variance = charter.pooled(panel.ask(LinearClients.target_squares, target_mean))
+        self.spread = math.sqrt(variance) if variance > (ROUNDING * self.level) ** 2 else 0.0
+        self.spread = self.spread or self.level or 1.0
+        curvatures = self.bend * np.maximum(squares - self.means**2, 0.0) + terms.l2
+        self.curvatures = np.where(curvatures > 0, curvatures, 1.0)
+
+    def refitted(self, gradient: Vector) -> Vector:
+        """The gradient as it would be with every column centred."""
+        return gradient - self.means * gradient[-1]
+
+    def noise(self, z: Vector, x: Vector | None = None) -> float:
+        """What rounding may put into the predictions, and with `x` the rounding of that too."""
+        terms = self.sizes @ np.abs(z)
+        if x is not None:
+            terms += self.sizes[self.centring.pivot] * self.centring.carried_size(x)
+        noise = ROUNDING * (math.sqrt(self.bend) * terms + self.target_size)
+        return float(min(noise, MOST_NOISE * self.spread + 4 * ROUNDING * self.level))
