@@ -113,6 +113,7 @@ class Team(ABC):
     """
 
     size: int
+    threads = 1  # that the coordinator may use while the shards wait: theirs, on its machine
 
     @abstractmethod
     def ask_each(

@@ -50,6 +50,7 @@ class LocalTeam(MeteredTeam):
 
     def __init__(self, shards: list[Shard], device: Device, threads: int = 1) -> None:
         super().__init__(len(shards))
+        self.threads = threads
         self.hosts = [ShardHost(shard, device, threads) for shard in shards]
         self._open: dict[int, Any] = {}
 

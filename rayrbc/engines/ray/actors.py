@@ -10,6 +10,7 @@ import ray
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.collector import collect_rarely
+from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.ray.link import Address, Link, LinkBroken, Listener
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam, answer
@@ -72,8 +73,10 @@ class DriverHost(_Reusable):
     """Holds the driver, and with it the coordinator."""
 
     links: list[Link] | None = None
+    on_one_node = False
 
     def listen(self, on_one_node: bool) -> Address | None:
+        self.on_one_node = on_one_node
         try:
             self.listener = Listener(None if on_one_node else ray.util.get_node_ip_address())
         except OSError:
@@ -97,6 +100,8 @@ class DriverHost(_Reusable):
             team = LocalTeam(owners, Device(), threads)
         else:
             team = LinkedTeam(self.links) if self.links else CallingTeam(owners)
+            if self.links and self.on_one_node:
+                team.threads = min(coordinator.setup.threads * team.size, usable_cpus())
         self.driver = Driver(coordinator, team)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:
