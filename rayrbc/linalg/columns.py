@@ -10,6 +10,9 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.storage import PackedColumns, add_columns, sparse_adjoint, sparse_squared_norms
+from rayrbc.linalg.threads import parts_for
+
+COLUMN_COST = 10  # of a survey, in entries
 
 
 class ColumnSource(ABC):
@@ -24,6 +27,14 @@ class ColumnSource(ABC):
         """The time of a product with all columns, in entries of a stored matrix."""
         return self.entries
 
+    def rows_of(self, span: slice) -> slice:
+        """The `rows` of a part."""
+        return self.rows
+
+    def cuts(self, count: int) -> Indices | None:
+        """Where to cut the columns into shares of like work, unless evenly."""
+        return None
+
     @abstractmethod
     def part(self, span: slice) -> "ColumnSource":
         """Consecutive columns, as a new object."""
@@ -37,6 +48,7 @@ class Columns(ColumnSource):
     """Columns in this process. Their products and entries cover only `rows`."""
 
     packed: PackedColumns
+    threads = 1  # that the products may use
 
     def built(self) -> "Columns":
         return self
@@ -85,6 +97,12 @@ class Stored(Columns):
     def part(self, span: slice) -> "Stored":
         return Stored(self.select(span))
 
+    def cuts(self, count: int) -> Indices | None:
+        if not self.sparse:
+            return None
+        work = self.matrix.indptr + COLUMN_COST * np.arange(self.shape[1] + 1)
+        return np.searchsorted(work, work[-1] * np.arange(1, count) / count)
+
     @cached_property
     def packed(self) -> PackedColumns:  # type: ignore[override]
         if self.sparse:
@@ -96,12 +114,20 @@ class Stored(Columns):
 
     def apply(self, x: Vector) -> Vector:
         out = np.zeros(self.shape[0])
-        add_columns(self.packed, read_only(x), out)
+        add_columns(self._parts, self.packed, read_only(x), out)
         return out
 
     def adjoint(self, u: Vector) -> Vector:
-        out: Vector = sparse_adjoint(self.packed, read_only(u)) if self.sparse else u @ self.matrix
+        if not self.sparse:
+            return np.asarray(u @ self.matrix)
+        out = np.empty(self.shape[1])
+        sparse_adjoint(self._parts, self.packed, read_only(u), out)
         return out
+
+    @property
+    def _parts(self) -> int:
+        """Dense products are left to BLAS. Threads sleep between products, and are slow to wake."""
+        return parts_for(self.entries / 20, self.threads) if self.sparse else 1
 
     def select(self, which: slice | Indices) -> Matrix:
         whole = isinstance(which, slice) and len(range(self.shape[1])[which]) == self.shape[1]
@@ -142,10 +168,9 @@ def side_by_side(matrices: Sequence[Matrix], windows: list[slice], height: int) 
 
 def seams(windows: list[slice]) -> list[int]:
     """The rows shared at each border of the windows; empty unless the borders lie well apart."""
-    if windows[0].stop is None:
+    if len(windows) == 1 or windows[0].stop is None:
         return []
     shared = [0, *(upper.stop - lower.start for upper, lower in pairwise(windows)), 0]
-    strides = (lower.start - upper.start for upper, lower in pairwise(windows))
-    return (
-        shared if all(3 * rows <= far for rows, far in zip(shared, strides, strict=False)) else []
-    )
+    strides = [lower.start - upper.start for upper, lower in pairwise(windows)]
+    apart = all(2 * max(shared) <= stride for stride in strides)
+    return shared if apart else []

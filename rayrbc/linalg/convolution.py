@@ -1,15 +1,17 @@
 """A two-dimensional convolution as columns, none of which is ever stored."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from numba import uint64
+from numba import prange, uint64
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.columns import Columns
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, part_of, threaded
 from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.threads import parts_for
 
 
 class Convolution(Columns):
@@ -33,6 +35,13 @@ class Convolution(Columns):
     def product_cost(self) -> int:
         return self.entries // 4  # it runs in the cache, along whole lines
 
+    def rows_of(self, span: slice) -> slice:
+        return self.part(span).rows
+
+    def cuts(self, count: int) -> Indices | None:
+        """Between lines, which makes the seams narrowest."""
+        return self.lines * np.arange(1, count) // count * self.width
+
     def part(self, span: slice) -> "Convolution":
         first = self.span.start
         return Convolution(self.psf, self.width, slice(first + span.start, first + span.stop))
@@ -54,15 +63,18 @@ class Convolution(Columns):
     def apply(self, x: Vector) -> Vector:
         image = np.zeros((self.lines, self.width))
         image.reshape(-1)[self.pixels] = x
-        for weights in self._filters:
-            image = _spread(read_only(image), read_only(weights))
-        return image.reshape(-1)
+        return self._filtered(_spread, image, 1).reshape(-1)
 
     def adjoint(self, u: Vector) -> Vector:
-        image = u.reshape(-1, self.stride)
+        return self._filtered(_gather, u.reshape(-1, self.stride), -1).reshape(-1)[self.pixels]
+
+    def _filtered(self, kernel: Callable[..., None], image: Matrix, growth: int) -> Matrix:
+        parts = parts_for(self.product_cost / 20, self.threads)
         for weights in self._filters:
-            image = _gather(read_only(image), read_only(weights))
-        return image.reshape(-1)[self.pixels]
+            out = np.empty(image.shape + growth * (np.array(weights.shape) - 1))
+            kernel(parts, read_only(image), read_only(weights), out)
+            image = out
+        return image
 
     def select(self, which: slice | Indices) -> Matrix:
         down, across = np.nonzero(self.psf)
@@ -82,27 +94,35 @@ class Convolution(Columns):
         return pattern.apply(np.ones(self.shape[1])).round()
 
 
-@compiled
-def _spread(image: Matrix, weights: Matrix) -> Matrix:
-    height, width = image.shape
-    out = np.zeros((height + weights.shape[0] - 1, width + weights.shape[1] - 1))
-    for line in range(height):
-        for down in range(weights.shape[0]):
-            for across in range(uint64(weights.shape[1])):
-                weight = weights[down, across]
-                for k in range(uint64(width)):
-                    out[line + down, across + k] += weight * image[line, k]
-    return out
+@threaded
+def _spread(parts: int, image: Matrix, weights: Matrix, out: Matrix) -> None:
+    for part in prange(parts):
+        _spread_lines(image, weights, *part_of(0, len(out), part, parts), out)
 
 
 @compiled
-def _gather(image: Matrix, weights: Matrix) -> Matrix:
-    height, width = image.shape[0] - weights.shape[0] + 1, image.shape[1] - weights.shape[1] + 1
-    out = np.zeros((height, width))
-    for line in range(height):
+def _spread_lines(image: Matrix, weights: Matrix, top: int, bottom: int, out: Matrix) -> None:
+    for line in range(top, bottom):
+        out[line] = 0.0
+        for source in range(max(line - len(weights) + 1, 0), min(line + 1, len(image))):
+            for across in range(uint64(weights.shape[1])):
+                weight = weights[line - source, across]
+                for k in range(uint64(image.shape[1])):
+                    out[line, across + k] += weight * image[source, k]
+
+
+@threaded
+def _gather(parts: int, image: Matrix, weights: Matrix, out: Matrix) -> None:
+    for part in prange(parts):
+        _gather_lines(image, weights, *part_of(0, len(out), part, parts), out)
+
+
+@compiled
+def _gather_lines(image: Matrix, weights: Matrix, top: int, bottom: int, out: Matrix) -> None:
+    for line in range(top, bottom):
+        out[line] = 0.0
         for down in range(weights.shape[0]):
             for across in range(uint64(weights.shape[1])):
                 weight = weights[down, across]
-                for k in range(uint64(width)):
+                for k in range(uint64(out.shape[1])):
                     out[line, k] += weight * image[line + down, across + k]
-    return out

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import prange, uint64
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Vector, read_only
-from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
+
+STRIPE = 32  # columns
 
 
 class PackedColumns(NamedTuple):
@@ -75,19 +77,47 @@ def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> Non
             store(out, row, left, load(out, row, left) + added)
 
 
+@threaded
+def add_columns(parts: int, packed: PackedColumns, x: Vector, out: Vector) -> None:
+    """`out += Ax`, at the cost of the columns where `x` is not zero. Dense ones take one part."""
+    for part in prange(parts):
+        _add_to_rows(packed, x, *part_of(0, len(out), part, parts), out)
+
+
 @compiled
-def add_columns(packed: PackedColumns, x: Vector, out: Vector) -> None:
-    """`out += Ax`, at the cost of the columns where `x` is not zero."""
+def _add_to_rows(packed: PackedColumns, x: Vector, top: int, bottom: int, out: Vector) -> None:
     for j in range(len(x)):
-        if x[j] != 0:
+        if x[j] != 0 and bottom - top == len(out):
             add_column(packed, j, x[j], out)
+        elif x[j] != 0:
+            first = _first_from(packed, j, top) if top else packed.starts[j]
+            stop = _first_from(packed, j, bottom) if bottom < len(out) else packed.starts[j + 1]
+            amount = x[j]
+            for k in range(uint64(first), uint64(stop)):
+                out[packed.rows[k]] += amount * packed.values[k]
+
+
+@inlined
+def _first_from(packed: PackedColumns, j: int, row: int) -> int:
+    """Where the entries of column `j` reach this row."""
+    low, high = packed.starts[j], packed.starts[j + 1]
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if packed.rows[middle] < row else (low, middle)
+    return int(low)
+
+
+@threaded
+def sparse_adjoint(parts: int, packed: PackedColumns, u: Vector, out: Vector) -> None:
+    """`out = Aᵀu`. Stripes of columns go round the parts, since long ones tend to be together."""
+    for part in prange(parts):
+        for left in range(np.int64(part) * STRIPE, len(out), parts * STRIPE):
+            _column_products(packed, u, left, min(left + STRIPE, len(out)), out)
 
 
 @compiled
-def sparse_adjoint(packed: PackedColumns, u: Vector) -> Vector:
-    """`Aᵀu`."""
-    out = np.empty(len(packed.starts) - 1)
-    for j in range(len(out)):
+def _column_products(packed: PackedColumns, u: Vector, left: int, right: int, out: Vector) -> None:
+    for j in range(left, right):
         first, stop = packed.starts[j], packed.starts[j + 1]
         rest, partial_sums = stop - (stop - first) % SIMD_WIDTH, filled(0.0)
         for k in range(first, rest, SIMD_WIDTH):
@@ -98,7 +128,6 @@ def sparse_adjoint(packed: PackedColumns, u: Vector) -> Vector:
         for k in range(uint64(rest), uint64(stop)):
             product += packed.values[k] * u[packed.rows[k]]
         out[j] = product
-    return out
 
 
 @compiled

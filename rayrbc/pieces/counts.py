@@ -1,19 +1,22 @@
 """Losses for counts: the Kullback-Leibler divergence in both directions."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
+from numba import prange
 
-from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace, read_only
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, namespace, read_only
 from rayrbc.core.errors import InputError
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.divergences import Burg, Shannon
 from rayrbc.pieces.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
-ROWS_AT_ONCE = 8192  # so that temporaries stay in the cache, and BLAS wakes no threads
+ROWS_AT_ONCE = 4096  # in each term of a sum, which then does not depend on the threads
 
 
 class CountLoss(DualLoss):
@@ -36,6 +39,11 @@ class CountLoss(DualLoss):
         self.resolution = 1e-6 * self.total
         self._empty = (self.targets == 0).astype(float)
         self._inverse = (1 - self._empty) / (self.targets + self._empty)
+
+    def placed(self, rows: slice, device: Device) -> Self:
+        moved = super().placed(rows, device)
+        moved.total = float(self.targets[rows].sum())
+        return moved
 
     def steepness(self, z: Array) -> Array:
         """`1/z²` in the rows that hold a count. It bounds how fast the curvature can grow."""
@@ -67,15 +75,18 @@ class Poisson(CountLoss):
     """`KL(counts, Ax + background)`: the negative log-likelihood of Poisson counts."""
 
     kernel = Burg()
+    _threads = 1
 
     def value(self, z: Vector) -> float:
-        total = 0.0
-        for first in range(0, len(z), ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            excess = self.anchor[rows] * z[rows] - self.targets[rows]
-            with np.errstate(divide="ignore"):
-                total += excess.sum() - self.targets[rows] @ np.log1p(excess * self._inverse[rows])
-        return float(total)
+        sums = np.empty(-(-len(z) // ROWS_AT_ONCE))
+        arrays = map(read_only, (z, self.targets, self.anchor, self._inverse))
+        _poisson_values(parts_for(len(z) / 2, self._threads), *arrays, sums)
+        return float(sums.sum())
+
+    def on_threads(self, threads: int) -> Self:
+        shared = copy.copy(self)
+        shared._threads = threads
+        return shared
 
     def gradient(self, z: Array) -> Array:
         return self.anchor - self.targets / (z + self._empty)
@@ -131,6 +142,24 @@ class ReverseKL(CountLoss):
     def _floored(self, z: Array) -> Array:
         xp = namespace(z)
         return xp.maximum(z, xp.full_like(z, LEAST_MEAN))
+
+
+@threaded
+def _poisson_values(
+    parts: int, z: Vector, counts: Vector, anchor: Vector, inverse: Vector, sums: Vector
+) -> None:
+    for part in prange(parts):
+        for at in range(np.int64(part), len(sums), parts):
+            sums[at] = _poisson_value(z, counts, anchor, inverse, at * ROWS_AT_ONCE)
+
+
+@compiled
+def _poisson_value(z: Vector, counts: Vector, anchor: Vector, inverse: Vector, top: int) -> float:
+    total = 0.0
+    for i in range(top, min(top + ROWS_AT_ONCE, len(z))):
+        excess = anchor[i] * z[i] - counts[i]
+        total += excess - counts[i] * math.log1p(excess * inverse[i])
+    return total
 
 
 @compiled

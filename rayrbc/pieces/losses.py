@@ -39,6 +39,10 @@ class Loss(ABC):
         """The first and second derivative in the direction `change`."""
         return float(self.gradient(z) @ change), float((self.curvature(z) * change) @ change)
 
+    def on_threads(self, threads: int) -> Self:
+        """The same loss, which may use so many threads."""
+        return self
+
     def placed(self, rows: slice, device: Device) -> Self:
         """A copy for some of the rows, with its arrays on a device."""
         moved = copy.copy(self)

@@ -91,6 +91,14 @@ class Composite(Minimisation):
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
 
+    def shares(self, workers: int) -> list[range]:
+        if workers > 1 and (cuts := self.columns.cuts(workers)) is not None:
+            ends = [0, *np.searchsorted(self.partition.bounds, cuts).tolist(), self.blocks]
+            for at in range(1, workers):  # none may be empty
+                ends[at] = min(max(ends[at], ends[at - 1] + 1), self.blocks - (workers - at))
+            return list(map(range, ends[:-1], ends[1:]))
+        return super().shares(workers)
+
     def judge(self, arrays: Arrays) -> Judgement:
         whole = Witness(self, range(self.blocks))
         whole.load()

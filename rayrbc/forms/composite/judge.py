@@ -27,6 +27,13 @@ MOST_HEARINGS = 12  # each frees more coordinates, or sets more rows aside
 CLOSE = 1e-2  # an error above this is not worth a closer look
 
 
+def level_of(loss: Loss, value: float, slopes: Vector) -> float:
+    """The loss above its least. A user's may hold any constant, so its slopes must tell."""
+    if isinstance(loss, DualLoss):
+        return abs(value)
+    return float(slopes @ slopes) / (2 * loss.smoothness)
+
+
 @dataclass
 class Judge:
     """Judges through the parts. `sizes` are their numbers of coordinates."""
@@ -41,7 +48,7 @@ class Judge:
         origin = self.parts.gather(self.parts.ask(Witness.origin_image), self.loss.offset)
         slopes = self.loss.gradient(origin)
         self.origin, self.origin_value = origin, self.loss.value(origin)
-        size, floor = self.level(origin, slopes, self.origin_value), 0.0
+        size, floor = level_of(self.loss, self.origin_value, slopes), 0.0
         if isinstance(self.loss, CountLoss):
             floor = self.loss.resolution
         size = max(size, floor) or 1.0
@@ -53,12 +60,6 @@ class Judge:
     def has_duals(self) -> bool:
         """Whether the loss and the penalty are known well enough for a duality gap."""
         return self.coordinatewise and isinstance(self.loss, DualLoss)
-
-    def level(self, image: Vector, slopes: Vector, value: float | None = None) -> float:
-        """The loss above its least. A user's may hold any constant, so its slopes must tell."""
-        if isinstance(self.loss, DualLoss):
-            return abs(self.loss.value(image) if value is None else value)
-        return float(slopes @ slopes) / (2 * self.loss.smoothness)
 
     def stationarity(self, survey: Survey, magnitude: float = 0.0) -> tuple[float, float]:
         """The Bregman gap that rounding does not explain, and its relative root."""
@@ -94,7 +95,7 @@ class Judge:
             return Judgement(math.inf)
         first = self.parts.scatter(Witness.testify, slopes, True, True)
         survey = Survey.total([one.survey for one in first])
-        objective = self.level(image, slopes, value) + max(survey.penalty, 0.0)
+        objective = level_of(loss, value, slopes) + max(survey.penalty, 0.0)
         hidden = cancelled and cancelled * math.sqrt(loss.smoothness * len(image))
         rounding = yardstick.rounding(survey.magnitude + hidden)
         gap, exact, notes = objective if self.has_duals else math.inf, not survey.unsettled, []

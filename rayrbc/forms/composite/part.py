@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, sized
+from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
 from rayrbc.forms.composite.centring import centred
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.linalg.storage import thinned
@@ -24,7 +24,7 @@ class Part:
     Vectors over rows, such as the image `Ax`, come and go cut to the rows that the columns reach.
     """
 
-    device = Device()
+    device, threads = Device(), 1
 
     def __init__(self, problem: "Composite", owned: range) -> None:
         partition = problem.partition
@@ -44,6 +44,7 @@ class Part:
         self.columns, loss = self.source.built(), self.loss
         if self.centres is not None:
             self.source = self.columns = centred(self.columns.select(slice(None)), self.centres)
+        self.columns.threads = self.threads
         self.terms = Coordinatewise(*map(thinned, self.terms))
         self.whole = (
             None if self.device.on_host else self.device.put(self.columns.select(slice(None)))
@@ -91,6 +92,15 @@ class Part:
         """A block's proximal map, which may keep or change the array that it gets."""
         target = sized(self.proxes[block](self.device.put(x), step), len(x), "The proximal map")
         return np.array(self.device.get(target), float)
+
+    def coarseness(self, which: Indices) -> Vector:
+        """The norms of some columns as the user gave them, over their centred norms."""
+        if self.centres is None:
+            return np.ones(len(which))
+        taken = self.loss.smoothness * self.columns.shape[0] * self.centres[which] ** 2
+        return np.sqrt(
+            1 + taken / np.where(self.metric[which] > 1e-190, self.metric[which], np.inf)
+        )
 
     def spans(self) -> list[slice]:
         """The coordinates of each block."""

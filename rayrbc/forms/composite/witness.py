@@ -101,15 +101,6 @@ class Witness(Part):
         l2, coarseness = self.terms.l2[which], self.coarseness(which)
         return Coordinates(self._candidate[which], self._pulls, l2, coarseness)
 
-    def coarseness(self, which: Indices) -> Vector:
-        """The norms of some columns as the user gave them, over their centred norms."""
-        if self.centres is None:
-            return np.ones(len(which))
-        taken = self.loss.smoothness * self.columns.shape[0] * self.centres[which] ** 2
-        return np.sqrt(
-            1 + taken / np.where(self.metric[which] > 1e-190, self.metric[which], np.inf)
-        )
-
     def freed_columns(self) -> Matrix:
         return self.columns.select(self._freed)
 

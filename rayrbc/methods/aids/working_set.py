@@ -1,14 +1,16 @@
 """Which coordinates the rounds up to the next review work on, and for how many passes."""
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.part import Part
 from rayrbc.linalg.columns import ColumnSource
+from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.protocol import Team
 from rayrbc.samplings.distributions import Importance, Shuffle, Uniform
 from rayrbc.samplings.local_shuffle import LocalShuffle
@@ -17,13 +19,37 @@ from rayrbc.samplings.stream import Sampler
 
 LEAST_NEWCOMERS = 100
 MOST_PASSES = 2
+NEAR = 0.9  # of the slope at which a coordinate leaves zero
 PATIENCE = 10  # reviews without a new best residual
 
 
-class Chooser(Part):
+class Chooser(Part, ABC):
     """A part's side of the working set."""
 
     chosen: Array  # a mask of its coordinates
+
+    @abstractmethod
+    def point(self) -> Vector:
+        """Its part of `x`."""
+
+    @abstractmethod
+    def place(self, values: Vector) -> None:
+        """Set `x` on the working set."""
+
+    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise, Vector]:
+        """Its columns, `x`, the penalty, and the columns' coarseness."""
+        which = np.flatnonzero(self.chosen)
+        terms = Coordinatewise(*(term[which] for term in self.terms))
+        return self.columns.select(which), self.point()[which], terms, self.coarseness(which)
+
+    def count_near(self, slopes: Vector) -> int:
+        """Find the coordinates outside the set that `l1` only just holds at zero."""
+        l1 = self.terms.l1
+        self._near = (np.abs(self.adjoint(slopes)) > NEAR * l1) & (l1 > 0) & ~self.chosen
+        return int(np.count_nonzero(self._near))
+
+    def admit_near(self) -> None:
+        self.chosen = self.chosen | self._near
 
     def violations(self, most: int) -> Vector:
         """The highest scores off the support, from the last survey."""
@@ -61,6 +87,11 @@ class WorkingSet:
         self.blocks = np.empty(0, np.int64)
         self.columns = self.entries = self.stalled = 0
         self.passes, self.narrowed, self.best = 1, False, math.inf
+
+    @property
+    def draws(self) -> bool:
+        """Whether the rounds up to the next review come from `rounds`."""
+        return self.narrowed and self.listed
 
     def renew(self, team: Team, survey: Survey, residual: float) -> None:
         room, threshold = max(survey.support, LEAST_NEWCOMERS), math.ulp(0.0)

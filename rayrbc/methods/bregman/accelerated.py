@@ -14,6 +14,7 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
+from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS, Momentum
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
@@ -115,11 +116,11 @@ class Accelerated(ImageCoordinator):
 
     def announce(self, worker: int, blocks: Indices) -> Any:
         rows = self.windows[worker]
-        return self.image[rows], self.drift_image[rows], self._coming(1)
+        return self.image.values[rows], self.drift_image[rows], self._coming(1)
 
     def absorb(self, replies: list[Reply]) -> None:
         for reply in replies:
-            self.image[self.windows[reply.worker]] += reply.value[0]
+            self.image.to_change()[self.windows[reply.worker]] += reply.value[0]
             self.drift_image[self.windows[reply.worker]] += reply.value[1]
         self._advance(self._coming(1)[1])
 
@@ -127,7 +128,8 @@ class Accelerated(ImageCoordinator):
         if shard.compiled:
             coming, held = self._coming(len(rounds)), self.drift_image
             momentum = Momentum(*coming, shard.marginals, shard.drift, held, held)
-            shard.steps.run(rounds, shard.x, self.image, self.image, momentum)
+            image = self.image.to_change()
+            shard.steps.run(rounds, shard.x, image, image, momentum)
             self._advance(momentum.scales)
         return shard.compiled
 
@@ -137,7 +139,7 @@ class Accelerated(ImageCoordinator):
             return measurement
         objective = math.inf if measurement.objective is None else measurement.objective
         # A user's own penalty need not report its value, so then only the residual steers.
-        uphill = self.coordinatewise and self.rose(self.lowest, objective)
+        uphill = self.coordinatewise and self.search.rose(self.lowest, objective)
         if uphill or not math.isfinite(measurement.residual):
             if self.age <= self.sampler.rounds_per_pass:  # momentum is not to blame
                 self.caution *= 2
@@ -152,13 +154,15 @@ class Accelerated(ImageCoordinator):
     def _restart(self) -> Measurement:
         self.team.tell(AcceleratedShard.restart)
         self.age, self.drift_scale = 0, 1.0
-        self.image, self.drift_image = self.fresh_image(), np.zeros(self.height)
+        self.image.refresh()
+        self.drift_image = np.zeros(self.height)
         measurement = self.measure()
         self.lowest, self.restarted_at = measurement.objective or 0.0, measurement.residual
         return measurement
 
     def measure(self) -> Measurement:
-        return self.assess(self.image + self.drift_scale * self.drift_image, self.drift_scale)
+        values = self.image.values + self.drift_scale * self.drift_image
+        return self.assess(Image(self.parts, self.loss, values), self.drift_scale)
 
     def solution(self) -> Solution:
         return self.solution_at(self.drift_scale)

@@ -4,14 +4,15 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import prange
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.linalg.columns import Columns
-from rayrbc.linalg.compiling import compiled, inlined
-from rayrbc.linalg.simd import (
-    prefetch,
-)
+from rayrbc.linalg.compiling import compiled, inlined, threaded
+from rayrbc.linalg.convolution import Convolution
+from rayrbc.linalg.simd import prefetch
 from rayrbc.linalg.storage import PackedColumns, add_column, entry, stored_part
+from rayrbc.linalg.threads import parts_for
 from rayrbc.methods.bregman.derivatives import (
     LOGISTIC,
     POISSON,
@@ -21,6 +22,7 @@ from rayrbc.methods.bregman.derivatives import (
     derivatives,
 )
 from rayrbc.methods.bregman.steps import Momentum, Rule
+from rayrbc.methods.bregman.waves import Waves, waves_of
 from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Burg, Euclidean, Kernel, Shannon
 from rayrbc.pieces.losses import DualLoss, LeastSquares, Logistic
@@ -48,7 +50,9 @@ class CompiledSteps:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
         targets = read_only(loss.targets[columns.rows])
         self.model = Model(*codes, len(loss.targets), targets, read_only(anchors))
-        self.packed = columns.packed
+        self.columns, self.packed = columns, columns.packed
+        pixels = isinstance(columns, Convolution) and len(rule.bounds) > columns.shape[1]
+        self._shared = pixels and parts_for(columns.entries / 50, columns.threads) > 1
         self.rule = Rule._make(
             stored_part(one) if isinstance(one, np.ndarray) else one for one in rule
         )
@@ -62,7 +66,41 @@ class CompiledSteps:
             views: dict[str, Any] = {name: read_only(getattr(momentum, name)) for name in inputs}
             momentum = momentum._replace(**views)
         drawn = read_only(rounds.starts), read_only(rounds.blocks)
-        _run(self.packed, self.model, self.rule, *drawn, x, read_only(image), change, momentum)
+        fixed = self.packed, self.model, self.rule, *drawn, x
+        if change is image and not momentum and self._shared and (waves := self._waves(rounds)):
+            _run_waves(self.columns.threads, *waves, *fixed, image)
+        else:
+            _run(*fixed, image if image.flags.writeable else image.copy(), change, momentum)
+
+    def _waves(self, rounds: Rounds) -> Waves | None:
+        """For rounds of one pixel each. No rounds at all load the code for threads."""
+        columns: Any = self.columns
+        if not len(rounds):
+            return Waves(*np.zeros((3, 1), np.int64))
+        if len(rounds.blocks) != len(rounds) or np.diff(rounds.starts).max() > 1:
+            return None
+        return waves_of(rounds.blocks + columns.pixels.start, columns.width, len(columns.psf) - 1)
+
+
+@threaded
+def _run_waves(
+    parts: int,
+    cuts: Indices,
+    order: Indices,
+    waves: Indices,
+    packed: PackedColumns,
+    model: Model,
+    rule: Rule,
+    starts: Indices,
+    blocks: Indices,
+    x: Vector,
+    image: Vector,
+) -> None:
+    for wave in range(len(waves) - 1):
+        for part in prange(parts):
+            for at in range(waves[wave] + np.int64(part), waves[wave + 1], parts):
+                rounds = starts[cuts[order[at]] : cuts[order[at] + 1] + 1]
+                _run(packed, model, rule, rounds, blocks, x, image, image, None)
 
 
 @compiled
@@ -77,7 +115,8 @@ def _run(
     change: Vector,
     momentum: Momentum | None,
 ) -> None:
-    moved, moves, drifts = np.empty(len(x), np.int64), np.empty(len(x)), np.empty(len(x))
+    room = len(x) if len(rule.bounds) <= len(x) else min(starts[-1] - starts[0], len(x))
+    moved, moves, drifts = np.empty(room, np.int64), np.empty(room), np.empty(room)
     for k in range(len(starts) - 1):
         count = 0
         for at in range(starts[k], starts[k + 1]):

@@ -5,29 +5,28 @@ from abc import abstractmethod
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import CLOSE, Judge
-from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.norms import largest_eigenvalue
 from rayrbc.linalg.storage import keep_freed_memory
+from rayrbc.methods.aids.line_search import LineSearch
 from rayrbc.methods.bregman.headway import Headway
+from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import Stepping
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, Logistic
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
-ROUNDING = 1e-14  # of an objective; a rise below this is noise
 LOOSEST = 1e6
 
 
 class ImageCoordinator(Coordinator):
     """Keeps `image = Ax + offset` up to date, sets the constants, and measures."""
 
-    saved = keys("image", headway=("headway", Headway.saved))
+    saved = keys(image="image.values", headway=("headway", Headway.saved))
     divergence_advice = "Use constants=local, or check the loss's gradient and smoothness."
     shortening = 1.0  # a factor on the constants, for the paper's steps
 
@@ -47,10 +46,15 @@ class ImageCoordinator(Coordinator):
 
     def begin(self) -> None:
         keep_freed_memory()
+        if self.team.size == 1:  # idle threads would spin, and take time from other workers
+            self.loss = self.loss.on_threads(self.team.threads)
         self.parts = Parts(self.team.ask_each, self.windows, self.height)
         self._judge = Judge(self.parts, self.sizes, self.loss, self.centring, self.coordinatewise)
         self.yardstick = self._judge.yardstick
-        self.image = self.fresh_image() if "x" in self.setup.start else self._judge.origin.copy()
+        self.search = LineSearch(self.yardstick.size)
+        self.image = Image(self.parts, self.loss, self._judge.origin)
+        if "x" in self.setup.start:
+            self.image.refresh()
         self.team.tell(ColumnShard.configure, self._stepping())
         if self.sampler.wants_constants:
             constants = np.concatenate(self.team.ask(ColumnShard.block_constants))
@@ -80,10 +84,6 @@ class ImageCoordinator(Coordinator):
             )
         return max(min(at_once * alone, whole), 1.0)
 
-    def fresh_image(self) -> Vector:
-        """The image without the rounding errors that updates gather."""
-        return self.parts.gather(self.team.ask(ColumnShard.image), self.loss.offset)
-
     def review(self) -> Measurement:
         return self.headway.watch(
             self.adapt(), lambda: self.judge(self.solution().arrays).error, self._stall_advice
@@ -93,19 +93,13 @@ class ImageCoordinator(Coordinator):
     def adapt(self) -> Measurement:
         """Restart or extrapolate, and measure the point that is held afterwards."""
 
-    def assess(self, image: Vector, scale: float = 0.0, value: float | None = None) -> Measurement:
-        """Measure the shards' point, whose image is given and whose loss may be."""
-        with np.errstate(all="ignore"):
-            value = self.loss.value(image) if value is None else value
-            if not math.isfinite(value):
-                return Measurement(math.inf, value)
-            slopes = self.loss.gradient(image)
-            self.survey = Survey.total(self.parts.scatter(ColumnShard.survey, slopes, scale))
-            level = self._judge.level(image, slopes, value)
-            return self.measured(self.survey, value, level, self.survey.loss_gap(self.loss, image))
-
-    def measured(self, survey: Survey, value: float, level: float, loss_gap: float) -> Measurement:
+    def assess(self, image: Image, scale: float = 0.0) -> Measurement:
         """The judge's error, but for its Newton step; and the root of the Bregman gap."""
+        with np.errstate(all="ignore"):
+            if not math.isfinite(value := image.value()):
+                return Measurement(math.inf, value)
+            survey, level, loss_gap = image.read(scale)
+        self.survey = survey
         (gap, root), metrics = self._judge.stationarity(survey), {}
         if survey.priced < math.prod(self.shape):
             metrics["bregman_gap"] = survey.bregman_gap
@@ -119,9 +113,6 @@ class ImageCoordinator(Coordinator):
         if self._judge.has_duals and (fit := self.yardstick.error(objective, 0.0)) < CLOSE:
             error = min(error, fit)  # no objective is below zero
         return Measurement(float(np.maximum(root, error)), value + survey.penalty, metrics)
-
-    def rose(self, before: float, after: float) -> bool:
-        return not after <= before + ROUNDING * (abs(before) + self.yardstick.size / 10)
 
     def solution_at(self, scale: float = 0.0) -> Solution:
         x = self.centring.outward(np.concatenate(self.team.ask(ColumnShard.point, scale)))

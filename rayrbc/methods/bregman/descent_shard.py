@@ -4,22 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
+from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS
-from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.samplings.distributions import Shuffle
 from rayrbc.samplings.rounds import Rounds
-
-
-class Proposal(NamedTuple):
-    """A move. Taking `t ≤ 1` of it adds at most `t·slope + t²/2·bend` to the penalty."""
-
-    change: Vector  # of the image
-    slope: float
-    bend: float
 
 
 class Plan(NamedTuple):
@@ -38,16 +32,17 @@ class DescentShard(ColumnShard, Chooser):
 
     def load(self) -> None:
         super().load()
-        self.previous = self.device.put(self.start.copy())
+        self.previous = self.start.copy()
         self.chosen = np.ones(len(self.start), bool)
-        self._terms = Coordinatewise(*map(self.device.put, self.terms))
-        self._kinked = bool(self.terms.l1.any() and (self.terms.lower < 0).any())
-        self._penalised = bool(self.terms.l1.any() or self.terms.l2.any())
+        self._stored_terms = tuple(map(stored_part, self.terms))
 
     def warm_up(self) -> None:
         """Load the compiled steps, so that this is not timed as iterating."""
         if self.compiled:
-            self.steps.run(NO_ROUNDS, self.x, np.empty(0), np.empty(0), None)
+            self.steps.run(NO_ROUNDS, self.x, none := np.empty(0), none, None)
+            self.steps.run(NO_ROUNDS, self.x, none, none.copy(), None)
+        nothing = read_only(np.empty(0))
+        _move_to(read_only(_stride_on(nothing, np.empty(0), *[nothing] * 3)), *[nothing] * 3)
 
     def update(self, message: Vector, blocks: Indices) -> Vector:
         image = self.device.put(message)
@@ -59,22 +54,13 @@ class DescentShard(ColumnShard, Chooser):
         """Pass over the working set in random order, against a private copy of the image."""
         order, target, private = self._order(plan), self.x + 0.0, self.device.put(image.copy())
         self.steps.run(Rounds.singles(order), target, private, private, None)
-        return self._propose(target), len(order)
+        return self._propose(self.device.get(target)), len(order)
 
-    def sweep_inside(self, image: Vector, plan: Plan, above: int, below: int) -> Vector:
-        """Sweep all that stays clear of the rows shared above; tell the change of those below."""
-        order, self._private = self._order(plan), self.device.put(image.copy())
-        on_seam = self.columns.packed.starts[order] < above
-        self._seam, self._before, self._updates = order[on_seam], self.x + 0.0, len(order)
-        self.steps.run(Rounds.singles(order[~on_seam]), self.x, self._private, self._private, None)
-        first = len(image) - below
-        return self.device.get(self._private[first:]) - image[first:] if below else np.empty(0)
-
-    def sweep_seam(self, from_above: Vector) -> tuple[Vector, int]:
-        """End the sweep, now that the change of the rows shared above is known."""
-        self._private[: len(from_above)] += self.device.put(from_above)
-        self.steps.run(Rounds.singles(self._seam), self.x, self._private, self._private, None)
-        return self.apply(self.x - self._before), self._updates
+    def take_turn(self, image: Vector, plan: Plan) -> tuple[Vector, int]:
+        """The same while the other shards wait, so that the result stands: the new image."""
+        order, private = self._order(plan), self.device.put(image.copy())
+        self.steps.run(Rounds.singles(order), self.x, private, private, None)
+        return self.device.get(private), len(order)
 
     def _order(self, plan: Plan) -> Indices:
         wanted = self.chosen_blocks() | (not plan.narrowed)
@@ -90,40 +76,53 @@ class DescentShard(ColumnShard, Chooser):
 
     def extrapolate(self) -> Proposal:
         """Propose the last stride again, stopping at bounds and where l1 has its kink."""
-        xp, x = self.device.xp, self.x
-        ahead = xp.minimum(
-            xp.maximum(x + (x - self.previous), self._terms.lower), self._terms.upper
-        )
-        if self._kinked:
-            ahead = xp.where((ahead * x <= 0) & (self._terms.l1 > 0), xp.zeros_like(x), ahead)
-        self.previous = x + 0.0
-        return self._propose(ahead)
+        x, (l1, _, lower, upper) = read_only(self.point()), self._stored_terms
+        return self._propose(_stride_on(x, self.previous, l1, lower, upper))
 
     def propose_origin(self) -> Proposal:
-        self.previous = self.device.put(self.origin.copy())
-        return self._propose(self.previous + 0.0)
+        self.previous = self.origin.copy()
+        return self._propose(self.origin.copy())
 
-    def _propose(self, target: Array) -> Proposal:
-        xp, (l1, l2, _, _) = self.device.xp, self._terms
-        self._target, move = target, target - self.x
-        slope = bend = 0.0
-        if self._penalised:
-            weighted = l2 * move
-            slope = float(xp.sum(l1 * (xp.abs(target) - xp.abs(self.x))) + weighted @ self.x)
-            bend = float(weighted @ move)
-        return Proposal(self.apply(move), slope, bend)
+    def _propose(self, target: Vector) -> Proposal:
+        self._target, (l1, l2, _, _) = target, self._stored_terms
+        self._move, slope, bend = _move_to(read_only(target), read_only(self.point()), l1, l2)
+        return Proposal(self.apply(self.device.put(self._move)), slope, bend)
 
     def commit(self, length: float) -> None:
         """Take this much of the last proposal."""
-        self.x = self._target if length == 1 else self.x + length * (self._target - self.x)
-
-    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise, Vector]:
-        which = np.flatnonzero(self.chosen)
-        terms = Coordinatewise(*(term[which] for term in self.terms))
-        return self.columns.select(which), self.point()[which], terms, self.coarseness(which)
+        self.x = self.device.put(
+            self._target if length == 1 else self.point() + length * self._move
+        )
 
     def place(self, values: Vector) -> None:
         """Set `x` on the working set, and forget the last stride."""
         x = self.point().copy()
         x[self.chosen] = values
-        self.x, self.previous = self.device.put(x), self.device.put(x.copy())
+        self.x, self.previous = self.device.put(x), x.copy()
+
+
+@compiled
+def _stride_on(x: Vector, previous: Vector, l1: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The point ahead. `previous` becomes `x`."""
+    ahead = np.empty(len(x))
+    for j in range(len(x)):
+        low, high = entry(lower, j), entry(upper, j)
+        new = min(max(x[j] + (x[j] - previous[j]), low), high)
+        ahead[j], previous[j] = (
+            0.0 if (new * x[j] <= 0) & (entry(l1, j) > 0) & (low < 0) else new,
+            x[j],
+        )
+    return ahead
+
+
+@compiled
+def _move_to(target: Vector, x: Vector, l1: Vector, l2: Vector) -> tuple[Vector, float, float]:
+    """The move, with the slope and the bend of a `Proposal`."""
+    move, slope, bend = np.empty(len(x)), 0.0, 0.0
+    for j in range(len(x)):
+        move[j] = step = target[j] - x[j]
+        # Reordered sums would lose a small step beside the two sizes.
+        growth = step * np.sign(x[j]) if target[j] * x[j] > 0 else abs(target[j]) - abs(x[j])
+        slope += entry(l1, j) * growth + entry(l2, j) * step * x[j]
+        bend += entry(l2, j) * step**2
+    return move, slope, bend

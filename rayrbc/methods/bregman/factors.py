@@ -13,7 +13,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.factorisation import Factorisation, FactorJudge
-from rayrbc.methods.bregman.coordinator import ROUNDING
+from rayrbc.methods.aids.line_search import ROUNDING
 from rayrbc.methods.bregman.headway import Headway
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.protocol import (

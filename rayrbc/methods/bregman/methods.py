@@ -9,13 +9,16 @@ from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_choice, check_flags, check_positive
 from rayrbc.forms.composite.form import Composite, Minimisation
 from rayrbc.forms.factorisation import Factorisation
+from rayrbc.linalg.columns import seams
 from rayrbc.methods.bregman.accelerated import Accelerated, AcceleratedShard, Schedule
+from rayrbc.methods.bregman.bands import Band
 from rayrbc.methods.bregman.descent import Aids, Descent
 from rayrbc.methods.bregman.descent_shard import DescentShard
 from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
 from rayrbc.pieces.divergences import Burg, Shannon
-from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
-from rayrbc.samplings.distributions import Full, Sampling
+from rayrbc.pieces.losses import DualLoss
+from rayrbc.protocol import Arrangement, Coordinator, Method, Problem, Setup, Shard
+from rayrbc.samplings.distributions import Full, Nice, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,14 +31,11 @@ class _Bregman(Method):
         else:
             check_positive("algorithm.constants", self.constants)
 
-    def _shards(
-        self, kind: type, problem: Composite, setup: Setup
-    ) -> tuple[list[Any], list[slice]]:
-        """The shards, and the rows that each one reaches."""
+    def _prepare(self, problem: Composite, setup: Setup) -> tuple[Vector | None, list[slice]]:
+        """The start, and the rows that each shard reaches."""
         self._check_combination(problem)
-        start = self._start(problem, setup)
-        shards = [kind(problem, owned, start) for owned in setup.owned]
-        return shards, [shard.source.rows for shard in shards]
+        windows = [problem.columns.rows_of(problem.partition.span(own)) for own in setup.owned]
+        return self._start(problem, setup), windows
 
     def _check_combination(self, problem: Composite) -> None:
         kernel, loss = problem.kernel, problem.loss
@@ -99,8 +99,22 @@ class RBCD(_Bregman):
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):
             return self._split_factors(problem, setup)
-        shards, windows = self._shards(DescentShard, problem, setup)
-        return Descent(problem, setup, windows, self.constants, self._aids(problem)), shards
+        start, windows = self._prepare(problem, setup)
+        narrow = problem.blocks == problem.partition.dimension
+        banded = setup.mode == "sweeps" and narrow and isinstance(problem.centred_loss, DualLoss)
+        shared = seams(windows) if banded else []
+        shards: list[Shard] = [
+            Band(problem, owned, start, shared[at : at + 2])
+            if shared
+            else DescentShard(problem, owned, start)
+            for at, owned in enumerate(setup.owned)
+        ]
+        return Descent(problem, setup, windows, self.constants, self._aids(problem), shared), shards
+
+    def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
+        """Threads share the sequential method as it is. Workers need many updates to a message."""
+        sweeps = workers > 1 and "sweeps" in self.modes and isinstance(problem, Composite)
+        return Arrangement("sweeps" if sweeps else "sync")
 
     def _aids(self, problem: Composite) -> Aids:
         local, obstacle = self.constants == "local", ""
@@ -160,9 +174,14 @@ class ARBCD(_Bregman):
                 raise InputError(f"algorithm.first_weight is at most 1, not {self.first_weight}.")
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        shards, windows = self._shards(AcceleratedShard, problem, setup)
+        start, windows = self._prepare(problem, setup)
+        shards: list[Shard] = [AcceleratedShard(problem, owned, start) for owned in setup.owned]
         schedule = Schedule(self.exponent, self.first_weight, self.restart)
         return Accelerated(problem, setup, windows, self.constants, schedule), shards
+
+    def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
+        one_block = self.default_sampling(problem).largest(problem.blocks) == 1
+        return Arrangement(sampling=Nice() if workers > 1 and one_block else None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,78 @@
+"""Solving with a changing principal part of a Hessian, whose columns may be dependent."""
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.linalg.compiling import compiled
+
+RIDGE = 1e-11  # on a Hessian with unit diagonal
+WORTH_KEEPING = 1000  # the least size of a factor that is bordered rather than made anew
+
+
+class Inverse:
+    """Of `hessian[free][:, free]`, scaled by `units` to a unit diagonal, plus the ridge."""
+
+    def __init__(self, hessian: Matrix) -> None:
+        self.hessian, self._base = read_only(hessian), np.empty(0, np.int64)
+
+    def restrict(self, free: Indices) -> bool:
+        """Say whether the part can be factorised. `free` is sorted, and has no zero diagonal."""
+        self.units, self._bordered = 1 / np.sqrt(self.hessian.diagonal()[free]), False
+        if len(self._base) >= WORTH_KEEPING and self._border(free):
+            return True
+        self._factor, failed = lapack.dpotrf(
+            _scaled_triangle(self.hessian, free, self.units).T, overwrite_a=True, clean=False
+        )
+        self._base = free[:0] if failed else free
+        return not failed
+
+    def solve(self, right: Vector) -> Vector:
+        if not self._bordered:
+            return self._solve_base(right)
+        padded, added = np.zeros(len(self._base)), right[~self._old]
+        padded[self._kept] = right[self._old]
+        first = self._solve_base(padded)
+        sides = np.append(added, np.zeros(len(self._base) - self._kept.sum()))
+        weights = scipy.linalg.lu_solve(
+            self._corner, sides - first @ self._edge, check_finite=False
+        )
+        out = np.empty(len(right))
+        out[self._old] = (first - self._solved_edge @ weights)[self._kept]
+        out[~self._old] = weights[: len(added)]
+        return out
+
+    def _solve_base(self, right: Matrix) -> Matrix:
+        if right.ndim > 1 or len(right) < WORTH_KEEPING:
+            return lapack.dpotrs(self._factor, right)[0]
+        # For one vector, these take half of the time.
+        halfway = scipy.linalg.blas.dtrsv(self._factor, right, trans=1)
+        return scipy.linalg.blas.dtrsv(self._factor, halfway)
+
+    def _border(self, free: Indices) -> bool:
+        """Add a column for each new coordinate, and one that pins each that has left."""
+        base, diagonal = self._base, self.hessian.diagonal()
+        self._old, self._kept = np.isin(free, base), np.isin(base, free)
+        new, units, gone = free[~self._old], self.units[~self._old], np.flatnonzero(~self._kept)
+        if not 0 < (size := len(new) + len(gone)) <= len(base) / 10:
+            return not size
+        edge, corner = np.zeros((len(base), size), order="F"), np.zeros((size, size))
+        rows = self.hessian[new] * units[:, None]
+        edge[:, : len(new)] = (rows[:, base] * self._kept / np.sqrt(diagonal[base])).T
+        edge[gone, np.arange(len(new), size)] = 1
+        corner[: len(new), : len(new)] = rows[:, new] * units + RIDGE * np.eye(len(new))
+        self._edge, self._solved_edge = edge, self._solve_base(edge)
+        *self._corner, singular = lapack.dgetrf(corner - edge.T @ self._solved_edge)
+        self._bordered = not singular
+        return self._bordered
+
+
+@compiled
+def _scaled_triangle(hessian: Matrix, free: Indices, units: Vector) -> Matrix:
+    out = np.empty((len(free), len(free)))
+    for row in range(len(free)):
+        for column in range(row + 1):
+            out[row, column] = hessian[free[row], free[column]] * units[column] * units[row]
+        out[row, row] += RIDGE
+    return out

@@ -1,0 +1,150 @@
+"""Minimising the loss's quadratic model plus the penalty, over a few columns."""
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix, Vector, read_only
+from rayrbc.linalg.cholesky import RIDGE, WORTH_KEEPING, Inverse
+from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.gram import gram
+from rayrbc.linalg.quadratic import Coordinates, direct_step
+from rayrbc.linalg.threads import blas_on
+from rayrbc.pieces.divergences import LEAST_CONSTANT
+from rayrbc.pieces.prox import Coordinatewise
+
+ATTEMPTS = 3  # at finding the support of the model's minimiser
+BORDERED_ATTEMPTS = 8  # which cost little beside the first
+EXACT_STEPS = 8  # each of which may end at a bound
+PASSES = 20  # of coordinate descent on the model, before each attempt
+PASSED_ENTRIES = 5e7  # of the Hessian, in all of them
+
+
+def newton_point(
+    matrix: Matrix,
+    slopes: Vector,
+    curvatures: Vector,
+    x: Vector,
+    terms: Coordinatewise,
+    threads: int = 1,
+) -> Vector:
+    """A near minimiser."""
+    hessian = gram(matrix, curvatures, threads)
+    hessian[np.diag_indices(len(x))] += terms.l2
+    noise = 1e-13 * np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
+    with blas_on(threads) if len(x) >= WORTH_KEEPING else nullcontext():
+        return _minimise(hessian, matrix.T @ slopes + terms.l2 * x, x.copy(), terms, noise)
+
+
+def _minimise(
+    hessian: Matrix, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float
+) -> Vector:
+    """Coordinate descent finds a support, and a factorisation the best point on it."""
+    fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
+    support, inverse = None, Inverse(hessian)
+    passes = min(max(int(PASSED_ENTRIES / hessian.size), 2), PASSES)
+    for _ in range(ATTEMPTS if len(x) < WORTH_KEEPING else BORDERED_ATTEMPTS):
+        _descend(hessian, gradient, x, *fixed, passes)
+        inside = (terms.lower < x) & (x < terms.upper) & ((x != 0) | (terms.l1 == 0))
+        free = np.flatnonzero(inside & (hessian.diagonal() > 0))
+        if not free.size or (support is not None and np.array_equal(free, support)):
+            break
+        before, here, (l1, _, lower, upper) = x.copy(), x[free], (t[free] for t in terms)
+        lower = np.where((l1 > 0) & (here > 0), np.maximum(lower, 0), lower)
+        upper = np.where((l1 > 0) & (here < 0), np.minimum(upper, 0), upper)
+        slope = gradient[free] + l1 * np.sign(here)
+        if inverse.restrict(free):
+            x[free] = _solve_in_box(inverse, slope, here, lower, upper, noise)
+            gradient += hessian @ (x - before)
+        support = free if np.all((lower < x[free]) & (x[free] < upper)) else None
+    return x
+
+
+def exact_point(
+    matrix: Matrix,
+    slopes: Vector,
+    curvatures: Vector,
+    x: Vector,
+    terms: Coordinatewise,
+    coarseness: Vector,
+) -> Vector:
+    """`newton_point` on the support alone and without a ridge, for nearly dependent columns."""
+    x, (l1, l2, lower, upper) = x.copy(), terms
+    lower = np.where((l1 > 0) & (x >= 0), np.maximum(lower, 0), lower)
+    upper = np.where((l1 > 0) & (x <= 0), np.minimum(upper, 0), upper)
+    released = np.zeros(len(x), bool)  # from their bounds
+    for _ in range(EXACT_STEPS):
+        if not (free := np.flatnonzero(((lower < x) & (x < upper)) | released)).size:
+            break
+        columns, pulls = matrix[:, free], l1 * np.sign(x) + l2 * x
+        coordinates = Coordinates(x[free], pulls[free], l2[free], coarseness[free])
+        if not (step := direct_step(columns, slopes, curvatures, coordinates)):
+            break
+        ends = np.where(step.direction > 0, upper[free], lower[free])
+        urgency = np.abs(step.direction) / (np.abs(ends - x[free]) + LEAST_CONSTANT)
+        first = int(urgency.argmax())
+        move = step.direction / max(urgency[first], 1.0)
+        x[free], slopes = x[free] + move, slopes + curvatures * (columns @ move)
+        if urgency[first] > 1:
+            x[free[first]], released[free[first]] = ends[first], False
+            continue
+        # Only now is the slope of a resting coordinate free of what the others had left to gain.
+        inward = (matrix.T @ slopes + l2 * x) * ((x == upper) * 1.0 - (x == lower))
+        if not (released := (inward > 0) & (l1 == 0)).any():
+            break
+    return np.minimum(np.maximum(x, lower), upper)
+
+
+def _solve_in_box(
+    inverse: Inverse, slope: Vector, x: Vector, lower: Vector, upper: Vector, noise: float
+) -> Vector:
+    """Walk towards the quadratic's minimiser; a coordinate that meets a bound stays there."""
+    units = inverse.units
+    direction = inverse.solve(-slope * units)
+    flat = RIDGE * inverse.solve(direction)
+    if RIDGE * np.linalg.norm(flat) < noise:  # only rounding drives this part
+        direction -= flat
+    direction *= units
+    x, pinned = x.copy(), []
+    basis = np.empty((min(len(x), 60), len(x)))  # each row takes one coordinate out of the inverse
+    for count in range(len(basis)):
+        room = np.where(direction > 0, upper - x, x - lower)
+        urgency = np.abs(direction) / (room + LEAST_CONSTANT)
+        first = int(urgency.argmax())
+        if not urgency[first] > 1:
+            x += direction
+            break
+        x += direction / urgency[first]
+        x[first] = upper[first] if direction[first] > 0 else lower[first]
+        pinned.append(first)
+        column = units * inverse.solve(units * (np.arange(len(x)) == first))
+        column -= basis[:count, first] @ basis[:count]
+        if not column[first] > 0:
+            break
+        basis[count] = column / np.sqrt(column[first])
+        direction = (direction - column * (direction[first] / column[first])) * (
+            1 - 1 / urgency[first]
+        )
+        direction[pinned] = 0
+    return np.minimum(np.maximum(x, lower), upper)
+
+
+@compiled
+def _descend(
+    hessian: Matrix,
+    gradient: Vector,
+    x: Vector,
+    l1: Vector,
+    lower: Vector,
+    upper: Vector,
+    passes: int,
+) -> None:
+    for _ in range(passes):
+        for j in range(len(x)):
+            curvature = hessian[j, j] + LEAST_CONSTANT
+            pull = curvature * x[j] - gradient[j]
+            new = min(max((pull - min(max(pull, -l1[j]), l1[j])) / curvature, lower[j]), upper[j])
+            move, x[j] = new - x[j], new
+            if move != 0:
+                for k in range(len(x)):
+                    gradient[k] += move * hessian[j, k]

@@ -1,0 +1,143 @@
+"""Threads leave the iterates alone, and workers keep their rows and their pace."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rayrbc
+from rayrbc import Engine
+from rayrbc.engines.ray.packing import pack
+from rayrbc.engines.team import LocalTeam
+from rayrbc.linalg import cholesky
+from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.gram import gram
+from rayrbc.methods import ARBCD, BPG, RBCD
+from rayrbc.methods.bregman.waves import waves_of
+from rayrbc.problems import deblur, lasso
+from rayrbc.samplings.local_shuffle import LocalShuffle
+from tests.bregman.cases import small
+
+BANDS = Engine("local", 4, mode="sweeps")
+
+
+def picture(lines, width, psf=0.6):
+    return deblur(np.random.default_rng(0).random((lines, width)), psf=psf, photons=100, l2=1e-3)
+
+
+def words(samples=600, features=3000):
+    """Counts whose first columns are by far the longest."""
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(samples, size=20_000), rng.zipf(1.2, 20_000) % features
+    matrix = scipy.sparse.csc_array((np.ones(20_000), (rows, columns)), (samples, features))
+    return matrix, matrix @ rng.normal(size=features) + rng.normal(size=samples)
+
+
+def test_runs_of_one_wave_touch_no_common_line_and_keep_their_order():
+    width, reach, count = 300, 4, 60_000
+    pixels = LocalShuffle().draw_many(np.random.default_rng(0), count, count).blocks[777:]
+    cuts, order, starts = waves_of(pixels, width, reach)
+    assert (cuts[0], cuts[-1]) == (0, len(pixels))
+    wave = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[np.argsort(order)]
+    lines = [np.unique(run // width) for run in np.split(pixels, cuts[1:-1])]
+    for later, own in enumerate(lines):
+        for earlier, other in enumerate(lines[:later]):
+            assert wave[earlier] < wave[later] or np.abs(own[:, None] - other).min() > reach
+    assert waves_of(np.random.default_rng(0).permutation(count), width, reach) is None
+
+
+def test_threads_give_the_same_image_to_the_bit():
+    problem = picture(400, 300, psf=1.0)
+    one, two = (
+        rayrbc.solve(problem, engine=Engine("local", threads=n), tol=0, max_passes=2.5)
+        for n in (1, 2)
+    )
+    assert_array_equal(two.x, one.x)
+
+
+def test_threads_give_the_same_products_to_the_bit():
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((3000, 1100), density=0.31, format="csc", rng=rng)
+    x, u = rng.normal(size=1100) * (rng.random(1100) < 0.5), rng.random(3000)
+    alone, shared = Stored(matrix), Stored(matrix)
+    shared.threads = 2
+    assert_array_equal(shared.apply(x), alone.apply(x))
+    assert_array_equal(shared.adjoint(u), alone.adjoint(u))
+    assert_allclose(shared.apply(x), matrix @ x, atol=1e-12)
+    assert_allclose(shared.adjoint(u), u @ matrix)
+    few = matrix[:100].toarray()
+    assert_allclose(gram(matrix[:100], u[:100], threads=2), few.T * u[:100] @ few)
+
+
+def test_a_bordered_factor_solves_like_a_fresh_one(monkeypatch):
+    monkeypatch.setattr(cholesky, "WORTH_KEEPING", 10)
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(90, 60)) * 10 ** rng.uniform(-3, 3, 60)
+    inverse = cholesky.Inverse(hessian := root.T @ root)
+    for left_out in ([3, 30], [3, 30], [7, 30, 59], [3], [3, 30, 31], range(20)):
+        free = np.delete(np.arange(60), left_out)
+        assert inverse.restrict(free)
+        scaled = hessian[np.ix_(free, free)] * inverse.units * inverse.units[:, None]
+        right = rng.normal(size=len(free))
+        assert_allclose(scaled @ inverse.solve(right), right, atol=1e-8)
+
+
+def test_the_messages_of_bands_follow_their_seams_and_not_their_size(monkeypatch):
+    sizes, ask_each = [], LocalTeam.ask_each
+
+    def counted(team, action, calls):
+        answers = ask_each(team, action, calls)
+        sizes.append(sum(map(len, pack((list(calls.values()), answers)))))
+        return answers
+
+    def bytes_of_a_sweep(lines):
+        marks = []
+        options = {"callback": lambda _: marks.append(sum(sizes)), "tol": 0, "max_iterations": 3}
+        rayrbc.solve(picture(lines, 20), RBCD(newton=False), engine=BANDS, **options)
+        return marks[-1] - marks[-2]
+
+    monkeypatch.setattr(LocalTeam, "ask_each", counted)
+    assert bytes_of_a_sweep(640) < 1.1 * bytes_of_a_sweep(64)
+
+
+@pytest.mark.parametrize("method", [RBCD(), RBCD(newton=False)])
+def test_bands_resume_exactly_and_on_other_workers(method, tmp_path):
+    problem, options = picture(48, 5), {"engine": BANDS, "tol": 0}
+    expected = rayrbc.solve(problem, method, max_iterations=36, **options)
+    rayrbc.solve(problem, method, max_iterations=2, checkpoint=tmp_path, **options)
+    saved = {"checkpoint": tmp_path, "resume": True}
+    resumed = rayrbc.solve(problem, method, max_iterations=36, **saved, **options)
+    assert_array_equal(resumed.x, expected.x)
+    least = rayrbc.solve(problem, tol=1e-10).objective
+    alone = rayrbc.solve(problem, method, engine=Engine("local", mode="sweeps"), **saved)
+    assert alone.converged
+    assert alone.objective == pytest.approx(least, 1e-7)
+
+
+def test_a_small_working_set_needs_no_more_sweeps_on_more_workers():
+    problem = lasso(words(), l1=0.05)
+    one, four = (
+        rayrbc.solve(
+            problem, RBCD(newton=False), engine=Engine("local", n, mode="sweeps"), tol=1e-6
+        )
+        for n in (1, 4)
+    )
+    assert four.converged
+    assert four.iterations <= 1.5 * one.iterations
+    assert four.objective == pytest.approx(one.objective, 1e-5)
+
+
+def test_shares_follow_the_entries_and_none_is_empty():
+    matrix, targets = words(features=60)
+    problem = lasso((matrix, targets))
+    entries = [matrix[:, own.start : own.stop].nnz for own in problem.shares(3)]
+    assert max(entries) < 1.3 * min(entries)
+    assert [list(own) for own in problem.shares(60)] == [[block] for block in range(60)]
+
+
+def test_only_workers_change_the_arrangement():
+    problem = small("lasso")
+    assert RBCD().arrange(problem, 1, 8).mode == "sync"
+    assert RBCD().arrange(problem, 2, 1).mode == "sweeps"
+    assert BPG().arrange(problem, 2, 1).mode == RBCD().arrange(small("nmf"), 2, 1).mode == "sync"
+    assert ARBCD().arrange(problem, 2, 1).sampling.largest(12) > 1
