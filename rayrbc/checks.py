@@ -126,7 +126,7 @@ def check_solution(
     check_positive("tol", tol)
     given = solution.solution if isinstance(solution, Result) else solution
     arrays = given if isinstance(given, Mapping) else {"x": given}
-    if "x" not in arrays:
+    if not set(problem.answer_names) & set(arrays):
         raise InputError(f"The solution must hold an array named 'x', not only {list(arrays)}.")
     with np.errstate(all="ignore"):
         found = problem.judge({name: np.asanyarray(array) for name, array in arrays.items()})

@@ -265,6 +265,7 @@ class Problem(ABC):
     blocks: int
     work: float = 0.0  # multiply-adds in a pass, roughly; `engine=auto` goes by it
     movable = True  # whether blocks may move between workers during a run
+    answer_names: tuple[str, ...] = ("x",)  # a solution to be judged holds one of these arrays
     default_method: str
     default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
