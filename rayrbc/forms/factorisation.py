@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector, as_real
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.form import Minimisation
-from rayrbc.forms.yardstick import GRAIN, HEADROOM
+from rayrbc.forms.yardstick import Yardstick
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.protocol import Arrays, Judgement
 
 
 class Factorisation(Minimisation):
     """`min KL(counts, WH)` over `W, H ≥ 0`. Row `k` of `origin` is `W[:, k]`, then `H[k]`."""
+
+    answer_names = ("x", "W")
 
     def __init__(self, counts: Matrix, origin: Matrix) -> None:
         self.counts, self.origin = counts, origin  # `counts` is CSR, without stored zeros
@@ -25,17 +27,24 @@ class Factorisation(Minimisation):
         return {"matrix": self.counts, "start": self.origin}
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return FactorJudge(self.counts, self.blocks)(arrays)
+        return FactorJudge(self.counts, self.origin)(arrays)
 
 
 class FactorJudge:
     """How far factors are from a stationary point, which is all that a run can promise."""
 
-    def __init__(self, counts: Matrix, rank: int) -> None:
-        self.counts, self.rank, self.total = counts, rank, float(counts.sum())
-        rows, columns = counts.tocoo().coords
-        rank_one = counts.sum(axis=1)[rows] * (counts.sum(axis=0)[columns] / self.total)
-        self.size = self.divergence(rank_one, self.total)
+    def __init__(self, counts: Matrix, origin: Matrix) -> None:
+        self.counts, self.rank, self.total = counts, len(origin), float(counts.sum())
+        floor = 1e-6 * self.total
+        size = max(self.divergence(*self._product(origin)), floor)
+        self.yardstick = Yardstick(size, size, floor)
+
+    def _product(self, x: Matrix) -> tuple[Vector, float]:
+        """`WH` beside the counts, and its total."""
+        left, right = np.hsplit(x, self.counts.shape[:1])
+        rows, columns = self.counts.tocoo().coords
+        product: Any = sum(w[rows] * h[columns] for w, h in zip(left, right, strict=True))
+        return product, float(left.sum(axis=1) @ right.sum(axis=1))
 
     def divergence(self, product: Vector, total: float) -> float:
         """From the counts to a matrix with these entries beside them, and this total."""
@@ -45,24 +54,27 @@ class FactorJudge:
 
     def error(self, gap: float, objective: float) -> float:
         """The relative root of a Bregman gap."""
-        size = max(min(self.size, HEADROOM * objective), 1e-6 * self.total)
-        return math.sqrt(max(gap - GRAIN**2 * self.total * self.rank, 0.0) / size)
+        gap = max(gap, 0.0)
+        return max(math.sqrt(gap / self.yardstick.size), self.yardstick.error(gap, objective))
+
+    def _components(self, arrays: Arrays) -> Matrix:
+        height, width = self.counts.shape
+        if "x" in arrays:
+            x = as_vector("x", arrays["x"].reshape(-1), self.rank * (height + width))
+            return x.reshape(self.rank, -1)
+        for name, shape in (("W", (height, self.rank)), ("H", (self.rank, width))):
+            if (found := np.shape(arrays.get(name, ()))) != shape:
+                raise InputError(f"{name} must have the shape {shape}, not {found}.")
+        return np.hstack([as_matrix("W", arrays["W"]).T, as_matrix("H", arrays["H"])])
 
     def __call__(self, arrays: Arrays) -> Judgement:
-        x, (height, width) = as_real("x", arrays["x"]), self.counts.shape
-        if x.size != self.rank * (height + width):
-            raise InputError(f"x must have the shape {self.rank, height + width}, not {x.shape}.")
-        x = x.reshape(self.rank, -1)
+        x = self._components(arrays)
         if (least := float(x.min())) < 0:
             row, column = np.unravel_index(x.argmin(), x.shape)
             where = f"x[{row}, {column}]"
             return Judgement(math.inf, {"bound_violation": -least, "violated_at": where})
-        left, right, (rows, columns) = x[:, :height], x[:, height:], self.counts.tocoo().coords
-        product: Any = sum(
-            one[rows] * other[columns] for one, other in zip(left, right, strict=True)
-        )
-        masses = left.sum(axis=1) * right.sum(axis=1)
-        if not math.isfinite(objective := self.divergence(product, masses.sum())):
+        (left, right), (product, total) = np.hsplit(x, self.counts.shape[:1]), self._product(x)
+        if not math.isfinite(objective := self.divergence(product, total)):
             return Judgement(math.inf)
         pattern, ratios = (self.counts.indices, self.counts.indptr), self.counts.data / product
         pulls, bends = (
@@ -71,7 +83,7 @@ class FactorJudge:
         )
         gap = _gap(left, right, pulls, bends) + _gap(right, left, pulls.T, bends.T)
         notes = []
-        if dead := np.count_nonzero(masses == 0):
+        if dead := np.count_nonzero(~(left.any(axis=1) & right.any(axis=1))):
             notes.append(f"{dead} of the {self.rank} components are zero. Try another start.")
         return Judgement(self.error(gap, objective), {"bregman_gap": gap}, notes=notes)
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-HEADROOM = 100  # a gap is relative to at most this many times the objective
+HEADROOM = 100  # a gap is relative to at most this many times the least objective
 GRAIN = 2e-15  # the relative rounding error of a sum of products
 MOST_ROUNDING = 1e-8  # of `size`; an answer whose own rounding costs more is no answer
 
@@ -19,7 +19,9 @@ class Yardstick(NamedTuple):
         """The gap, relative. An exact fit has no objective to go by, so its residual counts."""
         if gap <= 0:
             return 0.0
-        near = max(HEADROOM * objective, math.sqrt(gap) * math.sqrt(self.spread), self.floor)
+        near = max(
+            HEADROOM * (objective - gap), math.sqrt(gap) * math.sqrt(self.spread), self.floor
+        )
         return gap / (min(self.size, near) or self.size)
 
     def rounding(self, magnitude: float) -> float:

@@ -38,10 +38,15 @@ class Step(NamedTuple):
 
 def can_factorise(height: int, columns: int, entries: int) -> bool:
     if columns > height:
-        return height * columns <= MOST_ENTRIES and 10 * height**2 * columns <= MOST_PRODUCTS
+        return height * columns <= MOST_ENTRIES and 10 * height**2 * columns <= _allowed(entries)
     return (
         columns <= MOST_COLUMNS and entries <= MOST_ENTRIES and entries**2 / height <= MOST_PRODUCTS
     )
+
+
+def _allowed(entries: int) -> float:
+    """The products that a decomposition may take, which must not dwarf a run on few entries."""
+    return min(max(MOST_PRODUCTS / 50, 2e4 * entries), MOST_PRODUCTS)
 
 
 def direct_step(
@@ -52,6 +57,8 @@ def direct_step(
     if not can_factorise(height + np.count_nonzero(l2), count, matrix.size):
         return None
     gradient = matrix.T @ slopes + pulls
+    if not np.isfinite(gradient.sum() + curvatures.sum()):
+        return None
     if count > height + np.count_nonzero(l2):
         bent = np.sqrt(l2) * (np.arange(count) == np.flatnonzero(l2)[:, None])
         root = np.vstack([dense(matrix) * np.sqrt(curvatures)[:, None], bent])
@@ -84,6 +91,8 @@ def _refined(
     hessian: Matrix, matrix: Matrix, curvatures: Vector, l2: Vector, units: Vector
 ) -> tuple[Vector, Matrix] | None:
     """Singular values and axes. The Gram matrix blurs small ones, which the columns give."""
+    if len(hessian) ** 3 > _allowed(matrix.size):
+        return None
     squares, axes = np.linalg.eigh(hessian)
     small = squares <= WELL_CONDITIONED * squares[-1]
     if (count := np.count_nonzero(small)) * len(curvatures) > MOST_ENTRIES or (
@@ -106,7 +115,10 @@ def _refined(
 
 def _singular(matrix: Matrix) -> tuple[Vector, Matrix]:
     short = np.linalg.qr(matrix, "r") if matrix.shape[0] > matrix.shape[1] else matrix
-    _, values, axes = scipy.linalg.svd(short, full_matrices=False, lapack_driver="gesvd")
+    try:
+        _, values, axes = np.linalg.svd(short, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick routine fails now and then
+        _, values, axes = scipy.linalg.svd(short, full_matrices=False, lapack_driver="gesvd")
     return values, axes
 
 

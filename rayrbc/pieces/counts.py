@@ -158,7 +158,11 @@ def _poisson_value(z: Vector, counts: Vector, anchor: Vector, inverse: Vector, t
     total = 0.0
     for i in range(top, min(top + ROWS_AT_ONCE, len(z))):
         excess = anchor[i] * z[i] - counts[i]
-        total += excess - counts[i] * math.log1p(excess * inverse[i])
+        relative = excess * inverse[i]
+        if relative < -0.999:  # rounding would hide a mean of zero
+            total += excess - counts[i] * math.log(anchor[i] * z[i] * inverse[i])
+        else:
+            total += excess - counts[i] * math.log1p(relative)
     return total
 
 

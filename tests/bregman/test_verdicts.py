@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 
@@ -13,7 +14,7 @@ from rayrbc.checks import check_solution
 from rayrbc.linalg import quadratic
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.methods import RBCD
-from rayrbc.problems import Composite, LeastSquares, Poisson, lasso, logistic
+from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, logistic, nmf
 from rayrbc.samplings import Importance, Sets
 from tests.bregman import disguises
 from tests.bregman.cases import KINDS, PseudoHuber, arrays, plain, small
@@ -232,9 +233,11 @@ def test_the_judge_names_a_broken_bound_and_refuses_other_shapes():
         0.01,
         f"x[{at}]",
     )
-    assert not check_solution(problem, x * np.nan)
+    for bad, message in ((x * np.nan, "holds nan"), (np.ma.masked_less(x, 0), "masked")):
+        with pytest.raises(InputError, match=message):
+            check_solution(problem, bad)
     for one in (problem, small("nmf")):
-        with pytest.raises(InputError, match=r"x (has|must have)"):
+        with pytest.raises(InputError, match="x has 11"):
             check_solution(one, x[1:])
 
 
@@ -244,7 +247,56 @@ def test_the_judge_tells_an_answer_from_a_near_miss(kind):
     assert not check_solution(problem, solved(problem).x * 1.003)
 
 
-@pytest.mark.parametrize("seed", range(60))
+def test_factors_are_judged_by_their_names_and_exact_fits_converge():
+    problem = nmf(np.ones((10, 8)), rank=2)
+    found = solved(problem, max_passes=400).solution
+    assert check_solution(problem, {"W": found["W"], "H": found["H"]})
+    assert not check_solution(problem, {"W": found["W"], "H": 1.01 * found["H"]})
+    with pytest.raises(InputError, match="H must have the shape"):
+        check_solution(problem, {"W": found["W"]})
+
+
+def test_a_loose_tolerance_still_bounds_the_objective():
+    matrix, noise = arrays("lasso")
+    targets = 300 * matrix[:, 0] + noise
+    x = np.linalg.lstsq(matrix, targets)[0] + 20 * np.eye(12)[1]
+    assert not check_solution(lasso((matrix, targets), l1=0), x, tol=1e-2)
+
+
+def test_a_users_loss_that_flattens_does_not_hide_its_gap():
+    class Odds(Loss):
+        smoothness = 0.25
+
+        def value(self, z):
+            return np.logaddexp(0, -labels * z).sum()
+
+        def gradient(self, z):
+            return -labels * scipy.special.expit(-labels * z)
+
+    matrix = np.random.default_rng(0).normal(size=(200, 6))
+    labels = np.sign(matrix[:, 0])
+    labels[np.argsort(abs(matrix[:, 0]))[12]] *= -1
+    least = 200 * solved(logistic((matrix, labels), l1=0)).objective
+    result = rayrbc.solve(Composite(matrix, Odds(), blocks=1), "arbcd", tol=1e-2)
+    assert result.converged
+    assert result.objective < least + 1e-2 * 200 * np.log(2)
+
+
+def test_an_intercept_starts_at_the_level_of_a_users_loss():
+    matrix, targets = arrays("lasso")
+    matrix = np.column_stack([matrix[:, :3], ONES])
+    near, far = (solved(Composite(matrix, PseudoHuber(targets + shift))) for shift in (0, 1e6))
+    assert_allclose(far.x - [0, 0, 0, 1e6], near.x, atol=1e-6)
+
+
+def test_weights_that_fit_the_rounding_of_a_derived_column_get_a_note():
+    matrix, targets = arrays("lasso", density=1)
+    derived = np.column_stack([matrix, matrix[:, 0] + matrix[:, 1]]).astype(np.float32)
+    [note] = solved(lasso((derived, targets), l1=0, intercept=True)).notes
+    assert "x[0], x[1], x[12] are nearly dependent" in note
+
+
+@pytest.mark.parametrize("seed", [*range(60), 306, 396, 414, 2460])
 def test_no_verdict_is_false_in_disguise(seed):
     case = disguises.disguised(seed)
     own, case.penalty = case.penalty == "own", "l1" if case.penalty == "own" else case.penalty

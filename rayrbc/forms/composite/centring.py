@@ -13,9 +13,11 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.scaling import dense
+from rayrbc.pieces.losses import Loss
 
 FAR = 0.8  # the least share of the mean square that the squared mean has
 ENTRIES_AT_ONCE = 2**20
+DOUBLINGS = 100
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Centring:
     """`centres` are taken off the columns `moved`, and `level` off the targets."""
 
     intercept: int = 0
-    constant: float = 1.0  # each entry of the intercept's column
+    constant: float = 0.0  # each entry of the intercept's column, if there is one
     moved: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     centres: Vector = field(default_factory=lambda: np.empty(0))
     level: float = 0.0
@@ -79,6 +81,27 @@ def centred(matrix: Matrix, centres: Vector) -> Stored:
         return Stored(matrix - centres)
     ones = scipy.sparse.csc_array(np.ones((matrix.shape[0], 1)))
     return Stored((matrix - ones @ scipy.sparse.csc_array(centres[None])).sorted_indices())
+
+
+def best_level(loss: Loss, height: int) -> float:
+    """The constant image at which a loss is least, or 0 if none is found."""
+
+    def slope(level: float) -> float:
+        return float(loss.gradient(np.full(height, level) + loss.offset).sum())
+
+    with np.errstate(all="ignore"):
+        first = slope(0.0)
+        near, far = 0.0, -first / (loss.smoothness * height)
+        for _ in range(DOUBLINGS):
+            if (agreement := first * slope(far)) < 0:
+                break
+            near, far = (far if agreement > 0 else near), 2 * far
+        else:
+            return 0.0
+        for _ in range(DOUBLINGS // 2):
+            middle = (near + far) / 2
+            near, far = (middle, far) if first * slope(middle) > 0 else (near, middle)
+    return far
 
 
 def _centres(columns: Matrix) -> Matrix:

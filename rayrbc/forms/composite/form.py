@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
+from rayrbc.core.arrays import Indices, Vector, as_matrix, as_vector, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.composite.centring import Centring
+from rayrbc.forms.composite.centring import Centring, best_level
+from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.judge import Judge
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
@@ -100,13 +100,14 @@ class Composite(Minimisation):
         return super().shares(workers)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        whole = Witness(self, range(self.blocks))
+        whole = Examiner(self, range(self.blocks))
         whole.load()
         parts = Parts(
             lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
         )
         sizes, coordinatewise = [self.partition.dimension], self.terms is not None
-        return Judge(parts, sizes, self.centred_loss, self.centring, coordinatewise)(arrays["x"])
+        x = as_vector("x", arrays["x"].reshape(-1), self.partition.dimension)
+        return Judge(parts, sizes, self.centred_loss, self.centring, coordinatewise)(x)
 
     @cached_property
     def centring(self) -> Centring:
@@ -126,8 +127,12 @@ class Composite(Minimisation):
     @cached_property
     def centred_origin(self) -> Vector:
         """The cold start. An intercept begins at the targets' level."""
-        centring = self.centring
-        return centring.inward(self.origin, None if self.origin[centring.intercept] else 0.0)
+        centring, loss = self.centring, self.centred_loss
+        origin = centring.inward(self.origin, None if self.origin[centring.intercept] else 0.0)
+        if centring.constant and isinstance(loss, UsersLoss) and not origin.any():
+            origin = origin.copy()
+            origin[centring.intercept] = best_level(loss, self.columns.shape[0]) / centring.constant
+        return origin
 
     def _free_coordinates(self) -> Indices:
         """Those without a penalty or a bound."""

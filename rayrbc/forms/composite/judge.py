@@ -1,30 +1,26 @@
-"""The judge of composite problems: how far a point's objective is above the least.
-
-Priced coordinates are covered by a duality gap. For the others, a Newton step on all of them
-together finds the dual point, so that nearly dependent columns cannot hide what is left to gain.
-"""
+"""The judge of composite problems: a candidate's gap, relative, and what to say of it."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector, as_vector
-from rayrbc.core.errors import InputError
+from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.centring import Centring
-from rayrbc.forms.composite.freed import Freed
+from rayrbc.forms.composite.examiner import DualSurvey, Examiner
+from rayrbc.forms.composite.gaps import Gaps
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.forms.composite.separation import NO_MINIMISER, is_separated
-from rayrbc.forms.composite.witness import Testimony, Witness
+from rayrbc.forms.composite.separation import NO_MINIMISER, separates_all, separates_some
 from rayrbc.forms.yardstick import Yardstick
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, Logistic, Loss
 from rayrbc.protocol import Judgement
 
-MOST_HEARINGS = 12  # each frees more coordinates, or sets more rows aside
 CLOSE = 1e-2  # an error above this is not worth a closer look
+CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
 
 
 def level_of(loss: Loss, value: float, slopes: Vector) -> float:
@@ -32,6 +28,16 @@ def level_of(loss: Loss, value: float, slopes: Vector) -> float:
     if isinstance(loss, DualLoss):
         return abs(value)
     return float(slopes @ slopes) / (2 * loss.smoothness)
+
+
+class Case(NamedTuple):
+    """What is known of a candidate before any Newton step."""
+
+    gaps: Gaps
+    surveys: list[DualSurvey]  # of each part, at the gradient
+    survey: Survey  # their total
+    objective: float
+    centred_away: float  # the magnitude of the terms that centring took out
 
 
 @dataclass
@@ -43,18 +49,17 @@ class Judge:
     loss: Loss  # of the centred problem
     centring: Centring
     coordinatewise: bool
+    enough: float = 0.0  # an error that needs no closer look
 
     def __post_init__(self) -> None:
-        origin = self.parts.gather(self.parts.ask(Witness.origin_image), self.loss.offset)
+        origin = self.parts.gather(self.parts.ask(Examiner.origin_image), self.loss.offset)
         slopes = self.loss.gradient(origin)
         self.origin, self.origin_value = origin, self.loss.value(origin)
-        size, floor = level_of(self.loss, self.origin_value, slopes), 0.0
-        if isinstance(self.loss, CountLoss):
-            floor = self.loss.resolution
-        size = max(size, floor) or 1.0
+        floor = self.loss.resolution if isinstance(self.loss, CountLoss) else 0.0
+        size = max(level_of(self.loss, self.origin_value, slopes), floor) or 1.0
         uneven = float(np.var(slopes) * len(slopes) / (slopes @ slopes or 1.0))
         self.yardstick = Yardstick(size, size * (uneven if uneven > 1e-28 else 1.0), floor)
-        self.parts.ask(Witness.set_scale, size)
+        self.parts.ask(Examiner.set_scale, size)
 
     @property
     def has_duals(self) -> bool:
@@ -67,81 +72,88 @@ class Judge:
         gap = max(survey.bregman_gap - rounding, 0.0)
         return gap, math.sqrt(gap / self.yardstick.size)
 
-    def __call__(self, given: Any, enough: float = 0.0) -> Judgement:
-        """Judge the user's `x`. An error of `enough` needs no closer look."""
-        try:
-            x = as_vector("x", np.ravel(given), sum(self.sizes))
-        except InputError:
-            if np.size(given) == sum(self.sizes) and np.asarray(given).dtype.kind == "f":
-                return Judgement(math.inf)
-            raise
-        received = self.parts.deal(Witness.receive, self.centring.inward(x), self.sizes)
+    def __call__(self, x: Vector) -> Judgement:
+        """Judge a point in the user's variables."""
+        received = self.parts.deal(Examiner.receive, self.centring.inward(x), self.sizes)
         image = self.parts.gather([own for own, _ in received], self.loss.offset)
         with np.errstate(all="ignore"):
-            judgement = self._judge_image(image, self.centring.cancelled(x), enough)
-        if not (worst := max(trespass for _, trespass in received)).largest:
+            if not (case := self._case(x, image)):
+                return Judgement(math.inf)
+            judgement = self._with_duals(case) if self.has_duals else self._without_duals(case)
+        if not (worst := max(violation for _, violation in received)).largest:
             return judgement
-        distance = math.sqrt(sum(trespass.cost for _, trespass in received) / self.yardstick.size)
-        figures: dict[str, Any] = {
-            "bound_violation": float(worst.largest),
-            "violated_at": f"x[{worst.where}]",
-        }
-        return Judgement(max(judgement.error, distance), judgement.figures | figures)
+        distance = math.sqrt(sum(one.cost for _, one in received) / self.yardstick.size)
+        figures = judgement.figures | {"bound_violation": float(worst.largest)}
+        figures["violated_at"] = f"x[{worst.where}]"
+        return Judgement(max(judgement.error, distance), figures)
 
-    def _judge_image(self, image: Vector, cancelled: float, enough: float) -> Judgement:
-        loss, yardstick, value = self.loss, self.yardstick, self.loss.value(image)
-        slopes = loss.gradient(image)
-        if not (math.isfinite(value) and np.isfinite(slopes).all()):
-            return Judgement(math.inf)
-        first = self.parts.scatter(Witness.testify, slopes, True, True)
-        survey = Survey.total([one.survey for one in first])
-        objective = level_of(loss, value, slopes) + max(survey.penalty, 0.0)
-        hidden = cancelled and cancelled * math.sqrt(loss.smoothness * len(image))
-        rounding = yardstick.rounding(survey.magnitude + hidden)
-        gap, exact, notes = objective if self.has_duals else math.inf, not survey.unsettled, []
-        if exact or not yardstick.error(gap - rounding, objective) <= enough:
-            gap = min(gap, self._gap(image, slopes, first, priced=True))
-        error = yardstick.error(gap - rounding, objective)
-        if survey.priced and enough < error <= CLOSE and not isinstance(loss, CountLoss):
-            # A duality gap is of first order in the gradient's error, and a Newton step of second.
-            again = self.parts.scatter(Witness.testify, slopes, True, False)
-            if (closer := self._gap(image, slopes, again, priced=False)) < gap:
-                gap, exact, magnitude = closer, False, sum(one.survey.magnitude for one in again)
-                error = yardstick.error(gap - yardstick.rounding(magnitude + hidden), objective)
-        if not self.has_duals:
-            error = max(error, self.stationarity(survey, hidden)[1])
-        elif isinstance(loss, Logistic) and not exact and is_separated(self.parts, loss, image):
-            error, notes = gap / yardstick.size, [NO_MINIMISER]
-        figures: dict[str, Any] = {"duality_gap" if exact else "estimated_gap": max(gap, 0.0)}
-        return Judgement(math.inf if math.isnan(error) else error, figures, notes=notes)
+    def _case(self, x: Vector, image: Vector) -> Case | None:
+        loss, value, slopes = self.loss, self.loss.value(image), self.loss.gradient(image)
+        if not (math.isfinite(value) and np.isfinite(slopes).all() and np.isfinite(x).all()):
+            return None
+        surveys = self.parts.scatter(Examiner.survey_first, slopes)
+        survey, cancelled = (
+            Survey.total([one.survey for one in surveys]),
+            self.centring.cancelled(x),
+        )
+        return Case(
+            Gaps(self.parts, loss, image, slopes, CLOSE * self.yardstick.size),
+            surveys,
+            survey,
+            level_of(loss, value, slopes) + max(survey.penalty, 0.0),
+            cancelled and cancelled * math.sqrt(loss.smoothness * len(image)),
+        )
 
-    def _gap(self, image: Vector, slopes: Vector, heard: list[Testimony], priced: bool) -> float:
-        """Bring the dual point to where the freed coordinates would gain nothing."""
-        loss, parts, survey = self.loss, self.parts, Survey.total([one.survey for one in heard])
-        if not survey.unsettled:
-            return survey.penalty_gap + survey.loss_gap(loss, image)
-        bends = loss.curvature(image) if isinstance(loss, DualLoss) else loss.smoothness
-        curvatures, aside = np.broadcast_to(bends, image.shape), 0.0
-        for _ in range(MOST_HEARINGS):
-            freed = Freed(parts, [one.freed for one in heard], sum(one.entries for one in heard))
-            if not (priced or freed.is_small):
-                break
-            step, change = freed.newton_step(slopes, curvatures)
-            if not self.coordinatewise:
-                return max(step.gain + step.flat_gain, survey.bregman_gap)
-            # Rows that are all but fitted may brake the step, though they have little to lose.
-            if (
-                isinstance(loss, Logistic)
-                and step.gain < CLOSE * self.yardstick.size
-                and (spent := loss.outruns_model(image, change) & (slopes != 0)).any()
-            ):
-                aside += loss.value_of(image, spent)
-                slopes, curvatures = slopes * ~spent, curvatures * ~spent
-                continue
-            heard = parts.scatter(Witness.testify, slopes + curvatures * change, False, priced)
-            if [one.freed for one in heard] == freed.counts:
-                survey = Survey.total([one.survey for one in heard])
-                smooth = (math.sqrt(step.gain) + math.sqrt(survey.loss_gap(loss, image))) ** 2
-                held = sum(one.held_gap for one in heard) + step.flat_gain
-                return smooth + survey.penalty_gap + held + aside
-        return math.inf
+    def _with_duals(self, case: Case) -> Judgement:
+        """The objective itself bounds the gap, since no loss or penalty here is below zero."""
+        gaps, loss, size = case.gaps, self.loss, self.yardstick.size
+        if not case.survey.unsettled:
+            gap = min(case.objective, gaps.by_duality(case.survey))
+            return self._closer(case, self._judgement(case, gap, "duality_gap"))
+        if isinstance(loss, Logistic) and separates_all(self.parts, loss):  # so the infimum is 0
+            return Judgement(
+                case.objective / size, {"duality_gap": case.objective}, None, [NO_MINIMISER]
+            )
+        if (judgement := self._judgement(case, case.objective)).error > self.enough:
+            gap = min(case.objective, gaps.by_newton(case.surveys))
+            judgement = self._closer(case, self._judgement(case, gap))
+            if isinstance(loss, Logistic) and separates_some(self.parts, loss, gaps.image):
+                return Judgement(gap / size, judgement.figures, notes=[NO_MINIMISER])
+        return replace(judgement, notes=self._cancelling(case))
+
+    def _closer(self, case: Case, judgement: Judgement) -> Judgement:
+        """A duality gap is of first order in the gradient's error, and a Newton step of second."""
+        if not (case.survey.priced and self.enough < judgement.error <= CLOSE):
+            return judgement
+        if isinstance(self.loss, CountLoss):  # near zero, its curvature says little
+            return judgement
+        surveys = self.parts.scatter(Examiner.survey_without_prices, case.gaps.slopes)
+        gap = case.gaps.by_newton(surveys, only_directly=True)
+        unpriced = case._replace(survey=Survey.total([one.survey for one in surveys]))
+        return min(judgement, self._judgement(unpriced, gap), key=lambda one: one.error)
+
+    def _without_duals(self, case: Case) -> Judgement:
+        """The gap is then a rougher estimate, so the point must be stationary too."""
+        estimate = case.gaps.by_newton if self.coordinatewise else case.gaps.by_subgradient
+        judgement = self._judgement(case, estimate(case.surveys))
+        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1])
+        return replace(judgement, error=error, notes=self._cancelling(case))
+
+    def _judgement(self, case: Case, gap: float, name: str = "estimated_gap") -> Judgement:
+        rounding = self.yardstick.rounding(case.survey.magnitude + case.centred_away)
+        error = self.yardstick.error(gap - rounding, case.objective)
+        return Judgement(math.inf if math.isnan(error) else error, {name: max(float(gap), 0.0)})
+
+    def _cancelling(self, case: Case) -> list[str]:
+        """A note if the terms of `Ax` are far larger than their sum."""
+        image, smoothness = case.gaps.image, self.loss.smoothness
+        usual = math.sqrt(smoothness * (image @ image) + self.yardstick.size)
+        if not (ratio := case.survey.magnitude / usual) > CANCELLING:
+            return []
+        terms = sorted(chain(*self.parts.ask(Examiner.largest_terms)), reverse=True)[:4]
+        named = sorted(where for size, where in terms if size > terms[0][0] / 100)
+        return [
+            f"The columns of {', '.join(f'x[{at}]' for at in named)} are nearly dependent: their "
+            f"terms cancel to 1 part in {ratio:.0e}, so these weights may be fitting the data's "
+            "rounding. Drop one of the columns, or set a small l2."
+        ]

@@ -68,7 +68,8 @@ class Gauge:
         """From the last survey: infinite on the support, else what a step would gain."""
 
     def survey(self, x: Vector, gradient: Vector) -> Survey:
-        return Survey(*_survey(read_only(x), read_only(gradient), *self._fixed, self.scores))
+        survey: Survey = _survey(read_only(x), read_only(gradient), *self._fixed, self.scores)
+        return survey
 
     def unpriced(self, x: Vector) -> Any:
         _, _, lower, upper, _, _, priceable = self._fixed
@@ -93,9 +94,9 @@ def _survey(
     metric: Vector,
     priceable: Any,
     scores: Vector,
-) -> tuple[float, float, int, float, float, float, int, int, int, float]:
-    penalty = bregman_gap = magnitude = at_gradient = at_anchor = 0.0
-    count = unsettled = support = violators = 0
+) -> Survey:
+    penalty = bregman_gap = magnitude = gap_at_gradient = gap_at_anchor = 0.0
+    priced = unsettled = support = violators = 0
     share = 1.0
     for j in range(len(x)):
         here, slope, weight, bend = x[j], gradient[j], entry(l1, j), entry(l2, j)
@@ -103,39 +104,39 @@ def _survey(
         own = weight * abs(here) + bend / 2 * here**2
         resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
         excess = (-slope if low == 0 else abs(slope)) - weight  # over the dual constraint
-        priced = priceable[j] & _is_clear(here, low, high)
+        has_price = priceable[j] & _is_clear(here, low, high)
         penalty += own
-        count += priced
+        priced += has_price
         support += not resting
         scores[j] = INFINITY_OR_ZERO[int(resting)]  # a branch here would be mispredicted
-        if priced:
-            at_gradient += own + here * slope
-            at_anchor += own + here * anchors[j]
+        if has_price:
+            gap_at_gradient += own + here * slope
+            gap_at_anchor += own + here * anchors[j]
             if bend > 0 and bend > FAINT_PENALTY * metric[j]:
-                at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
+                gap_at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
             elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
                 share = (weight + anchors[j]) / (weight + anchors[j] + excess)
-        if excess * resting > 0 or not priced:
+        if excess * resting > 0 or not has_price:
             shrinking = min(max(metric[j] * here - slope, -weight), weight)
             move = -(slope + bend * here + shrinking) / (metric[j] + bend)
             gain = (metric[j] + bend) / 2 * min(max(move, low - here), high - here) ** 2
             violators += resting & (gain > 0)
             scores[j] += gain
-            if not priced:
+            if not has_price:
                 least = min(max(0.0, low), high)
-                at_anchor += (weight + anchors[j]) * abs(here - least)
-                at_anchor += bend / 2 * (here**2 - least**2)
+                gap_at_anchor += (weight + anchors[j]) * abs(here - least)
+                gap_at_anchor += bend / 2 * (here**2 - least**2)
                 bregman_gap += gain
                 unsettled += (gain > 0) | (not resting)
                 magnitude += abs(here) * np.sqrt(metric[j])
-    return (
+    return Survey(
         penalty,
         bregman_gap,
         unsettled,
         magnitude,
-        at_gradient,
-        at_anchor,
-        count,
+        gap_at_gradient,
+        gap_at_anchor,
+        priced,
         support,
         violators,
         share,

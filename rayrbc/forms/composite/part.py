@@ -17,6 +17,8 @@ from rayrbc.pieces.prox import Coordinatewise, Zero
 if TYPE_CHECKING:
     from rayrbc.forms.composite.form import Composite
 
+EMPTY = 2 * LEAST_CONSTANT  # a metric below this is that of an empty column
+
 
 class Part:
     """Its variables are the centred ones.
@@ -98,9 +100,7 @@ class Part:
         if self.centres is None:
             return np.ones(len(which))
         taken = self.loss.smoothness * self.columns.shape[0] * self.centres[which] ** 2
-        return np.sqrt(
-            1 + taken / np.where(self.metric[which] > 1e-190, self.metric[which], np.inf)
-        )
+        return np.sqrt(1 + taken / np.where(self.metric[which] > EMPTY, self.metric[which], np.inf))
 
     def spans(self) -> list[slice]:
         """The coordinates of each block."""

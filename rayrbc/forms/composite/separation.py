@@ -3,9 +3,9 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.composite.freed import Freed
+from rayrbc.forms.composite.active_set import ActiveSet
+from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.quadratic import Coordinates, direct_step
 from rayrbc.pieces.losses import Logistic
 
@@ -16,24 +16,23 @@ NO_MINIMISER = (
 )
 
 
-def is_separated(parts: Parts, loss: Logistic, image: Vector) -> bool:
-    """Whether part of the candidate is a free direction that raises margins, and lowers none."""
-    unsure = loss.targets * image < SURE
-    if unsure.all():
+def separates_all(parts: Parts, loss: Logistic) -> bool:
+    """Whether the part of the candidate that could grow at no cost raises every margin."""
+    return bool((loss.targets * parts.gather(parts.ask(Examiner.unbounded_image))).min() > 0)
+
+
+def separates_some(parts: Parts, loss: Logistic, image: Vector) -> bool:
+    """Whether some of that part raises margins, and lowers none."""
+    if (unsure := loss.targets * image < SURE).all():
         return False
-    counts, entries = zip(*parts.ask(Witness.free_the_unbounded), strict=True)
-    if not any(counts):
+    counts, entries = zip(*parts.ask(Examiner.activate_the_unbounded), strict=True)
+    active = ActiveSet(parts, list(counts), sum(entries))
+    if not (any(counts) and active.is_small):
         return False
-    freed = Freed(parts, list(counts), sum(entries))
-    x, none, _, coarseness = freed.coordinates()
-    whole = freed.image(x)
-    if (loss.targets * whole).min() > 0:
-        return True
-    if not freed.is_small:
-        return False
+    x, none, _, coarseness = active.coordinates()
     # Take out what moves the other samples.
-    matrix, coordinates = freed.matrix(), Coordinates(x, none, none, coarseness)
-    if not (step := direct_step(matrix, whole * unsure, unsure.astype(float), coordinates)):
+    matrix, coordinates = active.matrix(), Coordinates(x, none, none, coarseness)
+    if not (step := direct_step(matrix, matrix @ x * unsure, unsure.astype(float), coordinates)):
         return False
     rises = loss.targets * (matrix @ (x + step.direction))
     blur = 1e-9 * (abs(matrix) @ (np.abs(x) + np.abs(step.direction)))

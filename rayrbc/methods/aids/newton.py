@@ -60,7 +60,9 @@ class Newton:
         factors = columns**2 * (min(columns, LARGE) / 50 + max(columns - LARGE, 0) / 300)
         return 2 * entries + products + factors + 20 * columns**2
 
-    def step(self, parts: Parts, image: Whole, search: LineSearch, columns: int, exactly: bool) -> None:
+    def step(
+        self, parts: Parts, image: Whole, search: LineSearch, columns: int, exactly: bool
+    ) -> None:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
         self.credit = 0.0
         if columns > LARGE:  # such a step is too dear to repeat for a few that join because of it

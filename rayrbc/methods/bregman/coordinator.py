@@ -12,9 +12,9 @@ from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.norms import largest_eigenvalue
 from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.methods.aids.line_search import LineSearch
-from rayrbc.methods.bregman.headway import Headway
 from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
+from rayrbc.methods.bregman.stall_watch import StallWatch
 from rayrbc.methods.bregman.steps import Stepping
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, Logistic
@@ -26,7 +26,7 @@ LOOSEST = 1e6
 class ImageCoordinator(Coordinator):
     """Keeps `image = Ax + offset` up to date, sets the constants, and measures."""
 
-    saved = keys(image="image.values", headway=("headway", Headway.saved))
+    saved = keys(image="image.values", watch=("watch", StallWatch.saved))
     divergence_advice = "Use constants=local, or check the loss's gradient and smoothness."
     shortening = 1.0  # a factor on the constants, for the paper's steps
 
@@ -42,14 +42,16 @@ class ImageCoordinator(Coordinator):
         ]
         self.wide_blocks = problem.blocks < problem.partition.dimension
         self.coordinatewise = problem.terms is not None
-        self.headway = Headway(setup.tol)
+        self.watch = StallWatch(setup.tol)
 
     def begin(self) -> None:
         keep_freed_memory()
         if self.team.size == 1:  # idle threads would spin, and take time from other workers
             self.loss = self.loss.on_threads(self.team.threads)
         self.parts = Parts(self.team.ask_each, self.windows, self.height)
-        self._judge = Judge(self.parts, self.sizes, self.loss, self.centring, self.coordinatewise)
+        self._judge = Judge(
+            self.parts, self.sizes, self.loss, self.centring, self.coordinatewise, self.setup.tol
+        )
         self.yardstick = self._judge.yardstick
         self.search = LineSearch(self.yardstick.size)
         self.image = Image(self.parts, self.loss, self._judge.origin)
@@ -85,7 +87,7 @@ class ImageCoordinator(Coordinator):
         return max(min(at_once * alone, whole), 1.0)
 
     def review(self) -> Measurement:
-        return self.headway.watch(
+        return self.watch.review(
             self.adapt(), lambda: self.judge(self.solution().arrays).error, self._stall_advice
         )
 
@@ -119,9 +121,9 @@ class ImageCoordinator(Coordinator):
         return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        judgement = self._judge(arrays["x"], self.setup.tol)
+        judgement = self._judge(arrays["x"].reshape(-1))
         if judgement.error > self.setup.tol:
-            self.headway.refused(judgement.error)
+            self.watch.refused(judgement.error)
         return judgement
 
     def _stall_advice(self) -> str:

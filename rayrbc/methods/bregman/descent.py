@@ -106,13 +106,15 @@ class Descent(ImageCoordinator):
 
     def adapt(self) -> Measurement:
         self.reviews += 1
-        if self.reviews % REVIEWS_PER_REFRESH == 0 or self.headway.claimed:
+        if self.reviews % REVIEWS_PER_REFRESH == 0 or self.watch.claimed:
             self.image.refresh()
         if self.reviews == 1 and self.aids.extrapolate:
             self._leave_a_wild_start()
         if self.newton.is_due(self.work) and self.aids.newton:
             with self.image.in_one_place() as image:
-                self.newton.step(self.parts, image, self.search, self.work.columns, self.headway.doubtful)
+                self.newton.step(
+                    self.parts, image, self.search, self.work.columns, self.watch.doubtful
+                )
         elif self.aids.extrapolate and (
             length := self.search(self.image, self.team.ask(DescentShard.extrapolate))
         ):

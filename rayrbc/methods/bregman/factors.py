@@ -14,7 +14,7 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.factorisation import Factorisation, FactorJudge
 from rayrbc.methods.aids.line_search import ROUNDING
-from rayrbc.methods.bregman.headway import Headway
+from rayrbc.methods.bregman.stall_watch import StallWatch
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.protocol import (
     Arrays,
@@ -117,15 +117,15 @@ class FactorShard(Shard):
 class FactorDescent(Coordinator):
     """Holds the product, and extrapolates between passes when that goes downhill."""
 
-    saved = keys("image", "streak", headway=("headway", Headway.saved))
+    saved = keys("image", "streak", watch=("watch", StallWatch.saved))
 
     def __init__(self, problem: Factorisation, setup: Setup, extrapolate: bool) -> None:
         super().__init__(setup)
         self.height, self._judge = (
             problem.counts.shape[0],
-            FactorJudge(problem.counts, problem.blocks),
+            FactorJudge(problem.counts, problem.origin),
         )
-        self.headway = Headway(setup.tol)
+        self.watch = StallWatch(setup.tol)
         self.overlap = float(self.sampler.largest * (1 + setup.staleness))
         self.extrapolate, self.streak = extrapolate, 0
 
@@ -143,14 +143,14 @@ class FactorDescent(Coordinator):
         if self.extrapolate:
             weight = self.streak / (self.streak + 3)
             ahead = np.sum(self.team.ask(FactorShard.extrapolate, weight), axis=0)
-            noise = ROUNDING * max(self._judge.size, 1e-6 * self._judge.total)
+            noise = ROUNDING * self._judge.yardstick.size
             if self._divergence(ahead) <= self._divergence(product) + noise:
                 self.team.tell(FactorShard.commit)
                 product, self.streak = ahead, self.streak + 1
             else:
                 self.streak //= 2
         self.image = product[:-1]
-        return self.headway.watch(
+        return self.watch.review(
             self._assess(product),
             lambda: self.judge(self.solution().arrays).error,
             lambda: AT_THE_FLOOR,
@@ -160,7 +160,7 @@ class FactorDescent(Coordinator):
         return self._assess(self._product())
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self._judge(arrays)
+        return self._judge(arrays) if np.isfinite(arrays["x"]).all() else Judgement(math.inf)
 
     def _assess(self, product: Vector) -> Measurement:
         if not math.isfinite(objective := self._divergence(product)):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.optimality import Survey
-from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.columns import row_counts
 from rayrbc.linalg.norms import coupling, probe
 from rayrbc.linalg.storage import keep_freed_memory, thinned
@@ -19,7 +19,7 @@ from rayrbc.pieces.divergences import Euclidean
 from rayrbc.protocol import Shard
 
 
-class ColumnShard(Witness, Shard):
+class ColumnShard(Examiner, Shard):
     """What RBCD's and ARBCD's shards have in common: the point, the constants and the steps."""
 
     def __init__(self, problem: Composite, owned: range, start: Vector | None) -> None:

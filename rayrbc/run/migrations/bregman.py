@@ -5,7 +5,7 @@ from rayrbc.forms.composite.form import Composite, Minimisation
 
 
 def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
-    state = {key: held for key, held in fresh.items() if "/headway." in key} | state
+    state = {key: held for key, held in fresh.items() if "/watch." in key} | state
     if not isinstance(problem, Composite):
         return state
     centring = problem.centring

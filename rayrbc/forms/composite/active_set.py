@@ -1,12 +1,12 @@
-"""The coordinates that the parts have freed for the judge, taken together."""
+"""The coordinates that the judge's Newton step moves, across all parts."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.forms.composite.witness import Witness
 from rayrbc.linalg.columns import side_by_side
 from rayrbc.linalg.quadratic import (
     Coordinates,
@@ -20,10 +20,14 @@ NEGLIGIBLE = 1e-9  # of the loss
 
 
 @dataclass(frozen=True)
-class Freed:
+class ActiveSet:
     parts: Parts
     counts: list[int]  # in each part
     entries: int
+
+    @classmethod
+    def of(cls, parts: Parts, surveys: list[DualSurvey]) -> "ActiveSet":
+        return cls(parts, [one.active for one in surveys], sum(one.entries for one in surveys))
 
     @property
     def is_small(self) -> bool:
@@ -31,18 +35,18 @@ class Freed:
         return can_factorise(self.parts.height, sum(self.counts), self.entries)
 
     def matrix(self) -> Matrix:
-        columns = self.parts.ask(Witness.freed_columns)
+        columns = self.parts.ask(Examiner.active_columns)
         return side_by_side(columns, self.parts.windows, self.parts.height)
 
     def coordinates(self) -> Coordinates:
-        each = self.parts.ask(Witness.freed_coordinates)
+        each = self.parts.ask(Examiner.active_coordinates)
         return Coordinates(*map(np.concatenate, zip(*each, strict=True)))
 
     def image(self, move: Vector) -> Vector:
-        return self.parts.gather(self.parts.deal(Witness.freed_image, move, self.counts))
+        return self.parts.gather(self.parts.deal(Examiner.active_image, move, self.counts))
 
     def adjoint(self, u: Vector) -> Vector:
-        return np.concatenate(self.parts.scatter(Witness.freed_adjoint, u))
+        return np.concatenate(self.parts.scatter(Examiner.active_adjoint, u))
 
     def newton_step(self, slopes: Vector, curvatures: Vector) -> tuple[Step, Vector]:
         """The step on these coordinates alone, and its change of the image."""
@@ -56,7 +60,7 @@ class Freed:
         _, pulls, l2, _ = coordinates
         step = conjugate_step(
             lambda move: self.adjoint(curvatures * self.image(move)) + l2 * move,
-            np.concatenate(self.parts.scatter(Witness.freed_diagonal, curvatures)) + l2,
+            np.concatenate(self.parts.scatter(Examiner.active_diagonal, curvatures)) + l2,
             self.adjoint(slopes) + pulls,
             NEGLIGIBLE * float(slopes @ slopes / (curvatures.mean() or 1.0)),
         )

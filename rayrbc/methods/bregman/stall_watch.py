@@ -13,7 +13,7 @@ SLOW = 10  # reviews without a gain in the residual, after which plain steps are
 LEAST_FALL = 1e-10  # of the objective, to count as a gain
 
 
-class Headway:
+class StallWatch:
     """A run has stalled when neither its residual nor its objective has fallen for long."""
 
     saved = keys(
@@ -32,13 +32,13 @@ class Headway:
         self.claims = 0  # reviews within the tolerance; the run went on, so the judge refused them
         self.doubtful = False  # whether rounding or dependent columns may be holding the run up
         self.claimed = False  # at the last review
-        self._refusal, self._next_hearing = 0.0, 0
+        self._refusal, self._silent_until = 0.0, 0
 
     def refused(self, error: float) -> None:
         """The judge's figure stands in for the next few claims, more of them each time."""
-        self._refusal, self._next_hearing = min(error, 1.0), self.claims + self.claims // 4
+        self._refusal, self._silent_until = min(error, 1.0), self.claims + self.claims // 4
 
-    def watch(
+    def review(
         self, measurement: Measurement, judged: Callable[[], float], advice: Callable[[], str]
     ) -> Measurement:
         """Note a review, and say what is to be reported of it."""
@@ -55,6 +55,6 @@ class Headway:
             if (error := judged()) <= self.tol:  # only the method's own measure was at its floor
                 return replace(measurement, residual=error)
             return replace(measurement, verdict="stalled", advice=advice())
-        if self.claimed and self.claims <= self._next_hearing:
+        if self.claimed and self.claims <= self._silent_until:
             return replace(measurement, residual=max(residual, self._refusal))
         return measurement
