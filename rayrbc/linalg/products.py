@@ -1,29 +1,28 @@
-"""Products with a matrix on any device, together with the sizes of their terms."""
+"""Products with a matrix on any device, together with the sizes of their terms.
+
+Threads take groups of columns, each of which adds into a vector of its own. The groups follow
+from the matrix alone and are summed in order, so the result does not depend on the threads.
+"""
 
 import numpy as np
 import scipy.sparse
+from numba import prange, uint64
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
+from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total
 from rayrbc.linalg.storage import PackedColumns
 
+LEAST_TO_GROUP = 200_000  # nonzeros
+ENTRIES_A_ROW = 8  # in a group, so that clearing and summing its vector cost little
+MOST_GROUPS = 64
 
-class Products:
-    def __init__(self, matrix: Matrix, device: Device) -> None:
-        self.device, self.whole = device, device.put(matrix)
-        self.transposed, self.packed = self.whole.T, None
-        if device.on_host and scipy.sparse.issparse(matrix):
-            self.packed = packed(matrix)
-        else:
-            self.sizes = device.put(abs(matrix))
 
-    def with_terms(self, x: Array, y: Vector) -> tuple[Vector, ...]:
-        """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`, on the host."""
-        if self.packed:
-            return _with_terms(self.packed, read_only(x), read_only(y))
-        y = self.device.put(y)
-        found = self.whole @ x, self.sizes @ abs(x), self.transposed @ y, self.sizes.T @ abs(y)
-        return tuple(map(self.device.get, found))
+def groups_for(nonzeros: float, rows: int) -> int:
+    """A power of two, which the usual numbers of threads divide."""
+    if nonzeros < max(LEAST_TO_GROUP, ENTRIES_A_ROW / 2 * rows):
+        return 1
+    return int(np.clip(2 ** np.floor(np.log2(nonzeros / (ENTRIES_A_ROW * rows))), 2, MOST_GROUPS))
 
 
 def packed(matrix: Matrix) -> PackedColumns:
@@ -31,20 +30,89 @@ def packed(matrix: Matrix) -> PackedColumns:
     return PackedColumns.of(stored.data, stored.indptr, stored.indices)
 
 
+class Products:
+    def __init__(self, matrix: Matrix, device: Device, threads: int) -> None:
+        self.device, self.whole = device, device.put(matrix)
+        self.transposed, self.packed = self.whole.T, None
+        if device.on_host and scipy.sparse.issparse(matrix):
+            self.packed, self.groups = packed(matrix), groups_for(matrix.nnz, matrix.shape[0])
+            self.parts = min(threads, self.groups)
+        else:
+            self.sizes = device.put(abs(matrix))
+
+    def with_terms(self, x: Array, y: Vector) -> tuple[Vector, ...]:
+        """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`, on the host."""
+        if self.packed:
+            images, pulls = np.empty((self.groups, 2 * len(y))), np.empty((2, len(x)))
+            _with_terms(self.parts, self.packed, read_only(x), read_only(y), images, pulls)
+            return images[0, ::2].copy(), images[0, 1::2].copy(), pulls[0], pulls[1]
+        y = self.device.put(y)
+        found = self.whole @ x, self.sizes @ abs(x), self.transposed @ y, self.sizes.T @ abs(y)
+        return tuple(map(self.device.get, found))
+
+
+@inlined
+def column_at(columns: PackedColumns, first: int, stop: int, entry: int) -> int:
+    """The first of these columns that starts at the given stored entry or later, else `stop`."""
+    while first < stop:
+        middle = (first + stop) // 2
+        if columns.starts[middle] < entry:
+            first = middle + 1
+        else:
+            stop = middle
+    return first
+
+
 @compiled
-def _with_terms(columns: PackedColumns, x: Vector, y: Vector) -> tuple[Vector, ...]:
-    image, image_terms = np.zeros(len(y)), np.zeros(len(y))
-    pull, pull_terms = np.empty(len(x)), np.empty(len(x))
-    for j in range(len(x)):
-        first, stop = np.uint64(columns.starts[j]), np.uint64(columns.starts[j + 1])
-        total = sizes = 0.0
+def column_products(columns: PackedColumns, first: int, y: Vector, out: Vector) -> None:
+    """`out = Aᵀy` for the columns from `first` on. A loop with nothing else in it is quicker."""
+    for at in range(len(out)):
+        start, stop = columns.starts[first + at], columns.starts[first + at + 1]
+        rest, lanes = stop - (stop - start) % SIMD_WIDTH, filled(0.0)
+        for k in range(start, rest, SIMD_WIDTH):
+            lanes = lanes + load(columns.values, k, SIMD_WIDTH) * gather(y, columns.rows, k)
+        product = total(lanes)
+        for k in range(uint64(rest), uint64(stop)):
+            product += columns.values[k] * y[columns.rows[k]]
+        out[at] = product
+
+
+@compiled
+def add_to_first(vectors: Vector, part: int, parts: int) -> None:
+    """Sum one part of the groups' vectors, in their order."""
+    first, stop = part_of(0, vectors.shape[1], part, parts)
+    for group in range(1, len(vectors)):
+        for i in range(uint64(first), uint64(stop)):
+            vectors[0, i] += vectors[group, i]
+
+
+@threaded
+def _with_terms(
+    parts: int, columns: PackedColumns, x: Vector, y: Vector, images: Vector, pulls: Vector
+) -> None:
+    for group in prange(len(images)):
+        _group_with_terms(group, columns, x, y, images, pulls)
+    for part in prange(parts):
+        add_to_first(images, part, parts)
+
+
+@compiled
+def _group_with_terms(
+    group: int, columns: PackedColumns, x: Vector, y: Vector, images: Vector, pulls: Vector
+) -> None:
+    """An image holds each row's value beside its terms, since they are reached together."""
+    image, width = images[group], len(x)
+    image[:] = 0
+    least, beyond = part_of(0, columns.starts[width] + 1, group, len(images))
+    for j in range(column_at(columns, 0, width, least), column_at(columns, 0, width, beyond)):
+        first, stop = uint64(columns.starts[j]), uint64(columns.starts[j + 1])
+        product = sizes = 0.0
         for k in range(first, stop):
             term = columns.values[k] * y[columns.rows[k]]
-            total, sizes = total + term, sizes + abs(term)
-        pull[j], pull_terms[j] = total, sizes
-        if x[j] != 0:
+            product, sizes = product + term, sizes + abs(term)
+        pulls[0, j], pulls[1, j], amount = product, sizes, x[j]
+        if amount != 0:
             for k in range(first, stop):
-                term = columns.values[k] * x[j]
-                image[columns.rows[k]] += term
-                image_terms[columns.rows[k]] += abs(term)
-    return image, image_terms, pull, pull_terms
+                term, at = columns.values[k] * amount, uint64(2) * columns.rows[k]
+                image[at] += term
+                image[at + uint64(1)] += abs(term)

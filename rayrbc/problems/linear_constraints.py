@@ -105,6 +105,7 @@ def consensus(
         np.zeros(matrix.shape[0]),
         penalty=Product([(prox, dimension) for _, prox in pairs]),
         smooth=[smooth for smooth, _ in pairs],
+        blocks=len(pairs),
     )
     problem.answer_size = dimension
     return problem

@@ -6,8 +6,12 @@ import scipy.sparse
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.methods import PrimalDual
+from rayrbc.methods.primal_dual import shard
+from rayrbc.methods.primal_dual.steppers import ArrayStepper
 from rayrbc.problems import LinearlyConstrained, constrained, grid, model_fitting
+from rayrbc.protocol import Arrangement
 from rayrbc.prox import GroupL2
+from rayrbc.samplings import Full, Independent
 from tests.primal_dual.programs import boxed, in_other_units, standard_form
 from tests.support import StrictDevice, needs_gpu
 
@@ -99,3 +103,54 @@ def test_read_only_inputs_are_accepted(layout):
     for array in (*program.values(), *stored, start):
         array.flags.writeable = False
     assert solve(constrained(matrix, **program, lower=0, upper=1), start=start).converged
+
+
+def wide_program():
+    """Its full rounds are wide enough for threads."""
+    return constrained(**standard_form(2000, 6000, density=0.02))
+
+
+@pytest.mark.parametrize(
+    "sampling", ["full", Independent(np.linspace(0.8, 1, 20))], ids=["even", "uneven"]
+)
+def test_wide_rounds_equal_the_array_path_on_any_threads(sampling, monkeypatch):
+    problem, options = wide_program(), {"sampling": sampling, "tol": 0, "max_passes": 90}
+    one, two = (solve(problem, engine=Engine("local", threads=n), **options) for n in (1, 2))
+    for key, values in one.solution.items():
+        np.testing.assert_array_equal(two.solution[key], values)
+    monkeypatch.setattr(shard, "stepper_for", lambda part, steps, _: ArrayStepper(part, steps))
+    assert_same(one, solve(problem, **options))
+
+
+def test_full_rounds_are_chosen_only_where_they_pay():
+    wide, method = wide_program(), PrimalDual()
+    alike = constrained(abs(wide.matrix), wide.rhs)  # its blocks all push the same way
+    assert isinstance(method.arrange(wide, 1, 2).sampling, Full)
+    for problem, threads in ((wide, 1), (alike, 2), (constrained(**SPARSE), 2)):
+        assert method.arrange(problem, 1, threads) == Arrangement()
+    many = method.arrange(wide, 8, 1)
+    assert isinstance(many.sampling, Full)
+    assert wide.with_blocks(many.blocks).blocks == 64
+    assert RUNS["sparse"][0].with_blocks(many.blocks).blocks == 6
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"upper": 0.01}, {"cost": -1.0}], ids=["solved", "infeasible", "unbounded"]
+)
+def test_shards_that_touch_few_rows_hold_only_those(change):
+    parts = [standard_form(4, 10, seed=seed) for seed in range(3)]
+    matrix = scipy.sparse.block_diag([part["matrix"] for part in parts], format="lil")
+    matrix[4, 0] = matrix[8, 10] = 1.0
+    cost = np.concatenate([part["cost"] for part in parts]) + 3
+    program = {"matrix": matrix.tocsr(), "rhs": matrix @ np.ones(30), "cost": cost, "lower": 0}
+    problem = constrained(**program | change, blocks=3)
+    assert problem.program.part(problem.partition[0])[0].rows.tolist() == [0, 1, 2, 3, 4]
+    whole, shared = (solve(problem, engine=Engine("local", workers=n), tol=1e-6) for n in (1, 3))
+    assert (shared.status, shared.iterations) == (whole.status, whole.iterations)
+    assert not shared.status.startswith("max_")
+    np.testing.assert_allclose(shared.x, whole.x, rtol=1e-6, atol=1e-6)
+
+
+def test_shares_follow_the_nonzeros():
+    matrix = scipy.sparse.hstack([np.ones((100, 10)), scipy.sparse.eye_array(100, 190)])
+    assert constrained(matrix, np.ones(100)).shares(2) == [range(1), range(1, 20)]

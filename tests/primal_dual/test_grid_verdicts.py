@@ -60,3 +60,12 @@ def test_a_tolerance_below_the_solvers_accuracy_stalls(tmp_path):
     assert result.status == "stalled"
     assert "Raise stop.tol" in result.notes[0]
     np.testing.assert_allclose(result.objective, solve(problem).objective, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("share", "blocks"), [(0, None), (1e-6, 3)])
+def test_a_feeder_with_next_to_no_load(share, blocks, tmp_path):
+    text = data_file("matpower/case33bw.m").read_text()
+    (tmp_path / "case.m").write_text(f"{text}\nmpc.bus(:,[3 4])=mpc.bus(:,[3 4])*{share};\n")
+    result = solve(grid(tmp_path / "case.m", blocks=blocks), max_passes=100)
+    assert result.converged
+    assert result.summary["losses_mw"] == pytest.approx(0, abs=1e-6)

@@ -234,3 +234,44 @@ def test_model_fitting_says_what_it_took_for_the_target(tmp_path):
     result = solve(model_fitting(tmp_path / "data.csv", "hinge"), max_passes=1)
     assert "'sick'" in result.notes[0]
     assert "'yes' is the positive class" in result.notes[1]
+
+
+@pytest.mark.parametrize("speck", [1e-12, 1e-9])
+@pytest.mark.parametrize(("name", "optimum"), [("afiro", -464.753), ("blend", -30.8121)])
+def test_tiny_bounds_and_right_hand_sides_set_no_scale(name, optimum, speck):
+    case = netlib(name)
+    positive = replace(case, lower=speck * (np.diff(case.matrix.indptr) > 1))
+    for changed in (positive, replace(case, rhs=np.where(case.rhs == 0, speck, case.rhs))):
+        result = changed.solve(max_passes=40_000)
+        assert result.converged
+        assert result.objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("width", [0.2, 0.12])
+def test_transport_between_gaussians_with_their_vanishing_tails(width):
+    grid, eye, ones = np.linspace(-1, 1, 20), np.eye(20), np.ones(20)
+    masses = [np.exp(-(((grid - mean) / width) ** 2) / 2) for mean in (-0.3, 0.3)]
+    program = {
+        "matrix": np.r_[np.kron(eye, ones), np.kron(ones, eye)],
+        "rhs": np.concatenate([mass / mass.sum() for mass in masses]),
+        "cost": np.subtract.outer(grid, grid).ravel() ** 2,
+        "lower": 0.0,
+    }
+    result, peer = solve(constrained(**program), max_passes=40_000), highs(program)
+    assert result.converged
+    assert result.objective == pytest.approx(peer.fun, rel=1e-5)
+    assert check_solution(
+        constrained(**program), {"x": peer.x, "y": -peer.eqlin.marginals}, tol=1e-2
+    )
+
+
+def test_a_program_that_misses_by_a_speck_is_not_called_infeasible():
+    result = solve(constrained([[1, 1, 0], [0, 0, 1]], [100, 0], cost=[1, 2, 0], lower=1e-12))
+    assert result.converged
+    assert result.objective == pytest.approx(100)
+
+
+@pytest.mark.parametrize("placeholder", [{"cost": [-1, 0, 1e9]}, {"upper": 1e30}])
+def test_placeholders_hide_no_ray(placeholder):
+    program = {"cost": [-1, 0, 1], "lower": 0} | placeholder
+    assert solve(constrained([[1, -1, 1]], [1], **program), max_passes=5000).status == "diverged"

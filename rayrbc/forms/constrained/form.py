@@ -1,14 +1,15 @@
 """The problem form that the primal-dual methods solve."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector
-from rayrbc.core.blocks import Partition
+from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.constrained.program import AllColumns, Program
 from rayrbc.pieces.costs import Costs, Smooth
@@ -16,6 +17,7 @@ from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
+COLUMN_OVERHEAD = 4  # what a coordinate's own step costs, in nonzeros
 
 
 class LinearlyConstrained(Problem):
@@ -51,6 +53,7 @@ class LinearlyConstrained(Problem):
         self.rhs = as_vector("rhs", rhs, rows)
         self.answer_size = columns  # the user's variables come first; the others are auxiliary
         prox = as_prox(penalty, columns)
+        self._blocks_named = blocks is not None
         if blocks is None:
             blocks = default_blocks(prox, columns) if smooth is None else len(smooth)
         self.partition = Partition(columns, blocks)
@@ -65,6 +68,19 @@ class LinearlyConstrained(Problem):
             "costs": self.costs,
             "blocks": self.partition,
         }
+
+    def with_blocks(self, blocks: int) -> Self:
+        if self._blocks_named or not self.costs.plain:
+            return self
+        other, width = copy.copy(self), self.partition.dimension
+        other.partition = Partition(width, min(blocks, width))
+        other.blocks = len(other.partition)
+        return other
+
+    def shares(self, workers: int) -> list[range]:
+        """With about as many nonzeros each."""
+        counts = np.asarray((self.matrix != 0).sum(axis=0)) + COLUMN_OVERHEAD
+        return shares_by_cost(np.add.reduceat(counts, self.partition.bounds[:-1]), workers)
 
     def lift(self, x: Vector) -> Vector:
         """All the variables, from the user's."""

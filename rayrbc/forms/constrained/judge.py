@@ -1,8 +1,8 @@
 """Whether a pair `(x, y)` solves a program, and whether a ray proves that none does.
 
-Each row and each column is held to its own terms. Those count for no less than the small data,
-or a row whose terms all vanish could never be met. They count for no more than the large data
-in use, or iterates that run away would pass for a solution.
+Each row and each column is held to its own terms. Those count for no less than the small data
+and a fraction of the large data in use, or a row whose terms all vanish could never be met. They
+count for no more than the large data in use, or runaway iterates would pass for a solution.
 """
 
 import math
@@ -13,15 +13,18 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.linalg import norm
 
-from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.arrays import Vector, as_vector, read_only
 from rayrbc.forms.constrained.magnitudes import Scale
-from rayrbc.forms.constrained.survey import ROUNDING, Survey
+from rayrbc.forms.constrained.part import Along
+from rayrbc.forms.constrained.survey import Rows, Sums, Survey
+from rayrbc.forms.constrained.tallies import SPECK, tally_rows
 from rayrbc.protocol import Arrays, Judgement
 
 EPSILON = float(np.finfo(float).eps)
 CANCELLED = 1e-4  # of its terms: the least that an objective near zero counts for
 FAINT = 1e-2  # of the prices in use: the least that a column's terms count for
 CERTAIN = 1e7  # a proof must rule out all points up to this many times the size of the known ones
+PENALTY_ROOM = 1e3  # the same for the largest cost, which prices need not come near
 UNSETTLED = "Whether Ax = b has a solution could not be settled; the run assumed it has."
 INCONSISTENT = (
     "Ax = b has no solution, so x is sought among the least-squares points, where "
@@ -36,7 +39,7 @@ class Columns(Protocol):
 
     def lowest(self, direction: Vector, reach: float) -> float: ...
 
-    def along(self, direction: Vector) -> tuple[Vector, float, float]: ...
+    def along(self, direction: Vector) -> Along: ...
 
 
 class Errors(NamedTuple):
@@ -54,7 +57,9 @@ class Judge:
     rhs: Vector  # that `Ax` can reach, for `x` counted from the origin
     amounts: Vector  # the unit of each row
     prices: Vector  # and of its price
-    data: Vector  # what each row demands or leaves room for, in its unit; 0 if none tells a scale
+    extents: (
+        Vector  # what each row demands or has room for, in its unit; all infinite if negligible
+    )
     blur: Vector  # the rounding of a far origin
     primal: Scale
     dual: Scale
@@ -68,13 +73,13 @@ class Judge:
     def judge(self, x: Vector, arrays: Arrays, columns: Columns) -> Judgement:
         y = arrays["y"]
         survey = columns.survey(x, y)
-        errors, violations = self.errors(survey, y), abs(survey.image - self.rhs)
+        rows, violations = self.rows(survey, y), abs(survey.image - self.rhs)
         violations = np.where(violations <= self.blur, 0.0, violations)
         figures: dict[str, float | str | bool] = {
             "largest_violation": float(violations.max()),
             "violated_row": int(violations.argmax()) + 1,
             "largest_dual_residual": survey.peaks.users_residual,
-            "duality_gap": self._gap(survey, y, self._violations(survey)[0]),
+            "duality_gap": _gap(survey.sums, rows),
         }
         if survey.peaks.users_excess:
             figures["bound_violation"] = survey.peaks.users_excess
@@ -83,22 +88,24 @@ class Judge:
             figures |= {"consistent": not self.mismatch, "mismatch": self.mismatch}
             notes = [INCONSISTENT.format(self.mismatch)] if self.mismatch else []
         proves = self._proof(survey, arrays, columns)
-        return Judgement(1.0 if proves else float(np.max(errors)), figures, proves, notes)
+        return Judgement(1.0 if proves else max(self.errors(survey, rows)), figures, proves, notes)
 
-    def errors(self, survey: Survey, y: Vector) -> Errors:
+    def errors(self, survey: Survey, rows: Rows) -> Errors:
         sums, peaks = survey.sums, survey.peaks
-        violations, yardsticks = self._violations(survey)
-        primal = np.max(abs(violations) / yardsticks, initial=peaks.relative_excess)
+        if not math.isfinite(
+            sums.plain_terms + sums.squared_residual + _gap(sums, rows) + rows.norm
+        ):
+            return Errors(math.nan, math.nan, math.nan)
         worth = self.worth(survey)
         # Prices may be huge and cancel, so a usual move must also gain next to nothing.
-        steepest = max(self.largest_cost, peaks.pull)
-        price = max(self.dual.typical, min(worth / self.worths[1] / self.primal.typical, steepest))
-        overall = peaks.residual / price
-        dual = np.maximum(overall, min(peaks.relative_residual, overall / FAINT))
-        gap = (
-            self._gap(survey, y, violations) / worth if math.isfinite(sum(sums[:-1])) else math.nan
+        steepest = max(self.largest_cost, peaks.top_pull)
+        price = max(self.dual.typical, min(worth / self.worths[1] / rows.large, steepest))
+        overall = peaks.top_residual / price
+        primal = max(rows.relative_violation, peaks.relative_excess)
+        dual = max(overall, min(peaks.relative_residual, overall / FAINT))
+        return Errors(
+            *(min(max(e, EPSILON), 1.0) for e in (primal, dual, _gap(sums, rows) / worth))
         )
-        return Errors(*np.clip([primal, dual, gap], EPSILON, 1.0).tolist())
 
     def worth(self, survey: Survey) -> float:
         """The size of the objective. Neither loose limits nor idle penalties add to it."""
@@ -107,27 +114,17 @@ class Judge:
         least = CANCELLED * max(sums.plain_terms, small)
         return max(abs(sums.plain_objective) + sums.opaque_terms, least)
 
-    def _violations(self, survey: Survey) -> tuple[Vector, Vector]:
-        """`Ax - b` less its rounding, and what each row is measured against."""
-        residual, terms = survey.image - self.rhs, (survey.terms + abs(self.rhs)) / self.amounts
-        in_use = np.minimum(self.data, terms) if self.data.any() else terms
-        large = max(float(in_use.max()), self.primal.typical)
-        blur = self.blur + ROUNDING * (terms + large) * self.amounts
-        yardsticks = np.clip(terms, self.primal.small, large) * self.amounts
-        return residual - np.clip(residual, -blur, blur), yardsticks
-
-    def _gap(self, survey: Survey, y: Vector, violations: Vector) -> float:
-        """How far the objective may be off. Terms that happen to cancel still count."""
-        sums, worths = survey.sums, y * violations
-        primal = max(abs(float(worths.sum())), math.sqrt(float(np.sum(worths * worths))))
-        return primal + max(abs(sums.tilt), math.sqrt(sums.squared_tilts)) + sums.complementarity
+    def rows(self, survey: Survey, y: Vector) -> Rows:
+        point = tuple(map(read_only, (survey.image, survey.terms, y)))
+        own = tuple(map(read_only, (self.rhs, self.amounts, self.extents, self.blur)))
+        return Rows(*tally_rows(point, own, self.primal.small, self.primal.typical))
 
     def _proof(
         self, survey: Survey, arrays: Arrays, columns: Columns
     ) -> Literal["infeasible", "unbounded"] | None:
         if "dual_ray" in arrays:
             ray = as_vector("dual_ray", arrays["dual_ray"], len(self.rhs))
-            if self.proves_infeasible(ray, survey.peaks.size, columns.lowest):
+            if self.proves_infeasible(ray, survey.peaks.top_size, columns.lowest):
                 return "infeasible"
         if "primal_ray" in arrays:
             ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
@@ -142,14 +139,23 @@ class Judge:
         if self.mismatch is None:
             return False
         size = max(size, self.largest_demand, self.primal.typical)
-        rounding = abs(ray) @ (self.blur + 1e-12 * size * self.amounts)
+        rounding = abs(ray) @ (self.blur + SPECK * size * self.amounts)
         return bool(lowest(ray, CERTAIN * size) - ray @ self.rhs > rounding)
 
-    def proves_unbounded(
-        self, along: tuple[Vector, float, float], y: Vector, certainty: float = CERTAIN
-    ) -> bool:
+    def proves_unbounded(self, along: Along, y: Vector) -> bool:
         """A ray that keeps `Ax` and the bounds, and lowers the objective for ever."""
+        penalty = PENALTY_ROOM * self.largest_cost
+        return self.descends(along, max(CERTAIN * self.usual_price(y), penalty))
+
+    def usual_price(self, y: Vector) -> float:
+        return max(float(norm(y / self.prices)), self.dual.whole)
+
+    def descends(self, along: Along, price: float) -> bool:
+        """Whether the objective falls along a ray by more than the rows charge at this price."""
         image, slope, terms = along
-        price = max(float(norm(y / self.prices)), self.largest_cost, self.dual.whole)
-        doubt = max(certainty * float(norm(self.prices * image)) * price, 1e-9 * terms)
-        return self.plain and -slope > doubt
+        return self.plain and -slope > max(price * float(norm(self.prices * image)), 1e-9 * terms)
+
+
+def _gap(sums: Sums, rows: Rows) -> float:
+    """How far the objective may be off."""
+    return rows.worth + max(abs(sums.tilt), math.sqrt(sums.squared_tilts)) + sums.complementarity

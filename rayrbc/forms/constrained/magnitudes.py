@@ -10,7 +10,8 @@ from rayrbc.core.arrays import Indices, Vector
 
 NEARBY = 1e3  # of the smallest limit, where nothing is demanded
 OUTLYING = 1e6  # of the median
-PLACEHOLDER = 1e15  # and beyond, in the user's units, stands for infinity
+VANISHING = 1e-13  # of another number: the size of a rounding error
+TINY, PLACEHOLDER = 1e-7, 1e15  # in the user's units: may be meant as 0, and as infinity
 
 
 class Scale(NamedTuple):
@@ -18,7 +19,7 @@ class Scale(NamedTuple):
 
     small: float
     typical: float
-    whole: float  # a norm that outliers do not move
+    whole: float  # a norm that outliers do not move, to steer by
 
     @classmethod
     def of(cls, sizes: Vector) -> "Scale":
@@ -51,13 +52,20 @@ class Magnitudes:
             parts.append((given, given * scales[at], groups[at], demands))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def telling(self, count: int) -> "Magnitudes":
-        """Without rounding errors, and without the limits beyond all that is demanded."""
-        real = self._where(~self._are_rounding(count))
+    def telling(self, count: int, speck: float) -> "Magnitudes":
+        """Without rounding errors, and without the limits beyond all that is demanded.
+
+        A number below `speck` may count as rounding beside those of another group.
+        """
+        real = self._where(~self._are_rounding(count, speck))
         demand = real._largest(real.sizes, real.demanded, count)
         least = np.full(count, np.inf)
         np.minimum.at(least, real.groups, real.sizes)
         return real._where(real.sizes <= np.where(demand > 0, demand, NEARBY * least)[real.groups])
+
+    def ordinary(self) -> "Magnitudes":
+        """Those that are far from tiny and from huge in the user's units."""
+        return self._where((self.given > NEARBY * TINY) & (self.given < 1 / TINY))
 
     def means(self, count: int) -> Vector:
         """The geometric mean of each group, or NaN."""
@@ -65,16 +73,18 @@ class Magnitudes:
         members = np.bincount(self.groups, minlength=count)
         return np.exp(totals / np.where(members > 0, members, np.nan))
 
-    def _are_rounding(self, count: int) -> NDArray[np.bool_]:
-        """Ratios alone cannot tell 1e-17 beside 1 from 1 beside a limit of 1e17."""
+    def _are_rounding(self, count: int, speck: float) -> NDArray[np.bool_]:
+        """Ratios cannot tell 1e-17 beside 1 from 1 beside a limit of 1e17, so sizes count too."""
         given, finite = self.given, self.given < PLACEHOLDER
 
         def vanish_beside(chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-            sizes, numbers = (self._largest(v, chosen, count) for v in (self.sizes, given))
-            return (self.sizes < 1e-13 * sizes[self.groups]) & (given < 1e-3 * numbers[self.groups])
+            sizes, numbers = (
+                self._largest(v, chosen, count)[self.groups] for v in (self.sizes, given)
+            )
+            return (self.sizes < VANISHING * sizes) & (given < numbers / NEARBY)
 
-        tiny = given < min(1e-14, 1e-10 * given[finite].max(initial=0))
-        return tiny | vanish_beside(self.demanded) | (vanish_beside(finite) & (given < 1e-9))
+        anywhere = given < min(speck, VANISHING * given[finite].max(initial=0))
+        return anywhere | vanish_beside(self.demanded) | (vanish_beside(finite) & (given < TINY))
 
     def _largest(self, values: Vector, chosen: NDArray[np.bool_], count: int) -> Vector:
         largest = np.zeros(count)

@@ -1,15 +1,22 @@
 """Some columns of a program, and what they add to the judge's sums."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.slacks import counted_from
-from rayrbc.forms.constrained.survey import Peaks, Sums, Survey, tally
+from rayrbc.forms.constrained.survey import Peaks, Sums, Survey
+from rayrbc.forms.constrained.tallies import PEAKS, SUMS, tally_columns
 from rayrbc.linalg.products import Products
 from rayrbc.pieces.costs import TERMS, Costs
+
+Along: TypeAlias = tuple[Vector, float, float]
+NO_BOUND = 1e20  # and beyond, as in other solvers
+STRETCH = 8192  # columns, which one thread tallies
+NO_FUNCTIONS: tuple[Vector, Vector] = np.empty(0), np.empty(0)
 
 
 @dataclass(eq=False)
@@ -25,9 +32,13 @@ class Part:
 
     def load(self, device: Device, threads: int = 1) -> "Part":
         counted = counted_from(self.origin, self.given)
-        self.device, self.costs = device, counted.on(device)
-        self.products, self.lengths = Products(self.matrix, device), device.put(self.units[0])
+        self.device, self.threads, self.costs = device, threads, counted.on(device)
+        self.products, self.lengths = (
+            Products(self.matrix, device, threads),
+            device.put(self.units[0]),
+        )
         self.terms = tuple(read_only(getattr(counted, name)) for name in TERMS)
+        self.units = read_only(self.units[0]), read_only(self.units[1])
         return self
 
     def from_user(self, x: Vector) -> Array:
@@ -38,31 +49,26 @@ class Part:
 
     def survey(self, x: Array, y: Vector) -> Survey:
         image, terms, pull, pull_terms = self.products.with_terms(x, y)
-        at, gradient, opaque, others = (
-            self.device.get(x),
-            self.terms[0],
-            np.empty((2, 0)),
-            (0.0, 0.0),
-        )
+        at, gradient = self.device.get(x), self.terms[0]
+        opaque, others = NO_FUNCTIONS, (0.0, 0.0)
         if not self.costs.plain:
             gradient = self.device.get(self.costs.gradient(x))
-            opaque = np.array([self.costs.lipschitz(), self._under_maps(x, gradient + pull)])
+            opaque = self.costs.lipschitz(), self._under_maps(x, gradient + pull)
             slopes = (abs(at[s]) @ (abs(gradient[s]) + abs(pull[s])) for s in self.costs.opaque)
             others = float(sum(slopes)), self.costs.opaque_value(x)
-        point, units = (
-            tuple(map(read_only, (at, gradient, pull, pull_terms))),
-            tuple(map(read_only, self.units)),
-        )
-        sums, peaks = tally(point, self.terms, tuple(opaque), units, self.primal, self.dual)
+        point = tuple(map(read_only, (at, gradient, pull, pull_terms)))
+        tallies = np.empty((-(-len(at) // STRETCH), SUMS + PEAKS))
+        parts, scales = min(self.threads, len(tallies)), (self.units, self.primal, self.dual)
+        tally_columns(parts, point, self.terms, opaque, *scales, tallies)
+        sums, peaks = tallies[:, :SUMS].sum(axis=0).tolist(), tallies[:, SUMS:].max(axis=0).tolist()
         return Survey(image, terms, Sums._make((*sums, *others)), Peaks(*peaks))
 
     def _under_maps(self, x: Array, slope: Vector) -> Vector:
         """The dual residual where a proximal map applies, and infinity elsewhere."""
         residual = np.full(len(slope), np.inf)
         if self.costs.maps:
-            steps = (
-                self.primal.typical / self.dual.typical * self.device.put(np.divide(*self.units))
-            )
+            ratio = self.primal.typical / self.dual.typical
+            steps = self.device.put(ratio * np.divide(*self.units))
             moves = (x - self.costs.prox(x - steps * self.device.put(slope), steps)) / steps
             for span, _ in self.costs.maps:
                 found = self.device.get(moves[span])
@@ -78,10 +84,10 @@ class Part:
     def endless(self, direction: Array) -> Array:
         """A direction without the entries in which a bound or a curvature would end it."""
         xp, costs = self.device.xp, self.costs
-        endless = xp.isinf(xp.where(direction > 0, costs.upper, costs.lower)) & (costs.l2 == 0)
+        endless = (xp.where(direction > 0, costs.upper, -costs.lower) >= NO_BOUND) & (costs.l2 == 0)
         return xp.where(endless, direction, xp.zeros_like(direction))
 
-    def along(self, direction: Array) -> tuple[Vector, float, float]:
+    def along(self, direction: Array) -> Along:
         """For the endless part `d`: `Ad`, the objective's slope far out, and that slope's terms."""
         ray, costs = self.endless(direction), self.costs
         rise = float(costs.l1 @ abs(ray))

@@ -6,8 +6,9 @@ import numpy as np
 
 from rayrbc.core.arrays import Device, Matrix, Vector
 from rayrbc.forms.constrained.judge import EPSILON, Judge
-from rayrbc.forms.constrained.magnitudes import NEARBY
+from rayrbc.forms.constrained.magnitudes import NEARBY, TINY, VANISHING
 from rayrbc.forms.constrained.part import Part
+from rayrbc.forms.constrained.reach import Reach
 from rayrbc.forms.constrained.slacks import close_rows, counted_from, lone_entries
 from rayrbc.forms.constrained.survey import Survey
 from rayrbc.forms.constrained.units import Units, natural_units
@@ -36,19 +37,22 @@ class Program:
         blur = 4 * EPSILON * (room + abs(left - target))
         demands = abs(target - reached)
         if cold.any() or mismatch:
-            demands[demands < 1e-13 * (abs(left) + abs(matrix) @ abs(cold))] = 0
+            demands[demands < VANISHING * (abs(left) + abs(matrix) @ abs(cold))] = 0
         units = natural_units(matrix, scales, (demands, room), counted_from(origin, costs), cold)
-        data = np.maximum(demands, room) / units.amounts
+        extents = np.maximum(demands, room)
+        tell_a_scale = extents.max() > TINY and np.any(
+            extents > units.primal.small / 2 * units.amounts
+        )
         slopes = (abs(costs.gradient(cold) + costs.l2 * cold) + costs.l1) / units.slopes
         judge = Judge(
-            target,
-            units.amounts,
-            units.prices,
-            data * (data.max() >= units.primal.small / 2),
-            blur,
-            units.primal,
-            units.dual,
-            units.worths,
+            rhs=target,
+            amounts=units.amounts,
+            prices=units.prices,
+            extents=extents / units.amounts if tell_a_scale else np.full(len(rhs), np.inf),
+            blur=blur,
+            primal=units.primal,
+            dual=units.dual,
+            worths=units.worths,
             largest_demand=float(np.max(demands / units.amounts)),
             largest_cost=float(slopes.max()),
             mismatch=mismatch,
@@ -66,20 +70,18 @@ class Program:
             start[far] = slacks.T @ missing / (slacks * slacks).sum(axis=0)
         return counted_from(self.origin, self.costs).clip(start)
 
-    def part(self, span: slice) -> Part:
-        whole, units = span.stop - span.start == len(self.origin), self.units
-        matrix, own = (
-            self.matrix if whole else self.matrix[:, span],
-            (units.lengths[span], units.slopes[span]),
-        )
-        return Part(matrix, self.costs.part(span), self.origin[span], own, units.primal, units.dual)
+    def part(self, span: slice) -> tuple[Reach, Part]:
+        (reach, matrix), units = Reach.of(self.matrix, span), self.units
+        own = units.lengths[span], units.slopes[span]
+        costs = self.costs.part(span)
+        return reach, Part(matrix, costs, self.origin[span], own, units.primal, units.dual)
 
 
 class AllColumns:
     """The whole program as one part in this process."""
 
     def __init__(self, program: Program) -> None:
-        self.part = program.part(slice(0, len(program.origin))).load(Device())
+        self.part = program.part(slice(0, len(program.origin)))[1].load(Device())
         self.lowest, self.along = self.part.lowest, self.part.along
 
     def survey(self, x: Vector, y: Vector) -> Survey:

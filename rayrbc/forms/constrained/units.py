@@ -7,9 +7,12 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
-from rayrbc.forms.constrained.magnitudes import Magnitudes, Scale
-from rayrbc.forms.constrained.survey import dual_residual
+from rayrbc.forms.constrained.magnitudes import TINY, Magnitudes, Scale
+from rayrbc.forms.constrained.tallies import dual_residual
 from rayrbc.pieces.costs import Costs
+
+SPECK_OF_AN_AMOUNT = 1e-11
+SPECK_OF_A_COST = 1e-14  # less, since a cost carries the units of both its column and the objective
 
 
 class Units(NamedTuple):
@@ -65,30 +68,37 @@ def natural_units(
     curvature = costs.l2 + costs.lipschitz()
     to_rest = gradient * drives / np.where(curvature > 0, curvature, np.inf)
     distances = (costs.lower - cold, costs.upper - cold, to_rest)
-    primal = Magnitudes.of(
+    amounts = Magnitudes.of(
         (demands, rows, of_row, True),
         (room, rows, of_row, False),
         *((distance, 1 / columns, of_column, False) for distance in distances),
-    ).telling(count)
-    lengths = primal.means(count)
-    moves = columns * np.nan_to_num(lengths, nan=1.0)[of_column]
-    rises = curvature * moves * np.isfinite(lengths)[of_column]
-    slopes = (costs.l1, rises, _slopes_of_maps(costs, cold, moves))
+    )
+    primal = amounts.telling(count, SPECK_OF_AN_AMOUNT)
+    primal_means = primal.means(count)
+    moves = columns * np.nan_to_num(primal_means, nan=1.0)[of_column]
+    rises = curvature * moves * np.isfinite(primal_means)[of_column]
+    limits = (costs.l1, rises, _slopes_of_maps(costs, cold, moves))
     dual = Magnitudes.of(
         (gradient, columns, of_column, drives),
-        *((slope, columns, of_column, False) for slope in slopes),
-    ).telling(count)
-    prices = dual.means(count)
-    sizes = np.sqrt(lengths * prices)
+        *((slope, columns, of_column, False) for slope in limits),
+    ).telling(count, SPECK_OF_A_COST)
+    dual_means = dual.means(count)
+    sizes = np.sqrt(primal_means * dual_means)
     sizes[np.isnan(sizes)] = np.nanmedian(sizes) if np.isfinite(sizes).any() else 1.0
-    factors = np.nan_to_num(np.where(np.isnan(lengths), sizes / prices, lengths / sizes), nan=1.0)
+    factors = np.where(np.isnan(primal_means), sizes / dual_means, primal_means / sizes)
+    factors[np.isnan(factors)] = 1.0
+    scale = Scale.of(primal.sizes / primal_means[primal.groups])
+    if np.any(primal.given < TINY):  # such as a bound of 1e-9 for "positive": expect longer moves
+        others = amounts.ordinary().telling(count, SPECK_OF_AN_AMOUNT)
+        whole = Scale.of(others.sizes / primal_means[others.groups]).whole
+        scale = scale._replace(whole=max(scale.whole, whole))
     return Units(
         rows / factors[of_row],
         columns * factors[of_column],
         sizes[of_row],
         sizes[of_column],
-        Scale.of(primal.sizes / lengths[primal.groups]),
-        Scale.of(dual.sizes / prices[dual.groups]),
+        scale,
+        Scale.of(dual.sizes / dual_means[dual.groups]),
         (float(sizes.min() ** 2), float(sizes.max() ** 2)),
     )
 

@@ -16,6 +16,7 @@ from rayrbc.protocol import Arrays, Judgement
 
 TETHER = 1e-3  # a stiffness that keeps a best response finite where supply has no limit
 LEAST_TRADE = 1e-3  # in the market's units, for one in which next to nothing is traded
+STEP_NOISE = 3e-7  # in those units: what the cone solver leaves, however little is traded
 LEAST_SHORTFALL = 1e-7  # that a proof of infeasibility must show; less could be rounding
 
 
@@ -105,6 +106,8 @@ def judge(
             return Judgement(1.0, figures, "infeasible")
     trade = min(max(float(volume.sum()), LEAST_TRADE), 1.0)
     turnover = max(float(abs(prices) @ volume), trade)
-    error = float(np.max([abs(imbalance[worst]) / trade, gap / turnover, excess]))
+    sizes = np.array([abs(imbalance[worst]), gap / max(turnover, 1.0)])
+    relative = (sizes - STEP_NOISE) / [trade, min(turnover, 1.0)]
+    error = float(np.max([*sizes, *relative, excess]))
     notes = [f"The schedules break the {limit}."] if excess > 1e-4 else []
     return Judgement(error, figures, notes=notes)

@@ -15,7 +15,7 @@ SUFFICIENT, NECESSARY = 0.2, 0.8  # decay of the error since the last restart
 LONGEST_SHARE = 0.36  # of the whole run, for one stretch between restarts
 LARGEST_CHANGE = 10.0  # of the dual step, at one restart
 LOPSIDED = 10.0  # a ratio of the primal and dual errors
-WIDEST_RANGE = 1e9  # of the dual step around its first value
+WIDEST_RANGE = 1e15  # of the dual step around its first value
 NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
 SETTLING_REVIEWS = 100
 
@@ -39,6 +39,10 @@ class Restarts:
             return False
         self.since, self.first_error = 0, error
         return True
+
+    def hurry(self) -> None:
+        """Have the next review restart too, whatever its error."""
+        self.first_error = math.inf
 
 
 def balanced(

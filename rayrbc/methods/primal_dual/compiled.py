@@ -1,54 +1,130 @@
-"""The compiled path: many rounds of Algorithm 2, each at the cost of its blocks' nonzeros."""
+"""Algorithm 2 compiled: many narrow rounds in one call, or one wide round on several threads."""
+
+from typing import TypeAlias
 
 import numpy as np
+from numba import prange, uint64
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.linalg.compiling import compiled
-from rayrbc.methods.primal_dual.duals import BASE, CORRECTION, RESIDUAL
-from rayrbc.methods.primal_dual.steps import next_dual_step
+from rayrbc.linalg.compiling import compiled, part_of, threaded
+from rayrbc.linalg.products import add_to_first, column_at, column_products
+from rayrbc.linalg.storage import PackedColumns, add_column
+from rayrbc.methods.primal_dual.duals import BASE, RESIDUAL, add_to_row, tick
+
+Terms: TypeAlias = tuple[Vector, ...]  # the costs' five vectors
+STRIP = 256  # columns, which stay in the cache from their gradients to their moves
+
+
+@compiled
+def _step(
+    first: int,
+    pulls: Vector,
+    metric: Vector,
+    stiffness: float,
+    share: float,
+    costs: Terms,
+    x: Vector,
+    lag: Vector,
+) -> None:
+    """The forward-backward steps of the coordinates from `first` on. Moves replace the `pulls`."""
+    linear, l1, l2, lower, upper = costs
+    for at in range(len(pulls)):
+        j = uint64(first + at)
+        weight, cut = stiffness * metric[j], l1[j]
+        force = weight * x[j] - linear[j] - pulls[at]
+        target = (force - min(max(force, -cut), cut)) / (weight + l2[j])
+        target = min(max(target, lower[j]), upper[j])
+        pulls[at], x[j] = target - x[j], target
+        lag[j] += share * pulls[at]
 
 
 @compiled
 def run_rounds(
     rounds: tuple[Indices, Indices, Indices],
-    columns: tuple[Indices, Indices, Vector],
-    costs: tuple[Vector, ...],
+    columns: PackedColumns,
+    costs: Terms,
     steps: tuple[Vector, Vector, float, float, float],
-    state: tuple[Vector, Vector, Vector, Vector, Vector, Vector],
+    state: tuple[Vector, Vector, Vector, Vector, Vector],
 ) -> None:
-    """Update `x`, `lag` and the duals' `table` and `clock` in place. `moves` is scratch space."""
+    """Update `x`, `lag` and the duals' `table` and `clock`. A round costs its blocks' nonzeros."""
     starts, blocks, bounds = rounds
-    pointers, rows, entries = columns
-    linear, l1, l2, lower, upper = costs
     metric, marginals, alpha, beta, rarest = steps
-    x, lag, moves, table, clock, weights = state
-    step, total, weight, moment = clock
+    x, lag, moves, table, clock = state
     for k in range(len(starts) - 1):
-        for at in range(starts[k], starts[k + 1]):
-            for j in range(bounds[blocks[at]], bounds[blocks[at] + 1]):
-                gradient = linear[j]
-                for n in range(np.uint64(pointers[j]), np.uint64(pointers[j + 1])):
-                    row = np.uint64(rows[n])  # unsigned, so that it is not checked for wrapping
-                    gradient += entries[n] * (table[row, BASE] + total * table[row, RESIDUAL])
-                length = 1 / ((step + beta) * metric[j])
-                target, cut = x[j] - length * gradient, length * l1[j]
-                target = (target - min(max(target, -cut), cut)) / (1 + length * l2[j])
-                target = min(max(target, lower[j]), upper[j])
-                moves[j], x[j] = target - x[j], target
-        for at in range(starts[k], starts[k + 1]):
-            for j in range(bounds[blocks[at]], bounds[blocks[at] + 1]):
+        step, total, weight, moment = clock
+        for block in blocks[starts[k] : starts[k + 1]]:
+            first, stop = bounds[block], bounds[block + 1]
+            for j in range(uint64(first), uint64(stop)):
+                base = residual = 0.0
+                for n in range(uint64(columns.starts[j]), uint64(columns.starts[j + uint64(1)])):
+                    base += columns.values[n] * table[columns.rows[n], BASE]
+                    residual += columns.values[n] * table[columns.rows[n], RESIDUAL]
+                moves[j] = base + total * residual
+            share = step / marginals[first] - total
+            _step(first, moves[first:stop], metric, step + beta, share, costs, x, lag)
+        for block in blocks[starts[k] : starts[k + 1]]:
+            share = step / marginals[bounds[block]] - total
+            for j in range(uint64(bounds[block]), uint64(bounds[block + 1])):
                 if moves[j] == 0:
                     continue
-                moved, lagged = moves[j], (step / marginals[j] - total) * moves[j]
-                correction = weight * lagged + moment * moved
-                lag[j] += lagged
-                for n in range(np.uint64(pointers[j]), np.uint64(pointers[j + 1])):
-                    row = np.uint64(rows[n])
-                    entry = weights[row] * entries[n]
-                    table[row, BASE] += entry * lagged
-                    table[row, RESIDUAL] += entry * moved
-                    table[row, CORRECTION] -= entry * correction
-        following = next_dual_step(step, alpha, beta, rarest)
-        total += following
-        step, weight, moment = following, weight + step, moment + step * total
-    clock[:] = step, total, weight, moment
+                moved, lagged = moves[j], share * moves[j]
+                changes = lagged, moved, -(weight * lagged + moment * moved)
+                for n in range(uint64(columns.starts[j]), uint64(columns.starts[j + uint64(1)])):
+                    add_to_row(table, columns.rows[n], columns.values[n], changes)
+        tick(clock, alpha, beta, rarest)
+
+
+@threaded
+def run_round(
+    parts: int,
+    blocks: tuple[Indices, Indices, Vector],
+    columns: PackedColumns,
+    costs: Terms,
+    given: tuple[Vector, Vector, float],
+    state: tuple[Vector, Vector],
+    changes: Vector,
+) -> None:
+    """Update `x` and `lag` in the blocks with the given starts, stops and shares of the lag.
+
+    `changes` has a row for each group of columns. The first gets the change of `Ax`, and after it
+    that of `A·lag` if there is room.
+    """
+    for group in prange(len(changes)):
+        _run_group(group, blocks, columns, costs, given, state, changes)
+    for part in prange(parts):
+        add_to_first(changes, part, parts)
+
+
+@compiled
+def _run_group(
+    group: int,
+    blocks: tuple[Indices, Indices, Vector],
+    columns: PackedColumns,
+    costs: Terms,
+    given: tuple[Vector, Vector, float],
+    state: tuple[Vector, Vector],
+    changes: Vector,
+) -> None:
+    (firsts, stops, shares), (prices, metric, stiffness), (x, lag) = blocks, given, state
+    changes[group] = 0
+    moved, lagged = changes[group, : len(prices)], changes[group, len(prices) :]
+    entries = columns.starts[stops] - columns.starts[firsts]
+    least, beyond = part_of(0, entries.sum() + 1, group, len(changes))
+    passed, strip, moving = 0, np.empty(STRIP), np.empty(STRIP, np.int64)
+    for at in range(len(firsts)):
+        first, stop, offset = firsts[at], stops[at], columns.starts[firsts[at]] - passed
+        lowest = column_at(columns, first, stop, offset + least)
+        highest = column_at(columns, first, stop, offset + beyond)
+        passed += entries[at]
+        for left in range(lowest, highest, STRIP):
+            own = strip[: min(STRIP, highest - left)]
+            column_products(columns, left, prices, own)
+            _step(left, own, metric, stiffness, shares[at], costs, x, lag)
+            count = 0
+            for k in range(len(own)):  # listed without a branch, which would often be mispredicted
+                moving[count] = k
+                count += own[k] != 0
+            for k in moving[:count]:
+                add_column(columns, left + k, own[k], moved)
+                if len(lagged):
+                    add_column(columns, left + k, shares[at] * own[k], lagged)

@@ -8,16 +8,18 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.judge import Judge
-from rayrbc.methods.aids.restarts import Restarts, balanced
+from rayrbc.forms.constrained.reach import Reach
+from rayrbc.methods.aids.restarts import LARGEST_CHANGE, Restarts, balanced
 from rayrbc.methods.primal_dual.duals import Duals
 from rayrbc.methods.primal_dual.endings import UNBOUNDED, Ending, Watch, infeasible
 from rayrbc.methods.primal_dual.optimality import Point, SharedColumns
-from rayrbc.methods.primal_dual.shard import Announcement, ConstraintShard
+from rayrbc.methods.primal_dual.shard import ConstraintShard
+from rayrbc.methods.primal_dual.steppers import Announcement
 from rayrbc.methods.primal_dual.steps import Policy
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
 
-PASSES_PER_REVIEW = 40  # a review costs about four passes
+PASSES_PER_REVIEW = 40  # a review costs about three passes
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Brief:
     """What the coordinator knows of the problem and of the method's settings."""
 
     judge: Judge
-    spans: list[slice]  # the coordinates of each shard
+    reaches: list[Reach]  # of the shards
     first_prices: Vector | None
     crowding: Vector | None  # for matrix metrics
     answer_size: int
@@ -39,7 +41,7 @@ class DualKeeper(Coordinator):
 
     saved = keys(
         *("epoch_step", "first_step", "constants"),
-        duals=("duals", Duals.saved | keys("policy")),
+        duals=("duals", Duals.saved),
         restarts=("restarts", Restarts.saved),
         watch=("watch", Watch.saved),
     )
@@ -56,29 +58,30 @@ class DualKeeper(Coordinator):
 
     def begin(self) -> None:
         duals, prices = self.duals, self.brief.first_prices
-        self.columns = SharedColumns(self.team, self.brief.spans, self.brief.judge)
+        self.columns = SharedColumns(self.team, self.brief.reaches, self.brief.judge)
         [start] = self.columns.assess((0.0, duals.prices))
         if prices is None:  # y⁰ = S₀·(Ax⁰ - b)
             prices = self.epoch_step / duals.policy.rarest * duals.weights * start.residual
         duals.reset(prices, start.residual, self.epoch_step)
         self.watch.usual_size = max(self.watch.usual_size, start.size)
         self.resumed()
-        if self.team.size == 1 and self.setup.device.on_host:
-            self.team.ask(ConstraintShard.warm_up)
+        self.team.ask(ConstraintShard.warm_up, self.team.size == 1)
 
     def resumed(self) -> None:
         self.sampler = self.setup.sampler.with_constants(self.constants)
         self.duals.policy = Policy(*map(float, self.duals.policy))
         if (crowding := self.brief.crowding) is not None:
-            self.team.tell(ConstraintShard.bound_by_matrices, crowding * self.duals.weights)
+            weights = ((reach.own(crowding * self.duals.weights),) for reach in self.brief.reaches)
+            self.team.tell_each(ConstraintShard.bound_by_matrices, dict(enumerate(weights)))
 
     def announce(self, worker: int, blocks: Indices) -> Announcement:
-        duals = self.duals
-        return Announcement(duals.prices, duals.step, duals.total, duals.step + duals.policy.beta)
+        duals, prices = self.duals, self.duals.prices_of(self.brief.reaches[worker].rows)
+        return Announcement(prices, duals.step, duals.total, duals.step + duals.policy.beta)
 
     def absorb(self, replies: list[Reply]) -> None:
-        nothing = np.zeros((2, len(self.duals.anchor)))
-        self.duals.advance(*sum((np.array(reply.value) for reply in replies), nothing))
+        for reply in replies:
+            self.duals.take(self.brief.reaches[reply.worker].rows, reply.value)
+        self.duals.end_round()
 
     def run_compiled(self, shard: ConstraintShard, rounds: Rounds) -> bool:
         return shard.run_compiled(rounds, self.duals)
@@ -93,9 +96,10 @@ class DualKeeper(Coordinator):
         best = average if average.merit < last.merit else last
         if ending := self.watch.after_review(best):
             return _measurement(last, ending)
+        gains = best.merit < self.restarts.first_error / 2 < math.inf  # so it follows no ray
         if not self.restarts.due(best.merit):
             return _measurement(last)
-        if ending := self._proof(last, average):
+        if not gains and (ending := self._proof(last, average)):
             return _measurement(last, ending)
         if not self.brief.restart:
             return _measurement(last, self.watch.after_stretch(self._moves(last)[2]))
@@ -105,7 +109,10 @@ class DualKeeper(Coordinator):
         primal, dual, relative = self._moves(point)
         if self.brief.balance and point.merit > 1e-13:  # below that, the moves are rounding
             errors = point.mean_errors[:2]
-            self.epoch_step = balanced(self.epoch_step, (primal, dual), errors, self.first_step)
+            before = self.epoch_step
+            self.epoch_step = balanced(before, (primal, dual), errors, self.first_step)
+            if max(before / self.epoch_step, self.epoch_step / before) > 0.99 * LARGEST_CHANGE:
+                self.restarts.hurry()  # the step may be many decades off
         self.team.tell(ConstraintShard.restart, point.lag_share)
         self.duals.reset(point.prices, point.residual, self.epoch_step)
         return self.watch.after_stretch(relative)
@@ -149,6 +156,6 @@ class DualKeeper(Coordinator):
 
 
 def _measurement(point: Point, ending: Ending | None = None) -> Measurement:
-    residual = float(np.max(point.errors))
+    residual = max(point.errors)
     verdict, advice = ending or (None, "")
     return Measurement(residual, point.objective, point.errors._asdict(), verdict, advice)

@@ -1,13 +1,24 @@
 """The dual side of Algorithm 2, in a form whose update touches only the rows that moved."""
 
-import numpy as np
+from typing import NamedTuple
 
-from rayrbc.core.arrays import Vector
+import numpy as np
+from numba import uint64
+
+from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
+from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.methods.primal_dual.steps import Policy, next_dual_step
 
-BASE, RESIDUAL, CORRECTION = range(3)
+BASE, RESIDUAL, CORRECTION, ROW_WEIGHT = range(4)
 STEP, TOTAL, WEIGHT, MOMENT = range(4)
+
+
+class Move(NamedTuple):
+    """How a shard's blocks changed its rows of `Ax`, and of `A·lag`."""
+
+    moved: Vector
+    lagged: Vector | float  # or its ratio to `moved`, if the blocks are equally likely
 
 
 class Duals:
@@ -19,19 +30,22 @@ class Duals:
     last reset is `weight·base + moment·u + correction`.
     """
 
-    saved = keys("table", "clock", "anchor", "weights")
+    saved = keys("table", "clock", "anchor", "policy")
 
     def __init__(self, weights: Vector, policy: Policy) -> None:
-        rows = len(weights)
-        self.table, self.clock, self.anchor = np.zeros((rows, 3)), np.zeros(4), np.zeros(rows)
-        self.weights, self.policy = weights, policy
+        self.table = np.c_[np.zeros((len(weights), ROW_WEIGHT)), weights]
+        self.clock, self.anchor, self.policy = np.zeros(4), np.zeros(len(weights)), policy
 
     def reset(self, prices: Vector, residual: Vector, step: float) -> None:
         """Start the averages anew. `S_0 = σ_0/min π` makes `w` a convex combination."""
         self.clock[:] = step, step / self.policy.rarest, 0, 0
-        residual = self.weights * residual
-        self.table[:] = np.c_[prices - self.total * residual, residual, np.zeros(len(prices))]
+        self.table[:, RESIDUAL] = weighted = self.weights * residual
+        self.table[:, BASE], self.table[:, CORRECTION] = prices - self.total * weighted, 0
         self.anchor = prices.copy()
+
+    @property
+    def weights(self) -> Vector:
+        return self.table[:, ROW_WEIGHT]
 
     @property
     def step(self) -> float:
@@ -48,20 +62,65 @@ class Duals:
 
     @property
     def prices(self) -> Vector:
-        return self.table[:, BASE] + self.total * self.table[:, RESIDUAL]
+        return self.prices_of(_ALL)
+
+    def prices_of(self, rows: Indices) -> Vector:
+        """Here and in `take`, no rows stand for all of them."""
+        prices: Vector = _combine(self.table, read_only(rows), self.total, 0.0)
+        return prices
 
     @property
     def average_prices(self) -> Vector:
         weight, moment = self.clock[WEIGHT:]
-        return self.table @ [1, moment / weight, 1 / weight] if weight else self.prices
+        return _combine(self.table, _ALL, moment / weight, 1 / weight) if weight else self.prices
 
-    def advance(self, moved: Vector, lagged: Vector) -> None:
-        """End a round in which `Ax` changed by `moved`, and `A·lag` by `lagged`."""
-        step, total, weight, moment = self.clock
-        moved, lagged = self.weights * moved, self.weights * lagged
-        self.table[:, BASE] += lagged
-        self.table[:, RESIDUAL] += moved
-        self.table[:, CORRECTION] -= weight * lagged + moment * moved
-        following = next_dual_step(step, *self.policy)
-        total += following
-        self.clock[:] = following, total, weight + step, moment + step * total
+    def take(self, rows: Indices, move: Move) -> None:
+        lagged, ratio = (
+            (move.moved, move.lagged) if isinstance(move.lagged, float) else (move.lagged, 1.0)
+        )
+        _take(self.table, self.clock, *map(read_only, (rows, move.moved, lagged)), ratio)
+
+    def end_round(self) -> None:
+        tick(self.clock, *self.policy)
+
+
+_ALL = read_only(np.zeros(0, np.int64))
+
+
+@inlined
+def add_to_row(table: Vector, row: int, entry: float, changes: tuple[float, float, float]) -> None:
+    entry *= table[row, ROW_WEIGHT]
+    table[row, BASE] += entry * changes[BASE]
+    table[row, RESIDUAL] += entry * changes[RESIDUAL]
+    table[row, CORRECTION] += entry * changes[CORRECTION]
+
+
+@compiled
+def tick(clock: Vector, alpha: float, beta: float, rarest: float) -> None:
+    step = clock[STEP]
+    clock[STEP] = next_dual_step(step, alpha, beta, rarest)
+    clock[TOTAL] += clock[STEP]
+    clock[WEIGHT] += step
+    clock[MOMENT] += step * clock[TOTAL]
+
+
+@compiled
+def _combine(table: Vector, rows: Indices, of_residual: float, of_correction: float) -> Vector:
+    prices = np.empty(len(rows) or len(table))
+    for i in range(len(prices)):
+        row = uint64(rows[i] if len(rows) else i)
+        prices[i] = table[row, BASE] + of_residual * table[row, RESIDUAL]
+        if of_correction:
+            prices[i] += of_correction * table[row, CORRECTION]
+    return prices
+
+
+@compiled
+def _take(
+    table: Vector, clock: Vector, rows: Indices, moved: Vector, lagged: Vector, ratio: float
+) -> None:
+    weight, moment = clock[WEIGHT], clock[MOMENT]
+    for i in range(len(moved)):
+        lag = ratio * lagged[i]
+        changes = lag, moved[i], -(weight * lag + moment * moved[i])
+        add_to_row(table, uint64(rows[i] if len(rows) else i), 1.0, changes)

@@ -8,12 +8,14 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.methods.primal_dual.arrangement import arrangement
 from rayrbc.methods.primal_dual.coordinator import Brief, DualKeeper
 from rayrbc.methods.primal_dual.duals import Duals
-from rayrbc.methods.primal_dual.shard import ConstraintShard, Steps
+from rayrbc.methods.primal_dual.shard import ConstraintShard
+from rayrbc.methods.primal_dual.steppers import Steps
 from rayrbc.methods.primal_dual.steps import Policy, crowding, diagonal_metric
 from rayrbc.pieces.costs import Costs
-from rayrbc.protocol import Coordinator, Method, Setup, Shard
+from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
 
 LARGEST_MATRIX_METRIC = 4000  # coordinates in a block
 
@@ -40,6 +42,9 @@ class _Algorithm2(Method):
     def _blocks_with_matrices(self, problem: LinearlyConstrained) -> list[int]:
         return []
 
+    def arrange(self, problem: LinearlyConstrained, workers: int, threads: int) -> Arrangement:
+        return arrangement(problem, workers, threads)
+
     def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         partition, costs, program = problem.partition, problem.costs, problem.program
         units, warm = program.units, setup.start.get("y")
@@ -58,9 +63,12 @@ class _Algorithm2(Method):
             units.primal.whole, float(np.linalg.norm((x - program.cold) / units.lengths))
         )
         natural = units.dual.whole / distance / np.sqrt(spread)
+        reaches, parts = zip(
+            *(program.part(partition.span(own)) for own in setup.owned), strict=True
+        )
         brief = Brief(
             program.judge,
-            spans=[partition.span(owned) for owned in setup.owned],
+            reaches=list(reaches),
             first_prices=None if warm is None else as_vector("The start's y", warm, len(rows)),
             crowding=crowding(problem.matrix, partition, sampler) if with_matrices else None,
             answer_size=problem.answer_size,
@@ -70,11 +78,12 @@ class _Algorithm2(Method):
         )
 
         shards: list[Shard] = []
-        for owned, span in zip(setup.owned, brief.spans, strict=True):
+        for owned, (span, _), part in zip(setup.owned, reaches, parts, strict=True):
             bounds = partition.bounds[owned.start : owned.stop + 1] - span.start
-            full = [block for block in with_matrices if block in owned]
-            steps = Steps(metric[span], lipschitz[span], marginals[span], full)
-            shards.append(ConstraintShard(owned.start, bounds, program.part(span), steps, x[span]))
+            full = [block - owned.start for block in with_matrices if block in owned]
+            vectors = metric[span], lipschitz[span], marginals[span]
+            steps = Steps(bounds, *vectors, full, sampler.mean_size / problem.blocks)
+            shards.append(ConstraintShard(owned.start, part, steps, x[span]))
         duals, step = Duals(rows**2, policy), float(self.dual_step or natural)
         return DualKeeper(setup, brief, duals, step, constants), shards
 

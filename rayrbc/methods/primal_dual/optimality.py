@@ -1,6 +1,7 @@
 """The shards as one program: how good their iterates are, and whether they drift along a ray."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,14 @@ from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.constrained.judge import Errors, Judge
+from rayrbc.forms.constrained.part import Along
+from rayrbc.forms.constrained.reach import Reach, added
 from rayrbc.forms.constrained.survey import Survey, combined
 from rayrbc.methods.primal_dual.shard import ConstraintShard
-from rayrbc.protocol import Team
+from rayrbc.protocol import Answer, Team
 
 SUSPICIOUS, BENDING_STEPS = 10.0, 300
+ROUNDING_ROOM = 1e-6  # of the size of `x`: the least scale for a residual in which it cancels
 
 
 @dataclass(frozen=True)
@@ -38,37 +42,49 @@ class SharedColumns:
     """The judge's `Columns`, through the shards."""
 
     team: Team
-    spans: list[slice]
+    reaches: list[Reach]
     judge: Judge
 
     def survey(self, x: Vector, y: Vector) -> Survey:
-        return combined(self.team.ask_each(ConstraintShard.survey_given, self._cut(x, y)))
+        parts = self._ask(ConstraintShard.survey_given, lambda at: (x[at.columns], at.own(y)))
+        return combined(parts, self.reaches, len(y))
 
     def lowest(self, direction: Vector, reach: float) -> float:
-        return sum(self.team.ask(ConstraintShard.lowest, direction, reach))
+        return sum(self._ask(ConstraintShard.lowest, lambda at: (at.own(direction), reach)))
 
-    def along(self, direction: Vector) -> tuple[Vector, float, float]:
-        return _added(self.team.ask_each(ConstraintShard.along, self._cut(direction)))
+    def along(self, direction: Vector) -> Along:
+        return self._joined(self._ask(ConstraintShard.along, lambda at: (direction[at.columns],)))
 
-    def _cut(self, vector: Vector, *others: Any) -> dict[int, tuple[Any, ...]]:
-        return {worker: (vector[span], *others) for worker, span in enumerate(self.spans)}
+    def _ask(
+        self, action: Callable[..., Answer], cut: Callable[[Reach], tuple[Any, ...]]
+    ) -> list[Answer]:
+        return self.team.ask_each(action, dict(enumerate(map(cut, self.reaches))))
+
+    def _joined(self, answers: list[Along]) -> Along:
+        images, slopes, terms = zip(*answers, strict=True)
+        return added(images, self.reaches, len(self.judge.rhs)), sum(slopes), sum(terms)
 
     def assess(self, *pairs: tuple[float, Vector]) -> list[Point]:
         """The iterates with the given shares of the lag and prices, in one exchange."""
-        surveys = zip(*self.team.ask(ConstraintShard.survey, *pairs), strict=True)
-        return [self._point(*pair, combined(s)) for pair, s in zip(pairs, surveys, strict=True)]
+        parts = self._ask(ConstraintShard.survey, lambda at: ([(s, at.own(y)) for s, y in pairs],))
+        return [
+            self._point(share, y, combined(surveys, self.reaches, len(y)))
+            for (share, y), *surveys in zip(pairs, *parts, strict=True)
+        ]
 
     def _point(self, lag_share: float, prices: Vector, survey: Survey) -> Point:
-        judge, sums = self.judge, survey.sums
-        residual, errors = survey.image - judge.rhs, judge.errors(survey, prices)
-        size = math.sqrt(sums.squared_size) * (1e-6 if judge.data.any() else 1.0)
+        judge, sums, rows = self.judge, survey.sums, self.judge.rows(survey, prices)
+        residual, errors = survey.image - judge.rhs, judge.errors(survey, rows)
+        size = math.sqrt(sums.squared_size) * ROUNDING_ROOM
         mean_errors = Errors(
-            math.sqrt(np.sum((residual / judge.amounts) ** 2)) / max(judge.primal.whole, size),
+            rows.norm / max(judge.primal.whole, rows.large, size),
             math.sqrt(sums.squared_residual / max(judge.dual.whole**2, sums.squared_pull)),
             errors.gap,
         )
         objective = sums.plain_objective + sums.opaque_value
-        return Point(prices, lag_share, residual, survey.peaks.size, objective, errors, mean_errors)
+        return Point(
+            prices, lag_share, residual, survey.peaks.top_size, objective, errors, mean_errors
+        )
 
     def dual_ray(self, point: Point) -> Vector | None:
         """Where no `x` is feasible, the prices drift along the residual, which proves it."""
@@ -77,21 +93,17 @@ class SharedColumns:
 
     def primal_ray(self, prices: Vector) -> Vector | None:
         """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
-        team, judge, units = self.team, self.judge, 1 / self.judge.amounts
-        drift = _added(team.ask(ConstraintShard.along_drift))
-        if not judge.proves_unbounded(drift, prices, SUSPICIOUS):
+        judge, units = self.judge, 1 / self.judge.amounts
+        drift = self._joined(self.team.ask(ConstraintShard.along_drift))
+        if not judge.descends(drift, SUSPICIOUS * judge.usual_price(prices)):
             return None
 
         def bent(bend: Vector) -> Vector:
-            return units * sum(team.ask(ConstraintShard.bent, units * bend))
+            images = self._ask(ConstraintShard.bent, lambda at: (at.own(units * bend),))
+            return units * added(images, self.reaches, len(units))
 
         # Random steps leave the drift a little off the null space of A, so bend it there.
         operator = LinearOperator((len(units), len(units)), bent, dtype=float)
         bend = minres(operator, units * drift[0], rtol=1e-12, maxiter=BENDING_STEPS)[0]
-        ray = np.concatenate(team.ask(ConstraintShard.ray, units * bend))
+        ray = np.concatenate(self._ask(ConstraintShard.ray, lambda at: (at.own(units * bend),)))
         return ray if judge.proves_unbounded(self.along(ray), prices) else None
-
-
-def _added(answers: list[tuple[Vector, float, float]]) -> tuple[Vector, float, float]:
-    images, slopes, terms = zip(*answers, strict=True)
-    return sum(images[1:], images[0]), sum(slopes), sum(terms)

@@ -3,39 +3,21 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse
-
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.constrained.part import Part
+from rayrbc.forms.constrained.part import Along, Part
 from rayrbc.forms.constrained.survey import Survey
-from rayrbc.methods.primal_dual.compiled import run_rounds
-from rayrbc.methods.primal_dual.duals import Duals
-from rayrbc.methods.primal_dual.steps import Policy, matrix_bound
-from rayrbc.pieces.costs import TERMS, Costs
+from rayrbc.forms.constrained.tallies import FAINTEST_ROW
+from rayrbc.methods.primal_dual.duals import Duals, Move
+from rayrbc.methods.primal_dual.steppers import (
+    Announcement,
+    ArrayStepper,
+    CompiledStepper,
+    Steps,
+    stepper_for,
+)
 from rayrbc.protocol import Shard
 from rayrbc.samplings.rounds import Rounds
-
-LARGE_DENSE_BLOCK = 20_000  # entries, from which BLAS beats the compiled loop
-RIDGE = 1e-6  # of the scalar metric, to make a matrix metric invertible
-
-
-class Announcement(NamedTuple):
-    prices: Vector
-    step: float  # σ_k
-    total: float  # S_k
-    stiffness: float  # what multiplies the bound on Ξ in the metric
-
-
-@dataclass
-class Steps:
-    """What sets the length of each coordinate's step."""
-
-    metric: Array  # the diagonal bound on Ξ
-    lipschitz: Array
-    marginals: Array
-    with_matrices: list[int]  # the blocks whose bound on Ξ is a matrix
 
 
 class Motion(NamedTuple):
@@ -48,10 +30,9 @@ class Motion(NamedTuple):
 
 @dataclass(eq=False)
 class ConstraintShard(Shard):
-    """`x` is counted from the program's origin."""
+    """`x` is counted from the program's origin. Vectors of rows hold only those it touches."""
 
     first_block: int
-    bounds: Indices  # of the blocks, counting from this shard's first coordinate
     part: Part
     steps: Steps
     x: Array
@@ -64,80 +45,25 @@ class ConstraintShard(Shard):
         vectors = (put(1.0 * vector) for vector in (steps.metric, steps.lipschitz, steps.marginals))
         steps.metric, steps.lipschitz, steps.marginals = vectors
         self.x, self.anchor, self.lag = (put(factor * self.x) for factor in (1.0, 1.0, 0.0))
-        self._pieces: dict[int, tuple[Matrix, Matrix, Costs]] = {}
-        self._matrix_bounds: dict[int, Array] = {}
-        self._inverses: dict[int, tuple[float, Array]] = {}
-        self._stored: Matrix = None
+        self.stepper = stepper_for(self.part, steps, self.threads)
 
     def bound_by_matrices(self, crowded_weights: Vector) -> None:
-        self._inverses = {}
-        for block in self.steps.with_matrices:
-            span = self._span(block)
-            marginal = float(self.steps.marginals[span.start])
-            bound = matrix_bound(self.part.matrix[:, span], crowded_weights, marginal)
-            ridge = np.diag(RIDGE * self.device.get(self.steps.metric[span]))
-            self._matrix_bounds[block] = self.device.put(bound + ridge)
+        if isinstance(self.stepper, ArrayStepper):
+            self.stepper.bound_by_matrices(crowded_weights)
 
-    def warm_up(self) -> None:
-        """Prepare the compiled path if it applies, so that this counts as set-up."""
-        matrix = self.part.matrix
-        large = matrix.size > LARGE_DENSE_BLOCK * (len(self.bounds) - 1)
-        for_blas = large and not scipy.sparse.issparse(matrix)
-        if self.costs.plain and not (self.steps.with_matrices or for_blas):
-            self._stored, self._moves = scipy.sparse.csc_array(matrix), np.empty_like(self.x)
-            nothing = Rounds.singles(np.zeros(0, np.int64))
-            self.run_compiled(nothing, Duals(np.zeros(0), Policy(0.0, 0.0, 1.0)))
+    def warm_up(self, alone: bool) -> None:
+        if isinstance(self.stepper, CompiledStepper):
+            self.stepper.warm_up(alone)
 
     def run_compiled(self, rounds: Rounds, duals: Duals) -> bool:
-        if self._stored is None:
+        """Wide rounds are quicker one by one, on prices that are written out."""
+        if not isinstance(self.stepper, CompiledStepper) or self.stepper.is_wide:
             return False
-        run_rounds(
-            (rounds.starts, rounds.blocks, self.bounds),
-            (self._stored.indptr, self._stored.indices, self._stored.data),
-            tuple(read_only(getattr(self.costs, name)) for name in TERMS),
-            (self.steps.metric, self.steps.marginals, *duals.policy),
-            (self.x, self.lag, self._moves, duals.table, duals.clock, duals.weights),
-        )
+        self.stepper.run(rounds, duals, self.x, self.lag)
         return True
 
-    def update(self, message: Announcement, blocks: Indices) -> tuple[Vector, Vector]:
-        """Take the forward-backward steps; reply with the changes of `Ax` and of `A·lag`."""
-        prices, steps = self.device.put(message.prices), self.steps
-        moved = lagged = 0.0
-        for block in blocks.tolist():
-            span = self._span(block)
-            matrix, transposed, costs = self._piece(block, span)
-            x = self.x[span]
-            gradient = costs.gradient(x) + transposed @ prices
-            if block in self._matrix_bounds:
-                target = x - self._inverse(block, span, message) @ (gradient + costs.l2 * x)
-            else:
-                lengths = 1 / (message.stiffness * steps.metric[span] + steps.lipschitz[span])
-                target = costs.prox(x - lengths * gradient, lengths)
-            share = message.step / float(steps.marginals[span.start]) - message.total
-            bid = matrix @ (target - x)
-            moved, lagged = moved + bid, lagged + share * bid
-            self.lag[span] += share * (target - x)
-            self.x[span] = target
-        return self.device.get(moved), self.device.get(lagged)
-
-    def _span(self, block: int) -> slice:
-        return slice(*self.bounds[block - self.first_block :][:2].tolist())
-
-    def _piece(self, block: int, span: slice) -> tuple[Matrix, Matrix, Costs]:
-        if block not in self._pieces:
-            matrix = self.device.put(self.part.matrix[:, span])
-            self._pieces[block] = matrix, matrix.T, self.costs.part(span)
-        return self._pieces[block]
-
-    def _inverse(self, block: int, span: slice, message: Announcement) -> Array:
-        if self._inverses.get(block, (None,))[0] != message.stiffness:
-            xp = self.device.xp
-            identity = xp.eye(span.stop - span.start, dtype=xp.float64, device=self.x.device)
-            diagonal = identity * (self.steps.lipschitz[span] + self.costs.l2[span])
-            inverse = xp.linalg.inv(message.stiffness * self._matrix_bounds[block] + diagonal)
-            self._inverses[block] = message.stiffness, inverse
-        return self._inverses[block][1]
+    def update(self, message: Announcement, blocks: Indices) -> Move:
+        return self.stepper.update(message, blocks - self.first_block, self.x, self.lag)
 
     def _point(self, lag_share: float) -> Array:
         """The last iterate for a share of 0, and the average for `1/S_{k-1}`."""
@@ -147,13 +73,14 @@ class ConstraintShard(Shard):
         """The last iterate and the average, in the user's variables."""
         return self.part.to_user(self.x), self.part.to_user(self._point(lag_share))
 
-    def survey(self, *pairs: tuple[float, Vector]) -> list[Survey]:
+    def survey(self, pairs: list[tuple[float, Vector]]) -> list[Survey]:
         """Each pair is a share of the lag, and prices."""
         return [self.part.survey(self._point(share), prices) for share, prices in pairs]
 
     def motion(self, lag_share: float) -> Motion:
         xp, x, part = self.device.xp, self._point(lag_share), self.part
         move, steepness = x - self.anchor, 0.0
+        least = max(part.primal.small, FAINTEST_ROW * float(xp.max(abs(x) / part.lengths)))
         if self.costs.smooth:
             change = self.costs.gradient(x) - self.costs.gradient(self.anchor)
             for span, smooth in self.costs.smooth:
@@ -162,7 +89,7 @@ class ConstraintShard(Shard):
                     steepness = max(steepness, rise / run / (smooth.lipschitz or 1e-300))
         return Motion(
             float(xp.sum(self.steps.metric / self.steps.marginals * move**2)),
-            float(xp.max(abs(move) / (abs(x) + part.primal.small * part.lengths))),
+            float(xp.max(abs(move) / (abs(x) + least * part.lengths))),
             steepness,
         )
 
@@ -185,7 +112,7 @@ class ConstraintShard(Shard):
         drift, correction = self._drift(bend)
         return self.device.get(self.part.endless(drift - correction))
 
-    def along_drift(self) -> tuple[Vector, float, float]:
+    def along_drift(self) -> Along:
         return self.part.along(self.x - self.anchor)
 
     # For the judge, which brings its own vectors.
@@ -196,5 +123,5 @@ class ConstraintShard(Shard):
     def lowest(self, direction: Vector, reach: float) -> float:
         return self.part.lowest(direction, reach)
 
-    def along(self, direction: Vector) -> tuple[Vector, float, float]:
+    def along(self, direction: Vector) -> Along:
         return self.part.along(self.device.put(direction))
