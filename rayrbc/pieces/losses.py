@@ -11,6 +11,8 @@ from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, size
 from rayrbc.core.errors import InputError
 from rayrbc.pieces.divergences import Euclidean, Kernel
 
+NEARLY_ALL, NEGLIGIBLE = 1 - 1e-6, 1e-12
+
 
 class Loss(ABC):
     """A smooth function of `z = Ax`. Your own needs `value`, `gradient` and `smoothness`.
@@ -140,6 +142,10 @@ class Logistic(DualLoss):
         return odds / (1 + odds) ** 2 * self.weight
 
     def dual_gap(self, z: Vector, share: float) -> float:
+        if share > NEARLY_ALL:  # a bound by χ², which is cheaper, and does not cancel
+            bound = (1 - share) ** 2 * self.weight * float(np.exp(-self.targets * z).sum())
+            if bound < NEGLIGIBLE:
+                return bound
         chance = share * self._error_chance(z)
         rest = (1 - chance) @ (np.log1p(-chance) + self._each(z))
         return self.weight * float(chance.sum() * math.log(share) + rest)

@@ -25,10 +25,8 @@ ALLOWANCE = 4  # a step may take this many times as long as the passes before it
 class Whole(Movable, Protocol):
     """An image that is all in this process."""
 
-    loss: Loss
-
-    @property
-    def values(self) -> Vector: ...
+    def derivatives(self) -> tuple[Vector, Vector]:
+        """The loss's slope and curvature in each row."""
 
 
 class Newton:
@@ -66,7 +64,7 @@ class Newton:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
         self.credit = 0.0
         if columns > LARGE:  # such a step is too dear to repeat for a few that join because of it
-            near = sum(parts.scatter(Chooser.count_near, image.loss.gradient(image.values)))
+            near = sum(parts.scatter(Chooser.count_near, image.derivatives()[0]))
             if near <= columns / 4:
                 parts.ask(Chooser.admit_near)
         matrices, points, each, coarse = zip(*parts.ask(Chooser.working_set), strict=True)
@@ -76,11 +74,7 @@ class Newton:
         if exactly:
             models.append(partial(exact_point, coarseness=np.concatenate(coarse)))
         for model in models:
-            slopes, curvatures = (
-                image.loss.gradient(image.values),
-                image.loss.curvature(image.values),
-            )
-            target = model(matrix, slopes, curvatures, x, terms)
+            target = model(matrix, *image.derivatives(), x, terms)
             move = target - x
             slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
             if length := search(image, [Proposal(matrix @ move, slope, (terms.l2 * move) @ move)]):

@@ -54,7 +54,7 @@ class ImageCoordinator(Coordinator):
         )
         self.yardstick = self._judge.yardstick
         self.search = LineSearch(self.yardstick.size)
-        self.image = Image(self.parts, self.loss, self._judge.origin)
+        self.image = Image(self.parts, self.loss, self._judge.origin, self._judge.origin_value)
         if "x" in self.setup.start:
             self.image.refresh()
         self.team.tell(ColumnShard.configure, self._stepping())

@@ -40,7 +40,6 @@ class DescentShard(ColumnShard, Chooser):
         """Load the compiled steps, so that this is not timed as iterating."""
         if self.compiled:
             self.steps.run(NO_ROUNDS, self.x, none := np.empty(0), none, None)
-            self.steps.run(NO_ROUNDS, self.x, none, none.copy(), None)
         nothing = read_only(np.empty(0))
         _move_to(read_only(_stride_on(nothing, np.empty(0), *[nothing] * 3)), *[nothing] * 3)
 

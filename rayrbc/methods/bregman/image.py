@@ -22,10 +22,11 @@ class Reading(NamedTuple):
 
 
 class Image:
-    """It remembers the loss until it moves."""
+    """It remembers the loss and its derivatives until it moves."""
 
-    def __init__(self, parts: Parts, loss: Loss, values: Vector) -> None:
+    def __init__(self, parts: Parts, loss: Loss, values: Vector, value: float = math.nan) -> None:
         self.parts, self.loss, self.values = parts, loss, values
+        self._value = value
 
     @property
     def values(self) -> Vector:
@@ -34,10 +35,11 @@ class Image:
     @values.setter
     def values(self, values: Vector) -> None:
         self._values, self._value = values, math.nan
+        self._derivatives: tuple[Vector, Vector] | None = None
 
     def to_change(self) -> Vector:
         """The values, which the caller is about to change in place."""
-        self._value = math.nan
+        self._value, self._derivatives = math.nan, None
         return self._values
 
     @contextmanager
@@ -53,10 +55,19 @@ class Image:
             self._value = self.loss.value(self._values)
         return self._value
 
+    def derivatives(self) -> tuple[Vector, Vector]:
+        """The loss's slope and curvature in each row."""
+        if not self._derivatives:
+            self._derivatives = self.loss.gradient(self._values), self.loss.curvature(self._values)
+        return self._derivatives
+
     def aim(self, changes: Sequence[Vector]) -> tuple[float, float]:
         """`changes` come from each shard, or are one for all rows."""
         self._change = changes[0] if len(changes) == 1 else self.parts.gather(list(changes))
-        return self.loss.along(self._values, self._change)
+        if not self._derivatives:
+            return self.loss.along(self._values, self._change)
+        slopes, curvatures = self._derivatives
+        return float(slopes @ self._change), float(curvatures * self._change @ self._change)
 
     def trial(self, length: float) -> float:
         values = self._values + (self._change if length == 1 else length * self._change)
@@ -64,7 +75,7 @@ class Image:
         return self._trial[1]
 
     def accept(self) -> None:
-        self._values, self._value = self._trial
+        self.values, self._value = self._trial
 
     def read(self, scale: float = 0.0) -> Reading:
         """Survey the shards' point, whose image this is. `scale` is that of ARBCD's momentum."""
