@@ -1,5 +1,6 @@
 """How many cores this process may use."""
 
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ CONTROL_GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 def usable_cpus() -> int:
     """The CPUs that this process may run on, within a container's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, math.floor(min([allowed or 1, *_quotas()])))
+    return max(1, math.floor(min(allowed or 1, _least_quota(CONTROL_GROUPS, OWN_GROUPS))))
 
 
 def threads_by_variables() -> float:
@@ -30,15 +31,21 @@ def threads_by_variables() -> float:
     )
 
 
-def _quotas() -> Iterator[float]:
+@functools.cache
+def _least_quota(groups: Path, own: Path) -> float:
+    """Read once, since the files take as long as a tenth of a small solve."""
+    return min(_quotas(groups, own), default=math.inf)
+
+
+def _quotas(groups: Path, own: Path) -> Iterator[float]:
     """Those of this process's control groups and of their parents, in either version."""
     with suppress(OSError, ValueError):
-        for line in OWN_GROUPS.read_text().splitlines():
+        for line in own.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
                 group = Path(name.lstrip("/"))
                 for folder in (group, *group.parents):
-                    yield _quota(CONTROL_GROUPS / controllers / folder, unified=not controllers)
+                    yield _quota(groups / controllers / folder, unified=not controllers)
 
 
 def _quota(folder: Path, unified: bool) -> float:

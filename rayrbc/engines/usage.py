@@ -1,6 +1,6 @@
 """Where a run's time goes, so that a user can tell whether more workers would help."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 
 @dataclass
@@ -14,7 +14,7 @@ class Usage:
     bytes: int = 0  # between the driver and its workers, both ways
 
     def __add__(self, other: "Usage") -> "Usage":
-        return Usage(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        return Usage(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def count_local(self, seconds: float) -> None:
         self.in_calls += seconds

@@ -13,7 +13,6 @@ from rayrbc.linalg.columns import side_by_side
 from rayrbc.methods.aids.line_search import LineSearch, Movable, Proposal
 from rayrbc.methods.aids.newton_model import exact_point, newton_point
 from rayrbc.methods.aids.working_set import Chooser, WorkingSet
-from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import Coordinatewise
 
 LARGE, MOST_COLUMNS = 1500, 6000
