@@ -100,7 +100,7 @@ def _frame_samples(frame: Any, target: str | int | None, follows: bool) -> Sampl
 
 
 def _targets(values: Any, count: int) -> Any:
-    if not is_path(values):
+    if not is_path(values) and not (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
         labels = np.asarray(unmasked("targets", values), dtype=object).reshape(-1)
         if labels.size and all(isinstance(label, str) for label in labels):
             as_vector("targets", np.zeros(np.shape(values)), count)
