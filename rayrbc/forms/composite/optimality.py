@@ -100,6 +100,9 @@ def _survey(
     share = 1.0
     for j in range(len(x)):
         here, slope, weight, bend = x[j], gradient[j], entry(l1, j), entry(l2, j)
+        if weight > 0 and here == 0 and abs(slope) <= weight and priceable[j]:  # most of a lasso
+            priced, scores[j] = priced + 1, 0.0
+            continue
         low, high = entry(lower, j), entry(upper, j)
         own = weight * abs(here) + bend / 2 * here**2
         resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
