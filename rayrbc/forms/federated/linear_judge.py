@@ -64,11 +64,12 @@ class LinearJudge:
             if not descent.finished and len(z) <= WIDEST_HESSIAN:
                 exact = self._descend(x, gradient, value, by_hessian=True)
                 descent = max(descent, exact, key=lambda found: found.gain)._replace(finished=True)
+            sure = descent.finished or self._gap_error(x, value, value) <= WORTH_A_NOTE
             figures["gap_found"], gap = descent.gain, self._gap_error(x, descent.gain, value)
             hidden = (
                 descent.step * np.sqrt(units.curvatures) if gap > WORTH_A_NOTE > error else None
             )
-            notes, error = dependence_notes(self.terms, hidden, descent.finished), max(error, gap)
+            notes, error = dependence_notes(self.terms, hidden, sure), max(error, gap)
         if units.is_shifted and error > WORTH_A_NOTE:
             notes.append(UNCENTRED)
         notes += separation_notes(self.terms, self.panel, [z, descent.step] if descent else [z])

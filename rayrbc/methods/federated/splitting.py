@@ -31,7 +31,7 @@ EPOCH_GROWTH = 1.5
 LARGEST_IMBALANCE = 10.0  # that one epoch may answer
 PASSES_TO_RISE = 400
 MOST_JUMPS = 20
-FALL = 0.1  # of a coordinate's curvature from one epoch to the next, at most
+FALL = 0.1  # of a coordinate's curvature in an epoch, at most, once it is below its first floor
 
 
 class SplittingShard(ClientShard):
@@ -129,7 +129,7 @@ class SplittingServer(Server):
             else:
                 curvature = self.weighted_sum(rows)
                 self.scale, self.floor = FIRST_SCALE, curvature_floor(curvature)
-        mean_dual, shift = np.zeros_like(start), None
+        mean_dual, shift, self.first_floor = np.zeros_like(start), None, self.floor
         if warm:
             duals = self.exchange(SplittingShard.guess_duals, start)
             if curvature is not None:  # a weight that `l1` is about to cut would leave a huge dual
@@ -164,8 +164,8 @@ class SplittingServer(Server):
         if self.restart and self.passes_left == 0:
             scale = self.scale
             self._next_epoch()
-            # While `β` is still far too small, a longer epoch would only delay its rise.
-            rising = self.scale >= scale * math.sqrt(LARGEST_IMBALANCE)
+            # While a guessed `β` is far too small, a longer epoch would only delay its rise.
+            rising = self.floor is None and self.scale >= scale * math.sqrt(LARGEST_IMBALANCE)
             growth = 1 if rising and self.watch.reviews < PASSES_TO_RISE else EPOCH_GROWTH
             self.epoch = self.passes_left = math.ceil(growth * self.epoch)
         measurement = super().review()
@@ -189,8 +189,8 @@ class SplittingServer(Server):
         mean_dual, curvature = (self.mean - self.point) / self.steps, None
         if self.given_step is None:
             moves, rows = self.exchange(SplittingShard.end_epoch, self.point, self.phase(), True)
-            if self.floor is not None:
-                self.floor = FALL * self.scale / self.steps
+            if self.first_floor is not None:
+                self.floor = np.minimum(self.first_floor, FALL * self.scale / self.steps)
             self._balance(float(self.weighted_sum(moves)))
             curvature = None if rows is None else self.weighted_sum(rows)
         else:
