@@ -152,3 +152,19 @@ def test_the_column_that_is_no_feature_of_a_pair_is_the_target(caplog):
     features, targets, _ = lead.arrange("b", samples_from(frame, follows=True))
     assert (features.tolist(), targets.tolist()) == ([[5, 6]], [1])
     assert "different indexes" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("make", "classifies"),
+    [
+        (problems.lasso, False),
+        (problems.logistic, True),
+        (problems.robust_logistic, True),
+        (lambda path: problems.model_fitting(path, "logistic", prox.L1()), True),
+        (problems.federated_least_squares, False),
+    ],
+)
+def test_every_run_on_samples_says_what_it_took(save, make, classifies):
+    notes = rayrbc.solve(make(save(FIRST + "5,1,0\n2,2,1\n")), max_iterations=0).notes
+    assert "The target is 'sick', the last column." in notes
+    assert ("The label 1 is the positive class, and 0 the negative." in notes) == classifies

@@ -13,7 +13,7 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import L1, Product, Simplex
 from rayrbc.readers.inputs import samples_from
-from rayrbc.readers.samples import binary_labels, prepare
+from rayrbc.readers.samples import binary_labels, prepare, sample_notes
 
 MOST_ENTRIES = 10**9  # 8 GB, which every worker holds
 
@@ -91,5 +91,6 @@ def robust_logistic(
     prox = Product([(L1(l1), width), (Simplex(), versions)])
     problem = Equation(_WorstCaseLoss(signed.reshape(-1, width), versions), prox, blocks=blocks)
     problem.sources = {"operator": (samples.features, labels, versions, noise, l1, seed)}
+    problem.notes += sample_notes(samples.heading, samples.targets)
     problem.default_passes = 2000  # the residual falls slowly, and a pass is dear
     return problem
