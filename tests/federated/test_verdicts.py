@@ -110,12 +110,13 @@ def awkward_samples(kind):
     return {  # the samples, and others with the same least objective
         "offset": ((np.c_[groups, X], y + 1.7e9), (np.c_[groups, X], y + 1.7e9 - 1.7e9)),
         "dates": ((np.c_[groups, 1.7e9 + days, X], y + days), (np.c_[groups, days, X], y)),
+        "powers": ((np.vander(1 + days / 30, 7), y),) * 2,
         "rounded": ((np.c_[X, 2.54 * X[:, 0]].round(6), y),) * 2,
         "float32": ((np.c_[X, X[:, 0] + X[:, 1]].astype("f4").astype(float), y),) * 2,
     }[kind]
 
 
-@pytest.mark.parametrize("kind", ["offset", "dates", "rounded", "float32"])
+@pytest.mark.parametrize("kind", ["offset", "dates", "powers", "rounded", "float32"])
 def test_nearly_dependent_columns_are_solved(kind):
     data, (X, y) = awkward_samples(kind)
     problem = federated_least_squares(data)

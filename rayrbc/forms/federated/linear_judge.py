@@ -86,10 +86,18 @@ class LinearJudge:
         return float(np.maximum(np.abs(scaled).max() - units.noise(z, x), 0.0) / reference)
 
     def better_point(self, x: Vector, tol: float) -> Vector | None:
-        """A `z` that shows `x` to miss the tolerance. It does not depend on the workers."""
-        gradient, value = self._totals(self.centring.inward(x))
-        descent = self._descent(x, gradient, value)
-        return descent.point if self._gap_error(x, descent.gain, value) > tol else None
+        """A `z` that gains more than the tolerance, or that has a far smaller gradient.
+
+        It does not depend on the workers.
+        """
+        gradient, value = self._totals(z := self.centring.inward(x))
+        if (error := self.gradient_error(z, gradient, value)) > NEARLY_SOLVED:
+            return None
+        _, point, gain, _ = self._descent(x, gradient, value)
+        if self._gap_error(x, gain, value) > tol:
+            return point
+        nearer = error > tol and self.gradient_error(point, *self._totals(point)) < error / 10
+        return point if nearer else None
 
     def _totals(self, z: Vector) -> tuple[Vector, float]:
         gradient, value = map(self.charter.pooled, self.panel.ask(LinearClients.totals, z))

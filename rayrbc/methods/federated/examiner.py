@@ -51,7 +51,7 @@ class Examiner(ABC):
         return self.centring.outward(point)
 
     def better_point(self, point: Vector, tol: float) -> Vector | None:
-        """One that the judge would hold against a point whose residual is small."""
+        """One that the judge's own search finds near a point whose residual is small."""
         return None
 
     def is_coarse_at(self, point: Vector) -> bool:

@@ -31,6 +31,7 @@ EPOCH_GROWTH = 1.5
 LARGEST_IMBALANCE = 10.0  # that one epoch may answer
 PASSES_TO_RISE = 400
 MOST_JUMPS = 20
+LONG_EPOCH = 80  # passes; a run that needs one is slow enough for a jump to pay
 FALL = 0.1  # of a coordinate's curvature in an epoch, at most, once it is below its first floor
 
 
@@ -169,8 +170,9 @@ class SplittingServer(Server):
             growth = 1 if rising and self.watch.reviews < PASSES_TO_RISE else EPOCH_GROWTH
             self.epoch = self.passes_left = math.ceil(growth * self.epoch)
         measurement = super().review()
-        at_rest = 0 < self.setup.tol >= measurement.residual
-        if at_rest and self.given_step is None and self.jumps < MOST_JUMPS and self._jump():
+        is_slow = self.passes_left == self.epoch > LONG_EPOCH
+        may_jump = self.setup.tol > 0 and self.given_step is None and self.jumps < MOST_JUMPS
+        if may_jump and (is_slow or measurement.residual <= self.setup.tol) and self._jump():
             return self.measure()
         return measurement
 
