@@ -112,6 +112,22 @@ def test_one_block_is_chambolle_pock():
         np.testing.assert_allclose(found, plain, atol=1e-12)
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_full_rounds_between_restarts_are_over_relaxed_chambolle_pock(workers):
+    (matrix, rhs), step, relaxation = SYSTEMS["consistent"], 0.2, 1 + steps.OVERSHOOT
+    lengths = 1 / (step * bounds_for(matrix, Full()))
+    xs, y = [np.zeros(9)], step * rhs  # so that the first prices are -step·rhs
+    for _ in range(39):
+        ahead = y + step * (matrix @ xs[-1] - rhs)
+        gradient = COST + matrix.T @ (2 * ahead - y)
+        target = np.clip((xs[-1] - lengths * gradient) / (1 + 0.5 * lengths), -1, 1)
+        xs.append(xs[-1] + relaxation * (target - xs[-1]))
+        y = y + relaxation * (ahead - y)
+    method, engine = PrimalDual(dual_step=step, scale=False), Engine("local", workers=workers)
+    found = iterates(boxed(matrix, rhs), method, 39, sampling="full", engine=engine)
+    np.testing.assert_allclose(found, np.clip(xs, -1, 1), atol=1e-10)
+
+
 def outcomes(sampling):
     """Each set of blocks that the sampling can draw, with its probability."""
     marginals = sampling.marginals(4)

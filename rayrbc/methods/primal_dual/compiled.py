@@ -10,30 +10,27 @@ from rayrbc.linalg.compiling import compiled, part_of, threaded
 from rayrbc.linalg.products import add_to_first, column_at, column_products
 from rayrbc.linalg.storage import PackedColumns, add_column
 from rayrbc.methods.primal_dual.duals import BASE, RESIDUAL, add_to_row, tick
+from rayrbc.methods.primal_dual.steps import ARRIVED, split_step
 
 Terms: TypeAlias = tuple[Vector, ...]  # the costs' five vectors
+Pace: TypeAlias = tuple[float, float, float]  # the stiffness, the share of the lag, the overshoot
 STRIP = 256  # columns, which stay in the cache from their gradients to their moves
 
 
 @compiled
 def _step(
-    first: int,
-    pulls: Vector,
-    metric: Vector,
-    stiffness: float,
-    share: float,
-    costs: Terms,
-    x: Vector,
-    lag: Vector,
+    first: int, pulls: Vector, metric: Vector, pace: Pace, costs: Terms, x: Vector, lag: Vector
 ) -> None:
     """The forward-backward steps of the coordinates from `first` on. Moves replace the `pulls`."""
-    linear, l1, l2, lower, upper = costs
+    (linear, l1, l2, lower, upper), (stiffness, share, overshoot) = costs, pace
     for at in range(len(pulls)):
         j = uint64(first + at)
-        weight, cut = stiffness * metric[j], l1[j]
-        force = weight * x[j] - linear[j] - pulls[at]
+        weight, cut, slope = stiffness * metric[j], l1[j], linear[j] + pulls[at]
+        force = weight * x[j] - slope
         target = (force - min(max(force, -cut), cut)) / (weight + l2[j])
         target = min(max(target, lower[j]), upper[j])
+        has_arrived = weight * abs(target - x[j]) < ARRIVED * (abs(slope) + cut)
+        target += 0.0 if has_arrived else overshoot * (target - x[j])
         pulls[at], x[j] = target - x[j], target
         lag[j] += share * pulls[at]
 
@@ -43,15 +40,16 @@ def run_rounds(
     rounds: tuple[Indices, Indices, Indices],
     columns: PackedColumns,
     costs: Terms,
-    steps: tuple[Vector, Vector, float, float, float],
+    steps: tuple[Vector, Vector, float, float, float, float],
     state: tuple[Vector, Vector, Vector, Vector, Vector],
 ) -> None:
     """Update `x`, `lag` and the duals' `table` and `clock`. A round costs its blocks' nonzeros."""
     starts, blocks, bounds = rounds
-    metric, marginals, alpha, beta, rarest = steps
+    metric, marginals, overshoot, alpha, beta, rarest = steps
     x, lag, moves, table, clock = state
     for k in range(len(starts) - 1):
         step, total, weight, moment = clock
+        lead, stiffness = split_step(step, beta, overshoot)
         for block in blocks[starts[k] : starts[k + 1]]:
             first, stop = bounds[block], bounds[block + 1]
             for j in range(uint64(first), uint64(stop)):
@@ -60,10 +58,10 @@ def run_rounds(
                     base += columns.values[n] * table[columns.rows[n], BASE]
                     residual += columns.values[n] * table[columns.rows[n], RESIDUAL]
                 moves[j] = base + total * residual
-            share = step / marginals[first] - total
-            _step(first, moves[first:stop], metric, step + beta, share, costs, x, lag)
+            share = lead / marginals[first] - total
+            _step(first, moves[first:stop], metric, (stiffness, share, overshoot), costs, x, lag)
         for block in blocks[starts[k] : starts[k + 1]]:
-            share = step / marginals[bounds[block]] - total
+            share = lead / marginals[bounds[block]] - total
             for j in range(uint64(bounds[block]), uint64(bounds[block + 1])):
                 if moves[j] == 0:
                     continue
@@ -80,7 +78,7 @@ def run_round(
     blocks: tuple[Indices, Indices, Vector],
     columns: PackedColumns,
     costs: Terms,
-    given: tuple[Vector, Vector, float],
+    given: tuple[Vector, Vector, float, float],
     state: tuple[Vector, Vector],
     changes: Vector,
 ) -> None:
@@ -101,11 +99,11 @@ def _run_group(
     blocks: tuple[Indices, Indices, Vector],
     columns: PackedColumns,
     costs: Terms,
-    given: tuple[Vector, Vector, float],
+    given: tuple[Vector, Vector, float, float],
     state: tuple[Vector, Vector],
     changes: Vector,
 ) -> None:
-    (firsts, stops, shares), (prices, metric, stiffness), (x, lag) = blocks, given, state
+    (firsts, stops, shares), (prices, metric, stiffness, overshoot), (x, lag) = blocks, given, state
     changes[group] = 0
     moved, lagged = changes[group, : len(prices)], changes[group, len(prices) :]
     entries = columns.starts[stops] - columns.starts[firsts]
@@ -119,7 +117,7 @@ def _run_group(
         for left in range(lowest, highest, STRIP):
             own = strip[: min(STRIP, highest - left)]
             column_products(columns, left, prices, own)
-            _step(left, own, metric, stiffness, shares[at], costs, x, lag)
+            _step(left, own, metric, (stiffness, shares[at], overshoot), costs, x, lag)
             count = 0
             for k in range(len(own)):  # listed without a branch, which would often be mispredicted
                 moving[count] = k

@@ -15,7 +15,7 @@ from rayrbc.methods.primal_dual.endings import UNBOUNDED, Ending, Watch, infeasi
 from rayrbc.methods.primal_dual.optimality import Point, SharedColumns
 from rayrbc.methods.primal_dual.shard import ConstraintShard
 from rayrbc.methods.primal_dual.steppers import Announcement
-from rayrbc.methods.primal_dual.steps import Policy
+from rayrbc.methods.primal_dual.steps import Policy, split_step
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
 
@@ -32,6 +32,7 @@ class Brief:
     crowding: Vector | None  # for matrix metrics
     answer_size: int
     notes: list[str]
+    overshoot: float
     restart: bool
     balance: bool
 
@@ -40,7 +41,7 @@ class DualKeeper(Coordinator):
     """Algorithm 2's central agent."""
 
     saved = keys(
-        *("epoch_step", "first_step", "constants"),
+        *("epoch_step", "first_step", "constants", "overshoot"),
         duals=("duals", Duals.saved),
         restarts=("restarts", Restarts.saved),
         watch=("watch", Watch.saved),
@@ -52,6 +53,7 @@ class DualKeeper(Coordinator):
         super().__init__(setup)
         self.brief, self.duals, self.constants = brief, duals, constants
         self.epoch_step = self.first_step = step
+        self.overshoot = brief.overshoot
         self.restarts, self.watch = Restarts(), Watch(brief.judge)
         self.can_diverge = not brief.judge.plain  # else the steps are known to be safe
         self.rays: dict[str, Vector] = {}
@@ -62,7 +64,7 @@ class DualKeeper(Coordinator):
         [start] = self.columns.assess((0.0, duals.prices))
         if prices is None:  # y⁰ = S₀·(Ax⁰ - b)
             prices = self.epoch_step / duals.policy.rarest * duals.weights * start.residual
-        duals.reset(prices, start.residual, self.epoch_step)
+        self._reset(prices, start.residual)
         self.watch.usual_size = max(self.watch.usual_size, start.size)
         self.resumed()
         self.team.ask(ConstraintShard.warm_up, self.team.size == 1)
@@ -70,21 +72,22 @@ class DualKeeper(Coordinator):
     def resumed(self) -> None:
         self.sampler = self.setup.sampler.with_constants(self.constants)
         self.duals.policy = Policy(*map(float, self.duals.policy))
+        self.duals.forget_prices()
         if (crowding := self.brief.crowding) is not None:
             weights = ((reach.own(crowding * self.duals.weights),) for reach in self.brief.reaches)
             self.team.tell_each(ConstraintShard.bound_by_matrices, dict(enumerate(weights)))
 
     def announce(self, worker: int, blocks: Indices) -> Announcement:
-        duals, prices = self.duals, self.duals.prices_of(self.brief.reaches[worker].rows)
-        return Announcement(prices, duals.step, duals.total, duals.step + duals.policy.beta)
+        duals = self.duals
+        lead, stiffness = split_step(duals.step, duals.policy.beta, self.overshoot)
+        prices = duals.prices_of(self.brief.reaches[worker].rows)
+        return Announcement(prices, lead, duals.total, stiffness, self.overshoot)
 
     def absorb(self, replies: list[Reply]) -> None:
-        for reply in replies:
-            self.duals.take(self.brief.reaches[reply.worker].rows, reply.value)
-        self.duals.end_round()
+        self.duals.advance([(self.brief.reaches[r.worker].rows, r.value) for r in replies])
 
     def run_compiled(self, shard: ConstraintShard, rounds: Rounds) -> bool:
-        return shard.run_compiled(rounds, self.duals)
+        return shard.run_compiled(rounds, self.duals, self.overshoot)
 
     def rounds_until_review(self, iteration: int) -> int:
         return PASSES_PER_REVIEW * self.sampler.rounds_per_pass
@@ -114,8 +117,11 @@ class DualKeeper(Coordinator):
             if max(before / self.epoch_step, self.epoch_step / before) > 0.99 * LARGEST_CHANGE:
                 self.restarts.hurry()  # the step may be many decades off
         self.team.tell(ConstraintShard.restart, point.lag_share)
-        self.duals.reset(point.prices, point.residual, self.epoch_step)
+        self._reset(point.prices, point.residual)
         return self.watch.after_stretch(relative)
+
+    def _reset(self, prices: Vector, residual: Vector) -> None:
+        self.duals.reset(prices, residual, (1 + self.overshoot) * self.epoch_step)
 
     def _moves(self, point: Point) -> tuple[float, float, float]:
         """Since the last restart: the primal and dual distances, and the largest relative move."""
@@ -147,7 +153,7 @@ class DualKeeper(Coordinator):
             self.team.ask(ConstraintShard.points, self.duals.lag_share),
         )
         x, average = np.concatenate(parts, axis=1)
-        arrays = {"x": x[:size], "y": self.duals.prices, "x_average": average[:size]}
+        arrays = {"x": x[:size], "y": self.duals.prices.copy(), "x_average": average[:size]}
         arrays |= ({"lifted": x} if size < len(x) else {}) | self.rays
         return Solution(arrays, notes=self.brief.notes)
 

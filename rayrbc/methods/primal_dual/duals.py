@@ -35,6 +35,7 @@ class Duals:
     def __init__(self, weights: Vector, policy: Policy) -> None:
         self.table = np.c_[np.zeros((len(weights), ROW_WEIGHT)), weights]
         self.clock, self.anchor, self.policy = np.zeros(4), np.zeros(len(weights)), policy
+        self._prices: Vector | None = None
 
     def reset(self, prices: Vector, residual: Vector, step: float) -> None:
         """Start the averages anew. `S_0 = σ_0/min π` makes `w` a convex combination."""
@@ -42,6 +43,7 @@ class Duals:
         self.table[:, RESIDUAL] = weighted = self.weights * residual
         self.table[:, BASE], self.table[:, CORRECTION] = prices - self.total * weighted, 0
         self.anchor = prices.copy()
+        self.forget_prices()
 
     @property
     def weights(self) -> Vector:
@@ -62,26 +64,41 @@ class Duals:
 
     @property
     def prices(self) -> Vector:
-        return self.prices_of(_ALL)
+        """They are shared between the calls of a round, so they must not be changed."""
+        if self._prices is None:
+            self._prices = _combine(self.table, _ALL, self.total, 0.0)
+        return self._prices
 
     def prices_of(self, rows: Indices) -> Vector:
-        """Here and in `take`, no rows stand for all of them."""
-        prices: Vector = _combine(self.table, read_only(rows), self.total, 0.0)
-        return prices
+        """Here and in `advance`, no rows stand for all of them."""
+        return _combine(self.table, read_only(rows), self.total, 0.0) if len(rows) else self.prices
+
+    def forget_prices(self) -> None:
+        """Call this after writing to the table from outside."""
+        self._prices = None
 
     @property
     def average_prices(self) -> Vector:
         weight, moment = self.clock[WEIGHT:]
         return _combine(self.table, _ALL, moment / weight, 1 / weight) if weight else self.prices
 
-    def take(self, rows: Indices, move: Move) -> None:
-        lagged, ratio = (
-            (move.moved, move.lagged) if isinstance(move.lagged, float) else (move.lagged, 1.0)
-        )
-        _take(self.table, self.clock, *map(read_only, (rows, move.moved, lagged)), ratio)
-
-    def end_round(self) -> None:
+    def advance(self, moves: list[tuple[Indices, Move]]) -> None:
+        """End a round. Moves of all rows are summed first, since the table is dear to pass over."""
+        alike: dict[float, Vector] = {}
+        for rows, (moved, lagged) in moves:
+            if not isinstance(lagged, float):
+                self._take(rows, moved, lagged, 1.0)
+            elif len(rows):
+                self._take(rows, moved, moved, lagged)
+            else:
+                alike[lagged] = alike[lagged] + moved if lagged in alike else moved
+        for ratio, moved in alike.items():
+            self._take(_ALL, moved, moved, ratio)
         tick(self.clock, *self.policy)
+        self.forget_prices()
+
+    def _take(self, rows: Indices, moved: Vector, lagged: Vector, ratio: float) -> None:
+        _take(self.table, self.clock, *map(read_only, (rows, moved, lagged)), ratio)
 
 
 _ALL = read_only(np.zeros(0, np.int64))

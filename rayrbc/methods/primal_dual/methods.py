@@ -13,7 +13,7 @@ from rayrbc.methods.primal_dual.coordinator import Brief, DualKeeper
 from rayrbc.methods.primal_dual.duals import Duals
 from rayrbc.methods.primal_dual.shard import ConstraintShard
 from rayrbc.methods.primal_dual.steppers import Steps
-from rayrbc.methods.primal_dual.steps import Policy, crowding, diagonal_metric
+from rayrbc.methods.primal_dual.steps import OVERSHOOT, Policy, crowding, diagonal_metric
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
 
@@ -56,6 +56,9 @@ class _Algorithm2(Method):
         lipschitz = costs.lipschitz() * (not policy.alpha)  # when accelerated, β stands for it
         with_matrices = self._blocks_with_matrices(problem)
 
+        is_plain = costs.plain and not (with_matrices or policy.alpha)
+        relaxes = is_plain and self.restart and marginals.min() == 1  # safe only without chance
+
         # The step at which moves of the data's own size weigh the same, primal and dual.
         spread = np.mean(metric / marginals * units.columns**2) / np.mean((units.rows / rows) ** 2)
         x = problem.starting_point(setup.start)
@@ -73,6 +76,7 @@ class _Algorithm2(Method):
             crowding=crowding(problem.matrix, partition, sampler) if with_matrices else None,
             answer_size=problem.answer_size,
             notes=list(problem.notes),
+            overshoot=OVERSHOOT if relaxes else 0.0,
             restart=self.restart,
             balance=self.dual_step is None,
         )

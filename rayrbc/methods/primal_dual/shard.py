@@ -55,11 +55,11 @@ class ConstraintShard(Shard):
         if isinstance(self.stepper, CompiledStepper):
             self.stepper.warm_up(alone)
 
-    def run_compiled(self, rounds: Rounds, duals: Duals) -> bool:
+    def run_compiled(self, rounds: Rounds, duals: Duals, overshoot: float) -> bool:
         """Wide rounds are quicker one by one, on prices that are written out."""
         if not isinstance(self.stepper, CompiledStepper) or self.stepper.is_wide:
             return False
-        self.stepper.run(rounds, duals, self.x, self.lag)
+        self.stepper.run(rounds, duals, overshoot, self.x, self.lag)
         return True
 
     def update(self, message: Announcement, blocks: Indices) -> Move:
@@ -67,7 +67,7 @@ class ConstraintShard(Shard):
 
     def _point(self, lag_share: float) -> Array:
         """The last iterate for a share of 0, and the average for `1/S_{k-1}`."""
-        return self.costs.clip(self.x + lag_share * self.lag) if lag_share else self.x
+        return self.costs.clip(self.x + lag_share * self.lag if lag_share else self.x)
 
     def points(self, lag_share: float) -> tuple[Vector, Vector]:
         """The last iterate and the average, in the user's variables."""

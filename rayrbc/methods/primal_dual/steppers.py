@@ -11,7 +11,7 @@ from rayrbc.forms.constrained.part import Part
 from rayrbc.linalg.products import groups_for, packed
 from rayrbc.methods.primal_dual.compiled import run_round, run_rounds
 from rayrbc.methods.primal_dual.duals import Duals, Move
-from rayrbc.methods.primal_dual.steps import Policy, matrix_bound
+from rayrbc.methods.primal_dual.steps import ARRIVED, Policy, matrix_bound
 from rayrbc.pieces.costs import Costs
 from rayrbc.samplings.rounds import Rounds
 
@@ -21,9 +21,10 @@ RIDGE = 1e-6  # of the scalar metric, to make a matrix metric invertible
 
 class Announcement(NamedTuple):
     prices: Vector  # of the shard's rows
-    step: float  # σ_k
+    step: float  # σ_k, or what is left of it for `AΔx` in a relaxed round
     total: float  # S_k
     stiffness: float  # what multiplies the bound on Ξ in the metric
+    overshoot: float = 0.0  # the share of its step by which a coordinate goes further
 
 
 @dataclass
@@ -62,17 +63,18 @@ class CompiledStepper:
         nothing, none = np.zeros(0), np.zeros(0, np.int64)
         if alone and not self.is_wide:
             duals = Duals(nothing, Policy(0.0, 0.0, 1.0))
-            self.run(Rounds.singles(none), duals, nothing, nothing)
+            self.run(Rounds.singles(none), duals, 0.0, nothing, nothing)
         else:
             self.update(Announcement(np.zeros(self.height), 0.0, 0.0, 0.0), none, nothing, nothing)
 
-    def run(self, rounds: Rounds, duals: Duals, x: Vector, lag: Vector) -> None:
+    def run(self, rounds: Rounds, duals: Duals, overshoot: float, x: Vector, lag: Vector) -> None:
         steps = self.steps
+        duals.forget_prices()
         run_rounds(
             tuple(map(read_only, (rounds.starts, rounds.blocks, steps.bounds))),
             self.columns,
             self.costs,
-            (steps.metric, steps.marginals, *duals.policy),
+            (steps.metric, steps.marginals, overshoot, *duals.policy),
             (x, lag, self.moves, duals.table, duals.clock),
         )
 
@@ -80,7 +82,7 @@ class CompiledStepper:
         firsts, stops = self.steps.bounds[blocks], self.steps.bounds[blocks + 1]
         shares = message.step / self.steps.marginals[firsts] - message.total
         changes = self.changes[even := bool(len(shares) and (shares == shares[0]).all())]
-        given = read_only(message.prices), self.steps.metric, message.stiffness
+        given = read_only(message.prices), self.steps.metric, message.stiffness, message.overshoot
         run_round(
             self.parts, (firsts, stops, shares), self.columns, self.costs, given, (x, lag), changes
         )
@@ -118,6 +120,11 @@ class ArrayStepper:
             else:
                 lengths = 1 / (message.stiffness * steps.metric[span] + steps.lipschitz[span])
                 target = costs.prox(x - lengths * gradient, lengths)
+                if message.overshoot:
+                    far = abs(target - x) >= ARRIVED * lengths * (abs(gradient) + costs.l1)
+                    target = self.device.xp.where(
+                        far, target + message.overshoot * (target - x), target
+                    )
             shares.add(share := message.step / float(steps.marginals[span.start]) - message.total)
             bid = matrix @ (target - x)
             moved, lagged = moved + bid, lagged + share * bid

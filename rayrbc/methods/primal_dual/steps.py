@@ -15,6 +15,8 @@ from rayrbc.samplings.distributions import Full, Independent, Nice
 from rayrbc.samplings.stream import Sampler
 
 MARGIN = 1.02  # the last iterate converges only under a strict inequality
+OVERSHOOT = 0.8  # of a full round's step; any share below 1 converges
+ARRIVED = 1e-12  # of its slope: a force too weak to carry a coordinate past its bound again
 
 
 def block_norms(matrix: Matrix, partition: Partition) -> Vector:
@@ -69,6 +71,17 @@ def crowding(matrix: Matrix, partition: Partition, sampler: Sampler) -> Vector:
     columns = partition.dimension
     members = scipy.sparse.csc_array((np.ones(columns), np.arange(columns), partition.bounds))
     return np.clip(((abs(matrix) @ members) > 0).sum(axis=1), 1.0, sampler.largest)
+
+
+@register_jitable
+def split_step(step: float, beta: float, overshoot: float) -> tuple[float, float]:
+    """For the dual step that multiplies `Ax - b`: the one for `AΔx`, and the stiffness.
+
+    Full rounds may be relaxed by `ρ = 1 + overshoot`. Then `x` moves `ρ` times as far, and
+    `y⁺ = y + (2 - ρ)σ·AΔx + ρσ·(Ax⁺ - b)`.
+    """
+    plain = step / (1 + overshoot)
+    return (1 - overshoot) * plain, plain + beta
 
 
 class Policy(NamedTuple):

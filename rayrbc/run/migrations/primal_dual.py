@@ -27,6 +27,7 @@ def upgraded(
     marginals = np.repeat(setup.sampler.with_constants(constants).marginals, partition.sizes)
     changed = {
         "coordinator/first_step": state["coordinator/epoch_step"],
+        "coordinator/overshoot": np.array(0.0),
         "coordinator/constants": constants,
         "coordinator/duals.policy": np.array(method.policy(problem.costs, metric, marginals)),
         "coordinator/duals.table": np.c_[rows[:, None] * state["coordinator/duals.table"], rows**2],
