@@ -138,5 +138,8 @@ def test_what_is_arranged_for_several_cores():
         assert (chosen.mode, type(chosen.sampling)) == (mode, sampling)
         assert (chosen.blocks or 8) % 8 == 0
         assert method.arrange(problem, 1, 2).sampling is None
+    large = affine(grid(450), np.ones(450**2))
+    assert [ARCOG().arrange(large, 1, count).mode for count in (1, 2)] == ["sync", "sweeps"]
+    assert isinstance(ARCOG().arrange(minimax(2000, blocks=2000), 1, 2).sampling, Nice)
     assert sparse.with_blocks(56).blocks == 56
     assert minimax(100, blocks=5).with_blocks(56).blocks == 5

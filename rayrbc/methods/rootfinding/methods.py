@@ -5,19 +5,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rayrbc.core.errors import InputError, check_flags, check_positive
-from rayrbc.forms.equation.form import BLOCKS, Equation
-from rayrbc.linalg.threads import WORK_FOR_A_THREAD
+from rayrbc.forms.equation.form import Equation
 from rayrbc.methods.aids.momentum import Decay, check_damping
-from rayrbc.methods.rootfinding import compiled
+from rayrbc.methods.rootfinding.arranging import can_sweep, for_threads, for_workers
 from rayrbc.methods.rootfinding.rounds import RoundsCoordinator
 from rayrbc.methods.rootfinding.rounds_shard import RoundsShard
 from rayrbc.methods.rootfinding.schedule import Schedule
 from rayrbc.methods.rootfinding.sweeps import SweepsCoordinator, SweepsShard
-from rayrbc.pieces.operators.affine import Affine, Symmetrised
-from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.affine import Symmetrised
 from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
-from rayrbc.samplings.distributions import Full, Nice, Sampling
+from rayrbc.samplings.distributions import Full, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,14 +65,12 @@ class RootFinder(Method):
         if self.step is not None or self.updates_all_blocks:  # a step is meant for its sampling
             return Arrangement()
         operator = problem.formulation(rescale=self.adapts).operator
-        if workers == 1:
-            return _for_threads(problem, threads) if _can_sweep(operator) else Arrangement()
-        if not operator.by_block:
-            return Arrangement()
-        blocks = workers * math.ceil(max(BLOCKS / workers, 4))
-        blocks = min(blocks, problem.partition.dimension)
-        can_sweep = "sweeps" in self.modes and _can_sweep(operator)
-        return Arrangement("sweeps" if can_sweep else "sync", Full(), blocks)
+        sweeps = "sweeps" in self.modes and can_sweep(operator)
+        if workers > 1 and operator.by_block:
+            return for_workers(problem, workers, sweeps)
+        if threads > 1 and can_sweep(operator):
+            return for_threads(problem, threads, sweeps)
+        return Arrangement()
 
     def check_needs(self, constants: Constants) -> None:
         met = {"co-coercive": constants.is_cocoercive, "monotone": constants.is_monotone}
@@ -94,7 +90,7 @@ class RootFinder(Method):
         formulation = problem.formulation(rescale=self.adapts)
         operator, units = formulation.operator, formulation.units
         in_sweeps = setup.mode == "sweeps"
-        if in_sweeps and not _can_sweep(operator):
+        if in_sweeps and not can_sweep(operator):
             raise InputError("engine.mode=sweeps needs an affine operator.")
         coordinator = (SweepsCoordinator if in_sweeps else RoundsCoordinator)(self, problem, setup)
         posed = problem.forward if units or isinstance(operator, Symmetrised) else None
@@ -104,18 +100,6 @@ class RootFinder(Method):
             self.check_needs(coordinator.calibration.constants)
         shard = SweepsShard if in_sweeps else RoundsShard
         return coordinator, [shard(operator, posed, problem.partition, o) for o in setup.owned]
-
-
-def _for_threads(problem: Equation, threads: int) -> Arrangement:
-    """Threads share out a round's rows, so a large problem in tiny blocks takes several a round."""
-    wanted = 4 * WORK_FOR_A_THREAD * threads
-    size = math.ceil(wanted * problem.blocks / max(problem.work, 1))
-    is_too_fine = threads > 1 and 8 <= size <= problem.blocks / 16
-    return Arrangement(sampling=Nice(size)) if is_too_fine else Arrangement()
-
-
-def _can_sweep(operator: Operator) -> bool:
-    return isinstance(operator, Affine) or bool(compiled.rows_of(operator, slice(0, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
