@@ -13,6 +13,7 @@ from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ForwardBackward
 
+ROWS_WORTH_SHARING = 4000  # in a step, which costs next to nothing for each
 Lags: TypeAlias = tuple[float, float, float, float]  # `a`, `b`, and the lags of `x` and `x⁻`
 
 
@@ -110,9 +111,12 @@ def run(
             for j in moved:
                 velocity[j] = 0.0
         factors = (1 / scale, 1 + table[3, k + 1])
-        for part in prange(parts):
-            share = part_of(0, size, part, parts)
-            _step(bounds, chosen, share, gains, out, factors, anchor, velocity)
+        if size < ROWS_WORTH_SHARING:
+            _step(bounds, chosen, (0, size), gains, out, factors, anchor, velocity)
+        else:
+            for part in prange(parts):
+                share = part_of(0, size, part, parts)
+                _step(bounds, chosen, share, gains, out, factors, anchor, velocity)
     return scale
 
 
