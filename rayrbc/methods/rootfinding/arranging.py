@@ -4,7 +4,7 @@ import math
 
 from rayrbc.forms.equation.form import BLOCKS, Equation
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD
-from rayrbc.methods.rootfinding import compiled
+from rayrbc.methods.rootfinding.packed import rows_of
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.protocol import Arrangement
@@ -15,7 +15,7 @@ LARGE = 1e6  # entries; a smaller sparse matrix runs on threads as it does on on
 
 
 def can_sweep(operator: Operator) -> bool:
-    return isinstance(operator, Affine) or bool(compiled.rows_of(operator, slice(0, 0)))
+    return isinstance(operator, Affine) or bool(rows_of(operator, slice(0, 0)))
 
 
 def for_workers(problem: Equation, workers: int, sweeps: bool) -> Arrangement:

@@ -23,7 +23,7 @@ from rayrbc.pieces.operators.base import Operator
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
 if TYPE_CHECKING:
-    from rayrbc.methods.rootfinding.methods import RootFinder
+    from rayrbc.methods.rootfinding.base import RootFinder
 
 MOST_PASSES_PER_REVIEW = 8
 WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to

@@ -49,9 +49,8 @@ class History:
         slots = np.array(slots, np.int64)
         sums = np.empty((self.tiles.size - 1, PRODUCTS + used * (1 + slots.size)))
         vectors = (*point, *self.last, *self.weights)
-        _sums(
-            self.parts, self.tiles, vectors, self.moves, self.changes, used, slots, symmetric, sums
-        )
+        memory = self.moves, self.changes, used, slots, symmetric
+        _sums(self.parts, self.tiles, vectors, memory, sums)
         return (
             sums if len(sums) == self.first_tiles.size else np.add.reduceat(sums, self.first_tiles)
         )
@@ -79,36 +78,16 @@ class History:
 
 
 @threaded
-def _sums(
-    parts: int,
-    tiles: Indices,
-    vectors: tuple[Vector, ...],
-    moves: Vector,
-    changes: Vector,
-    used: int,
-    slots: Indices,
-    symmetric: bool,
-    sums: Vector,
-) -> None:
+def _sums(parts: int, tiles: Indices, vectors: Any, memory: Any, sums: Vector) -> None:
     for part in prange(parts):
         first, stop = part_of(0, tiles.size - 1, part, parts)
-        _tile_sums(
-            tiles[first : stop + 1], vectors, moves, changes, used, slots, symmetric, sums[first:]
-        )
+        _tile_sums(tiles[first : stop + 1], vectors, memory, sums[first:])
 
 
 @compiled
-def _tile_sums(
-    tiles: Indices,
-    vectors: tuple[Vector, ...],
-    moves: Vector,
-    changes: Vector,
-    used: int,
-    slots: Indices,
-    symmetric: bool,
-    sums: Vector,
-) -> None:
+def _tile_sums(tiles: Indices, vectors: Any, memory: Any, sums: Vector) -> None:
     x, values, last_x, last_values, scales, to_user = vectors
+    moves, changes, used, slots, symmetric = memory
     tests, weighted = moves if symmetric else changes, np.empty(TILE)
     for tile in range(tiles.size - 1):
         start, stop = np.uint64(tiles[tile]), np.uint64(tiles[tile + 1])

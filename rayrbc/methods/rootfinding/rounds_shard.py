@@ -7,6 +7,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.methods.aids.momentum import LazyIterate
 from rayrbc.methods.rootfinding import compiled
+from rayrbc.methods.rootfinding.packed import Lags
 from rayrbc.methods.rootfinding.schedule import Schedule
 from rayrbc.methods.rootfinding.shard import EquationShard
 from rayrbc.pieces.operators.affine import Affine
@@ -21,7 +22,7 @@ class Changes(NamedTuple):
     coordinates: Indices | None  # None for all
     anchor: Vector
     velocity: Vector
-    weights: compiled.Lags
+    weights: Lags
     version: int  # rises by one exactly when the last `x` became `x⁻`
 
 

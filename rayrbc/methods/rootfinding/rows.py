@@ -10,6 +10,7 @@ from rayrbc.forms.equation.units import Units, retuned
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD, parts_for
 from rayrbc.methods.rootfinding import compiled
+from rayrbc.methods.rootfinding.packed import Lags, rows_of, work_of
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import Splitting, Tuning
@@ -36,10 +37,10 @@ class RowOwner(Shard):
         self.operator = self.given = self.operator.load(self.device)
         inner = self.given.forward if isinstance(self.given, Splitting) else self.given
         self.users_rows = self.posed.load(self.device) if self.posed else inner
-        self.rows = compiled.rows_of(self.operator, self.span) if self.device.on_host else None
+        self.rows = rows_of(self.operator, self.span) if self.device.on_host else None
         self.bounds = read_only(self.partition.bounds)
         self.all_blocks = read_only(np.arange(self.owned.start, self.owned.stop))
-        self.work = compiled.work_of(self.rows) if self.rows else 0
+        self.work = work_of(self.rows) if self.rows else 0
         if is_matrix(self.users_rows):  # loads the compiled code, so that this counts as set-up
             height = 1 + self.threads * WORK_FOR_A_THREAD // self.partition.dimension
             top = slice(self.span.start, min(self.span.start + height, self.span.stop))
@@ -51,7 +52,7 @@ class RowOwner(Shard):
         return parts_for(self.work * blocks / len(self.owned), self.threads)
 
     def directions(
-        self, blocks: Indices, anchor: Vector, velocity: Vector, weights: compiled.Lags
+        self, blocks: Indices, anchor: Vector, velocity: Vector, weights: Lags
     ) -> Vector:
         arguments = self.rows, self.bounds, blocks, anchor, velocity, weights
         directions: Vector = compiled.directions(self.parts(len(blocks)), *arguments)
