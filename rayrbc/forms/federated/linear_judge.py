@@ -45,7 +45,8 @@ class LinearJudge:
         self.units = units = Units(charter, terms, panel)
         self.centring, zero = units.centring, np.zeros(charter.dimension)
         slopes = units.refitted(self._totals(zero)[0]) / np.sqrt(units.curvatures)
-        largest = np.abs(slopes[: len(slopes) - terms.intercept]).max()
+        # The intercept's entry would depend on a shift of the targets, which labels cannot have.
+        largest = np.abs(slopes[:-1] if terms.intercept and not terms.classifies else slopes).max()
         self.reference = max(largest, LEAST_REFERENCE * units.spread)
         self._last: tuple[bytes, Descent] | None = None  # a method may have asked just before
 
