@@ -1,11 +1,15 @@
 """Solving with a changing principal part of a Hessian, whose columns may be dependent."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.linalg
+from numba import prange
 from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
-from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.compiling import compiled, part_of, threaded
+from rayrbc.linalg.threads import blas_on
 
 RIDGE = 1e-11  # on a Hessian with unit diagonal
 WORTH_KEEPING = 1000  # the least size of a factor that is bordered rather than made anew
@@ -14,7 +18,8 @@ WORTH_KEEPING = 1000  # the least size of a factor that is bordered rather than 
 class Inverse:
     """Of `hessian[free][:, free]`, scaled by `units` to a unit diagonal, plus the ridge."""
 
-    def __init__(self, hessian: Matrix) -> None:
+    def __init__(self, hessian: Matrix, threads: int = 1) -> None:
+        self.threads = threads
         self.hessian, self._base = read_only(hessian), np.empty(0, np.int64)
 
     def restrict(self, free: Indices) -> bool:
@@ -22,9 +27,11 @@ class Inverse:
         self.units, self._bordered = 1 / np.sqrt(self.hessian.diagonal()[free]), False
         if len(self._base) >= WORTH_KEEPING and self._border(free):
             return True
-        self._factor, failed = lapack.dpotrf(
-            _scaled_triangle(self.hessian, free, self.units).T, overwrite_a=True, clean=False
-        )
+        scaled = np.empty((len(free), len(free)))
+        parts = self.threads if len(free) >= WORTH_KEEPING else 1
+        _scaled_triangle(parts, self.hessian, free, self.units, scaled)
+        with blas_on(parts) if parts > 1 else nullcontext():
+            self._factor, failed = lapack.dpotrf(scaled.T, overwrite_a=True, clean=False)
         self._base = free[:0] if failed else free
         return not failed
 
@@ -62,17 +69,28 @@ class Inverse:
         edge[:, : len(new)] = (rows[:, base] * self._kept / np.sqrt(diagonal[base])).T
         edge[gone, np.arange(len(new), size)] = 1
         corner[: len(new), : len(new)] = rows[:, new] * units + RIDGE * np.eye(len(new))
-        self._edge, self._solved_edge = edge, self._solve_base(edge)
+        with blas_on(self.threads):
+            self._edge, self._solved_edge = edge, self._solve_base(edge)
         *self._corner, singular = lapack.dgetrf(corner - edge.T @ self._solved_edge)
         self._bordered = not singular
         return self._bordered
 
 
+@threaded
+def _scaled_triangle(
+    parts: int, hessian: Matrix, free: Indices, units: Vector, out: Matrix
+) -> None:
+    """Each part takes rows with a like share of the triangle's area."""
+    for part in prange(parts):
+        top, bottom = part_of(0, len(free) ** 2, part, parts)
+        _scaled_rows(hessian, free, units, round(top**0.5), round(bottom**0.5), out)
+
+
 @compiled
-def _scaled_triangle(hessian: Matrix, free: Indices, units: Vector) -> Matrix:
-    out = np.empty((len(free), len(free)))
-    for row in range(len(free)):
+def _scaled_rows(
+    hessian: Matrix, free: Indices, units: Vector, top: int, bottom: int, out: Matrix
+) -> None:
+    for row in range(top, bottom):
         for column in range(row + 1):
             out[row, column] = hessian[free[row], free[column]] * units[column] * units[row]
         out[row, row] += RIDGE
-    return out

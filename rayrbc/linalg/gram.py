@@ -1,5 +1,7 @@
 """Weighted Gram matrices."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
@@ -7,6 +9,7 @@ from numba import prange, uint64
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, threaded
 from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.threads import blas_on
 
 PANEL = 2**20  # entries of the result that stay in the cache
 TILE = 32
@@ -16,7 +19,8 @@ def gram(matrix: Matrix, weights: Vector, threads: int = 1) -> Matrix:
     """`Aᵀ·diag(weights)·A`."""
     if not scipy.sparse.issparse(matrix):
         scaled = matrix * np.sqrt(weights)[:, None]
-        return scaled.T @ scaled
+        with blas_on(threads) if threads > 1 else nullcontext():
+            return scaled.T @ scaled
     rows, size = matrix.tocsr(), matrix.shape[1]
     packed, out = PackedColumns.of(rows.data, rows.indptr, rows.indices), np.zeros((size, size))
     panels = 1 << (size**2 // PANEL).bit_length()

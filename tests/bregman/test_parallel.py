@@ -73,7 +73,7 @@ def test_a_bordered_factor_solves_like_a_fresh_one(monkeypatch):
     monkeypatch.setattr(cholesky, "WORTH_KEEPING", 10)
     rng = np.random.default_rng(0)
     root = rng.normal(size=(90, 60)) * 10 ** rng.uniform(-3, 3, 60)
-    inverse = cholesky.Inverse(hessian := root.T @ root)
+    inverse = cholesky.Inverse(hessian := root.T @ root, threads=2)
     for left_out in ([3, 30], [3, 30], [7, 30, 59], [3], [3, 30, 31], range(20)):
         free = np.delete(np.arange(60), left_out)
         assert inverse.restrict(free)

@@ -1,7 +1,5 @@
 """Minimising the loss's quadratic model plus the penalty, over a few columns."""
 
-from contextlib import nullcontext
-
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
@@ -9,7 +7,6 @@ from rayrbc.linalg.cholesky import RIDGE, WORTH_KEEPING, Inverse
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.gram import gram
 from rayrbc.linalg.quadratic import Coordinates, direct_step
-from rayrbc.linalg.threads import blas_on
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
 
@@ -29,19 +26,20 @@ def newton_point(
     threads: int = 1,
 ) -> Vector:
     """A near minimiser."""
-    hessian = gram(matrix, curvatures, threads)
+    hessian = gram(matrix, curvatures, threads if len(x) >= WORTH_KEEPING else 1)
     hessian[np.diag_indices(len(x))] += terms.l2
     noise = 1e-13 * np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
-    with blas_on(threads) if len(x) >= WORTH_KEEPING else nullcontext():
-        return _minimise(hessian, matrix.T @ slopes + terms.l2 * x, x.copy(), terms, noise)
+    return _minimise(
+        Inverse(hessian, threads), matrix.T @ slopes + terms.l2 * x, x.copy(), terms, noise
+    )
 
 
 def _minimise(
-    hessian: Matrix, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float
+    inverse: Inverse, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float
 ) -> Vector:
     """Coordinate descent finds a support, and a factorisation the best point on it."""
     fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
-    support, inverse = None, Inverse(hessian)
+    support, hessian = None, inverse.hessian
     passes = min(max(int(PASSED_ENTRIES / hessian.size), 2), PASSES)
     for _ in range(ATTEMPTS if len(x) < WORTH_KEEPING else BORDERED_ATTEMPTS):
         _descend(hessian, gradient, x, *fixed, passes)
