@@ -57,7 +57,7 @@ def image(path, size):
 
 @needs("libsvm/news20.bz2")
 def lasso(path, size):
-    return problems.lasso(stacked(path, round(5 * size)), l1=2e-3)
+    return problems.lasso(stacked(path, round(6 * size)), l1=2e-3)
 
 
 def program(size):

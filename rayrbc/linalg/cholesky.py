@@ -35,24 +35,32 @@ class Inverse:
         self._base = free[:0] if failed else free
         return not failed
 
-    def solve(self, right: Vector) -> Vector:
+    def solve(self, right: Matrix) -> Matrix:
+        """For a vector, or for the columns of a matrix."""
         if not self._bordered:
             return self._solve_base(right)
-        padded, added = np.zeros(len(self._base)), right[~self._old]
+        padded, added = np.zeros((len(self._base), *right.shape[1:])), right[~self._old]
         padded[self._kept] = right[self._old]
         first = self._solve_base(padded)
-        sides = np.append(added, np.zeros(len(self._base) - self._kept.sum()))
-        weights = scipy.linalg.lu_solve(
-            self._corner, sides - first @ self._edge, check_finite=False
-        )
-        out = np.empty(len(right))
+        sides = -self._edge.T @ first
+        sides[: len(added)] += added
+        weights = scipy.linalg.lu_solve(self._corner, sides, check_finite=False)
+        out = np.empty(right.shape)
         out[self._old] = (first - self._solved_edge @ weights)[self._kept]
         out[~self._old] = weights[: len(added)]
         return out
 
+    def columns(self, which: Indices) -> dict[int, Vector]:
+        """Some columns of the inverse. Many together cost little more than one."""
+        chosen = np.arange(len(self.units))[:, None] == which
+        return dict(zip(which.tolist(), self.solve(chosen.astype(float)).T, strict=True))
+
     def _solve_base(self, right: Matrix) -> Matrix:
-        if right.ndim > 1 or len(right) < WORTH_KEEPING:
+        if len(right) < WORTH_KEEPING:
             return lapack.dpotrs(self._factor, right)[0]
+        if right.ndim > 1:
+            with blas_on(self.threads):
+                return lapack.dpotrs(self._factor, right)[0]
         # For one vector, these take half of the time.
         halfway = scipy.linalg.blas.dtrsv(self._factor, right, trans=1)
         return scipy.linalg.blas.dtrsv(self._factor, halfway)
@@ -69,8 +77,7 @@ class Inverse:
         edge[:, : len(new)] = (rows[:, base] * self._kept / np.sqrt(diagonal[base])).T
         edge[gone, np.arange(len(new), size)] = 1
         corner[: len(new), : len(new)] = rows[:, new] * units + RIDGE * np.eye(len(new))
-        with blas_on(self.threads):
-            self._edge, self._solved_edge = edge, self._solve_base(edge)
+        self._edge, self._solved_edge = edge, self._solve_base(edge)
         *self._corner, singular = lapack.dgetrf(corner - edge.T @ self._solved_edge)
         self._bordered = not singular
         return self._bordered

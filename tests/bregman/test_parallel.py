@@ -80,6 +80,9 @@ def test_a_bordered_factor_solves_like_a_fresh_one(monkeypatch):
         scaled = hessian[np.ix_(free, free)] * inverse.units * inverse.units[:, None]
         right = rng.normal(size=len(free))
         assert_allclose(scaled @ inverse.solve(right), right, atol=1e-8)
+        assert_allclose(
+            scaled @ inverse.columns(np.array([9, 2]))[2], np.eye(len(free))[2], atol=1e-8
+        )
 
 
 def test_the_messages_of_bands_follow_their_seams_and_not_their_size(monkeypatch):

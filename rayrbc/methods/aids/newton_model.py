@@ -104,6 +104,7 @@ def _solve_in_box(
         direction -= flat
     direction *= units
     x, pinned = x.copy(), []
+    ahead: dict[int, Vector] = {}  # columns of the inverse
     basis = np.empty((min(len(x), 60), len(x)))  # each row takes one coordinate out of the inverse
     for count in range(len(basis)):
         room = np.where(direction > 0, upper - x, x - lower)
@@ -115,7 +116,10 @@ def _solve_in_box(
         x += direction / urgency[first]
         x[first] = upper[first] if direction[first] > 0 else lower[first]
         pinned.append(first)
-        column = units * inverse.solve(units * (np.arange(len(x)) == first))
+        if first not in ahead:  # those that are about to meet their bounds are likely to follow
+            likely = np.argsort(urgency)[-len(basis) :].tolist() if len(x) >= WORTH_KEEPING else []
+            ahead |= inverse.columns(np.array([first, *(at for at in likely if urgency[at] > 1)]))
+        column = units * units[first] * ahead[first]
         column -= basis[:count, first] @ basis[:count]
         if not column[first] > 0:
             break
