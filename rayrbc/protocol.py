@@ -22,7 +22,6 @@ from typing import (
     Self,
     TypeAlias,
     TypeVar,
-    overload,
 )
 
 from numpy.typing import NDArray
@@ -36,7 +35,7 @@ from rayrbc.samplings.rounds import Rounds
 from rayrbc.samplings.stream import Sampler
 
 Arrays: TypeAlias = Mapping[str, NDArray[Any]]
-Action: TypeAlias = Callable[..., Any] | str  # a method of the shard's class
+Action: TypeAlias = Callable[..., Any]  # a method of the shard's class
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
@@ -117,22 +116,16 @@ class Team(ABC):
 
     @abstractmethod
     def ask_each(
-        self, action: Callable[..., Answer] | str, arguments: Mapping[int, tuple[Any, ...]]
-    ) -> list[Answer | Any]:
+        self, action: Callable[..., Answer], arguments: Mapping[int, tuple[Any, ...]]
+    ) -> list[Answer]:
         """Call the given shards side by side, and return their answers in the same order."""
 
-    @overload
-    def ask(self, action: str, *arguments: Any) -> list[Any]: ...
-
-    @overload
     def ask(
         self,
         action: Callable[Concatenate[Any, Arguments], Answer],
         *arguments: Arguments.args,
         **never: Arguments.kwargs,
-    ) -> list[Answer]: ...
-
-    def ask(self, action: Any, *arguments: Any, **never: Any) -> list[Any]:
+    ) -> list[Answer]:
         """Make the same call on every shard, and return the answers in block order."""
         return self.ask_each(action, dict.fromkeys(range(self.size), arguments))
 

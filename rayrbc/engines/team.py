@@ -2,18 +2,12 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 from rayrbc.core.arrays import Device
 from rayrbc.engines.state import State, assign, collect, lengths
 from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Action, Shard, Team
-
-Call: TypeAlias = tuple[str, tuple[Any, ...]]  # the name of an action, and its arguments
-
-
-def name_of(action: Action) -> str:
-    return action if isinstance(action, str) else action.__name__
 
 
 class ShardHost:
@@ -55,7 +49,7 @@ class LocalTeam(MeteredTeam):
         self._open: dict[int, Any] = {}
 
     def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        name, began = name_of(action), time.perf_counter()
+        name, began = action.__name__, time.perf_counter()
         answers = [self.hosts[worker].call(name, given) for worker, given in arguments.items()]
         self.usage.count_local(time.perf_counter() - began)
         return answers

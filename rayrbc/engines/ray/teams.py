@@ -10,7 +10,7 @@ import ray
 
 from rayrbc.engines.ray.link import Link
 from rayrbc.engines.ray.packing import pack, unpack
-from rayrbc.engines.team import MeteredTeam, ShardHost, name_of
+from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.protocol import Action
 
 
@@ -49,11 +49,11 @@ class RemoteTeam(MeteredTeam):
 
     def tell_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> None:
         for worker, given in arguments.items():
-            self._riders[worker].append(pack((name_of(action), given), whole=True))
+            self._riders[worker].append(pack((action.__name__, given), whole=True))
 
     def send(self, worker: int, action: Action, *arguments: Any) -> None:
         riders, self._riders[worker] = self._riders[worker], []
-        frames = pack((riders, name_of(action), arguments), self.packs_whole)
+        frames = pack((riders, action.__name__, arguments), self.packs_whole)
         self.usage.bytes += sum(map(len, frames))
         began = time.perf_counter()
         self._post(worker, frames)

@@ -1,7 +1,7 @@
 """An equation's reviews: what is decided from the sums that the shards make."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -16,14 +16,12 @@ from rayrbc.methods.rootfinding.gauge import Gauge
 from rayrbc.methods.rootfinding.history import Weights
 from rayrbc.methods.rootfinding.retuning import Retuner
 from rayrbc.methods.rootfinding.rows import RowOwner
+from rayrbc.methods.rootfinding.settings import Settings
 from rayrbc.methods.rootfinding.stalls import Watch
 from rayrbc.methods.rootfinding.trail import Sizes, Survey, Trail
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
-
-if TYPE_CHECKING:
-    from rayrbc.methods.rootfinding.base import RootFinder
 
 MOST_PASSES_PER_REVIEW = 8
 WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to
@@ -35,7 +33,7 @@ class EquationCoordinator(Coordinator):
 
     holds_the_iterate: ClassVar[bool]
 
-    def __init__(self, method: "RootFinder", problem: Equation, setup: Setup) -> None:
+    def __init__(self, method: Settings, problem: Equation, setup: Setup) -> None:
         super().__init__(setup)
         formulation = problem.formulation(rescale=method.adapts)
         operator, is_function = formulation.operator, not isinstance(problem.forward, Affine)
