@@ -55,10 +55,13 @@ class Referee:
         """The answer with the judge's figures: a failed run's best point, else the last one."""
         coordinator, measurement = self.coordinator, last
         failed = status in ("diverged", "stalled") and last.verdict != "unbounded"
+        judged = self.judged
         if failed and self.best:
-            measurement, (solution, judgement) = self.best, self._judge(coordinator.best_solution())
-        else:
-            solution, judgement = self.judged or self._judge(coordinator.solution())
+            best = self._judge(coordinator.best_solution())
+            # Where the method's measure misled, the judge may find the last point better.
+            if not (judged and judged[1].error < best[1].error):
+                measurement, judged = self.best, best
+        solution, judgement = judged or self._judge(coordinator.solution())
         notes = [last.advice] if last.advice and last.verdict else []
         if status == "stalled":
             residual = max(measurement.residual, _capped(judgement.error, self.tol))

@@ -120,3 +120,13 @@ def test_a_slow_run_is_not_stalled_however_often_it_is_measured():
 
     method = Creeping(lambda x: Measurement(x / 3))
     assert rayrbc.solve(NearZero(), method, tol=0.2, record_every=1).converged
+
+
+def test_the_judge_chooses_between_the_best_point_and_the_last():
+    class Floored(NearZero):
+        def judge(self, arrays):
+            return Judgement(1e-3 + float(arrays["x"][0]))
+
+    result = rayrbc.solve(Floored(), Halving(lambda x: Measurement(0.0 if x == 0.5 else 1e-9)))
+    assert result.status == "stalled"
+    assert result.x[0] < 1e-3

@@ -1,7 +1,6 @@
 """The coordinator of a market. It sees the public view, prices and bids, and nothing else."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
@@ -132,11 +131,14 @@ class Exchange(Coordinator):
                 return replace(measurement, verdict="stalled", advice=endings.AT_THE_SOLVERS_FLOOR)
         return measurement
 
+    def _lowest(self, direction: Vector) -> list[tuple[float, list[str]]]:
+        return self.team.ask(Bidders.lowest, direction)
+
     def _try_to_prove_infeasible(self) -> None:
         """Where no bids can balance, the prices drift along a ray that proves it."""
         ray, (falls, rises) = self.prices - self.reviewed_prices, self.public.remote
         ray[np.where(ray > 0, falls, rises)] = 0
-        causes = causes_of_infeasibility(self.public, ray, partial(self.team.ask, Bidders.lowest))
+        causes = causes_of_infeasibility(self.public, ray, self._lowest)
         self.proof = self.proof if causes is None else (ray, causes)
 
     def measure(self) -> Measurement:
@@ -175,6 +177,6 @@ class Exchange(Coordinator):
             schedules = enumerate(np.split(arrays["x"], self.cuts))
             return self.team.ask_each(Bidders.appraise, {at: (x, prices) for at, x in schedules})
 
-        found = judge(self.public, arrays, appraise, partial(self.team.ask, Bidders.lowest))
+        found = judge(self.public, arrays, appraise, self._lowest)
         self.proof = self.proof if found.proves else None
         return found
