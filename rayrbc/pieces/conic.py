@@ -77,7 +77,10 @@ class ConicSet:
 
     def excess(self, x: Vector) -> Vector:
         """By how much `x` breaks each row's limit. A cone's excess is in its first row."""
-        slack, (kinds, heads) = self.bounds - self.matrix @ x, self._kinds_and_heads()
+        slack, (kinds, heads) = (
+            self.bounds - np.concatenate([part @ x for part in self.parts]),
+            self._kinds_and_heads(),
+        )
         tails = np.arange(len(slack)) != heads
         widths = np.sqrt(np.bincount(heads[tails], slack[tails] ** 2, len(slack)))
         return np.where(kinds == "ZeroConeT", abs(slack), np.maximum(widths - slack, 0)) * ~tails

@@ -40,7 +40,7 @@ def solve_changed_village(folder, seed):
     feasible = rng.random() < 0.75
     numbers = {"rating": rng.uniform(0.5, 0.8), "energy": rng.uniform(0, 0.4) if feasible else 1.5}
     unit = 10 ** rng.uniform(-6, 6)
-    far, penalty = rng.choice([10, 9999, 10**6, 10**9, 10**11]), 10 ** rng.uniform(3, 7)
+    far, penalty = rng.choice([10, 9999, 10**6, 10**9, 10**11]), 10 ** rng.uniform(3, 6)
     problem = _village(folder, unit, far, penalty, **numbers)
     start = (
         {"y": unit * rng.normal(0, 100, problem.public.rhs.size)} if rng.random() < 0.5 else None

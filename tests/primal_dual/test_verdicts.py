@@ -275,3 +275,10 @@ def test_a_program_that_misses_by_a_speck_is_not_called_infeasible():
 def test_placeholders_hide_no_ray(placeholder):
     program = {"cost": [-1, 0, 1], "lower": 0} | placeholder
     assert solve(constrained([[1, -1, 1]], [1], **program), max_passes=5000).status == "diverged"
+
+
+@pytest.mark.parametrize("limit", [1e10, 1e15])
+def test_a_remote_limit_that_is_reached_excuses_no_other_row(limit):
+    matrix = [[1, 1, 0, 0, 0], [1, 0, -1, 1, 0], [0, 0, 1, 0, 1]]
+    problem = constrained(matrix, [-1, 0, limit], cost=[0, 0, -1, 0, 0], lower=0)
+    assert not check_solution(problem, {"x": [0, 0, limit, limit, 0], "y": [0, 0, 1]}, tol=1e-4)

@@ -57,7 +57,8 @@ class Magnitudes:
 
         A number below `speck` may count as rounding beside those of another group.
         """
-        real = self._where(~self._are_rounding(count, speck))
+        is_meant = self.demanded | (self.given < PLACEHOLDER)
+        real = self._where(is_meant & ~self._are_rounding(count, speck))
         demand = real._largest(real.sizes, real.demanded, count)
         least = np.full(count, np.inf)
         np.minimum.at(least, real.groups, real.sizes)

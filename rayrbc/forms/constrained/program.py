@@ -6,7 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Device, Matrix, Vector
 from rayrbc.forms.constrained.judge import EPSILON, Judge
-from rayrbc.forms.constrained.magnitudes import NEARBY, TINY, VANISHING
+from rayrbc.forms.constrained.magnitudes import NEARBY, OUTLYING, TINY, VANISHING
 from rayrbc.forms.constrained.part import Part
 from rayrbc.forms.constrained.reach import Reach
 from rayrbc.forms.constrained.slacks import close_rows, counted_from, lone_entries
@@ -39,7 +39,9 @@ class Program:
         if cold.any() or mismatch:
             demands[demands < VANISHING * (abs(left) + abs(matrix) @ abs(cold))] = 0
         units = natural_units(matrix, scales, (demands, room), counted_from(origin, costs), cold)
-        extents = np.maximum(demands, room)
+        # Were a remote limit reached, it would otherwise excuse every other row.
+        is_remote = room > np.maximum(1 / TINY, OUTLYING * units.primal.typical * units.amounts)
+        extents = np.maximum(demands, room * ~is_remote)
         tell_a_scale = extents.max() > TINY and np.any(
             extents > units.primal.small / 2 * units.amounts
         )
