@@ -1,23 +1,39 @@
 """Some columns of a composite problem, with their penalty: what a worker holds and measures."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
-from rayrbc.forms.composite.centring import centred
+from rayrbc.core.blocks import Partition
+from rayrbc.forms.composite.centring import Centring, centred
 from rayrbc.forms.composite.optimality import Gauge, Survey
+from rayrbc.linalg.columns import ColumnSource
 from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
-from rayrbc.pieces.losses import DualLoss
-from rayrbc.pieces.prox import Coordinatewise, Zero
-
-if TYPE_CHECKING:
-    from rayrbc.forms.composite.form import Composite
+from rayrbc.pieces.losses import DualLoss, Loss
+from rayrbc.pieces.prox import Coordinatewise, Prox, Zero
 
 EMPTY = 2 * LEAST_CONSTANT  # a metric below this is that of an empty column
+
+
+class Whole(Protocol):
+    """What a part is cut from: a `Composite`."""
+
+    partition: Partition
+    columns: ColumnSource
+    penalty: Prox
+    terms: Coordinatewise | None
+
+    @property
+    def centring(self) -> Centring: ...
+    @property
+    def centred_loss(self) -> Loss: ...
+    @property
+    def centred_origin(self) -> Vector: ...
+    def anchors(self, span: slice) -> Vector | None: ...
 
 
 class Part:
@@ -28,7 +44,7 @@ class Part:
 
     device, threads = Device(), 1
 
-    def __init__(self, problem: "Composite", owned: range) -> None:
+    def __init__(self, problem: Whole, owned: range) -> None:
         partition = problem.partition
         self.owned, self.span, self.dimension = owned, partition.span(owned), partition.dimension
         self.bounds = partition.bounds[owned.start : owned.stop + 1] - self.span.start
