@@ -17,7 +17,7 @@ class Workload(NamedTuple):
 
 
 def game(size):
-    return problems.minimax(round(16_000 * size**0.5), blocks=None)
+    return problems.minimax(round(12_500 * size**0.5), blocks=None)
 
 
 def laplacian(size):
@@ -47,7 +47,7 @@ def stacked(path, copies):
 
 @needs("libsvm/a9a")
 def clients(path, size):
-    return problems.federated_logistic(stacked(path, round(6 * size)), clients=20, l2=1e-4)
+    return problems.federated_logistic(stacked(path, round(8 * size)), clients=20, l2=1e-4)
 
 
 @needs("images/hubble_deep_field.jpg")
@@ -62,7 +62,7 @@ def lasso(path, size):
 
 def program(size):
     """Feasible and bounded by construction, with 20 entries a column."""
-    rng, rows = np.random.default_rng(0), round(40_000 * size)
+    rng, rows = np.random.default_rng(0), round(20_000 * size)
     columns = 3 * rows
     entries = rng.standard_normal(20 * columns), rng.integers(rows, size=20 * columns)
     matrix = scipy.sparse.csc_array((*entries, 20 * np.arange(columns + 1)), (rows, columns))
