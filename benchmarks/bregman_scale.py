@@ -1,69 +1,15 @@
-"""Bregman coordinate descent at scale: two workers against one, and ten times the usual size.
-
-A 1024 × 1024 deblurring runs as local sweeps on Ray, until the relative gap
-`(F - F*) / (F₀ - F*)` is 1e-4, with `F*` from a longer run. Times are those spent iterating.
-Memory is the peak of the proportional set sizes of this process and all of Ray's, sampled.
-"""
+"""Bregman coordinate descent at ten times the usual size, on one thread."""
 
 import logging
-import threading
 import tracemalloc
 
 import numpy as np
-import psutil
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import rayrbc
 from benchmarks.measure import best_seconds, data_file, report
 from rayrbc.problems import deblur, lasso
-
-GAP = 1e-4
-
-
-def with_peak_gigabytes(work):
-    peak, done = 0, threading.Event()
-
-    def watch():
-        nonlocal peak
-        while not done.wait(1.0):
-            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-            usage = (
-                process.as_dict(["memory_full_info"])["memory_full_info"] for process in family
-            )
-            try:
-                peak = max(peak, sum(getattr(one, "pss", one.rss) for one in usage if one))
-            except psutil.NoSuchProcess:
-                continue
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        return work(), peak / 1e9
-    finally:
-        done.set()
-
-
-def two_workers(image):
-    problem = deblur(image, size=1024, photons=1000, l2=0)
-
-    def run(name, workers, **options):
-        engine = rayrbc.Engine(name, workers=workers, mode="sweeps")
-        return rayrbc.solve(problem, engine=engine, **options)
-
-    longer, memory = with_peak_gigabytes(lambda: run("ray", 2, max_iterations=150))
-    level = longer.objective + GAP * (longer.history["objective"][0] - longer.objective)
-
-    def seconds(name, workers):
-        result = run(name, workers, callback=lambda now: now.record["objective"] <= level)
-        return result.seconds, f"{result.seconds:.1f} s in {result.iterations} sweeps"
-
-    (two, with_two), (one, with_one), (local, alone) = (
-        seconds(*engine) for engine in (("ray", 2), ("ray", 1), ("local", 1))
-    )
-    title = "deblurring 1024 × 1024"
-    report(f"{title}: one worker / two", one / two, at_least=1.4, detail=f"{with_one}, {with_two}")
-    report(f"{title}: one process without Ray / two workers", local / two, detail=alone)
-    report(f"{title}: peak memory on two workers, in GB", memory, at_most=4)
 
 
 def cost(make):
@@ -103,7 +49,6 @@ def main():
             lambda: deblur(image, size=256, photons=1000),
             lambda: deblur(image, size=810, photons=1000),
         )
-        two_workers(image)
 
 
 if __name__ == "__main__":

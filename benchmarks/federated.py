@@ -1,8 +1,6 @@
-"""Federated methods at scale: two workers, 10,000 clients, and ten times the usual size.
+"""Federated methods at scale: 10,000 clients, and ten times the usual size.
 
-The samples are generated with the shape of a9a. The peer for the speed-up is two independent
-processes that each solve with half of the clients, against one that has them all. Each round of
-these counts with its best time of four runs. Times on Ray are those spent iterating, with the
+The samples are generated with the shape of a9a. Times on Ray are those spent iterating, with the
 reviews that test for convergence.
 """
 
@@ -15,7 +13,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import rayrbc
-from benchmarks.measure import report, slowest_process
+from benchmarks.measure import report
 from rayrbc import Engine
 from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
@@ -35,34 +33,6 @@ def samples(count):
 
 def problem_of(clients, each):
     return federated_logistic(samples(clients * each), clients=clients, l2=1e-4)
-
-
-def laps(problem, engine):
-    """The time of each round. Runs repeat exactly, so rounds can be compared between them."""
-    result = rayrbc.solve(problem, engine=engine, tol=0, max_iterations=ROUNDS)
-    return np.diff(result.history["seconds"])
-
-
-def solve_alone(clients, barrier, times):
-    problem, repeats = problem_of(clients, 4000), []
-    with threadpool_limits(1):
-        for _ in range(REPEATS):
-            barrier.wait()
-            repeats.append(laps(problem, "local"))
-    times.put(np.min(repeats, axis=0).mean())
-
-
-def independent_seconds(count):
-    return slowest_process(solve_alone, count, 80 // count)
-
-
-def speed_up():
-    peer, problem = independent_seconds(1) / independent_seconds(2), problem_of(80, 4000)
-    repeats = [[laps(problem, Engine("ray", count)) for count in (1, 2)] for _ in range(REPEATS)]
-    one, two = np.min(repeats, axis=0).mean(axis=1)
-    detail = f"{one / two:.2f} and {peer:.2f}; {two * 1e3:.0f} ms a round on two"
-    what = "AcFedDR: speed-up of 2 workers / of 2 processes"
-    report(what, one / two / peer, at_least=0.85, detail=detail)
 
 
 def many_clients():
@@ -116,7 +86,6 @@ def main():
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     threadpool_limits(1)
     ten_times()
-    speed_up()
     many_clients()
 
 

@@ -1,2 +1,2 @@
-# Ray when a cluster or workers are named or a round pays for it, else local
+# Ray when a cluster, workers or a mode are named, else local on this machine's cores
 name: auto

@@ -187,3 +187,14 @@ def test_a_terminal_gets_a_bar(tmp_path):
     assert process.returncode == 0
     assert b"%|" in shown
     assert b"Status:  converged" in shown
+
+
+def test_what_a_run_chooses_for_its_workers_is_said_and_stored_with_where_the_time_went(untracked):
+    code, out, _ = untracked(*GAME, "engine=ray", "engine.workers=2", "output=run")
+    assert code == 0
+    assert "To keep 2 cores busy, the run chose sampling=" in out
+    assert "% computing" in out
+    assert record("run")["bytes_per_round"] > 0
+    assert untracked("--config-dir", "run", "engine=local", "output=again").code == 0
+    assert record("again")["iterations"] == record("run")["iterations"]
+    np.testing.assert_allclose(solution("again"), solution("run"), atol=1e-10)

@@ -58,6 +58,7 @@ def cluster():
 
 def test_runs_with_workers_and_without_share_a_cluster(cluster, tmp_path):
     words = ("seed=0,1", "engine.workers=1,2", "stop.max_passes=3", "tracking.enabled=false")
+    words += ("sampling=uniform",)  # or two workers would choose another
     code, out = finish("-m", *GAME, *words, "output=out", cwd=tmp_path, env=cluster.environment)
     assert code == 0, out
     folders = list((tmp_path / "out").iterdir())

@@ -87,7 +87,7 @@ def test_a_peers_answer_passes_and_a_nudged_one_names_its_row(decades):
     scaled["rhs"][6] *= 1.001
     verdict = check_solution(constrained(**scaled), arrays, tol=1e-6)
     assert not verdict
-    assert verdict.figures["violated_row"] == 7
+    assert verdict.figures["violated_row"] == 6
     assert verdict.figures["largest_violation"] == pytest.approx(abs(scaled["rhs"][6]) / 1001)
 
 

@@ -16,8 +16,8 @@ from numpy.linalg import norm
 from rayrbc.core.arrays import Vector, as_vector, read_only
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.part import Along
+from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
 from rayrbc.forms.constrained.survey import Rows, Sums, Survey
-from rayrbc.forms.constrained.tallies import SPECK, tally_rows
 from rayrbc.protocol import Arrays, Judgement
 
 EPSILON = float(np.finfo(float).eps)
@@ -77,7 +77,7 @@ class Judge:
         violations = np.where(violations <= self.blur, 0.0, violations)
         figures: dict[str, float | str | bool] = {
             "largest_violation": float(violations.max()),
-            "violated_row": int(violations.argmax()) + 1,
+            "violated_row": int(violations.argmax()),
             "largest_dual_residual": survey.peaks.users_residual,
             "duality_gap": _gap(survey.sums, rows),
         }

@@ -8,14 +8,14 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.slacks import counted_from
+from rayrbc.forms.constrained.subtotals import PEAKS, SUMS, add_up_columns
 from rayrbc.forms.constrained.survey import Peaks, Sums, Survey
-from rayrbc.forms.constrained.tallies import PEAKS, SUMS, tally_columns
 from rayrbc.linalg.products import Products
 from rayrbc.pieces.costs import TERMS, Costs
 
 Along: TypeAlias = tuple[Vector, float, float]
 NO_BOUND = 1e20  # and beyond, as in other solvers
-STRETCH = 8192  # columns, which one thread tallies
+STRETCH = 8192  # columns, which one thread adds up
 NO_FUNCTIONS: tuple[Vector, Vector] = np.empty(0), np.empty(0)
 
 
@@ -57,10 +57,13 @@ class Part:
             slopes = (abs(at[s]) @ (abs(gradient[s]) + abs(pull[s])) for s in self.costs.opaque)
             others = float(sum(slopes)), self.costs.opaque_value(x)
         point = tuple(map(read_only, (at, gradient, pull, pull_terms)))
-        tallies = np.empty((-(-len(at) // STRETCH), SUMS + PEAKS))
-        parts, scales = min(self.threads, len(tallies)), (self.units, self.primal, self.dual)
-        tally_columns(parts, point, self.terms, opaque, *scales, tallies)
-        sums, peaks = tallies[:, :SUMS].sum(axis=0).tolist(), tallies[:, SUMS:].max(axis=0).tolist()
+        subtotals = np.empty((-(-len(at) // STRETCH), SUMS + PEAKS))
+        parts, scales = min(self.threads, len(subtotals)), (self.units, self.primal, self.dual)
+        add_up_columns(parts, point, self.terms, opaque, *scales, subtotals)
+        sums, peaks = (
+            subtotals[:, :SUMS].sum(axis=0).tolist(),
+            subtotals[:, SUMS:].max(axis=0).tolist(),
+        )
         return Survey(image, terms, Sums._make((*sums, *others)), Peaks(*peaks))
 
     def _under_maps(self, x: Array, slope: Vector) -> Vector:

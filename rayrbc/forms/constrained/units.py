@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.forms.constrained.magnitudes import TINY, Magnitudes, Scale
-from rayrbc.forms.constrained.tallies import dual_residual
+from rayrbc.forms.constrained.subtotals import dual_residual
 from rayrbc.pieces.costs import Costs
 
 SPECK_OF_AN_AMOUNT = 1e-11

@@ -25,7 +25,7 @@ NEAR_ZERO = 1e-6
 MOST_ALTERNATIONS = 3000
 
 
-class Tally(NamedTuple):
+class Subtotal(NamedTuple):
     """What some rows add to the verdict."""
 
     backward: float
@@ -73,7 +73,7 @@ class Criteria:
         if self.is_matrix and (start := image(self.prox, zero, 1.0)).any():
             cold = start, evidence_at(start).values
         nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
-        judgement, backward = self.total([self.tally(x, evidence, nearby, cold)], extremes)
+        judgement, backward = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
             unit = Yardsticks(zero + 1, zero + 1, zero)
             start = image(self.prox, zero, 1.0)
@@ -84,14 +84,14 @@ class Criteria:
             judgement.figures["largest_violation"] = float(np.max(gaps))
         return Finding(judgement, backward)
 
-    def tally(
+    def subtotal(
         self,
         x: Vector,
         evidence: Evidence,
         extremes: Extremes,
         cold: tuple[Vector, Vector],
         first_row: int = 0,
-    ) -> Tally:
+    ) -> Subtotal:
         """`cold` is the cold start and `G` there."""
         sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
         errors = self._errors(x, evidence.values, sticks)
@@ -104,7 +104,7 @@ class Criteria:
             there,
         )
         residuals = errors * sticks.rows
-        return Tally(
+        return Subtotal(
             float((errors - sticks.rounding).max())
             if np.isfinite(evidence.values).all()
             else np.nan,
@@ -114,14 +114,14 @@ class Criteria:
             first_row + int(residuals.argmax()),
         )
 
-    def total(self, tallies: list[Tally], extremes: Extremes) -> Finding:
-        error = backward = float(np.max([0.0, *(tally.backward for tally in tallies)]))
+    def total(self, subtotals: list[Subtotal], extremes: Extremes) -> Finding:
+        error = backward = float(np.max([0.0, *(subtotal.backward for subtotal in subtotals)]))
         if not math.isfinite(backward):
             return NOT_FINITE
         left, excused, first, norm, offset = np.sqrt(
-            sum(tally.squares for tally in tallies)
+            sum(subtotal.squares for subtotal in subtotals)
         ).tolist()
-        cold_start = max(tally.cold_start for tally in tallies)
+        cold_start = max(subtotal.cold_start for subtotal in subtotals)
         if not self.is_matrix:
             excused /= FAR  # the constants come from differences
         elif extremes.largest > 2 * cold_start:
@@ -135,7 +135,7 @@ class Criteria:
                 error = float(extremes.largest)
         elif self.prox is None and remaining > UNSOLVED:  # a tangent is no finer a guide than this
             error = max(backward, remaining)
-        worst = max(tallies, key=lambda tally: tally.residual)
+        worst = max(subtotals, key=lambda subtotal: subtotal.residual)
         figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
         return Finding(Judgement(error, dict(figures)), backward)
 

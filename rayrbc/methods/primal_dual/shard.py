@@ -6,8 +6,8 @@ from typing import NamedTuple
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.part import Along, Part
+from rayrbc.forms.constrained.subtotals import FAINTEST_ROW
 from rayrbc.forms.constrained.survey import Survey
-from rayrbc.forms.constrained.tallies import FAINTEST_ROW
 from rayrbc.methods.primal_dual.duals import Duals, Move
 from rayrbc.methods.primal_dual.steppers import (
     Announcement,

@@ -70,7 +70,9 @@ class Access:
             return self.criteria.examine(x, self._evidence)
         calls = {worker: (band, x[band]) for worker, band in enumerate(self.bands)}
         extremes = Extremes.joined(self.team.ask_each(RowOwner.extremes, calls))
-        return self.criteria.total(self.team.ask(RowOwner.tally, self.criteria, extremes), extremes)
+        return self.criteria.total(
+            self.team.ask(RowOwner.subtotal, self.criteria, extremes), extremes
+        )
 
     def _evidence(self, x: Vector) -> Evidence:
         if self.criteria.is_matrix:

@@ -5,7 +5,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.equation.evidence import Evidence, of_matrix
-from rayrbc.forms.equation.judge import Criteria, Tally
+from rayrbc.forms.equation.judge import Criteria, Subtotal
 from rayrbc.forms.equation.units import Units, retuned
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD, parts_for
@@ -98,11 +98,11 @@ class RowOwner(Shard):
         self._examined = x[self.span], self.evidence(x)
         return Extremes.of(*self._examined)
 
-    def tally(self, criteria: Criteria, extremes: Extremes) -> Tally:
+    def subtotal(self, criteria: Criteria, extremes: Extremes) -> Subtotal:
         x, evidence = self._examined
         del self._examined
         with np.errstate(all="ignore"):
-            return criteria.tally(
+            return criteria.subtotal(
                 x, evidence, extremes, (0 * x, evidence.constants), self.span.start
             )
 

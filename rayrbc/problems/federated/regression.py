@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, is_frame
+from rayrbc.core.blocks import shares_by_cost
 from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
@@ -147,8 +147,8 @@ class SamplesOfClients(Federated):
         features, bounds = self.holdings.features, self.holdings.bounds
         width = features.shape[1]
         entries = features.indptr[bounds] if scipy.sparse.issparse(features) else bounds * width
-        self._work_before = PRODUCTS_PER_SOLVE * (2.0 * entries + width * np.arange(len(bounds)))
-        self.work = float(self._work_before[-1])
+        self._work_of_each = PRODUCTS_PER_SOLVE * (2.0 * np.diff(entries) + width)
+        self.work = float(self._work_of_each.sum())
 
     def inputs(self) -> dict[str, object]:
         features, targets, bounds, *_ = self.holdings
@@ -160,8 +160,4 @@ class SamplesOfClients(Federated):
 
     def shares(self, workers: int) -> list[range]:
         """Equal work rather than equal numbers of clients, whose sizes may differ widely."""
-        cuts = [0]
-        for worker in range(1, workers):
-            nearest = int(np.abs(self._work_before - self.work * worker / workers).argmin())
-            cuts.append(min(max(nearest, cuts[-1] + 1), self.blocks - workers + worker))
-        return [range(first, stop) for first, stop in pairwise([*cuts, self.blocks])]
+        return shares_by_cost(self._work_of_each, workers)

@@ -11,7 +11,7 @@ from rayrbc.linalg.compiling import compiled, part_of, threaded
 ROUNDING = 2e-15  # of the terms that cancel in a sum
 FAINTEST_ROW = 1e-4  # of the largest data in use: the least that a row's terms count for
 SPECK = 1e-10  # of those data: a violation this small is measured against them alone
-SUMS, PEAKS = 8, 7  # that a tally holds
+SUMS, PEAKS = 8, 7  # that a subtotal holds
 
 
 @register_jitable
@@ -23,7 +23,7 @@ def dual_residual(x: Array, slope: Array, step: Array, costs: tuple[Array, ...])
 
 
 @threaded
-def tally_columns(
+def add_up_columns(
     parts: int,
     point: tuple[Vector, Vector, Vector, Vector],
     costs: tuple[Vector, ...],
@@ -31,20 +31,20 @@ def tally_columns(
     units: tuple[Vector, Vector],
     primal: Scale,
     dual: Scale,
-    tallies: Vector,
+    subtotals: Vector,
 ) -> None:
-    """For each stretch of columns, a row of `tallies` gets the first `Sums` and the `Peaks`.
+    """For each stretch of columns, a row of `subtotals` gets the first `Sums` and the `Peaks`.
 
     The point is `x`, the gradient, `Aᵀy` and `|A|ᵀ|y|`, and the units are those of the first two.
     `opaque` is empty for plain costs. Else it has the `lipschitz` constants, and the dual
     residuals under proximal maps, with infinity elsewhere.
     """
-    for stretch in prange(len(tallies)):
-        _tally(stretch, point, costs, opaque, units, primal, dual, tallies)
+    for stretch in prange(len(subtotals)):
+        _add_up(stretch, point, costs, opaque, units, primal, dual, subtotals)
 
 
 @compiled
-def _tally(
+def _add_up(
     stretch: int,
     point: tuple[Vector, Vector, Vector, Vector],
     costs: tuple[Vector, ...],
@@ -52,7 +52,7 @@ def _tally(
     units: tuple[Vector, Vector],
     primal: Scale,
     dual: Scale,
-    tallies: Vector,
+    subtotals: Vector,
 ) -> None:
     xs, gradients, pulls, pull_terms = point
     linear, l1, l2, lower, upper = costs
@@ -61,7 +61,7 @@ def _tally(
     squared_residual = squared_pull = squared_size = 0.0
     relative_residual = top_residual = top_pull = top_size = relative_excess = 0.0
     users_residual = users_excess = 0.0
-    first, stop = part_of(0, len(xs), stretch, len(tallies))
+    first, stop = part_of(0, len(xs), stretch, len(subtotals))
     for j in range(uint64(first), uint64(stop)):
         x, length, rise = xs[j], units[0][j], units[1][j]
         size, per_rise = abs(x) / length, 1 / rise
@@ -95,7 +95,7 @@ def _tally(
         if excess:
             relative_excess = max(relative_excess, excess / max(abs(x), primal.typical * length))
             users_excess = max(users_excess, excess)
-    row = tallies[stretch]
+    row = subtotals[stretch]
     row[:5] = plain_objective, plain_terms, complementarity, tilt, squared_tilts
     row[5:SUMS] = squared_residual, squared_pull, squared_size
     row[SUMS : SUMS + 5] = relative_residual, top_residual, top_pull, top_size, relative_excess
