@@ -19,7 +19,7 @@ from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
 
 WIDTH, ENTRIES, USUAL_SAMPLES = 123, 14, 32_000
-ROUNDS, REPEATS = 12, 4
+ROUNDS = 12
 
 
 def samples(count):
