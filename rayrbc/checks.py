@@ -17,7 +17,7 @@ from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import estimate
 from rayrbc.pieces.operators.splittings import ProxLike
 from rayrbc.pieces.prox import as_prox
-from rayrbc.protocol import Problem
+from rayrbc.protocol import Problem, check_problem
 from rayrbc.samplings.distributions import Sampling
 from rayrbc.samplings.stream import Sampler
 
@@ -120,8 +120,7 @@ def check_solution(
         solution: A result, arrays named as in a solution, or just `x`.
         tol: By default the problem's own, which is mostly 1e-8.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
+    check_problem(problem)
     tol = problem.default_tol if tol is None else tol
     check_positive("tol", tol)
     given = solution.solution if isinstance(solution, Result) else solution

@@ -28,6 +28,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device, Indices, Vector
 from rayrbc.core.blocks import shares
+from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result
 from rayrbc.core.saved import Saved, keys
 from rayrbc.samplings.distributions import Sampling, Uniform
@@ -294,6 +295,11 @@ class Problem(ABC):
 
     def write_outputs(self, result: Result, folder: Path) -> None:  # noqa: B027
         """Add this problem's own tables and pictures to a run's folder."""
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
 
 
 class Method(ABC):

@@ -36,10 +36,6 @@ class Session(ABC):
         """End the run's processes."""
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 class LocalSession(Session):
     """Everything in this process, by plain calls."""
 

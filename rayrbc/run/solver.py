@@ -20,7 +20,7 @@ from rayrbc.engines.plan import Plan
 from rayrbc.engines.settings import Engine
 from rayrbc.engines.state import under
 from rayrbc.linalg.threads import threads_of_a_run
-from rayrbc.protocol import Method, Problem, Setup
+from rayrbc.protocol import Method, Problem, Setup, check_problem
 from rayrbc.run.arrangement import SLOW_ROUNDS, Arranged, arranged, stored_arrangement
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
 from rayrbc.run.identity import Identity
@@ -82,8 +82,7 @@ def solve(
     engine = engine if isinstance(engine, Engine) else Engine(engine)
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
     stored, begun = _stored(folder, resume), _start(start)
-    if not isinstance(problem, Problem):
-        raise InputError(f"The problem must come from rayrbc.problems, not be {type(problem)}.")
+    check_problem(problem)
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.starting_at(begun, saved)
     method = _method(

@@ -18,7 +18,7 @@ from rayrbc.engines.ray import cluster, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.link import LinkBroken
 from rayrbc.engines.ray.user_code import sent_by_value
-from rayrbc.engines.session import Session, counted
+from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Coordinator, Shard
 
@@ -57,7 +57,8 @@ class RaySession(Session):
 
     @property
     def description(self) -> str:
-        shape = "in one actor" if self.in_one_actor else counted(self.workers, "worker")
+        workers = f"{self.workers} worker{'s' * (self.workers != 1)}"
+        shape = "in one actor" if self.in_one_actor else workers
         return f"ray, {shape}" + (f" with {self.threads} threads" if self.threads > 1 else "")
 
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
