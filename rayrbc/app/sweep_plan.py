@@ -19,7 +19,9 @@ from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address")
-ADDED_KEYS = ("engine.threads",)
+ADDED_KEYS = (  # their default is null
+    "engine.threads",
+)
 
 
 @dataclass(frozen=True)
