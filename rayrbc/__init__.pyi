@@ -5,11 +5,13 @@ from . import problems as problems
 from . import prox as prox
 from . import readers as readers
 from . import samplings as samplings
+from . import views as views
 from .core.errors import ClusterError as ClusterError
 from .core.errors import InputError as InputError
 from .core.result import Progress as Progress
 from .core.result import Result as Result
 from .engines.settings import Engine as Engine
+from .methods.own.method import BlockMethod as BlockMethod
 from .run.solver import solve as solve
 
 __version__: str

@@ -1,6 +1,6 @@
-"""Checkers for a solution, and for your own operators, proximal maps and samplings.
+"""Checkers for a solution, and for your own operators, proximal maps, samplings and methods.
 
-Each of the last three tries seeded random inputs, and raises `InputError` with the first fault
+Each of the last four tries seeded random inputs, and raises `InputError` with the first fault
 that it finds. Passing is evidence, not proof.
 """
 
@@ -17,11 +17,12 @@ from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import estimate
 from rayrbc.pieces.operators.splittings import ProxLike
 from rayrbc.pieces.prox import as_prox
-from rayrbc.protocol import Problem, check_problem
+from rayrbc.protocol import Method, Problem, check_problem
+from rayrbc.run.rehearsal import rehearse
 from rayrbc.samplings.distributions import Sampling
 from rayrbc.samplings.stream import Sampler
 
-__all__ = ["check_operator", "check_prox", "check_sampling", "check_solution"]
+__all__ = ["check_method", "check_operator", "check_prox", "check_sampling", "check_solution"]
 
 SLACK = 1e-4  # relative; covers rounding and finite differences
 
@@ -92,6 +93,19 @@ def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed:
             f"Block {worst} was in {counts[worst] / rounds:.3g} of the rounds, "
             f"but its marginal is {sampler.marginals[worst]:.3g}."
         )
+
+
+def check_method(
+    method: Method,
+    problem: Problem,
+    *,
+    sampling: Sampling | str | None = None,
+    passes: float = 20,
+    seed: int = 0,
+) -> None:
+    """Check on a small problem that a run repeats, ignores the workers, resumes, and gains."""
+    check_positive("passes", passes)
+    rehearse(problem, method, passes, sampling=sampling, seed=seed)
 
 
 @dataclass(frozen=True)

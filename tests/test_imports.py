@@ -15,7 +15,7 @@ ROOMS = [
     {"forms", "engines"},
     {"methods", "problems"},
     {"run"},
-    {"checks"},
+    {"checks", "views"},
     {"app"},
     {"__main__"},
 ]

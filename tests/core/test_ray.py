@@ -20,8 +20,9 @@ from rayrbc.engines.ray import cluster, internals, session, spares
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems
-from rayrbc.samplings import Sampling
+from rayrbc.samplings import Nice, Sampling
 from tests.core.processes import actors, eventually, no_actor_is_left
+from tests.own.methods import CASES
 from tests.rootfinding.cases import game
 from tests.support import StrictDevice
 
@@ -39,6 +40,13 @@ def test_workers_agree_with_the_local_engine(workers):
     assert result.engine.startswith(f"ray, {workers} worker")
     assert_same(result, rayrbc.solve(GAME, engine="local", **SHORT))
     assert result.residual > 1e-6  # so that they agree on the path, not just on its end
+
+
+@pytest.mark.parametrize(("method", "make"), CASES.values(), ids=CASES)
+def test_a_users_method_takes_the_same_steps(method, make):
+    options = SHORT | {"sampling": Nice(2)}
+    result = rayrbc.solve(make(), method, engine=Engine("ray", 2), **options)
+    assert_same(result, rayrbc.solve(make(), method, **options))
 
 
 def test_rounds_of_one_small_block_stay_in_one_actor():

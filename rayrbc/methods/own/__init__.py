@@ -1,0 +1,1 @@
+"""What runs a user's own `BlockMethod`: a shard and a coordinator for each problem form."""

@@ -1,0 +1,125 @@
+"""A user's method on a `Composite` problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector
+from rayrbc.forms.composite.examiner import Examiner
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.judge import Judge
+from rayrbc.forms.composite.parts import Parts
+from rayrbc.methods.own import coordinator, shard
+from rayrbc.methods.own.columns import ColumnBlock, ColumnShard, ColumnView
+from rayrbc.methods.own.hooks import Block, Hooks, View
+from rayrbc.methods.own.state import State
+from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms, image
+from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+
+
+@dataclass(frozen=True)
+class CompositeBlock(ColumnBlock):
+    """Under an intercept, its columns and `own.x` are centred, and the answer is turned back."""
+
+    _owner: "CompositeShard"
+
+    @property
+    def lipschitz(self) -> float:
+        """Of this block's gradient. It is infinite for a loss on counts."""
+        return self._owner.loss.smoothness * self.squared_norm
+
+    def gradient(self, image: Array) -> Array:
+        """`A_iᵀ∇f(image)`."""
+        return self.matrix.T @ self._owner.placed_loss.gradient(image)
+
+    def prox(self, x: Array, step: float) -> Array:
+        """The proximal map of this block's penalty and bounds."""
+        return image(self._owner.penalty_of(self.number), x, step)
+
+
+@dataclass(frozen=True)
+class CompositeView(ColumnView):
+    """`min f(Ax) + r(x)`. The `image` includes the loss's offset."""
+
+    _holder: "CompositeCoordinator"
+
+    @property
+    def loss(self) -> Loss:
+        return self._holder.loss
+
+
+class CompositeShard(Examiner, ColumnShard):
+    def __init__(self, method: Hooks, problem: Composite, owned: range, seed: int) -> None:
+        Examiner.__init__(self, problem, owned)
+        ColumnShard.__init__(self, method, owned, seed)
+        self.partition, self.height = problem.partition, problem.columns.shape[0]
+        self.rows = problem.columns.rows_of(self.span)
+
+    def load(self) -> None:
+        Examiner.load(self)
+        self.placed_loss = self.loss.placed(slice(None), self.device)
+        self._penalties: dict[int, Prox] = dict(zip(self.owned, self.proxes or [], strict=False))
+
+    def view(self, basics: shard.Basics) -> Block:
+        return CompositeBlock(*basics, self)
+
+    def select(self, span: slice) -> Matrix:
+        return self.columns.select(span)
+
+    def penalty_of(self, number: int) -> Prox:
+        if number not in self._penalties:
+            terms = Coordinatewise(*(term[self.local(number)] for term in self.terms))
+            self._penalties[number] = from_terms(terms)
+        return self._penalties[number]
+
+    def image_and_penalty(self, x: Vector) -> tuple[Vector, float]:
+        if self.proxes is None:
+            penalty = from_terms(self.terms).value(x)
+        else:
+            each = zip(self.proxes, self.spans(), strict=True)
+            penalty = sum(prox.value(self.device.put(x[span].copy())) for prox, span in each)
+        return self.apply(self.device.put(x)), float(penalty)
+
+
+class CompositeCoordinator(coordinator.OwnCoordinator):
+    misfits = ("duality_gap", "estimated_gap")
+
+    def __init__(self, method: Hooks, problem: Composite, setup: Setup) -> None:
+        super().__init__(method, setup)
+        self.loss, self.centring = problem.centred_loss, problem.centring
+        self.shape, self.notes = problem.shape, problem.notes
+        self.height, self.coordinatewise = problem.columns.shape[0], problem.terms is not None
+        spans = [problem.partition.span(owned) for owned in setup.owned]
+        self.windows = [problem.columns.rows_of(span) for span in spans]
+        self.sizes = [span.stop - span.start for span in spans]
+        self.start = problem.centred_origin
+        if "x" in setup.start:
+            warm = as_vector("start", setup.start["x"], problem.partition.dimension)
+            self.start = self.centring.inward(problem.nearest(warm))
+
+    def open(self) -> tuple[Vector, State]:
+        self.parts = parts = Parts(self.team.ask_each, self.windows, self.height)
+        form = self.loss, self.centring, self.coordinatewise
+        self._judge = Judge(parts, self.sizes, *form, self.setup.tol)
+        self.constants = np.concatenate(self.team.ask(CompositeShard.squared_norms))
+        return self.start, State(image=self._image_and_penalty(self.start)[0])
+
+    def view(self, basics: coordinator.Basics) -> View:
+        return CompositeView(*basics, self)
+
+    def objective(self, arrays: Arrays) -> float:
+        image, penalty = self._image_and_penalty(self.centring.inward(arrays["x"].reshape(-1)))
+        return self.loss.value(image) + penalty
+
+    def _image_and_penalty(self, x: Vector) -> tuple[Vector, float]:
+        answers = self.parts.deal(CompositeShard.image_and_penalty, x, self.sizes)
+        images, penalties = zip(*answers, strict=True)
+        return self.parts.gather(list(images), self.loss.offset), sum(penalties)
+
+    def solution(self) -> Solution:
+        x = self.centring.outward(np.concatenate(self.team.ask(CompositeShard.own_x)))
+        return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self._judge(arrays["x"].reshape(-1))

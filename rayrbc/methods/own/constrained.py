@@ -1,0 +1,139 @@
+"""A user's method on a `LinearlyConstrained` problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, read_only
+from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.part import Along
+from rayrbc.forms.constrained.reach import Reach, added
+from rayrbc.forms.constrained.survey import Survey, combined
+from rayrbc.methods.own import coordinator, shard
+from rayrbc.methods.own.columns import ColumnBlock, ColumnShard, ColumnView
+from rayrbc.methods.own.hooks import Block, Hooks, View
+from rayrbc.methods.own.state import State
+from rayrbc.pieces.costs import Costs
+from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+
+
+@dataclass(frozen=True)
+class ConstrainedBlock(ColumnBlock):
+    """Its cost has a smooth part, with `c`, and a part with a proximal map."""
+
+    _owner: "ConstrainedShard"
+
+    @property
+    def lipschitz(self) -> float:
+        """Of `gradient`."""
+        return float(self._costs.lipschitz().max())
+
+    def gradient(self, x: Array) -> Array:
+        """`c_i + ∇φ_i(x)`, for this block's coordinates."""
+        return self._costs.gradient(x)
+
+    def prox(self, x: Array, step: float) -> Array:
+        """The proximal map of this block's curvature, penalty and bounds."""
+        return self._costs.prox(x, self._owner.device.xp.full_like(x, step))
+
+    @property
+    def _costs(self) -> Costs:
+        return self._owner.costs.part(self._owner.local(self.number))
+
+
+@dataclass(frozen=True)
+class ConstrainedView(ColumnView):
+    """The Lagrangian is `cost(x) + y·(Ax - b)`, and the answer's prices are `shared.y`."""
+
+    _holder: "ConstrainedCoordinator"
+
+    @property
+    def rhs(self) -> Vector:
+        """`b`."""
+        return read_only(self._holder.rhs)
+
+
+class ConstrainedShard(ColumnShard):
+    def __init__(
+        self, method: Hooks, problem: LinearlyConstrained, owned: range, seed: int
+    ) -> None:
+        super().__init__(method, owned, seed)
+        self.partition, self.height = problem.partition, len(problem.rhs)
+        self.reach, self.part = problem.program.part(problem.partition.span(owned))
+        self.rows = self.reach.rows if len(self.reach.rows) else slice(None)
+
+    def load(self) -> None:
+        self.costs = self.part.load(self.device, self.threads).given.on(self.device)
+
+    def view(self, basics: shard.Basics) -> Block:
+        return ConstrainedBlock(*basics, self)
+
+    def select(self, span: slice) -> Matrix:
+        return self.part.matrix[:, span]
+
+    def image(self, x: Vector) -> Vector:
+        image = np.zeros(self.height)
+        image[self.rows] = self.part.matrix @ x[self.reach.columns]
+        return image
+
+    def survey(self, x: Vector, y: Vector) -> Survey:
+        return self.part.survey(self.part.from_user(x[self.reach.columns]), y[self.rows])
+
+    def lowest(self, direction: Vector, reach: float) -> float:
+        return self.part.lowest(direction[self.rows], reach)
+
+    def along(self, direction: Vector) -> Along:
+        return self.part.along(self.device.put(direction[self.reach.columns]))
+
+    def where(self) -> Reach:
+        return self.reach
+
+
+class ConstrainedCoordinator(coordinator.OwnCoordinator):
+    """It is the judge's `Columns` too."""
+
+    misfits = ("largest_violation", "largest_dual_residual")
+
+    def __init__(self, method: Hooks, problem: LinearlyConstrained, setup: Setup) -> None:
+        super().__init__(method, setup)
+        self.rhs, self._judge = problem.rhs, problem.program.judge
+        self.answer_size, self.notes = problem.answer_size, list(problem.notes)
+        self.start = problem.starting_point(setup.start) + problem.program.origin
+        prices = setup.start.get("y", np.zeros_like(self.rhs))
+        self.first_prices = as_vector("The start's y", prices, len(self.rhs))
+
+    def open(self) -> tuple[Vector, State]:
+        self.reaches = self.team.ask(ConstrainedShard.where)
+        self.constants = np.concatenate(self.team.ask(ConstrainedShard.squared_norms))
+        image = sum(self.team.ask(ConstrainedShard.image, self.start))
+        return self.start, State(image=image, y=self.first_prices)
+
+    def importance(self) -> Vector:
+        return np.sqrt(self.constants)
+
+    def view(self, basics: coordinator.Basics) -> View:
+        return ConstrainedView(*basics, self)
+
+    def survey(self, x: Vector, y: Vector) -> Survey:
+        return combined(self.team.ask(ConstrainedShard.survey, x, y), self.reaches, len(y))
+
+    def lowest(self, direction: Vector, reach: float) -> float:
+        return sum(self.team.ask(ConstrainedShard.lowest, direction, reach))
+
+    def along(self, direction: Vector) -> Along:
+        images, slopes, terms = zip(*self.team.ask(ConstrainedShard.along, direction), strict=True)
+        return added(images, self.reaches, len(self.rhs)), sum(slopes), sum(terms)
+
+    def objective(self, arrays: Arrays) -> float:
+        sums = self.survey(arrays.get("lifted", arrays["x"]), arrays["y"]).sums
+        return sums.plain_objective + sums.opaque_value
+
+    def solution(self) -> Solution:
+        x = np.concatenate(self.team.ask(ConstrainedShard.own_x))
+        arrays = {"x": x[: self.answer_size], "y": np.array(self.shared.y, float)}
+        return Solution(
+            arrays | ({"lifted": x} if self.answer_size < len(x) else {}), {}, self.notes
+        )
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self._judge.judge(arrays.get("lifted", arrays["x"]), arrays, self)

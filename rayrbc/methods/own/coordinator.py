@@ -1,0 +1,103 @@
+"""The holder of a user's shared state. The problem's judge does its measuring."""
+
+import math
+from abc import abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices, Vector, read_only
+from rayrbc.core.errors import InputError
+from rayrbc.core.saved import keys
+from rayrbc.methods.own.hooks import SETTING_UP, Hooks, View
+from rayrbc.methods.own.shard import OwnShard
+from rayrbc.methods.own.state import State, fix, with_arrays
+from rayrbc.protocol import Arrays, Coordinator, Measurement, Reply, Setup
+
+Basics: TypeAlias = tuple[Vector, int, int, int]  # the fields of a `View`
+
+REVIEWS_APART = 16  # a judge costs several passes, so the run grows by this part between two
+FAR = 0.01  # from here on, a judge's error no longer tells a bad point from a worse one
+MOST_GROWTH_SHOWN, DIVERGED_GROWTH = 1e6, 1e30  # far apart, since the user's units may be uneven
+
+
+class OwnCoordinator(Coordinator):
+    """A subclass speaks for one form. `constants` has a size for each block."""
+
+    saved = keys("round", "constants", "first_misfit")
+    divergence_advice = "Try a smaller step, and rayrbc.checks.check_method."
+    constants: Vector
+    misfits: tuple[str, ...]  # the judge's figures that grow when a run goes astray
+
+    def __init__(self, method: Hooks, setup: Setup) -> None:
+        super().__init__(setup)
+        self.method, self.first_misfit = method, 0.0
+
+    @abstractmethod
+    def open(self) -> tuple[Vector, State]:
+        """Find the `constants`, and return the start and the form's own part of the state."""
+
+    @abstractmethod
+    def view(self, basics: Basics) -> View: ...
+
+    @abstractmethod
+    def objective(self, arrays: Arrays) -> float | None: ...
+
+    def importance(self) -> Vector:
+        return self.constants
+
+    def begin(self) -> None:
+        start, self.shared = self.open()
+        self.round = SETTING_UP
+        self.resumed()
+        parts = self.team.ask(OwnShard.set_up, start)
+        names, replies = zip(*(answer for part in parts for answer in part), strict=True)
+        if other := next((at for at, own in enumerate(names) if own != names[0]), None):
+            raise InputError(
+                f"init_block must give every block the same names, but block 0 has {names[0]} "
+                f"and block {other} has {names[other]}."
+            )
+        self.method.init(self.problem, self.shared, with_arrays(np.array, list(replies)))
+        fix(self.shared)
+        self.saved = self.saved | keys(shared=("shared", keys(*vars(self.shared))))
+        self._begin_round(0)
+
+    def resumed(self) -> None:
+        self.sampler = self.setup.sampler.with_constants(self.importance())
+        self.team.tell(OwnShard.enrol, self.sampler.marginals, self.constants)
+        self._begin_round(self.round)
+
+    def _begin_round(self, number: int) -> None:
+        basics = read_only(self.sampler.marginals), number, self.setup.staleness, self.sampler.seed
+        self.round, self.problem = number, self.view(basics)
+        self._message: tuple[int, Any] | None = None
+
+    def announce(self, worker: int, blocks: Indices) -> tuple[int, Any]:
+        if self._message is None:  # once a round, however many workers there are
+            message = self.method.announce(self.problem, self.shared)
+            self._message = self.round, with_arrays(np.array, message)
+        return self._message
+
+    def absorb(self, replies: list[Reply]) -> None:
+        each = [value for reply in replies for value in reply.value]
+        self.method.absorb(self.problem, self.shared, with_arrays(np.array, each))
+        self._begin_round(self.round + 1)
+
+    def rounds_until_review(self, iteration: int) -> int:
+        return max(self.sampler.rounds_per_pass, iteration // REVIEWS_APART)
+
+    def measure(self) -> Measurement:
+        arrays = self.solution().arrays
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            return Measurement(math.inf, verdict="diverged")
+        with np.errstate(all="ignore"):
+            judgement, objective = self.judge(arrays), self.objective(arrays)
+        if not FAR <= judgement.error < math.inf:
+            return Measurement(judgement.error, objective)
+        misfit = sum(float(judgement.figures.get(name, 0.0)) for name in self.misfits)
+        self.first_misfit = self.first_misfit or misfit
+        if not (growth := misfit / (self.first_misfit or 1.0)) < DIVERGED_GROWTH:
+            return Measurement(math.inf, objective, verdict="diverged")
+        return Measurement(
+            max(min(judgement.error, 1.0), min(growth, MOST_GROWTH_SHOWN)), objective
+        )

@@ -1,0 +1,124 @@
+"""What a user's method keeps between rounds, and what it may send."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.errors import InputError
+
+
+class State:
+    """Arrays and numbers by name, which a checkpoint keeps. An assignment copies its array.
+
+    The names and their shapes are fixed once the run has been set up.
+    """
+
+    __slots__ = ("__dict__", "_is_fixed")
+
+    def __init__(self, **entries: Any) -> None:
+        object.__setattr__(self, "_is_fixed", False)
+        for name, value in entries.items():
+            setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        held = vars(self)
+        if name in held and value is held[name]:  # changed in place
+            return
+        value = _kept(name, value)
+        if self._is_fixed and name not in held:
+            raise InputError(f"The state has no {name} yet. Set it in init or init_block first.")
+        if self._is_fixed and _shape(value) != _shape(held[name]):
+            raise InputError(
+                f"The state's {name} must keep its shape {_shape(held[name])}, "
+                f"and cannot become {_shape(value)}."
+            )
+        held[name] = value
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"The state has no {name}, only: {', '.join(vars(self)) or 'nothing'}."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (), vars(self)
+
+    def __repr__(self) -> str:
+        return f"State({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+def fix(state: State) -> None:
+    object.__setattr__(state, "_is_fixed", True)
+
+
+def with_arrays(change: Callable[[Array], Array], value: Any) -> Any:
+    """A message or a reply in new containers, with a change made to each of its arrays."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
+        return value.item()
+    if value is None or isinstance(value, int | float | str | slice | range):
+        return value
+    if _is_array(value):
+        return change(value)
+    if isinstance(value, State):
+        changed = State()
+        vars(changed).update(with_arrays(change, vars(value)))
+        return changed
+    if isinstance(value, dict):
+        return {key: with_arrays(change, entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        entries = [with_arrays(change, entry) for entry in value]
+        return getattr(value, "_make", type(value))(entries)
+    raise InputError(
+        "A message or a reply holds dense arrays, numbers and slices, alone or in tuples, lists "
+        f"and dictionaries, but not {type(value).__name__}."
+    )
+
+
+class Joined:
+    """Under each name, that entry of many states as one vector. A type's code leads each part."""
+
+    def __init__(self, states: Sequence[State], device: Device) -> None:
+        vars(self)["_held"] = states, device
+
+    def __getattr__(self, name: str) -> Vector:
+        states, device = vars(self)["_held"]
+        entries = (_on_host(getattr(state, name), device) for state in states)
+        parts = [part for one in entries for part in ([ord(one.dtype.char)], one.ravel())]
+        return np.concatenate(parts, dtype=np.float64)
+
+    def __setattr__(self, name: str, joined: Vector) -> None:
+        (states, device), at = vars(self)["_held"], 0
+        for state in states:
+            old = getattr(state, name)
+            size, kind = int(np.prod(_shape(old))), chr(int(joined[at]))
+            new = joined[at + 1 : at + 1 + size].astype(kind).reshape(_shape(old))
+            setattr(state, name, new if _is_on_host(old) else device.put(new))
+            at += 1 + size
+
+
+def _kept(name: str, value: Any) -> Any:
+    if _is_on_host(value) and (copy := np.array(value)).dtype.kind in "biuf":
+        return copy if copy.ndim else copy.item()
+    if _is_array(value) and not _is_on_host(value):
+        return namespace(value).asarray(value, copy=True)
+    raise InputError(
+        f"The state's {name} must be a real number or a dense array of them, so that a checkpoint "
+        f"can keep it, but it is {getattr(value, 'dtype', type(value).__name__)}."
+    )
+
+
+def _is_array(value: object) -> bool:
+    return hasattr(value, "__array_namespace__") or hasattr(value, "__cuda_array_interface__")
+
+
+def _is_on_host(value: object) -> bool:
+    return isinstance(value, np.ndarray | np.generic | int | float)
+
+
+def _on_host(value: Any, device: Device) -> Any:
+    return np.asarray(value) if _is_on_host(value) else device.get(value)
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return tuple(getattr(value, "shape", ()))
