@@ -142,13 +142,8 @@ class Team(ABC):
     ) -> None:
         self.tell_each(action, dict.fromkeys(range(self.size), arguments))
 
-    @abstractmethod
-    def send(self, worker: int, action: Action, *arguments: Any) -> None:
-        """Start a call without waiting for it. A shard has at most one such call open."""
-
-    @abstractmethod
-    def receive(self, worker: int | None = None) -> tuple[int, Any]:
-        """Wait for the open call of `worker`, or for the first to end; return who and what."""
+    def settle(self) -> None:  # noqa: B027
+        """Absorb the updates that are under way, and have none begin during this review."""
 
 
 class Shard(ABC):
@@ -182,6 +177,8 @@ class Coordinator(ABC):
     saved: Saved = keys()
     team: Team  # set by the engine before `begin`
     can_diverge = True  # if so, the engine has each best point kept, to hand back on a failure
+    reviews_beside_updates = False
+    """Under `async`: whether replies may be absorbed while a review waits for an answer."""
     divergence_advice = "Try a smaller step, or leave it automatic."
 
     def __init__(self, setup: Setup) -> None:

@@ -9,12 +9,15 @@ import numpy as np
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.engines.asynchronous import Asynchronous
 from rayrbc.engines.referee import Referee
-from rayrbc.engines.rounds import RUNNERS
+from rayrbc.engines.rounds import Runner, Sweeps, Synchronous
 from rayrbc.engines.state import State, assign, collect, prefixed, under
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Coordinator, Measurement, Solution
+
+RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Driver:
         self.runner = RUNNERS[coordinator.setup.mode](coordinator, team)
         self.referee = Referee(coordinator)
         self.iterations = self.updates = self.until_review = 0
-        self._off_clock = 0.0
+        self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
 
     def begin(self) -> None:
         self.coordinator.begin()
@@ -66,6 +69,10 @@ class Driver:
                 report = self._next_report(stretch, began + stretch.seconds)
                 seconds = time.perf_counter() - began
                 reports.append(replace(report, seconds=seconds, off_clock=self._off_clock))
+            if self._has_moved_on:
+                self.runner.settle()
+                seconds = time.perf_counter() - began
+                reports.append(replace(reports[-1], measurement=None, seconds=seconds))
         usage.rounds, usage.seconds = self.iterations - first, seconds - self._off_clock
         self.team.usage = Usage()
         return reports, usage
@@ -88,10 +95,30 @@ class Driver:
             if self.until_review > 0 and (
                 self._has_spent(stretch) or time.perf_counter() > deadline
             ):
+                self.runner.settle()
+                self._has_moved_on = False
                 return Report(self.iterations, self.updates, None)
-        measurement = self.coordinator.review()
-        self.until_review = self.coordinator.rounds_until_review(self.iterations)
-        return replace(self._report(measurement, self.iterations), speeds=self.runner.speeds())
+        return self._review(stretch)
+
+    def _review(self, stretch: Stretch) -> Report:
+        """Updates may go on beside it, but a run ends only at the point that was measured."""
+        coordinator, runner = self.coordinator, self.runner
+        if coordinator.reviews_beside_updates and stretch.ends_at:
+            runner.allow(stretch.iterations - self.iterations, stretch.updates - self.updates)
+        else:
+            runner.settle()
+        is_beside = not runner.is_settled
+        found = coordinator.review()
+        if is_beside and stretch.ends_at and stretch.ends_at(found):
+            runner.settle()
+            found = replace(coordinator.measure(), verdict=found.verdict, advice=found.advice)
+            is_beside = False
+        self.until_review = coordinator.rounds_until_review(self.iterations)
+        measurement = self._report(found, self.iterations).measurement
+        rounds, updates = runner.made()
+        self.iterations, self.updates = self.iterations + rounds, self.updates + updates
+        self._has_moved_on = is_beside
+        return Report(self.iterations, self.updates, measurement, speeds=runner.speeds())
 
     def _has_spent(self, stretch: Stretch) -> bool:
         return self.iterations >= stretch.iterations or self.updates >= stretch.updates

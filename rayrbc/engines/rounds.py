@@ -1,4 +1,4 @@
-"""The three ways to run rounds: synchronous, as local sweeps, and asynchronous."""
+"""What runs rounds, and the two ways with a barrier: synchronous, and as local sweeps."""
 
 import time
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from rayrbc.protocol import Coordinator, Reply, Shard
 
 
 class Runner(ABC):
-    """Runs rounds in stretches. No call to a shard is open between two stretches."""
+    """Runs rounds in stretches. Without a barrier, some may be open until `settle`."""
 
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
@@ -23,6 +23,20 @@ class Runner(ABC):
 
         It ends by `most` rounds or `updates` block updates, and soon after `deadline`.
         """
+
+    def allow(self, rounds: float, updates: float) -> None:  # noqa: B027
+        """Let so many more begin while the coordinator waits for its questions' answers."""
+
+    def made(self) -> tuple[int, int]:
+        """How many did begin. No more will."""
+        return 0, 0
+
+    @property
+    def is_settled(self) -> bool:
+        return True
+
+    def settle(self) -> None:  # noqa: B027
+        """End the open rounds, and begin no more."""
 
     def metrics(self) -> dict[str, float]:
         """Columns for the history, about the rounds since the last call."""
@@ -76,72 +90,3 @@ class Sweeps(Runner):
 
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         return 1, self.coordinator.sweep(iteration)
-
-
-class Asynchronous(Runner):
-    """Each reply is a round of its own, and its worker gets new blocks at once.
-
-    Every worker walks the same stream of rounds at its own pace, and takes its own blocks from it.
-    """
-
-    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
-        super().__init__(coordinator, team)
-        self.bound = coordinator.setup.staleness
-        self.cursors: list[int] = []
-        self.idle = list(range(team.size))
-        self.observed: list[int] = []
-        self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
-
-    def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
-        self.cursors = self.cursors or [iteration] * self.team.size
-        self.coordinator.sampler.readers = 2 * self.team.size
-        pending: dict[int, tuple[Indices, int, float]] = {}  # oldest first
-        done = started = 0
-        while True:
-            while self.idle and len(pending) <= self.bound and done + len(pending) < most:
-                if started and (started >= updates or time.perf_counter() > deadline):
-                    break
-                worker = self.idle.pop(0)
-                blocks = self._next_blocks(worker)
-                self.team.send(
-                    worker, Shard.update, self.coordinator.announce(worker, blocks), blocks
-                )
-                pending[worker] = blocks, done, time.perf_counter()
-                started += len(blocks)
-            if not pending:
-                return done, started
-            worker, value = self.team.receive(self._overdue(pending, done))
-            blocks, sent, began = pending.pop(worker)
-            self.busy[worker] += time.perf_counter() - began
-            self.updates[worker] += len(blocks)
-            self.observed.append(done - sent)
-            self.coordinator.absorb([Reply(worker, blocks, value, done - sent)])
-            self.idle.append(worker)
-            done += 1
-
-    def _overdue(self, pending: dict[int, tuple[Indices, int, float]], done: int) -> int | None:
-        """The oldest call, if letting another overtake could push any past the bound."""
-        ages = (done - sent + ahead for ahead, (_, sent, _) in enumerate(pending.values()))
-        return next(iter(pending)) if max(ages) >= self.bound else None
-
-    def _next_blocks(self, worker: int) -> Indices:
-        owned = self.owned[worker]
-        while True:
-            blocks = self.coordinator.draw(self.cursors[worker], 1).blocks
-            self.cursors[worker] += 1
-            if len(own := blocks[(owned.start <= blocks) & (blocks < owned.stop)]):
-                return own
-
-    def metrics(self) -> dict[str, float]:
-        observed, self.observed = self.observed or [0], []
-        return {"staleness_mean": float(np.mean(observed)), "staleness_max": max(observed)}
-
-    def speeds(self) -> list[float] | None:
-        if self.busy.min() < 0.3:  # seconds; less is mostly noise
-            return None
-        speeds: list[float] = (self.updates / self.busy).tolist()
-        self.updates[:] = self.busy[:] = 0
-        return speeds
-
-
-RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}

@@ -1,6 +1,7 @@
 """A shard in the process that runs it, and a team of such shards in one process."""
 
 import time
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,14 @@ class MeteredTeam(Team):
 
     def __init__(self, size: int) -> None:
         self.size, self.usage = size, Usage()
+
+    @abstractmethod
+    def send(self, worker: int, action: Action, *arguments: Any) -> None:
+        """Start a call without waiting for it. A shard has at most one such call open."""
+
+    @abstractmethod
+    def receive(self, worker: int | None = None) -> tuple[int, Any]:
+        """Wait for the open call of `worker`, or for the first to end; return who and what."""
 
 
 class LocalTeam(MeteredTeam):

@@ -33,6 +33,7 @@ class PlainServer(SplittingServer):
     """When asynchronous, a client's own `u_i` is never stale, only the point is."""
 
     saved = SplittingServer.saved | keys("held", "relaxation")
+    reviews_beside_updates = True
 
     def __init__(self, relaxation: float | None, *arguments: Any) -> None:
         super().__init__(*arguments)

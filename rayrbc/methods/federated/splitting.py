@@ -184,10 +184,12 @@ class SplittingServer(Server):
         for _ in range(self.panel.questions - asked):  # these steered the method
             self.count_exchange(better, np.zeros((len(self.weights), len(better))))
         self.jumps += 1
+        self.team.settle()
         self.open(better, warm=True)
         return True
 
     def _next_epoch(self) -> None:
+        self.team.settle()
         mean_dual, curvature = (self.mean - self.point) / self.steps, None
         if self.given_step is None:
             moves, rows = self.exchange(SplittingShard.end_epoch, self.point, self.phase(), True)

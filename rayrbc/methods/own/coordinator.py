@@ -25,6 +25,7 @@ class OwnCoordinator(Coordinator):
     """A subclass speaks for one form. `constants` has a size for each block."""
 
     saved = keys("round", "constants", "first_misfit")
+    reviews_beside_updates = True
     divergence_advice = "Try a smaller step, and rayrbc.checks.check_method."
     constants: Vector
     misfits: tuple[str, ...]  # the judge's figures that grow when a run goes astray

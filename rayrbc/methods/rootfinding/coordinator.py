@@ -191,6 +191,7 @@ class EquationCoordinator(Coordinator):
         return sizes, sizes is not survey.sizes
 
     def _retuned(self, retuner: Retuner, sizes: Sizes) -> Sizes:
+        self.team.settle()
         control, goes_back = self.control, self.control.retreats > 0
         x = self._solution("safe" if goes_back else "current").arrays["x"]
         if not (found := retuner.survey(self.access, x, control.lipschitz)):

@@ -16,7 +16,7 @@ from rayrbc.samplings.rounds import Rounds
 class RoundsCoordinator(EquationCoordinator):
     """Applies the shards' directions, and tells each what changed where its rows touch."""
 
-    holds_the_iterate = True
+    holds_the_iterate = reviews_beside_updates = True
 
     def begin(self) -> None:
         self.version = 0
@@ -89,6 +89,7 @@ class RoundsCoordinator(EquationCoordinator):
     def go_on(self, size: float, has_jumped: bool) -> None:
         share_of_run = 0.0 if has_jumped else self.iterate.count / self.rounds
         if (self.method.restarts and self.restarts.is_due(size, share_of_run)) or has_jumped:
+            self.team.settle()
             self.iterate.restart(self.trail.board)
 
     def reschedule(self) -> None:

@@ -1,0 +1,157 @@
+"""Rounds without a barrier, and reviews that keep the quick workers busy meanwhile."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices
+from rayrbc.engines.rounds import Runner
+from rayrbc.engines.team import MeteredTeam
+from rayrbc.protocol import Action, Coordinator, Reply, Shard, Team
+
+QUICK = 2  # times the slowest worker's replies; at less, an update would hold up the next question
+
+
+class Update(NamedTuple):
+    """One that a worker has been sent."""
+
+    blocks: Indices
+    absorbed: int  # replies, by then
+    began: float
+
+
+class Asynchronous(Runner, Team):
+    """Each reply is a round of its own, and its worker gets new blocks at once.
+
+    Every worker walks the same stream of rounds at its own pace, and takes its own blocks from it.
+    A round counts once it has begun. This is also the coordinator's team, so that a question can
+    queue behind each worker's open update.
+    """
+
+    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
+        super().__init__(coordinator, team)
+        coordinator.team, self.size, self.threads = self, team.size, team.threads
+        self.bound = coordinator.setup.staleness
+        self.cursors: list[int] = []
+        self.idle = list(range(team.size))
+        self.pending: dict[int, Update] = {}  # oldest first
+        self.asked: set[int] = set()  # the workers that are busy with a question
+        self.parked: dict[int, Any] = {}  # answers that were fetched before their turn
+        self.replies, self.absorbed, self.is_absorbing = [0] * team.size, 0, False
+        self.observed: list[int] = []
+        self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
+        self.allow(0, 0)
+
+    def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
+        self.cursors = self.cursors or [iteration] * self.size
+        self.coordinator.sampler.readers = 2 * self.size
+        self.allow(most, updates)
+        while True:
+            self._start_updates(self.idle)
+            if not self._may_start() or (self._rounds and time.perf_counter() > deadline):
+                return self.made()
+            self._absorb(*self._next_answer())
+
+    def allow(self, rounds: float, updates: float) -> None:
+        self._allowed, self._rounds, self._updates = (rounds, updates), 0, 0
+
+    def made(self) -> tuple[int, int]:
+        made = self._rounds, self._updates
+        self.allow(0, 0)
+        return made
+
+    @property
+    def is_settled(self) -> bool:
+        return not self.pending
+
+    def settle(self) -> None:
+        self._allowed = 0, 0
+        while self.pending:
+            self._absorb(*self._next_answer())
+
+    def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
+        if self.is_absorbing:  # no other reply may be absorbed in the middle of this one
+            for worker in set(arguments) & {*self.pending, *self.asked} - set(self.parked):
+                self.parked[worker] = self.team.receive(worker)[1]
+            return self.team.ask_each(action, arguments)
+        unasked, answers = dict(arguments), dict[int, Any]()
+        while len(answers) < len(arguments):
+            for worker in [worker for worker in self.idle if worker in unasked]:
+                self.idle.remove(worker)
+                self.asked.add(worker)
+                self.team.send(worker, action, *unasked.pop(worker))
+            quick = QUICK * max(min(self.replies), 1)
+            self._start_updates([worker for worker in self.idle if self.replies[worker] >= quick])
+            worker, value = self._next_answer()
+            if worker in self.asked:
+                self.asked.remove(worker)
+                self.idle.append(worker)
+                answers[worker] = value
+            else:
+                self._absorb(worker, value)
+        return [answers[worker] for worker in arguments]
+
+    def tell_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> None:
+        self.team.tell_each(action, arguments)
+
+    def _may_start(self) -> bool:
+        return self._rounds < self._allowed[0] and self._updates < self._allowed[1]
+
+    def _start_updates(self, workers: list[int]) -> None:
+        for worker in list(workers):
+            if len(self.pending) > self.bound or not self._may_start():
+                return
+            self.idle.remove(worker)
+            blocks = self._next_blocks(worker)
+            self.team.send(worker, Shard.update, self.coordinator.announce(worker, blocks), blocks)
+            self.pending[worker] = Update(blocks, self.absorbed, time.perf_counter())
+            self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
+
+    def _next_answer(self) -> tuple[int, Any]:
+        worker = self._overdue()
+        if worker is None:
+            worker = next(iter(self.parked), None)
+        return (
+            (worker, self.parked.pop(worker))
+            if worker in self.parked
+            else self.team.receive(worker)
+        )
+
+    def _absorb(self, worker: int, value: Any) -> None:
+        blocks, absorbed, began = self.pending.pop(worker)
+        self.busy[worker] += time.perf_counter() - began
+        self.replies[worker] += 1
+        self.updates[worker] += len(blocks)
+        self.observed.append(staleness := self.absorbed - absorbed)
+        self.is_absorbing = True
+        self.coordinator.absorb([Reply(worker, blocks, value, staleness)])
+        self.is_absorbing, self.absorbed = False, self.absorbed + 1
+        self.idle.append(worker)
+
+    def _overdue(self) -> int | None:
+        """The oldest update, if letting another overtake could push any past the bound."""
+        queue = enumerate(self.pending.values())
+        ages = (self.absorbed - update.absorbed + ahead for ahead, update in queue)
+        return next(iter(self.pending)) if max(ages, default=-math.inf) >= self.bound else None
+
+    def _next_blocks(self, worker: int) -> Indices:
+        owned = self.owned[worker]
+        while True:
+            blocks = self.coordinator.draw(self.cursors[worker], 1).blocks
+            self.cursors[worker] += 1
+            if len(own := blocks[(owned.start <= blocks) & (blocks < owned.stop)]):
+                return own
+
+    def metrics(self) -> dict[str, float]:
+        observed, self.observed = self.observed or [0], []
+        return {"staleness_mean": float(np.mean(observed)), "staleness_max": max(observed)}
+
+    def speeds(self) -> list[float] | None:
+        if self.busy.min() < 0.3:  # seconds; less is mostly noise
+            return None
+        speeds: list[float] = (self.updates / self.busy).tolist()
+        self.updates[:] = self.busy[:] = 0
+        return speeds

@@ -1,0 +1,118 @@
+"""Asynchronous rounds on shards of unequal speed, by a clock that only their calls advance."""
+
+import math
+
+import numpy as np
+import pytest
+
+import rayrbc
+from rayrbc import Engine, problems
+from rayrbc.engines import session
+from rayrbc.engines.team import LocalTeam
+from rayrbc.run import loop
+from rayrbc.samplings import Nice, Uniform
+from tests.own.methods import CASES, FEATURES, TARGETS, Saga
+
+SLOWNESS = 5
+
+
+class UnevenTeam(LocalTeam):
+    """The last shard is slow. An update takes a tick a block, and a question one for each owned."""
+
+    latest = None
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.now, self.ends, self.worked = 0.0, {}, np.zeros(self.size)
+        self.updates_beside_questions, self.questioned = 0, set()
+        UnevenTeam.latest = self
+
+    def ask_each(self, action, arguments):
+        for worker, given in arguments.items():
+            self.send(worker, action, *given)
+        return [self.receive(worker)[1] for worker in arguments]
+
+    def tell_each(self, action, arguments):
+        super().ask_each(action, arguments)
+
+    def send(self, worker, action, *arguments):
+        assert worker not in self.ends
+        is_update = action.__name__ == "update"
+        ticks = len(arguments[1] if is_update else self.hosts[worker].shard.owned)
+        ticks *= SLOWNESS if worker == self.size - 1 else 1
+        self.updates_beside_questions += is_update and bool(self.questioned)
+        self.questioned |= set() if is_update else {worker}
+        self.ends[worker], self.worked[worker] = self.now + ticks, self.worked[worker] + ticks
+        [self._open[worker]] = super().ask_each(action, {worker: arguments})
+
+    def receive(self, worker=None):
+        worker = min(self.ends, key=self.ends.get) if worker is None else worker
+        self.now = max(self.now, self.ends.pop(worker))
+        self.questioned.discard(worker)
+        return super().receive(worker)
+
+
+@pytest.fixture(autouse=True)
+def uneven_workers(monkeypatch):
+    monkeypatch.setattr(session, "LocalTeam", UnevenTeam)
+    monkeypatch.setattr(session.LocalSession, "is_remote", True)
+    monkeypatch.setattr(loop, "LONGEST_STRETCH", math.inf)
+
+
+RUNS = {
+    "rcfa": ("rcfa", lambda: problems.minimax(60, blocks=12)),
+    "acfeddr": (
+        "acfeddr",
+        lambda: problems.federated_logistic((FEATURES, TARGETS > 3), clients=9, l2=1e-2),
+    ),
+    **CASES,
+}
+every_run = pytest.mark.parametrize(("method", "make"), RUNS.values(), ids=RUNS)
+ENGINE = Engine("local", 3, mode="async")
+
+
+@every_run
+def test_quick_workers_go_on_while_a_review_waits(method, make):
+    result = rayrbc.solve(problem := make(), method, engine=ENGINE, sampling="uniform", tol=1e-6)
+    assert result.converged
+    assert rayrbc.checks.check_solution(problem, result, tol=1e-6)
+    assert result.history["staleness_max"].max() <= 12
+    assert UnevenTeam.latest.updates_beside_questions > 0
+
+
+@every_run
+@pytest.mark.parametrize("rounds", [37, 100])
+def test_a_budget_is_kept_and_its_last_point_is_measured(method, make, rounds, tmp_path):
+    options = {"engine": ENGINE, "sampling": "uniform", "tol": 0, "max_iterations": rounds}
+    result = rayrbc.solve(make(), method, checkpoint=tmp_path, **options)
+    assert result.iterations == result.passes * make().blocks == rounds
+    again = rayrbc.solve(make(), method, checkpoint=tmp_path, resume=True, **options)
+    np.testing.assert_array_equal(again.x, result.x)
+    assert again.residual == pytest.approx(result.residual)
+
+
+def test_a_method_may_ask_all_workers_while_it_absorbs():
+    class Snapshots(Saga):
+        def absorb(self, problem, shared, replies):
+            shared.x = problem.prox(
+                shared.x - shared.step * problem.evaluate(shared.x), shared.step
+            )
+
+    problem = CASES["federated"][1]()
+    result = rayrbc.solve(problem, Snapshots(), engine=ENGINE, sampling=Nice(2))
+    np.testing.assert_allclose(result.x, rayrbc.solve(problem, Saga()).x, atol=1e-3)
+
+
+def test_workers_far_apart_in_the_stream_draw_each_batch_once():
+    class Counted(Uniform):
+        def draw_many(self, *arguments):
+            batches.append(None)
+            return super().draw_many(*arguments)
+
+        def largest(self, blocks):
+            return 2  # so that batches are short
+
+    batches = []
+    options = {"sampling": Counted(), "tol": 0, "max_iterations": 1000}
+    rayrbc.solve(problems.minimax(60, blocks=12), "rcfa", engine=ENGINE, **options)
+    assert 3 < len(batches) <= 3 * 1000 / 256 + 3
