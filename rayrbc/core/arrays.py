@@ -28,6 +28,9 @@ class Device:
     def xp(self) -> Any:
         return np
 
+    def open(self) -> None:
+        """Runs in each process that is about to use the device, and refuses if it cannot."""
+
     def put(self, host: Matrix) -> Array:
         """A dense or sparse host array on this device. It may share memory with `host`."""
         return host
@@ -47,6 +50,18 @@ class CudaDevice(Device):
         import array_api_compat.cupy
 
         return array_api_compat.cupy
+
+    def open(self) -> None:
+        try:
+            import cupy
+
+            cupy.cuda.runtime.getDeviceCount()
+        except (ImportError, RuntimeError) as error:
+            cause = str(error).strip("=\n ").splitlines()[-1].strip()
+            raise InputError(
+                "engine.device=cuda needs a GPU, NVIDIA's driver and rayrbc's `gpu` extra on each "
+                f"worker, but CuPy says: {cause}"
+            ) from error
 
     def put(self, host: Matrix) -> Array:
         import cupy

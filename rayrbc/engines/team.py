@@ -17,6 +17,7 @@ class ShardHost:
     def __init__(self, shard: Shard, device: Device, threads: int = 1) -> None:
         self.shard = shard
         shard.device, shard.threads = device, threads
+        device.open()
         shard.load()
 
     def call(self, action: str, arguments: tuple[Any, ...]) -> Any:

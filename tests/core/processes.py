@@ -23,7 +23,8 @@ def actors(name, among=None):
 
 def no_actor_is_left():
     """Without waiting for the spare ones to expire."""
-    spares.end_all()
+    for actor in list(spares._waiting):
+        spares._end(actor)
     return eventually(lambda: not actors("Worker") and not actors("DriverHost"))
 
 

@@ -63,11 +63,6 @@ def keep(place: Place, actor: Any) -> None:
     timer.start()
 
 
-def end_all() -> None:
-    for actor in list(_waiting):
-        _end(actor)
-
-
 def _withdraw(place: Place) -> Any:
     with _lock:
         actor = next((actor for actor, (at, _) in _waiting.items() if at == place), None)

@@ -1,0 +1,136 @@
+"""An array that keeps its numbers in NumPy, and mixes with the host's no more than CuPy's does."""
+
+import operator
+
+import numpy as np
+
+from ._meter import calls, counts, hold
+from .cuda import Device
+
+
+class ndarray:
+    __array_priority__ = 100
+    __hash__ = None
+
+    def __init__(self, host):
+        self._host = np.asarray(host)
+        hold(self._host)
+
+    device = Device()
+    __cuda_array_interface__ = property(lambda self: {"shape": self.shape, "version": 3})
+    shape, ndim, size, dtype, nbytes, flags = (
+        property(operator.attrgetter(f"_host.{name}"))
+        for name in ("shape", "ndim", "size", "dtype", "nbytes", "flags")
+    )
+    T = property(lambda self: ndarray(self._host.T))
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("A device array does not turn into a NumPy array. Call its get().")
+
+    def __array_ufunc__(self, ufunc, method, *operands, **options):
+        if method != "__call__":
+            return NotImplemented
+        return kernel(f"cupy.{ufunc.__name__}", ufunc)(*operands, **options)
+
+    def __reduce__(self):
+        return upload, (self.get(),)
+
+    def __len__(self):
+        return len(self._host)
+
+    def __iter__(self):
+        return (self[at] for at in range(len(self)))
+
+    def __getitem__(self, where):
+        return ndarray(self._host[_index(where)])
+
+    def __setitem__(self, where, values):
+        counts["launches"] += 1
+        self._host[_index(where)] = unwrapped(values)
+
+    def get(self):
+        counts.update(syncs=1, downloads=1)
+        return self._host.copy()
+
+
+def upload(host, dtype=None, order="K"):
+    host = np.array(host, dtype=dtype, order=order or "K")
+    if host.dtype.kind not in "biufc":
+        raise ValueError(f"A device array cannot hold {host.dtype}.")
+    counts["uploads"] += 1
+    return ndarray(host)
+
+
+def unwrapped(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("A NumPy array cannot be an operand on the device.")
+    if isinstance(value, list | tuple):
+        return type(value)(map(unwrapped, value))
+    return value._host if isinstance(value, ndarray) else value
+
+
+def wrapped(value):
+    """Even a sum stays on the device."""
+    if isinstance(value, list | tuple):
+        return tuple(map(wrapped, value))
+    return ndarray(value) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def kernel(name, function, syncs=False):
+    def launch(*arguments, **options):
+        calls.add((name, len(arguments), tuple(sorted(options))))
+        counts.update(launches=1, syncs=syncs)
+        options = {key: unwrapped(value) for key, value in options.items()}
+        with np.errstate(all="ignore"):
+            return wrapped(function(*unwrapped(arguments), **options))
+
+    launch.__name__ = name.rpartition(".")[2]
+    return launch
+
+
+def _index(where):
+    """Indices may come from the host. A mask's number of entries has to go there."""
+    parts = where if isinstance(where, tuple) else (where,)
+    for part in parts:
+        counts["uploads"] += isinstance(part, np.ndarray | list)
+        counts["launches"] += isinstance(part, np.ndarray | list | ndarray)
+        counts["syncs"] += isinstance(part, ndarray) and part.dtype == bool
+    return tuple(part._host if isinstance(part, ndarray) else part for part in parts)
+
+
+def _operator(name):
+    launch = kernel(f"cupy.ndarray.{name}", lambda a, *others: getattr(a, name)(*others))
+
+    def method(self, *others):
+        if not all(
+            isinstance(other, ndarray | np.ndarray) or np.isscalar(other) for other in others
+        ):
+            return NotImplemented
+        found = launch(self, *others)
+        return self if name.startswith("__i") and name != "__invert__" else found
+
+    return method
+
+
+_BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"]
+_OTHERS = ["matmul", "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"]
+for _name in [*_OTHERS, *(side + name for name in _BINARY for side in ("", "r", "i"))]:
+    setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
+for _name in [
+    "all",
+    "any",
+    "argmax",
+    "argmin",
+    "astype",
+    "copy",
+    "max",
+    "mean",
+    "min",
+    "ravel",
+    "reshape",
+    "sum",
+    "take",
+]:
+    setattr(ndarray, _name, kernel(f"cupy.ndarray.{_name}", getattr(np.ndarray, _name)))
+for _name in ("__bool__", "__float__", "__int__", "item", "tolist"):
+    setattr(ndarray, _name, lambda self, name=_name: getattr(self.get(), name)())

@@ -1,0 +1,4 @@
+from . import runtime
+from .device import Device
+
+__all__ = ["Device", "runtime"]

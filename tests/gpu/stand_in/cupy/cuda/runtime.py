@@ -1,0 +1,6 @@
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def getDeviceCount():
+    return 1
