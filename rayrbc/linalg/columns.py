@@ -4,12 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
-from rayrbc.linalg.storage import PackedColumns, add_columns, sparse_adjoint, sparse_squared_norms
+from rayrbc.linalg.storage import (
+    PackedColumns,
+    add_columns,
+    column_moments,
+    sparse_adjoint,
+    sparse_squared_norms,
+)
 from rayrbc.linalg.threads import parts_for
 
 COLUMN_COST = 10  # of a survey, in entries
@@ -42,6 +49,17 @@ class ColumnSource(ABC):
     @abstractmethod
     def built(self) -> "Columns":
         """The columns themselves."""
+
+    def centred(self, centres: Vector) -> "Columns":
+        """The columns themselves, each less its centre."""
+        if not scipy.sparse.issparse(matrix := self.built().select(slice(None))):
+            return Stored(matrix - centres)
+        ones = scipy.sparse.csc_array(np.ones((matrix.shape[0], 1)))
+        return Stored((matrix - ones @ scipy.sparse.csc_array(centres[None])).sorted_indices())
+
+    def for_a_few_products(self) -> "Columns":
+        """The columns, or a stand-in that is not worth holding them for."""
+        return self.built()
 
 
 class Columns(ColumnSource):
@@ -94,13 +112,18 @@ class Stored(Columns):
         self.matrix: Matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
         self.shape, self.entries = matrix.shape, matrix.size
 
-    def part(self, span: slice) -> "Stored":
+    def part(self, span: slice) -> ColumnSource:
         return Stored(self.select(span))
 
-    def cuts(self, count: int) -> Indices | None:
+    @cached_property
+    def starts(self) -> Indices:
+        """Of each column among the entries, if they are sparse."""
+        return self.packed.starts
+
+    def cuts(self, count: int) -> Any:
         if not self.sparse:
             return None
-        work = self.matrix.indptr + COLUMN_COST * np.arange(self.shape[1] + 1)
+        work = self.starts + COLUMN_COST * np.arange(self.shape[1] + 1)
         return np.searchsorted(work, work[-1] * np.arange(1, count) / count)
 
     @cached_property
@@ -124,6 +147,10 @@ class Stored(Columns):
         sparse_adjoint(self._parts, self.packed, read_only(u), out)
         return out
 
+    def released_adjoint(self, u: Vector) -> Vector:
+        """`Aᵀu` to the last bit as in the values by which checkpoints of format 1 are known."""
+        return np.asarray(self.matrix.T @ u)
+
     @property
     def _parts(self) -> int:
         """Dense products are left to BLAS. Threads sleep between products, and are slow to wake."""
@@ -141,7 +168,21 @@ class Stored(Columns):
     def lengths(self, which: Indices) -> int:
         if not self.sparse:
             return super().lengths(which)
-        return int((self.packed.starts[which + 1] - self.packed.starts[which]).sum())
+        return int((self.starts[which + 1] - self.starts[which]).sum())
+
+    def moments(self) -> tuple[Vector, Vector, Vector]:
+        """Each column's first entry, and the sums of the differences from it and their squares."""
+        first, sums, squares = column_moments(self.packed, *self.shape)
+        return first, sums, squares
+
+    def first_negative(self) -> str:
+        """Such an entry and its place in words, or nothing."""
+        stored = self.matrix.data if self.sparse else self.matrix
+        if not (stored.size and stored.min() < 0):
+            return ""
+        entries = scipy.sparse.coo_array(self.matrix)
+        at = np.argmax(entries.data < 0)
+        return f"{entries.data[at]:g} in row {entries.row[at] + 1}, column {entries.col[at] + 1}"
 
 
 def row_counts(matrix: Matrix) -> Vector:

@@ -5,11 +5,11 @@ import math
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from numba import prange
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, namespace, read_only
+from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, read_only
 from rayrbc.core.errors import InputError
+from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.compiling import compiled, threaded
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.divergences import Burg, Shannon
@@ -49,26 +49,22 @@ class CountLoss(DualLoss):
         """`1/z²` in the rows that hold a count. It bounds how fast the curvature can grow."""
         return (1 - self._empty) / (z + self._empty + LEAST_MEAN) ** 2
 
-    def check(self, matrix: Matrix) -> None:
+    def check(self, columns: Stored) -> None:
         """Refuse a matrix under which the loss is nowhere finite, or ignores a count."""
-        stored = matrix.data if scipy.sparse.issparse(matrix) else matrix
-        if stored.size and stored.min() < 0:
-            entries = scipy.sparse.coo_array(matrix)
-            at = np.argmax(entries.data < 0)
+        if negative := columns.first_negative():
             raise InputError(
-                f"The matrix must be non-negative, but holds {entries.data[at]:g} in row "
-                f"{entries.row[at] + 1}, column {entries.col[at] + 1} (counting from 1)."
+                f"The matrix must be non-negative, but holds {negative} (counting from 1)."
             )
-        reach = matrix @ np.ones(matrix.shape[1]) + self.offset
+        reach = columns.apply(np.ones(columns.shape[1])) + self.offset
         if (lost := np.flatnonzero((reach == 0) & (self.targets > 0))).size:
             raise InputError(
                 f"No column can explain the count of {self.targets[lost[0]]:g} in row "
                 f"{lost[0] + 1} (counting from 1): the row is empty and has no background."
             )
 
-    def silenced(self, matrix: Matrix) -> Any:
+    def silenced(self, columns: Stored) -> Any:
         """A mask of the columns whose `x` must be zero for the loss to be finite."""
-        return np.zeros(matrix.shape[1], bool)
+        return np.zeros(columns.shape[1], bool)
 
 
 class Poisson(CountLoss):
@@ -136,8 +132,8 @@ class ReverseKL(CountLoss):
         shift = (1 - share) * (1 - self.gradient(z))
         return float((self._floored(z) * (1 - self._empty)) @ (np.expm1(shift) - shift))
 
-    def silenced(self, matrix: Matrix) -> Any:
-        return matrix.T @ self._empty > 0
+    def silenced(self, columns: Stored) -> Any:
+        return columns.adjoint(self._empty) > 0
 
     def _floored(self, z: Array) -> Array:
         xp = namespace(z)

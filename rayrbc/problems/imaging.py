@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.core.result import Result
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.streamed import Streamed
+from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.projections import Projections
 from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
-from rayrbc.pieces.prox import ElasticNet
+from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import ElasticNet, Prox
 from rayrbc.problems.pictures import (
     gaussian,
     non_negative_image,
@@ -23,6 +27,7 @@ from rayrbc.problems.pictures import (
     save_grey,
     save_panels,
 )
+from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
 from rayrbc.readers.limits import check_shape
@@ -73,11 +78,19 @@ def poisson(
         matrix, counts = rng.random((size, size)).T, rng.random(size)
     elif size is not None or matrix is None or counts is None:
         raise InputError("poisson needs matrix and counts, or else size for a generated instance.")
-    matrix = matrix_from("matrix", matrix)
-    counts = vector_from("counts", counts, matrix.shape[0])
+    path = matrix if is_path(matrix) and is_large(matrix) else None
+    columns = Streamed(survey_matrix(path)) if path else Stored(matrix_from("matrix", matrix))
+    counts = vector_from("counts", counts, columns.shape[0])
     level = vector_from("background", background) if is_path(background) else background
     loss = (Poisson if direction == "forward" else ReverseKL)(counts, level)
-    return Composite(matrix, loss, _penalty(l1, l2), blocks=blocks)
+    problem = Composite(columns, loss, _penalty(l1, l2), blocks=blocks)
+    if isinstance(columns, Streamed):
+        problem.plain = partial(_read_whole, columns, loss, problem.penalty, blocks)
+    return problem
+
+
+def _read_whole(columns: Streamed, loss: Loss, penalty: Prox, blocks: Any) -> Composite:
+    return Composite(matrix_from("matrix", str(columns.file.source)), loss, penalty, blocks=blocks)
 
 
 def deblur(

@@ -1,22 +1,28 @@
 """Sparse regression and classification, and the pieces from which such problems are made."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Matrix
+from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import check_flags, check_positive
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
 from rayrbc.pieces.counts import Poisson, ReverseKL
 from rayrbc.pieces.divergences import Burg, Euclidean, Shannon
 from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
 from rayrbc.pieces.prox import ElasticNet
+from rayrbc.readers.by_columns import ColumnFile, Survey
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.inputs import samples_from
-from rayrbc.readers.samples import binary_labels, prepare, sample_notes
+from rayrbc.readers.headings import Heading
+from rayrbc.readers.inputs import samples_from, survey_if_large
+from rayrbc.readers.matrices import read_matrix
+from rayrbc.readers.samples import binary_labels, prepare, sample_notes, without_column
 
 __all__ = [
     "Burg",
@@ -56,12 +62,10 @@ def lasso(
         blocks: Their number or their sizes; by default, one coordinate each.
     """
     check_flags(intercept=intercept)
-    samples = samples_from(data, target)
-    loss = LeastSquares(samples.targets)
+    features, targets, heading = _samples(data, target)
+    loss = LeastSquares(targets)
     level = float(loss.targets.mean()) if intercept else None
-    problem = _penalised(samples.features, loss, l1, l2, level, normalize, blocks)
-    problem.notes += sample_notes(samples.heading)
-    return problem
+    return _Regression(loss, l1, l2, level, normalize, blocks, sample_notes(heading)).on(features)
 
 
 def logistic(
@@ -76,52 +80,79 @@ def logistic(
 ) -> Composite:
     """`lasso` with the mean logistic loss. The larger of the two labels is the positive class."""
     check_flags(intercept=intercept)
-    samples = samples_from(data, target)
-    loss = Logistic(binary_labels(samples.targets))
+    features, targets, heading = _samples(data, target)
+    loss, notes = Logistic(binary_labels(targets)), sample_notes(heading, targets)
     level = 2 * math.atanh(loss.targets.mean()) if intercept else None
-    problem = _penalised(samples.features, loss, l1, l2, level, normalize, blocks)
-    problem.notes += sample_notes(samples.heading, samples.targets)
-    return problem
+    return _Regression(loss, l1, l2, level, normalize, blocks, notes).on(features)
 
 
-def _penalised(
-    given: Matrix,
-    loss: Loss,
-    l1: float | None,
-    l2: float,
-    intercept: float | None,
-    normalize: bool,
-    blocks: int | Sequence[int] | None,
-) -> Composite:
-    """`intercept` is the best one for `w = 0`, where the run starts, or None without one."""
-    check_positive("l2", l2, or_zero=True)
-    features, notes = prepare(given, normalize, intercept is not None), []
-    sources: dict[str, object] = {"penalty": (l1, l2, intercept is not None)}
-    if normalize:
-        sources["matrix"] = (given, "normalized")
-    if l1 is None and l2 > 0:
-        l1 = 0.0
-    elif l1 is None:
-        l1 = DEFAULT_L1 * _largest_useful_l1(features, loss, intercept)
-        notes.append(f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish.")
-    check_positive("l1", l1, or_zero=True)
-    charged: Any = 1.0
-    if intercept is not None:
-        charged = np.append(np.ones(features.shape[1] - 1), 0.0)
-    penalty = ElasticNet(l1 * charged, l2 * charged)
-    problem = Composite(Stored(features), loss, penalty, blocks=blocks)
-    problem.origin[-1] = intercept or 0.0
-    problem.notes += notes
-    problem.sources = sources
-    return problem
+def _samples(data: Any, target: str | int | None) -> tuple[Matrix | Survey, Any, Heading]:
+    """The features of a large file stay in it."""
+    if survey := survey_if_large(data, target):
+        return survey, survey.targets, survey.heading
+    samples = samples_from(data, target)
+    return samples.features, samples.targets, samples.heading
 
 
-def _largest_useful_l1(features: Matrix, loss: Loss, intercept: float | None) -> float:
-    slopes = loss.gradient(np.full(features.shape[0], intercept or 0.0))
-    plain = float(np.abs(features.T @ slopes).max())
-    if intercept is None:
-        return plain
-    # A column far from zero magnifies the intercept's rounding error. Where it does not, the plain
-    # value stays to its last bit, by which checkpoints of format 1 know their problem.
-    level = float(np.abs(features.T @ (slopes - slopes.mean())).max())
-    return plain if math.isclose(plain, level, rel_tol=1e-6) else level
+@dataclass(frozen=True)
+class _Regression:
+    """All of a problem but its features."""
+
+    loss: Loss
+    l1: float | None
+    l2: float
+    intercept: float | None  # the best one for `w = 0`, where the run starts, or None without one
+    normalize: bool
+    blocks: int | Sequence[int] | None
+    notes: list[str]
+
+    def on(self, features: Matrix | Survey) -> Composite:
+        check_positive("l2", self.l2, or_zero=True)
+        check_flags(normalize=self.normalize)
+        if not isinstance(features, Survey):
+            return self._in_memory(features)
+        columns = Streamed(features, self.normalize, self.intercept is not None)
+        problem = self._penalised(columns, columns.adjoint)
+        problem.plain = partial(self._read_whole, features.file)
+        return problem
+
+    def _read_whole(self, file: ColumnFile) -> Composite:
+        matrix = read_matrix(str(file.source))
+        if file.left_out is not None:
+            matrix = without_column(matrix, file.left_out)
+        return self._in_memory(matrix)
+
+    def _in_memory(self, given: Matrix) -> Composite:
+        features = prepare(given, self.normalize, self.intercept is not None)
+        problem = self._penalised(Stored(features), lambda slopes: features.T @ slopes)
+        if self.normalize:
+            problem.sources = {**problem.sources, "matrix": (given, "normalized")}
+        return problem
+
+    def _penalised(self, columns: Stored, adjoint: Callable[[Vector], Vector]) -> Composite:
+        l1, l2, notes = self.l1, self.l2, []
+        if l1 is None and l2 > 0:
+            l1 = 0.0
+        elif l1 is None:
+            l1 = DEFAULT_L1 * self._largest_useful_l1(adjoint, columns.shape[0])
+            notes = [f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish."]
+        check_positive("l1", l1, or_zero=True)
+        charged: Any = 1.0
+        if self.intercept is not None:
+            charged = np.append(np.ones(columns.shape[1] - 1), 0.0)
+        penalty = ElasticNet(l1 * charged, l2 * charged)
+        problem = Composite(columns, self.loss, penalty, blocks=self.blocks)
+        problem.origin[-1] = self.intercept or 0.0
+        problem.notes += notes + self.notes
+        problem.sources = {"penalty": (self.l1, l2, self.intercept is not None)}
+        return problem
+
+    def _largest_useful_l1(self, adjoint: Callable[[Vector], Vector], height: int) -> float:
+        slopes = self.loss.gradient(np.full(height, self.intercept or 0.0))
+        plain = float(np.abs(adjoint(slopes)).max())
+        if self.intercept is None:
+            return plain
+        # A column far from zero magnifies the intercept's rounding error. Where it does not, the
+        # plain value stays to its last bit, by which checkpoints of format 1 know their problem.
+        level = float(np.abs(adjoint(slopes - slopes.mean())).max())
+        return plain if math.isclose(plain, level, rel_tol=1e-6) else level

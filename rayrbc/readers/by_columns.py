@@ -1,20 +1,27 @@
 """Files that are loaded a few columns at a time, so that no process holds the whole matrix."""
 
-from dataclasses import dataclass
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Indices, Matrix, as_matrix, as_vector
-from rayrbc.readers.files import PathLike
+from rayrbc.core.arrays import Indices, Matrix, as_matrix
+from rayrbc.core.errors import InputError
+from rayrbc.readers.files import PathLike, is_compressed
 from rayrbc.readers.formats import Format, Source, identify, is_matrix
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.libsvm import LibsvmFile
 from rayrbc.readers.matrices import run_of
 from rayrbc.readers.samples import read_samples, stored_samples
-from rayrbc.readers.stored import Stored, sparse_window
+from rayrbc.readers.spool import Spool
+from rayrbc.readers.stored import Entries, Piece, Stored, sparse_window
+
+MOST_READ_WHOLE = 2**24  # entries
+BYTES_AN_ENTRY, COMPRESSION = 6, 5  # of LIBSVM text, whose size is unknown until it is parsed
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,8 @@ class ColumnFile:
     zero_based: bool | None = None  # of a LIBSVM file
     target: str | int | None = None  # of a table, as it was asked for
     left_out: int | None = None  # the stored column that holds the targets
+    sparse: bool = False
+    spool: Spool = field(default_factory=Spool, compare=False)
 
     def columns(self, columns: slice) -> Matrix:
         """Finite float64 columns: CSC if the file is sparse, and else dense."""
@@ -33,6 +42,39 @@ class ColumnFile:
         name = f"{self.source}, from column {span.start + 1} on," if span.start else self.source
         matrix = self._read(span)
         return as_matrix(str(name), matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix)
+
+    def pieces(self) -> Iterator[Piece]:
+        """All of the matrix, a few entries at a time. Listed ones are not zero, but may repeat."""
+        for piece in self.spool if self.spool.is_complete else self._stored_pieces():
+            if isinstance(piece, Entries):
+                piece = piece.nonzeros()
+                if self.zero_based is False:
+                    piece = piece._replace(columns=piece.columns - 1)
+            yield piece if self.left_out is None else piece.without(self.left_out)
+
+    def refuse_repeats(self, suspects: Indices) -> None:
+        """Matrix Market allows no entry twice. Reading its column names the lines."""
+        if self.source.format is Format.MATRIX_MARKET and len(suspects):
+            self._read(range(suspects[0], suspects[0] + 1))
+
+    def _stored_pieces(self) -> Iterator[Piece]:
+        source, (height, width) = self.source, self.shape
+        changed = InputError(f"{source} has changed since the problem was set up.")
+        if not os.path.isfile(source.path):
+            raise InputError(
+                f"{source.path} is not on this machine. Each worker reads its own columns of so "
+                "large a file, so put it where all nodes find it under this path."
+            )
+        if self.zero_based is None:
+            stored = source.choose(source.arrays(), is_matrix)
+            if stored.shape != (height, width + (self.left_out is not None)):
+                raise changed
+            yield from stored.pieces()
+            return
+        for piece in (file := LibsvmFile(source.path)).entries():
+            if file.height > height or file.highest[0] + self.zero_based > width:
+                raise changed
+            yield piece
 
     def _read(self, span: range) -> Matrix:
         source, rows, gap = self.source, range(self.shape[0]), self.left_out
@@ -58,6 +100,19 @@ class Survey(NamedTuple):
     counts: Indices  # of each column's nonzeros
     targets: NDArray[Any] | None = None  # of samples
     heading: Heading = Heading()
+    fault: str = ""  # the first entry that is not finite, and its place
+    may_repeat: bool = False  # entries are listed in no order, so some may come twice
+
+
+def is_large(path: PathLike) -> bool:
+    """Whether its matrix can be read in parts, and is better not read whole."""
+    source = identify(path)
+    if source.format is Format.LIBSVM:
+        text = source.path.stat().st_size * (COMPRESSION if is_compressed(source.path) else 1)
+        return text / BYTES_AN_ENTRY > MOST_READ_WHOLE
+    if source.format not in (Format.NPY, Format.NPZ, Format.MATRIX_MARKET):
+        return False
+    return source.choose(source.arrays(), is_matrix).streamed > MOST_READ_WHOLE
 
 
 def survey_matrix(path: PathLike) -> Survey:
@@ -65,8 +120,7 @@ def survey_matrix(path: PathLike) -> Survey:
     source = identify(path)
     if source.format is Format.LIBSVM:
         return _survey_libsvm(source)._replace(targets=None)
-    stored = source.choose(source.arrays(), is_matrix)
-    return Survey(ColumnFile(source, (stored.shape[0], stored.shape[1])), _pass_over(stored)[0])
+    return _pass_over(source, source.choose(source.arrays(), is_matrix))
 
 
 def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
@@ -79,32 +133,59 @@ def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
         file = ColumnFile(source, features.shape, target=-1 if target is None else target)
         return Survey(file, np.count_nonzero(features, axis=0), targets, samples.heading)
     stored, labels, heading = stored_samples(source, target)
-    height, width = stored.shape
     if not isinstance(labels, int):
-        return Survey(ColumnFile(source, (height, width)), _pass_over(stored)[0], labels, heading)
-    counts, column = _pass_over(stored, labels)
-    file = ColumnFile(source, (height, width - 1), left_out=labels)
-    return Survey(file, np.delete(counts, labels), as_vector(str(source), column), heading)
+        return _pass_over(source, stored)._replace(targets=labels, heading=heading)
+    survey = _pass_over(source, stored, labels)
+    file = replace(survey.file, shape=(stored.shape[0], stored.shape[1] - 1), left_out=labels)
+    if survey.fault and not np.isfinite(survey.targets).all():  # type: ignore[arg-type]
+        raise InputError(f"{source} holds {survey.fault} (counting from 1).")
+    return survey._replace(file=file, counts=np.delete(survey.counts, labels), heading=heading)
 
 
-def _pass_over(stored: Stored, wanted: int | None = None) -> tuple[Indices, NDArray[Any]]:
-    """The counts, and one column."""
-    counts, column = np.zeros(stored.shape[1], np.int64), np.zeros(stored.shape[0])
-    for piece in stored.pieces():
+def _pass_over(source: Source, stored: Stored, wanted: int | None = None) -> Survey:
+    """The `wanted` column becomes the targets."""
+    (height, width), fault, order = stored.shape, "", _Order(stored.shape)
+    file = ColumnFile(_anywhere(source), (height, width), sparse=stored.sparse)
+    counts, column = np.zeros(width, np.int64), None if wanted is None else np.zeros(height)
+    slow = source.format is Format.MATRIX_MARKET or is_compressed(source.path)
+    pieces = stored.pieces()
+    for piece in file.spool.recording(pieces) if slow and stored.streamed else pieces:
         piece.count_into(counts)
-        if wanted is not None:
+        fault = fault or piece.first_of(~np.isfinite(piece.values))
+        if stored.sparse and isinstance(piece, Entries):
+            order.note(piece)
+        if wanted is not None and column is not None:
             piece.column_into(wanted, column)
-    return counts, column
+    return Survey(file, counts, column, fault=fault, may_repeat=not order.last)
 
 
 def _survey_libsvm(source: Source) -> Survey:
-    file, counts, labels = LibsvmFile(source.path), np.zeros(0, np.int64), []
-    for rows in file.parts():
+    file, counts, spool = LibsvmFile(source.path), np.zeros(0, np.int64), Spool()
+    for piece in spool.recording(file.entries()):
         if (needed := file.highest[0] + 1) > len(counts):
             file.check_width(needed)
             counts = np.pad(counts, (0, needed + needed // 8 - len(counts)))
-        np.add.at(counts, rows.indices[rows.values != 0], 1)
-        labels.append(rows.labels.copy())
+        piece.count_into(counts)
     shape, zero_based = file.layout()
     own = counts[int(not zero_based) :][: shape[1]]
-    return Survey(ColumnFile(source, shape, zero_based), own, np.concatenate(labels))
+    columns = ColumnFile(_anywhere(source), shape, zero_based, sparse=True, spool=spool)
+    return Survey(columns, own, np.concatenate(file.labels))
+
+
+def _anywhere(source: Source) -> Source:
+    """Workers have other working folders."""
+    return source._replace(path=source.path.absolute())
+
+
+class _Order:
+    """Entries that come strictly by rows, or strictly by columns, cannot repeat."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.last = dict.fromkeys([(shape[1], 1), (1, shape[0])], -1)  # the orders that hold so far
+
+    def note(self, piece: Entries) -> None:
+        for (down, across), last in list(self.last.items()):
+            keys = np.append(last, piece.rows * np.int64(down) + piece.columns * np.int64(across))
+            self.last[down, across] = keys[-1]
+            if (keys[1:] <= keys[:-1]).any():
+                del self.last[down, across]

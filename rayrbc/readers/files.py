@@ -6,6 +6,7 @@ import gzip
 import lzma
 import os
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -49,6 +50,15 @@ def opened(path: Path) -> Iterator[BinaryIO]:
             if start.startswith(signature):
                 stream = stack.enter_context(compression.open(stream))
         yield stream
+
+
+def is_compressed(path: Path) -> bool:
+    """As a whole, or in a member if it is a zip archive."""
+    with blamed_on(path), path.open("rb") as stream:
+        if not (start := stream.read(8)).startswith(b"PK"):
+            return start.startswith(tuple(_COMPRESSIONS))
+        with zipfile.ZipFile(stream) as archive:
+            return any(member.compress_type for member in archive.infolist())
 
 
 @contextmanager

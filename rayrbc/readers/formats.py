@@ -70,8 +70,7 @@ class Source(NamedTuple):
             case Format.NPY:
                 return {"": open_npy(self.path)}
             case Format.MATRIX_MARKET:
-                file = MatrixMarket(self.path)
-                return {"": Stored(file.shape, file.read, file.pieces)}
+                return {"": MatrixMarket(self.path).stored()}
             case Format.LIBSVM:
                 return {"": Stored.of(read_libsvm(self.path)[0])}
             case Format.TABLE:

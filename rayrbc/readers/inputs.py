@@ -8,6 +8,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, is_frame, unmasked
 from rayrbc.core.errors import InputError
+from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, identify
 from rayrbc.readers.headings import Heading, target_column
@@ -72,6 +73,17 @@ def samples_from(data: Any, target: str | int | None = None, follows: bool = Fal
     if isinstance(data, Samples) and names is None:
         return Samples(features, targets, data.zero_based).under(data.heading)
     return Samples(features, targets).under(Heading(names))
+
+
+def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None:
+    """Of the same samples, if their features are in a file that is better read in parts."""
+    if is_path(data):
+        return survey_samples(data, target) if is_large(data) else None
+    is_pair = isinstance(data, tuple | list) and len(data) == 2 and target is None
+    if not (is_pair and is_path(data[0]) and is_large(data[0])):
+        return None
+    survey = survey_matrix(data[0])
+    return survey._replace(targets=_targets(data[1], survey.file.shape[0]))
 
 
 def _features(values: Any) -> tuple[Matrix, tuple[str, ...] | None]:

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -37,6 +37,7 @@ class LibsvmFile:
     def __init__(self, path: Path) -> None:
         self.path, self.height = path, 0
         self.lowest, self.highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
+        self.labels: list[Vector] = []  # of the `entries` so far
 
     def parts(self) -> Iterator[_Rows]:
         for chunk in text_chunks(self.path):
@@ -53,9 +54,10 @@ class LibsvmFile:
 
     def entries(self) -> Iterator[Entries]:
         """The nonzeros, with their indices as written."""
-        for _, lengths, indices, values in self.parts():
-            rows = np.arange(self.height - len(lengths), self.height).repeat(lengths)
-            yield Entries(*(array[values != 0] for array in (rows, indices, values)))
+        for labels, lengths, indices, values in self.parts():
+            self.labels.append(labels.copy())
+            rows: Any = np.arange(self.height - len(lengths), self.height, dtype=np.int32)
+            yield Entries(rows.repeat(lengths), indices, values).nonzeros()
 
     def layout(
         self, features: int | None = None, zero_based: bool | None = None

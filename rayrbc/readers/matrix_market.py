@@ -14,7 +14,7 @@ from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import check_shape
-from rayrbc.readers.stored import Entries, sparse_window
+from rayrbc.readers.stored import Entries, Stored, sparse_window
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
 
@@ -38,6 +38,10 @@ class MatrixMarket:
         if sizes is None:
             raise InputError(f"{path} ends before the line that gives its size.")
         self._read_sizes(*sizes)
+
+    def stored(self) -> Stored:
+        entries = self._count * (1 + abs(self._mirror_sign))
+        return Stored(self.shape, self.read, self.pieces, entries, not self._dense)
 
     def read(self, rows: range, columns: range) -> Matrix:
         """Dense for the `array` layout, CSR for `coordinate`."""

@@ -35,7 +35,8 @@ class _Array:
 
     def stored(self) -> Stored:
         check_shape(self._where, self.shape)
-        return Stored((*self.shape, 1, 1)[: max(len(self.shape), 2)], self._window, self._blocks)
+        shape = (*self.shape, 1, 1)[: max(len(self.shape), 2)]
+        return Stored(shape, self._window, self._blocks, self.size)
 
     def pieces(self, start: int, stop: int, step: int = 0) -> Iterator[NDArray[Any]]:
         """The entries from `start` to `stop` in storage order, a few at a time."""
@@ -81,7 +82,8 @@ class _Array:
     def _blocks(self) -> Iterator[Block]:
         self.check_real()
         for first, piece in self._lines(range(self.size // self._length)):
-            yield Block(0, first, piece.T) if self._by_column else Block(first, 0, piece)
+            block = Block(first, 0, piece.astype(float, copy=False))
+            yield block.T if self._by_column else block
 
     @property
     def _length(self) -> int:

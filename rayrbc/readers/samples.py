@@ -123,9 +123,13 @@ def _from_arrays(source: Source, target: str | int | None) -> Samples:
     matrix = as_matrix(str(source), stored.whole())
     if not isinstance(labels, int):
         return Samples(matrix, labels).under(heading)
-    others = np.delete(np.arange(matrix.shape[1]), labels)
-    kept = matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
-    return Samples(kept, as_vector(str(source), matrix[:, [labels]])).under(heading)
+    targets = as_vector(str(source), matrix[:, [labels]])
+    return Samples(without_column(matrix, labels), targets).under(heading)
+
+
+def without_column(matrix: Matrix, column: int) -> Matrix:
+    others = np.delete(np.arange(matrix.shape[1]), column)
+    return matrix[:, others] if scipy.sparse.issparse(matrix) else matrix.take(others, axis=1)
 
 
 def stored_samples(

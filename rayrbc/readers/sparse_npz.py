@@ -28,7 +28,7 @@ class SparseArchive:
 
     def stored(self) -> Stored:
         if self._layout in ("csr", "csc") or (self._layout == "coo" and "row" in self._arrays):
-            return Stored(self.shape, self._read, self._entries)
+            return Stored(self.shape, self._read, self._entries, self._arrays["data"].size, True)
         return Stored.on_demand(self.shape, self._whole)
 
     def _read(self, rows: range, columns: range) -> Matrix:

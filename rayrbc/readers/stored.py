@@ -1,7 +1,7 @@
 """An array in a file, whose shape is known before its entries are read."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -31,6 +31,42 @@ class Entries(NamedTuple):
         kept = self.columns == column
         np.add.at(vector, self.rows[kept], self.values[kept])
 
+    @property
+    def T(self) -> "Entries":
+        return Entries(self.columns, self.rows, self.values)
+
+    @property
+    def row_numbers(self) -> Indices:
+        return self.rows
+
+    @property
+    def column_numbers(self) -> Indices:
+        """Of each of the `values`."""
+        return self.columns
+
+    def add_sums(self, terms: Vector, out: Vector) -> None:
+        """Add up, column by column, a term for each of the `values`."""
+        np.add.at(out, self.columns, terms)
+
+    def add_products(self, u: Vector, out: Vector) -> None:
+        """`out += Aᵀu`."""
+        self.add_sums(self.values * u[self.rows], out)
+
+    def first_of(self, marked: Any) -> str:
+        """The first marked entry in words, or nothing."""
+        if not marked.any():
+            return ""
+        row, column, value = (array[marked.argmax()] for array in self)
+        return f"{value:g} in row {row + 1}, column {column + 1}"
+
+    def without(self, column: int) -> "Entries":
+        """The columns after it move up."""
+        i, j, values = (array[self.columns != column] for array in self)
+        return Entries(i, j - (j > column), values)
+
+    def nonzeros(self) -> "Entries":
+        return self if self.values.all() else Entries(*(a[self.values != 0] for a in self))
+
 
 class Block(NamedTuple):
     """A dense window of a matrix, and its corner."""
@@ -46,6 +82,43 @@ class Block(NamedTuple):
         if 0 <= (at := column - self.column) < self.values.shape[1]:
             vector[self.row :][: len(self.values)] = self.values[:, at]
 
+    @property
+    def T(self) -> "Block":
+        return Block(self.column, self.row, self.values.T)
+
+    @property
+    def column_numbers(self) -> Indices:
+        """They broadcast against the `values`, as `row_numbers` do."""
+        return self.column + np.arange(self.values.shape[1])
+
+    @property
+    def row_numbers(self) -> Indices:
+        return self.T.column_numbers[:, None]
+
+    def add_sums(self, terms: Matrix, out: Vector) -> None:
+        out[self.column :][: terms.shape[1]] += np.ones(len(terms)) @ terms
+
+    def add_products(self, u: Vector, out: Vector) -> None:
+        height, width = self.values.shape
+        out[self.column :][:width] += u[self.row :][:height] @ self.values
+
+    def first_of(self, marked: Any) -> str:
+        return self.listed().first_of(marked.ravel()) if marked.any() else ""
+
+    def without(self, column: int) -> "Block":
+        at, width = column - self.column, self.values.shape[1]
+        if not 0 <= at < width:
+            return self._replace(column=self.column - (at < 0))
+        last = at == width - 1
+        return self._replace(values=self.values[:, :-1] if last else np.delete(self.values, at, 1))
+
+    def listed(self) -> Entries:
+        places = np.broadcast_arrays(self.row_numbers, self.column_numbers)
+        return Entries(*(array.ravel() for array in (*places, self.values)))
+
+
+Piece: TypeAlias = Entries | Block
+
 
 class Stored(NamedTuple):
     """`read(rows, columns)` gives that window as a float64 matrix, and `pieces()` streams it all.
@@ -55,7 +128,9 @@ class Stored(NamedTuple):
 
     shape: tuple[int, ...]
     read: Callable[[range, range], Matrix]
-    pieces: Callable[[], Iterable[Entries | Block]]
+    pieces: Callable[[], Iterable[Piece]]
+    streamed: int = 0  # about how many entries the pieces have; 0 if they come from a whole copy
+    sparse: bool = False  # what is streamed
 
     def rows(self, rows: range) -> Matrix:
         return self.read(rows, range(self.shape[1]))
@@ -75,7 +150,7 @@ class Stored(NamedTuple):
                 return load()
             return load()[rows.start : rows.stop, columns.start : columns.stop].copy()
 
-        def pieces() -> Iterable[Entries | Block]:
+        def pieces() -> Iterable[Piece]:
             if not scipy.sparse.issparse(matrix := load()):
                 return [Block(0, 0, matrix)]
             listed = scipy.sparse.coo_array(matrix)

@@ -53,9 +53,9 @@ def _is_companion(page: Any) -> bool:
 def _holds_measurements(page: Any) -> bool:
     deep = page.sampleformat != SAMPLEFORMAT.UINT or np.max(page.bitspersample) > 8
     plain = page.bitspersample == 8 and EXTRASAMPLE.ASSOCALPHA not in page.extrasamples
-    if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
+    if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB):
         return bool(deep or plain)
-    return bool(deep) and page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
+    return bool(deep) and page.photometric == PHOTOMETRIC.PALETTE
 
 
 def _check_whole(where: object, page: Any, size: int) -> None:

@@ -79,3 +79,9 @@ def test_a_file_that_is_cut_short_is_refused(path, save, compression):
     tifffile.imwrite(path, VALUES.astype("f4"), compression=compression, rowsperstrip=1)
     with pytest.raises(InputError, match="cut short"):
         read_image(save(path.read_bytes()[:-20]))
+
+
+@pytest.mark.parametrize("kind", ["u1", "u2"])
+def test_white_as_zero_is_not_inverted(path, kind):
+    tifffile.imwrite(path, VALUES.astype(kind), photometric="miniswhite")
+    assert_array_equal(read_image(path), tifffile.imread(path))

@@ -8,15 +8,12 @@ sparse matrix stays sparse.
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.linalg.columns import Stored
-from rayrbc.linalg.scaling import dense
 from rayrbc.pieces.losses import Loss
 
 FAR = 0.8  # the least share of the mean square that the squared mean has
-ENTRIES_AT_ONCE = 2**20
 DOUBLINGS = 100
 
 
@@ -33,20 +30,15 @@ class Centring:
     @classmethod
     def of(cls, columns: Stored, free: Indices, targets: Vector | None) -> "Centring":
         """The last constant column among the `free` ones is the intercept, if there is one."""
-        height = columns.shape[0]
-        far = np.flatnonzero(
-            columns.adjoint(np.ones(height)) ** 2 > FAR * height * columns.squared_norms()
-        )
-        if not np.isin(far, free).any():
+        height, moments = columns.shape[0], columns.moments()
+        constant = (moments[0][free] != 0) & (moments[2][free] == 0)
+        if not constant.any():
             return cls()
-        pieces = np.array_split(far, min(len(far), 1 + len(far) * height // ENTRIES_AT_ONCE))
-        centres, constant = np.hstack([_centres(dense(columns.select(one))) for one in pieces])
-        if not (found := np.flatnonzero((constant > 0) & np.isin(far, free))).size:
-            return cls()
-        at, level = found[-1], 0.0
-        if targets is not None and targets.sum() ** 2 > FAR * height * (targets @ targets):
-            level = float(_centres(targets[:, None])[0, 0])
-        return cls(int(far[at]), centres[at], np.delete(far, at), np.delete(centres, at), level)
+        at, level = int(free[constant][-1]), 0.0
+        moved, centres = _far(*moments, height)
+        if targets is not None:
+            level = float(_far(*Stored(targets[:, None]).moments(), height)[1].sum())
+        return cls(at, float(moments[0][at]), moved[moved != at], centres[moved != at], level)
 
     def inward(self, x: Vector, level: float | None = None) -> Vector:
         """From the user's variables. A difference of two points has the `level` 0."""
@@ -76,13 +68,6 @@ class Centring:
         return centres
 
 
-def centred(matrix: Matrix, centres: Vector) -> Stored:
-    if not scipy.sparse.issparse(matrix):
-        return Stored(matrix - centres)
-    ones = scipy.sparse.csc_array(np.ones((matrix.shape[0], 1)))
-    return Stored((matrix - ones @ scipy.sparse.csc_array(centres[None])).sorted_indices())
-
-
 def best_level(loss: Loss, height: int) -> float:
     """The constant image at which a loss is least, or 0 if none is found."""
 
@@ -104,11 +89,9 @@ def best_level(loss: Loss, height: int) -> float:
     return far
 
 
-def _centres(columns: Matrix) -> Matrix:
-    """A row of means, rounded so that all machines agree, and a row that marks the constant."""
-    first = columns[0]
-    rest = columns - first
-    deviations = rest.std(axis=0)
-    grid = np.ldexp(1.0, np.frexp(deviations)[1] - 10)
-    means = np.round((first + rest.mean(axis=0)) / grid) * grid
-    return np.array([np.where(deviations > 0, means, first), deviations == 0])
+def _far(first: Vector, sums: Vector, squares: Vector, height: int) -> tuple[Indices, Vector]:
+    """The far columns, and their means, rounded so that all machines agree."""
+    means, variances = first + sums / height, squares / height - (sums / height) ** 2
+    far = np.flatnonzero((1 - FAR) * means**2 > FAR * variances)
+    grid = np.ldexp(1.0, np.frexp(np.sqrt(np.abs(variances[far])))[1] - 10)
+    return far, np.where(squares[far] > 0, np.round(means[far] / grid) * grid, first[far])

@@ -1,8 +1,8 @@
 """The problem form `min f(Ax) + r(x)`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Composite(Minimisation):
         self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
         self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
         self.notes: list[str] = []
+        self.plain: Callable[[], Self] | None = None  # makes it with all its columns in memory
         self._anchors: Vector | None = None
         self.origin = np.full(dimension, float(self.kernel.positive))  # the cold start
         if self.terms is None:
@@ -87,6 +88,14 @@ class Composite(Minimisation):
             "blocks": self.partition,
         }
 
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
+        """Checkpoints of format 1 know their problem by its whole matrix."""
+        if not (saved and self.plain) or saved.get("coordinates") == self.partition.dimension:
+            return self
+        problem = self.plain()
+        problem.sources = {**self.inputs(), **self.sources}
+        return problem
+
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
@@ -101,6 +110,8 @@ class Composite(Minimisation):
 
     def judge(self, arrays: Arrays) -> Judgement:
         whole = Examiner(self, range(self.blocks))
+        if whole.centres is None:
+            whole.source = whole.source.for_a_few_products()
         whole.load()
         parts = Parts(
             lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
@@ -186,9 +197,9 @@ class Composite(Minimisation):
         """A start at which every column accounts for the same part of the counts."""
         sums = np.ones(self.partition.dimension)  # generated columns are scaled to this
         if isinstance(self.columns, Stored):
-            loss.check(matrix := self.columns.matrix)
-            sums = self._anchors = matrix.T @ loss.anchor
-            if (silenced := loss.silenced(matrix)).any():
+            loss.check(self.columns)
+            sums = self._anchors = self.columns.released_adjoint(loss.anchor)
+            if (silenced := loss.silenced(self.columns)).any():
                 terms.lower[silenced] = terms.upper[silenced] = 0
                 self.notes.append(
                     f"KL(Ax, b) holds {silenced.sum()} of {len(sums)} entries of x at zero, "

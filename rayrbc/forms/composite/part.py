@@ -7,7 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
 from rayrbc.core.blocks import Partition
-from rayrbc.forms.composite.centring import Centring, centred
+from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.linalg.storage import thinned
@@ -59,9 +59,11 @@ class Part:
         self.terms = Coordinatewise(*(term[self.span] for term in terms))
 
     def load(self) -> None:
-        self.columns, loss = self.source.built(), self.loss
-        if self.centres is not None:
-            self.source = self.columns = centred(self.columns.select(slice(None)), self.centres)
+        loss = self.loss
+        if self.centres is None:
+            self.columns = self.source.built()
+        else:
+            self.source = self.columns = self.source.centred(self.centres)
         self.columns.threads = self.threads
         self.terms = Coordinatewise(*map(thinned, self.terms))
         self.whole = (

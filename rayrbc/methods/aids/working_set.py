@@ -9,7 +9,6 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.part import Part
-from rayrbc.linalg.columns import ColumnSource
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.protocol import Team
 from rayrbc.samplings.distributions import Importance, Shuffle, Uniform
@@ -35,6 +34,10 @@ class Chooser(Part, ABC):
     @abstractmethod
     def place(self, values: Vector) -> None:
         """Set `x` on the working set."""
+
+    def size(self) -> tuple[int, int, int]:
+        """Of all its columns: their number, their entries, and the cost of a product."""
+        return self.columns.shape[1], self.columns.entries, self.columns.product_cost
 
     def working_set(self) -> tuple[Matrix, Vector, Coordinatewise, Vector]:
         """Its columns, `x`, the penalty, and the columns' coarseness."""
@@ -78,12 +81,12 @@ class WorkingSet:
 
     saved = keys("blocks", "columns", "entries", "passes", "narrowed", "best", "stalled")
 
-    def __init__(self, sampler: Sampler, columns: ColumnSource, wanted: bool, listed: bool) -> None:
+    def __init__(self, team: Team, sampler: Sampler, wanted: bool, listed: bool) -> None:
         # The sets of other samplings have a structure that a subset of blocks would break.
         suits = type(sampler.sampling) in (Shuffle, LocalShuffle, Uniform, Importance) or not listed
         self.wanted, self.listed = wanted and suits, wanted and suits and listed
-        self.all_entries, self.review_cost = columns.entries, columns.product_cost
-        self.dimension = columns.shape[1]
+        sizes = zip(*team.ask(Chooser.size), strict=True)
+        self.dimension, self.all_entries, self.review_cost = map(sum, sizes)
         self.blocks = np.empty(0, np.int64)
         self.columns = self.entries = self.stalled = 0
         self.passes, self.narrowed, self.best = 1, False, math.inf

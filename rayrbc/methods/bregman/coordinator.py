@@ -26,7 +26,7 @@ LOOSEST = 1e6
 class ImageCoordinator(Coordinator):
     """Keeps `image = Ax + offset` up to date, sets the constants, and measures."""
 
-    saved = keys(image="image.values", watch=("watch", StallWatch.saved))
+    saved = keys("coordinates", image="image.values", watch=("watch", StallWatch.saved))
     divergence_advice = "Use constants=local, or check the loss's gradient and smoothness."
     shortening = 1.0  # a factor on the constants, for the paper's steps
 
@@ -40,6 +40,7 @@ class ImageCoordinator(Coordinator):
         self.sizes = [
             (span := problem.partition.span(own)).stop - span.start for own in setup.owned
         ]
+        self.coordinates = problem.partition.dimension
         self.wide_blocks = problem.blocks < problem.partition.dimension
         self.coordinatewise = problem.terms is not None
         self.watch = StallWatch(setup.tol)

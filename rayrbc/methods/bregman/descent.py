@@ -50,8 +50,6 @@ class Descent(ImageCoordinator):
         proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
         self.can_diverge = not proven or setup.mode == "async"
         self.aids, self.seams = aids, seams
-        narrows = aids.working_set and setup.mode != "async"
-        self.work = WorkingSet(self.sampler, problem.columns, narrows, setup.mode == "sync")
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self._rounds: Rounds | None = None
         self._first: Measurement | None = None
@@ -62,6 +60,8 @@ class Descent(ImageCoordinator):
             self.image = BandedImage(
                 self.team, self.seams, self.parts, self.loss, self.image.values
             )
+        narrows = self.aids.working_set and self.setup.mode != "async"
+        self.work = WorkingSet(self.team, self.sampler, narrows, self.setup.mode == "sync")
         search = self.search if self.coordinatewise else None
         self.newton = Newton(self.height, self.team.threads)
         self._sweeps = Sweeps(self.team, self.sampler, self.image, self.work, search)

@@ -5,7 +5,8 @@ from rayrbc.forms.composite.form import Composite, Minimisation
 
 
 def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
-    state = {key: held for key, held in fresh.items() if "/watch." in key} | state
+    added = ("coordinator/watch.", "coordinator/coordinates")
+    state = {key: held for key, held in fresh.items() if key.startswith(added)} | state
     if not isinstance(problem, Composite):
         return state
     centring = problem.centring

@@ -1,0 +1,159 @@
+"""The columns of a large file. The set-up streams them, and each shard reads only its own."""
+
+import hashlib
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.errors import InputError
+from rayrbc.linalg.assembly import DenseAssembly, SparseAssembly
+from rayrbc.linalg.columns import Columns, ColumnSource, Stored
+from rayrbc.readers.by_columns import Survey
+from rayrbc.readers.stored import Block, Entries, Piece
+
+MERGED_RUNS = 8  # of columns, in which a file that may repeat entries is gone through
+
+
+class Streamed(Stored):
+    """A file's matrix, perhaps with rows of unit norm and a last column of ones.
+
+    Asking for `matrix` reads it whole and keeps it. All else passes over the file.
+    """
+
+    defined_by = ("digest", "choice")  # type: ignore[assignment]
+
+    def __init__(self, survey: Survey, normalize: bool = False, intercept: bool = False) -> None:
+        if survey.fault:
+            raise InputError(f"{survey.file.source} holds {survey.fault} (counting from 1).")
+        self.file, self.sparse, self.intercept = survey.file, survey.file.sparse, intercept
+        self.may_repeat, (height, width) = survey.may_repeat, survey.file.shape
+        self.choice = (self.file.source.name, self.file.left_out, normalize, intercept)
+        self.shape = height, width + intercept
+        counts = survey.counts if self.sparse else np.full(width, height)
+        self.starts = np.cumsum(np.concatenate([[0], counts, [height] * intercept]), dtype=np.int64)
+        self.entries, self.scales = int(self.starts[-1]), None
+        if normalize:
+            squares = np.zeros(height)
+            for piece in self.merged_pieces():
+                piece.T.add_sums((piece.values**2 * (piece.column_numbers < width)).T, squares)
+            self.scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: held for name, held in vars(self).items() if name not in ("matrix", "packed")}
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self.read(np.arange(self.shape[1]))
+
+    @cached_property
+    def digest(self) -> str:
+        with self.file.source.path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+
+    def part(self, span: slice) -> ColumnSource:
+        return Share(self, span)
+
+    def apply(self, x: Vector) -> Vector:
+        out = np.zeros(self.shape[0])
+        for piece in self.pieces() if x.any() else ():
+            piece.T.add_products(x, out)
+        return out
+
+    def adjoint(self, u: Vector) -> Vector:
+        out = np.zeros(self.shape[1])
+        for piece in self.pieces():
+            piece.add_products(u, out)
+        return out
+
+    released_adjoint = adjoint
+
+    def select(self, which: slice | Indices) -> Matrix:
+        return self.read(np.arange(self.shape[1])[which])
+
+    def squared_norms(self) -> Vector:
+        return self.weighted_squares(np.ones(self.shape[0]))
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        out = np.zeros(self.shape[1])
+        for piece in self.merged_pieces():
+            piece._replace(values=piece.values**2).add_products(weights, out)
+        return out
+
+    def moments(self) -> tuple[Vector, Vector, Vector]:
+        first = self.adjoint(np.eye(1, self.shape[0])[0])
+        stored, sums, squares = np.zeros((3, self.shape[1]))
+        for piece in self.merged_pieces():
+            rest = piece.values - first[piece.column_numbers]
+            piece.add_sums(np.ones(rest.shape), stored)
+            piece.add_sums(rest, sums)
+            piece.add_sums(rest**2, squares)
+        zeros = self.shape[0] - stored
+        return first, sums - zeros * first, squares + zeros * first**2
+
+    def first_negative(self) -> str:
+        found = (piece.first_of(piece.values < 0) for piece in self.merged_pieces())
+        return next(filter(None, found), "")
+
+    def pieces(self) -> Iterator[Piece]:
+        """All entries, a few at a time. Those that the file repeats are still apart."""
+        for piece in self.file.pieces():
+            if self.scales is not None:
+                piece = piece._replace(values=piece.values * self.scales[piece.row_numbers])
+            yield piece
+        if self.intercept:
+            height, last = self.shape[0], self.shape[1] - 1
+            ones = np.ones((height, 1))
+            yield Block(0, last, ones).listed() if self.sparse else Block(0, last, ones)
+
+    def merged_pieces(self) -> Iterator[Piece]:
+        if not self.may_repeat:
+            yield from self.pieces()
+            return
+        for first, stop in pairwise([0, *self.cuts(MERGED_RUNS), self.shape[1]]):
+            run = self.read(np.arange(first, stop)).tocoo()
+            yield Entries(run.row, run.col + first, run.data)
+
+    def read(self, which: Indices, centres: Vector | None = None) -> Matrix:
+        """Some columns, less their centres, in little more memory than they take."""
+        centres = np.zeros(len(which)) if centres is None else centres
+        if not self.sparse:
+            dense = DenseAssembly(self.shape, which, centres)
+            for piece in self.pieces():
+                (dense.add_block if isinstance(piece, Block) else dense.add_entries)(*piece)
+            return dense.matrix
+        assembly = SparseAssembly(self.shape, which, centres, np.diff(self.starts)[which])
+        if not (all(assembly.add(*piece) for piece in self.pieces()) and assembly.is_full):
+            raise InputError(f"{self.file.source} has changed since the problem was set up.")
+        matrix, listed = assembly.matrix(), np.diff(self.starts)[which]
+        if self.may_repeat:
+            self.file.refuse_repeats(which[(np.diff(matrix.indptr) < listed) & (centres == 0)])
+        return matrix
+
+
+class Share(ColumnSource):
+    """Consecutive columns of a file, which their owner is yet to read."""
+
+    def __init__(self, whole: Streamed, span: slice) -> None:
+        self.whole, self.span = whole, span
+        self.shape = whole.shape[0], span.stop - span.start
+        self.entries = int(whole.starts[span.stop] - whole.starts[span.start])
+
+    def part(self, span: slice) -> "Share":
+        first = self.span.start
+        return Share(self.whole, slice(first + span.start, first + span.stop))
+
+    def built(self) -> Columns:
+        if self.shape == self.whole.shape:  # kept, so that the next run in this process finds it
+            return Stored(self.whole.matrix)
+        return Stored(self.whole.select(self.span))
+
+    def centred(self, centres: Vector) -> Columns:
+        return Stored(self.whole.read(np.arange(self.span.start, self.span.stop), centres))
+
+    def for_a_few_products(self) -> Columns:
+        unread = self.shape == self.whole.shape and "matrix" not in vars(self.whole)
+        return self.whole if unread else self.built()
