@@ -30,10 +30,11 @@ from rayrbc.readers import read_samples
 ACCURACY = 1e-8
 REPEATS = 5
 HOPELESS = 2.0  # a peer that takes this many times the best peer's time is given up
+PATIENCE = 5.0  # seconds, which count as the best time until a peer has a better one
 
 
-def skglm_fit(solver, datafit, features, targets, l1, tol):
-    method = solver(tol=tol, fit_intercept=False, max_iter=1000)
+def skglm_fit(solver, datafit, features, targets, l1, intercept, tol):
+    method = solver(tol=tol, fit_intercept=intercept, max_iter=1000)
     return skglm.GeneralizedLinearEstimator(datafit(), L1(l1), method).fit(features, targets)
 
 
@@ -42,29 +43,35 @@ def gram_fit(features, targets, l1, tol):
     return SimpleNamespace(coef_=solver.solve(features, targets, None, L1(l1))[0])
 
 
-def lasso_peers(features, targets, l1):
-    plain = {"alpha": l1, "fit_intercept": False, "max_iter": 100_000}
-    peers = {
-        "celer": lambda tol: celer.Lasso(tol=tol, **plain).fit(features, targets),
-        "skglm": partial(skglm_fit, AndersonCD, Quadratic, features, targets, l1),
-        "scikit-learn": lambda tol: linear_model.Lasso(tol=tol, **plain).fit(features, targets),
-    }
-    if features.shape[1] < 1000:
+def lasso_peers(features, targets, l1, intercept=False):
+    plain = {"alpha": l1, "fit_intercept": intercept, "max_iter": 100_000}
+    descent = partial(linear_model.Lasso, **plain)
+    peers, narrow = {}, features.shape[1] < 1000
+    if narrow and not intercept:
         peers["skglm (Gram)"] = partial(gram_fit, features, targets, l1)
     if not scipy.sparse.issparse(features):
-        lars = linear_model.LassoLars(alpha=l1, fit_intercept=False, fit_path=False)
+        lars = linear_model.LassoLars(alpha=l1, fit_intercept=intercept, fit_path=False)
         peers["scikit-learn (LARS)"] = lambda tol: lars.fit(features, targets)
-    return peers
+        if narrow:
+            by_gram = partial(descent, precompute=True)
+            peers["scikit-learn (Gram)"] = lambda tol: by_gram(tol=tol).fit(features, targets)
+    return peers | {
+        "celer": lambda tol: celer.Lasso(tol=tol, **plain).fit(features, targets),
+        "skglm": partial(skglm_fit, AndersonCD, Quadratic, features, targets, l1, intercept),
+        "scikit-learn": lambda tol: descent(tol=tol).fit(features, targets),
+    }
 
 
-def logistic_peers(features, targets, l1):
+def logistic_peers(features, targets, l1, intercept=False):
+    peers = {"skglm": partial(skglm_fit, ProxNewton, Logistic, features, targets, l1, intercept)}
+    if intercept:  # celer has none, and liblinear would penalise it
+        return peers
     plain = {"C": 1 / (l1 * len(targets)), "fit_intercept": False, "max_iter": 1000}
     rows = features.tocsr() if scipy.sparse.issparse(features) else np.ascontiguousarray(features)
     liblinear = partial(
         linear_model.LogisticRegression, l1_ratio=1, solver="liblinear", random_state=0, **plain
     )
-    return {
-        "skglm": partial(skglm_fit, ProxNewton, Logistic, features, targets, l1),
+    return peers | {
         "celer": lambda tol: celer.LogisticRegression(tol=tol, **plain).fit(features, targets),
         "scikit-learn": lambda tol: liblinear(tol=tol).fit(rows, targets),
     }
@@ -74,35 +81,36 @@ def peer_seconds(fit, accurate, limit):
     fit(1e-1)  # compiles
     for tol in 10.0 ** -np.arange(1, 13):
         began = time.perf_counter()
-        weights = fit(tol).coef_.ravel()
+        model = fit(tol)
         if (took := time.perf_counter() - began) > limit:
             break
-        if accurate(weights):
+        if accurate(np.append(model.coef_, getattr(model, "intercept_", 0.0))):
             return min(took, best_seconds(partial(fit, tol), repeats=1)), partial(fit, tol)
     return math.inf, None
 
 
-def compare(name, make, peers, features, targets, l1):
-    problem = make((features, targets), l1=l1)
+def ratio_to_peers(make, peers, repeats=REPEATS):
+    """RBCD's time over the fastest peer's, and the two in words. `make` gives the problem."""
+    problem = make()
     result = rayrbc.solve(problem)
     assert result.converged
     level = result.objective + ACCURACY * result.history["objective"][0]
 
     def accurate(weights):
-        return problem.loss.value(features @ weights) + l1 * np.abs(weights).sum() <= level
+        x = weights[: result.x.size]
+        return problem.loss.value(problem.columns.apply(x)) + problem.penalty.value(x) <= level
 
     times, fits = {}, {}
-    for peer, fit in peers(features, targets, l1).items():
-        limit = HOPELESS * min(times.values(), default=5.0)
+    for peer, fit in peers.items():
+        limit = HOPELESS * min([*times.values(), PATIENCE])
         times[peer], fits[peer] = peer_seconds(fit, accurate, limit)
-    close = [peer for peer in times if times[peer] <= HOPELESS * min(times.values())]
+    close = [peer for peer in times if fits[peer] and times[peer] <= HOPELESS * min(times.values())]
     ours = math.inf
-    for _ in range(REPEATS):  # in turns, so that a slow spell of the machine hits all alike
-        ours = min(ours, best_seconds(lambda: rayrbc.solve(make((features, targets), l1=l1)), 1))
+    for _ in range(repeats):  # in turns, so that a slow spell of the machine hits all alike
+        ours = min(ours, best_seconds(lambda: rayrbc.solve(make()), 1))
         times |= {peer: min(times[peer], best_seconds(fits[peer], 1)) for peer in close}
     best = min(times, key=times.get)
-    detail = f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
-    report(f"{name}: RBCD / fastest peer", ours / times[best], at_most=1, detail=detail)
+    return ours / times[best], f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
 
 
 def load(path):
@@ -126,8 +134,11 @@ def main():
         largest = np.abs(features.T @ targets).max() / len(targets)
         for make, peers, top in ((lasso, lasso_peers, 1), (logistic, logistic_peers, 0.5)):
             for divisor in (10, 100):
-                title = f"{make.__name__} on {path.stem}, l1 = max/{divisor}"
-                compare(title, make, peers, features, targets, largest * top / divisor)
+                l1 = largest * top / divisor
+                problem = partial(make, (features, targets), l1=l1)
+                ratio, detail = ratio_to_peers(problem, peers(features, targets, l1))
+                title = f"{make.__name__} on {path.stem}, l1 = max/{divisor}: RBCD / fastest peer"
+                report(title, ratio, at_most=1, detail=detail)
 
 
 if __name__ == "__main__":

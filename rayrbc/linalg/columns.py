@@ -18,6 +18,7 @@ from rayrbc.linalg.storage import (
     sparse_squared_norms,
 )
 from rayrbc.linalg.threads import parts_for
+from rayrbc.linalg.transposing import by_columns, by_rows
 
 COLUMN_COST = 10  # of a survey, in entries
 
@@ -83,6 +84,10 @@ class Columns(ColumnSource):
     def select(self, which: slice | Indices) -> Matrix:
         """Some columns, as a dense or a CSC matrix."""
 
+    def window(self, which: Indices, rows: slice) -> Matrix:
+        """Some rows of some columns, dense or in CSR."""
+        return self.select(which).tocsr()[rows]
+
     def squared_norms(self) -> Vector:
         matrix = self.select(slice(None))
         return np.asarray((matrix * matrix).sum(axis=0))
@@ -109,7 +114,7 @@ class Stored(Columns):
 
     def __init__(self, matrix: Matrix) -> None:
         self.sparse = scipy.sparse.issparse(matrix)
-        self.matrix: Matrix = matrix.tocsc() if self.sparse else np.asfortranarray(matrix)
+        self.matrix: Matrix = matrix.tocsc() if self.sparse else by_columns(matrix)
         self.shape, self.entries = matrix.shape, matrix.size
 
     def part(self, span: slice) -> ColumnSource:
@@ -159,6 +164,11 @@ class Stored(Columns):
     def select(self, which: slice | Indices) -> Matrix:
         whole = isinstance(which, slice) and len(range(self.shape[1])[which]) == self.shape[1]
         return self.matrix if whole else self.matrix[:, which]
+
+    def window(self, which: Indices, rows: slice) -> Matrix:
+        if self.sparse:
+            return by_rows(self.packed, which, rows, self.threads)
+        return self.matrix[rows] if len(which) == self.shape[1] else self.matrix[rows, which]
 
     def squared_norms(self) -> Vector:
         if not self.sparse:

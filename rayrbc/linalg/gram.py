@@ -5,11 +5,12 @@ from contextlib import nullcontext
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
+from scipy.linalg.blas import dsyrk
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, threaded
 from rayrbc.linalg.storage import PackedColumns
-from rayrbc.linalg.threads import blas_on
+from rayrbc.linalg.threads import blas_on, parts_for
 
 PANEL = 2**20  # entries of the result that stay in the cache
 TILE = 32
@@ -17,16 +18,32 @@ TILE = 32
 
 def gram(matrix: Matrix, weights: Vector, threads: int = 1) -> Matrix:
     """`Aᵀ·diag(weights)·A`."""
-    if not scipy.sparse.issparse(matrix):
-        scaled = matrix * np.sqrt(weights)[:, None]
-        with blas_on(threads) if threads > 1 else nullcontext():
-            return scaled.T @ scaled
-    rows, size = matrix.tocsr(), matrix.shape[1]
-    packed, out = PackedColumns.of(rows.data, rows.indptr, rows.indices), np.zeros((size, size))
-    panels = 1 << (size**2 // PANEL).bit_length()
-    _fill(min(threads, panels), packed, read_only(weights), panels, out)
-    _mirror(out)
-    return out
+    summed = Gram(matrix.shape[1], threads)
+    summed.add(matrix, weights)
+    return summed.total()
+
+
+class Gram:
+    """The same, added up over runs of rows."""
+
+    def __init__(self, size: int, threads: int = 1) -> None:
+        self.threads, self._lower = threads, np.zeros((size, size))
+
+    def add(self, rows: Matrix, weights: Vector) -> None:
+        if scipy.sparse.issparse(rows):
+            rows, panels = rows.tocsr(), 1 << (self._lower.size // PANEL).bit_length()
+            packed = PackedColumns.of(rows.data, rows.indptr, rows.indices)
+            _fill(min(self.threads, panels), packed, read_only(weights), panels, self._lower)
+        elif rows.size:
+            even = weights[0] == weights[-1] and weights.min() == weights.max()
+            factor, rows = (weights[0], rows) if even else (1.0, rows * np.sqrt(weights)[:, None])
+            given, trans = (rows.T, 0) if rows.flags.c_contiguous else (rows, 1)
+            with blas_on(self.threads) if self.threads > 1 else nullcontext():
+                dsyrk(factor, given, 1.0, self._lower.T, trans, overwrite_c=True)
+
+    def total(self) -> Matrix:
+        _mirror(parts_for(self._lower.size / 20, self.threads), self._lower)
+        return self._lower
 
 
 @threaded
@@ -52,9 +69,15 @@ def _fill_panel(
                     out[j, columns[other]] += scaled * values[other]
 
 
+@threaded
+def _mirror(parts: int, matrix: Matrix) -> None:
+    for part in prange(parts):
+        for top in range(np.int64(part) * TILE, len(matrix), parts * TILE):
+            _mirror_rows(matrix, top)
+
+
 @compiled
-def _mirror(matrix: Matrix) -> None:
-    for left in range(0, len(matrix), TILE):
-        for row in range(left, len(matrix)):
-            for column in range(left, min(left + TILE, row)):
-                matrix[column, row] = matrix[row, column]
+def _mirror_rows(matrix: Matrix, top: int) -> None:
+    for column in range(top, len(matrix)):
+        for row in range(top, min(top + TILE, column)):
+            matrix[row, column] = matrix[column, row]

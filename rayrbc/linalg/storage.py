@@ -90,15 +90,15 @@ def _add_to_rows(packed: PackedColumns, x: Vector, top: int, bottom: int, out: V
         if x[j] != 0 and bottom - top == len(out):
             add_column(packed, j, x[j], out)
         elif x[j] != 0:
-            first = _first_from(packed, j, top) if top else packed.starts[j]
-            stop = _first_from(packed, j, bottom) if bottom < len(out) else packed.starts[j + 1]
+            first = first_from(packed, j, top) if top else packed.starts[j]
+            stop = first_from(packed, j, bottom) if bottom < len(out) else packed.starts[j + 1]
             amount = x[j]
             for k in range(uint64(first), uint64(stop)):
                 out[packed.rows[k]] += amount * packed.values[k]
 
 
 @inlined
-def _first_from(packed: PackedColumns, j: int, row: int) -> int:
+def first_from(packed: PackedColumns, j: int, row: int) -> int:
     """Where the entries of column `j` reach this row."""
     low, high = packed.starts[j], packed.starts[j + 1]
     while low < high:

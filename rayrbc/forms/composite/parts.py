@@ -18,6 +18,10 @@ class Parts:
     windows: list[slice]
     height: int
 
+    @property
+    def reach_all_rows(self) -> bool:
+        return self.windows[0].stop is None
+
     def ask(
         self,
         action: Callable[Concatenate[Any, Arguments], Answer],

@@ -1,22 +1,29 @@
-"""A proximal Newton step on a working set that is small enough to factorise in one place."""
+"""A proximal Newton step between passes: when it is worth its cost, and how it is found."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.linalg.columns import side_by_side
+from rayrbc.linalg.cholesky import WORTH_KEEPING
+from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.gram import gram
+from rayrbc.methods.aids.dual_newton import Responder, dual_costs, dual_proposals
 from rayrbc.methods.aids.line_search import LineSearch, Movable, Proposal
 from rayrbc.methods.aids.newton_model import exact_point, newton_point
+from rayrbc.methods.aids.panels import Panels
 from rayrbc.methods.aids.working_set import Chooser, WorkingSet
+from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
 
 LARGE, MOST_COLUMNS = 1500, 6000
-MOST_ENTRIES = 30_000_000
+MOST_ENTRIES = 30_000_000  # that are brought to one place at once
+MOST_ATTEMPTS = 30  # at the model's support
+TALL = 8  # rows for each column
 REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile
 ALLOWANCE = 4  # a step may take this many times as long as the passes before it
 
@@ -29,53 +36,113 @@ class Whole(Movable, Protocol):
 
 
 class Newton:
-    """`credit` is the cost of the passes since the last step."""
+    """A step factorises the working set's Hessian, or for wide data one with a side for each row.
 
-    def __init__(self, height: int, threads: int) -> None:
-        self.height, self.threads, self.credit = height, threads, 0.0
+    `credit` is the cost of the passes since the last step. For tall data under a `quadratic` loss,
+    once the Gram matrices of working sets have cost half as much as that of all columns, the latter
+    is made and kept, and steps move all columns. `strongly_convex` says that l2 holds nearly all.
+    """
+
+    def __init__(
+        self, parts: Parts, work: WorkingSet, threads: int, quadratic: bool, strongly_convex: bool
+    ) -> None:
+        self.parts, self.work, self.threads = parts, work, threads
+        self.may_keep = quadratic and work.dimension <= min(LARGE, parts.height / TALL)
+        self.has_dual = strongly_convex and parts.reach_all_rows
+        self.credit = self.spent = 0.0
+        self._kept: Matrix = None
 
     @staticmethod
     @cache
     def warm_up() -> None:
         """Load the compiled parts, so that this is not timed as iterating."""
-        one = np.ones(1)
-        terms = Coordinatewise(0 * one, one, -9 * one, 9 * one)
-        newton_point(scipy.sparse.csc_array(one[:, None]), one, one, one, terms)
+        one, columns = np.ones(1), Stored(scipy.sparse.csc_array(np.ones((1, 1))))
+        hessian = gram(columns.window(np.arange(1), slice(0, 1)), one)
+        newton_point(hessian, one, one, Coordinatewise(0 * one, one, -9 * one, 9 * one), 1.0)
 
-    def is_due(self, work: WorkingSet) -> bool:
+    def is_due(self) -> bool:
         """Count the passes of one more review."""
+        work = self.work
         visited = work.entries * work.passes if work.narrowed else work.all_entries
         self.credit += 2 * visited + work.all_entries + REVIEW_COST
-        return self._cost(work.columns, work.entries) <= ALLOWANCE * self.credit
+        return min(self._primal_cost(), *self._dual_costs()) <= ALLOWANCE * self.credit
 
-    def _cost(self, columns: int, entries: int) -> float:
-        """Roughly how many entries a pass could visit in the time of a step."""
-        if not 0 < columns <= MOST_COLUMNS or entries > MOST_ENTRIES:
-            return np.inf
-        products = entries**2 / self.height / (40 if entries == self.height * columns else 2)
-        # Large factors are made at the processor's full speed, and only once in a step.
-        factors = columns**2 * (min(columns, LARGE) / 50 + max(columns - LARGE, 0) / 300)
-        return 2 * entries + products + factors + 20 * columns**2
-
-    def step(
-        self, parts: Parts, image: Whole, search: LineSearch, columns: int, exactly: bool
-    ) -> None:
+    def step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
-        self.credit = 0.0
-        if columns > LARGE:  # such a step is too dear to repeat for a few that join because of it
+        primal, (direct, conjugate) = self._primal_cost(), self._dual_costs()
+        affordable, self.credit = ALLOWANCE * self.credit, 0.0
+        if primal <= min(direct, conjugate) or (exactly and primal <= affordable):
+            self._primal_step(image, search, exactly)
+            return
+        proposals = dual_proposals(self.parts, *image.derivatives(), direct <= conjugate)
+        if length := search(image, proposals):
+            self.parts.ask(Responder.settle, length)
+
+    def _primal_cost(self) -> float:
+        """Roughly how many entries a pass could visit in the time of a step."""
+        work = self.work
+        if not 0 < work.columns <= MOST_COLUMNS:
+            return np.inf
+        if work.entries > MOST_ENTRIES and not self.parts.reach_all_rows:
+            return np.inf
+        products = 0.0 if self._keeps(self.spent) else self._products(work.columns, work.entries)
+        return 2 * work.entries + products + _factor_cost(work.columns)
+
+    def _dual_costs(self) -> tuple[float, float]:
+        work = self.work
+        if not (self.has_dual and work.columns > 2 * self.parts.height):
+            return np.inf, np.inf
+        return dual_costs(self.parts.height, work.dimension, work.all_entries)
+
+    def _products(self, columns: int, entries: int) -> float:
+        height = self.parts.height
+        return entries**2 / height / (40 if entries == height * columns else 2)
+
+    def _keeps(self, spent: float) -> bool:
+        whole = self._products(self.work.dimension, self.work.all_entries)
+        return self.may_keep and spent >= whole / 2
+
+    def _primal_step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
+        parts, work = self.parts, self.work
+        self.spent += self._products(work.columns, work.entries)
+        if work.columns > LARGE:  # such a step is too dear to repeat for a few that join after it
             near = sum(parts.scatter(Chooser.count_near, image.derivatives()[0]))
-            if near <= columns / 4:
+            if near <= work.columns / 4:
                 parts.ask(Chooser.admit_near)
-        matrices, points, each, coarse = zip(*parts.ask(Chooser.working_set), strict=True)
-        matrix, x = side_by_side(matrices, parts.windows, self.height), np.concatenate(points)
+        answers = parts.ask(Chooser.working_set, self._keeps(self.spent))
+        points, each, coarse, entries = zip(*answers, strict=True)
+        panels, x = Panels(parts, list(map(len, points)), sum(entries)), np.concatenate(points)
         terms = Coordinatewise(*map(np.concatenate, zip(*each, strict=True)))
-        models: list[Callable[..., Vector]] = [partial(newton_point, threads=self.threads)]
-        if exactly:
-            models.append(partial(exact_point, coarseness=np.concatenate(coarse)))
+        models: list[Callable[[Vector], Vector]] = [lambda x: self._point(panels, image, x, terms)]
+        if exactly and panels.entries <= MOST_ENTRIES:
+            coarseness = np.concatenate(coarse)
+            models.append(
+                lambda x: exact_point(panels.whole, *image.derivatives(), x, terms, coarseness)
+            )
         for model in models:
-            target = model(matrix, *image.derivatives(), x, terms)
+            target = model(x)
             move = target - x
             slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
-            if length := search(image, [Proposal(matrix @ move, slope, (terms.l2 * move) @ move)]):
+            proposal = Proposal(panels.apply(move), slope, (terms.l2 * move) @ move)
+            if length := search(image, [proposal]):
                 x = target if length == 1 else x + length * move
-                parts.deal(Chooser.place, x, [len(point) for point in points])
+                parts.deal(Chooser.place, x, panels.counts)
+
+    def _point(self, panels: Panels, image: Whole, x: Vector, terms: Coordinatewise) -> Vector:
+        slopes, curvatures = image.derivatives()
+        threads = self.threads if len(x) >= WORTH_KEEPING or not panels.is_one else 1
+        if not self._keeps(self.spent):
+            hessian, gradient = panels.model(slopes, curvatures, threads)
+        else:
+            if self._kept is None:
+                self._kept = panels.hessian(curvatures, threads)
+            hessian, gradient = self._kept.copy(), panels.adjoint(slopes)
+        misfit = np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
+        # Beside another pass over tall data, attempts cost next to nothing.
+        attempts = min(int(panels.entries / _factor_cost(len(x))), MOST_ATTEMPTS)
+        return newton_point(hessian, gradient, x, terms, misfit, attempts, self.threads)
+
+
+def _factor_cost(columns: int) -> float:
+    """Large factors are made at the processor's full speed, and only once in a step."""
+    return columns**2 * (20 + min(columns, LARGE) / 50 + max(columns - LARGE, 0) / 300)

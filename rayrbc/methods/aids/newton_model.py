@@ -5,7 +5,6 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.cholesky import RIDGE, WORTH_KEEPING, Inverse
 from rayrbc.linalg.compiling import compiled
-from rayrbc.linalg.gram import gram
 from rayrbc.linalg.quadratic import Coordinates, direct_step
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
@@ -18,30 +17,32 @@ PASSED_ENTRIES = 5e7  # of the Hessian, in all of them
 
 
 def newton_point(
-    matrix: Matrix,
-    slopes: Vector,
-    curvatures: Vector,
+    hessian: Matrix,
+    gradient: Vector,
     x: Vector,
     terms: Coordinatewise,
+    misfit: float,
+    attempts: int = 0,
     threads: int = 1,
 ) -> Vector:
-    """A near minimiser."""
-    hessian = gram(matrix, curvatures, threads if len(x) >= WORTH_KEEPING else 1)
+    """A near minimiser, given the loss's model. Its `hessian` is overwritten.
+
+    `misfit` is the size of the slopes in the loss's metric, which tells their rounding errors.
+    """
     hessian[np.diag_indices(len(x))] += terms.l2
-    noise = 1e-13 * np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
-    return _minimise(
-        Inverse(hessian, threads), matrix.T @ slopes + terms.l2 * x, x.copy(), terms, noise
-    )
+    attempts = max(attempts, ATTEMPTS if len(x) < WORTH_KEEPING else BORDERED_ATTEMPTS)
+    inverse = Inverse(hessian, threads)
+    return _minimise(inverse, gradient + terms.l2 * x, x.copy(), terms, 1e-13 * misfit, attempts)
 
 
 def _minimise(
-    inverse: Inverse, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float
+    inverse: Inverse, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float, attempts: int
 ) -> Vector:
     """Coordinate descent finds a support, and a factorisation the best point on it."""
     fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
     support, hessian = None, inverse.hessian
     passes = min(max(int(PASSED_ENTRIES / hessian.size), 2), PASSES)
-    for _ in range(ATTEMPTS if len(x) < WORTH_KEEPING else BORDERED_ATTEMPTS):
+    for _ in range(attempts):
         _descend(hessian, gradient, x, *fixed, passes)
         inside = (terms.lower < x) & (x < terms.upper) & ((x != 0) | (terms.l1 == 0))
         free = np.flatnonzero(inside & (hessian.diagonal() > 0))

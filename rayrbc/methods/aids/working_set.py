@@ -17,6 +17,7 @@ from rayrbc.samplings.rounds import Rounds
 from rayrbc.samplings.stream import Sampler
 
 LEAST_NEWCOMERS = 100
+LEAST_SHARE = 1 / 640  # of the columns; beside a survey of all, so many cost nothing
 MOST_PASSES = 2
 NEAR = 0.9  # of the slope at which a coordinate leaves zero
 PATIENCE = 10  # reviews without a new best residual
@@ -39,11 +40,26 @@ class Chooser(Part, ABC):
         """Of all its columns: their number, their entries, and the cost of a product."""
         return self.columns.shape[1], self.columns.entries, self.columns.product_cost
 
-    def working_set(self) -> tuple[Matrix, Vector, Coordinatewise, Vector]:
-        """Its columns, `x`, the penalty, and the columns' coarseness."""
-        which = np.flatnonzero(self.chosen)
+    def working_set(self, whole: bool) -> tuple[Vector, Coordinatewise, Vector, int]:
+        """Its `x`, penalty, coarseness and entries. If `whole`, it first takes in all columns."""
+        self.chosen = self.chosen | whole
+        self._which = which = np.flatnonzero(self.chosen)
         terms = Coordinatewise(*(term[which] for term in self.terms))
-        return self.columns.select(which), self.point()[which], terms, self.coarseness(which)
+        return self.point()[which], terms, self.coarseness(which), self.columns.lengths(which)
+
+    def chosen_columns(self) -> Matrix:
+        return self.columns.select(self._which)
+
+    def chosen_rows(self, rows: slice) -> Matrix:
+        return self.columns.window(self._which, rows)
+
+    def chosen_adjoint(self, u: Vector) -> Vector:
+        return self.adjoint(u)[self._which]
+
+    def chosen_image(self, move: Vector) -> Vector:
+        whole = np.zeros(len(self.chosen))
+        whole[self._which] = move
+        return self.apply(self.device.put(whole))
 
     def count_near(self, slopes: Vector) -> int:
         """Find the coordinates outside the set that `l1` only just holds at zero."""
@@ -97,7 +113,8 @@ class WorkingSet:
         return self.narrowed and self.listed
 
     def renew(self, team: Team, survey: Survey, residual: float) -> None:
-        room, threshold = max(survey.support, LEAST_NEWCOMERS), math.ulp(0.0)
+        room = max(survey.support, LEAST_NEWCOMERS, int(LEAST_SHARE * self.dimension))
+        threshold = math.ulp(0.0)
         if self.dimension <= 2 * room and not survey.support:
             threshold = 0.0  # with so few columns, one Newton step on all may end the run
         elif survey.violators > room:

@@ -66,8 +66,8 @@ class Band(DescentShard):
         self.steps.run(Rounds.singles(order), self.x, image, image, None)
         self.window = self.device.get(image)
 
-    def _propose(self, target: Vector) -> Proposal:
-        proposal = super()._propose(target)
+    def propose(self, target: Vector) -> Proposal:
+        proposal = super().propose(target)
         return proposal._replace(change=self._keep(proposal.change))
 
     def propose_afresh(self) -> Vector:

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
@@ -12,7 +14,8 @@ from rayrbc.methods.bregman.bands import BandedImage
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.descent_shard import DescentShard
 from rayrbc.methods.bregman.sweeps import Sweeps
-from rayrbc.pieces.losses import DualLoss
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.losses import DualLoss, LeastSquares
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
 
@@ -32,7 +35,7 @@ class Descent(ImageCoordinator):
     """Algorithm 1 of the paper, in rounds or in sweeps. With `seams`, the shards are bands."""
 
     saved = ImageCoordinator.saved | keys(
-        "reviews", "began", credit="newton.credit", work=("work", WorkingSet.saved)
+        "reviews", "began", credit="newton.credit", spent="newton.spent", work=("work", WorkingSet.saved)
     )
 
     def __init__(
@@ -50,6 +53,8 @@ class Descent(ImageCoordinator):
         proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
         self.can_diverge = not proven or setup.mode == "async"
         self.aids, self.seams = aids, seams
+        unheld = np.count_nonzero(problem.terms.l2 == 0) if problem.terms else np.inf
+        self.held_by_l2 = unheld <= self.height / 2 and not isinstance(self.loss, CountLoss)
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self._rounds: Rounds | None = None
         self._first: Measurement | None = None
@@ -63,7 +68,8 @@ class Descent(ImageCoordinator):
         narrows = self.aids.working_set and self.setup.mode != "async"
         self.work = WorkingSet(self.team, self.sampler, narrows, self.setup.mode == "sync")
         search = self.search if self.coordinatewise else None
-        self.newton = Newton(self.height, self.team.threads)
+        quadratic = type(self.loss) is LeastSquares
+        self.newton = Newton(self.parts, self.work, self.team.threads, quadratic, self.held_by_l2)
         self._sweeps = Sweeps(self.team, self.sampler, self.image, self.work, search)
         self.team.tell(DescentShard.warm_up)
         if self.aids.newton:
@@ -110,11 +116,9 @@ class Descent(ImageCoordinator):
             self.image.refresh()
         if self.reviews == 1 and self.aids.extrapolate:
             self._leave_a_wild_start()
-        if self.newton.is_due(self.work) and self.aids.newton:
+        if self.newton.is_due() and self.aids.newton:
             with self.image.in_one_place() as image:
-                self.newton.step(
-                    self.parts, image, self.search, self.work.columns, self.watch.doubtful
-                )
+                self.newton.step(image, self.search, self.watch.doubtful)
         elif self.aids.extrapolate and (
             length := self.search(self.image, self.team.ask(DescentShard.extrapolate))
         ):

@@ -8,8 +8,8 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.methods.aids.dual_newton import Responder
 from rayrbc.methods.aids.line_search import Proposal
-from rayrbc.methods.aids.working_set import Chooser
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS
 from rayrbc.samplings.distributions import Shuffle
@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     order: Shuffle | Indices  # how to shuffle, or the blocks of all shards as they were drawn
 
 
-class DescentShard(ColumnShard, Chooser):
+class DescentShard(ColumnShard, Responder):
     """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
 
     saved = keys("x", "previous", "chosen")
@@ -53,7 +53,7 @@ class DescentShard(ColumnShard, Chooser):
         """Pass over the working set in random order, against a private copy of the image."""
         order, target, private = self._order(plan), self.x + 0.0, self.device.put(image.copy())
         self.steps.run(Rounds.singles(order), target, private, private, None)
-        return self._propose(self.device.get(target)), len(order)
+        return self.propose(self.device.get(target)), len(order)
 
     def take_turn(self, image: Vector, plan: Plan) -> tuple[Vector, int]:
         """The same while the other shards wait, so that the result stands: the new image."""
@@ -76,13 +76,13 @@ class DescentShard(ColumnShard, Chooser):
     def extrapolate(self) -> Proposal:
         """Propose the last stride again, stopping at bounds and where l1 has its kink."""
         x, (l1, _, lower, upper) = read_only(self.point()), self._stored_terms
-        return self._propose(_stride_on(x, self.previous, l1, lower, upper))
+        return self.propose(_stride_on(x, self.previous, l1, lower, upper))
 
     def propose_origin(self) -> Proposal:
         self.previous = self.origin.copy()
-        return self._propose(self.origin.copy())
+        return self.propose(self.origin.copy())
 
-    def _propose(self, target: Vector) -> Proposal:
+    def propose(self, target: Vector) -> Proposal:
         self._target, (l1, l2, _, _) = target, self._stored_terms
         self._move, slope, bend = _move_to(read_only(target), read_only(self.point()), l1, l2)
         return Proposal(self.apply(self.device.put(self._move)), slope, bend)
@@ -92,6 +92,10 @@ class DescentShard(ColumnShard, Chooser):
         self.x = self.device.put(
             self._target if length == 1 else self.point() + length * self._move
         )
+
+    def settle(self, length: float) -> None:
+        self.commit(length)
+        self.previous = self.point().copy()
 
     def place(self, values: Vector) -> None:
         """Set `x` on the working set, and forget the last stride."""

@@ -1,0 +1,135 @@
+"""The Newton step for far more columns than rows, under an l2 penalty, found in the dual.
+
+The model's minimiser is `x(u) = argmin (Aᵀu)·x + r(x)` at the slopes `u` that it leads to. With
+`u = slopes + roots·v`, where `roots²` are the curvatures, `v` minimises a convex function with the
+gradient `v - roots·A(x(u) - x)` and the Hessian `I + roots·A_F·diag(1/l2)·A_Fᵀ·roots`, where `F`
+are the coordinates off their kinks and bounds. This is the semismooth Newton method of Li, Sun and
+Toh, *A highly efficient semismooth Newton augmented Lagrangian method for solving Lasso problems*.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator, cg
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.forms.composite.parts import Parts
+from rayrbc.linalg.gram import gram
+from rayrbc.methods.aids.line_search import Proposal
+from rayrbc.methods.aids.working_set import Chooser
+
+TETHER = 1e-7  # of a column's curvature: the least l2, made up by a pull towards the present point
+MOST_ROWS = 3000  # for a factorisation
+CONJUGATE_STEPS, USUAL_STEPS = 300, 40
+MOST_STEPS, HALVINGS = 20, 30
+ENOUGH = 1e-7  # of the first gradient
+ENTRIES_AT_ONCE = 2**20
+
+
+class Responder(Chooser, ABC):
+    """A part's side: its coordinates' best response to the slopes `u`."""
+
+    @abstractmethod
+    def propose(self, target: Vector) -> Proposal:
+        """The move from its point to `target`."""
+
+    @abstractmethod
+    def settle(self, length: float) -> None:
+        """Take this much of the last proposal, and forget the last stride."""
+
+    def begin_dual(self, slopes: Vector) -> None:
+        self._tether = np.maximum(TETHER * self.metric - self.terms.l2, 0)
+        self._bend = self.terms.l2 + self._tether
+        self._pull = self._tether * self.point() - self.adjoint(slopes)
+
+    def respond(self) -> Vector:
+        """The image of the move to the best response."""
+        x = self._best(self._pull)
+        l1, _, lower, upper = self.terms
+        self._give = (((x != 0) | (l1 == 0)) & (lower < x) & (x < upper)) / self._bend
+        return self.apply(self.device.put(x - self.point()))
+
+    def row_gram(self) -> Matrix:
+        """`A_F·diag(1/l2)·A_Fᵀ`."""
+        height, free = self.columns.shape[0], np.flatnonzero(self._give)
+        total = np.zeros((height, height))
+        for which in np.array_split(free, 1 + self.columns.lengths(free) // ENTRIES_AT_ONCE):
+            total += gram(self.columns.select(which).T, self._give[which], self.threads)
+        return total
+
+    def row_gram_times(self, u: Vector) -> Vector:
+        return self.apply(self.device.put(self._give * self.adjoint(u)))
+
+    def aim_dual(self, change: Vector) -> None:
+        self._turn = self.adjoint(change)
+
+    def dual_slope(self, length: float) -> float:
+        """Its part of the derivative along the change, so far along it."""
+        return float(self._turn @ (self.point() - self._best(self._pull - length * self._turn)))
+
+    def move_dual(self, length: float) -> None:
+        self._pull = self._pull - length * self._turn
+
+    def propose_response(self) -> Proposal:
+        return self.propose(self._best(self._pull))
+
+    def _best(self, pull: Vector) -> Any:
+        l1, _, lower, upper = self.terms
+        free = (pull - np.minimum(np.maximum(pull, -l1), l1)) / self._bend
+        return np.minimum(np.maximum(free, lower), upper)
+
+
+def dual_costs(height: int, columns: int, entries: int) -> tuple[float, float]:
+    """Of a step with a factorisation, and with conjugate gradients, in entries of a pass."""
+    products = entries**2 / columns / (40 if entries == height * columns else 2)
+    direct = 4 * entries + products + height**3 / 150 + 20 * height**2
+    return direct if height <= MOST_ROWS else np.inf, 2.0 * entries * USUAL_STEPS
+
+
+def dual_proposals(
+    parts: Parts, slopes: Vector, curvatures: Vector, directly: bool
+) -> list[Proposal]:
+    """Each part's move to the model's minimiser."""
+    roots, v, first = np.sqrt(curvatures), np.zeros(len(slopes)), None
+    parts.scatter(Responder.begin_dual, slopes)
+    for _ in range(MOST_STEPS):
+        gradient = v - roots * parts.gather(parts.ask(Responder.respond))
+        size = float(np.linalg.norm(gradient))
+        first = first or size
+        # `v` is the scaled change of the image, so a gradient far below it has little to add.
+        if not size > ENOUGH * min(first, float(np.linalg.norm(v))):
+            break
+        direction = (_factorised if directly else _conjugate)(parts, roots, -gradient)
+        parts.scatter(Responder.aim_dual, roots * direction)
+        if not (length := _length(parts, v, direction, float(gradient @ direction))):
+            break
+        parts.ask(Responder.move_dual, length)
+        v = v + length * direction
+    return parts.ask(Responder.propose_response)
+
+
+def _factorised(parts: Parts, roots: Vector, right: Vector) -> Vector:
+    hessian = sum(parts.ask(Responder.row_gram)) * roots * roots[:, None] + np.eye(len(roots))
+    factor, failed = scipy.linalg.lapack.dpotrf(hessian, overwrite_a=True)
+    return 0 * right if failed else np.asarray(scipy.linalg.lapack.dpotrs(factor, right)[0])
+
+
+def _conjugate(parts: Parts, roots: Vector, right: Vector) -> Vector:
+    def times(v: Vector) -> Vector:
+        return v + roots * parts.gather(parts.scatter(Responder.row_gram_times, roots * v))
+
+    hessian = LinearOperator((len(right), len(right)), times, dtype=float)
+    return np.asarray(cg(hessian, right, rtol=1e-4, maxiter=CONJUGATE_STEPS)[0])
+
+
+def _length(parts: Parts, v: Vector, direction: Vector, first_slope: float) -> float:
+    """Up to 1, about where the dual function stops falling; 0 if it does not fall."""
+    length = 1.0
+    for _ in range(HALVINGS if first_slope < 0 else 0):
+        own = float((v + length * direction) @ direction)
+        if (slope := own + sum(parts.ask(Responder.dual_slope, length))) <= -first_slope / 10:
+            return length
+        length *= max(first_slope / (first_slope - slope), 0.25)
+    return 0.0
