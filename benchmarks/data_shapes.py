@@ -36,7 +36,9 @@ def uncentred(rng):
 def one_hot(rng, height=50_000, levels=(2, 5, 7, 12, 30, 50, 100, 300)):
     """Every level has a column, so the columns are dependent. Some levels are rare."""
     codes = [(count * rng.random(height) ** 2).astype(int) for count in levels]
-    blocks = [scipy.sparse.eye_array(n, format="csr")[c] for n, c in zip(levels, codes, strict=True)]
+    blocks = [
+        scipy.sparse.eye_array(n, format="csr")[c] for n, c in zip(levels, codes, strict=True)
+    ]
     return scipy.sparse.csc_matrix(scipy.sparse.hstack(blocks))
 
 

@@ -141,6 +141,8 @@ class Stored(Columns):
         )
 
     def apply(self, x: Vector) -> Vector:
+        if not self.sparse and 2 * np.count_nonzero(x) > len(x):
+            return np.asarray(self.matrix @ x)
         out = np.zeros(self.shape[0])
         add_columns(self._parts, self.packed, read_only(x), out)
         return out
@@ -162,7 +164,8 @@ class Stored(Columns):
         return parts_for(self.entries / 20, self.threads) if self.sparse else 1
 
     def select(self, which: slice | Indices) -> Matrix:
-        whole = isinstance(which, slice) and len(range(self.shape[1])[which]) == self.shape[1]
+        count = len(range(self.shape[1])[which] if isinstance(which, slice) else which)
+        whole = count == self.shape[1] and (isinstance(which, slice) or (np.diff(which) > 0).all())
         return self.matrix if whole else self.matrix[:, which]
 
     def window(self, which: Indices, rows: slice) -> Matrix:
@@ -172,7 +175,7 @@ class Stored(Columns):
 
     def squared_norms(self) -> Vector:
         if not self.sparse:
-            return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+            return np.asarray(np.vecdot(self.matrix.T, self.matrix.T))
         return np.asarray(sparse_squared_norms(self.packed))
 
     def lengths(self, which: Indices) -> int:

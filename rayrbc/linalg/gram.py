@@ -5,7 +5,6 @@ from contextlib import nullcontext
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
-from scipy.linalg.blas import dsyrk
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, threaded
@@ -27,23 +26,27 @@ class Gram:
     """The same, added up over runs of rows."""
 
     def __init__(self, size: int, threads: int = 1) -> None:
-        self.threads, self._lower = threads, np.zeros((size, size))
+        self.threads, self._sum, self._is_triangle = threads, np.zeros((size, size)), False
 
     def add(self, rows: Matrix, weights: Vector) -> None:
         if scipy.sparse.issparse(rows):
-            rows, panels = rows.tocsr(), 1 << (self._lower.size // PANEL).bit_length()
+            rows, panels = rows.tocsr(), 1 << (self._sum.size // PANEL).bit_length()
             packed = PackedColumns.of(rows.data, rows.indptr, rows.indices)
-            _fill(min(self.threads, panels), packed, read_only(weights), panels, self._lower)
+            _fill(min(self.threads, panels), packed, read_only(weights), panels, self._sum)
+            self._is_triangle = True
         elif rows.size:
             even = weights[0] == weights[-1] and weights.min() == weights.max()
-            factor, rows = (weights[0], rows) if even else (1.0, rows * np.sqrt(weights)[:, None])
-            given, trans = (rows.T, 0) if rows.flags.c_contiguous else (rows, 1)
+            scaled = rows if even else rows * np.sqrt(weights)[:, None]
             with blas_on(self.threads) if self.threads > 1 else nullcontext():
-                dsyrk(factor, given, 1.0, self._lower.T, trans, overwrite_c=True)
+                product = scaled.T @ scaled
+            if even:
+                product *= weights[0]
+            self._sum += product
 
     def total(self) -> Matrix:
-        _mirror(parts_for(self._lower.size / 20, self.threads), self._lower)
-        return self._lower
+        if self._is_triangle:
+            _mirror(parts_for(self._sum.size / 20, self.threads), self._sum)
+        return self._sum
 
 
 @threaded

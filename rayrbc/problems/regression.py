@@ -11,6 +11,7 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import check_flags, check_positive
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.mostly_empty import MostlyEmpty, filled_columns
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
 from rayrbc.pieces.counts import Poisson, ReverseKL
@@ -109,8 +110,17 @@ class _Regression:
     def on(self, features: Matrix | Survey) -> Composite:
         check_positive("l2", self.l2, or_zero=True)
         check_flags(normalize=self.normalize)
-        if not isinstance(features, Survey):
+        if isinstance(features, Survey):
+            return self._streamed(features)
+        if self.blocks is not None or not (filled := filled_columns(features)):
             return self._in_memory(features)
+        problem, (_, width) = self._in_memory(filled[0]), features.shape
+        last = [] if self.intercept is None else [width]
+        problem.shape, problem.kept = (width + len(last),), np.append(filled[1], last).astype(int)
+        problem.sources = {**problem.sources, "columns": (problem.shape, problem.kept)}
+        return MostlyEmpty(problem, partial(self._in_memory, features))
+
+    def _streamed(self, features: Survey) -> Composite:
         columns = Streamed(features, self.normalize, self.intercept is not None)
         problem = self._penalised(columns, columns.adjoint)
         problem.plain = partial(self._read_whole, features.file)

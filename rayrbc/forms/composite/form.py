@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, as_matrix, as_vector, sized
+from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.composite.centring import Centring, best_level
 from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.judge import Judge
 from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.placement import Placement
 from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
@@ -66,6 +67,7 @@ class Composite(Minimisation):
         self.partition = Partition(dimension, self._natural_blocks() if blocks is None else blocks)
         self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
         self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
+        self.kept: Indices | None = None  # the entries of that `x` which have a column, if not all
         self.notes: list[str] = []
         self.plain: Callable[[], Self] | None = None  # makes it with all its columns in memory
         self._anchors: Vector | None = None
@@ -117,8 +119,12 @@ class Composite(Minimisation):
             lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
         )
         sizes, coordinatewise = [self.partition.dimension], self.terms is not None
-        x = as_vector("x", arrays["x"].reshape(-1), self.partition.dimension)
-        return Judge(parts, sizes, self.centred_loss, self.centring, coordinatewise)(x)
+        form = self.centred_loss, self.centring, self.placement, coordinatewise
+        return Judge(parts, sizes, *form)(self.placement.narrowed("x", arrays["x"]))
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.shape, self.kept)
 
     @cached_property
     def centring(self) -> Centring:

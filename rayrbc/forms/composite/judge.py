@@ -13,6 +13,7 @@ from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.gaps import Gaps
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.placement import Placement
 from rayrbc.forms.composite.separation import NO_MINIMISER, separates_all, separates_some
 from rayrbc.forms.yardstick import Yardstick
 from rayrbc.pieces.counts import CountLoss
@@ -48,6 +49,7 @@ class Judge:
     sizes: list[int]
     loss: Loss  # of the centred problem
     centring: Centring
+    placement: Placement
     coordinatewise: bool
     enough: float = 0.0  # an error that needs no closer look
 
@@ -84,7 +86,7 @@ class Judge:
             return judgement
         distance = math.sqrt(sum(one.cost for _, one in received) / self.yardstick.size)
         figures = judgement.figures | {"bound_violation": float(worst.largest)}
-        figures["violated_at"] = f"x[{worst.where}]"
+        figures["violated_at"] = self.placement.name(worst.where)
         return Judgement(max(judgement.error, distance), figures)
 
     def _case(self, x: Vector, image: Vector) -> Case | None:
@@ -152,8 +154,9 @@ class Judge:
             return []
         terms = sorted(chain(*self.parts.ask(Examiner.largest_terms)), reverse=True)[:4]
         named = sorted(where for size, where in terms if size > terms[0][0] / 100)
+        names = ", ".join(map(self.placement.name, named))
         return [
-            f"The columns of {', '.join(f'x[{at}]' for at in named)} are nearly dependent: their "
+            f"The columns of {names} are nearly dependent: their "
             f"terms cancel to 1 part in {ratio:.0e}, so these weights may be fitting the data's "
             "rounding. Drop one of the columns, or set a small l2."
         ]

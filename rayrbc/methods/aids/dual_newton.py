@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.linalg.gram import gram
+from rayrbc.linalg.gram import Gram
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 
@@ -25,11 +25,13 @@ MOST_ROWS = 3000  # for a factorisation
 CONJUGATE_STEPS, USUAL_STEPS = 300, 40
 MOST_STEPS, HALVINGS = 20, 30
 ENOUGH = 1e-7  # of the first gradient
-ENTRIES_AT_ONCE = 2**20
+ENTRIES_AT_ONCE = 2**17
 
 
 class Responder(Chooser, ABC):
     """A part's side: its coordinates' best response to the slopes `u`."""
+
+    _kept: tuple[Any, Matrix] = (None, None)  # the last `row_gram`, after its weights
 
     @abstractmethod
     def propose(self, target: Vector) -> Proposal:
@@ -53,11 +55,16 @@ class Responder(Chooser, ABC):
 
     def row_gram(self) -> Matrix:
         """`A_F·diag(1/l2)·A_Fᵀ`."""
-        height, free = self.columns.shape[0], np.flatnonzero(self._give)
-        total = np.zeros((height, height))
-        for which in np.array_split(free, 1 + self.columns.lengths(free) // ENTRIES_AT_ONCE):
-            total += gram(self.columns.select(which).T, self._give[which], self.threads)
-        return total
+        if not np.array_equal(self._give, self._kept[0]):
+            total, free = Gram(self.columns.shape[0], self.threads), np.flatnonzero(self._give)
+            length = self.columns.lengths(free) // max(len(free), 1)
+            step = max(ENTRIES_AT_ONCE // max(length, 1), self.columns.shape[0])
+            for which in np.split(free, range(step, len(free), step)) if len(free) else ():
+                is_run = which[-1] - which[0] < len(which)
+                columns = self.columns.select(slice(which[0], which[-1] + 1) if is_run else which)
+                total.add(columns.T, self._give[which])
+            self._kept = self._give, total.total()
+        return self._kept[1]
 
     def row_gram_times(self, u: Vector) -> Vector:
         return self.apply(self.device.put(self._give * self.adjoint(u)))

@@ -36,7 +36,12 @@ def newton_point(
 
 
 def _minimise(
-    inverse: Inverse, gradient: Vector, x: Vector, terms: Coordinatewise, noise: float, attempts: int
+    inverse: Inverse,
+    gradient: Vector,
+    x: Vector,
+    terms: Coordinatewise,
+    noise: float,
+    attempts: int,
 ) -> Vector:
     """Coordinate descent finds a support, and a factorisation the best point on it."""
     fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)

@@ -5,6 +5,7 @@ The paper's `z` is the shards' `x`, and its `x - z` is `scale·drift`. Forming `
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Schedule(NamedTuple):
     exponent: float
     first_weight: float | None
     restart: bool
+    weights: Callable[[Indices, float], Vector]  # β by the age, given the first
 
 
 class AcceleratedShard(ColumnShard):
@@ -107,7 +109,7 @@ class Accelerated(ImageCoordinator):
 
     def _coming(self, count: int) -> Coming:
         exponent, ages = self.schedule.exponent, self.age + np.arange(count)
-        weights = exponent / (ages + exponent / self.first_weight)
+        weights = self.schedule.weights(ages, self.first_weight)
         scales = self.drift_scale * np.cumprod(np.where(ages > 0, 1 - weights, 1.0))
         return weights, scales, float(exponent), self.caution
 

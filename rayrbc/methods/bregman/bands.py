@@ -16,6 +16,7 @@ from rayrbc.forms.composite.parts import Parts
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.bregman.descent_shard import DescentShard, Plan
 from rayrbc.methods.bregman.image import Image, Reading
+from rayrbc.methods.bregman.steps import Update
 from rayrbc.pieces.losses import Loss
 from rayrbc.protocol import Team
 from rayrbc.samplings.rounds import Rounds
@@ -25,9 +26,14 @@ class Band(DescentShard):
     """Its `window` is its part of the image. It shares `above` and `below` rows at the two ends."""
 
     def __init__(
-        self, problem: Composite, owned: range, start: Vector | None, shared: Sequence[int]
+        self,
+        problem: Composite,
+        owned: range,
+        start: Vector | None,
+        update: Update,
+        shared: Sequence[int],
     ) -> None:
-        super().__init__(problem, owned, start)
+        super().__init__(problem, owned, start, update)
         self.above, self.below = shared
 
     def load(self) -> None:

@@ -42,7 +42,7 @@ AHEAD = 6  # steps
 
 
 class CompiledSteps:
-    """The same steps as `ArraySteps`, coordinate by coordinate."""
+    """The methods' updates, coordinate by coordinate."""
 
     def __init__(
         self, columns: Columns, loss: DualLoss, kernel: Kernel, rule: Rule, anchors: Vector

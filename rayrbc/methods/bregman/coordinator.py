@@ -36,7 +36,7 @@ class ImageCoordinator(Coordinator):
         super().__init__(setup)
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.height, self.windows = problem.columns.shape[0], windows
-        self.shape, self.notes, self.constants = problem.shape, problem.notes, constants
+        self.placement, self.notes, self.constants = problem.placement, problem.notes, constants
         self.sizes = [
             (span := problem.partition.span(own)).stop - span.start for own in setup.owned
         ]
@@ -50,9 +50,8 @@ class ImageCoordinator(Coordinator):
         if self.team.size == 1:  # idle threads would spin, and take time from other workers
             self.loss = self.loss.on_threads(self.team.threads)
         self.parts = Parts(self.team.ask_each, self.windows, self.height)
-        self._judge = Judge(
-            self.parts, self.sizes, self.loss, self.centring, self.coordinatewise, self.setup.tol
-        )
+        form = self.loss, self.centring, self.placement, self.coordinatewise
+        self._judge = Judge(self.parts, self.sizes, *form, self.setup.tol)
         self.yardstick = self._judge.yardstick
         self.search = LineSearch(self.yardstick.size)
         self.image = Image(self.parts, self.loss, self._judge.origin, self._judge.origin_value)
@@ -104,7 +103,7 @@ class ImageCoordinator(Coordinator):
             survey, level, loss_gap = image.read(scale)
         self.survey = survey
         (gap, root), metrics = self._judge.stationarity(survey), {}
-        if survey.priced < math.prod(self.shape):
+        if survey.priced < self.coordinates:
             metrics["bregman_gap"] = survey.bregman_gap
         if survey.priced:
             metrics["duality_gap"] = survey.penalty_gap + loss_gap
@@ -119,10 +118,10 @@ class ImageCoordinator(Coordinator):
 
     def solution_at(self, scale: float = 0.0) -> Solution:
         x = self.centring.outward(np.concatenate(self.team.ask(ColumnShard.point, scale)))
-        return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
+        return Solution({"x": self.placement.widened(x)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        judgement = self._judge(arrays["x"].reshape(-1))
+        judgement = self._judge(self.placement.taken(arrays["x"]))
         if judgement.error > self.setup.tol:
             self.watch.refused(judgement.error)
         return judgement

@@ -35,7 +35,11 @@ class Descent(ImageCoordinator):
     """Algorithm 1 of the paper, in rounds or in sweeps. With `seams`, the shards are bands."""
 
     saved = ImageCoordinator.saved | keys(
-        "reviews", "began", credit="newton.credit", spent="newton.spent", work=("work", WorkingSet.saved)
+        "reviews",
+        "began",
+        credit="newton.credit",
+        spent="newton.spent",
+        work=("work", WorkingSet.saved),
     )
 
     def __init__(
@@ -53,7 +57,7 @@ class Descent(ImageCoordinator):
         proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
         self.can_diverge = not proven or setup.mode == "async"
         self.aids, self.seams = aids, seams
-        unheld = np.count_nonzero(problem.terms.l2 == 0) if problem.terms else np.inf
+        unheld = int(np.count_nonzero(problem.terms.l2 == 0)) if problem.terms else math.inf
         self.held_by_l2 = unheld <= self.height / 2 and not isinstance(self.loss, CountLoss)
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self._rounds: Rounds | None = None

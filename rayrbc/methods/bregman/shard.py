@@ -13,7 +13,7 @@ from rayrbc.linalg.columns import row_counts
 from rayrbc.linalg.norms import coupling, probe
 from rayrbc.linalg.storage import keep_freed_memory, thinned
 from rayrbc.methods.bregman.compiled import LOSSES, CompiledSteps
-from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule, Stepping
+from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule, Stepping, Update
 from rayrbc.pieces.counts import CountLoss, Poisson
 from rayrbc.pieces.divergences import Euclidean
 from rayrbc.protocol import Shard
@@ -22,9 +22,11 @@ from rayrbc.protocol import Shard
 class ColumnShard(Examiner, Shard):
     """What RBCD's and ARBCD's shards have in common: the point, the constants and the steps."""
 
-    def __init__(self, problem: Composite, owned: range, start: Vector | None) -> None:
+    def __init__(
+        self, problem: Composite, owned: range, start: Vector | None, update: Update
+    ) -> None:
         super().__init__(problem, owned)
-        self.kernel = problem.kernel
+        self.kernel, self._update = problem.kernel, update
         self.start = self.origin if start is None else start[self.span]
 
     def load(self) -> None:
@@ -44,7 +46,9 @@ class ColumnShard(Examiner, Shard):
         self.steps = (
             CompiledSteps(self.columns, loss, kernel, rule, self.anchors)
             if self.compiled
-            else ArraySteps(self.columns, loss, kernel, rule, self.proxes, self.device)
+            else ArraySteps(
+                self._update, self.columns, loss, kernel, rule, self.proxes, self.device
+            )
         )
 
     def _constants(self, stepping: Stepping) -> Vector:

@@ -1,6 +1,9 @@
-"""The Bregman step of a set of blocks, on the array path."""
+"""What the methods' updates are written with on the array path: blocks, and their steps."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +17,7 @@ from rayrbc.pieces.prox import Prox
 from rayrbc.samplings.rounds import Rounds
 
 NO_ROUNDS = Rounds.singles(np.empty(0, np.int64))
+Update: TypeAlias = Callable[..., None]  # a method's `update`
 
 
 class Stepping(NamedTuple):
@@ -51,15 +55,22 @@ class Momentum(NamedTuple):
     change: Array  # receives the change of A·drift
 
 
-class Block(NamedTuple):
-    """What a block's step needs, on the device."""
+class Lazy(NamedTuple):
+    """`Momentum` in one round. The lead of `x` over the stepped sequence is `scale·drift`."""
 
-    span: slice
-    matrix: Array
-    squares: Array
-    peaks: Array  # the largest magnitude in each column
-    constants: Array
-    terms: list[Array]
+    weight: float
+    scale: float
+    exponent: float
+    caution: float
+    marginals: Vector
+    drift: Array
+    image: Array
+    change: Array
+
+    def add_to_lead(self, span: slice, move: Array, shift: Array, times: float) -> None:
+        """Add a multiple of a move, whose image is `shift`."""
+        self.drift[span] += move * (times / self.scale)
+        self.change[...] += shift * (times / self.scale)
 
 
 class ArraySteps:
@@ -67,6 +78,7 @@ class ArraySteps:
 
     def __init__(
         self,
+        update: Update,
         columns: Columns,
         loss: Loss,
         kernel: Kernel,
@@ -75,73 +87,75 @@ class ArraySteps:
         device: Device,
     ) -> None:
         self.columns, self.kernel, self.rule, self.proxes = columns, kernel, rule, proxes
-        self.loss, self.device, self.xp = loss.placed(columns.rows, device), device, device.xp
+        self.update, self.loss, self.device = update, loss.placed(columns.rows, device), device
         self._blocks: dict[int, Block] = {}
 
     def run(
         self, rounds: Rounds, x: Array, image: Array, change: Array, momentum: Momentum | None
     ) -> None:
         """Move `x`, and add the change of `Ax` to `change`, which may be `image` itself."""
-        for k, blocks in enumerate(rounds):
-            scale = float(momentum.scales[k]) if momentum else 0.0
-            seen = image + scale * momentum.image if momentum else image + 0.0
-            slopes = self.loss.gradient(seen)
-            for number in blocks.tolist():
-                block = self._block(number)
-                here = x[block.span]
-                point = here + scale * momentum.drift[block.span] if momentum else here
-                gradient = block.matrix.T @ slopes
-                constants = self._constants(block, here, point, gradient, seen)
-                if momentum:
-                    ratio = float(momentum.weights[k] / momentum.marginals[number])
-                    constants = constants * (momentum.caution * ratio ** (momentum.exponent - 1))
-                moved = self._step(number, here, gradient, constants)
-                move = moved - here
-                x[block.span] = moved
-                change += (shift := block.matrix @ move)
-                if momentum:
-                    momentum.drift[block.span] += move * ((ratio - 1) / scale)
-                    momentum.change[...] += shift * ((ratio - 1) / scale)
+        for k, drawn in enumerate(rounds):
+            if momentum:
+                lazy = Lazy(float(momentum.weights[k]), float(momentum.scales[k]), *momentum[2:])
+                self.update(self, drawn, x, image, change, lazy)
+            else:
+                self.update(self, drawn, x, image, change)
 
-    def _step(self, number: int, x: Array, gradient: Array, constants: Array) -> Array:
-        if self.proxes is not None:
-            step = 1 / float(self.xp.max(constants))
-            moved = self.proxes[number](x - step * gradient, step)
-            return sized(moved, x.shape[0], "The proximal map")
-        l1, l2, lower, upper = self._block(number).terms
+    def block(self, number: int) -> "Block":
+        if number not in self._blocks:
+            self._blocks[number] = Block(self, range(number, number + 1))
+        return self._blocks[number]
+
+    @cached_property
+    def whole(self) -> "Block":
+        """All of the shard's blocks as one."""
+        return Block(self, range(len(self.rule.bounds) - 1))
+
+
+class Block:
+    """The columns of consecutive blocks, with their constants and their penalty, on the device."""
+
+    def __init__(self, own: ArraySteps, numbers: range) -> None:
+        rule, put = own.rule, own.device.put
+        self.rule, self.loss, self.kernel, self.xp = rule, own.loss, own.kernel, own.device.xp
+        self.bounds = rule.bounds[numbers.start : numbers.stop + 1].tolist()
+        self.span = span = slice(self.bounds[0], self.bounds[-1])
+        self.proxes = own.proxes and own.proxes[numbers.start : numbers.stop]
+        matrix = own.columns.select(span)
+        self.matrix, self.ceilings = put(matrix), put(rule.constants[span])
+        self.terms = [put(term[span]) for term in (rule.l1, rule.l2, rule.lower, rule.upper)]
+        if rule.local:
+            self.squares, self.peaks = put(matrix * matrix), put(_peaks(matrix))
+
+    def step(self, x: Array, gradient: Array, constants: Array) -> Array:
+        """`argmin_u gradient·u + constants·D_h(u, x) + r(u)`."""
+        if self.proxes:
+            moved, first = [], self.span.start
+            for prox, (start, stop) in zip(self.proxes, pairwise(self.bounds), strict=True):
+                span = slice(start - first, stop - first)
+                step = 1 / float(self.xp.max(constants[span]))
+                target = prox(x[span] - step * gradient[span], step)
+                moved.append(sized(target, stop - start, "The proximal map"))
+            return moved[0] if len(moved) == 1 else self.xp.concat(moved)
+        l1, l2, lower, upper = self.terms
         with np.errstate(divide="ignore"):
             free = self.kernel.step(x, gradient, constants, l1, l2)
         return self.xp.minimum(self.xp.maximum(free, lower), upper)
 
-    def _constants(self, block: Block, x: Array, point: Array, gradient: Array, z: Array) -> Array:
-        """The curvature at `z`, plus the most that it can grow by along the step."""
+    def constants(self, x: Array, point: Array, gradient: Array, image: Array) -> Array:
+        """`L`. A local one is the curvature at `point`, plus the most that it can grow by."""
         if not self.rule.local:
-            return block.constants
-        xp, (l1, l2, _, _) = self.xp, block.terms
+            return self.ceilings
+        xp, (l1, l2, _, _) = self.xp, self.terms
         zero = xp.zeros_like(x)
         slope = gradient + l2 * x + l1 * xp.sign(x)
         if isinstance(self.loss, CountLoss):
-            steepness = xp.sqrt(block.squares.T @ self.loss.steepness(z))
+            steepness = xp.sqrt(self.squares.T @ self.loss.steepness(image))
             growth = xp.maximum(slope, zero) * steepness / xp.maximum(steepness * point, zero + 1)
         else:
-            growth = xp.maximum(xp.abs(slope) - xp.where(x == 0, l1, zero), zero) * block.peaks / 2
-        local = self.rule.overlap * (block.squares.T @ self.loss.curvature(z) + growth)
-        return xp.minimum(local + LEAST_CONSTANT, block.constants)
-
-    def _block(self, number: int) -> Block:
-        if number not in self._blocks:
-            rule, put = self.rule, self.device.put
-            span = slice(int(rule.bounds[number]), int(rule.bounds[number + 1]))
-            matrix = self.columns.select(span)
-            self._blocks[number] = Block(
-                span,
-                put(matrix),
-                put(matrix * matrix) if rule.local else None,
-                put(_peaks(matrix)) if rule.local else None,
-                put(rule.constants[span]),
-                [put(term[span]) for term in (rule.l1, rule.l2, rule.lower, rule.upper)],
-            )
-        return self._blocks[number]
+            growth = xp.maximum(xp.abs(slope) - xp.where(x == 0, l1, zero), zero) * self.peaks / 2
+        local = self.rule.overlap * (self.squares.T @ self.loss.curvature(image) + growth)
+        return xp.minimum(local + LEAST_CONSTANT, self.ceilings)
 
 
 def _peaks(matrix: Matrix) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Matrix, Vector, as_vector
+from rayrbc.core.arrays import Array, Matrix, Vector
 from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import Judge
@@ -88,19 +88,19 @@ class CompositeCoordinator(coordinator.OwnCoordinator):
     def __init__(self, method: Hooks, problem: Composite, setup: Setup) -> None:
         super().__init__(method, setup)
         self.loss, self.centring = problem.centred_loss, problem.centring
-        self.shape, self.notes = problem.shape, problem.notes
+        self.placement, self.notes = problem.placement, problem.notes
         self.height, self.coordinatewise = problem.columns.shape[0], problem.terms is not None
         spans = [problem.partition.span(owned) for owned in setup.owned]
         self.windows = [problem.columns.rows_of(span) for span in spans]
         self.sizes = [span.stop - span.start for span in spans]
         self.start = problem.centred_origin
         if "x" in setup.start:
-            warm = as_vector("start", setup.start["x"], problem.partition.dimension)
+            warm = self.placement.narrowed("start", setup.start["x"])
             self.start = self.centring.inward(problem.nearest(warm))
 
     def open(self) -> tuple[Vector, State]:
         self.parts = parts = Parts(self.team.ask_each, self.windows, self.height)
-        form = self.loss, self.centring, self.coordinatewise
+        form = self.loss, self.centring, self.placement, self.coordinatewise
         self._judge = Judge(parts, self.sizes, *form, self.setup.tol)
         self.constants = np.concatenate(self.team.ask(CompositeShard.squared_norms))
         return self.start, State(image=self._image_and_penalty(self.start)[0])
@@ -109,7 +109,9 @@ class CompositeCoordinator(coordinator.OwnCoordinator):
         return CompositeView(*basics, self)
 
     def objective(self, arrays: Arrays) -> float:
-        image, penalty = self._image_and_penalty(self.centring.inward(arrays["x"].reshape(-1)))
+        image, penalty = self._image_and_penalty(
+            self.centring.inward(self.placement.taken(arrays["x"]))
+        )
         return self.loss.value(image) + penalty
 
     def _image_and_penalty(self, x: Vector) -> tuple[Vector, float]:
@@ -119,7 +121,7 @@ class CompositeCoordinator(coordinator.OwnCoordinator):
 
     def solution(self) -> Solution:
         x = self.centring.outward(np.concatenate(self.team.ask(CompositeShard.own_x)))
-        return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
+        return Solution({"x": self.placement.widened(x)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self._judge(arrays["x"].reshape(-1))
+        return self._judge(self.placement.taken(arrays["x"]))

@@ -1,0 +1,61 @@
+"""A problem most of whose columns are empty, as under hashed or very large feature numbers."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.forms.composite.form import Composite
+from rayrbc.protocol import Arrays, Judgement
+
+LEAST_EMPTY = 100_000  # columns; fewer cost little as they are
+
+
+def filled_columns(matrix: Matrix) -> tuple[Matrix, Indices] | None:
+    """The columns with entries, and their numbers, if they are the smaller half."""
+    if not scipy.sparse.issparse(matrix) or (width := matrix.shape[1]) < LEAST_EMPTY:
+        return None
+    if matrix.format == "csc":
+        kept = np.flatnonzero(matrix.indptr[1:] != matrix.indptr[:-1])
+    else:
+        filled = np.zeros(width, bool)
+        filled[matrix.indices] = True
+        kept = np.flatnonzero(filled)
+    if not 0 < len(kept) <= min(width / 2, width - LEAST_EMPTY):
+        return None
+    if matrix.format == "csc":
+        return matrix[:, kept], kept
+    stored = matrix.data, np.searchsorted(kept, matrix.indices).astype(np.int32), matrix.indptr
+    return scipy.sparse.csr_array(stored, (matrix.shape[0], len(kept))), kept
+
+
+class MostlyEmpty(Composite):
+    """Runs solve `filled`, the problem without the empty columns, whose best weights are zero.
+
+    The whole problem is made only if one of its attributes is asked for.
+    """
+
+    def __init__(self, filled: Composite, whole: Callable[[], Composite]) -> None:
+        self.filled, filled.plain, self._make_whole = filled, whole, whole
+        self.shape, self.notes, self.loss = filled.shape, filled.notes, filled.loss
+        self.blocks, self.work = filled.shape[0], filled.work
+
+    @cached_property
+    def _whole(self) -> Composite:
+        return self._make_whole()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_make_whole" not in vars(self):  # as while it is unpickled
+            raise AttributeError(name)
+        return getattr(self._whole, name)
+
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Any:
+        return self.filled.starting_at(start, saved)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        inside = self.filled.placement.narrowed("x", arrays["x"])
+        all_inside = np.count_nonzero(inside) == np.count_nonzero(arrays["x"])
+        return (self.filled if all_inside else self._whole).judge(arrays)

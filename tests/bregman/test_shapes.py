@@ -1,0 +1,91 @@
+"""Tall, wide and mostly empty data take ways of their own to the same answers."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rayrbc
+from rayrbc import Engine
+from rayrbc.checks import check_solution
+from rayrbc.problems import lasso, logistic
+from tests.bregman.cases import arrays, make
+
+
+@pytest.fixture
+def small_panels(monkeypatch):
+    for name, size in (("DENSE_ENTRIES", 700), ("SPARSE_ENTRIES", 700), ("LEAST_ROWS", 7)):
+        monkeypatch.setattr(f"rayrbc.methods.aids.panels.{name}", size)
+
+
+@pytest.mark.parametrize("kind", ["lasso", "logistic", "forward"])
+@pytest.mark.parametrize("layout", [np.array, sp.csr_array])
+def test_a_newton_step_by_panels_is_the_same_step(request, kind, layout):
+    matrix, targets = arrays(kind, shape=(300, 20))
+    problem, budget = make(kind, layout(matrix), targets, l1=0.01), {"max_iterations": 40, "tol": 0}
+    expected = rayrbc.solve(problem, **budget)
+    request.getfixturevalue("small_panels")
+    found = rayrbc.solve(problem, engine=Engine("local", 3, mode="sync"), **budget)
+    assert_allclose(found.x, expected.x, atol=1e-9)
+
+
+def test_a_run_that_keeps_its_gram_matrix_resumes_exactly(tmp_path, small_panels):
+    features, targets = arrays("lasso", shape=(2400, 260))
+    problem = lasso((features + features[:, :1], targets), l1=1e-3)
+    whole = rayrbc.solve(problem, tol=0, max_iterations=1500)
+    rayrbc.solve(problem, tol=0, max_iterations=900, checkpoint=tmp_path)
+    resumed = rayrbc.solve(problem, tol=0, max_iterations=1500, checkpoint=tmp_path, resume=True)
+    assert_array_equal(resumed.x, whole.x)
+    assert check_solution(problem, resumed)
+
+
+@pytest.mark.parametrize("most_rows", [3000, 0])
+@pytest.mark.parametrize(("shift", "layout"), [(0, sp.csr_array), (10, np.array)])
+def test_wide_data_with_l2_take_a_few_passes(monkeypatch, most_rows, shift, layout):
+    monkeypatch.setattr("rayrbc.methods.aids.dual_newton.MOST_ROWS", most_rows)
+    features, targets = arrays("lasso", shape=(20, 1500))
+    features, labels = features + features[:, :1] + shift, np.sign(targets)
+    shards = Engine("local", 2, mode="sync")
+    for problem, y, l1 in ((lasso, targets, 0), (lasso, targets, 1e-3), (logistic, labels, 0)):
+        made = problem((layout(features), y), l1=l1, l2=0.05, intercept=True)
+        result = rayrbc.solve(made, engine=shards, max_passes=100, tol=1e-12)
+        weights, z = result.x[:-1], features @ result.x[:-1] + result.x[-1]
+        slopes = (z - y if problem is lasso else -y / (1 + np.exp(y * z))) / len(y)
+        pull = -slopes @ (features - features.mean(axis=0))
+        assert result.converged
+        assert_allclose(0.05 * weights, pull - np.clip(pull, -l1, l1), atol=1e-6)
+        assert abs(slopes.sum()) < 1e-6
+
+
+def test_a_huge_feature_number_costs_little_beside_the_answer(tmp_path):
+    (path := tmp_path / "two.svm").write_text("1 1:1 30000000:2\n-1 7:1\n")
+    expected = rayrbc.solve(lasso((sp.csr_array([[1.0, 0, 2], [0, 1, 0]]), [1, -1]))).x
+    tracemalloc.start()
+    result = rayrbc.solve(lasso(path))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged
+    assert_array_equal(result.x[[0, 6, -1]], expected)
+    assert peak < 1.2 * result.x.nbytes == 1.2 * 8 * 30_000_000
+
+
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])
+def test_empty_columns_keep_their_places(monkeypatch, tmp_path, layout):
+    features, targets = arrays("logistic")
+    wide = np.zeros((30, 60))
+    wide[:, 3::5] = features
+    whole = logistic((layout(wide), targets), intercept=True)
+    expected = rayrbc.solve(whole, tol=1e-12).x
+    monkeypatch.setattr("rayrbc.forms.composite.mostly_empty.LEAST_EMPTY", 10)
+    problem = logistic((layout(wide), targets), intercept=True)
+    rayrbc.solve(problem, start=np.ones(61), max_iterations=5, checkpoint=tmp_path)
+    result = rayrbc.solve(problem, tol=1e-12, checkpoint=tmp_path, resume=True)
+    assert_allclose(result.x, expected, atol=1e-6)
+    assert check_solution(problem, result)
+    assert not check_solution(problem, result.x + np.eye(61)[0])
+    assert_array_equal(problem.columns.apply(expected), whole.columns.apply(expected))
+    moved = logistic((layout(np.roll(wide, 1, axis=1)), targets), intercept=True)
+    with pytest.raises(rayrbc.InputError, match="see its columns"):
+        rayrbc.solve(moved, checkpoint=tmp_path, resume=True)
