@@ -13,9 +13,11 @@ import pytest
 from rayrbc import Engine
 from tests.clusters import running_cluster
 from tests.core.families import FAMILIES, halfway, run
+from tests.core.killings import seconds_to_end_a_group, trial
 from tests.core.processes import actors
 
 PROGRAM = [sys.executable, "-m", "tests.core.families"]
+RAYS_OWN_PATIENCE = 50  # seconds; a call to a Ray that has ended hangs for 60
 ROOT = Path(__file__).parents[2]
 
 
@@ -32,6 +34,19 @@ def test_killed_then_resumed_on_other_workers_and_losing_one(family, tmp_path):
     result = run(family, engine=engine, checkpoint=tmp_path, resume=True, callback=lose_a_worker)
     assert any("A process was lost" in note for note in result.notes)
     assert_undisturbed(family, result.x)
+
+
+@pytest.mark.parametrize(("victim", "seed"), [("Worker", 11), ("DriverHost", 7), ("command", 1)])
+def test_a_kill_at_a_random_moment(victim, seed, tmp_path):
+    trial(victim, seed, tmp_path)
+
+
+def test_a_signal_to_all_its_processes_ends_a_run(tmp_path):
+    endless = (
+        "problem=minimax engine.workers=2 stop.tol=0 stop.max_passes=1e9 tracking.enabled=false"
+    )
+    command = ["-m", "rayrbc", *endless.split(), "checkpoint.every_seconds=0"]
+    assert seconds_to_end_a_group(command, tmp_path) < RAYS_OWN_PATIENCE
 
 
 def on_cluster(environment, workers):

@@ -21,8 +21,11 @@ import ray
 from rayrbc.core.cores import usable_cpus
 from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import internals
+from rayrbc.engines.ray.reaper import reap_with_this_process
 from rayrbc.engines.settings import named_cluster
 
+# Task events only feed a dashboard. If a signal has ended Ray, waiting to send them takes 5 s.
+QUICK_EXIT = {"RAY_task_events_shutdown_flush_timeout_ms": "100"}
 _embedded_address: str | None = None
 
 
@@ -71,7 +74,7 @@ def would_be_embedded(address: str | None) -> bool:
 def _start_embedded() -> None:
     global _embedded_address
     internals.keep_on_loopback()
-    with _environment(loopback_environment(_private_home())), internals.lean_start():
+    with _environment(loopback_environment(_private_home()) | QUICK_EXIT), internals.lean_start():
         ray.init(
             address="local",
             num_cpus=usable_cpus(),
@@ -79,6 +82,7 @@ def _start_embedded() -> None:
             logging_level=logging.ERROR,
         )
     _embedded_address = ray.get_runtime_context().gcs_address
+    reap_with_this_process(_private_home())
     atexit.register(ray.shutdown, wait_for_processes=True)
 
 

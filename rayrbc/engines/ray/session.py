@@ -4,8 +4,10 @@ import logging
 import os
 import pickle
 import secrets
+import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import ray
@@ -26,6 +28,7 @@ log = logging.getLogger("rayrbc")
 
 WATCH_SECONDS = 1.0  # between two looks at the workers, during a long call
 NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
+CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
 LOSSES = (
     LinkBroken,
@@ -100,16 +103,15 @@ class RaySession(Session):
                     raise
 
     def close(self) -> None:
+        """The signal that ended the run may have ended Ray too, whose calls would then hang."""
         if ray.is_initialized():
-            if self.at_rest and self.places:
-                for place, actor in zip(self.places, self.actors, strict=True):
-                    actor.release.remote()
-                    spares.keep(place, actor)
-            else:
-                for actor in self.actors:
-                    ray.kill(actor)
-            if self.group is not None:
-                remove_placement_group(self.group)
+            doomed = [] if self.at_rest and self.places else self.actors
+            for place, actor in zip([] if doomed else self.places, self.actors, strict=False):
+                actor.release.remote()
+                spares.keep(place, actor)
+            ending = threading.Thread(target=_give_back, args=(doomed, self.group), daemon=True)
+            ending.start()
+            ending.join(CLOSING_SECONDS)
         self.group, self.actors, self.places, self.serving = None, [], [], []
 
     def _start_actors(self) -> None:
@@ -182,6 +184,16 @@ class RaySession(Session):
     def _raise_what_ended_a_worker(self, seconds: float) -> None:
         if self.serving:
             ray.get(ray.wait(self.serving, timeout=seconds)[0])
+
+
+def _give_back(actors: list[Any], group: Any) -> None:
+    for give_back, held in [
+        *((ray.kill, actor) for actor in actors),
+        (remove_placement_group, group),
+    ]:
+        if held is not None and ray.is_initialized():  # or the call would start a new Ray
+            with suppress(exceptions.RayError):
+                give_back(held)
 
 
 def encrypts_calls() -> bool:
