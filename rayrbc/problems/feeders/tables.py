@@ -1,12 +1,12 @@
 """A grid's outcome as CSV files, with a row for each bus, line or device and each period."""
 
-import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rayrbc.core.csv_tables import write_table
 from rayrbc.core.result import Result
 from rayrbc.problems.feeders.branch_flow import Quantities
 from rayrbc.problems.feeders.devices import split_schedule
@@ -51,11 +51,12 @@ def write_tables(scenario: Scenario, result: Result, folder: Path) -> None:
         for owner, kind, bus, active, reactive in _devices(scenario, result)
         for t in periods
     )
-    _write(folder / "buses.csv", ["bus", "period", *BUS_COLUMNS], buses)
-    _write(
-        folder / "lines.csv", ["from_bus", "to_bus", "period", *LINE_COLUMNS, "congested"], lines
-    )
-    _write(folder / "dispatch.csv", ["owner", "device", "bus", "period", "mw", "mvar"], dispatch)
+    for name, header, rows in (
+        ("buses", ["bus", "period", *BUS_COLUMNS], buses),
+        ("lines", ["from_bus", "to_bus", "period", *LINE_COLUMNS, "congested"], lines),
+        ("dispatch", ["owner", "device", "bus", "period", "mw", "mvar"], dispatch),
+    ):
+        write_table(folder / f"{name}.csv", header, rows, digits=9)
 
 
 def _devices(scenario: Scenario, result: Result) -> Iterator[tuple[Any, ...]]:
@@ -71,10 +72,3 @@ def _devices(scenario: Scenario, result: Result) -> Iterator[tuple[Any, ...]]:
             yield aggregator.name, "load", load.bus, power, load.reactive_ratio * power
         for generator, *powers in zip(aggregator.generators, *made, strict=True):
             yield aggregator.name, "generator", generator.bus, *powers
-
-
-def _write(path: Path, header: list[str], rows: Iterable[list[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        writer.writerows([f"{v:.9g}" if isinstance(v, float) else v for v in row] for row in rows)
