@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import data_file
+from tests.grids.grid_changes import solve_changed_village
 from tests.primal_dual.changes import CHANGES, changed_case, from_mps
-from tests.primal_dual.grid_changes import solve_changed_village
 
 VERDICTS = ("converged", "infeasible", "diverged")
 

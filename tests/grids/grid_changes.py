@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.grids import central
 from rayrbc import solve
 from rayrbc.problems import grid
-from tests.primal_dual.cases import village
+from tests.grids.cases import village
 
 CASE = """feeder: village.m
 periods: 2

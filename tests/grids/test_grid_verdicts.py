@@ -8,8 +8,8 @@ import pytest
 from rayrbc import solve
 from rayrbc.checks import check_solution
 from rayrbc.problems import grid
-from tests.primal_dual.cases import flexible_village, village
-from tests.primal_dual.grid_changes import solve_changed_village
+from tests.grids.cases import flexible_village, village
+from tests.grids.grid_changes import solve_changed_village
 from tests.support import data_file
 
 

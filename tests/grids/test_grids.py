@@ -20,7 +20,7 @@ from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.layout import single_line_layout
 from rayrbc.protocol import Setup
 from rayrbc.samplings.stream import Sampler
-from tests.primal_dual.cases import flexible_village, village
+from tests.grids.cases import flexible_village, village
 from tests.support import data_file, drawn_rounds, iterates
 
 

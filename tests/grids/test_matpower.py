@@ -12,7 +12,7 @@ from rayrbc import InputError
 from rayrbc.problems import grid
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.readers.matpower import read_matpower
-from tests.primal_dual.cases import MATPOWER, village
+from tests.grids.cases import MATPOWER, village
 from tests.support import data_file
 
 LAST = "/ 1e3;\n"
