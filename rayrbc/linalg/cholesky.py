@@ -50,10 +50,10 @@ class Inverse:
         out[~self._old] = weights[: len(added)]
         return out
 
-    def columns(self, which: Indices) -> dict[int, Vector]:
-        """Some columns of the inverse. Many together cost little more than one."""
+    def columns(self, which: Indices) -> Matrix:
+        """Some columns of the inverse, as rows. Many together cost little more than one."""
         chosen = np.arange(len(self.units))[:, None] == which
-        return dict(zip(which.tolist(), self.solve(chosen.astype(float)).T, strict=True))
+        return self.solve(chosen.astype(float)).T
 
     def _solve_base(self, right: Matrix) -> Matrix:
         if len(right) < WORTH_KEEPING:

@@ -26,27 +26,30 @@ class Gram:
     """The same, added up over runs of rows."""
 
     def __init__(self, size: int, threads: int = 1) -> None:
-        self.threads, self._sum, self._is_triangle = threads, np.zeros((size, size)), False
+        self.size, self.threads, self._is_triangle = size, threads, False
+        self._sum: Matrix = None
 
     def add(self, rows: Matrix, weights: Vector) -> None:
         if scipy.sparse.issparse(rows):
-            rows, panels = rows.tocsr(), 1 << (self._sum.size // PANEL).bit_length()
+            if self._sum is None:
+                self._sum = np.zeros((self.size, self.size))
+            rows, panels = rows.tocsr(), 1 << (self.size**2 // PANEL).bit_length()
             packed = PackedColumns.of(rows.data, rows.indptr, rows.indices)
             _fill(min(self.threads, panels), packed, read_only(weights), panels, self._sum)
             self._is_triangle = True
         elif rows.size:
-            even = weights[0] == weights[-1] and weights.min() == weights.max()
+            even = rows.size > TILE**3 and weights.min() == weights.max()  # spares a copy
             scaled = rows if even else rows * np.sqrt(weights)[:, None]
             with blas_on(self.threads) if self.threads > 1 else nullcontext():
                 product = scaled.T @ scaled
             if even:
                 product *= weights[0]
-            self._sum += product
+            self._sum = product if self._sum is None else np.add(self._sum, product, out=product)
 
     def total(self) -> Matrix:
         if self._is_triangle:
             _mirror(parts_for(self._sum.size / 20, self.threads), self._sum)
-        return self._sum
+        return np.zeros((self.size, self.size)) if self._sum is None else self._sum
 
 
 @threaded

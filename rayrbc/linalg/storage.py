@@ -11,6 +11,7 @@ from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
 
 STRIPE = 32  # columns
+WORTH_THINNING = 10_000  # entries; fewer stay in the cache
 
 
 class PackedColumns(NamedTuple):
@@ -47,7 +48,8 @@ def keep_freed_memory() -> None:
 
 def thinned(array: Vector) -> Vector:
     """The same entries, stored only once if all are equal. Passes are bound by memory traffic."""
-    return np.broadcast_to(array[0], array.shape) if (array == array[0]).all() else array
+    is_even = len(array) > WORTH_THINNING and (array == array[0]).all()
+    return np.broadcast_to(array[0], array.shape) if is_even else array
 
 
 def stored_part(array: NDArray[Any]) -> NDArray[Any]:
@@ -68,13 +70,15 @@ def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> Non
         for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             out[packed.rows[k]] += amount * packed.values[k]
         return
-    top = packed.starts[j]
-    for at in range(0, packed.width, SIMD_WIDTH):
-        left = packed.width - at
-        for run in range(packed.runs):
-            row, first = top + run * packed.stride + at, j * packed.advance + run * packed.width
-            added = filled(amount) * load(packed.values, first + at, left)
-            store(out, row, left, load(out, row, left) + added)
+    rest = packed.width - packed.width % SIMD_WIDTH  # a masked store is slow on many processors
+    for run in range(packed.runs):
+        row, first = packed.starts[j] + run * packed.stride, j * packed.advance + run * packed.width
+        for at in range(0, rest, SIMD_WIDTH):
+            added = filled(amount) * load(packed.values, first + at, SIMD_WIDTH)
+            store(out, row + at, SIMD_WIDTH, load(out, row + at, SIMD_WIDTH) + added)
+        for at in range(rest, rest + SIMD_WIDTH - 1):
+            if at < packed.width:
+                out[uint64(row + at)] += amount * packed.values[uint64(first + at)]
 
 
 @threaded

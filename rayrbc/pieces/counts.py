@@ -5,17 +5,19 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from numba import prange
+from numba import prange, uint64
 
 from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.elementary import log1p
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.divergences import Burg, Shannon
 from rayrbc.pieces.losses import DualLoss
 
 LEAST_MEAN = 1e-100  # keeps the slope of `z log z` finite at zero
+FAINT = 1e-3  # of its count; rounding would hide so small a mean in their difference
 ROWS_AT_ONCE = 4096  # in each term of a sum, which then does not depend on the threads
 
 
@@ -151,14 +153,17 @@ def _poisson_values(
 
 @compiled
 def _poisson_value(z: Vector, counts: Vector, anchor: Vector, inverse: Vector, top: int) -> float:
-    total = 0.0
-    for i in range(top, min(top + ROWS_AT_ONCE, len(z))):
-        excess = anchor[i] * z[i] - counts[i]
-        relative = excess * inverse[i]
-        if relative < -0.999:  # rounding would hide a mean of zero
-            total += excess - counts[i] * math.log(anchor[i] * z[i] * inverse[i])
-        else:
-            total += excess - counts[i] * math.log1p(relative)
+    total, faint, rows = 0.0, 0, range(uint64(top), uint64(min(top + ROWS_AT_ONCE, len(z))))
+    for i in rows:
+        mean = anchor[i] * z[i]
+        excess, is_faint = mean - counts[i], mean < FAINT * counts[i]
+        faint += is_faint
+        total += excess - counts[i] * log1p(0.0 if is_faint else excess * inverse[i])
+    if faint:
+        for i in rows:
+            mean = anchor[i] * z[i]
+            if mean < FAINT * counts[i] and counts[i] > 0:
+                total -= counts[i] * math.log(mean * inverse[i])
     return total
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, sized
 from rayrbc.core.errors import InputError
+from rayrbc.linalg.elementary import exp_of, log1p_of
 from rayrbc.pieces.divergences import Euclidean, Kernel
 
 NEARLY_ALL, NEGLIGIBLE = 1 - 1e-6, 1e-12
@@ -138,16 +139,16 @@ class Logistic(DualLoss):
 
     def curvature(self, z: Array) -> Array:
         xp = namespace(z)
-        odds = xp.exp(-xp.abs(z))
+        odds = exp_of(-xp.abs(z))
         return odds / (1 + odds) ** 2 * self.weight
 
     def dual_gap(self, z: Vector, share: float) -> float:
         if share > NEARLY_ALL:  # a bound by χ², which is cheaper, and does not cancel
-            bound = (1 - share) ** 2 * self.weight * float(np.exp(-self.targets * z).sum())
+            bound = (1 - share) ** 2 * self.weight * float(exp_of(-self.targets * z).sum())
             if bound < NEGLIGIBLE:
                 return bound
         chance = share * self._error_chance(z)
-        rest = (1 - chance) @ (np.log1p(-chance) + self._each(z))
+        rest = (1 - chance) @ (log1p_of(-chance) + self._each(z))
         return self.weight * float(chance.sum() * math.log(share) + rest)
 
     def outruns_model(self, z: Vector, change: Vector) -> Any:
@@ -158,7 +159,7 @@ class Logistic(DualLoss):
         return self.weight * float(self._each(z)[rows].sum())
 
     def _each(self, z: Vector) -> Vector:
-        return np.log1p(np.exp(-np.abs(z))) - np.minimum(self.targets * z, 0)
+        return log1p_of(exp_of(-np.abs(z))) - np.minimum(self.targets * z, 0)
 
     def _error_chance(self, z: Array) -> Array:
-        return 1 / (1 + namespace(z).exp(self.targets * z))
+        return 1 / (1 + exp_of(self.targets * z))

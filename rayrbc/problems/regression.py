@@ -133,7 +133,7 @@ class _Regression:
         return self._in_memory(matrix)
 
     def _in_memory(self, given: Matrix) -> Composite:
-        features = prepare(given, self.normalize, self.intercept is not None)
+        features = prepare(given, self.normalize, self.intercept is not None, keeps_csc=True)
         problem = self._penalised(Stored(features), lambda slopes: features.T @ slopes)
         if self.normalize:
             problem.sources = {**problem.sources, "matrix": (given, "normalized")}

@@ -98,7 +98,7 @@ def binary_labels(targets: Any, classes: Any = None) -> Vector:
     return np.where(positive, 1.0, -1.0)
 
 
-def prepare(features: Matrix, normalize: bool, intercept: bool) -> Matrix:
+def prepare(features: Matrix, normalize: bool, intercept: bool, keeps_csc: bool = False) -> Matrix:
     """Scale non-empty rows to unit norm, then add a last column of ones. The input is kept."""
     check_flags(normalize=normalize, intercept=intercept)
     sparse = scipy.sparse.issparse(features)
@@ -115,6 +115,8 @@ def prepare(features: Matrix, normalize: bool, intercept: bool) -> Matrix:
     ones = np.ones((features.shape[0], 1))
     if not sparse:
         return np.hstack([features, ones])
+    if keeps_csc and features.format == "csc":
+        return scipy.sparse.hstack([features, scipy.sparse.csc_array(ones)], format="csc")
     return scipy.sparse.hstack([features, scipy.sparse.csr_array(ones)], format="csr")
 
 

@@ -110,12 +110,12 @@ class Newton:
             if near <= work.columns / 4:
                 parts.ask(Chooser.admit_near)
         answers = parts.ask(Chooser.working_set, self._keeps(self.spent))
-        points, each, coarse, entries = zip(*answers, strict=True)
+        points, each, entries = zip(*answers, strict=True)
         panels, x = Panels(parts, list(map(len, points)), sum(entries)), np.concatenate(points)
-        terms = Coordinatewise(*map(np.concatenate, zip(*each, strict=True)))
+        terms = each[0] if len(each) == 1 else Coordinatewise(*np.hstack(each))
         models: list[Callable[[Vector], Vector]] = [lambda x: self._point(panels, image, x, terms)]
         if exactly and panels.entries <= MOST_ENTRIES:
-            coarseness = np.concatenate(coarse)
+            coarseness = np.concatenate(parts.ask(Chooser.chosen_coarseness))
             models.append(
                 lambda x: exact_point(panels.whole, *image.derivatives(), x, terms, coarseness)
             )

@@ -3,9 +3,10 @@
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
-from rayrbc.linalg.cholesky import RIDGE, WORTH_KEEPING, Inverse
+from rayrbc.linalg.cholesky import WORTH_KEEPING, Inverse
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.quadratic import Coordinates, direct_step
+from rayrbc.methods.aids.box_walk import solve_in_box
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
 
@@ -29,7 +30,7 @@ def newton_point(
 
     `misfit` is the size of the slopes in the loss's metric, which tells their rounding errors.
     """
-    hessian[np.diag_indices(len(x))] += terms.l2
+    hessian.flat[:: len(x) + 1] += terms.l2
     attempts = max(attempts, ATTEMPTS if len(x) < WORTH_KEEPING else BORDERED_ATTEMPTS)
     inverse = Inverse(hessian, threads)
     return _minimise(inverse, gradient + terms.l2 * x, x.copy(), terms, 1e-13 * misfit, attempts)
@@ -47,10 +48,11 @@ def _minimise(
     fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
     support, hessian = None, inverse.hessian
     passes = min(max(int(PASSED_ENTRIES / hessian.size), 2), PASSES)
+    curved, smooth = hessian.diagonal() > 0, terms.l1 == 0
     for _ in range(attempts):
         _descend(hessian, gradient, x, *fixed, passes)
-        inside = (terms.lower < x) & (x < terms.upper) & ((x != 0) | (terms.l1 == 0))
-        free = np.flatnonzero(inside & (hessian.diagonal() > 0))
+        inside = (terms.lower < x) & (x < terms.upper) & ((x != 0) | smooth)
+        free = (inside & curved).nonzero()[0]
         if not free.size or (support is not None and np.array_equal(free, support)):
             break
         before, here, (l1, _, lower, upper) = x.copy(), x[free], (t[free] for t in terms)
@@ -58,7 +60,7 @@ def _minimise(
         upper = np.where((l1 > 0) & (here < 0), np.minimum(upper, 0), upper)
         slope = gradient[free] + l1 * np.sign(here)
         if inverse.restrict(free):
-            x[free] = _solve_in_box(inverse, slope, here, lower, upper, noise)
+            x[free] = solve_in_box(inverse, slope, here, lower, upper, noise)
             gradient += hessian @ (x - before)
         support = free if np.all((lower < x[free]) & (x[free] < upper)) else None
     return x
@@ -96,44 +98,6 @@ def exact_point(
         inward = (matrix.T @ slopes + l2 * x) * ((x == upper) * 1.0 - (x == lower))
         if not (released := (inward > 0) & (l1 == 0)).any():
             break
-    return np.minimum(np.maximum(x, lower), upper)
-
-
-def _solve_in_box(
-    inverse: Inverse, slope: Vector, x: Vector, lower: Vector, upper: Vector, noise: float
-) -> Vector:
-    """Walk towards the quadratic's minimiser; a coordinate that meets a bound stays there."""
-    units = inverse.units
-    direction = inverse.solve(-slope * units)
-    flat = RIDGE * inverse.solve(direction)
-    if RIDGE * np.linalg.norm(flat) < noise:  # only rounding drives this part
-        direction -= flat
-    direction *= units
-    x, pinned = x.copy(), []
-    ahead: dict[int, Vector] = {}  # columns of the inverse
-    basis = np.empty((min(len(x), 60), len(x)))  # each row takes one coordinate out of the inverse
-    for count in range(len(basis)):
-        room = np.where(direction > 0, upper - x, x - lower)
-        urgency = np.abs(direction) / (room + LEAST_CONSTANT)
-        first = int(urgency.argmax())
-        if not urgency[first] > 1:
-            x += direction
-            break
-        x += direction / urgency[first]
-        x[first] = upper[first] if direction[first] > 0 else lower[first]
-        pinned.append(first)
-        if first not in ahead:  # those that are about to meet their bounds are likely to follow
-            likely = np.argsort(urgency)[-len(basis) :].tolist() if len(x) >= WORTH_KEEPING else []
-            ahead |= inverse.columns(np.array([first, *(at for at in likely if urgency[at] > 1)]))
-        column = units * units[first] * ahead[first]
-        column -= basis[:count, first] @ basis[:count]
-        if not column[first] > 0:
-            break
-        basis[count] = column / np.sqrt(column[first])
-        direction = (direction - column * (direction[first] / column[first])) * (
-            1 - 1 / urgency[first]
-        )
-        direction[pinned] = 0
     return np.minimum(np.maximum(x, lower), upper)
 
 

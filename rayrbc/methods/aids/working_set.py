@@ -40,12 +40,16 @@ class Chooser(Part, ABC):
         """Of all its columns: their number, their entries, and the cost of a product."""
         return self.columns.shape[1], self.columns.entries, self.columns.product_cost
 
-    def working_set(self, whole: bool) -> tuple[Vector, Coordinatewise, Vector, int]:
-        """Its `x`, penalty, coarseness and entries. If `whole`, it first takes in all columns."""
-        self.chosen = self.chosen | whole
-        self._which = which = np.flatnonzero(self.chosen)
+    def working_set(self, whole: bool) -> tuple[Vector, Coordinatewise, int]:
+        """Its `x`, penalty and entries. If `whole`, it first takes in all columns."""
+        if whole:
+            self.chosen = np.ones_like(self.chosen)
+        self._which = which = self.chosen.nonzero()[0]
         terms = Coordinatewise(*(term[which] for term in self.terms))
-        return self.point()[which], terms, self.coarseness(which), self.columns.lengths(which)
+        return self.point()[which], terms, self.columns.lengths(which)
+
+    def chosen_coarseness(self) -> Vector:
+        return self.coarseness(self._which)
 
     def chosen_columns(self) -> Matrix:
         return self.columns.select(self._which)
@@ -79,8 +83,7 @@ class Chooser(Part, ABC):
     def choose(self, threshold: float, listed: bool) -> tuple[int, int, Indices | None]:
         """Work on the support and on what scores this high: its size, entries and blocks."""
         self.chosen = self.gauge.scores >= threshold
-        which = np.flatnonzero(self.chosen)
-        blocks = None
+        which, blocks = self.chosen.nonzero()[0], None
         if listed:
             narrow = len(self.owned) == len(self.chosen)
             blocks = (which if narrow else np.flatnonzero(self.chosen_blocks())) + self.owned.start

@@ -7,6 +7,7 @@ from numba import uint64
 
 from rayrbc.core.arrays import Vector
 from rayrbc.linalg.compiling import inlined
+from rayrbc.linalg.elementary import bits_of, exp, number_of
 from rayrbc.linalg.simd import (
     SIMD_WIDTH,
     filled,
@@ -47,7 +48,8 @@ def derivatives(
         slope, curvature, steep = _sums(REVERSE, packed, model.targets, j, image, momentum, k)
         return slope, curvature, math.sqrt(steep)
     if model.loss == LOGISTIC:
-        slope, curvature, steep = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
+        slope, curvature, _ = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
+        steep = _peak(packed, j)
     else:
         slope, curvature, steep = _sums(SQUARES, packed, model.targets, j, image, momentum, k)
     return slope / model.height, curvature / model.height, steep
@@ -75,6 +77,17 @@ def _sums(
             z = _seen(image, row + at, momentum, k)
             sums = _add_row(loss, sums, packed.values[first + at], z, targets[row + at])
     return sums
+
+
+@inlined
+def _peak(packed: PackedColumns, j: int) -> Any:
+    """The largest magnitude in a column. Bits order as magnitudes do, and their loop vectorises."""
+    first = j * packed.advance if packed.runs else packed.starts[j]
+    stop = first + packed.runs * packed.width if packed.runs else packed.starts[j + 1]
+    peak = 0
+    for at in range(uint64(first), uint64(stop)):
+        peak = max(peak, bits_of(abs(packed.values[at])))
+    return number_of(peak)
 
 
 @inlined
@@ -138,9 +151,9 @@ def _add_row(loss: int, sums: Sums, entry: float, z: float, target: float) -> Su
     if loss == SQUARES:
         return slope + entry * (z - target), curvature, steep
     if loss == LOGISTIC:
-        chance = 1 / (1 + math.exp(target * z))
+        chance = 1 / (1 + exp(target * z))
         bend = entry * entry * chance * (1 - chance)
-        return slope - entry * target * chance, curvature + bend, max(steep, abs(entry))
+        return slope - entry * target * chance, curvature + bend, steep
     if loss == POISSON:
         share = entry / z
         share = share if target > 0 else 0.0
