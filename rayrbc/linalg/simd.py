@@ -1,18 +1,29 @@
-"""Eight floats at once, for compiled code.
+"""Several floats at once, for compiled code.
 
 The compiler vectorises only loops much longer than a line of a point-spread function, so these
-loops are vectorised by hand. LLVM maps the lanes onto whatever registers the processor has.
+loops are vectorised by hand.
 """
 
 import operator
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-SIMD_WIDTH = 8
+
+
+def _has_wide_registers() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on some processors
+        return False
+
+
+# Lanes beyond a register's would mostly divide zeros, at the end of each short line.
+SIMD_WIDTH = 8 if _has_wide_registers() else 4
+_NAME = f"v{SIMD_WIDTH}f64"
 _FLOATS = ir.VectorType(ir.DoubleType(), SIMD_WIDTH)
 _COUNTS = ir.VectorType(ir.IntType(64), SIMD_WIDTH)
 _ALIGNMENT = ir.IntType(32)(8)
@@ -36,7 +47,7 @@ def _load(_: Any, array: Any, first: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place, mask = _place(context, builder, array, *values)
         arguments = [place, _ALIGNMENT, mask, _FLOATS(None)]
-        return _call(builder, "llvm.masked.load.v8f64.p0", _FLOATS, arguments)
+        return _call(builder, f"llvm.masked.load.{_NAME}.p0", _FLOATS, arguments)
 
     return _vector(array, types.int64, types.int64), emit
 
@@ -46,7 +57,7 @@ def _store(_: Any, array: Any, first: Any, count: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place, mask = _place(context, builder, array, *values[:3])
         arguments = [values[3], place, _ALIGNMENT, mask]
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments)
+        _call(builder, f"llvm.masked.store.{_NAME}.p0", ir.VoidType(), arguments)
 
     return types.none(array, types.int64, types.int64, _vector), emit
 
@@ -74,7 +85,7 @@ def _filled(_: Any, value: Any) -> Any:
 @intrinsic
 def _total(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name, double = "llvm.vector.reduce.fadd.v8f64", ir.DoubleType()
+        name, double = f"llvm.vector.reduce.fadd.{_NAME}", ir.DoubleType()
         return _call(builder, name, double, [double(0), *values])
 
     return types.float64(_vector), emit

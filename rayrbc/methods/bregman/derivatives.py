@@ -109,21 +109,39 @@ def _poisson_sums(
             sums = _add_row(
                 POISSON, sums, packed.values[at], _seen(image, i, momentum, k), counts[i]
             )
-    for at in range(0, packed.width, SIMD_WIDTH):
-        left = packed.width - at
-        for run in range(packed.runs):
-            row, first = top + run * packed.stride + at, j * packed.advance + run * packed.width
-            z, count = load(image, row, left), load(counts, row, left)
-            if momentum is not None:
-                z = z + filled(momentum.scales[k]) * load(momentum.image, row, left)
-            partial_sums = _add_counts(
-                partial_sums, load(packed.values, first + at, left), z, count
-            )
+    whole = packed.width - packed.width % SIMD_WIDTH
+    for run in range(packed.runs):
+        row, first = top + run * packed.stride, j * packed.advance + run * packed.width
+        for at in range(0, whole, SIMD_WIDTH):
+            given = _loaded(packed, counts, image, momentum, k, first + at, row + at, SIMD_WIDTH)
+            partial_sums = _add_counts(partial_sums, *given)
+        if whole < packed.width:
+            left = packed.width - whole
+            given = _loaded(packed, counts, image, momentum, k, first + whole, row + whole, left)
+            partial_sums = _add_counts(partial_sums, *given)
     return (
         sums[0] - total(partial_sums[0]),
         sums[1] + total(partial_sums[1]),
         sums[2] + total(partial_sums[2]),
     )
+
+
+@inlined
+def _loaded(
+    packed: PackedColumns,
+    counts: Vector,
+    image: Vector,
+    momentum: Momentum | None,
+    k: int,
+    first: int,
+    row: int,
+    count: int,
+) -> Any:
+    """Consecutive entries of a column, with the means and the counts of their rows."""
+    z = load(image, row, count)
+    if momentum is not None:
+        z = z + filled(momentum.scales[k]) * load(momentum.image, row, count)
+    return load(packed.values, first, count), z, load(counts, row, count)
 
 
 @inlined
