@@ -29,7 +29,11 @@ def exp_of(array: Array) -> Array:
 
 
 def log1p_of(vector: Vector) -> Any:
-    return _log1p_each(read_only(vector)) if vector.size >= LONG and vector.ndim == 1 else np.log1p(vector)
+    return (
+        _log1p_each(read_only(vector))
+        if vector.size >= LONG and vector.ndim == 1
+        else np.log1p(vector)
+    )
 
 
 @compiled

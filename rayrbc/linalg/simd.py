@@ -13,7 +13,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 
-
 def _has_wide_registers() -> bool:
     try:
         return bool(binding.get_host_cpu_features().get("avx512f"))

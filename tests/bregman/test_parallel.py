@@ -81,7 +81,7 @@ def test_a_bordered_factor_solves_like_a_fresh_one(monkeypatch):
         right = rng.normal(size=len(free))
         assert_allclose(scaled @ inverse.solve(right), right, atol=1e-8)
         assert_allclose(
-            scaled @ inverse.columns(np.array([9, 2]))[2], np.eye(len(free))[2], atol=1e-8
+            scaled @ inverse.columns(np.array([9, 2]))[1], np.eye(len(free))[2], atol=1e-8
         )
 
 
