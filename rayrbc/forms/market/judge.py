@@ -10,8 +10,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.forms.market.parties import Participant, PublicView
-from rayrbc.forms.market.responses import Call, Responder
-from rayrbc.pieces.conic import SOLVED
+from rayrbc.forms.market.responses import Call, Responder, Unsolved
 from rayrbc.protocol import Arrays, Judgement
 
 TETHER = 1e-3  # a stiffness that keeps a best response finite where supply has no limit
@@ -46,10 +45,7 @@ class Panel:
             bid, faced = own.coupling @ x, prices[own.rows]
             bids[own.rows] += bid
             volumes[own.rows] += abs(bid)
-            status, best, _ = responder.respond(Call(faced, np.full(len(bid), TETHER), bid))
-            change = own.coupling @ best - bid
-            gain = own.cost(x) - own.cost(best) - (faced + TETHER / 2 * change) @ change
-            regret += max(gain, 0.0) if status in SOLVED else np.inf
+            regret += _regret(responder, x, bid, faced)
             broken = own.feasible.excess(x)
             name = own.feasible.names[broken.argmax()] or "laws of the power flow"
             excess = max(excess, (float(broken.max()), self.blamed(block, [name])[0]))
@@ -68,6 +64,16 @@ class Panel:
 
     def blamed(self, block: int, limits: list[str]) -> list[str]:
         return [f"limits of {self.responders[block].participant.name}"] if block else limits
+
+
+def _regret(responder: Responder, x: Vector, bid: Vector, prices: Vector) -> float:
+    try:
+        best = responder.best_schedule(Call(prices, np.full(len(bid), TETHER), bid))
+    except Unsolved:
+        return np.inf
+    own = responder.participant
+    change = own.coupling @ best - bid
+    return max(own.cost(x) - own.cost(best) - (prices + TETHER / 2 * change) @ change, 0.0)
 
 
 def causes_of_infeasibility(

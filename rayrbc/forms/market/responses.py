@@ -20,6 +20,15 @@ class Call(NamedTuple):
     anchor: Vector
 
 
+class Unsolved(Exception):
+    """A cone program gave no schedule."""
+
+    def __init__(self, status: str, limits: list[str]) -> None:
+        super().__init__(status)
+        self.status = status  # Clarabel's
+        self.limits = limits  # those that contradict each other, if that is the status
+
+
 class Responder:
     """Remote limits count as none, unless an answer would break one."""
 
@@ -29,18 +38,19 @@ class Responder:
         self.limits = [near, participant.feasible] if self.remote.parts else [participant.feasible]
         self.solvers: dict[tuple[int, bool], Any] = {}
 
-    def respond(self, call: Call) -> tuple[str, Vector, list[str]]:
-        """The solver's status, the schedule, and the limits that contradict each other, if any."""
+    def best_schedule(self, call: Call) -> Vector:
         for level, limits in enumerate(self.limits):
             outcome = self._solve(call, level, hasty=True)
             if str(outcome.status) not in SOLVED:
                 outcome = self._solve(call, level, hasty=False)
             status, x = str(outcome.status), np.array(outcome.x[: len(self.participant.linear)])
             if status in EMPTY:
-                return status, x, limits.binding(outcome.z)
+                raise Unsolved(status, limits.binding(outcome.z))
             if status in SOLVED and not (self.remote.parts and self.remote.excess(x).any()):
                 break
-        return status, x, []
+        if status not in SOLVED:
+            raise Unsolved(status, [])
+        return x
 
     def lowest(self, direction: Vector) -> tuple[float, list[str]]:
         """A lower bound on `direction·bid`, and the limits that set it."""

@@ -8,8 +8,8 @@ from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.market.judge import Appraisal, Panel
 from rayrbc.forms.market.parties import Participant
-from rayrbc.forms.market.responses import Call
-from rayrbc.pieces.conic import SOLVED
+from rayrbc.forms.market.responses import Call, Unsolved
+from rayrbc.methods.ppdlmp.update import answer
 from rayrbc.protocol import Shard
 
 
@@ -39,12 +39,11 @@ class Bidders(Shard):
         ]
 
     def _bid(self, block: int, call: Call) -> Vector | Failure:
-        responder = self.panel.responders[block]
-        status, x, limits = responder.respond(call)
-        if status not in SOLVED:
-            return Failure(status, self.panel.blamed(block, limits))
-        self.x[self.panel.spans[block]] = x
-        return responder.participant.coupling @ x
+        try:
+            self.x[self.panel.spans[block]], bid = answer(self.panel.responders[block], call)
+        except Unsolved as step:
+            return Failure(step.status, self.panel.blamed(block, step.limits))
+        return bid
 
     def cost(self) -> float:
         """The total cost of the present schedules, for the reported objective."""

@@ -12,7 +12,7 @@ from rayrbc.forms.market.judge import LEAST_SHORTFALL, Appraisal, causes_of_infe
 from rayrbc.forms.market.parties import PublicView
 from rayrbc.forms.market.responses import Call
 from rayrbc.methods.aids.restarts import balanced_rows
-from rayrbc.methods.ppdlmp import endings
+from rayrbc.methods.ppdlmp import endings, update
 from rayrbc.methods.ppdlmp.bidders import Bidders, Failure
 from rayrbc.pieces.conic import EMPTY, LEAST_ACCURACY
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
@@ -51,12 +51,12 @@ class Exchange(Coordinator):
         size, marginals = len(public.rhs), self.sampler.marginals
         self.contested = np.zeros(size, bool)
         self.marginals = np.full((2, size), marginals[0])
-        self.bounds = 1 / self.marginals  # Ξ ⪯ blkdiag(A_iᵀ·bound·A_i)
+        self.weights = 1 / self.marginals  # Ξ ⪯ blkdiag(A_iᵀ·weight·A_i)
         for own, marginal in zip(rows[1:], marginals[1:], strict=True):
             self.contested[own], self.marginals[AGGREGATORS, own] = True, marginal
             # Aggregators share no rows, so only their overlap with the operator counts.
             overlap = (self.sampler.largest > 1) / max(marginals[0], marginal)
-            self.bounds[:, own] = 1 / self.marginals[:, own] + overlap
+            self.weights[:, own] = 1 / self.marginals[:, own] + overlap
         self.steps = np.where(self.contested, 1.0, UNCONTESTED_STEP)
         if dual_step is not None:
             self.steps[:] = dual_step * public.power_unit / public.price_unit
@@ -83,15 +83,17 @@ class Exchange(Coordinator):
 
     def _call(self, block: int) -> Call:
         at = _, rows = min(block, AGGREGATORS), self.rows[block]
-        return Call(self.prices[rows], self.steps[rows] * self.bounds[at], self.bids[at])
+        return update.call_for_bid(
+            self.prices[rows], self.steps[rows], self.weights[at], self.bids[at]
+        )
 
     def absorb(self, replies: list[Reply]) -> None:
         before, imbalance = self.bids.copy(), self.imbalance
         self._take_bids(replies)
-        extrapolation = ((self.bids - before) / self.marginals).sum(axis=0)
-        self.prices = self.prices + self.steps * (extrapolation + self.imbalance)
+        moves = update.extrapolation(self.bids, before, self.marginals)
+        self.prices = update.next_prices(self.prices, self.steps, moves, self.bids, self.public.rhs)
         # The imbalance of Algorithm 1's average w, for the history.
-        self.average = self.average + (imbalance + extrapolation - self.average) / self.averaged
+        self.average = self.average + (imbalance + moves - self.average) / self.averaged
         self.averaged += 1
 
     def _take_bids(self, replies: list[Reply]) -> None:
@@ -117,7 +119,7 @@ class Exchange(Coordinator):
         if size > LEAST_SHORTFALL and progress < patience * size:
             self._try_to_prove_infeasible()
         if self.adapts and (rows := self.contested).any():
-            moves = np.sqrt(self.bounds / self.marginals) * (self.bids - self.reviewed_bids)
+            moves = np.sqrt(self.weights / self.marginals) * (self.bids - self.reviewed_bids)
             changes = norm(moves, axis=0)[rows], (self.prices - self.reviewed_prices)[rows]
             self.steps[rows] = balanced_rows(self.steps[rows], *changes, self.reviews)
         self.reviews += 1

@@ -17,7 +17,8 @@ from rayrbc.protocol import Coordinator, Method, Setup, Shard
 class PPDLMP(Method):
     """Algorithm 2 on a grid. By default a round moves the operator and one aggregator.
 
-    Each block's metric is a multiple of `A_iᵀA_i`, and Clarabel solves its step.
+    Each block's metric is a multiple of `A_iᵀA_i`, and Clarabel solves its step. The update
+    is in `update.py`.
 
     Args:
         dual_step: A fixed `σ` for all balance equations, in price per MW. By default each has
