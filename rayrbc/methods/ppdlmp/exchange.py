@@ -19,6 +19,7 @@ from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, 
 
 OPERATOR, AGGREGATORS = 0, 1
 UNCONTESTED_STEP = 1000.0  # where only the operator bids, a long step holds nobody back
+LONE_STEP = 3e4  # with no aggregators at all; from 1e6 on, the cone solver loses accuracy
 PASSES_PER_REVIEW = 6
 HIGH_PRICE = 10.0  # in the market's units; from here on, a lasting imbalance is suspect sooner
 PATIENCE = 30  # reviews without a gain, at least
@@ -57,7 +58,7 @@ class Exchange(Coordinator):
             # Aggregators share no rows, so only their overlap with the operator counts.
             overlap = (self.sampler.largest > 1) / max(marginals[0], marginal)
             self.weights[:, own] = 1 / self.marginals[:, own] + overlap
-        self.steps = np.where(self.contested, 1.0, UNCONTESTED_STEP)
+        self.steps = np.where(self.contested, 1.0, UNCONTESTED_STEP if rows[1:] else LONE_STEP)
         if dual_step is not None:
             self.steps[:] = dual_step * public.power_unit / public.price_unit
         self.quotes, self.reviews = np.zeros((2, size)), 0
