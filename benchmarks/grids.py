@@ -5,6 +5,9 @@ at its default tolerance; its time includes its set-up. The central solver sees 
 costs and limits, which is what PPDLMP pays to avoid. The flexible cases put loads and generators
 on the 533-bus feeder. The tenfold feeders are generated; each is solved
 in a new process, whose growth in peak resident memory is reported.
+
+Feeders with transformers and generators are also checked against an AC power flow at the dispatch
+found, on the bus admittance matrix.
 """
 
 import multiprocessing
@@ -18,26 +21,31 @@ import numpy as np
 import scipy.sparse
 
 import rayrbc
-from benchmarks.measure import best_seconds, data_file, report
-from rayrbc.pieces.conic import ConicSet, cone_solver
+from benchmarks.measure import data_file, report
+from rayrbc.forms.market.responses import REMOTE
+from rayrbc.pieces.conic import SOLVED, ConicSet, cone_solver
 from rayrbc.problems import grid
+from tests.grids.power_flow import flow_at_dispatch
 
 
 def central(problem: Any) -> tuple[float, np.ndarray]:
-    """The optimal cost and the prices."""
+    """The optimal cost and the prices. Placeholders such as ±1e9 are left out."""
     members, public = problem.participants, problem.public
     identity = scipy.sparse.eye_array(len(public.rhs), format="csc")
     balance = ConicSet()
     balance.equal(scipy.sparse.hstack([identity[:, m.rows] @ m.coupling for m in members]), 0.0)
-    limits = scipy.sparse.block_diag([member.feasible.matrix for member in members])
+    sets = [member.feasible.split_at(REMOTE)[0] for member in members]
+    limits = scipy.sparse.block_diag([near.matrix for near in sets])
     outcome = cone_solver(
         np.concatenate([member.curvature for member in members]),
         np.concatenate([member.linear for member in members]),
         scipy.sparse.vstack([balance.matrix, limits]),
-        np.concatenate([public.rhs, *(member.feasible.bounds for member in members)]),
-        balance.cones + [cone for member in members for cone in member.feasible.cones],
+        np.concatenate([public.rhs, *(near.bounds for near in sets)]),
+        balance.cones + [cone for near in sets for cone in near.cones],
         hasty=False,
     ).solve()
+    if str(outcome.status) not in SOLVED:
+        raise RuntimeError(f"The central solve ended as {outcome.status}.")
     cost = outcome.obj_val + sum(member.constant for member in members)
     prices = np.reshape(outcome.z[: len(public.rhs)], public.shape)
     return cost * public.cost_unit + public.fixed_cost, prices * public.price_unit
@@ -74,10 +82,13 @@ def generated_feeder(buses: int, folder: Path) -> Path:
 
 
 def compare(name: str, problem: Any, limit: float | None = None) -> float:
-    began = time.perf_counter()
-    result = rayrbc.solve(problem, engine="local", max_seconds=120)
-    seconds = time.perf_counter() - began
-    peer, (cost, prices) = best_seconds(lambda: central(problem)), central(problem)
+    times: list[tuple[float, float]] = []
+    while len(times) < 5 and np.sum(times) < 5:  # turn about; a slow case runs once
+        began = time.perf_counter()
+        result = rayrbc.solve(problem, engine="local", max_seconds=120)
+        between, (cost, prices) = time.perf_counter(), central(problem)
+        times.append((between - began, time.perf_counter() - between))
+    seconds, peer = np.median(times, axis=0).tolist()
     error = abs(result.solution["y"] - prices).max() / abs(prices).max()
     detail = (
         f"{result.status} in {result.iterations} iterations, {seconds:.2f} s against {peer:.3f} s; "
@@ -91,6 +102,17 @@ def compare(name: str, problem: Any, limit: float | None = None) -> float:
     return seconds
 
 
+def check_physics(path: Path) -> None:
+    result = rayrbc.solve(problem := grid(path), engine="local")
+    voltages, prices = abs(flow_at_dispatch(path, result).voltage), central(problem)[1]
+    error = abs(result.solution["voltage"][:, 0] - voltages).max() if result.converged else np.inf
+    detail = (
+        f"{result.status} in {result.iterations} iterations; prices within "
+        f"{abs(result.solution['y'] - prices).max() / abs(prices).max():.0e} of a central solve"
+    )
+    report(f"{path.name}: voltage, off an AC power flow", error, at_most=1e-4, detail=detail)
+
+
 def peak_growth(path: Path) -> int:
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     rayrbc.solve(grid(path), engine="local")
@@ -98,6 +120,11 @@ def peak_growth(path: Path) -> int:
 
 
 def main() -> None:
+    if exports := data_file("pandapower"):
+        for path in sorted(exports.glob("*.mat")):
+            check_physics(path)
+    if two_generators := data_file("matpower/case4_dist.m"):
+        check_physics(two_generators)
     compare("dlmp15", grid(), limit=2)
     with tempfile.TemporaryDirectory() as folder:
         if large := data_file("matpower/case533mt_lo.m"):

@@ -1,4 +1,4 @@
-"""A small feeder with every feature that the model covers, and a YAML case on top of it."""
+"""A small feeder with shunts, line charging and ratings, and a YAML case on top of it."""
 
 MATPOWER = """function mpc = village
 %VILLAGE  Five buses; loads in kW and impedances in ohms.
@@ -57,6 +57,10 @@ def replaced(text, changes):
         assert text.count(old) == 1, old
         text = text.replace(old, new)
     return text
+
+
+def appended(statements):
+    return {"/ 1e3;\n": f"/ 1e3;\n{statements}\n"}
 
 
 def village(folder, changes=None):

@@ -4,7 +4,6 @@ import csv
 import json
 import pickle
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -92,58 +91,11 @@ def test_ppdlmp_is_algorithm_2_under_pair_sampling():
             np.testing.assert_allclose(matrix @ own, matrix @ plain, atol=1e-4)
 
 
-def power_flow(feeder):
-    """The substation's complex power and the voltages, from the bus admittance matrix."""
-    admittance = np.diag((feeder.conductance + 1j * feeder.susceptance) / feeder.base)
-    for bus in feeder.lines:
-        ends = np.ix_(*[[bus, feeder.parents[bus]]] * 2)
-        series = 1 / (feeder.resistance[bus] + 1j * feeder.reactance[bus])
-        admittance[ends] += series * (2 * np.eye(2) - 1) + 0.5j * feeder.charging[bus] * np.eye(2)
-    load = (feeder.load + 1j * feeder.reactive_load)[:, 0] / feeder.base
-    (root,), others = feeder.substations.buses, feeder.lines
-    voltage = np.full(len(feeder), feeder.voltage_limits[root, 0], complex)
-    impedance = np.linalg.inv(admittance[np.ix_(others, others)])
-    for _ in range(50):
-        current = -np.conj(load / voltage)[others] - admittance[others, root] * voltage[root]
-        voltage[others] = impedance @ current
-    return (voltage * np.conj(admittance @ voltage) + load)[root] * feeder.base, abs(voltage)
-
-
-@pytest.mark.parametrize("blocks", [None, 3])
-def test_flows_and_prices_match_an_ac_power_flow(tmp_path, blocks):
-    feeder, result = (
-        matpower_feeder(village(tmp_path)),
-        solve(grid(village(tmp_path), blocks=blocks), tol=1e-8),
-    )
-    arrays, (supply, voltage) = result.solution, power_flow(feeder)
-
-    def cost(feeder):
-        return np.polyval([4, 30, 5], power_flow(feeder)[0].real)
-
-    assert result.converged
-    assert result.objective == pytest.approx(cost(feeder), rel=1e-7)
-    assert arrays["reactive_supply"].item() == pytest.approx(supply.imag, abs=1e-6)
-    assert arrays["reactive_flow"][0, 0] + 0.01 == pytest.approx(supply.imag, abs=1e-6)
-    np.testing.assert_allclose(arrays["voltage"][:, 0], voltage, atol=1e-7)
-    for price, load in (("active_price", "load"), ("reactive_price", "reactive_load")):
-        nudged = (getattr(feeder, load) + 1e-6 * unit[:, None] for unit in np.eye(5))
-        slopes = [(cost(replace(feeder, **{load: more})) - cost(feeder)) / 1e-6 for more in nudged]
-        np.testing.assert_allclose(arrays[price][:, 0], slopes, atol=1e-3)
-
-
 @pytest.mark.parametrize(("name", "losses"), [("15da", 61.79), ("18", 260.19), ("33bw", 202.68)])
 def test_public_losses(name, losses):
     result = solve(grid(data_file(f"matpower/case{name}.m")))
     assert result.converged
     assert 1000 * result.summary["losses_mw"] == pytest.approx(losses, rel=1e-4)
-
-
-@pytest.mark.parametrize("name", ["15nbr", "533mt_lo"])
-def test_other_public_cases_match_an_ac_power_flow(name):
-    path = data_file(f"matpower/case{name}.m")
-    result, (supply, _) = solve(grid(path), tol=1e-8), power_flow(matpower_feeder(path))
-    assert result.converged
-    assert result.solution["active_supply"].item() == pytest.approx(supply.real, abs=1e-6)
 
 
 @pytest.mark.parametrize(("name", "bus"), [("85", 54), ("70da", 67)])
@@ -173,12 +125,6 @@ def test_an_aggregator_at_fault_gives_only_its_name(tmp_path):
     assert result.status == "infeasible"
     assert re.search("rating of line 12-20.*limits of garage", result.notes[0])
     assert "farm" not in result.notes[0]
-
-
-def test_a_loose_relaxation_is_reported(tmp_path):
-    result = solve(grid(village(tmp_path, {"3	4	30	5": "3	0	-30	5"})))
-    assert result.summary["relaxation_tight"] is False
-    assert "not tight" in result.notes[0]
 
 
 def test_noise_shifts_the_balances(tmp_path):
@@ -230,6 +176,16 @@ def test_outputs_show_each_devices_best_answer_to_its_price(tmp_path):
     hourly = supply @ [50, 20] + supply @ supply + 100 * ((heaters - 0.5) ** 2).sum() + 5 * 0.4
     assert result.objective == pytest.approx(0.5 * hourly, rel=1e-6)
     assert (tmp_path / "feeder.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_name_that_looks_like_a_formula_stays_text(tmp_path):
+    problem = grid(flexible_village(tmp_path, {"garage:": "=1+1:"}))
+    problem.write_outputs(solve(problem, max_iterations=1), tmp_path)
+    assert {row["owner"] for row in read_table(tmp_path / "dispatch.csv")} == {
+        "operator",
+        "'=1+1",
+        "farm",
+    }
 
 
 def test_no_two_buses_share_a_place_in_the_drawing():

@@ -114,6 +114,9 @@ def judge(
     turnover = max(float(abs(prices) @ volume), trade)
     sizes = np.array([abs(imbalance[worst]), gap / max(turnover, 1.0)])
     relative = (sizes - STEP_NOISE) / [trade, min(turnover, 1.0)]
-    error = float(np.max([*sizes, *relative, excess]))
+    breach = public.breach(arrays["x"])
+    error = float(np.max([*sizes, *relative, excess, breach.size]))
     notes = [f"The schedules break the {limit}."] if excess > 1e-4 else []
+    if breach.size > 1e-4:
+        notes.append(f"The schedules break the {breach.limit}.")
     return Judgement(error, figures, notes=notes)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,13 @@ class Participant:
         return self.constant + float((self.linear + self.curvature / 2 * x) @ x)
 
 
+class Breach(NamedTuple):
+    """The worst breach of the public limits that no participant's step keeps."""
+
+    size: float = 0.0  # relative
+    limit: str = ""  # its name, and by how much
+
+
 class PublicView(ABC):
     """What everybody may know of a market: its units, and how to read the outcome."""
 
@@ -39,10 +47,15 @@ class PublicView(ABC):
     fixed_cost: float
     unlimited: NDArray[np.bool_]  # (2, rows): where the operator's bid can fall, and rise, freely
     remote: NDArray[np.bool_]  # the same for limits so far away that they count as none
+    notes: list[str]  # on how the data were read
 
     @abstractmethod
     def solution(self, x: Vector, prices: Vector, bids: Vector) -> Solution:
         """From the user's variables, the prices, and the sum of the aggregators' bids."""
+
+    @abstractmethod
+    def breach(self, x: Vector) -> Breach:
+        """From the user's variables."""
 
     @abstractmethod
     def balance_name(self, row: int) -> str:

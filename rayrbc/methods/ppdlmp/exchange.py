@@ -126,6 +126,12 @@ class Exchange(Coordinator):
         self.reviews += 1
         self.reviewed_prices, self.reviewed_bids = self.prices.copy(), self.bids.copy()
         measurement = self.measure()
+        if measurement.residual <= self.setup.tol and not measurement.verdict:
+            breach = self.public.breach(self._schedules())
+            if breach.size > self.setup.tol:
+                return replace(
+                    measurement, verdict="stalled", advice=endings.breached(breach.limit)
+                )
         if self.plateau.is_reached(measurement.residual) and not measurement.verdict:
             if self.failures:
                 advice = endings.unsolved_step(*next(iter(self.failures.items())))
@@ -166,13 +172,17 @@ class Exchange(Coordinator):
             1.0 if self.failures else max(errors.values()), objective, errors | megawatts
         )
 
+    def _schedules(self) -> Vector:
+        return np.concatenate(self.team.ask(Bidders.schedules))
+
     def solution(self) -> Solution:
-        x = np.concatenate(self.team.ask(Bidders.schedules))
-        solution = self.public.solution(x, self.quotes[OPERATOR], self.bids[AGGREGATORS])
-        return (
-            Solution(solution.arrays | {"dual_ray": self.proof[0]}, solution.summary)
-            if self.proof
-            else solution
+        found = self.public.solution(
+            self._schedules(), self.quotes[OPERATOR], self.bids[AGGREGATORS]
+        )
+        if not self.proof:
+            return found
+        return Solution(
+            found.arrays | {"dual_ray": self.proof[0]}, found.summary, self.public.notes
         )
 
     def judge(self, arrays: Arrays) -> Judgement:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from rayrbc.problems.feeders.network import Feeder, Substations
+from rayrbc.problems.feeders.branches import Branches
+from rayrbc.problems.feeders.network import Feeder
 from rayrbc.problems.feeders.scenario import Aggregator, Generator, Load, Scenario
+from rayrbc.problems.feeders.supplies import Supplies
 
 # bus: parent, rating, and in thousandths the resistance, reactance and shunt susceptance
 LINES = {
@@ -50,16 +52,13 @@ def dlmp15() -> Scenario:
         numbers=np.arange(15),
         parents=parents.astype(np.int64),
         base=1.0,
-        resistance=resistance,
-        reactance=reactance,
-        charging=zeros,
-        rating=rating,
+        branches=Branches.plain(np.arange(1, 15), (resistance + 1j * reactance)[1:], rating[1:]),
         load=zeros[:, None],
         reactive_load=zeros[:, None],
         conductance=zeros,
         susceptance=susceptance,
         voltage_limits=np.array([(1.0, 1.0), *[(0.9, 1.1)] * 14]),
-        substations=Substations(np.array([0]), free, free, price, quadratic),
+        supplies=Supplies(np.array([0]), free, free, price, quadratic),
     )
     loads = [
         Load(bus, np.array(lower), np.array(upper), energy, ratio)

@@ -97,7 +97,7 @@ def _buses(axes: Axes, feeder: Feeder, columns: Any, rows: Any, prices: Any, det
     looks: Any = {"cmap": "plasma", "zorder": 3, "edgecolors": INK, "linewidths": 0.4}
     looks |= {"vmin": prices.min(), "vmax": max(prices.max(), prices.min() + least_range)}
     dots = axes.scatter(columns, rows, 290 if detailed else 30, prices, **looks)
-    roots = feeder.substations.buses
+    roots = feeder.roots
     size = 380 if detailed else 130
     axes.scatter(columns[roots], rows[roots], size, prices[roots], marker="s", **looks)
     digits = int(np.clip(3 - np.floor(np.log10(abs(prices).max() + 1e-9)), 0, 6))

@@ -60,26 +60,24 @@ def _adjusted(feeder: Feeder, case: dict[str, Entry], periods: int) -> Feeder:
         changes["voltage_limits"] = feeder.voltage_limits.copy()
         changes["voltage_limits"][feeder.lines] = entry.interval(least=0)
     if entry := case.get("ratings"):
-        changes["rating"] = _ratings(feeder, entry)
-    stations = feeder.substations
-    if entry := case.get("substation"):  # it replaces the feeder's costs whole
+        changes["branches"] = replace(feeder.branches, rating=_ratings(feeder, entry))
+    if entry := case.get("substation"):  # it replaces the substations' costs whole
         costs = entry.fields(("price", "quadratic"), required=["price"])
         series = {"quadratic": np.zeros(periods)} | _series(costs, periods)
-        tiled: Any = {key: np.tile(row, (len(stations.buses), 1)) for key, row in series.items()}
-        changes["substations"] = replace(stations, fixed_cost=0.0, **tiled)
-    elif (priced := stations.price.shape[1]) not in (1, periods):
+        changes["supplies"] = feeder.supplies.repriced(len(feeder.roots), **series)
+    elif (priced := feeder.supplies.price.shape[1]) not in (1, periods):
         raise case["feeder"].refuse(f"this feeder has prices for {priced} periods. Add substation.")
     return replace(feeder, **changes)
 
 
 def _ratings(feeder: Feeder, entry: Entry) -> Any:
     ends = {frozenset(feeder.line_name(bus).split("-")): bus for bus in feeder.lines}
-    ratings = feeder.rating.copy()
+    ratings = feeder.branches.rating.copy()
     for name, rating in entry.fields().items():
         bus = ends.pop(frozenset(part.strip() for part in name.split("-")), None)
         if bus is None:
             raise rating.refuse(f"{name} is no closed line of the feeder, or is rated twice.")
-        ratings[bus] = rating.number(above=0)
+        ratings[feeder.branches.buses == bus] = rating.number(above=0)
     return ratings
 
 

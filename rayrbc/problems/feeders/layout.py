@@ -20,7 +20,7 @@ def single_line_layout(feeder: Feeder) -> tuple[Indices, Indices]:
         children[bus].sort(key=lambda child: -reach[child])
         reach[bus] = reach[children[bus][0]] if children[bus] else columns[bus]
     free = np.zeros(reach.max() + 2, np.int64)  # for each column, the first free row
-    waiting = feeder.substations.buses.tolist()[::-1]
+    waiting = feeder.roots.tolist()[::-1]
     while waiting:
         bus = waiting.pop()
         span = slice(max(columns[bus] - 1, 0), reach[bus] + 1)

@@ -1,42 +1,31 @@
-"""A radial network: buses, the line from each bus to its parent, and substations at the roots."""
+"""A radial network: buses, the branches from each to its parent, and substations at the roots."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.core.errors import InputError
+from rayrbc.problems.feeders.branches import Branches
+from rayrbc.problems.feeders.supplies import Supplies
 
-
-@dataclass(frozen=True)
-class Substations:
-    """One row for each substation. Powers are in MW or MVAr, and costs are per hour."""
-
-    buses: Indices
-    active_limits: Vector  # columns: lower, upper
-    reactive_limits: Vector
-    price: Vector  # a column for each period, or one for all
-    quadratic: Vector  # the same; the cost is price·p + quadratic·p²
-    fixed_cost: float = 0.0
+MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
 class Feeder:
-    """Arrays run over buses in the case's order. A root has zeros for its line."""
+    """Arrays run over buses in the case's order. A line is all that joins one to its parent."""
 
     numbers: Indices  # by which the case calls its buses
     parents: Indices  # positions; -1 for a root
     base: float  # MVA, of the per-unit values
-    resistance: Vector  # per unit
-    reactance: Vector
-    charging: Vector  # the line's whole susceptance, half at each end
-    rating: Vector  # MVA; infinite if there is none
+    branches: Branches
     load: Vector  # MW, inflexible; a column for each period, or one for all
     reactive_load: Vector
     conductance: Vector  # MW drawn at a voltage of 1
     susceptance: Vector  # MVAr supplied at a voltage of 1
     voltage_limits: Vector  # per unit; columns: lower, upper
-    substations: Substations
+    supplies: Supplies
+    notes: tuple[str, ...] = ()  # on how the case was read
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -45,6 +34,25 @@ class Feeder:
     def lines(self) -> Indices:
         """The buses that have a parent."""
         return np.flatnonzero(self.parents >= 0)
+
+    @property
+    def roots(self) -> Indices:
+        """The buses of the substations."""
+        return self.supplies.buses[: np.count_nonzero(self.parents < 0)]
+
+    @property
+    def leaders(self) -> Branches:
+        """For each bus, the branch that leads its line. A root gets one without impedance."""
+        buses = np.arange(len(self))
+        table = Branches.plain(buses, np.zeros(len(self), complex), np.full(len(self), np.inf))
+        for name, column in vars(self.branches.take(self.branches.leaders())).items():
+            getattr(table, name)[self.lines] = column
+        return table
+
+    def bus_names(self, buses: Indices) -> str:
+        named = ", ".join(map(str, self.numbers[buses[:MOST_NAMED]]))
+        more = f" and {len(buses) - MOST_NAMED} more" if len(buses) > MOST_NAMED else ""
+        return f"{'buses' if len(buses) > 1 else 'bus'} {named}{more}"
 
     def line_name(self, bus: int) -> str:
         return f"{self.numbers[self.parents[bus]]}-{self.numbers[bus]}"
@@ -57,7 +65,7 @@ class Feeder:
 
     def depth_first(self) -> list[int]:
         """The buses, each before its children, and each lateral in one piece."""
-        children, order, waiting = self.children(), [], self.substations.buses.tolist()[::-1]
+        children, order, waiting = self.children(), [], self.roots.tolist()[::-1]
         while waiting:
             order.append(waiting.pop())
             waiting += reversed(children[order[-1]])
@@ -71,29 +79,42 @@ class Feeder:
                 totals[self.parents[bus]] += totals[bus]
         return totals
 
+    def trees(self) -> Indices:
+        """For each bus, its root."""
+        roots = np.arange(len(self))
+        for bus in self.depth_first():
+            if self.parents[bus] >= 0:
+                roots[bus] = roots[self.parents[bus]]
+        return roots
 
-def orient(numbers: Indices, ends: Indices, roots: Indices) -> tuple[Indices, Indices]:
-    """Each bus's parent and the branch to it, or -1. `ends` has a row for each closed branch."""
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in numbers]
+
+class NotRadial(Exception):
+    """A branch closes a loop at this bus or, without one, nothing reaches the bus."""
+
+    def __init__(self, cause: str, bus: int, branch: int | None = None) -> None:
+        super().__init__(cause)
+        self.bus, self.branch = bus, branch
+
+
+def orient(numbers: Indices, ends: Indices, roots: Indices) -> Indices:
+    """Each bus's parent, or -1. `ends` has a row for each closed branch; some may be parallel."""
+    neighbours: list[dict[int, int]] = [{} for _ in numbers]
     for branch, (one, other) in enumerate(ends.tolist()):
-        neighbours[one].append((other, branch))
-        neighbours[other].append((one, branch))
-    parents, branches = np.full((2, len(numbers)), -1)
+        neighbours[one][other] = neighbours[other][one] = branch
+    parents = np.full(len(numbers), -1)
     reached = np.isin(np.arange(len(numbers)), roots)
     queue = roots.tolist()
     for bus in queue:
-        for neighbour, branch in neighbours[bus]:
-            if branch == branches[bus]:
+        for neighbour, branch in neighbours[bus].items():
+            if neighbour == parents[bus]:
                 continue
             if reached[neighbour]:
-                raise InputError(_meshed(numbers, parents, bus, neighbour))
-            parents[neighbour], branches[neighbour], reached[neighbour] = bus, branch, True
+                raise NotRadial(_meshed(numbers, parents, bus, neighbour), bus, branch)
+            parents[neighbour], reached[neighbour] = bus, True
             queue.append(neighbour)
-    if not reached.all():
-        raise InputError(
-            f"No closed branches lead from a substation to bus {numbers[~reached][0]}."
-        )
-    return parents, branches
+    if not reached[bus := int(reached.argmin())]:
+        raise NotRadial(f"no closed branches lead from a substation to bus {numbers[bus]}.", bus)
+    return parents
 
 
 def _meshed(numbers: Indices, parents: Indices, one: int, other: int) -> str:
@@ -105,4 +126,4 @@ def _meshed(numbers: Indices, parents: Indices, one: int, other: int) -> str:
         del left[-1], right[-1]
     buses = "-".join(str(numbers[bus]) for bus in [*reversed(left), *right])
     what = "form a loop" if left[-1] == right[-1] else "join two substations"
-    return f"The network is not radial: the buses {buses} {what}. Open one of these branches."
+    return f"the network is not radial: the buses {buses} {what}. Open one of these branches."

@@ -41,7 +41,8 @@ def grid(
     """Optimal power flow on a radial feeder, as a cone relaxation, with prices.
 
     Args:
-        case: `dlmp15`, a MATPOWER file, or a YAML file with periods and aggregators on a feeder.
+        case: `dlmp15`, a MATPOWER file (.m or .mat), or a YAML file with periods and aggregators
+            on a feeder.
         noise: Each balance equation is off by up to this many MW or MVAr, drawn once, uniformly.
         seed: Seeds the noise.
         blocks: One more than the number of aggregators. By default the case decides.
@@ -68,18 +69,23 @@ def grid(
 
 
 def _units(scenario: Scenario) -> Units:
-    feeder, stations = scenario.feeder, scenario.feeder.substations
+    feeder, supplies = scenario.feeder, scenario.feeder.supplies
     load = float(np.hypot(feeder.load, feeder.reactive_load).sum(axis=0).max())
     power = max(load, _capacity(feeder) / 10) if load else _capacity(feeder)
-    price = float(np.mean(abs(stations.price) + stations.quadratic * power))
+    prices = abs(supplies.price) + supplies.quadratic * power
+    for row, (slopes, intercepts) in ((row, pieces.T) for row, pieces in supplies.pieces.items()):
+        prices[row] += abs(slopes[(slopes * power + intercepts).argmax()]) or abs(slopes).mean()
+    price = float(np.mean(prices[: len(feeder.roots)]) or np.mean(prices))
     return Units(power, price or scenario.loss_price or 1.0)
 
 
 def _capacity(feeder: Feeder) -> float:
     """Roughly the MW that the feeder is built for, which is all that hints at flexible loads."""
-    rated = feeder.rating[np.isin(feeder.parents, feeder.substations.buses)].sum()
+    branches = feeder.branches
+    rated = branches.rating[np.isin(feeder.parents[branches.buses], feeder.roots)].sum()
     if 0 < rated < np.inf:
         return min(feeder.base, float(rated))
     shares = feeder.downstream(np.ones(len(feeder))) / len(feeder)
-    drop = float(np.hypot(feeder.resistance, feeder.reactance) @ shares**2)  # for an even load
+    impedance = feeder.leaders.impedance
+    drop = float(np.hypot(impedance.real, impedance.imag) @ shares**2)  # for an even load
     return feeder.base * 0.05 / max(drop, 0.05)

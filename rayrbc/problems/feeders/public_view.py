@@ -3,14 +3,14 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.market.parties import PublicView
+from rayrbc.forms.market.parties import Breach, PublicView
 from rayrbc.forms.market.responses import REMOTE
 from rayrbc.problems.feeders.branch_flow import Quantities, Units
+from rayrbc.problems.feeders.loose_lines import loose_lines_warning
 from rayrbc.problems.feeders.scenario import Scenario
 from rayrbc.protocol import Solution
 
 CONGESTED = 0.9999  # of a line's rating
-LOOSE = 1e-5  # of the feeder's power: what a line may burn beyond its physical losses
 
 
 class GridView(PublicView):
@@ -21,14 +21,15 @@ class GridView(PublicView):
         self.shape = (2, len(feeder), scenario.periods)
         self.power_unit, self.price_unit = units
         self.cost_unit = units.power * units.price * scenario.hours
-        stations = feeder.substations
-        self.fixed_cost = stations.fixed_cost * scenario.periods * scenario.hours
+        supplies, self.notes = feeder.supplies, list(feeder.notes)
+        self.fixed_cost = supplies.total_fixed_cost * scenario.periods * scenario.hours
         self.loads = np.broadcast_to([feeder.load, feeder.reactive_load], self.shape)
         self.rhs = (noise - self.loads).ravel() / units.power
         self.usual_prices = np.repeat([1.0, 0.0], len(self.rhs) // 2)
         room = np.zeros((2, *self.shape))
-        for kind, limits in enumerate((stations.active_limits, stations.reactive_limits)):
-            room[:, kind, stations.buses] = (limits * [-1, 1]).T[::-1, :, None] / units.power
+        for kind, limits in enumerate((supplies.active_limits, supplies.reactive_limits)):
+            for side, reach in enumerate((limits[:, 1:], -limits[:, :1])):
+                np.add.at(room[side, kind], supplies.buses, reach / units.power)
         self.unlimited, self.remote = np.isinf(room).reshape(2, -1), room.reshape(2, -1) > REMOTE
 
     def balance_name(self, row: int) -> str:
@@ -36,17 +37,27 @@ class GridView(PublicView):
         power = "reactive" if kind else "active"
         return f"{power} power at bus {self.feeder.numbers[bus]} in period {period}"
 
+    def breach(self, x: Vector) -> Breach:
+        """Of the limits on the angle across a branch."""
+        feeder, branches = self.feeder, self.feeder.branches
+        if not np.isfinite(branches.angle_limits).any():
+            return Breach()
+        state, leaders = self._by_bus(x), feeder.leaders
+        own, parents = leaders.ratios.T[:, :, None]
+        drop = leaders.impedance[:, None] * (state.flow - 1j * state.reactive_flow) / feeder.base
+        angles = np.angle(parents / own * (state.voltage / abs(own) ** 2 - drop), deg=True)
+        lower, upper = branches.angle_limits.T[:, :, None]
+        excess = np.maximum(lower - angles[branches.buses], angles[branches.buses] - upper)
+        row, period = np.unravel_index(excess.argmax(), excess.shape)
+        bus, (least, most) = int(branches.buses[row]), branches.angle_limits[row]
+        return Breach(
+            max(float(np.radians(excess.max())), 0.0),
+            f"angle limit of line {feeder.line_name(bus)} in period {period}: "
+            f"{angles[bus, period]:.4g}° is outside {least:zg}° to {most:zg}°",
+        )
+
     def solution(self, x: Vector, prices: Vector, bids: Vector) -> Solution:
-        feeder, periods = self.feeder, self.shape[2]
-        parts = (part.reshape(-1, periods) for part in Quantities.split(feeder, periods, x))
-        supply, reactive_supply, *on_lines, voltage = parts
-        f, g, current = np.zeros((3, *self.shape[1:]))
-        f[feeder.lines], g[feeder.lines], current[feeder.lines] = on_lines
-        impedance = (feeder.resistance + 1j * feeder.reactance)[:, None] * feeder.base
-        charging = 0.5j * feeder.charging[:, None] * feeder.base
-        delivered = -(f + 1j * g) + charging * voltage
-        entering = -(f + 1j * g) + impedance * current - charging * voltage[feeder.parents]
-        physical = (f**2 + g**2) / np.maximum(voltage, 1e-12) / feeder.base**2
+        feeder, state = self.feeder, self._by_bus(x)
         y = self.price_unit * prices.reshape(self.shape)
         loads = self.loads + self.power_unit * bids.reshape(self.shape)
         arrays = {
@@ -54,29 +65,48 @@ class GridView(PublicView):
             "y": y,
             "active_price": y[0],
             "reactive_price": y[1],
-            "voltage": np.sqrt(np.maximum(voltage, 0)),
+            "voltage": np.sqrt(np.maximum(state.voltage, 0)),
             "active_load": loads[0],
             "reactive_load": loads[1],
-            "active_supply": supply,
-            "reactive_supply": reactive_supply,
-            "active_flow": entering.real,
-            "reactive_flow": entering.imag,
-            "loss": impedance.real * current,
-            "loading": np.maximum(abs(entering), abs(delivered)) / feeder.rating[:, None],
-            "relaxation_gap": abs(impedance) * np.maximum(current - physical, 0),
+            "active_supply": state.supply,
+            "reactive_supply": state.reactive_supply,
+            **self._on_lines(state),
         }
         congested = np.flatnonzero(arrays["loading"].max(axis=1) >= CONGESTED).tolist()
-        gaps = arrays["relaxation_gap"].max(axis=1)
-        loose = [bus for bus in np.argsort(-gaps) if gaps[bus] > LOOSE * self.power_unit]
+        warning = loose_lines_warning(feeder, arrays, Units(self.power_unit, self.price_unit))
         summary: dict[str, float | str | bool] = {
-            "losses_mw": float(arrays["loss"].sum() / periods),
+            "losses_mw": float(arrays["loss"].sum() / self.shape[2]),
             "lowest_voltage": float(arrays["voltage"].min()),
             "congested_lines": ", ".join(map(feeder.line_name, congested)),
-            "relaxation_tight": not loose,
+            "relaxation_tight": not warning,
         }
-        warning = (
-            f"The relaxation is not tight on {len(loose)} of the lines, most of all on "
-            f"{', '.join(map(feeder.line_name, loose[:5]))}: up to {gaps.max():.3g} MVA is burnt "
-            "beyond the physical losses. The flows and prices are not those of a real network."
-        )
-        return Solution(arrays, summary, [warning] if loose else [])
+        return Solution(arrays, summary, [warning, *self.notes] if warning else self.notes)
+
+    def _by_bus(self, x: Vector) -> Quantities:
+        """A column for each period. A line's quantities are at the bus that it feeds."""
+        periods = self.shape[2]
+        parts = [part.reshape(-1, periods) for part in Quantities.split(self.feeder, periods, x)]
+        on_lines = np.zeros((3, *self.shape[1:]))
+        on_lines[:, self.feeder.lines] = parts[2:5]
+        return Quantities._make([*parts[:2], *on_lines, *parts[5:]])
+
+    def _on_lines(self, state: Quantities) -> dict[str, Vector]:
+        """Parallel branches add up, and the fullest of them gives the loading."""
+        feeder, branches, fed = self.feeder, self.feeder.branches, self.feeder.branches.buses
+        f, g = state.flow / feeder.base, state.reactive_flow / feeder.base
+        terms = np.array([state.voltage, state.voltage[feeder.parents], f, g, state.current])
+        ends = -feeder.base * np.array(branches.terminal_powers())
+        delivered, entering = np.einsum("etb,tbp->ebp", ends, terms[:, fed])
+        behind_tap = state.voltage / abs(feeder.leaders.ratios[:, :1]) ** 2
+        surplus = np.maximum(state.current - (f**2 + g**2) / np.maximum(behind_tap, 1e-12), 0)
+        by_branch = {
+            "active_flow": entering.real,
+            "reactive_flow": entering.imag,
+            "loss": (entering - delivered).real,
+            "loading": np.maximum(abs(entering), abs(delivered)) / branches.rating[:, None],
+            "relaxation_gap": abs(ends[1, -1, :, None]) * surplus[fed],
+        }
+        by_line = {name: np.zeros(self.shape[1:]) for name in by_branch}
+        for name, values in by_branch.items():
+            (np.maximum if name == "loading" else np.add).at(by_line[name], fed, values)
+        return by_line

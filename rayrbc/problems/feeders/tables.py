@@ -61,8 +61,8 @@ def write_tables(scenario: Scenario, result: Result, folder: Path) -> None:
 
 def _devices(scenario: Scenario, result: Result) -> Iterator[tuple[Any, ...]]:
     supplies = result.solution["active_supply"], result.solution["reactive_supply"]
-    for row in zip(scenario.feeder.substations.buses, *supplies, strict=True):
-        yield "operator", "substation", *row
+    for at, row in enumerate(zip(scenario.feeder.supplies.buses, *supplies, strict=True)):
+        yield "operator", "substation" if at < len(scenario.feeder.roots) else "generator", *row
     taken = sum(map(len, Quantities.split(scenario.feeder, scenario.periods, result.x)))
     rest = result.x[taken:].reshape(-1, scenario.periods)
     for aggregator in scenario.aggregators:

@@ -68,13 +68,14 @@ _ATTRIBUTES_OF = {
     "Participant": "constant coupling curvature feasible linear name rows units",
     "ConicSet": "names parts shapes sides",
     "Feeder": (
-        "base charging conductance load numbers parents rating reactance reactive_load "
-        "resistance substations susceptance voltage_limits"
+        "base charging=leaders.shunt.imag conductance load numbers parents rating=leaders.rating "
+        "reactance=leaders.impedance.imag reactive_load resistance=leaders.impedance.real "
+        "substations=supplies susceptance voltage_limits"
     ),
-    "Substations": "active_limits buses fixed_cost price quadratic reactive_limits",
+    "Supplies": "active_limits buses fixed_cost=total_fixed_cost price quadratic reactive_limits",
 }
 _ATTRIBUTES = {kind: held for kinds, held in _ATTRIBUTES_OF.items() for kind in kinds.split()}
-_CLASS_NAMES = {"Handshake": "Survey", "GridView": "GridLedger"}
+_CLASS_NAMES = {"Handshake": "Survey", "GridView": "GridLedger", "Supplies": "Substations"}
 _DECLARED = ("lipschitz", "cocoercivity")  # which users may set on our objects
 _HINTS = ("work", "default_passes", "notes")  # attributes that did not count
 
