@@ -242,6 +242,9 @@ class Coordinator(ABC):
         """`Problem.judge`, made through the shards, which hold the data. It changes no iterate."""
         return Judgement(0.0)
 
+    def refused(self, error: float) -> None:  # noqa: B027
+        """The last review was within the tolerance, but the judge found this error."""
+
     def keep_best(self) -> None:
         """Remember the current point, which is the best so far."""
         self._best = self.solution()
@@ -267,6 +270,11 @@ class Problem(ABC):
     def inputs(self) -> dict[str, object]:
         """What identifies the problem to a checkpoint: nothing that may round differently."""
         return {"data": self}
+
+    @property
+    def steerable_method(self) -> str:
+        """The default of a run that names a sampling, a mode other than `sync`, or a setting."""
+        return self.default_method
 
     def default_sampling(self) -> Sampling:
         return Uniform()
@@ -306,6 +314,7 @@ class Method(ABC):
     solves: ClassVar[type[Problem]]
     modes: ClassVar[tuple[str, ...]] = ("sync",)
     alternative: ClassVar[str] = ""  # the method to name when a mode is refused
+    always_arranges: ClassVar[bool] = False  # its blocks, even if the mode or sampling is named
 
     def default_sampling(self, problem: Any) -> Sampling:
         sampling: Sampling = problem.default_sampling()

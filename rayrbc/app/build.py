@@ -54,7 +54,11 @@ class Builder:
                 config = config | {"stop": config["stop"] | {"tol": options["tol"]}}
             if TARGET not in config["algorithm"]:
                 began = time.perf_counter()
-                name = problem.default_method  # which may have to probe the problem
+                is_steered = config["algorithm"] or config["sampling"]
+                if is_steered or config["engine"]["mode"] not in (None, "sync"):
+                    name = problem.steerable_method
+                else:
+                    name = problem.default_method  # either may have to probe the problem
                 seconds += time.perf_counter() - began
                 default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)

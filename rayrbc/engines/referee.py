@@ -41,6 +41,8 @@ class Referee:
         residual = max(measurement.residual, _capped(judgement.error, self.tol))
         if claims_proof or residual <= self.tol:
             return replace(measurement, residual=residual, verdict=None)
+        if review_at:
+            self.coordinator.refused(judgement.error)
         if not verdict and review_at and self._is_stuck(judgement.error, review_at):
             return replace(measurement, residual=residual, verdict="stalled", advice=AT_THE_FLOOR)
         return replace(measurement, residual=residual)

@@ -42,7 +42,8 @@ class Arranged:
     @property
     def notes(self) -> list[str]:
         """What was chosen, in words."""
-        if self.chosen == Arrangement():
+        unshared = self.chosen.blocks if self.cores.side_by_side == 1 else None
+        if self.chosen == Arrangement(blocks=unshared):
             return []
         name, size, blocks = self.choices.values()
         settings = {"sampling": name and name.lower(), "sampling.size": size}
@@ -71,10 +72,10 @@ def arranged(
     usual = sampling or chosen.sampling or method.default_sampling(problem)
     one_block = chosen.mode == "sync" and usual.largest(problem.blocks) == 1
     cores = choose_cores(engine, problem, one_block)
-    if not (stored or engine.mode or sampling):
+    if not stored and (method.always_arranges or not (engine.mode or sampling)):
         chosen = method.arrange(problem, cores.side_by_side, cores.threads)
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
-        usual = chosen.sampling or method.default_sampling(problem)
+        usual = sampling or chosen.sampling or method.default_sampling(problem)
     cores = replace(cores, workers=min(cores.workers, problem.blocks))
     engine = replace(
         engine, name="ray" if cores.on_ray else "local", mode=engine.mode or chosen.mode

@@ -85,9 +85,11 @@ def solve(
     check_problem(problem)
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.starting_at(begun, saved)
-    method = _method(
-        stored.identity["algorithm"] if stored and not method else method, problem, engine.mode
-    )
+    if stored and not method:
+        method = stored.identity["algorithm"]
+    elif not method and (sampling is not None or engine.mode not in (None, "sync")):
+        method = problem.steerable_method
+    method = _method(method, problem, engine.mode)
     if max_passes is None and max_iterations is None and max_seconds is None:
         max_passes = problem.default_passes
     tol = problem.default_tol if tol is None else tol
