@@ -19,10 +19,15 @@ def squared_norm(matrix: Matrix) -> float:
     wide, size = tall.T, tall.shape[1]
     if size <= SMALL_GRAM:
         return float(np.linalg.eigvalsh(dense(wide @ tall))[-1])
-    gram = LinearOperator((size, size), lambda vector: wide @ (tall @ vector), dtype=float)
+    return top_eigenvalue(lambda vector: wide @ (tall @ vector), size)
+
+
+def top_eigenvalue(multiply: Callable[[Vector], Vector], size: int) -> float:
+    """Of a positive semidefinite matrix, to three digits."""
     first = np.random.default_rng(0).standard_normal(size)
-    if not np.any(gram @ first):
-        return 0.0
+    if not np.any(image := multiply(first)) or size == 1:
+        return float(image[0] / first[0])
+    gram = LinearOperator((size, size), multiply, dtype=float)
     return float(eigsh(gram, 1, v0=first, tol=1e-3, return_eigenvectors=False)[0])
 
 

@@ -11,7 +11,10 @@ from .primal_dual import PrimalDual as PrimalDual
 from .rootfinding import ARBC as ARBC
 from .rootfinding import ARCOG as ARCOG
 from .rootfinding import OG as OG
+from .rootfinding import PDHG as PDHG
 from .rootfinding import RCFA as RCFA
 from .rootfinding import RCOG as RCOG
 from .rootfinding import SBOE as SBOE
+from .rootfinding import Anderson as Anderson
 from .rootfinding import Halpern as Halpern
+from .rootfinding import Krylov as Krylov

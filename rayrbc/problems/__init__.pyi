@@ -1,5 +1,6 @@
 from .equations import Equation as Equation
 from .equations import affine as affine
+from .equations import matrix_game as matrix_game
 from .equations import minimax as minimax
 from .equations import robust_logistic as robust_logistic
 from .factorisation import nmf as nmf

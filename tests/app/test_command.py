@@ -47,7 +47,7 @@ def test_a_run_fills_its_folder_with_what_solve_returns(untracked):
 def test_the_saved_config_names_the_defaults_and_repeats_the_run_elsewhere(untracked, monkeypatch):
     untracked(*write_system(), "algorithm.adaptive=false", "stop.max_passes=3", "output=run")
     saved = yaml.safe_load(Path("run/config.yaml").read_text())
-    assert saved["algorithm"]["_name_"] == rayrbc.problems.affine("G.npy", "g.npy").default_method
+    assert saved["algorithm"]["_name_"] == rayrbc.problems.affine("G.npy", "g.npy").steerable_method
     assert saved["algorithm"]["adaptive"] is False
     assert saved["sampling"]["_target_"].startswith("rayrbc.samplings.")
     Path("elsewhere").mkdir()

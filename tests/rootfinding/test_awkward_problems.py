@@ -47,10 +47,11 @@ def test_an_origin_that_solves_the_problem_is_no_yardstick():
     assert (solved.status, solved.iterations) == ("converged", 0)
 
 
-def test_a_symmetrised_system_takes_a_warm_start():
+@pytest.mark.parametrize("method", ["krylov", "arcog"])
+def test_a_symmetrised_system_takes_a_warm_start(method):
     matrix, offset = np.random.default_rng(0).normal(size=(8, 8)), np.ones(8)
-    rough = rayrbc.solve(affine(matrix, offset, symmetrise=True), tol=1e-3)
-    fine = rayrbc.solve(affine(matrix, offset, symmetrise=True), start=rough)
+    rough = rayrbc.solve(affine(matrix, offset, symmetrise=True), method, tol=1e-3)
+    fine = rayrbc.solve(affine(matrix, offset, symmetrise=True), method, start=rough)
     assert fine.history["residual"][0] == pytest.approx(rough.residual)
     assert true_residual(matrix, offset, fine.x) <= 1e-8
 

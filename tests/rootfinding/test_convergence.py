@@ -67,13 +67,15 @@ def hard_systems():
     }
 
 
+@pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize("name", hard_systems())
-def test_matrix_market_systems_reach_a_true_residual(name, tmp_path):
+def test_matrix_market_systems_reach_a_true_residual(name, sampled, tmp_path):
     matrix = hard_systems()[name]
     offset = np.random.default_rng(1).normal(size=matrix.shape[0])
     scipy.io.mmwrite(tmp_path / "G.mtx", matrix)
     np.save(tmp_path / "g.npy", offset)
-    result = rayrbc.solve(affine(tmp_path / "G.mtx", tmp_path / "g.npy"))
+    problem = affine(tmp_path / "G.mtx", tmp_path / "g.npy")
+    result = rayrbc.solve(problem, problem.steerable_method if sampled else None)
     assert result.converged
     assert true_residual(matrix, offset, result.x) <= 1e-8
 
@@ -144,11 +146,12 @@ def test_the_averaged_game_has_the_moments_of_real_averages(monkeypatch):
         assert moment(matched) == pytest.approx(moment(drawn), rel=0.05)
 
 
-def test_matrices_loaded_shard_by_shard_give_the_same_iterates(monkeypatch, tmp_path):
+@pytest.mark.parametrize("choice", [{"sampling": "nice"}, {"method": "krylov"}])
+def test_matrices_loaded_shard_by_shard_give_the_same_iterates(choice, monkeypatch, tmp_path):
     whole = minimax(600)
     np.save(tmp_path / "G.npy", whole.operator.matrix)
     from_file = (tmp_path / "G.npy", whole.operator.offset)
-    options = {"max_passes": 6, "sampling": "nice", "engine": Engine("local", 3)}
+    options = {"max_passes": 6, "engine": Engine("local", 3), **choice}
     expected = [rayrbc.solve(problem, **options).x for problem in (whole, affine(*from_file))]
     monkeypatch.setattr(games, "LARGEST_GENERATED_WHOLE", 10)
     monkeypatch.setattr(systems, "LARGEST_READ_WHOLE", 10)

@@ -94,7 +94,8 @@ def test_sweeps_resume_exactly_and_on_other_shards(sampling, tmp_path):
     assert true_residual(grid(20), np.ones(400), moved.x) <= 1e-8
 
 
-def test_the_bytes_of_sweeps_follow_the_seams(monkeypatch):
+@pytest.mark.parametrize("mode", ["sweeps", "sync"])
+def test_the_bytes_follow_the_seams(mode, monkeypatch):
     sent, ask_each = [], LocalTeam.ask_each
 
     def counting(team, action, arguments):
@@ -109,7 +110,7 @@ def test_the_bytes_of_sweeps_follow_the_seams(monkeypatch):
         )
         problem, marks = affine(scipy.sparse.kronsum(*lines), np.ones(10 * length)), []
         options = {"tol": 0, "max_passes": 40, "callback": lambda _: marks.append(sum(sent))}
-        rayrbc.solve(problem, engine=Engine("local", 4, mode="sweeps"), **options)
+        rayrbc.solve(problem, engine=Engine("local", 4, mode=mode), **options)
         return marks[-2] - marks[0]
 
     monkeypatch.setattr(LocalTeam, "ask_each", counting)

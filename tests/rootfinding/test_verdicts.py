@@ -148,11 +148,12 @@ def cold_market():
 )
 def test_a_run_with_a_warm_start_resumes_without_it(make, start, rounds, tmp_path):
     start = np.full(make().partition.dimension, start)
-    rayrbc.solve(make(), start=start, max_iterations=rounds, checkpoint=tmp_path)
+    method = make().steerable_method
+    rayrbc.solve(make(), method, start=start, max_iterations=rounds, checkpoint=tmp_path)
     resumed = rayrbc.solve(make(), checkpoint=tmp_path, resume=True)
     assert resumed.converged
     assert resumed.iterations > rounds
-    np.testing.assert_array_equal(resumed.x, rayrbc.solve(make(), start=start).x)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(make(), method, start=start).x)
 
 
 MATRIX, OFFSET = game(30)
@@ -170,6 +171,7 @@ def in_single_precision(x):
         (Function(in_single_precision, 30), {"tol": 1e-9}, "computes in float32"),
         (Function(lambda x: np.float64(in_single_precision(x)), 30), {"tol": 1e-9}, "uses float32"),
         (Affine(MATRIX, OFFSET), {"tol": 1e-18}, "rounding"),
+        (Affine(MATRIX, OFFSET), {"tol": 1e-18, "method": "arcog"}, "rounding"),
     ],
 )
 def test_a_stall_ends_early_with_its_cause(operator, options, cause):
@@ -222,7 +224,9 @@ def test_a_decreasing_line_is_solved_all_the_same():
 
 def test_a_slow_run_is_not_called_stalled():
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000))
-    assert rayrbc.solve(affine(line, np.ones(3000)), max_passes=2500).status == "max_passes"
+    assert (
+        rayrbc.solve(affine(line, np.ones(3000)), "arcog", max_passes=2500).status == "max_passes"
+    )
 
 
 def test_a_solution_that_fades_to_nothing_converges():

@@ -42,23 +42,30 @@ def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evid
     return Evidence(sums[0] + offset, sums[1], sums[2], offset)
 
 
-def by_probes(evaluate: Map, x: Vector, inside: Map) -> Evidence:
-    """Of any function, from a dozen evaluations within the constraints. It errs on the low side."""
+def by_probes(
+    evaluate: Map, x: Vector, inside: Map, is_glance: bool, noise: Vector | float
+) -> Evidence:
+    """Of any function, from a dozen evaluations within the constraints. It errs on the low side.
+
+    A glance makes half of them. It finds no larger terms, so what it passes would pass anyway.
+    A change within the `noise` counts as none.
+    """
     rng, values = np.random.default_rng(0), np.asarray(evaluate(x), float)
 
     def slope(move: Vector, share: float) -> Vector:
-        return np.abs(evaluate(inside(x + share * move)) - values) / abs(share)
+        change = np.abs(evaluate(inside(x + share * move)) - values)
+        return np.where(change <= noise, 0.0, change) / abs(share)
 
     sizes, slopes = np.zeros((2, x.size))
     largest = np.abs(x).max()
-    for _ in range(PATTERNS):
+    for _ in range(1 if is_glance else PATTERNS):
         weights = rng.uniform(0.5, 1, x.size)
         move = x * weights * rng.choice([-1, 1], x.size)
         seen = np.array([slope(move, share) for share in (NEAR, -NEAR, FAR, -FAR)])
         least = np.where(seen > 0, seen, np.inf).min(axis=0)
         sizes = np.maximum(sizes, _or_zero(least))
         outwards = np.copysign(largest * weights, x)
-        if largest:
+        if largest and not is_glance:
             slopes = np.maximum(slopes, np.fmin(slope(outwards, FAR) / largest, STEEPEST))
     radial = (values - evaluate(inside(x - FAR * x))) / FAR
     return Evidence(values, sizes, slopes, values - _or_zero(radial))

@@ -13,14 +13,14 @@ from rayrbc.core.errors import InputError, check_choice, check_count
 from rayrbc.forms.equation import evidence
 from rayrbc.forms.equation.calibration import Calibration
 from rayrbc.forms.equation.formulation import Formulation
-from rayrbc.forms.equation.judge import Criteria
+from rayrbc.forms.equation.game import GameCriteria, game_in
+from rayrbc.forms.equation.posing import as_posed, in_shape, origin_and_shape
 from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
 from rayrbc.forms.equation.units import Units
-from rayrbc.forms.equation.yardsticks import groups_of
-from rayrbc.pieces.operators.affine import Affine, Symmetrised, is_matrix
-from rayrbc.pieces.operators.base import FixedPoint, Operator, evaluator
+from rayrbc.pieces.operators.affine import Affine, is_matrix
+from rayrbc.pieces.operators.base import Operator, evaluator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
-from rayrbc.pieces.prox import Prox, as_prox, image, projection
+from rayrbc.pieces.prox import as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
 
 BLOCKS = 50  # at most, unless they are named
@@ -39,10 +39,13 @@ class Equation(Problem):
         splitting: With `prox`, the residual to solve: `forward_backward`, `backward_forward`,
             `forward_backward_forward` or `douglas_rachford`. The default goes by the constants.
         origin: Where a cold start begins: zero, or its proximal point. Residuals are relative to
-            the one there.
+            the one there. If it has several dimensions, the result has its shape, and so has the
+            `x` that a `Function` or a plain proximal function gets.
     """
 
-    symmetrise: bool | None = False  # None lets a run in other units decide anew
+    symmetrise: bool | None = None  # whether to solve `G Gᵀ z + g = 0`; None for "as a last resort"
+    may_symmetrise = False  # whether the papers' methods heed that
+    prefers_sampling = False  # whether one of them is the default, whatever the structure
     start: Vector | None = None  # of the run that this copy serves
 
     def __init__(
@@ -66,36 +69,43 @@ class Equation(Problem):
             blocks = min(BLOCKS, dimension) if operator.by_block else 1
         self.partition = Partition(dimension, blocks)
         self.blocks = len(self.partition)
-        self._given_origin = None if origin is None else as_vector("origin", origin, dimension)
+        self._given_origin, shape = origin_and_shape(origin, operator)
         # Not the residual, which rests on estimates.
         self.definition: object = (operator, prox, splitting)
         if isinstance(operator, Affine):
             self.work = operator.matrix.nnz if operator.is_sparse else dimension**2
         if splitting is not None:
             check_choice("splitting", splitting, SPLITTINGS)
+        operator, prox = in_shape(shape, operator, prox)
         self._prox = None if prox is None and splitting is None else as_prox(prox, dimension)
         self._given = operator.load(Device()) if self._prox else operator
         self._splitting = splitting
-        self.forward, self.criteria = _as_posed(self._given, self._prox)
+        self.forward, self.criteria = as_posed(self._given, self._prox, shape)
+        self.game = game_in(self.forward, self._prox)
+        if self.game:
+            self.criteria = GameCriteria.of(self.game, self.forward, self.criteria)
         cold = np.asarray(image(self.criteria.prox, np.zeros(dimension), 1.0), float)
         self.origin = cold if self._given_origin is None else self._given_origin
         self.notes: list[str] = []
         self._saved: Arrays = {}
         self._formulations: dict[bool, Formulation] = {}
-        if isinstance(self.forward, Affine):
-            self.formulation(rescale=False)  # a function has to wait for the run's start
+        if splitting and isinstance(self.forward, Affine):
+            self.formulation(rescale=False)  # which refuses one whose needs are not met
 
     def inputs(self) -> dict[str, object]:
-        return {"operator": self.definition, "origin": self._given_origin, "blocks": self.partition}
+        operator = (self.definition, self.symmetrise)
+        return {"operator": operator, "origin": self._given_origin, "blocks": self.partition}
 
     def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        run, x = copy.copy(self), saved.get("start", start.get("x"))
+        run, x = copy.copy(self), saved.get("start")
+        if x is None and "x" in start:
+            x = self.criteria.point_of(start)
         run.start = None if x is None else as_vector("start", x, self.partition.dimension)
         run._saved = saved
         if x is not None and not isinstance(self.forward, Affine):
             run._formulations = {}
         elif saved:
-            run._formulations = {False: self.formulation(rescale=False)}
+            run._formulations = {key: held for key, held in self._formulations.items() if not key}
         return run
 
     def with_blocks(self, blocks: int) -> Self:
@@ -103,6 +113,7 @@ class Equation(Problem):
             return self
         changed = copy.copy(self)
         changed.partition, changed.blocks = Partition(self.partition.dimension, blocks), blocks
+        changed._blocks_are_named = True
         return changed
 
     def shares(self, workers: int) -> list[range]:
@@ -130,12 +141,22 @@ class Equation(Problem):
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
+        if self.prefers_sampling or self._splitting:
+            return self.steerable_method
+        if self.criteria.is_linear_system:
+            return "krylov"
+        if self.criteria.is_fixed_point and not self.criteria.prox:
+            return "anderson"
+        return "pdhg" if self.game else self.steerable_method
+
+    @property
+    def steerable_method(self) -> str:
         calibration = self.calibration(rescale=True)
         rotates = calibration and calibration.constants.alignment < MOSTLY_ROTATION
         return "og" if rotates else "arcog"
 
     def judge(self, arrays: Arrays) -> Judgement:
-        x = as_vector("x", arrays["x"], self.partition.dimension)
+        x = as_vector("x", self.criteria.point_of(arrays), self.partition.dimension)
         return self.criteria.examine(x, self._evidence).judgement
 
     def _evidence(self, x: Vector) -> evidence.Evidence:
@@ -155,7 +176,11 @@ class Equation(Problem):
             operator = residual_of(operator, self._prox, self._splitting, x)
         elif isinstance(operator, Splitting):
             operator = tuned_at(operator, x)
-        return Formulation(operator, x)
+        return Formulation(operator, x).symmetrised(self._symmetrises)
+
+    @property
+    def _symmetrises(self) -> bool | None:
+        return self.may_symmetrise and self.symmetrise
 
     def _in_even_units(self) -> Formulation:
         given, system = self.formulation(rescale=False), self.forward
@@ -169,25 +194,6 @@ class Equation(Problem):
         if units:
             with suppress(InputError):  # a named splitting may suit the given units only
                 return Formulation.in_units(
-                    units, system, self._prox, self._splitting, self.symmetrise
+                    units, system, self._prox, self._splitting, self._symmetrises
                 )
         return given
-
-
-def _as_posed(operator: Operator, prox: Prox | None) -> tuple[Operator, Criteria]:
-    """The user's own `G`, and a judge that knows the maps beside it."""
-    second = None
-    if prox is None and isinstance(operator, Splitting):
-        prox, second = operator.prox, operator.second
-        operator = operator.forward
-    elif isinstance(operator, Symmetrised):
-        operator = operator.system
-    groups, is_separable = (
-        None,
-        not second and (not prox or prox.coordinatewise(operator.dimension)),
-    )
-    if is_matrix(operator) and operator.is_loaded and is_separable:
-        groups = groups_of(operator.matrix)
-    return operator, Criteria(
-        is_matrix(operator), prox, second, isinstance(operator, FixedPoint), groups
-    )

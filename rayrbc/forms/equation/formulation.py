@@ -1,6 +1,6 @@
 """An equation as the methods iterate on it: without constraints, and in variables of its own."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from rayrbc.forms.equation.units import UNEVEN, Units, better_units, spread
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import constants_of
-from rayrbc.pieces.operators.splittings import Splitting
+from rayrbc.pieces.operators.splittings import ForwardBackward, Splitting
 from rayrbc.pieces.prox import Prox
 
 BEYOND_WEAK_MINTY = -0.2  # below this `βL`, not even OG is sure to converge
+SYMMETRISED = "The system was solved as G Gᵀ z + g = 0, with x = Gᵀ z."
 LARGEST_RESCALED = 3e7  # entries; finding the units takes three more copies of them
 
 
@@ -36,9 +37,10 @@ class Formulation:
             if isinstance(operator, Affine):
                 found = calibrate(operator, point, operator.diagonal() if rescale else None)
             else:
-                found = Calibration(
-                    constants_of(operator, point, self._limits), np.ones(point.size)
-                )
+                constants = constants_of(operator, point, self._limits)
+                has_an_energy = isinstance(operator, ForwardBackward) and operator.has_an_energy
+                constants = replace(constants, is_symmetric=has_an_energy)
+                found = Calibration(constants, np.ones(point.size))
             self._calibrations[rescale] = found
         return self._calibrations[rescale]
 
@@ -87,7 +89,11 @@ class Formulation:
         )
         if prox:
             return cls(residual_of(scaled, units.of_prox(prox), splitting, zero), zero, units)
-        direct = cls(scaled, zero, units)
-        if symmetrise or (symmetrise is None and direct.is_far_from_monotone):
-            return cls(Symmetrised(scaled), zero, units)
-        return direct
+        return cls(scaled, zero, units).symmetrised(symmetrise)
+
+    def symmetrised(self, always: bool | None) -> "Formulation":
+        """For a linear system. None stands for "if no step would converge on it"."""
+        if always or (always is None and self.is_far_from_monotone):
+            assert isinstance(self.operator, Affine)
+            return Formulation(Symmetrised(self.operator), self.probed_at, self.units)
+        return self

@@ -16,7 +16,7 @@ from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.equation.evidence import FAR, Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.yardsticks import NO_ROW, SUM_ROUNDING, Extremes, Yardsticks
 from rayrbc.pieces.prox import Prox, image, projection
-from rayrbc.protocol import Judgement
+from rayrbc.protocol import Arrays, Judgement
 
 LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
 MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
@@ -52,15 +52,27 @@ class Criteria:
     second: Prox | None = None
     is_fixed_point: bool = False
     groups: Indices | None = None  # of a matrix's rows, if some share no variable
+    shape: tuple[int, ...] | None = None  # of the user's `x`, unless it is a vector
+
+    def arrays_of(self, x: Vector) -> dict[str, Vector]:
+        """The solution as the user gets it."""
+        return {"x": x if self.shape is None else x.reshape(self.shape)}
+
+    def point_of(self, arrays: Arrays) -> Vector:
+        """The inverse of `arrays_of`."""
+        return arrays["x"] if self.shape is None else arrays["x"].reshape(-1)
 
     @property
     def is_linear_system(self) -> bool:
         return self.is_matrix and self.prox is None
 
-    def probed(self, evaluate: Callable[[Vector], Vector], x: Vector) -> Evidence:
+    def probed(
+        self, evaluate: Callable[[Vector], Vector], x: Vector, is_glance: bool = False
+    ) -> Evidence:
         """The evidence on a function."""
         inside = projection(self.prox)
-        found = by_probes(evaluate, x, inside)
+        noise = 2 * np.finfo(float).eps * np.abs(x) if self.is_fixed_point else 0.0
+        found = by_probes(evaluate, x, inside, is_glance, noise)
         return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:

@@ -79,7 +79,7 @@ def better_units(matrix: Matrix, may_turn_rows: bool) -> Units | None:
     sizes = abs(matrix)
     if _is_even(sizes):
         return None
-    rows, columns = _equilibrated(sizes)
+    rows, columns = equilibrated(sizes)
     diagonal = sizes.diagonal()
     # A diagonal entry far below its neighbours, as in a saddle point, tells nothing of the units.
     telling = diagonal.all() and spread(diagonal * rows * columns) < UNEVEN
@@ -107,7 +107,7 @@ def _alignment(matrix: Matrix, may_turn_rows: bool) -> float:
     return calibrate(lambda z: matrix @ z, zero, diagonal).constants.alignment
 
 
-def _equilibrated(sizes: Matrix) -> tuple[Vector, Vector]:
+def equilibrated(sizes: Matrix, most_sweeps: int = MOST_SWEEPS) -> tuple[Vector, Vector]:
     """Geometric means forget the units quickly; sums then undo the pull of stray tiny entries.
 
     Both sides move at once, so that a symmetric pattern gets equal scales. The sweeps are few on
@@ -118,12 +118,12 @@ def _equilibrated(sizes: Matrix) -> tuple[Vector, Vector]:
     np.log(stored, out=stored, where=stored > 0)
     counts = np.maximum([pattern.sum(axis=1), pattern.sum(axis=0)], 1)
     totals = np.array([logs.sum(axis=1), logs.sum(axis=0)])
-    shifts = np.zeros_like(totals)
+    shifts, pattern_across, sizes_across = np.zeros_like(totals), pattern.T, sizes.T
     for _ in range(GEOMETRIC_SWEEPS):
-        across = np.array([pattern @ shifts[1], shifts[0] @ pattern])
+        across = np.array([pattern @ shifts[1], pattern_across @ shifts[0]])
         shifts = (shifts - (totals + across) / counts) / 2
     scales = np.exp(shifts)
-    for _ in range(int(np.clip(MOST_WORK / stored.size, 10, MOST_SWEEPS))):
-        sums = scales * [sizes @ scales[1], scales[0] @ sizes]
+    for _ in range(int(np.clip(MOST_WORK / (stored.size or 1), 10, most_sweeps))):
+        sums = scales * [sizes @ scales[1], sizes_across @ scales[0]]
         scales /= np.sqrt(np.where(sums > 0, sums, 1.0))
     return scales[0], scales[1]

@@ -10,6 +10,14 @@ from rayrbc.core.saved import keys
 MEMORY = 10
 
 
+def mixture_for(products: Vector, with_values: Vector) -> Vector:
+    """Least squares from inner products. A ridge, unlike a cut-off, keeps it continuous."""
+    sizes = np.sqrt(np.abs(products.diagonal()))
+    sizes[sizes == 0] = 1.0
+    system = products / np.outer(sizes, sizes) + 1e-10 * np.eye(sizes.size)
+    return np.linalg.solve(system, with_values / sizes) / sizes
+
+
 class Extrapolation:
     """The best point in the affine hull of the last reviews, if the operator were affine.
 
@@ -20,7 +28,7 @@ class Extrapolation:
     owners, in `MEMORY` slots. Only their inner products are here.
     """
 
-    saved = keys("count", "products", "known")
+    saved = keys("symmetric", "count", "products", "known")
 
     def __init__(self, symmetric: bool) -> None:
         self.symmetric, self.count = symmetric, 0
@@ -45,11 +53,7 @@ class Extrapolation:
             self.products[slot, :used] = self.products[:used, slot] = row
         self.known[slots], self.count = True, self.count + 1
         products = self.products[:used, :used]
-        sizes = np.sqrt(np.abs(products.diagonal()))
-        sizes[sizes == 0] = 1.0
-        # A ridge, unlike a cut-off, keeps the answer continuous in the data.
-        system = products / np.outer(sizes, sizes) + 1e-10 * np.eye(used)
-        mixture = np.linalg.solve(system, with_values / sizes) / sizes
+        mixture = mixture_for(products, with_values)
         left = size * size - float(mixture @ (2 * with_values - products @ mixture))
         return mixture, math.sqrt(max(left, 0.0))
 

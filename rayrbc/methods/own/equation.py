@@ -87,7 +87,7 @@ class EquationShard(shard.OwnShard):
 
 class EquationCoordinator(coordinator.OwnCoordinator):
     saved = coordinator.OwnCoordinator.saved | keys("start", "lipschitz", "cocoercivity")
-    misfits = ("largest_residual",)
+    misfits = ("largest_residual", "exploitability")
 
     def __init__(self, method: Hooks, problem: Equation, setup: Setup) -> None:
         super().__init__(method, setup)
@@ -123,10 +123,10 @@ class EquationCoordinator(coordinator.OwnCoordinator):
         return objective
 
     def solution(self) -> Solution:
-        return Solution({"x": np.array(self.shared.x, float)})
+        return Solution(self.criteria.arrays_of(np.array(self.shared.x, float)))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.criteria.examine(arrays["x"], self._evidence).judgement
+        return self.criteria.examine(self.criteria.point_of(arrays), self._evidence).judgement
 
     def _evidence(self, x: Vector) -> Evidence:
         if self.criteria.is_matrix:

@@ -1,5 +1,7 @@
 """The equation as the coordinator sees it: through the shards, which hold the data."""
 
+from functools import partial
+
 import numpy as np
 
 from rayrbc.core.arrays import Vector
@@ -8,7 +10,7 @@ from rayrbc.forms.equation.judge import Criteria, Finding
 from rayrbc.forms.equation.units import Units
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
-from rayrbc.protocol import Team
+from rayrbc.protocol import Arrays, Judgement, Team
 
 
 class Access:
@@ -16,7 +18,14 @@ class Access:
 
     team: Team
 
-    def __init__(self, criteria: Criteria, units: Units | None, needs_recovery: bool) -> None:
+    def __init__(
+        self,
+        criteria: Criteria,
+        tol: float,
+        units: Units | None = None,
+        needs_recovery: bool = False,
+    ) -> None:
+        self.tol = tol
         self.criteria, self.units, self.needs_recovery = criteria, units, needs_recovery
         self._last: tuple[Vector, Finding] | None = None
 
@@ -59,10 +68,17 @@ class Access:
         objective: float | None = self.team.ask_each(RowOwner.objective, {0: (x,)})[0]
         return objective
 
-    def examine(self, x: Vector) -> Finding:
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.examine(self.criteria.point_of(arrays)).judgement
+
+    def examine(self, x: Vector, values: Vector | None = None) -> Finding:
+        """`values` are those of a function at `x`, if they are known."""
         if not (self._last and np.array_equal(self._last[0], x)):
             with np.errstate(all="ignore"):
-                self._last = x.copy(), self._examined(x)
+                self._last = (
+                    x.copy(),
+                    self._examined(x) if self.criteria.is_matrix else self._probed(x, values),
+                )
         return self._last[1]
 
     def _examined(self, x: Vector) -> Finding:
@@ -75,6 +91,19 @@ class Access:
         )
 
     def _evidence(self, x: Vector) -> Evidence:
-        if self.criteria.is_matrix:
-            return Evidence.joined(self.team.ask(RowOwner.evidence, x))
-        return self.criteria.probed(self.forward, x)
+        return Evidence.joined(self.team.ask(RowOwner.evidence, x))
+
+    def _probed(self, x: Vector, values: Vector | None) -> Finding:
+        """A function may be dear, so it is never asked twice, and at first only for a glance."""
+        criteria, known = self.criteria, {} if values is None else {x.tobytes(): values}
+
+        def evaluate(point: Vector) -> Vector:
+            if (key := point.tobytes()) not in known:
+                known[key] = self.forward(point)
+            return known[key]
+
+        if not criteria.prox:
+            finding = criteria.examine(x, partial(criteria.probed, evaluate, is_glance=True))
+            if finding.judgement.error <= self.tol:
+                return finding
+        return criteria.examine(x, partial(criteria.probed, evaluate))

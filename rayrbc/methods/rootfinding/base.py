@@ -9,6 +9,7 @@ from rayrbc.methods.rootfinding.rounds import RoundsCoordinator
 from rayrbc.methods.rootfinding.rounds_shard import RoundsShard
 from rayrbc.methods.rootfinding.settings import Settings
 from rayrbc.methods.rootfinding.sweeps import SweepsCoordinator, SweepsShard
+from rayrbc.methods.rootfinding.whole import check_takes_all
 from rayrbc.pieces.operators.affine import Symmetrised
 from rayrbc.protocol import Arrangement, Coordinator, Setup, Shard
 from rayrbc.samplings.distributions import Full, Sampling
@@ -36,11 +37,8 @@ class RootFinder(Settings):
         return Arrangement()
 
     def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        if self.updates_all_blocks and setup.sampler.marginals.min() < 1:
-            raise InputError(
-                f"{self.name} updates every block in every round, so it needs sampling=full. "
-                "rcog and arcog are the forms that sample."
-            )
+        if self.updates_all_blocks:
+            check_takes_all(self.name, setup)
         formulation = problem.formulation(rescale=self.adapts)
         operator, units = formulation.operator, formulation.units
         in_sweeps = setup.mode == "sweeps"

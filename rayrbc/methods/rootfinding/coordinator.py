@@ -9,6 +9,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.calibration import Calibration, calibrate
 from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.aids.anderson import MEMORY, Extrapolation
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
@@ -40,17 +41,19 @@ class EquationCoordinator(Coordinator):
         self.method, self.partition, self.notes = method, problem.partition, problem.notes
         self.calibration = problem.calibration(rescale=method.adapts)
         needs_recovery = type(operator).recover is not Operator.recover
-        self.access = access = Access(problem.criteria, formulation.units, needs_recovery)
+        self.access = access = Access(
+            problem.criteria, setup.tol, formulation.units, needs_recovery
+        )
         self.gauge = Gauge(access, is_function)
         self.start = problem.origin if problem.start is None else problem.start
         self.first = self.origin = access.scaled(problem.origin)
         if isinstance(operator, Symmetrised):
-            self.notes = [*self.notes, "The system was solved as G Gᵀ z + g = 0, with x = Gᵀ z."]
+            self.notes = [*self.notes, SYMMETRISED]
             self.gauge.reference = access.norm(operator.offset)
         elif problem.start is not None:
             x = formulation.probed_at if is_function else access.scaled(problem.start)
             self.first = operator.lift(x)
-        self.retuner = None
+        self.retuner, self.has_kinks = None, problem.criteria.prox is not None
         if is_function and method.adapts and self.calibration:
             self.retuner = Retuner.of(operator, self.calibration.constants)
 
@@ -65,7 +68,7 @@ class EquationCoordinator(Coordinator):
         self.trail = Trail(self.team, spans, whole=self.holds_the_iterate)
         sizes = self._set_out(calibration, self.first)
         if self.gauge.is_function and self.first is not self.origin:
-            self.gauge.refer_to_start(self.first)
+            self.gauge.refer_to_start(self.first, self.access.residual(self.first))
         elif not self.gauge.reference:
             self.gauge.refer_to_origin(self.origin, sizes.norm)
         self.watch = Watch(sizes.size, calibration.constants)
@@ -117,14 +120,13 @@ class EquationCoordinator(Coordinator):
         self.go_on(sizes.size, has_jumped)
         self.reschedule()
         measurement, tol = self._measurement(sizes.norm, "current"), self.setup.tol
-        self.gauge.refused = sizes.norm / self.gauge.reference <= tol < measurement.residual
-        if (
-            method.adapts
-            and 0 < tol < measurement.residual
-            and (advice := self._cause_of_a_stall())
-        ):
+        has_arrived = self.gauge.has_arrived(sizes.norm, tol)
+        if method.adapts and tol and not has_arrived and (advice := self._cause_of_a_stall()):
             return replace(measurement, verdict="stalled", advice=advice)
         return measurement
+
+    def refused(self, error: float) -> None:
+        self.gauge.refused = True
 
     def measure(self) -> Measurement:
         norm, size = self.trail.survey().sizes
@@ -145,10 +147,10 @@ class EquationCoordinator(Coordinator):
         """A low residual beside an absurd first one means little, so let the judge choose."""
         kept = super().best_solution() if self.retuner else self._solution("best")
         others = [self._solution("safe")] if self.method.adapts else []
-        return min([kept, *others], key=lambda solution: self.judge(solution.arrays).error)
+        return min([kept, *others], key=lambda solution: self.access.judge(solution.arrays).error)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.access.examine(arrays["x"]).judgement
+        return self.access.judge(arrays)
 
     def _calibrated_on_the_shards(self) -> Calibration:
         diagonal = np.concatenate(self.team.ask(RowOwner.diagonal)) if self.method.adapts else None
@@ -174,26 +176,42 @@ class EquationCoordinator(Coordinator):
         """Adapt the step. Return the residual of the point to go on from, and if it is another."""
         control, extrapolation, sizes = self.control, self.extrapolation, survey.sizes
         if control.blew_up(sizes.size):
-            self.watch.retreats += 1
+            self.watch.retreats += not extrapolation.symmetric  # there the residual says little
             self.trail.retreat()
             extrapolation.forget()
             return control.retreat(), True
         control.follow(survey.secant)
-        descends = self.method.extrapolates and extrapolation.symmetric
         if self.method.extrapolates:
-            with_values, *rows = survey.products
-            mixture, predicted = extrapolation.propose(with_values, np.array(rows), sizes.size)
-            bar = np.inf if descends else WORTH_A_RESTART * sizes.size
-            if (descends or predicted < bar) and (actual := self.trail.attempt(mixture)).size < bar:
-                self.trail.accept(extrapolation.accept())
-                sizes = actual
+            sizes = self._extrapolated(survey)
+        descends = self.method.extrapolates and extrapolation.symmetric
         self.trail.settle(control.settle(sizes, trusted=descends))
         return sizes, sizes is not survey.sizes
+
+    def _extrapolated(self, survey: Survey) -> Sizes:
+        """Jump to the extrapolated point if it is better, and return the residual to go on from."""
+        extrapolation, (with_values, *rows), sizes = (
+            self.extrapolation,
+            survey.products,
+            survey.sizes,
+        )
+        mixture, predicted = extrapolation.propose(with_values, np.array(rows), sizes.size)
+        bar = np.inf if extrapolation.symmetric else WORTH_A_RESTART * sizes.size
+        if not (extrapolation.symmetric or predicted < bar):
+            return sizes
+        actual, curvature = self.trail.attempt(mixture)
+        # Past a bound, the energy curves more than the history says. Twice as much undoes the gain.
+        if extrapolation.symmetric and self.has_kinks and not curvature < 2 * mixture @ with_values:
+            extrapolation.forget()
+            return sizes
+        if not actual.size < bar:
+            return sizes
+        self.trail.accept(extrapolation.accept())
+        return actual
 
     def _retuned(self, retuner: Retuner, sizes: Sizes) -> Sizes:
         self.team.settle()
         control, goes_back = self.control, self.control.retreats > 0
-        x = self._solution("safe" if goes_back else "current").arrays["x"]
+        x = self._x("safe" if goes_back else "current")
         if not (found := retuner.survey(self.access, x, control.lipschitz)):
             return sizes
         point, constants, growth = found
@@ -206,24 +224,24 @@ class EquationCoordinator(Coordinator):
         return sizes
 
     def _measurement(self, norm: float, which: Literal["current", "safe"]) -> Measurement:
-        self.shown, self.gauge.measured_at, tol = which, self.rounds, self.setup.tol
+        self.shown, self.gauge.measured_at = which, self.rounds
         residual, objective = norm / self.gauge.reference, None
         if self.has_objective:
-            objective = self.access.objective(self._solution(which).arrays["x"])
-        if 0 < tol >= residual:
-            error = self.judge(self._solution(which).arrays).error
-            residual = max(residual, min(error, max(1.0, 2 * tol)))
+            objective = self.access.objective(self._x(which))
         shown = min(residual, HIGHEST_SHOWN) if self.method.adapts else residual
         return Measurement(shown, objective, {"step": self.schedule.step})
 
     def _cause_of_a_stall(self) -> str | None:
         watch = self.watch
         if watch.is_stuck(self.control):
-            safe, current = (self._solution(which).arrays["x"] for which in ("safe", "current"))
-            return watch.cause(self.access, self.control, safe, current, self.setup.tol)
+            safe, current = self._x("safe"), self._x("current")
+            return watch.cause(self.access, self.control, safe, current)
         if self.gauge.is_function and watch.reviews_without_gain > 3:
-            return watch.flight(self._solution("current").arrays["x"])
+            return watch.flight(self._x("current"))
         return None
 
     def _solution(self, which: Literal["current", "safe", "best"]) -> Solution:
-        return Solution({"x": self.access.x(self.trail.gather(which))}, notes=self.notes)
+        return Solution(self.access.criteria.arrays_of(self._x(which)), notes=self.notes)
+
+    def _x(self, which: Literal["current", "safe", "best"]) -> Vector:
+        return self.access.x(self.trail.gather(which))

@@ -23,15 +23,19 @@ class Gauge:
     def is_at_floor(self, norm: float) -> bool:
         return norm <= FLOOR * self.reference and not self.refused
 
+    def has_arrived(self, norm: float, tol: float) -> bool:
+        """For a review: whether the run may end here, as far as is known."""
+        was_refused, self.refused = self.refused, False
+        return norm / self.reference <= tol and not was_refused
+
     def refer_to_origin(self, origin: Vector, norm_at_start: float) -> None:
         """The residual there, or a stand-in if that is zero but for rounding."""
         values = self.access.residual(origin)
         residual, slope = self.access.norm(values), 1e6 * self._change(origin, values, 1e-6)
         self.reference = residual if residual > 1e-12 * slope else slope or norm_at_start or 1.0
 
-    def refer_to_start(self, point: Vector) -> None:
+    def refer_to_start(self, point: Vector, values: Vector) -> None:
         """A function need not be defined at the origin, so its slope has to lead there."""
-        values = self.access.residual(point)
         near, halfway, far = (self._change(point, values, -share) for share in (1e-6, 5e-3, 1e-2))
         levels_off = far < 1.5 * halfway
         guesses = [guess for guess in (1e6 * near, far if levels_off else 100 * far) if guess]

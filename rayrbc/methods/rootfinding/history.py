@@ -1,7 +1,6 @@
 """A shard's own rows of the points that reviews have seen, and the sums that reviews need of them.
 
-Sums are made tile by tile and then block by block, so that neither the threads nor the shards
-change a bit of them. Points are never changed in place, so remembering one costs nothing.
+Points are never changed in place, so remembering one costs nothing.
 """
 
 import math
@@ -14,8 +13,8 @@ from rayrbc.core.arrays import Indices, Vector
 from rayrbc.linalg.compiling import compiled, part_of, threaded
 from rayrbc.linalg.threads import parts_for
 from rayrbc.methods.aids.anderson import MEMORY
+from rayrbc.methods.rootfinding.tiles import TILE, Tiles
 
-TILE = 1024  # rows; a tile of each vector stays in the cache
 NORM, SIZE, SPREAD, SECANT, PRODUCTS = range(5)  # where each sum is; the first three are squares
 
 
@@ -36,29 +35,32 @@ class History:
 
     def __init__(self, bounds: Indices, weights: Weights, first: Point, slots: int, threads: int):
         """`bounds` are those of the shard's blocks, counted from its first row."""
-        counts = -(-np.diff(bounds) // TILE)
-        self.first_tiles = counts.cumsum() - counts
-        within = np.arange(counts.sum()) - np.repeat(self.first_tiles, counts)
-        self.tiles = np.append(np.repeat(bounds[:-1], counts) + TILE * within, bounds[-1])
+        self.tiles = Tiles(bounds)
         self.weights, self.parts = weights, parts_for(MEMORY * bounds[-1], threads)
         self.last = self.safe = first
         self.moves, self.changes = np.zeros((2, slots, first.x.size))
 
     def sums(self, point: Point, used: int = 0, slots: Any = (), symmetric: bool = False) -> Vector:
         """For each block. With `slots`, the first of them takes the move since `last`."""
-        slots = np.array(slots, np.int64)
-        sums = np.empty((self.tiles.size - 1, PRODUCTS + used * (1 + slots.size)))
-        vectors = (*point, *self.last, *self.weights)
+        return self._sums(point, self.last, used, np.array(slots, np.int64), symmetric)
+
+    def sums_between(self, point: Point, other: Point) -> Vector:
+        """With the secant from `other`."""
+        return self._sums(point, other, 0, np.empty(0, np.int64), False)
+
+    def _sums(
+        self, point: Point, last: Point, used: int, slots: Indices, symmetric: bool
+    ) -> Vector:
+        sums = np.empty((self.tiles.count, PRODUCTS + used * (1 + slots.size)))
+        vectors = (*point, *last, *self.weights)
         memory = self.moves, self.changes, used, slots, symmetric
-        _sums(self.parts, self.tiles, vectors, memory, sums)
-        return (
-            sums if len(sums) == self.first_tiles.size else np.add.reduceat(sums, self.first_tiles)
-        )
+        _sums(self.parts, self.tiles.bounds, vectors, memory, sums)
+        return self.tiles.by_block(sums)
 
     def mixed(self, x: Vector, mixture: Vector) -> Vector:
         """`x`, less this much of each move."""
         result = np.empty_like(x)
-        _mix(self.parts, self.tiles, x, np.array(mixture), self.moves, result)
+        _mix(self.parts, self.tiles.bounds, x, np.array(mixture), self.moves, result)
         return result
 
     def end_move_at(self, point: Point, slot: int) -> None:

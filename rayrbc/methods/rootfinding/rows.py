@@ -39,6 +39,7 @@ class RowOwner(Shard):
         self.users_rows = self.posed.load(self.device) if self.posed else inner
         self.rows = rows_of(self.operator, self.span) if self.device.on_host else None
         self.bounds = read_only(self.partition.bounds)
+        self.own_bounds = self.bounds[self.owned.start : self.owned.stop + 1] - self.span.start
         self.all_blocks = read_only(np.arange(self.owned.start, self.owned.stop))
         self.work = work_of(self.rows) if self.rows else 0
         if is_matrix(self.users_rows):  # loads the compiled code, so that this counts as set-up

@@ -1,15 +1,12 @@
 """The owner of some blocks of an equation: of their rows, and of their part of the history."""
 
-from typing import TypeAlias
-
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.methods.rootfinding.history import History, Point, Weights
 from rayrbc.methods.rootfinding.rows import RowOwner
-
-Entries: TypeAlias = Indices | slice  # some coordinates of a point
+from rayrbc.methods.rootfinding.seams import Entries, needed_by
 
 
 class EquationShard(RowOwner):
@@ -20,14 +17,8 @@ class EquationShard(RowOwner):
     def load(self) -> None:
         super().load()
         self.whole = np.empty(self.partition.dimension)  # set only where the rows touch it
-        self.needs: Entries = slice(0, self.partition.dimension)
-        if self.span == self.needs:
-            self.needs = np.empty(0, np.int64)
-        elif self.rows and not self.rows.dense.size:
-            touched = np.zeros(self.partition.dimension, bool)
-            touched[self.rows.indices] = True
-            touched[self.span] = False
-            self.needs = np.flatnonzero(touched)
+        columns = self.rows.indices if self.rows and not self.rows.dense.size else None
+        self.needs = needed_by(columns, self.span, self.partition.dimension)
 
     def needed(self) -> Entries:
         """The coordinates of other shards that these rows touch, or a slice for all."""
@@ -35,7 +26,7 @@ class EquationShard(RowOwner):
 
     def give(self, entries: Entries) -> None:
         """Which of its own coordinates this shard reports whenever they change."""
-        self.gives = slice(None) if isinstance(entries, slice) else entries - self.span.start
+        self.gives = entries
 
     def given_entries(self) -> Vector:
         return self.current[self.gives]
@@ -45,9 +36,8 @@ class EquationShard(RowOwner):
 
     def set_out(self, entries: Vector, weights: Weights, slots: int) -> Vector:
         self.point = self._evaluated(self.current, entries)
-        bounds = self.bounds[self.owned.start : self.owned.stop + 1] - self.span.start
         weights = Weights(*map(np.array, weights))
-        self.history = History(bounds, weights, self.point, slots, self.threads)
+        self.history = History(self.own_bounds, weights, self.point, slots, self.threads)
         self.history.mixed(self.current, np.empty(0))  # loads the compiled code
         return self.history.sums(self.point)
 
@@ -64,7 +54,7 @@ class EquationShard(RowOwner):
 
     def survey_candidate(self, entries: Vector) -> Vector:
         self._candidate = self._evaluated(self._extrapolated, entries)
-        return self.history.sums(self._candidate)
+        return self.history.sums_between(self._candidate, self.point)
 
     def accept(self, slot: int) -> None:
         self.point, self.current = self._candidate, self._candidate.x

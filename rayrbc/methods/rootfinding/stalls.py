@@ -24,17 +24,25 @@ STILL_FOR_A_MATRIX, STILL_FOR_A_FUNCTION = 1e-9, 1e-2
 
 WRONG_WAY = (
     "The operator slopes the wrong way, so steps against it lead away from a zero. If it "
-    "decreases, pass its negative. For a linear system, try problem.symmetrise=true."
+    "decreases, pass its negative. For a linear system, use algorithm=krylov."
 )
 COLLAPSED = (
     "The step has collapsed, since none was short enough to lower the residual. The operator may "
     "not be monotone, may jump, or may have no zero. Try algorithm=og, which needs the least, "
-    "another start, or, for a linear system, problem.symmetrise=true."
+    "another start, or, for a linear system, algorithm=krylov."
 )
 RUN_AWAY = (
     "x runs away while the residual stays. There is likely no solution, or the operator is "
     "singular to working precision: look for rows that contradict each other, or for a missing "
     "constraint."
+)
+NO_SOLUTION = (
+    "No recurrence lowers the residual any further. There is likely no solution, or the matrix is "
+    "singular to working precision: look for rows that contradict each other."
+)
+NO_FIXED_POINT = (
+    "Neither the map's own steps nor shorter ones lower the residual. It may jump, or have no "
+    "fixed point that attracts. Try another start, or algorithm=og."
 )
 EXACT = (
     "Every row is solved to within stop.tol of its own terms, but rounding keeps the residual "
@@ -48,6 +56,19 @@ NOISE = (
     "What is left of the residual is rounding or noise in the operator's values. Raise stop.tol, "
     "or, if the operator uses float32 or an inner solver, make it more precise."
 )
+
+
+def cause_at_the_floor(access: Access, x: Vector) -> str | None:
+    """Why a run is stuck at `x`, if its residual there is only rounding."""
+    judgement, backward = access.examine(x)
+    is_matrix = access.criteria.is_matrix
+    if not backward <= (NOISE_OF_A_MATRIX if is_matrix else NOISE_OF_A_FUNCTION):
+        return None
+    if judgement.error <= access.tol:
+        return EXACT
+    if judgement.error > UNSOLVED:
+        return RUN_AWAY
+    return SINGLE_PRECISION if access.forward(x).dtype == np.float32 else NOISE
 
 
 class Watch:
@@ -89,17 +110,12 @@ class Watch:
         return is_due or control.retreats >= MOST_RETREATS
 
     def cause(
-        self, access: Access, control: StepControl, safe: Vector, current: Vector, tol: float
+        self, access: Access, control: StepControl, safe: Vector, current: Vector
     ) -> str | None:
         """Why the run is stuck with this best `x`, or None if it may merely be slow."""
-        judgement, backward = access.examine(safe)
+        if cause := cause_at_the_floor(access, safe):
+            return cause
         is_matrix = access.criteria.is_matrix
-        if backward <= (NOISE_OF_A_MATRIX if is_matrix else NOISE_OF_A_FUNCTION):
-            if judgement.error <= tol:
-                return EXACT
-            if judgement.error > UNSOLVED:
-                return RUN_AWAY
-            return SINGLE_PRECISION if access.forward(safe).dtype == np.float32 else NOISE
         if self.slopes_the_wrong_way:
             return WRONG_WAY
         before, self._seen = self._seen, current

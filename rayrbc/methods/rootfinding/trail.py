@@ -1,11 +1,6 @@
-"""The coordinator's handle on the points that the shards hold.
-
-Between shards go only the entries that another's rows touch. They are posted on a board, in the
-order of their coordinates.
-"""
+"""The coordinator's handle on the points that the shards hold."""
 
 import math
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +8,9 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.methods.rootfinding import history
 from rayrbc.methods.rootfinding.history import Weights
-from rayrbc.methods.rootfinding.shard import Entries, EquationShard
+from rayrbc.methods.rootfinding.seams import Seams
+from rayrbc.methods.rootfinding.shard import EquationShard
+from rayrbc.methods.rootfinding.tiles import total
 from rayrbc.protocol import Team
 
 
@@ -35,15 +32,9 @@ class Trail:
 
     def __init__(self, team: Team, spans: list[slice], whole: bool) -> None:
         self.team, self.spans = team, spans
-        self.needs = self.places = team.ask(EquationShard.needed)  # the latter on the board
-        self.posted: Entries = slice(None)
-        gives: Sequence[Entries] = spans
-        listed = [needs for needs in self.needs if not isinstance(needs, slice)]
-        if not whole and len(listed) == team.size:
-            self.posted = seams = np.unique(np.concatenate(listed))
-            self.places = [seams.searchsorted(needs) for needs in listed]
-            gives = np.split(seams, seams.searchsorted([span.start for span in spans[1:]]))
-        team.tell_each(EquationShard.give, dict(enumerate(zip(gives))))
+        seams = Seams(team.ask(EquationShard.needed), spans, whole)
+        self.needs, self.places, self.posted = seams.needs, seams.places, seams.posted
+        team.tell_each(EquationShard.give, dict(enumerate(zip(seams.gives))))
 
     def set_out(self, point: Vector, weights: Weights, slots: int) -> Sizes:
         """Begin a history at this point."""
@@ -52,7 +43,7 @@ class Trail:
             worker: (point[needs], Weights(*(weight[span] for weight in weights)), slots)
             for worker, (needs, span) in enumerate(zip(self.needs, self.spans, strict=True))
         }
-        return _sizes(_total(self.team.ask_each(EquationShard.set_out, calls)))
+        return _sizes(total(self.team.ask_each(EquationShard.set_out, calls)))
 
     def convert_by(self, to_user: Vector) -> None:
         calls = {worker: (to_user[span],) for worker, span in enumerate(self.spans)}
@@ -75,17 +66,18 @@ class Trail:
         self, used: int = 0, slots: Indices | tuple[()] = (), symmetric: bool = False
     ) -> Survey:
         calls = self.with_entries(used, slots, symmetric)
-        sums = _total(self.team.ask_each(EquationShard.survey, calls))
+        sums = total(self.team.ask_each(EquationShard.survey, calls))
         secant = (
             float(sums[history.SECANT] / spread) if (spread := sums[history.SPREAD]) > 0 else None
         )
         return Survey(_sizes(sums), secant, sums[history.PRODUCTS :].reshape(1 + len(slots), used))
 
-    def attempt(self, mixture: Vector) -> Sizes:
-        """Measure an extrapolated point."""
+    def attempt(self, mixture: Vector) -> tuple[Sizes, float]:
+        """Measure an extrapolated point, and the curvature along the move to it."""
         self._candidate = board = np.concatenate(self.team.ask(EquationShard.extrapolate, mixture))
         calls = {worker: (board[at],) for worker, at in enumerate(self.places)}
-        return _sizes(_total(self.team.ask_each(EquationShard.survey_candidate, calls)))
+        sums = total(self.team.ask_each(EquationShard.survey_candidate, calls))
+        return _sizes(sums), float(sums[history.SECANT])
 
     def accept(self, slot: int) -> None:
         self.board = self._candidate
@@ -102,11 +94,6 @@ class Trail:
 
     def gather(self, which: Literal["current", "safe", "best"]) -> Vector:
         return np.concatenate(self.team.ask(EquationShard.own_part, which))
-
-
-def _total(sums: list[Vector]) -> Vector:
-    total: Vector = (sums[0] if len(sums) == 1 else np.concatenate(sums)).sum(axis=0)
-    return total
 
 
 def _sizes(sums: Vector) -> Sizes:

@@ -1,8 +1,12 @@
 """What an operator is, and operators made from the user's functions."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace, sized
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Vector, as_real, like, namespace
 from rayrbc.core.errors import InputError, check_count, check_positive
 
 
@@ -26,7 +30,7 @@ class Operator:
 
     def block(self, x: Array, rows: slice) -> Array:
         """`G(x)[rows]`, for any slice of consecutive rows."""
-        return self(x)[rows]
+        return flat(self(x), x, self.dimension)[rows]
 
     @property
     def by_block(self) -> bool:
@@ -60,8 +64,28 @@ class Operator:
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
         """Several slices of `G(x)`, joined in a new array. The user's code gets copies of `x`."""
         if not self.by_block:
-            return pick(sized(self(x * 1.0), self.dimension), slices) * 1.0
-        return join([sized(self.block(x * 1.0, r), r.stop - r.start) * 1.0 for r in slices])
+            return pick(flat(self(x * 1.0), x, self.dimension), slices) * 1.0
+        return join([flat(self.block(x * 1.0, r), x, r.stop - r.start) * 1.0 for r in slices])
+
+
+def flat(values: Any, x: Array, size: int, source: str = "The operator") -> Array:
+    """What a user's function returned for `x`, as a vector. A list or any shape will do."""
+    if values is None:
+        raise InputError(f"{source} must return {size} number(s), but returned None.")
+    if isinstance(x, np.ndarray):
+        if type(values) is not np.ndarray or values.dtype.kind != "f":
+            values = as_real(f"What {source.lower()} returns", values)
+    elif not hasattr(values, "shape"):
+        values = like(values, x)
+    if values.shape == (size,):
+        return values
+    if values.size != size:
+        raise InputError(f"{source} must return an array of shape ({size},), not {values.shape}.")
+    return namespace(values).reshape(values, (size,))
+
+
+def shaped(x: Array, shape: tuple[int, ...] | None) -> Array:
+    return x if shape is None else namespace(x).reshape(x, shape)
 
 
 def evaluator(operator: Operator) -> Callable[[Array], Array]:
@@ -78,14 +102,18 @@ def pick(vector: Array, slices: Sequence[slice]) -> Array:
 
 
 class Function(Operator):
-    """An operator from `function(x)`, from `block(x, rows)`, or from both."""
+    """An operator from `function(x)`, from `block(x, rows)`, or from both.
+
+    `dimension` may be a shape. `function` then gets `x` in that shape, and so does the result.
+    `block` always gets all of `x` as a vector.
+    """
 
     defined_by = ("whole", "partial", "dimension", "lipschitz", "cocoercivity")
 
     def __init__(
         self,
         function: Callable[[Array], Array] | None,
-        dimension: int,
+        dimension: int | tuple[int, ...],
         *,
         block: Callable[[Array, slice], Array] | None = None,
         lipschitz: float | None = None,
@@ -95,16 +123,23 @@ class Function(Operator):
             raise InputError(
                 "An operator needs a function of x, or block=, a function of x and rows."
             )
-        check_count("dimension", dimension)
+        self.x_shape = tuple(dimension) if isinstance(dimension, tuple | list) else None
+        sizes: Any = [dimension] if self.x_shape is None else self.x_shape
+        for size in sizes:
+            check_count("dimension", size)
         if lipschitz is not None:
             check_positive("lipschitz", lipschitz)
         if cocoercivity is not None:
             check_positive("cocoercivity", cocoercivity, or_zero=True)
-        self.whole, self.partial, self.dimension = function, block, dimension
+        self.whole, self.partial, self.dimension = function, block, math.prod(sizes)
         self.lipschitz, self.cocoercivity = lipschitz, cocoercivity
 
     def __call__(self, x: Array) -> Array:
-        return self.whole(x) if self.whole else super().__call__(x)
+        return self._whole(x) if self.whole else super().__call__(x)
+
+    def _whole(self, x: Array) -> Array:
+        assert self.whole
+        return flat(self.whole(shaped(x, self.x_shape)), x, self.dimension)
 
     def block(self, x: Array, rows: slice) -> Array:
         return self.partial(x, rows) if self.partial else super().block(x, rows)
@@ -115,12 +150,15 @@ class Function(Operator):
 
 
 class FixedPoint(Function):
-    """`x - T(x)` for a nonexpansive map `T`, given whole or by block. It is ½-co-coercive."""
+    """`x - T(x)` for a map `T`, given whole or by block.
+
+    The papers' methods take `T` to be nonexpansive, which makes this ½-co-coercive.
+    """
 
     def __init__(
         self,
         function: Callable[[Array], Array] | None,
-        dimension: int,
+        dimension: int | tuple[int, ...],
         *,
         block: Callable[[Array, slice], Array] | None = None,
     ) -> None:
@@ -129,9 +167,13 @@ class FixedPoint(Function):
     def __call__(self, x: Array) -> Array:
         if not self.whole:
             return super().__call__(x)
-        return x - sized(self.whole(x * 1.0), self.dimension)
+        return x - self._whole(x * 1.0)
 
     def block(self, x: Array, rows: slice) -> Array:
-        if not self.partial:
-            return super().block(x, rows)
-        return x[rows] - sized(self.partial(x * 1.0, rows), rows.stop - rows.start)
+        return x[rows] - self.image(x, rows) if self.partial else super().block(x, rows)
+
+    def image(self, x: Array, rows: slice) -> Array:
+        """`T(x)[rows]`, which keeps the digits of entries far below those of `x`."""
+        if self.partial:
+            return flat(self.partial(x * 1.0, rows), x, rows.stop - rows.start)
+        return self._whole(x * 1.0)[rows]

@@ -66,7 +66,7 @@ def constants_of(
                 found = _after_pilot(found, probe, point, prox)
     lipschitz = operator.lipschitz or found.lipschitz
     cocoercivity = found.cocoercivity if operator.cocoercivity is None else operator.cocoercivity
-    return Constants(lipschitz, cocoercivity, found.response)
+    return Constants(lipschitz, cocoercivity, found.response, found.is_symmetric)
 
 
 def _after_pilot(near: Constants, probe: Probe, x: Vector, prox: Prox | None) -> Constants:

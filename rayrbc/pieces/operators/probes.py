@@ -137,6 +137,7 @@ _START = (
     "the starting point. Give a start= well inside its domain, or keep x there with a constraint "
     "such as prox.Box."
 )
+NOT_FINITE_AT_THE_START = f"The operator returns NaN or infinity at {_START}"
 
 
 def _reach(point: Vector) -> float:
@@ -146,5 +147,5 @@ def _reach(point: Vector) -> float:
 def _at_start(evaluate: Map, point: Vector) -> Vector:
     value = np.array(evaluate(point))
     if not np.isfinite(value).all():
-        raise InputError(f"The operator returns NaN or infinity at {_START}")
+        raise InputError(NOT_FINITE_AT_THE_START)
     return value

@@ -37,6 +37,7 @@ class Splitting(Operator):
 
     needs_all_rows = False  # whether any block needs the whole of `G(x)`
     second: Prox | None = None  # the map of a third operator
+    _is_symmetric = False  # `G`, as a positive semidefinite matrix
 
     def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
         if step is not None:
@@ -44,7 +45,8 @@ class Splitting(Operator):
         self.operator, self.dimension = operator, operator.dimension
         self.prox, self._given_step = as_prox(prox, operator.dimension), step
         if isinstance(operator, Affine):
-            self.tuning = self.tuned_to(self.constants_at(self.origin))
+            inner = self.constants_at(self.origin)
+            self.tuning, self._is_symmetric = self.tuned_to(inner), inner.is_symmetric
 
     @property
     def origin(self) -> Vector:
@@ -157,6 +159,11 @@ class ForwardBackward(ForwardFirst):
     def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
         super().__init__(operator, prox, step)
         self.needs_all_rows = self.prox.coordinatewise(self.dimension) is None
+
+    @property
+    def has_an_energy(self) -> bool:
+        """Whether its zeros minimise a convex function that is quadratic piece by piece."""
+        return self._is_symmetric and not self.needs_all_rows
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
         if self.needs_all_rows or not self.operator.by_block:

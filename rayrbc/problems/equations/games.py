@@ -68,6 +68,7 @@ def minimax(
         Affine(matrix, offset), prox, blocks=blocks, splitting=splitting, origin=origin
     )
     problem.definition = (dimension, simplices, floor, samples, splitting, seed)
+    problem.prefers_sampling = True  # it is there to show the papers' methods
     return problem
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.equation.form import Equation
-from rayrbc.pieces.operators.affine import Affine, RowSource, Symmetrised
+from rayrbc.pieces.operators.affine import Affine, RowSource
 from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
 
 LARGEST_READ_WHOLE = 2**29  # bytes of a file
@@ -36,18 +36,16 @@ def affine(
     """`matrix @ x + offset = 0`, from arrays or paths. The residual is relative to `‖offset‖`.
 
     A file above 512 MB is read shard by shard. `symmetrise` solves `G Gᵀ z + g = 0` for `x = Gᵀ z`,
-    which suits any solvable system but squares the condition number. By default that is done only
-    for a matrix so far from monotone that no method would converge.
+    which suits any solvable system but squares the condition number. By default that is the last
+    resort.
     """
     check_flags(symmetrise=symmetrise, or_none=True)
     source = _source(matrix)
     operator = Affine(source, vector_from("offset", offset, source.shape[0]))
+    if symmetrise and not operator.is_loaded:
+        raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
     problem = Equation(operator, blocks=blocks)
-    if symmetrise or (symmetrise is None and problem.formulation(False).is_far_from_monotone):
-        if not operator.is_loaded:
-            raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
-        problem = Equation(Symmetrised(operator), blocks=blocks)
-    problem.symmetrise = symmetrise
+    problem.symmetrise, problem.may_symmetrise = symmetrise, True
     return problem
 
 

@@ -1,5 +1,6 @@
 """The digests of format 1, which covered the public attributes that our classes had then."""
 
+import copy
 import dis
 import inspect
 import types
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.splittings import Splitting
 from rayrbc.run.fingerprint import (
     contents_of,
@@ -93,6 +95,9 @@ def _parts(subject: Any) -> list[Any]:
         return contents
     if isinstance(subject, Splitting):
         subject = subject.replaced(tuning=released_tuning(subject))
+    if isinstance(subject, Equation) and subject.may_symmetrise:
+        subject = copy.copy(subject)
+        subject.definition = (subject.operator, None, None)
     kind = type(subject).__name__
     released = _CLASS_NAMES.get(kind, kind) if is_ours(subject) else kind
     return [released, *settings_of(subject, _attributes(subject))]

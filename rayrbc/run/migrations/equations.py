@@ -26,6 +26,8 @@ def upgraded(state: State, fresh: State, problem: Equation, mode: str) -> State:
     }
     if "retuner.tuning" in new and isinstance(operator, Splitting):
         new["retuner.tuning"] = np.array(released_tuning(operator))
+    if isinstance(operator, Splitting):  # no residual was taken to have an energy
+        new["extrapolation.symmetric"] = np.array(False)
     new["control.safe_norm"] = np.array(np.linalg.norm(old["control.safe"][1]))
     vectors = ("control.last", "control.safe", "extrapolation.moves", "extrapolation.changes")
     shards = {"history": np.vstack([old[key] for key in vectors if key in old]).T}

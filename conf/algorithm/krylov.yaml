@@ -1,0 +1,2 @@
+# CG, BiCGSTAB or GMRES around a pass over the blocks; for linear systems
+_target_: rayrbc.methods.Krylov

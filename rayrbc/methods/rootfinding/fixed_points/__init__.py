@@ -1,0 +1,1 @@
+"""Fixed points of maps that contract in any norm."""

@@ -1,0 +1,1 @@
+"""Matrix games, by the primal-dual hybrid gradient method."""

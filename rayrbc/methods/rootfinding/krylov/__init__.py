@@ -1,0 +1,1 @@
+"""Linear systems, by a Krylov method around a pass over the blocks."""

@@ -1,0 +1,196 @@
+"""The Krylov method's rounds and reviews. It handles numbers, and the entries at the seams."""
+
+import math
+from dataclasses import replace
+
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.formulation import SYMMETRISED
+from rayrbc.methods.rootfinding.access import Access
+from rayrbc.methods.rootfinding.gauge import Gauge
+from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, Ladder, rungs_for
+from rayrbc.methods.rootfinding.krylov.recurrences import NormalEquations
+from rayrbc.methods.rootfinding.krylov.shard import KrylovShard, Product
+from rayrbc.methods.rootfinding.krylov.space import Space
+from rayrbc.methods.rootfinding.krylov.vectors import BEST, FRESH, SAFE, SHOWN, R, X
+from rayrbc.methods.rootfinding.stalls import EXACT, NO_SOLUTION, NOISE, cause_at_the_floor
+from rayrbc.methods.rootfinding.tiles import total
+from rayrbc.methods.rootfinding.trail import Sizes
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
+
+MOST_PASSES_PER_REVIEW = 50
+GAIN_AFTER_A_REFUSAL = 30.0  # that is aimed at before the judge is asked again
+BLOW_UP = 1e6  # over the residual at which the rung began
+DRIFT = 2.0  # of the true residual over the recurrence's own, from which it starts anew
+MOST_IDLE_RESTARTS = 3  # in a row, that do not halve the residual
+
+
+class KrylovCoordinator(Coordinator):
+    """A round is one product with `G` and one pass over the blocks."""
+
+    saved = keys(
+        "start",
+        "rounds",
+        "is_evened",
+        "first_size",
+        "restarted_at",
+        "idle_restarts",
+        "numbers",
+        gauge=("gauge", Gauge.saved),
+        ladder=("ladder", Ladder.saved),
+    )
+
+    shown: Sizes  # of the point that was measured last
+    restarted_at: float  # the lowest residual at a restart on this rung
+    idle_restarts: int
+    _is_sound: bool
+
+    def __init__(self, problem: Equation, setup: Setup) -> None:
+        super().__init__(setup)
+        self.partition, self.notes = problem.partition, problem.notes
+        self.origin, self.symmetrise = problem.origin, problem.symmetrise
+        self.start = problem.origin if problem.start is None else problem.start
+        self.access = Access(problem.criteria, setup.tol)
+        self.gauge = Gauge(self.access, is_function=False)
+
+    def begin(self) -> None:
+        self.access.connect(self.team)
+        self.space = space = Space(self.team, [self.partition.span(o) for o in self.setup.owned])
+        rungs = rungs_for(space.is_symmetric(), space.is_sparse, self.symmetrise)
+        self.ladder, self.rounds = Ladder(rungs, space, len(self.partition)), 0
+        self.is_evened = False
+        space.place(SAFE, self.start)
+        self._begin_rung()
+        self.gauge.refer_to_origin(self.origin, self.shown.norm)
+        self.has_objective = self.access.objective(self.start) is not None
+
+    @property
+    def numbers(self) -> Vector:
+        return self.recurrence.numbers
+
+    @numbers.setter
+    def numbers(self, numbers: Vector) -> None:
+        self._resumed_numbers = numbers  # the recurrence is known only once all is restored
+
+    def resumed(self) -> None:
+        self._take_up_rung()
+        self.recurrence.numbers, self.gauge.measured_at = self._resumed_numbers, None
+
+    def announce(self, worker: int, blocks: Indices) -> tuple[Vector, Product]:
+        if worker == 0:
+            self._wanted = self.recurrence.wanted
+            self._entries = self.space.entries_of(self._wanted.source)
+        return self._entries[worker], self._wanted
+
+    def absorb(self, replies: list[Reply]) -> None:
+        self.recurrence.absorb(total([reply.value for reply in replies]).tolist())
+        self.rounds += 1
+        self.ladder.passes += 1
+
+    def rounds_until_review(self, iteration: int) -> int:
+        """A review costs a product, so the next is where the tolerance should be reached."""
+        ladder, tol = self.ladder, self.setup.tol
+        rounds = min(2 + 2 * ladder.passes, 10 + ladder.passes // 2, MOST_PASSES_PER_REVIEW)
+        if not tol:
+            return rounds
+        residual = self.shown.norm / self.gauge.reference
+        gain = residual / tol if residual > tol else GAIN_AFTER_A_REFUSAL
+        return math.ceil(min(rounds, 1 + math.log(gain) / A_SOLVE * ladder.pace))
+
+    def review(self) -> Measurement:
+        expected, ladder, advice = self._look(), self.ladder, None
+        if self._is_sound and ladder.note(self.shown.size):
+            self.space.copy(SAFE, SHOWN)
+        if self._is_sound and not self.shown.size < DRIFT * expected:
+            self._restart()
+        is_stuck = self.idle_restarts >= MOST_IDLE_RESTARTS
+        if is_stuck:
+            advice, self.idle_restarts = self._cause_at_the_floor(), 0
+        has_failed = not self._is_sound or (is_stuck and advice not in (EXACT, NOISE))
+        has_arrived = self.gauge.has_arrived(self.shown.norm, self.setup.tol)
+        if has_failed or (not has_arrived and ladder.is_too_slow(self.recurrence.is_definite)):
+            advice = self._climb(has_failed)
+        return replace(
+            self._measurement(), verdict="stalled" if advice else None, advice=advice or ""
+        )
+
+    def refused(self, error: float) -> None:
+        self.gauge.refused = True
+
+    def measure(self) -> Measurement:
+        self._show()
+        return self._measurement()
+
+    def solution(self) -> Solution:
+        self._show()
+        return self._solution(SHOWN)
+
+    def keep_best(self) -> None:
+        self.space.copy(BEST, SHOWN)
+
+    def best_solution(self) -> Solution:
+        return min(map(self._solution, (BEST, SAFE)), key=lambda s: self.judge(s.arrays).error)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.access.judge(arrays)
+
+    def _look(self) -> float:
+        """Measure the iterate, or the safe point if it has blown up. Return the expected size."""
+        expected = self.recurrence.show()
+        self.shown, self.gauge.measured_at = self.space.residual(), self.rounds
+        self._is_sound = math.isfinite(expected) and self.shown.size <= BLOW_UP * self.first_size
+        if not self._is_sound:
+            self._show_safe_point()
+        return expected
+
+    def _show(self) -> None:
+        if self.gauge.measured_at != self.rounds:
+            self._look()
+
+    def _show_safe_point(self) -> None:
+        self.space.copy(SHOWN, SAFE)
+        self.shown = self.space.residual()
+        self.gauge.measured_at = self.rounds
+
+    def _restart(self) -> None:
+        """From the point that was just measured, with its true residual."""
+        has_gained = self.shown.size < self.restarted_at / 2
+        self.idle_restarts = 0 if has_gained else self.idle_restarts + 1
+        self.restarted_at = min(self.restarted_at, self.shown.size)
+        self.space.set((X, 0, 1, SHOWN), (R, 0, 1, FRESH))
+        self.recurrence.start()
+
+    def _climb(self, has_failed: bool) -> str | None:
+        """Go on with another rung, and say why the run should end if none is left."""
+        before, has_hope = self.ladder.at, self.ladder.climb(has_failed)
+        if has_failed or self.ladder.at != before:
+            self._begin_rung()
+        return None if has_hope else self._cause_at_the_floor() or NO_SOLUTION
+
+    def _begin_rung(self) -> None:
+        if self.ladder.rung.is_weighted and not self.is_evened:
+            self.space.even_out()
+            self.is_evened = True
+        self._take_up_rung()
+        self._show_safe_point()
+        self.first_size, self.restarted_at, self.idle_restarts = self.shown.size, math.inf, 0
+        self.ladder.begin(self.first_size)
+        self._restart()
+
+    def _take_up_rung(self) -> None:
+        kind, *options = self.ladder.rung
+        self.recurrence = kind(self.space)
+        self.team.tell(KrylovShard.take_up, self.recurrence.slots, *options)
+
+    def _cause_at_the_floor(self) -> str | None:
+        return cause_at_the_floor(self.access, self.space.gather(SAFE))
+
+    def _measurement(self) -> Measurement:
+        objective = self.access.objective(self.space.gather(SHOWN)) if self.has_objective else None
+        return Measurement(self.shown.norm / self.gauge.reference, objective)
+
+    def _solution(self, slot: int) -> Solution:
+        notes = [SYMMETRISED] if isinstance(self.recurrence, NormalEquations) else []
+        arrays = self.access.criteria.arrays_of(self.space.gather(slot))
+        return Solution(arrays, notes=[*self.notes, *notes])

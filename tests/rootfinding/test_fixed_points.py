@@ -1,0 +1,130 @@
+"""Fixed points against plain iteration, and functions that return what comes naturally."""
+
+import math
+
+import numpy as np
+import pytest
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.checks import check_solution
+from rayrbc.operators import FixedPoint, Function, Operator
+from rayrbc.problems import Equation
+from tests.rootfinding.maps import MAPS, Counted, plainly
+from tests.support import StrictDevice
+
+
+def counts(name):
+    step, start = MAPS[name](np.random.default_rng(0))
+    counted, (end, plain) = Counted(step), plainly(step, start)
+    result = rayrbc.solve(Equation(FixedPoint(counted, start.size)), start=start)
+    assert result.converged
+    np.testing.assert_allclose(step(result.x), result.x, rtol=1e-6)
+    if not name.startswith("Sinkhorn"):  # whose fixed points form a line
+        np.testing.assert_allclose(result.x, end, rtol=1e-3)
+    return counted.calls, plain
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["value iteration", "Sinkhorn", "Sinkhorn, blurred", "EM, far apart", "EM, two Poissons"],
+)
+def test_every_call_counted_takes_fewer_than_plain_iteration(name):
+    ours, plain = counts(name)
+    assert ours < 0.6 * plain
+
+
+def test_a_map_that_nothing_speeds_up_pays_only_for_the_judge():
+    ours, plain = counts("maze")
+    assert ours <= plain + 5
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "end"),
+    [
+        (lambda x: 2 - x, [0.0], [1.0]),
+        (lambda x: 1 - 5 * np.tanh(x - 1), [4.0], [1.0]),
+        (lambda x: 3.9 * x * (1 - x), [0.2], [1 - 1 / 3.9]),
+        (lambda x: [2 - x[1], x[0]], [5.0, 0.0], [1.0, 1.0]),
+        (lambda x: [0.9 * x[0], np.cos(x[1])], [1.0, 1.0], [0.0, 0.7390851]),
+        (lambda x: 1e-20 * np.sqrt(x) + 2e-40, [1.0], [4e-40]),
+        (lambda x: 0.99 * x[0] + 0.01 * (1 - math.sqrt(1 - x[0]) / 9), [-50.0], [80 / 81]),
+    ],
+)
+def test_maps_that_overshoot_circle_vanish_or_raise(step, start, end):
+    result = rayrbc.solve(Equation(FixedPoint(step, len(start))), start=start)
+    assert result.converged
+    np.testing.assert_allclose(result.x, end, rtol=1e-5, atol=1e-7 * max(end))
+
+
+def test_a_map_that_jumps_stalls():
+    result = rayrbc.solve(Equation(FixedPoint(lambda x: 1.0 * (x < 0.3), 1)))
+    assert result.status == "stalled"
+    assert "may jump" in result.notes[0]
+
+
+def test_a_start_at_the_answer_needs_no_round():
+    problem = Equation(FixedPoint(np.cos, 3))
+    assert rayrbc.solve(problem, start=rayrbc.solve(problem, tol=1e-12)).iterations == 0
+
+
+def test_resuming_on_other_shards_changes_no_iterate(tmp_path):
+    step, start = MAPS["value iteration"](np.random.default_rng(0))
+    problem = Equation(FixedPoint(None, start.size, block=lambda v, rows: step(v)[rows]))
+    rayrbc.solve(problem, start=start + 1, max_iterations=17, checkpoint=tmp_path)
+    resumed = rayrbc.solve(problem, engine=Engine("local", 3), checkpoint=tmp_path, resume=True)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, start=start + 1).x)
+
+
+class Listed(Operator):
+    dimension = 2
+
+    def __call__(self, x):
+        return x[0] - 3, x[1] + x[0]
+
+
+@pytest.mark.parametrize(
+    ("operator", "zero"),
+    [
+        (Function(lambda x: [x[0] + x[1] - 3, 2 * x[1] - x[0]], 2), [2, 1]),
+        (Function(lambda x: float(x[0]) ** 3 - 8, 1), [2]),
+        (Function(lambda x: math.tanh(x - 2), ()), 2),
+        (Function(None, 2, block=lambda x, rows: list(x[rows] - 1)), [1, 1]),
+        (Listed(), [3, -3]),
+    ],
+)
+def test_lists_and_scalars(operator, zero):
+    x = rayrbc.solve(Equation(operator)).x
+    np.testing.assert_allclose(x, np.array(zero, float), atol=1e-6, strict=True)
+
+
+def test_x_of_any_shape():
+    mixing, target = np.array([[0.5, 0.2], [-0.1, 0.4]]), np.arange(6.0).reshape(2, 3)
+    expected = np.linalg.solve(np.eye(2) - mixing, target)
+    for problem in (
+        Equation(FixedPoint(lambda x: mixing @ x + target, (2, 3))),
+        Equation(Function(lambda x: x - mixing @ x - target, 6), origin=np.ones((2, 3))),
+    ):
+        result = rayrbc.solve(problem)
+        np.testing.assert_allclose(result.x, expected, atol=1e-6)
+        assert check_solution(problem, result)
+    capped = Equation(Function(lambda x: x - target, (2, 3)), lambda x, _: x.clip(max=[9, 2, 1]))
+    np.testing.assert_allclose(rayrbc.solve(capped).x, [[0, 1, 1], [3, 2, 1]], atol=1e-6)
+    on_a_device = Engine("local", device=StrictDevice())
+    halving = Equation(FixedPoint(lambda x: x.T / 2 + 1, (2, 2)))
+    np.testing.assert_allclose(rayrbc.solve(halving, engine=on_a_device).x, np.full((2, 2), 2))
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda x: None, "returned None"),
+        (lambda x: 1.0, r"shape \(2,\), not \(\)"),
+        (lambda x: x + 1j, "real numbers, not complex"),
+        (lambda x: [x[0], x], "not an array of numbers"),
+    ],
+)
+def test_what_is_no_vector_is_named(function, cause):
+    for kind in (Function, FixedPoint):
+        with pytest.raises(InputError, match=cause):
+            rayrbc.solve(Equation(kind(function, 2)))

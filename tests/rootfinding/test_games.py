@@ -1,0 +1,83 @@
+"""Matrix games, against closed forms and the best replies to the strategies found."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.checks import check_solution
+from rayrbc.operators import Affine
+from rayrbc.problems import Equation, matrix_game
+from rayrbc.prox import Product, Simplex
+from tests.support import StrictDevice
+
+RNG, GRID = np.random.default_rng(0), np.linspace(0, 1, 40)
+SMALL = np.array([[3.0, -1.0], [-2.0, 1.0]])
+GAMES = {
+    "random": RNG.normal(size=(40, 30)),
+    "tiny payoffs": 1e-12 * RNG.normal(size=(8, 60)),
+    "smooth": 1 / (1 + 30 * np.subtract.outer(GRID, GRID) ** 2),
+    "forbidden pairs": np.where(RNG.random((30, 30)) < 0.01, 1e7, RNG.normal(size=(30, 30))),
+    "sparse": scipy.sparse.random_array((40, 50), density=0.2, rng=RNG),
+    "a saddle point": np.add.outer(GRID, GRID),
+    "one row": np.array([[1.0, 3.0, 2.0]]),
+    "constant": np.full((2, 3), 7.0),
+}
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_no_player_gains_by_deviating(name):
+    payoff = GAMES[name]
+    result = rayrbc.solve(matrix_game(payoff))
+    x, y = result.x, result.solution["y"]
+    assert (result.status, result.passes < 1500) == ("converged", True)
+    assert min(x.min(), y.min()) >= 0
+    np.testing.assert_allclose([x.sum(), y.sum()], 1)
+    assert (x @ payoff).max() - (payoff @ y).min() <= 1e-8 * min(abs(payoff).max(), 1)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+@pytest.mark.parametrize("method", [None, "og"])
+def test_a_file_with_a_constant_added(method, device, tmp_path):
+    np.savetxt(tmp_path / "A.csv", SMALL + 1e9, delimiter=",")
+    engine = Engine("local", 3, device=device)
+    result = rayrbc.solve(matrix_game(tmp_path / "A.csv"), method, engine=engine)
+    np.testing.assert_allclose(
+        [result.x, result.solution["y"]], np.array([[3, 4], [2, 5]]) / 7, 1e-7
+    )
+    assert result.summary["value"] == pytest.approx(1e9 + 1 / 7, abs=1e-6)
+    assert result.summary["exploitability"] < 1e-7
+
+
+def as_equation(payoff):
+    matrix = scipy.sparse.block_array([[None, payoff], [-payoff.T, None]]).toarray()
+    return Equation(Affine(matrix), Product([(Simplex(), size) for size in payoff.shape]))
+
+
+def test_the_same_game_as_an_equation_takes_the_same_rounds():
+    payoff = GAMES["random"]
+    apart, joined = rayrbc.solve(matrix_game(payoff)), rayrbc.solve(as_equation(payoff + 10))
+    assert joined.iterations == apart.iterations
+    np.testing.assert_allclose(joined.x, np.r_[apart.x, apart.solution["y"]], atol=1e-9)
+    assert joined.summary["value"] == pytest.approx(apart.summary["value"] + 10)
+    assert check_solution(as_equation(payoff + 10), joined)
+
+
+def test_the_judge_is_not_misled_by_a_constant_or_by_strategies_that_are_none():
+    even = np.full(2, 0.5)
+    verdict = check_solution(matrix_game(SMALL + 1e12), {"x": even, "y": even})
+    assert (verdict.solved, verdict.figures["exploitability"]) == (False, 1.0)
+    assert not check_solution(as_equation(SMALL + 1e12), np.r_[even, even])
+    assert not check_solution(matrix_game(np.eye(2)), {"x": even + 1, "y": even})
+    with pytest.raises(InputError, match="both strategies"):
+        check_solution(matrix_game(SMALL), even)
+
+
+def test_resuming_on_other_shards_changes_no_iterate(tmp_path):
+    problem, options = matrix_game(GAMES["smooth"]), {"tol": 0, "max_iterations": 120}
+    rayrbc.solve(problem, tol=0, max_iterations=63, checkpoint=tmp_path)
+    engine = Engine("local", 3)
+    resumed = rayrbc.solve(problem, engine=engine, checkpoint=tmp_path, resume=True, **options)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, **options).x)
+    assert rayrbc.solve(problem, start=rayrbc.solve(problem)).iterations == 0

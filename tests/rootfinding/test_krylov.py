@@ -1,0 +1,162 @@
+"""Linear systems of every kind, against their true residuals and SciPy's recurrences."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres, spsolve
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.linalg import threads
+from rayrbc.methods.rootfinding.krylov import factors, ladder, space
+from rayrbc.operators import Affine
+from rayrbc.problems import Equation, affine, minimax
+from rayrbc.prox import NonNegative
+from tests.rootfinding.cases import game, laplacian, true_residual
+from tests.support import StrictDevice, data_file, iterates
+
+
+def general_systems():
+    rng, eye = np.random.default_rng(0), scipy.sparse.eye_array
+    step = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(8, 8))
+    slopes = scipy.sparse.hstack([scipy.sparse.kron(eye(8), step), scipy.sparse.kron(step, eye(8))])
+    rows, columns = (scipy.sparse.diags_array(10 ** rng.uniform(-3, 3, 144)) for _ in range(2))
+
+    def saddle(wind):
+        flow = scipy.sparse.block_diag([laplacian(8, wind)] * 2)
+        return scipy.sparse.block_array([[flow, slopes.T], [slopes, None]], format="csr")
+
+    return {
+        "strong convection": laplacian(12, 30),
+        "indefinite": laplacian(12) - 3.7 * eye(144),
+        "Stokes": saddle(0.0),
+        "Oseen": saddle(0.7),
+        "zero diagonal": laplacian(12, 0.3)[rng.permutation(144)],
+        "badly scaled": rows @ laplacian(12, 0.3) @ columns,
+        "dense": rng.normal(size=(60, 60)),
+        "singular": laplacian(12) - scipy.sparse.diags_array(laplacian(12).sum(axis=1)),
+    }
+
+
+SYSTEMS = general_systems()
+
+
+def offset_for(matrix):
+    return matrix @ np.random.default_rng(1).normal(size=matrix.shape[0])
+
+
+@pytest.mark.parametrize("blocks", [None, 5])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_general_systems(name, blocks):
+    matrix, offset = SYSTEMS[name], offset_for(SYSTEMS[name])
+    result = rayrbc.solve(affine(matrix, offset, blocks=blocks))
+    assert (result.status, result.passes < 2000) == ("converged", True)
+    assert true_residual(matrix, offset, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("name", ["orsirr_1.mtx", "e05r0000.mtx.gz", "west0067.mtx", "nos1.mtx"])
+def test_public_matrices(name):
+    path = data_file(f"matrices/{name}")
+    matrix = scipy.io.mmread(path)
+    result = rayrbc.solve(affine(path, offset_for(matrix)))
+    assert (result.status, result.passes < 200) == ("converged", True)
+    assert true_residual(matrix, offset_for(matrix), result.x) <= 1e-8
+
+
+def test_a_bound_leaves_the_scaling_on():
+    matrix = scipy.io.mmread(data_file("matrices/bcsstk14.mtx"))
+    result = rayrbc.solve(Equation(Affine(matrix, -matrix @ np.ones(1806)), NonNegative()))
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+def block_pass(matrix, size):
+    """For each block `(D + L) D⁻¹ (D + U)`, with the `D` that gives it the matrix's diagonal."""
+    inside = matrix.toarray() * np.kron(np.eye(matrix.shape[0] // size), np.ones((size, size)))
+    pivots = inside.diagonal().copy()
+    for i in range(len(inside)):
+        pivots[i] -= inside[i, :i] @ (inside[:i, i] / pivots[:i])
+    lower, upper = (np.diag(pivots) + part for part in (np.tril(inside, -1), np.triu(inside, 1)))
+    return np.linalg.inv(lower / pivots @ upper)
+
+
+@pytest.mark.parametrize(("wind", "peer", "rounds"), [(0, cg, 1), (0.4, bicgstab, 2)])
+def test_the_short_recurrences_are_scipys(wind, peer, rounds):
+    matrix, offset, path = laplacian(8, wind), np.sin(np.arange(64)), []
+    options = {"rtol": 0, "maxiter": 5, "callback": lambda x: path.append(x.copy())}
+    peer(matrix, -offset, M=block_pass(matrix, 16), **options)
+    ours = iterates(affine(matrix, offset, blocks=4), "krylov", 5 * rounds)
+    np.testing.assert_allclose(ours[rounds::rounds], path, rtol=0, atol=1e-11)
+
+
+def test_a_dense_system_gets_gmres():
+    matrix, offset = game()
+    scaled = LinearOperator(matrix.shape, (matrix / matrix.diagonal()).dot)
+    expected = gmres(scaled, -offset, rtol=0, restart=6, maxiter=1)[0] / matrix.diagonal()
+    np.testing.assert_allclose(rayrbc.solve(affine(matrix, offset), max_passes=6).x, expected)
+
+
+@pytest.mark.parametrize("name", ["Stokes", "zero diagonal", "dense"])
+def test_threads_shards_pauses_and_resuming_change_no_iterate(name, monkeypatch, tmp_path):
+    monkeypatch.setattr(threads, "WORK_FOR_A_THREAD", 10)
+    monkeypatch.setattr(factors, "ROWS_FOR_THREADS", 10)
+    monkeypatch.setattr(ladder, "FIRST_PATIENCE", 20)
+    monkeypatch.setattr(ladder, "SLOW", 100)
+    problem = affine(SYSTEMS[name], offset_for(SYSTEMS[name]), blocks=7)
+
+    def run(rounds, shards=1, count=1, **options):
+        engine = Engine("local", shards, threads=count)
+        return rayrbc.solve(problem, engine=engine, tol=0, max_iterations=rounds, **options).x
+
+    for leg, rounds in enumerate(range(9, 131, 11)):
+        x = run(rounds, 1 + leg % 3, 1 + leg % 2, checkpoint=tmp_path, resume=leg > 0)
+    np.testing.assert_array_equal(x, run(130))
+    np.testing.assert_array_equal(x, run(130, 3, record_every=7))
+
+
+@pytest.mark.parametrize("name", ["Oseen", "dense"])
+def test_the_normal_equations_on_request_and_on_a_device(name):
+    matrix, offset = SYSTEMS[name], offset_for(SYSTEMS[name])
+    engine = Engine("local", 3, device=StrictDevice())
+    result = rayrbc.solve(affine(matrix, offset, symmetrise=True), engine=engine)
+    assert true_residual(matrix, offset, result.x) <= 1e-8
+    assert "G Gᵀ" in result.notes[0]
+
+
+def test_a_matrix_too_large_for_exact_factors_or_for_one_process(monkeypatch):
+    for module, limit in ((factors, "MOST_FILL"), (factors, "SMALL_FACTORS")):
+        monkeypatch.setattr(module, limit, 0)
+    monkeypatch.setattr(space, "LARGEST_RESCALED", 0)
+    matrix = SYSTEMS["zero diagonal"]
+    result = rayrbc.solve(affine(matrix, np.ones(144)))
+    np.testing.assert_allclose(result.x, spsolve(matrix, -np.ones(144)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [SYSTEMS["singular"], np.zeros((2, 2)), scipy.sparse.csr_array((3, 3)), np.tri(5, k=-1)],
+)
+def test_a_system_without_a_solution_stalls(matrix):
+    result = rayrbc.solve(affine(matrix, np.arange(1.0, 1 + matrix.shape[0])))
+    assert result.status == "stalled"
+    assert "no solution" in result.notes[0]
+
+
+def test_a_run_without_a_tolerance_stays_at_the_solution():
+    for matrix in (SYSTEMS["Oseen"], laplacian(5), np.eye(3), game()[0]):
+        result = rayrbc.solve(affine(matrix, offset_for(matrix)), tol=0, max_passes=400)
+        assert result.status == "max_passes"
+        assert true_residual(matrix, offset_for(matrix), result.x) < 1e-13
+
+
+def test_naming_a_sampling_or_sweeps_asks_for_the_papers_methods():
+    problem = affine(*game())
+    assert (problem.default_method, minimax(10).default_method) == ("krylov", "arcog")
+    for options in ({"sampling": "nice"}, {"engine": Engine("local", 2, mode="sweeps")}):
+        named = rayrbc.solve(problem, "arcog", **options)
+        np.testing.assert_array_equal(rayrbc.solve(problem, **options).x, named.x)
+    with pytest.raises(InputError, match="needs sampling=full"):
+        rayrbc.solve(affine(*game(), blocks=4), "krylov", sampling="uniform")
+    with pytest.raises(InputError, match="krylov needs a linear system"):
+        rayrbc.solve(Equation(Affine(*game()), NonNegative()), "krylov")
