@@ -3,6 +3,12 @@
 from rayrbc.methods.rootfinding.fixed_points.method import Anderson
 from rayrbc.methods.rootfinding.games.method import PDHG
 from rayrbc.methods.rootfinding.krylov.method import Krylov
-from rayrbc.methods.rootfinding.methods import ARBC, ARCOG, OG, RCFA, RCOG, SBOE, Halpern
+from rayrbc.methods.rootfinding.papers.arbc import ARBC
+from rayrbc.methods.rootfinding.papers.arcog import ARCOG
+from rayrbc.methods.rootfinding.papers.halpern import Halpern
+from rayrbc.methods.rootfinding.papers.og import OG
+from rayrbc.methods.rootfinding.papers.rcfa import RCFA
+from rayrbc.methods.rootfinding.papers.rcog import RCOG
+from rayrbc.methods.rootfinding.papers.sboe import SBOE
 
 __all__ = ["ARBC", "ARCOG", "OG", "PDHG", "RCFA", "RCOG", "SBOE", "Anderson", "Halpern", "Krylov"]

@@ -1,8 +1,9 @@
 """How the seven methods arrange and split a problem."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.equation.form import Equation
 from rayrbc.methods.rootfinding.arranging import can_sweep, for_threads, for_workers
 from rayrbc.methods.rootfinding.rounds import RoundsCoordinator
@@ -17,7 +18,7 @@ from rayrbc.samplings.distributions import Full, Sampling
 
 @dataclass(frozen=True, kw_only=True)
 class RootFinder(Settings):
-    """A subclass gives the schedule of the one recurrence."""
+    """A subclass gives the direction and the schedule of the one recurrence."""
 
     solves = Equation
     alternative = "rcfa"
@@ -52,3 +53,21 @@ class RootFinder(Settings):
             self.check_needs(coordinator.calibration.constants)
         shard = SweepsShard if in_sweeps else RoundsShard
         return coordinator, [shard(operator, posed, problem.partition, o) for o in setup.owned]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accelerated(RootFinder):
+    """A subclass has momentum."""
+
+    restart: bool | None = None
+    """Whether the momentum restarts; by default, when the step adapts."""
+
+    modes: ClassVar[tuple[str, ...]] = ("sync", "sweeps")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(restart=self.restart, or_none=True)
+
+    @property
+    def restarts(self) -> bool:
+        return self.adapts if self.restart is None else self.restart

@@ -26,7 +26,7 @@ class RoundsCoordinator(EquationCoordinator):
         )
         self.touched = [self._touched(worker) for worker in range(self.team.size)]
         if self.team.size == 1:
-            self.team.ask(RoundsShard.warm_up, self.sampler.mean_size)
+            self.team.ask(RoundsShard.warm_up, self.schedule, self.sampler.mean_size)
 
     def announce(self, worker: int, blocks: Indices) -> Changes:
         unseen, self.unseen[worker] = self.unseen[worker], []
@@ -36,7 +36,8 @@ class RoundsCoordinator(EquationCoordinator):
             where = np.flatnonzero(touched) if where is None else where[touched[where]]
         iterate, rows = self.iterate, slice(None) if where is None else where
         lags = self.schedule.lags(iterate)
-        return Changes(where, iterate.anchor[rows], iterate.velocity[rows], lags, self.version)
+        point, news = (iterate.anchor[rows], iterate.velocity[rows]), self.untold.pop(worker, None)
+        return Changes(where, *point, lags, self.version, iterate.count, news)
 
     def absorb(self, replies: list[Reply]) -> None:
         blocks = np.concatenate([np.empty(0, np.int64), *(reply.blocks for reply in replies)])
@@ -95,6 +96,7 @@ class RoundsCoordinator(EquationCoordinator):
     def reschedule(self) -> None:
         super().reschedule()
         self.unseen: list[list[Indices] | None] = [None] * self.team.size
+        self.untold = dict.fromkeys(range(self.team.size), self.schedule)
         self.backlog = [0] * self.team.size
         if self.iterate.count == 0:
             self.version += 2  # `x⁻` is no longer the last round's `x`

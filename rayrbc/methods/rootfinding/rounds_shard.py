@@ -24,6 +24,8 @@ class Changes(NamedTuple):
     velocity: Vector
     weights: Lags
     version: int  # rises by one exactly when the last `x` became `x⁻`
+    k: int  # rounds since the last restart
+    schedule: Schedule | None  # if it is new
 
 
 class RoundsShard(EquationShard):
@@ -40,21 +42,21 @@ class RoundsShard(EquationShard):
         self._apply(message)
         if self.rows:
             return self.directions(read_only(blocks), self.anchor, self.velocity, message.weights)
-        a, b, lag, previous_lag = message.weights
+        self.schedule: Schedule = message.schedule or self.schedule
+        _, looks_back, lag, previous_lag = message.weights
         slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
         if self.operator.by_block and slices != [self.span]:
-            direction = a * self._values(lag, slices)
-            if b:
-                direction = direction - b * self._values(previous_lag, slices)
-            return self.device.get(direction)
+            now = self._values(lag, slices)
+            before = self._values(previous_lag, slices) if looks_back else 0.0
+            return self.device.get(self.schedule.direction(message.k, now, before))
         # All rows are evaluated anyway, so this round's values can serve as the next one's `Gx⁻`.
-        last, self.remembered = self.remembered, (message.version, self._values(lag, [self.span]))
-        direction = a * self.remembered[1]
-        if b:
-            fresh = last and last[0] == message.version - 1
-            direction = direction - b * (
-                last[1] if last and fresh else self._values(previous_lag, [self.span])
-            )
+        last, now, before = self.remembered, self._values(lag, [self.span]), 0.0
+        if last and last[0] == message.version - 1 and looks_back:
+            before = last[1]
+        elif looks_back:
+            before = self._values(previous_lag, [self.span])
+        self.remembered = message.version, now
+        direction = self.schedule.direction(message.k, now, before)
         shift = self.span.start
         return self.device.get(
             pick(direction, [slice(s.start - shift, s.stop - shift) for s in slices])
@@ -77,22 +79,22 @@ class RoundsShard(EquationShard):
             self.bounds,
             *map(read_only, (gains, rounds.starts, rounds.blocks, iterate.moved)),
             schedule.table(iterate.count, len(rounds)),
-            schedule.decay is not None,
+            iterate.decay is not None,
             iterate.anchor,
             iterate.velocity,
             iterate.scale,
             np.empty(widest),
         )
-        if not schedule.decay:
+        if not iterate.decay:
             iterate.moved = self.partition.coordinates(rounds.blocks[rounds.starts[-2] :])
         iterate.count += len(rounds)
 
-    def warm_up(self, blocks_a_round: float) -> None:
+    def warm_up(self, schedule: Schedule, blocks_a_round: float) -> None:
         """Load the compiled rounds, so that this counts as set-up."""
         if self.rows:
             nothing, empty_round = np.zeros(0), Rounds.of([np.zeros(0, np.int64)])
             parts = self.parts(blocks_a_round)
-            self.run(LazyIterate(nothing, None), empty_round, Schedule(0.0), nothing, parts)
+            self.run(LazyIterate(nothing, None), empty_round, schedule, nothing, parts)
 
     def _apply(self, message: Changes) -> None:
         if (where := message.coordinates) is None:

@@ -1,32 +1,37 @@
-"""The coefficients of the one recurrence, which both code paths take as given.
+"""The one recurrence. For each sampled block `i`, with marginal probability `p_i`:
 
-For each sampled block `i`, with marginal probability `p_i`:
+    x⁺ = x + θ_k (x - x⁻) - direction(k, [Gx]_i, [Gx⁻]_i) / p_i
 
-    x⁺ = x + θ_k (x - x⁻) - (a_k [Gx]_i - b_k [Gx⁻]_i) / p_i
+The array path calls a method's `direction`. That is linear, `a_k Gx - b_k Gx⁻`, so the compiled
+path gets the two weights that it reads off it.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.methods.aids.momentum import Decay, LazyIterate
 
 
-@dataclass
-class Schedule:
-    """`step` scales a decay's weights. Without one, `a = step + optimism` and `b = optimism`."""
+class Rule(Protocol):
+    def direction(self, k: Any, schedule: "Schedule", now: Array, before: Array) -> Array: ...
 
-    step: float
-    optimism: float = 0.0
-    decay: Decay | None = None
+    def decay(self) -> Decay | None: ...
+
+
+class Schedule:
+    """A method's numbers until the next review. Without momentum, they are `a - b` and `b`."""
+
+    def __init__(self, rule: Rule, step: float, optimism: float = 0.0) -> None:
+        self.rule, self.step, self.optimism, self.decay = rule, step, optimism, rule.decay()
+
+    def direction(self, k: Any, now: Array, before: Array) -> Array:
+        return self.rule.direction(k, self, now, before)
 
     def weights(self, k: Any) -> tuple[Any, Any]:
         """`a_k` and `b_k`."""
-        if self.decay:
-            return self.step * self.decay.lead_weight(k), self.step * self.decay.momentum(k)
-        return self.step + self.optimism, self.optimism
+        return self.direction(k, 1.0, 0.0), self.direction(k, 0.0, -1.0)
 
     def lags(self, iterate: LazyIterate) -> tuple[float, float, float, float]:
         """`a` and `b` for the iterate's next step, and the lags of its `x` and `x⁻`."""

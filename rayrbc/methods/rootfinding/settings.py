@@ -1,8 +1,10 @@
 """The settings and needs that the seven methods share, which is all that a coordinator sees."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from rayrbc.core.arrays import Array
 from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.methods.aids.momentum import Decay
 from rayrbc.methods.rootfinding.schedule import Schedule
@@ -12,7 +14,7 @@ from rayrbc.protocol import Method
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Method):
-    """Its subclasses differ in `decay` and `schedule`."""
+    """Its subclasses differ in `direction`, `decay` and `schedule`."""
 
     step: float | None = None
     """The paper's step. Giving one fixes it, and waives the check of the method's needs."""
@@ -41,12 +43,16 @@ class Settings(Method):
     def extrapolates(self) -> bool:
         return self.adapts and self.anderson
 
+    @abstractmethod
+    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
+        """What a sampled block moves against in round `k`, from its rows of `Gx` and `Gx⁻`."""
+
     def decay(self) -> Decay | None:
         return None
 
     def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
         """The coefficients for these constants, and for the smallest marginal probability."""
-        return Schedule(self.step or rarest * cocoercivity, decay=self.decay())
+        return Schedule(self, self.step or rarest * cocoercivity)
 
     def check_needs(self, constants: Constants) -> None:
         met = {"co-coercive": constants.is_cocoercive, "monotone": constants.is_monotone}

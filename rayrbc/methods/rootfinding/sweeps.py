@@ -30,7 +30,7 @@ class SweepsShard(RoundsShard):
             return
         self.iterate = LazyIterate(np.zeros_like(self.gains), schedule.decay)
         self.iterate.anchor = self.whole
-        self.warm_up(blocks_a_round)
+        self.warm_up(schedule, blocks_a_round)
 
     @property
     def current(self) -> Vector:
@@ -72,7 +72,8 @@ class SweepsShard(RoundsShard):
             coordinates, directions = self.partition.coordinates(blocks), np.empty(0)
             if blocks.size:
                 self.remembered = None
-                message = Changes(None, iterate.anchor, iterate.velocity, schedule.lags(iterate), 0)
+                point, lags = (iterate.anchor, iterate.velocity), schedule.lags(iterate)
+                message = Changes(None, *point, lags, 0, iterate.count, schedule)
                 directions = self.update(message, blocks)
             iterate.step(coordinates, -self.gains[coordinates] * directions)
 

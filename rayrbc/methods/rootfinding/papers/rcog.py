@@ -1,0 +1,60 @@
+"""RCOG. A round samples blocks `i`, each with probability `p_i`, and takes
+
+    x⁺_i = x_i - η ([Gx]_i - γ [Gx⁻]_i) / p_i
+
+`schedule.py` has the recurrence that it shares with the others.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from rayrbc.core.arrays import Array
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.methods.rootfinding.base import RootFinder
+from rayrbc.methods.rootfinding.schedule import Schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class RCOG(RootFinder):
+    """Randomized block-coordinate optimistic gradient (Tran-Dinh and Luo, section 3).
+
+    The paper has `η` for the step and `γ` for the optimism.
+    It needs a Lipschitz operator with a weak Minty solution, which need not be monotone.
+    """
+
+    optimism: float | None = None
+    """Between 0 and 1. With a given step, the default is the paper's `4/(4 + p_i)`."""
+
+    name = "rcog"
+    needs = "Lipschitz"
+
+    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
+        eta = schedule.step + schedule.optimism
+        gamma = schedule.optimism / eta
+        return eta * (now - gamma * before)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.optimism is not None:
+            check_positive("algorithm.optimism", self.optimism)
+            if self.optimism >= 1:
+                raise InputError(f"algorithm.optimism must be below 1, not {self.optimism}.")
+
+    @property
+    def adapts(self) -> bool:
+        return super().adapts and self.optimism is None
+
+    def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
+        if not self.adapts:
+            step, optimism = self._fixed(lipschitz, rarest)
+            step, optimism = self.step or step, self.optimism or optimism
+            return Schedule(self, step * (1 - optimism), step * optimism)
+        # Optimism makes up for the co-coercivity that is lacking, as far as its noise allows.
+        lacking = min(1.0, max(0.0, 1 - cocoercivity * lipschitz))
+        optimism = lacking * 0.5 * math.sqrt(rarest) / lipschitz
+        return Schedule(self, rarest * max(cocoercivity + 0.8 * optimism, 0.1 * optimism), optimism)
+
+    def _fixed(self, lipschitz: float, rarest: float) -> tuple[float, float]:
+        """The step and the optimism of the paper's Remark 1."""
+        return (4 + rarest) * math.sqrt(rarest) / (8 * lipschitz), 4 / (4 + rarest)
