@@ -161,6 +161,10 @@ class Shard(ABC):
     def load(self) -> None:  # noqa: B027
         """Runs once in the worker, after `device` and `threads` are set: read and `put` data."""
 
+    def with_its_data(self) -> Self:
+        """For a worker whose `load` raised `FileNotHere`: a shard that needs no file, if it can."""
+        return self
+
     @abstractmethod
     def update(self, message: Any, blocks: Indices) -> Any:
         """Update the given blocks (global numbers, sorted, all owned here) and reply."""

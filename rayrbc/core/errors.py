@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The problem, a file or a setting is wrong. The message names the cause."""
 
 
+class FileNotHere(InputError):
+    """A worker's machine lacks a file that the user's has."""
+
+
 class ClusterError(RuntimeError):
     """The cluster cannot be reached, is too small, or keeps losing processes."""
 

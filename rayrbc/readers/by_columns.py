@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Matrix, as_matrix
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import FileNotHere, InputError
 from rayrbc.readers.files import PathLike, is_compressed
 from rayrbc.readers.formats import Format, Source, identify, is_matrix
 from rayrbc.readers.headings import Heading
@@ -61,10 +61,7 @@ class ColumnFile:
         source, (height, width) = self.source, self.shape
         changed = InputError(f"{source} has changed since the problem was set up.")
         if not os.path.isfile(source.path):
-            raise InputError(
-                f"{source.path} is not on this machine. Each worker reads its own columns of so "
-                "large a file, so put it where all nodes find it under this path."
-            )
+            raise FileNotHere(f"{source.path} is gone, or is not on the machine of a worker.")
         if self.zero_based is None:
             stored = source.choose(source.arrays(), is_matrix)
             if stored.shape != (height, width + (self.left_out is not None)):

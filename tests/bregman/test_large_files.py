@@ -167,3 +167,11 @@ def test_a_file_that_changed_after_the_set_up_is_refused(save, kind):
     save(table[1:] if kind == "npy" else table + 1, kind)
     with pytest.raises(InputError, match="has changed"):
         rayrbc.solve(problem)
+
+
+def test_workers_that_lack_the_file_get_their_columns_sent(save):
+    path = save(np.column_stack(arrays("lasso")), "sparse libsvm")
+    problem = lasso(path, intercept=True)
+    expected = rayrbc.solve(problem, engine=Engine("local", 2, mode="sweeps"))
+    path.unlink()  # this process still has what it parsed
+    assert_allclose(rayrbc.solve(problem, engine=Engine("ray", 2)).x, expected.x, atol=1e-12)

@@ -15,7 +15,7 @@ from ray import cloudpickle, exceptions
 from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from rayrbc.core.errors import ClusterError, InputError, ProcessLost
+from rayrbc.core.errors import ClusterError, FileNotHere, InputError, ProcessLost
 from rayrbc.engines.ray import cluster, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.link import LinkBroken
@@ -81,10 +81,20 @@ class RaySession(Session):
             except (TypeError, pickle.PicklingError) as error:
                 cause = error.__cause__ or error
                 raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
-        self._wait(loading)
+        for worker, shard, call in zip(workers, shards, loading, strict=not self.in_one_actor):
+            try:
+                self._wait([call])
+            except FileNotHere:  # one share at a time passes through this process
+                with sent_by_value():
+                    place = coordinator.setup.device, self.threads
+                    self._wait([worker.load.remote(shard.with_its_data(), *place)])
         if workers and os.name == "posix" and not encrypts_calls():
             self._link(driver, workers)
-        self._wait([driver.load.remote(pickled, owners)])
+        try:
+            self._wait([driver.load.remote(pickled, owners)])
+        except FileNotHere:
+            with sent_by_value():
+                self._wait([driver.load.remote(pickled, [one.with_its_data() for one in shards])])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])

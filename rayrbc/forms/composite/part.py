@@ -1,7 +1,8 @@
 """Some columns of a composite problem, with their penalty: what a worker holds and measures."""
 
+import copy
 import math
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -78,6 +79,11 @@ class Part:
             self.anchors = np.zeros(len(self.origin))
             self.metric = loss.smoothness * self.columns.squared_norms()
         self.metric += LEAST_CONSTANT
+
+    def with_its_data(self) -> Self:
+        carrying = copy.copy(self)
+        carrying.source = self.source.built()
+        return carrying
 
     def set_scale(self, scale: float) -> None:
         """Fix the measure, given the size of the loss."""
