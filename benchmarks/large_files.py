@@ -50,7 +50,7 @@ def peak_of(process):
 def solved(path):
     """Seconds, passes, and the highest peak among the processes of each kind."""
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
-    small = np.random.default_rng(0).random((50, 9))
+    small = np.random.default_rng(0).random((50, 9)) + 1
     rayrbc.solve(lasso((small, small[:, 0]), intercept=True), engine=ENGINE)  # starts the actors
     began = time.perf_counter()
     result = rayrbc.solve(lasso(path, intercept=True), engine=ENGINE)

@@ -13,6 +13,7 @@ from rayrbc.linalg.threads import blas_on, parts_for
 
 PANEL = 2**20  # entries of the result that stay in the cache
 TILE = 32
+WORTH_SHARING = 1e8  # multiply-adds of a dense product
 
 
 def gram(matrix: Matrix, weights: Vector, threads: int = 1) -> Matrix:
@@ -40,7 +41,8 @@ class Gram:
         elif rows.size:
             even = rows.size > TILE**3 and weights.min() == weights.max()  # spares a copy
             scaled = rows if even else rows * np.sqrt(weights)[:, None]
-            with blas_on(self.threads) if self.threads > 1 else nullcontext():
+            shared = self.threads > 1 and rows.size * self.size > WORTH_SHARING
+            with blas_on(self.threads) if shared else nullcontext():
                 product = scaled.T @ scaled
             if even:
                 product *= weights[0]
