@@ -8,7 +8,7 @@ import pytest
 from rayrbc import solve
 from rayrbc.checks import check_solution
 from rayrbc.problems import grid
-from tests.grids.cases import flexible_village, village
+from tests.grids.cases import appended, flexible_village, village
 from tests.grids.grid_changes import solve_changed_village
 from tests.support import data_file
 
@@ -52,6 +52,14 @@ def test_a_certificate_holds_only_for_its_case(tmp_path):
     result = solve(weak)
     assert check_solution(weak, result).proves == "infeasible"
     assert check_solution(grid(village(tmp_path)), result).proves is None
+
+
+def test_endless_trade_between_two_generators_is_named(tmp_path):
+    twins = "mpc.gen(2, :) = mpc.gen(1, :); mpc.gen(:, 9:10) = [Inf -Inf; Inf -Inf];"
+    costs = "mpc.gencost = [2 0 0 2 10 0; 2 0 0 2 20 0];"
+    result = solve(grid(village(tmp_path, appended(twins + costs))))
+    assert result.status == "stalled"
+    assert "different prices and no limits" in result.notes[0]
 
 
 def test_a_tolerance_below_the_solvers_accuracy_stalls(tmp_path):

@@ -26,6 +26,11 @@ def breached(limit: str) -> str:
 
 
 def unsolved_step(block: int, failure: Failure) -> str:
+    if "DualInfeasible" in failure.status:
+        return (
+            f"The cost of block {block} seems to fall without end. Check for generators at one "
+            "bus that have different prices and no limits."
+        )
     return (
         f"Clarabel could not solve the step of block {block} ({failure.status}). "
         "Check the case for impedances, loads or prices of extreme size."
