@@ -21,9 +21,9 @@ def game(size):
 
 
 def laplacian(size):
-    side = round(1000 * size**0.5)
+    side = round(1600 * size**0.5)
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    matrix = scipy.sparse.kronsum(line, line) + 0.02 * scipy.sparse.eye_array(side**2)
+    matrix = scipy.sparse.kronsum(line, line) + 0.004 * scipy.sparse.eye_array(side**2)
     return problems.affine(matrix.tocsr(), np.random.default_rng(0).standard_normal(side**2))
 
 

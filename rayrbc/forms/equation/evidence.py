@@ -60,7 +60,7 @@ def by_probes(
     largest = np.abs(x).max()
     for _ in range(1 if is_glance else PATTERNS):
         weights = rng.uniform(0.5, 1, x.size)
-        move = x * weights * rng.choice([-1, 1], x.size)
+        move = x * weights * (2 * rng.integers(2, size=x.size) - 1)
         seen = np.array([slope(move, share) for share in (NEAR, -NEAR, FAR, -FAR)])
         least = np.where(seen > 0, seen, np.inf).min(axis=0)
         sizes = np.maximum(sizes, _or_zero(least))

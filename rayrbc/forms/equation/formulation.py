@@ -10,7 +10,7 @@ from rayrbc.forms.equation.residuals import WELL_ALIGNED, residual_of
 from rayrbc.forms.equation.units import UNEVEN, Units, better_units, spread
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
-from rayrbc.pieces.operators.constants import constants_of
+from rayrbc.pieces.operators.constants import Constants, constants_of
 from rayrbc.pieces.operators.splittings import ForwardBackward, Splitting
 from rayrbc.pieces.prox import Prox
 
@@ -37,12 +37,23 @@ class Formulation:
             if isinstance(operator, Affine):
                 found = calibrate(operator, point, operator.diagonal() if rescale else None)
             else:
-                constants = constants_of(operator, point, self._limits)
-                has_an_energy = isinstance(operator, ForwardBackward) and operator.has_an_energy
-                constants = replace(constants, is_symmetric=has_an_energy)
-                found = Calibration(constants, np.ones(point.size))
+                found = Calibration(self._constants(), np.ones(point.size))
             self._calibrations[rescale] = found
         return self._calibrations[rescale]
+
+    def _constants(self) -> Constants:
+        """A splitting knows its own, but for the responses."""
+        if not isinstance(operator := self.operator, Splitting):
+            return constants_of(operator, self.probed_at)
+        has_an_energy = isinstance(operator, ForwardBackward) and operator.has_an_energy
+        return Constants(operator.lipschitz, operator.cocoercivity, np.empty(0), has_an_energy)
+
+    def with_responses(self, calibration: Calibration) -> Calibration:
+        """For importance sampling."""
+        if calibration.constants.response.size:
+            return calibration
+        response = constants_of(self.operator, self.probed_at, self._limits).response
+        return replace(calibration, constants=replace(calibration.constants, response=response))
 
     @property
     def _limits(self) -> Prox | None:

@@ -14,14 +14,21 @@ SPLITTINGS: dict[str, type[Splitting]] = {
     "forward_backward_forward": splittings.ForwardBackwardForward,
     "douglas_rachford": splittings.DouglasRachford,
 }
+PROBED_ALIKE = (splittings.ForwardBackward, splittings.BackwardForward)  # as for choosing them
 WELL_ALIGNED = 0.1  # from this `βL` on, forward steps are long enough to beat a factorisation
 LARGEST_FACTORISED = 10_000
 
 
 def residual_of(operator: Operator, prox: Prox, name: str | None, x: Vector) -> Splitting:
     """The named residual, or the one that suits the operator near `x`."""
-    kind = SPLITTINGS[name] if name else suited_to(operator, prox, constants_of(operator, x, prox))
-    return tuned_at(kind(operator, prox), x)
+    if name:
+        return tuned_at(SPLITTINGS[name](operator, prox), x)
+    inner = constants_of(operator, x, prox)
+    kind = suited_to(operator, prox, inner)
+    residual = kind(operator, prox)
+    if isinstance(operator, Affine) or kind not in PROBED_ALIKE:
+        return tuned_at(residual, x)
+    return residual.replaced(tuning=residual.tuned_to(inner))
 
 
 def tuned_at(residual: Splitting, x: Vector) -> Splitting:

@@ -19,7 +19,7 @@ from rayrbc.methods.rootfinding.retuning import Retuner
 from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.methods.rootfinding.settings import Settings
 from rayrbc.methods.rootfinding.stalls import Watch
-from rayrbc.methods.rootfinding.trail import Sizes, Survey, Trail
+from rayrbc.methods.rootfinding.trail import NO_SLOTS, Sizes, Survey, Trail
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
@@ -40,6 +40,8 @@ class EquationCoordinator(Coordinator):
         operator, is_function = formulation.operator, not isinstance(problem.forward, Affine)
         self.method, self.partition, self.notes = method, problem.partition, problem.notes
         self.calibration = problem.calibration(rescale=method.adapts)
+        if self.calibration and setup.sampler.wants_constants:
+            self.calibration = formulation.with_responses(self.calibration)
         needs_recovery = type(operator).recover is not Operator.recover
         self.access = access = Access(
             problem.criteria, setup.tol, formulation.units, needs_recovery
@@ -60,8 +62,9 @@ class EquationCoordinator(Coordinator):
     def begin(self) -> None:
         self.access.connect(self.team)
         calibration = self.calibration or self._calibrated_on_the_shards()
-        responses = np.add.reduceat(calibration.constants.response**2, self.partition.bounds[:-1])
-        self.sampler = self.sampler.with_constants(np.sqrt(responses / self.partition.sizes))
+        if self.sampler.wants_constants:
+            squares = np.add.reduceat(calibration.constants.response**2, self.partition.bounds[:-1])
+            self.sampler = self.sampler.with_constants(np.sqrt(squares / self.partition.sizes))
         self.gains = calibration.scales / np.repeat(self.sampler.marginals, self.partition.sizes)
         self.rarest, self.rounds = float(self.sampler.marginals.min()), 0
         spans = [self.partition.span(owned) for owned in self.setup.owned]
@@ -109,7 +112,7 @@ class EquationCoordinator(Coordinator):
 
     def review(self) -> Measurement:
         method, extrapolation = self.method, self.extrapolation
-        used, slots = extrapolation.wanted() if method.extrapolates else (0, ())
+        used, slots = extrapolation.wanted() if method.extrapolates else (0, NO_SLOTS)
         survey = self.trail.survey(used, slots, extrapolation.symmetric)
         sizes, has_jumped = survey.sizes, False
         if method.adapts and not self.gauge.is_at_floor(sizes.norm):
@@ -189,12 +192,9 @@ class EquationCoordinator(Coordinator):
 
     def _extrapolated(self, survey: Survey) -> Sizes:
         """Jump to the extrapolated point if it is better, and return the residual to go on from."""
-        extrapolation, (with_values, *rows), sizes = (
-            self.extrapolation,
-            survey.products,
-            survey.sizes,
-        )
-        mixture, predicted = extrapolation.propose(with_values, np.array(rows), sizes.size)
+        extrapolation, sizes = self.extrapolation, survey.sizes
+        with_values, rows = survey.products[0], survey.products[1:]
+        mixture, predicted = extrapolation.propose(survey.slots, with_values, rows, sizes.size)
         bar = np.inf if extrapolation.symmetric else WORTH_A_RESTART * sizes.size
         if not (extrapolation.symmetric or predicted < bar):
             return sizes

@@ -40,9 +40,15 @@ class RoundsCoordinator(EquationCoordinator):
         return Changes(where, *point, lags, self.version, iterate.count, news)
 
     def absorb(self, replies: list[Reply]) -> None:
-        blocks = np.concatenate([np.empty(0, np.int64), *(reply.blocks for reply in replies)])
-        directions = np.concatenate([[], *(self._trust(reply) * reply.value for reply in replies)])
-        coordinates = self.partition.coordinates(blocks)
+        if len(replies) == 1 and not replies[0].staleness:
+            _, blocks, directions, _ = replies[0]
+        else:
+            blocks = np.concatenate([np.empty(0, np.int64), *(reply.blocks for reply in replies)])
+            directions = np.concatenate([[], *(self._trust(r) * r.value for r in replies)])
+        takes_all = blocks.size == self.sampler.blocks
+        coordinates = (
+            np.arange(directions.size) if takes_all else self.partition.coordinates(blocks)
+        )
         changed = self.iterate.step(coordinates, -self.gains[coordinates] * directions)
         self.rounds += 1
         self.version += 1

@@ -44,8 +44,9 @@ class RoundsShard(EquationShard):
             return self.directions(read_only(blocks), self.anchor, self.velocity, message.weights)
         self.schedule: Schedule = message.schedule or self.schedule
         _, looks_back, lag, previous_lag = message.weights
-        slices = _runs(self.bounds[blocks], self.bounds[blocks + 1])
-        if self.operator.by_block and slices != [self.span]:
+        takes_all = blocks.size == len(self.owned)
+        slices = [self.span] if takes_all else _runs(self.bounds[blocks], self.bounds[blocks + 1])
+        if self.operator.by_block and not takes_all:
             now = self._values(lag, slices)
             before = self._values(previous_lag, slices) if looks_back else 0.0
             return self.device.get(self.schedule.direction(message.k, now, before))

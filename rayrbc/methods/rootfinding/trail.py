@@ -13,6 +13,8 @@ from rayrbc.methods.rootfinding.shard import EquationShard
 from rayrbc.methods.rootfinding.tiles import total
 from rayrbc.protocol import Team
 
+NO_SLOTS = np.empty(0, np.int64)
+
 
 class Sizes(NamedTuple):
     """Of a residual."""
@@ -25,6 +27,7 @@ class Survey(NamedTuple):
     sizes: Sizes
     secant: float | None  # the co-coercivity between this review's point and the last one's
     products: Vector  # of the extrapolation's slots: with the residual, and with the wanted slots
+    slots: Indices
 
 
 class Trail:
@@ -62,15 +65,15 @@ class Trail:
         """For each shard, the entries that it needs, followed by these arguments."""
         return {worker: (self.board[at], *arguments) for worker, at in enumerate(self.places)}
 
-    def survey(
-        self, used: int = 0, slots: Indices | tuple[()] = (), symmetric: bool = False
-    ) -> Survey:
+    def survey(self, used: int = 0, slots: Indices = NO_SLOTS, symmetric: bool = False) -> Survey:
         calls = self.with_entries(used, slots, symmetric)
         sums = total(self.team.ask_each(EquationShard.survey, calls))
         secant = (
             float(sums[history.SECANT] / spread) if (spread := sums[history.SPREAD]) > 0 else None
         )
-        return Survey(_sizes(sums), secant, sums[history.PRODUCTS :].reshape(1 + len(slots), used))
+        return Survey(
+            _sizes(sums), secant, sums[history.PRODUCTS :].reshape(1 + len(slots), used), slots
+        )
 
     def attempt(self, mixture: Vector) -> tuple[Sizes, float]:
         """Measure an extrapolated point, and the curvature along the move to it."""

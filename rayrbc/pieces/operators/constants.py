@@ -75,15 +75,15 @@ def _after_pilot(near: Constants, probe: Probe, x: Vector, prox: Prox | None) ->
     step, values, taken = 0.8 / lipschitz, evaluate(x), 0
     for _ in range(MOST_PILOT_TRIALS):
         trial = image(prox, x - step * values, step)
-        distance = float(np.linalg.norm(trial - x))
-        if taken == PILOT_STEPS or not distance > (probe.least_move or 1e-3 * np.linalg.norm(x)):
+        distance = _norm(trial - x)
+        if taken == PILOT_STEPS or not distance > (probe.least_move or 1e-3 * _norm(x)):
             break
         ahead = evaluate(trial)
-        spread = float(np.linalg.norm(ahead - values))
+        spread = _norm(ahead - values)
         if not step * spread <= 0.9 * distance:
             step /= 2 if step * spread < 4 * distance else 8
             continue
-        if spread > 1e-3 * np.linalg.norm(values):  # a smaller change may be rounding
+        if spread > 1e-3 * _norm(values):  # a smaller change may be rounding
             lipschitz = max(lipschitz, spread / distance)
             cocoercivity = min(cocoercivity, float((ahead - values) @ (trial - x)) / spread**2)
         x = image(prox, x - step * ahead, step)
@@ -109,7 +109,7 @@ def _searched(probe: Probe, affine: bool) -> Constants:
     products = whitened.T @ projected @ whitened
     turned = whitened @ np.linalg.eigh(products + products.T)[1][:, 0] @ directions
     # Evaluating that direction itself keeps the bound true for operators with kinks.
-    turned, change = probe.along(turned / np.linalg.norm(turned))
+    turned, change = probe.along(turned / _norm(turned))
     lipschitz = math.sqrt(squares[-1])
     cocoercivity = float(change @ turned / (change @ change)) if change.any() else 1 / lipschitz
     symmetric = (
@@ -132,8 +132,11 @@ def _arnoldi(probe: Probe) -> tuple[Vector, Vector]:
 
 
 def _new_part(vector: Vector, basis: Vector) -> Vector | None:
-    rest = vector
-    for _ in range(2):  # twice, for orthogonality in floating point
-        rest = rest - (basis @ rest) @ basis
-    length = np.linalg.norm(rest)
-    return rest / length if length > 1e-5 * np.linalg.norm(vector) else None
+    rest = vector - basis.dot(vector).dot(basis)
+    rest -= basis.dot(rest).dot(basis)  # twice, for orthogonality in floating point
+    length = _norm(rest)
+    return rest / length if length > 1e-5 * _norm(vector) else None
+
+
+def _norm(vector: Vector) -> float:
+    return math.sqrt(vector.dot(vector))

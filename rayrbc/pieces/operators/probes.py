@@ -46,7 +46,7 @@ class Probe:
         distance = (float(np.linalg.norm(point)) or 1.0) * (1e-3 if single else 1e-6)
         noise = np.linalg.norm(value) * (1e-5 if single else REGISTERS * np.finfo(float).eps)
         rng = np.random.default_rng(0)
-        trial = rng.uniform(2, 4, point.size) * rng.choice([-1, 1], point.size)
+        trial = rng.uniform(2, 4, point.size) * (2 * rng.integers(2, size=point.size) - 1)
 
         def sides(distance: float) -> list[Vector]:
             return [inside(point + distance * trial), inside(point - distance * trial)]

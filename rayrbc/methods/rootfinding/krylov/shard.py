@@ -1,5 +1,6 @@
 """The owner of some rows of a linear system, and of those rows of every vector."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Device, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
-from rayrbc.linalg.norms import probe
 from rayrbc.linalg.row_products import RowProducts
 from rayrbc.methods.rootfinding.krylov.factors import Factors, Price, diagonal_blocks, price_of
 from rayrbc.methods.rootfinding.krylov.sweep import Diagonal, Sweep, largest_in_rows
@@ -104,9 +104,12 @@ class KrylovShard(RowOwner):
 
     def place_probes(self, first: int, second: int) -> None:
         """Two unrelated vectors that a symmetric scaling of the matrix does not unbalance."""
-        sizes, far = np.sqrt(np.abs(self.sweep.inverses)), self.partition.dimension
-        self.place(first, sizes * probe(self.span))
-        self.place(second, sizes * probe(slice(self.span.start + far, self.span.stop + far)))
+        sizes, rows = (
+            np.sqrt(np.abs(self.sweep.inverses)),
+            np.arange(self.span.start, self.span.stop),
+        )
+        for slot, irrational in ((first, math.sqrt(2)), (second, math.sqrt(3))):
+            self.place(slot, sizes * (np.modf(irrational * (rows + 1))[0] - 0.5))
 
     def prices(self) -> list[Price]:
         return [price_of(block) for block in self._blocks()]
