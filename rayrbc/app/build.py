@@ -13,8 +13,9 @@ import numpy as np
 from hydra.errors import InstantiationException
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.config import completed, name_of, resolved, unknown_key
+from rayrbc.app.config import completed, name_of, unknown_key, whole
 from rayrbc.app.head_start import while_ray_starts
+from rayrbc.app.interpolation import resolved
 from rayrbc.app.paths import locate
 from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine, in_a_sweep
@@ -104,7 +105,8 @@ class Builder:
         return self._last[key]
 
     def _with_default(self, config: Config, group: str, default: Config) -> Config:
-        return resolved(config | {group: completed(self.catalog, group, default, config[group])})
+        piece = completed(self.catalog, group, default, config[group])
+        return whole(resolved(config | {group: piece}, {}))
 
     def _describe(self, sampling: Sampling) -> Config:
         """The config of this very sampling; just its name if it is a method's private one."""

@@ -18,6 +18,7 @@ TARGET = "_target_"
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_KEYS = BUILT_IN / "config.yaml"
 
 
 class Catalog:
@@ -29,7 +30,16 @@ class Catalog:
             if not folder.is_dir():
                 raise InputError(f"The config folder {folder} does not exist.")
         self.folders = [*self.own_folders, BUILT_IN]
-        self._composed: dict[tuple[str, Path], Config] = {}
+        self._read: dict[Path, Config] = {}
+
+    def has_folder(self, name: str) -> bool:
+        return any((folder / name).is_dir() for folder in self.folders)
+
+    def is_group(self, key: str) -> bool:
+        """Whether `KEY=NAME` chooses a file. A key such as `output` never does."""
+        if key.startswith("hydra/") or "@" in key:
+            return True
+        return self.has_folder(key) and isinstance(self._yaml(_KEYS).get(key, {}), dict)
 
     def files(self, group: str) -> dict[str, Path]:
         """The file of each option in a group, by name."""
@@ -44,31 +54,37 @@ class Catalog:
     def description(self, group: str, name: str) -> str:
         """The comment on the first line of an option's file."""
         with self.file(group, name).open(encoding="utf-8-sig", errors="replace") as lines:
-            first = next(lines, "")
+            first = next((line for line in lines if "@package" not in line), "")
         return first.lstrip("#").strip() if first.startswith("#") else ""
 
     def defaults(self) -> Config:
-        return self._compose("config", BUILT_IN)
+        """Every key that belongs to no problem, algorithm or sampling."""
+        keys = copy.deepcopy(self._yaml(_KEYS))
+        del keys["defaults"]
+        return keys | {"engine": keys["engine"] | self._yaml(BUILT_IN / "engine" / "auto.yaml")}
 
     def primary(self, name: str) -> Config:
         """A whole config of the user's own, such as the `config.yaml` of an earlier run."""
         file = self.file("", name.removesuffix(".yaml"))
-        return self._compose(file.stem, file.parent)
+        return {} if file == _KEYS else read_yaml(file)
 
     def option(self, group: str, name: str) -> Config:
         """The keys that `GROUP=NAME` brings."""
         file = self.file(group, name)
-        keys: Any = read_yaml(file)
-        if "defaults" in keys or group in keys:  # only then is Hydra's tenth of a second needed
-            keys = self._compose(f"{group}/{name}", file.parents[1]).get(group)
+        keys: Any = copy.deepcopy(self._yaml(file))
+        if "defaults" in keys or group in keys:  # only then is Hydra's time needed
+            from rayrbc.app import hydra_calls
+
+            listed = {"defaults": [{group: name}, "_self_"]}
+            keys = hydra_calls.compose(self.folders, listed, []).config.get(group)
         if not isinstance(keys, dict):
             raise InputError(f"{file} holds no keys for `{group}`.")
         return keys | {NAME: name} if TARGET in keys else keys
 
-    def _compose(self, name: str, home: Path) -> Config:
-        if (name, home) not in self._composed:
-            self._composed[name, home] = _compose_with_hydra(name, home, self.folders)
-        return copy.deepcopy(self._composed[name, home])
+    def _yaml(self, file: Path) -> Config:
+        if file not in self._read:
+            self._read[file] = read_yaml(file)
+        return self._read[file]
 
 
 def read_yaml(file: Path) -> Config:
@@ -86,21 +102,3 @@ def read_yaml(file: Path) -> Config:
     if not isinstance(content, dict):
         raise InputError(f"{file} must hold keys and values.")
     return content
-
-
-def _compose_with_hydra(name: str, home: Path, folders: list[Path]) -> Any:
-    import hydra
-    import yaml
-    from hydra.core.override_parser.types import Quote, QuotedString
-    from hydra.errors import HydraException
-    from omegaconf import OmegaConf
-    from omegaconf.errors import OmegaConfBaseException
-
-    others = [QuotedString(f"file://{one}", Quote.single).with_quotes() for one in folders]
-    try:
-        with hydra.initialize_config_dir(str(home), version_base="1.3"):
-            composed = hydra.compose(name, [f"hydra.searchpath=[{','.join(others)}]"])
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
-        cause = str(error).partition("Config search path")[0].strip()
-        raise InputError(f"The config {name}.yaml cannot be read: {cause}") from error
-    return OmegaConf.to_container(composed)

@@ -1,15 +1,10 @@
-"""Composing a run's config: the defaults, a saved or own config, the options, the overrides."""
+"""What a run's config has to hold, and how its keys are read."""
 
-import copy
 import difflib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.overrides import Override
 from rayrbc.core.errors import InputError, suggestion
 
 PIECES = ("problem", "algorithm", "sampling")
@@ -21,52 +16,58 @@ INCIDENTAL = (
 )
 
 
-def compose(catalog: Catalog, overrides: Sequence[Override], base: Config | None = None) -> Config:
-    """The resolved config. An algorithm or a sampling left to its default has no target yet."""
-    config: Config = {group: {} for group in PIECES} | catalog.defaults()
-    for key, value in (base or {}).items():
-        if isinstance(value, dict) or not isinstance(config.get(key), dict):
-            # An unknown key may be there for `${...}` to refer to, unless it looks mistyped.
-            adds = key in PIECES or not difflib.get_close_matches(key, config, cutoff=0.85)
-            _assign(catalog, config, Override(key, value, adds))
-        elif value is not None:
-            overrides = [Override(key, value), *overrides]  # such as `algorithm: rcog`
-    chosen = {
-        key: value for key, value, _ in overrides if key in GROUPS and type(value) is not dict
-    }
-    for group, name in chosen.items():
-        config[group] = _choose(catalog, group, name, config[group])
-    for override in overrides:
-        if override.key not in chosen or isinstance(override.value, dict):
-            _assign(catalog, config, override)
+def with_defaults(catalog: Catalog, config: Config) -> Config:
+    """A key that was deleted has its default again."""
+    defaults: Config = {group: {} for group in PIECES} | catalog.defaults()
+    config = config | {group: config.get(group) or {} for group in PIECES}
+    for key, default in defaults.items():
+        if isinstance(default, dict) and not isinstance(config.get(key, {}), dict):
+            keys = ", ".join(f"{key}.{name}" for name in default)
+            remedy = f"Choose it in a defaults list, as `override /{key}: NAME`."
+            raise InputError(f"{key} is a heading. {f'Set one of {keys}.' if keys else remedy}")
+    return merged(defaults, config)
+
+
+def checked(catalog: Catalog, config: Config, typed: Collection[str]) -> Config:
+    """Refuse a resolved config that lacks a key, or has one that would have no effect."""
+    defaults = catalog.defaults()
+    known = [*PIECES, *defaults, "experiment", *dict(flatten(defaults))]
+    for key in config.keys() - {*PIECES, *defaults}:
+        # It may be there for `${...}` to refer to, unless it looks mistyped.
+        meant = catalog.has_folder(str(key)) or key in {name.partition(".")[0] for name in typed}
+        if not meant and difflib.get_close_matches(str(key), [*PIECES, *defaults], cutoff=0.85):
+            raise unknown_key(key, known)
+    for heading, keys in defaults.items():
+        for key in config[heading].keys() - keys.keys() if isinstance(keys, dict) else ():
+            raise unknown_key(f"{heading}.{key}", known)
     if not isinstance(config["tracking"]["enabled"], bool):
         raise InputError("tracking.enabled must be true or false.")
     if TARGET not in config["problem"]:
         names = ", ".join(catalog.files("problem"))
         raise InputError(f"Name a problem, as problem=NAME. Choose from: {names}.")
-    return resolved(config)
+    return whole(config)
+
+
+def whole(config: Config) -> Config:
+    """Refuse a config in which a required key is missing."""
+    if missing := [key for key, value in flatten(config) if value == "???"]:
+        group = missing[0].partition(".")[0]
+        owner = f"{group}={name_of(config[group])}" if group in PIECES else "The config"
+        raise InputError(f"{owner} needs {' and '.join(f'{key}=...' for key in missing)}")
+    return config
 
 
 def completed(catalog: Catalog, group: str, default: Config, given: Config) -> Config:
     """A default algorithm or sampling, with the keys that were set before it was known."""
-    config = {group: dict(default)}
-    for key, value in given.items():
-        if key != NAME:
-            _assign(catalog, config, Override(f"{group}.{key}", value), pending=False)
-    return config[group]
+    for key in given.keys() - {NAME, *default}:
+        raise refusal(catalog, {group: default}, f"{group}.{key}")
+    return merged(default, {key: value for key, value in given.items() if key != NAME})
 
 
-def resolved(config: Config) -> Config:
-    """The config with its `${...}` filled in, and with no required key missing."""
-    try:
-        values: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
-    except OmegaConfBaseException as error:
-        raise InputError(f"Cannot resolve {error.full_key}: {error}".splitlines()[0]) from error
-    if missing := [key for key, value in flatten(values) if value == "???"]:
-        group = missing[0].partition(".")[0]
-        owner = f"{group}={name_of(values[group])}" if group in PIECES else "The config"
-        raise InputError(f"{owner} needs {' and '.join(f'{key}=...' for key in missing)}")
-    return dict(values)
+def merged(under: Any, over: Any) -> Any:
+    if not (isinstance(under, dict) and isinstance(over, dict)):
+        return over
+    return under | {key: merged(under.get(key), value) for key, value in over.items()}
 
 
 def flatten(config: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -102,40 +103,8 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown key {key!r}. {hint}")
 
 
-def _choose(catalog: Catalog, group: str, name: Any, held: Config) -> Config:
-    if name is None and group in PIECES:
-        return {}
-    option = catalog.option(group, str(name))
-    if group not in PIECES:
-        return held | option
-    return option | held if held.get(NAME) == name or TARGET not in held else option
-
-
-def _assign(catalog: Catalog, config: Config, override: Override, pending: bool = True) -> None:
-    key, value, adds = override
-    *headings, leaf = key.split(".")
-    group = key.partition(".")[0]
-    adds = adds and (group in PIECES or group not in catalog.defaults())  # the rest is fixed
-    # The keys of a default algorithm or sampling are checked once the problem has named it.
-    adds = adds or (pending and group in PIECES and TARGET not in config[group])
-    node: Any = config
-    for heading in headings:
-        if adds and isinstance(node, dict) and node.get(heading) is None:
-            node[heading] = {}
-        node = node.get(heading) if isinstance(node, dict) else None
-    if not isinstance(node, dict) or not (adds or leaf in node):
-        raise _refusal(catalog, config, key)
-    if isinstance(node.get(leaf), dict) and isinstance(value, dict):
-        for inner, inner_value in value.items():
-            _assign(catalog, config, Override(f"{key}.{inner}", inner_value, adds), pending)
-    elif isinstance(node.get(leaf), dict) and not headings:
-        inner = ", ".join(f"{key}.{name}" for name in node[leaf])
-        raise InputError(f"{key} is a heading. Set one of {inner}.")
-    else:
-        node[leaf] = copy.deepcopy(value)
-
-
-def _refusal(catalog: Catalog, config: Config, key: str) -> InputError:
+def refusal(catalog: Catalog, config: Config, key: str) -> InputError:
+    """Why a key cannot be set."""
     group, _, leaf = key.partition(".")
     if group in PIECES:
         owners = [name for name in catalog.files(group) if leaf in catalog.option(group, name)]

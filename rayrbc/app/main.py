@@ -12,23 +12,15 @@ import threading
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
 
 import rayrbc
 from rayrbc.app import console
+from rayrbc.app.arguments import command_parser, flags_for_hydra, own_config
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.exits import EXPLAINED, INTERRUPTED, error_code
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.collector import collect_rarely
 from rayrbc.core.errors import InputError, suggestion
-
-USAGE = """\
-rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
-       rayrbc resume=FOLDER [KEY=VALUE ...]                    continue a run
-       rayrbc -m algorithm=rcog,arcog 'seed=range(10)' ...     sweep, side by side on Ray
-       rayrbc experiment=NAME [experiment.size=quick]          repeat a paper's experiment
-       rayrbc report EXPERIMENT                                plot the runs in MLflow
-       rayrbc ui [--port PORT]                                 browse the runs in MLflow"""
 
 KEYS = """\
 common keys (`rayrbc problem=NAME --cfg` shows all):
@@ -37,11 +29,6 @@ common keys (`rayrbc problem=NAME --cfg` shows all):
   checkpoint.every_seconds  tracking.uri  tracking.experiment"""
 
 COMMANDS = ("report", "ui")
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See rayrbc --help.")
 
 
 def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None) -> int:
@@ -77,7 +64,7 @@ def _explaining(arguments: Sequence[str] | None, tracker: Tracker) -> int:
 
 
 def _dispatch(arguments: list[str], tracker: Tracker) -> int:
-    parser = _parser()
+    parser = command_parser()
     options = parser.parse_intermixed_args(arguments)
     catalog = Catalog(options.config_dir)
     if options.help or not arguments:
@@ -86,15 +73,19 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
     if options.version:
         console.say(f"rayrbc {rayrbc.__version__}")
         return 0
+    if options.shell_completion:
+        from rayrbc.app.completion import complete
+
+        return complete(options.words)
     command, *rest = options.words or ["="]
     if command == "ui":
         from rayrbc.app.ui import serve
 
         return serve(rest, options.port)
-    if "=" not in command and command not in COMMANDS:
+    if "=" not in command and command not in COMMANDS and not command.startswith("~"):
         hint = "Settings are written KEY=VALUE."
         raise InputError(f"Unknown command {command!r}. {suggestion(command, COMMANDS)} {hint}")
-    if not options.cfg and "tracking.enabled=false" not in options.words:
+    if not (options.cfg or options.info) and "tracking.enabled=false" not in options.words:
         tracker.start()
     if command == "report":
         from rayrbc.app.report.command import report
@@ -108,40 +99,23 @@ def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> i
 
     from rayrbc.app import overrides, presets, single, sweep, sweep_plan
 
-    own_name = options.config_name or ("config" if options.config_dir else None)
-    base = catalog.primary(own_name) if own_name else None
-    if any(word.lstrip("+").startswith("experiment=") for word in options.words):
-        plan = presets.experiment(catalog, options.words, base)
-    elif options.multirun:
-        plan = sweep_plan.multirun(catalog, options.words, base)
-    else:
-        plan = None
+    words, own, flags = options.words, own_config(options, catalog), flags_for_hydra(options)
+    composer, plan = single.composer_for(catalog, words, own), None
+    if presets.names_a_preset(catalog, words):
+        plan = presets.experiment(catalog, words, own)
+    elif options.multirun or composer.launch(words)[0]:
+        plan = sweep_plan.multirun(composer, words)
+    first = plan.members[0].overrides if plan else overrides.parse(words, catalog)
+    if flags:
+        composer.show(first, flags)
+        return 0
     if plan and not options.cfg:
         return sweep.Sweep(catalog, plan, tracker).run()
-    if plan:
-        config = plan.members[0].config
-    else:
-        config = single.configure(catalog, overrides.parse(options.words), base)
+    config = plan.members[0].config if plan else single.configure(composer, first)
     if options.cfg:
         console.say(OmegaConf.to_yaml(config).rstrip())
         return 0
     return single.run_alone(catalog, config, tracker)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="rayrbc", usage=USAGE, add_help=False, allow_abbrev=False)
-    add = parser.add_argument
-    add("words", nargs="*", help=argparse.SUPPRESS)
-    add("-h", "--help", action="store_true", help="show this help")
-    add("--version", action="store_true", help="show the version")
-    add("-m", "--multirun", action="store_true", help="run every combination of the values")
-    add("--cfg", nargs="?", const="job", choices=["job"], help="show the config, and run nothing")
-    add("--config-dir", action="append", default=[], metavar="DIR", help="your own configs")
-    add("--config-name", metavar="NAME", help="start from NAME.yaml in that folder")
-    add("--port", type=int, default=5000, help="of `rayrbc ui`; 5000 by default")
-    add("-cd", "-cp", "--config-path", dest="config_dir", action="append", help=argparse.SUPPRESS)
-    add("-cn", dest="config_name", help=argparse.SUPPRESS)
-    return parser
 
 
 def _listings(catalog: Catalog) -> Iterator[str]:

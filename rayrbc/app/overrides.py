@@ -4,58 +4,56 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import QuotedString, Transformer
+from hydra.core.override_parser.types import Glob, Quote, QuotedString, Transformer
 from hydra.errors import HydraException
 
+from rayrbc.app.catalog import Catalog
 from rayrbc.core.errors import InputError
 
 # Taken as typed, so that `output=1.50` does not become 1.5.
-TEXT_KEYS = ("output", "resume", "tracking.uri", "tracking.experiment", "experiment.data")
+TEXT_KEYS = (
+    *("output", "resume", "tracking.uri", "tracking.experiment", "experiment.data"),
+    *("hydra.run.dir", "hydra.sweep.dir"),
+)
 
-_FUNCTION = re.compile(r"(range|choice|sort|shuffle|int|float|str|bool|glob|interval)\(")
+_FUNCTION = re.compile(r"(range|choice|sort|shuffle|int|float|str|bool|glob|interval|tag)\(")
 _PARSER = OverridesParser.create()
 
 
 class Override(NamedTuple):
-    """One value for one key. With `adds`, from Hydra's `+`, the key may be new."""
+    """One value for one key."""
 
     key: str
     value: Any
-    adds: bool = False
+    prefix: str = ""  # Hydra's `+`, `++` or `~`
+
+    def word(self, spell: Callable[[Any], str] | None = None) -> str:
+        """In Hydra's strict grammar. `spell` writes each number, text or flag in the value."""
+        if self.prefix == "~" and self.value is None:
+            return f"~{self.key}"
+        return f"{self.prefix}{self.key}={_spelled(self.value, spell or _quoted)}"
 
 
-def parse_sweep(arguments: Iterable[str]) -> list[list[Override]]:
+def parse_sweep(arguments: Iterable[str], catalog: Catalog) -> list[list[Override]]:
     """For each key, the values that it takes. Of two arguments for a key, the later counts."""
-    axes = {}
-    for argument in arguments:
-        match = re.fullmatch(r"(\+{0,2})([\w./-]+)=(.*)", argument, re.DOTALL)
-        if not match:
-            raise InputError(f"Cannot read {argument!r}: a setting is written KEY=VALUE.")
-        plus, key, text = match.groups()
-        if re.match(r"hydra[./]", key):
-            raise InputError(
-                f"{key} has no effect here. The folder is `output`, and sweeps run on Ray already."
-            )
-        axes[key] = [Override(key, value, bool(plus)) for value in _values(key, text)]
-        if not axes[key]:
-            raise InputError(f"{argument} gives no values.")
-    return list(axes.values())
+    axes = [_axis(argument, catalog) for argument in arguments]
+    return list({(axis[0].key, axis[0].prefix == "~"): axis for axis in axes}.values())
 
 
-def parse(arguments: Iterable[str]) -> list[Override]:
-    """Overrides with one value each."""
-    axes = parse_sweep(arguments)
-    for first, *others in axes:
-        if others:
+def parse(arguments: Iterable[str], catalog: Catalog | None = None) -> list[Override]:
+    """Overrides with one value each, in their order."""
+    axes = [_axis(argument, catalog or Catalog()) for argument in arguments]
+    for key, values in {axis[0].key: axis for axis in axes}.items():
+        if len(values) > 1:
             raise InputError(
-                f"{first.key} is given {1 + len(others)} values. To sweep over them, add -m to "
-                f"the command; for a list, write {first.key}=[...]."
+                f"{key} is given {len(values)} values. To sweep over them, add -m to "
+                f"the command; for a list, write {key}=[...]."
             )
-    return [first for (first,) in axes]
+    return [axis[0] for axis in axes if len(axis) == 1]
 
 
 def combinations(axes: Sequence[Sequence[Override]]) -> list[list[Override]]:
@@ -64,6 +62,47 @@ def combinations(axes: Sequence[Sequence[Override]]) -> list[list[Override]]:
 
 def as_typed(value: Any) -> str:
     return json.dumps(value) if value is None or isinstance(value, bool) else str(value)
+
+
+def decoded(text: str) -> Any:
+    """The number, flag or null that a text spells; else the text."""
+    return _values("", text)[0] if re.fullmatch(r"[\w.+-]+", text) else text
+
+
+def _axis(argument: str, catalog: Catalog) -> list[Override]:
+    match = re.fullmatch(r"(\+{0,2}|~)([\w./@$-]+)(?:=(.*))?", argument, re.DOTALL)
+    if not match or (match[3] is None and match[1] != "~"):
+        raise InputError(f"Cannot read {argument!r}: a setting is written KEY=VALUE.")
+    prefix, key, text = match.groups("null")
+    values = _values(key, text)
+    if values and isinstance(values[0], Glob):
+        values = values[0].filter(list(catalog.files(key.partition("@")[0])))
+    if not values:
+        raise InputError(f"{argument} gives no values.")
+    return [Override(key, value, prefix) for value in values]
+
+
+def _values(key: str, text: str) -> list[Any]:
+    structured = text.startswith(("'", '"', "[", "{")) or _FUNCTION.match(text)
+    if key in TEXT_KEYS and text != "null" and not text.startswith(("'", '"')):
+        return [text]
+    if re.search(r"[^\w.+-]", text) and os.path.exists(os.path.expanduser(text)):
+        return [text]
+    try:
+        parsed = _PARSER.parse_override(f"key={text}")
+        if not parsed.is_sweep_override() or isinstance(parsed.value(), Glob):
+            return [parsed.value()]
+        return [_plain(value) for value in parsed.sweep_iterator(Transformer.identity)]
+    except HydraException as error:
+        if re.fullmatch(r"\[[^][]*\]", text):
+            return [_values(key, text[1:-1])]
+        if structured:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"Cannot read the value of {key}={text}: {cause}") from error
+    parts = text.split(",")
+    if len(parts) == 1 or re.search(r"\$\{[^}]*(,|\$\{)", text):  # the commas are a resolver's
+        return [text]
+    return [value for part in parts for value in _values(key, part.strip())]
 
 
 def _plain(value: Any) -> Any:
@@ -75,22 +114,14 @@ def _plain(value: Any) -> Any:
     return value.text if isinstance(value, QuotedString) else value
 
 
-def _values(key: str, text: str) -> list[Any]:
-    structured = text.startswith(("'", '"', "[", "{")) or _FUNCTION.match(text)
-    if key in TEXT_KEYS and text != "null" and not text.startswith(("'", '"')):
-        return [text]
-    if re.search(r"[^\w.+-]", text) and os.path.exists(os.path.expanduser(text)):
-        return [text]
-    try:
-        parsed = _PARSER.parse_override(f"key={text}")
-        if not parsed.is_sweep_override():
-            return [parsed.value()]
-        return [_plain(value) for value in parsed.sweep_iterator(Transformer.identity)]
-    except HydraException as error:
-        if re.fullmatch(r"\[[^][]*\]", text):
-            return [_values(key, text[1:-1])]
-        if structured:
-            cause = str(error).splitlines()[0]
-            raise InputError(f"Cannot read the value of {key}={text}: {cause}") from error
-    parts = text.split(",")
-    return [text] if len(parts) == 1 else [v for part in parts for v in _values(key, part.strip())]
+def _spelled(value: Any, spell: Callable[[Any], str]) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(_spelled(item, spell) for item in value)}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{key}:{_spelled(item, spell)}' for key, item in value.items())}}}"
+    return spell(value)
+
+
+def _quoted(value: Any) -> str:
+    is_text = isinstance(value, str)
+    return QuotedString(value, Quote.single).with_quotes() if is_text else as_typed(value)

@@ -23,7 +23,9 @@ def anchored(catalog: Catalog, config: Config) -> Config:
     modules = [str(absolute(folder)) for folder in given]
     targets = [str(value) for key, value in flatten(config) if key.endswith(TARGET)]
     if not all(target.startswith("rayrbc.") for target in targets):
-        modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, catalog.own_folders)]))
+        groups = [folder / group for folder in catalog.own_folders for group in PIECES]
+        beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
+        modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
     sys.path += [folder for folder in modules if folder not in sys.path]
     pieces = {group: _with_absolute_files(config[group]) for group in PIECES}
     tracking = config["tracking"] | {

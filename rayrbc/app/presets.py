@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rayrbc.app.catalog import Catalog, Config, read_yaml
+from rayrbc.app.composer import Composer
 from rayrbc.app.config import unknown_key
 from rayrbc.app.overrides import Override, combinations, parse, parse_sweep
 from rayrbc.app.paths import absolute
@@ -32,7 +33,24 @@ class MissingData(InputError):
     """An experiment needs a data set that is not there."""
 
 
+def names_a_preset(catalog: Catalog, arguments: Sequence[str]) -> bool:
+    """An experiment in Hydra's style, with a package or a defaults list, is an option like any."""
+    words = [word for word in arguments if word.lstrip("+").startswith("experiment=")]
+    names = [one.value for axis in parse_sweep(words, catalog) for one in axis]
+    files = catalog.files("experiment")
+    return any(
+        _is_a_preset(files[name]) if name in files else "/" not in name
+        for name in map(str, filter(None, names))
+    )
+
+
+def _is_a_preset(file: Path) -> bool:
+    has_package = re.search(rb"^\s*#\s*@package", file.read_bytes(), re.MULTILINE)
+    return not has_package and "defaults" not in read_yaml(file)
+
+
 def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) -> SweepPlan:
+    composer = Composer(catalog, base)
     own = [word for word in arguments if re.match(r"\+*experiment[.=]", word)]
     choice = {key: value for key, value, _ in parse(own)}
     for key in choice.keys() - set(KEYS):
@@ -44,18 +62,21 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     seeds = choice.get("experiment.seeds", preset.fields["seeds"])
     check_count("experiment.seeds", seeds)
 
-    axes = parse_sweep([f"seed=range({seeds})", *(word for word in arguments if word not in own)])
+    others = [word for word in arguments if word not in own]
+    axes = parse_sweep([f"seed=range({seeds})", *others], catalog)
     swept = [key for key in swept_keys(axes) if key != "seed"]
-    replaced = {axis[0].key for axis in axes}
+    replaced = {axis[0].key for axis in axes if axis[0].prefix != "~"}
     members = []
     for panel, curve, words in preset.variants():
-        kept = [word for word in words if word.partition("=")[0] not in replaced]
+        kept = [word for word in words if word.lstrip("+").partition("=")[0] not in replaced]
         fixed = [Override("tracking.experiment", name), *preset.parse(kept)]
         for given in combinations(axes):
             variant = ", ".join(filter(None, [curve, label(given, swept)]))
             title = ", ".join(filter(None, [panel, variant, label(given, ["seed"])]))
-            member = Member.of(catalog, base, [*fixed, *given], title, panel=panel, curve=variant)
+            member = Member.of(composer, [*fixed, *given], title, panel=panel, curve=variant)
             members.append(member)
+    if composer.launch([one.word() for one in members[0].overrides])[1]:
+        raise InputError("hydra.sweeper.params does not apply to a preset. Type its values instead.")
     # Runs on the same instance follow each other, so that it is read or generated once.
     order = {str(member.config["problem"]): 0 for member in members}
     rank = {problem: number for number, problem in enumerate(order)}

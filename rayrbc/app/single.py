@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from rayrbc.app import console
 from rayrbc.app.build import Builder
 from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.config import compose, name_of
+from rayrbc.app.composer import Composer
+from rayrbc.app.config import name_of
 from rayrbc.app.exits import status_code
 from rayrbc.app.folder import RunFolder
-from rayrbc.app.overrides import Override
+from rayrbc.app.overrides import Override, parse
 from rayrbc.app.paths import absolute, anchored
 from rayrbc.app.progress import ProgressView, summarise
 from rayrbc.app.run import Run
@@ -17,15 +18,21 @@ from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.errors import InputError
 
 
-def configure(catalog: Catalog, overrides: Sequence[Override], base: Config | None) -> Config:
-    """The config of a run; that of a resumed one starts from what its folder holds."""
-    resume = {key: value for key, value, _ in overrides}.get("resume", (base or {}).get("resume"))
+def composer_for(catalog: Catalog, words: Sequence[str], own: Config | None) -> Composer:
+    """The config of a resumed run starts from what its folder holds."""
+    named = parse(word for word in words if word.lstrip("+").startswith("resume="))
+    resume = named[-1].value if named else (own or {}).get("resume")
     if resume:
-        base = RunFolder(absolute(resume)).config() | {"resume": resume}
-    config = compose(catalog, overrides, base)
+        own = RunFolder(absolute(resume)).config() | {"resume": resume}
+    return Composer(catalog, own)
+
+
+def configure(composer: Composer, overrides: Sequence[Override]) -> Config:
+    config = composer.compose(overrides)
+    resume = config["resume"]
     if resume and absolute(config["output"] or resume).resolve() != absolute(resume).resolve():
         raise InputError("resume continues a run in place, so leave `output` out.")
-    return anchored(catalog, config)
+    return anchored(composer.catalog, config)
 
 
 def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:

@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from rayrbc.app.build import solver_options
-from rayrbc.app.catalog import Catalog, Config
-from rayrbc.app.config import GROUPS, PIECES, compose, name_of, settings
+from rayrbc.app.catalog import Config
+from rayrbc.app.composer import Composer
+from rayrbc.app.config import GROUPS, PIECES, name_of, settings
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
 from rayrbc.app.paths import absolute, anchored, input_files
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
-SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address")
+SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address", "hydra.", "hydra/")
 ADDED_KEYS = (  # their default is null
     "engine.threads",
 )
@@ -30,24 +31,20 @@ class Member:
 
     name: str
     config: Config
+    overrides: Sequence[Override]
     tags: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls,
-        catalog: Catalog,
-        base: Config | None,
-        overrides: Sequence[Override],
-        name: str,
-        **tags: str,
+        cls, composer: Composer, overrides: Sequence[Override], name: str, **tags: str
     ) -> "Member":
-        config = anchored(catalog, compose(catalog, overrides, base))
+        config = anchored(composer.catalog, composer.compose(overrides, in_a_sweep=True))
         solver_options(config)  # refuses bad settings before any run starts
         if config["resume"]:
             raise InputError("A sweep is resumed by giving the same command again.")
         if config["sweep"]["parallel"] is not None:
             check_count("sweep.parallel", config["sweep"]["parallel"])
-        return cls(name, config, tags)
+        return cls(name, config, overrides, tags)
 
     @cached_property
     def folder_name(self) -> str:
@@ -81,12 +78,13 @@ class SweepPlan:
         self.tags = {OUTLINE: outline.to_json()} if outline else {}
 
 
-def multirun(catalog: Catalog, arguments: Sequence[str], base: Config | None) -> SweepPlan:
+def multirun(composer: Composer, arguments: Sequence[str]) -> SweepPlan:
     """The plan of `rayrbc -m`."""
-    axes = parse_sweep(arguments)
+    _, from_the_config = composer.launch(arguments)
+    axes = parse_sweep([*from_the_config, *arguments], composer.catalog)
     swept = swept_keys(axes)
     members = [
-        Member.of(catalog, base, overrides, label(overrides, swept) or "run")
+        Member.of(composer, overrides, label(overrides, swept) or "run")
         for overrides in combinations(axes)
     ]
     problems = dict.fromkeys(name_of(member.config["problem"]) for member in members)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from rayrbc.app.catalog import Catalog
+from rayrbc.app.composer import Composer
 from rayrbc.app.sweep_plan import multirun
 from tests.app.helpers import Stored, record, solution
 from tests.promises.cases import STORED
@@ -50,6 +51,6 @@ def test_a_stored_config_repeats_its_run(untracked):
 
 
 def test_the_runs_of_a_stored_sweep_are_known_by_their_folders():
-    plan = multirun(Catalog(), ["problem=minimax", "algorithm=rcog,arcog"], None)
+    plan = multirun(Composer(Catalog()), ["problem=minimax", "algorithm=rcog,arcog"])
     released = ["minimax-rcog-seed0-91ed310e", "minimax-arcog-seed0-510db3bd"]
     assert [member.folder_name for member in plan.members] == released

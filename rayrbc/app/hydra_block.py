@@ -1,0 +1,58 @@
+"""The keys under `hydra`: a few are honoured, and any other that is set is refused by name."""
+
+import functools
+from typing import Any
+
+from rayrbc.app import hydra_calls
+from rayrbc.app.catalog import BUILT_IN, Config
+from rayrbc.app.config import flatten
+from rayrbc.core.errors import InputError
+
+HONOURED = ("mode", "run.dir", "sweep.dir", "sweeper.params", "job.name")
+SO_ALREADY = {"job.chdir": False, "output_subdir": None, "job.config_name": hydra_calls.PRIMARY}
+_RECORDS = ("runtime.", "overrides.", "searchpath", "job.override_dirname")  # Hydra fills them in
+_LOGGING = ("job_logging", "hydra_logging")
+_INSTEAD = {
+    "launcher": "Sweeps run on Ray already: see engine.address and sweep.parallel.",
+    "sweeper": "A sweep runs every combination of its values.",
+    "sweep": "A run's folder is named after its settings, so that a sweep can be taken up again.",
+    "searchpath": "Name each folder with --config-dir.",
+}
+
+
+def changes(block: Config) -> Config:
+    """The keys that are not as Hydra ships them."""
+    stock, choices = _stock(), block["runtime"]["choices"]
+    silenced = [name for name in _LOGGING if choices.get(f"hydra/{name}") in ("none", "disabled")]
+    return {
+        key: value
+        for key, value in flatten(block)
+        if not key.startswith((*_RECORDS, *silenced))
+        and value not in (stock.get(key), SO_ALREADY.get(key, stock.get(key)))
+    }
+
+
+def honoured(block: Config) -> Config:
+    """The keys that were set, after refusing those that would have no effect."""
+    changed = changes(block)
+    for key in changed:
+        if not key.startswith(HONOURED):
+            raise unsupported(f"hydra.{key}")
+    return changed
+
+
+def check_word(key: str) -> None:
+    """Refuse what Hydra would misname or go looking for, before it gets the command line."""
+    if key.startswith(("hydra/launcher", "hydra/sweeper", "hydra.launcher", "hydra.searchpath")):
+        raise unsupported(key)
+
+
+def unsupported(key: str) -> InputError:
+    heading = key.replace("/", ".").split(".")[1]
+    known = ", ".join(f"hydra.{name}" for name in HONOURED)
+    return InputError(f"{key} is not supported. {_INSTEAD.get(heading, f'These are: {known}.')}")
+
+
+@functools.cache
+def _stock() -> dict[str, Any]:
+    return dict(flatten(hydra_calls.compose([BUILT_IN], {}, []).hydra))

@@ -1,0 +1,40 @@
+"""Filling in `${...}`, with Hydra's resolvers and OmegaConf's."""
+
+import re
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rayrbc.app.catalog import Config
+from rayrbc.app.config import flatten
+from rayrbc.app.overrides import TEXT_KEYS, decoded
+from rayrbc.core.errors import InputError
+
+_FROM_THE_ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:.*\}")
+
+
+def resolved(config: Config, about_hydra: Config) -> Config:
+    """`about_hydra` is what `${hydra:...}` reads."""
+    if "${" not in (text := str(config)):  # OmegaConf would take most of a sweep's planning
+        return config
+    OmegaConf.register_new_resolver("hydra", _read_hydra, replace=True)
+    try:
+        node = OmegaConf.create(config | ({"hydra": about_hydra} if "hydra" in text else {}))
+        for key, value in flatten(config):
+            # A variable is always text, and there is no schema to make a seed of it.
+            if key not in TEXT_KEYS and _FROM_THE_ENVIRONMENT.fullmatch(str(value)):
+                found = OmegaConf.select(node, key)
+                if isinstance(found, str) and (number := decoded(found)) != found:
+                    OmegaConf.update(node, key, number)
+        values: Any = OmegaConf.to_container(node, resolve=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"Cannot resolve {error.full_key}: {error}".splitlines()[0]) from error
+    return {key: values[key] for key in config}
+
+
+def _read_hydra(path: str, *, _root_: DictConfig) -> Any:
+    value = OmegaConf.select(_root_, f"hydra.{path}", default=NotImplemented)
+    if value is NotImplemented:
+        raise InputError(f"${{hydra:{path}}} has no value here")
+    return value
