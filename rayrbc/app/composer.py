@@ -107,7 +107,9 @@ class Composer:
             name = self._primary.name_of(group, options.get(group), choices)
             if name and TARGET in config[group]:
                 config[group][NAME] = name
-        touched = self.catalog.own_folders or any(word.lstrip("+~")[:5] == "hydra" for word in words)
+        touched = self.catalog.own_folders or any(
+            word.lstrip("+~")[:5] == "hydra" for word in words
+        )
         return Form(config, block, hydra_block.honoured(block) if touched else {}, pending)
 
     def _for_hydra(
@@ -129,7 +131,12 @@ class Composer:
         for key, name, prefix in choices:
             group = key.partition("@")[0]
             known = self.catalog.files(group)
-            if known and prefix != "~" and not isinstance(name, list | None) and "/" not in str(name):
+            if (
+                known
+                and prefix != "~"
+                and not isinstance(name, list | None)
+                and "/" not in str(name)
+            ):
                 check_choice(group, str(name), known)
         if not (isinstance(error, hydra_calls.UnknownKey) and values):
             return error

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import itertools
 import json
 import math
@@ -18,6 +17,7 @@ from omegaconf import OmegaConf
 
 from rayrbc.app.catalog import Config, read_yaml
 from rayrbc.app.tracking.uri import has_password
+from rayrbc.core.csv_tables import table_text
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result
 
@@ -100,11 +100,8 @@ class RunFolder:
         (self.path / "result.json").unlink(missing_ok=True)  # that of the run's earlier part
         with self._replacing("solution.npz") as file:
             np.savez(file, allow_pickle=False, **result.solution)
-        table = io.StringIO()
-        writer = csv.writer(table, lineterminator="\n")
-        writer.writerow(result.history)
-        writer.writerows(zip(*(column.tolist() for column in result.history.values()), strict=True))
-        self.write_text("history.csv", table.getvalue())
+        rows = zip(*(column.tolist() for column in result.history.values()), strict=True)
+        self.write_text("history.csv", table_text(result.history, rows))
 
     def write_record(self, record: Config) -> None:
         self.write_text("result.json", json.dumps(record, indent=2, allow_nan=False) + "\n")
@@ -127,7 +124,10 @@ class RunFolder:
 
     def history(self) -> dict[str, Any]:
         with (self.path / "history.csv").open(encoding="utf-8") as lines:
-            names, *rows = csv.reader(lines)
+            header, *rows = csv.reader(lines)
+        names = [
+            name.removeprefix("'") for name in header
+        ]  # which keeps a spreadsheet from a formula
         return dict(zip(names, np.array(rows, dtype=float).T, strict=True))
 
     def _check_unused(self) -> None:

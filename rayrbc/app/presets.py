@@ -76,7 +76,9 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
             member = Member.of(composer, [*fixed, *given], title, panel=panel, curve=variant)
             members.append(member)
     if composer.launch([one.word() for one in members[0].overrides])[1]:
-        raise InputError("hydra.sweeper.params does not apply to a preset. Type its values instead.")
+        raise InputError(
+            "hydra.sweeper.params does not apply to a preset. Type its values instead."
+        )
     # Runs on the same instance follow each other, so that it is read or generated once.
     order = {str(member.config["problem"]): 0 for member in members}
     rank = {problem: number for number, problem in enumerate(order)}

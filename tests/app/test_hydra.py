@@ -51,7 +51,12 @@ OPTIONS = (
 VALUES = (
     *("seed=3", "++seed=5", "problem.dimension=50", "problem.seed=${seed}", "~problem.floor"),
     *("problem.blocks=[2,4]", "problem.blocks=null", "problem={seed:2,floor:-1e-1}", "+k='1,2'"),
-    *("++stop.tol=1e-4", "++stop={tol:0,max_passes:2}", "+note={a:[1,{b:x}]}", "+k=${problem.seed}"),
+    *(
+        "++stop.tol=1e-4",
+        "++stop={tol:0,max_passes:2}",
+        "+note={a:[1,{b:x}]}",
+        "+k=${problem.seed}",
+    ),
     *("+problem.samples=int(3.5)", "+word=a\\ b", "+word=${oc.env:NOT_SET_HERE,plain}"),
 )
 
@@ -108,7 +113,11 @@ def test_the_config_equals_hydras_own_wherever_hydra_accepts_the_command_line(mi
         ("including", ["sampling=nice"], {"sampling._target_": "rayrbc.samplings.Nice"}),
         ("short", ["seed=${oc.env:SEED,3}", "problem.seed=${seed}"], {"problem.seed": 3}),
         ("short", ["seed=${oc.env:GIVEN,3}", "output=${oc.env:GIVEN}"], {"seed": 7, "output": "7"}),
-        ("short", ["hydra.run.dir=${hydra:runtime.choices.problem}/${seed}"], {"output": "minimax/0"}),
+        (
+            "short",
+            ["hydra.run.dir=${hydra:runtime.choices.problem}/${seed}"],
+            {"output": "minimax/0"},
+        ),
     ],
 )
 def test_hydras_idioms_and_our_short_forms(mine, monkeypatch, name, words, expected):
@@ -137,7 +146,9 @@ def test_what_would_have_no_effect_is_refused_by_name(mine, name, word, message)
 
 def test_a_folder_named_like_a_key_is_no_group(tmp_path):
     (tmp_path / "output").mkdir()
-    assert composed(tmp_path, "config", "problem=minimax", "output=output/a")["output"] == "output/a"
+    assert (
+        composed(tmp_path, "config", "problem=minimax", "output=output/a")["output"] == "output/a"
+    )
 
 
 def test_a_config_may_ask_for_a_sweep(untracked, mine):
@@ -170,7 +181,9 @@ def test_the_shell_completes_options_and_their_keys(command, mine, monkeypatch):
         return command("-sc", "query=bash").out.split()
 
     assert offers(f"rayrbc --config-dir {mine} problem=ti") == ["problem=tiny"]
-    assert offers("rayrbc -m problem=minimax algorithm.step=1 problem.dim") == ["problem.dimension="]
+    assert offers("rayrbc -m problem=minimax algorithm.step=1 problem.dim") == [
+        "problem.dimension="
+    ]
     script = command("-sc", "install=bash").out
     installed = subprocess.check_output(["bash", "-c", f"{script}\ncomplete -p rayrbc"], text=True)
     assert "hydra_bash_completion rayrbc" in installed
