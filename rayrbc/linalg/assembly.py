@@ -7,6 +7,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.simd import prefetch
 
 
 def _places(width: int, which: Indices) -> Indices:
@@ -47,7 +48,9 @@ class SparseAssembly:
     ) -> None:
         self._places, self._whole, self._height = _places(shape[1], which), centres != 0, shape[0]
         self._starts = np.append(0, np.where(self._whole, shape[0], counts).cumsum())
-        self._counts, self._found = counts, np.zeros(len(which), np.int64)
+        # For each column: its next place, the end of its room, and its start if it is whole.
+        first = self._starts[:-1]
+        self._room = np.column_stack([first, first + counts, np.where(self._whole, first, -1)])
         self._values, self._rows = np.empty(self._starts[-1]), np.empty(self._starts[-1], np.int32)
         for at in np.flatnonzero(self._whole):
             span = slice(self._starts[at], self._starts[at + 1])
@@ -56,12 +59,11 @@ class SparseAssembly:
     def add(self, rows: Indices, columns: Indices, values: Vector) -> bool:
         """Say whether there was room."""
         given = (np.asarray(rows, np.int64), self._places[columns], values)
-        own = self._whole, self._starts, self._counts, self._found, self._rows, self._values
-        return bool(_add(*map(read_only, given), *own))
+        return bool(_add(*map(read_only, given), self._room, self._rows, self._values))
 
     @property
     def is_full(self) -> bool:
-        return np.array_equal(self._found, self._counts)
+        return np.array_equal(self._room[:, 0], self._room[:, 1])
 
     def matrix(self) -> Matrix:
         """With repeated entries added up."""
@@ -78,21 +80,21 @@ def _add(
     rows: Indices,
     places: Indices,
     values: Vector,
-    whole: Indices,
-    starts: Indices,
-    counts: Indices,
-    found: Indices,
+    room: Matrix,
     kept_rows: Indices,
     kept_values: Vector,
 ) -> bool:
     for k, j in enumerate(places):
         if j < 0:
             continue
-        if found[j] == counts[j]:
+        at, stop, whole = room[j, 0], room[j, 1], room[j, 2]
+        if at == stop:
             return False
-        if whole[j]:
-            kept_values[starts[j] + rows[k]] += values[k]
+        if whole >= 0:
+            kept_values[whole + rows[k]] += values[k]
         else:
-            kept_rows[starts[j] + found[j]], kept_values[starts[j] + found[j]] = rows[k], values[k]
-        found[j] += 1
+            kept_rows[at], kept_values[at] = rows[k], values[k]
+            prefetch(kept_rows, at + 16)  # there are more columns than the processor can follow
+            prefetch(kept_values, at + 8)
+        room[j, 0] = at + 1
     return True

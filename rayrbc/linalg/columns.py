@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.linalg.moments import packed_moments
 from rayrbc.linalg.storage import (
     PackedColumns,
     add_columns,
-    column_moments,
     sparse_adjoint,
     sparse_squared_norms,
 )
@@ -183,10 +183,9 @@ class Stored(Columns):
             return super().lengths(which)
         return int((self.starts[which + 1] - self.starts[which]).sum())
 
-    def moments(self) -> tuple[Vector, Vector, Vector]:
-        """Each column's first entry, and the sums of the differences from it and their squares."""
-        first, sums, squares = column_moments(self.packed, *self.shape)
-        return first, sums, squares
+    def moments(self) -> Matrix:
+        """An entry of each column, the sum of `a - entry`, and that of its square."""
+        return packed_moments(self.packed, *self.shape)
 
     def first_negative(self) -> str:
         """Such an entry and its place in words, or nothing."""

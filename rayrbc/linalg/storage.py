@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange, uint64
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, Vector, read_only
+from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
 
@@ -142,21 +142,4 @@ def sparse_squared_norms(packed: PackedColumns) -> Vector:
         for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             squares += packed.values[k] ** 2
         out[j] = squares
-    return out
-
-
-@compiled
-def column_moments(packed: PackedColumns, height: int, width: int) -> Matrix:
-    """For a stored matrix. Differences from an entry keep the digits of a column far from zero."""
-    out = np.empty((3, width))
-    for j in range(width):
-        start = j * height if packed.runs else packed.starts[j]
-        stop = start + height if packed.runs else packed.starts[j + 1]
-        has_first = packed.runs or (start < stop and packed.rows[start] == 0)
-        first, zeros = packed.values[start] if has_first else 0.0, height - (stop - start)
-        sums, squares = -zeros * first, zeros * first**2
-        for k in range(uint64(start), uint64(stop)):
-            rest = packed.values[k] - first
-            sums, squares = sums + rest, squares + rest**2
-        out[0, j], out[1, j], out[2, j] = first, sums, squares
     return out

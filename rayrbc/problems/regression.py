@@ -1,14 +1,14 @@
 """Sparse regression and classification, and the pieces from which such problems are made."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import check_flags, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.mostly_empty import MostlyEmpty, filled_columns
@@ -122,7 +122,7 @@ class _Regression:
 
     def _streamed(self, features: Survey) -> Composite:
         columns = Streamed(features, self.normalize, self.intercept is not None)
-        problem = self._penalised(columns, columns.adjoint)
+        problem = self._penalised(columns, None)
         problem.plain = partial(self._read_whole, features.file)
         return problem
 
@@ -134,17 +134,18 @@ class _Regression:
 
     def _in_memory(self, given: Matrix) -> Composite:
         features = prepare(given, self.normalize, self.intercept is not None, keeps_csc=True)
-        problem = self._penalised(Stored(features), lambda slopes: features.T @ slopes)
+        problem = self._penalised(Stored(features), features)
         if self.normalize:
             problem.sources = {**problem.sources, "matrix": (given, "normalized")}
         return problem
 
-    def _penalised(self, columns: Stored, adjoint: Callable[[Vector], Vector]) -> Composite:
+    def _penalised(self, columns: Stored, features: Matrix | None) -> Composite:
+        """`features` are the same columns, in their first layout, if they are in memory."""
         l1, l2, notes = self.l1, self.l2, []
         if l1 is None and l2 > 0:
             l1 = 0.0
         elif l1 is None:
-            l1 = DEFAULT_L1 * self._largest_useful_l1(adjoint, columns.shape[0])
+            l1 = DEFAULT_L1 * self._largest_useful_l1(columns, features)
             notes = [f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish."]
         check_positive("l1", l1, or_zero=True)
         charged: Any = 1.0
@@ -157,12 +158,14 @@ class _Regression:
         problem.sources = {"penalty": (self.l1, l2, self.intercept is not None)}
         return problem
 
-    def _largest_useful_l1(self, adjoint: Callable[[Vector], Vector], height: int) -> float:
-        slopes = self.loss.gradient(np.full(height, self.intercept or 0.0))
-        plain = float(np.abs(adjoint(slopes)).max())
-        if self.intercept is None:
-            return plain
-        # A column far from zero magnifies the intercept's rounding error. Where it does not, the
-        # plain value stays to its last bit, by which checkpoints of format 1 know their problem.
-        level = float(np.abs(adjoint(slopes - slopes.mean())).max())
-        return plain if math.isclose(plain, level, rel_tol=1e-6) else level
+    def _largest_useful_l1(self, columns: Stored, features: Matrix | None) -> float:
+        """A column far from zero would magnify the intercept's rounding error."""
+        slopes = self.loss.gradient(np.full(columns.shape[0], self.intercept or 0.0))
+        level = slopes if self.intercept is None else slopes - slopes.mean()
+        if features is None:
+            return float(np.abs(columns.adjoint(level)).max())
+        # Where it does not, the plain value stays to its last bit, by which checkpoints of format 1
+        # know their problem.
+        plain = float(np.abs(features.T @ slopes).max())
+        careful = plain if level is slopes else float(np.abs(features.T @ level).max())
+        return plain if math.isclose(plain, careful, rel_tol=1e-6) else careful

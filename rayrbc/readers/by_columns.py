@@ -44,13 +44,16 @@ class ColumnFile:
         return as_matrix(str(name), matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix)
 
     def pieces(self) -> Iterator[Piece]:
-        """All of the matrix, a few entries at a time. Listed ones are not zero, but may repeat."""
+        """All that is stored, with any column that is `left_out`, a few entries at a time.
+
+        Listed entries are not zero, but may repeat.
+        """
         for piece in self.spool if self.spool.is_complete else self._stored_pieces():
             if isinstance(piece, Entries):
                 piece = piece.nonzeros()
                 if self.zero_based is False:
                     piece = piece._replace(columns=piece.columns - 1)
-            yield piece if self.left_out is None else piece.without(self.left_out)
+            yield piece
 
     def refuse_repeats(self, suspects: Indices) -> None:
         """Matrix Market allows no entry twice. Reading its column names the lines."""
@@ -149,7 +152,7 @@ def _pass_over(source: Source, stored: Stored, wanted: int | None = None) -> Sur
     for piece in file.spool.recording(pieces) if slow and stored.streamed else pieces:
         piece.count_into(counts)
         fault = fault or piece.first_of(~np.isfinite(piece.values))
-        if stored.sparse and isinstance(piece, Entries):
+        if stored.sparse and isinstance(piece, Entries) and len(piece.values):
             order.note(piece)
         if wanted is not None and column is not None:
             piece.column_into(wanted, column)
@@ -182,7 +185,7 @@ class _Order:
 
     def note(self, piece: Entries) -> None:
         for (down, across), last in list(self.last.items()):
-            keys = np.append(last, piece.rows * np.int64(down) + piece.columns * np.int64(across))
+            keys = piece.rows * np.int64(down) + piece.columns * np.int64(across)
             self.last[down, across] = keys[-1]
-            if (keys[1:] <= keys[:-1]).any():
+            if keys[0] <= last or (keys[1:] <= keys[:-1]).any():
                 del self.last[down, across]

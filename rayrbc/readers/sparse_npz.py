@@ -63,7 +63,7 @@ class SparseArchive:
             for (i, j), piece in zip(self._places(count), values, strict=True):
                 if min(i.min(), j.min()) < 0 or i.max() >= height or j.max() >= width:
                     raise ValueError("an entry lies outside the matrix.")
-                yield Entries(i, j, piece.astype(float))
+                yield Entries(i, j, piece.astype(float, copy=False))
 
     def _places(self, count: int) -> Iterator[tuple[Any, Any]]:
         if self._layout == "coo":
@@ -71,10 +71,11 @@ class SparseArchive:
             yield from zip(rows, columns, strict=True)
             return
         by_row = self._layout == "csr"
-        ends, seen = self._starts(range(self.shape[not by_row]))[1:], 0
+        ends, seen = self._starts(range(self.shape[not by_row]))[1:].astype(np.int64), 0
         for indices in self._arrays["indices"].pieces(0, count):
-            lines = np.searchsorted(ends, np.arange(seen, seen + len(indices)), side="right")
-            seen += len(indices)
+            first, last = np.searchsorted(ends, [seen, seen + len(indices) - 1], side="right")
+            lengths = np.diff(ends[first:last], prepend=seen, append=seen + len(indices))
+            lines, seen = np.arange(first, last + 1).repeat(lengths), seen + len(indices)
             yield (lines, indices) if by_row else (indices, lines)
 
     def _whole(self) -> Matrix:

@@ -33,8 +33,9 @@ class Spool:
         for start in self._starts:
             with self._reading:
                 self._file.seek(start)
-                piece: Piece = pickle.load(self._file)
-            yield piece
+                piece = pickle.load(self._file)
+            # NumPy's quick loops do not know an unpickled type for their own.
+            yield piece._make(a.view(a.dtype.str) if hasattr(a, "dtype") else a for a in piece)
 
     def _keep(self, piece: Piece) -> None:
         try:

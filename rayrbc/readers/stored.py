@@ -25,7 +25,7 @@ class Entries(NamedTuple):
 
     def count_into(self, counts: Indices) -> None:
         """Add each column's number of nonzeros."""
-        np.add.at(counts, self.columns[self.values != 0], 1)
+        np.add.at(counts, self.nonzeros().columns, 1)
 
     def column_into(self, column: int, vector: Vector) -> None:
         kept = self.columns == column
@@ -37,20 +37,12 @@ class Entries(NamedTuple):
 
     @property
     def row_numbers(self) -> Indices:
+        """Of the `values`, against which they broadcast."""
         return self.rows
-
-    @property
-    def column_numbers(self) -> Indices:
-        """Of each of the `values`."""
-        return self.columns
-
-    def add_sums(self, terms: Vector, out: Vector) -> None:
-        """Add up, column by column, a term for each of the `values`."""
-        np.add.at(out, self.columns, terms)
 
     def add_products(self, u: Vector, out: Vector) -> None:
         """`out += Aᵀu`."""
-        self.add_sums(self.values * u[self.rows], out)
+        np.add.at(out, self.columns, self.values * u[self.rows])
 
     def first_of(self, marked: Any) -> str:
         """The first marked entry in words, or nothing."""
@@ -58,11 +50,6 @@ class Entries(NamedTuple):
             return ""
         row, column, value = (array[marked.argmax()] for array in self)
         return f"{value:g} in row {row + 1}, column {column + 1}"
-
-    def without(self, column: int) -> "Entries":
-        """The columns after it move up."""
-        i, j, values = (array[self.columns != column] for array in self)
-        return Entries(i, j - (j > column), values)
 
     def nonzeros(self) -> "Entries":
         return self if self.values.all() else Entries(*(a[self.values != 0] for a in self))
@@ -87,16 +74,8 @@ class Block(NamedTuple):
         return Block(self.column, self.row, self.values.T)
 
     @property
-    def column_numbers(self) -> Indices:
-        """They broadcast against the `values`, as `row_numbers` do."""
-        return self.column + np.arange(self.values.shape[1])
-
-    @property
     def row_numbers(self) -> Indices:
-        return self.T.column_numbers[:, None]
-
-    def add_sums(self, terms: Matrix, out: Vector) -> None:
-        out[self.column :][: terms.shape[1]] += np.ones(len(terms)) @ terms
+        return self.row + np.arange(len(self.values))[:, None]
 
     def add_products(self, u: Vector, out: Vector) -> None:
         height, width = self.values.shape
@@ -105,15 +84,8 @@ class Block(NamedTuple):
     def first_of(self, marked: Any) -> str:
         return self.listed().first_of(marked.ravel()) if marked.any() else ""
 
-    def without(self, column: int) -> "Block":
-        at, width = column - self.column, self.values.shape[1]
-        if not 0 <= at < width:
-            return self._replace(column=self.column - (at < 0))
-        last = at == width - 1
-        return self._replace(values=self.values[:, :-1] if last else np.delete(self.values, at, 1))
-
     def listed(self) -> Entries:
-        places = np.broadcast_arrays(self.row_numbers, self.column_numbers)
+        places = np.broadcast_arrays(self.row_numbers, self.T.row_numbers.T)
         return Entries(*(array.ravel() for array in (*places, self.values)))
 
 

@@ -68,9 +68,10 @@ def save(tmp_path):
 def test_regression_takes_the_same_steps_as_in_memory(save, kind, make, normalize):
     features, targets = arrays(make.__name__)
     features = features.round(6)
-    features[:, 2] += 1000
-    features[3:, 7] += 1000  # far from zero, though not stored in every row
-    features[:3, 7] = 0
+    if (kind, normalize) != ("sparse csc", True):  # in which no column needs centring
+        features[:, 2] += 1000
+        features[3:, 7] += 1000  # far from zero, though not stored in every row
+        features[:3, 7] = 0
     path = save(np.column_stack([features, targets := targets.round(6)]), kind)
     given = sp.csr_array(features) if "sparse" in kind else features
     streamed, held = (

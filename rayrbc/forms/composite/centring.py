@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.linalg.columns import Stored
 from rayrbc.pieces.losses import Loss
 
@@ -35,9 +35,9 @@ class Centring:
         if not constant.any():
             return cls()
         at, level = int(free[constant][-1]), 0.0
-        moved, centres = _far(*moments, height)
+        moved, centres = _far(moments, height)
         if targets is not None:
-            level = float(_far(*Stored(targets[:, None]).moments(), height)[1].sum())
+            level = float(_far(Stored(targets[:, None]).moments(), height)[1].sum())
         return cls(at, float(moments[0][at]), moved[moved != at], centres[moved != at], level)
 
     def inward(self, x: Vector, level: float | None = None) -> Vector:
@@ -89,8 +89,9 @@ def best_level(loss: Loss, height: int) -> float:
     return far
 
 
-def _far(first: Vector, sums: Vector, squares: Vector, height: int) -> tuple[Indices, Vector]:
+def _far(moments: Matrix, height: int) -> tuple[Indices, Vector]:
     """The far columns, and their means, rounded so that all machines agree."""
+    first, sums, squares = moments
     means, variances = first + sums / height, squares / height - (sums / height) ** 2
     far = np.flatnonzero((1 - FAR) * means**2 > FAR * variances)
     grid = np.ldexp(1.0, np.frexp(np.sqrt(np.abs(variances[far])))[1] - 10)

@@ -10,8 +10,10 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
+from rayrbc.forms.composite.centring import FAR
 from rayrbc.linalg.assembly import DenseAssembly, SparseAssembly
 from rayrbc.linalg.columns import Columns, ColumnSource, Stored
+from rayrbc.linalg.moments import Moments
 from rayrbc.readers.by_columns import Survey
 from rayrbc.readers.stored import Block, Entries, Piece
 
@@ -36,10 +38,14 @@ class Streamed(Stored):
         counts = survey.counts if self.sparse else np.full(width, height)
         self.starts = np.cumsum(np.concatenate([[0], counts, [height] * intercept]), dtype=np.int64)
         self.entries, self.scales = int(self.starts[-1]), None
+        # Pieces number columns as the file does, with the targets' one, and then the intercept's.
+        left_out = [] if self.file.left_out is None else [self.file.left_out]
+        self.stored_width = self.shape[1] + len(left_out)
+        self.stored = np.delete(np.arange(self.stored_width), left_out)
         if normalize:
-            squares = np.zeros(height)
+            squares, features = np.zeros(height), self._as_stored(np.arange(self.shape[1]) < width)
             for piece in self.merged_pieces():
-                piece.T.add_sums((piece.values**2 * (piece.column_numbers < width)).T, squares)
+                piece._replace(values=piece.values**2).T.add_products(features, squares)
             self.scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,16 +64,16 @@ class Streamed(Stored):
         return Share(self, span)
 
     def apply(self, x: Vector) -> Vector:
-        out = np.zeros(self.shape[0])
+        out, x = np.zeros(self.shape[0]), self._as_stored(x)
         for piece in self.pieces() if x.any() else ():
             piece.T.add_products(x, out)
         return out
 
     def adjoint(self, u: Vector) -> Vector:
-        out = np.zeros(self.shape[1])
+        out = np.zeros(self.stored_width)
         for piece in self.pieces():
             piece.add_products(u, out)
-        return out
+        return out[self.stored]
 
     released_adjoint = adjoint
 
@@ -78,21 +84,21 @@ class Streamed(Stored):
         return self.weighted_squares(np.ones(self.shape[0]))
 
     def weighted_squares(self, weights: Vector) -> Vector:
-        out = np.zeros(self.shape[1])
+        out = np.zeros(self.stored_width)
         for piece in self.merged_pieces():
             piece._replace(values=piece.values**2).add_products(weights, out)
-        return out
+        return out[self.stored]
 
-    def moments(self) -> tuple[Vector, Vector, Vector]:
-        first = self.adjoint(np.eye(1, self.shape[0])[0])
-        stored, sums, squares = np.zeros((3, self.shape[1]))
+    def moments(self) -> Matrix:
+        """They serve centring, so columns too sparse for that may get zeros, and spare a pass."""
+        if np.diff(self.starts)[: self.file.shape[1]].max() < FAR * self.shape[0]:
+            spared = np.zeros((3, self.shape[1]))
+            spared[0, -1] = self.intercept
+            return spared
+        found = Moments(self.stored_width)
         for piece in self.merged_pieces():
-            rest = piece.values - first[piece.column_numbers]
-            piece.add_sums(np.ones(rest.shape), stored)
-            piece.add_sums(rest, sums)
-            piece.add_sums(rest**2, squares)
-        zeros = self.shape[0] - stored
-        return first, sums - zeros * first, squares + zeros * first**2
+            (found.add_block if isinstance(piece, Block) else found.add_entries)(*piece)
+        return found.total(self.shape[0])[:, self.stored]
 
     def first_negative(self) -> str:
         found = (piece.first_of(piece.values < 0) for piece in self.merged_pieces())
@@ -105,7 +111,7 @@ class Streamed(Stored):
                 piece = piece._replace(values=piece.values * self.scales[piece.row_numbers])
             yield piece
         if self.intercept:
-            height, last = self.shape[0], self.shape[1] - 1
+            height, last = self.shape[0], self.stored_width - 1
             ones = np.ones((height, 1))
             yield Block(0, last, ones).listed() if self.sparse else Block(0, last, ones)
 
@@ -115,23 +121,29 @@ class Streamed(Stored):
             return
         for first, stop in pairwise([0, *self.cuts(MERGED_RUNS), self.shape[1]]):
             run = self.read(np.arange(first, stop)).tocoo()
-            yield Entries(run.row, run.col + first, run.data)
+            yield Entries(run.row, self.stored[run.col + first], run.data)
 
     def read(self, which: Indices, centres: Vector | None = None) -> Matrix:
         """Some columns, less their centres, in little more memory than they take."""
         centres = np.zeros(len(which)) if centres is None else centres
+        wanted = (self.shape[0], self.stored_width), self.stored[which], centres
         if not self.sparse:
-            dense = DenseAssembly(self.shape, which, centres)
+            dense = DenseAssembly(*wanted)
             for piece in self.pieces():
                 (dense.add_block if isinstance(piece, Block) else dense.add_entries)(*piece)
             return dense.matrix
-        assembly = SparseAssembly(self.shape, which, centres, np.diff(self.starts)[which])
+        assembly = SparseAssembly(*wanted, np.diff(self.starts)[which])
         if not (all(assembly.add(*piece) for piece in self.pieces()) and assembly.is_full):
             raise InputError(f"{self.file.source} has changed since the problem was set up.")
         matrix, listed = assembly.matrix(), np.diff(self.starts)[which]
         if self.may_repeat:
             self.file.refuse_repeats(which[(np.diff(matrix.indptr) < listed) & (centres == 0)])
         return matrix
+
+    def _as_stored(self, x: Any) -> Vector:
+        spread = np.zeros(self.stored_width)
+        spread[self.stored] = x
+        return spread
 
 
 class Share(ColumnSource):
