@@ -7,7 +7,9 @@ have changed, code is compiled anew in each process.
 import functools
 import hashlib
 import inspect
+import os
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -21,10 +23,28 @@ _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}
 
 def cached(dispatcher: Any) -> Any:
     """Give a Numba function the cache, if there is a place for it."""
-    with suppress(ImportError, AttributeError, TypeError, RuntimeError):  # the last: no place
+    with suppress(ImportError, AttributeError, TypeError, RuntimeError, OSError):
         note_source(dispatcher.py_func)
-        dispatcher._cache = _cache_class()(dispatcher.py_func)
+        try:
+            dispatcher._cache = _cache_class()(dispatcher.py_func)
+        except RuntimeError:  # neither the installation nor the home can be written
+            dispatcher._cache = _in_the_temporary_folder(dispatcher.py_func)
     return dispatcher
+
+
+def _in_the_temporary_folder(function: FunctionType) -> Any:
+    from numba.core import config
+
+    folder = Path(tempfile.gettempdir(), f"rayrbc-compiled-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if (stat := folder.lstat()).st_uid != os.getuid() or stat.st_mode & 0o077:
+        raise PermissionError(f"Others could put code into {folder}.")
+    settings: Any = config
+    before, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+    try:
+        return _cache_class()(function)
+    finally:
+        settings.CACHE_DIR = before
 
 
 def note_source(function: Any) -> None:
