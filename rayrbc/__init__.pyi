@@ -6,6 +6,7 @@ from . import prox as prox
 from . import readers as readers
 from . import samplings as samplings
 from . import views as views
+from .app.tracking.logged_solve import solve_and_log as solve_and_log
 from .core.errors import ClusterError as ClusterError
 from .core.errors import InputError as InputError
 from .core.result import Progress as Progress

@@ -2,6 +2,7 @@
 
 import json
 import os
+import queue
 import secrets
 import signal
 import socket
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,10 +59,13 @@ class Cluster:
     workers: tuple[Node, ...] = ()
     jobs_address: str | None = None
     """For `ray job submit`."""
+    client_address: str | None = None
+    grow: Callable[[], None] | None = None
+    """Has the next of the `late_nodes` join, as an autoscaler would."""
 
 
 @contextmanager
-def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False):
+def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, late_nodes=()):
     """A head, and one more node for each entry of `worker_cpus`. Jobs need the `dashboard`."""
     with ExitStack() as stack:
         # Not pytest's folder: the paths of Ray's sockets have to be short.
@@ -77,8 +82,13 @@ def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False):
         if worker_cpus:
             # Bound to loopback, `ray start` offers only a head. So use `ray.cluster_utils`.
             nodes = [head | {"gcs_server_port": port}, *({"num_cpus": n} for n in worker_cpus)]
-            command = ["-m", "tests.clusters", json.dumps(nodes), str(folder / "pids.json")]
-            stack.enter_context(_child(command, environment, folder))
+            command = [
+                "-m",
+                "tests.clusters",
+                json.dumps([nodes, late_nodes]),
+                folder / "pids.json",
+            ]
+            server = stack.enter_context(_child(command, environment, folder))
             pids = json.loads((folder / "pids.json").read_text())
         else:
             options = _node_options(head | {"port": port, "ray_client_server_port": client_port})
@@ -92,6 +102,8 @@ def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False):
             head=head_node,
             workers=tuple(workers),
             jobs_address=f"http://127.0.0.1:{dashboard_port}" if dashboard else None,
+            client_address=None if worker_cpus else f"ray://127.0.0.1:{client_port}",
+            grow=(lambda: os.kill(server, signal.SIGUSR1)) if late_nodes else None,
         )
 
 
@@ -150,11 +162,16 @@ def _free_ports(count):
 def _serve_nodes(nodes, pids_file):
     from ray.cluster_utils import Cluster as LocalNodes
 
-    cluster = LocalNodes()
-    started = [cluster.add_node(**_node_options(options)) for options in json.loads(nodes)]
+    cluster, (first, late) = LocalNodes(), json.loads(nodes)
+    asked = queue.SimpleQueue()
+    signal.signal(signal.SIGUSR1, lambda *_: asked.put(None))
+    started = [cluster.add_node(**_node_options(options)) for options in first]
     pids = [[process.pid for _, process in node.live_processes()] for node in started]
     Path(pids_file).write_text(json.dumps(pids))
     print("Ray runtime started")
+    for options in late:
+        asked.get()
+        cluster.add_node(**_node_options(options))
     signal.pause()
 
 

@@ -30,6 +30,12 @@ def error_code(error: BaseException) -> int:
     return BAD_INPUT if isinstance(error, InputError) else FAILURE
 
 
+def record_of_error(error: BaseException) -> dict[str, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return {"status": "interrupted"}
+    return {"status": "failed", "error": describe(error)}
+
+
 def describe(error: BaseException) -> str:
     """An error in a line."""
     while type(error).__name__.startswith("RayTaskError"):  # it wraps what a worker raised

@@ -13,7 +13,7 @@ import hydra.utils
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES, flatten
-from rayrbc.app.tracking.uri import absolute_uri
+from rayrbc.app.tracking.uri import absolute_uri, default_experiment, writable_store
 from rayrbc.core.errors import InputError
 
 
@@ -28,9 +28,10 @@ def anchored(catalog: Catalog, config: Config) -> Config:
         modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
     sys.path += [folder for folder in modules if folder not in sys.path]
     pieces = {group: _with_absolute_files(config[group]) for group in PIECES}
+    store = writable_store if config["tracking"]["enabled"] else absolute_uri
     tracking = config["tracking"] | {
-        "uri": absolute_uri(config["tracking"]["uri"]),
-        "experiment": str(config["tracking"]["experiment"] or "rayrbc"),
+        "uri": store(config["tracking"]["uri"]),
+        "experiment": str(config["tracking"]["experiment"] or default_experiment()),
     }
     return config | pieces | {"modules": modules, "tracking": tracking}
 
@@ -39,13 +40,16 @@ def absolute(path: object) -> Path:
     return Path(os.path.expanduser(str(path))).absolute()
 
 
-def input_files(config: Config) -> Iterator[Path]:
-    """The files that the problem of an anchored config reads."""
+def input_paths(config: Config) -> Iterator[Path]:
+    """The files and folders that the problem of an anchored config reads."""
     for _, value in flatten(config["problem"]):
         for item in value if isinstance(value, list) else [value]:
             if isinstance(item, str) and os.path.isabs(item):
-                for path in _matches(item):
-                    yield from sorted(path.iterdir()) if path.is_dir() else [path]
+                yield from _matches(item)
+
+
+def files_in(path: Path) -> list[Path]:
+    return sorted(path.iterdir()) if path.is_dir() else [path]
 
 
 def locate(target: object) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ from functools import partial
 
 from rayrbc.app.build import Builder, Job
 from rayrbc.app.catalog import Config
-from rayrbc.app.exits import describe
+from rayrbc.app.exits import record_of_error
 from rayrbc.app.folder import RunFolder, record_of
 from rayrbc.app.saving import save
 from rayrbc.app.tracking.log import RunLog
@@ -84,9 +84,7 @@ class Run:
     def _fail(self, error: BaseException) -> None:
         if not self.begun:
             self.log.begin(self.config)
-        record = {"status": "interrupted"}
-        if not isinstance(error, KeyboardInterrupt):
-            record = {"status": "failed", "error": describe(error)}
+        record = record_of_error(error)
         if "error" in record and not isinstance(error, InputError):
             with contextlib.suppress(OSError):
                 self.folder.write_text("error.txt", "".join(traceback.format_exception(error)))

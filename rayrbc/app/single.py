@@ -13,6 +13,7 @@ from rayrbc.app.overrides import Override, parse
 from rayrbc.app.paths import absolute, anchored
 from rayrbc.app.progress import ProgressView, summarise
 from rayrbc.app.run import Run
+from rayrbc.app.tracking.labels import unusual_settings
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.errors import InputError
@@ -43,7 +44,7 @@ def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
             console.warn(
                 f"{folder.path} holds no checkpoint, so the run starts from the beginning."
             )
-        log = RunLog(tracker, config, key, folder.path)
+        log = RunLog(tracker, config, key, folder.path, unusual=unusual_settings(catalog, config))
         try:
             with ProgressView() as view:
                 result = Run(config, folder, log, view.show).execute(Builder(catalog))
@@ -55,5 +56,5 @@ def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
     if failure := log.failure():
         console.warn(f"{failure} To log the run later: rayrbc resume={console.quoted(folder.path)}")
     elif log.enabled:
-        console.say(f"MLflow:  {log.whereabouts}")
+        log.announce()
     return status_code(result.status)

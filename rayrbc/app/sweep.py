@@ -4,7 +4,7 @@ import logging
 import threading
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from rayrbc.app import console, exits
 from rayrbc.app.build import Builder
@@ -64,15 +64,19 @@ class Sweep:
             for member in members:
                 self._run(member, solve)
             return
-        from rayrbc.engines.ray.pool import Pool
+        from rayrbc.engines.ray.pool import LOOK_SECONDS, Pool
 
-        # One thread more than CPUs keeps them busy while a run is being built or saved.
         with (
             Pool(self.config["engine"]["address"], solve) as pool,
-            ThreadPoolExecutor(parallel or pool.cpus + 1) as threads,
+            ThreadPoolExecutor(len(members)) as threads,
         ):
+            running: set[Future[None]] = set()
             try:
-                wait([threads.submit(self._run, member, pool.solve) for member in members])
+                for member in members:
+                    while len(running) >= (parallel or pool.runs_at_a_time):
+                        running = wait(running, LOOK_SECONDS, FIRST_COMPLETED).not_done
+                    running.add(threads.submit(self._run, member, pool.solve))
+                wait(running)
             except KeyboardInterrupt:
                 self.interrupted = True
                 pool.stop()
@@ -141,5 +145,5 @@ class Sweep:
         if failure := next(filter(None, (log.failure() for log in self.logs)), None):
             console.warn(f"{failure} The same command again logs what is missing.")
         elif self.parent.enabled:
-            console.say(f"MLflow:  {self.parent.whereabouts}")
+            self.parent.announce()
         return code

@@ -14,9 +14,10 @@ from rayrbc.app.catalog import Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
-from rayrbc.app.paths import absolute, anchored, input_files
+from rayrbc.app.paths import absolute, anchored, files_in, input_paths
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.tracking.records import OUTLINE
+from rayrbc.app.tracking.uri import default_experiment
 from rayrbc.core.errors import InputError, check_count
 
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address", "hydra.", "hydra/")
@@ -49,7 +50,8 @@ class Member:
     @cached_property
     def folder_name(self) -> str:
         """It changes with the settings and with the input files, so no stale run is reused."""
-        files = [(file.stat().st_size, file.stat().st_mtime) for file in input_files(self.config)]
+        stats = [file.stat() for path in input_paths(self.config) for file in files_in(path)]
+        files = [(stat.st_size, stat.st_mtime) for stat in stats]
         pieces = [self.config[group] for group in PIECES]
         digest = _digest([_as_first_released(settings(self.config)), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
@@ -72,7 +74,12 @@ class SweepPlan:
         self.name, self.outline = name, outline
         self.members = list({member.folder_name: member for member in members}.values())
         config = self.members[0].config
-        default = Path("multirun", slug(config["tracking"]["experiment"]))
+        experiment, unnamed = config["tracking"]["experiment"], Path("multirun", "rayrbc")
+        # A sweep that began when MLFLOW_EXPERIMENT_NAME was not heeded stays where it is.
+        begun = experiment == default_experiment() and any(
+            (unnamed / member.folder_name).exists() for member in self.members
+        )
+        default = unnamed if begun and not outline else Path("multirun", slug(experiment))
         self.folder = absolute(config["output"] or default)
         self.key = _digest([str(self.folder), *(member.folder_name for member in self.members)])
         self.tags = {OUTLINE: outline.to_json()} if outline else {}

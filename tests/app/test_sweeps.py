@@ -1,6 +1,10 @@
 """Sweeps, in this process and on Ray."""
 
+import re
 import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +12,7 @@ import pytest
 import yaml
 
 import rayrbc
-from tests.app.helpers import GAME, Stored, record, solution, start, wait_until, write_own_problem
+from tests.app.helpers import GAME, record, solution, start, wait_until, write_own_problem
 from tests.clusters import running_cluster
 
 SERIAL = ("-m", "sweep.parallel=1")
@@ -34,25 +38,27 @@ def assert_equal_to_lone_runs(folders):
         assert record(folder)["iterations"] == alone.iterations
 
 
-def test_a_sweep_on_ray_and_a_new_store_equals_the_runs_made_alone(tmp_path):
-    words = ("algorithm=rcog,arcog", "seed=range(4)", "stop.max_passes=20")
-    code, out = finish("-m", *GAME, *words, cwd=tmp_path)
+def test_a_sweep_on_ray_equals_the_runs_made_alone(tracked, store, experiment):
+    words = ("algorithm=rcog,arcog", "seed=range(2)", "stop.max_passes=20")
+    code, out, _ = tracked("-m", *GAME, *words)
     assert code == 0, out
-    folders = list((tmp_path / "multirun" / "rayrbc").iterdir())
-    assert len(folders) == 8
+    folders = list(Path("multirun", experiment).iterdir())
+    assert len(folders) == 4
     assert_equal_to_lone_runs(folders)
-    runs = Stored(f"sqlite:///{tmp_path}/mlflow.db").runs("rayrbc")
+    runs = store.runs(experiment)
     [parent] = [run for run in runs if not run.data.params]
-    assert [run.info.status for run in runs] == ["FINISHED"] * 9
+    assert [run.info.status for run in runs] == ["FINISHED"] * 5
     children = [run for run in runs if run is not parent]
     assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
+    assert "arcog seed=1" in {run.info.run_name for run in children}
     assert all({"residual", "passes", "seconds"} <= run.data.metrics.keys() for run in children)
 
 
 @pytest.fixture(scope="module")
 def cluster():
     """No CPU on the command's own node, so that all files have to travel."""
-    with running_cluster(head_cpus=0, worker_cpus=(2,)) as running:
+    late = [{"num_cpus": 1, "num_gpus": 1}] * 2  # Ray takes our word for a GPU
+    with running_cluster(head_cpus=0, worker_cpus=(2,), late_nodes=late) as running:
         yield running
 
 
@@ -87,17 +93,58 @@ def test_a_run_that_raises_or_dies_on_ray_stops_no_other(cluster, tmp_path):
     assert record(finished.parent)["status"] == "converged"
 
 
-def test_an_interrupt_ends_the_runs_on_ray(cluster, tmp_path):
+ON_GPUS = """
+import os, sys
+from rayrbc import ClusterError, Engine, Result
+from rayrbc.engines.ray.pool import Pool
+
+def whereabouts(*given, **options):
+    where = f"{os.getpid()}:{os.environ['CUDA_VISIBLE_DEVICES']}"
+    return Result("converged", {}, 0, 0, 0, 0, 0, 0, "", {}, {}, [where])
+
+def run(seconds):
+    engine = Engine(device="cuda", wait_seconds=seconds)
+    return pool.solve(None, None, engine=engine, callback=None, checkpoint=".").notes[0]
+
+with Pool(None, whereabouts) as pool:
+    try:
+        run(0.1)
+    except ClusterError as error:
+        print(error, flush=True)
+    print(run(100), run(100))
+"""
+
+
+def test_a_run_on_a_gpu_waits_for_a_node_and_has_a_process_of_its_own(cluster, tmp_path):
+    options = {"env": cluster.environment, "cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", ON_GPUS], **options) as process:
+        try:
+            assert "Raise engine.wait_seconds" in process.stdout.readline()
+            cluster.grow()
+            places = re.findall(r"^(\d+):0 (\d+):0$", process.communicate(timeout=120)[0], re.M)
+        finally:
+            process.kill()
+    assert len(set(*places)) == 2
+
+
+def test_a_sweep_grows_with_its_cluster_and_an_interrupt_ends_its_runs(cluster, tmp_path):
+    def begun():
+        return len(list(tmp_path.glob("multirun/*/*/config.yaml")))
+
     words = ("seed=range(9)", "stop.tol=0", "stop.max_seconds=1000", "tracking.enabled=false")
     with start("-m", *GAME, *words, cwd=tmp_path, env=cluster.environment) as process:
         try:
-            wait_until(lambda: len(list(tmp_path.glob("multirun/*/*/config.yaml"))) == 3)
+            wait_until(lambda: begun() >= 4)
+            time.sleep(1.5)
+            before = begun()
+            cluster.grow()
+            wait_until(lambda: begun() == before + 2)
             process.send_signal(signal.SIGINT)
             out = process.communicate(timeout=120)[0]
         finally:
             process.kill()
     assert process.returncode == 130, out
-    assert "3 interrupted" in out
+    assert f"{before + 2} interrupted" in out
 
 
 def test_a_rerun_skips_what_has_finished_and_retries_what_failed(tracked, store, experiment):

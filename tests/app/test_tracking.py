@@ -5,9 +5,11 @@ import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rayrbc
+from rayrbc.app.tracking import logged_solve
 from rayrbc.app.tracking.records import Ending, Entry
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
@@ -17,7 +19,9 @@ from tests.app.helpers import GAME, Stored, record, start, wait_until
 def test_a_run_is_logged_whole(tracked, store, experiment):
     tracked(*GAME, "algorithm=rcog", "output=run")
     [run] = store.runs(experiment)
-    assert (run.info.run_name, run.info.status) == ("rcog on minimax", "FINISHED")
+    assert run.info.run_name == "rcog on minimax: dimension=40 blocks=8"
+    assert run.info.status == "FINISHED"
+    assert [one.dataset.name for one in run.inputs.dataset_inputs] == ["minimax"]
     assert (run.data.params["algorithm"], run.data.params["problem.dimension"]) == ("rcog", "40")
     tags = run.data.tags
     assert (tags["status"], tags["rayrbc.format"]) == ("converged", "1")
@@ -25,6 +29,52 @@ def test_a_run_is_logged_whole(tracked, store, experiment):
     for name in ("residual", "passes", "seconds", "iterations", "setup_seconds"):
         assert run.data.metrics[name] == record("run")[name]
     assert {"config.yaml", "convergence.png", "history.csv", "result.json"} <= store.artifacts(run)
+
+
+def test_a_runs_name_and_data_set_show_its_files(tracked, store, experiment):
+    np.save("G.npy", np.eye(2))
+    for offset in (1, 2):
+        np.save("g.npy", [offset, 0.0])
+        words = ("problem.matrix=G.npy", "problem.offset=g.npy", f"seed={offset}")
+        tracked("problem=affine", "algorithm=og", *words)
+    runs = {run.info.run_name: run.inputs.dataset_inputs for run in store.runs(experiment)}
+    assert runs.keys() == {f"og on affine: matrix=G.npy offset=g.npy seed={n}" for n in (1, 2)}
+    inputs = {(one.dataset.name, one.dataset.digest) for both in runs.values() for one in both}
+    assert sorted(name for name, _ in inputs) == ["G.npy", "g.npy", "g.npy"]
+
+
+def test_the_environments_experiment_is_restored_once_deleted(command, store, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "of the environment")
+    words = (*GAME, f"tracking.uri={store.uri}")
+    assert "restored" not in command(*words).out
+    store.client.delete_experiment(store.runs("of the environment")[0].info.experiment_id)
+    assert "had been deleted, and is restored" in command(*words).out
+    assert len(store.runs("of the environment")) == 2
+
+
+@pytest.mark.parametrize("uri", ["./mlruns", "kept", "file:kept"])
+def test_a_folder_is_refused_as_a_store_at_once(command, monkeypatch, uri):
+    Path("kept").mkdir()
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    code, _, err = command(*GAME)
+    assert (code, "MLFLOW_TRACKING_URI names the folder" in err) == (2, True)
+    assert [path.name for path in Path().iterdir()] == ["kept"]
+
+
+def test_a_solve_in_python_is_logged_on_request(store, tracker, experiment, monkeypatch):
+    monkeypatch.setattr(logged_solve, "_tracker", lambda: tracker)
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", store.client.create_experiment(experiment))
+    game, method = rayrbc.problems.minimax(40, blocks=8), rayrbc.methods.RCOG(adaptive=False)
+    options = {"seed": 2, "max_passes": 5}
+    result = rayrbc.solve_and_log(game, method, uri=store.uri, dataset="game", **options)
+    np.testing.assert_array_equal(result.x, rayrbc.solve(game, method, **options).x)
+    [run] = store.runs(experiment)
+    assert run.info.run_name == "rcog on game: adaptive=false seed=2 max_passes=5"
+    assert (run.data.tags["status"], run.data.params["seed"]) == ("max_passes", "2")
+    assert store.steps(run) == list(result.history["iterations"])
+    with pytest.raises(rayrbc.InputError):
+        rayrbc.solve_and_log(game, "rcgo", uri=store.uri)
+    assert sorted(run.info.status for run in store.runs(experiment)) == ["FAILED", "FINISHED"]
 
 
 def test_a_refused_run_is_logged_with_its_cause(tracked, store, experiment):

@@ -9,11 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rayrbc.app import console
 from rayrbc.app.catalog import Config
 from rayrbc.app.config import settings
 from rayrbc.app.exits import FAILURE, INTERRUPTED, SUCCESS, TrackingError, status_code
 from rayrbc.app.overrides import as_typed
-from rayrbc.app.tracking.records import Ending, Entry
+from rayrbc.app.tracking.labels import data_sets, run_name
+from rayrbc.app.tracking.records import DataSet, Ending, Entry
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import absolute_uri, without_password
 
@@ -33,26 +35,32 @@ class RunLog:
         tracker: Tracker,
         config: Config,
         key: str,
-        folder: Path,
+        folder: Path | None = None,
         name: str = "",
         tags: Mapping[str, str] = {},
         parent: Entry | None = None,
+        unusual: Mapping[str, Any] = {},
     ) -> None:
+        """Without a `name`, the run is named after its `unusual` settings."""
         tracking = config["tracking"]
         self.tracker, self.uri, self.enabled = tracker, tracking["uri"], tracking["enabled"]
-        tags = {**tags, "folder": str(folder)}
+        tags = {**tags, "folder": str(folder)} if folder else dict(tags)
         self.entry = Entry(tracking["experiment"], key, name, time.time(), {}, tags, parent)
+        self._unusual = dict(unusual)
         self._batch: list[dict[str, float]] = []
         self._kept: dict[str, float] | None = None
         self._call: Future[Any] | None = None
         self._due = 0.0
 
+    def describe(self, name: str, params: dict[str, str], data: list[DataSet]) -> None:
+        self.entry = replace(self.entry, name=name, params=params, data=data)
+
     def begin(self, config: Config | None = None, started: float | None = None) -> None:
         self.entry = replace(self.entry, started=started or self.entry.started)
-        if config:
+        if config and self.enabled:
             params = params_of(config)
-            name = self.entry.name or f"{params['algorithm']} on {params['problem']}"
-            self.entry = replace(self.entry, name=name, params=params)
+            name = run_name(params["algorithm"], params["problem"], self._unusual)
+            self.describe(self.entry.name or name, params, data_sets(config))
         self._send([], None)
 
     def add(self, row: dict[str, float]) -> None:
@@ -92,11 +100,18 @@ class RunLog:
             return str(error)
         return None
 
-    @property
-    def whereabouts(self) -> str:
+    def remark(self) -> str | None:
+        """What the store had to say of a run that is logged whole."""
+        return self._call.result() if self._call else None
+
+    def announce(self) -> None:
+        """Tell the console where a run that is logged whole can be found."""
+        if remark := self.remark():
+            console.say(f"Note:    {remark}")
         store = f" tracking.uri={shlex.quote(without_password(self.uri))}"
         store = "" if self.uri == absolute_uri(None) else store
-        return f"experiment {self.entry.experiment!r}; browse it with `rayrbc ui{store}`"
+        experiment = self.entry.experiment
+        console.say(f"MLflow:  experiment {experiment!r}; browse it with `rayrbc ui{store}`")
 
     def _send(self, rows: list[dict[str, float]], ending: Ending | None) -> None:
         if self.enabled:

@@ -12,6 +12,15 @@ PARENT = "mlflow.parentRunId"
 
 
 @dataclass(frozen=True)
+class DataSet:
+    """What a run's problem is made from."""
+
+    name: str
+    digest: str
+    path: str | None = None  # unless code generates it
+
+
+@dataclass(frozen=True)
 class Entry:
     """What MLflow should know about a run. Sending it again does no harm."""
 
@@ -22,6 +31,7 @@ class Entry:
     params: dict[str, str] = field(default_factory=dict)
     tags: dict[str, str] = field(default_factory=dict)
     parent: "Entry | None" = None
+    data: list[DataSet] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

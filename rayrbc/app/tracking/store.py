@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import getpass
+import json
 import math
 import platform
+import sqlite3
 import tempfile
 import time
 from dataclasses import dataclass
@@ -13,14 +15,24 @@ from pathlib import Path
 
 import filelock
 from mlflow import MlflowClient, MlflowException
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 
-from rayrbc.app.tracking.records import FORMAT, KEY, LAUNCHED, PARENT, Ending, Entry, StoredRun
+from rayrbc.app.tracking.records import (
+    FORMAT,
+    KEY,
+    LAUNCHED,
+    PARENT,
+    DataSet,
+    Ending,
+    Entry,
+    StoredRun,
+)
 from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
 
 PACKAGES = ("rayrbc", "numpy", "scipy", "numba", "ray", "hydra-core", "mlflow")
 OPENS_ON_RUNS = {"mlflow.experimentKind": "custom_model_development"}  # and not on traces
 LONGEST_TEXT = 5000  # MLflow refuses longer parameters
+LONGEST_NAME = 500  # and longer names of data sets
 
 
 @dataclass
@@ -35,14 +47,22 @@ class Store:
     def __init__(self, uri: str) -> None:
         self._file = sqlite_file(uri)
         self._open: dict[str, _OpenRun] = {}
-        self._experiments: dict[str, str] = {}
+        self._restored: set[str] = set()  # experiments, until a run's end has told of it
         with self._alone():
             if self._file and not self._file.exists():
                 _create(self._file)
+            if self._file:  # MLflow would try a file that cannot be opened for two minutes
+                with contextlib.closing(sqlite3.connect(self._file)) as database:
+                    database.execute("pragma schema_version")
             self.client = MlflowClient(uri)
 
-    def update(self, entry: Entry, rows: list[dict[str, float]], ending: Ending | None) -> None:
-        """Find or create the run, add the rows of its history that are new, and perhaps end it."""
+    def update(
+        self, entry: Entry, rows: list[dict[str, float]], ending: Ending | None
+    ) -> str | None:
+        """Find or create the run, add the rows of its history that are new, and perhaps end it.
+
+        The answer is a remark for the user, if there is one.
+        """
         run = self._run(entry)
         metrics = [
             Metric(_legal(name), value, _ms(entry.started + row["seconds"]), int(row["iterations"]))
@@ -62,6 +82,10 @@ class Store:
             del self._open[entry.key]
             for file in filter(Path.exists, ending.files):
                 self.client.log_artifact(run.id, str(file))
+        if ending and not entry.parent and entry.experiment in self._restored:
+            self._restored.remove(entry.experiment)
+            return f"The experiment {entry.experiment!r} had been deleted, and is restored."
+        return None
 
     def abandon(self) -> None:
         """Mark the runs as killed that the command has left open."""
@@ -71,6 +95,9 @@ class Store:
 
     def experiments(self) -> list[str]:
         return [experiment.name for experiment in self.client.search_experiments()]
+
+    def experiment_name(self, number: str) -> str:
+        return str(self.client.get_experiment(number).name)
 
     def runs(self, experiment: str) -> list[StoredRun]:
         """The runs that rayrbc made, oldest first."""
@@ -132,24 +159,28 @@ class Store:
         }
         new = [Param(name, value) for name, value in params.items() if name not in held]
         self.client.log_batch(run.info.run_id, params=new, tags=_tags(tags))
+        if entry.data and not (run.inputs and run.inputs.dataset_inputs):
+            self.client.log_inputs(run.info.run_id, list(map(_input, entry.data)))
         self._open[entry.key] = _OpenRun(run.info.run_id, steps)
         return self._open[entry.key]
 
     def _experiment(self, name: str) -> str:
-        if name not in self._experiments:
+        """Asked anew for each run, since it may be deleted at any time."""
+        if (experiment := self.client.get_experiment_by_name(name)) is None:
             # MLflow would put the files below whichever folder this process happens to be in.
             files = (self._file.parent / "mlartifacts").as_uri() if self._file else None
-            with self._alone():
-                if self.client.get_experiment_by_name(name) is None:
-                    try:
-                        self.client.create_experiment(name, files, OPENS_ON_RUNS)
-                    except MlflowException as error:
-                        if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                            raise
+            try:
+                with self._alone():
+                    return str(self.client.create_experiment(name, files, OPENS_ON_RUNS))
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                    raise
             experiment = self.client.get_experiment_by_name(name)
             assert experiment is not None
-            self._experiments[name] = experiment.experiment_id
-        return self._experiments[name]
+        if experiment.lifecycle_stage == "deleted":  # which takes no runs, and keeps its name
+            self.client.restore_experiment(experiment.experiment_id)
+            self._restored.add(name)
+        return str(experiment.experiment_id)
 
     def _alone(self) -> contextlib.AbstractContextManager[object]:
         """Keeps other commands from creating the same SQLite store or experiment at once."""
@@ -176,6 +207,13 @@ def _environment() -> dict[str, str]:
     with contextlib.suppress(KeyError, OSError):
         tags["mlflow.user"] = getpass.getuser()
     return tags | {"mlflow.source.name": "rayrbc"}
+
+
+def _input(data: DataSet) -> DatasetInput:
+    kind = "local" if data.path else "code"
+    source: dict[str, object] = {"uri": data.path} if data.path else {"tags": {}}
+    dataset = Dataset(data.name[:LONGEST_NAME], data.digest, kind, json.dumps(source))
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", "input")])
 
 
 def _tags(tags: dict[str, str]) -> list[RunTag]:

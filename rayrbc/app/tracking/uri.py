@@ -22,9 +22,31 @@ def absolute_uri(given: object) -> str:
     return uri if re.match(r"[\w+-]{2,}:|databricks(-uc)?$", uri) else _sqlite_uri(uri)
 
 
+def writable_store(given: object) -> str:
+    """Like `absolute_uri`, but a folder of runs, which MLflow no longer takes, is refused."""
+    uri = absolute_uri(given)
+    file = sqlite_file(uri)
+    is_folder = file is not None and (
+        file.is_dir() or (file.name == "mlruns" and not file.exists())
+    )
+    if not (is_folder or uri.startswith("file:")):
+        return uri
+    if os.environ.get("MLFLOW_ALLOW_FILE_STORE", "").lower() in ("true", "1"):
+        return file.as_uri() if file else uri
+    source = "tracking.uri" if given else "MLFLOW_TRACKING_URI"
+    raise InputError(
+        f"{source} names the folder {file or uri}, and MLflow no longer keeps runs in folders. "
+        "Name an SQLite file, such as sqlite:///mlflow.db, or a server."
+    )
+
+
+def default_experiment() -> str:
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "rayrbc"
+
+
 def existing_store(given: object) -> str:
     """Like `absolute_uri`, for a command that only reads."""
-    uri = absolute_uri(given)
+    uri = writable_store(given)
     if (file := sqlite_file(uri)) and not file.is_file():
         raise InputError(
             f"There is no MLflow store at {file}. Go to the folder where the runs were started, "

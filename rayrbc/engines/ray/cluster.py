@@ -12,7 +12,7 @@ import socket
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -26,6 +26,8 @@ from rayrbc.engines.settings import named_cluster
 
 # Task events only feed a dashboard. If a signal has ended Ray, waiting to send them takes 5 s.
 QUICK_EXIT = {"RAY_task_events_shutdown_flush_timeout_ms": "100"}
+HEAD_PORT, CLIENT_PORT = 6379, 10001  # Ray's defaults; the second is for `ray://`
+
 _embedded_address: str | None = None
 
 
@@ -91,11 +93,16 @@ def _join(address: str) -> None:
         if address != "auto":
             # Ray itself would retry a wrong address for minutes.
             target = urlsplit(address if "://" in address else f"//{address}")
-            socket.create_connection((target.hostname, target.port or 6379), timeout=10).close()
-        with _environment({"RAY_USAGE_STATS_ENABLED": "0"}):
+            port = target.port or (CLIENT_PORT if target.scheme == "ray" else HEAD_PORT)
+            socket.create_connection((target.hostname, port), timeout=10).close()
+        with _environment({"RAY_USAGE_STATS_ENABLED": "0"}), ExitStack() as if_refused:
+            if_refused.callback(ray.shutdown)  # or Ray would count as started
             ray.init(address=address, logging_level=logging.ERROR)
-    except (OSError, ValueError, ray.exceptions.AuthenticationError) as error:
-        raise ClusterError(f"Cannot join the Ray cluster at {address}: {error}") from error
+            if_refused.pop_all()
+    except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
+        cause = " ".join(str(error).split())
+        remedy = ". Use the cluster's versions, or submit a job." * ("Version mismatch" in cause)
+        raise ClusterError(f"Cannot join the Ray cluster at {address}: {cause}{remedy}") from error
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 """Reserving CPUs and GPUs for a run's workers, all at once or not at all."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +32,10 @@ class Needs:
     def of(cls, engine: Engine, threads: int) -> "Needs":
         return cls(threads, engine.gpus_per_worker if engine.device == "cuda" else 0.0)
 
+    @property
+    def bundle(self) -> dict[str, float]:
+        return {"CPU": float(self.cpus)} | ({"GPU": self.gpus} if self.gpus else {})
+
 
 def capacity(needs: Needs) -> int:
     """How many workers the cluster has room for."""
@@ -41,7 +47,7 @@ def capacity(needs: Needs) -> int:
 
 def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
     """A placement group with a bundle for each worker."""
-    bundle = {"CPU": float(needs.cpus)} | ({"GPU": needs.gpus} if needs.gpus else {})
+    bundle = needs.bundle
     if cluster.is_embedded():
         # This cluster cannot grow, so waiting is pointless; but a few workers may share a core.
         too_many = workers > total("CPU") * MOST_WORKERS_PER_EMBEDDED_CPU
@@ -59,6 +65,25 @@ def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
             "raise engine.wait_seconds if the cluster is busy or still growing."
         )
     return group
+
+
+@contextmanager
+def demand_shown(workers: int, needs: Needs) -> Iterator[Callable[[], None]]:
+    """Let an autoscaler see what a waiting run needs. Call the value now and then.
+
+    It gives back what has been granted, which would otherwise be kept from the run itself.
+    """
+    groups = [] if cluster.is_embedded() else [placement_group([needs.bundle] * workers)]
+
+    def give_back() -> None:
+        if groups and placement_group_table(groups[0])["state"] == "CREATED":
+            remove_placement_group(groups.pop())
+
+    try:
+        yield give_back
+    finally:
+        for group in groups:
+            remove_placement_group(group)
 
 
 def nodes_of(group: Any) -> list[str]:

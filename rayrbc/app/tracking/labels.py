@@ -1,0 +1,70 @@
+"""What tells a run from others in MLflow's list: its name and its data sets."""
+
+import contextlib
+import hashlib
+import json
+from pathlib import Path, PurePath
+from typing import Any
+
+from rayrbc.app.catalog import NAME, Catalog, Config
+from rayrbc.app.config import PIECES, flatten, settings
+from rayrbc.app.overrides import as_typed
+from rayrbc.app.paths import files_in, input_paths
+from rayrbc.app.tracking.records import DataSet
+
+LONGEST_NAME = 120
+SAMPLED_BYTES = 1 << 20  # at each end of a file, since the whole may take minutes to read
+MOST_DATA_SETS = 10
+
+
+def run_name(algorithm: str, problem: str, unusual: Config) -> str:
+    """Such as `rcog on lasso: data=a9a step=0.1 seed=3`."""
+    words = " ".join(f"{_short_key(key)}={_short(value)}" for key, value in unusual.items())
+    name = f"{algorithm} on {problem}" + (f": {words}" if words else "")
+    return name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
+
+
+def unusual_settings(catalog: Catalog, config: Config) -> Config:
+    """Those that are not at their default, but for the names of the problem and the algorithm."""
+    usual = catalog.defaults()
+    for group in PIECES:
+        if (name := config[group].get(NAME)) in catalog.files(group):
+            usual[group] = catalog.option(group, name)
+    known = dict(flatten(usual)) | {"sampling": "default", "engine": "auto"}
+    given = {k: value for k, value in settings(config).items() if k not in ("problem", "algorithm")}
+    unusual = {key: value for key, value in given.items() if value != known.get(key)}
+    return dict(sorted(unusual.items(), key=lambda item: item[0].startswith(("engine", "stop"))))
+
+
+def data_sets(config: Config) -> list[DataSet]:
+    """The files or folders that the problem reads, or else the instance that it generates."""
+    found = []
+    with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
+        for path in list(dict.fromkeys(input_paths(config)))[:MOST_DATA_SETS]:
+            found.append(DataSet(path.name, _digest_of_files(files_in(path)), str(path)))
+    keys = {key: value for key, value in config["problem"].items() if key != "blocks"}
+    digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]
+    return found or [DataSet(settings(config)["problem"], digest)]
+
+
+def _digest_of_files(files: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for file in filter(Path.is_file, files):
+        size, sampled = file.stat().st_size, SAMPLED_BYTES // len(files)
+        with file.open("rb") as stream:
+            head = stream.read(sampled)
+            stream.seek(max(0, size - sampled))
+            digest.update(b"%d %b %b" % (size, head, stream.read()))
+    return digest.hexdigest()[:8]
+
+
+def _short_key(key: str) -> str:
+    heading, _, rest = key.partition(".")
+    return rest if heading in (*PIECES, "stop", "engine") and rest not in ("", "seed") else key
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_short, value))}]"
+    is_path = isinstance(value, str) and PurePath(value).is_absolute()
+    return PurePath(value).name if is_path else as_typed(value)

@@ -1,0 +1,126 @@
+"""`rayrbc.solve_and_log`: a solve from Python that MLflow records like a run of the command."""
+
+import atexit
+import dataclasses
+import functools
+import hashlib
+import logging
+import os
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from rayrbc.app.catalog import Config
+from rayrbc.app.exits import TrackingError, record_of_error
+from rayrbc.app.folder import record_of
+from rayrbc.app.overrides import as_typed
+from rayrbc.app.tracking.labels import run_name
+from rayrbc.app.tracking.log import RunLog
+from rayrbc.app.tracking.records import DataSet
+from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.app.tracking.uri import default_experiment, writable_store
+from rayrbc.core.result import Progress, Result, Watcher
+from rayrbc.engines.settings import Engine
+from rayrbc.protocol import Method, Problem, check_problem
+from rayrbc.run.solver import solve
+
+log = logging.getLogger("rayrbc")
+
+STOP_KEYS = ("tol", "max_passes", "max_iterations", "max_seconds")
+
+
+def solve_and_log(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    experiment: str | None = None,
+    name: str | None = None,
+    dataset: str | None = None,
+    uri: str | os.PathLike[str] | None = None,
+    callback: Callable[[Progress], bool | None] | None = None,
+    **options: Any,
+) -> Result:
+    """Like `solve`, whose other arguments it takes, and log the run to MLflow.
+
+    A store that cannot be reached costs a note in the result, and never the result.
+
+    Args:
+        experiment: By default that of `mlflow.set_experiment` or `MLFLOW_EXPERIMENT_NAME`, else
+            `rayrbc`.
+        name: Of the run; by default the method, the problem and the settings that were given.
+        dataset: What to call the problem's data; by default the problem's class.
+        uri: The store; by default that of `mlflow.set_tracking_uri` or `MLFLOW_TRACKING_URI`, else
+            `mlflow.db` in the current folder.
+    """
+    check_problem(problem)
+    store, title = writable_store(uri), dataset or type(problem).__name__
+    tracking = {"enabled": True, "uri": store, "experiment": experiment or _experiment(store)}
+    run = RunLog(_tracker(), {"tracking": tracking}, uuid.uuid4().hex)
+    given = _settings(method, options)
+    algorithm = str(getattr(method, "name", method) or problem.default_method)
+    params = given | {"problem": title, "problem.blocks": problem.blocks, "algorithm": algorithm}
+    run.describe(
+        name or run_name(algorithm, title, given),
+        {key: as_typed(value) for key, value in params.items()},
+        [DataSet(title, hashlib.sha256(title.encode()).hexdigest()[:8])],
+    )
+    run.begin()
+
+    def on_progress(progress: Progress) -> bool | None:
+        run.add(progress.record)
+        return callback(progress) if callback else None
+
+    watch = on_progress if callback else Watcher(on_progress)
+    try:
+        result = solve(problem, method, callback=watch, **options)
+    except BaseException as error:
+        run.end(record_of_error(error), {})
+        run.failure()
+        raise
+    run.end(record_of(result), result.history)
+    if remark := run.failure() or run.remark():
+        log.warning(remark)
+        result = dataclasses.replace(result, notes=[*result.notes, remark])
+    return result
+
+
+@functools.cache
+def _tracker() -> Tracker:
+    tracker = Tracker()
+    atexit.register(tracker.close)
+    return tracker
+
+
+def _experiment(store: str) -> str:
+    """`mlflow.set_experiment` leaves only the number, in the environment."""
+    if number := os.environ.get("MLFLOW_EXPERIMENT_ID"):
+        try:
+            return str(_tracker().ask(store, "experiment_name", number))
+        except TrackingError as error:
+            log.warning(str(error))
+    return default_experiment()
+
+
+def _settings(method: object, options: Config) -> Config:
+    """What was given, under the command's keys."""
+    given = _unusual_fields("algorithm", method)
+    if sampling := options.get("sampling"):
+        name = sampling if isinstance(sampling, str) else type(sampling).__name__.lower()
+        given |= {"sampling": name} | _unusual_fields("sampling", sampling)
+    given |= {key: options.get(key) for key in ("seed", "record_every")}
+    given |= {f"stop.{key}": options.get(key) for key in STOP_KEYS}
+    engine = options.get("engine")
+    given |= {"engine": engine.name if isinstance(engine, Engine) else engine}
+    given |= _unusual_fields("engine", engine)
+    hidden = ("engine.name", "engine.address")
+    return {key: value for key, value in given.items() if value is not None and key not in hidden}
+
+
+def _unusual_fields(heading: str, piece: Any) -> Config:
+    fields = dataclasses.fields(piece) if dataclasses.is_dataclass(piece) else ()
+    values = {field: getattr(piece, field.name, None) for field in fields}
+    return {
+        f"{heading}.{field.name}": value
+        for field, value in values.items()
+        if isinstance(value, int | float | str) and value != field.default
+    }
