@@ -1,23 +1,25 @@
 """On your machine: show the job's log from standard input, and keep the results that it holds."""
 
 import base64
+import collections
 import gzip
+import json
 import os
 import shutil
 import sys
 import tarfile
 import tempfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 from entrypoint import MARK
-from omegaconf import OmegaConf
 
 from rayrbc.app.folder import RunFolder
-from rayrbc.app.tracking.records import KEY, PARENT, Ending, Entry, StoredRun
-from rayrbc.app.tracking.uri import QUIET_MLFLOW, absolute_uri
+from rayrbc.app.tracking.records import KEY, PARENT, DataSet, Ending, Entry, StoredRun
+from rayrbc.app.tracking.uri import QUIET_MLFLOW, absolute_uri, writable_store
+from rayrbc.core.errors import InputError
 
 AGAIN = "If the job ran, fetch them with: ray job logs ID | python jobs/collect.py"
 
@@ -35,17 +37,18 @@ def main() -> int | str:
         if (arrived / "run").is_dir():
             folder = RunFolder.dated("job").path
             shutil.copytree(arrived / "run", folder, dirs_exist_ok=True)
-            forget_store(folder, remote)
             print(f"Results on this machine: {folder}")
         if (arrived / "mlflow.db").exists():
-            copy_runs(arrived, f"{remote}/run", str(folder or ""))
+            try:
+                copy_runs(arrived, f"{remote}/run", str(folder or ""))
+            except InputError as error:
+                return f"The runs were not logged: {error} {AGAIN}"
             print("The runs are in your MLflow store; browse it with `rayrbc ui`.")
     return code
 
 
-def follow(log: Iterable[bytes], packed: IO[bytes]) -> tuple[int, str]:
+def follow(log: Iterator[bytes], packed: IO[bytes]) -> tuple[int, str]:
     """Move the archive to `packed`, and give the job's exit code and its folder on the cluster."""
-    ending = None
     for line in log:
         text, mark, payload = line.decode(errors="replace").partition(f"{MARK} ")
         print(text, end="", flush=True)
@@ -54,10 +57,9 @@ def follow(log: Iterable[bytes], packed: IO[bytes]) -> tuple[int, str]:
             packed.write(base64.b64decode(content))
         elif mark and kind == "end":
             code, remote = content.split(" ", 1)
-            ending = int(code), remote
-    if ending is None:
-        raise EOFError("the log ends before them")
-    return ending
+            collections.deque(log, maxlen=0)  # after a failure, Ray prints the log's tail again
+            return int(code), remote
+    raise EOFError("the log ends before them")
 
 
 def unpack(packed: IO[bytes], folder: Path) -> None:
@@ -67,26 +69,19 @@ def unpack(packed: IO[bytes], folder: Path) -> None:
         stream.read()  # the checksum is at the end
 
 
-def forget_store(folder: Path, remote: str) -> None:
-    """The job's store is gone, so a repeated or resumed run has to use the default one."""
-    for file in folder.rglob("config.yaml"):
-        config = OmegaConf.load(file)
-        if remote in str(config.tracking.uri):
-            config.tracking.uri = None
-            OmegaConf.save(config, file)
-
-
 def copy_runs(arrived: Path, remote_folder: str, folder: str) -> None:
     """Log the job's runs to this machine's store. Doing so twice adds nothing."""
     os.environ.update(QUIET_MLFLOW)
     from rayrbc.app.tracking.store import Store
 
-    theirs, ours = Store(absolute_uri(arrived / "mlflow.db")), Store(absolute_uri(None))
+    theirs, ours = Store(absolute_uri(arrived / "mlflow.db")), Store(writable_store(None))
 
     def entry_of(experiment: str, run: StoredRun, parent: Entry | None) -> Entry:
-        info = theirs.client.get_run(run.id).info
-        started = info.start_time / 1000
-        return Entry(experiment, run.tags[KEY], info.run_name, started, run.params, parent=parent)
+        whole = theirs.client.get_run(run.id)
+        name, started = whole.info.run_name, whole.info.start_time / 1000
+        inputs = [one.dataset for one in whole.inputs.dataset_inputs]
+        data = [DataSet(one.name, one.digest, json.loads(one.source).get("uri")) for one in inputs]
+        return Entry(experiment, run.tags[KEY], name, started, run.params, {}, parent, data)
 
     for experiment in theirs.experiments():
         runs = {run.id: run for run in theirs.runs(experiment)}

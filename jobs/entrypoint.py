@@ -8,30 +8,48 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from omegaconf import OmegaConf
+
 from rayrbc.app.main import main as rayrbc
 
 MARK = "rayrbc-results"
 BYTES_PER_LINE = 12_000
+FOLDER_KEYS = ("output", "hydra.run.dir", "hydra.sweep.dir")  # keep the results on the cluster
 
 
 def main(arguments: list[str]) -> int:
-    given = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
-    if "output" in given:
-        print("Leave `output` out: a job's folder comes back to outputs/.", file=sys.stderr)
+    pairs = (argument.lstrip("+").partition("=") for argument in arguments)
+    given = {key: value for key, sign, value in pairs if sign}
+    kept = next((given[key] for key in FOLDER_KEYS if key in given), None)
+    if kept and not os.path.isabs(kept):
+        print(
+            f"A job's working folder is temporary, so {kept} has to be absolute.", file=sys.stderr
+        )
         return 2
     scratch = Path(tempfile.mkdtemp(prefix="rayrbc-job-"))
-    run = scratch / "run"
-    print(f"Until the job ends, its results are on the head node in {run}", flush=True)
     store = os.environ.get("MLFLOW_TRACKING_URI", scratch / "mlflow.db")
-    own = {"output": run, "tracking.uri": given.get("tracking.uri", store)}
-    if Path(given.get("resume", run)).is_dir():
-        own["resume"] = shutil.copytree(given["resume"], run)
+    own = {"tracking.uri": given.get("tracking.uri", store)}
+    if not kept:
+        own["output"] = run = scratch / "run"
+        print(f"Until the job ends, its results are on the head node in {run}", flush=True)
+        if Path(given.get("resume", run)).is_dir():
+            own["resume"] = shutil.copytree(given["resume"], run)
     others = [argument for argument in arguments if argument.partition("=")[0] not in own]
     code = rayrbc([*others, *(f"{key}={value}" for key, value in own.items())])
+    forget_store(Path(kept or scratch / "run"), str(scratch))
     print_folder(scratch)
     print(MARK, "end", code, scratch, flush=True)
     shutil.rmtree(scratch)
     return code
+
+
+def forget_store(folder: Path, scratch: str) -> None:
+    """The job's store will be gone, so a repeated or resumed run has to use the default one."""
+    for file in (*folder.glob("config.yaml"), *folder.glob("*/config.yaml")):
+        config = OmegaConf.load(file)
+        if scratch in str(OmegaConf.select(config, "tracking.uri")):
+            config.tracking.uri = None
+            OmegaConf.save(config, file)
 
 
 def print_folder(folder: Path) -> None:

@@ -1,21 +1,29 @@
 """cluster.yaml, and the submissions in jobs/ on a real cluster."""
 
+import importlib
+import io
 import json
 import os
+import re
 import shutil
+import socket
 import subprocess
 import sys
-from importlib import resources
+import tempfile
+from importlib import metadata, resources
 from pathlib import Path
 
 import jsonschema
-import numpy as np
 import pytest
 import yaml
-from mlflow import MlflowClient
 
+from rayrbc import ClusterError
+from rayrbc.engines.ray.cluster import connect
+from tests.app.helpers import Stored, record, solution
 from tests.clusters import running_cluster
 
+CAPTURED = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": 300}
+SMALL = ("problem=minimax", "problem.dimension=40", "engine=local", "tracking.enabled=false")
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"
 CLUSTER = yaml.safe_load((ROOT / "cluster.yaml").read_text())
@@ -34,78 +42,141 @@ def test_the_cluster_is_closed_to_the_world():
         assert node_type["node_config"]["SecurityGroupIds"]
 
 
+def test_the_scripts_pass_shellcheck():
+    subprocess.run([Path(sys.executable).with_name("shellcheck"), *JOBS.glob("*.sh")], check=True)
+
+
 @pytest.fixture(scope="module")
-def submit():
-    with running_cluster(head_cpus=2, dashboard=True) as cluster:
-        environment = cluster.environment | {"RAY_API_SERVER_ADDRESS": cluster.jobs_address}
-        del environment["RAY_ADDRESS"]
-
-        def run(folder, script, *arguments):
-            done = subprocess.run(
-                [JOBS / script, *arguments],
-                cwd=folder,
-                env=environment,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                timeout=300,
-            )
-            assert done.returncode == 0, done.stdout
-            (results,) = (folder / "outputs").iterdir()
-            return results
-
-        yield run
+def cluster():
+    with running_cluster(head_cpus=2, dashboard=True) as running:
+        yield running
 
 
-def stored_runs(folder):
-    client = MlflowClient(f"sqlite:///{folder}/mlflow.db")
-    return client, client.search_runs([client.get_experiment_by_name("rayrbc").experiment_id])
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """Where jobs are submitted. They share its store, which takes seconds to make."""
+    return tmp_path_factory.mktemp("home")
 
 
-def test_a_job_finishes_and_shows_in_mlflow(submit, tmp_path):
-    results = submit(tmp_path, "minimax.sh", "problem.dimension=40", "engine.workers=2")
-    record = json.loads((results / "result.json").read_text())
-    assert record["status"] == "converged"
-    assert "ray" in record["engine"].lower()
-    assert np.load(results / "solution.npz")["x"].shape == (40,)
+@pytest.fixture
+def submit(cluster, home, tmp_path):
+    environment = cluster.environment | {"RAY_API_SERVER_ADDRESS": cluster.jobs_address}
+    del environment["RAY_ADDRESS"]
 
-    client, (run,) = stored_runs(tmp_path)
-    assert (run.info.status, run.data.tags["folder"]) == ("FINISHED", str(results))
+    def run(script, *arguments):
+        """The exit code, the folder that came back, and the runs in the store."""
+        before, experiment = set(home.glob("outputs/*")), tmp_path.name
+        command = [JOBS / script, *arguments, f"tracking.experiment={experiment}"]
+        done = subprocess.run(command, cwd=home, env=environment, **CAPTURED)
+        assert "The runs are in your MLflow store" in done.stdout, done.stdout
+        assert "rayrbc-results" not in done.stdout
+        (results,) = set(home.glob("outputs/*")) - before
+        store = Stored(f"sqlite:///{home}/mlflow.db")
+        return done.returncode, results, store, store.runs(experiment)
+
+    return run
+
+
+def test_a_job_that_diverges_comes_back_whole(submit):
+    words = ("problem.dimension=40", "engine.workers=2", "algorithm=rcfa", "algorithm.step=1e6")
+    code, results, store, (run,) = submit("minimax.sh", *words)
+    assert (code, record(results)["status"]) == (1, "diverged")
+    assert record(results)["engine"] == "ray, 2 workers"
+    assert solution(results).shape == (40,)
+    assert (run.info.status, run.data.tags["folder"]) == ("FAILED", str(results))
     assert run.data.params["problem.dimension"] == "40"
-    residuals = client.get_metric_history(run.info.run_id, "residual")
-    assert len(residuals) > 1
-    assert max(residuals, key=lambda metric: metric.step).value == record["residual"]
-    assert "convergence.png" in [file.path for file in client.list_artifacts(run.info.run_id)]
+    assert [one.dataset.name for one in run.inputs.dataset_inputs] == ["minimax"]
+    assert "convergence.png" in store.artifacts(run)
 
 
-def test_a_sweep_comes_back_under_its_parent(submit, tmp_path):
-    submit(tmp_path, "sweep.sh", "problem.dimension=40", "algorithm=arcog", "seed=range(2)")
-    _, runs = stored_runs(tmp_path)
-    parents = [run.data.tags.get("mlflow.parentRunId") for run in runs]
-    parent = runs[parents.index(None)]
-    assert parents.count(parent.info.run_id) == 2
-    assert {run.info.status for run in runs} == {"FINISHED"}
+def test_a_sweep_with_a_failed_member_comes_back_whole(submit):
+    words = ("problem.dimension=40", "problem.blocks=4,99", "algorithm=arcog", "seed=0")
+    code, results, store, runs = submit("sweep.sh", *words)
+    by_name = {run.info.run_name: run for run in runs}
+    good, bad = by_name.pop("problem.blocks=4"), by_name.pop("problem.blocks=99")
+    (parent,) = by_name.values()
+    assert (code, len(list(results.glob("minimax-arcog-*")))) == (1, 2)
+    assert [run.info.status for run in (good, bad, parent)] == ["FINISHED", "FAILED", "FAILED"]
+    assert {run.data.tags["mlflow.parentRunId"] for run in (good, bad)} == {parent.info.run_id}
+    assert "99" in bad.data.tags["error"]
+    written = record(good.data.tags["folder"])
+    assert (written["status"], written["iterations"]) == ("converged", store.steps(good)[-1])
 
 
-def script(name, folder, *arguments, log=""):
-    command = [sys.executable, JOBS / name, *arguments]
-    environment = os.environ | {"TMPDIR": str(folder)}
-    return subprocess.run(
-        command, cwd=folder, env=environment, input=log, capture_output=True, text=True
+def test_the_entrypoint_for_kuberay_runs_also_through_rays_client(cluster, tmp_path):
+    spec = yaml.safe_load((JOBS / "rayjob.yaml").read_text())["spec"]
+    assert spec["rayClusterSpec"]["rayVersion"] == metadata.version("ray")
+    small = ["problem.dimension=40", "engine.threads=1", "output=run", "tracking.enabled=false"]
+    command = [*spec["entrypoint"].split(), *small, f"engine.address={cluster.client_address}"]
+    done = subprocess.run(command, cwd=tmp_path, env=cluster.environment, **CAPTURED)
+    assert done.returncode == 0, done.stdout
+    assert record(tmp_path / "run")["engine"] == "ray, 2 workers"
+
+
+def test_another_version_of_ray_is_named(cluster):
+    program = (
+        "import ray; ray.__version__ = '2.0.0'\n"
+        "from rayrbc.engines.ray import cluster\n"
+        "try: cluster.connect()\n"
+        "except cluster.ClusterError as error: print(error, ray.is_initialized())"
+    )
+    done = subprocess.run([sys.executable, "-c", program], env=cluster.environment, **CAPTURED)
+    assert re.search(r"Ray: 2\.0\.0 .* Use the cluster's versions.* False", done.stdout), (
+        done.stdout
     )
 
 
-def test_a_folder_that_came_back_can_be_resumed_and_a_broken_log_is_noticed(tmp_path):
-    settings = ["problem=minimax", "problem.dimension=40", "engine=local", "tracking.enabled=false"]
-    log = script("entrypoint.py", tmp_path, *settings, "stop.max_passes=2").stdout
+def test_rays_client_is_looked_for_on_its_own_port(monkeypatch):
+    def refuse(address, timeout):
+        raise OSError(f"nobody at {address}")
+
+    monkeypatch.setattr(socket, "create_connection", refuse)
+    monkeypatch.setattr("ray.is_initialized", lambda: False)
+    with pytest.raises(ClusterError, match="10001"):
+        connect("ray://127.0.0.1")
+
+
+def test_more_than_ray_uploads_is_refused_with_the_remedy(tmp_path):
+    with (tmp_path / "large").open("wb") as file:
+        file.truncate(101 * 2**20)
+    nowhere = os.environ | {"PATH": os.defpath}  # which has no `ray`
+    done = subprocess.run([shutil.copy(JOBS / "submit.sh", tmp_path)], env=nowhere, **CAPTURED)
+    assert (done.returncode, "absolute path" in done.stdout) == (2, True)
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch, capsys):
+    """Runs the `main` of a script in this process, and gives its exit code and what it printed."""
+    monkeypatch.syspath_prepend(JOBS)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+    def run(name, *arguments, log=""):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(log.encode())))
+        return importlib.import_module(name).main(*arguments), capsys.readouterr().out
+
+    return run
+
+
+def test_a_folder_that_came_back_can_be_resumed_and_a_broken_log_is_noticed(script, tmp_path):
+    _, log = script("entrypoint", [*SMALL, "stop.max_passes=2"])
     lines = log.splitlines(keepends=True)
     for broken in (lines[:-1], lines[:-2] + lines[-1:]):
-        assert "did not arrive" in script("collect.py", tmp_path, log="".join(broken)).stderr
-    assert script("collect.py", tmp_path, log=log).returncode == 0
+        assert "did not arrive" in script("collect", log="".join(broken))[0]
+    assert script("collect", log=log)[0] == 0
     (first,) = (tmp_path / "outputs").iterdir()
     shutil.move(first, tmp_path / "earlier")
+    assert "rayrbc-job-" not in (tmp_path / "earlier" / "config.yaml").read_text()
 
-    log = script("entrypoint.py", tmp_path, "resume=earlier", "stop.max_passes=3").stdout
-    assert script("collect.py", tmp_path, log=log).returncode == 0
-    (record,) = tmp_path.glob("outputs/*/result.json")
-    assert json.loads(record.read_text())["passes"] == pytest.approx(3, abs=0.5)
+    _, log = script("entrypoint", ["resume=earlier", "stop.max_passes=3"])
+    assert script("collect", log=log)[0] == 0
+    (second,) = (tmp_path / "outputs").iterdir()
+    assert record(second)["passes"] == pytest.approx(3, abs=0.5)
+
+
+def test_large_results_may_stay_on_the_cluster(script, tmp_path):
+    assert script("entrypoint", [*SMALL, "output=relative"])[0] == 2
+    _, log = script("entrypoint", [*SMALL, f"output={tmp_path}/kept"])
+    assert script("collect", log=log)[0] == 0
+    assert record(tmp_path / "kept")["status"] == "converged"
+    assert not (tmp_path / "outputs").exists()
