@@ -28,7 +28,8 @@ class Krylov(AllBlocksAtOnce):
         if isinstance(system, Affine) and system.is_sparse:
             wanted = problem.work / ENTRIES_OF_A_SPARSE_BLOCK * 2
         blocks = min(2 ** int(math.log2(max(wanted, 1))), MOST_BLOCKS)
-        return Arrangement(blocks=min(workers * math.ceil(blocks / workers), dimension))
+        blocks = min(workers * math.ceil(blocks / workers), dimension)
+        return Arrangement(blocks=None if problem.with_blocks(blocks) is problem else blocks)
 
     def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         needs = "a linear system, which is an Affine operator without a proximal map"
