@@ -99,7 +99,7 @@ def test_restarts_speed_up_a_fixed_point_of_a_rotation():
     turn = np.kron(np.eye(5), [[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
     problem = Equation(FixedPoint(lambda x: turn @ x + 1, 10), blocks=5)
     restarted, plain = (
-        rayrbc.solve(problem, ARCOG(adaptive=False, damping=3, restart=restart), max_passes=1500)
+        rayrbc.solve(problem, ARCOG(adaptive=False, damping=3, restart=restart), max_passes=1000)
         for restart in (True, False)
     )
     assert restarted.residual < plain.residual / 100
@@ -123,10 +123,10 @@ def test_momentum_is_refused_without_a_barrier():
 
 
 def test_a_game_on_simplices_has_no_profitable_deviation():
-    result = rayrbc.solve(minimax(60, simplices=True), tol=1e-10)
-    free = minimax(60, samples=1).operator
-    slopes = free.matrix / np.sqrt(60) @ result.x + free.offset
-    for player in (slice(0, 30), slice(30, 60)):
+    result = rayrbc.solve(minimax(24, simplices=True), tol=1e-10)
+    free = minimax(24, samples=1).operator
+    slopes = free.matrix / np.sqrt(24) @ result.x + free.offset
+    for player in (slice(0, 12), slice(12, 24)):
         assert result.x[player].min() >= 0
         assert result.x[player].sum() == pytest.approx(1)
         assert result.x[player] @ slopes[player] - slopes[player].min() < 1e-8

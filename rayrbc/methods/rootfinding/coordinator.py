@@ -13,6 +13,7 @@ from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.aids.anderson import MEMORY, Extrapolation
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
+from rayrbc.methods.rootfinding.extrapolating import extrapolated
 from rayrbc.methods.rootfinding.gauge import Gauge
 from rayrbc.methods.rootfinding.history import Weights
 from rayrbc.methods.rootfinding.retuning import Retuner
@@ -25,7 +26,6 @@ from rayrbc.pieces.operators.base import Operator
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
 MOST_PASSES_PER_REVIEW = 8
-WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to
 HIGHEST_SHOWN = 1e7  # a residual may grow in the user's units while it falls in the method's
 
 
@@ -185,28 +185,10 @@ class EquationCoordinator(Coordinator):
             return control.retreat(), True
         control.follow(survey.secant)
         if self.method.extrapolates:
-            sizes = self._extrapolated(survey)
+            sizes = extrapolated(self.trail, extrapolation, survey, self.has_kinks)
         descends = self.method.extrapolates and extrapolation.symmetric
         self.trail.settle(control.settle(sizes, trusted=descends))
         return sizes, sizes is not survey.sizes
-
-    def _extrapolated(self, survey: Survey) -> Sizes:
-        """Jump to the extrapolated point if it is better, and return the residual to go on from."""
-        extrapolation, sizes = self.extrapolation, survey.sizes
-        with_values, rows = survey.products[0], survey.products[1:]
-        mixture, predicted = extrapolation.propose(survey.slots, with_values, rows, sizes.size)
-        bar = np.inf if extrapolation.symmetric else WORTH_A_RESTART * sizes.size
-        if not (extrapolation.symmetric or predicted < bar):
-            return sizes
-        actual, curvature = self.trail.attempt(mixture)
-        # Past a bound, the energy curves more than the history says. Twice as much undoes the gain.
-        if extrapolation.symmetric and self.has_kinks and not curvature < 2 * mixture @ with_values:
-            extrapolation.forget()
-            return sizes
-        if not actual.size < bar:
-            return sizes
-        self.trail.accept(extrapolation.accept())
-        return actual
 
     def _retuned(self, retuner: Retuner, sizes: Sizes) -> Sizes:
         self.team.settle()
