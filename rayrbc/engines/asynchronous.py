@@ -77,6 +77,8 @@ class Asynchronous(Runner, Team):
             for worker in set(arguments) & {*self.pending, *self.asked} - set(self.parked):
                 self.parked[worker] = self.team.receive(worker)[1]
             return self.team.ask_each(action, arguments)
+        if self.is_settled and not self._may_start():  # the workers keep their turns
+            return self.team.ask_each(action, arguments)
         unasked, answers = dict(arguments), dict[int, Any]()
         while len(answers) < len(arguments):
             for worker in [worker for worker in self.idle if worker in unasked]:
