@@ -131,6 +131,23 @@ def test_angle_limits_are_checked_after_the_solve(tmp_path, row, ends, line):
         assert not check_solution(problem, kept)
 
 
+@pytest.mark.parametrize(
+    ("shift", "limits", "kept"),
+    [
+        (330, "300 359", True),
+        (330, "300 360", True),
+        (330, "-60 60", True),
+        (180, "170 190", True),
+        (0, "-360 200", True),
+        (330, "331 340", False),
+        (0, "-360 0.1", False),
+    ],
+)
+def test_angle_limits_count_modulo_a_turn(tmp_path, shift, limits, kept):
+    path = changed(tmp_path, f"mpc.branch(1, [10 12 13]) = [{shift} {limits}];")
+    assert solve(grid(path)).status == ("converged" if kept else "stalled")
+
+
 def test_placeholders_mean_the_set_point_and_no_limit(tmp_path):
     unlimited = "mpc.bus(:, 12) = 2; mpc.bus(:, 13) = 0; mpc.gen(1, 4:6) = [0 0 0.88];"
     open_end = "mpc.bus(4, [3 12 13]) = [0 1.1 0.9]; mpc.branch(:, 6) = 100;"
@@ -148,6 +165,39 @@ def test_real_limits_are_no_placeholders(tmp_path):
     assert result.solution["reactive_supply"][1, 0] == pytest.approx(0, abs=1e-7)
     assert result.solution["loading"].any()
     assert not result.notes
+
+
+@pytest.mark.parametrize(("voltage", "meant"), [("1.02 1.02", True), ("2 0", False)])
+def test_no_reactive_power_is_meant_where_a_generator_makes_up_for_it(tmp_path, voltage, meant):
+    generators = "mpc.gen(:, 4:10) = [0 0 1 100 1 10 0; 1 -1 1 100 1 0 0];"
+    rest = f"mpc.gencost(2, 1) = 2; mpc.bus(2, 12:13) = [{voltage}];"
+    result = solve(grid(changed(tmp_path, generators + rest)))
+    assert (abs(result.solution["reactive_supply"][0, 0]) < 1e-6) == meant
+    assert (not result.notes) == meant
+
+
+@pytest.mark.parametrize(
+    "sign", ["mpc.bus(2, 12:13) = 1.02;", "mpc.bus(4, 6) = 0.1;"], ids=["reference", "capacitor"]
+)
+def test_a_dead_end_keeps_a_limit_that_no_open_switch_explains(tmp_path, sign):
+    limits = "mpc.bus(:, 12) = 2; mpc.bus(:, 13) = 0; mpc.bus(4, [3 12 13]) = [0 1.1 0.9];"
+    result = solve(grid(changed(tmp_path, limits + sign)))
+    assert "open" not in "".join(result.notes)
+
+
+def test_a_rating_that_was_never_set_is_no_limit(tmp_path):
+    result = solve(grid(changed(tmp_path, "mpc.branch([1 3], 6) = NaN;")))
+    assert result.converged
+    assert np.flatnonzero(result.solution["loading"]).tolist() == [2]
+    assert "NaN on 2 of the branches" in result.notes[0]
+
+
+def test_a_load_listed_first_at_the_reference_bus_is_not_its_substation(tmp_path):
+    rows = "mpc.gen = [7 0 0 0 -0.2 1 100 1 0 -0.4; 7 0 0 10 -10 1 100 1 10 -10];"
+    costs = "mpc.gencost = [2 0 0 2 90 0; 2 0 0 2 30 0];"
+    arrays = solve(grid(changed(tmp_path, rows + costs))).solution
+    assert arrays["active_supply"][1, 0] == pytest.approx(-0.4, abs=1e-6)
+    assert arrays["reactive_supply"][1, 0] == pytest.approx(-0.2, abs=1e-6)
 
 
 MUST_RUN = "mpc.gen(2, 4:10) = [0 0 1 100 1 3 3]; mpc.gencost(2, :) = [2 0 0 3 0 0 0];"

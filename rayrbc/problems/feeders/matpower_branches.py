@@ -15,7 +15,7 @@ def read_branches(case: Case, numbers: Indices, roots: Indices) -> tuple[Indices
     table, conductance = case.branch.where(status == 1), case.branch_conductance[status == 1]
     table.check_finite("BR_R BR_X BR_B TAP SHIFT")
     table.refuse(table["BR_R"] < 0, "a negative resistance is not modelled.")
-    table.refuse(~(table["RATE_A"] >= 0), "RATE_A must be positive, or 0 for no limit.")
+    table.refuse(table["RATE_A"] < 0, "RATE_A must be positive, or 0 for no limit.")
     tap = np.where(table["TAP"] == 0, 1.0, table["TAP"])
     table.refuse((tap < 1e-3) | (tap > 1e3), "TAP must be a ratio in per unit, or 0 for a line.")
     start, end = (table.positions(column, numbers) for column in ("F_BUS", "T_BUS"))
@@ -29,7 +29,7 @@ def read_branches(case: Case, numbers: Indices, roots: Indices) -> tuple[Indices
         impedance=table["BR_R"] + 1j * table["BR_X"],
         shunt=conductance + 1j * table["BR_B"],
         ratios=np.where(outward, ratios, ratios[:, ::-1]),  # the tap is at F_BUS
-        rating=np.where(table["RATE_A"] > 0, table["RATE_A"], np.inf),
+        rating=np.where(table["RATE_A"] == 0, np.inf, table["RATE_A"]),  # NaN is a placeholder
         angle_limits=np.where(outward, limits, -limits[:, ::-1]),
     )
     table.refuse(
@@ -49,7 +49,6 @@ def _parents(case: Case, table: Table, numbers: Indices, ends: Indices, roots: I
 
 
 def _angle_limits(table: Table) -> Vector:
-    limits = np.c_[table["ANGMIN"], table["ANGMAX"]]
-    table.refuse(~(limits[:, 0] <= limits[:, 1]), "no number lies between ANGMIN and ANGMAX.")
+    limits = table.limits("ANGMIN", "ANGMAX")
     free = (limits * [-1, 1] >= 360) | ~limits.any(axis=1, keepdims=True)
     return np.where(free, [-np.inf, np.inf], limits)

@@ -12,14 +12,15 @@ ROUNDED = 1e-4  # relative: by how much printed points may make a straight cost 
 
 
 def generators_in_service(case: Case, numbers: Indices, roots: Indices) -> Indices:
-    """Their rows: first the substations, which are the first at each reference bus."""
+    """Their rows: first the substations, at each reference bus the first that can supply."""
     case.gen.check_finite("GEN_STATUS")
     running = np.flatnonzero(case.gen["GEN_STATUS"] > 0)
     buses = case.gen.take(running).positions("GEN_BUS", numbers)
     case.bus.take(roots).refuse(
         ~np.isin(roots, buses), "this reference bus has no generator in service."
     )
-    first = np.isin(np.arange(len(buses)), np.unique(buses, return_index=True)[1])
+    order = np.argsort(case.gen["PMAX"][running] <= 0, kind="stable")
+    first = np.isin(np.arange(len(buses)), order[np.unique(buses[order], return_index=True)[1]])
     return running[np.argsort(~(first & np.isin(buses, roots)), kind="stable")]
 
 

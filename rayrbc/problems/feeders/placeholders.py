@@ -26,15 +26,20 @@ def without_placeholders(feeder: Feeder, stations: Table) -> Feeder:
         voltage[roots[held]] = stations["VG"][held, None]
         place = feeder.bus_names(roots[held])
         readings.append(f"a voltage of 0 to 2 at the reference {place} means the set point VG")
-    if (free := np.flatnonzero(~reactive[: len(roots)].any(axis=1))).size:
+    # Beside real voltage limits, 0 to 0 is meant if another generator can make up for it.
+    helped = np.isin(roots, feeder.trees()[feeder.supplies.buses[reactive.any(axis=1)]])
+    if (free := np.flatnonzero(~reactive[: len(roots)].any(axis=1) & (held | ~helped))).size:
         reactive[free], place = (-np.inf, np.inf), feeder.bus_names(roots[free])
         readings.append(f"reactive power of 0 to 0 at the reference {place} means no limit")
-    if (ends := _open_switches(feeder)).size:
+    if held.any() and (ends := _open_switches(feeder)).size:
         voltage[ends], place = ANY_VOLTAGE, feeder.bus_names(ends)
         readings.append(f"a voltage of 0.9 to 1.1 at the open {place} means no limit")
     if held.any() and rating.size and (rating == ANY_RATING).all():
         rating[:] = np.inf
         readings.append("a RATE_A of 100 on every branch means no limit")
+    if (unset := np.isnan(rating)).any():
+        rating[unset] = np.inf
+        readings.append(f"a RATE_A of NaN on {unset.sum()} of the branches means no limit")
     return replace(
         feeder,
         voltage_limits=voltage,
@@ -47,10 +52,9 @@ def without_placeholders(feeder: Feeder, stations: Table) -> Feeder:
 def _open_switches(feeder: Feeder) -> Indices:
     """The dead ends with their placeholder, if no other bus below a substation has a limit."""
     limits = feeder.voltage_limits
-    dead = ~np.c_[feeder.load, feeder.reactive_load].any(axis=1)
+    drawn = np.c_[feeder.load, feeder.reactive_load, feeder.conductance, feeder.susceptance]
+    dead = ~drawn.any(axis=1)
     dead[np.r_[feeder.parents[feeder.lines], feeder.supplies.buses]] = False
-    ends, unlimited = (
-        dead & (limits == AT_OPEN_SWITCH).all(axis=1),
-        (limits == ANY_VOLTAGE).all(axis=1),
-    )
-    return np.flatnonzero(ends & unlimited.any() & (ends | unlimited)[feeder.lines].all())
+    ends = dead & (limits == AT_OPEN_SWITCH).all(axis=1)
+    others = limits[feeder.lines[~ends[feeder.lines]]]
+    return np.flatnonzero(ends & (others.size > 0) & (others == ANY_VOLTAGE).all())

@@ -47,13 +47,14 @@ class GridView(PublicView):
         drop = leaders.impedance[:, None] * (state.flow - 1j * state.reactive_flow) / feeder.base
         angles = np.angle(parents / own * (state.voltage / abs(own) ** 2 - drop), deg=True)
         lower, upper = branches.angle_limits.T[:, :, None]
-        excess = np.maximum(lower - angles[branches.buses], angles[branches.buses] - upper)
+        angles = _turned_toward(angles[branches.buses], lower, upper)
+        excess = np.maximum(lower - angles, angles - upper)
         row, period = np.unravel_index(excess.argmax(), excess.shape)
         bus, (least, most) = int(branches.buses[row]), branches.angle_limits[row]
         return Breach(
             max(float(np.radians(excess.max())), 0.0),
             f"angle limit of line {feeder.line_name(bus)} in period {period}: "
-            f"{angles[bus, period]:.4g}° is outside {least:zg}° to {most:zg}°",
+            f"{angles[row, period]:.4g}° is outside {least:zg}° to {most:zg}°",
         )
 
     def solution(self, x: Vector, prices: Vector, bids: Vector) -> Solution:
@@ -110,3 +111,9 @@ class GridView(PublicView):
         for name, values in by_branch.items():
             (np.maximum if name == "loading" else np.add).at(by_line[name], fed, values)
         return by_line
+
+
+def _turned_toward(angles: Vector, lower: Vector, upper: Vector) -> Vector:
+    """By whole turns: behind a shift of 330°, the limits may be around 330° or around -30°."""
+    ends = np.where(np.isfinite(upper - lower), [lower, upper], np.clip(0, lower, upper))
+    return angles + 360 * np.round((ends.mean(axis=0) - angles) / 360)
