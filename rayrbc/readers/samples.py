@@ -79,7 +79,7 @@ def sample_notes(heading: Heading, labels: Any = None) -> list[str]:
     """What a run should say of its samples. Give the `labels` if they are two classes."""
     notes = [f"The target is {heading.choice}."] if heading.choice else []
     if labels is not None:
-        negative, positive = map(_label_text, _two_classes(labels))
+        negative, positive = map(label_text, _two_classes(labels))
         notes.append(f"The label {positive} is the positive class, and {negative} the negative.")
     return notes
 
@@ -93,7 +93,7 @@ def binary_labels(targets: Any, classes: Any = None) -> Vector:
     found = _two_classes(targets if classes is None else classes)
     negative, positive = (targets == label for label in found)
     if not (known := negative | positive).all():
-        stray, low, high = map(_label_text, (targets[~known].tolist()[0], *found))
+        stray, low, high = map(label_text, (targets[~known].tolist()[0], *found))
         raise InputError(f"The label {stray} is neither of the classes {low} and {high}.")
     return np.where(positive, 1.0, -1.0)
 
@@ -158,18 +158,18 @@ def stored_samples(
 
 def _two_classes(labels: Any) -> list[Any]:
     """The negative one, then the positive one."""
-    found = sorted(np.unique(labels).tolist(), key=_label_order)
+    found = sorted(np.unique(labels).tolist(), key=label_order)
     if len(found) != 2:
-        listed = ", ".join(map(_label_text, found[:6])) + ", ..." * (len(found) > 6)
+        listed = ", ".join(map(label_text, found[:6])) + ", ..." * (len(found) > 6)
         raise InputError(
             f"Classification needs two classes, but the labels have {len(found)}: {listed}."
         )
     return found
 
 
-def _label_order(label: Any) -> Any:
+def label_order(label: Any) -> Any:
     return (label.casefold(), label) if isinstance(label, str) else label
 
 
-def _label_text(label: Any) -> str:
+def label_text(label: Any) -> str:
     return repr(label) if isinstance(label, str) else f"{label:g}"
