@@ -11,6 +11,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.linalg.gram import gram
 from rayrbc.linalg.scaling import dense
 
@@ -136,17 +137,12 @@ def conjugate_step(
 ) -> Step:
     """By conjugate gradients, whose gain errs low. They end when the rest is negligible."""
     units = _inverse_roots(diagonal)
-    residual, direction = -units * gradient, np.zeros(len(gradient))
-    search, size, gain = residual, float(residual @ residual), 0.0
-    for _ in range(CONJUGATE_STEPS):
-        if not size / RIDGE > negligible:
-            break
-        bent = units * hessian(units * search) + RIDGE * search
-        length = size / float(search @ bent)
-        direction, residual = direction + length * search, residual - length * bent
-        gain += length * size / 2
-        before, size = size, float(residual @ residual)
-        search = residual + size / before * search
+    direction, gain, _ = conjugate_gradients(
+        lambda v: units * hessian(units * v) + RIDGE * v,
+        -units * gradient,
+        lambda residual: not residual @ residual / RIDGE > negligible,
+        CONJUGATE_STEPS,
+    )
     return Step(units * direction, gain)
 
 
