@@ -1,0 +1,90 @@
+"""The multinomial loss, and the terms of one labelled sample for compiled loops."""
+
+import math
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Indices, Vector, namespace
+from rayrbc.linalg.compiling import inlined
+from rayrbc.pieces.losses import Loss
+
+
+class Multinomial(Loss):
+    """`mean(logsumexp(z_i) - z_i[label_i])`, where `z` has a column for each class."""
+
+    def __init__(self, labels: Indices, classes: int) -> None:
+        self.own = (labels[:, None] == np.arange(classes)).astype(float)
+        self.weight = 1 / max(len(labels), 1)
+        self.smoothness = self.weight / 2
+
+    def value(self, z: Vector) -> float:
+        leads = z - np.sum(z * self.own, axis=1, keepdims=True)
+        return self.weight * float(np.logaddexp.reduce(leads, axis=1).sum())
+
+    def gradient(self, z: Array) -> Array:
+        return (self.chances(z) - self.own) * self.weight
+
+    def hessian_times(self, chances: Array, change: Array) -> Array:
+        mean = namespace(change).sum(chances * change, axis=1, keepdims=True)
+        return chances * (change - mean) * self.weight
+
+    @staticmethod
+    def chances(z: Array) -> Array:
+        xp = namespace(z)
+        odds = xp.exp(z - xp.max(z, axis=1, keepdims=True))
+        return odds / xp.sum(odds, axis=1, keepdims=True)
+
+
+@inlined
+def logistic_terms(prediction: float, label: float, valued: bool) -> tuple[float, float, float]:
+    """The loss, if it is to be `valued`, and its two derivatives. The label is ±1."""
+    margin = label * prediction
+    odds = math.exp(-abs(margin))
+    likelier = 1 / (1 + odds)
+    value = math.log1p(odds) + max(-margin, 0.0) if valued else 0.0
+    return value, -label * (odds * likelier if margin > 0 else likelier), odds * likelier * likelier
+
+
+@inlined
+def multinomial_terms(scores: Vector, label: int, slopes: Vector, valued: bool) -> float:
+    """Turn the scores into chances, and fill in the slopes. Return the loss if it is `valued`.
+
+    A chance near 1 enters through the sum of the others, which keeps their digits.
+    """
+    top, others = likeliest(scores), 0.0
+    highest, own = scores[top], scores[label]
+    for k in range(len(scores)):
+        scores[k] = math.exp(scores[k] - highest)
+        others += scores[k] if k != top else 0.0
+    for k in range(len(scores)):
+        scores[k] = slopes[k] = scores[k] / (1 + others)
+    slopes[label] = -others / (1 + others) if label == top else slopes[label] - 1
+    return math.log1p(others) + max(highest - own, 0.0) if valued else 0.0
+
+
+@inlined
+def multinomial_product(chances: Vector, change: Vector) -> None:
+    """Multiply a change of the scores by the Hessian, in place."""
+    level, mean = change[likeliest(chances)], 0.0
+    for k in range(len(change)):
+        change[k] -= level
+        mean += chances[k] * change[k]
+    for k in range(len(change)):
+        change[k] = chances[k] * (change[k] - mean)
+
+
+@inlined
+def multinomial_diagonal(chances: Vector, out: Vector) -> None:
+    top, others = likeliest(chances), 0.0
+    for k in range(len(out)):
+        out[k] = chances[k] * (1 - chances[k])
+        others += chances[k] if k != top else 0.0
+    out[top] = chances[top] * others
+
+
+@inlined
+def likeliest(scores: Vector) -> int:
+    top = 0
+    for k in range(1, len(scores)):
+        top = k if scores[k] > scores[top] else top
+    return top
