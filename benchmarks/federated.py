@@ -1,25 +1,41 @@
-"""Federated methods at scale: 10,000 clients, and ten times the usual size.
+"""Federated methods: partial participation, several classes, and many clients.
 
-The samples are generated with the shape of a9a. Times on Ray are those spent iterating, with the
-reviews that test for convergence.
+The samples for the last are generated with the shape of a9a. Times on Ray are those spent
+iterating, with the reviews that test for convergence.
 """
 
 import logging
+import statistics
 import time
 import tracemalloc
 
 import numpy as np
 import scipy.sparse
+from sklearn.datasets import load_digits
+from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import rayrbc
-from benchmarks.measure import report
+from benchmarks.measure import data_file, report
 from rayrbc import Engine
 from rayrbc.problems import federated_logistic
+from rayrbc.readers import read_samples
 from rayrbc.samplings import Nice
 
 WIDTH, ENTRIES, USUAL_SAMPLES = 123, 14, 32_000
-ROUNDS = 12
+SKEWED = {"clients": 50, "partition": "dirichlet", "l2": 1e-2, "intercept": True}
+PARTICIPATION = [  # the data, what differs from SKEWED, and the active clients
+    ("tables/spam.csv", {}, 5),
+    ("tables/spam.csv", {"l2": 1e-3, "intercept": False}, 5),
+    ("tables/spam.csv", {"l2": 1e-4, "normalize": True}, 5),
+    ("tables/spam.csv", {"l2": 0, "l1": 1e-3}, 5),
+    ("tables/spam.csv", {"concentration": 0.02}, 5),
+    ("tables/spam.csv", {"partition": "even"}, 5),
+    ("tables/spam.csv", {}, 1),
+    ("tables/spam.csv", {}, 25),
+    ("libsvm/a9a", {"l2": 1e-3}, 5),
+    ("libsvm/w7a", {"l2": 1e-3, "clients": 200}, 4),
+]
 
 
 def samples(count):
@@ -29,6 +45,40 @@ def samples(count):
     rows = np.arange(count).repeat(ENTRIES)
     features = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, WIDTH))
     return features, np.sign(features @ rng.normal(size=WIDTH) + 2 * rng.logistic(size=count))
+
+
+def participation():
+    """The work of the clients to 1e-6, as a median over three ways to deal and to sample."""
+    for name, changes, active in PARTICIPATION:
+        if not (path := data_file(name)):
+            continue
+        data, ratios = read_samples(path)[:2], []
+        for seed in range(3):
+            problem = federated_logistic(data, **SKEWED | changes, seed=seed)
+            some, everyone = (
+                rayrbc.solve(problem, sampling=sampling, engine="local", tol=1e-6, seed=seed)
+                for sampling in (Nice(active), "full")
+            )
+            assert some.converged
+            assert everyone.converged
+            kinds = "client_updates", "client_requests"
+            ratios.append([some.summary[kind] / everyone.summary[kind] for kind in kinds])
+        updates, requests = map(statistics.median, zip(*ratios, strict=True))
+        what = f"updates, {active} of {problem.blocks} active / all: {path.name}"
+        detail = f"all requests {requests:.2f}, worst seed {np.max(ratios):.2f}; {changes or ''}"
+        report(what, updates, at_most=2, detail=detail)
+
+
+def several_classes():
+    features, labels = load_digits(return_X_y=True)
+    features, l2 = features / 16, 1e-3
+    problem = federated_logistic((features, labels), partition="dirichlet", l2=l2, intercept=True)
+    result = rayrbc.solve(problem, engine="local")
+    peer = LogisticRegression(C=1 / (l2 * len(labels)), solver="newton-cholesky", tol=1e-12)
+    peer.fit(features, labels)
+    difference = np.abs(result.x - np.vstack([peer.coef_.T, peer.intercept_]).ravel()).max()
+    detail = f"{result.status} in {result.summary['rounds']} rounds and {result.seconds:.2f} s"
+    report("ten classes: largest difference from scikit-learn's weights", difference, detail=detail)
 
 
 def problem_of(clients, each):
@@ -85,6 +135,8 @@ def ten_times():
 def main():
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     threadpool_limits(1)
+    participation()
+    several_classes()
     ten_times()
     many_clients()
 

@@ -1,4 +1,4 @@
-# Logistic regression with the samples held by clients
+# Logistic regression, of two classes or more, with the samples held by clients
 _target_: rayrbc.problems.federated_logistic
 data: ???  # a file to deal out, or a folder or list with one file for each client
 clients: null  # 10, or as many as there are files

@@ -8,7 +8,8 @@ from rayrbc.problems import federated_logistic
 
 RUNS = [
     pytest.param(AcFedDR(), "full", id="anderson"),
-    pytest.param(AcFedDR(), "nice", id="arcog"),
+    pytest.param(AcFedDR(), "nice", id="secant"),
+    pytest.param(AcFedDR(schedule="arcog"), "nice", id="arcog"),
     pytest.param(AcFedDR(schedule="arbc", damping=4), "importance", id="arbc"),
     pytest.param(AcFedDR(schedule="none"), "independent", id="plain"),
     pytest.param(FedOG(optimism=0.3), "nice", id="fedog"),

@@ -117,7 +117,7 @@ def solving(*arguments, **options):
     ("attempt", "message"),
     [
         (lambda: federated_logistic((X, Y), clients=121), "121 clients are more than the 120"),
-        (lambda: federated_logistic((X, np.arange(120) % 3)), "two classes, but .* 3: 0, 1, 2"),
+        (lambda: federated_logistic((X, np.arange(120) % 3 / 2)), "0, 0.5, 1 are too .* fine"),
         (lambda: federated_logistic((X, np.ones(120))), "two classes, but .* 1"),
         (lambda: federated_logistic((X, Y), partition="dirichelt"), "'dirichlet'"),
         (lambda: federated_logistic((X, Y), l2=-1), "problem.l2"),
@@ -132,7 +132,7 @@ def solving(*arguments, **options):
         (lambda: Federated([abs]), "need `dimension`"),
         (lambda: Federated([Affine(np.eye(2)), Affine(np.eye(3))]), "Client 1 has dimension 3"),
         (lambda: Federated([abs, abs], 2, weights=[1, 0]), "positive"),
-        (solving(Federated([lambda x: x[:1]], 2)), r"shape \(2,\), not shape \(1,\)"),
+        (solving(Federated([lambda x: x[:1]], 2)), r"shape \(2,\), not .*\(1,\)"),
         (solving(Federated([abs, lambda x: x + np.nan], 2)), "Client 1's operator is not finite"),
         (solving(Federated([abs] * 4, 2), AcFedDR(schedule="anderson"), sampling="nice"), "full"),
         (lambda: AcFedDR(schedule="arcgo"), "'arcog'"),
@@ -152,8 +152,7 @@ def test_a_third_class_in_one_clients_file_is_named(tmp_path):
         federated_logistic(tmp_path)
     write_clients(tmp_path, zero_based=False)
     (tmp_path / "d").write_text("2 1:0.5\n")
-    with pytest.raises(InputError, match="two classes, but the labels have 3: -1, 1, 2"):
-        fitted(tmp_path)
+    assert "The 3 classes are -1, 1, 2." in fitted(tmp_path).notes[0]
 
 
 def frames():

@@ -10,7 +10,7 @@ from rayrbc.engines.team import LocalTeam
 from rayrbc.forms.federated.rows import shared_out
 from rayrbc.linalg import threads
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
-from rayrbc.methods.federated import accelerated, anderson, plain
+from rayrbc.methods.federated import acfeddr, anderson, plain, secant
 from rayrbc.problems import Federated, federated_logistic, federated_minimax
 from rayrbc.problems.federated import model
 from rayrbc.samplings import Nice
@@ -18,7 +18,7 @@ from tests.federated.cases import RUNS, samples, skewed_logistic
 from tests.support import StrictDevice, drawn_rounds, needs_gpu
 
 runs = pytest.mark.parametrize(("method", "sampling"), RUNS)
-TRAFFIC = ("rounds", "client_updates", "bytes_sent", "monitoring_bytes")
+TRAFFIC = ("rounds", "client_updates", "client_requests", "bytes_sent", "monitoring_bytes")
 
 
 def run(problem, method, sampling, passes=16, workers=1, device="cpu", **options):
@@ -58,7 +58,7 @@ def test_a_checkpoint_of_another_split_is_refused(tmp_path):
 @pytest.fixture
 def _exact_solves(monkeypatch):
     """The paths use different Krylov methods, so they agree as far as the local solves go."""
-    for module in (accelerated, anderson, plain):
+    for module in (acfeddr, anderson, plain, secant):
         monkeypatch.setattr(module, "ACCURACY", 1e-12)
 
 
@@ -150,6 +150,7 @@ def test_traffic_of_fedavg_by_hand():
     per_update, per_review = 8 * (6 + 2 + 6), 10 * 8 * (6 + 6 + 1)
     assert [result.history[name][-1] for name in TRAFFIC] == [
         15,
+        30,
         30,
         30 * per_update,
         3 * per_review,

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rayrbc import Engine, prox, solve
@@ -154,13 +155,58 @@ def test_a_singular_equation_is_solved_from_a_start():
     assert np.ptp(result.x) < 1e-8
 
 
-def test_a_placeholder_in_one_sample_does_not_switch_its_column_off():
-    X, y = samples()
-    rest = solve(federated_logistic((X[1:], y[1:]))).x
-    X[0, 0] = y[0] * np.sign(rest[0]) * 999_999_999
-    result = solve(federated_logistic((X, y)))
-    assert result.converged
-    assert_allclose(result.x, rest, atol=1e-3)
+def with_placeholders(seed, size, classes=2):
+    """Samples in which the first rows have a placeholder in one column each."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((150, 3))
+    y = np.argmax(X @ rng.standard_normal((3, classes)) + rng.gumbel(size=(150, classes)), axis=1)
+    for row in range(1 + seed % 2):
+        X[row, row] = size
+    return X, y
+
+
+def least_loss(X, y):
+    """By many plain Newton steps, which outlast the fading of an outlier's curvature."""
+    own, w = np.eye(y.max() + 1)[y], np.zeros((X.shape[1], y.max() + 1))
+
+    def loss(w):
+        return -np.mean(scipy.special.log_softmax(X @ w, axis=1)[own > 0])
+
+    for _ in range(70):
+        chances = scipy.special.softmax(X @ w, axis=1)
+        apart = np.eye(len(w.T))[:, None] - np.eye(len(w.T))  # the difference of two classes
+        bends = np.einsum("ia,ib,abk,abl->ikl", chances, chances, apart, apart) / 2
+        hessian = np.einsum("ij,ikl,im->jkml", X, bends, X).reshape(w.size, w.size)
+        slopes = X.T @ np.einsum("ia,ib,abk->ik", own, chances, apart)
+        units = hessian.diagonal() ** -0.5
+        scaled = np.linalg.lstsq(hessian * units * units[:, None], units * slopes.ravel(), 1e-13)[0]
+        step = (units * scaled).reshape(w.shape)
+        w = min((w + 0.5**k * step for k in range(6)), key=loss)
+    return loss(w)
+
+
+@pytest.mark.parametrize(("size", "classes"), [(1e9, 2), (-1e12, 2), (999_999, 3)])
+@pytest.mark.parametrize("seed", range(4))
+def test_placeholders_excuse_no_gap_and_pass_for_no_separation(seed, size, classes):
+    X, y = with_placeholders(seed, size, classes)
+    problem, least = federated_logistic((X, y), clients=3), least_loss(X, y)
+    for tol in (1e-4, 1e-8):
+        result = solve(problem, tol=tol)
+        assert result.converged
+        assert result.objective <= least * (1 + tol)
+        assert not says(result, "separable")
+
+
+@pytest.mark.parametrize("method", ["fedog", "fedavg"])
+@pytest.mark.parametrize("kind", ["placeholder", "dates"])
+def test_methods_that_do_not_scale_claim_nothing_and_name_the_remedy(method, kind):
+    problem = federated_least_squares((1.7e9 + DAYS[:, None], TREND), intercept=True)
+    if kind == "placeholder":
+        problem = federated_logistic(with_placeholders(0, 1e9), clients=3)
+    result = solve(problem, method, max_passes=150)
+    assert not result.converged
+    assert sum("acfeddr with its automatic steps" in note for note in result.notes) == 1
+    assert not says(result, "raise stop.tol")
 
 
 @pytest.mark.parametrize("kind", ["wholly", "by a feature", "by a sum", "not"])

@@ -45,13 +45,19 @@ class Centring(NamedTuple):
 
     def carried_size(self, x: Vector) -> float:
         """The size of the terms that cancel in the pivot's weight."""
-        return float(np.abs(self.shifts[:-1] * x).sum() + abs(self.shifts[-1]))
+        terms = np.abs(self.shifts[:-1]) @ np.abs(x.reshape(len(self.shifts) - 1, -1))
+        return float(terms.max() + abs(self.shifts[-1]))
 
     def _carried(self, x: Vector, sign: float) -> Vector:
-        moved, shifted = x.copy(), np.flatnonzero(self.shifts[:-1])
-        terms = np.append(self.shifts[shifted] * x[shifted], -self.shifts[-1])
-        moved[self.pivot] += sign * (math.fsum(terms) if np.abs(terms).sum() < np.inf else np.nan)
-        return moved
+        if not self.moves:
+            return x.copy()
+        moved, shifted = x.reshape(len(self.shifts) - 1, -1).copy(), self.shifts[:-1].nonzero()
+        for weights in moved.T:  # of one class
+            terms = np.append(self.shifts[shifted] * weights[shifted], -self.shifts[-1])
+            weights[self.pivot] += (
+                sign * math.fsum(terms) if np.abs(terms).sum() < np.inf else np.nan
+            )
+        return moved.ravel()
 
     def samples(self, features: Matrix, targets: Vector) -> tuple[Matrix, Vector]:
         kept = np.ones(len(self.shifts))
@@ -71,12 +77,13 @@ def centring_of(
     terms: Regression, moments: Callable[[Centring], tuple[Vector, Vector]]
 ) -> tuple[Centring, Vector, Vector]:
     """With the means and mean squares of the centred columns and targets, as `moments` gives."""
-    centring = Centring.none(len(terms.l1))
+    penalties = terms.by_column(terms.l1 + terms.l2)[:, 0]
+    centring = Centring.none(len(penalties))
     means, squares = moments(centring)
     flatness = means**2 / np.where(squares > 0, squares, 1.0)
-    pivot = len(terms.l1) - 1 if terms.intercept else int(flatness[:-1].argmax())
+    pivot = len(penalties) - 1 if terms.intercept else int(flatness[:-1].argmax())
     shifted = flatness > SHIFTED
-    may_move = shifted[pivot] and not (terms.l1[pivot] or terms.l2[pivot])
+    may_move = shifted[pivot] and not penalties[pivot]
     shifted[pivot], shifted[-1] = False, shifted[-1] and not terms.classifies
     if not (may_move and shifted.any()):
         return centring, means, squares

@@ -21,11 +21,32 @@ class Regression(NamedTuple):
     l1: Vector
     l2: Vector
     names: Sequence[str] | None  # of the features
+    classes: Sequence[str] = ()  # their names, if there are more than two
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) or 1
+
+    def by_column(self, x: Vector) -> Vector:
+        """A view with a row of weights for each column of the samples."""
+        return x.reshape(-1, self.outputs)
 
     def name_of(self, coordinate: int) -> str:
-        if self.intercept and coordinate == len(self.l1) - 1:
-            return "the intercept"
-        return repr(self.names[coordinate]) if self.names else f"x[{coordinate}]"
+        column, output = divmod(int(coordinate), self.outputs)
+        if self.intercept and coordinate >= len(self.l1) - self.outputs:
+            name = "the intercept"
+        elif self.names:
+            name = repr(self.names[column])
+        else:
+            name = f"column {column}" if self.classes else f"x[{column}]"
+        return f"{name} in the class {self.classes[output]}" if self.classes else name
+
+    def balanced(self, x: Vector) -> Vector:
+        """Adding to a column's weights in all classes fits alike, so free ones add up to zero."""
+        if not self.classes:
+            return x
+        weights, free = self.by_column(x), self.by_column(self.l1 + self.l2 == 0)
+        return (weights - free * weights.mean(axis=1, keepdims=True)).ravel()
 
 
 @dataclass(frozen=True)

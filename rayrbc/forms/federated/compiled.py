@@ -1,7 +1,7 @@
 """The compiled path: many clients a call, each of them on one thread.
 
 `owners` says which of the `parts` takes each of the `active` clients. No client's numbers depend
-on that.
+on that. A `SampleData` comes as `samples` and the `rest`, since threads take no nested tuple.
 """
 
 from typing import Any
@@ -11,8 +11,16 @@ from numba import prange
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.federated.compiled_newton import newton
-from rayrbc.forms.federated.rows import add_product, add_row, add_squares, gradient, room_for_bends
+from rayrbc.forms.federated.rows import (
+    SampleData,
+    add_diagonal,
+    add_product,
+    gradient,
+    room_for_bends,
+)
+from rayrbc.linalg.column_products import add_outer
 from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.storage import PackedColumns
 
 GRADIENT, WITH_VALUE, CURVATURE, PRODUCT = range(4)  # what `surveys` may find
 
@@ -21,7 +29,8 @@ GRADIENT, WITH_VALUE, CURVATURE, PRODUCT = range(4)  # what `surveys` may find
 def surveys(
     parts: int,
     owners: Indices,
-    data: Any,
+    samples: PackedColumns,
+    rest: Any,
     active: Indices,
     points: Vector,
     wanted: int,
@@ -33,14 +42,17 @@ def surveys(
     for part in prange(parts):
         for row in range(len(active)):
             if owners[row] == part:
-                values[row] = _survey(data, active[row], points[row], wanted, v, found[row])
+                values[row] = _survey(
+                    samples, rest, active[row], points[row], wanted, v, found[row]
+                )
 
 
 @threaded
 def resolvents(
     parts: int,
     owners: Indices,
-    data: Any,
+    samples: PackedColumns,
+    rest: Any,
     active: Indices,
     points: Vector,
     steps: Vector,
@@ -52,34 +64,46 @@ def resolvents(
     for part in prange(parts):
         for row in range(len(active)):
             if owners[row] == part:
-                newton(data, active[row], points[row], steps[row], centre, guesses[row], accuracy)
+                newton(
+                    samples,
+                    rest,
+                    active[row],
+                    points[row],
+                    steps[row],
+                    centre,
+                    guesses[row],
+                    accuracy,
+                )
 
 
 @compiled
 def moments(data: Any) -> tuple[Vector, Vector]:
     """Each client's means and mean squares, of its columns and last of its targets."""
-    starts, columns, values, targets, bounds, l2, _ = data
-    means, squares = np.zeros((2, len(bounds) - 1, len(l2) + 1))
+    samples, targets, bounds, l2, _, _, outputs = data
+    means, squares = np.zeros((2, len(bounds) - 1, len(l2) // outputs + 1))
+    share = np.empty(1)
     for i in range(len(bounds) - 1):
-        shares = room_for_bends(data, i)
-        shares[:] = share = 1 / len(shares)
-        add_squares(data, i, shares, squares[i])
-        for row in range(bounds[i], bounds[i + 1]):
-            add_row(starts, columns, values, row, share, means[i, :-1])
-            means[i, -1] += share * targets[row]
-            squares[i, -1] += share * targets[row] ** 2
+        share[0], sums, square_sums = 1 / (bounds[i + 1] - bounds[i]), means[i], squares[i]
+        for at in range(bounds[i], bounds[i + 1]):
+            add_outer(samples, at, share, sums, False)
+            add_outer(samples, at, share, square_sums, True)
+            sums[-1] += share[0] * targets[at]
+            square_sums[-1] += share[0] * targets[at] ** 2
     return means, squares
 
 
 @compiled
-def _survey(data: Any, i: int, x: Vector, wanted: int, v: Vector, found: Vector) -> float:
+def _survey(
+    samples: PackedColumns, rest: Any, i: int, x: Vector, wanted: int, v: Vector, found: Vector
+) -> float:
+    data = SampleData(samples, *rest)
     own, bends = np.empty(len(x)), room_for_bends(data, i)
     value: float = gradient(data, i, x, own, bends, wanted == WITH_VALUE)
     if wanted >= CURVATURE:
         for j in range(len(x)):
             own[j] = data.l2[j] * v[j] if wanted == PRODUCT else data.l2[j]
     if wanted == CURVATURE:
-        add_squares(data, i, bends, own)
+        add_diagonal(data, i, bends, own)
     elif wanted == PRODUCT:
         add_product(data, i, bends, v, own)
     for j in range(len(x)):

@@ -13,17 +13,26 @@ from rayrbc.forms.federated.resolvents import (
     NEWTON_STEPS,
     ROUNDING,
 )
-from rayrbc.forms.federated.rows import add_product, gradient, room_for_bends
+from rayrbc.forms.federated.rows import SampleData, add_product, gradient, room_for_bends
 from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.storage import PackedColumns
 
 CG_STEPS = 500
 
 
 @compiled
 def newton(
-    data: Any, i: int, point: Vector, steps: Vector, centre: Vector, z: Vector, accuracy: float
+    samples: PackedColumns,
+    rest: Any,
+    i: int,
+    point: Vector,
+    steps: Vector,
+    centre: Vector,
+    z: Vector,
+    accuracy: float,
 ) -> None:
     """`newton_resolvent` with conjugate gradients, improving `z` in place."""
+    data = SampleData(samples, *rest)
     metric, bends = 1 / steps, room_for_bends(data, i)
     defect, trial = np.empty_like(z), z.copy()
     size = _norm(point, metric) + _norm(z, metric)

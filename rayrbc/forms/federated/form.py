@@ -1,6 +1,8 @@
 """The federated problem form."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -32,6 +34,7 @@ class Federated(Problem):
     default_method = "acfeddr"
     movable = False
     convener: Convener
+    resumed_keys: frozenset[str] = frozenset()  # what the server had saved, in a resumed run
 
     def __init__(
         self,
@@ -59,6 +62,11 @@ class Federated(Problem):
 
     def inputs(self) -> dict[str, object]:
         return {"clients": self.clients, "weights and proximal map": self._given}
+
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
+        resumed = copy.copy(self)
+        resumed.resumed_keys = frozenset(saved)
+        return resumed if saved else self
 
     def client_group(self, owned: range) -> ClientGroup:
         """The given clients, ready to be sent to their worker."""

@@ -5,15 +5,14 @@ long way down from it. So the other is what a Newton step gains, as a share of t
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.centring import ROUNDING
 from rayrbc.forms.federated.charter import Charter, Regression
-from rayrbc.forms.federated.descent import NewtonSystem, best_length
-from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.descent import SUM_ROUNDING, Descent, NewtonSearch
 from rayrbc.forms.federated.linear_notes import UNCENTRED, dependence_notes, separation_notes
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
@@ -25,16 +24,6 @@ LEAST_LOGISTIC = 1e-2  # of the loss at zero weights, by which a gain is measure
 NEARLY_SOLVED = 1e-2  # above this, the gradient's error speaks alone
 WORTH_A_NOTE = 1e-6  # an error
 WIDEST_HESSIAN = 600  # that the clients add up, if products alone do not find the step
-SUM_ROUNDING = 16 * ROUNDING  # of the objective
-
-
-class Descent(NamedTuple):
-    """A Newton step, the best point along it, and that point's gain."""
-
-    step: Vector
-    point: Vector
-    gain: float
-    finished: bool
 
 
 class LinearJudge:
@@ -44,15 +33,15 @@ class LinearJudge:
         self.charter, self.terms, self.panel = charter, terms, panel
         self.units = units = Units(charter, terms, panel)
         self.centring, zero = units.centring, np.zeros(charter.dimension)
-        slopes = units.refitted(self._totals(zero)[0]) / np.sqrt(units.curvatures)
+        slopes = units.refitted(self._search(zero).gradient) / np.sqrt(units.curvatures)
         # The intercept's entry would depend on a shift of the targets, which labels cannot have.
         largest = np.abs(slopes[:-1] if terms.intercept and not terms.classifies else slopes).max()
         self.reference = max(largest, LEAST_REFERENCE * units.spread)
         self._last: tuple[bytes, Descent] | None = None  # a method may have asked just before
 
     def __call__(self, x: Vector) -> Judgement:
-        z, units = self.centring.inward(x), self.units
-        gradient, value = self._totals(z)
+        search, units = self._search(z := self.centring.inward(x)), self.units
+        gradient, value = search.gradient, search.value
         residual = np.abs(self._residual(z, units.refitted(gradient)))
         error, descent = self.gradient_error(z, gradient, value, x), None
         figures: dict[str, float | str | bool] = {
@@ -61,19 +50,23 @@ class LinearJudge:
         }
         notes: list[str] = []
         if error <= NEARLY_SOLVED:
-            descent = self._descent(x, gradient, value)
+            descent = self._descent(search)
             if not descent.finished and len(z) <= WIDEST_HESSIAN:
-                exact = self._descend(x, gradient, value, by_hessian=True)
+                exact = search.descend(self._accuracy(search), by_hessian=True)
                 descent = max(descent, exact, key=lambda found: found.gain)._replace(finished=True)
-            sure = descent.finished or self._gap_error(x, value, value) <= WORTH_A_NOTE
-            figures["gap_found"], gap = descent.gain, self._gap_error(x, descent.gain, value)
+            sure = (
+                descent.finished
+                or self._gap_error(x, descent._replace(gain=value), value) <= WORTH_A_NOTE
+            )
+            figures["gap_found"] = descent.gain
+            gap = self._gap_error(x, descent, value)
             hidden = (
                 descent.step * np.sqrt(units.curvatures) if gap > WORTH_A_NOTE > error else None
             )
             notes, error = dependence_notes(self.terms, hidden, sure), max(error, gap)
         if units.is_shifted and error > WORTH_A_NOTE:
             notes.append(UNCENTRED)
-        notes += separation_notes(self.terms, self.panel, [z, descent.step] if descent else [z])
+        notes += separation_notes(units, self.panel, z, self._steps(z, descent))
         return Judgement(error if math.isfinite(error) else math.inf, figures, notes=notes)
 
     def gradient_error(
@@ -91,70 +84,46 @@ class LinearJudge:
 
         It does not depend on the workers.
         """
-        gradient, value = self._totals(z := self.centring.inward(x))
-        if (error := self.gradient_error(z, gradient, value)) > NEARLY_SOLVED:
+        search = self._search(z := self.centring.inward(x))
+        if (error := self.gradient_error(z, search.gradient, search.value)) > NEARLY_SOLVED:
             return None
-        _, point, gain, _ = self._descent(x, gradient, value)
-        if self._gap_error(x, gain, value) > tol:
+        point = (descent := self._descent(search)).point
+        if self._gap_error(x, descent, search.value) > tol:
             return point
-        nearer = error > tol and self.gradient_error(point, *self._totals(point)) < error / 10
+        nearer = error > tol and self.gradient_error(point, *search.totals(point)) < error / 10
         return point if nearer else None
-
-    def _totals(self, z: Vector) -> tuple[Vector, float]:
-        gradient, value = map(self.charter.pooled, self.panel.ask(LinearClients.totals, z))
-        return gradient, float(value + self.terms.l1 @ np.abs(z))
 
     def _residual(self, z: Vector, gradient: Vector) -> Vector:
         """The move of a proximal step on each coordinate alone, times its curvature."""
         l1 = self.terms.l1
         return np.clip(self.units.curvatures * z, gradient - l1, gradient + l1)
 
-    def _gap_error(self, x: Vector, gain: float, value: float) -> float:
+    def _gap_error(self, x: Vector, descent: Descent, value: float) -> float:
         """The least `t` with `gain ≤ t·value + t²·spread²/2`, which an exact fit can meet too."""
         z, units = self.centring.inward(x), self.units
-        gain -= (
-            units.noise(z, x) ** 2 + units.noise(z) * math.sqrt(2 * value) + SUM_ROUNDING * value
-        )
+        of_x, of_z = (units.noise(z, given, descent.diagonal) for given in (x, None))
+        gain = descent.gain - of_x**2 - of_z * math.sqrt(2 * value) - SUM_ROUNDING * value
+        gain /= descent.share
         if self.terms.classifies:
             value = max(value, LEAST_LOGISTIC * units.spread**2 / 2)
         if not gain > 0:
             return 0.0
         return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * units.spread**2))
 
-    def _descent(self, x: Vector, gradient: Vector, value: float) -> Descent:
-        if self._last is None or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), self._descend(x, gradient, value)
+    def _search(self, z: Vector) -> NewtonSearch:
+        return NewtonSearch(self.charter, self.terms, self.panel, z, self.units.curvatures)
+
+    def _descent(self, search: NewtonSearch) -> Descent:
+        if self._last is None or self._last[0] != search.z.tobytes():
+            self._last = search.z.tobytes(), search.descend(self._accuracy(search))
         return self._last[1]
 
-    def _descend(
-        self, x: Vector, gradient: Vector, value: float, by_hessian: bool = False
-    ) -> Descent:
-        z, l1, l2 = self.centring.inward(x), self.terms.l1, self.terms.l2
-        curvatures, pooled, ask = self.units.curvatures, self.charter.pooled, self.panel.ask
-        pull = curvatures * z - gradient
-        held = (l1 > 0) & (np.abs(pull) <= l1)  # at zero
-        if self.terms.classifies:  # an outlier that is fitted well has no curvature left
-            curvatures = np.maximum(pooled(ask(LinearClients.diagonals, z)), 1e-30 * curvatures)
-        system = NewtonSystem(
-            product=lambda v: pooled(ask(LinearClients.products, z, v)),
-            gradient=self._residual(z, gradient),
-            free=~held,
-            diagonal=curvatures,
-            flattest=np.min(l2 / curvatures, where=l2 > 0, initial=float(l2.any())),
-            negligible=max(self.gradient_error(z, gradient, value), ROUNDING**0.5) * value,
-        )
-        if by_hessian:
-            hessians, counts = ask(LinearClients.hessian, z)
-            step, finished = system.step(hessians.sum(axis=0) / counts.sum() + np.diag(l2))
-        else:
-            step, finished = system.step()
+    def _steps(self, z: Vector, descent: Descent | None) -> Iterator[Vector]:
+        """Those that raise margins. A second has less of what is left to settle among the rest."""
+        if descent and descent.share < 1:
+            yield descent.step
+            yield self._search(z + descent.step).descend(ROUNDING**0.5).step
 
-        def point_at(length: float) -> Vector:
-            point = z + length * step
-            return np.where(held | ((l1 > 0) & (point * pull < 0)), 0.0, point)
-
-        def gain_at(length: float) -> float:
-            return value - self._totals(point_at(length))[1]
-
-        length, gain = best_length(gain_at, SUM_ROUNDING * value)
-        return Descent(step, point_at(length), gain, finished)
+    def _accuracy(self, search: NewtonSearch) -> float:
+        """The share of the objective that the search may miss."""
+        return max(self.gradient_error(search.z, search.gradient, search.value), ROUNDING**0.5)

@@ -1,65 +1,75 @@
-"""Linear models: their losses, the samples that clients hold, and one client as an operator."""
+"""Linear models: their kinds of loss, the samples that clients hold, and one client's operator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, namespace
+from rayrbc.pieces.classes import Multinomial
+from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
 from rayrbc.pieces.operators.base import Operator
 
 
 class SquaredLoss:
-    """A loss, and its two derivatives in the prediction, sample by sample."""
+    classifies, outputs = False, 1
 
-    def values(self, predictions: Array, targets: Array) -> Array:
-        return (predictions - targets) ** 2 / 2
-
-    def slopes(self, predictions: Array, targets: Array) -> Array:
-        return predictions - targets
-
-    def bends(self, predictions: Array) -> Array:
-        return namespace(predictions).ones_like(predictions)
+    def of(self, targets: Vector) -> Loss:
+        return LeastSquares(targets)
 
 
 class LogisticLoss:
-    """The same for labels ±1. Through `tanh` and `logaddexp`, nothing overflows."""
+    """The targets are ±1."""
 
-    def values(self, predictions: Array, targets: Array) -> Array:
-        xp = namespace(predictions)
-        return xp.logaddexp(xp.zeros_like(predictions), -targets * predictions)
+    classifies, outputs = True, 1
 
-    def slopes(self, predictions: Array, targets: Array) -> Array:
-        return (namespace(predictions).tanh(predictions / 2) - targets) / 2
-
-    def bends(self, predictions: Array) -> Array:
-        return (1 - namespace(predictions).tanh(predictions / 2) ** 2) / 4
-
-
-Loss = SquaredLoss | LogisticLoss
+    def of(self, targets: Vector) -> Loss:
+        return Logistic(targets)
 
 
 @dataclass
+class MultinomialLoss:
+    """The targets are the classes' numbers, and each class has an output."""
+
+    outputs: int
+    classifies = True
+
+    def of(self, targets: Vector) -> Loss:
+        return Multinomial(targets.astype(np.int64), self.outputs)
+
+
+LossKind = SquaredLoss | LogisticLoss | MultinomialLoss
+
+
+def predictions(features: Array, x: Array) -> Array:
+    """With a column for each class, if there are several."""
+    width = features.shape[1]
+    return features @ (x if x.shape[0] == width else namespace(x).reshape(x, (width, -1)))
+
+
 class LinearModel(Operator):
     """One client on the array path: the gradient of its mean loss plus `l2/2·x²`."""
 
-    features: Array
-    targets: Array
-    l2: Array
-    loss: Loss
+    def __init__(self, features: Array, loss: Loss, l2: Array, device: Device) -> None:
+        self.features, self.l2, self.device = features, l2, device
+        self.host_loss, self.loss = loss, loss.placed(slice(None), device)
 
     def __call__(self, x: Array) -> Array:
-        return self._pull_back(self.loss.slopes(self.features @ x, self.targets)) + self.l2 * x
+        return self._pull_back(self.loss.gradient(predictions(self.features, x))) + self.l2 * x
 
     def objective(self, x: Array) -> float:
-        losses = self.loss.values(self.features @ x, self.targets)
-        return float(namespace(x).mean(losses) + (self.l2 * x) @ x / 2)
+        loss = self.host_loss.value(self.device.get(predictions(self.features, x)))
+        return loss + float((self.l2 * x) @ x) / 2
 
     def linearised(self, x: Array) -> Callable[[Array], Array]:
-        bends = self.loss.bends(self.features @ x)
-        return lambda v: self._pull_back(bends * (self.features @ v)) + self.l2 * v
+        loss, z = self.loss, predictions(self.features, x)
+        bends = loss.chances(z) if isinstance(loss, Multinomial) else loss.curvature(z)
+        times = loss.hessian_times if isinstance(loss, Multinomial) else namespace(x).multiply
+        return lambda v: self._pull_back(times(bends, predictions(self.features, v))) + self.l2 * v
 
-    def _pull_back(self, per_sample: Array) -> Array:
-        return self.features.T @ per_sample / self.targets.shape[0]
+    def _pull_back(self, slopes: Array) -> Array:
+        return namespace(slopes).reshape(self.features.T @ slopes, (-1,))
 
 
 class Holdings(NamedTuple):
@@ -69,7 +79,7 @@ class Holdings(NamedTuple):
     targets: Vector
     bounds: Indices
     l2: Vector
-    loss: Loss
+    loss: LossKind
 
     def of(self, clients: range) -> "Holdings":
         if len(clients) == len(self.bounds) - 1:

@@ -1,13 +1,16 @@
 """What the judge of linear models tells the user about the samples."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.charter import Regression
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
+from rayrbc.forms.federated.units import Units
 
-ON_THE_PLANE = 1e-4  # a margin, relative to the greatest
+ON_THE_PLANE = 1e-4  # a margin, relative to its terms; a weight's effect, relative to the greatest
 LEAST_MARGIN = 0.1  # a Newton step adds about 1 to the margins of separated samples, else nothing
 NAMES_LISTED = 5
 
@@ -33,26 +36,33 @@ def dependence_notes(terms: Regression, hidden: Vector | None, finished: bool) -
     ]
 
 
-def separation_notes(terms: Regression, panel: Panel, directions: list[Vector]) -> list[str]:
-    """`directions` are the weights, and any Newton step from them."""
+def separation_notes(units: Units, panel: Panel, z: Vector, steps: Iterable[Vector]) -> list[str]:
+    """For the weights `z`, and any Newton steps from them."""
+    terms = units.terms
     if not terms.classifies or terms.l1.any() or terms.l2.any():
         return []
-    (least, _), *steps = (panel.ask(LinearClients.margins, v) for v in directions)
     above, below = panel.ask(LinearClients.label_signs).max(axis=0)
     hence = "so"
-    if least.min() > 0:
+    if panel.ask(LinearClients.margin_range, z, 0.0)[0].min() > 0:
         cause = "The classes are separable"
     elif len(telling := np.flatnonzero(above != below)):
         first = terms.name_of(int(telling[0]))
         others = f" and {len(telling) - 1} more" * (len(telling) > 1)
-        cause = f"Some samples are separable by the feature {first}{others}"
-    elif any(
-        high.max() > LEAST_MARGIN and low.min() > -ON_THE_PLANE * high.max() for low, high in steps
-    ):
-        cause, hence = "Some samples appear to be separable from the other class", "in which case"
+        cause = f"Some samples are separable by {first}{others}"
+    elif any(_only_raises_margins(units, panel, step) for step in steps):
+        cause, hence = "Some samples appear to be separable from another class", "in which case"
     else:
         return []
     return [
         f"{cause}, {hence} there is no minimiser: the loss keeps falling as weights grow, and "
         "their size means nothing. Give a penalty, such as l2=1e-4."
     ]
+
+
+def _only_raises_margins(units: Units, panel: Panel, step: Vector) -> bool:
+    """Each margin counts by its own terms, since an outlier's would dwarf all others."""
+    step = units.terms.balanced(step)
+    effects = units.sizes * np.abs(units.terms.by_column(step)).max(axis=1)
+    step = step * np.repeat(effects > ON_THE_PLANE * effects.max(), units.terms.outputs)
+    least, greatest = panel.ask(LinearClients.margin_range, step, ON_THE_PLANE)
+    return bool(least.min() >= 0 and greatest.max() > LEAST_MARGIN)

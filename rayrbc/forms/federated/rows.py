@@ -1,103 +1,119 @@
 """Compiled passes over one client's samples, and sharing clients among threads.
 
-`data` is a `SampleData`. Dense samples have no `columns`, and their rows follow each other.
+`data` is a `SampleData`. With several classes, `x` has a row of weights for each feature.
+`bends` has a row for each sample: its loss's second derivative, or the chances of the classes.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.column_products import add_multiple, add_outer, column_dot, column_dots
+from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.storage import PackedColumns
+from rayrbc.pieces.classes import (
+    logistic_terms,
+    multinomial_diagonal,
+    multinomial_product,
+    multinomial_terms,
+)
 
 
 class SampleData(NamedTuple):
-    starts: NDArray[Any]  # unsigned, like the columns, which spares tests for negative indices
-    columns: NDArray[Any]
-    values: Vector
+    samples: PackedColumns  # each is a column
     targets: Vector
-    bounds: Indices  # the first row of each client
+    bounds: Indices  # the first sample of each client
     l2: Vector
-    logistic: bool
-
-
-@inlined
-def row_dot(starts: Any, columns: Any, values: Vector, row: int, x: Vector) -> float:
-    total, first = 0.0, starts[row]
-    if len(columns):
-        for at in range(first, starts[row + 1]):
-            total += values[at] * x[columns[at]]
-    else:
-        for j in range(len(x)):
-            total += values[first + np.uint64(j)] * x[j]
-    return total
-
-
-@inlined
-def add_row(starts: Any, columns: Any, values: Vector, row: int, weight: float, to: Vector) -> None:
-    first = starts[row]
-    if len(columns):
-        for at in range(first, starts[row + 1]):
-            to[columns[at]] += weight * values[at]
-    else:
-        for j in range(len(to)):
-            to[j] += weight * values[first + np.uint64(j)]
+    beaten: NDArray[np.bool_]  # the `margins` that count as infinite; no rows if there are none
+    classifies: bool
+    outputs: int
 
 
 @compiled
 def gradient(data: Any, i: int, x: Vector, found: Vector, bends: Vector, valued: bool) -> float:
-    """Fill in client `i`'s gradient and each sample's weight in its Hessian. Return its function.
+    """Fill in client `i`'s gradient and its `bends`. Return its function.
 
     The last is left out unless it is `valued`, since logarithms are dear.
     """
-    starts, columns, values, targets, bounds, l2, logistic = data
-    share, value, ridge = 1 / len(bends), 0.0, 0.0
+    ridge = 0.0
     for j in range(len(x)):
-        found[j] = l2[j] * x[j]
+        found[j] = data.l2[j] * x[j]
         ridge += found[j] * x[j] / 2
+    if data.outputs > 1:
+        return ridge + float(_add_class_slopes(data, i, x, found, bends, valued))
+    samples, targets, bounds, _, beaten, classifies, _ = data
+    share, total = 1 / len(bends), 0.0
     for sample in range(len(bends)):
-        row = bounds[i] + sample
-        prediction = row_dot(starts, columns, values, row, x)
-        if logistic:
-            margin = targets[row] * prediction
-            odds = math.exp(-abs(margin))
-            likelier = 1 / (1 + odds)
-            slope = -targets[row] * (odds * likelier if margin > 0 else likelier)
-            bends[sample] = share * odds * likelier * likelier
-            if valued:
-                value += math.log1p(odds) + max(-margin, 0.0)
+        at = bounds[i] + sample
+        prediction = column_dot(samples, at, x)
+        if not classifies:
+            slope, bend = prediction - targets[at], 1.0
+            value = slope * slope / 2
+        elif len(beaten) and beaten[at, 0]:
+            value = slope = bend = 0.0
         else:
-            slope, bends[sample] = prediction - targets[row], share
-            value += slope * slope / 2
-        add_row(starts, columns, values, row, share * slope, found)
-    return share * value + ridge
+            value, slope, bend = logistic_terms(prediction, targets[at], valued)
+        total, bends[sample, 0] = total + value, share * bend
+        add_multiple(samples, at, share * slope, found)
+    return share * total + ridge
+
+
+@compiled
+def _add_class_slopes(
+    data: Any, i: int, x: Vector, found: Vector, bends: Vector, valued: bool
+) -> float:
+    samples, targets, bounds, _, beaten, _, classes = data
+    share, total, scores, slopes = 1 / len(bends), 0.0, np.empty(classes), np.empty(classes)
+    for sample in range(len(bends)):
+        at = bounds[i] + sample
+        label = int(targets[at])
+        column_dots(samples, at, x, scores)
+        for rival in range(classes - 1 if len(beaten) else 0):
+            if beaten[at, rival]:
+                scores[(label + 1 + rival) % classes] = -np.inf
+        total += multinomial_terms(scores, label, slopes, valued)
+        for k in range(classes):
+            bends[sample, k], slopes[k] = scores[k], share * slopes[k]
+        add_outer(samples, at, slopes, found, False)
+    return share * total
 
 
 @compiled
 def add_product(data: Any, i: int, bends: Vector, v: Vector, image: Vector) -> None:
     """Add the Hessian of client `i`'s loss, times `v`."""
-    starts, columns, values, _, bounds, _, _ = data
+    samples, first = data.samples, data.bounds[i]
+    if data.outputs == 1:
+        for sample in range(len(bends)):
+            weight = bends[sample, 0] * column_dot(samples, first + sample, v)
+            add_multiple(samples, first + sample, weight, image)
+        return
+    share, change = 1 / len(bends), np.empty(data.outputs)
     for sample in range(len(bends)):
-        row = bounds[i] + sample
-        weight = bends[sample] * row_dot(starts, columns, values, row, v)
-        add_row(starts, columns, values, row, weight, image)
+        column_dots(samples, first + sample, v, change)
+        multinomial_product(bends[sample], change)
+        for k in range(len(change)):
+            change[k] *= share
+        add_outer(samples, first + sample, change, image, False)
 
 
 @compiled
-def add_squares(data: Any, i: int, weights: Vector, sums: Vector) -> None:
-    """Add the squared entries of client `i`'s samples, each sample with its weight."""
-    starts, columns, values, _, bounds, _, _ = data
-    for sample in range(len(weights)):
-        first, stop = starts[bounds[i] + sample], starts[bounds[i] + sample + 1]
-        for at in range(first, stop):
-            sums[columns[at] if len(columns) else at - first] += weights[sample] * values[at] ** 2
+def add_diagonal(data: Any, i: int, bends: Vector, sums: Vector) -> None:
+    """Add the diagonal of that Hessian."""
+    samples, first, weights = data.samples, data.bounds[i], np.empty(data.outputs)
+    for sample in range(len(bends)):
+        weights[0] = bends[sample, 0]
+        if len(weights) > 1:
+            multinomial_diagonal(bends[sample], weights)
+            for k in range(len(weights)):
+                weights[k] /= len(bends)
+        add_outer(samples, first + sample, weights, sums, True)
 
 
 @compiled
 def room_for_bends(data: Any, i: int) -> Vector:
-    return np.empty(data.bounds[i + 1] - data.bounds[i])
+    return np.empty((data.bounds[i + 1] - data.bounds[i], data.outputs))
 
 
 @compiled

@@ -25,7 +25,8 @@ class Units:
 
         self.centring, all_means, all_squares = centring_of(terms, moments)
         means, squares, target_mean = all_means[:-1], all_squares[:-1], all_means[-1]
-        self.sizes, self.target_size = np.sqrt(squares), math.sqrt(all_squares[-1])
+        self.terms, self.sizes = terms, np.sqrt(squares)
+        self.target_size = 1.0 if terms.classifies else math.sqrt(all_squares[-1])
         self.level = (
             self.target_size + abs(self.centring.shifts[-1]) * self.sizes[self.centring.pivot]
         )
@@ -33,24 +34,35 @@ class Units:
         # What is left of the means under an intercept is accounted for without touching samples.
         self.means = np.append(means[:-1], 0.0) * terms.intercept
 
-        if terms.classifies:
+        if terms.classes:
+            counts = panel.ask(LinearClients.class_counts).sum(axis=0) ** int(terms.intercept)
+            shares = counts / counts.sum()
+            bends, variance = shares * (1 - shares), 2 * entr(shares).sum()
+        elif terms.classifies:
             share = (1 + target_mean * terms.intercept) / 2
-            self.bend, variance = share * (1 - share), 2 * (entr(share) + entr(1 - share))
+            bends, variance = [share * (1 - share)], 2 * (entr(share) + entr(1 - share))
         else:  # about the mean even without an intercept, since columns may add up to one
-            self.bend = 1.0
+            bends = [1.0]
             variance = charter.pooled(panel.ask(LinearClients.target_squares, target_mean))
+        self.bend = max(bends)
         self.spread = math.sqrt(variance) if variance > (ROUNDING * self.level) ** 2 else 0.0
         self.spread = self.spread or self.level or 1.0
-        curvatures = self.bend * np.maximum(squares - self.means**2, 0.0) + terms.l2
+        curvatures = np.outer(np.maximum(squares - self.means**2, 0.0), bends).ravel() + terms.l2
         self.curvatures = np.where(curvatures > 0, curvatures, 1.0)
 
     def refitted(self, gradient: Vector) -> Vector:
         """The gradient as it would be with every column centred."""
-        return gradient - self.means * gradient[-1]
+        return gradient - (self.means[:, None] * gradient[-self.terms.outputs :]).ravel()
 
-    def noise(self, z: Vector, x: Vector | None = None) -> float:
-        """What rounding may put into the predictions, and with `x` the rounding of that too."""
-        terms = self.sizes @ np.abs(z)
+    def noise(self, z: Vector, x: Vector | None = None, diagonal: Vector | None = None) -> float:
+        """What rounding may put into the predictions, and with `x` the rounding of that too.
+
+        Given the Hessian's `diagonal` there, samples that a classifier is sure of do not count.
+        """
+        sizes = self.sizes[:, None]
+        if diagonal is not None and self.terms.classifies:
+            sizes = np.minimum(sizes, np.sqrt(self.terms.by_column(diagonal) / self.bend))
+        terms = (sizes * np.abs(self.terms.by_column(z))).sum(axis=0).max()
         if x is not None:
             terms += self.sizes[self.centring.pivot] * self.centring.carried_size(x)
         noise = ROUNDING * (math.sqrt(self.bend) * terms + self.target_size)

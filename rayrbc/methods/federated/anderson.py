@@ -14,12 +14,13 @@ import numpy as np
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.panel import joined
-from rayrbc.methods.federated.splitting import SplittingServer, SplittingShard
+from rayrbc.methods.aids.anderson import mixture_for
+from rayrbc.methods.federated.splitting import SplittingServer
+from rayrbc.methods.federated.splitting_shard import SplittingShard
 
 ACCURACY = 1e-3  # of a local solve; the mix takes small differences of gaps
 LONGEST_MEMORY, SHORTEST_MEMORY = 20, 4
 NUMBERS_REMEMBERED = 2**24  # by all clients together, in steps and again in gaps
-RIDGE = 1e-10
 NEARLY_DONE = 3.0  # times the tolerance; the next round may then not be needed
 TOLERATED_GROWTH = 2.0  # of an extrapolated point's squared gap, over the epoch's least
 
@@ -135,9 +136,7 @@ class AndersonServer(SplittingServer):
 
 def _least_mix(gram: Vector) -> Vector:
     """The coefficients, adding up to 1, of the shortest combination of the gaps."""
-    scales = 1 / np.sqrt(gram.diagonal())
-    cosines = gram * scales * scales[:, None] + RIDGE * np.eye(len(gram))
-    mix: Vector = scales * np.linalg.solve(cosines, scales)
+    mix = mixture_for(gram, np.ones(len(gram)))
     return mix / mix.sum()
 
 

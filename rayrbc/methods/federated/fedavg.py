@@ -1,4 +1,8 @@
-"""Federated averaging, the baseline."""
+"""Federated averaging, the baseline.
+
+An active client takes steps `x_i ← x_i - step·G_i x_i` from the server's point. The server moves
+by the weighted mean of their changes, and applies the proximal map.
+"""
 
 import math
 from dataclasses import dataclass
@@ -120,4 +124,4 @@ class AveragingServer(Server):
         )
 
     def hindrances(self) -> list[str]:
-        return super().hindrances() or [DRIFT] * self.drifts
+        return super().hindrances() or [DRIFT] * (self.drifts and not self.is_held_back)

@@ -1,4 +1,10 @@
-"""FedOG: RCOG on the forward-backward-forward residual of the consensus problem."""
+"""FedOG: RCOG on the forward-backward-forward residual of the consensus problem.
+
+With `u_i = x_i - λ G_i x_i`, the server's point `û = prox(Σ w_i u_i)`, and the residual
+`g_i = x_i - û - λ(G_i x_i - G_i û)`, an active client takes the step
+
+    x_i⁺ = x_i - η/p_i·(g_i - γ g_i⁻)
+"""
 
 import math
 from dataclasses import dataclass
@@ -68,13 +74,6 @@ class OptimisticShard(ClientShard):
 
     saved = keys("points", "forwards", "gaps", "stamps")
 
-    def reset(self, x: Vector, forward_step: float, now: int) -> Vector:
-        self.points = self.group.copies(x)
-        self.forwards = self._forward(self.everyone, self.points, forward_step)
-        self.gaps = self.device.xp.zeros_like(self.points)
-        self.stamps = np.full(len(self.owned), now - 2)
-        return self.device.get(self.forwards)
-
     def update(self, message: Message, blocks: Indices) -> tuple[Vector]:
         active = blocks - self.owned.start
         before = self.rows(self.forwards, active)
@@ -89,6 +88,13 @@ class OptimisticShard(ClientShard):
             self.set_rows(state, active, rows)
         self.stamps[active] = message.round
         return (self.device.get(forwards - before),)
+
+    def reset(self, x: Vector, forward_step: float, now: int) -> Vector:
+        self.points = self.group.copies(x)
+        self.forwards = self._forward(self.everyone, self.points, forward_step)
+        self.gaps = self.device.xp.zeros_like(self.points)
+        self.stamps = np.full(len(self.owned), now - 2)
+        return self.device.get(self.forwards)
 
     def _previous_gaps(self, active: Indices, message: Message, gaps: Array) -> Array:
         """The residuals a round ago. A client that sat that round out had its present point."""
@@ -140,6 +146,8 @@ class OptimisticServer(Server):
         )
 
     def combine(self, clients: Indices, *replies: Vector) -> None:
+        if self.sends_previous:
+            self.count_catching_up(clients)
         self.mean = self.mean + self.weighted_sum(replies[0], clients)
         self.previous, self.point = self.point, self.charter.proximal(self.mean, self.forward_step)
 

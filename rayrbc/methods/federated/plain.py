@@ -5,7 +5,8 @@ from typing import Any
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.methods.federated.splitting import ACCURACY, RELAXATION, SplittingServer, SplittingShard
+from rayrbc.methods.federated.splitting import RELAXATION, SplittingServer
+from rayrbc.methods.federated.splitting_shard import ACCURACY, SplittingShard
 
 
 class PlainShard(SplittingShard):
@@ -51,9 +52,6 @@ class PlainServer(SplittingServer):
     @property
     def mean(self) -> Vector:
         return self.held
-
-    def phase(self) -> None:
-        return None
 
     def stand_at(self, mean: Vector) -> None:
         self.held = mean

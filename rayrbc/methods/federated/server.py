@@ -10,14 +10,15 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.errors import InputError
+from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.charter import Charter, Convener
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel, joined
 from rayrbc.methods.aids.back_off import Watch
-from rayrbc.methods.federated.examiner import examiner_of
+from rayrbc.methods.federated.monitor import monitor_of
 from rayrbc.methods.federated.shard import ClientShard
-from rayrbc.methods.federated.stalls import UNEVEN, WRONG_SLOPE, Headway
+from rayrbc.methods.federated.stalls import FIRST_WINDOW, UNEVEN, WRONG_SLOPE, Headway
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
@@ -33,7 +34,7 @@ class Server(Coordinator):
         "round",
         "constants",
         "shifts",
-        reference="examiner.reference",
+        reference="monitor.reference",
         watch=("watch", Watch.saved),
         traffic=("traffic", Traffic.saved),
     )
@@ -44,7 +45,8 @@ class Server(Coordinator):
         super().__init__(setup)
         self.convener = convener
         self.round, self.watch, self.traffic, self.headway = 0, Watch(), Traffic(), Headway()
-        self.constants_counted = False
+        self.refusals = Plateau(FIRST_WINDOW)  # by the judge, of a residual within the tolerance
+        self.constants_counted = self.is_refused = self.has_advised = False
         if isinstance(convener, Charter):
             self._warm_start(convener)
 
@@ -66,7 +68,7 @@ class Server(Coordinator):
 
     def stall(self, rows: Vector) -> str | None:
         """Why the run cannot go on, if it cannot."""
-        return self.headway.cause(rows, lambda: self.examiner.is_coarse_at(self.point))
+        return self.headway.cause(rows, lambda: self.monitor.is_coarse_at(self.point))
 
     def begin(self) -> None:
         self.panel = Panel(lambda *question: self.team.ask(ClientShard.ask_group, *question))
@@ -75,14 +77,14 @@ class Server(Coordinator):
         if charter is not self.convener:
             # The handshake: a few numbers about the samples, each way.
             self.count_exchange(sent=[0] * 4, received=np.zeros((len(self.weights), 5)))
-        self.examiner = examiner_of(charter, self.panel, self.centres)
-        self.shifts = self.examiner.centring.shifts
-        if self.examiner.centring.moves:
+        self.monitor = monitor_of(charter, self.panel, self.centres)
+        self.shifts = self.monitor.centring.shifts
+        if self.monitor.centring.moves:
             for _ in range(2):  # means and mean squares, then those of the centred columns
                 self.count_exchange(self.shifts, np.zeros((2, len(self.weights), len(self.shifts))))
         warm = self._warm_start(charter)
         if warm is not None:
-            warm = self.examiner.centring.inward(charter.proximal(warm))
+            warm = self.monitor.centring.inward(charter.proximal(warm))
         self.start = self._probe(warm)
         self.open(self.start, warm is not None)
 
@@ -106,7 +108,7 @@ class Server(Coordinator):
             if (finite := np.isfinite(norms + constants)).all():
                 self.constants = constants if constants.any() else np.ones_like(constants)
                 self._enrol()
-                self.examiner.calibrate(x, norms, warm is not None)
+                self.monitor.calibrate(x, norms, warm is not None)
                 return x if warm is None else warm
         raise InputError(
             f"Client {finite.argmin()}'s operator is not finite at the start. Give a start at "
@@ -115,7 +117,7 @@ class Server(Coordinator):
 
     def _enrol(self) -> None:
         """Act on the constants."""
-        self.examiner.unit_step = 1 / float(self.weighted_sum(self.constants))
+        self.monitor.unit_step = 1 / float(self.weighted_sum(self.constants))
         if self.setup.sampler.wants_constants:
             self.count_constants()
             self.sampler = self.setup.sampler.with_constants(self.weights * self.constants)
@@ -135,6 +137,7 @@ class Server(Coordinator):
             clients, parts = np.zeros(0, np.int64), [np.zeros((0, len(self.point)))]
         self.traffic.rounds += 1
         self.traffic.client_updates += len(clients)
+        self.traffic.client_requests += len(clients)
         self.traffic.bytes_sent += count_bytes(parts)
         self.combine(clients, *parts)
         self.round += 1
@@ -147,7 +150,18 @@ class Server(Coordinator):
 
     def count_exchange(self, sent: Any, received: Any) -> None:
         self.traffic.rounds += 1
+        self.traffic.client_requests += len(self.weights)
         self.traffic.bytes_sent += len(self.weights) * count_bytes(sent) + count_bytes(received)
+
+    def tell_all(self, action: Callable[..., object], *arguments: Any) -> None:
+        """What needs no answer costs bytes but no round, since it rides on the next message."""
+        self.team.tell(action, *arguments)
+        self.traffic.bytes_sent += len(self.weights) * count_bytes(arguments)
+
+    def count_catching_up(self, clients: Indices) -> None:
+        """Those who sat the last round out work on its point too."""
+        last = self.draw(self.round - 1, 1).blocks.tolist() if self.round else []
+        self.traffic.client_requests += len(set(clients.tolist()).difference(last))
 
     def count_constants(self) -> None:
         """The clients' constants cost a round only if they steer the method."""
@@ -164,36 +178,49 @@ class Server(Coordinator):
         return self.panel.ask(ClientGroup.totals, z)
 
     def review(self) -> Measurement:
-        z = self.examiner.to_totals.inward(self.point)
+        z = self.monitor.to_totals.inward(self.point)
         rows, values = self.totals_for_review(z)
         image = self.weighted_sum(rows)
-        measurement = self.examiner.measurement(z, image, float(self.weighted_sum(values)))
+        measurement = self.monitor.measurement(z, image, float(self.weighted_sum(values)))
         self.headway.note(z, image, measurement.residual, measurement.objective)
-        cost = len(self.weights) * (2 * self.point.nbytes + 8)
         if self.watch.is_alarmed_by(measurement.residual) and self.back_off():
-            self.traffic.rounds += 1  # this test steered the method
-            self.traffic.bytes_sent += cost
+            self.count_exchange(z, (rows, values))  # this test steered the method
             measurement = self.measure()
             self.watch.start_over(measurement.residual)
         else:
-            self.traffic.monitoring_bytes += cost
-        if measurement.residual > self.setup.tol and (advice := self.stall(rows)):
+            self.traffic.monitoring_bytes += len(rows) * z.nbytes + count_bytes((rows, values))
+        advice = self.stall(rows) if measurement.residual > self.setup.tol else None
+        if self.is_held_back and (advice or self.is_refused):
+            advice = UNEVEN
+        self.has_advised = bool(advice)
+        if advice:
             return replace(measurement, verdict="stalled", advice=advice)
         return measurement
 
     def measure(self) -> Measurement:
-        z = self.examiner.to_totals.inward(self.point)
+        z = self.monitor.to_totals.inward(self.point)
         image, value = map(self.weighted_sum, self.panel.ask(ClientGroup.totals, z))
-        measurement = self.examiner.measurement(z, image, float(value))
+        measurement = self.monitor.measurement(z, image, float(value))
         if not self.headway.reviews:
             self.headway.note(z, image, measurement.residual, measurement.objective)
         return measurement
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.examiner.judge(arrays["x"])
+        judgement = self.monitor.judge(arrays["x"])
+        if self.is_held_back and judgement.error > self.setup.tol > 0 and not self.has_advised:
+            return replace(judgement, notes=[UNEVEN, *judgement.notes])
+        return judgement
+
+    def refused(self, error: float) -> None:
+        self.is_refused = self.refusals.is_reached(error)
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether the columns need the scaling and centring that this method lacks."""
+        return not self.centres and self.monitor.has_uneven_columns
 
     def extras(self) -> dict[str, float]:
-        return self._summary(self.examiner.centring.outward(self.point))
+        return self._summary(self.monitor.centring.outward(self.point))
 
     def solution(self) -> Solution:
         solution = self.solution_at(self.point)
@@ -203,9 +230,7 @@ class Server(Coordinator):
 
     def hindrances(self) -> list[str]:
         """What may have kept the run from its tolerance."""
-        if self.headway.slopes_wrongly:
-            return [WRONG_SLOPE]
-        return [UNEVEN] if not self.centres and self.examiner.has_uneven_columns else []
+        return [WRONG_SLOPE] * self.headway.slopes_wrongly
 
     def keep_best(self) -> None:
         self.best = self.point
@@ -214,7 +239,7 @@ class Server(Coordinator):
         return self.solution_at(self.best)
 
     def solution_at(self, point: Vector) -> Solution:
-        x = self.examiner.answer(point, self.start, self.setup.tol)
+        x = self.monitor.answer(point, self.start, self.setup.tol)
         return Solution({"x": x}, {**self._summary(x)}, list(self.charter.notes))
 
     def _summary(self, x: Vector) -> dict[str, float]:

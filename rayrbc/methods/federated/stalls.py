@@ -26,7 +26,8 @@ COARSE = (
 )
 UNEVEN = (
     "The columns differ widely in size or lie far from zero, so one step cannot suit them all. "
-    "Use acfeddr with its automatic steps."
+    "Use acfeddr with its automatic steps, or standardise the columns; and look for placeholders "
+    "such as 1e9 among their values."
 )
 AT_THE_FLOOR = "Rounding hides what is left of the residual. Raise stop.tol above it."
 

@@ -10,10 +10,11 @@ from rayrbc.core.saved import keys
 class Traffic:
     """What the run would cost if every client were a machine of its own."""
 
-    saved = keys("rounds", "client_updates", "bytes_sent", "monitoring_bytes")
+    saved = keys("rounds", "client_updates", "client_requests", "bytes_sent", "monitoring_bytes")
 
     rounds: int = 0  # with those that set the method up or adapt it
     client_updates: int = 0
+    client_requests: int = 0  # with those of the extra rounds, and those to catch up
     bytes_sent: int = 0  # in these rounds, both ways
     monitoring_bytes: int = 0  # for the stopping test
 

@@ -10,14 +10,21 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.federated.charter import Charter, Regression
-from rayrbc.forms.federated.linear_models import Holdings, LogisticLoss, Loss, SquaredLoss
+from rayrbc.forms.federated.linear_models import (
+    Holdings,
+    LogisticLoss,
+    LossKind,
+    MultinomialLoss,
+    SquaredLoss,
+    predictions,
+)
 from rayrbc.pieces.prox import L1, Zero
+from rayrbc.problems.federated.classes import MOST_CLASSES, as_targets, class_note, ordered
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.matching import Lead
-from rayrbc.readers.samples import Samples, binary_labels, prepare, sample_notes
+from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
 ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
-LABELS_LISTED = 7  # enough for a message about too many classes
 
 
 class Census(NamedTuple):
@@ -39,6 +46,12 @@ class Schema(NamedTuple):
     zero_based: bool
     sparse: bool
 
+    @property
+    def loss(self) -> LossKind:
+        if len(self.classes) > 2:
+            return MultinomialLoss(len(self.classes))
+        return LogisticLoss() if self.classes else SquaredLoss()
+
 
 @dataclass(frozen=True)
 class Model:
@@ -53,15 +66,11 @@ class Model:
         check_positive("problem.l2", self.l2, or_zero=True)
         prepare(np.ones((1, 1)), self.normalize, self.intercept)  # checks these two
 
-    @property
-    def loss(self) -> Loss:
-        return LogisticLoss() if self.classifies else SquaredLoss()
-
     def census(self, name: str, samples: Samples) -> Census:
         features, targets, zero_based = samples
         if not self.classifies:
             as_vector(f"The targets of {name}", targets)
-        labels = np.unique(targets)[:LABELS_LISTED].tolist() if self.classifies else []
+        labels = np.unique(targets)[: MOST_CLASSES + 1].tolist() if self.classifies else []
         count, width = features.shape
         return Census(name, count, width, labels, zero_based, scipy.sparse.issparse(features))
 
@@ -75,12 +84,10 @@ class Model:
                     f"{census.name} has {census.width} features, but {widest.name} has "
                     f"{max(widths)}."
                 )
-        classes = list(dict.fromkeys(label for census in censuses for label in census.labels))
-        if len({isinstance(label, str) for label in classes}) > 1:
-            raise InputError("Some clients' labels are numbers, and others' are text.")
-        if self.classifies:
-            binary_labels(classes)
-        entries = sum(census.samples for census in censuses) * max(widths) / clients
+        count = sum(census.samples for census in censuses)
+        labels = {label for census in censuses for label in census.labels}
+        classes = ordered(labels, count) if self.classifies else []
+        entries = count * max(widths) / clients
         sparse = entries < ENTRIES_KEPT_DENSE or any(census.sparse for census in censuses)
         return Schema(max(widths), classes, zero_based, sparse)
 
@@ -92,7 +99,7 @@ class Model:
         features = prepare(features, self.normalize, self.intercept)
         targets = self._targets(np.concatenate([part.targets for part in parts]), schema)
         bounds = np.concatenate([[0], np.cumsum(counts)])
-        return Holdings(features, targets, bounds, self._penalty(self.l2, schema), self.loss)
+        return Holdings(features, targets, bounds, self._penalty(self.l2, schema), schema.loss)
 
     def charter(
         self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
@@ -102,17 +109,20 @@ class Model:
             sources = sources | {"the test samples": test.heading}
             scores = self._scores(lead.arrange("the test samples", test), schema)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
-        terms = Regression(self.classifies, self.intercept, l1, l2, lead.heading.features)
-        notes = sample_notes(lead.heading, schema.classes or None) + lead.notes(sources)
+        several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]
+        terms = Regression(self.classifies, self.intercept, l1, l2, lead.heading.features, several)
+        notes = sample_notes(lead.heading, None if several else schema.classes or None)
+        notes += [class_note(several)] * bool(several) + lead.notes(sources)
         prox = L1(l1) if self.l1 else Zero()
         return Charter(len(l1), counts / counts.sum(), prox, scores, notes, terms)
 
     def _penalty(self, weight: float, schema: Schema) -> Vector:
-        return np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)
+        by_column = np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)
+        return by_column.repeat(schema.loss.outputs)
 
     def _targets(self, targets: Any, schema: Schema) -> Vector:
         if self.classifies:
-            return binary_labels(targets, schema.classes)
+            return as_targets(targets, schema.classes)
         return as_vector("The targets", targets)
 
     def _scores(self, test: Samples, schema: Schema) -> "Scores":
@@ -128,7 +138,7 @@ class Model:
         # Features that training never saw count in a row's norm, and then have no weight.
         scaled = test._replace(features=prepare(test.features, self.normalize, False))
         features = prepare(_aligned(scaled, schema), False, self.intercept)
-        return Scores(features, self._targets(test.targets, schema), self.loss)
+        return Scores(features, self._targets(test.targets, schema), schema.loss)
 
 
 @dataclass(frozen=True)
@@ -137,13 +147,14 @@ class Scores:
 
     features: Matrix
     targets: Vector
-    loss: Loss
+    loss: LossKind
 
     def __call__(self, x: Vector) -> dict[str, float]:
-        predictions = self.features @ x
-        scores = {"test_loss": float(self.loss.values(predictions, self.targets).mean())}
-        if isinstance(self.loss, LogisticLoss):
-            scores["test_accuracy"] = float(np.mean((predictions > 0) == (self.targets > 0)))
+        z = predictions(self.features, x)
+        scores = {"test_loss": self.loss.of(self.targets).value(z)}
+        if self.loss.classifies:
+            chosen = z.argmax(axis=1) if z.ndim > 1 else np.where(z > 0, 1, -1)
+            scores["test_accuracy"] = float(np.mean(chosen == self.targets))
         return scores
 
 

@@ -12,7 +12,12 @@ GROUPS_OF_TARGETS = 10  # numeric targets are skewed by decile
 
 
 def deal(
-    targets: NDArray[Any], clients: int, partition: str, concentration: float, seed: int
+    targets: NDArray[Any],
+    clients: int,
+    partition: str,
+    concentration: float,
+    seed: int,
+    by_class: bool = False,
 ) -> Indices:
     """The client of each sample. Every client gets at least one."""
     check_count("problem.clients", clients)
@@ -28,7 +33,7 @@ def deal(
     owners = np.empty(len(targets), np.int64)
     owners[order] = np.arange(len(targets)) % clients
     if partition == "dirichlet":
-        groups, spare = _groups(targets), order[clients:]
+        groups, spare = _groups(targets, by_class), order[clients:]
         for group in np.unique(groups):
             samples = spare[groups[spare] == group]
             shares = rng.dirichlet(np.full(clients, float(concentration)))
@@ -36,8 +41,8 @@ def deal(
     return owners
 
 
-def _groups(targets: NDArray[Any]) -> Indices:
+def _groups(targets: NDArray[Any], by_class: bool) -> Indices:
     labels, groups = np.unique(targets, return_inverse=True)
-    if len(labels) <= GROUPS_OF_TARGETS:
+    if by_class or len(labels) <= GROUPS_OF_TARGETS:
         return groups
     return groups * GROUPS_OF_TARGETS // len(labels)

@@ -42,10 +42,13 @@ def federated_logistic(
 ) -> Federated:
     """`min mean(log(1 + exp(-y·Xw))) + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
 
+    With more than two classes the loss is multinomial, and `x.reshape(-1, classes)` has a row for
+    each feature, and a column for each class in the order of their labels.
+
     Args:
         data: Samples to deal out: a file, a DataFrame, or a pair `(X, y)`. Or samples that are
             divided already: a folder of files, or a list of any of these, one for each client.
-            Named columns are matched to the first client's. The larger label is the positive class.
+            Named columns are matched to the first client's. Of two labels, the larger is positive.
         clients: How many clients to deal to; by default 10.
         partition: `even`, or `dirichlet` for clients that differ in size and in their labels.
         concentration: Of the Dirichlet distribution; the smaller, the more the clients differ.
@@ -105,7 +108,7 @@ def _problem(
 
     features, targets, zero_based = pooled = samples_from(data, target)
     clients = min(DEFAULT_CLIENTS, len(targets)) if clients is None else clients
-    owners = deal(targets, clients, *dealing)
+    owners = deal(targets, clients, *dealing, by_class=model.classifies)
     order = np.argsort(owners, kind="stable")
     dealt = Samples(features[order], targets[order], zero_based).under(pooled.heading)
     return SamplesOfClients(model, [dealt], np.bincount(owners), held_out, movable=True)
@@ -147,7 +150,9 @@ class SamplesOfClients(Federated):
         features, bounds = self.holdings.features, self.holdings.bounds
         width = features.shape[1]
         entries = features.indptr[bounds] if scipy.sparse.issparse(features) else bounds * width
-        self._work_of_each = PRODUCTS_PER_SOLVE * (2.0 * np.diff(entries) + width)
+        self._work_of_each = (
+            PRODUCTS_PER_SOLVE * schema.loss.outputs * (2.0 * np.diff(entries) + width)
+        )
         self.work = float(self._work_of_each.sum())
 
     def inputs(self) -> dict[str, object]:

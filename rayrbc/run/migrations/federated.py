@@ -8,10 +8,14 @@ from rayrbc.engines.state import State
 def upgraded(state: State, fresh: State) -> State:
     added = [f"coordinator/{key}" for key in ("constants", "reference", "jumps")]
     estimated = {key: fresh[key] for key in added if key in fresh}
+    extra_rounds = state["coordinator/traffic.rounds"] - state["coordinator/round"]
+    requests = extra_rounds * len(fresh["coordinator/constants"])
     return (
         state
         | estimated
         | {
+            "coordinator/traffic.client_requests": state["coordinator/traffic.client_updates"]
+            + requests,
             "coordinator/shifts": np.zeros_like(fresh["coordinator/shifts"]),
             "coordinator/watch.lowest": np.array(np.inf),  # it was measured in another way
         }

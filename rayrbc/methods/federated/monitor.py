@@ -21,13 +21,13 @@ LEAST_RADIAL = 1e-6  # the share of a warm start's size that counts in its terms
 WIDELY_APART = 1e6  # a column's mean square over another's variance
 
 
-def examiner_of(charter: Charter, panel: Panel, centres: bool) -> "Examiner":
+def monitor_of(charter: Charter, panel: Panel, centres: bool) -> "Monitor":
     if charter.regression is None:
-        return OperatorExaminer(charter, panel)
-    return LinearExaminer(charter, charter.regression, panel, centres)
+        return OperatorMonitor(charter, panel)
+    return LinearMonitor(charter, charter.regression, panel, centres)
 
 
-class Examiner(ABC):
+class Monitor(ABC):
     """A `point` is in the method's variables, and `z` in those of the clients' `totals`."""
 
     judge: LinearJudge | OperatorJudge
@@ -46,9 +46,9 @@ class Examiner(ABC):
     @abstractmethod
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement: ...
 
+    @abstractmethod
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
         """The user's `x`."""
-        return self.centring.outward(point)
 
     def better_point(self, point: Vector, tol: float) -> Vector | None:
         """One that the judge's own search finds near a point whose residual is small."""
@@ -69,7 +69,7 @@ class Examiner(ABC):
         return self.charter.pooled(self.panel.ask(ClientGroup.totals, z)[0])
 
 
-class OperatorExaminer(Examiner):
+class OperatorMonitor(Monitor):
     judge: OperatorJudge
 
     def __init__(self, charter: Charter, panel: Panel) -> None:
@@ -107,12 +107,12 @@ class OperatorExaminer(Examiner):
         return bool(np.any(coarse & (far != here).any(axis=1)))
 
 
-class LinearExaminer(Examiner):
+class LinearMonitor(Monitor):
     judge: LinearJudge
 
     def __init__(self, charter: Charter, terms: Regression, panel: Panel, centres: bool) -> None:
         super().__init__(charter, panel)
-        self.judge, self.l1 = LinearJudge(charter, terms, panel), terms.l1
+        self.judge, self.terms = LinearJudge(charter, terms, panel), terms
         units = self.judge.units
         if centres and units.centring.moves:
             self.centring = units.centring
@@ -131,12 +131,19 @@ class LinearExaminer(Examiner):
         plain = {"gradient_norm": self._plain_norm(z, image) / self.reference}
         return Measurement(self.judge.gradient_error(z, image, objective), objective, plain)
 
+    def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
+        return self._users(point)
+
+    def _users(self, point: Vector) -> Vector:
+        return self.centring.outward(self.terms.balanced(point))
+
     def better_point(self, point: Vector, tol: float) -> Vector | None:
-        z = self.judge.better_point(self.centring.outward(point), tol)
+        z = self.judge.better_point(self._users(point), tol)
         return None if z is None else self.to_totals.outward(z)
 
     def _plain_norm(self, z: Vector, gradient: Vector) -> float:
         """The length of the shortest subgradient in the user's variables, as papers plot it."""
-        centring, l1 = self.judge.centring, self.l1
-        plain = gradient + centring.shifts[:-1] * gradient[centring.pivot]
+        centring, l1 = self.judge.centring, self.terms.l1
+        slopes = self.terms.by_column(gradient)
+        plain = (slopes + centring.shifts[:-1, None] * slopes[centring.pivot]).ravel()
         return float(np.linalg.norm(plain + np.where(z, l1 * np.sign(z), np.clip(-plain, -l1, l1))))

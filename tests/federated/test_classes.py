@@ -1,0 +1,115 @@
+"""Logistic regression with more than two classes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
+from sklearn.datasets import load_iris
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+from rayrbc import Engine, InputError, solve
+from rayrbc.checks import check_solution
+from rayrbc.methods import FedAvg
+from rayrbc.problems import federated_logistic
+from rayrbc.problems.federated import model
+from tests.support import StrictDevice
+
+
+def four_classes(count=160):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((count, 3)) * (rng.random((count, 3)) < 0.7)
+    return X, np.argmax(X @ rng.standard_normal((3, 4)) + rng.gumbel(size=(count, 4)), axis=1)
+
+
+X, Y = four_classes()
+
+
+def peer_for(X, y, l2, intercept=True):
+    options = {"fit_intercept": intercept, "solver": "newton-cholesky", "tol": 1e-13}
+    peer = LogisticRegression(C=1 / (l2 * len(y)) if l2 else np.inf, **options).fit(X, y)
+    weights = np.vstack([peer.coef_.T, peer.intercept_][: 1 + intercept])
+    return peer, weights if l2 else weights - weights.mean(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize(("l2", "intercept"), [(0.01, True), (0.01, False), (0, True)])
+@pytest.mark.parametrize(("sampling", "kept_dense"), [("full", 10**9), ("nice", 0)])
+def test_the_weights_are_scikit_learns(l2, intercept, sampling, kept_dense, monkeypatch):
+    monkeypatch.setattr(model, "ENTRIES_KEPT_DENSE", kept_dense)
+    problem = federated_logistic((X, Y), partition="dirichlet", l2=l2, intercept=intercept)
+    result, (_, weights) = solve(problem, sampling=sampling), peer_for(X, Y, l2, intercept)
+    assert result.converged
+    assert_allclose(result.x.reshape(-1, 4), weights, atol=1e-5)
+    assert check_solution(problem, weights.ravel()).solved
+    assert not check_solution(problem, weights[:, ::-1].ravel(), tol=1e-2).solved
+
+
+def test_with_l1_the_conditions_of_optimality_hold():
+    result = solve(federated_logistic((scipy.sparse.csr_array(X), Y), l1=0.03), tol=1e-10)
+    weights = result.x.reshape(-1, 4)
+    slopes = X.T @ (softmax(X @ weights, axis=1) - np.eye(4)[Y]) / len(Y)
+    assert 0 < np.count_nonzero(weights) < weights.size
+    assert_allclose(slopes[weights != 0], -0.03 * np.sign(weights[weights != 0]), atol=1e-9)
+    assert np.abs(slopes).max() < 0.03 + 1e-9
+
+
+@pytest.mark.parametrize("method", ["fedog", FedAvg(local_steps=1)])
+def test_the_methods_that_only_evaluate_reach_it_too(method):
+    problem = federated_logistic((X, Y), clients=3, l2=0.1, intercept=True)
+    result = solve(problem, method, sampling="full")
+    assert result.converged
+    assert_allclose(result.x.reshape(-1, 4), peer_for(X, Y, 0.1)[1], atol=1e-6)
+
+
+def test_units_shifts_workers_and_devices_change_no_prediction():
+    odd, peer = X * [1e-6, 1, 1e5] + [0, 1.7e9, 0], peer_for(X, Y, 0)[0]
+    problem = federated_logistic((odd, Y), clients=3, intercept=True)
+    result = solve(problem)
+    assert result.converged
+    assert result.objective == pytest.approx(log_loss(Y, peer.predict_proba(X)), rel=1e-7)
+    assert_array_equal(solve(problem, engine=Engine("local", 3)).x, result.x)
+    on_device = solve(problem, engine=Engine("local", device=StrictDevice()), tol=1e-5)
+    assert on_device.objective == pytest.approx(result.objective, rel=1e-5)
+
+
+def test_files_of_one_class_each_give_named_classes_and_test_scores(tmp_path):
+    iris = load_iris()
+    table = pd.DataFrame(iris.data, columns=list("abcd")).assign(
+        kind=iris.target_names[iris.target]
+    )
+    for number, (_, rows) in enumerate(table.groupby("kind")):
+        rows.to_csv(tmp_path / f"{9 - number}.csv", index=False)
+    result = solve(federated_logistic(tmp_path, l2=0.02, intercept=True, test=table[60:]))
+    peer, weights = peer_for(iris.data, iris.target, 0.02)
+    chances = peer.predict_proba(iris.data[60:])
+    assert_allclose(result.x.reshape(-1, 3), weights, atol=1e-4)
+    assert "The 3 classes are 'setosa', 'versicolor', 'virginica'." in result.notes[1]
+    assert " in the class '" in result.summary["largest_gradient_at"]
+    assert result.summary["test_accuracy"] == peer.score(iris.data[60:], iris.target[60:])
+    expected = log_loss(iris.target[60:], chances, labels=[0, 1, 2])
+    assert result.summary["test_loss"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_class_that_is_separable_gets_a_note():
+    def is_noted(X, y):
+        result = solve(federated_logistic((X, y), clients=2, intercept=True), tol=1e-6)
+        return any("no minimiser" in note for note in result.notes)
+
+    assert is_noted(*load_iris(return_X_y=True))
+    assert is_noted(np.c_[X, (Y != 2) * (np.arange(len(Y)) < 30)], Y)
+    assert not is_noted(X, Y)
+
+
+@pytest.mark.parametrize(
+    ("labels", "test", "message"),
+    [
+        (np.arange(len(Y)), None, "too many"),
+        (np.array(["no", "yes", "Yes", "no"])[Y], None, "'Yes' and 'yes'"),
+        (Y, (X, Y + 1), "label 4 is none of the classes 0, 1, 2, 3"),
+    ],
+)
+def test_doubtful_labels_are_refused(labels, test, message):
+    with pytest.raises(InputError, match=message):
+        federated_logistic((X, labels), test=test)
