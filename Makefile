@@ -15,7 +15,8 @@ lint: .venv
 	$(BIN)/mypy
 
 # `make bench ONLY="readers"` runs just the named modules of benchmarks/.
-bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed)
+bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed) \
+		$(if $(filter public_programs,$(or $(ONLY),public_programs)),.venv/pdlp/installed)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The stamps are written last, so an interrupted set-up is taken up again.
@@ -38,4 +39,10 @@ bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/fl
 .venv/flower/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/flower
 	.venv/flower/bin/pip install --quiet "flwr[simulation]==1.42.0" $(shell grep ^scipy== requirements.txt)
+	@touch $@
+
+# So does OR-Tools, which cannot share a process with highspy.
+.venv/pdlp/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/pdlp
+	.venv/pdlp/bin/pip install --quiet ortools==9.15.6755 osqp==1.1.3 $(shell grep ^scipy== requirements.txt)
 	@touch $@

@@ -1,9 +1,11 @@
-# A linear or quadratic program with bounds, under equations that need not be consistent
+# A linear or quadratic program with bounds, under inequalities or under equations that may conflict
 _target_: rayrbc.problems.constrained
 matrix: ???
-rhs: ???
+rhs: null  # or else limits on the rows, in row_lower and row_upper
 cost: 0.0  # this and the next three: one number, a list or a file
 curvature: 0.0
 lower: null
 upper: null
 blocks: null
+row_lower: null
+row_upper: null

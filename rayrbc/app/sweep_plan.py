@@ -23,6 +23,8 @@ from rayrbc.core.errors import InputError, check_count
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address", "hydra.", "hydra/")
 ADDED_KEYS = (  # their default is null
     "engine.threads",
+    "problem.row_lower",
+    "problem.row_upper",
 )
 
 

@@ -4,51 +4,119 @@
 drifting, and it frees the rows to be scaled, which would otherwise move the least-squares set.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import lsmr
+import scipy.sparse
+from numpy.linalg import norm
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import lsmr, splu
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.linalg.scaling import dense, scaled
+from rayrbc.linalg.slabs import squares
+from rayrbc.linalg.spread import Spread
 
 NEGLIGIBLE = 1e-12  # a relative residual that counts as rounding
+ROUNDING = 1e-15  # of the terms of `Ax`
 QUICK_FACTORISATION = 1e9  # multiply-adds
 LARGEST_DENSE = 2.5e7  # entries
-KRYLOV_ITERATIONS = 5000
+SMALL = 1e5  # cells, up to which a sparse matrix may as well be dense
+FIRST_ITERATIONS, KRYLOV_ITERATIONS = 200, 5000
+DAMPING, REFINEMENTS = 1e-9, 12  # directions that `A` shortens by more than that count as lost
 
 
-def reachable(matrix: Matrix, rhs: Vector, rows: Vector, columns: Vector) -> Vector | None:
-    """The projection of `b` on the range of `A`, or None if it could not be found.
+def reachable(
+    matrix: Spread, rhs: Vector, hard: NDArray[np.bool_], rows: Vector, columns: Vector
+) -> Vector | None:
+    """`b` with its `hard` rows projected on the range of those rows, or None if that failed.
 
     It is `rhs` itself if the equations have a solution. The scales only help the arithmetic.
     """
-    even = scaled(matrix, rows, columns)
-    if _solved(even, rows * rhs, _least_squares(even, rows * rhs)):
+    rows, held = rows * hard, matrix.held
+    if _solves(matrix, rhs, rows, columns, _by_lsmr(matrix, rhs, rows, columns, FIRST_ITERATIONS)):
         return rhs
-    entries = matrix.shape[0] * matrix.shape[1]
-    if entries * min(matrix.shape) > QUICK_FACTORISATION:
-        norms = np.sqrt((matrix * matrix).sum(axis=0))
-        unit = scaled(matrix, np.ones(len(rhs)), 1 / np.where(norms > 0, norms, 1))
-        x = _least_squares(unit, rhs)
-        left = rhs - unit @ x
-        if np.linalg.norm(unit.T @ left) <= 100 * NEGLIGIBLE * np.linalg.norm(left):
+    cells = int(hard.sum()) * matrix.shape[1]
+    most = SMALL if scipy.sparse.issparse(held) else LARGEST_DENSE
+    may_be_dense = held is not None and cells <= min(most, LARGEST_DENSE)
+    if not may_be_dense or cells * min(matrix.shape) > QUICK_FACTORISATION:
+        target = _without_dense_factors(matrix, rhs, rows, columns)
+        if target is not None or not may_be_dense:
+            return target
+    target, even = rhs.copy(), dense(scaled(held[hard], rows[hard], columns))
+    target[hard] = _by_singular_values(even, rhs[hard], rows[hard])
+    return target
+
+
+def _without_dense_factors(
+    matrix: Spread, rhs: Vector, rows: Vector, columns: Vector
+) -> Vector | None:
+    hard = np.sign(rows)
+    norms = np.sqrt(matrix.transposed_times(hard, squares))
+    unit = 1 / np.where(norms > 0, norms, 1)
+    solvers: list[Callable[..., Vector]] = (
+        [_by_sparse_factors, _by_lsmr] if _fills_in_little(matrix.held) else [_by_lsmr]
+    )
+    for solver in solvers:
+        if _solves(matrix, rhs, rows, columns, solver(matrix, rhs, rows, columns)):
+            return rhs
+        x = solver(matrix, rhs, hard, unit)
+        left, rounding = hard * (rhs - matrix.times(x)), _rounding(hard * rhs, x / unit)
+        if norm(unit * matrix.transposed_times(left)) <= 100 * NEGLIGIBLE * norm(left) + rounding:
             return rhs - left
-    return _by_factorisation(dense(even), rhs, rows) if entries <= LARGEST_DENSE else None
+    return None
 
 
-def _least_squares(matrix: Matrix, rhs: Vector) -> Vector:
-    return lsmr(matrix, rhs, atol=1e-15, btol=1e-14, conlim=0, maxiter=KRYLOV_ITERATIONS)[0]
+def _solves(matrix: Spread, rhs: Vector, rows: Vector, columns: Vector, x: Vector) -> bool:
+    allowed = NEGLIGIBLE * norm(rows * rhs) + _rounding(rows * rhs, x / columns)
+    return bool(norm(rows * (matrix.times(x) - rhs)) <= allowed)
 
 
-def _solved(matrix: Matrix, rhs: Vector, x: Vector) -> bool:
-    return bool(np.linalg.norm(matrix @ x - rhs) <= NEGLIGIBLE * np.linalg.norm(rhs))
+def _rounding(rhs: Vector, x: Vector) -> float:
+    """Of `Ax`, for columns of about unit norm."""
+    return ROUNDING * float(min(norm(x), norm(rhs) / DAMPING))
 
 
-def _by_factorisation(even: Matrix, rhs: Vector, rows: Vector) -> Vector:
+def _by_lsmr(
+    matrix: Spread, rhs: Vector, rows: Vector, columns: Vector, most: float = np.inf
+) -> Vector:
+    """The least-squares solution of the scaled equations, in the given units."""
+    limits = {"atol": 1e-15, "btol": 1e-14, "conlim": 0, "maxiter": min(most, KRYLOV_ITERATIONS)}
+    return np.asarray(columns * lsmr(matrix.scaled(rows, columns), rows * rhs, **limits)[0])
+
+
+def _fills_in_little(matrix: Matrix | None) -> bool:
+    """By the envelope of a banded order, which the factorisation's own order seldom exceeds."""
+    if matrix is None or not scipy.sparse.issparse(matrix):
+        return False
+    graph = _saddle(matrix).tocsr()
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    places = np.argsort(order)
+    widths = 1.0 + places - np.minimum.reduceat(places[graph.indices], graph.indptr[:-1])
+    return bool(widths @ widths <= QUICK_FACTORISATION)
+
+
+def _saddle(matrix: Matrix) -> Matrix:
+    upper, lower = (DAMPING * scipy.sparse.eye_array(size) for size in matrix.shape)
+    return scipy.sparse.block_array([[upper, matrix], [matrix.T, -lower]], format="csc")
+
+
+def _by_sparse_factors(matrix: Spread, rhs: Vector, rows: Vector, columns: Vector) -> Vector:
+    """The same by damped least squares, repeated on what is left."""
+    even = scaled(matrix.held, rows, columns)
+    factors, x = splu(_saddle(even)), np.zeros(len(columns))
+    for _ in range(REFINEMENTS):
+        x += factors.solve(np.r_[rows * rhs - even @ x, 0 * x])[len(rhs) :]
+    return columns * x
+
+
+def _by_singular_values(even: Matrix, rhs: Vector, rows: Vector) -> Vector:
     """The rank is read off the evened matrix, where small units do not pass for dependence."""
     left, singular, _ = scipy.linalg.svd(even, full_matrices=False)
     basis = left[:, singular > singular[0] * max(even.shape) * np.finfo(float).eps]
-    if _solved(basis, rows * rhs, basis.T @ (rows * rhs)):
+    if norm(basis @ (basis.T @ (rows * rhs)) - rows * rhs) <= NEGLIGIBLE * norm(rows * rhs):
         return rhs
     if not basis.size:
         return np.zeros_like(rhs)

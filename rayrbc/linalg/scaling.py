@@ -5,6 +5,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.linalg.slabs import Slab, logarithms, magnitudes, pattern, squares
+from rayrbc.linalg.spread import Spread
 
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
 LARGEST_SWEEPS = 4
@@ -23,65 +25,72 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matri
     return product
 
 
-def equilibrate(matrix: Matrix, tied: list[slice]) -> tuple[Vector, Vector]:
+def equilibrate(matrix: Spread, tied: list[slice]) -> tuple[Vector, Vector]:
     """Scales that even out the norms of rows and of columns. Tied columns share one."""
-    sizes = abs(matrix)
-    rows, columns = undo_units(sizes)
-    significant = _relative_to_largest(scaled(sizes, rows, columns)) > STRAY
-    if significant.sum() < (sizes > 0).sum():  # such as rounding errors where zeros were meant
-        rows, columns = undo_units(sizes * significant)
-    return even_norms(sizes, columns, tied)
+    rows, columns = undo_units(matrix)
+    largest, _, least = matrix.peaks(rows, columns)
+    if least <= STRAY * largest.max():  # such as rounding errors where zeros were meant
+        rows, by_peaks = even_peaks(matrix, rows, columns, LARGEST_SWEEPS)
+        columns = undo_units_above(matrix, rows / STRAY, by_peaks)[1]
+    return even_norms(matrix, columns, tied)
 
 
-def even_norms(sizes: Matrix, columns: Vector, tied: list[slice]) -> tuple[Vector, Vector]:
+def even_norms(matrix: Spread, columns: Vector, tied: list[slice]) -> tuple[Vector, Vector]:
     """From first scales of the columns, sweep towards rows and columns of unit norm."""
-    squares = sizes * sizes
     for _ in range(NORM_SWEEPS):
-        rows = _inverse_root(squares @ columns**2)
-        norms = squares.T @ rows**2
+        rows = _inverse_root(matrix.times(columns**2, squares))
+        norms = matrix.transposed_times(rows**2, squares)
         for span in tied:
             norms[span] = norms[span].mean()
         columns = _inverse_root(norms)
     return rows, columns
 
 
-def _relative_to_largest(sizes: Matrix) -> Matrix:
-    """Scaled so that the largest entry of every row and column is near 1."""
-    if sizes.max() * STRAY < (sizes.data if scipy.sparse.issparse(sizes) else sizes).min(initial=1):
-        return sizes / (sizes.max() or 1.0)
-    for _ in range(LARGEST_SWEEPS):
-        sizes = scaled(sizes, *(_inverse_root(dense(sizes.max(axis=axis))) for axis in (1, 0)))
-    return sizes
+def even_peaks(matrix: Spread, rows: Vector, columns: Vector, sweeps: int) -> tuple[Vector, Vector]:
+    """Ruiz's scaling: towards a largest entry of 1 in every row and column."""
+    for _ in range(sweeps):
+        of_rows, of_columns, _ = matrix.peaks(rows, columns)
+        rows, columns = rows * _inverse_root(of_rows), columns * _inverse_root(of_columns)
+    return rows, columns
 
 
-def undo_units(sizes: Matrix) -> tuple[Vector, Vector]:
+def even_sums(matrix: Spread, rows: Vector, columns: Vector) -> tuple[Vector, Vector]:
+    """Pock and Chambolle's scaling, which leaves a spectral norm of at most 1."""
+    of_rows, of_columns = matrix.products(columns, rows, magnitudes)
+    return rows * _inverse_root(rows * of_rows), columns * _inverse_root(columns * of_columns)
+
+
+def undo_units(matrix: Spread) -> tuple[Vector, Vector]:
     """Curtis and Reid's scaling: bring the logarithms of the nonzeros as near to 0 as can be.
 
     Its result does not depend on the units of the rows and columns, which sweeps over the norms
     of a sparse matrix would take very long to forget.
     """
-    logs, pattern = sizes.copy(), (sizes > 0).astype(float)
-    stored = logs.data if scipy.sparse.issparse(logs) else logs
-    np.log(stored, out=stored, where=stored > 0)
-    height = sizes.shape[0]
-    counts, totals = (np.r_[part.sum(axis=1), part.sum(axis=0)] for part in (pattern, logs))
-    root, transposed = np.sqrt(np.maximum(counts, 1)), pattern.T
+    totals, counts = (np.concatenate(matrix.sums(entries)) for entries in (logarithms, pattern))
+    height, root = matrix.shape[0], np.sqrt(np.maximum(counts, 1))
 
     def normal(vector: Vector) -> Vector:
         shift = vector / root
-        return (
-            counts * shift + np.r_[pattern @ shift[height:], transposed @ shift[:height]]
-        ) / root
+        others = np.concatenate(matrix.products(shift[height:], shift[:height], pattern))
+        return (counts * shift + others) / root
 
     operator = LinearOperator((root.size, root.size), normal, dtype=float)
     scales = np.exp(minres(operator, -totals / root, rtol=1e-7, maxiter=200)[0] / root)
     return scales[:height], scales[height:]
 
 
-def _inverse_root(squares: Vector) -> Vector:
+def undo_units_above(matrix: Spread, rows: Vector, columns: Vector) -> tuple[Vector, Vector]:
+    """`undo_units` for the entries that these scales bring above 1."""
+    matrix.each(Slab.overlook, columns, rows)
+    scales = undo_units(matrix)
+    matrix.each(Slab.overlook, None, rows)
+    return scales
+
+
+def _inverse_root(sums: Vector) -> Vector:
     """An empty row or column gets a typical scale."""
-    used = squares > 0
-    return 1 / np.sqrt(np.where(used, squares, np.median(squares[used]) if used.any() else 1.0))
+    used = sums > 0
+    return 1 / np.sqrt(np.where(used, sums, np.median(sums[used]) if used.any() else 1.0))
 
 
 def dense(matrix: Matrix) -> Matrix:

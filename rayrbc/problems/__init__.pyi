@@ -18,6 +18,7 @@ from .linear_constraints import basis_pursuit as basis_pursuit
 from .linear_constraints import consensus as consensus
 from .linear_constraints import constrained as constrained
 from .linear_constraints import model_fitting as model_fitting
+from .programs import program as program
 from .regression import Burg as Burg
 from .regression import Composite as Composite
 from .regression import Euclidean as Euclidean

@@ -11,11 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_choice, check_count
+from rayrbc.forms.composite.streamed import Streamed
+from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained, default_blocks
+from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.pieces.costs import Smooth
 from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
+from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.inputs import matrix_from, samples_from, vector_from
+from rayrbc.readers.inputs import is_path, matrix_from, samples_from, vector_from
 from rayrbc.readers.samples import binary_labels, sample_notes
 
 __all__ = [
@@ -33,32 +37,51 @@ Blocks: TypeAlias = int | Sequence[int] | None
 
 def constrained(
     matrix: Matrix | PathLike,
-    rhs: Vector | PathLike,
+    rhs: Vector | PathLike | None = None,
     cost: float | Vector | PathLike = 0.0,
     curvature: float | Vector | PathLike = 0.0,
     lower: float | Vector | PathLike | None = None,
     upper: float | Vector | PathLike | None = None,
     blocks: Blocks = None,
+    row_lower: float | Vector | PathLike | None = None,
+    row_upper: float | Vector | PathLike | None = None,
 ) -> LinearlyConstrained:
     """`min cᵀx + curvature/2·‖x‖²` over `lower ≤ x ≤ upper` and `x ∈ argmin ‖Ax - b‖`.
 
-    `cost`, `curvature` and the bounds are each one number, a vector or a file.
+    `row_lower ≤ Ax ≤ row_upper` may take the place of `rhs`, and then has to hold exactly. All but
+    the matrix and `rhs` are one number, a vector or a file. A large file is read shard by shard.
     """
-    matrix = matrix_from("matrix", matrix)
-    rows, columns = matrix.shape
-
-    def each(name: str, values: Any, bound: bool = False) -> Any:
-        given = values is None or isinstance(values, Real)
-        return values if given else vector_from(name, values, columns, allow_infinite=bound)
-
+    if (rhs is None) == (row_lower is None and row_upper is None):
+        raise InputError(
+            "constrained needs either rhs, or row_lower and row_upper (one of them will do). "
+            "An equation among inequalities has the same number in both."
+        )
+    is_streamed = is_path(matrix) and is_large(matrix)
+    source = Streamed(survey_matrix(matrix)) if is_streamed else matrix_from("matrix", matrix)
+    rows, columns = source.shape
+    bounds = _each("lower", lower, columns, -np.inf), _each("upper", upper, columns, np.inf)
+    costs = _each("cost", cost, columns), _each("curvature", curvature, columns)
+    if rhs is None:
+        limits = (
+            _each("row_lower", row_lower, rows, -np.inf),
+            _each("row_upper", row_upper, rows, np.inf),
+        )
+        return Ranged(source, limits, bounds, costs, blocks)
     return LinearlyConstrained(
-        matrix,
+        FileMatrix(source) if is_streamed else source,
         vector_from("rhs", rhs, rows),
-        cost=0.0 if cost is None else each("cost", cost),
-        curvature=each("curvature", curvature),
-        penalty=Box(each("lower", lower, bound=True), each("upper", upper, bound=True)),
+        cost=costs[0],
+        curvature=costs[1],
+        penalty=Box(*bounds),
         blocks=blocks,
     )
+
+
+def _each(name: str, values: Any, length: int, default: float = 0.0) -> Vector:
+    """Entries may be infinite if the default is."""
+    values = default if values is None else values
+    values = np.full(length, values, float) if isinstance(values, Real) else values
+    return vector_from(name, values, length, allow_infinite=bool(default))
 
 
 def basis_pursuit(

@@ -43,13 +43,13 @@ class Arranged:
     def notes(self) -> list[str]:
         """What was chosen, in words."""
         unshared = self.chosen.blocks if self.cores.side_by_side == 1 else None
-        if self.chosen == Arrangement(blocks=unshared):
+        cores = self.cores.side_by_side * self.cores.threads
+        if self.chosen == Arrangement(blocks=unshared) or cores == 1:
             return []
         name, size, blocks = self.choices.values()
         settings = {"sampling": name and name.lower(), "sampling.size": size}
         settings |= {"problem.blocks": blocks and self.problem.blocks, "engine.mode": self.mode}
         listed = " ".join(f"{key}={value}" for key, value in settings.items() if value)
-        cores = self.cores.side_by_side * self.cores.threads
         return [f"To keep {cores} cores busy, the run chose {listed}."]
 
     @property

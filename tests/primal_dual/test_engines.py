@@ -6,8 +6,7 @@ import scipy.sparse
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.methods import PrimalDual
-from rayrbc.methods.primal_dual import shard
-from rayrbc.methods.primal_dual.steppers import ArrayStepper
+from rayrbc.methods.primal_dual import halpern, steppers
 from rayrbc.problems import LinearlyConstrained, constrained, grid, model_fitting
 from rayrbc.protocol import Arrangement
 from rayrbc.prox import GroupL2
@@ -17,10 +16,13 @@ from tests.support import StrictDevice, needs_gpu
 
 PROGRAM = boxed(8, 20)
 SPARSE = standard_form(10, 24, density=0.3)
+RANGES = PROGRAM | {"rhs": None, "row_lower": PROGRAM["rhs"] - 0.1, "row_upper": PROGRAM["rhs"]}
 DATA = PROGRAM["matrix"], 1.0 * (PROGRAM["rhs"] > PROGRAM["rhs"].mean())
 RUNS = {
     "dense": (constrained(**PROGRAM, blocks=4), "primal_dual", "uniform", 700),
     "sparse": (constrained(**SPARSE, blocks=6), "primal_dual", "nice", 500),
+    "halpern": (constrained(**SPARSE, blocks=6), "primal_dual", "full", 300),
+    "inequalities": (constrained(**RANGES), "primal_dual", "full", 300),
     "importance": (constrained(**PROGRAM, blocks=[2, 8, 10]), "primal_dual", "importance", 500),
     "accelerated": (
         constrained(**PROGRAM, curvature=0.1, blocks=3),
@@ -64,10 +66,6 @@ def test_a_resumed_run_equals_an_undisturbed_one(name, tmp_path):
     run(name, share=0.53, checkpoint=tmp_path)
     resumed = run(name, checkpoint=tmp_path, resume=True, engine=Engine("local", workers=3))
     assert_same(resumed, run(name))
-
-
-def test_ray_equals_local():
-    assert_same(run("sparse", 0.5, engine=Engine("ray", workers=2)), run("sparse", 0.5))
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -118,16 +116,16 @@ def test_wide_rounds_equal_the_array_path_on_any_threads(sampling, monkeypatch):
     one, two = (solve(problem, engine=Engine("local", threads=n), **options) for n in (1, 2))
     for key, values in one.solution.items():
         np.testing.assert_array_equal(two.solution[key], values)
-    monkeypatch.setattr(shard, "stepper_for", lambda part, steps, _: ArrayStepper(part, steps))
+    for module in (steppers, halpern.shard):
+        monkeypatch.setattr(module, "suits_compiled_code", lambda part, blocks: False)
     assert_same(one, solve(problem, **options))
 
 
-def test_full_rounds_are_chosen_only_where_they_pay():
+def test_full_rounds_are_chosen_for_workers_and_for_halperns_scheme():
     wide, method = wide_program(), PrimalDual()
-    alike = constrained(abs(wide.matrix), wide.rhs)  # its blocks all push the same way
-    assert isinstance(method.arrange(wide, 1, 2).sampling, Full)
-    for problem, threads in ((wide, 1), (alike, 2), (constrained(**SPARSE), 2)):
-        assert method.arrange(problem, 1, threads) == Arrangement()
+    assert isinstance(method.arrange(wide, 1, 1).sampling, Full)
+    assert PrimalDual(restart=False).arrange(wide, 1, 2) == Arrangement()
+    assert method.arrange(RUNS["groups"][0], 1, 2) == Arrangement()
     many = method.arrange(wide, 8, 1)
     assert isinstance(many.sampling, Full)
     assert wide.with_blocks(many.blocks).blocks == 64

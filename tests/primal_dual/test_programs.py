@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -191,3 +192,12 @@ def test_files_serve_for_every_input(tmp_path):
 def test_bad_input_is_named(change, method, message):
     with pytest.raises(InputError, match=message):
         solve(constrained(**boxed(4, 9) | change), method)
+
+
+@pytest.mark.parametrize("conflict", [0.0, 1.0])
+def test_second_differences_need_no_dense_factorisation(conflict, monkeypatch):
+    monkeypatch.delattr(scipy.linalg, "svd")
+    line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(3000, 3002)).tocsr()
+    rhs = np.random.default_rng(0).random(3000)
+    problem = constrained(scipy.sparse.vstack([line, line[[7]]]), np.r_[rhs, rhs[7] + conflict])
+    assert solve(problem, max_passes=1).summary["mismatch"] == pytest.approx(conflict / np.sqrt(2))

@@ -9,12 +9,13 @@ import scipy.sparse
 
 from rayrbc import Engine
 from rayrbc.core.blocks import Partition
+from rayrbc.linalg.spread import Spread
 from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
 from rayrbc.methods.primal_dual import steps
 from rayrbc.problems import constrained
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
 from rayrbc.samplings.stream import Sampler
-from tests.support import drawn_rounds, iterates
+from tests.support import StrictDevice, drawn_rounds, iterates
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((5, 9)) * (RNG.random((5, 9)) < 0.6)
@@ -33,6 +34,11 @@ SAMPLINGS = [
 ]
 PLAIN = {"dual_step": 0.2, "scale": False, "restart": False}
 COUNT = 50
+ENGINES = {
+    "compiled": Engine("local"),
+    "shards": Engine("local", workers=2),
+    "arrays": Engine("local", device=StrictDevice()),
+}
 
 
 def name(sampling):
@@ -40,9 +46,8 @@ def name(sampling):
 
 
 def bounds_for(matrix, sampling):
-    norms = steps.block_norms(matrix, PARTITION)
-    bounds = steps.scalar_bounds(matrix, PARTITION, Sampler(sampling, 4, 0), norms)
-    return np.repeat(bounds, PARTITION.sizes)
+    ones, sampler = map(np.ones, matrix.shape), Sampler(sampling, 4, 0)
+    return steps.diagonal_metric(Spread.of(matrix), PARTITION, sampler, *ones)[1]
 
 
 def algorithm_1(matrix, rhs, sampling, schedule, metric):
@@ -66,21 +71,21 @@ def boxed(matrix, rhs):
     return constrained(matrix, rhs, COST, 0.5, -1, 1, blocks=PARTITION.sizes.tolist())
 
 
-@pytest.mark.parametrize("workers", [1, 2], ids=["compiled", "arrays"])
+@pytest.mark.parametrize("engine", ENGINES.values(), ids=ENGINES)
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("sampling", SAMPLINGS, ids=name)
-def test_algorithm_2_equals_algorithm_1(sampling, system, workers):
+def test_algorithm_2_equals_algorithm_1(sampling, system, engine):
     matrix, rhs = SYSTEMS[system]
     bounds = bounds_for(matrix, sampling)
     expected = algorithm_1(matrix, rhs, sampling, [0.2] * (COUNT + 1), lambda k: 0.2 * bounds)
-    options = {"sampling": sampling, "engine": Engine("local", workers=workers)}
+    options = {"sampling": sampling, "engine": engine}
     for key, plain in zip(("x", "x_average"), expected, strict=True):
         found = iterates(boxed(matrix, rhs), PrimalDual(**PLAIN), COUNT, key, **options)
         np.testing.assert_allclose(found, plain, atol=1e-11)
 
 
-@pytest.mark.parametrize("workers", [1, 2], ids=["compiled", "arrays"])
-def test_accelerated_steps_follow_appendix_b(workers):
+@pytest.mark.parametrize("engine", ENGINES.values(), ids=ENGINES)
+def test_accelerated_steps_follow_appendix_b(engine):
     matrix, rhs = SYSTEMS["consistent"]
     bounds, marginal = bounds_for(matrix, Uniform()), 0.25
     alpha, kappa = marginal * 0.5 / bounds.max(), 1 / marginal
@@ -93,7 +98,7 @@ def test_accelerated_steps_follow_appendix_b(workers):
     schedule = alpha / np.array(taus) - alpha * kappa
     assert np.all(np.diff(schedule) > 0)
     expected = algorithm_1(matrix, rhs, Uniform(), schedule, lambda k: alpha / taus[k] * bounds)
-    method, engine = AcceleratedPrimalDual(**PLAIN), Engine("local", workers=workers)
+    method = AcceleratedPrimalDual(**PLAIN)
     for key, plain in zip(("x", "x_average"), expected, strict=True):
         found = iterates(boxed(matrix, rhs), method, COUNT, key, engine=engine)
         np.testing.assert_allclose(found, plain, atol=1e-11)
@@ -112,20 +117,25 @@ def test_one_block_is_chambolle_pock():
         np.testing.assert_allclose(found, plain, atol=1e-12)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_full_rounds_between_restarts_are_over_relaxed_chambolle_pock(workers):
-    (matrix, rhs), step, relaxation = SYSTEMS["consistent"], 0.2, 1 + steps.OVERSHOOT
-    lengths = 1 / (step * bounds_for(matrix, Full()))
-    xs, y = [np.zeros(9)], step * rhs  # so that the first prices are -step·rhs
-    for _ in range(39):
-        ahead = y + step * (matrix @ xs[-1] - rhs)
-        gradient = COST + matrix.T @ (2 * ahead - y)
-        target = np.clip((xs[-1] - lengths * gradient) / (1 + 0.5 * lengths), -1, 1)
-        xs.append(xs[-1] + relaxation * (target - xs[-1]))
-        y = y + relaxation * (ahead - y)
-    method, engine = PrimalDual(dual_step=step, scale=False), Engine("local", workers=workers)
-    found = iterates(boxed(matrix, rhs), method, 39, sampling="full", engine=engine)
-    np.testing.assert_allclose(found, np.clip(xs, -1, 1), atol=1e-10)
+@pytest.mark.parametrize("engine", ENGINES.values(), ids=ENGINES)
+def test_full_rounds_between_restarts_are_halperns_with_reflection(engine):
+    """For `|A_i·x - b_i| ≤ 0.1`, where the dual step is a proximal one."""
+    rng, step = np.random.default_rng(1), 0.2
+    matrix, rhs = rng.standard_normal((5, 9)), rng.standard_normal(5)
+    length = 1 / (step * steps.MARGIN * np.linalg.norm(matrix, 2) ** 2)
+    x, y, xs, ys = np.zeros(9), np.zeros(5), [], []
+    for k in range(19):
+        xs.append(np.clip((x - length * (COST + matrix.T @ y)) / (1 + 0.5 * length), -1, 1))
+        free = y + step * (matrix @ (2 * xs[-1] - x) - rhs)
+        ys.append(free - np.clip(free, -0.1 * step, 0.1 * step))
+        x, y = (
+            (k + 1) / (k + 2) * (1.97 * new[-1] - 0.97 * old) for new, old in ((xs, x), (ys, y))
+        )
+    problem = constrained(matrix, None, COST, 0.5, -1, 1, row_lower=rhs - 0.1, row_upper=rhs + 0.1)
+    for key, plain in (("x", xs), ("y", ys)):
+        method = PrimalDual(dual_step=step, scale=False)
+        found = iterates(problem, method, 19, key, sampling="full", engine=engine)
+        np.testing.assert_allclose(found[1:], plain, atol=1e-10)
 
 
 def outcomes(sampling):
@@ -151,7 +161,7 @@ def test_metrics_bound_the_expected_coupling(sampling, layout):
         coupling += probability * active.T @ active
     scalar = np.diag(bounds_for(layout(A), sampling))
     crowding, marginals = (
-        steps.crowding(layout(A), PARTITION, Sampler(sampling, 4, 0)),
+        steps.crowding(Spread.of(layout(A)), PARTITION, Sampler(sampling, 4, 0)),
         sampling.marginals(4),
     )
     full = [

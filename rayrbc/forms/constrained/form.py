@@ -11,7 +11,10 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.constrained.answer import Answer
+from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.program import AllColumns, Program
+from rayrbc.linalg.spread import Spread
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -36,6 +39,9 @@ class LinearlyConstrained(Problem):
     default_method = "primal_dual"
     default_passes = 500_000
     notes: Sequence[str] = ()  # on how the data were read
+    exact = False  # whether rows that contradict each other are infeasible, and not averaged
+    file: FileMatrix | None = None  # which the shards read, if the matrix is too large to hold
+    resumes_averages = False  # whether the run goes on from a checkpoint with averaged iterates
 
     def __init__(
         self,
@@ -48,8 +54,11 @@ class LinearlyConstrained(Problem):
         smooth: Sequence[Smooth | None] | None = None,
         blocks: int | Sequence[int] | None = None,
     ) -> None:
-        self.matrix = as_matrix("matrix", matrix)
-        rows, columns = self.matrix.shape
+        if isinstance(matrix, FileMatrix):
+            self.file = matrix
+        else:
+            self.matrix = matrix = as_matrix("matrix", matrix)
+        rows, columns = matrix.shape
         self.rhs = as_vector("rhs", rhs, rows)
         self.answer_size = columns  # the user's variables come first; the others are auxiliary
         prox = as_prox(penalty, columns)
@@ -59,15 +68,35 @@ class LinearlyConstrained(Problem):
         self.partition = Partition(columns, blocks)
         self.blocks = len(self.partition)
         self.costs = _costs(self.partition, cost, curvature, prox, smooth)
-        self.work = 2.0 * (self.matrix.nnz if scipy.sparse.issparse(matrix) else rows * columns)
+        self.work = 2.0 * matrix.size
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """Asking for it reads a large file whole, which the primal-dual methods never do."""
+        assert self.file
+        matrix = self.file.read(slice(0, self.partition.dimension))
+        return matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(self.answer_size, len(self.rhs), list(self.notes))
 
     def inputs(self) -> dict[str, object]:
         return {
-            "matrix": self.matrix,
+            "matrix": self.file or self.matrix,
             "rhs": self.rhs,
             "costs": self.costs,
             "blocks": self.partition,
         }
+
+    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
+        if "duals.table" not in saved:
+            return self
+        other = copy.copy(self)
+        other.resumes_averages = True
+        if self.file and "first_step" not in saved:  # format 1 knows a matrix by its entries
+            other.matrix, other.file = self.matrix, None
+        return other
 
     def with_blocks(self, blocks: int) -> Self:
         if self._blocks_named or not self.costs.plain:
@@ -79,34 +108,48 @@ class LinearlyConstrained(Problem):
 
     def shares(self, workers: int) -> list[range]:
         """With about as many nonzeros each."""
-        counts = np.asarray((self.matrix != 0).sum(axis=0)) + COLUMN_OVERHEAD
+        if workers == 1:
+            return [range(self.blocks)]
+        counts = (
+            self.file.counts if self.file else self.program.matrix.sums()[1]
+        ) + COLUMN_OVERHEAD
         return shares_by_cost(np.add.reduceat(counts, self.partition.bounds[:-1]), workers)
 
     def lift(self, x: Vector) -> Vector:
         """All the variables, from the user's."""
         return x
 
+    def lift_prices(self, x: Vector, y: Vector) -> Vector:
+        """The prices of all rows, from all the variables and the prices of the user's rows."""
+        return y
+
     @cached_property
     def program(self) -> Program:
-        width = self.partition.dimension
-        cold = as_vector("The start", self.costs.prox(np.zeros(width), np.ones(width)))
-        return Program.of(self.matrix, self.rhs, self.costs, cold)
+        return Program.of(Spread.of(self.matrix), self.rhs, self.costs, self.exact)
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = self._all_variables(arrays, "The solution's")
         if "y" not in arrays:
             raise InputError("To judge a program's x, its duals are needed too, as y.")
-        y = as_vector("The solution's y", arrays["y"], len(self.rhs))
-        return self.program.judge.judge(x, {**arrays, "y": y}, AllColumns(self.program))
+        y = self._all_prices(x, arrays, "The solution's")
+        return self.program.judge.judge(x, {**arrays, "lifted_y": y}, AllColumns(self.program))
 
-    def starting_point(self, start: Mapping[str, Vector]) -> Vector:
-        """All the variables at a warm start, or else at the cold one, counted from the origin."""
-        if not {"x", "lifted"} & set(start):
-            return self.program.cold
-        x = self._all_variables(start, "The start's")
-        # A step too short to shrink anything brings the point into the penalty's domain.
-        inside = as_vector("The start", self.costs.prox(x, np.full(len(x), 1e-30)))
-        return self.program.start_at(inside)
+    def warm_start(self, start: Mapping[str, Vector]) -> tuple[Vector | None, Vector | None]:
+        """All the variables and all the prices, as far as they are given."""
+        x = np.zeros(self.partition.dimension)
+        if has_x := bool({"x", "lifted"} & set(start)):
+            x = self._all_variables(start, "The start's")
+            # A step too short to shrink anything brings the point into the penalty's domain.
+            x = as_vector("The start", self.costs.prox(x, np.full(len(x), 1e-30)))
+        y = self._all_prices(x, start, "The start's") if "y" in start else None
+        return x if has_x else None, y
+
+    def _all_prices(self, x: Vector, arrays: Arrays, whose: str) -> Vector:
+        own = as_vector(f"{whose} y", arrays["y"], self.answer.rows)
+        if "lifted_y" not in arrays:
+            return self.lift_prices(x, own)
+        lifted = as_vector(f"{whose} lifted_y", arrays["lifted_y"], len(self.rhs))
+        return np.r_[own, lifted[len(own) :]]
 
     def _all_variables(self, arrays: Arrays, whose: str) -> Vector:
         own = (

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Vector, as_vector, read_only
+from rayrbc.forms.constrained.answer import whole_prices
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.part import Along
 from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
@@ -67,11 +68,12 @@ class Judge:
     largest_demand: float
     largest_cost: float
     mismatch: float | None  # the least ‖Ax - b‖; None if it could not be found
+    exact: bool  # whether rows that contradict each other make the program infeasible
     plain: bool
     width: int
 
     def judge(self, x: Vector, arrays: Arrays, columns: Columns) -> Judgement:
-        y = arrays["y"]
+        y = whole_prices(arrays)
         survey = columns.survey(x, y)
         rows, violations = self.rows(survey, y), abs(survey.image - self.rhs)
         violations = np.where(violations <= self.blur, 0.0, violations)
@@ -84,7 +86,7 @@ class Judge:
         if survey.peaks.users_excess:
             figures["bound_violation"] = survey.peaks.users_excess
         notes = [UNSETTLED] if self.mismatch is None else []
-        if self.mismatch is not None:
+        if self.mismatch is not None and not self.exact:
             figures |= {"consistent": not self.mismatch, "mismatch": self.mismatch}
             notes = [INCONSISTENT.format(self.mismatch)] if self.mismatch else []
         proves = self._proof(survey, arrays, columns)
@@ -128,7 +130,7 @@ class Judge:
                 return "infeasible"
         if "primal_ray" in arrays:
             ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
-            if self.proves_unbounded(columns.along(ray), arrays["y"]):
+            if self.proves_unbounded(columns.along(ray), whole_prices(arrays)):
                 return "unbounded"
         return None
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.linalg.spread import Spread
 
 
 class Reach(NamedTuple):
@@ -16,15 +16,13 @@ class Reach(NamedTuple):
     rows: Indices
 
     @classmethod
-    def of(cls, matrix: Matrix, columns: slice) -> tuple["Reach", Matrix]:
-        """With the part's own matrix. Leaving out a few rows would not pay."""
+    def of(cls, part: Matrix, columns: slice, alone: bool) -> tuple["Reach", Matrix]:
+        """With the part's matrix in those rows. Leaving out a few rows would not pay."""
         everything = cls(columns, np.zeros(0, np.int64))
-        if columns.stop - columns.start == matrix.shape[1]:
-            return everything, matrix
-        part = matrix[:, columns]
-        part = part.tocsc() if scipy.sparse.issparse(part) else part
-        touched = np.flatnonzero((part != 0).sum(axis=1))
-        if not 0 < len(touched) < 0.8 * matrix.shape[0]:
+        if alone:
+            return everything, part
+        touched = np.flatnonzero(Spread.of(part).sums()[0])
+        if not 0 < len(touched) < 0.8 * part.shape[0]:
             return everything, part
         return cls(columns, touched), part[touched]
 

@@ -5,29 +5,24 @@ disturbs neither the arithmetic nor any scale.
 """
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.pieces.costs import Costs
 
-
-def lone_entries(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
-    """The rows, columns and values of the entries that are alone in their column."""
-    columns = np.flatnonzero((matrix != 0).sum(axis=0) == 1)
-    entries = scipy.sparse.coo_array(matrix[:, columns])
-    entries.eliminate_zeros()
-    return entries.row, columns[entries.col], entries.data
+Lone: TypeAlias = tuple[Indices, Indices, Vector]  # entries alone in their column: where, and what
 
 
-def close_rows(matrix: Matrix, rhs: Vector, costs: Costs, cold: Vector) -> tuple[Vector, Vector]:
-    """The origin from which `x` is counted, and the right-hand side that goes with it."""
-    rows, columns, entries = lone_entries(matrix)
+def close_rows(
+    lone: Lone, rhs: Vector, costs: Costs, cold: Vector, reached: Vector
+) -> tuple[Vector, Vector]:
+    """The origin from which `x` is counted, and its right-hand side. `reached` is `A·cold`."""
+    rows, columns, entries = lone
     costless = (costs.linear == 0) & (costs.l1 == 0) & (costs.l2 == 0)
     for span in costs.opaque:
         costless[span] = False
-    reached = matrix @ cold
     wanted = (rhs - reached)[rows] / entries
     least, most = ((bound - cold)[columns] for bound in (costs.lower, costs.upper))
     moves = np.clip(wanted, least, most) * costless[columns]

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
+from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.forms.constrained.magnitudes import TINY, Magnitudes, Scale
 from rayrbc.forms.constrained.subtotals import dual_residual
+from rayrbc.linalg.spread import Spread
 from rayrbc.pieces.costs import Costs
 
 SPECK_OF_AN_AMOUNT = 1e-11
@@ -52,7 +51,7 @@ class Units(NamedTuple):
 
 
 def natural_units(
-    matrix: Matrix,
+    matrix: Spread,
     scales: tuple[Vector, Vector],
     sides: tuple[Vector, Vector],
     costs: Costs,
@@ -60,7 +59,7 @@ def natural_units(
 ) -> Units:
     """`scales` leave a factor open for each group. `sides` are the rows' demands and rooms."""
     (rows, columns), (demands, room) = scales, sides
-    count, of_row, of_column = _groups(matrix, [span for span, _ in costs.maps])
+    count, of_row, of_column = matrix.groups([span for span, _ in costs.maps])
     gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
     drives = (
         dual_residual(cold, gradient, np.ones(len(cold)), (costs.l1, costs.lower, costs.upper)) != 0
@@ -101,20 +100,6 @@ def natural_units(
         Scale.of(dual.sizes / dual_means[dual.groups]),
         (float(sizes.min() ** 2), float(sizes.max() ** 2)),
     )
-
-
-def _groups(matrix: Matrix, tied: list[slice]) -> tuple[int, Indices, Indices]:
-    """The number of connected groups, and the group of each row and of each column."""
-    pattern, (height, width) = scipy.sparse.csc_array(matrix != 0), matrix.shape
-    size, starts = height + width, np.r_[np.zeros(height, pattern.indptr.dtype), pattern.indptr]
-    links = scipy.sparse.csr_array((pattern.data, pattern.indices, starts), (size, size))
-    if tied:
-        follows = np.zeros(size - 1, bool)
-        for span in tied:
-            follows[height + span.start : height + span.stop - 1] = True
-        links = links + scipy.sparse.diags_array(follows, offsets=1, dtype=bool)
-    count, groups = connected_components(links, directed=False)
-    return count, groups[:height], groups[height:]
 
 
 def _slopes_of_maps(costs: Costs, cold: Vector, moves: Vector) -> Vector:

@@ -14,7 +14,6 @@ from rayrbc.core.saved import keys
 SUFFICIENT, NECESSARY = 0.2, 0.8  # decay of the error since the last restart
 LONGEST_SHARE = 0.36  # of the whole run, for one stretch between restarts
 LARGEST_CHANGE = 10.0  # of the dual step, at one restart
-LOPSIDED = 10.0  # a ratio of the primal and dual errors
 WIDEST_RANGE = 1e15  # of the dual step around its first value
 NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
 SETTLING_REVIEWS = 100
@@ -29,13 +28,13 @@ class Restarts:
         self.reviews = self.since = 0
         self.first_error = self.last_error = math.inf
 
-    def due(self, error: float) -> bool:
-        """Take note of a review's error, and say whether to restart there."""
-        self.reviews += 1
-        self.since += 1
+    def due(self, error: float, stretch: int = 1, share: float = LONGEST_SHARE) -> bool:
+        """Whether to restart at a review with this error, `stretch` after the one before."""
+        self.reviews += stretch
+        self.since += stretch
         rising, self.last_error = error > self.last_error, error
         enough = (NECESSARY if rising else SUFFICIENT) * self.first_error
-        if error > enough and self.since < LONGEST_SHARE * self.reviews:
+        if error > enough and self.since < share * self.reviews:
             return False
         self.since, self.first_error = 0, error
         return True
@@ -46,18 +45,23 @@ class Restarts:
 
 
 def balanced(
-    step: float, moves: tuple[float, float], errors: tuple[float, float], first_step: float
+    step: float,
+    moves: tuple[float, float],
+    errors: tuple[float, float],
+    first_step: float,
+    lopsided: float,
 ) -> float:
     """A dual step half way, in logarithms, to the one at which both moves weigh the same.
 
     A shorter dual step lets `x` move further, which would call for a shorter one again. So the
-    step never changes against the side whose error is far the larger. Pairs are (primal, dual).
+    step never changes against the side whose error is `lopsided` times the other's.
+    Pairs are (primal, dual).
     """
     if not any(moves):
         return step
     change = math.sqrt(moves[1] / (step * moves[0])) if moves[0] else math.inf
-    least = 1.0 if errors[0] > LOPSIDED * errors[1] else 1 / LARGEST_CHANGE
-    most = 1.0 if errors[1] > LOPSIDED * errors[0] else LARGEST_CHANGE
+    least = 1.0 if errors[0] > lopsided * errors[1] else 1 / LARGEST_CHANGE
+    most = 1.0 if errors[1] > lopsided * errors[0] else LARGEST_CHANGE
     step *= min(max(change, least), most)
     return min(max(step, first_step / WIDEST_RANGE), first_step * WIDEST_RANGE)
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, read_only
+from rayrbc.core.arrays import Array, Matrix, Vector, read_only
+from rayrbc.forms.constrained.answer import whole_prices
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.part import Along
 from rayrbc.forms.constrained.reach import Reach, added
@@ -97,10 +98,9 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
     def __init__(self, method: Hooks, problem: LinearlyConstrained, setup: Setup) -> None:
         super().__init__(method, setup)
         self.rhs, self._judge = problem.rhs, problem.program.judge
-        self.answer_size, self.notes = problem.answer_size, list(problem.notes)
-        self.start = problem.starting_point(setup.start) + problem.program.origin
-        prices = setup.start.get("y", np.zeros_like(self.rhs))
-        self.first_prices = as_vector("The start's y", prices, len(self.rhs))
+        self.answer, (x, y) = problem.answer, problem.warm_start(setup.start)
+        self.start = problem.program.start_at(x) + problem.program.origin
+        self.first_prices = np.zeros_like(self.rhs) if y is None else y
 
     def open(self) -> tuple[Vector, State]:
         self.reaches = self.team.ask(ConstrainedShard.where)
@@ -125,15 +125,12 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
         return added(images, self.reaches, len(self.rhs)), sum(slopes), sum(terms)
 
     def objective(self, arrays: Arrays) -> float:
-        sums = self.survey(arrays.get("lifted", arrays["x"]), arrays["y"]).sums
-        return sums.plain_objective + sums.opaque_value
+        sums = self.survey(arrays.get("lifted", arrays["x"]), whole_prices(arrays)).sums
+        return self.answer.objective(sums.plain_objective + sums.opaque_value)
 
     def solution(self) -> Solution:
         x = np.concatenate(self.team.ask(ConstrainedShard.own_x))
-        arrays = {"x": x[: self.answer_size], "y": np.array(self.shared.y, float)}
-        return Solution(
-            arrays | ({"lifted": x} if self.answer_size < len(x) else {}), {}, self.notes
-        )
+        return self.answer.solution(x, np.array(self.shared.y, float))
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge.judge(arrays.get("lifted", arrays["x"]), arrays, self)

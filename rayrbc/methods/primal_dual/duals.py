@@ -1,24 +1,16 @@
-"""The dual side of Algorithm 2, in a form whose update touches only the rows that moved."""
-
-from typing import NamedTuple
+"""The dual side of Algorithm 2, in a form whose compiled update touches only rows that moved."""
 
 import numpy as np
-from numba import uint64
+from numba.extending import register_jitable
 
-from rayrbc.core.arrays import Indices, Vector, read_only
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.linalg.compiling import compiled, inlined
-from rayrbc.methods.primal_dual.steps import Policy, next_dual_step
+from rayrbc.linalg.compiling import inlined
+from rayrbc.methods.primal_dual.blocks import Bids
+from rayrbc.methods.primal_dual.steps import Policy
 
 BASE, RESIDUAL, CORRECTION, ROW_WEIGHT = range(4)
 STEP, TOTAL, WEIGHT, MOMENT = range(4)
-
-
-class Move(NamedTuple):
-    """How a shard's blocks changed its rows of `Ax`, and of `A·lag`."""
-
-    moved: Vector
-    lagged: Vector | float  # or its ratio to `moved`, if the blocks are equally likely
 
 
 class Duals:
@@ -66,12 +58,8 @@ class Duals:
     def prices(self) -> Vector:
         """They are shared between the calls of a round, so they must not be changed."""
         if self._prices is None:
-            self._prices = _combine(self.table, _ALL, self.total, 0.0)
+            self._prices = self.table[:, BASE] + self.total * self.table[:, RESIDUAL]
         return self._prices
-
-    def prices_of(self, rows: Indices) -> Vector:
-        """Here and in `advance`, no rows stand for all of them."""
-        return _combine(self.table, read_only(rows), self.total, 0.0) if len(rows) else self.prices
 
     def forget_prices(self) -> None:
         """Call this after writing to the table from outside."""
@@ -79,29 +67,24 @@ class Duals:
 
     @property
     def average_prices(self) -> Vector:
-        weight, moment = self.clock[WEIGHT:]
-        return _combine(self.table, _ALL, moment / weight, 1 / weight) if weight else self.prices
+        weight = self.clock[WEIGHT]
+        return self._summed_prices() / weight if weight else self.prices
 
-    def advance(self, moves: list[tuple[Indices, Move]]) -> None:
-        """End a round. Moves of all rows are summed first, since the table is dear to pass over."""
-        alike: dict[float, Vector] = {}
-        for rows, (moved, lagged) in moves:
-            if not isinstance(lagged, float):
-                self._take(rows, moved, lagged, 1.0)
-            elif len(rows):
-                self._take(rows, moved, moved, lagged)
-            else:
-                alike[lagged] = alike[lagged] + moved if lagged in alike else moved
-        for ratio, moved in alike.items():
-            self._take(_ALL, moved, moved, ratio)
-        tick(self.clock, *self.policy)
+    def _summed_prices(self) -> Vector:
+        return np.asarray(self.table @ [self.clock[WEIGHT], self.clock[MOMENT], 1, 0])
+
+    def advance(self, replies: list[tuple[Indices, Bids]]) -> None:
+        """End a round. Each reply names its rows; no rows stand for all of them."""
+        rule, step, totals = self.policy.rule, self.step, np.zeros((2, len(self.table)))
+        for rows, bids in replies:
+            totals[:, rows if len(rows) else slice(None)] += bids
+        weighted = Bids(*totals * self.weights)
+        y, u = rule.update_prices(self.prices, self.table[:, RESIDUAL], weighted, step)
+        summed = self._summed_prices() + step * y
+        tick(self.clock, rule.next_step(step))
+        self.table[:, :ROW_WEIGHT] = np.c_[y - self.total * u, u, 0 * u]
+        self.table[:, CORRECTION] = summed - self._summed_prices()
         self.forget_prices()
-
-    def _take(self, rows: Indices, moved: Vector, lagged: Vector, ratio: float) -> None:
-        _take(self.table, self.clock, *map(read_only, (rows, moved, lagged)), ratio)
-
-
-_ALL = read_only(np.zeros(0, np.int64))
 
 
 @inlined
@@ -112,32 +95,10 @@ def add_to_row(table: Vector, row: int, entry: float, changes: tuple[float, floa
     table[row, CORRECTION] += entry * changes[CORRECTION]
 
 
-@compiled
-def tick(clock: Vector, alpha: float, beta: float, rarest: float) -> None:
+@register_jitable
+def tick(clock: Vector, next_step: float) -> None:
     step = clock[STEP]
-    clock[STEP] = next_dual_step(step, alpha, beta, rarest)
-    clock[TOTAL] += clock[STEP]
+    clock[STEP] = next_step
+    clock[TOTAL] += next_step
     clock[WEIGHT] += step
     clock[MOMENT] += step * clock[TOTAL]
-
-
-@compiled
-def _combine(table: Vector, rows: Indices, of_residual: float, of_correction: float) -> Vector:
-    prices = np.empty(len(rows) or len(table))
-    for i in range(len(prices)):
-        row = uint64(rows[i] if len(rows) else i)
-        prices[i] = table[row, BASE] + of_residual * table[row, RESIDUAL]
-        if of_correction:
-            prices[i] += of_correction * table[row, CORRECTION]
-    return prices
-
-
-@compiled
-def _take(
-    table: Vector, clock: Vector, rows: Indices, moved: Vector, lagged: Vector, ratio: float
-) -> None:
-    weight, moment = clock[WEIGHT], clock[MOMENT]
-    for i in range(len(moved)):
-        lag = ratio * lagged[i]
-        changes = lag, moved[i], -(weight * lag + moment * moved[i])
-        add_to_row(table, uint64(rows[i] if len(rows) else i), 1.0, changes)

@@ -8,6 +8,7 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.judge import Judge
 from rayrbc.methods.primal_dual.optimality import Point
 
@@ -43,12 +44,12 @@ TOO_STEEP = (
 )
 
 
-def infeasible(violations: Vector) -> Ending:
+def infeasible(violations: Vector, answer: Answer) -> Ending:
     worst = [row for row in np.argsort(-violations)[:5] if violations[row] > violations.max() / 10]
     return Ending(
         "infeasible",
-        "The program is infeasible: no x within the bounds minimises ‖Ax - b‖. The rows furthest "
-        f"from being met are {', '.join(str(row + 1) for row in worst)} (counting from 1).",
+        "The program is infeasible: no x within the bounds meets the rows. Those furthest from "
+        f"being met are {answer.listed(worst)}.",
     )
 
 

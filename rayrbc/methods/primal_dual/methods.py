@@ -1,19 +1,18 @@
-"""Algorithm 2 with its two step policies, and the set-up that they share."""
+"""The two methods and their settings. Their updates are in `constant`, `accelerated`, `halpern`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.methods.primal_dual.accelerated import alpha_and_beta
 from rayrbc.methods.primal_dual.arrangement import arrangement
-from rayrbc.methods.primal_dual.coordinator import Brief, DualKeeper
-from rayrbc.methods.primal_dual.duals import Duals
-from rayrbc.methods.primal_dual.shard import ConstraintShard
-from rayrbc.methods.primal_dual.steppers import Steps
-from rayrbc.methods.primal_dual.steps import OVERSHOOT, Policy, crowding, diagonal_metric
+from rayrbc.methods.primal_dual.coordinator import DualKeeper, Settings
+from rayrbc.methods.primal_dual.halpern.coordinator import HalpernKeeper
+from rayrbc.methods.primal_dual.steps import Policy
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrangement, Coordinator, Method, Setup, Shard
 
@@ -42,54 +41,19 @@ class _Algorithm2(Method):
     def _blocks_with_matrices(self, problem: LinearlyConstrained) -> list[int]:
         return []
 
+    def _may_anchor(self, problem: LinearlyConstrained) -> bool:
+        """Whether rounds of all blocks would take Halpern's scheme."""
+        return False
+
     def arrange(self, problem: LinearlyConstrained, workers: int, threads: int) -> Arrangement:
-        return arrangement(problem, workers, threads)
+        return arrangement(problem, workers, self._may_anchor(problem))
 
     def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        partition, costs, program = problem.partition, problem.costs, problem.program
-        units, warm = program.units, setup.start.get("y")
-        rows, columns = (u if self.scale else np.ones_like(u) for u in (units.rows, units.columns))
-        constants, metric = diagonal_metric(problem.matrix, partition, setup.sampler, rows, columns)
-        sampler = setup.sampler.with_constants(constants)
-        marginals = np.repeat(sampler.marginals, partition.sizes)
-        policy = self.policy(costs, metric, marginals)
-        lipschitz = costs.lipschitz() * (not policy.alpha)  # when accelerated, β stands for it
+        if self._may_anchor(problem) and setup.sampler.marginals.min() == 1:
+            return HalpernKeeper(setup, problem, self.dual_step, self.scale).with_shards(problem)
         with_matrices = self._blocks_with_matrices(problem)
-
-        is_plain = costs.plain and not (with_matrices or policy.alpha)
-        relaxes = is_plain and self.restart and marginals.min() == 1  # safe only without chance
-
-        # The step at which moves of the data's own size weigh the same, primal and dual.
-        spread = np.mean(metric / marginals * units.columns**2) / np.mean((units.rows / rows) ** 2)
-        x = problem.starting_point(setup.start)
-        distance = max(
-            units.primal.whole, float(np.linalg.norm((x - program.cold) / units.lengths))
-        )
-        natural = units.dual.whole / distance / np.sqrt(spread)
-        reaches, parts = zip(
-            *(program.part(partition.span(own)) for own in setup.owned), strict=True
-        )
-        brief = Brief(
-            program.judge,
-            reaches=list(reaches),
-            first_prices=None if warm is None else as_vector("The start's y", warm, len(rows)),
-            crowding=crowding(problem.matrix, partition, sampler) if with_matrices else None,
-            answer_size=problem.answer_size,
-            notes=list(problem.notes),
-            overshoot=OVERSHOOT if relaxes else 0.0,
-            restart=self.restart,
-            balance=self.dual_step is None,
-        )
-
-        shards: list[Shard] = []
-        for owned, (span, _), part in zip(setup.owned, reaches, parts, strict=True):
-            bounds = partition.bounds[owned.start : owned.stop + 1] - span.start
-            full = [block - owned.start for block in with_matrices if block in owned]
-            vectors = metric[span], lipschitz[span], marginals[span]
-            steps = Steps(bounds, *vectors, full, sampler.mean_size / problem.blocks)
-            shards.append(ConstraintShard(owned.start, part, steps, x[span]))
-        duals, step = Duals(rows**2, policy), float(self.dual_step or natural)
-        return DualKeeper(setup, brief, duals, step, constants), shards
+        settings = Settings(self.dual_step, self.scale, self.restart, self.policy, with_matrices)
+        return DualKeeper(setup, problem, settings).with_shards(problem)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,7 +63,8 @@ class PrimalDual(_Algorithm2):
     Args:
         dual_step: A fixed `σ`. By default it is balanced against the primal steps at restarts.
         scale: Whether to equilibrate the rows and columns of `A`.
-        restart: Whether to restart from the average when that pays.
+        restart: Whether to restart when that pays: from the average, or by Halpern's scheme if
+            every round moves all blocks and the costs are linear, quadratic, `l1` or bounds.
         metric: `scalar`, or `matrix` for `σ·A_iᵀA_i/π_i` in blocks without bounds or penalty.
     """
 
@@ -110,6 +75,10 @@ class PrimalDual(_Algorithm2):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("algorithm.metric", self.metric, ("scalar", "matrix"))
+
+    def _may_anchor(self, problem: LinearlyConstrained) -> bool:
+        is_plain = problem.costs.plain and self.metric == "scalar"
+        return is_plain and self.restart and not problem.resumes_averages
 
     def _blocks_with_matrices(self, problem: LinearlyConstrained) -> list[int]:
         if self.metric == "scalar":
@@ -141,8 +110,12 @@ class AcceleratedPrimalDual(_Algorithm2):
     name: ClassVar = "primal_dual_accelerated"
 
     def policy(self, costs: Costs, metric: Vector, marginals: Vector) -> Policy:
-        if costs.l2.min() <= 0:
+        growth = alpha_and_beta(costs.l2, costs.lipschitz(), metric, marginals)
+        return Policy(*growth, float(marginals.min()))
+
+    def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if problem.costs.l2.min() <= 0:
             raise InputError(
                 f"{self.name} needs a positive curvature in every coordinate. Use primal_dual."
             )
-        return Policy.accelerated(costs.l2, costs.lipschitz(), metric, marginals)
+        return super().split(problem, setup)

@@ -13,7 +13,7 @@ from rayrbc.forms.constrained.judge import Errors, Judge
 from rayrbc.forms.constrained.part import Along
 from rayrbc.forms.constrained.reach import Reach, added
 from rayrbc.forms.constrained.survey import Survey, combined
-from rayrbc.methods.primal_dual.shard import ConstraintShard
+from rayrbc.methods.primal_dual.holder import Holder
 from rayrbc.protocol import Answer, Team
 
 SUSPICIOUS, BENDING_STEPS = 10.0, 300
@@ -46,14 +46,14 @@ class SharedColumns:
     judge: Judge
 
     def survey(self, x: Vector, y: Vector) -> Survey:
-        parts = self._ask(ConstraintShard.survey_given, lambda at: (x[at.columns], at.own(y)))
+        parts = self._ask(Holder.survey_given, lambda at: (x[at.columns], at.own(y)))
         return combined(parts, self.reaches, len(y))
 
     def lowest(self, direction: Vector, reach: float) -> float:
-        return sum(self._ask(ConstraintShard.lowest, lambda at: (at.own(direction), reach)))
+        return sum(self._ask(Holder.lowest, lambda at: (at.own(direction), reach)))
 
     def along(self, direction: Vector) -> Along:
-        return self._joined(self._ask(ConstraintShard.along, lambda at: (direction[at.columns],)))
+        return self._joined(self._ask(Holder.along, lambda at: (direction[at.columns],)))
 
     def _ask(
         self, action: Callable[..., Answer], cut: Callable[[Reach], tuple[Any, ...]]
@@ -66,7 +66,7 @@ class SharedColumns:
 
     def assess(self, *pairs: tuple[float, Vector]) -> list[Point]:
         """The iterates with the given shares of the lag and prices, in one exchange."""
-        parts = self._ask(ConstraintShard.survey, lambda at: ([(s, at.own(y)) for s, y in pairs],))
+        parts = self._ask(Holder.survey, lambda at: ([(s, at.own(y)) for s, y in pairs],))
         return [
             self._point(share, y, combined(surveys, self.reaches, len(y)))
             for (share, y), *surveys in zip(pairs, *parts, strict=True)
@@ -86,24 +86,19 @@ class SharedColumns:
             prices, lag_share, residual, survey.peaks.top_size, objective, errors, mean_errors
         )
 
-    def dual_ray(self, point: Point) -> Vector | None:
-        """Where no `x` is feasible, the prices drift along the residual, which proves it."""
-        ray = point.residual / self.judge.amounts**2
-        return ray if self.judge.proves_infeasible(ray, point.size, self.lowest) else None
-
     def primal_ray(self, prices: Vector) -> Vector | None:
         """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
         judge, units = self.judge, 1 / self.judge.amounts
-        drift = self._joined(self.team.ask(ConstraintShard.along_drift))
+        drift = self._joined(self.team.ask(Holder.along_drift))
         if not judge.descends(drift, SUSPICIOUS * judge.usual_price(prices)):
             return None
 
         def bent(bend: Vector) -> Vector:
-            images = self._ask(ConstraintShard.bent, lambda at: (at.own(units * bend),))
+            images = self._ask(Holder.bent, lambda at: (at.own(units * bend),))
             return units * added(images, self.reaches, len(units))
 
         # Random steps leave the drift a little off the null space of A, so bend it there.
         operator = LinearOperator((len(units), len(units)), bent, dtype=float)
         bend = minres(operator, units * drift[0], rtol=1e-12, maxiter=BENDING_STEPS)[0]
-        ray = np.concatenate(self._ask(ConstraintShard.ray, lambda at: (at.own(units * bend),)))
+        ray = np.concatenate(self._ask(Holder.ray, lambda at: (at.own(units * bend),)))
         return ray if judge.proves_unbounded(self.along(ray), prices) else None

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.forms.constrained.part import Part
 from rayrbc.linalg.products import groups_for, packed
+from rayrbc.methods.primal_dual.blocks import Bids, Block
 from rayrbc.methods.primal_dual.compiled import run_round, run_rounds
-from rayrbc.methods.primal_dual.duals import Duals, Move
-from rayrbc.methods.primal_dual.steps import ARRIVED, Policy, matrix_bound
-from rayrbc.pieces.costs import Costs
+from rayrbc.methods.primal_dual.duals import Duals
+from rayrbc.methods.primal_dual.steps import Policy, matrix_bound
 from rayrbc.samplings.rounds import Rounds
 
 LARGE_DENSE_BLOCK = 20_000  # entries, from which BLAS beats the compiled loop
@@ -21,16 +20,16 @@ RIDGE = 1e-6  # of the scalar metric, to make a matrix metric invertible
 
 class Announcement(NamedTuple):
     prices: Vector  # of the shard's rows
-    step: float  # σ_k, or what is left of it for `AΔx` in a relaxed round
+    step: float  # σ_k
     total: float  # S_k
-    stiffness: float  # what multiplies the bound on Ξ in the metric
-    overshoot: float = 0.0  # the share of its step by which a coordinate goes further
+    policy: Policy
 
 
 @dataclass
 class Steps:
     """A shard's blocks, counted from its own first, and the lengths of their steps."""
 
+    first_block: int
     bounds: Indices
     metric: Array  # the diagonal bound on Ξ
     lipschitz: Array
@@ -39,10 +38,13 @@ class Steps:
     share_of_a_round: float  # of all blocks, on average
 
 
+def suits_compiled_code(part: Part, blocks: int) -> bool:
+    for_blas = isinstance(part.matrix, np.ndarray) and part.matrix.size > LARGE_DENSE_BLOCK * blocks
+    return part.device.on_host and part.costs.plain and not for_blas
+
+
 def stepper_for(part: Part, steps: Steps, threads: int) -> "CompiledStepper | ArrayStepper":
-    large = part.matrix.size > LARGE_DENSE_BLOCK * (len(steps.bounds) - 1)
-    for_blas = large and not scipy.sparse.issparse(part.matrix)
-    if part.device.on_host and part.costs.plain and not (steps.with_matrices or for_blas):
+    if suits_compiled_code(part, len(steps.bounds) - 1) and not steps.with_matrices:
         return CompiledStepper(part, steps, threads)
     return ArrayStepper(part, steps)
 
@@ -60,40 +62,41 @@ class CompiledStepper:
 
     def warm_up(self, alone: bool) -> None:
         """Load the code that the rounds will run, so that this counts as set-up."""
-        nothing, none = np.zeros(0), np.zeros(0, np.int64)
+        nothing, none, policy = np.zeros(0), np.zeros(0, np.int64), Policy(0.0, 0.0, 1.0)
         if alone and not self.is_wide:
-            duals = Duals(nothing, Policy(0.0, 0.0, 1.0))
-            self.run(Rounds.singles(none), duals, 0.0, nothing, nothing)
+            self.run(Rounds.singles(none), Duals(nothing, policy), nothing, nothing)
         else:
-            self.update(Announcement(np.zeros(self.height), 0.0, 0.0, 0.0), none, nothing, nothing)
+            self.update(
+                Announcement(np.zeros(self.height), 0.0, 0.0, policy), none, nothing, nothing
+            )
 
-    def run(self, rounds: Rounds, duals: Duals, overshoot: float, x: Vector, lag: Vector) -> None:
+    def run(self, rounds: Rounds, duals: Duals, x: Vector, lag: Vector) -> None:
         steps = self.steps
         duals.forget_prices()
         run_rounds(
             tuple(map(read_only, (rounds.starts, rounds.blocks, steps.bounds))),
             self.columns,
             self.costs,
-            (steps.metric, steps.marginals, overshoot, *duals.policy),
+            (steps.metric, steps.marginals, *duals.policy),
             (x, lag, self.moves, duals.table, duals.clock),
         )
 
-    def update(self, message: Announcement, blocks: Indices, x: Vector, lag: Vector) -> Move:
+    def update(self, message: Announcement, blocks: Indices, x: Vector, lag: Vector) -> Bids:
         firsts, stops = self.steps.bounds[blocks], self.steps.bounds[blocks + 1]
-        shares = message.step / self.steps.marginals[firsts] - message.total
-        changes = self.changes[even := bool(len(shares) and (shares == shares[0]).all())]
-        given = read_only(message.prices), self.steps.metric, message.stiffness, message.overshoot
-        run_round(
-            self.parts, (firsts, stops, shares), self.columns, self.costs, given, (x, lag), changes
-        )
-        moved, lagged = changes[0, : self.height], changes[0, self.height :]
-        return Move(moved, float(shares[0]) if even else lagged)
+        (prices, step, total, policy), marginals = message, self.steps.marginals[firsts]
+        changes = self.changes[even := bool(len(blocks) and (marginals == marginals[0]).all())]
+        given = read_only(prices), self.steps.metric, step, total, step + policy.beta
+        spans = firsts, stops, marginals
+        run_round(self.parts, spans, self.columns, self.costs, given, (x, lag), changes)
+        plain = changes[0, : self.height]
+        return Bids(plain, plain / marginals[0] if even else changes[0, self.height :])
 
 
 class ArrayStepper:
     def __init__(self, part: Part, steps: Steps) -> None:
         self.part, self.steps, self.device = part, steps, part.device
-        self._pieces: dict[int, tuple[Matrix, Matrix, Costs]] = {}
+        self._blocks: dict[int, Block] = {}
+        self._marginals = self.device.get(steps.marginals)
         self._matrix_bounds: dict[int, Array] = {}
         self._inverses: dict[int, tuple[float, Array]] = {}
 
@@ -106,45 +109,40 @@ class ArrayStepper:
             ridge = np.diag(RIDGE * self.device.get(self.steps.metric[span]))
             self._matrix_bounds[block] = self.device.put(bound + ridge)
 
-    def update(self, message: Announcement, blocks: Indices, xs: Array, lag: Array) -> Move:
-        prices, steps = self.device.put(message.prices), self.steps
-        moved = lagged = 0.0
-        shares = set()
-        for block in blocks.tolist():
-            span = self._span(block)
-            matrix, transposed, costs = self._piece(block, span)
-            x = xs[span]
-            gradient = costs.gradient(x) + transposed @ prices
-            if block in self._matrix_bounds:
-                target = x - self._inverse(block, span, message) @ (gradient + costs.l2 * x)
+    def update(self, message: Announcement, blocks: Indices, xs: Array, lag: Array) -> Bids:
+        y, step, rule = self.device.put(message.prices), message.step, message.policy.rule
+        plain = over_chances = 0.0
+        for number in blocks.tolist():
+            span, block = self._span(number), self._block(number)
+            x, chance = xs[span], float(self._marginals[span.start])
+            if number in self._matrix_bounds:
+                gradient = block.costs.gradient(x) + block.costs.l2 * x + block.transposed @ y
+                target = x - self._inverse(number, step) @ gradient
             else:
-                lengths = 1 / (message.stiffness * steps.metric[span] + steps.lipschitz[span])
-                target = costs.prox(x - lengths * gradient, lengths)
-                if message.overshoot:
-                    far = abs(target - x) >= ARRIVED * lengths * (abs(gradient) + costs.l1)
-                    target = self.device.xp.where(
-                        far, target + message.overshoot * (target - x), target
-                    )
-            shares.add(share := message.step / float(steps.marginals[span.start]) - message.total)
-            bid = matrix @ (target - x)
-            moved, lagged = moved + bid, lagged + share * bid
-            lag[span] += share * (target - x)
+                target = rule.update_block(block, x, y, step)
+            bid = block.matrix @ (target - x)
+            plain, over_chances = plain + bid, over_chances + bid / chance
+            lag[span] += (step / chance - message.total) * (target - x)
             xs[span] = target
-        return Move(self.device.get(moved), share if len(shares) == 1 else self.device.get(lagged))
+        return Bids(self.device.get(plain), self.device.get(over_chances))
 
     def _span(self, block: int) -> slice:
         return slice(*self.steps.bounds[block : block + 2].tolist())
 
-    def _piece(self, block: int, span: slice) -> tuple[Matrix, Matrix, Costs]:
-        if block not in self._pieces:
-            matrix = self.device.put(self.part.matrix[:, span])
-            self._pieces[block] = matrix, matrix.T, self.part.costs.part(span)
-        return self._pieces[block]
+    def _block(self, number: int) -> Block:
+        if number not in self._blocks:
+            span, steps = self._span(number), self.steps
+            matrix, costs = self.device.put(self.part.matrix[:, span]), self.part.costs.part(span)
+            self._blocks[number] = Block(
+                matrix, matrix.T, costs, steps.metric[span], steps.lipschitz[span]
+            )
+        return self._blocks[number]
 
-    def _inverse(self, block: int, span: slice, message: Announcement) -> Array:
-        if self._inverses.get(block, (None,))[0] != message.stiffness:
-            xp, diagonal = self.device.xp, self.steps.lipschitz[span] + self.part.costs.l2[span]
-            identity = xp.eye(span.stop - span.start, dtype=xp.float64, device=diagonal.device)
-            metric = message.stiffness * self._matrix_bounds[block] + identity * diagonal
-            self._inverses[block] = message.stiffness, xp.linalg.inv(metric)
-        return self._inverses[block][1]
+    def _inverse(self, number: int, step: float) -> Array:
+        if self._inverses.get(number, (None,))[0] != step:
+            xp, block = self.device.xp, self._block(number)
+            diagonal = block.lipschitz + block.costs.l2
+            identity = xp.eye(diagonal.shape[0], dtype=xp.float64, device=diagonal.device)
+            metric = step * self._matrix_bounds[number] + identity * diagonal
+            self._inverses[number] = step, xp.linalg.inv(metric)
+        return self._inverses[number][1]

@@ -8,7 +8,8 @@ import scipy.sparse
 from rayrbc.core.arrays import Vector
 from rayrbc.engines.state import State
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.linalg.scaling import even_norms, scaled, undo_units
+from rayrbc.linalg.scaling import even_norms, undo_units, undo_units_above
+from rayrbc.linalg.spread import Spread
 from rayrbc.methods.primal_dual.steps import diagonal_metric
 from rayrbc.protocol import Setup
 
@@ -23,11 +24,12 @@ def upgraded(
     """The run goes on with its old scales. Its duals were in them, and `x` was counted from 0."""
     partition, origin = problem.partition, problem.program.origin
     rows, columns = _scales(problem) if method.scale else map(np.ones, problem.matrix.shape)
-    constants, metric = diagonal_metric(problem.matrix, partition, setup.sampler, rows, columns)
+    constants, metric = diagonal_metric(
+        problem.program.matrix, partition, setup.sampler, rows, columns
+    )
     marginals = np.repeat(setup.sampler.with_constants(constants).marginals, partition.sizes)
     changed = {
         "coordinator/first_step": state["coordinator/epoch_step"],
-        "coordinator/overshoot": np.array(0.0),
         "coordinator/constants": constants,
         "coordinator/duals.policy": np.array(method.policy(problem.costs, metric, marginals)),
         "coordinator/duals.table": np.c_[rows[:, None] * state["coordinator/duals.table"], rows**2],
@@ -47,10 +49,8 @@ def _scales(problem: LinearlyConstrained) -> tuple[Vector, Vector]:
     slopes = abs(costs.linear) + costs.l1
     parts = [[matrix, problem.rhs[:, None]], [slopes[None, :], np.zeros((1, 1))]]
     sparse = scipy.sparse.issparse(matrix)
-    sizes = abs(scipy.sparse.block_array(parts, format="csr") if sparse else np.block(parts))
+    sizes = Spread.of(scipy.sparse.block_array(parts, format="csc") if sparse else np.block(parts))
     rows, columns = undo_units(sizes)
-    significant = scaled(sizes, rows, columns) > 1e-5
-    if significant.sum() < (sizes > 0).sum():
-        rows, columns = undo_units(sizes * significant)
+    rows, columns = undo_units_above(sizes, rows / 1e-5, columns)
     rows, columns = even_norms(sizes, columns, [span for span, _ in costs.maps])
     return rows[:-1], columns[:-1]

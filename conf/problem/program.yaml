@@ -1,0 +1,5 @@
+# A linear or quadratic program from an MPS, QPS or LP file
+_target_: rayrbc.problems.program
+file: ???
+relax: false  # whether integer variables may take real values
+blocks: null

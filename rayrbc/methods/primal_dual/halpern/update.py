@@ -1,0 +1,64 @@
+"""A round: Chambolle and Pock's step `T`, then `z⁺ = (1 - λ)·(T(z) + γ·(T(z) - z)) + λ·z⁰`.
+
+`z` is the pair `(x, y)` that runs ahead, `z⁰` is the last restart's, and `λ = 1/(k + 2)` in the
+`k`-th round after it. The answer is `T(z)`.
+"""
+
+import math
+
+from numba.extending import register_jitable
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.linalg.compiling import compiled
+from rayrbc.methods.primal_dual.blocks import Block
+from rayrbc.methods.primal_dual.compiled import Terms, minimiser
+from rayrbc.methods.primal_dual.constant import ConstantSteps
+
+REFLECTION = 0.97  # γ; at 1 nothing would damp the rounding errors, and they would pile up
+# The table's vectors: `y` and `Ax` of `T(z)`, of `z` and of `z⁰`, without the closing columns.
+PRICES, IMAGE, PRICES_AHEAD, IMAGE_AHEAD, PRICES_ANCHOR, IMAGE_ANCHOR, SLACKS, WEIGHTS = range(8)
+# The clock's numbers: `k`, and `‖T(z) - z‖` in the first round after the restart and in the last.
+ROUNDS, FIRST_ERROR, ERROR = range(3)
+
+
+@register_jitable
+def anchor_share(clock: Vector) -> float:
+    return 1 / (float(clock[ROUNDS]) + 2)
+
+
+@register_jitable
+def reflected(ahead: Array, target: Array, anchor: Array, share: float) -> Array:
+    return (1 - share) * (target + REFLECTION * (target - ahead)) + share * anchor
+
+
+def update_columns(
+    block: Block, x: Array, anchor: Array, y: Array, step: float, share: float
+) -> tuple[Array, Array]:
+    """The `x` of `T(z)` and of `z⁺`."""
+    target = ConstantSteps().update_block(block, x, y, step)
+    return target, reflected(x, target, anchor, share)
+
+
+@compiled
+def update_rows(
+    table: Vector, clock: Vector, rhs: Vector, slack_costs: Terms, step: float, moved: float
+) -> None:
+    """The dual half, once the table has the new `IMAGE`. `moved` is `‖Δx‖²` in the metric.
+
+    Each row's slack is set to its best along with the price, so an inequality needs no more rounds
+    than an equation.
+    """
+    share, error = anchor_share(clock), step * moved
+    for i in range(len(rhs)):
+        y, image, before = table[PRICES_AHEAD, i], table[IMAGE, i], table[IMAGE_AHEAD, i]
+        sigma = step * table[WEIGHTS, i]
+        price = y + sigma * (2 * image - before - rhs[i])
+        table[SLACKS, i] = slack = minimiser(slack_costs, i, sigma, -price)
+        table[PRICES, i] = price = price + sigma * slack
+        table[PRICES_AHEAD, i] = reflected(y, price, table[PRICES_ANCHOR, i], share)
+        table[IMAGE_AHEAD, i] = reflected(before, image, table[IMAGE_ANCHOR, i], share)
+        error += (price - y) * ((price - y) / sigma - 2 * (image - before))
+    clock[ERROR] = math.sqrt(abs(error))
+    if clock[ROUNDS] == 0:
+        clock[FIRST_ERROR] = clock[ERROR]
+    clock[ROUNDS] += 1

@@ -1,0 +1,173 @@
+"""Linear and quadratic programs from MPS, QPS and LP files, through HiGHS."""
+
+import re
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.errors import InputError
+from rayrbc.readers import mps
+from rayrbc.readers.files import PathLike, blamed_on, existing_file, line_error
+from rayrbc.readers.text import text_chunks
+
+LEAST_ENTRY = 1e-12  # HiGHS cannot be made to keep smaller ones
+SAFELY_LARGER = 1e6
+HARMLESS = re.compile("coefficients are summed|with spaces|at/below tolerance")
+_OPTIONS = {"log_to_console": False, "small_matrix_value": LEAST_ENTRY}
+_OPTIONS |= {"large_matrix_value": np.inf, "infinite_cost": np.inf}
+
+
+@dataclass(frozen=True)
+class ProgramFile:
+    """The best `cost·x + xᵀ·hessian·x/2 + constant`, with `limits` on `Ax` and `bounds` on `x`."""
+
+    matrix: Matrix
+    limits: tuple[Vector, Vector]
+    bounds: tuple[Vector, Vector]
+    cost: Vector
+    hessian: Matrix
+    constant: float
+    maximises: bool
+    row_names: list[str]
+    column_names: list[str]
+    notes: list[str]
+
+
+def read_program(path: PathLike, relax: bool = False) -> ProgramFile:
+    """The content tells the format. Only `relax` lets integer variables pass, as real ones."""
+    file = existing_file(path)
+    with tempfile.TemporaryDirectory() as folder:
+        reading = _Reading(file, Path(folder))
+        return reading.program(relax)
+
+
+class _Reading:
+    """HiGHS reads a plain copy, since it goes by the suffix and knows only gzip."""
+
+    def __init__(self, file: Path, folder: Path) -> None:
+        self.file, self.copy = file, folder / "program"
+        with self.copy.open("w", encoding="utf-8") as plain:
+            plain.writelines(chunk.text for chunk in text_chunks(file))
+        with self.copy.open(encoding="utf-8") as lines:
+            first = next((line.split()[0] for line in lines if line.strip() and line[0] != "*"), "")
+            lines.seek(0)
+            self.audit = mps.Audit(file, lines) if first.upper() in mps.OPENINGS else None
+        self.copy = self.copy.rename(self.copy.with_suffix(".mps" if self.audit else ".lp"))
+        self.complaints: list[str] = []
+
+    def program(self, relax: bool) -> ProgramFile:
+        model = self._model()
+        lp, names = model.lp_, list(model.lp_.col_names_)
+        if not lp.num_col_:
+            raise InputError(f"{self.file} holds no variables.")
+        matrix = _matrix(lp.a_matrix_, lp.num_row_, lp.num_col_)
+        hessian = _matrix(model.hessian_, lp.num_col_, lp.num_col_)
+        lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
+        notes = [*self._dropped(matrix), *self._relaxed(lp.integrality_, names, lower, relax)]
+        for at in np.flatnonzero(lower > upper)[:1]:
+            cause = f"{names[at]!r} must be at least {lower[at]:g} and at most {upper[at]:g}."
+            hint = " A lower bound is 0 unless another is given." if lower[at] == 0 else ""
+            raise self._error(cause + hint, names[at])
+        for name in () if self.audit else names:
+            if name.count("(") != name.count(")"):
+                raise self._error(f"{name!r} would be a variable. Multiply brackets out.", name)
+        if self.audit and self.audit.costs[1:]:
+            notes.append(
+                f"The objective is {self.audit.costs[0]!r}; other rows of type N are left out."
+            )
+        return ProgramFile(
+            matrix,
+            (np.array(lp.row_lower_), np.array(lp.row_upper_)),
+            (lower, upper),
+            np.array(lp.col_cost_),
+            (hessian + scipy.sparse.tril(hessian, -1).T).tocsc(),
+            lp.offset_,
+            self.audit.maximises if self.audit else lp.sense_.name == "kMaximize",
+            list(lp.row_names_),
+            names,
+            notes,
+        )
+
+    def _model(self) -> Any:
+        import highspy  # late, since it cannot share a process with OR-Tools
+
+        highs, log = highspy.Highs(), []
+        for option, value in _OPTIONS.items():
+            highs.setOptionValue(option, value)
+        highs.cbLogging.subscribe(lambda event: log.append(event.message))
+        with blamed_on(self.file):
+            status = highs.readModel(str(self.copy))
+        found = (re.match(r"(?:WARNING|ERROR): *(.*\S)", message, re.DOTALL) for message in log)
+        self.complaints = [match[1] for match in found if match]
+        has_blanks = any("with spaces" in complaint for complaint in self.complaints)
+        serious = [complaint for complaint in self.complaints if not HARMLESS.search(complaint)]
+        if serious and has_blanks and (odd := re.search('Line "(.*?)" of', self.complaints[0])):
+            raise self._error(
+                f"{odd[1]!r} has an unknown name, or too many fields.", *odd[1].split()
+            )
+        if serious or status == highspy.HighsStatus.kError:
+            raise self._refusal(serious[0] if serious else "HiGHS cannot read it")
+        if self.audit and self.audit.doubts and not has_blanks:
+            raise line_error(self.file, *min(self.audit.doubts))
+        return highs.getModel()
+
+    def _refusal(self, complaint: str) -> InputError:
+        cause = complaint.partition("\n")[0].replace(str(self.copy), "it")
+        cause = re.sub(": ignored| by HiGHS", "", cause).replace("is ignored", "cannot be read")
+        if place := re.search(r"--> .*:(\d+):\d+", complaint):
+            remedy = "".join(f" ({text})" for text in re.findall("= help: (.*)", complaint))
+            return line_error(self.file, int(place[1]), f"{cause}{remedy}.")
+        return self._error(
+            f"{cause}.",
+            *" ".join(re.findall('"(.*?)"', cause) + re.findall(r"\((\S+)\)", cause)).split(),
+        )
+
+    def _error(self, cause: str, *names: str) -> InputError:
+        """On the last line that has all these names, as a second mention is the usual fault."""
+        with self.copy.open(encoding="utf-8") as lines:
+            split = str.split if self.audit else re.compile(r"[-+<>=:*^\[\]\s]+").split
+            found = [at for at, line in enumerate(lines, 1) if names and {*names} <= {*split(line)}]
+        return (
+            line_error(self.file, found[-1], cause)
+            if found
+            else InputError(f"{self.file}: {cause}")
+        )
+
+    def _relaxed(self, kinds: list[Any], names: list[str], lower: Vector, relax: bool) -> list[str]:
+        special = [at for at, kind in enumerate(kinds) if kind.name != "kContinuous"]
+        semi = [at for at in special if kinds[at].name.startswith("kSemi")]
+        what = f"{len(special)} integer{' or semi-continuous' * bool(semi)} variable(s)"
+        if special and not relax:
+            raise self._error(
+                f"{names[special[0]]!r} is one of {what}, and only real ones can be modelled. "
+                "To solve the relaxation, set problem.relax=true.",
+                names[special[0]],
+            )
+        lower[semi] = np.minimum(lower[semi], 0)
+        return [f"This is the relaxation: {what} may take real values."] if special else []
+
+    def _dropped(self, matrix: Matrix) -> list[str]:
+        if not any("at/below tolerance" in complaint for complaint in self.complaints):
+            return []
+        peaks = abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.ones(1)
+        in_hessian = any("Hessian" in complaint for complaint in self.complaints)
+        if in_hessian or peaks.min() < SAFELY_LARGER * LEAST_ENTRY:
+            raise InputError(
+                f"{self.file} has entries of at most {LEAST_ENTRY:g}, which cannot be read, and "
+                "they may matter. Use other units for those rows."
+            )
+        return [f"Entries of at most {LEAST_ENTRY:g} in the matrix were read as 0."]
+
+
+def _matrix(stored: Any, height: int, width: int) -> Matrix:
+    if not len(stored.value_):
+        return scipy.sparse.csc_array((height, width))
+    matrix = scipy.sparse.csc_array((stored.value_, stored.index_, stored.start_), (height, width))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,92 @@
+"""A matrix that the shards read and set up gives the iterates of the one in memory."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+from sklearn.datasets import dump_svmlight_file
+
+from rayrbc import Engine, solve
+from rayrbc.problems import constrained
+from tests.primal_dual.programs import in_other_units, standard_form
+
+PROGRAM = in_other_units(standard_form(24, 60, density=0.2), decades=2)
+WRITERS = {
+    "npy": lambda path, matrix: np.save(path, matrix.toarray()),
+    "npz": scipy.sparse.save_npz,
+    "mtx": scipy.io.mmwrite,
+    "svm": lambda path, matrix: dump_svmlight_file(matrix.toarray(), np.ones(24), str(path)),
+}
+
+
+@pytest.fixture(autouse=True)
+def every_file_is_large(monkeypatch):
+    monkeypatch.setattr("rayrbc.readers.by_columns.MOST_READ_WHOLE", 1)
+    monkeypatch.setattr("rayrbc.linalg.slabs.ENTRIES_AT_ONCE", 200)
+
+
+def both(folder, kind="npz", **changes):
+    program = PROGRAM | changes
+    WRITERS[kind](path := folder / f"matrix.{kind}", program["matrix"].tocsr())
+    return constrained(**program | {"matrix": path}), constrained(**program)
+
+
+def assert_same_iterates(streamed, held, engine, **options):
+    options = {"tol": 0, "max_passes": 70, "sampling": "full"} | options
+    found, expected = solve(streamed, engine=engine, **options), solve(held, **options)
+    assert "matrix" not in vars(streamed)
+    for key in ("x", "y"):
+        np.testing.assert_allclose(
+            found.solution[key], expected.solution[key], rtol=1e-5, atol=1e-9
+        )
+    assert found.summary.get("mismatch") == pytest.approx(expected.summary.get("mismatch"))
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_each_format(kind, tmp_path):
+    assert_same_iterates(*both(tmp_path, kind), Engine("local", workers=3))
+
+
+@pytest.mark.parametrize("sampling", ["uniform", "nice", "importance"])
+def test_the_steps_of_sampled_blocks(sampling, tmp_path):
+    assert_same_iterates(*both(tmp_path), Engine("local", workers=2), sampling=sampling)
+
+
+def test_inequalities_from_a_warm_start(tmp_path):
+    problems = both(tmp_path, rhs=None, row_upper=PROGRAM["rhs"])
+    assert_same_iterates(*problems, Engine("local", workers=5), start=np.ones(60))
+
+
+def test_equations_that_conflict(tmp_path):
+    given = standard_form(24, 60, density=0.2)
+    twice = {
+        "matrix": scipy.sparse.vstack([given["matrix"]] * 2),
+        "rhs": np.r_[given["rhs"], given["rhs"] + 1],
+    }
+    assert_same_iterates(*both(tmp_path, **given | twice), Engine("local", workers=2))
+
+
+def test_on_ray_and_resumed_from_fewer_workers(tmp_path):
+    streamed, held = both(tmp_path)
+    solve(streamed, sampling="full", tol=0, max_passes=33, checkpoint=tmp_path / "run")
+    options = {"tol": 0, "max_passes": 70, "sampling": "full"}
+    engine = Engine("ray", workers=2)
+    resumed = solve(streamed, engine=engine, checkpoint=tmp_path / "run", resume=True, **options)
+    np.testing.assert_allclose(resumed.x, solve(held, **options).x, rtol=1e-5, atol=1e-9)
+
+
+def test_the_set_up_makes_no_copy_of_the_matrix(tmp_path, monkeypatch):
+    for module in ("slabs", "products"):
+        monkeypatch.setattr(f"rayrbc.linalg.{module}.ENTRIES_AT_ONCE", 50_000)
+    program = standard_form(400, 5000)
+    np.save(tmp_path / "matrix.npy", program["matrix"])
+    problem = constrained(**program | {"matrix": tmp_path / "matrix.npy"})
+    solve(constrained(**standard_form(100, 300)), max_passes=1)  # loads the compiled code
+    tracemalloc.start()
+    solve(problem, engine=Engine("local", workers=4), max_passes=5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.7 * program["matrix"].nbytes  # all four shards, and the reader's buffer

@@ -1,0 +1,199 @@
+"""Programs from MPS, QPS and LP files, and inequalities."""
+
+import bz2
+import csv
+import gzip
+import lzma
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rayrbc import InputError, solve
+from rayrbc.checks import check_solution
+from rayrbc.problems import constrained, program
+from tests.primal_dual.program_files import qps_from_mat, solved_by_highs, write_program
+from tests.support import data_file
+
+MPS = """NAME small
+OBJSENSE
+    MAX
+ROWS
+ N profit
+ L =1+1
+ G mix
+COLUMNS
+    x profit 1 =1+1 1
+    x mix 1
+    y profit 2 =1+1 1
+    y mix -1
+RHS
+    rhs =1+1 4 mix 1
+    rhs profit -3
+RANGES
+    range mix 2
+BOUNDS
+ UP bound x 3
+ENDATA
+"""
+LP = """\\ the same program
+Maximize
+ profit: x + 2 y + 3
+Subject To
+ room: x + y <= 4
+ mix: x - y >= 1
+Bounds
+ x <= 3
+End
+"""
+INTEGER = ("BOUNDS\n UP", "BOUNDS\n UI")
+
+
+def written(folder, text, old="", new=""):
+    assert old in text
+    (folder / "model").write_text(text.replace(old, new, 1))
+    return folder / "model"
+
+
+def table(path):
+    with path.open(newline="") as file:
+        return {row.pop("name"): row for row in csv.DictReader(file)}
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("text", [MPS, LP, MPS.replace("\n    MAX", " MAXIMIZE")])
+def test_each_format_gives_the_maximum_with_its_constant(text, pack, tmp_path):
+    (tmp_path / "model.dat").write_bytes(pack(text.replace("\n", "\r\n").encode()))
+    result = solve(program(tmp_path / "model.dat"))
+    assert result.converged
+    assert result.objective == pytest.approx(8.5)
+    np.testing.assert_allclose(result.x, [2.5, 1.5], rtol=1e-7)
+
+
+def test_tables_have_the_names_and_the_duals_of_highs(tmp_path):
+    (file := tmp_path / "model.mps").write_text(MPS.replace("x 3", "x 2"))
+    problem, peer = program(file), solved_by_highs(file).getSolution()
+    problem.write_outputs(solve(problem), tmp_path)
+    rows, columns = table(tmp_path / "constraints.csv"), table(tmp_path / "variables.csv")
+    assert (list(rows), list(columns)) == (["'=1+1", "mix"], ["x", "y"])
+    assert (rows["mix"]["lower"], rows["mix"]["upper"]) == ("1.0", "3.0")
+    for found, name, expected in (
+        (rows, "value", peer.row_value),
+        (rows, "dual", peer.row_dual),
+        (columns, "value", peer.col_value),
+        (columns, "reduced_cost", peer.col_dual),
+    ):
+        assert [float(row[name]) for row in found.values()] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("rank", "rows"), [(3, 5), (12, 5), (12, 0)])
+def test_a_sparse_hessian_of_any_rank(rank, rows, tmp_path):
+    rng = np.random.default_rng(rank)
+    root = rng.integers(-2, 3, (rank, 12)) * (rng.random((rank, 12)) < 0.4)
+    hessian = scipy.sparse.csc_array(1.0 * root.T @ root)
+    limits, bounds = (-rng.random(rows), rng.random(rows)), (np.full(12, -2.0), np.full(12, 3.0))
+    parts = rng.standard_normal((rows, 12)), limits, bounds, rng.standard_normal(12), hessian, 7.0
+    file = write_program(tmp_path / "model.mps", *parts)
+    problem, peer = program(file), solved_by_highs(file)
+    result = solve(problem)
+    assert result.converged
+    assert result.objective == pytest.approx(peer.getObjectiveValue(), rel=1e-6)
+    assert (len(result.x), len(result.solution["y"])) == (12, rows)
+    assert check_solution(problem, {key: result.solution[key] for key in "xy"}, tol=1e-6)
+    assert not check_solution(problem, {"x": 0.9 * result.x, "y": result.solution["y"]}, tol=1e-3)
+    assert solve(problem, start=result).iterations == 0
+
+
+def test_a_flat_direction_of_a_hessian_may_be_unbounded(tmp_path):
+    text = "Minimize\n - x + [ 2 x^2 - 4 x * y + 2 y^2 ] / 2\nSubject To\n x + y >= 1\nEnd\n"
+    result = solve(program(written(tmp_path, text)))
+    assert result.status == "diverged"
+    assert "unbounded" in result.notes[0]
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("CVXQP1_S", 11590.718), ("QAFIRO", -1.5907818)])
+def test_maros_and_meszaros(name, optimum, tmp_path):
+    result = solve(program(qps_from_mat(data_file(f"programs/{name}.mat"), tmp_path)))
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-7)
+
+
+def test_rows_that_contradict_each_other_are_infeasible(tmp_path):
+    text = (
+        "Minimize\n x\nSubject To\n one: x + y = 1\n two: x + y = 2\nBounds\n x free\n y = 0\nEnd\n"
+    )
+    problem = program(written(tmp_path, text))
+    result = solve(problem)
+    assert result.status == check_solution(problem, result).proves == "infeasible"
+    assert "one" in result.notes[0]
+    assert "two" in result.notes[0]
+
+
+def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
+    result = solve(program(written(tmp_path, MPS, *INTEGER), relax=True))
+    assert result.objective == pytest.approx(8.5)
+    assert "relaxation" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "message"),
+    [
+        (MPS, *INTEGER, "line 19: 'x' is one of 1 integer.*relax=true"),
+        (MPS, "x mix 1", "x max 1", "line 10: .*unknown name"),
+        (MPS, "x mix 1", "x =1+1 5", "line 10: .*duplicate"),
+        (MPS, "mix 2", "mix 2,5", "line 17: "),
+        (MPS, "x mix 1", "x mix 1e-13\n    z mix 1e-9\n    z profit 0", None),
+        (MPS, "rhs profit", "other profit", "line 15: RHS has a second set"),
+        (MPS, "bound x 3", "bound z 3", "line 19: .*'z', which is no column"),
+        (MPS, "bound x 3", "bound x -3", "line 19: 'x' must be at least 0 and at most -3"),
+        (MPS, "    MAX", "    MOST", "line 3: OBJSENSE"),
+        (MPS, "ROWS", "OBJNAME\n    mix\nROWS", "line 5: the objective must be the first"),
+        (MPS, "ENDATA", "QCMATRIX mix\n x x 1\nENDATA", "line 20: quadratic constraints"),
+        (MPS, "ENDATA", "QUADOBJ\n x y 1\n y x 1\nENDATA", "line 22: QUADOBJ has y times x twice"),
+        (MPS, "ENDATA", "QUADOBJ\n y y 1\nENDATA", "must be concave.*'y'"),
+        (MPS, "ENDATA", "QUADOBJ\n x x -1\n x y 2\n y y -1\nENDATA", "indefinite"),
+        (MPS, "ENDATA\n", "", "BOUNDS"),
+        (LP, "x + y <=", "x + y + 2 <=", "line 5: a constant on the left"),
+        (LP, "x + y <=", "2 (x + y) <=", "line 5: '\\(x' would be a variable"),
+        (LP, "x - y >= 1", "1e-13 x - 1e-13 y >= 1e-13", "may matter"),
+        (LP, "End", "SOS\n s: S1:: x:1 y:2\nEnd", "line 9: SOS"),
+        (LP, LP, "1,2\n3,4\n", "line 1: "),
+    ],
+)
+def test_what_would_be_misread_is_refused_or_noted(text, old, new, message, tmp_path):
+    file = written(tmp_path, text, old, new)
+    if message is None:
+        assert "were read as 0" in program(file).notes[0]
+        return
+    with pytest.raises(InputError, match=message):
+        program(file)
+
+
+@pytest.mark.parametrize("sampling", ["full", "uniform"])
+def test_constrained_takes_limits_on_rows(sampling):
+    matrix, limits = (
+        [[1, 1], [1, -1], [0, 1], [2, 1]],
+        ([-np.inf, 1, 1.5, -np.inf], [4, 3, 1.5, np.inf]),
+    )
+    problem = constrained(matrix, cost=[-1, -2], row_lower=limits[0], row_upper=limits[1])
+    result = solve(problem, sampling=sampling)
+    assert result.converged
+    np.testing.assert_allclose(result.x, [2.5, 1.5], rtol=1e-7)
+    assert check_solution(problem, {"x": [2.5, 1.5], "y": [1, 0, 1, 0]})
+    assert (
+        solve(constrained(matrix, lower=1, row_upper=1), sampling=sampling).status == "infeasible"
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ({}, "either rhs"),
+        ({"rhs": [1], "row_upper": 1}, "either rhs"),
+        ({"row_lower": 2, "row_upper": 1}, "limits 2 and 1 of row 1"),
+        ({"row_lower": [1, 2]}, "row_lower has 2 entries"),
+    ],
+)
+def test_bad_limits_are_named(rows, message):
+    with pytest.raises(InputError, match=message):
+        constrained([[1, 1]], **rows)
