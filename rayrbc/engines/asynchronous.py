@@ -40,7 +40,7 @@ class Asynchronous(Runner, Team):
         self.pending: dict[int, Update] = {}  # oldest first
         self.asked: set[int] = set()  # the workers that are busy with a question
         self.parked: dict[int, Any] = {}  # answers that were fetched before their turn
-        self.replies, self.absorbed, self.is_absorbing = [0] * team.size, 0, False
+        self.replies, self.absorbed, self.is_in_a_round = [0] * team.size, 0, False
         self.observed: list[int] = []
         self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
         self.allow(0, 0)
@@ -73,7 +73,7 @@ class Asynchronous(Runner, Team):
             self._absorb(*self._next_answer())
 
     def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        if self.is_absorbing:  # no other reply may be absorbed in the middle of this one
+        if self.is_in_a_round:  # no other may begin or end while this one is announced or absorbed
             for worker in set(arguments) & {*self.pending, *self.asked} - set(self.parked):
                 self.parked[worker] = self.team.receive(worker)[1]
             return self.team.ask_each(action, arguments)
@@ -108,7 +108,10 @@ class Asynchronous(Runner, Team):
                 return
             self.idle.remove(worker)
             blocks = self._next_blocks(worker)
-            self.team.send(worker, Shard.update, self.coordinator.announce(worker, blocks), blocks)
+            self.is_in_a_round = True
+            message = self.coordinator.announce(worker, blocks)
+            self.is_in_a_round = False
+            self.team.send(worker, Shard.update, message, blocks)
             self.pending[worker] = Update(blocks, self.absorbed, time.perf_counter())
             self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
 
@@ -128,9 +131,9 @@ class Asynchronous(Runner, Team):
         self.replies[worker] += 1
         self.updates[worker] += len(blocks)
         self.observed.append(staleness := self.absorbed - absorbed)
-        self.is_absorbing = True
+        self.is_in_a_round = True
         self.coordinator.absorb([Reply(worker, blocks, value, staleness)])
-        self.is_absorbing, self.absorbed = False, self.absorbed + 1
+        self.is_in_a_round, self.absorbed = False, self.absorbed + 1
         self.idle.append(worker)
 
     def _overdue(self) -> int | None:
