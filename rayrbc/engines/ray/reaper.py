@@ -18,7 +18,9 @@ import contextlib, select, shutil, signal, sys
 for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
     signal.signal(number, signal.SIG_IGN)
 owner, *others = map(int, sys.argv[2:])
-select.select([owner], [], [])
+waiting = select.poll()  # `select` refuses descriptors from 1024 on
+waiting.register(owner, select.POLLIN)
+waiting.poll()
 for other in others:
     with contextlib.suppress(OSError):
         signal.pidfd_send_signal(other, signal.SIGKILL)

@@ -115,10 +115,12 @@ class RaySession(Session):
     def close(self) -> None:
         """The signal that ended the run may have ended Ray too, whose calls would then hang."""
         if ray.is_initialized():
-            doomed = [] if self.at_rest and self.places else self.actors
-            for place, actor in zip([] if doomed else self.places, self.actors, strict=False):
-                actor.release.remote()
-                spares.keep(place, actor)
+            doomed = self.actors
+            if self.at_rest and self.places:
+                doomed = []
+                for place, actor in zip(self.places, self.actors, strict=True):
+                    actor.release.remote()
+                    spares.keep(place, actor)
             ending = threading.Thread(target=_give_back, args=(doomed, self.group), daemon=True)
             ending.start()
             ending.join(CLOSING_SECONDS)
