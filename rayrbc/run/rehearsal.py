@@ -17,6 +17,8 @@ KEEP_STATE = "Keep all that changes in `own` and `shared`, not on the method or 
 
 def rehearse(problem: Problem, method: Method, passes: float, **options: Any) -> None:
     """Raise `InputError` with the first fault."""
+    if not isinstance(method, Method):
+        raise InputError(f"check_method takes an instance of a method's class, not {method!r}.")
 
     def run(shards: int, **more: Any) -> Result:
         engine = Engine("local", shards, mode="sync")
@@ -52,6 +54,10 @@ def _check_same(expected: Result, found: Result, fault: str) -> None:
 
 
 def _gains(result: Result) -> bool:
-    """Far from a solution a judge's error may stay at 1, so a lower objective counts too."""
+    """Far from a solution a judge's error may stay at 1, so a lower objective counts too.
+
+    It does not where the answer has prices, since breaking the constraints lowers it as well.
+    """
     residuals, objectives = result.history["residual"], result.history.get("objective", [0.0])
-    return bool(residuals[-1] < max(residuals[0], ROUNDING) or objectives[-1] < objectives[0])
+    descends = "y" not in result.solution and objectives[-1] < objectives[0]
+    return bool(residuals[-1] < max(residuals[0], ROUNDING) or descends)

@@ -11,7 +11,7 @@ from rayrbc.engines import session
 from rayrbc.engines.team import LocalTeam
 from rayrbc.run import loop
 from rayrbc.samplings import Nice, Uniform
-from tests.own.methods import CASES, FEATURES, TARGETS, Saga
+from tests.own.methods import CASES, FEATURES, TARGETS, Saga, Sega
 
 SLOWNESS = 5
 
@@ -101,6 +101,30 @@ def test_a_method_may_ask_all_workers_while_it_absorbs():
     problem = CASES["federated"][1]()
     result = rayrbc.solve(problem, Snapshots(), engine=ENGINE, sampling=Nice(2))
     np.testing.assert_allclose(result.x, rayrbc.solve(problem, Saga()).x, atol=1e-3)
+
+
+def test_a_method_may_ask_all_workers_while_it_announces():
+    class LooksAhead(Sega):
+        def announce(self, problem, shared):
+            return shared.x - 0.1 * problem.evaluate(shared.x)
+
+    problem = CASES["equation"][1]()
+    assert rayrbc.solve(problem, LooksAhead(), engine=ENGINE, sampling="uniform").converged
+
+
+@pytest.mark.parametrize("last_sound_round", [100, 130])
+def test_the_best_point_is_the_one_that_was_measured(last_sound_round):
+    class GoesAstray(Saga):
+        def absorb(self, problem, shared, replies):
+            super().absorb(problem, shared, replies)
+            if problem.round > last_sound_round:
+                shared.x = 30 * shared.x + 1
+
+    problem = RUNS["acfeddr"][1]()
+    result = rayrbc.solve(problem, GoesAstray(), engine=ENGINE, sampling="uniform")
+    assert result.status == "diverged"
+    there = rayrbc.solve(problem, Saga(), start=result, max_iterations=0)
+    assert there.objective == pytest.approx(result.objective)
 
 
 def test_workers_far_apart_in_the_stream_draw_each_batch_once():

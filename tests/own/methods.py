@@ -55,7 +55,7 @@ class CoordinateDescent(rayrbc.BlockMethod):
     crowd: int = 1  # blocks in a round
 
     def update(self, block, own, shared):
-        step = 1 / (self.crowd * block.lipschitz)
+        step = 1 / (self.crowd * block.lipschitz or 1.0)
         last, own.x = own.x, block.prox(own.x - step * block.gradient(shared.image), step)
         return block.matrix @ (own.x - last)
 
@@ -77,7 +77,7 @@ class StochasticPdhg(rayrbc.BlockMethod):
         return block.matrix @ (own.x - last), block.probability
 
     def absorb(self, problem, shared, replies):
-        step = problem.probabilities.min() / shared.norm
+        step = problem.probabilities.min() / shared.norm / (1 + problem.staleness / 4)
         shared.image += sum(change for change, _ in replies)
         shared.y += step * (shared.image - problem.rhs)
         extrapolated = shared.image + sum(change / chance for change, chance in replies)

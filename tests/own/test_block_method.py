@@ -1,5 +1,6 @@
 """A user's method gets every form, engine, sampling and checkpoint."""
 
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -213,6 +214,62 @@ def test_what_a_cluster_or_a_checkpoint_would_lose_is_refused(change, fault):
     problem = problems.federated_least_squares((FEATURES, TARGETS), clients=4, intercept=True)
     with pytest.raises(ValueError, match=fault):
         rayrbc.solve(problem, Careless())
+
+
+def test_a_run_without_the_empty_columns_resumes_without_them(tmp_path):
+    features = scipy.sparse.hstack([FEATURES, scipy.sparse.csr_array((60, 200_000))])
+    problem, method = problems.lasso((features.tocsr(), TARGETS)), CoordinateDescent(crowd=2)
+    rayrbc.solve(problem, method, checkpoint=tmp_path, **SHORT | {"max_iterations": 10})
+    problem.filled.plain = lambda: pytest.fail("The whole problem was made.")
+    resumed = rayrbc.solve(problem, method, checkpoint=tmp_path, resume=True, **SHORT)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, method, **SHORT).x)
+
+
+def test_long_integers_resume_with_all_their_bits():
+    class Hashes(Sega):
+        def init_block(self, block, own, x):
+            own.key, own.signed = 1, np.array([-1, 2**62 + 1, -(2**52) + 1])
+
+        def update(self, block, own, x):
+            own.key = (6364136223846793005 * own.key + 1) % 2**64
+            assert own.signed.tolist() == [-1, 2**62 + 1, -(2**52) + 1]
+            return super().update(block, own, x + 1e-5 * (own.key % 7))
+
+    check_method(Hashes(), CASES["equation"][1]())
+
+
+def test_breaking_the_constraints_is_no_gain():
+    class Priceless(type(CASES["constrained"][0])):
+        def absorb(self, problem, shared, replies):
+            pass
+
+    with pytest.raises(InputError, match="priceless gains nothing"):
+        check_method(Priceless(), problems.constrained(ROWS, ROWS[:, 0], 1.0, lower=-1, upper=1))
+
+
+class Reshapes(Sega):
+    def init(self, problem, shared, replies):
+        shared.x = np.zeros(3)
+
+
+class Locks(Saga):
+    solves = problems.Equation
+
+    def __init__(self):
+        self.lock = threading.Lock()
+
+
+@pytest.mark.parametrize(
+    ("method", "fault"),
+    [
+        (Reshapes(), r"x must keep its shape \(12,\)"),
+        (Locks(), "settings of locks must be picklable"),
+        ("rcog", "takes an instance"),
+    ],
+)
+def test_a_method_that_cannot_begin_is_refused(method, fault):
+    with pytest.raises(InputError, match=fault):
+        check_method(method, CASES["equation"][1]())
 
 
 def test_another_form_is_refused():

@@ -34,7 +34,7 @@ class ColumnBlock(Block):
 
     @property
     def squared_norm(self) -> float:
-        """`‖A_i‖²`."""
+        """`‖A_i‖²`. It is 0 if the columns are empty, or constant beside an intercept."""
         return float(self._owner.constants[self.number])
 
 

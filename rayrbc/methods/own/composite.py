@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayrbc.core.arrays import Array, Matrix, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import Judge
@@ -83,6 +84,7 @@ class CompositeShard(Examiner, ColumnShard):
 
 
 class CompositeCoordinator(coordinator.OwnCoordinator):
+    saved = coordinator.OwnCoordinator.saved | keys("coordinates")
     misfits = ("duality_gap", "estimated_gap")
 
     def __init__(self, method: Hooks, problem: Composite, setup: Setup) -> None:
@@ -90,6 +92,7 @@ class CompositeCoordinator(coordinator.OwnCoordinator):
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.placement, self.notes = problem.placement, problem.notes
         self.height, self.coordinatewise = problem.columns.shape[0], problem.terms is not None
+        self.coordinates = problem.partition.dimension  # for `Composite.starting_at`
         spans = [problem.partition.span(owned) for owned in setup.owned]
         self.windows = [problem.columns.rows_of(span) for span in spans]
         self.sizes = [span.stop - span.start for span in spans]

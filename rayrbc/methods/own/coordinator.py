@@ -87,8 +87,13 @@ class OwnCoordinator(Coordinator):
     def rounds_until_review(self, iteration: int) -> int:
         return max(self.sampler.rounds_per_pass, iteration // REVIEWS_APART)
 
+    def keep_best(self) -> None:
+        """Not the current point, which updates beside the review may have moved."""
+        self._best = self._measured
+
     def measure(self) -> Measurement:
-        arrays = self.solution().arrays
+        self._measured = self.solution()
+        arrays = self._measured.arrays
         if not all(np.isfinite(array).all() for array in arrays.values()):
             return Measurement(math.inf, verdict="diverged")
         with np.errstate(all="ignore"):

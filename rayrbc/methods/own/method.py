@@ -2,7 +2,7 @@
 
 import copy
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.form import Composite
@@ -31,8 +31,8 @@ class BlockMethod(Hooks, Method):
     are what a checkpoint holds. The problem's judge measures the run and ends it.
     """
 
-    solves = Problem
-    modes = ("sync", "async")
+    solves: ClassVar[type[Problem]] = Problem
+    modes: ClassVar[tuple[str, ...]] = ("sync", "async")
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -42,9 +42,16 @@ class BlockMethod(Hooks, Method):
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         for form, (coordinator, shard) in RUNNERS.items():
             if isinstance(problem, form):
-                # Each has a copy, as it would in a process of its own.
                 seed = setup.sampler.seed
-                shards = [shard(copy.deepcopy(self), problem, owned, seed) for owned in setup.owned]
-                return coordinator(copy.deepcopy(self), problem, setup), shards
+                shards = [shard(_copy(self), problem, owned, seed) for owned in setup.owned]
+                return coordinator(_copy(self), problem, setup), shards
         forms = ", ".join(form.__name__ for form in RUNNERS)
         raise InputError(f"A BlockMethod solves {forms}, but not {type(problem).__name__}.")
+
+
+def _copy(method: BlockMethod) -> BlockMethod:
+    """Each shard and the coordinator have one, as they would in processes of their own."""
+    try:
+        return copy.deepcopy(method)
+    except TypeError as error:
+        raise InputError(f"The settings of {method.name} must be picklable: {error}.") from error

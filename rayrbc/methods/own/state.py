@@ -12,13 +12,15 @@ from rayrbc.core.errors import InputError
 class State:
     """Arrays and numbers by name, which a checkpoint keeps. An assignment copies its array.
 
-    The names and their shapes are fixed once the run has been set up.
+    The names and their shapes are fixed once the run has been set up. What it begins with keeps
+    its shape from the start.
     """
 
-    __slots__ = ("__dict__", "_is_fixed")
+    __slots__ = ("__dict__", "_begins_with", "_is_fixed")
 
     def __init__(self, **entries: Any) -> None:
         object.__setattr__(self, "_is_fixed", False)
+        object.__setattr__(self, "_begins_with", tuple(entries))
         for name, value in entries.items():
             setattr(self, name, value)
 
@@ -29,7 +31,8 @@ class State:
         value = _kept(name, value)
         if self._is_fixed and name not in held:
             raise InputError(f"The state has no {name} yet. Set it in init or init_block first.")
-        if self._is_fixed and _shape(value) != _shape(held[name]):
+        keeps_its_shape = name in held and (self._is_fixed or name in self._begins_with)
+        if keeps_its_shape and _shape(value) != _shape(held[name]):
             raise InputError(
                 f"The state's {name} must keep its shape {_shape(held[name])}, "
                 f"and cannot become {_shape(value)}."
@@ -84,7 +87,7 @@ class Joined:
     def __getattr__(self, name: str) -> Vector:
         states, device = vars(self)["_held"]
         entries = (_on_host(getattr(state, name), device) for state in states)
-        parts = [part for one in entries for part in ([ord(one.dtype.char)], one.ravel())]
+        parts = [part for one in entries for part in ([ord(one.dtype.char)], _as_floats(one))]
         return np.concatenate(parts, dtype=np.float64)
 
     def __setattr__(self, name: str, joined: Vector) -> None:
@@ -92,9 +95,19 @@ class Joined:
         for state in states:
             old = getattr(state, name)
             size, kind = int(np.prod(_shape(old))), chr(int(joined[at]))
-            new = joined[at + 1 : at + 1 + size].astype(kind).reshape(_shape(old))
+            part = joined[at + 1 : at + 1 + size]
+            new = (part.view(kind) if _is_long(kind) else part.astype(kind)).reshape(_shape(old))
             setattr(state, name, new if _is_on_host(old) else device.put(new))
             at += 1 + size
+
+
+def _as_floats(array: Any) -> Any:
+    return array.ravel().view(np.float64) if _is_long(array.dtype.char) else array.ravel()
+
+
+def _is_long(kind: str) -> bool:
+    """A float would round such an integer, so it carries its bits."""
+    return np.dtype(kind).kind in "iu" and np.dtype(kind).itemsize == 8
 
 
 def _kept(name: str, value: Any) -> Any:
