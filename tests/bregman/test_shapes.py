@@ -48,7 +48,8 @@ def test_wide_data_with_l2_take_a_few_passes(monkeypatch, most_rows, shift, layo
     features, targets = arrays("lasso", shape=(20, 1500))
     features, labels = features + features[:, :1] + shift, np.sign(targets)
     shards = Engine("local", 2, mode="sync")
-    for problem, y, l1 in ((lasso, targets, 0), (lasso, targets, 1e-3), (logistic, labels, 0)):
+    cases = [(lasso, targets, 0), (logistic, labels, 0), (lasso, targets, 1e-3)]
+    for problem, y, l1 in cases if most_rows else cases[:2]:  # conjugate gradients need no kinks
         made = problem((layout(features), y), l1=l1, l2=0.05, intercept=True)
         result = rayrbc.solve(made, engine=shards, max_passes=100, tol=1e-12)
         weights, z = result.x[:-1], features @ result.x[:-1] + result.x[-1]
@@ -57,6 +58,15 @@ def test_wide_data_with_l2_take_a_few_passes(monkeypatch, most_rows, shift, layo
         assert result.converged
         assert_allclose(0.05 * weights, pull - np.clip(pull, -l1, l1), atol=1e-6)
         assert abs(slopes.sum()) < 1e-6
+
+
+def test_a_faint_ridge_does_not_hold_the_intercept_back():
+    features, targets = arrays("lasso", shape=(20, 3000))
+    result = rayrbc.solve(lasso((features, targets + 1), l2=1e-7, intercept=True), max_passes=10)
+    centred = features - features.mean(axis=0)
+    prices = np.linalg.solve(centred @ centred.T + 2e-6 * np.eye(20), targets - targets.mean())
+    assert result.converged
+    assert_allclose(result.x[:-1], prices @ centred, atol=1e-5)
 
 
 def test_a_huge_feature_number_costs_little_beside_the_answer(tmp_path):

@@ -306,3 +306,11 @@ def test_no_verdict_is_false_in_disguise(seed):
     if own:  # its steps would be too short, but its judge must know a wrong answer
         case.penalty = "own"
         assert not check_solution(case.problem(), result.x * 1.01)
+
+
+def test_an_intercept_far_larger_than_the_targets_is_rounded_only_once():
+    case = disguised(909)  # an exact fit, in which one unit in the intercept's last place shows
+    result = case.solve()
+    errors = case.matrix.astype(np.longdouble) @ result.x - case.targets
+    assert result.converged
+    assert abs(errors.mean()) <= 0.51 * np.spacing(abs(result.x[-1]))

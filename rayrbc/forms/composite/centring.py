@@ -50,8 +50,9 @@ class Centring:
     def _with_intercept(self, x: Vector, sign: float, level: float) -> Vector:
         if not (self.moved.size or level):
             return x
-        x = x.copy()
-        x[self.intercept] += sign * (self.centres @ x[self.moved] - level) / self.constant
+        # The terms may be far larger than the image, so the intercept is rounded only once.
+        x, taken = x.copy(), self.centres.astype(np.longdouble) @ x[self.moved]
+        x[self.intercept] += sign * (taken - level) / self.constant
         return x
 
     def cancelled(self, x: Vector) -> float:

@@ -7,12 +7,11 @@ are the coordinates off their kinks and bounds. This is the semismooth Newton me
 Toh, *A highly efficient semismooth Newton augmented Lagrangian method for solving Lasso problems*.
 """
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, cg
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.parts import Parts
@@ -20,9 +19,11 @@ from rayrbc.linalg.gram import Gram
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 
-TETHER = 1e-7  # of a column's curvature: the least l2, made up by a pull towards the present point
+# Too faint an l2 is made up by a tether to the present point. These are the least that the two may
+# come to, of the column's curvature: where l1 has a kink, and for the factorisation's sake.
+AT_KINKS, LEAST_BEND = 1e-7, 1e-14
+FREEDOM = 1e3  # a column without l2 moves this many times as freely as all others together
 MOST_ROWS = 3000  # for a factorisation
-CONJUGATE_STEPS, USUAL_STEPS = 300, 40
 MOST_STEPS, HALVINGS = 20, 30
 ENOUGH = 1e-7  # of the first gradient
 ENTRIES_AT_ONCE = 2**17
@@ -33,16 +34,13 @@ class Responder(Chooser, ABC):
 
     _kept: tuple[Any, Matrix] = (None, None)  # the last `row_gram`, after its weights
 
-    @abstractmethod
-    def propose(self, target: Vector) -> Proposal:
-        """The move from its point to `target`."""
+    def freedom(self) -> float:
+        """The curvatures over l2, added up."""
+        return float(np.sum(self.metric / np.where(self.terms.l2 > 0, self.terms.l2, np.inf)))
 
-    @abstractmethod
-    def settle(self, length: float) -> None:
-        """Take this much of the last proposal, and forget the last stride."""
-
-    def begin_dual(self, slopes: Vector) -> None:
-        self._tether = np.maximum(TETHER * self.metric - self.terms.l2, 0)
+    def begin_dual(self, slopes: Vector, least: float) -> None:
+        floors = np.where(self.terms.l1 > 0, max(least, AT_KINKS), least) * self.metric
+        self._tether = np.maximum(floors - self.terms.l2, 0)
         self._bend = self.terms.l2 + self._tether
         self._pull = self._tether * self.point() - self.adjoint(slopes)
 
@@ -66,9 +64,6 @@ class Responder(Chooser, ABC):
             self._kept = self._give, total.total()
         return self._kept[1]
 
-    def row_gram_times(self, u: Vector) -> Vector:
-        return self.apply(self.device.put(self._give * self.adjoint(u)))
-
     def aim_dual(self, change: Vector) -> None:
         self._turn = self.adjoint(change)
 
@@ -88,19 +83,18 @@ class Responder(Chooser, ABC):
         return np.minimum(np.maximum(free, lower), upper)
 
 
-def dual_costs(height: int, columns: int, entries: int) -> tuple[float, float]:
-    """Of a step with a factorisation, and with conjugate gradients, in entries of a pass."""
+def dual_cost(height: int, columns: int, entries: int) -> float:
+    """In entries that a pass could visit meanwhile."""
     products = entries**2 / columns / (40 if entries == height * columns else 2)
-    direct = 4 * entries + products + height**3 / 150 + 20 * height**2
-    return direct if height <= MOST_ROWS else np.inf, 2.0 * entries * USUAL_STEPS
+    factors = height**2 * (20 + height / 150) if height <= MOST_ROWS else np.inf
+    return 4 * entries + products + factors
 
 
-def dual_proposals(
-    parts: Parts, slopes: Vector, curvatures: Vector, directly: bool
-) -> list[Proposal]:
+def dual_proposals(parts: Parts, slopes: Vector, curvatures: Vector) -> list[Proposal]:
     """Each part's move to the model's minimiser."""
     roots, v, first = np.sqrt(curvatures), np.zeros(len(slopes)), None
-    parts.scatter(Responder.begin_dual, slopes)
+    least = max(1 / (FREEDOM * (1 + sum(parts.ask(Responder.freedom)))), LEAST_BEND)
+    parts.scatter(Responder.begin_dual, slopes, least)
     for _ in range(MOST_STEPS):
         gradient = v - roots * parts.gather(parts.ask(Responder.respond))
         size = float(np.linalg.norm(gradient))
@@ -108,7 +102,7 @@ def dual_proposals(
         # `v` is the scaled change of the image, so a gradient far below it has little to add.
         if not size > ENOUGH * min(first, float(np.linalg.norm(v))):
             break
-        direction = (_factorised if directly else _conjugate)(parts, roots, -gradient)
+        direction = _solved(parts, roots, -gradient)
         parts.scatter(Responder.aim_dual, roots * direction)
         if not (length := _length(parts, v, direction, float(gradient @ direction))):
             break
@@ -117,18 +111,10 @@ def dual_proposals(
     return parts.ask(Responder.propose_response)
 
 
-def _factorised(parts: Parts, roots: Vector, right: Vector) -> Vector:
+def _solved(parts: Parts, roots: Vector, right: Vector) -> Vector:
     hessian = sum(parts.ask(Responder.row_gram)) * roots * roots[:, None] + np.eye(len(roots))
     factor, failed = scipy.linalg.lapack.dpotrf(hessian, overwrite_a=True)
     return 0 * right if failed else np.asarray(scipy.linalg.lapack.dpotrs(factor, right)[0])
-
-
-def _conjugate(parts: Parts, roots: Vector, right: Vector) -> Vector:
-    def times(v: Vector) -> Vector:
-        return v + roots * parts.gather(parts.scatter(Responder.row_gram_times, roots * v))
-
-    hessian = LinearOperator((len(right), len(right)), times, dtype=float)
-    return np.asarray(cg(hessian, right, rtol=1e-4, maxiter=CONJUGATE_STEPS)[0])
 
 
 def _length(parts: Parts, v: Vector, direction: Vector, first_slope: float) -> float:

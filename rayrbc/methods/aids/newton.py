@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -12,12 +12,15 @@ from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.cholesky import WORTH_KEEPING
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.gram import gram
-from rayrbc.methods.aids.dual_newton import Responder, dual_costs, dual_proposals
+from rayrbc.methods.aids import conjugate_newton
+from rayrbc.methods.aids.dual_newton import dual_cost, dual_proposals
 from rayrbc.methods.aids.line_search import LineSearch, Movable, Proposal
 from rayrbc.methods.aids.newton_model import exact_point, newton_point
 from rayrbc.methods.aids.panels import Panels
 from rayrbc.methods.aids.working_set import Chooser, WorkingSet
+from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
+from rayrbc.pieces.losses import LeastSquares, Loss
 from rayrbc.pieces.prox import Coordinatewise
 
 LARGE, MOST_COLUMNS = 1500, 6000
@@ -35,20 +38,35 @@ class Whole(Movable, Protocol):
         """The loss's slope and curvature in each row."""
 
 
-class Newton:
-    """A step factorises the working set's Hessian, or for wide data one with a side for each row.
+class Structure(NamedTuple):
+    """What the ways to a step need of the problem."""
 
-    `credit` is the cost of the passes since the last step. For tall data under a `quadratic` loss,
+    quadratic: bool  # the loss
+    held_by_l2: bool  # all but a few coordinates
+    smooth: bool  # no l1, and no bounds
+
+    @classmethod
+    def of(cls, loss: Loss, terms: Coordinatewise | None, height: int) -> "Structure":
+        if terms is None or isinstance(loss, CountLoss):
+            return cls(False, False, False)
+        l1, l2, lower, upper = terms
+        held = bool(len(l2) - np.count_nonzero(l2) <= height / 2)
+        smooth = held and not (l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
+        return cls(type(loss) is LeastSquares, held, smooth)
+
+
+class Newton:
+    """A step factorises the working set's Hessian, or for wide data goes another way.
+
+    `credit` is the cost of the passes since the last step. For tall data under a quadratic loss,
     once the Gram matrices of working sets have cost half as much as that of all columns, the latter
-    is made and kept, and steps move all columns. `strongly_convex` says that l2 holds nearly all.
+    is made and kept, and steps move all columns.
     """
 
-    def __init__(
-        self, parts: Parts, work: WorkingSet, threads: int, quadratic: bool, strongly_convex: bool
-    ) -> None:
+    def __init__(self, parts: Parts, work: WorkingSet, threads: int, structure: Structure) -> None:
         self.parts, self.work, self.threads = parts, work, threads
-        self.may_keep = quadratic and work.dimension <= min(LARGE, parts.height / TALL)
-        self.has_dual = strongly_convex and parts.reach_all_rows
+        self.may_keep = structure.quadratic and work.dimension <= min(LARGE, parts.height / TALL)
+        self.structure = structure
         self.credit = self.spent = 0.0
         self._kept: Matrix = None
 
@@ -65,18 +83,18 @@ class Newton:
         work = self.work
         visited = work.entries * work.passes if work.narrowed else work.all_entries
         self.credit += 2 * visited + work.all_entries + REVIEW_COST
-        return min(self._primal_cost(), *self._dual_costs()) <= ALLOWANCE * self.credit
+        return min(self._primal_cost(), *self._wide_costs()) <= ALLOWANCE * self.credit
 
     def step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
-        primal, (direct, conjugate) = self._primal_cost(), self._dual_costs()
+        primal, (direct, conjugate) = self._primal_cost(), self._wide_costs()
         affordable, self.credit = ALLOWANCE * self.credit, 0.0
         if primal <= min(direct, conjugate) or (exactly and primal <= affordable):
             self._primal_step(image, search, exactly)
             return
-        proposals = dual_proposals(self.parts, *image.derivatives(), direct <= conjugate)
-        if length := search(image, proposals):
-            self.parts.ask(Responder.settle, length)
+        way = dual_proposals if direct <= conjugate else conjugate_newton.conjugate_proposals
+        if length := search(image, way(self.parts, *image.derivatives())):
+            self.parts.ask(Chooser.settle, length)
 
     def _primal_cost(self) -> float:
         """Roughly how many entries a pass could visit in the time of a step."""
@@ -88,11 +106,13 @@ class Newton:
         products = 0.0 if self._keeps(self.spent) else self._products(work.columns, work.entries)
         return 2 * work.entries + products + _factor_cost(work.columns)
 
-    def _dual_costs(self) -> tuple[float, float]:
-        work = self.work
-        if not (self.has_dual and work.columns > 2 * self.parts.height):
+    def _wide_costs(self) -> tuple[float, float]:
+        """In the dual, and by conjugate gradients."""
+        work, parts, (_, held_by_l2, smooth) = self.work, self.parts, self.structure
+        if not (held_by_l2 and parts.reach_all_rows and work.columns > parts.height):
             return np.inf, np.inf
-        return dual_costs(self.parts.height, work.dimension, work.all_entries)
+        conjugate = conjugate_newton.COST * work.all_entries if smooth else np.inf
+        return dual_cost(parts.height, work.dimension, work.all_entries), conjugate
 
     def _products(self, columns: int, entries: int) -> float:
         height = self.parts.height

@@ -9,6 +9,7 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.part import Part
+from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.protocol import Team
 from rayrbc.samplings.distributions import Importance, Shuffle, Uniform
@@ -35,6 +36,14 @@ class Chooser(Part, ABC):
     @abstractmethod
     def place(self, values: Vector) -> None:
         """Set `x` on the working set."""
+
+    @abstractmethod
+    def propose(self, target: Vector) -> Proposal:
+        """The move from its point to `target`."""
+
+    @abstractmethod
+    def settle(self, length: float) -> None:
+        """Take this much of the last proposal, and forget the last stride."""
 
     def size(self) -> tuple[int, int, int]:
         """Of all its columns: their number, their entries, and the cost of a product."""

@@ -3,19 +3,16 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
-from rayrbc.methods.aids.newton import Newton
+from rayrbc.methods.aids.newton import Newton, Structure
 from rayrbc.methods.aids.working_set import WorkingSet
 from rayrbc.methods.bregman.bands import BandedImage
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.descent_shard import DescentShard
 from rayrbc.methods.bregman.sweeps import Sweeps
-from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import DualLoss, LeastSquares
+from rayrbc.pieces.losses import DualLoss
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
 
@@ -57,8 +54,7 @@ class Descent(ImageCoordinator):
         proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
         self.can_diverge = not proven or setup.mode == "async"
         self.aids, self.seams = aids, seams
-        unheld = int(np.count_nonzero(problem.terms.l2 == 0)) if problem.terms else math.inf
-        self.held_by_l2 = unheld <= self.height / 2 and not isinstance(self.loss, CountLoss)
+        self.structure = Structure.of(self.loss, problem.terms, self.height)
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self._rounds: Rounds | None = None
         self._first: Measurement | None = None
@@ -72,8 +68,7 @@ class Descent(ImageCoordinator):
         narrows = self.aids.working_set and self.setup.mode != "async"
         self.work = WorkingSet(self.team, self.sampler, narrows, self.setup.mode == "sync")
         search = self.search if self.coordinatewise else None
-        quadratic = type(self.loss) is LeastSquares
-        self.newton = Newton(self.parts, self.work, self.team.threads, quadratic, self.held_by_l2)
+        self.newton = Newton(self.parts, self.work, self.team.threads, self.structure)
         self._sweeps = Sweeps(self.team, self.sampler, self.image, self.work, search)
         self.team.tell(DescentShard.warm_up)
         if self.aids.newton:

@@ -8,6 +8,7 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.methods.aids.conjugate_newton import Multiplier
 from rayrbc.methods.aids.dual_newton import Responder
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.bregman.shard import ColumnShard
@@ -25,7 +26,7 @@ class Plan(NamedTuple):
     order: Shuffle | Indices  # how to shuffle, or the blocks of all shards as they were drawn
 
 
-class DescentShard(ColumnShard, Responder):
+class DescentShard(ColumnShard, Responder, Multiplier):
     """Beside `x`, it keeps the point that extrapolation starts from, and its working set."""
 
     saved = keys("x", "previous", "chosen")
