@@ -25,30 +25,26 @@ def exp_of(array: Array) -> Array:
     """Of each entry, on any device."""
     if not isinstance(array, np.ndarray):
         return namespace(array).exp(array)
-    return _exp_each(read_only(array)) if array.size >= LONG and array.ndim == 1 else np.exp(array)
+    return (
+        _each(read_only(array), False) if array.size >= LONG and array.ndim == 1 else np.exp(array)
+    )
 
 
 def log1p_of(vector: Vector) -> Any:
     return (
-        _log1p_each(read_only(vector))
+        _each(read_only(vector), True)
         if vector.size >= LONG and vector.ndim == 1
         else np.log1p(vector)
     )
 
 
 @compiled
-def _exp_each(x: Vector) -> Vector:
+def _each(x: Vector, logarithms: bool) -> Vector:
     out = np.empty(len(x))
-    for i in range(len(x)):
-        out[i] = exp(x[i])
-    return out
-
-
-@compiled
-def _log1p_each(x: Vector) -> Vector:
-    out = np.empty(len(x))
-    for i in range(len(x)):
+    for i in range(len(x) if logarithms else 0):
         out[i] = log1p(x[i])
+    for i in range(0 if logarithms else len(x)):
+        out[i] = exp(x[i])
     return out
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine, InputError
-from rayrbc.methods import ARBCD, RBCD
+from rayrbc.methods import ABPG, ARBCD, BPG, RBCD
 from rayrbc.problems import Composite, deblur, lasso
 from rayrbc.prox import L1
 from rayrbc.samplings import Nice
@@ -65,6 +65,11 @@ def test_a_checkpoint_of_another_loss_is_refused(tmp_path):
     ("kind", "method", "settings"),
     [(kind, method, {"blocks": 4}) for kind in ALL for method in METHODS[1:]]
     + [(kind, RBCD(), {"sparse": True, "l2": 0.1}) for kind in KINDS]
+    + [
+        (kind, m, {})
+        for kind in ("logistic", "forward", "deblur")
+        for m in (BPG(newton=False), ABPG())
+    ]
     + [(kind, RBCD(constants="paper"), {}) for kind in KINDS]
     + [("forward", ARBCD(constants="paper"), {"l2": 0.1}), ("nmf", RBCD(), {})],
 )

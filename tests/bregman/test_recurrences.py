@@ -1,10 +1,14 @@
 """Each method against a plain statement of its recurrence, iterate by iterate."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from rayrbc.methods import ABPG, ARBCD, BPG, RBCD
+from rayrbc.problems import Composite, LeastSquares
+from rayrbc.prox import GroupL2
 from rayrbc.samplings import Full, Independent, Nice, Uniform
 from tests.bregman.cases import arrays, make, plain
 from tests.support import drawn_rounds, iterates
@@ -88,3 +92,13 @@ def test_gradient_methods_are_the_one_block_cases(kind, whole, by_block):
     matrix, targets = arrays(kind)
     expected = iterates(make(kind, matrix, targets, l1=L1, blocks=1), by_block(), 6)
     assert_allclose(iterates(make(kind, matrix, targets, l1=L1), whole(), 6), expected, atol=1e-9)
+
+
+def test_bpg_takes_each_groups_own_proximal_step():
+    matrix, targets = arrays("lasso")
+    problem = Composite(matrix, LeastSquares(targets), GroupL2([4, 4, 4], L1))
+    seen = iterates(problem, BPG(constants=5.0), 10)
+    for x, found in pairwise(seen):
+        groups = (x - matrix.T @ (matrix @ x - targets) / len(targets) / 5).reshape(3, 4)
+        kept = np.maximum(1 - L1 / 5 / np.linalg.norm(groups, axis=1, keepdims=True), 0)
+        assert_allclose(found, (kept * groups).ravel(), atol=1e-13)

@@ -47,7 +47,7 @@ def test_wide_data_with_l2_take_a_few_passes(monkeypatch, most_rows, shift, layo
     monkeypatch.setattr("rayrbc.methods.aids.dual_newton.MOST_ROWS", most_rows)
     features, targets = arrays("lasso", shape=(20, 1500))
     features, labels = features + features[:, :1] + shift, np.sign(targets)
-    shards = Engine("local", 2, mode="sync")
+    shards = Engine("local", 2, mode="sweeps")
     cases = [(lasso, targets, 0), (logistic, labels, 0), (lasso, targets, 1e-3)]
     for problem, y, l1 in cases if most_rows else cases[:2]:  # conjugate gradients need no kinks
         made = problem((layout(features), y), l1=l1, l2=0.05, intercept=True)

@@ -309,7 +309,7 @@ def test_no_verdict_is_false_in_disguise(seed):
 
 
 def test_an_intercept_far_larger_than_the_targets_is_rounded_only_once():
-    case = disguised(909)  # an exact fit, in which one unit in the intercept's last place shows
+    case = disguises.disguised(909)  # an exact fit, where the last place of the intercept shows
     result = case.solve()
     errors = case.matrix.astype(np.longdouble) @ result.x - case.targets
     assert result.converged
