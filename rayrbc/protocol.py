@@ -294,6 +294,10 @@ class Problem(ABC):
         """
         return self
 
+    def sampled_by(self, sampling: Sampling | None) -> Self:
+        """The problem for a run with this named sampling, if that makes a difference."""
+        return self
+
     def with_blocks(self, blocks: int) -> Self:
         """The same problem in so many blocks, if the user has not named any."""
         return self

@@ -61,10 +61,6 @@ class SparseAssembly:
         given = (np.asarray(rows, np.int64), self._places[columns], values)
         return bool(_add(*map(read_only, given), self._room, self._rows, self._values))
 
-    @property
-    def is_full(self) -> bool:
-        return np.array_equal(self._room[:, 0], self._room[:, 1])
-
     def matrix(self) -> Matrix:
         """With repeated entries added up."""
         starts = self._starts.astype(np.int32 if len(self._values) < 2**31 else np.int64)

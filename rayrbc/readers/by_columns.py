@@ -19,6 +19,7 @@ from rayrbc.readers.matrices import run_of
 from rayrbc.readers.samples import read_samples, stored_samples
 from rayrbc.readers.spool import Spool
 from rayrbc.readers.stored import Entries, Piece, Stored, sparse_window
+from rayrbc.readers.stream_checks import Checksum, Order
 
 MOST_READ_WHOLE = 2**24  # entries
 BYTES_AN_ENTRY, COMPRESSION = 6, 5  # of LIBSVM text, whose size is unknown until it is parsed
@@ -34,6 +35,7 @@ class ColumnFile:
     target: str | int | None = None  # of a table, as it was asked for
     left_out: int | None = None  # the stored column that holds the targets
     sparse: bool = False
+    checksum: int = 0  # of what the survey read
     spool: Spool = field(default_factory=Spool, compare=False)
 
     def columns(self, columns: slice) -> Matrix:
@@ -43,17 +45,28 @@ class ColumnFile:
         matrix = self._read(span)
         return as_matrix(str(name), matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix)
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self, verified: bool = False) -> Iterator[Piece]:
         """All that is stored, with any column that is `left_out`, a few entries at a time.
 
-        Listed entries are not zero, but may repeat.
+        Listed entries are not zero, but may repeat. If `verified`, the stream ends in an error
+        unless it was what the survey read.
         """
-        for piece in self.spool if self.spool.is_complete else self._stored_pieces():
+        spooled, found = self.spool.is_complete, Checksum()
+        for piece in self.spool if spooled else self._stored_pieces():
+            if verified and not spooled:
+                found.note(piece)
             if isinstance(piece, Entries):
                 piece = piece.nonzeros()
                 if self.zero_based is False:
                     piece = piece._replace(columns=piece.columns - 1)
             yield piece
+        if verified and not spooled and found.value != self.checksum:
+            raise self.changed
+
+    @property
+    def changed(self) -> FileNotHere:
+        """On a worker, this may be a stale copy."""
+        return FileNotHere(f"{self.source} has changed since the problem was set up.")
 
     def refuse_repeats(self, suspects: Indices) -> None:
         """Matrix Market allows no entry twice. Reading its column names the lines."""
@@ -62,18 +75,17 @@ class ColumnFile:
 
     def _stored_pieces(self) -> Iterator[Piece]:
         source, (height, width) = self.source, self.shape
-        changed = InputError(f"{source} has changed since the problem was set up.")
         if not os.path.isfile(source.path):
             raise FileNotHere(f"{source.path} is gone, or is not on the machine of a worker.")
         if self.zero_based is None:
             stored = source.choose(source.arrays(), is_matrix)
             if stored.shape != (height, width + (self.left_out is not None)):
-                raise changed
+                raise self.changed
             yield from stored.pieces()
             return
         for piece in (file := LibsvmFile(source.path)).entries():
             if file.height > height or file.highest[0] + self.zero_based > width:
-                raise changed
+                raise self.changed
             yield piece
 
     def _read(self, span: range) -> Matrix:
@@ -144,24 +156,28 @@ def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
 
 def _pass_over(source: Source, stored: Stored, wanted: int | None = None) -> Survey:
     """The `wanted` column becomes the targets."""
-    (height, width), fault, order = stored.shape, "", _Order(stored.shape)
+    (height, width), fault, order = stored.shape, "", Order(stored.shape)
     file = ColumnFile(_anywhere(source), (height, width), sparse=stored.sparse)
     counts, column = np.zeros(width, np.int64), None if wanted is None else np.zeros(height)
     slow = source.format is Format.MATRIX_MARKET or is_compressed(source.path)
-    pieces = stored.pieces()
+    pieces, found = stored.pieces(), Checksum()
     for piece in file.spool.recording(pieces) if slow and stored.streamed else pieces:
         piece.count_into(counts)
+        found.note(piece)
         fault = fault or piece.first_of(~np.isfinite(piece.values))
         if stored.sparse and isinstance(piece, Entries) and len(piece.values):
             order.note(piece)
         if wanted is not None and column is not None:
             piece.column_into(wanted, column)
+    file = replace(file, checksum=found.value)
     return Survey(file, counts, column, fault=fault, may_repeat=not order.last)
 
 
 def _survey_libsvm(source: Source) -> Survey:
     file, counts, spool = LibsvmFile(source.path), np.zeros(0, np.int64), Spool()
+    found = Checksum()
     for piece in spool.recording(file.entries()):
+        found.note(piece)
         if (needed := file.highest[0] + 1) > len(counts):
             file.check_width(needed)
             counts = np.pad(counts, (0, needed + needed // 8 - len(counts)))
@@ -169,23 +185,9 @@ def _survey_libsvm(source: Source) -> Survey:
     shape, zero_based = file.layout()
     own = counts[int(not zero_based) :][: shape[1]]
     columns = ColumnFile(_anywhere(source), shape, zero_based, sparse=True, spool=spool)
-    return Survey(columns, own, np.concatenate(file.labels))
+    return Survey(replace(columns, checksum=found.value), own, np.concatenate(file.labels))
 
 
 def _anywhere(source: Source) -> Source:
     """Workers have other working folders."""
     return source._replace(path=source.path.absolute())
-
-
-class _Order:
-    """Entries that come strictly by rows, or strictly by columns, cannot repeat."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.last = dict.fromkeys([(shape[1], 1), (1, shape[0])], -1)  # the orders that hold so far
-
-    def note(self, piece: Entries) -> None:
-        for (down, across), last in list(self.last.items()):
-            keys = piece.rows * np.int64(down) + piece.columns * np.int64(across)
-            self.last[down, across] = keys[-1]
-            if keys[0] <= last or (keys[1:] <= keys[:-1]).any():
-                del self.last[down, across]

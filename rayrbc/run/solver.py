@@ -84,7 +84,7 @@ def solve(
     stored, begun = _stored(folder, resume), _start(start)
     check_problem(problem)
     saved = under("coordinator", stored.snapshot.state) if stored else {}
-    problem = problem.starting_at(begun, saved)
+    problem = problem.sampled_by(_sampling(sampling)).starting_at(begun, saved)
     if stored and not method:
         method = stored.identity["algorithm"]
     elif not method and (sampling is not None or engine.mode not in (None, "sync")):

@@ -17,6 +17,7 @@ from rayrbc.checks import check_solution
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.scaling import dense
 from rayrbc.problems import lasso, logistic, poisson
+from rayrbc.run.fingerprint import fingerprint
 from tests.bregman.cases import arrays
 from tests.promises import cases as released
 from tests.support import iterates
@@ -108,7 +109,7 @@ def test_set_up_identity_and_judge_never_hold_the_matrix(save, monkeypatch, shap
     answer = rayrbc.solve(lasso((table[:, :-1], table[:, -1]), **settings), tol=1e-12)
     tracemalloc.start()
     problem = lasso(path, **settings)
-    assert problem.columns.digest
+    assert fingerprint(problem.inputs())
     verdicts = [check_solution(problem, x, tol=1e-3).solved for x in (answer.x, answer.x / 2)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -165,9 +166,20 @@ def test_an_entry_that_matrix_market_gives_twice_is_refused(tmp_path):
 def test_a_file_that_changed_after_the_set_up_is_refused(save, kind):
     table = np.column_stack(arrays("lasso"))
     problem = lasso(save(table, kind))
-    save(table[1:] if kind == "npy" else table + 1, kind)
-    with pytest.raises(InputError, match="has changed"):
-        rayrbc.solve(problem)
+    for other in (table[1:], table + 1, table[::-1], -table):
+        save(other, kind)
+        with pytest.raises(InputError, match="has changed"):
+            rayrbc.solve(problem)
+
+
+def test_a_checkpoint_knows_what_was_parsed_not_what_the_file_holds_later(save, tmp_path):
+    features, targets = arrays("lasso")
+    problem = lasso(path := save(np.column_stack([features, targets]), "sparse libsvm"))
+    path.unlink()
+    rayrbc.solve(problem, checkpoint=tmp_path, max_iterations=3)
+    other = lasso(save(np.column_stack([-features, targets]), "sparse libsvm"))
+    with pytest.raises(InputError, match="see its matrix"):
+        rayrbc.solve(other, checkpoint=tmp_path, resume=True)
 
 
 def test_workers_that_lack_the_file_get_their_columns_sent(save):

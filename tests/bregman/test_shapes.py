@@ -1,6 +1,7 @@
 """Tall, wide and mostly empty data take ways of their own to the same answers."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import rayrbc
 from rayrbc import Engine
 from rayrbc.checks import check_solution
 from rayrbc.problems import lasso, logistic
+from rayrbc.samplings import Importance
 from tests.bregman.cases import arrays, make
 
 
@@ -69,6 +71,24 @@ def test_a_faint_ridge_does_not_hold_the_intercept_back():
     assert_allclose(result.x[:-1], prices @ centred, atol=1e-5)
 
 
+@pytest.mark.parametrize(("decades", "l1", "l2"), [(3, 0, 1e-4), (0, 0, 1e-9), (0, 1e-11, 1e-9)])
+def test_wide_data_converge_under_faint_penalties(decades, l1, l2):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(30, 400)) * 10 ** (decades * rng.uniform(-1, 1, 400))
+    problem = lasso((features, rng.normal(size=30)), l1=l1, l2=l2)
+    assert rayrbc.solve(problem, max_passes=50).converged
+
+
+@pytest.mark.parametrize("stop", [2, 3])
+def test_a_kept_gram_matrix_of_one_panel_resumes_exactly(tmp_path, stop):
+    features, targets = arrays("lasso", shape=(400, 30))
+    problem = lasso((features + 2 * features[:, :1], targets), l1=0.05)
+    run = partial(rayrbc.solve, problem, engine=Engine("local", 2, mode="sweeps"), tol=0)
+    run(max_iterations=stop, checkpoint=tmp_path)
+    resumed = run(max_iterations=6, checkpoint=tmp_path, resume=True)
+    assert_array_equal(resumed.x, run(max_iterations=6).x)
+
+
 def test_a_huge_feature_number_costs_little_beside_the_answer(tmp_path):
     (path := tmp_path / "two.svm").write_text("1 1:1 30000000:2\n-1 7:1\n")
     expected = rayrbc.solve(lasso((sp.csr_array([[1.0, 0, 2], [0, 1, 0]]), [1, -1]))).x
@@ -96,6 +116,8 @@ def test_empty_columns_keep_their_places(monkeypatch, tmp_path, layout):
     assert check_solution(problem, result)
     assert not check_solution(problem, result.x + np.eye(61)[0])
     assert_array_equal(problem.columns.apply(expected), whole.columns.apply(expected))
+    weighted = rayrbc.solve(problem, sampling=Importance(np.ones(61)), tol=1e-12)
+    assert_allclose(weighted.x, expected, atol=1e-6)
     moved = logistic((layout(np.roll(wide, 1, axis=1)), targets), intercept=True)
     with pytest.raises(rayrbc.InputError, match="see its columns"):
         rayrbc.solve(moved, checkpoint=tmp_path, resume=True)

@@ -10,6 +10,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.forms.composite.form import Composite
 from rayrbc.protocol import Arrays, Judgement
+from rayrbc.samplings.distributions import Full, Sampling, Shuffle, Uniform
 
 LEAST_EMPTY = 100_000  # columns; fewer cost little as they are
 
@@ -51,6 +52,11 @@ class MostlyEmpty(Composite):
         if name.startswith("__") or "_make_whole" not in vars(self):  # as while it is unpickled
             raise AttributeError(name)
         return getattr(self._whole, name)
+
+    def sampled_by(self, sampling: Sampling | None) -> Any:
+        """Other samplings than these may count on the blocks' numbers."""
+        suits = sampling is None or type(sampling) in (Shuffle, Uniform, Full)
+        return self if suits else self._whole
 
     def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Any:
         return self.filled.starting_at(start, saved)

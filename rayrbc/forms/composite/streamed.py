@@ -1,6 +1,5 @@
 """The columns of a large file. The set-up streams them, and each shard reads only its own."""
 
-import hashlib
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -26,7 +25,7 @@ class Streamed(Stored):
     Asking for `matrix` reads it whole and keeps it. All else passes over the file.
     """
 
-    defined_by = ("digest", "choice")  # type: ignore[assignment]
+    defined_by = ("file.checksum", "shape", "choice")  # type: ignore[assignment]
 
     def __init__(self, survey: Survey, normalize: bool = False, intercept: bool = False) -> None:
         if survey.fault:
@@ -55,17 +54,12 @@ class Streamed(Stored):
     def matrix(self) -> Matrix:
         return self.read(np.arange(self.shape[1]))
 
-    @cached_property
-    def digest(self) -> str:
-        with self.file.source.path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-
     def part(self, span: slice) -> ColumnSource:
         return Share(self, span)
 
     def apply(self, x: Vector) -> Vector:
         out, x = np.zeros(self.shape[0]), self._as_stored(x)
-        for piece in self.pieces() if x.any() else ():
+        for piece in self.pieces(verified=True) if x.any() else ():
             piece.T.add_products(x, out)
         return out
 
@@ -104,9 +98,9 @@ class Streamed(Stored):
         found = (piece.first_of(piece.values < 0) for piece in self.merged_pieces())
         return next(filter(None, found), "")
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self, verified: bool = False) -> Iterator[Piece]:
         """All entries, a few at a time. Those that the file repeats are still apart."""
-        for piece in self.file.pieces():
+        for piece in self.file.pieces(verified):
             if self.scales is not None:
                 piece = piece._replace(values=piece.values * self.scales[piece.row_numbers])
             yield piece
@@ -129,12 +123,12 @@ class Streamed(Stored):
         wanted = (self.shape[0], self.stored_width), self.stored[which], centres
         if not self.sparse:
             dense = DenseAssembly(*wanted)
-            for piece in self.pieces():
+            for piece in self.pieces(verified=True):
                 (dense.add_block if isinstance(piece, Block) else dense.add_entries)(*piece)
             return dense.matrix
         assembly = SparseAssembly(*wanted, np.diff(self.starts)[which])
-        if not (all(assembly.add(*piece) for piece in self.pieces()) and assembly.is_full):
-            raise InputError(f"{self.file.source} has changed since the problem was set up.")
+        if not all(assembly.add(*piece) for piece in self.pieces(verified=True)):
+            raise self.file.changed
         matrix, listed = assembly.matrix(), np.diff(self.starts)[which]
         if self.may_repeat:
             self.file.refuse_repeats(which[(np.diff(matrix.indptr) < listed) & (centres == 0)])

@@ -58,16 +58,16 @@ class Structure(NamedTuple):
 class Newton:
     """A step factorises the working set's Hessian, or for wide data goes another way.
 
-    `credit` is the cost of the passes since the last step. For tall data under a quadratic loss,
-    once the Gram matrices of working sets have cost half as much as that of all columns, the latter
-    is made and kept, and steps move all columns.
+    `credit` is the cost of the passes since the last factorisation, and `wide_credit` since any
+    step. For tall data under a quadratic loss, once the Gram matrices of working sets have cost
+    half as much as that of all columns, the latter is made and kept, and steps move all columns.
     """
 
     def __init__(self, parts: Parts, work: WorkingSet, threads: int, structure: Structure) -> None:
         self.parts, self.work, self.threads = parts, work, threads
         self.may_keep = structure.quadratic and work.dimension <= min(LARGE, parts.height / TALL)
         self.structure = structure
-        self.credit = self.spent = 0.0
+        self.credit = self.wide_credit = self.spent = 0.0
         self._kept: Matrix = None
 
     @staticmethod
@@ -82,19 +82,24 @@ class Newton:
         """Count the passes of one more review."""
         work = self.work
         visited = work.entries * work.passes if work.narrowed else work.all_entries
-        self.credit += 2 * visited + work.all_entries + REVIEW_COST
-        return min(self._primal_cost(), *self._wide_costs()) <= ALLOWANCE * self.credit
+        passes = 2 * visited + work.all_entries + REVIEW_COST
+        self.credit, self.wide_credit = self.credit + passes, self.wide_credit + passes
+        return self._primal_is_due() or min(self._wide_costs()) <= ALLOWANCE * self.wide_credit
 
     def step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
-        primal, (direct, conjugate) = self._primal_cost(), self._wide_costs()
-        affordable, self.credit = ALLOWANCE * self.credit, 0.0
-        if primal <= min(direct, conjugate) or (exactly and primal <= affordable):
+        self.wide_credit = 0.0
+        if self._primal_is_due():  # the surest way, which the others must not put off
+            self.credit = 0.0
             self._primal_step(image, search, exactly)
             return
+        direct, conjugate = self._wide_costs()
         way = dual_proposals if direct <= conjugate else conjugate_newton.conjugate_proposals
         if length := search(image, way(self.parts, *image.derivatives())):
             self.parts.ask(Chooser.settle, length)
+
+    def _primal_is_due(self) -> bool:
+        return self._primal_cost() <= ALLOWANCE * self.credit
 
     def _primal_cost(self) -> float:
         """Roughly how many entries a pass could visit in the time of a step."""
@@ -139,11 +144,13 @@ class Newton:
             models.append(
                 lambda x: exact_point(panels.whole, *image.derivatives(), x, terms, coarseness)
             )
+        at_hand = panels.is_one and not self._keeps(self.spent)
         for model in models:
             target = model(x)
             move = target - x
             slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
-            proposal = Proposal(panels.apply(move), slope, (terms.l2 * move) @ move)
+            change = panels.whole @ move if at_hand else panels.apply(move)
+            proposal = Proposal(change, slope, (terms.l2 * move) @ move)
             if length := search(image, [proposal]):
                 x = target if length == 1 else x + length * move
                 parts.deal(Chooser.place, x, panels.counts)

@@ -51,8 +51,6 @@ class Panels:
         return np.concatenate(self.parts.scatter(Chooser.chosen_adjoint, u))
 
     def apply(self, move: Vector) -> Vector:
-        if "whole" in vars(self):
-            return np.asarray(self.whole @ move)
         return self.parts.gather(self.parts.deal(Chooser.chosen_image, move, self.counts))
 
     def _each(self) -> Iterator[tuple[slice, Matrix]]:

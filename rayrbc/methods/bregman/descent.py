@@ -35,6 +35,7 @@ class Descent(ImageCoordinator):
         "reviews",
         "began",
         credit="newton.credit",
+        wide_credit="newton.wide_credit",
         spent="newton.spent",
         work=("work", WorkingSet.saved),
     )

@@ -5,7 +5,7 @@ from rayrbc.forms.composite.form import Composite, Minimisation
 
 
 def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
-    added = ("coordinator/watch.", "coordinator/coordinates", "coordinator/spent")
+    added = tuple(f"coordinator/{key}" for key in ("watch.", "coordinates", "spent", "wide_credit"))
     state = {key: held for key, held in fresh.items() if key.startswith(added)} | state
     if not isinstance(problem, Composite):
         return state
