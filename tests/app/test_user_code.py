@@ -9,11 +9,15 @@ import sys
 from importlib.machinery import EXTENSION_SUFFIXES
 from types import ModuleType
 
+import numpy as np
 import pytest
 from ray import cloudpickle
 
+import rayrbc
 from rayrbc.engines.ray.cluster import loopback_environment
 from rayrbc.engines.ray.user_code import own_modules, sent_by_value
+from rayrbc.methods.primal_dual import shard
+from rayrbc.methods.primal_dual.steppers import ArrayStepper
 
 CODE = "import numpy\ndef twice(x):\n    return numpy.add(x, x)\n"
 FILES = {
@@ -79,3 +83,16 @@ def test_rays_processes_keep_the_users_cache_though_their_home_is_temporary(tmp_
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     assert loopback_environment(tmp_path / "ray")["XDG_CACHE_HOME"] == str(tmp_path / ".cache")
+
+
+def test_a_program_in_one_actor_takes_the_compiled_steps(monkeypatch):
+    """Ray hands arrays over read-only. Steps on arrays would round differently."""
+    rng = np.random.default_rng(0)
+    matrix = rng.random((15, 40))
+    program = rayrbc.problems.constrained(matrix, matrix @ rng.random(40), rng.random(40), lower=0)
+    options = {"sampling": "uniform", "tol": 0, "max_passes": 20}
+    remote, local = (rayrbc.solve(program, engine=name, **options) for name in ("ray", "local"))
+    monkeypatch.setattr(shard, "stepper_for", lambda part, steps, _: ArrayStepper(part, steps))
+    assert remote.engine == "ray, in one actor"
+    assert np.array_equal(remote.x, local.x)
+    assert not np.array_equal(remote.x, rayrbc.solve(program, engine="local", **options).x)
