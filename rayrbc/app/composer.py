@@ -40,6 +40,7 @@ class Composer:
             config["output"] = folder
         words = [one.word(as_typed) for one in overrides if not one.key.startswith("hydra")]
         job = form.hydra["job"] | {"override_dirname": ",".join(sorted(words))}
+        del job["config_name"]  # which is that of our primary config, and not the user's
         about_hydra = {"job": job, "runtime": form.hydra["runtime"]}
         return checked(self.catalog, resolved(config, about_hydra), typed)
 

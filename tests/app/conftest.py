@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from rayrbc.app.main import main
+from rayrbc.app.report import figures
 from rayrbc.app.tracking.tracker import Tracker
 from tests.app.helpers import Outcome, Stored
 
@@ -21,6 +22,20 @@ def store(tmp_path_factory, tracker):
     uri = f"sqlite:///{tmp_path_factory.mktemp('a störe')}/mlflow.db"
     tracker.ask(uri, "experiments")
     return Stored(uri)
+
+
+@pytest.fixture(autouse=True)
+def one_plot_a_test(monkeypatch):
+    """Drawing takes longer than a small run, so the later runs of a test copy its first plot."""
+    drawn, draw = [], figures.draw_convergence
+
+    def draw_once(result, title, tol, file):
+        if not drawn:
+            draw(result, title, tol, file)
+            drawn.append(file.read_bytes())
+        file.write_bytes(drawn[0])
+
+    monkeypatch.setattr(figures, "draw_convergence", draw_once)
 
 
 @pytest.fixture

@@ -160,6 +160,14 @@ def test_an_own_option_may_build_on_a_built_in_one(untracked):
     assert solution("run").size == 6
 
 
+def test_a_module_may_lie_beside_its_option(untracked):
+    Path("mine/algorithm").mkdir(parents=True)
+    Path("mine/algorithm/beside_it.py").write_text("from rayrbc.methods import RCOG as Mine")
+    Path("mine/algorithm/mine.yaml").write_text("_target_: beside_it.Mine\nstep: null")
+    words = ("algorithm=mine", "algorithm.step=0.1,0.2", "stop.max_passes=1", "sweep.parallel=1")
+    assert "2 max_passes" in untracked("-m", "--config-dir", "mine", *GAME, *words).out
+
+
 def test_help_lists_every_option_without_loading_a_library():
     check = (
         "import sys; from rayrbc.app.main import main; main(['--help']);"

@@ -11,6 +11,7 @@ from rayrbc.app.presets import MissingData, experiment
 from rayrbc.app.report.curves import Trace, bands, time_to
 from rayrbc.app.report.grouping import placed
 from rayrbc.app.report.outline import Plot
+from rayrbc.app.sweep import Sweep
 from tests.app.helpers import GAME, record
 from tests.support import DATA
 
@@ -47,11 +48,10 @@ def planned(name, *words):
 
 
 @pytest.mark.parametrize("name", PRESETS)
-def test_a_preset_runs_at_its_quick_size(untracked, name):
-    words = ("experiment.size=quick", "experiment.seeds=1")
-    plan = planned(name, *words)
-    code, out, _ = untracked(f"experiment={name}", f"experiment.data={DATA}", *words, SERIAL)
-    assert code == 0, out
+def test_a_preset_runs_at_its_quick_size(name, tracker, tmp_path):
+    words = ("experiment.size=quick", "experiment.seeds=1", "tracking.enabled=false", SERIAL)
+    plan = planned(name, *words, f"output={tmp_path}")
+    assert Sweep(Catalog(), plan, tracker).run() == 0
     for member in plan.members:
         written = record(plan.folder / member.folder_name)
         assert written["iterations"] > 0

@@ -77,12 +77,15 @@ def _start_embedded() -> None:
     global _embedded_address
     internals.keep_on_loopback()
     with _environment(loopback_environment(_private_home()) | QUICK_EXIT), internals.lean_start():
-        ray.init(
-            address="local",
-            num_cpus=usable_cpus(),
-            include_dashboard=False,
-            logging_level=logging.ERROR,
-        )
+        try:
+            ray.init(
+                address="local",
+                num_cpus=usable_cpus(),
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+            )
+        except Exception as error:  # on a busy machine Ray gives up, with a bare Exception
+            raise ClusterError(f"Ray did not start on this machine: {error}") from error
     _embedded_address = ray.get_runtime_context().gcs_address
     reap_with_this_process(_private_home())
     atexit.register(ray.shutdown, wait_for_processes=True)
