@@ -139,6 +139,35 @@ def test_certificates_are_returned_and_hold_only_for_their_program(workers):
     assert check_solution(constrained(**program, upper=1e9), result).proves is None
 
 
+@pytest.mark.parametrize("name", ["sc50a", "stocfor1"])
+def test_an_objective_held_below_its_optimum_is_infeasible(name):
+    case = netlib(name)
+    matrix, limits = scipy.sparse.vstack([case.matrix, case.cost[None]]), np.r_[case.rhs, -np.inf]
+    problem = constrained(
+        matrix,
+        None,
+        case.cost,
+        0,
+        case.lower,
+        case.upper,
+        None,
+        limits,
+        np.r_[case.rhs, 1.01 * case.optimum],
+    )
+    assert solve(problem, max_passes=20_000).status == "infeasible"
+
+
+@pytest.mark.parametrize("link", [1e3, 1e9])
+def test_a_big_m_link(link):
+    matrix = [[1, 0, -link, 0], [0, 1, 0, -link], [-1, -1, 0, 0]]
+    bounds = {"lower": 0, "upper": [np.inf, np.inf, 1, 1]}
+    result = solve(
+        constrained(matrix, cost=[1, 2, 100, 10], row_upper=[0, 0, -5], **bounds), max_passes=1000
+    )
+    assert result.converged
+    assert result.objective == pytest.approx(5 + 500 / link, rel=1e-7)
+
+
 def test_a_far_start_does_not_pass_for_a_solution():
     case = Case.of([[1, -1, 0], [1, -1, 1]], [1, 0], cost=0.0, lower=0.0)
     assert case.solve(tol=1e-4).status == "infeasible"

@@ -135,14 +135,18 @@ class Judge:
         return None
 
     def proves_infeasible(
-        self, ray: Vector, size: float, lowest: Callable[[Vector, float], float]
+        self,
+        ray: Vector,
+        size: float,
+        lowest: Callable[[Vector, float], float],
+        times: float = CERTAIN,
     ) -> bool:
-        """Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds."""
+        """Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds, up to `times` the size."""
         if self.mismatch is None:
             return False
         size = max(size, self.largest_demand, self.primal.typical)
         rounding = abs(ray) @ (self.blur + SPECK * size * self.amounts)
-        return bool(lowest(ray, CERTAIN * size) - ray @ self.rhs > rounding)
+        return bool(lowest(ray, times * size) - ray @ self.rhs > rounding)
 
     def proves_unbounded(self, along: Along, y: Vector) -> bool:
         """A ray that keeps `Ax` and the bounds, and lowers the objective for ever."""

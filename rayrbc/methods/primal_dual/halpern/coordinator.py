@@ -9,6 +9,7 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.blocks import Partition
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.part import NO_BOUND
 from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.reach import added
 from rayrbc.linalg.scaling import even_sums
@@ -27,6 +28,7 @@ from rayrbc.methods.primal_dual.halpern.update import (
     SLACKS,
     WEIGHTS,
     anchor_share,
+    no_rows,
     update_rows,
 )
 from rayrbc.methods.primal_dual.keeper import ROUNDING, Keeper
@@ -36,8 +38,12 @@ from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
 
 TIGHT = 0.8  # a squared norm so near Schur's bound of 1 that it is not worth estimating again
-TELLING, WORTH_AN_ESTIMATE = 40, 200  # rounds since a restart, after which the scales follow
+# Rounds since a restart, after which the scales follow the moves. Where signs cancel so much that
+# the bound is loose, as in random matrices, the first scales are hard to beat.
+TELLING, WORTH_AN_ESTIMATE = 40, 2000
 LONGEST_SHARE = 0.2  # of the whole run, for one stretch between restarts
+SUSPICIOUS = 10.0  # times the size of `x`, up to which a drift rules out every point
+MOST_SUSPICIONS = 20  # restarts; after them the solution may just be far away
 SHORTEST_STRETCH = 20  # rounds between reviews
 REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in entries of a pass
 
@@ -50,6 +56,7 @@ class HalpernKeeper(Keeper):
         "stretch",
         "restart_merit",
         "is_tight",
+        "suspicions",
         emphasis=("emphasis", Emphasis.saved),
     )
 
@@ -57,7 +64,7 @@ class HalpernKeeper(Keeper):
         self, setup: Setup, problem: LinearlyConstrained, dual_step: float | None, scale: bool
     ) -> None:
         super().__init__(setup, problem, dual_step)
-        self.scale, self.clock = scale, np.zeros(3)
+        self.scale, self.clock, self.suspicions = scale, np.zeros(3), 0
         self.stretch, self.restart_merit = SHORTEST_STRETCH, math.inf
 
     def choose_steps(
@@ -95,7 +102,8 @@ class HalpernKeeper(Keeper):
         self.table[IMAGE] = added(self.team.ask(HalpernShard.image), self.reaches, len(self.rhs))
         self._anchor_rows()
         self.watch.usual_size = max(self.watch.usual_size, self._assess().size)
-        self.team.tell(HalpernShard.warm_up)
+        self.team.ask(HalpernShard.warm_up)
+        update_rows(*no_rows(), 1.0, 0.0)
 
     def announce(self, worker: int, blocks: Indices) -> Announcement:
         prices = self.reaches[worker].own(self.table[PRICES_AHEAD])
@@ -133,14 +141,26 @@ class HalpernKeeper(Keeper):
         gains = point.merit < self.restart_merit / 2 < math.inf  # so it follows no ray
         if not gains and (ending := self.proof(point, self._drifts(point))):
             return self.measurement(point, ending)
-        if self.scale and not self.dual_step and point.merit > ROUNDING:
+        adapts = not self._awaits_proof(point, gains)
+        if adapts and self.scale and not self.dual_step and point.merit > ROUNDING:
             self._follow_moves(point.prices - self.table[PRICES_ANCHOR])
         primal, dual, relative = self.moves(point, self.table[PRICES_ANCHOR], self.table[WEIGHTS])
-        self.balance(point, primal, dual)
+        if adapts:
+            self.balance(point, primal, dual)
         self.restart_merit = point.merit
         self.team.tell(HalpernShard.restart)
         self._anchor_rows()
         return self.measurement(point, self.watch.after_stretch(relative))
+
+    def _awaits_proof(self, point: Point, gains: bool) -> bool:
+        """A drift that nearly proves infeasibility sharpens only while the steps stay fixed."""
+        proves, lowest = self.arbiter.proves_infeasible, self.columns.lowest
+        if gains or not any(
+            proves(ray, point.size, lowest, SUSPICIOUS) for ray in self._drifts(point)
+        ):
+            return False
+        self.suspicions += 1
+        return self.suspicions <= MOST_SUSPICIONS
 
     def _follow_moves(self, moves: Vector) -> None:
         if self.clock[ROUNDS] < (TELLING if self.is_tight else WORTH_AN_ESTIMATE):
@@ -167,11 +187,9 @@ class HalpernKeeper(Keeper):
 
     def _drifts(self, point: Point) -> Iterator[Vector]:
         """Of the prices, less the entries that an endless slack would spoil."""
-        least, most = (abs(bound) < 1e20 for bound in self.slack_costs[3:])
-        for drift in (
-            self.table[WEIGHTS] * point.residual,
-            point.prices - self.table[PRICES_ANCHOR],
-        ):
+        least, most = (abs(bound) < NO_BOUND for bound in self.slack_costs[3:])
+        prices, anchor, weights = self.table[[PRICES, PRICES_ANCHOR, WEIGHTS]]
+        for drift in (weights * point.residual, prices - anchor, prices):
             yield drift * np.where(drift > 0, least, most)
 
     def _anchor_rows(self) -> None:

@@ -12,7 +12,7 @@ from rayrbc.methods.primal_dual.compiled import Terms
 from rayrbc.methods.primal_dual.halpern.closers import Closers
 from rayrbc.methods.primal_dual.halpern.compiled import run_round, run_rounds
 from rayrbc.methods.primal_dual.halpern.emphasis import Emphasis
-from rayrbc.methods.primal_dual.halpern.update import update_columns
+from rayrbc.methods.primal_dual.halpern.update import no_rows, update_columns
 from rayrbc.methods.primal_dual.holder import Holder
 from rayrbc.methods.primal_dual.steppers import suits_compiled_code
 from rayrbc.pieces.costs import Costs
@@ -58,7 +58,7 @@ class HalpernShard(Holder):
 
     def warm_up(self) -> None:
         """Load the code that the rounds will run, so that this counts as set-up."""
-        if self.packed and not self._runs_alone:
+        if not self.run_compiled(0, no_rows(), 1.0) and self.packed:
             self._run_round(Announcement(np.zeros(self.images.shape[1]), 1.0, 0.0), 0)
 
     def update(self, message: Announcement, blocks: Indices) -> tuple[Vector, float]:

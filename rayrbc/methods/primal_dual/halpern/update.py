@@ -6,9 +6,10 @@
 
 import math
 
+import numpy as np
 from numba.extending import register_jitable
 
-from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.arrays import Array, Vector, read_only
 from rayrbc.linalg.compiling import compiled
 from rayrbc.methods.primal_dual.blocks import Block
 from rayrbc.methods.primal_dual.compiled import Terms, minimiser
@@ -62,3 +63,9 @@ def update_rows(
     if clock[ROUNDS] == 0:
         clock[FIRST_ERROR] = clock[ERROR]
     clock[ROUNDS] += 1
+
+
+def no_rows() -> tuple[Vector, Vector, Vector, Terms]:
+    """Arguments with which compiled code is loaded ahead of the first round."""
+    nothing = read_only(np.zeros(0))
+    return np.zeros((WEIGHTS + 1, 0)), np.zeros(ERROR + 1), nothing, (nothing,) * 5
