@@ -34,6 +34,8 @@ def added(vectors: Sequence[Vector], reaches: Sequence[Reach], height: int) -> V
     """The sum of the parts' vectors, over all rows."""
     if len(vectors) == 1:
         return vectors[0]
+    if not any(len(reach.rows) for reach in reaches):
+        return sum(vectors[1:], vectors[0])
     total = np.zeros(height)
     for vector, reach in zip(vectors, reaches, strict=True):
         total[reach.rows if len(reach.rows) else slice(None)] += vector

@@ -33,9 +33,9 @@ class Closers(NamedTuple):
         return Closers(self.rows[own], self.columns[own] - span.start, self.entries[own])
 
     def slack_costs(self, program: Program) -> Terms:
-        """For every row; one that has no closer gets a slack that is fixed at 0."""
+        """Up to the last row with a closer. One without gets a slack that is fixed at 0."""
         costs, (rows, at, entries) = counted_from(program.origin, program.costs), self
-        terms = np.zeros((5, program.matrix.shape[0]))
+        terms = np.zeros((5, rows.max(initial=-1) + 1))
         terms[:3, rows] = (
             costs.linear[at] / entries,
             costs.l1[at] / abs(entries),

@@ -1,7 +1,7 @@
 """The coordinator of Halpern's scheme: it holds the rows' side, and restarts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -138,10 +138,13 @@ class HalpernKeeper(Keeper):
             restarts.first_error = float(self.clock[FIRST_ERROR])
         if not restarts.due(float(self.clock[ERROR]), self.stretch, LONGEST_SHARE):
             return self.measurement(point)
-        gains = point.merit < self.restart_merit / 2 < math.inf  # so it follows no ray
-        if not gains and (ending := self.proof(point, self._drifts(point))):
-            return self.measurement(point, ending)
-        adapts = not self._awaits_proof(point, gains)
+        rays: list[Vector] = []
+        if not point.merit < self.restart_merit / 2 < math.inf:  # a run that gains follows no ray
+            rays = self._suspicious_drifts(point)
+            if ending := self.proof(point, rays):
+                return self.measurement(point, ending)
+        self.suspicions += bool(rays)
+        adapts = not rays or self.suspicions > MOST_SUSPICIONS  # a ray sharpens at fixed steps only
         if adapts and self.scale and not self.dual_step and point.merit > ROUNDING:
             self._follow_moves(point.prices - self.table[PRICES_ANCHOR])
         primal, dual, relative = self.moves(point, self.table[PRICES_ANCHOR], self.table[WEIGHTS])
@@ -151,16 +154,6 @@ class HalpernKeeper(Keeper):
         self.team.tell(HalpernShard.restart)
         self._anchor_rows()
         return self.measurement(point, self.watch.after_stretch(relative))
-
-    def _awaits_proof(self, point: Point, gains: bool) -> bool:
-        """A drift that nearly proves infeasibility sharpens only while the steps stay fixed."""
-        proves, lowest = self.arbiter.proves_infeasible, self.columns.lowest
-        if gains or not any(
-            proves(ray, point.size, lowest, SUSPICIOUS) for ray in self._drifts(point)
-        ):
-            return False
-        self.suspicions += 1
-        return self.suspicions <= MOST_SUSPICIONS
 
     def _follow_moves(self, moves: Vector) -> None:
         if self.clock[ROUNDS] < (TELLING if self.is_tight else WORTH_AN_ESTIMATE):
@@ -185,12 +178,15 @@ class HalpernKeeper(Keeper):
         calls = {at: (reach.own(y), *others) for at, reach in enumerate(self.reaches)}
         return added(self.team.ask_each(action, calls), self.reaches, len(y))
 
-    def _drifts(self, point: Point) -> Iterator[Vector]:
+    def _suspicious_drifts(self, point: Point) -> list[Vector]:
         """Of the prices, less the entries that an endless slack would spoil."""
-        least, most = (abs(bound) < NO_BOUND for bound in self.slack_costs[3:])
+        may_rise, may_fall = limited = np.ones((2, len(self.rhs)), bool)
+        limited[:, : len(self.slack_costs[0])] = np.abs(self.slack_costs[3:]) < NO_BOUND
         prices, anchor, weights = self.table[[PRICES, PRICES_ANCHOR, WEIGHTS]]
-        for drift in (weights * point.residual, prices - anchor, prices):
-            yield drift * np.where(drift > 0, least, most)
+        drifts = weights * point.residual, prices - anchor, prices
+        rays = (drift * np.where(drift > 0, may_rise, may_fall) for drift in drifts)
+        proves, lowest = self.arbiter.proves_infeasible, self.columns.lowest
+        return [ray for ray in rays if proves(ray, point.size, lowest, SUSPICIOUS)]
 
     def _anchor_rows(self) -> None:
         self.table[PRICES_AHEAD:SLACKS] = np.tile(self.table[:PRICES_AHEAD], (2, 1))

@@ -50,15 +50,21 @@ def update_rows(
     than an equation.
     """
     share, error = anchor_share(clock), step * moved
+    prices, image, slacks, weights = table[PRICES], table[IMAGE], table[SLACKS], table[WEIGHTS]
+    y, before = table[PRICES_AHEAD], table[IMAGE_AHEAD]
+    for i in range(len(rhs)):  # short loops vectorise, and one long one would not
+        prices[i] = y[i] + step * weights[i] * (2 * image[i] - before[i] - rhs[i])
+    for i in range(len(slack_costs[0])):
+        slacks[i] = minimiser(slack_costs, i, step * weights[i], -prices[i])
+    for i in range(len(slack_costs[0])):
+        prices[i] += step * weights[i] * slacks[i]
     for i in range(len(rhs)):
-        y, image, before = table[PRICES_AHEAD, i], table[IMAGE, i], table[IMAGE_AHEAD, i]
-        sigma = step * table[WEIGHTS, i]
-        price = y + sigma * (2 * image - before - rhs[i])
-        table[SLACKS, i] = slack = minimiser(slack_costs, i, sigma, -price)
-        table[PRICES, i] = price = price + sigma * slack
-        table[PRICES_AHEAD, i] = reflected(y, price, table[PRICES_ANCHOR, i], share)
-        table[IMAGE_AHEAD, i] = reflected(before, image, table[IMAGE_ANCHOR, i], share)
-        error += (price - y) * ((price - y) / sigma - 2 * (image - before))
+        change = prices[i] - y[i]
+        error += change * (change / (step * weights[i]) - 2 * (image[i] - before[i]))
+    for side in (PRICES, IMAGE):
+        target, ahead, anchor = table[side], table[PRICES_AHEAD + side], table[PRICES_ANCHOR + side]
+        for i in range(len(rhs)):
+            ahead[i] = reflected(ahead[i], target[i], anchor[i], share)
     clock[ERROR] = math.sqrt(abs(error))
     if clock[ROUNDS] == 0:
         clock[FIRST_ERROR] = clock[ERROR]
