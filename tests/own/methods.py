@@ -65,10 +65,10 @@ class CoordinateDescent(rayrbc.BlockMethod):
 
 class StochasticPdhg(rayrbc.BlockMethod):
     def init(self, problem, shared, replies):
-        shared.ahead, shared.norm = shared.y, float(np.sqrt(problem.squared_norms.sum()))
+        shared.norm = float(np.sqrt(problem.squared_norms.sum()))
 
     def announce(self, problem, shared):
-        return {"y": shared.ahead, "norm": shared.norm}
+        return {"y": shared.y, "norm": shared.norm}
 
     def update(self, block, own, message):
         step = 1 / (message["norm"] + block.lipschitz)
@@ -77,11 +77,10 @@ class StochasticPdhg(rayrbc.BlockMethod):
         return block.matrix @ (own.x - last), block.probability
 
     def absorb(self, problem, shared, replies):
-        step = problem.probabilities.min() / shared.norm / (1 + problem.staleness / 4)
+        step = problem.probabilities.min() / shared.norm / (1 + problem.staleness)
         shared.image += sum(change for change, _ in replies)
-        shared.y += step * (shared.image - problem.rhs)
         extrapolated = shared.image + sum(change / chance for change, chance in replies)
-        shared.ahead = shared.y + step * (extrapolated - problem.rhs)
+        shared.y += step * (extrapolated - problem.rhs)
 
 
 RNG = np.random.default_rng(0)
