@@ -86,7 +86,7 @@ def solve(
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.sampled_by(_sampling(sampling)).starting_at(begun, saved)
     if stored and not method:
-        method = stored.identity["algorithm"]
+        method = _stored_method(stored)
     elif not method and (sampling is not None or engine.mode not in (None, "sync")):
         method = problem.steerable_method
     method = _method(method, problem, engine.mode)
@@ -131,6 +131,16 @@ def _stored(folder: CheckpointFolder | None, resume: bool) -> Checkpoint | None:
     if folder and folder.files():
         raise InputError(f"{folder.path} already holds checkpoints. Resume, or use another folder.")
     return None
+
+
+def _stored_method(stored: Checkpoint) -> Method:
+    name = stored.identity["algorithm"]
+    try:
+        return method_named(name)
+    except InputError:
+        raise InputError(
+            f"{stored.file} comes from a method of your own, {name}. Pass it again."
+        ) from None
 
 
 def _method(method: Method | str | None, problem: Problem, mode: str | None) -> Method:

@@ -285,3 +285,10 @@ def test_the_manuals_method_is_short():
     assert "\nproblem = " in example
     assert "\nmethod = " in example
     assert len(example.splitlines()) <= 40
+
+
+def test_a_resume_asks_for_the_method(tmp_path):
+    problem = CASES["equation"][1]()
+    rayrbc.solve(problem, Sega(), checkpoint=tmp_path, tol=0, max_iterations=2)
+    with pytest.raises(InputError, match="of your own, sega"):
+        rayrbc.solve(problem, checkpoint=tmp_path, resume=True)
