@@ -197,6 +197,16 @@ def test_placeholders_excuse_no_gap_and_pass_for_no_separation(seed, size, class
         assert not says(result, "separable")
 
 
+def test_placeholders_beside_a_column_that_marks_them_hide_nothing():
+    X, y = with_placeholders(0, 0.0)
+    missing = np.arange(len(y)) % 9 == 0
+    X = np.c_[X[:, 0] * ~missing, X[:, 1:], missing]
+    problem = federated_logistic((X + np.outer(missing, [1e9, 0, 0, 0]), y), clients=3)
+    result = solve(problem, tol=1e-5)
+    assert result.converged
+    assert result.objective == pytest.approx(least_loss(X, y), rel=2e-5)
+
+
 @pytest.mark.parametrize("method", ["fedog", "fedavg"])
 @pytest.mark.parametrize("kind", ["placeholder", "dates"])
 def test_methods_that_do_not_scale_claim_nothing_and_name_the_remedy(method, kind):

@@ -19,7 +19,7 @@ from rayrbc.linalg.conjugate import conjugate_gradients
 
 # These are shares of the Hessian's diagonal.
 RIDGE = 1e-18  # dependent columns would otherwise turn rounding into a direction
-FLATTEST = 1e-14  # what is assumed of a Hessian without a penalty, to know when to stop
+FLATTEST = 1e-14  # what is assumed of a Hessian without a penalty, if the steps run out
 FACTORED_RIDGE = 1e-13  # above the rounding in a Hessian that has been added up
 HIDDEN = 0.1  # what is left without the outliers, if they hide the other samples
 
@@ -108,8 +108,12 @@ class NewtonSearch:
         z, l1, l2 = self.z, self.terms.l1, self.terms.l2
         pull = self.usual * z - gradient
         held = (l1 > 0) & (np.abs(pull) <= l1)  # at zero
-        flattest = FLATTEST + np.min(l2 / sizes, where=l2 > 0, initial=float(l2.any()))
-        negligible = flattest * accuracy * self.value
+        flattest = np.min(l2 / sizes, where=l2 > 0, initial=float(l2.any()))
+        negligible, lefts = accuracy * self.value, []
+
+        def is_negligible(residual: Vector) -> bool:
+            lefts.append(residual @ (residual / sizes))
+            return not lefts[-1] > (flattest + RIDGE) * negligible
 
         def product(v: Vector) -> Vector:
             image = self.pooled(self.ask(LinearClients.products, z, v))
@@ -118,10 +122,11 @@ class NewtonSearch:
         step, _, finished = conjugate_gradients(
             product,
             np.where(held, 0.0, -gradient - l1 * np.sign(pull)),
-            lambda left: not left @ (left / sizes) > negligible,
+            is_negligible,
             min(3 * int(np.sum(~held)) + 5, MOST_PRODUCTS),
             self._inverse(~held, diagonal) if by_hessian else lambda v: v / diagonal,
         )
+        finished = finished or min(lefts) <= (flattest + FLATTEST) * negligible
 
         def point_at(length: float) -> Vector:
             point = z + length * step

@@ -31,13 +31,13 @@ class LinearJudge:
 
     def __init__(self, charter: Charter, terms: Regression, panel: Panel) -> None:
         self.charter, self.terms, self.panel = charter, terms, panel
+        self._last: tuple[NewtonSearch, Descent] | None = None  # a method may have just asked
         self.units = units = Units(charter, terms, panel)
         self.centring, zero = units.centring, np.zeros(charter.dimension)
         slopes = units.refitted(self._search(zero).gradient) / np.sqrt(units.curvatures)
         # The intercept's entry would depend on a shift of the targets, which labels cannot have.
         largest = np.abs(slopes[:-1] if terms.intercept and not terms.classifies else slopes).max()
         self.reference = max(largest, LEAST_REFERENCE * units.spread)
-        self._last: tuple[bytes, Descent] | None = None  # a method may have asked just before
 
     def __call__(self, x: Vector) -> Judgement:
         search, units = self._search(z := self.centring.inward(x)), self.units
@@ -111,11 +111,13 @@ class LinearJudge:
         return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * units.spread**2))
 
     def _search(self, z: Vector) -> NewtonSearch:
+        if self._last and np.array_equal(self._last[0].z, z):
+            return self._last[0]
         return NewtonSearch(self.charter, self.terms, self.panel, z, self.units.curvatures)
 
     def _descent(self, search: NewtonSearch) -> Descent:
-        if self._last is None or self._last[0] != search.z.tobytes():
-            self._last = search.z.tobytes(), search.descend(self._accuracy(search))
+        if self._last is None or self._last[0] is not search:
+            self._last = search, search.descend(self._accuracy(search))
         return self._last[1]
 
     def _steps(self, z: Vector, descent: Descent | None) -> Iterator[Vector]:

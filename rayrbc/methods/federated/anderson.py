@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Vector, like, namespace
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.panel import joined
 from rayrbc.methods.aids.anderson import mixture_for
@@ -73,9 +73,9 @@ class AndersonShard(SplittingShard):
         images = u - self.relaxation * gaps
         self.proposed = slot, images, gaps
         scaled, filled = gaps / self.steps, max(len(mix), slot + 1)
-        remembered = (gaps if j == slot else self.gaps[:, j, :] for j in range(filled))
-        products = [xp.sum(scaled * other, axis=1) for other in remembered]
-        return self.for_server(self.everyone, images), self.device.get(xp.stack(products, axis=1))
+        products = xp.sum(scaled[:, None, :] * self.gaps[:, :filled, :], axis=2)
+        products[:, slot] = xp.sum(scaled * gaps, axis=1)
+        return self.for_server(self.everyone, images), self.device.get(products)
 
 
 class AndersonServer(SplittingServer):
@@ -141,5 +141,7 @@ def _least_mix(gram: Vector) -> Vector:
 
 
 def _mixed(history: Array, mix: Vector) -> Array:
-    """Term by term, so that a client's rounding does not depend on who shares its worker."""
-    return sum(weight * history[:, j, :] for j, weight in enumerate(mix.tolist()) if weight)
+    """Without BLAS, so that a client's rounding does not depend on who shares its worker."""
+    if np.count_nonzero(mix) == 1:  # a step that was taken back may not be finite
+        return history[:, int(mix.argmax()), :] * 1.0
+    return namespace(history).sum(history[:, : len(mix), :] * like(mix[:, None], history), axis=1)

@@ -50,6 +50,10 @@ class Monitor(ABC):
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
         """The user's `x`."""
 
+    def extras(self) -> dict[str, float]:
+        """More columns for the history, at the last measurement."""
+        return {}
+
     def better_point(self, point: Vector, tol: float) -> Vector | None:
         """One that the judge's own search finds near a point whose residual is small."""
         return None
@@ -127,9 +131,11 @@ class LinearMonitor(Monitor):
         self.reference = self._plain_norm(zero, self._image(zero)) or 1.0
 
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement:
-        objective = value + self.charter.prox.value(z)
-        plain = {"gradient_norm": self._plain_norm(z, image) / self.reference}
-        return Measurement(self.judge.gradient_error(z, image, objective), objective, plain)
+        objective, self.measured = value + float(self.terms.l1 @ np.abs(z)), (z, image)
+        return Measurement(self.judge.gradient_error(z, image, objective), objective)
+
+    def extras(self) -> dict[str, float]:
+        return {"gradient_norm": self._plain_norm(*self.measured) / self.reference}
 
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
         return self._users(point)

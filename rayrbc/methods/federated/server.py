@@ -125,9 +125,7 @@ class Server(Coordinator):
         self.team.tell(ClientShard.enrol, marginals.min() / marginals)
 
     def announce(self, worker: int, blocks: Indices) -> Any:
-        message = self.message()
-        self.traffic.bytes_sent += len(blocks) * count_bytes(message)
-        return message
+        return self.message()
 
     def absorb(self, replies: list[Reply]) -> None:
         if replies:
@@ -138,7 +136,7 @@ class Server(Coordinator):
         self.traffic.rounds += 1
         self.traffic.client_updates += len(clients)
         self.traffic.client_requests += len(clients)
-        self.traffic.bytes_sent += count_bytes(parts)
+        self.traffic.bytes_sent += len(clients) * count_bytes(self.message()) + count_bytes(parts)
         self.combine(clients, *parts)
         self.round += 1
 
@@ -220,7 +218,7 @@ class Server(Coordinator):
         return not self.centres and self.monitor.has_uneven_columns
 
     def extras(self) -> dict[str, float]:
-        return self._summary(self.monitor.centring.outward(self.point))
+        return self.monitor.extras() | self._summary(self.monitor.centring.outward(self.point))
 
     def solution(self) -> Solution:
         solution = self.solution_at(self.point)
