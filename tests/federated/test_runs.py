@@ -11,6 +11,7 @@ from rayrbc.forms.federated.rows import shared_out
 from rayrbc.linalg import threads
 from rayrbc.methods import AcFedDR, FedAvg, FedOG
 from rayrbc.methods.federated import acfeddr, anderson, plain, secant
+from rayrbc.methods.federated.server import Server
 from rayrbc.problems import Federated, federated_logistic, federated_minimax
 from rayrbc.problems.federated import model
 from rayrbc.samplings import Nice
@@ -129,6 +130,20 @@ def test_asynchronous_douglas_rachford_converges_with_uneven_delays(sampling, wo
         assert result.converged
         assert result.history["staleness_max"].max() >= workers - 1
         assert_allclose(result.x, rayrbc.solve(problem).x, atol=1e-6)
+
+
+def test_the_best_point_is_the_measured_one_though_replies_arrive_meanwhile(monkeypatch):
+    totals, keep_best, reviewed, kept = Server.totals_for_review, Server.keep_best, [], []
+
+    def overtaken(server, z):
+        reviewed.append(z)
+        server.point = server.point + 1e-3
+        return totals(server, z)
+
+    monkeypatch.setattr(Server, "totals_for_review", overtaken)
+    monkeypatch.setattr(Server, "keep_best", lambda one: keep_best(one) or kept.append(one.best))
+    run(skewed_logistic(), AcFedDR(schedule="none"), "full", passes=2)
+    assert_array_equal(kept[1:], reviewed)
 
 
 @pytest.mark.parametrize(

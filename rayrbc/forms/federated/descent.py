@@ -85,7 +85,8 @@ class NewtonSearch:
         diagonal, gradient = self._diagonal(), self._gradient()
         is_hidden = (diagonal < HIDDEN * whole) & (gradient != 0)
         sizes = np.where(is_hidden, diagonal, whole)
-        for _ in range(MOST_RETRIES * bool(is_hidden.any())):
+        may_gain = np.any(is_hidden & (gradient**2 > HIDDEN * diagonal * found.gain))
+        for _ in range(MOST_RETRIES if may_gain else 0):
             yield (found := self._along_step(gradient, diagonal, sizes, accuracy, by_hessian))
             if not (fall := self.ask(LinearClients.deepest_fall, found.step).max()) > OUTRUN:
                 break
@@ -126,7 +127,7 @@ class NewtonSearch:
             min(3 * int(np.sum(~held)) + 5, MOST_PRODUCTS),
             self._inverse(~held, diagonal) if by_hessian else lambda v: v / diagonal,
         )
-        finished = finished or min(lefts) <= (flattest + FLATTEST) * negligible
+        finished = finished or bool(min(lefts) <= (flattest + FLATTEST) * negligible)
 
         def point_at(length: float) -> Vector:
             point = z + length * step

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_vector
-from rayrbc.core.errors import InputError
 from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.charter import Charter, Convener
@@ -17,6 +16,7 @@ from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel, joined
 from rayrbc.methods.aids.back_off import Watch
 from rayrbc.methods.federated.monitor import monitor_of
+from rayrbc.methods.federated.probing import probe
 from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.methods.federated.stalls import FIRST_WINDOW, UNEVEN, WRONG_SLOPE, Headway
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
@@ -85,7 +85,10 @@ class Server(Coordinator):
         warm = self._warm_start(charter)
         if warm is not None:
             warm = self.monitor.centring.inward(charter.proximal(warm))
-        self.start = self._probe(warm)
+        x, norms, self.constants = probe(charter, self.panel, warm)
+        self._enrol()
+        self.monitor.calibrate(x, norms, warm is not None)
+        self.start = x if warm is None else warm
         self.open(self.start, warm is not None)
 
     def resumed(self) -> None:
@@ -94,26 +97,6 @@ class Server(Coordinator):
     def _warm_start(self, charter: Charter) -> Vector | None:
         start = self.setup.start.get("x")
         return None if start is None else as_vector("The start's x", start, charter.dimension)
-
-    def _probe(self, warm: Vector | None) -> Vector:
-        """Estimate the clients' constants at the start, and return that."""
-        charter, zero = self.charter, np.zeros(self.charter.dimension)
-        if charter.regression:  # whose losses bend most at zero
-            points, constraints = [zero], None
-        else:
-            cold = [charter.proximal(zero, 1.0), charter.proximal(zero + 1)]
-            points, constraints = cold if warm is None else [warm], charter.prox
-        for x in points:
-            norms, constants = self.panel.ask(ClientGroup.sizes, x, constraints)
-            if (finite := np.isfinite(norms + constants)).all():
-                self.constants = constants if constants.any() else np.ones_like(constants)
-                self._enrol()
-                self.monitor.calibrate(x, norms, warm is not None)
-                return x if warm is None else warm
-        raise InputError(
-            f"Client {finite.argmin()}'s operator is not finite at the start. Give a start at "
-            "which it is, or constraints that keep x there."
-        )
 
     def _enrol(self) -> None:
         """Act on the constants."""
@@ -176,7 +159,7 @@ class Server(Coordinator):
         return self.panel.ask(ClientGroup.totals, z)
 
     def review(self) -> Measurement:
-        z = self.monitor.to_totals.inward(self.point)
+        z = self._point_to_measure()
         rows, values = self.totals_for_review(z)
         image = self.weighted_sum(rows)
         measurement = self.monitor.measurement(z, image, float(self.weighted_sum(values)))
@@ -196,12 +179,17 @@ class Server(Coordinator):
         return measurement
 
     def measure(self) -> Measurement:
-        z = self.monitor.to_totals.inward(self.point)
+        z = self._point_to_measure()
         image, value = map(self.weighted_sum, self.panel.ask(ClientGroup.totals, z))
         measurement = self.monitor.measurement(z, image, float(value))
         if not self.headway.reviews:
             self.headway.note(z, image, measurement.residual, measurement.objective)
         return measurement
+
+    def _point_to_measure(self) -> Vector:
+        """It is kept, since asynchronous replies may move the point while the clients answer."""
+        self.measured = self.point
+        return self.monitor.to_totals.inward(self.point)
 
     def judge(self, arrays: Arrays) -> Judgement:
         judgement = self.monitor.judge(arrays["x"])
@@ -231,7 +219,7 @@ class Server(Coordinator):
         return [WRONG_SLOPE] * self.headway.slopes_wrongly
 
     def keep_best(self) -> None:
-        self.best = self.point
+        self.best = self.measured
 
     def best_solution(self) -> Solution:
         return self.solution_at(self.best)
