@@ -1,6 +1,7 @@
 """What HiGHS would read from an MPS file without a word, and not as it was meant."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from rayrbc.readers.files import line_error
@@ -12,6 +13,7 @@ NOT_MODELLED = {
     "QCMATRIX": "quadratic constraints",
     "CSECTION": "cones",
     "INDICATORS": "indicator constraints",
+    "LAZYCONS": "lazy constraints",
     "GENCONS": "general constraints",
     "PWLOBJ": "piecewise-linear objectives",
 }
@@ -20,45 +22,62 @@ SECTIONS = {*OPENINGS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *QUADRATI
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 WITH_A_NUMBER = ("UP", "LO", "FX", "LI", "UI", "SC")  # kinds of bounds
-
-
-def entries(lines: Iterable[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """Each line's number, section and words. A heading gives the words that follow it."""
-    section = ""
-    for number, line in enumerate(lines, 1):
-        if not (words := line.split()) or line.startswith("*"):
-            continue
-        if words[0].upper() in SECTIONS and (
-            len(words) == 1 or (len(words) == 2 and line[0] > " ")
-        ):
-            section, words = words[0].upper(), words[1:]
-        yield number, section, words
+NUMBER = re.compile(r"[-+]?([\d.]+([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+SET_FIELD = slice(4, 12)  # of a line in the fixed format
 
 
 class Audit:
-    """One pass over the file. `doubts` hold only if its names have no blanks."""
+    """One pass over the file. `doubts` are keyed by whether its names have blanks."""
 
     def __init__(self, path: Path, lines: Iterable[str]) -> None:
-        self.path, self.maximises = path, False
-        self.doubts: list[tuple[int, str]] = []
+        self.path, self.maximises, self._section = path, False, ""
+        self.doubts: dict[bool, list[tuple[int, str]]] = {False: [], True: []}
         self.costs: list[str] = []  # the rows of type N, of which the first is the objective
+        self.columns: dict[str, int] = {}  # and the line on which each begins
         self._objective: tuple[int, str] | None = None
-        self._columns: set[str] = set()
         self._unknown: dict[str, int] = {}
-        self._sets: dict[str, str] = {}
+        self._sets: dict[tuple[str, bool], str] = {}
         self._products: set[frozenset[str]] = set()
-        for number, section, words in entries(lines):
-            if section in NOT_MODELLED:
-                raise line_error(path, number, f"{NOT_MODELLED[section]} cannot be modelled.")
-            if section == "COLUMNS":
-                self._columns.update(words[:1])
-            elif words:
-                self._note(number, section, words)
+        number = 0
+        for number, line in enumerate(lines, 1):
+            if line.upper().startswith("*SENSE:"):  # as PuLP writes it
+                self._note(number, "OBJSENSE", line.partition(":")[2].split() or [""])
+            elif (words := line.split()) and not line.startswith("*"):
+                self._read(number, line, words)
+        if self._section != "ENDATA":
+            raise line_error(path, number, "ENDATA is missing, so the file may be cut short.")
         if self._objective and self.costs[:1] != [self._objective[1]]:
             cause = "the objective must be the first row of type N, so move it there."
-            self.doubts.append((self._objective[0], cause))
+            raise line_error(path, self._objective[0], cause)
         for name, number in self._unknown.items():
-            self.doubts.append((number, f"there is a bound on {name!r}, which is no column."))
+            self.doubts[False].append(
+                (number, f"there is a bound on {name!r}, which is no column.")
+            )
+
+    def _read(self, number: int, line: str, words: list[str]) -> None:
+        first, section = words[0].upper(), self._section
+        is_flush = line[0] > " " and (len(words) == 2 or not section)
+        if first in SECTIONS and (len(words) == 1 or is_flush):
+            if section == "ENDATA":
+                raise line_error(self.path, number, f"{first} comes after ENDATA. Move it before.")
+            if first in NOT_MODELLED:
+                raise line_error(self.path, number, f"{NOT_MODELLED[first]} cannot be modelled.")
+            self._section = first
+            if words[1:]:
+                self._note(number, first, words[1:])
+        elif section == "NAME" or (len(words) == 1 and section not in (*OPENINGS[:3], "ENDATA")):
+            raise line_error(self.path, number, f"{words[0]!r} is not a known section.")
+        elif section == "COLUMNS":
+            if words[-1] == "'SOSORG'":
+                raise line_error(self.path, number, f"{NOT_MODELLED['SOS']} cannot be modelled.")
+            if "'MARKER'" not in words:
+                self.columns.setdefault(words[0], number)
+        else:
+            if section in ("RHS", "RANGES") and not NUMBER.fullmatch(words[-1]):
+                raise line_error(self.path, number, f"it ends in {words[-1]!r}, not in a number.")
+            if section in ("RHS", "RANGES", "BOUNDS"):
+                self._note_set(number, section, line[SET_FIELD].strip(), has_blanks=True)
+            self._note(number, section, words)
 
     def _note(self, number: int, section: str, words: list[str]) -> None:
         if section == "OBJSENSE":
@@ -74,21 +93,20 @@ class Audit:
         elif section == "BOUNDS" and (names := words[1 : -1 if words[0] in WITH_A_NUMBER else 3]):
             if len(names) == 2:
                 self._note_set(number, section, names[0])
-            if names[-1] not in self._columns:
+            if names[-1] not in self.columns:
                 self._unknown.setdefault(names[-1], number)
         elif section in QUADRATIC and len(words) >= 3:
             self._note_product(number, section, *words[:2])
 
-    def _note_set(self, number: int, section: str, name: str) -> None:
-        if (first := self._sets.setdefault(section, name)) != name:
-            self.doubts.append(
-                (number, f"{section} has a second set, {name!r} after {first!r}. Keep one.")
-            )
+    def _note_set(self, number: int, section: str, name: str, has_blanks: bool = False) -> None:
+        if (first := self._sets.setdefault((section, has_blanks), name)) != name:
+            cause = f"{section} has a second set, {name!r} after {first!r}. Keep one."
+            self.doubts[has_blanks].append((number, cause))
 
     def _note_product(self, number: int, section: str, *names: str) -> None:
         for name in names:  # a column may have no linear entries at all
             self._unknown.pop(name, None)
         if section == "QUADOBJ" and frozenset(names) in self._products:
             cause = f"QUADOBJ has {' times '.join(names)} twice. For both triangles, write QMATRIX."
-            self.doubts.append((number, cause))
+            self.doubts[False].append((number, cause))
         self._products.add(frozenset(names))

@@ -68,7 +68,16 @@ class _Reading:
         matrix = _matrix(lp.a_matrix_, lp.num_row_, lp.num_col_)
         hessian = _matrix(model.hessian_, lp.num_col_, lp.num_col_)
         lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
-        notes = [*self._dropped(matrix), *self._relaxed(lp.integrality_, names, lower, relax)]
+        notes = [
+            *self._dropped(matrix),
+            *self._relaxed(lp.integrality_, names, (lower, upper), relax),
+        ]
+        idle = np.flatnonzero((np.diff(matrix.indptr) == 0) & (np.array(lp.col_cost_) == 0))
+        if idle.size and lp.num_row_:
+            notes.append(
+                f"{idle.size} variable(s) are in no row and have no linear cost, such as "
+                f"{names[idle[0]]!r}. Check the spelling."
+            )
         for at in np.flatnonzero(lower > upper)[:1]:
             cause = f"{names[at]!r} must be at least {lower[at]:g} and at most {upper[at]:g}."
             hint = " A lower bound is 0 unless another is given." if lower[at] == 0 else ""
@@ -106,15 +115,26 @@ class _Reading:
         self.complaints = [match[1] for match in found if match]
         has_blanks = any("with spaces" in complaint for complaint in self.complaints)
         serious = [complaint for complaint in self.complaints if not HARMLESS.search(complaint)]
-        if serious and has_blanks and (odd := re.search('Line "(.*?)" of', self.complaints[0])):
+        if (
+            serious
+            and has_blanks
+            and (odd := re.search('Line "(.*?)" of (?!ROWS)', self.complaints[0]))
+        ):
             raise self._error(
                 f"{odd[1]!r} has an unknown name, or too many fields.", *odd[1].split()
             )
         if serious or status == highspy.HighsStatus.kError:
             raise self._refusal(serious[0] if serious else "HiGHS cannot read it")
-        if self.audit and self.audit.doubts and not has_blanks:
-            raise line_error(self.file, *min(self.audit.doubts))
-        return highs.getModel()
+        if self.audit and self.audit.doubts[has_blanks]:
+            raise line_error(self.file, *min(self.audit.doubts[has_blanks]))
+        model = highs.getModel()
+        found_names = set(model.lp_.col_names_)
+        for name, line in self.audit.columns.items() if self.audit and not has_blanks else ():
+            if name not in found_names:
+                raise line_error(
+                    self.file, line, f"{name!r} would be read as a heading. Rename it."
+                )
+        return model
 
     def _refusal(self, complaint: str) -> InputError:
         cause = complaint.partition("\n")[0].replace(str(self.copy), "it")
@@ -138,7 +158,9 @@ class _Reading:
             else InputError(f"{self.file}: {cause}")
         )
 
-    def _relaxed(self, kinds: list[Any], names: list[str], lower: Vector, relax: bool) -> list[str]:
+    def _relaxed(
+        self, kinds: list[Any], names: list[str], bounds: tuple[Vector, Vector], relax: bool
+    ) -> list[str]:
         special = [at for at, kind in enumerate(kinds) if kind.name != "kContinuous"]
         semi = [at for at in special if kinds[at].name.startswith("kSemi")]
         what = f"{len(special)} integer{' or semi-continuous' * bool(semi)} variable(s)"
@@ -148,7 +170,8 @@ class _Reading:
                 "To solve the relaxation, set problem.relax=true.",
                 names[special[0]],
             )
-        lower[semi] = np.minimum(lower[semi], 0)
+        lower, upper = bounds
+        lower[semi], upper[semi] = np.minimum(lower[semi], 0), np.maximum(upper[semi], 0)
         return [f"This is the relaxation: {what} may take real values."] if special else []
 
     def _dropped(self, matrix: Matrix) -> list[str]:

@@ -46,6 +46,7 @@ Bounds
  x <= 3
 End
 """
+AS_BY_PULP = "*SENSE:Maximize\n" + MPS.replace("OBJSENSE\n    MAX\n", "")
 INTEGER = ("BOUNDS\n UP", "BOUNDS\n UI")
 
 
@@ -61,7 +62,7 @@ def table(path):
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
-@pytest.mark.parametrize("text", [MPS, LP, MPS.replace("\n    MAX", " MAXIMIZE")])
+@pytest.mark.parametrize("text", [MPS, LP, MPS.replace("\n    MAX", " MAXIMIZE"), AS_BY_PULP])
 def test_each_format_gives_the_maximum_with_its_constant(text, pack, tmp_path):
     (tmp_path / "model.dat").write_bytes(pack(text.replace("\n", "\r\n").encode()))
     result = solve(program(tmp_path / "model.dat"))
@@ -102,6 +103,12 @@ def test_a_sparse_hessian_of_any_rank(rank, rows, tmp_path):
     assert check_solution(problem, {key: result.solution[key] for key in "xy"}, tol=1e-6)
     assert not check_solution(problem, {"x": 0.9 * result.x, "y": result.solution["y"]}, tol=1e-3)
     assert solve(problem, start=result).iterations == 0
+
+
+def test_a_constant_that_cancels_the_rest_of_the_objective(tmp_path):
+    terms = "[ 2 x^2 + 2 x * y + 2 y^2 ] / 2 - 3e6 x - 3e6 y + 3000000000001"
+    text = f"Minimize\n {terms}\nSubject To\n x + y <= 5e6\nEnd\n"
+    assert solve(program(written(tmp_path, text))).objective == pytest.approx(1, abs=0.02)
 
 
 def test_a_flat_direction_of_a_hessian_may_be_unbounded(tmp_path):
@@ -152,7 +159,12 @@ def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
         (MPS, "ENDATA", "QUADOBJ\n x y 1\n y x 1\nENDATA", "line 22: QUADOBJ has y times x twice"),
         (MPS, "ENDATA", "QUADOBJ\n y y 1\nENDATA", "must be concave.*'y'"),
         (MPS, "ENDATA", "QUADOBJ\n x x -1\n x y 2\n y y -1\nENDATA", "indefinite"),
-        (MPS, "ENDATA\n", "", "BOUNDS"),
+        (MPS, "ENDATA\n", "", "ENDATA is missing"),
+        (MPS, "ENDATA", "ENDATA\nQUADOBJ\n y y -1\nENDATA", "line 21: QUADOBJ comes after"),
+        (MPS, "OBJSENSE", "OBJSENS", "line 2: 'OBJSENS' is not a known section"),
+        (MPS, "4 mix 1", "4 mix", "line 14: it ends in 'mix'"),
+        (MPS, "COLUMNS", "LAZYCONS\nCOLUMNS", "line 8: lazy"),
+        (MPS, "y mix -1", "y mix -1\n    name profit 1 mix 1", "line 13: 'name' would be read"),
         (LP, "x + y <=", "x + y + 2 <=", "line 5: a constant on the left"),
         (LP, "x + y <=", "2 (x + y) <=", "line 5: '\\(x' would be a variable"),
         (LP, "x - y >= 1", "1e-13 x - 1e-13 y >= 1e-13", "may matter"),

@@ -125,7 +125,8 @@ class LinearlyConstrained(Problem):
 
     @cached_property
     def program(self) -> Program:
-        return Program.of(Spread.of(self.matrix), self.rhs, self.costs, self.exact)
+        given = self.rhs, self.costs, self.exact, self.answer.objective_shift
+        return Program.of(Spread.of(self.matrix), *given)
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = self._all_variables(arrays, "The solution's")

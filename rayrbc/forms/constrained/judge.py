@@ -69,6 +69,7 @@ class Judge:
     largest_cost: float
     mismatch: float | None  # the least ‖Ax - b‖; None if it could not be found
     exact: bool  # whether rows that contradict each other make the program infeasible
+    constant: float  # of the objective
     plain: bool
     width: int
 
@@ -114,7 +115,8 @@ class Judge:
         sums = survey.sums
         small = self.primal.small * self.dual.small * self.worths[0]
         least = CANCELLED * max(sums.plain_terms, small)
-        return max(abs(sums.plain_objective) + sums.opaque_terms, least)
+        size = min(abs(sums.plain_objective), abs(sums.plain_objective + self.constant))
+        return max(size + sums.opaque_terms, least)
 
     def rows(self, survey: Survey, y: Vector) -> Rows:
         point = tuple(map(read_only, (survey.image, survey.terms, y)))

@@ -32,7 +32,9 @@ class Program:
     judge: Judge
 
     @classmethod
-    def of(cls, matrix: Spread, rhs: Vector, costs: Costs, exact: bool) -> "Program":
+    def of(
+        cls, matrix: Spread, rhs: Vector, costs: Costs, exact: bool, constant: float
+    ) -> "Program":
         """Unless the rows are `exact`, those that conflict are met in least squares."""
         width, lone = matrix.shape[1], matrix.lone_entries()
         cold = as_vector("The start", costs.prox(np.zeros(width), np.ones(width)))
@@ -69,6 +71,7 @@ class Program:
             largest_cost=float(slopes.max()),
             mismatch=mismatch,
             exact=exact,
+            constant=constant,
             plain=costs.plain,
             width=len(cold),
         )

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.forms.constrained.files import FileMatrix
@@ -44,8 +45,8 @@ class Ranged(LinearlyConstrained):
             matrix = FileMatrix(matrix, slacks)
         elif ranged.size:
             matrix = scipy.sparse.hstack([scipy.sparse.csc_array(matrix), slacks], "csc")
-        if isinstance(blocks, Sequence) and ranged.size and sum(blocks) == width:
-            blocks = [*blocks, len(ranged)]
+        if blocks is not None and np.ndim(blocks) and ranged.size:  # the slacks are one more
+            blocks = [*Partition(width, blocks).sizes.tolist(), len(ranged)]
         super().__init__(
             matrix,
             rhs,

@@ -25,7 +25,7 @@ class Ending(NamedTuple):
 
 UNBOUNDED = Ending(
     "unbounded",
-    "The objective falls without end along a direction that keeps the constraints, so the "
+    "The objective improves without end along a direction that keeps the constraints, so the "
     "program is unbounded if it is feasible at all. Check the signs of the costs, and the bounds.",
 )
 AT_REST = Ending(
@@ -44,12 +44,12 @@ TOO_STEEP = (
 )
 
 
-def infeasible(violations: Vector, answer: Answer) -> Ending:
-    worst = [row for row in np.argsort(-violations)[:5] if violations[row] > violations.max() / 10]
+def infeasible(weights: Vector, answer: Answer) -> Ending:
+    worst = [row for row in np.argsort(-weights)[:5] if weights[row] > weights.max() / 10]
     return Ending(
         "infeasible",
-        "The program is infeasible: no x within the bounds meets the rows. Those furthest from "
-        f"being met are {answer.listed(worst)}.",
+        "The program is infeasible: no x within the bounds meets the rows. Those that weigh "
+        f"most in the proof are {answer.listed(worst)}.",
     )
 
 

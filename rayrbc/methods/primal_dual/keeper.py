@@ -73,7 +73,8 @@ class Keeper(Coordinator):
             matrix = Spread(
                 len(task.rhs), self.spans, lambda calls: self.team.ask_each(Holder.on_slab, calls)
             )
-            orders = self._set_up(Program.of(matrix, task.rhs, task.costs, task.exact))
+            given = task.rhs, task.costs, task.exact, self.answer.objective_shift
+            orders = self._set_up(Program.of(matrix, *given))
             self.team.tell_each(Holder.take_orders, {at: (own,) for at, own in enumerate(orders)})
         self.reaches = self.team.ask(Holder.where)
         self.columns = SharedColumns(self.team, self.reaches, self.arbiter)
@@ -124,16 +125,15 @@ class Keeper(Coordinator):
         for ray in dual_rays:
             if judge.proves_infeasible(ray, point.size, self.columns.lowest):
                 self.rays = {"dual_ray": ray}
-                return infeasible(
-                    (abs(point.residual) / judge.amounts)[: self.answer.rows], self.answer
-                )
+                return infeasible((abs(ray) * judge.amounts)[: self.answer.rows], self.answer)
         if judge.plain and (drift := self.columns.primal_ray(point.prices)) is not None:
             self.rays = {"primal_ray": drift}
             return UNBOUNDED
         return None
 
     def measurement(self, point: Point, ending: Ending | None = None) -> Measurement:
-        objective, (verdict, advice) = self.answer.objective(point.objective), ending or (None, "")
+        minimised = point.objective + self.answer.correction(point.prices, point.residual)
+        objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
         return Measurement(max(point.errors), objective, point.errors._asdict(), verdict, advice)
 
     def gathered(self, lag_share: float = 0.0) -> Vector:

@@ -116,6 +116,7 @@ class AcceleratedPrimalDual(_Algorithm2):
     def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if problem.costs.l2.min() <= 0:
             raise InputError(
-                f"{self.name} needs a positive curvature in every coordinate. Use primal_dual."
+                f"{self.name} needs a positive curvature in every coordinate, which the slack of "
+                "an inequality never has. Use primal_dual."
             )
         return super().split(problem, setup)
