@@ -6,7 +6,6 @@ from typing import Any
 
 from rayrbc.protocol import Method, Problem
 from rayrbc.run.fingerprint import fingerprint
-from rayrbc.run.migrations.digests import format_1_digest
 from rayrbc.samplings.distributions import Sampling
 
 
@@ -28,6 +27,8 @@ class Identity:
     def first_difference(self, stored: dict[str, Any], version: int) -> str | None:
         """The first aspect in which a checkpoint of the given format differs."""
         if version == 1:
+            from rayrbc.run.migrations.digests import format_1_digest  # it imports every family
+
             own = {"problem": format_1_digest(self.problem)} | self._settings(format_1_digest)
         else:
             own = self.aspects

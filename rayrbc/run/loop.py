@@ -19,7 +19,6 @@ from rayrbc.engines.state import State
 from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Measurement
 from rayrbc.run.checkpoint import FORMAT, CheckpointFolder, Snapshot
-from rayrbc.run.migrations import upgraded
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 
 log = logging.getLogger("rayrbc")
@@ -82,6 +81,8 @@ class Loop:
     def _upgraded(self, snapshot: Snapshot) -> State:
         if snapshot.format == FORMAT:
             return snapshot.state
+        from rayrbc.run.migrations import upgraded  # which imports every family
+
         plan, fresh = self.plan, self.session.call(Driver.state)
         return upgraded(snapshot.state, fresh, plan.problem, plan.method, plan.setup)
 
