@@ -14,6 +14,8 @@ from tests.support import StrictDevice
 
 RNG, GRID = np.random.default_rng(0), np.linspace(0, 1, 40)
 SMALL = np.array([[3.0, -1.0], [-2.0, 1.0]])
+CYCLE = np.array([[0, 1, -1], [-1, 0, 2], [1, -2, 0.0]])
+VAST, RISKY = np.full((3, 3), 1e9), 1e9 * (4 * np.eye(3) - 3)
 GAMES = {
     "random": RNG.normal(size=(40, 30)),
     "tiny payoffs": 1e-12 * RNG.normal(size=(8, 60)),
@@ -21,6 +23,11 @@ GAMES = {
     "forbidden pairs": np.where(RNG.random((30, 30)) < 0.01, 1e7, RNG.normal(size=(30, 30))),
     "sparse": scipy.sparse.random_array((40, 50), density=0.2, rng=RNG),
     "a saddle point": np.add.outer(GRID, GRID),
+    "forbidden rows": np.r_[CYCLE, VAST, VAST],
+    "forbidden rows and columns": np.block([[CYCLE, -1e11 * VAST], [1e11 * VAST, 0 * VAST]]),
+    "ever dearer rows": RNG.normal(size=(30, 30)) + 1e6 * np.arange(-9, 21).clip(0)[:, None],
+    "sparse, forbidden rows": scipy.sparse.block_diag([np.r_[CYCLE, VAST, VAST], -np.eye(9)]),
+    "risky moves": np.block([[CYCLE, RISKY], [-RISKY, 0 * VAST]]),
     "one row": np.array([[1.0, 3.0, 2.0]]),
     "constant": np.full((2, 3), 7.0),
 }
@@ -72,6 +79,19 @@ def test_the_judge_is_not_misled_by_a_constant_or_by_strategies_that_are_none():
     assert not check_solution(matrix_game(np.eye(2)), {"x": even + 1, "y": even})
     with pytest.raises(InputError, match="both strategies"):
         check_solution(matrix_game(SMALL), even)
+
+
+@pytest.mark.parametrize("name", ["forbidden rows", "forbidden rows and columns", "risky moves"])
+def test_the_judge_is_not_misled_by_penalties_on_moves_that_are_not_played(name):
+    x, y = (np.r_[np.full(3, 1 / 3), np.zeros(size - 3)] for size in GAMES[name].shape)
+    assert check_solution(matrix_game(GAMES[name]), {"x": x, "y": y}).error > 0.01
+
+
+@pytest.mark.parametrize(
+    "payoff", [scipy.sparse.csr_array(CYCLE + 1e9), 1e170 * CYCLE, 1e-170 * CYCLE]
+)
+def test_a_constant_in_a_sparse_matrix_and_extreme_units_change_nothing(payoff):
+    np.testing.assert_allclose(rayrbc.solve(matrix_game(payoff)).x, [0.5, 0.25, 0.25], 1e-7)
 
 
 def test_resuming_on_other_shards_changes_no_iterate(tmp_path):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, namespace
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, as_vector, namespace
 from rayrbc.core.errors import InputError
+from rayrbc.forms.equation.dominance import undominated
 from rayrbc.forms.equation.evidence import Evidence
 from rayrbc.forms.equation.judge import NOT_FINITE, Criteria, Finding
-from rayrbc.forms.equation.yardsticks import SUM_ROUNDING
+from rayrbc.forms.equation.yardsticks import ALIKE, SUM_ROUNDING
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import Product, Prox, Simplex, projection
@@ -24,19 +25,41 @@ class Game(NamedTuple):
     payoff: Matrix  # dense or CSR
     level: float
     spread: float  # a typical difference between two payoffs, which no outlier inflates
+    largest: float  # such difference
+    moves: tuple[Indices, Indices]  # the rows and columns worth playing, which the above describe
 
     @classmethod
     def of(cls, payoff: Matrix) -> "Game":
+        payoff = _dense_if_full(payoff)
+        rows, columns, kept = undominated(payoff)
+        level, sizes = _level_and_differences(_dense_if_full(kept))
+        if not sizes.size:
+            sizes = _level_and_differences(payoff)[1]
+        spread = float(np.median(sizes)) if sizes.size else 1.0
         if scipy.sparse.issparse(payoff):
-            level, payoff = 0.0, payoff.tocsr()
-            differences = payoff.data
+            level = 0.0
         else:
-            level = float(np.quantile(payoff, 0.5, method="lower"))
-            differences = payoff = np.subtract(payoff, level, order="C")
-        sizes = np.abs(differences[differences != 0])
-        # Rounding errors where equal payoffs were meant are no differences.
-        sizes = sizes[sizes > SUM_ROUNDING * (abs(level) + sizes.max(initial=0.0))]
-        return cls(payoff, level, float(np.median(sizes)) if sizes.size else 1.0)
+            payoff = np.subtract(payoff, level, order="C")
+        return cls(payoff, level, spread, float(sizes.max(initial=spread)), (rows, columns))
+
+
+def _dense_if_full(payoff: Matrix) -> Matrix:
+    """Only a dense matrix can have a constant taken off."""
+    if not scipy.sparse.issparse(payoff):
+        return payoff
+    return payoff.toarray() if 2 * payoff.nnz > np.prod(payoff.shape) else payoff.tocsr()
+
+
+def _level_and_differences(payoff: Matrix) -> tuple[float, Vector]:
+    if scipy.sparse.issparse(payoff):
+        level, sizes = 0.0, np.abs(payoff.data)
+    else:
+        # The value lies between what each player can secure by a single move.
+        secured = payoff.min(axis=0).max(), payoff.max(axis=1).min()
+        level = float(np.clip(np.quantile(payoff, 0.5, method="lower"), *secured))
+        sizes = np.abs(payoff - level)
+    # Rounding errors where equal payoffs were meant are no differences.
+    return level, sizes[sizes > SUM_ROUNDING * (abs(level) + sizes.max(initial=0.0))]
 
 
 class Payoffs(Operator):
@@ -71,8 +94,7 @@ def game_in(operator: Operator, prox: Prox | None) -> Game | None:
     payoff = matrix[first, second]
     if _has_entries(payoff + matrix[second, first].T):
         return None
-    is_full = operator.is_sparse and 2 * payoff.nnz > np.prod(payoff.shape)
-    return Game.of(payoff.toarray() if is_full else payoff)
+    return Game.of(payoff)
 
 
 def _has_entries(matrix: Matrix) -> bool:
@@ -81,7 +103,7 @@ def _has_entries(matrix: Matrix) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class GameCriteria(Criteria):
-    """The error is what both players could gain by deviating, over the payoffs' spread."""
+    """The error is what both players could gain by deviating, over what is at stake."""
 
     height: int
     width: int
@@ -117,15 +139,38 @@ class GameCriteria(Criteria):
         if not np.isfinite(x).all():
             return NOT_FINITE
         inside = projection(self.prox)(x)
-        judgement = self.judgement(inside, evidence_at(inside).values)
+        judgement = self.judgement(inside, lambda point: evidence_at(point).values)
         judgement.figures["largest_violation"] = violation = float(np.abs(x - inside).max())
         error = max(judgement.error, violation)
         return Finding(replace(judgement, error=error), error)
 
-    def judgement(self, strategies: Vector, values: Vector) -> Judgement:
-        """From the operator's values at strategies that lie on their simplices."""
-        losses, gains = values[: self.height], -values[self.height :]
-        exploitability = max(float(gains.max() - losses.min()), 0.0)
-        value = float(strategies[: self.height] @ losses)
-        error = max(exploitability - SUM_ROUNDING * abs(value), 0.0) / self.spread
+    def judgement(self, strategies: Vector, evaluate: Callable[[Vector], Vector]) -> Judgement:
+        """Of strategies that lie on their simplices."""
+        values = evaluate(strategies)
+        exploitability = self.exploitability(values)
+        value = float(strategies[: self.height] @ values[: self.height])
+        if error := max(exploitability - SUM_ROUNDING * abs(value), 0.0):
+            error /= min(self.spread, ALIKE * self._stake(strategies, values, evaluate))
         return Judgement(error, {"value": value + self.level, "exploitability": exploitability})
+
+    def exploitability(self, values: Vector) -> float:
+        """From the operator's values."""
+        return max(-float(values[self.height :].min() + values[: self.height].min()), 0.0)
+
+    def _stake(
+        self, strategies: Vector, values: Vector, evaluate: Callable[[Vector], Vector]
+    ) -> float:
+        """The mean difference that it makes to leave the likeliest pair of moves.
+
+        Only played moves and best replies count, so penalties on the others cannot inflate it.
+        """
+        sides = np.split(np.arange(strategies.size), [self.height])
+        likeliest = [side[strategies[side].argmax()] for side in sides]
+        pure, weights = np.zeros_like(strategies), strategies.copy()
+        pure[likeliest] = 1.0
+        weights[[side[values[side].argmin()] for side in sides]] += 1.0
+        payoffs = evaluate(pure)
+        own = np.repeat(payoffs[likeliest], [self.height, self.width])
+        differences = np.abs(payoffs - own)
+        weights *= differences > SUM_ROUNDING * (abs(self.level) + np.abs(own))
+        return float(weights @ differences / weights.sum()) if weights.any() else self.spread

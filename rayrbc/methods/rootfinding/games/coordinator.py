@@ -59,12 +59,13 @@ class GameCoordinator(Coordinator):
         self.criteria = replace(problem.criteria, level=problem.game.level)
         self.start = problem.origin if problem.start is None else problem.start
         self.rows, self.columns = slice(self.criteria.height), slice(self.criteria.height, None)
-        self.project = partial(Simplex(), step=1.0)
+        self.moves, self.unit = problem.game.moves, problem.game.largest
 
     def begin(self) -> None:
-        self.supports = Supports(self.team, self.criteria.height)
+        self.supports = Supports(self.team, self.criteria.height, self.moves)
         # Strategies keep their sums, so constants in a row or column do not limit the step.
-        norm = math.sqrt(max(top_eigenvalue(self._centred_gram, self.criteria.width), 0.0))
+        top = top_eigenvalue(self._centred_gram, self.criteria.width)
+        norm = self.unit * math.sqrt(max(top, 0.0))
         self.step, self.balance = SAFE_SHARE / max(norm, 1e-6 * self.criteria.spread), 1.0
         self.rounds = 0
         self.distance = math.inf  # that the last round's step went
@@ -77,8 +78,9 @@ class GameCoordinator(Coordinator):
     def absorb(self, replies: list[Reply]) -> None:
         x, y = self.point[self.rows], self.point[self.columns]
         losses = np.concatenate([reply.value for reply in replies])
-        new_x = self.project(x - self.step / self.balance * losses)
-        new_y = self.project(y + self.step * self.balance * self._gains(2 * new_x - x))
+        new_x = _projected(x - self.step / self.balance * losses, self.moves[0])
+        gains = self._gains(2 * new_x - x)
+        new_y = _projected(y + self.step * self.balance * gains, self.moves[1])
         self.strategies = np.concatenate([new_x, new_y])
         move = self.strategies - self.point
         self.rounds += 1
@@ -90,12 +92,12 @@ class GameCoordinator(Coordinator):
         return ROUNDS_PER_REVIEW
 
     def review(self) -> Measurement:
-        values = self._values(self.strategies)
-        error = self.criteria.judgement(self.strategies, values).error
+        error = self._error(self.strategies)
         if error > self.setup.tol:
+            values, gap = self._values(self.strategies), self.criteria.exploitability
             solved = self.supports.solved(self.strategies, values, self.rounds)
-            if solved is not None and (lower := self._error(solved)) < WORTH_A_JUMP * error:
-                error = lower
+            if solved is not None and gap(self._values(solved)) < WORTH_A_JUMP * gap(values):
+                error = self._error(solved)
                 self._restart(solved)
             elif self.restarts.is_due(self.distance, 1 - self.restarted_at / self.rounds):
                 self._rebalance()
@@ -127,10 +129,11 @@ class GameCoordinator(Coordinator):
             self.balance = min(max(balance, 1 / WIDEST_BALANCE), WIDEST_BALANCE)
 
     def _feasible(self, point: Vector) -> Vector:
-        return np.concatenate([self.project(point[side]) for side in (self.rows, self.columns)])
+        sides = point[self.rows], point[self.columns]
+        return np.concatenate(list(map(_projected, sides, self.moves)))
 
     def _error(self, strategies: Vector) -> float:
-        return self.criteria.judgement(strategies, self._values(strategies)).error
+        return self.criteria.judgement(strategies, self._values).error
 
     def _values(self, point: Vector) -> Vector:
         return np.concatenate([self._losses(point[self.columns]), -self._gains(point[self.rows])])
@@ -142,6 +145,21 @@ class GameCoordinator(Coordinator):
         return np.concatenate(self.team.ask(GameShard.gains, x))
 
     def _centred_gram(self, y: Vector) -> Vector:
-        losses = self._losses(y - y.mean())
-        gains = self._gains(losses - losses.mean())
-        return gains - gains.mean()
+        rows, columns = self.moves
+        losses = self._losses(_centred(y, columns)) / self.unit
+        return _centred(self._gains(_centred(losses, rows)) / self.unit, columns)
+
+
+def _projected(point: Vector, moves: Indices) -> Vector:
+    """The nearest strategy that plays only these moves."""
+    if moves.size == point.size:
+        return np.asarray(Simplex()(point, 1.0))
+    strategy = np.zeros_like(point)
+    strategy[moves] = Simplex()(point[moves], 1.0)
+    return strategy
+
+
+def _centred(vector: Vector, moves: Indices) -> Vector:
+    centred = np.zeros_like(vector)
+    centred[moves] = vector[moves] - vector[moves].mean()
+    return centred

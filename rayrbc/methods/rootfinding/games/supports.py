@@ -21,8 +21,8 @@ LEAST_WAIT = 500  # rounds between two linear programs
 class Supports:
     saved = keys("equalised_at", "pivoted_at")
 
-    def __init__(self, team: Team, height: int) -> None:
-        self.team, self.height = team, height
+    def __init__(self, team: Team, height: int, moves: tuple[Indices, Indices]) -> None:
+        self.team, self.height, self.moves = team, height, moves
         self.work = 2 * sum(team.ask(GameShard.entries)) + WORK_OF_A_ROUND
         self.equalised_at = self.pivoted_at = 0
 
@@ -37,8 +37,8 @@ class Supports:
         side = int((waited * self.work / PIVOTING) ** (1 / 3))
         if waited >= max(LEAST_WAIT, self.pivoted_at) and side >= max(rows.size, columns.size):
             self.pivoted_at = rounds
-            rows = _likeliest(x, values[: self.height], side)
-            columns = _likeliest(y, values[self.height :], side)
+            rows = _likeliest(x, values[: self.height], self.moves[0], side)
+            columns = _likeliest(y, values[self.height :], self.moves[1], side)
             if not (mixtures := _equilibrium(self._table(rows, columns))):
                 return None
         elif self._can_equalise(rows.size, columns.size, rounds - self.equalised_at):
@@ -57,9 +57,9 @@ class Supports:
         return np.concatenate(self.team.ask(GameShard.payoffs, rows, columns))
 
 
-def _likeliest(strategy: Vector, losses: Vector, count: int) -> Indices:
+def _likeliest(strategy: Vector, losses: Vector, moves: Indices, count: int) -> Indices:
     """The moves that are played, and the best of the others."""
-    return np.sort(np.lexsort((losses, strategy == 0))[:count])
+    return np.sort(moves[np.lexsort((losses[moves], strategy[moves] == 0))[:count]])
 
 
 def _equalising(table: Vector, mixture: Vector) -> Vector:
@@ -75,7 +75,8 @@ def _equilibrium(table: Vector) -> tuple[Vector, Vector] | None:
     from scipy.optimize import linprog  # slow to import, and most games end sooner
 
     height, width = table.shape
-    unit = np.median(np.abs(table)) or np.abs(table).max() or 1.0
+    sizes = np.abs(table[table != 0])
+    unit = np.quantile(sizes, 0.1) if sizes.size else 1.0  # penalties may be the majority
     is_value = np.arange(height + 1) == height
     found = linprog(
         is_value,
