@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres, spsolve
 
 import rayrbc
 from rayrbc import Engine, InputError
+from rayrbc.checks import check_solution
 from rayrbc.linalg import threads
 from rayrbc.methods.rootfinding.krylov import factors, ladder, space
 from rayrbc.operators import Affine
@@ -141,6 +143,38 @@ def test_a_system_without_a_solution_stalls(matrix):
     result = rayrbc.solve(affine(matrix, np.arange(1.0, 1 + matrix.shape[0])))
     assert result.status == "stalled"
     assert "no solution" in result.notes[0]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("tol", "status"), [(1e-5, "converged"), (1e-8, "stalled")])
+def test_a_right_side_that_is_a_little_off_does_not_send_x_along_the_null_space(kind, tol, status):
+    slopes, loads = np.diff(np.eye(30)), np.random.default_rng(0).normal(size=30)
+    problem = affine(kind(slopes @ slopes.T), loads.mean() - loads - 1e-6)
+    result = rayrbc.solve(problem, tol=tol)
+    assert (result.status, np.abs(result.x).max() < 100) == (status, True)
+    assert result.converged or "no solution" in result.notes[0]
+    assert not check_solution(problem, result.x + 1e10)
+
+
+def test_a_solution_that_is_vast_by_nature_is_kept():
+    matrix, offset = scipy.linalg.hilbert(9), np.random.default_rng(0).normal(size=9)
+    result = rayrbc.solve(affine(matrix, offset))
+    assert "ill-conditioned" in result.notes[0]
+    np.testing.assert_allclose(result.x, np.linalg.solve(matrix, -offset), rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize("matrix", [[[0, 1], [1, 0]], [[0, 1], [0, 0]], [[0, 1], [-1, 0]]])
+def test_a_breakdown_is_noticed_at_once(kind, matrix):
+    result = rayrbc.solve(affine(kind(matrix), [-1, 0]), max_iterations=20)
+    assert result.converged
+    assert "step" in result.history
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e160])
+def test_an_offset_whose_squares_do_not_fit_is_named(size):
+    with pytest.raises(InputError, match="squares float64 cannot hold"):
+        rayrbc.solve(affine(np.eye(2), [size, size]))
 
 
 def test_a_run_without_a_tolerance_stays_at_the_solution():

@@ -143,6 +143,8 @@ class Criteria:
             unit_free = max(backward, remaining)
             plain = norm / offset if self.prox is None and offset else 0.0
             error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
+            if first:  # the rounding of a vast `x` excuses no residual that is large in any units
+                error = max(error, min(plain, left / first) / LEEWAY)
             if first == cold_start == 0 and _may_approach_zero(error, extremes):
                 error = float(extremes.largest)
         elif self.prox is None and remaining > UNSOLVED:  # a tangent is no finer a guide than this

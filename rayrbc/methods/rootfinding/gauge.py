@@ -3,11 +3,22 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.pieces.prox import projection
 
 FLOOR = 1e-14  # relative residuals below this say nothing about the step
+SQUARABLE = 1e140
+
+
+def check_squares(name: str, residual: Vector, smallest: float = 1 / SQUARABLE) -> None:
+    size = float(np.abs(residual).max())
+    if size and not smallest <= size <= SQUARABLE:
+        raise InputError(
+            f"{name} has entries of up to {size:.1e}, whose squares float64 cannot hold in the "
+            "course of a run. Change the units to bring them nearer to 1."
+        )
 
 
 class Gauge:

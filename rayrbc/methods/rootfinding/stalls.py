@@ -40,9 +40,14 @@ NO_SOLUTION = (
     "No recurrence lowers the residual any further. There is likely no solution, or the matrix is "
     "singular to working precision: look for rows that contradict each other."
 )
+VAST = (
+    "x is so large that its rounding accounts for the residual. The matrix is ill-conditioned, or "
+    "it is singular and its rows contradict each other a little. Raise stop.tol, or look for a "
+    "missing constraint."
+)
 NO_FIXED_POINT = (
-    "Neither the map's own steps nor shorter ones lower the residual. It may jump, or have no "
-    "fixed point that attracts. Try another start, or algorithm=og."
+    "Neither the map's own steps, shorter ones nor arcog lower the residual. It may jump, or have "
+    "no fixed point nearby. Try another start, or algorithm=og."
 )
 EXACT = (
     "Every row is solved to within stop.tol of its own terms, but rounding keeps the residual "

@@ -102,12 +102,13 @@ class GameCoordinator(Coordinator):
             elif self.restarts.is_due(self.distance, 1 - self.restarted_at / self.rounds):
                 self._rebalance()
                 self._restart(self.strategies)
+        measurement = Measurement(error, metrics={"step": self.step})
         if error < ROUNDING and self.floor.is_reached(error):
-            return Measurement(error, verdict="stalled", advice=NOISE)
-        return Measurement(error)
+            return replace(measurement, verdict="stalled", advice=NOISE)
+        return measurement
 
     def measure(self) -> Measurement:
-        return Measurement(self._error(self.strategies))
+        return Measurement(self._error(self.strategies), metrics={"step": self.step})
 
     def solution(self) -> Solution:
         return Solution(self.criteria.arrays_of(self.strategies.copy()))

@@ -9,12 +9,13 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.gauge import Gauge
+from rayrbc.methods.rootfinding.krylov.detour import Detour
 from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, Ladder, rungs_for
 from rayrbc.methods.rootfinding.krylov.recurrences import NormalEquations
 from rayrbc.methods.rootfinding.krylov.shard import KrylovShard, Product
 from rayrbc.methods.rootfinding.krylov.space import Space
 from rayrbc.methods.rootfinding.krylov.vectors import BEST, FRESH, SAFE, SHOWN, R, X
-from rayrbc.methods.rootfinding.stalls import EXACT, NO_SOLUTION, NOISE, cause_at_the_floor
+from rayrbc.methods.rootfinding.stalls import EXACT, NO_SOLUTION, NOISE, VAST, cause_at_the_floor
 from rayrbc.methods.rootfinding.tiles import total
 from rayrbc.methods.rootfinding.trail import Sizes
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
@@ -23,6 +24,7 @@ MOST_PASSES_PER_REVIEW = 50
 GAIN_AFTER_A_REFUSAL = 30.0  # that is aimed at before the judge is asked again
 BLOW_UP = 1e6  # over the residual at which the rung began
 DRIFT = 2.0  # of the true residual over the recurrence's own, from which it starts anew
+USUAL_TOL = Equation.default_tol  # an `x` that meets it has not run away
 MOST_IDLE_RESTARTS = 3  # in a row, that do not halve the residual
 
 
@@ -38,6 +40,7 @@ class KrylovCoordinator(Coordinator):
         "idle_restarts",
         "numbers",
         gauge=("gauge", Gauge.saved),
+        detour=("detour", Detour.saved),
         ladder=("ladder", Ladder.saved),
     )
 
@@ -61,6 +64,7 @@ class KrylovCoordinator(Coordinator):
         self.ladder, self.rounds = Ladder(rungs, space, len(self.partition)), 0
         self.is_evened = False
         space.place(SAFE, self.start)
+        self.detour = Detour(space, self.access)
         self._begin_rung()
         self.gauge.refer_to_origin(self.origin, self.shown.norm)
         self.has_objective = self.access.objective(self.start) is not None
@@ -101,16 +105,24 @@ class KrylovCoordinator(Coordinator):
     def review(self) -> Measurement:
         expected, ladder, advice = self._look(), self.ladder, None
         if self._is_sound and ladder.note(self.shown.size):
-            self.space.copy(SAFE, SHOWN)
+            self.detour.make_safe()
         if self._is_sound and not self.shown.size < DRIFT * expected:
             self._restart()
         is_stuck = self.idle_restarts >= MOST_IDLE_RESTARTS
         if is_stuck:
             advice, self.idle_restarts = self._cause_at_the_floor(), 0
         has_failed = not self._is_sound or (is_stuck and advice not in (EXACT, NOISE))
+        if self.recurrence.has_broken_down and not self.gauge.is_at_floor(self.shown.norm):
+            has_failed = True
         has_arrived = self.gauge.has_arrived(self.shown.norm, self.setup.tol)
-        if has_failed or (not has_arrived and ladder.is_too_slow(self.recurrence.is_definite)):
-            advice = self._climb(has_failed)
+        if self.detour.ends_at:
+            is_over = has_failed or is_stuck or self.rounds >= self.detour.ends_at
+            advice = self._end_detour() if is_over and not has_arrived else None
+        else:
+            if has_failed or (not has_arrived and ladder.is_too_slow(self.recurrence.is_definite)):
+                advice = self._climb(has_failed)
+            if self.setup.tol and (advice or has_arrived):
+                advice = self._second_look(advice)
         return replace(
             self._measurement(), verdict="stalled" if advice else None, advice=advice or ""
         )
@@ -130,7 +142,8 @@ class KrylovCoordinator(Coordinator):
         self.space.copy(BEST, SHOWN)
 
     def best_solution(self) -> Solution:
-        return min(map(self._solution, (BEST, SAFE)), key=lambda s: self.judge(s.arrays).error)
+        slots = (SAFE,) if self.detour.has_won else (BEST, SAFE)
+        return min(map(self._solution, slots), key=lambda s: self.judge(s.arrays).error)
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self.access.judge(arrays)
@@ -168,6 +181,26 @@ class KrylovCoordinator(Coordinator):
             self._begin_rung()
         return None if has_hope else self._cause_at_the_floor() or NO_SOLUTION
 
+    def _second_look(self, advice: str | None) -> str | None:
+        """Before the run ends on a vast `x`, the last rung tries from a modest one."""
+        may_be_vast = advice or self.shown.norm > USUAL_TOL * self.gauge.reference
+        if not (may_be_vast and self.detour.is_vast(SAFE if advice else SHOWN)):
+            return advice
+        if self.detour.rival or self.symmetrise is not None:
+            return advice and VAST
+        if advice:
+            self._show_safe_point()
+        self.detour.begin(self.shown.norm, self.rounds)
+        self.ladder.at = len(self.ladder.rungs) - 1
+        self._begin_rung()
+        return None
+
+    def _end_detour(self) -> str:
+        self._show_safe_point()
+        self.detour.end(self.shown.norm, self.setup.tol * self.gauge.reference)
+        self._begin_rung()
+        return NO_SOLUTION if self.detour.has_won else VAST
+
     def _begin_rung(self) -> None:
         if self.ladder.rung.is_weighted and not self.is_evened:
             self.space.even_out()
@@ -188,9 +221,12 @@ class KrylovCoordinator(Coordinator):
 
     def _measurement(self) -> Measurement:
         objective = self.access.objective(self.space.gather(SHOWN)) if self.has_objective else None
-        return Measurement(self.shown.norm / self.gauge.reference, objective)
+        # The recurrences choose their own lengths, so nothing shortens the block pass.
+        return Measurement(self.shown.norm / self.gauge.reference, objective, {"step": 1.0})
 
     def _solution(self, slot: int) -> Solution:
         notes = [SYMMETRISED] if isinstance(self.recurrence, NormalEquations) else []
+        if self.detour.rival and not (self.detour.ends_at or self.detour.has_won):
+            notes = []  # the detour came to nothing
         arrays = self.access.criteria.arrays_of(self.space.gather(slot))
         return Solution(arrays, notes=[*self.notes, *notes])

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from rayrbc.forms.equation.form import Equation
+from rayrbc.methods.rootfinding.gauge import check_squares
 from rayrbc.methods.rootfinding.krylov.coordinator import KrylovCoordinator
 from rayrbc.methods.rootfinding.krylov.shard import KrylovShard
 from rayrbc.methods.rootfinding.whole import AllBlocksAtOnce
@@ -34,5 +35,7 @@ class Krylov(AllBlocksAtOnce):
     def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         needs = "a linear system, which is an Affine operator without a proximal map"
         self.check(problem, setup, problem.criteria.is_linear_system, needs)
+        assert isinstance(problem.forward, Affine)
+        check_squares("The offset", problem.forward.offset)
         shards = [KrylovShard(problem.forward, None, problem.partition, o) for o in setup.owned]
         return KrylovCoordinator(problem, setup), [*shards]

@@ -25,6 +25,7 @@ class Recurrence(ABC):
     slots = BASIS
     squares = 0.0  # of `R`
     is_definite = False  # known to converge, however its residual behaves
+    has_broken_down = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -45,6 +46,11 @@ class Recurrence(ABC):
         self.space.copy(SHOWN, X)
         return math.sqrt(self.squares)
 
+    def _step(self, above: float, below: float) -> float:
+        if self.squares and not (above and below):
+            self.has_broken_down = True
+        return _ratio(above, below)
+
     @property
     def numbers(self) -> Vector:
         return np.array([getattr(self, name) for name in self.carried], float)
@@ -57,7 +63,7 @@ class Recurrence(ABC):
 class ConjugateGradients(Recurrence):
     """Algorithm 9.1. It often solves an indefinite symmetric system too."""
 
-    carried = ("squares", "energy", "is_definite")
+    carried = ("squares", "energy", "is_definite", "has_broken_down")
     wanted = Product(P, Q, [(P, Q)])
     energy = 0.0
 
@@ -67,7 +73,7 @@ class ConjugateGradients(Recurrence):
         self.is_definite = True
 
     def absorb(self, dots: list[float]) -> None:
-        step, before = _ratio(self.energy, dots[0]), self.energy
+        step, before = self._step(self.energy, dots[0]), self.energy
         self.space.set((X, 1, step, P), (R, 1, -step, Q))
         self.energy, self.squares = self._preconditioned()
         self.space.set((P, _ratio(self.energy, before), 1, Z))
@@ -91,7 +97,7 @@ class NormalEquations(ConjugateGradients):
 class BiCGStab(Recurrence):
     """Algorithm 7.7, preconditioned on the right. An iteration is two rounds."""
 
-    carried = ("squares", "first_squares", "overlap", "step", "is_halfway")
+    carried = ("squares", "first_squares", "overlap", "step", "is_halfway", "has_broken_down")
     first_squares = overlap = step = 0.0
     is_halfway = False
 
@@ -108,7 +114,7 @@ class BiCGStab(Recurrence):
     def absorb(self, dots: list[float]) -> None:
         space, self.is_halfway = self.space, not self.is_halfway
         if self.is_halfway:
-            self.step = step = _ratio(self.overlap, dots[0])
+            self.step = step = self._step(self.overlap, dots[0])
             [self.squares] = space.dots((R, R), after=[(X, 1, step, Z), (R, 1, -step, Q)])
             space.precondition(R)
             return
@@ -154,6 +160,8 @@ class GMRES(Recurrence):
         self._extend(Q, left)
         if self.count == self.cycle or not left > BREAKDOWN**2 * whole:
             residual = self._move(X)
+            # A cycle without a gain would be repeated for ever.
+            self.has_broken_down |= bool(residual @ residual > (1 - BREAKDOWN) * self.squares)
             self.space.set(*_sum(R, residual, self._basis(self.count + 1)))
             self.start()
 
@@ -168,12 +176,13 @@ class GMRES(Recurrence):
 
     @property
     def numbers(self) -> Vector:
-        return np.append([self.squares, self.count], self.hessenberg)
+        return np.append([self.squares, self.count, self.has_broken_down], self.hessenberg)
 
     @numbers.setter
     def numbers(self, numbers: Vector) -> None:
         self.squares, self.count = float(numbers[0]), int(numbers[1])
-        self.hessenberg = numbers[2:].reshape(self.hessenberg.shape)
+        self.has_broken_down = bool(numbers[2])
+        self.hessenberg = numbers[3:].reshape(self.hessenberg.shape)
 
     def _basis(self, count: int) -> range:
         return range(BASIS, BASIS + count)

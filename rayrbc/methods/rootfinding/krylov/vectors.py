@@ -13,8 +13,9 @@ from rayrbc.methods.rootfinding.tiles import Tiles
 
 # What was last measured, its residual, and the referee's best point. No checkpoint needs these.
 SHOWN, FRESH, BEST = range(3)
-SAFE, ROWS, COLUMNS = range(3, 6)  # where a new rung begins, and scales that even out the matrix
-X, R, Z, P, Q, T, SHADOW, BASIS = range(6, 14)  # the recurrences' own; `R` is `-(Gx + g)`
+# Where a new rung begins, a `Detour`'s other point, and scales that even out the matrix.
+SAFE, ASIDE, ROWS, COLUMNS = range(3, 7)
+X, R, Z, P, Q, T, SHADOW, BASIS = range(7, 15)  # the recurrences' own; `R` is `-(Gx + g)`
 
 Step: TypeAlias = tuple[int, float, float, int]  # `(i, a, b, j)` sets `v_i` to `a·v_i + b·v_j`
 Pair: TypeAlias = tuple[int, int]  # of an inner product
