@@ -3,7 +3,8 @@
 A system's time runs from the matrix in memory to the answer, with the set-up and the judge. The
 peer is the quickest of SciPy's CG, BiCGSTAB and GMRES with Jacobi's preconditioner that reaches the
 same true residual. Contenders take turns, and times are medians. A map's evaluations are all its
-calls, set against those of plain iteration down to 1e-8 of its first residual.
+calls, set against those of plain iteration down to 1e-8 of its first residual: once up to
+the same judge's verdict, and once without any check.
 """
 
 import statistics
@@ -21,7 +22,7 @@ from benchmarks.measure import data_file, report
 from rayrbc.operators import Affine, FixedPoint
 from rayrbc.problems import Equation, affine, matrix_game
 from rayrbc.prox import Product, Simplex
-from tests.rootfinding.maps import MAPS, Counted, plainly
+from tests.rootfinding.maps import MAPS, Counted, plainly, plainly_to_a_verdict
 
 TOL, TURNS = 1e-8, 3
 PEERS = {cg: 10_000, bicgstab: 5000, gmres: 250}  # iterations, or cycles: 10,000 products or fewer
@@ -85,11 +86,13 @@ def maps():
         counts = []
         for seed in range(TURNS):
             step, start = make(np.random.default_rng(seed))
-            counted, plain = Counted(step), plainly(step, start, most=10_000)[1]
+            counted = Counted(step)
             result = solve(Equation(FixedPoint(counted, start.size)), start=start)
-            counts.append((counted.calls if result.converged else np.inf, plain))
-        detail = ", ".join(f"{ours} for {plain}" for ours, plain in counts)
-        worst = max(ours / plain for ours, plain in counts)
+            judged = plainly_to_a_verdict(step, start, most=10_000)
+            unchecked = plainly(step, start, most=10_000)[1]
+            counts.append((counted.calls if result.converged else np.inf, judged, unchecked))
+        detail = ", ".join("{} for {} ({} unchecked)".format(*count) for count in counts)
+        worst = max(ours / judged for ours, judged, _ in counts)
         report(
             f"{name}: evaluations / plain iteration's, at worst", worst, at_most=1, detail=detail
         )

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from rayrbc.forms.equation.judge import Criteria
+from rayrbc.methods.rootfinding.access import Access
+
 
 def value_iteration(rng, discount=0.99, states=100, actions=4, successors=5):
     targets = rng.integers(states, size=(actions, states, successors))
@@ -94,12 +97,25 @@ MAPS = {
 
 
 def plainly(step, x, tol=1e-8, most=50_000):
-    """The end of plain iteration, and its evaluations."""
+    """The end of plain iteration, and its evaluations until the residual's norm is small."""
     norms = []
     while len(norms) < most and (not norms or norms[-1] > tol * norms[0]):
-        x, before = np.asarray(step(x)), x
+        before, x = x, np.asarray(step(x))
         norms.append(np.linalg.norm(x - before))
-    return x, len(norms)
+    return before, len(norms)
+
+
+def plainly_to_a_verdict(step, x, tol=1e-8, most=50_000):
+    """The same until a run's judge agrees too. Only the one check that passes is counted."""
+    x, count = plainly(step, x, tol, most)
+    counted, judge = Counted(step), Access(Criteria(is_matrix=False, is_fixed_point=True), tol)
+    judge.forward = lambda point: point - counted(point)
+    while count < most:
+        image, counted.calls = np.asarray(step(x)), 0
+        if judge.examine(x, x - image).judgement.error <= tol:
+            break
+        x, count = image, count + 1
+    return count + counted.calls
 
 
 class Counted:

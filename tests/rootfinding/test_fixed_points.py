@@ -8,9 +8,10 @@ import pytest
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
+from rayrbc.methods.rootfinding.fixed_points import relay
 from rayrbc.operators import FixedPoint, Function, Operator
 from rayrbc.problems import Equation
-from tests.rootfinding.maps import MAPS, Counted, plainly
+from tests.rootfinding.maps import MAPS, Counted, plainly, plainly_to_a_verdict
 from tests.support import StrictDevice
 
 
@@ -34,9 +35,59 @@ def test_every_call_counted_takes_fewer_than_plain_iteration(name):
     assert ours < 0.6 * plain
 
 
-def test_a_map_that_nothing_speeds_up_pays_only_for_the_judge():
-    ours, plain = counts("maze")
-    assert ours <= plain + 5
+@pytest.mark.parametrize("name", ["maze", "slippery maze", "PageRank"])
+def test_a_map_that_little_speeds_up_pays_only_for_the_judge(name):
+    assert counts(name)[0] <= plainly_to_a_verdict(*MAPS[name](np.random.default_rng(0)))
+
+
+def test_a_finite_horizon_ends_exactly_and_is_checked_by_one_call():
+    rewards = np.random.default_rng(0).normal(size=24)
+    counted = Counted(lambda v: 0.99 * np.r_[0, v[:-1]] + rewards)
+    assert rayrbc.solve(Equation(FixedPoint(counted, 24))).converged
+    assert counted.calls == 25 + 1
+
+
+def test_an_exact_zero_that_hides_a_drift_is_refused():
+    result = rayrbc.solve(Equation(FixedPoint(lambda x: x + 1, 1)), start=[1e17], max_iterations=9)
+    assert not result.converged
+
+
+def long_gradient_step(x):
+    return x - (np.logspace(0, 2, 30) * x + x**3 - 1)
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "most"),
+    [
+        (long_gradient_step, np.zeros(30), 400),
+        (lambda x: x - (np.logspace(0, 2, 30) * x - 1), np.zeros(30), 1000),
+        (lambda x: x - (np.logspace(-4, 0, 100) * x - 1), np.zeros(100), 2500),
+        (lambda x: np.roll(x, 1) + np.r_[1, -1, np.zeros(48)], np.zeros(50), 1000),
+        (lambda x: 2 * x + 1, np.zeros(1), 600),
+        (lambda x: x * x - 2, np.array([2.1]), 50),
+        (lambda x: math.exp(x[0]) - 2, np.array([1.5]), 50),
+    ],
+)
+def test_maps_whose_own_steps_run_away_or_crawl(step, start, most):
+    result = rayrbc.solve(Equation(FixedPoint(step, start.size)), start=start, max_iterations=most)
+    assert result.converged
+    np.testing.assert_allclose(step(result.x), result.x, rtol=1e-7, atol=1e-7)
+
+
+def test_a_run_that_is_cut_short_while_it_grows_shows_no_progress():
+    for rounds in (6, 30):
+        result = rayrbc.solve(Equation(FixedPoint(lambda x: 2 * x + 1, 1)), max_iterations=rounds)
+        assert result.residual > 50
+
+
+def test_resuming_across_the_turns_changes_no_iterate(tmp_path, monkeypatch):
+    monkeypatch.setattr(relay, "FIRST_TURN", 16)
+    operator = FixedPoint(None, 30, block=lambda x, rows: long_gradient_step(x)[rows])
+    problem = Equation(operator, blocks=3)
+    for leg, rounds in enumerate(range(3, 160, 13)):
+        options = {"engine": Engine("local", 1 + leg % 3), "resume": leg > 0}
+        x = rayrbc.solve(problem, tol=0, max_iterations=rounds, checkpoint=tmp_path, **options).x
+    np.testing.assert_array_equal(x, rayrbc.solve(problem, tol=0, max_iterations=159).x)
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ class Equation(Problem):
         cold = np.asarray(image(self.criteria.prox, np.zeros(dimension), 1.0), float)
         self.origin = cold if self._given_origin is None else self._given_origin
         self.notes: list[str] = []
-        self._saved: Arrays = {}
+        self.resumed_state: Arrays = {}
         self._formulations: dict[bool, Formulation] = {}
         if splitting and isinstance(self.forward, Affine):
             self.formulation(rescale=False)  # which refuses one whose needs are not met
@@ -101,7 +101,7 @@ class Equation(Problem):
         if x is None and "x" in start:
             x = self.criteria.point_of(start)
         run.start = None if x is None else as_vector("start", x, self.partition.dimension)
-        run._saved = saved
+        run.resumed_state = saved
         if x is not None and not isinstance(self.forward, Affine):
             run._formulations = {}
         elif saved:
@@ -186,8 +186,8 @@ class Equation(Problem):
         given, system = self.formulation(rescale=False), self.forward
         if type(system) is not Affine or isinstance(self._given, Splitting):
             return given
-        if self._saved:  # a run keeps its units
-            stored = self._saved.get("units", np.empty((2, 0)))
+        if self.resumed_state:  # a run keeps its units
+            stored = self.resumed_state.get("units", np.empty((2, 0)))
             units = Units(*stored) if stored.size else None
         else:
             units = given.units_for(system, self._prox)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.equation.evidence import Evidence
+from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
 from rayrbc.forms.equation.judge import Criteria, Finding
 from rayrbc.forms.equation.units import Units
 from rayrbc.forms.equation.yardsticks import Extremes
@@ -102,6 +102,11 @@ class Access:
                 known[key] = self.forward(point)
             return known[key]
 
+        if criteria.is_fixed_point and not criteria.prox and not evaluate(x).any():
+            # No term is too small for an exact zero. Only a drift that rounding hides can spoil it.
+            unprobed = Evidence(*np.zeros((4, x.size)))
+            if not with_lost_drift(unprobed, evaluate, x, np.copy).values.any():
+                return criteria.examine(x, lambda _: unprobed)
         if not criteria.prox:
             finding = criteria.examine(x, partial(criteria.probed, evaluate, is_glance=True))
             if finding.judgement.error <= self.tol:

@@ -1,52 +1,37 @@
 """A round is one evaluation of the map, and a review makes none."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Indices
 from rayrbc.core.errors import InputError
 from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.methods.rootfinding.access import Access
+from rayrbc.methods.rootfinding.coordinator import HIGHEST_SHOWN
+from rayrbc.methods.rootfinding.fixed_points.claims import Claims
 from rayrbc.methods.rootfinding.fixed_points.mixing import Mixer
-from rayrbc.methods.rootfinding.gauge import Gauge
-from rayrbc.methods.rootfinding.rows import RowOwner
+from rayrbc.methods.rootfinding.fixed_points.shard import MapShard, Trial
+from rayrbc.methods.rootfinding.gauge import Gauge, check_squares
 from rayrbc.methods.rootfinding.stalls import GAIN, NO_FIXED_POINT, PATIENCE, cause_at_the_floor
-from rayrbc.pieces.operators.base import FixedPoint
 from rayrbc.pieces.operators.probes import NOT_FINITE_AT_THE_START
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
 WARM = 1e-3  # a first residual below this share of `x` is too small to be the yardstick
+COME_DOWN = 1e-4  # of the highest residual, which from then on is the yardstick
 SHORTEST_STEP = 1e-9
-LEAST_WAIT = 10  # rounds after a refusal, unless the residual falls by as much as was lacking
-
-
-class MapShard(RowOwner):
-    def update(self, message: tuple[Vector, bool], blocks: Indices | None) -> Vector:
-        """Its rows of `T(x)`. A guess may lie where the map is not defined."""
-        x, is_guess = message
-        if type(self.operator) is not FixedPoint:  # a subclass may have its own `__call__`
-            return x[self.span] - self.evaluate(x)
-        try:
-            with np.errstate(all="ignore"):
-                image = self.operator.image(self.device.put(x), self.span)
-        except (ValueError, ArithmeticError, AssertionError):
-            if not is_guess:
-                raise
-            return np.full(self.span.stop - self.span.start, np.nan)
-        return np.array(self.device.get(image), float)
 
 
 class MapCoordinator(Coordinator):
     saved = keys(
-        "start",
         "rounds",
-        "refusal",
         lowest="lows.lowest",
         looks="lows.looks",
         last_gain="lows.last_gain",
+        claims=("claims", Claims.saved),
         gauge=("gauge", Gauge.saved),
         mixer=("mixer", Mixer.saved),
     )
@@ -59,26 +44,31 @@ class MapCoordinator(Coordinator):
 
     def begin(self) -> None:
         self.access.connect(self.team)
-        image = np.concatenate(self.team.ask(MapShard.update, (self.start, False), None))
+        image = np.concatenate(self.team.ask(MapShard.image, Trial(self.start, False)))
         if not np.isfinite(image).all():
             raise InputError(NOT_FINITE_AT_THE_START)
+        check_squares("The map's first step", image - self.start, smallest=0.0)
         self.mixer, self.rounds = Mixer(self.start, image), 0
         self.gauge.reference = self.mixer.norm or 1.0
         if self.mixer.norm < WARM * np.linalg.norm(self.start):
             self.gauge.refer_to_start(self.start, self.start - image)
         self.lows = Plateau(PATIENCE, gain=GAIN)
-        self.refusal = np.zeros(3)  # the judge's error, the norm at the time, and the round
+        self.claims = Claims(self.setup.tol)
         self.has_objective = self.access.objective(self.start) is not None
 
-    def announce(self, worker: int, blocks: Indices) -> tuple[Vector, bool]:
-        return self.mixer.trial, self.mixer.is_guess
+    def announce(self, worker: int, blocks: Indices) -> Trial:
+        return Trial(self.mixer.trial, self.mixer.is_guess)
 
     def absorb(self, replies: list[Reply]) -> None:
-        self.mixer.take(np.concatenate([reply.value for reply in replies]))
+        mixer, highest = self.mixer, self.mixer.highest
+        mixer.take(np.concatenate([reply.value for reply in replies]))
         self.rounds += 1
         # The way to a fixed point may lead through far larger residuals than the first.
-        if self.mixer.highest > self.gauge.reference:
-            self.gauge.reference, self.lows.lowest = self.mixer.highest, math.inf
+        if mixer.highest > highest:
+            self.lows.lowest = math.inf
+        if mixer.norm <= COME_DOWN * mixer.highest and mixer.step == 1:
+            self.gauge.reference = max(self.gauge.reference, mixer.highest)
+        self.claims.note(mixer.norm / self.gauge.reference, self.rounds)
 
     def review(self) -> Measurement:
         measurement, mixer = self.measure(), self.mixer
@@ -89,21 +79,18 @@ class MapCoordinator(Coordinator):
         self.access.examine(mixer.x, mixer.x - mixer.image)
         advice = cause_at_the_floor(self.access, mixer.x)
         if advice or mixer.step < 1:
-            residual = mixer.norm / self.gauge.reference
-            return Measurement(residual, verdict="stalled", advice=advice or NO_FIXED_POINT)
+            return replace(measurement, verdict="stalled", advice=advice or NO_FIXED_POINT)
         return measurement
 
     def measure(self) -> Measurement:
-        """The judge costs evaluations too, so after a refusal it is not asked again at once."""
-        (error, norm, then), mixer = self.refusal.tolist(), self.mixer
-        residual = mixer.norm / self.gauge.reference
-        if self.rounds - then < max(LEAST_WAIT, then / 4) and error:
-            residual = max(residual, 2 * error * min(mixer.norm / norm if norm else 1.0, 1.0))
+        mixer = self.mixer
+        residual = min(mixer.norm / self.gauge.reference, HIGHEST_SHOWN)
+        residual = max(residual, self.claims.foreseen(residual, mixer, self.rounds))
         objective = self.access.objective(mixer.x) if self.has_objective else None
         return Measurement(residual, objective, {"step": mixer.step})
 
     def refused(self, error: float) -> None:
-        self.refusal = np.array([min(error, 0.5), self.mixer.norm, self.rounds])
+        self.claims.refused(error, self.mixer, self.rounds)
 
     def solution(self) -> Solution:
         return Solution(self.access.criteria.arrays_of(self.mixer.x.copy()))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from rayrbc.forms.equation.form import Equation
-from rayrbc.methods.rootfinding.fixed_points.coordinator import MapCoordinator, MapShard
+from rayrbc.methods.rootfinding.fixed_points.relay import Relay
+from rayrbc.methods.rootfinding.fixed_points.shard import Forgiving, MapShard
 from rayrbc.methods.rootfinding.whole import AllBlocksAtOnce
 from rayrbc.protocol import Coordinator, Setup, Shard
 
@@ -17,5 +18,6 @@ class Anderson(AllBlocksAtOnce):
     def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         fits = problem.criteria.is_fixed_point and not problem.criteria.prox
         self.check(problem, setup, fits, "a FixedPoint operator without a proximal map")
-        shards = [MapShard(problem.forward, None, problem.partition, o) for o in setup.owned]
-        return MapCoordinator(problem, setup), [*shards]
+        operator = Forgiving(problem.forward)
+        shards = [MapShard(operator, None, problem.partition, o) for o in setup.owned]
+        return Relay(problem, setup), [*shards]

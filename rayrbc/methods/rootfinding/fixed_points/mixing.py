@@ -18,6 +18,7 @@ MOST_IDLE_GUESSES = 10  # that are accepted while the residual does not halve
 KEPT_SHARE = 0.01  # of an entry whose sign a guess must not change
 AWAKENING, FRONT = 1e3, 1e-4  # entries of the residual that grow so much, and their share of it
 MOST_TURNING = 8 * math.pi  # of the map's own steps, without a new low
+BLOWN_UP = 100.0  # over the lowest residual; a step that is halved there starts from the best point
 
 
 class Mixer:
@@ -26,10 +27,13 @@ class Mixer:
     saved = keys(
         *("x", "image", "norm", "trial", "is_guess", "signs", "moves", "changes", "count"),
         *("highest", "lowest", "halved_at", "idle", "pause", "next_pause", "step", "turning"),
+        *("best", "best_image"),
     )
 
     def __init__(self, x: Vector, image: Vector) -> None:
         self.x, self.image, self.norm = x, image, _norm(image - x)
+        self.best, self.best_image = x, image
+        self.has_halved = self.has_retreated = False  # in the last round
         self.signs = np.sign(image)  # that all images have had, or else zero
         self.moves, self.changes = np.zeros((2, MEMORY, x.size))  # of the image, of the residual
         self.highest = self.lowest = self.halved_at = self.norm
@@ -40,6 +44,7 @@ class Mixer:
     def take(self, image: Vector) -> None:
         """Take in the trial's image, and choose the next trial."""
         residual, before = image - self.trial, self.image - self.x
+        self.has_halved = self.has_retreated = False
         if self.is_guess:
             weights = self._weights()
             if _norm(weights * residual) < TOLERATED_GROWTH * _norm(weights * before):
@@ -51,8 +56,10 @@ class Mixer:
         elif math.isfinite(_norm(residual)):
             self._watch_for_circles(residual, before)
             self._accept(image, residual, before)
+            if self.turning >= MOST_TURNING:
+                self._halve(retreats=self.norm > BLOWN_UP * self.lowest)
         else:
-            self.step /= 2
+            self._halve(retreats=True)
         self._choose()
 
     def _accept(self, image: Vector, residual: Vector, before: Vector) -> None:
@@ -64,12 +71,15 @@ class Mixer:
             self.highest = self.halved_at = self.norm
         if self.norm < self.lowest:
             self.lowest, self.turning = self.norm, 0.0
+            self.best, self.best_image = self.x, image
         if self.norm < self.halved_at / 2:
             self.halved_at, self.idle, self.next_pause = self.norm, 0, 1 + self.next_pause // 3
         if self.idle >= MOST_IDLE_GUESSES:
             self._rest(MOST_IDLE_GUESSES)
         # While news still spreads from entry to entry, the past says nothing of where it goes.
-        if _norm(residual[np.abs(residual) > AWAKENING * np.abs(before)]) > FRONT * self.norm:
+        # And entries that settle one after another promise an exact end, which a guess would spoil.
+        awakened = residual[np.abs(residual) > AWAKENING * np.abs(before)]
+        if max(_norm(awakened), _norm(before[residual == 0])) > FRONT * self.norm:
             self.pause = max(self.pause, 2)
 
     def _rest(self, least: int) -> None:
@@ -81,8 +91,13 @@ class Mixer:
         if lengths := _norm(residual) * self.norm:
             angle = math.acos(min(max(float(residual @ before) / lengths, -1.0), 1.0))
             self.turning += angle * (_norm(residual) > (1 - 1e-9) * self.norm)
-        if self.turning >= MOST_TURNING:
-            self.step, self.turning = self.step / 2, 0.0
+
+    def _halve(self, retreats: bool) -> None:
+        self.step, self.turning = self.step / 2, 0.0
+        self.has_halved, self.has_retreated = True, retreats
+        if retreats:
+            self.x, self.image, self.count = self.best, self.best_image, 0
+            self.norm = self.highest = self.halved_at = self.lowest
 
     def _choose(self) -> None:
         residual, self.pause = self.image - self.x, self.pause - 1
