@@ -219,10 +219,11 @@ def test_what_a_cluster_or_a_checkpoint_would_lose_is_refused(change, fault):
 def test_a_run_without_the_empty_columns_resumes_without_them(tmp_path):
     features = scipy.sparse.hstack([FEATURES, scipy.sparse.csr_array((60, 200_000))])
     problem, method = problems.lasso((features.tocsr(), TARGETS)), CoordinateDescent(crowd=2)
-    rayrbc.solve(problem, method, checkpoint=tmp_path, **SHORT | {"max_iterations": 10})
+    rayrbc.solve(problem, method, checkpoint=tmp_path, tol=0, max_iterations=10)
     problem.filled.plain = lambda: pytest.fail("The whole problem was made.")
-    resumed = rayrbc.solve(problem, method, checkpoint=tmp_path, resume=True, **SHORT)
-    np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, method, **SHORT).x)
+    budget = {"tol": 0, "max_iterations": 25}
+    resumed = rayrbc.solve(problem, method, checkpoint=tmp_path, resume=True, **budget)
+    np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, method, **budget).x)
 
 
 def test_long_integers_resume_with_all_their_bits():

@@ -28,6 +28,7 @@ from rayrbc.engines.settings import named_cluster
 QUICK_EXIT = {"RAY_task_events_shutdown_flush_timeout_ms": "100"}
 HEAD_PORT, CLIENT_PORT = 6379, 10001  # Ray's defaults; the second is for `ray://`
 
+CLIENT_TRIES = 3
 _embedded_address: str | None = None
 
 
@@ -98,14 +99,24 @@ def _join(address: str) -> None:
             target = urlsplit(address if "://" in address else f"//{address}")
             port = target.port or (CLIENT_PORT if target.scheme == "ray" else HEAD_PORT)
             socket.create_connection((target.hostname, port), timeout=10).close()
-        with _environment({"RAY_USAGE_STATS_ENABLED": "0"}), ExitStack() as if_refused:
-            if_refused.callback(ray.shutdown)  # or Ray would count as started
-            ray.init(address=address, logging_level=logging.ERROR)
-            if_refused.pop_all()
+        _init(address, CLIENT_TRIES)
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         cause = " ".join(str(error).split())
         remedy = ". Use the cluster's versions, or submit a job." * ("Version mismatch" in cause)
         raise ClusterError(f"Cannot join the Ray cluster at {address}: {cause}{remedy}") from error
+
+
+def _init(address: str, tries: int) -> None:
+    """The process that Ray forks for a client now and then dies at once, so that is tried again."""
+    try:
+        with _environment({"RAY_USAGE_STATS_ENABLED": "0"}), ExitStack() as if_refused:
+            if_refused.callback(ray.shutdown)  # or Ray would count as started
+            ray.init(address=address, logging_level=logging.ERROR)
+            if_refused.pop_all()
+    except OSError as error:
+        if tries == 1 or "Initialization failure from server" not in str(error):
+            raise
+        _init(address, tries - 1)
 
 
 @functools.cache

@@ -72,9 +72,11 @@ def _withdraw(place: Place) -> Any:
 
 
 def _end(actor: Any) -> None:
-    """Ray ends an actor when its last handle goes."""
+    """Dropping the handle would not do: a traceback may hold another until the next collection."""
     with _lock:
-        if actor in _waiting:
-            timer = _waiting.pop(actor)[1]
-            timer.cancel()
-            timer.args = []
+        if actor not in _waiting:
+            return
+        _waiting.pop(actor)[1].cancel()
+    if ray.is_initialized():  # or the call would start a new Ray
+        with suppress(ray.exceptions.RayError, ValueError):  # the last: it was of an earlier one
+            ray.kill(actor)
