@@ -4,7 +4,8 @@
 #   kubectl logs --follow job/rayrbc
 #
 # Fill in the two values marked REPLACE. This file has not been launched: its fields follow
-# KubeRay's ray.io/v1 types, and its entrypoint has run on a cluster of one machine.
+# KubeRay's ray.io/v1 types, its pods pass the strict schema of Kubernetes 1.35, and its entrypoint
+# has run on a cluster of one machine.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

@@ -42,8 +42,9 @@ def test_the_cluster_is_closed_to_the_world():
         assert node_type["node_config"]["SecurityGroupIds"]
 
 
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs the program shellcheck")
 def test_the_scripts_pass_shellcheck():
-    subprocess.run([Path(sys.executable).with_name("shellcheck"), *JOBS.glob("*.sh")], check=True)
+    subprocess.run(["shellcheck", *JOBS.glob("*.sh")], check=True)
 
 
 @pytest.fixture(scope="module")
