@@ -1,4 +1,4 @@
-"""`exp` and `log1p` without a call or a branch, so that loops over them vectorise.
+"""`exp`, `log1p` and the soft threshold without a call or a branch, so that loops vectorise.
 
 The C library's, which NumPy too uses on most processors, take one number at a time. These are
 right to a few units in the last place of the argument or of the result.
@@ -36,6 +36,17 @@ def log1p_of(vector: Vector) -> Any:
         if vector.size >= LONG and vector.ndim == 1
         else np.log1p(vector)
     )
+
+
+def soft_threshold_of(array: Array, cut: Array) -> Array:
+    """Each entry brought towards zero by up to `cut`, on any device."""
+    xp = namespace(array)
+    return array - xp.minimum(xp.maximum(array, -cut), cut)
+
+
+@inlined
+def soft_threshold(x: float, cut: float) -> float:
+    return x - min(max(x, -cut), cut)
 
 
 @compiled

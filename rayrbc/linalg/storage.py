@@ -122,16 +122,19 @@ def sparse_adjoint(parts: int, packed: PackedColumns, u: Vector, out: Vector) ->
 @compiled
 def _column_products(packed: PackedColumns, u: Vector, left: int, right: int, out: Vector) -> None:
     for j in range(left, right):
-        first, stop = packed.starts[j], packed.starts[j + 1]
-        rest, partial_sums = stop - (stop - first) % SIMD_WIDTH, filled(0.0)
-        for k in range(first, rest, SIMD_WIDTH):
-            partial_sums = partial_sums + load(packed.values, k, SIMD_WIDTH) * gather(
-                u, packed.rows, k
-            )
-        product = total(partial_sums)
-        for k in range(uint64(rest), uint64(stop)):
-            product += packed.values[k] * u[packed.rows[k]]
-        out[j] = product
+        out[j] = sparse_dot(packed, j, u)
+
+
+@inlined
+def sparse_dot(packed: PackedColumns, j: int, u: Vector) -> float:
+    first, stop = packed.starts[j], packed.starts[j + 1]
+    rest, sums = stop - (stop - first) % SIMD_WIDTH, filled(0.0)
+    for k in range(first, rest, SIMD_WIDTH):
+        sums = sums + load(packed.values, k, SIMD_WIDTH) * gather(u, packed.rows, k)
+    product: float = total(sums)
+    for k in range(uint64(rest), uint64(stop)):
+        product += packed.values[k] * u[packed.rows[k]]
+    return product
 
 
 @compiled

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from rayrbc.core.arrays import Array, namespace
+from rayrbc.linalg.elementary import soft_threshold_of
 
 LEAST_CONSTANT = 1e-200  # lets a coordinate without curvature fall to its bound
 
@@ -28,9 +29,7 @@ class Euclidean(Kernel):
     symmetry = 1.0
 
     def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
-        xp = namespace(x)
-        pull = constant * x - gradient
-        return (pull - xp.minimum(xp.maximum(pull, -l1), l1)) / (constant + l2)
+        return soft_threshold_of(constant * x - gradient, l1) / (constant + l2)
 
 
 class Burg(Kernel):

@@ -1,5 +1,6 @@
 """The problem form `min f(Ax) + r(x)`."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -65,6 +66,7 @@ class Composite(Minimisation):
         self.form = f"{type(loss).__name__}, {self.kernel.name}"  # tells checkpoints apart
         self.terms = self.penalty.coordinatewise(dimension)
         self.partition = Partition(dimension, self._natural_blocks() if blocks is None else blocks)
+        self._blocks_are_named = blocks is not None
         self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
         self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
         self.kept: Indices | None = None  # the entries of that `x` which have a column, if not all
@@ -97,6 +99,15 @@ class Composite(Minimisation):
         problem = self.plain()
         problem.sources = {**self.inputs(), **self.sources}
         return problem
+
+    def with_blocks(self, blocks: int) -> Self:
+        """Runs of the present blocks, so that groups stay whole."""
+        if self._blocks_are_named or blocks >= self.blocks:
+            return self
+        joined = copy.copy(self)
+        joined.partition, joined.blocks = merged(self.partition, blocks), blocks
+        joined._blocks_are_named = True
+        return joined
 
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
@@ -213,6 +224,12 @@ class Composite(Minimisation):
                 )
         unexplained = max(loss.total - float(loss.anchor @ loss.offset), 0.01 * loss.total)
         return unexplained / len(sums) / np.where(sums > 0, sums, np.inf)
+
+
+def merged(partition: Partition, count: int) -> Partition:
+    """So many runs of the blocks."""
+    bounds = partition.bounds[Partition(len(partition), count).bounds]
+    return Partition(partition.dimension, np.diff(bounds).tolist())
 
 
 def _unpenalised(terms: Coordinatewise) -> Indices:

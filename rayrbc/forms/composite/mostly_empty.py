@@ -58,6 +58,9 @@ class MostlyEmpty(Composite):
         suits = sampling is None or type(sampling) in (Shuffle, Uniform, Full)
         return self if suits else self._whole
 
+    def with_blocks(self, blocks: int) -> Any:
+        return self.filled.with_blocks(blocks)
+
     def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Any:
         return self.filled.starting_at(start, saved)
 

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.parts import Parts
+from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.linalg.gram import Gram
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
@@ -79,7 +80,7 @@ class Responder(Chooser, ABC):
 
     def _best(self, pull: Vector) -> Any:
         l1, _, lower, upper = self.terms
-        free = (pull - np.minimum(np.maximum(pull, -l1), l1)) / self._bend
+        free = soft_threshold_of(pull, l1) / self._bend
         return np.minimum(np.maximum(free, lower), upper)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.cholesky import WORTH_KEEPING, Inverse
 from rayrbc.linalg.compiling import compiled
+from rayrbc.linalg.elementary import soft_threshold
 from rayrbc.linalg.quadratic import Coordinates, direct_step
 from rayrbc.methods.aids.box_walk import solve_in_box
 from rayrbc.pieces.divergences import LEAST_CONSTANT
@@ -115,7 +116,7 @@ def _descend(
         for j in range(len(x)):
             curvature = hessian[j, j] + LEAST_CONSTANT
             pull = curvature * x[j] - gradient[j]
-            new = min(max((pull - min(max(pull, -l1[j]), l1[j])) / curvature, lower[j]), upper[j])
+            new = min(max(soft_threshold(pull, l1[j]) / curvature, lower[j]), upper[j])
             move, x[j] = new - x[j], new
             if move != 0:
                 for k in range(len(x)):

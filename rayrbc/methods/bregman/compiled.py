@@ -10,6 +10,7 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.compiling import compiled, inlined, threaded
 from rayrbc.linalg.convolution import Convolution
+from rayrbc.linalg.elementary import soft_threshold
 from rayrbc.linalg.simd import prefetch
 from rayrbc.linalg.storage import PackedColumns, add_column, entry, stored_part
 from rayrbc.linalg.threads import parts_for
@@ -169,8 +170,7 @@ def _look_ahead(
 @inlined
 def _step(kernel: int, x: float, gradient: float, constant: float, l1: float, l2: float) -> float:
     if kernel == EUCLIDEAN:
-        pull = constant * x - gradient
-        return (pull - min(max(pull, -l1), l1)) / (constant + l2)
+        return soft_threshold(constant * x - gradient, l1) / (constant + l2)
     if kernel == BURG:
         middle = constant + x * (gradient + l1)
         return 2 * constant * x / (middle + math.sqrt(middle**2 + 4 * l2 * constant * x * x))

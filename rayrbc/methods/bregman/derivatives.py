@@ -42,7 +42,7 @@ def derivatives(
     """The slope along coordinate `j`, the curvature, and how steeply that can grow."""
     # Each branch gets a loop of its own, compiled for one loss.
     if model.loss == POISSON:
-        slope, curvature, steep = _poisson_sums(packed, model.targets, j, image, momentum, k)
+        slope, curvature, steep = poisson_sums(packed, model.targets, j, image, momentum, k)
         return model.anchors[j] + slope, curvature, math.sqrt(steep)
     if model.loss == REVERSE:
         slope, curvature, steep = _sums(REVERSE, packed, model.targets, j, image, momentum, k)
@@ -91,7 +91,7 @@ def _peak(packed: PackedColumns, j: int) -> Any:
 
 
 @inlined
-def _poisson_sums(
+def poisson_sums(
     packed: PackedColumns, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
 ) -> Sums:
     """`_sums` for the loops in which imaging spends its time."""

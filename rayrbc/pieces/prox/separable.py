@@ -1,0 +1,116 @@
+"""Maps that act coordinate by coordinate."""
+
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace, unmasked
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.pieces.prox.base import Coordinatewise, Prox
+
+
+class _Separable(Prox):
+    """A weighted elastic net on a box. Each parameter is a number or has one entry a coordinate.
+
+    `step` may have one entry a coordinate too.
+    """
+
+    defined_by = ("terms",)
+
+    def __init__(self, l1: Any = 0.0, l2: Any = 0.0, lower: Any = None, upper: Any = None) -> None:
+        given = (l1, l2, -np.inf if lower is None else lower, np.inf if upper is None else upper)
+        self.terms = Coordinatewise(
+            *(
+                np.array(unmasked(name, term), float).reshape(-1)
+                for name, term in zip(Coordinatewise._fields, given, strict=True)
+            )
+        )
+        lengths = {term.size for term in self.terms} - {1}
+        if len(lengths) > 1:
+            raise InputError(f"{type(self).__name__} got vectors of lengths {sorted(lengths)}.")
+        self.dimension = lengths.pop() if lengths else None
+        l1, l2, lower, upper = self.terms
+        for name, weight in (("l1", l1), ("l2", l2)):
+            check_positive(name, float(as_vector(name, weight).min()), or_zero=True)
+        empty = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        if empty.size:
+            raise InputError(f"No number lies between lower and upper at entry {empty[0] + 1}.")
+        self._shrinks = bool(l1.any() or l2.any())
+        self._clips = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self._placed: dict[str, list[Array]] = {}
+
+    def _terms_like(self, x: Array) -> list[Array]:
+        place = f"{type(x).__module__} {x.device}"
+        if place not in self._placed:
+            self._placed[place] = [like(term, x) for term in self.terms]
+        return self._placed[place]
+
+    def __call__(self, x: Array, step: float | Array) -> Array:
+        xp = namespace(x)
+        l1, l2, lower, upper = self._terms_like(x)
+        if self._shrinks:
+            x = soft_threshold_of(x, l1 * step) / (1 + l2 * step)
+        return xp.minimum(xp.maximum(x, lower), upper) if self._clips else x
+
+    def value(self, x: Array) -> float:
+        xp = namespace(x)
+        l1, l2, _, _ = self._terms_like(x)
+        return float(xp.sum(l1 * xp.abs(x) + l2 / 2 * x * x))
+
+    def restrict(self, rows: slice, dimension: int) -> Prox:
+        if self.dimension is None:
+            return self
+        return _Separable(*(term[rows] for term in self.coordinatewise(dimension)))
+
+    def coordinatewise(self, dimension: int) -> Coordinatewise:
+        return Coordinatewise(*(np.broadcast_to(term, dimension).copy() for term in self.terms))
+
+
+def from_terms(terms: Coordinatewise) -> Prox:
+    """The inverse of `Prox.coordinatewise`."""
+    return _Separable(*terms)
+
+
+class Zero(_Separable):
+    """No penalty and no constraint."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
+class L1(_Separable):
+    """`weight·‖x‖₁`, with one weight or one for each coordinate."""
+
+    def __init__(self, weight: float | Vector = 1.0) -> None:
+        super().__init__(l1=weight)
+
+
+class SquaredL2(_Separable):
+    """`weight/2·‖x‖²`, with one weight or one for each coordinate."""
+
+    def __init__(self, weight: float | Vector = 1.0) -> None:
+        super().__init__(l2=weight)
+
+
+class ElasticNet(_Separable):
+    """`l1·‖x‖₁ + l2/2·‖x‖²`, with one pair of weights or one for each coordinate."""
+
+    def __init__(self, l1: float | Vector, l2: float | Vector) -> None:
+        super().__init__(l1=l1, l2=l2)
+
+
+class Box(_Separable):
+    """`lower ≤ x ≤ upper`. A bound is a number, a vector, or None for no bound."""
+
+    def __init__(
+        self, lower: float | Vector | None = None, upper: float | Vector | None = None
+    ) -> None:
+        super().__init__(lower=lower, upper=upper)
+
+
+class NonNegative(_Separable):
+    """`x ≥ 0`."""
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)

@@ -1,0 +1,69 @@
+"""Projections on sets that tie coordinates together."""
+
+import math
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace
+from rayrbc.core.errors import check_positive
+from rayrbc.pieces.prox.base import Prox
+
+
+def norm(x: Array) -> float:
+    return math.sqrt(float(x @ x))
+
+
+class Simplex(Prox):
+    """`x ≥ 0` with `sum(x) = total`."""
+
+    def __init__(self, total: float = 1.0) -> None:
+        check_positive("total", total)
+        self.total = total
+
+    def __call__(self, x: Array, step: float) -> Array:
+        xp = namespace(x)
+        excess = xp.cumulative_sum(xp.flip(xp.sort(x))) - self.total
+        counts = xp.arange(1, x.shape[0] + 1, dtype=xp.float64, device=x.device)
+        return xp.maximum(x - xp.max(excess / counts), xp.zeros_like(x))
+
+
+class Ball(Prox):
+    """`‖x - center‖ ≤ radius`."""
+
+    def __init__(self, radius: float = 1.0, center: Vector | None = None) -> None:
+        check_positive("radius", radius)
+        self.radius = radius
+        self.center = np.zeros(1) if center is None else as_vector("center", center)
+        self.dimension = None if center is None else self.center.size
+
+    def __call__(self, x: Array, step: float) -> Array:
+        center = like(self.center, x)
+        return center + (x - center) * (self.radius / max(norm(x - center), self.radius))
+
+
+class HalfSpace(Prox):
+    """`normal·x ≤ bound`."""
+
+    def __init__(self, normal: Vector, bound: float = 0.0) -> None:
+        self.normal, self.bound = (
+            as_vector("normal", normal),
+            float(as_vector("bound", bound, 1)[0]),
+        )
+        check_positive("The length of normal", norm(self.normal))
+        self.dimension = self.normal.size
+
+    def __call__(self, x: Array, step: float) -> Array:
+        normal = like(self.normal, x)
+        return x - normal * (max(float(normal @ x) - self.bound, 0.0) / float(normal @ normal))
+
+
+class SecondOrderCone(Prox):
+    """`‖x[1:]‖ ≤ x[0]`."""
+
+    def __call__(self, x: Array, step: float) -> Array:
+        xp = namespace(x)
+        height, width = float(x[0]), norm(x[1:]) if x.shape[0] > 1 else 0.0
+        if width <= abs(height):
+            return x if height >= 0 else xp.zeros_like(x)
+        middle = (height + width) / 2
+        return xp.concat([like([middle], x), x[1:] * (middle / width)])
