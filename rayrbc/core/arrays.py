@@ -88,6 +88,10 @@ def like(values: Any, array: Array) -> Array:
     return xp.asarray(values, dtype=xp.float64, device=array.device)
 
 
+def dense(matrix: Matrix) -> Matrix:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A contiguous, read-only view. Numba compiles anew for each mix of writable and read-only."""
     view = np.ascontiguousarray(array).view()

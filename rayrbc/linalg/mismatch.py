@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import lsmr, splu
 
-from rayrbc.core.arrays import Matrix, Vector
-from rayrbc.linalg.scaling import dense, scaled
+from rayrbc.core.arrays import Matrix, Vector, dense
+from rayrbc.linalg.scaling import scaled
 from rayrbc.linalg.slabs import squares
 from rayrbc.linalg.spread import Spread
 

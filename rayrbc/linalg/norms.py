@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from rayrbc.core.arrays import Matrix, Vector
-from rayrbc.linalg.scaling import dense
+from rayrbc.core.arrays import Matrix, Vector, dense
 
 SMALL_GRAM = 200  # up to this size, a dense eigenvalue solve beats Lanczos
+FEW_ROWS = 20  # the same, for a matrix that is known only by its products
 POWER_STEPS = 20
 MARGIN = 1.05  # the power method errs low; any constant above half the true one still descends
 
@@ -24,9 +24,11 @@ def squared_norm(matrix: Matrix) -> float:
 
 def top_eigenvalue(multiply: Callable[[Vector], Vector], size: int) -> float:
     """Of a positive semidefinite matrix, to three digits."""
+    if size <= FEW_ROWS:
+        return float(np.linalg.eigvalsh([multiply(unit) for unit in np.eye(size)])[-1])
     first = np.random.default_rng(0).standard_normal(size)
-    if not np.any(image := multiply(first)) or size == 1:
-        return float(image[0] / first[0])
+    if not np.any(multiply(first)):
+        return 0.0
     gram = LinearOperator((size, size), multiply, dtype=float)
     return float(eigsh(gram, 1, v0=first, tol=1e-3, return_eigenvectors=False)[0])
 

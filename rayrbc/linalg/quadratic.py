@@ -10,10 +10,9 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Matrix, Vector, dense
 from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.linalg.gram import gram
-from rayrbc.linalg.scaling import dense
 
 EPSILON = float(np.finfo(float).eps)
 MOST_COLUMNS, MOST_ENTRIES, MOST_PRODUCTS = 2000, 3e7, 1e10  # of a factorisation

@@ -91,7 +91,3 @@ def _inverse_root(sums: Vector) -> Vector:
     """An empty row or column gets a typical scale."""
     used = sums > 0
     return 1 / np.sqrt(np.where(used, sums, np.median(sums[used]) if used.any() else 1.0))
-
-
-def dense(matrix: Matrix) -> Matrix:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix

@@ -6,25 +6,14 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.linalg.norms import top_eigenvalue
 from rayrbc.linalg.slabs import Entrywise, Slab, pattern
 
 Found = TypeVar("Found")
 Calls: TypeAlias = dict[int, tuple[Any, ...]]  # for each slab, a function of it and its arguments
-FEW_ROWS = 20  # for which Lanczos is no quicker than the whole Gram matrix
-
-
-def top_eigenvalue(gram: Callable[[Vector], Vector], size: int) -> float:
-    """Of a positive semidefinite map, to about three digits."""
-    if size <= FEW_ROWS:
-        return float(np.linalg.eigvalsh([gram(unit) for unit in np.eye(size)])[-1])
-    first = np.random.default_rng(0).standard_normal(size)
-    if not gram(first).any():
-        return 0.0
-    operator = LinearOperator((size, size), gram, dtype=float)
-    return float(eigsh(operator, 1, v0=first, tol=1e-3, return_eigenvectors=False)[0])
 
 
 class Spread:

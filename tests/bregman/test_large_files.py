@@ -14,8 +14,8 @@ from sklearn.datasets import dump_svmlight_file
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
+from rayrbc.core.arrays import dense
 from rayrbc.forms.composite.streamed import Streamed
-from rayrbc.linalg.scaling import dense
 from rayrbc.problems import lasso, logistic, poisson
 from rayrbc.run.fingerprint import fingerprint
 from tests.bregman.cases import arrays

@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix
-from rayrbc.linalg.scaling import dense
+from rayrbc.core.arrays import Indices, Matrix, dense
 
 MOST_SWEEPS = 10
 

@@ -19,6 +19,11 @@ NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
 SETTLING_REVIEWS = 100
 
 
+def has_fallen(error: float, previous: float, at_restart: float) -> bool:
+    """Whether the error is far enough below the last restart's. Less will do once it has turned."""
+    return error <= (NECESSARY if error > previous else SUFFICIENT) * at_restart
+
+
 class Restarts:
     """Watches the error from review to review."""
 
@@ -32,9 +37,8 @@ class Restarts:
         """Whether to restart at a review with this error, `stretch` after the one before."""
         self.reviews += stretch
         self.since += stretch
-        rising, self.last_error = error > self.last_error, error
-        enough = (NECESSARY if rising else SUFFICIENT) * self.first_error
-        if error > enough and self.since < share * self.reviews:
+        previous, self.last_error = self.last_error, error
+        if not has_fallen(error, previous, self.first_error) and self.since < share * self.reviews:
             return False
         self.since, self.first_error = 0, error
         return True

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector, dense
 from rayrbc.core.blocks import Partition
 from rayrbc.linalg.norms import squared_norm
-from rayrbc.linalg.scaling import dense, scaled
+from rayrbc.linalg.scaling import scaled
 from rayrbc.linalg.slabs import Slab, squares
 from rayrbc.linalg.spread import Spread
 from rayrbc.methods.primal_dual.accelerated import GrowingSteps

@@ -3,7 +3,7 @@
 import math
 
 from rayrbc.core.saved import keys
-from rayrbc.methods.aids.restarts import LONGEST_SHARE, NECESSARY, SUFFICIENT
+from rayrbc.methods.aids.restarts import LONGEST_SHARE, has_fallen
 from rayrbc.methods.rootfinding.trail import Sizes
 from rayrbc.pieces.operators.constants import Constants
 
@@ -62,8 +62,7 @@ class RestartRule:
         self.at_restart = self.previous = residual
 
     def is_due(self, residual: float, share_of_run: float) -> bool:
-        turned = self.previous < residual <= NECESSARY * self.at_restart
-        due = residual <= SUFFICIENT * self.at_restart or turned or share_of_run >= LONGEST_SHARE
+        due = has_fallen(residual, self.previous, self.at_restart) or share_of_run >= LONGEST_SHARE
         self.previous = residual
         if due:
             self.at_restart = residual

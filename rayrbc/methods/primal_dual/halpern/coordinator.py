@@ -12,8 +12,8 @@ from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.part import NO_BOUND
 from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.reach import added
+from rayrbc.linalg.norms import top_eigenvalue
 from rayrbc.linalg.scaling import even_sums
-from rayrbc.linalg.spread import top_eigenvalue
 from rayrbc.methods.primal_dual.halpern.closers import Closers
 from rayrbc.methods.primal_dual.halpern.emphasis import Emphasis
 from rayrbc.methods.primal_dual.halpern.shard import Announcement, HalpernShard

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector, dense
 from rayrbc.linalg.row_products import RowProducts
-from rayrbc.linalg.scaling import dense
 from rayrbc.protocol import Shard
 
 

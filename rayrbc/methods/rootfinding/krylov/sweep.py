@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.core.arrays import Indices, Matrix, Vector, dense, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.row_products import row_product
-from rayrbc.linalg.scaling import dense
 from rayrbc.linalg.threads import parts_for
 
 LEAST_PIVOT = 0.25  # as a share of the diagonal entry, which replaces a smaller one
