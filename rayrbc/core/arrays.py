@@ -1,5 +1,6 @@
 """Arrays on the host and on a device, and checks for the arrays that users pass in."""
 
+import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ class Device:
     """Where a shard keeps its blocks. This base class is the host's memory.
 
     Code on the array path calls only functions of the array API standard on `xp`. Of a sparse
-    matrix on a device it may use `@`, `.T` and `.shape`, so slice before `put`.
+    matrix on a device it may use `@`, `.T` and `.shape`; `linalg.placed` divides one into rows.
     """
 
     on_host = True
@@ -38,6 +39,22 @@ class Device:
     def get(self, array: Array) -> NDArray[Any]:
         """A dense array of this device on the host. It may share memory with `array`."""
         return np.asarray(array)
+
+    def put_constant(self, host: Vector) -> Array:
+        """A vector that is only read. If its entries are all equal, a device stores one."""
+        if self.on_host or not (host == host[:1]).all():
+            return self.put(host)
+        return self.xp.broadcast_to(self.put(host[:1]), host.shape)
+
+    def compressed(
+        self, entries: Array, columns: Array, starts: Array, width: int, like: Array = None
+    ) -> Array:
+        """The canonical CSR matrix of these arrays of the device, whose memory it may share.
+
+        `like` is one with other entries in the same places, which spares checking those again.
+        """
+        arrays = self.get(entries), self.get(columns), self.get(starts)
+        return self.put(scipy.sparse.csr_array(arrays, (starts.shape[0] - 1, width)))
 
 
 class CudaDevice(Device):
@@ -75,6 +92,20 @@ class CudaDevice(Device):
         import cupy
 
         return cupy.asnumpy(array)
+
+    def compressed(
+        self, entries: Array, columns: Array, starts: Array, width: int, like: Array = None
+    ) -> Array:
+        import cupyx.scipy.sparse
+
+        if like is not None:  # the constructor would wait for the device
+            matrix = copy.copy(like)
+            matrix.data = entries
+            return matrix
+        shape = starts.shape[0] - 1, width
+        matrix = cupyx.scipy.sparse.csr_matrix((entries, columns, starts), shape)
+        matrix.has_canonical_format = True
+        return matrix
 
 
 def namespace(array: Array) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.core.arrays import Device, Indices, Matrix, Vector, read_only
 from rayrbc.linalg.moments import packed_moments
+from rayrbc.linalg.placed import Placed
 from rayrbc.linalg.storage import (
     PackedColumns,
     add_columns,
@@ -68,9 +69,15 @@ class Columns(ColumnSource):
 
     packed: PackedColumns
     threads = 1  # that the products may use
+    _placed: Placed | None = None
 
     def built(self) -> "Columns":
         return self
+
+    def on(self, device: Device) -> Placed:
+        """`Aᵀ`, of which all who ask share one copy."""
+        self._placed = self._placed or Placed(self.select(slice(None)).T, device)
+        return self._placed
 
     @abstractmethod
     def apply(self, x: Vector) -> Vector:

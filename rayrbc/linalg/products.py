@@ -10,6 +10,7 @@ from numba import prange, uint64
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
+from rayrbc.linalg.placed import Placed
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total
 from rayrbc.linalg.slabs import ENTRIES_AT_ONCE, Slab, magnitudes
 from rayrbc.linalg.storage import PackedColumns
@@ -33,13 +34,15 @@ def packed(matrix: Matrix) -> PackedColumns:
 
 class Products:
     def __init__(self, matrix: Matrix, device: Device, threads: int) -> None:
-        self.device, self.whole = device, device.put(matrix)
-        self.transposed, self.packed, self.sizes = self.whole.T, None, None
+        self.device, self.packed, self.sizes = device, None, None
+        self.placed = None if device.on_host else Placed(matrix.T, device)
+        self.whole = self.placed.whole.T if self.placed else matrix
+        self.transposed = self.whole.T
         if device.on_host and scipy.sparse.issparse(matrix):
             self.packed, self.groups = packed(matrix), groups_for(matrix.nnz, matrix.shape[0])
             self.parts = min(threads, self.groups)
-        elif matrix.size <= ENTRIES_AT_ONCE or not device.on_host:
-            self.sizes = device.put(abs(matrix))
+        elif device.on_host and matrix.size <= ENTRIES_AT_ONCE:
+            self.sizes = abs(matrix)
 
     def with_terms(self, x: Array, y: Vector) -> tuple[Vector, ...]:
         """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`, on the host."""
@@ -47,12 +50,14 @@ class Products:
             images, pulls = np.empty((self.groups, 2 * len(y))), np.empty((2, len(x)))
             _with_terms(self.parts, self.packed, read_only(x), read_only(y), images, pulls)
             return images[0, ::2].copy(), images[0, 1::2].copy(), pulls[0], pulls[1]
+        if self.placed:
+            get, y = self.device.get, self.device.put(y)
+            pull_terms, terms = self.placed.sizes_times(abs(y), abs(x))
+            return get(self.whole @ x), terms, get(self.transposed @ y), pull_terms
         if self.sizes is None:  # they would double the memory
             terms, pull_terms = Slab(self.whole).products(abs(x), abs(y), magnitudes)
             return self.whole @ x, terms, self.transposed @ y, pull_terms
-        y = self.device.put(y)
-        found = self.whole @ x, self.sizes @ abs(x), self.transposed @ y, self.sizes.T @ abs(y)
-        return tuple(map(self.device.get, found))
+        return self.whole @ x, self.sizes @ abs(x), self.transposed @ y, self.sizes.T @ abs(y)
 
 
 @inlined

@@ -12,6 +12,7 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.pieces.prox import Prox
 
 TERMS = ("linear", "l1", "l2", "lower", "upper")
+IDLE = {"l1": 0.0, "l2": 0.0, "lower": -np.inf, "upper": np.inf}  # at which a term does nothing
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,15 @@ class Costs:
     def part(self, span: slice) -> "Costs":
         """The costs of some consecutive blocks."""
         terms = {name: getattr(self, name)[span] for name in TERMS}
-        return Costs(**terms, maps=_within(self.maps, span), smooth=_within(self.smooth, span))
+        maps, smooth = _within(self.maps, span), _within(self.smooth, span)
+        return replace(self, **terms, maps=maps, smooth=smooth)
 
     def on(self, device: Device) -> "Costs":
-        return replace(self, **{name: device.put(getattr(self, name)) for name in TERMS})
+        if device.on_host:
+            return self
+        terms = {name: device.put_constant(getattr(self, name)) for name in TERMS}
+        idle = {name for name, value in IDLE.items() if (getattr(self, name) == value).all()}
+        return PlacedCosts(**terms, maps=self.maps, smooth=self.smooth, device=device, idle=idle)
 
     def lipschitz(self) -> Vector:
         constants = np.zeros(self.linear.shape[0])
@@ -85,8 +91,11 @@ class Costs:
         xp = namespace(x)
         cut, damping = self.l1 * steps, 1 + self.l2 * steps
         image = self.clip((x - xp.minimum(xp.maximum(x, -cut), cut)) / damping)
+        return self._mapped(image, steps / damping) if self.maps else image
+
+    def _mapped(self, image: Array, steps: Vector) -> Array:
         for span, prox in self.maps:
-            near = prox(image[span] * 1.0, float(steps[span.start] / damping[span.start]))
+            near = prox(image[span] * 1.0, float(steps[span.start]))
             image[span] = sized(near, span.stop - span.start, "The proximal map")
         return image
 
@@ -95,6 +104,28 @@ class Costs:
         values = [prox.value(x[span] * 1.0) for span, prox in self.maps]
         values += [cost.value(x[span] * 1.0) for span, cost in self.smooth if cost.value]
         return sum(map(float, values))
+
+
+@dataclass(frozen=True)
+class PlacedCosts(Costs):
+    """On a device, where each term that is left out spares a launch and a vector."""
+
+    device: Device
+    idle: set[str]
+
+    def clip(self, x: Array) -> Array:
+        xp = self.device.xp
+        x = x * 1.0 if "lower" in self.idle else xp.maximum(x, self.lower)
+        return x if "upper" in self.idle else xp.minimum(x, self.upper)
+
+    def prox(self, x: Array, steps: Array) -> Array:
+        xp = self.device.xp
+        if "l1" not in self.idle:
+            x = xp.sign(x) * xp.maximum(abs(x) - self.l1 * steps, 0.0)
+        image = self.clip(x if "l2" in self.idle else x / (1 + self.l2 * steps))
+        if not self.maps:
+            return image
+        return self._mapped(image, self.device.get(steps / (1 + self.l2 * steps)))
 
 
 def _within(entries: list[tuple[slice, Any]], span: slice) -> list[tuple[slice, Any]]:

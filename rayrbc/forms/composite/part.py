@@ -67,9 +67,7 @@ class Part:
             self.source = self.columns = self.source.centred(self.centres)
         self.columns.threads = self.threads
         self.terms = Coordinatewise(*map(thinned, self.terms))
-        self.whole = (
-            None if self.device.on_host else self.device.put(self.columns.select(slice(None)))
-        )
+        self.whole = None if self.device.on_host else self.columns.on(self.device).whole.T
         if isinstance(loss, CountLoss):
             if self.anchors is None:
                 self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])

@@ -35,7 +35,7 @@ class Part:
         self.device, self.threads, self.costs = device, threads, counted.on(device)
         self.products, self.lengths = (
             Products(self.matrix, device, threads),
-            device.put(self.units[0]),
+            device.put_constant(self.units[0]),
         )
         self.terms = tuple(read_only(getattr(counted, name)) for name in TERMS)
         self.units = read_only(self.units[0]), read_only(self.units[1])

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, sized
 from rayrbc.linalg.columns import Columns
+from rayrbc.linalg.placed import Rows
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Kernel
 from rayrbc.pieces.losses import Loss
@@ -115,25 +116,34 @@ class ArraySteps:
 class Block:
     """The columns of consecutive blocks, with their constants and their penalty, on the device."""
 
+    squares: Array
+
     def __init__(self, own: ArraySteps, numbers: range) -> None:
-        rule, put = own.rule, own.device.put
+        rule, put = own.rule, own.device.put_constant
         self.rule, self.loss, self.kernel, self.xp = rule, own.loss, own.kernel, own.device.xp
+        self.get = own.device.get
         self.bounds = rule.bounds[numbers.start : numbers.stop + 1].tolist()
         self.span = span = slice(self.bounds[0], self.bounds[-1])
         self.proxes = own.proxes and own.proxes[numbers.start : numbers.stop]
         matrix = own.columns.select(span)
-        self.matrix, self.ceilings = put(matrix), put(rule.constants[span])
+        self.ceilings = put(rule.constants[span])
         self.terms = [put(term[span]) for term in (rule.l1, rule.l2, rule.lower, rule.upper)]
-        if rule.local:
-            self.squares, self.peaks = put(matrix * matrix), put(_peaks(matrix))
+        if own.device.on_host:
+            self.matrix, self.squares = matrix, matrix * matrix if rule.local else None
+        else:
+            rows = Rows(own.columns.on(own.device), span)
+            self.matrix = rows.matrix.T
+            self.squares = rows.holding(rows.entries**2).T if rule.local else None
+        if rule.local and not isinstance(self.loss, CountLoss):
+            self.peaks = put(_peaks(matrix))
 
     def step(self, x: Array, gradient: Array, constants: Array) -> Array:
         """`argmin_u gradient·u + constants·D_h(u, x) + r(u)`."""
         if self.proxes:
-            moved, first = [], self.span.start
+            moved, first, on_host = [], self.span.start, self.get(constants)
             for prox, (start, stop) in zip(self.proxes, pairwise(self.bounds), strict=True):
                 span = slice(start - first, stop - first)
-                step = 1 / float(self.xp.max(constants[span]))
+                step = 1 / float(on_host[span].max())
                 target = prox(x[span] - step * gradient[span], step)
                 moved.append(sized(target, stop - start, "The proximal map"))
             return moved[0] if len(moved) == 1 else self.xp.concat(moved)
@@ -152,6 +162,8 @@ class Block:
         if isinstance(self.loss, CountLoss):
             steepness = xp.sqrt(self.squares.T @ self.loss.steepness(image))
             growth = xp.maximum(slope, zero) * steepness / xp.maximum(steepness * point, zero + 1)
+        elif self.proxes:  # `l1` is a group's, and bounds each member's share of the norm's slope
+            growth = (xp.abs(gradient + l2 * x) + l1) * self.peaks / 2
         else:
             growth = xp.maximum(xp.abs(slope) - xp.where(x == 0, l1, zero), zero) * self.peaks / 2
         local = self.rule.overlap * (self.squares.T @ self.loss.curvature(image) + growth)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.forms.constrained.part import Part
+from rayrbc.linalg.placed import Rows
 from rayrbc.linalg.products import groups_for, packed
 from rayrbc.methods.primal_dual.blocks import Bids, Block
 from rayrbc.methods.primal_dual.compiled import run_round, run_rounds
@@ -132,7 +133,8 @@ class ArrayStepper:
     def _block(self, number: int) -> Block:
         if number not in self._blocks:
             span, steps = self._span(number), self.steps
-            matrix, costs = self.device.put(self.part.matrix[:, span]), self.part.costs.part(span)
+            placed, costs = self.part.products.placed, self.part.costs.part(span)
+            matrix = Rows(placed, span).matrix.T if placed else self.part.matrix[:, span]
             self._blocks[number] = Block(
                 matrix, matrix.T, costs, steps.metric[span], steps.lipschitz[span]
             )

@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.errors import InputError
+from rayrbc.linalg.placed import Placed
 from rayrbc.pieces.operators.base import Function, Operator, join
 
 
@@ -30,6 +31,7 @@ class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
     defined_by: tuple[str, ...] = ("matrix", "offset")
+    placed: Placed | None = None  # the matrix on a device; a sparse one stays on the host too
 
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
         self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
@@ -38,7 +40,6 @@ class Affine(Operator):
             raise InputError(f"matrix must be square, but has shape {self.matrix.shape}.")
         self.offset = np.zeros(height) if offset is None else as_vector("offset", offset, height)
         self.held = slice(0, height)  # the rows of `matrix` and `offset`
-        self._device = Device()
         self._sparse_blocks: dict[tuple[int, int], Array] = {}
 
     @property
@@ -53,9 +54,11 @@ class Affine(Operator):
         local = self._local(rows)
         if not self.is_sparse:
             return self.matrix[local, :] @ x + self.offset[local]
+        if self.placed:
+            return self.placed.times(x, local) + self.offset[local]
         key = local.start, local.stop
         if key not in self._sparse_blocks:  # slicing a sparse matrix costs more than the product
-            self._sparse_blocks[key] = self._device.put(_slice(self.matrix, local))
+            self._sparse_blocks[key] = _slice(self.matrix, local)
         return self._sparse_blocks[key] @ x + self.offset[local]
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
@@ -71,6 +74,11 @@ class Affine(Operator):
         if self.is_sparse:
             return Function(_SparseResolvent(self, step), self.dimension)
         shifted = step * self.matrix
+        if self.placed:
+            xp = self.placed.device.xp
+            shifted += xp.eye(self.dimension, dtype=xp.float64, device=shifted.device)
+            inverse = xp.linalg.inv(shifted)
+            return Function(lambda x: inverse @ (x - step * self.offset), self.dimension)
         shifted[np.diag_indices(self.dimension)] += 1
         # An explicit inverse makes a block of the resolvent cost its rows; it is well conditioned.
         inverse = scipy.linalg.inv(shifted.T, overwrite_a=True).T
@@ -79,12 +87,15 @@ class Affine(Operator):
     def restrict(self, rows: slice) -> "Affine":
         local = self._local(rows)
         matrix = _slice(self.matrix, local) if self.is_loaded else self.matrix
-        return self._with(matrix=matrix, offset=self.offset[local], held=rows)
+        return self._with(matrix=matrix, offset=self.offset[local], held=rows, placed=None)
 
     def load(self, device: Device) -> "Affine":
         matrix = self._rows_held()
-        placed = matrix if scipy.sparse.issparse(matrix) else device.put(matrix)
-        return self._with(matrix=placed, offset=device.put(self.offset), _device=device)
+        if device.on_host:
+            return self._with(matrix=matrix)
+        placed = Placed(matrix, device)
+        matrix = matrix if scipy.sparse.issparse(matrix) else placed.entries
+        return self._with(matrix=matrix, offset=device.put(self.offset), placed=placed)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = vars(self) | {"_sparse_blocks": {}}

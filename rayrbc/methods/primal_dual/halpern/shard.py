@@ -15,7 +15,6 @@ from rayrbc.methods.primal_dual.halpern.emphasis import Emphasis
 from rayrbc.methods.primal_dual.halpern.update import no_rows, update_columns
 from rayrbc.methods.primal_dual.holder import Holder
 from rayrbc.methods.primal_dual.steppers import suits_compiled_code
-from rayrbc.pieces.costs import Costs
 
 
 class Announcement(NamedTuple):
@@ -42,9 +41,7 @@ class HalpernShard(Holder):
         moves[self.closers.columns] = False
         bounds = (read_only(np.where(moves, bound, 0.0)) for bound in part.terms[3:])
         self.terms = (*part.terms[:3], *bounds)
-        linear, l1, l2, lower, upper = map(put, self.terms)
-        self.held_costs = Costs(linear, l1, l2, lower, upper, maps=[], smooth=[])
-        self.metric, self.moves = put(1.0 * metric), put(1.0 * moves)
+        self.metric, self.moves = put(1.0 * metric), self.device.put_constant(1.0 * moves)
         self.emphasis, self.target = Emphasis(metric**-0.5), self.x * self.moves
         self.restart()
         self.width, self.packed = int(np.flatnonzero(moves).max(initial=-1)) + 1, None
@@ -67,9 +64,10 @@ class HalpernShard(Holder):
             self._run_round(message, self.width)
             return self.images[0], float(self.moved.sum())
         products, before, (y, *pace) = self.part.products, self.ahead, message
-        block = Block(products.whole, products.transposed, self.held_costs, self.metric, 0.0)
+        block = Block(products.whole, products.transposed, self.costs, self.metric, 0.0)
+        del self.target  # which makes room on a device
         self.target, self.ahead = update_columns(
-            block, before, self.base, self.device.put(y), *pace
+            block, self.moves, before, self.base, self.device.put(y), *pace
         )
         return self.image(), self.squared_distance(self.target - before)
 

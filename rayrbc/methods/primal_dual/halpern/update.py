@@ -33,10 +33,10 @@ def reflected(ahead: Array, target: Array, anchor: Array, share: float) -> Array
 
 
 def update_columns(
-    block: Block, x: Array, anchor: Array, y: Array, step: float, share: float
+    block: Block, moves: Array, x: Array, anchor: Array, y: Array, step: float, share: float
 ) -> tuple[Array, Array]:
-    """The `x` of `T(z)` and of `z⁺`."""
-    target = ConstantSteps().update_block(block, x, y, step)
+    """The `x` of `T(z)` and of `z⁺`. `moves` is 0 for the closers, and else 1."""
+    target = ConstantSteps().update_block(block, x, y, step) * moves
     return target, reflected(x, target, anchor, share)
 
 

@@ -3,24 +3,36 @@
 import numpy as _np
 import scipy.sparse as _host
 from cupy import _array, _meter
+from cupy import asarray as _asarray
 
 
 class _Compressed:
     __array_priority__ = 101
+    has_canonical_format = False
 
-    def __init__(self, arg1):
-        """From one of SciPy's."""
-        _meter.calls.add((f"cupyx.scipy.sparse.{type(self).__name__}", 1, ()))
-        if not _host.issparse(arg1):
+    def __init__(self, arg1, shape=None):
+        """From one of SciPy's, or from three device arrays, which CuPy waits to check."""
+        _meter.calls.add((f"cupyx.scipy.sparse.{type(self).__name__}", 1 + bool(shape), ()))
+        if isinstance(arg1, tuple):
+            _meter.counts["syncs"] += 2
+            indices = (_asarray(part, _np.int32) for part in arg1[1:])
+            self._take(arg1[0], *indices, shape)
+            self._on_host().check_format()
+        elif _host.issparse(arg1):
+            matrix = getattr(_host, type(self).__name__)(arg1)
+            indices = (_array.upload(part, _np.int32) for part in (matrix.indices, matrix.indptr))
+            self._take(_array.upload(matrix.data), *indices, matrix.shape)
+        else:
             raise ValueError("Unsupported initializer format")
-        matrix = getattr(_host, type(self).__name__)(arg1)
-        indices = (_array.upload(part, _np.int32) for part in (matrix.indices, matrix.indptr))
-        self._take(_array.upload(matrix.data), *indices, matrix.shape)
 
     def _take(self, data, indices, indptr, shape):
         self.data, self.indices, self.indptr, self.shape = data, indices, indptr, shape
-        stored = _array.unwrapped((data, indices, indptr))
-        self._host = getattr(_host, type(self).__name__)(stored, shape)
+
+    def _on_host(self):
+        stored = _array.unwrapped((self.data, self.indices, self.indptr))
+        if not stored[0].flags.c_contiguous:
+            raise ValueError("cuSPARSE would read the entries as if they were contiguous.")
+        return getattr(_host, type(self).__name__)(stored, self.shape)
 
     @property
     def nnz(self):
@@ -37,7 +49,7 @@ class _Compressed:
         if not isinstance(other, _array.ndarray):
             raise TypeError(f"A matrix on the device cannot multiply {type(other).__name__}.")
         _meter.counts["launches"] += 1
-        return _array.ndarray(self._host @ other._host)
+        return _array.ndarray(self._on_host() @ other._host)
 
 
 class csr_matrix(_Compressed):
