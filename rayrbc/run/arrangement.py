@@ -1,14 +1,18 @@
 """The cores, mode, sampling and blocks of a run: as named, as stored, or as suits the rest."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
+from rayrbc.core.arrays import CudaDevice
 from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Arrangement, Method, Problem
+from rayrbc.run.fingerprint import is_ours
 from rayrbc.samplings import distributions
 from rayrbc.samplings.distributions import Nice, Sampling
 
+BLOCKS_FOR_A_GPU = 4
 SLOW_ROUNDS = (
     "Each round is a message to an actor for one small block, which is slow. "
     "Leave sampling and engine.mode out, or else engine.workers."
@@ -42,15 +46,16 @@ class Arranged:
     @property
     def notes(self) -> list[str]:
         """What was chosen, in words."""
-        unshared = self.chosen.blocks if self.cores.side_by_side == 1 else None
-        cores = self.cores.side_by_side * self.cores.threads
-        if self.chosen == Arrangement(blocks=unshared) or cores == 1:
+        on_gpu, cores = _is_on_a_gpu(self.engine), self.cores.side_by_side * self.cores.threads
+        unshared = self.chosen.blocks if self.cores.side_by_side == 1 and not on_gpu else None
+        if self.chosen == Arrangement(blocks=unshared) or (cores == 1 and not on_gpu):
             return []
         name, size, blocks = self.choices.values()
         settings = {"sampling": name and name.lower(), "sampling.size": size}
         settings |= {"problem.blocks": blocks and self.problem.blocks, "engine.mode": self.mode}
         listed = " ".join(f"{key}={value}" for key, value in settings.items() if value)
-        return [f"To keep {cores} cores busy, the run chose {listed}."]
+        busy = "each GPU" if on_gpu else f"{cores} cores"
+        return [f"To keep {busy} busy, the run chose {listed}."]
 
     @property
     def has_slow_rounds(self) -> bool:
@@ -72,8 +77,12 @@ def arranged(
     usual = sampling or chosen.sampling or method.default_sampling(problem)
     one_block = chosen.mode == "sync" and usual.largest(problem.blocks) == 1
     cores = choose_cores(engine, problem, one_block)
-    if not stored and (method.always_arranges or not (engine.mode or sampling)):
-        chosen = method.arrange(problem, cores.side_by_side, cores.threads)
+    if not stored:
+        if method.always_arranges or not (engine.mode or sampling):
+            threads = 1 if _is_on_a_gpu(engine) else cores.threads
+            chosen = method.arrange(problem, cores.side_by_side, threads)
+        if _is_on_a_gpu(engine) and not sampling:
+            chosen = _for_gpus(chosen, problem, method, cores.workers)
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
         usual = sampling or chosen.sampling or method.default_sampling(problem)
     cores = replace(cores, workers=min(cores.workers, problem.blocks))
@@ -81,6 +90,25 @@ def arranged(
         engine, name="ray" if cores.on_ray else "local", mode=engine.mode or chosen.mode
     )
     return Arranged(problem, engine, usual, cores, chosen)
+
+
+def _is_on_a_gpu(engine: Engine) -> bool:
+    return engine.device == "cuda" or isinstance(engine.device, CudaDevice)
+
+
+def _for_gpus(chosen: Arrangement, problem: Problem, method: Method, gpus: int) -> Arrangement:
+    """Few wide blocks, since a block of any width costs the same launches and transfers."""
+    sampling = chosen.sampling or method.default_sampling(problem)
+    takes_all = sampling.largest(problem.blocks) == problem.blocks
+    # A user's steps are meant for the usual blocks.
+    steps = (getattr(method, name, None) for name in ("step", "constants"))
+    has_own_steps = not is_ours(method) or any(isinstance(step, Real) for step in steps)
+    blocks = BLOCKS_FOR_A_GPU * gpus
+    if has_own_steps or method.always_arranges or blocks >= problem.blocks:
+        return chosen
+    if (takes_all and not chosen.blocks) or problem.with_blocks(blocks) is problem:
+        return chosen
+    return replace(chosen, blocks=blocks)
 
 
 def stored_arrangement(mode: str, choices: dict[str, Any]) -> Arrangement:
