@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector, namespace
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.form import Minimisation
 from rayrbc.forms.yardstick import Yardstick
@@ -36,15 +36,19 @@ class FactorJudge:
     def __init__(self, counts: Matrix, origin: Matrix) -> None:
         self.counts, self.rank, self.total = counts, len(origin), float(counts.sum())
         floor = 1e-6 * self.total
-        size = max(self.divergence(*self._product(origin)), floor)
+        size = max(self.divergence(*self.product(origin)), floor)
         self.yardstick = Yardstick(size, size, floor)
 
-    def _product(self, x: Matrix) -> tuple[Vector, float]:
+    def product(self, x: Matrix) -> tuple[Vector, float]:
         """`WH` beside the counts, and its total."""
         left, right = np.hsplit(x, self.counts.shape[:1])
         rows, columns = self.counts.tocoo().coords
         product: Any = sum(w[rows] * h[columns] for w, h in zip(left, right, strict=True))
-        return product, float(left.sum(axis=1) @ right.sum(axis=1))
+        return product, self.total_of(x)
+
+    def total_of(self, x: Matrix) -> float:
+        left, right = np.hsplit(x, self.counts.shape[:1])
+        return float(left.sum(axis=1) @ right.sum(axis=1))
 
     def divergence(self, product: Vector, total: float) -> float:
         """From the counts to a matrix with these entries beside them, and this total."""
@@ -73,7 +77,7 @@ class FactorJudge:
             row, column = np.unravel_index(x.argmin(), x.shape)
             where = f"x[{row}, {column}]"
             return Judgement(math.inf, {"bound_violation": -least, "violated_at": where})
-        (left, right), (product, total) = np.hsplit(x, self.counts.shape[:1]), self._product(x)
+        (left, right), (product, total) = np.hsplit(x, self.counts.shape[:1]), self.product(x)
         if not math.isfinite(objective := self.divergence(product, total)):
             return Judgement(math.inf)
         pattern, ratios = (self.counts.indices, self.counts.indptr), self.counts.data / product
@@ -89,8 +93,12 @@ class FactorJudge:
 
 
 def _gap(factor: Matrix, other: Matrix, pulls: Matrix, bends: Matrix) -> float:
-    """What a Newton step on each entry of a factor, by itself, would gain."""
     gradient = other.sum(axis=1, keepdims=True) - (pulls @ other.T).T
-    curvature = (bends @ other.T**2).T
-    move = np.maximum(-gradient / (curvature + LEAST_CONSTANT), -factor)
-    return -float(np.sum(move * (gradient + curvature * move / 2)))
+    return float(gain_of_steps(factor, gradient, (bends @ other.T**2).T))
+
+
+def gain_of_steps(x: Array, gradient: Array, curvature: Array) -> Array:
+    """What a Newton step on each entry of a factor, by itself, would gain."""
+    xp = namespace(x)
+    move = xp.maximum(-gradient / (curvature + LEAST_CONSTANT), -x)
+    return -xp.sum(move * (gradient + curvature * move / 2))

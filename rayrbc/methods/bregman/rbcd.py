@@ -15,6 +15,7 @@ from rayrbc.methods.bregman.base import Bregman
 from rayrbc.methods.bregman.descent import Aids, Descent
 from rayrbc.methods.bregman.descent_shard import DescentShard
 from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
+from rayrbc.methods.bregman.placed_factors import PlacedFactorDescent, PlacedFactorShard
 from rayrbc.methods.bregman.steps import ArraySteps
 from rayrbc.pieces.losses import DualLoss
 from rayrbc.protocol import Arrangement, Coordinator, Problem, Setup, Shard
@@ -107,5 +108,8 @@ class RBCD(Bregman):
         if "x" in setup.start:
             given = as_vector("start", setup.start["x"], origin.size)
             start = np.maximum(given, 0).reshape(origin.shape)
-        shards: list[Shard] = [FactorShard(problem.counts, own, start) for own in setup.owned]
-        return FactorDescent(problem, setup, self.extrapolate is not False), shards
+        descent, shard = FactorDescent, FactorShard
+        if not setup.device.on_host:
+            descent, shard = PlacedFactorDescent, PlacedFactorShard
+        shards: list[Shard] = [shard(problem.counts, own, start) for own in setup.owned]
+        return descent(problem, setup, self.extrapolate is not False), shards
