@@ -7,6 +7,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.forms.federated.charter import proximal
 from rayrbc.forms.federated.guard import Guarded
+from rayrbc.forms.federated.lockstep_operators import LockstepOperators
 from rayrbc.forms.federated.resolvents import newton_resolvent
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import Prox
@@ -32,6 +33,11 @@ class ClientGroup:
         self.device = device
         self.clients = [Guarded(operator.load(device), device) for operator in self.operators]
 
+    @property
+    def entries(self) -> float:
+        """Of the clients' data, if they are matrices."""
+        return sum(client.entries for client in self.clients)
+
     def evaluate(self, active: Indices, points: Array) -> Array:
         """`G_i` at each active client's point."""
         images = [self.clients[i](points[row, :]) for row, i in enumerate(active)]
@@ -50,15 +56,23 @@ class ClientGroup:
 
         `steps` has an entry for each client and coordinate. They differ only given `curvatures`.
         """
-        found = []
-        for row, i in enumerate(active):
-            client, point = self.clients[i], points[row, :]
+        clients, found = [self.clients[i] for i in active], {}
+        others = [row for row, client in enumerate(clients) if not client.has_resolvent]
+        lengths = self.device.get(steps[:, 0]) if len(others) < len(clients) else steps
+        for row, client in enumerate(clients):
             if client.has_resolvent:
-                found.append(client.resolvent(point, float(steps[row, 0])))
-            else:
-                own, guess = steps[row, :], guesses[row, :]
-                found.append(newton_resolvent(client, point, own, centre, guess, accuracy))
-        return self.device.xp.stack(found)
+                found[row] = client.resolvent(points[row, :], float(lengths[row]))
+            elif self.device.on_host:
+                own = points[row], steps[row], centre, guesses[row]
+                found[row] = newton_resolvent(client, *own, accuracy)
+        xp = self.device.xp
+        if others and not self.device.on_host:
+            together = LockstepOperators([clients[row] for row in others], self.device)
+            rows = self.device.put(np.array(others))
+            points, steps, guesses = (xp.take(a, rows, axis=0) for a in (points, steps, guesses))
+            solved = together.resolve(points, steps, centre, guesses, accuracy)
+            found |= {row: solved[at, :] for at, row in enumerate(others)}
+        return xp.stack([found[row] for row in range(len(clients))])
 
     def totals(self, x: Vector) -> tuple[Vector, Vector]:
         """Each `G_i x`, and the function whose gradient it is, or NaN for a game's."""

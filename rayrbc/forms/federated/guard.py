@@ -19,8 +19,10 @@ class Guarded:
         self.operator, self.is_affine = operator, isinstance(operator, Affine)
         self.is_gradient = type(operator).objective is not Operator.objective
         self.has_resolvent = type(operator).resolvent is not Operator.resolvent
-        if self.is_affine:
-            self.has_resolvent = device.on_host  # it factorises with SciPy
+        self.entries = math.inf
+        if isinstance(operator, Affine):
+            self.has_resolvent = device.on_host or not operator.is_sparse  # SciPy factorises that
+            self.entries = operator.matrix.size
         self.is_coarse = False  # whether it has answered with fewer than 64 bits
         self._resolvent: tuple[float, Operator] | None = None
 

@@ -1,27 +1,28 @@
 """Clients that fit a linear model to their own samples."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only
 from rayrbc.forms.federated import compiled
 from rayrbc.forms.federated.centring import Centring
 from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.guard import Guarded
 from rayrbc.forms.federated.host_samples import HostSamples
-from rayrbc.forms.federated.linear_models import Holdings, LinearModel
+from rayrbc.forms.federated.linear_models import Holdings
+from rayrbc.forms.federated.placed_models import PlacedModels
+from rayrbc.forms.federated.placed_samples import PlacedSamples
 
 OUTRUN = 0.5  # the rise of a margin beyond which a quadratic does not describe its loss
 
 
 class LinearClients(ClientGroup):
-    """On the host they take the compiled path, and on a device the array path.
+    """On the host they take the compiled path, and on a device they move in lockstep.
 
     The judge's questions, `totals` among them, are about the `centred` samples, and those for its
     Newton step about the `modelled` ones. A method works on the given ones, unless it asks to
     `work_centred`.
     """
+
+    _models: dict[bytes, PlacedModels]  # on a device, by the active clients
 
     def __init__(self, holdings: Holdings) -> None:
         self.holdings = holdings
@@ -35,19 +36,27 @@ class LinearClients(ClientGroup):
             self.centred.compile()
 
     def work_centred(self) -> None:
-        self.working, device = self.centred, self.device
-        if not device.on_host:
-            features, targets, bounds, l2, loss = self.working.holdings
-            placed_l2 = device.put(l2)
-            models = (
-                LinearModel(device.put(features[a:b]), loss.of(targets[a:b]), placed_l2, device)
-                for a, b in pairwise(bounds)
-            )
-            self.clients = [Guarded(model, device) for model in models]
+        self.working = self.centred
+        if not self.device.on_host:
+            holdings, self._models = self.working.holdings, {}
+            samples = PlacedSamples.holding(holdings.features, holdings.bounds, self.device)
+            self._models[self.everyone.tobytes()] = PlacedModels(holdings, samples)
+
+    @property
+    def entries(self) -> float:
+        return float(self.holdings.features.size)
+
+    def _placed(self, active: Indices) -> PlacedModels:
+        """Beside those of everyone, the last round's models are kept."""
+        if (key := active.tobytes()) not in self._models:
+            whole = self._models[everyone := self.everyone.tobytes()]
+            self._models = {everyone: whole}
+            self._models[key] = whole.of(active)
+        return self._models[key]
 
     def evaluate(self, active: Indices, points: Array) -> Array:
         if not self.device.on_host:
-            return super().evaluate(active, points)
+            return self._placed(active)(points)
         return self.working.survey(active, points, compiled.GRADIENT)[0]
 
     def resolve(
@@ -60,7 +69,7 @@ class LinearClients(ClientGroup):
         accuracy: float,
     ) -> Array:
         if not self.device.on_host:
-            return super().resolve(active, points, steps, centre, guesses, accuracy)
+            return self._placed(active).resolve(points, steps, centre, guesses, accuracy)
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
         compiled.resolvents(*self.working.shared(active), *given, found, accuracy)
         return found
@@ -71,7 +80,8 @@ class LinearClients(ClientGroup):
 
     def totals(self, x: Vector) -> tuple[Vector, Vector]:
         if not self.device.on_host and self.working is self.centred:
-            return super().totals(x)
+            models, points = self._placed(self.everyone), self.copies(x)
+            return self.device.get(models(points)), models.objectives(points, x)
         return self.centred.survey_all(x, compiled.WITH_VALUE)
 
     def centre(self, centring: Centring) -> tuple[Vector, Vector]:

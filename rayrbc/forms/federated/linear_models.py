@@ -1,15 +1,13 @@
-"""Linear models: their kinds of loss, the samples that clients hold, and one client's operator."""
+"""Linear models: their kinds of loss, and the samples that clients hold."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, namespace
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.pieces.classes import Multinomial
 from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
-from rayrbc.pieces.operators.base import Operator
 
 
 class SquaredLoss:
@@ -46,30 +44,6 @@ def predictions(features: Array, x: Array) -> Array:
     """With a column for each class, if there are several."""
     width = features.shape[1]
     return features @ (x if x.shape[0] == width else namespace(x).reshape(x, (width, -1)))
-
-
-class LinearModel(Operator):
-    """One client on the array path: the gradient of its mean loss plus `l2/2·x²`."""
-
-    def __init__(self, features: Array, loss: Loss, l2: Array, device: Device) -> None:
-        self.features, self.l2, self.device = features, l2, device
-        self.host_loss, self.loss = loss, loss.placed(slice(None), device)
-
-    def __call__(self, x: Array) -> Array:
-        return self._pull_back(self.loss.gradient(predictions(self.features, x))) + self.l2 * x
-
-    def objective(self, x: Array) -> float:
-        loss = self.host_loss.value(self.device.get(predictions(self.features, x)))
-        return loss + float((self.l2 * x) @ x) / 2
-
-    def linearised(self, x: Array) -> Callable[[Array], Array]:
-        loss, z = self.loss, predictions(self.features, x)
-        bends = loss.chances(z) if isinstance(loss, Multinomial) else loss.curvature(z)
-        times = loss.hessian_times if isinstance(loss, Multinomial) else namespace(x).multiply
-        return lambda v: self._pull_back(times(bends, predictions(self.features, v))) + self.l2 * v
-
-    def _pull_back(self, slopes: Array) -> Array:
-        return namespace(slopes).reshape(self.features.T @ slopes, (-1,))
 
 
 class Holdings(NamedTuple):

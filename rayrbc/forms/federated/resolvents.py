@@ -55,20 +55,17 @@ def newton_resolvent(
 
 
 def _jacobian(client: Guarded, z: Array, root: Array) -> Callable[[Array], Array]:
-    """Products with the Jacobian of the defect: exact if the client can, else by differences."""
-    if linearised := getattr(client.operator, "linearised", None):
-        derivative = linearised(z)
-    else:
-        image = client(z)
-        size = _norm(z) or _norm(root * root * image) or 1.0
-        reach = (COARSE_REACH if client.is_coarse else REACH) * size
+    """Products with the Jacobian of the defect, by differences."""
+    image = client(z)
+    size = _norm(z) or _norm(root * root * image) or 1.0
+    reach = (COARSE_REACH if client.is_coarse else REACH) * size
 
-        def derivative(v: Array) -> Array:
-            length = reach / _norm(v)
-            change = client(z + length * v) - image
-            if not math.isfinite(_norm(change)):  # at the edge of its domain
-                change = image - client(z - length * v)
-            return change / length
+    def derivative(v: Array) -> Array:
+        length = reach / _norm(v)
+        change = client(z + length * v) - image
+        if not math.isfinite(_norm(change)):  # at the edge of its domain
+            change = image - client(z - length * v)
+        return change / length
 
     return lambda v: v + root * derivative(root * v)
 

@@ -7,11 +7,12 @@ coefficients with the next point. So it takes no round of its own, and few bytes
 A review fetches the next round's replies too, so that the two cost one exchange.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, like, namespace
+from rayrbc.core.arrays import Array, Device, Indices, Vector, like, namespace
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.panel import joined
 from rayrbc.methods.aids.anderson import mixture_for
@@ -36,6 +37,8 @@ class Message(NamedTuple):
 
 
 class AndersonShard(SplittingShard):
+    """A history that outweighs the clients' data `is_apart`: it is not on their device."""
+
     saved = SplittingShard.saved | keys("images", "gaps")
 
     def __init__(self, relaxation: float, clients: int, *arguments: Any) -> None:
@@ -43,15 +46,23 @@ class AndersonShard(SplittingShard):
         self.relaxation, self.clients = relaxation, clients
 
     def positions(self, active: Indices, phase: Vector) -> Array:
-        return _mixed(self.images, phase)
+        return self._recalled(self.images, phase)
 
     def stand_at(self, positions: Array) -> None:
-        xp, (count, dimension) = self.device.xp, positions.shape
+        count, dimension = positions.shape
         if not hasattr(self, "images"):
             shape = (count, memory(self.clients, dimension), dimension)
-            self.images = xp.zeros(shape, dtype=positions.dtype, device=positions.device)
-            self.gaps = xp.zeros_like(self.images)
-        self.images[:, 0, :], self.gaps[:, 0, :] = positions, 0.0
+            self.is_apart = not self.device.on_host and 2 * math.prod(shape) > self.group.entries
+            self.store = Device() if self.is_apart else self.device
+            self.images, self.gaps = (self.store.put(np.zeros(shape)) for _ in range(2))
+        self.images[:, 0, :], self.gaps[:, 0, :] = self._stored(positions), 0.0
+
+    def _stored(self, rows: Array) -> Array:
+        return self.device.get(rows) if self.is_apart else rows
+
+    def _recalled(self, history: Array, mix: Vector) -> Array:
+        mixed = _mixed(history, mix)
+        return self.device.put(mixed) if self.is_apart else mixed
 
     def update(self, message: Message, blocks: Indices) -> tuple[Vector, Vector]:
         reply = self.propose(message)
@@ -67,15 +78,17 @@ class AndersonShard(SplittingShard):
 
     def propose(self, message: Message) -> tuple[Vector, Vector]:
         """A round's reply. Nothing that is saved changes before `accept`."""
-        xp, (point, mix, slot) = self.device.xp, message
-        u = _mixed(self.images, mix)
-        gaps = self.solve(self.everyone, point, u, _mixed(self.gaps, mix), ACCURACY)
-        images = u - self.relaxation * gaps
-        self.proposed = slot, images, gaps
-        scaled, filled = gaps / self.steps, max(len(mix), slot + 1)
+        xp, (point, mix, slot) = self.store.xp, message
+        u = self._recalled(self.images, mix)
+        gaps = self.solve(self.everyone, point, u, self._recalled(self.gaps, mix), ACCURACY)
+        images, scaled = u - self.relaxation * gaps, gaps / self.steps
+        reply = self.for_server(self.everyone, images)
+        if self.is_apart:
+            images, gaps, scaled = self.device.get(self.device.xp.stack([images, gaps, scaled]))
+        self.proposed, filled = (slot, images, gaps), max(len(mix), slot + 1)
         products = xp.sum(scaled[:, None, :] * self.gaps[:, :filled, :], axis=2)
         products[:, slot] = xp.sum(scaled * gaps, axis=1)
-        return self.for_server(self.everyone, images), self.device.get(products)
+        return reply, self.store.get(products)
 
 
 class AndersonServer(SplittingServer):
