@@ -29,7 +29,7 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Device, Indices, Vector
 from rayrbc.core.blocks import shares
 from rayrbc.core.errors import InputError
-from rayrbc.core.result import Result
+from rayrbc.core.result import Result, Tables
 from rayrbc.core.saved import Saved, keys
 from rayrbc.samplings.distributions import Sampling, Uniform
 from rayrbc.samplings.rounds import Rounds
@@ -83,6 +83,7 @@ class Solution:
     arrays: dict[str, NDArray[Any]]  # `x` in the user's variables, and any others
     summary: dict[str, float | str | bool] = field(default_factory=dict)  # for result.json
     notes: list[str] = field(default_factory=list)  # sentences that the user should read
+    tables: Tables = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -267,6 +268,9 @@ class Problem(ABC):
     default_method: str
     default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
+
+    report: Callable[[Result], Result] | None = None
+    """Adds what only the user's process knows to a result: names, and scores on test samples."""
 
     sources: Mapping[str, object] = {}
     """Replaces those `inputs` that were computed, by what they were computed from."""

@@ -7,7 +7,7 @@ import json
 import math
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -100,8 +100,15 @@ class RunFolder:
         (self.path / "result.json").unlink(missing_ok=True)  # that of the run's earlier part
         with self._replacing("solution.npz") as file:
             np.savez(file, allow_pickle=False, **result.solution)
-        rows = zip(*(column.tolist() for column in result.history.values()), strict=True)
-        self.write_text("history.csv", table_text(result.history, rows))
+        self._write_columns("history.csv", result.history)
+
+    def write_tables(self, result: Result) -> None:
+        for name, columns in result.tables.items():
+            self._write_columns(f"{name}.csv", columns)
+
+    def _write_columns(self, name: str, columns: Mapping[str, Any]) -> None:
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        self.write_text(name, table_text(columns, rows))
 
     def write_record(self, record: Config) -> None:
         self.write_text("result.json", json.dumps(record, indent=2, allow_nan=False) + "\n")

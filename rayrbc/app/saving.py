@@ -36,6 +36,7 @@ def _write_extras(folder: RunFolder, job: Job, result: Result) -> list[str]:
     plot = folder.path / "convergence.png"
     writers = {
         plot.name: lambda: draw_convergence(result, title, job.options["tol"], plot),
+        "The tables": lambda: folder.write_tables(result),
         "The problem's own files": lambda: job.problem.write_outputs(result, folder.path),
     }
     notes = []

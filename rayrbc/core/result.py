@@ -1,6 +1,6 @@
 """What a run reports, while it goes and when it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -16,6 +16,7 @@ Status: TypeAlias = Literal[
     "infeasible",
     "interrupted",
 ]
+Tables: TypeAlias = Mapping[str, Mapping[str, NDArray[Any]]]  # each holds its columns by name
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Result:
     """Warnings and advice, a sentence or two each."""
     usage: dict[str, float] = field(default_factory=dict, repr=False)
     """The shares of the time spent computing, waiting and coordinating, and the bytes a round."""
+    tables: Tables = field(default_factory=dict, repr=False)
+    """A linear model's `coefficients` and `predictions`, as `pandas.DataFrame` takes them."""
 
     @property
     def x(self) -> NDArray[Any]:

@@ -73,7 +73,8 @@ class Referee:
             kept = "its best iterate is kept" if self.best else "its last iterate is kept"
             notes = [f"The run diverged; {kept}. {last.advice or coordinator.divergence_advice}"]
         notes += [*solution.notes, *judgement.notes]
-        return measurement, Solution(solution.arrays, solution.summary | judgement.figures, notes)
+        summary = solution.summary | judgement.figures
+        return measurement, replace(solution, summary=summary, notes=notes)
 
     def _judge(self, solution: Solution) -> tuple[Solution, Judgement]:
         return solution, self.coordinator.judge(solution.arrays)

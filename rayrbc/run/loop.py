@@ -197,4 +197,5 @@ class Loop:
             summary=solution.summary,
             notes=[*solution.notes, *self.notes],
             usage=self.usage.figures(),
+            tables=solution.tables,
         )

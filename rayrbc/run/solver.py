@@ -83,6 +83,7 @@ def solve(
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
     stored, begun = _stored(folder, resume), _start(start)
     check_problem(problem)
+    report = problem.report
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.sampled_by(_sampling(sampling)).starting_at(begun, saved)
     if stored and not method:
@@ -111,6 +112,7 @@ def solve(
         with closing(open_session(run.engine, run.cores)) as session:
             watch = (callback, record_every, folder, checkpoint_every)
             result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+    result = report(result) if report else result
     return result if stored else replace(result, notes=[*result.notes, *run.notes])
 
 

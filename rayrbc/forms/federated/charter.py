@@ -1,14 +1,16 @@
 """What the server knows of a federated problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.result import Tables
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.prox import Prox
+from rayrbc.protocol import Solution
 
 NO_STEP = 1e-200  # with which a proximal map only projects
 
@@ -57,9 +59,14 @@ class Charter:
     scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
     notes: Sequence[str] = ()  # on how the data were read
     regression: Regression | None = None
+    tables: Callable[[Vector], Tables] | None = None  # of a model
 
     def convene(self, panel: Panel) -> "Charter":
         return self
+
+    def solution(self, x: Vector, summary: Mapping[str, float]) -> Solution:
+        tables = self.tables(x) if self.tables else {}
+        return Solution({"x": x}, {**summary}, list(self.notes), tables)
 
     def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
         """The weighted sum, without BLAS, whose rounding may depend on its number of threads."""

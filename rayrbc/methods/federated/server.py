@@ -226,7 +226,7 @@ class Server(Coordinator):
 
     def solution_at(self, point: Vector) -> Solution:
         x = self.monitor.answer(point, self.start, self.setup.tol)
-        return Solution({"x": x}, {**self._summary(x)}, list(self.charter.notes))
+        return self.charter.solution(x, self._summary(x))
 
     def _summary(self, x: Vector) -> dict[str, float]:
         return vars(self.traffic) | (self.charter.scores(x) if self.charter.scores else {})

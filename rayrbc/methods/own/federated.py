@@ -126,7 +126,7 @@ class FederatedCoordinator(coordinator.OwnCoordinator):
 
     def solution(self) -> Solution:
         x, scores = np.array(self.shared.x, float), self.charter.scores
-        return Solution({"x": x}, {**scores(x)} if scores else {}, list(self.charter.notes))
+        return self.charter.solution(x, scores(x) if scores else {})
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge(arrays["x"])
