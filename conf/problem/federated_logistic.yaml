@@ -9,5 +9,6 @@ l2: 0.0
 intercept: false
 normalize: false
 target: null  # the last column
-test: null  # a file, for test_loss and test_accuracy
+drop: null  # columns to leave out, such as [id,date]
+test: null  # a file, for predictions.csv and scores
 seed: 0

@@ -6,4 +6,6 @@ l2: 0.0
 intercept: false
 normalize: false
 target: null  # the last column
+drop: null  # columns to leave out, such as [id,date]
+test: null  # a file, for predictions.csv and scores
 blocks: null  # one coordinate each

@@ -23,6 +23,8 @@ from rayrbc.core.result import Result
 
 FORMAT = 1
 RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")
+TABLES = ("coefficients.csv", "predictions.csv")  # of linear models
+LARGEST_COPIED = 2**20  # bytes of a table
 
 
 class RunFolder:
@@ -45,12 +47,12 @@ class RunFolder:
         return folder
 
     @contextlib.contextmanager
-    def held(self, new_run: bool) -> Iterator[str]:
+    def held(self, new_run: bool, has_tables: bool = False) -> Iterator[str]:
         """Keeps other processes out, and gives the key of the folder's run."""
         lock = filelock.FileLock(self.path / ".lock")
         with self._writable():
             if new_run:
-                self._check_unused()
+                self._check_unused(RESULTS + TABLES * has_tables)
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire(timeout=0)
@@ -84,8 +86,13 @@ class RunFolder:
         """The files worth a copy in MLflow."""
         ours = ("config.yaml", "result.json", "history.csv", "error.txt")
         since = self._key.stat().st_mtime if self._key.exists() else math.inf
-        pictures = [file for file in self.path.glob("*.png") if file.stat().st_mtime >= since]
-        return [*pictures, *(self.path / name for name in ours if (self.path / name).exists())]
+        tables = (file for name in TABLES for file in self.path.glob(name))
+        extras = [
+            *self.path.glob("*.png"),
+            *(t for t in tables if t.stat().st_size < LARGEST_COPIED),
+        ]
+        fresh = [file for file in extras if file.stat().st_mtime >= since]
+        return [*fresh, *(self.path / name for name in ours if (self.path / name).exists())]
 
     def write_config(self, config: Config) -> None:
         """Without `output`, so that a repeat gets a folder of its own, and without a password."""
@@ -137,8 +144,8 @@ class RunFolder:
         ]  # which keeps a spreadsheet from a formula
         return dict(zip(names, np.array(rows, dtype=float).T, strict=True))
 
-    def _check_unused(self) -> None:
-        taken = [file.name for pattern in RESULTS for file in self.path.glob(pattern)]
+    def _check_unused(self, patterns: tuple[str, ...]) -> None:
+        taken = [file.name for pattern in patterns for file in self.path.glob(pattern)]
         if taken and self._key.exists():
             raise InputError(
                 f"{self.path} holds an earlier run. Continue it with resume={self.path}, "

@@ -39,7 +39,7 @@ def configure(composer: Composer, overrides: Sequence[Override]) -> Config:
 def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
     named = config["resume"] or config["output"]
     folder = RunFolder(absolute(named)) if named else RunFolder.dated(name_of(config["problem"]))
-    with folder.held(new_run=not config["resume"]) as key:
+    with folder.held(new_run=not config["resume"], has_tables="test" in config["problem"]) as key:
         if config["resume"] and not folder.has_checkpoint():
             console.warn(
                 f"{folder.path} holds no checkpoint, so the run starts from the beginning."

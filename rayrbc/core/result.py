@@ -1,6 +1,6 @@
 """What a run reports, while it goes and when it ends."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -16,7 +16,24 @@ Status: TypeAlias = Literal[
     "infeasible",
     "interrupted",
 ]
-Tables: TypeAlias = Mapping[str, Mapping[str, NDArray[Any]]]  # each holds its columns by name
+Table: TypeAlias = dict[str, NDArray[Any]]  # its columns by name
+Tables: TypeAlias = Mapping[str, Table]
+
+
+class LazyTables(Tables):
+    """Each is made when it is asked for, since naming many columns can outlast solving for them."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], Table]]) -> None:
+        self._makers = makers
+
+    def __getitem__(self, name: str) -> Table:
+        return self._makers[name]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
 
 
 @dataclass(frozen=True)

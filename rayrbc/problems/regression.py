@@ -18,10 +18,13 @@ from rayrbc.pieces.counts import Poisson, ReverseKL
 from rayrbc.pieces.divergences import Burg, Euclidean, Shannon
 from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
 from rayrbc.pieces.prox import ElasticNet
+from rayrbc.problems.classes import ordered
+from rayrbc.problems.reporting.design import Design
+from rayrbc.problems.reporting.linear import LinearReport
 from rayrbc.readers.by_columns import ColumnFile, Survey
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.headings import Heading
-from rayrbc.readers.inputs import samples_from, survey_if_large
+from rayrbc.readers.headings import Columns, Heading, each_of
+from rayrbc.readers.inputs import held_out, samples_from, survey_if_large
 from rayrbc.readers.matrices import read_matrix
 from rayrbc.readers.samples import binary_labels, prepare, sample_notes, without_column
 
@@ -50,6 +53,8 @@ def lasso(
     intercept: bool = False,
     normalize: bool = False,
     target: str | int | None = None,
+    drop: Columns = None,
+    test: PathLike | tuple[Any, Any] | None = None,
     blocks: int | Sequence[int] | None = None,
 ) -> Composite:
     """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`.
@@ -60,13 +65,20 @@ def lasso(
         intercept: Adds one that is not penalised, as the last entry of the solution.
         normalize: Scales each row of `X` to unit norm.
         target: The column of a table that holds `y`; by default the last.
+        drop: The columns of a table to leave out, by name or number.
+        test: Samples to predict, and to score if they have targets.
         blocks: Their number or their sizes; by default, one coordinate each.
     """
     check_flags(intercept=intercept)
-    features, targets, heading = _samples(data, target)
+    features, targets, heading = _samples(data, target, drop)
     loss = LeastSquares(targets)
     level = float(loss.targets.mean()) if intercept else None
-    return _Regression(loss, l1, l2, level, normalize, blocks, sample_notes(heading)).on(features)
+    problem = _Regression(loss, l1, l2, level, normalize, blocks, sample_notes(heading)).on(
+        features
+    )
+    design = Design.of(heading, problem.shape[0] - intercept, intercept, normalize)
+    problem.report = LinearReport(design, held_out(test, target, drop))
+    return problem
 
 
 def logistic(
@@ -77,21 +89,29 @@ def logistic(
     intercept: bool = False,
     normalize: bool = False,
     target: str | int | None = None,
+    drop: Columns = None,
+    test: PathLike | tuple[Any, Any] | None = None,
     blocks: int | Sequence[int] | None = None,
 ) -> Composite:
     """`lasso` with the mean logistic loss. The larger of the two labels is the positive class."""
     check_flags(intercept=intercept)
-    features, targets, heading = _samples(data, target)
+    features, targets, heading = _samples(data, target, drop)
     loss, notes = Logistic(binary_labels(targets)), sample_notes(heading, targets)
     level = 2 * math.atanh(loss.targets.mean()) if intercept else None
-    return _Regression(loss, l1, l2, level, normalize, blocks, notes).on(features)
+    problem = _Regression(loss, l1, l2, level, normalize, blocks, notes).on(features)
+    design = Design.of(heading, problem.shape[0] - intercept, intercept, normalize)
+    classes = ordered(set(np.unique(targets).tolist()), len(targets))
+    problem.report = LinearReport(design, held_out(test, target, drop), classes)
+    return problem
 
 
-def _samples(data: Any, target: str | int | None) -> tuple[Matrix | Survey, Any, Heading]:
+def _samples(
+    data: Any, target: str | int | None, drop: Columns
+) -> tuple[Matrix | Survey, Any, Heading]:
     """The features of a large file stay in it."""
-    if survey := survey_if_large(data, target):
+    if not each_of(drop) and (survey := survey_if_large(data, target)):
         return survey, survey.targets, survey.heading
-    samples = samples_from(data, target)
+    samples = samples_from(data, target, drop=drop)
     return samples.features, samples.targets, samples.heading
 
 

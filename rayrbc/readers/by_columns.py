@@ -143,7 +143,7 @@ def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
     if source.format in (Format.TABLE, Format.LIBSVM):
         features, targets, _ = samples = read_samples(path, target)
         file = ColumnFile(source, features.shape, target=-1 if target is None else target)
-        return Survey(file, np.count_nonzero(features, axis=0), targets, samples.heading)
+        return Survey(file, (features != 0).sum(axis=0), targets, samples.heading)
     stored, labels, heading = stored_samples(source, target)
     if not isinstance(labels, int):
         return _pass_over(source, stored)._replace(targets=labels, heading=heading)
@@ -185,7 +185,8 @@ def _survey_libsvm(source: Source) -> Survey:
     shape, zero_based = file.layout()
     own = counts[int(not zero_based) :][: shape[1]]
     columns = ColumnFile(_anywhere(source), shape, zero_based, sparse=True, spool=spool)
-    return Survey(replace(columns, checksum=found.value), own, np.concatenate(file.labels))
+    labels, heading = np.concatenate(file.labels), Heading(zero_based=zero_based)
+    return Survey(replace(columns, checksum=found.value), own, labels, heading)
 
 
 def _anywhere(source: Source) -> Source:

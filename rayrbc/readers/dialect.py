@@ -23,8 +23,9 @@ _NUMERIC = re.compile(
     r"[-+–($€£' ]*[.,]?\d[-+\d.,eEdD%)$€£'’ ]*|[-+]?inf(inity)?|nan?|n/a|null|none|#\S+[!?A]|[-?.]",
     re.IGNORECASE,
 )
+_WORD_AFTER_ALL = re.compile(r"none|-|\d+ ?[-–] ?\d+|\d+[+de]", re.IGNORECASE)  # 18-24, 65+, 3D
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_DIGIT = re.compile(r"\d")
+_DIGIT, _LETTER_OR_DIGIT = re.compile(r"\d"), re.compile(r"[^\W_]")
 _WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _DECIMAL = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%)")  # but not a spreadsheet's #N/A or #REF!
@@ -48,6 +49,12 @@ class Dialect:
 
 def looks_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell.strip()))
+
+
+def is_word(cell: str) -> bool:
+    """Whether it can name a category: it is no number, and no mark for a missing one."""
+    cell = cell.strip()
+    return bool(cell) and (not looks_numeric(cell) or bool(_WORD_AFTER_ALL.fullmatch(cell)))
 
 
 def split_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -104,7 +111,11 @@ def detect_dialect(path: Path, lines: list[str], target: object = None) -> Diale
 def _delimiter(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0])):  # Excel's hint
         return declared[1]
-    filled = [line for line in lines if _DIGIT.search(line) and not _COMMENT.match(line)]
+    filled = [line for line in lines if _LETTER_OR_DIGIT.search(line) and not _COMMENT.match(line)]
+    if filled and not _DIGIT.search("".join(filled[len(filled) // 2 :])):  # a table of words
+        marks = Counter(mark for line in filled for mark in ",;\t|" if mark in line)
+        return max(marks, key=marks.__getitem__, default=_BLANKS)
+    filled = list(filter(_DIGIT.search, filled))
     # The later lines are the least likely to be titles.
     late = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in filled[len(filled) // 2 :]]
     if any(re.search(r",\t|\t,(?!\d)", line) for line in late):
@@ -123,6 +134,7 @@ def _delimiter(lines: list[str]) -> str:
 def _count_headings(rows: list[Row], target: object) -> int:
     """How many rows at the top are titles, the header, or units below the header."""
     count, below_header = 0, False
+    has_numbers = any(looks_numeric(cell) for row in rows for cell in row.cells)
     for at, (_, cells) in enumerate(rows):
         filled = [cell.strip() for cell in cells if cell.strip()]
         numeric = [cell for cell in filled if looks_numeric(cell)]
@@ -130,14 +142,26 @@ def _count_headings(rows: list[Row], target: object) -> int:
         wordy = 2 * len(numeric) < len(filled) and not looks_numeric(filled[0])
         if below_header:
             units = wordy or set(numeric) == {"-"}
-            is_heading = units and not any(map(_DIGIT.search, numeric))
+            is_heading = units and has_numbers and not any(map(_DIGIT.search, numeric))
         else:
             is_heading = wordy or _names(cells, target) or _is_pandas_header(rows[at : at + 2])
+        if is_heading and not _names(cells, target) and _is_like_the_rest(cells, rows[at + 1 :]):
+            break
         if is_heading:
             count, below_header = at + 1, below_header or (full_width and len(filled) > 1)
         elif full_width or len(numeric) == len(filled):
             break  # anything else may be a line such as "Exported;2024" above the header
     return count
+
+
+def _is_like_the_rest(cells: list[str], later: list[Row]) -> bool:
+    """Whether a row of words is a sample: they stand in columns of text, and recur there."""
+    words = {at: cell.strip() for at, cell in enumerate(cells) if is_word(cell)}
+    others = [row.cells for row in later if row.cells != cells and len(row.cells) >= len(cells)]
+    if len(words) < 2 or not others or not all(is_word(others[-1][at]) for at in words):
+        return False
+    recurring = sum(any(row[at].strip() == word for row in others) for at, word in words.items())
+    return 2 * recurring > len(words) or any(_DECIMAL.fullmatch(cell.strip()) for cell in cells)
 
 
 def _names(cells: list[str], target: object) -> bool:

@@ -11,7 +11,15 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, identify
-from rayrbc.readers.headings import Heading, target_column
+from rayrbc.readers.frames import column_names, frame_features, series_values
+from rayrbc.readers.headings import (
+    Columns,
+    Heading,
+    dropped_columns,
+    places_of,
+    single_column,
+    table_heading,
+)
 from rayrbc.readers.matrices import (
     checked_vector,
     matrix_rows,
@@ -19,12 +27,14 @@ from rayrbc.readers.matrices import (
     read_matrix,
     read_vector,
 )
-from rayrbc.readers.samples import Samples, read_samples, table_samples
+from rayrbc.readers.samples import Samples, read_samples, refuse_drop, table_samples
 from rayrbc.readers.tables import Table
 
 __all__ = ["is_path", "matrix_from", "matrix_rows", "matrix_shape", "samples_from", "vector_from"]
 
 logger = logging.getLogger(__name__)
+
+FRAME = "The DataFrame"
 
 
 def is_path(value: object) -> TypeGuard[PathLike]:
@@ -46,17 +56,27 @@ def vector_from(
     return checked_vector(f"{name} ({array_or_path})", vector, length, allow_infinite)
 
 
-def samples_from(data: Any, target: str | int | None = None, follows: bool = False) -> Samples:
-    """The samples in a file or a DataFrame, or in a pair (features, targets) of arrays or files.
+def samples_from(data: Any, target: str | int | None = None, *, drop: Columns = None) -> Samples:
+    """The samples in a file or a DataFrame, or in a pair (features, targets) of arrays or files."""
+    return coded_samples(data, target, drop).with_indicators()
+
+
+def coded_samples(
+    data: Any, target: str | int | None = None, drop: Columns = None, follows: bool = False
+) -> Samples:
+    """The same with codes for text, so that several sources can agree on its levels.
 
     With `follows`, a table's target is provisional until `Lead.arrange` has matched its names.
     """
     if is_path(data):
-        if follows and (source := identify(data)).format is Format.TABLE:
-            return table_samples(source, target, follows)
-        return read_samples(data, target)
+        if (source := identify(data)).format is Format.TABLE:
+            return table_samples(source, target, drop, follows)
+        return read_samples(data, target, drop=None if follows else drop)
     if is_frame(data):
-        return _frame_samples(data, target, follows)
+        columns = FRAME, data.shape[1], column_names(data)
+        heading, column = table_heading(*columns, target, drop, follows)
+        features, heading = frame_features(data, heading)
+        return Samples(features, series_values(data.iloc[:, column])).under(heading)
     if not isinstance(data, Samples) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise InputError(
             "data must be a path or a pair (features, targets) or a DataFrame, not a "
@@ -64,15 +84,48 @@ def samples_from(data: Any, target: str | int | None = None, follows: bool = Fal
         )
     if target is not None:
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
-    features, names = _features(data[0])
+    features, heading = _features(data[0], drop, follows)
     targets = _targets(data[1], features.shape[0])
     pair: Any = data[:2]
     indexes = [part.index for part in pair if hasattr(part, "iloc")]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
         logger.warning("The features and the targets have different indexes. Rows go by position.")
-    if isinstance(data, Samples) and names is None:
-        return Samples(features, targets, data.zero_based).under(data.heading)
-    return Samples(features, targets).under(Heading(names))
+    if isinstance(data, Samples) and heading.features is None:
+        return Samples(features, targets, data.zero_based).under(data.heading).with_codes()
+    return Samples(features, targets).under(heading)
+
+
+def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | None:
+    """Test samples, to be matched to others. Without targets, they have an empty array of them."""
+    if test is None:
+        return None
+    if isinstance(test, tuple | list) and len(test) in (2, 3):
+        return coded_samples(test, None, drop, follows=True)
+    if is_path(test) and (source := identify(test)).format is Format.TABLE:
+        names = tuple(Table(source.path, target).names or ())
+    elif is_path(test):
+        return coded_samples(test, None if source.format is Format.LIBSVM else target, drop, True)
+    else:
+        names = column_names(test) or ()
+    dropped = dropped_columns("The test table", drop if names else None, len(names), names, True)
+    if (is_path(test) or is_frame(test)) and len(names) - len(dropped) != 1:
+        return coded_samples(test, target, drop, follows=True)
+    features, heading = _features(test, drop, follows=True)
+    return Samples(features, np.empty(0)).under(heading)
+
+
+def column_of(data: Any, wanted: object) -> Vector | None:
+    """The numbers in the column of this name, if the samples are a table that has one."""
+    table = data[0] if isinstance(data, tuple | list) and data else data
+    if not isinstance(wanted, str):
+        return None
+    if is_frame(table) and places_of(wanted, names := column_names(table) or ()):
+        column = table.iloc[:, single_column(FRAME, wanted, len(names), names)]
+        return as_vector(f"The column {wanted!r}", series_values(column))
+    if is_path(table) and (source := identify(table)).format is Format.TABLE:
+        file = Table(source.path, wanted)
+        return file.column(wanted) if places_of(wanted, file.names or ()) else None
+    return None
 
 
 def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None:
@@ -86,32 +139,22 @@ def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None
     return survey._replace(targets=_targets(data[1], survey.file.shape[0]))
 
 
-def _features(values: Any) -> tuple[Matrix, tuple[str, ...] | None]:
+def _features(values: Any, drop: Columns, follows: bool) -> tuple[Matrix, Heading]:
     if is_path(values) and (source := identify(values)).format is Format.TABLE:
-        table = Table(source.path)
-        return as_matrix(str(source), table.matrix()), tuple(table.names or ()) or None
-    return matrix_from("features", values), _column_names(values)
-
-
-def _column_names(values: Any) -> tuple[str, ...] | None:
-    """Of a table of Arrow, pandas or Polars."""
-    names = getattr(values, "column_names" if hasattr(values, "num_columns") else "columns", None)
-    return None if names is None else tuple(str(name).strip() for name in names)
-
-
-def _frame_samples(frame: Any, target: str | int | None, follows: bool) -> Samples:
-    names, width = _column_names(frame), frame.shape[1]
-    texts = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"]
-    if follows and texts and not isinstance(target, str):
-        column = texts[-1]
-    else:
-        column = target_column("The DataFrame", target, width, names)
-    features = as_matrix("The DataFrame", frame.iloc[:, np.delete(np.arange(width), column)])
-    targets = _targets(frame.iloc[:, column], len(frame))
-    return Samples(features, targets).under(Heading.of(names, width, column))
+        return Table(source.path).features(drop, follows)
+    names = column_names(values)
+    if is_frame(values):
+        dropped = dropped_columns(FRAME, drop, values.shape[1], names, follows)
+        return frame_features(values, Heading.of(names, values.shape[1], None, dropped))
+    refuse_drop("the matrix of features", None if follows else drop)
+    return matrix_from("features", values), Heading(names)
 
 
 def _targets(values: Any, count: int) -> Any:
+    if is_frame(values) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if hasattr(values, "iloc") and not is_frame(values):
+        values = series_values(values)
     if not is_path(values) and not (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
         labels = np.asarray(unmasked("targets", values), dtype=object).reshape(-1)
         if labels.size and all(isinstance(label, str) for label in labels):

@@ -1,12 +1,15 @@
 """Bringing the columns of several sources of samples into one order, by their names."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
 from rayrbc.core.errors import InputError
-from rayrbc.readers.headings import Heading, order_like, places_of
+from rayrbc.readers.headings import Heading, folded, places_of
+from rayrbc.readers.levels import Levels, listed
 from rayrbc.readers.samples import Samples
 
 
@@ -34,32 +37,91 @@ class Lead(NamedTuple):
             f"order of {self.name}."
         ]
 
-    def arrange(self, name: str, samples: Samples) -> Samples:
-        """The samples with the lead's columns: by name if both have names, else by position."""
-        own, wanted = samples.heading, self.heading
+    def arrange(self, name: str, samples: Samples, needs_target: bool = True) -> Samples:
+        """The samples with the lead's columns: by name if both have names, else by position.
+
+        Their text is still in codes. If they may and do lack the target, there are no targets.
+        """
+        own, width = samples.heading, samples.features.shape[1]
+        if not own.is_comparable(self.heading):
+            return self._taken(name, samples, self._by_position(samples))
+        wanted, mine, theirs = self.heading.target, own.features or (), self.heading.features or ()
+        if own.target is None:
+            return self._taken(name, samples, [*_order_like(mine, name, theirs, self.name), width])
+        spare = [other for other in own.names if not places_of(other, theirs)]
+        if not (spare or needs_target):
+            order = _order_like((*mine, own.target), name, theirs, self.name)
+            return self._taken(name, samples, [*order, None])
+        if wanted is None:  # it is the one that is no feature
+            wanted = spare[0] if len(spare) == 1 else own.target
+        order = _order_like((*mine, own.target), name, (*theirs, wanted), self.name)
+        return self._taken(name, samples, order)
+
+    def arrange_test(self, name: str, samples: Samples, width: int) -> Samples:
+        """They may lack the target, and are then as wide as the lead's `width` features."""
+        own = samples.heading
+        is_table = own.column is not None and not own.is_comparable(self.heading)
+        if is_table and samples.features.shape[1] + 1 == width:
+            return self._taken(name, samples, [*_file_order(own, width - 1), None])
+        return self.arrange(name, samples, needs_target=False)
+
+    def _by_position(self, samples: Samples) -> list[int]:
+        own, wanted, width = samples.heading, self.heading, samples.features.shape[1]
+        if own.column is None or not own.numbers:
+            return []
+        order = _file_order(own, width)
+        if wanted.column is not None and wanted.column <= width:
+            return [*order[: wanted.column], *order[wanted.column + 1 :], order[wanted.column]]
+        if len(own.levels) == 1 and not wanted.levels and samples.targets.dtype.kind == "f":
+            return sorted(order, key=own.levels.__contains__)  # the only text is the labels
+        return []
+
+    def _taken(self, name: str, samples: Samples, order: Sequence[int | None]) -> Samples:
+        """The target comes last in the `order`, and has the number after the features'."""
         features, targets, _ = samples
-        if not own.is_comparable(wanted):
-            fits = len(wanted.names) == features.shape[1] + 1 and wanted.target is not None
-            if not fits or own.column in (None, wanted.column):
-                return samples
-            own = Heading.of(wanted.names, len(wanted.names), own.column or 0)
-        mine, theirs = own.features or (), wanted.features or ()
-        if own.target is not None and wanted.target is None:  # it is the one that is no feature
-            spare = [other for other in own.names if not places_of(other, theirs)]
-            wanted = wanted._replace(target=spare[0]) if len(spare) == 1 else wanted
-        if own.target is None or wanted.target is None:
-            order = order_like(mine, name, theirs, self.name)
-        else:
-            *order, target = order_like(
-                (*mine, own.target), name, (*theirs, wanted.target), self.name
+        own, width = samples.heading, features.shape[1]
+        if not order or list(order) == list(range(width + 1)):
+            return samples
+        *columns, target = order
+        levels = dict(own.levels)
+        if target != width:  # what was read as the target is a feature
+            if targets.dtype.kind != "f":
+                targets, levels[width] = Levels.of(targets, f"The column {own.target!r} of {name}")
+            dense = features.toarray() if issparse(features) else features
+            features = np.column_stack([dense, targets])
+            targets = np.empty(0) if target is None else features[:, target].copy()
+            if target in levels:
+                targets = np.array(levels[target].names)[targets.astype(int)]
+        moved = {at: levels[column] for at, column in enumerate(columns) if column in levels}
+        taken = features[:, columns] if issparse(features) else features.take(columns, axis=1)
+        return Samples(taken, targets).under(self.heading._replace(levels=moved))
+
+
+def _file_order(heading: Heading, width: int) -> list[int]:
+    """The numbers of `width` features, with the target's, which is `width`, in its place."""
+    column = width if heading.column is None else heading.column
+    return [*range(column), width, *range(column, width)]
+
+
+def _order_like(names: Sequence[str], where: str, wanted: Sequence[str], lead: str) -> list[int]:
+    """The place in `names` of each of the names that `lead` has. Any other set is refused."""
+    spelled_alike = set(names) == set(wanted)  # then `x` and `X` may be two columns
+    own, theirs = ([n if spelled_alike else folded(n) for n in side] for side in (names, wanted))
+    for source, given, known in ((lead, wanted, theirs), (where, names, own)):
+        key, count = Counter(known).most_common(1)[0]
+        if count > 1:
+            raise InputError(
+                f"{source} has {count} columns named {given[known.index(key)]!r}. Columns are "
+                "matched by name, so give each a name of its own."
             )
-            if target < len(order):  # what was read as the target is a feature
-                if targets.dtype.kind != "f":
-                    raise InputError(
-                        f"The column {own.target!r} of {name} holds text, but only the target, "
-                        f"{wanted.target!r}, may."
-                    )
-                features, targets = np.column_stack([features, targets]), features[:, target].copy()
-        if order != list(range(features.shape[1])):
-            features = features.take(order, axis=1)
-        return Samples(features, targets).under(self.heading)
+    places, expected = {key: at for at, key in enumerate(own)}, set(theirs)
+    missing = [name for name, key in zip(wanted, theirs, strict=True) if key not in places]
+    extra = [name for name, key in zip(names, own, strict=True) if key not in expected]
+    if missing or extra:
+        faults = [f"lacks {listed(missing)}"] * bool(missing)
+        faults += [f"has {listed(extra)} in addition"] * bool(extra)
+        raise InputError(
+            f"The columns of {where} must be those of {lead}, in any order, but it "
+            f"{' and '.join(faults)}."
+        )
+    return [places[key] for key in theirs]

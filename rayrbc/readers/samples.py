@@ -1,5 +1,6 @@
 """Samples for regression and classification: reading them, and preparing them for a solver."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,9 @@ from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, unmasked
 from rayrbc.core.errors import InputError, check_count, check_flags
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
-from rayrbc.readers.headings import Heading, target_column
+from rayrbc.readers.headings import Columns, Heading, each_of, place_of, target_column
+from rayrbc.readers.indicators import as_codes, as_indicators, recoded
+from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.stored import Stored
 from rayrbc.readers.tables import Table
@@ -37,32 +40,52 @@ class Samples(_Fields):
         named.heading = heading
         return named
 
+    def with_indicators(self, agreed: Mapping[int, Levels] | None = None) -> Self:
+        """Their codes for text become indicators of the agreed levels, by default their own."""
+        features, own = self.features, self.heading.levels
+        if agreed is None:
+            agreed = agreed_levels({"": own}, features.shape[0])
+        heading = self.heading.with_indicators(agreed, features.shape[1])
+        features = as_indicators(recoded(features, own, agreed), agreed)
+        return self._replace(features=features).under(heading)
+
+    def with_codes(self) -> Self:
+        if not (coded := self.heading.coded):
+            return self
+        return self._replace(features=as_codes(self.features, coded.levels)).under(coded)
+
 
 def read_samples(
     path: PathLike,
     target: str | int | None = None,
     features: int | None = None,
     zero_based: bool | None = None,
+    *,
+    drop: Columns = None,
 ) -> Samples:
-    """The samples in a file of any format.
+    """The samples in a file of any format. A table's columns of text become indicators.
 
     Args:
         target: A column's name, or its number counted from 0; by default the last column.
             In a .npz or .mat file, the name of a vector; by default the only one.
         features: The number of features to expect. A narrower LIBSVM file is widened to it.
         zero_based: Whether LIBSVM indices count from 0; by default, only if a 0 occurs.
+        drop: The columns of a table to leave out, by name or number.
 
     Give a test file the `features` and `zero_based` of its training file.
     """
     if features is not None:
         check_count("features", features)
     source = identify(path)
+    if source.format is not Format.TABLE:
+        refuse_drop(source, drop)
     if source.format is Format.LIBSVM:
         if target is not None:
             raise InputError(f"{source} is a LIBSVM file, whose labels come first. Drop `target`.")
-        return Samples(*read_libsvm(source.path, features, zero_based))
+        samples = Samples(*read_libsvm(source.path, features, zero_based))
+        return samples.under(Heading(zero_based=samples.zero_based))
     if source.format is Format.TABLE:
-        samples = table_samples(source, target)
+        samples = table_samples(source, target, drop).with_indicators()
     else:
         samples = _from_arrays(source, target)
     if features not in (None, width := samples.features.shape[1]):
@@ -70,14 +93,24 @@ def read_samples(
     return samples
 
 
-def table_samples(source: Source, target: str | int | None, follows: bool = False) -> Samples:
-    features, targets, heading = Table(source.path, target).samples(follows)
+def table_samples(
+    source: Source, target: str | int | None, drop: Columns, follows: bool = False
+) -> Samples:
+    """With codes for text."""
+    features, targets, heading = Table(source.path, target).samples(drop, follows)
     return Samples(features, targets).under(heading)
+
+
+def refuse_drop(where: object, drop: Columns) -> None:
+    if each_of(drop):
+        raise InputError(f"drop leaves out columns of a table or a DataFrame, and {where} is none.")
 
 
 def sample_notes(heading: Heading, labels: Any = None) -> list[str]:
     """What a run should say of its samples. Give the `labels` if they are two classes."""
     notes = [f"The target is {heading.choice}."] if heading.choice else []
+    if coded := heading.coded:
+        notes += [levels.note(repr(coded.name_of(at))) for at, levels in coded.levels.items()]
     if labels is not None:
         negative, positive = map(label_text, _two_classes(labels))
         notes.append(f"The label {positive} is the positive class, and {negative} the negative.")
@@ -144,7 +177,7 @@ def stored_samples(
     vectors = {n: a for n, a in arrays.items() if is_vector(a) and a is not stored}
     if not vectors or isinstance(target, int):
         column = target_column(source, target, width)
-        return stored, column, Heading.of(None, width, column)
+        return stored, column, Heading(choice=place_of(column, width), column=column)
     if target is None:
         fitting = [name for name, array in vectors.items() if height in array.shape]
         if len(names := fitting or list(vectors)) > 1:

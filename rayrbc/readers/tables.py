@@ -1,4 +1,4 @@
-"""CSV and its relatives: rows of numbers, of which one column may hold text labels."""
+"""CSV and its relatives: rows of numbers, or of samples in which whole columns may be text."""
 
 import array
 import itertools
@@ -10,14 +10,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix
+from rayrbc.core.arrays import Matrix, Vector, as_matrix
 from rayrbc.core.errors import InputError
-from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, looks_numeric, split_rows
+from rayrbc.readers.dialect import (
+    SAMPLE_LINES,
+    Row,
+    detect_dialect,
+    is_word,
+    looks_numeric,
+    split_rows,
+)
 from rayrbc.readers.files import line_error
-from rayrbc.readers.headings import Heading, target_column
+from rayrbc.readers.headings import (
+    Column,
+    Columns,
+    Heading,
+    dropped_columns,
+    single_column,
+    table_heading,
+)
+from rayrbc.readers.levels import Levels
 from rayrbc.readers.limits import check_memory
 from rayrbc.readers.text import text_chunks
+from rayrbc.readers.words import Words
 
+ROWS_TO_TELL_TEXT = 20
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -37,32 +54,66 @@ class Table:
             values.extend(self._numbers(row, finite=False))
         return np.frombuffer(values).reshape(-1, self._width)
 
-    def samples(self, follows: bool = False) -> tuple[Matrix, NDArray[Any], Heading]:
-        """The other columns, and the target column as numbers or else as text.
+    def samples(
+        self, drop: Columns = None, follows: bool = False
+    ) -> tuple[Matrix, NDArray[Any], Heading]:
+        """The features, with codes for text, and the target column as numbers or else as text.
 
-        A table that `follows` another is told its target later, so text may be in any one column.
+        A table that `follows` another is told its target later, if it has no column of that name.
         """
-        if follows and not self.names and isinstance(self._target, str):
-            self._target = None
-        if follows and not isinstance(self._target, str):
-            cells = [cell.strip() for cell in next(self._rows()).cells]
-            texts = [at for at, cell in enumerate(cells) if not _is_number_or_gap(cell)]
-            words = [at for at in texts if not any(map(str.isdigit, cells[at]))]
-            self._target = next(iter(words + texts), self._target)
-        column = target_column(self._path, self._target, self._width, self.names)
-        values, labels = array.array("d"), []
-        for row in self._rows():
-            labels.append((row.line, row.cells[column].strip()))
-            row.cells[column] = "0"
+        source = self._path, self._width, self.names
+        heading, column = table_heading(*source, self._target, drop, follows)
+        features, labels, heading = self._read(heading, column)
+        return features, self._targets(column, labels), heading
+
+    def features(self, drop: Columns = None, follows: bool = False) -> tuple[Matrix, Heading]:
+        """Of a table without a target."""
+        dropped = dropped_columns(self._path, drop, self._width, self.names, follows)
+        features, _, heading = self._read(Heading.of(self.names, self._width, None, dropped), None)
+        return as_matrix(str(self._path), features), heading
+
+    def column(self, wanted: Column) -> Vector:
+        at = single_column(self._path, wanted, self._width, self.names)
+        rows = self._rows(needed=at + 1)
+        return np.array([self._number(line, at, cells[at], True) for line, cells in rows])
+
+    def _read(
+        self, heading: Heading, target: int | None
+    ) -> tuple[Matrix, list[tuple[int, str]], Heading]:
+        kept = heading.numbers
+        others = sorted(set(range(self._width)).difference(kept), reverse=True)
+        needed = max([*kept, target or 0]) + 1
+        start = [row.cells for row in itertools.islice(self._rows(needed), ROWS_TO_TELL_TEXT)]
+        texts = {at: Words() for at in kept if any(is_word(cells[at]) for cells in start)}
+        values, labels, unread = array.array("d"), [], [*texts, *others]
+        for row in self._rows(needed):
+            line, cells = row
+            if target is not None:
+                labels.append((line, cells[target].strip()))
+            codes = [(at, words.code(line, cells[at])) for at, words in texts.items()]
+            for at in unread:
+                cells[at] = "0"
             numbers = self._numbers(row, finite=True)
-            del numbers[column]
+            for at, code in codes:
+                numbers[at] = code
+            for at in others:
+                del numbers[at]
             values.extend(numbers)
-        features = np.frombuffer(values).reshape(-1, self._width - 1)
-        return features, self._targets(column, labels), Heading.of(self.names, self._width, column)
+        levels = {kept.index(at): self._levels(at, words, line) for at, words in texts.items()}
+        features = np.frombuffer(values).reshape(-1 if kept else 0, len(kept))
+        return features, labels, heading._replace(levels=levels)
+
+    def _levels(self, column: int, words: Words, last_line: int) -> Levels:
+        if fault := words.fault(last_line):
+            line, word, cause = fault
+            if not cause:
+                self._number(line, column, word, True)
+            raise self._error(line, column, f"{word[:40]!r} {cause}")
+        return Levels(tuple(words.seen), self._place(words.first_line, column))
 
     def _targets(self, column: int, labels: list[tuple[int, str]]) -> NDArray[Any]:
         """Numbers or text, whichever most are. A mixture is a fault of the fewer."""
-        numeric = [(line, label) for line, label in labels if _is_number_or_gap(label)]
+        numeric = [(line, label) for line, label in labels if not is_word(label)]
         if 2 * len(numeric) >= len(labels):
             return np.array([self._number(line, column, label, True) for line, label in labels])
         if numeric:
@@ -74,12 +125,15 @@ class Table:
         for chunk in text_chunks(self._path):
             yield from (line + "\n" for line in chunk.text[:-1].split("\n"))
 
-    def _rows(self) -> Iterator[Row]:
+    def _rows(self, needed: int | None = None) -> Iterator[Row]:
+        """Cells after the `needed` ones may be empty."""
         columns = self._dialect.columns
         rows = split_rows(self._path, self._lines(), self._dialect.delimiter)
         for count, (line, cells) in enumerate(rows, 1):
             if line < self._dialect.first_line:
                 continue
+            if needed and len(cells) >= columns.start + needed:
+                cells += [""] * (columns.stop - len(cells))
             if len(cells) != columns.stop:
                 others = "the header has" if self._dialect.names else "other rows have"
                 cause = f"the row ends after {len(cells)} cell(s), but {others} {columns.stop}."
@@ -112,20 +166,16 @@ class Table:
         if not cell:
             raise self._error(line, column, "the cell is empty.")
         cause = f"{cell[:40]!r} is not a {'finite ' * math.isinf(number)}number."
-        is_word = cell.isalpha() and not looks_numeric(cell)
-        if finite and self._target is None and column < self._width - 1 and is_word:
-            cause += " Only the target may be text, and it is the last column unless one is named."
-        elif looks_numeric(cell) and set(cell) & {"." if comma else ",", " ", "'", "’"}:
+        if looks_numeric(cell) and set(cell) & {"." if comma else ",", " ", "'", "’"}:
             mark = "comma" if comma else "point"
             cause += f" Write every number with a decimal {mark} and no digit grouping."
         raise self._error(line, column, cause)
 
     def _error(self, line: int, column: int, cause: str) -> InputError:
+        return InputError(f"{self._place(line, column)}: {cause}")
+
+    def _place(self, line: int, column: int) -> str:
         names = self._dialect.names
         name = f" ({names[column]})" if names and names[column] else ""
         number = self._dialect.columns[column] + 1
-        return InputError(f"{self._path}, line {line}, column {number}{name}: {cause}")
-
-
-def _is_number_or_gap(label: str) -> bool:
-    return not label or (looks_numeric(label) and label.lower() not in ("none", "-"))
+        return f"{self._path}, line {line}, column {number}{name}"

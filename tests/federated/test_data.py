@@ -184,3 +184,40 @@ def test_a_client_with_another_column_is_refused_and_one_without_names_is_noted(
         federated_logistic([first, second.rename(columns={"c": "g"})])
     notes = fitted([(first.iloc[:, :-1], Y[:40]), (X[40:], Y[40:])]).notes
     assert "The columns of client 1 have no names" in notes[-1]
+
+
+def shops():
+    """Each client lacks a town, and they differ in the order of their columns."""
+    towns = np.repeat(["Bern", "Oslo", "Bern", "Rome"], 30)
+    whole = pd.DataFrame({"id": [f"s{n}" for n in range(120)], "a": X[:, 0], "town": towns})
+    whole = whole.assign(open=X[:, 1] > 0, sick=np.where(Y > 0, "yes", "no"))
+    return whole, [whole[:60], whole[60:].iloc[:, :0:-1]]
+
+
+@pytest.mark.parametrize("kind", ["files", "frames"])
+def test_clients_and_test_samples_share_their_levels(tmp_path, kind):
+    whole, data = shops()
+    test = whole[::20].replace("Oslo", "Riga")
+    dummies = [pd.get_dummies(part[["a", "town", "open"]]) for part in (whole, test)]
+    names = ["a", "town_Bern", "town_Oslo", "town_Rome", "open"]
+    plain = [part.reindex(columns=names, fill_value=0) for part in dummies]
+    pooled = fitted((plain[0], Y), test=(plain[1], Y[::20]))
+    if kind == "files":
+        for name, frame in {"0": data[0], "1": data[1], ".test": test}.items():
+            frame.to_csv(tmp_path / f"{name}.csv", index=False)
+        data, test = tmp_path, tmp_path / ".test.csv"
+    result = fitted(data, test=test, drop="id")
+    assert_allclose(result.x, pooled.x, atol=1e-8)
+    assert result.summary["test_loss"] == pytest.approx(pooled.summary["test_loss"])
+    table = result.tables["coefficients"]
+    assert table["name"].tolist() == [*(n.replace("_", "=") for n in names), "(intercept)"]
+    assert_array_equal(table["coefficient"], result.x)
+    assert "'town' holds 'Riga' in 1 test sample(s)" in result.notes[-1]
+
+
+def test_a_column_is_text_for_all_clients_or_for_none():
+    whole, (first, second) = shops()
+    with pytest.raises(InputError, match=r"'town', row 1 .* text, but in client 1 numbers"):
+        federated_logistic([first, second.assign(town=1)], drop="id")
+    with pytest.raises(InputError, match=r"'a', row 1 .* text, but in training numbers"):
+        federated_logistic(whole, test=whole.assign(a="high"), drop="id")

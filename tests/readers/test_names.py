@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import rayrbc
 from rayrbc import InputError, operators, problems, prox
 from rayrbc.readers import Samples, read_samples
-from rayrbc.readers.inputs import samples_from
+from rayrbc.readers.inputs import coded_samples, samples_from
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import sample_notes
 
@@ -19,7 +19,7 @@ FIRST = "age,dose,sick\n1,2,0\n3,4,1\n"
 
 def following(save, text, first=FIRST, target=None):
     lead = Lead("a.csv", read_samples(save(first, "a.csv"), target).heading)
-    return lead.arrange("b.csv", samples_from(save(text, "b.csv"), target, follows=True))
+    return lead.arrange("b.csv", coded_samples(save(text, "b.csv"), target, follows=True))
 
 
 def test_samples_are_still_a_tuple_of_three(save):
@@ -58,7 +58,6 @@ def test_names_that_differ_only_in_case_are_told_apart_if_both_files_have_them(s
         ("age,dose,id,sick\n5,6,7,1\n", "has 'id' in addition"),
         ("age,dose,ill\n5,6,1\n", "lacks 'sick' and has 'ill' in addition"),
         ("age,dose,Age,sick\n5,6,5,1\n", "b.csv has 2 columns named 'age'"),
-        ("age,dose,sick\n5,high,1\n", "'dose' of b.csv holds text"),
     ],
 )
 def test_other_names_are_refused_by_name(save, text, message):
@@ -82,10 +81,8 @@ def test_frames_may_mix_booleans_with_nullable_numbers():
         samples = samples_from(data, target)
         assert_array_equal(samples.features, [[1, 1, 0], [2, 0, 1]])
         assert samples.heading.features == ("n", "kind_a", "kind_b")
-    with pytest.raises(InputError, match="nan in row 2, column 1"):
+    with pytest.raises(InputError, match=r"'n', row 2 .*the value is missing"):
         samples_from((frame.assign(n=pd.array([1, None], "Int64")), [0, 1]))
-    with pytest.raises(InputError, match="its column 'n' holds"):
-        samples_from((frame.assign(n=["a", "b"]), [0, 1]))
 
 
 def test_the_numbers_of_unnamed_frames_are_matched_only_to_numbers():
@@ -140,7 +137,7 @@ def test_a_file_without_a_header_has_its_target_where_the_lead_has(save, target)
 
 def test_numbered_frames_go_by_position_with_a_note():
     named = pd.DataFrame([[1.0, 5.0, 6.0]], columns=["sick", "age", "dose"])
-    numbered = samples_from(pd.DataFrame(named.to_numpy()), 0, follows=True)
+    numbered = coded_samples(pd.DataFrame(named.to_numpy()), 0, follows=True)
     lead = Lead("a", samples_from(named, 0).heading)
     assert lead.arrange("b", numbered).features.tolist() == [[5, 6]]
     assert "The columns of b have no names" in lead.notes({"b": numbered.heading})[0]
@@ -149,7 +146,7 @@ def test_numbered_frames_go_by_position_with_a_note():
 def test_the_column_that_is_no_feature_of_a_pair_is_the_target(caplog):
     frame = pd.DataFrame([[1.0, 6.0, 5.0]], columns=["sick", "dose", "age"])
     lead = Lead("a", samples_from((frame[["age", "dose"]], pd.Series([1], index=[7]))).heading)
-    features, targets, _ = lead.arrange("b", samples_from(frame, follows=True))
+    features, targets, _ = lead.arrange("b", coded_samples(frame, follows=True))
     assert (features.tolist(), targets.tolist()) == ([[5, 6]], [1])
     assert "different indexes" in caplog.text
 

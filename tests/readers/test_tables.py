@@ -70,7 +70,7 @@ def test_spellings_of_one_table(save, text):
         ('1.5,2\n"1,234.5",3\n', "line 2, column 1: '1,234.5' .* no digit grouping"),
         ('7,2\n"1,234",3\n', "line 2: '1,234' may have a decimal mark or a thousands"),
         ("0,1,2\n0.5,0.25,1\n", "line 1: 0, 1, 2, ... may be data or the column numbers"),
-        ("name,kind,x\nAnn,cat,1\nBob,dog,2\n", "line 2, .*'Ann' is not.* Only the target may"),
+        ("name,kind,x\nAnn,cat,1\nBob,dog,2\n", "line 2, .*'Ann', look like identifiers"),
         ("a,b,y\n", "holds no rows of numbers"),
         ("1\n2\n", "has one column"),
     ],

@@ -15,8 +15,8 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.readers.files import PathLike, existing_file
-from rayrbc.readers.headings import Heading
-from rayrbc.readers.inputs import samples_from
+from rayrbc.readers.headings import Columns, Heading, each_of
+from rayrbc.readers.inputs import coded_samples
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples
 
@@ -43,20 +43,26 @@ class FilesOfClients(Federated):
     """The server learns each file's header, its numbers of samples and features, and its labels."""
 
     def __init__(
-        self, files: list[Path], target: str | int | None, model: Model, test: Samples | None
+        self,
+        files: list[Path],
+        target: str | int | None,
+        drop: Columns,
+        model: Model,
+        test: Samples | None,
     ) -> None:
         self.files, self.target, self.model, self.blocks = files, target, model, len(files)
-        self.convener = Handshake(model, test)
+        self.drop, self.convener = each_of(drop), Handshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
         self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
     def inputs(self) -> dict[str, object]:
-        return {"files": (self.files, self.sizes, self.target), "model": self.model}
+        inputs = {"files": (self.files, self.sizes, self.target), "model": self.model}
+        return inputs | {"drop": self.drop} if self.drop else inputs
 
     def client_group(self, owned: range) -> "FileClients":
         files = self.files[owned.start : owned.stop]
-        return FileClients(files, self.target, self.model, owned.start)
+        return FileClients(files, self.target, self.drop, self.model, owned.start)
 
 
 @dataclass(frozen=True)
@@ -79,14 +85,15 @@ class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
     def __init__(
-        self, files: list[Path], target: str | int | None, model: Model, first: int
+        self, files: list[Path], target: str | int | None, drop: Columns, model: Model, first: int
     ) -> None:
-        self.files, self.target, self.model, self.first = files, target, model, first
+        self.files, self.target, self.drop = files, target, drop
+        self.model, self.first = model, first
 
     def load(self, device: Device, threads: int = 1) -> None:
         self.device, self.threads = device, threads
         numbered = enumerate(self.files, self.first)
-        self.samples = [samples_from(file, self.target, follows=i > 0) for i, file in numbered]
+        self.samples = [coded_samples(file, self.target, self.drop, i > 0) for i, file in numbered]
 
     def headings(self) -> list[tuple[str, Heading]]:
         return [(str(f), own.heading) for f, own in zip(self.files, self.samples, strict=True)]

@@ -1,26 +1,23 @@
 """A linear model's settings, and how they turn samples into what server and clients hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
+from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.federated.charter import Charter, Regression
-from rayrbc.forms.federated.linear_models import (
-    Holdings,
-    LogisticLoss,
-    LossKind,
-    MultinomialLoss,
-    SquaredLoss,
-    predictions,
-)
+from rayrbc.forms.federated.linear_models import Holdings, LossKind
 from rayrbc.pieces.prox import L1, Zero
-from rayrbc.problems.federated.classes import MOST_CLASSES, as_targets, class_note, ordered
+from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, loss_of, ordered
+from rayrbc.problems.reporting.design import Design, aligned
+from rayrbc.problems.reporting.linear import LinearReport
 from rayrbc.readers.headings import Heading
+from rayrbc.readers.indicators import is_mostly_zeros, widened
+from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
@@ -36,21 +33,21 @@ class Census(NamedTuple):
     labels: list[Any]
     zero_based: bool | None  # None unless they come from a LIBSVM file
     sparse: bool
+    levels: Mapping[int, Levels]
 
 
 class Schema(NamedTuple):
     """What all holders have to agree on."""
 
-    width: int
+    width: int  # once text has become indicators
     classes: list[Any]
-    zero_based: bool
+    zero_based: bool | None  # None if no samples come from a LIBSVM file
     sparse: bool
+    levels: Mapping[int, Levels]
 
     @property
     def loss(self) -> LossKind:
-        if len(self.classes) > 2:
-            return MultinomialLoss(len(self.classes))
-        return LogisticLoss() if self.classes else SquaredLoss()
+        return loss_of(self.classes)
 
 
 @dataclass(frozen=True)
@@ -71,8 +68,8 @@ class Model:
         if not self.classifies:
             as_vector(f"The targets of {name}", targets)
         labels = np.unique(targets)[: MOST_CLASSES + 1].tolist() if self.classifies else []
-        count, width = features.shape
-        return Census(name, count, width, labels, zero_based, scipy.sparse.issparse(features))
+        (count, width), sparse = features.shape, scipy.sparse.issparse(features)
+        return Census(name, count, width, labels, zero_based, sparse, samples.heading.levels)
 
     def schema(self, censuses: Sequence[Census], clients: int) -> Schema:
         zero_based = any(census.zero_based for census in censuses)
@@ -87,15 +84,19 @@ class Model:
         count = sum(census.samples for census in censuses)
         labels = {label for census in censuses for label in census.labels}
         classes = ordered(labels, count) if self.classifies else []
-        entries = count * max(widths) / clients
-        sparse = entries < ENTRIES_KEPT_DENSE or any(census.sparse for census in censuses)
-        return Schema(max(widths), classes, zero_based, sparse)
+        levels = agreed_levels({census.name: census.levels for census in censuses}, count)
+        width = widened(max(widths), levels)
+        sparse = any(census.sparse for census in censuses) or is_mostly_zeros(max(widths), levels)
+        sparse = sparse or count * width / clients < ENTRIES_KEPT_DENSE
+        is_indexed = any(census.zero_based is not None for census in censuses)
+        return Schema(width, classes, zero_based if is_indexed else None, sparse, levels)
 
     def holdings(self, parts: Sequence[Samples], counts: Indices, schema: Schema) -> Holdings:
         """Consecutive clients with `counts` samples each, which `parts` holds in that order."""
-        aligned = [_aligned(part, schema) for part in parts]
+        layout = schema.width, bool(schema.zero_based), schema.sparse
+        each = [aligned(part.with_indicators(schema.levels), *layout) for part in parts]
         stack = scipy.sparse.vstack if schema.sparse else np.vstack
-        features = aligned[0] if len(aligned) == 1 else stack(aligned)
+        features = each[0] if len(each) == 1 else stack(each)
         features = prepare(features, self.normalize, self.intercept)
         targets = self._targets(np.concatenate([part.targets for part in parts]), schema)
         bounds = np.concatenate([[0], np.cumsum(counts)])
@@ -104,17 +105,20 @@ class Model:
     def charter(
         self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
     ) -> Charter:
-        lead, scores = Lead.among(sources), None
-        if test is not None:
-            sources = sources | {"the test samples": test.heading}
-            scores = self._scores(lead.arrange("the test samples", test), schema)
+        lead = Lead.among(sources)
+        unnamed = lead.notes(sources)
+        coded = lead.heading._replace(zero_based=schema.zero_based)
+        heading = coded.with_indicators(schema.levels, schema.width - widened(0, schema.levels))
+        layout = schema.width, self.intercept, self.normalize, schema.sparse
+        design = Design(lead._replace(heading=heading), *layout)
+        report = LinearReport(design, test, schema.classes)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
         several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]
-        terms = Regression(self.classifies, self.intercept, l1, l2, lead.heading.features, several)
-        notes = sample_notes(lead.heading, None if several else schema.classes or None)
-        notes += [class_note(several)] * bool(several) + lead.notes(sources)
-        prox = L1(l1) if self.l1 else Zero()
-        return Charter(len(l1), counts / counts.sum(), prox, scores, notes, terms)
+        terms = Regression(self.classifies, self.intercept, l1, l2, heading.features, several)
+        notes = sample_notes(heading, None if several else schema.classes or None)
+        notes += [class_note(several)] * bool(several) + unnamed + report.notes
+        prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
+        return Charter(len(l1), shares, prox, report.scores, notes, terms, report.tables)
 
     def _penalty(self, weight: float, schema: Schema) -> Vector:
         by_column = np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)
@@ -124,50 +128,3 @@ class Model:
         if self.classifies:
             return as_targets(targets, schema.classes)
         return as_vector("The targets", targets)
-
-    def _scores(self, test: Samples, schema: Schema) -> "Scores":
-        if test.zero_based and not schema.zero_based:
-            raise InputError(
-                "The test file has a feature with index 0, but the training data counts from 1."
-            )
-        if test.zero_based is None and test.features.shape[1] != schema.width:
-            raise InputError(
-                f"The test samples have {test.features.shape[1]} features, but the training "
-                f"samples have {schema.width}."
-            )
-        # Features that training never saw count in a row's norm, and then have no weight.
-        scaled = test._replace(features=prepare(test.features, self.normalize, False))
-        features = prepare(_aligned(scaled, schema), False, self.intercept)
-        return Scores(features, self._targets(test.targets, schema), schema.loss)
-
-
-@dataclass(frozen=True)
-class Scores:
-    """The server's own test samples."""
-
-    features: Matrix
-    targets: Vector
-    loss: LossKind
-
-    def __call__(self, x: Vector) -> dict[str, float]:
-        z = predictions(self.features, x)
-        scores = {"test_loss": self.loss.of(self.targets).value(z)}
-        if self.loss.classifies:
-            chosen = z.argmax(axis=1) if z.ndim > 1 else np.where(z > 0, 1, -1)
-            scores["test_accuracy"] = float(np.mean(chosen == self.targets))
-        return scores
-
-
-def _aligned(samples: Samples, schema: Schema) -> Matrix:
-    """The features with the agreed columns, in the agreed storage."""
-    features = samples.features
-    if schema.sparse or scipy.sparse.issparse(features):
-        features = scipy.sparse.csr_array(features)
-    if samples.zero_based is None:
-        return features
-    shift = int(schema.zero_based and not samples.zero_based)
-    shape = (features.shape[0], max(schema.width, features.shape[1] + shift))
-    moved = scipy.sparse.csr_array(
-        (features.data, features.indices + shift, features.indptr), shape
-    )
-    return moved if shape[1] == schema.width else moved[:, : schema.width]

@@ -16,7 +16,8 @@ from rayrbc.problems.federated.files import FilesOfClients, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.inputs import is_path, samples_from
+from rayrbc.readers.headings import Columns
+from rayrbc.readers.inputs import coded_samples, held_out, is_path
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples
 
@@ -37,6 +38,7 @@ def federated_logistic(
     intercept: bool = False,
     normalize: bool = False,
     target: str | int | None = None,
+    drop: Columns = None,
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
@@ -55,11 +57,12 @@ def federated_logistic(
         intercept: Adds a last coordinate, which is not penalised.
         normalize: Scales each sample to unit norm.
         target: The column of the labels in a table; by default the last.
-        test: A file or a pair `(X, y)`, for `test_loss` and `test_accuracy` in the history.
+        drop: The columns of a table to leave out, by name or number.
+        test: Samples to predict, with `test_loss` and `test_accuracy` in the history.
         seed: Seeds the dealing.
     """
     model = Model(True, l1, l2, intercept, normalize)
-    return _problem(model, data, clients, (partition, concentration, seed), target, test)
+    return _problem(model, data, clients, (partition, concentration, seed), target, drop, test)
 
 
 def federated_least_squares(
@@ -73,6 +76,7 @@ def federated_least_squares(
     intercept: bool = False,
     normalize: bool = False,
     target: str | int | None = None,
+    drop: Columns = None,
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
@@ -81,7 +85,7 @@ def federated_least_squares(
     The arguments are those of `federated_logistic`. A Dirichlet split goes by deciles of `y`.
     """
     model = Model(False, l1, l2, intercept, normalize)
-    return _problem(model, data, clients, (partition, concentration, seed), target, test)
+    return _problem(model, data, clients, (partition, concentration, seed), target, drop, test)
 
 
 def _problem(
@@ -90,28 +94,28 @@ def _problem(
     clients: int | None,
     dealing: tuple[str, float, int],
     target: str | int | None,
+    drop: Columns,
     test: Data | None,
 ) -> Federated:
-    is_table = is_path(test) or is_frame(test)
-    held_out = None if test is None else samples_from(test, target if is_table else None, True)
+    tested = held_out(test, target, drop)
     listed = isinstance(data, list | tuple) and len(data) > 0
     is_folder = is_path(data) and os.path.isdir(os.path.expanduser(data))
     if is_folder or (listed and isinstance(data, list) and all(map(is_path, data))):
         files = client_files(data)
         _check_divided(len(files), clients, dealing[0])
-        return FilesOfClients(files, target, model, held_out)
+        return FilesOfClients(files, target, drop, model, tested)
     if listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data)):
         _check_divided(len(data), clients, dealing[0])
-        parts = [samples_from(part, target, follows=i > 0) for i, part in enumerate(data)]
+        parts = [coded_samples(part, target, drop, i > 0) for i, part in enumerate(data)]
         counts = np.array([len(part.targets) for part in parts])
-        return SamplesOfClients(model, parts, counts, held_out, movable=False)
+        return SamplesOfClients(model, parts, counts, tested, movable=False)
 
-    features, targets, zero_based = pooled = samples_from(data, target)
+    features, targets, zero_based = pooled = coded_samples(data, target, drop)
     clients = min(DEFAULT_CLIENTS, len(targets)) if clients is None else clients
     owners = deal(targets, clients, *dealing, by_class=model.classifies)
     order = np.argsort(owners, kind="stable")
     dealt = Samples(features[order], targets[order], zero_based).under(pooled.heading)
-    return SamplesOfClients(model, [dealt], np.bincount(owners), held_out, movable=True)
+    return SamplesOfClients(model, [dealt], np.bincount(owners), tested, movable=True)
 
 
 def _are_clients_frames(data: Sequence[Any]) -> bool:

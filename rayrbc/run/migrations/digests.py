@@ -12,6 +12,8 @@ import scipy.sparse
 
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.splittings import Splitting
+from rayrbc.problems.classes import loss_of
+from rayrbc.problems.reporting.linear import Scores
 from rayrbc.run.fingerprint import (
     contents_of,
     fingerprint,
@@ -58,7 +60,6 @@ _ATTRIBUTES_OF = {
     "Charter": "dimension prox scores weights",
     "Handshake": "model test",
     "Model": "classifies intercept l1 l2 normalize",
-    "Scores": "features loss targets",
     # Linear constraints
     "LinearlyConstrained _Consensus _ModelFitting": "answer_size blocks costs matrix partition rhs",
     "Costs": "l1 l2 linear lower maps smooth upper",
@@ -93,6 +94,10 @@ def _parts(subject: Any) -> list[Any]:
         return [subject.__name__, *_held_by(subject)]
     if (contents := contents_of(subject)) is not None:
         return contents
+    if isinstance(subject, Scores):
+        loss = loss_of(getattr(subject.outcome, "labels", ()))
+        held = {"features": subject.features, "loss": loss, "targets": subject.targets}
+        return ["Scores", *settings_of(subject, held)]
     if isinstance(subject, Splitting):
         subject = subject.replaced(tuning=released_tuning(subject))
     if isinstance(subject, Equation) and subject.may_symmetrise:

@@ -1,4 +1,4 @@
-"""From the clients' labels to classes that they all agree on."""
+"""From the labels of samples to classes, and their loss."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,6 +9,12 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.linear_models import (
+    LogisticLoss,
+    LossKind,
+    MultinomialLoss,
+    SquaredLoss,
+)
 from rayrbc.readers.samples import binary_labels, label_order, label_text
 
 MOST_CLASSES = 1000
@@ -27,7 +33,7 @@ def ordered(labels: set[Any], samples: int) -> list[Any]:
     if len(classes) > min(too_many, MOST_CLASSES) or not (is_text or all(np.mod(classes, 1) == 0)):
         raise InputError(
             f"The labels {_listed(classes)} are too many or too fine to be classes. Name another "
-            "column as problem.target, or fit a quantity with federated_least_squares."
+            "column as problem.target, or fit a quantity by least squares."
         )
     spellings = sorted((label.strip().casefold(), label) for label in classes if is_text)
     for (word, one), (next_word, other) in pairwise(spellings):
@@ -47,6 +53,13 @@ def as_targets(labels: NDArray[Any], classes: list[Any]) -> Vector:
             f"The label {label_text(strays[0])} is none of the classes {_listed(classes)}."
         )
     return np.array([places[label] for label in found.tolist()], float)[positions]
+
+
+def loss_of(classes: Sequence[Any]) -> LossKind:
+    """Without classes, the targets are quantities."""
+    if len(classes) > 2:
+        return MultinomialLoss(len(classes))
+    return LogisticLoss() if classes else SquaredLoss()
 
 
 def class_note(names: Sequence[str]) -> str:

@@ -1,0 +1,1 @@
+"""What a fitted linear model reports: named coefficients, predictions and their scores."""

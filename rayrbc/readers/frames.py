@@ -1,0 +1,99 @@
+"""Samples in DataFrames, whose columns may be boolean, nullable, categorical or text."""
+
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.errors import InputError
+from rayrbc.readers.dialect import is_word
+from rayrbc.readers.headings import Heading
+from rayrbc.readers.levels import LEAVE_OUT, Levels
+
+
+def column_names(values: Any) -> tuple[str, ...] | None:
+    """Of a table of Arrow, pandas or Polars."""
+    names = getattr(values, "column_names" if hasattr(values, "num_columns") else "columns", None)
+    return None if names is None else tuple(str(name).strip() for name in names)
+
+
+def frame_features(frame: Any, heading: Heading) -> tuple[Matrix, Heading]:
+    """The columns that the heading takes as features, with codes for those of text."""
+    if len(heading.numbers) < frame.shape[1]:
+        frame = frame.iloc[:, list(heading.numbers)]
+    if 0 in frame.shape:
+        raise InputError(f"The DataFrame holds no samples: its features have shape {frame.shape}.")
+    numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])
+    if numeric.all():
+        features = np.asarray(frame.astype(np.float64))
+    else:
+        features = np.zeros(frame.shape)
+        features[:, numeric] = frame.iloc[:, numeric].astype(np.float64)
+    levels = {}
+    for at in np.flatnonzero(~(numeric & np.isfinite(features).all(axis=0))).tolist():
+        features[:, at], found = _feature(frame.iloc[:, at])
+        if found:
+            levels[at] = found
+    return features, heading._replace(levels=levels)
+
+
+def series_values(series: Any) -> NDArray[Any]:
+    """Finite numbers, or text."""
+    _refuse(series, series.isna().to_numpy(), "the value is missing.")
+    if series.dtype.kind in "mMc":
+        raise InputError(
+            f"{_place(series, 0)}: {series.dtype} is neither a real number nor text. Convert it, "
+            f"or {LEAVE_OUT}"
+        )
+    if series.dtype.kind not in "biuf":
+        cells = series.to_numpy(object)
+        texts = np.array([isinstance(cell, str) for cell in cells], bool)
+        if texts.all():
+            return np.array(cells, str)
+        numbers = np.array([isinstance(cell, Real | Decimal | np.bool_) for cell in cells])
+        _refuse(series, ~(texts | numbers), "{!r} is neither a number nor text.")
+        _refuse_mixture(series, texts)
+    values: Vector = series.to_numpy(np.float64)
+    _refuse(series, ~np.isfinite(values), "{} is not a finite number.")
+    return values
+
+
+def _feature(series: Any) -> tuple[NDArray[Any], Levels | None]:
+    if series.dtype.name == "category":
+        _refuse(series, series.isna().to_numpy(), "the value is missing.")
+        numeric = series.cat.categories.dtype.kind in "iuf"
+        cells = series.to_numpy() if numeric else series.astype(str).to_numpy(str)
+        return Levels.of(cells, _place(series, 0), declared=True)
+    if (values := series_values(series)).dtype.kind == "f":
+        return values, None
+    codes, levels = Levels.of(values, _place(series, 0))
+    words = np.array([is_word(name) for name in levels.names])[codes.astype(int)]
+    if not words.any():
+        raise InputError(
+            f"{levels.place}: {series.iloc[0]!r} is a number stored as text. Convert the column "
+            "with pandas.to_numeric, or with .astype('category')."
+        )
+    _refuse_mixture(series, words)
+    return codes, levels
+
+
+def _refuse_mixture(series: Any, words: NDArray[np.bool_]) -> None:
+    """It is a fault of the fewer."""
+    if 2 * words.sum() <= len(words):
+        _refuse(series, words, "{!r} is not a number.")
+    else:
+        _refuse(series, ~words, "{!r} stands among text.")
+
+
+def _refuse(series: Any, faulty: NDArray[np.bool_], cause: str) -> None:
+    if faulty.any():
+        row = int(faulty.argmax())
+        raise InputError(f"{_place(series, row)}: {cause.format(series.iloc[row])}")
+
+
+def _place(series: Any, row: int) -> str:
+    name = "The targets" if series.name is None else f"The column '{series.name}'"
+    return f"{name}, row {row + 1} (counting from 1)"

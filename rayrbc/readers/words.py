@@ -1,0 +1,48 @@
+"""A table's column of text while it is read, and what may be wrong in it."""
+
+from dataclasses import dataclass
+
+from rayrbc.readers.dialect import is_word
+
+TOTALS = {"total", "totals", "grand total", "sum", "average", "mean"}
+
+
+@dataclass(slots=True)
+class _Sighting:
+    code: int
+    line: int  # the first
+    count: int = 0
+
+
+class Words:
+    def __init__(self) -> None:
+        self.seen: dict[str, _Sighting] = {}
+
+    @property
+    def first_line(self) -> int:
+        return next(iter(self.seen.values())).line
+
+    def code(self, line: int, cell: str) -> int:
+        if (sighting := self.seen.get(word := cell.strip())) is None:
+            sighting = self.seen[word] = _Sighting(len(self.seen), line)
+        sighting.count += 1
+        return sighting.code
+
+    def fault(self, last_line: int) -> tuple[int, str, str] | None:
+        """Its line, cell and cause. Without a cause, the cell should have been a number.
+
+        A mixture of words and numbers is a fault of the fewer.
+        """
+        words = {word: seen for word, seen in self.seen.items() if is_word(word)}
+        if len(words) < len(self.seen):
+            total = sum(seen.count for seen in self.seen.values())
+            if 2 * sum(seen.count for seen in words.values()) <= total:
+                word = next(iter(words))
+                return words[word].line, word, ""
+            word = next(word for word in self.seen if word not in words)
+            advice = "If it is a category of its own, give it a word, such as 'unknown'."
+            return self.seen[word].line, word, f"stands among text. {advice}" * bool(word)
+        word, newest = next(reversed(words.items()))
+        if newest.line == last_line != self.first_line and word.casefold().rstrip(":") in TOTALS:
+            return last_line, word, "looks like a row of totals. Remove it."
+        return None
