@@ -1,7 +1,6 @@
 """From the labels of samples to classes, and their loss."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from rayrbc.forms.federated.linear_models import (
     MultinomialLoss,
     SquaredLoss,
 )
+from rayrbc.readers.levels import lookalikes
 from rayrbc.readers.samples import binary_labels, label_order, label_text
 
 MOST_CLASSES = 1000
@@ -35,10 +35,8 @@ def ordered(labels: set[Any], samples: int) -> list[Any]:
             f"The labels {_listed(classes)} are too many or too fine to be classes. Name another "
             "column as problem.target, or fit a quantity by least squares."
         )
-    spellings = sorted((label.strip().casefold(), label) for label in classes if is_text)
-    for (word, one), (next_word, other) in pairwise(spellings):
-        if word == next_word:
-            raise InputError(f"The labels {one!r} and {other!r} would be two classes. Use one.")
+    if is_text and (pair := lookalikes(classes)):
+        raise InputError(f"The labels {pair[0]!r} and {pair[1]!r} would be two classes. Use one.")
     return classes
 
 

@@ -24,6 +24,7 @@ _NUMERIC = re.compile(
     re.IGNORECASE,
 )
 _WORD_AFTER_ALL = re.compile(r"none|-|\d+ ?[-–] ?\d+|\d+[+de]", re.IGNORECASE)  # 18-24, 65+, 3D
+_UNKNOWN = re.compile(r"nan?|n/a|null|[?.]", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DIGIT, _LETTER_OR_DIGIT = re.compile(r"\d"), re.compile(r"[^\W_]")
 _WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
@@ -55,6 +56,11 @@ def is_word(cell: str) -> bool:
     """Whether it can name a category: it is no number, and no mark for a missing one."""
     cell = cell.strip()
     return bool(cell) and (not looks_numeric(cell) or bool(_WORD_AFTER_ALL.fullmatch(cell)))
+
+
+def may_be_level(cell: str) -> bool:
+    """Among words, a mark such as `NA` or `?` is a category of its own."""
+    return is_word(cell) or bool(_UNKNOWN.fullmatch(cell.strip()))
 
 
 def split_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
-from rayrbc.readers.dialect import is_word
+from rayrbc.readers.dialect import is_word, may_be_level
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.levels import LEAVE_OUT, Levels
 
@@ -70,13 +70,12 @@ def _feature(series: Any) -> tuple[NDArray[Any], Levels | None]:
     if (values := series_values(series)).dtype.kind == "f":
         return values, None
     codes, levels = Levels.of(values, _place(series, 0))
-    words = np.array([is_word(name) for name in levels.names])[codes.astype(int)]
-    if not words.any():
+    if not any(map(is_word, levels.names)):
         raise InputError(
             f"{levels.place}: {series.iloc[0]!r} is a number stored as text. Convert the column "
             "with pandas.to_numeric, or with .astype('category')."
         )
-    _refuse_mixture(series, words)
+    _refuse_mixture(series, np.array(list(map(may_be_level, levels.names)))[codes.astype(int)])
     return codes, levels
 
 

@@ -45,12 +45,19 @@ class Levels(NamedTuple):
         return np.array([places.get(_plain(name), -1) for name in self.names])
 
     def note(self, column: str) -> str:
-        names, note = self.names, f"The column {column} became an indicator for each of"
-        spellings: dict[str, str] = {}
-        for name in names:
-            if (other := spellings.setdefault(name.casefold(), name)) != name:
-                return f"{note} {listed(names)}. {other!r} and {name!r} count as two."
-        return f"{note} {listed(names)}."
+        note = f"The column {column} became an indicator for each of {listed(self.names)}."
+        pair = lookalikes(self.names)
+        return f"{note} {pair[0]!r} and {pair[1]!r} count as two." if pair else note
+
+
+def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
+    """Two that differ only in letter case, blanks, the letters' width or a closing mark."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        key = unicodedata.normalize("NFKC", _plain(name)).casefold().rstrip(".,;:")
+        if (other := spellings.setdefault(key, name)) != name:
+            return other, name
+    return None
 
 
 def agreed_levels(sources: Mapping[str, Mapping[int, Levels]], samples: int) -> dict[int, Levels]:

@@ -3,6 +3,7 @@
 import array
 import itertools
 import math
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from rayrbc.readers.dialect import (
     detect_dialect,
     is_word,
     looks_numeric,
+    may_be_level,
     split_rows,
 )
 from rayrbc.readers.files import line_error
@@ -84,7 +86,7 @@ class Table:
         others = sorted(set(range(self._width)).difference(kept), reverse=True)
         needed = max([*kept, target or 0]) + 1
         start = [row.cells for row in itertools.islice(self._rows(needed), ROWS_TO_TELL_TEXT)]
-        texts = {at: Words() for at in kept if any(is_word(cells[at]) for cells in start)}
+        texts = {at: Words() for at in kept if any(may_be_level(cells[at]) for cells in start)}
         values, labels, unread = array.array("d"), [], [*texts, *others]
         for row in self._rows(needed):
             line, cells = row
@@ -119,7 +121,7 @@ class Table:
         if numeric:
             line, label = numeric[0]
             raise self._error(line, column, f"{label!r} stands among text labels.")
-        return np.array([label for _, label in labels])
+        return np.array([unicodedata.normalize("NFC", label) for _, label in labels])
 
     def _lines(self) -> Iterator[str]:
         for chunk in text_chunks(self._path):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rayrbc.readers.dialect import is_word
+from rayrbc.readers.dialect import is_word, may_be_level
 
 TOTALS = {"total", "totals", "grand total", "sum", "average", "mean"}
 
@@ -33,16 +33,16 @@ class Words:
 
         A mixture of words and numbers is a fault of the fewer.
         """
-        words = {word: seen for word, seen in self.seen.items() if is_word(word)}
-        if len(words) < len(self.seen):
-            total = sum(seen.count for seen in self.seen.values())
-            if 2 * sum(seen.count for seen in words.values()) <= total:
-                word = next(iter(words))
-                return words[word].line, word, ""
-            word = next(word for word in self.seen if word not in words)
-            advice = "If it is a category of its own, give it a word, such as 'unknown'."
-            return self.seen[word].line, word, f"stands among text. {advice}" * bool(word)
-        word, newest = next(reversed(words.items()))
+        words = sum(seen.count for cell, seen in self.seen.items() if is_word(cell))
+        others = {cell: seen for cell, seen in self.seen.items() if not may_be_level(cell)}
+        if words <= sum(seen.count for seen in others.values()):
+            word = next(filter(may_be_level, self.seen))
+            return self.seen[word].line, word, ""
+        if others:
+            cell = next(iter(others))
+            advice = "If it is a category of its own, give it a word."
+            return others[cell].line, cell, f"stands among text. {advice}" * bool(cell)
+        word, newest = next(reversed(self.seen.items()))
         if newest.line == last_line != self.first_line and word.casefold().rstrip(":") in TOTALS:
             return last_line, word, "looks like a row of totals. Remove it."
         return None

@@ -73,6 +73,7 @@ def test_a_first_row_of_mostly_words_is_not_lost_as_a_header(save):
         ["3A", "3D", "3E"],
         ["site 2", "site 3", "site 10"],
         ["-", "None", "some"],
+        ["?", "EU", "NA"],
         ["36 months", "60 months"],
     ],
 )
@@ -86,9 +87,20 @@ def test_true_and_false_are_numbers(save):
     assert (samples.heading.features, samples.features[:, 1].tolist()) == (("x", "c"), [1, 0, 1])
 
 
-def test_levels_that_differ_in_case_are_noted(save):
-    notes = sample_notes(read_samples(save(with_column("Aa", "aa", "Aa"))).heading)
-    assert "'Aa' and 'aa' count as two" in notes[1]
+@pytest.mark.parametrize("slip", ["aa", "Aa.", "Ａａ"])
+def test_levels_that_look_alike_are_noted(save, slip):
+    notes = sample_notes(read_samples(save(with_column("Aa", slip, "Aa"))).heading)
+    assert f"'Aa' and '{slip}' count as two" in notes[1]
+
+
+def test_a_column_of_text_may_start_with_many_unknowns(save):
+    samples = read_samples(save(with_column(*["NA"] * 30, "paved")))
+    assert samples.heading.features == ("x", "c=NA", "c=paved")
+
+
+def test_accents_are_the_same_however_they_are_coded(save):
+    samples = read_samples(save("c,y\né,thé\ne\u0301,the\u0301\no,eau\n"))
+    assert (samples.features.shape[1], set(samples.targets)) == (2, {"thé", "eau"})
 
 
 def test_many_levels_are_stored_sparsely(save):
@@ -105,7 +117,7 @@ def test_many_levels_are_stored_sparsely(save):
         (["one", 2, 3, 4], 2, "'one' is not a number"),
         ([*range(30), "many"], 32, "'many' is not a number"),
         (["a", "b", 7, "a"], 4, "'7' stands among text"),
-        (["?", "b", "a", "a"], 2, r"'\?' stands among text"),
+        (["?", 1, 2, 3], 2, r"'\?' is (not )?a number"),
         ([f"P{at}" for at in range(4)], 2, "identifiers.*problem.drop"),
         ([f"P{at % 30}" for at in range(40)], 2, "30 different texts in 40 rows"),
         (["1.5 kg", "2 kg", "3 kg"] * 2, 2, "a number with a unit"),
