@@ -1,5 +1,6 @@
 """A matrix that a device holds once, however its rows are divided."""
 
+import math
 from bisect import bisect_left, bisect_right, insort
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +13,13 @@ from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.core.errors import InputError
 
 SLABS = 8  # so that a temporary for each entry takes an eighth of the matrix
+DENSE = 0.6  # of the entries; beyond this share, indices would take more room than zeros
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Dense, if that takes less room."""
+    is_full = scipy.sparse.issparse(matrix) and matrix.nnz > DENSE * math.prod(matrix.shape)
+    return matrix.toarray() if is_full else matrix
 
 
 class Rows:

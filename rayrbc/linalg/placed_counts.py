@@ -3,9 +3,7 @@
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix
-from rayrbc.linalg.placed import Placed, Rows
-
-DENSE = 0.6  # of the entries; beyond this share, indices would take more room than zeros
+from rayrbc.linalg.placed import Placed, Rows, compact
 
 
 class CountSlab:
@@ -66,7 +64,8 @@ class SparseCountSlab(CountSlab):
 
 def placed_counts(counts: Matrix, device: Device) -> list[CountSlab]:
     """Of a CSR matrix without stored zeros."""
-    if counts.nnz > DENSE * counts.shape[0] * counts.shape[1]:
-        return [CountSlab(rows) for rows in Placed(counts.toarray(), device).slabs]
-    lengths = np.diff(counts.indptr)
-    return [SparseCountSlab(rows, lengths[rows.span]) for rows in Placed(counts, device).slabs]
+    placed = Placed(compact(counts), device)
+    if placed.starts is None:
+        return [CountSlab(rows) for rows in placed.slabs]
+    lengths = np.diff(placed.starts)
+    return [SparseCountSlab(rows, lengths[rows.span]) for rows in placed.slabs]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
+from rayrbc.linalg.placed import Placed
 from rayrbc.linalg.threads import parts_for
 
 
@@ -19,7 +20,7 @@ class RowProducts:
         self.device, self.parts = device, parts_for(matrix.size, threads)
         self.height = matrix.shape[0]
         if not device.on_host:
-            self.placed = device.put(matrix)
+            self.placed = Placed(matrix, device).whole
         elif scipy.sparse.issparse(matrix):
             self.kernel = _sparse
             self.arrays = tuple(map(read_only, (matrix.data, matrix.indices, matrix.indptr)))

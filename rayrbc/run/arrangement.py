@@ -13,6 +13,7 @@ from rayrbc.samplings import distributions
 from rayrbc.samplings.distributions import Nice, Sampling
 
 BLOCKS_FOR_A_GPU = 4
+ROUNDS_FOR_A_GPU = 64  # in a pass, at most
 SLOW_ROUNDS = (
     "Each round is a message to an actor for one small block, which is slow. "
     "Leave sampling and engine.mode out, or else engine.workers."
@@ -45,7 +46,13 @@ class Arranged:
 
     @property
     def notes(self) -> list[str]:
-        """What was chosen, in words."""
+        blocks = self.problem.blocks
+        rounds = blocks / self.sampling.largest(blocks) / self.cores.workers
+        if _is_on_a_gpu(self.engine) and rounds > ROUNDS_FOR_A_GPU:
+            return [f"Small rounds over {blocks:,} blocks are slow on a GPU. Use a few wide ones."]
+        return self._choices_in_words()
+
+    def _choices_in_words(self) -> list[str]:
         on_gpu, cores = _is_on_a_gpu(self.engine), self.cores.side_by_side * self.cores.threads
         unshared = self.chosen.blocks if self.cores.side_by_side == 1 and not on_gpu else None
         if self.chosen == Arrangement(blocks=unshared) or (cores == 1 and not on_gpu):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix
-from rayrbc.linalg.placed import Placed
+from rayrbc.linalg.placed import Placed, compact
 
 TALLEST_TILE = 4096  # samples
 PADDING = 1.25  # rows of tiles for each sample, at most
@@ -24,6 +24,7 @@ class PlacedSamples(ABC):
 
     @staticmethod
     def holding(features: Matrix, bounds: Indices, device: Device) -> "PlacedSamples":
+        features = compact(features)
         kind = Diagonal if scipy.sparse.issparse(features) else Tiles
         return kind(features, bounds, device)
 

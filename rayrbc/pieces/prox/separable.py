@@ -40,6 +40,9 @@ class _Separable(Prox):
         self._clips = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         self._placed: dict[str, list[Array]] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_placed": {}}  # the next process may have no such device
+
     def _terms_like(self, x: Array) -> list[Array]:
         place = f"{type(x).__module__} {x.device}"
         if place not in self._placed:
