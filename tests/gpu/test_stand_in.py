@@ -11,12 +11,12 @@ import pytest
 import scipy.sparse
 
 import rayrbc
-from rayrbc import Engine, InputError
+from rayrbc import InputError
 from rayrbc.core.arrays import CudaDevice
+from tests.gpu.metering import CUDA
 from tests.gpu.problems import PROBLEMS
 
 HAS_CUPY = importlib.util.find_spec("cupy") is not None
-CUDA = Engine("local", device="cuda")
 
 
 def test_host_arrays_are_refused(meter):
@@ -39,9 +39,18 @@ def test_it_counts(meter):
     assert float(device.xp.sum(matrix.T @ x)) == 1000
     held = meter.counts["bytes"] - before["bytes"]
     assert held == 12 * 1000 + 4 * 1001 + 8 * 1000
-    assert [meter.counts[name] - before[name] for name in ("launches", "syncs")] == [2, 1]
+    launches, syncs = (meter.counts[name] - before[name] for name in ("launches", "syncs"))
+    assert (launches, syncs) == (2, 2)  # a sparse matrix's first product checks its indices
     del matrix, x
     assert meter.counts["bytes"] - before["bytes"] == 8 * 1000 == 100 * view.nbytes
+
+
+def test_it_counts_the_copy_of_a_matrix_with_gaps(meter):
+    matrix = CudaDevice().put(np.ones((100, 100)))
+    for factor, copied in [(matrix.T, 0), (matrix[:, :50].T, 8 * 5000)]:
+        meter.counts["peak"] = before = meter.counts["bytes"]
+        factor @ matrix[0]
+        assert meter.counts["peak"] - before == copied + 8 * len(factor)
 
 
 def test_a_missing_driver_is_named(meter, monkeypatch):

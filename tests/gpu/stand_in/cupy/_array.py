@@ -62,30 +62,47 @@ def upload(host, dtype=None, order="K"):
 
 
 def unwrapped(value):
+    if type(value) is ndarray:
+        return value._host
     if isinstance(value, np.ndarray):
         raise TypeError("A NumPy array cannot be an operand on the device.")
     if isinstance(value, list | tuple):
         return type(value)(map(unwrapped, value))
-    return value._host if isinstance(value, ndarray) else value
+    return value
 
 
 def wrapped(value):
     """Even a sum stays on the device."""
-    if isinstance(value, list | tuple):
-        return tuple(map(wrapped, value))
-    return ndarray(value) if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, (np.ndarray, np.generic)):
+        return ndarray(value)
+    return tuple(map(wrapped, value)) if isinstance(value, list | tuple) else value
 
 
 def kernel(name, function, syncs=False):
+    quiet, multiplies = np.errstate(all="ignore")(function), "matmul" in name
+
     def launch(*arguments, **options):
-        calls.add((name, len(arguments), tuple(sorted(options))))
-        counts.update(launches=1, syncs=syncs)
-        options = {key: unwrapped(value) for key, value in options.items()}
-        with np.errstate(all="ignore"):
-            return wrapped(function(*unwrapped(arguments), **options))
+        calls.add((name, len(arguments), tuple(options)))
+        counts["launches"] += 1
+        counts["syncs"] += syncs
+        if multiplies:
+            arguments = _laid_out_for_cublas(arguments)
+        options = options and {key: unwrapped(value) for key, value in options.items()}
+        return wrapped(quiet(*map(unwrapped, arguments), **options))
 
     launch.__name__ = name.rpartition(".")[2]
     return launch
+
+
+def _laid_out_for_cublas(factors):
+    """CuPy copies a matrix with gaps, and a stack of matrices that is not in C's order."""
+    stacked = max(unwrapped(each).ndim for each in factors) > 2
+    return [
+        each
+        if each.flags.c_contiguous or (each.flags.f_contiguous and not stacked)
+        else each.copy()
+        for each in factors
+    ]
 
 
 def _index(where):
@@ -99,19 +116,19 @@ def _index(where):
 
 
 def _operator(name):
-    launch = kernel(f"cupy.ndarray.{name}", lambda a, *others: getattr(a, name)(*others))
+    launch = kernel(f"cupy.ndarray.{name}", getattr(np.ndarray, name))
+    in_place = name.startswith("__i") and name != "__invert__"
 
     def method(self, *others):
-        if not all(
-            isinstance(other, ndarray | np.ndarray) or np.isscalar(other) for other in others
-        ):
+        if others and not isinstance(others[0], _OPERANDS):
             return NotImplemented
         found = launch(self, *others)
-        return self if name.startswith("__i") and name != "__invert__" else found
+        return self if in_place else found
 
     return method
 
 
+_OPERANDS = ndarray, float, int, complex, np.ndarray, np.generic
 _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"]
 _OTHERS = ["matmul", "lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "invert"]
 for _name in [*_OTHERS, *(side + name for name in _BINARY for side in ("", "r", "i"))]:

@@ -2,23 +2,24 @@
 
 import weakref
 from collections import Counter
+from functools import partial
 
 counts = Counter()  # launches, syncs, uploads, downloads, and the bytes held now and at most
 calls = set()  # of each kind: the function's name, its number of arguments, and its keywords
-_held = set()
+_held = {}
 
 
 def hold(host):
     """Count the memory under an array, once however many views it has."""
     while getattr(host.base, "nbytes", None) is not None:
         host = host.base
-    if id(host) not in _held:
-        _held.add(id(host))
-        counts["bytes"] += host.nbytes
-        counts["peak"] = max(counts["peak"], counts["bytes"])
-        weakref.finalize(host, _release, id(host), host.nbytes)
+    if (identity := id(host)) not in _held:
+        _held[identity] = weakref.ref(host, partial(_release, identity, host.nbytes))
+        counts["bytes"] = held = counts["bytes"] + host.nbytes
+        if held > counts["peak"]:
+            counts["peak"] = held
 
 
-def _release(identity, size):
-    _held.remove(identity)
+def _release(identity, size, _):
+    del _held[identity]
     counts["bytes"] -= size

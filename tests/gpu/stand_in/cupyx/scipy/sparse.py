@@ -1,4 +1,4 @@
-"""Compressed matrices that stay sparse, with CuPy's 32-bit indices."""
+"""Compressed matrices that stay sparse."""
 
 import numpy as _np
 import scipy.sparse as _host
@@ -8,7 +8,7 @@ from cupy import asarray as _asarray
 
 class _Compressed:
     __array_priority__ = 101
-    has_canonical_format = False
+    has_canonical_format = None  # if nobody says, the first product waits to find out
 
     def __init__(self, arg1, shape=None):
         """From one of SciPy's, or from three device arrays, which CuPy waits to check."""
@@ -18,10 +18,12 @@ class _Compressed:
             indices = (_asarray(part, _np.int32) for part in arg1[1:])
             self._take(arg1[0], *indices, shape)
             self._on_host().check_format()
+            self._is_canonical = self._on_host().has_canonical_format
         elif _host.issparse(arg1):
             matrix = getattr(_host, type(self).__name__)(arg1)
-            indices = (_array.upload(part, _np.int32) for part in (matrix.indices, matrix.indptr))
-            self._take(_array.upload(matrix.data), *indices, matrix.shape)
+            stored = matrix.data, matrix.indices, matrix.indptr
+            self._take(*map(_array.upload, stored), matrix.shape)
+            self._is_canonical = matrix.has_canonical_format
         else:
             raise ValueError("Unsupported initializer format")
 
@@ -42,13 +44,20 @@ class _Compressed:
     def T(self):
         """It shares this one's memory."""
         other = object.__new__(csc_matrix if isinstance(self, csr_matrix) else csr_matrix)
-        other._take(self.data, self.indices, self.indptr, self.shape[::-1])
+        vars(other).update(vars(self), shape=self.shape[::-1])
         return other
 
     def __matmul__(self, other):
         if not isinstance(other, _array.ndarray):
             raise TypeError(f"A matrix on the device cannot multiply {type(other).__name__}.")
+        if self.has_canonical_format is None:
+            _meter.counts["syncs"] += 1
+            self.has_canonical_format = self._is_canonical
+        elif self.has_canonical_format and not self._is_canonical:
+            raise ValueError("cuSPARSE would be given unsorted or repeated indices.")
         _meter.counts["launches"] += 1
+        if not other.flags.f_contiguous:
+            other = _array.ndarray(_np.asfortranarray(other._host))
         return _array.ndarray(self._on_host() @ other._host)
 
 

@@ -1,0 +1,116 @@
+"""Under `cuda`, every problem finds the host's answer, in little memory and with few waits."""
+
+import gc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ray import cloudpickle
+
+import rayrbc
+from rayrbc import InputError, problems
+from tests.gpu.metering import CUDA, metered
+from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
+
+TIMES_THE_DATA, SYNCS = 3, 10
+TOO_LARGE = {"deblur": "its convolution is stored as a sparse matrix"}
+EACH = [
+    pytest.param(name, marks=pytest.mark.xfail(reason=TOO_LARGE[name], strict=True))
+    if name in TOO_LARGE
+    else name
+    for name in PROBLEMS
+]
+
+
+def test_every_problem_is_covered_or_refused(meter):
+    offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
+    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid"}
+    with pytest.raises(InputError, match=r"engine\.device=cpu"):
+        rayrbc.solve(problems.grid(), engine=CUDA)
+
+
+@pytest.mark.parametrize("name", EACH)
+def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
+    problem, size = PROBLEMS[name]()
+    cost, on_host = metered(meter, problem), rayrbc.solve(problem, engine="local")
+    found = cost.result
+    assert found.converged
+    assert (found.objective or 0) == pytest.approx(on_host.objective or 0, rel=1e-6)
+    assert np.linalg.norm(found.x - on_host.x) <= 1e-4 * np.linalg.norm(on_host.x)
+    assert cost.syncs <= SYNCS * max(found.iterations, cost.newton_steps)
+    assert cost.peak <= TIMES_THE_DATA * size
+
+
+@pytest.mark.parametrize("name", EACH)
+def test_memory_does_not_grow_and_is_given_back(name, meter):
+    problem, size = PROBLEMS[name]()
+    gc.collect()
+    before, rounds = meter.counts["bytes"], 200 if " " in name else 1000
+    cost = metered(meter, problem, tol=0, max_iterations=rounds, max_passes=np.inf)
+    early = max(held for at, held in cost.held.items() if at <= rounds / 2)
+    assert cost.result.iterations == rounds
+    assert 0 < max(cost.held.values()) == early
+    assert cost.peak <= TIMES_THE_DATA * size
+    gc.collect()
+    assert meter.counts["bytes"] - before <= 32  # a proximal map keeps its four numbers
+    assert b"cupy" not in cloudpickle.dumps(problem)
+
+
+@pytest.mark.parametrize(("method", "workers"), [("rbcd", 1), ("rbcd", 2), ("arbcd", 1)])
+def test_the_default_blocks_are_few_and_wide(method, workers, meter):
+    problem = problems.lasso((SPARSE, LABELS), l1=0.003)
+    engine = rayrbc.Engine("local", workers, device="cuda")
+    cost = metered(meter, problem, method, engine=engine, tol=0, max_passes=10)
+    assert problem.blocks == 600
+    assert f"problem.blocks={4 * workers}" in " ".join(cost.result.notes)
+    assert cost.syncs < problem.blocks
+
+
+def test_named_blocks_and_steps_keep_their_meaning(meter):
+    few = {"tol": 0, "max_iterations": 30, "sampling": "uniform"}
+    for problem, method, options in [
+        (problems.lasso((DENSE, LABELS), l1=0.01, blocks=30), None, {}),
+        (problems.lasso((DENSE, LABELS), l1=0.01), rayrbc.methods.RBCD(constants=2.0), {}),
+        (problems.lasso((DENSE, LABELS), l1=0.01), None, few),
+    ]:
+        options = {"tol": 0, "max_passes": 1} | options
+        found = rayrbc.solve(problem, method, engine=CUDA, **options)
+        np.testing.assert_allclose(found.x, rayrbc.solve(problem, method, **options).x, atol=1e-9)
+        assert any("slow on a GPU" in note for note in found.notes) == (problem.blocks == 120)
+
+
+def test_a_sparse_operator_is_held_once_whichever_rows_are_drawn(meter):
+    problem = problems.affine(SYSTEM, np.ones(600), blocks=40)
+    options = {"sampling": "nice", "tol": 0, "max_iterations": 1500}
+    cost = metered(meter, problem, "rcog", **options)
+    assert cost.peak <= 1.2 * size_of(SYSTEM)
+    np.testing.assert_allclose(cost.result.x, rayrbc.solve(problem, "rcog", **options).x)
+
+
+@pytest.mark.parametrize("sampling", ["full", "nice"])
+@pytest.mark.parametrize("clients", [10, 40])
+def test_the_waits_of_a_newton_step_do_not_depend_on_the_clients(clients, sampling, meter):
+    skewed = {"clients": clients, "partition": "dirichlet", "intercept": True}
+    problem = problems.federated_logistic((DENSE[:, :20] + 30, LABELS), l2=0.01, **skewed)
+    options = {"sampling": sampling, "tol": 0, "max_passes": 6}
+    cost = metered(meter, problem, **options)
+    assert cost.syncs <= SYNCS * cost.newton_steps
+    np.testing.assert_allclose(cost.result.x, rayrbc.solve(problem, **options).x, atol=1e-6)
+
+
+def test_a_users_clients_move_in_lockstep(meter):
+    clients = [lambda x, demand=demand: x**3 + x - demand for demand in range(21)]
+    cost = metered(meter, problems.Federated(clients, dimension=5))
+    assert cost.syncs <= SYNCS * cost.newton_steps
+    np.testing.assert_allclose(cost.result.x, 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["nmf", "sparse federated_logistic", "sparse constrained"])
+def test_a_checkpoint_moves_between_device_and_host(name, meter, tmp_path):
+    problem, options = PROBLEMS[name]()[0], {"tol": 0, "checkpoint": tmp_path}
+    for rounds, engine in [(4, CUDA), (8, "local"), (12, CUDA)]:
+        moved = rayrbc.solve(
+            problem, engine=engine, max_iterations=rounds, resume=rounds > 4, **options
+        )
+    straight = rayrbc.solve(problem, engine=CUDA, tol=0, max_iterations=12)
+    np.testing.assert_allclose(moved.x, straight.x, atol=1e-7)
