@@ -9,3 +9,7 @@ target: null  # the last column
 drop: null  # columns to leave out, such as [id,date]
 test: null  # a file, for predictions.csv and scores
 blocks: null  # one coordinate each
+weights: null  # of the samples: a column's name, a file or a list
+penalty_weights: null  # a factor on l1 and l2 for each feature, or each group
+positive: false
+groups: null  # a label for each feature, one size for all, or `columns` for those of text

@@ -17,6 +17,7 @@ from rayrbc.linalg.storage import (
     add_columns,
     sparse_adjoint,
     sparse_squared_norms,
+    weighted_norms,
 )
 from rayrbc.linalg.threads import parts_for
 from rayrbc.linalg.transposing import by_columns, by_rows
@@ -184,6 +185,9 @@ class Stored(Columns):
         if not self.sparse:
             return np.asarray(np.vecdot(self.matrix.T, self.matrix.T))
         return np.asarray(sparse_squared_norms(self.packed))
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return np.asarray(weighted_norms(self.packed, read_only(weights), self.shape[1]))
 
     def lengths(self, which: Indices) -> int:
         if not self.sparse:

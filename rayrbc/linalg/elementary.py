@@ -30,7 +30,9 @@ def exp_of(array: Array) -> Array:
     )
 
 
-def log1p_of(vector: Vector) -> Any:
+def log1p_of(vector: Array) -> Any:
+    if not isinstance(vector, np.ndarray):
+        return namespace(vector).log1p(vector)
     return (
         _each(read_only(vector), True)
         if vector.size >= LONG and vector.ndim == 1
@@ -47,6 +49,16 @@ def soft_threshold_of(array: Array, cut: Array) -> Array:
 @inlined
 def soft_threshold(x: float, cut: float) -> float:
     return x - min(max(x, -cut), cut)
+
+
+def shrunk_slope_of(slope: Vector, pull: Vector, cut: Vector) -> Any:
+    """`pull - soft_threshold_of(pull - slope, cut)`, where a large pull cannot swamp the rest."""
+    return np.clip(pull, slope - cut, slope + cut)
+
+
+@inlined
+def shrunk_slope(slope: float, pull: float, cut: float) -> float:
+    return min(max(pull, slope - cut), slope + cut)
 
 
 @compiled

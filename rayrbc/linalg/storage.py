@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
+from rayrbc.linalg.elementary import bits_of, number_of
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
 
 STRIPE = 32  # columns
@@ -81,6 +82,17 @@ def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> Non
                 out[uint64(row + at)] += amount * packed.values[uint64(first + at)]
 
 
+@inlined
+def peak_of(packed: PackedColumns, j: int) -> Any:
+    """The largest magnitude in a column. Bits order as magnitudes do, and their loop vectorises."""
+    first = j * packed.advance if packed.runs else packed.starts[j]
+    stop = first + packed.runs * packed.width if packed.runs else packed.starts[j + 1]
+    peak = 0
+    for at in range(uint64(first), uint64(stop)):
+        peak = max(peak, bits_of(abs(packed.values[at])))
+    return number_of(peak)
+
+
 @threaded
 def add_columns(parts: int, packed: PackedColumns, x: Vector, out: Vector) -> None:
     """`out += Ax`, at the cost of the columns where `x` is not zero. Dense ones take one part."""
@@ -144,5 +156,21 @@ def sparse_squared_norms(packed: PackedColumns) -> Vector:
         squares = 0.0
         for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             squares += packed.values[k] ** 2
+        out[j] = squares
+    return out
+
+
+@compiled
+def weighted_norms(packed: PackedColumns, weights: Vector, count: int) -> Vector:
+    """The squared ones, of so many dense or sparse columns."""
+    out = np.empty(count)
+    for j in range(count):
+        squares, first = 0.0, uint64(j * packed.advance)
+        if packed.runs:
+            for k in range(uint64(packed.width)):
+                squares += weights[k] * packed.values[first + k] ** 2
+        else:
+            for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
+                squares += weights[packed.rows[k]] * packed.values[k] ** 2
         out[j] = squares
     return out

@@ -6,6 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector, namespace
 from rayrbc.linalg.compiling import inlined
+from rayrbc.linalg.elementary import exp
 from rayrbc.pieces.losses import Loss
 
 
@@ -39,7 +40,7 @@ class Multinomial(Loss):
 def logistic_terms(prediction: float, label: float, valued: bool) -> tuple[float, float, float]:
     """The loss, if it is to be `valued`, and its two derivatives. The label is ±1."""
     margin = label * prediction
-    odds = math.exp(-abs(margin))
+    odds = exp(-abs(margin))
     likelier = 1 / (1 + odds)
     value = math.log1p(odds) + max(-margin, 0.0) if valued else 0.0
     return value, -label * (odds * likelier if margin > 0 else likelier), odds * likelier * likelier

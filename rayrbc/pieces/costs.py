@@ -9,6 +9,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Vector, namespace, sized
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.pieces.prox import Prox
 
 TERMS = ("linear", "l1", "l2", "lower", "upper")
@@ -88,9 +89,8 @@ class Costs:
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
     def prox(self, x: Array, steps: Array) -> Array:
-        xp = namespace(x)
-        cut, damping = self.l1 * steps, 1 + self.l2 * steps
-        image = self.clip((x - xp.minimum(xp.maximum(x, -cut), cut)) / damping)
+        damping = 1 + self.l2 * steps
+        image = self.clip(soft_threshold_of(x, self.l1 * steps) / damping)
         return self._mapped(image, steps / damping) if self.maps else image
 
     def _mapped(self, image: Array, steps: Vector) -> Array:

@@ -30,3 +30,4 @@ from .regression import ReverseKL as ReverseKL
 from .regression import Shannon as Shannon
 from .regression import lasso as lasso
 from .regression import logistic as logistic
+from .regression import poisson_regression as poisson_regression

@@ -16,6 +16,7 @@ from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained, default_blocks
 from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.pieces.costs import Smooth
+from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
 from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
@@ -193,9 +194,8 @@ def model_fitting(
 
 
 def _logistic(margins: Array) -> float:
-    xp = namespace(margins)
-    return float(xp.sum(xp.logaddexp(xp.zeros_like(margins), -margins)))
+    return float(namespace(margins).sum(logistic_losses(margins)))
 
 
 def _logistic_gradient(margins: Array) -> Array:
-    return (namespace(margins).tanh(margins / 2) - 1) / 2
+    return -chances_of_error(margins)

@@ -157,7 +157,8 @@ def test_least_squares_in_a_box():
 @pytest.mark.parametrize("method", ["rbcd", "arbcd"])
 def test_group_lasso_meets_its_optimality_conditions(method):
     matrix, targets = arrays("lasso")
-    x = solved(Composite(matrix, LeastSquares(targets), prox.GroupL2([3] * 4, 0.5)), method).x
+    problem = Composite(matrix, LeastSquares(targets), prox.GroupL2([3] * 4, 0.5))
+    x = rayrbc.solve(problem, method, tol=1e-13).x  # the slopes' error is the root of the gap
     gradients = (matrix.T @ (matrix @ x - targets) / len(targets)).reshape(4, 3)
     norms = np.linalg.norm(x.reshape(4, 3), axis=1)
     active = norms > 1e-6

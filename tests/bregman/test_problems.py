@@ -110,7 +110,7 @@ class Unbounded(PseudoHuber):
         (lambda: poisson(EYE, [1, 0, 1], direction="reverse", background=1), "Row 2"),
         (lambda: poisson(EYE, ONES, blocks=4), "more than the 3"),
         (lambda: lasso((EYE, ONES), l1=-1), "l1 must be"),
-        (lambda: logistic((EYE, [1, 2, 3])), "two classes"),
+        (lambda: logistic((EYE, [1, 1, 1])), "two classes"),
         (lambda: deblur(EYE - 1), "row 1, column 2"),
         (lambda: deblur(EYE, psf=0), "psf must be"),
         (lambda: deblur(EYE, psf=[[1, 0, 0]]), "off its centre"),

@@ -78,6 +78,8 @@ PROBLEMS = {
     "lasso": fitting(DENSE, LABELS, problems.lasso, l1=0.01),
     "sparse lasso": fitting(SPARSE, LABELS, problems.lasso, l1=0.003),
     "logistic": fitting(DENSE, LABELS, problems.logistic, l1=0.01),
+    "multinomial logistic": fitting(DENSE, CLASSES, problems.logistic, l1=0.01),
+    "poisson_regression": fitting(DENSE, CLASSES, problems.poisson_regression, l1=0.01),
     "poisson": on(SPARSE, problems.poisson, COUNTS),
     "deblur": deblur,
     "tomography": tomography,

@@ -13,7 +13,10 @@ from tests.gpu.metering import CUDA, metered
 from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
 
 TIMES_THE_DATA, SYNCS = 3, 10
-TOO_LARGE = {"deblur": "its convolution is stored as a sparse matrix"}
+TOO_LARGE = {
+    "deblur": "its convolution is stored as a sparse matrix",
+    "multinomial logistic": "its features are stored once for each class",
+}
 EACH = [
     pytest.param(name, marks=pytest.mark.xfail(reason=TOO_LARGE[name], strict=True))
     if name in TOO_LARGE

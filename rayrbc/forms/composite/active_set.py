@@ -1,6 +1,7 @@
 """The coordinates that the judge's Newton step moves, across all parts."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from rayrbc.linalg.quadratic import (
     conjugate_step,
     direct_step,
 )
+from rayrbc.pieces.softmax import Coupling, plain_model
 
 NEGLIGIBLE = 1e-9  # of the loss
 
@@ -48,19 +50,20 @@ class ActiveSet:
     def adjoint(self, u: Vector) -> Vector:
         return np.concatenate(self.parts.scatter(Examiner.active_adjoint, u))
 
-    def newton_step(self, slopes: Vector, curvatures: Vector) -> tuple[Step, Vector]:
+    def newton_step(self, slopes: Vector, curvatures: Any) -> tuple[Step, Vector]:
         """The step on these coordinates alone, and its change of the image."""
         if not any(self.counts):
             return Step(np.empty(0), 0.0), np.zeros(len(slopes))
         coordinates = self.coordinates()
         if self.is_small:
-            matrix = self.matrix()
-            if step := direct_step(matrix, slopes, curvatures, coordinates):
+            columns, bends = plain_model(matrix := self.matrix(), curvatures)
+            if step := direct_step(columns, slopes, bends, coordinates):
                 return step, matrix @ step.direction
         _, pulls, l2, _ = coordinates
+        own = curvatures.diagonal if isinstance(curvatures, Coupling) else curvatures
         step = conjugate_step(
             lambda move: self.adjoint(curvatures * self.image(move)) + l2 * move,
-            np.concatenate(self.parts.scatter(Examiner.active_diagonal, curvatures)) + l2,
+            np.concatenate(self.parts.scatter(Examiner.active_diagonal, own)) + l2,
             self.adjoint(slopes) + pulls,
             NEGLIGIBLE * float(slopes @ slopes / (curvatures.mean() or 1.0)),
         )

@@ -26,6 +26,7 @@ class Centring:
     moved: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     centres: Vector = field(default_factory=lambda: np.empty(0))
     level: float = 0.0
+    classes: int = 1  # coordinates for each column
 
     @classmethod
     def of(cls, columns: Stored, free: Indices, targets: Vector | None) -> "Centring":
@@ -51,22 +52,25 @@ class Centring:
         if not (self.moved.size or level):
             return x
         # The terms may be far larger than the image, so the intercept is rounded only once.
-        x, taken = x.copy(), self.centres.astype(np.longdouble) @ x[self.moved]
+        x = x.reshape(-1, self.classes).copy()
+        taken = self.centres.astype(np.longdouble) @ x[self.moved]
         x[self.intercept] += sign * (taken - level) / self.constant
-        return x
+        return x.reshape(-1)
 
     def cancelled(self, x: Vector) -> float:
         """The size of the terms that cancel in a row of `Ax`, in the user's variables."""
-        return float(np.abs(self.centres) @ np.abs(x[self.moved])) + abs(self.level)
+        sizes = np.abs(x.reshape(-1, self.classes)[self.moved]).max(axis=1)
+        return float(np.abs(self.centres) @ sizes) + abs(self.level)
 
     def centres_of(self, span: slice) -> Vector | None:
-        """One for each of these columns, or None if none moves."""
+        """One for each of these coordinates, or None if none moves."""
+        span = slice(span.start // self.classes, span.stop // self.classes)
         inside = (span.start <= self.moved) & (self.moved < span.stop)
         if not inside.any():
             return None
         centres = np.zeros(span.stop - span.start)
         centres[self.moved[inside] - span.start] = self.centres[inside]
-        return centres
+        return np.repeat(centres, self.classes)
 
 
 def best_level(loss: Loss, height: int) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.forms.composite.part import EMPTY, Part
+from rayrbc.linalg.elementary import shrunk_slope_of
 from rayrbc.linalg.quadratic import EPSILON, Coordinates
 
 
@@ -60,7 +61,7 @@ class Examiner(Part):
         return self._survey(slopes, wakes=False)
 
     def survey_without_prices(self, slopes: Vector) -> DualSurvey:
-        self._held = Candidate(self._held.x, Gauge(self.terms, self.anchors, self.metric, math.inf))
+        self._held = Candidate(self._held.x, self.gauge_at(math.inf))
         return self._survey(slopes, wakes=False)
 
     def survey_again(self, dual: Vector) -> DualSurvey:
@@ -68,12 +69,16 @@ class Examiner(Part):
 
     def _survey(self, dual: Vector, wakes: bool) -> DualSurvey:
         held, gradient, held_gap = self._held, self.adjoint(dual), 0.0
-        if self.proxes is not None:
+        if not self.has_numbers:
             survey = self.survey_at(held.x, gradient)
             survey = survey._replace(bregman_gap=self._activate_blocks(gradient))
         elif (survey := held.gauge.survey(held.x, gradient)).unsettled:
             held_gap = self._activate(held.gauge, gradient, wakes)
-        return DualSurvey(survey, len(held.active), self.columns.lengths(held.active), held_gap)
+        return DualSurvey(survey, len(held.active), self._entries(held.active), held_gap)
+
+    def _entries(self, which: Indices) -> int:
+        """Of these columns in a Newton step, which fills in all the rows of a sample."""
+        return self.columns.lengths(which) * self.loss.rows_a_sample
 
     def _activate(self, gauge: Gauge, gradient: Vector, wakes: bool) -> float:
         """Activate those that no bound or kink holds, and return what the others would gain."""
@@ -81,10 +86,10 @@ class Examiner(Part):
         open_[self._held.active] = False
         which = np.flatnonzero(open_)
         x, slope, metric = self._held.x[which], gradient[which], self.metric[which]
-        l1, l2, lower, upper = (term[which] for term in self.terms)
+        l1, l2, lower, upper = (term[which] for term in gauge.terms)
         pull = metric * x - slope
         # Beside `x`, the move may be lost in rounding, though others could follow it a long way.
-        move = -(slope + l2 * x + np.clip(pull, -l1, l1)) / (metric + l2)
+        move = -(shrunk_slope_of(slope, metric * x, l1) + l2 * x) / (metric + l2)
         at_kink = (np.abs(pull) <= l1) & (l1 > 0)
         held = (move <= lower - x) | (move >= upper - x) | at_kink
         target = np.clip(np.where(at_kink, 0.0, x + move), lower, upper)
@@ -146,7 +151,7 @@ class Examiner(Part):
         """Make them the active set, and count them and their entries."""
         which = np.flatnonzero(self._unbounded())
         self._held = Candidate(self._held.x, self.gauge, which, np.zeros(len(which)))
-        return len(which), self.columns.lengths(which)
+        return len(which), self._entries(which)
 
     def _unbounded(self) -> Any:
         x, (l1, l2, lower, upper) = self._held.x, self.terms

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,13 +17,17 @@ from rayrbc.forms.composite.judge import Judge
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.forms.composite.placement import Placement
 from rayrbc.linalg.columns import ColumnSource, Stored
+from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
-from rayrbc.pieces.losses import LeastSquares, Logistic, Loss, UsersLoss
-from rayrbc.pieces.prox import Coordinatewise, Product, Prox, as_prox
+from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, UsersLoss
+from rayrbc.pieces.prox import Coordinatewise, Grouped, Product, Prox, as_prox
+from rayrbc.pieces.softmax import Softmax
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Sampling, Shuffle
 from rayrbc.samplings.local_shuffle import LocalShuffle
+
+MEANS = (LeastSquares, Logistic, LogLink, Softmax)
 
 
 class Minimisation(Problem):
@@ -65,6 +70,9 @@ class Composite(Minimisation):
         self.penalty = as_prox(penalty, dimension)
         self.form = f"{type(loss).__name__}, {self.kernel.name}"  # tells checkpoints apart
         self.terms = self.penalty.coordinatewise(dimension)
+        self.groups: Grouped | None = None  # in place of `terms`, under a built-in mean
+        if self.terms is None and type(loss) in MEANS:
+            self.groups = self.penalty.grouped(dimension)
         self.partition = Partition(dimension, self._natural_blocks() if blocks is None else blocks)
         self._blocks_are_named = blocks is not None
         self.blocks, self.work = len(self.partition), 2.0 * self.columns.entries
@@ -93,7 +101,11 @@ class Composite(Minimisation):
         }
 
     def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        """Checkpoints of format 1 know their problem by its whole matrix."""
+        """Checkpoints of format 1 know their problem by its whole matrix, and no group steps."""
+        if self.groups and saved and "coordinates" not in saved:
+            released = copy.copy(self)
+            released.groups = None
+            return released
         if not (saved and self.plain) or saved.get("coordinates") == self.partition.dimension:
             return self
         problem = self.plain()
@@ -129,28 +141,38 @@ class Composite(Minimisation):
         parts = Parts(
             lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
         )
-        sizes, coordinatewise = [self.partition.dimension], self.terms is not None
-        form = self.centred_loss, self.centring, self.placement, coordinatewise
-        return Judge(parts, sizes, *form)(self.placement.narrowed("x", arrays["x"]))
+        form = self.centred_loss, self.centring, self.placement, self.numbers is not None
+        return Judge(parts, [self.partition.dimension], *form)(
+            self.placement.narrowed("x", arrays["x"])
+        )
+
+    @property
+    def numbers(self) -> Coordinatewise | None:
+        """The penalty's terms, whether or not `l1` is on groups."""
+        return self.groups.terms if self.groups else self.terms
 
     @property
     def placement(self) -> Placement:
-        return Placement(self.shape, self.kept)
+        classes = self.centred_loss.rows_a_sample
+        level = self._free_coordinates().reshape(-1, classes) if classes > 1 else None
+        return Placement(self.shape, self.kept, level)
 
     @cached_property
     def centring(self) -> Centring:
         """The change of variables in which the problem is solved and judged."""
-        if not (isinstance(self.columns, Stored) and (free := self._free_coordinates()).size):
+        loss, columns, classes = self.loss, self.columns, self.loss.rows_a_sample
+        columns = columns.source if isinstance(columns, PerClass) else columns
+        if not (isinstance(columns, Stored) and (free := self._free_coordinates()).size):
             return Centring()
-        loss = self.loss
-        return Centring.of(self.columns, free, loss.targets if type(loss) is LeastSquares else None)
+        targets = loss.targets if type(loss) is LeastSquares else None
+        return replace(Centring.of(columns, free[::classes] // classes, targets), classes=classes)
 
     @cached_property
     def centred_loss(self) -> Loss:
         loss = self.loss
-        if type(loss) is LeastSquares:
-            return LeastSquares(loss.targets - level) if (level := self.centring.level) else loss
-        return loss if type(loss) is Logistic or isinstance(loss, CountLoss) else UsersLoss(loss)
+        if type(loss) is LeastSquares and (level := self.centring.level):
+            return LeastSquares(loss.targets - level, loss.row_weights)
+        return loss if type(loss) in MEANS or isinstance(loss, CountLoss) else UsersLoss(loss)
 
     @cached_property
     def centred_origin(self) -> Vector:
@@ -164,8 +186,8 @@ class Composite(Minimisation):
 
     def _free_coordinates(self) -> Indices:
         """Those without a penalty or a bound."""
-        if self.terms is not None:
-            return _unpenalised(self.terms)
+        if self.numbers is not None:
+            return _unpenalised(self.numbers)
         if not isinstance(product := self.penalty, Product):
             return np.empty(0, np.int64)
         starts, sizes = product.partition.bounds, product.partition.sizes
@@ -179,15 +201,17 @@ class Composite(Minimisation):
 
     def nearest(self, x: Vector) -> Vector:
         """The nearest point that meets the constraints."""
-        if self.terms is None:
+        if (terms := self.numbers) is None:
             return np.array(
                 sized(self.penalty(x.copy(), 1e-200), len(x), "The proximal map"), float
             )
-        return np.minimum(np.maximum(x, self.terms.lower), self.terms.upper)
+        return np.minimum(np.maximum(x, terms.lower), terms.upper)
 
     def _natural_blocks(self) -> int | list[int]:
         if self.terms is not None:
-            return self.columns.shape[1]
+            return self.columns.shape[1] // self.loss.rows_a_sample
+        if self.groups and not isinstance(self.penalty, Product):
+            return np.diff(self.groups.bounds).tolist()
         return self.penalty.partition.sizes.tolist() if isinstance(self.penalty, Product) else 1
 
     def _check_general_penalty(self) -> None:
@@ -198,6 +222,8 @@ class Composite(Minimisation):
                     f"The {kernel.name} kernel has no closed-form step with the penalty {name}. "
                     "It combines with L1, SquaredL2, ElasticNet, Box and NonNegative."
                 )
+        if self.groups and np.isin(self.partition.bounds, self.groups.bounds).all():
+            return
         for block in range(self.blocks):
             if self.penalty.restrict(self.partition[block], self.partition.dimension) is None:
                 raise InputError(
@@ -244,6 +270,6 @@ def _checked_loss(loss: Loss, height: int) -> Loss:
     if loss.length not in (None, height):
         what = "counts" if isinstance(loss, CountLoss) else "targets"
         raise InputError(f"The matrix has {height} rows, but there are {loss.length} {what}.")
-    if not isinstance(loss, CountLoss):
+    if not isinstance(loss, CountLoss | LogLink):
         check_positive(f"{type(loss).__name__}.smoothness", loss.smoothness)
     return loss

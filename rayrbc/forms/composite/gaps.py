@@ -6,6 +6,7 @@ together finds the dual point, so that nearly dependent columns cannot hide what
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.quadratic import Step
-from rayrbc.pieces.losses import DualLoss, Logistic, Loss
+from rayrbc.pieces.losses import DualLoss, Loss, Saturating
 
 MOST_STEPS = 12  # each activates more coordinates, or sets more rows aside
 MOST_DOUBLINGS = 60
@@ -46,7 +47,7 @@ class Gaps:
     def by_newton(self, surveys: list[DualSurvey], only_directly: bool = False) -> float:
         """Bring the dual point to where the active coordinates would gain nothing."""
         loss, image, slopes = self.loss, self.image, self.slopes
-        curvatures, aside = self._curvatures(), 0.0
+        curvatures, aside, spent = self._curvatures(), 0.0, np.False_
         for _ in range(MOST_STEPS):
             active = ActiveSet.of(self.parts, surveys)
             if only_directly and not active.is_small:
@@ -54,12 +55,11 @@ class Gaps:
             step, change = active.newton_step(slopes, curvatures)
             # Rows that are all but fitted may brake the step, though they have little to lose.
             if (
-                isinstance(loss, Logistic)
+                isinstance(loss, Saturating)
                 and step.gain < self.large
-                and (spent := loss.outruns_model(image, change) & (slopes != 0)).any()
+                and (more := loss.outruns_model(image, change) & (slopes != 0)).any()
             ):
-                aside += loss.value_of(image, spent)
-                slopes, curvatures = slopes * ~spent, curvatures * ~spent
+                aside, slopes, curvatures = loss.without(image, spent := spent | more)
                 continue
             surveys = self.parts.scatter(Examiner.survey_again, slopes + curvatures * change)
             if [one.active for one in surveys] == active.counts:
@@ -70,9 +70,9 @@ class Gaps:
                 return smooth + survey.penalty_gap + held + aside
         return math.inf
 
-    def _curvatures(self) -> Vector:
+    def _curvatures(self) -> Any:
         if isinstance(self.loss, DualLoss):
-            return np.asarray(self.loss.curvature(self.image))
+            return self.loss.curvature(self.image)
         return np.full(len(self.image), self.loss.smoothness)
 
     def _gain_where_flatter(self, active: ActiveSet) -> float:

@@ -14,10 +14,10 @@ from rayrbc.forms.composite.gaps import Gaps
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.forms.composite.placement import Placement
-from rayrbc.forms.composite.separation import NO_MINIMISER, separates_all, separates_some
+from rayrbc.forms.composite.separation import no_minimiser, separates_all, separates_some
 from rayrbc.forms.yardstick import Yardstick
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import DualLoss, Logistic, Loss
+from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating
 from rayrbc.protocol import Judgement
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
@@ -29,6 +29,13 @@ def level_of(loss: Loss, value: float, slopes: Vector) -> float:
     if isinstance(loss, DualLoss):
         return abs(value)
     return float(slopes @ slopes) / (2 * loss.smoothness)
+
+
+def _uneven(slopes: Vector, weights: Vector | None) -> float:
+    """The share of the slopes' size that no common offset of the targets explains."""
+    errors = slopes if weights is None else slopes / np.where(weights > 0, weights, np.inf)
+    rest = errors - slopes.mean()
+    return float(rest @ (rest if weights is None else weights * rest) / (errors @ slopes or 1.0))
 
 
 class Case(NamedTuple):
@@ -50,16 +57,16 @@ class Judge:
     loss: Loss  # of the centred problem
     centring: Centring
     placement: Placement
-    coordinatewise: bool
+    coordinatewise: bool  # the penalty, or else the l1 norm that stands in for its groups
     enough: float = 0.0  # an error that needs no closer look
 
     def __post_init__(self) -> None:
         origin = self.parts.gather(self.parts.ask(Examiner.origin_image), self.loss.offset)
         slopes = self.loss.gradient(origin)
         self.origin, self.origin_value = origin, self.loss.value(origin)
-        floor = self.loss.resolution if isinstance(self.loss, CountLoss) else 0.0
+        floor = self.loss.resolution if isinstance(self.loss, CountLoss | LogLink) else 0.0
         size = max(level_of(self.loss, self.origin_value, slopes), floor) or 1.0
-        uneven = float(np.var(slopes) * len(slopes) / (slopes @ slopes or 1.0))
+        uneven = _uneven(slopes, self.loss.row_weights if self.loss.rows_a_sample == 1 else None)
         self.yardstick = Yardstick(size, size * (uneven if uneven > 1e-28 else 1.0), floor)
         self.parts.ask(Examiner.set_scale, size)
 
@@ -103,7 +110,7 @@ class Judge:
             surveys,
             survey,
             level_of(loss, value, slopes) + max(survey.penalty, 0.0),
-            cancelled and cancelled * math.sqrt(loss.smoothness * len(image)),
+            cancelled and cancelled * math.sqrt(loss.typical_curvature() * len(image)),
         )
 
     def _with_duals(self, case: Case) -> Judgement:
@@ -112,15 +119,15 @@ class Judge:
         if not case.survey.unsettled:
             gap = min(case.objective, gaps.by_duality(case.survey))
             return self._closer(case, self._judgement(case, gap, "duality_gap"))
-        if isinstance(loss, Logistic) and separates_all(self.parts, loss):  # so the infimum is 0
+        if isinstance(loss, Classifier) and separates_all(self.parts, loss):  # so the infimum is 0
             return Judgement(
-                case.objective / size, {"duality_gap": case.objective}, None, [NO_MINIMISER]
+                case.objective / size, {"duality_gap": case.objective}, None, [no_minimiser(loss)]
             )
         if (judgement := self._judgement(case, case.objective)).error > self.enough:
             gap = min(case.objective, gaps.by_newton(case.surveys))
             judgement = self._closer(case, self._judgement(case, gap))
-            if isinstance(loss, Logistic) and separates_some(self.parts, loss, gaps.image):
-                return Judgement(gap / size, judgement.figures, notes=[NO_MINIMISER])
+            if isinstance(loss, Saturating) and separates_some(self.parts, loss, gaps.image):
+                return Judgement(gap / size, judgement.figures, notes=[no_minimiser(loss)])
         return replace(judgement, notes=self._cancelling(case))
 
     def _closer(self, case: Case, judgement: Judgement) -> Judgement:
@@ -148,7 +155,7 @@ class Judge:
 
     def _cancelling(self, case: Case) -> list[str]:
         """A note if the terms of `Ax` are far larger than their sum."""
-        image, smoothness = case.gaps.image, self.loss.smoothness
+        image, smoothness = case.gaps.image, self.loss.typical_curvature()
         usual = math.sqrt(smoothness * (image @ image) + self.yardstick.size)
         if not (ratio := case.survey.magnitude / usual) > CANCELLING:
             return []

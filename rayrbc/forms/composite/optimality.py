@@ -11,6 +11,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.elementary import shrunk_slope
 from rayrbc.linalg.storage import entry, stored_part
 from rayrbc.pieces.losses import DualLoss, Loss
 from rayrbc.pieces.prox import Coordinatewise
@@ -63,7 +64,10 @@ class Gauge:
         faint = FAINT_PENALTY * metric
         held = ((l1 + anchors) ** 2 > faint * scale) | (l2 > faint)
         priceable = held & (lower <= 0) & (upper > 0) & (scale < np.inf)
-        self._fixed = tuple(map(stored_part, (*terms, anchors, metric, priceable)))
+        self.terms, self._fixed = (
+            terms,
+            tuple(map(stored_part, (*terms, anchors, metric, priceable))),
+        )
         self.scores = np.empty(len(metric))
         """From the last survey: infinite on the support, else what a step would gain."""
 
@@ -120,8 +124,9 @@ def _survey(
             elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
                 share = (weight + anchors[j]) / (weight + anchors[j] + excess)
         if excess * resting > 0 or not has_price:
-            shrinking = min(max(metric[j] * here - slope, -weight), weight)
-            move = -(slope + bend * here + shrinking) / (metric[j] + bend)
+            move = -(shrunk_slope(slope, metric[j] * here, weight) + bend * here) / (
+                metric[j] + bend
+            )
             gain = (metric[j] + bend) / 2 * min(max(move, low - here), high - here) ** 2
             violators += resting & (gain > 0)
             scores[j] += gain

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.composite.centring import Centring
+from rayrbc.forms.composite.group_gauge import GroupGauge
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.losses import DualLoss, Loss
-from rayrbc.pieces.prox import Coordinatewise, Prox, Zero
+from rayrbc.pieces.prox import Coordinatewise, Grouped, Groups, Prox, Zero
 
 EMPTY = 2 * LEAST_CONSTANT  # a metric below this is that of an empty column
 
@@ -26,8 +28,10 @@ class Whole(Protocol):
     partition: Partition
     columns: ColumnSource
     penalty: Prox
-    terms: Coordinatewise | None
+    groups: Grouped | None
 
+    @property
+    def numbers(self) -> Coordinatewise | None: ...
     @property
     def centring(self) -> Centring: ...
     @property
@@ -53,11 +57,28 @@ class Part:
         self.centres = problem.centring.centres_of(self.span)
         self.anchors: Any = problem.anchors(self.span)
         self.origin = problem.centred_origin[self.span]
-        self.proxes: Any = None  # one for each block, if the penalty is not coordinatewise
-        if problem.terms is None:
+        self.groups: Indices | None = None  # their bounds, if `l1` is on groups
+        if problem.groups:
+            bounds = problem.groups.bounds - self.span.start
+            self.groups = bounds[(bounds >= 0) & (bounds <= self.bounds[-1])]
+        self.has_numbers = problem.numbers is not None
+        if not self.has_numbers:
             self.proxes = [problem.penalty.restrict(partition[b], self.dimension) for b in owned]
-        terms: Any = problem.terms or Zero().coordinatewise(self.dimension)
+        terms: Any = problem.numbers or Zero().coordinatewise(self.dimension)
         self.terms = Coordinatewise(*(term[self.span] for term in terms))
+
+    @cached_property
+    def proxes(self) -> Any:
+        """One for each block, or None if the penalty is coordinatewise."""
+        if self.groups is None:
+            return None
+        whole = Groups(Grouped(self.terms, self.groups))
+        return [whole.restrict(span, len(self.origin)) for span in self.spans()]
+
+    @cached_property
+    def row_weights(self) -> Vector | None:
+        weights = self.loss.row_weights
+        return None if weights is None else np.repeat(weights, self.loss.rows_a_sample)
 
     def load(self) -> None:
         loss = self.loss
@@ -75,7 +96,11 @@ class Part:
             self.metric = self.anchors**2 * (self.dimension / (loss.total or 1.0))
         else:
             self.anchors = np.zeros(len(self.origin))
-            self.metric = loss.smoothness * self.columns.squared_norms()
+            columns, weights = self.columns, self.row_weights
+            norms = (
+                columns.squared_norms() if weights is None else columns.weighted_squares(weights)
+            )
+            self.metric = loss.typical_curvature() * norms
         self.metric += LEAST_CONSTANT
 
     def with_its_data(self) -> Self:
@@ -85,8 +110,11 @@ class Part:
 
     def set_scale(self, scale: float) -> None:
         """Fix the measure, given the size of the loss."""
-        dual = isinstance(self.loss, DualLoss)
-        self.gauge = Gauge(self.terms, self.anchors, self.metric, scale if dual else math.inf)
+        self.gauge = self.gauge_at(scale if isinstance(self.loss, DualLoss) else math.inf)
+
+    def gauge_at(self, scale: float) -> Gauge:
+        given = self.terms, self.anchors, self.metric, scale
+        return Gauge(*given) if self.groups is None else GroupGauge(*given, self.groups)
 
     def apply(self, x: Array) -> Vector:
         if self.whole is None:
@@ -102,7 +130,7 @@ class Part:
         return self.columns.apply(self.origin)
 
     def survey_at(self, x: Vector, gradient: Vector) -> Survey:
-        if self.proxes is None:
+        if self.has_numbers:
             return self.gauge.survey(x, gradient)
         penalty = gap = 0.0
         for block, span in enumerate(self.spans()):
@@ -121,7 +149,8 @@ class Part:
         """The norms of some columns as the user gave them, over their centred norms."""
         if self.centres is None:
             return np.ones(len(which))
-        taken = self.loss.smoothness * self.columns.shape[0] * self.centres[which] ** 2
+        samples = self.columns.shape[0] // self.loss.rows_a_sample
+        taken = self.loss.typical_curvature() * samples * self.centres[which] ** 2
         return np.sqrt(1 + taken / np.where(self.metric[which] > EMPTY, self.metric[which], np.inf))
 
     def spans(self) -> list[slice]:

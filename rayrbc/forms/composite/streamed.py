@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
@@ -27,25 +28,47 @@ class Streamed(Stored):
 
     defined_by = ("file.checksum", "shape", "choice")  # type: ignore[assignment]
 
-    def __init__(self, survey: Survey, normalize: bool = False, intercept: bool = False) -> None:
+    def __init__(
+        self,
+        survey: Survey,
+        normalize: bool = False,
+        intercept: bool = False,
+        order: Indices | None = None,
+        used: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """The features come in the given `order`, and only the rows that are `used`."""
         if survey.fault:
             raise InputError(f"{survey.file.source} holds {survey.fault} (counting from 1).")
         self.file, self.sparse, self.intercept = survey.file, survey.file.sparse, intercept
         self.may_repeat, (height, width) = survey.may_repeat, survey.file.shape
         self.choice = (self.file.source.name, self.file.left_out, normalize, intercept)
+        self._used, self.scales = used, None
+        if used is not None:
+            height = int(used.sum())
+            self._places: Indices = np.cumsum(used) - used
         self.shape = height, width + intercept
-        counts = survey.counts if self.sparse else np.full(width, height)
-        self.starts = np.cumsum(np.concatenate([[0], counts, [height] * intercept]), dtype=np.int64)
-        self.entries, self.scales = int(self.starts[-1]), None
         # Pieces number columns as the file does, with the targets' one, and then the intercept's.
         left_out = [] if self.file.left_out is None else [self.file.left_out]
         self.stored_width = self.shape[1] + len(left_out)
         self.stored = np.delete(np.arange(self.stored_width), left_out)
+        counts = self._counts(survey) if self.sparse else np.full(width, height)
+        if order is not None:
+            counts, self.stored[:width] = counts[order], self.stored[order]
+        self.starts = np.cumsum(np.concatenate([[0], counts, [height] * intercept]), dtype=np.int64)
+        self.entries = int(self.starts[-1])
         if normalize:
             squares, features = np.zeros(height), self._as_stored(np.arange(self.shape[1]) < width)
             for piece in self.merged_pieces():
                 piece._replace(values=piece.values**2).T.add_products(features, squares)
             self.scales = 1 / np.sqrt(np.where(squares > 0, squares, 1.0))
+
+    def _counts(self, survey: Survey) -> Indices:
+        if self._used is None:
+            return survey.counts
+        counts = np.zeros(self.stored_width, np.int64)
+        for piece in self.pieces():
+            piece.count_into(counts)
+        return counts[self.stored[: self.file.shape[1]]]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: held for name, held in vars(self).items() if name not in ("matrix", "packed")}
@@ -101,6 +124,8 @@ class Streamed(Stored):
     def pieces(self, verified: bool = False) -> Iterator[Piece]:
         """All entries, a few at a time. Those that the file repeats are still apart."""
         for piece in self.file.pieces(verified):
+            if self._used is not None and not (piece := self._in_used_rows(piece)).values.size:
+                continue
             if self.scales is not None:
                 piece = piece._replace(values=piece.values * self.scales[piece.row_numbers])
             yield piece
@@ -108,6 +133,13 @@ class Streamed(Stored):
             height, last = self.shape[0], self.stored_width - 1
             ones = np.ones((height, 1))
             yield Block(0, last, ones).listed() if self.sparse else Block(0, last, ones)
+
+    def _in_used_rows(self, piece: Piece) -> Piece:
+        used: Any = self._used
+        kept = used[piece.row_numbers.reshape(-1)]
+        if isinstance(piece, Block):
+            return Block(int(self._places[piece.row]), piece.column, piece.values[kept])
+        return Entries(self._places[piece.rows[kept]], piece.columns[kept], piece.values[kept])
 
     def merged_pieces(self) -> Iterator[Piece]:
         if not self.may_repeat:

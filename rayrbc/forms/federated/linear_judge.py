@@ -16,6 +16,7 @@ from rayrbc.forms.federated.descent import SUM_ROUNDING, Descent, NewtonSearch
 from rayrbc.forms.federated.linear_notes import UNCENTRED, dependence_notes, separation_notes
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
+from rayrbc.linalg.elementary import shrunk_slope_of
 from rayrbc.protocol import Judgement
 
 LEAST_REFERENCE = 1e-4  # of the targets' spread, for columns that explain nothing
@@ -95,8 +96,7 @@ class LinearJudge:
 
     def _residual(self, z: Vector, gradient: Vector) -> Vector:
         """The move of a proximal step on each coordinate alone, times its curvature."""
-        l1 = self.terms.l1
-        return np.clip(self.units.curvatures * z, gradient - l1, gradient + l1)
+        return np.asarray(shrunk_slope_of(gradient, self.units.curvatures * z, self.terms.l1))
 
     def _gap_error(self, x: Vector, descent: Descent, value: float) -> float:
         """The least `t` with `gain ≤ t·value + t²·spread²/2`, which an exact fit can meet too."""

@@ -3,10 +3,10 @@
 from abc import ABC
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.parts import Parts
+from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 from rayrbc.pieces.divergences import LEAST_CONSTANT
@@ -19,7 +19,7 @@ class Multiplier(Chooser, ABC):
     """A part's side. Its variables are in units that give the Hessian a diagonal near 1."""
 
     def scaled_gradient(self, slopes: Vector, mean_curvature: float) -> Vector:
-        l2, flattening = self.terms.l2, mean_curvature / self.loss.smoothness
+        l2, flattening = self.terms.l2, mean_curvature / self.loss.typical_curvature()
         self._units = 1 / np.sqrt(flattening * self.metric + l2 + LEAST_CONSTANT)
         return self._units * (self.adjoint(slopes) + l2 * self.point())
 
@@ -44,6 +44,6 @@ def conjugate_proposals(parts: Parts, slopes: Vector, curvatures: Vector) -> lis
         image = parts.gather(parts.deal(Multiplier.scaled_image, move, sizes))
         return np.concatenate(parts.scatter(Multiplier.scaled_product, curvatures * image))
 
-    hessian = LinearOperator((len(gradient), len(gradient)), times, dtype=float)
-    move, _ = cg(hessian, -gradient, rtol=ENOUGH, maxiter=MOST_STEPS)
+    enough = ENOUGH**2 * (gradient @ gradient)
+    move = conjugate_gradients(times, -gradient, lambda r: not r @ r > enough, MOST_STEPS).step
     return parts.deal(Multiplier.propose_scaled, move, sizes)

@@ -7,20 +7,23 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.group_gauge import growth_of_norms
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.cholesky import WORTH_KEEPING
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.gram import gram
 from rayrbc.methods.aids import conjugate_newton
 from rayrbc.methods.aids.dual_newton import dual_cost, dual_proposals
+from rayrbc.methods.aids.group_model import GroupModel
 from rayrbc.methods.aids.line_search import LineSearch, Movable, Proposal
 from rayrbc.methods.aids.newton_model import exact_point, newton_point
 from rayrbc.methods.aids.panels import Panels
 from rayrbc.methods.aids.working_set import Chooser, WorkingSet
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
-from rayrbc.pieces.losses import LeastSquares, Loss
+from rayrbc.pieces.losses import LeastSquares
 from rayrbc.pieces.prox import Coordinatewise
 
 LARGE, MOST_COLUMNS = 1500, 6000
@@ -44,15 +47,19 @@ class Structure(NamedTuple):
     quadratic: bool  # the loss
     held_by_l2: bool  # all but a few coordinates
     smooth: bool  # no l1, and no bounds
+    grouped: bool = False
+    classes: int = 1  # rows of a sample
 
     @classmethod
-    def of(cls, loss: Loss, terms: Coordinatewise | None, height: int) -> "Structure":
+    def of(cls, problem: Composite) -> "Structure":
+        loss, terms, height = problem.centred_loss, problem.numbers, problem.columns.shape[0]
         if terms is None or isinstance(loss, CountLoss):
             return cls(False, False, False)
         l1, l2, lower, upper = terms
         held = bool(len(l2) - np.count_nonzero(l2) <= height / 2)
         smooth = held and not (l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
-        return cls(type(loss) is LeastSquares, held, smooth)
+        grouped = problem.groups is not None
+        return cls(type(loss) is LeastSquares, held, smooth, grouped, loss.rows_a_sample)
 
 
 class Newton:
@@ -113,14 +120,21 @@ class Newton:
 
     def _wide_costs(self) -> tuple[float, float]:
         """In the dual, and by conjugate gradients."""
-        work, parts, (_, held_by_l2, smooth) = self.work, self.parts, self.structure
+        work, parts, (_, held_by_l2, smooth, grouped, classes) = (
+            self.work,
+            self.parts,
+            self.structure,
+        )
+        if classes > 1:  # a pass takes an exponential for each entry, and a product is far quicker
+            return np.inf, conjugate_newton.COST / 20 * work.all_entries if smooth else np.inf
         if not (held_by_l2 and parts.reach_all_rows and work.columns > parts.height):
             return np.inf, np.inf
         conjugate = conjugate_newton.COST * work.all_entries if smooth else np.inf
-        return dual_cost(parts.height, work.dimension, work.all_entries), conjugate
+        dual = np.inf if grouped else dual_cost(parts.height, work.dimension, work.all_entries)
+        return dual, conjugate
 
     def _products(self, columns: int, entries: int) -> float:
-        height = self.parts.height
+        height = self.parts.height // self.structure.classes
         return entries**2 / height / (40 if entries == height * columns else 2)
 
     def _keeps(self, spent: float) -> bool:
@@ -130,32 +144,45 @@ class Newton:
     def _primal_step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
         parts, work = self.parts, self.work
         self.spent += self._products(work.columns, work.entries)
-        if work.columns > LARGE:  # such a step is too dear to repeat for a few that join after it
+        # A large step is too dear to repeat for a few that join after it.
+        if work.columns > LARGE and not self.structure.grouped:
             near = sum(parts.scatter(Chooser.count_near, image.derivatives()[0]))
             if near <= work.columns / 4:
                 parts.ask(Chooser.admit_near)
         answers = parts.ask(Chooser.working_set, self._keeps(self.spent))
         points, each, entries = zip(*answers, strict=True)
-        panels, x = Panels(parts, list(map(len, points)), sum(entries)), np.concatenate(points)
+        panels = Panels(parts, list(map(len, points)), sum(entries), self.structure.classes)
+        x, bounds = np.concatenate(points), self._group_bounds()
         terms = each[0] if len(each) == 1 else Coordinatewise(*np.hstack(each))
-        models: list[Callable[[Vector], Vector]] = [lambda x: self._point(panels, image, x, terms)]
-        if exactly and panels.entries <= MOST_ENTRIES:
+        models: list[Callable[[Vector], Vector]] = [
+            lambda x: self._point(panels, image, x, terms, bounds)
+        ]
+        if exactly and panels.entries * panels.classes <= MOST_ENTRIES:
             coarseness = np.concatenate(parts.ask(Chooser.chosen_coarseness))
             models.append(
-                lambda x: exact_point(panels.whole, *image.derivatives(), x, terms, coarseness)
+                lambda x: exact_point(
+                    panels.whole, *image.derivatives(), x, _held(terms, bounds, x), coarseness
+                )
             )
-        at_hand = panels.is_one and not self._keeps(self.spent)
+        at_hand = panels.is_one and panels.classes == 1 and not self._keeps(self.spent)
         for model in models:
             target = model(x)
             move = target - x
-            slope = terms.l1 @ (np.abs(target) - np.abs(x)) + (terms.l2 * move) @ x
+            slope = _growth(target, x, terms.l1, bounds) + (terms.l2 * move) @ x
             change = panels.whole @ move if at_hand else panels.apply(move)
             proposal = Proposal(change, slope, (terms.l2 * move) @ move)
             if length := search(image, [proposal]):
                 x = target if length == 1 else x + length * move
                 parts.deal(Chooser.place, x, panels.counts)
 
-    def _point(self, panels: Panels, image: Whole, x: Vector, terms: Coordinatewise) -> Vector:
+    def _group_bounds(self) -> Indices | None:
+        if not self.structure.grouped:
+            return None
+        return np.cumsum(np.concatenate([[0], *self.parts.ask(Chooser.chosen_groups)]))
+
+    def _point(
+        self, panels: Panels, image: Whole, x: Vector, terms: Coordinatewise, bounds: Indices | None
+    ) -> Vector:
         slopes, curvatures = image.derivatives()
         threads = self.threads if len(x) >= WORTH_KEEPING or not panels.is_one else 1
         if not self._keeps(self.spent):
@@ -167,7 +194,26 @@ class Newton:
         misfit = np.sqrt(slopes @ slopes / (curvatures.mean() + LEAST_CONSTANT))
         # Beside another pass over tall data, attempts cost next to nothing.
         attempts = min(int(panels.entries / _factor_cost(len(x))), MOST_ATTEMPTS)
+        if bounds is not None:
+            model = GroupModel(hessian, gradient, x, terms, bounds, self.threads)
+            return model.minimised(misfit, attempts)
         return newton_point(hessian, gradient, x, terms, misfit, attempts, self.threads)
+
+
+def _growth(target: Vector, x: Vector, l1: Vector, bounds: Indices | None) -> float:
+    if bounds is None:
+        return float(l1 @ (np.abs(target) - np.abs(x)))
+    return float(growth_of_norms(*map(read_only, (target, x, l1, bounds))))
+
+
+def _held(terms: Coordinatewise, bounds: Indices | None, x: Vector) -> Coordinatewise:
+    """With bounds that keep the members of penalised groups where they are."""
+    if bounds is None:
+        return terms
+    held = (np.repeat(np.diff(bounds), np.diff(bounds)) > 1) & (terms.l1 > 0)
+    return terms._replace(
+        lower=np.where(held, x, terms.lower), upper=np.where(held, x, terms.upper)
+    )
 
 
 def _factor_cost(columns: int) -> float:

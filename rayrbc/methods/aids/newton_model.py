@@ -10,6 +10,7 @@ from rayrbc.linalg.quadratic import Coordinates, direct_step
 from rayrbc.methods.aids.box_walk import solve_in_box
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.pieces.softmax import plain_model
 
 ATTEMPTS = 3  # at finding the support of the model's minimiser
 BORDERED_ATTEMPTS = 8  # which cost little beside the first
@@ -37,6 +38,10 @@ def newton_point(
     return _minimise(inverse, gradient + terms.l2 * x, x.copy(), terms, 1e-13 * misfit, attempts)
 
 
+def passes_for(columns: int) -> int:
+    return min(max(int(PASSED_ENTRIES / columns**2), 2), PASSES)
+
+
 def _minimise(
     inverse: Inverse,
     gradient: Vector,
@@ -48,7 +53,7 @@ def _minimise(
     """Coordinate descent finds a support, and a factorisation the best point on it."""
     fixed = read_only(terms.l1), read_only(terms.lower), read_only(terms.upper)
     support, hessian = None, inverse.hessian
-    passes = min(max(int(PASSED_ENTRIES / hessian.size), 2), PASSES)
+    passes = passes_for(len(x))
     curved, smooth = hessian.diagonal() > 0, terms.l1 == 0
     for _ in range(attempts):
         _descend(hessian, gradient, x, *fixed, passes)
@@ -85,7 +90,8 @@ def exact_point(
             break
         columns, pulls = matrix[:, free], l1 * np.sign(x) + l2 * x
         coordinates = Coordinates(x[free], pulls[free], l2[free], coarseness[free])
-        if not (step := direct_step(columns, slopes, curvatures, coordinates)):
+        plain, bends = plain_model(columns, curvatures)
+        if not (step := direct_step(plain, slopes, bends, coordinates)):
             break
         ends = np.where(step.direction > 0, upper[free], lower[free])
         urgency = np.abs(step.direction) / (np.abs(ends - x[free]) + LEAST_CONSTANT)

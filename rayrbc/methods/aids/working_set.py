@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,14 @@ class Chooser(Part, ABC):
         self._which = which = self.chosen.nonzero()[0]
         terms = Coordinatewise(*(term[which] for term in self.terms))
         return self.point()[which], terms, self.columns.lengths(which)
+
+    def chosen_groups(self) -> Indices:
+        """Their sizes."""
+        bounds: Any = self.groups
+        return np.diff(bounds)[self.chosen[bounds[:-1]]]
+
+    def chosen_classes(self) -> Indices:
+        return self._which % self.loss.rows_a_sample
 
     def chosen_coarseness(self) -> Vector:
         return self.coarseness(self._which)

@@ -110,7 +110,8 @@ class Accelerated(ImageCoordinator):
     def _coming(self, count: int) -> Coming:
         exponent, ages = self.schedule.exponent, self.age + np.arange(count)
         weights = self.schedule.weights(ages, self.first_weight)
-        scales = self.drift_scale * np.cumprod(np.where(ages > 0, 1 - weights, 1.0))
+        # Multiplied in turn, so that it does not matter where a run pauses.
+        scales = np.cumprod(np.append(self.drift_scale, np.where(ages > 0, 1 - weights, 1.0)))[1:]
         return weights, scales, float(exponent), self.caution
 
     def _advance(self, scales: Vector) -> None:

@@ -9,6 +9,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.pieces.divergences import Burg, Shannon
+from rayrbc.pieces.losses import LogLink
 from rayrbc.protocol import Method, Setup
 
 
@@ -39,6 +40,8 @@ class Bregman(Method):
                 f"The loss {type(loss).__name__} has no global constant relative to the "
                 f"{kernel.name} kernel. Use the {loss.kernel.name} kernel, or constants=local."
             )
+        if self.constants == "paper" and isinstance(loss, LogLink):
+            raise InputError("The log link has no global constant. Use constants=local.")
         squared = problem.terms is not None and problem.terms.l2.any()
         if self.constants != "local" and isinstance(kernel, Shannon) and squared:
             raise InputError(

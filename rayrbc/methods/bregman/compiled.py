@@ -12,7 +12,7 @@ from rayrbc.linalg.compiling import compiled, inlined, threaded
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.elementary import soft_threshold
 from rayrbc.linalg.simd import prefetch
-from rayrbc.linalg.storage import PackedColumns, add_column, entry, stored_part
+from rayrbc.linalg.storage import PackedColumns, add_column, entry
 from rayrbc.linalg.threads import parts_for
 from rayrbc.methods.bregman.derivatives import (
     LOGISTIC,
@@ -54,18 +54,13 @@ class CompiledSteps:
         self.columns, self.packed = columns, columns.packed
         pixels = isinstance(columns, Convolution) and len(rule.bounds) > columns.shape[1]
         self._shared = pixels and parts_for(columns.entries / 50, columns.threads) > 1
-        self.rule = Rule._make(
-            stored_part(one) if isinstance(one, np.ndarray) else one for one in rule
-        )
+        self.rule = rule.as_stored()
 
     def run(
         self, rounds: Rounds, x: Vector, image: Vector, change: Vector, momentum: Momentum | None
     ) -> None:
         """Move `x`, and add the change of `Ax` to `change`, which may be `image` itself."""
-        if momentum:
-            inputs = ("weights", "scales", "marginals", "image")
-            views: dict[str, Any] = {name: read_only(getattr(momentum, name)) for name in inputs}
-            momentum = momentum._replace(**views)
+        momentum = momentum and momentum.as_stored()
         drawn = read_only(rounds.starts), read_only(rounds.blocks)
         fixed = self.packed, self.model, self.rule, *drawn, x
         if change is image and not momentum and self._shared and (waves := self._waves(rounds)):

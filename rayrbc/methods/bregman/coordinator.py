@@ -16,8 +16,7 @@ from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.stall_watch import StallWatch
 from rayrbc.methods.bregman.steps import Stepping
-from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import DualLoss, Logistic
+from rayrbc.pieces.losses import Classifier, DualLoss
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
 
 LOOSEST = 1e6
@@ -42,7 +41,8 @@ class ImageCoordinator(Coordinator):
         ]
         self.coordinates = problem.partition.dimension
         self.wide_blocks = problem.blocks < problem.partition.dimension
-        self.coordinatewise = problem.terms is not None
+        self.coordinatewise = problem.numbers is not None  # or on groups
+        self.is_grouped = problem.groups is not None
         self.watch = StallWatch(setup.tol)
 
     def begin(self) -> None:
@@ -63,11 +63,12 @@ class ImageCoordinator(Coordinator):
             self.sampler = self.sampler.with_constants(constants)
 
     def _stepping(self) -> Stepping:
-        counts = isinstance(self.loss, CountLoss)
+        counts = self.loss.smoothness == math.inf
         # The paper's constants for counts hold for any set of coordinates.
         estimated = self.constants == "local" or (self.constants == "paper" and not counts)
         overlap = self._overlap() if estimated else 1.0
-        varies = counts or (type(self.loss) is Logistic and overlap == 1 and self.coordinatewise)
+        alone = overlap == 1 and self.coordinatewise and not self.is_grouped
+        varies = counts or (isinstance(self.loss, Classifier) and alone)
         delay = self.shortening * (1.0 + self.setup.staleness)
         return Stepping(self.constants, varies and self.constants == "local", overlap, delay)
 
@@ -77,7 +78,7 @@ class ImageCoordinator(Coordinator):
         alone = max(parts.ask(ColumnShard.block_overlap)) if self.wide_blocks else 1.0
         if at_once == 1:
             return max(alone, 1.0)
-        if isinstance(self.loss, CountLoss):
+        if self.loss.smoothness == math.inf:
             whole = float(parts.gather(parts.ask(ColumnShard.row_counts)).max())
         else:
             whole = largest_eigenvalue(

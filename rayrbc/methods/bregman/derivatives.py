@@ -7,7 +7,6 @@ from numba import uint64
 
 from rayrbc.core.arrays import Vector
 from rayrbc.linalg.compiling import inlined
-from rayrbc.linalg.elementary import bits_of, exp, number_of
 from rayrbc.linalg.simd import (
     SIMD_WIDTH,
     filled,
@@ -16,8 +15,9 @@ from rayrbc.linalg.simd import (
     total,
     where_positive,
 )
-from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.storage import PackedColumns, peak_of
 from rayrbc.methods.bregman.steps import Momentum
+from rayrbc.pieces.classes import logistic_terms
 from rayrbc.pieces.counts import LEAST_MEAN
 
 SQUARES, LOGISTIC, POISSON, REVERSE = range(4)
@@ -49,7 +49,7 @@ def derivatives(
         return slope, curvature, math.sqrt(steep)
     if model.loss == LOGISTIC:
         slope, curvature, _ = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
-        steep = _peak(packed, j)
+        steep = peak_of(packed, j)
     else:
         slope, curvature, steep = _sums(SQUARES, packed, model.targets, j, image, momentum, k)
     return slope / model.height, curvature / model.height, steep
@@ -69,25 +69,14 @@ def _sums(
     if packed.runs == 0:
         for at in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             i = packed.rows[at]
-            sums = _add_row(loss, sums, packed.values[at], _seen(image, i, momentum, k), targets[i])
+            sums = _add_row(loss, sums, packed.values[at], seen(image, i, momentum, k), targets[i])
     for run in range(packed.runs):
         row = uint64(packed.starts[j] + run * packed.stride)
         first = uint64(j * packed.advance + run * packed.width)
         for at in range(uint64(packed.width)):
-            z = _seen(image, row + at, momentum, k)
+            z = seen(image, row + at, momentum, k)
             sums = _add_row(loss, sums, packed.values[first + at], z, targets[row + at])
     return sums
-
-
-@inlined
-def _peak(packed: PackedColumns, j: int) -> Any:
-    """The largest magnitude in a column. Bits order as magnitudes do, and their loop vectorises."""
-    first = j * packed.advance if packed.runs else packed.starts[j]
-    stop = first + packed.runs * packed.width if packed.runs else packed.starts[j + 1]
-    peak = 0
-    for at in range(uint64(first), uint64(stop)):
-        peak = max(peak, bits_of(abs(packed.values[at])))
-    return number_of(peak)
 
 
 @inlined
@@ -107,7 +96,7 @@ def poisson_sums(
         for at in range(rest, packed.starts[j + 1]):
             i = packed.rows[at]
             sums = _add_row(
-                POISSON, sums, packed.values[at], _seen(image, i, momentum, k), counts[i]
+                POISSON, sums, packed.values[at], seen(image, i, momentum, k), counts[i]
             )
     whole = packed.width - packed.width % SIMD_WIDTH
     for run in range(packed.runs):
@@ -156,7 +145,7 @@ def _add_counts(partial_sums: Any, entries: Any, z: Any, counts: Any) -> Any:
 
 
 @inlined
-def _seen(image: Vector, row: int, momentum: Momentum | None, k: int) -> float:
+def seen(image: Vector, row: int, momentum: Momentum | None, k: int) -> float:
     z: float = image[row]
     if momentum is not None:
         z += momentum.scales[k] * momentum.image[row]
@@ -169,9 +158,8 @@ def _add_row(loss: int, sums: Sums, entry: float, z: float, target: float) -> Su
     if loss == SQUARES:
         return slope + entry * (z - target), curvature, steep
     if loss == LOGISTIC:
-        chance = 1 / (1 + exp(target * z))
-        bend = entry * entry * chance * (1 - chance)
-        return slope - entry * target * chance, curvature + bend, steep
+        _, own, bend = logistic_terms(z, target, False)
+        return slope + entry * own, curvature + entry * entry * bend, steep
     if loss == POISSON:
         share = entry / z
         share = share if target > 0 else 0.0

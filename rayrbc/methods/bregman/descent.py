@@ -55,7 +55,7 @@ class Descent(ImageCoordinator):
         proven = isinstance(constants, str) and isinstance(self.loss, DualLoss)
         self.can_diverge = not proven or setup.mode == "async"
         self.aids, self.seams = aids, seams
-        self.structure = Structure.of(self.loss, problem.terms, self.height)
+        self.structure = Structure.of(problem)
         self.reviews = self.began = 0  # `began` is the round that followed the last review
         self._rounds: Rounds | None = None
         self._first: Measurement | None = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
+from rayrbc.forms.composite.group_gauge import growth_of_norms
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.storage import entry, stored_part
 from rayrbc.methods.aids.conjugate_newton import Multiplier
@@ -77,7 +78,12 @@ class DescentShard(ColumnShard, Responder, Multiplier):
     def extrapolate(self) -> Proposal:
         """Propose the last stride again, stopping at bounds and where l1 has its kink."""
         x, (l1, _, lower, upper) = read_only(self.point()), self._stored_terms
-        return self.propose(_stride_on(x, self.previous, l1, lower, upper))
+        if self.groups is None:
+            return self.propose(_stride_on(x, self.previous, l1, lower, upper))
+        ahead = _stride_on(x, self.previous, read_only(np.zeros(1)), lower, upper)
+        turned = np.add.reduceat(ahead * x, self.groups[:-1]) <= 0
+        ahead[np.repeat(turned, np.diff(self.groups)) & (l1 > 0) & (lower <= 0) & (upper >= 0)] = 0
+        return self.propose(ahead)
 
     def propose_origin(self) -> Proposal:
         self.previous = self.origin.copy()
@@ -85,8 +91,11 @@ class DescentShard(ColumnShard, Responder, Multiplier):
 
     def propose(self, target: Vector) -> Proposal:
         self._target, (l1, l2, _, _) = target, self._stored_terms
-        self._move, slope, bend = _move_to(read_only(target), read_only(self.point()), l1, l2)
-        return Proposal(self.apply(self.device.put(self._move)), slope, bend)
+        ends, growth = (read_only(target), read_only(self.point())), 0.0
+        if self.groups is not None:
+            growth, l1 = growth_of_norms(*ends, l1, read_only(self.groups)), read_only(np.zeros(1))
+        self._move, slope, bend = _move_to(*ends, l1, l2)
+        return Proposal(self.apply(self.device.put(self._move)), slope + growth, bend)
 
     def commit(self, length: float) -> None:
         """Take this much of the last proposal."""

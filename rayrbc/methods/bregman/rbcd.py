@@ -87,8 +87,8 @@ class RBCD(Bregman):
 
     def _aids(self, problem: Composite) -> Aids:
         local, obstacle = self.constants == "local", ""
-        if problem.terms is None:
-            obstacle = "a penalty that acts coordinate by coordinate"
+        if problem.numbers is None:
+            obstacle = "a penalty that acts coordinate by coordinate, or on built-in groups"
         elif problem.kernel.positive and not local:
             obstacle = f"constants=local, since the {problem.kernel.name} kernel cannot leave zero"
         asked = {name: getattr(self, name) for name in Aids._fields}

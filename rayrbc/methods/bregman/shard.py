@@ -7,12 +7,15 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.composite.examiner import Examiner
-from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.form import MEANS, Composite
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.linalg.columns import row_counts
 from rayrbc.linalg.norms import coupling, probe
+from rayrbc.linalg.overlaps import group_overlaps, weighted_rows
+from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.storage import keep_freed_memory, thinned
 from rayrbc.methods.bregman.compiled import LOSSES, CompiledSteps
+from rayrbc.methods.bregman.mean_steps import MeanSteps
 from rayrbc.methods.bregman.steps import LEAST_CONSTANT, ArraySteps, Rule, Stepping, Update
 from rayrbc.pieces.counts import CountLoss, Poisson
 from rayrbc.pieces.divergences import Euclidean
@@ -36,30 +39,35 @@ class ColumnShard(Examiner, Shard):
 
     def configure(self, stepping: Stepping) -> None:
         """Fix the steps."""
-        factor = stepping.overlap * stepping.delay
+        # A feature's weights in all classes move at once, which at most doubles their curvature.
+        factor = stepping.overlap * stepping.delay * min(self.loss.rows_a_sample, 2)
         constants = self._constants(stepping) * stepping.delay + LEAST_CONSTANT
         rule = Rule(self.bounds, thinned(constants), stepping.local, factor, *self.terms)
         # A local constant already allows for the kernel's shape, shifted to suit the loss.
         kernel = Euclidean() if stepping.constants == "local" else self.kernel
         loss: Any = self.loss
-        self.compiled = self.device.on_host and type(loss) in LOSSES and self.proxes is None
-        self.steps = (
-            CompiledSteps(self.columns, loss, kernel, rule, self.anchors)
-            if self.compiled
-            else ArraySteps(
-                self._update, self.columns, loss, kernel, rule, self.proxes, self.device
-            )
-        )
+        usual = type(loss) in LOSSES and loss.row_weights is None and self.groups is None
+        is_mean = type(loss) in MEANS and type(kernel) is Euclidean
+        self.compiled = self.device.on_host and self.has_numbers and (usual or is_mean)
+        self.steps: ArraySteps | CompiledSteps | MeanSteps
+        if not self.compiled:
+            given = self.columns, loss, kernel, rule, self.proxes, self.device
+            self.steps = ArraySteps(self._update, *given)
+        elif usual:
+            self.steps = CompiledSteps(self.columns, loss, kernel, rule, self.anchors)
+        else:
+            self.steps = MeanSteps(self.columns, loss, rule, self.groups)
 
     def _constants(self, stepping: Stepping) -> Vector:
         if not isinstance(stepping.constants, str):
             return np.full(len(self.start), float(stepping.constants))
-        if not isinstance(self.loss, CountLoss):
-            return self.metric * stepping.overlap
+        if self.loss.smoothness < np.inf:
+            return self._bounding_metric * stepping.overlap
         if stepping.local:
             return np.full(len(self.start), np.inf)
-        burg = isinstance(self.loss, Poisson)
-        return np.full(len(self.start), self.loss.total) if burg else self.anchors
+        if isinstance(self.loss, Poisson):
+            return np.full(len(self.start), self.loss.total)
+        return np.asarray(self.anchors)
 
     def point(self, scale: float = 0.0) -> Vector:
         """`scale` is that of ARBCD's momentum."""
@@ -79,29 +87,50 @@ class ColumnShard(Examiner, Shard):
 
     def block_overlap(self) -> float:
         """The overlap that the most entangled block needs when it moves alone."""
-        wide = [span for span in self.spans() if span.stop - span.start > 1]
+        ends = self.bounds // self.loss.rows_a_sample
+        if self.groups is not None and self.loss.smoothness < np.inf:
+            ends = np.searchsorted(self.groups, self.bounds)  # the metric allows for one group
+        wide = (slice(*self.bounds[at : at + 2]) for at in np.flatnonzero(np.diff(ends) > 1))
         return max(map(self._overlap, wide), default=1.0)
 
     def _overlap(self, span: slice) -> float:
         matrix = self.columns.select(span)
-        if isinstance(self.loss, CountLoss):
+        if self.loss.smoothness == np.inf:
             return float(row_counts(matrix).max())
         place = slice(self.span.start + span.start, self.span.start + span.stop)
-        return coupling(matrix, self._weights[span], place)
+        return coupling(weighted_rows(matrix, self.row_weights), self._weights[span], place)
 
     def row_counts(self) -> Vector:
         return self.columns.row_counts()
 
     def power_start(self) -> Vector:
-        return self.columns.apply(np.sqrt(self._weights) * probe(self.span))
+        return self._roots * self.columns.apply(np.sqrt(self._weights) * probe(self.span))
 
     def power_step(self, u: Vector) -> Vector:
-        return self.apply(self.device.put(self._weights * self.adjoint(u)))
+        return self._roots * self.apply(
+            self.device.put(self._weights * self.adjoint(self._roots * u))
+        )
 
     @cached_property
     def _weights(self) -> Vector:
         """One over each column's squared norm."""
-        return self.loss.smoothness / self.metric
+        return self.loss.typical_curvature() / self._bounding_metric
+
+    @cached_property
+    def _roots(self) -> Any:
+        return 1.0 if self.row_weights is None else np.sqrt(self.row_weights)
+
+    @cached_property
+    def _bounding_metric(self) -> Vector:
+        """It bounds the curvature along a coordinate, or within a group."""
+        if self.groups is None:
+            return self.metric
+        loss, classes = self.loss, self.loss.rows_a_sample
+        features = self.columns.features if isinstance(self.columns, PerClass) else self.columns
+        weights = np.full(features.shape[0], loss.typical_curvature())
+        weights *= 1.0 if loss.row_weights is None else loss.row_weights
+        each = group_overlaps(features, self.groups // classes, weights, self.metric[::classes])
+        return self.metric * np.repeat(each, np.diff(self.groups))
 
     def own(self, blocks: Indices) -> Indices:
         """Global numbers of blocks as this shard's."""

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, sized
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only, sized
 from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.placed import Rows
+from rayrbc.linalg.storage import stored_part
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Kernel
 from rayrbc.pieces.losses import Loss
@@ -42,6 +43,10 @@ class Rule(NamedTuple):
     lower: Vector
     upper: Vector
 
+    def as_stored(self) -> "Rule":
+        """For compiled code."""
+        return Rule._make(stored_part(one) if isinstance(one, np.ndarray) else one for one in self)
+
 
 class Momentum(NamedTuple):
     """What ARBCD adds to a step. Gradients are taken at `y = x + scale·drift`."""
@@ -54,6 +59,11 @@ class Momentum(NamedTuple):
     drift: Array
     image: Array  # A·drift
     change: Array  # receives the change of A·drift
+
+    def as_stored(self) -> "Momentum":
+        inputs = ("weights", "scales", "marginals", "image")
+        views: dict[str, Any] = {name: read_only(getattr(self, name)) for name in inputs}
+        return self._replace(**views)
 
 
 class Lazy(NamedTuple):
@@ -166,7 +176,7 @@ class Block:
             growth = (xp.abs(gradient + l2 * x) + l1) * self.peaks / 2
         else:
             growth = xp.maximum(xp.abs(slope) - xp.where(x == 0, l1, zero), zero) * self.peaks / 2
-        local = self.rule.overlap * (self.squares.T @ self.loss.curvature(image) + growth)
+        local = self.rule.overlap * (self.squares.T @ self.loss.own_curvature(image) + growth)
         return xp.minimum(local + LEAST_CONSTANT, self.ceilings)
 
 

@@ -13,6 +13,7 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.linear_judge import LinearJudge
 from rayrbc.forms.federated.operator_judge import OperatorJudge
 from rayrbc.forms.federated.panel import Panel
+from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.pieces.prox import Zero
 from rayrbc.protocol import Measurement
 
@@ -152,4 +153,5 @@ class LinearMonitor(Monitor):
         centring, l1 = self.judge.centring, self.terms.l1
         slopes = self.terms.by_column(gradient)
         plain = (slopes + centring.shifts[:-1, None] * slopes[centring.pivot]).ravel()
-        return float(np.linalg.norm(plain + np.where(z, l1 * np.sign(z), np.clip(-plain, -l1, l1))))
+        shortest = np.where(z, plain + l1 * np.sign(z), soft_threshold_of(plain, l1))
+        return float(np.linalg.norm(shortest))

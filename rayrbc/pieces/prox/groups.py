@@ -1,5 +1,6 @@
 """Sums of the norms of groups."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector, like, namespace
 from rayrbc.core.errors import check_positive
-from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.compiling import inlined
+from rayrbc.linalg.elementary import soft_threshold, soft_threshold_of
 from rayrbc.pieces.prox.base import Coordinatewise, Grouped, Prox
 from rayrbc.pieces.prox.product import Product
 from rayrbc.pieces.prox.sets import norm
+
+MOST_STEPS = 50
 
 
 class _Norm(Prox):
@@ -92,3 +96,35 @@ class Groups(Prox):
         firsts, sizes = self.form.bounds[:-1], np.diff(self.form.bounds)
         tables = [firsts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
         return tables, np.repeat(np.argsort(np.argsort(sizes, kind="stable")), sizes)
+
+
+@inlined
+def shrink_group(
+    pulls: Vector, bends: Vector, first: int, stop: int, l1: float, lower: float
+) -> None:
+    """Put the minimiser of `Σ (bends·u²/2 - pulls·u) + l1·‖u‖` in place of a group's pulls.
+
+    Each member has its own bend, so columns of any sizes may share a group. The answer's norm
+    solves a trust region's equation, on which Newton's method rises to the root.
+    """
+    squares = stiffest = 0.0
+    for j in range(first, stop):
+        pulls[j] = max(pulls[j], 0.0) if lower == 0 else pulls[j]
+        squares, stiffest = squares + pulls[j] ** 2, max(stiffest, bends[j])
+    if l1 == 0 or stop - first == 1:
+        for j in range(first, stop):
+            pulls[j] = soft_threshold(pulls[j], l1) / bends[j]
+        return
+    size = max(math.sqrt(squares) - l1, 0.0) / stiffest
+    for _ in range(MOST_STEPS if size > 0 else 0):
+        squares = fall = 0.0
+        for j in range(first, stop):
+            give = 1 / (bends[j] * size + l1)
+            square = (pulls[j] * give) ** 2
+            squares, fall = squares + square, fall + square * bends[j] * give
+        step = squares * (math.sqrt(squares) - 1) / fall
+        size += step
+        if not step > 1e-10 * size:
+            break
+    for j in range(first, stop):
+        pulls[j] = pulls[j] * size / (bends[j] * size + l1) if size > 0 else 0.0

@@ -10,6 +10,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.forms.equation.form import Equation
+from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import L1, Product, Simplex
 from rayrbc.readers.inputs import samples_from
@@ -31,7 +32,7 @@ class _WorstCaseLoss(Operator):
     def __call__(self, x: Array) -> Array:
         xp = namespace(x)
         margins, losses = self._losses(x)
-        slopes = -xp.exp(-margins - losses) * x[self.features :][:, None] / margins.shape[1]
+        slopes = -chances_of_error(margins) * x[self.features :][:, None] / margins.shape[1]
         return xp.concat([xp.reshape(slopes, (-1,)) @ self.signed, -xp.mean(losses, axis=1)])
 
     def objective(self, x: Array) -> float:
@@ -46,7 +47,7 @@ class _WorstCaseLoss(Operator):
     def _losses(self, x: Array) -> tuple[Array, Array]:
         xp = namespace(x)
         margins = xp.reshape(self.signed @ x[: self.features], (self.versions, -1))
-        return margins, xp.logaddexp(xp.zeros_like(margins), -margins)
+        return margins, logistic_losses(margins)
 
 
 def robust_logistic(

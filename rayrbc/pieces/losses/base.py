@@ -1,18 +1,15 @@
-"""Losses: the smooth part `f` of `f(Ax) + r(x)`."""
+"""What a loss is, and how a user's own is called safely."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, sized
+from rayrbc.core.arrays import Array, Device, Vector, namespace, sized
 from rayrbc.core.errors import InputError
-from rayrbc.linalg.elementary import exp_of, log1p_of
 from rayrbc.pieces.divergences import Euclidean, Kernel
-
-NEARLY_ALL, NEGLIGIBLE = 1 - 1e-6, 1e-12
 
 
 class Loss(ABC):
@@ -25,6 +22,8 @@ class Loss(ABC):
     kernel: Kernel = Euclidean()  # the one that this loss is smooth relative to
     length: int | None = None  # of `z`, if it is fixed
     offset: Vector | float = 0.0  # `z` is `Ax + offset`
+    row_weights: Vector | None = None  # of a built-in mean, if they differ; their own mean is 1
+    rows_a_sample = 1  # of `z`
 
     @abstractmethod
     def value(self, z: Vector) -> float:
@@ -38,9 +37,17 @@ class Loss(ABC):
         """The second derivative in each entry. The exact one makes for faster runs."""
         return namespace(z).full_like(z, self.smoothness)
 
+    def own_curvature(self, z: Array) -> Array:
+        """The Hessian's diagonal, which is all of it unless the loss ties rows together."""
+        return self.curvature(z)
+
     def along(self, z: Vector, change: Vector) -> tuple[float, float]:
         """The first and second derivative in the direction `change`."""
         return float(self.gradient(z) @ change), float((self.curvature(z) * change) @ change)
+
+    def typical_curvature(self) -> float:
+        """In a row of weight 1. It is a bound too, if the loss has one."""
+        return self.smoothness
 
     def on_threads(self, threads: int) -> Self:
         """The same loss, which may use so many threads."""
@@ -97,69 +104,3 @@ class DualLoss(Loss):
     @abstractmethod
     def dual_gap(self, z: Vector, share: float) -> float:
         """`f(z) + f*(u) - u·z` at `u = share·∇f(z) + (1 - share)·anchor`."""
-
-
-class LeastSquares(DualLoss):
-    """`mean((z - targets)²)/2`."""
-
-    def __init__(self, targets: Any) -> None:
-        self.targets = as_vector("targets", targets)
-        self.length = self.targets.size
-        self.smoothness = 1 / max(self.length, 1)
-        self.resolution = 1e-14 * self.value(np.zeros(self.length))
-
-    def value(self, z: Vector) -> float:
-        errors = z - self.targets
-        return self.smoothness / 2 * float(errors @ errors)
-
-    def gradient(self, z: Array) -> Array:
-        return (z - self.targets) * self.smoothness
-
-    def dual_gap(self, z: Vector, share: float) -> float:
-        return (1 - share) ** 2 * self.value(z)
-
-
-class Logistic(DualLoss):
-    """`mean(log(1 + exp(-labels·z)))`, for labels of ±1."""
-
-    def __init__(self, labels: Any) -> None:
-        self.targets = as_vector("labels", labels)
-        if (stray := np.flatnonzero(np.abs(self.targets) != 1)).size:
-            at = stray[0]
-            raise InputError(f"labels must be ±1, but row {at + 1} has {self.targets[at]:g}.")
-        self.length = self.targets.size
-        self.weight = 1 / max(self.length, 1)
-        self.smoothness = self.weight / 4
-
-    def value(self, z: Vector) -> float:
-        return self.weight * float(self._each(z).sum())
-
-    def gradient(self, z: Array) -> Array:
-        return self.targets * self._error_chance(z) * -self.weight
-
-    def curvature(self, z: Array) -> Array:
-        xp = namespace(z)
-        odds = exp_of(-xp.abs(z))
-        return odds / (1 + odds) ** 2 * self.weight
-
-    def dual_gap(self, z: Vector, share: float) -> float:
-        if share > NEARLY_ALL:  # a bound by χ², which is cheaper, and does not cancel
-            bound = (1 - share) ** 2 * self.weight * float(exp_of(-self.targets * z).sum())
-            if bound < NEGLIGIBLE:
-                return bound
-        chance = share * self._error_chance(z)
-        rest = (1 - chance) @ (log1p_of(-chance) + self._each(z))
-        return self.weight * float(chance.sum() * math.log(share) + rest)
-
-    def outruns_model(self, z: Vector, change: Vector) -> Any:
-        """The well-fitted rows that `change` takes beyond where a quadratic describes them."""
-        return (self.targets * z > 0) & (self.targets * change > 0.5)
-
-    def value_of(self, z: Vector, rows: Any) -> float:
-        return self.weight * float(self._each(z)[rows].sum())
-
-    def _each(self, z: Vector) -> Vector:
-        return log1p_of(exp_of(-np.abs(z))) - np.minimum(self.targets * z, 0)
-
-    def _error_chance(self, z: Array) -> Array:
-        return 1 / (1 + exp_of(self.targets * z))

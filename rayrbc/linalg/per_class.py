@@ -1,0 +1,78 @@
+"""The columns of a linear model with several outputs."""
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.linalg.columns import Columns, ColumnSource
+from rayrbc.linalg.storage import PackedColumns
+
+
+class PerClass(Columns):
+    """`features ⊗ I`, which is never stored: a sample has a row, and a feature a column, per class.
+
+    Parts consist of whole features. `packed` is that of the features.
+    """
+
+    defined_by = ("source", "classes")
+
+    def __init__(self, source: ColumnSource, classes: int) -> None:
+        self.source, self.classes, self.entries = source, classes, classes * source.entries
+        self.shape = classes * source.shape[0], classes * source.shape[1]
+
+    def part(self, span: slice) -> ColumnSource:
+        features = slice(span.start // self.classes, span.stop // self.classes)
+        return PerClass(self.source.part(features), self.classes)
+
+    def cuts(self, count: int) -> Indices | None:
+        cuts = self.source.cuts(count)
+        return None if cuts is None else cuts * self.classes
+
+    def built(self) -> Columns:
+        return PerClass(self.source.built(), self.classes)
+
+    def centred(self, centres: Vector) -> Columns:
+        return PerClass(self.source.centred(centres[:: self.classes]), self.classes)
+
+    @property
+    def features(self) -> Columns:
+        return self.source.built()
+
+    @property
+    def packed(self) -> PackedColumns:  # type: ignore[override]
+        return self.features.packed
+
+    def apply(self, x: Vector) -> Vector:
+        return np.asarray(self._matrix @ x.reshape(-1, self.classes)).reshape(-1)
+
+    def adjoint(self, u: Vector) -> Vector:
+        return np.asarray(self._matrix.T @ u.reshape(-1, self.classes)).reshape(-1)
+
+    def select(self, which: slice | Indices) -> Matrix:
+        features, classes = np.divmod(np.arange(self.shape[1])[which], self.classes)
+        matrix = scipy.sparse.csc_array(self._matrix[:, features])
+        rows = matrix.indices.astype(int) * self.classes + np.repeat(
+            classes, np.diff(matrix.indptr)
+        )
+        stored = matrix.data, rows, matrix.indptr
+        return scipy.sparse.csc_array(stored, (self.shape[0], len(features)))
+
+    def window(self, which: Indices, rows: slice) -> Matrix:
+        """Of the features: some samples, with a feature once for each of its columns in `which`."""
+        if scipy.sparse.issparse(self._matrix):
+            return self.features.window(which // self.classes, rows)
+        return self._matrix[rows, which // self.classes]
+
+    def squared_norms(self) -> Vector:
+        return np.repeat(self.features.squared_norms(), self.classes)
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        each = map(self.features.weighted_squares, weights.reshape(-1, self.classes).T)
+        return np.column_stack(list(each)).reshape(-1)
+
+    def lengths(self, which: Indices) -> int:
+        return self.features.lengths(which // self.classes)
+
+    @property
+    def _matrix(self) -> Matrix:
+        return self.features.select(slice(None))

@@ -1,0 +1,29 @@
+"""Losses: the smooth part `f` of `f(Ax) + r(x)`."""
+
+from rayrbc.pieces.losses.base import DualLoss, Loss, UsersLoss
+from rayrbc.pieces.losses.log_link import LogLink
+from rayrbc.pieces.losses.means import (
+    Classifier,
+    LeastSquares,
+    Logistic,
+    MeanLoss,
+    Saturating,
+    chances_of_error,
+    checked_weights,
+    logistic_losses,
+)
+
+__all__ = [
+    "Classifier",
+    "DualLoss",
+    "LeastSquares",
+    "LogLink",
+    "Logistic",
+    "Loss",
+    "MeanLoss",
+    "Saturating",
+    "UsersLoss",
+    "chances_of_error",
+    "checked_weights",
+    "logistic_losses",
+]

@@ -1,0 +1,59 @@
+"""The loss of Poisson regression."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.core.errors import InputError
+from rayrbc.linalg.elementary import exp_of
+from rayrbc.pieces.losses.means import Saturating, checked_weights
+
+WIDEST = 300.0  # logarithm of a mean, whose square is then still a number
+
+
+class LogLink(Saturating):
+    """`mean(exp(z) - counts·z)`. `value` is the part above its least: half of the deviance."""
+
+    cause = "The features single out samples whose counts are all zero"
+
+    def __init__(self, counts: Any, weights: Any = None) -> None:
+        super().__init__(
+            checked_weights("The counts", as_vector("counts", counts)), weights, math.inf
+        )
+        self.saturates = self.targets == 0
+        self._logs = np.log(self.targets + self.saturates)
+        level = self.mean(self.targets) or 1.0
+        self._typical, self.resolution = level * self.weight, 1e-12 * level
+
+    def each(self, z: Vector) -> Vector:
+        excess = z - self._logs
+        growth = np.expm1(np.minimum(excess, WIDEST))
+        values = np.where(self.saturates, self._means(z), self.targets * (growth - excess))
+        return np.where(z > WIDEST, np.inf, values)
+
+    def gradient(self, z: Array) -> Array:
+        return (self._means(z) - self.targets) * self.shares
+
+    def curvature(self, z: Array) -> Array:
+        return self._means(z) * self.shares
+
+    def dual_gap(self, z: Vector, share: float) -> float:
+        means = self._means(z)
+        rise = np.maximum((1 - share) * (self.targets / means - 1), 1e-16 - 1)
+        return self.mean(means, (1 + rise) * np.log1p(rise) - rise)
+
+    def margins(self, z: Matrix) -> Matrix:
+        return -z
+
+    def best_constant(self) -> float:
+        if not self.targets.any():
+            raise InputError("All counts are zero, so the intercept would fall for ever.")
+        return math.log(self.mean(self.targets))
+
+    @staticmethod
+    def _means(z: Array) -> Array:
+        xp = namespace(z)
+        widest = xp.full_like(z, WIDEST)
+        return exp_of(xp.minimum(xp.maximum(z, -widest), widest))

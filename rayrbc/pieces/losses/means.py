@@ -1,0 +1,170 @@
+"""Means over samples: least squares, the logistic loss, and what others share with them."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.elementary import exp_of, log1p_of
+from rayrbc.pieces.losses.base import DualLoss
+
+NEARLY_ALL, NEGLIGIBLE = 1 - 1e-6, 1e-12
+
+
+class MeanLoss(DualLoss):
+    """A mean over samples, which may have weights."""
+
+    def __init__(self, targets: Vector, weights: Any, steepest: float) -> None:
+        """`steepest` bounds the second derivative of a sample's loss."""
+        self.targets, self.length = targets, targets.size
+        self.weight = 1 / max(targets.size, 1)
+        self.smoothness = self._typical = steepest * self.weight
+        self.shares: Any = self.weight  # of the samples in the mean
+        if weights is not None:
+            weights = checked_weights("weights", as_vector("weights", weights, targets.size))
+            check_positive("The largest of the weights", float(weights.max()))
+            self.row_weights = weights / weights.max() / np.mean(weights / weights.max())
+            self.shares = self.row_weights * self.weight
+            self.smoothness *= float(self.row_weights.max())
+            self.defined_by, self._given = ("targets", "_given"), weights
+
+    def typical_curvature(self) -> float:
+        return self._typical
+
+    def mean(self, values: Vector, others: Vector | None = None) -> float:
+        """Of a value for each sample, or of the product of two."""
+        if self.row_weights is not None:
+            values = values * self.row_weights
+        return self.weight * float(values.sum() if others is None else values @ others)
+
+    @abstractmethod
+    def best_constant(self) -> Any:
+        """The prediction that is best for all samples together."""
+
+
+class LeastSquares(MeanLoss):
+    """`mean((z - targets)²)/2`, where the samples may have `weights`."""
+
+    def __init__(self, targets: Any, weights: Any = None) -> None:
+        super().__init__(as_vector("targets", targets), weights, 1.0)
+        self.resolution = 1e-14 * self.value(np.zeros(self.targets.size))
+
+    def value(self, z: Vector) -> float:
+        errors = z - self.targets
+        return self.mean(errors, errors) / 2
+
+    def gradient(self, z: Array) -> Array:
+        return (z - self.targets) * self.shares
+
+    def curvature(self, z: Array) -> Array:
+        return super().curvature(z) if self.row_weights is None else self.shares
+
+    def dual_gap(self, z: Vector, share: float) -> float:
+        return (1 - share) ** 2 * self.value(z)
+
+    def best_constant(self) -> float:
+        return float(np.average(self.targets, weights=self.row_weights))
+
+
+class Saturating(MeanLoss):
+    """Rows of it fall for ever, ever more slowly, as their margins grow."""
+
+    saturates: Any = np.True_  # which rows do
+    cause: str  # of a loss without a minimiser, in words
+
+    @abstractmethod
+    def margins(self, z: Matrix) -> Matrix:
+        """A linear map, of an image or of each column of a matrix."""
+
+    @abstractmethod
+    def each(self, z: Vector) -> Vector:
+        """The loss of each sample."""
+
+    def value(self, z: Vector) -> float:
+        return self.mean(self.each(z))
+
+    def outruns_model(self, z: Vector, change: Vector) -> Any:
+        """The well-fitted rows that `change` takes beyond where a quadratic describes them."""
+        return (self.margins(z) > 0) & (self.margins(change) > 0.5) & self.saturates
+
+    def without(self, z: Vector, rows: Any) -> tuple[float, Vector, Any]:
+        """With endless margins in these rows: the loss's fall, its slopes and its curvatures."""
+        return self.mean(self.each(z) * rows), self.gradient(z) * ~rows, self.curvature(z) * ~rows
+
+
+class Classifier(Saturating):
+    """The mean of `-log(the chance of a sample's own class)`."""
+
+    cause = "The classes are separable, wholly or in part"
+
+    @abstractmethod
+    def error_chances(self, z: Array) -> Array:
+        """Of each sample."""
+
+    def dual_gap(self, z: Vector, share: float) -> float:
+        errors = self.error_chances(z)
+        if share > NEARLY_ALL:  # a bound by χ², which is cheaper, and does not cancel
+            with np.errstate(divide="ignore", invalid="ignore"):
+                bound = (1 - share) ** 2 * self.mean(errors / (1 - errors))
+            if bound < NEGLIGIBLE:
+                return bound
+        errors *= share
+        rest = self.mean(1 - errors, log1p_of(-errors) + self.each(z))
+        return self.mean(errors) * math.log(share) + rest
+
+
+class Logistic(Classifier):
+    """`mean(log(1 + exp(-labels·z)))`, for labels of ±1. The samples may have `weights`."""
+
+    def __init__(self, labels: Any, weights: Any = None) -> None:
+        super().__init__(as_vector("labels", labels), weights, 1 / 4)
+        if (stray := np.flatnonzero(np.abs(self.targets) != 1)).size:
+            at = stray[0]
+            raise InputError(f"labels must be ±1, but row {at + 1} has {self.targets[at]:g}.")
+
+    def each(self, z: Vector) -> Vector:
+        return logistic_losses(self.targets * z)
+
+    def gradient(self, z: Array) -> Array:
+        return self.targets * self.error_chances(z) * -self.shares
+
+    def curvature(self, z: Array) -> Array:
+        odds = exp_of(-namespace(z).abs(z))
+        return odds / (1 + odds) ** 2 * self.shares
+
+    def error_chances(self, z: Array) -> Array:
+        return chances_of_error(self.targets * z)
+
+    def margins(self, z: Matrix) -> Matrix:
+        if scipy.sparse.issparse(z):
+            return (scipy.sparse.diags_array(self.targets) @ z).tocsc()
+        return (z.T * self.targets).T
+
+    def best_constant(self) -> float:
+        if self.row_weights is None:
+            return 2 * math.atanh(self.targets.mean())
+        return math.log(self.mean(1 + self.targets) / self.mean(1 - self.targets))
+
+
+def logistic_losses(margins: Array) -> Any:
+    """`log(1 + exp(-margin))` of each, on any device."""
+    sizes = namespace(margins).abs(margins)
+    return log1p_of(exp_of(-sizes)) + (sizes - margins) / 2
+
+
+def chances_of_error(margins: Array) -> Array:
+    """The slope by which each of those falls."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + exp_of(margins))
+
+
+def checked_weights(name: str, weights: Vector) -> Vector:
+    if (bad := np.flatnonzero(weights < 0)).size:
+        raise InputError(
+            f"{name} must be non-negative, but entry {bad[0] + 1} is {weights[bad[0]]:g}."
+        )
+    return weights

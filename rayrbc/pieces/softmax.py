@@ -1,0 +1,132 @@
+"""The multinomial loss of a flat image, in which each sample has a row for each class."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace, read_only
+from rayrbc.linalg.compiling import compiled
+from rayrbc.pieces.classes import Multinomial, multinomial_product, multinomial_terms
+from rayrbc.pieces.losses import Classifier
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The Hessian, which ties a sample's rows. It multiplies a change as curvatures would."""
+
+    chances: Matrix  # with a row for each sample
+    rests: Matrix  # one minus each, to its last digit
+    shares: Vector  # of the samples in the mean
+
+    def __mul__(self, change: Vector) -> Vector:
+        bent = change.reshape(self.chances.shape).copy()
+        _multiply(self.chances, self.shares, bent)
+        return bent.reshape(-1)
+
+    @property
+    def diagonal(self) -> Vector:
+        return (self.chances * self.rests * self.shares[:, None]).reshape(-1)
+
+    def mean(self) -> float:
+        return float(self.diagonal.mean())
+
+    def factored(self, matrix: Matrix) -> tuple[Matrix, Vector]:
+        """Columns and plain curvatures with the same quadratic model, if the slopes are its own.
+
+        The columns are those of the sparse `matrix`, less each sample's mean under its chances.
+        """
+        (matrix, classes), flat = (matrix.tocsc(), self.chances.shape[1]), self.chances.reshape(-1)
+        rows, own = matrix.indices, matrix.indices % classes
+        values = np.repeat(-matrix.data * flat[rows], classes).reshape(-1, classes)
+        values[np.arange(len(rows)), own] = matrix.data * self.rests.reshape(-1)[rows]
+        places = (rows - own)[:, None] + np.arange(classes, dtype=rows.dtype)
+        stored = values.reshape(-1), places.reshape(-1), matrix.indptr * classes
+        columns = scipy.sparse.csc_array(stored, matrix.shape)
+        is_full = 8 * columns.nnz > matrix.shape[0] * matrix.shape[1]
+        return columns.toarray() if is_full else columns, flat * np.repeat(self.shares, classes)
+
+
+def plain_model(matrix: Matrix, curvatures: Any) -> tuple[Matrix, Vector]:
+    """The two as they are, unless the curvatures are a `Coupling`."""
+    return curvatures.factored(matrix) if isinstance(curvatures, Coupling) else (matrix, curvatures)
+
+
+class Softmax(Classifier):
+    """`mean(logsumexp(z_i) - z_i[label_i])`, for labels from 0 to `classes - 1`."""
+
+    def __init__(self, labels: Vector, classes: int, weights: Any = None) -> None:
+        super().__init__(labels, weights, 1 / 2)
+        self.rows_a_sample = classes
+        self.length = classes * len(labels)
+        self._own = Multinomial(labels.astype(np.int64), classes).own
+        self._own_rows = np.flatnonzero(self._own)
+        self.shares = np.full(len(labels), self.shares)
+        self.saturates = self._own.reshape(-1) == 0
+
+    def each(self, z: Vector) -> Vector:
+        return self._terms(z, True)[2]
+
+    def gradient(self, z: Array) -> Array:
+        xp = namespace(z)
+        if isinstance(z, np.ndarray):
+            slopes = self._terms(z)[1]
+        else:
+            slopes = Multinomial.chances(xp.reshape(z, self._own.shape)) - self._own
+        return xp.reshape(slopes * self.shares[:, None], (-1,))
+
+    def curvature(self, z: Vector) -> Coupling:
+        chances = self._terms(z)[0]
+        return Coupling(chances, _rests(chances), self.shares)
+
+    def own_curvature(self, z: Array) -> Array:
+        xp = namespace(z)
+        chances = Multinomial.chances(xp.reshape(z, self._own.shape))
+        return xp.reshape(chances * (1 - chances) * self.shares[:, None], (-1,))
+
+    def error_chances(self, z: Vector) -> Vector:
+        return -self._terms(z)[1].reshape(-1)[self._own_rows]
+
+    def margins(self, z: Matrix) -> Matrix:
+        return z[np.repeat(self._own_rows, self.rows_a_sample)] - z
+
+    def without(self, z: Vector, rows: Any) -> tuple[float, Vector, Any]:
+        ahead = np.where(rows, -np.inf, z)
+        return (
+            self.mean(self.each(z) - self.each(ahead)),
+            self.gradient(ahead),
+            self.curvature(ahead),
+        )
+
+    def best_constant(self) -> Vector:
+        logs = np.log(self.shares @ self._own)
+        return np.asarray(logs - logs.mean())
+
+    def _terms(self, z: Vector, valued: bool = False) -> tuple[Matrix, Matrix, Vector]:
+        """The chances, the slopes, and if `valued` the losses."""
+        chances, slopes = z.reshape(-1, self.rows_a_sample).copy(), np.empty(self._own.shape)
+        return chances, slopes, _each_sample(chances, read_only(self._own_rows), slopes, valued)
+
+
+@compiled
+def _each_sample(scores: Matrix, own_rows: Indices, slopes: Matrix, valued: bool) -> Vector:
+    values = np.empty(len(scores))
+    for i in range(len(scores)):
+        label = own_rows[i] - i * scores.shape[1]
+        values[i] = multinomial_terms(scores[i], label, slopes[i], valued)
+    return values
+
+
+@compiled
+def _multiply(chances: Matrix, shares: Vector, change: Matrix) -> None:
+    for i in range(len(shares)):
+        multinomial_product(chances[i], change[i])
+        for k in range(change.shape[1]):
+            change[i, k] *= shares[i]
+
+
+def _rests(chances: Matrix) -> Matrix:
+    likely = chances > 0.5
+    others = np.where(likely, 0.0, chances) @ np.ones(chances.shape[1])
+    return np.where(likely, others[:, None], 1 - chances)

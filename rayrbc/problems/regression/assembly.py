@@ -1,0 +1,152 @@
+"""From samples, a loss and a penalty to the composite problem of a linear model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Indices, Matrix
+from rayrbc.core.blocks import Partition
+from rayrbc.core.errors import check_flags
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.mostly_empty import MostlyEmpty, filled_columns
+from rayrbc.forms.composite.streamed import Streamed
+from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.per_class import PerClass
+from rayrbc.pieces.losses import LogLink, MeanLoss
+from rayrbc.problems.regression.penalty import Charges, Penalty
+from rayrbc.problems.regression.weighted import Weighted
+from rayrbc.problems.reporting.design import Design
+from rayrbc.problems.reporting.linear import LinearReport
+from rayrbc.readers.by_columns import ColumnFile, Survey
+from rayrbc.readers.matrices import read_matrix
+from rayrbc.readers.samples import prepare, without_column
+
+DEFAULT_L1 = 0.1  # of the largest useful one
+
+
+@dataclass(frozen=True)
+class Regression:
+    samples: Weighted
+    loss: MeanLoss
+    penalty: Penalty
+    intercept: bool
+    normalize: bool
+    blocks: int | Sequence[int] | None
+    notes: list[str]
+
+    def problem(self, classes: Sequence[Any] = ()) -> Composite:
+        check_flags(intercept=self.intercept, normalize=self.normalize)
+        samples, log_link = self.samples, isinstance(self.loss, LogLink)
+        design = Design.of(samples.heading, samples.width, self.intercept, self.normalize)
+        problem = self._on_its_features()
+        problem.report = LinearReport(design, samples.test, classes, log_link, samples.test_weights)
+        return problem
+
+    def _on_its_features(self) -> Composite:
+        features, charges = self.samples.features, self._charges
+        if isinstance(features, Survey):
+            return self._streamed(features)
+        if self.samples.used is not None:
+            features = features[self.samples.used]
+        plain = self.blocks is not None or charges.sizes is not None
+        if plain or not (filled := filled_columns(features)):
+            return self._in_memory(features, charges)
+        problem = self._in_memory(filled[0], charges.on(filled[1]))
+        self._place(problem, filled[1])
+        return MostlyEmpty(problem, partial(self._in_memory, features, charges))
+
+    @cached_property
+    def _charges(self) -> Charges:
+        return self.penalty.charges(self.samples.width, self.samples.heading)
+
+    def _streamed(self, features: Survey) -> Composite:
+        chosen = self._charges.order, self.samples.used
+        columns = Streamed(features, self.normalize, self.intercept, *chosen)
+        problem = self._penalised(columns, None, self._charges)
+        if self.samples.used is None:
+            problem.plain = partial(self._read_whole, features.file)
+        else:
+            problem.sources = {**problem.sources, "weights": self.samples.used}
+        return problem
+
+    def _read_whole(self, file: ColumnFile) -> Composite:
+        matrix = read_matrix(str(file.source))
+        if file.left_out is not None:
+            matrix = without_column(matrix, file.left_out)
+        return self._in_memory(matrix, self._charges)
+
+    def _in_memory(self, given: Matrix, charges: Charges) -> Composite:
+        features = given if charges.order is None else given[:, charges.order]
+        features = prepare(features, self.normalize, self.intercept, keeps_csc=True)
+        problem = self._penalised(Stored(features), features, charges)
+        if self.normalize:
+            problem.sources = {**problem.sources, "matrix": (given, "normalized")}
+        return problem
+
+    def _penalised(self, stored: Stored, features: Matrix | None, charges: Charges) -> Composite:
+        """`features` are the same columns, in their first layout, if they are in memory."""
+        l1, l2, notes, classes = self.penalty.l1, self.penalty.l2, [], self.loss.rows_a_sample
+        if l1 is None and l2 > 0:
+            l1 = 0.0
+        elif l1 is None:
+            l1 = DEFAULT_L1 * self._largest_useful_l1(stored, features, charges)
+            notes = [f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish."]
+        problem = Composite(
+            stored if classes == 1 else PerClass(stored, classes),
+            self.loss,
+            charges.prox(l1, l2, self.intercept, classes),
+            blocks=self._block_sizes(charges),
+        )
+        problem.origin[-classes:] = self._level
+        problem.notes += notes + self.notes
+        problem.sources = {"penalty": (self.penalty.l1, l2, bool(self.intercept))}
+        if charges.factors is not None or charges.positive or charges.sizes is not None:
+            problem.sources = {**problem.sources, "penalty_weights, positive or groups": charges}
+        if charges.order is not None:
+            self._place(problem, charges.order)
+        return problem
+
+    def _place(self, problem: Composite, features: Indices) -> None:
+        """Say which of the user's features the problem's columns are."""
+        width, classes = self.samples.width, self.loss.rows_a_sample
+        rows = np.append(features, [width] * self.intercept).astype(int)
+        problem.shape = ((width + self.intercept) * classes,)
+        problem.kept = (rows[:, None] * classes + np.arange(classes)).reshape(-1)
+        problem.sources = {**problem.sources, "columns": (problem.shape, problem.kept)}
+
+    def _block_sizes(self, charges: Charges) -> Any:
+        """The user counts features, and a number of blocks keeps groups whole."""
+        blocks, classes = self.blocks, self.loss.rows_a_sample
+        if blocks is None or (charges.sizes is None and classes == 1):
+            return blocks
+        if charges.sizes is None or np.ndim(blocks):
+            return (Partition(charges.width + self.intercept, blocks).sizes * classes).tolist()
+        sizes = np.append(charges.sizes, np.ones(int(self.intercept), int)) * classes
+        return np.add.reduceat(sizes, Partition(len(sizes), blocks).bounds[:-1]).tolist()
+
+    @cached_property
+    def _level(self) -> Any:
+        """The best intercept for `w = 0`, where the run starts."""
+        return self.loss.best_constant() if self.intercept else 0.0
+
+    def _largest_useful_l1(self, stored: Stored, features: Matrix | None, on: Charges) -> float:
+        """A column far from zero would magnify the intercept's rounding error."""
+        height, classes = stored.shape[0], self.loss.rows_a_sample
+        image = np.full((height, classes), self._level).reshape(-1)
+        slopes = self.loss.gradient(image).reshape(height, classes).T
+        levelled = slopes - slopes.mean(axis=1, keepdims=True) if self.intercept else slopes
+
+        def largest(each_class: Matrix) -> float:
+            adjoint = stored.adjoint if features is None else features.T.__matmul__
+            return on.largest_l1(np.column_stack(list(map(adjoint, each_class))).ravel(), classes)
+
+        if features is None or not self.intercept:
+            return largest(levelled)
+        # Where it does not, the plain value stays to its last bit, by which checkpoints of format 1
+        # know their problem.
+        plain, careful = largest(slopes), largest(levelled)
+        return plain if math.isclose(plain, careful, rel_tol=1e-6) else careful

@@ -1,0 +1,129 @@
+"""Linear models of a quantity, of classes and of counts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rayrbc.core.errors import InputError
+from rayrbc.forms.composite.form import Composite
+from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, MeanLoss
+from rayrbc.pieces.softmax import Softmax
+from rayrbc.problems.classes import as_targets, class_note, ordered
+from rayrbc.problems.regression.assembly import Regression
+from rayrbc.problems.regression.penalty import Penalty
+from rayrbc.problems.regression.weighted import read
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.headings import Columns
+from rayrbc.readers.samples import label_order, label_text, sample_notes
+
+
+def lasso(
+    data: PathLike | tuple[Any, Any],
+    *,
+    l1: float | None = None,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    drop: Columns = None,
+    test: PathLike | tuple[Any, Any] | None = None,
+    blocks: int | Sequence[int] | None = None,
+    weights: PathLike | ArrayLike | None = None,
+    penalty_weights: PathLike | ArrayLike | None = None,
+    positive: bool = False,
+    groups: PathLike | ArrayLike | None = None,
+) -> Composite:
+    """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`.
+
+    Args:
+        data: A file of samples, a DataFrame, or a pair `(X, y)`.
+        l1: By default 0 if there is an `l2`, else a tenth of the weight that makes `w` vanish.
+        intercept: Adds one that is not penalised, as the last entry of the solution.
+        normalize: Scales each row of `X` to unit norm.
+        target: The column of a table that holds `y`; by default the last.
+        drop: The columns of a table to leave out, by name or number.
+        test: Samples to predict, and to score if they have targets.
+        blocks: Their number or their sizes; by default, one feature or group each.
+        weights: Of the samples in the mean, or their column's name. Those of 0 are left out.
+        penalty_weights: A factor on `l1` and `l2` for each feature, or for each group in the
+            order of their sorted labels.
+        positive: Keeps `w` non-negative, but not the intercept.
+        groups: A label for each feature, the size of consecutive groups, or `"columns"` to join
+            the indicators of each column of text. `‖w‖₁` is then the sum of the groups' norms.
+    """
+    penalty = Penalty(l1, l2, penalty_weights, positive, groups)
+    samples = read(data, target, drop, test, weights)
+    loss, notes = LeastSquares(samples.targets, samples.weights), sample_notes(samples.heading)
+    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
+
+
+def logistic(
+    data: PathLike | tuple[Any, Any],
+    *,
+    l1: float | None = None,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    drop: Columns = None,
+    test: PathLike | tuple[Any, Any] | None = None,
+    blocks: int | Sequence[int] | None = None,
+    weights: PathLike | ArrayLike | None = None,
+    penalty_weights: PathLike | ArrayLike | None = None,
+    positive: bool = False,
+    groups: PathLike | ArrayLike | None = None,
+    classes: Sequence[Any] | None = None,
+) -> Composite:
+    """`lasso` with the mean logistic loss. The larger of two labels is the positive class.
+
+    With more classes the loss is the multinomial one, and `x.reshape(-1, classes)` has a row for
+    each feature. A group then holds its features' weights in all classes.
+
+    Labels that are very many or fractional count as classes only if they are listed as `classes`.
+    """
+    penalty = Penalty(l1, l2, penalty_weights, positive, groups)
+    samples = read(data, target, drop, test, weights)
+    classes = _classes(samples.targets, classes)
+    labels, notes = as_targets(samples.targets, classes), sample_notes(samples.heading)
+    if len(classes) == 2:
+        loss: MeanLoss = Logistic(labels, samples.weights)
+        notes = sample_notes(samples.heading, classes)
+    else:
+        loss = Softmax(labels, len(classes), samples.weights)
+        notes.append(class_note(list(map(label_text, classes))))
+    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem(classes)
+
+
+def poisson_regression(
+    data: PathLike | tuple[Any, Any],
+    *,
+    l1: float | None = None,
+    l2: float = 0.0,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    drop: Columns = None,
+    test: PathLike | tuple[Any, Any] | None = None,
+    blocks: int | Sequence[int] | None = None,
+    weights: PathLike | ArrayLike | None = None,
+    penalty_weights: PathLike | ArrayLike | None = None,
+    positive: bool = False,
+    groups: PathLike | ArrayLike | None = None,
+) -> Composite:
+    """`lasso` for counts with the means `exp(Xw)`. The loss is half of the mean deviance."""
+    penalty = Penalty(l1, l2, penalty_weights, positive, groups)
+    samples = read(data, target, drop, test, weights)
+    loss, notes = LogLink(samples.targets, samples.weights), sample_notes(samples.heading)
+    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
+
+
+def _classes(labels: Any, listed: Sequence[Any] | None) -> list[Any]:
+    found = set(np.unique(labels).tolist())
+    if listed is None or len(found) < 2:
+        return ordered(found, len(labels))
+    if odd := found.symmetric_difference(listed):
+        label = label_text(min(odd, key=str))
+        raise InputError(f"classes must be the labels of the samples, but only one has {label}.")
+    return sorted(found, key=label_order)
