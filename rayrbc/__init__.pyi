@@ -1,4 +1,5 @@
 from . import checks as checks
+from . import estimators as estimators
 from . import methods as methods
 from . import operators as operators
 from . import problems as problems

@@ -15,12 +15,18 @@ ROOMS = [
     {"forms", "engines"},
     {"methods", "problems"},
     {"run"},
-    {"checks", "views"},
+    {"checks", "estimators", "views"},
     {"app"},
     {"__main__"},
 ]
 LEVELS = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
-HOMES = {"ray": "engines.ray", "hydra": "app", "omegaconf": "app", "mlflow": "app.tracking"}
+HOMES = {
+    "ray": "engines.ray",
+    "hydra": "app",
+    "omegaconf": "app",
+    "mlflow": "app.tracking",
+    "sklearn": "estimators.library",
+}
 FILES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
     for file in PACKAGE.rglob("*.py")

@@ -1,0 +1,5 @@
+"""Linear models with scikit-learn's interface. They need the extra `sklearn`."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,103 @@
+"""Logistic regression as an estimator."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, log_expit, log_softmax, softmax
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.engines.settings import Engine
+from rayrbc.estimators import library
+from rayrbc.estimators.base import MAX_ITER, TOL, LinearEstimator, mixed
+from rayrbc.problems.regression import logistic
+
+PENALTIES = ("elasticnet", "l1", "l2", None)
+
+
+class LogisticRegression(library.ClassifierMixin, LinearEstimator):
+    """`min C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`, multinomial for over two classes.
+
+    Args:
+        penalty: `"l1"`, `"l2"` or None overrule `l1_ratio`, as in scikit-learn before 1.8.
+        C: The inverse strength of the penalty; `numpy.inf` for none.
+        l1_ratio: From 0 for the l2 penalty to 1 for l1.
+        class_weight: A factor on the samples' weights by their label, or `"balanced"`.
+
+    The other arguments are those of `ElasticNet`. A class without any weight is not in `classes_`.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "elasticnet",
+        *,
+        C: float = 1.0,
+        l1_ratio: float = 0.0,
+        fit_intercept: bool = True,
+        class_weight: Mapping[Any, float] | str | None = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        warm_start: bool = False,
+        random_state: Any = None,
+        engine: Engine | str = "auto",
+    ) -> None:
+        self.penalty, self.C, self.l1_ratio, self.class_weight = penalty, C, l1_ratio, class_weight
+        self.fit_intercept, self.max_iter, self.tol = fit_intercept, max_iter, tol
+        self.warm_start, self.random_state, self.engine = warm_start, random_state, engine
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, weights = self._checked(X, y, sample_weight)
+        library.check_classification_targets(y)
+        labels, places = np.unique(y, return_inverse=True)
+        if self.class_weight is not None:
+            factors = self._class_weights(labels, y, np.bincount(places, weights))[places]
+            weights = factors if weights is None else factors * weights
+        totals = np.bincount(places, weights)
+        if len(classes := labels[totals > 0]) < 2:
+            raise InputError(
+                "LogisticRegression needs samples of at least 2 classes, but only one class or "
+                f"none has any weight: {classes.tolist()}."
+            )
+        keys = self._penalties(totals.sum()) | {"weights": weights}
+        problem = logistic((X, places), intercept=self.fit_intercept, **keys)
+        self.result_ = self._solved(problem, self._starts(len(classes) if len(classes) > 2 else 1))
+        self.coef_, self.intercept_ = self._split(self.result_.x)
+        self.classes_, self.n_iter_ = classes, np.array([self._passes(self.result_)])
+        return self
+
+    def decision_function(self, X: Any) -> Matrix:
+        """A score for each class, or of two the logarithmic odds of the second."""
+        scores = self._linear(X)
+        return scores if scores.shape[1] > 1 else scores[:, 0]
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        z = self.decision_function(X)
+        return self.classes_[z.argmax(axis=1) if z.ndim > 1 else (z > 0).astype(int)]
+
+    def predict_proba(self, X: Any) -> Matrix:
+        z = self._linear(X)
+        return softmax(z, axis=1) if z.shape[1] > 1 else expit(z * [-1, 1])
+
+    def predict_log_proba(self, X: Any) -> Matrix:
+        z = self._linear(X)
+        return log_softmax(z, axis=1) if z.shape[1] > 1 else log_expit(z * [-1, 1])
+
+    def _class_weights(self, labels: NDArray[Any], y: NDArray[Any], totals: Vector) -> Vector:
+        if self.class_weight == "balanced":
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        factors: Vector = library.compute_class_weight(self.class_weight, classes=labels, y=y)
+        if not np.all((factors >= 0) & (factors < np.inf)):
+            raise InputError(f"class_weight must be finite and not negative: {self.class_weight}.")
+        return factors
+
+    def _penalties(self, total_weight: float) -> dict[str, Any]:
+        if self.penalty not in PENALTIES:
+            raise InputError(f"penalty must be one of {PENALTIES}, not {self.penalty!r}.")
+        if self.penalty is None or self.C == math.inf:
+            return mixed(0.0, 0.0)
+        check_positive("C", self.C)
+        l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio)
+        return mixed(1 / (self.C * total_weight), l1_ratio)
