@@ -2,6 +2,7 @@
 _target_: rayrbc.problems.robust_logistic
 data: ???
 target: null
+drop: null
 versions: 10
 noise: 0.5  # standard deviation
 l1: 5.0e-4

@@ -96,7 +96,7 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
     def _penalties(self, total_weight: float) -> dict[str, Any]:
         if self.penalty not in PENALTIES:
             raise InputError(f"penalty must be one of {PENALTIES}, not {self.penalty!r}.")
-        if self.penalty is None or self.C == math.inf:
+        if self.penalty is None or math.inf == self.C:
             return mixed(0.0, 0.0)
         check_positive("C", self.C)
         l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio)

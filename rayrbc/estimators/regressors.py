@@ -59,7 +59,10 @@ class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimat
             results.append(self._solved(problem, None if starts is None else starts[:, at]))
         coefficients, intercepts = self._split(np.column_stack([one.x for one in results]))
         each = slice(None) if len(results) > 1 else 0
-        self.coef_, self.intercept_ = coefficients[each], intercepts if y.ndim > 1 else intercepts[0]
+        self.coef_, self.intercept_ = (
+            coefficients[each],
+            intercepts if y.ndim > 1 else intercepts[0],
+        )
         self.n_iter_, self.result_ = list(map(self._passes, results))[each], results[each]
         return self
 

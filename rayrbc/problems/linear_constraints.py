@@ -20,6 +20,7 @@ from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
 from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
+from rayrbc.readers.headings import Columns
 from rayrbc.readers.inputs import is_path, matrix_from, samples_from, vector_from
 from rayrbc.readers.samples import binary_labels, sample_notes
 
@@ -161,6 +162,7 @@ def model_fitting(
     penalty: ProxLike = None,
     blocks: Blocks = None,
     target: str | int | None = None,
+    drop: Columns = None,
 ) -> LinearlyConstrained:
     """`min Σ loss(K_i·x, b_i) + penalty(x)`, with the samples' misfits as further variables.
 
@@ -168,7 +170,7 @@ def model_fitting(
     features, and the misfits are one more block.
     """
     check_choice("loss", loss, ("squared", "absolute", "hinge", "logistic"))
-    features, targets, _ = given = samples_from(data, target)
+    features, targets, _ = given = samples_from(data, target, drop=drop)
     classifies = loss in ("hinge", "logistic")
     samples, width = features.shape
     if classifies:  # the misfit is the margin's excess over 1, or over 0

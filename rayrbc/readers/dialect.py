@@ -166,8 +166,18 @@ def _is_like_the_rest(cells: list[str], later: list[Row]) -> bool:
     others = [row.cells for row in later if row.cells != cells and len(row.cells) >= len(cells)]
     if len(words) < 2 or not others or not all(is_word(others[-1][at]) for at in words):
         return False
-    recurring = sum(any(row[at].strip() == word for row in others) for at, word in words.items())
-    return 2 * recurring > len(words) or any(_DECIMAL.fullmatch(cell.strip()) for cell in cells)
+    recurring = sum(
+        _outline(word) in {_outline(row[at]) for row in others} for at, word in words.items()
+    )
+    if any(_DECIMAL.fullmatch(cell.strip()) for cell in cells):
+        return True
+    # A header seldom has a number, so beside one a single word that recurs is enough.
+    return recurring > 0 if any(map(looks_numeric, cells)) else 2 * recurring > len(words)
+
+
+def _outline(word: str) -> str:
+    """The same for identifiers such as `P7` and `P12`."""
+    return re.sub(r"\d+", "0", word.strip())
 
 
 def _names(cells: list[str], target: object) -> bool:

@@ -21,6 +21,7 @@ class Heading(NamedTuple):
     choice: str = ""  # what became the target, in the words of a note; empty if nothing else could
     column: int | None = None  # the target's, among the columns that were not left out
     numbers: Sequence[int] = ()  # of the features, in a table
+    dropped: frozenset[int] = frozenset()  # the numbers of the columns that were left out
     zero_based: bool | None = None  # of a LIBSVM file
     levels: Mapping[int, Levels] = {}  # of the features that hold codes for text
     coded: "Heading | None" = None  # of the same samples, before their text became indicators
@@ -38,10 +39,10 @@ class Heading(NamedTuple):
         own = [name or f"unnamed column {at}" for at, name in enumerate(names or ())]
         features = tuple(own[at] for at in numbers) if own else None
         if column is None:
-            return cls(features, numbers=numbers)
+            return cls(features, numbers=numbers, dropped=frozenset(dropped))
         target = own[column] if own else None
         choice = f"{target!r}, " * bool(own) + place_of(column, width)
-        return cls(features, target, choice, bisect(numbers, column), numbers)
+        return cls(features, target, choice, bisect(numbers, column), numbers, frozenset(dropped))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,6 +57,13 @@ class Heading(NamedTuple):
         both = self.names, other.names
         numbered = any(names == tuple(map(str, range(len(names)))) for names in both)
         return all(both) and (not numbered or all(map(str.isdigit, sum(both, ()))))
+
+    @property
+    def dropped_without_target(self) -> set[int]:
+        """The numbers that the columns left out would have, if the table lacked its target."""
+        taken = self.dropped.union(self.numbers)
+        target = next(at for at in range(len(taken) + 1) if at not in taken)
+        return {at - (at > target) for at in self.dropped}
 
     def name_of(self, feature: int) -> str:
         """Without a header, its number in the file."""
@@ -91,6 +99,8 @@ def table_heading(
     """With the number of the target's column, which is provisional in a table that `follows`."""
     dropped = dropped_columns(where, drop, width, names, follows)
     if follows and isinstance(target, str) and not places_of(target, names or ()):
+        target = None
+    if follows and isinstance(target, int) and target == width:  # it may lack its last column
         target = None
     column = target_column(where, target, width, names, dropped)
     return Heading.of(names, width, column, dropped), column

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -100,18 +101,29 @@ def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | No
     if test is None:
         return None
     if isinstance(test, tuple | list) and len(test) in (2, 3):
-        return coded_samples(test, None, drop, follows=True)
-    if is_path(test) and (source := identify(test)).format is Format.TABLE:
-        names = tuple(Table(source.path, target).names or ())
-    elif is_path(test):
-        return coded_samples(test, None if source.format is Format.LIBSVM else target, drop, True)
-    else:
-        names = column_names(test) or ()
-    dropped = dropped_columns("The test table", drop if names else None, len(names), names, True)
-    if (is_path(test) or is_frame(test)) and len(names) - len(dropped) != 1:
-        return coded_samples(test, target, drop, follows=True)
+        if test[1] is not None:
+            return coded_samples(test, None, drop, follows=True)
+        test = test[0]
+    elif is_path(test) or is_frame(test):
+        source = identify(test) if is_path(test) else None
+        if source and source.format is not Format.TABLE:
+            return read_samples(test, None if source.format is Format.LIBSVM else target)
+        names = Table(source.path, target).names if source else column_names(test)
+        if not (names and _lacks_target(names, target, drop)):
+            return coded_samples(test, target, drop, follows=True)
+    elif not getattr(test, "shape", ()):
+        raise InputError(
+            f"test must be a file, a DataFrame, a matrix or a pair (X, y), not {test!r:.40}."
+        )
     features, heading = _features(test, drop, follows=True)
     return Samples(features, np.empty(0)).under(heading)
+
+
+def _lacks_target(names: Sequence[str], target: str | int | None, drop: Columns) -> bool:
+    """As far as that shows without the training samples."""
+    if isinstance(target, str) and not all(map(str.isdigit, names)):
+        return not places_of(target, names)
+    return len(names) - len(dropped_columns("The test table", drop, len(names), names, True)) == 1
 
 
 def column_of(data: Any, wanted: object) -> Vector | None:

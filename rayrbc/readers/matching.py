@@ -1,7 +1,7 @@
 """Bringing the columns of several sources of samples into one order, by their names."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,7 @@ class Lead(NamedTuple):
         """
         own, width = samples.heading, samples.features.shape[1]
         if not own.is_comparable(self.heading):
+            self._check_dropped(name, own, self.heading.dropped)
             return self._taken(name, samples, self._by_position(samples))
         wanted, mine, theirs = self.heading.target, own.features or (), self.heading.features or ()
         if own.target is None:
@@ -62,8 +63,17 @@ class Lead(NamedTuple):
         own = samples.heading
         is_table = own.column is not None and not own.is_comparable(self.heading)
         if is_table and samples.features.shape[1] + 1 == width:
+            self._check_dropped(name, own, self.heading.dropped_without_target)
             return self._taken(name, samples, [*_file_order(own, width - 1), None])
         return self.arrange(name, samples, needs_target=False)
+
+    def _check_dropped(self, name: str, own: Heading, wanted: Set[int]) -> None:
+        """Tables that are matched by position must lose the same columns."""
+        if own.numbers and self.heading.numbers and own.dropped != wanted:
+            raise InputError(
+                f"problem.drop does not leave the same columns out of {name} as out of "
+                f"{self.name}. Give both a header, and name the columns."
+            )
 
     def _by_position(self, samples: Samples) -> list[int]:
         own, wanted, width = samples.heading, self.heading, samples.features.shape[1]

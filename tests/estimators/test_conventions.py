@@ -57,9 +57,9 @@ def test_a_spent_budget_warns_and_a_warm_start_goes_on(kind):
 
 
 def test_the_engine_is_passed_on():
-    on_ray = Lasso(engine=Engine("ray", workers=2)).fit(X, Y)
-    assert "ray" in on_ray.result_.engine.lower()
-    assert_allclose(on_ray.predict(X), Lasso().fit(X, Y).predict(X), rtol=1e-5)
+    sharded = Lasso(engine=Engine("local", workers=3)).fit(X, Y)
+    assert "3" in sharded.result_.engine
+    assert_allclose(sharded.predict(X), Lasso().fit(X, Y).predict(X), rtol=1e-5)
 
 
 def test_a_class_without_weight_is_left_out():

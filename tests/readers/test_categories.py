@@ -63,6 +63,8 @@ def test_a_table_may_be_all_words(save, header, delimiter):
 
 def test_a_first_row_of_mostly_words_is_not_lost_as_a_header(save):
     assert len(read_samples(save("a,b,c,1\na,d,c,2\ne,b,c,3\n")).targets) == 3
+    assert len(read_samples(save("P9,u,1\nP10,v,2\nP11,v,3\n"), drop=0).targets) == 3
+    assert read_samples(save("land,zone,2020\na,u,1\na,u,2\n")).heading.target == "2020"
 
 
 @pytest.mark.parametrize(

@@ -99,9 +99,35 @@ def test_of_very_many_unnamed_features_only_those_with_weight_are_listed():
         (FLATS.assign(floor=1), "has 'floor' in addition"),
         (FLATS.assign(town=1), "text, but in the test samples numbers"),
         (FLATS.assign(y="dear"), "targets of the test samples"),
+        (0.2, "test must be a file"),
         ((X, PRICE), "have 5 features, but the training samples have 2"),
     ],
 )
 def test_test_samples_that_do_not_fit_are_refused_before_the_run(test, message):
     with pytest.raises(InputError, match=message):
         lasso(FLATS, drop="id", test=test)
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "columns"),
+    [
+        ("1,7,2,3\n2,8,1,5\n", "7,2,3\n8,1,5\n", {"target": 0, "drop": 1}),
+        ("id,a,b,y\n1,7,2,3\n2,8,1,5\n", "3,7,2\n4,8,1\n", {"drop": "id"}),
+    ],
+)
+def test_a_file_without_a_header_must_lose_the_same_columns(save, train, test, columns):
+    with pytest.raises(InputError, match="does not leave the same columns out"):
+        lasso(save(train, "a.csv"), test=save(test), **columns)
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "columns"),
+    [
+        ("P1,1,u,2\nP2,2,v,3\nP3,4,u,9\n", "P4,3,v\nP5,5,u\n", {"target": 3, "drop": 0}),
+        ("y,a,c\n2,1,NA\n3,2,v\n9,4,NA\n", "a,c\n3,v\n5,NA\n", {"target": "y"}),
+    ],
+)
+def test_a_test_file_may_lack_the_target_that_was_named(save, train, test, columns):
+    result = fit(lasso, save(train, "a.csv"), save(test), **columns)
+    predicted = result.tables["predictions"]["prediction"]
+    assert_allclose(predicted, [[3, 0, 1, 1], [5, 1, 0, 1]] @ result.x)

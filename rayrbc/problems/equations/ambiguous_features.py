@@ -13,6 +13,7 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import L1, Product, Simplex
+from rayrbc.readers.headings import Columns
 from rayrbc.readers.inputs import samples_from
 from rayrbc.readers.samples import binary_labels, prepare, sample_notes
 
@@ -54,6 +55,7 @@ def robust_logistic(
     data: Any,
     *,
     target: str | int | None = None,
+    drop: Columns = None,
     versions: int = 10,
     noise: float = 0.5,
     l1: float = 5e-4,
@@ -68,6 +70,7 @@ def robust_logistic(
     Args:
         data: A file of samples with two classes, or the pair `(features, labels)`.
         target: The column of a CSV file that holds the labels; by default the last.
+        drop: The columns of a table to leave out, by name or number.
         versions: How many versions there are.
         noise: The standard deviation of the Gaussian noise on each feature.
         l1: The weight of the penalty.
@@ -77,7 +80,7 @@ def robust_logistic(
     check_count("problem.versions", versions)
     check_count("problem.seed", seed, least=0)
     check_positive("problem.noise", noise, or_zero=True)
-    samples = samples_from(data, target)
+    samples = samples_from(data, target, drop=drop)
     labels = binary_labels(samples.targets)
     features = prepare(samples.features, normalize=True, intercept=True)
     count, width = features.shape
