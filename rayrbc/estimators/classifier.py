@@ -19,7 +19,9 @@ PENALTIES = ("elasticnet", "l1", "l2", None)
 
 
 class LogisticRegression(library.ClassifierMixin, LinearEstimator):
-    """`min C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`, multinomial for over two classes.
+    """`min C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`.
+
+    With more than two classes the loss is the multinomial one.
 
     Args:
         penalty: `"l1"`, `"l2"` or None overrule `l1_ratio`, as in scikit-learn before 1.8.
@@ -62,7 +64,8 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
                 f"none has any weight: {classes.tolist()}."
             )
         keys = self._penalties(totals.sum()) | {"weights": weights}
-        problem = logistic((X, places), intercept=self.fit_intercept, **keys)
+        present = np.flatnonzero(totals).tolist()
+        problem = logistic((X, places), intercept=self.fit_intercept, classes=present, **keys)
         self.result_ = self._solved(problem, self._starts(len(classes) if len(classes) > 2 else 1))
         self.coef_, self.intercept_ = self._split(self.result_.x)
         self.classes_, self.n_iter_ = classes, np.array([self._passes(self.result_)])
@@ -85,7 +88,7 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         z = self._linear(X)
         return log_softmax(z, axis=1) if z.shape[1] > 1 else log_expit(z * [-1, 1])
 
-    def _class_weights(self, labels: NDArray[Any], y: NDArray[Any], totals: Vector) -> Vector:
+    def _class_weights(self, labels: NDArray[Any], y: NDArray[Any], totals: NDArray[Any]) -> Vector:
         if self.class_weight == "balanced":
             return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
         factors: Vector = library.compute_class_weight(self.class_weight, classes=labels, y=y)

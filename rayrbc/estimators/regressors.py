@@ -51,7 +51,8 @@ class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimat
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         check_positive("alpha", self.alpha, or_zero=True)
         X, y, weights = self._checked(X, y, sample_weight, multi_output=True, y_numeric=True)
-        keys = mixed(self.alpha, self.l1_ratio) | {"weights": weights, "positive": self.positive}
+        keys = mixed(self.alpha, self.l1_ratio)
+        keys.update(weights=weights, positive=self.positive)
         targets = dense(y).reshape(X.shape[0], -1).T
         starts, results = self._starts(len(targets)), []
         for at, target in enumerate(targets):

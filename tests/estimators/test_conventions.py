@@ -62,6 +62,11 @@ def test_the_engine_is_passed_on():
     assert_allclose(sharded.predict(X), Lasso().fit(X, Y).predict(X), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The number of unique classes")
+def test_classes_may_have_one_sample_each():
+    assert LogisticRegression().fit(np.eye(25), range(25)).score(np.eye(25), range(25)) == 1
+
+
 def test_a_class_without_weight_is_left_out():
     names = pd.Series(["a", "b", "c"])[GROWERS].to_numpy()
     weighted = LogisticRegression().fit(WINES, names, sample_weight=names != "b")

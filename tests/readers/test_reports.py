@@ -12,7 +12,13 @@ from sklearn import metrics
 
 import rayrbc
 from rayrbc import InputError
-from rayrbc.problems import federated_least_squares, federated_logistic, lasso, logistic
+from rayrbc.problems import (
+    federated_least_squares,
+    federated_logistic,
+    lasso,
+    logistic,
+    poisson_regression,
+)
 
 RNG = np.random.default_rng(0)
 AREA, TOWN = RNG.uniform(30, 90, 60).round(1), RNG.choice(["Bern", "Oslo", "Rome"], 60)
@@ -41,10 +47,25 @@ def test_a_quantity(make):
     assert result.summary["test_rmse"] == pytest.approx(metrics.root_mean_squared_error(truth, z))
 
 
+def test_counts_with_a_column_of_weights():
+    frame = FLATS.assign(y=PRICE // 100, days=np.arange(60) % 4)
+    result = fit(poisson_regression, frame[:40], frame[40:], drop="id", weights="days")
+    pair, weighted = (
+        (frame["y"][40:], np.exp(X[40:] @ result.x)),
+        {"sample_weight": frame["days"][40:]},
+    )
+    assert_allclose(result.tables["predictions"]["prediction"], pair[1])
+    deviance = metrics.mean_poisson_deviance(*pair, **weighted)
+    explained = metrics.d2_tweedie_score(*pair, power=1, **weighted)
+    scores = [result.summary[f"test_{name}"] for name in ("loss", "deviance", "d2")]
+    assert_allclose(scores, [deviance / 2, deviance, explained])
+
+
 @pytest.mark.parametrize(
     ("make", "labels"),
     [
         (logistic, ["cheap", "dear"]),
+        (logistic, ["cheap", "dear", "dearest"]),
         (federated_logistic, [0, 1]),
         (federated_logistic, [2, 10, 12345678]),
     ],

@@ -50,7 +50,7 @@ class Counts(Quantity):
         means, entropies = np.exp(z), xlogy(targets, targets)
         deviance = 2 * mean(entropies - targets * z + means - targets)
         scores = {
-            "loss": mean(means - targets * z),
+            "loss": deviance / 2,
             "rmse": np.sqrt(mean((means - targets) ** 2)),
             "deviance": deviance,
         }
