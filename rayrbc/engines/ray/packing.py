@@ -1,5 +1,6 @@
 """Messages as frames of bytes: a pickle, and then the memory of each large array, uncopied."""
 
+import copyreg
 import io
 import pickle
 from collections.abc import Sequence
@@ -23,10 +24,6 @@ def _reduce(array: Any) -> Any:
     return _array, (pickle.PickleBuffer(array), array.dtype.str, array.shape)
 
 
-class _Pickler(pickle.Pickler):
-    dispatch_table = {np.ndarray: _reduce}  # noqa: RUF012
-
-
 def pack(value: Any, whole: bool = False) -> list[Any]:
     """The frames. They share memory with `value`, unless it is packed `whole`, in one."""
     stream, large = io.BytesIO(), []
@@ -37,9 +34,12 @@ def pack(value: Any, whole: bool = False) -> list[Any]:
         large.append(memory)
         return False
 
+    pickler = pickle.Pickler(stream, protocol=5, buffer_callback=stays_inside)
+    # A table of its own would hide the global one, which knows ufuncs, for one.
+    pickler.dispatch_table = copyreg.dispatch_table | {np.ndarray: _reduce}
     try:
-        _Pickler(stream, protocol=5, buffer_callback=stays_inside).dump(value)
-    except (pickle.PicklingError, AttributeError):  # a user's own class
+        pickler.dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError):  # a user's own class, or a module
         return [cloudpickle.dumps(value)]
     return [stream.getvalue(), *large]
 
