@@ -36,7 +36,7 @@ checkpoint:
 tracking:
   enabled: true
   uri: null # MLFLOW_TRACKING_URI, else mlflow.db in the current folder
-  experiment: null # the preset's name, else MLFLOW_EXPERIMENT_NAME, else rayrbc
+  experiment: null # the preset's name, else that of MLflow's variables, else rayrbc
 
 sweep:
   parallel: null # a run for each CPU of the cluster, also as it grows

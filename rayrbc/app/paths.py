@@ -13,7 +13,8 @@ import hydra.utils
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES, flatten
-from rayrbc.app.tracking.uri import absolute_uri, default_experiment, writable_store
+from rayrbc.app.tracking.experiments import default_experiment
+from rayrbc.app.tracking.uri import absolute_uri, writable_store
 from rayrbc.core.errors import InputError
 
 
@@ -28,12 +29,14 @@ def anchored(catalog: Catalog, config: Config) -> Config:
         modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
     sys.path += [folder for folder in modules if folder not in sys.path]
     pieces = {group: _with_absolute_files(config[group]) for group in PIECES}
-    store = writable_store if config["tracking"]["enabled"] else absolute_uri
-    tracking = config["tracking"] | {
-        "uri": store(config["tracking"]["uri"]),
-        "experiment": str(config["tracking"]["experiment"] or default_experiment()),
-    }
+    tracking = dict(config["tracking"])
+    tracking["uri"] = (writable_store if tracking["enabled"] else absolute_uri)(tracking["uri"])
+    tracking["experiment"] = str(tracking["experiment"] or unnamed_experiment(tracking))
     return config | pieces | {"modules": modules, "tracking": tracking}
+
+
+def unnamed_experiment(tracking: Config) -> str:
+    return default_experiment(tracking["uri"] if tracking["enabled"] else None)
 
 
 def absolute(path: object) -> Path:

@@ -8,6 +8,7 @@ from functools import partial
 
 from rayrbc.app.build import Builder, Job
 from rayrbc.app.catalog import Config
+from rayrbc.app.config import PIECES
 from rayrbc.app.exits import record_of_error
 from rayrbc.app.folder import RunFolder, record_of
 from rayrbc.app.saving import save
@@ -61,12 +62,10 @@ class Run:
             return config
         with contextlib.suppress(InputError):  # the checkpoint will say if it does not fit
             earlier = self.folder.config()
-            config = config | {piece: earlier[piece] for piece in ("algorithm", "sampling")}
+            config = config | {piece: earlier[piece] for piece in PIECES}
             config["engine"] = config["engine"] | {
                 k: earlier["engine"][k] for k in ("mode", "name")
             }
-            if "blocks" in earlier["problem"]:
-                config["problem"] = config["problem"] | {"blocks": earlier["problem"]["blocks"]}
         return config
 
     def _begin(self) -> None:

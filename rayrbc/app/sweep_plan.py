@@ -13,19 +13,14 @@ from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
+from rayrbc.app.first_release import as_first_released
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
-from rayrbc.app.paths import absolute, anchored, files_in, input_paths
+from rayrbc.app.paths import absolute, anchored, files_in, input_paths, unnamed_experiment
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.tracking.records import OUTLINE
-from rayrbc.app.tracking.uri import default_experiment
 from rayrbc.core.errors import InputError, check_count
 
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address", "hydra.", "hydra/")
-ADDED_KEYS = (  # their default is null
-    "engine.threads",
-    "problem.row_lower",
-    "problem.row_upper",
-)
 
 
 @dataclass(frozen=True)
@@ -54,17 +49,12 @@ class Member:
         """It changes with the settings and with the input files, so no stale run is reused."""
         stats = [file.stat() for path in input_paths(self.config) for file in files_in(path)]
         files = [(stat.st_size, stat.st_mtime) for stat in stats]
-        pieces = [self.config[group] for group in PIECES]
-        digest = _digest([_as_first_released(settings(self.config)), pieces, files])[:8]
+        config = as_first_released(self.config)
+        pieces = [config[group] for group in PIECES]
+        digest = _digest([settings(config), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
         stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
         return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
-
-
-def _as_first_released(keys: Config) -> Config:
-    """Keys added or relaxed since leave a folder's name as it was, unless they are set."""
-    kept = {key: value for key, value in keys.items() if value is not None or key not in ADDED_KEYS}
-    return kept | {"engine.mode": kept["engine.mode"] or "sync"}
 
 
 class SweepPlan:
@@ -76,12 +66,13 @@ class SweepPlan:
         self.name, self.outline = name, outline
         self.members = list({member.folder_name: member for member in members}.values())
         config = self.members[0].config
+        if len({member.config["engine"]["address"] for member in self.members}) > 1:
+            raise _not_shared("engine.address")  # swept options may each name their own
         experiment, unnamed = config["tracking"]["experiment"], Path("multirun", "rayrbc")
-        # A sweep that began when MLFLOW_EXPERIMENT_NAME was not heeded stays where it is.
-        begun = experiment == default_experiment() and any(
-            (unnamed / member.folder_name).exists() for member in self.members
-        )
-        default = unnamed if begun and not outline else Path("multirun", slug(experiment))
+        # A sweep that began when MLflow's variables were not heeded stays where it is.
+        begun = not outline and any((unnamed / one.folder_name).exists() for one in self.members)
+        stays = begun and experiment == unnamed_experiment(config["tracking"])
+        default = unnamed if stays else Path("multirun", slug(experiment))
         self.folder = absolute(config["output"] or default)
         self.key = _digest([str(self.folder), *(member.folder_name for member in self.members)])
         self.tags = {OUTLINE: outline.to_json()} if outline else {}
@@ -104,8 +95,12 @@ def swept_keys(axes: Sequence[Sequence[Override]]) -> list[str]:
     swept = [axis[0].key for axis in axes if len(axis) > 1]
     for key in swept:
         if key.startswith(SHARED_KEYS):
-            raise InputError(f"All runs of a sweep share {key}, so it takes one value.")
+            raise _not_shared(key)
     return swept
+
+
+def _not_shared(key: str) -> InputError:
+    return InputError(f"All runs of a sweep share {key}, so it takes one value.")
 
 
 def label(overrides: Sequence[Override], keys: Sequence[str]) -> str:

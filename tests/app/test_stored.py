@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from rayrbc.app import catalog, first_release
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.composer import Composer
 from rayrbc.app.sweep_plan import multirun
@@ -50,7 +51,32 @@ def test_a_stored_config_repeats_its_run(untracked):
     np.testing.assert_allclose(solution("again"), solution("run"), rtol=1e-9)
 
 
-def test_the_runs_of_a_stored_sweep_are_known_by_their_folders():
-    plan = multirun(Composer(Catalog()), ["problem=minimax", "algorithm=rcog,arcog"])
-    released = ["minimax-rcog-seed0-91ed310e", "minimax-arcog-seed0-510db3bd"]
-    assert [member.folder_name for member in plan.members] == released
+def folder_names(*words):
+    return [member.folder_name for member in multirun(Composer(Catalog()), words).members]
+
+
+def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(tmp_path, monkeypatch):
+    """The release gave these names, to a run of each of its problems, algorithms and samplings."""
+    monkeypatch.chdir(tmp_path)
+    for line in (STORED / "format-1" / "sweep_folders.txt").read_text().splitlines():
+        name, *words = line.split()
+        assert folder_names(*words) == [name], words
+
+
+def test_a_key_that_the_release_lacked_counts_once_it_is_set():
+    words = ("problem.matrix=A.mtx", "problem.row_lower=null,0", "engine.threads=null,1")
+    assert len(folder_names("problem=constrained", *words)) == 4
+
+
+def test_keys_that_are_added_later_leave_the_names_alone(tmp_path, monkeypatch, request):
+    words = ("problem=minimax", "algorithm=og", "sampling=nice")
+    before, conf = folder_names(*words), shutil.copytree(catalog.BUILT_IN, tmp_path / "conf")
+    for name in ("config", "problem/minimax", "algorithm/og", "sampling/nice"):
+        text = (conf / f"{name}.yaml").read_text().replace("\nstop:", "\nstop:\n  new: auto")
+        (conf / f"{name}.yaml").write_text(f"{text}\nnew: auto\n")
+    monkeypatch.setattr(catalog, "BUILT_IN", conf)
+    monkeypatch.setattr(catalog, "_KEYS", conf / "config.yaml")
+    first_release._added.cache_clear()
+    request.addfinalizer(first_release._added.cache_clear)
+    assert folder_names(*words) == before
+    assert len(folder_names(*words, "new=auto,1", "problem.new=auto,1", "stop.new=auto,1")) == 8

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import rayrbc
-from rayrbc.app.tracking import logged_solve
 from rayrbc.app.tracking.records import Ending, Entry
-from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.app.tracking.store import Store
 from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
 from tests.app.helpers import GAME, Stored, record, start, wait_until
 
@@ -61,9 +60,21 @@ def test_a_folder_is_refused_as_a_store_at_once(command, monkeypatch, uri):
     assert [path.name for path in Path().iterdir()] == ["kept"]
 
 
-def test_a_solve_in_python_is_logged_on_request(store, tracker, experiment, monkeypatch):
-    monkeypatch.setattr(logged_solve, "_tracker", lambda: tracker)
+@pytest.fixture
+def numbered(store, tracker, experiment, monkeypatch):
+    """The environment names the test's experiment as `mlflow.set_experiment` does."""
+    monkeypatch.setattr("rayrbc.app.tracking.tracker.shared", lambda: tracker)
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", store.client.create_experiment(experiment))
+
+
+@pytest.mark.usefixtures("numbered")
+def test_the_command_knows_an_experiment_by_its_number(command, store, experiment):
+    command(*GAME, f"tracking.uri={store.uri}")
+    assert len(store.runs(experiment)) == 1
+
+
+@pytest.mark.usefixtures("numbered")
+def test_a_solve_in_python_is_logged_on_request(store, experiment):
     game, method = rayrbc.problems.minimax(40, blocks=8), rayrbc.methods.RCOG(adaptive=False)
     options = {"seed": 2, "max_passes": 5}
     result = rayrbc.solve_and_log(game, method, uri=store.uri, dataset="game", **options)
@@ -92,17 +103,12 @@ def test_a_long_history_is_thinned_but_keeps_both_ends(tracked, store, experimen
     assert len(set(steps)) == len(steps) < 500
 
 
-def test_commands_that_start_together_share_one_new_store(tmp_path):
-    uri, trackers = absolute_uri(tmp_path / "100% new?.db"), [Tracker() for _ in range(2)]
-    try:
-        calls = [
-            tracker.send(uri, "update", Entry("new", str(key), "run", 0), [], Ending("FINISHED", 1))
-            for key, tracker in enumerate(trackers)
-        ]
-        assert [call.exception() for call in calls] == [None] * 2
-    finally:
-        for tracker in trackers:
-            tracker.close()
+def test_commands_that_start_together_share_one_new_store(tmp_path, tracker, store):
+    """This process stands for the second: like the helper, it has MLflow loaded already."""
+    uri, ending = absolute_uri(tmp_path / "100% new?.db"), Ending("FINISHED", 1)
+    call = tracker.send(uri, "update", Entry("new", "theirs", "run", 0), [], ending)
+    Store(uri).update(Entry("new", "ours", "run", 0), [], ending)
+    assert call.exception() is None
     assert (tmp_path / "100% new?.db").exists()
     assert len(Stored(uri).runs("new")) == 2
 
@@ -130,9 +136,10 @@ def test_the_ui_serves_the_store(tracked, command, store, experiment):
     run_id = store.runs(experiment)[0].info.run_id
     address = f"http://127.0.0.1:{port}/get-artifact?path=result.json&run_uuid={run_id}"
 
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
     def serves_the_result():
         assert server.poll() is None
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with suppress(OSError), direct.open(address) as answer:
             return b"converged" in answer.read()
 

@@ -1,8 +1,6 @@
 """`rayrbc.solve_and_log`: a solve from Python that MLflow records like a run of the command."""
 
-import atexit
 import dataclasses
-import functools
 import hashlib
 import logging
 import os
@@ -11,14 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 from rayrbc.app.catalog import Config
-from rayrbc.app.exits import TrackingError, record_of_error
+from rayrbc.app.exits import record_of_error
 from rayrbc.app.folder import record_of
 from rayrbc.app.overrides import as_typed
+from rayrbc.app.tracking import tracker
+from rayrbc.app.tracking.experiments import default_experiment
 from rayrbc.app.tracking.labels import run_name
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.records import DataSet
-from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.app.tracking.uri import default_experiment, writable_store
+from rayrbc.app.tracking.uri import writable_store
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Method, Problem, check_problem
@@ -54,8 +53,12 @@ def solve_and_log(
     """
     check_problem(problem)
     store, title = writable_store(uri), dataset or type(problem).__name__
-    tracking = {"enabled": True, "uri": store, "experiment": experiment or _experiment(store)}
-    run = RunLog(_tracker(), {"tracking": tracking}, uuid.uuid4().hex)
+    tracking = {
+        "enabled": True,
+        "uri": store,
+        "experiment": experiment or default_experiment(store),
+    }
+    run = RunLog(tracker.shared(), {"tracking": tracking}, uuid.uuid4().hex)
     given = _settings(method, options)
     algorithm = str(getattr(method, "name", method) or problem.default_method)
     params = given | {"problem": title, "problem.blocks": problem.blocks, "algorithm": algorithm}
@@ -82,23 +85,6 @@ def solve_and_log(
         log.warning(remark)
         result = dataclasses.replace(result, notes=[*result.notes, remark])
     return result
-
-
-@functools.cache
-def _tracker() -> Tracker:
-    tracker = Tracker()
-    atexit.register(tracker.close)
-    return tracker
-
-
-def _experiment(store: str) -> str:
-    """`mlflow.set_experiment` leaves only the number, in the environment."""
-    if number := os.environ.get("MLFLOW_EXPERIMENT_ID"):
-        try:
-            return str(_tracker().ask(store, "experiment_name", number))
-        except TrackingError as error:
-            log.warning(str(error))
-    return default_experiment()
 
 
 def _settings(method: object, options: Config) -> Config:

@@ -4,7 +4,9 @@ MLflow takes seconds to load, and a server may never answer. In a process of its
 neither on the solver's time, and it outlives a killed run long enough to mark it as killed.
 """
 
+import atexit
 import contextlib
+import functools
 import os
 import pickle
 import subprocess
@@ -84,3 +86,11 @@ class Tracker:
         if failure:
             raise TrackingError(without_password(f"MLflow at {request[0]} failed: {failure}."))
         return answer
+
+
+@functools.cache
+def shared() -> Tracker:
+    """One that lasts as long as the program."""
+    tracker = Tracker()
+    atexit.register(tracker.close)
+    return tracker

@@ -19,7 +19,12 @@ def absolute_uri(given: object) -> str:
     if uri.startswith(SQLITE):
         path, mark, query = uri.removeprefix(SQLITE).partition("?")
         return _sqlite_uri(unquote(path)) + mark + query
-    return uri if re.match(r"[\w+-]{2,}:|databricks(-uc)?$", uri) else _sqlite_uri(uri)
+    return uri if is_a_uri(uri) else _sqlite_uri(uri)
+
+
+def is_a_uri(text: str) -> bool:
+    """And not the path of a file."""
+    return bool(re.match(r"[\w+-]{2,}:|databricks(-uc)?$", text))
 
 
 def writable_store(given: object) -> str:
@@ -38,10 +43,6 @@ def writable_store(given: object) -> str:
         f"{source} names the folder {file or uri}, and MLflow no longer keeps runs in folders. "
         "Name an SQLite file, such as sqlite:///mlflow.db, or a server."
     )
-
-
-def default_experiment() -> str:
-    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "rayrbc"
 
 
 def existing_store(given: object) -> str:
