@@ -36,10 +36,14 @@ class Catalog:
         return any((folder / name).is_dir() for folder in self.folders)
 
     def is_group(self, key: str) -> bool:
-        """Whether `KEY=NAME` chooses a file. A key such as `output` never does."""
+        """Whether `KEY=NAME` chooses a file. Neither `output` nor a folder of data does."""
         if key.startswith("hydra/") or "@" in key:
             return True
-        return self.has_folder(key) and isinstance(self._yaml(_KEYS).get(key, {}), dict)
+        return isinstance(self._yaml(_KEYS).get(key, {}), dict) and any(
+            any((folder / key).glob(files))
+            for files in ("*.yaml", "*/*.yaml")
+            for folder in self.folders
+        )
 
     def files(self, group: str) -> dict[str, Path]:
         """The file of each option in a group, by name."""

@@ -1,11 +1,12 @@
 """From a command line to a run's config. Hydra decides what it means."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from rayrbc.app import hydra_block, hydra_calls
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.config import PIECES, checked, refusal, with_defaults
+from rayrbc.app.config import PIECES, checked, refusal, unknown_key, with_defaults
 from rayrbc.app.interpolation import resolved
 from rayrbc.app.overrides import Override, as_typed, parse_sweep
 from rayrbc.app.primary import Primary
@@ -20,7 +21,6 @@ class Form(NamedTuple):
 
     config: Config
     hydra: Config
-    asked_of_hydra: Config
     pending: Collection[str]  # pieces whose keys are checked once the problem has named them
 
 
@@ -30,28 +30,29 @@ class Composer:
     def __init__(self, catalog: Catalog, own: Config | None = None) -> None:
         self.catalog, self._primary = catalog, Primary(catalog, own or {})
         self._forms: dict[tuple[str, ...], Form] = {}
+        self._began = datetime.now()
 
     def compose(self, overrides: Sequence[Override], in_a_sweep: bool = False) -> Config:
         """The resolved config. An algorithm or sampling left to its default has no target yet."""
         form, values = self._form(overrides)
         config, typed = _filled(form.config, values), {one.key for one in overrides}
-        folder = form.asked_of_hydra.get("sweep.dir" if in_a_sweep else "run.dir")
-        if folder and "output" not in typed:
-            config["output"] = folder
+        about = {key: dict(form.hydra[key]) for key in ("job", "runtime")}
+        kind = "sweep" if in_a_sweep else "run"
+        if (folder := hydra_block.folder(form.hydra, kind)) and "output" not in typed:
+            config["output"], about[kind] = folder, {"dir": folder}
+            if not in_a_sweep:
+                about["runtime"]["output_dir"] = folder
         words = [one.word(as_typed) for one in overrides if not one.key.startswith("hydra")]
-        job = form.hydra["job"] | {"override_dirname": ",".join(sorted(words))}
-        del job["config_name"]  # which is that of our primary config, and not the user's
-        about_hydra = {"job": job, "runtime": form.hydra["runtime"]}
-        return checked(self.catalog, resolved(config, about_hydra), typed)
+        about["job"]["override_dirname"] = ",".join(sorted(words))
+        del about["job"]["config_name"]  # which is that of our primary config, and not the user's
+        return checked(self.catalog, resolved(config, about, self._began), typed)
 
     def launch(self, words: Sequence[str]) -> tuple[bool, list[str]]:
         """Whether hydra.mode asks for a sweep, and the words that hydra.sweeper.params adds."""
-        own = self._primary.own.get("hydra", {}).get("sweeper") or {}
-        early = [f"{key}={value}" for key, value in (own.get("params") or {}).items()]
+        early = hydra_block.swept_words(self._primary.own.get("hydra", {}))
         axes = parse_sweep([*early, *words], self.catalog)  # they may fill a group that is required
         block = self._form([axis[0] for axis in axes])[0].hydra
-        params = block["sweeper"].get("params") or {}
-        return block["mode"] == "MULTIRUN", [f"{key}={value}" for key, value in params.items()]
+        return block["mode"] == "MULTIRUN", hydra_block.swept_words(block)
 
     def show(self, overrides: Sequence[Override], flags: list[str]) -> None:
         """Have Hydra print what its `flags` ask for."""
@@ -81,10 +82,10 @@ class Composer:
             by_blank[blank := f"<value {len(by_blank)}>"] = value
             return blank
 
+        # Hydra has to see its own values, and those that a `~key=value` compares.
+        seen = {"hydra", *(one.key.partition(".")[0] for one in values if one.prefix == "~")}
         values = [
-            one
-            if one.prefix == "~" or one.key.partition(".")[0] == "hydra"
-            else one._replace(value=blanked(one.value))
+            one if one.key.partition(".")[0] in seen else one._replace(value=blanked(one.value))
             for one in values
         ]
         key = tuple(one.word() for one in (*choices, *values))
@@ -99,7 +100,7 @@ class Composer:
             config, block, options = hydra_calls.compose(self.catalog.folders, primary, words)
         except InputError as error:
             raise self._explained(error, choices, values) from error
-        config = with_defaults(self.catalog, config)
+        config = with_defaults(self.catalog, config | self._named_like_folders(values))
         named = {group for group in pending if TARGET in config[group]}
         named -= {one.key.removesuffix(f".{TARGET}") for one in values}  # and not by a value
         if named & {one.key.partition(".")[0] for one in values if not one.prefix}:
@@ -108,22 +109,32 @@ class Composer:
             name = self._primary.name_of(group, options.get(group), choices)
             if name and TARGET in config[group]:
                 config[group][NAME] = name
-        touched = self.catalog.own_folders or any(
-            word.lstrip("+~")[:5] == "hydra" for word in words
-        )
-        return Form(config, block, hydra_block.honoured(block) if touched else {}, pending)
+        if self.catalog.own_folders or any(word.lstrip("+~")[:5] == "hydra" for word in words):
+            hydra_block.check(block)
+        return Form(config, block, pending)
 
     def _for_hydra(
         self, choices: list[Override], values: list[Override], pending: Collection[str]
     ) -> tuple[Config, list[str]]:
         primary, told = self._primary.for_choices(choices)
+        apart, added = self._named_like_folders(values), _added(values)
         for one in values:
-            may_be_new = one.prefix == "+" or one.key.partition(".")[0] in pending
-            if self.catalog.has_folder(one.key) and not isinstance(one.value, dict):
-                primary[one.key] = one.value  # or Hydra would take `output` for that group
-            else:
+            may_be_new = one.key in added or one.key.partition(".")[0] in pending
+            if one.key not in apart:
                 told.append(one._replace(prefix="++") if may_be_new and one.prefix != "~" else one)
-        return primary, [one.word() for one in told]
+        return primary | apart, [one.word() for one in told]
+
+    def _named_like_folders(self, values: list[Override]) -> Config:
+        """Values that are kept from Hydra, which would take `output` or `data` for a group."""
+        found = {
+            key: None if prefix == "~" else value
+            for key, value, prefix in values
+            if self.catalog.has_folder(key) and not isinstance(value, dict)
+        }
+        for key in found.keys() - _added(values):
+            if not self._primary.holds(key):
+                raise unknown_key(key, self.catalog.defaults())
+        return found
 
     def _explained(
         self, error: InputError, choices: list[Override], values: list[Override]
@@ -145,6 +156,10 @@ class Composer:
         if key.startswith("hydra."):
             return hydra_block.unsupported(key)
         return refusal(self.catalog, self._new_form(choices, [], set()).config, key)
+
+
+def _added(values: list[Override]) -> set[str]:
+    return {one.key for one in values if one.prefix.startswith("+")}
 
 
 def _filled(config: Any, values: dict[str, Any]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 from rayrbc.app import hydra_calls
 from rayrbc.app.catalog import BUILT_IN, Config
 from rayrbc.app.config import flatten
+from rayrbc.app.overrides import as_typed
 from rayrbc.core.errors import InputError
 
 HONOURED = ("mode", "run.dir", "sweep.dir", "sweeper.params", "job.name")
@@ -32,13 +33,27 @@ def changes(block: Config) -> Config:
     }
 
 
-def honoured(block: Config) -> Config:
-    """The keys that were set, after refusing those that would have no effect."""
-    changed = changes(block)
-    for key in changed:
-        if not key.startswith(HONOURED):
+def swept_words(block: Config) -> list[str]:
+    """`hydra.sweeper.params`, as on a command line."""
+    sweeper = block.get("sweeper") or {}
+    if not (isinstance(sweeper, dict) and isinstance(sweeper.get("params") or {}, dict)):
+        raise InputError("hydra.sweeper.params holds keys with their values, such as seed: 1,2.")
+    return [f"{key}={as_typed(value)}" for key, value in (sweeper.get("params") or {}).items()]
+
+
+def check(block: Config) -> None:
+    """Refuse the keys that were set and would have no effect."""
+    for key in changes(block):
+        if key not in (*HONOURED, "sweep.subdir") and not key.startswith("sweeper.params."):
             raise unsupported(f"hydra.{key}")
-    return changed
+
+
+def folder(block: Config, kind: str) -> str | None:
+    """Of a `run` or a `sweep`, if one is named. As in Hydra, neither heeds the other's keys."""
+    named: dict[str, str] = {key: v for key, v in block[kind].items() if v not in ("", "???")}
+    if "subdir" in named:
+        raise unsupported("hydra.sweep.subdir")
+    return named.get("dir")
 
 
 def check_word(key: str) -> None:

@@ -21,6 +21,9 @@ from rayrbc.core.errors import InputError
 
 PRIMARY = "rayrbc-primary"
 VERSION_BASE = "1.3"
+# In place of Hydra's own folders, so that a config which spells those out is seen to ask for them.
+_UNSET = "rayrbc-unset"
+_NO_FOLDERS = {"run": {"dir": ""}, "sweep": {"dir": "", "subdir": ""}}
 
 
 class Composed(NamedTuple):
@@ -92,7 +95,13 @@ def _store_primary(folders: Sequence[Path], primary: dict[str, Any]) -> None:
     if "searchpath" in block:
         raise InputError("hydra.searchpath is not supported. Name each folder with --config-dir.")
     others = [f"file://{folder}" for folder in folders[1:]]
-    store(PRIMARY, primary | {"hydra": block | {"searchpath": others}})
+    ConfigStore.instance().store(_UNSET, _NO_FOLDERS, "hydra/output", "hydra", "rayrbc")
+    store(_UNSET, {"defaults": [{"override /hydra/output": _UNSET}, "_self_"]})
+    listed = primary.get("defaults", ["_self_"])
+    if not isinstance(listed, list):
+        raise InputError("`defaults` in a config is a list, such as [{problem: minimax}, _self_].")
+    ahead = {"defaults": [_UNSET, *listed], "hydra": block | {"searchpath": others}}
+    store(PRIMARY, primary | ahead)
 
 
 def _taken_apart(composed: DictConfig) -> Composed:

@@ -1,6 +1,7 @@
 """Filling in `${...}`, with Hydra's resolvers and OmegaConf's."""
 
 import re
+from datetime import datetime
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -14,11 +15,12 @@ from rayrbc.core.errors import InputError
 _FROM_THE_ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:.*\}")
 
 
-def resolved(config: Config, about_hydra: Config) -> Config:
-    """`about_hydra` is what `${hydra:...}` reads."""
+def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -> Config:
+    """`about_hydra` is what `${hydra:...}` reads. The runs of a sweep share their `now`."""
     if "${" not in (text := str(config)):  # OmegaConf would take most of a sweep's planning
         return config
     OmegaConf.register_new_resolver("hydra", _read_hydra, replace=True)
+    OmegaConf.register_new_resolver("now", (now or datetime.now()).strftime, replace=True)
     try:
         node = OmegaConf.create(config | ({"hydra": about_hydra} if "hydra" in text else {}))
         for key, value in flatten(config):
@@ -29,12 +31,13 @@ def resolved(config: Config, about_hydra: Config) -> Config:
                     OmegaConf.update(node, key, number)
         values: Any = OmegaConf.to_container(node, resolve=True)
     except OmegaConfBaseException as error:
-        raise InputError(f"Cannot resolve {error.full_key}: {error}".splitlines()[0]) from error
+        cause = str(error).splitlines()[0].split("raised while resolving interpolation: ")[-1]
+        raise InputError(f"Cannot resolve {error.full_key}: {cause}") from error
     return {key: values[key] for key in config}
 
 
 def _read_hydra(path: str, *, _root_: DictConfig) -> Any:
-    value = OmegaConf.select(_root_, f"hydra.{path}", default=NotImplemented)
-    if value is NotImplemented:
+    value = OmegaConf.select(_root_, f"hydra.{path}")
+    if value is None:
         raise InputError(f"${{hydra:{path}}} has no value here")
     return value

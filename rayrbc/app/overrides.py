@@ -40,8 +40,14 @@ class Override(NamedTuple):
 
 def parse_sweep(arguments: Iterable[str], catalog: Catalog) -> list[list[Override]]:
     """For each key, the values that it takes. Of two arguments for a key, the later counts."""
-    axes = [_axis(argument, catalog) for argument in arguments]
-    return list({(axis[0].key, axis[0].prefix == "~"): axis for axis in axes}.values())
+    axes: dict[tuple[str, bool, bool], list[Override]] = {}
+    for argument in arguments:
+        key, value, prefix = (axis := _axis(argument, catalog))[0]
+        role = key, prefix == "~", isinstance(value, dict)
+        if role in axes and not prefix:  # the earlier one may have added the key
+            axis = [one._replace(prefix=axes[role][0].prefix) for one in axis]
+        axes[role] = axis
+    return list(axes.values())
 
 
 def parse(arguments: Iterable[str], catalog: Catalog | None = None) -> list[Override]:

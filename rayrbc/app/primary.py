@@ -19,7 +19,8 @@ class Primary:
     """An own config need not list the groups, and may say `algorithm: rcog` among its keys."""
 
     def __init__(self, catalog: Catalog, own: Config) -> None:
-        headings = {*GROUPS, *(k for k, v in catalog.defaults().items() if isinstance(v, dict))}
+        nested = [key for key, held in catalog.defaults().items() if isinstance(held, dict)]
+        headings = {*GROUPS, *nested, "hydra"}
         self.catalog = catalog
         self.own = {key: held for key, held in own.items() if key not in headings or held}
         self._alone = hydra_calls.Composed(self.own, {}, {})
@@ -52,6 +53,9 @@ class Primary:
         hydra_calls.store(KEYS, keys)
         last = [] if "_self_" in listed else ["_self_"]
         return {"defaults": [*ahead, *listed, *last], **own}, choices
+
+    def holds(self, key: str) -> bool:
+        return key in self._alone.config or key in self.catalog.defaults()
 
     def name_of(self, group: str, option: Any, choices: Sequence[Override]) -> str | None:
         """A piece is named after its option, unless the config's own list is all that chose it."""

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 import subprocess
 from pathlib import Path
 
@@ -32,6 +33,9 @@ FILES = {
         "hydra: {mode: MULTIRUN, sweep: {dir: 'swept/${problem.dimension}'}, job: {chdir: false},"
         " sweeper: {params: {problem: minimax, seed: 'range(2)'}}}"
     ),
+    "stock": "problem: minimax\nhydra: {run: {dir: 'outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}'}}",
+    "numbering": "problem: minimax\nhydra: {sweep: {subdir: '${hydra.job.num}'}}",
+    "engine/here": "address: 127.0.0.1:1",
     "moving": "problem: minimax\nhydra: {job: {chdir: true}}",
     "problem/tiny": "defaults: [minimax, _self_]\ndimension: 6",
     "size/small": "# @package _global_\nproblem: {dimension: 10}",
@@ -57,6 +61,7 @@ VALUES = (
         "+note={a:[1,{b:x}]}",
         "+k=${problem.seed}",
     ),
+    *("++k=2", "k=3", "~seed=3"),
     *("+problem.samples=int(3.5)", "+word=a\\ b", "+word=${oc.env:NOT_SET_HERE,plain}"),
 )
 
@@ -115,9 +120,14 @@ def test_the_config_equals_hydras_own_wherever_hydra_accepts_the_command_line(mi
         ("short", ["seed=${oc.env:GIVEN,3}", "output=${oc.env:GIVEN}"], {"seed": 7, "output": "7"}),
         (
             "short",
-            ["hydra.run.dir=${hydra:runtime.choices.problem}/${seed}"],
-            {"output": "minimax/0"},
+            [
+                "hydra.run.dir=${hydra:runtime.choices.problem}/${seed}",
+                "+k=${hydra:runtime.output_dir}",
+            ],
+            {"output": "minimax/0", "k": "minimax/0"},
         ),
+        ("short", ["seed=3", "~seed=3", "k=1", "+k=2"], {"seed": 0, "k": 2}),
+        ("numbering", [], {"output": None}),
     ],
 )
 def test_hydras_idioms_and_our_short_forms(mine, monkeypatch, name, words, expected):
@@ -131,7 +141,8 @@ def test_hydras_idioms_and_our_short_forms(mine, monkeypatch, name, words, expec
     [
         ("moving", "seed=1", "hydra.job.chdir is not supported"),
         ("short", "hydra/launcher=joblib", "hydra/launcher is not supported"),
-        ("short", "hydra.sweep.subdir=x", "hydra.sweep.subdir is not supported"),
+        ("short", "+hydra.run.dirs=x", "hydra.run.dirs is not supported"),
+        ("short", "output=${hydra:run.dir}", r"Cannot resolve output: \$\{hydra:run.dir} has no"),
         ("short", "+size=larg", "Did you mean 'large'?"),
         ("short", "size=large", r"use \+size=large"),
         ("short", "algorithm.stepp=1", "Did you mean 'algorithm.step'?"),
@@ -144,11 +155,38 @@ def test_what_would_have_no_effect_is_refused_by_name(mine, name, word, message)
         composed(mine, name, word)
 
 
+@pytest.mark.parametrize(
+    ("name", "word", "message"),
+    [
+        ("numbering", "seed=0,1", "hydra.sweep.subdir is not supported"),
+        ("short", "engine=auto,here", "All runs of a sweep share engine.address"),
+    ],
+)
+def test_what_a_sweep_would_pass_over_is_refused_by_name(mine, name, word, message):
+    with pytest.raises(InputError, match=message):
+        multirun(composer_of(mine, name), [word])
+
+
+def test_a_folder_that_is_spelled_like_hydras_default_counts(mine):
+    assert re.fullmatch(r"outputs/[\d-]+/[\d-]+", composed(mine, "stock")["output"])
+
+
 def test_a_folder_named_like_a_key_is_no_group(tmp_path):
-    (tmp_path / "output").mkdir()
-    assert (
-        composed(tmp_path, "config", "problem=minimax", "output=output/a")["output"] == "output/a"
-    )
+    for name in ("output", "data", "notes"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "config.yaml").write_text("problem: minimax\ndata: data/a")
+    config = composed(tmp_path, "config", "output=output/a", "data=data/b", "+notes=3")
+    assert (config["output"], config["data"], config["notes"]) == ("output/a", "data/b", 3)
+    with pytest.raises(InputError, match="Unknown key 'notes'"):
+        composed(tmp_path, "config", "notes=3")
+
+
+def test_a_sweep_reads_repeated_keys_as_a_run_does_and_has_one_now():
+    words = ("problem=minimax", "problem={dimension:9}", "+k=1", "k=2,3", "seed=${k}")
+    plan = multirun(Composer(Catalog()), [*words, "tracking.experiment=${now:%f}"])
+    configs = [member.config for member in plan.members]
+    assert [(one["problem"]["dimension"], one["seed"]) for one in configs] == [(9, 2), (9, 3)]
+    assert configs[0]["tracking"] == configs[1]["tracking"]
 
 
 def test_a_config_may_ask_for_a_sweep(untracked, mine):
