@@ -1,8 +1,8 @@
 """Real Ray clusters for tests, in child processes and on loopback only."""
 
 import json
+import multiprocessing
 import os
-import queue
 import secrets
 import signal
 import socket
@@ -10,14 +10,16 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
 from rayrbc.engines.ray.cluster import loopback_environment
+from rayrbc.engines.ray.internals import lean_start
 
 START_SECONDS = 120
 OBJECT_STORE_BYTES = 200_000_000
@@ -56,16 +58,36 @@ class Cluster:
     environment: dict[str, str]
     """The whole environment for a child process that uses the cluster, with its token."""
     head: Node
-    workers: tuple[Node, ...] = ()
-    jobs_address: str | None = None
-    """For `ray job submit`."""
-    client_address: str | None = None
-    grow: Callable[[], None] | None = None
-    """Has the next of the `late_nodes` join, as an autoscaler would."""
+    workers: tuple[Node, ...]
+    jobs_address: str
+    """For `ray job submit`. It and Ray's client answer only with the `dashboard`."""
+    client_address: str
+    folder: Path
+
+    def demands(self):
+        """What an autoscaler would see: the bundles of each task or reservation that waits."""
+        return json.loads((self.folder / "demands.json").read_text())
+
+    def grow(self, **resources):
+        """Have a node join, as an autoscaler would."""
+        _publish(self.folder / f"wanted-{secrets.token_hex(4)}.json", resources)
+
+    @contextmanager
+    def program(self):
+        """A process to call functions in. Share it, since each starts workers of its own."""
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as program:
+            with mock.patch.dict(os.environ, self.environment, clear=True):
+                started = program.submit(os.getpid)
+            program.pid = started.result()
+            everything = Node([program.pid])
+            try:
+                yield program
+            finally:
+                everything.kill()
 
 
 @contextmanager
-def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, late_nodes=()):
+def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, grows=False):
     """A head, and one more node for each entry of `worker_cpus`. Jobs need the `dashboard`."""
     with ExitStack() as stack:
         # Not pytest's folder: the paths of Ray's sockets have to be short.
@@ -74,36 +96,26 @@ def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, late_nodes=())
         port, dashboard_port, client_port = _free_ports(3)
         head = {
             "num_cpus": head_cpus,
-            "temp_dir": str(folder),
+            "temp_dir": str(folder / "ray"),  # where its address is noted, for a job to find
+            "gcs_server_port": port,
             "include_dashboard": dashboard,
             "dashboard_host": "127.0.0.1",
             "dashboard_port": dashboard_port,
+            "ray_client_server_port": client_port if dashboard else None,
+            "no_monitor": True,
         }
-        if worker_cpus:
-            # Bound to loopback, `ray start` offers only a head. So use `ray.cluster_utils`.
-            nodes = [head | {"gcs_server_port": port}, *({"num_cpus": n} for n in worker_cpus)]
-            command = [
-                "-m",
-                "tests.clusters",
-                json.dumps([nodes, late_nodes]),
-                folder / "pids.json",
-            ]
-            server = stack.enter_context(_child(command, environment, folder))
-            pids = json.loads((folder / "pids.json").read_text())
-        else:
-            options = _node_options(head | {"port": port, "ray_client_server_port": client_port})
-            command = ["-m", "ray.scripts.scripts", "start", "--head", "--block"]
-            command += [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
-            pids = [[stack.enter_context(_child(command, environment, folder))]]
-        head_node, *workers = map(Node, pids)
+        nodes = [head, *({"num_cpus": cpus} for cpus in worker_cpus)]
+        command = ["-m", "tests.clusters", json.dumps([nodes, grows]), folder]
+        stack.enter_context(_child(command, environment, folder))
+        head_node, *workers = map(Node, json.loads((folder / "pids.json").read_text()))
         yield Cluster(
             address=(address := f"127.0.0.1:{port}"),
             environment=environment | {"RAY_ADDRESS": address},
             head=head_node,
             workers=tuple(workers),
-            jobs_address=f"http://127.0.0.1:{dashboard_port}" if dashboard else None,
-            client_address=None if worker_cpus else f"ray://127.0.0.1:{client_port}",
-            grow=(lambda: os.kill(server, signal.SIGUSR1)) if late_nodes else None,
+            jobs_address=f"http://127.0.0.1:{dashboard_port}",
+            client_address=f"ray://127.0.0.1:{client_port}",
+            folder=folder,
         )
 
 
@@ -134,7 +146,11 @@ def _child(arguments, environment, folder):
 
 def _node_options(options):
     any_free_port = ("dashboard_agent_listen_port", "min_worker_port", "max_worker_port")
-    common = {"node_ip_address": "127.0.0.1", "object_store_memory": OBJECT_STORE_BYTES}
+    common = {
+        "node_ip_address": "127.0.0.1",
+        "object_store_memory": OBJECT_STORE_BYTES,
+        "include_log_monitor": False,
+    }
     return options | common | dict.fromkeys(any_free_port, 0)
 
 
@@ -148,6 +164,8 @@ def _environment(folder):
         "PYTHONUNBUFFERED": "1",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "RAY_enable_worker_prestart": "0",  # most would never be used
+        "RAY_idle_worker_killing_time_threshold_ms": "600000",  # the next test needs them
         "RAY_health_check_period_ms": "1000",  # gives a dead node up sooner
         "RAY_TMPDIR": str(folder),  # or Ray would note this cluster as the user's current one
     }
@@ -159,20 +177,52 @@ def _free_ports(count):
         return [server.getsockname()[1] for server in held]
 
 
-def _serve_nodes(nodes, pids_file):
+def _serve_nodes(nodes, folder):
+    """Bound to loopback, `ray start` offers only a head. So this uses `ray.cluster_utils`."""
     from ray.cluster_utils import Cluster as LocalNodes
 
-    cluster, (first, late) = LocalNodes(), json.loads(nodes)
-    asked = queue.SimpleQueue()
-    signal.signal(signal.SIGUSR1, lambda *_: asked.put(None))
-    started = [cluster.add_node(**_node_options(options)) for options in first]
-    pids = [[process.pid for _, process in node.live_processes()] for node in started]
-    Path(pids_file).write_text(json.dumps(pids))
-    print("Ray runtime started")
-    for options in late:
-        asked.get()
-        cluster.add_node(**_node_options(options))
+    cluster, (first, grows), folder = LocalNodes(), json.loads(nodes), Path(folder)
+    with _only_the_jobs_server() if first[0]["include_dashboard"] else lean_start():
+        started = [cluster.add_node(**_node_options(options)) for options in first]
+        pids = [[process.pid for _, process in node.live_processes()] for node in started]
+        _publish(folder / "pids.json", pids)
+        _publish(folder / "demands.json", [])
+        print("Ray runtime started")
+        while grows:
+            for wanted in folder.glob("wanted-*.json"):
+                cluster.add_node(**_node_options(json.loads(wanted.read_text())))
+                wanted.unlink()
+            _publish(folder / "demands.json", _demands(started[0].get_gcs_client()))
+            time.sleep(0.2)
     signal.pause()
+
+
+def _publish(file, content):
+    file.with_suffix(".partial").write_text(json.dumps(content))
+    file.with_suffix(".partial").replace(file)
+
+
+def _only_the_jobs_server():
+    """Each other part of the dashboard would be a process that takes seconds to start."""
+    from ray._private import services
+
+    def start(command, kind, *, start=services.start_ray_process, **options):
+        return start(
+            command + ["--modules-to-load=JobHead,NodeHead"] * (kind == "dashboard"),
+            kind,
+            **options,
+        )
+
+    return mock.patch.object(services, "start_ray_process", start)
+
+
+def _demands(gcs):
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+
+    state = get_cluster_resource_state(gcs)
+    tasks = [[one.request] for one in state.pending_resource_requests]
+    groups = [one.requests for one in state.pending_gang_resource_requests]
+    return [[dict(one.resources_bundle) for one in bundles] for bundles in tasks + groups]
 
 
 if __name__ == "__main__":

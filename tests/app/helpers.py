@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import yaml
+
+import rayrbc
 
 GAME = ("problem=minimax", "problem.dimension=40", "problem.blocks=8")
 
@@ -70,6 +73,17 @@ def solution(folder):
         return arrays["x"]
 
 
+def assert_equal_to_lone_runs(folders):
+    game = rayrbc.problems.minimax(dimension=40, blocks=8)
+    for folder in folders:
+        config = yaml.safe_load((folder / "config.yaml").read_text())
+        alone = rayrbc.solve(
+            game, config["algorithm"]["_name_"], seed=config["seed"], **config["stop"]
+        )
+        np.testing.assert_allclose(solution(folder), alone.x, rtol=0, atol=1e-10)
+        assert record(folder)["iterations"] == alone.iterations
+
+
 def write_own_problem(folder, module):
     """A problem `cubic`, in a module and a config folder `mine` of the user's own."""
     (folder / f"{module}.py").write_text(OWN_MODULE)
@@ -93,7 +107,9 @@ def start(*words, **options):
 
 
 def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+    """A condition that takes long to check is checked seldom."""
+    deadline, began = time.monotonic() + seconds, time.thread_time()
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
+        time.sleep(min(1, 0.05 + 20 * (time.thread_time() - began)))
+        began = time.thread_time()

@@ -1,41 +1,13 @@
-"""Sweeps, in this process and on Ray."""
+"""Sweeps, in this process and on an embedded Ray."""
 
-import re
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 
-import rayrbc
-from tests.app.helpers import GAME, record, solution, start, wait_until, write_own_problem
-from tests.clusters import running_cluster
+from tests.app.helpers import GAME, assert_equal_to_lone_runs, solution
 
 SERIAL = ("-m", "sweep.parallel=1")
-
-
-def finish(*words, **options):
-    with start(*words, **options) as process:
-        try:
-            out = process.communicate(timeout=240)[0]
-        finally:
-            process.terminate()
-    return process.returncode, out
-
-
-def assert_equal_to_lone_runs(folders):
-    game = rayrbc.problems.minimax(dimension=40, blocks=8)
-    for folder in folders:
-        config = yaml.safe_load((folder / "config.yaml").read_text())
-        alone = rayrbc.solve(
-            game, config["algorithm"]["_name_"], seed=config["seed"], **config["stop"]
-        )
-        np.testing.assert_allclose(solution(folder), alone.x, rtol=0, atol=1e-10)
-        assert record(folder)["iterations"] == alone.iterations
 
 
 def test_a_sweep_on_ray_equals_the_runs_made_alone(tracked, store, experiment):
@@ -52,99 +24,6 @@ def test_a_sweep_on_ray_equals_the_runs_made_alone(tracked, store, experiment):
     assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
     assert "arcog seed=1" in {run.info.run_name for run in children}
     assert all({"residual", "passes", "seconds"} <= run.data.metrics.keys() for run in children)
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    """No CPU on the command's own node, so that all files have to travel."""
-    late = [{"num_cpus": 1, "num_gpus": 1}] * 2  # Ray takes our word for a GPU
-    with running_cluster(head_cpus=0, worker_cpus=(2,), late_nodes=late) as running:
-        yield running
-
-
-def test_runs_with_workers_and_without_share_a_cluster(cluster, tmp_path):
-    words = ("seed=0,1", "engine.workers=1,2", "stop.max_passes=3", "tracking.enabled=false")
-    words += ("sampling=uniform",)  # or two workers would choose another
-    code, out = finish("-m", *GAME, *words, "output=out", cwd=tmp_path, env=cluster.environment)
-    assert code == 0, out
-    folders = list((tmp_path / "out").iterdir())
-    engines = sorted(record(folder)["engine"] for folder in folders)
-    assert engines == ["local, in a Ray task"] * 2 + ["ray, 2 workers"] * 2
-    assert all(any(folder.glob("checkpoint-*")) for folder in folders)
-    assert_equal_to_lone_runs(folders)
-
-
-def test_a_run_that_raises_or_dies_on_ray_stops_no_other(cluster, tmp_path):
-    own = write_own_problem(tmp_path, "own_on_ray")
-    words = ("problem.fails=true,false", "problem.dies=true,false", "engine.restarts=0")
-    code, out = finish(
-        "-m",
-        *own,
-        "algorithm=rcfa",
-        *words,
-        "tracking.enabled=false",
-        cwd=tmp_path,
-        env=cluster.environment,
-    )
-    assert code == 1
-    assert out.count("failed, ZeroDivisionError: deep in my operator") == 2
-    assert out.count("process was lost") == 1
-    [finished] = tmp_path.glob("multirun/*/*/result.json")
-    assert record(finished.parent)["status"] == "converged"
-
-
-ON_GPUS = """
-import os, sys
-from rayrbc import ClusterError, Engine, Result
-from rayrbc.engines.ray.pool import Pool
-
-def whereabouts(*given, **options):
-    where = f"{os.getpid()}:{os.environ['CUDA_VISIBLE_DEVICES']}"
-    return Result("converged", {}, 0, 0, 0, 0, 0, 0, "", {}, {}, [where])
-
-def run(seconds):
-    engine = Engine(device="cuda", wait_seconds=seconds)
-    return pool.solve(None, None, engine=engine, callback=None, checkpoint=".").notes[0]
-
-with Pool(None, whereabouts) as pool:
-    try:
-        run(0.1)
-    except ClusterError as error:
-        print(error, flush=True)
-    print(run(100), run(100))
-"""
-
-
-def test_a_run_on_a_gpu_waits_for_a_node_and_has_a_process_of_its_own(cluster, tmp_path):
-    options = {"env": cluster.environment, "cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", ON_GPUS], **options) as process:
-        try:
-            assert "Raise engine.wait_seconds" in process.stdout.readline()
-            cluster.grow()
-            places = re.findall(r"^(\d+):0 (\d+):0$", process.communicate(timeout=120)[0], re.M)
-        finally:
-            process.kill()
-    assert len(set(*places)) == 2
-
-
-def test_a_sweep_grows_with_its_cluster_and_an_interrupt_ends_its_runs(cluster, tmp_path):
-    def begun():
-        return len(list(tmp_path.glob("multirun/*/*/config.yaml")))
-
-    words = ("seed=range(9)", "stop.tol=0", "stop.max_seconds=1000", "tracking.enabled=false")
-    with start("-m", *GAME, *words, cwd=tmp_path, env=cluster.environment) as process:
-        try:
-            wait_until(lambda: begun() >= 4)
-            time.sleep(1.5)
-            before = begun()
-            cluster.grow()
-            wait_until(lambda: begun() == before + 2)
-            process.send_signal(signal.SIGINT)
-            out = process.communicate(timeout=120)[0]
-        finally:
-            process.kill()
-    assert process.returncode == 130, out
-    assert f"{before + 2} interrupted" in out
 
 
 def test_a_rerun_skips_what_has_finished_and_retries_what_failed(tracked, store, experiment):

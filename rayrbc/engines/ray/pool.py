@@ -69,7 +69,9 @@ class Pool:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
         engine = in_a_sweep(engine)
-        threads = min(engine.threads or 1, self.cpus)
+        threads = engine.threads or 1
+        if cluster.is_embedded():  # which cannot grow
+            threads = min(threads, self.cpus)
         needs = resources.Needs.of(engine, threads)
         if engine.name == "local":
             options |= {"engine": engine}

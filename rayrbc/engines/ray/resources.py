@@ -18,7 +18,11 @@ MOST_WORKERS_PER_EMBEDDED_CPU = 4
 
 def total(resource: str) -> float:
     """How much of `CPU` or `GPU` the cluster's living nodes have."""
-    return float(sum(node["Resources"].get(resource, 0) for node in ray.nodes() if node["Alive"]))
+    return float(sum(node.get(resource, 0) for node in _living_nodes()))
+
+
+def _living_nodes() -> list[dict[str, float]]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,12 @@ class Needs:
 
 def capacity(needs: Needs) -> int:
     """How many workers the cluster has room for."""
-    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    by_cpus = sum(node.get("CPU", 0) // needs.cpus for node in nodes)
-    by_gpus = total("GPU") * math.floor(1 / needs.gpus) if needs.gpus else math.inf
-    return int(min(by_cpus, by_gpus))
+
+    def room(node: dict[str, float]) -> float:
+        by_gpus = node.get("GPU", 0) * math.floor(1 / needs.gpus) if needs.gpus else math.inf
+        return min(node.get("CPU", 0) // needs.cpus, by_gpus)
+
+    return int(sum(map(room, _living_nodes())))
 
 
 def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from rayrbc.core.errors import ClusterError, InputError
 from rayrbc.core.result import Result
 from rayrbc.engines.ray import cluster, resources
+from rayrbc.engines.ray.user_code import refusing_the_unsendable
 from rayrbc.protocol import Method, Problem
 
 CHECKPOINTS = "checkpoint-*.npz"
@@ -36,27 +37,29 @@ def solve_as_task(
     task: Any = _on_a_gpu if needs.gpus else _on_cpus
     task = task.options(num_cpus=needs.cpus, num_gpus=needs.gpus, max_retries=engine.restarts)
     home_node = ray.get_runtime_context().get_node_id()
-    try:
+    with refusing_the_unsendable():
         pickled, checkpoints = cloudpickle.dumps(options), _read_checkpoints(folder)
         call = task.remote(solve, problem, method, pickled, home_node, checkpoints)
-    except TypeError as error:
-        cause = error.__cause__ or error
-        raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
-    if needs.gpus:
-        _wait_for_a_gpu(call, engine.wait_seconds, stopped)
+    if needs != resources.Needs():  # any node that joins has one CPU, so that is awaited for good
+        _wait_for_a_node(call, needs, engine.wait_seconds, stopped)
     result, checkpoints = _outcome(call, stopped)
     with contextlib.suppress(OSError):  # the result matters more, and may still fit
         _write_checkpoints(folder, checkpoints)
     return result
 
 
-def _wait_for_a_gpu(call: Any, seconds: float, stopped: threading.Event) -> None:
+def _wait_for_a_node(
+    call: Any, needs: resources.Needs, seconds: float, stopped: threading.Event
+) -> None:
     deadline = time.monotonic() + seconds
-    while not resources.total("GPU") and not stopped.wait(0.5):
+    while not resources.capacity(needs) and not stopped.wait(0.5):
         if time.monotonic() > deadline:
             ray.cancel(call)
+            wanted = f"engine.threads={needs.cpus} needs a node with as many CPUs"
+            if needs.gpus and not resources.total("GPU"):
+                wanted = "engine.device=cuda needs a GPU"
             raise ClusterError(
-                f"engine.device=cuda needs a GPU, and the cluster has none after {seconds:g} s. "
+                f"{wanted}, and the cluster has none after {seconds:g} s. "
                 "Raise engine.wait_seconds if it is still growing."
             )
 

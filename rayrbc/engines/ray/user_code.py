@@ -1,6 +1,7 @@
 """Sending the user's own modules along with the problem, since other nodes cannot import them."""
 
 import functools
+import pickle
 import re
 import site
 import sys
@@ -12,6 +13,8 @@ from pathlib import Path
 from types import ModuleType
 
 from ray import cloudpickle
+
+from rayrbc.core.errors import InputError
 
 _AMONG_PACKAGES = re.compile(r"[/\\]((site|dist)-packages|[^/\\]+\.egg)[/\\]")
 
@@ -28,6 +31,15 @@ def sent_by_value() -> Iterator[None]:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+@contextmanager
+def refusing_the_unsendable() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, pickle.PicklingError) as error:
+        cause = error.__cause__ or error
+        raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
 
 
 def own_modules() -> list[ModuleType]:
