@@ -16,10 +16,11 @@ from typing import IO
 
 from entrypoint import MARK
 
+from rayrbc.app.exits import describe
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.tracking.records import KEY, PARENT, DataSet, Ending, Entry, StoredRun
-from rayrbc.app.tracking.uri import QUIET_MLFLOW, absolute_uri, writable_store
-from rayrbc.core.errors import InputError
+from rayrbc.app.tracking.tracker import QUICK_TO_GIVE_UP
+from rayrbc.app.tracking.uri import QUIET_MLFLOW, absolute_uri, without_password, writable_store
 
 AGAIN = "If the job ran, fetch them with: ray job logs ID | python jobs/collect.py"
 
@@ -41,8 +42,9 @@ def main() -> int | str:
         if (arrived / "mlflow.db").exists():
             try:
                 copy_runs(arrived, f"{remote}/run", str(folder or ""))
-            except InputError as error:
-                return f"The runs were not logged: {error} {AGAIN}"
+            except Exception as error:  # the store may be any that MLflow knows
+                cause = without_password(describe(error)).rstrip(".")
+                return f"The runs were not logged: {cause}. {AGAIN}"
             print("The runs are in your MLflow store; browse it with `rayrbc ui`.")
     return code
 
@@ -71,7 +73,7 @@ def unpack(packed: IO[bytes], folder: Path) -> None:
 
 def copy_runs(arrived: Path, remote_folder: str, folder: str) -> None:
     """Log the job's runs to this machine's store. Doing so twice adds nothing."""
-    os.environ.update(QUIET_MLFLOW)
+    os.environ.update(QUICK_TO_GIVE_UP | os.environ | QUIET_MLFLOW)
     from rayrbc.app.tracking.store import Store
 
     theirs, ours = Store(absolute_uri(arrived / "mlflow.db")), Store(writable_store(None))
@@ -97,7 +99,8 @@ def copy_runs(arrived: Path, remote_folder: str, folder: str) -> None:
             info = theirs.client.get_run(run.id).info
             ended = (info.end_time or info.start_time) / 1000
             files = list((arrived / "mlartifacts" / run.id / "artifacts").glob("*"))
-            ours.update(entry, rows, Ending(info.status, ended, tags, files=files))
+            if remark := ours.update(entry, rows, Ending(info.status, ended, tags, files=files)):
+                print(remark)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from rayrbc.app.main import main as rayrbc
+from rayrbc.app.tracking.uri import SQLITE, is_a_uri
 
 MARK = "rayrbc-results"
 BYTES_PER_LINE = 12_000
@@ -20,34 +21,43 @@ FOLDER_KEYS = ("output", "hydra.run.dir", "hydra.sweep.dir")  # keep the results
 def main(arguments: list[str]) -> int:
     pairs = (argument.lstrip("+").partition("=") for argument in arguments)
     given = {key: value for key, sign, value in pairs if sign}
-    kept = next((given[key] for key in FOLDER_KEYS if key in given), None)
-    if kept and not os.path.isabs(kept):
+    folders = [given[key] for key in FOLDER_KEYS if key in given]
+    stores = [given["tracking.uri"].removeprefix(SQLITE)] if "tracking.uri" in given else []
+    for path in filter(is_relative, folders + stores):
         print(
-            f"A job's working folder is temporary, so {kept} has to be absolute.", file=sys.stderr
+            f"A job's working folder is temporary, so {path} has to be absolute.", file=sys.stderr
         )
         return 2
     scratch = Path(tempfile.mkdtemp(prefix="rayrbc-job-"))
     store = os.environ.get("MLFLOW_TRACKING_URI", scratch / "mlflow.db")
     own = {"tracking.uri": given.get("tracking.uri", store)}
-    if not kept:
+    if len(folders) == 1:  # or a sweep would pass hydra.run.dir over, and a run hydra.sweep.dir
+        own["output"] = folders[0]
+    if not folders:
         own["output"] = run = scratch / "run"
         print(f"Until the job ends, its results are on the head node in {run}", flush=True)
         if Path(given.get("resume", run)).is_dir():
             own["resume"] = shutil.copytree(given["resume"], run)
     others = [argument for argument in arguments if argument.partition("=")[0] not in own]
     code = rayrbc([*others, *(f"{key}={value}" for key, value in own.items())])
-    forget_store(Path(kept or scratch / "run"), str(scratch))
+    for folder in folders or [scratch / "run"]:
+        forget_store(Path(folder).expanduser(), str(scratch))
     print_folder(scratch)
     print(MARK, "end", code, scratch, flush=True)
     shutil.rmtree(scratch)
     return code
 
 
+def is_relative(place: str) -> bool:
+    place = place.lstrip("'\"")
+    return not (place.startswith(("/", "~", "${oc.env:")) or is_a_uri(place))
+
+
 def forget_store(folder: Path, scratch: str) -> None:
     """The job's store will be gone, so a repeated or resumed run has to use the default one."""
     for file in (*folder.glob("config.yaml"), *folder.glob("*/config.yaml")):
-        config = OmegaConf.load(file)
-        if scratch in str(OmegaConf.select(config, "tracking.uri")):
+        if os.fsencode(scratch) in file.read_bytes():
+            config = OmegaConf.load(file)
             config.tracking.uri = None
             OmegaConf.save(config, file)
 

@@ -13,5 +13,9 @@ if [ "$bytes" -ge $limit ] && [ ! -e "$jobs/.gitignore" ] && [ ! -e "$jobs/.rayi
     exit 2
 fi
 
+set -- python entrypoint.py "$@"
+if [ -n "${MLFLOW_EXPERIMENT_NAME:-}" ]; then
+    set -- env "MLFLOW_EXPERIMENT_NAME=$MLFLOW_EXPERIMENT_NAME" "$@"
+fi
 ray job submit --address "${RAY_API_SERVER_ADDRESS:-http://127.0.0.1:8265}" \
-    --working-dir "$jobs" -- python entrypoint.py "$@" | python "$jobs/collect.py"
+    --working-dir "$jobs" -- "$@" | python "$jobs/collect.py"

@@ -67,8 +67,8 @@ def submit(cluster, home, tmp_path):
     def run(script, *arguments):
         """The exit code, the folder that came back, and the runs in the store."""
         before, experiment = set(home.glob("outputs/*")), tmp_path.name
-        command = [JOBS / script, *arguments, f"tracking.experiment={experiment}"]
-        done = subprocess.run(command, cwd=home, env=environment, **CAPTURED)
+        variables = environment | {"MLFLOW_EXPERIMENT_NAME": experiment}
+        done = subprocess.run([JOBS / script, *arguments], cwd=home, env=variables, **CAPTURED)
         assert "The runs are in your MLflow store" in done.stdout, done.stdout
         assert "rayrbc-results" not in done.stdout
         (results,) = set(home.glob("outputs/*")) - before
@@ -79,10 +79,10 @@ def submit(cluster, home, tmp_path):
 
 
 def test_a_job_that_diverges_comes_back_whole(submit):
-    words = ("problem.dimension=40", "engine.workers=2", "algorithm=rcfa", "algorithm.step=1e6")
+    words = ("problem.dimension=40", "engine.workers=1", "algorithm=rcfa", "algorithm.step=1e6")
     code, results, store, (run,) = submit("minimax.sh", *words)
     assert (code, record(results)["status"]) == (1, "diverged")
-    assert record(results)["engine"] == "ray, 2 workers"
+    assert record(results)["engine"] == "ray, 1 worker"
     assert solution(results).shape == (40,)
     assert (run.info.status, run.data.tags["folder"]) == ("FAILED", str(results))
     assert run.data.params["problem.dimension"] == "40"
@@ -169,15 +169,20 @@ def test_a_folder_that_came_back_can_be_resumed_and_a_broken_log_is_noticed(scri
     shutil.move(first, tmp_path / "earlier")
     assert "rayrbc-job-" not in (tmp_path / "earlier" / "config.yaml").read_text()
 
-    _, log = script("entrypoint", ["resume=earlier", "stop.max_passes=3"])
+    _, log = script("entrypoint", ["resume=earlier", "stop.max_passes=3", "tracking.enabled=false"])
     assert script("collect", log=log)[0] == 0
     (second,) = (tmp_path / "outputs").iterdir()
     assert record(second)["passes"] == pytest.approx(3, abs=0.5)
 
 
-def test_large_results_may_stay_on_the_cluster(script, tmp_path):
-    assert script("entrypoint", [*SMALL, "output=relative"])[0] == 2
-    _, log = script("entrypoint", [*SMALL, f"output={tmp_path}/kept"])
+@pytest.mark.parametrize("word", ["output=run", "tracking.uri=a.db", "tracking.uri=sqlite:///a.db"])
+def test_a_place_that_would_go_with_the_job_is_refused(script, word):
+    assert script("entrypoint", [*SMALL, word])[0] == 2
+
+
+@pytest.mark.parametrize("key", ["output", "hydra.sweep.dir"])
+def test_large_results_may_stay_on_the_cluster(script, tmp_path, key):
+    _, log = script("entrypoint", [*SMALL, f"{key}={tmp_path}/kept"])
     assert script("collect", log=log)[0] == 0
     assert record(tmp_path / "kept")["status"] == "converged"
     assert not (tmp_path / "outputs").exists()
