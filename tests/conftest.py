@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from hypothesis import settings
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -15,3 +16,11 @@ for inherited in (
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _actors_serve_all_tests():
+    """Starting them takes longer than most runs on them."""
+    from rayrbc.engines.ray import spares
+
+    spares.IDLE_SECONDS = 3600

@@ -1,7 +1,6 @@
 """Resuming, signals, and a disk, a server or an operator that fails."""
 
 import errno
-import os
 import signal
 import socket
 import tempfile
@@ -116,13 +115,3 @@ def test_a_full_disk_sends_the_solution_elsewhere(untracked, monkeypatch, tmp_pa
     assert f"No space left on device. They are in {spare}" in err
     assert (record(spare)["status"], solution(spare).size) == ("converged", 40)
     assert not Path("run/result.json").exists()
-
-
-def test_ray_may_start_while_blas_builds_the_problem(tmp_path):
-    game = ("problem=minimax", "problem.dimension=1200", "problem.samples=4", "stop.max_passes=0")
-    words = (*game, "engine=ray", "tracking.enabled=false")
-    with start(*words, cwd=tmp_path, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}) as command:
-        try:
-            assert "max_passes" in command.communicate(timeout=150)[0]
-        finally:
-            command.kill()

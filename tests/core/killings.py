@@ -1,5 +1,6 @@
 """Seeded runs of every family and mode, in which something is killed at a random moment."""
 
+import io
 import json
 import os
 import signal
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import psutil
 
 import rayrbc
 from rayrbc import Engine
+from rayrbc.app.main import main
 from tests.clusters import running_cluster
 from tests.core.processes import actors, eventually
 
@@ -108,8 +110,9 @@ def trial(victim, seed, folder):
             _wait_for_checkpoints(command, output, moment, delay if moment else 400 * delay)
             command.kill()
         has_begun = (output / "config.yaml").exists()
-        with started([f"resume={output}"] if has_begun else words) as command:
-            assert command.wait(200) == 0
+        again = [f"resume={output}", "tracking.enabled=false"] if has_begun else words
+        with redirect_stdout(io.StringIO()):
+            assert main(again) == 0
     status = json.loads((output / "result.json").read_text())["status"]
     with np.load(output / "solution.npz") as solution:
         run.check(folder, status, solution["x"])
@@ -121,8 +124,10 @@ def _losing_an_actor(run, kind, moment, delay, rng, folder):
     def kill():
         assert eventually(lambda: actors(kind))
         time.sleep(delay)
-        living = actors(kind)
-        living[rng.integers(len(living))].kill()
+        # Spare actors are no victims, but a driver in a run looks like one.
+        living = actors(f"{kind}.serve") or actors(kind)
+        for victim in living if kind == "DriverHost" else [living[rng.integers(len(living))]]:
+            victim.kill()
 
     def callback(progress):
         reviews.append(progress)
@@ -182,9 +187,10 @@ def _of_session(leader):
 
 
 def _wait_for_checkpoints(command, folder, count, delay):
-    seen = set()
+    seen, deadline = set(), time.monotonic() + 200
     while len(seen) < count and command.poll() is None:
+        assert time.monotonic() < deadline, "The run hangs."
         seen |= set(folder.glob("checkpoint-[0-9]*.npz"))
-        time.sleep(0.001)
+        time.sleep(0.005)
     time.sleep(delay)
     assert command.poll() is None, "The run ended before anything was killed."

@@ -21,10 +21,14 @@ def actors(name, among=None):
     return found
 
 
-def no_actor_is_left():
-    """Without waiting for the spare ones to expire."""
+def end_the_spares():
+    """Without waiting for them to expire."""
     for actor in list(spares._waiting):
         spares._end(actor)
+
+
+def no_actor_is_left():
+    end_the_spares()
     return eventually(lambda: not actors("Worker") and not actors("DriverHost"))
 
 

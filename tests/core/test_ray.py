@@ -3,25 +3,30 @@
 import ipaddress
 import itertools
 import os
+import re
+import site
 import subprocess
-import sys
 import threading
+import venv
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 import ray
+import scipy.special
 
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError
 from rayrbc.core.result import Watcher
 from rayrbc.engines.ray import cluster, internals, session, spares
-from rayrbc.operators import Affine, Operator
+from rayrbc.engines.ray.packing import pack, unpack
+from rayrbc.operators import Affine, Function, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems
 from rayrbc.samplings import Nice, Sampling
-from tests.core.processes import actors, eventually, no_actor_is_left
+from tests.core.processes import actors, end_the_spares, eventually
 from tests.own.methods import CASES
 from tests.rootfinding.cases import game
 from tests.support import StrictDevice
@@ -36,17 +41,18 @@ def assert_same(result, expected):
 
 @pytest.mark.parametrize("workers", [1, 2, 3])
 def test_workers_agree_with_the_local_engine(workers):
+    expected = rayrbc.solve(GAME, engine="local", **SHORT)
     result = rayrbc.solve(GAME, engine=Engine("ray", workers), **SHORT)
     assert result.engine.startswith(f"ray, {workers} worker")
-    assert_same(result, rayrbc.solve(GAME, engine="local", **SHORT))
+    assert_same(result, expected)
     assert result.residual > 1e-6  # so that they agree on the path, not just on its end
 
 
 @pytest.mark.parametrize(("method", "make"), CASES.values(), ids=CASES)
 def test_a_users_method_takes_the_same_steps(method, make):
     options = SHORT | {"sampling": Nice(2)}
-    result = rayrbc.solve(make(), method, engine=Engine("ray", 2), **options)
-    assert_same(result, rayrbc.solve(make(), method, **options))
+    expected = rayrbc.solve(make(), method, **options)  # first, or each worker would compile
+    assert_same(rayrbc.solve(make(), method, engine=Engine("ray", 2), **options), expected)
 
 
 def test_rounds_of_one_small_block_stay_in_one_actor():
@@ -77,6 +83,18 @@ def test_a_users_operator_proximal_map_and_sampling_run_unchanged():
         for engine in (Engine(workers=2), "local")
     ]
     assert_same(*results)
+
+
+def test_a_ufunc_is_an_operator_too():
+    problem = Equation(Function(np.tanh, 6), blocks=3)
+    options = SHORT | {"start": np.arange(6.0), "max_passes": 3}
+    expected = rayrbc.solve(problem, **options)
+    assert_same(rayrbc.solve(problem, engine=Engine("ray", 2), **options), expected)
+
+
+@pytest.mark.parametrize("value", [np.tanh, scipy.special.expit, re.compile("a"), np])
+def test_a_message_holds_whatever_ray_could_send(value):
+    assert unpack(pack([value, np.ones(3)]))[0] == value
 
 
 def test_a_file_is_sent_shard_by_shard_and_kept_on_a_device(monkeypatch, tmp_path):
@@ -122,15 +140,18 @@ def test_blocks_move_away_from_a_slow_worker(tmp_path):
 
 
 def test_a_lost_worker_and_a_lost_driver_cost_no_accuracy():
-    victims = ["Worker", "DriverHost"]
+    victims, workers = ["Worker.serve", "DriverHost"], []
 
     def kill(progress):
+        workers.append({worker.pid for worker in actors("Worker.serve")})
         if victims and progress.record["passes"] >= 12 - 3 * len(victims):
-            actors(victims.pop())[0].kill()
+            living = actors(victims.pop())
+            for victim in living if victims else living[:1]:  # the driver looks like a spare one
+                victim.kill()
 
-    assert no_actor_is_left()
     result = rayrbc.solve(GAME, engine=Engine("ray", 2), callback=kill, checkpoint_every=0, **SHORT)
     assert not victims
+    assert len(set.union(*workers)) == 3  # those that survived went on
     assert "A process was lost" in result.notes[0]
     assert_same(result, rayrbc.solve(GAME, **SHORT))
     assert np.all(np.diff(result.history["iterations"]) > 0)
@@ -179,11 +200,12 @@ def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback(monkeypatc
     addresses = set()
 
     def note_sockets(progress):
+        end_the_spares()
         for process in psutil.Process().children(recursive=True):
-            for link in process.net_connections("inet") if process.is_running() else ():
-                addresses.update(end.ip for end in (link.laddr, link.raddr) if end)
+            with suppress(psutil.NoSuchProcess):
+                for link in process.net_connections("inet"):
+                    addresses.update(end.ip for end in (link.laddr, link.raddr) if end)
 
-    assert no_actor_is_left()
     monkeypatch.setattr(spares, "IDLE_SECONDS", 0.5)
     rayrbc.solve(GAME, engine=Engine(workers=2), max_iterations=0, callback=note_sockets)
     assert addresses
@@ -196,19 +218,25 @@ def test_runs_leave_no_actor_or_reservation_and_ray_stays_on_loopback(monkeypatc
 
 
 def test_an_embedded_cluster_ends_with_its_program_and_leaves_the_home_alone(tmp_path):
+    """This Python has no packages but those on `PYTHONPATH`, as with the modules of HPC systems."""
+    venv.create(tmp_path / "bare", symlinks=True)
+    (home := tmp_path / "home").mkdir()
+    packages = os.pathsep.join([str(Path(rayrbc.__file__).parents[1]), *site.getsitepackages()])
     program = (
         "import psutil, rayrbc; rayrbc.solve(rayrbc.problems.minimax(4), engine='ray', "
         "callback=lambda _: print(*(p.pid for p in psutil.Process().children(True))) or True)"
     )
-    environment = os.environ | {"HOME": str(tmp_path)}
-    pids = subprocess.check_output([sys.executable, "-c", program], env=environment).split()
+    environment = os.environ | {"HOME": str(home), "PYTHONPATH": packages}
+    pids = subprocess.check_output(
+        [tmp_path / "bare/bin/python", "-c", program], env=environment
+    ).split()
     assert len(pids) > 3
 
     def alive(pid):
         return psutil.pid_exists(pid) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
 
     assert eventually(lambda: not any(alive(int(pid)) for pid in pids))
-    assert not list(tmp_path.iterdir())
+    assert not list(home.iterdir())
 
 
 @pytest.mark.parametrize("mode", ["sync", "async"])
@@ -232,12 +260,12 @@ def test_a_second_run_takes_over_the_actors_unless_they_have_died():
         pids = set()
 
         def look(progress):
+            end_the_spares()
             pids.update(worker.pid for worker in actors("Worker.serve"))
 
         assert not rayrbc.solve(GAME, engine=Engine("ray", 2), callback=look, **SHORT).notes
         return pids
 
-    assert no_actor_is_left()
     first = workers_of_a_run()
     assert len(first) == 2
     assert workers_of_a_run() == first

@@ -41,11 +41,13 @@ def test_a_kill_at_a_random_moment(victim, seed, tmp_path):
     trial(victim, seed, tmp_path)
 
 
-def test_a_signal_to_all_its_processes_ends_a_run(tmp_path):
-    endless = (
-        "problem=minimax engine.workers=2 stop.tol=0 stop.max_passes=1e9 tracking.enabled=false"
-    )
-    command = ["-m", "rayrbc", *endless.split(), "checkpoint.every_seconds=0"]
+def test_ray_starts_while_blas_builds_the_problem_and_a_signal_to_all_ends_it(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    game = "problem=minimax problem.dimension=1200 problem.samples=4 engine.workers=2"
+    endless = "stop.tol=0 stop.max_passes=1e9 checkpoint.every_seconds=0 tracking.enabled=false"
+    command = ["-m", "rayrbc", *game.split(), *endless.split()]
     assert seconds_to_end_a_group(command, tmp_path) < RAYS_OWN_PATIENCE
 
 

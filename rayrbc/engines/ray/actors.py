@@ -26,6 +26,7 @@ class _Reusable:
 
     def __init__(self) -> None:
         collect_rarely()
+        gc.freeze()  # or each `release` would walk all that was imported
         self.held = ExitStack()
 
     def release(self) -> None:

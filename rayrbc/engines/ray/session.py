@@ -19,7 +19,7 @@ from rayrbc.core.errors import ClusterError, FileNotHere, InputError, ProcessLos
 from rayrbc.engines.ray import cluster, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.link import LinkBroken
-from rayrbc.engines.ray.user_code import sent_by_value
+from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Coordinator, Shard
@@ -28,6 +28,7 @@ log = logging.getLogger("rayrbc")
 
 WATCH_SECONDS = 1.0  # between two looks at the workers, during a long call
 NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
+SURVIVOR_SECONDS = 2.0  # after a loss, for the other actors to show that they are free
 CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
 LOSSES = (
@@ -70,23 +71,17 @@ class RaySession(Session):
         else:
             self._start_actors()
         driver, *workers = self.actors
-        with sent_by_value():
-            try:
-                loading = [
-                    worker.load.remote(shard, coordinator.setup.device, self.threads)
-                    for worker, shard in zip(workers, shards, strict=not self.in_one_actor)
-                ]
-                pickled = cloudpickle.dumps(coordinator)
-                owners = ray.put(workers or shards)
-            except (TypeError, pickle.PicklingError) as error:
-                cause = error.__cause__ or error
-                raise InputError(f"The problem cannot be sent to Ray's workers: {cause}") from error
-        for worker, shard, call in zip(workers, shards, loading, strict=not self.in_one_actor):
+        placed = list(zip(workers, shards, strict=not self.in_one_actor))
+        place = coordinator.setup.device, self.threads
+        with sent_by_value(), refusing_the_unsendable():
+            loading = [worker.load.remote(shard, *place) for worker, shard in placed]
+            pickled = cloudpickle.dumps(coordinator)
+            owners = ray.put(workers or shards)
+        for (worker, shard), call in zip(placed, loading, strict=True):
             try:
                 self._wait([call])
             except FileNotHere:  # one share at a time passes through this process
                 with sent_by_value():
-                    place = coordinator.setup.device, self.threads
                     self._wait([worker.load.remote(shard.with_its_data(), *place)])
         if workers and os.name == "posix" and not encrypts_calls():
             self._link(driver, workers)
@@ -100,6 +95,7 @@ class RaySession(Session):
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
 
     def recover(self) -> None:
+        self._spare_the_survivors()
         self.close()
         # A dead node's CPUs are counted until the cluster notices, so keep counting and asking.
         deadline = time.monotonic() + NODE_DEATH_SECONDS + self.engine.wait_seconds
@@ -125,6 +121,20 @@ class RaySession(Session):
             ending.start()
             ending.join(CLOSING_SECONDS)
         self.group, self.actors, self.places, self.serving = None, [], [], []
+
+    def _spare_the_survivors(self) -> None:
+        """Those that answer serve again. One that waits on a dead node does not, and is ended."""
+        if not self.places:
+            return
+        placed = zip(self.places, self.actors, strict=True)
+        calls = {actor.release.remote(): (place, actor) for place, actor in placed}
+        for call in ray.wait(list(calls), num_returns=len(calls), timeout=SURVIVOR_SECONDS)[0]:
+            with suppress(exceptions.RayError):
+                ray.get(call)
+                place, actor = calls[call]
+                spares.keep(place, actor)
+                self.actors.remove(actor)
+        self.places = []
 
     def _start_actors(self) -> None:
         if self.group is None:
