@@ -1,42 +1,73 @@
-"""A config as the first release would have had it, so that its sweeps find their folders."""
+"""How today's configs differ from those of the first release, whose sweeps have to go on."""
 
 import functools
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config, read_yaml
 from rayrbc.app.config import PIECES
 
 
+class Defaults(NamedTuple):
+    """Of the keys under one heading."""
+
+    then: Config
+    now: Config
+
+    @property
+    def added(self) -> set[str]:
+        return self.now.keys() - {*self.then, NAME, TARGET}
+
+    def without_added(self, keys: Config) -> Config:
+        unset = {key for key in self.added & keys.keys() if keys[key] == self.now[key]}
+        return {key: value for key, value in keys.items() if key not in unset}
+
+
 def as_first_released(config: Config) -> Config:
     """Without the keys that were added since, unless they are set."""
-    earlier = _without(config, _added()["", None])
-    for heading, keys in earlier.items():
-        if isinstance(keys, dict):
-            earlier[heading] = _without(keys, _added().get((heading, keys.get(TARGET)), {}))
+    earlier = _all_defaults()["", None].without_added(config)
+    for heading, defaults in _headings(config).items():
+        earlier[heading] = defaults.without_added(config[heading])
     earlier["engine"]["mode"] = config["engine"]["mode"] or "sync"
     return earlier
 
 
-@functools.cache
-def _added() -> dict[tuple[str, str | None], Config]:
-    """The new keys with their defaults, by their heading and their `_target_`."""
-    catalog, released = Catalog(), read_yaml(Path(__file__).with_suffix(".yaml"))
-    defaults = catalog.defaults()
-    added: dict[tuple[str, str | None], Config] = {("", None): _beyond(defaults, released)}
-    for heading, held in released.items():
+def with_first_defaults(config: Config, typed: Collection[str]) -> Config:
+    """What the same command meant then."""
+    earlier = dict(config)
+    for heading, (then, now) in _headings(config).items():
         if heading in PIECES:
-            for name, keys in held.items():
-                today = catalog.option(heading, name)
-                added[heading, today[TARGET]] = _beyond(today, [*keys, NAME, TARGET])
-        elif held:
-            added[heading, None] = _beyond(defaults[heading], held)
-    return added
+            earlier[heading] = config[heading] | {
+                key: then[key]
+                for key, value in config[heading].items()
+                if then.get(key, "???") != "???"
+                and value == now.get(key)
+                and f"{heading}.{key}" not in typed
+            }
+    return earlier
 
 
-def _beyond(config: Config, keys: Collection[str]) -> Config:
-    return {key: value for key, value in config.items() if key not in keys}
+def began_then(saved: Config) -> bool:
+    """Whether a run's saved config lacks a key that is written today."""
+    return any(one.added - saved[heading].keys() for heading, one in _headings(saved).items())
 
 
-def _without(config: Config, defaults: Config) -> Config:
-    return {k: value for k, value in config.items() if k not in defaults or value != defaults[k]}
+def _headings(config: Config) -> dict[str, Defaults]:
+    held = [(heading, keys.get(TARGET)) for heading, keys in config.items() if type(keys) is dict]
+    return {place[0]: _all_defaults()[place] for place in held if place in _all_defaults()}
+
+
+@functools.cache
+def _all_defaults() -> dict[tuple[str, str | None], Defaults]:
+    """By their heading and their `_target_`."""
+    catalog, then = Catalog(), read_yaml(Path(__file__).with_suffix(".yaml"))
+    now = catalog.defaults()
+    found: dict[tuple[str, str | None], Defaults] = {("", None): Defaults(then, now)}
+    for heading in ("stop", "engine"):
+        found[heading, None] = Defaults(then[heading], now[heading])
+    for group in PIECES:
+        for name, keys in then[group].items():
+            option = catalog.option(group, name)
+            found[group, option[TARGET]] = Defaults(keys, option)
+    return found

@@ -37,6 +37,10 @@ class Sweep:
         skipped = len(self.plan.members) - len(waiting)
         done = f", of which {skipped} finished earlier and are skipped" if skipped else ""
         console.say(f"{self.plan.name}: {len(self.plan.members)} runs{done}.")
+        if self.plan.keeps_first_defaults:
+            console.say(
+                "It keeps the defaults that it began with. For new ones, name another output."
+            )
         self.parent.begin()
         quiet = logging.NullHandler()  # each run's warnings are in its result.json
         logging.getLogger("rayrbc").addHandler(quiet)

@@ -4,16 +4,17 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from rayrbc.app import first_release
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
-from rayrbc.app.first_release import as_first_released
+from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
 from rayrbc.app.paths import absolute, anchored, files_in, input_paths, unnamed_experiment
 from rayrbc.app.report.outline import Outline
@@ -44,12 +45,17 @@ class Member:
             check_count("sweep.parallel", config["sweep"]["parallel"])
         return cls(name, config, overrides, tags)
 
+    def with_first_defaults(self) -> "Member":
+        """Itself, unless it leaves a key at a default that has changed since the first release."""
+        config = first_release.with_first_defaults(self.config, {one.key for one in self.overrides})
+        return self if repr(config) == repr(self.config) else replace(self, config=config)
+
     @cached_property
     def folder_name(self) -> str:
         """It changes with the settings and with the input files, so no stale run is reused."""
         stats = [file.stat() for path in input_paths(self.config) for file in files_in(path)]
         files = [(stat.st_size, stat.st_mtime) for stat in stats]
-        config = as_first_released(self.config)
+        config = first_release.as_first_released(self.config)
         pieces = [config[group] for group in PIECES]
         digest = _digest([settings(config), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
@@ -64,18 +70,36 @@ class SweepPlan:
         self, name: str, members: Iterable[Member], outline: Outline | None = None
     ) -> None:
         self.name, self.outline = name, outline
-        self.members = list({member.folder_name: member for member in members}.values())
-        config = self.members[0].config
-        if len({member.config["engine"]["address"] for member in self.members}) > 1:
+        members = list(members)
+        if len({member.config["engine"]["address"] for member in members}) > 1:
             raise _not_shared("engine.address")  # swept options may each name their own
-        experiment, unnamed = config["tracking"]["experiment"], Path("multirun", "rayrbc")
-        # A sweep that began when MLflow's variables were not heeded stays where it is.
-        begun = not outline and any((unnamed / one.folder_name).exists() for one in self.members)
-        stays = begun and experiment == unnamed_experiment(config["tracking"])
-        default = unnamed if stays else Path("multirun", slug(experiment))
-        self.folder = absolute(config["output"] or default)
+        earlier = [member.with_first_defaults() for member in members]
+        folder = self._folder_of(earlier)
+        self.keeps_first_defaults = any(
+            then is not now and _began_then(folder / then.folder_name)
+            for then, now in zip(earlier, members, strict=True)
+        )
+        members = earlier if self.keeps_first_defaults else members
+        self.members = list({member.folder_name: member for member in members}.values())
+        self.folder = self._folder_of(self.members)
         self.key = _digest([str(self.folder), *(member.folder_name for member in self.members)])
         self.tags = {OUTLINE: outline.to_json()} if outline else {}
+
+    def _folder_of(self, members: Sequence[Member]) -> Path:
+        config, unnamed = members[0].config, Path("multirun", "rayrbc")
+        experiment = config["tracking"]["experiment"]
+        # A sweep that began when MLflow's variables were not heeded stays where it is.
+        begun = not self.outline and any((unnamed / one.folder_name).exists() for one in members)
+        stays = begun and experiment == unnamed_experiment(config["tracking"])
+        default = unnamed if stays else Path("multirun", slug(experiment))
+        return absolute(config["output"] or default)
+
+
+def _began_then(folder: Path) -> bool:
+    try:
+        return first_release.began_then(RunFolder(folder).config())
+    except InputError:
+        return False
 
 
 def multirun(composer: Composer, arguments: Sequence[str]) -> SweepPlan:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from omegaconf import OmegaConf
 
 from rayrbc.app import catalog, first_release
 from rayrbc.app.catalog import Catalog
@@ -51,8 +52,17 @@ def test_a_stored_config_repeats_its_run(untracked):
     np.testing.assert_allclose(solution("again"), solution("run"), rtol=1e-9)
 
 
+def members(*words):
+    return multirun(Composer(Catalog()), words).members
+
+
 def folder_names(*words):
-    return [member.folder_name for member in multirun(Composer(Catalog()), words).members]
+    return [member.folder_name for member in members(*words)]
+
+
+def begin_as_the_release(name):
+    (folder := Path("multirun", "rayrbc", name)).mkdir(parents=True)
+    return shutil.copy(STORED / "format-1" / "command" / "run" / "config.yaml", folder)
 
 
 def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(tmp_path, monkeypatch):
@@ -60,23 +70,46 @@ def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     for line in (STORED / "format-1" / "sweep_folders.txt").read_text().splitlines():
         name, *words = line.split()
+        begin_as_the_release(name)
         assert folder_names(*words) == [name], words
 
 
-def test_a_key_that_the_release_lacked_counts_once_it_is_set():
-    words = ("problem.matrix=A.mtx", "problem.row_lower=null,0", "engine.threads=null,1")
-    assert len(folder_names("problem=constrained", *words)) == 4
-
-
-def test_keys_that_are_added_later_leave_the_names_alone(tmp_path, monkeypatch, request):
-    words = ("problem=minimax", "algorithm=og", "sampling=nice")
-    before, conf = folder_names(*words), shutil.copytree(catalog.BUILT_IN, tmp_path / "conf")
-    for name in ("config", "problem/minimax", "algorithm/og", "sampling/nice"):
-        text = (conf / f"{name}.yaml").read_text().replace("\nstop:", "\nstop:\n  new: auto")
-        (conf / f"{name}.yaml").write_text(f"{text}\nnew: auto\n")
+@pytest.fixture
+def change_conf(tmp_path, monkeypatch):
+    """Replaces a text in a built-in config, as a later version might."""
+    conf = shutil.copytree(catalog.BUILT_IN, tmp_path / "conf")
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(catalog, "BUILT_IN", conf)
     monkeypatch.setattr(catalog, "_KEYS", conf / "config.yaml")
-    first_release._added.cache_clear()
-    request.addfinalizer(first_release._added.cache_clear)
+
+    def change(name, old, new):
+        assert old in (text := (conf / f"{name}.yaml").read_text())
+        (conf / f"{name}.yaml").write_text(text.replace(old, new))
+        first_release._all_defaults.cache_clear()
+
+    yield change
+    first_release._all_defaults.cache_clear()
+
+
+def test_a_key_that_is_added_later_counts_only_once_it_is_set(change_conf):
+    words = ("problem=minimax", "algorithm=og", "sampling=nice")
+    before = folder_names(*words)
+    change_conf("config", "\nstop:", "\nnew: auto\nstop:\n  new: auto")
+    for name in ("problem/minimax", "algorithm/og", "sampling/nice"):
+        change_conf(name, "_target_", "new: auto\n_target_")
     assert folder_names(*words) == before
     assert len(folder_names(*words, "new=auto,1", "problem.new=auto,1", "stop.new=auto,1")) == 8
+
+
+def test_a_changed_default_spares_the_sweeps_that_the_release_began(change_conf):
+    def dimensions(*words):
+        found = members("problem=minimax", "seed=0,1", *words)
+        return {member.config["problem"]["dimension"] for member in found}
+
+    [released] = members("problem=minimax")
+    change_conf("problem/minimax", "dimension: 1000", "dimension: 8")
+    assert dimensions() == {8}
+    saved = begin_as_the_release(released.folder_name)
+    assert (dimensions(), dimensions("problem.dimension=8")) == ({1000}, {8})
+    OmegaConf.save(released.config, saved)  # as if today's version had been given the old value
+    assert dimensions() == {8}
