@@ -33,6 +33,7 @@ _SIGNATURES = {
     rb"PK(\x03\x04|\x05\x06)": Format.NPZ,
     rb"MATLAB 5\.0 MAT": Format.MATLAB,
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP": Format.IMAGE,
+    rb"SIMPLE  = ": Format.IMAGE,
     rb"P[2356]\s+[#\d]": Format.IMAGE,
 }
 _REFUSED = {
@@ -77,7 +78,9 @@ class Source(NamedTuple):
                 return {"": Stored.of(Table(self.path).matrix())}
         raise InputError(f"{self.path} is an image, not an array of numbers.")
 
-    def choose(self, arrays: dict[str, Stored], fits: Callable[[Stored], bool]) -> Stored:
+    def choose(
+        self, arrays: dict[str, Stored], fits: Callable[[Stored], bool], axes: int = 2
+    ) -> Stored:
         """The array that was named, else the only one, else the only one that `fits`."""
         if not arrays:
             raise InputError(f"{self.path} holds no array of numbers.")
@@ -92,7 +95,7 @@ class Source(NamedTuple):
             example = f"{self.path}:{(names or list(arrays))[0]}"
             raise InputError(f"{self.path} holds {listed}. Name one, as in {example}")
         chosen = arrays[names[0]]
-        if len(chosen.shape) > 2 or 0 in chosen.shape:
+        if len(chosen.shape) > axes or 0 in chosen.shape:
             raise InputError(f"{self} has shape {chosen.shape}, so is no matrix and no vector.")
         return chosen
 

@@ -1,17 +1,17 @@
-"""Grey images, from picture files or from any file that holds a matrix."""
+"""Images, from picture files or from any file that holds an array."""
 
+import math
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, as_matrix
+from rayrbc.core.arrays import Matrix, as_matrix, as_real, dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike, blamed_on, opened
+from rayrbc.readers.fits import fits_samples
 from rayrbc.readers.formats import Format, identify
 from rayrbc.readers.limits import check_picture, check_shape
-from rayrbc.readers.matrices import read_matrix
 
 # Pillow knows more, but hands some of them to other programs.
 _PICTURE_FORMATS = ("PNG", "JPEG", "TIFF", "GIF", "BMP", "WEBP", "PPM")
@@ -24,14 +24,23 @@ def read_image(path: PathLike) -> Matrix:
 
     Colour becomes luminance, transparency is ignored, and a photograph is turned upright.
     """
+    if (pixels := read_pixels(path)).ndim > 2:
+        raise InputError(f"{path} holds {len(pixels)} frames. Save the one to use on its own.")
+    return as_matrix(str(path), pixels)
+
+
+def read_pixels(path: PathLike, color: bool = False) -> Matrix:
+    """As `read_image`, but it may hold NaN, or be a stack of planes, or with `color` end in RGB."""
     source = identify(path)
     if source.format is not Format.IMAGE:
-        matrix = read_matrix(path)
-        check_shape(source, matrix.shape, matrix.shape[0] * matrix.shape[1])
-        return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+        stored = source.choose(source.arrays(), lambda one: min(one.shape) > 1, axes=3)
+        check_shape(source, stored.shape, math.prod(stored.shape))
+        return by_colour(dense(stored.whole()), color)
     with opened(source.path) as stream, blamed_on(source.path):
         start, samples = stream.read(26), None
         stream.seek(0)
+        if start.startswith(b"SIMPLE"):
+            return fits_samples(source, stream)
         if start.startswith((b"II", b"MM")):
             from rayrbc.readers.tiff import tiff_samples
 
@@ -39,11 +48,21 @@ def read_image(path: PathLike) -> Matrix:
         if samples is None:
             stream.seek(0)
             deep_png = start.startswith(b"\x89PNG") and start[24:] in _DEEP_PNG
-            samples = _by_pillow(source, stream, deep_png)
-        return as_matrix(str(source), np.ascontiguousarray(_grey(samples)))
+            samples = _by_pillow(source, stream, deep_png, color)
+        kept = samples[..., :3] if color and samples.shape[-1] > 2 else _grey(samples)
+        return as_real(str(source), np.ascontiguousarray(kept))
 
 
-def _by_pillow(where: object, stream: BinaryIO, deep_png: bool) -> NDArray[Any]:
+def is_colour(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[2] == 3
+
+
+def by_colour(pixels: Matrix, color: bool) -> Matrix:
+    """An array whose last axis is RGB becomes luminance, unless `color`."""
+    return _grey(pixels) if is_colour(pixels.shape) and not color else pixels
+
+
+def _by_pillow(where: object, stream: BinaryIO, deep_png: bool, color: bool) -> NDArray[Any]:
     from PIL import Image, ImageOps
 
     try:
@@ -60,14 +79,20 @@ def _by_pillow(where: object, stream: BinaryIO, deep_png: bool) -> NDArray[Any]:
 
         exif = image.getexif()
         stream.seek(0)
-        image = Image.fromarray(_grey(imagecodecs.png_decode(stream.read())).astype(np.float32))
-        image.info["exif"] = exif.tobytes()
+        samples, planes = imagecodecs.png_decode(stream.read()), []
+        for plane in np.moveaxis(samples, 2, 0) if color else [_grey(samples)]:
+            image = Image.fromarray(plane.astype(np.float32))
+            image.info["exif"] = exif.tobytes()
+            planes.append(np.asarray(ImageOps.exif_transpose(image)))
+        return np.dstack(planes)
     upright = ImageOps.exif_transpose(image)
     if not upright.mode.startswith(("L", "I", "F")) or len(upright.getbands()) > 1:
-        upright = upright.convert("RGBA").convert("RGB").convert("F")
+        is_grey = upright.mode in ("1", "LA")
+        upright = upright.convert("RGBA").convert("RGB")
+        upright = upright if color and not is_grey else upright.convert("F")
     return np.atleast_3d(np.asarray(upright))
 
 
 def _grey(samples: NDArray[Any]) -> NDArray[Any]:
-    """From samples by row, column and channel. A second or fourth channel is transparency."""
-    return samples[:, :, 0] if samples.shape[2] < 3 else samples[:, :, :3] @ _LUMINANCE / 1000
+    """From samples whose last axis is the channel. A second or fourth channel is transparency."""
+    return samples[..., 0] if samples.shape[-1] < 3 else samples[..., :3] @ _LUMINANCE / 1000

@@ -99,7 +99,7 @@ def _save(stem: Path, array: Matrix) -> str:
 
 def _load(where: str, file: Path, shape: list[int]) -> Stored:
     check_shape(where, tuple(shape))
-    if file.is_dir() or len(shape) > 2 or 0 in shape:  # a fault only if this array is asked for
+    if file.is_dir() or len(shape) > 3 or 0 in shape:  # a fault only if this array is asked for
         return Stored.on_demand(tuple(shape), functools.partial(_refuse_complex, where))
     stored = open_npy(file) if file.suffix == ".npy" else open_npz(file)["matrix"]
     return Stored.of(stored.whole())

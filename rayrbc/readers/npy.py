@@ -35,7 +35,9 @@ class _Array:
 
     def stored(self) -> Stored:
         check_shape(self._where, self.shape)
-        shape = (*self.shape, 1, 1)[: max(len(self.shape), 2)]
+        if len(self.shape) > 2:
+            return Stored.on_demand(self.shape, self._stack)
+        shape = (*self.shape, 1, 1)[:2]
         return Stored(shape, self._window, self._blocks, self.size)
 
     def pieces(self, start: int, stop: int, step: int = 0) -> Iterator[NDArray[Any]]:
@@ -65,6 +67,10 @@ class _Array:
     def check_real(self) -> None:
         if self.dtype.kind not in "biufO":  # objects get their own message
             raise InputError(f"{self._where} must hold real numbers, not {self.dtype}.")
+
+    def _stack(self) -> NDArray[Any]:
+        self.check_real()
+        return self.flat(dtype=float).reshape(self.shape, order="F" if self._by_column else "C")
 
     def _window(self, rows: range, columns: range) -> Matrix:
         self.check_real()

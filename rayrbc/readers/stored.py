@@ -118,7 +118,7 @@ class Stored(NamedTuple):
     @classmethod
     def on_demand(cls, shape: tuple[int, ...], load: Callable[[], Matrix]) -> "Stored":
         def read(rows: range, columns: range) -> Matrix:
-            if (len(rows), len(columns)) == shape:
+            if (len(rows), len(columns)) == shape[:2]:
                 return load()
             return load()[rows.start : rows.stop, columns.start : columns.stop].copy()
 

@@ -24,25 +24,46 @@ _TURNS = {
 
 
 def tiff_samples(where: object, stream: BinaryIO) -> NDArray[Any] | None:
-    """The upright picture by row, column and channel, or None if it is coded for display."""
+    """The upright picture by row, column and channel, or None if it is coded for display.
+
+    A stack has an axis of planes before these.
+    """
     with tifffile.TiffFile(stream, name="picture") as file:
         pages: list[Any] = [page for page in file.pages if not _is_companion(page)]
         page: Any = (pages or file.pages)[0]
         # ImageJ may describe only the first frame of a stack.
-        if (frames := max(len(pages), file.series[0].size // max(page.size, 1))) > 1:
-            raise InputError(f"{where} holds {frames} frames. Save the one to use on its own.")
+        frames = max(len(pages), file.series[0].size // max(page.size, 1), page.imagedepth)
         check_picture(where, page.imagelength, page.imagewidth, page.samplesperpixel)
+        if frames > 1:
+            return _stack(where, file, pages, frames)
         if not _holds_measurements(page):
             return None
         _check_whole(where, page, file.filehandle.size)
-        planes, depth, height, width, _ = page.shaped
-        if depth > 1:
-            raise InputError(f"{where} holds {depth} frames. Save the one to use on its own.")
+        planes, _, height, width, _ = page.shaped
         stored = page.asarray(maxworkers=1).reshape(planes, height, width, -1)
         samples = np.moveaxis(stored, 0, 2).reshape(height, width, -1)
         transposed, down, across = _TURNS.get(page.tags.valueof(ORIENTATION), (False, 1, 1))
         samples = _colours(where, page, samples)
         return (samples.swapaxes(0, 1) if transposed else samples)[::down, ::across]
+
+
+def _stack(where: object, file: Any, pages: list[Any], frames: int) -> NDArray[Any]:
+    """Grey planes of one size, along one axis."""
+    first, series = pages[0], file.series[0]
+    axes = [axis for axis, length in zip(series.axes, series.shape, strict=True) if length > 1]
+    alike = all(page.shape == first.shape and _holds_measurements(page) for page in pages)
+    is_grey = first.samplesperpixel == 1 and first.photometric != PHOTOMETRIC.PALETTE
+    if not (alike and is_grey) or len(axes) > 3:
+        raise InputError(
+            f"{where} holds {frames} frames that are not one stack of grey planes. Save the one to "
+            "use on its own."
+        )
+    check_picture(where, frames * first.imagelength, first.imagewidth)
+    for page in pages:
+        _check_whole(where, page, file.filehandle.size)
+    in_one = series.size >= len(pages) * first.size
+    planes = series.asarray(maxworkers=1) if in_one else np.stack([p.asarray() for p in pages])
+    return np.asarray(planes.reshape(-1, first.imagelength, first.imagewidth, 1))
 
 
 def _is_companion(page: Any) -> bool:
