@@ -41,13 +41,13 @@ def sparse_lasso(samples):
 def main():
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     threadpool_limits(1)
-    rayrbc.solve(deblur(np.ones((8, 8)), photons=10))  # loads the compiled code
+    rayrbc.solve(deblur(np.ones((8, 8)), photons=10, l1=0))  # loads the compiled code
     ten_times("lasso, 1.3 million entries", sparse_lasso(16_000), sparse_lasso(160_000))
     if image := data_file("images/hubble_deep_field.jpg"):
         ten_times(
             "deblurring 256 × 256",
-            lambda: deblur(image, size=256, photons=1000),
-            lambda: deblur(image, size=810, photons=1000),
+            lambda: deblur(image, size=256, photons=1000, l1=0),
+            lambda: deblur(image, size=810, photons=1000, l1=0),
         )
 
 

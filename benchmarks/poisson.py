@@ -112,7 +112,7 @@ def main():
         blur = problem.columns.part(slice(0, 256**2))
         compare("deblurring 256 × 256", problem, Likelihood(problem, blur.apply, blur.adjoint))
 
-    scan = tomography()
+    scan = tomography(l2=0)
     columns = scan.columns.built()
     by_columns, by_rows = columns.matrix, columns.matrix.tocsr()
     problem = poisson(by_columns, scan.loss.targets)

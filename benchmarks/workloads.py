@@ -52,7 +52,7 @@ def clients(path, size):
 
 @needs("images/hubble_deep_field.jpg")
 def image(path, size):
-    return problems.deblur(path, size=round(896 * size**0.5), photons=1000)
+    return problems.deblur(path, size=round(896 * size**0.5), photons=1000, l1=0)
 
 
 @needs("libsvm/news20.bz2")

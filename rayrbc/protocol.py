@@ -336,6 +336,10 @@ class Method(ABC):
         """What suits so many workers side by side, if neither a mode nor a sampling is named."""
         return Arrangement()
 
+    def blocks_for_gpus(self, problem: Any, usual: int) -> int:
+        """How many blocks it takes on GPUs, if the user has not named any."""
+        return usual
+
     @abstractmethod
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         """Check the method's needs, and make a coordinator and a shard for each of `setup.owned`.

@@ -10,8 +10,11 @@ from numba import prange, uint64
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.compiling import compiled, part_of, threaded
+from rayrbc.linalg.implicit import Blur
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import parts_for
+
+WIDE = 500  # entries of a function; beyond this, FFTs are quicker than sums
 
 
 class Convolution(Columns):
@@ -60,12 +63,24 @@ class Convolution(Columns):
         separable = np.abs(down * across - self.psf).max() <= 4e-15 * self.psf.max()
         return [down, across] if separable else [self.psf]
 
+    @cached_property
+    def _spectral(self) -> Blur | None:
+        if sum(weights.size for weights in self._filters) <= WIDE:
+            return None
+        return Blur(self.psf, (self.lines, self.width), full=True)
+
     def apply(self, x: Vector) -> Vector:
         image = np.zeros((self.lines, self.width))
         image.reshape(-1)[self.pixels] = x
+        if self._spectral:
+            self._spectral.threads = self.threads
+            return np.asarray(self._spectral.apply(image))
         return self._filtered(_spread, image, 1).reshape(-1)
 
     def adjoint(self, u: Vector) -> Vector:
+        if self._spectral:
+            self._spectral.threads = self.threads
+            return np.asarray(self._spectral.adjoint(u)[self.pixels])
         return self._filtered(_gather, u.reshape(-1, self.stride), -1).reshape(-1)[self.pixels]
 
     def _filtered(self, kernel: Callable[..., None], image: Matrix, growth: int) -> Matrix:

@@ -9,7 +9,7 @@ from numba import prange, uint64
 
 from rayrbc.core.arrays import Array, Device, Vector, as_vector, namespace, read_only
 from rayrbc.core.errors import InputError
-from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.compiling import compiled, threaded
 from rayrbc.linalg.elementary import log1p
 from rayrbc.linalg.threads import parts_for
@@ -57,8 +57,11 @@ class CountLoss(DualLoss):
             raise InputError(
                 f"The matrix must be non-negative, but holds {negative} (counting from 1)."
             )
+        self.check_reach(columns)
+
+    def check_reach(self, columns: Columns) -> None:
         reach = columns.apply(np.ones(columns.shape[1])) + self.offset
-        if (lost := np.flatnonzero((reach == 0) & (self.targets > 0))).size:
+        if (lost := np.flatnonzero((reach <= 0) & (self.targets > 0))).size:
             raise InputError(
                 f"No column can explain the count of {self.targets[lost[0]]:g} in row "
                 f"{lost[0] + 1} (counting from 1): the row is empty and has no background."

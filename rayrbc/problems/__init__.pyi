@@ -1,3 +1,4 @@
+from .deblurring import deblur as deblur
 from .equations import Equation as Equation
 from .equations import affine as affine
 from .equations import matrix_game as matrix_game
@@ -9,15 +10,13 @@ from .federated import federated_least_squares as federated_least_squares
 from .federated import federated_logistic as federated_logistic
 from .federated import federated_minimax as federated_minimax
 from .feeders import grid as grid
-from .imaging import deblur as deblur
-from .imaging import poisson as poisson
-from .imaging import tomography as tomography
 from .linear_constraints import LinearlyConstrained as LinearlyConstrained
 from .linear_constraints import Smooth as Smooth
 from .linear_constraints import basis_pursuit as basis_pursuit
 from .linear_constraints import consensus as consensus
 from .linear_constraints import constrained as constrained
 from .linear_constraints import model_fitting as model_fitting
+from .poisson_counts import poisson as poisson
 from .programs import program as program
 from .regression import Burg as Burg
 from .regression import Composite as Composite
@@ -31,3 +30,4 @@ from .regression import Shannon as Shannon
 from .regression import lasso as lasso
 from .regression import logistic as logistic
 from .regression import poisson_regression as poisson_regression
+from .scans import tomography as tomography

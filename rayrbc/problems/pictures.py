@@ -4,11 +4,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, as_matrix
+from rayrbc.core.arrays import Matrix, as_real, dense
 from rayrbc.core.errors import InputError, check_count
-from rayrbc.readers import read_image
+from rayrbc.readers.images import by_colour, is_colour, read_pixels
 from rayrbc.readers.inputs import is_path
 from rayrbc.readers.limits import check_shape
 
@@ -24,16 +23,43 @@ ELLIPSES = (
 )
 
 
-def non_negative_image(name: str, array_or_path: Any) -> Matrix:
-    image = read_image(array_or_path) if is_path(array_or_path) else as_matrix(name, array_or_path)
-    image = image.toarray() if scipy.sparse.issparse(image) else image
-    if image.min() < 0:
-        row, column = np.argwhere(image < 0)[0]
+def pixels_of(name: str, array_or_path: Any, color: bool = False) -> Matrix:
+    """A picture or a stack in float64, with NaN where it is masked."""
+    if is_path(array_or_path):
+        pixels = read_pixels(array_or_path, color)
+    elif np.ma.isMaskedArray(array_or_path):
+        pixels = np.where(array_or_path.mask, np.nan, as_real(name, array_or_path.data))
+    else:
+        pixels = as_real(name, dense(array_or_path))
+    if pixels.ndim not in (2, 3) or not pixels.size:
+        raise InputError(f"{name} must be a picture or a stack, but has shape {pixels.shape}.")
+    return by_colour(pixels, color)
+
+
+def non_negative(name: str, pixels: Matrix, may_lack: bool = False) -> Matrix:
+    """With `may_lack`, NaN passes."""
+    if (bad := (pixels < 0) | (np.isinf(pixels) if may_lack else ~np.isfinite(pixels))).any():
+        first = np.unravel_index(bad.argmax(), bad.shape)
+        advice = " If a level was subtracted, add it back and give it as background."
         raise InputError(
-            f"{name} must be non-negative, but holds {image[row, column]:g} in row {row + 1}, "
-            f"column {column + 1} (counting from 1)."
+            f"{name} must be finite and non-negative, but holds {pixels[first]:g} in "
+            f"{place(first, bad.shape)}.{advice if may_lack and pixels[first] < 0 else ''}"
         )
-    return image
+    return pixels
+
+
+def place(index: Any, shape: tuple[int, ...]) -> str:
+    axes = ("row", "column", "channel") if is_colour(shape) else ("plane", "row", "column")
+    named = (f"{axis} {at + 1}" for axis, at in zip(axes[-len(shape) :], index, strict=True))
+    return f"{', '.join(named)} (counting from 1)"
+
+
+def spread_over(name: str, layer: Matrix, shape: tuple[int, ...]) -> Matrix:
+    """A map of this shape. One plane serves all planes or channels."""
+    whole = layer[..., None] if is_colour(shape) and layer.ndim == 2 else layer
+    if layer.shape not in (shape, shape[:2] if is_colour(shape) else shape[-2:]):
+        raise InputError(f"{name} has shape {layer.shape}, but the counts have {shape}.")
+    return np.broadcast_to(whole, shape)
 
 
 def resized(image: Matrix, size: int) -> Matrix:
@@ -42,13 +68,26 @@ def resized(image: Matrix, size: int) -> Matrix:
 
     check_count("size", size)
     check_shape("size", (size, size), size**2)
+    if is_colour(image.shape):
+        return np.dstack([resized(channel, size) for channel in np.moveaxis(image, 2, 0)])
+    if image.ndim > 2 or np.isnan(image).any():
+        raise InputError("size resamples one whole picture, not a stack or one with gaps.")
     picture = Image.fromarray(image.astype(np.float32))
     return np.asarray(ImageOps.fit(picture, (size, size), Image.Resampling.BILINEAR), float)
 
 
+def bell(deviation: float, radius: int) -> Matrix:
+    return np.exp(-((np.arange(-radius, radius + 1) / deviation) ** 2) / 2)
+
+
 def gaussian(deviation: float, radius: int) -> Matrix:
-    profile = np.exp(-((np.arange(-radius, radius + 1) / deviation) ** 2) / 2)
+    profile = bell(deviation, radius)
     return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def generator(seed: int) -> np.random.Generator:
+    check_count("problem.seed", seed, least=0)
+    return np.random.default_rng(seed)
 
 
 def phantom(size: int) -> Matrix:
@@ -61,10 +100,16 @@ def phantom(size: int) -> Matrix:
     return np.maximum(image, 0)
 
 
-def save_grey(image: Matrix, white: float, path: Path) -> None:
+def save_picture(image: Matrix, white: float, path: Path) -> None:
     from PIL import Image
 
-    Image.fromarray(np.clip(image * (255 / white), 0, 255).round().astype(np.uint8)).save(path)
+    Image.fromarray((255 * _shown(image, white)).round().astype(np.uint8)).save(path)
+
+
+def save_exactly(image: Matrix, path: Path) -> None:
+    import tifffile
+
+    tifffile.imwrite(path, image, photometric="rgb" if is_colour(image.shape) else "minisblack")
 
 
 def save_panels(images: dict[str, Matrix], white: float, path: Path) -> None:
@@ -74,7 +119,14 @@ def save_panels(images: dict[str, Matrix], white: float, path: Path) -> None:
     *_, last = images.values()
     figure = Figure(figsize=(4.5 * len(images), 4.8), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        axes.imshow(image, "gray", vmin=0, vmax=white if image.shape == last.shape else None)
+        top = white if image.shape == last.shape else float(np.nanmax(image)) or 1.0
+        axes.imshow(_shown(image, top), "gray", vmin=0, vmax=1)
         axes.set_title(title)
         axes.set_axis_off()
     figure.savefig(path, dpi=110)
+
+
+def _shown(image: Matrix, white: float) -> Matrix:
+    """From 0 to 1. A stack shows its brightest plane in each pixel."""
+    shown = np.clip(np.nan_to_num(image) / white, 0, 1)
+    return shown if image.ndim == 2 or is_colour(image.shape) else shown.max(axis=0)

@@ -96,9 +96,10 @@ def test_a_users_loss_runs_and_resumes_on_a_device(mode, tmp_path):
 @pytest.mark.parametrize("mode", ["sweeps", "async"])
 def test_sweeps_and_async_reach_the_optimum(kind, mode):
     problem = small(kind)
-    result = rayrbc.solve(problem, RBCD(newton=False), engine=Engine("local", 3, mode=mode))
+    engine = Engine("local", 3, mode=mode)
+    result = rayrbc.solve(problem, RBCD(newton=False), engine=engine, tol=1e-8)
     assert result.converged
-    assert result.objective == pytest.approx(rayrbc.solve(problem).objective, 1e-6)
+    assert result.objective == pytest.approx(rayrbc.solve(problem, tol=1e-8).objective, 1e-6)
 
 
 @pytest.mark.parametrize("device", ["cpu", StrictDevice()])

@@ -14,7 +14,6 @@ from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
 
 TIMES_THE_DATA, SYNCS = 3, 10
 TOO_LARGE = {
-    "deblur": "its convolution is stored as a sparse matrix",
     "multinomial logistic": "its features are stored once for each class",
 }
 EACH = [
@@ -35,7 +34,8 @@ def test_every_problem_is_covered_or_refused(meter):
 @pytest.mark.parametrize("name", EACH)
 def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     problem, size = PROBLEMS[name]()
-    cost, on_host = metered(meter, problem), rayrbc.solve(problem, engine="local")
+    tol = 1e-8 if name in ("deblur", "tomography") else None  # pictures stop far sooner
+    cost, on_host = metered(meter, problem, tol=tol), rayrbc.solve(problem, engine="local", tol=tol)
     found = cost.result
     assert found.converged
     assert (found.objective or 0) == pytest.approx(on_host.objective or 0, rel=1e-6)

@@ -109,7 +109,6 @@ SQUARE, ROW = np.ma.masked_equal(EYE + 1, 2), np.ma.masked_equal([1.0, 2.0, 3.0]
         lambda: problems.affine(SQUARE, ONES),
         lambda: problems.poisson(EYE, ROW),
         lambda: problems.poisson(EYE, ONES, background=ROW),
-        lambda: problems.deblur(SQUARE, psf=EYE),
         lambda: problems.deblur(EYE, psf=SQUARE),
         lambda: problems.nmf(SQUARE, rank=1),
         lambda: problems.constrained(EYE, ONES, ROW),

@@ -8,6 +8,8 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.restoration.form import Exposed
+from rayrbc.linalg.implicit import ONLY_PRODUCTS
 from rayrbc.pieces.divergences import Burg, Shannon
 from rayrbc.pieces.losses import LogLink
 from rayrbc.protocol import Method, Setup
@@ -30,6 +32,8 @@ class Bregman(Method):
     def _prepare(self, problem: Composite, setup: Setup) -> tuple[Vector | None, list[slice]]:
         """The start, and the rows that each shard reaches."""
         self._check_combination(problem)
+        if isinstance(problem, Exposed) and problem.is_implicit:
+            raise InputError(ONLY_PRODUCTS)
         windows = [problem.columns.rows_of(problem.partition.span(own)) for own in setup.owned]
         return self._start(problem, setup), windows
 

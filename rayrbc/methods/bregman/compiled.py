@@ -1,7 +1,7 @@
 """The Bregman steps of many rounds in one call, for the built-in losses and penalties."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import prange
@@ -23,10 +23,12 @@ from rayrbc.methods.bregman.derivatives import (
     derivatives,
 )
 from rayrbc.methods.bregman.steps import Momentum, Rule
+from rayrbc.methods.bregman.ties import Ties, add_ties, tie_derivatives
 from rayrbc.methods.bregman.waves import Waves, waves_of
 from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Burg, Euclidean, Kernel, Shannon
 from rayrbc.pieces.losses import DualLoss, LeastSquares, Logistic
+from rayrbc.pieces.tied_counts import TiedPoisson
 from rayrbc.samplings.rounds import Rounds
 
 EUCLIDEAN, BURG, SHANNON = range(3)
@@ -35,6 +37,7 @@ LOSSES = {
     Logistic: LOGISTIC,
     Poisson: POISSON,
     WeightedPoisson: POISSON,
+    TiedPoisson: POISSON,
     ReverseKL: REVERSE,
 }
 KERNELS = {Euclidean: EUCLIDEAN, Burg: BURG, Shannon: SHANNON}
@@ -50,8 +53,13 @@ class CompiledSteps:
     ) -> None:
         codes = LOSSES[type(loss)], KERNELS[type(kernel)]
         targets = read_only(loss.targets[columns.rows])
+        self.ties = None
+        self.packed, given = columns.packed, cast(Any, columns)
+        if isinstance(loss, TiedPoisson):
+            self.ties, columns = Ties.of(given, loss.variation.weight), given.inner
+            columns.threads = given.threads
         self.model = Model(*codes, len(loss.targets), targets, read_only(anchors))
-        self.columns, self.packed = columns, columns.packed
+        self.columns = columns
         pixels = isinstance(columns, Convolution) and len(rule.bounds) > columns.shape[1]
         self._shared = pixels and parts_for(columns.entries / 50, columns.threads) > 1
         self.rule = rule.as_stored()
@@ -62,7 +70,7 @@ class CompiledSteps:
         """Move `x`, and add the change of `Ax` to `change`, which may be `image` itself."""
         momentum = momentum and momentum.as_stored()
         drawn = read_only(rounds.starts), read_only(rounds.blocks)
-        fixed = self.packed, self.model, self.rule, *drawn, x
+        fixed = self.packed, self.model, self.ties, self.rule, *drawn, x
         if change is image and not momentum and self._shared and (waves := self._waves(rounds)):
             _run_waves(self.columns.threads, *waves, *fixed, image)
         else:
@@ -86,6 +94,7 @@ def _run_waves(
     waves: Indices,
     packed: PackedColumns,
     model: Model,
+    ties: Ties | None,
     rule: Rule,
     starts: Indices,
     blocks: Indices,
@@ -96,13 +105,14 @@ def _run_waves(
         for part in prange(parts):
             for at in range(waves[wave] + np.int64(part), waves[wave + 1], parts):
                 rounds = starts[cuts[order[at]] : cuts[order[at] + 1] + 1]
-                _run(packed, model, rule, rounds, blocks, x, image, image, None)
+                _run(packed, model, ties, rule, rounds, blocks, x, image, image, None)
 
 
 @compiled
 def _run(
     packed: PackedColumns,
     model: Model,
+    ties: Ties | None,
     rule: Rule,
     starts: Indices,
     blocks: Indices,
@@ -120,6 +130,9 @@ def _run(
             _look_ahead(packed, model, rule, blocks, at, x)
             for j in range(rule.bounds[block], rule.bounds[block + 1]):
                 gradient, curvature, steepness = derivatives(packed, model, j, image, momentum, k)
+                if ties is not None:
+                    pull, bend = tie_derivatives(ties, j, image, momentum, k)
+                    gradient, curvature = gradient + pull, curvature + bend
                 point = x[j]
                 if momentum is not None:
                     point += momentum.scales[k] * momentum.drift[j]
@@ -139,9 +152,13 @@ def _run(
                     count += 1
         for at in range(count):  # only now, so that a round sees one point
             add_column(packed, moved[at], moves[at], change)
+            if ties is not None:
+                add_ties(ties, moved[at], moves[at], change)
             if momentum is not None:
                 momentum.drift[moved[at]] += drifts[at]
                 add_column(packed, moved[at], drifts[at], momentum.change)
+                if ties is not None:
+                    add_ties(ties, moved[at], drifts[at], momentum.change)
 
 
 @inlined

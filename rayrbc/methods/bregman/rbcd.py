@@ -1,6 +1,6 @@
 """Randomized Bregman coordinate descent. `compiled.py` has the same update for built-in pieces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from rayrbc.core.arrays import Array, Indices, as_vector
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.composite.form import Composite, Minimisation
 from rayrbc.forms.factorisation import Factorisation
+from rayrbc.forms.restoration.form import Exposed
 from rayrbc.linalg.columns import seams
 from rayrbc.methods.bregman.bands import Band
 from rayrbc.methods.bregman.base import Bregman
@@ -17,7 +18,9 @@ from rayrbc.methods.bregman.descent_shard import DescentShard
 from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
 from rayrbc.methods.bregman.placed_factors import PlacedFactorDescent, PlacedFactorShard
 from rayrbc.methods.bregman.steps import ArraySteps
+from rayrbc.methods.bregman.whole import WholeDescent, WholeShard
 from rayrbc.pieces.losses import DualLoss
+from rayrbc.pieces.tied_counts import TiedPoisson
 from rayrbc.protocol import Arrangement, Coordinator, Problem, Setup, Shard
 
 
@@ -68,6 +71,11 @@ class RBCD(Bregman):
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):
             return self._split_factors(problem, setup)
+        if self._can_run_whole(problem) and problem.blocks == 1:
+            start = self._start(problem, setup)
+            return WholeDescent(problem, setup), [WholeShard(problem, start)]
+        if isinstance(problem, Exposed) and self.constants == "local":
+            setup = replace(setup, start=setup.start or problem.usual_start)
         start, windows = self._prepare(problem, setup)
         narrow = problem.blocks == problem.partition.dimension
         banded = setup.mode == "sweeps" and narrow and isinstance(problem.centred_loss, DualLoss)
@@ -82,8 +90,16 @@ class RBCD(Bregman):
 
     def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
         """Threads share the sequential method as it is. Workers need many updates to a message."""
+        if self._can_run_whole(problem) and problem.prefers_one_block:
+            return Arrangement(blocks=1)
         sweeps = workers > 1 and "sweeps" in self.modes and isinstance(problem, Composite)
         return Arrangement("sweeps" if sweeps else "sync")
+
+    def blocks_for_gpus(self, problem: Any, usual: int) -> int:
+        return 1 if self._can_run_whole(problem) else usual
+
+    def _can_run_whole(self, problem: Any) -> bool:
+        return isinstance(problem, Exposed) and problem.runs_whole and self == RBCD()
 
     def _aids(self, problem: Composite) -> Aids:
         local, obstacle = self.constants == "local", ""
@@ -95,6 +111,8 @@ class RBCD(Bregman):
         for name, wish in asked.items():
             if wish and obstacle:
                 raise InputError(f"algorithm.{name} needs {obstacle}.")
+        if isinstance(problem.loss, TiedPoisson):  # whose curvature is only a bound
+            asked["newton"] = bool(self.newton)
         return Aids(*(local and not obstacle if wish is None else wish for wish in asked.values()))
 
     def _split_factors(

@@ -1,0 +1,1 @@
+"""Images and other non-negative unknowns that are seen through Poisson counts."""

@@ -1,0 +1,112 @@
+"""Choosing total variation's weight and guide from the data."""
+
+import math
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.restoration.conjugate import ConjugateDescent
+from rayrbc.forms.restoration.objective import Exposure
+from rayrbc.forms.restoration.scene import Scene
+from rayrbc.forms.restoration.validation import Validation
+from rayrbc.pieces.variation import Variation
+
+STEPS_OF_A_TRIAL = 20, 60  # the least and the most
+WEIGHTS = 2.0**-12, 2.0**4
+USUAL_GUIDE, STRONGER_GUIDES = 0.5, (0.8, 1.0)
+SIGNIFICANT = 1.5  # standard errors
+STARVED = 4  # steps of the pilot; if it stops by then, it holds little but noise
+
+
+class Trial(NamedTuple):
+    """A fit to the kept rows, and its negative log-likelihood in each of the others."""
+
+    tv: float
+    guide: float
+    x: Vector
+    scores: Vector
+
+    def beats(self, other: "Trial", margin: float = 0.0) -> bool:
+        gains = other.scores - self.scores - margin
+        return bool(gains.any() and gains.sum() > SIGNIFICANT * math.sqrt(len(gains)) * gains.std())
+
+
+class Search:
+    """Short fits, each of which starts from the best so far."""
+
+    def __init__(self, validation: Validation) -> None:
+        self.validation, scene = validation, validation.scene
+        exposure = scene.penalised(validation.pilot, validation.gain, 1.0, 1.0)
+        self.objective = replace(scene, exposure=exposure).objective()
+        self.whole_guide = self.objective.guide
+
+    def __call__(self, guide: float | None) -> tuple[float, float]:
+        """The weight, and the guide unless that is given."""
+        steps, pilot = self.validation.steps, self.validation.pilot
+        likely = 2.0 ** round(math.log2(1.5 / (steps + 1) ** 1.1))
+        first = self._fit(likely, USUAL_GUIDE if guide is None else guide, pilot)
+        tv, best = self._best_weight(first)
+        if guide is None and (other := self._other_guide(best)) is not best:
+            tv, best = self._best_weight(other)
+        return float(f"{tv:.2g}"), best.guide
+
+    def _fit(self, tv: float, guide: float, start: Vector) -> Trial:
+        objective, validation = self.objective, self.validation
+        objective.variation = Variation(tv * validation.gain)
+        objective.guide = guide * self.whole_guide
+        descent = ConjugateDescent(objective, start)
+        for _ in range(np.clip(validation.steps, *STEPS_OF_A_TRIAL)):
+            descent.step()
+        return Trial(tv, guide, descent.x, validation.scores(descent.image))
+
+    def _best_weight(self, first: Trial) -> tuple[float, Trial]:
+        """Halve or double until the score rises: a parabola's lowest point, and the best trial."""
+        trials = {first.tv: first}
+        while True:
+            best = min(trials.values(), key=lambda trial: trial.scores.sum())
+            around = [tv for tv in (2 * best.tv, best.tv / 2) if WEIGHTS[0] <= tv <= WEIGHTS[1]]
+            if not (untried := [tv for tv in around if tv not in trials]):
+                break
+            trials[untried[0]] = self._fit(untried[0], best.guide, best.x)
+        rises = [float((trials[tv].scores - best.scores).sum()) for tv in around]
+        bend = sum(rises) if len(rises) == 2 else 0.0
+        shift = (rises[1] - rises[0]) / (2 * bend) if bend else 0.0
+        return best.tv * 2**shift, best
+
+    def _other_guide(self, usual: Trial) -> Trial:
+        """Under a blur, predictions favour a weak guide more than the picture's error does."""
+        best = usual
+        for guide in STRONGER_GUIDES:
+            if not (trial := self._fit(best.tv, guide, best.x)).beats(best):
+                break
+            best = trial
+        if best is not usual:
+            return best
+        validation = self.validation
+        margin = validation.scene.clear_gain * validation.gain * (validation.steps > STARVED)
+        unguided = self._fit(usual.tv, 0.0, usual.x)
+        return unguided if unguided.beats(usual, margin) else usual
+
+
+class Smoothing(NamedTuple):
+    """A scene under total variation."""
+
+    exposure: Exposure
+    pilot: Vector
+    notes: list[str]
+
+
+def smoothed(scene: Scene, sample: Scene, tv: float | None, guide: float | None) -> Smoothing:
+    """What is not named is chosen on `sample`, which may be the scene itself."""
+    validation, notes = Validation(sample), []
+    if tv is None:
+        tv, guide = Search(validation)(guide)
+        notes = [
+            f"With no penalty named, the run chose problem.tv={tv:g} problem.guide={guide:g}, "
+            "which best predicted counts that were held out. A larger tv gives a smoother picture."
+        ]
+    pilot, _ = next(islice(scene.pilots(), validation.steps, None))
+    return Smoothing(scene.penalised(pilot, validation.gain, tv, guide or 0.0), pilot, notes)

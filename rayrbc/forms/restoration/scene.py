@@ -1,0 +1,56 @@
+"""What total variation is built from: a first estimate of the picture, and its local noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.ndimage
+
+from rayrbc.core.arrays import Device, Vector
+from rayrbc.forms.restoration.objective import UNSEEN, Exposure, Objective
+from rayrbc.linalg.differences import Differences
+from rayrbc.linalg.threads import default_threads
+from rayrbc.pieces.variation import Variation
+
+MOST_PILOT_STEPS = 200
+DARK = 0.1  # of the mean brightness; the noise is taken to be at least that of this
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An exposure without variation, the shape of its `x`, and the axes that have neighbours."""
+
+    exposure: Exposure
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    clear_gain: float = 0.0  # in the log-likelihood of a count, for which the guide is given up
+
+    def objective(self) -> Objective:
+        return Objective(self.exposure, Device(), default_threads())
+
+    def pilots(self) -> Iterator[tuple[Vector, Vector]]:
+        """Richardson-Lucy iterates, with momentum on their logarithms, and their images."""
+        objective = self.objective()
+        seen = objective.is_seen
+        mean = (objective.total or 1.0) / objective.anchors.sum()
+        x = ahead = np.where(seen, mean, 1e-12 * mean)
+        for k in range(MOST_PILOT_STEPS + 1):
+            yield ahead, (image := np.maximum(objective.image(ahead), 1e-15 * mean))
+            factors = objective.adjoint(objective.counts / image)
+            new = np.maximum(ahead * factors / np.where(seen, objective.anchors, 1), 1e-12 * mean)
+            x, ahead = new, new * np.minimum(new / x, 4.0) ** (k / (k + 3))
+
+    def penalised(self, pilot: Vector, gain: float, tv: float, guide: float) -> Exposure:
+        """Differences count in units of the local noise, which spares bright sources."""
+        loss, columns = self.exposure.loss, self.exposure.columns.built()
+        soft = scipy.ndimage.gaussian_filter(pilot.reshape(self.shape), 1.0, axes=self.axes)
+        anchors = columns.adjoint(loss.anchor).reshape(self.shape)
+        level = soft + DARK * soft.mean() + loss.anchor @ loss.offset / anchors.sum()
+        noise = np.where(anchors > UNSEEN * anchors.max(), np.sqrt(gain * level), np.inf)
+        differences = Differences.of(noise, self.axes)
+        return replace(
+            self.exposure,
+            differences=differences,
+            variation=Variation(tv * gain),
+            guide=guide * soft.ravel() if guide else None,
+        )

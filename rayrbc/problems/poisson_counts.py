@@ -1,0 +1,88 @@
+"""Poisson inverse problems with any matrix or operator."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix
+from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.streamed import Streamed
+from rayrbc.forms.restoration.form import Exposed
+from rayrbc.forms.restoration.objective import Exposure
+from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.implicit import Foreign
+from rayrbc.pieces.counts import Poisson, ReverseKL
+from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import ElasticNet, Prox
+from rayrbc.problems.pictures import generator
+from rayrbc.readers.by_columns import is_large, survey_matrix
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import is_path, matrix_from, vector_from
+from rayrbc.readers.limits import check_shape
+
+
+def poisson(
+    matrix: Matrix | PathLike | None = None,
+    counts: Matrix | PathLike | None = None,
+    *,
+    direction: str = "forward",
+    background: float | Matrix | PathLike = 0.0,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    blocks: int | Sequence[int] | None = None,
+    size: int | None = None,
+    seed: int = 0,
+) -> Composite:
+    """`min KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`.
+
+    Args:
+        matrix: `A`, non-negative, dense or sparse, or a `LinearOperator` of SciPy or PyLops.
+        counts: Non-negative, one for each row. They need not be whole numbers.
+        direction: `"reverse"` swaps the arguments of the divergence.
+        background: A known mean count, for all rows or for each.
+        blocks: Their number or their sizes; by default, one coordinate each.
+        size: Instead of `matrix` and `counts`, generate a square instance from `seed`,
+            with all entries of both uniform between 0 and 1.
+    """
+    check_choice("direction", direction, ("forward", "reverse"))
+    if size is not None and matrix is None and counts is None:
+        check_count("size", size)
+        check_shape("size", (size, size), size**2)
+        rng = generator(seed)
+        matrix, counts = rng.random((size, size)).T, rng.random(size)
+    elif size is not None or matrix is None or counts is None:
+        raise InputError("poisson needs matrix and counts, or else size for a generated instance.")
+    check_positive("l1", l1, or_zero=True)
+    check_positive("l2", l2, or_zero=True)
+    level = vector_from("background", background) if is_path(background) else background
+    if Foreign.fits(matrix):
+        if direction != "forward":
+            raise InputError("direction=reverse needs the matrix itself, not an operator.")
+        return _by_operator(matrix, counts, level, l1, l2, blocks)
+    path = matrix if is_path(matrix) and is_large(matrix) else None
+    columns = Streamed(survey_matrix(path)) if path else Stored(matrix_from("matrix", matrix))
+    counts = vector_from("counts", counts, columns.shape[0])
+    loss = (Poisson if direction == "forward" else ReverseKL)(counts, level)
+    problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
+    if isinstance(columns, Streamed):
+        problem.plain = partial(_read_whole, columns, loss, problem.penalty, blocks)
+    return problem
+
+
+def _read_whole(columns: Streamed, loss: Loss, penalty: Prox, blocks: Any) -> Composite:
+    return Composite(matrix_from("matrix", str(columns.file.source)), loss, penalty, blocks=blocks)
+
+
+def _by_operator(
+    operator: Any, counts: Any, level: Any, l1: float, l2: float, blocks: Any
+) -> Exposed:
+    columns = Foreign(operator)
+    loss = Poisson(vector_from("counts", counts, columns.shape[0]), level)
+    loss.check_reach(columns)
+    problem, sums = Exposed(Exposure(columns, loss, l1, l2), blocks), columns.adjoint(loss.anchor)
+    problem.origin = problem.origin / np.where(sums > 1e-12 * sums.max(), sums, np.inf)
+    problem.shape = tuple(map(int, getattr(operator, "dims", problem.shape)))
+    return problem

@@ -1,0 +1,161 @@
+"""Emission tomography with parallel beams, from a sinogram or of a generated phantom."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.restoration.choice import smoothed
+from rayrbc.forms.restoration.objective import Exposure
+from rayrbc.forms.restoration.scene import Scene
+from rayrbc.linalg.projections import Projections, Scanner
+from rayrbc.pieces.counts import Poisson, WeightedPoisson
+from rayrbc.problems.imaging import (
+    DEFAULT_L2,
+    Penalty,
+    Restoration,
+    levels,
+    number_or_map,
+    with_gaps,
+)
+from rayrbc.problems.pictures import generator, phantom, pixels_of
+from rayrbc.readers.files import PathLike
+from rayrbc.readers.inputs import is_path, vector_from
+from rayrbc.readers.limits import check_shape
+
+
+class Scan(NamedTuple):
+    """Counts, and how they came about."""
+
+    scanner: Projections
+    loss: Poisson
+    light_l2: float
+    pictures: dict[str, Matrix]
+    source: object
+    notes: list[str]
+
+
+def tomography(
+    sinogram: Matrix | PathLike | None = None,
+    *,
+    size: int | None = None,
+    angles: int | Sequence[float] | PathLike | None = None,
+    center: float | None = None,
+    photons: float = 1e6,
+    background: float | Matrix | PathLike = 0.0,
+    mask: Matrix | PathLike | None = None,
+    tv: float | None = None,
+    guide: float | None = None,
+    l1: float | None = None,
+    l2: float | None = None,
+    blocks: int | Sequence[int] | None = None,
+    seed: int = 0,
+) -> Composite:
+    """Emission tomography with parallel beams. `x` is an image of each pixel's counts in all.
+
+    Args:
+        sinogram: Counts, with a row for each angle and a column for each detector bin; or turned,
+            if only that fits `angles`. NaN marks a missing bin. By default, a phantom is scanned.
+        size: Pixels on each side, each as wide as a bin. By default the number of bins, or 128.
+        angles: In degrees; or how many, spread evenly over half a turn. A phantom has 180.
+        center: The bin of the axis of rotation, counting from 0. By default `bins // 2`.
+        photons: A phantom's expected count over all detectors.
+        background: A known mean count, for all bins or shaped like the sinogram.
+        mask: Not zero in the bins to leave out.
+        tv: This and the other penalties are as for `deblur`.
+    """
+    penalty, background = Penalty(l1, l2, tv, guide), number_or_map("background", background)
+    if sinogram is not None:
+        scan = _measured(pixels_of("sinogram", sinogram), size, angles, center, background, mask)
+    elif center is None and mask is None:
+        size, angles = 128 if size is None else size, 180 if angles is None else angles
+        scan = _simulated(size, angles, photons, background, seed)
+    else:
+        raise InputError("center and mask belong to a sinogram of your own.")
+    problem = _restoration(scan, penalty, blocks)
+    if penalty.is_open:
+        problem.without_variation = partial(
+            _restoration, scan, Penalty(0.0, None, None, None), blocks
+        )
+    return problem
+
+
+def _restoration(scan: Scan, penalty: Penalty, blocks: Any) -> Restoration:
+    scanner, shape = scan.scanner, (scan.scanner.size,) * 2
+    exposure = Exposure(scanner, scan.loss, *penalty.elastic(scan.light_l2))
+    if penalty.has_variation:
+        scene = Scene(replace(exposure, columns=scanner.built()), shape, (0, 1))
+        found = smoothed(scene, scene, penalty.tv, penalty.guide)
+        problem = Restoration(replace(found.exposure, columns=scanner), blocks)
+        problem.first_guess, problem.notes = found.pilot, found.notes
+    else:
+        problem = Restoration(exposure, blocks)
+    problem.shape, problem.pictures, problem.notes = (
+        shape,
+        scan.pictures,
+        scan.notes + problem.notes,
+    )
+    problem.sources = {"matrix": scanner, "loss": scan.source, "penalty": penalty.source}
+    return problem
+
+
+def _simulated(size: int, angles: Any, photons: float, background: Any, seed: int) -> Scan:
+    check_count("size", size, least=2)
+    check_count("angles", angles)
+    check_positive("photons", photons)
+    scanner = Projections(size, angles, slice(0, size * size))
+    check_shape("size and angles", scanner.shape, sum(scanner.shape))
+    truth, level = phantom(size), levels(background, (angles, scanner.bins)).ravel()
+    truth *= photons / truth.sum()
+    counts = generator(seed).poisson(_projected(scanner, truth.ravel()) + level).astype(float)
+    pictures = {"truth": truth, "sinogram": counts.reshape(angles, -1)}
+    light_l2, source = (
+        DEFAULT_L2 * photons / float(np.vdot(truth, truth)),
+        (photons, background, seed),
+    )
+    return Scan(scanner, Poisson(counts, level), light_l2, pictures, source, [])
+
+
+def _measured(
+    counts: Matrix, size: int | None, angles: Any, center: Any, background: Any, mask: Any
+) -> Scan:
+    if counts.ndim != 2:
+        raise InputError(f"sinogram must be that of one slice, but has shape {counts.shape}.")
+    counts, level = with_gaps("sinogram", counts, mask), levels(background, counts.shape)
+    degrees = _degrees(len(counts) if angles is None else angles)
+    if len(degrees) not in counts.shape:
+        raise InputError(f"There are {len(degrees)} angles, but sinogram has shape {counts.shape}.")
+    if len(degrees) != len(counts):
+        counts, level = counts.T, level.T
+    bins = counts.shape[1]
+    size, center = bins if size is None else size, bins // 2 if center is None else center
+    check_count("size", size, least=2)
+    if not (isinstance(center, Real) and 0 <= float(center) <= bins - 1):
+        raise InputError(f"center must lie on the detector, from 0 to {bins - 1}, not {center!r}.")
+    scanner = Scanner(size, degrees, bins, float(center))
+    check_shape("size and angles", scanner.shape, sum(scanner.shape))
+    reached = _projected(scanner, np.ones(size * size)).reshape(counts.shape) > 0
+    kept, notes = (reached & ~np.isnan(counts)).ravel(), []
+    if lost := np.count_nonzero(~reached & (counts > 0) & (level == 0)):
+        notes = [f"{lost} bins with counts lie beside the image, and are left out. Raise size."]
+    loss = WeightedPoisson(np.where(kept, counts.ravel(), 0), level.ravel(), kept.astype(float))
+    light_l2 = DEFAULT_L2 * size**2 / (loss.total or math.inf)
+    return Scan(scanner, loss, light_l2, {"sinogram": counts}, (counts, background), notes)
+
+
+def _degrees(angles: Any) -> Vector:
+    if is_path(angles) or np.ndim(angles):
+        return vector_from("angles", angles)
+    check_count("angles", angles)
+    return np.arange(angles) * 180 / angles
+
+
+def _projected(scanner: Projections, x: Vector) -> Any:
+    return sum(scanner.part(piece).built().matrix @ x[piece] for piece in scanner.pieces())
