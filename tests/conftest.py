@@ -23,4 +23,4 @@ def _actors_serve_all_tests():
     """Starting them takes longer than most runs on them."""
     from rayrbc.engines.ray import spares
 
-    spares.IDLE_SECONDS = 3600
+    spares.IDLE_SECONDS = 120  # by then, idling has cost as much as a start

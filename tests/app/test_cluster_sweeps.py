@@ -21,10 +21,12 @@ from rayrbc import operators, problems
 
 def idle(seed):
     sign, command = pathlib.Path(f"running-{seed}").absolute(), os.getpid()
+    calls = []
     def operator(x):
-        if os.getpid() != command and x.any():
-            sign.touch()
-            time.sleep(0.01)
+        if os.getpid() != command:
+            calls.append(time.sleep(0.01))
+            if len(calls) == 50:  # past the probes of the set-up, which has no checkpoint
+                sign.touch()
         return x - 1
     return problems.Equation(operators.Function(operator, 2, lipschitz=1, cocoercivity=1), blocks=2)
 """

@@ -83,7 +83,8 @@ def change_conf(tmp_path, monkeypatch):
     monkeypatch.setattr(catalog, "_KEYS", conf / "config.yaml")
 
     def change(name, old, new):
-        assert old in (text := (conf / f"{name}.yaml").read_text())
+        text = (conf / f"{name}.yaml").read_text()
+        assert old in text
         (conf / f"{name}.yaml").write_text(text.replace(old, new))
         first_release._all_defaults.cache_clear()
 

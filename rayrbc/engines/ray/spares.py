@@ -51,8 +51,10 @@ def start_ahead(engine: Engine) -> None:
     """Start the actors that a run on the embedded cluster is sure to need."""
     if engine.device == "cpu" and cluster.is_embedded():
         node = ray.get_runtime_context().get_node_id()
-        for kind in (DriverActor, *[WorkerActor] * min(engine.workers or 0, usable_cpus())):
-            keep(place := Place(kind, node), start(place))
+        kinds = (DriverActor, *[WorkerActor] * min(engine.workers or 0, usable_cpus()))
+        places = [Place(kind, node) for kind in kinds]
+        for place, actor in [(place, _withdraw(place) or start(place)) for place in places]:
+            keep(place, actor)
 
 
 def keep(place: Place, actor: Any) -> None:
