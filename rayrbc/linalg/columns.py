@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Device, Indices, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
 from rayrbc.linalg.moments import packed_moments
-from rayrbc.linalg.placed import Placed
+from rayrbc.linalg.placed import Placed, Rows
 from rayrbc.linalg.storage import (
     PackedColumns,
     add_columns,
@@ -75,10 +75,11 @@ class Columns(ColumnSource):
     def built(self) -> "Columns":
         return self
 
-    def on(self, device: Device) -> Placed:
-        """`Aᵀ`, of which all who ask share one copy."""
+    def on(self, device: Device, span: slice, squared: bool = False) -> Array:
+        """Some columns, or their squares, for `@` and `.T`. All share one copy of the columns."""
         self._placed = self._placed or Placed(self.select(slice(None)).T, device)
-        return self._placed
+        rows = Rows(self._placed, span)
+        return (rows.holding(rows.entries**2) if squared else rows.matrix).T
 
     @abstractmethod
     def apply(self, x: Vector) -> Vector:

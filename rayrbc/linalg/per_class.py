@@ -1,11 +1,29 @@
 """The columns of a linear model with several outputs."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, namespace
 from rayrbc.linalg.columns import Columns, ColumnSource
 from rayrbc.linalg.storage import PackedColumns
+
+
+@dataclass(frozen=True)
+class PlacedPerClass:
+    """`matrix ⊗ I`, for a matrix on a device."""
+
+    matrix: Array
+    classes: int
+
+    @property
+    def T(self) -> "PlacedPerClass":
+        return PlacedPerClass(self.matrix.T, self.classes)
+
+    def __matmul__(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.reshape(self.matrix @ xp.reshape(x, (-1, self.classes)), (-1,))
 
 
 class PerClass(Columns):
@@ -21,8 +39,14 @@ class PerClass(Columns):
         self.shape = classes * source.shape[0], classes * source.shape[1]
 
     def part(self, span: slice) -> ColumnSource:
-        features = slice(span.start // self.classes, span.stop // self.classes)
-        return PerClass(self.source.part(features), self.classes)
+        return PerClass(self.source.part(self._features_in(span)), self.classes)
+
+    def on(self, device: Device, span: slice, squared: bool = False) -> Array:
+        placed = self.features.on(device, self._features_in(span), squared)
+        return PlacedPerClass(placed, self.classes)
+
+    def _features_in(self, span: slice) -> slice:
+        return slice(span.start // self.classes, span.stop // self.classes)
 
     def cuts(self, count: int) -> Indices | None:
         cuts = self.source.cuts(count)

@@ -22,6 +22,8 @@ CLASSES = np.argmax(DENSE[:, :3] + RNG.gumbel(size=(600, 3)), axis=1)
 COUNTS = RNG.poisson(SPARSE @ np.full(600, 3.0))
 IMAGE = RNG.poisson(50 + 40 * np.sin(np.add.outer(np.arange(48), np.arange(48)) / 5)) * 1.0
 WORDS = RNG.poisson(RNG.gamma(0.5, 2, (200, 5)) @ RNG.gamma(0.5, 2, (5, 100))) * 1.0
+GROUPED = {"groups": np.arange(120) // 4, "intercept": True}
+WEIGHTED = {"weights": RNG.random(600), "penalty_weights": RNG.random(120), "positive": True}
 
 
 def size_of(matrix):
@@ -79,6 +81,9 @@ PROBLEMS = {
     "sparse lasso": fitting(SPARSE, LABELS, problems.lasso, l1=0.003),
     "logistic": fitting(DENSE, LABELS, problems.logistic, l1=0.01),
     "multinomial logistic": fitting(DENSE, CLASSES, problems.logistic, l1=0.01),
+    "sparse multinomial logistic": fitting(SPARSE, CLASSES, problems.logistic, l1=0.002),
+    "grouped logistic": fitting(DENSE, CLASSES, problems.logistic, l1=0.01, **GROUPED),
+    "weighted lasso": fitting(DENSE, LABELS, problems.lasso, l1=0.01, **WEIGHTED),
     "poisson_regression": fitting(DENSE, CLASSES, problems.poisson_regression, l1=0.01),
     "poisson": on(SPARSE, problems.poisson, COUNTS),
     "deblur": deblur,

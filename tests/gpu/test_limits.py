@@ -13,15 +13,6 @@ from tests.gpu.metering import CUDA, metered
 from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
 
 TIMES_THE_DATA, SYNCS = 3, 10
-TOO_LARGE = {
-    "multinomial logistic": "its features are stored once for each class",
-}
-EACH = [
-    pytest.param(name, marks=pytest.mark.xfail(reason=TOO_LARGE[name], strict=True))
-    if name in TOO_LARGE
-    else name
-    for name in PROBLEMS
-]
 
 
 def test_every_problem_is_covered_or_refused(meter):
@@ -31,7 +22,7 @@ def test_every_problem_is_covered_or_refused(meter):
         rayrbc.solve(problems.grid(), engine=CUDA)
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     problem, size = PROBLEMS[name]()
     tol = 1e-8 if name in ("deblur", "tomography") else None  # pictures stop far sooner
@@ -44,7 +35,7 @@ def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     assert cost.peak <= TIMES_THE_DATA * size
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_memory_does_not_grow_and_is_given_back(name, meter):
     problem, size = PROBLEMS[name]()
     gc.collect()

@@ -88,7 +88,8 @@ class Part:
             self.source = self.columns = self.source.centred(self.centres)
         self.columns.threads = self.threads
         self.terms = Coordinatewise(*map(thinned, self.terms))
-        self.whole = None if self.device.on_host else self.columns.on(self.device).whole.T
+        every = slice(0, len(self.origin))
+        self.whole = None if self.device.on_host else self.columns.on(self.device, every)
         if isinstance(loss, CountLoss):
             if self.anchors is None:
                 self.anchors = self.columns.adjoint(loss.anchor[self.columns.rows])

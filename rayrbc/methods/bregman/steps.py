@@ -10,7 +10,6 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only, sized
 from rayrbc.linalg.columns import Columns
-from rayrbc.linalg.placed import Rows
 from rayrbc.linalg.storage import stored_part
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Kernel
@@ -135,17 +134,17 @@ class Block:
         self.bounds = rule.bounds[numbers.start : numbers.stop + 1].tolist()
         self.span = span = slice(self.bounds[0], self.bounds[-1])
         self.proxes = own.proxes and own.proxes[numbers.start : numbers.stop]
-        matrix = own.columns.select(span)
         self.ceilings = put(rule.constants[span])
         self.terms = [put(term[span]) for term in (rule.l1, rule.l2, rule.lower, rule.upper)]
         if own.device.on_host:
-            self.matrix, self.squares = matrix, matrix * matrix if rule.local else None
+            self.matrix = own.columns.select(span)
+            self.squares = self.matrix * self.matrix if rule.local else None
         else:
-            rows = Rows(own.columns.on(own.device), span)
-            self.matrix = rows.matrix.T
-            self.squares = rows.holding(rows.entries**2).T if rule.local else None
+            self.matrix = own.columns.on(own.device, span)
+            self.squares = own.columns.on(own.device, span, squared=True) if rule.local else None
         if rule.local and not isinstance(self.loss, CountLoss):
-            self.peaks = put(_peaks(matrix))
+            on_host = self.matrix if own.device.on_host else own.columns.select(span)
+            self.peaks = put(_peaks(on_host))
 
     def step(self, x: Array, gradient: Array, constants: Array) -> Array:
         """`argmin_u gradient·u + constants·D_h(u, x) + r(u)`."""
