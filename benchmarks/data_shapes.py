@@ -1,24 +1,32 @@
 """Regression on tall, wide, unscaled, uncentred and one-hot data, beside the fastest peer.
 
-    python -m benchmarks.data_shapes [CASE ...]
+    python -m benchmarks.data_shapes [PATTERN ...]
 
+A pattern picks the cases whose titles it matches, as `'tall lasso'` or `path` do.
 The data are generated, and the method is that of `sparse_regression`: one thread, and the peers at
 the loosest tolerance that reaches the same objective. The peers are scikit-learn, skglm and celer.
 """
 
+import re
 import statistics
 import sys
 import warnings
 from functools import partial
+from itertools import product
 
+import celer
 import numpy as np
 import scipy.sparse
+import skglm
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import report
+from benchmarks.paths import path_ratio
 from benchmarks.sparse_regression import lasso_peers, logistic_peers, ratio_to_peers
 from rayrbc.problems import lasso, logistic
+
+GROUP = 5  # features
 
 
 def correlated(rng, height, width):
@@ -68,32 +76,60 @@ def l2_logistic_peers(features, targets, l2, intercept):
     return peers
 
 
-def ratios(name):
+def group_peers(features, targets, l1, intercept):
+    plain = {"groups": GROUP, "alpha": l1, "fit_intercept": intercept, "max_iter": 1000}
+    return {
+        "celer": lambda tol: celer.GroupLasso(tol=tol, **plain).fit(features, targets),
+        "skglm": lambda tol: skglm.GroupLasso(tol=tol, **plain).fit(features, targets),
+    }
+
+
+def samples(name):
     rng = np.random.default_rng(0)
     features = DATA[name](rng)
-    (height, width), intercept = features.shape, name not in ("tall", "wide")
+    height, width = features.shape
     weights = rng.normal(size=width) * (rng.permutation(width) < 30)
     signal = features @ (weights / features.std(axis=0) if name == "unscaled" else weights)
-    targets = signal + signal.std() / 2 * rng.normal(size=height)
-    labels = np.where(targets > np.median(targets), 1.0, -1.0)
-    for make, y, l1_peers, l2_peers in (
-        (lasso, targets, lasso_peers, ridge_peers),
-        (logistic, labels, logistic_peers, l2_logistic_peers),
-    ):
-        largest = np.abs(features.T @ (y - intercept * y.mean())).max() / height
-        cases = [("l1", largest / 100, l1_peers)] * (name != "wide, shifted")
-        for key, weight, peers in cases + [("l2", 1.0, l2_peers)] * (width > height):
-            problem = partial(make, (features, y), intercept=intercept, **{key: weight})
-            ratio, detail = ratio_to_peers(problem, peers(features, y, weight, intercept), 3)
-            title = f"{name} {height} × {width}, {make.__name__} with {key}: RBCD / fastest peer"
-            report(title, ratio, at_most=1.5, detail=detail)
-            yield ratio
+    return features, signal + signal.std() / 2 * rng.normal(size=height)
 
 
-def main(names):
+def ratio(name, make, task):
+    """`l1` is a hundredth of the largest useful one, and `l2` is 1."""
+    (features, y), intercept = samples(name), name not in ("tall", "wide")
+    y = y if make is lasso else np.where(y > np.median(y), 1.0, -1.0)
+    grouped = {"groups": GROUP} if task == "groups" else {}
+    problem = partial(make, (features, y), intercept=intercept, **grouped)
+    key, weight = ("l2", 1.0) if task == "l2" else ("l1", problem().strengths["l1"] / 10)
+    if task == "a path":
+        return path_ratio(partial(problem, l1=weight), features, y, intercept)
+    peers = PEERS[make, task](features, y, weight, intercept)
+    return ratio_to_peers(partial(problem, **{key: weight}), peers, 3)
+
+
+PEERS = {
+    (lasso, "l1"): lasso_peers,
+    (lasso, "l2"): ridge_peers,
+    (lasso, "groups"): group_peers,
+    (logistic, "l1"): logistic_peers,
+    (logistic, "l2"): l2_logistic_peers,
+}
+CASES = [
+    *product(("tall", "wide", "unscaled", "uncentred", "one-hot"), (lasso, logistic), ["l1"]),
+    *product(("wide", "wide, shifted"), (lasso, logistic), ["l2"]),
+    *product(("wide", "uncentred"), [lasso], ["groups", "a path"]),
+]
+
+
+def main(wanted):
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    found = [ratio for name in names or DATA for ratio in ratios(name)]
+    found = []
+    for name, make, task in CASES:
+        title = f"{name} {make.__name__} with {task}"
+        if not wanted or any(re.search(pattern, title) for pattern in wanted):
+            times, detail = ratio(name, make, task)
+            report(f"{title}: RBCD / fastest peer", times, at_most=1.5, detail=detail)
+            found.append(times)
     # Where no peer gets there in time, the ratio is unknown, and is left out.
     report("geometric mean", statistics.geometric_mean(filter(None, found)), at_most=0.8)
 

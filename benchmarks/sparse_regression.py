@@ -84,7 +84,7 @@ def peer_seconds(fit, accurate, limit):
         model = fit(tol)
         if (took := time.perf_counter() - began) > limit:
             break
-        if accurate(np.append(model.coef_, getattr(model, "intercept_", 0.0))):
+        if accurate(model):
             return min(took, best_seconds(partial(fit, tol), repeats=1)), partial(fit, tol)
     return math.inf, None
 
@@ -96,10 +96,14 @@ def ratio_to_peers(make, peers, repeats=REPEATS):
     assert result.converged
     level = result.objective + ACCURACY * result.history["objective"][0]
 
-    def accurate(weights):
-        x = weights[: result.x.size]
+    def accurate(model):
+        x = np.append(model.coef_, getattr(model, "intercept_", 0.0))[: result.x.size]
         return problem.loss.value(problem.columns.apply(x)) + problem.penalty.value(x) <= level
 
+    return race(lambda: rayrbc.solve(make()), peers, accurate, repeats)
+
+
+def race(run, peers, accurate, repeats):
     times, fits = {}, {}
     for peer, fit in peers.items():
         limit = HOPELESS * min([*times.values(), PATIENCE])
@@ -107,7 +111,7 @@ def ratio_to_peers(make, peers, repeats=REPEATS):
     close = [peer for peer in times if fits[peer] and times[peer] <= HOPELESS * min(times.values())]
     ours = math.inf
     for _ in range(repeats):  # in turns, so that a slow spell of the machine hits all alike
-        ours = min(ours, best_seconds(lambda: rayrbc.solve(make()), 1))
+        ours = min(ours, best_seconds(run, 1))
         times |= {peer: min(times[peer], best_seconds(fits[peer], 1)) for peer in close}
     best = min(times, key=times.get)
     return ours / times[best], f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from rayrbc.engines.rounds import Runner, Sweeps, Synchronous
 from rayrbc.engines.state import State, assign, collect, prefixed, under
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
-from rayrbc.protocol import Coordinator, Measurement, Solution
+from rayrbc.protocol import Answer, Coordinator, Measurement, Solution
 
 RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}
 
@@ -58,6 +59,15 @@ class Driver:
     def begin(self) -> None:
         self.coordinator.begin()
         self.until_review = self.coordinator.rounds_until_review(0)
+
+    def vary(self, change: Callable[[Any], Answer]) -> Answer:
+        """Change the coordinator's problem, and begin a new run from the point that it holds."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            answer = change(self.coordinator)
+        self.runner = type(self.runner)(self.coordinator, self.team)
+        self.referee, self.iterations, self.updates = Referee(self.coordinator), 0, 0
+        self.until_review = self.coordinator.rounds_until_review(0)
+        return answer
 
     def advance(self, stretch: Stretch) -> tuple[list[Report], Usage]:
         """A report for each review, and one more if the stretch ends between two."""

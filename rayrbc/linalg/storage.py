@@ -53,6 +53,11 @@ def thinned(array: Vector) -> Vector:
     return np.broadcast_to(array[0], array.shape) if is_even else array
 
 
+def scaled(array: Vector, factor: float) -> Vector:
+    """A multiple of an array, which is `thinned` if that is."""
+    return array * factor if array.strides[0] else np.broadcast_to(array[0] * factor, array.shape)
+
+
 def stored_part(array: NDArray[Any]) -> NDArray[Any]:
     """What is stored of an array that may be `thinned`, to be read with `entry`."""
     return read_only(array if array.strides[0] else array[:1])

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class Loop:
     setup_seconds: float | None = None
     asked_to_stop: bool = False  # by the callback
     usage: Usage = field(default_factory=Usage)
+    variant: Callable[[Any], object] | None = None  # changes the coordinator's problem
+    is_loaded: bool = False  # the session, by a run on another variant, from which this goes on
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
@@ -67,9 +70,16 @@ class Loop:
                 )
                 self.session.recover()
 
+    def _load(self) -> None:
+        if not self.is_loaded:
+            self.session.load(*self.plan.split(self.session.workers))
+            self.session.call(Driver.begin)
+        self.is_loaded = False
+        if self.variant:
+            self.session.call(Driver.vary, self.variant)
+
     def _begin(self) -> None:
-        self.session.load(*self.plan.split(self.session.workers))
-        self.session.call(Driver.begin)
+        self._load()
         if self.snapshot:
             self.session.call(Driver.restore, self._upgraded(self.snapshot))
         self.report: Report = self.session.call(Driver.measure)
@@ -111,8 +121,7 @@ class Loop:
         began = time.perf_counter()
         if self.report.speeds and self.plan.rebalance(self.report.speeds):
             state = self.session.call(Driver.state)
-            self.session.load(*self.plan.split(self.session.workers))
-            self.session.call(Driver.begin)
+            self._load()
             self.session.call(Driver.restore, state)
         updates = self.limits.passes * self.plan.problem.blocks
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])

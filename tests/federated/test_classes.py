@@ -12,6 +12,7 @@ from sklearn.metrics import log_loss
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.checks import check_solution
+from rayrbc.forms.federated.charter import Regression
 from rayrbc.methods import FedAvg
 from rayrbc.problems import federated_logistic
 from rayrbc.problems.federated import model
@@ -53,6 +54,41 @@ def test_with_l1_the_conditions_of_optimality_hold():
     assert 0 < np.count_nonzero(weights) < weights.size
     assert_allclose(slopes[weights != 0], -0.03 * np.sign(weights[weights != 0]), atol=1e-9)
     assert np.abs(slopes).max() < 0.03 + 1e-9
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+@pytest.mark.parametrize(("l1", "l2"), [(0, 0), (1, 0), (0, 1), (1, 0.3), (0.1, 5)])
+def test_no_shift_of_a_columns_weights_is_penalised_less(l1, l2, classes):
+    def penalty(w):
+        return np.sum(l1 * np.abs(w) + (l2 if l1 else 1) / 2 * w**2, axis=-1)
+
+    x, ones = np.random.default_rng(0).normal(1, 2, (20, classes)), np.ones(20 * classes)
+    terms = Regression(True, False, l1 * ones, l2 * ones, None, "abcd"[:classes])
+    found = terms.balanced(x.ravel()).reshape(x.shape)
+    assert_allclose(np.diff(found), np.diff(x))
+    shifted = x + np.linspace(-8, 8, 4001)[:, None, None]
+    assert (penalty(found) <= penalty(shifted).min(axis=0) + 1e-12).all()
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_with_l1_nearly_equal_columns_hide_nothing(classes):
+    labels, mixing = (
+        np.minimum(Y, classes - 1),
+        1e6 * np.array([[1, 1, 0], [0, 1e-9, 0], [0, 0, 1]]),
+    )
+    peer, weights = peer_for(X, labels, 0)
+    penalty = 1e-7 * np.abs(np.linalg.solve(mixing, weights[:-1])).sum()
+    result = solve(federated_logistic((X @ mixing, labels), l1=1e-7, intercept=True))
+    assert result.converged
+    assert result.objective <= log_loss(labels, peer.predict_proba(X)) + penalty + 1e-6
+
+
+@pytest.mark.parametrize("sampling", ["full", "nice"])
+def test_with_l1_a_solution_stays_one_beside_a_large_column(sampling):
+    problem = federated_logistic((X * [1, 1e6, 1], Y), partition="dirichlet", l1=0.01)
+    result = solve(problem, sampling=sampling, max_passes=400)
+    assert result.converged
+    assert solve(problem, sampling=sampling, start=result, tol=1e-7).iterations == 0
 
 
 @pytest.mark.parametrize("method", ["fedog", FedAvg(local_steps=1)])

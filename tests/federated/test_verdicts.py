@@ -129,6 +129,15 @@ def test_nearly_dependent_columns_are_solved(kind):
     assert_array_equal(solve(problem, engine=Engine("local", 3)).x, result.x)
 
 
+def test_a_weight_that_has_to_change_its_sign_hides_nothing():
+    rng = np.random.default_rng(0)
+    common, apart, noise = rng.standard_normal((3, 200))
+    X = 1e6 * np.c_[common, common + 1e-9 * apart]
+    problem = federated_least_squares((X, common + apart + noise), l1=1e-7)
+    result = solve(problem, max_passes=100)
+    assert result.objective < 1.01 * np.mean(noise**2) / 2
+
+
 def test_the_judge_finds_a_gap_among_many_ill_conditioned_columns():
     rng = np.random.default_rng(0)
     left, _, right = np.linalg.svd(rng.standard_normal((400, 150)), full_matrices=False)

@@ -79,6 +79,7 @@ class Composite(Minimisation):
         self.shape: tuple[int, ...] = (dimension,)  # of `x` in a solution
         self.kept: Indices | None = None  # the entries of that `x` which have a column, if not all
         self.notes: list[str] = []
+        self.strengths: dict[str, float] = {}  # the penalty's `l1` and `l2`, as the user knows them
         self.plain: Callable[[], Self] | None = None  # makes it with all its columns in memory
         self._anchors: Vector | None = None
         self.origin = np.full(dimension, float(self.kernel.positive))  # the cold start

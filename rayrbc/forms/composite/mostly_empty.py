@@ -42,7 +42,7 @@ class MostlyEmpty(Composite):
     def __init__(self, filled: Composite, whole: Callable[[], Composite]) -> None:
         self.filled, filled.plain, self._make_whole = filled, whole, whole
         self.shape, self.notes, self.loss = filled.shape, filled.notes, filled.loss
-        self.blocks, self.work = filled.shape[0], filled.work
+        self.blocks, self.work, self.strengths = filled.shape[0], filled.work, filled.strengths
 
     @cached_property
     def _whole(self) -> Composite:

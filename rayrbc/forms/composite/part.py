@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
+from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.group_gauge import GroupGauge
@@ -19,6 +19,7 @@ from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.losses import DualLoss, Loss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Groups, Prox, Zero
 
+WORTH_REMEMBERING = 20  # entries of a product, for each row and column
 EMPTY = 2 * LEAST_CONSTANT  # a metric below this is that of an empty column
 
 
@@ -48,6 +49,7 @@ class Part:
     """
 
     device, threads = Device(), 1
+    _last_adjoint: tuple[Vector, Vector] = np.empty(0), np.empty(0)  # of which vector, and its own
 
     def __init__(self, problem: Whole, owned: range) -> None:
         partition = problem.partition
@@ -123,9 +125,13 @@ class Part:
         return self.device.get(self.whole @ x)
 
     def adjoint(self, u: Vector) -> Vector:
-        if self.whole is None:
+        if self.whole is not None:
+            return self.device.get(self.whole.T @ self.device.put(u))
+        if self.columns.product_cost < WORTH_REMEMBERING * sum(self.columns.shape):
             return self.columns.adjoint(u)
-        return self.device.get(self.whole.T @ self.device.put(u))
+        if not np.array_equal(u, self._last_adjoint[0]):
+            self._last_adjoint = u.copy(), read_only(self.columns.adjoint(u))
+        return self._last_adjoint[1]
 
     def origin_image(self) -> Vector:
         return self.columns.apply(self.origin)

@@ -44,11 +44,20 @@ class Regression(NamedTuple):
         return f"{name} in the class {self.classes[output]}" if self.classes else name
 
     def balanced(self, x: Vector) -> Vector:
-        """Adding to a column's weights in all classes fits alike, so free ones add up to zero."""
+        """Adding to a column's weights in all classes fits alike, so add what is penalised least.
+
+        Without `l1` they then add up to zero. With it, the best shift is a median of the weights
+        and of the shifts that would be best for each number of negative ones.
+        """
         if not self.classes:
             return x
-        weights, free = self.by_column(x), self.by_column(self.l1 + self.l2 == 0)
-        return (weights - free * weights.mean(axis=1, keepdims=True)).ravel()
+        weights, count = self.by_column(x), self.outputs
+        pulls = self.by_column(self.l1)[:, :1] * np.arange(-count, count + 1, 2)
+        l2 = count * self.by_column(self.l2)[:, :1]
+        with np.errstate(divide="ignore"):
+            best = np.divide(pulls, l2, out=np.zeros_like(pulls), where=pulls != 0)
+        best += np.where(pulls[:, :1] * (l2 == 0), 0.0, weights.mean(axis=1, keepdims=True))
+        return (weights - np.sort(np.hstack([weights, best]))[:, [count]]).ravel()
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,7 @@ class NewtonSearch:
         z, l1, l2 = self.z, self.terms.l1, self.terms.l2
         pull = self.usual * z - gradient
         held = (l1 > 0) & (np.abs(pull) <= l1)  # at zero
+        still = held | self._pinned(held, pull)
         flattest = np.min(l2 / sizes, where=l2 > 0, initial=float(l2.any()))
         negligible, lefts = accuracy * self.value, []
 
@@ -118,34 +119,60 @@ class NewtonSearch:
 
         def product(v: Vector) -> Vector:
             image = self.pooled(self.ask(LinearClients.products, z, v))
-            return np.where(held, 0.0, image + RIDGE * sizes * v)
+            return np.where(still, 0.0, image + RIDGE * sizes * v)
 
         step, _, finished = conjugate_gradients(
             product,
-            np.where(held, 0.0, -gradient - l1 * np.sign(pull)),
+            np.where(still, 0.0, -gradient - l1 * np.sign(pull)),
             is_negligible,
-            min(3 * int(np.sum(~held)) + 5, MOST_PRODUCTS),
-            self._inverse(~held, diagonal) if by_hessian else lambda v: v / diagonal,
+            min(3 * int(np.sum(~still)) + 5, MOST_PRODUCTS),
+            self._inverse(~still, diagonal) if by_hessian else lambda v: v / diagonal,
         )
         finished = finished or bool(min(lefts) <= (flattest + FLATTEST) * negligible)
 
-        def point_at(length: float) -> Vector:
+        def stopped_at(length: float) -> Vector:
             point = z + length * step
-            return np.where(held | ((l1 > 0) & (point * pull < 0)), 0.0, point)
+            return np.where(held | (~still & (l1 > 0) & (point * pull < 0)), 0.0, point)
+
+        def straight_at(length: float) -> Vector:
+            return z + length * step
+
+        # Of two nearly equal columns, neither gets anywhere if the other stops at zero.
+        crosses = np.any((stopped_at(1.0) != straight_at(1.0)) & ~held)
+        paths = [stopped_at, straight_at] if crosses else [stopped_at]
+        tried = [self._best_on(path, step) for path in paths]
+        point, gain, length = max(tried, key=lambda found: found[1])
+        return Descent(step, point, max(gain, 0.0), finished, sizes, 0 < length < 1)
+
+    def _best_on(
+        self, point_at: Callable[[float], Vector], step: Vector
+    ) -> tuple[Vector, float, float]:
+        """A point, its gain, and the length that leads there."""
 
         def gain_at(length: float) -> float:
             return self.value - self.totals(point_at(length))[1]
 
         def slope_at(length: float) -> float:
             point = point_at(length)
-            return float((self.totals(point)[0] + l1 * np.sign(point)) @ (step * (point != 0)))
+            slopes = self.totals(point)[0] + self.terms.l1 * np.sign(point)
+            return float(slopes @ (step * (point != 0)))
 
         rounding, gain = SUM_ROUNDING * self.value, gain_at(1.0)
         if gain >= -rounding:
             length, gain = stretched(gain_at, gain, rounding)
         else:
             gain = gain_at(length := shortened(slope_at))
-        return Descent(step, point_at(length), max(gain, 0.0), finished, sizes, 0 < length < 1)
+        return point_at(length), gain, length
+
+    def _pinned(self, held: NDArray[Any], pull: Vector) -> NDArray[Any]:
+        """One class of each column, since no loss would resist if `l1` pulled them all along."""
+        terms = self.terms
+        if not terms.classes:
+            return held
+        sizes, pulls, l1, l2 = map(terms.by_column, (abs(self.z), abs(pull), terms.l1, terms.l2))
+        is_least = np.lexsort((pulls, sizes))[:, :1] == np.arange(terms.outputs)
+        is_loose = (l1 > 0) & ~terms.by_column(held).any(axis=1, keepdims=True)
+        return np.ravel(is_least & is_loose & ((sizes == 0) | (l2 == 0)))
 
     def _inverse(self, free: NDArray[Any], diagonal: Vector) -> Callable[[Vector], Vector]:
         hessians, counts = self.ask(LinearClients.hessian, self.z)

@@ -91,8 +91,10 @@ class LinearJudge:
         point = (descent := self._descent(search)).point
         if self._gap_error(x, descent, search.value) > tol:
             return point
-        nearer = error > tol and self.gradient_error(point, *search.totals(point)) < error / 10
-        return point if nearer else None
+        if not error > tol:
+            return None
+        point = search.descend(error**2 / 100).point  # a gain goes by the gradient's square
+        return point if self.gradient_error(point, *search.totals(point)) < error / 10 else None
 
     def _residual(self, z: Vector, gradient: Vector) -> Vector:
         """The move of a proximal step on each coordinate alone, times its curvature."""

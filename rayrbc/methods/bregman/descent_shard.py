@@ -8,7 +8,7 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.group_gauge import growth_of_norms
 from rayrbc.linalg.compiling import compiled
-from rayrbc.linalg.storage import entry, stored_part
+from rayrbc.linalg.storage import entry, scaled, stored_part
 from rayrbc.methods.aids.conjugate_newton import Multiplier
 from rayrbc.methods.aids.dual_newton import Responder
 from rayrbc.methods.aids.line_search import Proposal
@@ -36,7 +36,23 @@ class DescentShard(ColumnShard, Responder, Multiplier):
         super().load()
         self.previous = self.start.copy()
         self.chosen = np.ones(len(self.start), bool)
+        self._first_terms, self._stored_terms = self.terms, tuple(map(stored_part, self.terms))
+
+    def rescale(self, scale: float, size: float) -> None:
+        """Multiply the first penalty. `size` is that of the loss."""
+        first = self._first_terms
+        self.terms = first._replace(l1=scaled(first.l1, scale), l2=scaled(first.l2, scale))
         self._stored_terms = tuple(map(stored_part, self.terms))
+        vars(self).pop("proxes", None)
+        self.set_scale(size)
+        self.configure(self.stepping)
+
+    def vanishing_factor(self, slopes: Vector) -> float:
+        gradient, (l1, _, lower, _) = self.adjoint(slopes), self.terms
+        pulls = np.where(lower == 0, np.maximum(-gradient, 0), np.abs(gradient))
+        firsts = np.arange(len(l1)) if self.groups is None else self.groups[:-1]
+        norms = np.sqrt(np.add.reduceat(pulls**2, firsts))
+        return float(np.max(norms / np.where(l1 > 0, l1, np.inf)[firsts]))
 
     def warm_up(self) -> None:
         """Load the compiled steps, so that this is not timed as iterating."""

@@ -39,6 +39,7 @@ class ColumnShard(Examiner, Shard):
 
     def configure(self, stepping: Stepping) -> None:
         """Fix the steps."""
+        self.stepping = stepping
         # A feature's weights in all classes move at once, which at most doubles their curvature.
         factor = stepping.overlap * stepping.delay * min(self.loss.rows_a_sample, 2)
         constants = self._constants(stepping) * stepping.delay + LEAST_CONSTANT

@@ -51,6 +51,10 @@ class Monitor(ABC):
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
         """The user's `x`."""
 
+    def to_measure(self, point: Vector) -> Vector:
+        """The `z` of the answer that this point would give."""
+        return self.to_totals.inward(point)
+
     def extras(self) -> dict[str, float]:
         """More columns for the history, at the last measurement."""
         return {}
@@ -140,6 +144,13 @@ class LinearMonitor(Monitor):
 
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
         return self._users(point)
+
+    def to_measure(self, point: Vector) -> Vector:
+        return super().to_measure(self.terms.balanced(point))
+
+    def forward_backward(self, x: Vector, image: Vector) -> Vector:
+        """In closed form: one large column makes the step too short to survive beside `x`."""
+        return np.clip(x / self.unit_step, image - self.terms.l1, image + self.terms.l1)
 
     def _users(self, point: Vector) -> Vector:
         return self.centring.outward(self.terms.balanced(point))

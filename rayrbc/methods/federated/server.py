@@ -189,7 +189,7 @@ class Server(Coordinator):
     def _point_to_measure(self) -> Vector:
         """It is kept, since asynchronous replies may move the point while the clients answer."""
         self.measured = self.point
-        return self.monitor.to_totals.inward(self.point)
+        return self.monitor.to_measure(self.point)
 
     def judge(self, arrays: Arrays) -> Judgement:
         judgement = self.monitor.judge(arrays["x"])

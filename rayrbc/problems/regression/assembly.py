@@ -103,6 +103,7 @@ class Regression:
         )
         problem.origin[-classes:] = self._level
         problem.notes += notes + self.notes
+        problem.strengths = {"l1": l1, "l2": l2}
         problem.sources = {"penalty": (self.penalty.l1, l2, bool(self.intercept))}
         if charges.factors is not None or charges.positive or charges.sizes is not None:
             problem.sources = {**problem.sources, "penalty_weights, positive or groups": charges}

@@ -1,0 +1,133 @@
+"""`solve_path`: one problem under a penalty of many strengths, with one set-up."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.core.result import Result
+from rayrbc.engines.choice import choose_device, open_session
+from rayrbc.engines.driver import Driver
+from rayrbc.engines.plan import Plan
+from rayrbc.engines.session import Session
+from rayrbc.engines.settings import Engine
+from rayrbc.forms.composite.form import Composite
+from rayrbc.linalg.threads import threads_of_a_run
+from rayrbc.methods.bregman.descent import Descent
+from rayrbc.methods.bregman.rbcd import RBCD
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.protocol import Setup
+from rayrbc.run.arrangement import arranged
+from rayrbc.run.loop import Loop
+from rayrbc.run.stopping import Limits
+from rayrbc.samplings.stream import Sampler
+
+OVERWHELMING = 1e100  # a scale that leaves only the unpenalised coordinates free
+SNAPSHOT_SECONDS = 60.0
+
+
+def solve_path(
+    problem: Composite,
+    scales: int | Sequence[float] | Vector = 100,
+    *,
+    engine: Engine | str = "auto",
+    seed: int = 0,
+    tol: float | None = None,
+    max_passes: float | None = None,
+) -> list[Result]:
+    """Solve with the problem's `l1` and `l2` times each scale in turn, by RBCD.
+
+    The data, the workers and a Gram matrix are set up once, and each point starts from the last.
+    Each is judged like any run, and has `scale` in its summary. An interrupt ends the path.
+
+    Args:
+        scales: Best from large to small. A number of them takes even steps in the logarithm, from
+            where all penalised weights vanish down to 1, which is the problem as it is.
+        max_passes: The budget of each point. The other arguments are those of `solve`.
+    """
+    began, whole = time.perf_counter(), problem
+    check_count("seed", seed, least=0)
+    problem = _checked(problem, scales)
+    tol = problem.default_tol if tol is None else tol
+    limits = Limits.of(
+        tol, problem.default_passes if max_passes is None else max_passes, None, None
+    )
+    engine = engine if isinstance(engine, Engine) else Engine(engine)
+    run = arranged(problem, RBCD(), engine, None)
+    sampler = Sampler(run.sampling, run.problem.blocks, seed)
+    device = choose_device(engine, run.cores.on_ray)
+    setup = Setup(sampler, [], run.mode, 0, device, tol, {}, run.cores.threads)
+    plan, results = Plan(run.problem, RBCD(), run.engine, setup), []
+    with threads_of_a_run(engine.threads):
+        plan.check(run.cores.workers)
+        with closing(open_session(run.engine, run.cores)) as session:
+            at_scale = _solver(plan, session, limits, began)
+            for scale in _listed(scales, at_scale, session):
+                results.append(_reported(whole, at_scale(scale), scale, run.notes))
+                if results[-1].status == "interrupted":
+                    break
+    return results
+
+
+def _checked(problem: Any, scales: Any) -> Composite:
+    if isinstance(problem, Composite):
+        problem = problem.starting_at({}, {})
+    if (
+        not isinstance(problem, Composite)
+        or problem.numbers is None
+        or isinstance(problem.loss, CountLoss)
+    ):
+        raise InputError(
+            "A path needs lasso, logistic, poisson_regression, or a Composite with such a penalty."
+        )
+    if not isinstance(scales, Integral):
+        for scale in as_vector("scales", scales).tolist():
+            check_positive("A scale", scale)
+        return problem
+    check_count("scales", scales, least=2)
+    if not problem.numbers.l1.any():
+        raise InputError("Without l1 the weights never vanish, so list the scales.")
+    return problem
+
+
+def _solver(
+    plan: Plan, session: Session, limits: Limits, began: float
+) -> Callable[[float], Result]:
+    """Only its first call sets the session up."""
+    is_loaded = False
+
+    def at_scale(scale: float) -> Result:
+        nonlocal is_loaded
+        called_at = time.perf_counter() if is_loaded else began
+        loop = Loop(plan, session, limits, None, None, None, SNAPSHOT_SECONDS, None, [], called_at)
+        loop.variant, loop.is_loaded, is_loaded = (
+            partial(Descent.rescale, scale=scale),
+            is_loaded,
+            True,
+        )
+        return loop.run()
+
+    return at_scale
+
+
+def _listed(scales: Any, at_scale: Callable[[float], Result], session: Session) -> list[float]:
+    if not isinstance(scales, Integral):
+        return list(as_vector("scales", scales).tolist())
+    if at_scale(OVERWHELMING).status == "interrupted":
+        raise KeyboardInterrupt
+    top = OVERWHELMING * session.call(Driver.vary, Descent.vanishing_factor)
+    return list(np.geomspace(max(top * (1 + 1e-9), 1.0), 1.0, int(scales)).tolist())
+
+
+def _reported(problem: Composite, result: Result, scale: float, notes: list[str]) -> Result:
+    strengths = {name: scale * value for name, value in problem.strengths.items()}
+    summary = {"scale": scale, **strengths, **result.summary}
+    result = replace(result, summary=summary, notes=[*result.notes, *notes])
+    return problem.report(result) if problem.report else result
