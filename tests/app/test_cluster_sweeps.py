@@ -6,6 +6,7 @@ import os
 import signal
 
 import pytest
+from ray.util import placement_group, placement_group_table, remove_placement_group
 
 import rayrbc
 from rayrbc import ClusterError, Engine, Result
@@ -95,6 +96,26 @@ def test_waiting_runs_ask_for_nodes_and_take_them_until_a_signal(
     assert (code, f"{2 * (fitting + 1) * workers} interrupted" in out) == (130, True), out
     assert len(list(tmp_path.glob("out/*/checkpoint-*"))) >= fitting + 1
     wait_until(lambda: not cluster.demands())
+
+
+def overtake_a_starting_run():
+    def pending():
+        return sum(group["state"] == "PENDING" for group in placement_group_table().values())
+
+    with resources.demand_shown(all_cpus := cpus(), resources.Needs()) as renew:
+        wait_until(lambda: not pending())
+        starting = placement_group([{"CPU": 1}] * all_cpus)
+        try:
+            renew()
+            assert starting.wait(30)
+            renew()
+            return pending()
+        finally:
+            remove_placement_group(starting)
+
+
+def test_a_waiting_run_that_was_given_anothers_cpus_hands_them_over_and_asks_again(program):
+    assert program.submit(overtake_a_starting_run).result(120) == 1
 
 
 def test_a_run_that_raises_or_dies_stops_no_other(program, tmp_path):

@@ -103,9 +103,9 @@ class Pool:
 
         with self._turnstile, self._room:
             if not fits():
-                with resources.demand_shown(workers or 1, needs) as give_back:
+                with resources.demand_shown(workers or 1, needs) as renew:
                     while not self._room.wait_for(fits, LOOK_SECONDS):
-                        give_back()
+                        renew()
             if self._stopped.is_set():
                 raise KeyboardInterrupt
             self._busy_cpus += cpus

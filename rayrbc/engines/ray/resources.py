@@ -77,16 +77,21 @@ def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
 def demand_shown(workers: int, needs: Needs) -> Iterator[Callable[[], None]]:
     """Let an autoscaler see what a waiting run needs. Call the value now and then.
 
-    It gives back what has been granted, which would otherwise be kept from the run itself.
+    It gives back what has been granted, which may be meant for a run that is just starting,
+    and asks anew the next time.
     """
-    groups = [] if cluster.is_embedded() else [placement_group([needs.bundle] * workers)]
+    groups: list[Any] = []
 
-    def give_back() -> None:
-        if groups and placement_group_table(groups[0])["state"] == "CREATED":
-            remove_placement_group(groups.pop())
+    def renew() -> None:
+        if groups:
+            if placement_group_table(groups[0])["state"] == "CREATED":
+                remove_placement_group(groups.pop())
+        elif not cluster.is_embedded():
+            groups.append(placement_group([needs.bundle] * workers))
 
     try:
-        yield give_back
+        renew()
+        yield renew
     finally:
         for group in groups:
             remove_placement_group(group)
