@@ -197,7 +197,9 @@ def as_real(name: str, values: Any) -> Vector:
     except ValueError as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+        is_text = array.dtype.kind == "U" and array.size
+        found = f"text such as {array.item(0)[:40]!r}" if is_text else array.dtype
+        raise InputError(f"{name} must hold real numbers, not {found}.")
     return array.astype(np.float64, copy=False)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rayrbc.core.errors import InputError
+from rayrbc.readers.cells import is_word, looks_numeric, may_be_level
 from rayrbc.readers.files import line_error
 from rayrbc.readers.headings import folded
 
@@ -18,13 +19,6 @@ logger = logging.getLogger(__name__)
 SAMPLE_LINES = 200
 _BLANKS = " "  # as a delimiter: any run of spaces and tabs
 
-# What was meant as a number, readable or not. A row of these is never skipped as a heading.
-_NUMERIC = re.compile(
-    r"[-+–($€£' ]*[.,]?\d[-+\d.,eEdD%)$€£'’ ]*|[-+]?inf(inity)?|nan?|n/a|null|none|#\S+[!?A]|[-?.]",
-    re.IGNORECASE,
-)
-_WORD_AFTER_ALL = re.compile(r"none|-|\d+ ?[-–] ?\d+|\d+[+de]", re.IGNORECASE)  # 18-24, 65+, 3D
-_UNKNOWN = re.compile(r"nan?|n/a|null|[?.]", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DIGIT, _LETTER_OR_DIGIT = re.compile(r"\d"), re.compile(r"[^\W_]")
 _WITH_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
@@ -48,28 +42,15 @@ class Dialect:
     names: list[str] | None
 
 
-def looks_numeric(cell: str) -> bool:
-    return bool(_NUMERIC.fullmatch(cell.strip()))
-
-
-def is_word(cell: str) -> bool:
-    """Whether it can name a category: it is no number, and no mark for a missing one."""
-    cell = cell.strip()
-    return bool(cell) and (not looks_numeric(cell) or bool(_WORD_AFTER_ALL.fullmatch(cell)))
-
-
-def may_be_level(cell: str) -> bool:
-    """Among words, a mark such as `NA` or `?` is a category of its own."""
-    return is_word(cell) or bool(_UNKNOWN.fullmatch(cell.strip()))
-
-
 def split_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """The rows that hold anything, without comment lines and without empty cells at the end."""
-    lines = ("\n" if _COMMENT.match(line) else line for line in lines)
+    line = 1  # on which the next row starts. The further lines of a quoted cell are no comments.
+    lines = (
+        "\n" if at == line and _COMMENT.match(text) else text for at, text in enumerate(lines, 1)
+    )
     if delimiter == _BLANKS:
-        lines = (line.replace("\t", " ") for line in lines)
+        lines = (text.replace("\t", " ") for text in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
     try:
         for cells in reader:
             while cells and not cells[-1].strip():
@@ -79,6 +60,21 @@ def split_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row
             line = reader.line_num + 1
     except csv.Error as error:
         raise line_error(path, line, f"{error}. Is a quotation mark left open?") from error
+
+
+def doubtful_comment(lines: Iterable[str], delimiter: str, sample: list[str]) -> int | None:
+    """The first line that is skipped as a comment, but may be a sample such as `#ff0000,3`."""
+    kinds = list(map(_is_number, sample))
+    for line, text in enumerate(lines, 1):
+        if _COMMENT.match(text) and text[1:2].strip():
+            cells = (
+                text.split()
+                if delimiter == _BLANKS
+                else next(csv.reader([text], delimiter=delimiter))
+            )
+            if list(map(_is_number, cells[: len(kinds)])) == kinds:
+                return line
+    return None
 
 
 def detect_dialect(path: Path, lines: list[str], target: object = None) -> Dialect:
@@ -119,9 +115,9 @@ def _delimiter(lines: list[str]) -> str:
         return declared[1]
     filled = [line for line in lines if _LETTER_OR_DIGIT.search(line) and not _COMMENT.match(line)]
     if filled and not _DIGIT.search("".join(filled[len(filled) // 2 :])):  # a table of words
-        marks = Counter(mark for line in filled for mark in ",;\t|" if mark in line)
-        return max(marks, key=marks.__getitem__, default=_BLANKS)
-    filled = list(filter(_DIGIT.search, filled))
+        lines_with = Counter(mark for line in filled for mark in ",;\t|" if mark in line)
+        return max(lines_with, key=lines_with.__getitem__, default=_BLANKS)
+    first, filled = filled[:1], list(filter(_DIGIT.search, filled))
     # The later lines are the least likely to be titles.
     late = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in filled[len(filled) // 2 :]]
     if any(re.search(r",\t|\t,(?!\d)", line) for line in late):
@@ -130,9 +126,13 @@ def _delimiter(lines: list[str]) -> str:
         len(words) > 1 and all(map(_WITH_COMMA.fullmatch, words)) for words in map(str.split, late)
     ):
         return "\t" if any("\t" in line.strip() for line in late) else _BLANKS
-    for delimiter in ";\t|,":
-        if 2 * sum(delimiter in line.strip() for line in late) >= len(late):
-            return delimiter
+    marks = [m for m in ";\t|," if 2 * sum(m in line.strip() for line in late) >= len(late)]
+    if marks:
+        even = [m for m in marks if len({line.count(m) for line in first + late}) == 1]
+        joins_words = re.search(
+            rf"[^\W\d]\)? ?[{marks[0]}] ?[^\W\d]", "\n".join(late)
+        )  # Comedy|Drama
+        return even[0] if even and joins_words else marks[0]
     spaced = sum(sum(map(looks_numeric, line.split())) > 0 and " " in line for line in late)
     return _BLANKS if 2 * spaced >= len(late) else ","
 
@@ -140,7 +140,7 @@ def _delimiter(lines: list[str]) -> str:
 def _count_headings(rows: list[Row], target: object) -> int:
     """How many rows at the top are titles, the header, or units below the header."""
     count, below_header = 0, False
-    has_numbers = any(looks_numeric(cell) for row in rows for cell in row.cells)
+    has_numbers = any(_is_number(cell) for row in rows for cell in row.cells)
     for at, (_, cells) in enumerate(rows):
         filled = [cell.strip() for cell in cells if cell.strip()]
         numeric = [cell for cell in filled if looks_numeric(cell)]
@@ -164,7 +164,7 @@ def _is_like_the_rest(cells: list[str], later: list[Row]) -> bool:
     """Whether a row of words is a sample: they stand in columns of text, and recur there."""
     words = {at: cell.strip() for at, cell in enumerate(cells) if is_word(cell)}
     others = [row.cells for row in later if row.cells != cells and len(row.cells) >= len(cells)]
-    if len(words) < 2 or not others or not all(is_word(others[-1][at]) for at in words):
+    if len(words) < 2 or not others or not all(may_be_level(others[-1][at]) for at in words):
         return False
     recurring = sum(
         _outline(word) in {_outline(row[at]) for row in others} for at, word in words.items()
@@ -173,6 +173,10 @@ def _is_like_the_rest(cells: list[str], later: list[Row]) -> bool:
         return True
     # A header seldom has a number, so beside one a single word that recurs is enough.
     return recurring > 0 if any(map(looks_numeric, cells)) else 2 * recurring > len(words)
+
+
+def _is_number(cell: str) -> bool:
+    return looks_numeric(cell) and bool(_DIGIT.search(cell))
 
 
 def _outline(word: str) -> str:

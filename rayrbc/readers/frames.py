@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
-from rayrbc.readers.dialect import is_word, may_be_level
+from rayrbc.readers.cells import may_be_level
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.levels import LEAVE_OUT, Levels
 
@@ -64,13 +64,15 @@ def series_values(series: Any) -> NDArray[Any]:
 def _feature(series: Any) -> tuple[NDArray[Any], Levels | None]:
     if series.dtype.name == "category":
         _refuse(series, series.isna().to_numpy(), "the value is missing.")
+        if series.cat.categories.dtype.kind == "b":
+            return series.to_numpy(np.float64), None
         numeric = series.cat.categories.dtype.kind in "iuf"
         cells = series.to_numpy() if numeric else series.astype(str).to_numpy(str)
         return Levels.of(cells, _place(series, 0), declared=True)
     if (values := series_values(series)).dtype.kind == "f":
         return values, None
     codes, levels = Levels.of(values, _place(series, 0))
-    if not any(map(is_word, levels.names)):
+    if not any(map(may_be_level, levels.names)):
         raise InputError(
             f"{levels.place}: {series.iloc[0]!r} is a number stored as text. Convert the column "
             "with pandas.to_numeric, or with .astype('category')."

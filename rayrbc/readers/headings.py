@@ -24,6 +24,7 @@ class Heading(NamedTuple):
     dropped: frozenset[int] = frozenset()  # the numbers of the columns that were left out
     zero_based: bool | None = None  # of a LIBSVM file
     levels: Mapping[int, Levels] = {}  # of the features that hold codes for text
+    target_fault: str = ""  # the refusal of a provisional target, should it stay the target
     coded: "Heading | None" = None  # of the same samples, before their text became indicators
 
     @classmethod

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix
-from rayrbc.core.errors import InputError
 from rayrbc.readers.levels import Levels
 
 MOST_DENSE_GROWTH = 10  # a table that widens by more is stored without its zeros
@@ -36,17 +35,14 @@ def recoded(features: Matrix, own: Mapping[int, Levels], agreed: Mapping[int, Le
         cells, levels, wanted = features[:, column], own.get(column), agreed.get(column)
         if levels is None:
             if not agreed[column].declared:
-                raise InputError(
-                    f"{agreed[column].place}: the column holds text, but in the test samples "
-                    "numbers."
-                )
+                raise agreed[column].among_numbers("the test samples")
             cells, levels = Levels.of(cells, "")
         if wanted:
             values = levels.places_in(wanted)
         elif levels.are_flags:
             values = np.array([name.lower() == "true" for name in levels.names])
         else:
-            raise InputError(f"{levels.place}: the column holds text, but in training numbers.")
+            raise levels.among_numbers("training")
         features[:, column] = values[cells.astype(int)]
     return features
 

@@ -77,7 +77,12 @@ def coded_samples(
         columns = FRAME, data.shape[1], column_names(data)
         heading, column = table_heading(*columns, target, drop, follows)
         features, heading = frame_features(data, heading)
-        return Samples(features, series_values(data.iloc[:, column])).under(heading)
+        targets = data.iloc[:, column]
+        if follows and targets.isna().all():
+            fault = f"The column {heading.target!r} is empty."
+            heading = heading._replace(target_fault=fault)
+            return Samples(features, np.full(len(targets), "")).under(heading)
+        return Samples(features, series_values(targets)).under(heading)
     if not isinstance(data, Samples) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise InputError(
             "data must be a path or a pair (features, targets) or a DataFrame, not a "
@@ -100,7 +105,7 @@ def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | No
     """Test samples, to be matched to others. Without targets, they have an empty array of them."""
     if test is None:
         return None
-    if isinstance(test, tuple | list) and len(test) in (2, 3):
+    if isinstance(test, Samples) or (isinstance(test, tuple | list) and len(test) == 2):
         if test[1] is not None:
             return coded_samples(test, None, drop, follows=True)
         test = test[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
+from rayrbc.readers.cells import is_word
 
 FEW_LEVELS = 20  # more of them must have two samples each, on average
 NAMES_LISTED = 6
@@ -39,10 +40,21 @@ class Levels(NamedTuple):
         """True and false are the numbers 1 and 0, as in a DataFrame."""
         return not self.declared and {name.lower() for name in self.names} <= {"true", "false"}
 
+    @property
+    def are_marks(self) -> bool:
+        """Marks such as `NA` are levels only beside words, which another source may hold."""
+        return not (self.declared or any(map(is_word, self.names)))
+
     def places_in(self, agreed: "Levels") -> Any:
         """For each level, its place among the agreed ones, or -1."""
         places = {name: at for at, name in enumerate(agreed.names)}
         return np.array([places.get(_plain(name), -1) for name in self.names])
+
+    def among_numbers(self, where: str) -> InputError:
+        """The refusal of a column that holds numbers in another source."""
+        if self.are_marks:
+            return InputError(f"{self.place}: {self.names[0]!r} is not a number.")
+        return InputError(f"{self.place}: the column holds text, but in {where} numbers.")
 
     def note(self, column: str) -> str:
         note = f"The column {column} became an indicator for each of {listed(self.names)}."
@@ -69,8 +81,9 @@ def agreed_levels(sources: Mapping[str, Mapping[int, Levels]], samples: int) -> 
         pooled = Levels(tuple(names), found[0].place, any(own.declared for own in found))
         if pooled.are_flags:
             continue
-        if numeric := [name for name, levels in sources.items() if column not in levels]:
-            raise InputError(f"{pooled.place}: the column holds text, but in {numeric[0]} numbers.")
+        numeric = [name for name, levels in sources.items() if column not in levels]
+        if numeric or pooled.are_marks:
+            raise pooled.among_numbers("".join(numeric[:1]))
         if not pooled.declared and (cause := _why_no_categories(names, samples)):
             raise InputError(f"{pooled.place}: {cause}")
         agreed[column] = pooled

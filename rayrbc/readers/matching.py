@@ -2,15 +2,21 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from rayrbc.core.errors import InputError
-from rayrbc.readers.headings import Heading, folded, places_of
+from rayrbc.readers.cells import is_word, may_be_level
+from rayrbc.readers.headings import Heading, folded
 from rayrbc.readers.levels import Levels, listed
 from rayrbc.readers.samples import Samples
+
+# Of a source's columns, with the target last. What was read as the target has the number after the
+# features'. An empty order changes nothing.
+Order: TypeAlias = Sequence[int | None]
 
 
 class Lead(NamedTuple):
@@ -37,35 +43,47 @@ class Lead(NamedTuple):
             f"order of {self.name}."
         ]
 
-    def arrange(self, name: str, samples: Samples, needs_target: bool = True) -> Samples:
+    def arrange(self, name: str, samples: Samples) -> Samples:
         """The samples with the lead's columns: by name if both have names, else by position.
 
-        Their text is still in codes. If they may and do lack the target, there are no targets.
+        Their text is still in codes.
         """
+        return self._taken(name, samples, self._order(name, samples, needs_target=True))
+
+    def arrange_test(self, name: str, samples: Samples, width: int) -> Samples:
+        """They may lack the target, and are then as wide as the lead's `width` features.
+
+        A target that is missing in every row is none either.
+        """
+        own, count = samples.heading, samples.features.shape[1]
+        if own.column is not None and not own.is_comparable(self.heading) and count + 1 == width:
+            self._check_dropped(name, own, self.heading.dropped_without_target)
+            order: Order = [*_file_order(own, count), None]
+        else:
+            order = self._order(name, samples, needs_target=False) or range(count + 1)
+        if own.target_fault and order[-1] == count and not any(map(is_word, samples.targets)):
+            samples = samples._replace(targets=np.empty(0)).under(own._replace(target_fault=""))
+        return self._taken(name, samples, order)
+
+    def spare(self, other: Heading) -> list[str]:
+        """The names of its columns that are none of the lead's features."""
+        known = set(map(folded, self.heading.features or ()))
+        return [name for name in other.names if folded(name) not in known]
+
+    def _order(self, name: str, samples: Samples, needs_target: bool) -> Order:
         own, width = samples.heading, samples.features.shape[1]
         if not own.is_comparable(self.heading):
             self._check_dropped(name, own, self.heading.dropped)
-            return self._taken(name, samples, self._by_position(samples))
+            return self._by_position(samples)
         wanted, mine, theirs = self.heading.target, own.features or (), self.heading.features or ()
         if own.target is None:
-            return self._taken(name, samples, [*_order_like(mine, name, theirs, self.name), width])
-        spare = [other for other in own.names if not places_of(other, theirs)]
-        if not (spare or needs_target):
-            order = _order_like((*mine, own.target), name, theirs, self.name)
-            return self._taken(name, samples, [*order, None])
+            return [*_order_like(mine, name, theirs, self.name), width]
+        spare = self.spare(own)
+        if not needs_target and not spare and len(mine) < len(theirs):
+            return [*_order_like((*mine, own.target), name, theirs, self.name), None]
         if wanted is None:  # it is the one that is no feature
             wanted = spare[0] if len(spare) == 1 else own.target
-        order = _order_like((*mine, own.target), name, (*theirs, wanted), self.name)
-        return self._taken(name, samples, order)
-
-    def arrange_test(self, name: str, samples: Samples, width: int) -> Samples:
-        """They may lack the target, and are then as wide as the lead's `width` features."""
-        own = samples.heading
-        is_table = own.column is not None and not own.is_comparable(self.heading)
-        if is_table and samples.features.shape[1] + 1 == width:
-            self._check_dropped(name, own, self.heading.dropped_without_target)
-            return self._taken(name, samples, [*_file_order(own, width - 1), None])
-        return self.arrange(name, samples, needs_target=False)
+        return _order_like((*mine, own.target), name, (*theirs, wanted), self.name)
 
     def _check_dropped(self, name: str, own: Heading, wanted: Set[int]) -> None:
         """Tables that are matched by position must lose the same columns."""
@@ -86,10 +104,11 @@ class Lead(NamedTuple):
             return sorted(order, key=own.levels.__contains__)  # the only text is the labels
         return []
 
-    def _taken(self, name: str, samples: Samples, order: Sequence[int | None]) -> Samples:
-        """The target comes last in the `order`, and has the number after the features'."""
+    def _taken(self, name: str, samples: Samples, order: Order) -> Samples:
         features, targets, _ = samples
         own, width = samples.heading, features.shape[1]
+        if own.target_fault and (not order or order[-1] == width or not targets[0]):
+            raise InputError(own.target_fault)
         if not order or list(order) == list(range(width + 1)):
             return samples
         *columns, target = order
@@ -101,10 +120,19 @@ class Lead(NamedTuple):
             features = np.column_stack([dense, targets])
             targets = np.empty(0) if target is None else features[:, target].copy()
             if target in levels:
-                targets = np.array(levels[target].names)[targets.astype(int)]
+                targets = _labels(levels[target])[targets.astype(int)]
         moved = {at: levels[column] for at, column in enumerate(columns) if column in levels}
         taken = features[:, columns] if issparse(features) else features.take(columns, axis=1)
         return Samples(taken, targets).under(self.heading._replace(levels=moved))
+
+
+def _labels(levels: Levels) -> NDArray[Any]:
+    """Of a target that was read as a feature."""
+    if not any(map(may_be_level, levels.names)):  # categories that are numbers
+        return np.array(levels.names, float)
+    if not levels.declared and (marks := [name for name in levels.names if not is_word(name)]):
+        raise InputError(f"{levels.place}: this target has the missing label {marks[0]!r}.")
+    return np.array(levels.names)
 
 
 def _file_order(heading: Heading, width: int) -> list[int]:

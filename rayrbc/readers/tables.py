@@ -2,9 +2,11 @@
 
 import array
 import itertools
+import logging
 import math
+import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,8 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix, Vector, as_matrix
 from rayrbc.core.errors import InputError
-from rayrbc.readers.dialect import (
-    SAMPLE_LINES,
-    Row,
-    detect_dialect,
-    is_word,
-    looks_numeric,
-    may_be_level,
-    split_rows,
-)
+from rayrbc.readers.cells import is_word, looks_numeric, may_be_level
+from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, doubtful_comment, split_rows
 from rayrbc.readers.files import line_error
 from rayrbc.readers.headings import (
     Column,
@@ -36,7 +31,10 @@ from rayrbc.readers.limits import check_memory
 from rayrbc.readers.text import text_chunks
 from rayrbc.readers.words import Words
 
+logger = logging.getLogger(__name__)
+
 ROWS_TO_TELL_TEXT = 20
+_PLAIN_NUMBERS = re.compile(r"(-?\d++([.,]\d++)?+([eE][-+]\d++)?+(\n|$))++")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -65,8 +63,15 @@ class Table:
         """
         source = self._path, self._width, self.names
         heading, column = table_heading(*source, self._target, drop, follows)
-        features, labels, heading = self._read(heading, column)
-        return features, self._targets(column, labels), heading
+        features, labels, heading = self._read(heading, column, follows)
+        try:
+            return features, self._targets(column, labels), heading
+        except InputError as error:
+            cells = {label for _, label in labels}
+            if not (follows and (cells == {""} or all(map(may_be_level, cells)))):
+                raise
+            unfit = np.array([label for _, label in labels])
+            return features, unfit, heading._replace(target_fault=str(error))
 
     def features(self, drop: Columns = None, follows: bool = False) -> tuple[Matrix, Heading]:
         """Of a table without a target."""
@@ -80,30 +85,45 @@ class Table:
         return np.array([self._number(line, at, cells[at], True) for line, cells in rows])
 
     def _read(
-        self, heading: Heading, target: int | None
+        self, heading: Heading, target: int | None, follows: bool = False
     ) -> tuple[Matrix, list[tuple[int, str]], Heading]:
         kept = heading.numbers
         others = sorted(set(range(self._width)).difference(kept), reverse=True)
-        needed = max([*kept, target or 0]) + 1
+        needed = max([*kept, 0 if follows else target or 0]) + 1
         start = [row.cells for row in itertools.islice(self._rows(needed), ROWS_TO_TELL_TEXT)]
-        texts = {at: Words() for at in kept if any(may_be_level(cells[at]) for cells in start)}
-        values, labels, unread = array.array("d"), [], [*texts, *others]
+        first_cells = list(zip(*start, strict=True))
+        texts = {at: Words() for at in kept if _holds_text(first_cells[at])}
+        if not self._dialect.columns.start and _holds_text(first_cells[0]):
+            self._check_comments(start[0][:needed], are_labels=target == 0)
+        values, labels = array.array("d"), []
         for row in self._rows(needed):
             line, cells = row
             if target is not None:
                 labels.append((line, cells[target].strip()))
-            codes = [(at, words.code(line, cells[at])) for at, words in texts.items()]
-            for at in unread:
+            for at, words in texts.items():
+                cells[at] = words.code(line, cells[at])
+            for at in others:
                 cells[at] = "0"
             numbers = self._numbers(row, finite=True)
-            for at, code in codes:
-                numbers[at] = code
             for at in others:
                 del numbers[at]
             values.extend(numbers)
-        levels = {kept.index(at): self._levels(at, words, line) for at, words in texts.items()}
+        levels = {
+            place: self._levels(at, texts[at], line) for place, at in enumerate(kept) if at in texts
+        }
         features = np.frombuffer(values).reshape(-1 if kept else 0, len(kept))
         return features, labels, heading._replace(levels=levels)
+
+    def _check_comments(self, sample: list[str], are_labels: bool) -> None:
+        """Text in the first column may start with the mark of a comment."""
+        if line := doubtful_comment(self._lines(), self._dialect.delimiter, sample):
+            cause = (
+                "this may be a sample or a comment. Put a sample's first cell in quotation marks, "
+                "and a blank after a comment's mark."
+            )
+            if not are_labels:
+                raise line_error(self._path, line, cause)
+            logger.warning("%s It is skipped.", line_error(self._path, line, cause))
 
     def _levels(self, column: int, words: Words, last_line: int) -> Levels:
         if fault := words.fault(last_line):
@@ -181,3 +201,8 @@ class Table:
         name = f" ({names[column]})" if names and names[column] else ""
         number = self._dialect.columns[column] + 1
         return f"{self._path}, line {line}, column {number}{name}"
+
+
+def _holds_text(cells: Sequence[str]) -> bool:
+    """The first test spares a wide table of numbers the slower second."""
+    return not _PLAIN_NUMBERS.fullmatch("\n".join(cells)) and any(map(may_be_level, cells))

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from rayrbc.readers.dialect import is_word, may_be_level
+from rayrbc.readers.cells import is_word, may_be_level
 
 TOTALS = {"total", "totals", "grand total", "sum", "average", "mean"}
 
 
 @dataclass(slots=True)
 class _Sighting:
-    code: int
+    code: str  # a number, so that it is read like the cells beside it
     line: int  # the first
     count: int = 0
 
@@ -22,9 +22,9 @@ class Words:
     def first_line(self) -> int:
         return next(iter(self.seen.values())).line
 
-    def code(self, line: int, cell: str) -> int:
+    def code(self, line: int, cell: str) -> str:
         if (sighting := self.seen.get(word := cell.strip())) is None:
-            sighting = self.seen[word] = _Sighting(len(self.seen), line)
+            sighting = self.seen[word] = _Sighting(str(len(self.seen)), line)
         sighting.count += 1
         return sighting.code
 
@@ -35,7 +35,7 @@ class Words:
         """
         words = sum(seen.count for cell, seen in self.seen.items() if is_word(cell))
         others = {cell: seen for cell, seen in self.seen.items() if not may_be_level(cell)}
-        if words <= sum(seen.count for seen in others.values()):
+        if others and words <= sum(seen.count for seen in others.values()):
             word = next(filter(may_be_level, self.seen))
             return self.seen[word].line, word, ""
         if others:

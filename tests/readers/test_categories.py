@@ -67,6 +67,35 @@ def test_a_first_row_of_mostly_words_is_not_lost_as_a_header(save):
     assert read_samples(save("land,zone,2020\na,u,1\na,u,2\n")).heading.target == "2020"
 
 
+@pytest.mark.parametrize("header", ["", "tax,arms,party\n"])
+def test_unknowns_in_a_table_of_words_lose_no_rows(save, header):
+    text = header + "y,n,left\nn,y,right\n?,y,left\ny,n,right\nn,?,left\n"
+    assert len(read_samples(save(text)).targets) == 5
+
+
+@pytest.mark.parametrize("mark", "|;")
+def test_a_mark_between_words_is_no_delimiter(save, mark):
+    genres = [f"Comedy{mark}Drama", "Drama", f"Action{mark}Comedy"]
+    names = read_samples(save(with_column(*genres * 2))).heading.features
+    assert names == ("x", *(f"c={genre}" for genre in sorted(genres)))
+
+
+@pytest.mark.parametrize("cell", ["#ff0000", "%red"])
+def test_a_sample_is_not_lost_as_a_comment(save, cell, caplog):
+    text = "#colour,x,y\n{},1,2\nblue,2,3\n# blue,0,0\n#checked\nblue,3,5\n"
+    for drop in (None, 0):
+        with pytest.raises(InputError, match="line 2: this may be a sample or a comment"):
+            read_samples(save(text.format(cell)), drop=drop)
+    assert read_samples(save(text.format(f'"{cell}"'))).targets.tolist() == [2, 3, 5]
+    assert len(read_samples(save(text.format(cell)), target=0).targets) == 2
+    assert "It is skipped" in caplog.text
+
+
+def test_a_quoted_cell_holds_no_comments(save):
+    text = 'x,remark,y\n1,"see\n#4",2\n3,"new",4\n5,old,6\n'
+    assert read_samples(save(text), drop="remark").targets.tolist() == [2, 4, 6]
+
+
 @pytest.mark.parametrize(
     "levels",
     [
@@ -118,6 +147,7 @@ def test_many_levels_are_stored_sparsely(save):
         ([1, 2, "three", 4], 4, "'three' is not a number"),
         (["one", 2, 3, 4], 2, "'one' is not a number"),
         ([*range(30), "many"], 32, "'many' is not a number"),
+        (["?"] * 3, 2, r"'\?' is not a number"),
         (["a", "b", 7, "a"], 4, "'7' stands among text"),
         (["?", 1, 2, 3], 2, r"'\?' is (not )?a number"),
         ([f"P{at}" for at in range(4)], 2, "identifiers.*problem.drop"),

@@ -88,6 +88,10 @@ def test_classes(make, labels):
     [
         ("a,c,y\n1,u,2\n2,v,3\n4,u,9\n", "c,a\nv,3\nu,5\n"),
         ("1,u,2\n2,v,3\n4,u,9\n", "3,v\n5,u\n"),
+        ("a,c,y\n1,NA,2\n2,v,3\n4,NA,9\n", "a,c\n3,v\n5,NA\n"),
+        ("a,c,y\n1,u,2\n2,v,3\n4,u,9\n", "c,a,y\nv,3,\nu,5,\n"),
+        ("1,u,2\n2,v,3\n4,u,9\n", "3,v,?\n5,u,?\n"),
+        ("a,y\n1,2\n2,3\n4,9\n", pd.DataFrame({"a": [3, 5], "y": np.nan})),
         ("a,y\n1,2\n2,3\n4,9\n", "a\n3\n5\n"),
         ("a,y\n1,2\n2,3\n4,9\n", np.array([[3], [5]])),
     ],
@@ -119,7 +123,9 @@ def test_of_very_many_unnamed_features_only_those_with_weight_are_listed():
         (FLATS.drop(columns="area"), "lacks 'area'"),
         (FLATS.assign(floor=1), "has 'floor' in addition"),
         (FLATS.assign(town=1), "text, but in the test samples numbers"),
-        (FLATS.assign(y="dear"), "targets of the test samples"),
+        (FLATS.assign(y="dear"), "targets of the test samples .* not text such as 'dear'"),
+        (FLATS.assign(area="NA"), "'area', row 1 .*'NA' is not a number"),
+        (FLATS[["y", "town"]].assign(area=np.nan), "'area' is empty"),
         (0.2, "test must be a file"),
         ((X, PRICE), "have 5 features, but the training samples have 2"),
     ],
@@ -152,3 +158,51 @@ def test_a_test_file_may_lack_the_target_that_was_named(save, train, test, colum
     result = fit(lasso, save(train, "a.csv"), save(test), **columns)
     predicted = result.tables["predictions"]["prediction"]
     assert_allclose(predicted, [[3, 0, 1, 1], [5, 1, 0, 1]] @ result.x)
+
+
+@pytest.mark.parametrize("as_files", [False, True])
+def test_a_source_may_hold_no_level_but_na(save, as_files):
+    frame = FLATS.drop(columns="id").replace("Bern", "NA")
+    parts = [frame[frame["town"] != "NA"], frame[frame["town"] == "NA"][["y", "area", "town"]]]
+    if as_files:
+        parts = [save(part.to_csv(index=False), f"{at}.csv") for at, part in enumerate(parts)]
+    result = fit(federated_least_squares, parts, parts[1])
+    assert_allclose(result.tables["predictions"]["prediction"], X[TOWN == "Bern"] @ result.x)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ("a,y\n1,no\n2,NA\n3,no\n", "line 3, .*'NA' stands among text labels"),
+        ("y,a\nno,1\nNA,2\nno,3\n", "the missing label 'NA'"),
+    ],
+)
+def test_a_missing_label_is_no_class(save, other, message):
+    train, other = save("a,y\n1,no\n2,yes\n", "a.csv"), save(other)
+    with pytest.raises(InputError, match=message):
+        logistic(train, test=other)
+    with pytest.raises(InputError, match=message):
+        rayrbc.solve(federated_logistic([train, other]))
+
+
+def test_categories_that_are_numbers_or_flags_match_plain_ones():
+    plain = pd.DataFrame({"zip": [10, 20, 20, 30], "on": [True, False] * 2, "y": [0, 1, 1, 0]})
+    result = fit(
+        logistic, plain[:3].astype("category"), plain.astype({"y": "category"}).iloc[:, ::-1]
+    )
+    rows = [[1, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 1], [0, 0, 0, 1]]
+    assert_allclose(result.tables["predictions"]["probability_1"], expit(rows @ result.x))
+    assert any("'zip' holds '30' in 1 test sample" in note for note in result.notes)
+
+
+def test_a_target_that_only_the_test_samples_name_is_noted():
+    result = fit(lasso, (FLATS[["area"]], PRICE), FLATS[["y", "area"]])
+    assert any("target of the test samples is 'y'" in note for note in result.notes)
+
+
+def test_a_test_sample_without_weight_is_not_scored():
+    test = FLATS[:2].assign(w=[1, 0], area=[50, 1e300])
+    result = fit(lasso, FLATS.assign(w=1), test, drop="id", weights="w")
+    error = result.tables["predictions"]["prediction"][0] - PRICE[0]
+    assert result.summary["test_rmse"] == pytest.approx(abs(error))
+    assert "test_r2" not in result.summary

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector, dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.indicators import widened
-from rayrbc.readers.levels import listed
+from rayrbc.readers.levels import Levels, listed
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples, prepare
 
@@ -56,8 +56,12 @@ class Design:
         coded = self.lead.heading.coded or self.lead.heading
         lead, width = self.lead._replace(heading=coded), self.width - widened(0, coded.levels)
         notes = lead.notes({TEST: test.heading})
+        is_unnamed = test.heading.target and coded.features and not coded.target
+        spare = lead.spare(test.heading) if is_unnamed else []
         test = lead.arrange_test(TEST, test, width)
         self._check_width(test, width)
+        if len(spare) == 1:
+            notes.append(f"The target of the test samples is {spare[0]!r}, which is no feature.")
         notes += _new_levels(test, coded)
         if not len(test.targets):
             notes.append("The test samples have no targets, so they are predicted but not scored.")
@@ -100,9 +104,12 @@ def aligned(samples: Samples, width: int, zero_based: bool, sparse: bool) -> Mat
 
 def _new_levels(test: Samples, trained: Heading) -> list[str]:
     notes = []
-    for at, own in test.heading.levels.items():
-        if at in trained.levels and (new := own.places_in(trained.levels[at]) < 0).any():
-            count = new[test.features[:, at].astype(int)].sum()
+    for at, known in trained.levels.items():
+        cells, own = dense(test.features[:, [at]]).ravel(), test.heading.levels.get(at)
+        if own is None:
+            cells, own = Levels.of(cells, "")
+        if (new := own.places_in(known) < 0).any():
+            count = new[cells.astype(int)].sum()
             notes.append(
                 f"The column {trained.name_of(at)!r} holds "
                 f"{listed(np.array(own.names)[new].tolist())} in {count} test sample(s), and in "

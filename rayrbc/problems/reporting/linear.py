@@ -27,10 +27,11 @@ class Scores:
     weights: Vector | None
 
     def __call__(self, x: Vector) -> dict[str, float]:
-        mean = partial(np.average, weights=self.weights)
+        used: Any = slice(None) if self.weights is None else self.weights > 0
+        mean = partial(np.average, weights=None if self.weights is None else self.weights[used])
         with np.errstate(all="ignore"):  # a run that diverged is scored too
             z = predictions(self.features, x.reshape(-1))
-            scores = self.outcome.scores(z, self.targets, mean)
+            scores = self.outcome.scores(z[used], self.targets[used], mean)
         return {f"test_{name}": float(score) for name, score in scores.items()}
 
 

@@ -71,7 +71,10 @@ class Classes:
         self.coefficients = several if len(labels) > 2 else Quantity.coefficients
 
     def targets(self, given: NDArray[Any]) -> Vector:
-        return as_targets(given, self.labels)
+        try:
+            return as_targets(given, self.labels)
+        except InputError as error:
+            raise InputError(f"The test samples do not fit the training samples. {error}") from None
 
     def shown(self, targets: Vector) -> NDArray[Any]:
         return self._shown[np.maximum(targets, 0).astype(int)]

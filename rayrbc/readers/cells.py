@@ -1,0 +1,26 @@
+"""Telling what a table's cell is: a number, a word, or a mark for a missing value."""
+
+import re
+
+# What was meant as a number, readable or not. A row of these is never skipped as a heading.
+_NUMERIC = re.compile(
+    r"[-+–($€£' ]*[.,]?\d[-+\d.,eEdD%)$€£'’ ]*|[-+]?inf(inity)?|nan?|n/a|null|none|#\S+[!?A]|[-?.]",
+    re.IGNORECASE,
+)
+_WORD_AFTER_ALL = re.compile(r"none|-|\d+ ?[-–] ?\d+|\d+[+de]", re.IGNORECASE)  # 18-24, 65+, 3D
+_UNKNOWN = re.compile(r"nan?|n/a|null|[?.]", re.IGNORECASE)
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell.strip()))
+
+
+def is_word(cell: str) -> bool:
+    """Whether it can name a category: it is no number, and no mark for a missing one."""
+    cell = cell.strip()
+    return bool(cell) and (not looks_numeric(cell) or bool(_WORD_AFTER_ALL.fullmatch(cell)))
+
+
+def may_be_level(cell: str) -> bool:
+    """Among words, a mark such as `NA` or `?` is a category of its own."""
+    return is_word(cell) or bool(_UNKNOWN.fullmatch(cell.strip()))
