@@ -78,10 +78,10 @@ def l2_logistic_peers(features, targets, l2, intercept):
 
 def group_peers(features, targets, l1, intercept):
     plain = {"groups": GROUP, "alpha": l1, "fit_intercept": intercept, "max_iter": 1000}
-    return {
-        "celer": lambda tol: celer.GroupLasso(tol=tol, **plain).fit(features, targets),
-        "skglm": lambda tol: skglm.GroupLasso(tol=tol, **plain).fit(features, targets),
-    }
+    peers = {"celer": lambda tol: celer.GroupLasso(tol=tol, **plain).fit(features, targets)}
+    if not intercept:  # on uncentred columns, one fit of skglm's would take minutes
+        peers["skglm"] = lambda tol: skglm.GroupLasso(tol=tol, **plain).fit(features, targets)
+    return peers
 
 
 def samples(name):

@@ -158,8 +158,7 @@ def as_matrix(name: str, values: Any) -> Matrix:
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
     stored: Any = matrix.data if scipy.sparse.issparse(matrix) else matrix
-    # The extremes reveal NaN and infinity without a temporary as large as the matrix.
-    if stored.size and not (np.isfinite(stored.min()) and np.isfinite(stored.max())):
+    if stored.size and not _is_finite(stored):
         raise InputError(f"{name} holds {_first_non_finite(matrix)} (counting from 1).")
     return matrix
 
@@ -211,6 +210,15 @@ def _sparse(name: str, values: Any) -> Matrix:
         matrix = matrix.copy()  # SciPy would sort the caller's arrays in place
         matrix.sum_duplicates()
     return matrix
+
+
+def _is_finite(array: Vector) -> bool:
+    """Without a temporary. The sum of squares takes one quick pass, but it may overflow."""
+    if array.flags.forc:
+        with np.errstate(all="ignore"):
+            if np.isfinite((flat := array.ravel("K")) @ flat):
+                return True
+    return bool(np.isfinite(array.min()) and np.isfinite(array.max()))
 
 
 def _first_non_finite(matrix: Matrix) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
-from rayrbc.linalg.moments import packed_moments
+from rayrbc.linalg.moments import less_centres, packed_moments
 from rayrbc.linalg.placed import Placed, Rows
 from rayrbc.linalg.storage import (
     PackedColumns,
@@ -56,7 +56,7 @@ class ColumnSource(ABC):
     def centred(self, centres: Vector) -> "Columns":
         """The columns themselves, each less its centre."""
         if not scipy.sparse.issparse(matrix := self.built().select(slice(None))):
-            return Stored(matrix - centres)
+            return Stored(less_centres(read_only(matrix.T), read_only(centres)).T)
         ones = scipy.sparse.csc_array(np.ones((matrix.shape[0], 1)))
         return Stored((matrix - ones @ scipy.sparse.csc_array(centres[None])).sorted_indices())
 

@@ -8,6 +8,7 @@ from numba import prange, uint64
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.narrow_gram import narrow_gram, suits
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import blas_on, parts_for
 
@@ -39,14 +40,18 @@ class Gram:
             _fill(min(self.threads, panels), packed, read_only(weights), panels, self._sum)
             self._is_triangle = True
         elif rows.size:
-            even = rows.size > TILE**3 and weights.min() == weights.max()  # spares a copy
-            scaled = rows if even else rows * np.sqrt(weights)[:, None]
-            shared = self.threads > 1 and rows.size * self.size > WORTH_SHARING
-            with blas_on(self.threads) if shared else nullcontext():
-                product = scaled.T @ scaled
-            if even:
-                product *= weights[0]
+            product = self._dense(rows, weights)
             self._sum = product if self._sum is None else np.add(self._sum, product, out=product)
+
+    def _dense(self, rows: Matrix, weights: Vector) -> Matrix:
+        shared = self.threads > 1 and rows.size * self.size > WORTH_SHARING
+        if suits(rows) and not shared:
+            return narrow_gram(rows, weights)
+        even = rows.size > TILE**3 and weights.min() == weights.max()  # spares a copy
+        scaled = rows if even else rows * np.sqrt(weights)[:, None]
+        with blas_on(self.threads) if shared else nullcontext():
+            product = scaled.T @ scaled
+        return np.multiply(product, weights[0], out=product) if even else product
 
     def total(self) -> Matrix:
         if self._is_triangle:

@@ -27,6 +27,16 @@ def packed_moments(packed: PackedColumns, height: int, width: int) -> Matrix:
     return out
 
 
+@compiled
+def less_centres(columns: Matrix, centres: Vector) -> Matrix:
+    """Of dense columns, which are given as rows. NumPy would be slow on many short ones."""
+    out = np.empty(columns.shape)
+    for j in range(len(centres)):
+        for i in range(columns.shape[1]):
+            out[j, i] = columns[j, i] - centres[j]
+    return out
+
+
 class Moments:
     """The same, from a stream in which no entry comes twice."""
 

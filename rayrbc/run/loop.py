@@ -143,7 +143,7 @@ class Loop:
         """Add a row to the history, and show it to the callback."""
         if not self.history:
             check_start(measurement)
-        elif self.history[-1]["iterations"] == self.report.iterations:
+        elif self._repeats_last_row():
             self.history.pop()  # a resumed run measures its first point again
         row = {
             "iterations": self.report.iterations,
@@ -163,6 +163,11 @@ class Loop:
         )
         answer = self.callback(progress)
         self.asked_to_stop |= isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _repeats_last_row(self) -> bool:
+        """A review before the first round gets a row beside that of the start."""
+        is_first_review = len(self.history) == 1 and self.report.seconds > 0
+        return self.history[-1]["iterations"] == self.report.iterations and not is_first_review
 
     def _save(self) -> None:
         if self.folder or self.session.is_remote:

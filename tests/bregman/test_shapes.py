@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine
 from rayrbc.checks import check_solution
+from rayrbc.linalg.narrow_gram import narrow_gram
 from rayrbc.problems import lasso, logistic
 from rayrbc.samplings import Importance
 from tests.bregman.cases import arrays, make
@@ -121,3 +122,33 @@ def test_empty_columns_keep_their_places(monkeypatch, tmp_path, layout):
     moved = logistic((layout(np.roll(wide, 1, axis=1)), targets), intercept=True)
     with pytest.raises(rayrbc.InputError, match="see its columns"):
         rayrbc.solve(moved, checkpoint=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (530, 26), (97, 53)])
+def test_a_narrow_gram_matrix_is_the_plain_one(order, shape):
+    rng = np.random.default_rng(0)
+    around = np.full(np.add(shape, 9), np.nan, order=order)
+    window, weights = around[2:-7, 4:-5], rng.random(shape[0])
+    window[:] = rng.normal(size=shape)
+    assert_allclose(narrow_gram(window, weights), window.T * weights @ window, atol=1e-11)
+
+
+@pytest.mark.parametrize(("shape", "penalty"), [((400, 30), "l1"), ((30, 900), "l2")])
+def test_a_newton_step_may_spare_the_first_pass(monkeypatch, tmp_path, shape, penalty):
+    problem = lasso(arrays("lasso", shape=shape), intercept=True, **{penalty: 0.05})
+    expected = rayrbc.solve(problem, tol=1e-12)
+    monkeypatch.setattr("rayrbc.methods.aids.newton.DEAR_PASS", 0)
+    found = rayrbc.solve(problem)
+    assert found.converged
+    assert found.history["passes"].tolist() == [0, 0]
+    assert found.history["objective"][0] == expected.history["objective"][0]
+    assert_allclose(found.x, expected.x, atol=1e-6)
+    run = partial(rayrbc.solve, problem, tol=0)
+    run(max_iterations=5, checkpoint=tmp_path)
+    resumed, whole = (
+        run(max_iterations=40, checkpoint=tmp_path, resume=True),
+        run(max_iterations=40),
+    )
+    assert_array_equal(resumed.x, whole.x)
+    assert_array_equal(resumed.history["objective"][:2], whole.history["objective"][:2])

@@ -53,7 +53,7 @@ class Centring:
             return x
         # The terms may be far larger than the image, so the intercept is rounded only once.
         x = x.reshape(-1, self.classes).copy()
-        taken = self.centres.astype(np.longdouble) @ x[self.moved]
+        taken = np.dot(self.centres.astype(np.longdouble), np.take(x, self.moved, axis=0))
         x[self.intercept] += sign * (taken - level) / self.constant
         return x.reshape(-1)
 

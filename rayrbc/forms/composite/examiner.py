@@ -11,6 +11,7 @@ from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.forms.composite.part import EMPTY, Part
 from rayrbc.linalg.elementary import shrunk_slope_of
 from rayrbc.linalg.quadratic import EPSILON, Coordinates
+from rayrbc.linalg.storage import stored_part
 
 
 class BoundViolation(NamedTuple):
@@ -47,7 +48,7 @@ class Examiner(Part):
 
     def receive(self, x: Vector) -> tuple[Vector, BoundViolation]:
         """Take the nearest point within the bounds as the candidate, and return its image."""
-        inside = np.minimum(np.maximum(x, self.terms.lower), self.terms.upper)
+        inside = np.clip(x, stored_part(self.terms.lower), stored_part(self.terms.upper))
         self._held, violation = Candidate(inside, self.gauge), BoundViolation()
         if not np.array_equal(x, inside):
             at = int((outside := np.abs(x - inside)).argmax())

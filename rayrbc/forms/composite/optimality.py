@@ -60,10 +60,10 @@ class Gauge:
     """
 
     def __init__(self, terms: Coordinatewise, anchors: Vector, metric: Vector, scale: float):
-        l1, l2, lower, upper = terms
+        l1, l2, lower, upper = map(stored_part, terms)
         faint = FAINT_PENALTY * metric
         held = ((l1 + anchors) ** 2 > faint * scale) | (l2 > faint)
-        priceable = held & (lower <= 0) & (upper > 0) & (scale < np.inf)
+        priceable = held & ((lower <= 0) & (upper > 0) & (scale < np.inf))
         self.terms, self._fixed = (
             terms,
             tuple(map(stored_part, (*terms, anchors, metric, priceable))),

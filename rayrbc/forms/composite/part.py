@@ -13,13 +13,13 @@ from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.group_gauge import GroupGauge
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.linalg.columns import ColumnSource
+from rayrbc.linalg.remembered import products_of
 from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.losses import DualLoss, Loss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Groups, Prox, Zero
 
-WORTH_REMEMBERING = 20  # entries of a product, for each row and column
 EMPTY = 2 * LEAST_CONSTANT  # a metric below this is that of an empty column
 
 
@@ -49,7 +49,6 @@ class Part:
     """
 
     device, threads = Device(), 1
-    _last_adjoint: tuple[Vector, Vector] = np.empty(0), np.empty(0)  # of which vector, and its own
 
     def __init__(self, problem: Whole, owned: range) -> None:
         partition = problem.partition
@@ -89,6 +88,7 @@ class Part:
         else:
             self.source = self.columns = self.source.centred(self.centres)
         self.columns.threads = self.threads
+        self._apply, self._adjoint = products_of(self.columns)
         self.terms = Coordinatewise(*map(thinned, self.terms))
         every = slice(0, len(self.origin))
         self.whole = None if self.device.on_host else self.columns.on(self.device, every)
@@ -121,17 +121,13 @@ class Part:
 
     def apply(self, x: Array) -> Vector:
         if self.whole is None:
-            return self.columns.apply(x)
+            return self._apply(x)
         return self.device.get(self.whole @ x)
 
     def adjoint(self, u: Vector) -> Vector:
-        if self.whole is not None:
-            return self.device.get(self.whole.T @ self.device.put(u))
-        if self.columns.product_cost < WORTH_REMEMBERING * sum(self.columns.shape):
-            return self.columns.adjoint(u)
-        if not np.array_equal(u, self._last_adjoint[0]):
-            self._last_adjoint = u.copy(), read_only(self.columns.adjoint(u))
-        return self._last_adjoint[1]
+        if self.whole is None:
+            return self._adjoint(u)
+        return self.device.get(self.whole.T @ self.device.put(u))
 
     def origin_image(self) -> Vector:
         return self.columns.apply(self.origin)

@@ -17,6 +17,7 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.linalg.gram import Gram
+from rayrbc.linalg.narrow_gram import MOST_COLUMNS
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 
@@ -27,7 +28,7 @@ FREEDOM = 1e3  # a column without l2 moves this many times as freely as all othe
 MOST_ROWS = 3000  # for a factorisation
 MOST_STEPS, HALVINGS = 20, 30
 ENOUGH = 1e-7  # of the first gradient
-ENTRIES_AT_ONCE = 2**17
+ENTRIES_AT_ONCE = 2**17  # that are copied
 
 
 class Responder(Chooser, ABC):
@@ -58,12 +59,19 @@ class Responder(Chooser, ABC):
             total, free = Gram(self.columns.shape[0], self.threads), np.flatnonzero(self._give)
             length = self.columns.lengths(free) // max(len(free), 1)
             step = max(ENTRIES_AT_ONCE // max(length, 1), self.columns.shape[0])
+            if len(free) and free[-1] - free[0] < len(free) and self._is_narrow():
+                step = len(free)
             for which in np.split(free, range(step, len(free), step)) if len(free) else ():
                 is_run = which[-1] - which[0] < len(which)
                 columns = self.columns.select(slice(which[0], which[-1] + 1) if is_run else which)
                 total.add(columns.T, self._give[which])
             self._kept = self._give, total.total()
         return self._kept[1]
+
+    def _is_narrow(self) -> bool:
+        """Whether a run of its columns is multiplied without a copy."""
+        height, width = self.columns.shape
+        return height <= MOST_COLUMNS and self.columns.entries == height * width
 
     def aim_dual(self, change: Vector) -> None:
         self._turn = self.adjoint(change)

@@ -31,6 +31,7 @@ MOST_ENTRIES = 30_000_000  # that are brought to one place at once
 MOST_ATTEMPTS = 30  # at the model's support
 TALL = 8  # rows for each column
 REVIEW_COST = 100_000  # the fixed part, in entries that a pass could visit meanwhile
+DEAR_PASS = 1_000_000  # entries
 ALLOWANCE = 4  # a step may take this many times as long as the passes before it
 
 
@@ -87,11 +88,20 @@ class Newton:
 
     def is_due(self) -> bool:
         """Count the passes of one more review."""
-        work = self.work
-        visited = work.entries * work.passes if work.narrowed else work.all_entries
-        passes = 2 * visited + work.all_entries + REVIEW_COST
+        passes = self._passes_cost()
         self.credit, self.wide_credit = self.credit + passes, self.wide_credit + passes
         return self._primal_is_due() or min(self._wide_costs()) <= ALLOWANCE * self.wide_credit
+
+    def spares_first_pass(self) -> bool:
+        """Whether a step would follow that pass, and owe it nothing since the model is exact."""
+        if not (self.structure.quadratic and self.work.entries >= DEAR_PASS):
+            return False
+        return min(self._primal_cost(), self._wide_costs()[0]) <= ALLOWANCE * self._passes_cost()
+
+    def _passes_cost(self) -> float:
+        work = self.work
+        visited = work.entries * work.passes if work.narrowed else work.all_entries
+        return 2 * visited + work.all_entries + REVIEW_COST
 
     def step(self, image: Whole, search: LineSearch, exactly: bool) -> None:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""

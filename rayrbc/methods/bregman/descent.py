@@ -87,6 +87,7 @@ class Descent(ImageCoordinator):
         self._first = self._survey_and_plan()
         if self._first.residual > self.setup.tol and self.newton.is_due():
             self.newton.step(self.image, self.search, False)
+            self.image.refresh()  # as the judge will, which then finds its products made
             self._first = self._survey_and_plan()
 
     def vanishing_factor(self) -> float:
@@ -102,6 +103,8 @@ class Descent(ImageCoordinator):
 
     def rounds_until_review(self, iteration: int) -> int:
         self.began, work = iteration, self.work
+        if not self.reviews and self.aids.newton and self.newton.spares_first_pass():
+            return 0
         return (
             len(work.blocks) * work.passes if work.draws else super().rounds_until_review(iteration)
         )
