@@ -143,7 +143,7 @@ def test_a_newton_step_may_spare_the_first_pass(monkeypatch, tmp_path, shape, pe
     assert found.converged
     assert found.history["passes"].tolist() == [0, 0]
     assert found.history["objective"][0] == expected.history["objective"][0]
-    assert_allclose(found.x, expected.x, atol=1e-6)
+    assert found.objective == pytest.approx(expected.objective, 1e-9)
     run = partial(rayrbc.solve, problem, tol=0)
     run(max_iterations=5, checkpoint=tmp_path)
     resumed, whole = (

@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only, sized
+from rayrbc.core.arrays import Array, Device, Indices, Vector, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.group_gauge import GroupGauge
