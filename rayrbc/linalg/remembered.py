@@ -1,5 +1,6 @@
 """A product that is not made again for the same vector."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -14,14 +15,15 @@ class Remembered:
     """A survey, a Newton step and the judge often ask for the same one in turn."""
 
     def __init__(self, product: Callable[[Vector], Vector]) -> None:
-        self.product, self._given, self._answer = product, np.empty(0), np.empty(0)
+        self.product = product
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=2)
 
     def __call__(self, vector: Vector) -> Vector:
-        if not (
-            np.array_equal(vector[:8], self._given[:8]) and np.array_equal(vector, self._given)
-        ):
-            self._given, self._answer = vector.copy(), read_only(self.product(vector))
-        return self._answer
+        for given, answer in self._pairs:
+            if given[0] == vector[0] and np.array_equal(given, vector):
+                return answer
+        self._pairs.appendleft((vector.copy(), read_only(self.product(vector))))
+        return self._pairs[0][1]
 
 
 def products_of(columns: Columns) -> list[Callable[[Vector], Vector]]:

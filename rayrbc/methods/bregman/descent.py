@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
@@ -87,8 +89,16 @@ class Descent(ImageCoordinator):
         self._first = self._survey_and_plan()
         if self._first.residual > self.setup.tol and self.newton.is_due():
             self.newton.step(self.image, self.search, False)
-            self.image.refresh()  # as the judge will, which then finds its products made
+            self._round_as_returned()
             self._first = self._survey_and_plan()
+
+    def _round_as_returned(self) -> None:
+        """Hold the very point and image that the judge will get, whose products are then made."""
+        if self.centring.constant:
+            x = np.concatenate(self.team.ask(DescentShard.point))
+            x = self.centring.inward(self.centring.outward(x))
+            self.parts.deal(DescentShard.move_to, x, self.sizes)
+        self.image.refresh()
 
     def vanishing_factor(self) -> float:
         """The least factor on `l1` that keeps the penalised weights at zero, where they are."""

@@ -127,7 +127,10 @@ class DescentShard(ColumnShard, Responder, Multiplier):
         """Set `x` on the working set, and forget the last stride."""
         x = self.point().copy()
         x[self.chosen] = values
-        self.x, self.previous = self.device.put(x), x.copy()
+        self.move_to(x)
+
+    def move_to(self, x: Vector) -> None:
+        self.x, self.previous = self.device.put(x.copy()), x.copy()
 
 
 @compiled
