@@ -40,7 +40,6 @@ from rayrbc.readers.images import is_colour
 from rayrbc.readers.inputs import is_path
 
 SAMPLE = 2**18  # pixels, on which the penalty of a larger picture is chosen
-CLEAR_GAIN = 0.003
 DEEP = 0.05  # a missing pixel with a smaller share of neighbours lies deep in a gap
 FILLING = 0.01  # the weight of the count that it borrows from the nearest of them
 
@@ -135,6 +134,14 @@ class Frame(NamedTuple):
             return 0, 1
         return (0, 1, 2) if len(self.psf) > 1 else (1, 2)
 
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """Along each axis, the deviation of a Gaussian with as high a peak."""
+        profiles = (
+            np.moveaxis(self.psf, at, 0).reshape(n, -1) for at, n in enumerate(self.psf.shape)
+        )
+        return tuple((len(one) > 1) * 0.4 / float(one.sum(axis=1).max()) for one in profiles)
+
     def loss(self, margins: Any = 0) -> WeightedPoisson:
         sensitivity = self.weights / _coverage(self.psf, self.counts.shape)
         parts = self.counts, self.weights * self.background, sensitivity
@@ -143,7 +150,7 @@ class Frame(NamedTuple):
     def scene(self, l1: float, l2: float) -> Scene:
         shape = self.counts.shape
         return Scene(
-            Exposure(Blur(self.psf, shape), self.loss(), l1, l2), shape, self.axes, CLEAR_GAIN
+            Exposure(Blur(self.psf, shape), self.loss(), l1, l2), shape, self.axes, self.widths
         )
 
     def stepwise(self, least_lines: int) -> tuple[Convolution, WeightedPoisson]:

@@ -138,6 +138,15 @@ def test_the_unit_of_the_counts_does_not_matter():
     assert_allclose(scaled.x * 4096, whole.x, atol=0.05)
 
 
+def test_noise_that_neighbours_share_is_not_taken_for_detail_and_a_wrong_blur_is_noted():
+    truth, blur = 4.0 * skimage.data.camera()[100:196, 200:296], scipy.ndimage.gaussian_filter
+    counts = blur(np.random.default_rng(0).poisson(blur(truth, 2)) * 1.0, 0.6)
+    result = rayrbc.solve(deblur(counts, psf=2))
+    assert psnr(result.x, truth) > psnr(counts, truth) + 2
+    assert len(result.notes) == 1
+    assert "wider than the true blur" in deblur(blur(truth, 1), psf=2, tv=0.1).notes[0]
+
+
 def test_point_sources_keep_their_flux():
     sky, fluxes = np.zeros((64, 64)), [3e3, 1e4, 1e5, 1e6]
     sky[16::32, 16::32] = np.reshape(fluxes, (2, 2))

@@ -18,6 +18,8 @@ STEPS_OF_A_TRIAL = 20, 60  # the least and the most
 WEIGHTS = 2.0**-12, 2.0**4
 USUAL_GUIDE, STRONGER_GUIDES = 0.5, (0.8, 1.0)
 SIGNIFICANT = 1.5  # standard errors
+CLEAR_GAIN = 0.003  # in the log-likelihood of a count; for less, a blurred scene keeps its guide
+RINGING = 0.003  # as `Scene.undershoot`
 STARVED = 4  # steps of the pilot; if it stops by then, it holds little but noise
 
 
@@ -46,6 +48,8 @@ class Search:
     def __call__(self, guide: float | None) -> tuple[float, float]:
         """The weight, and the guide unless that is given."""
         steps, pilot = self.validation.steps, self.validation.pilot
+        if guide is None and self.validation.in_patches:  # in which any guide does badly
+            guide = USUAL_GUIDE
         likely = 2.0 ** round(math.log2(1.5 / (steps + 1) ** 1.1))
         first = self._fit(likely, USUAL_GUIDE if guide is None else guide, pilot)
         tv, best = self._best_weight(first)
@@ -86,9 +90,11 @@ class Search:
         if best is not usual:
             return best
         validation = self.validation
-        margin = validation.scene.clear_gain * validation.gain * (validation.steps > STARVED)
+        margin = CLEAR_GAIN * validation.gain * (validation.steps > STARVED)
         unguided = self._fit(usual.tv, 0.0, usual.x)
-        return unguided if unguided.beats(usual, margin) else usual
+        return (
+            unguided if unguided.beats(usual, margin if validation.scene.widths else 0.0) else usual
+        )
 
 
 class Smoothing(NamedTuple):
@@ -101,12 +107,17 @@ class Smoothing(NamedTuple):
 
 def smoothed(scene: Scene, sample: Scene, tv: float | None, guide: float | None) -> Smoothing:
     """What is not named is chosen on `sample`, which may be the scene itself."""
-    validation, notes = Validation(sample), []
+    validation, notes = Validation.of(sample), []
     if tv is None:
         tv, guide = Search(validation)(guide)
         notes = [
             f"With no penalty named, the run chose problem.tv={tv:g} problem.guide={guide:g}, "
             "which best predicted counts that were held out. A larger tv gives a smoother picture."
         ]
+    if sample.undershoot(validation.pilot) > RINGING:
+        notes.append(
+            "The picture is black in places where all the counts around are bright. Unless the "
+            "scene has such details, psf is wider than the true blur, or background is too low."
+        )
     pilot, _ = next(islice(scene.pilots(), validation.steps, None))
     return Smoothing(scene.penalised(pilot, validation.gain, tv, guide or 0.0), pilot, notes)

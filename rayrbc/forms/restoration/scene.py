@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import scipy.ndimage
@@ -23,7 +24,7 @@ class Scene:
     exposure: Exposure
     shape: tuple[int, ...]
     axes: tuple[int, ...]
-    clear_gain: float = 0.0  # in the log-likelihood of a count, for which the guide is given up
+    widths: tuple[float, ...] = ()  # of a blur along each axis, as deviations; else empty
 
     def objective(self) -> Objective:
         return Objective(self.exposure, Device(), default_threads())
@@ -39,6 +40,16 @@ class Scene:
             factors = objective.adjoint(objective.counts / image)
             new = np.maximum(ahead * factors / np.where(seen, objective.anchors, 1), 1e-12 * mean)
             x, ahead = new, new * np.minimum(new / x, 4.0) ** (k / (k + 3))
+
+    def undershoot(self, x: Vector) -> float:
+        """The share of the light by which `x` falls below half the least within a blur's reach."""
+        if not self.widths:
+            return 0.0
+        (flat, _), (smooth, _) = islice(self.pilots(), 2)
+        loss, reach = self.exposure.loss, [2 * round(4 * width) + 1 for width in self.widths]
+        least = scipy.ndimage.minimum_filter(smooth.reshape(self.shape), reach).ravel()
+        least -= flat * (loss.anchor @ loss.offset) / (loss.total or 1.0)
+        return float(np.maximum(least / 2 - x, 0).sum() / (loss.total or 1.0))
 
     def penalised(self, pilot: Vector, gain: float, tv: float, guide: float) -> Exposure:
         """Differences count in units of the local noise, which spares bright sources."""

@@ -5,14 +5,17 @@ Rows are held out rather than photons, so the counts may be in any unit.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.restoration.scene import DARK, Scene
 from rayrbc.pieces.counts import WeightedPoisson
 
 HELD_OUT = 0.15
+FEW_STEPS = 10
+PATCH = 3, 5  # pixels on a side, the least and the most
 
 
 class Validation:
@@ -21,20 +24,33 @@ class Validation:
     The `gain` is the variance of a count over its mean, which is 1 for photons.
     """
 
-    def __init__(self, scene: Scene) -> None:
-        loss, rng = scene.exposure.loss, np.random.default_rng(0)
-        observed = rng.permutation(np.flatnonzero(loss.anchor))
-        self.held = held = np.sort(observed[: int(HELD_OUT * len(observed))])
+    def __init__(self, scene: Scene, in_patches: bool) -> None:
+        loss, self.in_patches = scene.exposure.loss, in_patches
+        rng = np.random.default_rng(0)
+        taken = _patches(scene, rng) if in_patches else rng.random(len(loss.anchor)) < HELD_OUT
+        self.held = held = np.flatnonzero(taken & (loss.anchor > 0))
         self.counts, self.anchor = loss.targets[held], loss.anchor[held]
         # Without this, one count in a place that a fit leaves dark would decide.
-        self.haze = 1e-3 * (loss.total or 1.0) / len(observed)
-        kept = np.ones(len(loss.targets))
-        kept[held] = 1e-6  # so that a pixel which only these rows see keeps its ties
-        anchor = loss.anchor * kept
-        rest = WeightedPoisson(loss.targets * (kept == 1), loss.offset * anchor, anchor)
+        self.haze = 1e-3 * (loss.total or 1.0) / np.count_nonzero(loss.anchor)
+        counts, anchor = loss.targets.copy(), loss.anchor.copy()
+        counts[held] = 0
+        anchor[held] *= 1e-6  # so that a pixel which only these rows see keeps its ties
+        rest = WeightedPoisson(counts, loss.offset * anchor, anchor)
         self.scene = replace(scene, exposure=replace(scene.exposure, loss=rest))
         self.steps, self.pilot, image = self._best_pilot()
-        self.gain = self._gain(self.anchor * image[held])
+        self.gain = _gain(counts, anchor * image)
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Validation":
+        """Single rows, unless they give their neighbours' noise away, as after JPEG or resampling.
+
+        The pilot then seems to gain for far longer than it does on whole patches.
+        """
+        singly = cls(scene, in_patches=False)
+        if not scene.widths or singly.steps <= FEW_STEPS:
+            return singly
+        patches = cls(scene, in_patches=True)
+        return patches if singly.steps > 2 * patches.steps else singly
 
     def scores(self, image: Vector) -> Vector:
         """The negative log-likelihood in each held-out row."""
@@ -50,9 +66,23 @@ class Validation:
                 break
         return best
 
-    def _gain(self, means: Vector) -> float:
-        if not self.counts.any():
-            return 1.0
-        weights = 1 / (means + DARK * self.counts.mean())
-        gain = float(weights @ (self.counts - means) ** 2 / (weights @ means))
-        return max(gain, 1e-7 * float(self.counts.mean()))
+
+def _patches(scene: Scene, rng: np.random.Generator) -> Any:
+    """A mask of the pixels."""
+    cells = []
+    for axis, (length, width) in enumerate(zip(scene.shape, scene.widths, strict=True)):
+        side = min(np.clip(round(2.5 * width), *PATCH), length // 8) if axis in scene.axes else 1
+        cells.append(np.arange(length) // max(side, 1))
+    # Patches that are two cells apart along the last two axes never touch.
+    shape = tuple(cell[-1] + 1 for cell in cells)
+    places = np.indices(shape)[list(scene.axes[-2:])]
+    taken = (places % 2 == 1).all(axis=0) & (rng.random(shape) < 4 * HELD_OUT)
+    return taken[np.ix_(*cells)].ravel()
+
+
+def _gain(counts: Vector, means: Vector) -> float:
+    if not counts.any():
+        return 1.0
+    weights = 1 / (means + DARK * counts.mean())
+    gain = float(weights @ (counts - means) ** 2 / (weights @ means))
+    return max(gain, 1e-7 * float(counts.mean()))
