@@ -3,7 +3,7 @@
 All minimise the same unpenalised likelihood from the same flat image. The relative gap is
 `(F - F*) / (F₀ - F*)`, with `F*` from a far longer run. RBCD is timed as a whole `solve` call with
 default settings, cut off where it first reaches the gap. The peers get the fastest products at
-hand (a separable convolution; the better of two sparse layouts), L-BFGS-B the better of two memory
+hand (a separable convolution, or FFTs; the better of two sparse layouts), L-BFGS-B the better of two memory
 sizes, and MLEM does not pay for evaluating the objective.
 """
 
@@ -26,10 +26,11 @@ TARGETS = {1e-4: 3.0, 1e-6: 1.5}  # the relative gap, and how many times sooner
 class Likelihood:
     """The objective as the peers see it."""
 
-    def __init__(self, problem, forward, backward):
+    def __init__(self, problem, forward, backward, loss=None):
+        loss = loss or problem.loss
         self.forward, self.backward, self.start = forward, backward, problem.origin
-        self.counts, self.sums = problem.loss.targets, backward(problem.loss.anchor)
-        self.value = problem.loss.value
+        self.counts, self.sums = loss.targets, backward(loss.anchor)
+        self.value = loss.value
 
     def means(self, x):
         return np.maximum(self.forward(x), 1e-12)
@@ -77,8 +78,8 @@ def first_time(trace, level):
     return next((seconds for seconds, value in trace if value <= level), math.inf)
 
 
-def compare(name, problem, likelihood):
-    history = rayrbc.solve(problem, max_passes=250).history
+def compare(name, problem, likelihood, passes=250):
+    history = rayrbc.solve(problem, max_passes=passes).history
     first, least = history["objective"][0], history["objective"][-1]
     levels = {gap: least + gap * (first - least) for gap in TARGETS}
     lowest = min(levels.values())
@@ -104,6 +105,15 @@ def fastest(products, argument):
     return min(products, key=lambda product: best_seconds(partial(product, argument)))
 
 
+def compare_under_a_wide_blur(image):
+    """A Moffat profile, as of a telescope. All take their products by FFT."""
+    psf = (1 + (np.hypot(*np.mgrid[-50:51, -50:51]) / 3) ** 2) ** -2.5
+    problem = deblur(image, psf=psf, size=256, photons=1000, l2=0)
+    blur, loss = problem.exposure.columns, problem.exposure.loss
+    likelihood = Likelihood(problem, blur.apply, blur.adjoint, loss)
+    compare("deblurring under 101 × 101 entries", problem, likelihood, passes=1200)
+
+
 def main():
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     threadpool_limits(1)
@@ -111,6 +121,7 @@ def main():
         problem = deblur(image, size=256, photons=1000, l2=0)
         blur = problem.columns.part(slice(0, 256**2))
         compare("deblurring 256 × 256", problem, Likelihood(problem, blur.apply, blur.adjoint))
+        compare_under_a_wide_blur(image)
 
     scan = tomography(l2=0)
     columns = scan.columns.built()
