@@ -1,7 +1,12 @@
 """What the estimators share: checking their inputs, and calling `solve`."""
 
+import logging
 import math
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -54,7 +59,8 @@ class LinearEstimator(library.BaseEstimator):
 
     def _solved(self, problem: Problem, start: Matrix | None) -> Result:
         limits: dict[str, Any] = {"tol": self.tol, "max_passes": self.max_iter}
-        result = solve(problem, engine=self.engine, seed=self._seed(), start=start, **limits)
+        with _without_the_logs_warning():
+            result = solve(problem, engine=self.engine, seed=self._seed(), start=start, **limits)
         if result.status == "interrupted":  # or a search would go on with half a fit
             raise KeyboardInterrupt
         if not result.converged:
@@ -66,11 +72,12 @@ class LinearEstimator(library.BaseEstimator):
                 library.ConvergenceWarning,
                 stacklevel=3,
             )
-        return result
+        return replace(result, tables={})  # which know neither the features' names nor the labels
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral | None):
-            return int(self.random_state or 0)
+            check_count("random_state", seed := int(self.random_state or 0), least=0)
+            return seed
         return int(library.check_random_state(self.random_state).randint(2**31 - 1))
 
     def _split(self, x: Matrix) -> tuple[Matrix, Vector]:
@@ -93,6 +100,21 @@ def mixed(strength: float, l1_ratio: float) -> dict[str, Any]:
     if not (isinstance(l1_ratio, Real) and 0 <= l1_ratio <= 1):
         raise InputError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
     return {"l1": strength * l1_ratio, "l2": strength * (1 - l1_ratio)}
+
+
+@contextmanager
+def _without_the_logs_warning() -> Iterator[None]:
+    """A spent budget gives a `ConvergenceWarning` instead, which the user can filter."""
+    log, thread = logging.getLogger("rayrbc"), threading.get_ident()
+
+    def is_kept(record: logging.LogRecord) -> bool:
+        return record.thread != thread or not record.getMessage().startswith("Not converged")
+
+    log.addFilter(is_kept)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_kept)
 
 
 def _weights(given: Any, count: int) -> Vector:

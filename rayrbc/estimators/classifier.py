@@ -26,7 +26,7 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
     Args:
         penalty: `"l1"`, `"l2"` or None overrule `l1_ratio`, as in scikit-learn before 1.8.
         C: The inverse strength of the penalty; `numpy.inf` for none.
-        l1_ratio: From 0 for the l2 penalty to 1 for l1.
+        l1_ratio: From 0 or None for the l2 penalty to 1 for l1.
         class_weight: A factor on the samples' weights by their label, or `"balanced"`.
 
     The other arguments are those of `ElasticNet`. A class without any weight is not in `classes_`.
@@ -37,7 +37,7 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         penalty: str | None = "elasticnet",
         *,
         C: float = 1.0,
-        l1_ratio: float = 0.0,
+        l1_ratio: float | None = 0.0,
         fit_intercept: bool = True,
         class_weight: Mapping[Any, float] | str | None = None,
         max_iter: int = MAX_ITER,
@@ -102,5 +102,5 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         if self.penalty is None or math.inf == self.C:
             return mixed(0.0, 0.0)
         check_positive("C", self.C)
-        l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio)
+        l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio or 0.0)
         return mixed(1 / (self.C * total_weight), l1_ratio)

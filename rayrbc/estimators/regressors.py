@@ -11,6 +11,8 @@ from rayrbc.estimators import library
 from rayrbc.estimators.base import MAX_ITER, TOL, LinearEstimator, mixed
 from rayrbc.problems.regression import lasso, poisson_regression
 
+LARGEST_LOG_MEAN = 100  # of a warm start, which may overflow on samples of another scale
+
 
 class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimator):
     """`min mean((Xw + b - y)²)/2 + alpha·(l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²)`.
@@ -119,7 +121,10 @@ class PoissonRegressor(library.RegressorMixin, LinearEstimator):
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True)
         keys = mixed(self.alpha, l1_ratio=0.0) | {"weights": weights}
         problem = poisson_regression((X, y), intercept=self.fit_intercept, **keys)
-        self.result_ = self._solved(problem, self._starts(1))
+        start = self._starts(1)
+        if start is not None and np.max(X @ self.coef_ + self.intercept_) > LARGEST_LOG_MEAN:
+            start = None
+        self.result_ = self._solved(problem, start)
         (self.coef_,), (self.intercept_,) = self._split(self.result_.x)
         self.n_iter_ = self._passes(self.result_)
         return self

@@ -56,6 +56,17 @@ def test_a_spent_budget_warns_and_a_warm_start_goes_on(kind):
     assert model.fit(*samples).result_.history["objective"][0] == pytest.approx(reached)
 
 
+def test_a_spent_budget_is_told_once(caplog):
+    with pytest.warns(ConvergenceWarning):
+        LogisticRegression(max_iter=1, l1_ratio=None).fit(WINES, GROWERS)
+    assert not caplog.records
+
+
+def test_a_warm_start_that_would_overflow_is_not_taken():
+    warm = PoissonRegressor(warm_start=True).fit(X, Y).fit(1000 * X, Y)
+    assert_array_equal(warm.coef_, PoissonRegressor().fit(1000 * X, Y).coef_)
+
+
 def test_the_engine_is_passed_on():
     sharded = Lasso(engine=Engine("local", workers=3)).fit(X, Y)
     assert "3" in sharded.result_.engine
@@ -80,6 +91,7 @@ def test_a_class_without_weight_is_left_out():
     [
         (Lasso(-1), None, "alpha must be"),
         (Lasso(max_iter=0), None, "max_iter must be"),
+        (Lasso(random_state=-1), None, "random_state must be"),
         (Lasso(engine="rey"), None, "Did you mean 'ray'"),
         (Lasso(), -np.ones(len(Y)), "sample_weight must not be negative"),
         (ElasticNet(l1_ratio=2), None, "l1_ratio must be"),
