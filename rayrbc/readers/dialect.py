@@ -117,9 +117,9 @@ def _delimiter(lines: list[str]) -> str:
     if filled and not _DIGIT.search("".join(filled[len(filled) // 2 :])):  # a table of words
         lines_with = Counter(mark for line in filled for mark in ",;\t|" if mark in line)
         return max(lines_with, key=lines_with.__getitem__, default=_BLANKS)
-    first, filled = filled[:1], list(filter(_DIGIT.search, filled))
+    first, filled = list(map(_without_quoted, filled[:1])), list(filter(_DIGIT.search, filled))
     # The later lines are the least likely to be titles.
-    late = [re.sub(r'"[^"]*"', "0", line).strip(" \n") for line in filled[len(filled) // 2 :]]
+    late = list(map(_without_quoted, filled[len(filled) // 2 :]))
     if any(re.search(r",\t|\t,(?!\d)", line) for line in late):
         return ","
     if all(
@@ -135,6 +135,10 @@ def _delimiter(lines: list[str]) -> str:
         return even[0] if even and joins_words else marks[0]
     spaced = sum(sum(map(looks_numeric, line.split())) > 0 and " " in line for line in late)
     return _BLANKS if 2 * spaced >= len(late) else ","
+
+
+def _without_quoted(line: str) -> str:
+    return re.sub(r'"[^"]*"', "0", line).strip(" \n")
 
 
 def _count_headings(rows: list[Row], target: object) -> int:

@@ -28,7 +28,8 @@ def frame_features(frame: Any, heading: Heading) -> tuple[Matrix, Heading]:
         raise InputError(f"The DataFrame holds no samples: its features have shape {frame.shape}.")
     numeric = np.array([dtype.kind in "biuf" for dtype in frame.dtypes])
     if numeric.all():
-        features = np.asarray(frame.astype(np.float64))
+        are_plain = all(isinstance(dtype, np.dtype) for dtype in frame.dtypes)  # so without `NA`
+        features = (frame if are_plain else frame.astype(np.float64)).to_numpy(np.float64)
     else:
         features = np.zeros(frame.shape)
         features[:, numeric] = frame.iloc[:, numeric].astype(np.float64)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -11,7 +10,7 @@ from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, is_frame, u
 from rayrbc.core.errors import InputError
 from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.formats import Format, identify
+from rayrbc.readers.formats import Format, Source, identify
 from rayrbc.readers.frames import column_names, frame_features, series_values
 from rayrbc.readers.headings import (
     Columns,
@@ -111,10 +110,9 @@ def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | No
         test = test[0]
     elif is_path(test) or is_frame(test):
         source = identify(test) if is_path(test) else None
-        if source and source.format is not Format.TABLE:
-            return read_samples(test, None if source.format is Format.LIBSVM else target)
-        names = Table(source.path, target).names if source else column_names(test)
-        if not (names and _lacks_target(names, target, drop)):
+        if source and source.format is Format.LIBSVM:
+            return read_samples(test)
+        if not _lacks_target(source or test, target, drop):
             return coded_samples(test, target, drop, follows=True)
     elif not getattr(test, "shape", ()):
         raise InputError(
@@ -124,8 +122,13 @@ def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | No
     return Samples(features, np.empty(0)).under(heading)
 
 
-def _lacks_target(names: Sequence[str], target: str | int | None, drop: Columns) -> bool:
-    """As far as that shows without the training samples."""
+def _lacks_target(test: Any, target: str | int | None, drop: Columns) -> bool:
+    """Of a source or a DataFrame, as far as that shows without the training samples."""
+    if isinstance(test, Source) and test.format is not Format.TABLE:
+        return isinstance(target, str) and len(test.arrays()) == 1
+    names = Table(test.path, target).names if isinstance(test, Source) else column_names(test)
+    if not names:
+        return False
     if isinstance(target, str) and not all(map(str.isdigit, names)):
         return not places_of(target, names)
     return len(names) - len(dropped_columns("The test table", drop, len(names), names, True)) == 1

@@ -135,7 +135,9 @@ class Table:
 
     def _targets(self, column: int, labels: list[tuple[int, str]]) -> NDArray[Any]:
         """Numbers or text, whichever most are. A mixture is a fault of the fewer."""
-        numeric = [(line, label) for line, label in labels if not is_word(label)]
+        numeric = labels
+        if _holds_text([label for _, label in labels]):
+            numeric = [(line, label) for line, label in labels if not is_word(label)]
         if 2 * len(numeric) >= len(labels):
             return np.array([self._number(line, column, label, True) for line, label in labels])
         if numeric:
@@ -154,7 +156,7 @@ class Table:
         for count, (line, cells) in enumerate(rows, 1):
             if line < self._dialect.first_line:
                 continue
-            if needed and len(cells) >= columns.start + needed:
+            if needed and columns.start + needed <= len(cells) < columns.stop:
                 cells += [""] * (columns.stop - len(cells))
             if len(cells) != columns.stop:
                 others = "the header has" if self._dialect.names else "other rows have"

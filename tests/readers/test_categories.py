@@ -76,7 +76,9 @@ def test_unknowns_in_a_table_of_words_lose_no_rows(save, header):
 @pytest.mark.parametrize("mark", "|;")
 def test_a_mark_between_words_is_no_delimiter(save, mark):
     genres = [f"Comedy{mark}Drama", "Drama", f"Action{mark}Comedy"]
-    names = read_samples(save(with_column(*genres * 2))).heading.features
+    names = read_samples(
+        save(with_column(*genres * 2).replace("y\n", '"y, ok"\n', 1))
+    ).heading.features
     assert names == ("x", *(f"c={genre}" for genre in sorted(genres)))
 
 

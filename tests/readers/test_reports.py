@@ -206,3 +206,10 @@ def test_a_test_sample_without_weight_is_not_scored():
     error = result.tables["predictions"]["prediction"][0] - PRICE[0]
     assert result.summary["test_rmse"] == pytest.approx(abs(error))
     assert "test_r2" not in result.summary
+
+
+def test_a_stored_matrix_may_lack_the_target_that_was_named(tmp_path):
+    np.savez(tmp_path / "a.npz", X=X[:, :4], y=PRICE, area=AREA)
+    np.save(tmp_path / "b.npy", X[:, :4])
+    result = fit(lasso, tmp_path / "a.npz", tmp_path / "b.npy", target="y")
+    assert_allclose(result.tables["predictions"]["prediction"], X @ result.x)
