@@ -13,7 +13,7 @@ from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, load, prefetch, store, total
 
 MOST_COLUMNS, LEAST_ENTRIES = 320, 50_000
-ROWS_OF_COLUMNS, WHOLE_ROWS = 512, 48  # at a time, so that they stay in the cache
+ROWS_OF_COLUMNS, WHOLE_ROWS = 256, 48  # at a time, so that they stay in the cache
 
 
 def suits(matrix: Matrix) -> bool:
@@ -41,7 +41,7 @@ def _by_columns(flat: Vector, stride: int, width: int, weights: Vector, out: Mat
     weighted, last = np.empty(4 * ROWS_OF_COLUMNS), width - 1
     for top in range(0, len(weights), ROWS_OF_COLUMNS):
         count = min(ROWS_OF_COLUMNS, len(weights) - top)
-        rest = count % SIMD_WIDTH
+        rest, tiles = count % SIMD_WIDTH, 0
         for i in range(0, width, 4):
             for at in range(4):
                 first = min(i + at, last) * stride + top
@@ -55,9 +55,10 @@ def _by_columns(flat: Vector, stride: int, width: int, weights: Vector, out: Mat
                     min(j + 2, last) * stride + top,
                 )
                 tile = _zeros()
-                ahead = min(i + j // 3 % 4, last) * stride + top + count
+                ahead = min(tiles // 2, last) * stride + top + count + tiles % 2 * (count // 2)
+                tiles += 1
                 for k in range(0, count - SIMD_WIDTH + 1, SIMD_WIDTH):
-                    prefetch(flat, ahead + k)
+                    prefetch(flat, ahead + (k >> 1))  # half of a column's next rows
                     tile = _add(tile, _four(weighted, 4 * k), _three(flat, ends, k, SIMD_WIDTH))
                 if rest:
                     k = count - rest

@@ -23,8 +23,8 @@ class Panels:
     def __init__(self, parts: Parts, counts: list[int], entries: int, classes: int = 1) -> None:
         self.parts, self.counts, self.entries = parts, counts, entries
         self.classes, self.height = classes, parts.height // classes
-        dense = entries == self.height * sum(counts)
-        panels = -(-entries // (DENSE_ENTRIES if dense else SPARSE_ENTRIES))
+        self.is_dense = entries == self.height * sum(counts)
+        panels = -(-entries // (DENSE_ENTRIES if self.is_dense else SPARSE_ENTRIES))
         self.rows = max(-(-self.height // max(panels, 1)), LEAST_ROWS)
         self.is_one = self.rows >= self.height or not parts.reach_all_rows
 
@@ -49,7 +49,8 @@ class Panels:
 
     def hessian(self, curvatures: Vector, threads: int) -> Matrix:
         summed = Gram(sum(self.counts), threads)
-        for rows, panel in self._each():
+        # With no second product to make of a dense panel, it need not fit the cache.
+        for rows, panel in self._each(4 if self.is_dense else 1):
             summed.add(panel, curvatures[rows])
         return summed.total()
 
@@ -74,12 +75,12 @@ class Panels:
     def apply(self, move: Vector) -> Vector:
         return self.parts.gather(self.parts.deal(Chooser.chosen_image, move, self.counts))
 
-    def _each(self) -> Iterator[tuple[slice, Matrix]]:
+    def _each(self, joined: int = 1) -> Iterator[tuple[slice, Matrix]]:
         if self.is_one and self.classes == 1:
             yield slice(None), self.whole
             return
-        for top in range(0, self.height, self.rows):
-            rows = slice(top, min(top + self.rows, self.height))
+        for top in range(0, self.height, joined * self.rows):
+            rows = slice(top, min(top + joined * self.rows, self.height))
             yield rows, self._panel(rows)
 
     def _panel(self, rows: slice) -> Matrix:
