@@ -34,6 +34,7 @@ def tiff_samples(where: object, stream: BinaryIO) -> NDArray[Any] | None:
         # ImageJ may describe only the first frame of a stack.
         frames = max(len(pages), file.series[0].size // max(page.size, 1), page.imagedepth)
         check_picture(where, page.imagelength, page.imagewidth, page.samplesperpixel)
+        _check_frames(where, file, frames)
         if frames > 1:
             return _stack(where, file, pages, frames)
         if not _holds_measurements(page):
@@ -77,6 +78,14 @@ def _holds_measurements(page: Any) -> bool:
     if page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB):
         return bool(deep or plain)
     return bool(deep) and page.photometric == PHOTOMETRIC.PALETTE
+
+
+def _check_frames(where: object, file: Any, frames: int) -> None:
+    """tifffile would give those that are left of a stack."""
+    file.filehandle.seek(file.pages.next_page_offset)
+    leads_on = any(file.filehandle.read(file.tiff.offsetsize)) and frames == len(file.pages)
+    if leads_on or frames < (file.imagej_metadata or {}).get("images", 1):
+        raise InputError(f"{where} is damaged or cut short: some of its frames are missing.")
 
 
 def _check_whole(where: object, page: Any, size: int) -> None:

@@ -83,5 +83,7 @@ class ConjugateDescent:
             # Close to a mean of zero, the slope may leap between two looks.
             if abs(slope) <= -FLAT * first_slope and low <= newton <= min(high, 0.95):
                 return newton
+            if low and high < np.inf and (slope >= FLAT * first_slope or 1.5 * low >= high):
+                return low
             length = min(newton if low < newton < high else (low + high) / 2, 1.0)
         return low

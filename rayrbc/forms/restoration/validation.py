@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Vector
 from rayrbc.forms.restoration.scene import DARK, Scene
 from rayrbc.pieces.counts import WeightedPoisson
 
