@@ -14,7 +14,7 @@ from rayrbc.forms.restoration.scene import Scene
 from rayrbc.forms.restoration.validation import Validation
 from rayrbc.pieces.variation import Variation
 
-STEPS_OF_A_TRIAL = 20, 60  # the least and the most
+STEPS_OF_A_TRIAL = 20, 30  # the least and the most
 WEIGHTS = 2.0**-12, 2.0**4
 USUAL_GUIDE, STRONGER_GUIDES = 0.5, (0.8, 1.0)
 SIGNIFICANT = 1.5  # standard errors

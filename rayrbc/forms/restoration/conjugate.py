@@ -9,6 +9,7 @@ from rayrbc.pieces.divergences import LEAST_CONSTANT
 
 FLOOR = 0.01  # of the mean; it lets a pixel leave zero
 OVERSHOOT = 1.5  # a move is this much longer than the best one is expected to be
+MOST_FALL = 0.9  # of a pixel in one step; else one faint count, left dark, would block the move
 SEARCHES = 30
 FLAT = 0.5  # of the slope at the start of a move; a point with less needs no further look
 
@@ -58,15 +59,16 @@ class ConjugateDescent:
         self.reach *= min(OVERSHOOT * best, 3.0)
 
     def _move(self) -> tuple[Array, float]:
-        """Polak and Ribière's direction, cut off at zero, and the slope along it."""
+        """Polak and Ribière's direction, cut off above zero, and the slope along it."""
         objective, (gradient, curvatures) = self.objective, self.derivatives()
         self.forget_derivatives()
         xp, reach = objective.xp, self.reach
-        plain = xp.minimum(gradient / (curvatures + LEAST_CONSTANT), self.x / reach)
+        room = xp.minimum(MOST_FALL * self.x + 1e-10 * self.floor, self.x)
+        plain = xp.minimum(gradient / (curvatures + LEAST_CONSTANT), room / reach)
         fall, shared = objective.numbers(plain @ gradient, plain @ self.last_gradient)
         memory = max(fall - shared, 0.0) / self.last_fall if self.last_fall else 0.0
         self.last_fall, self.last_gradient = fall, gradient
-        move = xp.maximum(reach * (memory * self.direction - plain), -self.x)
+        move = xp.maximum(reach * (memory * self.direction - plain), -room)
         [slope] = objective.numbers(gradient @ move)
         return (move, slope) if slope < -0.1 * reach * fall else (-reach * plain, -reach * fall)
 
