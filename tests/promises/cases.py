@@ -12,6 +12,7 @@ import scipy.sparse
 
 import rayrbc
 from rayrbc import Engine, methods, operators, problems, prox, samplings
+from tests.own import methods as own
 
 STORED = Path(__file__).parent / "stored"
 FURTHER = 2  # rounds after the stored one, whose outcome is stored too
@@ -37,6 +38,7 @@ TARGETS = FEATURES[:, :3].sum(axis=1) + np.arange(90) % 5
 SPARSE = scipy.sparse.csr_array(FEATURES * (FEATURES > 1))
 COUNTS = np.arange(90) % 7
 SQUARE = FEATURES[:12] + 24 * np.eye(12)
+LONG = scipy.sparse.diags_array([-1.0, 4.0, -2.0], offsets=[-1, 0, 1], shape=(90, 90)).tocsr()
 IMAGE = (np.arange(144).reshape(12, 12) ** 2 % 23 + 1).astype(float)
 PSF = np.outer([1.0, 2.0, 1.0], [1.0, 2.0, 1.0])
 CLIENT_FILES = [STORED / "clients" / f"{name}.csv" for name in "abc"]
@@ -48,6 +50,10 @@ def saturating(x):
 
 def client(shift):
     return lambda x: x + np.tanh(x) - shift
+
+
+def overshooting(x):
+    return np.arange(12) - SQUARE @ x**3 / 8
 
 
 def game():
@@ -77,7 +83,7 @@ def equation(operator, penalty=None, **options):
     return lambda: problems.Equation(operator, penalty, blocks=4, **options)
 
 
-CASES = {
+FIRST_CASES = {
     "arcog": Case(game, "arcog", rounds=40),
     "arbc": Case(game, methods.ARBC(damping=5), samplings.Nice(2), rounds=20),
     "rcog": Case(game, methods.RCOG(anderson=False), "importance", rounds=40),
@@ -145,3 +151,32 @@ CASES = {
     ),
     "ppdlmp": Case(problems.grid, rounds=25),
 }
+
+SECOND_CASES = {
+    "krylov": Case(lambda: problems.affine(LONG, np.ones(90), blocks=9), rounds=3),
+    "krylov_symmetric": Case(
+        lambda: problems.affine(LONG + LONG.T, np.ones(90), blocks=9), rounds=3
+    ),
+    "anderson": Case(
+        equation(operators.FixedPoint(lambda x: np.cos(SQUARE @ x / 32), 12)), rounds=3
+    ),
+    "anderson_relieved": Case(equation(operators.FixedPoint(overshooting, 12)), rounds=10),
+    "pdhg": Case(lambda: problems.matrix_game(FEATURES[:20]), rounds=40),
+    "acfeddr_secant": Case(federated, "acfeddr", "nice"),
+    "federated_classes": Case(
+        lambda: problems.federated_logistic((FEATURES, COUNTS % 3), clients=3, l2=0.125), rounds=3
+    ),
+    "primal_dual_halpern": Case(program, sampling="full", rounds=70),
+    "ranged_rows": Case(
+        lambda: problems.constrained(
+            FEATURES[:6], cost=np.arange(12.0), lower=0, row_lower=1, row_upper=3, blocks=4
+        ),
+        rounds=70,
+    ),
+    "own_equation": Case(game, own.Sega()),
+    "own_federated": Case(federated, own.Saga(), "nice"),
+    "own_composite": Case(lasso, own.CoordinateDescent()),
+    "own_constrained": Case(program, own.StochasticPdhg()),
+}
+# Those that came with each format of checkpoints. A later format stores the earlier cases too.
+CASES = FIRST_CASES | SECOND_CASES

@@ -3,10 +3,11 @@
 import importlib
 import inspect
 
+from rayrbc import views
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.config import GROUPS, flatten
 
-MODULES = ("checks", "methods", "operators", "problems", "prox", "readers", "samplings")
+MODULES = ("checks", "methods", "operators", "problems", "prox", "readers", "samplings", "views")
 # What the manual has users call, read or override, beside the constructors.
 MEMBERS = {
     "Result": ("x", "converged"),
@@ -15,6 +16,7 @@ MEMBERS = {
     "Prox": ("__call__", "value"),
     "Sampling": ("marginals", "draw", "largest"),
     "Loss": ("value", "gradient", "curvature"),
+    "BlockMethod": ("init_block", "init", "announce", "update", "absorb", "default_sampling"),
 }
 
 
@@ -36,6 +38,12 @@ def names():
         module = importlib.import_module(path)
         for name in sorted(module.__all__):
             subject = getattr(module, name)
+            if module is views:  # which users are handed, and never make
+                shown = (member for member in dir(subject) if not member.startswith("_"))
+                for member in shown:
+                    yield from parameters(f"{path}.{name}.{member}", getattr(subject, member))
+                yield f"{path}.{name}"
+                continue
             yield from parameters(f"{path}.{name}", subject)
             for member in MEMBERS.get(name, ()):
                 yield from parameters(f"{path}.{name}.{member}", getattr(subject, member))

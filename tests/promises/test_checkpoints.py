@@ -10,9 +10,10 @@ from rayrbc.operators import Affine
 from rayrbc.problems import Equation
 from rayrbc.run.migrations.digests import format_1_digest
 from tests.core.families import FAMILIES
-from tests.promises.cases import CASES, FURTHER, STORED
+from tests.promises.cases import CASES, FIRST_CASES, FURTHER, STORED
 
 FORMAT_1 = STORED / "format-1"
+KEPT = [*((1, name) for name in FIRST_CASES), *((2, name) for name in CASES)]
 
 
 def resuming(file, folder):
@@ -20,10 +21,11 @@ def resuming(file, folder):
     return {"checkpoint": folder, "resume": True}
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_format_1_goes_on_from_the_stored_point_as_its_release_did(name, tmp_path):
-    case, file = CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
-    with np.load(FORMAT_1 / "points.npz") as points:
+@pytest.mark.parametrize(("version", "name"), KEPT)
+def test_a_run_goes_on_from_the_stored_point_as_its_release_did(version, name, tmp_path):
+    release = STORED / f"format-{version}"
+    case, file = CASES[name], release / "checkpoints" / f"{name}.npz"
+    with np.load(release / "points.npz") as points:
         stored, later = points[name]
     assert not np.array_equal(stored, later)
     for rounds, expected in ((case.rounds, stored), (case.rounds + FURTHER, later)):
@@ -33,7 +35,7 @@ def test_format_1_goes_on_from_the_stored_point_as_its_release_did(name, tmp_pat
         np.testing.assert_allclose(resumed.x, expected, atol=1e-7 * abs(expected).max(), rtol=0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", FIRST_CASES)
 def test_format_1_resumes_to_the_solution(name, tmp_path):
     case, file = CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
     resumed, fresh = case.run(1, **resuming(file, tmp_path)), case.run(1)
