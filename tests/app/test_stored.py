@@ -18,10 +18,10 @@ from tests.promises.cases import STORED
 from tests.promises.store import HOME
 
 
-@pytest.fixture
-def released(tmp_path):
-    """What the command of format 1 left, as if it had been typed in the test's folder."""
-    shutil.copytree(STORED / "format-1" / "command", tmp_path, dirs_exist_ok=True)
+@pytest.fixture(params=["format-1", "format-2"])
+def released(request, tmp_path):
+    """What a release's command left, as if it had been typed in the test's folder."""
+    shutil.copytree(STORED / request.param / "command", tmp_path, dirs_exist_ok=True)
     (tmp_path / "artifacts").rename(tmp_path / "mlartifacts")
     for file in (tmp_path / "mlflow.sql", tmp_path / "run" / "config.yaml"):
         file.write_text(file.read_text().replace(HOME, str(tmp_path)))

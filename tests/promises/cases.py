@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import rayrbc
 from rayrbc import Engine, methods, operators, problems, prox, samplings
@@ -153,6 +154,12 @@ FIRST_CASES = {
 }
 
 SECOND_CASES = {
+    # With the defaults of format 2, these would be solved before their checkpoint.
+    "affine": FIRST_CASES["affine"]._replace(method="arcog"),
+    "affine_symmetrised": FIRST_CASES["affine_symmetrised"]._replace(method="arcog"),
+    "fixed_point": FIRST_CASES["fixed_point"]._replace(rounds=2),
+    "rbcd_groups": FIRST_CASES["rbcd_groups"]._replace(rounds=2),
+    "consensus": FIRST_CASES["consensus"]._replace(rounds=20),
     "krylov": Case(lambda: problems.affine(LONG, np.ones(90), blocks=9), rounds=3),
     "krylov_symmetric": Case(
         lambda: problems.affine(LONG + LONG.T, np.ones(90), blocks=9), rounds=3
@@ -172,6 +179,31 @@ SECOND_CASES = {
             FEATURES[:6], cost=np.arange(12.0), lower=0, row_lower=1, row_upper=3, blocks=4
         ),
         rounds=70,
+    ),
+    "deblur_tv": Case(lambda: problems.deblur(IMAGE, psf=PSF, tv=0.25, guide=0.5), rounds=200),
+    "deblur_chosen": Case(lambda: problems.deblur(IMAGE, psf=PSF), rounds=200),
+    "deblur_stack": Case(
+        lambda: problems.deblur(np.stack([IMAGE, IMAGE.T]), psf=PSF, tv=0.25), rounds=3
+    ),
+    "tomography_tv": Case(
+        lambda: problems.tomography(IMAGE, angles=12, tv=0.25, mask=IMAGE > 18), rounds=200
+    ),
+    "poisson_operator": Case(
+        lambda: problems.poisson(aslinearoperator(np.abs(FEATURES)), COUNTS), rounds=3
+    ),
+    "lasso_weighted": Case(
+        lambda: problems.lasso(
+            (FEATURES, TARGETS), l1=0.125, weights=COUNTS, penalty_weights=IMAGE[0], positive=True
+        )
+    ),
+    "lasso_groups": Case(lambda: problems.lasso((FEATURES, TARGETS), l1=0.25, groups=2), rounds=3),
+    "lasso_text": Case(lambda: problems.lasso(STORED / "flats.csv", l1=0.125), rounds=2),
+    "ridge_wide": Case(lambda: problems.lasso((FEATURES.T, TARGETS[:12]), l2=0.125), rounds=30),
+    "logistic_classes": Case(
+        lambda: problems.logistic((FEATURES, COUNTS % 3), l1=2.0**-6, intercept=True), rounds=15
+    ),
+    "poisson_regression": Case(
+        lambda: problems.poisson_regression((FEATURES, COUNTS), l2=0.125, intercept=True)
     ),
     "own_equation": Case(game, own.Sega()),
     "own_federated": Case(federated, own.Saga(), "nice"),

@@ -7,7 +7,17 @@ from rayrbc import views
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.config import GROUPS, flatten
 
-MODULES = ("checks", "methods", "operators", "problems", "prox", "readers", "samplings", "views")
+MODULES = (
+    "checks",
+    "estimators",
+    "methods",
+    "operators",
+    "problems",
+    "prox",
+    "readers",
+    "samplings",
+    "views",
+)
 # What the manual has users call, read or override, beside the constructors.
 MEMBERS = {
     "Result": ("x", "converged"),

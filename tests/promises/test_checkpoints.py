@@ -13,7 +13,7 @@ from tests.core.families import FAMILIES
 from tests.promises.cases import CASES, FIRST_CASES, FURTHER, STORED
 
 FORMAT_1 = STORED / "format-1"
-KEPT = [*((1, name) for name in FIRST_CASES), *((2, name) for name in CASES)]
+KEPT = {1: FIRST_CASES, 2: CASES}
 
 
 def resuming(file, folder):
@@ -21,10 +21,10 @@ def resuming(file, folder):
     return {"checkpoint": folder, "resume": True}
 
 
-@pytest.mark.parametrize(("version", "name"), KEPT)
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in KEPT for name in KEPT[v]])
 def test_a_run_goes_on_from_the_stored_point_as_its_release_did(version, name, tmp_path):
     release = STORED / f"format-{version}"
-    case, file = CASES[name], release / "checkpoints" / f"{name}.npz"
+    case, file = KEPT[version][name], release / "checkpoints" / f"{name}.npz"
     with np.load(release / "points.npz") as points:
         stored, later = points[name]
     assert not np.array_equal(stored, later)
@@ -37,7 +37,7 @@ def test_a_run_goes_on_from_the_stored_point_as_its_release_did(version, name, t
 
 @pytest.mark.parametrize("name", FIRST_CASES)
 def test_format_1_resumes_to_the_solution(name, tmp_path):
-    case, file = CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
+    case, file = FIRST_CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
     resumed, fresh = case.run(1, **resuming(file, tmp_path)), case.run(1)
     assert resumed.converged
     assert {0, case.rounds} <= set(resumed.history["iterations"])
