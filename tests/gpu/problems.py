@@ -44,8 +44,7 @@ def tomography():
 
 
 def deblur():
-    """Its data are one image, and so is each of a method's vectors: ten count as its data."""
-    return problems.deblur(IMAGE), 10 * IMAGE.nbytes
+    return problems.deblur(IMAGE), IMAGE.nbytes
 
 
 def constrained(rows):
