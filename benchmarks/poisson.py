@@ -3,8 +3,8 @@
 All minimise the same unpenalised likelihood from the same flat image. The relative gap is
 `(F - F*) / (F₀ - F*)`, with `F*` from a far longer run. RBCD is timed as a whole `solve` call with
 default settings, cut off where it first reaches the gap. The peers get the fastest products at
-hand (a separable convolution, or FFTs; the better of two sparse layouts), L-BFGS-B the better of two memory
-sizes, and MLEM does not pay for evaluating the objective.
+hand (a separable convolution, or FFTs; the better of two sparse layouts), L-BFGS-B the better of
+two memory sizes, and MLEM does not pay for evaluating the objective.
 """
 
 import logging

@@ -45,7 +45,9 @@ def test_a_stack_keeps_its_planes(name, write, tmp_path):
         read_image(tmp_path / name)
 
 
-@pytest.mark.parametrize("options", [{"imagej": True}, {"photometric": "minisblack", "metadata": None}])
+@pytest.mark.parametrize(
+    "options", [{"imagej": True}, {"photometric": "minisblack", "metadata": None}]
+)
 def test_a_stack_that_is_cut_short_is_refused(options, tmp_path):
     tifffile.imwrite(path := tmp_path / "a.tif", np.tile(STACK, (1, 9, 9)), **options)
     path.write_bytes(path.read_bytes()[:15_000])
