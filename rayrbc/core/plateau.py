@@ -17,8 +17,9 @@ class Plateau:
     last_gain: int = 0
     gain: float = GAIN
 
-    def is_reached(self, residual: float) -> bool:
-        self.looks += 1
+    def is_reached(self, residual: float, looks: int = 1) -> bool:
+        """A look after a long wait may count as several."""
+        self.looks += looks
         if residual < self.gain * self.lowest:
             self.lowest, self.last_gain = residual, self.looks
         return self.looks - self.last_gain >= max(self.least, self.ratio * self.last_gain)

@@ -199,9 +199,10 @@ def test_too_small_a_lipschitz_constant_within_bounds_stalls():
     assert "Raise lipschitz" in result.notes[0]
 
 
-def test_a_tolerance_below_rounding_stalls_at_the_solution():
-    program = standard_form(10, 25)
-    result = solve(constrained(**program), tol=1e-17)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tolerance_below_rounding_stalls_at_the_solution(seed):
+    program = standard_form(10, 25, seed=seed)
+    result = solve(constrained(**program), tol=1e-17, max_passes=100_000)
     assert result.status == "stalled"
     assert "Raise stop.tol" in result.notes[0]
     assert result.objective == pytest.approx(highs(program).fun, rel=1e-10)

@@ -65,8 +65,8 @@ class Watch:
         self.still = STILL if judge.plain else STILL_IN_SINGLE_PRECISION
         self.usual_size, self.steepness = max(judge.primal.typical, judge.largest_demand), 0.0
 
-    def after_review(self, point: Point) -> Ending | None:
-        self.flat = self.plateau.is_reached(point.merit)
+    def after_review(self, point: Point, looks: int = 1) -> Ending | None:
+        self.flat = self.plateau.is_reached(point.merit, looks)
         if self.steepness > 1 and not point.size < RUNAWAY * self.usual_size:
             return Ending("diverged", TOO_STEEP.format(self.steepness))
         return None if math.isfinite(point.merit) else NOT_FINITE

@@ -132,7 +132,7 @@ class HalpernKeeper(Keeper):
 
     def review(self) -> Measurement:
         point, restarts, self.rays = self._assess(), self.restarts, {}
-        if ending := self.watch.after_review(point):
+        if ending := self.watch.after_review(point, self.stretch // SHORTEST_STRETCH):
             return self.measurement(point, ending)
         if restarts.first_error < math.inf:
             restarts.first_error = float(self.clock[FIRST_ERROR])
