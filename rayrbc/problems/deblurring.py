@@ -17,6 +17,7 @@ from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.convolution import WIDE, Convolution
 from rayrbc.linalg.implicit import Blur
 from rayrbc.pieces.counts import WeightedPoisson
+from rayrbc.problems.hot_pixels import hot_pixels
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
     LEAST_COUNT,
@@ -95,7 +96,9 @@ def deblur(
     sources = {"matrix": psf, "loss": (given, size, background, photons, seed if photons else None)}
 
     def restoration(penalty: Penalty) -> Restoration:
-        problem = _restoration(Frame.of(observed, level, spread), penalty, blocks)
+        counts, notes = _cleaned(observed, spread) if penalty.has_variation else (observed, [])
+        problem = _restoration(Frame.of(counts, level, spread), penalty, blocks)
+        problem.notes = [*problem.notes, *notes]
         problem.shape, problem.pictures = observed.shape, pictures | {"observed": observed}
         problem.sources = sources | {"loss": (*sources["loss"], *gaps), "penalty": penalty.source}
         return problem
@@ -175,6 +178,17 @@ class Frame(NamedTuple):
             window = max(options, key=lambda one: roots[tuple(one)].var())
         counts, weights, background = (part[tuple(window)] for part in self[:3])
         return Frame(counts, weights, background, self.psf)
+
+
+def _cleaned(observed: Matrix, psf: Matrix) -> tuple[Matrix, list[str]]:
+    """A few hot pixels would pass for the noise of all, and have the whole picture smoothed."""
+    if not (hot := hot_pixels(observed, psf)).any():
+        return observed, []
+    first = place(np.unravel_index(hot.argmax(), hot.shape), hot.shape)
+    return np.where(hot, np.nan, observed), [
+        f"Hot pixels, far sharper than psf allows, are left out: {hot.sum()}, the first in "
+        f"{first}. If they belong to the scene, psf is too wide."
+    ]
 
 
 def _restoration(frame: Frame, penalty: Penalty, blocks: Any) -> Restoration:

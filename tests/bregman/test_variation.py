@@ -156,6 +156,25 @@ def test_point_sources_keep_their_flux():
     assert_allclose(found, fluxes, rtol=0.03)
 
 
+def test_hot_pixels_are_left_out_as_if_masked():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(scipy.ndimage.gaussian_filter(200 * phantom(48) + 20, 1.5))
+    hot = rng.random(counts.shape) < 0.004
+    hot[20, 10:16] = hot[0, 7] = True  # a track, and the border
+    result = rayrbc.solve(deblur(np.where(hot, 65535, counts)))
+    assert_array_equal(result.x, rayrbc.solve(deblur(counts, mask=hot)).x)
+    assert f"left out: {hot.sum()}," in result.notes[1]
+
+
+@pytest.mark.parametrize("psf", [0.4, 1.5, PSF, np.eye(5), np.ones((1, 4)), [[9.0, 3, 1]]])
+@pytest.mark.parametrize("peak", [3, 100, 1e7])
+def test_neither_stars_nor_lone_photons_pass_for_hot_pixels(psf, peak):
+    sky = (np.random.default_rng(0).random((40, 40)) < 0.02) + 1e-6
+    sky[0, 0] = sky[-1, -1] = sky[0, 20] = sky[20, -1] = 1
+    problem = deblur(sky, psf=psf, photons=peak, background=0.5, tv=0.1)
+    assert "Hot" not in " ".join(problem.notes)
+
+
 @pytest.mark.parametrize(
     "image", [np.zeros((5, 6)), np.full((5, 6), 7.0), [[3.0]], np.eye(1, 9), np.eye(9, 1)]
 )
