@@ -37,7 +37,7 @@ from rayrbc.problems.pictures import (
     resized,
 )
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.images import is_colour
+from rayrbc.readers.images import is_colour, read_pixels
 from rayrbc.readers.inputs import is_path
 
 SAMPLE = 2**18  # pixels, on which the penalty of a larger picture is chosen
@@ -82,6 +82,7 @@ def deblur(
     """
     check_flags(color=color)
     penalty, given = Penalty(l1, l2, tv, guide), pixels_of("image", image, color)
+    _check_layout(given.shape, color)
     sharp = given if size is None else resized(non_negative("image", given), size)
     psf, background = _widths_or_image(psf), number_or_map("background", background, color)
     spread, level = _point_spread(psf, sharp.shape), levels(background, sharp.shape)
@@ -226,10 +227,20 @@ def _coverage(psf: Matrix, shape: tuple[int, ...]) -> Matrix:
     return coverage
 
 
+def _check_layout(shape: tuple[int, ...], color: bool) -> None:
+    """Other channels than RGB would pass for a stack, and be blurred into each other."""
+    if len(shape) == 3 and not is_colour(shape) and (color or shape[2] <= 4 < min(shape[:2]) / 2):
+        raise InputError(
+            f"image has shape {shape}. Colour needs a last axis of 3, without transparency; a "
+            "stack needs its planes along the first axis, and color=false."
+        )
+
+
 def _widths_or_image(psf: Any) -> Any:
     if is_path(psf) or np.ndim(psf) > 1:
         # A stack that is three pixels wide is no picture in colour.
-        return non_negative("psf", pixels_of("psf", unmasked("psf", psf), color=not is_path(psf)))
+        given = read_pixels(psf, as_stack=True) if is_path(psf) else unmasked("psf", psf)
+        return non_negative("psf", pixels_of("psf", given, color=True))
     for width in psf if np.ndim(psf) else [psf]:
         check_positive("psf", width)
     return psf

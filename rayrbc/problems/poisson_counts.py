@@ -80,6 +80,8 @@ def _by_operator(
     operator: Any, counts: Any, level: Any, l1: float, l2: float, blocks: Any
 ) -> Exposed:
     columns = Foreign(operator)
+    shape = tuple(getattr(operator, "dimsd", [None]))  # of what a PyLops operator gives
+    counts, level = (np.ravel(one) if np.shape(one) == shape else one for one in (counts, level))
     loss = Poisson(vector_from("counts", counts, columns.shape[0]), level)
     loss.check_reach(columns)
     problem, sums = Exposed(Exposure(columns, loss, l1, l2), blocks), columns.adjoint(loss.anchor)

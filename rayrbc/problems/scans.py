@@ -142,12 +142,27 @@ def _measured(
     scanner = Scanner(size, degrees, bins, float(center))
     check_shape("size and angles", scanner.shape, sum(scanner.shape))
     reached = _projected(scanner, np.ones(size * size)).reshape(counts.shape) > 0
-    kept, notes = (reached & ~np.isnan(counts)).ravel(), []
+    kept, notes = (reached & ~np.isnan(counts)).ravel(), _doubts(counts, degrees, angles)
     if lost := np.count_nonzero(~reached & (counts > 0) & (level == 0)):
-        notes = [f"{lost} bins with counts lie beside the image, and are left out. Raise size."]
+        notes += [f"{lost} bins with counts lie beside the image, and are left out. Raise size."]
     loss = WeightedPoisson(np.where(kept, counts.ravel(), 0), level.ravel(), kept.astype(float))
     light_l2 = DEFAULT_L2 * size**2 / (loss.total or math.inf)
     return Scan(scanner, loss, light_l2, {"sinogram": counts}, (counts, background), notes)
+
+
+def _doubts(counts: Matrix, degrees: Vector, angles: Any) -> list[str]:
+    """Mistakes that would leave a meaningless picture. Each angle sees about the same total."""
+    notes, (rows, columns) = [], counts.shape
+    if len(degrees) > 2 and 0 < np.ptp(degrees) <= 2 * np.pi + 1e-6:
+        notes.append(f"The angles span only {np.ptp(degrees):.3g} degrees. Are they in radians?")
+    if (angles is None or rows == columns) and min(rows, columns) >= 8:
+        by_row, by_column = (np.nansum(counts, axis) for axis in (1, 0))
+        if by_row.std() * rows > 3 * by_column.std() * columns:
+            notes.append(
+                "The sinogram's rows are taken for angles, but its columns have the more even "
+                "totals. If those are the angles, as from scikit-image's radon, transpose it."
+            )
+    return notes
 
 
 def _degrees(angles: Any) -> Vector:

@@ -29,13 +29,16 @@ def read_image(path: PathLike) -> Matrix:
     return as_matrix(str(path), pixels)
 
 
-def read_pixels(path: PathLike, color: bool = False) -> Matrix:
-    """As `read_image`, but it may hold NaN, or be a stack of planes, or with `color` end in RGB."""
+def read_pixels(path: PathLike, color: bool = False, as_stack: bool = False) -> Matrix:
+    """As `read_image`, but it may hold NaN, or be a stack of planes, or with `color` end in RGB.
+
+    With `as_stack`, a stored array is not taken for RGB.
+    """
     source = identify(path)
     if source.format is not Format.IMAGE:
         stored = source.choose(source.arrays(), lambda one: min(one.shape) > 1, axes=3)
         check_shape(source, stored.shape, math.prod(stored.shape))
-        return by_colour(dense(stored.whole()), color)
+        return by_colour(dense(stored.whole()), color or as_stack)
     with opened(source.path) as stream, blamed_on(source.path):
         start, samples = stream.read(26), None
         stream.seek(0)

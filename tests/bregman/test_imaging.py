@@ -154,6 +154,31 @@ def test_an_operator_gives_the_answer_of_its_matrix(wrap, penalty):
     assert found.objective == pytest.approx(expected.objective, 1e-6)
 
 
+def test_a_sinogram_that_is_turned_or_in_radians_is_noted():
+    degrees = np.arange(40) * 4.5
+    counts = np.random.default_rng(0).poisson(skimage.transform.radon(phantom(40), degrees) + 0.1)
+    assert not tomography(counts.T, angles=degrees, l2=0).notes
+    assert "transpose" in tomography(counts, angles=degrees, l2=0).notes[0]
+    assert "transpose" in tomography(counts[:, ::2], l2=0).notes[0]
+    assert "radians" in tomography(counts.T, angles=np.radians(degrees), l2=0).notes[0]
+
+
+def test_counts_may_have_the_shape_that_pylops_gives():
+    blur = pylops.signalprocessing.Convolve2D(SHARP.shape, gaussian(1.5, 4), offset=(4, 4))
+    shaped = poisson(blur, BLURRED, background=np.ones(SHARP.shape), l2=1e-3)
+    flat = poisson(blur, BLURRED.ravel(), background=1.0, l2=1e-3)
+    assert_allclose(rayrbc.solve(shaped).x, rayrbc.solve(flat).x, atol=1e-3)
+
+
+def test_a_stored_function_that_is_three_pixels_wide_is_not_taken_for_colour(tmp_path):
+    stack, psf = np.stack([BLURRED] * 4), np.random.default_rng(0).random((5, 3, 3))
+    np.save(tmp_path / "psf.npy", psf)
+    tifffile.imwrite(tmp_path / "psf.tif", psf, photometric="minisblack")
+    for name in "psf.npy", "psf.tif":
+        found = deblur(stack, psf=tmp_path / name, l2=0).exposure.columns.psf
+        assert_allclose(found, psf / psf.sum())
+
+
 def operator(forward, backward=None):
     return poisson(LinearOperator((4, 4), forward, backward, dtype=float), np.ones(4))
 
@@ -169,6 +194,8 @@ def operator(forward, backward=None):
         (lambda: deblur(BLURRED - 30), "give it as background"),
         (lambda: deblur(BLURRED, psf=[1, 1, 1]), "3 axes"),
         (lambda: deblur(np.ones((4, 5, 6)), size=3), "not a stack"),
+        (lambda: deblur(np.ones((20, 20, 4))), "without transparency"),
+        (lambda: deblur(np.ones((3, 20, 20)), color=True), "last axis of 3"),
         (lambda: deblur(np.ones(5)), "a picture or a stack"),
         (lambda: tomography(np.ones((4, 5)), angles=6), "6 angles"),
         (lambda: tomography(np.ones((4, 5)), center=9), "on the detector"),
