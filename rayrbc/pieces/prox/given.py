@@ -27,14 +27,28 @@ class _Operator(Prox):
     def __init__(self, operator: Any) -> None:
         self.operator, self.kind = operator, type(operator).__name__
         held = getattr(operator, "__dict__", {})
-        self.settings = {name: held[name] for name in held if name != "count"}  # of its calls
+        self.settings = {name: _setting(held[name]) for name in held if name != "count"}
 
     def __call__(self, x: Array, step: float) -> Array:
         return _guarded(self.operator.prox, x, step)
 
     def value(self, x: Array) -> float:
-        value = self.operator(x * 1.0) if callable(self.operator) else 0.0
+        try:
+            value = self.operator(x * 1.0) if callable(self.operator) else 0.0
+        except NotImplementedError:  # a subclass with a map alone, like a function
+            return 0.0
         return 0.0 if isinstance(value, bool | np.bool_) else float(value)  # a set says if x is in
+
+
+def _is_operator(subject: Any) -> bool:
+    return callable(getattr(subject, "prox", None))
+
+
+def _setting(held: Any) -> Any:
+    """Operators count their calls, also inside others, and a checkpoint must not go by that."""
+    if isinstance(held, list | tuple):
+        return list(map(_setting, held))
+    return _Operator(held) if _is_operator(held) else held
 
 
 def _guarded(function: Callable[[Array, float], Array], x: Array, step: float) -> Array:
@@ -59,8 +73,10 @@ def as_prox(prox: Prox | Callable[[Array, float], Array] | None, dimension: int)
     """A `Prox`, a function of `(x, step)`, a PyProximal operator or None, as a fitting `Prox`."""
     if prox is None:
         return Zero()
+    if isinstance(prox, type):
+        raise InputError(f"{prox.__name__} is a class. Call it to make a proximal map.")
     if not isinstance(prox, Prox):
-        if callable(getattr(prox, "prox", None)):
+        if _is_operator(prox):
             return _Operator(prox)
         if not callable(prox):
             raise InputError(f"A proximal map must be a Prox or a function, not {prox!r}.")
