@@ -91,13 +91,17 @@ def coded_samples(
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
     features, heading = _features(data[0], drop, follows)
     targets = _targets(data[1], features.shape[0])
-    pair: Any = data[:2]
-    indexes = [part.index for part in pair if hasattr(part, "iloc")]
-    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
-        logger.warning("The features and the targets have different indexes. Rows go by position.")
+    compare_indexes(data[0], data[1], "targets")
     if isinstance(data, Samples) and heading.features is None:
         return Samples(features, targets, data.zero_based).under(data.heading).with_codes()
     return Samples(features, targets).under(heading)
+
+
+def compare_indexes(features: Any, values: Any, name: str) -> None:
+    """pandas would match their rows by label."""
+    indexes = [part.index for part in (features, values) if hasattr(part, "iloc")]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        logger.warning("The features and the %s have different indexes. Rows go by position.", name)
 
 
 def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | None:

@@ -220,6 +220,8 @@ def test_a_checkpoint_knows_the_keys(tmp_path, other):
         ({"weights": "mass"}, "neither a column"),
         ({"penalty_weights": np.ones(13)}, "needs 12: one for each feature"),
         ({"penalty_weights": np.ones(12), "groups": 3}, "needs 4: one for each group"),
+        ({"weights": 5}, "a column's name, a file or an array, not 5"),
+        ({"groups": [*LABELS[:-1], np.nan]}, "nan among words, at entry 12"),
         ({"groups": 5}, "do not make groups of 5"),
         ({"groups": [6, 6]}, "a label for each of the 12 features"),
         ({"groups": [[0, 1], [2]]}, "a label for each of the 12 features"),
@@ -230,6 +232,28 @@ def test_a_checkpoint_knows_the_keys(tmp_path, other):
 def test_bad_keys_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         Model("three", settings).problem()
+
+
+@pytest.mark.parametrize("labels", [None, "columns", list("yxyzzz"), [7, 2, 7, 9, 9, 9]])
+def test_series_are_matched_by_name(labels):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(40, 6)), columns=list("fbdcea"))
+    make = partial(lasso, (frame, rng.normal(size=40)), l1=0.02)
+    is_listed = isinstance(labels, list)
+    names = sorted(set(labels)) if is_listed else frame.columns
+    factors = pd.Series(np.arange(len(names)), names)
+    groups = pd.Series(labels, frame.columns).sort_index() if is_listed else labels
+    found = rayrbc.solve(make(groups=groups, penalty_weights=factors[::-1]))
+    expected = rayrbc.solve(make(groups=labels, penalty_weights=factors.to_numpy()))
+    assert_array_equal(found.x, expected.x)
+
+
+def test_weights_under_another_index_get_a_warning(caplog):
+    frame = pd.DataFrame({"a": [1.0, 2, 4], "y": [3.0, 1, 2]})
+    lasso(frame, weights=frame.a)
+    assert not caplog.text
+    lasso(frame, weights=frame.a[::-1])
+    assert "the weights have different indexes" in caplog.text
 
 
 def test_bad_targets_and_constants_are_refused():

@@ -76,14 +76,14 @@ class Penalty:
 
     def charges(self, width: int, heading: Heading) -> Charges:
         if self.groups is None:
-            return Charges(width, self._factors(width, "feature"), bool(self.positive))
+            factors = self._factors(width, "feature", heading.features)
+            return Charges(width, factors, bool(self.positive))
         labels = _labels(self.groups, width, heading)
-        _, firsts, members, sizes = np.unique(labels, True, True, True)
+        unique, firsts, members, sizes = np.unique(labels, True, True, True)
+        names = (heading.coded or heading).features if _are_columns(self.groups) else unique
         met = np.argsort(firsts)  # groups that are in one piece stay where they are
-        order, factors = (
-            np.argsort(firsts[members], kind="stable"),
-            self._factors(len(met), "group"),
-        )
+        order = np.argsort(firsts[members], kind="stable")
+        factors = self._factors(len(met), "group", names)
         return Charges(
             width,
             None if factors is None else factors[met],
@@ -92,10 +92,11 @@ class Penalty:
             order if np.any(np.diff(order) < 0) else None,
         )
 
-    def _factors(self, count: int, of: str) -> Vector | None:
+    def _factors(self, count: int, of: str, names: Any) -> Vector | None:
         if self.weights is None:
             return None
-        factors = checked_weights("penalty_weights", vector_from("penalty_weights", self.weights))
+        given = vector_from("penalty_weights", _by_name(self.weights, names))
+        factors = checked_weights("penalty_weights", given)
         if len(factors) != count:
             raise InputError(
                 f"penalty_weights has {len(factors)} entries, but needs {count}: one for each {of}."
@@ -103,8 +104,24 @@ class Penalty:
         return factors
 
 
+def _by_name(values: Any, names: Any) -> Any:
+    """A Series in the order of the names, if they are its index. `value_counts` has another."""
+    if names is None or not hasattr(values, "iloc"):
+        return values
+    keys = [str(key).strip() for key in values.index] if isinstance(names, tuple) else values.index
+    places = {key: at for at, key in enumerate(keys)}
+    if not (len(keys) == len(places) == len(names) and places.keys() == set(names)):
+        return values
+    return values.iloc[[places[name] for name in names]]
+
+
+def _are_columns(groups: Any) -> bool:
+    return isinstance(groups, str) and groups == "columns"
+
+
 def _labels(groups: Any, width: int, heading: Heading) -> Any:
-    if isinstance(groups, str) and groups == "columns":
+    groups = _by_name(groups, heading.features)
+    if _are_columns(groups):
         levels = heading.coded.levels if heading.coded else {}
         return origins(width - widened(0, levels), levels)
     if isinstance(groups, Integral):
@@ -118,4 +135,10 @@ def _labels(groups: Any, width: int, heading: Heading) -> Any:
             f"groups must be a label for each of the {width} features, one size for all groups, "
             "or 'columns'."
         )
-    return labels.astype(str) if isinstance(labels[0], str) else vector_from("groups", list(labels))
+    are_words = np.array([isinstance(label, str) for label in labels])
+    if not are_words.any():
+        return vector_from("groups", list(labels))
+    if not are_words.all():  # such as the NaN of a missing label
+        at = int(are_words.argmin())
+        raise InputError(f"groups holds {labels[at]} among words, at entry {at + 1}.")
+    return labels.astype(str)

@@ -1,6 +1,7 @@
 """Samples with weights, in memory or left in a large file."""
 
 import os
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,14 @@ from rayrbc.core.errors import InputError
 from rayrbc.pieces.losses import checked_weights
 from rayrbc.readers.by_columns import Survey
 from rayrbc.readers.headings import Columns, Heading, each_of
-from rayrbc.readers.inputs import column_of, held_out, samples_from, survey_if_large, vector_from
+from rayrbc.readers.inputs import (
+    column_of,
+    compare_indexes,
+    held_out,
+    samples_from,
+    survey_if_large,
+    vector_from,
+)
 from rayrbc.readers.samples import Samples
 
 
@@ -39,6 +47,8 @@ def read(data: Any, target: str | int | None, drop: Columns, test: Any, weights:
         drop, test_weights, weights = [*each_of(drop), weights], column_of(test, weights), column
     elif isinstance(weights, str) and weights.isidentifier() and not os.path.exists(weights):
         raise InputError(f"weights names neither a column of the samples nor a file: {weights!r}.")
+    elif isinstance(weights, Real):
+        raise InputError(f"weights must be a column's name, a file or an array, not {weights}.")
     survey = None if each_of(drop) else survey_if_large(data, target)
     given: Any = survey or samples_from(data, target, drop=drop)
     features = given if isinstance(given, Survey) else given.features
@@ -47,6 +57,7 @@ def read(data: Any, target: str | int | None, drop: Columns, test: Any, weights:
     )
     if weights is None:
         return samples
+    compare_indexes(data[0] if isinstance(data, tuple | list) else data, weights, "weights")
     weights = checked_weights("weights", vector_from("weights", weights, len(samples.targets)))
     if (used := weights > 0).all():
         return samples._replace(weights=weights)
