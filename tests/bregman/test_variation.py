@@ -131,6 +131,13 @@ def test_the_default_beats_richardson_lucy_at_its_best_and_says_what_it_chose(na
     assert_array_equal(rayrbc.solve(named).x, result.x)
 
 
+def test_a_bright_smooth_scene_keeps_up_with_richardson_lucy():
+    problem = deblur(skimage.data.cell()[234:426, 179:371], psf=3.0, photons=30_000)
+    truth = problem.pictures["truth"]
+    peer, _ = richardson_lucy(problem.pictures["observed"], gaussian(3.0, 9), truth)
+    assert psnr(rayrbc.solve(problem).x, truth) > psnr(peer, truth) - 0.3
+
+
 def test_the_unit_of_the_counts_does_not_matter():
     counts = deblur(phantom(40), photons=200, l2=0).pictures["observed"]
     whole, scaled = (rayrbc.solve(deblur(counts * unit), tol=1e-6) for unit in (1, 1 / 4096))

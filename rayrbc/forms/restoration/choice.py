@@ -17,8 +17,10 @@ from rayrbc.pieces.variation import Variation
 STEPS_OF_A_TRIAL = 20, 30  # the least and the most
 WEIGHTS = 2.0**-12, 2.0**4
 USUAL_GUIDE, STRONGER_GUIDES = 0.5, (0.8, 1.0)
+BRIGHT = 100, 10_000  # photons a pixel, over which a blurred scene leans more and more on its guide
+MOST_ADDED = 0.3  # to the guide that predicts best
 SIGNIFICANT = 1.5  # standard errors
-CLEAR_GAIN = 0.003  # in the log-likelihood of a count; for less, a blurred scene keeps its guide
+CLEAR_GAINS = 0.003, 0.021  # in a count's log-likelihood, dim and bright; for less, the guide stays
 RINGING = 0.003  # as `Scene.undershoot`
 STARVED = 4  # steps of the pilot; if it stops by then, it holds little but noise
 
@@ -53,9 +55,22 @@ class Search:
         likely = 2.0 ** round(math.log2(1.5 / (steps + 1) ** 1.1))
         first = self._fit(likely, USUAL_GUIDE if guide is None else guide, pilot)
         tv, best = self._best_weight(first)
-        if guide is None and (other := self._other_guide(best)) is not best:
-            tv, best = self._best_weight(other)
-        return float(f"{tv:.2g}"), best.guide
+        if guide is None:
+            if (other := self._other_guide(best)) is not best:
+                tv, best = self._best_weight(other)
+            guide = round(min(best.guide + self._by_brightness(0.0, MOST_ADDED), 1.0), 1)
+        return float(f"{tv:.2g}"), guide
+
+    def _by_brightness(self, dim: float, bright: float) -> float:
+        """The guide spares fine detail, which a blur hides from predictions.
+
+        The more photons there are, the more of the picture's error is such detail.
+        """
+        validation = self.validation
+        if not validation.scene.widths or not validation.counts.any():
+            return 0.0
+        photons = validation.counts.mean() / validation.gain
+        return float(np.interp(math.log(photons), np.log(BRIGHT), (dim, bright)))
 
     def _fit(self, tv: float, guide: float, start: Vector) -> Trial:
         objective, validation = self.objective, self.validation
@@ -90,11 +105,9 @@ class Search:
         if best is not usual:
             return best
         validation = self.validation
-        margin = CLEAR_GAIN * validation.gain * (validation.steps > STARVED)
+        margin = self._by_brightness(*CLEAR_GAINS) * validation.gain * (validation.steps > STARVED)
         unguided = self._fit(usual.tv, 0.0, usual.x)
-        return (
-            unguided if unguided.beats(usual, margin if validation.scene.widths else 0.0) else usual
-        )
+        return unguided if unguided.beats(usual, margin) else usual
 
 
 class Smoothing(NamedTuple):
@@ -112,7 +125,7 @@ def smoothed(scene: Scene, sample: Scene, tv: float | None, guide: float | None)
         tv, guide = Search(validation)(guide)
         notes = [
             f"With no penalty named, the run chose problem.tv={tv:g} problem.guide={guide:g}, "
-            "which best predicted counts that were held out. A larger tv gives a smoother picture."
+            "by predicting counts that were held out. A larger tv gives a smoother picture."
         ]
     if sample.undershoot(validation.pilot) > RINGING:
         notes.append(
