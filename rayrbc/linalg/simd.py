@@ -22,6 +22,7 @@ def _has_wide_registers() -> bool:
 
 # Lanes beyond a register's would mostly divide zeros, at the end of each short line.
 SIMD_WIDTH = 8 if _has_wide_registers() else 4
+HAS_QUICK_MASKS = SIMD_WIDTH == 8  # before AVX-512, a store of some lanes is slow
 _NAME = f"v{SIMD_WIDTH}f64"
 _FLOATS = ir.VectorType(ir.DoubleType(), SIMD_WIDTH)
 _COUNTS = ir.VectorType(ir.IntType(64), SIMD_WIDTH)

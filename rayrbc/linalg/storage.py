@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.elementary import bits_of, number_of
-from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, store, total
+from rayrbc.linalg.simd import HAS_QUICK_MASKS, SIMD_WIDTH, filled, gather, load, store, total
 
 STRIPE = 32  # columns
 WORTH_THINNING = 10_000  # entries; fewer stay in the cache
@@ -76,7 +76,27 @@ def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> Non
         for k in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             out[packed.rows[k]] += amount * packed.values[k]
         return
-    rest = packed.width - packed.width % SIMD_WIDTH  # a masked store is slow on many processors
+    if HAS_QUICK_MASKS:
+        _add_in_strips(packed, j, amount, out)
+    else:
+        _add_in_runs(packed, j, amount, out)
+
+
+@inlined
+def _add_in_strips(packed: PackedColumns, j: int, amount: float, out: Vector) -> None:
+    """Each strip goes down all runs, under one mask."""
+    top, first = packed.starts[j], j * packed.advance
+    for at in range(0, packed.width, SIMD_WIDTH):
+        left = packed.width - at
+        for run in range(packed.runs):
+            row = top + run * packed.stride + at
+            added = filled(amount) * load(packed.values, first + run * packed.width + at, left)
+            store(out, row, left, load(out, row, left) + added)
+
+
+@inlined
+def _add_in_runs(packed: PackedColumns, j: int, amount: float, out: Vector) -> None:
+    rest = packed.width - packed.width % SIMD_WIDTH
     for run in range(packed.runs):
         row, first = packed.starts[j] + run * packed.stride, j * packed.advance + run * packed.width
         for at in range(0, rest, SIMD_WIDTH):
