@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from numba.core import registry
+
 from rayrbc.linalg import code_cache, simd
 from rayrbc.linalg.compiling import compiled
 
@@ -42,6 +44,7 @@ def test_vector_instructions_count_as_helpers():
 
 
 def test_without_numbas_cache_code_is_still_compiled(monkeypatch):
+    registry.cpu_target.target_context.refresh()  # in which Numba itself imports the module
     monkeypatch.setitem(sys.modules, "numba.core.caching", None)
     monkeypatch.setattr(code_cache, "_cache_class", code_cache._cache_class.__wrapped__)
     assert compiled(lambda x: x + 1)(1) == 2
