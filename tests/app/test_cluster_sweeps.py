@@ -99,17 +99,19 @@ def test_waiting_runs_ask_for_nodes_and_take_them_until_a_signal(
 
 
 def overtake_a_starting_run():
-    def pending():
-        return sum(group["state"] == "PENDING" for group in placement_group_table().values())
+    def states():
+        groups = placement_group_table()
+        return [groups[key]["state"] for key in groups.keys() - earlier]
 
-    with resources.demand_shown(all_cpus := cpus(), resources.Needs()) as renew:
-        wait_until(lambda: not pending())
+    all_cpus, earlier = cpus(), set(placement_group_table())
+    with resources.demand_shown(all_cpus, resources.Needs()) as renew:
+        wait_until(lambda: states() == ["CREATED"])  # a group is PREPARED in between
         starting = placement_group([{"CPU": 1}] * all_cpus)
         try:
             renew()
             assert starting.wait(30)
             renew()
-            return pending()
+            return states().count("PENDING")
         finally:
             remove_placement_group(starting)
 
