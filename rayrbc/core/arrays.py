@@ -140,7 +140,7 @@ def sized(values: Array, size: int, source: str = "The operator") -> Array:
 
 def as_vector(name: str, values: Any, length: int | None = None) -> Vector:
     """Finite float64 numbers in one dimension. A single row or column counts as a vector."""
-    array = as_real(name, values.toarray() if scipy.sparse.issparse(values) else values)
+    array = as_real(name, dense(values))
     if sum(size != 1 for size in array.shape) > 1:
         raise InputError(f"{name} must be a vector, but has shape {array.shape}.")
     vector = np.ascontiguousarray(array.reshape(-1))

@@ -119,9 +119,8 @@ class PlacedCosts(Costs):
         return x if "upper" in self.idle else xp.minimum(x, self.upper)
 
     def prox(self, x: Array, steps: Array) -> Array:
-        xp = self.device.xp
         if "l1" not in self.idle:
-            x = xp.sign(x) * xp.maximum(abs(x) - self.l1 * steps, 0.0)
+            x = soft_threshold_of(x, self.l1 * steps)
         image = self.clip(x if "l2" in self.idle else x / (1 + self.l2 * steps))
         if not self.maps:
             return image

@@ -20,6 +20,7 @@ from rayrbc.pieces.counts import WeightedPoisson
 from rayrbc.problems.hot_pixels import hot_pixels
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
+    FIRST_DEFAULT,
     LEAST_COUNT,
     Penalty,
     Restoration,
@@ -106,7 +107,7 @@ def deblur(
 
     problem = restoration(penalty)
     if penalty.is_open:
-        problem.without_variation = partial(restoration, Penalty(0.0, None, None, None))
+        problem.without_variation = partial(restoration, FIRST_DEFAULT)
     return problem
 
 

@@ -72,6 +72,9 @@ class Penalty:
         return self.l1 or 0.0, light_l2 if alone else self.l2 or 0.0
 
 
+FIRST_DEFAULT = Penalty(0.0, None, None, None)  # what naming no penalty meant in the first release
+
+
 def number_or_map(name: str, given: Any, color: bool = False) -> Any:
     if is_path(given) or np.ndim(given) or np.ma.isMaskedArray(given):
         return non_negative(name, pixels_of(name, given, color))

@@ -19,6 +19,7 @@ from rayrbc.linalg.projections import Projections, Scanner
 from rayrbc.pieces.counts import Poisson, WeightedPoisson
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
+    FIRST_DEFAULT,
     Penalty,
     Restoration,
     levels,
@@ -81,9 +82,7 @@ def tomography(
         raise InputError("center and mask belong to a sinogram of your own.")
     problem = _restoration(scan, penalty, blocks)
     if penalty.is_open:
-        problem.without_variation = partial(
-            _restoration, scan, Penalty(0.0, None, None, None), blocks
-        )
+        problem.without_variation = partial(_restoration, scan, FIRST_DEFAULT, blocks)
     return problem
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix
+from rayrbc.core.arrays import Indices, Matrix, dense
 from rayrbc.readers.levels import Levels
 
 MOST_DENSE_GROWTH = 10  # a table that widens by more is stored without its zeros
@@ -69,4 +69,4 @@ def as_codes(features: Matrix, agreed: Mapping[int, Levels]) -> Matrix:
     places = np.arange(len(sources))
     codes = np.where(np.isin(sources, list(agreed)), places - np.searchsorted(sources, sources), 1)
     coded = features @ scipy.sparse.csr_array((codes.astype(float), (places, sources)))
-    return coded.toarray() if scipy.sparse.issparse(coded) else coded
+    return dense(coded)

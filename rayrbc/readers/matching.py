@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
+from rayrbc.core.arrays import dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import is_word, may_be_level
 from rayrbc.readers.headings import Heading, folded
@@ -116,8 +117,7 @@ class Lead(NamedTuple):
         if target != width:  # what was read as the target is a feature
             if targets.dtype.kind != "f":
                 targets, levels[width] = Levels.of(targets, f"The column {own.target!r} of {name}")
-            dense = features.toarray() if issparse(features) else features
-            features = np.column_stack([dense, targets])
+            features = np.column_stack([dense(features), targets])
             targets = np.empty(0) if target is None else features[:, target].copy()
             if target in levels:
                 targets = _labels(levels[target])[targets.astype(int)]

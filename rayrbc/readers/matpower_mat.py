@@ -1,9 +1,8 @@
 """MATPOWER cases in .mat files: one struct, as `savecase` and pandapower write it, or variables."""
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Matrix
+from rayrbc.core.arrays import Matrix, dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.formats import Source
 from rayrbc.readers.matpower_case import FIELDS, Case, assembled, not_understood
@@ -63,4 +62,4 @@ def _table(source: Source, stored: Stored, name: str) -> Matrix:
     if len(stored.shape) > 2:
         raise InputError(f"{source.path}: {name} has the shape {stored.shape}, so is no table.")
     values = stored.whole()
-    return values.toarray() if scipy.sparse.issparse(values) else values
+    return dense(values)

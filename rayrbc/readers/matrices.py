@@ -1,9 +1,8 @@
 """Matrices and vectors from a file of any format."""
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_real, as_vector
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_real, as_vector, dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, identify, is_matrix, is_vector
@@ -63,6 +62,6 @@ def checked_vector(name: str, values: Matrix, length: int | None, allow_infinite
     """`as_vector`, which can let infinite entries through."""
     if not allow_infinite:
         return as_vector(name, values, length)
-    array = as_real(name, values.toarray() if scipy.sparse.issparse(values) else values)
+    array = as_real(name, dense(values))
     as_vector(name, np.where(np.isinf(array), 0, array), length)
     return array.flatten()

@@ -107,11 +107,8 @@ def _solver(
         nonlocal is_loaded
         called_at = time.perf_counter() if is_loaded else began
         loop = Loop(plan, session, limits, None, None, None, SNAPSHOT_SECONDS, None, [], called_at)
-        loop.variant, loop.is_loaded, is_loaded = (
-            partial(Descent.rescale, scale=scale),
-            is_loaded,
-            True,
-        )
+        loop.variant, loop.is_loaded = partial(Descent.rescale, scale=scale), is_loaded
+        is_loaded = True
         return loop.run()
 
     return at_scale

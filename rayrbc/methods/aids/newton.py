@@ -130,11 +130,8 @@ class Newton:
 
     def _wide_costs(self) -> tuple[float, float]:
         """In the dual, and by conjugate gradients."""
-        work, parts, (_, held_by_l2, smooth, grouped, classes) = (
-            self.work,
-            self.parts,
-            self.structure,
-        )
+        work, parts = self.work, self.parts
+        _, held_by_l2, smooth, grouped, classes = self.structure
         if classes > 1:  # a pass takes an exponential for each entry, and a product is far quicker
             return np.inf, conjugate_newton.COST / 20 * work.all_entries if smooth else np.inf
         if not (held_by_l2 and parts.reach_all_rows and work.columns > parts.height):

@@ -13,7 +13,7 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.linear_judge import LinearJudge
 from rayrbc.forms.federated.operator_judge import OperatorJudge
 from rayrbc.forms.federated.panel import Panel
-from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.elementary import shrunk_slope_of, soft_threshold_of
 from rayrbc.pieces.prox import Zero
 from rayrbc.protocol import Measurement
 
@@ -150,7 +150,7 @@ class LinearMonitor(Monitor):
 
     def forward_backward(self, x: Vector, image: Vector) -> Vector:
         """In closed form: one large column makes the step too short to survive beside `x`."""
-        return np.clip(x / self.unit_step, image - self.terms.l1, image + self.terms.l1)
+        return np.asarray(shrunk_slope_of(image, x / self.unit_step, self.terms.l1))
 
     def _users(self, point: Vector) -> Vector:
         return self.centring.outward(self.terms.balanced(point))

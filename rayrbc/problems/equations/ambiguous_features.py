@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.arrays import Array, Device, Vector, dense, namespace
 from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.losses import chances_of_error, logistic_losses
@@ -90,7 +89,7 @@ def robust_logistic(
             f"{MOST_ENTRIES:.0e} entries. Use fewer versions, samples or features."
         )
     signed = np.random.default_rng(seed).normal(0, noise, (versions, count, width))
-    signed += features.toarray() if scipy.sparse.issparse(features) else features
+    signed += dense(features)
     signed *= labels[:, None]
     prox = Product([(L1(l1), width), (Simplex(), versions)])
     problem = Equation(_WorstCaseLoss(signed.reshape(-1, width), versions), prox, blocks=blocks)

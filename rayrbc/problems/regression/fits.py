@@ -86,13 +86,13 @@ def logistic(
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(data, target, drop, test, weights)
     classes = _classes(samples.targets, classes)
-    labels, notes = as_targets(samples.targets, classes), sample_notes(samples.heading)
+    labels = as_targets(samples.targets, classes)
     if len(classes) == 2:
         loss: MeanLoss = Logistic(labels, samples.weights)
         notes = sample_notes(samples.heading, classes)
     else:
         loss = Softmax(labels, len(classes), samples.weights)
-        notes.append(class_note(list(map(label_text, classes))))
+        notes = [*sample_notes(samples.heading), class_note(list(map(label_text, classes)))]
     return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem(classes)
 
 
