@@ -18,7 +18,7 @@ from benchmarks.measure import data_file
 from tests.grids.grid_changes import solve_changed_village
 from tests.primal_dual.changes import CHANGES, changed_case, from_mps
 
-VERDICTS = ("converged", "infeasible", "diverged")
+VERDICTS = ("converged", "infeasible", "unbounded")
 
 
 def small(first: int = 0, stop: int = 1000) -> None:

@@ -14,6 +14,7 @@ Status: TypeAlias = Literal[
     "stalled",
     "diverged",
     "infeasible",
+    "unbounded",
     "interrupted",
 ]
 Table: TypeAlias = dict[str, NDArray[Any]]  # its columns by name

@@ -56,7 +56,7 @@ class Referee:
     def conclusion(self, status: str, last: Measurement) -> tuple[Measurement, Solution]:
         """The answer with the judge's figures: a failed run's best point, else the last one."""
         coordinator, measurement = self.coordinator, last
-        failed = status in ("diverged", "stalled") and last.verdict != "unbounded"
+        failed = status in ("diverged", "stalled")
         judged = self.judged
         if failed and self.best:
             best = self._judge(coordinator.best_solution())

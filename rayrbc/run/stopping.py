@@ -40,7 +40,7 @@ class Limits:
     def verdict(self, measurement: Measurement, first_residual: float) -> Status | None:
         """The status that this measurement ends the run with, if any."""
         if measurement.verdict:
-            return "diverged" if measurement.verdict == "unbounded" else measurement.verdict
+            return measurement.verdict
         if not measurement.residual <= DIVERGED_GROWTH * max(first_residual, 1.0):
             return "diverged"
         return "converged" if 0 < self.tol >= measurement.residual else None

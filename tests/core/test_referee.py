@@ -65,12 +65,12 @@ def test_a_run_goes_on_until_the_judge_agrees():
     assert np.all(result.history["residual"][:-1] > 1e-3)
 
 
-@pytest.mark.parametrize(("claim", "status"), [("infeasible",) * 2, ("unbounded", "diverged")])
-def test_a_claim_that_there_is_no_solution_needs_its_proof(claim, status):
+@pytest.mark.parametrize("claim", ["infeasible", "unbounded"])
+def test_a_claim_that_there_is_no_solution_needs_its_proof(claim):
     method = Halving(lambda x: Measurement(x, verdict=claim, advice="Look at row 1."))
     assert rayrbc.solve(NearZero(), method).converged
     proven = rayrbc.solve(NearZero(proof=claim), method)
-    assert (proven.status, proven.notes) == (status, ["Look at row 1."])
+    assert (proven.status, proven.notes) == (claim, ["Look at row 1."])
 
 
 @pytest.mark.parametrize("floor", [1e-5, np.nan])

@@ -24,7 +24,7 @@ class Case:
     curvature: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    outcome: str = ""  # converged, infeasible or diverged
+    outcome: str = ""  # converged, infeasible or unbounded
     optimum: float = np.nan
     least_objective: float = 0.0  # what an optimum of zero is compared with
     row_sizes: np.ndarray | None = None  # what each row's violation is compared with
@@ -57,9 +57,9 @@ class Case:
 
     def fault(self, result, tol):
         """What is false about a result's verdict, or None."""
-        if result.status not in ("converged", "infeasible", "diverged"):
+        if result.status not in ("converged", "infeasible", "unbounded", "diverged"):
             return None
-        may_be_unbounded = self.outcome == "infeasible" and "unbounded" in str(result.notes)
+        may_be_unbounded = self.outcome == "infeasible" and result.status == "unbounded"
         if result.status != self.outcome and not may_be_unbounded:
             return f"{result.status}, but the peer says {self.outcome}"
         if not result.converged:
@@ -73,7 +73,7 @@ class Case:
 
 def _highs(case):
     peer = programs.highs(vars(case))
-    outcome = {0: "converged", 2: "infeasible", 3: "diverged"}[peer.status]
+    outcome = {0: "converged", 2: "infeasible", 3: "unbounded"}[peer.status]
     return outcome, peer.x, peer.eqlin.marginals
 
 
@@ -100,7 +100,7 @@ def _clarabel(case):
     outcomes = {
         "Solved": "converged",
         "PrimalInfeasible": "infeasible",
-        "DualInfeasible": "diverged",
+        "DualInfeasible": "unbounded",
     }
     outcome = outcomes.get(str(peer.status), "unknown")
     if outcome == "converged" and max(map(abs, peer.x)) > 1e6 * max(abs(case.rhs).max(), 1):
@@ -168,7 +168,7 @@ def soft_rows(case, rng=None, price=None):
 
 def loose_rows(case, rng=None, limit=None):
     """A row `x_j ≤ limit` for each column."""
-    if case.outcome == "diverged":
+    if case.outcome == "unbounded":
         return case
     (height, width), limit = case.matrix.shape, limit or rng.choice([1e9, 1e10, 1e15, 1e20])
     matrix = scipy.sparse.vstack([case.matrix, scipy.sparse.eye_array(width)], format="csc")
@@ -178,7 +178,7 @@ def loose_rows(case, rng=None, limit=None):
 
 
 def loose_bounds(case, rng):
-    if case.outcome == "diverged":
+    if case.outcome == "unbounded":
         return case
     limit = rng.choice([1e9, 1e12, 1e20, 1e30])
     lower, upper = (np.where(np.isinf(b), np.sign(b) * limit, b) for b in (case.lower, case.upper))

@@ -114,7 +114,7 @@ def test_a_constant_that_cancels_the_rest_of_the_objective(tmp_path):
 def test_a_flat_direction_of_a_hessian_may_be_unbounded(tmp_path):
     text = "Minimize\n - x + [ 2 x^2 - 4 x * y + 2 y^2 ] / 2\nSubject To\n x + y >= 1\nEnd\n"
     result = solve(program(written(tmp_path, text)))
-    assert result.status == "diverged"
+    assert result.status == "unbounded"
     assert "unbounded" in result.notes[0]
 
 

@@ -56,7 +56,7 @@ def test_small_programs_end_as_highs_says(seed):
         "upper": rng.choice([2, np.inf, np.inf], columns),
     }
     result, peer = solve(constrained(**in_other_units(program, 2, seed))), highs(program)
-    allowed = {0: ["converged"], 2: ["infeasible", "diverged"], 3: ["diverged"]}
+    allowed = {0: ["converged"], 2: ["infeasible", "unbounded"], 3: ["unbounded"]}
     assert result.status in allowed[peer.status]
     if result.converged:
         assert result.objective == pytest.approx(peer.fun, rel=1e-6, abs=1e-6)
@@ -143,7 +143,7 @@ def test_an_unbounded_program_says_so(decades):
     program["cost"] = -abs(program["cost"])
     assert highs(program).status == 3
     result = solve(constrained(**in_other_units(program, decades)))
-    assert result.status == "diverged"
+    assert result.status == "unbounded"
     assert "unbounded" in result.notes[0]
 
 

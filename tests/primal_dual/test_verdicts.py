@@ -74,7 +74,7 @@ def test_changes_that_must_not_matter(seed):
     case, _, tol = changed_case(seed)
     result = case.solve(tol=tol, max_passes=50_000)
     assert case.fault(result, tol) is None
-    assert result.status in (case.outcome, "diverged")
+    assert result.status in (case.outcome, "unbounded")
 
 
 @pytest.mark.parametrize("decades", [0, 6])
@@ -304,7 +304,7 @@ def test_a_program_that_misses_by_a_speck_is_not_called_infeasible():
 @pytest.mark.parametrize("placeholder", [{"cost": [-1, 0, 1e9]}, {"upper": 1e30}])
 def test_placeholders_hide_no_ray(placeholder):
     program = {"cost": [-1, 0, 1], "lower": 0} | placeholder
-    assert solve(constrained([[1, -1, 1]], [1], **program), max_passes=5000).status == "diverged"
+    assert solve(constrained([[1, -1, 1]], [1], **program), max_passes=5000).status == "unbounded"
 
 
 @pytest.mark.parametrize("limit", [1e10, 1e15])
