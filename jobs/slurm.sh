@@ -25,6 +25,8 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 export RAY_ADDRESS="$SLURMD_NODENAME:$port"
 export PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}"
 export XDG_CACHE_HOME="${XDG_CACHE_HOME:-$HOME/.cache}"
+export CUPY_CACHE_DIR="${CUPY_CACHE_DIR:-$HOME/.cupy/kernel_cache}"
+export CUDA_CACHE_PATH="${CUDA_CACHE_PATH:-$HOME/.nv/ComputeCache}"
 node=(--block --num-cpus="$cpus" --min-worker-port=0 --max-worker-port=0)
 node+=(--dashboard-agent-listen-port=0)
 

@@ -82,7 +82,12 @@ def test_code_is_cached_when_neither_the_installation_nor_the_home_can_be_writte
 def test_rays_processes_keep_the_users_cache_though_their_home_is_temporary(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
-    assert loopback_environment(tmp_path / "ray")["XDG_CACHE_HOME"] == str(tmp_path / ".cache")
+    monkeypatch.delenv("CUPY_CACHE_DIR", raising=False)
+    monkeypatch.setenv("CUDA_CACHE_PATH", "/scratch/cuda")
+    variables = loopback_environment(tmp_path / "ray")
+    assert variables["XDG_CACHE_HOME"] == str(tmp_path / ".cache")
+    assert variables["CUPY_CACHE_DIR"] == str(tmp_path / ".cupy" / "kernel_cache")
+    assert variables["CUDA_CACHE_PATH"] == "/scratch/cuda"
 
 
 def test_a_program_in_one_actor_takes_the_compiled_steps(monkeypatch):

@@ -27,6 +27,12 @@ from rayrbc.engines.settings import named_cluster
 # Task events only feed a dashboard. If a signal has ended Ray, waiting to send them takes 5 s.
 QUICK_EXIT = {"RAY_task_events_shutdown_flush_timeout_ms": "100"}
 HEAD_PORT, CLIENT_PORT = 6379, 10001  # Ray's defaults; the second is for `ray://`
+# Compiled code and fonts, CuPy's kernels and CUDA's: these caches would follow Ray to its own home.
+CACHES = {
+    "XDG_CACHE_HOME": "~/.cache",
+    "CUPY_CACHE_DIR": "~/.cupy/kernel_cache",
+    "CUDA_CACHE_PATH": "~/.nv/ComputeCache",
+}
 
 CLIENT_TRIES = 3
 _embedded_address: str | None = None
@@ -40,11 +46,11 @@ def loopback_environment(home: Path) -> dict[str, str]:
     """
     home.mkdir(parents=True, exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    caches = {name: os.environ.get(name) or os.path.expanduser(at) for name, at in CACHES.items()}
     return {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay visible
-        # So do the caches of compiled code and of fonts.
-        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+        **caches,
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
