@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Integral, Real
 
 
@@ -36,10 +37,18 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), known)}")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least `least`."""
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    check_limit(name, int(value), most)
+
+
+def check_limit(name: str, value: float, most: float, advice: str = "") -> None:
+    """Refuse a size above its limit."""
+    if value > most:
+        shown = [f"{size:,}" if size < 10**15 else f"{Decimal(size):.3g}" for size in (value, most)]
+        raise InputError(f"{name} is {shown[0]}, above the limit of {shown[1]}. {advice}".rstrip())
 
 
 def check_positive(name: str, value: object, *, or_zero: bool = False) -> None:
