@@ -60,8 +60,8 @@ def lasso(path, size):
     return problems.lasso(stacked(path, round(6 * size)), l1=2e-3)
 
 
-def program(size):
-    """Feasible and bounded by construction, with 20 entries a column."""
+def program_arrays(size):
+    """`A`, `b` and `c`: feasible and bounded by construction, with 20 entries a column."""
     rng, rows = np.random.default_rng(0), round(20_000 * size)
     columns = 3 * rows
     entries = rng.standard_normal(20 * columns), rng.integers(rows, size=20 * columns)
@@ -69,7 +69,47 @@ def program(size):
     x, slack = rng.random((2, columns))
     basic = rng.random(columns) < 1 / 3
     cost = matrix.T @ rng.standard_normal(rows) + slack * ~basic
-    return problems.constrained(matrix, matrix @ (x * basic), cost, lower=0)
+    return matrix, matrix @ (x * basic), cost
+
+
+def program(size):
+    return problems.constrained(*program_arrays(size), lower=0)
+
+
+def labels(margins, rng):
+    """As the logistic model draws them."""
+    return np.where(margins + rng.logistic(size=margins.size) > 0, 1.0, -1.0)
+
+
+def tall_samples(rows):
+    """Sixty features, of which any two have the correlation 0.5."""
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((rows, 60))
+    features += rng.standard_normal((rows, 1))
+    return features, labels(features @ rng.normal(0, 0.2, 60) - 1, rng)
+
+
+def tall(size):
+    return problems.logistic(tall_samples(round(2e6 * size)), l1=1e-4, intercept=True)
+
+
+def click_samples(rows, columns=2**18, fields=26):
+    """Categories with Zipf's law, hashed to columns. A row's class shifts every third of them."""
+    rng = np.random.default_rng(0)
+    classes, hashed = rng.integers(50, size=rows), np.empty((rows, fields), np.int32)
+    for field in range(fields):
+        levels = round(10 ** (1 + 5 * field / fields))
+        odds = np.arange(1, levels + 1) ** -1.15
+        drawn = rng.choice(levels, rows, p=odds / odds.sum()) + classes * (field % 3 == 0)
+        hashed[:, field] = rng.integers(columns, size=levels)[drawn % levels]
+    stored = np.ones(hashed.size), hashed.ravel(), fields * np.arange(rows + 1)
+    features = scipy.sparse.csr_array(stored, (rows, columns))
+    features.sum_duplicates()
+    return features, labels(features @ rng.normal(0, 0.5, columns), rng)
+
+
+def clicks(size):
+    return problems.logistic(click_samples(round(3e5 * size)), l2=3e-6, intercept=True)
 
 
 WORKLOADS = {
@@ -80,4 +120,6 @@ WORKLOADS = {
     "image": Workload(image, 1e-5),
     "lasso": Workload(lasso, 1e-6),
     "program": Workload(program, 1e-4),
+    "tall": Workload(tall, 1e-8),
+    "clicks": Workload(clicks, 1e-6),
 }

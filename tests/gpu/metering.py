@@ -7,8 +7,7 @@ from unittest.mock import patch
 import rayrbc
 from rayrbc.forms.federated.lockstep_operators import LockstepOperators
 from rayrbc.forms.federated.placed_models import PlacedModels
-
-CUDA = rayrbc.Engine("local", device="cuda")
+from tests.gpu.agreement import CUDA
 
 
 class Cost(NamedTuple):

@@ -9,7 +9,8 @@ from ray import cloudpickle
 
 import rayrbc
 from rayrbc import InputError, problems
-from tests.gpu.metering import CUDA, metered
+from tests.gpu.agreement import CUDA, assert_same_answer, tolerance
+from tests.gpu.metering import metered
 from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
 
 SYNCS = 10
@@ -30,13 +31,9 @@ def test_every_problem_is_covered_or_refused(meter):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     problem, size = PROBLEMS[name]()
-    tol = 1e-8 if name in ("deblur", "tomography") else None  # pictures stop far sooner
-    cost, on_host = metered(meter, problem, tol=tol), rayrbc.solve(problem, engine="local", tol=tol)
-    found = cost.result
-    assert found.converged
-    assert (found.objective or 0) == pytest.approx(on_host.objective or 0, rel=1e-6)
-    assert np.linalg.norm(found.x - on_host.x) <= 1e-4 * np.linalg.norm(on_host.x)
-    assert cost.syncs <= SYNCS * max(found.iterations, cost.newton_steps)
+    cost = metered(meter, problem, tol=tolerance(name))
+    assert_same_answer(cost.result, rayrbc.solve(problem, engine="local", tol=tolerance(name)))
+    assert cost.syncs <= SYNCS * max(cost.result.iterations, cost.newton_steps)
     assert cost.peak <= times_the_data(name) * size
 
 

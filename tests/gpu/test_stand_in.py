@@ -13,7 +13,7 @@ import scipy.sparse
 import rayrbc
 from rayrbc import InputError
 from rayrbc.core.arrays import CudaDevice
-from tests.gpu.metering import CUDA
+from tests.gpu.agreement import CUDA
 from tests.gpu.problems import PROBLEMS
 
 HAS_CUPY = importlib.util.find_spec("cupy") is not None
