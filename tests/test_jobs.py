@@ -127,6 +127,24 @@ def test_another_version_of_ray_is_named(cluster):
     )
 
 
+def test_the_cluster_in_use_may_be_named_in_other_words_but_no_other(cluster):
+    program = """
+import os, socket, sys, ray
+from rayrbc.engines.ray.cluster import ClusterError, connect
+ray.init()
+port, other = os.environ["RAY_ADDRESS"].rpartition(":")[2], socket.create_server(("127.0.0.1", 0))
+for address in (None, "auto", f"localhost:{port}", sys.argv[1]):
+    connect(address)
+try:
+    connect(f"127.0.0.1:{other.getsockname()[1]}")
+except ClusterError as error:
+    print(error)
+"""
+    command = [sys.executable, "-c", program, cluster.client_address]
+    done = subprocess.run(command, env=cluster.environment, **CAPTURED)
+    assert (done.returncode, "already uses the Ray" in done.stdout) == (0, True), done.stdout
+
+
 def test_rays_client_is_looked_for_on_its_own_port(monkeypatch):
     def refuse(address, timeout):
         raise OSError(f"nobody at {address}")

@@ -32,7 +32,7 @@ def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
     with threads_of_a_run(1):  # Ray forks, which would hang a BLAS call that is on threads
         built = _in_background(build)
         if not wait([built], SECONDS_FOR_A_REFUSAL).done or not built.exception():
-            cluster.connect()  # in the main thread, since Ray's processes end with their starter
+            cluster.connect()
             spares.start_ahead(engine)
     made = built.result()
     _in_background(lambda: importlib.import_module("matplotlib.figure"))

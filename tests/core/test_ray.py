@@ -5,7 +5,9 @@ import itertools
 import os
 import re
 import site
+import socket
 import subprocess
+import sys
 import threading
 import venv
 from contextlib import suppress
@@ -239,6 +241,44 @@ def test_an_embedded_cluster_ends_with_its_program_and_leaves_the_home_alone(tmp
     assert not list(home.iterdir())
 
 
+TWO_SOLVES = """
+import concurrent.futures, ray, rayrbc
+def solve():
+    return rayrbc.solve(rayrbc.problems.minimax(4), engine="ray", max_iterations=0).status
+with concurrent.futures.ThreadPoolExecutor(2) as pool:
+    print(*pool.map(lambda _: solve(), range(2)))
+print(solve(), dict(ray.get_runtime_context().runtime_env))
+"""
+
+
+def test_ray_starts_in_threads_that_end_with_a_long_tmpdir_and_under_uv_run(tmp_path):
+    """Ray knows `uv run` by the command line of an ancestor, here a shell under that name."""
+    (scratch := tmp_path / ("slurm-job-" * 12)).mkdir()
+    with (tmp_path / "data.bin").open("wb") as large:
+        large.truncate(600 * 2**20)
+    (tmp_path / "solves.py").write_text(TWO_SOLVES)
+    (tmp_path / "run").write_text(f"'{sys.executable}' solves.py; exit $?")
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    printed = subprocess.check_output(
+        ["uv", "run", "python", "solves.py"], executable="/bin/sh", cwd=tmp_path, env=environment
+    )
+    assert printed.split() == [b"max_iterations"] * 3 + [b"{}"]
+    assert list(scratch.glob("ray/session_*/logs"))
+
+
+def test_an_address_is_refused_while_the_embedded_ray_is_in_use(monkeypatch):
+    cluster.connect()
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        with pytest.raises(ClusterError, match=f"{address}.*already uses an embedded Ray"):
+            rayrbc.solve(GAME, engine=Engine(address=address))
+        monkeypatch.setenv("RAY_ADDRESS", address)
+        with pytest.raises(ClusterError, match="already uses an embedded Ray"):
+            rayrbc.solve(GAME)
+    cluster.connect("local")
+
+
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_where_ray_encrypts_its_calls_no_link_goes_round_them(mode, monkeypatch):
     cluster.connect()
@@ -286,7 +326,9 @@ def test_the_driver_runs_on_without_changing_the_history_and_says_where_the_time
     assert 8 * 15 < sent < 20_000  # at least the three blocks that move
 
 
-@pytest.mark.parametrize("path", [*internals.LEFT_OUT, internals.BINDS_BEYOND_LOOPBACK])
+@pytest.mark.parametrize(
+    "path", [*internals.LEFT_OUT, internals.BINDS_BEYOND_LOOPBACK, internals.UPLOADS_UNDER_UV]
+)
 def test_ray_still_has_the_internals_that_are_used(path):
     owner, name = internals.owner_and_name(path)
     before = getattr(owner, name)

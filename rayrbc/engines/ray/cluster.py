@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import ipaddress
 import logging
 import os
 import secrets
@@ -11,8 +12,9 @@ import site
 import socket
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -35,7 +37,11 @@ CACHES = {
 }
 
 CLIENT_TRIES = 3
+LONGEST_TEMPORARY_PATH = 32  # bytes; a socket's path has at most 103, and Ray adds up to 71
+
+_connecting = threading.RLock()
 _embedded_address: str | None = None
+_joined: dict[str, str] = {}  # for each address that was joined, the address of its head
 
 
 def loopback_environment(home: Path) -> dict[str, str]:
@@ -59,15 +65,18 @@ def loopback_environment(home: Path) -> dict[str, str]:
 def connect(address: str | None = None) -> None:
     """Use the Ray that this process already has, else the named cluster, else an embedded one.
 
-    An embedded cluster serves later runs too, and ends with this process.
+    An embedded cluster serves later runs too, and ends with this process. A process has one Ray,
+    so an address of another is refused.
     """
-    if ray.is_initialized():
-        return
-    with _sigterm_handler_kept():
-        if address := named_cluster(address):
-            _join(address)
-        else:
-            _start_embedded()
+    with _connecting:
+        if ray.is_initialized():
+            _check_in_use(address)
+            return
+        with _sigterm_handler_kept(), internals.without_uv_upload():
+            if address := named_cluster(address):
+                _join(address)
+            else:
+                _on_a_lasting_thread(_start_embedded)
 
 
 def is_embedded() -> bool:
@@ -80,10 +89,64 @@ def would_be_embedded(address: str | None) -> bool:
     return is_embedded() if ray.is_initialized() else not named_cluster(address)
 
 
+def _check_in_use(address: str | None) -> None:
+    head = ray.get_runtime_context().gcs_address
+    if is_embedded():
+        address, in_use = named_cluster(address), "an embedded Ray"
+        fits = address in (None, head)
+    else:
+        in_use = f"the Ray cluster at {head}"
+        fits = not address or _leads_to(address, head)
+    if not fits:
+        raise ClusterError(
+            f"Cannot use the Ray cluster at {address}: this process already uses {in_use}. "
+            "Give that cluster a process of its own, or leave the address out."
+        )
+
+
+def _leads_to(address: str, head: str) -> bool:
+    """Whether an address names the cluster that has this head."""
+    if address == "local":
+        return head not in _joined.values()
+    if address == "auto" or _joined.get(address) == head:
+        return True
+    with suppress(OSError, ValueError):
+        (head_host, head_port), (host, port) = _endpoint(head), _endpoint(address)
+        with socket.create_connection((host, port), timeout=10) as connection:
+            reached = connection.getpeername()[0]
+        if ipaddress.ip_address(reached).is_loopback:  # which Ray takes for this node's address
+            reached = ray.util.get_node_ip_address()
+        return head_host in (host, reached) and (port == head_port or address.startswith("ray:"))
+    return False
+
+
+def _endpoint(address: str) -> tuple[str | None, int]:
+    target = urlsplit(address if "://" in address else f"//{address}")
+    return target.hostname, target.port or (CLIENT_PORT if target.scheme == "ray" else HEAD_PORT)
+
+
+def _on_a_lasting_thread(start: Callable[[], None]) -> None:
+    """Linux ends Ray's processes when the thread that started them ends."""
+    if threading.current_thread() is threading.main_thread():
+        return start()
+    started: Future[None] = Future()
+
+    def start_and_stay() -> None:
+        try:
+            started.set_result(start())
+        except BaseException as error:
+            return started.set_exception(error)
+        threading.Event().wait()
+
+    threading.Thread(target=start_and_stay, name="owner of embedded Ray", daemon=True).start()
+    return started.result()
+
+
 def _start_embedded() -> None:
     global _embedded_address
     internals.keep_on_loopback()
-    with _environment(loopback_environment(_private_home()) | QUICK_EXIT), internals.lean_start():
+    variables = loopback_environment(_private_home()) | _short_temporary_path() | QUICK_EXIT
+    with _environment(variables), internals.lean_start():
         try:
             ray.init(
                 address="local",
@@ -100,12 +163,10 @@ def _start_embedded() -> None:
 
 def _join(address: str) -> None:
     try:
-        if address != "auto":
-            # Ray itself would retry a wrong address for minutes.
-            target = urlsplit(address if "://" in address else f"//{address}")
-            port = target.port or (CLIENT_PORT if target.scheme == "ray" else HEAD_PORT)
-            socket.create_connection((target.hostname, port), timeout=10).close()
+        if address != "auto":  # Ray itself would retry a wrong address for minutes
+            socket.create_connection(_endpoint(address), timeout=10).close()
         _init(address, CLIENT_TRIES)
+        _joined[address] = ray.get_runtime_context().gcs_address
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         cause = " ".join(str(error).split())
         remedy = ". Use the cluster's versions, or submit a job." * ("Version mismatch" in cause)
@@ -127,13 +188,30 @@ def _init(address: str, tries: int) -> None:
 
 @functools.cache
 def _private_home() -> Path:
-    home = tempfile.mkdtemp(prefix="rayrbc-")
+    home = tempfile.mkdtemp(prefix="rayrbc-", dir="/tmp" if _long_temporary_folder() else None)
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     token = Path(home, ".ray", "auth_token")  # Ray would make one too, but print a line about it
     token.parent.mkdir(mode=0o700)
     token.touch(mode=0o600)
     token.write_text(secrets.token_hex(32))
     return Path(home)
+
+
+def _long_temporary_folder() -> Path | None:
+    """The folder for Ray's files, if the paths of sockets in it would be too long."""
+    folder = Path(os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()).absolute()
+    return folder if os.name == "posix" and len(bytes(folder)) > LONGEST_TEMPORARY_PATH else None
+
+
+def _short_temporary_path() -> dict[str, str]:
+    """Through a link, so that logs and spilled data still go where the user wants them."""
+    if not (folder := _long_temporary_folder()):
+        return {}
+    folder.mkdir(parents=True, exist_ok=True)
+    link = _private_home() / "tmp"
+    link.unlink(missing_ok=True)
+    link.symlink_to(folder)
+    return {"RAY_TMPDIR": str(link)}
 
 
 @contextmanager

@@ -1,8 +1,9 @@
 """All that is used of Ray's internals. Where one has gone, Ray starts in its usual, slower way."""
 
+import os
 import pkgutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 
@@ -19,6 +20,8 @@ LEFT_OUT = {
 }
 # Ray read RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER into this when it was imported.
 BINDS_BEYOND_LOOPBACK = "ray._private.ray_constants:ENABLE_RAY_CLUSTER"
+UV_VARIABLE = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+UPLOADS_UNDER_UV = f"ray._private.ray_constants:{UV_VARIABLE}"
 
 
 def owner_and_name(path: str) -> tuple[Any, str]:
@@ -33,11 +36,20 @@ def keep_on_loopback() -> None:
     setattr(*owner_and_name(BINDS_BEYOND_LOOPBACK), False)
 
 
-@contextmanager
-def lean_start() -> Iterator[None]:
+def lean_start() -> AbstractContextManager[None]:
     """Inside, `ray.init` starts only what a run needs."""
+    return _replaced(LEFT_OUT)
+
+
+def without_uv_upload() -> AbstractContextManager[None]:
+    """Under `uv run`, `ray.init` would upload the whole current folder. Inside, only on request."""
+    return _replaced({} if UV_VARIABLE in os.environ else {UPLOADS_UNDER_UV: False})
+
+
+@contextmanager
+def _replaced(stand_ins: Mapping[str, Any]) -> Iterator[None]:
     with ExitStack() as undo:
-        for path, stand_in in LEFT_OUT.items():
+        for path, stand_in in stand_ins.items():
             with suppress(ImportError, AttributeError):
                 owner, name = owner_and_name(path)
                 undo.callback(setattr, owner, name, getattr(owner, name))
