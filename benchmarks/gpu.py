@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import rayrbc
 from benchmarks.gpu_workloads import CASES
-from benchmarks.measure import report
+from benchmarks.measure import in_words, report, typical
 from rayrbc import Engine
 from rayrbc.core.arrays import CudaDevice
 from rayrbc.core.cores import usable_cpus
@@ -76,15 +76,6 @@ def in_turns(case, contenders, seconds):
     return results
 
 
-def typical(results):
-    return sorted(results, key=lambda result: result.seconds)[len(results) // 2]
-
-
-def in_words(result):
-    ending = "" if result.converged else f", {result.status} at {result.residual:.1g}"
-    return f"{result.setup_seconds:.2g} + {result.seconds:.2g} s{ending}"
-
-
 def compare(name, entries, seconds):
     contenders = {
         "the GPU": CUDA,
@@ -106,7 +97,7 @@ def compare(name, entries, seconds):
             f"{name}: times sooner than {contender}", other.seconds / ours.seconds, detail=detail
         )
     share = case.bytes * ours.passes / ours.seconds / bandwidth(round(entries))
-    detail = f"{ours.passes:.0f} passes in {ours.iterations} rounds; {len(turns)} turn(s)"
+    detail = f"{ours.iterations} rounds; {len(turns)} turn(s)"
     report(f"{name}: share of the memory bandwidth", share, detail=detail)
     for peer, timed in case.peers.items():
         report(f"{name}: times sooner than {peer}", timed() / ours.seconds)

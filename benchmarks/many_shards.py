@@ -116,7 +116,7 @@ def scale(name, size, repeats):
 
 
 def main():
-    options = arguments()
+    options = arguments().parse_args()
     for name in options.names or SCALED:
         scale(name, options.size, options.repeats)
 

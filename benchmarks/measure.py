@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from rayrbc.core.result import Result
+
 
 def data_file(name: str) -> Path | None:
     """A public data set in the folder that RAYRBC_DATA names, or None with a line to say so."""
@@ -37,6 +39,19 @@ def slowest_process(work: Callable[..., None], count: int, share: int) -> float:
     for process in processes:
         process.join()
     return seconds
+
+
+def typical(results: list[Result]) -> Result:
+    """The one with the median time."""
+    return sorted(results, key=lambda result: result.seconds)[len(results) // 2]
+
+
+def in_words(result: Result) -> str:
+    """The seconds of the set-up and of the iterations, and the passes."""
+    ending = "" if result.converged else f", {result.status} at {result.residual:.1g}"
+    return (
+        f"{result.setup_seconds:.2g} + {result.seconds:.3g} s, {result.passes:.0f} passes{ending}"
+    )
 
 
 def report(

@@ -1,10 +1,10 @@
-"""Two threads, and two Ray workers, against the best that one thread can do.
+"""Several threads, and as many Ray workers, against the best that one thread can do.
 
-    python -m benchmarks.parallel [WORKLOAD ...] [--size 1] [--repeats 3]
+    python -m benchmarks.parallel [WORKLOAD ...] [--size 1] [--repeats 3] [--cores 2 ...]
 
 Every contender has default settings, and iterates to the same tolerance. They take turns, and the
 figure is the median of the turns' ratios. The machine's own limit is measured beside them: how
-much more work two processes do than one, on dense and on sparse products.
+much more work several processes do than one, on dense and on sparse products.
 """
 
 import argparse
@@ -15,40 +15,46 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rayrbc
-from benchmarks.measure import report, slowest_process
+from benchmarks.measure import in_words, report, slowest_process, typical
 from benchmarks.workloads import WORKLOADS, laplacian
 from rayrbc import Engine
 
-CONTENDERS = {
-    "one thread": Engine("local", threads=1),
-    "two threads": Engine("local", threads=2),
-    "two workers": Engine("ray", 2),
-}
-SOONER_ON_WORKERS = {"small_game": 1 / 3, "lasso": 1.0}  # the aim for the others is 1.2
+SOONER_ON_WORKERS = {"small_game": 1 / 3, "lasso": 1.0, "tall": 1.4, "clicks": 1.1}
 
 
-def compare(name, size, repeats):
+def contenders(counts):
+    engines = {"one thread": Engine("local", threads=1)}
+    for count in counts:
+        engines[f"{count} threads"] = Engine("local", threads=count)
+        engines[f"{count} workers"] = Engine("ray", count, threads=1)
+    return engines
+
+
+def compare(name, options):
     make, tol = WORKLOADS[name]
-    if (problem := make(size)) is None:
+    if (problem := make(options.size)) is None:
         return
-    seconds = {contender: [] for contender in CONTENDERS}
-    last = {}
-    for turn in range(-1, repeats):  # the first loads the compiled code, and is cut short
-        for contender, engine in CONTENDERS.items():
+    engines = contenders(options.cores)
+    results = {contender: [] for contender in engines}
+    for turn in range(-1, options.repeats):  # the first loads the compiled code, and is cut short
+        for contender, engine in engines.items():
             named = {"sampling": "nice"} if name == "small_game" and engine.name == "ray" else {}
-            budget = {"tol": 0, "max_seconds": 0.3} if turn < 0 else {"tol": tol, "max_seconds": 60}
-            last[contender] = result = rayrbc.solve(problem, engine=engine, **named, **budget)
-            if turn >= 0:
-                seconds[contender].append(result.seconds if result.converged else np.inf)
-    aims = {"two threads": 1.3, "two workers": SOONER_ON_WORKERS.get(name, 1.2)}
-    for contender, aim in aims.items():
-        ratio = statistics.median(np.divide(seconds["one thread"], seconds[contender]))
-        times = (statistics.median(seconds[one]) for one in ("one thread", contender))
-        passes = (last[one].passes for one in ("one thread", contender))
-        shares = "/".join(f"{share:.0%}" for share in list(last[contender].usage.values())[:3])
-        detail = "{:.3g} and {:.3g} s; {:.0f} and {:.0f} passes; {}".format(*times, *passes, shares)
-        aimed = None if (name, contender) == ("small_game", "two threads") else aim
-        report(f"{name}: times sooner on {contender}", ratio, at_least=aimed, detail=detail)
+            budget = {"tol": tol, "max_seconds": 0.3 if turn < 0 else options.seconds}
+            result = rayrbc.solve(problem, engine=engine, **named, **budget)
+            results[contender] += [result] * (turn >= 0)
+    aims = {"2 threads": None if name == "small_game" else 1.3}
+    aims["2 workers"] = SOONER_ON_WORKERS.get(name, 1.2)
+    alone = results.pop("one thread")
+    for contender, ours in results.items():
+        ratio = statistics.median(np.divide(seconds_of(alone), seconds_of(ours)))
+        shares = "/".join(f"{share:.0%}" for share in list(ours[-1].usage.values())[:3])
+        detail = f"{in_words(typical(ours))} against {in_words(typical(alone))}; {shares}"
+        what = f"{name}: times sooner on {contender}"
+        report(what, ratio, at_least=aims.get(contender), detail=detail)
+
+
+def seconds_of(results):
+    return [result.seconds if result.converged else np.inf for result in results]
 
 
 def multiply(sparse, barrier, times):
@@ -62,11 +68,11 @@ def multiply(sparse, barrier, times):
     times.put(time.perf_counter() - began)
 
 
-def machine_limit():
+def machine_limit(cores):
     for kind, sparse in (("dense", False), ("sparse", True)):
-        turns = [[slowest_process(multiply, n, sparse) for n in (1, 2)] for _ in range(3)]
-        ratio = statistics.median(2 * one / two for one, two in turns)
-        report(f"the machine's limit for two cores, {kind} products", ratio)
+        turns = [[slowest_process(multiply, n, sparse) for n in (1, cores)] for _ in range(3)]
+        ratio = statistics.median(cores * one / all_ for one, all_ in turns)
+        report(f"the machine's limit for {cores} cores, {kind} products", ratio)
 
 
 def arguments():
@@ -74,15 +80,18 @@ def arguments():
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
     parser.add_argument("--size", type=float, default=1.0)
     parser.add_argument("--repeats", type=int, default=3)
-    return parser.parse_args()
+    return parser
 
 
 def main():
-    options = arguments()
+    parser = arguments()
+    parser.add_argument("--cores", type=int, nargs="+", default=[2])
+    parser.add_argument("--seconds", type=float, default=60.0, help="the budget of each run")
+    options = parser.parse_args()
     if not options.names:
-        machine_limit()
+        machine_limit(max(options.cores))
     for name in options.names or WORKLOADS:
-        compare(name, options.size, options.repeats)
+        compare(name, options)
 
 
 if __name__ == "__main__":
