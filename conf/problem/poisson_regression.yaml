@@ -10,6 +10,8 @@ drop: null  # columns to leave out, such as [id,date]
 test: null  # a file, for predictions.csv and scores
 blocks: null  # one coordinate each
 weights: null  # of the samples: a column's name, a file or a list
+exposure: null  # multiplies the means: a column's name, a file or a list
+test_exposure: null  # that of the test samples, unless they have the same column
 penalty_weights: null  # a factor on l1 and l2 for each feature, or each group
 positive: false
 groups: null  # a label for each feature, one size for all, or `columns` for those of text

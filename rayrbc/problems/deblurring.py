@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from rayrbc.core.arrays import Matrix, unmasked
-from rayrbc.core.errors import InputError, check_flags, check_positive
+from rayrbc.core.errors import InputError, check_flags, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.restoration.choice import smoothed
 from rayrbc.forms.restoration.objective import Exposure
@@ -30,13 +30,14 @@ from rayrbc.problems.imaging import (
 )
 from rayrbc.problems.pictures import (
     bell,
+    drawn,
     gaussian,
-    generator,
     non_negative,
     pixels_of,
     place,
     resized,
 )
+from rayrbc.problems.sizes import MOST_DEVIATION, MOST_PHOTONS
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.images import is_colour, read_pixels
 from rayrbc.readers.inputs import is_path
@@ -90,9 +91,10 @@ def deblur(
     observed, pictures = sharp, {}
     if photons is not None:
         check_positive("photons", photons)
+        check_limit("photons", photons, MOST_PHOTONS)
         truth = non_negative("image", sharp) * (photons / (sharp.max() or 1.0))
         means = np.maximum(_blurred(truth, spread), 0) / _coverage(spread, truth.shape) + level
-        observed, pictures = generator(seed).poisson(means).astype(float), {"truth": truth}
+        observed, pictures = drawn(means, seed), {"truth": truth}
     observed = with_gaps("image", observed, mask)
     gaps = (np.isnan(observed),) if mask is not None else ()
     sources = {"matrix": psf, "loss": (given, size, background, photons, seed if photons else None)}
@@ -244,6 +246,7 @@ def _widths_or_image(psf: Any) -> Any:
         return non_negative("psf", pixels_of("psf", given, color=True))
     for width in psf if np.ndim(psf) else [psf]:
         check_positive("psf", width)
+        check_limit("psf", width, MOST_DEVIATION, "It is a standard deviation, in pixels.")
     return psf
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Matrix
-from rayrbc.core.errors import InputError, check_count
+from rayrbc.core.errors import InputError, check_count, check_limit
 from rayrbc.forms.factorisation import Factorisation
+from rayrbc.problems.sizes import MOST_EMPTY, MOST_FACTORS, MOST_RANK
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import matrix_from
 
@@ -22,13 +23,19 @@ def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0
         rank: The number of components, each of which is a block.
         seed: Seeds the start, and the generated counts.
     """
-    check_count("rank", rank)
+    check_count("rank", rank, most=MOST_RANK)
     check_count("problem.seed", seed, least=0)
     rng = np.random.default_rng(seed)
     if matrix is None:
         left, right = (rng.gamma(0.5, 4.0, (rank, size)) for size in GENERATED_SHAPE)
         matrix = rng.poisson(left.T @ right)
-    counts = scipy.sparse.csr_array(matrix_from("matrix", matrix), copy=True)
+    matrix = matrix_from("matrix", matrix)
+    lines = sum(matrix.shape)
+    check_limit("rank times the rows and columns", rank * lines, MOST_FACTORS)
+    check_limit(
+        "rank times the empty rows and columns", rank * (lines - 2 * matrix.size), MOST_EMPTY
+    )
+    counts = scipy.sparse.csr_array(matrix, copy=True)
     counts.eliminate_zeros()
     if not counts.nnz:
         raise InputError("matrix is zero everywhere, so there is nothing to factorise.")

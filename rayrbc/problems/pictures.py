@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, as_real, dense
-from rayrbc.core.errors import InputError, check_count
+from rayrbc.core.errors import InputError, check_count, check_limit
+from rayrbc.problems.sizes import MOST_PHOTONS, MOST_SIDE
 from rayrbc.readers.images import by_colour, is_colour, read_pixels
 from rayrbc.readers.inputs import is_path
-from rayrbc.readers.limits import check_shape
 
 # Activity added, centre (down, across), half-axes and tilt, on the square [-1, 1]².
 ELLIPSES = (
@@ -66,8 +66,7 @@ def resized(image: Matrix, size: int) -> Matrix:
     """The central square, resampled."""
     from PIL import Image, ImageOps
 
-    check_count("size", size)
-    check_shape("size", (size, size), size**2)
+    check_count("size", size, most=MOST_SIDE)
     if is_colour(image.shape):
         return np.dstack([resized(channel, size) for channel in np.moveaxis(image, 2, 0)])
     if image.ndim > 2 or np.isnan(image).any():
@@ -88,6 +87,12 @@ def gaussian(deviation: float, radius: int) -> Matrix:
 def generator(seed: int) -> np.random.Generator:
     check_count("problem.seed", seed, least=0)
     return np.random.default_rng(seed)
+
+
+def drawn(means: Matrix, seed: int) -> Matrix:
+    """Poisson counts."""
+    check_limit("The largest mean count", float(means.max()), MOST_PHOTONS)
+    return np.asarray(generator(seed).poisson(means), float)
 
 
 def phantom(size: int) -> Matrix:

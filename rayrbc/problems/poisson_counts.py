@@ -18,6 +18,7 @@ from rayrbc.pieces.counts import Poisson, ReverseKL
 from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import ElasticNet, Prox
 from rayrbc.problems.pictures import generator
+from rayrbc.problems.sizes import MOST_GENERATED, check_empty_columns
 from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
@@ -49,7 +50,7 @@ def poisson(
     """
     check_choice("direction", direction, ("forward", "reverse"))
     if size is not None and matrix is None and counts is None:
-        check_count("size", size)
+        check_count("size", size, most=MOST_GENERATED)
         check_shape("size", (size, size), size**2)
         rng = generator(seed)
         matrix, counts = rng.random((size, size)).T, rng.random(size)
@@ -63,7 +64,9 @@ def poisson(
             raise InputError("direction=reverse needs the matrix itself, not an operator.")
         return _by_operator(matrix, counts, level, l1, l2, blocks)
     path = matrix if is_path(matrix) and is_large(matrix) else None
-    columns = Streamed(survey_matrix(path)) if path else Stored(matrix_from("matrix", matrix))
+    if not path:
+        check_empty_columns(matrix := matrix_from("matrix", matrix))
+    columns = Streamed(survey_matrix(path)) if path else Stored(matrix)
     counts = vector_from("counts", counts, columns.shape[0])
     loss = (Poisson if direction == "forward" else ReverseKL)(counts, level)
     problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)

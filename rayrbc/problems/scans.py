@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector
-from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.core.errors import InputError, check_count, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.restoration.choice import smoothed
 from rayrbc.forms.restoration.objective import Exposure
@@ -26,10 +26,11 @@ from rayrbc.problems.imaging import (
     number_or_map,
     with_gaps,
 )
-from rayrbc.problems.pictures import generator, phantom, pixels_of
+from rayrbc.problems.pictures import drawn, phantom, pixels_of
+from rayrbc.problems.sizes import MOST_ANGLES, MOST_PHOTONS, MOST_RAYS, MOST_SIDE
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, vector_from
-from rayrbc.readers.limits import check_shape
+from rayrbc.readers.limits import check_memory
 
 
 class Scan(NamedTuple):
@@ -74,10 +75,11 @@ def tomography(
     """
     penalty, background = Penalty(l1, l2, tv, guide), number_or_map("background", background)
     if sinogram is not None:
-        scan = _measured(pixels_of("sinogram", sinogram), size, angles, center, background, mask)
+        counts = pixels_of("sinogram", sinogram)
+        scan = _measured(counts, size, angles, center, background, mask, penalty)
     elif center is None and mask is None:
         size, angles = 128 if size is None else size, 180 if angles is None else angles
-        scan = _simulated(size, angles, photons, background, seed)
+        scan = _simulated(size, angles, photons, background, seed, penalty)
     else:
         raise InputError("center and mask belong to a sinogram of your own.")
     problem = _restoration(scan, penalty, blocks)
@@ -105,15 +107,16 @@ def _restoration(scan: Scan, penalty: Penalty, blocks: Any) -> Restoration:
     return problem
 
 
-def _simulated(size: int, angles: Any, photons: float, background: Any, seed: int) -> Scan:
-    check_count("size", size, least=2)
-    check_count("angles", angles)
+def _simulated(
+    size: int, angles: Any, photons: float, background: Any, seed: int, penalty: Penalty
+) -> Scan:
+    _check_size(size, angles, penalty)
     check_positive("photons", photons)
+    check_limit("photons", photons, MOST_PHOTONS)
     scanner = Projections(size, angles, slice(0, size * size))
-    check_shape("size and angles", scanner.shape, sum(scanner.shape))
     truth, level = phantom(size), levels(background, (angles, scanner.bins)).ravel()
     truth *= photons / truth.sum()
-    counts = generator(seed).poisson(_projected(scanner, truth.ravel()) + level).astype(float)
+    counts = drawn(_projected(scanner, truth.ravel()) + level, seed)
     pictures = {"truth": truth, "sinogram": counts.reshape(angles, -1)}
     light_l2, source = (
         DEFAULT_L2 * photons / float(np.vdot(truth, truth)),
@@ -123,7 +126,13 @@ def _simulated(size: int, angles: Any, photons: float, background: Any, seed: in
 
 
 def _measured(
-    counts: Matrix, size: int | None, angles: Any, center: Any, background: Any, mask: Any
+    counts: Matrix,
+    size: int | None,
+    angles: Any,
+    center: Any,
+    background: Any,
+    mask: Any,
+    penalty: Penalty,
 ) -> Scan:
     if counts.ndim != 2:
         raise InputError(f"sinogram must be that of one slice, but has shape {counts.shape}.")
@@ -135,11 +144,10 @@ def _measured(
         counts, level = counts.T, level.T
     bins = counts.shape[1]
     size, center = bins if size is None else size, bins // 2 if center is None else center
-    check_count("size", size, least=2)
+    _check_size(size, len(degrees), penalty)
     if not (isinstance(center, Real) and 0 <= float(center) <= bins - 1):
         raise InputError(f"center must lie on the detector, from 0 to {bins - 1}, not {center!r}.")
     scanner = Scanner(size, degrees, bins, float(center))
-    check_shape("size and angles", scanner.shape, sum(scanner.shape))
     reached = _projected(scanner, np.ones(size * size)).reshape(counts.shape) > 0
     kept, notes = (reached & ~np.isnan(counts)).ravel(), _doubts(counts, degrees, angles)
     if lost := np.count_nonzero(~reached & (counts > 0) & (level == 0)):
@@ -147,6 +155,14 @@ def _measured(
     loss = WeightedPoisson(np.where(kept, counts.ravel(), 0), level.ravel(), kept.astype(float))
     light_l2 = DEFAULT_L2 * size**2 / (loss.total or math.inf)
     return Scan(scanner, loss, light_l2, {"sinogram": counts}, (counts, background), notes)
+
+
+def _check_size(size: int, angles: int, penalty: Penalty) -> None:
+    check_count("size", size, least=2, most=MOST_SIDE)
+    check_count("angles", angles, most=MOST_ANGLES)
+    check_limit("size² times angles", rays := int(size) ** 2 * int(angles), MOST_RAYS)
+    if penalty.has_variation:
+        check_memory("size and angles", "the matrix", 24 * rays)
 
 
 def _doubts(counts: Matrix, degrees: Vector, angles: Any) -> list[str]:
@@ -167,7 +183,7 @@ def _doubts(counts: Matrix, degrees: Vector, angles: Any) -> list[str]:
 def _degrees(angles: Any) -> Vector:
     if is_path(angles) or np.ndim(angles):
         return vector_from("angles", angles)
-    check_count("angles", angles)
+    check_count("angles", angles, most=MOST_ANGLES)
     return np.arange(angles) * 180 / angles
 
 

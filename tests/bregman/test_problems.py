@@ -115,7 +115,7 @@ class Unbounded(PseudoHuber):
         (lambda: deblur(EYE, psf=0), "psf must be"),
         (lambda: deblur(EYE, psf=[[1, 0, 0]]), "off its centre"),
         (lambda: deblur(EYE, size=10**7), "size"),
-        (lambda: tomography(size=10**7), "size and angles"),
+        (lambda: tomography(size=10**7), "size is .* above the limit"),
         (lambda: nmf(-EYE), "non-negative"),
         (lambda: nmf(0 * EYE), "zero everywhere"),
         (lambda: Composite(EYE, LeastSquares([1, 2])), "3 rows, but there are 2"),

@@ -14,18 +14,27 @@ WIDEST = 300.0  # logarithm of a mean, whose square is then still a number
 
 
 class LogLink(Saturating):
-    """`mean(exp(z) - counts·z)`. `value` is the part above its least: half of the deviance."""
+    """`mean(exposure·exp(z) - counts·z)`. `value` is the part above its least: half the deviance.
+
+    That is the loss of the rates `counts / exposure`, each weighted by its positive exposure.
+    """
 
     cause = "The features single out samples whose counts are all zero"
 
-    def __init__(self, counts: Any, weights: Any = None) -> None:
-        super().__init__(
-            checked_weights("The counts", as_vector("counts", counts)), weights, math.inf
-        )
+    def __init__(self, counts: Any, weights: Any = None, exposure: Vector | None = None) -> None:
+        counts = checked_weights("The counts", as_vector("counts", counts))
+        super().__init__(counts, weights, math.inf)
+        self._mean_exposure = 1.0 if exposure is None else self.mean(exposure)
+        if exposure is not None:
+            self._exposed = (counts, exposure)
+            self.defined_by = ("_exposed", *self.defined_by[1:])
+            self.targets, self.shares = counts / exposure, self.shares * exposure
+            self.weight = float(self.shares.mean())
+            self.row_weights = self.shares / self.weight
         self.saturates = self.targets == 0
         self._logs = np.log(self.targets + self.saturates)
         level = self.mean(self.targets) or 1.0
-        self._typical, self.resolution = level * self.weight, 1e-12 * level
+        self._typical, self.resolution = level * (1 / max(counts.size, 1)), 1e-12 * level
 
     def each(self, z: Vector) -> Vector:
         excess = z - self._logs
@@ -50,7 +59,7 @@ class LogLink(Saturating):
     def best_constant(self) -> float:
         if not self.targets.any():
             raise InputError("All counts are zero, so the intercept would fall for ever.")
-        return math.log(self.mean(self.targets))
+        return math.log(self.mean(self.targets) / self._mean_exposure)
 
     @staticmethod
     def _means(z: Array) -> Array:

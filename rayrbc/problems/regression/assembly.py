@@ -17,10 +17,12 @@ from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.losses import LogLink, MeanLoss
+from rayrbc.problems.regression.exposure import add_exposure
 from rayrbc.problems.regression.penalty import Charges, Penalty
 from rayrbc.problems.regression.weighted import Weighted
 from rayrbc.problems.reporting.design import Design
 from rayrbc.problems.reporting.linear import LinearReport
+from rayrbc.problems.sizes import check_empty_columns, check_weights
 from rayrbc.readers.by_columns import ColumnFile, Survey
 from rayrbc.readers.matrices import read_matrix
 from rayrbc.readers.samples import prepare, without_column
@@ -42,22 +44,32 @@ class Regression:
         check_flags(intercept=self.intercept, normalize=self.normalize)
         samples, log_link = self.samples, isinstance(self.loss, LogLink)
         design = Design.of(samples.heading, samples.width, self.intercept, self.normalize)
+        check_weights(samples.width, self.loss.rows_a_sample)
+        report = LinearReport(design, samples.test, classes, log_link, samples.test_weights)
+        if samples.exposure is not None:
+            add_exposure(report, samples.test_exposure)
         problem = self._on_its_features()
-        problem.report = LinearReport(design, samples.test, classes, log_link, samples.test_weights)
+        problem.report = report
         return problem
 
     def _on_its_features(self) -> Composite:
-        features, charges = self.samples.features, self._charges
+        features = self.samples.features
         if isinstance(features, Survey):
             return self._streamed(features)
         if self.samples.used is not None:
             features = features[self.samples.used]
-        plain = self.blocks is not None or charges.sizes is not None
+        plain = self.blocks is not None or self.penalty.groups is not None
         if plain or not (filled := filled_columns(features)):
-            return self._in_memory(features, charges)
+            self._check_empty(features)
+            return self._in_memory(features, self._charges)
+        charges = self._charges
         problem = self._in_memory(filled[0], charges.on(filled[1]))
         self._place(problem, filled[1])
         return MostlyEmpty(problem, partial(self._in_memory, features, charges))
+
+    def _check_empty(self, features: Matrix) -> None:
+        advice = "They cost nothing if groups, blocks and sampling are left out."
+        check_empty_columns(features, self.loss.rows_a_sample, advice)
 
     @cached_property
     def _charges(self) -> Charges:
@@ -80,6 +92,7 @@ class Regression:
         return self._in_memory(matrix, self._charges)
 
     def _in_memory(self, given: Matrix, charges: Charges) -> Composite:
+        self._check_empty(given)
         features = given if charges.order is None else given[:, charges.order]
         features = prepare(features, self.normalize, self.intercept, keeps_csc=True)
         problem = self._penalised(Stored(features), features, charges)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import InputError, check_limit
 from rayrbc.forms.composite.form import Composite
 from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, MeanLoss
 from rayrbc.pieces.softmax import Softmax
-from rayrbc.problems.classes import as_targets, class_note, ordered
+from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, ordered
 from rayrbc.problems.regression.assembly import Regression
 from rayrbc.problems.regression.penalty import Penalty
 from rayrbc.problems.regression.weighted import read
@@ -111,11 +111,20 @@ def poisson_regression(
     penalty_weights: PathLike | ArrayLike | None = None,
     positive: bool = False,
     groups: PathLike | ArrayLike | None = None,
+    exposure: PathLike | ArrayLike | None = None,
+    test_exposure: PathLike | ArrayLike | None = None,
 ) -> Composite:
-    """`lasso` for counts with the means `exp(Xw)`. The loss is half of the mean deviance."""
+    """`lasso` for counts with the means `exposure·exp(Xw)`. The loss is half the mean deviance.
+
+    Args:
+        exposure: Such as each sample's time at risk, or its column's name; by default 1.
+            Samples with none, whose count must be 0, are left out.
+        test_exposure: That of the test samples, unless they have the column `exposure` too.
+    """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
-    samples = read(data, target, drop, test, weights)
-    loss, notes = LogLink(samples.targets, samples.weights), sample_notes(samples.heading)
+    samples = read(data, target, drop, test, weights, exposure, test_exposure)
+    loss = LogLink(samples.targets, samples.weights, samples.exposure)
+    notes = sample_notes(samples.heading)
     return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
 
 
@@ -123,6 +132,7 @@ def _classes(labels: Any, listed: Sequence[Any] | None) -> list[Any]:
     found = set(np.unique(labels).tolist())
     if listed is None or len(found) < 2:
         return ordered(found, len(labels))
+    check_limit("The number of classes", len(found), MOST_CLASSES)
     if odd := found.symmetric_difference(listed):
         label = label_text(min(odd, key=str))
         raise InputError(f"classes must be the labels of the samples, but only one has {label}.")

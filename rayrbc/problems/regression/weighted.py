@@ -1,15 +1,17 @@
-"""Samples with weights, in memory or left in a large file."""
+"""Samples with weights and exposure, in memory or left in a large file."""
 
 import os
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.pieces.losses import checked_weights
+from rayrbc.problems.regression.exposure import check_exposed
 from rayrbc.readers.by_columns import Survey
 from rayrbc.readers.headings import Columns, Heading, each_of
 from rayrbc.readers.inputs import (
@@ -24,15 +26,17 @@ from rayrbc.readers.samples import Samples
 
 
 class Weighted(NamedTuple):
-    """`features` has all rows, and the targets and weights only those that are `used`."""
+    """`features` has all rows, and the other arrays only those that are `used`."""
 
     features: Matrix | Survey
     targets: NDArray[Any]
     heading: Heading
     test: Samples | None
+    weights: Vector | None
     test_weights: Vector | None
-    weights: Vector | None = None
-    used: NDArray[np.bool_] | None = None  # None for all
+    exposure: Vector | None
+    test_exposure: Vector | None
+    used: NDArray[np.bool_] | None  # None for all
 
     @property
     def width(self) -> int:
@@ -40,27 +44,72 @@ class Weighted(NamedTuple):
         return int((features.file if isinstance(features, Survey) else features).shape[1])
 
 
-def read(data: Any, target: str | int | None, drop: Columns, test: Any, weights: Any) -> Weighted:
-    """A sample of weight 0 is left out, so that no placeholder in it can sway the run."""
-    test_weights = None
-    if (column := column_of(data, weights)) is not None:
-        drop, test_weights, weights = [*each_of(drop), weights], column_of(test, weights), column
-    elif isinstance(weights, str) and weights.isidentifier() and not os.path.exists(weights):
-        raise InputError(f"weights names neither a column of the samples nor a file: {weights!r}.")
-    elif isinstance(weights, Real):
-        raise InputError(f"weights must be a column's name, a file or an array, not {weights}.")
-    survey = None if each_of(drop) else survey_if_large(data, target)
-    given: Any = survey or samples_from(data, target, drop=drop)
+def read(
+    data: Any,
+    target: str | int | None,
+    drop: Columns,
+    test: Any,
+    weights: Any,
+    exposure: Any = None,
+    test_exposure: Any = None,
+) -> Weighted:
+    """A sample of weight or exposure 0 is left out, so that no placeholder in it sways the run."""
+    if test_exposure is not None and (test is None or exposure is None):
+        raise InputError("test_exposure needs both test and exposure.")
+    named = [one for one in (weights, exposure, test_exposure) if isinstance(one, str)]
+    columns = {name: column_of(data, name) for name in named}
+    test_columns = {name: column_of(test, name) for name in named}
+    drop = [*each_of(drop), *(name for name, held in columns.items() if held is not None)]
+    if isinstance(test_exposure, str) and test_columns[test_exposure] is not None:
+        test_drop = [*drop, test_exposure]
+    else:
+        test_drop = drop
+    survey = None if drop else survey_if_large(data, target)
+    given: Any = survey or samples_from(data, target, drop=drop or None)
+    targets, tested = given.targets, held_out(test, target, test_drop or None)
+
+    def of_test(own: Any) -> Vector | None:
+        return test_columns[own] if isinstance(own, str) and columns[own] is not None else None
+
+    test_weights = of_test(weights)
+    if tested is not None and test_exposure is not None:
+        count = tested.features.shape[0]
+        test_exposure = _each("test_exposure", test_exposure, test, test_columns, count)
+    else:
+        test_exposure = of_test(exposure)
+    weights = _each("weights", weights, data, columns, len(targets))
+    exposure = _each("exposure", exposure, data, columns, len(targets))
+    if (used := _used(targets, weights, exposure)) is not None:
+        targets, weights, exposure = (
+            one if one is None else one[used] for one in (targets, weights, exposure)
+        )
     features = given if isinstance(given, Survey) else given.features
-    samples = Weighted(
-        features, given.targets, given.heading, held_out(test, target, drop), test_weights
-    )
-    if weights is None:
-        return samples
-    compare_indexes(data[0] if isinstance(data, tuple | list) else data, weights, "weights")
-    weights = checked_weights("weights", vector_from("weights", weights, len(samples.targets)))
-    if (used := weights > 0).all():
-        return samples._replace(weights=weights)
-    if not used.any():
+    factors = weights, test_weights, exposure, test_exposure
+    return Weighted(features, targets, given.heading, tested, *factors, used)
+
+
+def _each(
+    name: str, given: Any, data: Any, columns: Mapping[str, Vector | None], count: int
+) -> Vector | None:
+    """A non-negative number for each sample, from a column, a file or an array."""
+    if given is None:
+        return None
+    if isinstance(given, str) and columns[given] is not None:
+        given = columns[given]
+    elif isinstance(given, str) and given.isidentifier() and not os.path.exists(given):
+        raise InputError(f"{name} names neither a column of the samples nor a file: {given!r}.")
+    elif isinstance(given, Real):
+        raise InputError(f"{name} must be a column's name, a file or an array, not {given}.")
+    compare_indexes(data[0] if isinstance(data, tuple | list) else data, given, name)
+    return checked_weights(name, vector_from(name, given, count))
+
+
+def _used(targets: Any, weights: Vector | None, exposure: Vector | None) -> Any:
+    used = np.full(len(targets), True) if weights is None else weights > 0
+    if weights is not None and not used.any():
         raise InputError("The weights are all zero, so no sample is left.")
-    return samples._replace(targets=samples.targets[used], weights=weights[used], used=used)
+    if exposure is not None:
+        check_exposed("Sample", as_vector("counts", targets) * used, exposure)
+        if not (used := used & (exposure > 0)).any():
+            raise InputError("The exposure is zero everywhere, so no sample is left.")
+    return None if used.all() else used
