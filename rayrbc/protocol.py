@@ -243,9 +243,9 @@ class Coordinator(ABC):
     def solution(self) -> Solution:
         """The current point, in arrays of its own."""
 
+    @abstractmethod
     def judge(self, arrays: Arrays) -> Judgement:
         """`Problem.judge`, made through the shards, which hold the data. It changes no iterate."""
-        return Judgement(0.0)
 
     def refused(self, error: float) -> None:  # noqa: B027
         """The last review was within the tolerance, but the judge found this error."""
@@ -287,9 +287,9 @@ class Problem(ABC):
     def default_sampling(self) -> Sampling:
         return Uniform()
 
+    @abstractmethod
     def judge(self, arrays: Arrays) -> Judgement:
         """Judge a solution by the data alone. Arrays that do not fit raise `InputError`."""
-        return Judgement(0.0)
 
     def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
         """The problem as one run sees it, if that depends on where the run begins.

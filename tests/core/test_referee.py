@@ -58,6 +58,13 @@ class Halving(Method):
         return Claimant(problem, self.claim, setup), [Idle()]
 
 
+@pytest.mark.parametrize("base", [Problem, Coordinator])
+def test_no_class_has_a_default_verdict(base):
+    others = dict.fromkeys(base.__abstractmethods__ - {"judge"})
+    with pytest.raises(TypeError, match="judge"):
+        type("Unjudged", (base,), others)()
+
+
 def test_a_run_goes_on_until_the_judge_agrees():
     result = rayrbc.solve(NearZero(), Halving(lambda x: Measurement(x**4)), tol=1e-3)
     assert (result.status, result.iterations) == ("converged", 10)

@@ -22,10 +22,12 @@ from rayrbc.pieces.operators.base import Operator, evaluator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
 from rayrbc.pieces.prox import as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
+from rayrbc.readers.limits import MAX_DIMENSION, check_memory
 
 BLOCKS = 50  # at most, unless they are named
 MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
 ENTRIES_READ_AT_ONCE = 2**26
+VECTORS = 10  # that any run or verdict holds in one process
 
 
 class Equation(Problem):
@@ -63,7 +65,8 @@ class Equation(Problem):
                 "Wrap a matrix in operators.Affine, and a function in operators.Function."
             )
         dimension = getattr(operator, "dimension", 0)
-        check_count("The operator's dimension", dimension)
+        check_count("The operator's dimension", dimension, most=MAX_DIMENSION)
+        check_memory("The equation", f"a dimension of {dimension:,}", 8 * VECTORS * dimension)
         self._blocks_are_named = blocks is not None
         if blocks is None:
             blocks = min(BLOCKS, dimension) if operator.by_block else 1

@@ -11,6 +11,7 @@ from rayrbc.forms.federated.lockstep_operators import LockstepOperators
 from rayrbc.forms.federated.resolvents import newton_resolvent
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import Prox
+from rayrbc.readers.limits import check_memory
 
 POWER_STEPS = 20
 REACH = 1e-6  # of a probe, relative to the point
@@ -31,6 +32,8 @@ class ClientGroup:
     def load(self, device: Device, threads: int = 1) -> None:
         """Runs once in the worker."""
         self.device = device
+        needed = sum(getattr(operator, "bytes_to_load", 0) for operator in self.operators)
+        check_memory("The clients", f"a share of {len(self.operators):,}", needed)
         self.clients = [Guarded(operator.load(device), device) for operator in self.operators]
 
     @property

@@ -16,6 +16,7 @@ from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
+from rayrbc.readers.limits import MAX_DIMENSION, check_memory
 from rayrbc.samplings.distributions import Full, Sampling
 
 
@@ -50,7 +51,8 @@ class Federated(Problem):
             dimension = getattr(clients[0], "dimension", None)
         if dimension is None:
             raise InputError("Clients that are functions need `dimension`, the length of x.")
-        check_count("dimension", dimension)
+        check_count("dimension", dimension, most=MAX_DIMENSION)
+        check_memory("The server", "a vector for each client", 8 * len(clients) * dimension)
         self.clients = [_operator(i, client, dimension) for i, client in enumerate(clients)]
         self.blocks = len(clients)
         given = np.ones(self.blocks) if weights is None else weights

@@ -20,6 +20,7 @@ from rayrbc.methods.federated.shard import ClientShard
 from rayrbc.protocol import Coordinator, Method, Setup, Shard
 from rayrbc.samplings.distributions import Nice, Sampling
 
+MOST_LOCAL_STEPS = 100_000  # a round cannot be interrupted
 HALVINGS = 4  # of an automatic step, after which a run may count as settled
 OUT_OF_REACH = 1e3  # a residual over the tolerance; each halving gains 2, and takes twice as long
 DRIFT = (
@@ -48,7 +49,7 @@ class FedAvg(Method):
     def __post_init__(self) -> None:
         if self.step is not None:
             check_positive("algorithm.step", self.step)
-        check_count("algorithm.local_steps", self.local_steps)
+        check_count("algorithm.local_steps", self.local_steps, most=MOST_LOCAL_STEPS)
 
     def default_sampling(self, problem: Federated) -> Sampling:
         return Nice(math.ceil(problem.blocks / 5))

@@ -7,15 +7,17 @@ import numpy as np
 from scipy.special import ndtr
 
 from rayrbc.core.arrays import Matrix, Vector, as_vector
-from rayrbc.core.errors import InputError, check_count, check_flags
+from rayrbc.core.errors import InputError, check_count, check_flags, check_limit
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.affine import Affine, RowSource
 from rayrbc.pieces.prox import Product, Simplex
+from rayrbc.readers.limits import check_memory
 
 MOST_SAMPLES_DRAWN = 16  # more are replaced by a Gaussian with the same two moments
 LARGEST_GENERATED_WHOLE = 8000
 LARGEST_HELD_WHOLE = 50_000  # 20 GB
 LARGEST = 1_000_000  # 8 TB, across a cluster
+MOST_SAMPLES = 10**12
 TILE = 256
 
 
@@ -50,10 +52,12 @@ def minimax(
     largest = LARGEST_HELD_WHOLE if simplices or samples <= MOST_SAMPLES_DRAWN else LARGEST
     if dimension > largest:
         raise InputError(f"This game is dense, so problem.dimension is at most {largest:,}.")
+    check_limit("problem.samples", samples, MOST_SAMPLES)
     rng = np.random.default_rng(seed)
     offset = rng.standard_normal(dimension) / math.sqrt(samples)
     matrix: Matrix
     if samples <= MOST_SAMPLES_DRAWN:
+        check_memory("minimax", "drawing the samples", 8 * 3 * dimension**2)
         matrix = sum(_sample(rng, dimension, floor) for _ in range(samples)) / samples
     else:
         matrix = _AveragedGame(dimension, floor, samples, seed)
@@ -92,7 +96,9 @@ class _AveragedGame(RowSource):
         self.variance = max(0.0, floor**2 * below + floor * density + 1 - below - self.mean**2)
 
     def rows(self, rows: slice) -> Vector:
-        matrix = np.empty((rows.stop - rows.start, self.shape[1]))
+        height, width = rows.stop - rows.start, self.shape[1]
+        check_memory("minimax", f"a share of {height:,} rows", 8 * height * width)
+        matrix = np.empty((height, width))
         for top in range(rows.start // TILE * TILE, rows.stop, TILE):
             start, stop = max(top, rows.start), min(top + TILE, rows.stop)
             strip = matrix[start - rows.start : stop - rows.start]

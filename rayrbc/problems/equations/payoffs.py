@@ -6,7 +6,7 @@ from typing import Any
 from rayrbc.forms.equation.form import BLOCKS, Equation
 from rayrbc.forms.equation.game import Game, Payoffs
 from rayrbc.pieces.prox import Product, Simplex
-from rayrbc.readers.inputs import matrix_from
+from rayrbc.problems.equations.sizes import filled_matrix
 
 
 def matrix_game(payoff: Any, *, blocks: int | Sequence[int] | None = None) -> Equation:
@@ -19,7 +19,7 @@ def matrix_game(payoff: Any, *, blocks: int | Sequence[int] | None = None) -> Eq
         payoff: A dense or sparse matrix, or the path of one.
         blocks: Their number, or the list of their sizes, over the rows and then the columns.
     """
-    game = Game.of(matrix_from("payoff", payoff))
+    game = Game.of(filled_matrix("payoff", payoff))
     strategies = Product([(Simplex(), size) for size in game.payoff.shape])
     if blocks is None:
         blocks = min(BLOCKS, sum(game.payoff.shape))

@@ -1,5 +1,6 @@
 """Linear systems, from arrays or from files."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,8 @@ from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.affine import Affine, RowSource
-from rayrbc.readers.inputs import matrix_from, matrix_rows, matrix_shape, vector_from
+from rayrbc.problems.equations.sizes import announced, check_filled, filled_matrix
+from rayrbc.readers.inputs import matrix_rows, matrix_shape, vector_from
 
 LARGEST_READ_WHOLE = 2**29  # bytes of a file
 
@@ -40,7 +42,13 @@ def affine(
     resort.
     """
     check_flags(symmetrise=symmetrise, or_none=True)
+    if not (length := announced(offset, as_vector=True)):
+        offset = vector_from("offset", offset)
+    shape = length.shape if length else offset.shape
+    if size := announced(matrix):
+        _check_match(size.shape, shape)
     source = _source(matrix)
+    _check_match(source.shape, shape)
     operator = Affine(source, vector_from("offset", offset, source.shape[0]))
     if symmetrise and not operator.is_loaded:
         raise InputError("symmetrise needs the whole matrix, and this one is loaded by shards.")
@@ -49,9 +57,18 @@ def affine(
     return problem
 
 
+def _check_match(matrix: tuple[int, ...], offset: tuple[int, ...]) -> None:
+    if math.prod(offset) != matrix[0]:
+        raise InputError(
+            f"offset has {math.prod(offset)} entries, but {matrix[0]} are needed, one for each "
+            "row of the matrix."
+        )
+
+
 def _source(matrix: Any) -> Matrix | RowSource:
     if isinstance(matrix, str | os.PathLike):
         path = Path(matrix).expanduser()
         if path.is_file() and path.stat().st_size > LARGEST_READ_WHOLE:
+            check_filled("matrix", announced(path))
             return _FileRows(path)
-    return matrix if isinstance(matrix, RowSource) else matrix_from("matrix", matrix)
+    return matrix if isinstance(matrix, RowSource) else filled_matrix("matrix", matrix)

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayrbc.core.arrays import Device, Vector
-from rayrbc.core.errors import check_count, check_positive
+from rayrbc.core.errors import check_count, check_limit, check_positive
 from rayrbc.forms.federated.form import Federated
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import Product, Simplex
 
 PRODUCTS_PER_SOLVE = 2
+LARGEST, MOST_CLIENTS = 20_000, 100_000
+MOST_ENTRIES = 10**10  # 80 GB, across a cluster, and as much again for the resolvents
 
 
 def federated_minimax(
@@ -28,14 +30,15 @@ def federated_minimax(
     Each client's game is monotone, and is generated in the worker that owns it.
 
     Args:
-        dimension: The length of `x`.
-        clients: Their number.
+        dimension: The length of `x`, at most 20,000.
+        clients: Their number, at most 100,000. Their matrices have at most 1e10 entries in all.
         heterogeneity: The size of a client's own part of the data, relative to the common part.
         simplices: Whether `u` and `v` are mixed strategies.
         seed: Seeds the data.
     """
-    check_count("problem.dimension", dimension, least=2)
-    check_count("problem.clients", clients)
+    check_count("problem.dimension", dimension, least=2, most=LARGEST)
+    check_count("problem.clients", clients, most=MOST_CLIENTS)
+    check_limit("problem.clients times problem.dimension²", clients * dimension**2, MOST_ENTRIES)
     check_count("problem.seed", seed, least=0)
     check_positive("problem.heterogeneity", heterogeneity, or_zero=True)
     sizes = (dimension // 2, dimension - dimension // 2)
@@ -52,6 +55,10 @@ class _Game(Operator):
     heterogeneity: float
     seed: int
     client: int
+
+    @property
+    def bytes_to_load(self) -> int:
+        return 8 * 2 * self.dimension**2
 
     def load(self, device: Device) -> Affine:
         data = self._draw(0) + self.heterogeneity * self._draw(1 + self.client)
