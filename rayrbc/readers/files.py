@@ -1,22 +1,20 @@
 """Finding a user's file, opening it through its compression, and blaming it when it is wrong."""
 
-import bz2
 import difflib
-import gzip
-import lzma
 import os
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from rayrbc.core.errors import InputError
+from rayrbc.readers.compression import SIGNATURES, unpacked
+from rayrbc.readers.privacy import disclosed
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 _LIBSVM_DATA_SETS = re.compile(
     r"([aw]\da|leu|news20|rcv1|real-sim|covtype|gisette|ijcnn1|mushrooms|phishing|duke"
     r"|colon-cancer|(heart|housing|australian|diabetes)_scale)([._].*)?"
@@ -45,10 +43,8 @@ def opened(path: Path) -> Iterator[BinaryIO]:
             stream = stack.enter_context(path.open("rb"))
         except OSError as error:
             raise InputError(f"{path} cannot be opened: {error.strerror}.") from error
-        start = stream.peek(8)
-        for signature, compression in _COMPRESSIONS.items():
-            if start.startswith(signature):
-                stream = stack.enter_context(compression.open(stream))
+        if stream.peek(8).startswith(SIGNATURES):
+            stream = stack.enter_context(unpacked(path, stream))
         yield stream
 
 
@@ -56,7 +52,7 @@ def is_compressed(path: Path) -> bool:
     """As a whole, or in a member if it is a zip archive."""
     with blamed_on(path), path.open("rb") as stream:
         if not (start := stream.read(8)).startswith(b"PK"):
-            return start.startswith(tuple(_COMPRESSIONS))
+            return start.startswith(SIGNATURES)
         with zipfile.ZipFile(stream) as archive:
             return any(member.compress_type for member in archive.infolist())
 
@@ -69,7 +65,7 @@ def blamed_on(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = str(error) or type(error).__name__
+        cause = disclosed(str(error) or type(error).__name__)
         raise InputError(f"{path} is damaged or cut short: {cause}") from error
 
 

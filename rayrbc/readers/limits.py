@@ -9,6 +9,8 @@ from rayrbc.core.errors import InputError
 
 MAX_DIMENSION = 2**31 - 1
 MAX_PIXELS = 178_956_970  # Pillow's limit, for the pictures that others decode too
+# No stretch of a compressed file may unpack to more than this many times its size, plus the bytes.
+MAX_COMPRESSION, FREELY_UNPACKED_BYTES = 200, 250_000_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from rayrbc import InputError
 from rayrbc.readers import limits, read_matrix, read_samples
-from rayrbc.readers.text import read_text
+from rayrbc.readers.text import read_text, text_chunks
 
 TEXT = "Größe,prix €\n1,2\n3,4\n"
 
@@ -82,3 +82,27 @@ def test_a_small_file_that_unpacks_beyond_memory_is_refused(save, monkeypatch, l
     for read in (read_text, read_samples):
         with pytest.raises(InputError, match="above the limit"):
             read(path)
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("line", ["1,2,3,4\n", "1 1:1 2:1\n", "* an MPS comment\n"])
+def test_a_small_file_may_not_hold_a_vast_one(save, monkeypatch, compress, line):
+    monkeypatch.setattr(limits, "FREELY_UNPACKED_BYTES", 4_000_000)
+    part = compress(line.encode() * 100_000)
+    assert len(read_text(save(part, "small"))) == 100_000 * len(line)
+    honest = compress("".join(f"{n * n % 9973}\n" for n in range(20_000)).encode())
+    parsed = []
+    with pytest.raises(InputError, match="limit of 200 times its size plus 4 MB"):
+        parsed.extend(len(chunk.text) for chunk in text_chunks(save(honest + part * 100)))
+    assert sum(parsed) < 4_000_000
+
+
+def test_42_gb_of_rows_in_61_mb_are_refused_before_they_are_held(save):
+    path = save(gzip.compress(b"1,2,3,4\n" * 2**20) * 5000, "rows.csv.gz")
+    with pytest.raises(InputError, match="limit of 200 times its size plus 250 MB"):
+        read_samples(path)
+
+
+def test_windows_1252_may_first_show_far_into_a_file(save):
+    text = "plain\n" * 100_000 + "Zürich €\n"
+    assert read_text(save(text.encode("cp1252"))) == text
