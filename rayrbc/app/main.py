@@ -81,7 +81,7 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
     if command == "ui":
         from rayrbc.app.ui import serve
 
-        return serve(rest, options.port)
+        return serve(rest, options.port, tracker)
     if "=" not in command and command not in COMMANDS and not command.startswith("~"):
         hint = "Settings are written KEY=VALUE."
         raise InputError(f"Unknown command {command!r}. {suggestion(command, COMMANDS)} {hint}")

@@ -2,9 +2,11 @@
 
 import json
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,6 +61,17 @@ class Stored:
 
     def artifacts(self, run):
         return {file.path for file in self.client.list_artifacts(run.info.run_id)}
+
+
+def run_sql(file, script):
+    with closing(sqlite3.connect(file)) as database:
+        database.executescript(f"pragma synchronous = off; {script}")
+
+
+def older_store(file, version):
+    """What that version of MLflow made of a user's run `forest`, in the experiment `churn`."""
+    run_sql(file, Path(__file__).with_name("stores").joinpath(f"mlflow-{version}.sql").read_text())
+    return Path(file)
 
 
 def record(folder):

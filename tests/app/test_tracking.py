@@ -2,17 +2,21 @@
 
 import socket
 import urllib.request
-from contextlib import suppress
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 
 import rayrbc
-from rayrbc.app.tracking.records import Ending, Entry
+from rayrbc.app.tracking.records import KEY, Ending, Entry
 from rayrbc.app.tracking.store import Store
+from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
-from tests.app.helpers import GAME, Stored, record, start, wait_until
+from tests.app.helpers import GAME, Stored, older_store, record, start, wait_until
 
 
 def test_a_run_is_logged_whole(tracked, store, experiment):
@@ -126,25 +130,73 @@ def test_the_store_is_found_from_the_current_folder(monkeypatch, given, variable
     assert sqlite_file(absolute_uri(given)) == Path(file).absolute()
 
 
-def test_the_ui_serves_the_store(tracked, command, store, experiment):
-    tracked(*GAME)
-    assert "no MLflow store" in command("ui").err
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        port = taken.getsockname()[1]
-        words = ("ui", f"tracking.uri={store.uri}", "--port", str(port))
-        assert "--port" in command(*words).err
-    run_id = store.runs(experiment)[0].info.run_id
-    address = f"http://127.0.0.1:{port}/get-artifact?path=result.json&run_uuid={run_id}"
-
+def fetched(address):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with suppress(OSError), direct.open(address) as answer:
+        return answer.read()
 
-    def serves_the_result():
-        assert server.poll() is None
-        with suppress(OSError), direct.open(address) as answer:
-            return b"converged" in answer.read()
 
-    with start(*words) as server:
+@pytest.fixture(scope="module")
+def ui(tmp_path_factory):
+    """`rayrbc ui` in a folder whose mlflow.db is of the user's MLflow 3.12."""
+    folder = tmp_path_factory.mktemp("ui")
+    before = older_store(folder / "mlflow.db", "3.12").read_bytes()
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with start("ui", "--port", str(port), cwd=folder) as server:
         try:
-            wait_until(serves_the_result)
+            url = f"http://127.0.0.1:{port}"
+            wait_until(lambda: server.poll() is not None or fetched(f"{url}/health"))
+            assert server.poll() is None, server.stdout.read()
+            yield SimpleNamespace(folder=folder, url=url, process=psutil.Process(server.pid))
         finally:
             server.terminate()
+    assert (folder / "mlflow.db").read_bytes() == before
+
+
+def test_the_ui_serves_the_runs(ui, command, experiment):
+    named = f"tracking.uri={ui.folder / 'mlflow.db'}"
+    command(*GAME, named, f"tracking.experiment={experiment}")
+    assert "no MLflow store" in command("ui").err
+    assert "--port" in command("ui", named, "--port", ui.url.rpartition(":")[2]).err
+    [run] = Stored(absolute_uri(ui.folder / "mlflow-rayrbc.db")).runs(experiment)
+    artifact = f"{ui.url}/get-artifact?path=result.json&run_uuid={run.info.run_id}"
+    assert b"converged" in fetched(artifact)
+
+
+def test_runs_that_end_after_a_server_has_stalled_are_logged(ui, experiment, monkeypatch):
+    """The stall lasts until the run's first call has timed out, which is made sooner than usual."""
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    monkeypatch.setattr("rayrbc.app.tracking.tracker.SLOW_FAILURE", 0.5)
+    processes = [ui.process, *ui.process.children(recursive=True)]
+
+    def recover(progress):
+        own.wait()
+        assert ui.url in own._outages
+        for process in processes:
+            process.resume()
+        return True
+
+    with closing(Tracker()) as own:
+        monkeypatch.setattr("rayrbc.app.tracking.tracker.shared", lambda: own)
+        solve = partial(rayrbc.solve_and_log, uri=ui.url, experiment=experiment)
+        game = rayrbc.problems.minimax(40, blocks=8)
+        try:
+            for process in processes:
+                process.suspend()
+            stalled = solve(game, callback=recover)
+        finally:
+            for process in processes:
+                process.resume()
+        assert stalled.notes == solve(game, max_passes=2, tol=0).notes == []
+    runs = Stored(ui.url).runs(experiment)
+    assert sorted(run.data.tags["status"] for run in runs) == ["interrupted", "max_passes"]
+
+
+def test_a_run_that_a_server_created_twice_counts_once(ui, experiment):
+    served, entry = Store(ui.url), Entry(experiment, "twice", "run", 0)
+    served.update(entry, [], None)
+    number = served.client.get_experiment_by_name(experiment).experiment_id
+    served.client.create_run(number, tags={KEY: "twice"})
+    served.update(entry, [], Ending("FINISHED", 1))
+    assert [run.info.status for run in Stored(ui.url).runs(experiment)] == ["FINISHED"]

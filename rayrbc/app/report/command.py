@@ -38,6 +38,8 @@ def report(arguments: Sequence[str], tracker: Tracker) -> int:
     plots = [Plot(**chosen)] if chosen else []
 
     source = _Source(tracker, existing_store(given.get("tracking.uri")))
+    if remark := tracker.ask(source.uri, "location")[1]:
+        console.say(f"Note:    {remark}")
     check_choice("experiment", name, tracker.ask(source.uri, "experiments"))
     runs = tracker.ask(source.uri, "runs", name)
     if not (groups := _groups(runs)):

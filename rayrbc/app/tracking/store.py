@@ -5,18 +5,18 @@ import functools
 import getpass
 import json
 import math
+import os
 import platform
-import sqlite3
 import tempfile
 import time
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-import filelock
 from mlflow import MlflowClient, MlflowException
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
 
+from rayrbc.app.tracking import database
 from rayrbc.app.tracking.records import (
     FORMAT,
     KEY,
@@ -27,17 +27,19 @@ from rayrbc.app.tracking.records import (
     Entry,
     StoredRun,
 )
-from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
+from rayrbc.app.tracking.uri import sqlite_file, without_password
 
 PACKAGES = ("rayrbc", "numpy", "scipy", "numba", "ray", "hydra-core", "mlflow")
 OPENS_ON_RUNS = {"mlflow.experimentKind": "custom_model_development"}  # and not on traces
 LONGEST_TEXT = 5000  # MLflow refuses longer parameters
 LONGEST_NAME = 500  # and longer names of data sets
+AT_ONCE = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "2"}
 
 
 @dataclass
 class _OpenRun:
     id: str
+    experiment: str
     steps: set[int]  # those that have their metrics already
 
 
@@ -45,16 +47,32 @@ class Store:
     """One tracking store."""
 
     def __init__(self, uri: str) -> None:
-        self._file = sqlite_file(uri)
+        self._named, self._uri = uri, database.prepared(uri)
+        self._file = sqlite_file(self._uri)
         self._open: dict[str, _OpenRun] = {}
         self._restored: set[str] = set()  # experiments, until a run's end has told of it
-        with self._alone():
-            if self._file and not self._file.exists():
-                _create(self._file)
-            if self._file:  # MLflow would try a file that cannot be opened for two minutes
-                with contextlib.closing(sqlite3.connect(self._file)) as database:
-                    database.execute("pragma schema_version")
-            self.client = MlflowClient(uri)
+        with database.locked(self._file):
+            self.client = MlflowClient(self._uri)
+
+    def location(self) -> tuple[str, str | None]:
+        """The store that is in use, and a remark if some runs are not where they are expected."""
+        if self._uri != self._named:
+            return self._uri, self._diversion()
+        if (earlier := database.stand_in(self._uri)).exists():
+            return self._uri, (
+                f"The runs from the time when this store had another version of MLflow are in "
+                f"{earlier}. Name that with tracking.uri to see them."
+            )
+        return self._uri, None
+
+    def ping(self) -> None:
+        """Raises unless the store answers at once."""
+        before = dict(os.environ)
+        os.environ.update(AT_ONCE)
+        try:
+            self.client.search_experiments(max_results=1)
+        finally:
+            os.environ.update({name: before[name] for name in AT_ONCE})
 
     def update(
         self, entry: Entry, rows: list[dict[str, float]], ending: Ending | None
@@ -77,15 +95,15 @@ class Store:
             ]
         self.client.log_batch(run.id, metrics, tags=_tags(ending.tags if ending else {}))
         run.steps.update(int(row["iterations"]) for row in rows)
-        if ending:
-            self.client.set_terminated(run.id, ending.state, _ms(ending.time))
-            del self._open[entry.key]
-            for file in filter(Path.exists, ending.files):
-                self.client.log_artifact(run.id, str(file))
-        if ending and not entry.parent and entry.experiment in self._restored:
-            self._restored.remove(entry.experiment)
-            return f"The experiment {entry.experiment!r} had been deleted, and is restored."
-        return None
+        if not ending:
+            return None
+        self.client.set_terminated(run.id, ending.state, _ms(ending.time))
+        del self._open[entry.key]
+        for file in filter(Path.exists, ending.files):
+            self.client.log_artifact(run.id, str(file))
+        if not self._file:
+            self._delete_empty_twins(entry, run)
+        return None if entry.parent else self._remark(entry.experiment)
 
     def abandon(self) -> None:
         """Mark the runs as killed that the command has left open."""
@@ -97,6 +115,8 @@ class Store:
         return [experiment.name for experiment in self.client.search_experiments()]
 
     def experiment_name(self, number: str) -> str:
+        if self._uri != self._named:  # a stand-in has numbers of its own
+            return database.experiment_name(self._named, number)
         return str(self.client.get_experiment(number).name)
 
     def runs(self, experiment: str) -> list[StoredRun]:
@@ -128,6 +148,29 @@ class Store:
             return Path(self.client.download_artifacts(run_id, name, folder)).read_bytes()
         return None
 
+    def _remark(self, experiment: str) -> str | None:
+        remarks = [self._diversion()] if self._uri != self._named else []
+        if experiment in self._restored:
+            self._restored.remove(experiment)
+            remarks.append(f"The experiment {experiment!r} had been deleted, and is restored.")
+        return " ".join(remarks) or None
+
+    def _diversion(self) -> str:
+        named = sqlite_file(self._named) or without_password(self._named)
+        return (
+            f"{named} belongs to another version of MLflow than {metadata.version('mlflow')}, and "
+            f"is left as it is. rayrbc's runs are in {self._file}."
+        )
+
+    def _delete_empty_twins(self, entry: Entry, run: _OpenRun) -> None:
+        """A server that stalled may carry out a request to create the run long after the retry."""
+        for twin in self._with_key(run.experiment, entry.key):
+            if twin.info.run_id != run.id and "status" not in twin.data.tags:
+                self.client.delete_run(twin.info.run_id)
+
+    def _with_key(self, experiment: str, key: str) -> list[Run]:
+        return self.client.search_runs([experiment], f"tags.`{KEY}` = '{key}'")
+
     def _run(self, entry: Entry) -> _OpenRun:
         if entry.key in self._open:
             return self._open[entry.key]
@@ -139,11 +182,8 @@ class Store:
         if entry.parent:
             tags[PARENT] = self._run(entry.parent).id
         experiment = self._experiment(entry.experiment)
-        found = self.client.search_runs(
-            [experiment], f"tags.`{KEY}` = '{entry.key}'", max_results=1
-        )
-        if found:
-            run = found[0]
+        if found := self._with_key(experiment, entry.key):
+            run = max(found, key=lambda run: "status" in run.data.tags)
             self.client.update_run(run.info.run_id, status="RUNNING")
             steps = {one.step for one in self.client.get_metric_history(run.info.run_id, "seconds")}
         else:
@@ -161,16 +201,16 @@ class Store:
         self.client.log_batch(run.info.run_id, params=new, tags=_tags(tags))
         if entry.data and not (run.inputs and run.inputs.dataset_inputs):
             self.client.log_inputs(run.info.run_id, list(map(_input, entry.data)))
-        self._open[entry.key] = _OpenRun(run.info.run_id, steps)
+        self._open[entry.key] = _OpenRun(run.info.run_id, experiment, steps)
         return self._open[entry.key]
 
     def _experiment(self, name: str) -> str:
         """Asked anew for each run, since it may be deleted at any time."""
         if (experiment := self.client.get_experiment_by_name(name)) is None:
             # MLflow would put the files below whichever folder this process happens to be in.
-            files = (self._file.parent / "mlartifacts").as_uri() if self._file else None
+            files = database.artifacts_beside(self._file) if self._file else None
             try:
-                with self._alone():
+                with database.locked(self._file):
                     return str(self.client.create_experiment(name, files, OPENS_ON_RUNS))
             except MlflowException as error:
                 if error.error_code != "RESOURCE_ALREADY_EXISTS":
@@ -181,21 +221,6 @@ class Store:
             self.client.restore_experiment(experiment.experiment_id)
             self._restored.add(name)
         return str(experiment.experiment_id)
-
-    def _alone(self) -> contextlib.AbstractContextManager[object]:
-        """Keeps other commands from creating the same SQLite store or experiment at once."""
-        if self._file is None:
-            return contextlib.nullcontext()
-        self._file.parent.mkdir(parents=True, exist_ok=True)
-        return filelock.FileLock(f"{self._file}.lock")
-
-
-def _create(file: Path) -> None:
-    """Under another name first: MLflow cannot open a store whose creation was cut short."""
-    partial = file.with_name(f"{file.name}.partial")
-    partial.unlink(missing_ok=True)
-    MlflowClient(absolute_uri(partial))
-    partial.replace(file)
 
 
 @functools.cache
