@@ -5,6 +5,7 @@ psf: 1.5  # a Gaussian's standard deviation in pixels, one for each axis, or a f
 background: 0.0  # a number or a file
 mask: null  # a file that is not zero in the pixels to leave out
 color: false  # restore each channel, rather than the luminance
+axes: null  # such as TYX or ZCYX, where the file does not name them
 tv: null  # chosen from the data, unless l1 or l2 is named
 guide: null  # chosen together with tv
 l1: null

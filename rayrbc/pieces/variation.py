@@ -1,8 +1,10 @@
 """Smoothed total variation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rayrbc.core.arrays import Array, namespace
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, namespace
 
 SOFTNESS = 0.3  # of the noise; smaller differences are penalised by their square
 
@@ -13,11 +15,18 @@ class Variation(NamedTuple):
     These lie along the first axis of its arguments. Sums stay on their device.
     """
 
-    weight: float
+    weight: Any  # a number, or one for each pixel
+
+    def placed(self, device: Device) -> "Variation":
+        return self if np.isscalar(self.weight) else Variation(device.put(self.weight))
+
+    def _total(self, values: Array) -> Array:
+        is_even = np.isscalar(self.weight)
+        return self.weight * total(values) if is_even else total(self.weight * values)
 
     def value(self, rows: Array) -> Array:
         squares = dots(rows, rows)
-        return self.weight * total(squares / (_sizes(squares) + SOFTNESS))
+        return self._total(squares / (_sizes(squares) + SOFTNESS))
 
     def stiffness(self, rows: Array) -> Array:
         """Times `r` it is the gradient, and a quadratic of this curvature bounds the penalty."""
@@ -28,14 +37,14 @@ class Variation(NamedTuple):
         inverse = 1 / _sizes(dots(rows, rows))
         slopes = dots(rows, change) * inverse
         bends = (dots(change, change) - slopes**2) * inverse
-        return self.weight * total(slopes), self.weight * total(bends)
+        return self._total(slopes), self._total(bends)
 
     def dual_gap(self, rows: Array, share: float) -> Array:
         """The gap in Fenchel's inequality at this share of the gradient, without cancellation."""
         squares = dots(rows, rows)
         sizes, rest = _sizes(squares), _sizes((1 - share**2) * squares)
         below = (1 - share) * squares + SOFTNESS * (SOFTNESS + rest)
-        return self.weight * (1 - share) ** 2 * total(squares * sizes / below)
+        return (1 - share) ** 2 * self._total(squares * sizes / below)
 
 
 def dots(rows: Array, others: Array) -> Array:

@@ -1,17 +1,18 @@
 """Deblurring pictures and stacks with Poisson noise."""
 
 import math
-from collections.abc import Sequence
-from functools import partial, reduce
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
-from rayrbc.core.arrays import Matrix, unmasked
+from rayrbc.core.arrays import Matrix
 from rayrbc.core.errors import InputError, check_flags, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.restoration.choice import smoothed
+from rayrbc.forms.restoration.choice import Smoothing, side_by_side, smoothed
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.convolution import WIDE, Convolution
@@ -28,23 +29,17 @@ from rayrbc.problems.imaging import (
     number_or_map,
     with_gaps,
 )
-from rayrbc.problems.pictures import (
-    bell,
-    drawn,
-    gaussian,
-    non_negative,
-    pixels_of,
-    place,
-    resized,
-)
-from rayrbc.problems.sizes import MOST_DEVIATION, MOST_PHOTONS
+from rayrbc.problems.pictures import drawn, first_place, non_negative, picture_of, resized
+from rayrbc.problems.point_spread import point_spread, widths_or_image
+from rayrbc.problems.sizes import MOST_PHOTONS
+from rayrbc.readers.axes import SPACE, Picture, is_colour, usual_axes
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.images import is_colour, read_pixels
-from rayrbc.readers.inputs import is_path
+from rayrbc.readers.limits import check_memory
 
 SAMPLE = 2**18  # pixels, on which the penalty of a larger picture is chosen
 DEEP = 0.05  # a missing pixel with a smaller share of neighbours lies deep in a gap
 FILLING = 0.01  # the weight of the count that it borrows from the nearest of them
+BYTES_A_PIXEL = 100  # that any run holds, at least
 
 
 def deblur(
@@ -54,6 +49,7 @@ def deblur(
     background: float | Matrix | PathLike = 0.0,
     mask: Matrix | PathLike | None = None,
     color: bool = False,
+    axes: str | None = None,
     tv: float | None = None,
     guide: float | None = None,
     l1: float | None = None,
@@ -71,9 +67,12 @@ def deblur(
         image: The observed counts: a picture, or a stack of planes. NaN marks a missing pixel.
         psf: The point-spread function, centred on the entry `shape // 2`, or the standard
             deviation in pixels of a Gaussian one: for all axes, or for each.
+            One that is centred in its corner, as for FFTs, is recentred.
         background: A known mean count, for all pixels or as a map.
         mask: Not zero in the pixels to leave out.
         color: Restore red, green and blue, each by itself, rather than the luminance.
+        axes: A letter for each axis of the image, if its file has none or wrong ones: `Y`, `X`,
+            `Z` for depth, `S` for RGB, and `C` or `T` for pictures to restore each by itself.
         tv: The weight of total variation. With no penalty named, it is chosen from the data.
         guide: The variation is that of `x` less this share of a Richardson-Lucy estimate.
             It is chosen together with `tv`, and is 0 beside a named one.
@@ -83,28 +82,35 @@ def deblur(
             from `seed`.
     """
     check_flags(color=color)
-    penalty, given = Penalty(l1, l2, tv, guide), pixels_of("image", image, color)
-    _check_layout(given.shape, color)
-    sharp = given if size is None else resized(non_negative("image", given), size)
-    psf, background = _widths_or_image(psf), number_or_map("background", background, color)
-    spread, level = _point_spread(psf, sharp.shape), levels(background, sharp.shape)
+    penalty, given = Penalty(l1, l2, tv, guide), picture_of("image", image, color, axes)
+    _check_layout(given, color, is_named=axes is not None)
+    sharp, letters, calibration, notes = given if size is None else resized(given, size)
+    check_memory("image", "deblurring it", BYTES_A_PIXEL * sharp.size)
+    psf, shape = widths_or_image(psf), sharp.shape
+    background = number_or_map("background", background, is_colour(shape))
+    (spread, changes), level = point_spread(psf, shape, letters), levels(background, shape, letters)
     observed, pictures = sharp, {}
     if photons is not None:
         check_positive("photons", photons)
         check_limit("photons", photons, MOST_PHOTONS)
-        truth = non_negative("image", sharp) * (photons / (sharp.max() or 1.0))
-        means = np.maximum(_blurred(truth, spread), 0) / _coverage(spread, truth.shape) + level
+        truth = non_negative("image", sharp, axes=letters) * (photons / (sharp.max() or 1.0))
+        means = np.maximum(_blurred(truth, spread), 0) / _coverage(spread, shape) + level
         observed, pictures = drawn(means, seed), {"truth": truth}
-    observed = with_gaps("image", observed, mask)
-    gaps = (np.isnan(observed),) if mask is not None else ()
-    sources = {"matrix": psf, "loss": (given, size, background, photons, seed if photons else None)}
+    observed = with_gaps("image", observed, mask, letters)
+    drawing = seed if photons else None
+    gaps = [np.isnan(observed)] * (mask is not None)
+    own_axes = [letters] * (letters != usual_axes(shape))
+    loss = (given.pixels, size, background, photons, drawing, *gaps, *own_axes)
 
     def restoration(penalty: Penalty) -> Restoration:
-        counts, notes = _cleaned(observed, spread) if penalty.has_variation else (observed, [])
-        problem = _restoration(Frame.of(counts, level, spread), penalty, blocks)
-        problem.notes = [*problem.notes, *notes]
-        problem.shape, problem.pictures = observed.shape, pictures | {"observed": observed}
-        problem.sources = sources | {"loss": (*sources["loss"], *gaps), "penalty": penalty.source}
+        counts, faults = observed, list[str]()
+        if penalty.has_variation:
+            counts, faults = _cleaned(observed, spread, letters)
+        problem = _restoration(Frame.of(counts, level, spread, letters), penalty, blocks)
+        problem.notes = [*problem.notes, *faults, *notes, *changes]
+        problem.shape, problem.pictures = shape, pictures | {"observed": observed}
+        problem.axes, problem.calibration = letters, calibration
+        problem.sources = {"matrix": psf, "loss": loss, "penalty": penalty.source}
         return problem
 
     problem = restoration(penalty)
@@ -120,26 +126,40 @@ class Frame(NamedTuple):
     weights: Matrix
     background: Matrix
     psf: Matrix
+    letters: str
 
     @classmethod
-    def of(cls, observed: Matrix, background: Matrix, psf: Matrix) -> "Frame":
+    def of(cls, observed: Matrix, background: Matrix, psf: Matrix, letters: str = "YX") -> "Frame":
         """Without counts deep in a gap, nothing would bound the duality gap there."""
+        frame = cls(observed, np.ones(observed.shape), background, psf, letters)
         if not (missing := np.isnan(observed)).any():
-            return cls(observed, np.ones(observed.shape), background, psf)
+            return frame
         seen = _blurred(1.0 - missing, psf) / _coverage(psf, observed.shape)
         weights = np.where(missing, FILLING * (seen < DEEP), 1.0)
-        apart = [1, 1, 1e6] if is_colour(observed.shape) else None
+        apart = [1 if letter in SPACE else 1e6 for letter in letters]
         nearest = scipy.ndimage.distance_transform_edt(missing, apart, False, True)
         filled = scipy.ndimage.uniform_filter(observed[tuple(nearest)], psf.shape)
         counts = np.where(missing, weights * np.maximum(filled, 0), observed)
-        return cls(counts, weights, background, psf)
+        return frame._replace(counts=counts, weights=weights)
 
     @property
     def axes(self) -> tuple[int, ...]:
         """Those along which pixels are neighbours. Planes are, if the blur joins them."""
-        if self.counts.ndim == 2 or is_colour(self.counts.shape):
-            return 0, 1
-        return (0, 1, 2) if len(self.psf) > 1 else (1, 2)
+        lengths = enumerate(zip(self.letters, self.psf.shape, strict=True))
+        return tuple(at for at, (letter, length) in lengths if letter in "YX" or length > 1)
+
+    def smoothed(self, penalty: Penalty, weights: tuple[float, float]) -> Smoothing:
+        """Each channel and time has a noise of its own, and gets a weight of its own."""
+        scene, found = self.scene(*weights), []
+        letters = "".join(letter for letter in self.letters if letter in SPACE + "S")
+        if letters == self.letters:
+            return smoothed(scene, self.sample().scene(*weights), penalty.tv, penalty.guide)
+        for index, psf in _pictures(self.counts.shape, self.psf, self.letters):
+            counts, shares, background = (part[index] for part in self[:3])
+            found.append(
+                (index, Frame(counts, shares, background, psf, letters).smoothed(penalty, weights))
+            )
+        return side_by_side(scene, found)
 
     @property
     def widths(self) -> tuple[float, ...]:
@@ -151,7 +171,7 @@ class Frame(NamedTuple):
 
     def loss(self, margins: Any = 0) -> WeightedPoisson:
         sensitivity = self.weights / _coverage(self.psf, self.counts.shape)
-        parts = self.counts, self.weights * self.background, sensitivity
+        parts = self.counts * (sensitivity > 0), self.weights * self.background, sensitivity
         return WeightedPoisson(*(np.pad(part, margins).ravel() for part in parts))
 
     def scene(self, l1: float, l2: float) -> Scene:
@@ -181,14 +201,27 @@ class Frame(NamedTuple):
             options = ([*window[:axis], end, *window[axis + 1 :]] for end in ends)
             window = max(options, key=lambda one: roots[tuple(one)].var())
         counts, weights, background = (part[tuple(window)] for part in self[:3])
-        return Frame(counts, weights, background, self.psf)
+        return Frame(counts, weights, background, self.psf, self.letters)
 
 
-def _cleaned(observed: Matrix, psf: Matrix) -> tuple[Matrix, list[str]]:
+def _pictures(shape: tuple[int, ...], psf: Matrix, letters: str) -> Iterator[tuple[Any, Matrix]]:
+    """The index of each channel and time, and the function without those axes."""
+    apart = [letter not in SPACE + "S" for letter in letters]
+    own = psf[tuple(0 if is_apart else slice(None) for is_apart in apart)]
+    ranges = [
+        range(n) if is_apart else [slice(None)] for n, is_apart in zip(shape, apart, strict=True)
+    ]
+    return ((index, own) for index in product(*ranges))
+
+
+def _cleaned(observed: Matrix, psf: Matrix, letters: str) -> tuple[Matrix, list[str]]:
     """A few hot pixels would pass for the noise of all, and have the whole picture smoothed."""
-    if not (hot := hot_pixels(observed, psf)).any():
+    hot = np.zeros(observed.shape, bool)
+    for index, own in _pictures(observed.shape, psf, letters):
+        hot[index] = hot_pixels(observed[index], own)
+    if not hot.any():
         return observed, []
-    first = place(np.unravel_index(hot.argmax(), hot.shape), hot.shape)
+    first = first_place(hot, letters)
     return np.where(hot, np.nan, observed), [
         f"Hot pixels, far sharper than psf allows, are left out: {hot.sum()}, the first in "
         f"{first}. If they belong to the scene, psf is too wide."
@@ -201,14 +234,13 @@ def _restoration(frame: Frame, penalty: Penalty, blocks: Any) -> Restoration:
     if penalty.has_variation or is_wide or not is_flat:
         frame = frame._replace(counts=np.where(counts < LEAST_COUNT * counts.max(), 0, counts))
     weights = penalty.elastic(DEFAULT_L2 * float(counts.sum() / (np.vdot(counts, counts) or 1.0)))
-    scene = frame.scene(*weights)
     stepwise = frame.stepwise(3 if penalty.has_variation else 1) if is_flat else None
     if penalty.has_variation:
-        found = smoothed(scene, frame.sample().scene(*weights), penalty.tv, penalty.guide)
+        found = frame.smoothed(penalty, weights)
         problem = Restoration(found.exposure, blocks, stepwise)
         problem.first_guess, problem.notes = found.pilot, found.notes
     else:
-        problem = Restoration(scene.exposure, blocks, stepwise)
+        problem = Restoration(frame.scene(*weights).exposure, blocks, stepwise)
     problem.prefers_one_block = is_wide
     return problem
 
@@ -222,50 +254,26 @@ def _blurred(image: Matrix, psf: Matrix) -> Matrix:
 
 
 def _coverage(psf: Matrix, shape: tuple[int, ...]) -> Matrix:
-    """The part of the function that falls inside the image."""
+    """The part of the function that falls inside the image, or infinity where none does.
+
+    Such a count, at the border under a streak, shows only what lies outside, and is left out.
+    """
     coverage = _blurred(np.ones(shape), psf)
-    if coverage.min() <= 1e-12:
-        first = np.unravel_index(np.argmax(coverage <= 1e-12), shape)
-        raise InputError(f"No pixel reaches {place(first, shape)}: psf is off its centre.")
-    return coverage
+    if coverage.max() <= 1e-12:
+        raise InputError("No pixel reaches any count: psf is off its centre.")
+    return np.where(coverage > 1e-12, coverage, np.inf)
 
 
-def _check_layout(shape: tuple[int, ...], color: bool) -> None:
+def _check_layout(picture: Picture, color: bool, is_named: bool) -> None:
     """Other channels than RGB would pass for a stack, and be blurred into each other."""
-    if len(shape) == 3 and not is_colour(shape) and (color or shape[2] <= 4 < min(shape[:2]) / 2):
+    shape, axes = picture.pixels.shape, picture.axes
+    if "Q" in axes:
+        raise InputError(
+            f"image has shape {shape}, and does not say which axes are time, channels and depth. "
+            "Name them, as in problem.axes=TZYX or ZCYX."
+        )
+    if axes == SPACE and not is_named and (color or shape[2] <= 4 < min(shape[:2]) / 2):
         raise InputError(
             f"image has shape {shape}. Colour needs a last axis of 3, without transparency; a "
-            "stack needs its planes along the first axis, and color=false."
+            "stack needs its planes along the first axis, and color=false. Else name problem.axes."
         )
-
-
-def _widths_or_image(psf: Any) -> Any:
-    if is_path(psf) or np.ndim(psf) > 1:
-        # A stack that is three pixels wide is no picture in colour.
-        given = read_pixels(psf, as_stack=True) if is_path(psf) else unmasked("psf", psf)
-        return non_negative("psf", pixels_of("psf", given, color=True))
-    for width in psf if np.ndim(psf) else [psf]:
-        check_positive("psf", width)
-        check_limit("psf", width, MOST_DEVIATION, "It is a standard deviation, in pixels.")
-    return psf
-
-
-def _point_spread(psf: Any, shape: tuple[int, ...]) -> Matrix:
-    """With an axis for each of the image's, and a sum of 1."""
-    axes = 2 if is_colour(shape) else len(shape)
-
-    def radius(width: float) -> int:
-        return min(math.ceil(3 * width), max(shape))
-
-    if np.ndim(psf) == 0 and axes == 2:
-        spread = gaussian(psf, radius(psf))
-    else:
-        if np.ndim(psf) < 2:
-            widths = psf if np.ndim(psf) else [psf] * axes
-            psf = reduce(np.multiply.outer, [bell(one, radius(one)) for one in widths], 1.0)
-        if not 2 <= np.ndim(psf) <= axes:
-            raise InputError(f"psf has {np.ndim(psf)} axes, but the image has {axes}.")
-        if not psf.any():
-            raise InputError("psf is zero everywhere.")
-        spread = psf / psf.sum()
-    return spread[..., None] if is_colour(shape) else spread[(None,) * (axes - spread.ndim)]

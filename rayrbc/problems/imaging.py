@@ -11,13 +11,15 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.core.result import Result
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.problems.pictures import (
+    flattened,
     non_negative,
-    pixels_of,
+    picture_of,
     save_exactly,
     save_panels,
     save_picture,
     spread_over,
 )
+from rayrbc.readers.axes import Calibration, Picture, is_colour
 from rayrbc.readers.inputs import is_path
 
 DEFAULT_L2 = 0.02  # over the brightness at which a typical photon arrives
@@ -28,13 +30,17 @@ class Restoration(Exposed):
     """A problem whose `x` is an image. `pictures` are shown beside it."""
 
     pictures: dict[str, Matrix]
+    axes = "YX"
+    calibration = Calibration()
 
     def write_outputs(self, result: Result, folder: Path) -> None:
         known = [picture for picture in self.pictures.values() if picture.shape == self.shape]
         white = max(float(np.nanmax(picture)) for picture in known or [result.x]) or 1.0
-        save_exactly(result.x, folder / "restored.tif")
-        save_picture(result.x, white, folder / "restored.png")
-        save_panels(self.pictures | {"restored": result.x}, white, folder / "before_after.png")
+        save_exactly(Picture(result.x, self.axes, self.calibration), folder / "restored.tif")
+        panels = self.pictures | {"restored": result.x}
+        panels = {title: flattened(image, self.axes) for title, image in panels.items()}
+        save_picture(panels["restored"], white, folder / "restored.png")
+        save_panels(panels, white, folder / "before_after.png")
 
 
 @dataclass(frozen=True)
@@ -77,22 +83,22 @@ FIRST_DEFAULT = Penalty(0.0, None, None, None)  # what naming no penalty meant i
 
 def number_or_map(name: str, given: Any, color: bool = False) -> Any:
     if is_path(given) or np.ndim(given) or np.ma.isMaskedArray(given):
-        return non_negative(name, pixels_of(name, given, color))
+        return non_negative(name, picture_of(name, given, color).pixels)
     check_positive(name, given, or_zero=True)
     return given
 
 
-def levels(background: Any, shape: tuple[int, ...]) -> Matrix:
+def levels(background: Any, shape: tuple[int, ...], axes: str = "YX") -> Matrix:
     if np.ndim(background):
-        return spread_over("background", background, shape)
+        return spread_over("background", background, shape, axes)
     return np.full(shape, float(background))
 
 
-def with_gaps(name: str, counts: Matrix, mask: Any) -> Matrix:
+def with_gaps(name: str, counts: Matrix, mask: Any, axes: str = "YX") -> Matrix:
     """Checked counts, with NaN where the mask is not zero."""
     if mask is not None:
-        marked = spread_over("mask", pixels_of("mask", mask, counts.ndim == 3), counts.shape)
-        counts = np.where(marked != 0, np.nan, counts)
+        marked = picture_of("mask", mask, is_colour(counts.shape)).pixels
+        counts = np.where(spread_over("mask", marked, counts.shape, axes) != 0, np.nan, counts)
     if np.isnan(counts).all():
         raise InputError(f"All of {name} is masked or NaN.")
-    return non_negative(name, counts, may_lack=True)
+    return non_negative(name, counts, True, axes)

@@ -1,5 +1,6 @@
 """Images for the imaging problems: reading, generating and saving them."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, as_real, dense
 from rayrbc.core.errors import InputError, check_count, check_limit
 from rayrbc.problems.sizes import MOST_PHOTONS, MOST_SIDE
-from rayrbc.readers.images import by_colour, is_colour, read_pixels
+from rayrbc.readers.axes import NAMES, SPACE, Picture, usual_axes
+from rayrbc.readers.images import read_picture
 from rayrbc.readers.inputs import is_path
 
 # Activity added, centre (down, across), half-axes and tilt, on the square [-1, 1]².
@@ -23,56 +25,67 @@ ELLIPSES = (
 )
 
 
-def pixels_of(name: str, array_or_path: Any, color: bool = False) -> Matrix:
-    """A picture or a stack in float64, with NaN where it is masked."""
-    if is_path(array_or_path):
-        pixels = read_pixels(array_or_path, color)
-    elif np.ma.isMaskedArray(array_or_path):
-        pixels = np.where(array_or_path.mask, np.nan, as_real(name, array_or_path.data))
+def picture_of(name: str, given: Any, color: bool = False, axes: str | None = None) -> Picture:
+    """From an array or a file, in float64, with NaN where it is masked."""
+    if is_path(given):
+        picture = read_picture(given, color, axes)
     else:
-        pixels = as_real(name, dense(array_or_path))
-    if pixels.ndim not in (2, 3) or not pixels.size:
-        raise InputError(f"{name} must be a picture or a stack, but has shape {pixels.shape}.")
-    return by_colour(pixels, color)
+        is_masked = np.ma.isMaskedArray(given)
+        pixels = as_real(name, given.data if is_masked else dense(given))
+        pixels = np.where(given.mask, np.nan, pixels) if is_masked else pixels
+        picture = Picture.of(pixels).named(axes).by_colour(color)
+    if picture.pixels.ndim < 2 or not picture.pixels.size:
+        shape = picture.pixels.shape
+        raise InputError(f"{name} must be a picture or a stack, but has shape {shape}.")
+    return picture
 
 
-def non_negative(name: str, pixels: Matrix, may_lack: bool = False) -> Matrix:
+def non_negative(name: str, pixels: Matrix, may_lack: bool = False, axes: str = "") -> Matrix:
     """With `may_lack`, NaN passes."""
     if (bad := (pixels < 0) | (np.isinf(pixels) if may_lack else ~np.isfinite(pixels))).any():
-        first = np.unravel_index(bad.argmax(), bad.shape)
+        first = pixels[bad][0]
         advice = " If a level was subtracted, add it back and give it as background."
         raise InputError(
-            f"{name} must be finite and non-negative, but holds {pixels[first]:g} in "
-            f"{place(first, bad.shape)}.{advice if may_lack and pixels[first] < 0 else ''}"
+            f"{name} must be finite and non-negative, but holds {first:g} in "
+            f"{first_place(bad, axes)}.{advice if may_lack and first < 0 else ''}"
         )
     return pixels
 
 
-def place(index: Any, shape: tuple[int, ...]) -> str:
-    axes = ("row", "column", "channel") if is_colour(shape) else ("plane", "row", "column")
-    named = (f"{axis} {at + 1}" for axis, at in zip(axes[-len(shape) :], index, strict=True))
+def first_place(marked: Any, axes: str = "") -> str:
+    index = zip(axes or usual_axes(marked.shape), np.argwhere(marked)[0], strict=True)
+    named = (f"{NAMES.get(axis, 'frame')} {at + 1}" for axis, at in index)
     return f"{', '.join(named)} (counting from 1)"
 
 
-def spread_over(name: str, layer: Matrix, shape: tuple[int, ...]) -> Matrix:
-    """A map of this shape. One plane serves all planes or channels."""
-    whole = layer[..., None] if is_colour(shape) and layer.ndim == 2 else layer
-    if layer.shape not in (shape, shape[:2] if is_colour(shape) else shape[-2:]):
-        raise InputError(f"{name} has shape {layer.shape}, but the counts have {shape}.")
-    return np.broadcast_to(whole, shape)
+def spread_over(name: str, layer: Matrix, shape: tuple[int, ...], axes: str) -> Matrix:
+    """A map of this shape. One plane, or one stack, serves all the others."""
+    for own in (axes, "YX", SPACE):
+        if layer.shape == tuple(n for axis, n in zip(axes, shape, strict=True) if axis in own):
+            whole = layer[tuple(slice(None) if axis in own else None for axis in axes)]
+            return np.broadcast_to(whole, shape)
+    raise InputError(f"{name} has shape {layer.shape}, but the counts have {shape}.")
 
 
-def resized(image: Matrix, size: int) -> Matrix:
+def resized(picture: Picture, size: int) -> Picture:
     """The central square, resampled."""
     from PIL import Image, ImageOps
 
     check_count("size", size, most=MOST_SIDE)
-    if is_colour(image.shape):
-        return np.dstack([resized(channel, size) for channel in np.moveaxis(image, 2, 0)])
-    if image.ndim > 2 or np.isnan(image).any():
-        raise InputError("size resamples one whole picture, not a stack or one with gaps.")
-    picture = Image.fromarray(image.astype(np.float32))
-    return np.asarray(ImageOps.fit(picture, (size, size), Image.Resampling.BILINEAR), float)
+    pixels, axes, calibration, _ = picture
+    if axes not in ("YX", "YXS"):
+        raise InputError("size resamples one whole picture, not a stack.")
+    channels = np.moveaxis(np.atleast_3d(non_negative("image", pixels)), 2, 0).astype(np.float32)
+    squares = [
+        np.asarray(
+            ImageOps.fit(Image.fromarray(one), (size, size), Image.Resampling.BILINEAR), float
+        )
+        for one in channels
+    ]
+    return picture._replace(
+        pixels=np.dstack(squares) if "S" in axes else squares[0],
+        calibration=calibration.enlarged(min(pixels.shape[:2]) / size),
+    )
 
 
 def bell(deviation: float, radius: int) -> Matrix:
@@ -111,10 +124,37 @@ def save_picture(image: Matrix, white: float, path: Path) -> None:
     Image.fromarray((255 * _shown(image, white)).round().astype(np.uint8)).save(path)
 
 
-def save_exactly(image: Matrix, path: Path) -> None:
+def save_exactly(picture: Picture, path: Path) -> None:
+    """As the kind of TIFF that it came from, if that kind has these axes."""
     import tifffile
 
-    tifffile.imwrite(path, image, photometric="rgb" if is_colour(image.shape) else "minisblack")
+    pixels, axes, (flavour, sizes, resolution, unit), _ = picture
+    orders = {"imagej": "T?Z?C?YX", "ome": "[TZC]*YXS?"}
+    flavour = flavour if re.fullmatch(orders.get(flavour, ""), axes) else ""
+    if flavour == "imagej":  # which holds neither float64 nor text beyond ASCII
+        pixels = pixels.astype(np.float32)
+        sizes = {key: re.sub(r"[^ -~]", _escaped, str(value)) for key, value in sizes.items()}
+    tifffile.imwrite(
+        path,
+        pixels,
+        photometric="rgb" if "S" in axes else "minisblack",
+        imagej=flavour == "imagej",
+        ome=flavour == "ome",
+        metadata={"axes": axes, **sizes},
+        resolution=resolution,
+        resolutionunit=unit,
+    )
+
+
+def _escaped(letter: re.Match[str]) -> str:
+    return f"\\u{ord(letter[0]):04X}"
+
+
+def flattened(image: Matrix, axes: str) -> Matrix:
+    """One picture, with the brightest of the planes, channels and times in each pixel."""
+    shown = [axes.index(axis) for axis in "YXS" if axis in axes]
+    moved = np.moveaxis(np.nan_to_num(image), shown, range(len(shown)))
+    return np.asarray(moved.max(axis=tuple(range(len(shown), len(axes)))))
 
 
 def save_panels(images: dict[str, Matrix], white: float, path: Path) -> None:
@@ -132,6 +172,4 @@ def save_panels(images: dict[str, Matrix], white: float, path: Path) -> None:
 
 
 def _shown(image: Matrix, white: float) -> Matrix:
-    """From 0 to 1. A stack shows its brightest plane in each pixel."""
-    shown = np.clip(np.nan_to_num(image) / white, 0, 1)
-    return shown if image.ndim == 2 or is_colour(image.shape) else shown.max(axis=0)
+    return np.clip(np.nan_to_num(image) / white, 0, 1)

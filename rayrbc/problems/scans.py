@@ -26,7 +26,7 @@ from rayrbc.problems.imaging import (
     number_or_map,
     with_gaps,
 )
-from rayrbc.problems.pictures import drawn, phantom, pixels_of
+from rayrbc.problems.pictures import drawn, phantom, picture_of
 from rayrbc.problems.sizes import MOST_ANGLES, MOST_PHOTONS, MOST_RAYS, MOST_SIDE
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, vector_from
@@ -75,7 +75,7 @@ def tomography(
     """
     penalty, background = Penalty(l1, l2, tv, guide), number_or_map("background", background)
     if sinogram is not None:
-        counts = pixels_of("sinogram", sinogram)
+        counts = picture_of("sinogram", sinogram).pixels
         scan = _measured(counts, size, angles, center, background, mask, penalty)
     elif center is None and mask is None:
         size, angles = 128 if size is None else size, 180 if angles is None else angles

@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Matrix, as_matrix, as_real, dense
 from rayrbc.core.errors import InputError
+from rayrbc.readers.axes import SPACE, Picture, grey
 from rayrbc.readers.files import PathLike, blamed_on, opened
-from rayrbc.readers.fits import fits_samples
+from rayrbc.readers.fits import fits_picture
 from rayrbc.readers.formats import Format, identify
 from rayrbc.readers.limits import check_picture, check_shape
 
 # Pillow knows more, but hands some of them to other programs.
 _PICTURE_FORMATS = ("PNG", "JPEG", "TIFF", "GIF", "BMP", "WEBP", "PPM")
 _DEEP_PNG = (b"\x10\x02", b"\x10\x04", b"\x10\x06")  # 16 bits, in several channels
-_LUMINANCE = np.array([299.0, 587.0, 114.0])  # thousandths of red, green and blue, as in Pillow
 
 
 def read_image(path: PathLike) -> Matrix:
@@ -24,45 +24,50 @@ def read_image(path: PathLike) -> Matrix:
 
     Colour becomes luminance, transparency is ignored, and a photograph is turned upright.
     """
-    if (pixels := read_pixels(path)).ndim > 2:
-        raise InputError(f"{path} holds {len(pixels)} frames. Save the one to use on its own.")
-    return as_matrix(str(path), pixels)
+    pixels, axes, *_ = _as_stored(path, False, in_colour=True).by_colour(False)
+    if pixels.ndim > 2:
+        count = math.prod(n for axis, n in zip(axes, pixels.shape, strict=True) if axis not in "YX")
+        what = "channels" if axes == "YXC" else "frames"
+        raise InputError(f"{path} holds {count} {what}. Save the one to use on its own.")
+    return as_matrix(str(path), np.ascontiguousarray(pixels))
 
 
-def read_pixels(path: PathLike, color: bool = False, as_stack: bool = False) -> Matrix:
-    """As `read_image`, but it may hold NaN, or be a stack of planes, or with `color` end in RGB.
+def read_picture(
+    path: PathLike, color: bool = False, axes: str | None = None, as_stack: bool = False
+) -> Picture:
+    """As `read_image`, but it may hold NaN, have more axes, or with `color` end in RGB.
 
-    With `as_stack`, a stored array is not taken for RGB.
+    Args:
+        axes: Their letters, in place of the file's.
+        as_stack: An array that was saved as such is not taken for RGB.
     """
+    picture = _as_stored(path, color or "S" in str(axes).upper(), color, as_stack)
+    picture = picture.named(axes).by_colour(color)
+    return picture._replace(pixels=as_real(str(path), np.ascontiguousarray(picture.pixels)))
+
+
+def _as_stored(path: PathLike, color: bool, in_colour: bool, as_stack: bool = False) -> Picture:
+    """Without `color` it may be grey already. `in_colour` settles planes that could be colours."""
     source = identify(path)
     if source.format is not Format.IMAGE:
-        stored = source.choose(source.arrays(), lambda one: min(one.shape) > 1, axes=3)
+        stored = source.choose(source.arrays(), lambda one: min(one.shape) > 1, axes=5)
         check_shape(source, stored.shape, math.prod(stored.shape))
-        return by_colour(dense(stored.whole()), color or as_stack)
+        picture = Picture.of(dense(stored.whole()))
+        return picture.named(SPACE) if as_stack and "S" in picture.axes else picture
     with opened(source.path) as stream, blamed_on(source.path):
-        start, samples = stream.read(26), None
+        start = stream.read(26)
         stream.seek(0)
         if start.startswith(b"SIMPLE"):
-            return fits_samples(source, stream)
+            return fits_picture(source, stream)
         if start.startswith((b"II", b"MM")):
-            from rayrbc.readers.tiff import tiff_samples
+            from rayrbc.readers.tiff import tiff_picture
 
-            samples = tiff_samples(source, stream)
-        if samples is None:
-            stream.seek(0)
-            deep_png = start.startswith(b"\x89PNG") and start[24:] in _DEEP_PNG
-            samples = _by_pillow(source, stream, deep_png, color)
-        kept = samples[..., :3] if color and samples.shape[-1] > 2 else _grey(samples)
-        return as_real(str(source), np.ascontiguousarray(kept))
-
-
-def is_colour(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 3 and shape[2] == 3
-
-
-def by_colour(pixels: Matrix, color: bool) -> Matrix:
-    """An array whose last axis is RGB becomes luminance, unless `color`."""
-    return _grey(pixels) if is_colour(pixels.shape) and not color else pixels
+            if found := tiff_picture(source, stream, in_colour, as_stack):
+                return found
+        stream.seek(0)
+        deep_png = start.startswith(b"\x89PNG") and start[24:] in _DEEP_PNG
+        samples = _by_pillow(source, stream, deep_png, color)
+        return Picture(samples, "YXS").by_colour(True)
 
 
 def _by_pillow(where: object, stream: BinaryIO, deep_png: bool, color: bool) -> NDArray[Any]:
@@ -83,7 +88,7 @@ def _by_pillow(where: object, stream: BinaryIO, deep_png: bool, color: bool) -> 
         exif = image.getexif()
         stream.seek(0)
         samples, planes = imagecodecs.png_decode(stream.read()), []
-        for plane in np.moveaxis(samples, 2, 0) if color else [_grey(samples)]:
+        for plane in np.moveaxis(samples, 2, 0) if color else [grey(samples)]:
             image = Image.fromarray(plane.astype(np.float32))
             image.info["exif"] = exif.tobytes()
             planes.append(np.asarray(ImageOps.exif_transpose(image)))
@@ -94,8 +99,3 @@ def _by_pillow(where: object, stream: BinaryIO, deep_png: bool, color: bool) -> 
         upright = upright.convert("RGBA").convert("RGB")
         upright = upright if color and not is_grey else upright.convert("F")
     return np.atleast_3d(np.asarray(upright))
-
-
-def _grey(samples: NDArray[Any]) -> NDArray[Any]:
-    """From samples whose last axis is the channel. A second or fourth channel is transparency."""
-    return samples[..., 0] if samples.shape[-1] < 3 else samples[..., :3] @ _LUMINANCE / 1000

@@ -1,7 +1,7 @@
 """`solve_path`: one problem under a penalty of many strengths, with one set-up."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
-from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.core.errors import InputError, check_count, check_limit, check_positive
 from rayrbc.core.result import Result
 from rayrbc.engines.choice import choose_device, open_session
 from rayrbc.engines.driver import Driver
@@ -24,6 +24,7 @@ from rayrbc.methods.bregman.descent import Descent
 from rayrbc.methods.bregman.rbcd import RBCD
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.protocol import Setup
+from rayrbc.readers.limits import check_memory
 from rayrbc.run.arrangement import arranged
 from rayrbc.run.loop import Loop
 from rayrbc.run.stopping import Limits
@@ -31,6 +32,7 @@ from rayrbc.samplings.stream import Sampler
 
 OVERWHELMING = 1e100  # a scale that leaves only the unpenalised coordinates free
 SNAPSHOT_SECONDS = 60.0
+MOST_POINTS = 10_000
 
 
 def solve_path(
@@ -88,13 +90,20 @@ def _checked(problem: Any, scales: Any) -> Composite:
             "A path needs lasso, logistic, poisson_regression, or a Composite with such a penalty."
         )
     if not isinstance(scales, Integral):
+        _check_points(problem, len(scales) if isinstance(scales, Sized) else 1)
         for scale in as_vector("scales", scales).tolist():
             check_positive("A scale", scale)
         return problem
     check_count("scales", scales, least=2)
+    _check_points(problem, int(scales))
     if not problem.numbers.l1.any():
         raise InputError("Without l1 the weights never vanish, so list the scales.")
     return problem
+
+
+def _check_points(problem: Composite, points: int) -> None:
+    check_limit("The number of scales", points, MOST_POINTS)
+    check_memory("scales", "an answer for each", 8 * points * problem.partition.dimension)
 
 
 def _solver(

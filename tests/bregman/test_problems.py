@@ -113,7 +113,7 @@ class Unbounded(PseudoHuber):
         (lambda: logistic((EYE, [1, 1, 1])), "two classes"),
         (lambda: deblur(EYE - 1), "row 1, column 2"),
         (lambda: deblur(EYE, psf=0), "psf must be"),
-        (lambda: deblur(EYE, psf=[[1, 0, 0]]), "off its centre"),
+        (lambda: deblur([[1]], psf=[[0, 0, 1]]), "off its centre"),
         (lambda: deblur(EYE, size=10**7), "size"),
         (lambda: tomography(size=10**7), "size is .* above the limit"),
         (lambda: nmf(-EYE), "non-negative"),

@@ -44,6 +44,8 @@ def peak_bytes(action):
         partial(poisson, size=40_000),
         partial(poisson, wide(10**9), [1, 1]),
         partial(nmf, rank=10**8),
+        lambda: rayrbc.solve_path(lasso((PICTURE, PICTURE[0])), 10**9),
+        lambda: rayrbc.solve_path(lasso((PICTURE, PICTURE[0])), range(1, 10**9)),
         partial(nmf, wide(3 * 10**7)),
         partial(lasso, (wide(10**9), [1, 2])),
         partial(lasso, (wide(3 * 10**7), [1, 2]), groups=2),

@@ -14,10 +14,14 @@ from PIL import Image
 
 from rayrbc import InputError
 from rayrbc.readers import read_image
-from rayrbc.readers.images import read_pixels
+from rayrbc.readers.images import read_picture
 
 STACK = np.random.default_rng(0).integers(60_000, size=(4, 5, 7)).astype("u2")
 COLOURS = np.moveaxis(STACK[:3], 0, 2).copy()
+
+
+def read_pixels(path, **options):
+    return read_picture(path, **options).pixels
 
 
 def page_by_page(path):
@@ -55,10 +59,52 @@ def test_a_stack_that_is_cut_short_is_refused(options, tmp_path):
         read_pixels(path)
 
 
-def test_a_stack_with_channels_is_refused(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", STACK.reshape(2, 2, 5, 7), imagej=True)
-    with pytest.raises(InputError, match="not one stack"):
-        read_pixels(tmp_path / "a.tif")
+@pytest.mark.parametrize("flavour", [{"imagej": True}, {"ome": True}, {}])
+@pytest.mark.parametrize("axes", ["CYX", "TYX", "ZYX", "ZCYX", "TZCYX", "TYXS"])
+@pytest.mark.filterwarnings("ignore:.*stored as RGB")
+def test_the_axes_are_the_files_own(flavour, axes, tmp_path):
+    shape = [{"Y": 5, "X": 7, "T": 2, "Z": 4}.get(axis, 3) for axis in axes]
+    pixels = np.random.default_rng(0).integers(256, size=shape, dtype="u1")
+    tifffile.imwrite(tmp_path / "a.tif", pixels, metadata={"axes": axes}, **flavour)
+    found = read_picture(tmp_path / "a.tif", color=True)
+    assert (found.axes, found.notes) == (axes, ())
+    assert_array_equal(found.pixels, pixels)
+
+
+@pytest.mark.parametrize("planes", [3, 4])
+@pytest.mark.parametrize("kind", ["u1", "u2", "f4"])
+@pytest.mark.filterwarnings("ignore:.*stored as RGB")
+def test_a_stack_that_tifffile_saves_as_colours_stays_a_stack(planes, kind, tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", stack := STACK[:planes].astype(kind))
+    assert read_picture(path).axes == "ZYX"
+    assert_array_equal(read_pixels(path), stack)
+    assert_array_equal(read_pixels(path, color=True), np.moveaxis(stack[:3], 0, 2))
+
+
+def test_colours_in_planes_from_another_writer_stay_colours(tmp_path):
+    options = {"photometric": "rgb", "planarconfig": "separate", "metadata": None}
+    tifffile.imwrite(tmp_path / "a.tif", STACK[:3], **options)
+    assert read_picture(tmp_path / "a.tif").axes == "YX"
+
+
+def test_a_look_up_table_of_imagej_is_no_code_for_colours(tmp_path):
+    green = np.outer([0, 257, 0], range(256)).astype("u2")
+    for counts in STACK.astype("u1"), STACK[0].astype("u1"):
+        tifffile.imwrite(tmp_path / "a.tif", counts, imagej=True, colormap=green)
+        assert_array_equal(read_pixels(tmp_path / "a.tif"), counts)
+
+
+def test_several_images_in_one_ome_file_are_refused(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(STACK[0])
+        file.write(STACK[1])
+    with pytest.raises(InputError, match="holds 2 images"):
+        read_picture(tmp_path / "a.ome.tif")
+
+
+def test_a_fits_cube_of_wavelengths_has_channels(tmp_path):
+    fits.writeto(tmp_path / "a.fits", STACK[None], fits.Header({"CTYPE3": "WAVE-LOG"}))
+    assert read_picture(tmp_path / "a.fits").axes == "CYX"
 
 
 def test_colour_is_kept_when_it_is_asked_for(tmp_path):

@@ -1,9 +1,10 @@
 """Choosing total variation's weight and guide from the data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from rayrbc.forms.restoration.conjugate import ConjugateDescent
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.forms.restoration.validation import Validation
+from rayrbc.linalg.differences import Differences
 from rayrbc.pieces.variation import Variation
 
 STEPS_OF_A_TRIAL = 20, 30  # the least and the most
@@ -115,22 +117,58 @@ class Smoothing(NamedTuple):
 
     exposure: Exposure
     pilot: Vector
-    notes: list[str]
+    chosen: list[tuple[float, float]]  # the weight and guide of each picture, unless they are named
+    rings: bool
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self.chosen:
+            tv, guide = (_span(values) for values in zip(*self.chosen, strict=True))
+            each = " for each channel and time" * (len(self.chosen) > 1)
+            notes.append(
+                f"With no penalty named, the run chose problem.tv={tv} problem.guide={guide}, by "
+                f"predicting counts that were held out{each}. A larger tv gives a smoother picture."
+            )
+        if self.rings:
+            notes.append(
+                "The picture is black in places where all the counts around are bright. Unless the "
+                "scene has such details, psf is wider than the true blur, or background is too low."
+            )
+        return notes
+
+
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(f"{value:g}" for value in sorted({min(values), max(values)}))
 
 
 def smoothed(scene: Scene, sample: Scene, tv: float | None, guide: float | None) -> Smoothing:
     """What is not named is chosen on `sample`, which may be the scene itself."""
-    validation, notes = Validation.of(sample), []
+    validation, chosen = Validation.of(sample), []
     if tv is None:
         tv, guide = Search(validation)(guide)
-        notes = [
-            f"With no penalty named, the run chose problem.tv={tv:g} problem.guide={guide:g}, "
-            "by predicting counts that were held out. A larger tv gives a smoother picture."
-        ]
-    if sample.undershoot(validation.pilot) > RINGING:
-        notes.append(
-            "The picture is black in places where all the counts around are bright. Unless the "
-            "scene has such details, psf is wider than the true blur, or background is too low."
-        )
+        chosen = [(tv, guide)]
+    rings = sample.undershoot(validation.pilot) > RINGING
     pilot, _ = next(islice(scene.pilots(), validation.steps, None))
-    return Smoothing(scene.penalised(pilot, validation.gain, tv, guide or 0.0), pilot, notes)
+    return Smoothing(
+        scene.penalised(pilot, validation.gain, tv, guide or 0.0), pilot, chosen, rings
+    )
+
+
+def side_by_side(scene: Scene, parts: list[tuple[Any, Smoothing]]) -> Smoothing:
+    """From pictures that were smoothed each by itself, with their indices in the scene."""
+    differences = Differences.of(np.ones(scene.shape), scene.axes)
+    scales = differences.scales.reshape(-1, *scene.shape)
+    pilot, guide, weights = np.zeros((3, *scene.shape))
+    for index, (exposure, own_pilot, *_) in parts:
+        assert exposure.differences
+        shape = pilot[index].shape
+        scales[:, *index] = exposure.differences.scales.reshape(-1, *shape)
+        pilot[index], weights[index] = own_pilot.reshape(shape), exposure.variation.weight
+        guide[index] = 0.0 if exposure.guide is None else exposure.guide.reshape(shape)
+    variation = Variation(weights.ravel())
+    whole = replace(
+        scene.exposure, differences=differences, variation=variation, guide=guide.ravel()
+    )
+    chosen = [one for _, part in parts for one in part.chosen]
+    return Smoothing(whole, pilot.ravel(), chosen, any(part.rings for _, part in parts))

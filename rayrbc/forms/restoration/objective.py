@@ -36,7 +36,11 @@ class Objective:
 
     def __init__(self, exposure: Exposure, device: Device, threads: int) -> None:
         self.device, self.xp, loss = device, device.xp, exposure.loss
-        self.l1, self.l2, self.variation = exposure.l1, exposure.l2, exposure.variation
+        self.l1, self.l2, self.variation = (
+            exposure.l1,
+            exposure.l2,
+            exposure.variation.placed(device),
+        )
         self.differences = exposure.differences and exposure.differences.placed(device)
         self.guide = 0.0 if exposure.guide is None else device.put(exposure.guide)
         columns = exposure.columns.built()
