@@ -17,6 +17,7 @@ import jsonschema
 import pytest
 import yaml
 
+import rayrbc
 from rayrbc import ClusterError
 from rayrbc.engines.ray.cluster import connect
 from tests.app.helpers import Stored, record, solution
@@ -204,3 +205,9 @@ def test_large_results_may_stay_on_the_cluster(script, tmp_path, key):
     assert script("collect", log=log)[0] == 0
     assert record(tmp_path / "kept")["status"] == "converged"
     assert not (tmp_path / "outputs").exists()
+
+
+def test_a_job_that_misses_its_tolerance_does_not_show_success(script, monkeypatch):
+    monkeypatch.setattr(type(rayrbc.problems.minimax(4)), "default_passes", 2)
+    code, log = script("entrypoint", list(SMALL))
+    assert (code, script("collect", log=log)[0]) == (3, 3)

@@ -15,8 +15,9 @@ from hydra.errors import InstantiationException
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import completed, name_of, unknown_key, whole
 from rayrbc.app.head_start import while_ray_starts
-from rayrbc.app.interpolation import resolved
-from rayrbc.app.paths import locate
+from rayrbc.app.interpolation import escaped, for_instantiate, resolved
+from rayrbc.app.quoted import unquoted_arguments
+from rayrbc.app.targets import locate
 from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
@@ -105,8 +106,10 @@ class Builder:
         return self._last[key]
 
     def _with_default(self, config: Config, group: str, default: Config) -> Config:
+        config = escaped(config)
         piece = completed(self.catalog, group, default, config[group])
-        return whole(resolved(config | {group: piece}, {}))
+        config = whole(resolved(config | {group: piece}, {}))
+        return config | {group: unquoted_arguments(config[group])}
 
     def _describe(self, sampling: Sampling) -> Config:
         """The config of this very sampling; just its name if it is a method's private one."""
@@ -143,7 +146,7 @@ def _instantiate(group: str, piece: Config, kind: type) -> Any:
         raise InputError(f"{title} does not fit {piece[TARGET]}: {error}.") from error
     try:
         nameless = {key: value for key, value in piece.items() if key != NAME}
-        made = hydra.utils.instantiate(nameless, _convert_="all")
+        made = hydra.utils.instantiate(for_instantiate(nameless), _convert_="all")
     except InstantiationException as error:
         raise error.__cause__ or InputError(f"{title}: {error}") from None
     if not isinstance(made, kind):

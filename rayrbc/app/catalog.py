@@ -5,6 +5,8 @@ Hydra and OmegaConf are imported late, since --help needs neither.
 
 import copy
 import io
+import os
+from collections import ChainMap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,6 +20,7 @@ TARGET = "_target_"
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+SUFFIXES = (".yaml", ".yml")  # in any letter case
 _KEYS = BUILT_IN / "config.yaml"
 
 
@@ -40,15 +43,14 @@ class Catalog:
         if key.startswith("hydra/") or "@" in key:
             return True
         return isinstance(self._yaml(_KEYS).get(key, {}), dict) and any(
-            any((folder / key).glob(files))
-            for files in ("*.yaml", "*/*.yaml")
+            yaml_files(inner)
             for folder in self.folders
+            for inner in (folder / key, *(folder / key).glob("*/"))
         )
 
     def files(self, group: str) -> dict[str, Path]:
         """The file of each option in a group, by name."""
-        found = [file for folder in self.folders[::-1] for file in (folder / group).glob("*.yaml")]
-        return dict(sorted({file.stem: file for file in found}.items()))
+        return dict(sorted(ChainMap(*(yaml_files(one / group) for one in self.folders)).items()))
 
     def file(self, group: str, name: str) -> Path:
         files = self.files(group)
@@ -69,7 +71,7 @@ class Catalog:
 
     def primary(self, name: str) -> Config:
         """A whole config of the user's own, such as the `config.yaml` of an earlier run."""
-        file = self.file("", name.removesuffix(".yaml"))
+        file = self.file("", bare_name(name))
         return {} if file == _KEYS else read_yaml(file)
 
     def option(self, group: str, name: str) -> Config:
@@ -89,6 +91,18 @@ class Catalog:
         if file not in self._read:
             self._read[file] = read_yaml(file)
         return self._read[file]
+
+
+def yaml_files(folder: Path) -> dict[str, Path]:
+    """By their bare names. Of several with one name, that with Hydra's own suffix counts."""
+    found = [file for file in folder.glob("*.[yY]*") if file.suffix.lower() in SUFFIXES]
+    found.sort(key=lambda file: (file.suffix == ".yaml", file.suffix))
+    return {file.stem: file for file in found if file.is_file()}
+
+
+def bare_name(name: str) -> str:
+    stem, suffix = os.path.splitext(name)
+    return stem if suffix.lower() in SUFFIXES else name
 
 
 def read_yaml(file: Path) -> Config:

@@ -1,8 +1,10 @@
 """How the command ends: its exit codes, and the errors that need no traceback."""
 
+from collections.abc import Mapping
+
 from rayrbc.core.errors import ClusterError, InputError
 
-SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SUCCESS, FAILURE, BAD_INPUT, UNSOLVED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 class NotSaved(RuntimeError):
@@ -24,6 +26,13 @@ def status_code(status: str) -> int:
         if status in ("converged", "stalled", "finished") or status.startswith("max_")
         else FAILURE
     )
+
+
+def run_code(status: str, stop: Mapping[str, float | None]) -> int:
+    """Of a run made alone. One that a budget of the user's ends has done what was asked."""
+    has_budget = any(value is not None for key, value in stop.items() if key != "tol")
+    gave_up = status == "stalled" or (status.startswith("max_") and not has_budget)
+    return UNSOLVED if gave_up and stop["tol"] else status_code(status)
 
 
 def error_code(error: BaseException) -> int:

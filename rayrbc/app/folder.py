@@ -16,6 +16,7 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from rayrbc.app.catalog import Config, read_yaml
+from rayrbc.app.interpolation import escaped, resolved
 from rayrbc.app.tracking.uri import has_password
 from rayrbc.core.csv_tables import table_text
 from rayrbc.core.errors import InputError
@@ -25,6 +26,7 @@ FORMAT = 1
 RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")
 TABLES = ("coefficients.csv", "predictions.csv")  # of linear models
 LARGEST_COPIED = 2**20  # bytes of a table
+SPARSE = 0.1  # a solution with a smaller share of non-zeros is compressed
 
 
 class RunFolder:
@@ -101,12 +103,16 @@ class RunFolder:
             tracking = tracking | {"uri": None}
         repeatable = config | {"output": None, "resume": None, "tracking": tracking}
         with self._writable():
-            self.write_text("config.yaml", OmegaConf.to_yaml(repeatable))
+            self.write_text("config.yaml", OmegaConf.to_yaml(escaped(repeatable)))
 
     def write_solution(self, result: Result) -> None:
         (self.path / "result.json").unlink(missing_ok=True)  # that of the run's earlier part
+        arrays = result.solution.values()
+        # Compressing other numbers would only cost time.
+        is_sparse = sum(map(np.count_nonzero, arrays)) < SPARSE * sum(map(np.size, arrays))
+        save = np.savez_compressed if is_sparse else np.savez
         with self._replacing("solution.npz") as file:
-            np.savez(file, allow_pickle=False, **result.solution)
+            save(file, allow_pickle=False, **result.solution)
         self._write_columns("history.csv", result.history)
 
     def write_tables(self, result: Result) -> None:
@@ -125,6 +131,9 @@ class RunFolder:
             file.write(text.encode(errors="backslashreplace"))
 
     def config(self) -> Config:
+        return resolved(self.config_as_written(), {})
+
+    def config_as_written(self) -> Config:
         if not (self.path / "config.yaml").is_file():
             raise InputError(f"{self.path} is not a run's folder: it has no config.yaml.")
         return read_yaml(self.path / "config.yaml")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from rayrbc.app.catalog import TARGET, Config
-from rayrbc.app.config import flatten
+from rayrbc.app.catalog import Config
+from rayrbc.app.targets import own_targets
 from rayrbc.engines.settings import Engine, named_cluster, takes_ray
 from rayrbc.linalg.threads import threads_of_a_run
 
@@ -20,9 +20,7 @@ def while_ray_starts(config: Config, build: Callable[[], Made]) -> Made:
     """Call `build`, and meanwhile start the embedded Ray that the run will need."""
     engine = Engine(**config["engine"])
     # While Ray starts, this process has another home folder, which a user's code might look into.
-    targets = [str(value) for key, value in flatten(config["problem"]) if key.endswith(TARGET)]
-    built_in = all(target.startswith("rayrbc.") for target in targets)
-    if not (takes_ray(engine) and built_in) or named_cluster(engine.address):
+    if own_targets(config["problem"]) or not takes_ray(engine) or named_cluster(engine.address):
         return build()
     from rayrbc.engines.ray import (  # first, since imports in two threads may deadlock
         cluster,

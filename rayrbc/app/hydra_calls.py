@@ -12,11 +12,14 @@ import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
+from rayrbc.app.hydra_source import Folder
+from rayrbc.app.interpolation import escaped
 from rayrbc.core.errors import InputError
 
 PRIMARY = "rayrbc-primary"
@@ -65,7 +68,7 @@ def hand_over(folders: Sequence[Path], primary: dict[str, Any], arguments: list[
     before = sys.argv, root.handlers[:], root.level
     sys.argv = ["rayrbc", *arguments]
     try:
-        hydra.main(str(folders[0]), PRIMARY, VERSION_BASE)(lambda config: None)()
+        hydra.main(None, PRIMARY, VERSION_BASE)(lambda config: None)()
     except SystemExit as ending:
         if ending.code:
             raise InputError(f"Hydra refused {' '.join(arguments)}.") from None
@@ -78,7 +81,7 @@ def hand_over(folders: Sequence[Path], primary: dict[str, Any], arguments: list[
 def _initialized(folders: Sequence[Path], primary: dict[str, Any]) -> Iterator[None]:
     try:
         _store_primary(folders, primary)
-        with hydra.initialize_config_dir(str(folders[0]), "rayrbc", VERSION_BASE):
+        with hydra.initialize(None, "rayrbc", version_base=VERSION_BASE):
             yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         cause = error.__cause__
@@ -94,13 +97,14 @@ def _store_primary(folders: Sequence[Path], primary: dict[str, Any]) -> None:
     block = primary.get("hydra", {})
     if "searchpath" in block:
         raise InputError("hydra.searchpath is not supported. Name each folder with --config-dir.")
-    others = [f"file://{folder}" for folder in folders[1:]]
+    Plugins.instance().register(Folder)
+    places = escaped([f"{Folder.scheme()}://{folder}" for folder in folders])
     ConfigStore.instance().store(_UNSET, _NO_FOLDERS, "hydra/output", "hydra", "rayrbc")
     store(_UNSET, {"defaults": [{"override /hydra/output": _UNSET}, "_self_"]})
     listed = primary.get("defaults", ["_self_"])
     if not isinstance(listed, list):
         raise InputError("`defaults` in a config is a list, such as [{problem: minimax}, _self_].")
-    ahead = {"defaults": [_UNSET, *listed], "hydra": block | {"searchpath": others}}
+    ahead = {"defaults": [_UNSET, *listed], "hydra": block | {"searchpath": places}}
     store(PRIMARY, primary | ahead)
 
 

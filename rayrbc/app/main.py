@@ -98,6 +98,7 @@ def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> i
     from omegaconf import OmegaConf
 
     from rayrbc.app import overrides, presets, single, sweep, sweep_plan
+    from rayrbc.app.interpolation import escaped
 
     words, own, flags = options.words, own_config(options, catalog), flags_for_hydra(options)
     composer, plan = single.composer_for(catalog, words, own), None
@@ -113,7 +114,7 @@ def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> i
         return sweep.Sweep(catalog, plan, tracker).run()
     config = plan.members[0].config if plan else single.configure(composer, first)
     if options.cfg:
-        console.say(OmegaConf.to_yaml(config).rstrip())
+        console.say(OmegaConf.to_yaml(escaped(config)).rstrip())
         return 0
     return single.run_alone(catalog, config, tracker)
 

@@ -2,23 +2,26 @@
 
 import itertools
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, Quote, QuotedString, Transformer
+from hydra.core.override_parser.types import Glob, Quote, QuotedString, RangeSweep, Transformer
 from hydra.errors import HydraException
 
 from rayrbc.app.catalog import Catalog
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import InputError, check_limit
 
 # Taken as typed, so that `output=1.50` does not become 1.5.
 TEXT_KEYS = (
     *("output", "resume", "tracking.uri", "tracking.experiment", "experiment.data"),
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
+
+MOST_RUNS = 50_000  # of a sweep
 
 _FUNCTION = re.compile(r"(range|choice|sort|shuffle|int|float|str|bool|glob|interval|tag)\(")
 _PARSER = OverridesParser.create()
@@ -62,7 +65,9 @@ def parse(arguments: Iterable[str], catalog: Catalog | None = None) -> list[Over
     return [axis[0] for axis in axes if len(axis) == 1]
 
 
-def combinations(axes: Sequence[Sequence[Override]]) -> list[list[Override]]:
+def combinations(axes: Sequence[Sequence[Override]], times: int = 1) -> list[list[Override]]:
+    """Each will be run so many `times`."""
+    _check_runs(times * math.prod(map(len, axes)))
     return [list(combination) for combination in itertools.product(*axes)]
 
 
@@ -73,6 +78,16 @@ def as_typed(value: Any) -> str:
 def decoded(text: str) -> Any:
     """The number, flag or null that a text spells; else the text."""
     return _values("", text)[0] if re.fullmatch(r"[\w.+-]+", text) else text
+
+
+def _check_runs(count: float) -> None:
+    check_limit("The number of runs", count, MOST_RUNS, "Divide the sweep among several commands.")
+
+
+def _length(sweep: Any) -> float:
+    if not sweep.step or math.isnan(steps := (sweep.stop - sweep.start) / sweep.step):
+        raise InputError("A range needs finite ends, and a step other than 0.")
+    return math.ceil(steps) if math.isfinite(steps) else steps
 
 
 def _axis(argument: str, catalog: Catalog) -> list[Override]:
@@ -98,8 +113,10 @@ def _values(key: str, text: str) -> list[Any]:
         parsed = _PARSER.parse_override(f"key={text}")
         if not parsed.is_sweep_override() or isinstance(parsed.value(), Glob):
             return [parsed.value()]
+        if isinstance(parsed.value(), RangeSweep):
+            _check_runs(_length(parsed.value()))
         return [_plain(value) for value in parsed.sweep_iterator(Transformer.identity)]
-    except HydraException as error:
+    except (HydraException, OverflowError) as error:
         if re.fullmatch(r"\[[^][]*\]", text):
             return [_values(key, text[1:-1])]
         if structured:

@@ -1,29 +1,26 @@
 """Making a config independent of the folder in which the command was typed."""
 
-import glob
 import inspect
-import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import hydra.utils
-
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES, flatten
+from rayrbc.app.interpolation import matches
+from rayrbc.app.quoted import unquoted
+from rayrbc.app.targets import own_targets, parameters_of
 from rayrbc.app.tracking.experiments import default_experiment
 from rayrbc.app.tracking.uri import absolute_uri, writable_store
-from rayrbc.core.errors import InputError
 
 
 def anchored(catalog: Catalog, config: Config) -> Config:
     """The config with absolute paths to its files, its store and the user's own modules."""
     given = config["modules"] if isinstance(config["modules"], list) else [config["modules"]]
     modules = [str(absolute(folder)) for folder in given]
-    targets = [str(value) for key, value in flatten(config) if key.endswith(TARGET)]
-    if not all(target.startswith("rayrbc.") for target in targets):
+    if own_targets(config):
         groups = [folder / group for folder in catalog.own_folders for group in PIECES]
         beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
         modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
@@ -32,7 +29,8 @@ def anchored(catalog: Catalog, config: Config) -> Config:
     tracking = dict(config["tracking"])
     tracking["uri"] = (writable_store if tracking["enabled"] else absolute_uri)(tracking["uri"])
     tracking["experiment"] = str(tracking["experiment"] or unnamed_experiment(tracking))
-    return config | pieces | {"modules": modules, "tracking": tracking}
+    config = config | pieces | {"modules": modules, "tracking": tracking}
+    return unquoted(config, catalog.defaults())
 
 
 def unnamed_experiment(tracking: Config) -> str:
@@ -48,41 +46,15 @@ def input_paths(config: Config) -> Iterator[Path]:
     for _, value in flatten(config["problem"]):
         for item in value if isinstance(value, list) else [value]:
             if isinstance(item, str) and os.path.isabs(item):
-                yield from _matches(item)
+                yield from matches(item)
 
 
 def files_in(path: Path) -> list[Path]:
     return sorted(path.iterdir()) if path.is_dir() else [path]
 
 
-def locate(target: object) -> Callable[..., Any]:
-    """The function or class that a `_target_` names."""
-    try:
-        found = _found(str(target))
-    except (ImportError, ValueError) as error:
-        cause = error.__cause__ or error
-        if not isinstance(cause, ImportError | AttributeError) and cause is not error:
-            raise cause from None  # the module is there, and its own code failed
-        raise InputError(f"Cannot import {target}: {cause}") from error
-    if not callable(found):
-        raise InputError(f"{target} is neither a function nor a class.")
-    return found
-
-
-def _found(target: str) -> Any:
-    """Hydra also logs a failure, which would only repeat the message."""
-    logging.getLogger(hydra.utils.__name__).disabled = True
-    return hydra.utils.get_object(target)
-
-
 def _with_absolute_files(piece: Config) -> Config:
-    parameters: Any = {}
-    if TARGET in piece:
-        function = locate(piece[TARGET])
-        try:
-            parameters = inspect.signature(function).parameters
-        except ValueError:  # compiled functions may have none
-            parameters = {}
+    parameters = parameters_of(piece[TARGET]) if TARGET in piece else {}
 
     def convert(value: Any, parameter: inspect.Parameter | None) -> Any:
         if isinstance(value, dict):
@@ -98,16 +70,10 @@ def _with_absolute_files(piece: Config) -> Config:
     }
 
 
-def _matches(text: str) -> list[Path]:
-    """The file of a path, also of one that picks an array as in `file.npz:b`, or a pattern's."""
-    exact = [name for name in (text, text.rpartition(":")[0]) if os.path.exists(name)]
-    return [Path(name) for name in exact[:1] or sorted(glob.glob(text))]
-
-
 def _names_a_file(text: str, parameter: inspect.Parameter | None) -> bool:
     path = os.path.expanduser(text)
     if "." in text or os.sep in text:
-        return bool(_matches(path))
+        return bool(matches(path))
     # A bare word may as well be a column's name or a choice, so the argument's type decides.
     if parameter is None or parameter.default == text:
         return False

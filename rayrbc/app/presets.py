@@ -10,7 +10,7 @@ from typing import Any
 from rayrbc.app.catalog import Catalog, Config, read_yaml
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import unknown_key
-from rayrbc.app.overrides import Override, combinations, parse, parse_sweep
+from rayrbc.app.overrides import Override, as_typed, combinations, decoded, parse, parse_sweep
 from rayrbc.app.paths import absolute
 from rayrbc.app.report.outline import Outline, Plot
 from rayrbc.app.sweep_plan import Member, SweepPlan, label, swept_keys
@@ -66,11 +66,11 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     axes = parse_sweep([f"seed=range({seeds})", *others], catalog)
     swept = [key for key in swept_keys(axes) if key != "seed"]
     replaced = {axis[0].key for axis in axes if axis[0].prefix != "~"}
-    members = []
-    for panel, curve, words in preset.variants():
+    members, variants = [], list(preset.variants())
+    for panel, curve, words in variants:
         kept = [word for word in words if word.lstrip("+").partition("=")[0] not in replaced]
         fixed = [Override("tracking.experiment", name), *preset.parse(kept)]
-        for given in combinations(axes):
+        for given in combinations(axes, len(variants)):
             variant = ", ".join(filter(None, [curve, label(given, swept)]))
             title = ", ".join(filter(None, [panel, variant, label(given, ["seed"])]))
             member = Member.of(composer, [*fixed, *given], title, panel=panel, curve=variant)
@@ -84,7 +84,7 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     rank = {problem: number for number, problem in enumerate(order)}
     members.sort(key=lambda member: rank[str(member.config["problem"])])
 
-    curves = list(dict.fromkeys(curve for _, curve, _ in preset.variants()))
+    curves = list(dict.fromkeys(curve for _, curve, _ in variants))
     heading = (catalog.description("experiment", name) or name) + (
         size == "quick"
     ) * " (quick size)"
@@ -103,6 +103,7 @@ class Preset:
         smaller = self._checked(written.pop("quick", None) or {}, FIELDS) if quick else {}
         self.last_words = self._words(smaller.pop("overrides", ""))
         self.fields = FIELDS | self._checked(written, [*FIELDS, "quick"]) | smaller
+        self.fields |= {name: decoded(as_typed(self.fields[name])) for name in ("seeds", "tol")}
 
     def variants(self) -> Iterator[tuple[str, str, list[str]]]:
         """The panel, the label and the overrides of each curve."""

@@ -7,7 +7,7 @@ from rayrbc.app.build import Builder
 from rayrbc.app.catalog import Catalog, Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import name_of
-from rayrbc.app.exits import status_code
+from rayrbc.app.exits import run_code
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import Override, parse
 from rayrbc.app.paths import absolute, anchored
@@ -24,7 +24,7 @@ def composer_for(catalog: Catalog, words: Sequence[str], own: Config | None) -> 
     named = parse(word for word in words if word.lstrip("+").startswith("resume="))
     resume = named[-1].value if named else (own or {}).get("resume")
     if resume:
-        own = RunFolder(absolute(resume)).config() | {"resume": resume}
+        own = RunFolder(absolute(resume)).config_as_written() | {"resume": resume}
     return Composer(catalog, own)
 
 
@@ -47,7 +47,8 @@ def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
         log = RunLog(tracker, config, key, folder.path, unusual=unusual_settings(catalog, config))
         try:
             with ProgressView() as view:
-                result = Run(config, folder, log, view.show).execute(Builder(catalog))
+                run = Run(config, folder, log, view.show)
+                result = run.execute(Builder(catalog))
         except InputError:
             if not (config["resume"] or folder.has_checkpoint()):
                 folder.discard()
@@ -57,4 +58,4 @@ def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
         console.warn(f"{failure} To log the run later: rayrbc resume={console.quoted(folder.path)}")
     elif log.enabled:
         log.announce()
-    return status_code(result.status)
+    return run_code(result.status, run.config["stop"])

@@ -6,7 +6,7 @@ import pty
 import subprocess
 import sys
 import termios
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ import yaml
 
 import rayrbc
 from rayrbc.app.catalog import Catalog
+from rayrbc.app.folder import RunFolder
+from rayrbc.app.quoted import unquoted_arguments
 from tests.app.helpers import GAME, record, solution, start, write_own_problem
 
 
@@ -25,6 +27,83 @@ def write_system(matrix="G.npy", offset="g.npy"):
         with open(name, "wb") as file:
             np.save(file, array)
     return "problem=affine", f"problem.matrix={matrix}", f"problem.offset={offset}"
+
+
+@pytest.mark.parametrize("name", ["a${b}.npy", "a${seed}.npy", "${", "${in}/G.npy"])
+def test_a_file_whose_name_looks_like_an_interpolation_is_read_and_resumed(untracked, name):
+    assert untracked(*write_system(matrix=name), "output=run").code == 0
+    assert untracked("resume=run").code == 0
+    assert untracked("--config-dir", "run", "output=again").code == 0
+    np.testing.assert_allclose([solution("run"), solution("again")], [[1, -2]] * 2, rtol=1e-6)
+    for _ in range(2):
+        code, out, _ = untracked("-m", "sweep.parallel=1", *write_system(matrix=name))
+    assert (code, "1 finished earlier" in out) == (0, True)
+
+
+@pytest.mark.parametrize(("suffix", "encoding"), [(".YAML", "utf-8-sig"), (".yml", "utf-16")])
+def test_configs_are_read_as_people_save_them(untracked, suffix, encoding):
+    files = {
+        "problem/tiny": "_target_: rayrbc.problems.minimax\ndimension: '12'\nblocks: ['4', '8']",
+        "size/short": "# @package _global_\nstop: {max_passes: '3', tol: '1e-30'}",
+        "Study": "defaults: [problem: tiny, size: short, _self_]\nseed: '2'\n"
+        "algorithm: {adaptive: 'false'}\nengine: {balance: 'false'}\ntracking: {experiment: '7'}",
+    }
+    for name, text in files.items():
+        (file := Path("conf", name + suffix)).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(text, encoding, newline="\r\n")
+    code, _, err = untracked("-cd", "conf", "-cn", f"Study{suffix}", "output=run")
+    assert code == 0, err
+    game, method = rayrbc.problems.minimax(12, blocks=[4, 8]), rayrbc.methods.ARCOG(adaptive=False)
+    expected = rayrbc.solve(game, method, seed=2, max_passes=3, tol=1e-30)
+    np.testing.assert_array_equal(solution("run"), expected.x)
+    assert yaml.safe_load(Path("run/config.yaml").read_text())["tracking"]["experiment"] == "7"
+
+
+def test_a_quoted_number_stays_text_where_it_may_name_a_column():
+    piece = {"_target_": "rayrbc.problems.lasso", "target": "2024", "l1": "0.5"}
+    assert unquoted_arguments(piece) == piece | {"l1": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "code"),
+    [
+        ((), "max_passes", 3),
+        (("stop.max_passes=2",), "max_passes", 0),
+        (("stop.max_iterations=2",), "max_iterations", 0),
+        (("stop.tol=0",), "max_passes", 0),
+    ],
+)
+def test_the_default_budget_gives_exit_code_3(untracked, monkeypatch, words, status, code):
+    monkeypatch.setattr(type(rayrbc.problems.minimax(4)), "default_passes", 2)
+    assert (untracked(*GAME, *words, "output=run").code, record("run")["status"]) == (code, status)
+    assert untracked("-m", "sweep.parallel=1", *GAME, *words).code == 0
+
+
+def test_a_run_that_stalls_gives_exit_code_3_whatever_its_budget(tracked, store, experiment):
+    np.savez("system.npz", G=[[1.0, 1.0], [1.0, 1.0]], g=[1.0, 2.0])
+    words = ("problem=affine", "problem.matrix=system.npz:G", "problem.offset=system.npz:g")
+    code = tracked(*words, "stop.max_passes=1000000", "output=run").code
+    assert (code, record("run")["status"]) == (3, "stalled")
+    assert [run.info.status for run in store.runs(experiment)] == ["FINISHED"]
+
+
+def test_an_unbounded_program_is_shown_logged_and_reported(tracked, command, store, experiment):
+    Path("ray.lp").write_text("Minimize\n obj: - x - y\nSubject To\n c: x - y <= 1\nEnd\n")
+    code, out, _ = tracked("problem=program", "problem.file=ray.lp", "output=run")
+    assert (code, "Status:  unbounded" in out, record("run")["status"]) == (1, True, "unbounded")
+    [run] = store.runs(experiment)
+    assert (run.info.status, run.data.tags["status"]) == ("FAILED", "unbounded")
+    assert command("report", experiment, f"tracking.uri={store.uri}", "output=page").code == 0
+    assert "1 unbounded" in Path("page/report.html").read_text()
+
+
+def test_a_solution_of_mostly_zeros_takes_little_room(tmp_path):
+    x = np.zeros(10**6)
+    x[-1] = 0.1
+    result = replace(rayrbc.solve(rayrbc.problems.minimax(4)), solution={"x": x})
+    RunFolder(tmp_path).write_solution(result)
+    np.testing.assert_array_equal(solution(tmp_path), x)
+    assert (tmp_path / "solution.npz").stat().st_size < x.nbytes / 100
 
 
 def test_a_run_fills_its_folder_with_what_solve_returns(untracked):

@@ -58,7 +58,27 @@ def test_a_changed_input_file_is_run_again(untracked):
     np.testing.assert_allclose(found, [-2, -1, 3], rtol=1e-6)
 
 
-@pytest.mark.parametrize("word", ["algorithm=rcog,rcgo", "engine.mode=sync,snyc", "seed=range(0)"])
+@pytest.mark.parametrize(
+    "word", ["algorithm=rcog,rcgo", "engine.mode=sync,snyc", "seed=range(0)", "seed=range(0,5,0)"]
+)
 def test_a_mistake_in_any_run_stops_the_sweep_before_it_starts(untracked, word):
     assert untracked("-m", *GAME, word).code == 2
     assert not Path("multirun").exists()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("-m", *GAME, "seed=range(1000000000)"),
+        ("-m", *GAME, "seed=shuffle(range(1000000000))"),
+        ("-m", *GAME, "stop.tol=range(0,1,1e-300)"),
+        ("-m", *GAME, "stop.tol=range(0,inf)"),
+        ("-m", *GAME, "seed=range(1000)", "problem.seed=range(1000)", "record_every=range(1,999)"),
+        (*GAME, "seed=range(1000000000)"),
+        ("experiment=rcog_figure1", "experiment.seeds=1000000000"),
+        ("experiment=rcog_figure1", "experiment.seeds=50000"),
+    ],
+)
+def test_a_sweep_of_too_many_runs_is_refused_before_it_is_listed(untracked, words):
+    code, _, err = untracked(*words)
+    assert (code, "above the limit of 50,000" in err) == (2, True)
