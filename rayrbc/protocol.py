@@ -96,6 +96,7 @@ class Judgement:
     """In the user's units, such as the largest violation and where it is."""
     proves: Literal["infeasible", "unbounded"] | None = None
     notes: list[str] = field(default_factory=list)
+    advice: str = ""  # for a run that stalls at this error, if the judge knows what keeps it there
 
 
 class Reply(NamedTuple):

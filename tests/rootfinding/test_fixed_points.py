@@ -40,11 +40,11 @@ def test_a_map_that_little_speeds_up_pays_only_for_the_judge(name):
     assert counts(name)[0] <= plainly_to_a_verdict(*MAPS[name](np.random.default_rng(0)))
 
 
-def test_a_finite_horizon_ends_exactly_and_is_checked_by_one_call():
+def test_a_finite_horizon_ends_exactly_and_is_checked_by_three_calls():
     rewards = np.random.default_rng(0).normal(size=24)
     counted = Counted(lambda v: 0.99 * np.r_[0, v[:-1]] + rewards)
     assert rayrbc.solve(Equation(FixedPoint(counted, 24))).converged
-    assert counted.calls == 25 + 1
+    assert counted.calls == 25 + 3
 
 
 def test_an_exact_zero_that_hides_a_drift_is_refused():

@@ -1,5 +1,6 @@
 """What the judge needs to know of `G` near a point, row by row."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,18 @@ from rayrbc.core.arrays import Device, Vector, read_only
 from rayrbc.linalg.compiling import compiled, part_of, threaded
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine
+from rayrbc.pieces.operators.noise import (
+    FAR,
+    NEAR,
+    ROUNDING,
+    TINY,
+    Noise,
+    may_be_noisy,
+    noise_along,
+    secants_through,
+)
 from rayrbc.pieces.operators.probes import Map
 
-NEAR, FAR = 1e-8, 1e-2  # relative moves: one follows a steep curve, the other sees it level off
 STEEPEST = 1e100  # stands for a slope that overflows
 BLIND, NEARER = 1e4, 1024.0  # roundings of `x` that a map may lose; how far back to look for them
 PATTERNS = 2  # of random moves, since the terms of a row may cancel under one
@@ -25,10 +35,13 @@ class Evidence(NamedTuple):
     sizes: Vector  # |J| |x|: the terms that have to cancel
     slopes: Vector  # |J| 1
     constants: Vector  # G(x) - J x
+    noise: Noise | None = None  # of a function that shows a sign of it
 
     @classmethod
     def joined(cls, parts: list["Evidence"]) -> "Evidence":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        """Of a matrix's rows."""
+        values, sizes, slopes, constants, _ = zip(*parts, strict=True)
+        return cls(*map(np.concatenate, (values, sizes, slopes, constants)), noise=None)
 
 
 def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evidence:
@@ -48,32 +61,37 @@ def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evid
 
 
 def by_probes(
-    evaluate: Map, x: Vector, inside: Map, is_glance: bool, noise: Vector | float
+    evaluate: Map, x: Vector, values: Vector, inside: Map, is_glance: bool, grain: Vector | float
 ) -> Evidence:
     """Of any function, from a dozen evaluations within the constraints. It errs on the low side.
 
     A glance makes half of them. It finds no larger terms, so what it passes would pass anyway.
-    A change within the `noise` counts as none.
+    A change within the `grain` counts as none. Only a sign of noise costs more evaluations.
     """
-    rng, values = np.random.default_rng(0), np.asarray(evaluate(x), float)
+    rng, largest = np.random.default_rng(0), np.abs(x).max()
 
-    def slope(move: Vector, share: float) -> Vector:
-        change = np.abs(evaluate(inside(x + share * move)) - values)
-        return np.where(change <= noise, 0.0, change) / abs(share)
+    def change(move: Vector, share: float) -> Vector:
+        found = evaluate(inside(x + share * move)) - values
+        return np.where(np.abs(found) <= grain, 0.0, found)
 
     sizes, slopes = np.zeros((2, x.size))
-    largest = np.abs(x).max()
+    noise = None
     for _ in range(1 if is_glance else PATTERNS):
         weights = rng.uniform(0.5, 1, x.size)
-        move = x * weights * (2 * rng.integers(2, size=x.size) - 1)
-        seen = np.array([slope(move, share) for share in (NEAR, -NEAR, FAR, -FAR)])
-        least = np.where(seen > 0, seen, np.inf).min(axis=0)
-        sizes = np.maximum(sizes, _or_zero(least))
-        outwards = np.copysign(largest * weights, x)
+        along = partial(change, x * weights * (2 * rng.integers(2, size=x.size) - 1))
+        tiny, near, *far = np.abs([along(share) for share in (TINY, NEAR, FAR, -FAR)])
+        seen = np.array([near / NEAR, far[0] / FAR, far[1] / FAR])
+        least = _or_zero(np.where(seen > 0, seen, np.inf).min(axis=0))
+        farthest, rounding = np.fmax(*far), ROUNDING * np.abs(values) + 8 * grain
+        if noise is None and may_be_noisy(tiny, near, farthest, rounding):
+            noise = noise_along(along, values, farthest, rounding)
+        level = noise.sizes if noise else 0 * sizes
+        sizes = np.maximum(sizes, secants_through(level, least, along))
         if largest and not is_glance:
-            slopes = np.maximum(slopes, np.fmin(slope(outwards, FAR) / largest, STEEPEST))
+            outwards = np.abs(change(np.copysign(largest * weights, x), FAR)) - 2 * level
+            slopes = np.maximum(slopes, np.fmin(outwards / FAR / largest, STEEPEST))
     radial = (values - evaluate(inside(x - FAR * x))) / FAR
-    return Evidence(values, sizes, slopes, values - _or_zero(radial))
+    return Evidence(values, sizes, slopes, values - _or_zero(radial), noise)
 
 
 def with_lost_drift(found: Evidence, evaluate: Map, x: Vector, inside: Map) -> Evidence:

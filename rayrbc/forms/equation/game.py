@@ -15,6 +15,7 @@ from rayrbc.forms.equation.judge import NOT_FINITE, Criteria, Finding
 from rayrbc.forms.equation.yardsticks import ALIKE, SUM_ROUNDING
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Product, Prox, Simplex, projection
 from rayrbc.protocol import Arrays, Judgement
 
@@ -131,9 +132,9 @@ class GameCriteria(Criteria):
         return np.concatenate([x, y])
 
     def probed(
-        self, evaluate: Callable[[Vector], Vector], x: Vector, is_glance: bool = False
+        self, evaluate: Map, x: Vector, values: Vector | None = None, is_glance: bool = False
     ) -> Evidence:
-        return Evidence(evaluate(x), *np.zeros((3, 0)))
+        return Evidence(evaluate(x), *np.zeros((3, 0)), noise=None)
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         if not np.isfinite(x).all():

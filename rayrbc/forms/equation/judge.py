@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.forms.equation.evidence import FAR, Evidence, by_probes, with_lost_drift
+from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.yardsticks import NO_ROW, SUM_ROUNDING, Extremes, Yardsticks
+from rayrbc.pieces.operators.noise import FAR, NOISY
+from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Prox, image, projection
 from rayrbc.protocol import Arrays, Judgement
 
@@ -38,6 +40,7 @@ class Subtotal(NamedTuple):
 class Finding(NamedTuple):
     judgement: Judgement
     backward: float  # the largest residual as a share of its row's terms
+    noise: float = 0.0  # the same of a function's noise, if that is erratic
 
 
 NOT_FINITE = Finding(Judgement(math.inf, notes=["The operator is not finite at x."]), math.inf)
@@ -67,12 +70,13 @@ class Criteria:
         return self.is_matrix and self.prox is None
 
     def probed(
-        self, evaluate: Callable[[Vector], Vector], x: Vector, is_glance: bool = False
+        self, evaluate: Map, x: Vector, values: Vector | None = None, is_glance: bool = False
     ) -> Evidence:
-        """The evidence on a function."""
+        """The evidence on a function, whose `values` at `x` may be known."""
         inside = projection(self.prox)
-        noise = 2 * np.finfo(float).eps * np.abs(x) if self.is_fixed_point else 0.0
-        found = by_probes(evaluate, x, inside, is_glance, noise)
+        values = np.asarray(evaluate(x) if values is None else values, float)
+        grain = 2 * np.finfo(float).eps * np.abs(x) if self.is_fixed_point else 0.0
+        found = by_probes(evaluate, x, values, inside, is_glance, grain)
         return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
@@ -85,16 +89,22 @@ class Criteria:
         if self.is_matrix and (start := image(self.prox, zero, 1.0)).any():
             cold = start, evidence_at(start).values
         nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
-        judgement, backward = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
+        judgement, backward, _ = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
             unit = Yardsticks(zero + 1, zero + 1, zero)
             start = image(self.prox, zero, 1.0)
-            if not (start.any() or self._errors(zero, evidence_at(zero).values, unit).any()):
+            if not (start.any() or self._noisy_errors(zero, evidence_at(zero), unit).any()):
                 judgement = replace(judgement, error=float(extremes.largest))
         if self.prox and judgement.figures:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
             judgement.figures["largest_violation"] = float(np.max(gaps))
-        return Finding(judgement, backward)
+        if not (noise := evidence.noise):
+            return Finding(judgement, backward)
+        # Terms that the noise has drowned are unknown, and count as no larger than it.
+        terms = Yardsticks.of(x, evidence, nearby, False).rows + noise.sizes
+        if note := noise.note(terms):
+            judgement = replace(judgement, notes=[*judgement.notes, *note], advice=NOISY)
+        return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
 
     def subtotal(
         self,
@@ -106,7 +116,7 @@ class Criteria:
     ) -> Subtotal:
         """`cold` is the cold start and `G` there."""
         sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
-        errors = self._errors(x, evidence.values, sticks)
+        errors = self._noisy_errors(x, evidence, sticks)
         start, there = cold
         vectors = (
             errors,
@@ -152,6 +162,15 @@ class Criteria:
         worst = max(subtotals, key=lambda subtotal: subtotal.residual)
         figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
         return Finding(Judgement(error, dict(figures)), backward)
+
+    def _noisy_errors(self, x: Vector, evidence: Evidence, sticks: Yardsticks) -> Vector:
+        """The worst that the noise allows. Its signs vary, since a map may ignore a common one."""
+        errors = self._errors(x, evidence.values, sticks)
+        if not evidence.noise:
+            return errors
+        shift = evidence.noise.sizes * np.resize([1, -1], x.size)
+        shifted = [self._errors(x, evidence.values + way * shift, sticks) for way in (1, -1)]
+        return np.max([errors, *shifted], axis=0)
 
     def _errors(self, x: Vector, values: Vector, sticks: Yardsticks) -> Vector:
         """How far a forward-backward step moves each coordinate, all in the yardsticks' units."""

@@ -1,6 +1,8 @@
 """The clients of one worker, and what the methods and the judges may ask of them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
@@ -10,12 +12,13 @@ from rayrbc.forms.federated.guard import Guarded
 from rayrbc.forms.federated.lockstep_operators import LockstepOperators
 from rayrbc.forms.federated.resolvents import newton_resolvent
 from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.probes import ABOVE_NOISE, LAST_DIGITS
 from rayrbc.pieces.prox import Prox
 from rayrbc.readers.limits import check_memory
 
 POWER_STEPS = 20
 REACH = 1e-6  # of a probe, relative to the point
-WIDENINGS = 4  # of a probe that rounding swallows, each time by the next factor
+WIDENINGS = 4  # of a probe that rounding or noise swallows, each time by the next factor
 WIDENING = 1e3
 SWALLOWED = 1e-10  # a change of a value, relative to it
 
@@ -89,6 +92,16 @@ class ClientGroup:
             found = [self.device.get(self.evaluate(self.everyone, self.copies(x))) for x in points]
         return np.stack(found, axis=1)
 
+    def probes(self, points: Vector) -> Vector:
+        """The same at points that no run has visited, with NaN where a client is undefined."""
+        found = np.full((len(self.everyone), *points.shape), np.nan)
+        for client, at in product(self.everyone.tolist(), range(len(points))):
+            with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
+                found[client, at] = self.device.get(
+                    self.clients[client](self.device.put(points[at]))
+                )
+        return found
+
     def curvatures(self, x: Vector) -> Vector | None:
         """The diagonal of each client's Jacobian, if it is known."""
         return None
@@ -108,17 +121,23 @@ class ClientGroup:
         with np.errstate(all="ignore"):
             images = self.evaluate(self.everyone, points)
             norms = _lengths(self.device.get(images))
-            for turn in range(POWER_STEPS):
-                moves = self._inside(x, reach[:, None] * directions, prox)
+
+            def probe_at(distances: Vector) -> tuple[Vector, Vector]:
+                moves = self._inside(x, distances[:, None] * directions, prox)
                 moved = self.evaluate(self.everyone, points + self.device.put(moves))
-                changes = self.device.get(moved - images)
+                return moves, self.device.get(moved - images)
+
+            jitter = _lengths(probe_at(LAST_DIGITS * reach)[1])
+            least = np.fmax(SWALLOWED * norms, ABOVE_NOISE * jitter)
+            for turn in range(POWER_STEPS):
+                moves, changes = probe_at(reach)
                 lengths = _lengths(changes)
-                seen = lengths > SWALLOWED * norms
+                seen = lengths > least
                 largest = np.fmax(largest, np.where(seen, lengths / _lengths(moves), 0.0))
                 directions = np.where(seen[:, None], changes / lengths[:, None], directions)
                 directions[np.isnan(lengths)] *= -1
                 if turn < WIDENINGS:
-                    reach[lengths <= SWALLOWED * norms] *= WIDENING
+                    reach[lengths <= least] *= WIDENING
         return norms, largest
 
     def _inside(self, x: Vector, moves: Vector, prox: Prox | None) -> Vector:

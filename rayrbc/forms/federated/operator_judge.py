@@ -3,7 +3,7 @@
 Each entry of the residual is compared with how much that entry changes when every coordinate of
 `x` moves by its own size. So the error is the relative move of `x` that would explain the residual.
 A point far out along a direction in which nothing changes would pass that test at any residual, so
-the error grows as the change along `x` itself vanishes.
+the error grows as the change along `x` itself vanishes. Noise counts as residual, and as no change.
 """
 
 import math
@@ -16,6 +16,18 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.charter import Charter, proximal
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel
+from rayrbc.pieces.operators.noise import (
+    FAR,
+    NEAR,
+    NOISY,
+    NOTICEABLE,
+    ROUNDING,
+    TINY,
+    Noise,
+    may_be_noisy,
+    noise_along,
+    secants_through,
+)
 from rayrbc.pieces.prox import Product, Prox
 from rayrbc.protocol import Judgement
 
@@ -25,13 +37,14 @@ LEAST_SIZE = 1e-12  # of a coordinate, relative to the largest
 SMALL, UNSETTLED = 1e-6, 1e-3  # the size and the own error of a coordinate that may stand for zero
 USUAL_RADIAL = 0.25  # the change along `x`, relative to that along a probe
 LEAST_CHANGE = 1e-6  # of an entry that has no slope, relative to itself
-ROUNDING = 16 * np.finfo(float).eps
 
 
 class Findings(NamedTuple):
     residual: Vector
     errors: Vector  # of each entry
     radial: float  # from 1 down to 0, where scaling `x` changes nothing
+    noise: Noise
+    terms: Vector  # that the noise is measured by
 
     @property
     def error(self) -> float:
@@ -43,6 +56,11 @@ class Findings(NamedTuple):
 class OperatorJudge:
     def __init__(self, charter: Charter, panel: Panel) -> None:
         self.charter, self.panel = charter, panel
+
+    def is_noisy_at(self, x: Vector, tol: float) -> bool:
+        """Whether noise alone takes up most of the tolerance."""
+        *_, noise, terms = self.findings(x)
+        return bool(np.any(noise.sizes > max(tol / 2, NOTICEABLE) * terms))
 
     def __call__(self, x: Vector) -> Judgement:
         found, largest = self.findings(x), np.abs(x).max()
@@ -59,39 +77,80 @@ class OperatorJudge:
             "largest_residual": float(residual.max()),
             "largest_residual_at": f"x[{residual.argmax()}]",
         }
-        return Judgement(float(error), figures if np.isfinite(residual).all() else {})
+        figures = figures if np.isfinite(residual).all() else {}
+        note = found.noise.note(found.terms)
+        return Judgement(float(error), figures, notes=note, advice=NOISY if note else "")
 
     def findings(self, x: Vector) -> Findings:
         floor = LEAST_SIZE * np.abs(x).max() or 1.0
         scaled = self.charter.proximal(x + REACH * x)
         sizes = np.abs(x) + floor
-        rows = self.panel.ask(ClientGroup.images, np.array([x, scaled, *self._probes(x, floor)]))
+        moves = list(self._moves(x, floor))
+        probes = [self.charter.proximal(x + REACH * move) for move in moves]
+        rows = self.panel.ask(ClientGroup.images, np.array([x, scaled, *probes]))
         image, along, *moved = self.charter.pooled(rows)
         if not np.isfinite(image).all():
-            return Findings(image, np.full(len(x), np.inf), 1.0)
-        changes = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0).max(axis=0) / REACH
-        changes = np.maximum(changes, LEAST_CHANGE * np.abs(image))
-        residual, noise = np.empty_like(x), ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
-        for prox, part in _parts(self.charter.prox, slice(0, len(x))):
-            own = (vector[part] for vector in (x, image, sizes, changes, noise))
-            residual[part], changes[part], noise[part] = _balanced(prox, *own)
+            return Findings(image, np.full(len(x), np.inf), 1.0, Noise(0 * sizes), sizes)
+        secants = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0) / REACH
+        rounding = ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
+        noise, changes = self._without_noise(x, moves[0], image, secants, rounding)
+        terms = changes + noise.sizes
+        changes = np.maximum(changes, LEAST_CHANGE * (np.abs(image) + noise.sizes))
 
-        excess = np.maximum(np.abs(residual) - noise, 0.0)
-        errors = np.divide(excess, changes, out=np.zeros_like(x), where=excess != 0)
-        radial = 1.0
+        # The noise's signs vary, since a map may ignore a common one.
+        shift = noise.sizes * np.resize([1, -1], len(x))
+        shifts = [0.0, shift, -shift] if shift.any() else [0.0]
+        found = [self._errors(x, image + way, sizes, changes, rounding) for way in shifts]
+        residual, _, changes = found[0]
+        errors, radial = np.max([errors for _, errors, _ in found], axis=0), 1.0
         if np.array_equal(scaled, x + REACH * x) and np.isfinite(along).all():  # x may grow
             shares = np.abs(along - image) / REACH / np.where(changes > 0, changes, np.inf)
             radial = min(math.sqrt(np.mean(shares**2)) / USUAL_RADIAL, 1.0)
-        return Findings(residual, errors, radial)
+        return Findings(residual, errors, radial, noise, terms)
 
-    def _probes(self, x: Vector, floor: float) -> Iterator[Vector]:
-        """Opposite pairs inside the constraints. No coordinate changes its sign."""
+    def _without_noise(
+        self, x: Vector, move: Vector, image: Vector, secants: Vector, rounding: Vector
+    ) -> tuple[Noise, Vector]:
+        """The noise on the line of the first two probes, and the changes that are not due to it."""
+
+        def changes_at(*shares: float) -> Vector:
+            points = np.array([self.charter.proximal(x + share * move) for share in shares])
+            return self.charter.pooled(self.panel.ask(ClientGroup.probes, points)) - image
+
+        def change_at(share: float) -> Vector:
+            return changes_at(share)[0]
+
+        tiny, near, *far = np.abs(changes_at(TINY, NEAR, FAR, -FAR))
+        farthest, noise = np.fmax(*far), Noise(np.zeros_like(x))
+        if may_be_noisy(tiny, near, farthest, rounding):
+            noise = noise_along(change_at, image, farthest, rounding)
+        # Slopes count only as far as they last under longer moves.
+        lasting, on_line = (
+            secants_through(noise.sizes, farthest / FAR, change_at),
+            secants[:2].max(0),
+        )
+        is_less = (lasting < on_line) & (farthest > 0)
+        changes = secants.max(axis=0) * np.divide(lasting, on_line, out=1 + 0 * x, where=is_less)
+        return noise, np.where(noise.sizes > REACH * lasting, lasting, changes)
+
+    def _errors(
+        self, x: Vector, image: Vector, sizes: Vector, changes: Vector, rounding: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """The residual, its errors, and the changes that they are relative to."""
+        residual, scales, excused = np.empty((3, len(x)))
+        for prox, part in _parts(self.charter.prox, slice(0, len(x))):
+            own = (vector[part] for vector in (x, image, sizes, changes, rounding))
+            residual[part], scales[part], excused[part] = _balanced(prox, *own)
+        excess = np.maximum(np.abs(residual) - excused, 0.0)
+        return residual, np.divide(excess, scales, out=np.zeros_like(x), where=excess != 0), scales
+
+    def _moves(self, x: Vector, floor: float) -> Iterator[Vector]:
+        """Opposite pairs. No coordinate changes its sign."""
         rng = np.random.default_rng(0)
         for _ in range(PROBES // 2):
             shares = rng.choice([-1.0, 1.0], len(x)) * rng.uniform(1.0, 2.0, len(x))
             for share in (shares, -shares):
-                move = share * x + np.copysign(np.abs(share) * floor, x)
-                yield self.charter.proximal(x + REACH * move)
+                yield share * x + np.copysign(np.abs(share) * floor, x)
 
 
 def _parts(prox: Prox, rows: slice) -> Iterator[tuple[Prox, slice]]:
@@ -105,9 +164,9 @@ def _parts(prox: Prox, rows: slice) -> Iterator[tuple[Prox, slice]]:
 
 
 def _balanced(
-    prox: Prox, x: Vector, image: Vector, sizes: Vector, changes: Vector, noise: Vector
+    prox: Prox, x: Vector, image: Vector, sizes: Vector, changes: Vector, rounding: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    """What the map leaves of the image, with the changes and the noise to measure that by."""
+    """What the map leaves of the image, with the changes and the rounding to measure that by."""
     separable = prox.coordinatewise(len(x)) is not None
     step: Any
     if separable:
@@ -116,10 +175,10 @@ def _balanced(
         step = np.linalg.norm(sizes) / (np.linalg.norm(changes) or 1.0)
     forward = x - step * image
     push = (forward - proximal(prox, forward, step)) / step  # exactly 0 where the map is idle
-    noise = noise + ROUNDING * np.abs(forward) / step * (push != 0)
+    rounding = rounding + ROUNDING * np.abs(forward) / step * (push != 0)
     if separable:
-        return image + push, sizes / step, noise
+        return image + push, sizes / step, rounding
     # Such a map spreads the error of one entry over all those that it moves.
     moved = push != 0
     changes = np.maximum(changes, moved * math.sqrt(np.mean(changes**2)))
-    return image + push, changes, np.maximum(noise, moved * noise.max())
+    return image + push, changes, np.maximum(rounding, moved * rounding.max())

@@ -67,6 +67,9 @@ class Monitor(ABC):
         """Whether a client computes in float32."""
         return False
 
+    def is_noisy_at(self, point: Vector, tol: float) -> bool:
+        return False
+
     def forward_backward(self, x: Vector, image: Vector) -> Vector:
         """The residual, which without `T` is the pooled operator itself."""
         if isinstance(self.charter.prox, Zero):
@@ -114,6 +117,9 @@ class OperatorMonitor(Monitor):
         here, near, far = self.panel.ask(ClientGroup.images, points).swapaxes(0, 1)
         coarse = (near == here).all(axis=1) | (near.astype(np.float32) == near).all(axis=1)
         return bool(np.any(coarse & (far != here).any(axis=1)))
+
+    def is_noisy_at(self, point: Vector, tol: float) -> bool:
+        return self.judge.is_noisy_at(point, tol)
 
 
 class LinearMonitor(Monitor):

@@ -18,8 +18,9 @@ from rayrbc.methods.aids.back_off import Watch
 from rayrbc.methods.federated.monitor import monitor_of
 from rayrbc.methods.federated.probing import probe
 from rayrbc.methods.federated.shard import ClientShard
-from rayrbc.methods.federated.stalls import FIRST_WINDOW, UNEVEN, WRONG_SLOPE, Headway
+from rayrbc.methods.federated.stalls import COARSE, FIRST_WINDOW, UNEVEN, WRONG_SLOPE, Headway
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
+from rayrbc.pieces.operators.noise import NOISY
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
 
@@ -173,6 +174,9 @@ class Server(Coordinator):
         advice = self.stall(rows) if measurement.residual > self.setup.tol else None
         if self.is_held_back and (advice or self.is_refused):
             advice = UNEVEN
+        is_idle = self.setup.tol and (advice or self.is_refused or self.headway.is_stuck)
+        if is_idle and self.monitor.is_noisy_at(self.point, self.setup.tol):
+            advice = COARSE if self.monitor.is_coarse_at(self.point) else NOISY
         self.has_advised = bool(advice)
         if advice:
             return replace(measurement, verdict="stalled", advice=advice)

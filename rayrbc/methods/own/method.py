@@ -31,7 +31,7 @@ class BlockMethod(Hooks, Method):
     are what a checkpoint holds. The problem's judge measures the run and ends it.
     """
 
-    solves: ClassVar[type[Problem]] = Problem
+    solves: ClassVar[type[Problem]] = Problem  # type: ignore[type-abstract]
     modes: ClassVar[tuple[str, ...]] = ("sync", "async")
 
     def __init_subclass__(cls) -> None:

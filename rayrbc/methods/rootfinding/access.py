@@ -12,6 +12,8 @@ from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.protocol import Arrays, Judgement, Team
 
+REPEATS = 2  # of an exact zero, which a map that counts random events can hit by chance
+
 
 class Access:
     """Evaluates, converts and judges whole vectors. A regular review needs none of this."""
@@ -28,6 +30,7 @@ class Access:
         self.tol = tol
         self.criteria, self.units, self.needs_recovery = criteria, units, needs_recovery
         self._last: tuple[Vector, Finding] | None = None
+        self._was_luck = False  # whether an exact zero has ever failed to repeat
 
     def connect(self, team: Team) -> None:
         self.team, self.bands = team, team.ask(RowOwner.band)
@@ -94,21 +97,35 @@ class Access:
         return Evidence.joined(self.team.ask(RowOwner.evidence, x))
 
     def _probed(self, x: Vector, values: Vector | None) -> Finding:
-        """A function may be dear, so it is never asked twice, and at first only for a glance."""
-        criteria, known = self.criteria, {} if values is None else {x.tobytes(): values}
+        """A function may be dear, so at first it is only glanced at, and no probe is repeated."""
+        criteria, known = self.criteria, {}
+        values = self.forward(x) if values is None else values
 
         def evaluate(point: Vector) -> Vector:
-            if (key := point.tobytes()) not in known:
-                known[key] = self.forward(point)
+            if (key := point.tobytes()) not in known or np.array_equal(point, x):
+                known[key] = self.forward(point)  # at `x` itself, a probe looks for noise
             return known[key]
 
-        if criteria.is_fixed_point and not criteria.prox and not evaluate(x).any():
-            # No term is too small for an exact zero. Only a drift that rounding hides can spoil it.
-            unprobed = Evidence(*np.zeros((4, x.size)))
-            if not with_lost_drift(unprobed, evaluate, x, np.copy).values.any():
-                return criteria.examine(x, lambda _: unprobed)
+        def evidence_at(point: Vector, is_glance: bool = False) -> Evidence:
+            there = values if np.array_equal(point, x) else None
+            return criteria.probed(evaluate, point, there, is_glance)
+
+        if criteria.is_fixed_point and not criteria.prox and self._is_exact(x, values):
+            return criteria.examine(x, lambda _: _no_terms(x))
         if not criteria.prox:
-            finding = criteria.examine(x, partial(criteria.probed, evaluate, is_glance=True))
+            finding = criteria.examine(x, partial(evidence_at, is_glance=True))
             if finding.judgement.error <= self.tol:
                 return finding
-        return criteria.examine(x, partial(criteria.probed, evaluate))
+        return criteria.examine(x, evidence_at)
+
+    def _is_exact(self, x: Vector, values: Vector) -> bool:
+        """No term is too small for an exact zero, unless it is luck or a drift lost in rounding."""
+        if values.any() or self._was_luck:
+            return False
+        self._was_luck = any(self.forward(x).any() for _ in range(REPEATS))
+        drift = with_lost_drift(_no_terms(x), self.forward, x, np.copy).values
+        return not (self._was_luck or drift.any())
+
+
+def _no_terms(x: Vector) -> Evidence:
+    return Evidence(*np.zeros((4, x.size)), noise=None)

@@ -15,6 +15,8 @@ Map: TypeAlias = Callable[[Vector], Vector]
 SHRINKING, MOST_SHRINKS = 30.0, 4
 MOST_TRIALS = 6  # of distances, each a thousand times the last
 REGISTERS = 1e4  # a change of fewer roundings of the value has no digits to speak of
+LAST_DIGITS = 1e-9  # of a probe's distance; such a move shows nothing but noise
+ABOVE_NOISE = 30.0  # how far a change must exceed that
 
 
 def anywhere(x: Vector) -> Vector:
@@ -56,7 +58,9 @@ class Probe:
                 np.max([np.linalg.norm(evaluate(side) - value) for side in sides(distance)])
             )
 
-        found = _telling(change, distance, float(noise * np.sqrt(point.size)), bool(point.any()))
+        jitter = np.linalg.norm(evaluate(inside(point + LAST_DIGITS * distance * trial)) - value)
+        least = np.fmax(noise * np.sqrt(point.size), ABOVE_NOISE * jitter)
+        found = _telling(change, distance, float(least), bool(point.any()))
         if found is None:
             raise InputError(f"The operator returns NaN or infinity next to {_START}")
         # Between the two sides there is room in every direction that the constraints allow.

@@ -16,6 +16,7 @@ from rayrbc.methods.rootfinding.papers.arcog import ARCOG
 from rayrbc.methods.rootfinding.rounds import RoundsCoordinator
 from rayrbc.methods.rootfinding.stalls import EXACT, NO_FIXED_POINT, NOISE, SINGLE_PRECISION
 from rayrbc.pieces.operators.base import Function
+from rayrbc.pieces.operators.noise import NOISY
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
 OWN, HELPER = 0, 1
@@ -74,7 +75,7 @@ class Relay(Coordinator):
 
     def review(self) -> Measurement:
         found = self.current.review()
-        if found.advice in (EXACT, NOISE, SINGLE_PRECISION):
+        if found.advice in (EXACT, NOISE, NOISY, SINGLE_PRECISION):
             return self._shown(found)
         self.has_stalled[self.runner] = bool(found.verdict)
         if self.has_stalled.all():

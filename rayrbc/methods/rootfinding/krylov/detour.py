@@ -38,7 +38,7 @@ class Detour:
         self.space.copy(SAFE, SHOWN)
 
     def is_vast(self, slot: int) -> bool:
-        judgement, backward = self.access.examine(self.space.gather(slot))
+        judgement, backward, _ = self.access.examine(self.space.gather(slot))
         return backward <= ONLY_ROUNDING and judgement.error > TELLING
 
     def begin(self, norm: float, rounds: int) -> None:
