@@ -25,6 +25,7 @@ from rayrbc.core.result import Result
 FORMAT = 1
 RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")
 TABLES = ("coefficients.csv", "predictions.csv")  # of linear models
+CONDITIONS = ".conditions.json"
 LARGEST_COPIED = 2**20  # bytes of a table
 SPARSE = 0.1  # a solution with a smaller share of non-zeros is compressed
 
@@ -140,10 +141,15 @@ class RunFolder:
 
     def record(self) -> Config | None:
         """The content of `result.json`, if the run got that far."""
-        try:
-            return dict(json.loads((self.path / "result.json").read_bytes()))
-        except (OSError, ValueError):
-            return None
+        return self._json("result.json")
+
+    def conditions(self) -> Config | None:
+        """What a sweep noted about the run, beyond what the folder's name stands for."""
+        return self._json(CONDITIONS)
+
+    def write_conditions(self, conditions: Config) -> None:
+        with self._writable():
+            self.write_text(CONDITIONS, json.dumps(conditions))
 
     def history(self) -> dict[str, Any]:
         with (self.path / "history.csv").open(encoding="utf-8") as lines:
@@ -152,6 +158,12 @@ class RunFolder:
             name.removeprefix("'") for name in header
         ]  # which keeps a spreadsheet from a formula
         return dict(zip(names, np.array(rows, dtype=float).T, strict=True))
+
+    def _json(self, name: str) -> Config | None:
+        try:
+            return dict(json.loads((self.path / name).read_bytes()))
+        except (OSError, ValueError):
+            return None
 
     def _check_unused(self, patterns: tuple[str, ...]) -> None:
         taken = [file.name for pattern in patterns for file in self.path.glob(pattern)]

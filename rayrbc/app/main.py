@@ -97,9 +97,10 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
 def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> int:
     from omegaconf import OmegaConf
 
-    from rayrbc.app import overrides, presets, single, sweep, sweep_plan
+    from rayrbc.app import overrides, own_reads, presets, single, sweep, sweep_plan
     from rayrbc.app.interpolation import escaped
 
+    own_reads.forget()
     words, own, flags = options.words, own_config(options, catalog), flags_for_hydra(options)
     composer, plan = single.composer_for(catalog, words, own), None
     if presets.names_a_preset(catalog, words):

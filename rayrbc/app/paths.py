@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.config import PIECES, flatten
+from rayrbc.app.config import PIECES
 from rayrbc.app.interpolation import matches
 from rayrbc.app.quoted import unquoted
 from rayrbc.app.targets import own_targets, parameters_of
@@ -41,16 +41,17 @@ def absolute(path: object) -> Path:
     return Path(os.path.expanduser(str(path))).absolute()
 
 
-def input_paths(config: Config) -> Iterator[Path]:
-    """The files and folders that the problem of an anchored config reads."""
-    for _, value in flatten(config["problem"]):
-        for item in value if isinstance(value, list) else [value]:
-            if isinstance(item, str) and os.path.isabs(item):
-                yield from matches(item)
+def input_paths(piece: Any) -> Iterator[Path]:
+    """The files and folders that a part of an anchored config names."""
+    if isinstance(piece, dict | list):
+        for item in piece.values() if isinstance(piece, dict) else piece:
+            yield from input_paths(item)
+    elif isinstance(piece, str) and os.path.isabs(piece) and Path(piece).name:  # not a mere slash
+        yield from matches(piece)
 
 
 def files_in(path: Path) -> list[Path]:
-    return sorted(path.iterdir()) if path.is_dir() else [path]
+    return sorted(path.rglob("*")) if path.is_dir() else [path]
 
 
 def _with_absolute_files(piece: Config) -> Config:

@@ -1,10 +1,14 @@
 """Running the members of a sweep side by side, under one parent in MLflow."""
 
+import contextlib
 import logging
 import threading
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 from rayrbc.app import console, exits
 from rayrbc.app.build import Builder
@@ -14,6 +18,7 @@ from rayrbc.app.run import Run
 from rayrbc.app.sweep_plan import Member, SweepPlan
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
+from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result
 from rayrbc.run.solver import solve
 
@@ -25,7 +30,7 @@ class Sweep:
         self.plan, self.tracker, self.config = plan, tracker, plan.members[0].config
         self.builder = Builder(catalog, for_a_sweep=self.config["sweep"]["parallel"] != 1)
         self.parent = RunLog(tracker, self.config, plan.key, plan.folder, plan.name, plan.tags)
-        self.logs = [self.parent]
+        self.logs: dict[Path, RunLog] = {}
         self.statuses: list[str] = []
         self.errors: list[BaseException] = []
         self.interrupted = False
@@ -47,6 +52,7 @@ class Sweep:
         try:
             for member in self.plan.members:
                 if record := self._finished(member):
+                    self.statuses.append(record["status"])
                     self._adopt(member, record)
             self._run_all(waiting)
         except BaseException as error:
@@ -58,7 +64,7 @@ class Sweep:
         return self._conclude()
 
     def _finished(self, member: Member) -> Config | None:
-        folder = RunFolder(self.plan.folder / member.folder_name)
+        folder = self.plan.folder_for(member)
         record = folder.record() if folder.has_results() else None
         return record if record and record["status"] != "interrupted" else None
 
@@ -88,11 +94,11 @@ class Sweep:
     def _run(self, member: Member, solver: Callable[..., Result]) -> None:
         if self.interrupted:
             return
-        folder = RunFolder(self.plan.folder / member.folder_name)
+        folder = self.plan.folder_for(member)
         try:
             with folder.held(new_run=False) as key:
                 run = Run(member.config, folder, self._log(member, folder, key))
-                result = run.execute(self.builder, solver)
+                result = run.execute(self.builder, partial(self._solve, member, solver))
             detail = f"residual {result.residual:.2e}, {result.passes:,.6g} passes"
             self._note(member, result.status, f"{detail}, {result.seconds:.3g} s")
         except KeyboardInterrupt:
@@ -103,10 +109,19 @@ class Sweep:
             where = "" if explained else f" (see {console.short(folder.path / 'error.txt')})"
             self._note(member, "failed", exits.describe(error) + where)
 
+    def _solve(
+        self, member: Member, solver: Callable[..., Result], *job: Any, **options: Any
+    ) -> Result:
+        """The conditions are noted before there is a checkpoint, and again before the results."""
+        self.plan.note_conditions(member)
+        result = solver(*job, **options)
+        with contextlib.suppress(InputError):  # saving the results will tell of a full disk
+            self.plan.note_conditions(member)
+        return result
+
     def _adopt(self, member: Member, record: Config) -> None:
         """Put a finished run under this parent, and into this store if it is not there yet."""
-        self.statuses.append(record["status"])
-        folder = RunFolder(self.plan.folder / member.folder_name)
+        folder = self.plan.folder_for(member)
         with folder.held(new_run=False) as key:
             ended = (folder.path / "result.json").stat().st_mtime
             log = self._log(member, folder, key)
@@ -115,8 +130,19 @@ class Sweep:
 
     def _log(self, member: Member, folder: RunFolder, key: str) -> RunLog:
         placed = (member.name, member.tags, self.parent.entry)
-        self.logs.append(log := RunLog(self.tracker, member.config, key, folder.path, *placed))
-        return log
+        self.logs[folder.path] = RunLog(self.tracker, member.config, key, folder.path, *placed)
+        return self.logs[folder.path]
+
+    def _end_logs(self, status: str) -> str | None:
+        """The runs that ended while the store was away get a second try. Says what still fails."""
+        self.tracker.wait()
+        for member in self.plan.members:
+            log = self.logs.get(self.plan.folder_for(member).path)
+            if log and log.failure() and (record := self._finished(member)):
+                self._adopt(member, record)
+        self.parent.end({"status": status}, {})
+        logs = (self.parent, *self.logs.values())
+        return next(filter(None, (log.failure() for log in logs)), None)
 
     def _note(self, member: Member, status: str, detail: str) -> None:
         with self._tally:
@@ -136,7 +162,6 @@ class Sweep:
             code, status = exits.FAILURE, "failed"
         else:
             code, status = exits.SUCCESS, "finished"
-        self.parent.end({"status": status}, {})
         counts = ", ".join(f"{count} {name}" for name, count in Counter(self.statuses).items())
         console.say(f"Status:  {counts or status}")
         console.say(f"Results: {console.short(self.plan.folder)}")
@@ -146,7 +171,7 @@ class Sweep:
             from rayrbc.app.report.command import report_experiment
 
             report_experiment(self.plan)
-        if failure := next(filter(None, (log.failure() for log in self.logs)), None):
+        if failure := self._end_logs(status):
             console.warn(f"{failure} The same command again logs what is missing.")
         elif self.parent.enabled:
             self.parent.announce()

@@ -1,23 +1,26 @@
 """What a sweep consists of, and the folder by which each of its runs is known again."""
 
 import hashlib
+import itertools
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rayrbc.app import first_release
+from rayrbc.app import first_release, own_reads
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
+from rayrbc.app.own_code import OwnCode
 from rayrbc.app.paths import absolute, anchored, files_in, input_paths, unnamed_experiment
 from rayrbc.app.report.outline import Outline
+from rayrbc.app.targets import own_targets
 from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
@@ -32,12 +35,16 @@ class Member:
     config: Config
     overrides: Sequence[Override]
     tags: dict[str, str] = field(default_factory=dict)
+    code: str | None = None  # a digest of the user's own, if the run has any
 
     @classmethod
     def of(
         cls, composer: Composer, overrides: Sequence[Override], name: str, **tags: str
     ) -> "Member":
-        config = anchored(composer.catalog, composer.compose(overrides, in_a_sweep=True))
+        config = composer.compose(overrides, in_a_sweep=True)
+        if own_targets(config):
+            own_reads.watch()
+        config = anchored(composer.catalog, config)
         solver_options(config)  # refuses bad settings before any run starts
         if config["resume"]:
             raise InputError("A sweep is resumed by giving the same command again.")
@@ -50,14 +57,23 @@ class Member:
         config = first_release.with_first_defaults(self.config, {one.key for one in self.overrides})
         return self if repr(config) == repr(self.config) else replace(self, config=config)
 
+    @property
+    def mode(self) -> str | None:
+        mode: str | None = self.config["engine"]["mode"]
+        return mode
+
+    @cached_property
+    def files(self) -> list[Path]:
+        paths = input_paths([self.config[group] for group in PIECES])
+        return [file for path in paths for file in files_in(path)]
+
     @cached_property
     def folder_name(self) -> str:
-        """It changes with the settings and with the input files, so no stale run is reused."""
-        stats = [file.stat() for path in input_paths(self.config) for file in files_in(path)]
-        files = [(stat.st_size, stat.st_mtime) for stat in stats]
+        """It changes with the settings, the input files and the code, so no stale run is reused."""
+        files = list(map(own_reads.stamp, self.files))
         config = first_release.as_first_released(self.config)
         pieces = [config[group] for group in PIECES]
-        digest = _digest([settings(config), pieces, files])[:8]
+        digest = _digest([settings(config), pieces, files, *filter(None, [self.code])])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
         stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
         return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
@@ -70,7 +86,8 @@ class SweepPlan:
         self, name: str, members: Iterable[Member], outline: Outline | None = None
     ) -> None:
         self.name, self.outline = name, outline
-        members = list(members)
+        code = OwnCode()
+        members = [replace(member, code=code.digest(member.config)) for member in members]
         if len({member.config["engine"]["address"] for member in members}) > 1:
             raise _not_shared("engine.address")  # swept options may each name their own
         earlier = [member.with_first_defaults() for member in members]
@@ -80,10 +97,40 @@ class SweepPlan:
             for then, now in zip(earlier, members, strict=True)
         )
         members = earlier if self.keeps_first_defaults else members
-        self.members = list({member.folder_name: member for member in members}.values())
+        self.members = list({(one.folder_name, one.mode): one for one in members}.values())
         self.folder = self._folder_of(self.members)
-        self.key = _digest([str(self.folder), *(member.folder_name for member in self.members)])
+        self._in_names = code.files.union(*(member.files for member in self.members))
+        taken: dict[str, Member] = {}
+        for member in self.members:
+            taken[self._free_name(member, taken)] = member
+        self._names = {(one.folder_name, one.mode): name for name, one in taken.items()}
+        self.key = _digest([str(self.folder), *taken])
         self.tags = {OUTLINE: outline.to_json()} if outline else {}
+
+    def folder_for(self, member: Member) -> RunFolder:
+        return RunFolder(self.folder / self._names[member.folder_name, member.mode])
+
+    def note_conditions(self, member: Member) -> None:
+        """Those that no folder's name holds: the files that the user's code has read, and whether
+        the mode was left open, since the first release's default makes that look like `sync`."""
+        folder, read = self.folder_for(member), own_reads.so_far() if member.code else {}
+        read = {file: stamp for file, stamp in read.items() if Path(file) not in self._in_names}
+        earlier = (folder.conditions() or {}).get("read", {})
+        folder.write_conditions({"mode": member.mode, "read": read | earlier})
+
+    def _free_name(self, member: Member, taken: Container[str]) -> str:
+        """The member's own, with a number if a run under other conditions has that."""
+
+        def fits(name: str) -> bool:
+            noted = RunFolder(self.folder / name).conditions()
+            return noted is None or (
+                noted["mode"] == member.mode
+                and all(own_reads.stamp(file) == then for file, then in noted["read"].items())
+            )
+
+        numbered = (f"{member.folder_name}-{number}" for number in itertools.count(2))
+        names = itertools.chain([member.folder_name], numbered)
+        return next(name for name in names if name not in taken and fits(name))
 
     def _folder_of(self, members: Sequence[Member]) -> Path:
         config, unnamed = members[0].config, Path("multirun", "rayrbc")

@@ -31,12 +31,13 @@ def write_system(matrix="G.npy", offset="g.npy"):
 
 @pytest.mark.parametrize("name", ["a${b}.npy", "a${seed}.npy", "${", "${in}/G.npy"])
 def test_a_file_whose_name_looks_like_an_interpolation_is_read_and_resumed(untracked, name):
-    assert untracked(*write_system(matrix=name), "output=run").code == 0
+    words = write_system(matrix=name)
+    assert untracked(*words, "output=run").code == 0
     assert untracked("resume=run").code == 0
     assert untracked("--config-dir", "run", "output=again").code == 0
     np.testing.assert_allclose([solution("run"), solution("again")], [[1, -2]] * 2, rtol=1e-6)
     for _ in range(2):
-        code, out, _ = untracked("-m", "sweep.parallel=1", *write_system(matrix=name))
+        code, out, _ = untracked("-m", "sweep.parallel=1", *words)
     assert (code, "1 finished earlier" in out) == (0, True)
 
 

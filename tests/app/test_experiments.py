@@ -53,7 +53,7 @@ def test_a_preset_runs_at_its_quick_size(name, tracker, tmp_path):
     plan = planned(name, *words, f"output={tmp_path}")
     assert Sweep(Catalog(), plan, tracker).run() == 0
     for member in plan.members:
-        written = record(plan.folder / member.folder_name)
+        written = record(plan.folder_for(member).path)
         assert written["iterations"] > 0
         assert "could not be written" not in str(written["notes"])
     page = (plan.folder / "report" / "report.html").read_text()

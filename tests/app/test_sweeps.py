@@ -1,10 +1,18 @@
 """Sweeps, in this process and on an embedded Ray."""
 
+import itertools
+import re
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import rayrbc
+from rayrbc.app.catalog import Catalog
+from rayrbc.app.composer import Composer
+from rayrbc.app.exits import TrackingError
+from rayrbc.app.sweep_plan import Member, multirun
 from tests.app.helpers import GAME, assert_equal_to_lone_runs, solution
 
 SERIAL = ("-m", "sweep.parallel=1")
@@ -82,3 +90,105 @@ def test_a_mistake_in_any_run_stops_the_sweep_before_it_starts(untracked, word):
 def test_a_sweep_of_too_many_runs_is_refused_before_it_is_listed(untracked, words):
     code, _, err = untracked(*words)
     assert (code, "above the limit of 50,000" in err) == (2, True)
+
+
+def test_a_mode_that_is_left_open_is_not_sync(untracked):
+    words = (*SERIAL, *GAME, "stop.max_passes=1")
+    assert "2 runs." in untracked(*words, "engine.mode=null,sync").out
+    assert "2 finished earlier" in untracked(*words, "engine.mode=sync,null").out
+    assert "finished earlier" not in untracked(*words, "seed=1").out
+    assert "finished earlier" not in untracked(*words, "seed=1", "engine.mode=sync").out
+    assert len(list(Path("multirun/rayrbc").iterdir())) == 4
+
+
+OWN_FILES = {
+    "conf/algorithm/mine.yaml": "_target_: lab.method.make",
+    "lab/__init__.py": "",
+    "lab/method.py": """
+import importlib, pathlib, rayrbc
+from . import near
+AT_IMPORT = float(pathlib.Path("at_import.txt").read_text())
+def make():
+    from lab_far import FAR
+    with open("calls.log", "a+") as log:
+        log.write("called")
+    pathlib.Path("calls.log").read_text()
+    later = float(pathlib.Path("later.txt").read_text())
+    by_name = importlib.import_module("lab_" + "by_name").BY_NAME
+    return rayrbc.methods.RCFA(step=1e-3 * near.NEAR * FAR * AT_IMPORT * later * by_name * 1)
+""",
+    "lab/near.py": "NEAR = 1",
+    "lab_far.py": "FAR = 1",
+    "lab_by_name.py": "BY_NAME = 1",
+    "at_import.txt": "1",
+    "later.txt": "1",
+    "lab/unused.py": "UNUSED = 1",
+}
+
+
+@pytest.fixture
+def own_sweep(untracked, monkeypatch):
+    """Sweeps a user's method beside a built-in one, as a new process would, and gives the runs."""
+    for name, text in OWN_FILES.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # whose dates are whole seconds
+
+    def sweep():
+        words = ("-cd", "conf", "algorithm=mine,rcog", "stop.max_iterations=1", "sampling=full")
+        assert untracked(*SERIAL, *GAME, *words).code == 0
+        for name in [name for name in sys.modules if re.match(r"lab\b|lab_", name)]:
+            del sys.modules[name]
+        return {file: file.stat().st_mtime_ns for file in Path().rglob("solution.npz")}
+
+    return sweep
+
+
+@pytest.mark.parametrize("file", list(OWN_FILES)[2:-1])
+def test_after_an_edit_a_users_method_runs_again_and_the_old_run_is_kept(own_sweep, file):
+    before = own_sweep()
+    Path(file).write_text("2".join(OWN_FILES[file].rsplit("1", 1)))
+    after = own_sweep()
+    assert before.items() < after.items()
+    [old], [new] = [run for run in before if "mine" in str(run)], after.keys() - before
+    start = rayrbc.solve(rayrbc.problems.minimax(40, blocks=8), max_iterations=0).x
+    moves = [solution(run.parent) - start for run in (old, new)]
+    np.testing.assert_allclose(moves[1], 2 * moves[0], rtol=1e-6)
+    assert own_sweep() == after
+
+
+def test_code_that_no_run_imports_or_that_was_only_saved_again_changes_nothing(own_sweep):
+    before = own_sweep()
+    Path("lab/unused.py").write_text("UNUSED = 2")
+    Path("lab_far.py").touch()
+    assert own_sweep() == before
+
+
+@pytest.mark.usefixtures("command")
+def test_a_changed_file_deep_in_a_folder_or_under_an_algorithms_key_changes_the_run():
+    def name():
+        return Member("run", config, []).folder_name
+
+    config = multirun(Composer(Catalog()), GAME).members[0].config
+    config["algorithm"]["weights"] = [{"parts": str(Path("data").absolute())}]
+    Path("data/year=1").mkdir(parents=True)
+    Path("data/year=1/part.csv").write_text("1")
+    before = name()
+    Path("data/year=1/part.csv").write_text("22")
+    assert name() != before
+
+
+def test_runs_that_ended_while_the_store_was_away_are_logged_at_the_end(
+    tracked, store, experiment, tracker, monkeypatch
+):
+    def exchange(request, usual=tracker._exchange):
+        if next(calls) < 3:  # the parent's start, and all of the first run
+            raise TrackingError("no answer in time")
+        return usual(request)
+
+    calls = itertools.count()
+    monkeypatch.setattr(tracker, "_exchange", exchange)
+    monkeypatch.setattr("rayrbc.app.tracking.log.RunLog.add", lambda log, row: None)
+    code, _, err = tracked(*SERIAL, *GAME, "seed=0,1")
+    assert (code, err) == (0, "")
+    assert [run.info.status for run in store.runs(experiment)] == ["FINISHED"] * 3

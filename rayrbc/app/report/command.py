@@ -8,7 +8,6 @@ import numpy as np
 
 from rayrbc.app import console
 from rayrbc.app.config import unknown_key
-from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import parse
 from rayrbc.app.paths import absolute
 from rayrbc.app.report.curves import Section, Trace
@@ -61,7 +60,7 @@ def report_experiment(plan: SweepPlan) -> None:
     assert plan.outline is not None
     traces = []
     for member in plan.members:
-        folder = RunFolder(plan.folder / member.folder_name)
+        folder = plan.folder_for(member)
         record = folder.record()
         params = params_of(folder.config() if record else member.config)
         files = [folder.path / name for name in plan.outline.pictures]
@@ -76,16 +75,16 @@ def report_experiment(plan: SweepPlan) -> None:
 
 def _groups(runs: list[StoredRun]) -> list[tuple[Outline, list[StoredRun]]]:
     """The latest launch of each size of an experiment, then all runs that belong to none."""
-    latest = {}
-    for parent in sorted(runs, key=lambda run: float(run.tags.get(LAUNCHED, 0))):
+    latest, by_launch = {}, sorted(runs, key=lambda run: float(run.tags.get(LAUNCHED, 0)))
+    for parent in by_launch:
         children = [run for run in runs if run.tags.get(PARENT) == parent.id]
         if OUTLINE in parent.tags and children:
             outline = Outline.from_json(parent.tags[OUTLINE])
             latest[outline.title] = outline, children
-    # A run that was repeated counts once, and one that was refused never began.
+    # Of runs with the same settings the latest counts, and one that was refused never began.
     loose = {
         str(sorted(run.params.items())): run
-        for run in runs
+        for run in by_launch
         if run.params and "curve" not in run.tags and (run.columns or PARENT in run.tags)
     }
     plots = [Plot()]

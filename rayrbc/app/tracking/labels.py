@@ -40,7 +40,7 @@ def data_sets(config: Config) -> list[DataSet]:
     """The files or folders that the problem reads, or else the instance that it generates."""
     found = []
     with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
-        for path in list(dict.fromkeys(input_paths(config)))[:MOST_DATA_SETS]:
+        for path in list(dict.fromkeys(input_paths(config["problem"])))[:MOST_DATA_SETS]:
             found.append(DataSet(path.name, _digest_of_files(files_in(path)), str(path)))
     keys = {key: value for key, value in config["problem"].items() if key != "blocks"}
     digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]

@@ -133,9 +133,10 @@ def _on_a_lasting_thread(start: Callable[[], None]) -> None:
 
     def start_and_stay() -> None:
         try:
-            started.set_result(start())
+            start()
         except BaseException as error:
             return started.set_exception(error)
+        started.set_result(None)
         threading.Event().wait()
 
     threading.Thread(target=start_and_stay, name="owner of embedded Ray", daemon=True).start()

@@ -1,22 +1,16 @@
 """Sending the user's own modules along with the problem, since other nodes cannot import them."""
 
-import functools
 import pickle
-import re
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
 from types import ModuleType
 
 from ray import cloudpickle
 
 from rayrbc.core.errors import InputError
-
-_AMONG_PACKAGES = re.compile(r"[/\\]((site|dist)-packages|[^/\\]+\.egg)[/\\]")
+from rayrbc.core.installed import is_among_packages, is_installed
 
 
 @contextmanager
@@ -47,34 +41,14 @@ def own_modules() -> list[ModuleType]:
 
     A package with compiled parts cannot travel, so it has to be on every node too.
     """
-    folders = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-    installed, compiled = tuple(str(Path(folder, "_"))[:-1] for folder in folders), set()
-    loose = []
+    compiled, loose = set(), []
     for name, module in list(sys.modules.items()):
         if type(module) is ModuleType and module.__name__ == name:
             file, package = vars(module).get("__file__") or "", name.partition(".")[0]
-            if file.startswith(installed) or _AMONG_PACKAGES.search(file):
+            if is_among_packages(file):
                 continue
             if file.endswith(tuple(EXTENSION_SUFFIXES)):
                 compiled.add(package)
-            elif file.endswith(".py") and not _has_a_record(name, file):
+            elif file.endswith(".py") and not is_installed(name, file):
                 loose.append((package, module))
     return [module for top, module in loose if top not in {*compiled, "rayrbc", "__main__"}]
-
-
-@functools.cache
-def _has_a_record(name: str, file: str) -> bool:
-    """Whether an installer lists the module, as `pip install --target` does."""
-    parts = Path(file).parts
-    depth = name.count(".") + 1 + (parts[-1] == "__init__.py")
-    return "/".join(parts[-depth:]) in _recorded(Path(*parts[:-depth]))
-
-
-@functools.cache
-def _recorded(folder: Path) -> frozenset[str]:
-    files: set[str] = set()
-    for record in folder.glob("*.dist-info/RECORD"):
-        with suppress(OSError):
-            lines = record.read_text(errors="replace").splitlines()
-            files.update(line.partition(",")[0] for line in lines)
-    return frozenset(files)

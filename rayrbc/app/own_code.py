@@ -1,0 +1,78 @@
+"""The user's code that a config leads to, so that a sweep knows when it has been edited.
+
+Imports are followed in the source, so those inside functions count before they have run.
+"""
+
+import ast
+import contextlib
+import functools
+import hashlib
+import importlib.util
+from collections.abc import Iterator
+from importlib.machinery import all_suffixes
+from pathlib import Path
+
+from rayrbc.app.catalog import Config
+from rayrbc.app.targets import own_targets
+from rayrbc.core.installed import is_installed
+
+
+class OwnCode:
+    """Each file is read once, so all runs of a sweep see the same code."""
+
+    def __init__(self) -> None:
+        self.files: set[Path] = set()
+        self._digest_from = functools.cache(self._digest_of)
+
+    def digest(self, config: Config) -> str | None:
+        """None for a config that names only rayrbc's own pieces."""
+        targets = frozenset(own_targets(config))
+        return self._digest_from(targets) if targets else None
+
+    def _digest_of(self, targets: frozenset[str]) -> str:
+        """Of an installed package, only one that a target names is followed."""
+        named = {target.partition(".")[0] for target in targets}
+        contents: dict[str, bytes] = {}
+        waiting = list(targets)
+        while waiting:
+            for module, file in _modules_along(waiting.pop()):
+                package = module.partition(".")[0]
+                is_own = package in named or not is_installed(module, str(file))
+                if is_own and package != "rayrbc" and module not in contents:
+                    contents[module] = file.read_bytes()
+                    waiting += _imports(contents[module], module, file)
+                    self.files.add(file)
+        return hashlib.sha256(repr(sorted(contents.items())).encode()).hexdigest()
+
+
+def _modules_along(name: str) -> Iterator[tuple[str, Path]]:
+    """The modules that `import a.b.c` would load, with their files. Nothing is imported."""
+    module, *inner = name.split(".")
+    spec = None
+    with contextlib.suppress(ImportError, ValueError):
+        spec = importlib.util.find_spec(module)
+    if spec is None:
+        return
+    if spec.has_location and spec.origin and Path(spec.origin).is_file():
+        yield module, Path(spec.origin)
+    places = [Path(folder) for folder in spec.submodule_search_locations or ()]
+    for part in inner:
+        module, places = f"{module}.{part}", [place / part for place in places]
+        stems = (stem for place in places for stem in (place / "__init__", place))
+        files = (Path(f"{stem}{suffix}") for stem in stems for suffix in all_suffixes())
+        if file := next(filter(Path.is_file, files), None):
+            yield module, file
+
+
+def _imports(source: bytes, module: str, file: Path) -> Iterator[str]:
+    package = module if file.stem == "__init__" else module.rpartition(".")[0]
+    with contextlib.suppress(SyntaxError, ValueError):  # compiled, or Python will say what is wrong
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                with contextlib.suppress(ImportError):
+                    base = importlib.util.resolve_name(
+                        "." * node.level + (node.module or ""), package
+                    )
+                    yield from (f"{base}.{alias.name}" for alias in node.names)
