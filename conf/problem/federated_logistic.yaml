@@ -10,5 +10,8 @@ intercept: false
 normalize: false
 target: null  # the last column
 drop: null  # columns to leave out, such as [id,date]
+header: null  # true or false, for a table whose first row could be either
+missing: refuse  # or drop, to leave out the rows with missing values
+categories: null  # columns of clients' files whose words the server may learn
 test: null  # a file, for predictions.csv and scores
 seed: 0

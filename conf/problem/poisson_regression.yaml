@@ -7,6 +7,8 @@ intercept: false
 normalize: false
 target: null  # the last column
 drop: null  # columns to leave out, such as [id,date]
+header: null  # true or false, for a table whose first row could be either
+missing: refuse  # or drop, to leave out the rows with missing values
 test: null  # a file, for predictions.csv and scores
 blocks: null  # one coordinate each
 weights: null  # of the samples: a column's name, a file or a list

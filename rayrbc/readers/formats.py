@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rayrbc.core.errors import InputError, suggestion
 from rayrbc.readers.files import PathLike, blamed_on, existing_file, opened
+from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.matlab import open_mat
 from rayrbc.readers.matrix_market import MatrixMarket
@@ -57,6 +58,7 @@ class Source(NamedTuple):
     path: Path
     format: Format
     name: str | None
+    header: bool | None = None  # whether a table's first row is one, if the user said so
 
     def __str__(self) -> str:
         return f"{self.path}:{self.name}" if self.name else str(self.path)
@@ -75,7 +77,7 @@ class Source(NamedTuple):
             case Format.LIBSVM:
                 return {"": Stored.of(read_libsvm(self.path)[0])}
             case Format.TABLE:
-                return {"": Stored.of(Table(self.path).matrix())}
+                return {"": Stored.of(Table(self.path, RowRules(self.header)).matrix())}
         raise InputError(f"{self.path} is an image, not an array of numbers.")
 
     def choose(
@@ -100,13 +102,13 @@ class Source(NamedTuple):
         return chosen
 
 
-def identify(path: PathLike) -> Source:
+def identify(path: PathLike, header: bool | None = None) -> Source:
     name = None
     named = _NAMED_ARRAY.fullmatch(os.fspath(path)) if isinstance(path, os.PathLike | str) else None
     if named and not os.path.exists(os.path.expanduser(path)):
         path, name = named.groups()
     file = existing_file(path)
-    return Source(file, _format(file), name)
+    return Source(file, _format(file), name, header)
 
 
 def is_matrix(array: Stored) -> bool:

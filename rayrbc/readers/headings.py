@@ -25,6 +25,8 @@ class Heading(NamedTuple):
     zero_based: bool | None = None  # of a LIBSVM file
     levels: Mapping[int, Levels] = {}  # of the features that hold codes for text
     target_fault: str = ""  # the refusal of a provisional target, should it stay the target
+    notes: tuple[str, ...] = ()  # on rows that were left out; they repeat no cell
+    incomplete: tuple[int, ...] = ()  # the rows that were left out for their missing values
     coded: "Heading | None" = None  # of the same samples, before their text became indicators
 
     @classmethod
@@ -99,9 +101,7 @@ def table_heading(
 ) -> tuple[Heading, int]:
     """With the number of the target's column, which is provisional in a table that `follows`."""
     dropped = dropped_columns(where, drop, width, names, follows)
-    if follows and isinstance(target, str) and not places_of(target, names or ()):
-        target = None
-    if follows and isinstance(target, int) and target == width:  # it may lack its last column
+    if follows and _is_absent(target, width, names):
         target = None
     column = target_column(where, target, width, names, dropped)
     return Heading.of(names, width, column, dropped), column
@@ -145,8 +145,17 @@ def dropped_columns(
     """A source that `follows` another need not have the columns that are left out by name."""
     wanted = each_of(drop)
     if follows:
-        wanted = [one for one in wanted if not isinstance(one, str) or places_of(one, names or ())]
+        wanted = [
+            one
+            for one in wanted
+            if not (names or isinstance(one, str)) or not _is_absent(one, width, names)
+        ]
     return {at for one in wanted for at in _columns(where, one, width, names, "column")}
+
+
+def _is_absent(wanted: Any, width: int, names: Sequence[str] | None) -> bool:
+    is_beyond = isinstance(wanted, Integral) and int(wanted) >= width
+    return (isinstance(wanted, str) or is_beyond) and not places_of(str(wanted), names or ())
 
 
 def each_of(drop: Any) -> list[Column]:

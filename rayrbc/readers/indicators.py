@@ -1,5 +1,6 @@
 """Turning columns of categories into one column of zeros and ones for each level, and back."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ from rayrbc.core.arrays import Indices, Matrix, dense
 from rayrbc.readers.levels import Levels
 
 MOST_DENSE_GROWTH = 10  # a table that widens by more is stored without its zeros
+_CACHED_ENTRIES = 2**18
 
 
 def origins(width: int, agreed: Mapping[int, Levels]) -> Indices:
@@ -52,7 +54,21 @@ def as_indicators(coded: Matrix, agreed: Mapping[int, Levels]) -> Matrix:
     if not agreed:
         return coded
     (height, width), texts = coded.shape, list(agreed)
-    sources, codes = origins(width, agreed), coded[:, texts].astype(int)
+    sources = origins(width, agreed)
+    if not is_mostly_zeros(width, agreed):
+        matrix, firsts = np.zeros((height, len(sources))), np.searchsorted(sources, range(width))
+        edges = [-1, *sorted(texts), width]
+        runs = [(low + 1, high) for low, high in itertools.pairwise(edges) if low + 1 < high]
+        for start in range(0, height, step := max(_CACHED_ENTRIES // len(sources), 1)):
+            rows, out = coded[start : start + step], matrix[start : start + step]
+            for low, high in runs:
+                out[:, firsts[low] : firsts[low] + high - low] = rows[:, low:high]
+            row_starts = np.arange(len(rows)) * len(sources)
+            for at in texts:
+                codes = rows[:, at].astype(int)
+                out.ravel()[(row_starts + firsts[at] + codes)[codes >= 0]] = 1
+        return matrix
+    codes = coded[:, texts].astype(int)
     columns = np.tile(np.searchsorted(sources, np.arange(width)), (height, 1))
     columns[:, texts] += np.maximum(codes, 0)
     values = coded.copy()
@@ -60,7 +76,7 @@ def as_indicators(coded: Matrix, agreed: Mapping[int, Levels]) -> Matrix:
     stored = values.ravel(), columns.ravel(), np.arange(height + 1) * width
     matrix = scipy.sparse.csr_array(stored, (height, len(sources)))
     matrix.eliminate_zeros()
-    return matrix if is_mostly_zeros(width, agreed) else matrix.toarray()
+    return matrix
 
 
 def as_codes(features: Matrix, agreed: Mapping[int, Levels]) -> Matrix:

@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_vector, is_frame, unmasked
+from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_real, as_vector, is_frame, unmasked
 from rayrbc.core.errors import InputError
 from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
 from rayrbc.readers.files import PathLike
@@ -20,6 +20,7 @@ from rayrbc.readers.headings import (
     single_column,
     table_heading,
 )
+from rayrbc.readers.incomplete import DEFAULT_RULES, RowRules, complete_rows
 from rayrbc.readers.matrices import (
     checked_vector,
     matrix_rows,
@@ -41,9 +42,11 @@ def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
-def matrix_from(name: str, array_or_path: Any) -> Matrix:
+def matrix_from(name: str, array_or_path: Any, header: bool | None = None) -> Matrix:
     """A finite float64 matrix. Messages call it `name`."""
-    return read_matrix(array_or_path) if is_path(array_or_path) else as_matrix(name, array_or_path)
+    if is_path(array_or_path):
+        return read_matrix(array_or_path, header=header)
+    return as_matrix(name, array_or_path)
 
 
 def vector_from(
@@ -56,13 +59,23 @@ def vector_from(
     return checked_vector(f"{name} ({array_or_path})", vector, length, allow_infinite)
 
 
-def samples_from(data: Any, target: str | int | None = None, *, drop: Columns = None) -> Samples:
+def samples_from(
+    data: Any,
+    target: str | int | None = None,
+    *,
+    drop: Columns = None,
+    rules: RowRules = DEFAULT_RULES,
+) -> Samples:
     """The samples in a file or a DataFrame, or in a pair (features, targets) of arrays or files."""
-    return coded_samples(data, target, drop).with_indicators()
+    return coded_samples(data, target, drop, rules=rules).with_indicators()
 
 
 def coded_samples(
-    data: Any, target: str | int | None = None, drop: Columns = None, follows: bool = False
+    data: Any,
+    target: str | int | None = None,
+    drop: Columns = None,
+    follows: bool = False,
+    rules: RowRules = DEFAULT_RULES,
 ) -> Samples:
     """The same with codes for text, so that several sources can agree on its levels.
 
@@ -70,18 +83,17 @@ def coded_samples(
     """
     if is_path(data):
         if (source := identify(data)).format is Format.TABLE:
-            return table_samples(source, target, drop, follows)
+            return table_samples(source, target, drop, rules, follows)
         return read_samples(data, target, drop=None if follows else drop)
     if is_frame(data):
         columns = FRAME, data.shape[1], column_names(data)
         heading, column = table_heading(*columns, target, drop, follows)
-        features, heading = frame_features(data, heading)
-        targets = data.iloc[:, column]
-        if follows and targets.isna().all():
-            fault = f"The column {heading.target!r} is empty."
-            heading = heading._replace(target_fault=fault)
-            return Samples(features, np.full(len(targets), "")).under(heading)
-        return Samples(features, series_values(targets)).under(heading)
+        features, heading = frame_features(data, heading, rules.drops)
+        if follows and data.iloc[:, column].isna().all():
+            heading = heading._replace(target_fault=f"The column {heading.target!r} is empty.")
+            return _complete(FRAME, features, np.full(len(data), ""), heading, rules)
+        targets = series_values(data.iloc[:, column], rules.drops)
+        return _complete(FRAME, features, targets, heading, rules)
     if not isinstance(data, Samples) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise InputError(
             "data must be a path or a pair (features, targets) or a DataFrame, not a "
@@ -89,11 +101,19 @@ def coded_samples(
         )
     if target is not None:
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
-    features, heading = _features(data[0], drop, follows)
-    targets = _targets(data[1], features.shape[0])
+    features, heading = _features(data[0], drop, follows, rules)
+    targets = _targets(data[1], features.shape[0], rules.drops)
     compare_indexes(data[0], data[1], "targets")
     if isinstance(data, Samples) and heading.features is None:
-        return Samples(features, targets, data.zero_based).under(data.heading).with_codes()
+        heading = data.heading._replace(incomplete=())
+        return Samples(features, targets, data.zero_based).under(heading).with_codes()
+    return _complete("The data", features, targets, heading, rules)
+
+
+def _complete(
+    where: str, features: Matrix, targets: Any, heading: Heading, rules: RowRules
+) -> Samples:
+    features, targets, heading = complete_rows(where, features, targets, heading, rules)
     return Samples(features, targets).under(heading)
 
 
@@ -104,33 +124,36 @@ def compare_indexes(features: Any, values: Any, name: str) -> None:
         logger.warning("The features and the %s have different indexes. Rows go by position.", name)
 
 
-def held_out(test: Any, target: str | int | None, drop: Columns) -> Samples | None:
+def held_out(
+    test: Any, target: str | int | None, drop: Columns, rules: RowRules = DEFAULT_RULES
+) -> Samples | None:
     """Test samples, to be matched to others. Without targets, they have an empty array of them."""
     if test is None:
         return None
     if isinstance(test, Samples) or (isinstance(test, tuple | list) and len(test) == 2):
         if test[1] is not None:
-            return coded_samples(test, None, drop, follows=True)
+            return coded_samples(test, None, drop, True, rules)
         test = test[0]
     elif is_path(test) or is_frame(test):
         source = identify(test) if is_path(test) else None
         if source and source.format is Format.LIBSVM:
             return read_samples(test)
-        if not _lacks_target(source or test, target, drop):
-            return coded_samples(test, target, drop, follows=True)
+        if not _lacks_target(source or test, target, drop, rules):
+            return coded_samples(test, target, drop, True, rules)
     elif not getattr(test, "shape", ()):
         raise InputError(
             f"test must be a file, a DataFrame, a matrix or a pair (X, y), not {test!r:.40}."
         )
-    features, heading = _features(test, drop, follows=True)
-    return Samples(features, np.empty(0)).under(heading)
+    features, heading = _features(test, drop, True, rules.naming(target))
+    return _complete("The test data", features, np.empty(0), heading, rules)
 
 
-def _lacks_target(test: Any, target: str | int | None, drop: Columns) -> bool:
+def _lacks_target(test: Any, target: str | int | None, drop: Columns, rules: RowRules) -> bool:
     """Of a source or a DataFrame, as far as that shows without the training samples."""
     if isinstance(test, Source) and test.format is not Format.TABLE:
         return isinstance(target, str) and len(test.arrays()) == 1
-    names = Table(test.path, target).names if isinstance(test, Source) else column_names(test)
+    rules = rules.naming(target, drop)
+    names = Table(test.path, rules).names if isinstance(test, Source) else column_names(test)
     if not names:
         return False
     if isinstance(target, str) and not all(map(str.isdigit, names)):
@@ -138,16 +161,19 @@ def _lacks_target(test: Any, target: str | int | None, drop: Columns) -> bool:
     return len(names) - len(dropped_columns("The test table", drop, len(names), names, True)) == 1
 
 
-def column_of(data: Any, wanted: object) -> Vector | None:
-    """The numbers in the column of this name, if the samples are a table that has one."""
+def column_of(data: Any, wanted: object, rules: RowRules = DEFAULT_RULES) -> Vector | None:
+    """The numbers in the column of this name, if the samples are a table that has one.
+
+    It has every row, and NaN where the `rules` drop a missing value.
+    """
     table = data[0] if isinstance(data, tuple | list) and data else data
     if not isinstance(wanted, str):
         return None
     if is_frame(table) and places_of(wanted, names := column_names(table) or ()):
         column = table.iloc[:, single_column(FRAME, wanted, len(names), names)]
-        return as_vector(f"The column {wanted!r}", series_values(column))
+        return as_real(f"The column {wanted!r}", series_values(column, rules.drops))
     if is_path(table) and (source := identify(table)).format is Format.TABLE:
-        file = Table(source.path, wanted)
+        file = Table(source.path, rules.naming(wanted))
         return file.column(wanted) if places_of(wanted, file.names or ()) else None
     return None
 
@@ -163,25 +189,35 @@ def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None
     return survey._replace(targets=_targets(data[1], survey.file.shape[0]))
 
 
-def _features(values: Any, drop: Columns, follows: bool) -> tuple[Matrix, Heading]:
+def _features(values: Any, drop: Columns, follows: bool, rules: RowRules) -> tuple[Matrix, Heading]:
     if is_path(values) and (source := identify(values)).format is Format.TABLE:
-        return Table(source.path).features(drop, follows)
+        return Table(source.path, rules.naming(drop)).features(drop, follows)
     names = column_names(values)
     if is_frame(values):
         dropped = dropped_columns(FRAME, drop, values.shape[1], names, follows)
-        return frame_features(values, Heading.of(names, values.shape[1], None, dropped))
+        return frame_features(
+            values, Heading.of(names, values.shape[1], None, dropped), rules.drops
+        )
     refuse_drop("the matrix of features", None if follows else drop)
+    if rules.drops and isinstance(values, np.ndarray):
+        as_matrix("features", np.where(np.isnan(array := as_real("features", values)), 0, array))
+        return array, Heading(names)
     return matrix_from("features", values), Heading(names)
 
 
-def _targets(values: Any, count: int) -> Any:
+def _targets(values: Any, count: int, drops: bool = False) -> Any:
     if is_frame(values) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if hasattr(values, "iloc") and not is_frame(values):
-        values = series_values(values)
+        values = series_values(values, drops)
     if not is_path(values) and not (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
         labels = np.asarray(unmasked("targets", values), dtype=object).reshape(-1)
         if labels.size and all(isinstance(label, str) for label in labels):
             as_vector("targets", np.zeros(np.shape(values)), count)
             return labels.astype(str)
+    if drops and not is_path(values):
+        as_vector(
+            "targets", np.where(np.isnan(array := as_real("targets", values)), 0, array), count
+        )
+        return array.ravel()
     return vector_from("targets", values, count)

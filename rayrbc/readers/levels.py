@@ -10,9 +10,11 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import is_word
+from rayrbc.readers.privacy import quoted
 
 FEW_LEVELS = 20  # more of them must have two samples each, on average
 NAMES_LISTED = 6
+DROP_THEM = "problem.missing=drop leaves out the rows with missing values."
 LEAVE_OUT = "leave the column out with problem.drop."
 
 _QUANTITY = re.compile(r"[^\w<>]?\d[\d.,']*(?=\D+$)|^[^\w<>]\d[\d.,']*$|(?<=\s)\d[\d.,']*[.,]\d+$")
@@ -45,6 +47,11 @@ class Levels(NamedTuple):
         """Marks such as `NA` are levels only beside words, which another source may hold."""
         return not (self.declared or any(map(is_word, self.names)))
 
+    @property
+    def plain_names(self) -> list[str]:
+        """Each once, as sources agree on them."""
+        return sorted(set(map(_plain, self.names)))
+
     def places_in(self, agreed: "Levels") -> Any:
         """For each level, its place among the agreed ones, or -1."""
         places = {name: at for at, name in enumerate(agreed.names)}
@@ -53,7 +60,7 @@ class Levels(NamedTuple):
     def among_numbers(self, where: str) -> InputError:
         """The refusal of a column that holds numbers in another source."""
         if self.are_marks:
-            return InputError(f"{self.place}: {self.names[0]!r} is not a number.")
+            return InputError(f"{self.place}: {quoted(self.names[0])} is not a number. {DROP_THEM}")
         return InputError(f"{self.place}: the column holds text, but in {where} numbers.")
 
     def note(self, column: str) -> str:
@@ -77,14 +84,14 @@ def agreed_levels(sources: Mapping[str, Mapping[int, Levels]], samples: int) -> 
     agreed = {}
     for column in sorted({column for levels in sources.values() for column in levels}):
         found = [levels[column] for levels in sources.values() if column in levels]
-        names = sorted({_plain(name) for own in found for name in own.names}, key=_natural_order)
+        names = sorted({name for own in found for name in own.plain_names}, key=_natural_order)
         pooled = Levels(tuple(names), found[0].place, any(own.declared for own in found))
         if pooled.are_flags:
             continue
         numeric = [name for name, levels in sources.items() if column not in levels]
         if numeric or pooled.are_marks:
             raise pooled.among_numbers("".join(numeric[:1]))
-        if not pooled.declared and (cause := _why_no_categories(names, samples)):
+        if not pooled.declared and (cause := why_no_categories(names, samples)):
             raise InputError(f"{pooled.place}: {cause}")
         agreed[column] = pooled
     return agreed
@@ -96,8 +103,8 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(shown[:NAMES_LISTED]) + f" and {more} more" * (more > 0)
 
 
-def _why_no_categories(names: list[str], samples: int) -> str:
-    example = repr(names[0][:40])
+def why_no_categories(names: list[str], samples: int) -> str:
+    example = quoted(names[0])
     if all(map(_MOMENT.search, names)):
         return f"{example} looks like a date or a time. Write it as a number, or {LEAVE_OUT}"
     units = [_unit(name) for name in names]

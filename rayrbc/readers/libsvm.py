@@ -12,7 +12,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
-from rayrbc.readers.limits import MAX_DIMENSION, check_memory, check_shape
+from rayrbc.readers.limits import MAX_DIMENSION, MAX_LIBSVM_INDEX, check_memory, check_shape
 from rayrbc.readers.stored import Entries
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
@@ -109,8 +109,8 @@ def _parse(tokens: Tokens) -> tuple[_Rows, Indices]:
     whole = (indices >= 0) & (indices == np.floor(indices))
     tokens.refuse(index_tokens[~whole], "the index {} is not a whole number of at least 0.")
     tokens.refuse(
-        index_tokens[indices > MAX_DIMENSION],
-        f"the index {{}} is above the limit of {MAX_DIMENSION} features.",
+        index_tokens[indices > MAX_LIBSVM_INDEX],
+        f"the index {{}} is above the limit of {MAX_LIBSVM_INDEX} features.",
     )
     rows = _Rows(
         numbers[label_words], counts // 2, indices.astype(np.int32), numbers[index_tokens + 1]

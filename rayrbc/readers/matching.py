@@ -13,6 +13,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import is_word, may_be_level
 from rayrbc.readers.headings import Heading, folded
 from rayrbc.readers.levels import Levels, listed
+from rayrbc.readers.privacy import quoted
 from rayrbc.readers.samples import Samples
 
 # Of a source's columns, with the target last. What was read as the target has the number after the
@@ -123,7 +124,8 @@ class Lead(NamedTuple):
                 targets = _labels(levels[target])[targets.astype(int)]
         moved = {at: levels[column] for at, column in enumerate(columns) if column in levels}
         taken = features[:, columns] if issparse(features) else features.take(columns, axis=1)
-        return Samples(taken, targets).under(self.heading._replace(levels=moved))
+        heading = self.heading._replace(levels=moved, notes=own.notes, incomplete=own.incomplete)
+        return Samples(taken, targets).under(heading)
 
 
 def _labels(levels: Levels) -> NDArray[Any]:
@@ -131,7 +133,7 @@ def _labels(levels: Levels) -> NDArray[Any]:
     if not any(map(may_be_level, levels.names)):  # categories that are numbers
         return np.array(levels.names, float)
     if not levels.declared and (marks := [name for name in levels.names if not is_word(name)]):
-        raise InputError(f"{levels.place}: this target has the missing label {marks[0]!r}.")
+        raise InputError(f"{levels.place}: this target has the missing label {quoted(marks[0])}.")
     return np.array(levels.names)
 
 

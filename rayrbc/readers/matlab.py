@@ -23,6 +23,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_shape
 from rayrbc.readers.npy import open_npy, open_npz
+from rayrbc.readers.privacy import disclosed
 from rayrbc.readers.stored import Stored
 
 _NOT_NUMBERS = {"cell", "char", "function", "object", "opaque", "unknown"}
@@ -40,7 +41,9 @@ def open_mat(path: Path) -> dict[str, Stored]:
         )
         if child.returncode:
             cause = child.stderr.strip().rpartition("\n")[2] if child.returncode == 1 else ""
-            raise InputError(f"{path} cannot be read: {cause or 'it crashes the decoder.'}")
+            raise InputError(
+                f"{path} cannot be read: {disclosed(cause) if cause else 'it crashes the decoder.'}"
+            )
         answer = json.loads(child.stdout)
         if isinstance(answer, str):
             raise InputError(answer)

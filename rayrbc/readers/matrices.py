@@ -9,12 +9,13 @@ from rayrbc.readers.formats import Format, identify, is_matrix, is_vector
 from rayrbc.readers.libsvm import read_libsvm
 
 
-def read_matrix(path: PathLike) -> Matrix:
+def read_matrix(path: PathLike, *, header: bool | None = None) -> Matrix:
     """A finite float64 matrix: a `csr_array` if the file is sparse, else a dense array.
 
     Of a LIBSVM file it gives the features. `"data.mat:A"` picks one array of a .mat or .npz file.
+    `header` says whether a table's first row is one; by default the rows below it must tell.
     """
-    return matrix_rows(path, slice(None))
+    return matrix_rows(path, slice(None), header)
 
 
 def read_vector(path: PathLike, allow_infinite: bool = False) -> Vector:
@@ -34,16 +35,16 @@ def read_vector(path: PathLike, allow_infinite: bool = False) -> Vector:
     return checked_vector(str(source), stored.whole(), None, allow_infinite)
 
 
-def matrix_shape(path: PathLike) -> tuple[int, int]:
+def matrix_shape(path: PathLike, header: bool | None = None) -> tuple[int, int]:
     """The shape of `read_matrix(path)`. For .npy, .npz and Matrix Market it costs a header."""
-    source = identify(path)
+    source = identify(path, header)
     height, width = source.choose(source.arrays(), is_matrix).shape
     return height, width
 
 
-def matrix_rows(path: PathLike, rows: slice) -> Matrix:
+def matrix_rows(path: PathLike, rows: slice, header: bool | None = None) -> Matrix:
     """`read_matrix(path)[rows]`. For .npy, .npz and Matrix Market, no other rows are held."""
-    source = identify(path)
+    source = identify(path, header)
     stored = source.choose(source.arrays(), is_matrix)
     span = run_of(rows, stored.shape[0], "rows", source)
     name = f"{source}, from row {span.start + 1} on," if span.start else str(source)

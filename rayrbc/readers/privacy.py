@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 from rayrbc.core.errors import InputError
+from rayrbc.readers.cells import is_missing
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -19,8 +20,8 @@ def disclosed(content: str) -> str:
 
 
 def quoted(cell: str) -> str:
-    """A cell for a message, cut short if it would flood it."""
-    return disclosed(repr(cell[:40]))
+    """A cell for a message, cut short if it would flood it. A mark such as `NA` is no secret."""
+    return repr(cell) if is_missing(cell) else disclosed(repr(cell[:40]))
 
 
 def private(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:

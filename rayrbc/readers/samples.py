@@ -1,5 +1,6 @@
 """Samples for regression and classification: reading them, and preparing them for a solver."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -12,11 +13,14 @@ from rayrbc.core.errors import InputError, check_count, check_flags
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.formats import Format, Source, identify, is_matrix, is_vector
 from rayrbc.readers.headings import Columns, Heading, each_of, place_of, target_column
+from rayrbc.readers.incomplete import RowRules, complete_rows
 from rayrbc.readers.indicators import as_codes, as_indicators, recoded
 from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.stored import Stored
 from rayrbc.readers.tables import Table
+
+logger = logging.getLogger(__name__)
 
 
 class _Fields(NamedTuple):
@@ -62,6 +66,8 @@ def read_samples(
     zero_based: bool | None = None,
     *,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
 ) -> Samples:
     """The samples in a file of any format. A table's columns of text become indicators.
 
@@ -71,12 +77,14 @@ def read_samples(
         features: The number of features to expect. A narrower LIBSVM file is widened to it.
         zero_based: Whether LIBSVM indices count from 0; by default, only if a 0 occurs.
         drop: The columns of a table to leave out, by name or number.
+        header: Whether a table's first row is one; by default the rows below it must tell.
+        missing: `refuse` a table with missing values, or `drop` the rows that have any.
 
     Give a test file the `features` and `zero_based` of its training file.
     """
     if features is not None:
         check_count("features", features)
-    source = identify(path)
+    source, rules = identify(path), RowRules(header, missing)
     if source.format is not Format.TABLE:
         refuse_drop(source, drop)
     if source.format is Format.LIBSVM:
@@ -85,7 +93,9 @@ def read_samples(
         samples = Samples(*read_libsvm(source.path, features, zero_based))
         return samples.under(Heading(zero_based=samples.zero_based))
     if source.format is Format.TABLE:
-        samples = table_samples(source, target, drop).with_indicators()
+        samples = table_samples(source, target, drop, rules).with_indicators()
+        for note in samples.heading.notes:
+            logger.warning("%s", note)
     else:
         samples = _from_arrays(source, target)
     if features not in (None, width := samples.features.shape[1]):
@@ -94,10 +104,11 @@ def read_samples(
 
 
 def table_samples(
-    source: Source, target: str | int | None, drop: Columns, follows: bool = False
+    source: Source, target: str | int | None, drop: Columns, rules: RowRules, follows: bool = False
 ) -> Samples:
     """With codes for text."""
-    features, targets, heading = Table(source.path, target).samples(drop, follows)
+    read = Table(source.path, rules.naming(target, drop)).samples(target, drop, follows)
+    features, targets, heading = complete_rows(source, *read, rules)
     return Samples(features, targets).under(heading)
 
 
@@ -111,6 +122,7 @@ def sample_notes(heading: Heading, labels: Any = None) -> list[str]:
     notes = [f"The target is {heading.choice}."] if heading.choice else []
     if coded := heading.coded:
         notes += [levels.note(repr(coded.name_of(at))) for at, levels in coded.levels.items()]
+    notes += heading.notes
     if labels is not None:
         negative, positive = map(label_text, _two_classes(labels))
         notes.append(f"The label {positive} is the positive class, and {negative} the negative.")

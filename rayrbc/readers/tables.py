@@ -1,22 +1,21 @@
 """CSV and its relatives: rows of numbers, or of samples in which whole columns may be text."""
 
 import array
-import itertools
 import logging
 import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, Vector, as_matrix
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
-from rayrbc.readers.cells import is_word, looks_numeric, may_be_level
-from rayrbc.readers.dialect import SAMPLE_LINES, Row, detect_dialect, doubtful_comment, split_rows
+from rayrbc.readers.cells import bare, is_missing, is_word, looks_numeric, may_be_level, number
+from rayrbc.readers.delimited import Block, as_numpy, parsed_blocks
 from rayrbc.readers.files import line_error
 from rayrbc.readers.headings import (
     Column,
@@ -26,185 +25,275 @@ from rayrbc.readers.headings import (
     single_column,
     table_heading,
 )
-from rayrbc.readers.levels import Levels
-from rayrbc.readers.limits import check_memory
+from rayrbc.readers.incomplete import DEFAULT_RULES, RowRules
+from rayrbc.readers.layout import LEAST_LINES, is_number, layout_of, left_out
+from rayrbc.readers.levels import DROP_THEM, Levels
+from rayrbc.readers.limits import MAX_TABLE_COLUMNS, check_memory
+from rayrbc.readers.privacy import quoted
 from rayrbc.readers.text import text_chunks
 from rayrbc.readers.words import Words
 
 logger = logging.getLogger(__name__)
 
-ROWS_TO_TELL_TEXT = 20
-_PLAIN_NUMBERS = re.compile(r"(-?\d++([.,]\d++)?+([eE][-+]\d++)?+(\n|$))++")
-_SWAP_MARKS = str.maketrans(",.", ".,")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+class _Parsed(NamedTuple):
+    """A block, its Arrow table without the empty rows, and where those that are left stood."""
+
+    block: Block
+    table: Any
+    rows: Indices
+    lines: Indices
 
 
 class Table:
-    """A delimited text file whose dialect has been worked out."""
+    """A delimited text file whose layout has been worked out. Columns count from its margin.
 
-    def __init__(self, path: Path, target: str | int | None = None) -> None:
-        self._path, self._target = path, target
-        start = list(itertools.islice(self._lines(), SAMPLE_LINES))
-        self._dialect = detect_dialect(path, start, target)
-        self._width, self.names = len(self._dialect.columns), self._dialect.names
+    Where the `rules` drop missing values, those are read as NaN.
+    """
+
+    def __init__(self, path: Path, rules: RowRules = DEFAULT_RULES) -> None:
+        self._path, self._rules, self._advice = path, rules, ""
+        self._layout = layout_of(path, rules)
+        self._width, self.names = len(self._layout.columns), self._layout.names
+        self._notes = list(self._layout.notes)
 
     def matrix(self) -> Matrix:
         """Every cell as a number, which may be infinite."""
-        values = array.array("d")
-        for row in self._rows():
-            values.extend(self._numbers(row, finite=False))
-        return np.frombuffer(values).reshape(-1, self._width)
+        values = self._long_row()
+        if values is None:
+            (values,) = self._read([range(self._width)], {}, self._width, finite=False)
+        for note in self._notes:
+            logger.warning("%s", note)
+        return values
 
     def samples(
-        self, drop: Columns = None, follows: bool = False
+        self, target: Column | None, drop: Columns = None, follows: bool = False
     ) -> tuple[Matrix, NDArray[Any], Heading]:
         """The features, with codes for text, and the target column as numbers or else as text.
 
         A table that `follows` another is told its target later, if it has no column of that name.
         """
-        source = self._path, self._width, self.names
-        heading, column = table_heading(*source, self._target, drop, follows)
-        features, labels, heading = self._read(heading, column, follows)
+        heading, column = table_heading(self._path, self._width, self.names, target, drop, follows)
+        texts = self._texts([*heading.numbers, column])
+        needed = max([*heading.numbers, 0 if follows else column]) + 1
+        features, labels = self._read([heading.numbers, [column]], texts, needed)
+        targets, words = labels.ravel(), texts.get(column)
+        heading = self._with_levels(heading, features, texts)
+        if words is None:
+            return features, targets, heading
+        cells = [unicodedata.normalize("NFC", cell) for cell in words.cells]
         try:
-            return features, self._targets(column, labels), heading
+            if follows and not any(map(is_word, cells)) and all(map(is_missing, cells)):
+                raise self._fault(words.first_line, column, cells[0])
+            codes = self._resolved(column, words, targets, are_labels=True)
         except InputError as error:
-            cells = {label for _, label in labels}
-            if not (follows and (cells == {""} or all(map(may_be_level, cells)))):
+            if not (follows and (cells == [""] or all(map(may_be_level, cells)))):
                 raise
-            unfit = np.array([label for _, label in labels])
-            return features, unfit, heading._replace(target_fault=str(error))
+            heading, codes = heading._replace(target_fault=str(error)), None
+        return features, np.array(cells)[targets.astype(int)] if codes is None else codes, heading
 
     def features(self, drop: Columns = None, follows: bool = False) -> tuple[Matrix, Heading]:
         """Of a table without a target."""
         dropped = dropped_columns(self._path, drop, self._width, self.names, follows)
-        features, _, heading = self._read(Heading.of(self.names, self._width, None, dropped), None)
-        return as_matrix(str(self._path), features), heading
+        heading = Heading.of(self.names, self._width, None, dropped)
+        if not heading.numbers:
+            raise InputError(f"{self._path} keeps no column.")
+        texts = self._texts(heading.numbers)
+        (features,) = self._read([heading.numbers], texts, max(heading.numbers) + 1)
+        return features, self._with_levels(heading, features, texts)
 
     def column(self, wanted: Column) -> Vector:
         at = single_column(self._path, wanted, self._width, self.names)
-        rows = self._rows(needed=at + 1)
-        return np.array([self._number(line, at, cells[at], True) for line, cells in rows])
+        self._advice = f" {DROP_THEM}"
+        return self._read([[at]], {}, at + 1)[0].ravel()
+
+    def _long_row(self) -> Matrix | None:
+        """A vector that was saved as a row, which pyarrow would take for very many columns."""
+        (first, *others), mark = self._layout.start, self._layout.dialect.decimal_mark
+        if others or self.names or self._width < 1000 or first.line > LEAST_LINES:
+            return None
+        if sum(chunk.text.count("\n") for chunk in text_chunks(self._path)) > first.line:
+            return None
+        values = np.array([[number(first.cells[at], mark) for at in self._layout.columns]])
+        return None if np.isnan(values).any() else values
+
+    def _texts(self, columns: Sequence[int]) -> dict[int, Words]:
+        self._advice = f" {DROP_THEM}"
+        numeric = self._layout.numeric[self._layout.columns.start :]
+        return {at: Words() for at in columns if not numeric[at]}
 
     def _read(
-        self, heading: Heading, target: int | None, follows: bool = False
-    ) -> tuple[Matrix, list[tuple[int, str]], Heading]:
-        kept = heading.numbers
-        others = sorted(set(range(self._width)).difference(kept), reverse=True)
-        needed = max([*kept, 0 if follows else target or 0]) + 1
-        start = [row.cells for row in itertools.islice(self._rows(needed), ROWS_TO_TELL_TEXT)]
-        first_cells = list(zip(*start, strict=True))
-        texts = {at: Words() for at in kept if _holds_text(first_cells[at])}
-        if not self._dialect.columns.start and _holds_text(first_cells[0]):
-            self._check_comments(start[0][:needed], are_labels=target == 0)
-        values, labels = array.array("d"), []
-        for row in self._rows(needed):
-            line, cells = row
-            if target is not None:
-                labels.append((line, cells[target].strip()))
-            for at, words in texts.items():
-                cells[at] = words.code(line, cells[at])
-            for at in others:
-                cells[at] = "0"
-            numbers = self._numbers(row, finite=True)
-            for at in others:
-                del numbers[at]
-            values.extend(numbers)
-        levels = {
-            place: self._levels(at, texts[at], line) for place, at in enumerate(kept) if at in texts
-        }
-        features = np.frombuffer(values).reshape(-1 if kept else 0, len(kept))
-        return features, labels, heading._replace(levels=levels)
+        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool = True
+    ) -> list[Matrix]:
+        """A matrix for each list of columns. A row may end after the `needed` cells."""
+        import pyarrow
 
-    def _check_comments(self, sample: list[str], are_labels: bool) -> None:
-        """Text in the first column may start with the mark of a comment."""
-        if line := doubtful_comment(self._lines(), self._dialect.delimiter, sample):
-            cause = (
-                "this may be a sample or a comment. Put a sample's first cell in quotation marks, "
-                "and a blank after a comment's mark."
+        margin, coded = self._layout.columns.start, pyarrow.dictionary("int32", "string")
+        kept, real = [at for part in parts for at in part], pyarrow.float64()
+        types = {margin + at: coded if at in texts else real for at in kept}
+        stores = [array.array("d") for _ in parts]
+        for parsed in self._parsed(types, needed):
+            for store, part in zip(stores, parts, strict=True):
+                store.frombytes(self._values(parsed, part, texts, finite).data.cast("B"))
+            check_memory(self._path, "this table", 8 * sum(map(len, stores)))
+        return [np.frombuffer(s).reshape(-1, len(p)) for s, p in zip(stores, parts, strict=True)]
+
+    def _parsed(self, types: dict[int, Any], needed: int) -> Iterator[_Parsed]:
+        layout, comments, last = self._layout, [], None
+        if (count := len(layout.numeric)) > MAX_TABLE_COLUMNS:
+            raise InputError(
+                f"{self._path} has {count} columns, above the limit of {MAX_TABLE_COLUMNS} for a "
+                "table. Save it with numpy.save."
             )
-            if not are_labels:
-                raise line_error(self._path, line, cause)
-            logger.warning("%s It is skipped.", line_error(self._path, line, cause))
+        for block, table in parsed_blocks(
+            self._path, layout.dialect, count, layout.first_line, types
+        ):
+            comments += [line for line, text in block.comments.items() if self._is_row(line, text)]
+            lines = block.lines(table)
+            is_filled = block.filled_rows(table, lines)
+            self._check_lengths(block, table, is_filled, lines, needed)
+            if len(rows := np.flatnonzero(is_filled)):
+                is_run = rows[-1] == len(rows) - 1
+                table = table.slice(0, len(rows)) if is_run else table.take(rows)
+                yield (last := _Parsed(block, table, rows, lines[rows]))
+        if last is None:
+            raise InputError(f"{self._path} holds no rows of numbers.")
+        self._refuse_totals(last, types)
+        if comments:
+            self._notes.append(left_out(self._path, comments, "a comment"))
 
-    def _levels(self, column: int, words: Words, last_line: int) -> Levels:
-        if fault := words.fault(last_line):
-            line, word, cause = fault
-            if not cause:
-                self._number(line, column, word, True)
-            raise self._error(line, column, f"{word[:40]!r} {cause}")
-        return Levels(tuple(words.seen), self._place(words.first_line, column))
+    def _is_row(self, line: int, comment: str) -> bool:
+        """Whether a comment has a row's cells. Text may well start with a mark: `#ff0000`."""
+        layout, comment = self._layout, comment.lstrip()
+        cells = next((row.cells for row in layout.dialect.rows([comment.lstrip("#% ")])), [])
+        if len(cells) < layout.columns.stop or any(layout.numeric) > any(map(is_number, cells)):
+            return False
+        if comment[1:2].strip() and not layout.numeric[0]:
+            raise line_error(
+                self._path,
+                line,
+                "this may be a sample or a comment. Put a sample's first cell in quotation marks, "
+                "and a blank after a comment's mark.",
+            )
+        return True
 
-    def _targets(self, column: int, labels: list[tuple[int, str]]) -> NDArray[Any]:
-        """Numbers or text, whichever most are. A mixture is a fault of the fewer."""
-        numeric = labels
-        if _holds_text([label for _, label in labels]):
-            numeric = [(line, label) for line, label in labels if not is_word(label)]
-        if 2 * len(numeric) >= len(labels):
-            return np.array([self._number(line, column, label, True) for line, label in labels])
-        if numeric:
-            line, label = numeric[0]
-            raise self._error(line, column, f"{label!r} stands among text labels.")
-        return np.array([unicodedata.normalize("NFC", label) for _, label in labels])
+    def _check_lengths(
+        self, block: Block, table: Any, is_filled: Any, lines: Indices, needed: int
+    ) -> None:
+        layout, (margin, stop) = (
+            self._layout,
+            (self._layout.columns.start, self._layout.columns.stop),
+        )
+        lengths = {row: block.uneven[row] for row in block.overlong}
+        if not self._rules.drops:
+            short = [row for row, count in block.uneven.items() if count < margin + needed]
+            lengths |= {row: block.uneven[row] for row in short if is_filled[row]}
+        for at in (*range(0 if layout.has_row_names else margin), *range(stop, table.num_columns)):
+            for row in np.flatnonzero(block.filled(table.column(at)))[:1].tolist():
+                if at < margin:
+                    raise line_error(self._path, lines[row], "a cell is filled left of the others.")
+                lengths[row] = at + 1
+        if lengths:
+            row, count = min(lengths.items())
+            others = "the header has" if self.names else "other rows have"
+            cause = f"the row ends after {count} cell(s), but {others} {stop}."
+            raise line_error(self._path, lines[row], cause + self._advice * (count < stop))
 
-    def _lines(self) -> Iterator[str]:
-        for chunk in text_chunks(self._path):
-            yield from (line + "\n" for line in chunk.text[:-1].split("\n"))
+    def _refuse_totals(self, last: _Parsed, read: dict[int, Any]) -> None:
+        """In a column that is not read, such as that of row names."""
+        for at in range(min(2, last.table.num_columns)):
+            column = last.table.column(at)
+            if at not in read and _TOTAL.fullmatch(word := column[-1].as_py().strip()):
+                earlier = {row.cells[at] for row in self._layout.start[:-1] if row.cells[at:]}
+                if earlier and word not in earlier:
+                    cause = "this looks like a row of totals. Remove it."
+                    raise line_error(self._path, last.lines[-1], cause)
 
-    def _rows(self, needed: int | None = None) -> Iterator[Row]:
-        """Cells after the `needed` ones may be empty."""
-        columns = self._dialect.columns
-        rows = split_rows(self._path, self._lines(), self._dialect.delimiter)
-        for count, (line, cells) in enumerate(rows, 1):
-            if line < self._dialect.first_line:
-                continue
-            if needed and columns.start + needed <= len(cells) < columns.stop:
-                cells += [""] * (columns.stop - len(cells))
-            if len(cells) != columns.stop:
-                others = "the header has" if self._dialect.names else "other rows have"
-                cause = f"the row ends after {len(cells)} cell(s), but {others} {columns.stop}."
-                raise line_error(self._path, line, cause)
-            if columns.start and not self._dialect.names and any(cells[: columns.start]):
-                raise line_error(self._path, line, "a cell is filled left of the other rows.")
-            check_memory(self._path, "this table", 8 * count * len(cells))
-            yield Row(line, cells[columns.start :])
+    def _values(
+        self, parsed: _Parsed, columns: Sequence[int], texts: dict[int, Words], finite: bool
+    ) -> Matrix:
+        import pyarrow
 
-    def _numbers(self, row: Row, finite: bool) -> list[float]:
-        cells = row.cells
-        if self._dialect.decimal_mark == ",":
-            cells = "\0".join(cells).translate(_SWAP_MARKS).split("\0")
-        try:
-            numbers = list(map(float, cells))
-            if math.isfinite(sum(numbers)) and len(numbers) == self._width:
-                return numbers
-        except ValueError:
-            pass
-        return [self._number(row.line, at, cell, finite) for at, cell in enumerate(row.cells)]
+        margin = self._layout.columns.start
+        batch = (
+            parsed.table.select([margin + at for at in columns]).combine_chunks().to_batches()[0]
+        )
+        real, others = pyarrow.float64(), {}
+        for place in [at for at, kind in enumerate(batch.schema.types) if kind != real]:
+            at, coded = columns[place], batch.column(place).dictionary_encode()
+            found = list(map(bare, coded.dictionary.to_pylist())), as_numpy(coded.indices)
+            if at in texts:
+                others[place] = texts[at].coded(*found, parsed.lines)
+            else:
+                others[place] = self._numbers(at, *found, parsed.lines)
+        if others:
+            arrays = batch.columns
+            for place, own in others.items():
+                arrays[place] = pyarrow.Array.from_buffers(
+                    real, len(own), [None, pyarrow.py_buffer(own)]
+                )
+            batch = pyarrow.record_batch(arrays, batch.schema.names)
+        values = batch.to_tensor(null_to_nan=True).to_numpy()
+        if not np.isfinite(values).all():
+            faulty = (np.isinf(values) & finite) | (np.isnan(values) & (not self._rules.drops))
+            for row, place in np.argwhere(faulty)[:1].tolist():
+                cell = parsed.block.as_text.column(margin + columns[place])[parsed.rows[row]]
+                raise self._fault(parsed.lines[row], columns[place], bare(cell.as_py()))
+        return np.ascontiguousarray(values)
 
-    def _number(self, line: int, column: int, cell: str, finite: bool) -> float:
-        cell, comma = cell.strip(), self._dialect.decimal_mark == ","
-        try:
-            number = float(cell.translate(_SWAP_MARKS) if comma else cell)
-        except ValueError:
-            number = math.nan
-        if math.isfinite(number) or (math.isinf(number) and not finite):
-            return number
-        if not cell:
-            raise self._error(line, column, "the cell is empty.")
-        cause = f"{cell[:40]!r} is not a {'finite ' * math.isinf(number)}number."
-        if looks_numeric(cell) and set(cell) & {"." if comma else ",", " ", "'", "’"}:
-            mark = "comma" if comma else "point"
-            cause += f" Write every number with a decimal {mark} and no digit grouping."
-        raise self._error(line, column, cause)
+    def _numbers(self, column: int, cells: list[str], codes: Indices, lines: Indices) -> Vector:
+        """Of a column with the different `cells`. What is missing is NaN."""
+        values = np.array([number(cell, self._layout.dialect.decimal_mark) for cell in cells])
+        wrong = [at for at in np.flatnonzero(np.isnan(values)) if not is_missing(cells[at])]
+        for row in np.flatnonzero(np.isin(codes, wrong))[:1]:
+            raise self._fault(lines[row], column, cells[codes[row]])
+        return values[codes]
 
-    def _error(self, line: int, column: int, cause: str) -> InputError:
+    def _with_levels(self, heading: Heading, features: Matrix, texts: dict[int, Words]) -> Heading:
+        """Columns of `features` that turn out to hold numbers get those in place of their codes."""
+        levels = {}
+        for place, at in enumerate(heading.numbers):
+            if words := texts.get(at):
+                if (values := self._resolved(at, words, features[:, place])) is not None:
+                    features[:, place] = values
+                    continue
+                levels[place] = Levels(tuple(words.cells), self._place(words.first_line, at))
+                if self._rules.drops and (gaps := words.gaps):
+                    features[np.isin(features[:, place], gaps), place] = np.nan
+        return heading._replace(levels=levels, notes=tuple(self._notes))
+
+    def _resolved(
+        self, column: int, words: Words, codes: Vector, are_labels: bool = False
+    ) -> Vector | None:
+        """The numbers in a column that did not start with any, or None if it is text."""
+        drops, mark = self._rules.drops, self._layout.dialect.decimal_mark
+        if words.are_numbers or (are_labels and not any(map(is_word, words.cells))):
+            values = np.array([number(cell, mark) for cell in words.cells])
+            for cell, line, value in zip(words.cells, words.lines, values, strict=True):
+                if not (math.isfinite(value) or (drops and is_missing(cell))):
+                    raise self._fault(line, column, cell)
+            return values[codes.astype(int)]
+        for line, cell, cause in words.faults(are_labels, drops):
+            raise self._fault(line, column, cell, cause)
+        return None
+
+    def _fault(self, line: int, column: int, cell: str, cause: str = "") -> InputError:
+        """Without a `cause`, the cell should have been a number."""
+        mark = self._layout.dialect.decimal_mark
+        cause = cause or f"is not a {'finite ' * math.isinf(number(cell, mark))}number."
+        is_grouped = re.search(rf"\d(?![{mark}]\d+(?![\d.,]))[.,'’ ]\d", cell)
+        if looks_numeric(cell) and is_grouped and "is not a number" in cause:
+            name = "comma" if mark == "," else "point"
+            cause += f" Write every number with a decimal {name} and no digit grouping."
+        cause = f"{quoted(cell)} {cause}" if cell else "the cell is empty."
+        if is_missing(cell):
+            cause += self._advice
+        elif line == self._layout.start[0].line and not self.names and self._width > 1:
+            cause += " If the line is a header, set problem.header=true."
         return InputError(f"{self._place(line, column)}: {cause}")
 
     def _place(self, line: int, column: int) -> str:
-        names = self._dialect.names
-        name = f" ({names[column]})" if names and names[column] else ""
-        number = self._dialect.columns[column] + 1
-        return f"{self._path}, line {line}, column {number}{name}"
-
-
-def _holds_text(cells: Sequence[str]) -> bool:
-    """The first test spares a wide table of numbers the slower second."""
-    return not _PLAIN_NUMBERS.fullmatch("\n".join(cells)) and any(map(may_be_level, cells))
+        name = f" ({self.names[column]})" if self.names and self.names[column] else ""
+        return f"{self._path}, line {line}, column {self._layout.columns[column] + 1}{name}"

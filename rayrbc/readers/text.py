@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rayrbc.readers.files import PathLike, blamed_on, existing_file, line_error, opened
 from rayrbc.readers.limits import check_memory, memory_bytes
 
@@ -62,7 +64,12 @@ def text_chunks(path: Path, scale: int = 1) -> Iterator[Chunk]:
                 check_memory(f"{path}, from line {line}", "parsing so long a line", needed)
                 text = _plain(text).removesuffix("\x1a")  # DOS marks the end of a file so
                 yield Chunk(line, text if text.endswith("\n") else text + "\n")
-                line += text.count("\n")
+                line += occurrences(text.encode(), "\n")
+
+
+def occurrences(content: bytes, character: str) -> int:
+    """Several times as quick as `count`."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
 
 
 def _refuse_binary(path: Path, chunk: Chunk) -> None:

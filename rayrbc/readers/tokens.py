@@ -8,6 +8,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.files import line_error
+from rayrbc.readers.privacy import disclosed
 from rayrbc.readers.text import Chunk
 
 _SPACE, _TAB, _LINE_FEED = b" \t\n"
@@ -50,7 +51,7 @@ class Tokens:
 
     def text(self, token: Any) -> str:
         """A token as it was written, cut short if it would flood a message."""
-        return self._whole(token)[:40]
+        return disclosed(self._whole(token)[:40])
 
     def line(self, token: Any) -> int:
         return self._line_at(self.starts[token])

@@ -1,48 +1,66 @@
 """A table's column of text while it is read, and what may be wrong in it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
-from rayrbc.readers.cells import is_word, may_be_level
+import numpy as np
+
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.readers.cells import is_gap, is_missing, is_word, may_be_level
 
 TOTALS = {"total", "totals", "grand total", "sum", "average", "mean"}
 
 
-@dataclass(slots=True)
-class _Sighting:
-    code: str  # a number, so that it is read like the cells beside it
-    line: int  # the first
-    count: int = 0
-
-
 class Words:
+    """The different `cells`, with the first of their `lines` and their `counts`."""
+
     def __init__(self) -> None:
-        self.seen: dict[str, _Sighting] = {}
+        self.cells: dict[str, int] = {}  # with their codes
+        self.lines: list[int] = []
+        self.counts: list[int] = []
+
+    def coded(self, cells: list[str], places: Indices, lines: Indices) -> Vector:
+        """The codes of further rows, given their `places` among `cells`."""
+        counts, codes = np.bincount(places, minlength=len(cells)), np.zeros(len(cells))
+        firsts = np.zeros(len(cells), np.int64)
+        firsts[places[::-1]] = lines[::-1]
+        for at in np.flatnonzero(counts).tolist():
+            codes[at] = code = self.cells.setdefault(cells[at], len(self.cells))
+            if code == len(self.lines):
+                self.lines.append(int(firsts[at]))
+                self.counts.append(0)
+            self.counts[code] += int(counts[at])
+        self._last_line = int(lines[-1])
+        return codes[places]
 
     @property
     def first_line(self) -> int:
-        return next(iter(self.seen.values())).line
+        return min(self.lines)
 
-    def code(self, line: int, cell: str) -> str:
-        if (sighting := self.seen.get(word := cell.strip())) is None:
-            sighting = self.seen[word] = _Sighting(str(len(self.seen)), line)
-        sighting.count += 1
-        return sighting.code
+    @property
+    def gaps(self) -> list[int]:
+        return [code for cell, code in self.cells.items() if is_gap(cell)]
 
-    def fault(self, last_line: int) -> tuple[int, str, str] | None:
-        """Its line, cell and cause. Without a cause, the cell should have been a number.
+    @property
+    def are_numbers(self) -> bool:
+        """A mixture of words and numbers is a fault of the fewer."""
+        words = numbers = 0
+        for cell, count in zip(self.cells, self.counts, strict=True):
+            if not is_missing(cell):
+                words, numbers = (
+                    words + count * is_word(cell),
+                    numbers + count * (not is_word(cell)),
+                )
+        return numbers >= max(words, 1)
 
-        A mixture of words and numbers is a fault of the fewer.
-        """
-        words = sum(seen.count for cell, seen in self.seen.items() if is_word(cell))
-        others = {cell: seen for cell, seen in self.seen.items() if not may_be_level(cell)}
-        if others and words <= sum(seen.count for seen in others.values()):
-            word = next(filter(may_be_level, self.seen))
-            return self.seen[word].line, word, ""
-        if others:
-            cell = next(iter(others))
-            advice = "If it is a category of its own, give it a word."
-            return others[cell].line, cell, f"stands among text. {advice}" * bool(cell)
-        word, newest = next(reversed(self.seen.items()))
-        if newest.line == last_line != self.first_line and word.casefold().rstrip(":") in TOTALS:
-            return last_line, word, "looks like a row of totals. Remove it."
-        return None
+    def faults(self, are_labels: bool, allows_gaps: bool) -> Iterator[tuple[int, str, str]]:
+        """Of a column of text: each one's line, cell and cause."""
+        advice = "If it is a category of its own, give it a word."
+        for cell, line in zip(self.cells, self.lines, strict=True):
+            if is_word(cell) or (allows_gaps and is_gap(cell)):
+                is_last = line == self._last_line != self.first_line
+                if is_last and not are_labels and cell.casefold().rstrip(":") in TOTALS:
+                    yield line, cell, "looks like a row of totals. Remove it."
+            elif are_labels:
+                yield line, cell, "stands among text labels."
+            elif not may_be_level(cell):
+                yield line, cell, f"stands among text. {advice}"

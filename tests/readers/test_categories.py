@@ -85,12 +85,11 @@ def test_a_mark_between_words_is_no_delimiter(save, mark):
 @pytest.mark.parametrize("cell", ["#ff0000", "%red"])
 def test_a_sample_is_not_lost_as_a_comment(save, cell, caplog):
     text = "#colour,x,y\n{},1,2\nblue,2,3\n# blue,0,0\n#checked\nblue,3,5\n"
-    for drop in (None, 0):
+    for options in ({}, {"drop": 0}, {"target": 0}):
         with pytest.raises(InputError, match="line 2: this may be a sample or a comment"):
-            read_samples(save(text.format(cell)), drop=drop)
+            read_samples(save(text.format(cell)), **options)
     assert read_samples(save(text.format(f'"{cell}"'))).targets.tolist() == [2, 3, 5]
-    assert len(read_samples(save(text.format(cell)), target=0).targets) == 2
-    assert "It is skipped" in caplog.text
+    assert "line 4 is left out as a comment" in caplog.text
 
 
 def test_a_quoted_cell_holds_no_comments(save):
@@ -132,7 +131,7 @@ def test_a_column_of_text_may_start_with_many_unknowns(save):
 
 
 def test_accents_are_the_same_however_they_are_coded(save):
-    samples = read_samples(save("c,y\né,thé\ne\u0301,the\u0301\no,eau\n"))
+    samples = read_samples(save("c,y\né,thé\ne\u0301,the\u0301\no,eau\n"), header=True)
     assert (samples.features.shape[1], set(samples.targets)) == (2, {"thé", "eau"})
 
 

@@ -48,7 +48,7 @@ def test_spellings_of_one_file(save, text):
         ("1 2:1e999", "1e999 is not a finite"),
         ("1 -2:1", "the index -2 is not a whole"),
         ("1 2.5:1", "the index 2.5 is not a whole"),
-        (f"1 {2**60}:1", f"the index {2**60} is above the limit of 2147483647"),
+        (f"1 {2**60}:1", f"the index {2**60} is above the limit of 100000000"),
     ],
 )
 def test_a_fault_is_named_with_its_line(save, line, cause):
@@ -68,9 +68,9 @@ def test_a_test_file_is_numbered_like_its_training_file(save, caplog):
 
 
 def test_a_width_whose_solution_cannot_fit_is_refused(save, monkeypatch):
-    monkeypatch.setattr("rayrbc.readers.limits.memory_bytes", lambda: 10**9)
-    with pytest.raises(InputError, match=r"line 1: .* 16 GB, above the limit of 1 GB"):
-        read_samples(save("1 2000000000:1\n"))
+    monkeypatch.setattr("rayrbc.readers.limits.memory_bytes", lambda: 10**8)
+    with pytest.raises(InputError, match=r"line 1: .* 0.8 GB, above the limit of 0.1 GB"):
+        read_samples(save("1 100000000:1\n"))
 
 
 @pytest.mark.parametrize("name", ["housing_scale", "leu", "w7a"])

@@ -13,6 +13,7 @@ from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import L1, Product, Simplex
 from rayrbc.readers.headings import Columns
+from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.inputs import samples_from
 from rayrbc.readers.samples import binary_labels, prepare, sample_notes
 
@@ -55,6 +56,8 @@ def robust_logistic(
     *,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
     versions: int = 10,
     noise: float = 0.5,
     l1: float = 5e-4,
@@ -70,6 +73,8 @@ def robust_logistic(
         data: A file of samples with two classes, or the pair `(features, labels)`.
         target: The column of a CSV file that holds the labels; by default the last.
         drop: The columns of a table to leave out, by name or number.
+        header: Whether a table's first row is one; by default the rows below it must tell.
+        missing: `refuse` tables with missing values, or `drop` the rows that have any.
         versions: How many versions there are.
         noise: The standard deviation of the Gaussian noise on each feature.
         l1: The weight of the penalty.
@@ -79,7 +84,7 @@ def robust_logistic(
     check_count("problem.versions", versions)
     check_count("problem.seed", seed, least=0)
     check_positive("problem.noise", noise, or_zero=True)
-    samples = samples_from(data, target, drop=drop)
+    samples = samples_from(data, target, drop=drop, rules=RowRules(header, missing))
     labels = binary_labels(samples.targets)
     features = prepare(samples.features, normalize=True, intercept=True)
     count, width = features.shape

@@ -1,9 +1,11 @@
 """One file for each client, which only the worker that owns the client opens."""
 
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +15,14 @@ from rayrbc.forms.federated.charter import Charter
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
+from rayrbc.problems.federated.disclosure import TARGET, declared_columns, withheld, without_words
 from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.readers.files import PathLike, existing_file
-from rayrbc.readers.headings import Columns, Heading, each_of
+from rayrbc.readers.headings import Column, Heading
+from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.inputs import coded_samples
 from rayrbc.readers.matching import Lead
+from rayrbc.readers.privacy import private
 from rayrbc.readers.samples import Samples
 
 WORK_PER_BYTE = 5.0  # multiply-adds in a local solve, roughly
@@ -39,30 +44,39 @@ def client_files(data: PathLike | Sequence[PathLike]) -> list[Path]:
     return [file.absolute() for file in files]
 
 
+class Reading(NamedTuple):
+    """How the user's tables are to be read."""
+
+    target: Column | None
+    drop: list[Column]
+    rules: RowRules
+    categories: list[Column]
+
+    def samples(self, data: Any, follows: bool = False) -> Samples:
+        return coded_samples(data, self.target, self.drop, follows, self.rules)
+
+
 class FilesOfClients(Federated):
-    """The server learns each file's header, its numbers of samples and features, and its labels."""
+    """The server learns each file's header and size, and the levels of its true categories."""
 
     def __init__(
-        self,
-        files: list[Path],
-        target: str | int | None,
-        drop: Columns,
-        model: Model,
-        test: Samples | None,
+        self, files: list[Path], reading: Reading, model: Model, test: Samples | None
     ) -> None:
-        self.files, self.target, self.model, self.blocks = files, target, model, len(files)
-        self.drop, self.convener = each_of(drop), Handshake(model, test)
+        self.files, self.reading, self.model, self.blocks = files, reading, model, len(files)
+        self.convener = Handshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
         self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
     def inputs(self) -> dict[str, object]:
-        inputs = {"files": (self.files, self.sizes, self.target), "model": self.model}
-        return inputs | {"drop": self.drop} if self.drop else inputs
+        target, drop, rules, _ = self.reading
+        inputs = {"files": (self.files, self.sizes, target), "model": self.model}
+        given = {"drop": drop or None, "header": rules.header}
+        return inputs | {key: value for key, value in given.items() if value is not None}
 
     def client_group(self, owned: range) -> "FileClients":
         files = self.files[owned.start : owned.stop]
-        return FileClients(files, self.target, self.drop, self.model, owned.start)
+        return FileClients(files, self.reading, self.model, owned.start)
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,12 @@ class Handshake:
     def convene(self, panel: Panel) -> Charter:
         sources = dict(panel.ask(FileClients.headings))
         censuses = panel.ask(FileClients.census, Lead.among(sources))
+        known: dict[int, set[Any]] = defaultdict(set)
+        for census in censuses:
+            known[TARGET].update(census.labels)
+            for at, levels in census.levels.items():
+                known[at].update(levels.plain_names)
+        panel.ask(FileClients.confirm, known)
         schema = self.model.schema(censuses, len(censuses))
         panel.ask(FileClients.adopt, schema)
         counts = np.array([census.samples for census in censuses])
@@ -84,25 +104,43 @@ class Handshake:
 class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
-    def __init__(
-        self, files: list[Path], target: str | int | None, drop: Columns, model: Model, first: int
-    ) -> None:
-        self.files, self.target, self.drop = files, target, drop
-        self.model, self.first = model, first
+    def __init__(self, files: list[Path], reading: Reading, model: Model, first: int) -> None:
+        self.files, self.reading, self.model, self.first = files, reading, model, first
 
+    @private
     def load(self, device: Device, threads: int = 1) -> None:
         self.device, self.threads = device, threads
         numbered = enumerate(self.files, self.first)
-        self.samples = [coded_samples(file, self.target, self.drop, i > 0) for i, file in numbered]
+        self.samples = [self.reading.samples(file, at > 0) for at, file in numbered]
 
     def headings(self) -> list[tuple[str, Heading]]:
-        return [(str(f), own.heading) for f, own in zip(self.files, self.samples, strict=True)]
+        own = [samples.heading for samples in self.samples]
+        told = [h._replace(levels=without_words(h.levels, h.levels), incomplete=()) for h in own]
+        return list(zip(map(str, self.files), told, strict=True))
 
+    @private
     def census(self, lead: Lead) -> list[Census]:
         self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
-        return list(map(self.model.census, map(str, self.files), self.samples))
+        declared = declared_columns(self.reading.categories, lead.heading)
+        self.withheld, censuses = [], []
+        for name, samples in zip(map(str, self.files), self.samples, strict=True):
+            self.withheld.append(own := withheld(name, samples, self.model.classifies, declared))
+            census = self.model.census(name, samples)
+            labels = [] if TARGET in own else census.labels
+            censuses.append(
+                census._replace(labels=labels, levels=without_words(census.levels, own))
+            )
+        return censuses
+
+    @private
+    def confirm(self, known: Mapping[int, Collection[Any]]) -> None:
+        """A client with few rows may have the categories that others have disclosed."""
+        for columns in self.withheld:
+            for at, column in columns.items():
+                column.refuse_unless_among(known[at])
 
     def adopt(self, schema: Schema) -> None:
         counts = np.array([len(samples.targets) for samples in self.samples])
-        self.holdings, self.samples = self.model.holdings(self.samples, counts, schema), []
+        self.holdings = private(self.model.holdings)(self.samples, counts, schema)
+        self.samples, self.withheld = [], []
         super().load(self.device, self.threads)

@@ -19,9 +19,11 @@ from rayrbc.readers.headings import Heading
 from rayrbc.readers.indicators import is_mostly_zeros, widened
 from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.matching import Lead
+from rayrbc.readers.privacy import quoted
 from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
 ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
+MOST_NOTES_ON_ROWS = 20
 
 
 class Census(NamedTuple):
@@ -65,8 +67,11 @@ class Model:
 
     def census(self, name: str, samples: Samples) -> Census:
         features, targets, zero_based = samples
-        if not self.classifies:
-            as_vector(f"The targets of {name}", targets)
+        if not self.classifies and targets.dtype.kind == "U":
+            raise InputError(
+                f"The targets of {name} must hold real numbers, not text such as "
+                f"{quoted(str(targets[0]))}."
+            )
         labels = np.unique(targets)[: MOST_CLASSES + 1].tolist() if self.classifies else []
         (count, width), sparse = features.shape, scipy.sparse.issparse(features)
         return Census(name, count, width, labels, zero_based, sparse, samples.heading.levels)
@@ -107,7 +112,7 @@ class Model:
     ) -> Charter:
         lead = Lead.among(sources)
         unnamed = lead.notes(sources)
-        coded = lead.heading._replace(zero_based=schema.zero_based)
+        coded = lead.heading._replace(zero_based=schema.zero_based, notes=_notes_on_rows(sources))
         heading = coded.with_indicators(schema.levels, schema.width - widened(0, schema.levels))
         layout = schema.width, self.intercept, self.normalize, schema.sparse
         design = Design(lead._replace(heading=heading), *layout)
@@ -128,3 +133,14 @@ class Model:
         if self.classifies:
             return as_targets(targets, schema.classes)
         return as_vector("The targets", targets)
+
+
+def _notes_on_rows(sources: Mapping[str, Heading]) -> tuple[str, ...]:
+    notes = [
+        note if name in note or len(sources) == 1 else f"Of {name}: {note}"
+        for name, heading in sources.items()
+        for note in heading.notes
+    ]
+    if (more := len(notes) - MOST_NOTES_ON_ROWS) > 0:
+        notes[MOST_NOTES_ON_ROWS:] = [f"Other clients have {more} more such notes on their rows."]
+    return tuple(notes)

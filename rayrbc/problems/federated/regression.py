@@ -12,12 +12,13 @@ from rayrbc.core.blocks import shares_by_cost
 from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.problems.federated.files import FilesOfClients, client_files
+from rayrbc.problems.federated.files import FilesOfClients, Reading, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
 from rayrbc.readers.files import PathLike
-from rayrbc.readers.headings import Columns
-from rayrbc.readers.inputs import coded_samples, held_out, is_path
+from rayrbc.readers.headings import Columns, each_of
+from rayrbc.readers.incomplete import RowRules
+from rayrbc.readers.inputs import held_out, is_path
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples
 
@@ -39,6 +40,9 @@ def federated_logistic(
     normalize: bool = False,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
+    categories: Columns = None,
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
@@ -58,11 +62,16 @@ def federated_logistic(
         normalize: Scales each sample to unit norm.
         target: The column of the labels in a table; by default the last.
         drop: The columns of a table to leave out, by name or number.
+        header: Whether a table's first row is one; by default the rows below it must tell.
+        missing: `refuse` tables with missing values, or `drop` the rows that have any.
+        categories: Columns of clients' files whose words the server may learn, though they
+            repeat too seldom to be told from identifiers.
         test: Samples to predict, with `test_loss` and `test_accuracy` in the history.
         seed: Seeds the dealing.
     """
     model = Model(True, l1, l2, intercept, normalize)
-    return _problem(model, data, clients, (partition, concentration, seed), target, drop, test)
+    reading = Reading(target, each_of(drop), RowRules(header, missing), each_of(categories))
+    return _problem(model, data, clients, (partition, concentration, seed), reading, test)
 
 
 def federated_least_squares(
@@ -77,6 +86,9 @@ def federated_least_squares(
     normalize: bool = False,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
+    categories: Columns = None,
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
@@ -85,7 +97,8 @@ def federated_least_squares(
     The arguments are those of `federated_logistic`. A Dirichlet split goes by deciles of `y`.
     """
     model = Model(False, l1, l2, intercept, normalize)
-    return _problem(model, data, clients, (partition, concentration, seed), target, drop, test)
+    reading = Reading(target, each_of(drop), RowRules(header, missing), each_of(categories))
+    return _problem(model, data, clients, (partition, concentration, seed), reading, test)
 
 
 def _problem(
@@ -93,24 +106,23 @@ def _problem(
     data: Any,
     clients: int | None,
     dealing: tuple[str, float, int],
-    target: str | int | None,
-    drop: Columns,
+    reading: Reading,
     test: Data | None,
 ) -> Federated:
-    tested = held_out(test, target, drop)
+    tested = held_out(test, reading.target, reading.drop, reading.rules)
     listed = isinstance(data, list | tuple) and len(data) > 0
     is_folder = is_path(data) and os.path.isdir(os.path.expanduser(data))
     if is_folder or (listed and isinstance(data, list) and all(map(is_path, data))):
         files = client_files(data)
         _check_divided(len(files), clients, dealing[0])
-        return FilesOfClients(files, target, drop, model, tested)
+        return FilesOfClients(files, reading, model, tested)
     if listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data)):
         _check_divided(len(data), clients, dealing[0])
-        parts = [coded_samples(part, target, drop, i > 0) for i, part in enumerate(data)]
+        parts = [reading.samples(part, i > 0) for i, part in enumerate(data)]
         counts = np.array([len(part.targets) for part in parts])
         return SamplesOfClients(model, parts, counts, tested, movable=False)
 
-    features, targets, zero_based = pooled = coded_samples(data, target, drop)
+    features, targets, zero_based = pooled = reading.samples(data)
     clients = min(DEFAULT_CLIENTS, len(targets)) if clients is None else clients
     owners = deal(targets, clients, *dealing, by_class=model.classifies)
     order = np.argsort(owners, kind="stable")

@@ -16,6 +16,7 @@ from rayrbc.problems.regression.penalty import Penalty
 from rayrbc.problems.regression.weighted import read
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.headings import Columns
+from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.samples import label_order, label_text, sample_notes
 
 
@@ -28,6 +29,8 @@ def lasso(
     normalize: bool = False,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
     test: PathLike | tuple[Any, Any] | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
@@ -44,6 +47,8 @@ def lasso(
         normalize: Scales each row of `X` to unit norm.
         target: The column of a table that holds `y`; by default the last.
         drop: The columns of a table to leave out, by name or number.
+        header: Whether a table's first row is one; by default the rows below it must tell.
+        missing: `refuse` tables with missing values, or `drop` the rows that have any.
         test: Samples to predict, and to score if they have targets.
         blocks: Their number or their sizes; by default, one feature or group each.
         weights: Of the samples in the mean, or their column's name. Those of 0 are left out.
@@ -54,7 +59,7 @@ def lasso(
             the indicators of each column of text. `‖w‖₁` is then the sum of the groups' norms.
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
-    samples = read(data, target, drop, test, weights)
+    samples = read(data, target, drop, RowRules(header, missing), test, weights)
     loss, notes = LeastSquares(samples.targets, samples.weights), sample_notes(samples.heading)
     return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
 
@@ -68,6 +73,8 @@ def logistic(
     normalize: bool = False,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
     test: PathLike | tuple[Any, Any] | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
@@ -84,7 +91,7 @@ def logistic(
     Labels that are very many or fractional count as classes only if they are listed as `classes`.
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
-    samples = read(data, target, drop, test, weights)
+    samples = read(data, target, drop, RowRules(header, missing), test, weights)
     classes = _classes(samples.targets, classes)
     labels = as_targets(samples.targets, classes)
     if len(classes) == 2:
@@ -105,6 +112,8 @@ def poisson_regression(
     normalize: bool = False,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
     test: PathLike | tuple[Any, Any] | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
@@ -122,7 +131,9 @@ def poisson_regression(
         test_exposure: That of the test samples, unless they have the column `exposure` too.
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
-    samples = read(data, target, drop, test, weights, exposure, test_exposure)
+    samples = read(
+        data, target, drop, RowRules(header, missing), test, weights, exposure, test_exposure
+    )
     loss = LogLink(samples.targets, samples.weights, samples.exposure)
     notes = sample_notes(samples.heading)
     return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()

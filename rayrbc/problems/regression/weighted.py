@@ -1,7 +1,9 @@
 """Samples with weights and exposure, in memory or left in a large file."""
 
+import itertools
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from rayrbc.pieces.losses import checked_weights
 from rayrbc.problems.regression.exposure import check_exposed
 from rayrbc.readers.by_columns import Survey
 from rayrbc.readers.headings import Columns, Heading, each_of
+from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.inputs import (
     column_of,
     compare_indexes,
@@ -48,6 +51,7 @@ def read(
     data: Any,
     target: str | int | None,
     drop: Columns,
+    rules: RowRules,
     test: Any,
     weights: Any,
     exposure: Any = None,
@@ -57,28 +61,37 @@ def read(
     if test_exposure is not None and (test is None or exposure is None):
         raise InputError("test_exposure needs both test and exposure.")
     named = [one for one in (weights, exposure, test_exposure) if isinstance(one, str)]
-    columns = {name: column_of(data, name) for name in named}
-    test_columns = {name: column_of(test, name) for name in named}
+    rules = rules.naming(target, drop, named)
+    columns = {name: column_of(data, name, rules) for name in named}
+    test_columns = {name: column_of(test, name, rules) for name in named}
     drop = [*each_of(drop), *(name for name, held in columns.items() if held is not None)]
     if isinstance(test_exposure, str) and test_columns[test_exposure] is not None:
         test_drop = [*drop, test_exposure]
     else:
         test_drop = drop
     survey = None if drop else survey_if_large(data, target)
-    given: Any = survey or samples_from(data, target, drop=drop or None)
-    targets, tested = given.targets, held_out(test, target, test_drop or None)
+    given: Any = survey or samples_from(
+        data, target, drop=drop or None, rules=_needing(columns, rules)
+    )
+    tested = held_out(test, target, test_drop or None, _needing(test_columns, rules))
+    targets = given.targets
 
     def of_test(own: Any) -> Vector | None:
-        return test_columns[own] if isinstance(own, str) and columns[own] is not None else None
+        is_column = isinstance(own, str) and columns[own] is not None
+        if tested is None or not is_column or (column := test_columns[own]) is None:
+            return None
+        return np.delete(column, list(tested.heading.incomplete))
 
     test_weights = of_test(weights)
     if tested is not None and test_exposure is not None:
         count = tested.features.shape[0]
-        test_exposure = _each("test_exposure", test_exposure, test, test_columns, count)
+        test_exposure = _each(
+            "test_exposure", test_exposure, test, test_columns, count, tested.heading
+        )
     else:
         test_exposure = of_test(exposure)
-    weights = _each("weights", weights, data, columns, len(targets))
-    exposure = _each("exposure", exposure, data, columns, len(targets))
+    weights = _each("weights", weights, data, columns, len(targets), given.heading)
+    exposure = _each("exposure", exposure, data, columns, len(targets), given.heading)
     if (used := _used(targets, weights, exposure)) is not None:
         targets, weights, exposure = (
             one if one is None else one[used] for one in (targets, weights, exposure)
@@ -89,19 +102,34 @@ def read(
 
 
 def _each(
-    name: str, given: Any, data: Any, columns: Mapping[str, Vector | None], count: int
+    name: str,
+    given: Any,
+    data: Any,
+    columns: Mapping[str, Vector | None],
+    count: int,
+    heading: Heading,
 ) -> Vector | None:
-    """A non-negative number for each sample, from a column, a file or an array."""
+    """A non-negative number for each sample, from a column, a file or an array.
+
+    Those also have the rows that the `heading` lists as incomplete, beyond the `count`.
+    """
     if given is None:
         return None
-    if isinstance(given, str) and columns[given] is not None:
-        given = columns[given]
-    elif isinstance(given, str) and given.isidentifier() and not os.path.exists(given):
+    if isinstance(given, str) and (column := columns[given]) is not None:
+        return checked_weights(name, np.delete(column, list(heading.incomplete)))
+    if isinstance(given, str) and given.isidentifier() and not os.path.exists(given):
         raise InputError(f"{name} names neither a column of the samples nor a file: {given!r}.")
-    elif isinstance(given, Real):
+    if isinstance(given, Real):
         raise InputError(f"{name} must be a column's name, a file or an array, not {given}.")
     compare_indexes(data[0] if isinstance(data, tuple | list) else data, given, name)
-    return checked_weights(name, vector_from(name, given, count))
+    values = vector_from(name, given, count + len(heading.incomplete))
+    return checked_weights(name, np.delete(values, list(heading.incomplete)))
+
+
+def _needing(columns: Mapping[str, Vector | None], rules: RowRules) -> RowRules:
+    """With the rows that lack a value in one of these columns."""
+    gaps = [np.flatnonzero(np.isnan(one)).tolist() for one in columns.values() if one is not None]
+    return replace(rules, lacking=tuple(itertools.chain(*gaps)))
 
 
 def _used(targets: Any, weights: Vector | None, exposure: Vector | None) -> Any:

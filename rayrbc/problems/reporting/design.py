@@ -26,6 +26,7 @@ class HeldOut(NamedTuple):
     features: Matrix
     targets: NDArray[Any] | None
     notes: list[str]
+    rows: Indices | None  # their numbers from 1, if incomplete ones were left out
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ class Design:
         coded = self.lead.heading.coded or self.lead.heading
         lead, width = self.lead._replace(heading=coded), self.width - widened(0, coded.levels)
         notes = lead.notes({TEST: test.heading})
+        notes += [f"Of {TEST}: {note}" for note in test.heading.notes]
+        gone = list(test.heading.incomplete)
+        rows = 1 + np.delete(np.arange(test.features.shape[0] + len(gone)), gone) if gone else None
         is_unnamed = test.heading.target and coded.features and not coded.target
         spare = lead.spare(test.heading) if is_unnamed else []
         test = lead.arrange_test(TEST, test, width)
@@ -70,7 +74,7 @@ class Design:
         test = test._replace(features=prepare(test.features, self.normalize, False))
         features = aligned(test, self.width, coded.zero_based is True, self.sparse)
         targets = test.targets if len(test.targets) else None
-        return HeldOut(prepare(features, False, self.intercept), targets, notes)
+        return HeldOut(prepare(features, False, self.intercept), targets, notes, rows)
 
     def _check_width(self, test: Samples, width: int) -> None:
         if test.zero_based and not self.lead.heading.zero_based:

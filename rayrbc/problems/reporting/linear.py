@@ -80,6 +80,8 @@ class LinearReport:
                 columns = self.outcome.predicted(predictions(self.test.features, x.reshape(-1)))
             if self.scores:
                 columns = {"target": self.outcome.shown(self.scores.targets), **columns}
+            if self.test.rows is not None:
+                columns = {"row": self.test.rows, **columns}
             makers["predictions"] = partial(dict, columns)
         return LazyTables(makers)
 

@@ -1,0 +1,166 @@
+"""Nothing of a client's cells leaves its shard, but for the levels of a true category."""
+
+import pickle
+import traceback
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rayrbc
+from rayrbc import Engine, InputError
+from rayrbc.core.arrays import Device
+from rayrbc.forms.federated.panel import Panel
+from rayrbc.problems import federated_least_squares, federated_logistic
+
+SECRET = "Zwi"  # every name has it
+WARDS = ["east", "west", "icu"]
+
+
+def name(number):
+    return f"{SECRET}{''.join(chr(97 + int(digit)) for digit in str(number))} Keller"
+
+
+def write(folder, rows=40, visits=1, order="patient,ward,dose,sick", last=""):
+    random = np.random.default_rng(0)
+    for client in range(3):
+        lines = [order]
+        for row in range(rows):
+            cells = {
+                "patient": name(1000 * client + row // visits),
+                "ward": WARDS[row % 3],
+                "dose": f"{random.normal():.3f}",
+                "sick": str(row % 2),
+                "record": str(77_123_000 + row),
+            }
+            lines.append(",".join(cells[column] for column in order.split(",")))
+        (folder / f"{client}.csv").write_text("\n".join(lines) + "\n" + last * (client == 1))
+    return folder
+
+
+def chain(error):
+    return [error, *chain(error.__cause__ or error.__context__)] if error else []
+
+
+def handshake(problem, caplog):
+    """All that one shard for each client sends, raises or logs, and the error if there is one."""
+    shards = [problem.client_group(range(at, at + 1)) for at in range(problem.blocks)]
+    sent, errors = [], []
+
+    def call(question, arguments):
+        answers = []
+        for shard in shards:
+            try:
+                answers.append(getattr(shard, question)(*arguments))
+            except Exception as error:
+                errors.append(error)
+                sent.extend(map(repr, chain(error)))
+                sent.extend(traceback.format_exception(error))
+        sent.append(pickle.dumps(answers).decode("latin-1"))
+        if errors:
+            raise errors[0]
+        return answers
+
+    try:
+        call("load", (Device(),))
+        sent.extend(problem.convener.convene(Panel(call)).notes)
+    except InputError:
+        assert errors, "the server refused what a client should have"
+    return "".join(sent) + caplog.text, errors[0] if errors else None
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {},
+        {"rows": 1},
+        {"rows": 4},
+        {"rows": 19},
+        {"rows": 60, "visits": 4},
+        {"rows": 300, "visits": 10},
+        {"order": "sick,dose,patient"},
+        {"order": "sick,dose,patient", "rows": 60, "visits": 4},
+        {"order": "sick,dose,record"},
+    ],
+    ids=str,
+)
+def test_identifiers_are_refused_where_they_are(tmp_path, caplog, files):
+    sent, error = handshake(federated_logistic(write(tmp_path, **files)), caplog)
+    assert "0.csv" in str(error)
+    assert "may be identifiers" in str(error)
+    assert SECRET not in sent
+    assert "77123" not in sent
+
+
+def test_only_the_levels_of_a_true_category_travel(tmp_path, caplog):
+    write(tmp_path, last=f"# {name(7)},east,1.5,0\n{name(8)},east,,1\n")
+    sent, error = handshake(federated_logistic(tmp_path, drop="patient", missing="drop"), caplog)
+    assert error is None
+    assert SECRET not in sent
+    assert all(ward in sent for ward in WARDS)
+    assert "1.csv: 1 of 41 rows are left out" in sent
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        f"east,{name(1)},1\n",
+        f"east,1.5,{name(1)}\n",
+        f"east,1.5,1,{name(1)}\n",
+        f'"{name(1)},1.5,1\n',
+        f"{name(1)}\n",
+        "77123456,1.5,1\n",
+        "east,77123.4.5,1\n",
+    ],
+)
+@pytest.mark.parametrize("make", [federated_logistic, federated_least_squares])
+def test_a_fault_is_named_by_its_place_alone(tmp_path, caplog, make, last):
+    sent, error = handshake(make(write(tmp_path, order="ward,dose,sick", last=last)), caplog)
+    assert "1.csv, line 42" in str(error)
+    assert SECRET not in sent
+    assert "77123" not in sent
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"1 1:2 2:{SECRET}\n".encode(),
+        f"{name(1)},{name(2)}\n".encode(),
+        f"{name(1)},1.5,0\n{name(2)},2.5,1\n".encode(),
+        f"x,y\n1,{name(1)}\n2,{name(1)}\n3,{name(1)}\n".encode(),
+        b"\x93NUMPY\x01\x00\x10\x00{" + SECRET.encode() + b": 'a'}      \n",
+    ],
+    ids=range(5),
+)
+def test_files_of_other_kinds_leak_nothing_either(tmp_path, caplog, content):
+    (tmp_path / "only").write_bytes(content)
+    sent, error = handshake(federated_least_squares(tmp_path), caplog)
+    assert "only" in str(error)
+    assert SECRET not in sent
+
+
+def test_a_small_client_may_have_the_categories_that_others_disclose(tmp_path, caplog):
+    write(tmp_path, order="ward,dose,sick")
+    (tmp_path / "3.csv").write_text("ward,dose,sick\nicu,1.5,0\nwest,2.5,1\n")
+    assert handshake(federated_logistic(tmp_path), caplog)[1] is None
+
+
+@pytest.mark.parametrize("categories", ["Patient", [0]])
+def test_the_user_may_declare_a_category(tmp_path, categories):
+    write(tmp_path, rows=60, visits=4, order="patient,dose,sick")
+    parts = [path.read_text().split("\n", 1) for path in sorted(tmp_path.iterdir())]
+    (pooled := tmp_path / ".pooled").write_text(parts[0][0] + "\n" + "".join(p[1] for p in parts))
+    own, expected = (
+        rayrbc.solve(
+            federated_logistic(data, l2=0.1, categories=categories), engine="local", tol=1e-10
+        )
+        for data in (tmp_path, pooled)
+    )
+    assert_allclose(own.x, expected.x, atol=1e-8)
+
+
+def test_on_ray_the_error_holds_no_name(tmp_path, capfd):
+    write(tmp_path)
+    with pytest.raises(InputError, match="may be identifiers") as raised:
+        rayrbc.solve(federated_logistic(tmp_path), engine=Engine("ray", workers=2))
+    assert SECRET not in "".join([*map(str, chain(raised.value)), *capfd.readouterr()])
