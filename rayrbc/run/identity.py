@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from rayrbc.protocol import Method, Problem
+from rayrbc.run.checkpoint import Checkpoint
 from rayrbc.run.fingerprint import fingerprint
 from rayrbc.samplings.distributions import Sampling
 
@@ -24,12 +25,17 @@ class Identity:
         problem = {f"problem (see its {name})": fingerprint(held) for name, held in inputs.items()}
         return problem | self._settings(fingerprint)
 
-    def first_difference(self, stored: dict[str, Any], version: int) -> str | None:
-        """The first aspect in which a checkpoint of the given format differs."""
-        if version == 1:
-            from rayrbc.run.migrations.digests import format_1_digest  # it imports every family
+    def first_difference(self, checkpoint: Checkpoint) -> str | None:
+        """The first aspect in which a checkpoint differs."""
+        stored = checkpoint.identity
+        if checkpoint.snapshot.format == 1:
+            from rayrbc.run.migrations import bregman  # the package imports every family
+            from rayrbc.run.migrations.digests import format_1_digest
 
             own = {"problem": format_1_digest(self.problem)} | self._settings(format_1_digest)
+            differs = own["problem"] != stored["problem"]
+            if differs and bregman.gives_the_stored_values(self.problem, checkpoint.snapshot):
+                own["problem"] = stored["problem"]
         else:
             own = self.aspects
         return next((name for name in own | stored if stored.get(name) != own.get(name)), None)

@@ -120,7 +120,7 @@ def _claim(
     folder: CheckpointFolder, run: Arranged, identity: Identity, stored: Checkpoint | None
 ) -> None:
     """Make the folder this run's, unless its checkpoint comes from another."""
-    if stored and (aspect := identity.first_difference(stored.identity, stored.snapshot.format)):
+    if stored and (aspect := identity.first_difference(stored)):
         raise InputError(f"{stored.file} comes from a run with another {aspect}.")
     folder.identity, folder.choices = identity.aspects, run.choices
 

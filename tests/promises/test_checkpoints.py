@@ -7,12 +7,13 @@ import pytest
 
 import rayrbc
 from rayrbc.operators import Affine
-from rayrbc.problems import Equation
+from rayrbc.problems import Equation, poisson
 from rayrbc.run.migrations.digests import format_1_digest
 from tests.core.families import FAMILIES
 from tests.promises.cases import CASES, FIRST_CASES, FURTHER, STORED
 
 FORMAT_1 = STORED / "format-1"
+PROCESSORS = FORMAT_1 / "processors"
 KEPT = {1: FIRST_CASES, 2: CASES}
 
 
@@ -54,6 +55,48 @@ def test_format_1_with_several_blocks_a_round_resumes_to_the_solution(family, tm
     assert resumed.converged
     assert 7 in resumed.history["iterations"]  # where the stored run stopped
     np.testing.assert_allclose(resumed.x, rayrbc.solve(problem).x, atol=1e-4)
+
+
+def generated(direction="forward", **changes):
+    """As `poisson(size=50)` makes it, or with a change."""
+    rng = np.random.default_rng(0)
+    arguments = {"matrix": rng.random((50, 50)).T, "counts": rng.random(50)}
+    arguments |= {k: v(arguments[k]) if callable(v) else v for k, v in changes.items()}
+    return poisson(**arguments, direction=direction)
+
+
+@pytest.mark.parametrize("direction", ["forward", "reverse"])
+@pytest.mark.parametrize("processor", ["haswell", "nehalem"])
+def test_format_1_of_a_generated_problem_resumes_on_any_processor(direction, processor, tmp_path):
+    """The release wrote these with OpenBLAS's kernels for two processors: their digests differ."""
+    file, problem = (
+        PROCESSORS / f"{direction}-{processor}.npz",
+        poisson(size=50, direction=direction),
+    )
+    resumed = rayrbc.solve(problem, **resuming(file, tmp_path))
+    assert (resumed.converged, 120 in resumed.history["iterations"]) == (True, True)
+    assert resumed.objective == pytest.approx(rayrbc.solve(problem).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"counts": lambda counts: counts + 1e-6 * (np.arange(50) == 7)},
+        {"matrix": lambda matrix: matrix + 1e-6 * np.eye(50, k=49)},
+        {"matrix": np.fliplr},
+        {"matrix": lambda matrix: matrix[:, 1:]},
+        {"l1": 1e-6},
+        {"l2": 1e-6},
+        {"background": 1e-6},
+        {"blocks": 25},
+        {"direction": "reverse"},
+    ],
+)
+def test_format_1_of_another_problem_is_still_refused(change, tmp_path):
+    stored = resuming(PROCESSORS / "forward-nehalem.npz", tmp_path)
+    with pytest.raises(rayrbc.InputError, match="another problem"):
+        rayrbc.solve(generated(**change), **stored)
+    assert rayrbc.solve(generated(), max_iterations=120, **stored).iterations == 120
 
 
 def test_format_1_knows_a_users_subclass_and_declared_constant():

@@ -1,7 +1,16 @@
 """Format 1 held composite problems in the user's variables, and did not watch for stalls."""
 
+import math
+
+import numpy as np
+
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Composite, Minimisation
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.protocol import Problem
+from rayrbc.run.checkpoint import Snapshot
+
+ROUNDING = 1e-11  # relative; far above what another order of summation changes
 
 
 def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
@@ -17,3 +26,25 @@ def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
     if "coordinator/image" in state:
         state["coordinator/image"] = state["coordinator/image"] - centring.level
     return state
+
+
+def gives_the_stored_values(problem: Problem, stored: Snapshot) -> bool:
+    """Whether a problem with counts is the checkpoint's, though their digests differ.
+
+    The digest covered the cold start, which each kind of processor rounds in its own way. But the
+    objective there depends on every entry of the data, and the stored `Ax` on their order.
+    """
+    state, first, last = stored.state, stored.history[0], stored.history[-1]
+    if not (isinstance(problem, Composite) and isinstance(problem.loss, CountLoss)):
+        return False
+    x, image = state.get("shards/x"), state.get("coordinator/image")
+    columns, loss = problem.columns.built(), problem.loss
+    if x is None or image is None or (image.size, x.size) != columns.shape:
+        return False
+    origin, rounds, updates = problem.origin, state["driver/iterations"], state["driver/updates"]
+    objective = loss.value(columns.apply(origin) + loss.offset) + problem.penalty.value(origin)
+    return (
+        math.isclose(last["passes"] * problem.blocks * rounds, last["iterations"] * updates)
+        and np.abs(columns.apply(x) + loss.offset - image).max() <= ROUNDING * np.abs(image).max()
+        and math.isclose(objective, first["objective"], rel_tol=ROUNDING)
+    )
