@@ -59,20 +59,23 @@ class Referee:
         failed = status in ("diverged", "stalled")
         judged = self.judged
         if failed and self.best:
+            if status == "stalled" and math.isfinite(last.residual):
+                judged = judged or self._judge(coordinator.solution())
             best = self._judge(coordinator.best_solution())
             # Where the method's measure misled, the judge may find the last point better.
             if not (judged and judged[1].error < best[1].error):
                 measurement, judged = self.best, best
         solution, judgement = judged or self._judge(coordinator.solution())
-        notes = [last.advice] if last.advice and last.verdict else []
+        advice = (status == "stalled" and judgement.advice) or last.advice
+        notes = [advice] if advice and last.verdict else []
         if status == "stalled":
             residual = max(measurement.residual, _capped(judgement.error, self.tol))
             measurement = replace(measurement, residual=residual)
-            notes = [f"The run stalled at a residual of {residual:.2e}. {last.advice}"]
+            notes = [f"The run stalled at a residual of {residual:.2e}. {advice}"]
         elif failed:
             kept = "its best iterate is kept" if self.best else "its last iterate is kept"
             notes = [f"The run diverged; {kept}. {last.advice or coordinator.divergence_advice}"]
-        notes += [*solution.notes, *judgement.notes]
+        notes += [note for note in (*solution.notes, *judgement.notes) if note != advice]
         summary = solution.summary | judgement.figures
         return measurement, replace(solution, summary=summary, notes=notes)
 

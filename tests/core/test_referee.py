@@ -98,8 +98,17 @@ def test_a_stalled_run_returns_its_best_point_unless_it_is_to_spend_its_budget()
     def claim(x):
         return Measurement(abs(x - 0.26), verdict="stalled" if x < 0.1 else None, advice="Why.")
 
-    result = rayrbc.solve(NearZero(), Halving(claim))
-    assert (result.status, result.x[0], result.summary["distance"]) == ("stalled", 0.25, 0.25)
+    class NearAQuarter(NearZero):
+        def judge(self, arrays):
+            return super().judge({"x": abs(arrays["x"] - 0.26)})
+
+    assert rayrbc.solve(NearZero(), Halving(claim)).x[0] == 0.0625  # the judge prefers the last
+    result = rayrbc.solve(NearAQuarter(), Halving(claim))
+    assert (result.status, result.x[0], result.summary["distance"]) == (
+        "stalled",
+        0.25,
+        0.26 - 0.25,
+    )
     assert result.notes[0].endswith("Why.")
     assert rayrbc.solve(NearZero(), Halving(claim), tol=0, max_passes=9).status == "max_passes"
 

@@ -240,3 +240,13 @@ def test_bad_yaml_is_refused_with_its_line(tmp_path, changes, message):
 def test_bad_settings_are_named(options, message):
     with pytest.raises(InputError, match=message):
         grid(**options)
+
+
+@pytest.mark.parametrize(("periods", "loads"), [(10**5, 1), (1000, 200)])
+def test_a_case_has_a_limit_on_its_periods_and_devices(tmp_path, periods, loads):
+    devices = ", ".join(["&load {bus: [1, 2, 3, 4, 5, 6], upper: 1}", *["*load"] * loads])
+    text = f"feeder: dlmp15\nperiods: {periods}\nsubstation: {{price: 1}}\n"
+    text += f"aggregators: {{a: {{loads: [{devices}]}}}}"
+    (tmp_path / "case.yaml").write_text(text)
+    with pytest.raises(InputError, match="above the limit"):
+        grid(tmp_path / "case.yaml")

@@ -159,6 +159,27 @@ def test_placeholders_mean_the_set_point_and_no_limit(tmp_path):
     assert result.notes[0].count("means") == 4
 
 
+def test_pandapowers_generator_keeps_its_power_and_its_voltage():
+    result = solve(grid(data_file("pandapower/pv_generator.mat")))
+    assert result.converged
+    np.testing.assert_allclose(result.solution["active_supply"][:, 0], [0.07295, 0.03], atol=1e-5)
+    assert result.solution["voltage"][3, 0] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(("bus_type", "held"), [(1, "QG"), (2, "VG")])
+def test_a_generator_without_costs_and_limits_follows_its_set_points(tmp_path, bus_type, held):
+    generator = "mpc.gen(2, 2:10) = [0.3 0.05 1e9 -1e9 1.01 100 1 1e9 -1e9];"
+    path = changed(tmp_path, f"{generator} mpc.gencost = []; mpc.bus(5, 2) = {bus_type};")
+    result = solve(grid(path))
+    arrays, flow = result.solution, flow_at_dispatch(path, result)
+    assert result.converged
+    assert arrays["active_supply"][1, 0] == pytest.approx(0.3, abs=1e-6)
+    found = {"QG": arrays["reactive_supply"][1, 0] - 0.05, "VG": abs(flow.voltage[4]) - 1.01}
+    assert found[held] == pytest.approx(0, abs=1e-6)
+    assert "set point PG" in result.notes[0]
+    assert f"set point {held}" in result.notes[0]
+
+
 def test_real_limits_are_no_placeholders(tmp_path):
     unity_factor = "mpc.gen(2, 4:10) = [0 0 1 100 1 1 0]; mpc.gencost(2, :) = [2 0 0 3 0 0 0];"
     result = solve(grid(changed(tmp_path, unity_factor + "mpc.branch(:, 6) = 100;")))
@@ -217,7 +238,11 @@ MUST_RUN = "mpc.gen(2, 4:10) = [0 0 1 100 1 3 3]; mpc.gencost(2, :) = [2 0 0 3 0
     ],
 )
 def test_a_loose_relaxation_names_its_cause(tmp_path, statements, cause):
-    result = solve(grid(changed(tmp_path, statements)))
+    result = solve(problem := grid(changed(tmp_path, statements)))
+    assert result.status == "stalled"
     assert result.summary["relaxation_tight"] is False
+    assert "".join(result.notes).count("not tight") == 1
+    assert "laws of the power flow" in check_solution(problem, result, tol=1e-2).notes[0]
+    assert not check_solution(problem, result, tol=1e-2)
     assert cause in result.notes[0].partition("The likely cause: ")[2]
     assert result.notes[0].count("substation") == cause.count("substation")

@@ -58,5 +58,9 @@ class PublicView(ABC):
         """From the user's variables."""
 
     @abstractmethod
+    def advice(self, solution: Solution) -> str:
+        """What to do about the breach in the cheapest schedules."""
+
+    @abstractmethod
     def balance_name(self, row: int) -> str:
         """Which balance equation this is, in the user's words."""

@@ -18,13 +18,6 @@ def infeasible(causes: list[str]) -> str:
     )
 
 
-def breached(limit: str) -> str:
-    return (
-        f"The cheapest dispatch breaks the {limit}. Such a limit is only checked after the solve. "
-        "Widen it, or hold the flow back with a rating."
-    )
-
-
 def unsolved_step(block: int, failure: Failure) -> str:
     if "DualInfeasible" in failure.status:
         return (

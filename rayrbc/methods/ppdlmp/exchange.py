@@ -126,12 +126,11 @@ class Exchange(Coordinator):
         self.reviews += 1
         self.reviewed_prices, self.reviewed_bids = self.prices.copy(), self.bids.copy()
         measurement = self.measure()
-        if measurement.residual <= self.setup.tol and not measurement.verdict:
-            breach = self.public.breach(self._schedules())
-            if breach.size > self.setup.tol:
-                return replace(
-                    measurement, verdict="stalled", advice=endings.breached(breach.limit)
-                )
+        is_cleared = measurement.residual <= self.setup.tol and not measurement.verdict
+        if is_cleared and self.public.breach(self._schedules()).size > self.setup.tol:
+            return replace(
+                measurement, verdict="stalled", advice=self.public.advice(self.solution())
+            )
         if self.plateau.is_reached(measurement.residual) and not measurement.verdict:
             if self.failures:
                 advice = endings.unsolved_step(*next(iter(self.failures.items())))

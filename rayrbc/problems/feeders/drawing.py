@@ -63,11 +63,12 @@ def _remark(result: Result) -> tuple[str, bool]:
     """What the title should add, and whether that is a warning."""
     if result.status in ("infeasible", "diverged"):
         return f" (not a solution: {result.status})", True
+    if not result.summary["relaxation_tight"] and result.status == "stalled":
+        return " (not a solution: the relaxation is not tight)", True
     if not result.converged:
         remark = f" after {result.iterations:,} rounds, at a residual of {result.residual:.0e}"
         return remark, result.residual > ROUGH or not result.summary["relaxation_tight"]
-    tight = bool(result.summary["relaxation_tight"])
-    return "" if tight else " (the relaxation is not tight)", not tight
+    return "", False
 
 
 def _lines(

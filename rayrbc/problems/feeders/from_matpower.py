@@ -35,7 +35,7 @@ def matpower_feeder(path: PathLike) -> Feeder:
         voltage_limits=bus.limits("VMIN", "VMAX"),
         supplies=read_supplies(case, numbers, running, len(roots)),
     )
-    return without_placeholders(feeder, case.gen.take(running[: len(roots)]))
+    return without_placeholders(feeder, case, running)
 
 
 def _check_buses(bus: Table) -> None:

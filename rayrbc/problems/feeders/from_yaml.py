@@ -1,10 +1,12 @@
 """A scenario from a YAML file: periods, prices and aggregators on top of a feeder."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rayrbc.core.errors import check_limit
 from rayrbc.problems.feeders.dlmp15 import dlmp15
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.network import Feeder
@@ -27,9 +29,11 @@ LOAD_KEYS = (
     "discomfort",
     "preferred",
 )
+DEVICE_KINDS = ("loads", "generators")
 GENERATOR_KEYS = ("bus", "available", "reactive_ratios", "price", "quadratic")
 NOT_NEGATIVE = dict.fromkeys(("discomfort", "available", "quadratic"), 0.0)
 BYTES_PER_BUS_AND_PERIOD = 20_000
+LARGEST_CASE = 1_000_000  # periods, times buses and devices
 
 
 def yaml_scenario(path: PathLike) -> Scenario:
@@ -38,7 +42,7 @@ def yaml_scenario(path: PathLike) -> Scenario:
     source = case["feeder"].text()
     feeder = dlmp15().feeder if source == "dlmp15" else matpower_feeder(file.parent / source)
     periods = case["periods"].whole(least=1) if "periods" in case else 1
-    check_memory(file, f"{periods} periods", periods * len(feeder) * BYTES_PER_BUS_AND_PERIOD)
+    _check_size(file, periods, len(feeder))
     scenario = Scenario(
         _adjusted(feeder, case, periods),
         [],
@@ -46,9 +50,21 @@ def yaml_scenario(path: PathLike) -> Scenario:
         hours=case["hours"].number(above=0) if "hours" in case else 1.0,
         loss_price=case["loss_price"].number(least=0) if "loss_price" in case else 0.0,
     )
-    for name, entry in (case["aggregators"].fields() if "aggregators" in case else {}).items():
+    aggregators = case["aggregators"].fields() if "aggregators" in case else {}
+    parts = len(feeder)
+    for name, entry in aggregators.items():
+        for kind in entry.fields(DEVICE_KINDS).values():
+            for device in kind.items():  # YAML's aliases let a short file hold very many
+                parts += len(device.fields().get("bus", device).items())
+                _check_size(file, periods, parts)
         scenario.aggregators.append(_aggregator(name, entry, scenario))
     return scenario
+
+
+def _check_size(file: Path, periods: int, parts: int) -> None:
+    name = f"{file}: the number of periods times that of buses and devices"
+    check_limit(name, periods * parts, LARGEST_CASE, "Solve fewer periods at a time.")
+    check_memory(file, f"{periods} periods", periods * parts * BYTES_PER_BUS_AND_PERIOD)
 
 
 def _adjusted(feeder: Feeder, case: dict[str, Entry], periods: int) -> Feeder:
@@ -86,8 +102,8 @@ def _series(fields: dict[str, Entry], periods: int) -> dict[str, Any]:
 
 
 def _aggregator(name: str, entry: Entry, scenario: Scenario) -> Aggregator:
-    kinds = entry.fields(("loads", "generators"))
-    loads, generators = (kinds[k].items() if k in kinds else [] for k in ("loads", "generators"))
+    kinds = entry.fields(DEVICE_KINDS)
+    loads, generators = (kinds[k].items() if k in kinds else [] for k in DEVICE_KINDS)
     aggregator = Aggregator(
         name,
         [load for item in loads for load in _loads(item, scenario)],

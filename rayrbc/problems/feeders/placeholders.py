@@ -1,21 +1,25 @@
 """Limits that nobody meant, as pandapower writes them into a case saved for a power flow."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.problems.feeders.network import Feeder
-from rayrbc.readers.matpower_case import Table
+from rayrbc.readers.matpower_case import Case
 
 ANY_VOLTAGE = (0.0, 2.0)
 AT_OPEN_SWITCH = (0.9, 1.1)  # on the bus that it adds there
 ANY_RATING = 100.0
+ANY_POWER = 1e9
+VOLTAGE_CONTROLLED = 2  # a type of bus
 
 
-def without_placeholders(feeder: Feeder, stations: Table) -> Feeder:
-    """With a note that lists them. `stations` has the generators' rows of the substations."""
+def without_placeholders(feeder: Feeder, case: Case, running: Indices) -> Feeder:
+    """With a note that lists them. `running` has the case's row for each of the supplies."""
     roots, readings = feeder.roots, []
+    stations = case.gen.take(running[: len(roots)])
     voltage, rating = feeder.voltage_limits.copy(), feeder.branches.rating.copy()
     reactive = feeder.supplies.reactive_limits.copy()
     if (held := (voltage[roots] == ANY_VOLTAGE).all(axis=1)).any():
@@ -40,13 +44,44 @@ def without_placeholders(feeder: Feeder, stations: Table) -> Feeder:
     if (unset := np.isnan(rating)).any():
         rating[unset] = np.inf
         readings.append(f"a RATE_A of NaN on {unset.sum()} of the branches means no limit")
+    active = feeder.supplies.active_limits.copy()
+    if not len(case.gencost):
+        readings += _set_points(feeder, case, running, (active, reactive, voltage))
     return replace(
         feeder,
         voltage_limits=voltage,
         branches=replace(feeder.branches, rating=rating),
-        supplies=replace(feeder.supplies, reactive_limits=reactive),
+        supplies=replace(feeder.supplies, active_limits=active, reactive_limits=reactive),
         notes=(f"Some limits are placeholders: {'; '.join(readings)}.",) if readings else (),
     )
+
+
+def _set_points(
+    feeder: Feeder, case: Case, running: Indices, limits: tuple[Vector, Vector, Vector]
+) -> Iterator[str]:
+    """A generator with neither a cost nor a limit does what it does in a power flow.
+
+    This narrows the `limits` on active power, reactive power and voltage.
+    """
+    (active, reactive, voltage), buses = limits, feeder.supplies.buses
+    gen = case.gen.take(running)
+    is_set = (active[:, 1] >= ANY_POWER) & (np.arange(len(gen)) >= len(feeder.roots))
+    is_free = is_set & (abs(reactive) >= ANY_POWER).all(axis=1)
+    controls = is_free & (case.bus["BUS_TYPE"][buses] == VOLTAGE_CONTROLLED)
+    gen.refuse(
+        controls & ~((gen["VG"] > 0) & (gen["VG"] < 2)),
+        "VG must be the voltage in per unit, as this generator has only placeholders for limits.",
+    )
+    for chosen, column, narrowed, rows, limit in (
+        (is_set, "PG", active, np.arange(len(gen)), "PMAX"),
+        (is_free & ~controls, "QG", reactive, np.arange(len(gen)), "QMAX"),
+        (controls, "VG", voltage, buses, "QMAX"),
+    ):
+        if chosen.any():
+            gen.where(chosen).check_finite(column)
+            narrowed[rows[chosen]] = gen[column][chosen, None]
+            place = feeder.bus_names(np.unique(buses[chosen]))
+            yield f"a {limit} of 1e9 without costs at {place} means the set point {column}"
 
 
 def _open_switches(feeder: Feeder) -> Indices:

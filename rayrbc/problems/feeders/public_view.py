@@ -6,7 +6,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.market.parties import Breach, PublicView
 from rayrbc.forms.market.responses import REMOTE
 from rayrbc.problems.feeders.branch_flow import Quantities, Units
-from rayrbc.problems.feeders.loose_lines import loose_lines_warning
+from rayrbc.problems.feeders.loose_lines import LOOSE, loose_lines_warning
 from rayrbc.problems.feeders.scenario import Scenario
 from rayrbc.protocol import Solution
 
@@ -38,7 +38,22 @@ class GridView(PublicView):
         return f"{power} power at bus {self.feeder.numbers[bus]} in period {period}"
 
     def breach(self, x: Vector) -> Breach:
-        """Of the limits on the angle across a branch."""
+        """Flows that no real network has are wrong at any tolerance."""
+        gaps = self._on_lines(self._by_bus(x))["relaxation_gap"].max(axis=1)
+        if gaps.max() > LOOSE * self.power_unit:
+            line = self.feeder.line_name(int(gaps.argmax()))
+            return Breach(1.0, f"laws of the power flow on line {line}, by {gaps.max():.3g} MVA")
+        return self._angle_breach(x)
+
+    def advice(self, solution: Solution) -> str:
+        units = Units(self.power_unit, self.price_unit)
+        return loose_lines_warning(self.feeder, solution.arrays, units) or (
+            f"The cheapest dispatch breaks the {self._angle_breach(solution.arrays['x']).limit}. "
+            "Such a limit is only checked after the solve. Widen it, or hold the flow back with a "
+            "rating."
+        )
+
+    def _angle_breach(self, x: Vector) -> Breach:
         feeder, branches = self.feeder, self.feeder.branches
         if not np.isfinite(branches.angle_limits).any():
             return Breach()
