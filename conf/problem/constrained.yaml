@@ -9,3 +9,4 @@ upper: null
 blocks: null
 row_lower: null
 row_upper: null
+header: null  # whether the first row of a table is one, if the rows below it do not tell

@@ -1,5 +1,6 @@
 """Separable costs under linear constraints, which need not be consistent."""
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, TypeAlias
@@ -18,10 +19,12 @@ from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.pieces.costs import Smooth
 from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.prox import L1, Box, Product, Prox, as_prox
+from rayrbc.problems.equations.sizes import announced, check_filled, filled_matrix
 from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.headings import Columns
-from rayrbc.readers.inputs import is_path, matrix_from, samples_from, vector_from
+from rayrbc.readers.incomplete import RowRules
+from rayrbc.readers.inputs import is_path, samples_from, vector_from
 from rayrbc.readers.samples import binary_labels, sample_notes
 
 __all__ = [
@@ -47,19 +50,24 @@ def constrained(
     blocks: Blocks = None,
     row_lower: float | Vector | PathLike | None = None,
     row_upper: float | Vector | PathLike | None = None,
+    header: bool | None = None,
 ) -> LinearlyConstrained:
     """`min cᵀx + curvature/2·‖x‖²` over `lower ≤ x ≤ upper` and `x ∈ argmin ‖Ax - b‖`.
 
     `row_lower ≤ Ax ≤ row_upper` may take the place of `rhs`, and then has to hold exactly. All but
     the matrix and `rhs` are one number, a vector or a file. A large file is read shard by shard.
+    `header` says whether the first row of a table is one, if the rows below it do not tell.
     """
     if (rhs is None) == (row_lower is None and row_upper is None):
         raise InputError(
             "constrained needs either rhs, or row_lower and row_upper (one of them will do). "
             "An equation among inequalities has the same number in both."
         )
+    check_filled("matrix", announced(matrix))
     is_streamed = is_path(matrix) and is_large(matrix)
-    source = Streamed(survey_matrix(matrix)) if is_streamed else matrix_from("matrix", matrix)
+    source = (
+        Streamed(survey_matrix(matrix)) if is_streamed else filled_matrix("matrix", matrix, header)
+    )
     rows, columns = source.shape
     bounds = _each("lower", lower, columns, -np.inf), _each("upper", upper, columns, np.inf)
     costs = _each("cost", cost, columns), _each("curvature", curvature, columns)
@@ -71,7 +79,7 @@ def constrained(
         return Ranged(source, limits, bounds, costs, blocks)
     return LinearlyConstrained(
         FileMatrix(source) if is_streamed else source,
-        vector_from("rhs", rhs, rows),
+        _vector("rhs", rhs, rows),
         cost=costs[0],
         curvature=costs[1],
         penalty=Box(*bounds),
@@ -83,15 +91,25 @@ def _each(name: str, values: Any, length: int, default: float = 0.0) -> Vector:
     """Entries may be infinite if the default is."""
     values = default if values is None else values
     values = np.full(length, values, float) if isinstance(values, Real) else values
-    return vector_from(name, values, length, allow_infinite=bool(default))
+    return _vector(name, values, length, allow_infinite=bool(default))
+
+
+def _vector(name: str, values: Any, length: int, allow_infinite: bool = False) -> Vector:
+    """A sparse one is refused before it is filled out."""
+    if (size := announced(values, as_vector=True)) and (count := math.prod(size.shape)) > length:
+        raise InputError(f"{name} has {count} entries, but {length} are needed.")
+    return vector_from(name, values, length, allow_infinite)
 
 
 def basis_pursuit(
-    matrix: Matrix | PathLike, rhs: Vector | PathLike, blocks: Blocks = None
+    matrix: Matrix | PathLike,
+    rhs: Vector | PathLike,
+    blocks: Blocks = None,
+    header: bool | None = None,
 ) -> LinearlyConstrained:
-    """`min ‖x‖₁` over `x ∈ argmin ‖Ax - b‖`."""
-    matrix = matrix_from("matrix", matrix)
-    rhs = vector_from("rhs", rhs, matrix.shape[0])
+    """`min ‖x‖₁` over `x ∈ argmin ‖Ax - b‖`. `header` is as for `constrained`."""
+    matrix = filled_matrix("matrix", matrix, header)
+    rhs = _vector("rhs", rhs, matrix.shape[0])
     return LinearlyConstrained(matrix, rhs, penalty=L1(), blocks=blocks)
 
 
@@ -163,16 +181,22 @@ def model_fitting(
     blocks: Blocks = None,
     target: str | int | None = None,
     drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
 ) -> LinearlyConstrained:
     """`min Σ loss(K_i·x, b_i) + penalty(x)`, with the samples' misfits as further variables.
 
     `loss` is `squared` (half the square), `absolute`, `hinge` or `logistic`. `blocks` divides the
-    features, and the misfits are one more block.
+    features, and the misfits are one more block. `header` says whether the first row of a table is
+    one, and `missing="drop"` leaves out incomplete rows.
     """
     check_choice("loss", loss, ("squared", "absolute", "hinge", "logistic"))
-    features, targets, _ = given = samples_from(data, target, drop=drop)
+    features, targets, _ = given = samples_from(
+        data, target, drop=drop, rules=RowRules(header, missing)
+    )
     classifies = loss in ("hinge", "logistic")
     samples, width = features.shape
+    check_filled("data", announced(features))
     if classifies:  # the misfit is the margin's excess over 1, or over 0
         features = scipy.sparse.diags_array(binary_labels(targets)) @ features
         targets = np.full(samples, float(loss == "hinge"))

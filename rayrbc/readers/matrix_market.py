@@ -12,8 +12,9 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
-from rayrbc.readers.files import line_error
-from rayrbc.readers.limits import check_shape
+from rayrbc.readers.files import is_compressed, line_error
+from rayrbc.readers.limits import FREELY_UNPACKED_BYTES, MAX_COMPRESSION, check_shape
+from rayrbc.readers.privacy import disclosed
 from rayrbc.readers.stored import Entries, Stored, sparse_window
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
@@ -69,7 +70,7 @@ class MatrixMarket:
         banner = _BANNER.fullmatch(text)
         if not banner or (banner[1] + banner[2]).lower() == "arraypattern":
             cause = (
-                f"{text[:80]!r} does not announce a real matrix, "
+                f"{disclosed(repr(text[:80]))} does not announce a real matrix, "
                 "as '%%MatrixMarket matrix coordinate real general' does."
             )
             raise line_error(self._path, line, cause)
@@ -84,7 +85,7 @@ class MatrixMarket:
         if len(tokens) != len(names) or not all(
             re.fullmatch(r"\d{1,40}", token) for token in tokens
         ):
-            cause = f"expected the numbers of {', '.join(names)}, not {text[:80]!r}."
+            cause = f"expected the numbers of {', '.join(names)}, not {disclosed(repr(text[:80]))}."
             raise line_error(self._path, line, cause)
         height, width, *count = map(int, tokens)
         self.shape, self._size_line = (height, width), line
@@ -95,6 +96,11 @@ class MatrixMarket:
         self._count = count[0] if count else triangle if self._mirror_sign else height * width
         if self._count > height * width:
             cause = f"a {height} × {width} matrix cannot have {self._count} entries."
+            raise line_error(self._path, line, cause)
+        room = self._path.stat().st_size
+        room = MAX_COMPRESSION * room + FREELY_UNPACKED_BYTES if is_compressed(self._path) else room
+        if self._count > (most := room // self._numbers_per_line):  # before memory is set aside
+            cause = f"{self._count} entries are above the limit of {most} for a file of this size."
             raise line_error(self._path, line, cause)
 
     def _entries(self) -> Iterator[tuple[Tokens, Entries]]:

@@ -9,8 +9,8 @@ import scipy.linalg
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
-from rayrbc import Engine, solve
-from rayrbc.problems import constrained
+from rayrbc import Engine, InputError, solve
+from rayrbc.problems import basis_pursuit, constrained
 from tests.primal_dual.programs import in_other_units, standard_form
 
 PROGRAM = in_other_units(standard_form(24, 60, density=0.2), decades=2)
@@ -90,3 +90,24 @@ def test_the_set_up_makes_no_copy_of_the_matrix(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.7 * program["matrix"].nbytes  # all four shards, and the reader's buffer
+
+
+@pytest.mark.parametrize(
+    ("matrix", "rhs", "message"),
+    [
+        ("2 1000000000 1", "2 1 1", "rows and columns in matrix is 1,000,000,002, above the limit"),
+        ("2 1000000000 900000000", "2 1 1", "line 2: .* a file of this size"),
+        ("2 2 1", "1000000000 1 1", "rhs has 1000000000 entries, but 2 are needed"),
+    ],
+)
+@pytest.mark.parametrize("make", [constrained, basis_pursuit])
+def test_a_huge_size_over_a_few_entries_is_refused_unread(make, matrix, rhs, message, tmp_path):
+    for name, size in ("A", matrix), ("b", rhs):
+        banner = "%%MatrixMarket matrix coordinate real general"
+        (tmp_path / f"{name}.mtx").write_text(f"{banner}\n{size}\n1 1 1\n")
+    tracemalloc.start()
+    with pytest.raises(InputError, match=f"{message}|this machine's memory"):
+        make(tmp_path / "A.mtx", tmp_path / "b.mtx")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7

@@ -43,9 +43,9 @@ def check_filled(name: str, size: Size | None) -> None:
         )
 
 
-def filled_matrix(name: str, given: Any) -> Matrix:
+def filled_matrix(name: str, given: Any, header: bool | None = None) -> Matrix:
     """`matrix_from`, within that limit."""
     check_filled(name, announced(given))
-    matrix = matrix_from(name, given)
+    matrix = matrix_from(name, given, header)
     check_filled(name, announced(matrix))
     return matrix
