@@ -1,7 +1,7 @@
 """What HiGHS would read from an MPS file without a word, and not as it was meant."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from rayrbc.readers.files import line_error
@@ -18,11 +18,13 @@ NOT_MODELLED = {
     "PWLOBJ": "piecewise-linear objectives",
 }
 OPENINGS = ("NAME", "OBJSENSE", "OBJNAME", "ROWS")
-SECTIONS = {*OPENINGS, "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *QUADRATIC, *NOT_MODELLED}
+ORDER = (*OPENINGS, "COLUMNS", "RHS", "RANGES", "BOUNDS", *QUADRATIC, "ENDATA")  # as HiGHS needs it
+SECTIONS = {*ORDER, *NOT_MODELLED}
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 WITH_A_NUMBER = ("UP", "LO", "FX", "LI", "UI", "SC")  # kinds of bounds
 NUMBER = re.compile(r"[-+]?([\d.]+([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+GLPK_HEADER = re.compile(r"\* Class: +(LP|MIP)\s*$")
 SET_FIELD = slice(4, 12)  # of a line in the fixed format
 
 
@@ -30,19 +32,25 @@ class Audit:
     """One pass over the file. `doubts` are keyed by whether its names have blanks."""
 
     def __init__(self, path: Path, lines: Iterable[str]) -> None:
-        self.path, self.maximises, self._section = path, False, ""
+        self.path, self._section = path, ""
+        self.maximises: bool | None = None  # if the file does not say
+        self.is_by_glpk = False
+        self._headings: list[tuple[int, str]] = []  # with their lines
         self.doubts: dict[bool, list[tuple[int, str]]] = {False: [], True: []}
         self.costs: list[str] = []  # the rows of type N, of which the first is the objective
         self.columns: dict[str, int] = {}  # and the line on which each begins
         self._objective: tuple[int, str] | None = None
         self._unknown: dict[str, int] = {}
         self._sets: dict[tuple[str, bool], str] = {}
-        self._products: set[frozenset[str]] = set()
+        self._products: set[tuple[str, ...]] = set()
+        self._multiplied: set[str] = set()  # such a column may have no linear entries at all
         number = 0
         for number, line in enumerate(lines, 1):
             if line.upper().startswith("*SENSE:"):  # as PuLP writes it
                 self._note(number, "OBJSENSE", line.partition(":")[2].split() or [""])
-            elif (words := line.split()) and not line.startswith("*"):
+            elif line.startswith("*"):
+                self.is_by_glpk |= not self._section and bool(GLPK_HEADER.match(line))
+            elif words := line.split():
                 self._read(number, line, words)
         if self._section != "ENDATA":
             raise line_error(path, number, "ENDATA is missing, so the file may be cut short.")
@@ -50,9 +58,23 @@ class Audit:
             cause = "the objective must be the first row of type N, so move it there."
             raise line_error(path, self._objective[0], cause)
         for name, number in self._unknown.items():
-            self.doubts[False].append(
-                (number, f"there is a bound on {name!r}, which is no column.")
-            )
+            if name not in self.columns and name not in self._multiplied:
+                cause = f"there is a bound on {name!r}, which is no column."
+                self.doubts[False].append((number, cause))
+
+    @property
+    def is_in_order(self) -> bool:
+        ranks = [ORDER.index(section) for _, section in self._headings]
+        return ranks == sorted(set(ranks))
+
+    def in_order(self, lines: list[str]) -> Iterator[str]:
+        """The file with each section once. HiGHS would apply ranges to the limits read so far."""
+        ends = [number - 1 for number, _ in self._headings[1:]] + [len(lines)]
+        parts = sorted(zip(self._headings, ends, strict=True), key=lambda p: ORDER.index(p[0][1]))
+        before = ""
+        for (number, section), end in parts:
+            yield from lines[number - (section != before) : end]
+            before = section
 
     def _read(self, number: int, line: str, words: list[str]) -> None:
         first, section = words[0].upper(), self._section
@@ -63,15 +85,22 @@ class Audit:
             if first in NOT_MODELLED:
                 raise line_error(self.path, number, f"{NOT_MODELLED[first]} cannot be modelled.")
             self._section = first
+            self._headings.append((number, first))
             if words[1:]:
                 self._note(number, first, words[1:])
         elif section == "NAME" or (len(words) == 1 and section not in (*OPENINGS[:3], "ENDATA")):
             raise line_error(self.path, number, f"{words[0]!r} is not a known section.")
+        elif section == "ENDATA":
+            if line[0] <= " " and NUMBER.fullmatch(words[-1]):
+                raise line_error(
+                    self.path, number, "this entry comes after ENDATA. Move it before."
+                )
         elif section == "COLUMNS":
             if words[-1] == "'SOSORG'":
                 raise line_error(self.path, number, f"{NOT_MODELLED['SOS']} cannot be modelled.")
             if "'MARKER'" not in words:
                 self.columns.setdefault(words[0], number)
+                self._note_pairs(number, words)
         else:
             if section in ("RHS", "RANGES") and not NUMBER.fullmatch(words[-1]):
                 raise line_error(self.path, number, f"it ends in {words[-1]!r}, not in a number.")
@@ -83,6 +112,8 @@ class Audit:
         if section == "OBJSENSE":
             if words[0].upper() not in SENSES:
                 raise line_error(self.path, number, f"OBJSENSE is MIN or MAX, not {words[0]!r}.")
+            if self.maximises not in (None, SENSES[words[0].upper()]):
+                raise line_error(self.path, number, "an earlier line gives the other sense.")
             self.maximises = SENSES[words[0].upper()]
         elif section == "OBJNAME":
             self._objective = number, words[0]
@@ -96,7 +127,13 @@ class Audit:
             if names[-1] not in self.columns:
                 self._unknown.setdefault(names[-1], number)
         elif section in QUADRATIC and len(words) >= 3:
-            self._note_product(number, section, *words[:2])
+            self._note_pairs(number, words)
+            for other in words[1:4:2]:
+                self._note_product(number, section, words[0], other)
+
+    def _note_pairs(self, number: int, words: list[str]) -> None:
+        if len(words) in (2, 4):
+            self.doubts[False].append((number, f"{words[-1]!r} has no number after it."))
 
     def _note_set(self, number: int, section: str, name: str, has_blanks: bool = False) -> None:
         if (first := self._sets.setdefault((section, has_blanks), name)) != name:
@@ -104,9 +141,10 @@ class Audit:
             self.doubts[has_blanks].append((number, cause))
 
     def _note_product(self, number: int, section: str, *names: str) -> None:
-        for name in names:  # a column may have no linear entries at all
-            self._unknown.pop(name, None)
-        if section == "QUADOBJ" and frozenset(names) in self._products:
-            cause = f"QUADOBJ has {' times '.join(names)} twice. For both triangles, write QMATRIX."
-            self.doubts[False].append((number, cause))
-        self._products.add(frozenset(names))
+        self._multiplied.update(names)
+        if names in self._products:
+            hint = " For both triangles, write QMATRIX." if section == "QUADOBJ" else ""
+            self.doubts[False].append(
+                (number, f"{section} has {' times '.join(names)} twice.{hint}")
+            )
+        self._products.update([names, names[::-1]] if section == "QUADOBJ" else [names])

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,19 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers import mps
 from rayrbc.readers.files import PathLike, blamed_on, existing_file, line_error
+from rayrbc.readers.lp import Rewriting, as_written
 from rayrbc.readers.text import text_chunks
 
 LEAST_ENTRY = 1e-12  # HiGHS cannot be made to keep smaller ones
 SAFELY_LARGER = 1e6
 HARMLESS = re.compile("coefficients are summed|with spaces|at/below tolerance")
+OPENING = "an MPS file starts with NAME or ROWS, and an LP file with Minimize or Maximize"
+NO_SENSE = (
+    "GLPK's MPS files hold neither the objective's sense nor its constant. It was minimised; "
+    "if the model maximises, set problem.maximize=true."
+)
+MOST_IDLE_LINES = 2_000_000  # comments and empty lines, beyond ten for each other line
+_IDLE_LINE = re.compile(r"^[ \t]*+[*\\\n]", re.MULTILINE)
 _OPTIONS = {"log_to_console": False, "small_matrix_value": LEAST_ENTRY}
 _OPTIONS |= {"large_matrix_value": np.inf, "infinite_cost": np.inf}
 
@@ -38,44 +47,61 @@ class ProgramFile:
     notes: list[str]
 
 
-def read_program(path: PathLike, relax: bool = False) -> ProgramFile:
-    """The content tells the format. Only `relax` lets integer variables pass, as real ones."""
+def read_program(path: PathLike, relax: bool = False, maximize: bool | None = None) -> ProgramFile:
+    """The content tells the format. Only `relax` lets integer variables pass, as real ones.
+
+    `maximize` overrides the file's sense.
+    """
     file = existing_file(path)
     with tempfile.TemporaryDirectory() as folder:
-        reading = _Reading(file, Path(folder))
-        return reading.program(relax)
+        return _Reading(file, Path(folder)).program(relax, maximize)
 
 
 class _Reading:
     """HiGHS reads a plain copy, since it goes by the suffix and knows only gzip."""
 
     def __init__(self, file: Path, folder: Path) -> None:
-        self.file, self.copy = file, folder / "program"
+        self.file, self.copy = file, folder / "copy.mps"  # which has the lines of the file
         with self.copy.open("w", encoding="utf-8") as plain:
-            plain.writelines(chunk.text for chunk in text_chunks(file))
+            plain.writelines(_texts(file))
+        self.audit: mps.Audit | None = None
+        self.rewriting: Rewriting | None = None
+        self.for_highs, self.complaints = self.copy, list[str]()
         with self.copy.open(encoding="utf-8") as lines:
             first = next((line.split()[0] for line in lines if line.strip() and line[0] != "*"), "")
             lines.seek(0)
-            self.audit = mps.Audit(file, lines) if first.upper() in mps.OPENINGS else None
-        self.copy = self.copy.rename(self.copy.with_suffix(".mps" if self.audit else ".lp"))
-        self.complaints: list[str] = []
+            if first.upper() not in mps.OPENINGS:
+                self.rewriting, self.for_highs = Rewriting(file, lines.read()), folder / "read.lp"
+                self.copy = self.for_highs
+                self.for_highs.write_text(self.rewriting.text, "utf-8")
+                return
+            self.audit = mps.Audit(file, lines)
+            if not self.audit.is_in_order:
+                lines.seek(0)
+                self.for_highs = folder / "read.mps"
+                self.for_highs.write_text("".join(self.audit.in_order(list(lines))), "utf-8")
 
-    def program(self, relax: bool) -> ProgramFile:
+    def program(self, relax: bool, maximize: bool | None) -> ProgramFile:
         model = self._model()
-        lp, names = model.lp_, list(model.lp_.col_names_)
+        lp, names = model.lp_, [as_written(name) for name in model.lp_.col_names_]
         if not lp.num_col_:
             raise InputError(f"{self.file} holds no variables.")
         matrix = _matrix(lp.a_matrix_, lp.num_row_, lp.num_col_)
         hessian = _matrix(model.hessian_, lp.num_col_, lp.num_col_)
         lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
+        hessian = (hessian + scipy.sparse.tril(hessian, -1).T).tocsc()
+        is_alone, cost = (
+            np.diff(matrix.indptr) + np.diff(hessian.indptr) == 0,
+            np.array(lp.col_cost_),
+        )
         notes = [
-            *self._dropped(matrix),
+            *self._dropped(matrix, any(is_alone & (cost != 0) & (upper - lower > SAFELY_LARGER))),
             *self._relaxed(lp.integrality_, names, (lower, upper), relax),
         ]
-        idle = np.flatnonzero((np.diff(matrix.indptr) == 0) & (np.array(lp.col_cost_) == 0))
+        idle = np.flatnonzero(is_alone & (cost == 0))
         if idle.size and lp.num_row_:
             notes.append(
-                f"{idle.size} variable(s) are in no row and have no linear cost, such as "
+                f"{idle.size} variable(s) are in no row and have no cost, such as "
                 f"{names[idle[0]]!r}. Check the spelling."
             )
         for at in np.flatnonzero(lower > upper)[:1]:
@@ -89,15 +115,23 @@ class _Reading:
             notes.append(
                 f"The objective is {self.audit.costs[0]!r}; other rows of type N are left out."
             )
+        limits, row_names = (np.array(lp.row_lower_), np.array(lp.row_upper_)), list(lp.row_names_)
+        if self.rewriting:
+            row_names = self.rewriting.restore_rows(row_names, *limits)
+            notes += self.rewriting.notes
+        if maximize is None:
+            maximize = self.audit.maximises if self.audit else lp.sense_.name == "kMaximize"
+        if maximize is None and self.audit and self.audit.is_by_glpk:
+            notes.append(NO_SENSE)
         return ProgramFile(
             matrix,
-            (np.array(lp.row_lower_), np.array(lp.row_upper_)),
+            limits,
             (lower, upper),
-            np.array(lp.col_cost_),
-            (hessian + scipy.sparse.tril(hessian, -1).T).tocsc(),
+            cost,
+            hessian,
             lp.offset_,
-            self.audit.maximises if self.audit else lp.sense_.name == "kMaximize",
-            list(lp.row_names_),
+            bool(maximize),
+            row_names,
             names,
             notes,
         )
@@ -110,9 +144,9 @@ class _Reading:
             highs.setOptionValue(option, value)
         highs.cbLogging.subscribe(lambda event: log.append(event.message))
         with blamed_on(self.file):
-            status = highs.readModel(str(self.copy))
+            status = highs.readModel(str(self.for_highs))
         found = (re.match(r"(?:WARNING|ERROR): *(.*\S)", message, re.DOTALL) for message in log)
-        self.complaints = [match[1] for match in found if match]
+        self.complaints = [as_written(match[1]) for match in found if match]
         has_blanks = any("with spaces" in complaint for complaint in self.complaints)
         serious = [complaint for complaint in self.complaints if not HARMLESS.search(complaint)]
         if (
@@ -137,8 +171,10 @@ class _Reading:
         return model
 
     def _refusal(self, complaint: str) -> InputError:
-        cause = complaint.partition("\n")[0].replace(str(self.copy), "it")
+        cause = complaint.partition("\n")[0].replace(str(self.for_highs), "it")
         cause = re.sub(": ignored| by HiGHS", "", cause).replace("is ignored", "cannot be read")
+        if "must start with a section keyword" in complaint:
+            complaint = re.sub("= help: .*", f"= help: {OPENING}", complaint)
         if place := re.search(r"--> .*:(\d+):\d+", complaint):
             remedy = "".join(f" ({text})" for text in re.findall("= help: (.*)", complaint))
             return line_error(self.file, int(place[1]), f"{cause}{remedy}.")
@@ -151,7 +187,11 @@ class _Reading:
         """On the last line that has all these names, as a second mention is the usual fault."""
         with self.copy.open(encoding="utf-8") as lines:
             split = str.split if self.audit else re.compile(r"[-+<>=:*^\[\]\s]+").split
-            found = [at for at, line in enumerate(lines, 1) if names and {*names} <= {*split(line)}]
+            found = [
+                at
+                for at, line in enumerate(lines, 1)
+                if names and {*names} <= {*map(as_written, split(line))}
+            ]
         return (
             line_error(self.file, found[-1], cause)
             if found
@@ -174,17 +214,31 @@ class _Reading:
         lower[semi], upper[semi] = np.minimum(lower[semi], 0), np.maximum(upper[semi], 0)
         return [f"This is the relaxation: {what} may take real values."] if special else []
 
-    def _dropped(self, matrix: Matrix) -> list[str]:
+    def _dropped(self, matrix: Matrix, any_unheld: bool) -> list[str]:
+        """`any_unheld`: whether a variable with a cost and a wide range is left in no row."""
         if not any("at/below tolerance" in complaint for complaint in self.complaints):
             return []
         peaks = abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.ones(1)
         in_hessian = any("Hessian" in complaint for complaint in self.complaints)
-        if in_hessian or peaks.min() < SAFELY_LARGER * LEAST_ENTRY:
+        if in_hessian or any_unheld or peaks.min() < SAFELY_LARGER * LEAST_ENTRY:
             raise InputError(
                 f"{self.file} has entries of at most {LEAST_ENTRY:g}, which cannot be read, and "
-                "they may matter. Use other units for those rows."
+                "they may matter. Use other units for those rows or columns."
             )
         return [f"Entries of at most {LEAST_ENTRY:g} in the matrix were read as 0."]
+
+
+def _texts(file: Path) -> Iterator[str]:
+    surplus = 0
+    for chunk in text_chunks(file):
+        idle = len(_IDLE_LINE.findall(chunk.text))
+        surplus += idle - 10 * (chunk.text.count("\n") - idle)
+        if surplus > MOST_IDLE_LINES:
+            raise InputError(
+                f"{file} is nearly all comments and empty lines, more than the limit of "
+                f"{MOST_IDLE_LINES:,} of them. Remove them."
+            )
+        yield chunk.text
 
 
 def _matrix(stored: Any, height: int, width: int) -> Matrix:
