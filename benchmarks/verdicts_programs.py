@@ -1,9 +1,10 @@
 """A search for false verdicts on programs and grids, against HiGHS and Clarabel.
 
-Small random programs get random sets of the changes that must not matter. Each Netlib program
-under `programs/` gets each change alone, at a tolerance of 1e-4. Budgets are bounded, so a run may
-also end without a verdict. Arguments: `small FIRST STOP`, `grids FIRST STOP`, or
-`netlib [CHANGE ...]`.
+Small random programs get random sets of the changes that must not matter. Each seed gives three:
+a plain one, one with placeholders in its costs and right-hand sides, and one with a coupled Hessian
+that has a stiffness of up to 1e13 and may be slightly indefinite. Each Netlib program under
+`programs/` gets each change alone, at a tolerance of 1e-4. Budgets are bounded, so a run may also
+end without a verdict. Arguments: `small FIRST STOP`, `grids FIRST STOP`, or `netlib [CHANGE ...]`.
 """
 
 import logging
@@ -16,27 +17,28 @@ import numpy as np
 
 from benchmarks.measure import data_file
 from tests.grids.grid_changes import solve_changed_village
-from tests.primal_dual.changes import CHANGES, changed_case, from_mps
+from tests.primal_dual.changes import KINDS, WITH_PLACEHOLDERS, changed_case, from_mps
 
 VERDICTS = ("converged", "infeasible", "unbounded")
 
 
-def small(first: int = 0, stop: int = 1000) -> None:
-    tally: Counter[str] = Counter()
-    for seed in range(first, stop):
-        case, changes, tol = changed_case(seed)
-        result = case.solve(tol=tol, max_passes=10_000)
-        fault = case.fault(result, tol)
-        tally["false" if fault else result.status] += 1
-        if fault or result.status not in VERDICTS:
-            print(seed, case.outcome, tol, *changes, "->", fault or result.status)
-    print(dict(tally))
+def small(first: int = 0, stop: int = 400) -> None:
+    for kind in KINDS:
+        tally: Counter[str] = Counter()
+        for seed in range(first, stop):
+            case, changes, tol = changed_case(seed, kind)
+            result = case.solve(tol=tol, max_passes=10_000)
+            fault = case.fault(result, tol)
+            tally["false" if fault else result.status] += 1
+            if fault or result.status not in VERDICTS:
+                print(" ", seed, case.outcome, tol, *changes, "->", fault or result.status)
+        print(kind, dict(tally), flush=True)
 
 
 def netlib(*names: str, tol: float = 1e-4) -> None:
     folder = data_file("programs")
     cases = {path.name: from_mps(path) for path in sorted(folder.glob("*.mps*"))} if folder else {}
-    changes = {"none": lambda case, rng: case} | {change.__name__: change for change in CHANGES}
+    changes = {"none": lambda case, rng: case} | {c.__name__: c for c in WITH_PLACEHOLDERS}
     for name in names or changes:
         tally: Counter[str] = Counter()
         passes = []

@@ -2,4 +2,5 @@
 _target_: rayrbc.problems.program
 file: ???
 relax: false  # whether integer variables may take real values
+maximize: null  # true or false overrides the sense that the file states
 blocks: null

@@ -11,8 +11,10 @@ from rayrbc.core.csv_tables import write_table
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.core.result import Result
 from rayrbc.forms.constrained.answer import Answer
+from rayrbc.forms.constrained.convexity import is_rounded_convex
+from rayrbc.forms.constrained.quadratic import Quadratic
 from rayrbc.forms.constrained.ranged import Ranged
-from rayrbc.linalg.square_root import square_root
+from rayrbc.linalg.square_root import ARITHMETIC_SHIFT, square_root
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.programs import ProgramFile, read_program
 
@@ -20,18 +22,26 @@ NOTABLE_SHIFT = 1e-10
 
 
 def program(
-    file: PathLike, relax: bool = False, blocks: int | Sequence[int] | None = None
+    file: PathLike,
+    relax: bool = False,
+    blocks: int | Sequence[int] | None = None,
+    maximize: bool | None = None,
 ) -> "FiledProgram":
     """The linear or convex quadratic program in an MPS, QPS or LP file, which may be compressed.
 
     `x` and `y` are in the file's order. `relax` lets integer variables take real values.
+    `maximize` overrides the sense that the file states.
     """
     check_flags(relax=relax)
-    return FiledProgram(read_program(file, relax), blocks)
+    check_flags(maximize=maximize, or_none=True)
+    return FiledProgram(read_program(file, relax, maximize), blocks)
 
 
 class FiledProgram(Ranged):
-    """Where the Hessian couples variables it is `RᵀR`, and the rows of `R` follow the file's."""
+    """Where the Hessian couples variables it is `RᵀR`, and the rows of `R` follow the file's.
+
+    That is for the methods alone. The judge and the objective go by the file's Hessian.
+    """
 
     def __init__(self, given: ProgramFile, blocks: int | Sequence[int] | None) -> None:
         self.given, self.sign = given, -1.0 if given.maximises else 1.0
@@ -64,10 +74,28 @@ class FiledProgram(Ranged):
         if shift > NOTABLE_SHIFT:
             self.notes = [
                 *self.notes,
-                f"The Hessian was made convex by adding {shift:g} of its diagonal.",
+                f"The Hessian falls short of convex by less than {shift:g} of its diagonal.",
             ]
+        is_convex = shift <= ARITHMETIC_SHIFT or is_rounded_convex(hessian[coupled][:, coupled])
+        noise = shift * diagonal * is_coupled * (shift > ARITHMETIC_SHIFT)
+        self.original = self._as_given(hessian, noise, is_convex)
         placed = scipy.sparse.eye_array(len(diagonal), format="csr")[coupled]
         return diagonal * ~is_coupled, root @ placed
+
+    def _as_given(self, hessian: Matrix, noise: Vector, is_convex: bool) -> Quadratic:
+        given, matrix, limits = self.given, self.given.matrix, self.given.limits
+        if not given.row_names:  # the form needs a row
+            matrix = scipy.sparse.csc_array((1, len(noise)))
+            limits = np.full(1, -np.inf), np.full(1, np.inf)
+        separable = Ranged(
+            matrix, limits, given.bounds, (self.sign * given.cost, hessian.diagonal())
+        )
+        slacks = np.zeros(len(separable.ranged))
+        padded = scipy.sparse.csr_array(hessian, copy=True)
+        padded.resize((len(noise) + len(slacks),) * 2)
+        return Quadratic(
+            separable, padded, np.r_[noise, slacks], is_convex, self.sign * given.constant
+        )
 
     def _not_convex(self, reason: str) -> InputError:
         needed = "concave" if self.given.maximises else "convex"

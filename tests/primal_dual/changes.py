@@ -10,6 +10,7 @@ import scipy.sparse
 from rayrbc import solve
 from rayrbc.problems import constrained
 from tests.primal_dual import programs
+from tests.primal_dual.program_files import exact_objective, quadratic_program
 
 ROUNDING_ERROR = 0.1 + 0.2 - 0.3
 
@@ -30,6 +31,7 @@ class Case:
     row_sizes: np.ndarray | None = None  # what each row's violation is compared with
     highest_price: float = np.nan
     start: np.ndarray | None = None
+    coupling: np.ndarray | None = None  # the Hessian, without the diagonal that `curvature` holds
 
     @classmethod
     def of(cls, matrix, rhs, cost, curvature=0.0, lower=-np.inf, upper=np.inf):
@@ -50,6 +52,10 @@ class Case:
         )
 
     def problem(self):
+        if self.coupling is not None:
+            hessian = self.coupling + np.diag(self.curvature)
+            limits, bounds = (self.rhs, self.rhs), (self.lower, self.upper)
+            return quadratic_program(hessian, self.cost, self.matrix, limits, bounds)
         return constrained(self.matrix, self.rhs, self.cost, self.curvature, self.lower, self.upper)
 
     def solve(self, **options):
@@ -65,6 +71,9 @@ class Case:
         if not result.converged:
             return None
         off = abs(result.objective - self.optimum) / max(abs(self.optimum), self.least_objective)
+        if self.coupling is not None:
+            exact = exact_objective(self.coupling + np.diag(self.curvature), self.cost, result.x)
+            off = max(off, abs(exact - self.optimum) / max(abs(exact), self.least_objective))
         violation = np.max(abs(self.matrix @ result.x - self.rhs) / self.row_sizes)
         if max(off, violation) > 10 * tol:
             return f"the objective is off by {off:.1e}, and a row by {violation:.1e}"
@@ -151,9 +160,48 @@ def small_case(rng):
     return small_case(rng) if case.outcome == "unknown" else case
 
 
+def coupled_case(rng):
+    """Built around its solution, in whole numbers. Stiff springs join variables that are equal."""
+    height, width = rng.integers(1, 6), rng.integers(4, 12)
+    matrix = rng.integers(-2, 3, (height, width)) * (rng.random((height, width)) < 0.6)
+    x, y = rng.integers(-1, 3, width), rng.integers(-2, 3, height)
+    root = rng.integers(-2, 3, (rng.integers(1, width + 3), width))
+    root *= rng.random(root.shape) < 0.5
+    hessian, stiffness = root.T @ root, round(10 ** rng.uniform(0, 13))
+    for one, other in np.argwhere(np.triu(x[:, None] == x, 1)):
+        spring = np.eye(width, dtype=int)[one] - np.eye(width, dtype=int)[other]
+        hessian += stiffness * np.outer(spring, spring) * (rng.random() < 0.3)
+    held = rng.random(width) < 0.3
+    cost = held * rng.integers(0, 3, width) - hessian @ x - matrix.T @ y
+    room = rng.choice([1, 100, np.inf])
+    curvature = hessian.diagonal() * 1.0
+    return Case(
+        *(scipy.sparse.csc_array(matrix * 1.0), matrix @ x * 1.0, cost * 1.0, curvature),
+        *(np.where(held, x, x - room), x + room, "converged"),
+        optimum=float(cost @ x + x @ hessian @ x / 2),
+        least_objective=1e-3 * max(abs(cost) @ abs(x), 1.0),
+        row_sizes=np.maximum(abs(matrix) @ abs(x), 4.0),
+        highest_price=2.0,
+        coupling=hessian - np.diag(curvature),
+    )
+
+
+def saddle(case, rng):
+    """Two more variables, with a slightly negative eigenvalue that pays at their far bounds."""
+    dip, limit = 10 ** rng.uniform(-11, -8), rng.choice([1.0, 1e3, 1e6])
+    wider = _with_columns(case, scipy.sparse.csc_array((len(case.rhs), 2)), -1.0)
+    wider.curvature[-2:], wider.lower[-2:], wider.upper[-2:] = 1.0, -limit, limit
+    wider.coupling[[-1, -2], [-2, -1]] = 1 + dip
+    dip = wider.coupling[-1, -2] - 1
+    least = -((1 - dip * limit) ** 2) / 2 - dip * limit**2
+    return replace(wider, optimum=case.optimum + least, least_objective=case.least_objective + 1)
+
+
 def _with_columns(case, columns, cost):
     added = {"cost": cost, "curvature": 0.0, "lower": 0.0, "upper": np.inf}
     longer = {n: np.r_[getattr(case, n), np.full(columns.shape[1], v)] for n, v in added.items()}
+    if case.coupling is not None:
+        longer["coupling"] = np.pad(case.coupling, (0, columns.shape[1]))
     return replace(case, matrix=scipy.sparse.hstack([case.matrix, columns], format="csc"), **longer)
 
 
@@ -177,6 +225,27 @@ def loose_rows(case, rng=None, limit=None):
     return _with_columns(taller, scipy.sparse.eye_array(height + width, width, k=-height), 0.0)
 
 
+def placeholder_costs(case, rng):
+    """Copies of some columns, which a cost such as 1e20 forbids."""
+    if case.outcome != "converged":
+        return case
+    copies = case.matrix[:, rng.random(len(case.cost)) < 0.5]
+    return _with_columns(case, copies, rng.choice([1e9, 1e12, 1e20, 1e30]))
+
+
+def placeholder_rhs(case, rng):
+    """A capacity that an equation sets to a number such as 1e12, and a row that it limits."""
+    if case.outcome == "unbounded":
+        return case
+    (height, width), limit = case.matrix.shape, rng.choice([1e9, 1e12, 1e15, 1e19])
+    use = rng.integers(0, 3, width) * (np.diff(case.matrix.indptr) > 1)  # no loose slack
+    matrix = scipy.sparse.vstack([case.matrix, [np.zeros(width), use]], format="csc")
+    sizes = None if case.row_sizes is None else np.r_[case.row_sizes, limit, limit]
+    taller = replace(case, matrix=matrix, rhs=np.r_[case.rhs, limit, 0], row_sizes=sizes)
+    capacity_and_slack = np.r_[np.zeros((height, 2)), [[1, 0], [-1, 1]]]
+    return _with_columns(taller, scipy.sparse.csc_array(capacity_and_slack), 0.0)
+
+
 def loose_bounds(case, rng):
     if case.outcome == "unbounded":
         return case
@@ -198,6 +267,9 @@ def rounding_in_costs(case, rng):
 
 def other_units(case, rng):
     rows, columns, worth = (10 ** rng.uniform(-6, 6, n) for n in (*case.matrix.shape, None))
+    if case.coupling is not None:  # rounding would change a stiff Hessian's optimum
+        rows, columns, worth = (np.exp2(np.round(np.log2(v))) for v in (rows, columns, worth))
+        case = replace(case, coupling=worth * np.outer(columns, columns) * case.coupling)
     diagonal = scipy.sparse.diags_array
     return replace(
         case,
@@ -217,6 +289,8 @@ def other_units(case, rng):
 def other_order(case, rng):
     order = rng.permutation(len(case.cost))
     moved = {name: getattr(case, name)[order] for name in ("cost", "curvature", "lower", "upper")}
+    if case.coupling is not None:
+        moved["coupling"] = case.coupling[np.ix_(order, order)]
     return replace(case, matrix=case.matrix[:, order], **moved)
 
 
@@ -230,10 +304,19 @@ CHANGES = (
 )
 
 
-def changed_case(seed):
+# The capacity comes after the loose limits, which would not let it reach its size.
+WITH_PLACEHOLDERS = (*CHANGES[:3], placeholder_costs, placeholder_rhs, *CHANGES[3:])
+KINDS = {
+    "plain": (small_case, CHANGES),
+    "placeholders": (small_case, WITH_PLACEHOLDERS),
+    "coupled": (coupled_case, (saddle, *WITH_PLACEHOLDERS)),
+}
+
+
+def changed_case(seed, kind="plain"):
     """A small case after some of the changes, their names, and a tolerance."""
-    rng = np.random.default_rng(seed)
-    case, changes = small_case(rng), [change for change in CHANGES if rng.random() < 0.35]
+    rng, (make, possible) = np.random.default_rng(seed), KINDS[kind]
+    case, changes = make(rng), [change for change in possible if rng.random() < 0.35]
     for change in changes:
         case = change(case, rng)
     return case, [change.__name__ for change in changes], rng.choice([1e-4, 1e-6, 1e-8])

@@ -1,9 +1,29 @@
 """Program files, written and solved by HiGHS."""
 
+from fractions import Fraction
+
 import highspy
 import numpy as np
 import scipy.io
 import scipy.sparse
+
+from rayrbc.problems.programs import FiledProgram
+from rayrbc.readers.programs import ProgramFile
+
+
+def quadratic_program(hessian, cost, matrix, limits, bounds):
+    """As from a file that holds every digit. Costs, limits and bounds may be one number."""
+    matrix, hessian = (scipy.sparse.csc_array(m, dtype=float) for m in (matrix, hessian))
+    (height, width), names = matrix.shape, [list(map(str, range(n))) for n in matrix.shape]
+    limits = tuple(np.full(height, side, float) for side in limits)
+    cost, *bounds = (np.full(width, values, float) for values in (cost, *bounds))
+    given = ProgramFile(matrix, limits, tuple(bounds), cost, hessian, 0.0, False, *names, [])
+    return FiledProgram(given, None)
+
+
+def exact_objective(hessian, cost, x):
+    hessian, cost, x = (np.vectorize(Fraction)(np.array(v, float)) for v in (hessian, cost, x))
+    return float((cost + hessian @ x / 2) @ x)
 
 
 def quiet_highs():

@@ -3,6 +3,7 @@
 import bz2
 import csv
 import gzip
+import itertools
 import lzma
 
 import numpy as np
@@ -136,6 +137,66 @@ def test_rows_that_contradict_each_other_are_infeasible(tmp_path):
     assert "two" in result.notes[0]
 
 
+def test_sections_in_any_order_and_ranges_on_each_kind_of_row(tmp_path):
+    sections = [
+        "ROWS\n N cost\n L l\n G g\n E up\n E down\n",
+        "COLUMNS\n a cost 2 l 1\n b cost 3 l 1\n c g 1 up 1\n d down 1\n",
+        "RHS\n rhs l 10 g 1\n",
+        "RANGES\n range l 3 g -20\n range up 2 down -4\nBOUNDS\n UP bound a 50\n",
+        "RHS\n rhs up 5 down 4\n",
+    ]
+    for order in itertools.permutations(sections):
+        problem = program(written(tmp_path, f"NAME\n{''.join(order)}ENDATA\n"))
+        np.testing.assert_array_equal(problem.given.limits, [[7, 1, 5, 0], [10, 21, 7, 4]])
+    assert solve(problem).objective == pytest.approx(14)
+
+
+def test_glpks_files_say_what_they_lack_and_the_sense_can_be_given(tmp_path):
+    file = written(tmp_path, LP, " + 3\n", "\n\\* constant term = 100 *\\\n")
+    assert "constant term 100" in program(file).notes[0]
+    assert solve(program(file, maximize=False)).objective == pytest.approx(1)
+    file = written(tmp_path, f"* Problem: m\n* Class:      LP\n{MPS}", "OBJSENSE\n    MAX\n")
+    assert "problem.maximize" in program(file).notes[0]
+    result = solve(program(file, maximize=True))
+    assert (result.objective, result.notes) == (pytest.approx(8.5), [])
+    with pytest.raises(InputError, match="maximize"):
+        program(file, maximize="no")
+
+
+def test_indexed_names_and_rows_between_two_limits(tmp_path):
+    text = """Minimize
+      2 x[0] + 3 x[New York,a-1] + [ 2 z[0][b[1]] ^2 + 2 z[0][b[1]] * w + 2 w^2 ] / 2
+    Subject To
+     band[0]: 4 <= x[0]
+       + x[New York,a-1] <= 9 \\ 1 <= x[5] <= 2
+     5 >= z[0][b[1]] + w >= + 2
+     plain: x[0] - w >= -7
+     split: -inf
+       <= w <= 3
+    Bounds
+     0 <= x[0] <= 1
+    End"""
+    result = solve(problem := program(written(tmp_path, text)))
+    assert result.objective == pytest.approx(2 + 9 + 3)
+    problem.write_outputs(result, tmp_path)
+    assert list(table(tmp_path / "variables.csv")) == ["x[0]", "x[New York,a-1]", "z[0][b[1]]", "w"]
+    rows = table(tmp_path / "constraints.csv")
+    assert {name: (float(row["lower"]), float(row["upper"])) for name, row in rows.items()} == {
+        "band[0]": (4, 9),
+        "R2": (2, 5),
+        "plain": (-7, np.inf),
+        "split": (-np.inf, 3),
+    }
+    assert not result.notes
+
+
+@pytest.mark.parametrize("line", [b"* a comment\n", b"\n"])
+def test_endless_comments_are_refused(line, tmp_path):
+    (tmp_path / "model.mps.gz").write_bytes(gzip.compress(line * 2_500_000 + MPS.encode(), 1))
+    with pytest.raises(InputError, match="limit"):
+        program(tmp_path / "model.mps.gz")
+
+
 def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
     result = solve(program(written(tmp_path, MPS, *INTEGER), relax=True))
     assert result.objective == pytest.approx(8.5)
@@ -159,6 +220,17 @@ def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
         (MPS, "ENDATA", "QUADOBJ\n x y 1\n y x 1\nENDATA", "line 22: QUADOBJ has y times x twice"),
         (MPS, "ENDATA", "QUADOBJ\n y y 1\nENDATA", "must be concave.*'y'"),
         (MPS, "ENDATA", "QUADOBJ\n x x -1\n x y 2\n y y -1\nENDATA", "indefinite"),
+        (MPS, "ENDATA", "QMATRIX\n x x -1\n x x -1\nENDATA", "line 22: QMATRIX has x times x"),
+        (MPS, "ENDATA", "ENDATA\n UP bound y 1", "line 21: this entry comes after ENDATA"),
+        (MPS, "ROWS", "OBJSENSE\n MIN\nROWS", "line 5: an earlier line gives the other sense"),
+        (MPS, "1 =1+1 1", "1 =1+1", "line 9: '=1\\+1' has no number after it"),
+        (MPS, "range mix 2", "range mix 2\nRANGES\n other =1+1 1", "line 19: RANGES has a second"),
+        (MPS, "range mix", "range profit", "line 17: .*profit"),
+        (MPS, "y mix -1", "y mix -1\n    z profit 1 mix 1e-13", "may matter"),
+        (MPS, "NAME", "My model\nNAME", "line 1: .*an MPS file starts with NAME"),
+        (LP, "mix: x", "mix: 3 <= x", "line 6: a row between two limits"),
+        (LP, "x - y >= 1", "x[0] - y[0] >= y[1]", "line 6: .*`y\\[1\\]`"),
+        (LP, "x + y <=", "x + y +\n 2 <=", "a constant on the left"),
         (MPS, "ENDATA\n", "", "ENDATA is missing"),
         (MPS, "ENDATA", "ENDATA\nQUADOBJ\n y y -1\nENDATA", "line 21: QUADOBJ comes after"),
         (MPS, "OBJSENSE", "OBJSENS", "line 2: 'OBJSENS' is not a known section"),

@@ -312,3 +312,11 @@ def test_a_remote_limit_that_is_reached_excuses_no_other_row(limit):
     matrix = [[1, 1, 0, 0, 0], [1, 0, -1, 1, 0], [0, 0, 1, 0, 1]]
     problem = constrained(matrix, [-1, 0, limit], cost=[0, 0, -1, 0, 0], lower=0)
     assert not check_solution(problem, {"x": [0, 0, limit, limit, 0], "y": [0, 0, 1]}, tol=1e-4)
+
+
+@pytest.mark.parametrize("demand", [1e9, 1e12, 1e19])
+def test_a_placeholder_among_the_demands_excuses_no_other_row(demand):
+    matrix = [[1, 1, 0, 0], [0, 0, 1, 0], [1, 0, -1, 1]]
+    problem = constrained(matrix, [2, demand, 0], cost=[1, 2, 0, 0], lower=0)
+    assert check_solution(problem, {"x": [2, 0, demand, demand - 2], "y": [-1, 0, 0]})
+    assert not check_solution(problem, {"x": [0, 0, demand, demand], "y": [0, 0, 0]}, tol=1e-4)

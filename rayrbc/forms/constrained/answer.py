@@ -23,11 +23,6 @@ class Answer:
         """The constant of the objective that is minimised."""
         return self.sign * self.constant
 
-    def correction(self, prices: Vector, residual: Vector) -> float:
-        """What the objective lacks while the slacks that stand for `Rx` are not quite that."""
-        missed = residual[self.rows :]
-        return float((prices[self.rows :] + missed / 2) @ missed)
-
     def objective(self, minimised: float) -> float:
         return self.sign * minimised + self.constant
 

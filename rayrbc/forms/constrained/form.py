@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse
@@ -21,6 +21,14 @@ from rayrbc.protocol import Arrays, Judgement, Problem
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
 COLUMN_OVERHEAD = 4  # what a coordinate's own step costs, in nonzeros
+
+
+class Original(Protocol):
+    """The user's own program, where the one that is solved only stands for it."""
+
+    def objective(self, x: Vector) -> float: ...
+
+    def judge(self, arrays: Arrays) -> Judgement: ...
 
 
 class LinearlyConstrained(Problem):
@@ -41,6 +49,7 @@ class LinearlyConstrained(Problem):
     notes: Sequence[str] = ()  # on how the data were read
     exact = False  # whether rows that contradict each other are infeasible, and not averaged
     file: FileMatrix | None = None  # which the shards read, if the matrix is too large to hold
+    original: Original | None = None  # which then gives the objective and the verdict
     resumes_averages = False  # whether the run goes on from a checkpoint with averaged iterates
 
     def __init__(
@@ -133,6 +142,9 @@ class LinearlyConstrained(Problem):
         if "y" not in arrays:
             raise InputError("To judge a program's x, its duals are needed too, as y.")
         y = self._all_prices(x, arrays, "The solution's")
+        if self.original:
+            own = {"x": x[: self.answer_size], "y": y[: self.answer.rows]}
+            return self.original.judge({**arrays, **own})
         return self.program.judge.judge(x, {**arrays, "lifted_y": y}, AllColumns(self.program))
 
     def warm_start(self, start: Mapping[str, Vector]) -> tuple[Vector | None, Vector | None]:

@@ -8,7 +8,7 @@ count for no more than the large data in use, or runaway iterates would pass for
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.linalg import norm
@@ -21,6 +21,7 @@ from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
 from rayrbc.forms.constrained.survey import Rows, Sums, Survey
 from rayrbc.protocol import Arrays, Judgement
 
+Proof: TypeAlias = Literal["infeasible", "unbounded"] | None
 EPSILON = float(np.finfo(float).eps)
 CANCELLED = 1e-4  # of its terms: the least that an objective near zero counts for
 FAINT = 1e-2  # of the prices in use: the least that a column's terms count for
@@ -61,6 +62,7 @@ class Judge:
     extents: (
         Vector  # what each row demands or has room for, in its unit; all infinite if negligible
     )
+    ceilings: Vector  # on what the data of other rows may excuse, in the same units
     blur: Vector  # the rounding of a far origin
     primal: Scale
     dual: Scale
@@ -76,6 +78,9 @@ class Judge:
     def judge(self, x: Vector, arrays: Arrays, columns: Columns) -> Judgement:
         y = whole_prices(arrays)
         survey = columns.survey(x, y)
+        return self.verdict(survey, y, self.proof(survey, y, arrays, columns))
+
+    def verdict(self, survey: Survey, y: Vector, proves: Proof) -> Judgement:
         rows, violations = self.rows(survey, y), abs(survey.image - self.rhs)
         violations = np.where(violations <= self.blur, 0.0, violations)
         figures: dict[str, float | str | bool] = {
@@ -90,7 +95,6 @@ class Judge:
         if self.mismatch is not None and not self.exact:
             figures |= {"consistent": not self.mismatch, "mismatch": self.mismatch}
             notes = [INCONSISTENT.format(self.mismatch)] if self.mismatch else []
-        proves = self._proof(survey, arrays, columns)
         return Judgement(1.0 if proves else max(self.errors(survey, rows)), figures, proves, notes)
 
     def errors(self, survey: Survey, rows: Rows) -> Errors:
@@ -120,19 +124,19 @@ class Judge:
 
     def rows(self, survey: Survey, y: Vector) -> Rows:
         point = tuple(map(read_only, (survey.image, survey.terms, y)))
-        own = tuple(map(read_only, (self.rhs, self.amounts, self.extents, self.blur)))
+        own = tuple(
+            map(read_only, (self.rhs, self.amounts, self.extents, self.ceilings, self.blur))
+        )
         return Rows(*tally_rows(point, own, self.primal.small, self.primal.typical))
 
-    def _proof(
-        self, survey: Survey, arrays: Arrays, columns: Columns
-    ) -> Literal["infeasible", "unbounded"] | None:
+    def proof(self, survey: Survey, y: Vector, arrays: Arrays, columns: Columns) -> Proof:
         if "dual_ray" in arrays:
             ray = as_vector("dual_ray", arrays["dual_ray"], len(self.rhs))
             if self.proves_infeasible(ray, survey.peaks.top_size, columns.lowest):
                 return "infeasible"
         if "primal_ray" in arrays:
             ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
-            if self.proves_unbounded(columns.along(ray), whole_prices(arrays)):
+            if self.proves_unbounded(columns.along(ray), y):
                 return "unbounded"
         return None
 

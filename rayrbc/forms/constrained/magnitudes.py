@@ -10,6 +10,7 @@ from rayrbc.core.arrays import Indices, Vector
 
 NEARBY = 1e3  # of the smallest limit, where nothing is demanded
 OUTLYING = 1e6  # of the median
+DWARFING = 1e4  # times the largest ordinary number
 VANISHING = 1e-13  # of another number: the size of a rounding error
 TINY, PLACEHOLDER = 1e-7, 1e15  # in the user's units: may be meant as 0, and as infinity
 
@@ -67,6 +68,12 @@ class Magnitudes:
     def ordinary(self) -> "Magnitudes":
         """Those that are far from tiny and from huge in the user's units."""
         return self._where((self.given > NEARBY * TINY) & (self.given < 1 / TINY))
+
+    def dwarf(self, others: "Magnitudes", count: int) -> NDArray[np.bool_]:
+        """The groups with a number that is huge in the user's units, and far above the others."""
+        huge = self._largest(self.sizes, self.given >= 1 / TINY, count)
+        largest = others._largest(others.sizes, others.sizes > 0, count)
+        return (largest > 0) & (huge > DWARFING * largest)
 
     def means(self, count: int) -> Vector:
         """The geometric mean of each group, or NaN."""

@@ -63,6 +63,7 @@ class Program:
             amounts=units.amounts,
             prices=units.prices,
             extents=extents / units.amounts if tell_a_scale else np.full(len(rhs), np.inf),
+            ceilings=units.ceilings,
             blur=blur,
             primal=units.primal,
             dual=units.dual,

@@ -107,7 +107,7 @@ def tally_rows(
     point: tuple[Vector, Vector, Vector], rows: tuple[Vector, ...], small: float, typical: float
 ) -> tuple[float, float, float, float]:
     """`Rows`, from `Ax`, `|A||x|` and `y`, and the `Judge`'s vectors."""
-    (image, terms, y), (rhs, amounts, extents, blurs) = point, rows
+    (image, terms, y), (rhs, amounts, extents, ceilings, blurs) = point, rows
     large = typical
     for i in range(len(rhs)):
         large = max(large, min(extents[i], (terms[i] + abs(rhs[i])) / amounts[i]))
@@ -115,9 +115,11 @@ def tally_rows(
     relative = worth = squared_worths = squares = 0.0
     for i in range(len(rhs)):
         residual, own, amount = image[i] - rhs[i], terms[i] + abs(rhs[i]), amounts[i]
-        clear = max(abs(residual) - blurs[i] - ROUNDING * (own + large * amount), 0.0)
-        overall = clear / (large * amount)
-        relative = max(relative, overall, (overall - SPECK) * large / max(own / amount, small))
+        usual, least = min(large, ceilings[i]) * amount, min(small, ceilings[i]) * amount
+        clear = max(abs(residual) - blurs[i] - ROUNDING * (own + usual), 0.0)
+        relative = max(
+            relative, clear / (large * amount), (clear - SPECK * usual) / max(own, least)
+        )
         priced = y[i] * np.copysign(clear, residual)
         worth, squared_worths = worth + priced, squared_worths + priced**2
         squares += (residual / amount) ** 2

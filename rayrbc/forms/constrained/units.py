@@ -28,6 +28,9 @@ class Units(NamedTuple):
     primal: Scale
     dual: Scale
     worths: tuple[float, float]  # the least and the most that a group's objective is usually worth
+    ceilings: Vector
+    """For each row whose group has a demand such as 1e12, the size of the group's ordinary data.
+    Elsewhere infinity."""
 
     @property
     def lengths(self) -> Vector:
@@ -87,8 +90,11 @@ def natural_units(
     factors = np.where(np.isnan(primal_means), sizes / dual_means, primal_means / sizes)
     factors[np.isnan(factors)] = 1.0
     scale = Scale.of(primal.sizes / primal_means[primal.groups])
+    others = amounts.ordinary().telling(count, SPECK_OF_AN_AMOUNT)
+    ceilings = np.where(primal.dwarf(others, count), others.means(count) / primal_means, np.inf)
+    least = float(ceilings.min())
+    scale = Scale(min(scale.small, least), min(scale.typical, least), scale.whole)
     if np.any(primal.given < TINY):  # such as a bound of 1e-9 for "positive": expect longer moves
-        others = amounts.ordinary().telling(count, SPECK_OF_AN_AMOUNT)
         whole = Scale.of(others.sizes / primal_means[others.groups]).whole
         scale = scale._replace(whole=max(scale.whole, whole))
     return Units(
@@ -99,6 +105,7 @@ def natural_units(
         scale,
         Scale.of(dual.sizes / dual_means[dual.groups]),
         (float(sizes.min() ** 2), float(sizes.max() ** 2)),
+        ceilings[of_row],
     )
 
 

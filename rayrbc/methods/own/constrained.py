@@ -97,7 +97,7 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
 
     def __init__(self, method: Hooks, problem: LinearlyConstrained, setup: Setup) -> None:
         super().__init__(method, setup)
-        self.rhs, self._judge = problem.rhs, problem.program.judge
+        self.rhs, self._judge, self._original = problem.rhs, problem.program.judge, problem.original
         self.answer, (x, y) = problem.answer, problem.warm_start(setup.start)
         self.start = problem.program.start_at(x) + problem.program.origin
         self.first_prices = np.zeros_like(self.rhs) if y is None else y
@@ -125,6 +125,8 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
         return added(images, self.reaches, len(self.rhs)), sum(slopes), sum(terms)
 
     def objective(self, arrays: Arrays) -> float:
+        if self._original:
+            return self.answer.objective(self._original.objective(arrays["x"]))
         sums = self.survey(arrays.get("lifted", arrays["x"]), whole_prices(arrays)).sums
         return self.answer.objective(sums.plain_objective + sums.opaque_value)
 
@@ -133,4 +135,6 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
         return self.answer.solution(x, np.array(self.shared.y, float))
 
     def judge(self, arrays: Arrays) -> Judgement:
+        if self._original:
+            return self._original.judge(arrays)
         return self._judge.judge(arrays.get("lifted", arrays["x"]), arrays, self)

@@ -55,6 +55,7 @@ class Keeper(Coordinator):
         self.spans = [problem.partition.span(owned) for owned in setup.owned]
         self.answer, self.dual_step, self.restarts = problem.answer, dual_step, Restarts()
         self.can_diverge = not problem.costs.plain  # else the steps are known to be safe
+        self.original = problem.original
         self.rays: dict[str, Vector] = {}
 
     def with_shards(self, problem: LinearlyConstrained) -> tuple[Self, list[Shard]]:
@@ -132,7 +133,9 @@ class Keeper(Coordinator):
         return None
 
     def measurement(self, point: Point, ending: Ending | None = None) -> Measurement:
-        minimised = point.objective + self.answer.correction(point.prices, point.residual)
+        minimised = point.objective
+        if self.original:
+            minimised = self.original.objective(self.gathered(point.lag_share))
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
         return Measurement(max(point.errors), objective, point.errors._asdict(), verdict, advice)
 
@@ -140,4 +143,6 @@ class Keeper(Coordinator):
         return np.concatenate(self.team.ask(Holder.point, lag_share))
 
     def judge(self, arrays: Arrays) -> Judgement:
+        if self.original:
+            return self.original.judge(arrays)
         return self.arbiter.judge(arrays.get("lifted", arrays["x"]), arrays, self.columns)

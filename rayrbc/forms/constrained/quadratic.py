@@ -1,0 +1,197 @@
+"""The judge of a program whose Hessian `Q` couples variables. It works from `Q` itself.
+
+For a convex `Q` and any `d`, the gradient at `x - d` gives a lower bound on the objective that is
+weaker by `dᵀQd/2` (Dorn's dual). A tiny `d` thus takes up what the rounding of `x` does to the
+gradient in stiff directions, and cannot hide a residual in soft ones.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
+
+from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector, read_only
+from rayrbc.forms.constrained.convexity import implied_bounds
+from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, Judge, Proof
+from rayrbc.forms.constrained.part import Part
+from rayrbc.forms.constrained.ranged import Ranged
+from rayrbc.forms.constrained.subtotals import ROUNDING
+from rayrbc.forms.constrained.survey import Survey
+from rayrbc.linalg.accurate import accurate_product
+from rayrbc.linalg.scaling import scaled
+from rayrbc.protocol import Arrays, Judgement
+
+CORRECTIONS, LSQR_STEPS, DAMPING = 3, 200, 1e-4
+TINY = float(np.finfo(float).tiny)
+EXCUSED_MOVE = 1e-6  # relative: the most that the rounding of a stiff Hessian may move `x`
+NEAR = 10.0  # times the sum of the sizes of `x`: within that, faint negative curvature is noise
+MAY_FALL = (
+    "The Hessian is not quite convex, and the variables can go so far that its negative curvature "
+    "may lead to a better point. Make it convex, or give the variables tighter bounds."
+)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The objective is `cost·x + xᵀ·hessian·x/2`. Its variables are the user's, then slacks."""
+
+    separable: Ranged  # the program with only the diagonal of the Hessian, which gives its units
+    hessian: Matrix  # CSR
+    noise: Vector  # added to the diagonal, it makes the Hessian convex
+    is_convex: bool  # but for the rounding of its entries
+    constant: float
+
+    def objective(self, x: Vector) -> float:
+        """Without the constant."""
+        x = self._padded(x[: self.separable.answer_size])
+        return float((self.separable.costs.linear + self._times(x)[0] / 2) @ x)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        form, cost = self.separable, self.separable.costs.linear
+        x = form.lift(arrays["x"])
+        y = arrays["y"] if len(arrays["y"]) else np.zeros(1)  # the form always has a row
+        (bend, terms), raised = self._times(x), self.noise * x
+        in_use = float(abs(x) @ (abs(cost) + abs(bend)))
+        if raised @ x < CANCELLED * in_use:  # the gradient is then judged to within that noise
+            bend = bend + raised
+        judge, part = self._with_floors_below(in_use + EPSILON * abs(x) @ terms, x)
+        survey, error = self._best_survey(judge, part, x, y, bend)
+        found = judge.verdict(survey, y, self._proof(survey, y, arrays))
+        if found.proves:
+            return found
+        primal = judge.errors(survey, judge.rows(survey, y)).primal_residual
+        error = min(error, max(primal, self._distance_from_zero(x)))
+        if (fall := self._possible_fall(x) / judge.worth(survey)) > error:
+            return replace(found, error=min(fall, 1.0), notes=[MAY_FALL], advice=MAY_FALL)
+        return replace(found, error=error)
+
+    @cached_property
+    def _part(self) -> Part:
+        """With linear costs, since `Qx` is handed to it."""
+        part = self.separable.program.part(slice(0, self.hessian.shape[0]))[1]
+        return replace(part, given=replace(part.given, l2=0 * part.given.l2)).load(Device())
+
+    @cached_property
+    def _sizes(self) -> Matrix:
+        return abs(self.hessian)
+
+    @property
+    def _small(self) -> Vector:
+        """A move of each variable that is as long as the smaller data."""
+        return self._part.primal.small * self._part.units[0]
+
+    def _padded(self, x: Vector) -> Vector:
+        return np.r_[x, np.zeros(self.hessian.shape[0] - len(x))]
+
+    def _times(self, x: Vector) -> tuple[Vector, Vector]:
+        """`Qx` and `|Q||x|`."""
+        terms = self._sizes @ abs(x)
+        return accurate_product(self.hessian, x, terms), terms
+
+    def _size(self, x: Vector) -> Vector:
+        """That of the largest variable with a curvature, in the units of each."""
+        lengths, curved = self._part.units[0], self.separable.costs.l2 > 0
+        return lengths * (np.max(abs(x / lengths)[curved]) or self._part.primal.typical)
+
+    def _with_floors_below(self, in_use: float, x: Vector) -> tuple[Judge, Part]:
+        """The diagonal overstates the gradient and the objective where the terms of `Qx` cancel."""
+        judge, part = self.separable.program.judge, copy.copy(self._part)
+        (lengths, slopes), costs = part.units, self.separable.costs
+        to_rest = abs(costs.linear) / np.where(costs.l2 > 0, costs.l2, np.inf)
+        worth = in_use + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
+        moves = np.maximum(abs(part.from_user(x)), judge.primal.typical * lengths)
+        part.units = lengths, read_only(np.minimum(slopes, worth / moves / judge.dual.typical))
+        least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
+        return replace(judge, worths=(least, judge.worths[1]), constant=self.constant), part
+
+    def _best_survey(
+        self, judge: Judge, part: Part, x: Vector, y: Vector, bend: Vector
+    ) -> tuple[Survey, float]:
+        """With its error, for the best `d` that is found.
+
+        The size of `d` is an error too, unless it is slight and the rounding of `Q` explains it.
+        """
+        costs, slopes, counted = self.separable.costs, part.units[1], part.from_user(x)
+        objective, (pull, pull_terms) = self.objective(x), part.products.with_terms(x, y)[2:]
+        size, blur = self._size(x), ROUNDING * abs(x) @ self._times(x)[1]
+        d, held, tried = 0 * x, np.zeros(len(x), bool), []
+        while True:
+            change = self._times(d)[0]
+            survey = part.survey(counted, y, bend - change)
+            sums = survey.sums._replace(
+                plain_objective=objective,
+                plain_terms=float(abs(x) @ (abs(costs.linear) + abs(bend - change) / 2)),
+                complementarity=survey.sums.complementarity + abs(float(d @ change)) / 2,
+            )
+            survey = survey._replace(sums=sums)
+            errors = judge.errors(survey, judge.rows(survey, y))
+            moved = np.max(abs(d) / size)
+            if moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur:
+                moved = 0.0
+            tried.append((survey, float(np.max([*errors, moved]))))
+            if len(tried) > CORRECTIONS or not errors.primal_residual < max(errors):
+                return min(tried, key=lambda pair: pair[1])
+            # The slope must vanish wherever no bound takes it up.
+            slope = costs.linear + pull + (bend - change)
+            room = np.where(slope > 0, x - costs.lower, costs.upper - x)
+            terms = abs(costs.linear) + pull_terms + abs(bend - change) + judge.dual.small * slopes
+            held |= room / size > abs(slope) / terms
+            matrix = scaled(self.hessian[held], 1 / terms[held], size)
+            if not matrix.nnz:
+                return tried[0]
+            d = d + size * lsqr(matrix, (slope / terms)[held], DAMPING, 0, 0, 0, LSQR_STEPS)[0]
+
+    def _distance_from_zero(self, x: Vector) -> float:
+        """For an objective that cannot be negative, and is zero but for the rounding of `Q`.
+
+        There the gradient has no terms left that a residual could be measured against.
+        """
+        costs, bend = self.separable.costs, self._times(x)[0]
+        ends = np.where(costs.linear > 0, costs.lower, costs.upper)
+        if np.any((costs.linear != 0) & ((ends != 0) | (x != 0))):
+            return 1.0
+        own, size = np.maximum([abs(x), self._size(x)], self._small)
+        if x @ bend / 2 > ROUNDING * own @ (self._sizes @ own) + self.noise @ x**2:
+            return 1.0
+        return float(np.max((abs(bend) - self.noise * size) / np.maximum(self._sizes @ size, TINY)))
+
+    def _possible_fall(self, x: Vector) -> float:
+        """What negative curvature could gain at points that are feasible, but far from `x`."""
+        if self.is_convex:
+            return 0.0
+        lengths, curved = self._part.units[0], self.noise > 0
+        reach = abs(self._bounds - x).max(axis=0)
+        sizes = np.bincount(self._groups, abs(x / lengths) * curved)[self._groups]
+        far = curved & (reach > NEAR * lengths * sizes)
+        return float(self.noise[far] @ reach[far] ** 2) / 2
+
+    @cached_property
+    def _bounds(self) -> Vector:
+        form = self.separable
+        return implied_bounds(form.matrix, form.rhs, form.costs.lower, form.costs.upper)
+
+    @cached_property
+    def _groups(self) -> Indices:
+        """Of the variables that rows or the Hessian join, so that their sizes can be compared."""
+        matrix = self.separable.matrix
+        graph = scipy.sparse.block_array([[self.hessian, matrix.T], [matrix, None]])
+        return connected_components(graph, directed=False)[1][: matrix.shape[1]]
+
+    def _proof(self, survey: Survey, y: Vector, arrays: Arrays) -> Proof:
+        """A method's rays go on over its own variables and rows, which are left out."""
+        judge, part = self.separable.program.judge, self._part
+        rays = {
+            name: as_vector(name, arrays[name])[:length]
+            for name, length in (("dual_ray", len(y)), ("primal_ray", judge.width))
+            if name in arrays
+        }
+        if "primal_ray" in rays:
+            ray = part.endless(as_vector("primal_ray", rays["primal_ray"], judge.width))
+            bend, terms = self._times(ray)
+            if not ray @ bend <= ROUNDING * abs(ray) @ terms:
+                del rays["primal_ray"]
+        return judge.proof(survey, y, rays, part)
