@@ -18,18 +18,19 @@ from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.convolution import WIDE, Convolution
 from rayrbc.linalg.implicit import Blur
 from rayrbc.pieces.counts import WeightedPoisson
-from rayrbc.problems.hot_pixels import hot_pixels
+from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
     FIRST_DEFAULT,
     LEAST_COUNT,
     Penalty,
     Restoration,
+    defect_notes,
     levels,
     number_or_map,
     with_gaps,
 )
-from rayrbc.problems.pictures import drawn, first_place, non_negative, picture_of, resized
+from rayrbc.problems.pictures import drawn, non_negative, picture_of, resized
 from rayrbc.problems.point_spread import point_spread, widths_or_image
 from rayrbc.problems.sizes import MOST_PHOTONS
 from rayrbc.readers.axes import SPACE, Picture, is_colour, usual_axes
@@ -215,17 +216,12 @@ def _pictures(shape: tuple[int, ...], psf: Matrix, letters: str) -> Iterator[tup
 
 
 def _cleaned(observed: Matrix, psf: Matrix, letters: str) -> tuple[Matrix, list[str]]:
-    """A few hot pixels would pass for the noise of all, and have the whole picture smoothed."""
-    hot = np.zeros(observed.shape, bool)
+    faulty = np.zeros(observed.shape, bool)
     for index, own in _pictures(observed.shape, psf, letters):
-        hot[index] = hot_pixels(observed[index], own)
-    if not hot.any():
-        return observed, []
-    first = first_place(hot, letters)
-    return np.where(hot, np.nan, observed), [
-        f"Hot pixels, far sharper than psf allows, are left out: {hot.sum()}, the first in "
-        f"{first}. If they belong to the scene, psf is too wide."
-    ]
+        faulty[index] = defects.in_picture(observed[index], own)
+    doubt = "If they belong to the scene, psf is too wide."
+    notes = defect_notes(observed, faulty, "pixels, far sharper than psf allows", doubt, letters)
+    return np.where(faulty, np.nan, observed), notes
 
 
 def _restoration(frame: Frame, penalty: Penalty, blocks: Any) -> Restoration:

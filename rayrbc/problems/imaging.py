@@ -11,6 +11,7 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.core.result import Result
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.problems.pictures import (
+    first_place,
     flattened,
     non_negative,
     picture_of,
@@ -102,3 +103,10 @@ def with_gaps(name: str, counts: Matrix, mask: Any, axes: str = "YX") -> Matrix:
     if np.isnan(counts).all():
         raise InputError(f"All of {name} is masked or NaN.")
     return non_negative(name, counts, True, axes)
+
+
+def defect_notes(counts: Matrix, faulty: Any, what: str, doubt: str, axes: str = "YX") -> list[str]:
+    if not (faulty := faulty & ~np.isnan(counts)).any():
+        return []
+    first = first_place(faulty, axes)
+    return [f"Hot or dead {what}, are left out: {faulty.sum()}, the first in {first}. {doubt}"]

@@ -17,11 +17,13 @@ from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.projections import Projections, Scanner
 from rayrbc.pieces.counts import Poisson, WeightedPoisson
+from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
     FIRST_DEFAULT,
     Penalty,
     Restoration,
+    defect_notes,
     levels,
     number_or_map,
     with_gaps,
@@ -140,7 +142,7 @@ def _measured(
     degrees = _degrees(len(counts) if angles is None else angles)
     if len(degrees) not in counts.shape:
         raise InputError(f"There are {len(degrees)} angles, but sinogram has shape {counts.shape}.")
-    if len(degrees) != len(counts):
+    if is_turned := len(degrees) != len(counts):
         counts, level = counts.T, level.T
     bins = counts.shape[1]
     size, center = bins if size is None else size, bins // 2 if center is None else center
@@ -149,12 +151,18 @@ def _measured(
         raise InputError(f"center must lie on the detector, from 0 to {bins - 1}, not {center!r}.")
     scanner = Scanner(size, degrees, bins, float(center))
     reached = _projected(scanner, np.ones(size * size)).reshape(counts.shape) > 0
-    kept, notes = (reached & ~np.isnan(counts)).ravel(), _doubts(counts, degrees, angles)
+    given, notes = counts, list[str]()
+    if penalty.has_variation:
+        faulty = defects.in_sinogram(counts, degrees, float(center))
+        what, doubt = "bins, which the others contradict", "If they are sound, check the angles."
+        as_given = (counts.T, faulty.T) if is_turned else (counts, faulty)
+        counts, notes = np.where(faulty, np.nan, counts), defect_notes(*as_given, what, doubt)
+    kept, notes = (reached & ~np.isnan(counts)).ravel(), _doubts(counts, degrees, angles) + notes
     if lost := np.count_nonzero(~reached & (counts > 0) & (level == 0)):
         notes += [f"{lost} bins with counts lie beside the image, and are left out. Raise size."]
     loss = WeightedPoisson(np.where(kept, counts.ravel(), 0), level.ravel(), kept.astype(float))
     light_l2 = DEFAULT_L2 * size**2 / (loss.total or math.inf)
-    return Scan(scanner, loss, light_l2, {"sinogram": counts}, (counts, background), notes)
+    return Scan(scanner, loss, light_l2, {"sinogram": given}, (given, background), notes)
 
 
 def _check_size(size: int, angles: int, penalty: Penalty) -> None:

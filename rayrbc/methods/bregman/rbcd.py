@@ -44,7 +44,7 @@ class RBCD(Bregman):
     working_set: bool | None = None
 
     name = by_blocks = "rbcd"
-    solves: ClassVar[type[Problem]] = Minimisation
+    solves: ClassVar[type[Problem]] = Minimisation  # type: ignore[type-abstract]
     modes: ClassVar[tuple[str, ...]] = ("sync", "sweeps", "async")
 
     @staticmethod

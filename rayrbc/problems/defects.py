@@ -1,0 +1,148 @@
+"""Counts that no scene could give: hot and dead pixels, cosmic rays, and faulty lines.
+
+A few of them would pass for the noise of all, and have the whole picture smoothed. The light that
+makes a true count reaches others too: its neighbours under a blur, and the next angles in a scan.
+"""
+
+import math
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix, Vector
+
+SHARPER = 3.0  # times a point source; the margin is for noise, and for a blur that was overrated
+USUAL_COUNTS = 7.0  # medians of those that are not zero; less may be a few photons in the dark
+FAINT = 0.01  # of the function's peak; below it, a measured one is rough with noise
+DEVIATIONS = 7.0  # of the noise, by which a defect stands out from all its neighbours
+LEAST_JUMP = 0.1  # of their level, and of the mean; a smaller one does little harm
+MOST_JUMPS = 0.05  # of the pixels; more of them are detail that is sharper than the blur
+EDGE = 0.6  # of its peak; a function with such a step, as a streak has, makes jumps of its own
+LEAST_LINE = 12  # pixels
+REACH = 3  # neighbours on each side
+
+
+class Around(NamedTuple):
+    """The counts around each one. A true count exceeds their range by at most `leeway` ranges."""
+
+    least: Matrix
+    most: Matrix
+    leeway: float
+
+    @classmethod
+    def along(cls, counts: Matrix, axis: int, leeway: float) -> "Around":
+        """NaN unless there is a count on either side."""
+        before, after = _shifted(counts, axis, 1), _shifted(counts, axis, -1)
+        least, most = np.minimum(before, after), np.maximum(before, after)
+        known = ~np.isnan(least)
+        for by in (*range(-REACH, -1), *range(2, REACH + 1)):
+            other = _shifted(counts, axis, by)
+            np.fmin(least, other, out=least, where=known)
+            np.fmax(most, other, out=most, where=known)
+        return cls(least, most, leeway)
+
+    def jumps(self, counts: Matrix, gain: float) -> Any:
+        """1 where a count is far above them, -1 where it is far below, and else 0."""
+        nearest = np.clip(counts, self.least, self.most)
+        leeway = np.where(
+            counts > nearest, self.leeway, self.leeway / SHARPER
+        )  # x ≥ 0 bounds a dip
+        slight = LEAST_JUMP * np.maximum(nearest, np.nan_to_num(counts).mean())
+        allowed = np.maximum(leeway * (self.most - self.least + 2 * gain), slight)
+        is_sure = 2 * np.abs(np.sqrt(counts) - np.sqrt(nearest)) > DEVIATIONS * math.sqrt(gain)
+        return np.where(
+            is_sure & (np.abs(counts - nearest) > allowed), np.sign(counts - nearest), 0
+        )
+
+
+def in_picture(counts: Matrix, psf: Matrix) -> Any:
+    """A mask. No pixel can outshine its neighbours by more than an entry of `psf` does."""
+    faulty, jumps = np.zeros((2, *counts.shape), bool)
+    core = psf > FAINT * psf.max()
+    for axis, by in product(range(psf.ndim), (1, 2)):  # the second finds clusters
+        if not (bluntness := np.min(_beside(psf, axis, 0.0, by)[core] / psf[core])):
+            continue
+        faulty |= _outshines(counts, _beside(counts, axis, np.nan, by), bluntness)
+        if by == 1:
+            leeway, gain = SHARPER / bluntness - 1, _gain(counts, axis)
+            faulty |= _lines(counts, axis, leeway, gain) != 0
+            if np.abs(np.diff(psf, 1, axis, 0, 0)).max() < EDGE * psf.max():
+                jumps |= Around.along(counts, axis, leeway).jumps(counts, gain) != 0
+    return faulty | (jumps & _are_few(jumps & ~faulty))
+
+
+def in_sinogram(counts: Matrix, degrees: Vector, center: float) -> Any:
+    """A mask. From one angle to the next, light moves by the radius times the angle at most."""
+    order, bins = np.argsort(degrees), counts.shape[1]
+    counts, gain = counts[order], _gain(counts, 1)
+    faulty = np.zeros(counts.shape, bool)
+    if np.ptp(degrees) >= 90:  # so that only a source near the axis stays in its bin
+        columns = _lines(counts, 1, SHARPER - 1, gain)
+        faulty |= (columns < 0) | ((columns > 0) & (np.abs(np.arange(bins) - center) > REACH))
+        faulty |= _lines(counts, 0, SHARPER - 1, gain) != 0
+    counts = np.where(faulty, np.nan, counts)
+    # Gaps between the angles count, apart from a few wide ones, which are left unchecked.
+    steps = np.radians(np.diff(degrees[order], prepend=-np.inf, append=np.inf))
+    step = min(1.01 * float(np.median(steps[1:-1])), 2.0) if len(counts) > 2 else 0.0
+    reach = 1 + math.ceil(step * max(center, bins - 1 - center))
+    most, beside = np.full((2, *counts.shape), np.nan)
+    least = (along := Around.along(counts, 1, reach + 1)).least
+    for by, gaps in ((1, steps[:-1]), (-1, steps[1:])):
+        other = np.where(gaps[:, None] <= step, _shifted(counts, 0, by), np.nan)
+        window = np.lib.stride_tricks.sliding_window_view(
+            np.pad(other, ((0, 0), (reach, reach)), "edge"), 2 * reach + 1, axis=1
+        )
+        beside = np.fmin(beside, window.mean(axis=2))
+        most, least = np.fmin(most, window.max(axis=2)), np.fmin(least, window.min(axis=2))
+    around = Around(least, np.maximum(most, along.most), along.leeway)
+    jumps = around.jumps(counts, gain) != 0
+    faulty |= _outshines(counts, beside, 2 / (2 * reach + 1)) | (jumps & _are_few(jumps))
+    return faulty[np.argsort(order)]
+
+
+def _outshines(counts: Matrix, beside: Matrix, bluntness: float) -> Any:
+    """Of a true count, those `beside` it get at least the share `bluntness`."""
+    usual = np.median(lit) if (lit := counts[counts > 0]).size else 0.0
+    return bluntness * (counts - USUAL_COUNTS * usual) > SHARPER * (beside + usual)
+
+
+def _lines(counts: Matrix, axis: int, leeway: float, gain: float) -> Any:
+    """The jumps of whole lines or planes across an axis. A run of dark ones counts as one."""
+    lines = np.moveaxis(counts, axis, 0).reshape(counts.shape[axis], -1)
+    known = np.count_nonzero(~np.isnan(lines), axis=1)
+    means = np.nansum(lines, axis=1) / np.where(known >= LEAST_LINE, known, np.nan)
+    firsts = np.append(True, (means[1:] != 0) | (means[:-1] != 0))
+    jumps = Around.along(means[firsts], 0, leeway).jumps(means[firsts], gain / lines.shape[1])
+    jumps = jumps[np.cumsum(firsts) - 1]
+    # One bright spot makes no faulty line.
+    agreeing = np.sum(jumps[:, None] * (lines - _beside(lines, 0, np.nan)) > 0, axis=1)
+    jumps *= (means == 0) | (agreeing > 0.7 * known)
+    return np.expand_dims(jumps, [other for other in range(counts.ndim) if other != axis])
+
+
+def _gain(counts: Matrix, axis: int) -> float:
+    """The variance of a count over its mean, by the median of the squared second differences."""
+    beside = _beside(counts, axis, np.nan)
+    used = (beside > 0) & ~np.isnan(counts)
+    ratios = (counts - beside)[used] ** 2 / beside[used]
+    if not ratios.size:
+        return math.inf
+    # Among many zeros the median says little, and the least count is one photon.
+    photon = counts[counts > 0].min() if np.mean(counts == 0) > 0.1 else 0.0
+    return max(float(np.median(ratios)) / (1.5 * 0.455), float(photon))
+
+
+def _are_few(jumps: Any) -> bool:
+    return bool(jumps.mean() <= MOST_JUMPS)
+
+
+def _beside(values: Matrix, axis: int, outside: float, by: int = 1) -> Any:
+    """The mean of the two neighbours along an axis."""
+    return (_shifted(values, axis, by, outside) + _shifted(values, axis, -by, outside)) / 2
+
+
+def _shifted(values: Matrix, axis: int, by: int, outside: float = np.nan) -> Any:
+    moved = np.roll(values, by, axis)
+    np.moveaxis(moved, axis, 0)[slice(by) if by > 0 else slice(by, None)] = outside
+    return moved
