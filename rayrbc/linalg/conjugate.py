@@ -1,5 +1,6 @@
 """Conjugate gradients for a Hessian that is known by its products."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,8 +21,12 @@ def conjugate_gradients(
     is_negligible: Callable[[Vector], bool],
     most_steps: int,
     precondition: Callable[[Vector], Vector] = lambda residual: residual,
+    most_gain: float = math.inf,
 ) -> Minimum:
-    """Minimise `step·product(step)/2 - downhill·step`, until the residual is negligible."""
+    """Minimise `step·product(step)/2 - downhill·step`, until the residual is negligible.
+
+    It ends unfinished once it has gained more than `most_gain`.
+    """
     step, search, residual = np.zeros_like(downhill), np.zeros_like(downhill), downhill
     square, gain = 1.0, 0.0
     for _ in range(most_steps):
@@ -33,5 +38,6 @@ def conjugate_gradients(
             break
         length = square / bend
         step, residual = step + length * search, residual - length * image
-        gain += length * square / 2
+        if (gain := gain + length * square / 2) > most_gain:
+            break
     return Minimum(step, gain, False)

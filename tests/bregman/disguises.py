@@ -11,6 +11,7 @@ from scipy.special import expit, kl_div
 import rayrbc
 from rayrbc import prox
 from rayrbc.problems import Composite, LeastSquares, Logistic, Loss, Poisson, ReverseKL
+from tests.bregman.barrier import least_point, rows
 from tests.bregman.cases import arrays
 
 LOSSES = ("lasso", "logistic", "forward", "reverse", "own")
@@ -20,14 +21,14 @@ PENALTIES = ("none", "l1", "l2", "both", "box", "own")
 class Squares(Loss):
     """A user's loss, with a weight and a constant."""
 
-    def __init__(self, targets, weight):
-        self.targets, self.smoothness = targets, weight
+    def __init__(self, targets, weight, noisy=lambda exact: exact):
+        self.targets, self.smoothness, self._noisy = targets, weight, noisy
 
     def value(self, z):
         return self.smoothness * (np.sum((z - self.targets) ** 2) / 2 - 7.0)
 
     def gradient(self, z):
-        return self.smoothness * (z - self.targets)
+        return self.smoothness * self._noisy(z - self.targets)
 
 
 @dataclass
@@ -48,18 +49,25 @@ class Case:
     sparse: bool = False
     order: np.ndarray | slice = field(default_factory=lambda: slice(None))
     changes: tuple[str, ...] = ()
+    is_harsh: bool = False
+    noise: float = 0.0  # relative, in the user's own pieces
 
     def problem(self):
         order, weight = self.order, self.weight
         l1, l2, lower, upper = (term[order] for term in (self.l1, self.l2, self.lower, self.upper))
+        rng = np.random.default_rng(0)
+
+        def noisy(exact):
+            return exact * (1 + self.noise * rng.normal(size=len(exact))) if self.noise else exact
+
         built_in = {"lasso": LeastSquares, "logistic": Logistic, "forward": Poisson}
         if self.loss == "own":
-            loss = Squares(self.targets, weight / len(self.targets))
+            loss = Squares(self.targets, weight / len(self.targets), noisy)
         else:
             loss = built_in.get(self.loss, ReverseKL)(self.targets)
         penalty = prox.Box(lower, upper)
         if self.penalty == "own":
-            penalty = lambda x, step: x - np.clip(x, -step * weight * l1, step * weight * l1)  # noqa: E731
+            penalty = lambda x, t: noisy(x - np.clip(x, -t * weight * l1, t * weight * l1))  # noqa: E731
         elif self.penalty not in ("none", "box"):
             penalty = prox.ElasticNet(weight * l1, weight * l2)
         matrix = self.matrix[:, order]
@@ -85,7 +93,7 @@ class Case:
         """Of a solver's answer, in extended precision."""
         x = np.empty(len(answer), np.longdouble)
         x[self.order] = answer
-        value = self.loss_at(self.matrix.astype(np.longdouble) @ x, self.targets)[0]
+        value = rows(self, self.matrix.astype(np.longdouble) @ x)[0].sum()
         return float(value + np.sum(self.l1 * np.abs(x) + self.l2 / 2 * x**2))
 
     def peer(self):
@@ -125,6 +133,11 @@ class Case:
     def excess(self, answer):
         """How far an answer is above the peer's, relative. Exact fits are compared to the start."""
         least, first = self.peer()
+        if self.is_harsh:
+            least = self.objective(least_point(self, least or first)[self.order])
+            # Placeholders swell the first objective, so an exact fit goes by the usual target.
+            usual = np.median(np.abs(self.targets[self.targets != 0]))
+            first = min(first, 100 * usual ** (2 if self.loss in ("lasso", "own") else 1))
         return (self.objective(answer) - least) / max(least, self.floor() * first)
 
     def floor(self):
@@ -157,16 +170,22 @@ def plain_case(seed, loss, penalty, shape=(40, 8), intercept=False):
     return Case(loss, penalty, matrix, targets + 0.0, intercept, l1, l2, lower, upper)
 
 
-def disguised(seed):
-    """A random kind of problem, with about three of the changes below."""
+def disguised(seed, harsh=False):
+    """A random kind of problem, with about three of the `CHANGES`.
+
+    A `harsh` one has one or two of the `HARSH` changes, and then only a few of the others.
+    """
     rng = np.random.default_rng([seed, 12])
     loss = rng.choice(LOSSES, p=[0.35, 0.25, 0.15, 0.1, 0.15])
     penalty = rng.choice(PENALTIES[:-1] if loss in ("forward", "reverse") else PENALTIES)
     shape = [(40, 8), (60, 3), (25, 12), (10, 24)][rng.choice(4, p=[0.45, 0.2, 0.2, 0.15])]
     case = plain_case(seed, loss, penalty, shape, rng.random() < 0.6)
-    case.sparse = rng.random() < 0.3
+    case.sparse, case.is_harsh = rng.random() < 0.3, harsh
+    for change in rng.choice(HARSH, 1 + (rng.random() < 0.3), replace=False) if harsh else ():
+        change(case, rng)
+        case.changes += (change.__name__,)
     for change in CHANGES:
-        if rng.random() < 0.3:
+        if rng.random() < (0.1 if harsh else 0.3):
             change(case, rng)
             case.changes += (change.__name__,)
     return case
@@ -245,6 +264,43 @@ def column_order(case, rng):
     case.order = rng.permutation(len(case.l1))
 
 
+def stiff_twins(case, rng):
+    """Two columns that differ by as little as 1e-13, in a way that predicts."""
+    both = case.matrix[:, 0] + case.matrix[:, 1]
+    hint = case.targets / np.abs(case.targets).max() + rng.random(len(both))
+    case.matrix[:, 0], case.matrix[:, 1] = both, both + 10 ** -rng.uniform(6, 13) * hint
+
+
+def stiff_scales(case, rng):
+    """Of one row, or of one column under the same penalty."""
+    factor = 10 ** rng.uniform(6, 13)
+    if rng.random() < 0.5:
+        case.matrix[:, 0] *= factor
+    else:
+        case.matrix[0, : -1 if case.intercept else None] *= factor
+        case.targets[0] *= 1.0 if case.loss == "logistic" else factor
+
+
+def placeholder_targets(case, rng):
+    if case.loss != "logistic":
+        case.targets[: rng.integers(1, 4)] = rng.choice([999999, 1e9, 1e13])
+
+
+def placeholder_rows(case, rng):
+    rows, value = slice(rng.integers(1, 6)), rng.choice([999999, 1e9, 1e9, 1e13])
+    case.matrix[rows, : -1 if case.intercept else None] = value
+    case.targets[rows] = 1.0 if case.loss == "logistic" else value
+
+
+def noisy_pieces(case, rng):
+    if case.loss in ("lasso", "logistic") and case.penalty in ("l1", "own"):
+        case.penalty = "own"
+    elif case.loss == "lasso":
+        case.loss = "own"
+    case.noise = 10 ** rng.uniform(-5, 0) * ("own" in (case.loss, case.penalty))
+
+
+HARSH = (stiff_twins, stiff_scales, placeholder_targets, placeholder_rows, noisy_pieces)
 CHANGES = (
     row_units,
     near_twins,

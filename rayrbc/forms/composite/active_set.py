@@ -9,16 +9,12 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.columns import side_by_side
-from rayrbc.linalg.quadratic import (
-    Coordinates,
-    Step,
-    can_factorise,
-    conjugate_step,
-    direct_step,
-)
+from rayrbc.linalg.conjugate import conjugate_gradients
+from rayrbc.linalg.quadratic import EPSILON, Coordinates, Step, can_factorise, direct_step
 from rayrbc.pieces.softmax import Coupling, plain_model
 
-NEGLIGIBLE = 1e-9  # of the loss
+MOST_CONJUGATE_STEPS = 10_000
+REFINEMENTS, BALANCED = 2, 1e-10  # a slope of the model, over the size of its terms
 
 
 @dataclass(frozen=True)
@@ -50,21 +46,66 @@ class ActiveSet:
     def adjoint(self, u: Vector) -> Vector:
         return np.concatenate(self.parts.scatter(Examiner.active_adjoint, u))
 
-    def newton_step(self, slopes: Vector, curvatures: Any) -> tuple[Step, Vector]:
-        """The step on these coordinates alone, and its change of the image."""
+    def newton_step(
+        self, slopes: Vector, curvatures: Any, coordinates: Coordinates, large: float
+    ) -> tuple[Step, Vector] | None:
+        """The step on these coordinates alone, and its change of the image.
+
+        None if conjugate gradients do not settle, or gain more than `large` before they do.
+        """
         if not any(self.counts):
             return Step(np.empty(0), 0.0), np.zeros(len(slopes))
-        coordinates = self.coordinates()
-        if self.is_small:
-            columns, bends = plain_model(matrix := self.matrix(), curvatures)
-            if step := direct_step(columns, slopes, bends, coordinates):
-                return step, matrix @ step.direction
-        _, pulls, l2, _ = coordinates
+        if self.is_small and (found := _refined(self.matrix(), slopes, curvatures, coordinates)):
+            return found
+        step = self._conjugate_step(slopes, curvatures, coordinates, large)
+        return step and (step, self.image(step.direction))
+
+    def _conjugate_step(
+        self, slopes: Vector, curvatures: Any, coordinates: Coordinates, large: float
+    ) -> Step | None:
+        """Dependent columns could hide any gain behind a residual above its own rounding."""
+        x, pulls, l2, _ = coordinates
         own = curvatures.diagonal if isinstance(curvatures, Coupling) else curvatures
-        step = conjugate_step(
-            lambda move: self.adjoint(curvatures * self.image(move)) + l2 * move,
-            np.concatenate(self.parts.scatter(Examiner.active_diagonal, own)) + l2,
-            self.adjoint(slopes) + pulls,
-            NEGLIGIBLE * float(slopes @ slopes / (curvatures.mean() or 1.0)),
+        roots = np.sqrt(np.concatenate(self.parts.scatter(Examiner.active_diagonal, own)) + l2)
+        units = 1 / np.where(roots > 1e-145, roots, np.inf)
+        terms = slopes @ slopes / (curvatures.mean() or 1.0) + np.sum((units * pulls) ** 2)
+        rounding = EPSILON**2 * (16 * len(x) + len(slopes)) * terms
+        downhill = -(self.adjoint(slopes) + pulls)
+
+        def product(scaled: Vector) -> Any:
+            move = units * scaled
+            return units * (self.adjoint(curvatures * self.image(move)) + l2 * move)
+
+        scaled, gain, finished = conjugate_gradients(
+            product,
+            units * downhill,
+            lambda residual: bool(residual @ residual <= rounding),
+            min(100 + 10 * len(x), MOST_CONJUGATE_STEPS),
+            most_gain=large,
         )
-        return step, self.image(step.direction)
+        flat_gain = float(np.abs(downhill * x)[units == 0].sum())
+        return Step(units * scaled, gain, flat_gain) if finished else None
+
+
+def _refined(
+    matrix: Matrix, slopes: Vector, curvatures: Any, coordinates: Coordinates
+) -> tuple[Step, Vector] | None:
+    """A factorised step, with its change refined until the model's slopes vanish.
+
+    In a huge row, a change that is lost in rounding decides whether other coordinates should move.
+    """
+    columns, bends = plain_model(matrix, curvatures)
+    if not (step := direct_step(columns, slopes, bends, coordinates)):
+        return None
+    change, pulls = matrix @ step.direction, coordinates.pulls + coordinates.l2 * step.direction
+    for _ in range(REFINEMENTS):
+        dual = slopes + curvatures * change
+        terms = abs(matrix).T @ np.abs(dual) + np.abs(pulls)
+        if np.all(np.abs(matrix.T @ dual + pulls) <= BALANCED * terms):
+            break
+        if more := direct_step(columns, dual, bends, coordinates._replace(pulls=pulls)):
+            change, pulls = (
+                change + matrix @ more.direction,
+                pulls + coordinates.l2 * more.direction,
+            )
+    return step, change

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.forms.composite.noise import noise_of
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.forms.composite.part import EMPTY, Part
 from rayrbc.linalg.elementary import shrunk_slope_of
@@ -72,7 +74,7 @@ class Examiner(Part):
         held, gradient, held_gap = self._held, self.adjoint(dual), 0.0
         if not self.has_numbers:
             survey = self.survey_at(held.x, gradient)
-            survey = survey._replace(bregman_gap=self._activate_blocks(gradient))
+            survey = survey._replace(bregman_gap=self._activate_blocks(gradient, wakes))
         elif (survey := held.gauge.survey(held.x, gradient)).unsettled:
             held_gap = self._activate(held.gauge, gradient, wakes)
         return DualSurvey(survey, len(held.active), self._entries(held.active), held_gap)
@@ -101,7 +103,7 @@ class Examiner(Part):
         gains = (slope + l2 * (x + target) / 2) * (x - target) + l1 * (np.abs(x) - np.abs(target))
         return float(gains[held].sum() + (l1 * (np.abs(x) - signs * x))[free].sum())
 
-    def _activate_blocks(self, gradient: Vector) -> float:
+    def _activate_blocks(self, gradient: Vector, wakes: bool) -> float:
         """Read a subgradient off each proximal map. The step that suits one column hides others."""
         x, defects, gap = self._held.x, np.zeros(len(gradient)), 0.0
         for block, span in enumerate(self.spans()):
@@ -116,9 +118,20 @@ class Examiner(Part):
                 if not (gain := float(weights @ defect**2) / 2) <= worst:
                     defects[span], worst = defect, gain
             gap += worst
-        self._held.active = np.flatnonzero((x != 0) | (defects != 0))
-        self._held.pulls = (defects - gradient)[self._held.active]
+        joining = defects != 0 if wakes else (x != 0) | (defects != 0)
+        joining[self._held.active] = False
+        self._held.active = np.append(self._held.active, np.flatnonzero(joining))
+        self._held.pulls = np.append(self._held.pulls, (defects - gradient)[joining])
         return gap
+
+    def noise(self, slopes: Vector) -> float:
+        """Of the proximal maps, at the candidate's next step."""
+        gradient, worst = self.adjoint(slopes), 0.0
+        for block, span in enumerate(self.spans()):
+            step = 1 / float(self.metric[span].max())
+            ahead = self._held.x[span] - step * gradient[span]
+            worst = max(worst, noise_of(partial(self.proximal, block, step=step), ahead, 1.0))
+        return worst
 
     def active_coordinates(self) -> Coordinates:
         which = self._held.active

@@ -11,17 +11,31 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.gaps import Gaps
+from rayrbc.forms.composite.noise import noise_of
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.forms.composite.placement import Placement
 from rayrbc.forms.composite.separation import no_minimiser, separates_all, separates_some
-from rayrbc.forms.yardstick import Yardstick
+from rayrbc.forms.yardstick import HEADROOM, MOST_ROUNDING, Yardstick
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating
 from rayrbc.protocol import Judgement
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
 CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
+SAMPLED = 1000  # targets, to see how far apart they usually lie
+SKEW = 10  # their variance counts up to so many times the square of that
+HUGE = 1000  # times the median count; a larger mean is owed to a few of them
+LEAST_SHARE = 1e-4  # of the counts' total, whose rounding limits any gap
+NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
+IS_NOISY = (
+    "The {} is noisy: it gave different answers at the same point, so no answer can count as "
+    "solved. Make it repeatable, or set stop.tol=0 and a budget."
+)
+UNSETTLED = (
+    "The judge's Newton steps from this point did not settle, so it cannot tell how much is left "
+    "to gain. If the columns are nearly dependent, drop some or set a small l2."
+)
 
 
 def level_of(loss: Loss, value: float, slopes: Vector) -> float:
@@ -32,10 +46,25 @@ def level_of(loss: Loss, value: float, slopes: Vector) -> float:
 
 
 def _uneven(slopes: Vector, weights: Vector | None) -> float:
-    """The share of the slopes' size that no common offset of the targets explains."""
+    """The share of the slopes' size that neither a common offset nor a few huge targets explain.
+
+    Else an exact fit of some placeholders would pass for an exact fit of all.
+    """
     errors = slopes if weights is None else slopes / np.where(weights > 0, weights, np.inf)
     rest = errors - slopes.mean()
-    return float(rest @ (rest if weights is None else weights * rest) / (errors @ slopes or 1.0))
+    square = rest @ (rest if weights is None else weights * rest)
+    if not square > 1e-28 * (whole := errors @ slopes):
+        return 1.0
+    distinct = np.unique(errors[:: 1 + len(errors) // SAMPLED])
+    # Neighbours in their order lie the usual deviation over their number apart.
+    usual = np.median(np.diff(distinct)) * len(distinct) if len(distinct) > 2 else math.inf
+    return float(min(square, SKEW * usual**2 * len(errors)) / whole)
+
+
+def _usual_share(counts: Vector) -> float:
+    """The most of their total that is put down to usual counts, and not to a few huge ones."""
+    lit = counts[counts > 0]
+    return min(1.0, HUGE * float(np.median(lit) / lit.mean())) if lit.size else 1.0
 
 
 class Case(NamedTuple):
@@ -67,7 +96,11 @@ class Judge:
         floor = self.loss.resolution if isinstance(self.loss, CountLoss | LogLink) else 0.0
         size = max(level_of(self.loss, self.origin_value, slopes), floor) or 1.0
         uneven = _uneven(slopes, self.loss.row_weights if self.loss.rows_a_sample == 1 else None)
-        self.yardstick = Yardstick(size, size * (uneven if uneven > 1e-28 else 1.0), floor)
+        spread = size * uneven
+        if isinstance(self.loss, CountLoss | LogLink):
+            share = _usual_share(self.loss.targets)
+            spread, floor = min(spread, size * share), floor * max(share, LEAST_SHARE)
+        self.yardstick = Yardstick(size, spread, floor)
         self.parts.ask(Examiner.set_scale, size)
 
     @property
@@ -124,10 +157,12 @@ class Judge:
                 case.objective / size, {"duality_gap": case.objective}, None, [no_minimiser(loss)]
             )
         if (judgement := self._judgement(case, case.objective)).error > self.enough:
-            gap = min(case.objective, gaps.by_newton(case.surveys))
+            gap = min(case.objective, found := gaps.by_newton(case.surveys))
             judgement = self._closer(case, self._judgement(case, gap))
             if isinstance(loss, Saturating) and separates_some(self.parts, loss, gaps.image):
                 return Judgement(gap / size, judgement.figures, notes=[no_minimiser(loss)])
+            if math.isinf(found) and judgement.error > self.enough:
+                return replace(judgement, notes=[*self._cancelling(case), UNSETTLED])
         return replace(judgement, notes=self._cancelling(case))
 
     def _closer(self, case: Case, judgement: Judgement) -> Judgement:
@@ -142,15 +177,38 @@ class Judge:
         return min(judgement, self._judgement(unpriced, gap), key=lambda one: one.error)
 
     def _without_duals(self, case: Case) -> Judgement:
-        """The gap is then a rougher estimate, so the point must be stationary too."""
-        estimate = case.gaps.by_newton if self.coordinatewise else case.gaps.by_subgradient
-        judgement = self._judgement(case, estimate(case.surveys))
-        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1])
-        return replace(judgement, error=error, notes=self._cancelling(case))
+        """The loss or the penalty is known only by calls, so the point must be stationary too."""
+        noises = self._noises(case.gaps)
+        if not (noise := max(noises.values())) <= NOISY:
+            name = max(noises, key=noises.__getitem__)
+            return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(name)])
+        gap = case.gaps.by_newton(case.surveys)
+        if not self.coordinatewise:
+            gap = max(gap, case.survey.bregman_gap)
+        judgement = self._judgement(case, gap)
+        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1], noise)
+        notes = self._cancelling(case) + [UNSETTLED] * math.isinf(gap)
+        return replace(judgement, error=error, notes=notes)
+
+    def _noises(self, gaps: Gaps) -> dict[str, float]:
+        """Of a loss also at the start, since its noise may shrink with its slopes."""
+        loss, noises = self.loss, {}
+        if not isinstance(loss, DualLoss):
+            images, slope = (gaps.image, self.origin), float(np.linalg.norm(gaps.slopes))
+            steepest = slope + loss.smoothness * float(np.linalg.norm(gaps.image))
+            noises["loss's value"] = noise_of(loss.value, gaps.image, steepest)
+            noises["loss's gradient"] = max(
+                noise_of(loss.gradient, z, loss.smoothness) for z in images
+            )
+        if not self.coordinatewise:
+            noises["proximal map"] = max(self.parts.scatter(Examiner.noise, gaps.slopes))
+        return noises
 
     def _judgement(self, case: Case, gap: float, name: str = "estimated_gap") -> Judgement:
         rounding = self.yardstick.rounding(case.survey.magnitude + case.centred_away)
-        error = self.yardstick.error(gap - rounding, case.objective)
+        # Placeholders swell the loss at the start, and with it what that allows for rounding.
+        most = MOST_ROUNDING * max(HEADROOM * case.objective, self.yardstick.spread)
+        error = self.yardstick.error(gap - min(rounding, most), case.objective)
         return Judgement(math.inf if math.isnan(error) else error, {name: max(float(gap), 0.0)})
 
     def _cancelling(self, case: Case) -> list[str]:
