@@ -5,9 +5,11 @@ import csv
 import itertools
 import json
 import math
+import shutil
+import tempfile
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +28,7 @@ FORMAT = 1
 RESULTS = ("result.json", "solution.npz", "history.csv", "convergence.png", "checkpoint-*.npz")
 TABLES = ("coefficients.csv", "predictions.csv")  # of linear models
 CONDITIONS = ".conditions.json"
+USERS_FILES = ".not-of-the-run.json"  # what the folder held when the run began
 LARGEST_COPIED = 2**20  # bytes of a table
 SPARSE = 0.1  # a solution with a smaller share of non-zeros is compressed
 
@@ -63,6 +66,8 @@ class RunFolder:
                 raise InputError(f"A run is still going on in {self.path}.") from None
         try:
             with self._writable():
+                if new_run and (found := [file.name for file in self.path.glob("[!.]*")]):
+                    self.write_text(USERS_FILES, json.dumps({"names": found}))
                 if new_run or not self._key.exists():
                     self.write_text(self._key.name, uuid.uuid4().hex)
                 (self.path / "error.txt").unlink(missing_ok=True)
@@ -73,7 +78,7 @@ class RunFolder:
     def discard(self) -> None:
         """Leave no trace of a run that never began."""
         with contextlib.suppress(OSError):
-            for name in ("config.yaml", self._key.name, ".lock"):
+            for name in ("config.yaml", self._key.name, USERS_FILES, ".lock"):
                 (self.path / name).unlink(missing_ok=True)
             if not self._was_there:
                 self.path.rmdir()
@@ -119,6 +124,28 @@ class RunFolder:
     def write_tables(self, result: Result) -> None:
         for name, columns in result.tables.items():
             self._write_columns(f"{name}.csv", columns)
+
+    def write_beside_the_users(self, write: Callable[[Path], None]) -> list[str]:
+        """Have `write` add files, but none in place of one that was there before the run.
+
+        The answer has a note on each that got another name.
+        """
+        if not (users := (self._json(USERS_FILES) or {}).get("names")):
+            write(self.path)
+            return []
+        notes, taken = [], {name.lower() for name in users}  # some file systems ignore the case
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as scratch:
+            write(Path(scratch))
+            for file in sorted(Path(scratch).iterdir()):
+                numbered = (f"{file.stem}-{number}{file.suffix}" for number in itertools.count(2))
+                names = itertools.chain([file.name], numbered)
+                name = next(name for name in names if name.lower() not in taken)
+                if file.is_dir():
+                    shutil.copytree(file, self.path / name, dirs_exist_ok=True)
+                else:
+                    file.replace(self.path / name)
+                notes += [f"{file.name} is yours, so the run's is {name}."] * (name != file.name)
+        return notes
 
     def _write_columns(self, name: str, columns: Mapping[str, Any]) -> None:
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)

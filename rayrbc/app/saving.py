@@ -2,7 +2,9 @@
 
 import tempfile
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from rayrbc.app.build import Job
@@ -34,15 +36,17 @@ def _write_extras(folder: RunFolder, job: Job, result: Result) -> list[str]:
 
     title = f"{name_of(job.config['algorithm'])} on {name_of(job.config['problem'])}"
     plot = folder.path / "convergence.png"
-    writers = {
+    writers: dict[str, Callable[[], list[str] | None]] = {
         plot.name: lambda: draw_convergence(result, title, job.options["tol"], plot),
         "The tables": lambda: folder.write_tables(result),
-        "The problem's own files": lambda: job.problem.write_outputs(result, folder.path),
+        "The problem's own files": lambda: folder.write_beside_the_users(
+            partial(job.problem.write_outputs, result)
+        ),
     }
-    notes = []
+    notes: list[str] = []
     for what, write in writers.items():
         try:
-            write()
+            notes += write() or []
         except Exception as error:
             notes.append(f"{what} could not be written: {error!r}")
     return notes

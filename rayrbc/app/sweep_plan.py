@@ -1,5 +1,6 @@
 """What a sweep consists of, and the folder by which each of its runs is known again."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -21,6 +22,7 @@ from rayrbc.app.own_code import OwnCode
 from rayrbc.app.paths import absolute, anchored, files_in, input_paths, unnamed_experiment
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.targets import own_targets
+from rayrbc.app.tracking.labels import digest_of_files
 from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
@@ -100,6 +102,7 @@ class SweepPlan:
         self.members = list({(one.folder_name, one.mode): one for one in members}.values())
         self.folder = self._folder_of(self.members)
         self._in_names = code.files.union(*(member.files for member in self.members))
+        self._contents: dict[tuple[Path, ...], str] = {}
         taken: dict[str, Member] = {}
         for member in self.members:
             taken[self._free_name(member, taken)] = member
@@ -111,12 +114,21 @@ class SweepPlan:
         return RunFolder(self.folder / self._names[member.folder_name, member.mode])
 
     def note_conditions(self, member: Member) -> None:
-        """Those that no folder's name holds: the files that the user's code has read, and whether
-        the mode was left open, since the first release's default makes that look like `sync`."""
+        """With the files that the user's code has read so far."""
         folder, read = self.folder_for(member), own_reads.so_far() if member.code else {}
         read = {file: stamp for file, stamp in read.items() if Path(file) not in self._in_names}
         earlier = (folder.conditions() or {}).get("read", {})
-        folder.write_conditions({"mode": member.mode, "read": read | earlier})
+        folder.write_conditions(self._conditions(member) | {"read": read | earlier})
+
+    def _conditions(self, member: Member) -> Config:
+        """What a folder's name leaves out, since it has to stay as the first release gave it.
+
+        In the name, a mode that is left open is `sync`, and a file is its size and its date.
+        """
+        with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
+            if (files := tuple(member.files)) not in self._contents:
+                self._contents[files] = digest_of_files(files)
+        return {"mode": member.mode, "content": self._contents.get(files)}
 
     def _free_name(self, member: Member, taken: Container[str]) -> str:
         """The member's own, with a number if a run under other conditions has that."""
@@ -124,7 +136,7 @@ class SweepPlan:
         def fits(name: str) -> bool:
             noted = RunFolder(self.folder / name).conditions()
             return noted is None or (
-                noted["mode"] == member.mode
+                self._conditions(member).items() <= noted.items()
                 and all(own_reads.stamp(file) == then for file, then in noted["read"].items())
             )
 

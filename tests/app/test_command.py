@@ -98,6 +98,17 @@ def test_an_unbounded_program_is_shown_logged_and_reported(tracked, command, sto
     assert "1 unbounded" in Path("page/report.html").read_text()
 
 
+def test_a_problems_own_file_never_replaces_the_users(untracked):
+    Path("cheap.lp").write_text("Minimize\n obj: x + 2 y\nSubject To\n c: x + y >= 1\nEnd\n")
+    Path("variables.csv").write_text("mine")
+    _, out, _ = untracked("problem=program", "problem.file=cheap.lp", "output=.")
+    assert "variables.csv is yours, so the run's is variables-2.csv" in out
+    assert untracked("resume=.").code == 0
+    assert Path("variables.csv").read_text() == "mine"
+    tables = {"constraints.csv", "history.csv", "variables.csv", "variables-2.csv"}
+    assert {file.name for file in Path().rglob("*.csv")} == tables
+
+
 def test_a_solution_of_mostly_zeros_takes_little_room(tmp_path):
     x = np.zeros(10**6)
     x[-1] = 0.1

@@ -1,6 +1,7 @@
 """Sweeps, in this process and on an embedded Ray."""
 
 import itertools
+import os
 import re
 import sys
 from pathlib import Path
@@ -64,6 +65,12 @@ def test_a_changed_input_file_is_run_again(untracked):
     assert "1 finished earlier" in untracked(*SERIAL, *words).out
     found = sorted(solution(folder)[0] for folder in Path("multirun/rayrbc").iterdir())
     np.testing.assert_allclose(found, [-2, -1, 3], rtol=1e-6)
+    dated = Path("é.csv").stat()
+    Path("é.csv").write_text("-8\n-8\n")
+    os.utime("é.csv", ns=(dated.st_atime_ns, dated.st_mtime_ns))  # as archives with one date give
+    assert "1 finished earlier" in untracked(*SERIAL, *words).out
+    found = sorted(solution(folder)[0] for folder in Path("multirun/rayrbc").iterdir())
+    np.testing.assert_allclose(found, [-2, -1, 3, 4], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

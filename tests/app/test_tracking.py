@@ -15,7 +15,7 @@ import rayrbc
 from rayrbc.app.tracking.records import KEY, Ending, Entry
 from rayrbc.app.tracking.store import Store
 from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.app.tracking.uri import absolute_uri, sqlite_file
+from rayrbc.app.tracking.uri import absolute_uri, sqlite_file, without_password
 from tests.app.helpers import GAME, Stored, older_store, record, start, wait_until
 
 
@@ -128,6 +128,18 @@ def test_commands_that_start_together_share_one_new_store(tmp_path, tracker, sto
 def test_the_store_is_found_from_the_current_folder(monkeypatch, given, variable, file):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", variable)
     assert sqlite_file(absolute_uri(given)) == Path(file).absolute()
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "postgresql://me:{}@host/runs",
+        "postgresql://host/runs?user=me&password={}&sslmode=require",
+        "mssql+pyodbc:///?odbc_connect=Server%3Dhost%3BPWD%3D{}",
+    ],
+)
+def test_a_password_is_hidden_wherever_a_uri_has_it(uri):
+    assert without_password(uri.format("s3cr@t")) == uri.format("***")
 
 
 def fetched(address):

@@ -10,7 +10,10 @@ from rayrbc.core.errors import InputError
 SQLITE = "sqlite:///"
 QUIET_MLFLOW = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 
-_PASSWORD = re.compile(r"(://[^/:@\s]*:)[^/\s]*@")
+# Before the host, or as a parameter, also one inside an ODBC string.
+_PASSWORD = re.compile(
+    r"(://[^/:@\s]*:)[^/\s]*(?=@)|((?:[?&;]|%3B)(?:password|passwd|pwd)(?:=|%3D))[^&\s]*", re.I
+)
 
 
 def absolute_uri(given: object) -> str:
@@ -67,7 +70,7 @@ def has_password(uri: str) -> bool:
 
 
 def without_password(text: str) -> str:
-    return _PASSWORD.sub(r"\1***@", text)
+    return _PASSWORD.sub(r"\1\2***", text)
 
 
 def _sqlite_uri(path: str) -> str:
