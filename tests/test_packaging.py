@@ -62,3 +62,13 @@ def test_every_dependency_is_pinned_to_a_version_that_it_allows():
     extras = PROJECT["optional-dependencies"]
     for wanted in map(Requirement, PROJECT["dependencies"] + extras["test"] + extras["bench"]):
         assert pins[canonicalize_name(wanted.name)] in wanted.specifier
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [("threadpoolctl", "3.4.0"), ("hydra-core", "1.3.1"), ("sqlalchemy", "2.0.44")],
+)
+def test_versions_that_are_known_to_fail_are_not_allowed(name, version):
+    """They find no BLAS in NumPy 2, lack `get_object`, and misread a path with `%` or `?`."""
+    [wanted] = [one for one in map(Requirement, PROJECT["dependencies"]) if one.name == name]
+    assert version not in wanted.specifier
