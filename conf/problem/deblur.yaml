@@ -14,3 +14,4 @@ size: null  # resample the central square to this many pixels a side
 photons: null  # take the image as sharp, scale it to this peak, and simulate the counts
 blocks: null  # one pixel each; or a single one for FFTs
 seed: 0
+header: null  # true or false, for a table whose first row could be either

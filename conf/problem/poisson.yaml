@@ -9,3 +9,4 @@ l2: 0.0
 blocks: null  # one coordinate each
 size: null  # generate a square instance, instead of reading matrix and counts
 seed: 0
+header: null  # true or false, for a table whose first row could be either

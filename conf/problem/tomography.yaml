@@ -13,3 +13,4 @@ l1: null
 l2: null
 blocks: null  # one pixel each
 seed: 0
+header: null  # true or false, for a table whose first row could be either

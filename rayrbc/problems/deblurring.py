@@ -40,6 +40,7 @@ from rayrbc.readers.limits import check_memory
 SAMPLE = 2**18  # pixels, on which the penalty of a larger picture is chosen
 DEEP = 0.05  # a missing pixel with a smaller share of neighbours lies deep in a gap
 FILLING = 0.01  # the weight of the count that it borrows from the nearest of them
+LOST_COUNT = 1e-15  # of the largest; the rounding of any sum would swamp the mean of a smaller one
 BYTES_A_PIXEL = 100  # that any run holds, at least
 
 
@@ -59,6 +60,7 @@ def deblur(
     photons: float | None = None,
     blocks: int | Sequence[int] | None = None,
     seed: int = 0,
+    header: bool | None = None,
 ) -> Composite:
     """`poisson` for an image and its point-spread function. The solution `x` is an image too.
 
@@ -81,9 +83,10 @@ def deblur(
         size: Resample the central square of the image to this many pixels a side.
         photons: Take the image as the sharp truth, scaled to this peak, and simulate the counts
             from `seed`.
+        header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
     check_flags(color=color)
-    penalty, given = Penalty(l1, l2, tv, guide), picture_of("image", image, color, axes)
+    penalty, given = Penalty(l1, l2, tv, guide), picture_of("image", image, color, axes, header)
     _check_layout(given, color, is_named=axes is not None)
     sharp, letters, calibration, notes = given if size is None else resized(given, size)
     check_memory("image", "deblurring it", BYTES_A_PIXEL * sharp.size)
@@ -227,8 +230,8 @@ def _cleaned(observed: Matrix, psf: Matrix, letters: str) -> tuple[Matrix, list[
 def _restoration(frame: Frame, penalty: Penalty, blocks: Any) -> Restoration:
     counts, is_flat = frame.counts, frame.counts.ndim == 2
     is_wide = frame.psf.size > WIDE
-    if penalty.has_variation or is_wide or not is_flat:
-        frame = frame._replace(counts=np.where(counts < LEAST_COUNT * counts.max(), 0, counts))
+    least = LEAST_COUNT if penalty.has_variation or is_wide or not is_flat else LOST_COUNT
+    frame = frame._replace(counts=np.where(counts < least * counts.max(), 0, counts))
     weights = penalty.elastic(DEFAULT_L2 * float(counts.sum() / (np.vdot(counts, counts) or 1.0)))
     stepwise = frame.stepwise(3 if penalty.has_variation else 1) if is_flat else None
     if penalty.has_variation:

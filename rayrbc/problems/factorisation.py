@@ -13,7 +13,13 @@ from rayrbc.readers.inputs import matrix_from
 GENERATED_SHAPE = (120, 80)
 
 
-def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0) -> Factorisation:
+def nmf(
+    matrix: Matrix | PathLike | None = None,
+    *,
+    rank: int = 5,
+    seed: int = 0,
+    header: bool | None = None,
+) -> Factorisation:
     """`min KL(matrix, WH)` over `W, H ≥ 0`. It is not convex: a run finds a stationary point.
 
     The solution holds `W` and `H`; row `k` of its `x` is `W[:, k]` followed by `H[k]`.
@@ -22,6 +28,7 @@ def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0
         matrix: Non-negative, dense or sparse; by default, generated counts of the given rank.
         rank: The number of components, each of which is a block.
         seed: Seeds the start, and the generated counts.
+        header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
     check_count("rank", rank, most=MOST_RANK)
     check_count("problem.seed", seed, least=0)
@@ -29,7 +36,7 @@ def nmf(matrix: Matrix | PathLike | None = None, *, rank: int = 5, seed: int = 0
     if matrix is None:
         left, right = (rng.gamma(0.5, 4.0, (rank, size)) for size in GENERATED_SHAPE)
         matrix = rng.poisson(left.T @ right)
-    matrix = matrix_from("matrix", matrix)
+    matrix = matrix_from("matrix", matrix, header)
     lines = sum(matrix.shape)
     check_limit("rank times the rows and columns", rank * lines, MOST_FACTORS)
     check_limit(

@@ -25,10 +25,12 @@ ELLIPSES = (
 )
 
 
-def picture_of(name: str, given: Any, color: bool = False, axes: str | None = None) -> Picture:
+def picture_of(
+    name: str, given: Any, color: bool = False, axes: str | None = None, header: bool | None = None
+) -> Picture:
     """From an array or a file, in float64, with NaN where it is masked."""
     if is_path(given):
-        picture = read_picture(given, color, axes)
+        picture = read_picture(given, color, axes, header=header)
     else:
         is_masked = np.ma.isMaskedArray(given)
         pixels = as_real(name, given.data if is_masked else dense(given))

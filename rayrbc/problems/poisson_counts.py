@@ -36,6 +36,7 @@ def poisson(
     blocks: int | Sequence[int] | None = None,
     size: int | None = None,
     seed: int = 0,
+    header: bool | None = None,
 ) -> Composite:
     """`min KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`.
 
@@ -47,6 +48,7 @@ def poisson(
         blocks: Their number or their sizes; by default, one coordinate each.
         size: Instead of `matrix` and `counts`, generate a square instance from `seed`,
             with all entries of both uniform between 0 and 1.
+        header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
     check_choice("direction", direction, ("forward", "reverse"))
     if size is not None and matrix is None and counts is None:
@@ -65,7 +67,7 @@ def poisson(
         return _by_operator(matrix, counts, level, l1, l2, blocks)
     path = matrix if is_path(matrix) and is_large(matrix) else None
     if not path:
-        check_empty_columns(matrix := matrix_from("matrix", matrix))
+        check_empty_columns(matrix := matrix_from("matrix", matrix, header))
     columns = Streamed(survey_matrix(path)) if path else Stored(matrix)
     counts = vector_from("counts", counts, columns.shape[0])
     loss = (Poisson if direction == "forward" else ReverseKL)(counts, level)

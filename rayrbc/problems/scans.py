@@ -34,6 +34,8 @@ from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, vector_from
 from rayrbc.readers.limits import check_memory
 
+EVEN = "its columns have the even totals of angles, as from scikit-image's radon"
+
 
 class Scan(NamedTuple):
     """Counts, and how they came about."""
@@ -61,23 +63,26 @@ def tomography(
     l2: float | None = None,
     blocks: int | Sequence[int] | None = None,
     seed: int = 0,
+    header: bool | None = None,
 ) -> Composite:
     """Emission tomography with parallel beams. `x` is an image of each pixel's counts in all.
 
     Args:
         sinogram: Counts, with a row for each angle and a column for each detector bin; or turned,
-            if only that fits `angles`. NaN marks a missing bin. By default, a phantom is scanned.
+            if `angles` or the totals show that. NaN marks a missing bin.
+            By default, a phantom is scanned.
         size: Pixels on each side, each as wide as a bin. By default the number of bins, or 128.
-        angles: In degrees; or how many, spread evenly over half a turn. A phantom has 180.
+        angles: In degrees or radians; or how many, evenly over half a turn. A phantom has 180.
         center: The bin of the axis of rotation, counting from 0. By default `bins // 2`.
         photons: A phantom's expected count over all detectors.
         background: A known mean count, for all bins or shaped like the sinogram.
         mask: Not zero in the bins to leave out.
         tv: This and the other penalties are as for `deblur`.
+        header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
     penalty, background = Penalty(l1, l2, tv, guide), number_or_map("background", background)
     if sinogram is not None:
-        counts = picture_of("sinogram", sinogram).pixels
+        counts = picture_of("sinogram", sinogram, header=header).pixels
         scan = _measured(counts, size, angles, center, background, mask, penalty)
     elif center is None and mask is None:
         size, angles = 128 if size is None else size, 180 if angles is None else angles
@@ -139,10 +144,13 @@ def _measured(
     if counts.ndim != 2:
         raise InputError(f"sinogram must be that of one slice, but has shape {counts.shape}.")
     counts, level = with_gaps("sinogram", counts, mask), levels(background, counts.shape)
-    degrees = _degrees(len(counts) if angles is None else angles)
+    is_open = angles is None or len(counts) == counts.shape[1]
+    seems_turned, doubts = _orientation(counts) if is_open else (False, [])
+    degrees, notes = _degrees(counts.shape[seems_turned] if angles is None else angles)
+    notes += doubts
     if len(degrees) not in counts.shape:
         raise InputError(f"There are {len(degrees)} angles, but sinogram has shape {counts.shape}.")
-    if is_turned := len(degrees) != len(counts):
+    if is_turned := seems_turned or len(degrees) != len(counts):
         counts, level = counts.T, level.T
     bins = counts.shape[1]
     size, center = bins if size is None else size, bins // 2 if center is None else center
@@ -151,13 +159,14 @@ def _measured(
         raise InputError(f"center must lie on the detector, from 0 to {bins - 1}, not {center!r}.")
     scanner = Scanner(size, degrees, bins, float(center))
     reached = _projected(scanner, np.ones(size * size)).reshape(counts.shape) > 0
-    given, notes = counts, list[str]()
+    given = counts
     if penalty.has_variation:
         faulty = defects.in_sinogram(counts, degrees, float(center))
         what, doubt = "bins, which the others contradict", "If they are sound, check the angles."
         as_given = (counts.T, faulty.T) if is_turned else (counts, faulty)
-        counts, notes = np.where(faulty, np.nan, counts), defect_notes(*as_given, what, doubt)
-    kept, notes = (reached & ~np.isnan(counts)).ravel(), _doubts(counts, degrees, angles) + notes
+        counts = np.where(faulty, np.nan, counts)
+        notes += defect_notes(*as_given, what, doubt)
+    kept = (reached & ~np.isnan(counts)).ravel()
     if lost := np.count_nonzero(~reached & (counts > 0) & (level == 0)):
         notes += [f"{lost} bins with counts lie beside the image, and are left out. Raise size."]
     loss = WeightedPoisson(np.where(kept, counts.ravel(), 0), level.ravel(), kept.astype(float))
@@ -173,26 +182,29 @@ def _check_size(size: int, angles: int, penalty: Penalty) -> None:
         check_memory("size and angles", "the matrix", 24 * rays)
 
 
-def _doubts(counts: Matrix, degrees: Vector, angles: Any) -> list[str]:
-    """Mistakes that would leave a meaningless picture. Each angle sees about the same total."""
-    notes, (rows, columns) = [], counts.shape
-    if len(degrees) > 2 and 0 < np.ptp(degrees) <= 2 * np.pi + 1e-6:
-        notes.append(f"The angles span only {np.ptp(degrees):.3g} degrees. Are they in radians?")
-    if (angles is None or rows == columns) and min(rows, columns) >= 8:
-        by_row, by_column = (np.nansum(counts, axis) for axis in (1, 0))
-        if by_row.std() * rows > 3 * by_column.std() * columns:
-            notes.append(
-                "The sinogram's rows are taken for angles, but its columns have the more even "
-                "totals. If those are the angles, as from scikit-image's radon, transpose it."
-            )
-    return notes
+def _orientation(counts: Matrix) -> tuple[bool, list[str]]:
+    """Whether the columns are the angles. Each angle sees about the same total.
+
+    Not so if the object is wider than the detector, whose ends are then lit.
+    """
+    rows, columns = (np.ma.masked_invalid(counts).mean(axis).compressed() for axis in (1, 0))
+    (low, high), others = (np.percentile(one, [10, 90]) for one in (rows, columns))
+    if min(counts.shape) < 8 or high - low <= max(3 * np.ptp(others), 0.1 * high):
+        return False, []
+    if max(rows[0], rows[-1]) < high / 2:
+        return True, [f"The sinogram was transposed, since {EVEN}."]
+    return False, [f"The sinogram's rows are taken for angles, but {EVEN}. If so, transpose it."]
 
 
-def _degrees(angles: Any) -> Vector:
-    if is_path(angles) or np.ndim(angles):
-        return vector_from("angles", angles)
-    check_count("angles", angles, most=MOST_ANGLES)
-    return np.arange(angles) * 180 / angles
+def _degrees(angles: Any) -> tuple[Vector, list[str]]:
+    if not (is_path(angles) or np.ndim(angles)):
+        check_count("angles", angles, most=MOST_ANGLES)
+        return np.arange(angles) * 180 / angles, []
+    given = vector_from("angles", angles)
+    if len(given) > 2 and 0 < np.ptp(given) <= 2 * np.pi + 1e-3 and np.any(given % 1):
+        note = f"The angles span only {np.ptp(given):.3g}, so they were taken for radians."
+        return np.degrees(given), [note]
+    return given, []
 
 
 def _projected(scanner: Projections, x: Vector) -> Any:

@@ -11,7 +11,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.axes import SPACE, Picture, grey
 from rayrbc.readers.files import PathLike, blamed_on, opened
 from rayrbc.readers.fits import fits_picture
-from rayrbc.readers.formats import Format, identify
+from rayrbc.readers.formats import Format, Source, identify
 from rayrbc.readers.limits import check_picture, check_shape
 
 # Pillow knows more, but hands some of them to other programs.
@@ -24,7 +24,7 @@ def read_image(path: PathLike) -> Matrix:
 
     Colour becomes luminance, transparency is ignored, and a photograph is turned upright.
     """
-    pixels, axes, *_ = _as_stored(path, False, in_colour=True).by_colour(False)
+    pixels, axes, *_ = _as_stored(identify(path), False, in_colour=True).by_colour(False)
     if pixels.ndim > 2:
         count = math.prod(n for axis, n in zip(axes, pixels.shape, strict=True) if axis not in "YX")
         what = "channels" if axes == "YXC" else "frames"
@@ -33,22 +33,26 @@ def read_image(path: PathLike) -> Matrix:
 
 
 def read_picture(
-    path: PathLike, color: bool = False, axes: str | None = None, as_stack: bool = False
+    path: PathLike,
+    color: bool = False,
+    axes: str | None = None,
+    as_stack: bool = False,
+    header: bool | None = None,
 ) -> Picture:
     """As `read_image`, but it may hold NaN, have more axes, or with `color` end in RGB.
 
     Args:
         axes: Their letters, in place of the file's.
         as_stack: An array that was saved as such is not taken for RGB.
+        header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
-    picture = _as_stored(path, color or "S" in str(axes).upper(), color, as_stack)
+    picture = _as_stored(identify(path, header), color or "S" in str(axes).upper(), color, as_stack)
     picture = picture.named(axes).by_colour(color)
     return picture._replace(pixels=as_real(str(path), np.ascontiguousarray(picture.pixels)))
 
 
-def _as_stored(path: PathLike, color: bool, in_colour: bool, as_stack: bool = False) -> Picture:
+def _as_stored(source: Source, color: bool, in_colour: bool, as_stack: bool = False) -> Picture:
     """Without `color` it may be grey already. `in_colour` settles planes that could be colours."""
-    source = identify(path)
     if source.format is not Format.IMAGE:
         stored = source.choose(source.arrays(), lambda one: min(one.shape) > 1, axes=5)
         check_shape(source, stored.shape, math.prod(stored.shape))

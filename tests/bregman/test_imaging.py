@@ -14,7 +14,7 @@ import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.implicit import Blur
-from rayrbc.problems import deblur, poisson, tomography
+from rayrbc.problems import deblur, nmf, poisson, tomography
 from rayrbc.problems.deblurring import Frame
 from rayrbc.problems.pictures import gaussian, phantom
 from tests.bregman.cases import arrays
@@ -154,13 +154,35 @@ def test_an_operator_gives_the_answer_of_its_matrix(wrap, penalty):
     assert found.objective == pytest.approx(expected.objective, 1e-6)
 
 
-def test_a_sinogram_that_is_turned_or_in_radians_is_noted():
+def test_a_sinogram_that_is_turned_or_in_radians_gives_the_same_picture():
     degrees = np.arange(40) * 4.5
     counts = np.random.default_rng(0).poisson(skimage.transform.radon(phantom(40), degrees) + 0.1)
     assert not tomography(counts.T, angles=degrees, l2=0).notes
-    assert "transpose" in tomography(counts, angles=degrees, l2=0).notes[0]
-    assert "transpose" in tomography(counts[:, ::2], l2=0).notes[0]
-    assert "radians" in tomography(counts.T, angles=np.radians(degrees), l2=0).notes[0]
+    for given, angles, step, word in [
+        (counts, degrees, 1, "transposed"),
+        (counts[:, ::2], None, 2, "transposed"),
+        (counts.T, np.radians(degrees), 1, "radians"),
+    ]:
+        found, expected = (
+            rayrbc.solve(tomography(one, angles=own, l2=0.01))
+            for one, own in ((given, angles), (counts.T[::step], degrees[::step]))
+        )
+        assert word in found.notes[0]
+        assert_allclose(found.x, expected.x, atol=1e-3 * expected.x.max())
+
+
+def test_the_faint_tails_of_a_picture_without_noise_do_no_harm():
+    counts = np.pad(1e4 * gaussian(1.5, 16), 2)
+    assert rayrbc.solve(deblur(counts, l1=0), tol=1e-6).x[18, 18] > 2 * counts.max()
+
+
+def test_a_table_that_starts_with_years_needs_header(tmp_path):
+    rows = np.vstack([np.arange(2001, 2009), BLURRED[:9, :8]])
+    np.savetxt(path := tmp_path / "a.csv", rows, "%d", ",")
+    for header in True, False:
+        assert deblur(path, l2=0, header=header).shape == (10 - header, 8)
+        assert nmf(path, header=header).counts.shape == (10 - header, 8)
+        assert poisson(path, np.ones(10 - header), header=header).shape == (8,)
 
 
 def test_counts_may_have_the_shape_that_pylops_gives():

@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
+from scipy.optimize import lsq_linear
 
 import rayrbc
+from rayrbc import prox
 from rayrbc.checks import check_solution
 from rayrbc.forms.composite import active_set
 from rayrbc.linalg import quadratic
 from rayrbc.methods import RBCD
-from rayrbc.problems import Composite, LeastSquares, Loss, lasso, poisson
+from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, poisson
 from tests.bregman import disguises
 
 
@@ -132,6 +134,23 @@ def test_a_noisy_piece_never_passes_for_solved(piece, level):
     assert not result.converged
     assert "is noisy" in " ".join(result.notes)
     assert not check_solution(problem, fit(matrix, targets), tol=0.1)
+
+
+def test_subclasses_of_built_in_pieces_are_judged_by_their_own_code():
+    class Capped(prox.L1):
+        def __call__(self, x, step):
+            return np.clip(x, -0.1, 0.1)
+
+    class Shaken(Poisson):
+        def gradient(self, z):
+            return super().gradient(z) + 1e-3 * rng.normal(size=len(z))
+
+    (matrix, targets), rng = samples(), np.random.default_rng(0)
+    found = rayrbc.solve(Composite(matrix, LeastSquares(targets), Capped()))
+    assert found.converged
+    assert found.x == pytest.approx(lsq_linear(matrix, targets, (-0.1, 0.1), "bvls").x, abs=1e-6)
+    verdict = check_solution(Composite(np.eye(2), Shaken([3, 4])), [3, 4], tol=0.1)
+    assert "is noisy" in verdict.notes[0]
 
 
 @pytest.mark.parametrize("placeholder", [1e9, 1e13])

@@ -1,6 +1,7 @@
 """The judge of composite problems: a candidate's gap, relative, and what to say of it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from rayrbc.forms.composite.placement import Placement
 from rayrbc.forms.composite.separation import no_minimiser, separates_all, separates_some
 from rayrbc.forms.yardstick import HEADROOM, MOST_ROUNDING, Yardstick
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating
+from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating, UsersLoss
 from rayrbc.protocol import Judgement
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
@@ -121,7 +122,11 @@ class Judge:
         with np.errstate(all="ignore"):
             if not (case := self._case(x, image)):
                 return Judgement(math.inf)
+            noise, piece = max(self._noises(case.gaps), default=(0.0, ""))
+            if noise > NOISY:
+                return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(piece)])
             judgement = self._with_duals(case) if self.has_duals else self._without_duals(case)
+            judgement = replace(judgement, error=max(judgement.error, noise))
         if not (worst := max(violation for _, violation in received)).largest:
             return judgement
         distance = math.sqrt(sum(one.cost for _, one in received) / self.yardstick.size)
@@ -178,31 +183,25 @@ class Judge:
 
     def _without_duals(self, case: Case) -> Judgement:
         """The loss or the penalty is known only by calls, so the point must be stationary too."""
-        noises = self._noises(case.gaps)
-        if not (noise := max(noises.values())) <= NOISY:
-            name = max(noises, key=noises.__getitem__)
-            return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(name)])
         gap = case.gaps.by_newton(case.surveys)
         if not self.coordinatewise:
             gap = max(gap, case.survey.bregman_gap)
         judgement = self._judgement(case, gap)
-        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1], noise)
+        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1])
         notes = self._cancelling(case) + [UNSETTLED] * math.isinf(gap)
         return replace(judgement, error=error, notes=notes)
 
-    def _noises(self, gaps: Gaps) -> dict[str, float]:
-        """Of a loss also at the start, since its noise may shrink with its slopes."""
-        loss, noises = self.loss, {}
-        if not isinstance(loss, DualLoss):
-            images, slope = (gaps.image, self.origin), float(np.linalg.norm(gaps.slopes))
-            steepest = slope + loss.smoothness * float(np.linalg.norm(gaps.image))
-            noises["loss's value"] = noise_of(loss.value, gaps.image, steepest)
-            noises["loss's gradient"] = max(
-                noise_of(loss.gradient, z, loss.smoothness) for z in images
-            )
+    def _noises(self, gaps: Gaps) -> Iterator[tuple[float, str]]:
+        """Of the user's pieces. A loss is tried at the start too: noise may shrink with slopes."""
+        loss, image = self.loss, gaps.image
+        if isinstance(loss, UsersLoss) or not type(loss).__module__.startswith("rayrbc."):
+            bend = loss.smoothness if loss.smoothness < math.inf else loss.curvature(image).max()
+            slope = np.linalg.norm(gaps.slopes) + bend * np.linalg.norm(image)
+            yield noise_of(loss.value, image, float(slope)), "loss's value"
+            for point in image, self.origin:
+                yield noise_of(loss.gradient, point, bend), "loss's gradient"
         if not self.coordinatewise:
-            noises["proximal map"] = max(self.parts.scatter(Examiner.noise, gaps.slopes))
-        return noises
+            yield max(self.parts.scatter(Examiner.noise, gaps.slopes)), "proximal map"
 
     def _judgement(self, case: Case, gap: float, name: str = "estimated_gap") -> Judgement:
         rounding = self.yardstick.rounding(case.survey.magnitude + case.centred_away)

@@ -32,6 +32,14 @@ class Prox(ABC):
 
     dimension: int | None = None  # the length that `x` must have, if it is fixed
 
+    def __init_subclass__(cls) -> None:
+        """A user's new map is not run or judged by the numbers that describe its parent's."""
+        if "__call__" in vars(cls) and not cls.__module__.startswith("rayrbc."):
+            for name in ("restrict", "coordinatewise", "grouped"):
+                owner = next(base for base in cls.__mro__ if name in vars(base))
+                if owner.__module__.startswith("rayrbc."):
+                    setattr(cls, name, vars(Prox)[name])
+
     @abstractmethod
     def __call__(self, x: Array, step: float) -> Array:
         """The proximal point."""
