@@ -22,6 +22,7 @@ ORDER = (*OPENINGS, "COLUMNS", "RHS", "RANGES", "BOUNDS", *QUADRATIC, "ENDATA") 
 SECTIONS = {*ORDER, *NOT_MODELLED}
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
+WITH_KINDS, KIND = ("ROWS", "BOUNDS"), re.compile(r"^\s*\w+")
 WITH_A_NUMBER = ("UP", "LO", "FX", "LI", "UI", "SC")  # kinds of bounds
 NUMBER = re.compile(r"[-+]?([\d.]+([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 GLPK_HEADER = re.compile(r"\* Class: +(LP|MIP)\s*$")
@@ -34,7 +35,7 @@ class Audit:
     def __init__(self, path: Path, lines: Iterable[str]) -> None:
         self.path, self._section = path, ""
         self.maximises: bool | None = None  # if the file does not say
-        self.is_by_glpk = False
+        self.is_by_glpk = self._has_lower_case = False
         self._headings: list[tuple[int, str]] = []  # with their lines
         self.doubts: dict[bool, list[tuple[int, str]]] = {False: [], True: []}
         self.costs: list[str] = []  # the rows of type N, of which the first is the objective
@@ -63,17 +64,23 @@ class Audit:
                 self.doubts[False].append((number, cause))
 
     @property
-    def is_in_order(self) -> bool:
+    def suits_highs(self) -> bool:
         ranks = [ORDER.index(section) for _, section in self._headings]
-        return ranks == sorted(set(ranks))
+        return ranks == sorted(set(ranks)) and not self._has_lower_case
 
-    def in_order(self, lines: list[str]) -> Iterator[str]:
-        """The file with each section once. HiGHS would apply ranges to the limits read so far."""
+    def for_highs(self, lines: list[str]) -> Iterator[str]:
+        """The file with each section once and in order, and with its kinds in capitals.
+
+        HiGHS would apply ranges to the limits that it has read so far.
+        """
         ends = [number - 1 for number, _ in self._headings[1:]] + [len(lines)]
         parts = sorted(zip(self._headings, ends, strict=True), key=lambda p: ORDER.index(p[0][1]))
         before = ""
         for (number, section), end in parts:
-            yield from lines[number - (section != before) : end]
+            for line in lines[number - (section != before) : end]:
+                yield (
+                    KIND.sub(lambda kind: kind[0].upper(), line) if section in WITH_KINDS else line
+                )
             before = section
 
     def _read(self, number: int, line: str, words: list[str]) -> None:
@@ -102,6 +109,8 @@ class Audit:
                 self.columns.setdefault(words[0], number)
                 self._note_pairs(number, words)
         else:
+            if section in WITH_KINDS and words[0] != first:
+                self._has_lower_case, words[0] = True, first
             if section in ("RHS", "RANGES") and not NUMBER.fullmatch(words[-1]):
                 raise line_error(self.path, number, f"it ends in {words[-1]!r}, not in a number.")
             if section in ("RHS", "RANGES", "BOUNDS"):
@@ -117,7 +126,7 @@ class Audit:
             self.maximises = SENSES[words[0].upper()]
         elif section == "OBJNAME":
             self._objective = number, words[0]
-        elif section == "ROWS" and words[0].upper() == "N":
+        elif section == "ROWS" and words[0] == "N":
             self.costs.append(" ".join(words[1:]))
         elif section in ("RHS", "RANGES") and len(words) in (3, 5):
             self._note_set(number, section, words[0])

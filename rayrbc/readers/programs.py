@@ -76,10 +76,10 @@ class _Reading:
                 self.for_highs.write_text(self.rewriting.text, "utf-8")
                 return
             self.audit = mps.Audit(file, lines)
-            if not self.audit.is_in_order:
+            if not self.audit.suits_highs:
                 lines.seek(0)
                 self.for_highs = folder / "read.mps"
-                self.for_highs.write_text("".join(self.audit.in_order(list(lines))), "utf-8")
+                self.for_highs.write_text("".join(self.audit.for_highs(list(lines))), "utf-8")
 
     def program(self, relax: bool, maximize: bool | None) -> ProgramFile:
         model = self._model()

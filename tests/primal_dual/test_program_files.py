@@ -72,6 +72,17 @@ def test_each_format_gives_the_maximum_with_its_constant(text, pack, tmp_path):
     np.testing.assert_allclose(result.x, [2.5, 1.5], rtol=1e-7)
 
 
+@pytest.mark.parametrize("text", [MPS, LP, AS_BY_PULP])
+@pytest.mark.parametrize(
+    "change",
+    [str.lower, str.upper, lambda t: t.replace(" ", "\t"), lambda t: t.replace("\n", " \r\r")],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_as_people_save_them(text, change, encoding, tmp_path):
+    (tmp_path / "model").write_bytes(change(text).encode(encoding))
+    assert solve(program(tmp_path / "model")).objective == pytest.approx(8.5)
+
+
 def test_tables_have_the_names_and_the_duals_of_highs(tmp_path):
     (file := tmp_path / "model.mps").write_text(MPS.replace("x 3", "x 2"))
     problem, peer = program(file), solved_by_highs(file).getSolution()
