@@ -11,6 +11,7 @@ from rayrbc import Engine, solve
 from rayrbc.checks import check_solution
 from rayrbc.linalg.accurate import accurate_product
 from rayrbc.problems import program
+from tests.own.methods import StochasticPdhg
 from tests.primal_dual.changes import changed_case
 from tests.primal_dual.program_files import exact_objective, quadratic_program, write_program
 
@@ -84,6 +85,14 @@ def test_every_engine_judges_by_the_hessian(engine):
     result = solve(with_a_loose_row(hessian, 100), engine=engine, max_passes=200)
     assert not result.converged
     assert result.objective == pytest.approx(exact_objective(hessian, [-1, -1], result.x))
+
+
+def test_a_users_method_is_judged_by_the_hessian_too():
+    problem = quadratic_program(stiff(1), -1, [[1, 2]], (1, 1), FREE)
+    result = solve(problem, StochasticPdhg(), tol=1e-5)
+    assert result.converged
+    assert result.objective == pytest.approx(exact_objective(stiff(1), [-1, -1], result.x), 1e-12)
+    np.testing.assert_allclose(result.x, [3 / 7, 2 / 7], atol=1e-4)
 
 
 @pytest.mark.parametrize("bound", [1, 1e3, 1e6, np.inf])

@@ -58,7 +58,7 @@ class Quadratic:
         in_use = float(abs(x) @ (abs(cost) + abs(bend)))
         if raised @ x < CANCELLED * in_use:  # the gradient is then judged to within that noise
             bend = bend + raised
-        judge, part = self._with_floors_below(in_use + EPSILON * abs(x) @ terms, x)
+        judge, part = self._with_floors_below(in_use + EPSILON * float(abs(x) @ terms), x)
         survey, error = self._best_survey(judge, part, x, y, bend)
         found = judge.verdict(survey, y, self._proof(survey, y, arrays))
         if found.proves:
@@ -129,7 +129,7 @@ class Quadratic:
             )
             survey = survey._replace(sums=sums)
             errors = judge.errors(survey, judge.rows(survey, y))
-            moved = np.max(abs(d) / size)
+            moved = float(np.max(abs(d) / size))
             if moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur:
                 moved = 0.0
             tried.append((survey, float(np.max([*errors, moved]))))
