@@ -1,7 +1,6 @@
 """A group's samples on the host, in the form that compiled code takes."""
 
 import copy
-from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +11,11 @@ from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.forms.federated import compiled
 from rayrbc.forms.federated.linear_models import Holdings, predictions
 from rayrbc.forms.federated.rows import SampleData, shared_out
-from rayrbc.linalg.gram import gram
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import parts_for
-from rayrbc.pieces.classes import Multinomial
 
 ENTRIES_A_SAMPLE_COSTS = 10  # beside its own
-SAMPLES_AT_A_TIME = 8192  # in a Hessian
+ENTRIES_AT_A_TIME = 2**20
 
 
 class HostSamples:
@@ -79,30 +76,16 @@ class HostSamples:
         others.data = self.data._replace(beaten=read_only(beaten))
         return others
 
-    def hessian(self, x: Vector) -> Matrix:
-        """The sum over all samples."""
-        features, targets, _, _, loss = self.holdings
-        z, beaten = predictions(features, x), self.data.beaten
-        if loss.outputs == 1:
-            bends = len(z) * loss.of(targets).curvature(z)
-            return self._gram(bends * ~beaten[:, 0] if len(beaten) else bends)
-        if len(beaten):
-            z[beaten.nonzero()[0], self._own_then_rivals()[:, 1:][beaten]] = -np.inf
-        chances, width = Multinomial.chances(z), features.shape[1]
-        total = np.zeros((width, loss.outputs) * 2)
-        for one, other in combinations(range(loss.outputs), 2):
-            shared = self._gram(chances[:, one] * chances[:, other])
-            total[:, one, :, other] = total[:, other, :, one] = -shared
-            total[:, one, :, one] += shared
-            total[:, other, :, other] += shared
-        return total.reshape(len(x), len(x))
-
-    def _gram(self, weights: Vector) -> Any:
-        features, total = self.holdings.features, 0.0
-        for first in range(0, len(weights), SAMPLES_AT_A_TIME):
-            rows = slice(first, first + SAMPLES_AT_A_TIME)
-            total += gram(features[rows], weights[rows])
-        return total
+    def logarithms(self) -> Vector:
+        """By column, the sums of the powers 0, 1 and 2 of the nonzero sizes' logarithms."""
+        features = self.holdings.features
+        count, width = features.shape
+        sums, rows = np.zeros((3, width)), 1 + ENTRIES_AT_A_TIME * count // max(features.size, 1)
+        for first in range(0, count, rows):
+            part = scipy.sparse.coo_array(features[first : first + rows])
+            columns, logs = part.col[part.data != 0], np.log(np.abs(part.data[part.data != 0]))
+            sums += [np.bincount(columns, weights, width) for weights in (None, logs, logs**2)]
+        return sums
 
     def _own_then_rivals(self) -> Indices:
         labels, classes = self.holdings.targets.astype(np.int64), self.holdings.loss.outputs

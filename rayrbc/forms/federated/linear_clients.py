@@ -7,7 +7,7 @@ from rayrbc.forms.federated import compiled
 from rayrbc.forms.federated.centring import Centring
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.host_samples import HostSamples
-from rayrbc.forms.federated.linear_models import Holdings
+from rayrbc.forms.federated.linear_models import Holdings, predictions
 from rayrbc.forms.federated.placed_models import PlacedModels
 from rayrbc.forms.federated.placed_samples import PlacedSamples
 
@@ -134,9 +134,24 @@ class LinearClients(ClientGroup):
         """Each client's Hessian at `x`, times `v`."""
         return self.modelled.survey_all(x, compiled.PRODUCT, v)[0]
 
-    def hessian(self, x: Vector) -> tuple[Vector, Indices]:
-        """A row for the group: the sum of its samples' Hessians, and their number."""
-        return self.modelled.hessian(x)[None], np.array([len(self.holdings.targets)])
+    def logarithms(self) -> Vector:
+        """A row for the group."""
+        return self.centred.logarithms()[None]
+
+    def target_logarithms(self) -> Vector:
+        """The same for each client, of its targets' differences from one sample to the next."""
+        _, targets, bounds, *_ = self.centred.holdings
+        gaps = np.abs(np.diff(targets, prepend=0.0))
+        gaps[bounds[:-1]] = np.abs(targets[bounds[:-1]]) * (np.diff(bounds) == 1)
+        logs = np.log(gaps, out=np.zeros_like(gaps), where=gaps > 0)
+        return np.add.reduceat(np.stack([gaps > 0, logs, logs**2], axis=1), bounds[:-1])
+
+    def value_rounding(self, x: Vector) -> Vector:
+        """For least squares: each client's mean of the misfits times the sizes of their terms."""
+        features, targets, bounds, *_ = self.centred.holdings
+        terms = self.centred.margins(x, unsigned=True)[:, 0] + np.abs(targets)
+        products = np.abs(predictions(features, x) - targets) * terms
+        return np.add.reduceat(products, bounds[:-1]) / np.diff(bounds)
 
     def margin_range(self, v: Vector, blur: float) -> tuple[Vector, Vector]:
         """The group's least margin, once raised by this share of its terms, and its greatest."""

@@ -13,7 +13,13 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.centring import ROUNDING
 from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.descent import SUM_ROUNDING, Descent, NewtonSearch
-from rayrbc.forms.federated.linear_notes import UNCENTRED, dependence_notes, separation_notes
+from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.linear_notes import (
+    UNCENTRED,
+    UNSETTLED,
+    dependence_note,
+    separation_notes,
+)
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
 from rayrbc.linalg.elementary import shrunk_slope_of
@@ -23,8 +29,8 @@ LEAST_REFERENCE = 1e-4  # of the targets' spread, for columns that explain nothi
 CLOSEST_FIT = 0.05  # misfits count as at least this share of the targets' spread
 LEAST_LOGISTIC = 1e-2  # of the loss at zero weights, by which a gain is measured at least
 NEARLY_SOLVED = 1e-2  # above this, the gradient's error speaks alone
+AVERAGED = 16.0  # by how much the samples' roundings cancel in their mean, at least
 WORTH_A_NOTE = 1e-6  # an error
-WIDEST_HESSIAN = 600  # that the clients add up, if products alone do not find the step
 
 
 class LinearJudge:
@@ -50,25 +56,21 @@ class LinearJudge:
             "largest_gradient_at": self.terms.name_of(int(residual.argmax())),
         }
         notes: list[str] = []
+        advice = ""
         if error <= NEARLY_SOLVED:
             descent = self._descent(search)
-            if not descent.finished and len(z) <= WIDEST_HESSIAN:
-                exact = search.descend(self._accuracy(search), by_hessian=True)
-                descent = max(descent, exact, key=lambda found: found.gain)._replace(finished=True)
-            sure = (
-                descent.finished
-                or self._gap_error(x, descent._replace(gain=value), value) <= WORTH_A_NOTE
-            )
             figures["gap_found"] = descent.gain
             gap = self._gap_error(x, descent, value)
-            hidden = (
-                descent.step * np.sqrt(units.curvatures) if gap > WORTH_A_NOTE > error else None
-            )
-            notes, error = dependence_notes(self.terms, hidden, sure), max(error, gap)
+            if gap > WORTH_A_NOTE > error:
+                notes.append(dependence_note(self.terms, descent.step * np.sqrt(units.curvatures)))
+            most = self._gap_error(x, descent._replace(gain=descent.gain + descent.doubt), value)
+            if most > 2 * max(error, gap, ROUNDING**0.5):
+                notes.append(advice := UNSETTLED)
+            error, descent = max(error, most), None if notes else descent
         if units.is_shifted and error > WORTH_A_NOTE:
             notes.append(UNCENTRED)
         notes += separation_notes(units, self.panel, z, self._steps(z, descent))
-        return Judgement(error if math.isfinite(error) else math.inf, figures, notes=notes)
+        return Judgement(error if math.isfinite(error) else math.inf, figures, None, notes, advice)
 
     def gradient_error(
         self, z: Vector, gradient: Vector, value: float, x: Vector | None = None
@@ -103,19 +105,26 @@ class LinearJudge:
     def _gap_error(self, x: Vector, descent: Descent, value: float) -> float:
         """The least `t` with `gain ≤ t·value + t²·spread²/2`, which an exact fit can meet too."""
         z, units = self.centring.inward(x), self.units
-        of_x, of_z = (units.noise(z, given, descent.diagonal) for given in (x, None))
-        gain = descent.gain - of_x**2 - of_z * math.sqrt(2 * value) - SUM_ROUNDING * value
+        of_x, of_z = (
+            min(units.noise(z, given, descent.diagonal), units.most_excused) for given in (x, None)
+        )
+        gain = descent.gain - of_x**2 - SUM_ROUNDING * value
+        rounding = of_z * math.sqrt(2 * value)
+        if gain > 0 and units.typical_spread < units.spread:  # outliers round more, and fit closely
+            own = self.charter.pooled(self.panel.ask(LinearClients.value_rounding, z))
+            rounding = min(rounding, ROUNDING * float(own))
+        gain -= rounding / AVERAGED
         gain /= descent.share
         if self.terms.classifies:
             value = max(value, LEAST_LOGISTIC * units.spread**2 / 2)
         if not gain > 0:
             return 0.0
-        return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * units.spread**2))
+        return 2 * gain / (value + math.sqrt(value**2 + 2 * gain * units.typical_spread**2))
 
     def _search(self, z: Vector) -> NewtonSearch:
         if self._last and np.array_equal(self._last[0].z, z):
             return self._last[0]
-        return NewtonSearch(self.charter, self.terms, self.panel, z, self.units.curvatures)
+        return NewtonSearch(self.charter, self.units, self.panel, z)
 
     def _descent(self, search: NewtonSearch) -> Descent:
         if self._last is None or self._last[0] is not search:

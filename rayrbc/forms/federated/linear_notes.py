@@ -18,22 +18,21 @@ UNCENTRED = (
     "A column or the target varies little around its mean, which is hard to fit without an "
     "intercept. Set intercept=true, or subtract the mean."
 )
-UNFINISHED = (
-    "The columns are too many and too nearly dependent for a full check of the objective, which "
-    "may be further above its least than gap_found. A small l2 makes the check complete."
+UNSETTLED = (
+    "The columns are too nearly dependent to check how far the objective is above its least, so "
+    "the answer is not confirmed. Look for placeholders such as 1e20 among their values, drop "
+    "columns that repeat others, or give a small l2."
 )
 
 
-def dependence_notes(terms: Regression, hidden: Vector | None, finished: bool) -> list[str]:
+def dependence_note(terms: Regression, hidden: Vector) -> str:
     """`hidden` is a step, in units of the columns, that gains much though the gradient is small."""
-    if hidden is None:
-        return [] if finished else [UNFINISHED]
     sizes = np.abs(hidden)
     largest = [at for at in np.argsort(-sizes)[:NAMES_LISTED] if sizes[at] > 0.1 * sizes.max()]
-    return [
+    return (
         f"The columns of {', '.join(map(terms.name_of, sorted(largest)))} are nearly dependent, "
         "and much larger weights would fit better. Drop one of them, or give a small l2."
-    ]
+    )
 
 
 def separation_notes(units: Units, panel: Panel, z: Vector, steps: Iterable[Vector]) -> list[str]:

@@ -1,6 +1,7 @@
 """The sizes of a linear model's columns and targets, by which its judge measures."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.special import entr
@@ -12,6 +13,7 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
 
 MOST_NOISE = 1e-4  # of the targets' spread, that rounding may excuse
+ALIKE = 30.0  # the ratio of a spread to a typical size, above which outliers have made it
 FLAT = 1 - 1e-6  # the squared mean over the mean square
 
 
@@ -25,7 +27,7 @@ class Units:
 
         self.centring, all_means, all_squares = centring_of(terms, moments)
         means, squares, target_mean = all_means[:-1], all_squares[:-1], all_means[-1]
-        self.terms, self.sizes = terms, np.sqrt(squares)
+        self.terms, self.panel, self.sizes = terms, panel, np.sqrt(squares)
         self.target_size = 1.0 if terms.classifies else math.sqrt(all_squares[-1])
         self.level = (
             self.target_size + abs(self.centring.shifts[-1]) * self.sizes[self.centring.pivot]
@@ -47,8 +49,24 @@ class Units:
         self.bend = max(bends)
         self.spread = math.sqrt(variance) if variance > (ROUNDING * self.level) ** 2 else 0.0
         self.spread = self.spread or self.level or 1.0
+        self.typical_spread = self.spread
+        if not terms.classifies:
+            gaps = _typical(panel.ask(LinearClients.target_logarithms).sum(axis=0))
+            self.typical_spread = min(self.spread, ALIKE * float(gaps))
         curvatures = np.outer(np.maximum(squares - self.means**2, 0.0), bends).ravel() + terms.l2
         self.curvatures = np.where(curvatures > 0, curvatures, 1.0)
+
+    @cached_property
+    def typical(self) -> Vector:
+        """For each weight, the square of its column's typical entry. No outlier raises it."""
+        sizes = _typical(self.panel.ask(LinearClients.logarithms).sum(axis=0))
+        return np.repeat(sizes**2, self.terms.outputs)
+
+    @property
+    def most_excused(self) -> float:
+        """Of a prediction's rounding, if it is to excuse a gap in the objective."""
+        level = self.level - self.target_size * (self.typical_spread < self.spread)
+        return float(MOST_NOISE * self.typical_spread + 4 * ROUNDING * level)
 
     def refitted(self, gradient: Vector) -> Vector:
         """The gradient as it would be with every column centred."""
@@ -67,3 +85,9 @@ class Units:
             terms += self.sizes[self.centring.pivot] * self.centring.carried_size(x)
         noise = ROUNDING * (math.sqrt(self.bend) * terms + self.target_size)
         return float(min(noise, MOST_NOISE * self.spread + 4 * ROUNDING * self.level))
+
+
+def _typical(sums: Vector) -> Vector:
+    """One deviation below the geometric mean; infinite where there is nothing to go by."""
+    count, mean, square = sums[0], *(sums[1:] / np.maximum(sums[0], 1))
+    return np.where(count > 0, np.exp(mean - np.sqrt(np.maximum(square - mean**2, 0.0))), np.inf)
