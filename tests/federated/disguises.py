@@ -1,6 +1,7 @@
 """Seeded problems in odd units, with a measure of an answer that owes nothing to the package."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ from scipy.special import expit
 
 from rayrbc import prox
 from rayrbc.problems import Federated, federated_least_squares, federated_logistic
+from tests.rootfinding.disguises import noise_of, slack_spring
+
+EPSILON = np.finfo(float).eps
 
 
 class Case(NamedTuple):
     problem: Federated
     start: np.ndarray | None
-    miss: Callable  # from an answer to how far it is off, which is under 1e-6 if it is right
+    miss: Callable  # from an answer to how far it is off, under 100 times `tol` if it is right
     solvable: bool  # whether the default method must get there
     about: str
+    tol: float = 1e-8
 
 
 def decades(rng, low, high, size=None):
@@ -107,7 +112,80 @@ class Peer:
         return float((value - least) / (least + (1e-2 if self.classifies else 1e-6) * null))
 
 
-def game(seed):
+class ExactSquares:
+    """Least squares in rational numbers."""
+
+    def __init__(self, X, y, intercept):
+        X = np.c_[X, np.ones((len(y), int(intercept)))]
+        self.X, self.y = (np.vectorize(Fraction)(array) for array in (X, y))
+        system = self.X.T @ np.c_[self.X, self.y]
+        for at in range(len(system)):
+            pivot = system[at] / system[at, at]
+            system = system - np.outer(system[:, at], pivot)
+            system[at] = pivot
+        self.least = self.value(system[:, -1])
+        self.terms = np.abs(X) @ np.abs(system[:, -1].astype(float))
+
+    def value(self, w):
+        misfits = self.X @ [Fraction(weight) for weight in w] - self.y
+        return float(misfits @ misfits / (2 * len(misfits)))
+
+
+def hard_regression(seed):
+    """With placeholders in the target, or with two columns that are up to 1e-13 apart."""
+    rng = np.random.default_rng([seed, 1])
+    count, width, intercept = rng.integers(60, 150), rng.integers(2, 6), bool(rng.integers(2))
+    kind = ["target", "whole rows", "some cells", "stiff", "stiff labels"][seed % 5]
+    plain, size = rng.standard_normal((count, width)), decades(rng, 3, 13)
+    X, y = plain.copy(), plain @ rng.standard_normal(width) / np.sqrt(width)
+    y += rng.choice([0.03, 1]) * rng.standard_normal(count)
+    if kind.startswith("stiff"):
+        X[:, 1] = plain[:, 0] + plain[:, 1] / size
+        plain[:, 1] = (X[:, 1] - X[:, 0]) * size
+    else:
+        size = rng.choice([-1, 1]) * rng.choice([size, size, size, 1e20])
+        rows = rng.choice(count, rng.choice([1, 5, count // 4]), replace=False)
+        cells = rng.random(width) < {"target": 0, "whole rows": 1}.get(kind, 0.5)
+        y += intercept * rng.choice([0, 100])
+        y[rows], X[np.ix_(rows, cells)] = size, size
+    dealing = {"clients": rng.integers(1, 9), "partition": rng.choice(["even", "dirichlet"])}
+    about, tol = f"{kind}, {size=:.0e}, {intercept=:d}", rng.choice([1e-8, 1e-8, 1e-4])
+    if kind == "stiff labels":
+        y = np.where(y + rng.logistic(size=count) > 0, 1.0, -1.0)
+        problem = federated_logistic((X, y), intercept=intercept, **dealing)
+        peer = Peer(plain, y, True, intercept, 0, 0)
+
+        def miss(x):
+            w = np.r_[x[0] + x[1], x[1] / size, x[2:]]
+            return peer.miss(w) - size * EPSILON / 4  # the objective's own rounding
+
+    else:
+        problem = federated_least_squares((X, y), intercept=intercept, **dealing)
+        exact = ExactSquares(X, y, intercept)
+
+        def miss(x):
+            """Beyond what the rounding of the predictions does, up to a thousandth."""
+            blur = np.mean((4 * EPSILON * exact.terms) ** 2) / exact.least
+            blur += (kind == "stiff") * np.sqrt(blur) / 4
+            return exact.value(x) / exact.least - 1 - min(blur, 1e-3)
+
+    return Case(problem, None, miss, abs(size) < 1e11, about, tol)
+
+
+def hard_game(seed):
+    """With noise of any size, or with a spring of up to 1e13 that is slack at the solution."""
+    rng = np.random.default_rng([seed, 1])
+    if seed % 3 == 2:
+        stiffness = decades(rng, 2, 13)
+        case = game(seed, stiffness=stiffness)
+        return case._replace(solvable=False, about=f"{case.about}, {stiffness=:.0e}")
+    size, tol, name = decades(rng, -12, 2), rng.choice([1e-8, 1e-4, 1e-2]), noise_of(rng)
+    case = game(seed, noise=lambda x: size * name(x))
+    about = f"{case.about}, {name.__name__} noise of {size:.0e}, {tol=:.0e}"
+    return case._replace(solvable=False, about=about, tol=tol)
+
+
+def game(seed, noise=np.zeros_like, stiffness=0.0):
     """Strongly monotone clients, built around a known solution."""
     rng = np.random.default_rng(seed)
     clients, size = rng.integers(1, 5), rng.integers(1, 6)
@@ -136,11 +214,14 @@ def game(seed):
     offsets = rng.standard_normal((clients, size)) * rng.choice([0, 1, 100])
     offsets += force - offsets.mean(axis=0)
     bend = rng.choice([0, 3])
+    if stiffness:
+        spring = slack_spring(rng, solution, kind == "simplex")
+        matrices += stiffness * np.outer(spring, spring)
 
     def client(matrix, offset):
         def operator(x):
             away = x / unit - solution
-            return rows * (matrix @ away + bend * np.tanh(away) + offset)
+            return rows * (matrix @ away + bend * np.tanh(away) + offset + noise(x / unit))
 
         return operator
 

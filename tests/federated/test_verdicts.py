@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rayrbc import Engine, prox, solve
 from rayrbc.checks import check_solution
 from rayrbc.core.arrays import Device
+from rayrbc.forms.federated import descent
 from rayrbc.forms.federated.form import judge_of
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.methods import FedAvg
@@ -145,6 +146,59 @@ def test_the_judge_finds_a_gap_among_many_ill_conditioned_columns():
     best, problem = np.linalg.lstsq(X, y)[0], federated_least_squares((X, y))
     assert check_solution(problem, best).error < 1e-8
     assert check_solution(problem, best - right[-1] * (right[-1] @ best)).error > 0.1
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("size", [1e6, 1e9, -1e12, 1e20])
+def test_rows_of_placeholders_that_include_the_target_excuse_no_gap(size, intercept):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 6))
+    y = X @ rng.standard_normal(6) + rng.standard_normal(200)
+    X[:5] = y[:5] = size
+    exact = disguises.ExactSquares(X, y, intercept)
+    result = solve(federated_least_squares((X, y), intercept=intercept))
+    if size < 1e15:
+        assert result.converged
+        assert exact.value(result.x) == pytest.approx(exact.least, rel=1e-6)
+    else:  # rounding leaves nothing of the other rows
+        assert result.status == "stalled"
+        assert says(result, "Look for placeholders")
+
+
+@pytest.mark.parametrize(("gap", "classes"), [(1e-10, 2), (1e-12, 2), (1e-11, 3)])
+def test_the_difference_of_two_nearly_equal_columns_predicts(gap, classes):
+    rng = np.random.default_rng(0)
+    plain = rng.standard_normal((300, 3))
+    y = np.argmax(plain[:, :classes] + rng.gumbel(size=(300, classes)), axis=1)
+    X = np.c_[plain[:, 0], plain[:, 0] + gap * plain[:, 1], plain[:, 2]]
+    plain[:, 1] = (X[:, 1] - X[:, 0]) / gap
+    result = solve(federated_logistic((X, y)))
+    assert result.converged
+    assert result.objective == pytest.approx(least_loss(plain, y), rel=1e-5)
+
+
+@pytest.mark.parametrize("is_inverted", [True, False])
+def test_a_newton_step_that_has_not_settled_gives_no_verdict(is_inverted, monkeypatch):
+    if not is_inverted:
+        monkeypatch.setattr(descent, "WIDEST_HESSIAN", 600)
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(rng.standard_normal((700, 620)), full_matrices=False)
+    X, y = left * np.logspace(0, -10, 620) @ right, rng.standard_normal(700) + 9 * left[:, -1]
+    best, problem = np.linalg.lstsq(X, y, 1e-13)[0], federated_least_squares((X, y), clients=2)
+    verdict = check_solution(problem, best - right[-1] * (right[-1] @ best), tol=1e-2)
+    assert not verdict
+    if is_inverted:
+        assert verdict.figures["gap_found"] == pytest.approx((left[:, -1] @ y) ** 2 / 1400, 1e-3)
+    else:
+        assert says(verdict, "not confirmed")
+
+
+@pytest.mark.parametrize("kind", [disguises.hard_regression, disguises.hard_game])
+@pytest.mark.parametrize("seed", range(12))
+def test_noise_stiffness_and_placeholders_pass_for_no_solution(kind, seed):
+    case = kind(seed)
+    result = solve(case.problem, start=case.start, tol=case.tol, max_passes=40)
+    assert case.miss(result.x) < 100 * case.tol or not result.converged, case.about
 
 
 def test_size_excuses_no_residual():

@@ -1,9 +1,11 @@
 """Well scaled equations, solved by SciPy, and disguised by changes that must not matter."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
@@ -16,6 +18,7 @@ from tests.rootfinding.cases import game, laplacian
 
 KINDS = ("game", "grid", "flow", "general", "box", "l1", "simplex", "curve", "curve in a box")
 UNITS = ("none", "whole", "rows", "columns", "variables", "both")
+TROUBLES = ("noise", "stiffness", "placeholder")
 DECADES = 12
 
 
@@ -30,6 +33,9 @@ class Plain:
     l1: float = 0.0
     bend: Callable | None = None
     on_simplex: bool = False
+    blur: float = 0.0  # how far the rounding of the matrix may move the answer
+    noise: Callable = np.zeros_like
+    is_ordinary: np.ndarray | bool = True  # by unknown; the others follow a placeholder
 
     def __call__(self, x):
         return self.matrix @ x + self.offset + (self.bend(x) if self.bend else 0)
@@ -85,6 +91,9 @@ class Case:
     start: np.ndarray | None
     answer: np.ndarray
     columns: np.ndarray  # times `x`, the plain problem's variables
+    tol: float = 1e-8
+    blur: float = 0.0
+    is_solvable: bool = True  # whether a run must get there, and the judge accept the answer
 
     def error(self, x):
         return np.abs((x - self.answer) * self.columns).max() / self.size
@@ -94,11 +103,65 @@ class Case:
         return np.abs(self.answer * self.columns).max()
 
 
-def disguised(seed):
+def noise_of(rng):
+    """A function of `x` whose values are noise of about the size 1."""
+    stream = np.random.default_rng(rng.integers(2**30))
+
+    def random(x):
+        return stream.standard_normal(x.size)
+
+    def seeded(x):
+        return np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal(x.size)
+
+    def rippling(x):
+        return np.sin(1e11 * np.log(np.abs(x) + 1e-300) + np.arange(x.size))
+
+    return [random, random, seeded, rippling][rng.integers(4)]
+
+
+def slack_spring(rng, answer, on_simplex):
+    """A direction in which neither the answer nor the cold start has a part."""
+    others = scipy.linalg.null_space([answer, np.full(answer.size, float(on_simplex))])
+    return others @ rng.normal(size=others.shape[1])
+
+
+def harden(plain, answer, trouble, rng):
+    """Add the trouble to a problem. Return its answer, a tolerance, and words for it."""
+    if trouble == "noise":
+        size, noise, bend = 10 ** rng.uniform(-12, 2), noise_of(rng), plain.bend or np.zeros_like
+        plain.noise, plain.bend = (lambda x: size * noise(x)), bend
+        return answer, rng.choice([1e-8, 1e-5, 1e-2]), f"{noise.__name__} noise of {size:.0e}"
+    size = 10 ** rng.uniform(2, 13)
+    if trouble == "stiffness":
+        spring = slack_spring(rng, answer, plain.on_simplex)
+        plain.matrix = plain.matrix + size * np.outer(spring, spring)
+        plain.blur = 100 * size * np.finfo(float).eps
+        if rng.random() < 0.5:  # as a function, whose terms the judge cannot read
+            plain.bend = plain.bend or np.zeros_like
+    elif (
+        not plain.on_simplex
+    ):  # a placeholder in the offset, for an unknown that no other row feels
+        size, at = rng.choice([size, 1e20]), rng.integers(answer.size)
+        plain.offset = plain.offset + plain.matrix[:, at] * answer[at]
+        plain.matrix = plain.matrix * (np.arange(answer.size) != at)
+        plain.matrix[at] = plain.matrix[at] * rng.integers(2) + (np.arange(answer.size) == at)
+        plain.upper[at], answer[at] = np.inf, size
+        plain.offset[at] = -plain.matrix[at] @ answer - plain.l1
+        if bend := plain.bend:
+            plain.bend = lambda x: bend(x * plain.is_ordinary)
+        plain.is_ordinary = np.arange(answer.size) != at
+    return answer, 1e-8, f"{trouble} of {size:.0e}"
+
+
+def disguised(seed, trouble=None):
+    """`trouble` is one of `TROUBLES`."""
     rng = np.random.default_rng(seed)
     kind, units = KINDS[seed % len(KINDS)], UNITS[seed // len(KINDS) % len(UNITS)]
     plain = plain_problem(kind, rng)
     answer, size = plain.solution(), plain.offset.size
+    tol, about = 1e-8, "no trouble"
+    if trouble:
+        answer, tol, about = harden(plain, answer, trouble, np.random.default_rng([seed, 1]))
     first, second = 10 ** rng.uniform(-DECADES / 2, DECADES / 2, (2, size))
     if kind == "simplex" or units == "whole":  # a simplex ties the units of its coordinates
         first, second = np.full(size, first[0]), np.full(size, second[0])
@@ -109,7 +172,7 @@ def disguised(seed):
     order = rng.permutation(size)
     matrix = (rows[:, None] * plain.matrix * columns)[np.ix_(order, order)]
     rows, columns, offset = rows[order], columns[order], (rows * plain.offset)[order]
-    limit = rng.choice([np.inf, 1e10, 1e20, 1e30])
+    limit = max(rng.choice([np.inf, 1e10, 1e20, 1e30]), 10 * answer.max())
     lower, upper = (side.clip(-limit, limit)[order] for side in (plain.lower, plain.upper))
 
     mapping = None
@@ -120,25 +183,34 @@ def disguised(seed):
     elif kind.endswith("box") or (kind != "general" and rng.random() < 0.25):
         mapping = prox.Box(lower / columns, upper / columns)
     if plain.bend:
-        operator = Function(lambda x: matrix @ x + offset + rows * plain.bend(columns * x), size)
-        problem = Equation(operator, mapping)
+        back = np.argsort(order)
+
+        def operator(x):
+            inner = (columns * x)[back]
+            return matrix @ x + offset + rows * (plain.bend(inner) + plain.noise(inner))[order]
+
+        problem = Equation(Function(operator, size), mapping)
     else:
         stored = scipy.sparse.csr_array(matrix) if rng.random() < 0.5 else matrix
         problem = Equation(Affine(stored, offset), mapping) if mapping else affine(stored, offset)
     distance = rng.choice([0, 0, 1e-3, 1, 10 if plain.bend else 1e6])
     start = (answer[order] + distance * rng.normal(size=size)) / columns if distance else None
-    name = f"{seed}: {kind}, {units}, start {distance:g}, {type(mapping).__name__}"
-    return Case(name, problem, start, answer[order] / columns, columns)
+    name = f"{seed}: {kind}, {units}, start {distance:g}, {type(mapping).__name__}, {about}"
+    is_ordinary = np.broadcast_to(plain.is_ordinary, size)[order]
+    weights = columns / np.where(is_ordinary, 1.0, answer[order])  # each is judged by its own size
+    return Case(
+        name, problem, start, answer[order] / columns, weights, tol, plain.blur, not trouble
+    )
 
 
-def outcome(case):
+def outcome(case, **budget):
     """The status of a run, and every false verdict of the run or of the judge."""
-    result, faults = rayrbc.solve(case.problem, start=case.start), []
+    result, faults = rayrbc.solve(case.problem, start=case.start, tol=case.tol, **budget), []
     if result.status in ("diverged", "infeasible"):
         faults.append(f"called {result.status}")
-    if result.converged and case.error(result.x) > 1e-5:
+    if result.converged and case.error(result.x) > min(1e3 * case.tol, 0.3) + min(case.blur, 0.01):
         faults.append(f"converged {case.error(result.x):.1e} from the answer")
-    if not (verdict := check_solution(case.problem, case.answer)):
+    if case.is_solvable and not (verdict := check_solution(case.problem, case.answer)):
         faults.append(f"the answer is refused, with an error of {verdict.error:.1e}")
     for at in {int(case.columns.argmin()), int(case.columns.argmax())}:
         wrong = case.answer.copy()

@@ -8,10 +8,10 @@ import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.operators import Affine, FixedPoint, ForwardBackward, Function, Operator
-from rayrbc.problems import Equation, affine, minimax
+from rayrbc.problems import Equation, Federated, affine, minimax
 from rayrbc.prox import Ball, Box, NonNegative, Prox, Simplex
 from tests.rootfinding.cases import game, laplacian, true_residual
-from tests.rootfinding.disguises import disguised, outcome
+from tests.rootfinding.disguises import TROUBLES, disguised, outcome
 
 
 def cournot(q):
@@ -253,10 +253,35 @@ def test_a_solution_that_fades_to_nothing_converges():
         (Equation(Affine(np.eye(3), [1e12, 0, 0]), Simplex()), [0, 0.4, 0.6]),
         (Equation(Function(lambda x: 1 - np.exp(25 - x), 1)), [24]),
         (Equation(Function(lambda x: -np.exp(-x), 1)), [100]),
+        (Equation(Function(lambda x: x - [1e14, 1], 2)), [1e14, 0]),
+        (Equation(Function(lambda x: x - [1e20, 1, 2], 3)), [1e20, 1.01, 2]),
+        (affine([[1, 1], [0, 1]], [-1e14, -1]), [1e14, 50]),
     ],
 )
 def test_a_small_row_beside_a_large_one_hides_nothing(problem, wrong):
     assert not check_solution(problem, np.array(wrong, float))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, Function])
+def test_unknowns_far_below_the_largest_are_solved(kind):
+    matrix, offset = game(6)
+    matrix[1:, 0], offset[0] = 0.0, 1e16
+    answer = np.linalg.solve(matrix[1:, 1:], -offset[1:])
+    problem = Equation(Function(lambda x: matrix @ x + offset, 6))
+    result = rayrbc.solve(problem if kind is Function else affine(kind(matrix), offset))
+    assert result.converged
+    np.testing.assert_allclose(result.x[1:], answer, rtol=1e-5)
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e12])
+@pytest.mark.parametrize("limits", [None, Box(-100, 100)])
+def test_a_stiff_spring_hides_no_other_term(stiffness, limits):
+    def gradient(x):
+        return stiffness * (x - x[::-1]) + x - 1
+
+    for problem in (Equation(Function(gradient, 2), limits), Federated([gradient], 2, prox=limits)):
+        assert check_solution(problem, [1.0, 1.0])
+        assert not any(check_solution(problem, [x, x]) for x in (100.0, 2.0, 1.005))
 
 
 def test_the_figures_are_in_the_users_units_on_any_shards():
@@ -274,3 +299,9 @@ def test_the_figures_are_in_the_users_units_on_any_shards():
 def test_disguises_change_no_verdict(seed):
     result, faults = outcome(disguised(seed))
     assert (result.status, faults) == ("converged", [])
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+@pytest.mark.parametrize("seed", range(0, 54, 5))
+def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
+    assert outcome(disguised(seed, trouble), max_passes=100)[1] == []

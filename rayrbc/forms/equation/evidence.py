@@ -25,6 +25,7 @@ from rayrbc.pieces.operators.probes import Map
 
 STEEPEST = 1e100  # stands for a slope that overflows
 BLIND, NEARER = 1e4, 1024.0  # roundings of `x` that a map may lose; how far back to look for them
+HOMOGENEOUS = 1e-9  # constants below this share of the terms may be the rounding of a difference
 PATTERNS = 2  # of random moves, since the terms of a row may cancel under one
 
 
@@ -90,8 +91,14 @@ def by_probes(
         if largest and not is_glance:
             outwards = np.abs(change(np.copysign(largest * weights, x), FAR)) - 2 * level
             slopes = np.maximum(slopes, np.fmin(outwards / FAR / largest, STEEPEST))
-    radial = (values - evaluate(inside(x - FAR * x))) / FAR
-    return Evidence(values, sizes, slopes, values - _or_zero(radial), noise)
+
+    def constants_by(share: float) -> Vector:
+        return values - _or_zero((values - evaluate(inside(x - share * x))) / share)
+
+    constants = constants_by(FAR)
+    if sizes.any() and np.all(np.abs(constants) <= HOMOGENEOUS * sizes):
+        constants = constants_by(0.5)  # halving is exact, so a constant shows beside stiff terms
+    return Evidence(values, sizes, slopes, constants, noise)
 
 
 def with_lost_drift(found: Evidence, evaluate: Map, x: Vector, inside: Map) -> Evidence:

@@ -11,10 +11,20 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
-from rayrbc.forms.equation.yardsticks import NO_ROW, SUM_ROUNDING, Extremes, Yardsticks
+from rayrbc.forms.equation.yardsticks import (
+    ALIKE,
+    APART,
+    NO_ROW,
+    SUM_ROUNDING,
+    Extremes,
+    Yardsticks,
+    scales_of,
+    tiers_of,
+)
 from rayrbc.pieces.operators.noise import FAR, NOISY
 from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Prox, image, projection
@@ -23,7 +33,8 @@ from rayrbc.protocol import Arrays, Judgement
 LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
 MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
 UNSOLVED = 0.01  # an error from which `x` is nowhere near a solution
-NEAR_ZERO = 1e-6
+NEAR_ZERO, VANISHED = 1e-6, 1e30
+TANGENT = 100.0  # how far a function's tangent may misjudge the cold start's error
 MOST_ALTERNATIONS = 3000
 
 
@@ -35,6 +46,7 @@ class Subtotal(NamedTuple):
     cold_start: float  # its largest entry
     residual: float  # the largest, in the user's units
     row: int  # where that is
+    has_small_rows: bool  # far below the largest in scale, which may then be outliers
 
 
 class Finding(NamedTuple):
@@ -86,13 +98,24 @@ class Criteria:
         inside, zero = projection(self.prox)(x), np.zeros_like(x)
         evidence = evidence_at(inside)
         extremes, cold = Extremes.of(inside, evidence), (zero, evidence.constants)
-        if self.is_matrix and (start := image(self.prox, zero, 1.0)).any():
+        if (start := image(self.prox, zero, 1.0)).any() and self.is_matrix:
             cold = start, evidence_at(start).values
+        elif np.abs(start - inside).max() > FAR * extremes.largest:
+            cold = start, evidence.constants
         nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
         judgement, backward, _ = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
+        if (tiers := tiers_of(scales := scales_of(evidence))).any():  # outliers lend nothing
+            groups = tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups
+            apart = Extremes.of(inside, evidence, groups)
+            strict = self.total([self.subtotal(x, evidence, apart, cold)], extremes)
+            may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
+            if not (
+                may_vanish and self._vanishes(inside, evidence, scales, tiers == 0, evidence_at)
+            ):
+                judgement, backward, _ = strict
+                nearby = apart
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
             unit = Yardsticks(zero + 1, zero + 1, zero)
-            start = image(self.prox, zero, 1.0)
             if not (start.any() or self._noisy_errors(zero, evidence_at(zero), unit).any()):
                 judgement = replace(judgement, error=float(extremes.largest))
         if self.prox and judgement.figures:
@@ -105,6 +128,22 @@ class Criteria:
         if note := noise.note(terms):
             judgement = replace(judgement, notes=[*judgement.notes, *note], advice=NOISY)
         return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
+
+    def _vanishes(
+        self,
+        x: Vector,
+        evidence: Evidence,
+        scales: Vector,
+        rows: NDArray[np.bool_],
+        evidence_at: Callable[[Vector], Evidence],
+    ) -> bool:
+        """Whether these rows of a function vanish with their unknowns, which then tend to zero."""
+        is_small = np.abs(x) <= ALIKE * scales[rows].max()
+        try:
+            there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values
+        except (ValueError, ArithmeticError):  # it is not defined there
+            return False
+        return bool(np.abs(there[rows]).max() <= NEAR_ZERO * np.abs(evidence.values[rows]).max())
 
     def subtotal(
         self,
@@ -125,7 +164,7 @@ class Criteria:
             evidence.values,
             there,
         )
-        residuals = errors * sticks.rows
+        residuals, scales = errors * sticks.rows, scales_of(evidence)
         return Subtotal(
             float((errors - sticks.rounding).max())
             if np.isfinite(evidence.values).all()
@@ -134,6 +173,7 @@ class Criteria:
             float(np.abs(start).max()),
             float(residuals.max()),
             first_row + int(residuals.argmax()),
+            bool(np.any((scales > 0) & (APART * scales < extremes.reach))),
         )
 
     def total(self, subtotals: list[Subtotal], extremes: Extremes) -> Finding:
@@ -144,9 +184,7 @@ class Criteria:
             sum(subtotal.squares for subtotal in subtotals)
         ).tolist()
         cold_start = max(subtotal.cold_start for subtotal in subtotals)
-        if not self.is_matrix:
-            excused /= FAR  # the constants come from differences
-        elif extremes.largest > 2 * cold_start:
+        if extremes.largest > 2 * cold_start if self.is_matrix else first > excused:
             excused = min(excused, MOST_ROUNDING * first)
         remaining = (left - excused) / first if first > excused else 0.0
         if self.is_matrix:
@@ -157,8 +195,8 @@ class Criteria:
                 error = max(error, min(plain, left / first) / LEEWAY)
             if first == cold_start == 0 and _may_approach_zero(error, extremes):
                 error = float(extremes.largest)
-        elif self.prox is None and remaining > UNSOLVED:  # a tangent is no finer a guide than this
-            error = max(backward, remaining)
+        else:
+            error = max(backward, remaining if remaining > UNSOLVED else remaining / TANGENT)
         worst = max(subtotals, key=lambda subtotal: subtotal.residual)
         figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
         return Finding(Judgement(error, dict(figures)), backward)

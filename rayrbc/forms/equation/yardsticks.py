@@ -14,6 +14,7 @@ FAINT = 1e-6  # the weight of a yardstick that serves only where there is no oth
 ALIKE = 30.0  # the ratio up to which two sizes count as being in the same units
 # A row's constant is none if it is below these shares of its group's terms, or of its own.
 STRAY, NEGLIGIBLE = 1e-13, 1e-4
+APART = 1e4  # a gap in the rows' scales, above which a minority are outliers
 NO_ROW, NO_COLUMN = 1e-300, 1e-100  # stand for zero, which could not be divided by
 
 
@@ -72,7 +73,10 @@ class Yardsticks(NamedTuple):
         multiplier = np.clip(ALIKE * sizes, FAINT * values, values)
         rows = sizes + multiplier + loan + NO_ROW
         neighbours = np.minimum(sizes / _where_felt(evidence.slopes), extremes.largest)
-        columns = np.abs(x) + evenness * neighbours + credit * extremes.largest + NO_COLUMN
+        lent = np.where(
+            extremes.reach > 0, np.minimum(extremes.reach, extremes.largest), extremes.largest
+        )
+        columns = np.abs(x) + evenness * neighbours + credit * lent + NO_COLUMN
         return cls(rows, columns, SUM_ROUNDING * (1 + (values + is_undriven * at_largest) / rows))
 
 
@@ -86,6 +90,20 @@ def groups_of(matrix: Matrix) -> Indices | None:
         matrix = matrix != 0
     count, groups = connected_components(matrix, directed=False)
     return groups if count > 1 else None
+
+
+def scales_of(evidence: Evidence) -> Vector:
+    """How large the unknowns are that each row feels, or that its constant calls for."""
+    return (evidence.sizes + np.abs(evidence.constants)) / _where_felt(evidence.slopes)
+
+
+def tiers_of(scales: Vector) -> Indices:
+    """0 for most rows, and more for outliers, such as those whose constant is a placeholder."""
+    felt = scales[scales > 0]
+    if not felt.size or felt.max() <= APART * (middle := np.quantile(felt, 0.5, method="lower")):
+        return np.zeros(scales.size, np.int64)
+    upper = np.sort(felt[felt >= middle])
+    return np.searchsorted(upper[1:][upper[1:] > APART * upper[:-1]], scales, side="right")
 
 
 def _where_felt(slopes: Vector) -> Vector:

@@ -83,8 +83,9 @@ class OperatorJudge:
 
     def findings(self, x: Vector) -> Findings:
         floor = LEAST_SIZE * np.abs(x).max() or 1.0
-        scaled = self.charter.proximal(x + REACH * x)
-        sizes = np.abs(x) + floor
+        sizes, scaled = np.abs(x) + floor, self.charter.proximal(x + REACH * x)
+        if not (may_grow := np.array_equal(scaled, x + REACH * x)):
+            scaled = self.charter.proximal(x - REACH * x)
         moves = list(self._moves(x, floor))
         probes = [self.charter.proximal(x + REACH * move) for move in moves]
         rows = self.panel.ask(ClientGroup.images, np.array([x, scaled, *probes]))
@@ -95,16 +96,20 @@ class OperatorJudge:
         rounding = ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
         noise, changes = self._without_noise(x, moves[0], image, secants, rounding)
         terms = changes + noise.sizes
-        changes = np.maximum(changes, LEAST_CHANGE * (np.abs(image) + noise.sizes))
+        changes = np.maximum(changes, least := LEAST_CHANGE * (np.abs(image) + noise.sizes))
 
         # The noise's signs vary, since a map may ignore a common one.
         shift = noise.sizes * np.resize([1, -1], len(x))
         shifts = [0.0, shift, -shift] if shift.any() else [0.0]
         found = [self._errors(x, image + way, sizes, changes, rounding) for way in shifts]
-        residual, _, changes = found[0]
+        residual, _, scales = found[0]
         errors, radial = np.max([errors for _, errors, _ in found], axis=0), 1.0
-        if np.array_equal(scaled, x + REACH * x) and np.isfinite(along).all():  # x may grow
-            shares = np.abs(along - image) / REACH / np.where(changes > 0, changes, np.inf)
+        length = REACH if may_grow else np.abs(scaled - x).max() / sizes.max()
+        if np.isfinite(along).all() and length > FAR * REACH:
+            if not may_grow:  # against a constraint a solution needs no slope
+                scales = secants.max(axis=0) * (changes > 2 * least)
+            shares = np.abs(along - image) / length / np.where(scales > 0, scales, np.inf)
+            shares = np.where(may_grow | (scales > 0), shares, 1.0)
             radial = min(math.sqrt(np.mean(shares**2)) / USUAL_RADIAL, 1.0)
         return Findings(residual, errors, radial, noise, terms)
 

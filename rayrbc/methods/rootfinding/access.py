@@ -6,7 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
-from rayrbc.forms.equation.judge import Criteria, Finding
+from rayrbc.forms.equation.judge import UNSOLVED, Criteria, Finding
 from rayrbc.forms.equation.units import Units
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
@@ -89,9 +89,11 @@ class Access:
             return self.criteria.examine(x, self._evidence)
         calls = {worker: (band, x[band]) for worker, band in enumerate(self.bands)}
         extremes = Extremes.joined(self.team.ask_each(RowOwner.extremes, calls))
-        return self.criteria.total(
-            self.team.ask(RowOwner.subtotal, self.criteria, extremes), extremes
-        )
+        subtotals = self.team.ask(RowOwner.subtotal, self.criteria, extremes)
+        found = self.criteria.total(subtotals, extremes)
+        if found.backward < UNSOLVED and any(part.has_small_rows for part in subtotals):
+            return self.criteria.examine(x, self._evidence)  # which sets outliers apart
+        return found
 
     def _evidence(self, x: Vector) -> Evidence:
         return Evidence.joined(self.team.ask(RowOwner.evidence, x))

@@ -8,6 +8,7 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.rootfinding.access import Access
+from rayrbc.methods.rootfinding.coordinator import HIGHEST_SHOWN
 from rayrbc.methods.rootfinding.gauge import Gauge
 from rayrbc.methods.rootfinding.krylov.detour import Detour
 from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, Ladder, rungs_for
@@ -221,8 +222,9 @@ class KrylovCoordinator(Coordinator):
 
     def _measurement(self) -> Measurement:
         objective = self.access.objective(self.space.gather(SHOWN)) if self.has_objective else None
+        residual = min(self.shown.norm / self.gauge.reference, HIGHEST_SHOWN)
         # The recurrences choose their own lengths, so nothing shortens the block pass.
-        return Measurement(self.shown.norm / self.gauge.reference, objective, {"step": 1.0})
+        return Measurement(residual, objective, {"step": 1.0})
 
     def _solution(self, slot: int) -> Solution:
         notes = [SYMMETRISED] if isinstance(self.recurrence, NormalEquations) else []
