@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.result import Tables
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.prox import Prox
@@ -24,6 +24,7 @@ class Regression(NamedTuple):
     l2: Vector
     names: Sequence[str] | None  # of the features
     classes: Sequence[str] = ()  # their names, if there are more than two
+    columns: Indices | None = None  # the user's numbers of the features, if empty ones are left out
 
     @property
     def outputs(self) -> int:
@@ -40,6 +41,7 @@ class Regression(NamedTuple):
         elif self.names:
             name = repr(self.names[column])
         else:
+            column = column if self.columns is None else int(self.columns[column])
             name = f"column {column}" if self.classes else f"x[{column}]"
         return f"{name} in the class {self.classes[output]}" if self.classes else name
 
@@ -68,14 +70,29 @@ class Charter:
     scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
     notes: Sequence[str] = ()  # on how the data were read
     regression: Regression | None = None
-    tables: Callable[[Vector], Tables] | None = None  # of a model
+    tables: Callable[[Vector], Tables] | None = None  # of a model, as the user sees it
+    kept: Indices | None = None  # the coordinates' places in the user's `x`, if that is longer
+    full_dimension: int = 0  # of that `x`
 
     def convene(self, panel: Panel) -> "Charter":
         return self
 
     def solution(self, x: Vector, summary: Mapping[str, float]) -> Solution:
+        if self.kept is not None:
+            own, x = x, np.zeros(self.full_dimension)
+            x[self.kept] = own
         tables = self.tables(x) if self.tables else {}
         return Solution({"x": x}, {**summary}, list(self.notes), tables)
+
+    def coordinates(self, name: str, x: Any) -> Vector:
+        """Of an `x` as the user sees it."""
+        return self.own(
+            as_vector(name, x, self.dimension if self.kept is None else self.full_dimension)
+        )
+
+    def own(self, x: Vector) -> Vector:
+        """The same without checks, of a solution's `x`."""
+        return x if self.kept is None else x[self.kept]
 
     def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
         """The weighted sum, without BLAS, whose rounding may depend on its number of threads."""

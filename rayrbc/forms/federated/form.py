@@ -82,7 +82,10 @@ class Federated(Problem):
         group.load(Device())
         panel = Panel.of(group)
         charter = self.convener.convene(panel)
-        return judge_of(charter, panel)(as_vector("x", arrays["x"], charter.dimension))
+        x = charter.coordinates("x", arrays["x"])
+        if np.count_nonzero(x) < np.count_nonzero(arrays["x"]):
+            raise InputError("x has weights for features that no sample has. Set them to 0.")
+        return judge_of(charter, panel)(x)
 
 
 def judge_of(charter: Charter, panel: Panel) -> LinearJudge | OperatorJudge:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.charter import Charter, Convener
@@ -97,7 +97,7 @@ class Server(Coordinator):
 
     def _warm_start(self, charter: Charter) -> Vector | None:
         start = self.setup.start.get("x")
-        return None if start is None else as_vector("The start's x", start, charter.dimension)
+        return None if start is None else charter.coordinates("The start's x", start)
 
     def _enrol(self) -> None:
         """Act on the constants."""
@@ -196,7 +196,7 @@ class Server(Coordinator):
         return self.monitor.to_measure(self.point)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        judgement = self.monitor.judge(arrays["x"])
+        judgement = self.monitor.judge(self.charter.own(arrays["x"]))
         if self.is_held_back and judgement.error > self.setup.tol > 0 and not self.has_advised:
             return replace(judgement, notes=[UNEVEN, *judgement.notes])
         return judgement

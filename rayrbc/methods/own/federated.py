@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, as_vector, read_only
+from rayrbc.core.arrays import Array, Vector, read_only
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.form import Federated, judge_of
 from rayrbc.forms.federated.panel import Panel
@@ -107,7 +107,7 @@ class FederatedCoordinator(coordinator.OwnCoordinator):
         if (warm := self.setup.start.get("x")) is None:
             x = charter.proximal(zero, 1.0)
         else:
-            x = charter.proximal(as_vector("The start's x", warm, charter.dimension))
+            x = charter.proximal(charter.coordinates("The start's x", warm))
         probed = (zero, None) if charter.regression else (x, charter.prox)  # losses bend most at 0
         self.constants = self.panel.ask(ClientGroup.sizes, *probed)[1]
         return x, State(x=x)
@@ -119,7 +119,7 @@ class FederatedCoordinator(coordinator.OwnCoordinator):
         return FederatedView(*basics, self)
 
     def objective(self, arrays: Arrays) -> float | None:
-        x, judge = arrays["x"], self._judge
+        x, judge = self.charter.own(arrays["x"]), self._judge
         z = judge.centring.inward(x) if hasattr(judge, "centring") else x
         value = float(self.charter.pooled(self.panel.ask(ClientGroup.totals, z)[1]))
         return None if math.isnan(value) else value + self.charter.prox.value(x.copy())
@@ -129,4 +129,4 @@ class FederatedCoordinator(coordinator.OwnCoordinator):
         return self.charter.solution(x, scores(x) if scores else {})
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self._judge(arrays["x"])
+        return self._judge(self.charter.own(arrays["x"]))
