@@ -1,5 +1,7 @@
 """Linear systems of every kind, against their true residuals and SciPy's recurrences."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.io
@@ -12,6 +14,8 @@ from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.linalg import threads
 from rayrbc.methods.rootfinding.krylov import factors, ladder, space
+from rayrbc.methods.rootfinding.krylov.factors import Price
+from rayrbc.methods.rootfinding.krylov.space import Space
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.prox import NonNegative
@@ -154,6 +158,56 @@ def test_a_right_side_that_is_a_little_off_does_not_send_x_along_the_null_space(
     assert (result.status, np.abs(result.x).max() < 100) == (status, True)
     assert result.converged or "no solution" in result.notes[0]
     assert not check_solution(problem, result.x + 1e10)
+
+
+def free_grid(*sides):
+    """A Laplacian without a fixed node, whose null space is the constants."""
+    chains = [
+        scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) for n in sides
+    ]
+    return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kronsum, [d.T @ d for d in chains]))
+
+
+def singular_matrices():
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, 40, 33))
+    chain = rng.random((60, 60)) * (rng.random((60, 60)) < 0.1) + np.roll(np.eye(60), 1, 0)
+    return {
+        "opposite rows": np.array([[-0.11, 0, 0.16], [0, -0.2, 0], [0.11, 0, -0.16]]),
+        "low rank": left @ right.T,
+        "semidefinite": left @ left.T,
+        "Markov": np.eye(60) - chain / chain.sum(axis=1, keepdims=True),
+        "uneven rows": free_grid(6, 6).toarray() * 10 ** rng.uniform(-2, 2, (36, 1)),
+    }
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("mismatch", [1, 1e-5])
+@pytest.mark.parametrize("name", singular_matrices())
+def test_an_inconsistent_system_ends_at_its_least_squares_point(name, mismatch, kind):
+    matrix = singular_matrices()[name]
+    offset = mismatch + (mismatch < 1) * offset_for(matrix)
+    result = rayrbc.solve(affine(kind(matrix), offset), tol=1e-10)
+    assert result.status == "stalled"
+    assert "no solution" in result.notes[0]
+    np.testing.assert_allclose(result.x, np.linalg.pinv(matrix, 1e-12) @ -offset, atol=1e-7)
+
+
+@pytest.mark.parametrize("mismatch", [1, 1e-6])
+@pytest.mark.parametrize("is_factorised", [True, False])
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_so_does_a_large_one_on_any_shards(is_symmetric, is_factorised, mismatch, monkeypatch):
+    if not is_factorised:  # as for a matrix whose factors would not fit
+        monkeypatch.setattr(Space, "price_of_factors", lambda _: Price(1e12, False))
+    matrix, answer = free_grid(11, 11, 10), np.random.default_rng(0).normal(size=1210)
+    if not is_symmetric:  # with a flow round a ring
+        nodes = scipy.sparse.eye_array(1210, format="csr")
+        matrix = matrix + nodes - nodes[np.roll(range(1210), 1)]
+    answer -= answer.mean()
+    problem = affine(matrix, mismatch - matrix @ answer, blocks=2)
+    result = rayrbc.solve(problem, engine=Engine("local", 2))
+    assert result.status == "stalled"
+    np.testing.assert_allclose(result.x, answer, atol=1e-4)
 
 
 def test_a_solution_that_is_vast_by_nature_is_kept():

@@ -55,7 +55,9 @@ def test_noise_above_the_tolerance_is_named_and_never_converges(form, method):
     assert np.abs(result.x - 1).max() < 1
 
 
-@pytest.mark.parametrize(("form", "method"), [("clients", "fedavg"), ("function", None)])
+@pytest.mark.parametrize(
+    ("form", "method"), [("clients", "fedavg"), ("function", None), ("map", None)]
+)
 def test_a_noisy_run_stalls_early(form, method):
     result = rayrbc.solve(FORMS[form](noisy(0.1), 3), method, start=np.full(3, 5.0), tol=1e-2)
     assert result.status == "stalled"

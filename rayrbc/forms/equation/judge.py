@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.yardsticks import (
-    ALIKE,
     APART,
     NO_ROW,
     SUM_ROUNDING,
@@ -104,14 +103,12 @@ class Criteria:
             cold = start, evidence.constants
         nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
         judgement, backward, _ = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
-        if (tiers := tiers_of(scales := scales_of(evidence))).any():  # outliers lend nothing
+        if (tiers := tiers_of(scales_of(evidence))).any():  # outliers lend nothing
             groups = tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups
             apart = Extremes.of(inside, evidence, groups)
             strict = self.total([self.subtotal(x, evidence, apart, cold)], extremes)
             may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
-            if not (
-                may_vanish and self._vanishes(inside, evidence, scales, tiers == 0, evidence_at)
-            ):
+            if not (may_vanish and self._vanishes(inside, evidence, tiers == 0, evidence_at)):
                 judgement, backward, _ = strict
                 nearby = apart
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
@@ -133,12 +130,11 @@ class Criteria:
         self,
         x: Vector,
         evidence: Evidence,
-        scales: Vector,
         rows: NDArray[np.bool_],
         evidence_at: Callable[[Vector], Evidence],
     ) -> bool:
         """Whether these rows of a function vanish with their unknowns, which then tend to zero."""
-        is_small = np.abs(x) <= ALIKE * scales[rows].max()
+        is_small = APART * np.abs(x) <= np.abs(x).max()
         try:
             there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values
         except (ValueError, ArithmeticError):  # it is not defined there

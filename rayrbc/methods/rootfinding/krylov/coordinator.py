@@ -10,12 +10,17 @@ from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.coordinator import HIGHEST_SHOWN
 from rayrbc.methods.rootfinding.gauge import Gauge
-from rayrbc.methods.rootfinding.krylov.detour import Detour
 from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, Ladder, rungs_for
+from rayrbc.methods.rootfinding.krylov.least_squares import (
+    Solver,
+    direct_solver,
+    iterative_solver,
+    least_squares,
+)
 from rayrbc.methods.rootfinding.krylov.recurrences import NormalEquations
 from rayrbc.methods.rootfinding.krylov.shard import KrylovShard, Product
 from rayrbc.methods.rootfinding.krylov.space import Space
-from rayrbc.methods.rootfinding.krylov.vectors import BEST, FRESH, SAFE, SHOWN, R, X
+from rayrbc.methods.rootfinding.krylov.vectors import ASIDE, BEST, FRESH, SAFE, SHOWN, R, X
 from rayrbc.methods.rootfinding.stalls import EXACT, NO_SOLUTION, NOISE, VAST, cause_at_the_floor
 from rayrbc.methods.rootfinding.tiles import total
 from rayrbc.methods.rootfinding.trail import Sizes
@@ -26,7 +31,16 @@ GAIN_AFTER_A_REFUSAL = 30.0  # that is aimed at before the judge is asked again
 BLOW_UP = 1e6  # over the residual at which the rung began
 DRIFT = 2.0  # of the true residual over the recurrence's own, from which it starts anew
 USUAL_TOL = Equation.default_tol  # an `x` that meets it has not run away
+TELLING = 1e-9  # an error that the rounding of a modest `x` does not reach
+ONLY_ROUNDING = 1e-13  # of a row's terms
+AS_GOOD = 2.0  # a ratio of residuals, by which a vast `x` may be lucky
+EARLY_STEPS, LAST_STEPS = (
+    300,
+    3000,
+)  # of iterative least squares, beside three for each round so far
+DEAR = 3  # the price of factors, over that of those early steps
 MOST_IDLE_RESTARTS = 3  # in a row, that do not halve the residual
+LEAST_SQUARES = "x is the least-squares point that is nearest to the start."
 
 
 class KrylovCoordinator(Coordinator):
@@ -41,9 +55,8 @@ class KrylovCoordinator(Coordinator):
         "idle_restarts",
         "numbers",
         gauge=("gauge", Gauge.saved),
-        detour=("detour", Detour.saved),
         ladder=("ladder", Ladder.saved),
-    )
+    ) | {"detour.rival": "rival", "detour.has_won": "is_fitted"}
 
     shown: Sizes  # of the point that was measured last
     restarted_at: float  # the lowest residual at a restart on this rung
@@ -61,11 +74,12 @@ class KrylovCoordinator(Coordinator):
     def begin(self) -> None:
         self.access.connect(self.team)
         self.space = space = Space(self.team, [self.partition.span(o) for o in self.setup.owned])
-        rungs = rungs_for(space.is_symmetric(), space.is_sparse, self.symmetrise)
+        self.is_symmetric = space.is_symmetric()
+        rungs = rungs_for(self.is_symmetric, space.is_sparse, self.symmetrise)
         self.ladder, self.rounds = Ladder(rungs, space, len(self.partition)), 0
         self.is_evened = False
         space.place(SAFE, self.start)
-        self.detour = Detour(space, self.access)
+        self.rival, self.is_fitted = 0.0, False  # the residual when least squares were tried
         self._begin_rung()
         self.gauge.refer_to_origin(self.origin, self.shown.norm)
         self.has_objective = self.access.objective(self.start) is not None
@@ -106,7 +120,8 @@ class KrylovCoordinator(Coordinator):
     def review(self) -> Measurement:
         expected, ladder, advice = self._look(), self.ladder, None
         if self._is_sound and ladder.note(self.shown.size):
-            self.detour.make_safe()
+            self.space.copy(SAFE, SHOWN)
+            self.is_fitted = False
         if self._is_sound and not self.shown.size < DRIFT * expected:
             self._restart()
         is_stuck = self.idle_restarts >= MOST_IDLE_RESTARTS
@@ -116,14 +131,10 @@ class KrylovCoordinator(Coordinator):
         if self.recurrence.has_broken_down and not self.gauge.is_at_floor(self.shown.norm):
             has_failed = True
         has_arrived = self.gauge.has_arrived(self.shown.norm, self.setup.tol)
-        if self.detour.ends_at:
-            is_over = has_failed or is_stuck or self.rounds >= self.detour.ends_at
-            advice = self._end_detour() if is_over and not has_arrived else None
-        else:
-            if has_failed or (not has_arrived and ladder.is_too_slow(self.recurrence.is_definite)):
-                advice = self._climb(has_failed)
-            if self.setup.tol and (advice or has_arrived):
-                advice = self._second_look(advice)
+        if has_failed or (not has_arrived and ladder.is_too_slow(self.recurrence.is_definite)):
+            advice = self._why_not_solved() if self._fits_early() else self._climb(has_failed)
+        if self.setup.tol and (has_arrived or advice):
+            advice = self._last_look(advice)
         return replace(
             self._measurement(), verdict="stalled" if advice else None, advice=advice or ""
         )
@@ -143,7 +154,7 @@ class KrylovCoordinator(Coordinator):
         self.space.copy(BEST, SHOWN)
 
     def best_solution(self) -> Solution:
-        slots = (SAFE,) if self.detour.has_won else (BEST, SAFE)
+        slots = (SAFE,) if self.is_fitted else (BEST, SAFE)
         return min(map(self._solution, slots), key=lambda s: self.judge(s.arrays).error)
 
     def judge(self, arrays: Arrays) -> Judgement:
@@ -182,25 +193,59 @@ class KrylovCoordinator(Coordinator):
             self._begin_rung()
         return None if has_hope else self._cause_at_the_floor() or NO_SOLUTION
 
-    def _second_look(self, advice: str | None) -> str | None:
-        """Before the run ends on a vast `x`, the last rung tries from a modest one."""
-        may_be_vast = advice or self.shown.norm > USUAL_TOL * self.gauge.reference
-        if not (may_be_vast and self.detour.is_vast(SAFE if advice else SHOWN)):
-            return advice
-        if self.detour.rival or self.symmetrise is not None:
-            return advice and VAST
+    def _fits_early(self) -> bool:
+        """Before dear factors are made, see whether the rows contradict each other."""
+        space, steps = self.space, EARLY_STEPS + 3 * self.rounds
+        if not self.setup.tol or self.ladder.paces.any() or self.rival:
+            return False
+        price = space.price_of_factors()
+        if price.is_exact and price.work < DEAR * steps * space.entries:
+            return False
+        return self._fit(iterative_solver(space, self.is_symmetric, steps), 0.0)
+
+    def _last_look(self, advice: str | None) -> str | None:
+        """Before the run ends unsolved, or on a vast `x`, least squares get a try."""
         if advice:
             self._show_safe_point()
-        self.detour.begin(self.shown.norm, self.rounds)
-        self.ladder.at = len(self.ladder.rungs) - 1
-        self._begin_rung()
-        return None
+            if self.shown.norm <= ONLY_ROUNDING * self.gauge.reference:
+                return advice
+        elif self.shown.norm <= USUAL_TOL * self.gauge.reference or not self._is_vast(SHOWN):
+            return None
+        else:
+            self.space.copy(SAFE, SHOWN)
+        is_vast = self._is_vast(SAFE)
+        if not self.rival:
+            self.rival = self.shown.norm
+            steps = LAST_STEPS + 3 * self.rounds
+            solve = direct_solver(self.space) or iterative_solver(
+                self.space, self.is_symmetric, steps
+            )
+            if self._fit(solve, AS_GOOD * self.rival * is_vast):
+                return self._why_not_solved()
+        return advice and (VAST if is_vast else advice)
 
-    def _end_detour(self) -> str:
-        self._show_safe_point()
-        self.detour.end(self.shown.norm, self.setup.tol * self.gauge.reference)
+    def _fit(self, solve: Solver, most: float) -> bool:
+        """Go to the least-squares point, if none is better or its residual is within `most`."""
+        space = self.space
+        move, is_inconsistent = least_squares(space, solve, -self.access.residual(self.start))
+        space.place(ASIDE, x := self.start + move)
+        is_as_good = self.access.norm(self.access.residual(x)) <= most
+        if not (is_inconsistent or is_as_good) or self._is_vast(ASIDE):
+            return False
+        self.rival, self.is_fitted = self.shown.norm, True
+        space.copy(SAFE, ASIDE)
         self._begin_rung()
-        return NO_SOLUTION if self.detour.has_won else VAST
+        return True
+
+    def _why_not_solved(self) -> str | None:
+        if self.shown.norm <= self.setup.tol * self.gauge.reference:
+            return None
+        return cause if (cause := self._cause_at_the_floor()) in (EXACT, NOISE) else NO_SOLUTION
+
+    def _is_vast(self, slot: int) -> bool:
+        """Whether the rounding of this point accounts for all of its residual."""
+        judgement, backward, _ = self.access.examine(self.space.gather(slot))
+        return backward <= ONLY_ROUNDING and judgement.error > TELLING
 
     def _begin_rung(self) -> None:
         if self.ladder.rung.is_weighted and not self.is_evened:
@@ -228,7 +273,6 @@ class KrylovCoordinator(Coordinator):
 
     def _solution(self, slot: int) -> Solution:
         notes = [SYMMETRISED] if isinstance(self.recurrence, NormalEquations) else []
-        if self.detour.rival and not (self.detour.ends_at or self.detour.has_won):
-            notes = []  # the detour came to nothing
+        notes = [LEAST_SQUARES] if self.is_fitted else notes
         arrays = self.access.criteria.arrays_of(self.space.gather(slot))
         return Solution(arrays, notes=[*self.notes, *notes])

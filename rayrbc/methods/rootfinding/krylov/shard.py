@@ -93,6 +93,12 @@ class KrylovShard(RowOwner):
     def evaluate(self, point: Vector) -> Vector:
         return self.product(point) + self.offset if point.any() else self.offset
 
+    def times(self, vector: Vector) -> Vector:
+        return np.array(self.product(vector))
+
+    def transposed_times(self, own: Vector, unsigned: bool) -> Vector:
+        return np.asarray(np.abs(own) @ abs(self.matrix) if unsigned else own @ self.matrix)
+
     def part(self, slot: int, entries: Entries | None = None) -> Vector:
         return self.vectors.slots[slot][self.gives if entries is None else entries].copy()
 

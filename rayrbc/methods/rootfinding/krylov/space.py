@@ -71,6 +71,15 @@ class Space:
         entries = {worker: (board[places],) for worker, places in enumerate(seams.places)}
         self.team.tell_each(KrylovShard.multiply_transposed, entries)
 
+    def times(self, vector: Vector) -> Vector:
+        """`G` times a whole vector of the driver's."""
+        return np.concatenate(self.team.ask(KrylovShard.times, vector))
+
+    def transposed_times(self, vector: Vector, unsigned: bool = False) -> Vector:
+        """The same for `Gᵀ`, or the size of the terms of that."""
+        calls = {worker: (vector[span], unsigned) for worker, span in enumerate(self.spans)}
+        return np.asarray(sum(self.team.ask_each(KrylovShard.transposed_times, calls)))
+
     def residual(self) -> Sizes:
         """Of `SHOWN`, into `FRESH`."""
         calls = dict(enumerate(zip(self.entries_of(SHOWN))))
@@ -100,11 +109,11 @@ class Space:
         if self.entries > LARGEST_RESCALED:
             self.team.tell(KrylovShard.even_out_rows)
             return
-        rows, columns = equilibrated(abs(self._columns(slice(None))), EVENING_SWEEPS)
+        rows, columns = equilibrated(abs(self.columns(slice(None))), EVENING_SWEEPS)
         self.place(ROWS, rows)
         self.place(COLUMNS, columns)
 
-    def _columns(self, span: slice) -> Matrix:
+    def columns(self, span: slice) -> Matrix:
         parts = self.team.ask(KrylovShard.columns, span)
         if len(parts) == 1:
             return parts[0]
@@ -114,7 +123,7 @@ class Space:
         """A shard's worth at a time passes through here."""
         needs = []
         for worker, span in enumerate(self.spans):
-            rows = self._columns(span).T
+            rows = self.columns(span).T
             rows = rows.tocsr() if self.is_sparse else np.ascontiguousarray(rows)
             needs += self.team.ask_each(KrylovShard.take_transposed, {worker: (rows,)})
         return Seams(needs, self.spans)

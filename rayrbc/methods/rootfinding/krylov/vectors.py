@@ -13,7 +13,7 @@ from rayrbc.methods.rootfinding.tiles import Tiles
 
 # What was last measured, its residual, and the referee's best point. No checkpoint needs these.
 SHOWN, FRESH, BEST = range(3)
-# Where a new rung begins, a `Detour`'s other point, and scales that even out the matrix.
+# Where a new rung begins, a point that is set aside, and scales that even out the matrix.
 SAFE, ASIDE, ROWS, COLUMNS = range(3, 7)
 X, R, Z, P, Q, T, SHADOW, BASIS = range(7, 15)  # the recurrences' own; `R` is `-(Gx + g)`
 
