@@ -6,7 +6,7 @@ import pytest
 import rayrbc
 from rayrbc import InputError
 from rayrbc.operators import Affine, ForwardBackward, Function
-from rayrbc.problems import Equation, affine
+from rayrbc.problems import Equation, affine, matrix_game
 from rayrbc.prox import Box, NonNegative, Simplex
 from tests.rootfinding.cases import game, true_residual
 
@@ -74,3 +74,10 @@ def test_a_checkpoint_tells_functions_apart(tmp_path):
     rayrbc.solve(Equation(Function(lambda x: x - 1, 3)), checkpoint=tmp_path)
     with pytest.raises(InputError, match="another problem"):
         rayrbc.solve(Equation(Function(lambda x: x - 2, 3)), checkpoint=tmp_path, resume=True)
+
+
+def test_a_table_of_numbers_may_be_said_to_have_a_header(tmp_path):
+    (path := tmp_path / "years.csv").write_text("2020,2021\n2,0\n0,4\n")
+    np.testing.assert_allclose(rayrbc.solve(affine(path, [-2, -2], header=True)).x, [1, 0.5])
+    assert rayrbc.solve(matrix_game(path, header=True)).summary["value"] == pytest.approx(4 / 3)
+    assert rayrbc.solve(matrix_game(path, header=False)).x.size == 3

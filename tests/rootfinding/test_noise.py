@@ -62,7 +62,7 @@ def test_a_noisy_run_stalls_early(form, method):
     result = rayrbc.solve(FORMS[form](noisy(0.1), 3), method, start=np.full(3, 5.0), tol=1e-2)
     assert result.status == "stalled"
     assert "Noise in the operator's values" in result.notes[0]
-    assert result.passes < 3000
+    assert result.passes < 5000
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     def joined(cls, parts: list["Evidence"]) -> "Evidence":
         """Of a matrix's rows."""
         values, sizes, slopes, constants, _ = zip(*parts, strict=True)
-        return cls(*map(np.concatenate, (values, sizes, slopes, constants)), noise=None)
+        return cls(np.hstack(values), np.hstack(sizes), np.hstack(slopes), np.hstack(constants))
 
 
 def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evidence:

@@ -134,7 +134,7 @@ class GameCriteria(Criteria):
     def probed(
         self, evaluate: Map, x: Vector, values: Vector | None = None, is_glance: bool = False
     ) -> Evidence:
-        return Evidence(evaluate(x), *np.zeros((3, 0)), noise=None)
+        return Evidence(evaluate(x), *np.zeros((3, 0)))
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         if not np.isfinite(x).all():

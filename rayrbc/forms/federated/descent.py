@@ -156,7 +156,7 @@ class NewtonSearch:
             return step, self.value
         if not left > negligible:
             return step, 0.0
-        return step, min(left / flattest, self.value) if flattest else self.value
+        return step, min(float(left / flattest), self.value) if flattest else self.value
 
     def _by_inverse(
         self, downhill: Vector, still: NDArray[Any], sizes: Vector

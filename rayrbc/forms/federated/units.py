@@ -89,5 +89,5 @@ class Units:
 
 def _typical(sums: Vector) -> Vector:
     """One deviation below the geometric mean; infinite where there is nothing to go by."""
-    count, mean, square = sums[0], *(sums[1:] / np.maximum(sums[0], 1))
+    count, (mean, square) = sums[0], sums[1:] / np.maximum(sums[0], 1)
     return np.where(count > 0, np.exp(mean - np.sqrt(np.maximum(square - mean**2, 0.0))), np.inf)

@@ -130,4 +130,4 @@ class Access:
 
 
 def _no_terms(x: Vector) -> Evidence:
-    return Evidence(*np.zeros((4, x.size)), noise=None)
+    return Evidence(*np.zeros((4, x.size)))

@@ -9,7 +9,9 @@ from rayrbc.pieces.prox import Product, Simplex
 from rayrbc.problems.equations.sizes import filled_matrix
 
 
-def matrix_game(payoff: Any, *, blocks: int | Sequence[int] | None = None) -> Equation:
+def matrix_game(
+    payoff: Any, *, blocks: int | Sequence[int] | None = None, header: bool | None = None
+) -> Equation:
     """`min_x max_y xᵀAy` over mixed strategies, so `payoff` is what the row player pays.
 
     The solution holds `x` for the rows and `y` for the columns. The summary has the game's `value`
@@ -18,8 +20,9 @@ def matrix_game(payoff: Any, *, blocks: int | Sequence[int] | None = None) -> Eq
     Args:
         payoff: A dense or sparse matrix, or the path of one.
         blocks: Their number, or the list of their sizes, over the rows and then the columns.
+        header: Whether a table's first row is one; by default the rows below it must tell.
     """
-    game = Game.of(filled_matrix("payoff", payoff))
+    game = Game.of(filled_matrix("payoff", payoff, header))
     strategies = Product([(Simplex(), size) for size in game.payoff.shape])
     if blocks is None:
         blocks = min(BLOCKS, sum(game.payoff.shape))
