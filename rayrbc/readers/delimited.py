@@ -23,6 +23,7 @@ _COMMENT_LINE = re.compile(rf"\n{COMMENT.pattern}")
 _COMMON_GAPS = ["", "NA", "N/A", "?", "null", "NULL"]  # rarer marks take the way through text
 _COLUMNS_A_CHUNK = 32  # pyarrow has a fixed cost for each column of a block
 _MOST_THREADS = 4
+_MOST_ABSENT_CELLS = 20_000_000  # in a block, whose short and empty rows are filled up
 _LONGEST_CELL = 2**24  # characters
 _LEAST_CHUNKS, _MOST_CHUNKS = 4, 256  # in a block
 
@@ -39,17 +40,20 @@ class Dialect(NamedTuple):
     decimal_mark: str = "."
     is_padded: bool = False  # blanks stand between a delimiter and a quotation mark
 
-    def rows(self, lines: Iterable[str]) -> Iterator[Row]:
-        """For a few lines, which may differ in length. Comments and empty rows are left out."""
+    def rows(self, lines: Iterable[str], comments: dict[int, str] | None = None) -> Iterator[Row]:
+        """For a few lines, of any lengths. Empty rows are left out, and so are the `comments`."""
         line = (
             1  # on which the next row starts. The further lines of a quoted cell are no comments.
         )
-        kept = (
-            "\n" if at == line and COMMENT.match(text) else self.spaced(text)
-            for at, text in enumerate(lines, 1)
-        )
+
+        def kept() -> Iterator[str]:
+            for at, text in enumerate(lines, 1):
+                if (is_comment := at == line and COMMENT.match(text)) and comments is not None:
+                    comments[at] = text
+                yield "\n" if is_comment else self.spaced(text)
+
         reader = csv.reader(
-            kept, delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True
+            kept(), delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True
         )
         for cells in reader:
             if any(cells := list(map(str.strip, cells))):
@@ -85,6 +89,9 @@ class Block:
         """An Arrow table, in which other columns are text. If a cell is no number, all are."""
         import pyarrow
 
+        if self._height * len(self._names) > len(self._bytes) + _MOST_ABSENT_CELLS:
+            cause = f"from here on, most lines lack most of the {len(self._names)} cells of a row."
+            raise line_error(self._path, self._first_line, cause)
         try:
             return self._table(types)
         except pyarrow.ArrowInvalid:
@@ -102,12 +109,12 @@ class Block:
     def lines(self, table: Any) -> Indices:
         """On which each row starts. A quoted cell may hold line ends."""
         heights = np.ones(table.num_rows, np.int64)
-        if table.num_rows != (count := occurrences(self._bytes, "\n")):
+        if table.num_rows != self._height:
             import pyarrow.compute
 
             for column in self.as_text.columns:
                 heights += as_numpy(pyarrow.compute.count_substring(column, "\n"))
-            if heights.sum() != count and not self.overlong:
+            if heights.sum() != self._height and not self.overlong:
                 raise self._open_quote(int(heights[:-1].sum()))
         return self._first_line + np.cumsum(heights) - heights
 
@@ -192,6 +199,7 @@ class Block:
         """A quotation mark that is open in the last line shows by swallowing one that is added."""
         self._text = self._dialect.spaced(text)
         self._bytes = f"{self._text}\n".encode()
+        self._height = occurrences(self._bytes, "\n")
 
     @property
     def _has_odd_quotes(self) -> bool:
@@ -245,7 +253,7 @@ def _blocks(path: Path, dialect: Dialect, count: int, first_line: int) -> Iterat
         block = Block(path, Chunk(line, text), dialect, count)
         while block.open_line and len(text) < _LONGEST_CELL and (more := next(chunks, None)):
             block = Block(path, Chunk(line, text := text + more.text), dialect, count)
-        if text:
+        if text.strip(f" \t\n{dialect.delimiter}"):
             yield block
 
 

@@ -73,7 +73,7 @@ def _are_labels(
         low, high = np.fmin.reduce(below), np.fmax.reduce(below)
         gaps = np.maximum(low - values, values - high)
         are_far = np.mean(gaps > (high - low if has_enough else 10 * np.maximum(-low, high))) > 0.7
-        is_common = 2 * sum(map(_is_regular, below)) >= len(below)
+        is_common = 10 * sum(map(_is_regular, below)) >= len(below)
     fractional = sum(all(mark in cell for cell in column) for column in columns)
     stand_out = are_whole and fractional >= max(2, count / 2)
     if is_common or not _is_regular(values):
@@ -93,11 +93,11 @@ def _is_ordered(values: Vector) -> bool:
 
 
 def _is_regular(values: Vector) -> bool:
-    """Equal steps, years that are close together, or the `0,1` of pandas."""
+    """Many in order, equal steps, years that are close together, or the `0,1` of pandas."""
     if not _is_ordered(values):
         return False
     steps = np.abs(np.diff(values))
-    if len(values) > 2 and np.ptp(steps) <= 1e-6 * steps[0]:
+    if len(values) > 6 or (len(values) > 2 and np.ptp(steps) <= 1e-6 * steps[0]):
         return True
     are_years = ((values >= 1800) & (values <= 2200) & (values % 1 == 0)).all()
     return bool(are_years and (steps <= 10).all()) or values.tolist() == [0, 1]

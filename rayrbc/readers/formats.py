@@ -48,7 +48,7 @@ _REFUSED = {
     rb"(?i)\s*<(!doctype html|html)": "a web page. Download the data again, as a raw file",
     rb"version \S+git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`",
 }
-_LIBSVM_LINE = re.compile(r"^[ \t]*(?:[-+.,\w]+[ \t]+)?(?:qid|-?\d+):[-+.\w]*\s", re.MULTILINE)
+_LIBSVM_LINE = re.compile(r"^[ \t]*(?:[-+.,\w]+[ \t]+)?(?:qid|QID|-?\d+):[-+.\w]*\s", re.MULTILINE)
 _NAMED_ARRAY = re.compile(r"(.+\.(?:npz|mat)):([^/\\]+)", re.IGNORECASE | re.DOTALL)
 
 

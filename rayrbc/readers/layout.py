@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from rayrbc.readers.first_row import is_header
 from rayrbc.readers.headings import folded
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.privacy import disclosed, quoted
-from rayrbc.readers.text import text_chunks
+from rayrbc.readers.text import text_lines
 
 MOST_LINES, LEAST_LINES, ENOUGH_CHARACTERS = 200, 7, 100_000  # that are looked at
 MOST_ROWS_OF_UNITS = 2
@@ -107,7 +107,7 @@ def is_number(cell: str) -> bool:
 def _first_lines(path: Path) -> list[str]:
     """Comments and empty lines count only towards a far higher limit."""
     lines, filled, size = [], 0, 0
-    for line in itertools.islice(_lines(path), 1000 * MOST_LINES):
+    for line in itertools.islice(text_lines(path), 1000 * MOST_LINES):
         lines.append(line)
         if line.strip(" \t\n,;") and not COMMENT.match(line):
             filled, size = filled + 1, size + len(line)
@@ -116,20 +116,19 @@ def _first_lines(path: Path) -> list[str]:
     return lines
 
 
-def _lines(path: Path) -> Iterator[str]:
-    return (match[0] for chunk in text_chunks(path) for match in re.finditer(".*\n", chunk.text))
-
-
 def _best_split(path: Path, lines: list[str]) -> tuple[Dialect, list[Row]]:
-    """Each delimiter is tried. The best gives rows of one length, and then the most numbers."""
-    text = "".join(line for line in lines if not COMMENT.match(line))
+    """Each delimiter is tried. Of equally good ones, the first is taken."""
+    text = "".join(filled := [line for line in lines if line.strip() and not COMMENT.match(line)])
     quote = "'" if "'" in text and '"' not in text and _IN_SINGLE_QUOTES.search(text) else '"'
-    marks = [mark for mark in ";\t|," if mark in text]
+    late = "".join(filled[len(filled) // 2 :])
+    marks = [mark for mark in ";\t|," if mark in late] + [BLANKS] * (" " in late or "\t" in late)
     if declared := re.fullmatch(r'"?sep=([^"\n\x80-\U0010ffff])"?[,;\s]*', "".join(lines[:1])):
         marks, lines = [declared[1]], ["\n", *lines[1:]]
     splits: dict[str, tuple[Dialect, list[Row]]] = {}
     fault = None
-    for mark in [*marks, BLANKS] if " " in text or "\t" in text else marks:
+    for mark in marks:
+        if mark == BLANKS and "\t" in splits:
+            break
         dialect = Dialect(mark, quote, is_padded=f"{mark} {quote}" in text or f"  {quote}" in text)
         try:
             rows = list(dialect.rows(lines))
@@ -137,29 +136,30 @@ def _best_split(path: Path, lines: list[str]) -> tuple[Dialect, list[Row]]:
             fault = error
             continue
         later = rows[len(rows) // 2 :]
-        if mark == BLANKS and splits:  # it stands inside cells, unless commas are decimal marks
-            are_numbers = all(_is_plain(cell) for row in later for cell in row.cells)
-            if "\t" in splits or not are_numbers:
-                continue
         # Tabs may only indent a line or trail it.
         counts = [sum(map(bool, row.cells)) if mark == "\t" else len(row.cells) for row in later]
         if 2 * sum(count > 1 for count in counts) >= len(later):
             splits[mark] = dialect, rows
     if splits:
-        return max(splits.values(), key=lambda split: len(splits) > 1 and _merit(split[1]))
+        return max(splits.values(), key=lambda split: len(splits) > 1 and _merit(*split))
     if fault:
         raise InputError(f"{path}: {disclosed(str(fault))}. Is a quotation mark left open?")
     return (dialect := Dialect(",", quote)), list(dialect.rows(lines))
 
 
-def _merit(rows: list[Row]) -> tuple[bool, bool, int]:
+def _merit(dialect: Dialect, rows: list[Row]) -> tuple[int, ...]:
+    """Best are rows of one length, and then many numbers and few cells that were cut wrongly."""
+
     def are_even(rows: list[Row]) -> bool:
         return len({len(row.cells) for row in rows}) == 1 or len(set(map(_length, rows))) == 1
 
     later = rows[len(rows) // 2 :]
-    cells = [cell for row in later for cell in row.cells]
-    stray_commas = sum(cell.endswith(",") for cell in cells)
-    return are_even(rows), are_even(later), sum(map(_is_plain, cells)) - stray_commas
+    cells = [cell for row in later for cell in row.cells if cell]
+    others = [cell for cell in cells if not _is_plain(cell)]
+    numbers = len(cells) - len(others)
+    miscut = sum(not set(cell).isdisjoint(',;|"') for cell in others)
+    is_even = are_even(rows) and (numbers > 0 or dialect.delimiter != BLANKS)
+    return is_even, numbers - miscut, not others, are_even(later)
 
 
 def _is_plain(cell: str) -> bool:
@@ -266,9 +266,13 @@ def _starts_with_header(
         return True
     cells, *below = (_filled_up(row, len(numeric)) for row in rows)
     verdict = is_header(cells, below, numeric, mark)
-    is_numbered = cells[1:] == list(map(str, range(len(cells) - 1)))
-    if (verdict is None or is_numbered) and not cells[0] and rest and all(row[0] for row in below):
-        return True  # pandas and R leave the corner empty
+    if (
+        not cells[0] and rest and all(row[0] for row in below)
+    ):  # pandas and R leave the corner empty
+        is_numbered = cells[1:] == list(map(str, range(len(cells) - 1)))
+        is_worded = not (any(map(is_number, cells)) or _has_known_word(first, rest, numeric))
+        if verdict is None or is_numbered or is_worded:
+            return True
     if verdict is None:
         raise line_error(
             path,

@@ -20,7 +20,7 @@ from rayrbc.readers.tokens import Tokens
 logger = logging.getLogger(__name__)
 
 _COMMENT = re.compile(r"#.*")
-_QUERY = re.compile(r"qid:\d+(?=\s)")
+_QUERY = re.compile(r"(?:qid|QID):\d+(?=\s)")
 _COLON = ord(":")
 
 
@@ -96,7 +96,7 @@ def read_libsvm(
 
 def _without_extras(chunk: Chunk) -> Chunk:
     text = _COMMENT.sub("", chunk.text) if "#" in chunk.text else chunk.text
-    return Chunk(chunk.line, _QUERY.sub("", text) if "q" in text else text)
+    return Chunk(chunk.line, _QUERY.sub("", text) if "q" in text or "Q" in text else text)
 
 
 def _parse(tokens: Tokens) -> tuple[_Rows, Indices]:

@@ -9,7 +9,6 @@ from rayrbc.core.errors import InputError
 
 MAX_DIMENSION = 2**31 - 1
 MAX_LIBSVM_INDEX = 100_000_000
-MAX_TABLE_COLUMNS = 1_000_000
 MAX_PIXELS = 178_956_970  # Pillow's limit, for the pictures that others decode too
 # No stretch of a compressed file may unpack to more than this many times its size, plus the bytes.
 MAX_COMPRESSION, FREELY_UNPACKED_BYTES = 200, 250_000_000

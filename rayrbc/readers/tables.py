@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import bare, is_missing, is_word, looks_numeric, may_be_level, number
-from rayrbc.readers.delimited import Block, as_numpy, parsed_blocks
-from rayrbc.readers.files import line_error
+from rayrbc.readers.delimited import Block, Row, as_numpy, parsed_blocks
+from rayrbc.readers.files import blamed_on, line_error
 from rayrbc.readers.headings import (
     Column,
     Columns,
@@ -26,15 +26,17 @@ from rayrbc.readers.headings import (
     table_heading,
 )
 from rayrbc.readers.incomplete import DEFAULT_RULES, RowRules
-from rayrbc.readers.layout import LEAST_LINES, is_number, layout_of, left_out
+from rayrbc.readers.layout import is_number, layout_of, left_out
 from rayrbc.readers.levels import DROP_THEM, Levels
-from rayrbc.readers.limits import MAX_TABLE_COLUMNS, check_memory
+from rayrbc.readers.limits import check_memory
 from rayrbc.readers.privacy import quoted
-from rayrbc.readers.text import text_chunks
+from rayrbc.readers.text import text_lines
 from rayrbc.readers.words import Words
 
 logger = logging.getLogger(__name__)
 
+MOST_ARROW_COLUMNS = 30_000  # pyarrow takes 6 kB for each, so wider tables are read row by row
+_IN_THE_MARGIN = "a cell is filled left of the other rows."
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -58,12 +60,11 @@ class Table:
         self._layout = layout_of(path, rules)
         self._width, self.names = len(self._layout.columns), self._layout.names
         self._notes = list(self._layout.notes)
+        self._comments: list[int] = []  # the lines of those that could have been rows
 
     def matrix(self) -> Matrix:
         """Every cell as a number, which may be infinite."""
-        values = self._long_row()
-        if values is None:
-            (values,) = self._read([range(self._width)], {}, self._width, finite=False)
+        (values,) = self._read([range(self._width)], {}, self._width, finite=False)
         for note in self._notes:
             logger.warning("%s", note)
         return values
@@ -109,16 +110,6 @@ class Table:
         self._advice = f" {DROP_THEM}"
         return self._read([[at]], {}, at + 1)[0].ravel()
 
-    def _long_row(self) -> Matrix | None:
-        """A vector that was saved as a row, which pyarrow would take for very many columns."""
-        (first, *others), mark = self._layout.start, self._layout.dialect.decimal_mark
-        if others or self.names or self._width < 1000 or first.line > LEAST_LINES:
-            return None
-        if sum(chunk.text.count("\n") for chunk in text_chunks(self._path)) > first.line:
-            return None
-        values = np.array([[number(first.cells[at], mark) for at in self._layout.columns]])
-        return None if np.isnan(values).any() else values
-
     def _texts(self, columns: Sequence[int]) -> dict[int, Words]:
         self._advice = f" {DROP_THEM}"
         numeric = self._layout.numeric[self._layout.columns.start :]
@@ -128,41 +119,76 @@ class Table:
         self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool = True
     ) -> list[Matrix]:
         """A matrix for each list of columns. A row may end after the `needed` cells."""
-        import pyarrow
-
-        margin, coded = self._layout.columns.start, pyarrow.dictionary("int32", "string")
-        kept, real = [at for part in parts for at in part], pyarrow.float64()
-        types = {margin + at: coded if at in texts else real for at in kept}
         stores = [array.array("d") for _ in parts]
-        for parsed in self._parsed(types, needed):
-            for store, part in zip(stores, parts, strict=True):
-                store.frombytes(self._values(parsed, part, texts, finite).data.cast("B"))
+        read = self._by_rows if self._width > MOST_ARROW_COLUMNS else self._by_blocks
+        for pieces in read(parts, texts, needed, finite):
+            for store, values in zip(stores, pieces, strict=True):
+                store.frombytes(values.data.cast("B"))
             check_memory(self._path, "this table", 8 * sum(map(len, stores)))
+        if not stores[0]:
+            raise InputError(f"{self._path} holds no rows of numbers.")
+        if self._comments:
+            self._notes.append(left_out(self._path, self._comments, "a comment"))
         return [np.frombuffer(s).reshape(-1, len(p)) for s, p in zip(stores, parts, strict=True)]
 
-    def _parsed(self, types: dict[int, Any], needed: int) -> Iterator[_Parsed]:
-        layout, comments, last = self._layout, [], None
-        if (count := len(layout.numeric)) > MAX_TABLE_COLUMNS:
-            raise InputError(
-                f"{self._path} has {count} columns, above the limit of {MAX_TABLE_COLUMNS} for a "
-                "table. Save it with numpy.save."
-            )
+    def _by_blocks(
+        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool
+    ) -> Iterator[list[Matrix]]:
+        import pyarrow
+
+        layout, last = self._layout, None
+        margin, count = layout.columns.start, len(layout.numeric)
+        coded, real = pyarrow.dictionary("int32", "string"), pyarrow.float64()
+        types = {margin + at: coded if at in texts else real for part in parts for at in part}
         for block, table in parsed_blocks(
             self._path, layout.dialect, count, layout.first_line, types
         ):
-            comments += [line for line, text in block.comments.items() if self._is_row(line, text)]
+            self._note_comments(block.comments)
             lines = block.lines(table)
             is_filled = block.filled_rows(table, lines)
             self._check_lengths(block, table, is_filled, lines, needed)
             if len(rows := np.flatnonzero(is_filled)):
                 is_run = rows[-1] == len(rows) - 1
                 table = table.slice(0, len(rows)) if is_run else table.take(rows)
-                yield (last := _Parsed(block, table, rows, lines[rows]))
-        if last is None:
-            raise InputError(f"{self._path} holds no rows of numbers.")
-        self._refuse_totals(last, types)
-        if comments:
-            self._notes.append(left_out(self._path, comments, "a comment"))
+                last = _Parsed(block, table, rows, lines[rows])
+                yield [self._values(last, part, texts, finite) for part in parts]
+        if last:
+            unread = [at for at in range(min(2, count)) if at not in types]
+            cells = {at: last.table.column(at)[-1].as_py().strip() for at in unread}
+            self._refuse_totals(last.lines[-1], cells)
+
+    def _by_rows(
+        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool
+    ) -> Iterator[list[Matrix]]:
+        layout, mark = self._layout, self._layout.dialect.decimal_mark
+        margin, stop = layout.columns.start, layout.columns.stop
+        comments: dict[int, str] = {}
+        columns = [np.array(part) for part in parts]
+        for line, _, written in self._rows(comments):
+            if line < layout.first_line:
+                continue
+            if any(written[stop:]) or (len(written) < margin + needed and not self._rules.drops):
+                raise self._wrong_length(line, len(written))
+            if any(written[:margin]) and not layout.has_row_names:
+                raise line_error(self._path, line, _IN_THE_MARGIN)
+            cells = written[margin:stop] + [""] * (stop - len(written))
+            values = np.fromiter((number(cell, mark) for cell in cells), float)
+            for at, words in texts.items():
+                values[at] = words.code(bare(cells[at]), line)
+            for at in (at for part in columns for at in part[~np.isfinite(values[part])].tolist()):
+                is_dropped = self._rules.drops and is_missing(cells[at])
+                if not (is_dropped or (math.isinf(values[at]) and not finite)):
+                    raise self._fault(line, at, cells[at])
+            yield [values[part] for part in columns]
+        self._note_comments({at: text for at, text in comments.items() if at >= layout.first_line})
+        self._refuse_totals(line, {0: written[0]})
+
+    def _rows(self, comments: dict[int, str]) -> Iterator[Row]:
+        with blamed_on(self._path):  # a quotation mark that is left open makes too long a cell
+            yield from self._layout.dialect.rows(text_lines(self._path), comments)
+
+    def _note_comments(self, comments: dict[int, str]) -> None:
+        self._comments += [line for line, text in comments.items() if self._is_row(line, text)]
 
     def _is_row(self, line: int, comment: str) -> bool:
         """Whether a comment has a row's cells. Text may well start with a mark: `#ff0000`."""
@@ -193,23 +219,26 @@ class Table:
         for at in (*range(0 if layout.has_row_names else margin), *range(stop, table.num_columns)):
             for row in np.flatnonzero(block.filled(table.column(at)))[:1].tolist():
                 if at < margin:
-                    raise line_error(self._path, lines[row], "a cell is filled left of the others.")
+                    raise line_error(self._path, lines[row], _IN_THE_MARGIN)
                 lengths[row] = at + 1
         if lengths:
             row, count = min(lengths.items())
-            others = "the header has" if self.names else "other rows have"
-            cause = f"the row ends after {count} cell(s), but {others} {stop}."
-            raise line_error(self._path, lines[row], cause + self._advice * (count < stop))
+            raise self._wrong_length(lines[row], count)
 
-    def _refuse_totals(self, last: _Parsed, read: dict[int, Any]) -> None:
-        """In a column that is not read, such as that of row names."""
-        for at in range(min(2, last.table.num_columns)):
-            column = last.table.column(at)
-            if at not in read and _TOTAL.fullmatch(word := column[-1].as_py().strip()):
-                earlier = {row.cells[at] for row in self._layout.start[:-1] if row.cells[at:]}
-                if earlier and word not in earlier:
-                    cause = "this looks like a row of totals. Remove it."
-                    raise line_error(self._path, last.lines[-1], cause)
+    def _wrong_length(self, line: int, count: int) -> InputError:
+        stop, others = (
+            self._layout.columns.stop,
+            "the header has" if self.names else "other rows have",
+        )
+        cause = f"the row ends after {count} cell(s), but {others} {stop}."
+        return line_error(self._path, line, cause + self._advice * (count < stop))
+
+    def _refuse_totals(self, line: int, cells: dict[int, str]) -> None:
+        """Of the last row, in columns that are not read, such as that of row names."""
+        for at, word in cells.items():
+            earlier = {row.cells[at] for row in self._layout.start[:-1] if row.cells[at:]}
+            if _TOTAL.fullmatch(word) and earlier and word not in earlier:
+                raise line_error(self._path, line, "this looks like a row of totals. Remove it.")
 
     def _values(
         self, parsed: _Parsed, columns: Sequence[int], texts: dict[int, Words], finite: bool

@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,6 +66,11 @@ def text_chunks(path: Path, scale: int = 1) -> Iterator[Chunk]:
                 text = _plain(text).removesuffix("\x1a")  # DOS marks the end of a file so
                 yield Chunk(line, text if text.endswith("\n") else text + "\n")
                 line += occurrences(text.encode(), "\n")
+
+
+def text_lines(path: Path) -> Iterator[str]:
+    """Each with its line feed."""
+    return (match[0] for chunk in text_chunks(path) for match in re.finditer(".*\n", chunk.text))
 
 
 def occurrences(content: bytes, character: str) -> int:

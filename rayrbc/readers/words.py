@@ -18,17 +18,22 @@ class Words:
         self.lines: list[int] = []
         self.counts: list[int] = []
 
+    def code(self, cell: str, line: int, count: int = 1) -> int:
+        """Of a cell that occurs `count` more times, from this line on."""
+        if (code := self.cells.setdefault(cell, len(self.cells))) == len(self.lines):
+            self.lines.append(line)
+            self.counts.append(0)
+        self.counts[code] += count
+        self._last_line = line
+        return code
+
     def coded(self, cells: list[str], places: Indices, lines: Indices) -> Vector:
         """The codes of further rows, given their `places` among `cells`."""
         counts, codes = np.bincount(places, minlength=len(cells)), np.zeros(len(cells))
         firsts = np.zeros(len(cells), np.int64)
         firsts[places[::-1]] = lines[::-1]
         for at in np.flatnonzero(counts).tolist():
-            codes[at] = code = self.cells.setdefault(cells[at], len(self.cells))
-            if code == len(self.lines):
-                self.lines.append(int(firsts[at]))
-                self.counts.append(0)
-            self.counts[code] += int(counts[at])
+            codes[at] = self.code(cells[at], int(firsts[at]), int(counts[at]))
         self._last_line = int(lines[-1])
         return codes[places]
 

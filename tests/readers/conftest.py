@@ -1,6 +1,6 @@
 import pytest
 
-from rayrbc.readers import npy, text
+from rayrbc.readers import npy, tables, text
 
 
 @pytest.fixture
@@ -13,6 +13,13 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(params=["by blocks", "by rows"])
+def either_way(request, monkeypatch):
+    """Read tables as usual, and as the widest are."""
+    if request.param == "by rows":
+        monkeypatch.setattr(tables, "MOST_ARROW_COLUMNS", 0)
 
 
 @pytest.fixture

@@ -54,6 +54,7 @@ def test_a_header_of_numbers_beside_a_word_is_settled_by_the_data(save, header, 
         ("400,410,420", COUNTS),
         ("440.5,532.1,650.7", DECIMALS),
         ("1043,220,8871", DECIMALS),
+        ("16.5,16.75,17.25,17.75,18.25,18.75,19.5", np.hstack([COUNTS] * 3)[:, :7] % 40),
         ("0,1,2", DECIMALS),
         ("0,1", DECIMALS[:, :2]),
         ("1,2,3", COUNTS + 5),
@@ -98,6 +99,11 @@ def test_a_first_sample_is_never_lost(save):
     assert read_samples(path, header=False).targets[0] == 310
     with pytest.raises(InputError, match=EITHER):
         read_samples(save("Zurich,flat,dear\nBern,house,fair\nBasel,villa,fair\n"))
+
+
+def test_r_writes_a_table_of_words_under_an_empty_corner(save):
+    samples = read_samples(save('"","sex","lived"\n"1","man","yes"\n"2","man","no"\n'))
+    assert (samples.heading.target, samples.targets.tolist()) == ("lived", ["yes", "no"])
 
 
 def test_random_tables_without_a_header_keep_their_first_row(save):
@@ -154,6 +160,7 @@ def test_the_header_key_reaches_clients_files_and_the_test_file(save):
         ("1,2,3\n% 1,8,9\n4,5,7\n", "line 2 is left out as a comment"),
     ],
 )
+@pytest.mark.usefixtures("either_way")
 def test_no_row_is_left_out_in_silence(save, caplog, text, note):
     path = save(text)
     assert any(note in told for told in problems.lasso(path, l1=1).notes)
@@ -212,6 +219,11 @@ def test_a_long_vector_may_be_a_row(save):
     assert_array_equal(read_vector(save(",".join(map(repr, values.tolist())))), values)
 
 
+def test_empty_lines_under_a_wide_table_are_not_filled_up_without_limit(save):
+    with pytest.raises(InputError, match="most lines lack most of the 2001 cells"):
+        read_matrix(save(("1," * 2000 + "2\n") * 9 + "\n" * 100_000))
+
+
 BIRDS = """species,island,bill,sex,mass
 Adelie,Dream,39.1,male,3750
 Adelie,Rock,NA,NA,NA
@@ -229,6 +241,7 @@ Gentoo,Dream,48.7,male,5350
 @pytest.mark.parametrize(
     "text", [BIRDS, BIRDS.replace(",\n", "\n"), BIRDS.replace("NA", " ?")], ids=range(3)
 )
+@pytest.mark.usefixtures("either_way")
 def test_rows_with_missing_values_are_refused_or_dropped_and_counted(save, text, target):
     frame = pd.read_csv(io.StringIO(BIRDS))
     for data in (save(text), frame, (frame.drop(columns=target), frame[target])):

@@ -3,7 +3,7 @@ import pytest
 from rayrbc import InputError
 from rayrbc.readers import read_matrix, read_samples, read_vector
 
-pytestmark = pytest.mark.usefixtures("small_pieces")
+pytestmark = pytest.mark.usefixtures("small_pieces", "either_way")
 
 TABLE = [[1.5, -2, 1], [3, 4000.25, 0]]
 

@@ -71,7 +71,7 @@ class FilesOfClients(Federated):
     def inputs(self) -> dict[str, object]:
         target, drop, rules, _ = self.reading
         inputs = {"files": (self.files, self.sizes, target), "model": self.model}
-        given = {"drop": drop or None, "header": rules.header}
+        given = {"drop": drop or None, "header": rules.header, "missing": rules.drops or None}
         return inputs | {key: value for key, value in given.items() if value is not None}
 
     def client_group(self, owned: range) -> "FileClients":
