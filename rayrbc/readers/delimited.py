@@ -42,9 +42,7 @@ class Dialect(NamedTuple):
 
     def rows(self, lines: Iterable[str], comments: dict[int, str] | None = None) -> Iterator[Row]:
         """For a few lines, of any lengths. Empty rows are left out, and so are the `comments`."""
-        line = (
-            1  # on which the next row starts. The further lines of a quoted cell are no comments.
-        )
+        line = 1  # on which the next row starts; a quoted cell's further lines are no comments
 
         def kept() -> Iterator[str]:
             for at, text in enumerate(lines, 1):
@@ -125,10 +123,8 @@ class Block:
             if not is_filled.all():
                 is_filled |= self.filled(table.column(at)[:-1])
         if len(doubtful := np.flatnonzero(~is_filled)):
-            filler, written = (
-                f" \t{self._dialect.delimiter}{self._dialect.quote}",
-                self._text.split("\n"),
-            )
+            filler = f" \t{self._dialect.delimiter}{self._dialect.quote}"
+            written = self._text.split("\n")
             own = (written[line - self._first_line] for line in lines[doubtful].tolist())
             is_filled[doubtful] = [bool(text.strip(filler)) for text in own]
         return np.append(is_filled, False)
@@ -151,7 +147,12 @@ class Block:
         import pyarrow
 
         uneven: list[Any] = []
-        table = self._read(self._bytes, types, lambda row: uneven.append(row) or "skip")  # type: ignore[func-returns-value]
+
+        def set_aside(row: Any) -> str:
+            uneven.append(row)
+            return "skip"
+
+        table = self._read(self._bytes, types, set_aside)
         if not uneven:
             return table
         self.uneven, self.overlong = {row.number - 1: row.actual_columns for row in uneven}, []
@@ -221,9 +222,8 @@ class Block:
         return "".join([*kept, text[counted:]])
 
     def _open_quote(self, row: int) -> Exception:
-        return line_error(
-            self._path, self.open_line or self._first_line + row, "is a quotation mark left open?"
-        )
+        line = self.open_line or self._first_line + row
+        return line_error(self._path, line, "is a quotation mark left open?")
 
 
 def parsed_blocks(

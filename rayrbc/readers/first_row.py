@@ -23,7 +23,8 @@ def is_header(
     if not below:
         return not any(numeric)
     columns = list(zip(*below, strict=True))
-    words = [(first[at], columns[at]) for at, is_ in enumerate(numeric) if not is_ and first[at]]
+    of_numbers = [at for at, is_numeric in enumerate(numeric) if is_numeric and first[at]]
+    words = [(cell, columns[at]) for at, cell in enumerate(first) if cell and not numeric[at]]
     recurring = sum(_recurs(word, column) for word, column in words if is_word(word))
     chance = math.prod(_chance_of_new(column) for word, column in words if is_word(word))
     if not any(numeric):
@@ -32,14 +33,14 @@ def is_header(
         return True if chance < UNLIKELY else None
     if recurring:
         return False
-    places = [at for at, is_ in enumerate(numeric) if is_ and first[at] and not is_word(first[at])]
+    places = [at for at in of_numbers if not is_word(first[at])]
     cells, columns = [first[at] for at in places], [columns[at] for at in places]
     values = np.array([number(cell, mark) for cell in cells])
     if not places or not np.isfinite(values).all() or len(set(cells)) < len(cells):
         return False
     are_whole = not any(mark in cell for cell in cells)
     if _are_labels(values, are_whole, columns, mark, bool(words)):
-        has_name = any(is_word(first[at]) for at, is_ in enumerate(numeric) if is_)
+        has_name = len(places) < len(of_numbers)
         return True if _is_regular(values) and (has_name or chance < SELDOM) else None
     return None if chance < SELDOM and (are_whole or _is_ordered(values)) else False
 
@@ -80,11 +81,11 @@ def _are_labels(
         return bool(are_far and (count > 2 or has_words) and (_is_ordered(values) or stand_out))
     if count == 1:
         return bool(are_far and has_words)
-    are_notable = count >= 5 or np.abs(values).min() >= 100
+    # Among values that vary much, equal steps hardly come by chance.
+    are_rare = count > 4 or min(len(set(column)) for column in columns) ** (count - 2) >= 50
     are_apart = are_far or (has_enough and count > 2 and (gaps > 0).all())
-    return bool(
-        are_notable or are_apart or (stand_out and (has_enough or values[0] == 0 < count - 2))
-    )
+    is_numbering = stand_out and (has_enough or (values[0] == 0 and count > 2))
+    return bool(are_rare or are_apart or is_numbering or np.abs(values).min() >= 100)
 
 
 def _is_ordered(values: Vector) -> bool:

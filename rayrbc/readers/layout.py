@@ -78,9 +78,8 @@ def layout_of(path: Path, rules: RowRules) -> Layout:
 
     margin = filled = min(_margin(row) for row in body)
     if header:
-        width = _length(header)
         # pandas and R leave the column of row names without a name.
-        unnamed = _margin(header)
+        width, unnamed = _length(header), _margin(header)
         row_names = [cell for row in body for cell in row.cells[unnamed - 1 : unnamed]]
         margin = filled if any(map(_DECIMAL.fullmatch, row_names)) else unnamed
     if margin > filled:
@@ -202,11 +201,16 @@ def _filled_up(row: Row, count: int) -> list[str]:
     return row.cells[:count] + [""] * (count - len(row.cells))
 
 
+def _among_numbers(row: Row, numeric: list[bool]) -> list[str]:
+    """Its filled cells in columns of numbers."""
+    return list(filter(None, itertools.compress(row.cells, numeric)))
+
+
 def _count_headings(rows: list[Row], numeric: list[bool], width: int) -> int:
     """How many rows at the top cannot be samples: they have words where numbers belong."""
     count = 0
     for at, row in enumerate(rows):
-        cells = [cell for cell, is_ in zip(row.cells, numeric, strict=False) if is_ and cell]
+        cells = _among_numbers(row, numeric)
         kinds, is_full = Counter(map(_kind, cells)), _length(row) >= width
         opens_with_word = _kind(row.cells[_margin(row)]) < 1
         if opens_with_word and kinds[-1] > kinds[1] and kinds[-1] >= kinds[0]:
@@ -242,7 +246,7 @@ def _header_among(top: list[Row], width: int, dialect: Dialect, rules: RowRules)
 
 def _are_units(row: Row, rows: list[Row], numeric: list[bool]) -> bool:
     """A row under the header with a mark such as `unknown` is a sample with missing values."""
-    cells = [cell for cell, is_ in zip(row.cells, numeric, strict=False) if is_ and cell]
+    cells = _among_numbers(row, numeric)
     are_words = bool(cells) and all(cell == "-" or _kind(cell) < 0 for cell in cells)
     others = [other for other in rows if other is not row]
     is_known = _has_known_word(row, others, numeric)

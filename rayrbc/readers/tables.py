@@ -231,6 +231,8 @@ class Table:
             "the header has" if self.names else "other rows have",
         )
         cause = f"the row ends after {count} cell(s), but {others} {stop}."
+        if self.names and count > stop and line == self._layout.start[0].line:
+            cause += " If the line above is a title, set problem.header to say what this one is."
         return line_error(self._path, line, cause + self._advice * (count < stop))
 
     def _refuse_totals(self, line: int, cells: dict[int, str]) -> None:

@@ -55,6 +55,7 @@ def test_a_header_of_numbers_beside_a_word_is_settled_by_the_data(save, header, 
         ("440.5,532.1,650.7", DECIMALS),
         ("1043,220,8871", DECIMALS),
         ("16.5,16.75,17.25,17.75,18.25,18.75,19.5", np.hstack([COUNTS] * 3)[:, :7] % 40),
+        ("10,20,30,40", np.hstack([COUNTS, COUNTS])[:, :4] % 60),
         ("0,1,2", DECIMALS),
         ("0,1", DECIMALS[:, :2]),
         ("1,2,3", COUNTS + 5),
@@ -104,6 +105,13 @@ def test_a_first_sample_is_never_lost(save):
 def test_r_writes_a_table_of_words_under_an_empty_corner(save):
     samples = read_samples(save('"","sex","lived"\n"1","man","yes"\n"2","man","no"\n'))
     assert (samples.heading.target, samples.targets.tolist()) == ("lived", ["yes", "no"])
+
+
+def test_a_title_with_a_comma_above_years_names_the_key(save):
+    path = save("Sales, in francs\n2020,2021,2022\n" + rows(COUNTS))
+    with pytest.raises(InputError, match=r"line 2: .* a title, set problem.header"):
+        read_matrix(path)
+    assert_array_equal(read_matrix(path, header=True), COUNTS)
 
 
 def test_random_tables_without_a_header_keep_their_first_row(save):
