@@ -1,13 +1,13 @@
 """A linear model's settings, and how they turn samples into what server and clients hold."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.linear_models import Holdings, LossKind
@@ -15,6 +15,7 @@ from rayrbc.pieces.prox import L1, Zero
 from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, loss_of, ordered
 from rayrbc.problems.reporting.design import Design, aligned
 from rayrbc.problems.reporting.linear import LinearReport
+from rayrbc.problems.sizes import check_weights
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.indicators import is_mostly_zeros, widened
 from rayrbc.readers.levels import Levels, agreed_levels
@@ -24,6 +25,7 @@ from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
 ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
 MOST_NOTES_ON_ROWS = 20
+LEAST_LEFT_OUT = 1_000_000  # weights of empty columns; fewer cost little as they are
 
 
 class Census(NamedTuple):
@@ -36,6 +38,7 @@ class Census(NamedTuple):
     zero_based: bool | None  # None unless they come from a LIBSVM file
     sparse: bool
     levels: Mapping[int, Levels]
+    filled: Indices | None  # the columns with entries, if there are more columns than entries
 
 
 class Schema(NamedTuple):
@@ -46,6 +49,7 @@ class Schema(NamedTuple):
     zero_based: bool | None  # None if no samples come from a LIBSVM file
     sparse: bool
     levels: Mapping[int, Levels]
+    filled: Indices | None  # the only columns that the run carries, if not all
 
     @property
     def loss(self) -> LossKind:
@@ -74,7 +78,10 @@ class Model:
             )
         labels = np.unique(targets)[: MOST_CLASSES + 1].tolist() if self.classifies else []
         (count, width), sparse = features.shape, scipy.sparse.issparse(features)
-        return Census(name, count, width, labels, zero_based, sparse, samples.heading.levels)
+        filled = np.unique(features.tocoo().col) if sparse and features.nnz < width else None
+        return Census(
+            name, count, width, labels, zero_based, sparse, samples.heading.levels, filled
+        )
 
     def schema(self, censuses: Sequence[Census], clients: int) -> Schema:
         zero_based = any(census.zero_based for census in censuses)
@@ -94,7 +101,13 @@ class Model:
         sparse = any(census.sparse for census in censuses) or is_mostly_zeros(max(widths), levels)
         sparse = sparse or count * width / clients < ENTRIES_KEPT_DENSE
         is_indexed = any(census.zero_based is not None for census in censuses)
-        return Schema(width, classes, zero_based if is_indexed else None, sparse, levels)
+        check_weights(width, outputs := loss_of(classes).outputs)
+        filled = None
+        if not levels and width * outputs > LEAST_LEFT_OUT:
+            filled = _filled_columns(censuses, widths)
+            if width - len(filled) < max(LEAST_LEFT_OUT / outputs, width / 2):
+                filled = None
+        return Schema(width, classes, zero_based if is_indexed else None, sparse, levels, filled)
 
     def holdings(self, parts: Sequence[Samples], counts: Indices, schema: Schema) -> Holdings:
         """Consecutive clients with `counts` samples each, which `parts` holds in that order."""
@@ -102,6 +115,8 @@ class Model:
         each = [aligned(part.with_indicators(schema.levels), *layout) for part in parts]
         stack = scipy.sparse.vstack if schema.sparse else np.vstack
         features = each[0] if len(each) == 1 else stack(each)
+        if schema.filled is not None:
+            features = _only(features, schema.filled)
         features = prepare(features, self.normalize, self.intercept)
         targets = self._targets(np.concatenate([part.targets for part in parts]), schema)
         bounds = np.concatenate([[0], np.cumsum(counts)])
@@ -123,16 +138,46 @@ class Model:
         notes = sample_notes(heading, None if several else schema.classes or None)
         notes += [class_note(several)] * bool(several) + unnamed + report.notes
         prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
-        return Charter(len(l1), shares, prox, report.scores, notes, terms, report.tables)
+        charter = Charter(len(l1), shares, prox, report.scores, notes, terms, report.tables)
+        if schema.filled is None:
+            return charter
+        columns = np.append(schema.filled, [schema.width] * self.intercept).astype(int)
+        scores, outputs = report.scores, schema.loss.outputs
+        return replace(
+            charter,
+            scores=scores and replace(scores, features=_only(scores.features, columns)),
+            regression=terms._replace(columns=schema.filled),
+            kept=(columns[:, None] * outputs + np.arange(outputs)).ravel(),
+            full_dimension=(schema.width + self.intercept) * outputs,
+        )
 
     def _penalty(self, weight: float, schema: Schema) -> Vector:
-        by_column = np.append(np.full(schema.width, float(weight)), [0.0] * self.intercept)
+        width = schema.width if schema.filled is None else len(schema.filled)
+        by_column = np.append(np.full(width, float(weight)), [0.0] * self.intercept)
         return by_column.repeat(schema.loss.outputs)
 
     def _targets(self, targets: Any, schema: Schema) -> Vector:
         if self.classifies:
             return as_targets(targets, schema.classes)
         return as_vector("The targets", targets)
+
+
+def _filled_columns(censuses: Sequence[Census], widths: Sequence[int]) -> Indices:
+    """At least one. A census's columns move up where it alone counts from 1."""
+    each = [
+        (np.arange(census.width) if census.filled is None else census.filled) + width - census.width
+        for census, width in zip(censuses, widths, strict=True)
+    ]
+    return np.unique(np.concatenate([[0], *each]))
+
+
+def _only(matrix: Matrix, columns: Indices) -> Matrix:
+    """These sorted columns of a sparse matrix. SciPy's indexing would cost as much as all."""
+    listed = matrix.tocoo()
+    places = np.minimum(np.searchsorted(columns, listed.col), len(columns) - 1)
+    kept = columns[places] == listed.col
+    entries = listed.data[kept], (listed.row[kept], places[kept].astype(listed.col.dtype))
+    return scipy.sparse.csr_array(entries, (matrix.shape[0], len(columns)))
 
 
 def _notes_on_rows(sources: Mapping[str, Heading]) -> tuple[str, ...]:
