@@ -121,6 +121,8 @@ def _best_split(path: Path, lines: list[str]) -> tuple[Dialect, list[Row]]:
     quote = "'" if "'" in text and '"' not in text and _IN_SINGLE_QUOTES.search(text) else '"'
     late = "".join(filled[len(filled) // 2 :])
     marks = [mark for mark in ";\t|," if mark in late] + [BLANKS] * (" " in late or "\t" in late)
+    if re.match(r'"[^"]*" +[-+\w"]', late):  # only blanks follow this quoted cell
+        marks = [BLANKS]
     if declared := re.fullmatch(r'"?sep=([^"\n\x80-\U0010ffff])"?[,;\s]*', "".join(lines[:1])):
         marks, lines = [declared[1]], ["\n", *lines[1:]]
     splits: dict[str, tuple[Dialect, list[Row]]] = {}

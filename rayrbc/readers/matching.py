@@ -111,7 +111,7 @@ class Lead(NamedTuple):
         own, width = samples.heading, features.shape[1]
         if own.target_fault and (not order or order[-1] == width or not targets[0]):
             raise InputError(own.target_fault)
-        if not order or list(order) == list(range(width + 1)):
+        if not order or order == range(width + 1) or order == list(range(width + 1)):
             return samples
         *columns, target = order
         levels = dict(own.levels)

@@ -18,7 +18,7 @@ from rayrbc.problems import federated_logistic
 def test_two_rows_with_the_index_3e7_cost_one_untouched_vector(tmp_path):
     (path := tmp_path / "wide").write_text("1 30000000:1\n-1 2:1\n")
     tracemalloc.start()
-    problem = federated_logistic(path, l2=0.5)
+    problem = federated_logistic(path, l2=0.5, test=path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**7
