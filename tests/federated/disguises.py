@@ -123,12 +123,18 @@ class ExactSquares:
             pivot = system[at] / system[at, at]
             system = system - np.outer(system[:, at], pivot)
             system[at] = pivot
-        self.least = self.value(system[:, -1])
-        self.terms = np.abs(X) @ np.abs(system[:, -1].astype(float))
+        self.best = system[:, -1]
+        self.least = self.value(self.best)
+        self.rounding = 4 * EPSILON * np.abs(X) @ np.abs(self.best.astype(float))
 
     def value(self, w):
         misfits = self.X @ [Fraction(weight) for weight in w] - self.y
         return float(misfits @ misfits / (2 * len(misfits)))
+
+    def gap(self, w):
+        """Over the least, as a share of it, but for the rounding of each sample's prediction."""
+        errors = (self.X @ ([Fraction(weight) for weight in w] - self.best)).astype(float)
+        return np.mean(np.maximum(np.abs(errors) - self.rounding, 0) ** 2) / 2 / self.least
 
 
 def hard_regression(seed):
@@ -164,10 +170,8 @@ def hard_regression(seed):
         exact = ExactSquares(X, y, intercept)
 
         def miss(x):
-            """Beyond what the rounding of the predictions does, up to a thousandth."""
-            blur = np.mean((4 * EPSILON * exact.terms) ** 2) / exact.least
-            blur += (kind == "stiff") * np.sqrt(blur) / 4
-            return exact.value(x) / exact.least - 1 - min(blur, 1e-3)
+            own = np.sqrt(np.mean(exact.rounding**2) / exact.least) / 4  # the objective's rounding
+            return exact.gap(x) - own * (kind == "stiff")
 
     return Case(problem, None, miss, abs(size) < 1e11, about, tol)
 

@@ -63,7 +63,8 @@ class LinearJudge:
             gap = self._gap_error(x, descent, value)
             if gap > WORTH_A_NOTE > error:
                 notes.append(dependence_note(self.terms, descent.step * np.sqrt(units.curvatures)))
-            most = self._gap_error(x, descent._replace(gain=descent.gain + descent.doubt), value)
+            doubt = value if units.rounds_away(z, value) else descent.doubt
+            most = self._gap_error(x, descent._replace(gain=descent.gain + doubt), value)
             if most > 2 * max(error, gap, ROUNDING**0.5):
                 notes.append(advice := UNSETTLED)
             error, descent = max(error, most), None if notes else descent

@@ -19,9 +19,9 @@ UNCENTRED = (
     "intercept. Set intercept=true, or subtract the mean."
 )
 UNSETTLED = (
-    "The columns are too nearly dependent to check how far the objective is above its least, so "
-    "the answer is not confirmed. Look for placeholders such as 1e20 among their values, drop "
-    "columns that repeat others, or give a small l2."
+    "The columns are too nearly dependent, or some values too large, to check how far the "
+    "objective is above its least, so the answer is not confirmed. Look for placeholders such as "
+    "1e20, drop columns that nearly repeat others, or give a small l2."
 )
 
 

@@ -13,6 +13,7 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
 
 MOST_NOISE = 1e-4  # of the targets' spread, that rounding may excuse
+MOST_HIDDEN = 1e-3  # of the objective, by the rounding of outliers
 ALIKE = 30.0  # the ratio of a spread to a typical size, above which outliers have made it
 FLAT = 1 - 1e-6  # the squared mean over the mean square
 
@@ -67,6 +68,11 @@ class Units:
         """Of a prediction's rounding, if it is to excuse a gap in the objective."""
         level = self.level - self.target_size * (self.typical_spread < self.spread)
         return float(MOST_NOISE * self.typical_spread + 4 * ROUNDING * level)
+
+    def rounds_away(self, z: Vector, value: float) -> bool:
+        """Whether outliers in the target are so large that their rounding hides real misfits."""
+        usual = max(value, (self.typical_spread / ALIKE) ** 2)
+        return self.typical_spread < self.spread and self.noise(z) ** 2 > MOST_HIDDEN * usual
 
     def refitted(self, gradient: Vector) -> Vector:
         """The gradient as it would be with every column centred."""
