@@ -2,4 +2,4 @@
 _target_: rayrbc.problems.matrix_game
 payoff: ???
 blocks: null  # a number, or a list of sizes
-header: null
+header: null  # true or false, for a table whose first row could be either
