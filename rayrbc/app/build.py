@@ -14,8 +14,9 @@ from hydra.errors import InstantiationException
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import completed, name_of, unknown_key, whole
+from rayrbc.app.escaping import escaped, for_instantiate
 from rayrbc.app.head_start import while_ray_starts
-from rayrbc.app.interpolation import escaped, for_instantiate, resolved
+from rayrbc.app.interpolation import resolved
 from rayrbc.app.quoted import unquoted_arguments
 from rayrbc.app.targets import locate
 from rayrbc.core.errors import InputError

@@ -5,12 +5,12 @@ Hydra and OmegaConf are imported late, since --help needs neither.
 
 import copy
 import io
-import os
 from collections import ChainMap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from rayrbc.app.yaml_names import bare_name, yaml_files
 from rayrbc.core.errors import InputError, check_choice
 
 Config: TypeAlias = dict[str, Any]
@@ -20,7 +20,6 @@ TARGET = "_target_"
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-SUFFIXES = (".yaml", ".yml")  # in any letter case
 _KEYS = BUILT_IN / "config.yaml"
 
 
@@ -91,18 +90,6 @@ class Catalog:
         if file not in self._read:
             self._read[file] = read_yaml(file)
         return self._read[file]
-
-
-def yaml_files(folder: Path) -> dict[str, Path]:
-    """By their bare names. Of several with one name, that with Hydra's own suffix counts."""
-    found = [file for file in folder.glob("*.[yY]*") if file.suffix.lower() in SUFFIXES]
-    found.sort(key=lambda file: (file.suffix == ".yaml", file.suffix))
-    return {file.stem: file for file in found if file.is_file()}
-
-
-def bare_name(name: str) -> str:
-    stem, suffix = os.path.splitext(name)
-    return stem if suffix.lower() in SUFFIXES else name
 
 
 def read_yaml(file: Path) -> Config:

@@ -18,7 +18,8 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from rayrbc.app.catalog import Config, read_yaml
-from rayrbc.app.interpolation import escaped, resolved
+from rayrbc.app.escaping import escaped
+from rayrbc.app.interpolation import resolved
 from rayrbc.app.tracking.uri import has_password
 from rayrbc.core.csv_tables import table_text
 from rayrbc.core.errors import InputError

@@ -18,8 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
+from rayrbc.app.escaping import escaped
 from rayrbc.app.hydra_source import Folder
-from rayrbc.app.interpolation import escaped
 from rayrbc.core.errors import InputError
 
 PRIMARY = "rayrbc-primary"

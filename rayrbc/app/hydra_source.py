@@ -7,7 +7,7 @@ from hydra.core.object_type import ObjectType
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
-from rayrbc.app.catalog import bare_name, yaml_files
+from rayrbc.app.yaml_names import bare_name, yaml_files
 from rayrbc.readers.text import read_text
 
 

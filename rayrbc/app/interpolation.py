@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,13 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rayrbc.app.catalog import TARGET, Config
+from rayrbc.app.catalog import Config
 from rayrbc.app.config import flatten
+from rayrbc.app.escaping import escaped
 from rayrbc.app.overrides import TEXT_KEYS, decoded
 from rayrbc.core.errors import InputError
 
 _FROM_THE_ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:.*\}")
-_OPENING = re.compile(r"(\\*)\$\{")  # backslashes before it have to be doubled
 
 
 def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -> Config:
@@ -43,27 +42,6 @@ def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -
         cause = str(error).splitlines()[0].split("raised while resolving interpolation: ")[-1]
         raise InputError(f"Cannot resolve {error.full_key}: {cause}") from error
     return {key: values[key] for key in config}
-
-
-def escaped(config: Any, only: Callable[[str], bool] = bool) -> Any:
-    """A resolved config in the form in which OmegaConf fills nothing in again."""
-    return _rewritten(config, lambda text: _OPENING.sub(r"\1\1\\${", text) if only(text) else text)
-
-
-def for_instantiate(piece: Config) -> Any:
-    """Hydra fills a piece in several times over, so it gets a text with `${` as bytes to decode."""
-    codec = ("utf-8", "surrogateescape")
-    return _rewritten(
-        piece, lambda text: {TARGET: "builtins.str", "_args_": [text.encode(*codec), *codec]}
-    )
-
-
-def _rewritten(config: Any, rewrite: Callable[[str], Any]) -> Any:
-    if isinstance(config, dict):
-        return {key: _rewritten(value, rewrite) for key, value in config.items()}
-    if isinstance(config, list):
-        return [_rewritten(item, rewrite) for item in config]
-    return rewrite(config) if isinstance(config, str) and "${" in config else config
 
 
 def matches(text: str) -> list[Path]:

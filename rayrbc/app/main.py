@@ -98,7 +98,7 @@ def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> i
     from omegaconf import OmegaConf
 
     from rayrbc.app import overrides, own_reads, presets, single, sweep, sweep_plan
-    from rayrbc.app.interpolation import escaped
+    from rayrbc.app.escaping import escaped
 
     own_reads.forget()
     words, own, flags = options.words, own_config(options, catalog), flags_for_hydra(options)
