@@ -119,7 +119,7 @@ class Block:
     def filled_rows(self, table: Any, lines: Indices) -> Any:
         """Only the text tells an empty row from one of marks such as `NA`."""
         is_filled = np.zeros(table.num_rows - 1, bool)  # the last was added
-        for at in range(min(table.num_columns, 3)):
+        for at in (-1, 0, table.num_columns // 2):
             if not is_filled.all():
                 is_filled |= self.filled(table.column(at)[:-1])
         if len(doubtful := np.flatnonzero(~is_filled)):

@@ -66,7 +66,7 @@ def as_indicators(coded: Matrix, agreed: Mapping[int, Levels]) -> Matrix:
             row_starts = np.arange(len(rows)) * len(sources)
             for at in texts:
                 codes = rows[:, at].astype(int)
-                out.ravel()[(row_starts + firsts[at] + codes)[codes >= 0]] = 1
+                out.ravel()[row_starts + (firsts[at] + np.maximum(codes, 0))] = codes >= 0
         return matrix
     codes = coded[:, texts].astype(int)
     columns = np.tile(np.searchsorted(sources, np.arange(width)), (height, 1))

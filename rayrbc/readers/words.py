@@ -1,5 +1,6 @@
 """A table's column of text while it is read, and what may be wrong in it."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,9 +30,11 @@ class Words:
 
     def coded(self, cells: list[str], places: Indices, lines: Indices) -> Vector:
         """The codes of further rows, given their `places` among `cells`."""
+        places = places.astype(np.intp)
         counts, codes = np.bincount(places, minlength=len(cells)), np.zeros(len(cells))
         firsts = np.zeros(len(cells), np.int64)
-        firsts[places[::-1]] = lines[::-1]
+        if any(cell not in self.cells for cell in itertools.compress(cells, counts)):
+            firsts[places[::-1]] = lines[::-1]
         for at in np.flatnonzero(counts).tolist():
             codes[at] = self.code(cells[at], int(firsts[at]), int(counts[at]))
         self._last_line = int(lines[-1])

@@ -125,12 +125,14 @@ def test_a_fault_is_named_by_its_place_alone(tmp_path, caplog, make, last):
     "content",
     [
         f"1 1:2 2:{SECRET}\n".encode(),
+        f"%%MatrixMarket {SECRET}\n".encode(),
+        f"%%MatrixMarket matrix array real general\n{SECRET}\n".encode(),
         f"{name(1)},{name(2)}\n".encode(),
         f"{name(1)},1.5,0\n{name(2)},2.5,1\n".encode(),
         f"x,y\n1,{name(1)}\n2,{name(1)}\n3,{name(1)}\n".encode(),
         b"\x93NUMPY\x01\x00\x10\x00{" + SECRET.encode() + b": 'a'}      \n",
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_files_of_other_kinds_leak_nothing_either(tmp_path, caplog, content):
     (tmp_path / "only").write_bytes(content)
