@@ -3,12 +3,9 @@
 Each figure is the best of three reads of a file that the system has cached, on one thread but for
 our tables, whose blocks are parsed on up to four unless OMP_NUM_THREADS is 1.
 
-The
-LIBSVM files, diamonds and spam are public data sets; the others are generated. Our time for a table
-includes its checks and turning its text into indicators, which pandas does not do.
-
-Memory is the peak that tracemalloc
-sees while a tenth of the rows is read, over the size of the whole matrix.
+The LIBSVM files, diamonds and spam are public data sets; the others are generated. Our time for a
+table includes its checks and turning its text into indicators, which pandas does not do. Memory is
+the peak that tracemalloc sees while a tenth of the rows is read, over the size of the whole matrix.
 """
 
 import tempfile
