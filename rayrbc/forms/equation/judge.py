@@ -18,6 +18,7 @@ from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.yardsticks import (
     APART,
     NO_ROW,
+    STRAY,
     SUM_ROUNDING,
     Extremes,
     Yardsticks,
@@ -33,6 +34,7 @@ LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree wi
 MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
 UNSOLVED = 0.01  # an error from which `x` is nowhere near a solution
 NEAR_ZERO, VANISHED = 1e-6, 1e30
+STIFF = 1e-6  # a row's constant, as a share of its terms
 TANGENT = 100.0  # how far a function's tangent may misjudge the cold start's error
 MOST_ALTERNATIONS = 3000
 
@@ -111,6 +113,8 @@ class Criteria:
             if not (may_vanish and self._vanishes(inside, evidence, tiers == 0, evidence_at)):
                 judgement, backward, _ = strict
                 nearby = apart
+        if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
+            judgement = replace(judgement, error=max(judgement.error, stiff))
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
             unit = Yardsticks(zero + 1, zero + 1, zero)
             if not (start.any() or self._noisy_errors(zero, evidence_at(zero), unit).any()):
@@ -125,6 +129,19 @@ class Criteria:
         if note := noise.note(terms):
             judgement = replace(judgement, notes=[*judgement.notes, *note], advice=NOISY)
         return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
+
+    def _stiff_error(self, x: Vector, evidence: Evidence, extremes: Extremes) -> float:
+        """If most rows have terms that dwarf their constants, their residuals against those.
+
+        The comparison with the cold start misses this where one ordinary row outweighs them.
+        """
+        constants, sizes = np.abs(evidence.constants), evidence.sizes
+        is_stiff = (STRAY * sizes < constants) & (constants < STIFF * sizes)
+        if 2 * is_stiff.sum() < x.size:
+            return 0.0
+        sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
+        errors = np.maximum(self._errors(x, evidence.values, sticks) - sticks.rounding, 0.0)
+        return float(errors[is_stiff].max() / (constants / sticks.rows)[is_stiff].max() / TANGENT)
 
     def _vanishes(
         self,
