@@ -25,7 +25,7 @@ from rayrbc.forms.equation.yardsticks import (
     scales_of,
     tiers_of,
 )
-from rayrbc.pieces.operators.noise import FAR, NOISY
+from rayrbc.pieces.operators.noise import FAR
 from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Prox, image, projection
 from rayrbc.protocol import Arrays, Judgement
@@ -110,7 +110,9 @@ class Criteria:
             apart = Extremes.of(inside, evidence, groups)
             strict = self.total([self.subtotal(x, evidence, apart, cold)], extremes)
             may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
-            if not (may_vanish and self._vanishes(inside, evidence, tiers == 0, evidence_at)):
+            if not (
+                may_vanish and self._vanishes(inside, evidence, tiers < tiers.max(), evidence_at)
+            ):
                 judgement, backward, _ = strict
                 nearby = apart
         if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
@@ -126,8 +128,8 @@ class Criteria:
             return Finding(judgement, backward)
         # Terms that the noise has drowned are unknown, and count as no larger than it.
         terms = Yardsticks.of(x, evidence, nearby, False).rows + noise.sizes
-        if note := noise.note(terms):
-            judgement = replace(judgement, notes=[*judgement.notes, *note], advice=NOISY)
+        notes = [*judgement.notes, *noise.note(terms)]
+        judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
         return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
 
     def _stiff_error(self, x: Vector, evidence: Evidence, extremes: Extremes) -> float:
@@ -150,7 +152,10 @@ class Criteria:
         rows: NDArray[np.bool_],
         evidence_at: Callable[[Vector], Evidence],
     ) -> bool:
-        """Whether these rows of a function vanish with their unknowns, which then tend to zero."""
+        """Whether the unsolved among these rows vanish together with the small unknowns."""
+        rows = rows & (np.abs(evidence.values) > UNSOLVED * evidence.sizes)
+        if not rows.any():
+            return False
         is_small = APART * np.abs(x) <= np.abs(x).max()
         try:
             there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values

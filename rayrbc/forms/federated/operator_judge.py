@@ -19,7 +19,6 @@ from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.operators.noise import (
     FAR,
     NEAR,
-    NOISY,
     NOTICEABLE,
     ROUNDING,
     TINY,
@@ -78,8 +77,8 @@ class OperatorJudge:
             "largest_residual_at": f"x[{residual.argmax()}]",
         }
         figures = figures if np.isfinite(residual).all() else {}
-        note = found.noise.note(found.terms)
-        return Judgement(float(error), figures, notes=note, advice=NOISY if note else "")
+        notes, advice = found.noise.note(found.terms), found.noise.advice(found.terms)
+        return Judgement(float(error), figures, notes=notes, advice=advice)
 
     def findings(self, x: Vector) -> Findings:
         floor = LEAST_SIZE * np.abs(x).max() or 1.0

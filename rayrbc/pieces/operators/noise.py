@@ -22,7 +22,7 @@ ROUNDING = 16 * np.finfo(float).eps
 # residual and the changes under the least moves.
 AT_A_ZERO, SMOOTH = 1e-4, 0.03
 # As shares of an entry's terms: noise that is worth a note, and more than float32 makes.
-NOTICEABLE, BEYOND_ROUNDING = 1e-9, 1e-6
+NOTICEABLE, BEYOND_ROUNDING = 1e-9, 1e-5
 
 NOISY = (
     "Noise in the operator's values hides what is left of the residual. Raise stop.tol, or make "
@@ -34,6 +34,10 @@ NOISY = (
 class Noise(NamedTuple):
     sizes: Vector  # by entry, the largest change that no slope explains
     is_erratic: bool = False  # whether some entry goes both up and down; else it jumps
+
+    def advice(self, terms: Vector) -> str:
+        """For a stall. Less noise may be that of float32, which the methods can name."""
+        return NOISY if self.is_erratic and np.any(self.sizes > BEYOND_ROUNDING * terms) else ""
 
     def note(self, terms: Vector) -> list[str]:
         """For the user, given the size of each entry's terms."""

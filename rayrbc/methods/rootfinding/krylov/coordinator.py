@@ -34,10 +34,7 @@ USUAL_TOL = Equation.default_tol  # an `x` that meets it has not run away
 TELLING = 1e-9  # an error that the rounding of a modest `x` does not reach
 ONLY_ROUNDING = 1e-13  # of a row's terms
 AS_GOOD = 2.0  # a ratio of residuals, by which a vast `x` may be lucky
-EARLY_STEPS, LAST_STEPS = (
-    300,
-    3000,
-)  # of iterative least squares, beside three for each round so far
+EARLY_STEPS, LAST_STEPS = 300, 3000  # of iterative least squares, beside 3 a round so far
 DEAR = 3  # the price of factors, over that of those early steps
 MOST_IDLE_RESTARTS = 3  # in a row, that do not halve the residual
 LEAST_SQUARES = "x is the least-squares point that is nearest to the start."
