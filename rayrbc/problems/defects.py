@@ -45,15 +45,13 @@ class Around(NamedTuple):
     def jumps(self, counts: Matrix, gain: float) -> Any:
         """1 where a count is far above them, -1 where it is far below, and else 0."""
         nearest = np.clip(counts, self.least, self.most)
-        leeway = np.where(
-            counts > nearest, self.leeway, self.leeway / SHARPER
-        )  # x ≥ 0 bounds a dip
+        # A dip is limited more than a peak is, since no light is negative.
+        leeway = np.where(counts > nearest, self.leeway, self.leeway / SHARPER)
         slight = LEAST_JUMP * np.maximum(nearest, np.nan_to_num(counts).mean())
         allowed = np.maximum(leeway * (self.most - self.least + 2 * gain), slight)
         is_sure = 2 * np.abs(np.sqrt(counts) - np.sqrt(nearest)) > DEVIATIONS * math.sqrt(gain)
-        return np.where(
-            is_sure & (np.abs(counts - nearest) > allowed), np.sign(counts - nearest), 0
-        )
+        jumps = counts - nearest
+        return np.where(is_sure & (np.abs(jumps) > allowed), np.sign(jumps), 0)
 
 
 def in_picture(counts: Matrix, psf: Matrix) -> Any:

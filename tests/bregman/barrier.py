@@ -36,10 +36,17 @@ def rows(case, z):
     if case.loss == "logistic":
         wrong = np.exp(-np.logaddexp(0, y * z))
         return np.array([np.logaddexp(0, -y * z), -y * wrong, wrong * (1 - wrong)]) / len(z)
+    if case.loss == "log":
+        means, logs = np.exp(np.minimum(z, 5000)), np.log(np.where(y > 0, y, 1))
+        return np.array([means - y + y * (logs - z), means - y, means]) / len(z)
     z = np.maximum(z, 1e-300)
+    rise = (z - y) / np.where(y > 0, y, 1)  # by which the terms of a huge count do not cancel
+    logs = np.where(
+        rise > -0.5, np.log1p(np.maximum(rise, -0.5)), np.log(z / np.where(y > 0, y, 1))
+    )
     if case.loss == "forward":
-        return z - y + y * np.log(np.where(y > 0, y, 1) / z), 1 - y / z, y / z**2
-    return z * np.log(z / y) - z + y, np.log(z / y), 1 / z
+        return z - y - y * logs, 1 - y / z, y / z**2
+    return z * logs - (z - y), logs, 1 / z
 
 
 def _penalty(case, x, weight):

@@ -10,6 +10,7 @@ from scipy.special import expit, kl_div
 
 import rayrbc
 from rayrbc import prox
+from rayrbc.pieces.losses import LogLink
 from rayrbc.problems import Composite, LeastSquares, Logistic, Loss, Poisson, ReverseKL
 from tests.bregman.barrier import least_point, rows
 from tests.bregman.cases import arrays
@@ -60,7 +61,7 @@ class Case:
         def noisy(exact):
             return exact * (1 + self.noise * rng.normal(size=len(exact))) if self.noise else exact
 
-        built_in = {"lasso": LeastSquares, "logistic": Logistic, "forward": Poisson}
+        built_in = {"lasso": LeastSquares, "logistic": Logistic, "forward": Poisson, "log": LogLink}
         if self.loss == "own":
             loss = Squares(self.targets, weight / len(self.targets), noisy)
         else:
@@ -84,6 +85,9 @@ class Case:
         z = z.astype(float)
         if self.loss == "logistic":
             return np.mean(np.logaddexp(0, -targets * z)), -targets * expit(-targets * z) / len(z)
+        if self.loss == "log":
+            means = np.exp(np.clip(z, -300, 300))
+            return kl_div(targets, means).mean(), (means - targets) / len(z)
         z = np.maximum(z, 1e-30 * targets.max())
         if self.loss == "forward":
             return kl_div(targets, z).sum(), 1 - targets / z
@@ -102,7 +106,7 @@ class Case:
         counts = self.loss in ("forward", "reverse")
         if self.intercept:
             matrix[:, :-1] -= matrix[:, :-1].mean(axis=0)
-            targets = targets if self.loss == "logistic" else targets - targets.mean()
+            targets = targets if self.loss in ("logistic", "log") else targets - targets.mean()
         if self.penalty == "none" and not counts:
             matrix = _orthogonal(matrix, np.linalg.norm(self.matrix, axis=0))
         norms = np.sqrt(np.mean(matrix**2, axis=0)).astype(float)
@@ -135,13 +139,20 @@ class Case:
         least, first = self.peer()
         if self.is_harsh:
             least = self.objective(least_point(self, least or first)[self.order])
+            if self.loss in (
+                "lasso",
+                "own",
+            ):  # no answer can do better than the targets' last digit
+                least += np.spacing(np.abs(self.targets).max()) ** 2 / 2
             # Placeholders swell the first objective, so an exact fit goes by the usual target.
             usual = np.median(np.abs(self.targets[self.targets != 0]))
             first = min(first, 100 * usual ** (2 if self.loss in ("lasso", "own") else 1))
         return (self.objective(answer) - least) / max(least, self.floor() * first)
 
     def floor(self):
-        return {"logistic": 1e-2, "forward": 1e-8, "reverse": 1e-8}.get(self.loss, 1e-9)
+        return {"logistic": 1e-2, "log": 1e-2, "forward": 1e-8, "reverse": 1e-8}.get(
+            self.loss, 1e-9
+        )
 
 
 def _orthogonal(matrix, norms):
@@ -181,6 +192,9 @@ def disguised(seed, harsh=False):
     shape = [(40, 8), (60, 3), (25, 12), (10, 24)][rng.choice(4, p=[0.45, 0.2, 0.2, 0.15])]
     case = plain_case(seed, loss, penalty, shape, rng.random() < 0.6)
     case.sparse, case.is_harsh = rng.random() < 0.3, harsh
+    if harsh and loss == "logistic" and seed % 2:
+        case.loss = "log"
+        case.targets = np.random.default_rng(seed).poisson(2 + case.targets) + 0.0
     for change in rng.choice(HARSH, 1 + (rng.random() < 0.3), replace=False) if harsh else ():
         change(case, rng)
         case.changes += (change.__name__,)
@@ -211,7 +225,7 @@ def shifted_columns(case, rng):
 
 
 def shifted_targets(case, rng):
-    if case.intercept and case.loss != "logistic":
+    if case.intercept and case.loss not in ("logistic", "log"):
         case.targets += rng.choice([-1, 1]) * 10 ** rng.uniform(2, 10)
 
 
@@ -236,6 +250,8 @@ def faint_penalties(case, rng):
 
 
 def other_start(case, rng):
+    if case.loss == "log":  # whose means would overflow, which is refused
+        return
     start = rng.normal(size=len(case.l1)) * 10 ** rng.uniform(-3, 8)
     case.start = np.abs(start) if case.loss in ("forward", "reverse") else start
 
@@ -252,7 +268,7 @@ def objective_units(case, rng):
     unit = 10 ** rng.uniform(-6, 6)
     if case.loss == "own":
         case.weight = unit
-    elif case.loss != "logistic":
+    elif case.loss not in ("logistic", "log"):
         squared = case.loss == "lasso"
         case.targets, case.lower, case.upper = (
             unit * v for v in (case.targets, case.lower, case.upper)

@@ -173,7 +173,9 @@ def test_a_placeholder_among_counts_excuses_no_gap():
     assert not check_solution(poisson(matrix, counts), [4.01, 1e13])
 
 
-@pytest.mark.parametrize("seed", [*range(1, 30, 3), 53, 133, 164, 187, 325, 629, 734, 1145])
+@pytest.mark.parametrize(
+    "seed", [*range(1, 30, 3), 23, 53, 133, 164, 187, 325, 563, 629, 734, 1145, 1534, 1642]
+)
 def test_no_verdict_is_false_in_a_harsh_case(seed):
     case = disguises.disguised(seed, harsh=True)
     for method in None, RBCD(newton=False):

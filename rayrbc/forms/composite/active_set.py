@@ -1,20 +1,30 @@
 """The coordinates that the judge's Newton step moves, across all parts."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Matrix, Vector, dense
 from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.columns import side_by_side
 from rayrbc.linalg.conjugate import conjugate_gradients
-from rayrbc.linalg.quadratic import EPSILON, Coordinates, Step, can_factorise, direct_step
+from rayrbc.linalg.quadratic import (
+    EPSILON,
+    MOST_ENTRIES,
+    Coordinates,
+    Step,
+    can_factorise,
+    direct_step,
+)
 from rayrbc.pieces.softmax import Coupling, plain_model
 
 MOST_CONJUGATE_STEPS = 10_000
-REFINEMENTS, BALANCED = 2, 1e-10  # a slope of the model, over the size of its terms
+REFINEMENTS, BALANCED = 2, 1e-14  # a slope of the model, over the size of its terms
+HUGE = 1e6  # times the usual entry of its column
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,13 @@ class ActiveSet:
     ) -> tuple[Step, Vector] | None:
         """The step on these coordinates alone, and its change of the image.
 
-        None if conjugate gradients do not settle, or gain more than `large` before they do.
+        None if conjugate gradients do not settle, or gain more than `large` before they do; or if
+        huge rows hide directions from a factorisation.
         """
         if not any(self.counts):
             return Step(np.empty(0), 0.0), np.zeros(len(slopes))
         if self.is_small and (found := _refined(self.matrix(), slopes, curvatures, coordinates)):
-            return found
+            return found if found[0].gain < math.inf else None
         step = self._conjugate_step(slopes, curvatures, coordinates, large)
         return step and (step, self.image(step.direction))
 
@@ -93,19 +104,46 @@ def _refined(
     """A factorised step, with its change refined until the model's slopes vanish.
 
     In a huge row, a change that is lost in rounding decides whether other coordinates should move.
+    Such a row can also make columns look dependent that are not, and then the gain is infinite.
     """
     columns, bends = plain_model(matrix, curvatures)
     if not (step := direct_step(columns, slopes, bends, coordinates)):
         return None
     change, pulls = matrix @ step.direction, coordinates.pulls + coordinates.l2 * step.direction
-    for _ in range(REFINEMENTS):
+    sizes = abs(matrix).T
+    for refinement in range(REFINEMENTS):
         dual = slopes + curvatures * change
-        terms = abs(matrix).T @ np.abs(dual) + np.abs(pulls)
-        if np.all(np.abs(matrix.T @ dual + pulls) <= BALANCED * terms):
+        allowed = BALANCED * (sizes @ np.abs(dual) + np.abs(pulls))
+        if not _has_huge_entries(sizes[np.abs(matrix.T @ dual + pulls) > allowed]):
             break
+        if not refinement and _hides_directions(columns, bends):
+            return step._replace(gain=math.inf), change
         if more := direct_step(columns, dual, bends, coordinates._replace(pulls=pulls)):
-            change, pulls = (
-                change + matrix @ more.direction,
-                pulls + coordinates.l2 * more.direction,
-            )
+            change = change + matrix @ more.direction
+            pulls = pulls + coordinates.l2 * more.direction
     return step, change
+
+
+def _has_huge_entries(sizes: Matrix) -> bool:
+    """Whether one of these rows has, beside the geometric mean of its non-zero entries."""
+    rows = scipy.sparse.csr_array(sizes)
+    rows.eliminate_zeros()
+    lengths, logs = np.diff(rows.indptr), np.log(rows.data)
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    return bool(np.any(logs - np.bincount(owners, logs)[owners] / lengths[owners] > math.log(HUGE)))
+
+
+def _hides_directions(columns: Matrix, bends: Vector) -> bool:
+    """Whether columns that look dependent in the model differ once all rows have like sizes."""
+    if math.prod(columns.shape) > MOST_ENTRIES:
+        return False
+    given = dense(columns)[bends > 0]
+    usual = np.ma.median(np.ma.masked_equal(np.abs(given), 0), axis=0).filled(1.0)
+    model, even = _unit(given * np.sqrt(bends[bends > 0, None]), 0), _unit(given / usual, 1)
+    rank = np.linalg.matrix_rank
+    return bool(given.size and rank(model, rtol=64 * EPSILON) < rank(even, rtol=1e-8))
+
+
+def _unit(matrix: Matrix, axis: int) -> Matrix:
+    norms = np.linalg.norm(matrix, axis=axis, keepdims=True)
+    return matrix / np.where(norms > 0, norms, 1.0)

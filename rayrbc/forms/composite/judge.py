@@ -28,6 +28,7 @@ SAMPLED = 1000  # targets, to see how far apart they usually lie
 SKEW = 10  # their variance counts up to so many times the square of that
 HUGE = 1000  # times the median count; a larger mean is owed to a few of them
 LEAST_SHARE = 1e-4  # of the counts' total, whose rounding limits any gap
+FEW_COUNTS = 1e-2  # but no more than so many, whatever a placeholder adds to that total
 NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
 IS_NOISY = (
     "The {} is noisy: it gave different answers at the same point, so no answer can count as "
@@ -94,13 +95,18 @@ class Judge:
         origin = self.parts.gather(self.parts.ask(Examiner.origin_image), self.loss.offset)
         slopes = self.loss.gradient(origin)
         self.origin, self.origin_value = origin, self.loss.value(origin)
+        is_ours = type(self.loss).__module__.startswith("rayrbc.")
+        is_users = isinstance(self.loss, UsersLoss) or not is_ours
+        self._users_start = origin.copy() if is_users else None  # a run goes on in `origin`
         floor = self.loss.resolution if isinstance(self.loss, CountLoss | LogLink) else 0.0
         size = max(level_of(self.loss, self.origin_value, slopes), floor) or 1.0
         uneven = _uneven(slopes, self.loss.row_weights if self.loss.rows_a_sample == 1 else None)
-        spread = size * uneven
+        spread, self._usual_size = size * uneven, size
         if isinstance(self.loss, CountLoss | LogLink):
             share = _usual_share(self.loss.targets)
-            spread, floor = min(spread, size * share), floor * max(share, LEAST_SHARE)
+            spread = min(spread, size * share)
+            floor = max(floor * share, min(floor * LEAST_SHARE, FEW_COUNTS))
+            self._usual_size *= share
         self.yardstick = Yardstick(size, spread, floor)
         self.parts.ask(Examiner.set_scale, size)
 
@@ -165,6 +171,7 @@ class Judge:
             gap = min(case.objective, found := gaps.by_newton(case.surveys))
             judgement = self._closer(case, self._judgement(case, gap))
             if isinstance(loss, Saturating) and separates_some(self.parts, loss, gaps.image):
+                size = min(size, max(HEADROOM * (case.objective - gap), self._usual_size))
                 return Judgement(gap / size, judgement.figures, notes=[no_minimiser(loss)])
             if math.isinf(found) and judgement.error > self.enough:
                 return replace(judgement, notes=[*self._cancelling(case), UNSETTLED])
@@ -194,11 +201,11 @@ class Judge:
     def _noises(self, gaps: Gaps) -> Iterator[tuple[float, str]]:
         """Of the user's pieces. A loss is tried at the start too: noise may shrink with slopes."""
         loss, image = self.loss, gaps.image
-        if isinstance(loss, UsersLoss) or not type(loss).__module__.startswith("rayrbc."):
+        if self._users_start is not None:
             bend = loss.smoothness if loss.smoothness < math.inf else loss.curvature(image).max()
             slope = np.linalg.norm(gaps.slopes) + bend * np.linalg.norm(image)
             yield noise_of(loss.value, image, float(slope)), "loss's value"
-            for point in image, self.origin:
+            for point in image, self._users_start:
                 yield noise_of(loss.gradient, point, bend), "loss's gradient"
         if not self.coordinatewise:
             yield max(self.parts.scatter(Examiner.noise, gaps.slopes)), "proximal map"
