@@ -3,7 +3,6 @@
 Columns may be nearly or exactly dependent. A direction counts unless rounding alone explains it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +10,11 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Matrix, Vector, dense
-from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.linalg.gram import gram
 
 EPSILON = float(np.finfo(float).eps)
 MOST_COLUMNS, MOST_ENTRIES, MOST_PRODUCTS = 2000, 3e7, 1e10  # of a factorisation
 WELL_CONDITIONED = 1e-9  # the least reciprocal condition of a Gram matrix that is trusted
-CONJUGATE_STEPS = 100
-RIDGE = 1e-12  # bounds conjugate steps along directions that the columns do not see
 
 
 class Coordinates(NamedTuple):
@@ -129,20 +125,6 @@ def _flat_gain(axes: Matrix, units: Vector, x: Vector, pulls: Vector) -> float:
         rest = rest - (axes @ rest) @ axes
     beyond_noise = np.maximum(np.abs(rest) - 1e-10 * np.linalg.norm(pulled), 0)
     return float(beyond_noise @ np.abs(x / np.where(units > 0, units, np.inf)))
-
-
-def conjugate_step(
-    hessian: Callable[[Vector], Vector], diagonal: Vector, gradient: Vector, negligible: float
-) -> Step:
-    """By conjugate gradients, whose gain errs low. They end when the rest is negligible."""
-    units = _inverse_roots(diagonal)
-    direction, gain, _ = conjugate_gradients(
-        lambda v: units * hessian(units * v) + RIDGE * v,
-        -units * gradient,
-        lambda residual: not residual @ residual / RIDGE > negligible,
-        CONJUGATE_STEPS,
-    )
-    return Step(units * direction, gain)
 
 
 def _inverse_roots(squares: Vector) -> Vector:
