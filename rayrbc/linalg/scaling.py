@@ -10,7 +10,8 @@ from rayrbc.linalg.spread import Spread
 
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
 LARGEST_SWEEPS = 4
-STRAY = 1e-7  # of the largest entries
+STRAY, EVEN = 1e-7, 1e-2  # of the largest entries
+TINY = 1e-12  # in the user's units
 
 
 def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matrix:
@@ -28,8 +29,10 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matri
 def equilibrate(matrix: Spread, tied: list[slice]) -> tuple[Vector, Vector]:
     """Scales that even out the norms of rows and of columns. Tied columns share one."""
     rows, columns = undo_units(matrix)
-    largest, _, least = matrix.peaks(rows, columns)
-    if least <= STRAY * largest.max():  # such as rounding errors where zeros were meant
+    evenness = _evenness(matrix, rows, columns)
+    if evenness <= EVEN and (scales := _undo_units_without_tiny(matrix)):
+        (rows, columns), evenness = scales, _evenness(matrix, *scales)
+    if evenness <= STRAY:  # such as rounding errors where zeros were meant
         rows, by_peaks = even_peaks(matrix, rows, columns, LARGEST_SWEEPS)
         columns = undo_units_above(matrix, rows / STRAY, by_peaks)[1]
     return even_norms(matrix, columns, tied)
@@ -85,6 +88,22 @@ def undo_units_above(matrix: Spread, rows: Vector, columns: Vector) -> tuple[Vec
     scales = undo_units(matrix)
     matrix.each(Slab.overlook, None, rows)
     return scales
+
+
+def _undo_units_without_tiny(matrix: Spread) -> tuple[Vector, Vector] | None:
+    """Entries that are tiny, also for their row, would distort the scales. None if none is tiny."""
+    rows, columns = map(np.ones, matrix.shape)
+    if matrix.peaks(rows, columns)[2] > TINY:
+        return None
+    is_shared = matrix.sums(pattern)[1] > 1  # a slack says nothing about the size of its row
+    largest = matrix.peaks(rows, columns * is_shared)[0]
+    return undo_units_above(matrix, 1 / np.clip(STRAY * largest, 1e-100, TINY), columns)
+
+
+def _evenness(matrix: Spread, rows: Vector, columns: Vector) -> float:
+    """The least of the scaled entries over the largest."""
+    largest, _, least = matrix.peaks(rows, columns)
+    return float(least / largest.max()) if largest.any() else 1.0
 
 
 def _inverse_root(sums: Vector) -> Vector:

@@ -50,15 +50,14 @@ class Rewriting:
                 at = row.end()
                 if not row["limit"]:
                     continue
-                if (sense := row["first"].strip("=")) != row["second"].strip("=") or not sense:
-                    cause = "a row between two limits needs <= twice, or >= twice."
+                if cause := _fault(row):
                     raise line_error(self.path, text.count("\n", 0, row.start("limit")) + 1, cause)
                 start = row.start("name" if row["name"] else "limit")
                 breaks = "\n" * text.count("\n", start, row.end("limit"))
                 name = f"{row['name'] or ''}{_RANGED}{len(self._ranges)}"
                 parts += [text[copied:start], f"{name}: {breaks}"]
                 copied = row.end("limit")
-                self._ranges.append((sense == "<", float("".join(row["number"].split()))))
+                self._ranges.append(("<" in row["first"], float("".join(row["number"].split()))))
         return "".join([*parts, text[copied:]])
 
     def restore_rows(self, names: list[str], lower: Vector, upper: Vector) -> list[str]:
@@ -70,6 +69,15 @@ class Rewriting:
                 (lower if is_lower else upper)[row] = limit
             restored.append(f"R{row + 1}" if name in ("", f"HiGHS_R{row}") else as_written(name))
         return restored
+
+
+def _fault(row: re.Match[str]) -> str:
+    """Of a row with a limit on its left."""
+    if {row["first"].strip("="), row["second"].strip("=")} not in ({"<"}, {">"}):
+        return "a row between two limits needs <= twice, or >= twice."
+    if not row["name"] and "\n" in row[0].strip():
+        return "this may be one row or two. Name each row, and put a single limit on the right."
+    return ""
 
 
 def as_written(text: str) -> str:

@@ -22,11 +22,13 @@ ORDER = (*OPENINGS, "COLUMNS", "RHS", "RANGES", "BOUNDS", *QUADRATIC, "ENDATA") 
 SECTIONS = {*ORDER, *NOT_MODELLED}
 SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
-WITH_KINDS, KIND = ("ROWS", "BOUNDS"), re.compile(r"^\s*\w+")
+WITH_KINDS = ("ROWS", "BOUNDS")
+COMMENT = re.compile(r"(?<=[\d.])\s+\$ .*[a-z]")  # after a number, as GLPK marks an empty column
 WITH_A_NUMBER = ("UP", "LO", "FX", "LI", "UI", "SC")  # kinds of bounds
 NUMBER = re.compile(r"[-+]?([\d.]+([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 GLPK_HEADER = re.compile(r"\* Class: +(LP|MIP)\s*$")
 SET_FIELD = slice(4, 12)  # of a line in the fixed format
+NUMBER_FIELDS = slice(24, 36), slice(49, 61)
 
 
 class Audit:
@@ -35,7 +37,8 @@ class Audit:
     def __init__(self, path: Path, lines: Iterable[str]) -> None:
         self.path, self._section = path, ""
         self.maximises: bool | None = None  # if the file does not say
-        self.is_by_glpk = self._has_lower_case = False
+        self.is_by_glpk = False
+        self._mended: dict[int, str] = {}  # lines that HiGHS needs otherwise, by their numbers
         self._headings: list[tuple[int, str]] = []  # with their lines
         self.doubts: dict[bool, list[tuple[int, str]]] = {False: [], True: []}
         self.costs: list[str] = []  # the rows of type N, of which the first is the objective
@@ -51,8 +54,11 @@ class Audit:
                 self._note(number, "OBJSENSE", line.partition(":")[2].split() or [""])
             elif line.startswith("*"):
                 self.is_by_glpk |= not self._section and bool(GLPK_HEADER.match(line))
-            elif words := line.split():
-                self._read(number, line, words)
+            else:
+                if "$" in line and (comment := COMMENT.search(line)):
+                    line = self._mended[number] = f"{line[: comment.start()]}\n"
+                if words := line.split():
+                    self._read(number, line, words)
         if self._section != "ENDATA":
             raise line_error(path, number, "ENDATA is missing, so the file may be cut short.")
         if self._objective and self.costs[:1] != [self._objective[1]]:
@@ -66,10 +72,10 @@ class Audit:
     @property
     def suits_highs(self) -> bool:
         ranks = [ORDER.index(section) for _, section in self._headings]
-        return ranks == sorted(set(ranks)) and not self._has_lower_case
+        return ranks == sorted(set(ranks)) and not self._mended
 
     def for_highs(self, lines: list[str]) -> Iterator[str]:
-        """The file with each section once and in order, and with its kinds in capitals.
+        """The file with each section once and in order, kinds in capitals and no `$` comments.
 
         HiGHS would apply ranges to the limits that it has read so far.
         """
@@ -77,10 +83,8 @@ class Audit:
         parts = sorted(zip(self._headings, ends, strict=True), key=lambda p: ORDER.index(p[0][1]))
         before = ""
         for (number, section), end in parts:
-            for line in lines[number - (section != before) : end]:
-                yield (
-                    KIND.sub(lambda kind: kind[0].upper(), line) if section in WITH_KINDS else line
-                )
+            for at in range(number - (section != before), end):
+                yield self._mended.get(at + 1, lines[at])
             before = section
 
     def _read(self, number: int, line: str, words: list[str]) -> None:
@@ -110,7 +114,7 @@ class Audit:
                 self._note_pairs(number, words)
         else:
             if section in WITH_KINDS and words[0] != first:
-                self._has_lower_case, words[0] = True, first
+                self._mended[number], words[0] = line.replace(words[0], first, 1), first
             if section in ("RHS", "RANGES") and not NUMBER.fullmatch(words[-1]):
                 raise line_error(self.path, number, f"it ends in {words[-1]!r}, not in a number.")
             if section in ("RHS", "RANGES", "BOUNDS"):
@@ -152,8 +156,16 @@ class Audit:
     def _note_product(self, number: int, section: str, *names: str) -> None:
         self._multiplied.update(names)
         if names in self._products:
-            hint = " For both triangles, write QMATRIX." if section == "QUADOBJ" else ""
+            hint = " For both triangles, write QMATRIX." if section != "QMATRIX" else ""
             self.doubts[False].append(
                 (number, f"{section} has {' times '.join(names)} twice.{hint}")
             )
-        self._products.update([names, names[::-1]] if section == "QUADOBJ" else [names])
+        self._products.update([names] if section == "QMATRIX" else [names, names[::-1]])
+
+
+def fortran_numbers(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Where names have blanks, HiGHS would read `1.5D+03` as 1.5."""
+    for number, line in enumerate(lines, 1):
+        for text in (line[field].strip().upper() for field in NUMBER_FIELDS):
+            if line[0] == " " and "D" in text and NUMBER.fullmatch(text):
+                yield number, f"write {text} as {text.replace('D', 'E')}."

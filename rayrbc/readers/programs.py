@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from rayrbc.readers.lp import Rewriting, as_written
 from rayrbc.readers.text import text_chunks
 
 LEAST_ENTRY = 1e-12  # HiGHS cannot be made to keep smaller ones
-SAFELY_LARGER = 1e6
-HARMLESS = re.compile("coefficients are summed|with spaces|at/below tolerance")
+MAGNIFICATION = 300  # powers of ten
+DROPPED = "at/below tolerance"
+HARMLESS = re.compile(f"coefficients are summed|with spaces|{DROPPED}")
 OPENING = "an MPS file starts with NAME or ROWS, and an LP file with Minimize or Maximize"
 NO_SENSE = (
     "GLPK's MPS files hold neither the objective's sense nor its constant. It was minimised; "
@@ -27,6 +29,7 @@ NO_SENSE = (
 )
 MOST_IDLE_LINES = 2_000_000  # comments and empty lines, beyond ten for each other line
 _IDLE_LINE = re.compile(r"^[ \t]*+[*\\\n]", re.MULTILINE)
+_NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _OPTIONS = {"log_to_console": False, "small_matrix_value": LEAST_ENTRY}
 _OPTIONS |= {"large_matrix_value": np.inf, "infinite_cost": np.inf}
 
@@ -86,18 +89,10 @@ class _Reading:
         lp, names = model.lp_, [as_written(name) for name in model.lp_.col_names_]
         if not lp.num_col_:
             raise InputError(f"{self.file} holds no variables.")
-        matrix = _matrix(lp.a_matrix_, lp.num_row_, lp.num_col_)
-        hessian = _matrix(model.hessian_, lp.num_col_, lp.num_col_)
-        lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
-        hessian = (hessian + scipy.sparse.tril(hessian, -1).T).tocsc()
-        is_alone, cost = (
-            np.diff(matrix.indptr) + np.diff(hessian.indptr) == 0,
-            np.array(lp.col_cost_),
-        )
-        notes = [
-            *self._dropped(matrix, any(is_alone & (cost != 0) & (upper - lower > SAFELY_LARGER))),
-            *self._relaxed(lp.integrality_, names, (lower, upper), relax),
-        ]
+        matrix, hessian = self._matrices(model)
+        cost, lower, upper = map(np.array, (lp.col_cost_, lp.col_lower_, lp.col_upper_))
+        notes = self._relaxed(lp.integrality_, names, (lower, upper), relax)
+        is_alone = np.diff(matrix.indptr) + np.diff(hessian.indptr) == 0
         idle = np.flatnonzero(is_alone & (cost == 0))
         if idle.size and lp.num_row_:
             notes.append(
@@ -137,11 +132,7 @@ class _Reading:
         )
 
     def _model(self) -> Any:
-        import highspy  # late, since it cannot share a process with OR-Tools
-
-        highs, log = highspy.Highs(), []
-        for option, value in _OPTIONS.items():
-            highs.setOptionValue(option, value)
+        highs, log = _highs(), []
         highs.cbLogging.subscribe(lambda event: log.append(event.message))
         with blamed_on(self.file):
             status = highs.readModel(str(self.for_highs))
@@ -157,10 +148,13 @@ class _Reading:
             raise self._error(
                 f"{odd[1]!r} has an unknown name, or too many fields.", *odd[1].split()
             )
-        if serious or status == highspy.HighsStatus.kError:
+        if serious or status.name == "kError":
             raise self._refusal(serious[0] if serious else "HiGHS cannot read it")
         if self.audit and self.audit.doubts[has_blanks]:
             raise line_error(self.file, *min(self.audit.doubts[has_blanks]))
+        with self.copy.open(encoding="utf-8") as lines:
+            for doubt in mps.fortran_numbers(lines) if has_blanks else ():
+                raise line_error(self.file, *doubt)
         model = highs.getModel()
         found_names = set(model.lp_.col_names_)
         for name, line in self.audit.columns.items() if self.audit and not has_blanks else ():
@@ -214,18 +208,38 @@ class _Reading:
         lower[semi], upper[semi] = np.minimum(lower[semi], 0), np.maximum(upper[semi], 0)
         return [f"This is the relaxation: {what} may take real values."] if special else []
 
-    def _dropped(self, matrix: Matrix, any_unheld: bool) -> list[str]:
-        """`any_unheld`: whether a variable with a cost and a wide range is left in no row."""
-        if not any("at/below tolerance" in complaint for complaint in self.complaints):
-            return []
-        peaks = abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.ones(1)
-        in_hessian = any("Hessian" in complaint for complaint in self.complaints)
-        if in_hessian or any_unheld or peaks.min() < SAFELY_LARGER * LEAST_ENTRY:
-            raise InputError(
-                f"{self.file} has entries of at most {LEAST_ENTRY:g}, which cannot be read, and "
-                "they may matter. Use other units for those rows or columns."
-            )
-        return [f"Entries of at most {LEAST_ENTRY:g} in the matrix were read as 0."]
+    def _matrices(self, model: Any) -> list[Matrix]:
+        """With the entries that HiGHS drops, which it reads from a copy that magnifies them."""
+        kept = _matrices_of(model)
+        if not any(DROPPED in complaint for complaint in self.complaints):
+            return kept
+        copy = self.for_highs.with_stem("magnified")
+        with self.for_highs.open(encoding="utf-8") as lines, copy.open("w", encoding="utf-8") as to:
+            to.writelines(_NUMBER.sub(_magnified, line) for line in lines)
+        highs = _highs(infinite_bound=np.inf)  # tiny bounds are magnified too
+        highs.readModel(str(copy))
+        return [
+            scipy.sparse.csc_array(own + (every - every * (own != 0)) / 10.0**MAGNIFICATION)
+            for own, every in zip(kept, _matrices_of(highs.getModel()), strict=True)
+        ]
+
+
+def _highs(**options: float) -> Any:
+    import highspy  # late, since it cannot share a process with OR-Tools
+
+    highs = highspy.Highs()
+    for option, value in (_OPTIONS | options).items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
+def _magnified(number: re.Match[str]) -> str:
+    """It takes the same room, as the fixed format needs."""
+    text = number[0].lower().replace("d", "e")
+    if not 0 < float(text) <= LEAST_ENTRY:
+        return number[0]
+    _, digits, exponent = Decimal(text).as_tuple()
+    return f"{''.join(map(str, digits))}e{int(exponent) + MAGNIFICATION}".ljust(len(text))
 
 
 def _texts(file: Path) -> Iterator[str]:
@@ -239,6 +253,16 @@ def _texts(file: Path) -> Iterator[str]:
                 f"{MOST_IDLE_LINES:,} of them. Remove them."
             )
         yield chunk.text
+
+
+def _matrices_of(model: Any) -> list[Matrix]:
+    """That of the rows, and the Hessian."""
+    height, width = model.lp_.num_row_, model.lp_.num_col_
+    half = _matrix(model.hessian_, width, width)
+    return [
+        _matrix(model.lp_.a_matrix_, height, width),
+        (half + scipy.sparse.tril(half, -1).T).tocsc(),
+    ]
 
 
 def _matrix(stored: Any, height: int, width: int) -> Matrix:

@@ -8,6 +8,7 @@ import lzma
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 from rayrbc import InputError, solve
@@ -46,6 +47,18 @@ Subject To
 Bounds
  x <= 3
 End
+"""
+FIXED = """NAME          blanks
+ROWS
+ N  cost
+ L  row a
+ G  row b
+COLUMNS
+    col x     cost                -1   row a                1
+    col z     row a          2.5E-13   row b                1
+RHS
+    rhs       row a                1   row b             2e12
+ENDATA
 """
 AS_BY_PULP = "*SENSE:Maximize\n" + MPS.replace("OBJSENSE\n    MAX\n", "")
 INTEGER = ("BOUNDS\n UP", "BOUNDS\n UI")
@@ -221,7 +234,6 @@ def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
         (MPS, "x mix 1", "x max 1", "line 10: .*unknown name"),
         (MPS, "x mix 1", "x =1+1 5", "line 10: .*duplicate"),
         (MPS, "mix 2", "mix 2,5", "line 17: "),
-        (MPS, "x mix 1", "x mix 1e-13\n    z mix 1e-9\n    z profit 0", None),
         (MPS, "rhs profit", "other profit", "line 15: RHS has a second set"),
         (MPS, "bound x 3", "bound z 3", "line 19: .*'z', which is no column"),
         (MPS, "bound x 3", "bound x -3", "line 19: 'x' must be at least 0 and at most -3"),
@@ -237,7 +249,9 @@ def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
         (MPS, "1 =1+1 1", "1 =1+1", "line 9: '=1\\+1' has no number after it"),
         (MPS, "range mix 2", "range mix 2\nRANGES\n other =1+1 1", "line 19: RANGES has a second"),
         (MPS, "range mix", "range profit", "line 17: .*profit"),
-        (MPS, "y mix -1", "y mix -1\n    z profit 1 mix 1e-13", "may matter"),
+        (MPS, "ENDATA", "QSECTION profit\n x y 1\n y x 1\nENDATA", "line 22: .*write QMATRIX"),
+        (FIXED, "2.5E-13", "2.5D-13", "line 8: write 2.5D-13 as 2.5E-13"),
+        (LP, "mix: x - y >= 1", "1 <= x - y\n - x <= 3", "line 6: this may be one row or two"),
         (MPS, "NAME", "My model\nNAME", "line 1: .*an MPS file starts with NAME"),
         (LP, "mix: x", "mix: 3 <= x", "line 6: a row between two limits"),
         (LP, "x - y >= 1", "x[0] - y[0] >= y[1]", "line 6: .*`y\\[1\\]`"),
@@ -250,18 +264,42 @@ def test_integers_are_relaxed_when_that_is_asked_for(tmp_path):
         (MPS, "y mix -1", "y mix -1\n    name profit 1 mix 1", "line 13: 'name' would be read"),
         (LP, "x + y <=", "x + y + 2 <=", "line 5: a constant on the left"),
         (LP, "x + y <=", "2 (x + y) <=", "line 5: '\\(x' would be a variable"),
-        (LP, "x - y >= 1", "1e-13 x - 1e-13 y >= 1e-13", "may matter"),
         (LP, "End", "SOS\n s: S1:: x:1 y:2\nEnd", "line 9: SOS"),
         (LP, LP, "1,2\n3,4\n", "line 1: "),
     ],
 )
-def test_what_would_be_misread_is_refused_or_noted(text, old, new, message, tmp_path):
-    file = written(tmp_path, text, old, new)
-    if message is None:
-        assert "were read as 0" in program(file).notes[0]
-        return
+def test_what_would_be_misread_is_refused(text, old, new, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        program(file)
+        program(written(tmp_path, text, old, new))
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new", "optimum"),
+    [
+        (FIXED, "", "", -0.5),
+        (LP, "x - y >= 1", "1e-13 x - 1E-13 y >= .0000000000001", 8.5),
+        (LP, "y <= 4", "y + 1e-13 z <= 4\n far: z >= 1e13", 7),
+        (LP, "x + 2 y + 3", "4e-13 x + [ -2e-13 x^2 + 2e-13 x*y - 2e-13 y^2 ] / 2", 16e-13 / 3),
+        (MPS, "y mix -1", "y mix -1 $ a comment\n    z mix 0 $ empty column", 8.5),
+    ],
+)
+def test_tiny_entries_count_and_comments_do_not(text, old, new, optimum, tmp_path):
+    result = solve(program(written(tmp_path, text, old, new)))
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-6, abs=1e-20)
+
+
+@pytest.mark.parametrize("least", [-17, -200])
+def test_many_rounding_errors_in_place_of_zeros_change_nothing(least):
+    rng = np.random.default_rng(0)
+    matrix = rng.random((30, 40)) * (rng.random((30, 40)) < 0.1) + np.eye(30, 40)
+    units = np.r_[1e-13, np.ones(29)]  # one row is really that small
+    noise = 10 ** rng.uniform(least, -13, matrix.shape) * (rng.random(matrix.shape) < 0.1)
+    cost = -rng.random(40) * matrix.any(axis=0)
+    peer = scipy.optimize.linprog(cost, matrix, np.ones(30))
+    noisy = units[:, None] * (matrix + noise)
+    result = solve(constrained(noisy, cost=cost, lower=0, row_upper=units), max_passes=10_000)
+    assert (result.status, result.objective) == ("converged", pytest.approx(peer.fun))
 
 
 @pytest.mark.parametrize("sampling", ["full", "uniform"])
