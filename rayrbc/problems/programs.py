@@ -76,26 +76,23 @@ class FiledProgram(Ranged):
                 *self.notes,
                 f"The Hessian falls short of convex by less than {shift:g} of its diagonal.",
             ]
-        is_convex = shift <= ARITHMETIC_SHIFT or is_rounded_convex(hessian[coupled][:, coupled])
-        noise = shift * diagonal * is_coupled * (shift > ARITHMETIC_SHIFT)
-        self.original = self._as_given(hessian, noise, is_convex)
+        shift = shift if shift > ARITHMETIC_SHIFT else 0.0
+        is_convex = not shift or is_rounded_convex(hessian[coupled][:, coupled])
+        self.original = self._as_given(hessian, shift, is_convex)
         placed = scipy.sparse.eye_array(len(diagonal), format="csr")[coupled]
         return diagonal * ~is_coupled, root @ placed
 
-    def _as_given(self, hessian: Matrix, noise: Vector, is_convex: bool) -> Quadratic:
+    def _as_given(self, hessian: Matrix, shift: float, is_convex: bool) -> Quadratic:
         given, matrix, limits = self.given, self.given.matrix, self.given.limits
         if not given.row_names:  # the form needs a row
-            matrix = scipy.sparse.csc_array((1, len(noise)))
+            matrix = scipy.sparse.csc_array((1, len(given.cost)))
             limits = np.full(1, -np.inf), np.full(1, np.inf)
         separable = Ranged(
             matrix, limits, given.bounds, (self.sign * given.cost, hessian.diagonal())
         )
-        slacks = np.zeros(len(separable.ranged))
         padded = scipy.sparse.csr_array(hessian, copy=True)
-        padded.resize((len(noise) + len(slacks),) * 2)
-        return Quadratic(
-            separable, padded, np.r_[noise, slacks], is_convex, self.sign * given.constant
-        )
+        padded.resize((separable.partition.dimension,) * 2)
+        return Quadratic(separable, padded, shift, is_convex, self.sign * given.constant)
 
     def _not_convex(self, reason: str) -> InputError:
         needed = "concave" if self.given.maximises else "convex"

@@ -11,13 +11,13 @@ from rayrbc.problems.programs import FiledProgram
 from rayrbc.readers.programs import ProgramFile
 
 
-def quadratic_program(hessian, cost, matrix, limits, bounds):
+def quadratic_program(hessian, cost, matrix, limits, bounds, constant=0.0):
     """As from a file that holds every digit. Costs, limits and bounds may be one number."""
     matrix, hessian = (scipy.sparse.csc_array(m, dtype=float) for m in (matrix, hessian))
     (height, width), names = matrix.shape, [list(map(str, range(n))) for n in matrix.shape]
     limits = tuple(np.full(height, side, float) for side in limits)
     cost, *bounds = (np.full(width, values, float) for values in (cost, *bounds))
-    given = ProgramFile(matrix, limits, tuple(bounds), cost, hessian, 0.0, False, *names, [])
+    given = ProgramFile(matrix, limits, tuple(bounds), cost, hessian, constant, False, *names, [])
     return FiledProgram(given, None)
 
 

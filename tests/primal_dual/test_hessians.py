@@ -127,6 +127,67 @@ def test_a_singular_covariance_with_rounding_noise_is_solved(rounding):
         assert result.objective == pytest.approx(optimum, abs=1e-8)
 
 
+@pytest.mark.parametrize("stiffness", [1e14, 3e14, 1e15])
+def test_exact_stiff_entries_pass_for_no_singular_hessian(stiffness):
+    chain = np.diff(np.eye(30), axis=0)
+    for hessian in stiff(stiffness), stiffness * chain.T @ chain + np.diag(np.arange(30) < 2):
+        ones = np.ones((1, len(hessian)))
+        problem = quadratic_program(hessian, 0, ones / ones.size, (1, 1e6), FREE)
+        assert not check_solution(problem, {"x": 2 * ones[0], "y": [0]}, tol=1e-2)
+        falling = quadratic_program(hessian, -1, 0 * ones, (0, 0), FREE)
+        arrays = {"x": 0 * ones[0], "y": [0], "primal_ray": ones[0]}
+        assert check_solution(falling, arrays).proves is None
+
+
+def saved_as(style, values):
+    """A leading `f` rounds to float32 first, and a leading `2` prints twice the values."""
+    values, times = np.float32(values) if style[0] == "f" else values, 1 + (style[0] == "2")
+    return np.vectorize(lambda v: float(format(times * float(v), style.lstrip("f2"))) / times)(
+        values
+    )
+
+
+@pytest.mark.parametrize("style", [".10f", ".8f", "f.9g", "2.10g"])
+def test_singular_least_squares_are_solved_however_they_were_printed(style):
+    rng = np.random.default_rng(1)
+    matrix, target = rng.normal(size=(6, 15)), rng.normal(size=6)
+    hessian, cost = saved_as(style, matrix.T @ matrix), -matrix.T @ target
+    result = solve(quadratic_program(hessian, cost, np.ones((1, 15)), (1, 1), (-100, 100)))
+    assert result.converged
+    np.testing.assert_allclose(matrix @ result.x, target, atol=1e-5)
+
+
+@pytest.mark.parametrize("digits", [15, 17])
+def test_a_rounded_singular_hessian_has_its_ray(digits):
+    rng = np.random.default_rng(0)
+    for width in 2, 3, 5, 8:
+        root, cost = rng.normal(size=(width // 2, width)), rng.normal(size=width)
+        hessian = saved_as(f".{digits}g", root.T @ root)
+        problem = quadratic_program(hessian, cost, np.zeros((0, width)), (0, 0), FREE)
+        assert solve(problem, max_passes=3000).status == "unbounded"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smoothing_is_solved_though_its_objective_cancels(seed):
+    series = 100 + np.random.default_rng(seed).normal(size=40).cumsum()
+    bends = np.diff(np.eye(40), 2, axis=0)
+    hessian, no_rows = np.eye(40) + 129_600 * bends.T @ bends, (np.zeros((0, 40)), (0, 0))
+    result = solve(quadratic_program(hessian, -series, *no_rows, FREE, series @ series / 2))
+    assert result.converged
+    np.testing.assert_allclose(result.x, np.linalg.solve(hessian, series), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_a_spline_far_from_zero_is_solved(seed):
+    bends, knots = np.diff(np.eye(40), 2, axis=0), np.eye(40)[::8]
+    hessian, values = bends.T @ bends / 0.3, 100 + np.random.default_rng(seed).normal(0, 2, 5)
+    system = np.block([[hessian, knots.T], [knots, np.zeros((5, 5))]])
+    result = solve(quadratic_program(hessian, 0, knots, (values, values), FREE), max_passes=50_000)
+    assert result.converged
+    expected = np.linalg.solve(system, np.r_[np.zeros(40), values])[:40]
+    np.testing.assert_allclose(result.x, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["placeholders", "coupled"])
 def test_a_search_finds_no_false_verdict(kind):
     solved = 0

@@ -47,11 +47,11 @@ class Part:
     def to_user(self, x: Array) -> Vector:
         return self.given.clip(self.device.get(x) + self.origin)
 
-    def survey(self, x: Array, y: Vector, bend: Vector | None = None) -> Survey:
-        """`bend` is what a Hessian that the costs do not hold adds to the gradient."""
+    def survey(self, x: Array, y: Vector, qx: Vector | None = None) -> Survey:
+        """`qx` is what a Hessian that the costs do not hold adds to the gradient."""
         image, terms, pull, pull_terms = self.products.with_terms(x, y)
-        if bend is not None:
-            pull, pull_terms = pull + bend, pull_terms + abs(bend)
+        if qx is not None:
+            pull, pull_terms = pull + qx, pull_terms + abs(qx)
         at, gradient = self.device.get(x), self.terms[0]
         opaque, others = NO_FUNCTIONS, (0.0, 0.0)
         if not self.costs.plain:

@@ -1,8 +1,8 @@
 """The judge of a program whose Hessian `Q` couples variables. It works from `Q` itself.
 
-For a convex `Q` and any `d`, the gradient at `x - d` gives a lower bound on the objective that is
-weaker by `dᵀQd/2` (Dorn's dual). A tiny `d` thus takes up what the rounding of `x` does to the
-gradient in stiff directions, and cannot hide a residual in soft ones.
+For a convex `Q` and any `d` and `e`, the gradient at `x - d` and the duals `y - e` give a lower
+bound on the objective that is weaker by `dᵀQd/2` (Dorn's dual). Tiny corrections thus take up what
+rounding does to the gradient in stiff directions, and cannot hide a residual in soft ones.
 """
 
 import copy
@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector, read_only
-from rayrbc.forms.constrained.convexity import implied_bounds
+from rayrbc.forms.constrained.convexity import implied_bounds, least_curvature
 from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, Judge, Proof
 from rayrbc.forms.constrained.part import Part
 from rayrbc.forms.constrained.ranged import Ranged
@@ -41,30 +41,29 @@ class Quadratic:
 
     separable: Ranged  # the program with only the diagonal of the Hessian, which gives its units
     hessian: Matrix  # CSR
-    noise: Vector  # added to the diagonal, it makes the Hessian convex
+    shift: float  # the share by which the diagonal must be raised to make the Hessian convex
     is_convex: bool  # but for the rounding of its entries
     constant: float
 
     def objective(self, x: Vector) -> float:
         """Without the constant."""
         x = self._padded(x[: self.separable.answer_size])
-        return float((self.separable.costs.linear + self._times(x)[0] / 2) @ x)
+        return float((self.separable.costs.linear + self._times(x) / 2) @ x)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        form, cost = self.separable, self.separable.costs.linear
-        x = form.lift(arrays["x"])
+        x = self.separable.lift(arrays["x"])
         y = arrays["y"] if len(arrays["y"]) else np.zeros(1)  # the form always has a row
-        (bend, terms), raised = self._times(x), self.noise * x
-        in_use = float(abs(x) @ (abs(cost) + abs(bend)))
-        if raised @ x < CANCELLED * in_use:  # the gradient is then judged to within that noise
-            bend = bend + raised
-        judge, part = self._with_floors_below(in_use + EPSILON * float(abs(x) @ terms), x)
-        survey, error = self._best_survey(judge, part, x, y, bend)
+        qx = self._times(x)
+        terms = float(abs(x) @ (abs(self.separable.costs.linear) + abs(qx)))
+        if self._noise @ x**2 < CANCELLED * terms:  # the shift is harmless, so it may be added
+            qx = qx + self._noise * x
+        judge, part = self._in_units_of(x, terms + EPSILON * self._quadratic_terms(x))
+        survey, error = self._corrected_survey(judge, part, x, y, qx)
         found = judge.verdict(survey, y, self._proof(survey, y, arrays))
         if found.proves:
             return found
         primal = judge.errors(survey, judge.rows(survey, y)).primal_residual
-        error = min(error, max(primal, self._distance_from_zero(x)))
+        error = min(error, max(primal, self._error_at_zero(x)))
         if (fall := self._possible_fall(x) / judge.worth(survey)) > error:
             return replace(found, error=min(fall, 1.0), notes=[MAY_FALL], advice=MAY_FALL)
         return replace(found, error=error)
@@ -76,7 +75,21 @@ class Quadratic:
         return replace(part, given=replace(part.given, l2=0 * part.given.l2)).load(Device())
 
     @cached_property
-    def _sizes(self) -> Matrix:
+    def _noise(self) -> Vector:
+        """What the shift adds to the diagonal."""
+        return self.shift * self.separable.costs.l2 * (np.diff(self.hessian.indptr) > 1)
+
+    @cached_property
+    def _least_curvature(self) -> float:
+        return least_curvature(self.hessian)
+
+    @cached_property
+    def _slopes(self) -> Matrix:
+        """How the Lagrangian's gradient changes with `x` and `y`."""
+        return scipy.sparse.hstack([self.hessian, self.separable.matrix.T], "csr")
+
+    @cached_property
+    def _absolute(self) -> Matrix:
         return abs(self.hessian)
 
     @property
@@ -87,87 +100,92 @@ class Quadratic:
     def _padded(self, x: Vector) -> Vector:
         return np.r_[x, np.zeros(self.hessian.shape[0] - len(x))]
 
-    def _times(self, x: Vector) -> tuple[Vector, Vector]:
-        """`Qx` and `|Q||x|`."""
-        terms = self._sizes @ abs(x)
-        return accurate_product(self.hessian, x, terms), terms
+    def _times(self, x: Vector) -> Vector:
+        return accurate_product(self.hessian, x, self._absolute @ abs(x))
+
+    def _quadratic_terms(self, x: Vector) -> float:
+        """What `xᵀQx` would be if nothing cancelled."""
+        return float(abs(x) @ (self._absolute @ abs(x)))
 
     def _size(self, x: Vector) -> Vector:
-        """That of the largest variable with a curvature, in the units of each."""
+        """The size of the largest variable that has a curvature, in each variable's unit."""
         lengths, curved = self._part.units[0], self.separable.costs.l2 > 0
         return lengths * (np.max(abs(x / lengths)[curved]) or self._part.primal.typical)
 
-    def _with_floors_below(self, in_use: float, x: Vector) -> tuple[Judge, Part]:
-        """The diagonal overstates the gradient and the objective where the terms of `Qx` cancel."""
+    def _in_units_of(self, x: Vector, terms: float) -> tuple[Judge, Part]:
+        """With units of the objective and of the gradient that are at most their `terms` at `x`.
+
+        Those of `separable` come from the diagonal, and are far too large where `Qx` cancels.
+        """
         judge, part = self.separable.program.judge, copy.copy(self._part)
         (lengths, slopes), costs = part.units, self.separable.costs
         to_rest = abs(costs.linear) / np.where(costs.l2 > 0, costs.l2, np.inf)
-        worth = in_use + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
+        worth = terms + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
         moves = np.maximum(abs(part.from_user(x)), judge.primal.typical * lengths)
         part.units = lengths, read_only(np.minimum(slopes, worth / moves / judge.dual.typical))
         least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
         return replace(judge, worths=(least, judge.worths[1]), constant=self.constant), part
 
-    def _best_survey(
-        self, judge: Judge, part: Part, x: Vector, y: Vector, bend: Vector
+    def _corrected_survey(
+        self, judge: Judge, part: Part, x: Vector, y: Vector, qx: Vector
     ) -> tuple[Survey, float]:
-        """With its error, for the best `d` that is found.
+        """The survey with the least error among a few corrections `d` and `e`, and that error.
 
-        The size of `d` is an error too, unless it is slight and the rounding of `Q` explains it.
+        A correction's size is an error too, unless it is slight and rounding of `Q` explains it.
         """
-        costs, slopes, counted = self.separable.costs, part.units[1], part.from_user(x)
-        objective, (pull, pull_terms) = self.objective(x), part.products.with_terms(x, y)[2:]
-        size, blur = self._size(x), ROUNDING * abs(x) @ self._times(x)[1]
-        d, held, tried = 0 * x, np.zeros(len(x), bool), []
+        costs, counted, size = self.separable.costs, part.from_user(x), self._size(x)
+        objective, blur = self.objective(x), ROUNDING * self._quadratic_terms(x)
+        least_terms = abs(costs.linear) + judge.dual.small * part.units[1]
+        units, moves = np.r_[size, abs(y)], np.zeros(len(x) + len(y))  # `d` and `e` in those units
+        held, tried = np.zeros(len(x), bool), []
         while True:
-            change = self._times(d)[0]
-            survey = part.survey(counted, y, bend - change)
+            d, e = np.split(units * moves, [len(x)])
+            qd, prices = self._times(d), y - e
+            survey = part.survey(counted, prices, qx - qd)
             sums = survey.sums._replace(
                 plain_objective=objective,
-                plain_terms=float(abs(x) @ (abs(costs.linear) + abs(bend - change) / 2)),
-                complementarity=survey.sums.complementarity + abs(float(d @ change)) / 2,
+                plain_terms=float(abs(x) @ (abs(costs.linear) + abs(qx - qd) / 2)),
+                complementarity=survey.sums.complementarity + abs(float(d @ qd)) / 2,
             )
             survey = survey._replace(sums=sums)
-            errors = judge.errors(survey, judge.rows(survey, y))
-            moved = float(np.max(abs(d) / size))
-            if moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur:
-                moved = 0.0
-            tried.append((survey, float(np.max([*errors, moved]))))
+            errors, moved = judge.errors(survey, judge.rows(survey, prices)), abs(moves).max()
+            is_excused = moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur
+            tried.append((survey, float(np.max([*errors, 0.0 if is_excused else moved]))))
             if len(tried) > CORRECTIONS or not errors.primal_residual < max(errors):
                 return min(tried, key=lambda pair: pair[1])
             # The slope must vanish wherever no bound takes it up.
-            slope = costs.linear + pull + (bend - change)
+            pull, pull_terms = part.products.with_terms(x, prices)[2:]
+            slope, terms = costs.linear + pull + (qx - qd), least_terms + pull_terms + abs(qx - qd)
             room = np.where(slope > 0, x - costs.lower, costs.upper - x)
-            terms = abs(costs.linear) + pull_terms + abs(bend - change) + judge.dual.small * slopes
             held |= room / size > abs(slope) / terms
-            matrix = scaled(self.hessian[held], 1 / terms[held], size)
+            matrix = scaled(self._slopes[held], 1 / terms[held], units)
             if not matrix.nnz:
                 return tried[0]
-            d = d + size * lsqr(matrix, (slope / terms)[held], DAMPING, 0, 0, 0, LSQR_STEPS)[0]
+            moves = moves + lsqr(matrix, (slope / terms)[held], DAMPING, 0, 0, 0, LSQR_STEPS)[0]
 
-    def _distance_from_zero(self, x: Vector) -> float:
+    def _error_at_zero(self, x: Vector) -> float:
         """For an objective that cannot be negative, and is zero but for the rounding of `Q`.
 
         There the gradient has no terms left that a residual could be measured against.
         """
-        costs, bend = self.separable.costs, self._times(x)[0]
+        costs, qx = self.separable.costs, self._times(x)
         ends = np.where(costs.linear > 0, costs.lower, costs.upper)
         if np.any((costs.linear != 0) & ((ends != 0) | (x != 0))):
             return 1.0
         own, size = np.maximum([abs(x), self._size(x)], self._small)
-        if x @ bend / 2 > ROUNDING * own @ (self._sizes @ own) + self.noise @ x**2:
+        if x @ qx > self._least_curvature * self._quadratic_terms(own) + 2 * self._noise @ x**2:
             return 1.0
-        return float(np.max((abs(bend) - self.noise * size) / np.maximum(self._sizes @ size, TINY)))
+        return float(np.max(abs(qx) / np.maximum(self._absolute @ size, TINY))) - self.shift
 
     def _possible_fall(self, x: Vector) -> float:
         """What negative curvature could gain at points that are feasible, but far from `x`."""
         if self.is_convex:
             return 0.0
-        lengths, curved = self._part.units[0], self.noise > 0
+        lengths, curved = self._part.units[0], self._noise > 0
         reach = abs(self._bounds - x).max(axis=0)
         sizes = np.bincount(self._groups, abs(x / lengths) * curved)[self._groups]
         far = curved & (reach > NEAR * lengths * sizes)
-        return float(self.noise[far] @ reach[far] ** 2) / 2
+        return float(self._noise[far] @ reach[far] ** 2) / 2
 
     @cached_property
     def _bounds(self) -> Vector:
@@ -191,7 +209,6 @@ class Quadratic:
         }
         if "primal_ray" in rays:
             ray = part.endless(as_vector("primal_ray", rays["primal_ray"], judge.width))
-            bend, terms = self._times(ray)
-            if not ray @ bend <= ROUNDING * abs(ray) @ terms:
+            if not ray @ self._times(ray) <= self._least_curvature * self._quadratic_terms(ray):
                 del rays["primal_ray"]
         return judge.proof(survey, y, rays, part)

@@ -133,11 +133,16 @@ class Keeper(Coordinator):
         return None
 
     def measurement(self, point: Point, ending: Ending | None = None) -> Measurement:
-        minimised = point.objective
+        minimised, errors = point.objective, point.errors
         if self.original:
-            minimised = self.original.objective(self.gathered(point.lag_share))
+            x = self.gathered(point.lag_share)[: self.answer.size]
+            minimised = self.original.objective(x)
+            # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
+            if self.watch.flat and max(errors[:2]) <= self.setup.tol < errors.gap:
+                found = self.original.judge({"x": x, "y": point.prices[: self.answer.rows]})
+                errors = errors._replace(gap=min(errors.gap, found.error))
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
-        return Measurement(max(point.errors), objective, point.errors._asdict(), verdict, advice)
+        return Measurement(max(errors), objective, errors._asdict(), verdict, advice)
 
     def gathered(self, lag_share: float = 0.0) -> Vector:
         return np.concatenate(self.team.ask(Holder.point, lag_share))
