@@ -302,6 +302,6 @@ def test_disguises_change_no_verdict(seed):
 
 
 @pytest.mark.parametrize("trouble", TROUBLES)
-@pytest.mark.parametrize("seed", [*range(0, 54, 5), 184, 286])
+@pytest.mark.parametrize("seed", [*range(0, 54, 5), 184, 286, 664, 701])
 def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []

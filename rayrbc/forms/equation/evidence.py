@@ -91,6 +91,8 @@ def by_probes(
         if largest and not is_glance:
             outwards = np.abs(change(np.copysign(largest * weights, x), FAR)) - 2 * level
             slopes = np.maximum(slopes, np.fmin(outwards / FAR / largest, STEEPEST))
+    if not is_glance:  # a bound may have stopped the move outwards
+        np.divide(sizes, np.abs(x), out=slopes, where=(slopes <= 0) & (x != 0))
 
     def constants_by(share: float) -> Vector:
         return values - _or_zero((values - evaluate(inside(x - share * x))) / share)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
@@ -110,9 +109,7 @@ class Criteria:
             apart = Extremes.of(inside, evidence, groups)
             strict = self.total([self.subtotal(x, evidence, apart, cold)], extremes)
             may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
-            if not (
-                may_vanish and self._vanishes(inside, evidence, tiers < tiers.max(), evidence_at)
-            ):
+            if not (may_vanish and self._vanishes(inside, evidence, tiers, evidence_at)):
                 judgement, backward, _ = strict
                 nearby = apart
         if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
@@ -149,11 +146,12 @@ class Criteria:
         self,
         x: Vector,
         evidence: Evidence,
-        rows: NDArray[np.bool_],
+        tiers: Indices,
         evidence_at: Callable[[Vector], Evidence],
     ) -> bool:
-        """Whether the unsolved among these rows vanish together with the small unknowns."""
-        rows = rows & (np.abs(evidence.values) > UNSOLVED * evidence.sizes)
+        """Whether the lower tiers that are unsolved vanish together with the small unknowns."""
+        is_unsolved = np.abs(evidence.values) > UNSOLVED * evidence.sizes
+        rows = np.isin(tiers, tiers[is_unsolved]) & (tiers < tiers.max())
         if not rows.any():
             return False
         is_small = APART * np.abs(x) <= np.abs(x).max()
