@@ -277,6 +277,7 @@ def test_what_would_be_misread_is_refused(text, old, new, message, tmp_path):
     ("text", "old", "new", "optimum"),
     [
         (FIXED, "", "", -0.5),
+        (MPS, "y mix -1", "y mix -1\n    z profit 1 mix 1e-13", 7e13),
         (LP, "x - y >= 1", "1e-13 x - 1E-13 y >= .0000000000001", 8.5),
         (LP, "y <= 4", "y + 1e-13 z <= 4\n far: z >= 1e13", 7),
         (LP, "x + 2 y + 3", "4e-13 x + [ -2e-13 x^2 + 2e-13 x*y - 2e-13 y^2 ] / 2", 16e-13 / 3),
