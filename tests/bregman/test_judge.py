@@ -174,7 +174,8 @@ def test_a_placeholder_among_counts_excuses_no_gap():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(1, 30, 3), 23, 53, 133, 164, 187, 325, 563, 629, 734, 1145, 1534, 1642]
+    "seed",
+    [*range(1, 30, 3), 23, 53, 133, 164, 187, 325, 563, 629, 734, 1145, 1534, 1606, 1642, 1745],
 )
 def test_no_verdict_is_false_in_a_harsh_case(seed):
     case = disguises.disguised(seed, harsh=True)

@@ -31,7 +31,8 @@ class Gaps:
     large: float
 
     def by_duality(self, survey: Survey) -> float:
-        return survey.penalty_gap + survey.loss_gap(self.loss, self.image)
+        """A negative gap shows how much rounding may hide."""
+        return abs(survey.penalty_gap + survey.loss_gap(self.loss, self.image))
 
     def by_newton(self, surveys: list[DualSurvey], only_directly: bool = False) -> float:
         """Bring the dual point to where the active coordinates would gain nothing.

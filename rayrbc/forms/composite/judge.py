@@ -26,7 +26,7 @@ CLOSE = 1e-2  # an error above this is not worth a closer look
 CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
 SAMPLED = 1000  # targets, to see how far apart they usually lie
 SKEW = 10  # their variance counts up to so many times the square of that
-HUGE = 1000  # times the median count; a larger mean is owed to a few of them
+HUGE = 1000  # times the counts' lowest decile; a larger mean is owed to a few of them
 LEAST_SHARE = 1e-4  # of the counts' total, whose rounding limits any gap
 FEW_COUNTS = 1e-2  # but no more than so many, whatever a placeholder adds to that total
 NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
@@ -66,7 +66,7 @@ def _uneven(slopes: Vector, weights: Vector | None) -> float:
 def _usual_share(counts: Vector) -> float:
     """The most of their total that is put down to usual counts, and not to a few huge ones."""
     lit = counts[counts > 0]
-    return min(1.0, HUGE * float(np.median(lit) / lit.mean())) if lit.size else 1.0
+    return min(1.0, HUGE * float(np.quantile(lit, 0.1) / lit.mean())) if lit.size else 1.0
 
 
 class Case(NamedTuple):
