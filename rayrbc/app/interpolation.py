@@ -26,7 +26,7 @@ def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -
     """
     if "${" not in (text := str(config)):  # OmegaConf would take most of a sweep's planning
         return config
-    config = escaped(config, only=lambda path: bool(matches(os.path.expanduser(path))))
+    config = escaped(config, only=_is_a_files_name)
     OmegaConf.register_new_resolver("hydra", _read_hydra, replace=True)
     OmegaConf.register_new_resolver("now", (now or datetime.now()).strftime, replace=True)
     try:
@@ -48,6 +48,11 @@ def matches(text: str) -> list[Path]:
     """The file of a path, also of one that picks an array as in `file.npz:b`, or a pattern's."""
     exact = [name for name in (text, text.rpartition(":")[0]) if os.path.exists(name)]
     return [Path(name) for name in exact[:1] or sorted(glob.glob(text))]
+
+
+def _is_a_files_name(text: str) -> bool:
+    """With its `${`, which in `file.npz:${key}` is no part of the name."""
+    return any("${" in str(file) for file in matches(os.path.expanduser(text)))
 
 
 def _read_hydra(path: str, *, _root_: DictConfig) -> Any:

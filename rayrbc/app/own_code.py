@@ -5,44 +5,27 @@ Imports are followed in the source, so those inside functions count before they 
 
 import ast
 import contextlib
-import functools
-import hashlib
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from importlib.machinery import all_suffixes
 from pathlib import Path
 
-from rayrbc.app.catalog import Config
-from rayrbc.app.targets import own_targets
 from rayrbc.core.installed import is_installed
 
 
-class OwnCode:
-    """Each file is read once, so all runs of a sweep see the same code."""
-
-    def __init__(self) -> None:
-        self.files: set[Path] = set()
-        self._digest_from = functools.cache(self._digest_of)
-
-    def digest(self, config: Config) -> str | None:
-        """None for a config that names only rayrbc's own pieces."""
-        targets = frozenset(own_targets(config))
-        return self._digest_from(targets) if targets else None
-
-    def _digest_of(self, targets: frozenset[str]) -> str:
-        """Of an installed package, only one that a target names is followed."""
-        named = {target.partition(".")[0] for target in targets}
-        contents: dict[str, bytes] = {}
-        waiting = list(targets)
-        while waiting:
-            for module, file in _modules_along(waiting.pop()):
-                package = module.partition(".")[0]
-                is_own = package in named or not is_installed(module, str(file))
-                if is_own and package != "rayrbc" and module not in contents:
-                    contents[module] = file.read_bytes()
-                    waiting += _imports(contents[module], module, file)
-                    self.files.add(file)
-        return hashlib.sha256(repr(sorted(contents.items())).encode()).hexdigest()
+def files(targets: Collection[str]) -> dict[str, Path]:
+    """By their modules' names. An installed package counts only if a target names it."""
+    named = {target.partition(".")[0] for target in targets}
+    found: dict[str, Path] = {}
+    waiting = list(targets)
+    while waiting:
+        for module, file in _modules_along(waiting.pop()):
+            package = module.partition(".")[0]
+            is_own = package in named or not is_installed(module, str(file))
+            if is_own and package != "rayrbc" and module not in found:
+                found[module] = file
+                waiting += _imports(module, file)
+    return found
 
 
 def _modules_along(name: str) -> Iterator[tuple[str, Path]]:
@@ -64,10 +47,10 @@ def _modules_along(name: str) -> Iterator[tuple[str, Path]]:
             yield module, file
 
 
-def _imports(source: bytes, module: str, file: Path) -> Iterator[str]:
+def _imports(module: str, file: Path) -> Iterator[str]:
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
     with contextlib.suppress(SyntaxError, ValueError):  # compiled, or Python will say what is wrong
-        for node in ast.walk(ast.parse(source)):
+        for node in ast.walk(ast.parse(file.read_bytes())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from rayrbc.app.contents import content_digest
 from rayrbc.core.installed import is_among_packages
 
 _RAYRBC = os.path.join(Path(__file__).parents[1], "")
@@ -16,7 +17,7 @@ _APP = os.path.join(Path(__file__).parent, "")
 _OF_THE_SYSTEM = ("/proc/", "/sys/", "/dev/")
 _COMPILED_CODE = (".nbi", ".nbc", ".cubin")  # Numba's and CuPy's caches, which any run may extend
 
-_read: dict[str, list[float]] = {}
+_read: dict[str, str | None] = {}
 _written: set[str] = set()
 
 
@@ -32,22 +33,19 @@ def forget() -> None:
     _written.clear()
 
 
-def so_far() -> dict[str, list[float]]:
-    """Each file with its stamp when it was read. One that the code also writes is no input."""
-    files = dict(_read)
-    return {file: files[file] for file in files.keys() - _written if os.path.isfile(file)}
-
-
-def stamp(file: str | Path) -> list[float]:
-    """What changes with a file's content, and costs no reading."""
-    with contextlib.suppress(OSError):
-        stat = os.stat(file)
-        return [stat.st_size, stat.st_mtime]
-    return []
+def so_far() -> dict[str, str]:
+    """Each file with the digest of what was read. One that the code also writes is no input."""
+    return {
+        file: digest
+        for file, digest in _read.copy().items()
+        if digest and file not in _written and os.path.isfile(file)
+    }
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event != "open" or isinstance(arguments[0], int) or not _is_below_own_code(sys._getframe(1)):
+    if event != "open" or isinstance(arguments[0], int):
+        return
+    if not _is_below_own_code(sys._getframe().f_back):
         return
     file, flags = os.path.abspath(os.fsdecode(arguments[0])), arguments[2]
     with contextlib.suppress(ValueError):
@@ -55,7 +53,7 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if flags & (os.O_WRONLY | os.O_RDWR):
         _written.add(file)
     elif not (_is_of_a_library(file) or file.startswith(_OF_THE_SYSTEM)):
-        _read[file] = stamp(file)
+        _read[file] = content_digest(file)
 
 
 def _is_below_own_code(frame: FrameType | None) -> bool:

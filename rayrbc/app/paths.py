@@ -51,7 +51,11 @@ def input_paths(piece: Any) -> Iterator[Path]:
 
 
 def files_in(path: Path) -> list[Path]:
-    return sorted(path.rglob("*")) if path.is_dir() else [path]
+    return sorted(path.iterdir()) if path.is_dir() else [path]
+
+
+def problem_files(config: Config) -> list[Path]:
+    return [file for path in input_paths(config["problem"]) for file in files_in(path)]
 
 
 def _with_absolute_files(piece: Config) -> Config:

@@ -66,7 +66,8 @@ class Sweep:
     def _finished(self, member: Member) -> Config | None:
         folder = self.plan.folder_for(member)
         record = folder.record() if folder.has_results() else None
-        return record if record and record["status"] != "interrupted" else None
+        is_over = record and record["status"] != "interrupted"
+        return record if is_over and self.plan.conditions.fit(member.config, folder) else None
 
     def _run_all(self, members: list[Member]) -> None:
         parallel = self.config["sweep"]["parallel"]
@@ -97,6 +98,11 @@ class Sweep:
         folder = self.plan.folder_for(member)
         try:
             with folder.held(new_run=False) as key:
+                if not self.plan.conditions.fit(member.config, folder):
+                    raise InputError(
+                        f"{console.short(folder.path)} now holds a run with other code or data. "
+                        "The same command again gives this run a folder of its own."
+                    )
                 run = Run(member.config, folder, self._log(member, folder, key))
                 result = run.execute(self.builder, partial(self._solve, member, solver))
             detail = f"residual {result.residual:.2e}, {result.passes:,.6g} passes"
@@ -113,10 +119,11 @@ class Sweep:
         self, member: Member, solver: Callable[..., Result], *job: Any, **options: Any
     ) -> Result:
         """The conditions are noted before there is a checkpoint, and again before the results."""
-        self.plan.note_conditions(member)
+        note = partial(self.plan.conditions.note, member.config, self.plan.folder_for(member))
+        note()
         result = solver(*job, **options)
         with contextlib.suppress(InputError):  # saving the results will tell of a full disk
-            self.plan.note_conditions(member)
+            note()
         return result
 
     def _adopt(self, member: Member, record: Config) -> None:

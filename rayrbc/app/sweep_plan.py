@@ -1,6 +1,5 @@
 """What a sweep consists of, and the folder by which each of its runs is known again."""
 
-import contextlib
 import hashlib
 import itertools
 import json
@@ -15,14 +14,13 @@ from rayrbc.app import first_release, own_reads
 from rayrbc.app.build import solver_options
 from rayrbc.app.catalog import Config
 from rayrbc.app.composer import Composer
+from rayrbc.app.conditions import Conditions
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
-from rayrbc.app.own_code import OwnCode
-from rayrbc.app.paths import absolute, anchored, files_in, input_paths, unnamed_experiment
+from rayrbc.app.paths import absolute, anchored, problem_files, unnamed_experiment
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.targets import own_targets
-from rayrbc.app.tracking.labels import digest_of_files
 from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
 
@@ -37,7 +35,6 @@ class Member:
     config: Config
     overrides: Sequence[Override]
     tags: dict[str, str] = field(default_factory=dict)
-    code: str | None = None  # a digest of the user's own, if the run has any
 
     @classmethod
     def of(
@@ -60,22 +57,19 @@ class Member:
         return self if repr(config) == repr(self.config) else replace(self, config=config)
 
     @property
-    def mode(self) -> str | None:
-        mode: str | None = self.config["engine"]["mode"]
-        return mode
-
-    @cached_property
-    def files(self) -> list[Path]:
-        paths = input_paths([self.config[group] for group in PIECES])
-        return [file for path in paths for file in files_in(path)]
+    def identity(self) -> tuple[str, str | None]:
+        """Members with the same one are the same run."""
+        return self.folder_name, self.config["engine"]["mode"]
 
     @cached_property
     def folder_name(self) -> str:
-        """It changes with the settings, the input files and the code, so no stale run is reused."""
-        files = list(map(own_reads.stamp, self.files))
+        """It changes with the settings and with the problem's files; `Conditions` has the rest."""
+        files = [
+            (stat.st_size, stat.st_mtime) for stat in map(Path.stat, problem_files(self.config))
+        ]
         config = first_release.as_first_released(self.config)
         pieces = [config[group] for group in PIECES]
-        digest = _digest([settings(config), pieces, files, *filter(None, [self.code])])[:8]
+        digest = _digest([settings(config), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
         stem = self.tags.values() or (name_of(piece) for piece in pieces[:2])
         return f"{slug(' '.join(stem))}-seed{self.config['seed']}-{digest}"
@@ -88,8 +82,7 @@ class SweepPlan:
         self, name: str, members: Iterable[Member], outline: Outline | None = None
     ) -> None:
         self.name, self.outline = name, outline
-        code = OwnCode()
-        members = [replace(member, code=code.digest(member.config)) for member in members]
+        members = list(members)
         if len({member.config["engine"]["address"] for member in members}) > 1:
             raise _not_shared("engine.address")  # swept options may each name their own
         earlier = [member.with_first_defaults() for member in members]
@@ -99,50 +92,28 @@ class SweepPlan:
             for then, now in zip(earlier, members, strict=True)
         )
         members = earlier if self.keeps_first_defaults else members
-        self.members = list({(one.folder_name, one.mode): one for one in members}.values())
+        self.members = list({member.identity: member for member in members}.values())
         self.folder = self._folder_of(self.members)
-        self._in_names = code.files.union(*(member.files for member in self.members))
-        self._contents: dict[tuple[Path, ...], str] = {}
+        self.conditions = Conditions(member.config for member in self.members)
         taken: dict[str, Member] = {}
         for member in self.members:
             taken[self._free_name(member, taken)] = member
-        self._names = {(one.folder_name, one.mode): name for name, one in taken.items()}
+        self._names = {member.identity: name for name, member in taken.items()}
         self.key = _digest([str(self.folder), *taken])
         self.tags = {OUTLINE: outline.to_json()} if outline else {}
 
     def folder_for(self, member: Member) -> RunFolder:
-        return RunFolder(self.folder / self._names[member.folder_name, member.mode])
-
-    def note_conditions(self, member: Member) -> None:
-        """With the files that the user's code has read so far."""
-        folder, read = self.folder_for(member), own_reads.so_far() if member.code else {}
-        read = {file: stamp for file, stamp in read.items() if Path(file) not in self._in_names}
-        earlier = (folder.conditions() or {}).get("read", {})
-        folder.write_conditions(self._conditions(member) | {"read": read | earlier})
-
-    def _conditions(self, member: Member) -> Config:
-        """What a folder's name leaves out, since it has to stay as the first release gave it.
-
-        In the name, a mode that is left open is `sync`, and a file is its size and its date.
-        """
-        with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
-            if (files := tuple(member.files)) not in self._contents:
-                self._contents[files] = digest_of_files(files)
-        return {"mode": member.mode, "content": self._contents.get(files)}
+        return RunFolder(self.folder / self._names[member.identity])
 
     def _free_name(self, member: Member, taken: Container[str]) -> str:
         """The member's own, with a number if a run under other conditions has that."""
-
-        def fits(name: str) -> bool:
-            noted = RunFolder(self.folder / name).conditions()
-            return noted is None or (
-                self._conditions(member).items() <= noted.items()
-                and all(own_reads.stamp(file) == then for file, then in noted["read"].items())
-            )
-
         numbered = (f"{member.folder_name}-{number}" for number in itertools.count(2))
-        names = itertools.chain([member.folder_name], numbered)
-        return next(name for name in names if name not in taken and fits(name))
+        return next(
+            name
+            for name in itertools.chain([member.folder_name], numbered)
+            if name not in taken
+            and self.conditions.fit(member.config, RunFolder(self.folder / name))
+        )
 
     def _folder_of(self, members: Sequence[Member]) -> Path:
         config, unnamed = members[0].config, Path("multirun", "rayrbc")

@@ -41,6 +41,13 @@ def test_a_file_whose_name_looks_like_an_interpolation_is_read_and_resumed(untra
     assert (code, "1 finished earlier" in out) == (0, True)
 
 
+def test_the_array_that_is_picked_from_a_file_may_be_an_interpolation(untracked):
+    np.savez("system.npz", G=np.eye(2), g3=[-1.0, 2.0])
+    words = ("problem=affine", "problem.matrix=system.npz:G", "problem.offset=system.npz:g${seed}")
+    assert untracked(*words, "seed=3", "output=run").code == 0
+    np.testing.assert_allclose(solution("run"), [1, -2], rtol=1e-6)
+
+
 @pytest.mark.parametrize(("suffix", "encoding"), [(".YAML", "utf-8-sig"), (".yml", "utf-16")])
 def test_configs_are_read_as_people_save_them(untracked, suffix, encoding):
     files = {

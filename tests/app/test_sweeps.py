@@ -13,7 +13,9 @@ import rayrbc
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.composer import Composer
 from rayrbc.app.exits import TrackingError
-from rayrbc.app.sweep_plan import Member, multirun
+from rayrbc.app.folder import CONDITIONS
+from rayrbc.app.sweep import Sweep
+from rayrbc.app.sweep_plan import multirun
 from tests.app.helpers import GAME, assert_equal_to_lone_runs, solution
 
 SERIAL = ("-m", "sweep.parallel=1")
@@ -171,18 +173,45 @@ def test_code_that_no_run_imports_or_that_was_only_saved_again_changes_nothing(o
     assert own_sweep() == before
 
 
-@pytest.mark.usefixtures("command")
-def test_a_changed_file_deep_in_a_folder_or_under_an_algorithms_key_changes_the_run():
-    def name():
-        return Member("run", config, []).folder_name
+def folder_of(*words):
+    plan = multirun(Composer(Catalog()), words)
+    return plan.folder_for(plan.members[0]).path
 
-    config = multirun(Composer(Catalog()), GAME).members[0].config
-    config["algorithm"]["weights"] = [{"parts": str(Path("data").absolute())}]
-    Path("data/year=1").mkdir(parents=True)
-    Path("data/year=1/part.csv").write_text("1")
-    before = name()
-    Path("data/year=1/part.csv").write_text("22")
-    assert name() != before
+
+def test_a_sweep_of_the_first_release_is_finished_until_its_code_is_edited(own_sweep):
+    before = own_sweep()
+    for noted in Path().rglob(CONDITIONS):
+        noted.unlink()
+    assert own_sweep() == before
+    Path("lab/near.py").write_text("NEAR = 2")
+    os.utime("lab/near.py", (0, 0))  # as when an older file is moved into its place
+    after = own_sweep()
+    assert (before.items() < after.items(), len(after)) == (True, 3)
+
+
+def test_a_change_in_the_middle_of_a_large_file_deep_in_a_folder_is_noticed(untracked):
+    (file := Path("data/year=1/part.bin")).parent.mkdir(parents=True)
+    file.write_bytes(bytes(5 * 2**20))
+    Path("lab_folder.py").write_text(
+        "import rayrbc\ndef make(parts): return rayrbc.problems.minimax(4)"
+    )
+    words = ("problem._target_=lab_folder.make", f"problem.parts={Path('data').absolute()}")
+    assert untracked(*SERIAL, *words, "stop.max_passes=1").code == 0
+    assert folder_of(*words, "stop.max_passes=1").exists()
+    dated = file.stat()
+    file.write_bytes(bytes(2 * 2**20) + b"1" + bytes(3 * 2**20 - 1))
+    os.utime(file, ns=(dated.st_atime_ns, dated.st_mtime_ns))
+    assert not folder_of(*words, "stop.max_passes=1").exists()
+
+
+def test_a_sweep_leaves_alone_what_another_has_put_into_its_folder_meanwhile(untracked, tracker):
+    words = (*GAME, "stop.max_passes=1", "sweep.parallel=1", "tracking.enabled=false")
+    plan = multirun(Composer(Catalog()), [*words, "engine.mode=sync"])
+    assert untracked("-m", *words).code == 0
+    [result] = Path().rglob("result.json")
+    before = result.read_bytes()
+    assert Sweep(Catalog(), plan, tracker).run() == 2
+    assert result.read_bytes() == before
 
 
 def test_runs_that_ended_while_the_store_was_away_are_logged_at_the_end(

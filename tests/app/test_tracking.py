@@ -12,6 +12,8 @@ import psutil
 import pytest
 
 import rayrbc
+from rayrbc.app.report.command import _groups
+from rayrbc.app.report.grouping import placed
 from rayrbc.app.tracking.records import KEY, Ending, Entry
 from rayrbc.app.tracking.store import Store
 from rayrbc.app.tracking.tracker import Tracker
@@ -90,6 +92,16 @@ def test_a_solve_in_python_is_logged_on_request(store, experiment):
     with pytest.raises(rayrbc.InputError):
         rayrbc.solve_and_log(game, "rcgo", uri=store.uri)
     assert sorted(run.info.status for run in store.runs(experiment)) == ["FAILED", "FINISHED"]
+
+
+def test_solves_on_other_data_are_no_repeats_in_a_report(store, experiment, tracker, monkeypatch):
+    monkeypatch.setattr("rayrbc.app.tracking.tracker.shared", lambda: tracker)
+    for data, blocks in ((0, 2), (0, 4), (1, 2)):
+        game = rayrbc.problems.minimax(8, blocks=blocks, seed=data)
+        rayrbc.solve_and_log(game, uri=store.uri, experiment=experiment, max_passes=1)
+    [(_, runs)] = _groups(tracker.ask(store.uri, "runs", experiment))
+    first, with_more_blocks, other = (panel for panel, _ in placed([run.params for run in runs]))
+    assert first == with_more_blocks != other
 
 
 def test_a_refused_run_is_logged_with_its_cause(tracked, store, experiment):

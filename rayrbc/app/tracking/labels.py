@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -42,13 +41,13 @@ def data_sets(config: Config) -> list[DataSet]:
     found = []
     with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
         for path in list(dict.fromkeys(input_paths(config["problem"])))[:MOST_DATA_SETS]:
-            found.append(DataSet(path.name, digest_of_files(files_in(path)), str(path)))
+            found.append(DataSet(path.name, _digest_of_files(files_in(path)), str(path)))
     keys = {key: value for key, value in config["problem"].items() if key != "blocks"}
     digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]
     return found or [DataSet(settings(config)["problem"], digest)]
 
 
-def digest_of_files(files: Sequence[Path]) -> str:
+def _digest_of_files(files: list[Path]) -> str:
     """Of their sizes, and of what they begin and end with."""
     digest = hashlib.sha256()
     for file in filter(Path.is_file, files):

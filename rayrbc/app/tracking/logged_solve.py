@@ -1,7 +1,6 @@
 """`rayrbc.solve_and_log`: a solve from Python that MLflow records like a run of the command."""
 
 import dataclasses
-import hashlib
 import logging
 import os
 import uuid
@@ -21,6 +20,7 @@ from rayrbc.app.tracking.uri import writable_store
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Method, Problem, check_problem
+from rayrbc.run.fingerprint import fingerprint
 from rayrbc.run.solver import solve
 
 log = logging.getLogger("rayrbc")
@@ -61,11 +61,13 @@ def solve_and_log(
     run = RunLog(tracker.shared(), {"tracking": tracking}, uuid.uuid4().hex)
     given = _settings(method, options)
     algorithm = str(getattr(method, "name", method) or problem.default_method)
-    params = given | {"problem": title, "problem.blocks": problem.blocks, "algorithm": algorithm}
+    digest = _digest_of_data(problem)  # by which a report tells problems with one title apart
+    about = {"problem": title, "problem.digest": digest, "problem.blocks": problem.blocks}
+    params = given | about | {"algorithm": algorithm}
     run.describe(
         name or run_name(algorithm, title, given),
         {key: as_typed(value) for key, value in params.items()},
-        [DataSet(title, hashlib.sha256(title.encode()).hexdigest()[:8])],
+        [DataSet(title, digest)],
     )
     run.begin()
 
@@ -85,6 +87,11 @@ def solve_and_log(
         log.warning(remark)
         result = dataclasses.replace(result, notes=[*result.notes, remark])
     return result
+
+
+def _digest_of_data(problem: Problem) -> str:
+    """Without the blocks, which belong to how it is solved."""
+    return fingerprint({**problem.inputs(), **problem.sources, "blocks": None})[:8]
 
 
 def _settings(method: object, options: Config) -> Config:
