@@ -12,14 +12,17 @@ import sys
 import tempfile
 from importlib import metadata, resources
 from pathlib import Path
+from types import SimpleNamespace
 
 import jsonschema
 import pytest
 import yaml
+from ray.util.client import ray as ray_client
+from ray.util.client.worker import Worker
 
 import rayrbc
 from rayrbc import ClusterError
-from rayrbc.engines.ray.cluster import connect
+from rayrbc.engines.ray.cluster import _leads_to, connect
 from tests.app.helpers import Stored, record, solution
 from tests.clusters import running_cluster
 
@@ -144,6 +147,14 @@ except ClusterError as error:
     command = [sys.executable, "-c", program, cluster.client_address]
     done = subprocess.run(command, env=cluster.environment, **CAPTURED)
     assert (done.returncode, "already uses the Ray" in done.stdout) == (0, True), done.stdout
+
+
+def test_a_forwarded_port_that_the_user_has_joined_counts_as_the_cluster_in_use(monkeypatch):
+    """Without a real connection of Ray's client, which can take half a minute."""
+    assert "_conn_str" in Worker.__init__.__code__.co_names
+    worker = SimpleNamespace(_conn_str="localhost:1")
+    monkeypatch.setattr(ray_client.get_context(), "client_worker", worker)
+    assert _leads_to("ray://localhost:1", head="head-pod:6379")
 
 
 def test_rays_client_is_looked_for_on_its_own_port(monkeypatch):

@@ -46,7 +46,8 @@ class Conditions:
         if not (saved := folder.path / "config.yaml").is_file():
             return True
         # The first release noted nothing, so dates have to tell.
-        files = {*self._inputs(config).files, *self._read(config)} - {*problem_files(config)}
+        files = {*self._inputs(config).files, *map(Path, self._read(config))}
+        files -= {*problem_files(config)}
         modes = (None, folder.config_as_written()["engine"]["mode"])
         return (
             config["engine"]["mode"] in modes

@@ -129,7 +129,7 @@ class RunFolder:
     def write_beside_the_users(self, write: Callable[[Path], None]) -> list[str]:
         """Have `write` add files, but none in place of one that was there before the run.
 
-        The answer has a note on each that got another name.
+        Returns a note for each file that got a number in its name instead.
         """
         if not (users := (self._json(USERS_FILES) or {}).get("names")):
             write(self.path)
@@ -145,7 +145,8 @@ class RunFolder:
                     shutil.copytree(file, self.path / name, dirs_exist_ok=True)
                 else:
                     file.replace(self.path / name)
-                notes += [f"{file.name} is yours, so the run's is {name}."] * (name != file.name)
+                if name != file.name:
+                    notes.append(f"{file.name} is yours, so the run's is {name}.")
         return notes
 
     def _write_columns(self, name: str, columns: Mapping[str, Any]) -> None:

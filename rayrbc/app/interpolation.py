@@ -22,7 +22,7 @@ _FROM_THE_ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:.*\}")
 def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -> Config:
     """`about_hydra` is what `${hydra:...}` reads. The runs of a sweep share their `now`.
 
-    A text that names a file as it stands, such as `a${b}.csv`, is left as it is.
+    The name of an existing file, such as `a${b}.csv`, is not filled in.
     """
     if "${" not in (text := str(config)):  # OmegaConf would take most of a sweep's planning
         return config

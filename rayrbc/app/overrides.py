@@ -66,7 +66,7 @@ def parse(arguments: Iterable[str], catalog: Catalog | None = None) -> list[Over
 
 
 def combinations(axes: Sequence[Sequence[Override]], times: int = 1) -> list[list[Override]]:
-    """Each will be run so many `times`."""
+    """Refuses too many, counting each as `times` runs."""
     _check_runs(times * math.prod(map(len, axes)))
     return [list(combination) for combination in itertools.product(*axes)]
 

@@ -1,4 +1,4 @@
-"""A number or a flag in quotes counts as one, under a key that takes no such text."""
+"""Reading `'3'` as 3 and `'true'` as true, where the key does not also take text."""
 
 import inspect
 import re

@@ -38,7 +38,8 @@ class Sweep:
 
     def run(self) -> int:
         """Run what has not finished yet, and return the exit code."""
-        waiting = [member for member in self.plan.members if not self._finished(member)]
+        records = [(member, self._finished(member)) for member in self.plan.members]
+        waiting = [member for member, record in records if not record]
         skipped = len(self.plan.members) - len(waiting)
         done = f", of which {skipped} finished earlier and are skipped" if skipped else ""
         console.say(f"{self.plan.name}: {len(self.plan.members)} runs{done}.")
@@ -50,8 +51,8 @@ class Sweep:
         quiet = logging.NullHandler()  # each run's warnings are in its result.json
         logging.getLogger("rayrbc").addHandler(quiet)
         try:
-            for member in self.plan.members:
-                if record := self._finished(member):
+            for member, record in records:
+                if record:
                     self.statuses.append(record["status"])
                     self._adopt(member, record)
             self._run_all(waiting)

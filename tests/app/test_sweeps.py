@@ -153,23 +153,27 @@ def own_sweep(untracked, monkeypatch):
     return sweep
 
 
-@pytest.mark.parametrize("file", list(OWN_FILES)[2:-1])
-def test_after_an_edit_a_users_method_runs_again_and_the_old_run_is_kept(own_sweep, file):
-    before = own_sweep()
-    Path(file).write_text("2".join(OWN_FILES[file].rsplit("1", 1)))
-    after = own_sweep()
-    assert before.items() < after.items()
-    [old], [new] = [run for run in before if "mine" in str(run)], after.keys() - before
+def test_after_an_edit_a_users_method_runs_again_and_the_old_run_is_kept(own_sweep):
+    """Each edit doubles the step."""
     start = rayrbc.solve(rayrbc.problems.minimax(40, blocks=8), max_iterations=0).x
-    moves = [solution(run.parent) - start for run in (old, new)]
-    np.testing.assert_allclose(moves[1], 2 * moves[0], rtol=1e-6)
-    assert own_sweep() == after
+    before = own_sweep()
+    [old] = [run for run in before if "mine" in str(run)]
+    for file in list(OWN_FILES)[2:-1]:
+        Path(file).write_text("2".join(OWN_FILES[file].rsplit("1", 1)))
+        after = own_sweep()
+        assert before.items() < after.items(), file
+        [new] = after.keys() - before
+        moves = [solution(run.parent) - start for run in (old, new)]
+        np.testing.assert_allclose(moves[1], 2 * moves[0], rtol=1e-6, err_msg=file)
+        before, old = after, new
+    assert own_sweep() == before
 
 
 def test_code_that_no_run_imports_or_that_was_only_saved_again_changes_nothing(own_sweep):
     before = own_sweep()
     Path("lab/unused.py").write_text("UNUSED = 2")
     Path("lab_far.py").touch()
+    Path("later.txt").touch()
     assert own_sweep() == before
 
 

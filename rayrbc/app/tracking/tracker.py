@@ -31,7 +31,7 @@ QUICK_TO_GIVE_UP = {
 
 
 class Outage(NamedTuple):
-    """A store is down."""
+    """Why a store is down, when that was found, and when the latest call to it began."""
 
     message: str
     noticed: float

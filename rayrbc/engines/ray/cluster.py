@@ -108,7 +108,8 @@ def _leads_to(address: str, head: str) -> bool:
     """Whether an address names the cluster that has this head."""
     if address == "local":
         return head not in _joined.values()
-    if address == "auto" or _joined.get(address) == head:
+    # Behind a forwarded port or a load balancer, only the address that was joined can tell.
+    if address in ("auto", internals.client_address()) or _joined.get(address) == head:
         return True
     with suppress(OSError, ValueError):
         (head_host, head_port), (host, port) = _endpoint(head), _endpoint(address)

@@ -36,6 +36,12 @@ def keep_on_loopback() -> None:
     setattr(*owner_and_name(BINDS_BEYOND_LOOPBACK), False)
 
 
+def client_address() -> str | None:
+    """The `ray://` address with which this process has joined a cluster, if it has."""
+    worker = pkgutil.resolve_name("ray.util.client:ray").get_context().client_worker
+    return f"ray://{worker._conn_str}" if worker else None
+
+
 def lean_start() -> AbstractContextManager[None]:
     """Inside, `ray.init` starts only what a run needs."""
     return _replaced(LEFT_OUT)
