@@ -5,7 +5,6 @@ makes a true count reaches others too: its neighbours under a blur, and the next
 """
 
 import math
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +16,11 @@ USUAL_COUNTS = 7.0  # medians of those that are not zero; less may be a few phot
 FAINT = 0.01  # of the function's peak; below it, a measured one is rough with noise
 DEVIATIONS = 7.0  # of the noise, by which a defect stands out from all its neighbours
 LEAST_JUMP = 0.1  # of their level, and of the mean; a smaller one does little harm
-MOST_JUMPS = 0.05  # of the pixels; more of them are detail that is sharper than the blur
+MOST_JUMPS = 0.05  # of the pixels or lines; more of them are detail that is sharper than the blur
 EDGE = 0.6  # of its peak; a function with such a step, as a streak has, makes jumps of its own
 LEAST_LINE = 12  # pixels
+FEW_LINES = 4  # may be faulty, however small the picture is
+DEAD = 0.1  # of the neighbours' level
 REACH = 3  # neighbours on each side
 
 
@@ -45,8 +46,8 @@ class Around(NamedTuple):
     def jumps(self, counts: Matrix, gain: float) -> Any:
         """1 where a count is far above them, -1 where it is far below, and else 0."""
         nearest = np.clip(counts, self.least, self.most)
-        # A dip is limited more than a peak is, since no light is negative.
-        leeway = np.where(counts > nearest, self.leeway, self.leeway / SHARPER)
+        # Even a blur that was overrated leaves some light in a dip.
+        leeway = np.where(counts < DEAD * nearest, self.leeway / SHARPER, self.leeway)
         slight = LEAST_JUMP * np.maximum(nearest, np.nan_to_num(counts).mean())
         allowed = np.maximum(leeway * (self.most - self.least + 2 * gain), slight)
         is_sure = 2 * np.abs(np.sqrt(counts) - np.sqrt(nearest)) > DEVIATIONS * math.sqrt(gain)
@@ -58,15 +59,19 @@ def in_picture(counts: Matrix, psf: Matrix) -> Any:
     """A mask. No pixel can outshine its neighbours by more than an entry of `psf` does."""
     faulty, jumps = np.zeros((2, *counts.shape), bool)
     core = psf > FAINT * psf.max()
-    for axis, by in product(range(psf.ndim), (1, 2)):  # the second finds clusters
-        if not (bluntness := np.min(_beside(psf, axis, 0.0, by)[core] / psf[core])):
+    for axis in range(psf.ndim):
+        near, far = (np.min(_beside(psf, axis, 0.0, by)[core] / psf[core]) for by in (1, 2))
+        if not near:
             continue
-        faulty |= _outshines(counts, _beside(counts, axis, np.nan, by), bluntness)
-        if by == 1:
-            leeway, gain = SHARPER / bluntness - 1, _gain(counts, axis)
-            faulty |= _lines(counts, axis, leeway, gain) != 0
-            if np.abs(np.diff(psf, 1, axis, 0, 0)).max() < EDGE * psf.max():
-                jumps |= Around.along(counts, axis, leeway).jumps(counts, gain) != 0
+        faulty |= _outshines(counts, _beside(counts, axis, np.nan), near)
+        # A cluster of hot pixels ends in a step. A star that is narrower than `psf` does not.
+        darker = np.minimum(_shifted(counts, axis, 1), _shifted(counts, axis, -1))
+        is_step = _outshines(counts, darker, near / SHARPER)
+        faulty |= is_step & _outshines(counts, _beside(counts, axis, np.nan, 2), far)
+        leeway, gain = SHARPER / near - 1, _gain(counts, axis)
+        faulty |= _lines(counts, axis, leeway, gain) != 0
+        if np.abs(np.diff(psf, 1, axis, 0, 0)).max() < EDGE * psf.max():
+            jumps |= Around.along(counts, axis, leeway).jumps(counts, gain) != 0
     return faulty | (jumps & _are_few(jumps & ~faulty))
 
 
@@ -112,7 +117,8 @@ def _lines(counts: Matrix, axis: int, leeway: float, gain: float) -> Any:
     means = np.nansum(lines, axis=1) / np.where(known >= LEAST_LINE, known, np.nan)
     firsts = np.append(True, (means[1:] != 0) | (means[:-1] != 0))
     jumps = Around.along(means[firsts], 0, leeway).jumps(means[firsts], gain / lines.shape[1])
-    jumps = jumps[np.cumsum(firsts) - 1]
+    is_pattern = np.count_nonzero(jumps) > max(MOST_JUMPS * len(lines), FEW_LINES)
+    jumps = jumps[np.cumsum(firsts) - 1] * (not is_pattern)
     # One bright spot makes no faulty line.
     agreeing = np.sum(jumps[:, None] * (lines - _beside(lines, 0, np.nan)) > 0, axis=1)
     jumps *= (means == 0) | (agreeing > 0.7 * known)

@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from rayrbc.core.arrays import Matrix, unmasked
 from rayrbc.core.errors import InputError, check_limit, check_positive
@@ -16,6 +17,7 @@ from rayrbc.readers.inputs import is_path
 
 NOISE = 0.1  # of the peak; a measured function may dip so far below zero
 CORE = 0.1  # of the peak; the entries above it say where the function lies
+MOST_SHIFT = 8  # pixels; a function that lies farther from its centre was cropped or padded so
 
 
 def widths_or_image(psf: Any) -> Any:
@@ -90,7 +92,8 @@ def _centred(psf: Matrix) -> tuple[Matrix, list[str]]:
     deviation = np.sqrt(np.average((places - mean) ** 2, 0, weights))
     offset = np.abs(mean - centre)
     said = f"The light of psf lies around its entry {mean.round().astype(int).tolist()}"
-    if np.any(offset > 3 * deviation + 2):
+    is_misplaced = offset.max() > MOST_SHIFT or np.all(mean <= centre / 2)
+    if is_misplaced and np.any(offset > 3 * deviation + 2):
         for axis, at in enumerate(mean):
             psf = _around(psf, axis, round(at))
         return psf, [f"{said}, far from the centre {centre.tolist()}, so psf was recentred."]
@@ -112,10 +115,25 @@ def _wrapped_axes(core: Matrix) -> tuple[int, ...]:
         return float(sum(moments[axis in axes][axis] for axis in every))
 
     axes = min(every, every[-2:], key=moment)
+    if wraps.any() and _is_cropped_tightly(core, axes):
+        return ()
     at_origin = core[tuple(0 if axis in axes else sides[axis] // 2 for axis in every)]
     # A dark origin, as in a ring, needs a clearer case: a wide ring is near the corners too.
     share = 0.8 if at_origin >= core.max() / 2 else 0.1 * wraps.any()
     return axes if moment(axes) < share * moment(()) else ()
+
+
+def _is_cropped_tightly(core: Matrix, axes: tuple[int, ...]) -> bool:
+    """Whether light at opposite edges is a camera's path or a double image, and not one peak.
+
+    Wrapped along `axes`, a peak falls into pieces, or is symmetric about the corner.
+    """
+    pieces = scipy.ndimage.label(core, np.ones((3,) * core.ndim))[1]
+    mirrored = np.flip(core)
+    about_centre, about_corner = (
+        np.abs(core - one).sum() for one in (mirrored, np.roll(mirrored, 1, axes))
+    )
+    return (pieces == 1 or np.count_nonzero(core) == 2) and bool(about_corner > about_centre / 4)
 
 
 def _profile(psf: Matrix, axis: int) -> Any:

@@ -189,7 +189,8 @@ def _orientation(counts: Matrix) -> tuple[bool, list[str]]:
     """
     rows, columns = (np.ma.masked_invalid(counts).mean(axis).compressed() for axis in (1, 0))
     (low, high), others = (np.percentile(one, [10, 90]) for one in (rows, columns))
-    if min(counts.shape) < 8 or high - low <= max(3 * np.ptp(others), 0.1 * high):
+    are_even = others[0] > high / 100 and high - low > max(3 * np.ptp(others), 0.1 * high)
+    if min(counts.shape) < 8 or not are_even:
         return False, []
     if max(rows[0], rows[-1]) < high / 2:
         return True, [f"The sinogram was transposed, since {EVEN}."]
@@ -202,7 +203,10 @@ def _degrees(angles: Any) -> tuple[Vector, list[str]]:
         return np.arange(angles) * 180 / angles, []
     given = vector_from("angles", angles)
     if len(given) > 2 and 0 < np.ptp(given) <= 2 * np.pi + 1e-3 and np.any(given % 1):
-        note = f"The angles span only {np.ptp(given):.3g}, so they were taken for radians."
+        note = (
+            f"The angles span only {np.ptp(given):.3g}, so they were taken for radians. If they "
+            "are degrees, convert them to radians."
+        )
         return np.degrees(given), [note]
     return given, []
 

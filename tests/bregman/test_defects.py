@@ -61,3 +61,25 @@ def test_points_rings_and_rods_are_no_faults(degrees, peak):
         means = skimage.transform.radon(scene, degrees).T.clip(0)
         counts = np.random.default_rng(0).poisson(peak * means / means.max()) * 1.0
         assert not defects.in_sinogram(counts, degrees, 24).any()
+
+
+@pytest.mark.parametrize("width", [0.7, 1.0])
+def test_stars_and_lines_that_are_narrower_than_the_default_blur_stay(width):
+    stars, lines = np.zeros((2, 48, 48))
+    stars[8::16, 8::16] = stars[16:18, 30:32] = lines[20] = lines[:, 30] = 1
+    for scene in stars, lines, 1 - lines:
+        means = 1e5 * scipy.ndimage.gaussian_filter(scene, width) + 10
+        counts = np.random.default_rng(0).poisson(means) * 1.0
+        assert not defects.in_picture(counts, gaussian(1.5, 5)).any()
+
+
+def test_a_sharp_grid_is_a_pattern_and_no_faulty_lines():
+    counts = np.random.default_rng(0).poisson(1000, (64, 64)) * 1.0
+    counts[::8] = counts[:, ::8] = 0
+    assert not defects.in_picture(counts, gaussian(1.5, 5)).any()
+
+
+def test_the_sinogram_of_a_point_on_the_axis_is_not_turned():
+    counts = np.zeros((32, 32))
+    counts[:, 16] = np.tile([1, 4, 6, 2], 8)
+    assert not tomography(counts, l2=0).notes

@@ -137,6 +137,20 @@ def test_other_functions_stay_where_they_are(psf):
     assert_allclose(used(psf)[0], psf / psf.sum())
 
 
+@pytest.mark.parametrize(
+    "psf",
+    [
+        np.diag([3.0, 1, 1, 1, 1, 1, 3]),  # a shaken camera rests at both ends of its path
+        np.diag(0.8 ** np.arange(9)),
+        np.array([[1.0, 0, 0, 0, 0]] * 4 + [[1] * 5]),
+        np.array([[1.0, 0, 0, 0, 0, 0, 0.5]]),
+        np.pad(gaussian(0.6, 2), ((5, 5), (9, 1))),
+    ],
+)
+def test_tightly_cropped_and_slightly_shifted_functions_stay_too(psf):
+    assert_allclose(used(psf)[0], psf / psf.sum())
+
+
 def test_a_function_that_is_padded_on_one_side_is_recentred():
     found, notes = used(np.pad(gaussian(1.5, 4), (0, 31)))
     assert_allclose(found, gaussian(1.5, 4))

@@ -139,7 +139,9 @@ class Descent(ImageCoordinator):
 
     def adapt(self) -> Measurement:
         self.reviews += 1
-        if self.reviews % REVIEWS_PER_REFRESH == 0 or self.watch.claimed:
+        # From a far start, rounding in the updates can leave a mean below zero.
+        is_lost = self.reviews == 1 and not math.isfinite(self.image.value())
+        if self.reviews % REVIEWS_PER_REFRESH == 0 or self.watch.claimed or is_lost:
             self.image.refresh()
         if self.reviews == 1 and self.aids.extrapolate:
             self._leave_a_wild_start()
