@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Matrix
+from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.streamed import Streamed
@@ -23,6 +23,9 @@ from rayrbc.readers.by_columns import is_large, survey_matrix
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.inputs import is_path, matrix_from, vector_from
 from rayrbc.readers.limits import check_shape
+
+LEAST_SHARE = 1e-14  # of the largest count; a smaller mean is lost in the rounding of `Ax`
+NO_COUNT = 1e-6  # more than this is a true count, however large a placeholder beside it is
 
 
 def poisson(
@@ -70,11 +73,17 @@ def poisson(
         check_empty_columns(matrix := matrix_from("matrix", matrix, header))
     columns = Streamed(survey_matrix(path)) if path else Stored(matrix)
     counts = vector_from("counts", counts, columns.shape[0])
-    loss = (Poisson if direction == "forward" else ReverseKL)(counts, level)
+    loss = Poisson(_raised(counts), level) if direction == "forward" else ReverseKL(counts, level)
     problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
     if isinstance(columns, Streamed):
         problem.plain = partial(_read_whole, columns, loss, problem.penalty, blocks)
     return problem
+
+
+def _raised(counts: Vector) -> Vector:
+    """Without the faint tails of noiseless data, whose means rounding would turn negative."""
+    least = min(LEAST_SHARE * counts.max(), NO_COUNT)
+    return np.where((counts > 0) & (counts < least), least, counts)
 
 
 def _read_whole(columns: Streamed, loss: Loss, penalty: Prox, blocks: Any) -> Composite:

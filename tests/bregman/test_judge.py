@@ -166,6 +166,39 @@ def test_an_exact_fit_of_placeholders_is_no_answer(placeholder):
     assert not check_solution(problem, result.x + np.array([0.01, -0.01, 0, 0, 0, 0]))
 
 
+@pytest.mark.usefixtures("without_factors")
+@pytest.mark.parametrize("placeholder", [1e17, 1e30])
+def test_conjugate_gradients_give_no_verdict_beside_huge_rows(placeholder):
+    matrix, targets = samples()
+    matrix[:5] = targets[:5] = placeholder
+    assert not check_solution(lasso((matrix, targets), l1=0), np.eye(6)[0])
+
+
+@pytest.mark.usefixtures("without_factors")
+def test_huge_units_of_sparse_columns_are_no_huge_rows():
+    matrix, targets = samples()
+    matrix[20:, :3] = 0
+    units = np.repeat([1e20, 1], 3)
+    assert check_solution(lasso((matrix * units, targets), l1=0), fit(matrix, targets) / units)
+
+
+@pytest.mark.parametrize("width", [3, 1.2])
+def test_faint_tails_of_noiseless_counts_are_fitted(width):
+    apart = np.abs(np.arange(60)[:, None] - np.arange(60))
+    matrix = np.exp(-(apart**2) / 4.5) * (apart < 6)
+    counts = matrix @ np.exp(-((apart[30] / width) ** 2) / 2)
+    result = rayrbc.solve(poisson(matrix, counts), tol=1e-6)
+    assert result.converged
+    assert scipy.special.kl_div(counts, matrix @ result.x).sum() < 1e-10
+
+
+def test_counts_are_fitted_from_a_start_whose_means_are_1e17_times_too_large():
+    case = disguises.disguised(3133, harsh=True)
+    result = case.solve()
+    assert result.converged
+    assert case.excess(result.x) < 1e-5
+
+
 def test_a_placeholder_among_counts_excuses_no_gap():
     counts = np.array([3.0, 5, 4, 1e13])
     matrix = np.array([[1.0, 0], [1, 0], [1, 0], [0, 1]])

@@ -24,7 +24,8 @@ from rayrbc.pieces.softmax import Coupling, plain_model
 
 MOST_CONJUGATE_STEPS = 10_000
 REFINEMENTS, BALANCED = 2, 1e-14  # a slope of the model, over the size of its terms
-HUGE = 1e6  # times the usual entry of its column
+HUGE = 1e6  # times the usual entry of its column, or the usual row
+DROWNED = 1e-22  # of a column's curvature; conjugate gradients do not see a smaller share
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,8 @@ class ActiveSet:
     ) -> tuple[Step, Vector] | None:
         """The step on these coordinates alone, and its change of the image.
 
-        None if conjugate gradients do not settle, or gain more than `large` before they do; or if
-        huge rows hide directions from a factorisation.
+        None if huge rows hide directions, or if conjugate gradients do not settle before they gain
+        more than `large`.
         """
         if not any(self.counts):
             return Step(np.empty(0), 0.0), np.zeros(len(slopes))
@@ -77,7 +78,9 @@ class ActiveSet:
         """Dependent columns could hide any gain behind a residual above its own rounding."""
         x, pulls, l2, _ = coordinates
         own = curvatures.diagonal if isinstance(curvatures, Coupling) else curvatures
-        roots = np.sqrt(np.concatenate(self.parts.scatter(Examiner.active_diagonal, own)) + l2)
+        if self._has_drowned_columns(own, diagonal := self._diagonal(own) + l2, l2):
+            return None
+        roots = np.sqrt(diagonal)
         units = 1 / np.where(roots > 1e-145, roots, np.inf)
         terms = slopes @ slopes / (curvatures.mean() or 1.0) + np.sum((units * pulls) ** 2)
         rounding = EPSILON**2 * (16 * len(x) + len(slopes)) * terms
@@ -96,6 +99,17 @@ class ActiveSet:
         )
         flat_gain = float(np.abs(downhill * x)[units == 0].sum())
         return Step(units * scaled, gain, flat_gain) if finished else None
+
+    def _diagonal(self, curvatures: Vector) -> Vector:
+        return np.concatenate(self.parts.scatter(Examiner.active_diagonal, curvatures))
+
+    def _has_drowned_columns(self, curvatures: Vector, diagonal: Vector, l2: Vector) -> bool:
+        """Whether huge rows leave the others no say in several columns, which then look alike."""
+        sizes = np.abs(self.image(np.random.default_rng(0).normal(size=len(diagonal))))
+        if not sizes.any() or not (huge := sizes > HUGE * np.median(sizes[sizes > 0])).any():
+            return False
+        rest = self._diagonal(np.where(huge, 0.0, curvatures)) + l2
+        return bool(np.count_nonzero((rest > 0) & (rest < DROWNED * diagonal)) > 1)
 
 
 def _refined(
@@ -116,6 +130,8 @@ def _refined(
         allowed = BALANCED * (sizes @ np.abs(dual) + np.abs(pulls))
         if not _has_huge_entries(sizes[np.abs(matrix.T @ dual + pulls) > allowed]):
             break
+        if math.prod(columns.shape) > MOST_ENTRIES:  # too many to look for hidden directions
+            return None
         if not refinement and _hides_directions(columns, bends):
             return step._replace(gain=math.inf), change
         if more := direct_step(columns, dual, bends, coordinates._replace(pulls=pulls)):
@@ -135,8 +151,6 @@ def _has_huge_entries(sizes: Matrix) -> bool:
 
 def _hides_directions(columns: Matrix, bends: Vector) -> bool:
     """Whether columns that look dependent in the model differ once all rows have like sizes."""
-    if math.prod(columns.shape) > MOST_ENTRIES:
-        return False
     given = dense(columns)[bends > 0]
     usual = np.ma.median(np.ma.masked_equal(np.abs(given), 0), axis=0).filled(1.0)
     model, even = _unit(given * np.sqrt(bends[bends > 0, None]), 0), _unit(given / usual, 1)
