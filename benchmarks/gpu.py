@@ -82,7 +82,7 @@ def compare(name, entries, seconds):
         f"{usable_cpus()} threads": Engine("local"),
         "one thread": Engine("local", threads=1),
     }
-    small = CASES[name](entries / 30)
+    small = CASES[name](min(entries, 1e6))
     for engine in contenders.values():  # loads the compiled code
         rayrbc.solve(small.problem, engine=engine, tol=small.tol, max_seconds=0.2, max_passes=50)
     case = CASES[name](entries)
