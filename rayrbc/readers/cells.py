@@ -34,6 +34,11 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell.strip()))
 
 
+def is_number(cell: str) -> bool:
+    """Whether it was meant as one, readable or not."""
+    return looks_numeric(cell) and not is_missing(cell) and not is_word(cell)
+
+
 def is_gap(cell: str) -> bool:
     """Whether it stands for no value even among words, where `none` is one."""
     return is_missing(cell) and not is_word(cell)

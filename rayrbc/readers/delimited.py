@@ -1,31 +1,32 @@
-"""The rows of delimited text, which pyarrow parses a block at a time."""
+"""The rows of delimited text, a block at a time.
+
+pyarrow parses the blocks. It names no lines and takes only rows of one length, so a block that it
+declines is split into rows by the `csv` module, as the first lines of every table are.
+"""
 
 import csv
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices
+from rayrbc.core.arrays import Indices, Matrix
 from rayrbc.core.cores import threads_by_variables, usable_cpus
 from rayrbc.readers.files import line_error
-from rayrbc.readers.text import Chunk, occurrences, text_chunks
+from rayrbc.readers.text import Chunk, text_chunks
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 COMMENT = re.compile(r"[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%)")  # but not Excel's #N/A or #REF!
-_COMMENT_LINE = re.compile(rf"\n{COMMENT.pattern}")
-_COMMON_GAPS = ["", "NA", "N/A", "?", "null", "NULL"]  # rarer marks take the way through text
+MOST_ARROW_COLUMNS = 30_000  # pyarrow takes 6 kB for each
+_COMMON_GAPS = ["", "NA", "N/A", "?", "null", "NULL", " ", " NA", " ?"]
 _COLUMNS_A_CHUNK = 32  # pyarrow has a fixed cost for each column of a block
-_MOST_THREADS = 4
-_MOST_ABSENT_CELLS = 20_000_000  # in a block, whose short and empty rows are filled up
-_LONGEST_CELL = 2**24  # characters
 _LEAST_CHUNKS, _MOST_CHUNKS = 4, 256  # in a block
+_MOST_THREADS = 4
 
 
 class Row(NamedTuple):
@@ -35,17 +36,21 @@ class Row(NamedTuple):
 
 
 class Dialect(NamedTuple):
+    """How the file at `path` writes its cells."""
+
+    path: Path
     delimiter: str
     quote: str = '"'
     decimal_mark: str = "."
-    is_padded: bool = False  # blanks stand between a delimiter and a quotation mark
 
-    def rows(self, lines: Iterable[str], comments: dict[int, str] | None = None) -> Iterator[Row]:
-        """For a few lines, of any lengths. Empty rows are left out, and so are the `comments`."""
-        line = 1  # on which the next row starts; a quoted cell's further lines are no comments
+    def rows(
+        self, lines: Iterable[str], first: int = 1, comments: dict[int, str] | None = None
+    ) -> Iterator[Row]:
+        """Empty rows are left out, and so are the `comments`, which are collected by line."""
+        line = first  # on which the next row starts; a quoted cell's further lines are no comments
 
         def kept() -> Iterator[str]:
-            for at, text in enumerate(lines, 1):
+            for at, text in enumerate(lines, first):
                 if (is_comment := at == line and COMMENT.match(text)) and comments is not None:
                     comments[at] = text
                 yield "\n" if is_comment else self.spaced(text)
@@ -53,210 +58,172 @@ class Dialect(NamedTuple):
         reader = csv.reader(
             kept(), delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True
         )
-        for cells in reader:
-            if any(cells := list(map(str.strip, cells))):
-                yield Row(line, reader.line_num, cells)
-            line = reader.line_num + 1
+        try:
+            for cells in reader:
+                if any(cells := list(map(str.strip, cells))):
+                    yield Row(line, first + reader.line_num - 1, cells)
+                line = first + reader.line_num
+        except csv.Error:
+            cause = f"is a quotation mark left open? A cell exceeds {csv.field_size_limit():,} "
+            raise line_error(self.path, line, f"{cause}characters.") from None
 
     def spaced(self, text: str) -> str:
-        """With one delimiter between cells, and none of the blanks that would hide a quote."""
-        if self.delimiter == BLANKS:
-            return "\n".join(" ".join(line.split()) for line in text.split("\n"))
-        if self.is_padded:
-            cell_start = rf"(?m)(^|{re.escape(self.delimiter)}) +(?={self.quote})"
-            return re.sub(cell_start, r"\1", text)
-        return text
+        """With one delimiter between cells."""
+        if self.delimiter != BLANKS:
+            return text
+        return "\n".join(" ".join(line.split()) for line in text.split("\n"))
 
 
-class Block:
-    """Whole rows, each cut or filled up to `count` cells. Comments have become empty rows."""
+class Wanted(NamedTuple):
+    """Which of a row's `count` cells are numbers or text, and which must be empty."""
 
-    def __init__(self, path: Path, chunk: Chunk, dialect: Dialect, count: int) -> None:
-        self._path, self._first_line, self._dialect = path, chunk.line, dialect
-        self._names = list(map(str, range(count)))
-        self.comments: dict[int, str] = {}  # by line
-        self.uneven: dict[int, int] = {}  # the number of cells of those rows that had another
-        self.overlong: list[int] = []  # rows that lost a cell that was not empty
-        self.open_line = 0  # of a quotation mark that is still open at the end
-        self._keep(chunk.text)
-        has_marks = "#" in chunk.text or "%" in chunk.text
-        if (has_marks and _COMMENT_LINE.search(f"\n{chunk.text}")) or self._has_odd_quotes:
-            self._keep(self._scanned(chunk.text))
-
-    def parse(self, types: Mapping[int, Any]) -> Any:
-        """An Arrow table, in which other columns are text. If a cell is no number, all are."""
-        import pyarrow
-
-        if self._height * len(self._names) > len(self._bytes) + _MOST_ABSENT_CELLS:
-            cause = f"from here on, most lines lack most of the {len(self._names)} cells of a row."
-            raise line_error(self._path, self._first_line, cause)
-        try:
-            return self._table(types)
-        except pyarrow.ArrowInvalid:
-            return self.as_text
-
-    @cached_property
-    def as_text(self) -> Any:
-        import pyarrow
-
-        try:
-            return self._table({})
-        except pyarrow.ArrowInvalid:
-            raise self._open_quote(max(self.uneven, default=0)) from None
-
-    def lines(self, table: Any) -> Indices:
-        """On which each row starts. A quoted cell may hold line ends."""
-        heights = np.ones(table.num_rows, np.int64)
-        if table.num_rows != self._height:
-            import pyarrow.compute
-
-            for column in self.as_text.columns:
-                heights += as_numpy(pyarrow.compute.count_substring(column, "\n"))
-            if heights.sum() != self._height and not self.overlong:
-                raise self._open_quote(int(heights[:-1].sum()))
-        return self._first_line + np.cumsum(heights) - heights
-
-    def filled_rows(self, table: Any, lines: Indices) -> Any:
-        """Only the text tells an empty row from one of marks such as `NA`."""
-        is_filled = np.zeros(table.num_rows - 1, bool)  # the last was added
-        for at in (-1, 0, table.num_columns // 2):
-            if not is_filled.all():
-                is_filled |= self.filled(table.column(at)[:-1])
-        if len(doubtful := np.flatnonzero(~is_filled)):
-            filler = f" \t{self._dialect.delimiter}{self._dialect.quote}"
-            written = self._text.split("\n")
-            own = (written[line - self._first_line] for line in lines[doubtful].tolist())
-            is_filled[doubtful] = [bool(text.strip(filler)) for text in own]
-        return np.append(is_filled, False)
-
-    @staticmethod
-    def filled(column: Any) -> Any:
-        """Which of its cells hold a number or text."""
-        import pyarrow.compute as compute
-
-        if hasattr(column.type, "index_type"):
-            column = column.combine_chunks()
-            return Block.filled(column.dictionary)[as_numpy(column.indices)]
-        if column.type == "string":
-            return as_numpy(compute.binary_length(compute.ascii_trim_whitespace(column))) > 0
-        if not column.null_count:
-            return np.ones(len(column), bool)
-        return as_numpy(column.is_valid().cast("int8")) > 0
-
-    def _table(self, types: Mapping[int, Any]) -> Any:
-        import pyarrow
-
-        uneven: list[Any] = []
-
-        def set_aside(row: Any) -> str:
-            uneven.append(row)
-            return "skip"
-
-        table = self._read(self._bytes, types, set_aside)
-        if not uneven:
-            return table
-        self.uneven, self.overlong = {row.number - 1: row.actual_columns for row in uneven}, []
-        evened = self._read("".join(map(self._evened, uneven)).encode(), types)
-        is_uneven = np.zeros(table.num_rows + len(uneven), bool)
-        is_uneven[list(self.uneven)] = True
-        order = np.argsort(np.argsort(is_uneven, kind="stable"))
-        return pyarrow.concat_tables([table, evened]).take(order)
-
-    def _evened(self, row: Any) -> str:
-        delimiter, spare = self._dialect.delimiter, row.actual_columns - row.expected_columns
-        text, *cut = row.text.rsplit(delimiter, max(spare, 0))
-        if "".join(cut).strip(f" \t{self._dialect.quote}"):
-            self.overlong.append(row.number - 1)
-            text, spare = "", 1 - row.expected_columns
-        return f"{text}{delimiter * -spare}\n"
-
-    def _read(self, content: bytes, types: Mapping[int, Any], on_uneven: Any = None) -> Any:
-        import pyarrow.csv
-
-        # In Arrow's own memory, which its threads can release without Python.
-        buffer = pyarrow.allocate_buffer(len(content))
-        memoryview(buffer).cast("B")[:] = content
-        text, (delimiter, quote, decimal_mark, _) = pyarrow.string(), self._dialect
-        return pyarrow.csv.read_csv(
-            pyarrow.BufferReader(buffer),
-            pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=len(content) + 1, column_names=self._names
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=delimiter,
-                quote_char=quote,
-                ignore_empty_lines=False,
-                invalid_row_handler=on_uneven,
-            ),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types={name: types.get(at, text) for at, name in enumerate(self._names)},
-                null_values=_COMMON_GAPS,
-                decimal_point=decimal_mark,
-            ),
-        )
-
-    def _keep(self, text: str) -> None:
-        """A quotation mark that is open in the last line shows by swallowing one that is added."""
-        self._text = self._dialect.spaced(text)
-        self._bytes = f"{self._text}\n".encode()
-        self._height = occurrences(self._bytes, "\n")
-
-    @property
-    def _has_odd_quotes(self) -> bool:
-        quote = self._dialect.quote
-        return quote in self._text and occurrences(self._bytes, quote) % 2 == 1
-
-    def _scanned(self, text: str) -> str:
-        """Without comments. Neither their quotation marks count, nor those inside a cell."""
-        quote, delimiter = self._dialect.quote, re.escape(self._dialect.delimiter)
-        cell = rf"|(?:^|{delimiter}) *(?:{quote}[^{quote}]*(?:{quote}|(\Z)))+" * (quote in text)
-        line, counted, kept = self._first_line, 0, []
-        for match in re.finditer(rf"(?m)^({COMMENT.pattern}.*){cell}", text):
-            if match.lastindex == 2:
-                self.open_line = line + text.count("\n", counted, match.start())
-            if match[1]:
-                line += text.count("\n", counted, match.start())
-                kept.append(text[counted : match.start()])
-                self.comments[line], counted = match[1], match.end()
-        return "".join([*kept, text[counted:]])
-
-    def _open_quote(self, row: int) -> Exception:
-        line = self.open_line or self._first_line + row
-        return line_error(self._path, line, "is a quotation mark left open?")
+    count: int
+    numbers: Sequence[int]
+    texts: Sequence[int]
+    empty: Sequence[int]
+    allows_gaps: bool  # among the numbers
 
 
-def parsed_blocks(
-    path: Path, dialect: Dialect, count: int, first_line: int, types: Mapping[int, Any]
-) -> Iterator[tuple[Block, Any]]:
-    """From that line on, each with its table. Spare cores parse a few blocks ahead."""
-    blocks = _blocks(path, dialect, count, first_line)
+class Block(NamedTuple):
+    """The wanted cells of some rows, and the lines on which those start."""
+
+    numbers: Matrix
+    texts: list[tuple[list[str], Indices]]  # for each column, its cells and each row's among them
+    lines: Indices
+    last: Row
+
+
+def blocks(
+    dialect: Dialect, first_line: int, wanted: Wanted, comments: dict[int, str]
+) -> Iterator[Block | list[Row]]:
+    """From that line on. What pyarrow declines comes as rows, of any lengths and cells."""
+    parsed = _parsed_ahead(_chunks(dialect.path, first_line, wanted.count), dialect, wanted)
+    for chunk, block in parsed:
+        if block:
+            yield block
+            continue
+        rows = _rows(itertools.chain([chunk], (later for later, _ in parsed)), dialect, comments)
+        while some := list(itertools.islice(rows, 1 + 100_000 // wanted.count)):
+            yield some
+
+
+def _chunks(path: Path, first_line: int, count: int) -> Iterator[Chunk]:
+    scale = min(max(count // _COLUMNS_A_CHUNK, _LEAST_CHUNKS), _MOST_CHUNKS)
+    for chunk in text_chunks(path, scale if count <= MOST_ARROW_COLUMNS else 1):
+        if (above := first_line - chunk.line) <= 0:
+            yield chunk
+        elif above < chunk.height:
+            yield Chunk(first_line, chunk.text.split("\n", above)[above])
+
+
+def _rows(chunks: Iterator[Chunk], dialect: Dialect, comments: dict[int, str]) -> Iterator[Row]:
+    """Up to the first row that ends where a chunk does. A quoted cell may hold line ends."""
+    first, end = next(chunks), 0
+
+    def lines() -> Iterator[str]:
+        nonlocal end
+        for chunk in itertools.chain([first], chunks):
+            end = chunk.line + chunk.height - 1
+            yield from chunk.lines()
+        yield "\n"  # which only an open quotation mark takes into a row
+
+    for row in dialect.rows(lines(), first.line, comments):
+        if row.last_line > end:
+            raise line_error(dialect.path, row.line, "is a quotation mark left open?")
+        yield row
+        if row.last_line == end:
+            return
+
+
+def _parsed_ahead(
+    chunks: Iterator[Chunk], dialect: Dialect, wanted: Wanted
+) -> Iterator[tuple[Chunk, Block | None]]:
+    """Spare cores parse the next few chunks."""
     if (threads := int(min(usable_cpus(), threads_by_variables(), _MOST_THREADS))) == 1:
-        yield from ((block, block.parse(types)) for block in blocks)
+        yield from ((chunk, _parsed(chunk, dialect, wanted)) for chunk in chunks)
         return
     with ThreadPoolExecutor(threads) as pool:
-        started = ((block, pool.submit(block.parse, types)) for block in blocks)
+        started = ((chunk, pool.submit(_parsed, chunk, dialect, wanted)) for chunk in chunks)
         ahead = deque(itertools.islice(started, threads))
         while ahead:
             ahead.extend(itertools.islice(started, 1))
-            block, table = ahead.popleft()
-            yield block, table.result()
+            chunk, block = ahead.popleft()
+            yield chunk, block.result()
 
 
-def _blocks(path: Path, dialect: Dialect, count: int, first_line: int) -> Iterator[Block]:
-    """A block does not end inside quotation marks."""
-    scale = min(max(count // _COLUMNS_A_CHUNK, _LEAST_CHUNKS), _MOST_CHUNKS)
-    chunks = text_chunks(path, scale)
-    for line, text in chunks:
-        if (above := first_line - line) > 0:
-            line, text = first_line, "".join(text.split("\n", above)[above:])
-        block = Block(path, Chunk(line, text), dialect, count)
-        while block.open_line and len(text) < _LONGEST_CELL and (more := next(chunks, None)):
-            block = Block(path, Chunk(line, text := text + more.text), dialect, count)
-        if text.strip(f" \t\n{dialect.delimiter}"):
-            yield block
+def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
+    """None unless all rows are as wanted, and no line is a comment or a row of empty cells."""
+    if wanted.count > MOST_ARROW_COLUMNS:
+        return None
+    if dialect.delimiter == BLANKS:
+        chunk = Chunk(chunk.line, dialect.spaced(chunk.text))
+    text = chunk.text
+    if wanted.allows_gaps or not wanted.numbers or "#" in text or "%" in text:
+        filler = re.escape(f" \t{dialect.delimiter}{dialect.quote}")
+        if re.search(rf"\n(?:[{filler}]+\n|{COMMENT.pattern})", f"\n{text}"):
+            return None
+    if (batch := _arrow_batch(chunk, dialect, wanted)) is None:
+        return None
+    lines = _row_starts(chunk, dialect.quote, batch.num_rows)
+    if len(lines) != batch.num_rows:
+        return None
+    from_end = chunk.line + chunk.height - int(lines[-1])
+    tail = [f"{line}\n" for line in text.rsplit("\n", from_end + 1)[-from_end - 1 :]]
+    last = next(dialect.rows(tail, int(lines[-1])), None)
+    if not last or last.last_line == chunk.line + chunk.height:  # within quotation marks
+        return None
+    count, numbers = len(wanted.numbers), np.empty((len(lines), 0))
+    if count:
+        numbers = batch.select(range(count)).to_tensor(null_to_nan=True).to_numpy()
+    if np.isinf(numbers).any() if wanted.allows_gaps else not np.isfinite(numbers).all():
+        return None
+    columns = map(batch.column, range(count, count + len(wanted.texts)))
+    # Arrow's own `to_numpy` would import pandas, which is slow.
+    texts = [(own.dictionary.to_pylist(), np.from_dlpack(own.indices)) for own in columns]
+    return Block(numbers, texts, lines, last)
 
 
-def as_numpy(numbers: Any) -> Any:
-    """Of an Arrow array without nulls. Its own `to_numpy` would import pandas, which is slow."""
-    return np.from_dlpack(numbers.combine_chunks() if hasattr(numbers, "chunks") else numbers)
+def _arrow_batch(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Any:
+    import pyarrow.csv
+
+    types = (
+        dict.fromkeys(map(str, wanted.numbers), pyarrow.float64())
+        | dict.fromkeys(map(str, wanted.texts), pyarrow.dictionary("int32", "string"))
+        | dict.fromkeys(map(str, wanted.empty), pyarrow.null())
+    )
+    # In Arrow's own memory, which its threads can release without Python.
+    buffer = pyarrow.allocate_buffer(len(chunk.utf8))
+    memoryview(buffer).cast("B")[:] = chunk.utf8
+    try:
+        table = pyarrow.csv.read_csv(
+            pyarrow.BufferReader(buffer),
+            pyarrow.csv.ReadOptions(
+                use_threads=False,
+                block_size=len(buffer) + 1,
+                column_names=list(map(str, range(wanted.count))),
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quote in chunk.text and dialect.quote,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=types,
+                include_columns=list(types),
+                null_values=_COMMON_GAPS if wanted.allows_gaps and not wanted.empty else [""],
+                decimal_point=dialect.decimal_mark,
+            ),
+        )
+    except pyarrow.ArrowInvalid:
+        return None
+    return table.combine_chunks().to_batches()[0] if table.num_rows else None
+
+
+def _row_starts(chunk: Chunk, quote: str, rows: int) -> Indices:
+    """Their lines. Where lines are more than `rows`, some are empty or within quotation marks."""
+    if rows == chunk.height:
+        return chunk.line + np.arange(rows)
+    content = np.frombuffer(chunk.utf8, np.uint8)
+    starts = np.append(0, np.flatnonzero(content[:-1] == ord("\n")) + 1)
+    are_quoted = np.searchsorted(np.flatnonzero(content == ord(quote)), starts) % 2 == 1
+    return chunk.line + np.flatnonzero(~are_quoted & (content[starts] != ord("\n")))

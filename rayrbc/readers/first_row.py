@@ -36,7 +36,9 @@ def is_header(
     places = [at for at in of_numbers if not is_word(first[at])]
     cells, columns = [first[at] for at in places], [columns[at] for at in places]
     values = np.array([number(cell, mark) for cell in cells])
-    if not places or not np.isfinite(values).all() or len(set(cells)) < len(cells):
+    if not places or not np.isfinite(values).all():
+        return False
+    if len(set(cells)) < len(cells) and not _are_years(values):
         return False
     are_whole = not any(mark in cell for cell in cells)
     if _are_labels(values, are_whole, columns, mark, bool(words)):
@@ -78,6 +80,8 @@ def _are_labels(
     fractional = sum(all(mark in cell for cell in column) for column in columns)
     stand_out = are_whole and fractional >= max(2, count / 2)
     if is_common or not _is_regular(values):
+        if has_enough and stand_out and count > 2 and _is_ordered(values) and values.min() >= 100:
+            return True  # the wavelengths of a few bands
         return bool(are_far and (count > 2 or has_words) and (_is_ordered(values) or stand_out))
     if count == 1:
         return bool(are_far and has_words)
@@ -94,11 +98,18 @@ def _is_ordered(values: Vector) -> bool:
 
 
 def _is_regular(values: Vector) -> bool:
-    """Many in order, equal steps, years that are close together, or the `0,1` of pandas."""
+    """Years, many in order, equal steps, or the `0,1` of pandas."""
+    if _are_years(values) or values.tolist() == [0, 1]:
+        return True
     if not _is_ordered(values):
         return False
     steps = np.abs(np.diff(values))
-    if len(values) > 6 or (len(values) > 2 and np.ptp(steps) <= 1e-6 * steps[0]):
-        return True
-    are_years = ((values >= 1800) & (values <= 2200) & (values % 1 == 0)).all()
-    return bool(are_years and (steps <= 10).all()) or values.tolist() == [0, 1]
+    return len(values) > 6 or bool(len(values) > 2 and np.ptp(steps) <= 1e-6 * steps[0])
+
+
+def _are_years(values: Vector) -> bool:
+    """Close together, in any order. They may repeat, as under a title for each quantity."""
+    if not ((values >= 1800) & (values <= 2200) & (values % 1 == 0)).all():
+        return False
+    steps = np.diff(np.unique(values))
+    return bool((steps <= 10).all()) and (len(steps) > 0 or len(values) == 1)

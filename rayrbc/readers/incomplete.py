@@ -19,9 +19,7 @@ class RowRules:
 
     header: bool | None = None
     missing: str = "refuse"
-    named: tuple[
-        Column, ...
-    ] = ()  # columns that the user asked for; a row that has one is a header
+    named: tuple[Column, ...] = ()  # by the user, so a row that has such a name is a header
     lacking: tuple[int, ...] = ()  # rows whose weight or exposure is missing
 
     def __post_init__(self) -> None:

@@ -1,6 +1,5 @@
 """Where a table's data start and what their columns are called, from the file's first lines."""
 
-import csv
 import functools
 import itertools
 import math
@@ -11,14 +10,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rayrbc.core.errors import InputError
-from rayrbc.readers.cells import bare, is_missing, is_word, looks_numeric, number
+from rayrbc.readers.cells import bare, is_missing, is_number, is_word, number
 from rayrbc.readers.delimited import BLANKS, COMMENT, Dialect, Row
 from rayrbc.readers.files import line_error
 from rayrbc.readers.first_row import is_header
 from rayrbc.readers.headings import folded
 from rayrbc.readers.incomplete import RowRules
-from rayrbc.readers.privacy import disclosed, quoted
-from rayrbc.readers.text import text_lines
+from rayrbc.readers.privacy import quoted
+from rayrbc.readers.text import text_chunks
 
 MOST_LINES, LEAST_LINES, ENOUGH_CHARACTERS = 200, 7, 100_000  # that are looked at
 MOST_ROWS_OF_UNITS = 2
@@ -47,9 +46,11 @@ def layout_of(path: Path, rules: RowRules) -> Layout:
     dialect, rows = _best_split(path, lines)
     if not rows:
         raise InputError(f"{path} holds no rows of numbers, but for lines that start with # or %.")
-    count, width = _widths(rows[len(rows) // 2 :])
-    numeric = _numeric_columns(rows[len(rows) // 2 :], count)
+    count, width = _widths(_later_half(rows))
+    numeric = _numeric_columns(_later_half(rows), count)
     top = rows[: _count_headings(rows, numeric, width)]
+    if top and _lacks_corner(top[-1], rows[len(top) :], lines) and rules.header is not False:
+        top[-1].cells.insert(0, "")
     header = _header_among(top, width, dialect, rules)
     if header:
         top = top[: top.index(header) + 1]
@@ -98,15 +99,11 @@ def left_out(path: Path, lines: Sequence[int], kind: str) -> str:
     return f"{path}: line {listed} is left out as {kind}."
 
 
-def is_number(cell: str) -> bool:
-    """Whether it was meant as one, readable or not."""
-    return looks_numeric(cell) and not is_missing(cell) and not is_word(cell)
-
-
 def _first_lines(path: Path) -> list[str]:
     """Comments and empty lines count only towards a far higher limit."""
     lines, filled, size = [], 0, 0
-    for line in itertools.islice(text_lines(path), 1000 * MOST_LINES):
+    every_line = (line for chunk in text_chunks(path) for line in chunk.lines())
+    for line in itertools.islice(every_line, 1000 * MOST_LINES):
         lines.append(line)
         if line.strip(" \t\n,;") and not COMMENT.match(line):
             filled, size = filled + 1, size + len(line)
@@ -116,36 +113,40 @@ def _first_lines(path: Path) -> list[str]:
 
 
 def _best_split(path: Path, lines: list[str]) -> tuple[Dialect, list[Row]]:
-    """Each delimiter is tried. Of equally good ones, the first is taken."""
+    """Each delimiter and quotation mark is tried. Of equally good ones, the first is taken."""
     text = "".join(filled := [line for line in lines if line.strip() and not COMMENT.match(line)])
-    quote = "'" if "'" in text and '"' not in text and _IN_SINGLE_QUOTES.search(text) else '"'
+    quotes = "'\"" if "'" in text and '"' not in text and _IN_SINGLE_QUOTES.search(text) else '"'
     late = "".join(filled[len(filled) // 2 :])
     marks = [mark for mark in ";\t|," if mark in late] + [BLANKS] * (" " in late or "\t" in late)
     if re.match(r'"[^"]*" +[-+\w"]', late):  # only blanks follow this quoted cell
         marks = [BLANKS]
     if declared := re.fullmatch(r'"?sep=([^"\n\x80-\U0010ffff])"?[,;\s]*', "".join(lines[:1])):
         marks, lines = [declared[1]], ["\n", *lines[1:]]
-    splits: dict[str, tuple[Dialect, list[Row]]] = {}
+    splits: list[tuple[Dialect, list[Row]]] = []
     fault = None
-    for mark in marks:
-        if mark == BLANKS and "\t" in splits:
+    for mark, quote in itertools.product(marks, quotes):
+        if mark == BLANKS and (fault or any(other.delimiter == "\t" for other, _ in splits)):
             break
-        dialect = Dialect(mark, quote, is_padded=f"{mark} {quote}" in text or f"  {quote}" in text)
         try:
-            rows = list(dialect.rows(lines))
-        except csv.Error as error:
+            rows = list((dialect := Dialect(path, mark, quote)).rows(lines))
+        except InputError as error:
             fault = error
             continue
-        later = rows[len(rows) // 2 :]
+        later = _later_half(rows)
         # Tabs may only indent a line or trail it.
         counts = [sum(map(bool, row.cells)) if mark == "\t" else len(row.cells) for row in later]
         if 2 * sum(count > 1 for count in counts) >= len(later):
-            splits[mark] = dialect, rows
+            splits.append((dialect, rows))
     if splits:
-        return max(splits.values(), key=lambda split: len(splits) > 1 and _merit(*split))
+        return max(splits, key=lambda split: len(splits) > 1 and _merit(*split))
     if fault:
-        raise InputError(f"{path}: {disclosed(str(fault))}. Is a quotation mark left open?")
-    return (dialect := Dialect(",", quote)), list(dialect.rows(lines))
+        raise fault
+    return (dialect := Dialect(path, ",", quotes[0])), list(dialect.rows(lines))
+
+
+def _later_half(rows: list[Row]) -> list[Row]:
+    """Where titles and headers are least likely."""
+    return rows[len(rows) // 2 :]
 
 
 def _merit(dialect: Dialect, rows: list[Row]) -> tuple[int, ...]:
@@ -154,7 +155,7 @@ def _merit(dialect: Dialect, rows: list[Row]) -> tuple[int, ...]:
     def are_even(rows: list[Row]) -> bool:
         return len({len(row.cells) for row in rows}) == 1 or len(set(map(_length, rows))) == 1
 
-    later = rows[len(rows) // 2 :]
+    later = _later_half(rows)
     cells = [cell for row in later for cell in row.cells if cell]
     others = [cell for cell in cells if not _is_plain(cell)]
     numbers = len(cells) - len(others)
@@ -169,7 +170,7 @@ def _is_plain(cell: str) -> bool:
 
 def _length(row: Row) -> int:
     """Without the empty cells at its end."""
-    return len(row.cells) - _margin(row._replace(cells=row.cells[::-1]))
+    return next(at for at in range(len(row.cells), 0, -1) if row.cells[at - 1])
 
 
 def _margin(row: Row) -> int:
@@ -232,6 +233,15 @@ def _has_known_word(row: Row, others: list[Row], numeric: list[bool]) -> bool:
     )
 
 
+def _lacks_corner(header: Row, below: list[Row], lines: list[str]) -> bool:
+    """R's `write.table` and a printed DataFrame have no cell above their row names."""
+    if not below or not 1 < len(header.cells) == len(below[0].cells) - 1:
+        return False
+    starts = lines[header.line - 1][0] + lines[below[0].line - 1][0]
+    are_numbered = all(row.cells[0] == str(at) for at, row in enumerate(below))
+    return starts == '""' or (starts == " 0" and are_numbered and len(below) > 2)
+
+
 def _header_among(top: list[Row], width: int, dialect: Dialect, rules: RowRules) -> Row | None:
     def merit(row: Row) -> tuple[bool, bool, int]:
         return _names_a_column(row, rules), _length(row) == width, sum(map(bool, row.cells))
@@ -272,9 +282,8 @@ def _starts_with_header(
         return True
     cells, *below = (_filled_up(row, len(numeric)) for row in rows)
     verdict = is_header(cells, below, numeric, mark)
-    if (
-        not cells[0] and rest and all(row[0] for row in below)
-    ):  # pandas and R leave the corner empty
+    # pandas and R leave the corner empty.
+    if not cells[0] and rest and all(row[0] for row in below):
         is_numbered = cells[1:] == list(map(str, range(len(cells) - 1)))
         is_worded = not (any(map(is_number, cells)) or _has_known_word(first, rest, numeric))
         if verdict is None or is_numbered or is_worded:

@@ -5,18 +5,26 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
-from rayrbc.readers.cells import bare, is_missing, is_word, looks_numeric, may_be_level, number
-from rayrbc.readers.delimited import Block, Row, as_numpy, parsed_blocks
-from rayrbc.readers.files import blamed_on, line_error
+from rayrbc.readers.cells import (
+    bare,
+    is_missing,
+    is_number,
+    is_word,
+    looks_numeric,
+    may_be_level,
+    number,
+)
+from rayrbc.readers.delimited import Block, Row, Wanted, blocks
+from rayrbc.readers.files import line_error
 from rayrbc.readers.headings import (
     Column,
     Columns,
@@ -26,27 +34,16 @@ from rayrbc.readers.headings import (
     table_heading,
 )
 from rayrbc.readers.incomplete import DEFAULT_RULES, RowRules
-from rayrbc.readers.layout import is_number, layout_of, left_out
+from rayrbc.readers.layout import layout_of, left_out
 from rayrbc.readers.levels import DROP_THEM, Levels
 from rayrbc.readers.limits import check_memory
 from rayrbc.readers.privacy import quoted
-from rayrbc.readers.text import text_lines
+from rayrbc.readers.totals import LABEL, end_in_sums
 from rayrbc.readers.words import Words
 
 logger = logging.getLogger(__name__)
 
-MOST_ARROW_COLUMNS = 30_000  # pyarrow takes 6 kB for each, so wider tables are read row by row
-_IN_THE_MARGIN = "a cell is filled left of the other rows."
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
-
-
-class _Parsed(NamedTuple):
-    """A block, its Arrow table without the empty rows, and where those that are left stood."""
-
-    block: Block
-    table: Any
-    rows: Indices
-    lines: Indices
+_MOST_ABSENT_CELLS = 20_000_000  # of rows that end early, and are filled up
 
 
 class Table:
@@ -60,11 +57,11 @@ class Table:
         self._layout = layout_of(path, rules)
         self._width, self.names = len(self._layout.columns), self._layout.names
         self._notes = list(self._layout.notes)
-        self._comments: list[int] = []  # the lines of those that could have been rows
+        self._absent = 0  # cells of rows that ended early
 
     def matrix(self) -> Matrix:
         """Every cell as a number, which may be infinite."""
-        (values,) = self._read([range(self._width)], {}, self._width, finite=False)
+        (values,) = self._read([range(self._width)], {}, self._width, are_samples=False)
         for note in self._notes:
             logger.warning("%s", note)
         return values
@@ -116,79 +113,88 @@ class Table:
         return {at: Words() for at in columns if not numeric[at]}
 
     def _read(
-        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool = True
+        self,
+        parts: list[Sequence[int]],
+        texts: dict[int, Words],
+        needed: int,
+        are_samples: bool = True,
     ) -> list[Matrix]:
-        """A matrix for each list of columns. A row may end after the `needed` cells."""
+        """A matrix for each list of columns. A row may end after the `needed` cells.
+
+        Samples may not be infinite, nor end in a row of totals.
+        """
+        layout, comments = self._layout, dict[int, str]()
+        margin, stop, count = layout.columns.start, layout.columns.stop, len(layout.numeric)
+        numbers = [margin + at for part in parts for at in part if at not in texts]
+        empty = [*range(0 if layout.has_row_names else margin), *range(stop, count)]
+        wanted = Wanted(count, numbers, [margin + at for at in texts], empty, self._rules.drops)
+        # A block's numbers come first, and then its codes for text.
+        places = {at - margin: place for place, at in enumerate([*numbers, *wanted.texts])}
+        selections = [_as_slice([places[at] for at in part]) for part in parts]
         stores = [array.array("d") for _ in parts]
-        read = self._by_rows if self._width > MOST_ARROW_COLUMNS else self._by_blocks
-        for pieces in read(parts, texts, needed, finite):
-            for store, values in zip(stores, pieces, strict=True):
-                store.frombytes(values.data.cast("B"))
+        for found in blocks(layout.dialect, layout.first_line, wanted, comments):
+            block = (
+                found
+                if isinstance(found, Block)
+                else self._block(found, wanted, needed, are_samples)
+            )
+            codes = [
+                words.coded(list(map(bare, cells)), own, block.lines)
+                for words, (cells, own) in zip(texts.values(), block.texts, strict=True)
+            ]
+            values = np.column_stack([block.numbers, *codes]) if codes else block.numbers
+            for store, selection in zip(stores, selections, strict=True):
+                store.frombytes(np.ascontiguousarray(values[:, selection]).data.cast("B"))
             check_memory(self._path, "this table", 8 * sum(map(len, stores)))
         if not stores[0]:
             raise InputError(f"{self._path} holds no rows of numbers.")
-        if self._comments:
-            self._notes.append(left_out(self._path, self._comments, "a comment"))
-        return [np.frombuffer(s).reshape(-1, len(p)) for s, p in zip(stores, parts, strict=True)]
+        if lines := [line for line, text in comments.items() if self._is_row(line, text)]:
+            self._notes.append(left_out(self._path, lines, "a comment"))
+        read = [np.frombuffer(s).reshape(-1, len(p)) for s, p in zip(stores, parts, strict=True)]
+        if are_samples and self._are_totals(block.last, read, parts, texts):
+            raise line_error(
+                self._path, block.last.line, "this looks like a row of totals. Remove it."
+            )
+        return read
 
-    def _by_blocks(
-        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool
-    ) -> Iterator[list[Matrix]]:
-        import pyarrow
+    def _block(self, rows: list[Row], wanted: Wanted, needed: int, finite: bool) -> Block:
+        """Of rows that pyarrow declined, unless one has a fault. What is missing is NaN."""
+        margin, mark = self._layout.columns.start, self._layout.dialect.decimal_mark
+        for row in rows:
+            if len(row.cells) != wanted.count or wanted.empty:
+                self._fill_up(row, wanted, needed)
+        cells = [row.cells[at] for row in rows for at in wanted.numbers]
+        values = np.array([number(cell, mark) for cell in cells])
+        for at in np.flatnonzero(~np.isfinite(values)).tolist():
+            values[at] = value = number(cell := bare(cells[at]), mark)
+            is_allowed = math.isfinite(value) or (math.isinf(value) and not finite)
+            if not (is_allowed or (wanted.allows_gaps and is_missing(cell))):
+                place, column = divmod(at, len(wanted.numbers))
+                raise self._fault(rows[place].line, wanted.numbers[column] - margin, cell)
+        texts = [([row.cells[at] for row in rows], np.arange(len(rows))) for at in wanted.texts]
+        lines = np.array([row.line for row in rows])
+        return Block(values.reshape(len(rows), -1), texts, lines, rows[-1])
 
-        layout, last = self._layout, None
-        margin, count = layout.columns.start, len(layout.numeric)
-        coded, real = pyarrow.dictionary("int32", "string"), pyarrow.float64()
-        types = {margin + at: coded if at in texts else real for part in parts for at in part}
-        for block, table in parsed_blocks(
-            self._path, layout.dialect, count, layout.first_line, types
-        ):
-            self._note_comments(block.comments)
-            lines = block.lines(table)
-            is_filled = block.filled_rows(table, lines)
-            self._check_lengths(block, table, is_filled, lines, needed)
-            if len(rows := np.flatnonzero(is_filled)):
-                is_run = rows[-1] == len(rows) - 1
-                table = table.slice(0, len(rows)) if is_run else table.take(rows)
-                last = _Parsed(block, table, rows, lines[rows])
-                yield [self._values(last, part, texts, finite) for part in parts]
-        if last:
-            unread = [at for at in range(min(2, count)) if at not in types]
-            cells = {at: last.table.column(at)[-1].as_py().strip() for at in unread}
-            self._refuse_totals(last.lines[-1], cells)
-
-    def _by_rows(
-        self, parts: list[Sequence[int]], texts: dict[int, Words], needed: int, finite: bool
-    ) -> Iterator[list[Matrix]]:
-        layout, mark = self._layout, self._layout.dialect.decimal_mark
+    def _fill_up(self, row: Row, wanted: Wanted, needed: int) -> None:
+        """Only empty cells may stand outside the table's columns."""
+        layout, (line, _, cells) = self._layout, row
         margin, stop = layout.columns.start, layout.columns.stop
-        comments: dict[int, str] = {}
-        columns = [np.array(part) for part in parts]
-        for line, _, written in self._rows(comments):
-            if line < layout.first_line:
-                continue
-            if any(written[stop:]) or (len(written) < margin + needed and not self._rules.drops):
-                raise self._wrong_length(line, len(written))
-            if any(written[:margin]) and not layout.has_row_names:
-                raise line_error(self._path, line, _IN_THE_MARGIN)
-            cells = written[margin:stop] + [""] * (stop - len(written))
-            values = np.fromiter((number(cell, mark) for cell in cells), float)
-            for at, words in texts.items():
-                values[at] = words.code(bare(cells[at]), line)
-            for at in (at for part in columns for at in part[~np.isfinite(values[part])].tolist()):
-                is_dropped = self._rules.drops and is_missing(cells[at])
-                if not (is_dropped or (math.isinf(values[at]) and not finite)):
-                    raise self._fault(line, at, cells[at])
-            yield [values[part] for part in columns]
-        self._note_comments({at: text for at, text in comments.items() if at >= layout.first_line})
-        self._refuse_totals(line, {0: written[0]})
-
-    def _rows(self, comments: dict[int, str]) -> Iterator[Row]:
-        with blamed_on(self._path):  # a quotation mark that is left open makes too long a cell
-            yield from self._layout.dialect.rows(text_lines(self._path), comments)
-
-    def _note_comments(self, comments: dict[int, str]) -> None:
-        self._comments += [line for line, text in comments.items() if self._is_row(line, text)]
+        if any(cells[stop:]) or (len(cells) < margin + needed and not wanted.allows_gaps):
+            others = "the header has" if self.names else "other rows have"
+            cause = f"the row ends after {len(cells)} cell(s), but {others} {stop}."
+            if len(cells) < stop:
+                cause += self._advice
+            elif self.names and line == layout.start[0].line:
+                cause += " If the line above is a title, set problem.header to say what this is."
+            raise line_error(self._path, line, cause)
+        if any(cells[:margin]) and not layout.has_row_names:
+            raise line_error(self._path, line, "a cell is filled left of the other rows.")
+        self._absent += stop - 2 * len(cells)
+        if self._absent > _MOST_ABSENT_CELLS:
+            raise line_error(
+                self._path, line, f"most lines lack most of the {stop} cells of a row."
+            )
+        cells += [""] * (stop - len(cells))
 
     def _is_row(self, line: int, comment: str) -> bool:
         """Whether a comment has a row's cells. Text may well start with a mark: `#ff0000`."""
@@ -205,82 +211,22 @@ class Table:
             )
         return True
 
-    def _check_lengths(
-        self, block: Block, table: Any, is_filled: Any, lines: Indices, needed: int
-    ) -> None:
-        layout, (margin, stop) = (
-            self._layout,
-            (self._layout.columns.start, self._layout.columns.stop),
-        )
-        lengths = {row: block.uneven[row] for row in block.overlong}
-        if not self._rules.drops:
-            short = [row for row, count in block.uneven.items() if count < margin + needed]
-            lengths |= {row: block.uneven[row] for row in short if is_filled[row]}
-        for at in (*range(0 if layout.has_row_names else margin), *range(stop, table.num_columns)):
-            for row in np.flatnonzero(block.filled(table.column(at)))[:1].tolist():
-                if at < margin:
-                    raise line_error(self._path, lines[row], _IN_THE_MARGIN)
-                lengths[row] = at + 1
-        if lengths:
-            row, count = min(lengths.items())
-            raise self._wrong_length(lines[row], count)
-
-    def _wrong_length(self, line: int, count: int) -> InputError:
-        stop, others = (
-            self._layout.columns.stop,
-            "the header has" if self.names else "other rows have",
-        )
-        cause = f"the row ends after {count} cell(s), but {others} {stop}."
-        if self.names and count > stop and line == self._layout.start[0].line:
-            cause += " If the line above is a title, set problem.header to say what this one is."
-        return line_error(self._path, line, cause + self._advice * (count < stop))
-
-    def _refuse_totals(self, line: int, cells: dict[int, str]) -> None:
-        """Of the last row, in columns that are not read, such as that of row names."""
-        for at, word in cells.items():
-            earlier = {row.cells[at] for row in self._layout.start[:-1] if row.cells[at:]}
-            if _TOTAL.fullmatch(word) and earlier and word not in earlier:
-                raise line_error(self._path, line, "this looks like a row of totals. Remove it.")
-
-    def _values(
-        self, parsed: _Parsed, columns: Sequence[int], texts: dict[int, Words], finite: bool
-    ) -> Matrix:
-        import pyarrow
-
-        margin = self._layout.columns.start
-        batch = (
-            parsed.table.select([margin + at for at in columns]).combine_chunks().to_batches()[0]
-        )
-        real, others = pyarrow.float64(), {}
-        for place in [at for at, kind in enumerate(batch.schema.types) if kind != real]:
-            at, coded = columns[place], batch.column(place).dictionary_encode()
-            found = list(map(bare, coded.dictionary.to_pylist())), as_numpy(coded.indices)
-            if at in texts:
-                others[place] = texts[at].coded(*found, parsed.lines)
-            else:
-                others[place] = self._numbers(at, *found, parsed.lines)
-        if others:
-            arrays = batch.columns
-            for place, own in others.items():
-                arrays[place] = pyarrow.Array.from_buffers(
-                    real, len(own), [None, pyarrow.py_buffer(own)]
-                )
-            batch = pyarrow.record_batch(arrays, batch.schema.names)
-        values = batch.to_tensor(null_to_nan=True).to_numpy()
-        if not np.isfinite(values).all():
-            faulty = (np.isinf(values) & finite) | (np.isnan(values) & (not self._rules.drops))
-            for row, place in np.argwhere(faulty)[:1].tolist():
-                cell = parsed.block.as_text.column(margin + columns[place])[parsed.rows[row]]
-                raise self._fault(parsed.lines[row], columns[place], bare(cell.as_py()))
-        return np.ascontiguousarray(values)
-
-    def _numbers(self, column: int, cells: list[str], codes: Indices, lines: Indices) -> Vector:
-        """Of a column with the different `cells`. What is missing is NaN."""
-        values = np.array([number(cell, self._layout.dialect.decimal_mark) for cell in cells])
-        wrong = [at for at in np.flatnonzero(np.isnan(values)) if not is_missing(cells[at])]
-        for row in np.flatnonzero(np.isin(codes, wrong))[:1]:
-            raise self._fault(lines[row], column, cells[codes[row]])
-        return values[codes]
+    def _are_totals(
+        self, last: Row, read: list[Matrix], parts: list[Sequence[int]], texts: dict[int, Words]
+    ) -> bool:
+        """By a label among the features or in the first two columns, or else by the sums."""
+        margin, earlier = self._layout.columns.start, self._layout.start[:-1]
+        cells = dict(enumerate(map(bare, last.cells), -margin))
+        new = {at for at, words in texts.items() if words.is_unique(cells.get(at, ""))}
+        for at in range(2):
+            is_seen = any(row.cells[at : at + 1] == last.cells[at : at + 1] for row in earlier)
+            if not (is_seen or at - margin in texts) and is_word(cells.get(at - margin, "")):
+                new.add(at - margin)
+        labels = (cells.get(at, "") for at in new if [at] not in parts[1:])
+        if len(read[0]) > 1 and any(map(LABEL.fullmatch, labels)):
+            return True
+        are_numbers = [at not in texts for part in parts for at in part]
+        return end_in_sums(read, are_numbers, least=1 if new else 2)
 
     def _with_levels(self, heading: Heading, features: Matrix, texts: dict[int, Words]) -> Heading:
         """Columns of `features` that turn out to hold numbers get those in place of their codes."""
@@ -328,3 +274,9 @@ class Table:
     def _place(self, line: int, column: int) -> str:
         name = f" ({self.names[column]})" if self.names and self.names[column] else ""
         return f"{self._path}, line {line}, column {self._layout.columns[column] + 1}{name}"
+
+
+def _as_slice(places: list[int]) -> slice | list[int]:
+    """Where they are consecutive, since a slice copies nothing."""
+    is_run = places == list(range(places[0], places[0] + len(places)))
+    return slice(places[0], places[-1] + 1) if is_run else places

@@ -5,8 +5,10 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +30,25 @@ def _as_windows_1252(error: Any) -> tuple[str, int]:
 codecs.register_error("rayrbc.cp1252", _as_windows_1252)
 
 
-class Chunk(NamedTuple):
+@dataclass(frozen=True)
+class Chunk:
     """Whole lines, each ending in a line feed, and the number of the first."""
 
     line: int
     text: str
+
+    @cached_property
+    def utf8(self) -> bytes:
+        return self.text.encode()
+
+    @cached_property
+    def height(self) -> int:
+        """The number of lines, several times as quickly as `count` finds it."""
+        return int(np.count_nonzero(np.frombuffer(self.utf8, np.uint8) == ord("\n")))
+
+    def lines(self) -> Iterator[str]:
+        """Each with its line feed."""
+        return (match[0] for match in re.finditer(".*\n", self.text))
 
 
 def read_text(path: PathLike) -> str:
@@ -64,24 +80,15 @@ def text_chunks(path: Path, scale: int = 1) -> Iterator[Chunk]:
                 needed = len(text) * _PARSING_BYTES_PER_CHARACTER
                 check_memory(f"{path}, from line {line}", "parsing so long a line", needed)
                 text = _plain(text).removesuffix("\x1a")  # DOS marks the end of a file so
-                yield Chunk(line, text if text.endswith("\n") else text + "\n")
-                line += occurrences(text.encode(), "\n")
-
-
-def text_lines(path: Path) -> Iterator[str]:
-    """Each with its line feed."""
-    return (match[0] for chunk in text_chunks(path) for match in re.finditer(".*\n", chunk.text))
-
-
-def occurrences(content: bytes, character: str) -> int:
-    """Several times as quick as `count`."""
-    return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord(character)))
+                yield (chunk := Chunk(line, text if text.endswith("\n") else text + "\n"))
+                line += chunk.height
 
 
 def _refuse_binary(path: Path, chunk: Chunk) -> None:
     if (at := chunk.text.find("\0")) >= 0:
         line = chunk.line + chunk.text.count("\n", 0, at)
-        raise line_error(path, line, "a zero byte. The file is damaged, or in no known format.")
+        cause = "The file is damaged, or in no known format. If it is text, save it as UTF-8."
+        raise line_error(path, line, f"a zero byte. {cause}")
 
 
 def _plain(text: str) -> str:

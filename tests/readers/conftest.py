@@ -1,6 +1,6 @@
 import pytest
 
-from rayrbc.readers import npy, tables, text
+from rayrbc.readers import delimited, npy, text
 
 
 @pytest.fixture
@@ -17,9 +17,9 @@ def save(tmp_path):
 
 @pytest.fixture(params=["by blocks", "by rows"])
 def either_way(request, monkeypatch):
-    """Read tables as usual, and as the widest are."""
+    """Read tables as usual, and as those are that pyarrow declines."""
     if request.param == "by rows":
-        monkeypatch.setattr(tables, "MOST_ARROW_COLUMNS", 0)
+        monkeypatch.setattr(delimited, "MOST_ARROW_COLUMNS", 0)
 
 
 @pytest.fixture

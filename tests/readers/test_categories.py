@@ -172,7 +172,7 @@ def test_text_that_is_no_category_is_refused_by_its_place(save, cells, line, cau
     ("text", "message"),
     [
         (with_column("a", "", "a", "b"), "line 3, .*the cell is empty"),
-        ("c,y\na,1\nb,2\na,3\nb,1\nTotal,7\n", "line 6, .*a row of totals"),
+        ("c,y\na,1\nb,2\na,3\nb,1\nTotal,7\n", "line 6: .*a row of totals"),
     ],
 )
 def test_gaps_and_totals_are_no_levels(save, text, message):
