@@ -174,7 +174,7 @@ def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
         return None
     count, numbers = len(wanted.numbers), np.empty((len(lines), 0))
     if count:
-        numbers = batch.select(range(count)).to_tensor(null_to_nan=True).to_numpy()
+        numbers = batch.select(range(count)).to_tensor(null_to_nan=True, row_major=False).to_numpy()
     if np.isinf(numbers).any() if wanted.allows_gaps else not np.isfinite(numbers).all():
         return None
     columns = map(batch.column, range(count, count + len(wanted.texts)))

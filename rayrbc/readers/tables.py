@@ -1,6 +1,5 @@
 """CSV and its relatives: rows of numbers, or of samples in which whole columns may be text."""
 
-import array
 import logging
 import math
 import re
@@ -36,7 +35,7 @@ from rayrbc.readers.headings import (
 from rayrbc.readers.incomplete import DEFAULT_RULES, RowRules
 from rayrbc.readers.layout import layout_of, left_out
 from rayrbc.readers.levels import DROP_THEM, Levels
-from rayrbc.readers.limits import check_memory
+from rayrbc.readers.limits import check_memory, memory_bytes
 from rayrbc.readers.privacy import quoted
 from rayrbc.readers.totals import LABEL, end_in_sums
 from rayrbc.readers.words import Words
@@ -131,31 +130,37 @@ class Table:
         # A block's numbers come first, and then its codes for text.
         places = {at - margin: place for place, at in enumerate([*numbers, *wanted.texts])}
         selections = [_as_slice([places[at] for at in part]) for part in parts]
-        stores = [array.array("d") for _ in parts]
+        read, height = [np.empty((self._likely_height(), len(part))) for part in parts], 0
         for found in blocks(layout.dialect, layout.first_line, wanted, comments):
-            block = (
-                found
-                if isinstance(found, Block)
-                else self._block(found, wanted, needed, are_samples)
-            )
+            block = found if isinstance(found, Block) else self._block(found, wanted, needed, are_samples)
             codes = [
                 words.coded(list(map(bare, cells)), own, block.lines)
                 for words, (cells, own) in zip(texts.values(), block.texts, strict=True)
             ]
-            values = np.column_stack([block.numbers, *codes]) if codes else block.numbers
-            for store, selection in zip(stores, selections, strict=True):
-                store.frombytes(np.ascontiguousarray(values[:, selection]).data.cast("B"))
-            check_memory(self._path, "this table", 8 * sum(map(len, stores)))
-        if not stores[0]:
+            values = np.vstack([block.numbers.T, *codes]).T if codes else block.numbers
+            rows = slice(height, height := height + len(values))
+            check_memory(self._path, "this table", 8 * height * len(places))
+            for matrix, selection in zip(read, selections, strict=True):
+                if height > len(matrix):
+                    matrix.resize((height, matrix.shape[1]), refcheck=False)
+                matrix[rows] = values[:, selection]
+        if not height:
             raise InputError(f"{self._path} holds no rows of numbers.")
+        for matrix in read:
+            matrix.resize((height, matrix.shape[1]), refcheck=False)
         if lines := [line for line, text in comments.items() if self._is_row(line, text)]:
             self._notes.append(left_out(self._path, lines, "a comment"))
-        read = [np.frombuffer(s).reshape(-1, len(p)) for s, p in zip(stores, parts, strict=True)]
         if are_samples and self._are_totals(block.last, read, parts, texts):
             raise line_error(
                 self._path, block.last.line, "this looks like a row of totals. Remove it."
             )
         return read
+
+    def _likely_height(self) -> int:
+        """Rather too many rows: memory that stays untouched is free, and growing is slow."""
+        row_bytes = len(" ".join(self._layout.start[-1].cells))
+        rows = 1.2 * self._path.stat().st_size / max(row_bytes, 2 * self._width)
+        return int(min(rows, memory_bytes() / (32 * self._width)))
 
     def _block(self, rows: list[Row], wanted: Wanted, needed: int, finite: bool) -> Block:
         """Of rows that pyarrow declined, unless one has a fault. What is missing is NaN."""
