@@ -235,7 +235,7 @@ def _has_known_word(row: Row, others: list[Row], numeric: list[bool]) -> bool:
 
 def _lacks_corner(header: Row, below: list[Row], lines: list[str]) -> bool:
     """R's `write.table` and a printed DataFrame have no cell above their row names."""
-    if not below or not 1 < len(header.cells) == len(below[0].cells) - 1:
+    if not below or not 1 < len(header.cells) == _length(below[0]) - 1:
         return False
     starts = lines[header.line - 1][0] + lines[below[0].line - 1][0]
     are_numbered = all(row.cells[0] == str(at) for at, row in enumerate(below))

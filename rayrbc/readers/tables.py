@@ -132,7 +132,11 @@ class Table:
         selections = [_as_slice([places[at] for at in part]) for part in parts]
         read, height = [np.empty((self._likely_height(), len(part))) for part in parts], 0
         for found in blocks(layout.dialect, layout.first_line, wanted, comments):
-            block = found if isinstance(found, Block) else self._block(found, wanted, needed, are_samples)
+            block = (
+                found
+                if isinstance(found, Block)
+                else self._block(found, wanted, needed, are_samples)
+            )
             codes = [
                 words.coded(list(map(bare, cells)), own, block.lines)
                 for words, (cells, own) in zip(texts.values(), block.texts, strict=True)

@@ -92,6 +92,40 @@ def test_identifiers_are_refused_where_they_are(tmp_path, caplog, files):
     assert "77123" not in sent
 
 
+@pytest.mark.parametrize(
+    ("header", "person"),
+    [
+        ("who", f"{SECRET}{{}} Keller"),
+        ("who", f'"KELLER, {SECRET}{{}}"'),
+        ("who", f"{SECRET}{{}}@example.org"),
+        ("who", f"{SECRET}{{}}-004711"),
+        *((header, f"{SECRET}{{}}") for header in ("Patient", "patient_id", "First name")),
+    ],
+)
+@pytest.mark.parametrize("persons", [1, 5])
+def test_a_few_persons_with_many_visits_are_no_category(tmp_path, caplog, header, person, persons):
+    visits = [f"{person.format('abcde'[at % persons])},{at / 8},{at % 2}\n" for at in range(200)]
+    (tmp_path / "0.csv").write_text(f"{header},dose,sick\n" + "".join(visits))
+    sent, error = handshake(federated_logistic(tmp_path), caplog)
+    assert "may be identifiers" in str(error)
+    assert SECRET not in sent
+
+
+@pytest.mark.parametrize(
+    ("header", "levels"),
+    [
+        ("patient_type", ["inpatient", "day case"]),
+        ("city", ["New York", "Boston", "Chicago"]),
+        ("site_name", ["Site A", "Site B"]),
+        ("patient", ["yes", "no"]),
+    ],
+)
+def test_ordinary_categories_are_not_taken_for_persons(tmp_path, caplog, header, levels):
+    rows = [f"{levels[at % len(levels)]},{['Not Spam', 'Junk Mail'][at > 9]}\n" for at in range(30)]
+    (tmp_path / "0.csv").write_text(f"{header},kind\n" + "".join(rows))
+    assert handshake(federated_logistic(tmp_path), caplog)[1] is None
+
+
 def test_only_the_levels_of_a_true_category_travel(tmp_path, caplog):
     write(tmp_path, last=f"# {name(7)},east,1.5,0\n{name(8)},east,,1\n")
     sent, error = handshake(federated_logistic(tmp_path, drop="patient", missing="drop"), caplog)

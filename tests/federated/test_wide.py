@@ -52,6 +52,23 @@ def test_hashed_features_give_the_model_of_the_columns_that_occur(tmp_path, clas
     assert_allclose(again.x[:8], result.x[:8], atol=1e-6)
 
 
+@pytest.mark.parametrize("has_files", [False, True])
+@pytest.mark.parametrize("had_all_columns", [False, True])
+def test_a_checkpoint_resumes_with_the_columns_that_it_had(
+    tmp_path, monkeypatch, has_files, had_all_columns
+):
+    (path := tmp_path / "wide").write_text("1 1:1 500:2\n-1 2:1 7:1\n3 2:0.5\n-1 1:1\n")
+
+    def run(least_left_out, rounds, **options):
+        monkeypatch.setattr("rayrbc.problems.federated.model.LEAST_LEFT_OUT", least_left_out)
+        problem = federated_logistic([path, path] if has_files else path, l2=0.1, intercept=True)
+        return rayrbc.solve(problem, engine="local", tol=0, max_iterations=rounds, **options).x
+
+    first = 10**9 if had_all_columns else 100
+    run(first, 3, checkpoint=tmp_path / "run")
+    assert_allclose(run(100, 6, checkpoint=tmp_path / "run", resume=True), run(first, 6))
+
+
 def test_too_many_weights_are_refused(tmp_path):
     (path := tmp_path / "wide").write_text("1 90000000:1\n2 2:1\n3 2:1\n")
     with pytest.raises(InputError, match="features times classes"):

@@ -51,6 +51,8 @@ def test_a_header_of_numbers_beside_a_word_is_settled_by_the_data(save, header, 
     [
         *(("2019,2020,2021", numbers) for numbers in (DECIMALS, COUNTS)),
         ("2005,2010", COUNTS[:, :2]),
+        ("2021,2020,2022", COUNTS),
+        ("443,490,565", (100 * DECIMALS + 0.25).round(2)),
         ("400,410,420", COUNTS),
         ("440.5,532.1,650.7", DECIMALS),
         ("1043,220,8871", DECIMALS),
@@ -105,6 +107,38 @@ def test_a_first_sample_is_never_lost(save):
 def test_r_writes_a_table_of_words_under_an_empty_corner(save):
     samples = read_samples(save('"","sex","lived"\n"1","man","yes"\n"2","man","no"\n'))
     assert (samples.heading.target, samples.targets.tolist()) == ("lived", ["yes", "no"])
+
+
+def test_years_may_repeat_in_a_header(save):
+    path = save("region,2020,2021,2020\n" + rows(REGIONS, DECIMALS))
+    assert_array_equal(read_samples(path).targets, DECIMALS[:, 2])
+
+
+@pytest.mark.parametrize("delimiter", [" ", "\t", None])
+def test_a_header_may_lack_the_cell_above_row_names(save, delimiter):
+    frame = pd.DataFrame(DECIMALS, columns=["a", "b", "y"])
+    as_r_writes = frame.rename(index=str).to_csv(sep=delimiter or ",", index_label=False, quoting=2)
+    assert_same(read_samples(save(as_r_writes if delimiter else f"{frame}")), samples_from(frame))
+
+
+@pytest.mark.parametrize("label", ["All", "Summe", None])
+@pytest.mark.usefixtures("either_way")
+def test_a_last_row_of_sums_is_refused_whatever_its_label(save, label):
+    numbers = np.vstack([DECIMALS, DECIMALS.sum(axis=0).round(2)])
+    path = save(rows([*REGIONS, label], numbers) if label else rows(numbers))
+    with pytest.raises(InputError, match="line 31: this looks like a row of totals"):
+        read_samples(path)
+    if not label:
+        assert_array_equal(read_matrix(path), numbers)
+        assert len(read_samples(save(rows([*DECIMALS, [1e9] * 3]))).targets) == 31
+
+
+@pytest.mark.usefixtures("small_pieces", "either_way")
+def test_quotation_marks_are_told_from_apostrophes_and_found_after_late_blanks(save):
+    text = "town,school,y\n" + "'s-Gravenhage,Boys',1\nDelft,Girls',2\n" * 3
+    assert read_samples(save(text)).heading.features[1:3] == ("town=Delft", "school=Boys'")
+    text = "a, kind, y\n" + "1, b, 2\n" * 300 + '1, "c, d", 2\n'
+    assert read_samples(save(text)).heading.features == ("a", "kind=b", "kind=c, d")
 
 
 def test_a_title_with_a_comma_above_years_names_the_key(save):

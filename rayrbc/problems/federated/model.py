@@ -83,7 +83,8 @@ class Model:
             name, count, width, labels, zero_based, sparse, samples.heading.levels, filled
         )
 
-    def schema(self, censuses: Sequence[Census], clients: int) -> Schema:
+    def schema(self, censuses: Sequence[Census], clients: int, resumed: int = 0) -> Schema:
+        """A checkpoint's point of the length `resumed` may cover the empty columns too."""
         zero_based = any(census.zero_based for census in censuses)
         widths = [c.width + (zero_based and c.zero_based is False) for c in censuses]
         widest = censuses[int(np.argmax(widths))]
@@ -103,7 +104,7 @@ class Model:
         is_indexed = any(census.zero_based is not None for census in censuses)
         check_weights(width, outputs := loss_of(classes).outputs)
         filled = None
-        if not levels and width * outputs > LEAST_LEFT_OUT:
+        if not levels and width * outputs > max(LEAST_LEFT_OUT, resumed):
             filled = _filled_columns(censuses, widths)
             if width - len(filled) < max(LEAST_LEFT_OUT / outputs, width / 2):
                 filled = None
