@@ -8,7 +8,7 @@ import csv
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ _COMMON_GAPS = ["", "NA", "N/A", "?", "null", "NULL", " ", " NA", " ?"]
 _COLUMNS_A_CHUNK = 32  # pyarrow has a fixed cost for each column of a block
 _LEAST_CHUNKS, _MOST_CHUNKS = 4, 256  # in a block
 _MOST_THREADS = 4
+_CELLS_AT_ONCE = 100_000  # that are held as Python's strings
 
 
 class Row(NamedTuple):
@@ -44,16 +45,27 @@ class Dialect(NamedTuple):
     decimal_mark: str = "."
 
     def rows(
-        self, lines: Iterable[str], first: int = 1, comments: dict[int, str] | None = None
+        self,
+        lines: Iterable[str],
+        first: int = 1,
+        rest: Iterable[Chunk] | None = None,
+        on_comment: Callable[[int, str], None] | None = None,
     ) -> Iterator[Row]:
-        """Empty rows are left out, and so are the `comments`, which are collected by line."""
+        """Without empty rows and comments. A quoted cell may go on in the `rest` of the file."""
         line = first  # on which the next row starts; a quoted cell's further lines are no comments
 
         def kept() -> Iterator[str]:
-            for at, text in enumerate(lines, first):
-                if (is_comment := at == line and COMMENT.match(text)) and comments is not None:
-                    comments[at] = text
-                yield "\n" if is_comment else self.spaced(text)
+            at = first
+            for piece in itertools.chain([lines], map(Chunk.lines, rest or ())):
+                for text in piece:
+                    if (is_comment := at == line and COMMENT.match(text)) and on_comment:
+                        on_comment(at, text)
+                    yield "\n" if is_comment else self.spaced(text)
+                    at += 1
+                if at == line:
+                    return
+            if rest is not None:
+                raise line_error(self.path, line, "is a quotation mark left open?")
 
         reader = csv.reader(
             kept(), delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True
@@ -75,9 +87,9 @@ class Dialect(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """Which of a row's `count` cells are numbers or text, and which must be empty."""
+    """Which of the cells in a row of this `length` are numbers or text, and which must be empty."""
 
-    count: int
+    length: int
     numbers: Sequence[int]
     texts: Sequence[int]
     empty: Sequence[int]
@@ -94,17 +106,17 @@ class Block(NamedTuple):
 
 
 def blocks(
-    dialect: Dialect, first_line: int, wanted: Wanted, comments: dict[int, str]
+    dialect: Dialect, first_line: int, wanted: Wanted, on_comment: Callable[[int, str], None]
 ) -> Iterator[Block | list[Row]]:
     """From that line on. What pyarrow declines comes as rows, of any lengths and cells."""
-    parsed = _parsed_ahead(_chunks(dialect.path, first_line, wanted.count), dialect, wanted)
+    parsed = _parsed_ahead(_chunks(dialect.path, first_line, wanted.length), dialect, wanted)
     for chunk, block in parsed:
         if block:
             yield block
-            continue
-        rows = _rows(itertools.chain([chunk], (later for later, _ in parsed)), dialect, comments)
-        while some := list(itertools.islice(rows, 1 + 100_000 // wanted.count)):
-            yield some
+        elif not chunk.text.isspace():
+            rows = dialect.rows(chunk.lines(), chunk.line, (c for c, _ in parsed), on_comment)
+            while some := list(itertools.islice(rows, 1 + _CELLS_AT_ONCE // wanted.length)):
+                yield some
 
 
 def _chunks(path: Path, first_line: int, count: int) -> Iterator[Chunk]:
@@ -114,25 +126,6 @@ def _chunks(path: Path, first_line: int, count: int) -> Iterator[Chunk]:
             yield chunk
         elif above < chunk.height:
             yield Chunk(first_line, chunk.text.split("\n", above)[above])
-
-
-def _rows(chunks: Iterator[Chunk], dialect: Dialect, comments: dict[int, str]) -> Iterator[Row]:
-    """Up to the first row that ends where a chunk does. A quoted cell may hold line ends."""
-    first, end = next(chunks), 0
-
-    def lines() -> Iterator[str]:
-        nonlocal end
-        for chunk in itertools.chain([first], chunks):
-            end = chunk.line + chunk.height - 1
-            yield from chunk.lines()
-        yield "\n"  # which only an open quotation mark takes into a row
-
-    for row in dialect.rows(lines(), first.line, comments):
-        if row.last_line > end:
-            raise line_error(dialect.path, row.line, "is a quotation mark left open?")
-        yield row
-        if row.last_line == end:
-            return
 
 
 def _parsed_ahead(
@@ -153,7 +146,7 @@ def _parsed_ahead(
 
 def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
     """None unless all rows are as wanted, and no line is a comment or a row of empty cells."""
-    if wanted.count > MOST_ARROW_COLUMNS:
+    if wanted.length > MOST_ARROW_COLUMNS:
         return None
     if dialect.delimiter == BLANKS:
         chunk = Chunk(chunk.line, dialect.spaced(chunk.text))
@@ -179,7 +172,9 @@ def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
         return None
     columns = map(batch.column, range(count, count + len(wanted.texts)))
     # Arrow's own `to_numpy` would import pandas, which is slow.
-    texts = [(own.dictionary.to_pylist(), np.from_dlpack(own.indices)) for own in columns]
+    texts: list[Any] = [
+        (own.dictionary.to_pylist(), np.from_dlpack(own.indices)) for own in columns
+    ]
     return Block(numbers, texts, lines, last)
 
 
@@ -200,7 +195,7 @@ def _arrow_batch(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Any:
             pyarrow.csv.ReadOptions(
                 use_threads=False,
                 block_size=len(buffer) + 1,
-                column_names=list(map(str, range(wanted.count))),
+                column_names=list(map(str, range(wanted.length))),
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,

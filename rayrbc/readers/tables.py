@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import (
     bare,
@@ -42,7 +42,7 @@ from rayrbc.readers.words import Words
 
 logger = logging.getLogger(__name__)
 
-_MOST_ABSENT_CELLS = 20_000_000  # of rows that end early, and are filled up
+_MOST_ABSENT_CELLS = 20_000_000  # since short rows are filled up
 
 
 class Table:
@@ -56,7 +56,8 @@ class Table:
         self._layout = layout_of(path, rules)
         self._width, self.names = len(self._layout.columns), self._layout.names
         self._notes = list(self._layout.notes)
-        self._absent = 0  # cells of rows that ended early
+        self._comments: list[int] = []  # the lines of those that could have been rows
+        self._absent = 0  # by how many cells short rows lack more than they have
 
     def matrix(self) -> Matrix:
         """Every cell as a number, which may be infinite."""
@@ -122,28 +123,27 @@ class Table:
 
         Samples may not be infinite, nor end in a row of totals.
         """
-        layout, comments = self._layout, dict[int, str]()
+        layout = self._layout
         margin, stop, count = layout.columns.start, layout.columns.stop, len(layout.numeric)
         numbers = [margin + at for part in parts for at in part if at not in texts]
         empty = [*range(0 if layout.has_row_names else margin), *range(stop, count)]
         wanted = Wanted(count, numbers, [margin + at for at in texts], empty, self._rules.drops)
         # A block's numbers come first, and then its codes for text.
-        places = {at - margin: place for place, at in enumerate([*numbers, *wanted.texts])}
-        selections = [_as_slice([places[at] for at in part]) for part in parts]
+        places = np.zeros(count, np.int64)
+        places[numbers + list(wanted.texts)] = np.arange(width := len(numbers) + len(texts))
+        selections = [_as_slice(places[margin:][part]) for part in parts]
         read, height = [np.empty((self._likely_height(), len(part))) for part in parts], 0
-        for found in blocks(layout.dialect, layout.first_line, wanted, comments):
-            block = (
-                found
-                if isinstance(found, Block)
-                else self._block(found, wanted, needed, are_samples)
-            )
+        for block in blocks(layout.dialect, layout.first_line, wanted, self._note_comment):
+            if not isinstance(block, Block):
+                block = self._block(block, wanted, needed, are_samples)
+            last = block.last
             codes = [
                 words.coded(list(map(bare, cells)), own, block.lines)
                 for words, (cells, own) in zip(texts.values(), block.texts, strict=True)
             ]
             values = np.vstack([block.numbers.T, *codes]).T if codes else block.numbers
             rows = slice(height, height := height + len(values))
-            check_memory(self._path, "this table", 8 * height * len(places))
+            check_memory(self._path, "this table", 8 * height * width)
             for matrix, selection in zip(read, selections, strict=True):
                 if height > len(matrix):
                     matrix.resize((height, matrix.shape[1]), refcheck=False)
@@ -152,12 +152,10 @@ class Table:
             raise InputError(f"{self._path} holds no rows of numbers.")
         for matrix in read:
             matrix.resize((height, matrix.shape[1]), refcheck=False)
-        if lines := [line for line, text in comments.items() if self._is_row(line, text)]:
-            self._notes.append(left_out(self._path, lines, "a comment"))
-        if are_samples and self._are_totals(block.last, read, parts, texts):
-            raise line_error(
-                self._path, block.last.line, "this looks like a row of totals. Remove it."
-            )
+        if self._comments:
+            self._notes.append(left_out(self._path, self._comments, "a comment"))
+        if are_samples and self._are_totals(last, read, parts, texts):
+            raise line_error(self._path, last.line, "this looks like a row of totals. Remove it.")
         return read
 
     def _likely_height(self) -> int:
@@ -170,7 +168,7 @@ class Table:
         """Of rows that pyarrow declined, unless one has a fault. What is missing is NaN."""
         margin, mark = self._layout.columns.start, self._layout.dialect.decimal_mark
         for row in rows:
-            if len(row.cells) != wanted.count or wanted.empty:
+            if len(row.cells) != wanted.length or wanted.empty:
                 self._fill_up(row, wanted, needed)
         cells = [row.cells[at] for row in rows for at in wanted.numbers]
         values = np.array([number(cell, mark) for cell in cells])
@@ -205,12 +203,12 @@ class Table:
             )
         cells += [""] * (stop - len(cells))
 
-    def _is_row(self, line: int, comment: str) -> bool:
-        """Whether a comment has a row's cells. Text may well start with a mark: `#ff0000`."""
+    def _note_comment(self, line: int, comment: str) -> None:
+        """If it has a row's cells. Text may well start with a mark: `#ff0000`."""
         layout, comment = self._layout, comment.lstrip()
         cells = next((row.cells for row in layout.dialect.rows([comment.lstrip("#% ")])), [])
         if len(cells) < layout.columns.stop or any(layout.numeric) > any(map(is_number, cells)):
-            return False
+            return
         if comment[1:2].strip() and not layout.numeric[0]:
             raise line_error(
                 self._path,
@@ -218,7 +216,7 @@ class Table:
                 "this may be a sample or a comment. Put a sample's first cell in quotation marks, "
                 "and a blank after a comment's mark.",
             )
-        return True
+        self._comments.append(line)
 
     def _are_totals(
         self, last: Row, read: list[Matrix], parts: list[Sequence[int]], texts: dict[int, Words]
@@ -285,7 +283,6 @@ class Table:
         return f"{self._path}, line {line}, column {self._layout.columns[column] + 1}{name}"
 
 
-def _as_slice(places: list[int]) -> slice | list[int]:
+def _as_slice(places: Indices) -> slice | Indices:
     """Where they are consecutive, since a slice copies nothing."""
-    is_run = places == list(range(places[0], places[0] + len(places)))
-    return slice(places[0], places[-1] + 1) if is_run else places
+    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
