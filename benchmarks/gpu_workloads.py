@@ -90,14 +90,18 @@ def mpax_seconds(matrix, rhs, cost, tol):
     from jax.experimental.sparse import BCOO
 
     jax.config.update("jax_enable_x64", True)
-    none, free = BCOO.from_scipy_sparse(matrix[:0]), np.full(cost.size, np.inf)
-    rows = BCOO.from_scipy_sparse(matrix.tocsr())
-    posed = mpax.create_lp(cost, rows, rhs, none, rhs[:0], np.zeros(cost.size), free)
-    solver = mpax.r2HPDHG(eps_abs=tol, eps_rel=tol)
-    optimize = jax.jit(lambda: solver.optimize(posed)).lower().compile()
+    none, rows = BCOO.from_scipy_sparse(matrix[:0]), BCOO.from_scipy_sparse(matrix.tocsr())
+    bounds, solver = (0 * cost, 0 * cost + np.inf), mpax.r2HPDHG(eps_abs=tol, eps_rel=tol)
+
+    def status(rows, rhs, cost):  # XLA would fold constants on the host, for minutes
+        posed = mpax.create_lp(cost, rows, rhs, none, rhs[:0], *bounds)
+        return solver.optimize(posed).termination_status
+
+    data = jax.block_until_ready(jax.device_put((rows, rhs, cost)))
+    compiled = jax.jit(status).lower(*data).compile()
     began = time.perf_counter()
-    status = int(optimize().termination_status)
-    return time.perf_counter() - began if status == mpax.utils.TerminationStatus.OPTIMAL else np.inf
+    is_solved = int(compiled(*data)) == mpax.utils.TerminationStatus.OPTIMAL
+    return time.perf_counter() - began if is_solved else np.inf
 
 
 CASES = {
