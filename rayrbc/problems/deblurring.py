@@ -31,7 +31,7 @@ from rayrbc.problems.imaging import (
     with_gaps,
 )
 from rayrbc.problems.pictures import drawn, non_negative, picture_of, resized
-from rayrbc.problems.point_spread import point_spread, widths_or_image
+from rayrbc.problems.point_spread import point_spread, profile, widths_or_image
 from rayrbc.problems.sizes import MOST_PHOTONS
 from rayrbc.readers.axes import SPACE, Picture, is_colour, usual_axes
 from rayrbc.readers.files import PathLike
@@ -168,10 +168,8 @@ class Frame(NamedTuple):
     @property
     def widths(self) -> tuple[float, ...]:
         """Along each axis, the deviation of a Gaussian with as high a peak."""
-        profiles = (
-            np.moveaxis(self.psf, at, 0).reshape(n, -1) for at, n in enumerate(self.psf.shape)
-        )
-        return tuple((len(one) > 1) * 0.4 / float(one.sum(axis=1).max()) for one in profiles)
+        profiles = (profile(self.psf, axis) for axis in range(self.psf.ndim))
+        return tuple((len(one) > 1) * 0.4 / float(one.max()) for one in profiles)
 
     def loss(self, margins: Any = 0) -> WeightedPoisson:
         sensitivity = self.weights / _coverage(self.psf, self.counts.shape)

@@ -78,30 +78,41 @@ def in_picture(counts: Matrix, psf: Matrix) -> Any:
 def in_sinogram(counts: Matrix, degrees: Vector, center: float) -> Any:
     """A mask. From one angle to the next, light moves by the radius times the angle at most."""
     order, bins = np.argsort(degrees), counts.shape[1]
-    counts, gain = counts[order], _gain(counts, 1)
-    faulty = np.zeros(counts.shape, bool)
+    counts, degrees, gain = counts[order], degrees[order], _gain(counts, 1)
+    faulty, radius = np.zeros(counts.shape, bool), max(center, bins - 1 - center)
+    for apart in 1, REACH:  # the second finds a bin that is hot for several angles
+        windows, reach = _other_angles(counts, degrees, radius, apart)
+        beside = np.fmin(*(window.mean(axis=2) for window in windows))
+        faulty |= _outshines(counts, beside, 2 / (2 * reach + 1))
     if np.ptp(degrees) >= 90:  # so that only a source near the axis stays in its bin
+        counts = np.where(faulty, np.nan, counts)
         columns = _lines(counts, 1, SHARPER - 1, gain)
         faulty |= (columns < 0) | ((columns > 0) & (np.abs(np.arange(bins) - center) > REACH))
         faulty |= _lines(counts, 0, SHARPER - 1, gain) != 0
     counts = np.where(faulty, np.nan, counts)
-    # Gaps between the angles count, apart from a few wide ones, which are left unchecked.
-    steps = np.radians(np.diff(degrees[order], prepend=-np.inf, append=np.inf))
-    step = min(1.01 * float(np.median(steps[1:-1])), 2.0) if len(counts) > 2 else 0.0
-    reach = 1 + math.ceil(step * max(center, bins - 1 - center))
-    most, beside = np.full((2, *counts.shape), np.nan)
-    least = (along := Around.along(counts, 1, reach + 1)).least
-    for by, gaps in ((1, steps[:-1]), (-1, steps[1:])):
-        other = np.where(gaps[:, None] <= step, _shifted(counts, 0, by), np.nan)
-        window = np.lib.stride_tricks.sliding_window_view(
-            np.pad(other, ((0, 0), (reach, reach)), "edge"), 2 * reach + 1, axis=1
-        )
-        beside = np.fmin(beside, window.mean(axis=2))
-        most, least = np.fmin(most, window.max(axis=2)), np.fmin(least, window.min(axis=2))
-    around = Around(least, np.maximum(most, along.most), along.leeway)
-    jumps = around.jumps(counts, gain) != 0
-    faulty |= _outshines(counts, beside, 2 / (2 * reach + 1)) | (jumps & _are_few(jumps))
-    return faulty[np.argsort(order)]
+    windows, reach = _other_angles(counts, degrees, radius, 1)
+    along = Around.along(counts, 1, reach + 1)
+    least = np.fmin(along.least, np.fmin(*(window.min(axis=2) for window in windows)))
+    most = np.maximum(along.most, np.fmin(*(window.max(axis=2) for window in windows)))
+    jumps = Around(least, most, along.leeway).jumps(counts, gain) != 0
+    return (faulty | (jumps & _are_few(jumps)))[np.argsort(order)]
+
+
+def _other_angles(
+    counts: Matrix, degrees: Vector, radius: float, apart: int
+) -> tuple[list[Matrix], int]:
+    """The bins that each count's light may reach, so many angles before and after, and how far.
+
+    They are NaN across a gap between the angles that is wider than the usual one.
+    """
+    usual = 1.01 * apart * float(np.median(np.diff(degrees))) if len(degrees) > 2 else 0.0
+    reach, windows = 1 + math.ceil(min(math.radians(usual), 2.0) * radius), []
+    for by in apart, -apart:
+        is_near = np.abs(degrees - _shifted(degrees, 0, by)) <= usual
+        other = np.where(is_near[:, None], _shifted(counts, 0, by), np.nan)
+        padded = np.pad(other, ((0, 0), (reach, reach)), "edge")
+        windows.append(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=1))
+    return windows, reach
 
 
 def _outshines(counts: Matrix, beside: Matrix, bluntness: float) -> Any:

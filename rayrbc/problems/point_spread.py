@@ -40,7 +40,8 @@ def widths_or_image(psf: Any) -> Any:
 def point_spread(psf: Any, shape: tuple[int, ...], axes: str) -> tuple[Matrix, list[str]]:
     """With an axis for each of the image's and a sum of 1, and notes on what was changed."""
     space = [axis for axis in axes if axis in SPACE]
-    given = np.ndim(psf) if np.ndim(psf) > 1 else np.size(psf) if np.ndim(psf) else len(space)
+    widths = np.size(psf) if np.ndim(psf) else len(space)  # one number serves all axes
+    given = np.ndim(psf) if np.ndim(psf) > 1 else widths
     if not 2 <= given <= len(space):
         advice = f" Its axes are {axes}; if one is depth, call it Z in axes." * (len(axes) > 2)
         raise InputError(f"psf has {given} axes, but the image has {len(space)} in space.{advice}")
@@ -84,7 +85,7 @@ def _centred(psf: Matrix) -> tuple[Matrix, list[str]]:
     core, centre = np.where(psf >= CORE * psf.max(), psf, 0.0), np.array(psf.shape) // 2
     if wrapped := _wrapped_axes(core):
         for axis in wrapped:
-            before = psf.shape[axis] - _seam(_profile(psf, axis))
+            before = psf.shape[axis] - _seam(profile(psf, axis))
             psf = _around(np.roll(psf, before, axis), axis, before)
         return psf, ["psf has its centre in the corner, as for FFTs, and was recentred."]
     places, weights = np.argwhere(core), core[core > 0]
@@ -136,19 +137,20 @@ def _is_cropped_tightly(core: Matrix, axes: tuple[int, ...]) -> bool:
     return (pieces == 1 or np.count_nonzero(core) == 2) and bool(about_corner > about_centre / 4)
 
 
-def _profile(psf: Matrix, axis: int) -> Any:
+def profile(psf: Matrix, axis: int) -> Any:
+    """The light in each line or plane across an axis."""
     return np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1)
 
 
-def _seam(profile: Any) -> int:
+def _seam(sums: Any) -> int:
     """The first entry that lies before the origin: the middle one, unless the light goes on."""
-    light = profile + np.roll(profile, -1)
+    light = sums + np.roll(sums, -1)
     dark = 1 + np.flatnonzero(light <= 2 * light.min() + 1e-3 * light.max())
-    return int(dark[np.abs(dark - (len(profile) + 1) // 2).argmin()])
+    return int(dark[np.abs(dark - (len(sums) + 1) // 2).argmin()])
 
 
 def _around(psf: Matrix, axis: int, origin: int) -> Matrix:
     """With this entry in the middle of an axis, and no more zeros at its ends than that needs."""
-    radius = int(np.abs(np.flatnonzero(_profile(psf, axis)) - origin).max())
+    radius = int(np.abs(np.flatnonzero(profile(psf, axis)) - origin).max())
     padding = [(radius * (other == axis),) * 2 for other in range(psf.ndim)]
     return np.pad(psf, padding).take(range(origin, origin + 2 * radius + 1), axis)

@@ -187,6 +187,8 @@ def _orientation(counts: Matrix) -> tuple[bool, list[str]]:
 
     Not so if the object is wider than the detector, whose ends are then lit.
     """
+    if (lit := counts[counts > 0]).size:  # hot bins would make the totals uneven
+        counts = np.minimum(counts, 3 * np.percentile(lit, 95))
     rows, columns = (np.ma.masked_invalid(counts).mean(axis).compressed() for axis in (1, 0))
     (low, high), others = (np.percentile(one, [10, 90]) for one in (rows, columns))
     are_even = others[0] > high / 100 and high - low > max(3 * np.ptp(others), 0.1 * high)

@@ -83,3 +83,16 @@ def test_the_sinogram_of_a_point_on_the_axis_is_not_turned():
     counts = np.zeros((32, 32))
     counts[:, 16] = np.tile([1, 4, 6, 2], 8)
     assert not tomography(counts, l2=0).notes
+
+
+def test_hot_bins_do_not_turn_a_sinogram_of_few_angles():
+    counts = SINOGRAM[::4] * 1.0
+    counts[[3, 7, 9], [20, 14, 27]] = 50 * counts.max()
+    (note,) = (note for note in tomography(counts, tv=0.1).notes if "tv" not in note)
+    assert "left out: 3," in note
+
+
+def test_a_bin_that_is_hot_for_several_angles_is_found():
+    counts = SINOGRAM * 1.0
+    counts[10:15, 30] = 50 * counts.max()
+    assert_array_equal(defects.in_sinogram(counts, DEGREES, 24), counts > SINOGRAM)

@@ -24,11 +24,12 @@ from rayrbc.protocol import Judgement
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
 CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
-SAMPLED = 1000  # targets, to see how far apart they usually lie
-SKEW = 10  # their variance counts up to so many times the square of that
-HUGE = 1000  # times the counts' lowest decile; a larger mean is owed to a few of them
-LEAST_SHARE = 1e-4  # of the counts' total, whose rounding limits any gap
-FEW_COUNTS = 1e-2  # but no more than so many, whatever a placeholder adds to that total
+# Gaps are relative to the size of the loss. These keep a few placeholders from swelling that size.
+SAMPLED = 1000  # targets are looked at, to find their usual deviation
+SKEW = 10  # the targets' variance counts as at most so many times that deviation's square
+HUGE = 1000  # the mean count counts as at most so many times the lowest decile of the counts
+LEAST_SHARE = 1e-4  # the floor that rounding sets for counts is lowered to no less than this share,
+FEW_COUNTS = 1e-2  # or to so many counts if that is less
 NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
 IS_NOISY = (
     "The {} is noisy: it gave different answers at the same point, so no answer can count as "
