@@ -1,7 +1,7 @@
 """The long search for false verdicts on equations: `python -m benchmarks.verdicts_equations`.
 
-The arguments are the number of cases and the first seed. Of every four cases, one is only in odd
-units, and the others also have noise, a stiff spring, or a placeholder in the offset.
+The arguments are the number of cases and the first seed. Of every five cases, one is only in odd
+units, and the others also have noise, a slack or a taut spring, or a placeholder in the offset.
 """
 
 import logging

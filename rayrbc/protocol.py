@@ -258,6 +258,10 @@ class Coordinator(ABC):
     def best_solution(self) -> Solution:
         return self._best
 
+    def salvage(self, last: Measurement) -> tuple[Measurement, Solution] | None:
+        """A point to return in place of the last, if a run spends its passes on a useless one."""
+        return None
+
 
 class Problem(ABC):
     """What every family's problem tells the solver."""

@@ -7,6 +7,7 @@ from rayrbc.core.plateau import Plateau
 from rayrbc.protocol import Coordinator, Judgement, Measurement, Solution
 
 PATIENCE = 100  # refused reviews without a gain, at least; and twice the rounds up to the last gain
+COUNTED_OUT = "max_passes", "max_iterations"
 AT_THE_FLOOR = (
     "The method's own measure is within the tolerance, but the answer, checked against the data, "
     "is not, and no longer improves. Rounding is the likely limit: raise stop.tol, or bring the "
@@ -65,6 +66,8 @@ class Referee:
             # Where the method's measure misled, the judge may find the last point better.
             if not (judged and judged[1].error < best[1].error):
                 measurement, judged = self.best, best
+        elif status in COUNTED_OUT and self.tol and (salvaged := coordinator.salvage(last)):
+            measurement, judged = salvaged[0], self._judge(salvaged[1])
         solution, judgement = judged or self._judge(coordinator.solution())
         advice = (status == "stalled" and judgement.advice) or last.advice
         notes = [advice] if advice and last.verdict else []

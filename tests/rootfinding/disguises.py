@@ -18,7 +18,7 @@ from tests.rootfinding.cases import game, laplacian
 
 KINDS = ("game", "grid", "flow", "general", "box", "l1", "simplex", "curve", "curve in a box")
 UNITS = ("none", "whole", "rows", "columns", "variables", "both")
-TROUBLES = ("noise", "stiffness", "placeholder")
+TROUBLES = ("noise", "stiffness", "placeholder", "tension")
 DECADES = 12
 
 
@@ -132,10 +132,13 @@ def harden(plain, answer, trouble, rng):
         plain.noise, plain.bend = (lambda x: size * noise(x)), bend
         return answer, rng.choice([1e-8, 1e-5, 1e-2]), f"{noise.__name__} noise of {size:.0e}"
     size = 10 ** rng.uniform(2, 13)
-    if trouble == "stiffness":
+    if trouble in ("stiffness", "tension"):
         spring = slack_spring(rng, answer, plain.on_simplex)
+        if trouble == "tension":  # the cold start stretches it, and it may tie only a few unknowns
+            spring = rng.normal(size=answer.size) * (rng.random(answer.size) < rng.uniform(0.2, 1))
+            plain.offset = plain.offset - size * spring * (spring @ answer)
         plain.matrix = plain.matrix + size * np.outer(spring, spring)
-        plain.blur = 100 * size * np.finfo(float).eps
+        plain.blur = size * (1e-7 if trouble == "tension" else 100 * np.finfo(float).eps)
         if rng.random() < 0.5:  # as a function, whose terms the judge cannot read
             plain.bend = plain.bend or np.zeros_like
     elif (

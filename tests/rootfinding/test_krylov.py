@@ -210,6 +210,17 @@ def test_so_does_a_large_one_on_any_shards(is_symmetric, is_factorised, mismatch
     np.testing.assert_allclose(result.x, answer, atol=1e-4)
 
 
+@pytest.mark.parametrize("asymmetry", [0, 0.3])
+def test_so_does_a_run_whose_budget_ends_on_a_vast_x(asymmetry):
+    rng = np.random.default_rng(0)
+    left, offset = rng.normal(size=(50, 48)), rng.normal(size=50)
+    matrix = left @ (left + asymmetry * rng.normal(size=left.shape)).T
+    result = rayrbc.solve(affine(matrix, offset), max_passes=30)
+    assert result.status == "max_passes"
+    np.testing.assert_allclose(result.x, np.linalg.pinv(matrix, 1e-12) @ -offset, atol=1e-7)
+    assert result.residual == pytest.approx(true_residual(matrix, offset, result.x))
+
+
 def test_a_solution_that_is_vast_by_nature_is_kept():
     matrix, offset = scipy.linalg.hilbert(9), np.random.default_rng(0).normal(size=9)
     result = rayrbc.solve(affine(matrix, offset))

@@ -8,7 +8,7 @@ import scipy.special
 
 import rayrbc
 from rayrbc.checks import check_solution
-from rayrbc.operators import FixedPoint, Function
+from rayrbc.operators import Affine, FixedPoint, Function
 from rayrbc.problems import Equation, Federated
 from rayrbc.prox import Box, Simplex
 from tests.own.methods import Saga, Sega
@@ -106,6 +106,40 @@ def test_a_stair_is_no_slope(form, function):
         assert check_solution(problem, [x]).error >= residual / 5  # no slope is above 1
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_a_rare_spike_is_no_slope(form):
+    """As from a minibatch that seldom holds an outlier."""
+    rng = np.random.default_rng(0)
+    problem = FORMS[form](lambda x: x - 1 + 5.0 * (rng.random() < 0.05), 1)
+    assert not any(check_solution(problem, [5.0], tol=1e-2) for _ in range(150))
+
+
+@pytest.mark.parametrize(("form", "method"), [("function", None), ("clients", "fedog")])
+def test_the_zero_of_one_of_two_samples_is_no_solution(form, method):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        problem = FORMS[form](lambda x, rng=rng: x - rng.choice([1.0, 3.0]), 2)
+        result = rayrbc.solve(problem, method, start=np.full(2, 5.0), tol=1e-2, max_passes=60)
+        assert not result.converged
+
+
+@pytest.mark.parametrize("form", ["matrix", "function", "clients"])
+def test_noise_in_a_proximal_map_counts(form):
+    rng = np.random.default_rng(0)
+
+    def problem(size):
+        def clipped(x, step):  # like an inner solver, it has nothing to do for a short step
+            return np.clip(x, 0, 1) + size * min(step, 1) * rng.normal(size=1)
+
+        if form == "clients":
+            return Federated([lambda x: x - 0.5], 1, prox=clipped)
+        operator = Affine([[1.0]], [-0.5]) if form == "matrix" else Function(lambda x: x - 0.5, 1)
+        return Equation(operator, clipped)
+
+    assert not any(check_solution(problem(0.2), [0.6], tol=1e-2) for _ in range(200))
+    assert check_solution(problem(1e-6), [0.5], tol=1e-2)
+
+
 def test_a_lucky_draw_is_no_fixed_point():
     rng = np.random.default_rng(0)
     problem = Equation(FixedPoint(lambda p: rng.binomial(50, 0.3 + p.clip(0, 1) / 5) / 50, 1))
@@ -141,7 +175,7 @@ def test_a_network_on_minibatches_is_not_converged():
     assert names_noise(result)
 
 
-@pytest.mark.parametrize(("form", "most"), [("function", 12), ("map", 13), ("clients", 20)])
+@pytest.mark.parametrize(("form", "most"), [("function", 12), ("map", 13), ("clients", 24)])
 def test_a_smooth_function_pays_little_for_the_search(form, most):
     rng = np.random.default_rng(0)
     matrix, answer = rng.normal(size=(50, 50)) + 20 * np.eye(50), rng.normal(size=50)

@@ -11,7 +11,7 @@ from rayrbc.operators import Affine, FixedPoint, ForwardBackward, Function, Oper
 from rayrbc.problems import Equation, Federated, affine, minimax
 from rayrbc.prox import Ball, Box, NonNegative, Prox, Simplex
 from tests.rootfinding.cases import game, laplacian, true_residual
-from tests.rootfinding.disguises import TROUBLES, disguised, outcome
+from tests.rootfinding.disguises import disguised, outcome
 
 
 def cournot(q):
@@ -284,6 +284,31 @@ def test_a_stiff_spring_hides_no_other_term(stiffness, limits):
         assert not any(check_solution(problem, [x, x]) for x in (100.0, 2.0, 1.005))
 
 
+@pytest.mark.parametrize("stiffness", [1e9, 1e12])
+@pytest.mark.parametrize("size", [2, 30])
+@pytest.mark.parametrize("form", ["matrix", "box", "function", "clients"])
+def test_nor_does_a_taut_spring_in_any_share_of_the_rows(form, size, stiffness):
+    answer, spring = np.linspace(1, 2, size), np.r_[1, np.zeros(size - 2), -1]
+    matrix = np.eye(size) + stiffness * np.outer(spring, spring)
+
+    def gradient(x):
+        return stiffness * spring * (spring @ x + 1) + x - answer
+
+    problem = {
+        "matrix": lambda: affine(matrix, -matrix @ answer),
+        "box": lambda: Equation(Affine(matrix, -matrix @ answer), Box(-100, 100)),
+        "function": lambda: Equation(Function(gradient, size)),
+        "clients": lambda: Federated([gradient], size),
+    }[form]()
+    assert check_solution(problem, answer)
+    verdict = check_solution(problem, answer + np.abs(spring) / 2)
+    assert not verdict
+    assert "fits better" in verdict.notes[-1]
+    result = rayrbc.solve(problem, max_passes=40)
+    assert result.converged or form != "matrix"
+    assert not result.converged or result.x == pytest.approx(answer, rel=0.02)
+
+
 def test_the_figures_are_in_the_users_units_on_any_shards():
     problem = minimax(40, blocks=8)
     result = rayrbc.solve(problem, max_passes=3, engine=Engine("local", 3))
@@ -301,7 +326,7 @@ def test_disguises_change_no_verdict(seed):
     assert (result.status, faults) == ("converged", [])
 
 
-@pytest.mark.parametrize("trouble", TROUBLES)
+@pytest.mark.parametrize("trouble", ["noise", "stiffness", "placeholder"])
 @pytest.mark.parametrize("seed", [*range(0, 54, 5), 184, 286, 664, 701])
 def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
-from rayrbc.forms.composite.noise import noise_of
 from rayrbc.forms.composite.optimality import Gauge, Survey
 from rayrbc.forms.composite.part import EMPTY, Part
 from rayrbc.linalg.elementary import shrunk_slope_of
 from rayrbc.linalg.quadratic import EPSILON, Coordinates
 from rayrbc.linalg.storage import stored_part
+from rayrbc.pieces.operators.noise import noise_of
 
 
 class BoundViolation(NamedTuple):

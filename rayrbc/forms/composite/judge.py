@@ -12,7 +12,6 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.gaps import Gaps
-from rayrbc.forms.composite.noise import noise_of
 from rayrbc.forms.composite.optimality import Survey
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.forms.composite.placement import Placement
@@ -20,6 +19,7 @@ from rayrbc.forms.composite.separation import no_minimiser, separates_all, separ
 from rayrbc.forms.yardstick import HEADROOM, MOST_ROUNDING, Yardstick
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating, UsersLoss
+from rayrbc.pieces.operators.noise import noise_of
 from rayrbc.protocol import Judgement
 
 CLOSE = 1e-2  # an error above this is not worth a closer look

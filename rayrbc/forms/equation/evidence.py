@@ -13,12 +13,12 @@ from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.noise import (
     FAR,
+    FIRST_SHARES,
     NEAR,
     ROUNDING,
-    TINY,
     Noise,
-    may_be_noisy,
-    noise_along,
+    NoiseSearch,
+    least_seen,
     secants_through,
 )
 from rayrbc.pieces.operators.probes import Map
@@ -62,7 +62,13 @@ def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evid
 
 
 def by_probes(
-    evaluate: Map, x: Vector, values: Vector, inside: Map, is_glance: bool, grain: Vector | float
+    evaluate: Map,
+    x: Vector,
+    values: Vector,
+    inside: Map,
+    is_glance: bool,
+    grain: Vector | float,
+    search: NoiseSearch,
 ) -> Evidence:
     """Of any function, from a dozen evaluations within the constraints. It errs on the low side.
 
@@ -76,16 +82,13 @@ def by_probes(
         return np.where(np.abs(found) <= grain, 0.0, found)
 
     sizes, slopes = np.zeros((2, x.size))
-    noise = None
+    noise: Noise | None = None
     for _ in range(1 if is_glance else PATTERNS):
         weights = rng.uniform(0.5, 1, x.size)
         along = partial(change, x * weights * (2 * rng.integers(2, size=x.size) - 1))
-        tiny, near, *far = np.abs([along(share) for share in (TINY, NEAR, FAR, -FAR)])
-        seen = np.array([near / NEAR, far[0] / FAR, far[1] / FAR])
-        least = _or_zero(np.where(seen > 0, seen, np.inf).min(axis=0))
-        farthest, rounding = np.fmax(*far), ROUNDING * np.abs(values) + 8 * grain
-        if noise is None and may_be_noisy(tiny, near, farthest, rounding):
-            noise = noise_along(along, values, farthest, rounding)
+        changes = np.array([along(share) for share in FIRST_SHARES])
+        least = least_seen(np.abs(changes[1:]) / [[NEAR], [FAR], [FAR]])
+        noise = noise or search.along(along, values, changes, ROUNDING * np.abs(values) + 8 * grain)
         level = noise.sizes if noise else 0 * sizes
         sizes = np.maximum(sizes, secants_through(level, least, along))
         if largest and not is_glance:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
 from rayrbc.forms.equation.units import Units
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator, evaluator
+from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
 from rayrbc.pieces.prox import as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -160,12 +162,18 @@ class Equation(Problem):
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = as_vector("x", self.criteria.point_of(arrays), self.partition.dimension)
-        return self.criteria.examine(x, self._evidence).judgement
+        examine = partial(self.criteria.examine, evidence_at=self._evidence)
+        return self.criteria.judge(x, examine, self._values)
+
+    def _values(self, x: Vector) -> Vector:
+        if is_matrix(self.forward):
+            return self._evidence(x).values
+        return evaluator(self.forward.load(Device()))(x)
 
     def _evidence(self, x: Vector) -> evidence.Evidence:
         forward, host = self.forward, Device()
         if not is_matrix(forward):
-            return self.criteria.probed(evaluator(forward.load(host)), x)
+            return self.criteria.probed(evaluator(forward.load(host)), x, NoiseSearch())
         height = x.size if forward.is_loaded else 1 + ENTRIES_READ_AT_ONCE // x.size
         strips = (slice(top, min(top + height, x.size)) for top in range(0, x.size, height))
         parts = [evidence.of_matrix(forward.restrict(rows).load(host), x, host) for rows in strips]

@@ -1,5 +1,6 @@
 """Matrix games: telling one in an equation, and judging strategies by their exploitability."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from rayrbc.forms.equation.judge import NOT_FINITE, Criteria, Finding
 from rayrbc.forms.equation.yardsticks import ALIKE, SUM_ROUNDING
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
+from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Product, Prox, Simplex, projection
 from rayrbc.protocol import Arrays, Judgement
@@ -132,9 +134,20 @@ class GameCriteria(Criteria):
         return np.concatenate([x, y])
 
     def probed(
-        self, evaluate: Map, x: Vector, values: Vector | None = None, is_glance: bool = False
+        self,
+        evaluate: Map,
+        x: Vector,
+        search: NoiseSearch,
+        values: Vector | None = None,
+        is_glance: bool = False,
     ) -> Evidence:
         return Evidence(evaluate(x), *np.zeros((3, 0)))
+
+    def judge(
+        self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
+    ) -> Judgement:
+        """A game's error is no residual, and distant strategies may be as good."""
+        return examine(x).judgement
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         if not np.isfinite(x).all():

@@ -8,6 +8,7 @@ residual look small beside its terms. For a function, the tangent at `x` tells w
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ from rayrbc.forms.equation.yardsticks import (
     scales_of,
     tiers_of,
 )
-from rayrbc.pieces.operators.noise import FAR
+from rayrbc.pieces.operators.distance import checked_for_distance
+from rayrbc.pieces.operators.noise import FAR, NOISY_MAP, NOTICEABLE, NoiseSearch, spread_of
 from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Prox, image, projection
 from rayrbc.protocol import Arrays, Judgement
@@ -82,14 +84,31 @@ class Criteria:
         return self.is_matrix and self.prox is None
 
     def probed(
-        self, evaluate: Map, x: Vector, values: Vector | None = None, is_glance: bool = False
+        self,
+        evaluate: Map,
+        x: Vector,
+        search: NoiseSearch,
+        values: Vector | None = None,
+        is_glance: bool = False,
     ) -> Evidence:
         """The evidence on a function, whose `values` at `x` may be known."""
         inside = projection(self.prox)
         values = np.asarray(evaluate(x) if values is None else values, float)
         grain = 2 * np.finfo(float).eps * np.abs(x) if self.is_fixed_point else 0.0
-        found = by_probes(evaluate, x, values, inside, is_glance, grain)
+        found = by_probes(evaluate, x, values, inside, is_glance, grain, search)
         return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
+
+    def judge(
+        self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
+    ) -> Judgement:
+        """The verdict. What would pass is checked for stiff terms, which a map cannot have."""
+        judgement = examine(x).judgement
+        if self.is_fixed_point or judgement.error > tol:
+            return judgement
+        backward = self._backward if self.prox else None
+        return checked_for_distance(
+            judgement, x, lambda at: examine(at).judgement, forward, backward
+        )
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         """All rows at once."""
@@ -121,6 +140,7 @@ class Criteria:
         if self.prox and judgement.figures:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
             judgement.figures["largest_violation"] = float(np.max(gaps))
+            judgement = self._with_noise_of_maps(judgement, x, evidence, nearby)
         if not (noise := evidence.noise):
             return Finding(judgement, backward)
         # Terms that the noise has drowned are unknown, and count as no larger than it.
@@ -128,6 +148,23 @@ class Criteria:
         notes = [*judgement.notes, *noise.note(terms)]
         judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
         return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
+
+    def _with_noise_of_maps(
+        self, judgement: Judgement, x: Vector, evidence: Evidence, extremes: Extremes
+    ) -> Judgement:
+        """Each proximal map that may be a user's code is asked again, under a typical step."""
+        for prox in filter(None, (self.prox, self.second)):
+            if prox.coordinatewise(x.size):
+                continue
+            sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
+            step = min(float(np.median(sticks.columns / sticks.rows)), 1 / NO_ROW)
+            spread, _ = spread_of(partial(image, prox, step=step), x - step * evidence.values, 1.0)
+            if (share := float(np.max(spread / sticks.columns))) > judgement.error:
+                judgement = replace(judgement, error=share)
+            if share > NOTICEABLE:
+                notes = [*judgement.notes, NOISY_MAP.format(spread.max())]
+                judgement = replace(judgement, notes=notes)
+        return judgement
 
     def _stiff_error(self, x: Vector, evidence: Evidence, extremes: Extremes) -> float:
         """If most rows have terms that dwarf their constants, their residuals against those.

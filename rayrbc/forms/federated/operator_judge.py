@@ -7,7 +7,7 @@ the error grows as the change along `x` itself vanishes. Noise counts as residua
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +16,19 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.charter import Charter, proximal
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel
+from rayrbc.pieces.operators.distance import checked_for_distance
 from rayrbc.pieces.operators.noise import (
     FAR,
-    NEAR,
+    FIRST_SHARES,
     NOTICEABLE,
     ROUNDING,
-    TINY,
     Noise,
-    may_be_noisy,
-    noise_along,
+    NoiseSearch,
+    least_seen,
     secants_through,
+    spread_of,
 )
-from rayrbc.pieces.prox import Product, Prox
+from rayrbc.pieces.prox import Product, Prox, Zero
 from rayrbc.protocol import Judgement
 
 PROBES = 4
@@ -54,7 +55,7 @@ class Findings(NamedTuple):
 
 class OperatorJudge:
     def __init__(self, charter: Charter, panel: Panel) -> None:
-        self.charter, self.panel = charter, panel
+        self.charter, self.panel, self._noise = charter, panel, NoiseSearch()
 
     def is_noisy_at(self, x: Vector, tol: float) -> bool:
         """Whether noise alone takes up most of the tolerance."""
@@ -62,6 +63,13 @@ class OperatorJudge:
         return bool(np.any(noise.sizes > max(tol / 2, NOTICEABLE) * terms))
 
     def __call__(self, x: Vector) -> Judgement:
+        backward = None if isinstance(self.charter.prox, Zero) else self.charter.proximal
+        return checked_for_distance(self._examine(x), x, self._examine, self._image, backward)
+
+    def _image(self, x: Vector) -> Vector:
+        return np.asarray(self.charter.pooled(self.panel.ask(ClientGroup.probes, x[None]))[0])
+
+    def _examine(self, x: Vector) -> Judgement:
         found, largest = self.findings(x), np.abs(x).max()
         error, residual = found.error, np.abs(found.residual)
         # A coordinate whose solution is zero is approached, but never to a relative accuracy.
@@ -93,7 +101,7 @@ class OperatorJudge:
             return Findings(image, np.full(len(x), np.inf), 1.0, Noise(0 * sizes), sizes)
         secants = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0) / REACH
         rounding = ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
-        noise, changes = self._without_noise(x, moves[0], image, secants, rounding)
+        noise, changes = self._without_noise(x, moves[::2], image, secants, rounding)
         terms = changes + noise.sizes
         changes = np.maximum(changes, least := LEAST_CHANGE * (np.abs(image) + noise.sizes))
 
@@ -113,29 +121,26 @@ class OperatorJudge:
         return Findings(residual, errors, radial, noise, terms)
 
     def _without_noise(
-        self, x: Vector, move: Vector, image: Vector, secants: Vector, rounding: Vector
+        self, x: Vector, lines: list[Vector], image: Vector, secants: Vector, rounding: Vector
     ) -> tuple[Noise, Vector]:
-        """The noise on the line of the first two probes, and the changes that are not due to it."""
+        """The noise on the first line of probes, and the largest changes that are not due to it."""
 
-        def changes_at(*shares: float) -> Vector:
-            points = np.array([self.charter.proximal(x + share * move) for share in shares])
+        def changes_at(shares: Sequence[float], line: Vector = lines[0]) -> Vector:
+            points = np.array([self.charter.proximal(x + share * line) for share in shares])
             return self.charter.pooled(self.panel.ask(ClientGroup.probes, points)) - image
 
         def change_at(share: float) -> Vector:
-            return changes_at(share)[0]
+            return changes_at([share])[0]
 
-        tiny, near, *far = np.abs(changes_at(TINY, NEAR, FAR, -FAR))
-        farthest, noise = np.fmax(*far), Noise(np.zeros_like(x))
-        if may_be_noisy(tiny, near, farthest, rounding):
-            noise = noise_along(change_at, image, farthest, rounding)
-        # Slopes count only as far as they last under longer moves.
-        lasting, on_line = (
-            secants_through(noise.sizes, farthest / FAR, change_at),
-            secants[:2].max(0),
-        )
-        is_less = (lasting < on_line) & (farthest > 0)
-        changes = secants.max(axis=0) * np.divide(lasting, on_line, out=1 + 0 * x, where=is_less)
-        return noise, np.where(noise.sizes > REACH * lasting, lasting, changes)
+        first = changes_at(FIRST_SHARES)
+        noise = self._noise.along(change_at, image, first, rounding) or Noise(np.zeros_like(x))
+        # Slopes count only as far as they last under longer moves, which a rare spike does not.
+        far = [first[2:], *(changes_at([FAR, -FAR], line) for line in lines[1:])]
+        near = secants.reshape(len(lines), 2, -1).max(axis=1)
+        lasting = np.array([least_seen(np.abs(pair)) / FAR for pair in far])
+        changes = np.where(lasting > 0, np.minimum(near, lasting), near).max(axis=0)
+        through = secants_through(noise.sizes, lasting[0], change_at)
+        return noise, np.where(noise.sizes > REACH * through, through, changes)
 
     def _errors(
         self, x: Vector, image: Vector, sizes: Vector, changes: Vector, rounding: Vector
@@ -185,4 +190,6 @@ def _balanced(
     # Such a map spreads the error of one entry over all those that it moves.
     moved = push != 0
     changes = np.maximum(changes, moved * math.sqrt(np.mean(changes**2)))
-    return image + push, changes, np.maximum(rounding, moved * rounding.max())
+    noise = spread_of(lambda point: proximal(prox, point, step), forward, 1.0)[0] / step
+    residual = image + push + np.copysign(noise, image + push)
+    return residual, changes, np.maximum(rounding, moved * rounding.max())

@@ -1,6 +1,7 @@
 """A user's method on an `Equation`. The driver holds `x`, and a block some rows of `G`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from rayrbc.methods.own.state import State
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Function
 from rayrbc.pieces.operators.constants import constants_of, estimate
+from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.prox import image, projection
 from rayrbc.protocol import Arrays, Judgement, Setup, Solution
 
@@ -97,6 +99,7 @@ class EquationCoordinator(coordinator.OwnCoordinator):
         self.start = problem.origin if problem.start is None else problem.start
         self.is_affine = isinstance(problem.forward, Affine)
         self.declared = problem.forward.lipschitz, problem.forward.cocoercivity
+        self._noise = NoiseSearch()
 
     def open(self) -> tuple[Vector, State]:
         x, prox = np.asarray(projection(self.criteria.prox)(self.start)), self.criteria.prox
@@ -126,9 +129,11 @@ class EquationCoordinator(coordinator.OwnCoordinator):
         return Solution(self.criteria.arrays_of(np.array(self.shared.x, float)))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.criteria.examine(self.criteria.point_of(arrays), self._evidence).judgement
+        criteria, x = self.criteria, self.criteria.point_of(arrays)
+        examine = partial(criteria.examine, evidence_at=self._evidence)
+        return criteria.judge(x, examine, self.forward, self.setup.tol)
 
     def _evidence(self, x: Vector) -> Evidence:
         if self.criteria.is_matrix:
             return Evidence.joined(self.team.ask(EquationShard.evidence, x))
-        return self.criteria.probed(self.forward, x)
+        return self.criteria.probed(self.forward, x, self._noise)

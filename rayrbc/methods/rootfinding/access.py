@@ -10,6 +10,7 @@ from rayrbc.forms.equation.judge import UNSOLVED, Criteria, Finding
 from rayrbc.forms.equation.units import Units
 from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
+from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.protocol import Arrays, Judgement, Team
 
 REPEATS = 2  # of an exact zero, which a map that counts random events can hit by chance
@@ -30,7 +31,7 @@ class Access:
         self.tol = tol
         self.criteria, self.units, self.needs_recovery = criteria, units, needs_recovery
         self._last: tuple[Vector, Finding] | None = None
-        self._was_luck = False  # whether an exact zero has ever failed to repeat
+        self._noise = NoiseSearch()
 
     def connect(self, team: Team) -> None:
         self.team, self.bands = team, team.ask(RowOwner.band)
@@ -72,7 +73,8 @@ class Access:
         return objective
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.examine(self.criteria.point_of(arrays)).judgement
+        x = self.criteria.point_of(arrays)
+        return self.criteria.judge(x, self.examine, self.forward, self.tol)
 
     def examine(self, x: Vector, values: Vector | None = None) -> Finding:
         """`values` are those of a function at `x`, if they are known."""
@@ -110,7 +112,7 @@ class Access:
 
         def evidence_at(point: Vector, is_glance: bool = False) -> Evidence:
             there = values if np.array_equal(point, x) else None
-            return criteria.probed(evaluate, point, there, is_glance)
+            return criteria.probed(evaluate, point, self._noise, there, is_glance)
 
         if criteria.is_fixed_point and not criteria.prox and self._is_exact(x, values):
             return criteria.examine(x, lambda _: _no_terms(x))
@@ -122,11 +124,11 @@ class Access:
 
     def _is_exact(self, x: Vector, values: Vector) -> bool:
         """No term is too small for an exact zero, unless it is luck or a drift lost in rounding."""
-        if values.any() or self._was_luck:
+        if values.any() or self._noise.has_found:
             return False
-        self._was_luck = any(self.forward(x).any() for _ in range(REPEATS))
+        self._noise.has_found = any(self.forward(x).any() for _ in range(REPEATS))
         drift = with_lost_drift(_no_terms(x), self.forward, x, np.copy).values
-        return not (self._was_luck or drift.any())
+        return not (self._noise.has_found or drift.any())
 
 
 def _no_terms(x: Vector) -> Evidence:

@@ -5,7 +5,7 @@ What a short move does beyond that is noise, whether it is drawn at random or fo
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from rayrbc.core.arrays import Vector
 
 # Moves, as shares of each coordinate. No slope shows in the first, and the last outdoes noise.
 TINY, NEAR, FAR, WIDE = 1e-12, 1e-8, 1e-2, 1e-1
-SHARES = np.array(
-    [1e-13, 3e-13, TINY, 1e-10, NEAR, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3]
-)  # of a closer look
+FIRST_SHARES = TINY, NEAR, FAR, -FAR
+CLOSER_SHARES = np.array([1e-13, 3e-13, TINY, 1e-10, NEAR, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3])
+NUDGES = 0, 0, 1, -1  # of a point's last digit, since noise may be seeded by the point
 STEEPER = 16.0  # how far a slope may exceed the secant of a far move
-ROUNDING = 16 * np.finfo(float).eps
+EPSILON = float(np.finfo(float).eps)
+ROUNDING = 16 * EPSILON
 # A steep curve looks like noise from afar. At its zero, these shares of that noise bound the
 # residual and the changes under the least moves.
 AT_A_ZERO, SMOOTH = 1e-4, 0.03
@@ -28,6 +29,10 @@ NOISY = (
     "Noise in the operator's values hides what is left of the residual. Raise stop.tol, or make "
     "them precise: use all samples and not a minibatch, or a finer tolerance in an inner solver. "
     "To train on noisy values, give a budget and stop.tol=0."
+)
+NOISY_MAP = (
+    "The proximal map has noise: its answers at the same point differ by {:.1e}. "
+    "That counts as part of the residual."
 )
 
 
@@ -50,17 +55,58 @@ class Noise(NamedTuple):
         ]
 
 
-def may_be_noisy(tiny: Vector, near: Vector, far: Vector, rounding: Vector) -> bool:
-    """From the sizes of the changes under those three moves. It costs no evaluation."""
-    excess = np.fmax(_unexplained(tiny, TINY, far), _unexplained(near, NEAR, far))
-    return bool(np.any((excess > rounding) | ((near == 0) & (far > rounding * FAR / NEAR))))
+class NoiseSearch:
+    """Looks closely only on a sign of noise, or once it has found some.
+
+    Noise that takes few values, as from tiny minibatches, often gives no sign.
+    """
+
+    has_found = False
+
+    def along(
+        self,
+        change_at: Callable[[float], Vector],
+        residual: Vector,
+        changes: Vector,
+        rounding: Vector,
+    ) -> Noise | None:
+        """`changes` are those under the `FIRST_SHARES`. Without a sign, it costs no evaluation."""
+        tiny, near, *both = np.abs(changes)
+        far = np.fmax(*both)
+        excess = np.fmax(_unexplained(tiny, TINY, far), _unexplained(near, NEAR, far))
+        is_flat = (near == 0) & (far > rounding * FAR / NEAR)
+        jumps = far.max() > STEEPER * FAR / NEAR * (near + rounding).max()
+        if not (self.has_found or jumps or np.any((excess > rounding) | is_flat)):
+            return None
+        noise = _measured(change_at, residual, far, rounding)
+        self.has_found |= noise.is_erratic
+        return noise
 
 
-def noise_along(
+def spread_of(
+    function: Callable[[Vector], Any], point: Vector, steepest: float
+) -> tuple[Vector, Vector]:
+    """How far each entry of the answer varies at all but the same point, and its size.
+
+    If `steepest` bounds the function's slope, four calls suffice, and no long move is needed.
+    """
+    answers = np.array([function(point * (1 + nudge * EPSILON)) for nudge in NUDGES])
+    spread = np.ptp(answers, axis=0) - ROUNDING * steepest * np.linalg.norm(point)
+    return np.maximum(spread, 0.0), np.abs(answers).max(axis=0)
+
+
+def noise_of(function: Callable[[Vector], Any], point: Vector, steepest: float) -> float:
+    """The largest such spread, over its entry's size and the usual one."""
+    spread, sizes = spread_of(function, point, steepest)
+    shares = np.where(spread == 0, 0.0, spread / (sizes + np.median(sizes)))
+    return float(np.nan_to_num(shares.max(), nan=np.inf))
+
+
+def _measured(
     change_at: Callable[[float], Vector], residual: Vector, far: Vector, rounding: Vector
 ) -> Noise:
     """From 20 more evaluations on a line. `far` is the larger change under the two far moves."""
-    shares = np.concatenate([-SHARES[::-1], [0.0], SHARES])
+    shares = np.concatenate([-CLOSER_SHARES[::-1], [0.0], CLOSER_SHARES])
     changes = np.array([change_at(share) if share else 0 * far for share in shares.tolist()])
     changes = np.where(np.isfinite(changes), changes, 0.0)
     steps, sizes = np.diff(changes, axis=0), np.abs(changes)
@@ -75,6 +121,12 @@ def noise_along(
     is_smooth = sizes.max(axis=0, where=is_close, initial=0.0) <= SMOOTH * level
     level[is_smooth & (np.abs(residual) <= AT_A_ZERO * level)] = 0.0
     return Noise(level, bool(np.any(is_erratic & (level > 0))))
+
+
+def least_seen(sizes: Vector) -> Vector:
+    """The least in each column that is finite and not zero, or else zero."""
+    least = np.min(sizes, axis=0, where=sizes > 0, initial=np.inf)
+    return np.where(np.isfinite(least), least, 0.0)
 
 
 def secants_through(level: Vector, secants: Vector, change_at: Callable[[float], Vector]) -> Vector:

@@ -33,6 +33,7 @@ DRIFT = 2.0  # of the true residual over the recurrence's own, from which it sta
 USUAL_TOL = Equation.default_tol  # an `x` that meets it has not run away
 TELLING = 1e-9  # an error that the rounding of a modest `x` does not reach
 ONLY_ROUNDING = 1e-13  # of a row's terms
+RUN_AWAY = 1e-8  # the offset as a share of the terms, from which an unfinished `x` is suspect
 AS_GOOD = 2.0  # a ratio of residuals, by which a vast `x` may be lucky
 EARLY_STEPS, LAST_STEPS = 300, 3000  # of iterative least squares, beside 3 a round so far
 DEAR = 3  # the price of factors, over that of those early steps
@@ -154,6 +155,24 @@ class KrylovCoordinator(Coordinator):
         slots = (SAFE,) if self.is_fitted else (BEST, SAFE)
         return min(map(self._solution, slots), key=lambda s: self.judge(s.arrays).error)
 
+    def salvage(self, last: Measurement) -> tuple[Measurement, Solution] | None:
+        """The least-squares point, if rows that contradict each other have sent `x` far off."""
+        judgement, backward, _ = self.access.examine(self.space.gather(SHOWN))
+        if not backward < RUN_AWAY * judgement.error:
+            return None
+        rhs = -self.access.residual(self.start)
+        move, is_inconsistent = least_squares(self.space, self._last_solver(), rhs)
+        if not is_inconsistent:
+            return None
+        residual = self.access.norm(self.access.residual(x := self.start + move))
+        objective = self.access.objective(x) if self.has_objective else None
+        return (
+            replace(last, residual=residual / self.gauge.reference, objective=objective),
+            Solution(
+                self.access.criteria.arrays_of(x), notes=[*self.notes, NO_SOLUTION, LEAST_SQUARES]
+            ),
+        )
+
     def judge(self, arrays: Arrays) -> Judgement:
         return self.access.judge(arrays)
 
@@ -213,13 +232,13 @@ class KrylovCoordinator(Coordinator):
         is_vast = self._is_vast(SAFE)
         if not self.rival:
             self.rival = self.shown.norm
-            steps = LAST_STEPS + 3 * self.rounds
-            solve = direct_solver(self.space) or iterative_solver(
-                self.space, self.is_symmetric, steps
-            )
-            if self._fit(solve, AS_GOOD * self.rival * is_vast):
+            if self._fit(self._last_solver(), AS_GOOD * self.rival * is_vast):
                 return self._why_not_solved()
         return advice and (VAST if is_vast else advice)
+
+    def _last_solver(self) -> Solver:
+        steps = LAST_STEPS + 3 * self.rounds
+        return direct_solver(self.space) or iterative_solver(self.space, self.is_symmetric, steps)
 
     def _fit(self, solve: Solver, most: float) -> bool:
         """Go to the least-squares point, if none is better or its residual is within `most`."""
