@@ -50,12 +50,12 @@ class Levels(NamedTuple):
     @property
     def plain_names(self) -> list[str]:
         """Each once, as sources agree on them."""
-        return sorted(set(map(_plain, self.names)))
+        return sorted(set(map(plain_name, self.names)))
 
     def places_in(self, agreed: "Levels") -> Any:
         """For each level, its place among the agreed ones, or -1."""
         places = {name: at for at, name in enumerate(agreed.names)}
-        return np.array([places.get(_plain(name), -1) for name in self.names])
+        return np.array([places.get(plain_name(name), -1) for name in self.names])
 
     def among_numbers(self, where: str) -> InputError:
         """The refusal of a column that holds numbers in another source."""
@@ -73,7 +73,7 @@ def lookalikes(names: Iterable[str]) -> tuple[str, str] | None:
     """Two that differ only in letter case, blanks, the letters' width or a closing mark."""
     spellings: dict[str, str] = {}
     for name in names:
-        key = unicodedata.normalize("NFKC", _plain(name)).casefold().rstrip(".,;:")
+        key = unicodedata.normalize("NFKC", plain_name(name)).casefold().rstrip(".,;:")
         if (other := spellings.setdefault(key, name)) != name:
             return other, name
     return None
@@ -130,7 +130,7 @@ def _spelled(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return unicodedata.normalize("NFC", " ".join(name.split()))
 
 

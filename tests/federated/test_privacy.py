@@ -111,6 +111,21 @@ def test_a_few_persons_with_many_visits_are_no_category(tmp_path, caplog, header
     assert SECRET not in sent
 
 
+@pytest.mark.parametrize("stray", [name(1), f"please call {SECRET} at home"])
+@pytest.mark.parametrize("last", ["{},1.5,east\n", "east,1.5,{}\n"])
+def test_a_name_that_strayed_into_a_category_stays(tmp_path, caplog, stray, last):
+    text = "ward,dose,next\n" + "".join(
+        f"{WARDS[at % 3]},{at},{WARDS[at % 2]}\n" for at in range(40)
+    )
+    (tmp_path / "0.csv").write_text(text + last.format(stray))
+    sent, error = handshake(federated_logistic(tmp_path), caplog)
+    assert "1 different value(s) in 41 rows may be identifiers" in str(error)
+    assert SECRET not in sent
+    (tmp_path / "0.csv").write_text(text + last.format("New York"))
+    (tmp_path / "1.csv").write_text(text + 2 * last.format("New York"))
+    assert handshake(federated_logistic(tmp_path), caplog)[1] is None
+
+
 @pytest.mark.parametrize(
     ("header", "levels"),
     [

@@ -2,16 +2,19 @@
 
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rayrbc.core.arrays import dense
 from rayrbc.core.errors import InputError
 from rayrbc.problems.classes import FEW_CLASSES, MOST_CLASSES
+from rayrbc.problems.federated.model import Census
 from rayrbc.readers.cells import is_missing
 from rayrbc.readers.headings import Column, Heading, folded
-from rayrbc.readers.levels import Levels, why_no_categories
+from rayrbc.readers.levels import plain_name, why_no_categories
 from rayrbc.readers.samples import Samples
 
 TARGET = -1  # among the numbers of features
@@ -19,24 +22,23 @@ _ANSWERS = {"true", "false", "yes", "no"}
 # Headers such as `Patient`, `patient_id`, `First name` or `E-mail`, with only their letters.
 _PERSON = "patient|person|subject|participant|customer|client|employee|student|user|member|doctor"
 _ABOUT_PERSONS = re.compile(
-    rf"({_PERSON})?(s|(first|last|full|given|family|sur|fore|nick)?names?|initials|id|no|number)?"
-    r"|.*(email|phone|ssn|mrn)(address|number)?|(home|street)?address"
+    rf"({_PERSON})?(s|(first|last|full|given|family|sur|fore|nick|vor|nach)?names?|initials|id|no|number)?"
+    r"|.*(email|phone|ssn|mrn)(address|number)?|(home|street)?address|(pr[eé])?nom|nombre|apellidos?"
 )
 _FEW_LABELS = 5  # so few may be spelled like names: `Not Spam`, `Junk Mail`
 
 
 class Withheld(NamedTuple):
-    """What a column holds, until other clients turn out to have the same categories."""
+    """Values of a column that stay with the client, unless other clients turn out to have them."""
 
     place: str
     values: list[Any]
     rows: int
-    name: str | None
 
     def refuse_unless_among(self, known: Collection[Any]) -> None:
         if not set(self.values).issubset(known):
             raise InputError(
-                f"{self.place}: {len(self.values)} different values in {self.rows} rows may be "
+                f"{self.place}: {len(self.values)} different value(s) in {self.rows} rows may be "
                 "identifiers, such as people's names, so they stay with the client. Leave the "
                 "column out with problem.drop or, if they are categories that the server may "
                 "learn, name it in problem.categories."
@@ -47,20 +49,19 @@ def withheld(
     name: str, samples: Samples, classifies: bool, declared: Collection[int]
 ) -> dict[int, Withheld]:
     """By the numbers of the features, and under `TARGET` for the labels."""
-    rows = len(samples.targets)
-    heading = samples.heading
-    columns = {
-        at: Withheld(levels.place, levels.plain_names, rows, heading.name_of(at))
-        for at, levels in heading.levels.items()
-    }
-    if classifies:
-        labels = np.unique(samples.targets).tolist()
-        columns[TARGET] = Withheld(f"The labels of {name}", labels, rows, heading.target)
-    return {
-        at: column
-        for at, column in columns.items()
-        if at not in declared and not _is_category(column, are_labels=at == TARGET)
-    }
+    (features, targets, _), heading, columns = samples, samples.heading, {}
+    for at, levels in heading.levels.items():
+        if at not in declared:
+            counts = Counter[Any]()
+            found = np.bincount(dense(features[:, [at]]).ravel().astype(int)).tolist()
+            for word, count in zip(levels.names, found, strict=False):
+                counts[plain_name(word)] += count
+            values = _private_values(counts, heading.name_of(at), are_labels=False)
+            columns[at] = Withheld(levels.place, values, len(targets))
+    if classifies and TARGET not in declared:
+        values = _private_values(Counter(targets.tolist()), heading.target, are_labels=True)
+        columns[TARGET] = Withheld(f"The labels of {name}", values, len(targets))
+    return columns
 
 
 def declared_columns(categories: Collection[Column], lead: Heading) -> set[int]:
@@ -74,16 +75,30 @@ def declared_columns(categories: Collection[Column], lead: Heading) -> set[int]:
     return declared
 
 
-def without_words(levels: Mapping[int, Levels], columns: Collection[int]) -> dict[int, Levels]:
-    return {at: own._replace(names=()) if at in columns else own for at, own in levels.items()}
+def told_of(census: Census, columns: Mapping[int, Withheld]) -> Census:
+    """Without the withheld values."""
+    held = defaultdict(set, {at: set(column.values) for at, column in columns.items()})
+    levels = {
+        at: own._replace(names=tuple(word for word in own.plain_names if word not in held[at]))
+        for at, own in census.levels.items()
+    }
+    labels = [label for label in census.labels if label not in held[TARGET]]
+    return census._replace(levels=levels, labels=labels)
 
 
-def _is_category(column: Withheld, are_labels: bool) -> bool:
+def _private_values(counts: Counter[Any], header: str | None, are_labels: bool) -> list[Any]:
+    """All of a column that is no category. Of a category, a name or a remark that strayed in."""
+    if not _is_category(sorted(counts), counts.total(), header, are_labels):
+        return list(counts)
+    single = (value for value, count in counts.items() if count == 1 and isinstance(value, str))
+    return [word for word in single if len(word.split()) > 3 or _may_name_a_person(word)]
+
+
+def _is_category(values: list[Any], rows: int, header: str | None, are_labels: bool) -> bool:
     """The number of identifiers grows with the rows, even where each has several of them.
 
     A few persons with many rows each repeat as levels do, so header and spelling count too.
     """
-    _, values, rows, name = column
     if not isinstance(values[0], str):
         are_class_numbers = all(value % 1 == 0 and abs(value) <= MOST_CLASSES for value in values)
         if are_class_numbers and len(values) <= max(FEW_CLASSES, rows / 2):
@@ -92,7 +107,7 @@ def _is_category(column: Withheld, are_labels: bool) -> bool:
         return True
     elif why_no_categories(values, rows) or _are_spelled_like_persons(values, are_labels):
         return False
-    letters = "".join(filter(str.isalpha, name or "")).lower()
+    letters = "".join(filter(str.isalpha, header or "")).lower()
     if len(letters) > 1 and _ABOUT_PERSONS.fullmatch(letters):
         return False
     return len(values) < rows and len(values) <= min((rows + 1) / 2, 1.5 * math.sqrt(rows))

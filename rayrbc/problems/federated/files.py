@@ -15,7 +15,7 @@ from rayrbc.forms.federated.charter import Charter
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.panel import Panel
-from rayrbc.problems.federated.disclosure import TARGET, declared_columns, withheld, without_words
+from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
 from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.protocol import Arrays
 from rayrbc.readers.files import PathLike, existing_file
@@ -122,9 +122,11 @@ class FileClients(LinearClients):
         self.samples = [self.reading.samples(file, at > 0) for at, file in numbered]
 
     def headings(self) -> list[tuple[str, Heading]]:
-        own = [samples.heading for samples in self.samples]
-        told = [h._replace(levels=without_words(h.levels, h.levels), incomplete=()) for h in own]
-        return list(zip(map(str, self.files), told, strict=True))
+        told = []
+        for file, samples in zip(self.files, self.samples, strict=True):
+            levels = {at: own._replace(names=()) for at, own in samples.heading.levels.items()}
+            told.append((str(file), samples.heading._replace(levels=levels, incomplete=())))
+        return told
 
     @private
     def census(self, lead: Lead) -> list[Census]:
@@ -133,11 +135,7 @@ class FileClients(LinearClients):
         self.withheld, censuses = [], []
         for name, samples in zip(map(str, self.files), self.samples, strict=True):
             self.withheld.append(own := withheld(name, samples, self.model.classifies, declared))
-            census = self.model.census(name, samples)
-            labels = [] if TARGET in own else census.labels
-            censuses.append(
-                census._replace(labels=labels, levels=without_words(census.levels, own))
-            )
+            censuses.append(told_of(self.model.census(name, samples), own))
         return censuses
 
     @private
