@@ -1,7 +1,7 @@
 """The rows of delimited text, a block at a time.
 
-pyarrow parses the blocks. It names no lines and takes only rows of one length, so a block that it
-declines is split into rows by the `csv` module, as the first lines of every table are.
+pyarrow parses the blocks. It names no lines and knows no comments, so a block with a fault or a
+comment is split into rows by the `csv` module, as the first lines of every table are.
 """
 
 import csv
@@ -27,7 +27,7 @@ _COMMON_GAPS = ["", "NA", "N/A", "?", "null", "NULL", " ", " NA", " ?"]
 _COLUMNS_A_CHUNK = 32  # pyarrow has a fixed cost for each column of a block
 _LEAST_CHUNKS, _MOST_CHUNKS = 4, 256  # in a block
 _MOST_THREADS = 4
-_CELLS_AT_ONCE = 100_000  # that are held as Python's strings
+_CELLS_AT_ONCE = 10_000  # that are held as Python's strings
 
 
 class Row(NamedTuple):
@@ -156,7 +156,8 @@ def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
         if re.search(rf"\n(?:[{filler}]+\n|{COMMENT.pattern})", f"\n{text}"):
             return None
     if (batch := _arrow_batch(chunk, dialect, wanted)) is None:
-        return None
+        evened = _evened(chunk, dialect, wanted.length)
+        return _parsed(evened, dialect, wanted) if evened != chunk else None
     lines = _row_starts(chunk, dialect.quote, batch.num_rows)
     if len(lines) != batch.num_rows:
         return None
@@ -175,7 +176,19 @@ def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
     texts: list[Any] = [
         (own.dictionary.to_pylist(), np.from_dlpack(own.indices)) for own in columns
     ]
+    if not wanted.allows_gaps and any("" in cells for cells, _ in texts):
+        return None  # the row may have been too short
     return Block(numbers, texts, lines, last)
+
+
+def _evened(chunk: Chunk, dialect: Dialect, length: int) -> Chunk:
+    """With empty cells cut off or added at the rows' ends, if that is safe and cheap."""
+    mark, text = dialect.delimiter, chunk.text
+    if mark == BLANKS or dialect.quote in text or chunk.height * length > len(text):
+        return chunk
+    lines = (line.rstrip(mark) for line in text.split("\n"))
+    evened = (line and line + mark * (length - 1 - line.count(mark)) for line in lines)
+    return Chunk(chunk.line, "\n".join(evened))
 
 
 def _arrow_batch(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Any:

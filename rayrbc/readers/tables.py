@@ -1,5 +1,6 @@
 """CSV and its relatives: rows of numbers, or of samples in which whole columns may be text."""
 
+import itertools
 import logging
 import math
 import re
@@ -171,7 +172,7 @@ class Table:
             if len(row.cells) != wanted.length or wanted.empty:
                 self._fill_up(row, wanted, needed)
         cells = [row.cells[at] for row in rows for at in wanted.numbers]
-        values = np.array([number(cell, mark) for cell in cells])
+        values = np.fromiter(map(number, cells, itertools.repeat(mark)), float, len(cells))
         for at in np.flatnonzero(~np.isfinite(values)).tolist():
             values[at] = value = number(cell := bare(cells[at]), mark)
             is_allowed = math.isfinite(value) or (math.isinf(value) and not finite)
