@@ -127,8 +127,11 @@ def _wrapped_axes(core: Matrix) -> tuple[int, ...]:
 def _is_cropped_tightly(core: Matrix, axes: tuple[int, ...]) -> bool:
     """Whether light at opposite edges is a camera's path or a double image, and not one peak.
 
-    Wrapped along `axes`, a peak falls into pieces, or is symmetric about the corner.
+    Wrapped along `axes`, a peak lights all corners, falls into pieces, or is symmetric there.
     """
+    ends = [[0, -1] if axis in axes else [side // 2] for axis, side in enumerate(core.shape)]
+    if min(core.shape[axis] for axis in axes) > 2 and core[np.ix_(*ends)].all():
+        return False
     pieces = scipy.ndimage.label(core, np.ones((3,) * core.ndim))[1]
     mirrored = np.flip(core)
     about_centre, about_corner = (

@@ -106,6 +106,7 @@ STACK = np.multiply.outer(bell(2.0, 5), LOPSIDED)
         (gaussian(1.5, 2), (5, 5), None),
         (gaussian(1.5, 5), (11, 11), None),
         (LOPSIDED, (40, 33), None),
+        (gaussian(2.0, 3) * np.linspace(1, 2, 7), (7, 7), None),
         (np.ones((1, 5)), (1, 12), None),
         (1.0 * (RADII < 5), (16, 16), None),
         (1.0 * (abs(RADII - 3) < 1), (40, 40), None),
