@@ -73,8 +73,11 @@ def poisson(
         check_empty_columns(matrix := matrix_from("matrix", matrix, header))
     columns = Streamed(survey_matrix(path)) if path else Stored(matrix)
     counts = vector_from("counts", counts, columns.shape[0])
-    loss = Poisson(_raised(counts), level) if direction == "forward" else ReverseKL(counts, level)
+    loss = given = (Poisson if direction == "forward" else ReverseKL)(counts, level)
+    if direction == "forward" and np.any((raised := _raised(counts)) != counts):
+        loss = Poisson(raised, level)
     problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
+    problem.sources = {"loss": given}
     if isinstance(columns, Streamed):
         problem.plain = partial(_read_whole, columns, loss, problem.penalty, blocks)
     return problem

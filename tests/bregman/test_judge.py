@@ -15,6 +15,7 @@ from rayrbc.forms.composite import active_set
 from rayrbc.linalg import quadratic
 from rayrbc.methods import RBCD
 from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, poisson
+from rayrbc.run.fingerprint import fingerprint
 from tests.bregman import disguises
 
 
@@ -190,6 +191,13 @@ def test_faint_tails_of_noiseless_counts_are_fitted(width):
     result = rayrbc.solve(poisson(matrix, counts), tol=1e-6)
     assert result.converged
     assert scipy.special.kl_div(counts, matrix @ result.x).sum() < 1e-10
+
+
+def test_a_checkpoint_knows_faint_counts_as_they_were_given():
+    counts = np.array([1.0, 1e-30, 5.0])
+    problem, as_given = poisson(np.eye(3), counts), Composite(np.eye(3), Poisson(counts))
+    assert problem.loss.targets.min() == 5e-14
+    assert fingerprint(problem.sources["loss"]) == fingerprint(as_given.inputs()["loss"])
 
 
 def test_counts_are_fitted_from_a_start_whose_means_are_1e17_times_too_large():
