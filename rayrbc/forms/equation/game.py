@@ -16,7 +16,6 @@ from rayrbc.forms.equation.judge import NOT_FINITE, Criteria, Finding
 from rayrbc.forms.equation.yardsticks import ALIKE, SUM_ROUNDING
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
-from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.operators.probes import Map
 from rayrbc.pieces.prox import Product, Prox, Simplex, projection
 from rayrbc.protocol import Arrays, Judgement
@@ -133,14 +132,8 @@ class GameCriteria(Criteria):
         x, y = as_vector("x", arrays["x"], self.height), as_vector("y", arrays["y"], self.width)
         return np.concatenate([x, y])
 
-    def probed(
-        self,
-        evaluate: Map,
-        x: Vector,
-        search: NoiseSearch,
-        values: Vector | None = None,
-        is_glance: bool = False,
-    ) -> Evidence:
+    def probed(self, evaluate: Map, x: Vector, *_: object, **__: object) -> Evidence:
+        """A game is judged by its values alone."""
         return Evidence(evaluate(x), *np.zeros((3, 0)))
 
     def judge(

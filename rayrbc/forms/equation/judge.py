@@ -54,7 +54,6 @@ class Subtotal(NamedTuple):
 class Finding(NamedTuple):
     judgement: Judgement
     backward: float  # the largest residual as a share of its row's terms
-    noise: float = 0.0  # the same of a function's noise, if that is erratic
 
 
 NOT_FINITE = Finding(Judgement(math.inf, notes=["The operator is not finite at x."]), math.inf)
@@ -101,7 +100,7 @@ class Criteria:
     def judge(
         self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
     ) -> Judgement:
-        """The verdict. What would pass is checked for stiff terms, which a map cannot have."""
+        """The verdict. What would pass is checked for stiff terms, unless it is a `FixedPoint`."""
         judgement = examine(x).judgement
         if self.is_fixed_point or judgement.error > tol:
             return judgement
@@ -121,16 +120,19 @@ class Criteria:
             cold = start, evidence_at(start).values
         elif np.abs(start - inside).max() > FAR * extremes.largest:
             cold = start, evidence.constants
-        nearby = extremes if self.groups is None else Extremes.of(inside, evidence, self.groups)
-        judgement, backward, _ = self.total([self.subtotal(x, evidence, nearby, cold)], extremes)
-        if (tiers := tiers_of(scales_of(evidence))).any():  # outliers lend nothing
+
+        def found_within(groups: Indices | None) -> tuple[Finding, Extremes]:
+            """Rows borrow sizes only from their own group."""
+            own = extremes if groups is None else Extremes.of(inside, evidence, groups)
+            return self.total([self.subtotal(x, evidence, own, cold)], extremes), own
+
+        (judgement, backward), nearby = found_within(self.groups)
+        if (tiers := tiers_of(scales_of(evidence))).any():  # outliers get groups of their own
             groups = tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups
-            apart = Extremes.of(inside, evidence, groups)
-            strict = self.total([self.subtotal(x, evidence, apart, cold)], extremes)
+            strict, apart = found_within(groups)
             may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
             if not (may_vanish and self._vanishes(inside, evidence, tiers, evidence_at)):
-                judgement, backward, _ = strict
-                nearby = apart
+                (judgement, backward), nearby = strict, apart
         if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
             judgement = replace(judgement, error=max(judgement.error, stiff))
         if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
@@ -141,13 +143,12 @@ class Criteria:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
             judgement.figures["largest_violation"] = float(np.max(gaps))
             judgement = self._with_noise_of_maps(judgement, x, evidence, nearby)
-        if not (noise := evidence.noise):
-            return Finding(judgement, backward)
-        # Terms that the noise has drowned are unknown, and count as no larger than it.
-        terms = Yardsticks.of(x, evidence, nearby, False).rows + noise.sizes
-        notes = [*judgement.notes, *noise.note(terms)]
-        judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
-        return Finding(judgement, backward, noise.is_erratic * float(np.max(noise.sizes / terms)))
+        if noise := evidence.noise:
+            # Terms that the noise has drowned are unknown, and count as no larger than it.
+            terms = Yardsticks.of(x, evidence, nearby, False).rows + noise.sizes
+            notes = [*judgement.notes, *noise.note(terms)]
+            judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
+        return Finding(judgement, backward)
 
     def _with_noise_of_maps(
         self, judgement: Judgement, x: Vector, evidence: Evidence, extremes: Extremes
@@ -186,7 +187,10 @@ class Criteria:
         tiers: Indices,
         evidence_at: Callable[[Vector], Evidence],
     ) -> bool:
-        """Whether the lower tiers that are unsolved vanish together with the small unknowns."""
+        """Whether the small rows that look unsolved are solved by zero in the small unknowns.
+
+        Those unknowns are then on their way to zero, which no relative error can show.
+        """
         is_unsolved = np.abs(evidence.values) > UNSOLVED * evidence.sizes
         rows = np.isin(tiers, tiers[is_unsolved]) & (tiers < tiers.max())
         if not rows.any():

@@ -10,7 +10,6 @@ from rayrbc.forms.equation.judge import UNSOLVED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
 from rayrbc.pieces.operators.constants import Constants
-from rayrbc.pieces.operators.noise import BEYOND_ROUNDING, NOISY
 
 PATIENCE = 100  # reviews without a new low, and at least as many as came before the last one
 GAIN = 0.999
@@ -66,10 +65,10 @@ NOISE = (
 
 def cause_at_the_floor(access: Access, x: Vector) -> str | None:
     """Why a run is stuck at `x`, if its residual there is only rounding or noise."""
-    judgement, backward, noise = access.examine(x)
+    judgement, backward = access.examine(x)
     is_matrix = access.criteria.is_matrix
     if not backward <= (NOISE_OF_A_MATRIX if is_matrix else NOISE_OF_A_FUNCTION):
-        return NOISY if noise > BEYOND_ROUNDING else None
+        return judgement.advice or None
     if judgement.error <= access.tol:
         return EXACT
     if judgement.error > UNSOLVED:

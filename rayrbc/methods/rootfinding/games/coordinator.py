@@ -16,7 +16,6 @@ from rayrbc.methods.rootfinding.control import RestartRule
 from rayrbc.methods.rootfinding.games.shard import GameShard
 from rayrbc.methods.rootfinding.games.supports import Supports
 from rayrbc.methods.rootfinding.stalls import NOISE
-from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.prox import Simplex
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
 
@@ -115,7 +114,7 @@ class GameCoordinator(Coordinator):
         return Solution(self.criteria.arrays_of(self.strategies.copy()))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        evidence_at = partial(self.criteria.probed, self._values, search=NoiseSearch())
+        evidence_at = partial(self.criteria.probed, self._values)
         return self.criteria.examine(self.criteria.point_of(arrays), evidence_at).judgement
 
     def _restart(self, strategies: Vector) -> None:

@@ -157,7 +157,7 @@ class KrylovCoordinator(Coordinator):
 
     def salvage(self, last: Measurement) -> tuple[Measurement, Solution] | None:
         """The least-squares point, if rows that contradict each other have sent `x` far off."""
-        judgement, backward, _ = self.access.examine(self.space.gather(SHOWN))
+        judgement, backward = self.access.examine(self.space.gather(SHOWN))
         if not backward < RUN_AWAY * judgement.error:
             return None
         rhs = -self.access.residual(self.start)
@@ -260,7 +260,7 @@ class KrylovCoordinator(Coordinator):
 
     def _is_vast(self, slot: int) -> bool:
         """Whether the rounding of this point accounts for all of its residual."""
-        judgement, backward, _ = self.access.examine(self.space.gather(slot))
+        judgement, backward = self.access.examine(self.space.gather(slot))
         return backward <= ONLY_ROUNDING and judgement.error > TELLING
 
     def _begin_rung(self) -> None:
