@@ -309,6 +309,10 @@ def test_nor_does_a_taut_spring_in_any_share_of_the_rows(form, size, stiffness):
     assert not result.converged or result.x == pytest.approx(answer, rel=0.02)
 
 
+def test_a_row_in_small_units_does_not_vanish_with_its_neighbours():
+    assert outcome(disguised(1051, "placeholder"), max_passes=300)[1] == []
+
+
 def test_the_figures_are_in_the_users_units_on_any_shards():
     problem = minimax(40, blocks=8)
     result = rayrbc.solve(problem, max_passes=3, engine=Engine("local", 3))

@@ -200,7 +200,8 @@ class Criteria:
             there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values
         except (ValueError, ArithmeticError):  # it is not defined there
             return False
-        return bool(np.abs(there[rows]).max() <= NEAR_ZERO * np.abs(evidence.values[rows]).max())
+        terms = np.abs(evidence.values) + evidence.sizes
+        return bool(np.all((np.abs(there) <= NEAR_ZERO * terms)[rows]))
 
     def subtotal(
         self,

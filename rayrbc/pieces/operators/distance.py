@@ -16,7 +16,7 @@ from rayrbc.pieces.operators.probes import Map
 from rayrbc.protocol import Judgement
 
 FEW_UNKNOWNS, GMRES_STEPS = 30, 5  # up to which a Newton step is exact; and its steps beyond that
-NEWTON_STEPS = 4  # the later ones follow only a long first one
+NEWTON_STEPS = 10  # the later ones follow only a long first one
 ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
 EXCUSED = 1e4  # the condition number by which the distance to that point is divided
 
