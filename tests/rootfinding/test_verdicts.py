@@ -334,3 +334,8 @@ def test_disguises_change_no_verdict(seed):
 @pytest.mark.parametrize("seed", [*range(0, 54, 5), 184, 286, 664, 701])
 def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []
+
+
+@pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782])
+def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
+    assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []

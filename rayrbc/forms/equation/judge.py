@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.forms.distance import checked_for_distance
 from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.yardsticks import (
     APART,
@@ -25,10 +26,9 @@ from rayrbc.forms.equation.yardsticks import (
     scales_of,
     tiers_of,
 )
-from rayrbc.pieces.operators.distance import checked_for_distance
 from rayrbc.pieces.operators.noise import FAR, NOISY_MAP, NOTICEABLE, NoiseSearch, spread_of
 from rayrbc.pieces.operators.probes import Map
-from rayrbc.pieces.prox import Prox, image, projection
+from rayrbc.pieces.prox import Prox, image, projection, step_for
 from rayrbc.protocol import Arrays, Judgement
 
 LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
@@ -282,10 +282,11 @@ class Criteria:
             errors = np.where(ladder == step, moves, errors)
         return errors
 
-    def _backward(self, x: Vector, step: float) -> Vector:
+    def _backward(self, x: Vector, step: float | Vector) -> Vector:
         """The proximal map of the sum of both functions, by Dykstra's alternation."""
         if self.second is None:
-            return np.asarray(image(self.prox, x, step))
+            return np.asarray(image(self.prox, x, step_for(self.prox, step)))
+        step = float(np.median(step))
         noise, first_share, second_share = SUM_ROUNDING * np.abs(x).max(), 0.0, 0.0
         for _ in range(MOST_ALTERNATIONS):
             middle = image(self.prox, x + first_share, step)

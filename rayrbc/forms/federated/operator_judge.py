@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.distance import checked_for_distance
 from rayrbc.forms.federated.charter import Charter, proximal
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.panel import Panel
-from rayrbc.pieces.operators.distance import checked_for_distance
 from rayrbc.pieces.operators.noise import (
     FAR,
     FIRST_SHARES,
@@ -28,7 +28,7 @@ from rayrbc.pieces.operators.noise import (
     secants_through,
     spread_of,
 )
-from rayrbc.pieces.prox import Product, Prox, Zero
+from rayrbc.pieces.prox import Product, Prox, Zero, step_for
 from rayrbc.protocol import Judgement
 
 PROBES = 4
@@ -63,8 +63,11 @@ class OperatorJudge:
         return bool(np.any(noise.sizes > max(tol / 2, NOTICEABLE) * terms))
 
     def __call__(self, x: Vector) -> Judgement:
-        backward = None if isinstance(self.charter.prox, Zero) else self.charter.proximal
+        backward = None if isinstance(self.charter.prox, Zero) else self._backward
         return checked_for_distance(self._examine(x), x, self._examine, self._image, backward)
+
+    def _backward(self, x: Vector, step: float | Vector) -> Vector:
+        return self.charter.proximal(x, step_for(self.charter.prox, step))
 
     def _image(self, x: Vector) -> Vector:
         return np.asarray(self.charter.pooled(self.panel.ask(ClientGroup.probes, x[None]))[0])

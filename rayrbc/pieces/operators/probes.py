@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 
 Map: TypeAlias = Callable[[Vector], Vector]
+Backward: TypeAlias = Callable[[Vector, Any], Vector]  # a proximal map, under one step or one each
 
 SHRINKING, MOST_SHRINKS = 30.0, 4
 MOST_TRIALS = 6  # of distances, each a thousand times the last

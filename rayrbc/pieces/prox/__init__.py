@@ -1,7 +1,7 @@
 """The proximal maps that `rayrbc.prox` offers, and their form as plain numbers."""
 
 from rayrbc.pieces.prox.base import Coordinatewise, Grouped, Prox
-from rayrbc.pieces.prox.given import as_prox, image, projection
+from rayrbc.pieces.prox.given import as_prox, image, projection, step_for
 from rayrbc.pieces.prox.groups import GroupL2, Groups
 from rayrbc.pieces.prox.product import Product
 from rayrbc.pieces.prox.separable import (
@@ -36,4 +36,5 @@ __all__ = [
     "from_terms",
     "image",
     "projection",
+    "step_for",
 ]

@@ -64,6 +64,12 @@ def image(prox: Prox | None, x: Array, step: Any) -> Array:
     return prox(x, step) if is_ours else _guarded(prox, x, step)
 
 
+def step_for(prox: Prox | None, steps: Any) -> Any:
+    """A step for each coordinate if the map takes that, and else their median."""
+    is_taken = not np.ndim(steps) or (prox and prox.coordinatewise(len(steps)))
+    return steps if is_taken else float(np.median(steps))
+
+
 def projection(prox: Prox | None) -> Callable[[Array], Array]:
     """The nearest point that meets the map's constraints: its limit for short steps."""
     return lambda x: image(prox, x, 1e-100)

@@ -1,0 +1,76 @@
+"""The residual of an equation's soft terms, where stiff terms would hide it.
+
+A tiny move changes the stiff terms by any amount, as if they were constraints with multipliers.
+What is left of the residual under the best such move has to be small beside the soft terms.
+"""
+
+import numpy as np
+
+from rayrbc.core.arrays import Matrix, Vector
+from rayrbc.pieces.operators.noise import ROUNDING, WIDE
+from rayrbc.pieces.operators.probes import Backward, Map
+
+ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
+GAP = 1e5  # between two singular values, above which the larger ones belong to stiff terms
+GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
+# A probe whose effect is below this share of the others' is made again, and longer.
+WEAK, MOST_PROBES = 0.02, 4
+
+
+def may_be_stiff(changes: Matrix) -> bool:
+    """Whether the changes under some moves, a column for each, are all but dependent."""
+    changes = changes[:, changes.any(axis=0)]
+    return bool(changes.size and np.linalg.cond(changes / _largest(changes, 1)) > GAP)
+
+
+def soft_residual(
+    x: Vector, values: Vector, forward: Map, inside: Map, backward: Backward | None
+) -> float:
+    """How far a step that suits the soft terms moves `x`, as a share of it; 0 without stiff ones.
+
+    It takes an evaluation for each unknown, and a few more for those near zero.
+    """
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    probes, changes = _differences(x, values, forward, inside)
+    rows = _largest(changes, 1)
+    columns = _largest(changes / rows, 0)
+    directions, slopes, _ = np.linalg.svd(changes / rows / columns)
+    gaps = np.flatnonzero((slopes[:-1] > GAP * slopes[1:]) & (slopes[1:] > ONLY_ROUNDING))
+    if not gaps.size:
+        return 0.0
+    stiff, units, rows = gaps[0] + 1, probes / columns.ravel(), rows.ravel()
+
+    def moves(multipliers: Vector, slope: float) -> Vector:
+        """That of a forward-backward step that suits this slope, and then the tiny one."""
+        move = values / rows / slope + directions[:, :stiff] @ multipliers
+        if backward:
+            move = (x - backward(x - units * move, units / rows / slope)) / units
+        return np.append(move, slope * multipliers / slopes[:stiff])
+
+    pull, soft = np.zeros(stiff), slopes[stiff]
+    for slope in np.geomspace(slopes[0], soft, 1 + round(np.emath.logn(GROWTH, slopes[0] / soft))):
+        fit = least_squares(moves, pull / slope, method="lm", args=(slope,))
+        pull = slope * fit.x
+    return float(max(np.abs(fit.fun).max() - ONLY_ROUNDING / soft, 0.0) / np.abs(x / units).max())
+
+
+def _differences(x: Vector, values: Vector, forward: Map, inside: Map) -> tuple[Vector, Matrix]:
+    """A move for each coordinate, and in its column the change that it makes."""
+    probes = WIDE * np.where(x != 0, np.abs(x), np.median(np.abs(x[x != 0])))
+    changes, is_due, effects = np.zeros((x.size, x.size)), np.ones(x.size, bool), np.ones(x.size)
+    for _ in range(MOST_PROBES):
+        probes = np.where(is_due, probes / np.maximum(effects, 1 / GAP), probes)
+        for at in np.flatnonzero(is_due):
+            move = probes * (np.arange(x.size) == at)
+            point = max(inside(x + move), inside(x - move), key=lambda to: np.abs(to - x).sum())
+            changes[:, at] = forward(point) - values
+        effects = np.abs(changes / _largest(changes, 1)).max(axis=0)
+        is_due = effects < WEAK
+    return probes, changes
+
+
+def _largest(matrix: Matrix, axis: int) -> Matrix:
+    """The largest size along an axis, or 1 where all are zero."""
+    sizes = np.abs(matrix).max(axis=axis, keepdims=True)
+    return np.where(sizes > 0, sizes, 1.0)
