@@ -94,13 +94,12 @@ class ClientGroup:
 
     def probes(self, points: Vector) -> Vector:
         """The same at points that no run has visited, with NaN where a client is undefined."""
-        found = np.full((len(self.everyone), *points.shape), np.nan)
+        found = self.device.put(np.full((len(self.everyone), *points.shape), np.nan))
+        placed = self.device.put(points)
         for client, at in product(self.everyone.tolist(), range(len(points))):
             with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
-                found[client, at] = self.device.get(
-                    self.clients[client](self.device.put(points[at]))
-                )
-        return found
+                found[client, at, :] = self.clients[client](placed[at, :])
+        return self.device.get(found)
 
     def curvatures(self, x: Vector) -> Vector | None:
         """The diagonal of each client's Jacobian, if it is known."""
