@@ -339,3 +339,15 @@ def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
 @pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782])
 def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
+
+
+@pytest.mark.parametrize("share", [0.3, 1.0])
+def test_nor_does_one_among_many_bounded_unknowns(share):
+    rng = np.random.default_rng(0)
+    wish, spring = rng.normal(size=80), rng.normal(size=80) * (rng.random(80) < share)
+    answer, stiff = wish.clip(0, 0.7), 1e10 * np.outer(spring, spring)
+    problem = Equation(Affine(stiff + np.eye(80), -wish - stiff @ answer), Box(0, 0.7))
+    middle = np.full(80, 0.35)
+    wrong = middle + spring * (spring @ (answer - middle)) / (spring @ spring)
+    assert check_solution(problem, answer)
+    assert "very large terms" in check_solution(problem, wrong).notes[-1]

@@ -20,7 +20,10 @@ WEAK, MOST_PROBES = 0.02, 4
 def may_be_stiff(changes: Matrix) -> bool:
     """Whether the changes under some moves, a column for each, are all but dependent."""
     changes = changes[:, changes.any(axis=0)]
-    return bool(changes.size and np.linalg.cond(changes / _largest(changes, 1)) > GAP)
+    if not changes.size:
+        return False
+    # With few moves, rows that no stiff term reaches would hide the others once they are scaled.
+    return bool(max(map(np.linalg.cond, (changes, changes / _largest(changes, 1)))) > GAP)
 
 
 def soft_residual(
