@@ -347,7 +347,7 @@ def test_nor_does_one_among_many_bounded_unknowns(share):
     wish, spring = rng.normal(size=80), rng.normal(size=80) * (rng.random(80) < share)
     answer, stiff = wish.clip(0, 0.7), 1e10 * np.outer(spring, spring)
     problem = Equation(Affine(stiff + np.eye(80), -wish - stiff @ answer), Box(0, 0.7))
-    middle = np.full(80, 0.35)
+    middle = np.where(spring, 0.35, answer)  # only the rows that the spring reaches are wrong
     wrong = middle + spring * (spring @ (answer - middle)) / (spring @ spring)
     assert check_solution(problem, answer)
     assert "very large terms" in check_solution(problem, wrong).notes[-1]
