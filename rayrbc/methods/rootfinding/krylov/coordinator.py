@@ -10,7 +10,7 @@ from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.coordinator import HIGHEST_SHOWN
 from rayrbc.methods.rootfinding.gauge import Gauge
-from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, Ladder, rungs_for
+from rayrbc.methods.rootfinding.krylov.ladder import A_SOLVE, WORK_OF_A_ROUND, Ladder, rungs_for
 from rayrbc.methods.rootfinding.krylov.least_squares import (
     Solver,
     direct_solver,
@@ -215,7 +215,7 @@ class KrylovCoordinator(Coordinator):
         if not self.setup.tol or self.ladder.paces.any() or self.rival:
             return False
         price = space.price_of_factors()
-        if price.is_exact and price.work < DEAR * steps * space.entries:
+        if price.is_exact and price.work < DEAR * steps * (space.entries + WORK_OF_A_ROUND):
             return False
         return self._fit(iterative_solver(space, self.is_symmetric, steps), 0.0)
 
