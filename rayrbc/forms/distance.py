@@ -18,7 +18,6 @@ from rayrbc.pieces.operators.soft_residual import ONLY_ROUNDING, may_be_stiff, s
 from rayrbc.protocol import Judgement
 
 FEW_UNKNOWNS, GMRES_STEPS = 30, 5  # up to which a Newton step is exact; and its steps beyond that
-MOST_UNKNOWNS = 200  # for the soft terms' residual, whose cost grows with their cube
 NEWTON_STEPS = 10  # the later ones follow only a long first one
 EXCUSED = 1e4  # the condition number by which the distance to that point is divided
 
@@ -50,7 +49,7 @@ def checked_for_distance(
         distance = _to_a_better_point(judgement.error, x, judge, watched, inside, backward)
     finding = f"a point {distance:.0%} away from x fits better"
     with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
-        if seen and not distance and x.size <= MOST_UNKNOWNS:
+        if seen and not distance:
             values, *probed = seen[: x.size + 3]
             if may_be_stiff(np.transpose(probed) - values[:, None]):
                 distance = min(soft_residual(x, values, forward, inside, backward), 1.0)

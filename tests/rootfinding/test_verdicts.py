@@ -341,12 +341,13 @@ def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
 
 
+@pytest.mark.parametrize("size", [80, 500])
 @pytest.mark.parametrize("share", [0.3, 1.0])
-def test_nor_does_one_among_many_bounded_unknowns(share):
+def test_nor_does_one_among_many_bounded_unknowns(share, size):
     rng = np.random.default_rng(0)
-    wish, spring = rng.normal(size=80), rng.normal(size=80) * (rng.random(80) < share)
+    wish, spring = rng.normal(size=size), rng.normal(size=size) * (rng.random(size) < share)
     answer, stiff = wish.clip(0, 0.7), 1e10 * np.outer(spring, spring)
-    problem = Equation(Affine(stiff + np.eye(80), -wish - stiff @ answer), Box(0, 0.7))
+    problem = Equation(Affine(stiff + np.eye(size), -wish - stiff @ answer), Box(0, 0.7))
     middle = np.where(spring, 0.35, answer)  # only the rows that the spring reaches are wrong
     wrong = middle + spring * (spring @ (answer - middle)) / (spring @ spring)
     assert check_solution(problem, answer)

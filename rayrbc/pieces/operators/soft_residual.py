@@ -4,6 +4,8 @@ A tiny move changes the stiff terms by any amount, as if they were constraints w
 What is left of the residual under the best such move has to be small beside the soft terms.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector
@@ -15,6 +17,7 @@ GAP = 1e5  # between two singular values, above which the larger ones belong to 
 GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
 # A probe whose effect is below this share of the others' is made again, and longer.
 WEAK, MOST_PROBES = 0.02, 4
+MOST_COORDINATES, RANDOM_MOVES = 200, 30  # that are moved one by one; the moves among more
 
 
 def may_be_stiff(changes: Matrix) -> bool:
@@ -26,36 +29,72 @@ def may_be_stiff(changes: Matrix) -> bool:
     return bool(max(map(np.linalg.cond, (changes, changes / _largest(changes, 1)))) > GAP)
 
 
+class Split(NamedTuple):
+    """The Jacobian's stiff part, with its rows and the unknowns in these units."""
+
+    rows: Vector
+    units: Vector
+    directions: Matrix  # orthonormal, in which the stiff terms change the values
+    slopes: Vector  # along those
+    soft: float  # the slope of the other terms
+    rounding: float  # of the values
+
+
 def soft_residual(
     x: Vector, values: Vector, forward: Map, inside: Map, backward: Backward | None
 ) -> float:
-    """How far a step that suits the soft terms moves `x`, as a share of it; 0 without stiff ones.
-
-    It takes an evaluation for each unknown, and a few more for those near zero.
-    """
+    """How far a step that suits the soft terms moves `x`, as a share of it; 0 if none is stiff."""
     from scipy.optimize import least_squares  # slow to import, and seldom needed
 
+    split = _by_coordinates if x.size <= MOST_COORDINATES else _by_random_moves
+    if not (found := split(x, values, forward, inside)):
+        return 0.0
+    rows, units, directions, slopes, soft, rounding = found
+
+    def moves(multipliers: Vector, slope: float) -> Vector:
+        """That of a forward-backward step that suits this slope, and then the tiny one."""
+        move = values / rows / slope + directions @ multipliers
+        if backward:
+            move = (x - backward(x - units * move, units / rows / slope)) / units
+        return np.append(move, slope * multipliers / slopes)
+
+    pull = np.zeros(slopes.size)
+    for slope in np.geomspace(slopes[0], soft, 1 + round(np.emath.logn(GROWTH, slopes[0] / soft))):
+        fit = least_squares(moves, pull / slope, method="lm", args=(slope,))
+        pull = slope * fit.x
+    return float(max(np.abs(fit.fun).max() - rounding / soft, 0.0) / np.abs(x / units).max())
+
+
+def _by_coordinates(x: Vector, values: Vector, forward: Map, inside: Map) -> Split | None:
+    """From the whole Jacobian, in any units of its rows and columns."""
     probes, changes = _differences(x, values, forward, inside)
     rows = _largest(changes, 1)
     columns = _largest(changes / rows, 0)
     directions, slopes, _ = np.linalg.svd(changes / rows / columns)
-    gaps = np.flatnonzero((slopes[:-1] > GAP * slopes[1:]) & (slopes[1:] > ONLY_ROUNDING))
-    if not gaps.size:
-        return 0.0
-    stiff, units, rows = gaps[0] + 1, probes / columns.ravel(), rows.ravel()
+    if not (count := _stiff_count(slopes, ONLY_ROUNDING)):
+        return None
+    stiff = directions[:, :count], slopes[:count]
+    return Split(rows.ravel(), probes / columns.ravel(), *stiff, slopes[count], ONLY_ROUNDING)
 
-    def moves(multipliers: Vector, slope: float) -> Vector:
-        """That of a forward-backward step that suits this slope, and then the tiny one."""
-        move = values / rows / slope + directions[:, :stiff] @ multipliers
-        if backward:
-            move = (x - backward(x - units * move, units / rows / slope)) / units
-        return np.append(move, slope * multipliers / slopes[:stiff])
 
-    pull, soft = np.zeros(stiff), slopes[stiff]
-    for slope in np.geomspace(slopes[0], soft, 1 + round(np.emath.logn(GROWTH, slopes[0] / soft))):
-        fit = least_squares(moves, pull / slope, method="lm", args=(slope,))
-        pull = slope * fit.x
-    return float(max(np.abs(fit.fun).max() - ONLY_ROUNDING / soft, 0.0) / np.abs(x / units).max())
+def _by_random_moves(x: Vector, values: Vector, forward: Map, inside: Map) -> Split | None:
+    """It finds fewer stiff terms than there are moves, if they are large in the user's units."""
+    units, rng = WIDE * (np.abs(x) + np.median(np.abs(x[x != 0]))), np.random.default_rng(0)
+    points = (inside(x + units * rng.uniform(-1, 1, x.size)) for _ in range(RANDOM_MOVES))
+    changes = np.array([forward(point) - values for point in points]).T
+    _, sizes, mixtures = np.linalg.svd(changes, full_matrices=False)
+    if not (count := _stiff_count(sizes, ROUNDING * sizes[0])):
+        return None
+    rows = _largest(changes @ mixtures[count:].T, 1)
+    directions, slopes, _ = np.linalg.svd(changes @ mixtures[:count].T / rows, full_matrices=False)
+    rounding = ONLY_ROUNDING * float(np.abs(changes / rows).max())
+    return Split(rows.ravel(), units, directions, slopes, 1.0, rounding)
+
+
+def _stiff_count(slopes: Vector, rounding: float) -> int:
+    """How many singular values lie above the first gap; 0 without one."""
+    gaps = np.flatnonzero((slopes[:-1] > GAP * slopes[1:]) & (slopes[1:] > rounding))
+    return int(gaps[0]) + 1 if gaps.size else 0
 
 
 def _differences(x: Vector, values: Vector, forward: Map, inside: Map) -> tuple[Vector, Matrix]:
