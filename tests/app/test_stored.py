@@ -18,7 +18,7 @@ from tests.promises.cases import STORED
 from tests.promises.store import HOME
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "second-release"])
 def released(request, tmp_path):
     """What a release's command left, as if it had been typed in the test's folder."""
     shutil.copytree(STORED / request.param / "command", tmp_path, dirs_exist_ok=True)

@@ -212,3 +212,31 @@ SECOND_CASES = {
 }
 # Those that came with each format of checkpoints. A later format stores the earlier cases too.
 CASES = FIRST_CASES | SECOND_CASES
+
+PLAIN = {"adaptive": False}
+PLAIN_SPLITTING = {"resolvent_step": 2.0, "restart": False}
+PLAIN_DUALS = {"dual_step": 2.0**-6, "scale": False, "restart": False}
+# With nothing but the paper's recurrence, whose state a later release has to take over whole.
+RECURRENCES = {
+    "plain_arcog": Case(game, methods.ARCOG(**PLAIN), "uniform", 9),
+    "plain_arbc": Case(game, methods.ARBC(**PLAIN), "nice", 9),
+    "plain_rcog": Case(game, methods.RCOG(**PLAIN), "uniform", 9),
+    "plain_og": Case(game, methods.OG(**PLAIN), rounds=5),
+    "plain_halpern": Case(game, methods.Halpern(**PLAIN), rounds=5),
+    "plain_sboe": Case(game, methods.SBOE(**PLAIN), "uniform", 9),
+    "plain_rcfa": Case(game, methods.RCFA(**PLAIN), "nice", 9),
+    "plain_acfeddr": Case(federated, methods.AcFedDR(schedule="arcog", **PLAIN_SPLITTING), "nice"),
+    "plain_accfeddr": Case(federated, methods.AcFedDR(schedule="arbc", **PLAIN_SPLITTING), "nice"),
+    "plain_fedog": Case(federated, methods.FedOG(step=2.0**-6, optimism=0.25), "nice"),
+    "plain_fedavg": Case(federated, methods.FedAvg(step=2.0**-4, local_steps=2), "nice"),
+    "plain_rbcd": Case(poisson, methods.RBCD(constants="paper"), "uniform", 9),
+    "plain_arbcd": Case(poisson, methods.ARBCD(constants="paper", restart=False), "uniform", 9),
+    "plain_primal_dual": Case(program, methods.PrimalDual(**PLAIN_DUALS), "uniform", 30),
+    "plain_primal_dual_accelerated": Case(
+        lambda: program(1.0), methods.AcceleratedPrimalDual(**PLAIN_DUALS), "nice", 30
+    ),
+}
+CASES |= RECURRENCES | {
+    "arcog_sweeps": Case(game, "arcog", "full", rounds=3, mode="sweeps"),
+    "acfeddr_damped": Case(federated, methods.AcFedDR(damping=10.0), "nice"),
+}

@@ -21,7 +21,7 @@ RUN = ("problem=minimax", "problem.dimension=24", "problem.blocks=6", "stop.max_
 
 
 def store_checkpoints(folder):
-    """A checkpoint for each case, and its `x` at that round and a few rounds later."""
+    """A checkpoint for each case, and its `x` and any `y` at that round and a few rounds later."""
     folder.mkdir(parents=True)
     points = {}
     for name, case in CASES.items():
@@ -31,6 +31,8 @@ def store_checkpoints(folder):
             further = case.rounds + FURTHER
             later = case.run(tol=0, max_iterations=further, checkpoint=scratch, resume=True)
         points[name] = np.stack([stored.x, later.x])
+        if "y" in stored.solution:
+            points[f"{name}.y"] = np.stack([stored.solution["y"], later.solution["y"]])
     np.savez_compressed(folder.with_name("points.npz"), **points)
 
 
