@@ -19,7 +19,7 @@ from benchmarks.workloads import WORKLOADS
 from rayrbc import Engine
 from rayrbc.engines import session
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.ray.packing import pack
+from rayrbc.engines.packing import pack
 from rayrbc.engines.team import LocalTeam
 from rayrbc.run.solver import method_named
 

@@ -34,7 +34,7 @@ def echoing_workers():
 
 
 def by_calls():
-    team = CallingTeam(echoing_workers())
+    team = CallingTeam(echoing_workers(), Device())
     return lambda message: team.ask(Shard.update, message, None)
 
 
@@ -42,7 +42,7 @@ def by_link():
     workers, listener, secret = echoing_workers(), Listener(None), secrets.token_bytes(32)
     for at, worker in enumerate(workers):
         worker.join.remote(listener.address, secret, at)
-    team = LinkedTeam(listener.admit(2, secret))
+    team = LinkedTeam(listener.admit(2, secret), Device())
     serving = [worker.serve.remote(True) for worker in workers]
     return lambda message, held=(workers, serving): team.ask(Shard.update, message, None)
 

@@ -13,7 +13,7 @@ from .core.errors import InputError as InputError
 from .core.result import Progress as Progress
 from .core.result import Result as Result
 from .engines.settings import Engine as Engine
-from .methods.own.method import BlockMethod as BlockMethod
+from .forms.blocks.method import BlockMethod as BlockMethod
 from .run.path import solve_path as solve_path
 from .run.solver import solve as solve
 

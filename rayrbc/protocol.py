@@ -2,7 +2,8 @@
 
 A coordinator holds a small shared quantity. Shards own consecutive blocks. In a round the
 coordinator announces a message, the owners of the sampled blocks update them and reply, and the
-coordinator absorbs the replies.
+coordinator absorbs the replies. A method that moves all blocks at once is an `Iteration`: plain
+sequential code over sharded vectors.
 
 Messages and replies hold host arrays. The receiver must not change them, and must copy what it
 keeps: in one process they are shared, and through Ray they are read-only.
@@ -31,6 +32,7 @@ from rayrbc.core.blocks import shares
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result, Tables
 from rayrbc.core.saved import Saved, keys
+from rayrbc.linalg.sharded import Communicator
 from rayrbc.samplings.distributions import Sampling, Uniform
 from rayrbc.samplings.rounds import Rounds
 from rayrbc.samplings.stream import Sampler
@@ -116,6 +118,12 @@ class Team(ABC):
 
     size: int
     threads = 1  # that the coordinator may use while the shards wait: theirs, on its machine
+    communicator: Communicator
+
+    @property
+    @abstractmethod
+    def shards(self) -> Any:
+        """The shards as one sharded value, on which `linalg.sharded` works."""
 
     @abstractmethod
     def ask_each(
@@ -148,7 +156,7 @@ class Team(ABC):
         """Absorb the updates that are under way, and have none begin during this review."""
 
 
-class Shard(ABC):
+class Shard:
     """The owner of some blocks. It is pickled to its worker, so it holds only its own data.
 
     `saved` lists what a checkpoint keeps: arrays whose first axis runs over the shard's blocks or
@@ -160,28 +168,33 @@ class Shard(ABC):
     device = Device()
     threads = 1  # that compiled code may use here
 
-    def load(self) -> None:  # noqa: B027
+    def load(self) -> None:
         """Runs once in the worker, after `device` and `threads` are set: read and `put` data."""
 
     def with_its_data(self) -> Self:
         """For a worker whose `load` raised `FileNotHere`: a shard that needs no file, if it can."""
         return self
 
-    @abstractmethod
     def update(self, message: Any, blocks: Indices) -> Any:
         """Update the given blocks (global numbers, sorted, all owned here) and reply."""
+        raise NotImplementedError
 
 
 class Coordinator(ABC):
     """The holder of the shared quantity. It is pickled to the driver, so it holds no shard's data.
 
-    `saved` names the attributes that a checkpoint keeps: host arrays, numbers or booleans, with
-    dots for nested ones. With the shards' they must fix the rest of the run. To resume, the engine
-    calls `begin`, sets these attributes, and calls `resumed`.
+    `saved` names the attributes that a checkpoint keeps: whole or sharded arrays, numbers or
+    booleans, with dots for nested ones. With the shards' they must fix the rest of the run. To
+    resume, the engine calls `begin`, sets these attributes, and calls `resumed`.
     """
 
     saved: Saved = keys()
     team: Team  # set by the engine before `begin`
+    is_server = True
+    """If not, every worker may run a copy, so that sums need not pass through the driver actor.
+
+    The copies have to stay in step, so none may go by the clock or by unseeded random numbers.
+    """
     can_diverge = True  # if so, the engine has each best point kept, to hand back on a failure
     reviews_beside_updates = False
     """Under `async`: whether replies may be absorbed while a review waits for an answer."""
@@ -201,13 +214,24 @@ class Coordinator(ABC):
         """Between 1 and `most` rounds, from number `iteration` on. Asking changes nothing."""
         return self.sampler.rounds(iteration, most)
 
-    @abstractmethod
     def announce(self, worker: int, blocks: Indices) -> Any:
         """The message for a shard that is about to update `blocks`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def absorb(self, replies: list[Reply]) -> None:
         """End a round. The replies come in block order; a round may have none."""
+        raise NotImplementedError
+
+    def run_round(self, blocks: Indices) -> None:
+        """A synchronous round. Where the replies just add up, a `total` of them sends less."""
+        cuts = blocks.searchsorted([0, *(owned.stop for owned in self.setup.owned)]).tolist()
+        calls = {}
+        for worker in range(self.team.size):
+            if len(own := blocks[cuts[worker] : cuts[worker + 1]]):
+                calls[worker] = (self.announce(worker, own), own)
+        values = self.answers_in_hand() or self.team.ask_each(Shard.update, calls)
+        answers = zip(calls.items(), values, strict=True)
+        self.absorb([Reply(worker, own, value) for (worker, (_, own)), value in answers])
 
     def answers_in_hand(self) -> list[Any] | None:
         """The called shards' replies to this synchronous round, if a review has fetched them."""
@@ -263,6 +287,21 @@ class Coordinator(ABC):
         return None
 
 
+class Iteration(Coordinator):
+    """A method whose every round moves all blocks, written over sharded vectors."""
+
+    is_server = False
+
+    @abstractmethod
+    def step(self) -> None:
+        """One round."""
+
+    def run(self, rounds: int) -> None:
+        """So many rounds, which a compiled loop may take over."""
+        for _ in range(rounds):
+            self.step()
+
+
 class Problem(ABC):
     """What every family's problem tells the solver."""
 
@@ -273,6 +312,7 @@ class Problem(ABC):
     default_method: str
     default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
+    rounds: ClassVar[str] = ""  # the module whose `split` runs a `BlockMethod` on this form
 
     report: Callable[[Result], Result] | None = None
     """Adds what only the user's process knows to a result: names, and scores on test samples."""

@@ -1,10 +1,10 @@
 """What a `BlockMethod` sees of a block and of the whole problem, for each form."""
 
-from rayrbc.methods.own.composite import CompositeBlock, CompositeView
-from rayrbc.methods.own.constrained import ConstrainedBlock, ConstrainedView
-from rayrbc.methods.own.equation import EquationBlock, EquationView
-from rayrbc.methods.own.federated import FederatedBlock, FederatedView
-from rayrbc.methods.own.state import State
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.composite.rounds import CompositeBlock, CompositeView
+from rayrbc.forms.constrained.rounds import ConstrainedBlock, ConstrainedView
+from rayrbc.forms.equation.rounds import EquationBlock, EquationView
+from rayrbc.forms.federated.rounds import FederatedBlock, FederatedView
 
 __all__ = [
     "CompositeBlock",

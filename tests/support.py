@@ -1,6 +1,8 @@
 """Helpers that tests of every family share."""
 
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import array_api_strict as strict
 import numpy as np
@@ -85,3 +87,10 @@ def has_gpu():
 
 
 needs_gpu = pytest.mark.skipif(not has_gpu(), reason="needs CuPy and a GPU")
+
+
+@contextmanager
+def through_the_driver():
+    """Keeps a simulated run's coordinator apart from its shards, so that all between is pickled."""
+    with mock.patch("rayrbc.engines.peers.is_replicated", return_value=False):
+        yield

@@ -86,6 +86,8 @@ class Result:
     """The shares of the time spent computing, waiting and coordinating, and the bytes a round."""
     tables: Tables = field(default_factory=dict, repr=False)
     """A linear model's `coefficients` and `predictions`, as `pandas.DataFrame` takes them."""
+    algorithm: str = ""
+    """The name of the method that ran."""
 
     @property
     def x(self) -> NDArray[Any]:

@@ -1,13 +1,13 @@
 """Rounds without a barrier, and reviews that keep the quick workers busy meanwhile."""
 
 import math
-import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices
+from rayrbc.engines.remote import RemoteCommunicator
 from rayrbc.engines.rounds import Runner
 from rayrbc.engines.team import MeteredTeam
 from rayrbc.protocol import Action, Coordinator, Reply, Shard, Team
@@ -34,6 +34,9 @@ class Asynchronous(Runner, Team):
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         super().__init__(coordinator, team)
         coordinator.team, self.size, self.threads = self, team.size, team.threads
+        self.communicator = team.communicator
+        if isinstance(self.communicator, RemoteCommunicator):
+            self.communicator.team = self
         self.bound = coordinator.setup.staleness
         self.cursors: list[int] = []
         self.idle = list(range(team.size))
@@ -45,13 +48,17 @@ class Asynchronous(Runner, Team):
         self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
         self.allow(0, 0)
 
+    @property
+    def shards(self) -> Any:
+        return self.team.shards
+
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         self.cursors = self.cursors or [iteration] * self.size
         self.coordinator.sampler.readers = 2 * self.size
         self.allow(most, updates)
         while True:
             self._start_updates(self.idle)
-            if not self._may_start() or (self._rounds and time.perf_counter() > deadline):
+            if not self._may_start() or (self._rounds and self.team.clock() > deadline):
                 return self.made()
             self._absorb(*self._next_answer())
 
@@ -112,7 +119,7 @@ class Asynchronous(Runner, Team):
             message = self.coordinator.announce(worker, blocks)
             self.is_in_a_round = False
             self.team.send(worker, Shard.update, message, blocks)
-            self.pending[worker] = Update(blocks, self.absorbed, time.perf_counter())
+            self.pending[worker] = Update(blocks, self.absorbed, self.team.clock())
             self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
 
     def _next_answer(self) -> tuple[int, Any]:
@@ -127,7 +134,7 @@ class Asynchronous(Runner, Team):
 
     def _absorb(self, worker: int, value: Any) -> None:
         blocks, absorbed, began = self.pending.pop(worker)
-        self.busy[worker] += time.perf_counter() - began
+        self.busy[worker] += self.team.clock() - began
         self.replies[worker] += 1
         self.updates[worker] += len(blocks)
         self.observed.append(staleness := self.absorbed - absorbed)

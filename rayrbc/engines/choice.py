@@ -16,6 +16,8 @@ WORK_FOR_ACTORS = 1e8  # below this, rounds of one block are far quicker within 
 
 def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> Cores:
     tiny = 0 < problem.work < WORK_FOR_THREADS
+    if engine.name == "simulated":
+        return Cores(False, engine.workers or usable_cpus(), engine.threads or 1, is_simulated=True)
     if not takes_ray(engine):
         threads = engine.threads or (1 if tiny else default_threads())
         return Cores(False, min(engine.workers or 1, problem.blocks), threads)
@@ -42,6 +44,10 @@ def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> C
 
 
 def open_session(engine: Engine, cores: Cores) -> Session:
+    if cores.is_simulated:
+        from rayrbc.engines.simulated import SimulatedSession
+
+        return SimulatedSession(engine, cores)
     if not cores.on_ray:
         return LocalSession(cores)
     from rayrbc.engines.ray.session import RaySession

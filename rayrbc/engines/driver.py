@@ -1,6 +1,5 @@
 """The driver runs a coordinator against its team, in the user's process or in the driver actor."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,11 +11,11 @@ from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.engines.asynchronous import Asynchronous
 from rayrbc.engines.referee import Referee
-from rayrbc.engines.rounds import Runner, Sweeps, Synchronous
+from rayrbc.engines.rounds import AllBlocks, Runner, Sweeps, Synchronous
 from rayrbc.engines.state import State, assign, collect, prefixed, under
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
-from rayrbc.protocol import Answer, Coordinator, Measurement, Solution
+from rayrbc.protocol import Answer, Coordinator, Iteration, Measurement, Solution
 
 RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}
 
@@ -51,7 +50,10 @@ class Driver:
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         coordinator.team = team
         self.coordinator, self.team = coordinator, team
-        self.runner = RUNNERS[coordinator.setup.mode](coordinator, team)
+        runner = (
+            AllBlocks if isinstance(coordinator, Iteration) else RUNNERS[coordinator.setup.mode]
+        )
+        self.runner = runner(coordinator, team)
         self.referee = Referee(coordinator)
         self.iterations = self.updates = self.until_review = 0
         self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
@@ -71,18 +73,19 @@ class Driver:
 
     def advance(self, stretch: Stretch) -> tuple[list[Report], Usage]:
         """A report for each review, and one more if the stretch ends between two."""
-        began, first, self._off_clock = time.perf_counter(), self.iterations, 0.0
-        usage = self.team.usage = Usage()
+        began, first, self._off_clock = self.team.clock(), self.iterations, 0.0
+        self.team.usage = Usage()
         reports: list[Report] = []
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported, not warned of
             while not reports or self._runs_on(stretch, reports[-1]):
                 report = self._next_report(stretch, began + stretch.seconds)
-                seconds = time.perf_counter() - began
+                [seconds] = self.team.agreed(self.team.clock() - began)
                 reports.append(replace(report, seconds=seconds, off_clock=self._off_clock))
             if self._has_moved_on:
                 self.runner.settle()
-                seconds = time.perf_counter() - began
+                seconds = self.team.clock() - began
                 reports.append(replace(reports[-1], measurement=None, seconds=seconds))
+        usage = self.team.usage_of_all()
         usage.rounds, usage.seconds = self.iterations - first, seconds - self._off_clock
         self.team.usage = Usage()
         return reports, usage
@@ -103,7 +106,7 @@ class Driver:
             self.updates += made
             self.until_review -= rounds
             if self.until_review > 0 and (
-                self._has_spent(stretch) or time.perf_counter() > deadline
+                self._has_spent(stretch) or self.team.agreed(self.team.clock() - deadline)[0] > 0
             ):
                 self.runner.settle()
                 self._has_moved_on = False
@@ -139,9 +142,9 @@ class Driver:
 
     def _report(self, measurement: Measurement, review_at: int | None = None) -> Report:
         measurement = self.referee.checked(measurement, review_at)
-        began = time.perf_counter()
+        began = self.team.clock()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
-        self._off_clock += time.perf_counter() - began
+        self._off_clock += self.team.clock() - began
         return Report(self.iterations, self.updates, replace(measurement, metrics=metrics))
 
     def solution(self) -> Solution:
@@ -160,7 +163,7 @@ class Driver:
 
     def _own_state(self) -> State:
         own = collect(self, self.saved, Device())
-        shared = collect(self.coordinator, self.coordinator.saved, Device())
+        shared = collect(self.coordinator, self.coordinator.saved, self.team.communicator.device)
         return prefixed("driver", own) | prefixed("coordinator", shared)
 
     def restore(self, state: State) -> None:
@@ -178,5 +181,6 @@ class Driver:
                 part[key] = piece
         self.team.ask_each(ShardHost.import_state, {at: (part,) for at, part in enumerate(parts)})
         assign(self, self.saved, under("driver", state), Device())
-        assign(self.coordinator, self.coordinator.saved, under("coordinator", state), Device())
+        device = self.team.communicator.device
+        assign(self.coordinator, self.coordinator.saved, under("coordinator", state), device)
         self.coordinator.resumed()

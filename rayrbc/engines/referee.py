@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from rayrbc.core.plateau import Plateau
 from rayrbc.protocol import Coordinator, Judgement, Measurement, Solution
+from rayrbc.solvers.stalls import StallWatch
 
 PATIENCE = 100  # refused reviews without a gain, at least; and twice the rounds up to the last gain
 COUNTED_OUT = "max_passes", "max_iterations"
@@ -21,7 +21,7 @@ class Referee:
     def __init__(self, coordinator: Coordinator) -> None:
         self.coordinator, self.tol = coordinator, coordinator.setup.tol
         self.best: Measurement | None = None
-        self.refusals, self.gained_at = Plateau(PATIENCE, ratio=0.0), 0
+        self.refusals, self.gained_at = StallWatch(PATIENCE, ratio=0.0), 0
         self.judged: tuple[Solution, Judgement] | None = None  # at the last measurement
 
     def checked(self, measurement: Measurement, review_at: int | None) -> Measurement:
@@ -49,7 +49,7 @@ class Referee:
         return replace(measurement, residual=residual)
 
     def _is_stuck(self, error: float, rounds: int) -> bool:
-        stuck = self.refusals.is_reached(error)
+        stuck = self.refusals.is_stalled(error)
         if self.refusals.last_gain == self.refusals.looks:
             self.gained_at = rounds
         return stuck and rounds >= 3 * self.gained_at

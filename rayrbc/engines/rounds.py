@@ -1,13 +1,16 @@
-"""What runs rounds, and the two ways with a barrier: synchronous, and as local sweeps."""
+"""What runs rounds, and the ways with a barrier: sampled blocks, all blocks, and local sweeps."""
 
-import time
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices
 from rayrbc.engines.team import LocalTeam, MeteredTeam
-from rayrbc.protocol import Coordinator, Reply, Shard
+from rayrbc.protocol import Coordinator, Iteration, Shard
+from rayrbc.samplings.rounds import Rounds
+
+GROWTH = 8  # of the number of rounds between two looks at the clock
 
 
 class Runner(ABC):
@@ -16,6 +19,7 @@ class Runner(ABC):
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
         self.owned = coordinator.setup.owned
+        self._last = math.inf, 0  # the seconds of a round, and the rounds, when last timed
 
     @abstractmethod
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
@@ -23,6 +27,15 @@ class Runner(ABC):
 
         It ends by `most` rounds or `updates` block updates, and soon after `deadline`.
         """
+
+    def _in_time(self, run: Callable[[int], object], most: int, deadline: float) -> int:
+        """Run as many rounds as are likely to fit, without a look at the clock between them."""
+        clock, (seconds, count) = self.team.clock, self._last
+        late, seconds = self.team.agreed(clock() - deadline, seconds)
+        count, began = int(max(1, min(most, GROWTH * count, -late / seconds))), clock()
+        run(count)
+        self._last = (clock() - began) / count + 1e-9, max(count, self._last[1])
+        return count
 
     def allow(self, rounds: float, updates: float) -> None:  # noqa: B027
         """Let so many more begin while the coordinator waits for its questions' answers."""
@@ -52,37 +65,45 @@ class Synchronous(Runner):
 
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         super().__init__(coordinator, team)
-        self.bounds = np.array([0, *(blocks.stop for blocks in self.owned)])
-        alone = isinstance(team, LocalTeam) and team.size == 1 and coordinator.setup.device.on_host
-        self.only_shard = team.hosts[0].shard if alone and isinstance(team, LocalTeam) else None
+        alone = isinstance(team.shards, Shard) and coordinator.setup.device.on_host
+        self.only_shard = team.shards if alone else None
 
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         rounds = self.coordinator.draw(iteration, most)
         if len(rounds.blocks) > updates:
             rounds = rounds.between(0, int(np.searchsorted(rounds.starts, updates)))
-        began = time.perf_counter()
+        began = self.team.clock()
         if self.only_shard is not None and self.coordinator.run_compiled(self.only_shard, rounds):
-            self.team.usage.count_local(time.perf_counter() - began)
+            self.team.usage.count_local(self.team.clock() - began)
             return len(rounds), len(rounds.blocks)
-        done = 0
-        for blocks in rounds:
-            self._round(blocks)
-            done += 1
-            if time.perf_counter() > deadline:
-                break
+        if self.team.is_replicated:  # the copies' clocks would tell them apart
+            done = self._in_time(
+                lambda count: self._run(rounds.between(0, count)), len(rounds), deadline
+            )
+        else:
+            done = self._run(rounds, deadline)
         return done, int(rounds.starts[done])
 
-    def _round(self, blocks: Indices) -> None:
-        cuts = blocks.searchsorted(self.bounds).tolist()
-        calls = {}
-        for worker in range(self.team.size):
-            if len(own := blocks[cuts[worker] : cuts[worker + 1]]):
-                calls[worker] = (self.coordinator.announce(worker, own), own)
-        values = self.coordinator.answers_in_hand() or self.team.ask_each(Shard.update, calls)
-        answers = zip(calls.items(), values, strict=True)
-        self.coordinator.absorb(
-            [Reply(worker, own, value) for (worker, (_, own)), value in answers]
-        )
+    def _run(self, rounds: Rounds, deadline: float = math.inf) -> int:
+        for done, blocks in enumerate(rounds, 1):
+            self.coordinator.run_round(blocks)
+            if self.team.clock() > deadline:
+                return done
+        return len(rounds)
+
+
+class AllBlocks(Runner):
+    """The rounds of an `Iteration`."""
+
+    coordinator: Iteration
+
+    def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
+        blocks, team, began = self.coordinator.sampler.blocks, self.team, self.team.clock()
+        counted = team.usage.computing
+        done = self._in_time(self.coordinator.run, math.ceil(min(most, updates / blocks)), deadline)
+        if isinstance(team, LocalTeam):  # which does not time the work on sharded values
+            team.usage.count_local(team.clock() - began - (team.usage.computing - counted))
+        return done, done * blocks
 
 
 class Sweeps(Runner):

@@ -1,5 +1,6 @@
 """What the loop needs of an engine, and the local engine."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,10 @@ class Session(ABC):
 
     workers: int
     is_remote = False  # if so, processes may be lost, and calls to the driver are dear
+    slowdown = 1  # the most seconds that may really pass while `clock` counts one
+
+    def clock(self) -> float:
+        return time.perf_counter()
 
     @property
     @abstractmethod

@@ -12,7 +12,7 @@ class Engine:
     """The settings of an engine. In `sync` mode none of them changes the iterates."""
 
     name: str = "auto"
-    """`local`, `ray`, or `auto`: Ray when a cluster, workers or a mode are named."""
+    """`local`, `ray`, `simulated`, or `auto`: Ray when a cluster, workers or a mode are named."""
     workers: int | None = None
     """The number of shards: actors on Ray (by default one a CPU), else parts of this process."""
     address: str | None = None
@@ -34,9 +34,13 @@ class Engine:
     """How long to wait for CPUs and GPUs. Raise it for a cluster that has to grow first."""
     threads: int | None = None
     """Of each worker, or of the local engine; by default its share of the usable cores."""
+    latency: float = 50e-6
+    """Under `simulated`, the seconds that a message takes one way."""
+    bandwidth: float = 25e9 / 8
+    """Under `simulated`, the bytes a second that each worker can send, and receive."""
 
     def __post_init__(self) -> None:
-        check_choice("engine", self.name, ("auto", "local", "ray"))
+        check_choice("engine", self.name, ("auto", "local", "ray", "simulated"))
         if self.mode is not None:
             check_choice("engine.mode", self.mode, ("sync", "sweeps", "async"))
         if not isinstance(self.device, Device):
@@ -50,6 +54,8 @@ class Engine:
         check_flags(balance=self.balance)
         check_count("engine.restarts", self.restarts, least=0)
         check_positive("engine.wait_seconds", self.wait_seconds)
+        check_positive("engine.latency", self.latency, or_zero=True)
+        check_positive("engine.bandwidth", self.bandwidth)
         check_positive("engine.gpus_per_worker", self.gpus_per_worker)
         if self.gpus_per_worker > 1:
             raise InputError("A worker uses one GPU, so engine.gpus_per_worker is at most 1.")
@@ -63,11 +69,16 @@ class Cores:
     workers: int
     threads: int  # of each
     in_one_actor: bool = False
+    is_simulated: bool = False
+
+    @property
+    def engine(self) -> str:
+        return "ray" if self.on_ray else "simulated" if self.is_simulated else "local"
 
     @property
     def side_by_side(self) -> int:
         """Local shards take turns."""
-        return self.workers if self.on_ray else 1
+        return 1 if self.engine == "local" else self.workers
 
 
 def takes_ray(engine: Engine) -> bool:
@@ -81,6 +92,7 @@ def takes_ray(engine: Engine) -> bool:
 def in_a_sweep(engine: Engine) -> Engine:
     """Unless workers or threads are asked for, whole runs side by side use the CPUs best."""
     alone = (engine.workers or 1) == 1 and engine.mode in (None, "sync")
+    alone = alone and engine.name != "simulated"
     return replace(engine, name="local" if alone else engine.name, threads=engine.threads or 1)
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.saved import Saved
+from rayrbc.linalg.sharded import Sharded, split_like, whole
 
 State: TypeAlias = dict[str, NDArray[Any]]
 
@@ -16,7 +17,7 @@ _ON_HOST = (np.ndarray, np.generic, int, float)
 
 def collect(owner: object, saved: Saved, device: Device) -> State:
     """Copies of the saved attributes, by their keys."""
-    values = {key: attrgetter(path)(owner) for key, path in saved.items()}
+    values = {key: whole(attrgetter(path)(owner)) for key, path in saved.items()}
     return {
         name: np.array(value if isinstance(value, _ON_HOST) else device.get(value))
         for name, value in values.items()
@@ -33,11 +34,11 @@ def assign(owner: object, saved: Saved, state: State, device: Device) -> None:
         path, _, last = attribute.rpartition(".")
         holder = attrgetter(path)(owner) if path else owner
         value = state[key].item() if state[key].ndim == 0 else np.array(state[key])
-        setattr(
-            holder,
-            last,
-            value if isinstance(getattr(holder, last), _ON_HOST) else device.put(value),
-        )
+        if isinstance(now := getattr(holder, last), Sharded):
+            value = split_like(now, value)
+        elif not isinstance(now, _ON_HOST):
+            value = device.put(state[key].copy())
+        setattr(holder, last, value)
 
 
 def prefixed(prefix: str, state: State) -> State:

@@ -11,7 +11,7 @@ class Usage:
     seconds: float = 0.0  # in all, as the driver sees them
     in_calls: float = 0.0  # the part for which the driver was in calls to its shards
     computing: float = 0.0  # the part for which the mean worker was at work
-    bytes: int = 0  # between the driver and its workers, both ways
+    bytes: int = 0  # of all messages
 
     def __add__(self, other: "Usage") -> "Usage":
         return Usage(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))

@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any
 
 from rayrbc.core.arrays import CudaDevice
+from rayrbc.core.fingerprint import is_ours
 from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Arrangement, Method, Problem
-from rayrbc.run.fingerprint import is_ours
 from rayrbc.samplings import distributions
 from rayrbc.samplings.distributions import Nice, Sampling
 
@@ -93,9 +93,7 @@ def arranged(
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
         usual = sampling or chosen.sampling or method.default_sampling(problem)
     cores = replace(cores, workers=min(cores.workers, problem.blocks))
-    engine = replace(
-        engine, name="ray" if cores.on_ray else "local", mode=engine.mode or chosen.mode
-    )
+    engine = replace(engine, name=cores.engine, mode=engine.mode or chosen.mode)
     return Arranged(problem, engine, usual, cores, chosen)
 
 
@@ -119,7 +117,7 @@ def _for_gpus(chosen: Arrangement, problem: Problem, method: Method, gpus: int) 
 
 
 def stored_arrangement(mode: str, choices: dict[str, Any]) -> Arrangement:
-    """The inverse of `Arranged.choices`. Format 1 made none."""
+    """The inverse of `Arranged.choices`."""
     name, size = choices.get("sampling"), choices.get("size")
     sampling = name and (Nice(size) if size else getattr(distributions, name)())
     return Arrangement(mode, sampling, choices.get("blocks"))

@@ -16,8 +16,8 @@ import numpy as np
 
 from rayrbc.core.errors import InputError
 from rayrbc.engines.state import State, prefixed, under
+from rayrbc.migrations.stored import FORMAT, Stored
 
-FORMAT = 2
 KEPT = 2
 MOST_ROWS_HELD = 1000
 
@@ -44,6 +44,11 @@ class Checkpoint:
     identity: dict[str, Any]
     choices: dict[str, Any]
     notes: list[str]
+
+    @property
+    def contents(self) -> Stored:
+        snapshot = self.snapshot
+        return Stored(snapshot.format, snapshot.state, snapshot.history, self.identity)
 
 
 @dataclass

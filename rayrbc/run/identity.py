@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from rayrbc.core.fingerprint import fingerprint
 from rayrbc.protocol import Method, Problem
 from rayrbc.run.checkpoint import Checkpoint
-from rayrbc.run.fingerprint import fingerprint
 from rayrbc.samplings.distributions import Sampling
 
 
@@ -29,13 +29,9 @@ class Identity:
         """The first aspect in which a checkpoint differs."""
         stored = checkpoint.identity
         if checkpoint.snapshot.format == 1:
-            from rayrbc.run.migrations import bregman  # the package imports every family
-            from rayrbc.run.migrations.digests import format_1_digest
+            from rayrbc.migrations.checkpoints import format_1_identity  # and so every family
 
-            own = {"problem": format_1_digest(self.problem)} | self._settings(format_1_digest)
-            differs = own["problem"] != stored["problem"]
-            if differs and bregman.gives_the_stored_values(self.problem, checkpoint.snapshot):
-                own["problem"] = stored["problem"]
+            own = format_1_identity(checkpoint.contents, self.problem, self._settings)
         else:
             own = self.aspects
         return next((name for name in own | stored if stored.get(name) != own.get(name)), None)

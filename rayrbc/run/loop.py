@@ -18,8 +18,9 @@ from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
 from rayrbc.engines.state import State
 from rayrbc.engines.usage import Usage
+from rayrbc.migrations.stored import FORMAT, Stored
 from rayrbc.protocol import Measurement
-from rayrbc.run.checkpoint import FORMAT, CheckpointFolder, Snapshot
+from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 
 log = logging.getLogger("rayrbc")
@@ -86,15 +87,16 @@ class Loop:
         self.history = list(self.snapshot.history) if self.snapshot else []
         self.saved_at = time.perf_counter()
         if self.setup_seconds is None:
-            self.setup_seconds = self.saved_at - self.called_at
+            self.setup_seconds = self.session.clock() - self.called_at
 
     def _upgraded(self, snapshot: Snapshot) -> State:
-        if snapshot.format == FORMAT:
+        if snapshot.format == FORMAT or not self.folder:
             return snapshot.state
-        from rayrbc.run.migrations import upgraded  # which imports every family
+        from rayrbc.migrations.checkpoints import upgraded  # and so every family
 
         plan, fresh = self.plan, self.session.call(Driver.state)
-        return upgraded(snapshot.state, fresh, plan.problem, plan.method, plan.setup)
+        stored = Stored(snapshot.format, snapshot.state, snapshot.history, self.folder.identity)
+        return upgraded(stored, fresh, plan.problem, plan.method, plan.setup)
 
     def _iterate(self, interrupt: threading.Event) -> Status:
         while True:
@@ -117,8 +119,8 @@ class Loop:
         iterations = self.limits.iterations
         if every := self.record_every:
             iterations = min(iterations, (self.report.iterations // every + 1) * every)
-        seconds = min(LONGEST_STRETCH, self.checkpoint_every, self.limits.seconds - self.seconds)
-        began = time.perf_counter()
+        pause = min(LONGEST_STRETCH, self.checkpoint_every) / self.session.slowdown
+        seconds, began = min(pause, self.limits.seconds - self.seconds), self.session.clock()
         if self.report.speeds and self.plan.rebalance(self.report.speeds):
             state = self.session.call(Driver.state)
             self._load()
@@ -129,7 +131,7 @@ class Loop:
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage
-        before, taken = self.seconds, time.perf_counter() - began
+        before, taken = self.seconds, self.session.clock() - began
         for self.report in passed:
             self.seconds = before + self.report.seconds - self.report.off_clock
             assert self.report.measurement
@@ -207,6 +209,7 @@ class Loop:
             seconds=self.seconds,
             setup_seconds=self.setup_seconds or 0.0,
             engine=self.session.description,
+            algorithm=self.plan.method.name,
             history={c: np.array([row.get(c, math.nan) for row in self.history]) for c in columns},
             summary=solution.summary,
             notes=[*solution.notes, *self.notes],

@@ -114,7 +114,7 @@ def _solver(
 
     def at_scale(scale: float) -> Result:
         nonlocal is_loaded
-        called_at = time.perf_counter() if is_loaded else began
+        called_at = session.clock() if is_loaded else began
         loop = Loop(plan, session, limits, None, None, None, SNAPSHOT_SECONDS, None, [], called_at)
         loop.variant, loop.is_loaded = partial(Descent.rescale, scale=scale), is_loaded
         is_loaded = True

@@ -20,6 +20,7 @@ from rayrbc.engines.plan import Plan
 from rayrbc.engines.settings import Engine
 from rayrbc.engines.state import under
 from rayrbc.linalg.threads import threads_of_a_run
+from rayrbc.migrations.stored import FORMAT
 from rayrbc.protocol import Method, Problem, Setup, check_problem
 from rayrbc.run.arrangement import SLOW_ROUNDS, Arranged, arranged, stored_arrangement
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
@@ -90,7 +91,15 @@ def solve(
         method = _stored_method(stored)
     elif not method and (sampling is not None or engine.mode not in (None, "sync")):
         method = problem.steerable_method
-    method = _method(method, problem, engine.mode)
+    named = method = _method(method, problem, engine.mode)
+    quirks = stored.choices.get("quirks", []) if stored else []
+    if stored and (quirks or stored.snapshot.format < FORMAT):
+        from rayrbc.migrations import checkpoints as earlier  # and so every family
+
+        quirks = quirks or earlier.quirks_of(stored.contents, problem)
+        problem, method = earlier.adjusted(quirks, problem, method)
+        if stored.snapshot.format < FORMAT:
+            begun |= earlier.start_of(stored.contents, problem)
     if max_passes is None and max_iterations is None and max_seconds is None:
         max_passes = problem.default_passes
     tol = problem.default_tol if tol is None else tol
@@ -101,7 +110,8 @@ def solve(
     device = choose_device(engine, run.cores.on_ray)
     setup = Setup(sampler, [], run.mode, 0, device, tol, begun, run.cores.threads)
     if folder:
-        _claim(folder, run, Identity(run.problem, method, run.sampling, seed, run.mode), stored)
+        _claim(folder, run, Identity(run.problem, named, run.sampling, seed, run.mode), stored)
+        folder.choices |= {"quirks": quirks} if quirks else {}
     if run.has_slow_rounds:
         log.warning(SLOW_ROUNDS)
 

@@ -11,11 +11,11 @@ from scipy.optimize import lsq_linear
 import rayrbc
 from rayrbc import prox
 from rayrbc.checks import check_solution
+from rayrbc.core.fingerprint import fingerprint
 from rayrbc.forms.composite import active_set
 from rayrbc.linalg import quadratic
 from rayrbc.methods import RBCD
 from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, poisson
-from rayrbc.run.fingerprint import fingerprint
 from tests.bregman import disguises
 
 

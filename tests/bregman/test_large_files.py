@@ -15,9 +15,9 @@ import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.core.arrays import dense
+from rayrbc.core.fingerprint import fingerprint
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.problems import lasso, logistic, poisson
-from rayrbc.run.fingerprint import fingerprint
 from tests.bregman.cases import arrays
 from tests.promises import cases as released
 from tests.support import iterates

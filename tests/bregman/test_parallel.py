@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine
-from rayrbc.engines.ray.packing import pack
+from rayrbc.engines.packing import pack
 from rayrbc.engines.team import LocalTeam
 from rayrbc.linalg import cholesky
 from rayrbc.linalg.columns import Stored

@@ -69,8 +69,8 @@ def test_a_checkpoint_is_plain_arrays_with_a_version(folder):
     newest = max(folder.iterdir())
     arrays = dict(np.load(newest, allow_pickle=False))
     header = json.loads(arrays["header"].tobytes())
-    assert header["format"] == 2
-    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 3}).encode(), np.uint8)
+    assert header["format"] == 3
+    arrays["header"] = np.frombuffer(json.dumps(header | {"format": 4}).encode(), np.uint8)
     np.savez(newest, **arrays)
     with pytest.raises(InputError, match="needs a newer rayrbc"):
         rayrbc.solve(GAME, checkpoint=folder, resume=True)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from rayrbc.engines.packing import pack, unpack
 from rayrbc.engines.ray import link
 from rayrbc.engines.ray.link import Link, LinkBroken, Listener
-from rayrbc.engines.ray.packing import pack, unpack
 
 SECRET = b"of this run"
 

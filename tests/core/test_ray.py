@@ -22,8 +22,8 @@ import scipy.special
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError
 from rayrbc.core.result import Watcher
+from rayrbc.engines.packing import pack, unpack
 from rayrbc.engines.ray import cluster, internals, session, spares
-from rayrbc.engines.ray.packing import pack, unpack
 from rayrbc.operators import Affine, Function, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems

@@ -6,46 +6,73 @@ import numpy as np
 import pytest
 
 import rayrbc
+from rayrbc.migrations.digests import format_1_digest
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, poisson
-from rayrbc.run.migrations.digests import format_1_digest
+from rayrbc.run.checkpoint import CheckpointFolder
 from tests.core.families import FAMILIES
-from tests.promises.cases import CASES, FIRST_CASES, FURTHER, STORED
+from tests.promises.cases import CASES, FIRST_CASES, FURTHER, RECURRENCES, SECOND_CASES, STORED
 
 FORMAT_1 = STORED / "format-1"
 PROCESSORS = FORMAT_1 / "processors"
-KEPT = {1: FIRST_CASES, 2: CASES}
+KEPT = {"format-1": FIRST_CASES, "format-2": FIRST_CASES | SECOND_CASES, "second-release": CASES}
+EVERY = [(release, name) for release in KEPT for name in KEPT[release]]
 
 
 def resuming(file, folder):
+    folder.mkdir(exist_ok=True)
     shutil.copy(file, folder / "checkpoint-000001.npz")
     return {"checkpoint": folder, "resume": True}
 
 
-@pytest.mark.parametrize(("version", "name"), [(v, name) for v in KEPT for name in KEPT[v]])
-def test_a_run_goes_on_from_the_stored_point_as_its_release_did(version, name, tmp_path):
-    release = STORED / f"format-{version}"
-    case, file = KEPT[version][name], release / "checkpoints" / f"{name}.npz"
-    with np.load(release / "points.npz") as points:
-        stored, later = points[name]
-    assert not np.array_equal(stored, later)
-    for rounds, expected in ((case.rounds, stored), (case.rounds + FURTHER, later)):
-        (folder := tmp_path / str(rounds)).mkdir()
-        resumed = case.run(tol=0, max_iterations=rounds, **resuming(file, folder))
-        assert resumed.iterations == rounds
-        np.testing.assert_allclose(resumed.x, expected, atol=1e-7 * abs(expected).max(), rtol=0)
+def assert_at(result, release, name, which):
+    """`which` is 0 for the stored round, and 1 for the release's own iterate a little later."""
+    with np.load(STORED / release / "points.npz") as points:
+        assert not np.array_equal(*points[name])
+        for key, stored in {"x": name, "y": f"{name}.y"}.items():
+            if stored in points:
+                expected = points[stored][which]
+                atol = 1e-7 * abs(expected).max()
+                np.testing.assert_allclose(result.solution[key], expected, atol=atol, rtol=0)
 
 
-@pytest.mark.parametrize("name", FIRST_CASES)
-def test_format_1_resumes_to_the_solution(name, tmp_path):
-    case, file = FIRST_CASES[name], FORMAT_1 / "checkpoints" / f"{name}.npz"
-    resumed, fresh = case.run(1, **resuming(file, tmp_path)), case.run(1)
+@pytest.mark.parametrize(("release", "name"), EVERY)
+def test_a_checkpoint_gives_back_its_point_duals_counters_and_history(release, name, tmp_path):
+    case, stored = KEPT[release][name], resuming(checkpoint(release, name), tmp_path)
+    rows = CheckpointFolder(tmp_path).load().snapshot.history
+    for _ in range(2):  # the second time from today's format
+        resumed = case.run(tol=0, max_iterations=case.rounds, **stored)
+        assert (resumed.iterations, resumed.passes) == (case.rounds, rows[-1]["passes"])
+        assert_at(resumed, release, name, 0)
+        for column in ("iterations", "residual"):
+            earlier = [row[column] for row in rows[:-1]]
+            assert resumed.history[column][:-1].tolist() == earlier
+
+
+@pytest.mark.parametrize("name", RECURRENCES)
+def test_a_papers_recurrence_goes_on_as_in_the_release(name, tmp_path):
+    case, stored = CASES[name], resuming(checkpoint("second-release", name), tmp_path)
+    resumed = case.run(tol=0, max_iterations=case.rounds + FURTHER, **stored)
+    assert_at(resumed, "second-release", name, 1)
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(r, name) for r, name in EVERY if r != "format-2" and name not in RECURRENCES],
+)
+def test_a_stored_run_goes_on_to_the_answer(release, name, tmp_path):
+    case = KEPT[release][name]
+    resumed, fresh = case.run(1, **resuming(checkpoint(release, name), tmp_path)), case.run(1)
     assert resumed.converged
     assert {0, case.rounds} <= set(resumed.history["iterations"])
     if fresh.objective is None:
         np.testing.assert_allclose(resumed.x, fresh.x, atol=1e-5)
     else:
         assert resumed.objective == pytest.approx(fresh.objective, rel=1e-5)
+
+
+def checkpoint(release, name):
+    return STORED / release / "checkpoints" / f"{name}.npz"
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -17,10 +17,10 @@ from rayrbc.app.tracking.labels import run_name
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.records import DataSet
 from rayrbc.app.tracking.uri import writable_store
+from rayrbc.core.fingerprint import fingerprint
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Method, Problem, check_problem
-from rayrbc.run.fingerprint import fingerprint
 from rayrbc.run.solver import solve
 
 log = logging.getLogger("rayrbc")

@@ -13,7 +13,8 @@ from rayrbc.core.collector import collect_rarely
 from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.ray.link import Address, Link, LinkBroken, Listener
-from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam, answer
+from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
+from rayrbc.engines.remote import answer
 from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Coordinator, Shard
@@ -100,7 +101,8 @@ class DriverHost(_Reusable):
         if here:
             team = LocalTeam(owners, Device(), threads)
         else:
-            team = LinkedTeam(self.links) if self.links else CallingTeam(owners)
+            device = coordinator.setup.device
+            team = LinkedTeam(self.links, device) if self.links else CallingTeam(owners, device)
             if self.links and self.on_one_node:
                 team.threads = min(coordinator.setup.threads * team.size, usable_cpus())
         self.driver = Driver(coordinator, team)

@@ -73,7 +73,7 @@ class Pool:
         if cluster.is_embedded():  # which cannot grow
             threads = min(threads, self.cpus)
         needs = resources.Needs.of(engine, threads)
-        if engine.name == "local":
+        if engine.name in ("local", "simulated"):
             options |= {"engine": engine}
             with self._admitted(threads, needs, workers=0):
                 result = solve_as_task(self._solve, problem, method, options, needs, self._stopped)

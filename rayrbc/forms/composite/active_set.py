@@ -11,7 +11,6 @@ from rayrbc.core.arrays import Matrix, Vector, dense
 from rayrbc.forms.composite.examiner import DualSurvey, Examiner
 from rayrbc.forms.composite.parts import Parts
 from rayrbc.linalg.columns import side_by_side
-from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.linalg.quadratic import (
     EPSILON,
     MOST_ENTRIES,
@@ -21,6 +20,7 @@ from rayrbc.linalg.quadratic import (
     direct_step,
 )
 from rayrbc.pieces.softmax import Coupling, plain_model
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 MOST_CONJUGATE_STEPS = 10_000
 REFINEMENTS, BALANCED = 2, 1e-14  # a slope of the model, over the size of its terms

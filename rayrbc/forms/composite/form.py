@@ -51,6 +51,8 @@ class Composite(Minimisation):
         blocks: Their number or their sizes. By default, each coordinate or group is a block.
     """
 
+    rounds = "rayrbc.forms.composite.rounds"
+
     def __init__(
         self,
         matrix: Any,

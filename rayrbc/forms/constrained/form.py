@@ -44,6 +44,8 @@ class LinearlyConstrained(Problem):
         blocks: Their number or their sizes. By default 20, or one if `penalty` needs that.
     """
 
+    rounds = "rayrbc.forms.constrained.rounds"
+
     default_method = "primal_dual"
     default_passes = 500_000
     notes: Sequence[str] = ()  # on how the data were read

@@ -47,6 +47,7 @@ class Equation(Problem):
             `x` that a `Function` or a plain proximal function gets.
     """
 
+    rounds = "rayrbc.forms.equation.rounds"
     symmetrise: bool | None = None  # whether to solve `G Gᵀ z + g = 0`; None for "as a last resort"
     may_symmetrise = False  # whether the papers' methods heed that
     prefers_sampling = False  # whether one of them is the default, whatever the structure

@@ -16,7 +16,7 @@ from rayrbc.forms.federated.linear_clients import OUTRUN, LinearClients
 from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
 from rayrbc.forms.federated.whitening import whitened
-from rayrbc.linalg.conjugate import conjugate_gradients
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 # These are shares of the Hessian's diagonal.
 RIDGE = 1e-18  # dependent columns would otherwise turn rounding into a direction

@@ -32,6 +32,8 @@ class Federated(Problem):
         weights: The clients' shares, such as their numbers of samples; by default equal.
     """
 
+    rounds = "rayrbc.forms.federated.rounds"
+
     default_method = "acfeddr"
     movable = False
     convener: Convener

@@ -6,10 +6,10 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.methods.aids.line_search import Proposal
 from rayrbc.methods.aids.working_set import Chooser
 from rayrbc.pieces.divergences import LEAST_CONSTANT
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 MOST_STEPS, ENOUGH = 150, 1e-4  # the latter is of the first gradient
 COST = 100  # in passes over all entries

@@ -14,7 +14,7 @@ from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.methods.aids.line_search import LineSearch
 from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
-from rayrbc.methods.bregman.stall_watch import StallWatch
+from rayrbc.methods.bregman.stall_watch import ClaimWatch
 from rayrbc.methods.bregman.steps import Stepping
 from rayrbc.pieces.losses import Classifier, DualLoss
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Solution
@@ -25,7 +25,7 @@ LOOSEST = 1e6
 class ImageCoordinator(Coordinator):
     """Keeps `image = Ax + offset` up to date, sets the constants, and measures."""
 
-    saved = keys("coordinates", image="image.values", watch=("watch", StallWatch.saved))
+    saved = keys("coordinates", image="image.values", watch=("watch", ClaimWatch.saved))
     divergence_advice = "Use constants=local, or check the loss's gradient and smoothness."
     shortening = 1.0  # a factor on the constants, for the paper's steps
 
@@ -43,7 +43,7 @@ class ImageCoordinator(Coordinator):
         self.wide_blocks = problem.blocks < problem.partition.dimension
         self.coordinatewise = problem.numbers is not None  # or on groups
         self.is_grouped = problem.groups is not None
-        self.watch = StallWatch(setup.tol)
+        self.watch = ClaimWatch(setup.tol)
 
     def begin(self) -> None:
         keep_freed_memory()

@@ -13,7 +13,7 @@ from rayrbc.methods.aids.working_set import WorkingSet
 from rayrbc.methods.bregman.bands import BandedImage
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
 from rayrbc.methods.bregman.descent_shard import DescentShard
-from rayrbc.methods.bregman.stall_watch import StallWatch
+from rayrbc.methods.bregman.stall_watch import ClaimWatch
 from rayrbc.methods.bregman.sweeps import Sweeps
 from rayrbc.pieces.losses import DualLoss
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
@@ -85,7 +85,7 @@ class Descent(ImageCoordinator):
     def rescale(self, scale: float) -> None:
         """Go on under the first penalty times `scale`. Along a path, one Newton step often does."""
         self.team.tell(DescentShard.rescale, scale, self.yardstick.size)
-        self.watch, self.work.best = StallWatch(self.setup.tol), math.inf
+        self.watch, self.work.best = ClaimWatch(self.setup.tol), math.inf
         self._first = self._survey_and_plan()
         if self._first.residual > self.setup.tol and self.newton.is_due():
             self.newton.step(self.image, self.search, False)

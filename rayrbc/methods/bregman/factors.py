@@ -15,7 +15,7 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.core.saved import keys
 from rayrbc.forms.factorisation import Factorisation, FactorJudge, gain_of_steps
 from rayrbc.methods.aids.line_search import ROUNDING
-from rayrbc.methods.bregman.stall_watch import StallWatch
+from rayrbc.methods.bregman.stall_watch import ClaimWatch
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.protocol import (
     Arrays,
@@ -114,7 +114,7 @@ class FactorShard(Shard):
 class FactorDescent(Coordinator):
     """Holds the product, and extrapolates between passes when that goes downhill."""
 
-    saved = keys("image", "streak", watch=("watch", StallWatch.saved))
+    saved = keys("image", "streak", watch=("watch", ClaimWatch.saved))
 
     image: Vector
 
@@ -124,7 +124,7 @@ class FactorDescent(Coordinator):
             problem.counts.shape[0],
             FactorJudge(problem.counts, problem.origin),
         )
-        self.watch = StallWatch(setup.tol)
+        self.watch = ClaimWatch(setup.tol)
         self.overlap = float(self.sampler.largest * (1 + setup.staleness))
         self.extrapolate, self.streak = extrapolate, 0
 

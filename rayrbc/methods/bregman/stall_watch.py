@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.protocol import Measurement
+from rayrbc.solvers.stalls import StallWatch
 
 PATIENCE = 100  # reviews without a gain, at least
 SLOW = 10  # reviews without a gain in the residual, after which plain steps are in doubt
 LEAST_FALL = 1e-10  # of the objective, to count as a gain
 
 
-class StallWatch:
+class ClaimWatch:
     """A run has stalled when neither its residual nor its objective has fallen for long."""
 
     saved = keys(
@@ -27,7 +27,7 @@ class StallWatch:
     )
 
     def __init__(self, tol: float) -> None:
-        self.tol, self.plateau = tol, Plateau(PATIENCE)
+        self.tol, self.plateau = tol, StallWatch(PATIENCE)
         self.objective, self.fell_at = math.inf, 0
         self.claims = 0  # reviews within the tolerance; the run went on, so the judge refused them
         self.doubtful = False  # whether rounding or dependent columns may be holding the run up
@@ -47,7 +47,7 @@ class StallWatch:
             return measurement
         self.claimed = residual <= self.tol
         self.claims += self.claimed
-        stuck = plateau.is_reached(max(residual, self._refusal) if self.claimed else residual)
+        stuck = plateau.is_stalled(max(residual, self._refusal) if self.claimed else residual)
         if objective + LEAST_FALL * abs(objective) < self.objective:
             self.objective, self.fell_at = objective, plateau.looks
         self.doubtful |= self.claimed or plateau.looks - plateau.last_gain >= SLOW

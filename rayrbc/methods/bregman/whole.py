@@ -14,7 +14,7 @@ from rayrbc.forms.restoration.form import Exposed
 from rayrbc.forms.restoration.objective import Objective
 from rayrbc.forms.yardstick import Yardstick
 from rayrbc.linalg.storage import keep_freed_memory
-from rayrbc.methods.bregman.stall_watch import StallWatch
+from rayrbc.methods.bregman.stall_watch import ClaimWatch
 from rayrbc.protocol import (
     Arrays,
     Coordinator,
@@ -75,13 +75,13 @@ class WholeShard(Shard):
 class WholeDescent(Coordinator):
     """It only measures, since the one shard has all that a step needs."""
 
-    saved = keys("reviews", watch=("watch", StallWatch.saved))
+    saved = keys("reviews", watch=("watch", ClaimWatch.saved))
     can_diverge = False
 
     def __init__(self, problem: Exposed, setup: Setup) -> None:
         super().__init__(setup)
         self.shape, self.notes, self.floor = problem.shape, problem.notes, problem.loss.resolution
-        self.watch, self.reviews = StallWatch(setup.tol), 0
+        self.watch, self.reviews = ClaimWatch(setup.tol), 0
 
     def begin(self) -> None:
         size = max(*self.team.ask(WholeShard.origin_value), self.floor) or 1.0

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.federated.charter import Charter, Convener
 from rayrbc.forms.federated.clients import ClientGroup
@@ -22,6 +21,7 @@ from rayrbc.methods.federated.stalls import COARSE, FIRST_WINDOW, UNEVEN, WRONG_
 from rayrbc.methods.federated.traffic import Traffic, count_bytes
 from rayrbc.pieces.operators.noise import NOISY
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
+from rayrbc.solvers.stalls import StallWatch
 
 
 class Server(Coordinator):
@@ -46,7 +46,7 @@ class Server(Coordinator):
         super().__init__(setup)
         self.convener = convener
         self.round, self.watch, self.traffic, self.headway = 0, Watch(), Traffic(), Headway()
-        self.refusals = Plateau(FIRST_WINDOW)  # by the judge, of a residual within the tolerance
+        self.refusals = StallWatch(FIRST_WINDOW)  # by the judge, of a residual within the tolerance
         self.constants_counted = self.is_refused = self.has_advised = False
         if isinstance(convener, Charter):
             self._warm_start(convener)
@@ -202,7 +202,7 @@ class Server(Coordinator):
         return judgement
 
     def refused(self, error: float) -> None:
-        self.is_refused = self.refusals.is_reached(error)
+        self.is_refused = self.refusals.is_stalled(error)
 
     @property
     def is_held_back(self) -> bool:

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.market.judge import LEAST_SHORTFALL, Appraisal, causes_of_infeasibility, judge
 from rayrbc.forms.market.parties import PublicView
 from rayrbc.forms.market.responses import Call
-from rayrbc.methods.aids.restarts import balanced_rows
 from rayrbc.methods.ppdlmp import endings, update
 from rayrbc.methods.ppdlmp.bidders import Bidders, Failure
 from rayrbc.pieces.conic import EMPTY, LEAST_ACCURACY
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
+from rayrbc.solvers.restarts import balanced_rows
+from rayrbc.solvers.stalls import StallWatch
 
 OPERATOR, AGGREGATORS = 0, 1
 UNCONTESTED_STEP = 1000.0  # where only the operator bids, a long step holds nobody back
@@ -64,7 +64,7 @@ class Exchange(Coordinator):
         self.quotes, self.reviews = np.zeros((2, size)), 0
         self.failures: dict[int, Failure] = {}  # of the blocks whose last step failed
         self.proof: tuple[Vector, list[str]] | None = None  # of infeasibility: a ray, and causes
-        self.plateau = Plateau(PATIENCE)
+        self.plateau = StallWatch(PATIENCE)
 
     def begin(self) -> None:
         """Everybody bids once, which gives a start within all limits."""
@@ -131,7 +131,7 @@ class Exchange(Coordinator):
             return replace(
                 measurement, verdict="stalled", advice=self.public.advice(self.solution())
             )
-        if self.plateau.is_reached(measurement.residual) and not measurement.verdict:
+        if self.plateau.is_stalled(measurement.residual) and not measurement.verdict:
             if self.failures:
                 advice = endings.unsolved_step(*next(iter(self.failures.items())))
                 return replace(measurement, verdict="stalled", advice=advice)

@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.judge import Judge
 from rayrbc.methods.primal_dual.optimality import Point
+from rayrbc.solvers.stalls import StallWatch
 
 PATIENCE = 50  # reviews without a gain, at least
 STILL = 1e-12  # a relative move that is only rounding
@@ -61,12 +61,12 @@ class Watch:
     )
 
     def __init__(self, judge: Judge) -> None:
-        self.plateau, self.flat = Plateau(PATIENCE), False
+        self.plateau, self.flat = StallWatch(PATIENCE), False
         self.still = STILL if judge.plain else STILL_IN_SINGLE_PRECISION
         self.usual_size, self.steepness = max(judge.primal.typical, judge.largest_demand), 0.0
 
     def after_review(self, point: Point, looks: int = 1) -> Ending | None:
-        self.flat = self.plateau.is_reached(point.merit, looks)
+        self.flat = self.plateau.is_stalled(point.merit, looks=looks)
         if self.steepness > 1 and not point.size < RUNAWAY * self.usual_size:
             return Ending("diverged", TOO_STEEP.format(self.steepness))
         return None if math.isfinite(point.merit) else NOT_FINITE

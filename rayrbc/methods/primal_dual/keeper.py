@@ -14,12 +14,12 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.program import Program
 from rayrbc.linalg.spread import Spread
-from rayrbc.methods.aids.restarts import LARGEST_CHANGE, Restarts, balanced
 from rayrbc.methods.primal_dual.endings import UNBOUNDED, Ending, Watch, infeasible
 from rayrbc.methods.primal_dual.holder import Holder, Orders
 from rayrbc.methods.primal_dual.optimality import Point, SharedColumns
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Shard
+from rayrbc.solvers.restarts import LARGEST_CHANGE, Restarts, balanced
 
 ROUNDING = 1e-13  # an error below which the moves say nothing
 

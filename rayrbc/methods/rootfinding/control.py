@@ -3,9 +3,9 @@
 import math
 
 from rayrbc.core.saved import keys
-from rayrbc.methods.aids.restarts import LONGEST_SHARE, has_fallen
 from rayrbc.methods.rootfinding.trail import Sizes
 from rayrbc.pieces.operators.constants import Constants
+from rayrbc.solvers.restarts import LONGEST_SHARE, has_fallen
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
 FIRST_RISE = 0.25

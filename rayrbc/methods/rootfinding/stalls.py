@@ -3,13 +3,13 @@
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.formulation import BEYOND_WEAK_MINTY
 from rayrbc.forms.equation.judge import UNSOLVED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
 from rayrbc.pieces.operators.constants import Constants
+from rayrbc.solvers.stalls import StallWatch
 
 PATIENCE = 100  # reviews without a new low, and at least as many as came before the last one
 GAIN = 0.999
@@ -85,7 +85,7 @@ class Watch:
         self.slopes_the_wrong_way = at_start.alignment < BEYOND_WEAK_MINTY
         self.first_step = size / at_start.lipschitz
         self.lows, self.retreats, self.is_level = (
-            Plateau(PATIENCE, lowest=size, gain=GAIN),
+            StallWatch(PATIENCE, lowest=size, gain=GAIN),
             0,
             False,
         )
@@ -93,7 +93,7 @@ class Watch:
         self._last_size = 0.0
 
     def note(self, size: float) -> None:
-        self.is_level = self.lows.is_reached(size)
+        self.is_level = self.lows.is_stalled(size)
         if not self.reviews_without_gain:
             self.retreats, self._last_size = 0, 0.0
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices
 from rayrbc.core.errors import InputError
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.methods.rootfinding.access import Access
@@ -19,6 +18,7 @@ from rayrbc.methods.rootfinding.gauge import Gauge, check_squares
 from rayrbc.methods.rootfinding.stalls import GAIN, NO_FIXED_POINT, PATIENCE, cause_at_the_floor
 from rayrbc.pieces.operators.probes import NOT_FINITE_AT_THE_START
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
+from rayrbc.solvers.stalls import StallWatch
 
 WARM = 1e-3  # a first residual below this share of `x` is too small to be the yardstick
 COME_DOWN = 1e-4  # of the highest residual, which from then on is the yardstick
@@ -52,7 +52,7 @@ class MapCoordinator(Coordinator):
         self.gauge.reference = self.mixer.norm or 1.0
         if self.mixer.norm < WARM * np.linalg.norm(self.start):
             self.gauge.refer_to_start(self.start, self.start - image)
-        self.lows = Plateau(PATIENCE, gain=GAIN)
+        self.lows = StallWatch(PATIENCE, gain=GAIN)
         self.claims = Claims(self.setup.tol)
         self.has_objective = self.access.objective(self.start) is not None
 
@@ -72,7 +72,7 @@ class MapCoordinator(Coordinator):
 
     def review(self) -> Measurement:
         measurement, mixer = self.measure(), self.mixer
-        is_level = self.lows.is_reached(mixer.norm)
+        is_level = self.lows.is_stalled(mixer.norm)
         is_due = is_level and (self.lows.looks - self.lows.last_gain) % PATIENCE == 0
         if not self.setup.tol or not (is_due or mixer.step < SHORTEST_STEP):
             return measurement

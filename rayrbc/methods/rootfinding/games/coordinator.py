@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.core.plateau import Plateau
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.game import GameCriteria
@@ -18,6 +17,7 @@ from rayrbc.methods.rootfinding.games.supports import Supports
 from rayrbc.methods.rootfinding.stalls import NOISE
 from rayrbc.pieces.prox import Simplex
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Reply, Setup, Solution
+from rayrbc.solvers.stalls import StallWatch
 
 ROUNDS_PER_REVIEW = 25
 SAFE_SHARE = 0.99  # of the longest step
@@ -69,7 +69,7 @@ class GameCoordinator(Coordinator):
         self.step, self.balance = SAFE_SHARE / max(norm, 1e-6 * self.criteria.spread), 1.0
         self.rounds = 0
         self.distance = math.inf  # that the last round's step went
-        self.restarts, self.floor = RestartRule(math.inf), Plateau(PATIENCE, ratio=0.0)
+        self.restarts, self.floor = RestartRule(math.inf), StallWatch(PATIENCE, ratio=0.0)
         self._restart(self._feasible(self.start))
 
     def announce(self, worker: int, blocks: Indices) -> Vector:
@@ -103,7 +103,7 @@ class GameCoordinator(Coordinator):
                 self._rebalance()
                 self._restart(self.strategies)
         measurement = Measurement(error, metrics={"step": self.step})
-        if error < ROUNDING and self.floor.is_reached(error):
+        if error < ROUNDING and self.floor.is_stalled(error):
             return replace(measurement, verdict="stalled", advice=NOISE)
         return measurement
 

@@ -14,9 +14,9 @@ from scipy.sparse.linalg import LinearOperator, lsmr, minres, splu
 
 from rayrbc.core.arrays import Matrix, Vector, dense
 from rayrbc.forms.equation.formulation import LARGEST_RESCALED
-from rayrbc.linalg.conjugate import conjugate_gradients
 from rayrbc.methods.rootfinding.krylov.factors import price_of
 from rayrbc.methods.rootfinding.krylov.space import Space
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 Solver: TypeAlias = Callable[[Vector], Vector]
 

@@ -1,11 +1,18 @@
 """Federated checkpoints of format 1, which centred no columns and saved no constants."""
 
+from typing import Any
+
 import numpy as np
 
 from rayrbc.engines.state import State
+from rayrbc.migrations.stored import Stored
+from rayrbc.protocol import Setup
 
 
-def upgraded(state: State, fresh: State) -> State:
+def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Setup) -> State:
+    if stored.format > 1:
+        return stored.state
+    state = stored.state
     added = [f"coordinator/{key}" for key in ("constants", "reference", "jumps")]
     estimated = {key: fresh[key] for key in added if key in fresh}
     extra_rounds = state["coordinator/traffic.rounds"] - state["coordinator/round"]

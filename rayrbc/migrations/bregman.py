@@ -1,19 +1,25 @@
 """Format 1 held composite problems in the user's variables, and did not watch for stalls."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Composite, Minimisation
+from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.protocol import Problem
-from rayrbc.run.checkpoint import Snapshot
+from rayrbc.protocol import Problem, Setup
 
 ROUNDING = 1e-11  # relative; far above what another order of summation changes
 
 
-def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
+def upgraded(
+    stored: Stored, fresh: State, problem: Minimisation, method: Any, setup: Setup
+) -> State:
+    if stored.format > 1:
+        return stored.state
+    state = stored.state
     added = tuple(f"coordinator/{key}" for key in ("watch.", "coordinates", "spent", "wide_credit"))
     state = {key: held for key, held in fresh.items() if key.startswith(added)} | state
     if not isinstance(problem, Composite):
@@ -28,7 +34,7 @@ def upgraded(state: State, fresh: State, problem: Minimisation) -> State:
     return state
 
 
-def gives_the_stored_values(problem: Problem, stored: Snapshot) -> bool:
+def gives_the_stored_values(problem: Problem, stored: Stored) -> bool:
     """Whether a problem with counts is the checkpoint's, though their digests differ.
 
     The digest covered the cold start, which each kind of processor rounds in its own way. But the

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.run.captured import captured_by
+from rayrbc.core.captured import captured_by
 
 
 def fingerprint(subject: object, parts_of: Callable[[Any], list[Any]] | None = None) -> str:
@@ -61,8 +61,13 @@ def _parts(subject: Any) -> list[Any]:
     # Our own pieces list their inputs, apart from what they derive, which may round differently.
     listed = getattr(subject, "defined_by", None) if is_ours(subject) else None
     if listed is None:
-        return [type(subject).__name__, *settings_of(subject, public_attributes(subject))]
-    return [type(subject).__name__, [attrgetter(path)(subject) for path in listed]]
+        return [stored_name(type(subject)), *settings_of(subject, public_attributes(subject))]
+    return [stored_name(type(subject)), [attrgetter(path)(subject) for path in listed]]
+
+
+def stored_name(kind: type) -> str:
+    """A class that is renamed keeps its digests by `stored_as`."""
+    return str(vars(kind).get("stored_as", kind.__name__))
 
 
 def contents_of(subject: Any) -> list[Any] | None:

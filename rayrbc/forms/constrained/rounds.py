@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayrbc.core.arrays import Array, Matrix, Vector, read_only
+from rayrbc.forms.blocks import coordinator, shard
+from rayrbc.forms.blocks.columns import ColumnBlock, ColumnShard, ColumnView
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Block, View
 from rayrbc.forms.constrained.answer import whole_prices
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.part import Along
 from rayrbc.forms.constrained.reach import Reach, added
 from rayrbc.forms.constrained.survey import Survey, combined
-from rayrbc.methods.own import coordinator, shard
-from rayrbc.methods.own.columns import ColumnBlock, ColumnShard, ColumnView
-from rayrbc.methods.own.hooks import Block, Hooks, View
-from rayrbc.methods.own.state import State
 from rayrbc.pieces.costs import Costs
-from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class ConstrainedView(ColumnView):
 
 class ConstrainedShard(ColumnShard):
     def __init__(
-        self, method: Hooks, problem: LinearlyConstrained, owned: range, seed: int
+        self, method: BlockMethod, problem: LinearlyConstrained, owned: range, seed: int
     ) -> None:
         super().__init__(method, owned, seed)
         self.partition, self.height = problem.partition, len(problem.rhs)
@@ -90,12 +91,12 @@ class ConstrainedShard(ColumnShard):
         return self.reach
 
 
-class ConstrainedCoordinator(coordinator.OwnCoordinator):
+class ConstrainedCoordinator(coordinator.BlockCoordinator):
     """It is the judge's `Columns` too."""
 
     misfits = ("largest_violation", "largest_dual_residual")
 
-    def __init__(self, method: Hooks, problem: LinearlyConstrained, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, problem: LinearlyConstrained, setup: Setup) -> None:
         super().__init__(method, setup)
         self.rhs, self._judge, self._original = problem.rhs, problem.program.judge, problem.original
         self.answer, (x, y) = problem.answer, problem.warm_start(setup.start)
@@ -138,3 +139,13 @@ class ConstrainedCoordinator(coordinator.OwnCoordinator):
         if self._original:
             return self._original.judge(arrays)
         return self._judge.judge(arrays.get("lifted", arrays["x"]), arrays, self)
+
+
+def split(
+    method: BlockMethod, problem: LinearlyConstrained, setup: Setup
+) -> tuple[Coordinator, list[Shard]]:
+    seed = setup.sampler.seed
+    shards: list[Shard] = [
+        ConstrainedShard(method._copied(), problem, own, seed) for own in setup.owned
+    ]
+    return ConstrainedCoordinator(method._copied(), problem, setup), shards

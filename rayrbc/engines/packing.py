@@ -6,9 +6,12 @@ import pickle
 from collections.abc import Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
-from ray import cloudpickle
+
+from rayrbc.core.arrays import Device
+from rayrbc.linalg.sharded import mapped
 
 LARGE_ARRAY_BYTES = 16_000  # from here on, a frame of its own beats a copy
 
@@ -46,3 +49,27 @@ def pack(value: Any, whole: bool = False) -> list[Any]:
 
 def unpack(frames: Sequence[Any]) -> Any:
     return pickle.loads(frames[0], buffers=frames[1:])
+
+
+class FromDevice(np.ndarray):
+    """A device's array on its way through the host."""
+
+
+def off_the_device(value: Any, device: Device) -> Any:
+    def fetched(one: Any) -> Any:
+        is_array = hasattr(one, "__array_namespace__") or hasattr(one, "__cuda_array_interface__")
+        is_there = is_array and not isinstance(one, np.ndarray | np.generic)
+        return np.asarray(device.get(one)).view(FromDevice) if is_there else one
+
+    return value if device.on_host else mapped(fetched, value)
+
+
+def onto(device: Device, value: Any) -> Any:
+    """The inverse of `off_the_device`."""
+
+    def placed(one: Any) -> Any:
+        if not isinstance(one, FromDevice):
+            return one
+        return np.asarray(one)[()] if device.on_host else device.put(np.asarray(one))
+
+    return mapped(placed, value)

@@ -8,15 +8,20 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.equation.form import Equation
+from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import evaluator
 from rayrbc.pieces.operators.constants import constants_of
 from rayrbc.pieces.operators.probes import Probe
 from rayrbc.pieces.operators.splittings import Splitting, Tuning
+from rayrbc.protocol import Setup
 
 
-def upgraded(state: State, fresh: State, problem: Equation, mode: str) -> State:
+def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup: Setup) -> State:
     """The coordinator held all vectors, which are now with the shards."""
+    if stored.format > 1:
+        return stored.state
+    state = stored.state
     old, operator = under("coordinator", state), problem.operator
     if isinstance(operator, Symmetrised):
         _check_start(operator, old["control.safe"], problem)
@@ -31,7 +36,7 @@ def upgraded(state: State, fresh: State, problem: Equation, mode: str) -> State:
     new["control.safe_norm"] = np.array(np.linalg.norm(old["control.safe"][1]))
     vectors = ("control.last", "control.safe", "extrapolation.moves", "extrapolation.changes")
     shards = {"history": np.vstack([old[key] for key in vectors if key in old]).T}
-    if mode == "sweeps":
+    if setup.mode == "sweeps":
         shards["point"] = old["iterate.anchor"]
     return prefixed("coordinator", new) | state | prefixed("shards", shards)
 

@@ -9,9 +9,10 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
-from rayrbc.methods.own.hooks import SETTING_UP, Hooks, View
-from rayrbc.methods.own.shard import OwnShard
-from rayrbc.methods.own.state import State, fix, with_arrays
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.shard import BlockShard
+from rayrbc.forms.blocks.state import State, fix, with_arrays
+from rayrbc.forms.blocks.views import SETTING_UP, View
 from rayrbc.protocol import Arrays, Coordinator, Measurement, Reply, Setup
 
 Basics: TypeAlias = tuple[Vector, int, int, int]  # the fields of a `View`
@@ -21,7 +22,7 @@ FAR = 0.01  # from here on, a judge's error no longer tells a bad point from a w
 MOST_GROWTH_SHOWN, DIVERGED_GROWTH = 1e6, 1e30  # far apart, since the user's units may be uneven
 
 
-class OwnCoordinator(Coordinator):
+class BlockCoordinator(Coordinator):
     """A subclass speaks for one form. `constants` has a size for each block."""
 
     saved = keys("round", "constants", "first_misfit")
@@ -30,7 +31,7 @@ class OwnCoordinator(Coordinator):
     constants: Vector
     misfits: tuple[str, ...]  # the judge's figures that grow when a run goes astray
 
-    def __init__(self, method: Hooks, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, setup: Setup) -> None:
         super().__init__(setup)
         self.method, self.first_misfit = method, 0.0
 
@@ -51,7 +52,7 @@ class OwnCoordinator(Coordinator):
         start, self.shared = self.open()
         self.round = SETTING_UP
         self.resumed()
-        parts = self.team.ask(OwnShard.set_up, start)
+        parts = self.team.ask(BlockShard.set_up, start)
         names, replies = zip(*(answer for part in parts for answer in part), strict=True)
         if other := next((at for at, own in enumerate(names) if own != names[0]), None):
             raise InputError(
@@ -65,7 +66,7 @@ class OwnCoordinator(Coordinator):
 
     def resumed(self) -> None:
         self.sampler = self.setup.sampler.with_constants(self.importance())
-        self.team.tell(OwnShard.enrol, self.sampler.marginals, self.constants)
+        self.team.tell(BlockShard.enrol, self.sampler.marginals, self.constants)
         self._begin_round(self.round)
 
     def _begin_round(self, number: int) -> None:

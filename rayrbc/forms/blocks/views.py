@@ -1,37 +1,11 @@
-"""The five steps of a user's method, and what they see whatever the problem's form."""
+"""What a `BlockMethod`'s hooks see, whatever the problem's form."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector
-from rayrbc.methods.own.state import State
-
-
-class Hooks(ABC):
-    """`block` and `problem` are the views in `rayrbc.views` for the problem's form."""
-
-    def init_block(self, block: Any, own: State, x: Array) -> Any:
-        """On a block's worker: add to its `own` state, given the whole start. May reply."""
-        return None
-
-    def init(self, problem: Any, shared: State, replies: list[Any]) -> None:  # noqa: B027
-        """On the driver: add to the `shared` state, given a reply from every block."""
-
-    def announce(self, problem: Any, shared: State) -> Any:
-        """The message for this round's blocks. By default it is all of the shared state."""
-        return shared
-
-    @abstractmethod
-    def update(self, block: Any, own: State, message: Any) -> Any:
-        """On a sampled block's worker: change its state, and reply."""
-
-    @abstractmethod
-    def absorb(self, problem: Any, shared: State, replies: list[Any]) -> None:
-        """On the driver: end the round. The replies come in block order; there may be none."""
+from rayrbc.core.arrays import Vector
 
 
 @dataclass(frozen=True)

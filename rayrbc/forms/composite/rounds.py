@@ -6,17 +6,18 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Matrix, Vector
 from rayrbc.core.saved import keys
+from rayrbc.forms.blocks import coordinator, shard
+from rayrbc.forms.blocks.columns import ColumnBlock, ColumnShard, ColumnView
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Block, View
 from rayrbc.forms.composite.examiner import Examiner
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import Judge
 from rayrbc.forms.composite.parts import Parts
-from rayrbc.methods.own import coordinator, shard
-from rayrbc.methods.own.columns import ColumnBlock, ColumnShard, ColumnView
-from rayrbc.methods.own.hooks import Block, Hooks, View
-from rayrbc.methods.own.state import State
 from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms, image
-from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class CompositeView(ColumnView):
 
 
 class CompositeShard(Examiner, ColumnShard):
-    def __init__(self, method: Hooks, problem: Composite, owned: range, seed: int) -> None:
+    def __init__(self, method: BlockMethod, problem: Composite, owned: range, seed: int) -> None:
         Examiner.__init__(self, problem, owned)
         ColumnShard.__init__(self, method, owned, seed)
         self.partition, self.height = problem.partition, problem.columns.shape[0]
@@ -83,11 +84,11 @@ class CompositeShard(Examiner, ColumnShard):
         return self.apply(self.device.put(x)), float(penalty)
 
 
-class CompositeCoordinator(coordinator.OwnCoordinator):
-    saved = coordinator.OwnCoordinator.saved | keys("coordinates")
+class CompositeCoordinator(coordinator.BlockCoordinator):
+    saved = coordinator.BlockCoordinator.saved | keys("coordinates")
     misfits = ("duality_gap", "estimated_gap")
 
-    def __init__(self, method: Hooks, problem: Composite, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, problem: Composite, setup: Setup) -> None:
         super().__init__(method, setup)
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.placement, self.notes = problem.placement, problem.notes
@@ -128,3 +129,11 @@ class CompositeCoordinator(coordinator.OwnCoordinator):
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge(self.placement.taken(arrays["x"]))
+
+
+def split(method: BlockMethod, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    seed = setup.sampler.seed
+    shards: list[Shard] = [
+        CompositeShard(method._copied(), problem, own, seed) for own in setup.owned
+    ]
+    return CompositeCoordinator(method._copied(), problem, setup), shards

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector, read_only
+from rayrbc.forms.blocks import coordinator, shard
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Block, View
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.form import Federated, judge_of
 from rayrbc.forms.federated.panel import Panel
-from rayrbc.methods.own import coordinator, shard
-from rayrbc.methods.own.hooks import Block, Hooks, View
-from rayrbc.methods.own.state import State
-from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
 
 ACCURACY = 1e-12  # of a resolvent, relative to its move
 
@@ -74,8 +75,8 @@ class FederatedView(View):
         return holder.charter.pooled(holder.panel.ask(ClientGroup.images, x[None])[:, 0])
 
 
-class FederatedShard(shard.OwnShard):
-    def __init__(self, method: Hooks, problem: Federated, owned: range, seed: int) -> None:
+class FederatedShard(shard.BlockShard):
+    def __init__(self, method: BlockMethod, problem: Federated, owned: range, seed: int) -> None:
         super().__init__(method, owned, seed)
         self.group = problem.client_group(owned)
 
@@ -92,10 +93,10 @@ class FederatedShard(shard.OwnShard):
         return getattr(self.group, question)(*arguments)
 
 
-class FederatedCoordinator(coordinator.OwnCoordinator):
+class FederatedCoordinator(coordinator.BlockCoordinator):
     misfits = ("largest_residual", "largest_gradient")
 
-    def __init__(self, method: Hooks, problem: Federated, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
         self.convener = problem.convener
 
@@ -130,3 +131,11 @@ class FederatedCoordinator(coordinator.OwnCoordinator):
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge(self.charter.own(arrays["x"]))
+
+
+def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    seed = setup.sampler.seed
+    shards: list[Shard] = [
+        FederatedShard(method._copied(), problem, own, seed) for own in setup.owned
+    ]
+    return FederatedCoordinator(method._copied(), problem, setup), shards

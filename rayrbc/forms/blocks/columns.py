@@ -10,10 +10,10 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, read_only
 from rayrbc.core.blocks import Partition
+from rayrbc.forms.blocks.shard import BlockShard
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Block, View
 from rayrbc.linalg.norms import squared_norm
-from rayrbc.methods.own.hooks import Block, View
-from rayrbc.methods.own.shard import OwnShard
-from rayrbc.methods.own.state import State
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class ColumnView(View):
         return read_only(self._holder.constants)
 
 
-class ColumnShard(OwnShard):
+class ColumnShard(BlockShard):
     """Its columns reach only `rows`, but a block's matrix has them all."""
 
     partition: Partition

@@ -11,17 +11,21 @@ from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.linalg.scaling import even_norms, undo_units, undo_units_above
 from rayrbc.linalg.spread import Spread
 from rayrbc.methods.primal_dual.steps import diagonal_metric
+from rayrbc.migrations.stored import Stored
 from rayrbc.protocol import Setup
 
 
 def upgraded(
-    state: State,
+    stored: Stored,
     fresh: State,
     problem: LinearlyConstrained,
     method: Any,
     setup: Setup,
 ) -> State:
     """The run goes on with its old scales. Its duals were in them, and `x` was counted from 0."""
+    if stored.format > 1:
+        return stored.state
+    state = stored.state
     partition, origin = problem.partition, problem.program.origin
     rows, columns = _scales(problem) if method.scale else map(np.ones, problem.matrix.shape)
     constants, metric = diagonal_metric(

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.forms.equation.form import Equation
-from rayrbc.pieces.operators.splittings import Splitting
-from rayrbc.problems.classes import loss_of
-from rayrbc.problems.reporting.linear import Scores
-from rayrbc.run.fingerprint import (
+from rayrbc.core.fingerprint import (
     contents_of,
     fingerprint,
     is_ours,
     public_attributes,
     settings_of,
+    stored_name,
 )
-from rayrbc.run.migrations.equations import released_tuning
+from rayrbc.forms.equation.form import Equation
+from rayrbc.migrations.equations import released_tuning
+from rayrbc.pieces.operators.splittings import Splitting
+from rayrbc.problems.classes import loss_of
+from rayrbc.problems.reporting.linear import Scores
 
 _TUNING = "cocoercivity=tuning.cocoercivity lipschitz=tuning.lipschitz step=tuning.step"
 # For each class, its attributes in format 1; `old=new` says where one is found today.
@@ -103,7 +104,7 @@ def _parts(subject: Any) -> list[Any]:
     if isinstance(subject, Equation) and subject.may_symmetrise:
         subject = copy.copy(subject)
         subject.definition = (subject.operator, None, None)
-    kind = type(subject).__name__
+    kind = stored_name(type(subject))
     released = _CLASS_NAMES.get(kind, kind) if is_ours(subject) else kind
     return [released, *settings_of(subject, _attributes(subject))]
 
@@ -111,7 +112,7 @@ def _parts(subject: Any) -> list[Any]:
 def _attributes(subject: Any) -> dict[str, Any]:
     held = {name: v for name, v in public_attributes(subject).items() if name not in _HINTS}
     ours = [kind for kind in type(subject).__mro__ if kind.__module__.startswith("rayrbc.")]
-    listed = next((_ATTRIBUTES[k.__name__] for k in ours if k.__name__ in _ATTRIBUTES), None)
+    listed = next((_ATTRIBUTES[k] for k in map(stored_name, ours) if k in _ATTRIBUTES), None)
     if listed is None:
         return held
     users = _DECLARED if is_ours(subject) else held.keys() - _set_by(ours)

@@ -7,17 +7,18 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
-from rayrbc.methods.own.hooks import SETTING_UP, Block, Hooks
-from rayrbc.methods.own.state import Joined, State, fix, with_arrays
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import Joined, State, fix, with_arrays
+from rayrbc.forms.blocks.views import SETTING_UP, Block
 from rayrbc.protocol import Shard
 
 Basics: TypeAlias = tuple[int, float, int, int]  # the fields of a `Block`
 
 
-class OwnShard(Shard):
+class BlockShard(Shard):
     """A subclass holds one form's data, and answers its judge."""
 
-    def __init__(self, method: Hooks, owned: range, seed: int) -> None:
+    def __init__(self, method: BlockMethod, owned: range, seed: int) -> None:
         self.method, self.owned, self.seed = method, owned, seed
 
     @abstractmethod

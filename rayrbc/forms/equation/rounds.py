@@ -9,17 +9,18 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Vector, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.forms.blocks import coordinator, shard
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Block, View
 from rayrbc.forms.equation.evidence import Evidence, of_matrix
 from rayrbc.forms.equation.form import Equation
-from rayrbc.methods.own import coordinator, shard
-from rayrbc.methods.own.hooks import Block, Hooks, View
-from rayrbc.methods.own.state import State
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Function
 from rayrbc.pieces.operators.constants import constants_of, estimate
 from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.pieces.prox import image, projection
-from rayrbc.protocol import Arrays, Judgement, Setup, Solution
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ class EquationView(View):
         return self._holder.forward(x)
 
 
-class EquationShard(shard.OwnShard):
-    def __init__(self, method: Hooks, problem: Equation, owned: range, seed: int) -> None:
+class EquationShard(shard.BlockShard):
+    def __init__(self, method: BlockMethod, problem: Equation, owned: range, seed: int) -> None:
         super().__init__(method, owned, seed)
         self.partition = problem.partition
         self.operator = problem.forward.restrict(problem.partition.span(owned))
@@ -87,11 +88,11 @@ class EquationShard(shard.OwnShard):
         return self.operator.objective(self.device.put(x.copy()))
 
 
-class EquationCoordinator(coordinator.OwnCoordinator):
-    saved = coordinator.OwnCoordinator.saved | keys("start", "lipschitz", "cocoercivity")
+class EquationCoordinator(coordinator.BlockCoordinator):
+    saved = coordinator.BlockCoordinator.saved | keys("start", "lipschitz", "cocoercivity")
     misfits = ("largest_residual", "exploitability")
 
-    def __init__(self, method: Hooks, problem: Equation, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, problem: Equation, setup: Setup) -> None:
         super().__init__(method, setup)
         if problem.criteria.second is not None:
             raise InputError("A BlockMethod takes one proximal map, and this equation has two.")
@@ -137,3 +138,11 @@ class EquationCoordinator(coordinator.OwnCoordinator):
         if self.criteria.is_matrix:
             return Evidence.joined(self.team.ask(EquationShard.evidence, x))
         return self.criteria.probed(self.forward, x, self._noise)
+
+
+def split(method: BlockMethod, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    seed = setup.sampler.seed
+    shards: list[Shard] = [
+        EquationShard(method._copied(), problem, own, seed) for own in setup.owned
+    ]
+    return EquationCoordinator(method._copied(), problem, setup), shards

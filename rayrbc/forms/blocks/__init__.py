@@ -1,0 +1,1 @@
+"""What every form shares in running a `BlockMethod`: its hooks, its state, and its rounds."""

@@ -1,0 +1,65 @@
+"""The base of every method that updates sampled blocks: the papers', and your own."""
+
+import copy
+import importlib
+import re
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+from rayrbc.core.arrays import Array
+from rayrbc.core.errors import InputError
+from rayrbc.forms.blocks.state import State
+from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
+
+
+class BlockMethod(Method):
+    """Define `update` and `absorb`, and name the form that the method `solves`.
+
+    Its attributes are its settings. All that changes in a run belongs in the two states, which
+    are what a checkpoint holds. The problem's judge measures the run and ends it. `block` and
+    `problem` are the views in `rayrbc.views` for the problem's form.
+    """
+
+    solves: ClassVar[type[Problem]] = Problem  # type: ignore[type-abstract]
+    modes: ClassVar[tuple[str, ...]] = ("sync", "async")
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" not in vars(cls):
+            cls.name = re.sub("(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
+
+    def init_block(self, block: Any, own: State, x: Array) -> Any:
+        """On a block's worker: add to its `own` state, given the whole start. May reply."""
+        return None
+
+    def init(self, problem: Any, shared: State, replies: list[Any]) -> None:
+        """On the driver: add to the `shared` state, given a reply from every block."""
+
+    def announce(self, problem: Any, shared: State) -> Any:
+        """The message for this round's blocks. By default it is all of the shared state."""
+        return shared
+
+    @abstractmethod
+    def update(self, block: Any, own: State, message: Any) -> Any:
+        """On a sampled block's worker: change its state, and reply."""
+
+    @abstractmethod
+    def absorb(self, problem: Any, shared: State, replies: list[Any]) -> None:
+        """On the driver: end the round. The replies come in block order; there may be none."""
+
+    def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if not problem.rounds:
+            raise InputError(
+                "A BlockMethod solves Equation, Federated, Composite, LinearlyConstrained, "
+                f"but not {type(problem).__name__}."
+            )
+        form = importlib.import_module(problem.rounds)
+        parts: tuple[Coordinator, list[Shard]] = form.split(self, problem, setup)
+        return parts
+
+    def _copied(self) -> Self:
+        """Each shard and the coordinator have one, as they would in processes of their own."""
+        try:
+            return copy.deepcopy(self)
+        except TypeError as error:
+            raise InputError(f"The settings of {self.name} must be picklable: {error}.") from error

@@ -1,0 +1,1 @@
+"""Algorithms on whole vectors, one of each. The vectors may be sharded, and on any device."""

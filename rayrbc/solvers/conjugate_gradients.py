@@ -1,0 +1,85 @@
+"""Conjugate gradients: Algorithm 9.1 of Saad, "Iterative methods for sparse linear systems"."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from rayrbc.core.arrays import Array, namespace
+from rayrbc.core.saved import keys
+
+Linear: TypeAlias = Callable[[Array], Array]
+
+
+def unchanged(vector: Array) -> Array:
+    return vector
+
+
+class ConjugateGradients:
+    """Solves `apply(x) = b`, from an `x` whose `residual` is `b - apply(x)`.
+
+    With a `dot` that works along rows, each row of a stack is a system of its own.
+    """
+
+    saved = keys("x", "residual", "direction", "size")
+
+    def __init__(
+        self,
+        apply: Linear,
+        x: Array,
+        residual: Array,
+        precondition: Linear = unchanged,
+        dot: Callable[[Array, Array], Any] = operator.matmul,
+    ) -> None:
+        self.apply, self.precondition, self.dot = apply, precondition, dot
+        self.x, self.residual, self.direction = x, residual, precondition(residual)
+        self.size = dot(residual, self.direction)
+
+    def step(self) -> Any:
+        """Return the curvature along the step, which is positive for a definite system."""
+        product = self.apply(self.direction)
+        curvature = self.dot(self.direction, product)
+        length = ratio(self.size, curvature)
+        self.x, self.residual = self.x + self.direction * length, self.residual - product * length
+        scaled = self.precondition(self.residual)
+        self.size, before = self.dot(self.residual, scaled), self.size
+        self.direction = scaled + self.direction * ratio(self.size, before)
+        return curvature
+
+
+def ratio(above: Any, below: Any) -> Any:
+    """Zero where `below` is, since no step is taken where nothing is left to solve."""
+    if isinstance(below, float):
+        return above / below if below else 0.0
+    xp, is_zero = namespace(below), below == 0
+    return xp.where(is_zero, 0.0, above / xp.where(is_zero, 1.0, below))
+
+
+class Minimum(NamedTuple):
+    step: Array
+    gain: float
+    finished: bool
+
+
+def conjugate_gradients(
+    hessian: Linear,
+    downhill: Array,
+    is_negligible: Callable[[Array], bool],
+    most_steps: int,
+    precondition: Linear = unchanged,
+    most_gain: float = math.inf,
+) -> Minimum:
+    """Minimise `step·hessian(step)/2 - downhill·step`, until the residual is negligible.
+
+    It ends unfinished where the curvature is not positive, or once it has gained `most_gain`.
+    """
+    solver, gain = ConjugateGradients(hessian, 0.0 * downhill, downhill, precondition), 0.0
+    for _ in range(most_steps):
+        step, size = solver.x, float(solver.size)
+        if is_negligible(solver.residual):
+            return Minimum(step, gain, True)
+        if not (curvature := float(solver.step())) > 0:
+            return Minimum(step, gain, False)
+        if (gain := gain + size / curvature * size / 2) > most_gain:
+            break
+    return Minimum(solver.x, gain, False)
