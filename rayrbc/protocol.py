@@ -33,7 +33,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result, Tables
 from rayrbc.core.saved import Saved, keys
 from rayrbc.linalg.sharded import Communicator
-from rayrbc.samplings.distributions import Sampling, Uniform
+from rayrbc.samplings.distributions import Full, Sampling, Uniform
 from rayrbc.samplings.rounds import Rounds
 from rayrbc.samplings.stream import Sampler
 
@@ -324,6 +324,10 @@ class Problem(ABC):
         """What identifies the problem to a checkpoint: nothing that may round differently."""
         return {"data": self}
 
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        """The default of a run on so many workers side by side, with so many threads each."""
+        return self.default_method
+
     @property
     def steerable_method(self) -> str:
         """The default of a run that names a sampling, a mode other than `sync`, or a setting."""
@@ -368,7 +372,7 @@ class Method(ABC):
     """An algorithm with its settings. It keeps no state of a run, so it can be used again."""
 
     name: ClassVar[str]  # as in `algorithm=NAME`
-    solves: ClassVar[type[Problem]]
+    solves: ClassVar[type[Problem] | tuple[type[Problem], ...]]
     modes: ClassVar[tuple[str, ...]] = ("sync",)
     alternative: ClassVar[str] = ""  # the method to name when a mode is refused
     always_arranges: ClassVar[bool] = False  # its blocks, even if the mode or sampling is named
@@ -391,3 +395,20 @@ class Method(ABC):
 
         This runs in the user's process before any actor starts, and leaves `problem` unchanged.
         """
+
+
+class WholeVectorMethod(Method):
+    """A method that samples nothing. Its coordinator is an `Iteration`."""
+
+    def default_sampling(self, problem: Any) -> Sampling:
+        return Full()
+
+    def check(self, problem: Problem, setup: Setup, fits: object = True, needs: str = "") -> None:
+        """Refuse any other sampling, and a problem that does not fit its `needs`."""
+        if setup.sampler.marginals.min() < 1:
+            raise InputError(
+                f"{self.name} updates every block in every round, so it needs sampling=full. "
+                f"For another sampling, use {self.alternative or problem.steerable_method}."
+            )
+        if not fits:
+            raise InputError(f"{self.name} needs {needs}. Use {problem.default_method}.")

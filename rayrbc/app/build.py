@@ -22,7 +22,7 @@ from rayrbc.app.targets import locate
 from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
-from rayrbc.run.arrangement import arranged
+from rayrbc.run.arrangement import arranged, default_method
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
 
@@ -57,11 +57,8 @@ class Builder:
                 config = config | {"stop": config["stop"] | {"tol": options["tol"]}}
             if TARGET not in config["algorithm"]:
                 began = time.perf_counter()
-                is_steered = config["algorithm"] or config["sampling"]
-                if is_steered or config["engine"]["mode"] not in (None, "sync"):
-                    name = problem.steerable_method
-                else:
-                    name = problem.default_method  # either may have to probe the problem
+                is_steered = bool(config["algorithm"] or config["sampling"])
+                name = default_method(problem, self._engine(options), is_steered)  # may probe it
                 seconds += time.perf_counter() - began
                 default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)
@@ -84,8 +81,7 @@ class Builder:
             named = _instantiate("sampling", config["sampling"], Sampling)
         elif config["sampling"]:  # a method's private one, by name
             named = method.default_sampling(problem)
-        engine = in_a_sweep(options["engine"]) if self.for_a_sweep else options["engine"]
-        run = arranged(problem, method, engine, named)
+        run = arranged(problem, method, self._engine(options), named)
         keys = {"mode": run.mode}
         if run.chosen.mode != "sync":  # once it is named, it would call for Ray
             keys["name"] = run.engine.name
@@ -96,6 +92,10 @@ class Builder:
         if run.problem.blocks != problem.blocks:
             config = config | {"problem": config["problem"] | {"blocks": run.problem.blocks}}
         return config, run.problem, run.notes
+
+    def _engine(self, options: dict[str, Any]) -> Engine:
+        engine: Engine = options["engine"]
+        return in_a_sweep(engine) if self.for_a_sweep else engine
 
     def _problem(self, piece: Config) -> tuple[Problem, float]:
         key = json.dumps(piece)

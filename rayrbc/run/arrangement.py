@@ -71,6 +71,15 @@ class Arranged:
         return one_block and small and self.cores.on_ray and not self.cores.in_one_actor
 
 
+def default_method(problem: Problem, engine: Engine, is_steered: bool) -> str:
+    """The method of a run that names none. It is steered if it names a sampling or a setting."""
+    if is_steered or engine.mode not in (None, "sync"):
+        return problem.steerable_method
+    cores = choose_cores(engine, problem, problem.default_sampling().largest(problem.blocks) == 1)
+    on_gpus = _is_on_a_gpu(engine)
+    return problem.method_for(cores.side_by_side, 1 if on_gpus else cores.threads, on_gpus)
+
+
 def arranged(
     problem: Problem,
     method: Method,

@@ -22,7 +22,13 @@ from rayrbc.engines.state import under
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.migrations.stored import FORMAT
 from rayrbc.protocol import Method, Problem, Setup, check_problem
-from rayrbc.run.arrangement import SLOW_ROUNDS, Arranged, arranged, stored_arrangement
+from rayrbc.run.arrangement import (
+    SLOW_ROUNDS,
+    Arranged,
+    arranged,
+    default_method,
+    stored_arrangement,
+)
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
 from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
@@ -89,8 +95,7 @@ def solve(
     problem = problem.sampled_by(_sampling(sampling)).starting_at(begun, saved)
     if stored and not method:
         method = _stored_method(stored)
-    elif not method and (sampling is not None or engine.mode not in (None, "sync")):
-        method = problem.steerable_method
+    method = method or default_method(problem, engine, sampling is not None)
     named = method = _method(method, problem, engine.mode)
     quirks = stored.choices.get("quirks", []) if stored else []
     if stored and (quirks or stored.snapshot.format < FORMAT):
@@ -155,14 +160,16 @@ def _stored_method(stored: Checkpoint) -> Method:
         ) from None
 
 
-def _method(method: Method | str | None, problem: Problem, mode: str | None) -> Method:
-    if method is None or isinstance(method, str):
-        method = method_named(method or problem.default_method)
+def _method(method: Method | str, problem: Problem, mode: str | None) -> Method:
+    if isinstance(method, str):
+        method = method_named(method)
     if not isinstance(method, Method):
         raise InputError(f"The method must be a name or an object such as RCOG(), not {method!r}.")
     if not isinstance(problem, method.solves):
+        forms = method.solves if isinstance(method.solves, tuple) else (method.solves,)
+        names = " or ".join(form.__name__ for form in forms)
         raise InputError(
-            f"{method.name} solves problems of the form {method.solves.__name__}, and this one is "
+            f"{method.name} solves problems of the form {names}, and this one is "
             f"{type(problem).__name__}. Use {problem.default_method}."
         )
     if mode and mode not in method.modes:

@@ -21,6 +21,7 @@ from rayrbc.core.fingerprint import fingerprint
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Method, Problem, check_problem
+from rayrbc.run.arrangement import default_method
 from rayrbc.run.solver import solve
 
 log = logging.getLogger("rayrbc")
@@ -60,7 +61,7 @@ def solve_and_log(
     }
     run = RunLog(tracker.shared(), {"tracking": tracking}, uuid.uuid4().hex)
     given = _settings(method, options)
-    algorithm = str(getattr(method, "name", method) or problem.default_method)
+    algorithm = str(getattr(method, "name", method) or _default_name(problem, options))
     digest = _digest_of_data(problem)  # by which a report tells problems with one title apart
     about = {"problem": title, "problem.digest": digest, "problem.blocks": problem.blocks}
     params = given | about | {"algorithm": algorithm}
@@ -87,6 +88,12 @@ def solve_and_log(
         log.warning(remark)
         result = dataclasses.replace(result, notes=[*result.notes, remark])
     return result
+
+
+def _default_name(problem: Problem, options: Config) -> str:
+    engine = options.get("engine", "auto")
+    engine = engine if isinstance(engine, Engine) else Engine(engine)
+    return default_method(problem, engine, options.get("sampling") is not None)
 
 
 def _digest_of_data(problem: Problem) -> str:
