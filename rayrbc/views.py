@@ -1,12 +1,14 @@
 """What a `BlockMethod` sees of a block and of the whole problem, for each form."""
 
 from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.views import Batch
 from rayrbc.forms.composite.rounds import CompositeBlock, CompositeView
 from rayrbc.forms.constrained.rounds import ConstrainedBlock, ConstrainedView
 from rayrbc.forms.equation.rounds import EquationBlock, EquationView
 from rayrbc.forms.federated.rounds import FederatedBlock, FederatedView
 
 __all__ = [
+    "Batch",
     "CompositeBlock",
     "CompositeView",
     "ConstrainedBlock",

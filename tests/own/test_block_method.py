@@ -12,6 +12,7 @@ from rayrbc import Engine, InputError, problems, prox
 from rayrbc.checks import check_method
 from rayrbc.operators import Affine, Function
 from rayrbc.samplings import Independent, Nice, Uniform
+from rayrbc.solvers.stalls import StallWatch
 from tests.own.methods import CASES, FEATURES, ROWS, SYSTEM, TARGETS, CoordinateDescent, Saga, Sega
 from tests.support import StrictDevice, drawn_rounds, iterates
 
@@ -293,3 +294,42 @@ def test_a_resume_asks_for_the_method(tmp_path):
     rayrbc.solve(problem, Sega(), checkpoint=tmp_path, tol=0, max_iterations=2)
     with pytest.raises(InputError, match="of your own, sega"):
         rayrbc.solve(problem, checkpoint=tmp_path, resume=True)
+
+
+class Centring(rayrbc.BlockMethod):
+    """Moves towards the sampled blocks' numbers, whatever the problem, and is nudged at reviews."""
+
+    batched, replies_add_up, needs_server = True, True, False
+
+    def init_block(self, batch, own, x):
+        own.visits = batch.device.put(np.zeros(len(batch.owned)))
+
+    def init(self, problem, shared, replies):
+        shared.watch, shared._step = StallWatch(5), 0.1
+
+    def announce(self, problem, shared):
+        return shared.x
+
+    def update(self, batch, own, x):
+        own.visits[batch.local] += 1
+        return sum(x - number for number in batch.numbers.tolist()), len(batch.numbers)
+
+    def absorb(self, problem, shared, replies):
+        for slope, count in replies:
+            shared.x = shared.x - shared._step * slope / count
+
+    def review(self, problem, shared):
+        shared.watch.is_stalled(problem.measure().residual)
+        shared.x = shared.x + 1 / (shared.watch.looks + problem.own.visits.sum())
+
+
+@pytest.mark.parametrize("engine", [Engine("local", 3), Engine("simulated", 3)], ids=str)
+def test_a_batched_method_sums_its_replies_and_resumes_its_reviews(engine, tmp_path):
+    problem, x, visits = CASES["equation"][1](), np.zeros(12), 0
+    for k, blocks in enumerate(drawn_rounds(Nice(2), 4, 25), 1):
+        x, visits = x - 0.1 * (x - np.mean(blocks)), visits + 2
+        if k % 2 == 0:
+            x = x + 1 / (k // 2 + visits)
+    rayrbc.solve(problem, Centring(), checkpoint=tmp_path, **SHORT | {"max_iterations": 9})
+    options = SHORT | {"engine": engine, "checkpoint": tmp_path, "resume": True}
+    np.testing.assert_allclose(rayrbc.solve(problem, Centring(), **options).x, x)

@@ -1,4 +1,4 @@
-"""The holder of a user's shared state. The problem's judge does its measuring."""
+"""Runs a block method's hooks on the shared state. By default the problem's judge measures."""
 
 import math
 from abc import abstractmethod
@@ -11,11 +11,13 @@ from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.shard import BlockShard
-from rayrbc.forms.blocks.state import State, fix, with_arrays
+from rayrbc.forms.blocks.state import State, UncheckedState, fix, saved_in, with_arrays
 from rayrbc.forms.blocks.views import SETTING_UP, View
+from rayrbc.linalg.sharded import Sharded
 from rayrbc.protocol import Arrays, Coordinator, Measurement, Reply, Setup
+from rayrbc.samplings.rounds import Rounds
 
-Basics: TypeAlias = tuple[Vector, int, int, int]  # the fields of a `View`
+Basics: TypeAlias = tuple[Vector, int, int, int]  # the first fields of a `View`
 
 REVIEWS_APART = 16  # a judge costs several passes, so the run grows by this part between two
 FAR = 0.01  # from here on, a judge's error no longer tells a bad point from a worse one
@@ -34,6 +36,7 @@ class BlockCoordinator(Coordinator):
     def __init__(self, method: BlockMethod, setup: Setup) -> None:
         super().__init__(setup)
         self.method, self.first_misfit = method, 0.0
+        self.is_server = method.needs_server
 
     @abstractmethod
     def open(self) -> tuple[Vector, State]:
@@ -49,9 +52,9 @@ class BlockCoordinator(Coordinator):
         return self.constants
 
     def begin(self) -> None:
-        start, self.shared = self.open()
-        self.round = SETTING_UP
-        self.resumed()
+        start, shared = self.open()
+        self.shared = UncheckedState(**vars(shared)) if self.method.batched else shared
+        self._enrol(SETTING_UP)
         parts = self.team.ask(BlockShard.set_up, start)
         names, replies = zip(*(answer for part in parts for answer in part), strict=True)
         if other := next((at for at, own in enumerate(names) if own != names[0]), None):
@@ -61,32 +64,74 @@ class BlockCoordinator(Coordinator):
             )
         self.method.init(self.problem, self.shared, with_arrays(np.array, list(replies)))
         fix(self.shared)
-        self.saved = self.saved | keys(shared=("shared", keys(*vars(self.shared))))
-        self._begin_round(0)
+        self.saved = self.saved | keys(shared=("shared", saved_in(self.shared)))
+        self.begin_round(0)
 
     def resumed(self) -> None:
-        self.sampler = self.setup.sampler.with_constants(self.importance())
-        self.team.tell(BlockShard.enrol, self.sampler.marginals, self.constants)
-        self._begin_round(self.round)
+        self._enrol(self.round)
+        self.method.resume(self.problem, self.shared)
 
-    def _begin_round(self, number: int) -> None:
-        basics = read_only(self.sampler.marginals), number, self.setup.staleness, self.sampler.seed
+    def _enrol(self, round_: int) -> None:
+        self.sampler = self.setup.sampler.with_constants(self.importance())
+        self._marginals = read_only(self.sampler.marginals)
+        self.team.tell(BlockShard.enrol, self._marginals, self.constants)
+        self.begin_round(round_)
+
+    def begin_round(self, number: int) -> None:
+        basics = self._marginals, number, self.setup.staleness, self.sampler.seed
         self.round, self.problem = number, self.view(basics)
         self._message: tuple[int, Any] | None = None
 
     def announce(self, worker: int, blocks: Indices) -> tuple[int, Any]:
         if self._message is None:  # once a round, however many workers there are
             message = self.method.announce(self.problem, self.shared)
-            self._message = self.round, with_arrays(np.array, message)
+            self._message = (
+                self.round,
+                message if self.method.batched else with_arrays(np.array, message),
+            )
         return self._message
 
     def absorb(self, replies: list[Reply]) -> None:
-        each = [value for reply in replies for value in reply.value]
-        self.method.absorb(self.problem, self.shared, with_arrays(np.array, each))
-        self._begin_round(self.round + 1)
+        values = [value for reply in replies for value in reply.value]
+        if not self.method.batched:
+            values = with_arrays(np.array, values)
+        elif self.method.replies_add_up and not self.team.communicator.device.on_host:
+            values = with_arrays(self.team.communicator.device.put, values)
+        self._end_round(values)
+
+    def run_round(self, blocks: Indices) -> None:
+        if not self.method.replies_add_up:
+            super().run_round(blocks)
+            return
+        replies = self.team.shards.summand(self.announce(0, blocks), blocks)
+        if isinstance(replies, Sharded):
+            replies = self.team.communicator.reduce(_added, replies)
+        self._end_round([] if replies is None else [replies])
+
+    def run_compiled(self, shard: BlockShard, rounds: Rounds) -> bool:
+        if not self.method.batched:
+            return False
+        batch = shard.whole_batch(self.round)
+        if has_run := self.method.kernel(batch, shard.own, self.problem, self.shared, rounds):
+            self.begin_round(self.round + len(rounds))
+        return has_run
+
+    def _end_round(self, replies: list[Any]) -> None:
+        self.method.absorb(self.problem, self.shared, replies)
+        self.begin_round(self.round + 1)
 
     def rounds_until_review(self, iteration: int) -> int:
+        wish = self.method.rounds_until_review(self.problem, self.shared)
+        return wish or self.usual_rounds_until_review(iteration)
+
+    def usual_rounds_until_review(self, iteration: int) -> int:
+        """A form with a measure that is cheaper than its judge reviews more often."""
         return max(self.sampler.rounds_per_pass, iteration // REVIEWS_APART)
+
+    def review(self) -> Measurement:
+        measurement = self.method.review(self.problem, self.shared)
+        self._message = None
+        return measurement or self.measure()
 
     def keep_best(self) -> None:
         """Not the current point, which updates beside the review may have moved."""
@@ -108,3 +153,12 @@ class BlockCoordinator(Coordinator):
         return Measurement(
             max(min(judgement.error, 1.0), min(growth, MOST_GROWTH_SHOWN)), objective
         )
+
+
+def _added(one: Any, other: Any) -> Any:
+    """The sum of two workers' replies. One without sampled blocks has none."""
+    if one is None or other is None:
+        return other if one is None else one
+    if isinstance(one, tuple):
+        return getattr(one, "_make", tuple)(map(_added, one, other))
+    return one + other

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Self
 from rayrbc.core.arrays import Array
 from rayrbc.core.errors import InputError
 from rayrbc.forms.blocks.state import State
-from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
+from rayrbc.protocol import Coordinator, Measurement, Method, Problem, Setup, Shard
+from rayrbc.samplings.rounds import Rounds
 
 
 class BlockMethod(Method):
@@ -22,6 +23,17 @@ class BlockMethod(Method):
 
     solves: ClassVar[type[Problem]] = Problem  # type: ignore[type-abstract]
     modes: ClassVar[tuple[str, ...]] = ("sync", "async")
+
+    batched: ClassVar[bool] = False
+    """Whether one call stands for all of a worker's sampled blocks, which is much quicker.
+
+    `block` is then a `Batch`, a worker has one `own` state and gives one reply, and the first axis
+    of each array in `own` runs over its blocks or coordinates. Nothing is copied or checked.
+    """
+    replies_add_up: ClassVar[bool] = False
+    """If it is `batched`: whether `absorb` gets just the sum of a round's replies."""
+    needs_server: ClassVar[bool] = True
+    """If not, each worker keeps a copy of `shared` and runs the driver's hooks on it."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -46,6 +58,28 @@ class BlockMethod(Method):
     @abstractmethod
     def absorb(self, problem: Any, shared: State, replies: list[Any]) -> None:
         """On the driver: end the round. The replies come in block order; there may be none."""
+
+    def review(self, problem: Any, shared: State) -> Measurement | None:
+        """On the driver, about once a pass: adapt, restart or extrapolate.
+
+        If it has called `problem.measure()` at the point where it leaves the run, it returns that.
+        """
+        return None
+
+    def rounds_until_review(self, problem: Any, shared: State) -> int | None:
+        """How long the next review waits, if not as long as the form would have it."""
+        return None
+
+    def resume(self, problem: Any, shared: State) -> None:
+        """On the driver, once a checkpoint is read: rebuild the entries that begin with `_`."""
+
+    def kernel(self, batch: Any, own: State, problem: Any, shared: State, rounds: Rounds) -> bool:
+        """If it is `batched`: compiled code that does for many rounds what the hooks would.
+
+        It is tried where one shard on the host has all blocks, which `batch` stands for. Return
+        False, having done nothing, to leave these rounds to the hooks.
+        """
+        return False
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if not problem.rounds:

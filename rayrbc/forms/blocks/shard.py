@@ -1,4 +1,4 @@
-"""The owner of some blocks, and of what a user's method keeps for each."""
+"""The owner of some blocks, and of what a block method keeps for them."""
 
 from abc import abstractmethod
 from typing import Any, TypeAlias
@@ -8,8 +8,9 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks.method import BlockMethod
-from rayrbc.forms.blocks.state import Joined, State, fix, with_arrays
-from rayrbc.forms.blocks.views import SETTING_UP, Block
+from rayrbc.forms.blocks.state import Joined, State, UncheckedState, fix, saved_in, with_arrays
+from rayrbc.forms.blocks.views import SETTING_UP, Batch, Block
+from rayrbc.linalg.sharded import mapped
 from rayrbc.protocol import Shard
 
 Basics: TypeAlias = tuple[int, float, int, int]  # the fields of a `Block`
@@ -24,27 +25,47 @@ class BlockShard(Shard):
     @abstractmethod
     def view(self, basics: Basics) -> Block: ...
 
+    def batch(self, numbers: Indices, round_: int) -> Batch:
+        """A form's own kind adds what its batched methods need."""
+        return Batch(numbers, round_, self)
+
+    def whole_batch(self, round_: int) -> Batch:
+        return self.batch(self._numbers, round_)
+
     def first_state(self, block: Any, x: Any) -> State:
+        """Of a block, or of the whole batch."""
         return State()
 
     def enrol(self, probabilities: Vector, constants: Vector) -> None:
         """Take what the driver has worked out for every block."""
-        self.probabilities, self.constants = probabilities.tolist(), constants.tolist()
+        self.probabilities, self.constants = np.array(probabilities), np.array(constants)
 
     def set_up(self, x: Vector) -> list[tuple[list[str], Any]]:
-        """For each block, the names in its state, and its reply."""
-        self.states, answers, start = [], [], self._placed(x)
-        for number in self.owned:
-            block = self._block(number, SETTING_UP)
-            self.states.append(own := self.first_state(block, start))
-            reply = self.method.init_block(block, own, start)
+        """For each state, its names and the reply."""
+        start = self._placed(x)
+        views: list[Any]
+        if self.method.batched:
+            self._numbers = np.arange(self.owned.start, self.owned.stop)
+            views = [self.whole_batch(SETTING_UP)]
+            self.own = UncheckedState(**vars(self.first_state(views[0], start)))
+            self.states: list[State] = [self.own]
+        else:
+            views = [self._block(number, SETTING_UP) for number in self.owned]
+            self.states = [self.first_state(view, start) for view in views]
+            self.joined = Joined(self.states, self.device)
+        answers = []
+        for view, own in zip(views, self.states, strict=True):
+            reply = self.method.init_block(view, own, start)
             fix(own)
-            answers.append((sorted(vars(own)), with_arrays(self._on_host, reply)))
-        self.joined = Joined(self.states, self.device)
-        self.saved = keys(own=("joined", keys(*vars(self.states[0]))))
+            answers.append((sorted(saved_in(own)), with_arrays(self._on_host, reply)))
+        holder = "own" if self.method.batched else "joined"
+        self.saved = type(self).saved | keys(own=(holder, saved_in(self.states[0])))
         return answers
 
     def update(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
+        if self.method.batched:
+            reply = self._update_batch(message, blocks)
+            return [reply if self.device.on_host else with_arrays(self._on_host, reply)]
         round_, placed, replies = message[0], with_arrays(self._placed, message[1]), []
         for number in blocks.tolist():
             own, told = self.states[number - self.owned.start], with_arrays(lambda a: a, placed)
@@ -52,15 +73,26 @@ class BlockShard(Shard):
             replies.append(with_arrays(self._on_host, reply))
         return replies
 
+    def summand(self, message: tuple[int, Any], blocks: Indices) -> Any:
+        """The reply for those of a round's blocks that are here, left on the device."""
+        first, stop = blocks.searchsorted((self.owned.start, self.owned.stop))
+        return self._update_batch(message, blocks[first:stop]) if first < stop else None
+
+    def _update_batch(self, message: tuple[int, Any], blocks: Indices) -> Any:
+        round_, told = message
+        if not self.device.on_host:
+            told = mapped(self._placed, told)
+        return self.method.update(self.batch(blocks, round_), self.own, told)
+
     def own_x(self) -> Vector:
         """Where the blocks hold `x`."""
         return np.concatenate([self._on_host(own.x) for own in self.states], dtype=float)
 
     def _block(self, number: int, round_: int) -> Block:
-        return self.view((number, self.probabilities[number], round_, self.seed))
+        return self.view((number, self.probabilities.item(number), round_, self.seed))
 
     def _placed(self, array: Any) -> Any:
-        return self.device.put(read_only(array))
+        return self.device.put(read_only(array)) if isinstance(array, np.ndarray) else array
 
     def _on_host(self, array: Any) -> Any:
         return np.array(array if isinstance(array, np.ndarray) else self.device.get(array))

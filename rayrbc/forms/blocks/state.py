@@ -1,4 +1,4 @@
-"""What a user's method keeps between rounds, and what it may send."""
+"""What a block method keeps between rounds, and what it may send."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,13 +7,15 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.core.errors import InputError
+from rayrbc.core.saved import Saved, keys
+from rayrbc.linalg.sharded import Sharded
 
 
 class State:
     """Arrays and numbers by name, which a checkpoint keeps. An assignment copies its array.
 
     The names and their shapes are fixed once the run has been set up. What it begins with keeps
-    its shape from the start.
+    its shape from the start. A name that begins with `_` may hold anything, and is not kept.
     """
 
     __slots__ = ("__dict__", "_begins_with", "_is_fixed")
@@ -27,6 +29,9 @@ class State:
     def __setattr__(self, name: str, value: Any) -> None:
         held = vars(self)
         if name in held and value is held[name]:  # changed in place
+            return
+        if name.startswith("_"):
+            held[name] = value
             return
         value = _kept(name, value)
         if self._is_fixed and name not in held:
@@ -51,8 +56,31 @@ class State:
         return f"State({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
 
+class UncheckedState(State):
+    """A batched method's, whose assignments cost nothing.
+
+    It may also hold sharded vectors, and objects that list what they keep in their own `saved`.
+    """
+
+    __slots__ = ()
+    __setattr__ = object.__setattr__
+
+
 def fix(state: State) -> None:
     object.__setattr__(state, "_is_fixed", True)
+
+
+def saved_in(state: State) -> Saved:
+    """What a checkpoint keeps of it."""
+    saved = keys()
+    for name, value in vars(state).items():
+        if name.startswith("_"):
+            continue
+        if isinstance(value, Sharded) or _is_on_host(value) or _is_array(value):
+            saved |= keys(name)
+        else:
+            saved |= keys(**{name: (name, getattr(value, "saved", None) or _kept(name, value))})
+    return saved
 
 
 def with_arrays(change: Callable[[Array], Array], value: Any) -> Any:
@@ -65,7 +93,8 @@ def with_arrays(change: Callable[[Array], Array], value: Any) -> Any:
         return change(value)
     if isinstance(value, State):
         changed = State()
-        vars(changed).update(with_arrays(change, vars(value)))
+        public = {name: entry for name, entry in vars(value).items() if not name.startswith("_")}
+        vars(changed).update(with_arrays(change, public))
         return changed
     if isinstance(value, dict):
         return {key: with_arrays(change, entry) for key, entry in value.items()}
