@@ -1,10 +1,12 @@
 """Maps whose own iteration converges, though they contract in no Euclidean sense."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from rayrbc.forms.equation.judge import Criteria
-from rayrbc.methods.rootfinding.access import Access
+from rayrbc.forms.equation.criteria import Criteria
+from rayrbc.forms.equation.judge import EquationJudge
 
 
 def value_iteration(rng, discount=0.99, states=100, actions=4, successors=5):
@@ -108,8 +110,9 @@ def plainly(step, x, tol=1e-8, most=50_000):
 def plainly_to_a_verdict(step, x, tol=1e-8, most=50_000):
     """The same until a run's judge agrees too. Only the one check that passes is counted."""
     x, count = plainly(step, x, tol, most)
-    counted, judge = Counted(step), Access(Criteria(is_matrix=False, is_fixed_point=True), tol)
-    judge.forward = lambda point: point - counted(point)
+    counted = Counted(step)
+    rows = SimpleNamespace(forward=lambda point: point - counted(point))
+    judge = EquationJudge(Criteria(is_matrix=False, is_fixed_point=True), rows, tol)
     while count < most:
         image, counted.calls = np.asarray(step(x)), 0
         if judge.examine(x, x - image).judgement.error <= tol:

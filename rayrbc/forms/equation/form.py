@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,16 +10,16 @@ import numpy as np
 from rayrbc.core.arrays import Device, Vector, as_vector
 from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_choice, check_count
-from rayrbc.forms.equation import evidence
 from rayrbc.forms.equation.calibration import Calibration
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.game import GameCriteria, game_in
+from rayrbc.forms.equation.judge import EquationJudge
 from rayrbc.forms.equation.posing import as_posed, in_shape, origin_and_shape
 from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
+from rayrbc.forms.equation.rows import OperatorRows, StreamedRows
 from rayrbc.forms.equation.units import Units
 from rayrbc.pieces.operators.affine import Affine, is_matrix
-from rayrbc.pieces.operators.base import Operator, evaluator
-from rayrbc.pieces.operators.noise import NoiseSearch
+from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
 from rayrbc.pieces.prox import as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -28,7 +27,6 @@ from rayrbc.readers.limits import MAX_DIMENSION, check_memory
 
 BLOCKS = 50  # at most, unless they are named
 MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
-ENTRIES_READ_AT_ONCE = 2**26
 VECTORS = 10  # that any run or verdict holds in one process
 
 
@@ -163,22 +161,11 @@ class Equation(Problem):
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = as_vector("x", self.criteria.point_of(arrays), self.partition.dimension)
-        examine = partial(self.criteria.examine, evidence_at=self._evidence)
-        return self.criteria.judge(x, examine, self._values)
-
-    def _values(self, x: Vector) -> Vector:
-        if is_matrix(self.forward):
-            return self._evidence(x).values
-        return evaluator(self.forward.load(Device()))(x)
-
-    def _evidence(self, x: Vector) -> evidence.Evidence:
-        forward, host = self.forward, Device()
-        if not is_matrix(forward):
-            return self.criteria.probed(evaluator(forward.load(host)), x, NoiseSearch())
-        height = x.size if forward.is_loaded else 1 + ENTRIES_READ_AT_ONCE // x.size
-        strips = (slice(top, min(top + height, x.size)) for top in range(0, x.size, height))
-        parts = [evidence.of_matrix(forward.restrict(rows).load(host), x, host) for rows in strips]
-        return evidence.Evidence.joined(parts)
+        is_streamed = is_matrix(self.forward) and not self.forward.is_loaded
+        kind = StreamedRows if is_streamed else OperatorRows
+        rows = kind(self.forward, self.partition, range(self.blocks))
+        rows.load()
+        return EquationJudge(self.criteria, rows).judge(self.criteria.arrays_of(x))
 
     def _as_given(self) -> Formulation:
         operator, x = self._given, self.origin

@@ -10,10 +10,10 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, as_vector, namespace
 from rayrbc.core.errors import InputError
+from rayrbc.forms.equation.criteria import NOT_FINITE, Criteria, Finding
 from rayrbc.forms.equation.dominance import undominated
 from rayrbc.forms.equation.evidence import Evidence
-from rayrbc.forms.equation.judge import NOT_FINITE, Criteria, Finding
-from rayrbc.forms.equation.yardsticks import ALIKE, SUM_ROUNDING
+from rayrbc.forms.equation.scales import ALIKE, SUM_ROUNDING
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.probes import Map

@@ -1,302 +1,127 @@
-"""Whether `x` solves `0 ∈ Gx + Tx`, by the user's own operator and map.
-
-Each row's residual is set against the terms that cancel in that row, which no choice of units
-changes. The result is also set against that of the cold start, because a huge `x` makes any
-residual look small beside its terms. For a function, the tangent at `x` tells what that would be.
-"""
+"""The judge of an equation, which puts `Criteria` to the shards that hold the user's operator."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import operator
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
-from rayrbc.forms.distance import checked_for_distance
-from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
-from rayrbc.forms.equation.yardsticks import (
-    APART,
-    NO_ROW,
-    STRAY,
-    SUM_ROUNDING,
-    Extremes,
-    Yardsticks,
-    scales_of,
-    tiers_of,
-)
-from rayrbc.pieces.operators.noise import FAR, NOISY_MAP, NOTICEABLE, NoiseSearch, spread_of
-from rayrbc.pieces.operators.probes import Map
-from rayrbc.pieces.prox import Prox, image, projection, step_for
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.equation.criteria import UNSOLVED, Criteria, Finding, Subtotal
+from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
+from rayrbc.forms.equation.scales import Extremes
+from rayrbc.linalg.sharded import each, gather
+from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.protocol import Arrays, Judgement
 
-LEEWAY = 4.0  # how far the error may differ from the unit-free one, to agree with `‖Gx + g‖/‖g‖`
-MOST_ROUNDING = 1e-3  # of the cold start's error; an `x` that rounds worse has run away
-UNSOLVED = 0.01  # an error from which `x` is nowhere near a solution
-NEAR_ZERO, VANISHED = 1e-6, 1e30
-STIFF = 1e-6  # a row's constant, as a share of its terms
-TANGENT = 100.0  # how far a function's tangent may misjudge the cold start's error
-MOST_ALTERNATIONS = 3000
+REPEATS = 2  # of an exact zero, which a map that counts random events can hit by chance
+# Residuals below these shares of a row's terms are noise. A function may hide single precision.
+NOISE_OF_A_MATRIX, NOISE_OF_A_FUNCTION = 1e-11, 1e-5
+
+RUN_AWAY = (
+    "x runs away while the residual stays. There is likely no solution, or the operator is "
+    "singular to working precision: look for rows that contradict each other, or for a missing "
+    "constraint."
+)
+EXACT = (
+    "Every row is solved to within stop.tol of its own terms, but rounding keeps the residual "
+    "above stop.tol times the first one. Raise stop.tol, or divide the largest rows by their size."
+)
+SINGLE_PRECISION = (
+    "The operator computes in float32, which has no more digits to give. Compute in float64, or "
+    "raise stop.tol to about 1e-5."
+)
+NOISE = (
+    "What is left of the residual is rounding or noise in the operator's values. Raise stop.tol, "
+    "or, if the operator uses float32 or an inner solver, make it more precise."
+)
 
 
-class Subtotal(NamedTuple):
-    """What some rows add to the verdict."""
+class EquationJudge:
+    """`rows` are sharded `OperatorRows`. A run's `tol` spares work that changes no verdict."""
 
-    backward: float
-    squares: Vector  # of the errors, their rounding, the cold start's, `G(x)`, and `G` there
-    cold_start: float  # its largest entry
-    residual: float  # the largest, in the user's units
-    row: int  # where that is
-    has_small_rows: bool  # far below the largest in scale, which may then be outliers
+    def __init__(self, criteria: Criteria, rows: Any, tol: float = math.inf) -> None:
+        self.criteria, self.rows, self.tol = criteria, rows, tol
+        self._last: tuple[Vector, Finding] | None = None
+        self._noise = NoiseSearch()
 
+    def judge(self, arrays: Arrays) -> Judgement:
+        x = self.criteria.point_of(arrays)
+        return self.criteria.judge(x, self.examine, self.forward, self.tol)
 
-class Finding(NamedTuple):
-    judgement: Judgement
-    backward: float  # the largest residual as a share of its row's terms
+    def forward(self, x: Vector) -> Vector:
+        """The user's own `G`, in the precision that it has."""
+        return np.concatenate(gather(self.rows.forward(x)))
 
+    def examine(self, x: Vector, values: Vector | None = None) -> Finding:
+        """All but the check for stiff terms. `values` are those of a function at `x`, if known."""
+        if not (self._last and np.array_equal(self._last[0], x)):
+            with np.errstate(all="ignore"):
+                is_matrix = self.criteria.is_matrix
+                self._last = x.copy(), self._read(x) if is_matrix else self._probed(x, values)
+        return self._last[1]
 
-NOT_FINITE = Finding(Judgement(math.inf, notes=["The operator is not finite at x."]), math.inf)
+    def cause_at_the_floor(self, x: Vector) -> str | None:
+        """Why a run is stuck at `x`, if its residual there is only rounding or noise."""
+        judgement, backward = self.examine(x)
+        if not backward <= (NOISE_OF_A_MATRIX if self.criteria.is_matrix else NOISE_OF_A_FUNCTION):
+            return judgement.advice or None
+        if judgement.error <= self.tol:
+            return EXACT
+        if judgement.error > UNSOLVED:
+            return RUN_AWAY
+        return SINGLE_PRECISION if self.forward(x).dtype == np.float32 else NOISE
 
+    def _read(self, x: Vector) -> Finding:
+        """Of a matrix. Where each row can be judged by itself, its evidence stays on its shard."""
+        criteria, spans = self.criteria, self.rows.span
+        if criteria.is_linear_system and criteria.groups is None:
+            own, evidence = each(operator.getitem, x, spans), self.rows.evidence(x)
+            extremes = Extremes.joined(gather(each(Extremes.of, own, evidence)))
+            subtotals = gather(each(_subtotal, criteria, own, evidence, extremes, spans))
+            found = criteria.total(subtotals, extremes)
+            if not (found.backward < UNSOLVED and any(part.has_small_rows for part in subtotals)):
+                return found
+        return criteria.examine(x, lambda at: Evidence.joined(gather(self.rows.evidence(at))))
 
-@dataclass(frozen=True)
-class Criteria:
-    """Holds the small part of a problem. The evidence comes from wherever `G` is."""
+    def _probed(self, x: Vector, values: Vector | None) -> Finding:
+        """A function may be dear, so a run first makes half the probes, and none twice."""
+        criteria, known = self.criteria, {}
 
-    is_matrix: bool
-    prox: Prox | None = None
-    second: Prox | None = None
-    is_fixed_point: bool = False
-    groups: Indices | None = None  # of a matrix's rows, if some share no variable
-    shape: tuple[int, ...] | None = None  # of the user's `x`, unless it is a vector
+        def evaluate(point: Vector) -> Vector:
+            if (key := point.tobytes()) not in known or np.array_equal(point, x):
+                known[key] = self.forward(point)  # at `x` itself, a probe looks for noise
+            return known[key]
 
-    def arrays_of(self, x: Vector) -> dict[str, Vector]:
-        """The solution as the user gets it."""
-        return {"x": x if self.shape is None else x.reshape(self.shape)}
+        def evidence_at(point: Vector, is_glance: bool = False) -> Evidence:
+            there = values if np.array_equal(point, x) else None
+            return criteria.probed(evaluate, point, self._noise, there, is_glance)
 
-    def point_of(self, arrays: Arrays) -> Vector:
-        """The inverse of `arrays_of`."""
-        return arrays["x"] if self.shape is None else arrays["x"].reshape(-1)
+        if self.tol < math.inf and not criteria.prox:
+            values = self.forward(x) if values is None else values
+            if criteria.is_fixed_point and self._is_exact(x, values):
+                return criteria.examine(x, _without_terms)
+            finding = criteria.examine(x, partial(evidence_at, is_glance=True))
+            if finding.judgement.error <= self.tol:
+                return finding
+        return criteria.examine(x, evidence_at)
 
-    @property
-    def is_linear_system(self) -> bool:
-        return self.is_matrix and self.prox is None
-
-    def probed(
-        self,
-        evaluate: Map,
-        x: Vector,
-        search: NoiseSearch,
-        values: Vector | None = None,
-        is_glance: bool = False,
-    ) -> Evidence:
-        """The evidence on a function, whose `values` at `x` may be known."""
-        inside = projection(self.prox)
-        values = np.asarray(evaluate(x) if values is None else values, float)
-        grain = 2 * np.finfo(float).eps * np.abs(x) if self.is_fixed_point else 0.0
-        found = by_probes(evaluate, x, values, inside, is_glance, grain, search)
-        return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
-
-    def judge(
-        self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
-    ) -> Judgement:
-        """The verdict. What would pass is checked for stiff terms, unless it is a `FixedPoint`."""
-        judgement = examine(x).judgement
-        if self.is_fixed_point or judgement.error > tol:
-            return judgement
-        backward = self._backward if self.prox else None
-        return checked_for_distance(
-            judgement, x, lambda at: examine(at).judgement, forward, backward
-        )
-
-    def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
-        """All rows at once."""
-        if not np.isfinite(x).all():
-            return NOT_FINITE
-        inside, zero = projection(self.prox)(x), np.zeros_like(x)
-        evidence = evidence_at(inside)
-        extremes, cold = Extremes.of(inside, evidence), (zero, evidence.constants)
-        if (start := image(self.prox, zero, 1.0)).any() and self.is_matrix:
-            cold = start, evidence_at(start).values
-        elif np.abs(start - inside).max() > FAR * extremes.largest:
-            cold = start, evidence.constants
-
-        def found_within(groups: Indices | None) -> tuple[Finding, Extremes]:
-            """Rows borrow sizes only from their own group."""
-            own = extremes if groups is None else Extremes.of(inside, evidence, groups)
-            return self.total([self.subtotal(x, evidence, own, cold)], extremes), own
-
-        (judgement, backward), nearby = found_within(self.groups)
-        if (tiers := tiers_of(scales_of(evidence))).any():  # outliers get groups of their own
-            groups = tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups
-            strict, apart = found_within(groups)
-            may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
-            if not (may_vanish and self._vanishes(inside, evidence, tiers, evidence_at)):
-                (judgement, backward), nearby = strict, apart
-        if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
-            judgement = replace(judgement, error=max(judgement.error, stiff))
-        if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
-            unit = Yardsticks(zero + 1, zero + 1, zero)
-            if not (start.any() or self._noisy_errors(zero, evidence_at(zero), unit).any()):
-                judgement = replace(judgement, error=float(extremes.largest))
-        if self.prox and judgement.figures:
-            gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
-            judgement.figures["largest_violation"] = float(np.max(gaps))
-            judgement = self._with_noise_of_maps(judgement, x, evidence, nearby)
-        if noise := evidence.noise:
-            # Terms that the noise has drowned are unknown, and count as no larger than it.
-            terms = Yardsticks.of(x, evidence, nearby, False).rows + noise.sizes
-            notes = [*judgement.notes, *noise.note(terms)]
-            judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
-        return Finding(judgement, backward)
-
-    def _with_noise_of_maps(
-        self, judgement: Judgement, x: Vector, evidence: Evidence, extremes: Extremes
-    ) -> Judgement:
-        """Each proximal map that may be a user's code is asked again, under a typical step."""
-        for prox in filter(None, (self.prox, self.second)):
-            if prox.coordinatewise(x.size):
-                continue
-            sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
-            step = min(float(np.median(sticks.columns / sticks.rows)), 1 / NO_ROW)
-            spread, _ = spread_of(partial(image, prox, step=step), x - step * evidence.values, 1.0)
-            if (share := float(np.max(spread / sticks.columns))) > judgement.error:
-                judgement = replace(judgement, error=share)
-            if share > NOTICEABLE:
-                notes = [*judgement.notes, NOISY_MAP.format(spread.max())]
-                judgement = replace(judgement, notes=notes)
-        return judgement
-
-    def _stiff_error(self, x: Vector, evidence: Evidence, extremes: Extremes) -> float:
-        """If most rows have terms that dwarf their constants, their residuals against those.
-
-        The comparison with the cold start misses this where one ordinary row outweighs them.
-        """
-        constants, sizes = np.abs(evidence.constants), evidence.sizes
-        is_stiff = (STRAY * sizes < constants) & (constants < STIFF * sizes)
-        if 2 * is_stiff.sum() < x.size:
-            return 0.0
-        sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
-        errors = np.maximum(self._errors(x, evidence.values, sticks) - sticks.rounding, 0.0)
-        return float(errors[is_stiff].max() / (constants / sticks.rows)[is_stiff].max() / TANGENT)
-
-    def _vanishes(
-        self,
-        x: Vector,
-        evidence: Evidence,
-        tiers: Indices,
-        evidence_at: Callable[[Vector], Evidence],
-    ) -> bool:
-        """Whether the small rows that look unsolved are solved by zero in the small unknowns.
-
-        Those unknowns are then on their way to zero, which no relative error can show.
-        """
-        is_unsolved = np.abs(evidence.values) > UNSOLVED * evidence.sizes
-        rows = np.isin(tiers, tiers[is_unsolved]) & (tiers < tiers.max())
-        if not rows.any():
+    def _is_exact(self, x: Vector, values: Vector) -> bool:
+        """No term is too small for an exact zero, unless it is luck or a drift lost in rounding."""
+        if values.any() or self._noise.has_found:
             return False
-        is_small = APART * np.abs(x) <= np.abs(x).max()
-        try:
-            there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values
-        except (ValueError, ArithmeticError):  # it is not defined there
-            return False
-        terms = np.abs(evidence.values) + evidence.sizes
-        return bool(np.all((np.abs(there) <= NEAR_ZERO * terms)[rows]))
-
-    def subtotal(
-        self,
-        x: Vector,
-        evidence: Evidence,
-        extremes: Extremes,
-        cold: tuple[Vector, Vector],
-        first_row: int = 0,
-    ) -> Subtotal:
-        """`cold` is the cold start and `G` there."""
-        sticks = Yardsticks.of(x, evidence, extremes, self.is_matrix)
-        errors = self._noisy_errors(x, evidence, sticks)
-        start, there = cold
-        vectors = (
-            errors,
-            sticks.rounding,
-            self._errors(start, there, sticks),
-            evidence.values,
-            there,
-        )
-        residuals, scales = errors * sticks.rows, scales_of(evidence)
-        return Subtotal(
-            float((errors - sticks.rounding).max())
-            if np.isfinite(evidence.values).all()
-            else np.nan,
-            np.array([np.square(vector).sum() for vector in vectors]),
-            float(np.abs(start).max()),
-            float(residuals.max()),
-            first_row + int(residuals.argmax()),
-            bool(np.any((scales > 0) & (APART * scales < extremes.reach))),
-        )
-
-    def total(self, subtotals: list[Subtotal], extremes: Extremes) -> Finding:
-        error = backward = float(np.max([0.0, *(subtotal.backward for subtotal in subtotals)]))
-        if not math.isfinite(backward):
-            return NOT_FINITE
-        left, excused, first, norm, offset = np.sqrt(
-            sum(subtotal.squares for subtotal in subtotals)
-        ).tolist()
-        cold_start = max(subtotal.cold_start for subtotal in subtotals)
-        if extremes.largest > 2 * cold_start if self.is_matrix else first > excused:
-            excused = min(excused, MOST_ROUNDING * first)
-        remaining = (left - excused) / first if first > excused else 0.0
-        if self.is_matrix:
-            unit_free = max(backward, remaining)
-            plain = norm / offset if self.prox is None and offset else 0.0
-            error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
-            if first:  # the rounding of a vast `x` excuses no residual that is large in any units
-                error = max(error, min(plain, left / first) / LEEWAY)
-            if first == cold_start == 0 and _may_approach_zero(error, extremes):
-                error = float(extremes.largest)
-        else:
-            error = max(backward, remaining if remaining > UNSOLVED else remaining / TANGENT)
-        worst = max(subtotals, key=lambda subtotal: subtotal.residual)
-        figures = {"largest_residual": worst.residual, "largest_residual_at": worst.row}
-        return Finding(Judgement(error, dict(figures)), backward)
-
-    def _noisy_errors(self, x: Vector, evidence: Evidence, sticks: Yardsticks) -> Vector:
-        """The worst that the noise allows. Its signs vary, since a map may ignore a common one."""
-        errors = self._errors(x, evidence.values, sticks)
-        if not evidence.noise:
-            return errors
-        shift = evidence.noise.sizes * np.resize([1, -1], x.size)
-        shifted = [self._errors(x, evidence.values + way * shift, sticks) for way in (1, -1)]
-        return np.max([errors, *shifted], axis=0)
-
-    def _errors(self, x: Vector, values: Vector, sticks: Yardsticks) -> Vector:
-        """How far a forward-backward step moves each coordinate, all in the yardsticks' units."""
-        if self.prox is None:
-            return np.abs(values) / sticks.rows
-        steps = np.minimum(sticks.columns / sticks.rows, 1 / NO_ROW)
-        if self.second is None and self.prox.coordinatewise(x.size):
-            return np.abs(x - image(self.prox, x - steps * values, steps)) / sticks.columns
-        # Other maps take one step for all. A solution stands still under any, so try each size.
-        errors, ladder = np.zeros_like(x), 8 ** np.round(np.log2(steps) / 3)
-        for step in np.unique(ladder).tolist():
-            moves = np.abs(x - self._backward(x - step * values, step)) / sticks.columns
-            errors = np.where(ladder == step, moves, errors)
-        return errors
-
-    def _backward(self, x: Vector, step: float | Vector) -> Vector:
-        """The proximal map of the sum of both functions, by Dykstra's alternation."""
-        if self.second is None:
-            return np.asarray(image(self.prox, x, step_for(self.prox, step)))
-        step = float(np.median(step))
-        noise, first_share, second_share = SUM_ROUNDING * np.abs(x).max(), 0.0, 0.0
-        for _ in range(MOST_ALTERNATIONS):
-            middle = image(self.prox, x + first_share, step)
-            last, x = x, image(self.second, middle + second_share, step)
-            first_share, second_share = first_share + last - middle, second_share + middle - x
-            if max(np.abs(last - middle).max(), np.abs(middle - x).max()) <= noise:
-                break
-        return x
+        self._noise.has_found = any(self.forward(x).any() for _ in range(REPEATS))
+        drift = with_lost_drift(_without_terms(x), self.forward, x, np.copy).values
+        return not (self._noise.has_found or drift.any())
 
 
-def _may_approach_zero(error: float, extremes: Extremes) -> bool:
-    """A solution at zero has no size to be relative to, so the size of `x` is then its error."""
-    return error > UNSOLVED and bool(0 < extremes.largest <= NEAR_ZERO)
+def _subtotal(
+    criteria: Criteria, x: Vector, evidence: Evidence, extremes: Extremes, span: slice
+) -> Subtotal:
+    with np.errstate(all="ignore"):
+        return criteria.subtotal(x, evidence, extremes, (0 * x, evidence.constants), span.start)
+
+
+def _without_terms(x: Vector) -> Evidence:
+    return Evidence(*np.zeros((4, x.size)))

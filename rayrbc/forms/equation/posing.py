@@ -8,8 +8,8 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Vector, as_real, as_vector
 from rayrbc.core.errors import InputError
-from rayrbc.forms.equation.judge import Criteria
-from rayrbc.forms.equation.yardsticks import groups_of
+from rayrbc.forms.equation.criteria import Criteria
+from rayrbc.forms.equation.scales import groups_of
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import FixedPoint, Function, Operator, flat, shaped
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.equation.criteria import UNSOLVED, Criteria, Finding
 from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
-from rayrbc.forms.equation.judge import UNSOLVED, Criteria, Finding
+from rayrbc.forms.equation.scales import Extremes
 from rayrbc.forms.equation.units import Units
-from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.methods.rootfinding.rows import RowOwner
 from rayrbc.pieces.operators.noise import NoiseSearch
 from rayrbc.protocol import Arrays, Judgement, Team

@@ -4,10 +4,10 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.blocks import Partition
+from rayrbc.forms.equation.criteria import Criteria, Subtotal
 from rayrbc.forms.equation.evidence import Evidence, of_matrix
-from rayrbc.forms.equation.judge import Criteria, Subtotal
+from rayrbc.forms.equation.scales import Extremes
 from rayrbc.forms.equation.units import Units, retuned
-from rayrbc.forms.equation.yardsticks import Extremes
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD, parts_for
 from rayrbc.methods.rootfinding import compiled
 from rayrbc.methods.rootfinding.packed import Lags, rows_of, work_of

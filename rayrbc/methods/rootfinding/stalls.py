@@ -4,8 +4,8 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
+from rayrbc.forms.equation.criteria import UNSOLVED
 from rayrbc.forms.equation.formulation import BEYOND_WEAK_MINTY
-from rayrbc.forms.equation.judge import UNSOLVED
 from rayrbc.methods.rootfinding.access import Access
 from rayrbc.methods.rootfinding.control import StepControl
 from rayrbc.pieces.operators.constants import Constants

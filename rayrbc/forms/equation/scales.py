@@ -1,21 +1,23 @@
 """What counts as large in each row of `G` and each coordinate of `x`, in any units."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.forms.equation.evidence import Evidence
 
 SUM_ROUNDING = 16 * np.finfo(float).eps  # of a row, as a share of its terms
-FAINT = 1e-6  # the weight of a yardstick that serves only where there is no other
+FAINT = 1e-6  # the weight of a scale that serves only where there is no other
 ALIKE = 30.0  # the ratio up to which two sizes count as being in the same units
 # A row's constant is none if it is below these shares of its group's terms, or of its own.
 STRAY, NEGLIGIBLE = 1e-13, 1e-4
 APART = 1e4  # a gap in the rows' scales, above which a minority are outliers
 NO_ROW, NO_COLUMN = 1e-300, 1e-100  # stand for zero, which could not be divided by
+SQUARABLE = 1e140
 
 
 class Extremes(NamedTuple):
@@ -48,13 +50,15 @@ class Extremes(NamedTuple):
         return np.minimum(1.0, ALIKE * self.flattest / np.maximum(self.steepest, NO_ROW))
 
 
-class Yardsticks(NamedTuple):
+class ReferenceScales(NamedTuple):
+    """What the residual of each row, and the move of each coordinate, is divided by."""
+
     rows: Vector
     columns: Vector
     rounding: Vector  # as a share of `rows`
 
     @classmethod
-    def of(cls, x: Vector, evidence: Evidence, extremes: Extremes, is_exact: bool) -> "Yardsticks":
+    def of(cls, x: Vector, evidence: Evidence, extremes: Extremes, is_exact: bool) -> Self:
         """A row's own terms, and a loan for the case that they all vanish at the solution.
 
         The loan is the size that its terms would have if all entries of `x` were like the largest.
@@ -78,6 +82,15 @@ class Yardsticks(NamedTuple):
         )
         columns = np.abs(x) + evenness * neighbours + credit * lent + NO_COLUMN
         return cls(rows, columns, SUM_ROUNDING * (1 + (values + is_undriven * at_largest) / rows))
+
+
+def check_squares(name: str, residual: Vector, smallest: float = 1 / SQUARABLE) -> None:
+    size = float(np.abs(residual).max())
+    if size and not smallest <= size <= SQUARABLE:
+        raise InputError(
+            f"{name} has entries of up to {size:.1e}, whose squares float64 cannot hold in the "
+            "course of a run. Change the units to bring them nearer to 1."
+        )
 
 
 def groups_of(matrix: Matrix) -> Indices | None:
