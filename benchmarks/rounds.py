@@ -4,7 +4,6 @@ The workers send the message back, and do nothing else. The transports take turn
 is the median of the turns' medians. The peer is Ray's plain calls.
 """
 
-import secrets
 import statistics
 import time
 
@@ -16,7 +15,7 @@ from benchmarks.measure import report
 from rayrbc.core.arrays import Device
 from rayrbc.engines.ray import cluster
 from rayrbc.engines.ray.actors import WorkerActor
-from rayrbc.engines.ray.link import Listener
+from rayrbc.engines.ray.link import Credentials, Links
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
 from rayrbc.protocol import Shard
 
@@ -39,11 +38,13 @@ def by_calls():
 
 
 def by_link():
-    workers, listener, secret = echoing_workers(), Listener(None), secrets.token_bytes(32)
-    for at, worker in enumerate(workers):
-        worker.join.remote(listener.address, secret, at)
-    team = LinkedTeam(listener.admit(2, secret), Device())
-    serving = [worker.serve.remote(True) for worker in workers]
+    workers, credentials = echoing_workers(), Credentials.new(encrypted=False)
+    links = Links(2, "127.0.0.1", credentials)
+    calls = [worker.listen.remote(at, True, credentials) for at, worker in enumerate(workers)]
+    assert links.connect(dict(enumerate(ray.get(calls))))
+    assert all(ray.get([worker.connect.remote({2: links.address}) for worker in workers]))
+    team = LinkedTeam(links, Device())
+    serving = [worker.serve.remote(2, True, None) for worker in workers]
     return lambda message, held=(workers, serving): team.ask(Shard.update, message, None)
 
 

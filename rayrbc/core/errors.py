@@ -23,6 +23,10 @@ class ProcessLost(ClusterError):
     """An actor died. The loop answers this by going back to its last checkpoint."""
 
 
+class OutOfStep(Exception):
+    """The workers' copies of the coordinator no longer agree."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
     names = sorted(known)

@@ -56,6 +56,7 @@ class Driver:
         self.runner = runner(coordinator, team)
         self.referee = Referee(coordinator)
         self.iterations = self.updates = self.until_review = 0
+        self.standing: tuple[float | None, ...] = ()  # at the last measurement
         self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
 
     def begin(self) -> None:
@@ -142,6 +143,7 @@ class Driver:
 
     def _report(self, measurement: Measurement, review_at: int | None = None) -> Report:
         measurement = self.referee.checked(measurement, review_at)
+        self.standing = self.updates, measurement.residual, measurement.objective
         began = self.team.clock()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
         self._off_clock += self.team.clock() - began

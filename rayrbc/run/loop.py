@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.errors import ClusterError, ProcessLost
+from rayrbc.core.errors import ClusterError, OutOfStep, ProcessLost
 from rayrbc.core.result import Progress, Result, Status, Watcher
 from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
@@ -26,6 +26,10 @@ from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
+OUT_OF_STEP = (
+    "The workers came to different figures from the same numbers, as with a noisy proximal map. "
+    "So the run went back to its last checkpoint, and now sums through the driver actor."
+)
 
 
 @dataclass
@@ -57,6 +61,9 @@ class Loop:
                 self._begin()
                 with interrupts_noted() as interrupt:
                     return self._finish(self._iterate(interrupt))
+            except OutOfStep:
+                self._warn(OUT_OF_STEP)
+                self.session.recover()
             except ProcessLost as loss:
                 if interrupt.is_set():  # the signal reached Ray's processes too
                     raise KeyboardInterrupt from loss

@@ -23,7 +23,7 @@ import rayrbc
 from rayrbc import ClusterError, Engine, InputError
 from rayrbc.core.result import Watcher
 from rayrbc.engines.packing import pack, unpack
-from rayrbc.engines.ray import cluster, internals, session, spares
+from rayrbc.engines.ray import cluster, internals, spares
 from rayrbc.operators import Affine, Function, Operator
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.problems.equations import systems
@@ -277,22 +277,6 @@ def test_an_address_is_refused_while_the_embedded_ray_is_in_use(monkeypatch):
         with pytest.raises(ClusterError, match="already uses an embedded Ray"):
             rayrbc.solve(GAME)
     cluster.connect("local")
-
-
-@pytest.mark.parametrize("mode", ["sync", "async"])
-def test_where_ray_encrypts_its_calls_no_link_goes_round_them(mode, monkeypatch):
-    cluster.connect()
-    monkeypatch.setattr(session, "encrypts_calls", lambda: True)
-    serving, engine = [], Engine("ray", 2, mode=mode)
-
-    def look(progress):
-        serving.extend(actors("Worker.serve"))
-
-    result = rayrbc.solve(GAME, "rcfa", sampling="nice", engine=engine, callback=look)
-    assert result.converged
-    assert not serving
-    if mode == "sync":
-        assert_same(result, rayrbc.solve(GAME, "rcfa", sampling="nice"))
 
 
 def test_a_second_run_takes_over_the_actors_unless_they_have_died():

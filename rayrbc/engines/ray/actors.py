@@ -1,9 +1,10 @@
-"""The worker actors that own the shards, and the driver actor that runs their rounds."""
+"""The worker actors that own the shards, and the driver actor that orchestrates them."""
 
 import gc
+import os
 import pickle
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import ray
@@ -12,23 +13,35 @@ from rayrbc.core.arrays import Device
 from rayrbc.core.collector import collect_rarely
 from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.driver import Driver
-from rayrbc.engines.ray.link import Address, Link, LinkBroken, Listener
+from rayrbc.engines.packing import pack, unpack
+from rayrbc.engines.ray.link import Credentials, LinkBroken, Links, uses_tls
+from rayrbc.engines.ray.replicas import Replica, arithmetic
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
 from rayrbc.engines.remote import answer
 from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Coordinator, Shard
 
-AWAKE_SECONDS = 0.002  # for which a worker with a core of its own expects the next message
-
 
 class _Reusable:
     """An actor that serves one run after another."""
+
+    links: Any = None
 
     def __init__(self) -> None:
         collect_rarely()
         gc.freeze()  # or each `release` would walk all that was imported
         self.held = ExitStack()
+
+    def listen(self, number: int, on_one_node: bool, credentials: Credentials) -> str:
+        self.on_one_node = on_one_node
+        host = "127.0.0.1" if on_one_node else ray.util.get_node_ip_address()
+        self.links = self.held.enter_context(closing(Links(number, host, credentials)))
+        address: str = self.links.address
+        return address
+
+    def connect(self, addresses: dict[int, str]) -> bool:
+        return bool(self.links.connect(addresses))
 
     def release(self) -> None:
         """Drop all that belongs to the run."""
@@ -43,28 +56,28 @@ class _Reusable:
 class Worker(_Reusable):
     """Holds one shard."""
 
-    def load(self, shard: Shard, device: Device, threads: int) -> None:
+    def load(self, shard: Shard, device: Device, threads: int) -> str:
+        """Return how this worker rounds."""
         self.held.enter_context(threads_of_a_run(threads))
         self.host = ShardHost(shard, device, threads)
+        return arithmetic()
 
-    def join(self, address: Address, secret: bytes, number: int) -> bool:
-        try:
-            self.link = Link.to(address, secret, number)
-        except OSError:
-            return False
-        self.held.callback(self.link.close)
-        return True
+    def serve(self, driver: int, has_own_core: bool, coordinator: bytes | None) -> None:
+        """Answer the driver until it hangs up: for the shard, or for a copy of the coordinator.
 
-    def serve(self, has_own_core: bool) -> None:
-        """Answer the driver until it hangs up. An error ends the link, and Ray reports it."""
-        try:
-            with suppress(LinkBroken):
-                while True:
-                    self.link.send(answer(self.host, self.link.receive(), whole=False))
-                    if has_own_core:
-                        self.link.stay_awake(AWAKE_SECONDS)
-        finally:
-            self.link.close()
+        An error ends the links, and Ray reports it.
+        """
+        with closing(self.links) as links, suppress(LinkBroken):
+            links.has_own_core = has_own_core and os.name == "posix"
+            replica = coordinator and Replica(pickle.loads(coordinator), self.host, links)
+            while True:
+                request = links.receive(driver)
+                if not replica:
+                    links.send(driver, answer(self.host, request, whole=False))
+                    continue
+                result = replica.call(*unpack(request))
+                if links.number == 0:
+                    links.send(driver, [pickle.dumps(result)])
 
     def call(self, request: bytes) -> bytes:
         reply: bytes = answer(self.host, [request], whole=True)[0]
@@ -72,43 +85,38 @@ class Worker(_Reusable):
 
 
 class DriverHost(_Reusable):
-    """Holds the driver, and with it the coordinator."""
+    """Holds the driver and its coordinator, or else directs the workers' copies of them."""
 
-    links: list[Link] | None = None
-    on_one_node = False
+    driver: Driver | None = None
 
-    def listen(self, on_one_node: bool) -> Address | None:
-        self.on_one_node = on_one_node
-        try:
-            self.listener = Listener(None if on_one_node else ray.util.get_node_ip_address())
-        except OSError:
-            return None
-        return self.listener.address
+    def credentials(self, encrypted: bool) -> Credentials:
+        """A client that submits the run need not know that the cluster uses TLS."""
+        return Credentials.new(encrypted or uses_tls())
 
-    def admit(self, count: int, secret: bytes) -> bool:
-        self.links = self.listener.admit(count, secret)
-        for link in self.links or ():
-            self.held.callback(link.close)
-        return self.links is not None
-
-    def load(self, pickled: bytes, owners: list[Any]) -> None:
+    def load(self, pickled: bytes, owners: list[Any], is_linked: bool) -> None:
         """`owners` are worker actors, or shards to run in this process."""
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
-        threads = coordinator.setup.threads if (here := isinstance(owners[0], Shard)) else 1
-        self.held.enter_context(threads_of_a_run(threads))
+        setup, here = coordinator.setup, isinstance(owners[0], Shard)
+        self.held.enter_context(threads_of_a_run(setup.threads if here else 1))
         team: MeteredTeam
         if here:
-            team = LocalTeam(owners, Device(), threads)
+            team = LocalTeam(owners, Device(), setup.threads)
+        elif is_linked:
+            team = LinkedTeam(self.links, setup.device)
+            if self.on_one_node:
+                team.threads = min(setup.threads * team.size, usable_cpus())
         else:
-            device = coordinator.setup.device
-            team = LinkedTeam(self.links, device) if self.links else CallingTeam(owners, device)
-            if self.links and self.on_one_node:
-                team.threads = min(coordinator.setup.threads * team.size, usable_cpus())
+            team = CallingTeam(owners, setup.device)
         self.driver = Driver(coordinator, team)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:
-        return pickle.dumps(action(self.driver, *arguments))
+        if self.driver:
+            return pickle.dumps(action(self.driver, *arguments))
+        request = pack((action, arguments))
+        for worker in range(self.links.number):
+            self.links.send(worker, request)
+        return bytes(self.links.receive(0)[0])
 
 
 # Task events only feed Ray's dashboard, and cost a good part of a call.

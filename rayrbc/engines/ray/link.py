@@ -1,147 +1,155 @@
-"""A direct socket between the driver and a worker, which costs a fraction of a call through Ray.
+"""ZeroMQ sockets between a run's actors, which cost a fraction of a call through Ray.
 
-Both ends prove that they know the run's secret, by the standard library's challenge, before
-anything else is read. Like Ray's own traffic without TLS, what follows is not encrypted.
+An actor is admitted by the run's credentials, before anything that it sends is read. Like Ray's own
+traffic, the links are encrypted only if Ray uses TLS.
 """
 
+import hmac
 import os
-import select
-import shutil
-import socket
-import struct
-import tempfile
+import secrets
 import time
-from collections.abc import Sequence
-from contextlib import suppress
-from multiprocessing import AuthenticationError
-from multiprocessing.connection import Connection, answer_challenge, deliver_challenge
-from typing import Any, TypeAlias
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils.monitor import recv_monitor_message
 
-Address: TypeAlias = str | tuple[str, int]  # the path of a Unix socket, or a host and a port
-
-PATIENCE = 10.0  # seconds for all ends to join
-HANDSHAKE_SECONDS = 2  # for each read of it, so that a silent stranger holds nobody up for long
-BUFFER_BYTES = 2**22
-_HEAD = struct.Struct("<QQ")  # the size of the first frame, and the number of others
-_WHOLE = int(getattr(socket, "MSG_WAITALL", 0))
+JOINING_SECONDS = 10.0
+# ZeroMQ's own thread answers heartbeats, so a long computation is not taken for silence.
+HEARTBEAT_SECONDS, SILENT_SECONDS = 2, 20
+AWAKE_SECONDS = 0.002  # for which an actor with a core of its own expects the next message
+ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
 
 
 class LinkBroken(ConnectionError):
-    """The other end has gone. Ray knows why."""
+    """Another actor has gone, or has fallen silent. Ray may know why."""
 
 
-class Link:
-    """One end. Messages are lists of frames."""
+def uses_tls() -> bool:
+    return os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
 
-    def __init__(self, connected: socket.socket) -> None:
-        self.socket = connected
-        if connected.family == socket.AF_UNIX:
-            connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
-        else:
-            connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        self._poller = select.poll()
-        self._poller.register(connected, select.POLLIN)
+
+@dataclass(frozen=True, repr=False)
+class Credentials:
+    """A password, or for encrypted links one pair of CURVE keys, which all actors share."""
+
+    secret: bytes
+    public: bytes | None = None
 
     @classmethod
-    def to(cls, address: Address, secret: bytes, number: int) -> "Link":
-        """Join the listener as the given worker, or raise `OSError`."""
-        if isinstance(address, str):
-            (end := socket.socket(socket.AF_UNIX)).connect(address)
+    def new(cls, encrypted: bool) -> "Credentials":
+        if not encrypted:
+            return cls(secrets.token_hex(32).encode())
+        public, secret = zmq.curve_keypair()
+        return cls(secret, public)
+
+    def demand(self, inbox: Any, authenticator: ThreadAuthenticator) -> None:
+        if self.public:
+            authenticator.configure_curve_callback(credentials_provider=self)
+            inbox.curve_secretkey, inbox.curve_server = self.secret, True
         else:
-            end = socket.create_connection(address, PATIENCE)
-        _authenticate(end, secret, (answer_challenge, deliver_challenge), int(PATIENCE))
-        end.sendall(number.to_bytes(4, "little"))
-        return cls(end)
+            authenticator.configure_plain(passwords={"rayrbc": self.secret.decode()})
+            inbox.plain_server = True
 
-    def send(self, frames: Sequence[Any]) -> None:
-        first, *others = frames
-        head = struct.pack(f"<{len(frames) + 1}Q", len(first), len(others), *map(len, others))
+    def present(self, outbox: Any) -> None:
+        if self.public:
+            outbox.curve_secretkey = self.secret
+            outbox.curve_publickey = outbox.curve_serverkey = self.public
+        else:
+            outbox.plain_username, outbox.plain_password = b"rayrbc", self.secret
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Whether to admit the holder of this key, as pyzmq asks it."""
+        return hmac.compare_digest(key, self.public or b"")
+
+
+class Links:
+    """One actor's end of them all. Actors go by number, and a message is a list of frames."""
+
+    has_own_core = False
+
+    def __init__(self, number: int, host: str, credentials: Credentials) -> None:
+        self.number, self._context = number, zmq.Context()
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.start()
+        self._inbox, self._outbox = self._socket(), self._socket()
+        credentials.demand(self._inbox, self._authenticator)
+        credentials.present(self._outbox)
+        self._outbox.routing_id, self._outbox.router_mandatory = _name(number), True
+        self._outbox.reconnect_ivl = -1  # another process may have the port by then
+        self._outbox.heartbeat_ivl = int(1000 * HEARTBEAT_SECONDS)
+        self._outbox.heartbeat_timeout = 1000 * SILENT_SECONDS
+        self._events = self._outbox.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | ENDINGS)
+        self._poller = zmq.Poller()
+        for socket in (self._inbox, self._events):
+            self._poller.register(socket, zmq.POLLIN)
+        self._arrived: dict[int, deque[list[Any]]] = defaultdict(deque)
+        self._inbox.ipv6 = self._outbox.ipv6 = ":" in host
+        self._inbox.bind(f"tcp://[{host}]:*" if ":" in host else f"tcp://{host}:*")
+        self.address: str = self._inbox.last_endpoint.decode()
+
+    def connect(self, addresses: Mapping[int, str]) -> bool:
+        """Whether all these actors could be reached, and have admitted this one."""
+        for number, address in addresses.items():
+            self._outbox.setsockopt(zmq.CONNECT_ROUTING_ID, _name(number))
+            self._outbox.connect(address)
+        deadline = time.monotonic() + JOINING_SECONDS
+        return all(
+            self._events.poll(max(0, int(1000 * (deadline - time.monotonic()))))
+            and recv_monitor_message(self._events)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            for _ in addresses
+        )
+
+    def send(self, to: int, frames: Sequence[Any]) -> None:
         try:
-            self.socket.sendall(head + first)
-            for frame in others:
-                self.socket.sendall(frame)
-        except OSError as error:
-            raise LinkBroken from error
+            self._outbox.send_multipart([_name(to), *frames])
+        except zmq.ZMQError as error:
+            raise LinkBroken(f"The link to actor {to} has ended.") from error
 
-    def receive(self) -> list[Any]:
-        first, others = _HEAD.unpack(self._filled(bytearray(_HEAD.size)))
-        rest = self._filled(bytearray(8 * others + first))
-        if not others:
-            return [rest]
-        sizes = struct.unpack_from(f"<{others}Q", rest)
-        return [rest[8 * others :], *(self._filled(np.empty(size, np.uint8)) for size in sizes)]
+    def receive(self, sender: int) -> list[Any]:
+        return self._arrived[self.first_of([sender])].popleft()
 
-    def stay_awake(self, seconds: float) -> None:
-        """Wait a while for a message without sleeping, since a sleeping core wakes late."""
-        deadline = time.perf_counter() + seconds
-        while not self._poller.poll(0) and time.perf_counter() < deadline:
-            os.sched_yield()
-
-    def fileno(self) -> int:
-        return self.socket.fileno()
+    def first_of(self, senders: Sequence[int]) -> int:
+        """Wait for a message from any of these, and return the first that has one."""
+        while len(senders) > 1 and self._has_mail():
+            self._take_in()
+        while (sender := next((one for one in senders if self._arrived[one]), None)) is None:
+            self._wait()
+            self._take_in()
+        return sender
 
     def close(self) -> None:
-        self.socket.close()
+        if not self._context.closed:
+            self._authenticator.stop()
+            self._context.destroy(linger=0)
 
-    def _filled(self, buffer: Any) -> Any:
-        try:
-            done = self.socket.recv_into(buffer, 0, _WHOLE)
-            while done < len(buffer):  # a signal cut the read short, or the link ended
-                if not (more := self.socket.recv_into(memoryview(buffer)[done:], 0, _WHOLE)):
-                    raise LinkBroken
-                done += more
-        except OSError as error:
-            raise LinkBroken from error
-        return buffer
+    def _socket(self) -> Any:
+        socket = self._context.socket(zmq.ROUTER)
+        socket.hwm = 0  # a full queue would drop messages; the protocol keeps them short
+        return socket
 
+    def _has_mail(self) -> bool:
+        return bool(self._inbox.get(zmq.EVENTS) & 1)
 
-class Listener:
-    """The driver's end while the workers join: on `host`, or else in a private folder."""
+    def _wait(self) -> None:
+        """At first without sleeping, since a sleeping core wakes late."""
+        deadline = time.perf_counter() + AWAKE_SECONDS * self.has_own_core
+        while not self._has_mail():
+            if time.perf_counter() < deadline:
+                os.sched_yield()
+            elif self._inbox not in dict(self._poller.poll()):
+                address = recv_monitor_message(self._events)["endpoint"].decode()
+                raise LinkBroken(f"The actor at {address} has ended, or has fallen silent.")
 
-    def __init__(self, host: str | None) -> None:
-        self._folder = None
-        if host is None:
-            self._folder = tempfile.mkdtemp(prefix="rayrbc-link-")
-            with suppress(OSError):  # the path may be too long for a socket
-                path = os.path.join(self._folder, "socket")
-                self._socket = socket.create_server(path, family=socket.AF_UNIX)
-                self.address: Address = path
-                return
-        family = socket.AF_INET6 if host and ":" in host else socket.AF_INET
-        self._socket = socket.create_server((host or "127.0.0.1", 0), family=family, backlog=1024)
-        self.address = self._socket.getsockname()[:2]
-
-    def admit(self, count: int, secret: bytes) -> list[Link] | None:
-        """Once: the links of so many workers in their order, or None if some never came."""
-        links: dict[int, Link] = {}
-        deadline = time.monotonic() + PATIENCE
-        while len(links) < count and (left := deadline - time.monotonic()) > 0:
-            self._socket.settimeout(left)
-            with suppress(OSError):
-                end = self._socket.accept()[0]
-                _authenticate(end, secret, (deliver_challenge, answer_challenge), HANDSHAKE_SECONDS)
-                links[int.from_bytes(end.recv(4, _WHOLE), "little")] = Link(end)
-        self._socket.close()
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
-        if sorted(links) == list(range(count)):
-            return [links[number] for number in range(count)]
-        for link in links.values():
-            link.close()
-        return None
+    def _take_in(self) -> None:
+        sender, frames = int(self._inbox.recv()), [self._inbox.recv(copy=False)]
+        while frames[-1].more:
+            frames.append(self._inbox.recv(copy=False))
+        self._arrived[sender].append([frame.buffer for frame in frames])
 
 
-def _authenticate(end: socket.socket, secret: bytes, steps: Sequence[Any], seconds: int) -> None:
-    end.setblocking(True)
-    end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", seconds, 0))
-    try:
-        with Connection(os.dup(end.fileno())) as connection:
-            for step in steps:
-                step(connection, secret)
-    except (OSError, EOFError, AssertionError, ValueError, AuthenticationError) as error:
-        end.close()
-        raise ConnectionRefusedError("The other end does not know the run's secret.") from error
-    end.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, 0))
+def _name(number: int) -> bytes:
+    return b"%d" % number

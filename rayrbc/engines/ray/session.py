@@ -1,9 +1,7 @@
 """One run's actors: starting them, calling them, replacing them, and ending them."""
 
 import logging
-import os
 import pickle
-import secrets
 import threading
 import time
 from collections.abc import Callable
@@ -15,10 +13,11 @@ from ray import cloudpickle, exceptions
 from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from rayrbc.core.errors import ClusterError, FileNotHere, InputError, ProcessLost
+from rayrbc.core.errors import ClusterError, FileNotHere, InputError, OutOfStep, ProcessLost
+from rayrbc.engines.peers import is_replicated
 from rayrbc.engines.ray import cluster, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
-from rayrbc.engines.ray.link import LinkBroken
+from rayrbc.engines.ray.link import LinkBroken, uses_tls
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
@@ -31,6 +30,10 @@ NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
 SURVIVOR_SECONDS = 2.0  # after a loss, for the other actors to show that they are free
 CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
+UNLIKE_WORKERS = (
+    "The workers differ in their processors or numerical libraries, and would round differently. "
+    "So all sums pass through the driver actor, which is slower."
+)
 LOSSES = (
     LinkBroken,
     exceptions.RayActorError,
@@ -57,6 +60,7 @@ class RaySession(Session):
         self.actors: list[Any] = []  # the driver, then the workers
         self.places: list[spares.Place] = []  # of the actors, if they may serve another run
         self.serving: list[Any] = []  # the calls in which the workers answer through their links
+        self.may_replicate = True  # the coordinator, on every worker
         self.at_rest = True  # no call has failed or been cut short
 
     @property
@@ -77,19 +81,33 @@ class RaySession(Session):
             loading = [worker.load.remote(shard, *place) for worker, shard in placed]
             pickled = cloudpickle.dumps(coordinator)
             owners = ray.put(workers or shards)
+        roundings = set()
         for (worker, shard), call in zip(placed, loading, strict=True):
             try:
-                self._wait([call])
+                roundings.update(self._wait([call]))
             except FileNotHere:  # one share at a time passes through this process
                 with sent_by_value():
-                    self._wait([worker.load.remote(shard.with_its_data(), *place)])
-        if workers and os.name == "posix" and not encrypts_calls():
-            self._link(driver, workers)
+                    roundings.update(
+                        self._wait([worker.load.remote(shard.with_its_data(), *place)])
+                    )
+        replicates = self.may_replicate and is_replicated(coordinator) and bool(workers)
+        if replicates and len(roundings) > 1:
+            log.warning(UNLIKE_WORKERS)
+            replicates = False
+        if is_linked := bool(workers) and self._link(replicates):
+            own_cores = self.workers * self.threads <= resources.total("CPU")
+            copy = ray.put(pickled) if replicates else None
+            self.serving = [
+                worker.serve.remote(len(workers), own_cores, copy) for worker in workers
+            ]
+            if replicates:
+                return
         try:
-            self._wait([driver.load.remote(pickled, owners)])
+            self._wait([driver.load.remote(pickled, owners, is_linked)])
         except FileNotHere:
             with sent_by_value():
-                self._wait([driver.load.remote(pickled, [one.with_its_data() for one in shards])])
+                carrying = [shard.with_its_data() for shard in shards]
+                self._wait([driver.load.remote(pickled, carrying, is_linked)])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
@@ -152,22 +170,19 @@ class RaySession(Session):
             options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
             self.actors.append(kind.options(**options).remote())
 
-    def _link(self, driver: Any, workers: list[Any]) -> None:
+    def _link(self, all_pairs: bool) -> bool:
         """Join the actors directly. Where a firewall forbids that, they use Ray's calls."""
-        [address] = self._wait([driver.listen.remote(len(set(self.nodes)) == 1)])
-        secret = secrets.token_bytes(32)
-        if address and all(
-            self._wait(
-                [
-                    driver.admit.remote(len(workers), secret),
-                    *(worker.join.remote(address, secret, at) for at, worker in enumerate(workers)),
-                ]
-            )
-        ):
-            own_cores = self.workers * self.threads <= resources.total("CPU")
-            self.serving = [worker.serve.remote(own_cores) for worker in workers]
-        else:
+        driver, *workers = self.actors
+        actors, on_one_node = dict(enumerate([*workers, driver])), len(set(self.nodes)) == 1
+        credentials = driver.credentials.remote(uses_tls())
+        calls = [actor.listen.remote(at, on_one_node, credentials) for at, actor in actors.items()]
+        addresses, calls = self._wait(calls), []
+        for own, actor in actors.items():
+            others = actors.keys() - {own} if all_pairs or actor is driver else {len(workers)}
+            calls.append(actor.connect.remote({at: addresses[at] for at in others}))
+        if not (is_linked := all(self._wait(calls))):
             log.warning("The actors cannot reach each other directly, so rounds will be slower.")
+        return is_linked
 
     def _release(self) -> None:
         self.serving = []
@@ -184,7 +199,8 @@ class RaySession(Session):
                 raise ProcessLost(
                     (str(cause).strip() or "A link broke.").splitlines()[0]
                 ) from error
-            if isinstance(cause, InputError):
+            self.may_replicate &= not isinstance(cause, OutOfStep)
+            if isinstance(cause, InputError | OutOfStep):
                 raise cause from None
             raise
         self.at_rest = True
@@ -204,8 +220,13 @@ class RaySession(Session):
                 raise
 
     def _raise_what_ended_a_worker(self, seconds: float) -> None:
-        if self.serving:
-            ray.get(ray.wait(self.serving, timeout=seconds)[0])
+        """The others end quietly, once their links to that one have broken."""
+        serving, deadline = self.serving, time.monotonic() + seconds
+        while serving:
+            ended, serving = ray.wait(serving, timeout=max(deadline - time.monotonic(), 0))
+            if not ended:
+                return
+            ray.get(ended)
 
 
 def _give_back(actors: list[Any], group: Any) -> None:
@@ -216,11 +237,6 @@ def _give_back(actors: list[Any], group: Any) -> None:
         if held is not None and ray.is_initialized():  # or the call would start a new Ray
             with suppress(exceptions.RayError):
                 give_back(held)
-
-
-def encrypts_calls() -> bool:
-    """A link is not encrypted, so it must not replace calls that are."""
-    return os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
 
 
 def _root(error: BaseException) -> BaseException:

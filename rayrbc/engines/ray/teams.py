@@ -1,34 +1,31 @@
-"""Shards in worker actors, reached through links or through Ray's own calls."""
+"""Shards in worker actors, which the driver actor reaches by links or through Ray's own calls."""
 
-import selectors
 from typing import Any
 
 import ray
 
 from rayrbc.core.arrays import Device
-from rayrbc.engines.ray.link import Link
+from rayrbc.engines.ray.link import Links
 from rayrbc.engines.remote import RemoteTeam
 
 
 class LinkedTeam(RemoteTeam):
-    def __init__(self, links: list[Link], device: Device) -> None:
-        super().__init__(len(links), device)
-        self.links, self._selector = links, selectors.PollSelector()
-        for worker, link in enumerate(links):
-            self._selector.register(link, selectors.EVENT_READ, worker)
-        self._answered = dict.fromkeys(range(self.size), 0)
-        self._count = 0
+    """The driver's number follows the workers'."""
+
+    def __init__(self, links: Links, device: Device) -> None:
+        super().__init__(links.number, device)
+        self.links, self._turns = links, list(range(self.size))
 
     def _post(self, worker: int, frames: list[Any]) -> None:
-        self.links[worker].send(frames)
+        self.links.send(worker, frames)
 
     def _fetch(self, worker: int) -> list[Any]:
-        return self.links[worker].receive()
+        return self.links.receive(worker)
 
     def _first_to_answer(self) -> int:
         """Of several, the one whose turn was longest ago."""
-        worker: int = min((key.data for key, _ in self._selector.select()), key=self._answered.get)  # type: ignore[arg-type]
-        self._answered[worker] = self._count = self._count + 1
+        self._turns.remove(worker := self.links.first_of(self._turns))
+        self._turns.append(worker)
         return worker
 
 
