@@ -207,6 +207,9 @@ class Coordinator(ABC):
     def begin(self) -> None:  # noqa: B027
         """Do the set-up that needs the shards, such as estimating constants."""
 
+    def resuming(self, saved: Arrays) -> None:  # noqa: B027
+        """Before the saved attributes are set: make those that a run has only later on."""
+
     def resumed(self) -> None:  # noqa: B027
         """Rebuild what follows from the saved attributes."""
 

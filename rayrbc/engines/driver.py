@@ -170,6 +170,7 @@ class Driver:
 
     def restore(self, state: State) -> None:
         """Take over a saved state, after `begin`."""
+        self.coordinator.resuming(under("coordinator", state))
         lengths = self.team.ask(ShardHost.saved_lengths)
         needed = [*self._own_state(), *(f"shards/{key}" for key in lengths[0])]
         if missing := [key for key in needed if key not in state]:
