@@ -42,7 +42,7 @@ class Convolution(Columns):
         return self.part(span).rows
 
     def cuts(self, count: int) -> Indices | None:
-        """Between lines, which makes the seams narrowest."""
+        """Between lines, which makes the halos narrowest."""
         return self.lines * np.arange(1, count) // count * self.width
 
     def part(self, span: slice) -> "Convolution":

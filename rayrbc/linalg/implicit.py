@@ -12,7 +12,7 @@ from rayrbc.linalg.columns import Columns
 
 ONLY_PRODUCTS = (
     "This problem is known only by products with its whole matrix, so it runs as one block, with "
-    "rbcd at its default settings. Leave out algorithm and problem.blocks."
+    "projected_cg. Leave out algorithm and problem.blocks."
 )
 
 
@@ -81,9 +81,9 @@ class Blur(Implicit):
             self._spectrum = self.device.put(scipy.fft.rfftn(centred, **options))
         if self.device.on_host:
             options["workers"] = self.threads
-        waves = fft.rfftn(xp.reshape(flat, given), **options)
-        waves *= xp.conj(self._spectrum) if mirrored else self._spectrum
-        return xp.reshape(fft.irfftn(waves, **options)[tuple(map(slice, wanted))], (-1,))
+        transform = fft.rfftn(xp.reshape(flat, given), **options)
+        transform *= xp.conj(self._spectrum) if mirrored else self._spectrum
+        return xp.reshape(fft.irfftn(transform, **options)[tuple(map(slice, wanted))], (-1,))
 
 
 class Foreign(Implicit):

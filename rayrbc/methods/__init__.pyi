@@ -8,6 +8,7 @@ from .federated import FedOG as FedOG
 from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual
+from .projected_cg import ProjectedCG as ProjectedCG
 from .rootfinding import ARBC as ARBC
 from .rootfinding import ARCOG as ARCOG
 from .rootfinding import OG as OG

@@ -7,6 +7,8 @@ import numpy as np
 
 from rayrbc.engines.state import State
 from rayrbc.forms.composite.form import Composite, Minimisation
+from rayrbc.migrations.imaging import adjusted as adjusted
+from rayrbc.migrations.imaging import quirks_of as quirks_of
 from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.protocol import Problem, Setup
@@ -14,16 +16,23 @@ from rayrbc.protocol import Problem, Setup
 ROUNDING = 1e-11  # relative; far above what another order of summation changes
 
 
+def start_of(stored: Stored, problem: Minimisation) -> State:
+    """A factorisation and a run of `projected_cg` keep only their point."""
+    x = stored.state.get("shards/factors", stored.state.get("shards/descent.x"))
+    return {} if x is None else {"x": x.ravel()}
+
+
 def upgraded(
     stored: Stored, fresh: State, problem: Minimisation, method: Any, setup: Setup
 ) -> State:
+    if start_of(stored, problem):
+        return {}
     if stored.format > 1:
         return stored.state
     state = stored.state
     added = tuple(f"coordinator/{key}" for key in ("watch.", "coordinates", "spent", "wide_credit"))
     state = {key: held for key, held in fresh.items() if key.startswith(added)} | state
-    if not isinstance(problem, Composite):
-        return state
+    assert isinstance(problem, Composite)
     centring = problem.centring
     for key in {"shards/x", "shards/previous", "shards/best"} & set(state):
         state[key] = centring.inward(state[key])

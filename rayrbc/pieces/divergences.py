@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from rayrbc.core.arrays import Array, namespace
+from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import soft_threshold_of
 
 LEAST_CONSTANT = 1e-200  # lets a coordinate without curvature fall to its bound
@@ -50,3 +51,14 @@ class Shannon(Kernel):
 
     def step(self, x: Array, gradient: Array, constant: Array, l1: Array, l2: Array) -> Array:
         return x * namespace(x).exp(-(gradient + l1) / constant)
+
+
+@inlined
+def burg_growth(slope: Array, steepness: Array, x: Array) -> Array:
+    """`max(slope, 0) / max(x, 1/steepness)`: the most that a step adds to a curvature for counts.
+
+    It makes a step down Burg's, with the pole moved as far as `steepness` allows. Written without
+    `max`, it serves compiled code, and as `py_func` the arrays of any device.
+    """
+    reach = steepness * x
+    return (slope + abs(slope)) * steepness / (reach + 1 + abs(reach - 1))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ from rayrbc.pieces.counts import WeightedPoisson
 from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
-    FIRST_DEFAULT,
     LEAST_COUNT,
     Penalty,
     Restoration,
@@ -119,7 +117,7 @@ def deblur(
 
     problem = restoration(penalty)
     if penalty.is_open:
-        problem.without_variation = partial(restoration, FIRST_DEFAULT)
+        problem.with_penalty = restoration
     return problem
 
 

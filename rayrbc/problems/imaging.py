@@ -1,5 +1,6 @@
 """What deblurring and tomography share: the penalty, the detector's counts, and the pictures."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,8 @@ class Restoration(Exposed):
     pictures: dict[str, Matrix]
     axes = "YX"
     calibration = Calibration()
+    with_penalty: Callable[["Penalty"], "Restoration"] | None = None
+    """If the penalty was chosen from the data: the same problem under a named one."""
 
     def write_outputs(self, result: Result, folder: Path) -> None:
         known = [picture for picture in self.pictures.values() if picture.shape == self.shape]
@@ -77,9 +80,6 @@ class Penalty:
         """`l1` and `l2`. An `l1` that is named alone comes with a light `l2`."""
         alone = self.l1 is not None and self.l2 is None and self.tv is None
         return self.l1 or 0.0, light_l2 if alone else self.l2 or 0.0
-
-
-FIRST_DEFAULT = Penalty(0.0, None, None, None)  # what naming no penalty meant in the first release
 
 
 def number_or_map(name: str, given: Any, color: bool = False) -> Any:

@@ -20,7 +20,6 @@ from rayrbc.pieces.counts import Poisson, WeightedPoisson
 from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
-    FIRST_DEFAULT,
     Penalty,
     Restoration,
     defect_notes,
@@ -91,7 +90,7 @@ def tomography(
         raise InputError("center and mask belong to a sinogram of your own.")
     problem = _restoration(scan, penalty, blocks)
     if penalty.is_open:
-        problem.without_variation = partial(_restoration, scan, FIRST_DEFAULT, blocks)
+        problem.with_penalty = partial(_restoration, scan, blocks=blocks)
     return problem
 
 

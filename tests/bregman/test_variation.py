@@ -12,7 +12,9 @@ import rayrbc
 from benchmarks.pictures import psnr, richardson_lucy
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
-from rayrbc.methods import ARBCD, RBCD
+from rayrbc.methods import ARBCD, RBCD, ProjectedCG
+from rayrbc.migrations.checkpoints import adjusted, quirks_of
+from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.variation import SOFTNESS, Variation
 from rayrbc.problems import deblur, tomography
 from rayrbc.problems.pictures import gaussian, phantom
@@ -54,8 +56,8 @@ def test_every_path_finds_the_optimum_and_never_understates_its_gap(kind):
         (problem, RBCD(), "local"),
         (problem, ARBCD(), "local"),
         (problem, RBCD(), Engine("local", 2, mode="sweeps")),
-        (SMALL[kind](blocks=1), RBCD(), "local"),
-        (SMALL[kind](blocks=1), RBCD(), Engine("local", device=StrictDevice())),
+        (SMALL[kind](), ProjectedCG(), "local"),
+        (SMALL[kind](), ProjectedCG(), Engine("local", device=StrictDevice())),
     ]:
         result = rayrbc.solve(one, method, engine=engine, tol=1e-8)
         history = result.history
@@ -114,7 +116,8 @@ def test_a_named_l1_keeps_its_light_l2_and_so_does_a_run_from_before(make, tmp_p
     named, options = make(l1=0.0, l2=None), {"tol": 0, "max_passes": 4}
     assert named.terms.l2.min() > 0
     assert not rayrbc.solve(named, tol=0, max_passes=2, checkpoint=tmp_path).notes
-    older = make().starting_at({}, {"image": named.loss.targets})
+    stored = Stored(1, {"coordinator/image": named.loss.targets}, [], {})
+    older, _ = adjusted(quirks_of(stored, make()), make(), RBCD())
     assert_array_equal(rayrbc.solve(older, **options).x, rayrbc.solve(named, **options).x)
     assert make(tv=0.1).terms.l2.max() == 0
 

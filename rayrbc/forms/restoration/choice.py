@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.restoration.conjugate import ConjugateDescent
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.forms.restoration.validation import Validation
 from rayrbc.linalg.differences import Differences
 from rayrbc.pieces.variation import Variation
+from rayrbc.solvers.projected_gradients import ProjectedGradients
 
 STEPS_OF_A_TRIAL = 20, 30  # the least and the most
 WEIGHTS = 2.0**-12, 2.0**4
@@ -78,10 +78,10 @@ class Search:
         objective, validation = self.objective, self.validation
         objective.variation = Variation(tv * validation.gain)
         objective.guide = guide * self.whole_guide
-        descent = ConjugateDescent(objective, start)
+        descent = ProjectedGradients(objective, start)
         for _ in range(np.clip(validation.steps, *STEPS_OF_A_TRIAL)):
             descent.step()
-        return Trial(tv, guide, descent.x, validation.scores(descent.image))
+        return Trial(tv, guide, descent.x, validation.scores(descent.means))
 
     def _best_weight(self, first: Trial) -> tuple[float, Trial]:
         """Halve or double until the score rises: a parabola's lowest point, and the best trial."""

@@ -1,8 +1,6 @@
 """Poisson problems that can also be solved by whole products, and may have total variation."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,11 +9,10 @@ from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.linalg.implicit import Implicit
-from rayrbc.linalg.tied import Tied
+from rayrbc.linalg.with_differences import WithDifferences
 from rayrbc.pieces.counts import Poisson
+from rayrbc.pieces.counts_with_variation import CountsWithVariation
 from rayrbc.pieces.prox import ElasticNet
-from rayrbc.pieces.tied_counts import TiedPoisson
-from rayrbc.protocol import Arrays
 
 TOLERANCE_FOR_PICTURES = 1e-3  # a duality gap far overstates what is left to gain
 
@@ -25,9 +22,7 @@ class Exposed(Composite):
 
     loss: Poisson
     prefers_one_block = False
-    runs_whole = True  # when it has one block
     first_guess: Vector | None = None  # nearer than `origin`, which errors stay relative to
-    without_variation: Callable[[], Self] | None = None  # what the same arguments used to mean
 
     def __init__(
         self,
@@ -41,22 +36,21 @@ class Exposed(Composite):
         if self.is_implicit and blocks is None:
             blocks = 1
         if exposure.differences:
-            columns = tied = Tied.of(columns, exposure.differences)
+            columns = stacked = WithDifferences.of(columns, exposure.differences)
             guide = np.zeros(columns.shape[1]) if exposure.guide is None else exposure.guide
-            loss = TiedPoisson(loss, exposure.variation, tied.weave, tied.differences_of(-guide))
+            bias = stacked.differences_of(-guide)
+            loss = CountsWithVariation(loss, exposure.variation, stacked.layout, bias)
             self.default_tol = TOLERANCE_FOR_PICTURES
         super().__init__(columns, loss, ElasticNet(exposure.l1, exposure.l2), blocks=blocks)
 
     @property
-    def usual_start(self) -> dict[str, Vector]:
-        return {} if self.first_guess is None else {"x": self.first_guess}
+    def default_method(self) -> str:  # type: ignore[override]
+        return "projected_cg" if self.blocks == 1 else "rbcd"
 
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        """A checkpoint goes on with the penalty and the steps that it began with."""
-        if "image" not in saved:
-            return self
-        is_older = self.without_variation and len(saved["image"]) != self.columns.shape[0]
-        make: Any = self.without_variation
-        problem: Self = make() if is_older else copy.copy(self)
-        problem.runs_whole = False
-        return problem
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        whole = self.with_blocks(1) if self.prefers_one_block or on_gpus else self
+        return whole.default_method
+
+    @property
+    def usual_start(self) -> Vector:
+        return self.origin if self.first_guess is None else self.first_guess

@@ -15,12 +15,13 @@ from rayrbc.pieces.counts import Poisson
 from rayrbc.pieces.variation import Variation, total
 
 NO_VARIATION = Variation(0.0)
+FLOOR = 0.01  # of the mean brightness; it lets a pixel leave zero
 UNSEEN = 1e-10  # of the largest sum of a column; an FFT cannot tell less from nothing
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """`loss(Ax + offset) + variation(D(x - guide)) + l1·Σx + l2/2·‖x‖²`, before it is placed."""
+    """`loss(Ax + offset) + variation(D(x - guide)) + l1·Σx + l2/2·‖x‖²`, as the host holds it."""
 
     columns: ColumnSource
     loss: Poisson
@@ -58,26 +59,27 @@ class Objective:
         self.anchors = self.adjoint(self.anchor)
         self.is_seen = self.anchors > UNSEEN * self.xp.max(self.anchors)
         self.has_unseen = not bool(self.xp.all(self.is_seen))
+        self.floor = FLOOR * (self.total or 1.0) / (float(total(self.anchors)) or 1.0)
 
     def numbers(self, *sums: Array) -> list[float]:
         found: list[float] = self.device.get(self.xp.stack(sums)).tolist()
         return found
 
-    def image(self, x: Array) -> Array:
+    def means(self, x: Array) -> Array:
         return self.apply(x) + self.offset
 
-    def value(self, x: Array, image: Array) -> Array:
-        means = self.anchor * image
-        ratios = (means + self.empty) / (self.counts + self.empty)
-        value = total(means - self.counts * (1 + self.xp.log(ratios)))
+    def value(self, x: Array, means: Array) -> Array:
+        expected = self.anchor * means
+        ratios = (expected + self.empty) / (self.counts + self.empty)
+        value = total(expected - self.counts * (1 + self.xp.log(ratios)))
         if self.differences:
             value = value + self.variation.value(self.differences.apply(x - self.guide))
         return value + self.l1 * total(x) + self.l2 / 2 * (x @ x)
 
-    def derivatives(self, x: Array, image: Array, floor: float) -> tuple[Array, Array]:
+    def derivatives(self, x: Array, means: Array) -> tuple[Array, Array]:
         """The gradient, and the curvatures of expectation-maximisation at `x + floor`."""
-        gradient = self.anchors - self.adjoint(self.counts / (image + self.empty))
-        curvatures = self.xp.abs(self.anchors) / (x + floor)
+        gradient = self.anchors - self.adjoint(self.counts / (means + self.empty))
+        curvatures = self.xp.abs(self.anchors) / (x + self.floor)
         if self.differences:
             rows = self.differences.apply(x - self.guide)
             rows *= (stiffness := self.variation.stiffness(rows))
@@ -90,17 +92,17 @@ class Objective:
         return gradient, curvatures
 
     def line(
-        self, x: Array, image: Array, move: Array, change: Array
+        self, x: Array, means: Array, move: Array, change: Array
     ) -> Callable[[float], tuple[float, float]]:
-        """The first and second derivative at a length along `move`, whose image is `change`."""
+        """The first and second derivative at a length along `move`, where `change` is `A·move`."""
         linear = self.anchor @ change + self.l1 * total(move) + self.l2 * (x @ move)
         square, differences = self.l2 * (move @ move), self.differences
         if differences:
             rows, shifts = differences.apply(x - self.guide), differences.apply(move)
 
         def along(length: float) -> tuple[float, float]:
-            means = image + length * change + self.empty
-            least, relative = self.xp.min(means), change / means
+            there = means + length * change + self.empty
+            least, relative = self.xp.min(there), change / there
             slope = linear + length * square - self.counts @ relative
             bend = square + self.counts @ relative**2
             if differences:

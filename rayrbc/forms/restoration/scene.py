@@ -30,14 +30,14 @@ class Scene:
         return Objective(self.exposure, Device(), default_threads())
 
     def pilots(self) -> Iterator[tuple[Vector, Vector]]:
-        """Richardson-Lucy iterates, with momentum on their logarithms, and their images."""
+        """Richardson-Lucy iterates, with momentum on their logarithms, and their means."""
         objective = self.objective()
         seen = objective.is_seen
         mean = (objective.total or 1.0) / objective.anchors.sum()
         x = ahead = np.where(seen, mean, 1e-12 * mean)
         for k in range(MOST_PILOT_STEPS + 1):
-            yield ahead, (image := np.maximum(objective.image(ahead), 1e-15 * mean))
-            factors = objective.adjoint(objective.counts / image)
+            yield ahead, (means := np.maximum(objective.means(ahead), 1e-15 * mean))
+            factors = objective.adjoint(objective.counts / means)
             new = np.maximum(ahead * factors / np.where(seen, objective.anchors, 1), 1e-12 * mean)
             x, ahead = new, new * np.minimum(new / x, 4.0) ** (k / (k + 3))
 

@@ -34,11 +34,11 @@ class Validation:
         self.haze = 1e-3 * (loss.total or 1.0) / np.count_nonzero(loss.anchor)
         counts, anchor = loss.targets.copy(), loss.anchor.copy()
         counts[held] = 0
-        anchor[held] *= 1e-6  # so that a pixel which only these rows see keeps its ties
+        anchor[held] *= 1e-6  # so that a pixel which only these rows see keeps its neighbours
         rest = WeightedPoisson(counts, loss.offset * anchor, anchor)
         self.scene = replace(scene, exposure=replace(scene.exposure, loss=rest))
-        self.steps, self.pilot, image = self._best_pilot()
-        self.gain = _gain(counts, anchor * image)
+        self.steps, self.pilot, means = self._best_pilot()
+        self.gain = _gain(counts, anchor * means)
 
     @classmethod
     def of(cls, scene: Scene) -> "Validation":
@@ -52,16 +52,16 @@ class Validation:
         patches = cls(scene, in_patches=True)
         return patches if singly.steps > 2 * patches.steps else singly
 
-    def scores(self, image: Vector) -> Vector:
+    def scores(self, means: Vector) -> Vector:
         """The negative log-likelihood in each held-out row."""
-        means = self.anchor * np.maximum(image[self.held], 0) + self.haze
-        return np.asarray(means - (self.counts + self.haze) * np.log(means))
+        expected = self.anchor * np.maximum(means[self.held], 0) + self.haze
+        return np.asarray(expected - (self.counts + self.haze) * np.log(expected))
 
     def _best_pilot(self) -> tuple[int, Vector, Vector]:
         least = math.inf
-        for steps, (x, image) in enumerate(self.scene.pilots()):
-            if (score := self.scores(image).sum()) < least or not steps:
-                least, best = score, (steps, x, image)
+        for steps, (x, means) in enumerate(self.scene.pilots()):
+            if (score := self.scores(means).sum()) < least or not steps:
+                least, best = score, (steps, x, means)
             if steps > 1.3 * best[0] + 5:
                 break
         return best

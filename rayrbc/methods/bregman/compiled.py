@@ -26,9 +26,9 @@ from rayrbc.methods.bregman.steps import Momentum, Rule
 from rayrbc.methods.bregman.ties import Ties, add_ties, tie_derivatives
 from rayrbc.methods.bregman.waves import Waves, waves_of
 from rayrbc.pieces.counts import Poisson, ReverseKL, WeightedPoisson
+from rayrbc.pieces.counts_with_variation import CountsWithVariation
 from rayrbc.pieces.divergences import LEAST_CONSTANT, Burg, Euclidean, Kernel, Shannon
 from rayrbc.pieces.losses import DualLoss, LeastSquares, Logistic
-from rayrbc.pieces.tied_counts import TiedPoisson
 from rayrbc.samplings.rounds import Rounds
 
 EUCLIDEAN, BURG, SHANNON = range(3)
@@ -37,7 +37,7 @@ LOSSES = {
     Logistic: LOGISTIC,
     Poisson: POISSON,
     WeightedPoisson: POISSON,
-    TiedPoisson: POISSON,
+    CountsWithVariation: POISSON,
     ReverseKL: REVERSE,
 }
 KERNELS = {Euclidean: EUCLIDEAN, Burg: BURG, Shannon: SHANNON}
@@ -55,7 +55,7 @@ class CompiledSteps:
         targets = read_only(loss.targets[columns.rows])
         self.ties = None
         self.packed, given = columns.packed, cast(Any, columns)
-        if isinstance(loss, TiedPoisson):
+        if isinstance(loss, CountsWithVariation):
             self.ties, columns = Ties.of(given, loss.variation.weight), given.inner
             columns.threads = given.threads
         self.model = Model(*codes, len(loss.targets), targets, read_only(anchors))

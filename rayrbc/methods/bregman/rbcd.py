@@ -3,9 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
-from rayrbc.core.arrays import Array, Indices, as_vector
+from rayrbc.core.arrays import Array, Indices
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.composite.form import Composite, Minimisation
 from rayrbc.forms.factorisation import Factorisation
@@ -15,12 +13,10 @@ from rayrbc.methods.bregman.bands import Band
 from rayrbc.methods.bregman.base import Bregman
 from rayrbc.methods.bregman.descent import Aids, Descent
 from rayrbc.methods.bregman.descent_shard import DescentShard
-from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
-from rayrbc.methods.bregman.placed_factors import PlacedFactorDescent, PlacedFactorShard
 from rayrbc.methods.bregman.steps import ArraySteps
-from rayrbc.methods.bregman.whole import WholeDescent, WholeShard
+from rayrbc.methods.factor_descent import FactorDescent, FactorShard
+from rayrbc.pieces.counts_with_variation import CountsWithVariation
 from rayrbc.pieces.losses import DualLoss
-from rayrbc.pieces.tied_counts import TiedPoisson
 from rayrbc.protocol import Arrangement, Coordinator, Problem, Setup, Shard
 
 
@@ -71,11 +67,8 @@ class RBCD(Bregman):
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):
             return self._split_factors(problem, setup)
-        if self._can_run_whole(problem) and problem.blocks == 1:
-            start = self._start(problem, setup)
-            return WholeDescent(problem, setup), [WholeShard(problem, start)]
         if isinstance(problem, Exposed) and self.constants == "local":
-            setup = replace(setup, start=setup.start or problem.usual_start)
+            setup = replace(setup, start=setup.start or {"x": problem.usual_start})
         start, windows = self._prepare(problem, setup)
         narrow = problem.blocks == problem.partition.dimension
         banded = setup.mode == "sweeps" and narrow and isinstance(problem.centred_loss, DualLoss)
@@ -90,16 +83,8 @@ class RBCD(Bregman):
 
     def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
         """Threads share the sequential method as it is. Workers need many updates to a message."""
-        if self._can_run_whole(problem) and problem.prefers_one_block:
-            return Arrangement(blocks=1)
         sweeps = workers > 1 and "sweeps" in self.modes and isinstance(problem, Composite)
         return Arrangement("sweeps" if sweeps else "sync")
-
-    def blocks_for_gpus(self, problem: Any, usual: int) -> int:
-        return 1 if self._can_run_whole(problem) else usual
-
-    def _can_run_whole(self, problem: Any) -> bool:
-        return isinstance(problem, Exposed) and problem.runs_whole and self == RBCD()
 
     def _aids(self, problem: Composite) -> Aids:
         local, obstacle = self.constants == "local", ""
@@ -111,7 +96,7 @@ class RBCD(Bregman):
         for name, wish in asked.items():
             if wish and obstacle:
                 raise InputError(f"algorithm.{name} needs {obstacle}.")
-        if isinstance(problem.loss, TiedPoisson):  # whose curvature is only a bound
+        if isinstance(problem.loss, CountsWithVariation):  # whose curvature is only a bound
             asked["newton"] = bool(self.newton)
         return Aids(*(local and not obstacle if wish is None else wish for wish in asked.values()))
 
@@ -122,12 +107,5 @@ class RBCD(Bregman):
             raise InputError("nmf takes constants=local, and neither newton nor working_set.")
         if setup.mode == "sweeps":
             raise InputError("nmf does not run with engine.mode=sweeps. Use sync or async.")
-        origin = start = problem.origin
-        if "x" in setup.start:
-            given = as_vector("start", setup.start["x"], origin.size)
-            start = np.maximum(given, 0).reshape(origin.shape)
-        descent, shard = FactorDescent, FactorShard
-        if not setup.device.on_host:
-            descent, shard = PlacedFactorDescent, PlacedFactorShard
-        shards: list[Shard] = [shard(problem.counts, own, start) for own in setup.owned]
-        return descent(problem, setup, self.extrapolate is not False), shards
+        shards: list[Shard] = [FactorShard(problem.counts, own) for own in setup.owned]
+        return FactorDescent(problem, setup, self.extrapolate is not False), shards

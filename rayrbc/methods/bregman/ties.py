@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import inlined
-from rayrbc.linalg.tied import Tied
+from rayrbc.linalg.with_differences import WithDifferences
 from rayrbc.methods.bregman.derivatives import seen
 from rayrbc.methods.bregman.steps import Momentum
 from rayrbc.pieces.variation import SOFTNESS
 
 
 class Ties(NamedTuple):
-    """Where the differences across and down lie in the image. See `Weave`."""
+    """Where the differences across and down lie in the image. See `RowLayout`."""
 
     weight: float
     scales: Matrix
@@ -24,8 +24,8 @@ class Ties(NamedTuple):
     rise: int  # from a pixel's rows to those of the pixel above
 
     @classmethod
-    def of(cls, columns: Tied, weight: float) -> "Ties":
-        (split, run, _), stride = columns.weave, columns.weave.stride
+    def of(cls, columns: WithDifferences, weight: float) -> "Ties":
+        (split, run, _), stride = columns.layout, columns.layout.stride
         scales, width = read_only(columns.differences.scales), columns.differences.steps[1]
         rise = stride if run == width else width
         return cls(weight, scales, columns.lead, split, run, stride, width, rise)

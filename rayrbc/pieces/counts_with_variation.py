@@ -1,4 +1,4 @@
-"""Poisson's loss and total variation, as one loss on the rows of `Tied` columns."""
+"""Poisson's loss and total variation, as one loss on the rows of `WithDifferences` columns."""
 
 import copy
 from typing import Self
@@ -6,34 +6,36 @@ from typing import Self
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
-from rayrbc.linalg.tied import Weave
+from rayrbc.linalg.with_differences import RowLayout
 from rayrbc.pieces.counts import Poisson
 from rayrbc.pieces.variation import Variation
 
 
-class TiedPoisson(Poisson):
+class CountsWithVariation(Poisson):
     """`bias` is added to the differences. Vectors over all rows are made on demand."""
 
-    def __init__(self, counts: Poisson, variation: Variation, weave: Weave, bias: Matrix) -> None:
-        self.counts, self.variation, self.weave, self.bias = counts, variation, weave, bias
-        self.length = weave.row_of(len(counts.targets))
+    def __init__(
+        self, counts: Poisson, variation: Variation, layout: RowLayout, bias: Matrix
+    ) -> None:
+        self.counts, self.variation, self.layout, self.bias = counts, variation, layout, bias
+        self.length = layout.row_of(len(counts.targets))
         self.total, self.resolution = counts.total, counts.resolution
 
     @property
     def targets(self) -> Vector:  # type: ignore[override]
-        return np.asarray(self.weave.joined(self.counts.targets, 0.0))
+        return np.asarray(self.layout.joined(self.counts.targets, 0.0))
 
     @property
     def anchor(self) -> Vector:  # type: ignore[override]
-        return np.asarray(self.weave.joined(self.counts.anchor, 0.0))
+        return np.asarray(self.layout.joined(self.counts.anchor, 0.0))
 
     @property
     def offset(self) -> Vector:  # type: ignore[override]
-        return np.asarray(self.weave.joined(self.counts.offset, self.bias))
+        return np.asarray(self.layout.joined(self.counts.offset, self.bias))
 
     def placed(self, rows: slice, device: Device) -> Self:
         """For whole lines."""
-        moved, (split, *_), stride = copy.copy(self), self.weave, self.weave.stride
+        moved, (split, *_), stride = copy.copy(self), self.layout, self.layout.stride
         first, stop = (end // stride for end in rows.indices(self.length or 0)[:2])
         moved.counts = self.counts.placed(slice(first * split, stop * split), device)
         moved.bias, moved.total = self.bias[:, first:stop], moved.counts.total
@@ -51,15 +53,15 @@ class TiedPoisson(Poisson):
     def gradient(self, z: Array) -> Array:
         counted, rows = self._parts(z)
         pulls = self.variation.stiffness(rows) * rows
-        return self.weave.joined(self.counts.gradient(counted), pulls)
+        return self.layout.joined(self.counts.gradient(counted), pulls)
 
     def curvature(self, z: Array) -> Array:
         """In the differences, that of a quadratic which bounds the penalty."""
         counted, rows = self._parts(z)
-        return self.weave.joined(self.counts.curvature(counted), self.variation.stiffness(rows))
+        return self.layout.joined(self.counts.curvature(counted), self.variation.stiffness(rows))
 
     def steepness(self, z: Array) -> Array:
-        return self.weave.joined(self.counts.steepness(self.weave.counted(z)), 0.0)
+        return self.layout.joined(self.counts.steepness(self.layout.counted(z)), 0.0)
 
     def along(self, z: Vector, change: Vector) -> tuple[float, float]:
         (counted, rows), (moved, shifts) = self._parts(z), self._parts(change)
@@ -67,8 +69,8 @@ class TiedPoisson(Poisson):
         return slope + float(own[0]), bend + float(own[1])
 
     def dual_gap(self, z: Vector, share: float) -> float:
-        own = self.variation.dual_gap(self.weave.differences(z), share)
+        own = self.variation.dual_gap(self.layout.differences(z), share)
         return super().dual_gap(z, share) + float(own)
 
     def _parts(self, z: Array) -> tuple[Array, Array]:
-        return self.weave.counted(z), self.weave.differences(z)
+        return self.layout.counted(z), self.layout.differences(z)

@@ -1,0 +1,143 @@
+"""Projected conjugate gradients for counts. The steps are in `solvers/projected_gradients.py`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.errors import InputError
+from rayrbc.core.saved import keys
+from rayrbc.forms.restoration.form import Exposed
+from rayrbc.forms.restoration.objective import Objective
+from rayrbc.forms.yardstick import Yardstick
+from rayrbc.linalg.storage import keep_freed_memory
+from rayrbc.protocol import (
+    Arrangement,
+    Arrays,
+    Coordinator,
+    Iteration,
+    Judgement,
+    Measurement,
+    Setup,
+    Shard,
+    Solution,
+    WholeVectorMethod,
+)
+from rayrbc.solvers.projected_gradients import ProjectedGradients
+from rayrbc.solvers.stalls import StallWatch
+
+ROUNDS_PER_REVIEW = 5
+REVIEWS_PER_REFRESH = 32
+PATIENCE = 100  # reviews without a gain, at least
+ADVICE = "Rounding is the likely limit, with so faint a penalty. Raise it, or raise stop.tol."
+
+
+@dataclass(frozen=True)
+class ProjectedCG(WholeVectorMethod):
+    """Nonlinear conjugate gradients over `x ≥ 0`, scaled as Richardson-Lucy is.
+
+    It needs only products with the whole matrix, so it serves FFTs, users' operators and GPUs.
+    It runs on one worker.
+    """
+
+    name = "projected_cg"
+    solves = Exposed
+    alternative = "rbcd"
+    always_arranges = True
+
+    def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
+        return Arrangement(blocks=1)
+
+    def split(self, problem: Exposed, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if problem.blocks > 1:
+            raise InputError(
+                f"{self.name} runs as one block. Leave out problem.blocks, or use rbcd."
+            )
+        start = problem.usual_start
+        if "x" in setup.start:
+            start = problem.nearest(as_vector("start", setup.start["x"], start.size))
+        return PictureIteration(problem, setup), [PictureShard(problem, start)]
+
+
+class PictureShard(Shard):
+    """Keeps the data and all vectors on its device."""
+
+    saved = keys(descent=("descent", ProjectedGradients.saved))
+
+    def __init__(self, problem: Exposed, start: Vector) -> None:
+        self.problem, self.start = problem, start
+
+    def load(self) -> None:
+        keep_freed_memory()
+        self.objective = Objective(self.problem.exposure, self.device, self.threads)
+        self.descent = ProjectedGradients(self.objective, self.device.put(self.start.copy()))
+
+    def origin_value(self) -> float:
+        origin = self.device.put(self.problem.origin)
+        return float(self.objective.value(origin, self.objective.means(origin)))
+
+    def step(self) -> None:
+        self.descent.step()
+
+    def refresh(self) -> None:
+        self.descent.refresh()
+
+    def value_and_gap(self) -> list[float]:
+        objective, x = self.objective, self.descent.x
+        with np.errstate(all="ignore"):
+            gap = objective.gap(x, self.descent.derivatives()[0])
+            return objective.numbers(objective.value(x, self.descent.means), gap)
+
+    def point(self) -> Vector:
+        return self.device.get(self.descent.x).copy()
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.problem.judge(arrays)
+
+
+class PictureIteration(Iteration):
+    """It only measures, since the one shard has all that a step needs."""
+
+    saved = keys("reviews", watch=("watch", StallWatch.saved))
+    can_diverge = False
+
+    def __init__(self, problem: Exposed, setup: Setup) -> None:
+        super().__init__(setup)
+        self.shape, self.notes, self.floor = problem.shape, problem.notes, problem.loss.resolution
+        self.watch, self.reviews = StallWatch(PATIENCE), 0
+
+    def begin(self) -> None:
+        size = max(*self.team.ask(PictureShard.origin_value), self.floor) or 1.0
+        self.yardstick = Yardstick(size, size, self.floor)
+
+    def step(self) -> None:
+        self.team.ask(PictureShard.step)
+
+    def rounds_until_review(self, iteration: int) -> int:
+        return ROUNDS_PER_REVIEW
+
+    def review(self) -> Measurement:
+        self.reviews += 1
+        if self.reviews % REVIEWS_PER_REFRESH == 0:
+            self.team.tell(PictureShard.refresh)
+        found = self.measure()
+        if self.watch.is_stalled(found.residual, found.objective):
+            return replace(found, verdict="stalled", advice=ADVICE)
+        return found
+
+    def measure(self) -> Measurement:
+        [(value, gap)] = self.team.ask(PictureShard.value_and_gap)
+        if not math.isfinite(value):
+            return Measurement(math.inf, value)
+        gap = min(gap, value)  # no objective is below zero
+        return Measurement(self.yardstick.error(gap, value), value, {"duality_gap": gap})
+
+    def solution(self) -> Solution:
+        [x] = self.team.ask(PictureShard.point)
+        return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        [judgement] = self.team.ask(PictureShard.judge, arrays)
+        return judgement
