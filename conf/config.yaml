@@ -29,6 +29,8 @@ engine:
   balance: true
   restarts: 3
   wait_seconds: 20.0
+  latency: 50.0e-6 # under engine=simulated: seconds, one way
+  bandwidth: 3.125e+9 # likewise: bytes a second for each worker, which is 25 Gbit/s
 
 checkpoint:
   every_seconds: 60.0

@@ -17,6 +17,7 @@ from rayrbc.app.contents import content_digest, last_change
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.paths import input_paths, problem_files
 from rayrbc.app.targets import own_targets
+from rayrbc.migrations.configs import fits_by_dates
 
 
 class Inputs(NamedTuple):
@@ -45,14 +46,10 @@ class Conditions:
             )
         if not (saved := folder.path / "config.yaml").is_file():
             return True
-        # The first release noted nothing, so dates have to tell.
         files = {*self._inputs(config).files, *map(Path, self._read(config))}
         files -= {*problem_files(config)}
-        modes = (None, folder.config_as_written()["engine"]["mode"])
-        return (
-            config["engine"]["mode"] in modes
-            and max(map(last_change, files), default=0) <= saved.stat().st_mtime
-        )
+        changed_at, mode = max(map(last_change, files), default=0), config["engine"]["mode"]
+        return fits_by_dates(folder.config_as_written(), saved.stat().st_mtime, mode, changed_at)
 
     def _planned(self, config: Config) -> Config:
         return {"mode": config["engine"]["mode"], "content": self._inputs(config).digest}

@@ -10,9 +10,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rayrbc.app import first_release, own_reads
+from rayrbc.app import own_reads
 from rayrbc.app.build import solver_options
-from rayrbc.app.catalog import Config
+from rayrbc.app.catalog import Catalog, Config
 from rayrbc.app.composer import Composer
 from rayrbc.app.conditions import Conditions
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
@@ -23,6 +23,7 @@ from rayrbc.app.report.outline import Outline
 from rayrbc.app.targets import own_targets
 from rayrbc.app.tracking.records import OUTLINE
 from rayrbc.core.errors import InputError, check_count
+from rayrbc.migrations import configs
 
 SHARED_KEYS = ("output", "resume", "tracking.", "sweep.", "engine.address", "hydra.", "hydra/")
 
@@ -53,7 +54,8 @@ class Member:
 
     def with_first_defaults(self) -> "Member":
         """Itself, unless it leaves a key at a default that has changed since the first release."""
-        config = first_release.with_first_defaults(self.config, {one.key for one in self.overrides})
+        typed = {one.key for one in self.overrides}
+        config = configs.with_first_defaults(self.config, typed, Catalog)
         return self if repr(config) == repr(self.config) else replace(self, config=config)
 
     @property
@@ -67,7 +69,7 @@ class Member:
         files = [
             (stat.st_size, stat.st_mtime) for stat in map(Path.stat, problem_files(self.config))
         ]
-        config = first_release.as_first_released(self.config)
+        config = configs.as_first_released(self.config, Catalog)
         pieces = [config[group] for group in PIECES]
         digest = _digest([settings(config), pieces, files])[:8]
         # Not the name in a sweep, which changes when another key is swept as well.
@@ -116,9 +118,9 @@ class SweepPlan:
         )
 
     def _folder_of(self, members: Sequence[Member]) -> Path:
-        config, unnamed = members[0].config, Path("multirun", "rayrbc")
+        config, unnamed = members[0].config, configs.UNNAMED_SWEEPS
         experiment = config["tracking"]["experiment"]
-        # A sweep that began when MLflow's variables were not heeded stays where it is.
+        # A sweep that has begun there stays there.
         begun = not self.outline and any((unnamed / one.folder_name).exists() for one in members)
         stays = begun and experiment == unnamed_experiment(config["tracking"])
         default = unnamed if stays else Path("multirun", slug(experiment))
@@ -127,7 +129,7 @@ class SweepPlan:
 
 def _began_then(folder: Path) -> bool:
     try:
-        return first_release.began_then(RunFolder(folder).config())
+        return configs.is_of_the_first_release(RunFolder(folder).config())
     except InputError:
         return False
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
-from rayrbc.app import catalog, first_release
+from rayrbc.app import catalog
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.composer import Composer
 from rayrbc.app.sweep_plan import multirun
+from rayrbc.migrations import configs
 from tests.app.helpers import Stored, record, solution
 from tests.promises.cases import STORED
 from tests.promises.store import HOME
@@ -60,17 +61,18 @@ def folder_names(*words):
     return [member.folder_name for member in members(*words)]
 
 
-def begin_as_the_release(name):
+def begin_as_the_release(name, release="format-1"):
     (folder := Path("multirun", "rayrbc", name)).mkdir(parents=True)
-    return shutil.copy(STORED / "format-1" / "command" / "run" / "config.yaml", folder)
+    return shutil.copy(STORED / release / "command" / "run" / "config.yaml", folder)
 
 
-def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", ["format-1", "second-release"])
+def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(release, tmp_path, monkeypatch):
     """The release gave these names, to a run of each of its problems, algorithms and samplings."""
     monkeypatch.chdir(tmp_path)
-    for line in (STORED / "format-1" / "sweep_folders.txt").read_text().splitlines():
+    for line in (STORED / release / "sweep_folders.txt").read_text().splitlines():
         name, *words = line.split()
-        begin_as_the_release(name)
+        begin_as_the_release(name, release)
         assert folder_names(*words) == [name], words
 
 
@@ -86,10 +88,10 @@ def change_conf(tmp_path, monkeypatch):
         text = (conf / f"{name}.yaml").read_text()
         assert old in text
         (conf / f"{name}.yaml").write_text(text.replace(old, new))
-        first_release._all_defaults.cache_clear()
+        configs._all_defaults.cache_clear()
 
     yield change
-    first_release._all_defaults.cache_clear()
+    configs._all_defaults.cache_clear()
 
 
 def test_a_key_that_is_added_later_counts_only_once_it_is_set(change_conf):
