@@ -83,6 +83,8 @@ def settings(config: Config) -> Config:
     names = {group: name_of(config[group]) for group in PIECES}
     names["engine"] = config["engine"]["name"]
     hidden = (*INCIDENTAL, "engine.name", *(f"{g}.{k}" for g in PIECES for k in (NAME, TARGET)))
+    if names["engine"] != "simulated":
+        hidden += ("engine.latency", "engine.bandwidth")
     return names | {key: value for key, value in flatten(config) if not key.startswith(hidden)}
 
 

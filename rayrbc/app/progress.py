@@ -82,6 +82,7 @@ def summarise(result: Result, folder: Path, already_shown: list[str]) -> None:
         if value is not None
     ]
     console.say(f"Reached: {', '.join([f'residual {result.residual:.3g}', *shown])}")
+    console.say(f"Method:  {result.algorithm}")
     console.say(f"Engine:  {result.engine}")
     if usage := result.usage:
         shares = (

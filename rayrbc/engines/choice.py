@@ -28,19 +28,23 @@ def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> C
     in_turn = one_block_a_round and engine.mode in (None, "sync")
     alone = small and in_turn and engine.workers is None
     workers, embedded = 1 if alone else engine.workers, cluster.would_be_embedded(engine.address)
+    threads = engine.threads
     if not workers and embedded and engine.device != "cuda":
         workers = usable_cpus() // (engine.threads or 1)
     elif not workers:
         cluster.connect(engine.address)
-        workers = resources.capacity(resources.Needs.of(engine, engine.threads or 1))
+        # The fewest messages; but threads do not help a user's functions, whose work is unknown.
+        if not threads and problem.work >= WORK_FOR_ACTORS and engine.device == "cpu":
+            threads = resources.cpus_of_a_node()
+        workers = resources.capacity(resources.Needs.of(engine, threads or 1))
     workers = max(1, workers)
-    # Others may be using a cluster, so there a worker takes more than one CPU only if told to.
+    # Others may be using a cluster, so there a named number of workers take a CPU each.
     share = (
         min(usable_cpus() // min(workers, problem.blocks), default_threads())
         if embedded and not tiny
         else 1
     )
-    return Cores(True, workers, engine.threads or max(share, 1), alone)
+    return Cores(True, workers, threads or max(share, 1), alone)
 
 
 def open_session(engine: Engine, cores: Cores) -> Session:

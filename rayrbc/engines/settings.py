@@ -14,7 +14,7 @@ class Engine:
     name: str = "auto"
     """`local`, `ray`, `simulated`, or `auto`: Ray when a cluster, workers or a mode are named."""
     workers: int | None = None
-    """The number of shards: actors on Ray (by default one a CPU), else parts of this process."""
+    """The number of shards: actors on Ray (one a CPU, or a node), else parts of this process."""
     address: str | None = None
     """A running cluster; by default the one in use, else `RAY_ADDRESS`, else an embedded one."""
     mode: str | None = None

@@ -20,6 +20,10 @@ class Usage:
         self.in_calls += seconds
         self.computing += seconds
 
+    def gain_over_one(self, workers: int) -> float:
+        """Roughly how many times sooner than one worker, who would do all work and never wait."""
+        return (workers * self.computing + max(self.seconds - self.in_calls, 0.0)) / self.seconds
+
     def figures(self) -> dict[str, float]:
         """Waiting is for messages and for slower workers; coordinating is the driver's work."""
         if not self.rounds:

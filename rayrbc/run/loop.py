@@ -26,6 +26,7 @@ from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
+WORTH_A_NOTE = 10.0  # seconds of iterating
 OUT_OF_STEP = (
     "The workers came to different figures from the same numbers, as with a noisy proximal map. "
     "So the run went back to its last checkpoint, and now sums through the driver actor."
@@ -194,6 +195,16 @@ class Loop:
             self.notes.append(note)
             log.warning(note)
 
+    def _note_a_loss_from_workers(self) -> None:
+        workers, plan = self.session.workers, self.plan
+        has_a_choice = plan.engine.name != "local" and plan.problem.movable
+        is_long = self.usage.seconds > WORTH_A_NOTE
+        if has_a_choice and is_long and (gain := self.usage.gain_over_one(workers)) < 0.9:
+            self.notes.append(
+                "The workers mostly waited for messages. With engine=local, this run would "
+                f"take about {max(gain, 0.01):.0%} of the time, if its data fit."
+            )
+
     def _finish(self, status: Status) -> Result:
         measurement, solution = self.session.call(Driver.conclude, status, self.report.measurement)
         if self.folder and status != "diverged":
@@ -205,6 +216,7 @@ class Loop:
                 f"Not converged: {status} was reached at a residual of {measurement.residual:.2e}, "
                 f"above the tolerance of {self.limits.tol:g}."
             )
+        self._note_a_loss_from_workers()
         columns = dict.fromkeys(name for row in self.history for name in row)
         return Result(
             status=status,

@@ -11,7 +11,8 @@ import pytest
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.core.saved import keys
-from rayrbc.engines.ray import cluster, session
+from rayrbc.engines.choice import choose_cores
+from rayrbc.engines.ray import cluster, resources, session
 from rayrbc.linalg.sharded import total, whole
 from rayrbc.protocol import Iteration, Judgement, Measurement, Shard, Solution, WholeVectorMethod
 from tests.core.processes import actors
@@ -167,6 +168,24 @@ def test_the_simulated_clock_counts_latency_and_bandwidth():
         far = averaged(Engine("simulated", 4, latency=1000.0))
     assert far.seconds == pytest.approx(12 * 2 * 2 * 1000, rel=0.01)  # a sum and a measure a round
     assert far.setup_seconds == pytest.approx(3 * 1000, rel=0.01)  # the shards, and a measure
+
+
+def test_a_run_that_its_workers_slow_down_says_so():
+    [note] = averaged(Engine("simulated", 2, latency=10.0)).notes
+    assert "With engine=local, this run would take about 1% of the time" in note
+
+
+@pytest.mark.parametrize(
+    ("nodes", "work", "expected"),
+    [([2, 16, 16], 1e9, (2, 16)), ([0, 8, 8, 16], 1e9, (4, 8)), ([2, 16, 16], 0, (34, 1))],
+)
+def test_on_a_cluster_a_worker_takes_a_node(nodes, work, expected, monkeypatch):
+    monkeypatch.setattr(cluster, "connect", lambda address: None)
+    monkeypatch.setattr(cluster, "would_be_embedded", lambda address: False)
+    monkeypatch.setattr(resources, "_living_nodes", lambda: [{"CPU": cpus} for cpus in nodes])
+    monkeypatch.setattr(PROBLEM, "work", work)
+    cores = choose_cores(Engine("ray"), PROBLEM, one_block_a_round=False)
+    assert (cores.workers, cores.threads) == expected
 
 
 def test_simulated_workers_compute_side_by_side():

@@ -51,6 +51,13 @@ def capacity(needs: Needs) -> int:
     return int(sum(map(room, _living_nodes())))
 
 
+def cpus_of_a_node() -> int:
+    """Of the node with the middle CPU, so that a small head beside large nodes does not count."""
+    sizes = sorted(int(node.get("CPU", 0)) for node in _living_nodes())
+    each_cpu = [size for size in sizes for _ in range(size)]
+    return each_cpu[(len(each_cpu) - 1) // 2] if each_cpu else 1
+
+
 def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
     """A placement group with a bundle for each worker."""
     bundle = needs.bundle
