@@ -134,7 +134,7 @@ def reduce(combine: Combine, value: Any) -> Any:
     """The parts combined two at a time, and tuples entry by entry."""
     if type(value) is not Sharded:
         return value
-    return value.communicator.reduce(partial(_by_entries, combine), value)
+    return value.communicator.reduce(partial(by_entries, combine), value)
 
 
 def gather(value: Any) -> list[Any]:
@@ -178,9 +178,9 @@ def mapped(change: Callable[[Any], Any], value: Any) -> Any:
     return change(value)
 
 
-def _by_entries(combine: Combine, one: Any, other: Any) -> Any:
+def by_entries(combine: Combine, one: Any, other: Any) -> Any:
     if isinstance(one, tuple):
-        return getattr(one, "_make", tuple)(map(partial(_by_entries, combine), one, other))
+        return getattr(one, "_make", tuple)(map(partial(by_entries, combine), one, other))
     return combine(one, other)
 
 

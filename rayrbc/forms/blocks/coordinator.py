@@ -1,6 +1,7 @@
 """Runs a block method's hooks on the shared state. By default the problem's judge measures."""
 
 import math
+import operator
 from abc import abstractmethod
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.shard import BlockShard
 from rayrbc.forms.blocks.state import State, UncheckedState, fix, saved_in, with_arrays
 from rayrbc.forms.blocks.views import SETTING_UP, View
-from rayrbc.linalg.sharded import Sharded
+from rayrbc.linalg.sharded import by_entries, each, reduce, total
 from rayrbc.protocol import Arrays, Coordinator, Measurement, Reply, Setup
 from rayrbc.samplings.rounds import Rounds
 
@@ -37,6 +38,7 @@ class BlockCoordinator(Coordinator):
         super().__init__(setup)
         self.method, self.first_misfit = method, 0.0
         self.is_server = method.needs_server
+        self._first_blocks = np.array([0, *(owned.stop for owned in setup.owned)])
 
     @abstractmethod
     def open(self) -> tuple[Vector, State]:
@@ -104,9 +106,10 @@ class BlockCoordinator(Coordinator):
             super().run_round(blocks)
             return
         replies = self.team.shards.summand(self.announce(0, blocks), blocks)
-        if isinstance(replies, Sharded):
-            replies = self.team.communicator.reduce(_added, replies)
-        self._end_round([] if replies is None else [replies])
+        if np.diff(blocks.searchsorted(self._first_blocks)).all():
+            self._end_round([total(replies)])
+        else:  # an all-reduce may cut arrays in parts, but passes a list on as it is
+            self._end_round(reduce(_added, each(_listed, replies)))
 
     def run_compiled(self, shard: BlockShard, rounds: Rounds) -> bool:
         if not self.method.batched:
@@ -155,10 +158,12 @@ class BlockCoordinator(Coordinator):
         )
 
 
-def _added(one: Any, other: Any) -> Any:
+def _listed(reply: Any) -> list[Any]:
+    return [] if reply is None else [reply]
+
+
+def _added(one: list[Any], other: list[Any]) -> list[Any]:
     """The sum of two workers' replies. One without sampled blocks has none."""
-    if one is None or other is None:
-        return other if one is None else one
-    if isinstance(one, tuple):
-        return getattr(one, "_make", tuple)(map(_added, one, other))
-    return one + other
+    if not (one and other):
+        return one or other
+    return [by_entries(operator.add, *one, *other)]
