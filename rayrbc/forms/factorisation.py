@@ -7,7 +7,7 @@ import numpy as np
 from rayrbc.core.arrays import Device, Matrix, as_matrix, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.form import Minimisation
-from rayrbc.forms.yardstick import Yardstick
+from rayrbc.forms.gap_scale import GapScale
 from rayrbc.pieces.low_rank import LowRankFit
 from rayrbc.protocol import Arrays, Judgement
 
@@ -35,7 +35,7 @@ class FactorJudge:
         self.counts, self.rank = problem.counts, problem.blocks
         fit = self._fit(problem.origin)
         size = max(fit.divergence(), floor := 1e-6 * fit.total)
-        self.yardstick = Yardstick(size, size, floor)
+        self.gap_scale = GapScale(size, size, floor)
 
     def _fit(self, x: Matrix) -> LowRankFit:
         fit = LowRankFit(self.counts, Device())
@@ -45,7 +45,7 @@ class FactorJudge:
     def error(self, gap: float, objective: float) -> float:
         """The relative root of a Bregman gap."""
         gap = max(gap, 0.0)
-        return max(math.sqrt(gap / self.yardstick.size), self.yardstick.error(gap, objective))
+        return max(math.sqrt(gap / self.gap_scale.size), self.gap_scale.error(gap, objective))
 
     def _components(self, arrays: Arrays) -> Matrix:
         height, width = self.counts.shape

@@ -7,14 +7,20 @@ import scipy.sparse
 from numba import prange, uint64
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
+from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.compiling import compiled, threaded
-from rayrbc.linalg.narrow_gram import narrow_gram, suits
+from rayrbc.linalg.narrow_gram import MOST_COLUMNS, narrow_gram, suits
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import blas_on, parts_for
 
 PANEL = 2**20  # entries of the result that stay in the cache
 TILE = 32
 WORTH_SHARING = 1e8  # multiply-adds of a dense product
+DENSE_ENTRIES, SPARSE_ENTRIES = (
+    2**18,
+    2**23,
+)  # that are copied at once; dense ones stay in the cache
+LEAST_ROWS = 1024
 
 
 def gram(matrix: Matrix, weights: Vector, threads: int = 1) -> Matrix:
@@ -24,8 +30,30 @@ def gram(matrix: Matrix, weights: Vector, threads: int = 1) -> Matrix:
     return summed.total()
 
 
+def row_gram(columns: Columns, weights: Vector) -> Matrix:
+    """`A·diag(weights)·Aᵀ`. Columns of weight 0 cost nothing."""
+    (height, width), which = columns.shape, np.flatnonzero(weights)
+    summed, runs = (
+        Gram(height, columns.threads),
+        runs_of_rows(len(which), height, columns.lengths(which)),
+    )
+    if columns.entries == height * width and height <= MOST_COLUMNS and len(which) == width:
+        runs = [slice(None)]  # `narrow_gram` copies nothing
+    for own in (which[run] for run in runs):
+        is_a_run = own[-1] - own[0] < len(own)
+        summed.add(columns.select(slice(own[0], own[-1] + 1) if is_a_run else own).T, weights[own])
+    return summed.total()
+
+
+def runs_of_rows(height: int, width: int, entries: int) -> list[slice]:
+    """Those in which to add up the Gram matrix of a matrix of this size."""
+    runs = -(-entries // (DENSE_ENTRIES if entries == height * width else SPARSE_ENTRIES))
+    step = max(-(-height // max(runs, 1)), LEAST_ROWS)
+    return [slice(top, min(top + step, height)) for top in range(0, height, step)]
+
+
 class Gram:
-    """The same, added up over runs of rows."""
+    """`Aᵀ·diag(weights)·A`, added up over runs of rows."""
 
     def __init__(self, size: int, threads: int = 1) -> None:
         self.size, self.threads, self._is_triangle = size, threads, False

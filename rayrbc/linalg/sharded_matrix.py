@@ -57,9 +57,13 @@ class Halo:
     """
 
     def __init__(
-        self, communicator: Communicator, bounds: Sequence[int] | Indices, reads: Any
+        self,
+        communicator: Communicator,
+        bounds: Sequence[int] | Indices,
+        reads: Any,
+        device: Device | None = None,  # of the vectors, unless it is that of the shards
     ) -> None:
-        self.communicator, device = communicator, communicator.shard_device
+        self.communicator, device = communicator, device or communicator.shard_device
         wanted = each(_by_owner, reads, np.asarray(bounds))
         self.owners = gather(each(list, wanted))
         self.readers: list[list[int]] = [[] for _ in self.owners]

@@ -132,7 +132,7 @@ class FactorDescent(Coordinator):
     def _goes_ahead(self) -> bool:
         stride, self.previous = self.x - self.previous, self.x.copy()
         ahead = np.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
-        allowed = self._divergence() + ROUNDING * self._judge.yardstick.size
+        allowed = self._divergence() + ROUNDING * self._judge.gap_scale.size
         self.team.tell(FactorShard.go_to, ahead)
         if descends := self._divergence() <= allowed:
             self.x = ahead

@@ -9,9 +9,9 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.forms.gap_scale import GapScale
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.forms.restoration.objective import Objective
-from rayrbc.forms.yardstick import Yardstick
 from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.protocol import (
     Arrangement,
@@ -110,7 +110,7 @@ class PictureIteration(Iteration):
 
     def begin(self) -> None:
         size = max(*self.team.ask(PictureShard.origin_value), self.floor) or 1.0
-        self.yardstick = Yardstick(size, size, self.floor)
+        self.gap_scale = GapScale(size, size, self.floor)
 
     def step(self) -> None:
         self.team.ask(PictureShard.step)
@@ -132,7 +132,7 @@ class PictureIteration(Iteration):
         if not math.isfinite(value):
             return Measurement(math.inf, value)
         gap = min(gap, value)  # no objective is below zero
-        return Measurement(self.yardstick.error(gap, value), value, {"duality_gap": gap})
+        return Measurement(self.gap_scale.error(gap, value), value, {"duality_gap": gap})
 
     def solution(self) -> Solution:
         [x] = self.team.ask(PictureShard.point)

@@ -27,11 +27,11 @@ def upgraded(
 ) -> State:
     if start_of(stored, problem):
         return {}
+    state = {key: held for key, held in stored.state.items() if key in fresh}
+    if "coordinator/work.narrowed" in stored.state:  # the rounds up to the next review go by it
+        state["coordinator/narrowed"] = stored.state["coordinator/work.narrowed"]
     if stored.format > 1:
-        return stored.state
-    state = stored.state
-    added = tuple(f"coordinator/{key}" for key in ("watch.", "coordinates", "spent", "wide_credit"))
-    state = {key: held for key, held in fresh.items() if key.startswith(added)} | state
+        return state
     assert isinstance(problem, Composite)
     centring = problem.centring
     for key in {"shards/x", "shards/previous", "shards/best"} & set(state):

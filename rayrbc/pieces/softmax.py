@@ -1,14 +1,14 @@
-"""The multinomial loss of a flat image, in which each sample has a row for each class."""
+"""The multinomial loss of a flat `Ax`, in which each sample has a row for each class."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace, read_only
 from rayrbc.linalg.compiling import compiled
-from rayrbc.pieces.classes import Multinomial, multinomial_product, multinomial_terms
+from rayrbc.pieces.classes import multinomial_product, multinomial_terms
 from rayrbc.pieces.losses import Classifier
 
 
@@ -28,9 +28,6 @@ class Coupling:
     @property
     def diagonal(self) -> Vector:
         return (self.chances * self.rests * self.shares[:, None]).reshape(-1)
-
-    def mean(self) -> float:
-        return float(self.diagonal.mean())
 
     def factored(self, matrix: Matrix) -> tuple[Matrix, Vector]:
         """Columns and plain curvatures with the same quadratic model, if the slopes are its own.
@@ -53,6 +50,11 @@ def plain_model(matrix: Matrix, curvatures: Any) -> tuple[Matrix, Vector]:
     return curvatures.factored(matrix) if isinstance(curvatures, Coupling) else (matrix, curvatures)
 
 
+def diagonal_of(curvatures: Any) -> Vector:
+    diagonal: Vector = curvatures.diagonal if isinstance(curvatures, Coupling) else curvatures
+    return diagonal
+
+
 class Softmax(Classifier):
     """`mean(logsumexp(z_i) - z_i[label_i])`, for labels from 0 to `classes - 1`."""
 
@@ -60,10 +62,17 @@ class Softmax(Classifier):
         super().__init__(labels, weights, 1 / 2)
         self.rows_a_sample = classes
         self.length = classes * len(labels)
-        self._own = Multinomial(labels.astype(np.int64), classes).own
-        self._own_rows = np.flatnonzero(self._own)
+        self._own = (labels[:, None] == np.arange(classes)).astype(float)
         self.shares = np.full(len(labels), self.shares)
-        self.saturates = self._own.reshape(-1) == 0
+        self._mark_rows()
+
+    def _mark_rows(self) -> None:
+        self._own_rows, self.saturates = np.flatnonzero(self._own), self._own.reshape(-1) == 0
+
+    def of_samples(self, samples: slice) -> Self:
+        part = super().of_samples(samples)
+        part._mark_rows()
+        return part
 
     def each(self, z: Vector) -> Vector:
         return self._terms(z, True)[2]
@@ -73,7 +82,7 @@ class Softmax(Classifier):
         if isinstance(z, np.ndarray):
             slopes = self._terms(z)[1]
         else:
-            slopes = Multinomial.chances(xp.reshape(z, self._own.shape)) - self._own
+            slopes = _chances(xp.reshape(z, self._own.shape)) - self._own
         return xp.reshape(slopes * self.shares[:, None], (-1,))
 
     def curvature(self, z: Vector) -> Coupling:
@@ -82,7 +91,7 @@ class Softmax(Classifier):
 
     def own_curvature(self, z: Array) -> Array:
         xp = namespace(z)
-        chances = Multinomial.chances(xp.reshape(z, self._own.shape))
+        chances = _chances(xp.reshape(z, self._own.shape))
         return xp.reshape(chances * (1 - chances) * self.shares[:, None], (-1,))
 
     def error_chances(self, z: Vector) -> Vector:
@@ -124,6 +133,12 @@ def _multiply(chances: Matrix, shares: Vector, change: Matrix) -> None:
         multinomial_product(chances[i], change[i])
         for k in range(change.shape[1]):
             change[i, k] *= shares[i]
+
+
+def _chances(scores: Array) -> Array:
+    xp = namespace(scores)
+    odds = xp.exp(scores - xp.max(scores, axis=1, keepdims=True))
+    return odds / xp.sum(odds, axis=1, keepdims=True)
 
 
 def _rests(chances: Matrix) -> Matrix:

@@ -13,9 +13,9 @@ from rayrbc import prox
 from rayrbc.checks import check_solution
 from rayrbc.core.fingerprint import fingerprint
 from rayrbc.forms.composite import active_set
-from rayrbc.linalg import quadratic
 from rayrbc.methods import RBCD
 from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, poisson
+from rayrbc.solvers import least_squares
 from tests.bregman import disguises
 
 
@@ -31,7 +31,7 @@ def fit(matrix, targets):
 
 @pytest.fixture
 def without_factors(monkeypatch):
-    monkeypatch.setattr(quadratic, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(least_squares, "MOST_ENTRIES", 0)
 
 
 @pytest.mark.usefixtures("without_factors")

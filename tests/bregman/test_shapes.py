@@ -18,23 +18,23 @@ from tests.bregman.cases import arrays, make
 
 
 @pytest.fixture
-def small_panels(monkeypatch):
+def short_runs(monkeypatch):
     for name, size in (("DENSE_ENTRIES", 700), ("SPARSE_ENTRIES", 700), ("LEAST_ROWS", 7)):
-        monkeypatch.setattr(f"rayrbc.methods.aids.panels.{name}", size)
+        monkeypatch.setattr(f"rayrbc.linalg.gram.{name}", size)
 
 
 @pytest.mark.parametrize("kind", ["lasso", "logistic", "forward"])
 @pytest.mark.parametrize("layout", [np.array, sp.csr_array])
-def test_a_newton_step_by_panels_is_the_same_step(request, kind, layout):
+def test_a_newton_step_by_runs_of_rows_is_the_same_step(request, kind, layout):
     matrix, targets = arrays(kind, shape=(300, 20))
     problem, budget = make(kind, layout(matrix), targets, l1=0.01), {"max_iterations": 40, "tol": 0}
     expected = rayrbc.solve(problem, **budget)
-    request.getfixturevalue("small_panels")
+    request.getfixturevalue("short_runs")
     found = rayrbc.solve(problem, engine=Engine("local", 3, mode="sync"), **budget)
     assert_allclose(found.x, expected.x, atol=1e-9)
 
 
-def test_a_run_that_keeps_its_gram_matrix_resumes_exactly(tmp_path, small_panels):
+def test_a_run_that_keeps_its_gram_matrix_resumes_exactly(tmp_path, short_runs):
     features, targets = arrays("lasso", shape=(2400, 260))
     problem = lasso((features + features[:, :1], targets), l1=1e-3)
     whole = rayrbc.solve(problem, tol=0, max_iterations=1500)
@@ -47,7 +47,7 @@ def test_a_run_that_keeps_its_gram_matrix_resumes_exactly(tmp_path, small_panels
 @pytest.mark.parametrize("most_rows", [3000, 0])
 @pytest.mark.parametrize(("shift", "layout"), [(0, sp.csr_array), (10, np.array)])
 def test_wide_data_with_l2_take_a_few_passes(monkeypatch, most_rows, shift, layout):
-    monkeypatch.setattr("rayrbc.methods.aids.dual_newton.MOST_ROWS", most_rows)
+    monkeypatch.setattr("rayrbc.solvers.newton.MOST_ROWS", most_rows)
     features, targets = arrays("lasso", shape=(20, 1500))
     features, labels = features + features[:, :1] + shift, np.sign(targets)
     shards = Engine("local", 2, mode="sweeps")
@@ -81,7 +81,7 @@ def test_wide_data_converge_under_faint_penalties(decades, l1, l2):
 
 
 @pytest.mark.parametrize("stop", [2, 3])
-def test_a_kept_gram_matrix_of_one_panel_resumes_exactly(tmp_path, stop):
+def test_a_kept_gram_matrix_of_one_run_resumes_exactly(tmp_path, stop):
     features, targets = arrays("lasso", shape=(400, 30))
     problem = lasso((features + 2 * features[:, :1], targets), l1=0.05)
     run = partial(rayrbc.solve, problem, engine=Engine("local", 2, mode="sweeps"), tol=0)
@@ -132,23 +132,3 @@ def test_a_narrow_gram_matrix_is_the_plain_one(order, shape):
     window, weights = around[2:-7, 4:-5], rng.random(shape[0])
     window[:] = rng.normal(size=shape)
     assert_allclose(narrow_gram(window, weights), window.T * weights @ window, atol=1e-11)
-
-
-@pytest.mark.parametrize(("shape", "penalty"), [((400, 30), "l1"), ((30, 900), "l2")])
-def test_a_newton_step_may_spare_the_first_pass(monkeypatch, tmp_path, shape, penalty):
-    problem = lasso(arrays("lasso", shape=shape), intercept=True, **{penalty: 0.05})
-    expected = rayrbc.solve(problem, tol=1e-12)
-    monkeypatch.setattr("rayrbc.methods.aids.newton.DEAR_PASS", 0)
-    found = rayrbc.solve(problem)
-    assert found.converged
-    assert found.history["passes"].tolist() == [0, 0]
-    assert found.history["objective"][0] == expected.history["objective"][0]
-    assert found.objective == pytest.approx(expected.objective, 1e-9)
-    run = partial(rayrbc.solve, problem, tol=0)
-    run(max_iterations=5, checkpoint=tmp_path)
-    resumed, whole = (
-        run(max_iterations=40, checkpoint=tmp_path, resume=True),
-        run(max_iterations=40),
-    )
-    assert_array_equal(resumed.x, whole.x)
-    assert_array_equal(resumed.history["objective"][:2], whole.history["objective"][:2])

@@ -11,11 +11,11 @@ from sklearn import linear_model
 import rayrbc
 from rayrbc import Engine, InputError, prox
 from rayrbc.checks import check_solution
-from rayrbc.linalg import quadratic
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.methods import RBCD
 from rayrbc.problems import Composite, LeastSquares, Loss, Poisson, lasso, logistic, nmf
 from rayrbc.samplings import Importance, Sets
+from rayrbc.solvers import least_squares
 from tests.bregman import disguises
 from tests.bregman.cases import KINDS, PseudoHuber, arrays, plain, small
 from tests.support import data_file
@@ -85,7 +85,7 @@ def test_longley_has_the_certified_values(own_ones):
 )
 def test_nearly_dependent_columns_are_solved_or_not_claimed(method, by_factors, monkeypatch):
     if not by_factors:
-        monkeypatch.setattr(quadratic, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(least_squares, "MOST_ENTRIES", 0)
     problem = lasso((np.column_stack([1.7e9 + DAYS, 1.7e9 - DAYS]), RISING), l1=0)
     least = np.var(np.polyval(np.polyfit(DAYS, RISING, 1), DAYS) - RISING) / 2
     result = rayrbc.solve(problem, method)

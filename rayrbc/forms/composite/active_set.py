@@ -1,163 +1,185 @@
-"""The coordinates that the judge's Newton step moves, across all parts."""
+"""The coordinates that no duality gap covers, and the judge's Newton step on them."""
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector, dense
-from rayrbc.forms.composite.examiner import DualSurvey, Examiner
-from rayrbc.forms.composite.parts import Parts
-from rayrbc.linalg.columns import side_by_side
-from rayrbc.linalg.quadratic import (
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.forms.composite.placeholders import (
+    has_drowned_columns,
+    has_huge_entries,
+    hides_directions,
+)
+from rayrbc.linalg.elementary import shrunk_slope_of
+from rayrbc.linalg.sharded import each, gather
+from rayrbc.linalg.submatrix import Submatrix
+from rayrbc.pieces.optimality import Optimality
+from rayrbc.pieces.regulariser import EMPTY, MappedRegulariser, Regulariser
+from rayrbc.pieces.softmax import diagonal_of
+from rayrbc.solvers import least_squares
+from rayrbc.solvers.least_squares import (
     EPSILON,
-    MOST_ENTRIES,
     Coordinates,
     Step,
-    can_factorise,
-    direct_step,
+    WeightedRows,
+    inverse_roots,
+    times,
+    transposed_times,
 )
-from rayrbc.pieces.softmax import Coupling, plain_model
-from rayrbc.solvers.conjugate_gradients import conjugate_gradients
+from rayrbc.solvers.linear_model import Fit
+from rayrbc.solvers.newton import conjugate_step
 
 MOST_CONJUGATE_STEPS = 10_000
 REFINEMENTS, BALANCED = 2, 1e-14  # a slope of the model, over the size of its terms
-HUGE = 1e6  # times the usual entry of its column, or the usual row
-DROWNED = 1e-22  # of a column's curvature; conjugate gradients do not see a smaller share
 
 
-@dataclass(frozen=True)
 class ActiveSet:
-    parts: Parts
-    counts: list[int]  # in each part
-    entries: int
+    """At a dual point with this `gradient`. It keeps all that was active `before`.
 
-    @classmethod
-    def of(cls, parts: Parts, surveys: list[DualSurvey]) -> "ActiveSet":
-        return cls(parts, [one.active for one in surveys], sum(one.entries for one in surveys))
+    At first, resting coordinates wait for a better dual point to become active.
+    """
+
+    mask: Array
+    pulls: Array  # the penalty's slopes on the active coordinates
+
+    def __init__(
+        self, fit: Fit, penalty: Any, gradient: Array, before: "ActiveSet | None" = None
+    ) -> None:
+        self.fit, self.penalty, self.matrix = fit, penalty, fit.model.matrix
+        known = (before.mask, before.pulls) if before else (None, None)
+        found = each(_activated, penalty, fit.x, gradient, *known)
+        self.mask, self.pulls = found[0], found[1]
+        surveys, held_gaps, counts = zip(*gather(found[2:]), strict=True)
+        self.optimality, self.count = Optimality.total(list(surveys)), sum(counts)
+        self.held_gap = sum(held_gaps)  # what the others without a price gain at a bound or kink
+
+    def at(self, dual: Array) -> "ActiveSet":
+        return ActiveSet(self.fit, self.penalty, self.matrix.T @ dual, self)
+
+    @cached_property
+    def columns(self) -> Submatrix:
+        return Submatrix(self.matrix, self.mask)
 
     @property
     def is_small(self) -> bool:
-        """Whether their columns may be brought to one place."""
-        return can_factorise(self.parts.height, sum(self.counts), self.entries)
-
-    def matrix(self) -> Matrix:
-        columns = self.parts.ask(Examiner.active_columns)
-        return side_by_side(columns, self.parts.windows, self.parts.height)
-
-    def coordinates(self) -> Coordinates:
-        each = self.parts.ask(Examiner.active_coordinates)
-        return Coordinates(*map(np.concatenate, zip(*each, strict=True)))
-
-    def image(self, move: Vector) -> Vector:
-        return self.parts.gather(self.parts.deal(Examiner.active_image, move, self.counts))
-
-    def adjoint(self, u: Vector) -> Vector:
-        return np.concatenate(self.parts.scatter(Examiner.active_adjoint, u))
+        return can_factorise(self.columns, self.fit.model.classes)
 
     def newton_step(
-        self, slopes: Vector, curvatures: Any, coordinates: Coordinates, large: float
-    ) -> tuple[Step, Vector] | None:
-        """The step on these coordinates alone, and its change of the image.
+        self, slopes: Array, curvatures: Any, pulls: Array, large: float
+    ) -> tuple[Step, Array] | None:
+        """The step on these coordinates alone, and its change of `Ax`.
 
         None if huge rows hide directions, or if conjugate gradients do not settle before they gain
         more than `large`.
         """
-        if not any(self.counts):
-            return Step(np.empty(0), 0.0), np.zeros(len(slopes))
-        if self.is_small and (found := _refined(self.matrix(), slopes, curvatures, coordinates)):
+        if not self.count:
+            return Step(0.0 * pulls, 0.0), 0.0 * slopes
+        if self.is_small and (found := self._factorised(slopes, curvatures, pulls)):
             return found if found[0].gain < math.inf else None
-        step = self._conjugate_step(slopes, curvatures, coordinates, large)
-        return step and (step, self.image(step.direction))
+        step = self._conjugate(slopes, curvatures, pulls, large)
+        return step and (step, self.matrix @ step.direction)
 
-    def _conjugate_step(
-        self, slopes: Vector, curvatures: Any, coordinates: Coordinates, large: float
-    ) -> Step | None:
+    def _factorised(
+        self, slopes: Array, curvatures: Any, pulls: Array
+    ) -> tuple[Step, Array] | None:
+        """The change is refined until the model's slopes vanish.
+
+        In a huge row, a change that is lost in rounding decides whether other coordinates should
+        move. Such a row can also make columns look dependent, and then the gain is infinite.
+        """
+        columns, rows, penalty = self.columns, self.columns.rows, self.penalty
+        own = Coordinates(*columns.take(self.fit.x, pulls, penalty.terms.l2, penalty.coarseness))
+        if not (step := (model := WeightedRows(rows, curvatures)).step(slopes, own)):
+            return None
+        change, left = times(rows, step.direction), own.pulls + own.l2 * step.direction
+        for refinement in range(REFINEMENTS):
+            dual = slopes + curvatures * change
+            allowed = BALANCED * (transposed_times(abs(rows), abs(dual)) + np.abs(left))
+            unbalanced = np.flatnonzero(np.abs(transposed_times(rows, dual) + left) > allowed)
+            if not (unbalanced.size and has_huge_entries(rows[:, unbalanced])):
+                break
+            if model.height * columns.count > least_squares.MOST_ENTRIES:  # too many to look into
+                return None
+            if not refinement and hides_directions(model):
+                return step._replace(gain=math.inf), change
+            if more := model.step(dual, own._replace(pulls=left)):
+                change, left = change + times(rows, more.direction), left + own.l2 * more.direction
+        return step._replace(direction=columns.put(0.0 * pulls, step.direction)), change
+
+    def _conjugate(self, slopes: Array, curvatures: Any, pulls: Array, large: float) -> Step | None:
         """Dependent columns could hide any gain behind a residual above its own rounding."""
-        x, pulls, l2, _ = coordinates
-        own = curvatures.diagonal if isinstance(curvatures, Coupling) else curvatures
-        if self._has_drowned_columns(own, diagonal := self._diagonal(own) + l2, l2):
+        matrix, l2, own = self.matrix, self.penalty.terms.l2, each(diagonal_of, curvatures)
+        diagonal, height = matrix.gram_diagonal(own) + l2, matrix.shape[0]
+        if has_drowned_columns(matrix, self.mask, own, diagonal, l2):
             return None
-        roots = np.sqrt(diagonal)
-        units = 1 / np.where(roots > 1e-145, roots, np.inf)
-        terms = slopes @ slopes / (curvatures.mean() or 1.0) + np.sum((units * pulls) ** 2)
-        rounding = EPSILON**2 * (16 * len(x) + len(slopes)) * terms
-        downhill = -(self.adjoint(slopes) + pulls)
-
-        def product(scaled: Vector) -> Any:
-            move = units * scaled
-            return units * (self.adjoint(curvatures * self.image(move)) + l2 * move)
-
-        scaled, gain, finished = conjugate_gradients(
-            product,
-            units * downhill,
-            lambda residual: bool(residual @ residual <= rounding),
-            min(100 + 10 * len(x), MOST_CONJUGATE_STEPS),
-            most_gain=large,
-        )
-        flat_gain = float(np.abs(downhill * x)[units == 0].sum())
-        return Step(units * scaled, gain, flat_gain) if finished else None
-
-    def _diagonal(self, curvatures: Vector) -> Vector:
-        return np.concatenate(self.parts.scatter(Examiner.active_diagonal, curvatures))
-
-    def _has_drowned_columns(self, curvatures: Vector, diagonal: Vector, l2: Vector) -> bool:
-        """Whether huge rows leave the others no say in several columns, which then look alike."""
-        sizes = np.abs(self.image(np.random.default_rng(0).normal(size=len(diagonal))))
-        if not sizes.any() or not (huge := sizes > HUGE * np.median(sizes[sizes > 0])).any():
-            return False
-        rest = self._diagonal(np.where(huge, 0.0, curvatures)) + l2
-        return bool(np.count_nonzero((rest > 0) & (rest < DROWNED * diagonal)) > 1)
+        units, downhill = inverse_roots(diagonal) * self.mask, -(matrix.T @ slopes + pulls)
+        terms = slopes @ slopes / (own.sum() / height or 1.0) + np.sum((units * pulls) ** 2)
+        rounding = EPSILON**2 * (16 * self.count + height) * terms
+        most = min(100 + 10 * self.count, MOST_CONJUGATE_STEPS)
+        found = conjugate_step(matrix, curvatures, l2, downhill, units, rounding, most, large)
+        flat_gain = np.sum(np.where(self.mask & (units == 0), abs(downhill * self.fit.x), 0.0))
+        return Step(found.step, found.gain, float(flat_gain)) if found.finished else None
 
 
-def _refined(
-    matrix: Matrix, slopes: Vector, curvatures: Any, coordinates: Coordinates
-) -> tuple[Step, Vector] | None:
-    """A factorised step, with its change refined until the model's slopes vanish.
+def can_factorise(columns: Submatrix, classes: int) -> bool:
+    """A Newton step fills in all the rows of a sample."""
+    height, entries = columns.matrix.shape[0], columns.entries * classes
+    return least_squares.can_factorise(height, columns.count, entries)
 
-    In a huge row, a change that is lost in rounding decides whether other coordinates should move.
-    Such a row can also make columns look dependent that are not, and then the gain is infinite.
+
+def _activated(
+    penalty: Regulariser, x: Vector, gradient: Vector, before: Any, pulls: Any
+) -> tuple[Any, ...]:
+    """A shard's mask, pulls, optimality, held gap and count."""
+    wakes, held_gap = before is not None, 0.0
+    mask, pulls = (before.copy(), pulls.copy()) if wakes else (np.zeros(len(x), bool), 0.0 * x)
+    found, scores = penalty.optimality(x, gradient)
+    if isinstance(penalty, MappedRegulariser):
+        defects, gap = _defects(penalty, x, gradient)
+        joining = ~mask & ((defects != 0) | ((x != 0) & (not wakes)))
+        mask[joining], pulls[joining] = True, (defects - gradient)[joining]
+        found = found._replace(bregman_gap=gap)
+    elif found.unsettled:
+        which = np.flatnonzero(penalty.unpriced(x) & (scores > 0) & ~mask)
+        terms = penalty.terms._replace(l1=penalty.l1_below(x, gradient)[0])
+        own = (vector[which] for vector in (x, gradient, penalty.metric, *terms))
+        free, slopes, held_gap = _released(wakes | (scores[which] == np.inf), *own)
+        mask[which[free]], pulls[which[free]] = True, slopes[free]
+    return mask, pulls, found, held_gap, int(np.count_nonzero(mask))
+
+
+def _released(may_join: Any, *vectors: Vector) -> tuple[Any, Vector, float]:
+    """Those that no bound or kink holds, the penalty's slopes, and what the others would gain."""
+    x, slope, metric, l1, l2, lower, upper = vectors
+    # Beside `x`, the move may be lost in rounding, though others could follow it a long way.
+    move = -(shrunk_slope_of(slope, metric * x, l1) + l2 * x) / (metric + l2)
+    at_kink = (np.abs(metric * x - slope) <= l1) & (l1 > 0)
+    held = (move <= lower - x) | (move >= upper - x) | at_kink
+    target = np.clip(np.where(at_kink, 0.0, x + move), lower, upper)
+    free, signs = ~held & may_join, np.sign(target)
+    gains = (slope + l2 * (x + target) / 2) * (x - target) + l1 * (np.abs(x) - np.abs(target))
+    crossing = l1 * (np.abs(x) - signs * x)
+    return free, l1 * signs + l2 * x, float(gains[held].sum() + crossing[free].sum())
+
+
+def _defects(penalty: MappedRegulariser, x: Vector, gradient: Vector) -> tuple[Vector, float]:
+    """The gradient plus a subgradient that is read off each map, and what steps on that would gain.
+
+    The step that suits one column hides others, so the shortest and the longest are tried.
     """
-    columns, bends = plain_model(matrix, curvatures)
-    if not (step := direct_step(columns, slopes, bends, coordinates)):
-        return None
-    change, pulls = matrix @ step.direction, coordinates.pulls + coordinates.l2 * step.direction
-    sizes = abs(matrix).T
-    for refinement in range(REFINEMENTS):
-        dual = slopes + curvatures * change
-        allowed = BALANCED * (sizes @ np.abs(dual) + np.abs(pulls))
-        if not _has_huge_entries(sizes[np.abs(matrix.T @ dual + pulls) > allowed]):
-            break
-        if math.prod(columns.shape) > MOST_ENTRIES:  # too many to look for hidden directions
-            return None
-        if not refinement and _hides_directions(columns, bends):
-            return step._replace(gain=math.inf), change
-        if more := direct_step(columns, dual, bends, coordinates._replace(pulls=pulls)):
-            change = change + matrix @ more.direction
-            pulls = pulls + coordinates.l2 * more.direction
-    return step, change
-
-
-def _has_huge_entries(sizes: Matrix) -> bool:
-    """Whether one of these rows has, beside the geometric mean of its non-zero entries."""
-    rows = scipy.sparse.csr_array(sizes)
-    rows.eliminate_zeros()
-    lengths, logs = np.diff(rows.indptr), np.log(rows.data)
-    owners = np.repeat(np.arange(len(lengths)), lengths)
-    return bool(np.any(logs - np.bincount(owners, logs)[owners] / lengths[owners] > math.log(HUGE)))
-
-
-def _hides_directions(columns: Matrix, bends: Vector) -> bool:
-    """Whether columns that look dependent in the model differ once all rows have like sizes."""
-    given = dense(columns)[bends > 0]
-    usual = np.ma.median(np.ma.masked_equal(np.abs(given), 0), axis=0).filled(1.0)
-    model, even = _unit(given * np.sqrt(bends[bends > 0, None]), 0), _unit(given / usual, 1)
-    rank = np.linalg.matrix_rank
-    return bool(given.size and rank(model, rtol=64 * EPSILON) < rank(even, rtol=1e-8))
-
-
-def _unit(matrix: Matrix, axis: int) -> Matrix:
-    norms = np.linalg.norm(matrix, axis=axis, keepdims=True)
-    return matrix / np.where(norms > 0, norms, 1.0)
+    defects, gap = np.zeros(len(gradient)), 0.0
+    for span, prox in penalty.maps:
+        metric, here, slopes, worst = penalty.metric[span], x[span], gradient[span], 0.0
+        weights = 1 / np.where(metric > EMPTY, metric, metric.max())
+        for step in {float(weights.min()), float(weights.max())}:
+            ahead = here - step * slopes
+            blur = 4 * EPSILON * (np.abs(here) + np.abs(ahead))
+            move = here - penalty.proximal(prox, ahead, step)
+            idle = np.abs(move - step * slopes) <= blur  # the map did nothing
+            defect = np.where(idle, slopes, (move - np.clip(move, -blur, blur)) / step)
+            if not (gain := float(weights @ defect**2) / 2) <= worst:
+                defects[span], worst = defect, gain
+        gap += worst
+    return defects, gap

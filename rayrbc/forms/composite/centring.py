@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
-from rayrbc.linalg.columns import Stored
 from rayrbc.pieces.losses import Loss
+from rayrbc.pieces.prox import Coordinatewise
 
 FAR = 0.8  # the least share of the mean square that the squared mean has
 DOUBLINGS = 100
@@ -29,17 +29,24 @@ class Centring:
     classes: int = 1  # coordinates for each column
 
     @classmethod
-    def of(cls, columns: Stored, free: Indices, targets: Vector | None) -> "Centring":
-        """The last constant column among the `free` ones is the intercept, if there is one."""
-        height, moments = columns.shape[0], columns.moments()
-        constant = (moments[0][free] != 0) & (moments[2][free] == 0)
-        if not constant.any():
-            return cls()
-        at, level = int(free[constant][-1]), 0.0
-        moved, centres = _far(moments, height)
-        if targets is not None:
-            level = float(_far(Stored(targets[:, None]).moments(), height)[1].sum())
-        return cls(at, float(moments[0][at]), moved[moved != at], centres[moved != at], level)
+    def of(
+        cls, moments: Matrix, height: int, free: Indices, classes: int, of_targets: Matrix | None
+    ) -> "Centring":
+        """From the moments of the features, and of the targets if those can move too.
+
+        The last constant column among the `free` coordinates is the intercept, if there is one.
+        """
+        free = free[::classes] // classes
+        if not (constant := (moments[0][free] != 0) & (moments[2][free] == 0)).any():
+            return cls(classes=classes)
+        at, (moved, centres) = int(free[constant][-1]), _far(moments, height)
+        level = 0.0 if of_targets is None else float(_far(of_targets, height)[1].sum())
+        others = moved != at
+        return cls(at, float(moments[0][at]), moved[others], centres[others], level, classes)
+
+    def start(self, origin: Vector) -> Vector:
+        """The cold start, inward. An intercept of 0 begins at the targets' level."""
+        return self.inward(origin, None if origin[self.intercept] else 0.0)
 
     def inward(self, x: Vector, level: float | None = None) -> Vector:
         """From the user's variables. A difference of two points has the `level` 0."""
@@ -51,7 +58,7 @@ class Centring:
     def _with_intercept(self, x: Vector, sign: float, level: float) -> Vector:
         if not (self.moved.size or level):
             return x
-        # The terms may be far larger than the image, so the intercept is rounded only once.
+        # The terms may be far larger than `Ax`, so the intercept is rounded only once.
         x = x.reshape(-1, self.classes).copy()
         taken = np.dot(self.centres.astype(np.longdouble), np.take(x, self.moved, axis=0))
         x[self.intercept] += sign * (taken - level) / self.constant
@@ -73,8 +80,15 @@ class Centring:
         return np.repeat(centres, self.classes)
 
 
+def unpenalised(terms: Coordinatewise) -> Indices:
+    """The coordinates without a penalty or a bound."""
+    l1, l2, lower, upper = terms
+    which = np.flatnonzero(l1 == 0)
+    return which[(l2[which] == 0) & (lower[which] == -np.inf) & (upper[which] == np.inf)]
+
+
 def best_level(loss: Loss, height: int) -> float:
-    """The constant image at which a loss is least, or 0 if none is found."""
+    """The constant `Ax` at which a loss is least, or 0 if none is found."""
 
     def slope(level: float) -> float:
         return float(loss.gradient(np.full(height, level) + loss.offset).sum())

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,10 +10,9 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.composite.centring import Centring, best_level
-from rayrbc.forms.composite.examiner import Examiner
-from rayrbc.forms.composite.judge import Judge
-from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
+from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
+from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
 from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.linalg.per_class import PerClass
@@ -137,17 +135,13 @@ class Composite(Minimisation):
         return super().shares(workers)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        whole = Examiner(self, range(self.blocks))
+        whole = ColumnPart(self, range(self.blocks))
         if whole.centres is None:
             whole.source = whole.source.for_a_few_products()
         whole.load()
-        parts = Parts(
-            lambda action, calls: [action(whole, *calls[0])], [slice(None)], self.columns.shape[0]
-        )
-        form = self.centred_loss, self.centring, self.placement, self.numbers is not None
-        return Judge(parts, [self.partition.dimension], *form)(
-            self.placement.narrowed("x", arrays["x"])
-        )
+        model = model_of_columns(whole, self.centred_loss, self.columns.shape[0])
+        judge = CompositeJudge(model, self.centring, 0.0, self.placement.name)
+        return judge(self.placement.narrowed("x", arrays["x"]))
 
     @property
     def numbers(self) -> Coordinatewise | None:
@@ -167,21 +161,21 @@ class Composite(Minimisation):
         columns = columns.source if isinstance(columns, PerClass) else columns
         if not (isinstance(columns, Stored) and (free := self._free_coordinates()).size):
             return Centring()
-        targets = loss.targets if type(loss) is LeastSquares else None
-        return replace(Centring.of(columns, free[::classes] // classes, targets), classes=classes)
+        targets = Stored(loss.targets[:, None]).moments() if type(loss) is LeastSquares else None
+        return Centring.of(columns.moments(), columns.shape[0], free, classes, targets)
 
     @cached_property
     def centred_loss(self) -> Loss:
         loss = self.loss
         if type(loss) is LeastSquares and (level := self.centring.level):
-            return LeastSquares(loss.targets - level, loss.row_weights)
+            return loss.less(level)
         return loss if type(loss) in MEANS or isinstance(loss, CountLoss) else UsersLoss(loss)
 
     @cached_property
     def centred_origin(self) -> Vector:
         """The cold start. An intercept begins at the targets' level."""
         centring, loss = self.centring, self.centred_loss
-        origin = centring.inward(self.origin, None if self.origin[centring.intercept] else 0.0)
+        origin = centring.start(self.origin)
         if centring.constant and isinstance(loss, UsersLoss) and not origin.any():
             origin = origin.copy()
             origin[centring.intercept] = best_level(loss, self.columns.shape[0]) / centring.constant
@@ -190,12 +184,12 @@ class Composite(Minimisation):
     def _free_coordinates(self) -> Indices:
         """Those without a penalty or a bound."""
         if self.numbers is not None:
-            return _unpenalised(self.numbers)
+            return unpenalised(self.numbers)
         if not isinstance(product := self.penalty, Product):
             return np.empty(0, np.int64)
         starts, sizes = product.partition.bounds, product.partition.sizes
         each = (prox.coordinatewise(size) for prox, size in zip(product.maps, sizes, strict=True))
-        free = [starts[at] + _unpenalised(terms) for at, terms in enumerate(each) if terms]
+        free = [starts[at] + unpenalised(terms) for at, terms in enumerate(each) if terms]
         return np.concatenate([np.empty(0, np.int64), *free])
 
     def anchors(self, span: slice) -> Vector | None:
@@ -259,12 +253,6 @@ def merged(partition: Partition, count: int) -> Partition:
     """So many runs of the blocks."""
     bounds = partition.bounds[Partition(len(partition), count).bounds]
     return Partition(partition.dimension, np.diff(bounds).tolist())
-
-
-def _unpenalised(terms: Coordinatewise) -> Indices:
-    l1, l2, lower, upper = terms
-    which = np.flatnonzero(l1 == 0)
-    return which[(l2[which] == 0) & (lower[which] == -np.inf) & (upper[which] == np.inf)]
 
 
 def _checked_loss(loss: Loss, height: int) -> Loss:

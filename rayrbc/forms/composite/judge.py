@@ -1,33 +1,32 @@
-"""The judge of composite problems: a candidate's gap, relative, and what to say of it."""
+"""The judge of linear models: a candidate's gap, relative, and what to say of it."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.composite.active_set import ActiveSet
 from rayrbc.forms.composite.centring import Centring
-from rayrbc.forms.composite.examiner import DualSurvey, Examiner
-from rayrbc.forms.composite.gaps import Gaps
-from rayrbc.forms.composite.optimality import Survey
-from rayrbc.forms.composite.parts import Parts
-from rayrbc.forms.composite.placement import Placement
+from rayrbc.forms.composite.gaps import gap_by_newton
+from rayrbc.forms.composite.placeholders import uneven_share, usual_share
 from rayrbc.forms.composite.separation import no_minimiser, separates_all, separates_some
-from rayrbc.forms.yardstick import HEADROOM, MOST_ROUNDING, Yardstick
+from rayrbc.forms.gap_scale import HEADROOM, MOST_ROUNDING, GapScale
+from rayrbc.linalg.sharded import each, gather, whole
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating, UsersLoss
 from rayrbc.pieces.operators.noise import noise_of
-from rayrbc.protocol import Judgement
+from rayrbc.pieces.optimality import Optimality
+from rayrbc.pieces.regulariser import MappedRegulariser
+from rayrbc.protocol import Judgement, Measurement
+from rayrbc.solvers.linear_model import Fit, LinearModel
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
+LOOSEST = 1e6  # of a measured error
 CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
-# Gaps are relative to the size of the loss. These keep a few placeholders from swelling that size.
-SAMPLED = 1000  # targets are looked at, to find their usual deviation
-SKEW = 10  # the targets' variance counts as at most so many times that deviation's square
-HUGE = 1000  # the mean count counts as at most so many times the lowest decile of the counts
 LEAST_SHARE = 1e-4  # the floor that rounding sets for counts is lowered to no less than this share,
 FEW_COUNTS = 1e-2  # or to so many counts if that is less
 NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
@@ -37,198 +36,177 @@ IS_NOISY = (
 )
 UNSETTLED = (
     "The judge's Newton steps from this point did not settle, so it cannot tell how much is left "
-    "to gain. If the columns are nearly dependent, drop some or set a small l2."
+    "to gain, and the answer is not confirmed. Look for placeholders such as 1e20, and for "
+    "nearly dependent columns: drop some, or set a small l2."
 )
 
 
-def level_of(loss: Loss, value: float, slopes: Vector) -> float:
-    """The loss above its least. A user's may hold any constant, so its slopes must tell."""
-    if isinstance(loss, DualLoss):
-        return abs(value)
-    return float(slopes @ slopes) / (2 * loss.smoothness)
+class Candidate(NamedTuple):
+    """What is known of a point before any Newton step."""
 
-
-def _uneven(slopes: Vector, weights: Vector | None) -> float:
-    """The share of the slopes' size that neither a common offset nor a few huge targets explain.
-
-    Else an exact fit of some placeholders would pass for an exact fit of all.
-    """
-    errors = slopes if weights is None else slopes / np.where(weights > 0, weights, np.inf)
-    rest = errors - slopes.mean()
-    square = rest @ (rest if weights is None else weights * rest)
-    if not square > 1e-28 * (whole := errors @ slopes):
-        return 1.0
-    distinct = np.unique(errors[:: 1 + len(errors) // SAMPLED])
-    # Neighbours in their order lie the usual deviation over their number apart.
-    usual = np.median(np.diff(distinct)) * len(distinct) if len(distinct) > 2 else math.inf
-    return float(min(square, SKEW * usual**2 * len(errors)) / whole)
-
-
-def _usual_share(counts: Vector) -> float:
-    """The most of their total that is put down to usual counts, and not to a few huge ones."""
-    lit = counts[counts > 0]
-    return min(1.0, HUGE * float(np.quantile(lit, 0.1) / lit.mean())) if lit.size else 1.0
-
-
-class Case(NamedTuple):
-    """What is known of a candidate before any Newton step."""
-
-    gaps: Gaps
-    surveys: list[DualSurvey]  # of each part, at the gradient
-    survey: Survey  # their total
-    objective: float
+    fit: Fit
+    active: ActiveSet  # at the gradient
+    objective: float  # above the loss's least
     centred_away: float  # the magnitude of the terms that centring took out
 
 
-@dataclass
-class Judge:
-    """Judges through the parts. `sizes` are their numbers of coordinates."""
+class CompositeJudge:
+    """For a centred `model`. An error of `enough` needs no closer look.
 
-    parts: Parts
-    sizes: list[int]
-    loss: Loss  # of the centred problem
-    centring: Centring
-    placement: Placement
-    coordinatewise: bool  # the penalty, or else the l1 norm that stands in for its groups
-    enough: float = 0.0  # an error that needs no closer look
+    `name` gives what notes call a coordinate.
+    """
 
-    def __post_init__(self) -> None:
-        origin = self.parts.gather(self.parts.ask(Examiner.origin_image), self.loss.offset)
-        slopes = self.loss.gradient(origin)
-        self.origin, self.origin_value = origin, self.loss.value(origin)
-        is_ours = type(self.loss).__module__.startswith("rayrbc.")
-        is_users = isinstance(self.loss, UsersLoss) or not is_ours
-        self._users_start = origin.copy() if is_users else None  # a run goes on in `origin`
-        floor = self.loss.resolution if isinstance(self.loss, CountLoss | LogLink) else 0.0
-        size = max(level_of(self.loss, self.origin_value, slopes), floor) or 1.0
-        uneven = _uneven(slopes, self.loss.row_weights if self.loss.rows_a_sample == 1 else None)
-        spread, self._usual_size = size * uneven, size
-        if isinstance(self.loss, CountLoss | LogLink):
-            share = _usual_share(self.loss.targets)
-            spread = min(spread, size * share)
+    def __init__(
+        self, model: LinearModel, centring: Centring, enough: float, name: Callable[[int], str]
+    ) -> None:
+        self.model, self.centring, self.enough, self.name = model, centring, enough, name
+        self.has_duals = model.has_terms and model.loss_is(DualLoss)  # and so a duality gap
+        size, floor, share = model.size, model.floor, 1.0
+        if model.loss_is(CountLoss | LogLink):
+            share = usual_share(model.loss.targets)
             floor = max(floor * share, min(floor * LEAST_SHARE, FEW_COUNTS))
-            self._usual_size *= share
-        self.yardstick = Yardstick(size, spread, floor)
-        self.parts.ask(Examiner.set_scale, size)
+        self.scale = GapScale(size, size * min(uneven_share(model.at_origin()), share), floor)
+        self._usual_size, self._large = size * share, CLOSE * size
 
-    @property
-    def has_duals(self) -> bool:
-        """Whether the loss and the penalty are known well enough for a duality gap."""
-        return self.coordinatewise and isinstance(self.loss, DualLoss)
-
-    def stationarity(self, survey: Survey, magnitude: float = 0.0) -> tuple[float, float]:
-        """The Bregman gap that rounding does not explain, and its relative root."""
-        rounding = survey.unsettled * self.yardstick.rounding(survey.magnitude + magnitude)
-        gap = max(survey.bregman_gap - rounding, 0.0)
-        return gap, math.sqrt(gap / self.yardstick.size)
+    def measure(self, fit: Fit) -> Measurement:
+        """For a review: the error but for the Newton step, or the root of the Bregman gap."""
+        with np.errstate(all="ignore"):
+            if not math.isfinite(fit.value):
+                return Measurement(math.inf, fit.value)
+            found, metrics = fit.optimality, {}
+            loss_gap, objective = fit.loss_gap(found.share), fit.level + max(found.penalty, 0.0)
+        gap, root = self._stationarity(found)
+        if found.priced < self.model.matrix.shape[1]:
+            metrics["bregman_gap"] = found.bregman_gap
+        if found.priced:
+            metrics["duality_gap"] = found.penalty_gap + loss_gap
+            gap += metrics["duality_gap"]
+        # Under a faint penalty the bound can leap, which must not read as divergence.
+        error = min(self.scale.error(gap, objective), LOOSEST * max(objective / self.scale.size, 1))
+        if self.has_duals and (misfit := self.scale.error(objective, 0.0)) < CLOSE:
+            error = min(error, misfit)  # no objective is below zero
+        return Measurement(float(np.maximum(root, error)), fit.value + found.penalty, metrics)
 
     def __call__(self, x: Vector) -> Judgement:
-        """Judge a point in the user's variables."""
-        received = self.parts.deal(Examiner.receive, self.centring.inward(x), self.sizes)
-        image = self.parts.gather([own for own, _ in received], self.loss.offset)
+        """Judge a point in the user's variables, by the nearest one within the bounds."""
+        given = self.model.matrix.like_x(self.centring.inward(x))
+        fit = Fit(self.model, self.model.penalty.clipped(given))
         with np.errstate(all="ignore"):
-            if not (case := self._case(x, image)):
+            if not (np.isfinite(x).all() and math.isfinite(fit.value + abs(fit.slopes).max())):
                 return Judgement(math.inf)
-            noise, piece = max(self._noises(case.gaps), default=(0.0, ""))
+            noise, piece = max(self._noises(fit), default=(0.0, ""))
             if noise > NOISY:
                 return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(piece)])
+            case = self._candidate(fit, x)
             judgement = self._with_duals(case) if self.has_duals else self._without_duals(case)
-            judgement = replace(judgement, error=max(judgement.error, noise))
-        if not (worst := max(violation for _, violation in received)).largest:
-            return judgement
-        distance = math.sqrt(sum(one.cost for _, one in received) / self.yardstick.size)
-        figures = judgement.figures | {"bound_violation": float(worst.largest)}
-        figures["violated_at"] = self.placement.name(worst.where)
-        return Judgement(max(judgement.error, distance), figures)
+        if not (outside := abs(given - fit.x)).any():
+            return replace(judgement, error=max(judgement.error, noise))
+        distance = math.sqrt(self.model.penalty.metric @ outside**2 / 2 / self.scale.size)
+        at = int((outside := whole(outside)).argmax())
+        figures = judgement.figures | {"bound_violation": float(outside[at])}
+        figures["violated_at"] = self.name(at)
+        return Judgement(max(judgement.error, noise, distance), figures)
 
-    def _case(self, x: Vector, image: Vector) -> Case | None:
-        loss, value, slopes = self.loss, self.loss.value(image), self.loss.gradient(image)
-        if not (math.isfinite(value) and np.isfinite(slopes).all() and np.isfinite(x).all()):
-            return None
-        surveys = self.parts.scatter(Examiner.survey_first, slopes)
-        survey, cancelled = (
-            Survey.total([one.survey for one in surveys]),
-            self.centring.cancelled(x),
-        )
-        return Case(
-            Gaps(self.parts, loss, image, slopes, CLOSE * self.yardstick.size),
-            surveys,
-            survey,
-            level_of(loss, value, slopes) + max(survey.penalty, 0.0),
-            cancelled and cancelled * math.sqrt(loss.typical_curvature() * len(image)),
-        )
+    def _candidate(self, fit: Fit, x: Vector) -> Candidate:
+        model, active = self.model, ActiveSet(fit, self.model.penalty, fit.gradient)
+        cancelled = self.centring.cancelled(x)
+        away = cancelled and cancelled * math.sqrt(model.typical_curvature * model.matrix.shape[0])
+        return Candidate(fit, active, fit.level + max(active.optimality.penalty, 0.0), away)
 
-    def _with_duals(self, case: Case) -> Judgement:
+    def _with_duals(self, case: Candidate) -> Judgement:
         """The objective itself bounds the gap, since no loss or penalty here is below zero."""
-        gaps, loss, size = case.gaps, self.loss, self.yardstick.size
-        if not case.survey.unsettled:
-            gap = min(case.objective, gaps.by_duality(case.survey))
+        model, (fit, active, objective, _), size = self.model, case, self.scale.size
+        if not (found := active.optimality).unsettled:
+            # A negative gap shows how much rounding may hide.
+            gap = min(objective, abs(found.penalty_gap + fit.loss_gap(found.share)))
             return self._closer(case, self._judgement(case, gap, "duality_gap"))
-        if isinstance(loss, Classifier) and separates_all(self.parts, loss):  # so the infimum is 0
-            return Judgement(
-                case.objective / size, {"duality_gap": case.objective}, None, [no_minimiser(loss)]
-            )
-        if (judgement := self._judgement(case, case.objective)).error > self.enough:
-            gap = min(case.objective, found := gaps.by_newton(case.surveys))
+        if model.loss_is(Classifier) and separates_all(fit):  # so the infimum is 0
+            notes = [no_minimiser(model)]
+            return Judgement(objective / size, {"duality_gap": objective}, notes=notes)
+        if (judgement := self._judgement(case, objective)).error > self.enough:
+            gap = min(objective, estimate := gap_by_newton(active, self._large))
             judgement = self._closer(case, self._judgement(case, gap))
-            if isinstance(loss, Saturating) and separates_some(self.parts, loss, gaps.image):
-                size = min(size, max(HEADROOM * (case.objective - gap), self._usual_size))
-                return Judgement(gap / size, judgement.figures, notes=[no_minimiser(loss)])
-            if math.isinf(found) and judgement.error > self.enough:
-                return replace(judgement, notes=[*self._cancelling(case), UNSETTLED])
+            if model.loss_is(Saturating) and separates_some(fit):
+                size = min(size, max(HEADROOM * (objective - gap), self._usual_size))
+                return Judgement(gap / size, judgement.figures, notes=[no_minimiser(model)])
+            if math.isinf(estimate) and judgement.error > self.enough:
+                notes = [*self._cancelling(case), UNSETTLED]
+                return replace(judgement, notes=notes, advice=UNSETTLED)
         return replace(judgement, notes=self._cancelling(case))
 
-    def _closer(self, case: Case, judgement: Judgement) -> Judgement:
+    def _closer(self, case: Candidate, judgement: Judgement) -> Judgement:
         """A duality gap is of first order in the gradient's error, and a Newton step of second."""
-        if not (case.survey.priced and self.enough < judgement.error <= CLOSE):
+        if not (case.active.optimality.priced and self.enough < judgement.error <= CLOSE):
             return judgement
-        if isinstance(self.loss, CountLoss):  # near zero, its curvature says little
+        if self.model.loss_is(CountLoss):  # near zero, its curvature says little
             return judgement
-        surveys = self.parts.scatter(Examiner.survey_without_prices, case.gaps.slopes)
-        gap = case.gaps.by_newton(surveys, only_directly=True)
-        unpriced = case._replace(survey=Survey.total([one.survey for one in surveys]))
-        return min(judgement, self._judgement(unpriced, gap), key=lambda one: one.error)
+        unpriced = ActiveSet(case.fit, self.model.penalty.priced(math.inf), case.fit.gradient)
+        gap = gap_by_newton(unpriced, self._large, only_directly=True)
+        closer = self._judgement(case._replace(active=unpriced), gap)
+        return min(judgement, closer, key=lambda one: one.error)
 
-    def _without_duals(self, case: Case) -> Judgement:
+    def _without_duals(self, case: Candidate) -> Judgement:
         """The loss or the penalty is known only by calls, so the point must be stationary too."""
-        gap = case.gaps.by_newton(case.surveys)
-        if not self.coordinatewise:
-            gap = max(gap, case.survey.bregman_gap)
-        judgement = self._judgement(case, gap)
-        error = max(judgement.error, self.stationarity(case.survey, case.centred_away)[1])
+        gap, found = gap_by_newton(case.active, self._large), case.active.optimality
+        judgement = self._judgement(
+            case, gap if self.model.has_terms else max(gap, found.bregman_gap)
+        )
+        error = max(judgement.error, self._stationarity(found, case.centred_away)[1])
         notes = self._cancelling(case) + [UNSETTLED] * math.isinf(gap)
         return replace(judgement, error=error, notes=notes)
 
-    def _noises(self, gaps: Gaps) -> Iterator[tuple[float, str]]:
-        """Of the user's pieces. A loss is tried at the start too: noise may shrink with slopes."""
-        loss, image = self.loss, gaps.image
-        if self._users_start is not None:
-            bend = loss.smoothness if loss.smoothness < math.inf else loss.curvature(image).max()
-            slope = np.linalg.norm(gaps.slopes) + bend * np.linalg.norm(image)
-            yield noise_of(loss.value, image, float(slope)), "loss's value"
-            for point in image, self._users_start:
-                yield noise_of(loss.gradient, point, bend), "loss's gradient"
-        if not self.coordinatewise:
-            yield max(self.parts.scatter(Examiner.noise, gaps.slopes)), "proximal map"
+    def _stationarity(self, found: Optimality, magnitude: float = 0.0) -> tuple[float, float]:
+        """The Bregman gap that rounding does not explain, and its relative root."""
+        rounding = found.unsettled * self.scale.rounding(found.magnitude + magnitude)
+        gap = max(found.bregman_gap - rounding, 0.0)
+        return gap, math.sqrt(gap / self.scale.size)
 
-    def _judgement(self, case: Case, gap: float, name: str = "estimated_gap") -> Judgement:
-        rounding = self.yardstick.rounding(case.survey.magnitude + case.centred_away)
+    def _judgement(self, case: Candidate, gap: float, name: str = "estimated_gap") -> Judgement:
+        rounding = self.scale.rounding(case.active.optimality.magnitude + case.centred_away)
         # Placeholders swell the loss at the start, and with it what that allows for rounding.
-        most = MOST_ROUNDING * max(HEADROOM * case.objective, self.yardstick.spread)
-        error = self.yardstick.error(gap - min(rounding, most), case.objective)
+        most = MOST_ROUNDING * max(HEADROOM * case.objective, self.scale.spread)
+        error = self.scale.error(gap - min(rounding, most), case.objective)
         return Judgement(math.inf if math.isnan(error) else error, {name: max(float(gap), 0.0)})
 
-    def _cancelling(self, case: Case) -> list[str]:
+    def _noises(self, fit: Fit) -> list[tuple[float, str]]:
+        """Of the user's pieces."""
+        model, found = self.model, []
+        if model.loss_is(UsersLoss) or not model.loss_type.__module__.startswith("rayrbc."):
+            found += gather(each(_noise_of_loss, model.loss, fit.z, model.at_origin().z))
+        if not model.has_terms:
+            found += gather(each(_noise_of_maps, model.penalty, fit.x, fit.gradient))
+        return found
+
+    def _cancelling(self, case: Candidate) -> list[str]:
         """A note if the terms of `Ax` are far larger than their sum."""
-        image, smoothness = case.gaps.image, self.loss.typical_curvature()
-        usual = math.sqrt(smoothness * (image @ image) + self.yardstick.size)
-        if not (ratio := case.survey.magnitude / usual) > CANCELLING:
+        model, fit = self.model, case.fit
+        usual = math.sqrt(model.typical_curvature * (fit.z @ fit.z) + self.scale.size)
+        if not (ratio := case.active.optimality.magnitude / usual) > CANCELLING:
             return []
-        terms = sorted(chain(*self.parts.ask(Examiner.largest_terms)), reverse=True)[:4]
-        named = sorted(where for size, where in terms if size > terms[0][0] / 100)
-        names = ", ".join(map(self.placement.name, named))
+        sizes = whole(abs(fit.x) * np.sqrt(model.penalty.metric))
+        named = sorted(
+            at for at in np.argsort(sizes)[-4:].tolist() if sizes[at] > sizes.max() / 100
+        )
         return [
-            f"The columns of {names} are nearly dependent: their "
+            f"The columns of {', '.join(map(self.name, named))} are nearly dependent: their "
             f"terms cancel to 1 part in {ratio:.0e}, so these weights may be fitting the data's "
             "rounding. Drop one of the columns, or set a small l2."
         ]
+
+
+def _noise_of_loss(loss: Loss, z: Vector, start: Vector) -> tuple[float, str]:
+    """The gradient is tried at the start too, since noise may shrink with the slopes."""
+    bend = loss.smoothness if loss.smoothness < math.inf else loss.curvature(z).max()
+    slope = float(np.linalg.norm(loss.gradient(z)) + bend * np.linalg.norm(z))
+    of_gradient = max(noise_of(loss.gradient, point, bend) for point in (z, start))
+    return max((noise_of(loss.value, z, slope), "loss's value"), (of_gradient, "loss's gradient"))
+
+
+def _noise_of_maps(penalty: MappedRegulariser, x: Vector, gradient: Vector) -> tuple[Any, str]:
+    """At the candidate's next step."""
+    worst = 0.0
+    for span, prox in penalty.maps:
+        step = 1 / float(penalty.metric[span].max())
+        ahead = x[span] - step * gradient[span]
+        worst = max(worst, noise_of(partial(penalty.proximal, prox, step=step), ahead, 1.0))
+    return worst, "proximal map"

@@ -11,13 +11,14 @@ from rayrbc.forms.blocks.columns import ColumnBlock, ColumnShard, ColumnView
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.blocks.views import Block, View
-from rayrbc.forms.composite.examiner import Examiner
+from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.composite.judge import Judge
-from rayrbc.forms.composite.parts import Parts
+from rayrbc.forms.composite.judge import CompositeJudge
+from rayrbc.linalg.sharded import total
 from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms, image
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
+from rayrbc.solvers.linear_model import Fit
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,15 @@ class CompositeView(ColumnView):
         return self._holder.loss
 
 
-class CompositeShard(Examiner, ColumnShard):
+class CompositeShard(ColumnPart, ColumnShard):
     def __init__(self, method: BlockMethod, problem: Composite, owned: range, seed: int) -> None:
-        Examiner.__init__(self, problem, owned)
+        ColumnPart.__init__(self, problem, owned)
         ColumnShard.__init__(self, method, owned, seed)
         self.partition, self.height = problem.partition, problem.columns.shape[0]
         self.rows = problem.columns.rows_of(self.span)
 
     def load(self) -> None:
-        Examiner.load(self)
+        ColumnPart.load(self)
         self.placed_loss = self.loss.placed(slice(None), self.device)
         self._penalties: dict[int, Prox] = dict(zip(self.owned, self.proxes or [], strict=False))
 
@@ -75,14 +76,6 @@ class CompositeShard(Examiner, ColumnShard):
             self._penalties[number] = from_terms(terms)
         return self._penalties[number]
 
-    def image_and_penalty(self, x: Vector) -> tuple[Vector, float]:
-        if self.proxes is None:
-            penalty = from_terms(self.terms).value(x)
-        else:
-            each = zip(self.proxes, self.spans(), strict=True)
-            penalty = sum(prox.value(self.device.put(x[span].copy())) for prox, span in each)
-        return self.apply(self.device.put(x)), float(penalty)
-
 
 class CompositeCoordinator(coordinator.BlockCoordinator):
     saved = coordinator.BlockCoordinator.saved | keys("coordinates")
@@ -92,36 +85,28 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         super().__init__(method, setup)
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.placement, self.notes = problem.placement, problem.notes
-        self.height, self.coordinatewise = problem.columns.shape[0], problem.terms is not None
+        self.height = problem.columns.shape[0]
         self.coordinates = problem.partition.dimension  # for `Composite.starting_at`
-        spans = [problem.partition.span(owned) for owned in setup.owned]
-        self.windows = [problem.columns.rows_of(span) for span in spans]
-        self.sizes = [span.stop - span.start for span in spans]
         self.start = problem.centred_origin
         if "x" in setup.start:
             warm = self.placement.narrowed("start", setup.start["x"])
             self.start = self.centring.inward(problem.nearest(warm))
 
     def open(self) -> tuple[Vector, State]:
-        self.parts = parts = Parts(self.team.ask_each, self.windows, self.height)
-        form = self.loss, self.centring, self.placement, self.coordinatewise
-        self._judge = Judge(parts, self.sizes, *form, self.setup.tol)
+        self.model = model_of_columns(self.team.shards, self.loss, self.height)
+        self._judge = CompositeJudge(self.model, self.centring, self.setup.tol, self.placement.name)
         self.constants = np.concatenate(self.team.ask(CompositeShard.squared_norms))
-        return self.start, State(image=self._image_and_penalty(self.start)[0])
+        return self.start, State(image=self._fit(self.start).z)
 
     def view(self, basics: coordinator.Basics) -> View:
         return CompositeView(*basics, self)
 
     def objective(self, arrays: Arrays) -> float:
-        image, penalty = self._image_and_penalty(
-            self.centring.inward(self.placement.taken(arrays["x"]))
-        )
-        return self.loss.value(image) + penalty
+        fit = self._fit(self.centring.inward(self.placement.taken(arrays["x"])))
+        return fit.value + float(total(self.model.penalty.value(fit.x)))
 
-    def _image_and_penalty(self, x: Vector) -> tuple[Vector, float]:
-        answers = self.parts.deal(CompositeShard.image_and_penalty, x, self.sizes)
-        images, penalties = zip(*answers, strict=True)
-        return self.parts.gather(list(images), self.loss.offset), sum(penalties)
+    def _fit(self, x: Vector) -> Fit:
+        return Fit(self.model, self.model.matrix.like_x(x))
 
     def solution(self) -> Solution:
         x = self.centring.outward(np.concatenate(self.team.ask(CompositeShard.own_x)))

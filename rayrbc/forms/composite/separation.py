@@ -1,43 +1,54 @@
 """Noticing that a loss can fall for ever."""
 
+from typing import Any
+
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.composite.active_set import ActiveSet
-from rayrbc.forms.composite.examiner import Examiner
-from rayrbc.forms.composite.parts import Parts
-from rayrbc.linalg.quadratic import Coordinates, direct_step
-from rayrbc.pieces.losses import Classifier, Saturating
+from rayrbc.forms.composite.active_set import can_factorise
+from rayrbc.linalg.sharded import each
+from rayrbc.linalg.submatrix import Submatrix
+from rayrbc.pieces.regulariser import Regulariser
+from rayrbc.solvers.least_squares import Coordinates, WeightedRows, times
+from rayrbc.solvers.linear_model import Fit, LinearModel
 
 SURE = 8.0  # a margin at which a sample may be among the separated
 
 
-def no_minimiser(loss: Saturating) -> str:
+def no_minimiser(model: LinearModel) -> str:
     return (
-        f"{loss.cause}, so there is no minimiser: the loss falls for ever as the weights grow, "
-        "and their size here is arbitrary. Set l1 or l2 above 0."
+        f"{model.loss_type.cause}, so there is no minimiser: the loss falls for ever as the "
+        "weights grow, and their size here is arbitrary. Set l1 or l2 above 0."
     )
 
 
-def separates_all(parts: Parts, loss: Classifier) -> bool:
-    """Whether the part of the candidate that could grow at no cost raises every margin."""
-    margins = loss.margins(parts.gather(parts.ask(Examiner.unbounded_image)))
-    return bool(np.all((margins > 0) | ~loss.saturates))
+def _unbounded(penalty: Regulariser, x: Vector) -> Any:
+    """The coordinates that could go on growing at no cost."""
+    l1, l2, lower, upper = penalty.terms
+    endless = np.where(x > 0, upper == np.inf, lower == -np.inf)
+    return endless & (x != 0) & (l1 == 0) & (l2 == 0)
 
 
-def separates_some(parts: Parts, loss: Saturating, image: Vector) -> bool:
+def separates_all(fit: Fit) -> bool:
+    """Whether the part of `x` that could grow at no cost raises every margin."""
+    model = fit.model
+    margins = model.loss.margins(model.matrix @ (fit.x * each(_unbounded, model.penalty, fit.x)))
+    return bool(np.all((margins > 0) | ~model.loss.saturates))
+
+
+def separates_some(fit: Fit) -> bool:
     """Whether some of that part raises margins, and lowers none."""
-    if (unsure := (loss.margins(image) < SURE) | ~loss.saturates).all():
+    model = fit.model
+    if (unsure := (model.loss.margins(fit.z) < SURE) | ~model.loss.saturates).all():
         return False
-    counts, entries = zip(*parts.ask(Examiner.activate_the_unbounded), strict=True)
-    active = ActiveSet(parts, list(counts), sum(entries))
-    if not (any(counts) and active.is_small):
+    columns = Submatrix(model.matrix, each(_unbounded, model.penalty, fit.x))
+    if not (columns.count and can_factorise(columns, model.classes)):
         return False
-    x, none, _, coarseness = active.coordinates()
+    x, coarseness = columns.take(fit.x, model.penalty.coarseness)
+    rows, coordinates = model.loss.margins(columns.rows), Coordinates(x, 0 * x, 0 * x, coarseness)
     # Take out what moves the other samples.
-    matrix, coordinates = loss.margins(active.matrix()), Coordinates(x, none, none, coarseness)
-    if not (step := direct_step(matrix, matrix @ x * unsure, unsure.astype(float), coordinates)):
+    if not (step := WeightedRows(rows, 1.0 * unsure).step(times(rows, x) * unsure, coordinates)):
         return False
-    rises = matrix @ (x + step.direction)
-    blur = 1e-9 * (abs(matrix) @ (np.abs(x) + np.abs(step.direction)))
+    rises = times(rows, x + step.direction)
+    blur = 1e-9 * times(abs(rows), np.abs(x) + np.abs(step.direction))
     return bool(np.all(rises >= -blur) and np.any(rises > np.maximum(1e3 * blur, 1.0)))

@@ -13,13 +13,14 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.composite.optimality import Survey
+from rayrbc.linalg.sharded import total
 from rayrbc.methods.bregman.coordinator import ImageCoordinator
-from rayrbc.methods.bregman.image import Image
 from rayrbc.methods.bregman.shard import ColumnShard
 from rayrbc.methods.bregman.steps import NO_ROUNDS, Momentum
 from rayrbc.protocol import Measurement, Reply, Setup, Solution
 from rayrbc.samplings.rounds import Rounds
+from rayrbc.solvers.line_search import rose
+from rayrbc.solvers.linear_model import Fit
 
 RESTART_GAIN = 0.02  # of the residual, since the last restart
 
@@ -65,12 +66,9 @@ class AcceleratedShard(ColumnShard):
         inside = np.clip(x, self.terms.lower, self.terms.upper)
         return inside if np.abs(inside - x).max() <= 1e-10 * np.abs(x).max() else x
 
-    def survey(self, slopes: Vector, scale: float = 0.0) -> Survey:
-        x = self.point(scale)
-        survey = self.survey_at(x, self.adjoint(slopes))
-        # No gap is valid outside the bounds, so the distance from them counts.
-        outside = x - np.clip(x, self.terms.lower, self.terms.upper)
-        return survey._replace(bregman_gap=survey.bregman_gap + float(self.metric @ outside**2) / 2)
+    def outside(self, x: Vector) -> float:
+        """No gap is valid outside the bounds, so the distance from them counts."""
+        return float(self.metric @ (x - np.clip(x, self.terms.lower, self.terms.upper)) ** 2) / 2
 
     def keep(self, scale: float) -> None:
         self.best = self.device.put(np.clip(self.point(scale), self.terms.lower, self.terms.upper))
@@ -119,11 +117,11 @@ class Accelerated(ImageCoordinator):
 
     def announce(self, worker: int, blocks: Indices) -> Any:
         rows = self.windows[worker]
-        return self.image.values[rows], self.drift_image[rows], self._coming(1)
+        return self.z[rows], self.drift_image[rows], self._coming(1)
 
     def absorb(self, replies: list[Reply]) -> None:
         for reply in replies:
-            self.image.to_change()[self.windows[reply.worker]] += reply.value[0]
+            self.z[self.windows[reply.worker]] += reply.value[0]
             self.drift_image[self.windows[reply.worker]] += reply.value[1]
         self._advance(self._coming(1)[1])
 
@@ -131,8 +129,7 @@ class Accelerated(ImageCoordinator):
         if shard.compiled:
             coming, held = self._coming(len(rounds)), self.drift_image
             momentum = Momentum(*coming, shard.marginals, shard.drift, held, held)
-            image = self.image.to_change()
-            shard.steps.run(rounds, shard.x, image, image, momentum)
+            shard.steps.run(rounds, shard.x, self.z, self.z, momentum)
             self._advance(momentum.scales)
         return shard.compiled
 
@@ -142,7 +139,7 @@ class Accelerated(ImageCoordinator):
             return measurement
         objective = math.inf if measurement.objective is None else measurement.objective
         # A user's own penalty need not report its value, so then only the residual steers.
-        uphill = self.coordinatewise and self.search.rose(self.lowest, objective)
+        uphill = self.model.has_terms and rose(self.lowest, objective, self.model.size)
         if uphill or not math.isfinite(measurement.residual):
             if self.age <= self.sampler.rounds_per_pass:  # momentum is not to blame
                 self.caution *= 2
@@ -157,15 +154,19 @@ class Accelerated(ImageCoordinator):
     def _restart(self) -> Measurement:
         self.team.tell(AcceleratedShard.restart)
         self.age, self.drift_scale = 0, 1.0
-        self.image.refresh()
+        self.z = self.fresh_fit().z
         self.drift_image = np.zeros(self.height)
         measurement = self.measure()
         self.lowest, self.restarted_at = measurement.objective or 0.0, measurement.residual
         return measurement
 
     def measure(self) -> Measurement:
-        values = self.image.values + self.drift_scale * self.drift_image
-        return self.assess(Image(self.parts, self.loss, values), self.drift_scale)
+        shards, z = self.team.shards, self.z + self.drift_scale * self.drift_image
+        fit = Fit(self.model, shards.point(self.drift_scale), z=z)
+        if math.isfinite(fit.value):
+            gap = fit.optimality.bregman_gap + total(shards.outside(fit.x))
+            fit.optimality = fit.optimality._replace(bregman_gap=gap)
+        return self._judge.measure(fit)
 
     def solution(self) -> Solution:
         return self.solution_at(self.drift_scale)

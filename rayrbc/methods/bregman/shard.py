@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
-from rayrbc.forms.composite.examiner import Examiner
+from rayrbc.forms.composite.by_columns import ColumnPart
 from rayrbc.forms.composite.form import MEANS, Composite
-from rayrbc.forms.composite.optimality import Survey
 from rayrbc.linalg.columns import row_counts
 from rayrbc.linalg.norms import coupling, probe
 from rayrbc.linalg.overlaps import group_overlaps, weighted_rows
@@ -22,7 +21,7 @@ from rayrbc.pieces.divergences import Euclidean
 from rayrbc.protocol import Shard
 
 
-class ColumnShard(Examiner, Shard):
+class ColumnShard(ColumnPart, Shard):
     """What RBCD's and ARBCD's shards have in common: the point, the constants and the steps."""
 
     def __init__(
@@ -74,13 +73,6 @@ class ColumnShard(Examiner, Shard):
         """`scale` is that of ARBCD's momentum."""
         return self.device.get(self.x)
 
-    def image(self) -> Vector:
-        return self.apply(self.x)
-
-    def survey(self, slopes: Vector, scale: float = 0.0) -> Survey:
-        """Measure the point, given the gradient of the loss at its image."""
-        return self.survey_at(self.point(scale), self.adjoint(slopes))
-
     def block_constants(self) -> Vector:
         """What importance sampling goes by."""
         each = self.anchors if isinstance(self.loss, CountLoss) else self.metric
@@ -99,27 +91,25 @@ class ColumnShard(Examiner, Shard):
         if self.loss.smoothness == np.inf:
             return float(row_counts(matrix).max())
         place = slice(self.span.start + span.start, self.span.start + span.stop)
-        return coupling(weighted_rows(matrix, self.row_weights), self._weights[span], place)
+        return coupling(weighted_rows(matrix, self.row_weights), self.weights[span], place)
 
-    def row_counts(self) -> Vector:
-        return self.columns.row_counts()
+    def row_counts(self, height: int) -> Vector:
+        counts = np.zeros(height)
+        counts[self.columns.rows] = self.columns.row_counts()
+        return counts
 
     def power_start(self) -> Vector:
-        return self._roots * self.columns.apply(np.sqrt(self._weights) * probe(self.span))
-
-    def power_step(self, u: Vector) -> Vector:
-        return self._roots * self.apply(
-            self.device.put(self._weights * self.adjoint(self._roots * u))
-        )
+        return np.sqrt(self.weights) * probe(self.span)
 
     @cached_property
-    def _weights(self) -> Vector:
+    def row_weights(self) -> Vector | None:
+        weights = self.loss.row_weights
+        return None if weights is None else np.repeat(weights, self.loss.rows_a_sample)
+
+    @cached_property
+    def weights(self) -> Vector:
         """One over each column's squared norm."""
         return self.loss.typical_curvature() / self._bounding_metric
-
-    @cached_property
-    def _roots(self) -> Any:
-        return 1.0 if self.row_weights is None else np.sqrt(self.row_weights)
 
     @cached_property
     def _bounding_metric(self) -> Vector:

@@ -1,67 +1,43 @@
-"""A round of RBCD in which every shard makes many updates."""
+"""Rounds of RBCD in which every shard makes many updates. Each gives the new `z` and the count."""
 
-from dataclasses import dataclass
+from typing import Any
 
-from rayrbc.core.arrays import Indices
-from rayrbc.methods.aids.line_search import LineSearch
-from rayrbc.methods.aids.working_set import WorkingSet
-from rayrbc.methods.bregman.bands import BandedImage
+import numpy as np
+
+from rayrbc.core.arrays import Array
+from rayrbc.linalg.sharded import total
+from rayrbc.methods.bregman.bands import Band
 from rayrbc.methods.bregman.descent_shard import DescentShard, Plan
-from rayrbc.methods.bregman.image import Image
 from rayrbc.protocol import Team
-from rayrbc.samplings.distributions import Shuffle
-from rayrbc.samplings.local_shuffle import LocalShuffle
-from rayrbc.samplings.stream import Sampler
-
-SMALL_SHARE = 0.25  # of the columns; shards take turns at a working set up to this size
+from rayrbc.solvers.line_search import line_search
+from rayrbc.solvers.linear_model import Fit
 
 
-@dataclass(frozen=True)
-class Sweeps:
-    """`search` is None if the penalty along a move is unknown."""
+def in_turns(team: Team, fit: Fit, plan: Plan) -> tuple[Array, int]:
+    """The few columns of a sparse answer are too entangled to move at once."""
+    z, updates = fit.z, 0
+    for worker, rows in enumerate(fit.model.matrix.windows):
+        [(z[rows], made)] = team.ask_each(DescentShard.take_turn, {worker: (z[rows], plan)})
+        updates += made
+    return z, updates
 
-    team: Team
-    sampler: Sampler
-    image: Image
-    work: WorkingSet
-    search: LineSearch | None
 
-    def __call__(self, iteration: int) -> int:
-        """Return the number of block updates."""
-        work = self.work
-        plan = Plan(
-            [self.sampler.seed, iteration], work.passes, work.narrowed, self._order(iteration)
-        )
-        if isinstance(self.image, BandedImage):
-            return self.image.sweep(plan)
-        if self.team.size == 1 or (work.narrowed and work.columns <= SMALL_SHARE * work.dimension):
-            return self._in_turns(plan)
-        return self._side_by_side(plan)
+def side_by_side(team: Team, fit: Fit, plan: Plan) -> tuple[Array, int]:
+    """The shards' sweeps descend one by one, so their average does; often their sum does."""
+    swept, model, average = team.shards.sweep(fit.z, plan), fit.model, 1 / team.size
+    moved = line_search(fit, swept[0], 1.5, shortest=average) if model.has_terms else fit
+    if moved is fit:
+        move = (swept[0] - fit.x) * average
+        moved = Fit(model, fit.x + move, z=fit.z + model.matrix @ move)
+    team.shards.move_to(moved.x, False)
+    return moved.z, total(swept[1])
 
-    def _order(self, iteration: int) -> Shuffle | Indices:
-        """Shards shuffle their own blocks. Any other sampling is drawn here, for all of them."""
-        sampling = self.sampler.sampling
-        if isinstance(sampling, Shuffle) and type(sampling) in (Shuffle, LocalShuffle):
-            return sampling
-        return self.sampler.whole_pass(iteration).blocks
 
-    def _in_turns(self, plan: Plan) -> int:
-        """The few columns of a sparse answer are too entangled to move at once."""
-        image, updates = self.image.to_change(), 0
-        for worker, rows in enumerate(self.image.parts.windows):
-            calls = {worker: (image[rows], plan)}
-            [(image[rows], made)] = self.team.ask_each(DescentShard.take_turn, calls)
-            updates += made
-        return updates
-
-    def _side_by_side(self, plan: Plan) -> int:
-        """The shards' sweeps descend one by one, so their average does; often their sum does."""
-        image, average = self.image, 1 / self.team.size
-        answers = image.parts.scatter(DescentShard.sweep, image.values, plan)
-        proposals = [proposal for proposal, _ in answers]
-        length = self.search(image, proposals, 1.5, shortest=average) if self.search else 0.0
-        if not length:
-            length, change = average, image.parts.gather([one.change for one in proposals])
-            image.values = image.values + average * change
-        self.team.tell(DescentShard.commit, length)
-        return sum(updates for _, updates in answers)
+def in_bands(team: Team, fit: Fit, plan: Plan) -> tuple[Array, int]:
+    """Bands take turns at each seam, so that the result is that of one sequential sweep."""
+    halo: Any = fit.model.matrix.halo
+    team.shards.window = halo.read(fit.z)
+    seams = [np.empty(0), *team.ask(Band.sweep_inside, plan)[:-1]]
+    answers = team.ask_each(Band.sweep_seam, {at: (seam,) for at, seam in enumerate(seams)})
+    team.tell_each(Band.take_back, {at: (seam,) for at, (seam, _) in enumerate(answers[1:])})
+    return team.shards.own_rows(), sum(updates for _, updates in answers)

@@ -1,7 +1,7 @@
 """The loss of Poisson regression."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class LogLink(Saturating):
         self._logs = np.log(self.targets + self.saturates)
         level = self.mean(self.targets) or 1.0
         self._typical, self.resolution = level * (1 / max(counts.size, 1)), 1e-12 * level
+
+    def of_samples(self, samples: slice) -> Self:
+        part = super().of_samples(samples)
+        vars(part).pop("_exposed", None)  # it holds all samples, and serves only the digest
+        return part
 
     def each(self, z: Vector) -> Vector:
         excess = z - self._logs

@@ -1,13 +1,14 @@
 """Means over samples: least squares, the logistic loss, and what others share with them."""
 
+import copy
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Matrix, Vector, as_vector, namespace
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, namespace
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.linalg.elementary import exp_of, log1p_of
 from rayrbc.pieces.losses.base import DualLoss
@@ -20,7 +21,7 @@ class MeanLoss(DualLoss):
 
     def __init__(self, targets: Vector, weights: Any, steepest: float) -> None:
         """`steepest` bounds the second derivative of a sample's loss."""
-        self.targets, self.length = targets, targets.size
+        self.targets, self.length, self._steepest = targets, targets.size, steepest
         self.weight = 1 / max(targets.size, 1)
         self.smoothness = self._typical = steepest * self.weight
         self.shares: Any = self.weight  # of the samples in the mean
@@ -34,6 +35,17 @@ class MeanLoss(DualLoss):
 
     def typical_curvature(self) -> float:
         return self._typical
+
+    def of_samples(self, samples: slice) -> Self:
+        """Their part of the mean."""
+        return self.placed(samples, Device())
+
+    def as_part_of(self, samples: int) -> Self:
+        """As a part of the mean over so many samples, none of which has a weight of its own."""
+        part = copy.copy(self)
+        part.weight, part.shares = 1 / samples, 0 * self.shares + 1 / samples
+        part.smoothness = part._typical = self._steepest / samples
+        return part
 
     def mean(self, values: Vector, others: Vector | None = None) -> float:
         """Of a value for each sample, or of the product of two."""
@@ -52,6 +64,12 @@ class LeastSquares(MeanLoss):
     def __init__(self, targets: Any, weights: Any = None) -> None:
         super().__init__(as_vector("targets", targets), weights, 1.0)
         self.resolution = 1e-14 * self.value(np.zeros(self.targets.size))
+
+    def less(self, level: float) -> Self:
+        """With so much taken off the targets."""
+        lowered = copy.copy(self)
+        lowered.targets = self.targets - level
+        return lowered
 
     def value(self, z: Vector) -> float:
         errors = z - self.targets
@@ -78,7 +96,7 @@ class Saturating(MeanLoss):
 
     @abstractmethod
     def margins(self, z: Matrix) -> Matrix:
-        """A linear map, of an image or of each column of a matrix."""
+        """A linear map, of `Ax` or of each column of a matrix."""
 
     @abstractmethod
     def each(self, z: Vector) -> Vector:

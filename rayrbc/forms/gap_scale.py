@@ -8,7 +8,7 @@ GRAIN = 2e-15  # the relative rounding error of a sum of products
 MOST_ROUNDING = 1e-8  # of `size`; an answer whose own rounding costs more is no answer
 
 
-class Yardstick(NamedTuple):
+class GapScale(NamedTuple):
     """Sizes of a loss, which follow from the data alone."""
 
     size: float  # at the default start

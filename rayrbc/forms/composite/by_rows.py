@@ -1,0 +1,85 @@
+"""A linear model split by rows. Only sums over a shard's samples ever leave it."""
+
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Device, Indices, Matrix, Vector
+from rayrbc.forms.composite.by_columns import centred_away, typical_curvatures
+from rayrbc.forms.composite.centring import Centring, unpenalised
+from rayrbc.linalg.columns import Columns, Stored
+from rayrbc.linalg.data_matrix import HOST, DataMatrix, MatrixPart
+from rayrbc.linalg.per_class import PerClass
+from rayrbc.linalg.sharded import each, gather, largest, total
+from rayrbc.linalg.storage import thinned
+from rayrbc.pieces.divergences import LEAST_CONSTANT
+from rayrbc.pieces.losses import LeastSquares, MeanLoss
+from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.pieces.regulariser import Regulariser
+from rayrbc.solvers.linear_model import LinearModel
+
+
+def model_of_rows(
+    features: Any,
+    loss: Any,
+    terms: Coordinatewise,
+    origin: Vector,
+    groups: Indices | None = None,
+    device: Device = HOST,
+) -> tuple[LinearModel, Centring]:
+    """The centred model, and its change of variables.
+
+    Args:
+        features: Sharded `Stored` rows, as the user gave them.
+        loss: Sharded `MeanLoss`es, which add up to the mean over all samples.
+        terms: The penalty, with the bounds of its `groups` if `l1` is on those.
+        origin: The cold start, in the user's variables.
+    """
+    heights, kinds = zip(*gather(each(_height_and_kind, features, loss)), strict=True)
+    centring, (kind, classes) = Centring(), kinds[0]
+    if (free := unpenalised(terms)).size:
+        targets = _moments(each(_targets, loss)) if kind is LeastSquares else None
+        centring = Centring.of(_moments(features), sum(heights), free, classes, targets)
+    centres = centring.centres_of(slice(0, len(origin)))
+    columns = each(_centred, features, centres, classes)
+    loss = loss.less(centring.level) if centring.level else loss
+    metric = total(each(typical_curvatures, columns, loss)) + LEAST_CONSTANT
+    taken = 0.0 if centres is None else total(each(centred_away, centres, columns, loss))
+    terms = Coordinatewise(*map(thinned, terms))
+    penalty = Regulariser(terms, groups, metric, thinned(np.zeros(len(origin))), taken)
+    matrix = DataMatrix(each(MatrixPart, columns, device))
+    return LinearModel(matrix, loss, penalty, centring.start(origin)), centring
+
+
+def _height_and_kind(features: Stored, loss: MeanLoss) -> tuple[int, tuple[type, int]]:
+    return features.shape[0], (type(loss), loss.rows_a_sample)
+
+
+def _targets(loss: MeanLoss) -> Stored:
+    return Stored(loss.targets[:, None])
+
+
+def _moments(features: Any) -> Matrix:
+    """As `Stored.moments` gives them, but about the largest of the shards' means."""
+    own, heights = features.moments(), each(_height, features)
+    about = largest(own[0] + own[1] / heights)
+    apart = own[0] - about
+    sums, squares = own[1] + heights * apart, own[2] + apart * (2 * own[1] + heights * apart)
+    return np.array([about, *total(each(_pair, sums, squares))])
+
+
+def _height(features: Stored) -> int:
+    return features.shape[0]
+
+
+def _pair(one: Vector, other: Vector) -> tuple[Vector, Vector]:
+    return one, other
+
+
+def _centred(features: Stored, centres: Vector | None, classes: int) -> Columns:
+    columns = features if centres is None else features.centred(centres[::classes])
+    columns.threads = features.threads
+    if classes > 1:
+        columns = PerClass(columns, classes)
+        columns.threads = features.threads
+    return columns

@@ -1,0 +1,132 @@
+"""Some columns of a `DataMatrix`, on which a Newton step is worked out in one place."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.linalg.columns import Columns, Stored, side_by_side
+from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.gram import Gram, runs_of_rows
+from rayrbc.linalg.per_class import PerClass
+from rayrbc.linalg.sharded import each, gather, total, whole
+
+MOST_GATHERED = 3e7  # entries that are brought to one place
+
+
+class Submatrix:
+    """The columns that the mask `chosen` marks. Vectors with an entry for each of them are whole.
+
+    Rows stay on their shards. If the matrix is split by columns, the chosen ones are gathered.
+    """
+
+    def __init__(self, matrix: DataMatrix, chosen: Array) -> None:
+        self.matrix, self.chosen, self._which = matrix, chosen, each(np.flatnonzero, chosen)
+        counts, entries = zip(*gather(each(_sizes, matrix.parts, self._which)), strict=True)
+        self._bounds = np.cumsum([0, *(counts if matrix.by_columns else counts[:1])]).tolist()
+        self.count, self.entries = self._bounds[-1], sum(entries)
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether `rows` and `quadratic` are within reach."""
+        return not self.matrix.by_columns or self.entries <= MOST_GATHERED
+
+    def take(self, *vectors: Array) -> Matrix:
+        """The chosen entries of vectors like `x`, in a row for each."""
+        return whole(each(_taken, self._which, *vectors))
+
+    def put(self, x: Array, values: Vector) -> Array:
+        """A copy of `x` with these values in the chosen entries."""
+        return each(_with_values, x, self._which, self.matrix.like_x(values, self._bounds))
+
+    @cached_property
+    def rows(self) -> Any:
+        """The columns as a dense or sparse matrix, whose rows are sharded as `Ax` is."""
+        return each(_selected, *self._source)
+
+    def quadratic(self, slopes: Array, curvatures: Any) -> tuple[Matrix, Vector]:
+        """The Hessian and the gradient on these columns, from a loss's derivatives in each row."""
+        hessian, gradient = total(each(_quadratic, *self._source, slopes, curvatures))
+        return hessian, gradient
+
+    @cached_property
+    def _source(self) -> tuple[Any, Any]:
+        """Columns that are sharded as `Ax` is, and the places of the chosen among them."""
+        matrix = self.matrix
+        if not matrix.by_columns:
+            return matrix.parts.columns, self._which
+        pieces, masks = zip(*gather(each(_features, matrix.parts, self.chosen)), strict=True)
+        chosen = np.concatenate(masks)
+        classes = chosen.shape[1]
+        joined = side_by_side(pieces, matrix.windows, matrix.shape[0] // classes)
+        features = each(Stored, matrix.like_rows(joined))
+        return features if classes == 1 else PerClass(features, classes), np.flatnonzero(chosen)
+
+
+def _sizes(part: Any, which: Indices) -> tuple[int, int]:
+    return len(which), part.columns.lengths(which)
+
+
+def _taken(which: Indices, *vectors: Vector) -> Matrix:
+    return np.array([vector[which] for vector in vectors], float)
+
+
+def _with_values(x: Vector, which: Indices, values: Vector) -> Vector:
+    x = x.copy()
+    x[which] = values
+    return x
+
+
+def _selected(columns: Columns, which: Indices) -> Matrix:
+    return columns.select(which)
+
+
+def _features(part: Any, chosen: Any) -> tuple[Matrix, Any]:
+    """The features with a chosen column, and for each of them which of its classes are chosen."""
+    features, classes = part.columns, 1
+    if isinstance(features, PerClass):
+        classes, features = features.classes, features.features
+    chosen = chosen.reshape(-1, classes)
+    wanted = np.flatnonzero(chosen.any(axis=1))
+    return features.select(wanted), chosen[wanted]
+
+
+def _quadratic(
+    columns: Columns, which: Indices, slopes: Vector, curvatures: Any
+) -> tuple[Matrix, Vector]:
+    if isinstance(columns, PerClass):
+        return _coupled_gram(columns, which, curvatures), columns.adjoint(slopes)[which]
+    hessian, gradient = Gram(len(which), columns.threads), np.zeros(len(which))
+    for rows in runs_of_rows(columns.shape[0], len(which), columns.lengths(which)):
+        window = columns.window(which, rows)
+        hessian.add(window, curvatures[rows])
+        gradient += window.T @ slopes[rows]
+    return hessian.total(), gradient
+
+
+def _coupled_gram(columns: PerClass, which: Indices, coupling: Any) -> Matrix:
+    """Two classes meet with the weight `-p·q`, and a class meets itself with `p·(1 - p)`."""
+    classes, threads = which % columns.classes, columns.threads
+    members = [np.flatnonzero(classes == one) for one in np.unique(classes)]
+    across, within = Gram(len(which), threads), [Gram(len(own), threads) for own in members]
+    bends = coupling.diagonal.reshape(-1, columns.classes)
+    for rows in runs_of_rows(len(bends), len(which), columns.lengths(which)):
+        window = columns.window(which, rows)
+        across.add(_times_own(window, coupling.chances[rows], classes), coupling.shares[rows])
+        for own, summed in zip(members, within, strict=True):
+            summed.add(window[:, own], bends[rows, classes[own[0]]])
+    hessian = -across.total()
+    for own, summed in zip(members, within, strict=True):
+        hessian[np.ix_(own, own)] = summed.total()
+    return hessian
+
+
+def _times_own(window: Matrix, chances: Matrix, classes: Indices) -> Matrix:
+    """Each entry times its sample's chance of its column's class."""
+    if not scipy.sparse.issparse(window):
+        return window * chances[:, classes]
+    rows = np.repeat(np.arange(window.shape[0]), np.diff(window.indptr))
+    values = window.data * chances[rows, classes[window.indices]]
+    return scipy.sparse.csr_array((values, window.indices, window.indptr), window.shape)

@@ -1,0 +1,120 @@
+"""`min f(Ax) + r(x)` on a sharded matrix, and a point of it.
+
+Split by rows, the loss and all vectors like `Ax` are sharded. Split by columns, the penalty and all
+vectors like `x` are. Code over a model need not know which.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from rayrbc.core.arrays import Array
+from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.sharded import each, gather, total
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.losses import DualLoss, LogLink, Loss
+from rayrbc.pieces.optimality import Optimality
+from rayrbc.pieces.regulariser import MappedRegulariser, Regulariser
+
+
+class LinearModel:
+    """The parts of `loss` add up to `f`, and those of `penalty` are `Regulariser`s.
+
+    `origin` is the cold start, where the loss has the `size` that errors are relative to.
+    """
+
+    def __init__(self, matrix: DataMatrix, loss: Any, penalty: Any, origin: Array) -> None:
+        self.matrix, self.loss, self.origin = matrix, loss, origin
+        traits = gather(each(_traits, loss, penalty))[0]
+        self.loss_type, self.classes, self.typical_curvature, self.floor = traits[:4]
+        self.has_terms, self.has_groups = traits[4:]  # else the penalty is known by its maps alone
+        start = Fit(self, origin)
+        self._origin_z, self.origin_value = start.z, start.value
+        self.size = max(start.level, self.floor) or 1.0
+        self.penalty = penalty.priced(self.size if self.loss_is(DualLoss) else math.inf)
+        self._first_penalty = self.penalty
+
+    def loss_is(self, kind: Any) -> bool:
+        return issubclass(self.loss_type, kind)
+
+    def at_origin(self) -> "Fit":
+        return Fit(self, self.origin, z=self._origin_z + 0.0, value=self.origin_value)
+
+    def scale_penalty(self, factor: float) -> None:
+        """Go on with a multiple of the penalty that the model began with."""
+        self.penalty = self._first_penalty.times(factor)
+
+
+def _traits(loss: Loss, penalty: Regulariser) -> tuple[Any, ...]:
+    floor = loss.resolution if isinstance(loss, CountLoss | LogLink) else 0.0
+    of_loss = type(loss), loss.rows_a_sample, loss.typical_curvature(), floor
+    return *of_loss, not isinstance(penalty, MappedRegulariser), penalty.groups is not None
+
+
+class Fit:
+    """A point `x`, and what follows from it. That is computed on demand, unless it is `known`."""
+
+    def __init__(self, model: LinearModel, x: Array, **known: Any) -> None:
+        self.model, self.x = model, x
+        vars(self).update(known)
+
+    @cached_property
+    def z(self) -> Array:
+        """`Ax`, plus the loss's offset."""
+        return self.model.matrix @ self.x + self.model.loss.offset
+
+    @cached_property
+    def value(self) -> float:
+        """Of the loss."""
+        return float(total(self.model.loss.value(self.z)))
+
+    @cached_property
+    def level(self) -> float:
+        """The loss above its least. A user's may hold any constant, so its slopes must tell."""
+        if self.model.loss_is(DualLoss):
+            return abs(self.value)
+        return float(self.slopes @ self.slopes / (2 * self.model.typical_curvature))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.model.loss.gradient(self.z)
+
+    @cached_property
+    def curvatures(self) -> Any:
+        return self.model.loss.curvature(self.z)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Of the loss, in `x`."""
+        return self.model.matrix.T @ self.slopes
+
+    @cached_property
+    def _surveyed(self) -> Any:
+        return self.model.penalty.optimality(self.x, self.gradient)
+
+    @cached_property
+    def optimality(self) -> Optimality:
+        return Optimality.total(gather(self._surveyed[0]))
+
+    @property
+    def scores(self) -> Array:
+        """Infinite on the support, and elsewhere what a step on that coordinate would gain."""
+        return self._surveyed[1]
+
+    def loss_gap(self, share: float) -> float:
+        """The loss's part of the duality gap, with this share of the slopes in the dual point."""
+        if share >= 1 or not self.model.loss_is(DualLoss):
+            return 0.0
+        return max(float(total(self.model.loss.dual_gap(self.z, max(share, 1e-300)))), 0.0)
+
+    def along(self, change: Array) -> tuple[float, float]:
+        """The loss's first and second derivative along a change of `z`."""
+        if "curvatures" in vars(self):
+            slope, bend = total(each(_along, self.slopes, self.curvatures, change))
+        else:
+            slope, bend = total(self.model.loss.along(self.z, change))
+        return slope, bend
+
+
+def _along(slopes: Array, curvatures: Any, change: Array) -> tuple[float, float]:
+    return float(slopes @ change), float(curvatures * change @ change)
