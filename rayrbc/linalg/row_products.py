@@ -35,6 +35,8 @@ class RowProducts:
             out[:] = self.device.get(self.placed @ self.device.put(x))
         return out
 
+    __matmul__ = __call__
+
 
 @threaded
 def _dense(parts: int, matrix: Vector, x: Vector, out: Vector) -> None:

@@ -1,3 +1,4 @@
+from .anderson import Anderson as Anderson
 from .bregman import ABPG as ABPG
 from .bregman import ARBCD as ARBCD
 from .bregman import BPG as BPG
@@ -5,6 +6,7 @@ from .bregman import RBCD as RBCD
 from .federated import AcFedDR as AcFedDR
 from .federated import FedAvg as FedAvg
 from .federated import FedOG as FedOG
+from .krylov import Krylov as Krylov
 from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual
@@ -16,6 +18,4 @@ from .rootfinding import PDHG as PDHG
 from .rootfinding import RCFA as RCFA
 from .rootfinding import RCOG as RCOG
 from .rootfinding import SBOE as SBOE
-from .rootfinding import Anderson as Anderson
 from .rootfinding import Halpern as Halpern
-from .rootfinding import Krylov as Krylov

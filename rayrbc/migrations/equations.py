@@ -8,6 +8,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.equation.form import Equation
+from rayrbc.migrations import iterations
 from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import evaluator
@@ -17,8 +18,14 @@ from rayrbc.pieces.operators.splittings import Splitting, Tuning
 from rayrbc.protocol import Setup
 
 
+def start_of(stored: Stored, problem: Equation) -> dict[str, Vector]:
+    return iterations.start_of(stored)
+
+
 def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup: Setup) -> State:
     """The coordinator held all vectors, which are now with the shards."""
+    if stored.algorithm in iterations.ALGORITHMS:
+        return iterations.upgraded(stored)
     if stored.format > 1:
         return stored.state
     state = stored.state

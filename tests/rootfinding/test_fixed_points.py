@@ -8,11 +8,11 @@ import pytest
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
-from rayrbc.methods.rootfinding.fixed_points import relay
 from rayrbc.operators import FixedPoint, Function, Operator
 from rayrbc.problems import Equation
+from rayrbc.solvers import fixed_point
 from tests.rootfinding.maps import MAPS, Counted, plainly, plainly_to_a_verdict
-from tests.support import StrictDevice
+from tests.support import StrictDevice, through_the_driver
 
 
 def counts(name):
@@ -81,7 +81,7 @@ def test_a_run_that_is_cut_short_while_it_grows_shows_no_progress():
 
 
 def test_resuming_across_the_turns_changes_no_iterate(tmp_path, monkeypatch):
-    monkeypatch.setattr(relay, "FIRST_TURN", 16)
+    monkeypatch.setattr(fixed_point, "FIRST_TURN", 16)
     operator = FixedPoint(None, 30, block=lambda x, rows: long_gradient_step(x)[rows])
     problem = Equation(operator, blocks=3)
     for leg, rounds in enumerate(range(3, 160, 13)):
@@ -125,6 +125,26 @@ def test_resuming_on_other_shards_changes_no_iterate(tmp_path):
     rayrbc.solve(problem, start=start + 1, max_iterations=17, checkpoint=tmp_path)
     resumed = rayrbc.solve(problem, engine=Engine("local", 3), checkpoint=tmp_path, resume=True)
     np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, start=start + 1).x)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()], ids=["host", "device"])
+def test_workers_with_or_without_a_server_take_the_same_steps(device):
+    def rows_of_the_map(x, rows):
+        return (x - x * x * x - 30 * (x - 1))[rows]
+
+    problem = Equation(FixedPoint(None, 6, block=rows_of_the_map))
+    alone, engine = rayrbc.solve(problem), Engine("simulated", 3, device=device)
+    with through_the_driver():
+        served = rayrbc.solve(problem, engine=engine)
+    for result in (rayrbc.solve(problem, engine=engine), served):
+        assert (result.status, result.iterations) == ("converged", alone.iterations)
+        np.testing.assert_allclose(result.x**3 + 30 * result.x, 30, rtol=1e-7)
+
+
+def test_a_budget_that_ends_in_a_turn_of_runaway_steps_keeps_the_best_point(monkeypatch):
+    monkeypatch.setattr(fixed_point, "FIRST_TURN", 10)
+    result = rayrbc.solve(Equation(FixedPoint(lambda x: 2 * abs(x) + 1, 1)), max_iterations=30)
+    assert result.residual == pytest.approx(2 * abs(result.x[0]) + 1 - result.x[0]) == 1
 
 
 class Listed(Operator):

@@ -12,15 +12,15 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres, spsolve
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
-from rayrbc.linalg import threads
-from rayrbc.methods.rootfinding.krylov import factors, ladder, space
-from rayrbc.methods.rootfinding.krylov.factors import Price
-from rayrbc.methods.rootfinding.krylov.space import Space
+from rayrbc.forms.equation import linear_system
+from rayrbc.linalg import preconditioners, threads
+from rayrbc.methods import krylov
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.prox import NonNegative
+from rayrbc.solvers import portfolio
 from tests.rootfinding.cases import game, laplacian, true_residual
-from tests.support import StrictDevice, data_file, iterates
+from tests.support import StrictDevice, data_file, iterates, through_the_driver
 
 
 def general_systems():
@@ -104,21 +104,51 @@ def test_a_dense_system_gets_gmres():
 
 
 @pytest.mark.parametrize("name", ["Stokes", "zero diagonal", "dense"])
-def test_threads_shards_pauses_and_resuming_change_no_iterate(name, monkeypatch, tmp_path):
+def test_threads_pauses_and_resuming_change_no_iterate(name, monkeypatch, tmp_path):
     monkeypatch.setattr(threads, "WORK_FOR_A_THREAD", 10)
-    monkeypatch.setattr(factors, "ROWS_FOR_THREADS", 10)
-    monkeypatch.setattr(ladder, "FIRST_PATIENCE", 20)
-    monkeypatch.setattr(ladder, "SLOW", 100)
+    monkeypatch.setattr(preconditioners, "ROWS_FOR_THREADS", 10)
+    for module in (portfolio, krylov):  # so that every solver gets its turn
+        monkeypatch.setattr(module, "TRIAL", 15)
     problem = affine(SYSTEMS[name], offset_for(SYSTEMS[name]), blocks=7)
 
-    def run(rounds, shards=1, count=1, **options):
-        engine = Engine("local", shards, threads=count)
+    def run(rounds, count=1, **options):
+        engine = Engine("local", 3, threads=count)
         return rayrbc.solve(problem, engine=engine, tol=0, max_iterations=rounds, **options).x
 
     for leg, rounds in enumerate(range(9, 131, 11)):
-        x = run(rounds, 1 + leg % 3, 1 + leg % 2, checkpoint=tmp_path, resume=leg > 0)
+        x = run(rounds, 1 + leg % 2, checkpoint=tmp_path, resume=leg > 0)
     np.testing.assert_array_equal(x, run(130))
-    np.testing.assert_array_equal(x, run(130, 3, record_every=7))
+    np.testing.assert_array_equal(x, run(130, record_every=7))
+
+
+@pytest.mark.parametrize("name", ["Stokes", "Oseen", "dense"])
+def test_shards_change_the_iterates_by_rounding_alone(name, tmp_path):
+    problem = affine(SYSTEMS[name], offset_for(SYSTEMS[name]), blocks=7)
+    expected = rayrbc.solve(problem, tol=0, max_iterations=9).x
+    for leg, engine in enumerate([Engine("local", 2), Engine("simulated", 3), Engine("local")]):
+        options = {"max_iterations": 3 + 3 * leg, "checkpoint": tmp_path, "resume": leg > 0}
+        x = rayrbc.solve(problem, engine=engine, tol=0, **options).x
+    np.testing.assert_allclose(x, expected, atol=1e-9 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()], ids=["host", "device"])
+def test_every_solver_runs_from_a_server_too(device, monkeypatch):
+    for module in (portfolio, krylov):
+        monkeypatch.setattr(module, "TRIAL", 5)
+    matrix, engine = SYSTEMS["singular"], Engine("simulated", 2, device=device)
+    with through_the_driver():
+        result = rayrbc.solve(affine(matrix, np.arange(144.0), blocks=2), engine=engine)
+    assert result.status == "stalled"
+    np.testing.assert_allclose(result.x, -np.linalg.pinv(matrix.toarray()) @ range(144), atol=1e-7)
+
+
+def test_the_bytes_of_a_round_follow_the_halo():
+    def bytes_of_a_strip(length):
+        problem = affine(free_grid(10, length), np.sin(np.arange(10 * length)))
+        result = rayrbc.solve(problem, engine=Engine("simulated", 4), tol=0, max_passes=20)
+        return result.usage["bytes_per_round"]
+
+    assert bytes_of_a_strip(2000) < 1.1 * bytes_of_a_strip(20)
 
 
 @pytest.mark.parametrize("name", ["Oseen", "dense"])
@@ -130,10 +160,9 @@ def test_the_normal_equations_on_request_and_on_a_device(name):
     assert "G Gᵀ" in result.notes[0]
 
 
-def test_a_matrix_too_large_for_exact_factors_or_for_one_process(monkeypatch):
-    for module, limit in ((factors, "MOST_FILL"), (factors, "SMALL_FACTORS")):
-        monkeypatch.setattr(module, limit, 0)
-    monkeypatch.setattr(space, "LARGEST_RESCALED", 0)
+def test_a_matrix_too_large_for_exact_factors(monkeypatch):
+    for limit in ("MOST_FILL", "SMALL_FACTORS"):
+        monkeypatch.setattr(preconditioners, limit, 0)
     matrix = SYSTEMS["zero diagonal"]
     result = rayrbc.solve(affine(matrix, np.ones(144)))
     np.testing.assert_allclose(result.x, spsolve(matrix, -np.ones(144)), rtol=1e-6)
@@ -198,7 +227,8 @@ def test_an_inconsistent_system_ends_at_its_least_squares_point(name, mismatch, 
 @pytest.mark.parametrize("is_symmetric", [True, False])
 def test_so_does_a_large_one_on_any_shards(is_symmetric, is_factorised, mismatch, monkeypatch):
     if not is_factorised:  # as for a matrix whose factors would not fit
-        monkeypatch.setattr(Space, "price_of_factors", lambda _: Price(1e12, False))
+        cost = preconditioners.FactorCost(1e12, False)
+        monkeypatch.setattr(linear_system, "factor_cost", lambda _: cost)
     matrix, answer = free_grid(11, 11, 10), np.random.default_rng(0).normal(size=1210)
     if not is_symmetric:  # with a flow round a ring
         nodes = scipy.sparse.eye_array(1210, format="csr")

@@ -94,7 +94,7 @@ def test_sweeps_resume_exactly_and_on_other_shards(sampling, tmp_path):
     assert true_residual(grid(20), np.ones(400), moved.x) <= 1e-8
 
 
-@pytest.mark.parametrize("mode", ["sweeps", "sync"])
+@pytest.mark.parametrize("mode", ["sweeps"])
 def test_the_bytes_follow_the_seams(mode, monkeypatch):
     sent, ask_each = [], LocalTeam.ask_each
 

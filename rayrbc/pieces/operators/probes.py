@@ -13,6 +13,7 @@ from rayrbc.core.errors import InputError
 Map: TypeAlias = Callable[[Vector], Vector]
 Backward: TypeAlias = Callable[[Vector, Any], Vector]  # a proximal map, under one step or one each
 
+UNDEFINED = (ValueError, ArithmeticError, AssertionError)  # how a function refuses a point
 SHRINKING, MOST_SHRINKS = 30.0, 4
 MOST_TRIALS = 6  # of distances, each a thousand times the last
 REGISTERS = 1e4  # a change of fewer roundings of the value has no digits to speak of

@@ -1,7 +1,7 @@
-"""The cheap block pass: a Gauss-Seidel sweep down and up each block, with the others at rest.
+"""The diagonal incomplete LU factorisation (D-ILU) of each diagonal block of a sparse matrix.
 
-The diagonal is that of an incomplete factorisation, which keeps the sweep stable under strong
-convection, and gives the rows of a saddle point's constraints a pivot.
+Applying it is a Gauss-Seidel sweep down and up. Its pivots keep that stable under strong
+convection, and give the rows of a saddle point's constraints a diagonal.
 """
 
 from typing import Any
@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from rayrbc.core.arrays import Indices, Matrix, Vector, dense, read_only
+from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.row_products import row_product
 from rayrbc.linalg.threads import parts_for
 
 LEAST_PIVOT = 0.25  # as a share of the diagonal entry, which replaces a smaller one
-TELLING = 1e-12  # the share of its row's largest entry from which a dense diagonal entry counts
 
 
-class Sweep:
-    """For a shard's CSR rows, the first of which is row `first`."""
+class IncompleteLU:
+    """For CSR rows whose diagonal begins in column `first`, in blocks with these `bounds`."""
 
     def __init__(self, matrix: Matrix, first: int, bounds: Indices, threads: int) -> None:
         rows = tuple(map(read_only, (matrix.data, matrix.indices, matrix.indptr)))
@@ -28,25 +27,10 @@ class Sweep:
         self.parts = min(parts_for(matrix.nnz, threads), len(bounds) - 1)
         _split(rows, first, bounds, self.lower, self.upper, self.inverses)
 
-    def __call__(self, residual: Vector, out: Vector) -> None:
-        _sweep(self.parts, self.bounds, self.lower, self.upper, self.inverses, residual, out)
-
-
-class Diagonal:
-    """For dense rows, where a sweep would cost as much as a product."""
-
-    def __init__(self, matrix: Vector, first: int) -> None:
-        diagonal, largest = matrix.diagonal(first), largest_in_rows(matrix)
-        pivots = np.where(np.abs(diagonal) > TELLING * largest, diagonal, largest)
-        self.inverses = 1 / np.where(pivots == 0, 1.0, pivots)
-
-    def __call__(self, residual: Vector, out: Vector) -> None:
-        np.multiply(self.inverses, residual, out=out)
-
-
-def largest_in_rows(matrix: Matrix) -> Vector:
-    """In size, and without a copy of the matrix."""
-    return np.maximum(dense(matrix.max(axis=1)), -dense(matrix.min(axis=1)))
+    def __call__(self, residual: Vector) -> Vector:
+        move = np.empty_like(residual)
+        _sweep(self.parts, self.bounds, self.lower, self.upper, self.inverses, residual, move)
+        return move
 
 
 @compiled

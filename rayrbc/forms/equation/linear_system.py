@@ -1,0 +1,185 @@
+"""`Gx + g = 0` as a matrix that is split by rows, with a halo, and its preconditioners."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
+from rayrbc.core.blocks import Partition
+from rayrbc.forms.equation.rows import OperatorRows
+from rayrbc.forms.equation.units import equilibrated, with_entries
+from rayrbc.linalg.incomplete_lu import IncompleteLU
+from rayrbc.linalg.preconditioners import (
+    WORK_OF_A_ROW,
+    BlockJacobi,
+    FactorCost,
+    Jacobi,
+    factor_cost,
+)
+from rayrbc.linalg.row_products import RowProducts
+from rayrbc.linalg.scaling import scaled
+from rayrbc.linalg.sharded import gather, total, whole
+from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.protocol import Shard, Team
+from rayrbc.solvers import minimum_norm
+from rayrbc.solvers.krylov import inner_products
+
+ASYMMETRY = 1e-11  # what rounding may leave in a symmetric matrix
+SCALING_SWEEPS = 10
+WORK_OF_A_STEP = 1e5  # its overhead, in multiply-adds
+LARGEST_GATHERED = 3e7  # entries, of a matrix that one process factorises for least squares
+
+
+class MatrixRows(Shard):
+    """`matrix` is on the host, and has only the columns that these rows `read`."""
+
+    def __init__(self, system: Affine, partition: Partition, owned: range) -> None:
+        self.rows = OperatorRows(system, partition, owned)  # for the judge, on the host
+
+    def load(self) -> None:
+        rows, device = self.rows, self.device
+        rows.threads = self.threads
+        rows.load()
+        held: Any = rows.users_rows
+        self.matrix, self.reads, self.first = _without_unread_columns(held.matrix, rows.span)
+        self.bounds = rows.partition.bounds[rows.owned.start : rows.owned.stop + 1]
+        self.bounds = self.bounds - rows.span.start
+        self.rhs = device.put(-held.offset)
+        stored = device.put(self.matrix)
+        self.transposed = stored.T
+        self.product = RowProducts(stored, device, self.threads) if device.on_host else stored
+        # A sweep is sequential, and for a dense matrix as dear as a product.
+        self.preconditioner = (
+            IncompleteLU(self.matrix, self.first, self.bounds, self.threads)
+            if held.is_sparse and device.on_host
+            else Jacobi(self.matrix, self.first, device)
+        )
+
+    def storage(self) -> tuple[int, int]:
+        """The entries, and whether they are stored as sparse."""
+        return self.matrix.size, int(scipy.sparse.issparse(self.matrix))
+
+    def probe(self, irrational: float) -> Array:
+        """An irregular vector that a symmetric scaling of the matrix does not unbalance."""
+        pattern = irrational * np.arange(self.rows.span.start + 1, self.rows.span.stop + 1)
+        pattern -= np.floor(pattern) + 0.5
+        return self.device.put(pattern) * abs(self.preconditioner.inverses) ** 0.5
+
+    def objective(self, x: Vector) -> float | None:
+        return self.rows.objective(x)
+
+    def mapped(self, change: Callable[[Vector], Vector]) -> Array:
+        return self.device.put(with_entries(self.matrix, change))
+
+    def factor_costs(self) -> list[FactorCost]:
+        return [factor_cost(self._diagonal_block(*ends)) for ends in pairwise(self.bounds)]
+
+    def factors(self, rows: Array, columns: Array) -> BlockJacobi:
+        rows, columns = self.device.get(rows), self.device.get(columns)
+        blocks = [
+            scaled(self._diagonal_block(top, stop), rows[top:stop], columns[top:stop])
+            for top, stop in pairwise(self.bounds)
+        ]
+        return BlockJacobi(blocks, self.device, self.threads)
+
+    def _diagonal_block(self, top: int, stop: int) -> Matrix:
+        return self.matrix[top:stop, self.first + top : self.first + stop]
+
+
+def _without_unread_columns(matrix: Matrix, span: slice) -> tuple[Matrix, slice | Indices, int]:
+    """The matrix, the columns that it keeps, and where those of `span` begin among them."""
+    height, width = matrix.shape
+    if height == width or not scipy.sparse.issparse(matrix):
+        return matrix, slice(0, width), span.start
+    is_read = np.zeros(width, bool)
+    is_read[matrix.indices] = is_read[span] = True
+    places, reads = np.cumsum(is_read, dtype=matrix.indices.dtype) - 1, np.flatnonzero(is_read)
+    stored = matrix.data, places[matrix.indices], matrix.indptr
+    return scipy.sparse.csr_array(stored, (height, reads.size)), reads, int(places[span.start])
+
+
+class LinearSystem:
+    """`matrix @ x = rhs`. Vectors are sharded, except those of `least_squares`."""
+
+    def __init__(self, team: Team, bounds: list[int]) -> None:
+        self.shards, self.communicator, self.bounds = team.shards, team.communicator, bounds
+        shards, self.device = self.shards, team.communicator.shard_device
+        self.halo = Halo(team.communicator, bounds, shards.reads)
+        self.matrix = ShardedMatrix(shards.product, shards.transposed, True, self.device, self.halo)
+        self.rhs, self.preconditioner = shards.rhs, shards.preconditioner
+        self.dimension, (self.entries, self.is_sparse) = bounds[-1], total(shards.storage())
+        self._factors: dict[bool, Any] = {}
+
+        u, v = shards.probe(math.sqrt(2)), shards.probe(math.sqrt(3))
+        of_u, of_v = self.matrix @ u, self.matrix @ v
+        one, other, *own = map(float, inner_products(v, of_u, u, of_v, u, of_u, v, of_v))
+        self.is_symmetric = abs(one - other) <= ASYMMETRY * sum(map(abs, (one, *own)))
+
+    def split(self, x: Vector) -> Array:
+        return self.communicator.split(x, self.bounds)
+
+    def joined(self, x: Array) -> Vector:
+        return np.array(self.communicator.device.get(whole(x)))
+
+    def reference_at(self, origin: Vector) -> float:
+        """The residual's norm there, or that of its terms if it is zero but for rounding."""
+        terms = self.matrix @ self.split(origin) if origin.any() else self.rhs * 0.0
+        residual = self.rhs - terms
+        norm, size = (math.sqrt(float(s)) for s in inner_products(residual, residual, terms, terms))
+        return norm if norm > 1e-12 * size else size
+
+    @cached_property
+    def scales(self) -> tuple[Array, Array]:
+        """Of the rows and the columns, which even out the matrix."""
+        return equilibrated(self._mapped, self._ones(), SCALING_SWEEPS)
+
+    @cached_property
+    def factor_cost(self) -> FactorCost:
+        costs = [cost for own in gather(self.shards.factor_costs()) for cost in own]
+        return FactorCost(sum(cost.work for cost in costs), all(cost.is_exact for cost in costs))
+
+    def factor_steps(self, is_rough: bool) -> float:
+        """What the factors cost, in steps of a solver. The rough figure is free, and too low."""
+        a_step = (3 if self.is_sparse else 1) * self.entries + 10 * self.dimension + WORK_OF_A_STEP
+        return float(WORK_OF_A_ROW * self.dimension if is_rough else self.factor_cost.work) / a_step
+
+    def factors(self, is_scaled: bool) -> Any:
+        """Block Jacobi's preconditioner, for the matrix as it is or in its `scales`."""
+        if is_scaled not in self._factors:
+            self._factors.clear()  # so that only one set takes memory
+            scales = self.scales if is_scaled else [self._ones()] * 2
+            self._factors[is_scaled] = self.shards.factors(*scales)
+        return self._factors[is_scaled]
+
+    def least_squares(self, start: Vector, steps: int, factorise: bool) -> tuple[Vector, bool]:
+        """The least-squares point that is nearest to `start`, and whether the rows contradict."""
+        matrix, unsigned = self._for_whole(self.matrix), self._for_whole(self._mapped(np.abs))
+        solve = None
+        if factorise and self.entries <= LARGEST_GATHERED:
+            parts = gather(self.shards.rows.users_rows.matrix)
+            stack: Any = scipy.sparse.vstack if self.is_sparse else np.vstack
+            solve = minimum_norm.by_factors(stack(parts))
+        solve = solve or minimum_norm.by_products(matrix, unsigned, self.is_symmetric, steps)
+        residual = self.joined(self.rhs) - matrix @ start
+        move, is_inconsistent = minimum_norm.least_squares_move(matrix, unsigned, solve, residual)
+        return start + move, is_inconsistent
+
+    def _ones(self) -> Array:
+        return namespace(self.rhs).ones_like(self.rhs)
+
+    def _mapped(self, change: Callable[[Vector], Vector]) -> ShardedMatrix:
+        parts = self.shards.mapped(change)
+        return ShardedMatrix.of(parts, by_rows=True, device=self.device, halo=self.halo)
+
+    def _for_whole(self, matrix: ShardedMatrix) -> LinearOperator:
+        def times(side: ShardedMatrix) -> Callable[[Vector], Vector]:
+            return lambda x: self.joined(side @ self.split(x))
+
+        return LinearOperator((self.dimension,) * 2, times(matrix), times(matrix.T), dtype=float)

@@ -1,0 +1,293 @@
+"""The default method for linear systems: preconditioned Krylov solvers, the cheapest first."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.formulation import SYMMETRISED
+from rayrbc.forms.equation.judge import EXACT, NOISE, EquationJudge
+from rayrbc.forms.equation.linear_system import LinearSystem, MatrixRows
+from rayrbc.forms.equation.scales import check_squares
+from rayrbc.methods.krylov_variants import (
+    Checked,
+    PreconditionedSystem,
+    SymmetricCG,
+    set_up_steps,
+    variants_for,
+)
+from rayrbc.pieces.operators.affine import Affine
+from rayrbc.protocol import (
+    Arrangement,
+    Arrays,
+    Coordinator,
+    Iteration,
+    Judgement,
+    Measurement,
+    Setup,
+    Shard,
+    Solution,
+    WholeVectorMethod,
+)
+from rayrbc.solvers.portfolio import A_SOLVE, TRIAL, Portfolio
+from rayrbc.solvers.stalls import StallWatch
+
+ENTRIES_OF_A_SPARSE_BLOCK, ROWS_OF_A_DENSE_BLOCK = 2e5, 8192
+MOST_BLOCKS = 64  # unless there are more workers
+SHORT_TRIAL = 10  # rounds, before factors that are a direct solve because there is one block
+MOST_ROUNDS_PER_REVIEW = 50
+GAIN_AFTER_A_REFUSAL = 30.0  # that is aimed at before the judge is asked again
+BLOW_UP = 1e6  # over the residual at which a solver began
+IDLE_RESTARTS = 3  # in a row that do not halve the residual, after which a solver is stuck
+ROUNDING = 1e-13  # as a share of the first residual, or of a row's terms
+VAST = 1e8  # terms over the offset, from which their rounding alone exceeds the usual tolerance
+EARLY_STEPS, LAST_STEPS = 300, 3000  # of iterative least squares, beside 3 for each round so far
+
+NO_SOLUTION = (
+    "No recurrence lowers the residual any further. There is likely no solution, or the matrix is "
+    "singular to working precision: look for rows that contradict each other."
+)
+ILL_CONDITIONED = (
+    "x is so large that its rounding accounts for the residual. The matrix is ill-conditioned, or "
+    "it is singular and its rows contradict each other a little. Raise stop.tol, or look for a "
+    "missing constraint."
+)
+LEAST_SQUARES = "x is the least-squares point that is nearest to the start."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Krylov(WholeVectorMethod):
+    """Conjugate gradients, BiCGSTAB or GMRES with a block preconditioner, for `Gx + g = 0`."""
+
+    name = "krylov"
+    solves = Equation
+    alternative = "rcfa"
+    always_arranges = True
+
+    def arrange(self, problem: Equation, workers: int, threads: int) -> Arrangement:
+        """The larger the blocks, the stronger the preconditioner. Threads change neither."""
+        dimension, system = problem.partition.dimension, problem.forward
+        wanted = dimension / ROWS_OF_A_DENSE_BLOCK * 2
+        if isinstance(system, Affine) and system.is_sparse:
+            wanted = problem.work / ENTRIES_OF_A_SPARSE_BLOCK * 2
+        blocks = min(2 ** int(math.log2(max(wanted, 1))), MOST_BLOCKS)
+        blocks = min(workers * math.ceil(blocks / workers), dimension)
+        return Arrangement(blocks=None if problem.with_blocks(blocks) is problem else blocks)
+
+    def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        needs = "a linear system, which is an Affine operator without a proximal map"
+        self.check(problem, setup, problem.criteria.is_linear_system, needs)
+        system = problem.forward
+        assert isinstance(system, Affine)
+        check_squares("The offset", system.offset)
+        shards = [MatrixRows(system, problem.partition, owned) for owned in setup.owned]
+        return KrylovIteration(problem, setup), [*shards]
+
+
+class KrylovIteration(Iteration):
+    """A round is a step of the current solver. A review takes the true residual, and may restart
+    the solver from it, hand over to another from the `safe` point, or end the run."""
+
+    _checked: Checked | None
+    last_size: float  # of the residual at the last review
+    restarts: StallWatch
+
+    def __init__(self, problem: Equation, setup: Setup) -> None:
+        super().__init__(setup)
+        self.criteria, self.partition = problem.criteria, problem.partition
+        self.origin, self.symmetrise = problem.origin, problem.symmetrise
+        self.start = problem.origin if problem.start is None else problem.start
+        self.notes, self.tol = problem.notes, setup.tol
+
+    def begin(self) -> None:
+        starts = [self.partition.span(owned).start for owned in self.setup.owned]
+        self.system = system = LinearSystem(self.team, [*starts, self.partition.dimension])
+        self.equation = EquationJudge(self.criteria, self.team.shards.rows, self.tol)
+        self.variants = variants_for(system, self.symmetrise)
+        is_direct = len(self.partition) == 1
+        self.portfolio = Portfolio(len(self.variants), SHORT_TRIAL if is_direct else TRIAL)
+        self.portfolio.set_up = set_up_steps(self.variants, system, is_rough=True)
+        self.rounds, self.was_refused, self.has_fitted, self.is_fitted = 0, False, False, False
+        self.was_on_host = system.device.on_host
+        self._begin_solver(system.split(self.start))
+        self.reference = system.reference_at(self.origin) or self.checked.norm or 1.0
+        self.has_objective = self._objective(self.start) is not None
+
+    def step(self) -> None:
+        self.solver.step()
+        self.rounds, self._checked = self.rounds + 1, None
+        self.portfolio.steps += 1
+
+    @property
+    def checked(self) -> Checked:
+        """The iterate with its true residual, or the safe point if it has blown up."""
+        if self._checked is None:
+            self._checked = self.preconditioned.checked(self.solver.x, self.solver.residual)
+            if not self._checked.size <= BLOW_UP * self.portfolio.first:
+                self._checked = self.preconditioned.checked(self.safe)._replace(has_failed=True)
+        return self._checked
+
+    def rounds_until_review(self, iteration: int) -> int:
+        """A review costs a product, so the next is where the tolerance should be reached."""
+        steps = self.portfolio.steps
+        rounds = min(2 + 2 * steps, 10 + steps // 2, MOST_ROUNDS_PER_REVIEW)
+        if not self.tol:
+            return rounds
+        gain = self.checked.norm / self.reference / self.tol
+        gain = gain if gain > 1 else GAIN_AFTER_A_REFUSAL
+        return math.ceil(min(rounds, 1 + math.log(gain) / A_SOLVE * self.portfolio.pace))
+
+    def review(self) -> Measurement:
+        point, advice = self.checked, None
+        has_failed, enough = point.has_failed, max(self.tol, ROUNDING / 10) * self.reference
+        has_arrived, self.was_refused = point.norm <= enough and not self.was_refused, False
+        if self.portfolio.note(point.size):
+            self.safe, self.is_fitted = point.x * 1.0, False
+        if point.has_drifted:
+            self.solver = self.preconditioned.solver_from(point)
+            if self.restarts.is_stalled(point.size):
+                self.restarts.last_gain = self.restarts.looks
+                advice = self._cause_at_the_floor()
+                has_failed = advice not in (EXACT, NOISE)
+        elif abs(point.size - self.last_size) <= ROUNDING * point.size and not has_arrived:
+            has_failed = True  # a breakdown, after which `x` stands still
+        self.last_size = point.size
+        if has_failed or (not has_arrived and self._is_too_slow()):
+            advice = self._hand_over(has_failed)
+        if self.tol and (advice or has_arrived):
+            advice = self._before_the_end(advice)
+        return replace(self.measure(), verdict="stalled" if advice else None, advice=advice or "")
+
+    def _is_too_slow(self) -> bool:
+        """On a definite system, conjugate gradients give way only to themselves, with factors."""
+        portfolio, system = self.portfolio, self.system
+        is_sure = isinstance(self.solver, SymmetricCG) and bool(self.solver.is_definite)
+        if not portfolio.is_too_slow() or (is_sure and portfolio.paces.any()):
+            return False
+        portfolio.set_up = set_up_steps(self.variants, system, is_rough=False)
+        return portfolio.is_too_slow() and (system.factor_cost.is_exact or not is_sure)
+
+    def _hand_over(self, has_failed: bool) -> str | None:
+        """Go on with the most promising solver, or say why the run should end."""
+        portfolio, steps = self.portfolio, EARLY_STEPS + 3 * self.rounds
+        is_first = self.tol and not (portfolio.paces.any() or self.has_fitted)
+        # Factors that are dear would be wasted on rows that contradict each other.
+        if is_first and self.system.factor_steps(False) > 3 * steps and self._fit(steps, False):
+            return self._why_not_solved()
+        before, has_hope = portfolio.current, portfolio.switch(has_failed)
+        if has_failed or portfolio.current != before:
+            self._begin_solver(self.safe)
+        return None if has_hope else self._cause_at_the_floor() or NO_SOLUTION
+
+    def _before_the_end(self, advice: str | None) -> str | None:
+        """Least squares get a try before a run ends unsolved, or on a vast `x`."""
+        point = self._checked = self.preconditioned.checked(self.safe) if advice else self.checked
+        if point.norm <= (ROUNDING if advice else 1 / VAST) * self.reference:
+            return advice
+        is_vast = self._is_vast(self.system.joined(point.x))
+        if (advice or is_vast) and not self.has_fitted:
+            self.has_fitted = True
+            if self._fit(LAST_STEPS + 3 * self.rounds, True, 2 * point.norm * is_vast):
+                return self._why_not_solved()
+        return advice and (ILL_CONDITIONED if is_vast else advice)
+
+    def _fit(self, steps: int, factorise: bool, as_good: float = 0.0) -> bool:
+        """Go to the least-squares point, if the rows contradict or its residual is `as_good`."""
+        x, is_inconsistent = self.system.least_squares(self.start, steps, factorise)
+        point = self.preconditioned.checked(self.system.split(x))
+        if not (is_inconsistent or point.norm <= as_good) or self._is_vast(x):
+            return False
+        self.has_fitted = self.is_fitted = True
+        self._begin_solver(point.x)
+        return True
+
+    def salvage(self, last: Measurement) -> tuple[Measurement, Solution] | None:
+        """The least-squares point, if rows that contradict each other have sent `x` far off."""
+        judgement, backward = self.equation.examine(self.system.joined(self.checked.x))
+        if not VAST * backward < judgement.error:
+            return None
+        steps = LAST_STEPS + 3 * self.rounds
+        x, is_inconsistent = self.system.least_squares(self.start, steps, True)
+        if not is_inconsistent:
+            return None
+        notes = [*self.notes, NO_SOLUTION, LEAST_SQUARES]
+        measurement = self._measurement(self.preconditioned.checked(self.system.split(x)))
+        return measurement, Solution(self.criteria.arrays_of(x), notes=notes)
+
+    def _is_vast(self, x: Vector) -> bool:
+        """Whether its rounding is all of the residual, and more than that of a modest `x`."""
+        judgement, backward = self.equation.examine(x)
+        return backward <= ROUNDING and judgement.error > 0.1 / VAST
+
+    def _why_not_solved(self) -> str | None:
+        if self.checked.norm <= self.tol * self.reference:
+            return None
+        return cause if (cause := self._cause_at_the_floor()) in (EXACT, NOISE) else NO_SOLUTION
+
+    def _cause_at_the_floor(self) -> str | None:
+        return self.equation.cause_at_the_floor(self.system.joined(self.safe))
+
+    def _begin_solver(self, x: Array) -> None:
+        variant = self.variants[self.portfolio.current]
+        self.preconditioned = PreconditionedSystem(self.system, variant)
+        self._checked = self.preconditioned.checked(x)
+        self.solver = self.preconditioned.solver_from(self.checked)
+        self.safe, self.last_size = x, self.checked.size
+        self.restarts = StallWatch(IDLE_RESTARTS, ratio=0.0, gain=0.5, lowest=self.last_size)
+        self.portfolio.begin(self.last_size)
+
+    def measure(self) -> Measurement:
+        return self._measurement(self.checked)
+
+    def _measurement(self, point: Checked) -> Measurement:
+        objective = self._objective(self.system.joined(point.x)) if self.has_objective else None
+        # A solver of scaled rows may raise the user's residual a long way, which is no divergence.
+        residual = min(point.norm / self.reference, 10 * BLOW_UP)
+        return Measurement(residual, objective, {"step": 1.0})
+
+    def _objective(self, x: Vector) -> float | None:
+        objective: float | None = self.team.ask_each(MatrixRows.objective, {0: (x,)})[0]
+        return objective
+
+    def solution(self) -> Solution:
+        return self._solution(self.checked.x)
+
+    def keep_best(self) -> None:
+        self.best = self.checked.x * 1.0  # a copy, so that the memory held is the same throughout
+
+    def best_solution(self) -> Solution:
+        points = [self.safe] if self.is_fitted else [self.best, self.safe]
+        return min(map(self._solution, points), key=lambda one: self.judge(one.arrays).error)
+
+    def _solution(self, x: Array) -> Solution:
+        notes = [SYMMETRISED] if self.preconditioned.variant.is_normal else []
+        notes = [*self.notes, *([LEAST_SQUARES] if self.is_fitted else notes)]
+        return Solution(self.criteria.arrays_of(self.system.joined(x)), notes=notes)
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.equation.judge(arrays)
+
+    def refused(self, error: float) -> None:
+        self.was_refused = True
+
+    @property
+    def saved(self) -> Any:  # type: ignore[override]
+        return keys(
+            *("start", "safe", "rounds", "reference", "last_size"),
+            *("was_refused", "has_fitted", "is_fitted", "was_on_host"),
+            portfolio=("portfolio", Portfolio.saved),
+            restarts=("restarts", StallWatch.saved),
+            solver=("solver", self.solver.saved),
+        )
+
+    def resuming(self, saved: Arrays) -> None:
+        self.portfolio.current = int(saved.get("portfolio.current", 0))
+        self._begin_solver(self.safe)
+
+    def resumed(self) -> None:
+        self._checked = None
+        if self.was_on_host != self.system.device.on_host:  # which has another preconditioner
+            self.was_on_host = self.system.device.on_host
+            self.solver = self.preconditioned.solver_from(self.checked)

@@ -1,1 +1,0 @@
-"""Fixed points of maps that contract in any norm."""

@@ -1,1 +1,0 @@
-"""Linear systems, by a Krylov method around a pass over the blocks."""

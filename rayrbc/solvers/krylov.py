@@ -1,0 +1,157 @@
+"""BiCGSTAB and GMRES, as in Saad, "Iterative methods for sparse linear systems".
+
+Like `ConjugateGradients`, each solves `apply(x) = b` from an `x` whose `residual` is
+`b - apply(x)`, and a step makes one product. Both are preconditioned on the right.
+"""
+
+import math
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Vector, like, namespace
+from rayrbc.core.saved import keys
+from rayrbc.linalg.sharded import each, total
+from rayrbc.solvers.conjugate_gradients import Linear, ratio, unchanged
+
+BREAKDOWN = 1e-13  # a cosine, or a share of a vector's length, that is only rounding
+
+
+def inner_products(*vectors: Array) -> tuple[Array, ...]:
+    """Of the first two, the next two and so on, in one exchange."""
+    products: tuple[Array, ...] = total(each(_inner_products, *vectors))
+    return products
+
+
+class BiCGStab:
+    """Algorithm 7.7. An iteration is two steps, with one sum in each."""
+
+    saved = keys(
+        *("x", "residual", "shadow", "direction", "product"),
+        *("shadow_squares", "overlap", "length", "is_halfway"),
+    )
+
+    shadow: Array
+    shadow_squares: Array
+    overlap: Array  # of the shadow and the residual
+    direction: Array
+
+    def __init__(
+        self, apply: Linear, x: Array, residual: Array, precondition: Linear = unchanged
+    ) -> None:
+        self.apply, self.precondition = apply, precondition
+        self.x, self.residual, self.product = x, residual, residual
+        self.length, self.is_halfway = 0.0, False
+        self._restart()
+
+    def step(self) -> None:
+        if self.is_halfway:
+            self._stabilise()
+        else:
+            move = self.precondition(self.direction)
+            self.product = self.apply(move)
+            self.length = ratio(self.overlap, self.shadow @ self.product)
+            self._advance(move, self.product, self.length)
+        self.is_halfway = not self.is_halfway
+
+    def _stabilise(self) -> None:
+        """A step of least residual, and the next direction."""
+        residual, shadow, before = self.residual, self.shadow, self.overlap
+        product = self.apply(move := self.precondition(residual))
+        pairs = (product, residual, product, product, shadow, residual, shadow, product)
+        slope, curvature, overlap, change, squares = inner_products(*pairs, residual, residual)
+        smoothing = ratio(slope, curvature)
+        self._advance(move, product, smoothing)
+        self.overlap = overlap - smoothing * change
+        if abs(self.overlap) <= BREAKDOWN * squares**0.5 * self.shadow_squares**0.5:
+            self._restart()
+            return
+        momentum = ratio(self.overlap * self.length, before * smoothing)
+        self.direction = self.residual + (self.direction - self.product * smoothing) * momentum
+
+    def _advance(self, move: Array, product: Array, length: Array) -> None:
+        self.x, self.residual = self.x + move * length, self.residual - product * length
+
+    def _restart(self) -> None:
+        self.shadow = self.direction = self.residual
+        self.overlap = self.shadow_squares = self.residual @ self.residual
+
+
+class GMRES:
+    """Algorithm 9.5, restarted every `cycle` steps.
+
+    Classical Gram-Schmidt, done twice, is as accurate as the modified kind, and takes two sums.
+    """
+
+    saved = keys("origin", "basis", "hessenberg", "first_norm", "count")
+
+    count: int  # of the steps in this cycle
+
+    def __init__(
+        self,
+        apply: Linear,
+        x: Array,
+        residual: Array,
+        precondition: Linear,
+        cycle: int,
+        device: Device,
+    ) -> None:
+        self.apply, self.precondition, self.device = apply, precondition, device
+        self.basis = each(_zero_rows, cycle + 1, residual)
+        self.hessenberg = np.zeros((cycle + 1, cycle))
+        self._restart(x, residual)
+
+    def step(self) -> None:
+        newest, self.count = self.count, self.count + 1
+        basis, column = self.basis[: self.count, :], self.hessenberg[:, newest]
+        vector = self.apply(self.precondition(self.basis[newest, :]))
+        column[:] = 0.0
+        for _ in range(2):
+            *shares, squares = total(each(_projections, basis, vector, self.device))
+            vector = vector - each(_combination, shares, basis)
+            column[: self.count] += shares
+        column[self.count] = length = math.sqrt(max(squares - np.dot(shares, shares), 0.0))
+        self.basis[self.count, :] = vector * ratio(1.0, length)
+        if self.count == len(column) - 1 or not length > BREAKDOWN * np.linalg.norm(column):
+            self._restart(self.x, self.residual)
+
+    @property
+    def x(self) -> Array:
+        if not self.count:
+            return self.origin
+        move = each(_combination, self._least_squares()[0], self.basis[: self.count, :])
+        return self.origin + self.precondition(move)
+
+    @property
+    def residual(self) -> Array:
+        return each(_combination, self._least_squares()[1], self.basis[: self.count + 1, :])
+
+    def _least_squares(self) -> tuple[Vector, Vector]:
+        """The best move and its residual, in the basis."""
+        system = self.hessenberg[: self.count + 1, : self.count]
+        first = np.append(self.first_norm, np.zeros(self.count))
+        if not np.isfinite(system).all():
+            return first[1:] * math.nan, first * math.nan
+        shares = np.asarray(np.linalg.lstsq(system, first, rcond=np.finfo(float).eps)[0], float)
+        return shares, first - system @ shares
+
+    def _restart(self, x: Array, residual: Array) -> None:
+        self.origin, self.first_norm, self.count = x, math.sqrt(float(residual @ residual)), 0
+        self.basis[0, :] = residual * ratio(1.0, self.first_norm)
+
+
+def _inner_products(*vectors: Array) -> tuple[Array, ...]:
+    return tuple(one @ other for one, other in zip(vectors[::2], vectors[1::2], strict=True))
+
+
+def _zero_rows(count: int, vector: Array) -> Array:
+    xp = namespace(vector)
+    return xp.zeros((count, vector.shape[0]), dtype=xp.float64, device=vector.device)
+
+
+def _projections(basis: Array, vector: Array, device: Device) -> Vector:
+    """On each of the basis, and on itself."""
+    return device.get(namespace(vector).concat([basis @ vector, vector[None, :] @ vector]))
+
+
+def _combination(shares: Vector, basis: Array) -> Array:
+    return like(shares, basis) @ basis
