@@ -127,9 +127,9 @@ def ten_times():
     for title, size in (("clients", (200, each)), ("samples a client", (20, 10 * each))):
         more_seconds, higher_peak = cost(*size)
         detail = f"{seconds:.2f} s, {more_seconds:.2f} s"
-        report(f"AcFedDR: time with ten times the {title}", more_seconds / seconds, detail=detail)
+        report(f"federated: time with ten times the {title}", more_seconds / seconds, detail=detail)
         detail = f"{peak / 1e6:.0f} MB, {higher_peak / 1e6:.0f} MB"
-        report(f"AcFedDR: memory with ten times the {title}", higher_peak / peak, detail=detail)
+        report(f"federated: memory with ten times the {title}", higher_peak / peak, detail=detail)
 
 
 def main():

@@ -10,7 +10,7 @@ keeps: in one process they are shared, and through Ray they are read-only.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import (
@@ -335,6 +335,12 @@ class Problem(ABC):
     def steerable_method(self) -> str:
         """The default of a run that names a sampling, a mode other than `sync`, or a setting."""
         return self.default_method
+
+    def method_under(
+        self, sampling: Sampling | None, mode: str | None, settings: Collection[str]
+    ) -> str:
+        """The same, for a problem whose default depends on which of these are named."""
+        return self.steerable_method
 
     def default_sampling(self) -> Sampling:
         return Uniform()

@@ -5,7 +5,7 @@ from rayrbc.forms.blocks.views import Batch
 from rayrbc.forms.composite.rounds import CompositeBlock, CompositeView
 from rayrbc.forms.constrained.rounds import ConstrainedBlock, ConstrainedView
 from rayrbc.forms.equation.rounds import EquationBlock, EquationView
-from rayrbc.forms.federated.rounds import FederatedBlock, FederatedView
+from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
 
 __all__ = [
     "Batch",
@@ -15,6 +15,7 @@ __all__ = [
     "ConstrainedView",
     "EquationBlock",
     "EquationView",
+    "FederatedBatch",
     "FederatedBlock",
     "FederatedView",
     "State",

@@ -1,6 +1,6 @@
-# Federated Douglas-Rachford, accelerated; clients solve local problems
+# Federated Douglas-Rachford with the papers' momentum; clients solve local problems
 _target_: rayrbc.methods.AcFedDR
-schedule: null  # arcog, arbc, anderson, secant or none; by default it goes by the sampling and the mode
+schedule: null  # arcog by default, or arbc
 resolvent_step: null  # β; giving one fixes it
 relaxation: null  # between 0 and 2
 damping: 50.0

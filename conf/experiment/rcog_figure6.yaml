@@ -8,7 +8,7 @@ panels:
   a9a, 20 clients:
     overrides: problem.data=${dataset:libsvm/a9a} problem.clients=20
     curves:
-      AcFedDR, defaults: algorithm=acfeddr stop.max_iterations=43  # and 7 to set up and adapt
+      FedDR with Anderson, the default: algorithm=feddr_anderson stop.max_iterations=43  # and 7 to set up and adapt
       AcFedDR as printed, tuned: >-
         algorithm=acfeddr algorithm.schedule=arcog algorithm.restart=false
         algorithm.resolvent_step=3000 algorithm.relaxation=1.9 algorithm.damping=30
@@ -20,7 +20,7 @@ panels:
   w7a, 30 clients:
     overrides: problem.data=${dataset:libsvm/w7a} problem.clients=30
     curves:
-      AcFedDR, defaults: algorithm=acfeddr stop.max_iterations=45  # and 5
+      FedDR with Anderson, the default: algorithm=feddr_anderson stop.max_iterations=45  # and 5
       AcFedDR as printed, tuned: >-
         algorithm=acfeddr algorithm.schedule=arcog algorithm.restart=false
         algorithm.resolvent_step=5000 algorithm.relaxation=1.9 algorithm.damping=30

@@ -57,8 +57,8 @@ class Builder:
                 config = config | {"stop": config["stop"] | {"tol": options["tol"]}}
             if TARGET not in config["algorithm"]:
                 began = time.perf_counter()
-                is_steered = bool(config["algorithm"] or config["sampling"])
-                name = default_method(problem, self._engine(options), is_steered)  # may probe it
+                named, engine = self._named_sampling(config, problem), self._engine(options)
+                name = default_method(problem, engine, named, config["algorithm"])  # may probe it
                 seconds += time.perf_counter() - began
                 default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)
@@ -68,6 +68,13 @@ class Builder:
             if isinstance(problem, method.solves):
                 config, problem, notes = self._arranged(config, problem, method, options)
         return Job(config, problem, method, options, seconds, notes)
+
+    def _named_sampling(self, config: Config, problem: Problem) -> Sampling | None:
+        """Settings without a name count as the problem's own sampling."""
+        if TARGET in config["sampling"]:
+            named: Sampling = _instantiate("sampling", config["sampling"], Sampling)
+            return named
+        return problem.default_sampling() if config["sampling"] else None
 
     def _arranged(
         self, config: Config, problem: Problem, method: Method, options: dict[str, Any]

@@ -1,11 +1,14 @@
+from .acfeddr import AcFedDR as AcFedDR
 from .anderson import Anderson as Anderson
 from .bregman import ABPG as ABPG
 from .bregman import ARBCD as ARBCD
 from .bregman import BPG as BPG
 from .bregman import RBCD as RBCD
-from .federated import AcFedDR as AcFedDR
-from .federated import FedAvg as FedAvg
-from .federated import FedOG as FedOG
+from .fedavg import FedAvg as FedAvg
+from .feddr import FedDR as FedDR
+from .feddr_anderson import AndersonFedDR as AndersonFedDR
+from .feddr_secant import SecantFedDR as SecantFedDR
+from .fedog import FedOG as FedOG
 from .krylov import Krylov as Krylov
 from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual

@@ -55,11 +55,11 @@ _ATTRIBUTES_OF = {
     "Logistic": "length smoothness targets weight",
     "Poisson ReverseKL WeightedPoisson": "anchor length offset resolution targets total",
     # Federated problems
-    "Federated": "blocks clients convener movable",
-    "SamplesOfClients": "blocks convener holdings movable",
-    "FilesOfClients": "blocks convener files model sizes target",
-    "Charter": "dimension prox scores weights",
-    "Handshake": "model test",
+    "Federated": "blocks clients convener=handshake movable",
+    "SamplesOfClients": "blocks convener=handshake holdings movable",
+    "FilesOfClients": "blocks convener=handshake files model sizes target",
+    "Federation": "dimension prox scores weights",
+    "FileHandshake": "model test",
     "Model": "classifies intercept l1 l2 normalize",
     # Linear constraints
     "LinearlyConstrained _Consensus _ModelFitting": "answer_size blocks costs matrix partition rhs",
@@ -79,7 +79,12 @@ _ATTRIBUTES_OF = {
     "Supplies": "active_limits buses fixed_cost=total_fixed_cost price quadratic reactive_limits",
 }
 _ATTRIBUTES = {kind: held for kinds, held in _ATTRIBUTES_OF.items() for kind in kinds.split()}
-_CLASS_NAMES = {"Handshake": "Survey", "GridView": "GridLedger", "Supplies": "Substations"}
+_CLASS_NAMES = {
+    "FileHandshake": "Survey",
+    "Federation": "Charter",
+    "GridView": "GridLedger",
+    "Supplies": "Substations",
+}
 _DECLARED = ("lipschitz", "cocoercivity")  # which users may set on our objects
 _HINTS = ("work", "default_passes", "notes")  # attributes that did not count
 

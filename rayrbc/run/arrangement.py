@@ -1,5 +1,6 @@
 """The cores, mode, sampling and blocks of a run: as named, as stored, or as suits the rest."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -71,10 +72,12 @@ class Arranged:
         return one_block and small and self.cores.on_ray and not self.cores.in_one_actor
 
 
-def default_method(problem: Problem, engine: Engine, is_steered: bool) -> str:
-    """The method of a run that names none. It is steered if it names a sampling or a setting."""
-    if is_steered or engine.mode not in (None, "sync"):
-        return problem.steerable_method
+def default_method(
+    problem: Problem, engine: Engine, sampling: Sampling | None, settings: Collection[str] = ()
+) -> str:
+    """The method of a run that names none, but may name a sampling or some settings."""
+    if sampling or settings or engine.mode not in (None, "sync"):
+        return problem.method_under(sampling, engine.mode, settings)
     cores = choose_cores(engine, problem, problem.default_sampling().largest(problem.blocks) == 1)
     on_gpus = _is_on_a_gpu(engine)
     return problem.method_for(cores.side_by_side, 1 if on_gpus else cores.threads, on_gpus)

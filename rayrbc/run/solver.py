@@ -92,10 +92,10 @@ def solve(
     check_problem(problem)
     report = problem.report
     saved = under("coordinator", stored.snapshot.state) if stored else {}
-    problem = problem.sampled_by(_sampling(sampling)).starting_at(begun, saved)
+    problem = problem.sampled_by(sampling_named(sampling)).starting_at(begun, saved)
     if stored and not method:
         method = _stored_method(stored)
-    method = method or default_method(problem, engine, sampling is not None)
+    method = method or default_method(problem, engine, sampling_named(sampling))
     named = method = _method(method, problem, engine.mode)
     quirks = stored.choices.get("quirks", []) if stored else []
     if stored and (quirks or stored.snapshot.format < FORMAT):
@@ -110,7 +110,7 @@ def solve(
     tol = problem.default_tol if tol is None else tol
     limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
     kept = stored_arrangement(stored.identity["engine.mode"], stored.choices) if stored else None
-    run = arranged(problem, method, engine, _sampling(sampling), kept)
+    run = arranged(problem, method, engine, sampling_named(sampling), kept)
     sampler = Sampler(run.sampling, run.problem.blocks, seed)
     device = choose_device(engine, run.cores.on_ray)
     setup = Setup(sampler, [], run.mode, 0, device, tol, begun, run.cores.threads)
@@ -194,7 +194,7 @@ def method_named(name: str) -> Method:
     raise AssertionError
 
 
-def _sampling(sampling: Sampling | str | None) -> Sampling | None:
+def sampling_named(sampling: Sampling | str | None) -> Sampling | None:
     if isinstance(sampling, str):
         check_choice(
             "sampling",

@@ -34,16 +34,19 @@ class Anderson:
     def forget(self) -> None:
         self.count = 0
 
-    def mixture(self, residual: Array, weights: Array = None, symmetric: bool = False) -> Mixture:
+    def mixture(
+        self, residual: Array, weights: Array = None, symmetric: bool = False, damping: float = 0.0
+    ) -> Mixture:
         """The one with the least residual, whose squares `weights` may weigh.
 
         For a symmetric operator it has the least energy instead, as in conjugate gradients.
+        `damping` charges each share's square as that part of the residual's.
         """
         changes = self._used(self.changes)
         tests = self._used(self.moves) if symmetric else changes
         parts = each(_products, tests, changes, residual, weights, self.device)
         products, with_residual, squares = total(parts)
-        shares = least_squares(products, with_residual)
+        shares = least_squares(products + damping * squares * np.eye(len(products)), with_residual)
         left = squares - shares @ (2 * with_residual - products @ shares)
         return Mixture(shares, math.sqrt(max(left, 0.0)))
 

@@ -7,6 +7,8 @@ from typing import ClassVar
 from rayrbc.core.saved import Saved, keys
 
 LEAST_FALL = 1e-10  # of the objective, to count as a gain
+TOLERATED_GROWTH = 10.0  # of the residual over its lowest
+NOISE = 1e-11  # a residual below this may grow by rounding alone
 
 
 @dataclass
@@ -38,3 +40,18 @@ class StallWatch:
         if objective is not None and objective + LEAST_FALL * abs(objective) < self.objective:
             self.objective, self.last_gain = objective, self.looks
         return self.looks_without_gain >= max(self.least, self.ratio * self.last_gain)
+
+    def is_astray(self, residual: float) -> bool:
+        """Take a look at whether a step is too long: the residual has stalled, or grown tenfold.
+
+        If so, the watch starts over for a shorter step.
+        """
+        is_bad = self.is_stalled(residual) or residual > TOLERATED_GROWTH * self.lowest
+        if is_bad := is_bad and NOISE < residual < math.inf:
+            self.lowest, self.last_gain = residual, self.looks
+        return is_bad
+
+
+def step_watch() -> StallWatch:
+    """For `is_astray`: any gain counts, and half the run without one is a stall."""
+    return StallWatch(20, gain=1.0)

@@ -83,7 +83,7 @@ RUNS = [
     Run(*GAME, "rcfa", "sweeps"),
     Run(*COUNTS, "rbcd", "sweeps", "shuffle"),
     Run(*GAME, "rcfa", "async"),
-    Run(*CLIENTS, "acfeddr", "async"),
+    Run(*CLIENTS, "feddr", "async"),
     Run(*COUNTS, "rbcd", "async", "shuffle"),
     Run(*CLIENTS, "fedog", "sync"),
 ]

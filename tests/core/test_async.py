@@ -61,8 +61,8 @@ def uneven_workers(monkeypatch):
 
 RUNS = {
     "rcfa": ("rcfa", lambda: problems.minimax(60, blocks=12)),
-    "acfeddr": (
-        "acfeddr",
+    "feddr": (
+        "feddr",
         lambda: problems.federated_logistic((FEATURES, TARGETS > 3), clients=9, l2=1e-2),
     ),
     **CASES,
@@ -120,7 +120,7 @@ def test_the_best_point_is_the_one_that_was_measured(last_sound_round):
             if problem.round > last_sound_round:
                 shared.x = 30 * shared.x + 1
 
-    problem = RUNS["acfeddr"][1]()
+    problem = RUNS["feddr"][1]()
     result = rayrbc.solve(problem, GoesAstray(), engine=ENGINE, sampling="uniform")
     assert result.status == "diverged"
     there = rayrbc.solve(problem, Saga(), start=result, max_iterations=0)

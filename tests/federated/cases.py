@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from rayrbc.methods import AcFedDR, FedAvg, FedOG
+from rayrbc.methods import AcFedDR, AndersonFedDR, FedAvg, FedDR, FedOG, SecantFedDR
 from rayrbc.problems import federated_logistic
 
 RUNS = [
-    pytest.param(AcFedDR(), "full", id="anderson"),
-    pytest.param(AcFedDR(), "nice", id="secant"),
-    pytest.param(AcFedDR(schedule="arcog"), "nice", id="arcog"),
+    pytest.param(AndersonFedDR(), "full", id="anderson"),
+    pytest.param(SecantFedDR(), "nice", id="secant"),
+    pytest.param(AcFedDR(), "nice", id="arcog"),
     pytest.param(AcFedDR(schedule="arbc", damping=4), "importance", id="arbc"),
-    pytest.param(AcFedDR(schedule="none"), "independent", id="plain"),
+    pytest.param(FedDR(), "independent", id="plain"),
     pytest.param(FedOG(optimism=0.3), "nice", id="fedog"),
     pytest.param(FedAvg(), "nice", id="fedavg"),
 ]

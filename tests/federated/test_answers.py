@@ -73,7 +73,7 @@ def test_the_papers_set_up_within_fifty_rounds(name, clients, bound):
     assert result.history["gradient_norm"][-1] < bound
 
 
-@pytest.mark.parametrize("method", ["acfeddr", "fedog"])
+@pytest.mark.parametrize("method", [None, "acfeddr", "fedog"])
 @pytest.mark.parametrize(
     "sampling", ["uniform", "importance", "nice", "independent", "shuffle", "full"]
 )
@@ -122,7 +122,7 @@ def test_a_cold_start_that_solves_it_up_to_rounding_has_converged_at_once():
     assert (result.status, result.iterations) == ("converged", 0)
 
 
-@pytest.mark.parametrize("method", ["acfeddr", "fedog"])
+@pytest.mark.parametrize("method", [None, "acfeddr", "fedog"])
 def test_the_game_on_simplices_ends_at_an_equilibrium(method):
     problem = federated_minimax(10, clients=4, simplices=True)
     x = solve(problem, method, tol=1e-10).x
@@ -133,7 +133,7 @@ def test_the_game_on_simplices_ends_at_an_equilibrium(method):
         assert strategy @ cost - cost.min() < 1e-8
 
 
-@pytest.mark.parametrize("method", ["acfeddr", "fedog"])
+@pytest.mark.parametrize("method", [None, "acfeddr", "fedog"])
 def test_clients_may_be_functions_of_a_nonlinear_game(method):
     matrices, offsets = games()
     clients = [
@@ -201,5 +201,5 @@ def test_fedavg_does_not_favour_small_clients():
 
 def test_the_answer_stays_long_after_it_is_reached():
     problem = federated_logistic(samples(), clients=3, l2=0.01)
-    for method in (AcFedDR(), AcFedDR(schedule="arcog")):
+    for method in (None, AcFedDR()):
         assert solve(problem, method, tol=0, max_passes=600).history["residual"][300:].max() < 1e-12

@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.checks import check_solution
-from rayrbc.forms.federated.charter import Regression
+from rayrbc.forms.federated.federation import Regression
 from rayrbc.methods import FedAvg
 from rayrbc.problems import federated_logistic
 from rayrbc.problems.federated import model

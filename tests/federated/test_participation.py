@@ -1,18 +1,16 @@
 """Rounds in which only some clients are active."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from rayrbc import solve
-from rayrbc.methods import AcFedDR
-from rayrbc.methods.federated import client_models, secant
+from rayrbc.methods import AcFedDR, SecantFedDR, feddr_secant
+from rayrbc.methods.aids import client_models
 from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
 from tests.federated.cases import games, skewed_logistic
-from tests.support import data_file, drawn_rounds
+from tests.support import data_file
 
 
 def test_a_tenth_of_skewed_clients_costs_at_most_twice_the_work_of_all():
@@ -44,21 +42,18 @@ def test_a_model_is_nonexpansive_whatever_the_answers():
     assert np.all(np.linalg.norm(reflected, axis=1) <= np.linalg.norm(v - w, axis=1) + 1e-12)
 
 
-def test_without_rehearsals_the_rounds_are_plain_ones(monkeypatch):
-    monkeypatch.setattr(secant, "REHEARSALS", 0)
-    monkeypatch.setattr(secant, "ACCURACY", 1e-12)
-    monkeypatch.setattr("rayrbc.methods.federated.plain.ACCURACY", 1e-12)
+def test_without_rounds_on_models_it_is_feddr(monkeypatch):
+    monkeypatch.setattr(feddr_secant, "MODEL_ROUNDS", 0)
     modelled, plain = (
-        solve(skewed_logistic(), AcFedDR(schedule=name), sampling=Nice(2), tol=0, max_passes=15)
-        for name in ("secant", "none")
+        solve(skewed_logistic(), name, sampling=Nice(2), tol=0, max_passes=15)
+        for name in ("feddr_secant", "feddr")
     )
     assert_allclose(modelled.x, plain.x, atol=1e-9)
 
 
-@pytest.mark.parametrize("schedule", ["secant", "arcog"])
-def test_requests_count_extra_rounds_and_catching_up(schedule):
-    method = AcFedDR(schedule=schedule, restart=False)
-    result = solve(skewed_logistic(), method, sampling=Nice(2), tol=0, max_iterations=9)
-    rounds = list(map(set, drawn_rounds(Nice(2), 6, 9)))
-    caught_up = sum(len(now - before) for before, now in pairwise(rounds))
-    assert result.summary["client_requests"] == 6 + 18 + caught_up * (schedule == "arcog")
+@pytest.mark.parametrize("kind", [SecantFedDR, AcFedDR])
+def test_requests_count_every_client_in_an_extra_round(kind):
+    result = solve(
+        skewed_logistic(), kind(restart=False), sampling=Nice(2), tol=0, max_iterations=9
+    )
+    assert result.summary["client_requests"] == 6 + 18

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.core.arrays import Device
-from rayrbc.forms.federated.panel import Panel
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.problems import federated_least_squares, federated_logistic
 
 SECRET = "Zwi"  # every name has it
@@ -63,7 +63,7 @@ def handshake(problem, caplog):
 
     try:
         call("load", (Device(),))
-        sent.extend(problem.convener.convene(Panel(call)).notes)
+        sent.extend(problem.handshake.complete(ClientCalls(call)).notes)
     except InputError:
         assert errors, "the server refused what a client should have"
     return "".join(sent) + caplog.text, errors[0] if errors else None

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rayrbc import prox
+from rayrbc import Engine, prox
+from rayrbc.core.arrays import Device
 from rayrbc.methods import ARBC, ARCOG, RCFA, RCOG, AcFedDR, FedAvg, FedOG
 from rayrbc.operators import Affine, Function
 from rayrbc.problems import Equation, Federated
@@ -39,6 +40,19 @@ def G(rows):
     return np.matvec(MATRICES, np.broadcast_to(rows, (N, P))) + OFFSETS
 
 
+def gaps(u, beta):
+    point = T(WEIGHTS @ u, beta)
+    shifted = (2 * point - u - beta * OFFSETS)[..., None]
+    return point - np.linalg.solve(np.eye(P) + beta * MATRICES, shifted)[..., 0]
+
+
+def lipschitz_constants():
+    """As the clients estimate them."""
+    group = PROBLEM.client_group(range(N))
+    group.load(Device())
+    return group.sizes(np.zeros(P), T)[1]
+
+
 def on_consensus(residual, method, sampling, rounds=ROUNDS):
     """A root finder's iterates, each with a row for each client."""
     operator = Function(lambda x: residual(x.reshape(N, P)).ravel(), N * P)
@@ -68,9 +82,7 @@ def assert_same_splitting(schedule, root_finder, sampling, rounds=ROUNDS):
     beta, relaxation = 0.7, 1.3
 
     def residual(u):
-        point = T(WEIGHTS @ u, beta)
-        shifted = (2 * point - u - beta * OFFSETS)[..., None]
-        return (point - np.linalg.solve(np.eye(P) + beta * MATRICES, shifted)[..., 0]) / beta
+        return gaps(u, beta) / beta
 
     step = relaxation * beta * Sampler(sampling, N, 0).marginals.min()
     expected = on_consensus(residual, root_finder(step), sampling, rounds)
@@ -97,6 +109,47 @@ def test_the_lazy_form_keeps_its_digits_in_a_long_run():
 @pytest.mark.parametrize("sampling", [Nice(2), Full()])
 def test_without_momentum_it_is_rcfa(sampling):
     assert_same_splitting("none", lambda step: RCFA(step=step), sampling)
+
+
+def first_passes(method, sampling):
+    """The points before a review adapts anything, on two workers."""
+    rounds = Sampler(sampling, N, 0).rounds_per_pass * 4
+    return iterates(PROBLEM, method, rounds, sampling=sampling, engine=Engine("local", 2))
+
+
+@pytest.mark.parametrize("sampling", [Full(), Uniform()])
+def test_by_its_name_alone_acfeddr_is_the_papers_recurrence(sampling):
+    found = first_passes("acfeddr", sampling)
+    beta, r = 3 / (WEIGHTS @ lipschitz_constants()), 50
+    u = before = np.zeros((N, P))
+    expected = [np.zeros(P)]
+    for k, active in enumerate(drawn_rounds(sampling, N, len(found) - 1)):
+        theta, eta = k / (k + r + 2), (k + r) / (k + r + 2)
+        step = 1.5 * (eta * gaps(u, beta) - theta * gaps(before, beta))
+        u, before = u + theta * (u - before) - np.isin(range(N), active)[:, None] * step, u
+        expected.append(T(WEIGHTS @ u, beta))
+    assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("sampling", [Full(), Uniform()])
+def test_by_its_name_alone_fedog_is_the_papers_recurrence(sampling):
+    found, forward = first_passes("fedog", sampling), 0.7 / lipschitz_constants().max()
+    x, expected = np.zeros((N, P)), []
+    for active in drawn_rounds(sampling, N, len(found)):
+        expected.append(point := T(WEIGHTS @ (x - forward * G(x)), forward))
+        x[active] -= 1.1 * (x - point - forward * (G(x) - G(point)))[active]
+    assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+def test_by_its_name_alone_fedavg_takes_five_local_steps():
+    found, step = first_passes("fedavg", Full()), 1 / lipschitz_constants().max()
+    expected = [np.zeros(P)]
+    for _ in found[1:]:
+        local = expected[-1]
+        for _ in range(5):
+            local = local - step * G(local)
+        expected.append(T(WEIGHTS @ local, 5 * step))
+    assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
 def test_fedavg_averages_the_local_steps_of_the_active_clients():

@@ -7,13 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.engines.team import LocalTeam
+from rayrbc.forms.federated.rounds import FederatedServer, FederatedShard
 from rayrbc.forms.federated.rows import shared_out
 from rayrbc.linalg import threads
-from rayrbc.methods import AcFedDR, FedAvg, FedOG
-from rayrbc.methods.federated import acfeddr, anderson, plain, secant
-from rayrbc.methods.federated.server import Server
+from rayrbc.methods import AcFedDR, AndersonFedDR, FedAvg, FedDR, FedOG, SecantFedDR
 from rayrbc.problems import Federated, federated_logistic, federated_minimax
 from rayrbc.problems.federated import model
+from rayrbc.run.arrangement import default_method
+from rayrbc.run.solver import sampling_named
 from rayrbc.samplings import Nice
 from tests.federated.cases import RUNS, samples, skewed_logistic
 from tests.support import StrictDevice, drawn_rounds, needs_gpu
@@ -58,9 +59,9 @@ def test_a_checkpoint_of_another_split_is_refused(tmp_path):
 
 @pytest.fixture
 def _exact_solves(monkeypatch):
-    """The paths use different Krylov methods, so they agree as far as the local solves go."""
-    for module in (acfeddr, anderson, plain, secant):
-        monkeypatch.setattr(module, "ACCURACY", 1e-12)
+    """The two forms round differently, so they agree as far as the local solves go."""
+    for kind in (FedDR, AndersonFedDR):
+        monkeypatch.setattr(kind, "accuracy", 1e-12)
 
 
 @runs
@@ -78,8 +79,8 @@ def test_the_array_path_equals_the_compiled_one(method, sampling, monkeypatch):
 def test_a_game_resumes_on_a_device(tmp_path):
     problem = federated_minimax(6, clients=2, simplices=True)
     options = {"device": StrictDevice(), "checkpoint": tmp_path}
-    run(problem, "acfeddr", "full", passes=3, **options)
-    assert run(problem, "acfeddr", "full", passes=30, resume=True, **options).residual < 1e-6
+    run(problem, None, "full", passes=3, **options)
+    assert run(problem, None, "full", passes=30, resume=True, **options).residual < 1e-6
 
 
 @needs_gpu
@@ -90,7 +91,7 @@ def test_a_gpu_equals_the_host(method, sampling):
     assert_allclose(on_gpu.x, run(skewed_logistic(), method, sampling, passes=6).x, atol=1e-8)
 
 
-@pytest.mark.parametrize("method", [AcFedDR(), AcFedDR(schedule="arcog"), FedOG()])
+@pytest.mark.parametrize("method", [AndersonFedDR(), SecantFedDR(), AcFedDR(), FedOG()])
 def test_a_warm_start_at_the_solution_stays_there(method):
     solution = rayrbc.solve(skewed_logistic(), tol=1e-12)
     warm = run(skewed_logistic(), method, "full", start=solution)
@@ -133,36 +134,60 @@ def test_asynchronous_douglas_rachford_converges_with_uneven_delays(sampling, wo
 
 
 def test_the_best_point_is_the_measured_one_though_replies_arrive_meanwhile(monkeypatch):
-    totals, keep_best, reviewed, kept = Server.totals_for_review, Server.keep_best, [], []
+    ask, keep_best, servers, reviewed, kept = (
+        FederatedShard.ask_group,
+        FederatedServer.keep_best,
+        [],
+        [],
+        [],
+    )
 
-    def overtaken(server, z):
-        reviewed.append(z)
-        server.point = server.point + 1e-3
-        return totals(server, z)
+    def ask_group(shard, question, arguments):
+        if question == "totals" and servers:
+            reviewed.append(arguments[0])
+            servers[0].shared.x = servers[0].shared.x + 1e-3
+        return ask(shard, question, arguments)
 
-    monkeypatch.setattr(Server, "totals_for_review", overtaken)
-    monkeypatch.setattr(Server, "keep_best", lambda one: keep_best(one) or kept.append(one.best))
-    run(skewed_logistic(), AcFedDR(schedule="none"), "full", passes=2)
+    def keeping(server):
+        keep_best(server)
+        servers.append(server)
+        kept.append(server.best)
+
+    monkeypatch.setattr(FederatedShard, "ask_group", ask_group)
+    monkeypatch.setattr(FederatedServer, "keep_best", keeping)
+    run(federated_minimax(6, clients=3), "feddr", "full", passes=2)
     assert_array_equal(kept[1:], reviewed)
 
 
 @pytest.mark.parametrize(
-    ("method", "alternative"),
+    "method",
+    [AcFedDR(), AcFedDR(schedule="anderson"), AndersonFedDR(), SecantFedDR(), FedOG(), FedAvg()],
+)
+def test_other_methods_refuse_to_run_asynchronously(method):
+    with pytest.raises(InputError, match="feddr, or"):
+        rayrbc.solve(skewed_logistic(), method, engine=Engine("ray", mode="async"))
+
+
+@pytest.mark.parametrize(
+    ("name", "schedule", "sampling", "mode"),
     [
-        (AcFedDR(schedule="arcog"), "schedule=none"),
-        (AcFedDR(schedule="anderson"), "schedule=none"),
-        (FedOG(), "acfeddr"),
-        (FedAvg(), "acfeddr"),
+        ("feddr_anderson", "anderson", "full", "sync"),
+        ("feddr_secant", "secant", "importance", "sync"),
+        ("feddr", "none", "full", "async"),
     ],
 )
-def test_other_methods_refuse_to_run_asynchronously(method, alternative):
-    with pytest.raises(InputError, match=alternative):
-        rayrbc.solve(skewed_logistic(), method, engine=Engine("ray", mode="async"))
+def test_the_default_has_its_own_name_and_is_still_a_schedule(name, schedule, sampling, mode):
+    problem, engine = skewed_logistic(), Engine("local", 2, mode=mode)
+    assert default_method(problem, engine, sampling_named(sampling)) == name
+    assert default_method(problem, engine, None, ["schedule"]) == "acfeddr"
+    options = {"sampling": sampling, "engine": engine, "tol": 0, "max_passes": 3}
+    default = rayrbc.solve(problem, **options)
+    assert_same(default, rayrbc.solve(problem, AcFedDR(schedule=schedule), **options))
 
 
 def test_traffic_of_fedavg_by_hand():
     result = run(federated_logistic(samples()), FedAvg(step=0.1), Nice(2), passes=3)
-    per_update, per_review = 8 * (6 + 2 + 6), 10 * 8 * (6 + 6 + 1)
+    per_update, per_review = 8 * (6 + 1 + 6), 10 * 8 * (6 + 6 + 1)
     assert [result.history[name][-1] for name in TRAFFIC] == [
         15,
         30,
@@ -173,13 +198,13 @@ def test_traffic_of_fedavg_by_hand():
 
 
 def test_rounds_count_the_set_up_and_each_adaptation():
-    adaptive = run(skewed_logistic(), AcFedDR(), "full", passes=14)
+    adaptive = run(skewed_logistic(), FedDR(), "full", passes=14)
     assert_array_equal(adaptive.history["rounds"] - np.arange(15), [1] * 5 + [2] * 8 + [3] * 2)
-    fixed = run(skewed_logistic(), AcFedDR(resolvent_step=1.0), "full", passes=14)
+    fixed = run(skewed_logistic(), FedDR(resolvent_step=1.0), "full", passes=14)
     assert fixed.summary["rounds"] == 14
 
 
-@pytest.mark.parametrize("method", [AcFedDR(), FedOG(optimism=0.5), FedAvg()])
+@pytest.mark.parametrize("method", [SecantFedDR(), FedOG(optimism=0.5), FedAvg()])
 def test_between_reviews_only_active_clients_are_evaluated(method):
     calls = []
     problem = Federated([lambda x, i=i: calls.append(i) or x - i for i in range(50)], 2)
@@ -207,15 +232,3 @@ def test_threads_change_nothing(method, sampling, kept_dense, monkeypatch):
 def test_threads_get_equal_work():
     work = np.array([1.0, 9.0, 2.0, 3.0, 3.0])
     assert np.bincount(shared_out(work, 2), work).tolist() == [9, 9]
-
-
-def test_a_round_with_its_review_is_one_exchange(monkeypatch):
-    asked, ask_each = [], LocalTeam.ask_each
-    monkeypatch.setattr(LocalTeam, "tell_each", ask_each)
-    monkeypatch.setattr(LocalTeam, "ask_each", lambda *call: asked.append(1) or ask_each(*call))
-    counts = []
-    for passes in (14, 24):
-        asked.clear()
-        run(skewed_logistic(), AcFedDR(restart=False), "full", passes, workers=2)
-        counts.append(len(asked))
-    assert counts[1] - counts[0] == 10

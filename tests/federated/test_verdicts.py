@@ -14,8 +14,8 @@ from rayrbc import Engine, prox, solve
 from rayrbc.checks import check_solution
 from rayrbc.core.arrays import Device
 from rayrbc.forms.federated import descent
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.form import judge_of
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.methods import FedAvg
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Federated, federated_least_squares, federated_logistic
@@ -94,7 +94,7 @@ def test_centring_fills_in_only_columns_that_are_nearly_full():
     problem = federated_least_squares((X, TREND), intercept=True)
     group = problem.client_group(range(problem.blocks))
     group.load(Device())
-    assert judge_of(problem.convener, Panel.of(group)).centring.moves
+    assert judge_of(problem.handshake, ClientCalls.of(group)).centring.moves
     assert group.centred.holdings.features.nnz == X.nnz + 30
 
 
@@ -349,7 +349,7 @@ class CarelessProx(prox.Prox):
         return self.buffer
 
 
-@pytest.mark.parametrize("method", ["acfeddr", "fedog", FedAvg(local_steps=1)])
+@pytest.mark.parametrize("method", [None, "acfeddr", "fedog", FedAvg(local_steps=1)])
 def test_code_that_works_in_place_cannot_corrupt_the_iterate(method):
     problem = Federated([Careless(1.0), Careless(3.0)], prox=CarelessProx())
     result = solve(problem, method, sampling="full")
@@ -358,12 +358,13 @@ def test_code_that_works_in_place_cannot_corrupt_the_iterate(method):
 
 
 SINGLE = (games(1, 6)[0][0] + np.eye(6)).astype(np.float32)
+CANCELLING = Federated([lambda x: x + 1e9 - 1, lambda x: x - 1e9 - 1.4], 1)  # no float solves it
 
 
 @pytest.mark.parametrize(
     ("problem", "method", "cause"),
     [
-        (pair(lambda x: SINGLE @ x.astype(np.float32) - np.full(6, 0.3), 6), "acfeddr", "float32"),
+        (pair(lambda x: SINGLE @ x.astype(np.float32) - np.full(6, 0.3), 6), None, "float32"),
         (
             Federated([lambda x, c=c: SINGLE @ x.astype("f4") - c for c in (0.3, 1.4)], 6),
             "fedog",
@@ -371,7 +372,8 @@ SINGLE = (games(1, 6)[0][0] + np.eye(6)).astype(np.float32)
         ),
         (pair(lambda x: 1 - x), "fedog", "Check its sign"),
         (pair(lambda x: 1 - x), "fedavg", "Check its sign"),
-        (Federated([lambda x: x + 1e9 - 1, lambda x: x - 1e9 - 1.3], 1), "acfeddr", "Rounding"),
+        (CANCELLING, None, "Rounding"),
+        (CANCELLING, "acfeddr", "Rounding"),
         (federated_logistic(samples(), l2=0.01), "fedavg", "use acfeddr"),
         (federated_logistic(samples(), l2=0.01), FedAvg(step=1.0), "use acfeddr"),
     ],

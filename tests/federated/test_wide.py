@@ -12,7 +12,10 @@ from sklearn.linear_model import LogisticRegression
 import rayrbc
 from rayrbc import InputError
 from rayrbc.checks import check_solution
+from rayrbc.methods import FedAvg
+from rayrbc.migrations.checkpoints import adjusted, quirks_of
 from rayrbc.problems import federated_logistic
+from rayrbc.run.checkpoint import CheckpointFolder
 
 
 def test_two_rows_with_the_index_3e7_cost_one_untouched_vector(tmp_path):
@@ -22,7 +25,7 @@ def test_two_rows_with_the_index_3e7_cost_one_untouched_vector(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**7
-    assert problem.convener.dimension <= 3
+    assert problem.handshake.dimension <= 3
     x = rayrbc.solve(problem, engine="local", tol=1e-10).x
     assert x.shape == (30_000_000,)
     assert np.flatnonzero(x).tolist() == [1, 29_999_999]
@@ -54,19 +57,23 @@ def test_hashed_features_give_the_model_of_the_columns_that_occur(tmp_path, clas
 
 @pytest.mark.parametrize("has_files", [False, True])
 @pytest.mark.parametrize("had_all_columns", [False, True])
-def test_a_checkpoint_resumes_with_the_columns_that_it_had(
+def test_an_earlier_checkpoint_gets_the_columns_that_it_had(
     tmp_path, monkeypatch, has_files, had_all_columns
 ):
     (path := tmp_path / "wide").write_text("1 1:1 500:2\n-1 2:1 7:1\n3 2:0.5\n-1 1:1\n")
 
-    def run(least_left_out, rounds, **options):
+    def weights_saved(least_left_out, folder, quirks=()):
         monkeypatch.setattr("rayrbc.problems.federated.model.LEAST_LEFT_OUT", least_left_out)
         problem = federated_logistic([path, path] if has_files else path, l2=0.1, intercept=True)
-        return rayrbc.solve(problem, engine="local", tol=0, max_iterations=rounds, **options).x
+        problem, method = adjusted(quirks, problem, FedAvg())
+        rayrbc.solve(problem, method, max_iterations=3, checkpoint=tmp_path / folder)
+        stored = CheckpointFolder(tmp_path / folder).load().contents
+        monkeypatch.setattr("rayrbc.problems.federated.model.LEAST_LEFT_OUT", 100)
+        return len(stored.state["coordinator/shared.x"]), quirks_of(stored, problem)
 
-    first = 10**9 if had_all_columns else 100
-    run(first, 3, checkpoint=tmp_path / "run")
-    assert_allclose(run(100, 6, checkpoint=tmp_path / "run", resume=True), run(first, 6))
+    weights, quirks = weights_saved(10**9 if had_all_columns else 100, "earlier")
+    assert (weights > 1000) == had_all_columns
+    assert weights_saved(100, "later", quirks)[0] == weights
 
 
 def test_too_many_weights_are_refused(tmp_path):

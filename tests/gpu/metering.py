@@ -5,8 +5,8 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import rayrbc
-from rayrbc.forms.federated.lockstep_operators import LockstepOperators
-from rayrbc.forms.federated.placed_models import PlacedModels
+from rayrbc.forms.federated.linear_arrays import ActiveModels
+from rayrbc.forms.federated.resolvents import ActiveOperators
 from tests.gpu.agreement import CUDA
 
 
@@ -33,7 +33,7 @@ def metered(meter, problem, method=None, **options):
 
         return patch.object(kind, "direction", direction)
 
-    with counted(PlacedModels), counted(LockstepOperators):
+    with counted(ActiveModels), counted(ActiveOperators):
         result = rayrbc.solve(problem, method, callback=note, **{"engine": CUDA} | options)
     peak, syncs = counts["peak"] - before["bytes"], counts["syncs"] - before["syncs"]
     return Cost(result, peak, held, syncs, len(steps))

@@ -41,7 +41,7 @@ def names_noise(result):
 @pytest.mark.parametrize(
     ("form", "method"),
     [
-        *[("clients", method) for method in ("fedavg", "fedog", "acfeddr", Saga())],
+        *[("clients", method) for method in (None, "fedavg", "fedog", "acfeddr", Saga())],
         *[("function", method) for method in (None, "rcfa", Sega())],
         ("box", None),
         ("map", None),

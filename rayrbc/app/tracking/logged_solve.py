@@ -22,7 +22,7 @@ from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Method, Problem, check_problem
 from rayrbc.run.arrangement import default_method
-from rayrbc.run.solver import solve
+from rayrbc.run.solver import sampling_named, solve
 
 log = logging.getLogger("rayrbc")
 
@@ -93,7 +93,7 @@ def solve_and_log(
 def _default_name(problem: Problem, options: Config) -> str:
     engine = options.get("engine", "auto")
     engine = engine if isinstance(engine, Engine) else Engine(engine)
-    return default_method(problem, engine, options.get("sampling") is not None)
+    return default_method(problem, engine, sampling_named(options.get("sampling")))
 
 
 def _digest_of_data(problem: Problem) -> str:

@@ -40,6 +40,11 @@ class BlockMethod(Method):
         if "name" not in vars(cls):
             cls.name = re.sub("(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
 
+    @property
+    def allows_centring(self) -> bool:
+        """Whether a federated linear model may centre its columns, and `shared.x` with them."""
+        return False
+
     def init_block(self, block: Any, own: State, x: Array) -> Any:
         """On a block's worker: add to its `own` state, given the whole start. May reply."""
         return None

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
-from rayrbc.forms.federated.charter import Regression
+from rayrbc.forms.federated.federation import Regression
 
 SHIFTED = 0.8  # the squared mean over the mean square, which also bounds the share of zeros
 ROUNDING = 4 * np.finfo(float).eps

@@ -7,10 +7,9 @@ from itertools import product
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector
-from rayrbc.forms.federated.charter import proximal
+from rayrbc.forms.federated.federation import proximal
 from rayrbc.forms.federated.guard import Guarded
-from rayrbc.forms.federated.lockstep_operators import LockstepOperators
-from rayrbc.forms.federated.resolvents import newton_resolvent
+from rayrbc.forms.federated.resolvents import ActiveOperators
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.probes import ABOVE_NOISE, LAST_DIGITS
 from rayrbc.pieces.prox import Prox
@@ -24,7 +23,7 @@ SWALLOWED = 1e-10  # a change of a value, relative to it
 
 
 class ClientGroup:
-    """The array path, client by client.
+    """Clients that are any operators.
 
     `active` are clients, counted from the group's first one. Arrays have a row for each of them.
     """
@@ -39,15 +38,9 @@ class ClientGroup:
         check_memory("The clients", f"a share of {len(self.operators):,}", needed)
         self.clients = [Guarded(operator.load(device), device) for operator in self.operators]
 
-    @property
-    def entries(self) -> float:
-        """Of the clients' data, if they are matrices."""
-        return sum(client.entries for client in self.clients)
-
     def evaluate(self, active: Indices, points: Array) -> Array:
         """`G_i` at each active client's point."""
-        images = [self.clients[i](points[row, :]) for row, i in enumerate(active)]
-        return self.device.xp.stack(images)
+        return self.device.xp.stack([self.clients[i](points[at, :]) for at, i in enumerate(active)])
 
     def resolve(
         self,
@@ -60,33 +53,29 @@ class ClientGroup:
     ) -> Array:
         """The `z` with `z + steps·G_i z = point`, each to within `accuracy·‖z - centre‖`.
 
-        `steps` has an entry for each client and coordinate. They differ only given `curvatures`.
+        `steps` has an entry for each client and coordinate. Only a linear model's may differ.
         """
-        clients, found = [self.clients[i] for i in active], {}
-        others = [row for row, client in enumerate(clients) if not client.has_resolvent]
-        lengths = self.device.get(steps[:, 0]) if len(others) < len(clients) else steps
-        for row, client in enumerate(clients):
-            if client.has_resolvent:
-                found[row] = client.resolvent(points[row, :], float(lengths[row]))
-            elif self.device.on_host:
-                own = points[row], steps[row], centre, guesses[row]
-                found[row] = newton_resolvent(client, *own, accuracy)
-        xp = self.device.xp
-        if others and not self.device.on_host:
-            together = LockstepOperators([clients[row] for row in others], self.device)
-            rows = self.device.put(np.array(others))
-            points, steps, guesses = (xp.take(a, rows, axis=0) for a in (points, steps, guesses))
-            solved = together.resolve(points, steps, centre, guesses, accuracy)
-            found |= {row: solved[at, :] for at, row in enumerate(others)}
-        return xp.stack([found[row] for row in range(len(clients))])
+        clients = [self.clients[i] for i in active]
+        by_newton = np.array([not client.has_resolvent for client in clients])
+        if by_newton.any():
+            together = ActiveOperators(clients, self.device)
+            guesses = together.resolve(points, steps, centre, guesses, accuracy, by_newton)
+        if by_newton.all():
+            return guesses
+        rows = zip(clients, self.device.get(steps[:, 0]).tolist(), strict=True)
+        found = [
+            client.resolvent(points[row, :], step) if client.has_resolvent else guesses[row, :]
+            for row, (client, step) in enumerate(rows)
+        ]
+        return self.device.xp.stack(found)
 
     def totals(self, x: Vector) -> tuple[Vector, Vector]:
         """Each `G_i x`, and the function whose gradient it is, or NaN for a game's."""
         point = self.device.put(x)
-        values = np.array([client.objective(point) for client in self.clients])
-        return self.device.get(self.evaluate(self.everyone, self.copies(x))), values
+        objectives = np.array([client.objective(point) for client in self.clients])
+        return self.device.get(self.evaluate(self.everyone, self.copies(x))), objectives
 
-    def images(self, points: Vector) -> Vector:
+    def values(self, points: Vector) -> Vector:
         """By client, point and coordinate."""
         with np.errstate(all="ignore"):
             found = [self.device.get(self.evaluate(self.everyone, self.copies(x))) for x in points]
@@ -95,15 +84,11 @@ class ClientGroup:
     def probes(self, points: Vector) -> Vector:
         """The same at points that no run has visited, with NaN where a client is undefined."""
         found = self.device.put(np.full((len(self.everyone), *points.shape), np.nan))
-        placed = self.device.put(points)
+        copied = self.device.put(points)
         for client, at in product(self.everyone.tolist(), range(len(points))):
             with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
-                found[client, at, :] = self.clients[client](placed[at, :])
+                found[client, at, :] = self.clients[client](copied[at, :])
         return self.device.get(found)
-
-    def curvatures(self, x: Vector) -> Vector | None:
-        """The diagonal of each client's Jacobian, if it is known."""
-        return None
 
     def sizes(self, x: Vector, prox: Prox | None) -> tuple[Vector, Vector]:
         """Each `‖G_i x‖`, and the Lipschitz constant nearby by the power method on differences.
@@ -118,13 +103,13 @@ class ClientGroup:
         reach = np.full(len(self.everyone), REACH * (float(np.linalg.norm(x)) or 1.0))
         largest = np.zeros(len(self.everyone))
         with np.errstate(all="ignore"):
-            images = self.evaluate(self.everyone, points)
-            norms = _lengths(self.device.get(images))
+            values = self.evaluate(self.everyone, points)
+            norms = _lengths(self.device.get(values))
 
             def probe_at(distances: Vector) -> tuple[Vector, Vector]:
                 moves = self._inside(x, distances[:, None] * directions, prox)
                 moved = self.evaluate(self.everyone, points + self.device.put(moves))
-                return moves, self.device.get(moved - images)
+                return moves, self.device.get(moved - values)
 
             jitter = _lengths(probe_at(LAST_DIGITS * reach)[1])
             least = np.fmax(SWALLOWED * norms, ABOVE_NOISE * jitter)

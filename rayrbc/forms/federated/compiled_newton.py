@@ -7,6 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.federated.resolvents import (
+    CG_STEPS,
     FORCING,
     HALVINGS,
     NEAR_ROUNDING,
@@ -16,8 +17,6 @@ from rayrbc.forms.federated.resolvents import (
 from rayrbc.forms.federated.rows import SampleData, add_product, gradient, room_for_bends
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.storage import PackedColumns
-
-CG_STEPS = 500
 
 
 @compiled
@@ -31,7 +30,7 @@ def newton(
     z: Vector,
     accuracy: float,
 ) -> None:
-    """`newton_resolvent` with conjugate gradients, improving `z` in place."""
+    """`ActiveClients.resolve` for one client, improving `z` in place."""
     data = SampleData(samples, *rest)
     metric, bends = 1 / steps, room_for_bends(data, i)
     defect, trial = np.empty_like(z), z.copy()

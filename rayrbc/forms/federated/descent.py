@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.centring import ROUNDING
-from rayrbc.forms.federated.charter import Charter
+from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.lengths import shortened, stretched
 from rayrbc.forms.federated.linear_clients import OUTRUN, LinearClients
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
 from rayrbc.forms.federated.whitening import whitened
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
@@ -46,8 +46,8 @@ class Descent(NamedTuple):
 class NewtonSearch:
     """From one point `z`, where the objective has this gradient and value."""
 
-    def __init__(self, charter: Charter, units: Units, panel: Panel, z: Vector) -> None:
-        self.pooled, self.ask, self.terms = charter.pooled, panel.ask, units.terms
+    def __init__(self, federation: Federation, units: Units, calls: ClientCalls, z: Vector) -> None:
+        self.pooled, self.ask, self.terms = federation.pooled, calls.ask, units.terms
         self.z, self.units, self.usual = z, units, units.curvatures
         self.gradient, self.value = self.totals(z)
 

@@ -1,23 +1,22 @@
 """The federated problem form."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Vector, as_vector
 from rayrbc.core.errors import InputError, check_count
-from rayrbc.forms.federated.charter import Charter, Convener
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.forms.federated.federation import Federation, Handshake
 from rayrbc.forms.federated.linear_judge import LinearJudge
 from rayrbc.forms.federated.operator_judge import OperatorJudge
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory
 from rayrbc.samplings.distributions import Full, Sampling
+from rayrbc.samplings.stream import Sampler
 
 
 class Federated(Problem):
@@ -34,10 +33,9 @@ class Federated(Problem):
 
     rounds = "rayrbc.forms.federated.rounds"
 
-    default_method = "acfeddr"
+    default_method = "feddr_anderson"
     movable = False
-    convener: Convener
-    resumed_keys: frozenset[str] = frozenset()  # what the server had saved, in a resumed run
+    handshake: Handshake
 
     def __init__(
         self,
@@ -62,15 +60,21 @@ class Federated(Problem):
         if sizes.min() <= 0:
             raise InputError(f"weights must be positive, but one is {sizes.min():g}.")
         self._given = sizes, as_prox(prox, dimension)
-        self.convener = Charter(dimension, sizes / sizes.sum(), self._given[1])
+        self.handshake = Federation(dimension, sizes / sizes.sum(), self._given[1])
 
     def inputs(self) -> dict[str, object]:
         return {"clients": self.clients, "weights and proximal map": self._given}
 
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        resumed = copy.copy(self)
-        resumed.resumed_keys = frozenset(saved)
-        return resumed if saved else self
+    def method_under(
+        self, sampling: Sampling | None, mode: str | None, settings: Collection[str]
+    ) -> str:
+        if {"schedule", "damping"} & set(settings):
+            return "acfeddr"
+        if mode == "async":
+            return "feddr"
+        sampler = Sampler(sampling or Full(), self.blocks, 0)
+        is_full = sampler.marginals.min() == 1 and not sampler.wants_constants
+        return "feddr_anderson" if is_full else "feddr_secant"
 
     def client_group(self, owned: range) -> ClientGroup:
         """The given clients, ready to be sent to their worker."""
@@ -82,18 +86,18 @@ class Federated(Problem):
     def judge(self, arrays: Arrays) -> Judgement:
         group = self.client_group(range(self.blocks))
         group.load(Device())
-        panel = Panel.of(group)
-        charter = self.convener.convene(panel)
-        x = charter.coordinates("x", arrays["x"])
+        calls = ClientCalls.of(group)
+        federation = self.handshake.complete(calls)
+        x = federation.coordinates("x", arrays["x"])
         if np.count_nonzero(x) < np.count_nonzero(arrays["x"]):
             raise InputError("x has weights for features that no sample has. Set them to 0.")
-        return judge_of(charter, panel)(x)
+        return judge_of(federation, calls)(x)
 
 
-def judge_of(charter: Charter, panel: Panel) -> LinearJudge | OperatorJudge:
-    if charter.regression is None:
-        return OperatorJudge(charter, panel)
-    return LinearJudge(charter, charter.regression, panel)
+def judge_of(federation: Federation, calls: ClientCalls) -> LinearJudge | OperatorJudge:
+    if federation.regression is None:
+        return OperatorJudge(federation, calls)
+    return LinearJudge(federation, federation.regression, calls)
 
 
 def _operator(number: int, client: Callable[[Array], Array], dimension: int) -> Operator:

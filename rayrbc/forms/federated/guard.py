@@ -19,10 +19,8 @@ class Guarded:
         self.operator, self.is_affine = operator, isinstance(operator, Affine)
         self.is_gradient = type(operator).objective is not Operator.objective
         self.has_resolvent = type(operator).resolvent is not Operator.resolvent
-        self.entries = math.inf
         if isinstance(operator, Affine):
             self.has_resolvent = device.on_host or not operator.is_sparse  # SciPy factorises that
-            self.entries = operator.matrix.size
         self.is_coarse = False  # whether it has answered with fewer than 64 bits
         self._resolvent: tuple[float, Operator] | None = None
 
@@ -41,12 +39,12 @@ class Guarded:
         return self._through(self._resolvent[1], x)
 
     def _through(self, function: Callable[[Array], Array], x: Array) -> Array:
-        xp, image = namespace(x), function(x * 1.0)
-        if (shape := getattr(image, "shape", None)) != x.shape:
-            found = f"a {type(image).__name__}" if shape is None else f"shape {shape}"
+        xp, answer = namespace(x), function(x * 1.0)
+        if (shape := getattr(answer, "shape", None)) != x.shape:
+            found = f"a {type(answer).__name__}" if shape is None else f"shape {shape}"
             raise InputError(f"A client must return an array of shape {x.shape}, not {found}.")
-        if image.dtype != xp.float64:
-            if xp.isdtype(image.dtype, "complex floating"):
+        if answer.dtype != xp.float64:
+            if xp.isdtype(answer.dtype, "complex floating"):
                 raise InputError("A client must return real numbers, not complex ones.")
-            self.is_coarse |= xp.isdtype(image.dtype, "real floating")
-        return xp.asarray(unmasked("A client's answer", image), dtype=xp.float64, copy=True)
+            self.is_coarse |= xp.isdtype(answer.dtype, "real floating")
+        return xp.asarray(unmasked("A client's answer", answer), dtype=xp.float64, copy=True)

@@ -7,9 +7,8 @@ from rayrbc.forms.federated import compiled
 from rayrbc.forms.federated.centring import Centring
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.host_samples import HostSamples
+from rayrbc.forms.federated.linear_arrays import ActiveModels
 from rayrbc.forms.federated.linear_models import Holdings, predictions
-from rayrbc.forms.federated.placed_models import PlacedModels
-from rayrbc.forms.federated.placed_samples import PlacedSamples
 
 OUTRUN = 0.5  # the rise of a margin beyond which a quadratic does not describe its loss
 
@@ -22,7 +21,7 @@ class LinearClients(ClientGroup):
     `work_centred`.
     """
 
-    _models: dict[bytes, PlacedModels]  # on a device, by the active clients
+    _models: dict[bytes, ActiveModels]  # on a device, by the active clients
 
     def __init__(self, holdings: Holdings) -> None:
         self.holdings = holdings
@@ -38,25 +37,22 @@ class LinearClients(ClientGroup):
     def work_centred(self) -> None:
         self.working = self.centred
         if not self.device.on_host:
-            holdings, self._models = self.working.holdings, {}
-            samples = PlacedSamples.holding(holdings.features, holdings.bounds, self.device)
-            self._models[self.everyone.tobytes()] = PlacedModels(holdings, samples)
+            self._models = {}
+            self._models[self.everyone.tobytes()] = ActiveModels.of(
+                self.working.holdings, self.device
+            )
 
-    @property
-    def entries(self) -> float:
-        return float(self.holdings.features.size)
-
-    def _placed(self, active: Indices) -> PlacedModels:
+    def _placed(self, active: Indices) -> ActiveModels:
         """Beside those of everyone, the last round's models are kept."""
         if (key := active.tobytes()) not in self._models:
             whole = self._models[everyone := self.everyone.tobytes()]
             self._models = {everyone: whole}
-            self._models[key] = whole.of(active)
+            self._models[key] = whole.only(active)
         return self._models[key]
 
     def evaluate(self, active: Indices, points: Array) -> Array:
         if not self.device.on_host:
-            return self._placed(active)(points)
+            return self._placed(active).evaluate(points)
         return self.working.survey(active, points, compiled.GRADIENT)[0]
 
     def resolve(
@@ -69,7 +65,9 @@ class LinearClients(ClientGroup):
         accuracy: float,
     ) -> Array:
         if not self.device.on_host:
-            return self._placed(active).resolve(points, steps, centre, guesses, accuracy)
+            return self._placed(active).resolve(
+                points, steps, centre, guesses, accuracy, active >= 0
+            )
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
         compiled.resolvents(*self.working.shared(active), *given, found, accuracy)
         return found
@@ -81,7 +79,7 @@ class LinearClients(ClientGroup):
     def totals(self, x: Vector) -> tuple[Vector, Vector]:
         if not self.device.on_host and self.working is self.centred:
             models, points = self._placed(self.everyone), self.copies(x)
-            return self.device.get(models(points)), models.objectives(points, x)
+            return self.device.get(models.evaluate(points)), models.objectives(points, x)
         return self.centred.survey_all(x, compiled.WITH_VALUE)
 
     def centre(self, centring: Centring) -> tuple[Vector, Vector]:

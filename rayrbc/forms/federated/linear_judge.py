@@ -10,9 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.centring import ROUNDING
-from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.descent import SUM_ROUNDING, Descent, NewtonSearch
+from rayrbc.forms.federated.federation import Federation, Regression
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.linear_notes import (
     UNCENTRED,
@@ -20,7 +21,6 @@ from rayrbc.forms.federated.linear_notes import (
     dependence_note,
     separation_notes,
 )
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
 from rayrbc.linalg.elementary import shrunk_slope_of
 from rayrbc.protocol import Judgement
@@ -36,11 +36,11 @@ WORTH_A_NOTE = 1e-6  # an error
 class LinearJudge:
     """`x` is in the user's variables, and `z` in those of the centred columns."""
 
-    def __init__(self, charter: Charter, terms: Regression, panel: Panel) -> None:
-        self.charter, self.terms, self.panel = charter, terms, panel
+    def __init__(self, federation: Federation, terms: Regression, calls: ClientCalls) -> None:
+        self.federation, self.terms, self.calls = federation, terms, calls
         self._last: tuple[NewtonSearch, Descent] | None = None  # a method may have just asked
-        self.units = units = Units(charter, terms, panel)
-        self.centring, zero = units.centring, np.zeros(charter.dimension)
+        self.units = units = Units(federation, terms, calls)
+        self.centring, zero = units.centring, np.zeros(federation.dimension)
         slopes = units.refitted(self._search(zero).gradient) / np.sqrt(units.curvatures)
         # The intercept's entry would depend on a shift of the targets, which labels cannot have.
         largest = np.abs(slopes[:-1] if terms.intercept and not terms.classifies else slopes).max()
@@ -70,7 +70,7 @@ class LinearJudge:
             error, descent = max(error, most), None if notes else descent
         if units.is_shifted and error > WORTH_A_NOTE:
             notes.append(UNCENTRED)
-        notes += separation_notes(units, self.panel, z, self._steps(z, descent))
+        notes += separation_notes(units, self.calls, z, self._steps(z, descent))
         return Judgement(error if math.isfinite(error) else math.inf, figures, None, notes, advice)
 
     def gradient_error(
@@ -112,7 +112,7 @@ class LinearJudge:
         gain = descent.gain - of_x**2 - SUM_ROUNDING * value
         rounding = of_z * math.sqrt(2 * value)
         if gain > 0 and units.typical_spread < units.spread:  # outliers round more, and fit closely
-            own = self.charter.pooled(self.panel.ask(LinearClients.value_rounding, z))
+            own = self.federation.pooled(self.calls.ask(LinearClients.value_rounding, z))
             rounding = min(rounding, ROUNDING * float(own))
         gain -= rounding / AVERAGED
         gain /= descent.share
@@ -125,7 +125,7 @@ class LinearJudge:
     def _search(self, z: Vector) -> NewtonSearch:
         if self._last and np.array_equal(self._last[0].z, z):
             return self._last[0]
-        return NewtonSearch(self.charter, self.units, self.panel, z)
+        return NewtonSearch(self.federation, self.units, self.calls, z)
 
     def _descent(self, search: NewtonSearch) -> Descent:
         if self._last is None or self._last[0] is not search:

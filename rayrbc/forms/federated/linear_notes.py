@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from rayrbc.core.arrays import Vector
-from rayrbc.forms.federated.charter import Regression
+from rayrbc.forms.federated.calls import ClientCalls
+from rayrbc.forms.federated.federation import Regression
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.forms.federated.units import Units
 
 ON_THE_PLANE = 1e-4  # a margin, relative to its terms; a weight's effect, relative to the greatest
@@ -35,20 +35,22 @@ def dependence_note(terms: Regression, hidden: Vector) -> str:
     )
 
 
-def separation_notes(units: Units, panel: Panel, z: Vector, steps: Iterable[Vector]) -> list[str]:
+def separation_notes(
+    units: Units, calls: ClientCalls, z: Vector, steps: Iterable[Vector]
+) -> list[str]:
     """For the weights `z`, and any Newton steps from them."""
     terms = units.terms
     if not terms.classifies or terms.l1.any() or terms.l2.any():
         return []
-    above, below = panel.ask(LinearClients.label_signs).max(axis=0)
+    above, below = calls.ask(LinearClients.label_signs).max(axis=0)
     hence = "so"
-    if panel.ask(LinearClients.margin_range, z, 0.0)[0].min() > 0:
+    if calls.ask(LinearClients.margin_range, z, 0.0)[0].min() > 0:
         cause = "The classes are separable"
     elif len(telling := np.flatnonzero(above != below)):
         first = terms.name_of(int(telling[0]))
         others = f" and {len(telling) - 1} more" * (len(telling) > 1)
         cause = f"Some samples are separable by {first}{others}"
-    elif any(_only_raises_margins(units, panel, step) for step in steps):
+    elif any(_only_raises_margins(units, calls, step) for step in steps):
         cause, hence = "Some samples appear to be separable from another class", "in which case"
     else:
         return []
@@ -58,10 +60,10 @@ def separation_notes(units: Units, panel: Panel, z: Vector, steps: Iterable[Vect
     ]
 
 
-def _only_raises_margins(units: Units, panel: Panel, step: Vector) -> bool:
+def _only_raises_margins(units: Units, calls: ClientCalls, step: Vector) -> bool:
     """Each margin counts by its own terms, since an outlier's would dwarf all others."""
     step = units.terms.balanced(step)
     effects = units.sizes * np.abs(units.terms.by_column(step)).max(axis=1)
     step = step * np.repeat(effects > ON_THE_PLANE * effects.max(), units.terms.outputs)
-    least, greatest = panel.ask(LinearClients.margin_range, step, ON_THE_PLANE)
+    least, greatest = calls.ask(LinearClients.margin_range, step, ON_THE_PLANE)
     return bool(least.min() >= 0 and greatest.max() > LEAST_MARGIN)

@@ -14,9 +14,9 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.distance import checked_for_distance
-from rayrbc.forms.federated.charter import Charter, proximal
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.panel import Panel
+from rayrbc.forms.federated.federation import Federation, proximal
 from rayrbc.pieces.operators.noise import (
     FAR,
     FIRST_SHARES,
@@ -54,8 +54,8 @@ class Findings(NamedTuple):
 
 
 class OperatorJudge:
-    def __init__(self, charter: Charter, panel: Panel) -> None:
-        self.charter, self.panel, self._noise = charter, panel, NoiseSearch()
+    def __init__(self, federation: Federation, calls: ClientCalls) -> None:
+        self.federation, self.calls, self._noise = federation, calls, NoiseSearch()
 
     def is_noisy_at(self, x: Vector, tol: float) -> bool:
         """Whether noise alone takes up most of the tolerance."""
@@ -63,14 +63,14 @@ class OperatorJudge:
         return bool(np.any(noise.sizes > max(tol / 2, NOTICEABLE) * terms))
 
     def __call__(self, x: Vector) -> Judgement:
-        backward = None if isinstance(self.charter.prox, Zero) else self._backward
+        backward = None if isinstance(self.federation.prox, Zero) else self._backward
         return checked_for_distance(self._examine(x), x, self._examine, self._image, backward)
 
     def _backward(self, x: Vector, step: float | Vector) -> Vector:
-        return self.charter.proximal(x, step_for(self.charter.prox, step))
+        return self.federation.proximal(x, step_for(self.federation.prox, step))
 
     def _image(self, x: Vector) -> Vector:
-        return np.asarray(self.charter.pooled(self.panel.ask(ClientGroup.probes, x[None]))[0])
+        return np.asarray(self.federation.pooled(self.calls.ask(ClientGroup.probes, x[None]))[0])
 
     def _examine(self, x: Vector) -> Judgement:
         found, largest = self.findings(x), np.abs(x).max()
@@ -93,17 +93,17 @@ class OperatorJudge:
 
     def findings(self, x: Vector) -> Findings:
         floor = LEAST_SIZE * np.abs(x).max() or 1.0
-        sizes, scaled = np.abs(x) + floor, self.charter.proximal(x + REACH * x)
+        sizes, scaled = np.abs(x) + floor, self.federation.proximal(x + REACH * x)
         if not (may_grow := np.array_equal(scaled, x + REACH * x)):
-            scaled = self.charter.proximal(x - REACH * x)
+            scaled = self.federation.proximal(x - REACH * x)
         moves = list(self._moves(x, floor))
-        probes = [self.charter.proximal(x + REACH * move) for move in moves]
-        rows = self.panel.ask(ClientGroup.images, np.array([x, scaled, *probes]))
-        image, along, *moved = self.charter.pooled(rows)
+        probes = [self.federation.proximal(x + REACH * move) for move in moves]
+        rows = self.calls.ask(ClientGroup.values, np.array([x, scaled, *probes]))
+        image, along, *moved = self.federation.pooled(rows)
         if not np.isfinite(image).all():
             return Findings(image, np.full(len(x), np.inf), 1.0, Noise(0 * sizes), sizes)
         secants = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0) / REACH
-        rounding = ROUNDING * self.charter.pooled(np.abs(rows[:, 0]))
+        rounding = ROUNDING * self.federation.pooled(np.abs(rows[:, 0]))
         noise, changes = self._without_noise(x, moves[::2], image, secants, rounding)
         terms = changes + noise.sizes
         changes = np.maximum(changes, least := LEAST_CHANGE * (np.abs(image) + noise.sizes))
@@ -129,8 +129,8 @@ class OperatorJudge:
         """The noise on the first line of probes, and the largest changes that are not due to it."""
 
         def changes_at(shares: Sequence[float], line: Vector = lines[0]) -> Vector:
-            points = np.array([self.charter.proximal(x + share * line) for share in shares])
-            return self.charter.pooled(self.panel.ask(ClientGroup.probes, points)) - image
+            points = np.array([self.federation.proximal(x + share * line) for share in shares])
+            return self.federation.pooled(self.calls.ask(ClientGroup.probes, points)) - image
 
         def change_at(share: float) -> Vector:
             return changes_at([share])[0]
@@ -150,7 +150,7 @@ class OperatorJudge:
     ) -> tuple[Vector, Vector, Vector]:
         """The residual, its errors, and the changes that they are relative to."""
         residual, scales, excused = np.empty((3, len(x)))
-        for prox, part in _parts(self.charter.prox, slice(0, len(x))):
+        for prox, part in _parts(self.federation.prox, slice(0, len(x))):
             own = (vector[part] for vector in (x, image, sizes, changes, rounding))
             residual[part], scales[part], excused[part] = _balanced(prox, *own)
         excess = np.maximum(np.abs(residual) - excused, 0.0)

@@ -1,78 +1,47 @@
-"""A user's method on a `Federated` problem. The driver holds `x`, and a block is a client."""
+"""The server and the shards that run a `BlockMethod` on a `Federated` problem.
+
+Replies come client by client, and the server adds them up. That order does not depend on the
+workers, so neither does the rounding, which inexact local solves would amplify.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, read_only
+from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
-from rayrbc.forms.blocks.views import Block, View
+from rayrbc.forms.federated.calls import ClientCalls, Traffic, addressed, count_bytes
 from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.form import Federated, judge_of
-from rayrbc.forms.federated.panel import Panel
-from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
-
-ACCURACY = 1e-12  # of a resolvent, relative to its move
-
-
-@dataclass(frozen=True)
-class FederatedBlock(Block):
-    """One client."""
-
-    _owner: "FederatedShard"
-
-    @property
-    def weight(self) -> float:
-        """Its share `w_i`. They add up to 1."""
-        return float(self._owner.weights[self.number])
-
-    @property
-    def lipschitz(self) -> float:
-        """Of `G_i`, estimated from below."""
-        return float(self._owner.constants[self.number])
-
-    def evaluate(self, x: Array) -> Array:
-        """`G_i x`: the gradient of the client's loss, with any `l2` term, or a game's operator."""
-        return self._owner.group.evaluate(self._alone, x[None, :] * 1.0)[0, :]
-
-    def resolvent(self, x: Array, step: float) -> Array:
-        """The `z` with `z + step·G_i z = x`."""
-        point = x[None, :] * 1.0
-        steps = 0 * point + step
-        return self._owner.group.resolve(self._alone, point, steps, x, point, ACCURACY)[0, :]
-
-    @property
-    def _alone(self) -> Any:
-        return np.array([self.number - self._owner.owned.start])
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.monitor import monitor_of
+from rayrbc.forms.federated.stalls import Headway
+from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
+from rayrbc.linalg.sharded import mapped
+from rayrbc.protocol import (
+    Arrays,
+    Coordinator,
+    Judgement,
+    Measurement,
+    Reply,
+    Setup,
+    Shard,
+    Solution,
+)
 
 
-@dataclass(frozen=True)
-class FederatedView(View):
-    """`0 ∈ Σ w_i G_i x + Tx`. The answer is `shared.x`."""
-
-    _holder: "FederatedCoordinator"
-
-    @property
-    def weights(self) -> Vector:
-        return read_only(self._holder.charter.weights)
-
-    @property
-    def lipschitz(self) -> Vector:
-        """Of each `G_i`, estimated from below."""
-        return read_only(self._holder.constants)
-
-    def prox(self, x: Vector, step: float) -> Vector:
-        """The proximal map of `T`, such as an `l1` term."""
-        return self._holder.charter.proximal(x, step)
-
-    def evaluate(self, x: Vector) -> Vector:
-        """`Σ w_i G_i x`, from all clients. It does not count as a pass."""
-        holder = self._holder
-        return holder.charter.pooled(holder.panel.ask(ClientGroup.images, x[None])[:, 0])
+def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    seed = setup.sampler.seed
+    shards: list[Shard] = [
+        FederatedShard(method._copied(), problem, own, seed) for own in setup.owned
+    ]
+    return FederatedServer(method._copied(), problem, setup), shards
 
 
 class FederatedShard(shard.BlockShard):
@@ -86,56 +55,167 @@ class FederatedShard(shard.BlockShard):
     def weigh(self, weights: Vector) -> None:
         self.weights = weights
 
-    def view(self, basics: shard.Basics) -> Block:
+    def view(self, basics: shard.Basics) -> FederatedBlock:
         return FederatedBlock(*basics, self)
+
+    def batch(self, numbers: Indices, round_: int) -> FederatedBatch:
+        return FederatedBatch(numbers, round_, self)
 
     def ask_group(self, question: str, arguments: tuple[Any, ...]) -> Any:
         return getattr(self.group, question)(*arguments)
 
+    def run_hook(self, name: str, round_: int, message: Any) -> Any:
+        hook = getattr(self.method, name)
+        reply = hook(self.whole_batch(round_), self.own, mapped(self._placed, message))
+        return None if reply is None else self._on_host(reply)
 
-class FederatedCoordinator(coordinator.BlockCoordinator):
-    misfits = ("largest_residual", "largest_gradient")
+
+class FederatedServer(coordinator.BlockCoordinator):
+    """Has the method's point measured on the pooled problem, and counts the traffic."""
+
+    saved = keys(
+        "round",
+        "constants",
+        "has_constants",
+        "was_refused",
+        "start",
+        "shifts",
+        "pivot",
+        reference="monitor.reference",
+        traffic=("traffic", Traffic.saved),
+    )
+    divergence_advice = Coordinator.divergence_advice
 
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
-        self.convener = problem.convener
+        self.handshake, self.traffic, self.is_server = problem.handshake, Traffic(), True
+        self.has_constants = self.was_refused = False
 
     def open(self) -> tuple[Vector, State]:
-        self.panel = Panel(lambda *question: self.team.ask(FederatedShard.ask_group, *question))
-        self.charter = charter = self.convener.convene(self.panel)
-        self._judge, zero = judge_of(charter, self.panel), np.zeros(charter.dimension)
-        self.team.tell(FederatedShard.weigh, charter.weights)
-        if (warm := self.setup.start.get("x")) is None:
-            x = charter.proximal(zero, 1.0)
-        else:
-            x = charter.proximal(charter.coordinates("The start's x", warm))
-        probed = (zero, None) if charter.regression else (x, charter.prox)  # losses bend most at 0
-        self.constants = self.panel.ask(ClientGroup.sizes, *probed)[1]
-        return x, State(x=x)
+        self.calls = ClientCalls(lambda *asked: self.team.ask(FederatedShard.ask_group, *asked))
+        self.federation = federation = self.handshake.complete(self.calls)
+        self.clients = len(federation.weights)
+        self.team.tell(FederatedShard.weigh, federation.weights)
+        if federation is not self.handshake:  # a few numbers about the samples went each way
+            self.traffic.count_round(self.clients, np.zeros(4), np.zeros((self.clients, 5)))
+        self.monitor = monitor_of(federation, self.calls, self.method.allows_centring)
+        self.shifts, self.pivot, _ = self.monitor.centring  # which say what a saved point means
+        if self.monitor.centring.moves:  # the columns' means and spreads came in
+            self._count_vector_rounds(2)
+        if (warm := self.setup.start.get("x")) is not None:
+            warm = federation.proximal(federation.coordinates("The start's x", warm))
+        self.start, self.constants = self.monitor.calibrate(warm)
+        self.headway = Headway(self.monitor, self.setup.tol)
+        return self.start, State(x=self.start)
 
     def importance(self) -> Vector:
-        return self.charter.weights * self.constants
+        is_used = self.setup.sampler.wants_constants
+        return self.federation.weights * (self.counted_constants() if is_used else self.constants)
 
-    def view(self, basics: coordinator.Basics) -> View:
+    def view(self, basics: coordinator.Basics) -> FederatedView:
         return FederatedView(*basics, self)
 
-    def objective(self, arrays: Arrays) -> float | None:
-        x, judge = self.charter.own(arrays["x"]), self._judge
-        z = judge.centring.inward(x) if hasattr(judge, "centring") else x
-        value = float(self.charter.pooled(self.panel.ask(ClientGroup.totals, z)[1]))
-        return None if math.isnan(value) else value + self.charter.prox.value(x.copy())
+    def announce(self, worker: int, blocks: Indices) -> tuple[int, Any]:
+        round_, message = super().announce(worker, blocks)
+        self.traffic.bytes_sent += len(blocks) * count_bytes(message)
+        return round_, addressed(message, blocks) if self.method.batched else message
 
-    def solution(self) -> Solution:
-        x, scores = np.array(self.shared.x, float), self.charter.scores
-        return self.charter.solution(x, scores(x) if scores else {})
+    def run_round(self, blocks: Indices) -> None:
+        Coordinator.run_round(self, blocks)  # clients speak only to the server
+
+    def absorb(self, replies: list[Reply]) -> None:
+        self.active = np.concatenate([reply.blocks for reply in replies] or [np.zeros(0, int)])
+        self.traffic.count_round(len(self.active), None, [reply.value for reply in replies])
+        self.traffic.client_updates += len(self.active)
+        super().absorb(replies)
+
+    def counted_constants(self) -> Vector:
+        """The clients' constants cost a round only if they steer the method."""
+        if not self.has_constants:
+            self.traffic.count_round(self.clients, None, self.constants)
+            self.has_constants = True
+        return self.constants
+
+    def ask_clients(self, question: Callable[..., Vector], x: Vector) -> Vector:
+        answer = self.calls.ask(question, x)
+        self.traffic.count_round(self.clients, x, answer)
+        return answer
+
+    def curvatures(self, x: Vector) -> Vector:
+        return self.ask_clients(LinearClients.curvatures, x)
+
+    def ask(self, hook: str, message: Any) -> Vector:
+        replies = self.team.ask_each(FederatedShard.run_hook, self._calls_of(hook, message))
+        self.traffic.count_round(self.clients, message, replies)
+        return np.concatenate(replies)
+
+    def tell(self, hook: str, message: Any) -> None:
+        self.team.tell_each(FederatedShard.run_hook, self._calls_of(hook, message))
+        self.traffic.bytes_sent += self.clients * count_bytes(message)
+
+    def _calls_of(self, hook: str, message: Any) -> dict[int, tuple[Any, ...]]:
+        parts = (addressed(message, slice(own.start, own.stop)) for own in self.setup.owned)
+        return {worker: (hook, self.round, part) for worker, part in enumerate(parts)}
+
+    def better_point(self, x: Vector) -> Vector | None:
+        asked = self.calls.questions
+        better = self.monitor.better_point(x, self.setup.tol) if self.setup.tol else None
+        if better is not None or not self.was_refused:  # else this was the stopping test
+            self._count_vector_rounds(self.calls.questions - asked)
+        return better
+
+    def _count_vector_rounds(self, rounds: int) -> None:
+        vector = np.zeros(self.federation.dimension)
+        for _ in range(rounds):
+            self.traffic.count_round(self.clients, (vector, vector), None)
+
+    def usual_rounds_until_review(self, iteration: int) -> int:
+        """A review asks every client, so it comes once a pass and costs a round its share."""
+        replies = min(self.team.size, self.sampler.mean_size) if self.setup.mode == "async" else 1
+        return math.ceil(self.sampler.rounds_per_pass * max(replies, 1))
+
+    def review(self) -> Measurement:
+        measurement, self.was_refused = super().review(), False
+        self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
+        return self.headway.reviewed(measurement, self.measured, self.values)
+
+    def measure(self) -> Measurement:
+        self.measured = np.array(self.shared.x, float)  # replies may move it during the question
+        z = self.monitor.to_measure(self.measured)
+        self.values, objectives = self.calls.ask(ClientGroup.totals, z)
+        value, objective = map(self.federation.pooled, (self.values, objectives))
+        measurement = self.monitor.measurement(z, value, float(objective))
+        self.headway.begin_at(self.measured, value, measurement.residual)
+        return measurement
+
+    def objective(self, arrays: Arrays) -> float | None:
+        return self.measure().objective
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self._judge(self.charter.own(arrays["x"]))
+        judgement = self.monitor.judge(self.federation.own(arrays["x"]))
+        if judgement.error > self.setup.tol > 0:
+            return replace(judgement, notes=[*self.headway.hindrances(), *judgement.notes])
+        return judgement
 
+    def refused(self, error: float) -> None:
+        self.was_refused = True
+        self.headway.note_refusal(error)
 
-def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-    seed = setup.sampler.seed
-    shards: list[Shard] = [
-        FederatedShard(method._copied(), problem, own, seed) for own in setup.owned
-    ]
-    return FederatedCoordinator(method._copied(), problem, setup), shards
+    def extras(self) -> dict[str, float]:
+        return self.monitor.extras() | self._summary(self.monitor.centring.outward(self.measured))
+
+    def solution(self) -> Solution:
+        return self._solution_at(np.array(self.shared.x, float))
+
+    def keep_best(self) -> None:
+        self.best = self.measured
+
+    def best_solution(self) -> Solution:
+        return self._solution_at(self.best)
+
+    def _solution_at(self, point: Vector) -> Solution:
+        x = self.monitor.answer(point, self.start, self.setup.tol)
+        return self.federation.solution(x, self._summary(x))
+
+    def _summary(self, x: Vector) -> dict[str, float]:
+        return vars(self.traffic) | (self.federation.scores(x) if self.federation.scores else {})

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import entr
 
 from rayrbc.core.arrays import Vector
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.centring import ROUNDING, Centring, centring_of
-from rayrbc.forms.federated.charter import Charter, Regression
+from rayrbc.forms.federated.federation import Federation, Regression
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.forms.federated.panel import Panel
 
 MOST_NOISE = 1e-4  # of the targets' spread, that rounding may excuse
 MOST_HIDDEN = 1e-3  # of the objective, by the rounding of outliers
@@ -21,14 +21,14 @@ FLAT = 1 - 1e-6  # the squared mean over the mean square
 class Units:
     """Has the clients centre their samples. All sizes are those of the centred ones."""
 
-    def __init__(self, charter: Charter, terms: Regression, panel: Panel) -> None:
+    def __init__(self, federation: Federation, terms: Regression, calls: ClientCalls) -> None:
         def moments(centring: Centring) -> tuple[Vector, Vector]:
-            means, squares = map(charter.pooled, panel.ask(LinearClients.centre, centring))
+            means, squares = map(federation.pooled, calls.ask(LinearClients.centre, centring))
             return means, squares
 
         self.centring, all_means, all_squares = centring_of(terms, moments)
         means, squares, target_mean = all_means[:-1], all_squares[:-1], all_means[-1]
-        self.terms, self.panel, self.sizes = terms, panel, np.sqrt(squares)
+        self.terms, self.calls, self.sizes = terms, calls, np.sqrt(squares)
         self.target_size = 1.0 if terms.classifies else math.sqrt(all_squares[-1])
         self.level = (
             self.target_size + abs(self.centring.shifts[-1]) * self.sizes[self.centring.pivot]
@@ -38,7 +38,7 @@ class Units:
         self.means = np.append(means[:-1], 0.0) * terms.intercept
 
         if terms.classes:
-            counts = panel.ask(LinearClients.class_counts).sum(axis=0) ** int(terms.intercept)
+            counts = calls.ask(LinearClients.class_counts).sum(axis=0) ** int(terms.intercept)
             shares = counts / counts.sum()
             bends, variance = shares * (1 - shares), 2 * entr(shares).sum()
         elif terms.classifies:
@@ -46,13 +46,13 @@ class Units:
             bends, variance = [share * (1 - share)], 2 * (entr(share) + entr(1 - share))
         else:  # about the mean even without an intercept, since columns may add up to one
             bends = [1.0]
-            variance = charter.pooled(panel.ask(LinearClients.target_squares, target_mean))
+            variance = federation.pooled(calls.ask(LinearClients.target_squares, target_mean))
         self.bend = max(bends)
         self.spread = math.sqrt(variance) if variance > (ROUNDING * self.level) ** 2 else 0.0
         self.spread = self.spread or self.level or 1.0
         self.typical_spread = self.spread
         if not terms.classifies:
-            gaps = _typical(panel.ask(LinearClients.target_logarithms).sum(axis=0))
+            gaps = _typical(calls.ask(LinearClients.target_logarithms).sum(axis=0))
             self.typical_spread = min(self.spread, ALIKE * float(gaps))
         curvatures = np.outer(np.maximum(squares - self.means**2, 0.0), bends).ravel() + terms.l2
         self.curvatures = np.where(curvatures > 0, curvatures, 1.0)
@@ -60,7 +60,7 @@ class Units:
     @cached_property
     def typical(self) -> Vector:
         """For each weight, the square of its column's typical entry. No outlier raises it."""
-        sizes = _typical(self.panel.ask(LinearClients.logarithms).sum(axis=0))
+        sizes = _typical(self.calls.ask(LinearClients.logarithms).sum(axis=0))
         return np.repeat(sizes**2, self.terms.outputs)
 
     @property

@@ -3,21 +3,20 @@
 import os
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Device, Vector
+from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
-from rayrbc.forms.federated.charter import Charter
+from rayrbc.forms.federated.calls import ClientCalls
+from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.forms.federated.panel import Panel
 from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
 from rayrbc.problems.federated.model import Census, Model, Schema
-from rayrbc.protocol import Arrays
 from rayrbc.readers.files import PathLike, existing_file
 from rayrbc.readers.headings import Column, Heading
 from rayrbc.readers.incomplete import RowRules
@@ -64,7 +63,7 @@ class FilesOfClients(Federated):
         self, files: list[Path], reading: Reading, model: Model, test: Samples | None
     ) -> None:
         self.files, self.reading, self.model, self.blocks = files, reading, model, len(files)
-        self.convener: Handshake = Handshake(model, test)
+        self.handshake: FileHandshake = FileHandshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
         self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
@@ -75,38 +74,32 @@ class FilesOfClients(Federated):
         given = {"drop": drop or None, "header": rules.header, "missing": rules.drops or None}
         return inputs | {key: value for key, value in given.items() if value is not None}
 
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        problem = super().starting_at(start, saved)
-        if "point" in saved:
-            problem.convener = replace(self.convener, resumed=len(saved["point"]))
-        return problem
-
     def client_group(self, owned: range) -> "FileClients":
         files = self.files[owned.start : owned.stop]
         return FileClients(files, self.reading, self.model, owned.start)
 
 
 @dataclass(frozen=True)
-class Handshake:
+class FileHandshake:
     """The server's side of the handshake."""
 
     model: Model
     test: Samples | None
-    resumed: int = 0  # the length of the point in a checkpoint
+    most_kept: int = 0  # weights, if many are those of empty columns
 
-    def convene(self, panel: Panel) -> Charter:
-        sources = dict(panel.ask(FileClients.headings))
-        censuses = panel.ask(FileClients.census, Lead.among(sources))
+    def complete(self, calls: ClientCalls) -> Federation:
+        sources = dict(calls.ask(FileClients.headings))
+        censuses = calls.ask(FileClients.census, Lead.among(sources))
         known: dict[int, set[Any]] = defaultdict(set)
         for census in censuses:
             known[TARGET].update(census.labels)
             for at, levels in census.levels.items():
                 known[at].update(levels.plain_names)
-        panel.ask(FileClients.confirm, known)
-        schema = self.model.schema(censuses, len(censuses), self.resumed)
-        panel.ask(FileClients.adopt, schema)
+        calls.ask(FileClients.confirm, known)
+        schema = self.model.schema(censuses, len(censuses), self.most_kept)
+        calls.ask(FileClients.adopt, schema)
         counts = np.array([census.samples for census in censuses])
-        return self.model.charter(counts, schema, sources, self.test)
+        return self.model.federation(counts, schema, sources, self.test)
 
 
 class FileClients(LinearClients):

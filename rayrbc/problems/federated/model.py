@@ -9,7 +9,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.federated.charter import Charter, Regression
+from rayrbc.forms.federated.federation import Federation, Regression
 from rayrbc.forms.federated.linear_models import Holdings, LossKind
 from rayrbc.pieces.prox import L1, Zero
 from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, loss_of, ordered
@@ -83,8 +83,8 @@ class Model:
             name, count, width, labels, zero_based, sparse, samples.heading.levels, filled
         )
 
-    def schema(self, censuses: Sequence[Census], clients: int, resumed: int = 0) -> Schema:
-        """A checkpoint's point of the length `resumed` may cover the empty columns too."""
+    def schema(self, censuses: Sequence[Census], clients: int, most_kept: int = 0) -> Schema:
+        """Empty columns are left out only of a model with over `most_kept` weights."""
         zero_based = any(census.zero_based for census in censuses)
         widths = [c.width + (zero_based and c.zero_based is False) for c in censuses]
         widest = censuses[int(np.argmax(widths))]
@@ -104,7 +104,7 @@ class Model:
         is_indexed = any(census.zero_based is not None for census in censuses)
         check_weights(width, outputs := loss_of(classes).outputs)
         filled = None
-        if not levels and width * outputs > max(LEAST_LEFT_OUT, resumed):
+        if not levels and width * outputs > max(LEAST_LEFT_OUT, most_kept):
             filled = _filled_columns(censuses, widths)
             if width - len(filled) < max(LEAST_LEFT_OUT / outputs, width / 2):
                 filled = None
@@ -123,9 +123,9 @@ class Model:
         bounds = np.concatenate([[0], np.cumsum(counts)])
         return Holdings(features, targets, bounds, self._penalty(self.l2, schema), schema.loss)
 
-    def charter(
+    def federation(
         self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
-    ) -> Charter:
+    ) -> Federation:
         lead = Lead.among(sources)
         unnamed = lead.notes(sources)
         coded = lead.heading._replace(zero_based=schema.zero_based, notes=_notes_on_rows(sources))
@@ -139,13 +139,13 @@ class Model:
         notes = sample_notes(heading, None if several else schema.classes or None)
         notes += [class_note(several)] * bool(several) + unnamed + report.notes
         prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
-        charter = Charter(len(l1), shares, prox, report.scores, notes, terms, report.tables)
+        federation = Federation(len(l1), shares, prox, report.scores, notes, terms, report.tables)
         if schema.filled is None:
-            return charter
+            return federation
         columns = np.append(schema.filled, [schema.width] * self.intercept).astype(int)
         scores, outputs = report.scores, schema.loss.outputs
         return replace(
-            charter,
+            federation,
             scores=scores and replace(scores, features=_only(scores.features, columns)),
             regression=terms._replace(columns=schema.filled),
             kept=(columns[:, None] * outputs + np.arange(outputs)).ravel(),

@@ -1,13 +1,13 @@
 """Logistic regression and least squares, with the samples held by clients."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Vector, is_frame
+from rayrbc.core.arrays import Indices, is_frame
 from rayrbc.core.blocks import shares_by_cost
 from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
@@ -15,7 +15,6 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, Reading, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
-from rayrbc.protocol import Arrays
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.headings import Columns, each_of
 from rayrbc.readers.incomplete import RowRules
@@ -154,16 +153,16 @@ class SamplesOfClients(Federated):
         counts: Indices,
         test: Samples | None,
         movable: bool,
-        resumed: int = 0,
+        most_kept: int = 0,
     ) -> None:
         given = model, parts, counts, test, movable
         names = ["the data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
         sources = {name: part.heading for name, part in zip(names, parts, strict=True)}
         parts = list(map(Lead.among(sources).arrange, names, parts))
-        schema = model.schema(list(map(model.census, names, parts)), len(counts), resumed)
-        self._given_samples = None if schema.filled is None else given
+        schema = model.schema(list(map(model.census, names, parts)), len(counts), most_kept)
+        self.arguments = None if schema.filled is None else given  # if `holdings` lacks columns
         self.holdings = model.holdings(parts, counts, schema)
-        self.convener = model.charter(counts, schema, sources, test)
+        self.handshake = model.federation(counts, schema, sources, test)
         self._model = model
         self._unscaled = [part.features for part in parts] if model.normalize else None
         self.blocks, self.movable = len(counts), movable
@@ -179,13 +178,6 @@ class SamplesOfClients(Federated):
         features, targets, bounds, *_ = self.holdings
         samples = self._unscaled or features, targets
         return {"samples": samples, "clients": bounds, "model": self._model}
-
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> "SamplesOfClients":
-        """Checkpoints of earlier releases have a weight for each empty column."""
-        problem, resumed = self, len(saved.get("point", ()))
-        if self._given_samples and resumed > self.holdings.features.shape[1]:
-            problem = SamplesOfClients(*self._given_samples, resumed)
-        return Federated.starting_at(problem, start, saved)
 
     def client_group(self, owned: range) -> LinearClients:
         return LinearClients(self.holdings.of(owned))

@@ -14,31 +14,31 @@ from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
 
 MOST_ANSWERS, FEWEST_ANSWERS = 8, 4  # that are kept of each client
-NUMBERS_REMEMBERED = 2**22  # of all clients together, in points and again in images
+NUMBERS_REMEMBERED = 2**22  # of all clients together, in points and again in values
 RIDGE = 3e-3  # on secants of unit length, which curvature and inexact solves blur
 
 
 class ClientModels:
-    saved = keys("points", "images", "counts")
+    saved = keys("points", "values", "counts")
 
     def __init__(self, clients: int, dimension: int) -> None:
         kept = min(max(NUMBERS_REMEMBERED // (clients * dimension), FEWEST_ANSWERS), MOST_ANSWERS)
-        self.points, self.images = np.zeros((2, clients, kept, dimension))
+        self.points, self.values = np.zeros((2, clients, kept, dimension))
         self.counts = np.zeros(clients, np.int64)
 
-    def note(self, clients: Indices, points: Vector, images: Vector) -> None:
+    def note(self, clients: Indices, points: Vector, values: Vector) -> None:
         """A client's first answer fills all its places, which makes secants of no length."""
         is_new = self.counts[clients] == 0
         self.counts[clients] += 1
-        for kept, rows in ((self.points, points), (self.images, images)):
+        for kept, rows in ((self.points, points), (self.values, values)):
             kept[clients, self.counts[clients] % kept.shape[1]] = rows
             kept[clients[is_new]] = rows[is_new, None]
 
     def resolvents(self, steps: Vector) -> Callable[[Vector], Vector]:
         """From a row `v` for each client to the rows `J_i v`. Without BLAS, as in `pooled`."""
         roots = np.sqrt(steps)
-        points, images = self.points / roots[:, None], self.images * roots[:, None]
-        moves, changes = points + images, points - images
+        points, values = self.points / roots[:, None], self.values * roots[:, None]
+        moves, changes = points + values, points - values
         newest = np.arange(len(steps)), self.counts % moves.shape[1]
         given, reflected = moves[newest], changes[newest]
         moves -= given[:, None]

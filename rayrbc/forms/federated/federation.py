@@ -8,7 +8,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_vector
 from rayrbc.core.result import Tables
-from rayrbc.forms.federated.panel import Panel
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.pieces.prox import Prox
 from rayrbc.protocol import Solution
 
@@ -63,7 +63,7 @@ class Regression(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Charter:
+class Federation:
     dimension: int
     weights: Vector  # they add up to 1
     prox: Prox
@@ -74,7 +74,7 @@ class Charter:
     kept: Indices | None = None  # the coordinates' places in the user's `x`, if that is longer
     full_dimension: int = 0  # of that `x`
 
-    def convene(self, panel: Panel) -> "Charter":
+    def complete(self, calls: ClientCalls) -> "Federation":
         return self
 
     def solution(self, x: Vector, summary: Mapping[str, float]) -> Solution:
@@ -103,10 +103,10 @@ class Charter:
         return proximal(self.prox, x, step)
 
 
-class Convener(Protocol):
-    """A charter, or the way to one when its facts have to come from the clients."""
+class Handshake(Protocol):
+    """A federation, or the way to one when its facts have to come from the clients."""
 
-    def convene(self, panel: Panel) -> Charter: ...
+    def complete(self, calls: ClientCalls) -> Federation: ...
 
 
 def proximal(prox: Prox, x: Vector, step: Any = NO_STEP) -> Vector:

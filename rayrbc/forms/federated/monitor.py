@@ -6,15 +6,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.errors import InputError
+from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.centring import Centring
-from rayrbc.forms.federated.charter import Charter, Regression
 from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.forms.federated.federation import Federation, Regression
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.linear_judge import LinearJudge
 from rayrbc.forms.federated.operator_judge import OperatorJudge
-from rayrbc.forms.federated.panel import Panel
-from rayrbc.linalg.elementary import shrunk_slope_of, soft_threshold_of
-from rayrbc.pieces.prox import Zero
+from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.pieces.prox import Prox
 from rayrbc.protocol import Measurement
 
 SOLVED_AT_THE_START = 1e-14  # a residual, relative to its terms
@@ -22,27 +23,27 @@ LEAST_RADIAL = 1e-6  # the share of a warm start's size that counts in its terms
 WIDELY_APART = 1e6  # a column's mean square over another's variance
 
 
-def monitor_of(charter: Charter, panel: Panel, centres: bool) -> "Monitor":
-    if charter.regression is None:
-        return OperatorMonitor(charter, panel)
-    return LinearMonitor(charter, charter.regression, panel, centres)
+def monitor_of(federation: Federation, calls: ClientCalls, centres: bool) -> "Monitor":
+    if federation.regression is None:
+        return OperatorMonitor(federation, calls)
+    return LinearMonitor(federation, federation.regression, calls, centres)
 
 
 class Monitor(ABC):
     """A `point` is in the method's variables, and `z` in those of the clients' `totals`."""
 
     judge: LinearJudge | OperatorJudge
-    reference = unit_step = 1.0
+    reference = 1.0
     has_uneven_columns = False
 
-    def __init__(self, charter: Charter, panel: Panel) -> None:
-        self.charter, self.panel = charter, panel
+    def __init__(self, federation: Federation, calls: ClientCalls) -> None:
+        self.federation, self.calls = federation, calls
         # From the user's variables to the method's, and from those to the ones of `totals`.
-        self.centring = self.to_totals = Centring.none(charter.dimension)
+        self.centring = self.to_totals = Centring.none(federation.dimension)
 
     @abstractmethod
-    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
-        """Set the reference, given each `‖G_i x‖` at the start."""
+    def calibrate(self, warm: Vector | None) -> tuple[Vector, Vector]:
+        """Set the reference. Return the method's start, and the clients' Lipschitz constants."""
 
     @abstractmethod
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement: ...
@@ -70,36 +71,50 @@ class Monitor(ABC):
     def is_noisy_at(self, point: Vector, tol: float) -> bool:
         return False
 
-    def forward_backward(self, x: Vector, image: Vector) -> Vector:
-        """The residual, which without `T` is the pooled operator itself."""
-        if isinstance(self.charter.prox, Zero):
-            return image
-        forward = x - self.unit_step * image
-        return image + (forward - self.charter.proximal(forward, self.unit_step)) / self.unit_step
+    def _probed(self, points: list[Vector], prox: Prox | None) -> tuple[Vector, Vector, Vector]:
+        """The first point where all clients are defined, with each `‖G_i x‖` and constant."""
+        for x in points:
+            norms, constants = self.calls.ask(ClientGroup.sizes, x, prox)
+            if (finite := np.isfinite(norms + constants)).all():
+                return x, norms, constants if constants.any() else np.ones_like(constants)
+        raise InputError(
+            f"Client {finite.argmin()}'s operator is not finite at the start. Give a start at "
+            "which it is, or constraints that keep x there."
+        )
 
     def _image(self, z: Vector) -> Vector:
-        return self.charter.pooled(self.panel.ask(ClientGroup.totals, z)[0])
+        return self.federation.pooled(self.calls.ask(ClientGroup.totals, z)[0])
 
 
 class OperatorMonitor(Monitor):
     judge: OperatorJudge
 
-    def __init__(self, charter: Charter, panel: Panel) -> None:
-        super().__init__(charter, panel)
-        self.judge = OperatorJudge(charter, panel)
+    def __init__(self, federation: Federation, calls: ClientCalls) -> None:
+        super().__init__(federation, calls)
+        self.judge = OperatorJudge(federation, calls)
         self._zero_solves: bool | None = None
 
-    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
-        """The start's residual, or the size of its terms if it may be a solution already."""
-        residual = np.linalg.norm(self.forward_backward(x, self._image(x)))
-        counted = max(self.judge.findings(x).radial, LEAST_RADIAL) if warm else 1.0
-        terms = self.charter.pooled(norms) + counted * np.linalg.norm(x) / self.unit_step
-        may_solve = warm or residual <= SOLVED_AT_THE_START * terms
+    def calibrate(self, warm: Vector | None) -> tuple[Vector, Vector]:
+        """By the start's residual, or the size of its terms if it may be a solution already."""
+        federation, zero = self.federation, np.zeros(self.federation.dimension)
+        cold = [federation.proximal(zero, 1.0), federation.proximal(zero + 1)]
+        x, norms, constants = self._probed(cold if warm is None else [warm], federation.prox)
+        self.step = 1 / float(federation.pooled(constants))
+        residual = np.linalg.norm(self._residual(x, self._image(x)))
+        counted = 1.0 if warm is None else max(self.judge.findings(x).radial, LEAST_RADIAL)
+        terms = federation.pooled(norms) + counted * np.linalg.norm(x) / self.step
+        may_solve = warm is not None or residual <= SOLVED_AT_THE_START * terms
         self.reference = float(terms if may_solve else residual) or 1.0
+        return x, constants
+
+    def _residual(self, x: Vector, value: Vector) -> Vector:
+        """Of a forward-backward step. Without `T` it is the pooled operator itself."""
+        forward = x - self.step * value
+        return value + (forward - self.federation.proximal(forward, self.step)) / self.step
 
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement:
-        objective = None if math.isnan(value) else value + self.charter.prox.value(z.copy())
-        residual = np.linalg.norm(self.forward_backward(z, image)) / self.reference
+        objective = None if math.isnan(value) else value + self.federation.prox.value(z.copy())
+        residual = np.linalg.norm(self._residual(z, image)) / self.reference
         return Measurement(float(residual), objective)
 
     def answer(self, point: Vector, start: Vector, tol: float) -> Vector:
@@ -114,7 +129,7 @@ class OperatorMonitor(Monitor):
     def is_coarse_at(self, point: Vector) -> bool:
         """A client with a slope answers in float32, or misses a move that is too fine for it."""
         points = np.outer([1, 1 + 1e-10, 1 + 1e-4], point)
-        here, near, far = self.panel.ask(ClientGroup.images, points).swapaxes(0, 1)
+        here, near, far = self.calls.ask(ClientGroup.values, points).swapaxes(0, 1)
         coarse = (near == here).all(axis=1) | (near.astype(np.float32) == near).all(axis=1)
         return bool(np.any(coarse & (far != here).any(axis=1)))
 
@@ -125,21 +140,27 @@ class OperatorMonitor(Monitor):
 class LinearMonitor(Monitor):
     judge: LinearJudge
 
-    def __init__(self, charter: Charter, terms: Regression, panel: Panel, centres: bool) -> None:
-        super().__init__(charter, panel)
-        self.judge, self.terms = LinearJudge(charter, terms, panel), terms
+    def __init__(
+        self, federation: Federation, terms: Regression, calls: ClientCalls, centres: bool
+    ) -> None:
+        super().__init__(federation, calls)
+        self.judge, self.terms = LinearJudge(federation, terms, calls), terms
         units = self.judge.units
         if centres and units.centring.moves:
             self.centring = units.centring
-            panel.ask(LinearClients.work_centred)
+            calls.ask(LinearClients.work_centred)
         else:
             self.to_totals = units.centring
         squares = units.sizes**2 + units.centring.shifts[:-1] ** 2
-        self.has_uneven_columns = bool(squares.max() > WIDELY_APART * units.curvatures.min())
+        self.has_uneven_columns = not centres and bool(
+            squares.max() > WIDELY_APART * units.curvatures.min()
+        )
 
-    def calibrate(self, x: Vector, norms: Vector, warm: bool) -> None:
-        zero = self.judge.centring.inward(np.zeros_like(x))
+    def calibrate(self, warm: Vector | None) -> tuple[Vector, Vector]:
+        x, _, constants = self._probed([np.zeros(self.federation.dimension)], None)
+        zero = self.judge.centring.inward(x)
         self.reference = self._plain_norm(zero, self._image(zero)) or 1.0
+        return x if warm is None else self.centring.inward(warm), constants
 
     def measurement(self, z: Vector, image: Vector, value: float) -> Measurement:
         objective, self.measured = value + float(self.terms.l1 @ np.abs(z)), (z, image)
@@ -153,10 +174,6 @@ class LinearMonitor(Monitor):
 
     def to_measure(self, point: Vector) -> Vector:
         return super().to_measure(self.terms.balanced(point))
-
-    def forward_backward(self, x: Vector, image: Vector) -> Vector:
-        """In closed form: one large column makes the step too short to survive beside `x`."""
-        return np.asarray(shrunk_slope_of(image, x / self.unit_step, self.terms.l1))
 
     def _users(self, point: Vector) -> Vector:
         return self.centring.outward(self.terms.balanced(point))

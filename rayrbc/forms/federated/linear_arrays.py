@@ -1,0 +1,107 @@
+"""The linear models of a worker's active clients as one operator, in arrays on any device."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Device, Indices, Vector
+from rayrbc.forms.federated.linear_models import Holdings
+from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
+from rayrbc.linalg.placed import Placed
+from rayrbc.pieces.classes import Multinomial
+from rayrbc.solvers.conjugate_gradients import ConjugateGradients
+
+
+@dataclass
+class ActiveModels(ActiveClients):
+    """Each is the gradient of its mean loss plus `l2/2·x²`.
+
+    In `matrix` each client has columns of its own, so one product serves all clients' weights.
+    """
+
+    holdings: Holdings
+    device: Device
+    everyones: Placed
+    matrix: Array
+    rows: Indices  # of the holdings
+    sizes: Indices  # of the clients
+    are_gradients = True
+
+    @classmethod
+    def of(cls, holdings: Holdings, device: Device) -> Self:
+        features, sizes = scipy.sparse.csr_array(holdings.features), np.diff(holdings.bounds)
+        (count, width), starts = features.shape, features.indptr
+        shifts = (width * np.arange(len(sizes))).repeat(np.diff(starts[holdings.bounds]))
+        arrays = features.data, features.indices + shifts, starts
+        held = Placed(scipy.sparse.csr_array(arrays, (count, width * len(sizes))), device)
+        return cls(holdings, device, held, held.whole, np.arange(count), sizes)
+
+    def only(self, clients: Indices) -> Self:
+        """A copy of some clients' part, made on the device."""
+        xp, held, bounds = self.device.xp, self.everyones, self.holdings.bounds
+        width, ends = self.holdings.features.shape[1], held.starts[bounds].tolist()
+        spans = [slice(ends[client], ends[client + 1]) for client in clients]
+        shifts = (width * (clients - np.arange(len(clients)))).tolist()
+        columns = xp.concat([held.columns[s] - by for s, by in zip(spans, shifts, strict=True)])
+        entries = xp.concat([held.entries[span] for span in spans])
+        rows = np.concatenate([np.arange(bounds[client], bounds[client + 1]) for client in clients])
+        starts = self.device.put(np.r_[0, np.diff(held.starts)[rows].cumsum()].astype(np.int32))
+        matrix = self.device.compressed(entries, columns, starts, width * len(clients))
+        return type(self)(self.holdings, self.device, held, matrix, rows, self.sizes[clients])
+
+    def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
+        return self._pulled(self._loss.gradient(self._scores(points)), points)
+
+    def objectives(self, points: Array, x: Vector) -> Vector:
+        """Of all clients, whose `points` are copies of `x`."""
+        _, targets, bounds, l2, loss = self.holdings
+        scores = self.device.get(self._scores(points))
+        each = zip(np.split(scores, bounds[1:-1]), np.split(targets, bounds[1:-1]), strict=True)
+        return np.array([loss.of(own).value(z) for z, own in each]) + float((l2 * x) @ x) / 2
+
+    def direction(
+        self, z: Array, values: Array, root: Array, defect: Array, targets: Vector
+    ) -> Array:
+        loss, scores, xp = self._loss, self._scores(z), self.device.xp
+        bends = loss.chances(scores) if isinstance(loss, Multinomial) else loss.curvature(scores)
+        times = loss.hessian_times if isinstance(loss, Multinomial) else xp.multiply
+
+        def apply(v: Array) -> Array:
+            return v + root * self._pulled(times(bends, self._scores(move := root * v)), move)
+
+        solver = ConjugateGradients(apply, xp.zeros_like(z), defect, dot=dots)
+        enough, wanted = self.device.put(targets[:, None] ** 2), np.isfinite(targets)
+        for step in range(CG_STEPS):
+            if not (wanted := self.unfinished(going := solver.size > enough, wanted, step)).any():
+                break
+            solver.direction = xp.where(going, solver.direction, 0.0)
+            solver.step()
+        return solver.x
+
+    @cached_property
+    def _loss(self) -> Any:
+        loss = self.holdings.loss.of(self.holdings.targets[self.rows])
+        return loss.placed(slice(None), self.device)
+
+    @cached_property
+    def _constants(self) -> tuple[Array, Array, Array]:
+        shares = (len(self.rows) / self.sizes).repeat(self.sizes)  # the loss averages all rows
+        put = self.device.put_constant
+        return self.matrix.T, put(shares)[:, None], put(self.holdings.l2)
+
+    def _scores(self, points: Array) -> Array:
+        scores = self._times(self.matrix, points)
+        return scores if isinstance(self._loss, Multinomial) else scores[:, 0]
+
+    def _pulled(self, slopes: Array, points: Array) -> Array:
+        transposed, shares, l2 = self._constants
+        pulls = self._times(transposed, shares * (slopes[:, None] if slopes.ndim == 1 else slopes))
+        return self.device.xp.reshape(pulls, points.shape) + l2 * points
+
+    def _times(self, matrix: Array, other: Array) -> Array:
+        """cuSPARSE is quicker with a vector than with a matrix of one column."""
+        other = self.device.xp.reshape(other, (matrix.shape[1], -1))
+        return (matrix @ other[:, 0])[:, None] if other.shape[1] == 1 else matrix @ other

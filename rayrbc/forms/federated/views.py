@@ -1,0 +1,177 @@
+"""What a `BlockMethod` sees of a `Federated` problem. A block is a client."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.forms.blocks.views import Batch, Block, View
+from rayrbc.forms.federated.calls import ByClient
+from rayrbc.forms.federated.clients import ClientGroup
+from rayrbc.forms.federated.federation import NO_STEP
+
+EXACT = 1e-12  # the accuracy of a resolvent, relative to its move
+
+
+@dataclass
+class FederatedBatch(Batch):
+    """A worker's active clients. Their arrays have a row for each, and so has their reply."""
+
+    def evaluate(self, points: Array) -> Array:
+        """Each `G_i` at the client's own point."""
+        return self._owner.group.evaluate(self.local, points)
+
+    def resolvent(
+        self, points: Array, steps: Array, centre: Array, guesses: Array, accuracy: float = EXACT
+    ) -> Array:
+        """Each `z` with `z + steps·G_i z = point`, to within `accuracy·‖z - centre‖`.
+
+        A client's steps may differ by coordinate only if the problem `has_curvatures`.
+        """
+        return self._owner.group.resolve(self.local, points, steps, centre, guesses, accuracy)
+
+    def copies(self, x: Array) -> Array:
+        """A row that equals `x` for each client."""
+        shape = len(self.numbers), x.shape[0]
+        return self.device.xp.zeros(shape, dtype=x.dtype, device=x.device) + x
+
+    def column(self, numbers: NDArray[Any]) -> Array:
+        """A number for each client, on the device, by which to multiply its row."""
+        return self.device.put(numbers[:, None])
+
+    def rows_of(self, state: Array) -> Array:
+        """The active clients' rows of an array in `own`."""
+        return self.device.xp.take(state, self.device.put(self.local), axis=0)
+
+    def set_rows(self, state: Array, rows: Array) -> None:
+        if self.device.on_host:
+            state[self.local] = rows
+        elif len(self.numbers) == len(self.owned):
+            state[...] = rows
+        else:  # the array API has no assignment through an array of indices
+            for row, client in enumerate(self.local.tolist()):
+                state[client, ...] = rows[row, ...]
+
+
+@dataclass(frozen=True)
+class FederatedBlock(Block):
+    """One client."""
+
+    _owner: Any
+
+    @property
+    def weight(self) -> float:
+        """Its share `w_i`. They add up to 1."""
+        return float(self._owner.weights[self.number])
+
+    @property
+    def lipschitz(self) -> float:
+        """Of `G_i`, estimated from below."""
+        return float(self._owner.constants[self.number])
+
+    def evaluate(self, x: Array) -> Array:
+        """`G_i x`: the gradient of the client's loss, with any `l2` term, or a game's operator."""
+        return self._alone.evaluate(x[None, :] * 1.0)[0, :]
+
+    def resolvent(self, x: Array, step: float) -> Array:
+        """The `z` with `z + step·G_i z = x`."""
+        point = x[None, :] * 1.0
+        return self._alone.resolvent(point, 0 * point + step, x, point)[0, :]
+
+    @property
+    def _alone(self) -> FederatedBatch:
+        return FederatedBatch(np.array([self.number]), self.round, self._owner)
+
+
+@dataclass(frozen=True)
+class FederatedView(View):
+    """`0 ∈ Σ w_i G_i x + Tx`. The answer is `shared.x`."""
+
+    @property
+    def weights(self) -> Vector:
+        return read_only(self._holder.federation.weights)
+
+    @property
+    def lipschitz(self) -> Vector:
+        """Of each `G_i`, estimated from below. The first look counts as a round."""
+        return read_only(self._holder.counted_constants())
+
+    def prox(self, x: Vector, step: float | Vector = NO_STEP) -> Vector:
+        """The proximal map of `T`, such as an `l1` term."""
+        return np.asarray(self._holder.federation.proximal(x, step))
+
+    def evaluate(self, x: Vector) -> Vector:
+        """`Σ w_i G_i x`, from all clients. It counts as a round, but not as a pass."""
+        return self.pooled(self.evaluate_each(x))
+
+    def evaluate_each(self, x: Vector) -> Vector:
+        """The same with a row for each `G_i x`."""
+        return np.asarray(self._holder.ask_clients(ClientGroup.values, x[None])[:, 0])
+
+    @property
+    def has_curvatures(self) -> bool:
+        """Whether the clients are linear models, and `T` acts on each coordinate alone."""
+        return self._holder.federation.regression is not None
+
+    def curvatures(self, x: Vector) -> Vector:
+        """A row for the diagonal of each client's Hessian, from an extra round."""
+        return np.asarray(self._holder.curvatures(x))
+
+    @property
+    def active(self) -> Indices:
+        """In `absorb`, the clients that have replied."""
+        return np.asarray(self._holder.active)
+
+    def stacked(self, replies: list[Vector]) -> Vector:
+        """The workers' replies as one array, with a row for each active client."""
+        return np.concatenate(replies or [np.zeros((0, self._holder.federation.dimension))])
+
+    def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
+        """`Σ w_i·row_i`, over these clients."""
+        return np.asarray(self._holder.federation.pooled(rows, clients))
+
+    def by_client(self, rows: Vector) -> ByClient:
+        """For a `batched` method's message: each client is sent only its own row."""
+        return ByClient(rows)
+
+    def ask(self, hook: Callable[..., Array], message: Any) -> Vector:
+        """An extra round, in which a `batched` method's `hook` runs as `update` would on all."""
+        return np.asarray(self._holder.ask(hook.__name__, message))
+
+    def tell(self, hook: Callable[..., None], message: Any) -> None:
+        """The same without a reply. It costs no round, since it rides on the next message."""
+        self._holder.tell(hook.__name__, message)
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether the run was given a start."""
+        return "x" in self._holder.setup.start
+
+    @property
+    def mean_delay(self) -> float:
+        """Under `async`, ARock's `τ/√n` for groups of clients that reply together; else 0."""
+        workers, sampler = self._holder.team.size, self._holder.sampler
+        groups = sampler.rounds_per_pass * min(workers, max(sampler.mean_size, 1))
+        return float(min(workers - 1, self.staleness) / groups**0.5)
+
+    @property
+    def tol(self) -> float:
+        return float(self._holder.setup.tol)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the last review found that the run has long gained nothing."""
+        return bool(self._holder.headway.is_stuck)
+
+    @property
+    def was_refused(self) -> bool:
+        """Whether the last review was within the tolerance, and the judge did not agree."""
+        return bool(self._holder.was_refused)
+
+    def better_point(self, x: Vector) -> Vector | None:
+        """One that the judge's Newton step finds near `x`. Its exchanges count as rounds."""
+        better: Vector | None = self._holder.better_point(x)
+        return better

@@ -1,0 +1,143 @@
+"""AcFedDR: federated Douglas-Rachford splitting with ARCOG's or ARBC's momentum.
+
+With the server's point `û = prox(Σ w_i u_i)` and the gap `g_i = û - J_i(2û - u_i)`, a round is
+
+    u_i⁺ = u_i + θ_k (u_i - u_i⁻) - [i is active]·ω/p_i·(η_k g_i - θ_k g_i⁻)/β
+
+A client keeps its velocity `v = u - u⁻` and `anchor = u + reach·v`. While it sits out, the anchor
+stays and the velocity only fades, by a factor common to all. So it catches up when it is next
+active, and a round costs nothing for the others.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.errors import InputError, check_choice
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.methods.aids.momentum import Decay, check_damping
+from rayrbc.methods.feddr import FedDR
+from rayrbc.methods.feddr_anderson import AndersonFedDR
+from rayrbc.methods.feddr_secant import SecantFedDR
+from rayrbc.protocol import Coordinator, Setup, Shard
+
+WITHOUT_MOMENTUM = {"anderson": AndersonFedDR, "secant": SecantFedDR, "none": FedDR}
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcFedDR(FedDR):
+    """Accelerated federated Douglas-Rachford (Tran-Dinh and Luo, Algorithm 2).
+
+    Clients solve resolvents of their operators, which must be monotone.
+    """
+
+    schedule: str | None = None
+    """`arcog` by default, or `arbc` for Tran-Dinh's AccFedDR.
+
+    `anderson`, `secant` and `none` ask for `feddr_anderson`, `feddr_secant` and `feddr`.
+    """
+    damping: float = 50.0
+    """`r` in ARCOG's schedule, above 2, or `ω` in ARBC's, above 3."""
+
+    name = "acfeddr"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.schedule is not None:
+            check_choice("algorithm.schedule", self.schedule, ("arcog", "arbc", *WITHOUT_MOMENTUM))
+        check_damping(self.damping, self.schedule)
+
+    def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if setup.mode == "async" and self.schedule != "none":
+            raise InputError(
+                f"The schedule {self.schedule or 'arcog'} is not known to converge with "
+                "engine.mode=async. Use algorithm=feddr, or engine.mode=sync."
+            )
+        if kind := WITHOUT_MOMENTUM.get(self.schedule or "arcog"):
+            settings = {name: getattr(self, name) for name in vars(FedDR())}
+            return kind(**settings).split(problem, setup)
+        return super().split(problem, setup)
+
+    @property
+    def decay(self) -> Decay:
+        return (Decay.arbc if self.schedule == "arbc" else Decay.arcog)(self.damping)
+
+    def init_block(self, clients: FederatedBatch, own: State, x: Array) -> None:
+        self.take_positions(clients, own, (clients.copies(x), clients.copies(x)))
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
+        previous = shared.previous if shared.sends_previous and shared.k else None
+        return shared.x, previous, shared.k, shared.fade, shared.step
+
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Any, ...]) -> Array:
+        (point, previous, k, fade, step), decay = message, self.decay
+        steps = clients.rows_of(own.steps)
+        accuracy = self.accuracy / (1 + decay.reach(k))  # momentum carries an error this far
+
+        def gaps_at(x: Array, u: Array, expected: Array) -> Array:
+            return x - clients.resolvent(2 * x - u, steps, x, x - expected, accuracy)
+
+        u, v = self._caught_up(clients, own, k, fade)
+        gaps = gaps_at(point, u, last := clients.rows_of(own.gaps))
+        if previous is not None and (sat_out := own.rounds[clients.local] != k).any():
+            missed = gaps_at(previous, u - v, gaps)
+            last = clients.device.xp.where(clients.column(sat_out), missed, last)
+        direction = decay.lead_weight(k) * gaps - decay.momentum(k) * (last if k else gaps)
+        change = clients.column(-step / clients.probabilities) * direction
+
+        v = decay.momentum(k) * v + change
+        anchors = clients.rows_of(own.anchors) + (1 + decay.reach(k + 1)) * change
+        for state, rows in ((own.gaps, gaps), (own.velocities, v), (own.anchors, anchors)):
+            clients.set_rows(state, rows)
+        own.rounds[clients.local], own.fades[clients.local] = k + 1, self._faded(k, fade)
+        return change
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        change = self.mean_of(problem, shared, problem.stacked(replies), problem.active)
+        shared.velocity = self.decay.momentum(shared.k) * shared.velocity + change
+        shared.previous, shared.k, shared.fade = (
+            shared.x,
+            shared.k + 1,
+            self._faded(shared.k, shared.fade),
+        )
+        self.locate(problem, shared, shared.mean + shared.velocity)
+
+    def _faded(self, k: int, fade: float) -> float:
+        """The logarithm of the product of all `θ` so far. The first may be 0, and is left out."""
+        return fade + math.log(self.decay.momentum(k)) if k else 0.0
+
+    def _caught_up(
+        self, clients: FederatedBatch, own: State, k: int, fade: float
+    ) -> tuple[Array, Array]:
+        """The clients' positions and velocities in round `k`."""
+        fading = clients.column(np.exp(fade - own.fades[clients.local]))
+        v = fading * clients.rows_of(own.velocities)
+        return clients.rows_of(own.anchors) - self.decay.reach(k) * v, v
+
+    def positions(self, problem: FederatedView, shared: State) -> Vector:
+        return problem.ask(self.give_positions, (shared.k, shared.fade))
+
+    def give_positions(
+        self, clients: FederatedBatch, own: State, message: tuple[int, float]
+    ) -> Array:
+        return self._caught_up(clients, own, *message)[0]
+
+    def stand_at(self, problem: FederatedView, shared: State, u: Vector) -> None:
+        rarest = float(problem.probabilities.min())
+        shared.step = shared.relaxation * rarest  # `ω/β`
+        shared.sends_previous = rarest < 1  # else every client has its last gap
+        shared.k, shared.fade, shared.previous, shared.velocity = 0, 0.0, shared.x, 0 * shared.x
+        steps = problem.by_client(shared.steps.of_clients)
+        problem.tell(self.take_positions, (problem.by_client(u), steps))
+
+    def take_positions(
+        self, clients: FederatedBatch, own: State, message: tuple[Array, Array]
+    ) -> None:
+        u, own.steps = message
+        own.anchors, own.velocities, own.gaps = 1 * u, 0 * u, 0 * u
+        own.rounds, own.fades = 0 * clients.numbers, 0.0 * clients.numbers  # after its last update

@@ -1,0 +1,93 @@
+"""Federated averaging, the baseline.
+
+An active client takes steps `x_i ← x_i - step·G_i x_i` from the server's point. The server moves
+by the weighted mean of their changes, and applies the proximal map.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.errors import check_count, check_positive
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.protocol import Measurement
+from rayrbc.samplings.distributions import Nice, Sampling
+from rayrbc.solvers.stalls import step_watch
+
+MOST_LOCAL_STEPS = 100_000  # a round cannot be interrupted
+HALVINGS = 4  # of an automatic step, after which a run may count as settled
+OUT_OF_REACH = 1e3  # a residual over the tolerance; each halving gains 2, and takes twice as long
+DRIFT = (
+    "FedAvg settles near the solution, not at it, since clients that differ drift apart in their "
+    "local steps. For high accuracy use acfeddr or the default method; or raise stop.tol."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedAvg(BlockMethod):
+    """Federated averaging: local forward steps, then a weighted mean.
+
+    By default a fifth of the clients is active. Unless all are, with one local step, it settles
+    near the solution and not at it.
+    """
+
+    step: float | None = None
+    """The local step. The default follows the largest Lipschitz constant, and backs off."""
+    local_steps: int = 5
+    """Full-batch steps that an active client takes in a round."""
+
+    name = "fedavg"
+    solves = Federated
+    modes = ("sync",)
+    alternative = "feddr"
+    batched = True
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            check_positive("algorithm.step", self.step)
+        check_count("algorithm.local_steps", self.local_steps, most=MOST_LOCAL_STEPS)
+
+    def default_sampling(self, problem: Federated) -> Sampling:
+        return Nice(math.ceil(problem.blocks / 5))
+
+    def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
+        shared.step = self.step or 1 / float(problem.lipschitz.max())
+        shared.watch = step_watch()
+        # Dividing by the round's own total would favour small clients. This constant divisor
+        # keeps the mean unbiased, and is that total when the clients are of equal size.
+        usual = math.ceil(problem.probabilities.sum() - 1e-6)
+        divisor = np.sort(problem.weights / problem.probabilities)[-usual:].sum()
+        shared.gains = 1 / (divisor * problem.probabilities)
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Vector, float]:
+        return shared.x, shared.step
+
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Array, float]) -> Array:
+        start, step = message
+        x = clients.copies(start)
+        for _ in range(self.local_steps):
+            x = x - step * clients.evaluate(x)
+        return x - start
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        if replies:
+            gains = shared.gains[active := problem.active]
+            mean = shared.x + problem.pooled(gains[:, None] * problem.stacked(replies), active)
+            reach = shared.step * self.local_steps * float(problem.pooled(gains, active))
+            shared.x = problem.prox(mean, reach)
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement:
+        found, has_settled = problem.measure(), problem.is_stuck and self.step is not None
+        if self.step is None and shared.watch.is_astray(found.residual):
+            shared.step /= 2
+            is_short = shared.step * problem.lipschitz.max() < 1.5 / 2**HALVINGS
+            has_settled = is_short and found.residual > OUT_OF_REACH * problem.tol
+        if self.local_steps == 1 and problem.probabilities.min() == 1:
+            return found
+        is_stalled = has_settled and found.residual > problem.tol
+        return replace(found, advice=DRIFT, verdict="stalled" if is_stalled else None)

@@ -1,0 +1,192 @@
+"""Federated Douglas-Rachford splitting, on which AcFedDR and the extrapolated forms build.
+
+Client `i` has a position `u_i`, the server's point is `û = prox(Σ w_i u_i)`, and the client's gap
+is `g_i = û - J_i(2û - u_i)`, where `J_i` is the resolvent of `β G_i`. An active client moves by
+
+    u_i⁺ = u_i - relaxation·g_i
+
+At a solution all gaps vanish, and the duals `(u_i - û)/β` are `-G_i û`. Where `β` differs between
+clients, the mean weighs `u_i` by `w_i/β_i`. It adapts after epochs of growing length.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.errors import InputError, check_flags, check_positive
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.methods.aids.resolvent_steps import ResolventSteps
+from rayrbc.protocol import Measurement
+from rayrbc.solvers.stalls import step_watch
+
+RELAXATION = 1.5  # 1 is Douglas-Rachford, and 2 Peaceman-Rachford
+FIRST_STEP = 3.0  # times one over the Lipschitz constant, where no curvature is known
+FIRST_EPOCH, EPOCH_GROWTH = 5, 1.5  # passes
+PASSES_TO_RISE = 400  # in which a guessed `β` that is far too small keeps the epochs short
+LONG_EPOCH = 80  # passes; a run that needs one is slow enough for a jump to pay
+MOST_JUMPS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedDR(BlockMethod):
+    """Federated Douglas-Rachford without momentum, in synchronous rounds or asynchronously.
+
+    Clients solve resolvents of their operators, which must be monotone. The server keeps `u_i`.
+    """
+
+    resolvent_step: float | None = None
+    """The paper's `β`. By default it adapts, for each coordinate where curvatures are known."""
+    relaxation: float | None = None
+    """The paper's `ω/(β·p_min)`, above 0 and below 2."""
+    restart: bool = True
+    """Whether the run starts anew after epochs of growing length, which is when `β` adapts."""
+
+    name = "feddr"
+    solves = Federated
+    alternative = "feddr"
+    batched = True
+    accuracy = 0.03  # of a local solve, relative to the client's gap
+
+    def __post_init__(self) -> None:
+        for name in ("resolvent_step", "relaxation"):
+            if (value := getattr(self, name)) is not None:
+                check_positive(f"algorithm.{name}", value)
+        if (self.relaxation or 0) >= 2:
+            raise InputError(f"algorithm.relaxation must be below 2, not {self.relaxation}.")
+        check_flags(restart=self.restart)
+
+    @property
+    def allows_centring(self) -> bool:
+        """A given step is meant for the user's variables."""
+        return self.resolvent_step is None
+
+    def init_block(self, clients: FederatedBatch, own: State, x: Array) -> None:
+        own.steps = clients.copies(x)
+
+    def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
+        by_curvature = self.resolvent_step is None and problem.has_curvatures
+        scale = self.resolvent_step or (1.0 if by_curvature else FIRST_STEP * _safe_step(problem))
+        shared.steps = steps = ResolventSteps(scale, problem.weights, len(shared.x))
+        if by_curvature:
+            steps.set_floor(problem.pooled(curvatures := problem.curvatures(0 * shared.x)))
+            steps.follow(curvatures)
+        # ARock's bound, which holds for any order of replies, costs a factor of 2 to 7 in passes.
+        # So the first relaxation is bolder, and is halved if the residual grows or stalls.
+        delay = min(problem.mean_delay, 1)
+        shared.relaxation, shared.watch = (
+            self.relaxation or RELAXATION / (1 + delay / 2),
+            step_watch(),
+        )
+        shared.epoch = shared.epoch_end = FIRST_EPOCH
+        shared.passes = shared.jumps = 0
+        if problem.is_warm:
+            self.start_near(problem, shared, shared.x, problem.evaluate_each(shared.x))
+        else:
+            self._begin_epoch(problem, shared, shared.x, np.zeros_like(steps.of_clients))
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
+        return shared.x, problem.by_client(shared.u)
+
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Any, ...]) -> Array:
+        point, u = message
+        steps, guesses = clients.rows_of(own.steps), clients.copies(point)
+        return point - clients.resolvent(2 * point - u, steps, point, guesses, self.accuracy)
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        self.relax(problem, shared, problem.active, problem.stacked(replies))
+
+    def relax(
+        self, problem: FederatedView, shared: State, clients: Indices | slice, gaps: Vector
+    ) -> None:
+        shared.u[clients] -= (change := shared.relaxation * gaps)
+        self.locate(problem, shared, shared.mean - self.mean_of(problem, shared, change, clients))
+
+    def mean_of(
+        self, problem: FederatedView, shared: State, rows: Vector, clients: Indices | slice
+    ) -> Vector:
+        """These clients' part of the mean, in which each weighs `w_i/β_i`."""
+        steps: ResolventSteps = shared.steps
+        return steps.of_server * problem.pooled(rows / steps.of_clients[clients], clients)
+
+    def locate(self, problem: FederatedView, shared: State, mean: Vector) -> None:
+        """Set the server's point. Only maps that act on each coordinate meet steps that differ."""
+        step = shared.steps.of_server if problem.has_curvatures else shared.steps.scale
+        shared.mean, shared.x = mean, problem.prox(mean, step)
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement:
+        shared.passes += 1
+        if has_ended := self.restart and shared.passes == shared.epoch_end:
+            self._next_epoch(problem, shared)
+        if problem.was_refused or (has_ended and shared.epoch > LONG_EPOCH):
+            self._jump(problem, shared)
+        found = problem.measure()
+        if shared.watch.is_astray(found.residual):
+            self.back_off(problem, shared)
+        return found
+
+    def back_off(self, problem: FederatedView, shared: State) -> None:
+        if problem.staleness and self.relaxation is None:
+            shared.relaxation /= 2
+
+    def positions(self, problem: FederatedView, shared: State) -> Vector:
+        """Every `u_i`."""
+        return np.asarray(shared.u)
+
+    def stand_at(self, problem: FederatedView, shared: State, u: Vector) -> None:
+        """Begin an epoch with these positions and new steps."""
+        shared.u = u
+        problem.tell(self.take_steps, problem.by_client(shared.steps.of_clients))
+
+    def take_steps(self, clients: FederatedBatch, own: State, steps: Array) -> None:
+        own.steps = steps
+
+    def start_near(self, problem: FederatedView, shared: State, x: Vector, values: Vector) -> None:
+        """Begin an epoch one short forward-backward step from `x`, with each `-G_i x` as dual."""
+        value = problem.pooled(values)
+        step: Any
+        if self.resolvent_step is None and problem.has_curvatures:
+            # A weight that `l1` is about to cut would leave a huge dual.
+            step = 1 / np.maximum(shared.steps.pooled, 1e-100)
+            x = np.where(problem.prox(x - step * value, step) == 0, 0.0, x)
+            step = 1 / (len(x) * shared.steps.curvature)
+        else:
+            step = _safe_step(problem)
+        point = problem.prox(forward := x - step * value, step)
+        subgradient = (forward - point) / step  # of `T`, which the mean of the duals has to be
+        self._begin_epoch(problem, shared, point, value - values + subgradient)
+
+    def _begin_epoch(self, problem: FederatedView, shared: State, x: Vector, duals: Vector) -> None:
+        self.locate(problem, shared, x + shared.steps.of_server * problem.pooled(duals))
+        shared.first_x, shared.first_duals = shared.x, duals
+        self.stand_at(problem, shared, x + shared.steps.of_clients * duals)
+
+    def _next_epoch(self, problem: FederatedView, shared: State) -> None:
+        problem.settle()
+        x, steps, is_rising = shared.x, shared.steps, False
+        duals = (self.positions(problem, shared) - x) / steps.of_clients
+        if self.resolvent_step is None:
+            is_rising = steps.balance(x - shared.first_x, duals - shared.first_duals)
+            steps.follow(problem.curvatures(x) if problem.has_curvatures else None)
+        self._begin_epoch(problem, shared, x, duals)
+        if not is_rising or problem.has_curvatures or shared.passes > PASSES_TO_RISE:
+            shared.epoch = math.ceil(EPOCH_GROWTH * shared.epoch)
+        shared.epoch_end += shared.epoch
+
+    def _jump(self, problem: FederatedView, shared: State) -> None:
+        """Along nearly dependent columns, only the judge's Newton step gets anywhere."""
+        may_jump = self.resolvent_step is None and shared.jumps < MOST_JUMPS
+        if may_jump and (x := problem.better_point(shared.x)) is not None:
+            problem.settle()
+            shared.jumps += 1
+            shared.steps.follow(problem.curvatures(x))
+            self.start_near(problem, shared, x, problem.evaluate_each(x))
+
+
+def _safe_step(problem: FederatedView) -> float:
+    return 1 / float(problem.pooled(problem.lipschitz))

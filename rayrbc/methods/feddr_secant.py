@@ -1,0 +1,61 @@
+"""Federated Douglas-Rachford for rounds in which only some clients are active.
+
+Anderson's extrapolation needs every client's gap at one point, which such rounds never give. So
+the server models each client from its last answers. After each pass it runs full rounds on the
+models, which costs the clients nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.views import FederatedView
+from rayrbc.methods.aids.client_models import ClientModels
+from rayrbc.methods.feddr import FedDR
+from rayrbc.protocol import Measurement
+
+MODEL_ROUNDS = 16  # many more would run far along directions that a model has wrong
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecantFedDR(FedDR):
+    """Federated Douglas-Rachford with extra rounds on secant models of the clients.
+
+    It is the default where only some clients are active in a round.
+    """
+
+    name = "feddr_secant"
+    modes = ("sync",)
+
+    def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
+        shared.models, shared.model_rounds = (
+            ClientModels(problem.blocks, len(shared.x)),
+            MODEL_ROUNDS,
+        )
+        super().init(problem, shared, replies)
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        active, gaps = problem.active, problem.stacked(replies)
+        values = (shared.x + gaps - shared.u[active]) / shared.steps.of_clients[active]
+        shared.models.note(active, shared.x - gaps, values)
+        self.relax(problem, shared, active, gaps)
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement:
+        if shared.model_rounds:
+            resolve = shared.models.resolvents(shared.steps.of_clients)
+            is_known = shared.models.counts[:, None] > 0
+            for _ in range(shared.model_rounds):
+                gaps = shared.x - resolve(2 * shared.x - shared.u)
+                self.relax(problem, shared, slice(None), is_known * gaps)
+        return super().review(problem, shared)
+
+    def back_off(self, problem: FederatedView, shared: State) -> None:
+        """In the end the rounds are plain ones, which converge for all monotone clients."""
+        shared.model_rounds //= 2
+
+    def start_near(self, problem: FederatedView, shared: State, x: Vector, values: Vector) -> None:
+        shared.models.counts[:] = 0  # what they said was about another place
+        shared.models.note(np.arange(len(values)), np.tile(x, (len(values), 1)), values)
+        super().start_near(problem, shared, x, values)

@@ -1,0 +1,121 @@
+"""FedOG: RCOG on the forward-backward-forward residual of the consensus problem.
+
+With `u_i = x_i - λ G_i x_i`, the server's point `û = prox(Σ w_i u_i)`, and the residual
+`g_i = x_i - û - λ(G_i x_i - G_i û)`, an active client takes the step
+
+    x_i⁺ = x_i - η/p_i·(g_i - γ g_i⁻)
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.errors import InputError, check_positive
+from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.protocol import Measurement
+from rayrbc.solvers.stalls import step_watch
+
+FORWARD_STEP = 0.7  # times one over the largest Lipschitz constant
+RELAXATION = 1.1  # for monotone clients, anything below 2/(1 + λL) converges
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedOG(BlockMethod):
+    """Federated optimistic gradient (Tran-Dinh and Luo, Algorithm 1).
+
+    Clients only evaluate their operators, which must be Lipschitz but need not be monotone.
+    """
+
+    forward_step: float | None = None
+    """The paper's `λ`. The default follows the largest Lipschitz constant, and backs off."""
+    step: float | None = None
+    """The paper's `η`. The default follows the sampling, and backs off."""
+    optimism: float | None = None
+    """The paper's `γ`, from 0 to below 1. With a given step, the default is `4/(4 + p_min)`.
+
+    Otherwise it is 0: the residual has an extra-gradient step built in, and more only slows it.
+    """
+
+    name = "fedog"
+    solves = Federated
+    modes = ("sync",)
+    alternative = "feddr"
+    batched = True
+
+    def __post_init__(self) -> None:
+        for name in ("forward_step", "step", "optimism"):
+            if (value := getattr(self, name)) is not None:
+                check_positive(f"algorithm.{name}", value, or_zero=name == "optimism")
+        if (self.optimism or 0) >= 1:
+            raise InputError(f"algorithm.optimism must be below 1, not {self.optimism}.")
+
+    def init_block(self, clients: FederatedBatch, own: State, x: Array) -> None:
+        """A client keeps `x_i`, `u_i`, its last residual, and the round after that one's."""
+        own.x, own.u, own.residuals = (clients.copies(x) for _ in range(3))
+        own.rounds = 0 * clients.numbers
+
+    def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
+        rarest = float(problem.probabilities.min())
+        usual = 4 / (4 + rarest) if self.step else 0.0
+        shared.optimism = optimism = usual if self.optimism is None else self.optimism
+        # The first bound is on the net step, and the second on the noise that sampling adds.
+        safe = RELAXATION * min(rarest / (1 - optimism), math.sqrt(rarest) / (1 + optimism))
+        shared.step, shared.watch = self.step or safe, step_watch()
+        shared.forward_step = self.forward_step or FORWARD_STEP / float(problem.lipschitz.max())
+        shared.sends_previous = bool(optimism) and rarest < 1  # else all saw it a round ago
+        self._gather(problem, shared)
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
+        previous = shared.previous if shared.sends_previous else None
+        return shared.x, previous, shared.forward_step, shared.step, shared.optimism
+
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Any, ...]) -> Array:
+        point, previous, forward_step, step, optimism = message
+
+        def forward(x: Array) -> Array:
+            return x - forward_step * clients.evaluate(x)
+
+        u = clients.rows_of(own.u)
+        direction = residuals = u - forward(clients.copies(point))
+        if optimism:
+            last = clients.rows_of(own.residuals)
+            if (sat_out := own.rounds[clients.local] != clients.round).any():  # so it stood still
+                missed = residuals if previous is None else u - forward(clients.copies(previous))
+                last = clients.device.xp.where(clients.column(sat_out), missed, last)
+            direction = residuals - optimism * last
+            clients.set_rows(own.residuals, residuals)
+            own.rounds[clients.local] = clients.round + 1
+        x = clients.rows_of(own.x) - clients.column(step / clients.probabilities) * direction
+        clients.set_rows(own.x, x)
+        clients.set_rows(own.u, moved := forward(x))
+        return moved - u
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        shared.mean = shared.mean + problem.pooled(problem.stacked(replies), problem.active)
+        shared.previous, shared.x = shared.x, problem.prox(shared.mean, shared.forward_step)
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement | None:
+        found = problem.measure()
+        if not shared.watch.is_astray(found.residual):
+            return found
+        if self.step is None:
+            shared.step /= 2
+        if self.forward_step is None:
+            shared.forward_step /= 2
+            self._gather(problem, shared)
+        return None
+
+    def _gather(self, problem: FederatedView, shared: State) -> None:
+        """Have all clients stand at the server's point."""
+        shared.mean = problem.pooled(problem.ask(self.stand_at, (shared.x, shared.forward_step)))
+        shared.x = shared.previous = problem.prox(shared.mean, shared.forward_step)
+
+    def stand_at(self, clients: FederatedBatch, own: State, message: tuple[Array, float]) -> Array:
+        point, forward_step = message
+        own.x, own.rounds = clients.copies(point), 0 * own.rounds - 1
+        own.u = own.x - forward_step * clients.evaluate(own.x)
+        return own.u
