@@ -3,14 +3,21 @@
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.blocks.views import Batch
 from rayrbc.forms.composite.rounds import CompositeBlock, CompositeView
-from rayrbc.forms.constrained.rounds import ConstrainedBlock, ConstrainedView
+from rayrbc.forms.constrained.views import (
+    BlockRun,
+    ConstrainedBatch,
+    ConstrainedBlock,
+    ConstrainedView,
+)
 from rayrbc.forms.equation.rounds import EquationBlock, EquationView
 from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
 
 __all__ = [
     "Batch",
+    "BlockRun",
     "CompositeBlock",
     "CompositeView",
+    "ConstrainedBatch",
     "ConstrainedBlock",
     "ConstrainedView",
     "EquationBlock",

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.linalg import eigh_tridiagonal
 
 from rayrbc.core.arrays import Matrix, Vector, dense
 
 SMALL_GRAM = 200  # up to this size, a dense eigenvalue solve beats Lanczos
-FEW_ROWS = 20  # the same, for a matrix that is known only by its products
+LANCZOS_STEPS, MOST_LANCZOS_STEPS = 15, 600  # between two tests of convergence, and in all
+STEP_MARGIN = 1.02  # on a squared norm, since primal-dual steps need a strict inequality
 POWER_STEPS = 20
 MARGIN = 1.05  # the power method errs low; any constant above half the true one still descends
 
@@ -23,14 +24,25 @@ def squared_norm(matrix: Matrix) -> float:
 
 
 def top_eigenvalue(multiply: Callable[[Vector], Vector], size: int) -> float:
-    """Of a positive semidefinite matrix, to three digits."""
-    if size <= FEW_ROWS:
-        return float(np.linalg.eigvalsh([multiply(unit) for unit in np.eye(size)])[-1])
-    first = np.random.default_rng(0).standard_normal(size)
-    if not np.any(multiply(first)):
-        return 0.0
-    gram = LinearOperator((size, size), multiply, dtype=float)
-    return float(eigsh(gram, 1, v0=first, tol=1e-3, return_eigenvectors=False)[0])
+    """Of a positive semidefinite matrix, to three digits, by Lanczos's method.
+
+    ARPACK's would draw unseeded vectors, so that the workers' copies of a run could disagree.
+    """
+    vector, before = np.random.default_rng(0).standard_normal(size), np.zeros(size)
+    vector /= np.linalg.norm(vector)
+    diagonal, beside = [], [0.0]
+    for steps in range(1, MOST_LANCZOS_STEPS + 1):
+        product = multiply(vector) - beside[-1] * before
+        diagonal.append(float(vector @ product))
+        product -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(product)))
+        is_exact = not beside[-1] > 1e-12 * max(diagonal)
+        if is_exact or steps % LANCZOS_STEPS == 0:
+            values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], check_finite=False)
+            if is_exact or beside[-1] * abs(vectors[-1, -1]) <= 1e-3 * values[-1]:
+                break
+        vector, before = product / beside[-1], vector
+    return float(values[-1])
 
 
 def probe(span: slice) -> Vector:

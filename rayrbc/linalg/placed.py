@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Matrix
 from rayrbc.core.errors import InputError
 
 SLABS = 8  # so that a temporary for each entry takes an eighth of the matrix
@@ -93,13 +93,3 @@ class Placed:
                 self._between[ends] = Rows(self, slice(*ends))
             products.append(self._between[ends].matrix @ x)
         return products[0] if len(products) == 1 else self.device.xp.concat(products)
-
-    def sizes_times(self, x: Array, y: Array) -> tuple[Vector, Vector]:
-        """`|A|x` and `|A|ᵀy`, on the host."""
-        images, pull = [], 0.0
-        for rows in self.slabs:
-            sizes = rows.holding(abs(rows.entries))
-            images.append(sizes @ x)
-            pull = pull + sizes.T @ y[rows.span]
-        both = self.device.get(self.device.xp.concat([*images, pull]))
-        return both[: self.shape[0]], both[self.shape[0] :]

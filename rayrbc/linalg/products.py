@@ -1,20 +1,25 @@
-"""Products with a matrix on any device, together with the sizes of their terms.
+"""Products with a matrix that is stored by columns, on threads or on any device.
 
 Threads take groups of columns, each of which adds into a vector of its own. The groups follow
 from the matrix alone and are summed in order, so the result does not depend on the threads.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
-from rayrbc.linalg.placed import Placed
-from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total
-from rayrbc.linalg.slabs import ENTRIES_AT_ONCE, Slab, magnitudes
-from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.placed import Placed, Rows
+from rayrbc.linalg.slabs import mapped
+from rayrbc.linalg.storage import PackedColumns, add_column, sparse_dot
 
+STRIP = 256  # columns, which stay in the cache from their gradients to their moves
+LARGE_DENSE = 20_000  # entries, from which BLAS beats a compiled loop
 LEAST_TO_GROUP = 200_000  # nonzeros
 ENTRIES_A_ROW = 8  # in a group, so that clearing and summing its vector cost little
 MOST_GROUPS = 64
@@ -27,63 +32,118 @@ def groups_for(nonzeros: float, rows: int) -> int:
     return int(np.clip(2 ** np.floor(np.log2(nonzeros / (ENTRIES_A_ROW * rows))), 2, MOST_GROUPS))
 
 
-def packed(matrix: Matrix) -> PackedColumns:
-    stored = scipy.sparse.csc_array(matrix)
-    return PackedColumns.of(stored.data, stored.indptr, stored.indices)
-
-
 class Products:
-    def __init__(self, matrix: Matrix, device: Device, threads: int) -> None:
-        self.device, self.packed, self.sizes = device, None, None
-        self.placed = None if device.on_host else Placed(matrix.T, device)
-        self.whole = self.placed.whole.T if self.placed else matrix
-        self.transposed = self.whole.T
-        if device.on_host and scipy.sparse.issparse(matrix):
-            self.packed, self.groups = packed(matrix), groups_for(matrix.nnz, matrix.shape[0])
-            self.parts = min(threads, self.groups)
-        elif device.on_host and matrix.size <= ENTRIES_AT_ONCE:
-            self.sizes = abs(matrix)
+    """A host matrix on a device. `matrix`, `sizes` and `columns` have `@` and `.T` there."""
+
+    def __init__(self, host: Matrix, device: Device, threads: int) -> None:
+        self.host, self.device, self.threads = host, device, threads
+        self._placed = None if device.on_host else Placed(host.T, device)
+        self.matrix = self.columns(slice(0, host.shape[1]))
+
+    @cached_property
+    def packed(self) -> PackedColumns:
+        stored = scipy.sparse.csc_array(self.host)
+        return PackedColumns.of(stored.data, stored.indptr, stored.indices)
+
+    @cached_property
+    def sizes(self) -> Any:
+        """`|A|`, which for a large matrix is never held whole."""
+        return _Sizes(self._placed) if self._placed else mapped(self.host, abs)
+
+    def suits_compiled_code(self, blocks: int = 1) -> bool:
+        """If its products are made in so many blocks."""
+        for_blas = isinstance(self.host, np.ndarray) and self.host.size > LARGE_DENSE * blocks
+        return self.device.on_host and not for_blas
+
+    def columns(self, span: slice) -> Any:
+        """They share the matrix's memory."""
+        if self._placed:
+            return Rows(self._placed, span).matrix.T
+        if not self.suits_compiled_code():
+            return self.host[:, span]
+        packed = self.packed._replace(starts=self.packed.starts[span.start : span.stop + 1])
+        groups = groups_for(packed.starts[-1] - packed.starts[0], self.host.shape[0])
+        return SparseColumns(packed, self.host.shape[0], groups, min(groups, self.threads))
 
     def with_terms(self, x: Array, y: Vector) -> tuple[Vector, ...]:
         """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`, on the host."""
-        if self.packed:
-            images, pulls = np.empty((self.groups, 2 * len(y))), np.empty((2, len(x)))
-            _with_terms(self.parts, self.packed, read_only(x), read_only(y), images, pulls)
-            return images[0, ::2].copy(), images[0, 1::2].copy(), pulls[0], pulls[1]
-        if self.placed:
-            get, y = self.device.get, self.device.put(y)
-            pull_terms, terms = self.placed.sizes_times(abs(y), abs(x))
-            return get(self.whole @ x), terms, get(self.transposed @ y), pull_terms
-        if self.sizes is None:  # they would double the memory
-            terms, pull_terms = Slab(self.whole).products(abs(x), abs(y), magnitudes)
-            return self.whole @ x, terms, self.transposed @ y, pull_terms
-        return self.whole @ x, self.sizes @ abs(x), self.transposed @ y, self.sizes.T @ abs(y)
+        if isinstance(matrix := self.matrix, SparseColumns):
+            sums, pulls = np.empty((matrix.groups, 2 * len(y))), np.empty((2, len(x)))
+            _with_terms(matrix.parts, matrix.packed, read_only(x), read_only(y), sums, pulls)
+            return sums[0, ::2].copy(), sums[0, 1::2].copy(), pulls[0], pulls[1]
+        prices = self.device.put(y)
+        found = matrix @ x, self.sizes @ abs(x), matrix.T @ prices, self.sizes.T @ abs(prices)
+        return tuple(map(self.device.get, found))
 
 
-@inlined
-def column_at(columns: PackedColumns, first: int, stop: int, entry: int) -> int:
-    """The first of these columns that starts at the given stored entry or later, else `stop`."""
-    while first < stop:
-        middle = (first + stop) // 2
-        if columns.starts[middle] < entry:
-            first = middle + 1
-        else:
-            stop = middle
-    return first
+@dataclass(frozen=True)
+class SparseColumns:
+    """Compiled products, in which `parts` threads take the `groups` of columns."""
+
+    packed: PackedColumns
+    height: int
+    groups: int
+    parts: int
+    is_transposed: bool = False
+
+    @cached_property
+    def T(self) -> "SparseColumns":
+        return replace(self, is_transposed=not self.is_transposed)
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        if self.is_transposed:
+            pulls = np.empty(len(self.packed.starts) - 1)
+            _transposed_times(self.parts, self.packed, read_only(vector), pulls)
+            return pulls
+        sums = np.zeros((self.groups, self.height))
+        _times(self.parts, self.packed, read_only(vector), sums)
+        return np.asarray(sums[0])
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """`|A|`, where a device holds `Aᵀ`. It is made a slab at a time."""
+
+    placed: Placed
+    is_transposed: bool = False
+
+    @property
+    def T(self) -> "_Sizes":
+        return replace(self, is_transposed=not self.is_transposed)
+
+    def __matmul__(self, vector: Array) -> Array:
+        slabs = ((rows.holding(abs(rows.entries)), rows.span) for rows in self.placed.slabs)
+        if self.is_transposed:
+            return self.placed.device.xp.concat([sizes @ vector for sizes, _ in slabs])
+        return sum(sizes.T @ vector[span] for sizes, span in slabs)
+
+
+@compiled
+def group_of(columns: PackedColumns, width: int, group: int, groups: int) -> tuple[int, int]:
+    """One of the groups, with about as many entries each, of the first `width` columns."""
+    least, beyond = part_of(columns.starts[0], columns.starts[width] + 1, group, groups)
+    starts = columns.starts[:width]
+    return int(np.searchsorted(starts, least)), int(np.searchsorted(starts, beyond))
 
 
 @compiled
 def column_products(columns: PackedColumns, first: int, y: Vector, out: Vector) -> None:
     """`out = Aᵀy` for the columns from `first` on. A loop with nothing else in it is quicker."""
     for at in range(len(out)):
-        start, stop = columns.starts[first + at], columns.starts[first + at + 1]
-        rest, lanes = stop - (stop - start) % SIMD_WIDTH, filled(0.0)
-        for k in range(start, rest, SIMD_WIDTH):
-            lanes = lanes + load(columns.values, k, SIMD_WIDTH) * gather(y, columns.rows, k)
-        product = total(lanes)
-        for k in range(uint64(rest), uint64(stop)):
-            product += columns.values[k] * y[columns.rows[k]]
-        out[at] = product
+        out[at] = sparse_dot(columns, first + at, y)
+
+
+@inlined
+def add_nonzeros(
+    columns: PackedColumns, first: int, amounts: Vector, room: Indices, out: Vector
+) -> None:
+    """Add multiples of the columns from `first` on."""
+    count = 0
+    for k in range(len(amounts)):  # listed without a branch, which would often be mispredicted
+        room[count] = k
+        count += amounts[k] != 0
+    for at in range(count):
+        add_column(columns, first + room[at], amounts[room[at]], out)
 
 
 @compiled
@@ -96,24 +156,45 @@ def add_to_first(vectors: Vector, part: int, parts: int) -> None:
 
 
 @threaded
-def _with_terms(
-    parts: int, columns: PackedColumns, x: Vector, y: Vector, images: Vector, pulls: Vector
-) -> None:
-    for group in prange(len(images)):
-        _group_with_terms(group, columns, x, y, images, pulls)
+def _transposed_times(parts: int, columns: PackedColumns, y: Vector, pulls: Vector) -> None:
     for part in prange(parts):
-        add_to_first(images, part, parts)
+        first, stop = group_of(columns, len(pulls), np.int64(part), parts)
+        column_products(columns, first, y, pulls[first:stop])
+
+
+@threaded
+def _times(parts: int, columns: PackedColumns, x: Vector, sums: Vector) -> None:
+    for group in prange(len(sums)):
+        _group_times(np.int64(group), columns, x, sums)
+    for part in prange(parts):
+        add_to_first(sums, part, parts)
+
+
+@compiled
+def _group_times(group: int, columns: PackedColumns, x: Vector, sums: Vector) -> None:
+    first, stop = group_of(columns, len(x), group, len(sums))
+    add_nonzeros(columns, first, x[first:stop], np.empty(stop - first, np.int64), sums[group])
+
+
+@threaded
+def _with_terms(
+    parts: int, columns: PackedColumns, x: Vector, y: Vector, sums: Vector, pulls: Vector
+) -> None:
+    for group in prange(len(sums)):
+        _group_with_terms(np.int64(group), columns, x, y, sums, pulls)
+    for part in prange(parts):
+        add_to_first(sums, part, parts)
 
 
 @compiled
 def _group_with_terms(
-    group: int, columns: PackedColumns, x: Vector, y: Vector, images: Vector, pulls: Vector
+    group: int, columns: PackedColumns, x: Vector, y: Vector, sums: Vector, pulls: Vector
 ) -> None:
-    """An image holds each row's value beside its terms, since they are reached together."""
-    image, width = images[group], len(x)
-    image[:] = 0
-    least, beyond = part_of(0, columns.starts[width] + 1, group, len(images))
-    for j in range(column_at(columns, 0, width, least), column_at(columns, 0, width, beyond)):
+    """The group's sums hold each row's value beside its terms, since they are reached together."""
+    own = sums[group]
+    own[:] = 0
+    left, right = group_of(columns, len(x), group, len(sums))
+    for j in range(left, right):
         first, stop = uint64(columns.starts[j]), uint64(columns.starts[j + 1])
         product = sizes = 0.0
         for k in range(first, stop):
@@ -123,5 +204,5 @@ def _group_with_terms(
         if amount != 0:
             for k in range(first, stop):
                 term, at = columns.values[k] * amount, uint64(2) * columns.rows[k]
-                image[at] += term
-                image[at + uint64(1)] += abs(term)
+                own[at] += term
+                own[at + uint64(1)] += abs(term)

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from rayrbc.core.arrays import Matrix
-from rayrbc.linalg.scaling import scaled
+from rayrbc.linalg.slabs import scaled
 
 ARITHMETIC_SHIFT = 1e-13  # of the diagonal: what the rounding of float64 may have taken from it
 SHIFTS = (0.0, 2e-15, ARITHMETIC_SHIFT, 1e-11, 1e-9, 1e-7)

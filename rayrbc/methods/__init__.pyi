@@ -10,6 +10,7 @@ from .feddr_anderson import AndersonFedDR as AndersonFedDR
 from .feddr_secant import SecantFedDR as SecantFedDR
 from .fedog import FedOG as FedOG
 from .krylov import Krylov as Krylov
+from .pdhg import PDHG as PDHG
 from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual
@@ -17,7 +18,6 @@ from .projected_cg import ProjectedCG as ProjectedCG
 from .rootfinding import ARBC as ARBC
 from .rootfinding import ARCOG as ARCOG
 from .rootfinding import OG as OG
-from .rootfinding import PDHG as PDHG
 from .rootfinding import RCFA as RCFA
 from .rootfinding import RCOG as RCOG
 from .rootfinding import SBOE as SBOE

@@ -9,6 +9,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.equation.form import Equation
 from rayrbc.migrations import iterations
+from rayrbc.migrations.primal_dual import start_of_a_game
 from rayrbc.migrations.stored import Stored
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import evaluator
@@ -19,6 +20,8 @@ from rayrbc.protocol import Setup
 
 
 def start_of(stored: Stored, problem: Equation) -> dict[str, Vector]:
+    if stored.algorithm == "pdhg":
+        return start_of_a_game(stored, problem)
     return iterations.start_of(stored)
 
 
@@ -26,6 +29,8 @@ def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup
     """The coordinator held all vectors, which are now with the shards."""
     if stored.algorithm in iterations.ALGORITHMS:
         return iterations.upgraded(stored)
+    if stored.algorithm == "pdhg":
+        return {}
     if stored.format > 1:
         return stored.state
     state = stored.state

@@ -1,60 +1,102 @@
-"""The primal-dual methods in format 1, which did not save the scales that their state was in."""
+"""Programs and matrix games in formats 1 and 2.
 
+`primal_dual` with all blocks ran what is now `pdhg`. Algorithm 2 kept its prices as
+`y = base + total·u` in a table, which in format 1 was in scales that were not saved.
+"""
+
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from rayrbc.core.arrays import Vector
-from rayrbc.engines.state import State
-from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.linalg.scaling import even_norms, undo_units, undo_units_above
-from rayrbc.linalg.spread import Spread
-from rayrbc.methods.primal_dual.steps import diagonal_metric
+from rayrbc.engines.state import State, prefixed, under
+from rayrbc.methods import PDHG
 from rayrbc.migrations.stored import Stored
-from rayrbc.protocol import Setup
+from rayrbc.protocol import Method, Setup
+
+HALPERN_PRICES, HALPERN_SLACKS = 0, 6  # rows of its table
 
 
-def upgraded(
-    stored: Stored,
-    fresh: State,
-    problem: LinearlyConstrained,
-    method: Any,
-    setup: Setup,
-) -> State:
-    """The run goes on with its old scales. Its duals were in them, and `x` was counted from 0."""
-    if stored.format > 1:
-        return stored.state
-    state = stored.state
-    partition, origin = problem.partition, problem.program.origin
-    rows, columns = _scales(problem) if method.scale else map(np.ones, problem.matrix.shape)
-    constants, metric = diagonal_metric(
-        problem.program.matrix, partition, setup.sampler, rows, columns
-    )
-    marginals = np.repeat(setup.sampler.with_constants(constants).marginals, partition.sizes)
-    changed = {
-        "coordinator/first_step": state["coordinator/epoch_step"],
-        "coordinator/constants": constants,
-        "coordinator/duals.policy": np.array(method.policy(problem.costs, metric, marginals)),
-        "coordinator/duals.table": np.c_[rows[:, None] * state["coordinator/duals.table"], rows**2],
-        "coordinator/duals.anchor": rows * state["coordinator/duals.anchor"],
-        "shards/x": state["shards/x"] - origin,
-        "shards/anchor": state["shards/anchor"] - origin,
-        "shards/metric": metric,
-        "shards/marginals": marginals,
+def quirks_of(stored: Stored, problem: Any) -> set[str]:
+    found = {
+        "primal_dual_is_pdhg": "coordinator/table" in stored.state,
+        "matrix_is_held": stored.format == 1 and problem.file,  # it was known by its entries
     }
-    watch = {key: value for key, value in fresh.items() if key.startswith("coordinator/watch.")}
-    return state | watch | changed
+    return {quirk for quirk, holds in found.items() if holds}
 
 
-def _scales(problem: LinearlyConstrained) -> tuple[Vector, Vector]:
-    """`b` and the costs counted as one more column and row."""
-    matrix, costs = problem.matrix, problem.costs
-    slopes = abs(costs.linear) + costs.l1
-    parts = [[matrix, problem.rhs[:, None]], [slopes[None, :], np.zeros((1, 1))]]
-    sparse = scipy.sparse.issparse(matrix)
-    sizes = Spread.of(scipy.sparse.block_array(parts, format="csc") if sparse else np.block(parts))
-    rows, columns = undo_units(sizes)
-    rows, columns = undo_units_above(sizes, rows / 1e-5, columns)
-    rows, columns = even_norms(sizes, columns, [span for span, _ in costs.maps])
-    return rows[:-1], columns[:-1]
+def adjusted(quirks: Sequence[str], problem: Any, method: Any) -> tuple[Any, Method]:
+    if "matrix_is_held" in quirks:
+        problem = copy.copy(problem)
+        problem.matrix, problem.file = problem.matrix, None
+    if "primal_dual_is_pdhg" in quirks and method.name == "primal_dual":
+        method = PDHG(dual_step=method.dual_step, scale=method.scale)
+    return problem, method
+
+
+def start_of(stored: Stored, problem: Any) -> dict[str, Vector]:
+    """Format 2 counted a built-in method's `x` from the origin at which slacks close their rows."""
+    state = stored.state
+    if "coordinator/table" in state:
+        table, (rows, columns, entries) = state["coordinator/table"], problem.program.slacks
+        x, y = state["shards/target"] + problem.program.origin, table[HALPERN_PRICES]
+        x[columns] += table[HALPERN_SLACKS, rows] / entries
+    elif "coordinator/duals.table" in state:
+        x = state["shards/x"] + (problem.program.origin if stored.format > 1 else 0.0)
+        table, total = state["coordinator/duals.table"], state["coordinator/duals.clock"][1]
+        y = table[:, 0] + total * table[:, 1]
+        if stored.format == 1:
+            y *= _row_scales(table[:, 1], x, problem)
+    else:
+        return {}
+    return {"lifted": x, "y": y[: problem.answer.rows], "lifted_y": y}
+
+
+def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Setup) -> State:
+    """What the start does not give: a user's own state, and Algorithm 2's steps and averages."""
+    state = stored.state
+    if "coordinator/round" in state:
+        return _counted_from_the_origin(state, problem)
+    if "coordinator/duals.table" not in state:
+        return {}
+    kept = {"coordinator/round": state["driver/iterations"]}
+    if stored.format == 1 and method.scale:  # its steps were for other scales
+        return kept
+    old = under("coordinator", state)
+    step, total, summed_steps, moment = old["duals.clock"]
+    shared = {
+        "step": step,
+        "total": total,
+        "epoch_step": old["epoch_step"],
+        "summed_steps": summed_steps,
+        "summed_y": old["duals.table"][:, :3] @ [summed_steps, moment, 1.0],
+    }
+    shared = {f"shared.{name}": np.asarray(value) for name, value in shared.items()}
+    return kept | prefixed("coordinator", shared) | {"shards/own.lag": state["shards/lag"]}
+
+
+def start_of_a_game(stored: Stored, problem: Any) -> dict[str, Vector]:
+    """`pdhg` goes on from its strategies alone."""
+    return dict(problem.criteria.arrays_of(stored.state["coordinator/strategies"]))
+
+
+def _row_scales(scaled_residual: Vector, x: Vector, problem: Any) -> Vector:
+    """The stored residual over the true one. A row that is met exactly gets a usual scale."""
+    program = problem.program
+    residual = problem.matrix @ (x - program.origin) - program.judge.rhs
+    tells = residual * scaled_residual > 0
+    scales = scaled_residual[tells] / residual[tells]
+    found = np.full(len(residual), np.median(scales) if scales.size else 1.0)
+    found[tells] = scales
+    return found
+
+
+def _counted_from_the_origin(state: State, problem: Any) -> State:
+    """A user's method saw the user's variables. In `own.x`, a type's code leads each block."""
+    if not (origin := problem.program.origin).any():
+        return state
+    x = state["shards/own.x"] - np.insert(origin, problem.partition.bounds[:-1], 0.0)
+    product = state["coordinator/shared.image"] - problem.matrix @ origin
+    return state | {"shards/own.x": x, "coordinator/shared.image": product}

@@ -3,15 +3,17 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace, sized
+from rayrbc.core.arrays import Array, Device, Vector, namespace, read_only, sized
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.pieces.prox import Prox
 
+Terms: TypeAlias = tuple[Vector, ...]
 TERMS = ("linear", "l1", "l2", "lower", "upper")
 IDLE = {"l1": 0.0, "l2": 0.0, "lower": -np.inf, "upper": np.inf}  # at which a term does nothing
 
@@ -44,11 +46,18 @@ class Costs:
     upper: Array
     maps: list[tuple[slice, Prox]]  # in order; `l2` and the steps are constant on each slice
     smooth: list[tuple[slice, Smooth]]
+    _idle: tuple[str, ...] = ()
 
     @property
     def plain(self) -> bool:
         """Whether the five vectors say everything."""
         return not (self.maps or self.smooth)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there are no bounds and no penalty."""
+        is_free = np.isinf(self.lower) & np.isinf(self.upper) & (self.l1 == 0)
+        return not self.maps and bool(is_free.all())
 
     @property
     def opaque(self) -> list[slice]:
@@ -63,11 +72,15 @@ class Costs:
         return replace(self, **terms, maps=maps, smooth=smooth)
 
     def on(self, device: Device) -> "Costs":
-        if device.on_host:
-            return self
+        """Ready for many steps, in which each term that does nothing is left out."""
         terms = {name: device.put_constant(getattr(self, name)) for name in TERMS}
-        idle = {name for name, value in IDLE.items() if (getattr(self, name) == value).all()}
-        return PlacedCosts(**terms, maps=self.maps, smooth=self.smooth, device=device, idle=idle)
+        idle = (name for name, value in IDLE.items() if (getattr(self, name) == value).all())
+        return replace(self, **terms, _idle=tuple(idle))
+
+    @property
+    def terms(self) -> Terms:
+        """The five vectors, as compiled code takes them."""
+        return tuple(read_only(getattr(self, name)) for name in TERMS)
 
     def lipschitz(self) -> Vector:
         constants = np.zeros(self.linear.shape[0])
@@ -86,18 +99,21 @@ class Costs:
 
     def clip(self, x: Array) -> Array:
         xp = namespace(x)
-        return xp.minimum(xp.maximum(x, self.lower), self.upper)
+        x = x * 1.0 if "lower" in self._idle else xp.maximum(x, self.lower)
+        return x if "upper" in self._idle else xp.minimum(x, self.upper)
 
     def prox(self, x: Array, steps: Array) -> Array:
-        damping = 1 + self.l2 * steps
-        image = self.clip(soft_threshold_of(x, self.l1 * steps) / damping)
-        return self._mapped(image, steps / damping) if self.maps else image
-
-    def _mapped(self, image: Array, steps: Vector) -> Array:
+        """Of all but the linear and the smooth costs."""
+        if "l1" not in self._idle:
+            x = soft_threshold_of(x, self.l1 * steps)
+        if "l2" not in self._idle:
+            damping = 1 + self.l2 * steps
+            x, steps = x / damping, steps / damping if self.maps else steps
+        x = self.clip(x)
         for span, prox in self.maps:
-            near = prox(image[span] * 1.0, float(steps[span.start]))
-            image[span] = sized(near, span.stop - span.start, "The proximal map")
-        return image
+            near = prox(x[span] * 1.0, float(steps[span.start]))
+            x[span] = sized(near, span.stop - span.start, "The proximal map")
+        return x
 
     def opaque_value(self, x: Array) -> float:
         """What whole blocks add, as far as their functions tell."""
@@ -106,25 +122,14 @@ class Costs:
         return sum(map(float, values))
 
 
-@dataclass(frozen=True)
-class PlacedCosts(Costs):
-    """On a device, where each term that is left out spares a launch and a vector."""
-
-    device: Device
-    idle: set[str]
-
-    def clip(self, x: Array) -> Array:
-        xp = self.device.xp
-        x = x * 1.0 if "lower" in self.idle else xp.maximum(x, self.lower)
-        return x if "upper" in self.idle else xp.minimum(x, self.upper)
-
-    def prox(self, x: Array, steps: Array) -> Array:
-        if "l1" not in self.idle:
-            x = soft_threshold_of(x, self.l1 * steps)
-        image = self.clip(x if "l2" in self.idle else x / (1 + self.l2 * steps))
-        if not self.maps:
-            return image
-        return self._mapped(image, self.device.get(steps / (1 + self.l2 * steps)))
+@inlined
+def minimiser(terms: Terms, j: int, weight: float, force: float) -> float:
+    """Of `weight/2·x² - force·x` plus the cost of coordinate `j`."""
+    linear, l1, l2, lower, upper = terms
+    force -= linear[j]
+    free: float = (force - min(max(force, -l1[j]), l1[j])) / (weight + l2[j])
+    inside: float = min(max(free, lower[j]), upper[j])
+    return inside
 
 
 def _within(entries: list[tuple[slice, Any]], span: slice) -> list[tuple[slice, Any]]:

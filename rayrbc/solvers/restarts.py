@@ -43,31 +43,30 @@ class Restarts:
         self.since, self.first_error = 0, error
         return True
 
-    def hurry(self) -> None:
-        """Have the next review restart too, whatever its error."""
-        self.first_error = math.inf
+    def balanced(
+        self,
+        step: float,
+        first_step: float,
+        moves: tuple[float, float],
+        errors: tuple[float, float] = (1.0, 1.0),
+        lopsided: float = math.inf,
+    ) -> float:
+        """A dual step half way, in logarithms, to the one at which both moves weigh the same.
 
-
-def balanced(
-    step: float,
-    moves: tuple[float, float],
-    errors: tuple[float, float],
-    first_step: float,
-    lopsided: float,
-) -> float:
-    """A dual step half way, in logarithms, to the one at which both moves weigh the same.
-
-    A shorter dual step lets `x` move further, which would call for a shorter one again. So the
-    step never changes against the side whose error is `lopsided` times the other's.
-    Pairs are (primal, dual).
-    """
-    if not any(moves):
-        return step
-    change = math.sqrt(moves[1] / (step * moves[0])) if moves[0] else math.inf
-    least = 1.0 if errors[0] > lopsided * errors[1] else 1 / LARGEST_CHANGE
-    most = 1.0 if errors[1] > lopsided * errors[0] else LARGEST_CHANGE
-    step *= min(max(change, least), most)
-    return min(max(step, first_step / WIDEST_RANGE), first_step * WIDEST_RANGE)
+        A shorter dual step lets `x` move further, which would call for a shorter one again. So the
+        step never changes against the side whose error is `lopsided` times the other's.
+        Pairs are (primal, dual).
+        """
+        if not any(moves):
+            return step
+        change = math.sqrt(moves[1] / (step * moves[0])) if moves[0] else math.inf
+        least = 1.0 if errors[0] > lopsided * errors[1] else 1 / LARGEST_CHANGE
+        most = 1.0 if errors[1] > lopsided * errors[0] else LARGEST_CHANGE
+        new = step * min(max(change, least), most)
+        new = min(max(new, first_step / WIDEST_RANGE), first_step * WIDEST_RANGE)
+        if max(step / new, new / step) > 0.99 * LARGEST_CHANGE:
+            self.first_error = math.inf  # it may be many decades off, so restart again at once
+        return new
 
 
 def balanced_rows(steps: Vector, primal_moves: Vector, dual_moves: Vector, review: int) -> Vector:

@@ -16,8 +16,6 @@ from ray import cloudpickle
 import rayrbc
 from rayrbc.engines.ray.cluster import loopback_environment
 from rayrbc.engines.ray.user_code import own_modules, sent_by_value
-from rayrbc.methods.primal_dual import shard
-from rayrbc.methods.primal_dual.steppers import ArrayStepper
 
 CODE = "import numpy\ndef twice(x):\n    return numpy.add(x, x)\n"
 FILES = {
@@ -97,7 +95,7 @@ def test_a_program_in_one_actor_takes_the_compiled_steps(monkeypatch):
     program = rayrbc.problems.constrained(matrix, matrix @ rng.random(40), rng.random(40), lower=0)
     options = {"sampling": "uniform", "tol": 0, "max_passes": 20}
     remote, local = (rayrbc.solve(program, engine=name, **options) for name in ("ray", "local"))
-    monkeypatch.setattr(shard, "stepper_for", lambda part, steps, _: ArrayStepper(part, steps))
+    monkeypatch.setattr(rayrbc.methods.PrimalDual, "kernel", lambda *_: False)
     assert remote.engine == "ray, in one actor"
     assert np.array_equal(remote.x, local.x)
     assert not np.array_equal(remote.x, rayrbc.solve(program, engine="local", **options).x)

@@ -5,14 +5,14 @@ import pytest
 import scipy.sparse
 
 from rayrbc import Engine, InputError, solve
-from rayrbc.methods import PrimalDual
-from rayrbc.methods.primal_dual import halpern, steppers
+from rayrbc.linalg.products import Products
+from rayrbc.methods import PDHG, PrimalDual
 from rayrbc.problems import LinearlyConstrained, constrained, grid, model_fitting
 from rayrbc.protocol import Arrangement
 from rayrbc.prox import GroupL2
 from rayrbc.samplings import Full, Independent
 from tests.primal_dual.programs import boxed, in_other_units, standard_form
-from tests.support import StrictDevice, needs_gpu
+from tests.support import StrictDevice, needs_gpu, through_the_driver
 
 PROGRAM = boxed(8, 20)
 SPARSE = standard_form(10, 24, density=0.3)
@@ -21,8 +21,9 @@ DATA = PROGRAM["matrix"], 1.0 * (PROGRAM["rhs"] > PROGRAM["rhs"].mean())
 RUNS = {
     "dense": (constrained(**PROGRAM, blocks=4), "primal_dual", "uniform", 700),
     "sparse": (constrained(**SPARSE, blocks=6), "primal_dual", "nice", 500),
-    "halpern": (constrained(**SPARSE, blocks=6), "primal_dual", "full", 300),
-    "inequalities": (constrained(**RANGES), "primal_dual", "full", 300),
+    "full": (constrained(**SPARSE, blocks=6), "primal_dual", "full", 300),
+    "pdhg": (constrained(**SPARSE, blocks=6), "pdhg", None, 300),
+    "inequalities": (constrained(**RANGES), "pdhg", None, 300),
     "importance": (constrained(**PROGRAM, blocks=[2, 8, 10]), "primal_dual", "importance", 500),
     "accelerated": (
         constrained(**PROGRAM, curvature=0.1, blocks=3),
@@ -59,6 +60,15 @@ def test_shards_and_records_change_nothing(name):
     expected = run(name)
     assert_same(run(name, engine=Engine("local", workers=2)), expected)
     assert_same(run(name, engine=Engine("local", workers=3), record_every=17), expected)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()], ids=["host", "device"])
+@pytest.mark.parametrize("name", ["sparse", "inequalities", "groups"])
+def test_workers_that_sum_among_themselves_or_through_the_driver_change_nothing(name, device):
+    expected, engine = run(name, 0.3), Engine("simulated", 3, device=device)
+    assert_same(run(name, 0.3, engine=engine), expected)
+    with through_the_driver():
+        assert_same(run(name, 0.3, engine=engine), expected)
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -108,24 +118,30 @@ def wide_program():
     return constrained(**standard_form(2000, 6000, density=0.02))
 
 
-@pytest.mark.parametrize(
-    "sampling", ["full", Independent(np.linspace(0.8, 1, 20))], ids=["even", "uneven"]
-)
+@pytest.mark.parametrize("sampling", [None, "full", Independent(np.linspace(0.8, 1, 20))], ids=str)
 def test_wide_rounds_equal_the_array_path_on_any_threads(sampling, monkeypatch):
     problem, options = wide_program(), {"sampling": sampling, "tol": 0, "max_passes": 90}
     one, two = (solve(problem, engine=Engine("local", threads=n), **options) for n in (1, 2))
     for key, values in one.solution.items():
         np.testing.assert_array_equal(two.solution[key], values)
-    for module in (steppers, halpern.shard):
-        monkeypatch.setattr(module, "suits_compiled_code", lambda part, blocks: False)
+    monkeypatch.setattr(Products, "suits_compiled_code", lambda *_: False)
     assert_same(one, solve(problem, **options))
 
 
-def test_full_rounds_are_chosen_for_workers_and_for_halperns_scheme():
-    wide, method = wide_program(), PrimalDual()
-    assert isinstance(method.arrange(wide, 1, 1).sampling, Full)
-    assert PrimalDual(restart=False).arrange(wide, 1, 2) == Arrangement()
-    assert method.arrange(RUNS["groups"][0], 1, 2) == Arrangement()
+def test_pdhg_is_the_default_where_it_applies_and_a_name_is_what_runs():
+    plain, groups = RUNS["sparse"][0], RUNS["groups"][0]
+    runs = (plain, None, None), (plain, None, "full"), (plain, "primal_dual", None)
+    found = [solve(p, m, sampling=s, max_passes=1).algorithm for p, m, s in runs]
+    assert found == ["pdhg", "primal_dual", "primal_dual"]
+    assert solve(groups, max_passes=1).algorithm == "primal_dual"
+    with pytest.raises(InputError, match=r"pdhg needs linear.*Use primal_dual"):
+        solve(groups, "pdhg")
+
+
+@pytest.mark.parametrize("method", [PrimalDual(), PDHG()])
+def test_several_workers_get_full_rounds_of_enough_blocks(method):
+    wide = wide_program()
+    assert method.arrange(wide, 1, 2) == Arrangement()
     many = method.arrange(wide, 8, 1)
     assert isinstance(many.sampling, Full)
     assert wide.with_blocks(many.blocks).blocks == 64
@@ -135,18 +151,33 @@ def test_full_rounds_are_chosen_for_workers_and_for_halperns_scheme():
 @pytest.mark.parametrize(
     "change", [{}, {"upper": 0.01}, {"cost": -1.0}], ids=["solved", "infeasible", "unbounded"]
 )
-def test_shards_that_touch_few_rows_hold_only_those(change):
+def test_shards_that_touch_few_rows_exchange_only_those(change, monkeypatch, tmp_path):
     parts = [standard_form(4, 10, seed=seed) for seed in range(3)]
     matrix = scipy.sparse.block_diag([part["matrix"] for part in parts], format="lil")
     matrix[4, 0] = matrix[8, 10] = 1.0
     cost = np.concatenate([part["cost"] for part in parts]) + 3
     program = {"matrix": matrix.tocsr(), "rhs": matrix @ np.ones(30), "cost": cost, "lower": 0}
     problem = constrained(**program | change, blocks=3)
-    assert problem.program.part(problem.partition[0])[0].rows.tolist() == [0, 1, 2, 3, 4]
-    whole, shared = (solve(problem, engine=Engine("local", workers=n), tol=1e-6) for n in (1, 3))
+    whole, engine = solve(problem, tol=1e-6), Engine("simulated", 3)
+    monkeypatch.setattr("rayrbc.forms.constrained.pdhg.MESSAGE", 0)
+    solve(
+        problem, engine=Engine("local", 3, device=StrictDevice()), max_passes=9, checkpoint=tmp_path
+    )
+    shared = solve(problem, engine=engine, tol=1e-6, checkpoint=tmp_path, resume=True)
     assert (shared.status, shared.iterations) == (whole.status, whole.iterations)
     assert not shared.status.startswith("max_")
     np.testing.assert_allclose(shared.x, whole.x, rtol=1e-6, atol=1e-6)
+
+
+def test_a_chain_of_rows_sends_little_between_reviews():
+    chain = scipy.sparse.diags_array([1.0, -0.5], offsets=[0, 1], shape=(30_000, 30_001))
+    problem = constrained(chain, row_lower=1.0, row_upper=1.0, cost=-1.0, upper=3.0)
+    short, long = (
+        solve(problem, engine=Engine("simulated", 4), tol=0, max_passes=count) for count in (9, 19)
+    )
+    sent = [run.usage["bytes_per_round"] * run.iterations for run in (short, long)]
+    assert (sent[1] - sent[0]) / 10 < 8 * 30_000 / 10
+    assert_same(long, solve(problem, tol=0, max_passes=19))
 
 
 def test_shares_follow_the_nonzeros():

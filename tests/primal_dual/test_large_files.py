@@ -35,7 +35,7 @@ def both(folder, kind="npz", **changes):
 
 
 def assert_same_iterates(streamed, held, engine, **options):
-    options = {"tol": 0, "max_passes": 70, "sampling": "full"} | options
+    options = {"tol": 0, "max_passes": 70} | options
     found, expected = solve(streamed, engine=engine, **options), solve(held, **options)
     assert "matrix" not in vars(streamed)
     for key in ("x", "y"):
@@ -71,16 +71,15 @@ def test_equations_that_conflict(tmp_path):
 
 def test_on_ray_and_resumed_from_fewer_workers(tmp_path):
     streamed, held = both(tmp_path)
-    solve(streamed, sampling="full", tol=0, max_passes=33, checkpoint=tmp_path / "run")
-    options = {"tol": 0, "max_passes": 70, "sampling": "full"}
+    solve(streamed, tol=0, max_passes=33, checkpoint=tmp_path / "run")
+    options = {"tol": 0, "max_passes": 70}
     engine = Engine("ray", workers=2)
     resumed = solve(streamed, engine=engine, checkpoint=tmp_path / "run", resume=True, **options)
     np.testing.assert_allclose(resumed.x, solve(held, **options).x, rtol=1e-5, atol=1e-9)
 
 
 def test_the_set_up_makes_no_copy_of_the_matrix(tmp_path, monkeypatch):
-    for module in ("slabs", "products"):
-        monkeypatch.setattr(f"rayrbc.linalg.{module}.ENTRIES_AT_ONCE", 50_000)
+    monkeypatch.setattr("rayrbc.linalg.slabs.ENTRIES_AT_ONCE", 50_000)
     program = standard_form(400, 5000)
     np.save(tmp_path / "matrix.npy", program["matrix"])
     problem = constrained(**program | {"matrix": tmp_path / "matrix.npy"})

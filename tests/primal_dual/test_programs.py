@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rayrbc import InputError, solve
-from rayrbc.linalg import mismatch
+from rayrbc.forms.constrained import mismatch
 from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
 from rayrbc.problems import constrained
 from tests.primal_dual.programs import boxed, highs, in_other_units, standard_form, transport
@@ -75,7 +75,7 @@ def inconsistent(decades=0.0, seed=0):
 
 @pytest.mark.parametrize("decades", [0, 3])
 @pytest.mark.parametrize(
-    "method", ["primal_dual", "primal_dual_accelerated", PrimalDual(metric="matrix")]
+    "method", ["pdhg", "primal_dual", "primal_dual_accelerated", PrimalDual(metric="matrix")]
 )
 def test_an_inconsistent_program_matches_its_closed_form(method, decades):
     program, x = inconsistent(decades)
@@ -186,7 +186,7 @@ def test_files_serve_for_every_input(tmp_path):
         ({"blocks": 10}, None, "more than the 9 coordinates"),
         ({}, "primal_dual_accelerated", "positive curvature"),
         ({}, PrimalDual(metric="matrix"), "block without bounds"),
-        ({}, "ppdlmp", "Use primal_dual"),
+        ({}, "ppdlmp", "Use pdhg"),
     ],
 )
 def test_bad_input_is_named(change, method, message):

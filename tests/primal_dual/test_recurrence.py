@@ -9,9 +9,9 @@ import scipy.sparse
 
 from rayrbc import Engine
 from rayrbc.core.blocks import Partition
-from rayrbc.linalg.spread import Spread
-from rayrbc.methods import AcceleratedPrimalDual, PrimalDual
-from rayrbc.methods.primal_dual import steps
+from rayrbc.forms.constrained import coupling
+from rayrbc.linalg.norms import STEP_MARGIN
+from rayrbc.methods import PDHG, AcceleratedPrimalDual, PrimalDual
 from rayrbc.problems import constrained
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
 from rayrbc.samplings.stream import Sampler
@@ -37,6 +37,7 @@ COUNT = 50
 ENGINES = {
     "compiled": Engine("local"),
     "shards": Engine("local", workers=2),
+    "peers": Engine("simulated", workers=3),
     "arrays": Engine("local", device=StrictDevice()),
 }
 
@@ -45,9 +46,14 @@ def name(sampling):
     return type(sampling).__name__
 
 
+def blocks_of(matrix):
+    return coupling.ScaledBlocks(matrix, range(4), PARTITION.bounds, np.ones(9))
+
+
 def bounds_for(matrix, sampling):
-    ones, sampler = map(np.ones, matrix.shape), Sampler(sampling, 4, 0)
-    return steps.diagonal_metric(Spread.of(matrix), PARTITION, sampler, *ones)[1]
+    blocks, rows = blocks_of(matrix), np.ones(matrix.shape[0])
+    sampler = Sampler(sampling, 4, 0)
+    return coupling.diagonal_bound(blocks, blocks.squared_norms(rows), rows, sampler)
 
 
 def algorithm_1(matrix, rhs, sampling, schedule, metric):
@@ -100,13 +106,29 @@ def test_accelerated_steps_follow_appendix_b(engine):
     expected = algorithm_1(matrix, rhs, Uniform(), schedule, lambda k: alpha / taus[k] * bounds)
     method = AcceleratedPrimalDual(**PLAIN)
     for key, plain in zip(("x", "x_average"), expected, strict=True):
-        found = iterates(boxed(matrix, rhs), method, COUNT, key, engine=engine)
+        found = iterates(boxed(matrix, rhs), method, COUNT, key, sampling=Uniform(), engine=engine)
         np.testing.assert_allclose(found, plain, atol=1e-11)
+
+
+@pytest.mark.parametrize("method", [PrimalDual, AcceleratedPrimalDual])
+def test_named_on_two_workers_it_is_algorithm_2_until_the_first_review(method):
+    """The automatic steps are read off the first round. Only their common factors may change."""
+    matrix, rhs = SYSTEMS["consistent"]
+    problem, engine = constrained(matrix, rhs, COST, 0.5), Engine("simulated", 2)
+    xs, ys = (iterates(problem, method.name, 10, key, engine=engine) for key in "xy")
+    moves, residuals = np.diff(xs, axis=0), xs[1:] @ matrix.T - rhs
+    metrics = -(COST + 0.5 * xs[1:] + ys[:-1] @ matrix) / moves
+    steps = [ys[0] / -rhs]  # y⁰ = σ·(Ax⁰ - b)
+    for change, move, residual in zip(np.diff(ys, axis=0), moves, residuals, strict=True):
+        steps.append((change - steps[-1] * (matrix @ move)) / residual)
+    for growth in np.divide(steps, steps[0]), metrics / metrics[0]:
+        np.testing.assert_allclose(growth / growth[:, :1], 1, rtol=1e-6)
+        assert np.allclose(growth, 1) if method is PrimalDual else (np.diff(growth[:, 0]) > 0).all()
 
 
 def test_one_block_is_chambolle_pock():
     matrix, rhs = SYSTEMS["consistent"]
-    primal_step = 1 / (0.2 * steps.MARGIN * np.linalg.norm(matrix, 2) ** 2)
+    primal_step = 1 / (0.2 * STEP_MARGIN * np.linalg.norm(matrix, 2) ** 2)
     xs, ys = [np.zeros(9)], [-0.2 * rhs]
     for _ in range(COUNT):
         xs.append(np.clip(xs[-1] - primal_step * (COST + matrix.T @ ys[-1]), -1, 1))
@@ -118,11 +140,11 @@ def test_one_block_is_chambolle_pock():
 
 
 @pytest.mark.parametrize("engine", ENGINES.values(), ids=ENGINES)
-def test_full_rounds_between_restarts_are_halperns_with_reflection(engine):
+def test_pdhg_between_restarts_is_halperns_scheme_with_reflection(engine):
     """For `|A_i·x - b_i| ≤ 0.1`, where the dual step is a proximal one."""
     rng, step = np.random.default_rng(1), 0.2
     matrix, rhs = rng.standard_normal((5, 9)), rng.standard_normal(5)
-    length = 1 / (step * steps.MARGIN * np.linalg.norm(matrix, 2) ** 2)
+    length = 1 / (step * STEP_MARGIN * np.linalg.norm(matrix, 2) ** 2)
     x, y, xs, ys = np.zeros(9), np.zeros(5), [], []
     for k in range(19):
         xs.append(np.clip((x - length * (COST + matrix.T @ y)) / (1 + 0.5 * length), -1, 1))
@@ -133,8 +155,7 @@ def test_full_rounds_between_restarts_are_halperns_with_reflection(engine):
         )
     problem = constrained(matrix, None, COST, 0.5, -1, 1, row_lower=rhs - 0.1, row_upper=rhs + 0.1)
     for key, plain in (("x", xs), ("y", ys)):
-        method = PrimalDual(dual_step=step, scale=False)
-        found = iterates(problem, method, 19, key, sampling="full", engine=engine)
+        found = iterates(problem, PDHG(dual_step=step, scale=False), 19, key, engine=engine)
         np.testing.assert_allclose(found[1:], plain, atol=1e-10)
 
 
@@ -155,17 +176,13 @@ def outcomes(sampling):
 @pytest.mark.parametrize("sampling", SAMPLINGS, ids=name)
 def test_metrics_bound_the_expected_coupling(sampling, layout):
     owners = np.repeat(range(4), PARTITION.sizes)
-    coupling = np.zeros((9, 9))
+    expected, marginals = np.zeros((9, 9)), sampling.marginals(4)
     for blocks, probability in outcomes(sampling):
-        active = A * np.isin(owners, blocks) / sampling.marginals(4)[owners]
-        coupling += probability * active.T @ active
+        active = A * np.isin(owners, blocks) / marginals[owners]
+        expected += probability * active.T @ active
     scalar = np.diag(bounds_for(layout(A), sampling))
-    crowding, marginals = (
-        steps.crowding(Spread.of(layout(A)), PARTITION, Sampler(sampling, 4, 0)),
-        sampling.marginals(4),
-    )
-    full = [
-        steps.matrix_bound(layout(A)[:, PARTITION[i]], crowding, marginals[i]) for i in range(4)
-    ]
-    assert np.linalg.eigvalsh(scipy.linalg.block_diag(*full) - coupling)[0] > -1e-10
-    assert 0.6 < scipy.linalg.eigvalsh(coupling, scalar)[-1] < 1  # safe, and not wasteful
+    crowding = np.ones(5) * coupling.crowding(blocks_of(layout(A)), Sampler(sampling, 4, 0))
+    columns = [layout(A)[:, PARTITION[i]] for i in range(4)]
+    full = map(coupling.matrix_bound, columns, [crowding] * 4, marginals)
+    assert np.linalg.eigvalsh(scipy.linalg.block_diag(*full) - expected)[0] > -1e-10
+    assert 0.6 < scipy.linalg.eigvalsh(expected, scalar)[-1] < 1  # safe, and not wasteful

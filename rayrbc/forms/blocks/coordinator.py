@@ -47,8 +47,9 @@ class BlockCoordinator(Coordinator):
     @abstractmethod
     def view(self, basics: Basics) -> View: ...
 
-    @abstractmethod
-    def objective(self, arrays: Arrays) -> float | None: ...
+    def objective(self, arrays: Arrays) -> float | None:
+        """For the history of a form that measures by its judge."""
+        return None
 
     def importance(self) -> Vector:
         return self.constants

@@ -8,18 +8,20 @@ from typing import Any, Protocol, Self
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Matrix, Vector, as_matrix, as_vector
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.files import FileMatrix
-from rayrbc.forms.constrained.program import AllColumns, Program
-from rayrbc.linalg.spread import Spread
+from rayrbc.forms.constrained.program import Program
+from rayrbc.linalg.slabs import ColumnSlabs, pattern
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
-from rayrbc.protocol import Arrays, Judgement, Problem
+from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
+from rayrbc.samplings.distributions import Full
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
+BLOCKS_A_WORKER = 8  # so that shares of whole blocks can be even
 COLUMN_OVERHEAD = 4  # what a coordinate's own step costs, in nonzeros
 
 
@@ -46,13 +48,12 @@ class LinearlyConstrained(Problem):
 
     rounds = "rayrbc.forms.constrained.rounds"
 
-    default_method = "primal_dual"
+    steerable_method = "primal_dual"
     default_passes = 500_000
     notes: Sequence[str] = ()  # on how the data were read
     exact = False  # whether rows that contradict each other are infeasible, and not averaged
     file: FileMatrix | None = None  # which the shards read, if the matrix is too large to hold
     original: Original | None = None  # which then gives the objective and the verdict
-    resumes_averages = False  # whether the run goes on from a checkpoint with averaged iterates
 
     def __init__(
         self,
@@ -100,14 +101,9 @@ class LinearlyConstrained(Problem):
             "blocks": self.partition,
         }
 
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        if "duals.table" not in saved:
-            return self
-        other = copy.copy(self)
-        other.resumes_averages = True
-        if self.file and "first_step" not in saved:  # format 1 knows a matrix by its entries
-            other.matrix, other.file = self.matrix, None
-        return other
+    @property
+    def default_method(self) -> str:  # type: ignore[override]
+        return "pdhg" if self.costs.plain else self.steerable_method
 
     def with_blocks(self, blocks: int) -> Self:
         if self._blocks_named or not self.costs.plain:
@@ -117,14 +113,18 @@ class LinearlyConstrained(Problem):
         other.blocks = len(other.partition)
         return other
 
+    def in_full_rounds(self, workers: int) -> Arrangement:
+        """Rounds of all blocks, which alone keep several workers busy."""
+        blocks = BLOCKS_A_WORKER * workers
+        return Arrangement(sampling=Full(), blocks=blocks if blocks > DEFAULT_BLOCKS else None)
+
     def shares(self, workers: int) -> list[range]:
         """With about as many nonzeros each."""
         if workers == 1:
             return [range(self.blocks)]
-        counts = (
-            self.file.counts if self.file else self.program.matrix.sums()[1]
-        ) + COLUMN_OVERHEAD
-        return shares_by_cost(np.add.reduceat(counts, self.partition.bounds[:-1]), workers)
+        counts = self.file.counts if self.file else self.program.matrix.mapped(pattern).sums()[1]
+        costs = np.add.reduceat(counts + COLUMN_OVERHEAD, self.partition.bounds[:-1])
+        return shares_by_cost(costs, workers)
 
     def lift(self, x: Vector) -> Vector:
         """All the variables, from the user's."""
@@ -137,7 +137,7 @@ class LinearlyConstrained(Problem):
     @cached_property
     def program(self) -> Program:
         given = self.rhs, self.costs, self.exact, self.answer.objective_shift
-        return Program.of(Spread.of(self.matrix), *given)
+        return Program.of(ColumnSlabs.of(self.matrix), *given)
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = self._all_variables(arrays, "The solution's")
@@ -147,7 +147,8 @@ class LinearlyConstrained(Problem):
         if self.original:
             own = {"x": x[: self.answer_size], "y": y[: self.answer.rows]}
             return self.original.judge({**arrays, **own})
-        return self.program.judge.judge(x, {**arrays, "lifted_y": y}, AllColumns(self.program))
+        part = self.program.only_part.load(self.program.matrix.held, Device())
+        return self.program.judge.judge(x, {**arrays, "lifted_y": y}, part)
 
     def warm_start(self, start: Mapping[str, Vector]) -> tuple[Vector | None, Vector | None]:
         """All the variables and all the prices, as far as they are given."""

@@ -6,9 +6,8 @@ count for no more than the large data in use, or runaway iterates would pass for
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.linalg import norm
@@ -16,9 +15,9 @@ from numpy.linalg import norm
 from rayrbc.core.arrays import Vector, as_vector, read_only
 from rayrbc.forms.constrained.answer import whole_prices
 from rayrbc.forms.constrained.magnitudes import Scale
-from rayrbc.forms.constrained.part import Along
+from rayrbc.forms.constrained.part import Along, Sums, Tally, tallied
 from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
-from rayrbc.forms.constrained.survey import Rows, Sums, Survey
+from rayrbc.linalg.sharded import total
 from rayrbc.protocol import Arrays, Judgement
 
 Proof: TypeAlias = Literal["infeasible", "unbounded"] | None
@@ -34,14 +33,13 @@ INCONSISTENT = (
 )
 
 
-class Columns(Protocol):
-    """All the parts of a program, wherever they are. Vectors are whole, in the user's variables."""
+class RowErrors(NamedTuple):
+    """What `Ax - b` comes to, less its rounding."""
 
-    def survey(self, x: Vector, y: Vector) -> Survey: ...
-
-    def lowest(self, direction: Vector, reach: float) -> float: ...
-
-    def along(self, direction: Vector) -> Along: ...
+    relative_violation: float
+    worth: float  # at the prices; terms that happen to cancel still count
+    norm: float  # in natural units
+    large: float  # the largest demand or room that is in use
 
 
 class Errors(NamedTuple):
@@ -53,8 +51,11 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Judge:
-    """The side of a program that belongs to its rows, which adds up what the parts find."""
+class ProgramJudge:
+    """The side of a program that belongs to its rows, which adds up what the parts find.
+
+    `parts` is one `ProgramPart` or a sharded value of them.
+    """
 
     rhs: Vector  # that `Ax` can reach, for `x` counted from the origin
     amounts: Vector  # the unit of each row
@@ -75,35 +76,35 @@ class Judge:
     plain: bool
     width: int
 
-    def judge(self, x: Vector, arrays: Arrays, columns: Columns) -> Judgement:
+    def judge(self, x: Vector, arrays: Arrays, parts: Any) -> Judgement:
         y = whole_prices(arrays)
-        survey = columns.survey(x, y)
-        return self.verdict(survey, y, self.proof(survey, y, arrays, columns))
+        tally = tallied(parts, parts.from_user(x), y)
+        return self.verdict(tally, y, self.proof(tally, y, arrays, parts))
 
-    def verdict(self, survey: Survey, y: Vector, proves: Proof) -> Judgement:
-        rows, violations = self.rows(survey, y), abs(survey.image - self.rhs)
+    def verdict(self, tally: Tally, y: Vector, proves: Proof) -> Judgement:
+        rows, violations = self.rows(tally, y), abs(tally.product - self.rhs)
         violations = np.where(violations <= self.blur, 0.0, violations)
         figures: dict[str, float | str | bool] = {
             "largest_violation": float(violations.max()),
             "violated_row": int(violations.argmax()),
-            "largest_dual_residual": survey.peaks.users_residual,
-            "duality_gap": _gap(survey.sums, rows),
+            "largest_dual_residual": tally.peaks.users_residual,
+            "duality_gap": _gap(tally.sums, rows),
         }
-        if survey.peaks.users_excess:
-            figures["bound_violation"] = survey.peaks.users_excess
+        if tally.peaks.users_excess:
+            figures["bound_violation"] = tally.peaks.users_excess
         notes = [UNSETTLED] if self.mismatch is None else []
         if self.mismatch is not None and not self.exact:
             figures |= {"consistent": not self.mismatch, "mismatch": self.mismatch}
             notes = [INCONSISTENT.format(self.mismatch)] if self.mismatch else []
-        return Judgement(1.0 if proves else max(self.errors(survey, rows)), figures, proves, notes)
+        return Judgement(1.0 if proves else max(self.errors(tally, rows)), figures, proves, notes)
 
-    def errors(self, survey: Survey, rows: Rows) -> Errors:
-        sums, peaks = survey.sums, survey.peaks
+    def errors(self, tally: Tally, rows: RowErrors) -> Errors:
+        sums, peaks = tally.sums, tally.peaks
         if not math.isfinite(
             sums.plain_terms + sums.squared_residual + _gap(sums, rows) + rows.norm
         ):
             return Errors(math.nan, math.nan, math.nan)
-        worth = self.worth(survey)
+        worth = self.worth(tally)
         # Prices may be huge and cancel, so a usual move must also gain next to nothing.
         steepest = max(self.largest_cost, peaks.top_pull)
         price = max(self.dual.typical, min(worth / self.worths[1] / rows.large, steepest))
@@ -114,45 +115,41 @@ class Judge:
             *(min(max(e, EPSILON), 1.0) for e in (primal, dual, _gap(sums, rows) / worth))
         )
 
-    def worth(self, survey: Survey) -> float:
+    def worth(self, tally: Tally) -> float:
         """The size of the objective. Neither loose limits nor idle penalties add to it."""
-        sums = survey.sums
+        sums = tally.sums
         small = self.primal.small * self.dual.small * self.worths[0]
         least = CANCELLED * max(sums.plain_terms, small)
         size = min(abs(sums.plain_objective), abs(sums.plain_objective + self.constant))
         return max(size + sums.opaque_terms, least)
 
-    def rows(self, survey: Survey, y: Vector) -> Rows:
-        point = tuple(map(read_only, (survey.image, survey.terms, y)))
+    def rows(self, tally: Tally, y: Vector) -> RowErrors:
+        point = tuple(map(read_only, (tally.product, tally.terms, y)))
         own = tuple(
             map(read_only, (self.rhs, self.amounts, self.extents, self.ceilings, self.blur))
         )
-        return Rows(*tally_rows(point, own, self.primal.small, self.primal.typical))
+        return RowErrors(*tally_rows(point, own, self.primal.small, self.primal.typical))
 
-    def proof(self, survey: Survey, y: Vector, arrays: Arrays, columns: Columns) -> Proof:
+    def proof(self, tally: Tally, y: Vector, arrays: Arrays, parts: Any) -> Proof:
         if "dual_ray" in arrays:
             ray = as_vector("dual_ray", arrays["dual_ray"], len(self.rhs))
-            if self.proves_infeasible(ray, survey.peaks.top_size, columns.lowest):
+            if self.proves_infeasible(ray, tally.peaks.top_size, parts):
                 return "infeasible"
         if "primal_ray" in arrays:
             ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
-            if self.proves_unbounded(columns.along(ray), y):
+            if self.proves_unbounded(total(parts.along_given(ray)), y):
                 return "unbounded"
         return None
 
     def proves_infeasible(
-        self,
-        ray: Vector,
-        size: float,
-        lowest: Callable[[Vector, float], float],
-        times: float = CERTAIN,
+        self, ray: Vector, size: float, parts: Any, times: float = CERTAIN
     ) -> bool:
         """Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds, up to `times` the size."""
         if self.mismatch is None:
             return False
         size = max(size, self.largest_demand, self.primal.typical)
         rounding = abs(ray) @ (self.blur + SPECK * size * self.amounts)
-        return bool(lowest(ray, times * size) - ray @ self.rhs > rounding)
+        return bool(total(parts.lowest(ray, times * size)) - ray @ self.rhs > rounding)
 
     def proves_unbounded(self, along: Along, y: Vector) -> bool:
         """A ray that keeps `Ax` and the bounds, and lowers the objective for ever."""
@@ -164,10 +161,10 @@ class Judge:
 
     def descends(self, along: Along, price: float) -> bool:
         """Whether the objective falls along a ray by more than the rows charge at this price."""
-        image, slope, terms = along
-        return self.plain and -slope > max(price * float(norm(self.prices * image)), 1e-9 * terms)
+        product, slope, terms = along
+        return self.plain and -slope > max(price * float(norm(self.prices * product)), 1e-9 * terms)
 
 
-def _gap(sums: Sums, rows: Rows) -> float:
+def _gap(sums: Sums, rows: RowErrors) -> float:
     """How far the objective may be off."""
     return rows.worth + max(abs(sums.tilt), math.sqrt(sums.squared_tilts)) + sums.complementarity

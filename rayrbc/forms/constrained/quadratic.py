@@ -16,13 +16,12 @@ from scipy.sparse.linalg import lsqr
 
 from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector, read_only
 from rayrbc.forms.constrained.convexity import implied_bounds, least_curvature
-from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, Judge, Proof
-from rayrbc.forms.constrained.part import Part
+from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, ProgramJudge, Proof
+from rayrbc.forms.constrained.part import ProgramPart, Tally
 from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.forms.constrained.subtotals import ROUNDING
-from rayrbc.forms.constrained.survey import Survey
 from rayrbc.linalg.accurate import accurate_product
-from rayrbc.linalg.scaling import scaled
+from rayrbc.linalg.slabs import scaled
 from rayrbc.protocol import Arrays, Judgement
 
 CORRECTIONS, LSQR_STEPS, DAMPING = 3, 200, 1e-4
@@ -58,21 +57,22 @@ class Quadratic:
         if self._noise @ x**2 < CANCELLED * terms:  # the shift is harmless, so it may be added
             qx = qx + self._noise * x
         judge, part = self._in_units_of(x, terms + EPSILON * self._quadratic_terms(x))
-        survey, error = self._corrected_survey(judge, part, x, y, qx)
-        found = judge.verdict(survey, y, self._proof(survey, y, arrays))
+        tally, error = self._corrected_tally(judge, part, x, y, qx)
+        found = judge.verdict(tally, y, self._proof(tally, y, arrays))
         if found.proves:
             return found
-        primal = judge.errors(survey, judge.rows(survey, y)).primal_residual
+        primal = judge.errors(tally, judge.rows(tally, y)).primal_residual
         error = min(error, max(primal, self._error_at_zero(x)))
-        if (fall := self._possible_fall(x) / judge.worth(survey)) > error:
+        if (fall := self._possible_fall(x) / judge.worth(tally)) > error:
             return replace(found, error=min(fall, 1.0), notes=[MAY_FALL], advice=MAY_FALL)
         return replace(found, error=error)
 
     @cached_property
-    def _part(self) -> Part:
+    def _part(self) -> ProgramPart:
         """With linear costs, since `Qx` is handed to it."""
-        part = self.separable.program.part(slice(0, self.hessian.shape[0]))[1]
-        return replace(part, given=replace(part.given, l2=0 * part.given.l2)).load(Device())
+        program = self.separable.program
+        part = replace(program.only_part, given=replace(program.costs, l2=0 * program.costs.l2))
+        return part.load(program.matrix.held, Device())
 
     @cached_property
     def _noise(self) -> Vector:
@@ -112,7 +112,7 @@ class Quadratic:
         lengths, curved = self._part.units[0], self.separable.costs.l2 > 0
         return lengths * (np.max(abs(x / lengths)[curved]) or self._part.primal.typical)
 
-    def _in_units_of(self, x: Vector, terms: float) -> tuple[Judge, Part]:
+    def _in_units_of(self, x: Vector, terms: float) -> tuple[ProgramJudge, ProgramPart]:
         """With units of the objective and of the gradient that are at most their `terms` at `x`.
 
         Those of `separable` come from the diagonal, and are far too large where `Qx` cancels.
@@ -126,10 +126,10 @@ class Quadratic:
         least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
         return replace(judge, worths=(least, judge.worths[1]), constant=self.constant), part
 
-    def _corrected_survey(
-        self, judge: Judge, part: Part, x: Vector, y: Vector, qx: Vector
-    ) -> tuple[Survey, float]:
-        """The survey with the least error among a few corrections `d` and `e`, and that error.
+    def _corrected_tally(
+        self, judge: ProgramJudge, part: ProgramPart, x: Vector, y: Vector, qx: Vector
+    ) -> tuple[Tally, float]:
+        """The tally with the least error among a few corrections `d` and `e`, and that error.
 
         A correction's size is an error too, unless it is slight and rounding of `Q` explains it.
         """
@@ -141,16 +141,16 @@ class Quadratic:
         while True:
             d, e = np.split(units * moves, [len(x)])
             qd, prices = self._times(d), y - e
-            survey = part.survey(counted, prices, qx - qd)
-            sums = survey.sums._replace(
+            tally = part.tally(counted, prices, qx - qd)
+            sums = tally.sums._replace(
                 plain_objective=objective,
                 plain_terms=float(abs(x) @ (abs(costs.linear) + abs(qx - qd) / 2)),
-                complementarity=survey.sums.complementarity + abs(float(d @ qd)) / 2,
+                complementarity=tally.sums.complementarity + abs(float(d @ qd)) / 2,
             )
-            survey = survey._replace(sums=sums)
-            errors, moved = judge.errors(survey, judge.rows(survey, prices)), abs(moves).max()
+            tally = tally._replace(sums=sums)
+            errors, moved = judge.errors(tally, judge.rows(tally, prices)), abs(moves).max()
             is_excused = moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur
-            tried.append((survey, float(np.max([*errors, 0.0 if is_excused else moved]))))
+            tried.append((tally, float(np.max([*errors, 0.0 if is_excused else moved]))))
             if len(tried) > CORRECTIONS or not errors.primal_residual < max(errors):
                 return min(tried, key=lambda pair: pair[1])
             # The slope must vanish wherever no bound takes it up.
@@ -199,7 +199,7 @@ class Quadratic:
         graph = scipy.sparse.block_array([[self.hessian, matrix.T], [matrix, None]])
         return connected_components(graph, directed=False)[1][: matrix.shape[1]]
 
-    def _proof(self, survey: Survey, y: Vector, arrays: Arrays) -> Proof:
+    def _proof(self, tally: Tally, y: Vector, arrays: Arrays) -> Proof:
         """A method's rays go on over its own variables and rows, which are left out."""
         judge, part = self.separable.program.judge, self._part
         rays = {
@@ -211,4 +211,4 @@ class Quadratic:
             ray = part.endless(as_vector("primal_ray", rays["primal_ray"], judge.width))
             if not ray @ self._times(ray) <= self._least_curvature * self._quadratic_terms(ray):
                 del rays["primal_ray"]
-        return judge.proof(survey, y, rays, part)
+        return judge.proof(tally, y, rays, part)

@@ -1,151 +1,172 @@
-"""A user's method on a `LinearlyConstrained` problem."""
+"""Any block method on a `LinearlyConstrained` problem.
 
-from dataclasses import dataclass
+Beside the usual hooks, a `batched` method may have `equilibrates = True`, to get its norms and
+bounds for scaled rows and columns, and `average(problem, shared)`, which gives a sharded
+`x_average` for the answer.
+"""
+
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.blocks import Partition
+from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator, shard
-from rayrbc.forms.blocks.columns import ColumnBlock, ColumnShard, ColumnView
+from rayrbc.forms.blocks.columns import ColumnShard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
-from rayrbc.forms.blocks.views import Block, View
-from rayrbc.forms.constrained.answer import whole_prices
+from rayrbc.forms.constrained.coupling import ScaledBlocks, crowding, diagonal_bound
+from rayrbc.forms.constrained.endings import Candidate
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.forms.constrained.part import Along
-from rayrbc.forms.constrained.reach import Reach, added
-from rayrbc.forms.constrained.survey import Survey, combined
-from rayrbc.pieces.costs import Costs
-from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
+from rayrbc.forms.constrained.sharded_program import OwnColumns, ProgramShard, ShardedProgram
+from rayrbc.forms.constrained.views import (
+    BlockRun,
+    ConstrainedBatch,
+    ConstrainedBlock,
+    ConstrainedView,
+)
+from rayrbc.linalg.sharded import whole
+from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Shard, Solution
+from rayrbc.samplings.rounds import Rounds
+from rayrbc.solvers.restarts import Restarts
 
 
-@dataclass(frozen=True)
-class ConstrainedBlock(ColumnBlock):
-    """Its cost has a smooth part, with `c`, and a part with a proximal map."""
+class ConstrainedShard(ProgramShard, ColumnShard):
+    rows = slice(None)
 
-    _owner: "ConstrainedShard"
-
-    @property
-    def lipschitz(self) -> float:
-        """Of `gradient`."""
-        return float(self._costs.lipschitz().max())
-
-    def gradient(self, x: Array) -> Array:
-        """`c_i + ∇φ_i(x)`, for this block's coordinates."""
-        return self._costs.gradient(x)
-
-    def prox(self, x: Array, step: float) -> Array:
-        """The proximal map of this block's curvature, penalty and bounds."""
-        return self._costs.prox(x, self._owner.device.xp.full_like(x, step))
-
-    @property
-    def _costs(self) -> Costs:
-        return self._owner.costs.part(self._owner.local(self.number))
-
-
-@dataclass(frozen=True)
-class ConstrainedView(ColumnView):
-    """The Lagrangian is `cost(x) + y·(Ax - b)`, and the answer's prices are `shared.y`."""
-
-    _holder: "ConstrainedCoordinator"
-
-    @property
-    def rhs(self) -> Vector:
-        """`b`."""
-        return read_only(self._holder.rhs)
-
-
-class ConstrainedShard(ColumnShard):
     def __init__(
-        self, method: BlockMethod, problem: LinearlyConstrained, owned: range, seed: int
+        self, method: BlockMethod, given: OwnColumns, partition: Partition, owned: range, seed: int
     ) -> None:
-        super().__init__(method, owned, seed)
-        self.partition, self.height = problem.partition, len(problem.rhs)
-        self.reach, self.part = problem.program.part(problem.partition.span(owned))
-        self.rows = self.reach.rows if len(self.reach.rows) else slice(None)
+        ProgramShard.__init__(self, given)
+        ColumnShard.__init__(self, method, owned, seed)
+        self.partition, self._runs = partition, dict[tuple[int, int], BlockRun]()
 
-    def load(self) -> None:
-        self.costs = self.part.load(self.device, self.threads).given.on(self.device)
+    @cached_property
+    def blocks(self) -> ScaledBlocks:
+        starts = self.partition.bounds[self.owned.start : self.owned.stop + 1]
+        scales = self.part.scales if _equilibrates(self.method) else np.ones(len(self.part.scales))
+        return ScaledBlocks(self.matrix, self.owned, starts - starts[0], scales)
 
-    def view(self, basics: shard.Basics) -> Block:
+    def take_bounds(self, bound: Vector, crowded_weights: Vector) -> None:
+        self.bound, self.crowded_weights = self.device.put(bound), crowded_weights
+        self.lipschitz = self.device.put_constant(self.part.costs.lipschitz())
+
+    def run(self, first: int, stop: int) -> BlockRun:
+        """These blocks, counted from the shard's first."""
+        if (first, stop) not in self._runs:
+            part, span = self.part, slice(*self.blocks.starts[[first, stop]].tolist())
+            self._runs[first, stop] = BlockRun(
+                local=span,
+                probability=self.probabilities.item(self.owned.start + first),
+                matrix=part.products.columns(span),
+                costs=part.costs.part(span),
+                lipschitz=self.lipschitz[span],
+                bound=self.bound[span],
+            )
+        return self._runs[first, stop]
+
+    def enrol(self, probabilities: Vector, constants: Vector) -> None:
+        super().enrol(probabilities, constants)
+        self.height, self._runs = self.matrix.shape[0], {}
+
+    def view(self, basics: shard.Basics) -> ConstrainedBlock:
         return ConstrainedBlock(*basics, self)
 
+    def batch(self, numbers: Indices, round_: int) -> ConstrainedBatch:
+        return ConstrainedBatch(numbers, round_, self)
+
     def select(self, span: slice) -> Matrix:
-        return self.part.matrix[:, span]
+        return self.matrix[:, span]
 
-    def image(self, x: Vector) -> Vector:
-        image = np.zeros(self.height)
-        image[self.rows] = self.part.matrix @ x[self.reach.columns]
-        return image
-
-    def survey(self, x: Vector, y: Vector) -> Survey:
-        return self.part.survey(self.part.from_user(x[self.reach.columns]), y[self.rows])
-
-    def lowest(self, direction: Vector, reach: float) -> float:
-        return self.part.lowest(direction[self.rows], reach)
-
-    def along(self, direction: Vector) -> Along:
-        return self.part.along(self.device.put(direction[self.reach.columns]))
-
-    def where(self) -> Reach:
-        return self.reach
+    def x(self) -> Array:
+        """A copy, since updates may go on beside a review."""
+        return self.own.x * 1.0 if self.method.batched else self.device.put(self.own_x())
 
 
 class ConstrainedCoordinator(coordinator.BlockCoordinator):
-    """It is the judge's `Columns` too."""
+    """`epochs` says when to look for rays, whether or not the method restarts."""
 
-    misfits = ("largest_violation", "largest_dual_residual")
+    saved = coordinator.BlockCoordinator.saved | keys(
+        epochs=("epochs", Restarts.saved), program=("program", ShardedProgram.saved)
+    )
 
-    def __init__(self, method: BlockMethod, problem: LinearlyConstrained, setup: Setup) -> None:
+    def __init__(self, method: BlockMethod, program: ShardedProgram, setup: Setup) -> None:
         super().__init__(method, setup)
-        self.rhs, self._judge, self._original = problem.rhs, problem.program.judge, problem.original
-        self.answer, (x, y) = problem.answer, problem.warm_start(setup.start)
-        self.start = problem.program.start_at(x) + problem.program.origin
-        self.first_prices = np.zeros_like(self.rhs) if y is None else y
+        self.program, self.epochs = program, Restarts()
 
     def open(self) -> tuple[Vector, State]:
-        self.reaches = self.team.ask(ConstrainedShard.where)
-        self.constants = np.concatenate(self.team.ask(ConstrainedShard.squared_norms))
-        image = sum(self.team.ask(ConstrainedShard.image, self.start))
-        return self.start, State(image=image, y=self.first_prices)
+        program, start = self.program, self.program.begin(self.team)
+        rows = program.row_scales if _equilibrates(self.method) else np.ones(program.height)
+        self.row_scales, blocks = rows, self.team.shards.blocks
+        self.constants = whole(blocks.squared_norms(rows))
+        if self.method.batched:
+            sampler = self.sampler.with_constants(self.importance())
+            bound = diagonal_bound(blocks, self.constants, rows, sampler)
+            self.team.shards.take_bounds(bound, crowding(blocks, sampler) * rows**2)
+        product = start.residual + program.judge.rhs
+        return whole(program.parts.start), State(image=product, y=start.y)
+
+    def begin(self) -> None:
+        super().begin()
+        if isinstance(only := self.team.shards, ConstrainedShard) and only.device.on_host:
+            no_rounds = Rounds.singles(np.zeros(0, np.int64))
+            self.run_compiled(only, no_rounds)  # so that loading a kernel counts as set-up
 
     def importance(self) -> Vector:
         return np.sqrt(self.constants)
 
-    def view(self, basics: coordinator.Basics) -> View:
+    def view(self, basics: coordinator.Basics) -> ConstrainedView:
         return ConstrainedView(*basics, self)
 
-    def survey(self, x: Vector, y: Vector) -> Survey:
-        return combined(self.team.ask(ConstrainedShard.survey, x, y), self.reaches, len(y))
+    def assess(self, x: Array, y: Array) -> Candidate:
+        return self.program.assess(x, self._on_host(y))
 
-    def lowest(self, direction: Vector, reach: float) -> float:
-        return sum(self.team.ask(ConstrainedShard.lowest, direction, reach))
+    def examine(self, point: Candidate) -> Measurement:
+        endings = self.program.endings
+        ending = endings.after_review(point)
+        if not ending and self.epochs.due(point.merit):
+            ending = endings.after_epoch(point, self.program.judge.amounts**-2)
+        self._point = point
+        return self.program.measurement(point, ending)
 
-    def along(self, direction: Vector) -> Along:
-        images, slopes, terms = zip(*self.team.ask(ConstrainedShard.along, direction), strict=True)
-        return added(images, self.reaches, len(self.rhs)), sum(slopes), sum(terms)
+    def review(self) -> Measurement:
+        self._message = None
+        measurement = self.method.review(self.problem, self.shared)
+        return measurement or self.examine(self.assess(self.team.shards.x(), self.shared.y))
 
-    def objective(self, arrays: Arrays) -> float:
-        if self._original:
-            return self.answer.objective(self._original.objective(arrays["x"]))
-        sums = self.survey(arrays.get("lifted", arrays["x"]), whole_prices(arrays)).sums
-        return self.answer.objective(sums.plain_objective + sums.opaque_value)
+    def measure(self) -> Measurement:
+        self._point = self.assess(self.team.shards.x(), self.shared.y)
+        return self.program.measurement(self._point)
+
+    def keep_best(self) -> None:
+        self._best = self._solution(self._point.x, self._point.y)
 
     def solution(self) -> Solution:
-        x = np.concatenate(self.team.ask(ConstrainedShard.own_x))
-        return self.answer.solution(x, np.array(self.shared.y, float))
+        return self._solution(self.team.shards.x(), self._on_host(self.shared.y))
+
+    def _solution(self, x: Array, y: Vector) -> Solution:
+        average = getattr(self.method, "average", None) if self.method.batched else None
+        return self.program.solution(x, y, average and average(self.problem, self.shared))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        if self._original:
-            return self._original.judge(arrays)
-        return self._judge.judge(arrays.get("lifted", arrays["x"]), arrays, self)
+        return self.program.judgement(arrays)
+
+    def _on_host(self, y: Any) -> Vector:
+        return np.array(y if isinstance(y, np.ndarray) else self.problem.device.get(y), float)
+
+
+def _equilibrates(method: BlockMethod) -> bool:
+    return method.batched and getattr(method, "equilibrates", False)
 
 
 def split(
     method: BlockMethod, problem: LinearlyConstrained, setup: Setup
 ) -> tuple[Coordinator, list[Shard]]:
-    seed = setup.sampler.seed
+    program, seed = ShardedProgram(problem, setup), setup.sampler.seed
     shards: list[Shard] = [
-        ConstrainedShard(method._copied(), problem, own, seed) for own in setup.owned
+        ConstrainedShard(method._copied(), given, problem.partition, owned, seed)
+        for given, owned in zip(program.shared_out(problem), setup.owned, strict=True)
     ]
-    return ConstrainedCoordinator(method._copied(), problem, setup), shards
+    return ConstrainedCoordinator(method._copied(), program, setup), shards

@@ -5,21 +5,50 @@ disturbs neither the arithmetic nor any scale.
 """
 
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.pieces.costs import Costs
 
-Lone: TypeAlias = tuple[Indices, Indices, Vector]  # entries alone in their column: where, and what
+
+class Singletons(NamedTuple):
+    """Entries that are alone in their column."""
+
+    rows: Indices
+    columns: Indices
+    entries: Vector
+
+    def cheapest(self, costs: Costs) -> "Singletons":
+        """For each row that has any, the cheapest one that can move. It gives the row's slack."""
+        rows, columns, entries = self
+        slopes = (abs(costs.linear) + costs.l1)[columns] / abs(entries)
+        room = (costs.upper - costs.lower)[columns] * abs(entries)
+        order = np.lexsort((-room, slopes, room == 0))
+        best = order[np.unique(rows[order], return_index=True)[1]]
+        return Singletons(rows[best], columns[best], entries[best])
+
+    def within(self, span: slice) -> "Singletons":
+        """Those of some columns, which are counted from their first."""
+        own = (span.start <= self.columns) & (self.columns < span.stop)
+        return Singletons(self.rows[own], self.columns[own] - span.start, self.entries[own])
+
+    def slack_costs(self, costs: Costs, height: int) -> Costs:
+        """Of each row's slack, which is its entry times its `x`, or else is fixed at 0."""
+        (rows, at, entries), terms = self, np.zeros((5, height))
+        terms[0, rows] = costs.linear[at] / entries
+        terms[1:3, rows] = costs.l1[at] / abs(entries), costs.l2[at] / entries**2
+        terms[3:, rows] = np.sort([costs.lower[at] * entries, costs.upper[at] * entries], axis=0)
+        linear, l1, l2, lower, upper = terms
+        return Costs(linear, l1, l2, lower, upper, [], [])
 
 
 def close_rows(
-    lone: Lone, rhs: Vector, costs: Costs, cold: Vector, reached: Vector
+    singletons: Singletons, rhs: Vector, costs: Costs, cold: Vector, reached: Vector
 ) -> tuple[Vector, Vector]:
     """The origin from which `x` is counted, and its right-hand side. `reached` is `A·cold`."""
-    rows, columns, entries = lone
+    rows, columns, entries = singletons
     costless = (costs.linear == 0) & (costs.l1 == 0) & (costs.l2 == 0)
     for span in costs.opaque:
         costless[span] = False

@@ -106,15 +106,15 @@ def _add_up(
 def tally_rows(
     point: tuple[Vector, Vector, Vector], rows: tuple[Vector, ...], small: float, typical: float
 ) -> tuple[float, float, float, float]:
-    """`Rows`, from `Ax`, `|A||x|` and `y`, and the `Judge`'s vectors."""
-    (image, terms, y), (rhs, amounts, extents, ceilings, blurs) = point, rows
+    """`RowErrors`, from `Ax`, `|A||x|` and `y`, and the `ProgramJudge`'s vectors."""
+    (product, terms, y), (rhs, amounts, extents, ceilings, blurs) = point, rows
     large = typical
     for i in range(len(rhs)):
         large = max(large, min(extents[i], (terms[i] + abs(rhs[i])) / amounts[i]))
     small = max(small, FAINTEST_ROW * large)
     relative = worth = squared_worths = squares = 0.0
     for i in range(len(rhs)):
-        residual, own, amount = image[i] - rhs[i], terms[i] + abs(rhs[i]), amounts[i]
+        residual, own, amount = product[i] - rhs[i], terms[i] + abs(rhs[i]), amounts[i]
         usual, least = min(large, ceilings[i]) * amount, min(small, ceilings[i]) * amount
         clear = max(abs(residual) - blurs[i] - ROUNDING * (own + usual), 0.0)
         relative = max(

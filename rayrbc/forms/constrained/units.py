@@ -7,14 +7,14 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.forms.constrained.magnitudes import TINY, Magnitudes, Scale
 from rayrbc.forms.constrained.subtotals import dual_residual
-from rayrbc.linalg.spread import Spread
+from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.pieces.costs import Costs
 
 SPECK_OF_AN_AMOUNT = 1e-11
 SPECK_OF_A_COST = 1e-14  # less, since a cost carries the units of both its column and the objective
 
 
-class Units(NamedTuple):
+class NaturalUnits(NamedTuple):
     """Scales that equilibrate the matrix, and in them the size of each row's and column's group.
 
     In these units a group's primal and dual data are of one size, since one step has to suit all
@@ -54,15 +54,15 @@ class Units(NamedTuple):
 
 
 def natural_units(
-    matrix: Spread,
+    matrix: ColumnSlabs,
     scales: tuple[Vector, Vector],
     sides: tuple[Vector, Vector],
     costs: Costs,
     cold: Vector,
-) -> Units:
+) -> NaturalUnits:
     """`scales` leave a factor open for each group. `sides` are the rows' demands and rooms."""
     (rows, columns), (demands, room) = scales, sides
-    count, of_row, of_column = matrix.groups([span for span, _ in costs.maps])
+    count, of_row, of_column = matrix.components([span for span, _ in costs.maps])
     gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
     drives = (
         dual_residual(cold, gradient, np.ones(len(cold)), (costs.l1, costs.lower, costs.upper)) != 0
@@ -97,7 +97,7 @@ def natural_units(
     if np.any(primal.given < TINY):  # such as a bound of 1e-9 for "positive": expect longer moves
         whole = Scale.of(others.sizes / primal_means[others.groups]).whole
         scale = scale._replace(whole=max(scale.whole, whole))
-    return Units(
+    return NaturalUnits(
         rows / factors[of_row],
         columns * factors[of_column],
         sizes[of_row],

@@ -23,9 +23,9 @@ from rayrbc.linalg.preconditioners import (
     factor_cost,
 )
 from rayrbc.linalg.row_products import RowProducts
-from rayrbc.linalg.scaling import scaled
 from rayrbc.linalg.sharded import gather, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
+from rayrbc.linalg.slabs import scaled
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.protocol import Shard, Team
 from rayrbc.solvers import minimum_norm

@@ -1,6 +1,5 @@
 """Root finding: the papers' block methods, and those for problems of a special structure."""
 
-from rayrbc.methods.rootfinding.games.method import PDHG
 from rayrbc.methods.rootfinding.papers.arbc import ARBC
 from rayrbc.methods.rootfinding.papers.arcog import ARCOG
 from rayrbc.methods.rootfinding.papers.halpern import Halpern
@@ -9,4 +8,4 @@ from rayrbc.methods.rootfinding.papers.rcfa import RCFA
 from rayrbc.methods.rootfinding.papers.rcog import RCOG
 from rayrbc.methods.rootfinding.papers.sboe import SBOE
 
-__all__ = ["ARBC", "ARCOG", "OG", "PDHG", "RCFA", "RCOG", "SBOE", "Halpern"]
+__all__ = ["ARBC", "ARCOG", "OG", "RCFA", "RCOG", "SBOE", "Halpern"]

@@ -3,14 +3,14 @@
 Each attempt costs a share of what the rounds since the last one did, and may come to nothing.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.methods.rootfinding.games.shard import GameShard
 from rayrbc.pieces.prox import Simplex
-from rayrbc.protocol import Team
 
 WORK_OF_A_ROUND = 5e5  # its overhead, in multiply-adds
 LARGEST_TABLE = 2e7  # entries
@@ -21,9 +21,15 @@ LEAST_WAIT = 500  # rounds between two linear programs
 class Supports:
     saved = keys("equalised_at", "pivoted_at")
 
-    def __init__(self, team: Team, height: int, moves: tuple[Indices, Indices]) -> None:
-        self.team, self.height, self.moves = team, height, moves
-        self.work = 2 * sum(team.ask(GameShard.entries)) + WORK_OF_A_ROUND
+    def __init__(
+        self,
+        table: Callable[[Indices, Indices], Vector],  # the payoffs of some rows and columns
+        entries: int,
+        height: int,
+        moves: tuple[Indices, Indices],
+    ) -> None:
+        self.table, self.height, self.moves = table, height, moves
+        self.work = 2 * entries + WORK_OF_A_ROUND
         self.equalised_at = self.pivoted_at = 0
 
     def solved(self, strategies: Vector, values: Vector, rounds: int) -> Vector | None:
@@ -39,10 +45,10 @@ class Supports:
             self.pivoted_at = rounds
             rows = _likeliest(x, values[: self.height], self.moves[0], side)
             columns = _likeliest(y, values[self.height :], self.moves[1], side)
-            if not (mixtures := _equilibrium(self._table(rows, columns))):
+            if not (mixtures := _equilibrium(self.table(rows, columns))):
                 return None
         elif self._can_equalise(rows.size, columns.size, rounds - self.equalised_at):
-            self.equalised_at, table = rounds, self._table(rows, columns)
+            self.equalised_at, table = rounds, self.table(rows, columns)
             mixtures = _equalising(table.T, x[rows]), _equalising(table, y[columns])
         else:
             return None
@@ -52,9 +58,6 @@ class Supports:
     def _can_equalise(self, height: int, width: int, waited: int) -> bool:
         work = 2 * height * width * min(height, width) + 10 * WORK_OF_A_ROUND
         return work < waited * self.work / 2
-
-    def _table(self, rows: Indices, columns: Indices) -> Vector:
-        return np.concatenate(self.team.ask(GameShard.payoffs, rows, columns))
 
 
 def _likeliest(strategy: Vector, losses: Vector, moves: Indices, count: int) -> Indices:

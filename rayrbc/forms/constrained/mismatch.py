@@ -12,12 +12,10 @@ import scipy.sparse
 from numpy.linalg import norm
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import lsmr, splu
+from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 from rayrbc.core.arrays import Matrix, Vector, dense
-from rayrbc.linalg.scaling import scaled
-from rayrbc.linalg.slabs import squares
-from rayrbc.linalg.spread import Spread
+from rayrbc.linalg.slabs import ColumnSlabs, scaled
 
 NEGLIGIBLE = 1e-12  # a relative residual that counts as rounding
 ROUNDING = 1e-15  # of the terms of `Ax`
@@ -29,7 +27,7 @@ DAMPING, REFINEMENTS = 1e-9, 12  # directions that `A` shortens by more than tha
 
 
 def reachable(
-    matrix: Spread, rhs: Vector, hard: NDArray[np.bool_], rows: Vector, columns: Vector
+    matrix: ColumnSlabs, rhs: Vector, hard: NDArray[np.bool_], rows: Vector, columns: Vector
 ) -> Vector | None:
     """`b` with its `hard` rows projected on the range of those rows, or None if that failed.
 
@@ -51,10 +49,10 @@ def reachable(
 
 
 def _without_dense_factors(
-    matrix: Spread, rhs: Vector, rows: Vector, columns: Vector
+    matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector
 ) -> Vector | None:
     hard = np.sign(rows)
-    norms = np.sqrt(matrix.transposed_times(hard, squares))
+    norms = np.sqrt(matrix.mapped(np.square).transposed_times(hard))
     unit = 1 / np.where(norms > 0, norms, 1)
     solvers: list[Callable[..., Vector]] = (
         [_by_sparse_factors, _by_lsmr] if _fills_in_little(matrix.held) else [_by_lsmr]
@@ -69,7 +67,7 @@ def _without_dense_factors(
     return None
 
 
-def _solves(matrix: Spread, rhs: Vector, rows: Vector, columns: Vector, x: Vector) -> bool:
+def _solves(matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector, x: Vector) -> bool:
     allowed = NEGLIGIBLE * norm(rows * rhs) + _rounding(rows * rhs, x / columns)
     return bool(norm(rows * (matrix.times(x) - rhs)) <= allowed)
 
@@ -80,11 +78,17 @@ def _rounding(rhs: Vector, x: Vector) -> float:
 
 
 def _by_lsmr(
-    matrix: Spread, rhs: Vector, rows: Vector, columns: Vector, most: float = np.inf
+    matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector, most: float = np.inf
 ) -> Vector:
     """The least-squares solution of the scaled equations, in the given units."""
     limits = {"atol": 1e-15, "btol": 1e-14, "conlim": 0, "maxiter": min(most, KRYLOV_ITERATIONS)}
-    return np.asarray(columns * lsmr(matrix.scaled(rows, columns), rows * rhs, **limits)[0])
+    even = LinearOperator(
+        matrix.shape,
+        lambda x: rows * matrix.times(columns * x),
+        lambda y: columns * matrix.transposed_times(rows * y),
+        dtype=float,
+    )
+    return np.asarray(columns * lsmr(even, rows * rhs, **limits)[0])
 
 
 def _fills_in_little(matrix: Matrix | None) -> bool:
@@ -103,7 +107,7 @@ def _saddle(matrix: Matrix) -> Matrix:
     return scipy.sparse.block_array([[upper, matrix], [matrix.T, -lower]], format="csc")
 
 
-def _by_sparse_factors(matrix: Spread, rhs: Vector, rows: Vector, columns: Vector) -> Vector:
+def _by_sparse_factors(matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector) -> Vector:
     """The same by damped least squares, repeated on what is left."""
     even = scaled(matrix.held, rows, columns)
     factors, x = splu(_saddle(even)), np.zeros(len(columns))

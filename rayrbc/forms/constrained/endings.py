@@ -1,0 +1,159 @@
+"""Why a run cannot reach a solution: it follows a ray, runs away, or has come to rest."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, minres
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.answer import Answer
+from rayrbc.forms.constrained.judge import Errors, ProgramJudge
+from rayrbc.forms.constrained.part import NO_BOUND
+from rayrbc.linalg.sharded import largest, total, whole
+from rayrbc.pieces.costs import Costs
+from rayrbc.solvers.stalls import StallWatch
+
+PATIENCE = 50  # reviews without a gain, at least
+STILL = 1e-12  # a relative move that is only rounding
+STILL_IN_SINGLE_PRECISION = 1e-6  # which a user's function may work in
+RUNAWAY, BLOWN_UP = 1e12, 1e50  # times the size of the data and of the start
+SUSPICIOUS = 10.0  # times the size of the iterate, up to which a drift has to be a ray
+BENDING_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A primal-dual pair, and how far it is from optimal."""
+
+    x: Array  # sharded
+    y: Vector
+    residual: Vector  # Ax - b
+    size: float
+    objective: float
+    errors: Errors  # as the judge finds them
+    mean_errors: Errors  # by norms, which change smoothly enough to steer by
+
+    @property
+    def merit(self) -> float:
+        """One relative error to steer by."""
+        return math.hypot(*self.mean_errors)
+
+
+class Ending(NamedTuple):
+    verdict: Literal["diverged", "stalled", "infeasible", "unbounded"]
+    advice: str
+
+
+UNBOUNDED = Ending(
+    "unbounded",
+    "The objective improves without end along a direction that keeps the constraints, so the "
+    "program is unbounded if it is feasible at all. Check the signs of the costs, and the bounds.",
+)
+AT_REST = Ending(
+    "stalled",
+    "The iterates have stopped moving, so rounding is the likely limit. Raise stop.tol, leave "
+    "algorithm.dual_step automatic, and have your own functions compute in float64.",
+)
+NOT_FINITE = Ending(
+    "diverged",
+    "The iterates have blown up. Check that each Smooth's lipschitz is large enough, that "
+    "gradients and proximal maps return finite numbers everywhere, and any steps of your own.",
+)
+TOO_STEEP = (
+    "A Smooth's gradient changes at least {:.3g} times as fast as its lipschitz allows, so the "
+    "steps are too long. Raise lipschitz."
+)
+
+
+class Endings:
+    """Watches any method's iterates. An epoch is the time between two restarts.
+
+    `x`, `y` and `merit` are those at the last epoch's end. Slow progress ends no run.
+    """
+
+    saved = keys(
+        *("x", "y", "merit", "usual_size", "steepness"), stalls=("stalls", StallWatch.saved)
+    )
+
+    def __init__(
+        self, parts: Any, judge: ProgramJudge, answer: Answer, slack_costs: Costs, start: Candidate
+    ) -> None:
+        self.parts, self.judge, self.answer = parts, judge, answer
+        self.limited = np.abs([slack_costs.lower, slack_costs.upper]) < NO_BOUND
+        self.x, self.y, self.merit = start.x * 1.0, start.y.copy(), math.inf
+        self.usual_size = max(judge.primal.typical, judge.largest_demand, start.size)
+        self.stalls, self.steepness = StallWatch(PATIENCE), 0.0
+        self.is_flat = False
+        self.is_suspicious = False  # whether the last epoch nearly proved infeasibility
+        self.rays: dict[str, Vector] = {}  # a proof that the last review has found
+
+    def after_review(self, point: Candidate, looks: int = 1) -> Ending | None:
+        self.rays, self.is_flat = {}, self.stalls.is_stalled(point.merit, looks=looks)
+        if self.steepness > 1 and not point.size < RUNAWAY * self.usual_size:
+            return Ending("diverged", TOO_STEEP.format(self.steepness))
+        is_finite = math.isfinite(point.merit) and point.size < BLOWN_UP * self.usual_size
+        return None if is_finite else NOT_FINITE
+
+    def after_epoch(self, point: Candidate, weights: Vector) -> Ending | None:
+        """`weights` are the rows' dual steps, up to a factor."""
+        self.is_suspicious, ending = False, None
+        if not point.merit < self.merit / 2 < math.inf:  # a run that gains follows no ray
+            ending = self._infeasible(point, weights) or self._unbounded(point)
+        ending = ending or self._at_rest(point)
+        self.x, self.y, self.merit = point.x * 1.0, point.y.copy(), point.merit
+        return ending
+
+    def _infeasible(self, point: Candidate, weights: Vector) -> Ending | None:
+        """Where no `x` is feasible, the prices drift along a ray that proves it."""
+        proves = self.judge.proves_infeasible
+        for drift in weights * point.residual, point.y - self.y, point.y:
+            ray = drift * np.where(drift > 0, *self.limited)  # an endless slack would spoil it
+            if not proves(ray, point.size, self.parts, SUSPICIOUS):
+                continue
+            self.is_suspicious = True
+            if proves(ray, point.size, self.parts):
+                self.rays = {"dual_ray": ray}
+                shares = (abs(ray) * self.judge.amounts)[: self.answer.rows]
+                worst = [row for row in np.argsort(-shares)[:5] if shares[row] > shares.max() / 10]
+                return Ending(
+                    "infeasible",
+                    "The program is infeasible: no x within the bounds meets the rows. Those that "
+                    f"weigh most in the proof are {self.answer.listed(worst)}.",
+                )
+        return None
+
+    def _unbounded(self, point: Candidate) -> Ending | None:
+        """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
+        judge, parts, units = self.judge, self.parts, 1 / self.judge.amounts
+        along = total(parts.along(point.x - self.x))
+        if not judge.descends(along, SUSPICIOUS * judge.usual_price(point.y)):
+            return None
+        drift = parts.endless(point.x - self.x)
+
+        def bent(bend: Vector) -> Vector:
+            return np.asarray(units * total(parts.times(parts.correction(drift, units * bend))))
+
+        # Random steps leave the drift a little off the null space of A, so bend it there.
+        operator = LinearOperator((len(units), len(units)), bent, dtype=float)
+        bend = minres(operator, units * along[0], rtol=1e-12, maxiter=BENDING_STEPS)[0]
+        ray = parts.endless(drift - parts.correction(drift, units * bend))
+        if not judge.proves_unbounded(total(parts.along(ray)), point.y):
+            return None
+        self.rays = {"primal_ray": whole(parts.device.get(ray))}
+        return UNBOUNDED
+
+    def _at_rest(self, point: Candidate) -> Ending | None:
+        judge = self.judge
+        if not judge.plain:
+            steepness = largest(self.parts.steepness(point.x, self.x))
+            self.steepness = float(np.fmax(self.steepness, steepness))
+        if not self.is_flat:
+            return None
+        if self.steepness > 2:  # below that, the steps still descend
+            return Ending("stalled", TOO_STEEP.format(self.steepness))
+        of_prices = abs(point.y - self.y) / (abs(point.y) + judge.dual.small * judge.prices)
+        move = max(largest(self.parts.relative_move(point.x, self.x)), of_prices.max())
+        return AT_REST if move < (STILL if judge.plain else STILL_IN_SINGLE_PRECISION) else None

@@ -1,0 +1,223 @@
+"""PDHG on a program: where its vectors lie, how long its steps are, and what a review does."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Device, Indices, Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.endings import Candidate
+from rayrbc.forms.constrained.part import ProgramPart
+from rayrbc.forms.constrained.sharded_program import ROUNDING, ShardedProgram
+from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
+from rayrbc.linalg.products import Products
+from rayrbc.linalg.sharded import Communicator, each, gather, largest, total, whole
+from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
+from rayrbc.linalg.slabs import mapped, pattern
+from rayrbc.pieces.costs import Costs
+from rayrbc.protocol import Arrays, Iteration, Judgement, Measurement, Setup, Solution
+from rayrbc.solvers.pdhg import HalpernPDHG
+from rayrbc.solvers.pdhg_separable import CompiledPDHG, CostMap, SlackMap
+from rayrbc.solvers.scaling import even_sums, following_moves
+
+MESSAGE = 4000  # entries of a vector, which take about as long to send as one more message
+TIGHT = 0.8  # a squared norm so near Schur's bound of 1 that it is not worth estimating again
+# Rounds since a restart, after which the scales follow the moves. Where signs cancel so much that
+# the bound is loose, as in random matrices, the first scales are hard to beat.
+TELLING, WORTH_AN_ESTIMATE = 40, 2000
+MOST_SUSPICIONS = 20  # restarts; after them the solution may just be far away
+SHORTEST_STRETCH = 20  # rounds between reviews
+REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in entries of a pass
+
+
+class RowLayout:
+    """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all."""
+
+    def __init__(self, communicator: Communicator, parts: Any, height: int) -> None:
+        self.communicator, self.height, self.halo = communicator, height, None
+        self.bounds = np.arange(communicator.size + 1) * height // communicator.size
+        products = parts.products
+        if communicator.size > 1:
+            reads = each(_rows_that_are_read, parts)
+            if largest(each(_cost_of_a_halo, reads, self.bounds)) < height:
+                self.halo = Halo(communicator, self.bounds, reads)
+                products = each(_in_rows, products, reads)
+        self.device = communicator.shard_device if self.halo else communicator.device
+        self.matrix, self.sizes = (
+            ShardedMatrix.of(own, by_rows=False, device=communicator.shard_device, halo=self.halo)
+            for own in (products.matrix, products.sizes)
+        )
+
+    def split(self, cut: Callable[[slice], Any]) -> Any:
+        """What `cut` gives for each shard's rows, or for all."""
+        if not self.halo:
+            return cut(slice(0, self.height))
+        return self.communicator.scatter([cut(slice(*ends)) for ends in pairwise(self.bounds)])
+
+    def put(self, vector: Vector) -> Array:
+        return each(self.device.put, self.split(lambda rows: vector[rows].copy()))
+
+    def get(self, vector: Array) -> Vector:
+        return np.array(whole(each(self.device.get, vector)))
+
+
+class ProgramIteration(Iteration):
+    """The solver's `x` is 0 in the columns that give the slacks, which the dual step sets."""
+
+    can_diverge = False
+    saved = keys(
+        *("row_scales", "column_scales", "stretch", "suspicions"),
+        slacks="slack_map.slacks",
+        solver=("solver", HalpernPDHG.saved),
+        program=("program", ShardedProgram.saved),
+    )
+
+    def __init__(
+        self, program: ShardedProgram, setup: Setup, dual_step: float | None, scale: bool
+    ) -> None:
+        super().__init__(setup)
+        self.program, self.dual_step, self.scale = program, dual_step, scale
+        self.stretch, self.suspicions = SHORTEST_STRETCH, 0
+
+    def begin(self) -> None:
+        program, start = self.program, self.program.begin(self.team)
+        parts = program.parts
+        self.rows = rows = RowLayout(self.team.communicator, parts, program.height)
+        self.moves = each(_moves, parts)
+        scales = rows.put(program.row_scales), parts.device.put(parts.scales)
+        steps, bound = self._steps(*scales, estimates=True)
+        self.is_tight = bound > TIGHT
+        self.first_scales = [own**0.5 for own in steps]
+        self.column_scales, self.row_scales = (own * 1.0 for own in self.first_scales)
+        weight = self.dual_step or program.natural_weight(steps[0], rows.get(steps[1]))
+        given = rows.split(program.slack_costs.part), rows.put(program.judge.rhs), rows.device
+        self.slack_map = each(_slack_map, *given)
+        maps = each(_cost_map, parts), self.slack_map
+        kind = CompiledPDHG if all(gather(parts.products.suits_compiled_code())) else HalpernPDHG
+        first = start.x * self.moves, rows.put(start.y)
+        self.solver = kind(rows.matrix, maps, first, steps, weight)
+        self.solver.run(1)  # so that loading compiled code counts as set-up
+        self.solver.restart_at(*first)
+        self.slack_map.slacks = rows.put(total(each(_first_slacks, parts)))
+
+    def _steps(self, rows: Array, columns: Array, estimates: bool) -> tuple[Any, float]:
+        """The primal and dual steps for these scales, and the squared norm that they allow for."""
+        layout, bound = self.rows, 1.0
+        if self.scale:
+            rows, columns = even_sums(layout.sizes, rows, columns * self.moves)
+        else:
+            rows, columns = layout.put(np.ones(layout.height)), self.moves
+        matrix, transposed, primal = layout.matrix, layout.matrix.T, columns**2
+
+        def gram(y: Vector) -> Vector:
+            return layout.get(rows * (matrix @ (primal * (transposed @ (rows * layout.put(y))))))
+
+        if estimates:
+            bound = top_eigenvalue(gram, layout.height) or 1.0
+        return (primal / (STEP_MARGIN * bound) + (1.0 - self.moves), rows**2), STEP_MARGIN * bound
+
+    def step(self) -> None:
+        self.solver.run(1)
+
+    def run(self, rounds: int) -> None:
+        self.solver.run(rounds)
+
+    def rounds_until_review(self, iteration: int) -> int:
+        """So that reviews cost about as much as running on past the end does."""
+        program = self.program
+        entries = program.entries + 3 * (program.height + program.judge.width)
+        passes = REVIEW_PASSES + REVIEW_OVERHEAD / entries
+        balanced = min(math.sqrt(2 * passes * iteration), iteration / 8)
+        self.stretch = max(SHORTEST_STRETCH, round(balanced))
+        return self.stretch
+
+    def review(self) -> Measurement:
+        point, endings = self.program.assess(*self._point()), self.program.endings
+        ending = endings.after_review(point, self.stretch // SHORTEST_STRETCH)
+        if not ending and self.solver.is_restart_due(self.stretch):
+            ending = endings.after_epoch(point, self.rows.get(self.solver.dual_steps))
+            self.suspicions += endings.is_suspicious
+            # A ray sharpens at fixed steps only.
+            if not endings.is_suspicious or self.suspicions > MOST_SUSPICIONS:
+                self._adapt(point)
+            self.solver.restart()
+        return self.program.measurement(point, ending)
+
+    def _adapt(self, point: Candidate) -> None:
+        solver = self.solver
+        if self.dual_step or point.merit <= ROUNDING:
+            return
+        if self.scale and solver.rounds >= (TELLING if self.is_tight else WORTH_AN_ESTIMATE):
+            moves = solver.point.x - solver.anchor.x, solver.point.y - solver.anchor.y
+            scales = self.column_scales, self.row_scales
+            columns, rows = map(following_moves, scales, self.first_scales, moves)
+            self.column_scales, self.row_scales = columns, rows
+            steps, _ = self._steps(rows, columns, estimates=not self.is_tight)
+            solver.primal_steps, solver.dual_steps = steps
+        solver.rebalance(point.mean_errors[:2])
+
+    def _point(self) -> tuple[Array, Vector]:
+        point, slacks = self.solver.point, self.rows.get(self.slack_map.slacks)
+        return each(_with_slacks, self.program.parts, point.x, slacks), self.rows.get(point.y)
+
+    def measure(self) -> Measurement:
+        return self.program.measurement(self.program.assess(*self._point()))
+
+    def solution(self) -> Solution:
+        x, y = self._point()
+        return self.program.solution(x, y, x)  # the anchored iterate stands for an average
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self.program.judgement(arrays)
+
+
+def _rows_that_are_read(part: ProgramPart) -> Indices:
+    return np.flatnonzero(mapped(part.products.host, pattern) @ _is_no_slack(part))
+
+
+def _cost_of_a_halo(reads: Indices, bounds: Indices) -> int:
+    """In entries sent. The shard that owns most of these rows is taken to be the reader."""
+    counts = np.diff(np.searchsorted(reads, bounds))
+    return int(MESSAGE * (np.count_nonzero(counts) - 1) + counts.sum() - counts.max())
+
+
+def _in_rows(products: Products, rows: Indices) -> Products:
+    if len(rows) == products.host.shape[0]:
+        return products
+    return Products(products.host[rows], products.device, products.threads)
+
+
+def _is_no_slack(part: ProgramPart) -> Vector:
+    marks = np.ones(len(part.start))
+    marks[part.slacks.columns] = 0.0
+    return marks
+
+
+def _moves(part: ProgramPart) -> Array:
+    return part.device.put_constant(_is_no_slack(part))
+
+
+def _cost_map(part: ProgramPart) -> CostMap:
+    moves, costs = _is_no_slack(part), part.counted
+    lower, upper = (np.where(moves, bound, 0.0) for bound in (costs.lower, costs.upper))
+    return CostMap(replace(costs, lower=lower, upper=upper).on(part.device))
+
+
+def _slack_map(costs: Costs, rhs: Array, device: Device) -> SlackMap:
+    return SlackMap(costs.on(device), rhs, rhs * 0.0)
+
+
+def _first_slacks(part: ProgramPart) -> Vector:
+    (rows, columns, entries), slacks = part.slacks, np.zeros(part.products.host.shape[0])
+    slacks[rows] = entries * part.start[columns]
+    return slacks
+
+
+def _with_slacks(part: ProgramPart, x: Array, slacks: Vector) -> Array:
+    (rows, columns, entries), filled = part.slacks, np.zeros(len(part.start))
+    filled[columns] = slacks[rows] / entries
+    return part.costs.clip(x + part.device.put(filled))

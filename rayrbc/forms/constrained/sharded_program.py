@@ -1,0 +1,141 @@
+"""A program whose columns lie with the shards: its set-up, measure and answer, for any method."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rayrbc.core.arrays import Array, Device, Matrix, Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.endings import Candidate, Ending, Endings
+from rayrbc.forms.constrained.files import FileMatrix
+from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.judge import Errors
+from rayrbc.forms.constrained.part import ProgramPart, tallied
+from rayrbc.forms.constrained.program import Program
+from rayrbc.forms.constrained.slacks import counted_from
+from rayrbc.linalg.sharded import whole
+from rayrbc.linalg.sharded_matrix import ShardedMatrix
+from rayrbc.linalg.slabs import ColumnSlabs
+from rayrbc.protocol import Arrays, Judgement, Measurement, Setup, Shard, Solution, Team
+
+ROUNDING_ROOM = 1e-6  # of the size of `x`: the least scale for a residual in which it cancels
+ROUNDING = 1e-13  # a merit below which the moves say nothing
+
+
+class OwnColumns(NamedTuple):
+    """What one shard is sent. The columns of a file get their `part` only after the set-up."""
+
+    span: slice
+    source: Matrix | FileMatrix
+    part: ProgramPart | None
+
+
+class ProgramShard(Shard):
+    def __init__(self, given: OwnColumns) -> None:
+        self._given = given
+
+    def load(self) -> None:
+        span, source, part = self._given
+        matrix = source.read(span) if isinstance(source, FileMatrix) else source
+        self.matrix = matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix
+        del self._given
+        if part:
+            self.take(part)
+
+    def take(self, part: ProgramPart) -> None:
+        self.part = part.load(self.matrix, self.device, self.threads)
+
+
+class ShardedProgram:
+    """The coordinator's side. `x` is sharded and counted from the origin, and `y` is whole.
+
+    The right-hand side, `judge.rhs`, is counted from that origin too, and `Ax` can reach it.
+    """
+
+    saved = keys(endings=("endings", Endings.saved))
+
+    def __init__(self, problem: LinearlyConstrained, setup: Setup) -> None:
+        self.spans = [problem.partition.span(owned) for owned in setup.owned]
+        self.answer, self.original, self.tol = problem.answer, problem.original, setup.tol
+        self._start, self.first_prices = problem.warm_start(setup.start)
+        self._data: Any = problem.rhs, problem.costs, problem.exact, self.answer.objective_shift
+        self.height, self.entries = len(problem.rhs), problem.work / 2
+
+    def shared_out(self, problem: LinearlyConstrained) -> list[OwnColumns]:
+        """A matrix that is at hand is set up here and now, and a file later on its shards."""
+        if problem.file:
+            return [OwnColumns(span, problem.file, None) for span in self.spans]
+        matrix, alone = problem.program.matrix.held, len(self.spans) == 1
+        return [
+            OwnColumns(part.span, matrix if alone else matrix[:, part.span], part)
+            for part in self._parts_of(problem.program)
+        ]
+
+    def begin(self, team: Team) -> Candidate:
+        """Return the start."""
+        if self._data:
+            matrix = ShardedMatrix.of(team.shards.matrix, by_rows=False, device=Device())
+            bounds = [0, *(span.stop for span in self.spans)]
+            slabs = ColumnSlabs(matrix, self.height, bounds, team.communicator)
+            parts = self._parts_of(Program.of(slabs, *self._data))
+            team.shards.take(team.communicator.scatter(parts))
+        self.parts = parts = team.shards.part
+        y = np.zeros(self.height) if self.first_prices is None else self.first_prices
+        start = self.assess(parts.device.put(parts.start * 1.0), y)
+        self.endings = Endings(parts, self.judge, self.answer, self.slack_costs, start)
+        return start
+
+    def _parts_of(self, program: Program) -> list[ProgramPart]:
+        units, x = program.units, program.start_at(self._start)
+        self.judge, self.row_scales = program.judge, units.rows
+        counted = counted_from(program.origin, program.costs)
+        self.slack_costs = program.slacks.slack_costs(counted, self.height)
+        distance = float(np.linalg.norm((x - program.cold) / units.lengths))
+        self._price_a_move = units.dual.whole / max(units.primal.whole, distance)
+        self._data = self._start = None
+        return [program.part(span, x) for span in self.spans]
+
+    def natural_weight(self, primal_steps: Array, dual_steps: Vector) -> float:
+        """The `ω` for which moves of the data's size weigh alike under steps `τ/ω` and `σ·ω`."""
+        primal = np.median(whole(self.parts.scales**2 / self.parts.device.get(primal_steps)))
+        return self._price_a_move / math.sqrt(primal / np.median(self.row_scales**2 / dual_steps))
+
+    def assess(self, x: Array, y: Vector) -> Candidate:
+        judge, tally = self.judge, tallied(self.parts, x, y)
+        sums, rows = tally.sums, judge.rows(tally, y)
+        errors, size = judge.errors(tally, rows), math.sqrt(sums.squared_size)
+        mean_errors = Errors(
+            rows.norm / max(judge.primal.whole, rows.large, ROUNDING_ROOM * size),
+            math.sqrt(sums.squared_residual / max(judge.dual.whole**2, sums.squared_pull)),
+            errors.gap,
+        )
+        residual, objective = tally.product - judge.rhs, sums.plain_objective + sums.opaque_value
+        return Candidate(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
+
+    def measurement(self, point: Candidate, ending: Ending | None = None) -> Measurement:
+        minimised, errors = point.objective, point.errors
+        if self.original:
+            x = self.for_user(point.x)[: self.answer.size]
+            minimised = self.original.objective(x)
+            # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
+            if self.endings.is_flat and max(errors[:2]) <= self.tol < errors.gap:
+                found = self.original.judge({"x": x, "y": point.y[: self.answer.rows]})
+                errors = errors._replace(gap=min(errors.gap, found.error))
+        objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
+        return Measurement(max(errors), objective, errors._asdict(), verdict, advice)
+
+    def for_user(self, x: Array) -> Vector:
+        return np.asarray(whole(self.parts.to_user(x)))
+
+    def solution(self, x: Array, y: Vector, average: Array = None) -> Solution:
+        others = dict(self.endings.rays)
+        if average is not None:
+            others["x_average"] = self.for_user(average)[: self.answer.size]
+        return self.answer.solution(self.for_user(x), np.array(y, float), **others)
+
+    def judgement(self, arrays: Arrays) -> Judgement:
+        if self.original:
+            return self.original.judge(arrays)
+        return self.judge.judge(arrays.get("lifted", arrays["x"]), arrays, self.parts)

@@ -1,0 +1,52 @@
+"""`pdhg`, the default for matrix games and for linear and quadratic programs.
+
+Its rounds are in `solvers/pdhg.py`. Each of the two forms brings its own proximal maps and steps.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from rayrbc.core.errors import check_flags, check_positive
+from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.pdhg import ProgramIteration
+from rayrbc.forms.constrained.sharded_program import ProgramShard, ShardedProgram
+from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.pdhg import GameIteration, GameShard
+from rayrbc.protocol import Arrangement, Coordinator, Setup, Shard, WholeVectorMethod
+
+
+@dataclass(frozen=True, kw_only=True)
+class PDHG(WholeVectorMethod):
+    """The restarted Halpern primal-dual hybrid gradient method.
+
+    Args:
+        dual_step: For a program, a fixed `σ`, which also fixes the scales. By default it is
+            balanced against the primal steps at restarts.
+        scale: Whether to scale the rows and columns of a program.
+    """
+
+    dual_step: float | None = None
+    scale: bool = True
+
+    name: ClassVar = "pdhg"
+    solves: ClassVar = (Equation, LinearlyConstrained)
+
+    def __post_init__(self) -> None:
+        check_flags(scale=self.scale)
+        if self.dual_step is not None:
+            check_positive("algorithm.dual_step", self.dual_step)
+
+    def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:
+        is_shared_out = isinstance(problem, LinearlyConstrained) and workers > 1
+        return problem.in_full_rounds(workers) if is_shared_out else Arrangement()
+
+    def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if isinstance(problem, Equation):
+            self.check(problem, setup, problem.game, "a matrix game")
+            workers = len(setup.owned)
+            shards: list[Shard] = [GameShard(problem, at, workers) for at in range(workers)]
+            return GameIteration(problem, setup), shards
+        self.check(problem, setup, problem.costs.plain, "linear, quadratic or l1 costs and bounds")
+        program = ShardedProgram(problem, setup)
+        shards = list(map(ProgramShard, program.shared_out(problem)))
+        return ProgramIteration(program, setup, self.dual_step, self.scale), shards

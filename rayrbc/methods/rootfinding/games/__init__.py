@@ -1,1 +1,0 @@
-"""Matrix games, by the primal-dual hybrid gradient method."""

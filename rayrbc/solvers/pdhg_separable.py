@@ -1,0 +1,177 @@
+"""PDHG for separable costs under `Ax + s = b`: its two proximal maps, and its compiled rounds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import prange, uint64
+from numba.extending import register_jitable
+
+from rayrbc.core.arrays import Array, Vector, read_only
+from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.products import (
+    STRIP,
+    SparseColumns,
+    add_nonzeros,
+    add_to_first,
+    column_products,
+    group_of,
+)
+from rayrbc.linalg.sharded import each, total
+from rayrbc.linalg.storage import PackedColumns
+from rayrbc.pieces.costs import Costs, Terms, minimiser
+from rayrbc.solvers import pdhg
+
+anchored = register_jitable(pdhg.anchored)
+
+
+@dataclass
+class CostMap:
+    """The proximal map of plain costs, with their linear term."""
+
+    costs: Costs
+
+    def __call__(self, x: Array, steps: Array) -> Array:
+        return self.costs.prox(x - self.costs.linear * steps, steps)
+
+    @cached_property
+    def terms(self) -> Terms:
+        """Up to the last coordinate that is not fixed at 0."""
+        movable = np.flatnonzero((self.costs.lower != 0) | (self.costs.upper != 0))
+        return self.costs.part(slice(0, movable.max(initial=-1) + 1)).terms
+
+
+@dataclass
+class SlackMap(CostMap):
+    """The dual step, in which each row's slack `s` is set to its best along with the price.
+
+    So an inequality needs no more rounds than an equation. The costs are those of the slacks.
+    """
+
+    rhs: Array
+    slacks: Array  # from the last call
+
+    def __call__(self, y: Array, steps: Array) -> Array:
+        y = y - self.rhs * steps
+        self.slacks = super().__call__(-y / steps, 1 / steps)
+        return y + self.slacks * steps
+
+
+class CompiledPDHG(pdhg.HalpernPDHG):
+    """For those two maps, and a matrix whose parts are `SparseColumns`."""
+
+    def _advance(self, rounds: int) -> None:
+        parts, halo, points = self.matrix.parts, self.matrix.halo, self._points
+        metric, sigma = self.weight / self.primal_steps, self.dual_steps * self.weight
+        columns = each(_columns, self.primal_map, metric, *points("x"))
+        rows = each(_rows, self.dual_map, sigma, *points("y"), *points("product"))
+        if isinstance(parts, SparseColumns) and parts.groups == 1:
+            _run_rounds(self.rounds, rounds, parts.packed, columns, rows)
+        else:
+            for count in range(self.rounds, self.rounds + rounds):
+                share = 1 / (count + 1)
+                y = each(_begin_round, rows, share)
+                products = each(_move, parts, columns, halo.read(y) if halo else y, share)
+                each(_end_round, rows, halo.add(products) if halo else total(products))
+        self.rounds += rounds
+
+    def _points(self, name: str) -> list[Any]:
+        return [getattr(point, name) for point in (self.point, self.ahead, self.anchor)]
+
+
+def _columns(primal_map: CostMap, metric: Vector, *xs: Vector) -> tuple[Any, ...]:
+    return primal_map.terms, metric, xs
+
+
+def _rows(dual_map: SlackMap, sigma: Vector, *vectors: Vector) -> tuple[Any, ...]:
+    return dual_map.terms, read_only(dual_map.rhs), sigma, dual_map.slacks, vectors[:3], vectors[3:]
+
+
+def _begin_round(rows: tuple[Any, ...], share: float) -> Vector:
+    _mix_rows(rows, share)
+    return np.asarray(rows[4][1])
+
+
+def _move(matrix: SparseColumns, columns: tuple[Any, ...], y: Vector, share: float) -> Vector:
+    products = np.empty((matrix.groups, len(y)))
+    _move_groups(matrix.parts, matrix.packed, columns, read_only(y), share, products)
+    return np.asarray(products[0])
+
+
+def _end_round(rows: tuple[Any, ...], product: Vector) -> None:
+    rows[5][0][:] = product
+    _move_prices(rows)
+
+
+@compiled
+def _run_rounds(
+    first: int, count: int, packed: PackedColumns, columns: tuple[Any, ...], rows: tuple[Any, ...]
+) -> None:
+    y, product, width = rows[4][1], rows[5][0], len(columns[0][0])
+    for rounds in range(first, first + count):
+        share = 1 / (rounds + 1)
+        _mix_rows(rows, share)
+        _move_columns(0, width, packed, columns, y, share, product)
+        _move_prices(rows)
+
+
+@threaded
+def _move_groups(
+    parts: int,
+    packed: PackedColumns,
+    columns: tuple[Any, ...],
+    y: Vector,
+    share: float,
+    products: Vector,
+) -> None:
+    """Each group of columns has a row of `products`. The first becomes their sum."""
+    terms, metric, xs = columns
+    for group in prange(len(products)):
+        first, stop = group_of(packed, len(terms[0]), np.int64(group), len(products))
+        _move_columns(first, stop, packed, (terms, metric, xs), y, share, products[group])
+    for part in prange(parts):
+        add_to_first(products, part, parts)
+
+
+@compiled
+def _move_columns(
+    first: int,
+    stop: int,
+    packed: PackedColumns,
+    columns: tuple[Any, ...],
+    y: Vector,
+    share: float,
+    product: Vector,
+) -> None:
+    """The primal half of a round, which puts these columns' `Ax` in `product`."""
+    terms, metric, (x, ahead, anchor) = columns
+    pulls, room = np.empty(STRIP), np.empty(STRIP, np.int64)
+    product[:] = 0
+    for left in range(first, stop, STRIP):
+        right = min(left + STRIP, stop)
+        column_products(packed, left, y, pulls[: right - left])
+        for at in range(uint64(right - left)):
+            j = uint64(left) + at
+            ahead[j] = z = anchored(x[j], ahead[j], anchor[j], share)
+            x[j] = minimiser(terms, j, metric[j], metric[j] * z - pulls[at])
+        add_nonzeros(packed, left, x[left:right], room, product)
+
+
+@compiled
+def _mix_rows(rows: tuple[Any, ...], share: float) -> None:
+    for point, ahead, anchor in (rows[4], rows[5]):
+        for i in range(len(ahead)):
+            ahead[i] = anchored(point[i], ahead[i], anchor[i], share)
+
+
+@compiled
+def _move_prices(rows: tuple[Any, ...]) -> None:
+    """The dual half of a round. Short loops vectorise, and one long one would not."""
+    terms, rhs, sigma, slacks, (y, ahead, _), (product, before, _) = rows
+    for i in range(len(y)):
+        y[i] = ahead[i] + sigma[i] * (2 * product[i] - before[i] - rhs[i])
+    for i in range(len(terms[0])):
+        slacks[i] = minimiser(terms, i, sigma[i], -y[i])
+    for i in range(len(terms[0])):
+        y[i] += sigma[i] * slacks[i]
