@@ -80,9 +80,8 @@ class ConstrainedShard(ProgramShard, ColumnShard):
     def select(self, span: slice) -> Matrix:
         return self.matrix[:, span]
 
-    def x(self) -> Array:
-        """A copy, since updates may go on beside a review."""
-        return self.own.x * 1.0 if self.method.batched else self.device.put(self.own_x())
+    def copy_x(self) -> None:
+        self.copied_x = self.own.x * 1.0 if self.method.batched else self.device.put(self.own_x())
 
 
 class ConstrainedCoordinator(coordinator.BlockCoordinator):
@@ -134,17 +133,17 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
     def review(self) -> Measurement:
         self._message = None
         measurement = self.method.review(self.problem, self.shared)
-        return measurement or self.examine(self.assess(self.team.shards.x(), self.shared.y))
+        return measurement or self.examine(self.assess(self._x(), self.shared.y))
 
     def measure(self) -> Measurement:
-        self._point = self.assess(self.team.shards.x(), self.shared.y)
+        self._point = self.assess(self._x(), self.shared.y)
         return self.program.measurement(self._point)
 
     def keep_best(self) -> None:
         self._best = self._solution(self._point.x, self._point.y)
 
     def solution(self) -> Solution:
-        return self._solution(self.team.shards.x(), self._on_host(self.shared.y))
+        return self._solution(self._x(), self._on_host(self.shared.y))
 
     def _solution(self, x: Array, y: Vector) -> Solution:
         average = getattr(self.method, "average", None) if self.method.batched else None
@@ -152,6 +151,11 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self.program.judgement(arrays)
+
+    def _x(self) -> Array:
+        """A copy, made when each worker's open update has ended. Others may go on beside it."""
+        self.team.ask(ConstrainedShard.copy_x)
+        return self.team.shards.copied_x
 
     def _on_host(self, y: Any) -> Vector:
         return np.array(y if isinstance(y, np.ndarray) else self.problem.device.get(y), float)
