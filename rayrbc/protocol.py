@@ -232,13 +232,9 @@ class Coordinator(ABC):
         for worker in range(self.team.size):
             if len(own := blocks[cuts[worker] : cuts[worker + 1]]):
                 calls[worker] = (self.announce(worker, own), own)
-        values = self.answers_in_hand() or self.team.ask_each(Shard.update, calls)
+        values = self.team.ask_each(Shard.update, calls)
         answers = zip(calls.items(), values, strict=True)
         self.absorb([Reply(worker, own, value) for (worker, (_, own)), value in answers])
-
-    def answers_in_hand(self) -> list[Any] | None:
-        """The called shards' replies to this synchronous round, if a review has fetched them."""
-        return None
 
     def run_compiled(self, shard: Any, rounds: Rounds) -> bool:
         """Run whole rounds at once on the only shard, which is in this process's memory.

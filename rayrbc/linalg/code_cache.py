@@ -62,6 +62,13 @@ def _cache_class() -> Any:
         def _index_key(self, signature: Any, codegen: Any) -> Any:
             return *own_key(self, signature, codegen), _digest(self._py_func)
 
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            try:
+                return super().load_overload(signature, context)
+            except (AttributeError, ImportError):  # the index names a class that has since gone
+                self.flush()
+                return None
+
     return Cache
 
 

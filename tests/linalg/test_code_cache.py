@@ -36,6 +36,17 @@ def test_an_edit_to_a_helper_or_a_constant_in_another_file_is_noticed(tmp_path):
     assert answer_and_hits() == (35, 0)
 
 
+def test_a_cache_that_names_a_renamed_class_is_made_anew(tmp_path):
+    (tmp_path / "outer.py").write_text(FILES["outer"].replace("shifted(x)", "x.first"))
+    for name in ("Before", "After"):
+        named = f"import collections; shifted = {name} = collections.namedtuple('{name}', 'first')"
+        (tmp_path / "helper.py").write_text(named)
+        program = "from outer import run, shifted; print(run(shifted(7)))"
+        assert (
+            subprocess.check_output([sys.executable, "-B", "-c", program], cwd=tmp_path) == b"7\n"
+        )
+
+
 def test_vector_instructions_count_as_helpers():
     def summed(x):
         return simd.total(simd.filled(x))
