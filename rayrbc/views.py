@@ -9,7 +9,7 @@ from rayrbc.forms.constrained.views import (
     ConstrainedBlock,
     ConstrainedView,
 )
-from rayrbc.forms.equation.rounds import EquationBlock, EquationView
+from rayrbc.forms.equation.views import EquationBatch, EquationBlock, EquationView
 from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "ConstrainedBatch",
     "ConstrainedBlock",
     "ConstrainedView",
+    "EquationBatch",
     "EquationBlock",
     "EquationView",
     "FederatedBatch",

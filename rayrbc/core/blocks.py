@@ -35,6 +35,13 @@ class Partition:
         """The coordinates of consecutive blocks."""
         return slice(int(self.bounds[blocks.start]), int(self.bounds[blocks.stop]))
 
+    def runs(self, blocks: Indices) -> list[slice]:
+        """The coordinates of sorted blocks, with neighbours merged."""
+        runs: list[slice] = []
+        for start, stop in zip(*self.bounds[np.array([blocks, blocks + 1])].tolist(), strict=True):
+            runs.append(slice(runs.pop().start if runs and runs[-1].stop == start else start, stop))
+        return runs
+
     def coordinates(self, blocks: Indices) -> Indices:
         """The coordinates of the given blocks, block after block."""
         starts = self.bounds[blocks]

@@ -33,10 +33,10 @@ class Communicator:
         """A sharded value with these parts, one for each shard."""
         return values[0] if self.size == 1 else Sharded(self, list(values))
 
-    def split(self, array: Any, bounds: Sequence[int] | Indices) -> Any:
+    def split(self, array: Any, bounds: Sequence[int] | Indices, on_host: bool = False) -> Any:
         """A copy of a host array on the shards, of which number `k` begins at `bounds[k]`."""
         pieces = [array[..., first:stop] for first, stop in pairwise(bounds)]
-        return each(_copied_to, self.shard_device, self.scatter(pieces))
+        return each(_copied_to, Device() if on_host else self.shard_device, self.scatter(pieces))
 
     def each(self, function: Callable[..., Any], arguments: Sequence[Any]) -> "Sharded":
         return Sharded(self, [function(*part_of(arguments, at)) for at in range(self.size)])
@@ -151,9 +151,9 @@ def whole(array: Any) -> Array:
 
 
 def split_like(model: Sharded, array: Any) -> Any:
-    """A copy of a host array, split as `model` is."""
-    lengths = gather(each(_length, model))
-    return model.communicator.split(array, np.cumsum([0, *lengths]))
+    """A copy of a host array, split as `model` is, and on the host if that is."""
+    lengths, on_host = gather(each(_length, model)), gather(each(isinstance, model, np.ndarray))
+    return model.communicator.split(array, np.cumsum([0, *lengths]), all(on_host))
 
 
 def part_of(arguments: Sequence[Any], at: int) -> list[Any]:

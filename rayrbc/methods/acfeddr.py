@@ -20,10 +20,10 @@ from rayrbc.core.errors import InputError, check_choice
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedBatch, FederatedView
-from rayrbc.methods.aids.momentum import Decay, check_damping
 from rayrbc.methods.feddr import FedDR
 from rayrbc.methods.feddr_anderson import AndersonFedDR
 from rayrbc.methods.feddr_secant import SecantFedDR
+from rayrbc.methods.momentum import Decay, check_damping
 from rayrbc.protocol import Coordinator, Setup, Shard
 
 WITHOUT_MOMENTUM = {"anderson": AndersonFedDR, "secant": SecantFedDR, "none": FedDR}

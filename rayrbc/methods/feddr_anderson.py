@@ -15,7 +15,7 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedView
 from rayrbc.methods.feddr import FedDR
 from rayrbc.protocol import Coordinator, Setup, Shard
-from rayrbc.solvers.anderson import Anderson
+from rayrbc.solvers.anderson import AndersonHistory
 
 LONGEST_MEMORY, SHORTEST_MEMORY = 19, 3  # moves
 NUMBERS_REMEMBERED = 2**24  # in moves, and again in the changes of the gaps
@@ -45,7 +45,7 @@ class AndersonFedDR(FedDR):
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
         size = problem.blocks * len(shared.x)
         memory = min(max(NUMBERS_REMEMBERED // size, SHORTEST_MEMORY), LONGEST_MEMORY)
-        shared.anderson = Anderson(np.zeros(size), Device(), memory)
+        shared.anderson = AndersonHistory(np.zeros(size), Device(), memory)
         super().init(problem, shared, replies)
 
     def stand_at(self, problem: FederatedView, shared: State, u: Vector) -> None:

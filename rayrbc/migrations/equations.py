@@ -1,4 +1,4 @@
-"""Equations in format 1, which kept no start, no units and no step of a splitting."""
+"""Equations in formats 1 and 2."""
 
 from typing import Any
 
@@ -18,6 +18,9 @@ from rayrbc.pieces.operators.probes import Probe
 from rayrbc.pieces.operators.splittings import Splitting, Tuning
 from rayrbc.protocol import Setup
 
+KEPT: tuple[str, ...] = ("start", "units", "retuner.tuning")
+KEPT += ("control.cocoercivity", "control.lipschitz", "control.ceiling")
+
 
 def start_of(stored: Stored, problem: Equation) -> dict[str, Vector]:
     if stored.algorithm == "pdhg":
@@ -26,31 +29,46 @@ def start_of(stored: Stored, problem: Equation) -> dict[str, Vector]:
 
 
 def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup: Setup) -> State:
-    """The coordinator held all vectors, which are now with the shards."""
+    """The papers' methods go on with their iterate, their constants and their safe point."""
     if stored.algorithm in iterations.ALGORITHMS:
         return iterations.upgraded(stored)
     if stored.algorithm == "pdhg":
         return {}
-    if stored.format > 1:
+    if "coordinator/control.cocoercivity" not in stored.state:  # a user's method
         return stored.state
-    state = stored.state
-    old, operator = under("coordinator", state), problem.operator
+    old = under("coordinator", stored.state)
+    if stored.format == 1:
+        old |= _lacking_in_format_1(old, problem, "coordinator/retuner.tuning" in fresh)
+    else:
+        rows = stored.state["shards/history"].T
+        old |= {"control.last": rows[:2], "control.safe": rows[2:4]}
+    new = {key: old[key] for key in KEPT if key in old} | {"round": old["rounds"]}
+    new |= {f"shared.{key}": value for key, value in old.items() if key.startswith("iterate.")}
+    new["reference"] = old.get("gauge.reference", fresh["coordinator/reference"])
+
+    # Points and values are now kept in the variables whose plain inner product suits the steps.
+    scales, units = fresh["coordinator/scales"], old.get("units", np.empty(0))
+    roots = np.sqrt(np.abs(scales))
+    new["point"] = stored.state.get("shards/point", old.get("iterate.anchor")) / roots
+    for name in ("control.last", "control.safe"):
+        point, values = old[name]
+        new |= {
+            f"{name}.point": point / roots,
+            f"{name}.values": values * scales / roots,
+            f"{name}.size": np.array(np.linalg.norm(values * roots)),
+            f"{name}.norm": np.array(np.linalg.norm(values / units[0] if units.size else values)),
+        }
+    return prefixed("coordinator", new)
+
+
+def _lacking_in_format_1(old: State, problem: Equation, is_retuned: bool) -> State:
+    """It kept no start, no units and no step of a splitting."""
+    operator = problem.operator
     if isinstance(operator, Symmetrised):
         _check_start(operator, old["control.safe"], problem)
-    later = ("start", "units", "gauge.", "progress.", "retuner.", "extrapolation.")
-    new = {
-        key: value for key, value in under("coordinator", fresh).items() if key.startswith(later)
-    }
-    if "retuner.tuning" in new and isinstance(operator, Splitting):
-        new["retuner.tuning"] = np.array(released_tuning(operator))
-    if isinstance(operator, Splitting):  # no residual was taken to have an energy
-        new["extrapolation.symmetric"] = np.array(False)
-    new["control.safe_norm"] = np.array(np.linalg.norm(old["control.safe"][1]))
-    vectors = ("control.last", "control.safe", "extrapolation.moves", "extrapolation.changes")
-    shards = {"history": np.vstack([old[key] for key in vectors if key in old]).T}
-    if setup.mode == "sweeps":
-        shards["point"] = old["iterate.anchor"]
-    return prefixed("coordinator", new) | state | prefixed("shards", shards)
+    if is_retuned and isinstance(operator, Splitting):
+        return {"retuner.tuning": np.array(released_tuning(operator))}
+    return {}
 
 
 def released_tuning(residual: Splitting) -> Tuning:

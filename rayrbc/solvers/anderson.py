@@ -18,7 +18,7 @@ class Mixture(NamedTuple):
     residual: float  # the norm that this would leave, if the operator were affine
 
 
-class Anderson:
+class AndersonHistory:
     """Keeps the last `moves` of the point, and the `changes` that they made in the residual."""
 
     saved = keys("moves", "changes", "count")
@@ -30,6 +30,11 @@ class Anderson:
     def remember(self, move: Array, change: Array) -> None:
         slot, self.count = self.count % self.memory, self.count + 1
         self.moves[slot, :], self.changes[slot, :] = move, change
+
+    def amend(self, move: Array, change: Array) -> None:
+        """In place of the last that was remembered."""
+        self.count -= 1
+        self.remember(move, change)
 
     def forget(self) -> None:
         self.count = 0

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from rayrbc.core.arrays import Array, Device, namespace
 from rayrbc.core.saved import keys
-from rayrbc.solvers.anderson import Anderson
+from rayrbc.solvers.anderson import AndersonHistory
 from rayrbc.solvers.stalls import StallWatch
 
 TOLERATED_GROWTH = 2.0  # of the residual, at any point but a trusted map's own step
@@ -48,7 +48,7 @@ class SafeguardedAnderson:
         point=("point", Evaluation.saved),
         best=("best", Evaluation.saved),
         parked=("parked", Evaluation.saved),
-        history=("history", Anderson.saved),
+        history=("history", AndersonHistory.saved),
         turn=("turn", StallWatch.saved | keys("least")),
     )
 
@@ -65,7 +65,7 @@ class SafeguardedAnderson:
     def __init__(
         self, evaluate: Callable[[Array, bool], Array], x: Array, value: Array, device: Device
     ) -> None:
-        self.evaluate, self.xp, self.history = evaluate, namespace(x), Anderson(x, device)
+        self.evaluate, self.xp, self.history = evaluate, namespace(x), AndersonHistory(x, device)
         self.best, self.parked = Evaluation(x, value), Evaluation(x, value)
         self.signs = self.xp.sign(value)  # that all values of the map have had, or else zero
         self.own_damping = 1.0  # of the trusted steps, which is halved whenever they fail

@@ -296,7 +296,9 @@ def test_a_terminal_gets_a_bar(tmp_path):
 
 
 def test_what_a_run_chooses_for_its_workers_is_said_and_stored_with_where_the_time_went(untracked):
-    code, out, _ = untracked(*GAME, "engine=ray", "engine.workers=2", "output=run")
+    code, out, _ = untracked(
+        *GAME, "algorithm=arcog", "engine=ray", "engine.workers=2", "output=run"
+    )
     assert code == 0
     assert "To keep 2 cores busy, the run chose sampling=" in out
     assert "% computing" in out

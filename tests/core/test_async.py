@@ -8,7 +8,9 @@ import pytest
 import rayrbc
 from rayrbc import Engine, problems
 from rayrbc.engines import session
-from rayrbc.engines.team import LocalTeam
+from rayrbc.engines.remote import RemoteCommunicator
+from rayrbc.engines.team import LocalTeam, Slot
+from rayrbc.linalg.sharded import Sharded
 from rayrbc.run import loop
 from rayrbc.samplings import Nice, Uniform
 from tests.own.methods import CASES, FEATURES, TARGETS, Saga, Sega
@@ -25,6 +27,8 @@ class UnevenTeam(LocalTeam):
         super().__init__(*arguments)
         self.now, self.ends, self.worked = 0.0, {}, np.zeros(self.size)
         self.updates_beside_questions, self.questioned = 0, set()
+        self.communicator = RemoteCommunicator(self, self.communicator.device)
+        self.shards = Sharded(self.communicator, Slot(0))  # so that work on them is a question too
         UnevenTeam.latest = self
 
     def ask_each(self, action, arguments):

@@ -14,7 +14,7 @@ from rayrbc.engines.team import LocalTeam, ShardHost
 from rayrbc.linalg.sharded import each, gather, largest, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.protocol import Shard
-from rayrbc.solvers.anderson import Anderson
+from rayrbc.solvers.anderson import AndersonHistory
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 from tests.support import StrictDevice
 
@@ -113,7 +113,7 @@ def test_conjugate_gradients_solve_a_sharded_system(shares):
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_anderson_finds_the_best_point_in_the_hull(shares, symmetric):
     moves = np.random.default_rng(1).standard_normal((4, LENGTH))
-    anderson, residual = Anderson(shares.split(U), shares.device, memory=3), DEFINITE @ U - V
+    anderson, residual = AndersonHistory(shares.split(U), shares.device, memory=3), DEFINITE @ U - V
     for move in moves:
         anderson.remember(shares.split(move), shares.split(DEFINITE @ move))
     mixture = anderson.mixture(shares.split(residual), symmetric=symmetric)

@@ -44,9 +44,7 @@ def test_it_resumes_exactly_with_any_sampling_and_start(method, make, sampling, 
     rayrbc.solve(make(), method, start=start, max_iterations=13, **options)
     resumed = rayrbc.solve(make(), method, resume=True, max_iterations=30, **options)
     np.testing.assert_array_equal(resumed.x, whole.x)
-    np.testing.assert_array_equal(
-        resumed.history["iterations"][-3:], whole.history["iterations"][-3:]
-    )
+    assert set(resumed.history["iterations"]) == {13, *whole.history["iterations"]}
 
 
 @every_form
@@ -317,6 +315,9 @@ class Centring(rayrbc.BlockMethod):
     def absorb(self, problem, shared, replies):
         for slope, count in replies:
             shared.x = shared.x - shared._step * slope / count
+
+    def rounds_until_review(self, problem, shared):
+        return 2
 
     def review(self, problem, shared):
         shared.watch.is_stalled(problem.measure().residual)

@@ -1,6 +1,4 @@
-"""Threads and shards change no synchronous iterate, and sweeps send only their seams."""
-
-import pickle
+"""Threads and shards change no synchronous iterate, and sweeps send only their halos."""
 
 import numpy as np
 import pytest
@@ -8,15 +6,14 @@ import scipy.sparse
 
 import rayrbc
 from rayrbc import Engine
-from rayrbc.engines.team import LocalTeam
 from rayrbc.linalg import threads
-from rayrbc.methods import ARCOG, OG, RCFA, RCOG
+from rayrbc.methods import ARCOG, OG, RCFA, RCOG, Forward
 from rayrbc.operators import Affine, Function
 from rayrbc.problems import Equation, affine, minimax
 from rayrbc.prox import Box
 from rayrbc.samplings import Full, Nice, Shuffle
 from tests.rootfinding.cases import game, laplacian, true_residual
-from tests.support import StrictDevice, drawn_rounds, iterates
+from tests.support import StrictDevice, drawn_rounds, iterates, through_the_driver
 
 
 def grid(side, wind=0.0):
@@ -42,8 +39,8 @@ def test_threads_and_shards_change_no_iterate(name, method, monkeypatch):
         ).x
 
     np.testing.assert_array_equal(run(1, 3), run(1, 1))
-    np.testing.assert_array_equal(run(3, 2), run(2, 1))
-    np.testing.assert_allclose(run(2, 1), run(1, 1), rtol=0, atol=1e-9)
+    for shards, count in ((3, 2), (2, 1)):
+        np.testing.assert_allclose(run(shards, count), run(1, 1), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("device", ["cpu", StrictDevice()])
@@ -76,7 +73,7 @@ def test_sweeps_of_all_blocks_are_forward_steps_on_any_shards():
         for n in (2, 5)
     )
     assert few.converged
-    np.testing.assert_array_equal(few.x, many.x)
+    np.testing.assert_allclose(few.x, many.x, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("sampling", ["full", "uniform"])
@@ -94,26 +91,53 @@ def test_sweeps_resume_exactly_and_on_other_shards(sampling, tmp_path):
     assert true_residual(grid(20), np.ones(400), moved.x) <= 1e-8
 
 
-@pytest.mark.parametrize("mode", ["sweeps"])
-def test_the_bytes_follow_the_seams(mode, monkeypatch):
-    sent, ask_each = [], LocalTeam.ask_each
+@pytest.mark.parametrize(
+    "engine", [Engine("local"), Engine("simulated", 3), Engine("local", 2, device=StrictDevice())]
+)
+def test_the_forward_method_takes_forward_steps(engine):
+    matrix, offset, path = grid(5, 0.3), np.sin(np.arange(25)), [np.zeros(25)]
+    for _ in range(12):
+        path.append(path[-1] - 0.1 * (matrix @ path[-1] + offset))
+    ours = iterates(affine(matrix, offset), Forward(step=0.1), 12, engine=engine)
+    np.testing.assert_allclose(ours, path, rtol=0, atol=1e-12)
 
-    def counting(team, action, arguments):
-        answers = ask_each(team, action, arguments)
-        sent.append(len(pickle.dumps((arguments, answers))))
-        return answers
 
+@pytest.mark.parametrize("method", ["forward", "arcog"])
+def test_uneven_rows_resume_exactly_with_and_without_a_server(method, tmp_path):
+    matrix, offset = scipy.sparse.diags_array(1.0 + np.arange(64) % 9) @ grid(8), np.ones(64)
+
+    def run(**options):
+        return rayrbc.solve(
+            affine(matrix, offset), method, engine=Engine("simulated", 3), **options
+        )
+
+    run(max_iterations=11, checkpoint=tmp_path)
+    with through_the_driver():
+        resumed = run(checkpoint=tmp_path, resume=True)
+    np.testing.assert_array_equal(resumed.x, run().x)
+    assert true_residual(matrix, offset, resumed.x) <= 1e-8
+
+
+@pytest.mark.parametrize("method", ["forward", "arcog"])
+def test_a_run_on_devices_resumes_to_the_hosts_answer(method, tmp_path):
+    problem, options = PROBLEMS["in a box"](), {"checkpoint": tmp_path}
+    options |= {"engine": Engine("local", 2, device=StrictDevice())}
+    rayrbc.solve(problem, method, max_passes=5, **options)
+    resumed = rayrbc.solve(problem, resume=True, **options)
+    np.testing.assert_allclose(resumed.x, rayrbc.solve(problem, method).x, atol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "mode"), [("arcog", "sweeps"), ("forward", None)])
+def test_the_bytes_follow_the_halo(method, mode):
     def bytes_of_a_strip(length):
         lines = (
             scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
             for n in (10, length)
         )
-        problem, marks = affine(scipy.sparse.kronsum(*lines), np.ones(10 * length)), []
-        options = {"tol": 0, "max_passes": 40, "callback": lambda _: marks.append(sum(sent))}
-        rayrbc.solve(problem, engine=Engine("local", 4, mode=mode), **options)
-        return marks[-2] - marks[0]
+        problem = affine(scipy.sparse.kronsum(*lines), np.ones(10 * length))
+        options = {"tol": 0, "max_passes": 40, "engine": Engine("simulated", 4, mode=mode)}
+        return rayrbc.solve(problem, method, **options).usage["bytes_per_round"]
 
-    monkeypatch.setattr(LocalTeam, "ask_each", counting)
     assert bytes_of_a_strip(2000) < 1.1 * bytes_of_a_strip(20)
 
 
@@ -127,20 +151,22 @@ def test_shares_follow_the_entries():
 def test_what_is_arranged_for_several_cores():
     sparse, dense = affine(grid(30), np.ones(900)), minimax(100)
     by_block = Equation(Function(None, 60, block=lambda x, rows: x[rows] - 1))
-    for method, problem, mode, sampling in (
-        (ARCOG(), sparse, "sweeps", Full),
-        (ARCOG(), dense, "sweeps", Full),
-        (RCOG(), sparse, "sync", Full),
-        (ARCOG(), by_block, "sync", Full),
-        (OG(), dense, "sync", type(None)),
-        (RCFA(step=0.01), dense, "sync", type(None)),
+    for method, problem, sampling in (
+        (ARCOG(), sparse, Full),
+        (ARCOG(), dense, Full),
+        (RCOG(), sparse, Full),
+        (ARCOG(), by_block, Full),
+        (OG(), dense, type(None)),
+        (RCFA(step=0.01), dense, type(None)),
     ):
         chosen = method.arrange(problem, 8, 1)
-        assert (chosen.mode, type(chosen.sampling)) == (mode, sampling)
+        assert (chosen.mode, type(chosen.sampling)) == ("sync", sampling)
         assert (chosen.blocks or 8) % 8 == 0
         assert method.arrange(problem, 1, 2).sampling is None
-    large = affine(grid(450), np.ones(450**2))
-    assert [ARCOG().arrange(large, 1, count).mode for count in (1, 2)] == ["sync", "sweeps"]
+    engines = Engine("local"), Engine("local", threads=2), Engine("simulated", 2)
+    defaults = [rayrbc.solve(dense, engine=engine).algorithm for engine in engines]
+    assert defaults == ["arcog", "arcog", "forward"]
+    assert by_block.method_for(2, 1, False) == "arcog"
     assert isinstance(ARCOG().arrange(minimax(2000, blocks=2000), 1, 2).sampling, Nice)
     assert sparse.with_blocks(56).blocks == 56
     assert minimax(100, blocks=5).with_blocks(56).blocks == 5

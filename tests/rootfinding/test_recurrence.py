@@ -107,6 +107,51 @@ def test_on_a_gpu(form):
     assert_same(ours, plain(coefficients, Nice(2), 40))
 
 
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("kind", [ARCOG, ARBC, Halpern, RCFA, RCOG, OG, SBOE])
+def test_a_named_method_on_two_workers_is_its_recurrence(kind, adaptive):
+    """With no other setting, until the first review; with `adaptive=False`, throughout."""
+    operator = Function(None, 24, block=lambda x, rows: G(x)[rows], lipschitz=2, cocoercivity=0.25)
+    optimism = 0.5 * 0.5 / 2  # half of the co-coercivity is lacking, and all blocks are taken
+    adapted = 0, 0.25 + 1.8 * optimism, optimism
+    coefficients = {
+        ARCOG: lambda k: arcog(k, 0.25, 10),
+        ARBC: lambda k: arbc(k, 0.25, 10),
+        Halpern: lambda k: (k / (k + 2), 0.475 * (k + 1) / (k + 2), 0.475 * k / (k + 2)),
+        RCFA: lambda k: (0, 0.25, 0),
+        RCOG: lambda k: adapted if adaptive else (0, 5 / 16, 5 / 16 * 0.8),
+        OG: lambda k: adapted if adaptive else (0, 0.45, 0.225),
+        SBOE: lambda k: adapted if adaptive else (0, 0.45, 0.225),
+    }[kind]
+    expected = plain(coefficients, Full(), 1 if adaptive else 30)
+    options = {"engine": Engine("simulated", 2)}
+    ours = iterates(Equation(operator), kind(adaptive=adaptive), len(expected) - 1, **options)
+    assert_same(ours, expected)
+
+
+@pytest.mark.parametrize("kind", [ARCOG, ARBC])
+def test_the_momentum_of_a_matrix_on_two_workers_lasts_until_a_review_restarts_it(kind):
+    problem, method = Equation(Affine(MATRIX, OFFSET)), kind(anderson=False)
+    result = rayrbc.solve(problem, method, engine=Engine("simulated", 2), tol=0, max_iterations=2)
+    step, schedule = result.history["step"][0], {ARCOG: arcog, ARBC: arbc}[kind]
+    assert_same(result.x, plain(lambda k: schedule(k, step, 10), Full(), 2)[-1])
+
+
+def test_a_users_method_with_the_same_iterates_has_the_same_residuals():
+    class Mine(rayrbc.BlockMethod):
+        def update(self, block, own, shared):
+            return block.span, 0.03 * block.evaluate(shared.x) / block.probability
+
+        def absorb(self, problem, shared, replies):
+            for span, change in replies:
+                shared.x[span] -= change
+
+    problem = Equation(Affine(MATRIX, OFFSET), blocks=SIZES)
+    mine, ours = (rayrbc.solve(problem, one, max_passes=30) for one in (Mine(), RCFA(step=0.03)))
+    for column in ("iterations", "residual"):
+        np.testing.assert_allclose(mine.history[column], ours.history[column])
+
+
 def test_og_is_forward_reflected_backward():
     ours = iterates(Equation(Function(G, 24), blocks=SIZES), OG(step=0.4), 50)
     assert_same(ours, plain(lambda k: (0, 0.4, 0.2), Full(), 50))

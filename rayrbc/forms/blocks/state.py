@@ -63,7 +63,7 @@ class UncheckedState(State):
     """
 
     __slots__ = ()
-    __setattr__ = object.__setattr__
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
 
 
 def fix(state: State) -> None:

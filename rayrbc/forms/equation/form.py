@@ -1,6 +1,7 @@
 """The problem form of root finding: `Gx = 0`, or `0 ∈ Gx + Tx`."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Self
@@ -10,10 +11,10 @@ import numpy as np
 from rayrbc.core.arrays import Device, Vector, as_vector
 from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_choice, check_count
-from rayrbc.forms.equation.calibration import Calibration
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.game import GameCriteria, game_in
 from rayrbc.forms.equation.judge import EquationJudge
+from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.posing import as_posed, in_shape, origin_and_shape
 from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
 from rayrbc.forms.equation.rows import OperatorRows, StreamedRows
@@ -26,7 +27,9 @@ from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory
 
 BLOCKS = 50  # at most, unless they are named
+BLOCKS_FOR_A_WORKER = 4  # at least, so that shares can be balanced
 MOSTLY_ROTATION = 0.02  # below this `βL`, sampling noise outweighs a forward step's gain
+LARGE = 1e6  # entries; a smaller sparse matrix runs on threads as it does on one
 VECTORS = 10  # that any run or verdict holds in one process
 
 
@@ -120,6 +123,11 @@ class Equation(Problem):
         changed._blocks_are_named = True
         return changed
 
+    def blocks_for(self, workers: int) -> int:
+        """How many blocks so many workers can share evenly."""
+        blocks = workers * math.ceil(max(BLOCKS / workers, BLOCKS_FOR_A_WORKER))
+        return min(blocks, self.partition.dimension)
+
     def shares(self, workers: int) -> list[range]:
         """By the entries of a sparse matrix, beside which each row costs about three."""
         costs, forward = 3 * self.partition.sizes, self.forward
@@ -140,8 +148,19 @@ class Equation(Problem):
             self._formulations[rescale] = self._in_even_units() if rescale else self._as_given()
         return self._formulations[rescale]
 
-    def calibration(self, rescale: bool) -> Calibration | None:
-        return self.formulation(rescale).calibration(rescale)
+    def as_inclusion(self) -> Formulation:
+        """`G` and the map as they were posed, from this run's start."""
+        inside = projection(self.criteria.prox)
+        origin = np.asarray(inside(self.origin))
+        first = origin if self.start is None else np.asarray(inside(self.start))
+        return Formulation(self.forward, origin, first, first, prox=self.criteria.prox)
+
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether it may. A matrix does not, nor does a map that acts on each coordinate."""
+        prox, dimension = self.criteria.prox, self.partition.dimension
+        is_separable = not self.criteria.second and (not prox or prox.coordinatewise(dimension))
+        return not (self.criteria.is_matrix and is_separable)
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
@@ -153,9 +172,19 @@ class Equation(Problem):
             return "anderson"
         return "pdhg" if self.game else self.steerable_method
 
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        """Whole steps keep several cores busy where sampled blocks would leave some waiting."""
+        name = self.default_method
+        if name != "arcog" or not can_be_packed(self.formulation(rescale=True).operator):
+            return name
+        is_large = (
+            isinstance(self.forward, Affine) and self.forward.is_sparse and self.work >= LARGE
+        )
+        return "forward" if workers > 1 or (threads > 1 and is_large) else name
+
     @property
     def steerable_method(self) -> str:
-        calibration = self.calibration(rescale=True)
+        calibration = self.formulation(rescale=True).calibration(rescale=True)
         rotates = calibration and calibration.constants.alignment < MOSTLY_ROTATION
         return "og" if rotates else "arcog"
 
@@ -175,7 +204,7 @@ class Equation(Problem):
             operator = residual_of(operator, self._prox, self._splitting, x)
         elif isinstance(operator, Splitting):
             operator = tuned_at(operator, x)
-        return Formulation(operator, x).symmetrised(self._symmetrises)
+        return Formulation(operator, self.origin, self.origin, x).symmetrised(self._symmetrises)
 
     @property
     def _symmetrises(self) -> bool | None:
@@ -192,7 +221,6 @@ class Equation(Problem):
             units = given.units_for(system, self._prox)
         if units:
             with suppress(InputError):  # a named splitting may suit the given units only
-                return Formulation.in_units(
-                    units, system, self._prox, self._splitting, self._symmetrises
-                )
+                scaled = given.in_units(units, system, self._prox, self._splitting)
+                return scaled.symmetrised(self._symmetrises)
         return given

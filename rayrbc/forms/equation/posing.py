@@ -12,7 +12,7 @@ from rayrbc.forms.equation.criteria import Criteria
 from rayrbc.forms.equation.scales import groups_of
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import FixedPoint, Function, Operator, flat, shaped
-from rayrbc.pieces.operators.splittings import ProxLike, Splitting
+from rayrbc.pieces.operators.splittings import ProxLike, Splitting, forward_of
 from rayrbc.pieces.prox import Prox
 
 Shape: TypeAlias = tuple[int, ...] | None  # None for a vector
@@ -20,7 +20,7 @@ Shape: TypeAlias = tuple[int, ...] | None  # None for a vector
 
 def origin_and_shape(origin: Any, operator: Operator) -> tuple[Vector | None, Shape]:
     """The origin as a vector, and the shape that it or the operator gives `x`."""
-    forward = operator.forward if isinstance(operator, Splitting) else operator
+    forward = forward_of(operator)
     shape = forward.x_shape if isinstance(forward, Function) else None
     if origin is None:
         return None, shape

@@ -1,148 +1,133 @@
-"""A user's method on an `Equation`. The driver holds `x`, and a block some rows of `G`."""
+"""A `BlockMethod` on an `Equation`: the papers' methods and your own."""
 
-from dataclasses import dataclass
-from functools import partial
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.core.errors import InputError
-from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator, shard
+from rayrbc.forms.blocks.coordinator import BlockCoordinator
 from rayrbc.forms.blocks.method import BlockMethod
+from rayrbc.forms.blocks.shard import BlockShard
 from rayrbc.forms.blocks.state import State
-from rayrbc.forms.blocks.views import Block, View
-from rayrbc.forms.equation.evidence import Evidence, of_matrix
 from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.formulation import Formulation
+from rayrbc.forms.equation.packed import can_be_packed
+from rayrbc.forms.equation.reviews import EquationReviews
+from rayrbc.forms.equation.sharded import ResidualRows
+from rayrbc.forms.equation.steps import AutomaticSteps, Steps
+from rayrbc.forms.equation.views import EquationBatch, EquationBlock, EquationView
 from rayrbc.pieces.operators.affine import Affine
-from rayrbc.pieces.operators.base import Function
-from rayrbc.pieces.operators.constants import constants_of, estimate
-from rayrbc.pieces.operators.noise import NoiseSearch
-from rayrbc.pieces.prox import image, projection
-from rayrbc.protocol import Arrays, Coordinator, Judgement, Setup, Shard, Solution
+from rayrbc.protocol import Coordinator, Measurement, Setup, Shard
+from rayrbc.samplings.rounds import Rounds
 
 
-@dataclass(frozen=True)
-class EquationBlock(Block):
-    """Some rows of `G`, and the coordinates of the same numbers."""
+class ResidualMethod(AutomaticSteps, BlockMethod):
+    """A block method whose `G` is the form's residual, which takes care of any proximal map."""
 
-    _owner: "EquationShard"
+    @abstractmethod
+    def point(self, shared: State) -> Vector:
+        """Where it stands."""
 
-    @property
-    def span(self) -> slice:
-        return self._owner.partition[self.number]
-
-    def evaluate(self, x: Array) -> Array:
-        """`G(x)[span]`."""
-        return self._owner.operator.blocks(x, [self.span])
+    @abstractmethod
+    def sweep(self, batch: Any, own: State, x: Vector, steps: Steps, rounds: Rounds) -> Vector:
+        """Where these rounds of a worker's own blocks lead from `x`, which must not change."""
 
 
-@dataclass(frozen=True)
-class EquationView(View):
-    """`0 ∈ Gx + Tx`. The answer is `shared.x`."""
+class EquationShard(ResidualRows, BlockShard):
+    method: Any
+    scales: Vector  # of the steps, for its own rows
 
-    _holder: "EquationCoordinator"
+    def __init__(
+        self, method: BlockMethod, problem: Equation, posed: Formulation, owned: range, seed: int
+    ) -> None:
+        ResidualRows.__init__(self, problem, posed, owned)
+        BlockShard.__init__(self, method, owned, seed)
 
-    @property
-    def lipschitz(self) -> float:
-        """Of `G`: as declared, or estimated from below near the start."""
-        return self._holder.lipschitz
-
-    @property
-    def cocoercivity(self) -> float:
-        """Likewise, from above. It is negative if `G` is not monotone."""
-        return self._holder.cocoercivity
-
-    def prox(self, x: Vector, step: float) -> Vector:
-        """The proximal map of `T`. Without a `T`, it returns `x`."""
-        return np.asarray(image(self._holder.criteria.prox, x, step))
-
-    def evaluate(self, x: Vector) -> Vector:
-        """All of `G(x)`, from all workers. It does not count as a pass."""
-        return self._holder.forward(x)
-
-
-class EquationShard(shard.BlockShard):
-    def __init__(self, method: BlockMethod, problem: Equation, owned: range, seed: int) -> None:
-        super().__init__(method, owned, seed)
-        self.partition = problem.partition
-        self.operator = problem.forward.restrict(problem.partition.span(owned))
-
-    def load(self) -> None:
-        self.operator = self.operator.load(Device()).load(self.device)
-
-    def view(self, basics: shard.Basics) -> Block:
+    def view(self, basics: shard.Basics) -> EquationBlock:
         return EquationBlock(*basics, self)
 
-    def forward(self, x: Vector) -> Vector:
-        """Block by block, which rounds alike however they are shared out."""
-        spans = [self.partition[number] for number in self.owned]
-        return self.device.get(self.operator.blocks(self.device.put(x), spans))
+    def batch(self, numbers: Indices, round_: int) -> EquationBatch:
+        return EquationBatch(numbers, round_, self)
 
-    def evidence(self, x: Vector) -> Evidence:
-        matrix: Any = self.operator
-        return of_matrix(matrix, x, self.device, self.threads)
-
-    def objective(self, x: Vector) -> float | None:
-        return self.operator.objective(self.device.put(x.copy()))
+    def sweep(self, x: Vector, steps: Steps, rounds: Rounds, first_round: int) -> Array:
+        batch, own_rounds = self.whole_batch(first_round), rounds.within(self.owned)
+        return self.method.sweep(batch, self.own, x, steps, own_rounds)[self.span].copy()
 
 
-class EquationCoordinator(coordinator.BlockCoordinator):
-    saved = coordinator.BlockCoordinator.saved | keys("start", "lipschitz", "cocoercivity")
-    misfits = ("largest_residual", "exploitability")
+class EquationCoordinator(EquationReviews, BlockCoordinator):
+    """In rounds the method holds the whole point. In sweeps each shard has its part of it."""
 
-    def __init__(self, method: BlockMethod, problem: Equation, setup: Setup) -> None:
-        super().__init__(method, setup)
-        if problem.criteria.second is not None:
-            raise InputError("A BlockMethod takes one proximal map, and this equation has two.")
-        self.criteria, self.partition = problem.criteria, problem.partition
-        self.start = problem.origin if problem.start is None else problem.start
-        self.is_affine = isinstance(problem.forward, Affine)
-        self.declared = problem.forward.lipschitz, problem.forward.cocoercivity
-        self._noise = NoiseSearch()
+    method: Any
+
+    def __init__(
+        self, method: BlockMethod, problem: Equation, formulation: Formulation, setup: Setup
+    ) -> None:
+        BlockCoordinator.__init__(self, method, setup)
+        settings = method if isinstance(method, ResidualMethod) else None
+        EquationReviews.__init__(self, settings, problem, formulation, setup)
+        self.is_server |= method.needs_server
+        self.in_sweeps = setup.mode == "sweeps"
 
     def open(self) -> tuple[Vector, State]:
-        x, prox = np.asarray(projection(self.criteria.prox)(self.start)), self.criteria.prox
-        if self.is_affine:
-            found = estimate(self.forward, x, affine=True)
-        else:
-            lipschitz, cocoercivity = self.declared
-            whole = Function(self.forward, x.size, lipschitz=lipschitz, cocoercivity=cocoercivity)
-            found = constants_of(whole, x, prox)
-        self.lipschitz, self.cocoercivity = float(found.lipschitz), float(found.cocoercivity)
-        responses = np.add.reduceat(found.response**2, self.partition.bounds[:-1])
-        self.constants = np.sqrt(responses / self.partition.sizes)
-        return x, State(x=x)
+        calibration, partition = self.set_out(on_host=True), self.partition  # as `shared` is
+        self.team.shards.scales = self.team.communicator.scatter(
+            [calibration.scales[partition.span(owned)] for owned in self.setup.owned]
+        )
+        squares = np.add.reduceat(calibration.constants.response**2, partition.bounds[:-1])
+        self.constants = np.sqrt(squares / partition.sizes)
+        return self.first, State(x=self.first)
 
-    def view(self, basics: coordinator.Basics) -> View:
+    def resumed(self) -> None:
+        self.tune_the_shards()
+        super().resumed()
+
+    def view(self, basics: coordinator.Basics) -> EquationView:
         return EquationView(*basics, self)
 
+    def begin_round(self, number: int) -> None:
+        super().begin_round(number)
+        self.has_moved = True
+
+    def current(self) -> Array:
+        if self.in_sweeps:
+            return self.point
+        return self.residual.split(
+            self.method.point(self.shared) if self.settings else self.shared.x
+        )
+
     def forward(self, x: Vector) -> Vector:
-        return np.concatenate(self.team.ask(EquationShard.forward, read_only(x)))
+        return self._judge.forward(read_only(x))
 
-    def objective(self, arrays: Arrays) -> float | None:
-        objective: float | None
-        [objective] = self.team.ask_each(EquationShard.objective, {0: (arrays["x"],)})
-        return objective
+    def sweep(self, iteration: int) -> int:
+        rounds, residual = self.sampler.whole_pass(iteration), self.residual
+        parts = self.team.shards.sweep(residual.read(self.point), self.steps, rounds, self.round)
+        self.point = residual.from_parts(parts)
+        self.begin_round(self.round + len(rounds))
+        return len(rounds.blocks)
 
-    def solution(self) -> Solution:
-        return Solution(self.criteria.arrays_of(np.array(self.shared.x, float)))
+    def review(self) -> Measurement:
+        return self.adapt()[0] if self.in_sweeps else super().review()
 
-    def judge(self, arrays: Arrays) -> Judgement:
-        criteria, x = self.criteria, self.criteria.point_of(arrays)
-        examine = partial(criteria.examine, evidence_at=self._evidence)
-        return criteria.judge(x, examine, self.forward, self.setup.tol)
-
-    def _evidence(self, x: Vector) -> Evidence:
-        if self.criteria.is_matrix:
-            return Evidence.joined(self.team.ask(EquationShard.evidence, x))
-        return self.criteria.probed(self.forward, x, self._noise)
+    def usual_rounds_until_review(self, iteration: int) -> int:
+        per_pass = 1 if self.in_sweeps else self.sampler.rounds_per_pass
+        if self.setup.mode == "async":  # where each worker's reply is a round
+            per_pass *= min(self.team.size, self.sampler.largest)
+        return per_pass * self.passes_until_review(iteration // per_pass)
 
 
 def split(method: BlockMethod, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-    seed = setup.sampler.seed
-    shards: list[Shard] = [
-        EquationShard(method._copied(), problem, own, seed) for own in setup.owned
+    if isinstance(method, ResidualMethod):
+        formulation = problem.formulation(method.adapts).starting_at(problem.start)
+    elif problem.criteria.second is None:
+        formulation = problem.as_inclusion()
+    else:
+        raise InputError("A BlockMethod takes one proximal map, and this equation has two.")
+    operator, seed = formulation.operator, setup.sampler.seed
+    if setup.mode == "sweeps" and not (isinstance(operator, Affine) or can_be_packed(operator)):
+        raise InputError("engine.mode=sweeps needs an affine operator.")
+    return EquationCoordinator(method._copied(), problem, formulation, setup), [
+        EquationShard(method._copied(), problem, formulation, owned, seed) for owned in setup.owned
     ]
-    return EquationCoordinator(method._copied(), problem, setup), shards

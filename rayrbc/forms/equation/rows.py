@@ -21,8 +21,12 @@ class OperatorRows(Shard):
         self.users_rows = operator.restrict(self.span)
 
     def load(self) -> None:
-        self.users_rows = rows = self.users_rows.load(self.device)
-        if is_matrix(rows):  # loads the compiled code, so that this counts as set-up
+        self.users_rows = self.users_rows.load(self.device)
+        self.warm_up()
+
+    def warm_up(self) -> None:
+        """Load the judge's compiled code, so that this counts as set-up."""
+        if is_matrix(rows := self.users_rows):
             height = 1 + self.threads * WORK_FOR_A_THREAD // rows.dimension
             top = slice(self.span.start, min(self.span.start + height, self.span.stop))
             of_matrix(rows.restrict(top), np.zeros(rows.dimension), self.device, self.threads)

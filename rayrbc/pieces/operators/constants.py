@@ -43,6 +43,11 @@ class Constants:
     def is_monotone(self) -> bool:
         return self.alignment > -LEAST_COCOERCIVITY
 
+    @property
+    def forward_step(self) -> float:
+        """The usual length of a step against the operator."""
+        return self.cocoercivity if self.is_cocoercive else 1 / self.lipschitz
+
     def as_if_cocoercive(self) -> "Constants":
         """For a run that is under way, and has to make the best of a patch where it is not."""
         return self if self.is_cocoercive else replace(self, cocoercivity=0.1 / self.lipschitz)

@@ -124,6 +124,11 @@ class Splitting(Operator):
         return image(self.prox, x, self.step)
 
 
+def forward_of(operator: Operator) -> Operator:
+    """`G`, whether or not it is inside a residual."""
+    return operator.forward if isinstance(operator, Splitting) else operator
+
+
 class ForwardFirst(Splitting):
     """A residual in the user's own variables, which begins with `J(x - λGx)`."""
 

@@ -2,7 +2,7 @@
 
     x⁺_i = x_i - η ([Gx]_i + λ ([Gx]_i - [Gx⁻]_i)) / p_i
 
-`schedule.py` has the recurrence that it shares with the others.
+`recurrence/method.py` has the hooks that it shares with the others.
 """
 
 import math
@@ -11,13 +11,13 @@ from typing import Any
 
 from rayrbc.core.arrays import Array
 from rayrbc.core.errors import check_positive
-from rayrbc.methods.rootfinding.base import RootFinder
-from rayrbc.methods.rootfinding.papers.rcog import RCOG
-from rayrbc.methods.rootfinding.schedule import Schedule
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.methods.rcog import RCOG
+from rayrbc.methods.recurrence.method import Recurrence
 
 
 @dataclass(frozen=True, kw_only=True)
-class SBOE(RootFinder):
+class SBOE(Recurrence):
     """Stochastic block operator extrapolation (Kotsalis, Lan and Li), for monotone operators."""
 
     extrapolation: float | None = None
@@ -26,8 +26,8 @@ class SBOE(RootFinder):
     name = "sboe"
     needs = "monotone"
 
-    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
-        eta, extrapolation = schedule.step, schedule.optimism / schedule.step
+    def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
+        eta, extrapolation = steps.step, steps.optimism / steps.step
         return eta * (now + extrapolation * (now - before))
 
     def __post_init__(self) -> None:
@@ -35,9 +35,9 @@ class SBOE(RootFinder):
         if self.extrapolation is not None:
             check_positive("algorithm.extrapolation", self.extrapolation)
 
-    def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
+    def steps(self, cocoercivity: float, lipschitz: float, rarest: float) -> Steps:
         extrapolation = self.extrapolation or 1 / rarest
         safe = 0.45 * math.sqrt(rarest) / (lipschitz * max(extrapolation, 1.0))
         if self.adapts and self.extrapolation is None:
-            return RCOG().schedule(cocoercivity, lipschitz, rarest)  # the same update
-        return Schedule(self, self.step or safe, (self.step or safe) * extrapolation)
+            return RCOG().steps(cocoercivity, lipschitz, rarest)  # the same update
+        return Steps(self.step or safe, (self.step or safe) * extrapolation)

@@ -3,20 +3,20 @@
     x⁺ = x⁰ / (k + 2) + (x - η Gx) (k + 1) / (k + 2)
     x⁺ = x + θ_k (x - x⁻) - η ((k + 1) Gx - k Gx⁻) / (k + 2)
 
-`schedule.py` has the recurrence that it shares with the others.
+`recurrence/method.py` has the hooks that it shares with the others.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 from rayrbc.core.arrays import Array
-from rayrbc.methods.aids.momentum import Decay
-from rayrbc.methods.rootfinding.base import Accelerated
-from rayrbc.methods.rootfinding.schedule import Schedule
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.methods.momentum import Decay
+from rayrbc.methods.recurrence.method import AcceleratedRecurrence
 
 
 @dataclass(frozen=True, kw_only=True)
-class Halpern(Accelerated):
+class Halpern(AcceleratedRecurrence):
     """Halpern's iteration for `x - step·Gx`, with the anchor weight `1/(k + 2)`."""
 
     name = "halpern"
@@ -26,8 +26,8 @@ class Halpern(Accelerated):
     def decay(self) -> Decay:
         return Decay.halpern()  # θ_k = k / (k + 2)
 
-    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
-        return schedule.step * ((k + 1) * now - k * before) / (k + 2)
+    def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
+        return steps.step * ((k + 1) * now - k * before) / (k + 2)
 
-    def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
-        return Schedule(self, self.step or 1.9 * cocoercivity)
+    def steps(self, cocoercivity: float, lipschitz: float, rarest: float) -> Steps:
+        return Steps(self.step or 1.9 * cocoercivity)

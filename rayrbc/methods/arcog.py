@@ -2,20 +2,20 @@
 
     x⁺ = x + θ_k (x - x⁻) - η_k ([Gx]_i - γ_k [Gx⁻]_i) / p_i
 
-`schedule.py` has the recurrence that it shares with the others.
+`recurrence/method.py` has the hooks that it shares with the others.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 from rayrbc.core.arrays import Array
-from rayrbc.methods.aids.momentum import Decay, check_damping
-from rayrbc.methods.rootfinding.base import Accelerated
-from rayrbc.methods.rootfinding.schedule import Schedule
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.methods.momentum import Decay, check_damping
+from rayrbc.methods.recurrence.method import AcceleratedRecurrence
 
 
 @dataclass(frozen=True, kw_only=True)
-class ARCOG(Accelerated):
+class ARCOG(AcceleratedRecurrence):
     """Accelerated RCOG (Tran-Dinh and Luo, section 4), for co-coercive operators.
 
     The paper has `ω` for the step and `r` for the damping, which must be above 2.
@@ -28,8 +28,8 @@ class ARCOG(Accelerated):
     def decay(self) -> Decay:
         return Decay.arcog(self.damping)  # θ_k = k / (k + r + 2)
 
-    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
-        omega, r = schedule.step, self.damping
+    def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
+        omega, r = steps.step, self.damping
         eta = omega * (k + r) / (k + r + 2)
         gamma = k / (k + r)
         return eta * (now - gamma * before)

@@ -2,7 +2,7 @@
 
     x⁺_i = x_i - η ([Gx]_i - γ [Gx⁻]_i) / p_i
 
-`schedule.py` has the recurrence that it shares with the others.
+`recurrence/method.py` has the hooks that it shares with the others.
 """
 
 import math
@@ -11,12 +11,12 @@ from typing import Any
 
 from rayrbc.core.arrays import Array
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.methods.rootfinding.base import RootFinder
-from rayrbc.methods.rootfinding.schedule import Schedule
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.methods.recurrence.method import Recurrence
 
 
 @dataclass(frozen=True, kw_only=True)
-class RCOG(RootFinder):
+class RCOG(Recurrence):
     """Randomized block-coordinate optimistic gradient (Tran-Dinh and Luo, section 3).
 
     The paper has `η` for the step and `γ` for the optimism.
@@ -29,9 +29,9 @@ class RCOG(RootFinder):
     name = "rcog"
     needs = "Lipschitz"
 
-    def direction(self, k: Any, schedule: Schedule, now: Array, before: Array) -> Array:
-        eta = schedule.step + schedule.optimism
-        gamma = schedule.optimism / eta
+    def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
+        eta = steps.step + steps.optimism
+        gamma = steps.optimism / eta
         return eta * (now - gamma * before)
 
     def __post_init__(self) -> None:
@@ -45,15 +45,15 @@ class RCOG(RootFinder):
     def adapts(self) -> bool:
         return super().adapts and self.optimism is None
 
-    def schedule(self, cocoercivity: float, lipschitz: float, rarest: float) -> Schedule:
+    def steps(self, cocoercivity: float, lipschitz: float, rarest: float) -> Steps:
         if not self.adapts:
             step, optimism = self._fixed(lipschitz, rarest)
             step, optimism = self.step or step, self.optimism or optimism
-            return Schedule(self, step * (1 - optimism), step * optimism)
+            return Steps(step * (1 - optimism), step * optimism)
         # Optimism makes up for the co-coercivity that is lacking, as far as its noise allows.
         lacking = min(1.0, max(0.0, 1 - cocoercivity * lipschitz))
         optimism = lacking * 0.5 * math.sqrt(rarest) / lipschitz
-        return Schedule(self, rarest * max(cocoercivity + 0.8 * optimism, 0.1 * optimism), optimism)
+        return Steps(rarest * max(cocoercivity + 0.8 * optimism, 0.1 * optimism), optimism)
 
     def _fixed(self, lipschitz: float, rarest: float) -> tuple[float, float]:
         """The step and the optimism of the paper's Remark 1."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rayrbc.methods.rootfinding.papers.rcog import RCOG
+from rayrbc.methods.rcog import RCOG
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,93 @@
+"""What a `BlockMethod` sees of an `Equation`. A block has some rows of `G`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.forms.blocks.views import Batch, Block, View
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.pieces.prox import image
+from rayrbc.protocol import Measurement
+
+
+@dataclass(frozen=True)
+class EquationBlock(Block):
+    """Some rows of `G`, and the coordinates of the same numbers."""
+
+    _owner: Any
+
+    @property
+    def span(self) -> slice:
+        span: slice = self._owner.partition[self.number]
+        return span
+
+    def evaluate(self, x: Array) -> Array:
+        """`G(x)[span]`."""
+        return self._owner.operator.blocks(x, [self.span])
+
+
+class EquationBatch(Batch):
+    """The rows of a worker's sampled blocks."""
+
+    @property
+    def shard(self) -> Any:
+        """The worker's `ResidualRows`, for kernels."""
+        return self._owner
+
+    @property
+    def slices(self) -> list[slice]:
+        """Their coordinates, with neighbouring blocks merged."""
+        slices: list[slice] = self._owner.partition.runs(self.numbers)
+        return slices
+
+    @property
+    def coordinates(self) -> slice | Indices:
+        partition, first, last = self._owner.partition, self.numbers[0], self.numbers[-1]
+        is_a_run = last - first == len(self.numbers) - 1
+        found = partition.span(range(first, last + 1)) if is_a_run else None
+        return found or np.asarray(partition.coordinates(self.numbers))
+
+    def evaluate(self, x: Array) -> Array:
+        """`G(x)[coordinates]`."""
+        return self._owner.evaluate_slices(x, self.slices)
+
+
+@dataclass(frozen=True)
+class EquationView(View):
+    """`0 ∈ Gx + Tx`. The answer is `shared.x`."""
+
+    @property
+    def lipschitz(self) -> float:
+        """Of `G`: as declared, or estimated from below near the start."""
+        return float(self._holder.control.lipschitz)
+
+    @property
+    def cocoercivity(self) -> float:
+        """Likewise, from above. It is negative if `G` is not monotone."""
+        return float(self._holder.control.cocoercivity)
+
+    def prox(self, x: Vector, step: float) -> Vector:
+        """The proximal map of `T`. Without a `T`, it returns `x`."""
+        return np.asarray(image(self._holder.residual.prox, x, step))
+
+    def evaluate(self, x: Vector) -> Vector:
+        """All of `G(x)`, from all workers. It does not count as a pass."""
+        return np.asarray(self._holder.forward(x))
+
+    @property
+    def steps(self) -> Steps:
+        """Those of a method with `AutomaticSteps`, until the next review."""
+        steps: Steps = self._holder.steps
+        return steps
+
+    def adapt(self) -> tuple[Measurement, float, Vector | None]:
+        """The form's review for such a method, which adapts the steps.
+
+        It also gives the residual in the steps' own norm, and any better point to go on from.
+        """
+        holder = self._holder
+        measurement, has_jumped = holder.adapt()
+        jump = holder.residual.joined(holder.point) if has_jumped else None
+        return measurement, holder.measured.size, jump

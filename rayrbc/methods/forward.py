@@ -1,0 +1,56 @@
+"""The forward method, `x⁺ = x - η·Gx` on all rows at once, with Anderson's method at reviews.
+
+Every vector is sharded, and a step of a sparse matrix exchanges only the halo.
+"""
+
+from dataclasses import dataclass
+
+from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.reviews import EquationReviews
+from rayrbc.forms.equation.sharded import ResidualRows
+from rayrbc.forms.equation.steps import AutomaticSteps
+from rayrbc.protocol import (
+    Arrangement,
+    Coordinator,
+    Iteration,
+    Measurement,
+    Setup,
+    Shard,
+    WholeVectorMethod,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forward(AutomaticSteps, WholeVectorMethod):
+    """Forward steps, for co-coercive operators. With a proximal map they are forward-backward."""
+
+    name = "forward"
+
+    def arrange(self, problem: Equation, workers: int, threads: int) -> Arrangement:
+        blocks = problem.with_blocks(problem.blocks_for(workers)).blocks
+        return Arrangement(blocks=blocks if workers > 1 and blocks != problem.blocks else None)
+
+    def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        self.check(problem, setup)
+        formulation = problem.formulation(self.adapts).starting_at(problem.start)
+        iteration = ForwardSteps(self, problem, formulation, setup)
+        return iteration, [ResidualRows(problem, formulation, owned) for owned in setup.owned]
+
+
+class ForwardSteps(EquationReviews, Iteration):
+    def begin(self) -> None:
+        self.set_out(on_host=False)
+
+    def resumed(self) -> None:
+        self.tune_the_shards()
+
+    def step(self) -> None:
+        is_known = self.point is self.measured.point
+        values = self.measured.values if is_known else self.residual(self.point)
+        self.point, self.has_moved = self.point - values * self.steps.step, True
+
+    def review(self) -> Measurement:
+        return self.adapt()[0]
+
+    def rounds_until_review(self, iteration: int) -> int:
+        return self.passes_until_review(iteration)

@@ -1,0 +1,1 @@
+"""The one recurrence that the papers' methods for equations are cases of."""

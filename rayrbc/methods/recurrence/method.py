@@ -1,0 +1,205 @@
+"""The hooks of the seven methods. For each sampled block `i`, with marginal probability `p_i`:
+
+    x⁺ = x + θ_k (x - x⁻) - direction(k, [Gx]_i, [Gx⁻]_i) / p_i
+
+A paper's file gives the `direction`, the `decay` that holds `θ_k`, and the `steps`.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.core.errors import InputError, check_flags
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.equation.packed import can_be_packed
+from rayrbc.forms.equation.rounds import ResidualMethod
+from rayrbc.forms.equation.steps import Steps
+from rayrbc.forms.equation.views import EquationBatch, EquationView
+from rayrbc.linalg.threads import WORK_FOR_A_THREAD
+from rayrbc.methods.momentum import NO_MOMENTUM, Decay
+from rayrbc.methods.recurrence.iterate import LazyIterate
+from rayrbc.methods.recurrence.kernel import BEFORE, MOMENTUM, NOW, REACH, run_rounds
+from rayrbc.methods.recurrence.values import SampledValues
+from rayrbc.protocol import Arrangement, Coordinator, Measurement, Setup, Shard
+from rayrbc.samplings.distributions import Full, Nice, Sampling
+from rayrbc.samplings.rounds import Rounds
+from rayrbc.solvers.restarts import Restarts
+
+NO_ROUNDS = Rounds(np.zeros(1, np.int64), np.zeros(0, np.int64))
+
+
+class Standing(NamedTuple):
+    """A round's message."""
+
+    iterate: LazyIterate
+    steps: Steps
+    reviews: int
+
+
+class BlockMove(NamedTuple):
+    """A worker's reply."""
+
+    coordinates: slice | Indices
+    change: Vector
+    round: int  # of the message that it answers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recurrence(ResidualMethod):
+    """Without momentum, unless a subclass has a `decay`."""
+
+    modes: ClassVar[tuple[str, ...]] = ("sync",)
+    batched, needs_server = True, False
+    updates_all_blocks: ClassVar[bool] = False
+
+    @abstractmethod
+    def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
+        """What a block moves against in round `k`. It is linear in its rows of `Gx` and `Gx⁻`."""
+
+    def decay(self) -> Decay:
+        return NO_MOMENTUM
+
+    @property
+    def restarts(self) -> bool:
+        return False
+
+    def init_block(self, batch: EquationBatch, own: State, x: Array) -> None:
+        shard = batch.shard
+        chances = np.repeat(batch.probabilities, shard.partition.sizes[batch.numbers])
+        own._gains = np.zeros(shard.partition.dimension)
+        own._gains[shard.span] = shard.scales / chances
+        own.values = SampledValues(batch)
+        if shard.packed:
+            own._parts = shard.parts(max(1.0, batch.probabilities.sum()))
+            nowhere = Standing(LazyIterate(np.empty(0), self.decay()), Steps(1.0), 0)
+            self._compiled(batch, own, nowhere, NO_ROUNDS)  # so that loading it counts as set-up
+
+    def init(self, problem: EquationView, shared: State, replies: list[Any]) -> None:
+        shared.iterate, shared.restarts = LazyIterate(shared.x, self.decay()), Restarts()
+        shared.reviews = 0
+        del shared.x
+        self.resume(problem, shared)
+
+    def resume(self, problem: EquationView, shared: State) -> None:
+        shared._steps = problem.steps
+
+    def point(self, shared: State) -> Vector:
+        x: Vector = shared.iterate.x
+        return x
+
+    def announce(self, problem: EquationView, shared: State) -> Standing:
+        return Standing(shared.iterate, shared._steps, shared.reviews)
+
+    def update(self, batch: EquationBatch, own: State, message: Standing) -> BlockMove:
+        iterate, steps, reviews = message
+        values = own.values.at(batch, iterate, self._points_needed(steps), reviews)
+        direction = self.direction(iterate.count, steps, values[0], values[-1])
+        coordinates = batch.coordinates
+        return BlockMove(coordinates, -own._gains[coordinates] * direction, batch.round)
+
+    def absorb(self, problem: EquationView, shared: State, replies: list[BlockMove]) -> None:
+        shared.iterate.coast()
+        for move in replies:
+            shared.iterate.add(move.coordinates, move.change)
+
+    def review(self, problem: EquationView, shared: State) -> Measurement:
+        measurement, size, jump = problem.adapt()
+        iterate, restarts = shared.iterate, shared.restarts
+        if jump is not None:
+            restarts.hurry()
+        is_due = self.restarts and restarts.due(size, iterate.count - restarts.since)
+        if is_due or jump is not None:
+            problem.settle()
+            iterate.restart(iterate.x if jump is None else jump)
+        shared._steps, shared.reviews = problem.steps, shared.reviews + 1
+        return measurement
+
+    def kernel(
+        self, batch: EquationBatch, own: State, problem: EquationView, shared: State, rounds: Rounds
+    ) -> bool:
+        return self._compiled(batch, own, self.announce(problem, shared), rounds)
+
+    def sweep(
+        self, batch: EquationBatch, own: State, x: Vector, steps: Steps, rounds: Rounds
+    ) -> Vector:
+        """The other workers' coordinates stand still, and the momentum starts anew."""
+        standing = Standing(iterate := LazyIterate(x, self.decay()), steps, batch.round)
+        if not self._compiled(batch, own, standing, rounds):
+            for number, blocks in enumerate(rounds, batch.round):
+                drawn = batch.shard.batch(blocks, number)
+                move = self.update(drawn, own, standing) if len(blocks) else None
+                iterate.coast()
+                if move:
+                    iterate.add(move.coordinates, move.change)
+        return iterate.x
+
+    def _points_needed(self, steps: Steps) -> int:
+        return 2 if self.direction(1, steps, 0.0, 1.0) else 1
+
+    def _compiled(self, batch: EquationBatch, own: State, start: Standing, rounds: Rounds) -> bool:
+        """The two weights of `direction` are read off it, for all rounds at once."""
+        (iterate, steps, _), shard = start, batch.shard
+        if not shard.packed:
+            return False
+        k, table = iterate.count + np.arange(len(rounds) + 1.0), np.empty((4, len(rounds) + 1))
+        table[NOW] = self.direction(k, steps, 1.0, 0.0)
+        table[BEFORE] = self.direction(k, steps, 0.0, 1.0)
+        table[MOMENTUM], table[REACH] = iterate.decay.momentum(k), iterate.decay.reach(k)
+        widest = min(np.diff(rounds.starts).max(initial=0) * shard.widest, len(shard.scales))
+        iterate.scale = run_rounds(
+            own._parts,
+            shard.packed,
+            *map(read_only, (own._gains, rounds.starts, rounds.blocks)),
+            table,
+            iterate.anchor,
+            iterate.velocity,
+            iterate.scale,
+            np.empty((self._points_needed(steps), widest)),
+        )
+        iterate.count += len(rounds)
+        return True
+
+    def default_sampling(self, problem: Equation) -> Sampling:
+        return Full() if self.updates_all_blocks else problem.default_sampling()
+
+    def arrange(self, problem: Equation, workers: int, threads: int) -> Arrangement:
+        """Workers take all blocks, or some would wait. Threads need rounds that are not short."""
+        if self.step is not None or self.updates_all_blocks:  # a step is meant for its sampling
+            return Arrangement()
+        operator = problem.formulation(rescale=self.adapts).operator
+        if workers > 1 and operator.by_block:
+            return Arrangement(sampling=Full(), blocks=problem.blocks_for(workers))
+        size = math.ceil(4 * WORK_FOR_A_THREAD * threads * problem.blocks / max(problem.work, 1))
+        is_too_fine = threads > 1 and size >= 8 and 16 * size <= problem.blocks
+        return Arrangement(sampling=Nice(size) if is_too_fine and can_be_packed(operator) else None)
+
+    def split(self, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        if self.updates_all_blocks and setup.sampler.marginals.min() < 1:
+            raise InputError(
+                f"{self.name} updates every block in every round, so it needs sampling=full. "
+                "rcog and arcog are the methods that sample."
+            )
+        return super().split(problem, setup)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcceleratedRecurrence(Recurrence):
+    """A subclass has a `decay`."""
+
+    restart: bool | None = None
+    """Whether the momentum restarts; by default, when the step adapts."""
+
+    modes: ClassVar[tuple[str, ...]] = ("sync", "sweeps")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flags(restart=self.restart, or_none=True)
+
+    @property
+    def restarts(self) -> bool:
+        return self.adapts if self.restart is None else self.restart
