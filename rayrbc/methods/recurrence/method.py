@@ -28,7 +28,7 @@ from rayrbc.methods.recurrence.values import SampledValues
 from rayrbc.protocol import Arrangement, Coordinator, Measurement, Setup, Shard
 from rayrbc.samplings.distributions import Full, Nice, Sampling
 from rayrbc.samplings.rounds import Rounds
-from rayrbc.solvers.restarts import Restarts
+from rayrbc.solvers.restarts import LONGEST_SHARE, Restarts
 
 NO_ROUNDS = Rounds(np.zeros(1, np.int64), np.zeros(0, np.int64))
 
@@ -110,9 +110,8 @@ class Recurrence(ResidualMethod):
     def review(self, problem: EquationView, shared: State) -> Measurement:
         measurement, size, jump = problem.adapt()
         iterate, restarts = shared.iterate, shared.restarts
-        if jump is not None:
-            restarts.hurry()
-        is_due = self.restarts and restarts.due(size, iterate.count - restarts.since)
+        share = LONGEST_SHARE if jump is None else 0.0  # a jump is a restart too
+        is_due = self.restarts and restarts.due(size, iterate.count - restarts.since, share)
         if is_due or jump is not None:
             problem.settle()
             iterate.restart(iterate.x if jump is None else jump)
