@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for inherited in (
     "RAY_ADDRESS",
     "MLFLOW_TRACKING_URI",

@@ -17,13 +17,14 @@ from rayrbc.app.contents import content_digest, last_change
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.paths import input_paths, problem_files
 from rayrbc.app.targets import own_targets
+from rayrbc.core.locations import Location, files_under
 from rayrbc.migrations.configs import fits_by_dates
 
 
 class Inputs(NamedTuple):
     """The files that a config leads to, with the user's code, and a digest of them all."""
 
-    files: list[Path]
+    files: list[Location]
     digest: str
 
 
@@ -64,9 +65,9 @@ class Conditions:
         return self._inputs_from(tuple(paths), frozenset(own_targets(config)))
 
 
-def _inputs_from(paths: tuple[Path, ...], targets: frozenset[str]) -> Inputs:
-    data = {str(file): file for path in paths for file in (path, *path.rglob("*"))}
+def _inputs_from(paths: tuple[Location, ...], targets: frozenset[str]) -> Inputs:
+    data = {str(file): file for path in paths for file in files_under(path)}
     # Code goes by its modules' names, so that it may move together with its results.
-    files = {name: file for name, file in data.items() if file.is_file()} | own_code.files(targets)
+    files = data | own_code.files(targets)
     contents = [(name, content_digest(files[name])) for name in sorted(files)]
     return Inputs(list(files.values()), hashlib.sha256(ascii(contents).encode()).hexdigest())

@@ -5,11 +5,15 @@ import functools
 import hashlib
 import os
 import stat
-from pathlib import Path
+
+from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, RemotePath
 
 
-def content_digest(file: str | Path) -> str | None:
+def content_digest(file: str | Location) -> str | None:
     """None for all but a regular file that can be read. It is read again only after a change."""
+    if isinstance(file, RemotePath):
+        return _tag(file)
     with contextlib.suppress(OSError):
         found = os.stat(file)
         if stat.S_ISREG(found.st_mode):
@@ -17,12 +21,21 @@ def content_digest(file: str | Path) -> str | None:
     return None
 
 
-def last_change(file: str | Path) -> float:
+def last_change(file: str | Location) -> float:
     """Its time. Moving an older file into this one's place counts too."""
+    if isinstance(file, RemotePath):
+        return file.stat().st_mtime
     with contextlib.suppress(OSError):
         found = os.stat(file)
         return max(found.st_mtime, found.st_ctime)
     return 0.0
+
+
+def _tag(file: RemotePath) -> str | None:
+    """Object storage has its own digest, which spares a download. Else the date stands in."""
+    with contextlib.suppress(InputError, OSError), file.native() as stream:
+        return ascii((file.stat().st_size, stream.metadata().get("ETag") or file.stat().st_mtime))
+    return None
 
 
 @functools.cache

@@ -1,10 +1,9 @@
 """Filling in `${...}`, with Hydra's resolvers and OmegaConf's."""
 
-import glob
+import contextlib
 import os
 import re
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -15,6 +14,7 @@ from rayrbc.app.config import flatten
 from rayrbc.app.escaping import escaped
 from rayrbc.app.overrides import TEXT_KEYS, decoded
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, is_uri, located, matches
 
 _FROM_THE_ENVIRONMENT = re.compile(r"\$\{\s*oc\.env:.*\}")
 
@@ -44,15 +44,18 @@ def resolved(config: Config, about_hydra: Config, now: datetime | None = None) -
     return {key: values[key] for key in config}
 
 
-def matches(text: str) -> list[Path]:
+def files_named(text: str) -> list[Location]:
     """The file of a path, also of one that picks an array as in `file.npz:b`, or a pattern's."""
     exact = [name for name in (text, text.rpartition(":")[0]) if os.path.exists(name)]
-    return [Path(name) for name in exact[:1] or sorted(glob.glob(text))]
+    with contextlib.suppress(InputError):  # the reader will say what is wrong
+        return matches(located(exact[0] if exact else text))
+    return []
 
 
 def _is_a_files_name(text: str) -> bool:
     """With its `${`, which in `file.npz:${key}` is no part of the name."""
-    return any("${" in str(file) for file in matches(os.path.expanduser(text)))
+    files = [] if is_uri(text) or "${" not in text else files_named(os.path.expanduser(text))
+    return any("${" in str(file) for file in files)
 
 
 def _read_hydra(path: str, *, _root_: DictConfig) -> Any:

@@ -9,11 +9,12 @@ from typing import Any
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES
-from rayrbc.app.interpolation import matches
+from rayrbc.app.interpolation import files_named
 from rayrbc.app.quoted import unquoted
 from rayrbc.app.targets import own_targets, parameters_of
 from rayrbc.app.tracking.experiments import default_experiment
 from rayrbc.app.tracking.uri import absolute_uri, writable_store
+from rayrbc.core.locations import Location, children, is_uri
 
 
 def anchored(catalog: Catalog, config: Config) -> Config:
@@ -41,21 +42,24 @@ def absolute(path: object) -> Path:
     return Path(os.path.expanduser(str(path))).absolute()
 
 
-def input_paths(piece: Any) -> Iterator[Path]:
-    """The files and folders that a part of an anchored config names."""
+def named_inputs(piece: Any) -> Iterator[str]:
+    """The paths, patterns and URIs in a part of an anchored config."""
     if isinstance(piece, dict | list):
         for item in piece.values() if isinstance(piece, dict) else piece:
-            yield from input_paths(item)
-    elif isinstance(piece, str) and os.path.isabs(piece) and Path(piece).name:  # not a mere slash
-        yield from matches(piece)
+            yield from named_inputs(item)
+    elif is_uri(piece) or (isinstance(piece, str) and os.path.isabs(piece) and Path(piece).name):
+        yield piece  # but not a mere slash
 
 
-def files_in(path: Path) -> list[Path]:
-    return sorted(path.iterdir()) if path.is_dir() else [path]
+def input_paths(piece: Any) -> list[Location]:
+    """The files and folders that those stand for."""
+    return [path for text in named_inputs(piece) for path in files_named(text)]
 
 
-def problem_files(config: Config) -> list[Path]:
-    return [file for path in input_paths(config["problem"]) for file in files_in(path)]
+def problem_files(config: Config) -> list[Location]:
+    """With what a folder holds, but not its own folders' contents."""
+    paths = input_paths(config["problem"])
+    return [file for path in paths for file in (children(path) if path.is_dir() else [path])]
 
 
 def _with_absolute_files(piece: Config) -> Config:
@@ -77,11 +81,13 @@ def _with_absolute_files(piece: Config) -> Config:
 
 def _names_a_file(text: str, parameter: inspect.Parameter | None) -> bool:
     path = os.path.expanduser(text)
+    if is_uri(text):
+        return False
     if "." in text or os.sep in text:
-        return bool(matches(path))
+        return bool(files_named(path))
     # A bare word may as well be a column's name or a choice, so the argument's type decides.
     if parameter is None or parameter.default == text:
         return False
     if parameter.annotation in (parameter.empty, Any, object):
         return os.path.isfile(path)
-    return "Path" in str(parameter.annotation) and os.path.exists(path)
+    return "Path" in str(parameter.annotation) and bool(text and files_named(path))

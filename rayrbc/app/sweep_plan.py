@@ -66,9 +66,7 @@ class Member:
     @cached_property
     def folder_name(self) -> str:
         """It changes with the settings and with the problem's files; `Conditions` has the rest."""
-        files = [
-            (stat.st_size, stat.st_mtime) for stat in map(Path.stat, problem_files(self.config))
-        ]
+        files = [(file.stat().st_size, file.stat().st_mtime) for file in problem_files(self.config)]
         config = configs.as_first_released(self.config, Catalog)
         pieces = [config[group] for group in PIECES]
         digest = _digest([settings(config), pieces, files])[:8]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Indices, Matrix, as_matrix
 from rayrbc.core.errors import FileNotHere, InputError
 from rayrbc.readers.files import PathLike, is_compressed
-from rayrbc.readers.formats import Format, Source, identify, is_matrix
+from rayrbc.readers.formats import TABLES, Format, Source, identify, is_matrix
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.libsvm import LibsvmFile
 from rayrbc.readers.matrices import run_of
@@ -140,7 +140,7 @@ def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
     source = identify(path)
     if source.format is Format.LIBSVM and target is None:
         return _survey_libsvm(source)
-    if source.format in (Format.TABLE, Format.LIBSVM):
+    if source.format in (*TABLES, Format.LIBSVM):
         features, targets, _ = samples = read_samples(path, target)
         file = ColumnFile(source, features.shape, target=-1 if target is None else target)
         return Survey(file, (features != 0).sum(axis=0), targets, samples.heading)

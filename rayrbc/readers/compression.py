@@ -5,10 +5,10 @@ import functools
 import gzip
 import io
 import lzma
-from pathlib import Path
 from typing import Any
 
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location
 from rayrbc.readers import limits
 
 _FORMATS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
@@ -16,7 +16,7 @@ SIGNATURES = tuple(_FORMATS)
 _STEP = 1 << 20  # bytes
 
 
-def unpacked(path: Path, packed: io.BufferedReader) -> io.BufferedReader:
+def unpacked(path: Location, packed: io.BufferedReader) -> io.BufferedReader:
     """The content of `packed`, which is the open file `path` and starts with a signature."""
     return io.BufferedReader(_Guarded(path, packed))
 
@@ -50,9 +50,9 @@ class _Metered(io.RawIOBase):
 class _Guarded(_Metered):
     """Looks ahead at the first sign of excess, since parsing costs far more than unpacking."""
 
-    def __init__(self, path: Path, packed: io.BufferedReader) -> None:
+    def __init__(self, path: Location, packed: io.BufferedReader) -> None:
         super().__init__(packed)
-        self._check = functools.partial(_check_whole, path, path.stat().st_mtime_ns)
+        self._check = functools.partial(_check_whole, path, path.stat().st_mtime)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         if whence == io.SEEK_END:
@@ -66,7 +66,7 @@ class _Guarded(_Metered):
 
 
 @functools.lru_cache(maxsize=16)
-def _check_whole(path: Path, version: int) -> None:
+def _check_whole(path: Location, version: float) -> None:
     with path.open("rb") as packed, _Metered(packed) as content:
         while content.read(_STEP):
             if content.excess > limits.FREELY_UNPACKED_BYTES:

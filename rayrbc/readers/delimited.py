@@ -10,13 +10,13 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix
 from rayrbc.core.cores import threads_by_variables, usable_cpus
+from rayrbc.core.locations import Location
 from rayrbc.readers.files import line_error
 from rayrbc.readers.text import Chunk, text_chunks
 
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 class Dialect(NamedTuple):
     """How the file at `path` writes its cells."""
 
-    path: Path
+    path: Location
     delimiter: str
     quote: str = '"'
     decimal_mark: str = "."
@@ -102,7 +102,7 @@ class Block(NamedTuple):
     numbers: Matrix
     texts: list[tuple[list[str], Indices]]  # for each column, its cells and each row's among them
     lines: Indices
-    last: Row
+    last: Row | None = None  # in a file of text
 
 
 def blocks(
@@ -119,7 +119,7 @@ def blocks(
                 yield some
 
 
-def _chunks(path: Path, first_line: int, count: int) -> Iterator[Chunk]:
+def _chunks(path: Location, first_line: int, count: int) -> Iterator[Chunk]:
     scale = min(max(count // _COLUMNS_A_CHUNK, _LEAST_CHUNKS), _MOST_CHUNKS)
     for chunk in text_chunks(path, scale if count <= MOST_ARROW_COLUMNS else 1):
         if (above := first_line - chunk.line) <= 0:

@@ -4,12 +4,13 @@ import difflib
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias, TypeGuard
 
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, RemotePath, is_uri
 from rayrbc.readers.compression import SIGNATURES, unpacked
 from rayrbc.readers.privacy import disclosed
 
@@ -21,8 +22,22 @@ _LIBSVM_DATA_SETS = re.compile(
 )
 
 
-def existing_file(path: PathLike) -> Path:
+class NoRows(InputError):
+    """A file holds nothing but these `cells`, which is no fault in a part of a table."""
+
+    def __init__(self, message: str, cells: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.cells = cells
+
+
+def is_path(value: object) -> TypeGuard[PathLike]:
+    return isinstance(value, str | os.PathLike | RemotePath)
+
+
+def existing_file(path: object) -> Path:
     """The path with `~` expanded, or an error that helps to find the file."""
+    if is_uri(path) or isinstance(path, RemotePath):
+        raise InputError("Only samples can be read from a URI. Download this file first.")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {path!r}.")
     file = Path(os.path.expanduser(path))
@@ -36,7 +51,7 @@ def existing_file(path: PathLike) -> Path:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[BinaryIO]:
+def opened(path: Location) -> Iterator[BinaryIO]:
     """The file's bytes, decompressed if need be."""
     with ExitStack() as stack:
         try:
@@ -58,7 +73,7 @@ def is_compressed(path: Path) -> bool:
 
 
 @contextmanager
-def blamed_on(path: Path) -> Iterator[None]:
+def blamed_on(path: object) -> Iterator[None]:
     """Around a library's decoder, which may raise anything at a damaged file."""
     try:
         yield
@@ -69,7 +84,7 @@ def blamed_on(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged or cut short: {cause}") from error
 
 
-def line_error(path: Path, line: int, cause: str) -> InputError:
+def line_error(path: Location, line: int, cause: str) -> InputError:
     """The error for a fault on a line, counted from 1."""
     return InputError(f"{path}, line {line}: {cause}")
 

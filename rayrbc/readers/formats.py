@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rayrbc.core.errors import InputError, suggestion
-from rayrbc.readers.files import PathLike, blamed_on, existing_file, opened
+from rayrbc.core.locations import Location
+from rayrbc.readers.arrow_part import ParquetPart
+from rayrbc.readers.files import NoRows, PathLike, blamed_on, existing_file, opened
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.matlab import open_mat
@@ -17,6 +19,7 @@ from rayrbc.readers.npy import open_npy, open_npz
 from rayrbc.readers.stored import Stored
 from rayrbc.readers.tables import Table
 from rayrbc.readers.text import text_chunks
+from rayrbc.readers.text_part import TextPart
 
 
 class Format(enum.Enum):
@@ -27,11 +30,16 @@ class Format(enum.Enum):
     MATRIX_MARKET = enum.auto()
     LIBSVM = enum.auto()
     TABLE = enum.auto()
+    PARQUET = enum.auto()
+
+
+TABLES = Format.TABLE, Format.PARQUET
 
 
 _SIGNATURES = {
     rb"\x93NUMPY": Format.NPY,
     rb"PK(\x03\x04|\x05\x06)": Format.NPZ,
+    rb"PAR1(\x15|.*\0)": Format.PARQUET,
     rb"MATLAB 5\.0 MAT": Format.MATLAB,
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP": Format.IMAGE,
     rb"SIMPLE  = ": Format.IMAGE,
@@ -42,7 +50,6 @@ _REFUSED = {
     rb"# Created by Octave": "in Octave's text format. Save it again with save('-v7', ...)",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded. Save the array with numpy.save",
     rb"\x89HDF": "an HDF5 file. Save the array with numpy.save",
-    rb"PAR1": "a Parquet file. Save the table as CSV",
     rb"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
     rb".{257}ustar": "a tar archive. Unpack it first",
     rb"(?i)\s*<(!doctype html|html)": "a web page. Download the data again, as a raw file",
@@ -63,6 +70,11 @@ class Source(NamedTuple):
     def __str__(self) -> str:
         return f"{self.path}:{self.name}" if self.name else str(self.path)
 
+    def table(self, rules: RowRules) -> Table:
+        is_text = self.format is Format.TABLE
+        part = TextPart(self.path, rules) if is_text else ParquetPart(self.path)
+        return Table(self.path, [part], rules)
+
     def arrays(self) -> dict[str, Stored]:
         """What the file holds, by name; the name is empty where the format has none."""
         match self.format:
@@ -75,9 +87,9 @@ class Source(NamedTuple):
             case Format.MATRIX_MARKET:
                 return {"": MatrixMarket(self.path).stored()}
             case Format.LIBSVM:
-                return {"": Stored.of(read_libsvm(self.path)[0])}
-            case Format.TABLE:
-                return {"": Stored.of(Table(self.path, RowRules(self.header)).matrix())}
+                return {"": Stored.of(read_libsvm([self.path])[0])}
+            case Format.TABLE | Format.PARQUET:
+                return {"": Stored.of(self.table(RowRules(self.header)).matrix())}
         raise InputError(f"{self.path} is an image, not an array of numbers.")
 
     def choose(
@@ -108,7 +120,7 @@ def identify(path: PathLike, header: bool | None = None) -> Source:
     if named and not os.path.exists(os.path.expanduser(path)):
         path, name = named.groups()
     file = existing_file(path)
-    return Source(file, _format(file), name, header)
+    return Source(file, format_of(file), name, header)
 
 
 def is_matrix(array: Stored) -> bool:
@@ -119,7 +131,7 @@ def is_vector(array: Stored) -> bool:
     return len(array.shape) == 2 and min(array.shape) == 1 < max(array.shape)
 
 
-def _format(path: Path) -> Format:
+def format_of(path: Location) -> Format:
     with opened(path) as stream, blamed_on(path):
         start = stream.read(512)
     for signature, format_ in _SIGNATURES.items():
@@ -134,7 +146,7 @@ def _format(path: Path) -> Format:
 
     text = next((chunk.text for chunk in text_chunks(path) if chunk.text.strip()), None)
     if text is None:
-        raise InputError(f"{path} is empty.")
+        raise NoRows(f"{path} is empty.")
     # Without its banner, a list of entries would pass for a table of three columns.
     if re.match(r"(?i)\s*%+MatrixMarket", text) or ".mtx" in suffixes:
         return Format.MATRIX_MARKET

@@ -15,8 +15,7 @@ from rayrbc.readers.levels import DROP_THEM, LEAVE_OUT, Levels
 
 
 def column_names(values: Any) -> tuple[str, ...] | None:
-    """Of a table of Arrow, pandas or Polars."""
-    names = getattr(values, "column_names" if hasattr(values, "num_columns") else "columns", None)
+    names = getattr(values, "columns", None)
     return None if names is None else tuple(str(name).strip() for name in names)
 
 

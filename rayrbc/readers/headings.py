@@ -2,12 +2,13 @@
 
 import unicodedata
 from bisect import bisect
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 from rayrbc.core.errors import InputError, suggestion
-from rayrbc.readers.levels import Levels
+from rayrbc.readers.levels import Levels, listed
 
 Column: TypeAlias = str | int  # a name, or a number counted from 0
 Columns: TypeAlias = Column | Sequence[Column] | None
@@ -98,12 +99,16 @@ def table_heading(
     target: Column | None,
     drop: Columns,
     follows: bool,
+    stored: int | None = None,
 ) -> tuple[Heading, int]:
-    """With the number of the target's column, which is provisional in a table that `follows`."""
+    """With the number of the target's column, which is provisional in a table that `follows`.
+
+    By default it is the last of the first `stored` columns: the others are keys of folders.
+    """
     dropped = dropped_columns(where, drop, width, names, follows)
     if follows and _is_absent(target, width, names):
         target = None
-    column = target_column(where, target, width, names, dropped)
+    column = target_column(where, target, width, names, dropped, stored)
     return Heading.of(names, width, column, dropped), column
 
 
@@ -117,13 +122,14 @@ def target_column(
     width: int,
     names: Sequence[str] | None = None,
     dropped: Collection[int] = (),
+    stored: int | None = None,
 ) -> int:
     """The column that `target` names, or numbers from 0; by default the last that is kept."""
     if width - len(dropped) < 2:
         kept = "keeps one column or none" if dropped else "has one column"
         raise InputError(f"{where} {kept}, but samples need features and a target.")
     if target is None:
-        return next(at for at in reversed(range(width)) if at not in dropped)
+        return max(set(range(width)).difference(dropped), key=lambda at: (at < (stored or 0), at))
     column = single_column(where, target, width, names, "target")
     if column in dropped:
         raise InputError(f"The column {target!r} is the target, so it cannot be left out.")
@@ -189,3 +195,27 @@ def places_of(name: str, names: Sequence[str]) -> list[int]:
 def folded(name: str) -> str:
     """The same for names that differ only in letter case, blanks or the coding of accents."""
     return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
+
+
+def order_like(names: Sequence[str], where: str, wanted: Sequence[str], lead: str) -> list[int]:
+    """The place in `names` of each of the names that `lead` has. Any other set is refused."""
+    spelled_alike = set(names) == set(wanted)  # then `x` and `X` may be two columns
+    own, theirs = ([n if spelled_alike else folded(n) for n in side] for side in (names, wanted))
+    for source, given, known in ((lead, wanted, theirs), (where, names, own)):
+        key, count = Counter(known).most_common(1)[0]
+        if count > 1:
+            raise InputError(
+                f"{source} has {count} columns named {given[known.index(key)]!r}. Columns are "
+                "matched by name, so give each a name of its own."
+            )
+    places, expected = {key: at for at, key in enumerate(own)}, set(theirs)
+    missing = [name for name, key in zip(wanted, theirs, strict=True) if key not in places]
+    extra = [name for name, key in zip(names, own, strict=True) if key not in expected]
+    if missing or extra:
+        faults = [f"lacks {listed(missing)}"] * bool(missing)
+        faults += [f"has {listed(extra)} in addition"] * bool(extra)
+        raise InputError(
+            f"The columns of {where} must be those of {lead}, in any order, but it "
+            f"{' and '.join(faults)}."
+        )
+    return [places[key] for key in theirs]

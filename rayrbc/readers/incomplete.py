@@ -34,6 +34,10 @@ class RowRules:
         """Each of the `columns` may be one, several or None."""
         return replace(self, named=(*self.named, *(c for some in columns for c in each_of(some))))
 
+    def after(self, names: list[str] | None) -> Self:
+        """For the parts that follow one with this header, or with none."""
+        return self.naming(names) if names else replace(self, header=False)
+
 
 DEFAULT_RULES = RowRules()
 

@@ -1,16 +1,16 @@
 """The inputs of problems, each of which may be an array or the path of a file."""
 
 import logging
-import os
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
 from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_real, as_vector, is_frame, unmasked
 from rayrbc.core.errors import InputError
+from rayrbc.readers.arrow_part import DatasetPart
 from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
-from rayrbc.readers.files import PathLike
-from rayrbc.readers.formats import Format, Source, identify
+from rayrbc.readers.files import is_path
+from rayrbc.readers.formats import TABLES, Format, identify
 from rayrbc.readers.frames import column_names, frame_features, series_values
 from rayrbc.readers.headings import (
     Columns,
@@ -28,18 +28,14 @@ from rayrbc.readers.matrices import (
     read_matrix,
     read_vector,
 )
+from rayrbc.readers.parts import PartFiles, gathered, table_of
 from rayrbc.readers.samples import Samples, read_samples, refuse_drop, table_samples
-from rayrbc.readers.tables import Table
 
 __all__ = ["is_path", "matrix_from", "matrix_rows", "matrix_shape", "samples_from", "vector_from"]
 
 logger = logging.getLogger(__name__)
 
 FRAME = "The DataFrame"
-
-
-def is_path(value: object) -> TypeGuard[PathLike]:
-    return isinstance(value, str | os.PathLike)
 
 
 def matrix_from(name: str, array_or_path: Any, header: bool | None = None) -> Matrix:
@@ -66,7 +62,7 @@ def samples_from(
     drop: Columns = None,
     rules: RowRules = DEFAULT_RULES,
 ) -> Samples:
-    """The samples in a file or a DataFrame, or in a pair (features, targets) of arrays or files."""
+    """The samples in files or a table, or in a pair (features, targets) of arrays or files."""
     return coded_samples(data, target, drop, rules=rules).with_indicators()
 
 
@@ -81,9 +77,9 @@ def coded_samples(
 
     With `follows`, a table's target is provisional until `Lead.arrange` has matched its names.
     """
-    if is_path(data):
-        if (source := identify(data)).format is Format.TABLE:
-            return table_samples(source, target, drop, rules, follows)
+    if table := table_of(data := gathered(data), rules.naming(target, drop)):
+        return table_samples(table, target, drop, follows)
+    if is_path(data) or isinstance(data, PartFiles):
         return read_samples(data, target, drop=None if follows else drop)
     if is_frame(data):
         columns = FRAME, data.shape[1], column_names(data)
@@ -96,8 +92,8 @@ def coded_samples(
         return _complete(FRAME, features, targets, heading, rules)
     if not isinstance(data, Samples) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise InputError(
-            "data must be a path or a pair (features, targets) or a DataFrame, not a "
-            f"{type(data).__name__}."
+            "data must be a path or a pair (features, targets), a list of paths, or a table of "
+            f"pandas, Arrow, Polars or Ray, not a {type(data).__name__}."
         )
     if target is not None:
         raise InputError("target picks a column of a file, but data is a pair (features, targets).")
@@ -128,17 +124,16 @@ def held_out(
     test: Any, target: str | int | None, drop: Columns, rules: RowRules = DEFAULT_RULES
 ) -> Samples | None:
     """Test samples, to be matched to others. Without targets, they have an empty array of them."""
-    if test is None:
+    if (test := gathered(test)) is None:
         return None
     if isinstance(test, Samples) or (isinstance(test, tuple | list) and len(test) == 2):
         if test[1] is not None:
             return coded_samples(test, None, drop, True, rules)
         test = test[0]
-    elif is_path(test) or is_frame(test):
-        source = identify(test) if is_path(test) else None
-        if source and source.format is Format.LIBSVM:
+    elif is_path(test) or is_frame(test) or isinstance(test, PartFiles | DatasetPart):
+        if _format(test) is Format.LIBSVM:
             return read_samples(test)
-        if not _lacks_target(source or test, target, drop, rules):
+        if not _lacks_target(test, target, drop, rules):
             return coded_samples(test, target, drop, True, rules)
     elif not getattr(test, "shape", ()):
         raise InputError(
@@ -148,12 +143,18 @@ def held_out(
     return _complete("The test data", features, np.empty(0), heading, rules)
 
 
+def _format(data: Any) -> Format | None:
+    if isinstance(data, PartFiles):
+        return data.format
+    return identify(data).format if is_path(data) else None
+
+
 def _lacks_target(test: Any, target: str | int | None, drop: Columns, rules: RowRules) -> bool:
-    """Of a source or a DataFrame, as far as that shows without the training samples."""
-    if isinstance(test, Source) and test.format is not Format.TABLE:
-        return isinstance(target, str) and len(test.arrays()) == 1
-    rules = rules.naming(target, drop)
-    names = Table(test.path, rules).names if isinstance(test, Source) else column_names(test)
+    """As far as that shows without the training samples."""
+    if _format(test) not in (None, *TABLES):
+        return isinstance(target, str) and len(identify(test).arrays()) == 1
+    table = table_of(test, rules.naming(target, drop))
+    names = table.names if table else column_names(test)
     if not names:
         return False
     if isinstance(target, str) and not all(map(str.isdigit, names)):
@@ -166,21 +167,19 @@ def column_of(data: Any, wanted: object, rules: RowRules = DEFAULT_RULES) -> Vec
 
     It has every row, and NaN where the `rules` drop a missing value.
     """
-    table = data[0] if isinstance(data, tuple | list) and data else data
     if not isinstance(wanted, str):
         return None
+    table = data[0] if isinstance(data := gathered(data), tuple | list) and data else data
     if is_frame(table) and places_of(wanted, names := column_names(table) or ()):
         column = table.iloc[:, single_column(FRAME, wanted, len(names), names)]
         return as_real(f"The column {wanted!r}", series_values(column, rules.drops))
-    if is_path(table) and (source := identify(table)).format is Format.TABLE:
-        file = Table(source.path, rules.naming(wanted))
-        return file.column(wanted) if places_of(wanted, file.names or ()) else None
-    return None
+    found = table_of(table, rules.naming(wanted))
+    return found.column(wanted) if found and places_of(wanted, found.names or ()) else None
 
 
 def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None:
     """Of the same samples, if their features are in a file that is better read in parts."""
-    if is_path(data):
+    if is_path(data := gathered(data)):
         return survey_samples(data, target) if is_large(data) else None
     is_pair = isinstance(data, tuple | list) and len(data) == 2 and target is None
     if not (is_pair and is_path(data[0]) and is_large(data[0])):
@@ -190,8 +189,8 @@ def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None
 
 
 def _features(values: Any, drop: Columns, follows: bool, rules: RowRules) -> tuple[Matrix, Heading]:
-    if is_path(values) and (source := identify(values)).format is Format.TABLE:
-        return Table(source.path, rules.naming(drop)).features(drop, follows)
+    if table := table_of(values, rules.naming(drop)):
+        return table.features(drop, follows)
     names = column_names(values)
     if is_frame(values):
         dropped = dropped_columns(FRAME, drop, values.shape[1], names, follows)
@@ -199,6 +198,8 @@ def _features(values: Any, drop: Columns, follows: bool, rules: RowRules) -> tup
             values, Heading.of(names, values.shape[1], None, dropped), rules.drops
         )
     refuse_drop("the matrix of features", None if follows else drop)
+    if isinstance(values, PartFiles):
+        return read_samples(values).features, Heading()
     if rules.drops and isinstance(values, np.ndarray):
         as_matrix("features", np.where(np.isnan(array := as_real("features", values)), 0, array))
         return array, Heading(names)

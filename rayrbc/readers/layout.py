@@ -6,13 +6,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location
 from rayrbc.readers.cells import bare, is_missing, is_number, is_word, number
 from rayrbc.readers.delimited import BLANKS, COMMENT, Dialect, Row
-from rayrbc.readers.files import line_error
+from rayrbc.readers.files import NoRows, line_error
 from rayrbc.readers.first_row import is_header
 from rayrbc.readers.headings import folded
 from rayrbc.readers.incomplete import RowRules
@@ -41,11 +41,11 @@ class Layout(NamedTuple):
     has_row_names: bool
 
 
-def layout_of(path: Path, rules: RowRules) -> Layout:
+def layout_of(path: Location, rules: RowRules) -> Layout:
     lines = _first_lines(path)
     dialect, rows = _best_split(path, lines)
     if not rows:
-        raise InputError(f"{path} holds no rows of numbers, but for lines that start with # or %.")
+        raise NoRows(f"{path} holds no rows of numbers, but for lines that start with # or %.")
     count, width = _widths(_later_half(rows))
     numeric = _numeric_columns(_later_half(rows), count)
     top = rows[: _count_headings(rows, numeric, width)]
@@ -60,7 +60,8 @@ def layout_of(path: Path, rules: RowRules) -> Layout:
         top = list(itertools.takewhile(lambda row: _length(row) < width, top))
     if not (body := rows[len(top) :]):
         start = quoted(dialect.delimiter.join(rows[0].cells))
-        raise InputError(f"{path} holds no rows of numbers. It starts with {start}.")
+        cells = [bare(cell) for row in rows for cell in row.cells]
+        raise NoRows(f"{path} holds no rows of numbers. It starts with {start}.", cells)
     dialect = dialect._replace(decimal_mark=_decimal_mark(path, body, dialect.delimiter))
     notes = []
     comment = None if header else _comment_above(lines, body[0], dialect, width, rules)
@@ -68,7 +69,8 @@ def layout_of(path: Path, rules: RowRules) -> Layout:
         if _starts_with_header(path, body, numeric, dialect.decimal_mark, rules):
             header, *body = body
         if not body:
-            raise InputError(f"{path} holds no rows of numbers below its header.")
+            cells = [bare(cell) for row in rows for cell in row.cells]
+            raise NoRows(f"{path} holds no rows of numbers below its header.", cells)
     if header and rules.header is None and any(map(_HAS_NUMBER.search, header.cells)):
         notes.append(f"{path}: line {header.line} is taken as the header.")
     if skipped := [row.line for row in top if row != header]:
@@ -91,7 +93,7 @@ def layout_of(path: Path, rules: RowRules) -> Layout:
     return Layout(dialect, first_line, columns, names, numeric, body, notes, margin > filled)
 
 
-def left_out(path: Path, lines: Sequence[int], kind: str) -> str:
+def left_out(path: Location, lines: Sequence[int], kind: str) -> str:
     """The note on lines that give no samples."""
     listed = ", ".join(map(str, lines[:5])) + f" and {len(lines) - 5} more" * (len(lines) > 5)
     if len(lines) > 1:
@@ -99,7 +101,7 @@ def left_out(path: Path, lines: Sequence[int], kind: str) -> str:
     return f"{path}: line {listed} is left out as {kind}."
 
 
-def _first_lines(path: Path) -> list[str]:
+def _first_lines(path: Location) -> list[str]:
     """Comments and empty lines count only towards a far higher limit."""
     lines, filled, size = [], 0, 0
     every_line = (line for chunk in text_chunks(path) for line in chunk.lines())
@@ -112,7 +114,7 @@ def _first_lines(path: Path) -> list[str]:
     return lines
 
 
-def _best_split(path: Path, lines: list[str]) -> tuple[Dialect, list[Row]]:
+def _best_split(path: Location, lines: list[str]) -> tuple[Dialect, list[Row]]:
     """Each delimiter and quotation mark is tried. Of equally good ones, the first is taken."""
     text = "".join(filled := [line for line in lines if line.strip() and not COMMENT.match(line)])
     quotes = "'\"" if "'" in text and '"' not in text and _IN_SINGLE_QUOTES.search(text) else '"'
@@ -273,7 +275,7 @@ def _names_a_column(row: Row, rules: RowRules) -> bool:
 
 
 def _starts_with_header(
-    path: Path, rows: list[Row], numeric: list[bool], mark: str, rules: RowRules
+    path: Location, rows: list[Row], numeric: list[bool], mark: str, rules: RowRules
 ) -> bool:
     first, *rest = rows
     if rules.header is not None:
@@ -312,7 +314,7 @@ def _comment_above(
     return None
 
 
-def _decimal_mark(path: Path, body: list[Row], delimiter: str) -> str:
+def _decimal_mark(path: Location, body: list[Row], delimiter: str) -> str:
     usual = "," if delimiter == ";" else "."
     doubtful = None
     for line, _, cells in body:

@@ -2,8 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location
 from rayrbc.readers.files import line_error
 from rayrbc.readers.limits import MAX_DIMENSION, MAX_LIBSVM_INDEX, check_memory, check_shape
 from rayrbc.readers.stored import Entries
@@ -32,24 +32,25 @@ class _Rows(NamedTuple):
 
 
 class LibsvmFile:
-    """One pass over a file. Its layout is known once the pass has ended."""
+    """One pass over a file, or over several as one. The layout is known once it has ended."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.height = path, 0
-        self.lowest, self.highest = (MAX_DIMENSION, 0), (-1, 0)  # an index and its line
+    def __init__(self, *paths: Location) -> None:
+        self.paths, self.height = paths, 0
+        self.lowest, self.highest = (MAX_DIMENSION, paths[0], 0), (-1, paths[0], 0)  # with its line
         self.labels: list[Vector] = []  # of the `entries` so far
 
     def parts(self) -> Iterator[_Rows]:
-        for chunk in text_chunks(self.path):
-            tokens = Tokens(self.path, _without_extras(chunk), separator=":")
+        for path, chunk in ((one, piece) for one in self.paths for piece in text_chunks(one)):
+            tokens = Tokens(path, _without_extras(chunk), separator=":")
             rows, index_tokens = _parse(tokens)
             self.height += len(rows.labels)
             if len(index_tokens):
                 low, high = (
-                    (int(rows.indices[at]), tokens.line(index_tokens[at]))
+                    (int(rows.indices[at]), path, tokens.line(index_tokens[at]))
                     for at in (rows.indices.argmin(), rows.indices.argmax())
                 )
-                self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
+                self.lowest = low if low[0] < self.lowest[0] else self.lowest
+                self.highest = high if high[0] >= self.highest[0] else self.highest
             yield rows
 
     def entries(self) -> Iterator[Entries]:
@@ -64,24 +65,24 @@ class LibsvmFile:
     ) -> tuple[tuple[int, int], bool]:
         """The shape, and whether the indices count from 0."""
         if not self.height or (self.highest[0] < 0 and not features):
-            raise InputError(f"{self.path} holds no index:value pairs.")
-        zero_based = _counts_from_zero(self.path, zero_based, *self.lowest)
-        self.check_width(width := _width(self.path, features, zero_based, *self.highest))
+            raise InputError(f"{self.paths[0]} holds no index:value pairs.")
+        zero_based = _counts_from_zero(zero_based, *self.lowest)
+        self.check_width(width := _width(features, zero_based, *self.highest))
         return (self.height, width), zero_based
 
     def check_width(self, width: int) -> None:
-        check_shape(f"{self.path}, line {self.highest[1]}", (self.height, width))
+        check_shape("{}, line {}".format(*self.highest[1:]), (self.height, width))
 
 
 def read_libsvm(
-    path: Path, features: int | None = None, zero_based: bool | None = None
+    paths: Sequence[Location], features: int | None = None, zero_based: bool | None = None
 ) -> tuple[Matrix, Vector, bool]:
     """The features as CSR, the labels, and whether the indices were counted from 0."""
-    file, parts, size = LibsvmFile(path), [], 0
+    file, parts, size = LibsvmFile(*paths), [], 0
     for rows in file.parts():
         parts.append(rows)
         size += sum(array.nbytes for array in rows)
-        check_memory(path, "reading these samples", 2 * size)
+        check_memory(paths[0], "reading these samples", 2 * size)
     shape, zero_based = file.layout(features, zero_based)
     labels, lengths, indices, values = map(np.concatenate, zip(*parts, strict=True))
     indices -= not zero_based
@@ -150,7 +151,7 @@ def _repeats(rows: _Rows) -> Indices:
     return order[1:][np.diff(keys[order]) == 0]
 
 
-def _counts_from_zero(path: Path, told: bool | None, lowest: int, line: int) -> bool:
+def _counts_from_zero(told: bool | None, lowest: int, path: Location, line: int) -> bool:
     if told is None and lowest == 0:
         logger.warning("%s has the index 0 on line %d, so its indices count from 0.", path, line)
         return True
@@ -161,7 +162,7 @@ def _counts_from_zero(path: Path, told: bool | None, lowest: int, line: int) -> 
     return bool(told)
 
 
-def _width(path: Path, features: int | None, zero_based: bool, highest: int, line: int) -> int:
+def _width(features: int | None, zero_based: bool, highest: int, path: Location, line: int) -> int:
     if features is None:
         return highest + zero_based
     if highest + zero_based > features:

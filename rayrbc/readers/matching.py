@@ -1,6 +1,5 @@
 """Bringing the columns of several sources of samples into one order, by their names."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,8 +10,8 @@ from scipy.sparse import issparse
 from rayrbc.core.arrays import dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import is_word, may_be_level
-from rayrbc.readers.headings import Heading, folded
-from rayrbc.readers.levels import Levels, listed
+from rayrbc.readers.headings import Heading, folded, order_like
+from rayrbc.readers.levels import Levels
 from rayrbc.readers.privacy import quoted
 from rayrbc.readers.samples import Samples
 
@@ -79,13 +78,13 @@ class Lead(NamedTuple):
             return self._by_position(samples)
         wanted, mine, theirs = self.heading.target, own.features or (), self.heading.features or ()
         if own.target is None:
-            return [*_order_like(mine, name, theirs, self.name), width]
+            return [*order_like(mine, name, theirs, self.name), width]
         spare = self.spare(own)
         if not needs_target and not spare and len(mine) < len(theirs):
-            return [*_order_like((*mine, own.target), name, theirs, self.name), None]
+            return [*order_like((*mine, own.target), name, theirs, self.name), None]
         if wanted is None:  # it is the one that is no feature
             wanted = spare[0] if len(spare) == 1 else own.target
-        return _order_like((*mine, own.target), name, (*theirs, wanted), self.name)
+        return order_like((*mine, own.target), name, (*theirs, wanted), self.name)
 
     def _check_dropped(self, name: str, own: Heading, wanted: Set[int]) -> None:
         """Tables that are matched by position must lose the same columns."""
@@ -141,27 +140,3 @@ def _file_order(heading: Heading, width: int) -> list[int]:
     """The numbers of `width` features, with the target's, which is `width`, in its place."""
     column = width if heading.column is None else heading.column
     return [*range(column), width, *range(column, width)]
-
-
-def _order_like(names: Sequence[str], where: str, wanted: Sequence[str], lead: str) -> list[int]:
-    """The place in `names` of each of the names that `lead` has. Any other set is refused."""
-    spelled_alike = set(names) == set(wanted)  # then `x` and `X` may be two columns
-    own, theirs = ([n if spelled_alike else folded(n) for n in side] for side in (names, wanted))
-    for source, given, known in ((lead, wanted, theirs), (where, names, own)):
-        key, count = Counter(known).most_common(1)[0]
-        if count > 1:
-            raise InputError(
-                f"{source} has {count} columns named {given[known.index(key)]!r}. Columns are "
-                "matched by name, so give each a name of its own."
-            )
-    places, expected = {key: at for at, key in enumerate(own)}, set(theirs)
-    missing = [name for name, key in zip(wanted, theirs, strict=True) if key not in places]
-    extra = [name for name, key in zip(names, own, strict=True) if key not in expected]
-    if missing or extra:
-        faults = [f"lacks {listed(missing)}"] * bool(missing)
-        faults += [f"has {listed(extra)} in addition"] * bool(extra)
-        raise InputError(
-            f"The columns of {where} must be those of {lead}, in any order, but it "
-            f"{' and '.join(faults)}."
-        )
-    return [places[key] for key in theirs]

@@ -25,7 +25,7 @@ def read_vector(path: PathLike, allow_infinite: bool = False) -> Vector:
     """
     source = identify(path)
     if source.format is Format.LIBSVM:
-        return read_libsvm(source.path)[1]
+        return read_libsvm([source.path])[1]
     stored = source.choose(source.arrays(), is_vector)
     if min(stored.shape) > 1:
         cause = f"{source} must hold one row or one column, but has shape {stored.shape}."

@@ -17,6 +17,7 @@ from rayrbc.readers.incomplete import RowRules, complete_rows
 from rayrbc.readers.indicators import as_codes, as_indicators, recoded
 from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.libsvm import read_libsvm
+from rayrbc.readers.parts import PartFiles, gathered, table_of
 from rayrbc.readers.stored import Stored
 from rayrbc.readers.tables import Table
 
@@ -60,7 +61,7 @@ class Samples(_Fields):
 
 
 def read_samples(
-    path: PathLike,
+    path: PathLike | Any,
     target: str | int | None = None,
     features: int | None = None,
     zero_based: bool | None = None,
@@ -72,6 +73,7 @@ def read_samples(
     """The samples in a file of any format. A table's columns of text become indicators.
 
     Args:
+        path: Also a folder, list, pattern or URI of parts, or a table of Arrow, Polars or Ray.
         target: A column's name, or its number counted from 0; by default the last column.
             In a .npz or .mat file, the name of a vector; by default the only one.
         features: The number of features to expect. A narrower LIBSVM file is widened to it.
@@ -84,19 +86,17 @@ def read_samples(
     """
     if features is not None:
         check_count("features", features)
-    source, rules = identify(path), RowRules(header, missing)
-    if source.format is not Format.TABLE:
-        refuse_drop(source, drop)
-    if source.format is Format.LIBSVM:
-        if target is not None:
-            raise InputError(f"{source} is a LIBSVM file, whose labels come first. Drop `target`.")
-        samples = Samples(*read_libsvm(source.path, features, zero_based))
-        return samples.under(Heading(zero_based=samples.zero_based))
-    if source.format is Format.TABLE:
-        samples = table_samples(source, target, drop, rules).with_indicators()
+    rules, data = RowRules(header, missing).naming(target, drop), gathered(path)
+    if table := table_of(data, rules):
+        source: Any = table.where
+        samples = table_samples(table, target, drop).with_indicators()
         for note in samples.heading.notes:
             logger.warning("%s", note)
     else:
+        source = data if isinstance(data, PartFiles) else identify(data)
+        refuse_drop(source, drop)
+        if source.format is Format.LIBSVM:
+            return _from_libsvm(source, target, features, zero_based)
         samples = _from_arrays(source, target)
     if features not in (None, width := samples.features.shape[1]):
         raise InputError(f"{source} has {width} features, but {features} are expected.")
@@ -104,11 +104,11 @@ def read_samples(
 
 
 def table_samples(
-    source: Source, target: str | int | None, drop: Columns, rules: RowRules, follows: bool = False
+    table: Table, target: str | int | None, drop: Columns, follows: bool = False
 ) -> Samples:
     """With codes for text."""
-    read = Table(source.path, rules.naming(target, drop)).samples(target, drop, follows)
-    features, targets, heading = complete_rows(source, *read, rules)
+    read = table.samples(target, drop, follows)
+    features, targets, heading = complete_rows(table.where, *read, table.rules)
     return Samples(features, targets).under(heading)
 
 
@@ -163,6 +163,16 @@ def prepare(features: Matrix, normalize: bool, intercept: bool, keeps_csc: bool 
     if keeps_csc and features.format == "csc":
         return scipy.sparse.hstack([features, scipy.sparse.csc_array(ones)], format="csc")
     return scipy.sparse.hstack([features, scipy.sparse.csr_array(ones)], format="csr")
+
+
+def _from_libsvm(
+    source: Source | PartFiles, target: object, features: int | None, zero_based: bool | None
+) -> Samples:
+    if target is not None:
+        raise InputError(f"{source} is a LIBSVM file, whose labels come first. Drop `target`.")
+    paths = source.files if isinstance(source, PartFiles) else [source.path]
+    samples = Samples(*read_libsvm(paths, features, zero_based))
+    return samples.under(Heading(zero_based=samples.zero_based))
 
 
 def _from_arrays(source: Source, target: str | int | None) -> Samples:

@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rayrbc.core.locations import Location
 from rayrbc.readers.files import PathLike, blamed_on, existing_file, line_error, opened
 from rayrbc.readers.limits import check_memory, memory_bytes
 
@@ -62,7 +62,7 @@ def read_text(path: PathLike) -> str:
     return "".join(parts)
 
 
-def text_chunks(path: Path, scale: int = 1) -> Iterator[Chunk]:
+def text_chunks(path: Location, scale: int = 1) -> Iterator[Chunk]:
     """A text file piece by piece, so that a parser never holds all of it.
 
     Pieces are `scale` times as long as usual.
@@ -84,7 +84,7 @@ def text_chunks(path: Path, scale: int = 1) -> Iterator[Chunk]:
                 line += chunk.height
 
 
-def _refuse_binary(path: Path, chunk: Chunk) -> None:
+def _refuse_binary(path: Location, chunk: Chunk) -> None:
     if (at := chunk.text.find("\0")) >= 0:
         line = chunk.line + chunk.text.count("\n", 0, at)
         cause = "The file is damaged, or in no known format. If it is text, save it as UTF-8."

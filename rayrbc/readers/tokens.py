@@ -1,12 +1,12 @@
 """Splitting text into numbers with whole-array operations, for LIBSVM and Matrix Market."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location
 from rayrbc.readers.files import line_error
 from rayrbc.readers.privacy import disclosed
 from rayrbc.readers.text import Chunk
@@ -17,7 +17,7 @@ _SPACE, _TAB, _LINE_FEED = b" \t\n"
 class Tokens:
     """The tokens of a chunk, which blanks and an optional `separator` keep apart."""
 
-    def __init__(self, path: Path, chunk: Chunk, separator: str = "") -> None:
+    def __init__(self, path: Location, chunk: Chunk, separator: str = "") -> None:
         self._path, self._first_line = path, chunk.line
         self.bytes = np.frombuffer(b"\n" + chunk.text.encode(), np.uint8)
         line_feed = self.bytes == _LINE_FEED

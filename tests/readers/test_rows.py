@@ -262,7 +262,7 @@ def test_a_long_vector_may_be_a_row(save):
 
 
 def test_short_lines_under_a_wide_table_are_not_filled_up_without_limit(save, monkeypatch):
-    monkeypatch.setattr("rayrbc.readers.tables._MOST_ABSENT_CELLS", 100_000)
+    monkeypatch.setattr("rayrbc.readers.text_part._MOST_ABSENT_CELLS", 100_000)
     table = ("1," * 2000 + "2\n") * 30
     assert read_matrix(save(table + "\n" * 100_000)).shape == (30, 2001)
     with pytest.raises(InputError, match="most lines lack most of the 2001 cells"):

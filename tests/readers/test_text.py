@@ -47,13 +47,17 @@ def test_home_spaces_and_accents_in_a_path(save, tmp_path, monkeypatch):
         ("news20.bz2", "LIBSVM collection"),
         ("matirx.csv", "does not exist. Did you mean 'matrix.csv'"),
         ("nowhere/x.csv", "does not exist.$"),
-        (".", "is a folder"),
     ],
 )
 def test_a_missing_file_gets_advice(save, tmp_path, name, message):
     save("1", "matrix.csv")
     with pytest.raises(InputError, match=message):
         read_samples(tmp_path / name)
+
+
+def test_a_folder_is_no_matrix(tmp_path):
+    with pytest.raises(InputError, match="is a folder"):
+        read_matrix(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -3,14 +3,17 @@
 import contextlib
 import hashlib
 import json
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 from rayrbc.app.catalog import NAME, Catalog, Config
 from rayrbc.app.config import PIECES, flatten, settings
+from rayrbc.app.contents import content_digest
 from rayrbc.app.overrides import as_typed
-from rayrbc.app.paths import files_in, input_paths
+from rayrbc.app.paths import input_paths, named_inputs
 from rayrbc.app.tracking.records import DataSet
+from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, RemotePath, files_under, is_uri, located
 
 LONGEST_NAME = 120
 SAMPLED_BYTES = 1 << 20  # at each end of a file, since the whole may take minutes to read
@@ -38,20 +41,26 @@ def unusual_settings(catalog: Catalog, config: Config) -> Config:
 
 def data_sets(config: Config) -> list[DataSet]:
     """The files or folders that the problem reads, or else the instance that it generates."""
-    found = []
-    with contextlib.suppress(OSError):  # the reader will say what is wrong with the file
-        for path in list(dict.fromkeys(input_paths(config["problem"])))[:MOST_DATA_SETS]:
-            found.append(DataSet(path.name, _digest_of_files(files_in(path)), str(path)))
+    found: dict[Location, DataSet] = {}
+    with contextlib.suppress(OSError, InputError):  # the reader will say what is wrong
+        for text in named_inputs(config["problem"]):
+            if len(found) < MOST_DATA_SETS and (paths := input_paths(text)):
+                source = paths[0] if len(paths) == 1 else located(text)  # a pattern is one set
+                files = [file for path in paths for file in files_under(path)]
+                found[source] = DataSet(source.name, _digest_of_files(files), str(source))
     keys = {key: value for key, value in config["problem"].items() if key != "blocks"}
     digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]
-    return found or [DataSet(settings(config)["problem"], digest)]
+    return [*found.values()] or [DataSet(settings(config)["problem"], digest)]
 
 
-def _digest_of_files(files: list[Path]) -> str:
+def _digest_of_files(files: list[Location]) -> str:
     """Of their sizes, and of what they begin and end with."""
     digest = hashlib.sha256()
-    for file in filter(Path.is_file, files):
+    for file in files:
         size, sampled = file.stat().st_size, SAMPLED_BYTES // len(files)
+        if isinstance(file, RemotePath):
+            digest.update(ascii(content_digest(file)).encode())
+            continue
         with file.open("rb") as stream:
             head = stream.read(sampled)
             stream.seek(max(0, size - sampled))
@@ -67,5 +76,7 @@ def _short_key(key: str) -> str:
 def _short(value: Any) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_short, value))}]"
+    if is_uri(value):
+        return PurePath(value.partition("?")[0]).name
     is_path = isinstance(value, str) and PurePath(value).is_absolute()
     return PurePath(value).name if is_path else as_typed(value)

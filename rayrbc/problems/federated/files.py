@@ -1,8 +1,7 @@
 """One file for each client, which only the worker that owns the client opens."""
 
-import os
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,37 +10,44 @@ import numpy as np
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, located
 from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
 from rayrbc.problems.federated.model import Census, Model, Schema
-from rayrbc.readers.files import PathLike, existing_file
+from rayrbc.readers.files import existing_file, is_path
 from rayrbc.readers.headings import Column, Heading
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.inputs import coded_samples
 from rayrbc.readers.matching import Lead
+from rayrbc.readers.parts import is_in_parts, members, stored_bytes
 from rayrbc.readers.privacy import private
 from rayrbc.readers.samples import Samples
 
 WORK_PER_BYTE = 5.0  # multiply-adds in a local solve, roughly
 
 
-def client_files(data: PathLike | Sequence[PathLike]) -> list[Path]:
-    """The files of a folder in the order of their names, or those of a list as they come."""
-    if isinstance(data, str | os.PathLike):
-        folder = Path(data).expanduser()
-        files = sorted(f for f in folder.iterdir() if f.is_file() and not f.name.startswith("."))
-        if not files:
-            raise InputError(f"The folder {folder} holds no files; it needs one for each client.")
+def client_files(data: Any) -> list[Location] | None:
+    """One for each client, if the data are divided so: a list, a pattern, or a folder's files.
+
+    A folder without files has a folder of parts for each client, and a list may name such too.
+    """
+    if isinstance(data, list) and data and all(map(is_path, data)):
+        files = list(map(located, data))
+    elif is_path(data) and is_in_parts(data) and not located(data).is_file():
+        held = members(located(data))
+        if not (files := [one for one in held if one.is_file()] or held):
+            raise InputError(f"The folder {data} holds no files; it needs one for each client.")
     else:
-        files = [Path(path).expanduser() for path in data]
+        return None
     for file in files:
         # A folder that is not here may be on the workers, and `file:name` picks a stored array.
-        if file.parent.is_dir() and ":" not in file.name:
+        is_here = isinstance(file, Path) and file.parent.is_dir() and ":" not in file.name
+        if is_here and not is_in_parts(file):
             existing_file(file)
-    return [file.absolute() for file in files]
+    return [file.absolute() if isinstance(file, Path) else file for file in files]
 
 
 class Reading(NamedTuple):
@@ -60,12 +66,12 @@ class FilesOfClients(Federated):
     """The server learns each file's header and size, and the levels of its true categories."""
 
     def __init__(
-        self, files: list[Path], reading: Reading, model: Model, test: Samples | None
+        self, files: list[Location], reading: Reading, model: Model, test: Samples | None
     ) -> None:
         self.files, self.reading, self.model, self.blocks = files, reading, model, len(files)
         self.handshake: FileHandshake = FileHandshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
-        self.sizes = [file.stat().st_size if file.exists() else 0 for file in files]
+        self.sizes = list(map(stored_bytes, files))
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
     def inputs(self) -> dict[str, object]:
@@ -105,7 +111,7 @@ class FileHandshake:
 class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
-    def __init__(self, files: list[Path], reading: Reading, model: Model, first: int) -> None:
+    def __init__(self, files: list[Location], reading: Reading, model: Model, first: int) -> None:
         self.files, self.reading, self.model, self.first = files, reading, model, first
 
     @private

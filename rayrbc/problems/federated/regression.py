@@ -1,6 +1,5 @@
 """Logistic regression and least squares, with the samples held by clients."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -15,10 +14,11 @@ from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, Reading, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
+from rayrbc.readers.arrow_part import is_arrow
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.headings import Columns, each_of
 from rayrbc.readers.incomplete import RowRules
-from rayrbc.readers.inputs import held_out, is_path
+from rayrbc.readers.inputs import held_out
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import Samples
 
@@ -111,9 +111,7 @@ def _problem(
 ) -> Federated:
     tested = held_out(test, reading.target, reading.drop, reading.rules)
     listed = isinstance(data, list | tuple) and len(data) > 0
-    is_folder = is_path(data) and os.path.isdir(os.path.expanduser(data))
-    if is_folder or (listed and isinstance(data, list) and all(map(is_path, data))):
-        files = client_files(data)
+    if files := client_files(data):
         _check_divided(len(files), clients, dealing[0])
         return FilesOfClients(files, reading, model, tested)
     if listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data)):
@@ -131,8 +129,9 @@ def _problem(
 
 
 def _are_clients_frames(data: Sequence[Any]) -> bool:
-    """Two DataFrames are features and targets if the second has one column."""
-    return all(is_frame(part) and part.shape[1] > 1 for part in data)
+    """Two tables are features and targets if the second has one column."""
+    are_tables = all(is_frame(part) or is_arrow(part) for part in data)
+    return are_tables and all(1 not in getattr(part, "shape", ())[1:] for part in data)
 
 
 def _check_divided(count: int, clients: int | None, partition: str) -> None:

@@ -25,6 +25,7 @@ from rayrbc.readers.inputs import (
     survey_if_large,
     vector_from,
 )
+from rayrbc.readers.parts import gathered
 from rayrbc.readers.samples import Samples
 
 
@@ -60,6 +61,7 @@ def read(
     """A sample of weight or exposure 0 is left out, so that no placeholder in it sways the run."""
     if test_exposure is not None and (test is None or exposure is None):
         raise InputError("test_exposure needs both test and exposure.")
+    data, test = gathered(data), gathered(test)
     named = [one for one in (weights, exposure, test_exposure) if isinstance(one, str)]
     rules = rules.naming(target, drop, named)
     columns = {name: column_of(data, name, rules) for name in named}
