@@ -1,8 +1,11 @@
 """A check that a small residual does not belong to a point far from the solution.
 
 Beside a stiff term, the residual of a soft one looks like nothing. A Newton step from `x` tells
-the two apart, and then leads to a point that is far away and solves the equation better. Where
-bounds or curvature lead that step astray, the soft terms' residual is measured by itself.
+the two apart, and then leads to a point that is far away and solves the equation better.
+
+Bounds or curvature may lead that step astray. But a tiny move changes the stiff terms by any
+amount, as if they were constraints with multipliers. So where the probes show stiff terms, what is
+left of the residual under the best such move has to be small beside the soft ones.
 """
 
 from collections.abc import Callable
@@ -11,15 +14,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
-from rayrbc.pieces.operators.noise import FAR, WIDE
-from rayrbc.pieces.operators.probes import Backward, Map
-from rayrbc.pieces.operators.soft_residual import ONLY_ROUNDING, may_be_stiff, soft_residual
+from rayrbc.core.arrays import Device, Matrix, Vector
+from rayrbc.pieces.operators.noise import FAR, ROUNDING, WIDE
+from rayrbc.pieces.operators.probes import UNDEFINED, Backward, Map
 from rayrbc.protocol import Judgement
+from rayrbc.solvers.krylov import orthonormalised
 
 FEW_UNKNOWNS, GMRES_STEPS = 30, 5  # up to which a Newton step is exact; and its steps beyond that
 NEWTON_STEPS = 10  # the later ones follow only a long first one
 EXCUSED = 1e4  # the condition number by which the distance to that point is divided
+ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
+GAP = 1e5  # between two singular values, above which the larger ones belong to stiff terms
+GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
+MOST_COORDINATES, RANDOM_MOVES = 200, 30  # that are moved one by one; the moves among more
+# A coordinate whose effect is below this share of the others' is moved again, and further.
+WEAK, MOST_PROBES = 0.02, 4
 
 STIFF = (
     "The residual is small only beside some very large terms: {}. "
@@ -37,82 +46,154 @@ def checked_for_distance(
     """The `judge`'s finding at `x`, with a larger error if the solution seems to be far away."""
     if not (0 < judgement.error < 1 / EXCUSED and x.any()):
         return judgement
-    inside = (lambda point: backward(point, 1e-100)) if backward else np.asarray
-    distance, seen = 0.0, list[Vector]()
-
-    def watched(point: Vector) -> Vector:
-        seen.append(np.array(forward(point)))
-        return seen[-1]
-
-    # A function need not be defined at the points that are tried.
-    with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
-        distance = _to_a_better_point(judgement.error, x, judge, watched, inside, backward)
-    finding = f"a point {distance:.0%} away from x fits better"
-    with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError, AssertionError):
-        if seen and not distance:
-            values, *probed = seen[: x.size + 3]
-            if may_be_stiff(np.transpose(probed) - values[:, None]):
-                distance = min(soft_residual(x, values, forward, inside, backward), 1.0)
-                finding = f"that of the others is {distance:.1g} of their size"
-    if not distance > EXCUSED * judgement.error:
-        return judgement
-    notes = [*judgement.notes, advice := STIFF.format(finding)]
-    return replace(judgement, error=distance / EXCUSED, notes=notes, advice=advice)
+    near = _Neighbourhood(x, forward, backward)
+    checks = {
+        "a point {:.0%} away from x fits better": lambda: near.newton(judgement.error, judge),
+        "that of the others is {:.1g} of their size": near.soft_residual,
+    }
+    for finding, check in checks.items():
+        # A function need not be defined at the points that are tried.
+        with np.errstate(all="ignore"), suppress(*UNDEFINED):
+            if (distance := min(check(), 1.0)) > EXCUSED * judgement.error:
+                notes = [*judgement.notes, advice := STIFF.format(finding.format(distance))]
+                return replace(judgement, error=distance / EXCUSED, notes=notes, advice=advice)
+    return judgement
 
 
-def _to_a_better_point(
-    error: float,
-    x: Vector,
-    judge: Callable[[Vector], Judgement],
-    forward: Map,
-    inside: Map,
-    backward: Backward | None,
-) -> float:
-    """The distance as a share of `x`, or 0 if Newton's method finds none that is far away."""
-    values = forward(x)
-    move = inside(x * (1 + WIDE * np.random.default_rng(0).uniform(-1, 1, x.size))) - x
-    terms = np.abs(forward(x + move) - values)
-    residual, other = forward, x
-    if backward:
-        step = float(np.abs(move).max()) / float(terms.max())  # suits the steepest terms
-        residual = _forward_backward(forward, backward, step)
-    for turn in range(NEWTON_STEPS):
-        values = residual(other) if turn or backward else values
-        other = inside(other + _newton_step(residual, inside, other, values, terms))
-        distance = min(float(np.abs(other - x).max() / np.abs(x).max()), 1.0)
-        if not distance > max(FAR, EXCUSED * error):
-            break
-        if judge(other).error < max(error, ONLY_ROUNDING):
-            return distance
-    return 0.0
+class _Neighbourhood:
+    """Differences of `G` near `x`, within the constraints. Distances are shares of `x`."""
+
+    def __init__(self, x: Vector, forward: Map, backward: Backward | None) -> None:
+        self.x, self.backward, self._forward = x, backward, forward
+        self.seen: list[Vector] = []  # the values of `G`, beginning with that at `x`
+
+    def forward(self, point: Vector) -> Vector:
+        self.seen.append(np.array(self._forward(point)))
+        return self.seen[-1]
+
+    def inside(self, point: Vector) -> Vector:
+        return self.backward(point, 1e-100) if self.backward else point
+
+    def newton(self, error: float, judge: Callable[[Vector], Judgement]) -> float:
+        """The distance to a better point, or 0 if Newton's method finds none that is far away."""
+        x, backward, at_x = self.x, self.backward, self.forward(self.x)
+        move = self.inside(x * (1 + WIDE * np.random.default_rng(0).uniform(-1, 1, x.size))) - x
+        terms = np.abs(self.forward(x + move) - at_x)
+
+        def residual(point: Vector) -> Vector:
+            values = at_x if point is x else self.forward(point)
+            if not backward:
+                return values
+            step = float(np.abs(move).max()) / float(terms.max())  # suits the steepest terms
+            ahead = point - step * values
+            return values + (ahead - backward(ahead, step)) / step  # exact where the map is idle
+
+        other = x
+        for _ in range(NEWTON_STEPS):
+            other = self.inside(other + self._newton_step(residual, other, terms))
+            distance = min(float(np.abs(other - x).max() / np.abs(x).max()), 1.0)
+            if not distance > max(FAR, EXCUSED * error):
+                break
+            if judge(other).error < max(error, ONLY_ROUNDING):
+                return distance
+        return 0.0
+
+    def _newton_step(self, residual: Map, x: Vector, terms: Vector) -> Vector:
+        """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""
+        values = change = residual(x)
+        basis, moves, changes = np.empty((0, x.size)), [], []
+        for _ in range(x.size if x.size <= FEW_UNKNOWNS else GMRES_STEPS):
+            direction, coordinates = orthonormalised(change, basis, Device())
+            if not 0 < coordinates[-1] < np.inf:
+                break
+            basis = np.vstack([basis, direction])
+            point = self.inside(x + WIDE * np.abs(x) * direction / np.abs(direction).max())
+            moves.append(point - x)
+            changes.append(change := residual(point) - values)
+        if not (changes and np.isfinite(changes).all()):
+            return 0 * x
+        rows = np.fmax(terms, np.abs(changes).max(axis=0))
+        rows[rows == 0] = np.inf
+        left, slopes, right = np.linalg.svd(changes / rows, full_matrices=False)
+        parts = right @ (values / rows)
+        # Where solutions are not unique, rounding would otherwise lead to another one.
+        is_real = (np.abs(parts) > ONLY_ROUNDING) & (slopes > ONLY_ROUNDING)
+        return np.asarray(-left[:, is_real] @ (parts[is_real] / slopes[is_real]) @ moves)
+
+    def soft_residual(self) -> float:
+        """How far a step that suits the soft terms moves `x`; 0 if `newton` met no stiff term."""
+        x, backward, (values, *probed) = self.x, self.backward, self.seen[: self.x.size + 3]
+        if not _are_all_but_dependent(np.transpose(probed) - values[:, None]):
+            return 0.0
+        from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+        units, changes = self._differences(values)
+        if not (split := _stiff_part(changes)):
+            return 0.0
+        rows, stiff = split
+        directions, slopes, _ = np.linalg.svd(stiff / rows[:, None], full_matrices=False)
+
+        def moves(multipliers: Vector, slope: float) -> Vector:
+            """That of a forward-backward step that suits this slope, and then the tiny one."""
+            move = values / rows / slope + directions @ multipliers
+            if backward:
+                move = (x - backward(x - units * move, units / rows / slope)) / units
+            return np.append(move, slope * multipliers / slopes)
+
+        pull = np.zeros(slopes.size)
+        for slope in np.geomspace(slopes[0], 1.0, 1 + round(np.emath.logn(GROWTH, slopes[0]))):
+            fit = least_squares(moves, pull / slope, method="lm", args=(slope,))
+            pull = slope * fit.x
+        rounding = ONLY_ROUNDING * np.abs(changes / rows[:, None]).max()
+        return float(max(np.abs(fit.fun).max() - rounding, 0.0) / np.abs(x / units).max())
+
+    def _differences(self, values: Vector) -> tuple[Vector, Matrix]:
+        """Units of the unknowns, and a column of changes for each move of about one unit.
+
+        Only moves of single coordinates can find units that do not depend on the user's.
+        """
+        x, usual = self.x, np.median(np.abs(self.x[self.x != 0]))
+        if x.size > MOST_COORDINATES:
+            units, rng = WIDE * (np.abs(x) + usual), np.random.default_rng(0)
+            points = (x + units * rng.uniform(-1, 1, x.size) for _ in range(RANDOM_MOVES))
+            return units, np.transpose([self._forward(self.inside(p)) - values for p in points])
+        units, effects = WIDE * np.where(x != 0, np.abs(x), usual), np.ones(x.size)
+        changes, is_due = np.zeros((x.size, x.size)), np.ones(x.size, bool)
+        for _ in range(MOST_PROBES):
+            units = np.where(is_due, units / np.maximum(effects, 1 / GAP), units)
+            for at in np.flatnonzero(is_due):
+                move = units * (np.arange(x.size) == at)
+                sides = self.inside(x + move), self.inside(x - move)
+                point = max(sides, key=lambda side: np.abs(side - x).sum())
+                changes[:, at] = self._forward(point) - values
+            effects = np.abs(changes / _largest_in_rows(changes)[:, None]).max(axis=0)
+            is_due = effects < WEAK
+        effects[effects == 0] = 1.0
+        return units / effects, changes / effects
 
 
-def _forward_backward(forward: Map, backward: Backward, step: float) -> Map:
-    def residual(point: Vector) -> Vector:
-        ahead = point - step * (values := forward(point))
-        return values + (ahead - backward(ahead, step)) / step  # exact where the map is idle
-
-    return residual
+def _are_all_but_dependent(changes: Matrix) -> bool:
+    changes = changes[:, changes.any(axis=0)]
+    both = changes, changes / _largest_in_rows(changes)[:, None]
+    return bool(changes.size and max(map(np.linalg.cond, both)) > GAP)
 
 
-def _newton_step(residual: Map, inside: Map, x: Vector, values: Vector, terms: Vector) -> Vector:
-    """By GMRES on differences, under moves of at most a tenth of each coordinate."""
-    basis, direction, moves, changes = np.empty((0, x.size)), values, [], []
-    for _ in range(x.size if x.size <= FEW_UNKNOWNS else GMRES_STEPS):
-        for _ in range(2):  # once leaves the rounding of the stiff terms
-            direction = direction - basis @ direction @ basis
-        if not 0 < (length := np.linalg.norm(direction)) < np.inf:
-            break
-        basis = np.vstack([basis, direction / length])
-        point = inside(x + WIDE * np.abs(x) * direction / np.abs(direction).max())
-        moves.append(point - x)
-        changes.append(direction := residual(point) - values)
-    if not (changes and np.isfinite(changes).all()):
-        return 0 * x
-    rows = np.fmax(terms, np.abs(changes).max(axis=0))
-    rows[rows == 0] = np.inf
-    left, slopes, right = np.linalg.svd(changes / rows, full_matrices=False)
-    parts = right @ (values / rows)
-    # Where solutions are not unique, rounding would otherwise lead to another one.
-    is_real = (np.abs(parts) > ONLY_ROUNDING) & (slopes > ONLY_ROUNDING)
-    return np.asarray(-left[:, is_real] @ (parts[is_real] / slopes[is_real]) @ moves)
+def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:
+    """The size of each row's soft terms, and the changes above the singular values' first gap.
+
+    The rows are evened out, unless those that no stiff term reaches then hide the others.
+    """
+    for is_evened in (True, False):
+        rows = _largest_in_rows(changes) if is_evened else np.ones(len(changes))
+        _, sizes, mixtures = np.linalg.svd(changes / rows[:, None], full_matrices=False)
+        rounding = ONLY_ROUNDING if is_evened else ROUNDING * sizes[0]
+        if (gaps := np.flatnonzero((sizes[:-1] > GAP * sizes[1:]) & (sizes[1:] > rounding))).size:
+            stiff, soft = np.split(changes @ mixtures.T, [count := gaps[0] + 1], axis=1)
+            return rows * sizes[count] if is_evened else _largest_in_rows(soft), stiff
+    return None
+
+
+def _largest_in_rows(matrix: Matrix) -> Vector:
+    """In size, or 1 where all are zero."""
+    sizes = np.abs(matrix).max(axis=1, initial=0.0)
+    return np.where(sizes > 0, sizes, 1.0)

@@ -22,6 +22,20 @@ def inner_products(*vectors: Array) -> tuple[Array, ...]:
     return products
 
 
+def orthonormalised(vector: Array, basis: Array, device: Device) -> tuple[Array, Vector]:
+    """A step of Arnoldi's process: the basis's next vector, and the given one's coordinates.
+
+    Classical Gram-Schmidt, done twice, is as accurate as the modified kind, and takes two sums.
+    """
+    coordinates = 0.0
+    for _ in range(2):
+        products = total(each(_projections, basis, vector, device))
+        shares, squares = products[:-1], products[-1]
+        vector, coordinates = vector - each(_combination, shares, basis), coordinates + shares
+    length = math.sqrt(max(squares - shares @ shares, 0.0))
+    return vector * ratio(1.0, length), np.append(coordinates, length)
+
+
 class BiCGStab:
     """Algorithm 7.7. An iteration is two steps, with one sum in each."""
 
@@ -77,10 +91,7 @@ class BiCGStab:
 
 
 class GMRES:
-    """Algorithm 9.5, restarted every `cycle` steps.
-
-    Classical Gram-Schmidt, done twice, is as accurate as the modified kind, and takes two sums.
-    """
+    """Algorithm 9.5, restarted every `cycle` steps."""
 
     saved = keys("origin", "basis", "hessenberg", "first_norm", "count")
 
@@ -102,16 +113,11 @@ class GMRES:
 
     def step(self) -> None:
         newest, self.count = self.count, self.count + 1
-        basis, column = self.basis[: self.count, :], self.hessenberg[:, newest]
-        vector = self.apply(self.precondition(self.basis[newest, :]))
-        column[:] = 0.0
-        for _ in range(2):
-            *shares, squares = total(each(_projections, basis, vector, self.device))
-            vector = vector - each(_combination, shares, basis)
-            column[: self.count] += shares
-        column[self.count] = length = math.sqrt(max(squares - np.dot(shares, shares), 0.0))
-        self.basis[self.count, :] = vector * ratio(1.0, length)
-        if self.count == len(column) - 1 or not length > BREAKDOWN * np.linalg.norm(column):
+        product = self.apply(self.precondition(self.basis[newest, :]))
+        vector, column = orthonormalised(product, self.basis[: self.count, :], self.device)
+        self.basis[self.count, :], self.hessenberg[: self.count + 1, newest] = vector, column
+        is_exhausted = not column[-1] > BREAKDOWN * np.linalg.norm(column)
+        if is_exhausted or self.count == self.hessenberg.shape[1]:
             self._restart(self.x, self.residual)
 
     @property

@@ -27,7 +27,7 @@ from rayrbc.forms.equation.scales import (
     tiers_of,
 )
 from rayrbc.pieces.operators.noise import FAR, NOISY_MAP, NOTICEABLE, NoiseSearch, spread_of
-from rayrbc.pieces.operators.probes import Map
+from rayrbc.pieces.operators.probes import UNDEFINED, Map
 from rayrbc.pieces.prox import Prox, image, projection, step_for
 from rayrbc.protocol import Arrays, Judgement
 
@@ -200,7 +200,7 @@ class Criteria:
         is_small = APART * np.abs(x) <= np.abs(x).max()
         try:
             there = evidence_at(projection(self.prox)(np.where(is_small, x / VANISHED, x))).values
-        except (ValueError, ArithmeticError):  # it is not defined there
+        except UNDEFINED:
             return False
         terms = np.abs(evidence.values) + evidence.sizes
         return bool(np.all((np.abs(there) <= NEAR_ZERO * terms)[rows]))
