@@ -173,7 +173,7 @@ class _Neighbourhood:
 
 
 def _are_all_but_dependent(changes: Matrix) -> bool:
-    changes = changes[:, changes.any(axis=0)]
+    changes = changes[:, changes.any(axis=0) & np.isfinite(changes).all(axis=0)]
     both = changes, changes / _largest_in_rows(changes)[:, None]
     return bool(changes.size and max(map(np.linalg.cond, both)) > GAP)
 

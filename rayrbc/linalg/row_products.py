@@ -1,4 +1,4 @@
-"""Products with some rows of a matrix, which round alike however the rows are shared out."""
+"""Products with a matrix, and sums of vectors, which round alike on any number of threads."""
 
 from typing import Any
 
@@ -7,35 +7,46 @@ import scipy.sparse
 from numba import prange
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Device, Matrix, Vector, read_only
+from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
-from rayrbc.linalg.placed import Placed
 from rayrbc.linalg.threads import parts_for
 
 
 class RowProducts:
-    """Of a dense or CSR matrix, on threads or on a device. The vectors are on the host."""
+    """A dense or CSR matrix of the host, whose rows are shared among threads."""
 
-    def __init__(self, matrix: Matrix, device: Device, threads: int) -> None:
-        self.device, self.parts = device, parts_for(matrix.size, threads)
-        self.height = matrix.shape[0]
-        if not device.on_host:
-            self.placed = Placed(matrix, device).whole
-        elif scipy.sparse.issparse(matrix):
+    def __init__(self, matrix: Matrix, threads: int) -> None:
+        self.parts, self.height = parts_for(matrix.size, threads), matrix.shape[0]
+        if scipy.sparse.issparse(matrix):
             self.kernel = _sparse
             self.arrays = tuple(map(read_only, (matrix.data, matrix.indices, matrix.indptr)))
         else:
             self.kernel, self.arrays = _dense, (read_only(matrix),)
 
-    def __call__(self, x: Vector, out: Vector | None = None) -> Vector:
-        out = np.empty(self.height) if out is None else out
-        if self.device.on_host:  # a read-only `x` would have Numba compile anew
-            self.kernel(self.parts, *self.arrays, x if x.flags.writeable else x.copy(), out)
-        else:
-            out[:] = self.device.get(self.placed @ self.device.put(x))
-        return out
+    def __matmul__(self, x: Vector) -> Vector:
+        product = np.empty(self.height)
+        x = x if x.flags.writeable else x.copy()  # or Numba would compile anew
+        self.kernel(self.parts, *self.arrays, x, product)
+        return product
 
-    __matmul__ = __call__
+
+def threaded_axpy(threads: int, scale: float, x: Vector, y: Vector) -> Vector:
+    """`y + scale·x`, in one pass."""
+    out = np.empty_like(y)
+    _axpy(parts_for(y.size, threads), float(scale), x, y, out)
+    return out
+
+
+@threaded
+def _axpy(parts: int, scale: float, x: Vector, y: Vector, out: Vector) -> None:
+    for part in prange(parts):
+        _axpy_rows(part_of(0, out.size, part, parts), scale, x, y, out)
+
+
+@compiled
+def _axpy_rows(rows: tuple[int, int], scale: float, x: Vector, y: Vector, out: Vector) -> None:
+    for row in range(np.uint64(rows[0]), np.uint64(rows[1])):
+        out[row] = y[row] + scale * x[row]
 
 
 @threaded

@@ -77,12 +77,13 @@ class PreconditionedSystem:
         )
 
     def solver_from(self, point: Checked) -> Recurrence:
-        system, more = self.system, list[Any]()
-        if self.variant.recurrence is GMRES:
-            room = int(max(BASIS_ENTRIES, system.entries) / system.dimension)
-            more = [min(max(room, SHORTEST_CYCLE), LONGEST_CYCLE, system.dimension), system.device]
-        x, residual = point.x, point.residual
-        return self.variant.recurrence(self._apply, x, residual, self._precondition, *more)
+        system, recurrence = self.system, self.variant.recurrence
+        given = self._apply, point.x, point.residual, self._precondition
+        if not issubclass(recurrence, GMRES):
+            return recurrence(*given, axpy=system.axpy)
+        room = int(max(BASIS_ENTRIES, system.entries) / system.dimension)
+        cycle = min(max(room, SHORTEST_CYCLE), LONGEST_CYCLE, system.dimension)
+        return recurrence(*given, cycle, system.device)
 
     def checked(self, x: Array, carried: Array = None) -> Checked:
         """`carried` is the residual that a recurrence takes `x` to have."""

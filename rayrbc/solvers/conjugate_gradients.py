@@ -9,10 +9,15 @@ from rayrbc.core.arrays import Array, namespace
 from rayrbc.core.saved import keys
 
 Linear: TypeAlias = Callable[[Array], Array]
+Axpy: TypeAlias = Callable[[Any, Array, Array], Array]
 
 
 def unchanged(vector: Array) -> Array:
     return vector
+
+
+def axpy(scale: Any, x: Array, y: Array) -> Array:
+    return y + x * scale
 
 
 class ConjugateGradients:
@@ -30,8 +35,9 @@ class ConjugateGradients:
         residual: Array,
         precondition: Linear = unchanged,
         dot: Callable[[Array, Array], Any] = operator.matmul,
+        axpy: Axpy = axpy,
     ) -> None:
-        self.apply, self.precondition, self.dot = apply, precondition, dot
+        self.apply, self.precondition, self.dot, self.axpy = apply, precondition, dot, axpy
         self.x, self.residual, self.direction = x, residual, precondition(residual)
         self.size = dot(residual, self.direction)
 
@@ -40,10 +46,11 @@ class ConjugateGradients:
         product = self.apply(self.direction)
         curvature = self.dot(self.direction, product)
         length = ratio(self.size, curvature)
-        self.x, self.residual = self.x + self.direction * length, self.residual - product * length
+        self.x = self.axpy(length, self.direction, self.x)
+        self.residual = self.axpy(-length, product, self.residual)
         scaled = self.precondition(self.residual)
         self.size, before = self.dot(self.residual, scaled), self.size
-        self.direction = scaled + self.direction * ratio(self.size, before)
+        self.direction = self.axpy(ratio(self.size, before), self.direction, scaled)
         return curvature
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Vector, like, namespace
 from rayrbc.core.saved import keys
 from rayrbc.linalg.sharded import each, total
-from rayrbc.solvers.conjugate_gradients import Linear, ratio, unchanged
+from rayrbc.solvers.conjugate_gradients import Axpy, Linear, axpy, ratio, unchanged
 
 BREAKDOWN = 1e-13  # a cosine, or a share of a vector's length, that is only rounding
 
@@ -32,7 +32,8 @@ def orthonormalised(vector: Array, basis: Array, device: Device) -> tuple[Array,
         products = total(each(_projections, basis, vector, device))
         shares, squares = products[:-1], products[-1]
         vector, coordinates = vector - each(_combination, shares, basis), coordinates + shares
-    length = math.sqrt(max(squares - shares @ shares, 0.0))
+    left = squares - shares @ shares
+    length = 0.0 if left <= BREAKDOWN * squares else math.sqrt(left)
     return vector * ratio(1.0, length), np.append(coordinates, length)
 
 
@@ -50,9 +51,14 @@ class BiCGStab:
     direction: Array
 
     def __init__(
-        self, apply: Linear, x: Array, residual: Array, precondition: Linear = unchanged
+        self,
+        apply: Linear,
+        x: Array,
+        residual: Array,
+        precondition: Linear = unchanged,
+        axpy: Axpy = axpy,
     ) -> None:
-        self.apply, self.precondition = apply, precondition
+        self.apply, self.precondition, self.axpy = apply, precondition, axpy
         self.x, self.residual, self.product = x, residual, residual
         self.length, self.is_halfway = 0.0, False
         self._restart()
@@ -80,10 +86,12 @@ class BiCGStab:
             self._restart()
             return
         momentum = ratio(self.overlap * self.length, before * smoothing)
-        self.direction = self.residual + (self.direction - self.product * smoothing) * momentum
+        smoothed = self.axpy(-smoothing, self.product, self.direction)
+        self.direction = self.axpy(momentum, smoothed, self.residual)
 
     def _advance(self, move: Array, product: Array, length: Array) -> None:
-        self.x, self.residual = self.x + move * length, self.residual - product * length
+        self.x = self.axpy(length, move, self.x)
+        self.residual = self.axpy(-length, product, self.residual)
 
     def _restart(self) -> None:
         self.shadow = self.direction = self.residual

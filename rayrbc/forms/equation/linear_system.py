@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +13,6 @@ from scipy.sparse.linalg import LinearOperator
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.core.blocks import Partition
 from rayrbc.forms.equation.rows import OperatorRows
-from rayrbc.forms.equation.units import equilibrated, with_entries
 from rayrbc.linalg.incomplete_lu import IncompleteLU
 from rayrbc.linalg.preconditioners import (
     WORK_OF_A_ROW,
@@ -22,14 +21,16 @@ from rayrbc.linalg.preconditioners import (
     Jacobi,
     factor_cost,
 )
-from rayrbc.linalg.row_products import RowProducts
-from rayrbc.linalg.sharded import gather, total, whole
+from rayrbc.linalg.row_products import RowProducts, threaded_axpy
+from rayrbc.linalg.sharded import each, gather, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.linalg.slabs import scaled
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.protocol import Shard, Team
 from rayrbc.solvers import minimum_norm
+from rayrbc.solvers.conjugate_gradients import axpy
 from rayrbc.solvers.krylov import inner_products
+from rayrbc.solvers.scaling import even_by_sweeps
 
 ASYMMETRY = 1e-11  # what rounding may leave in a symmetric matrix
 SCALING_SWEEPS = 10
@@ -54,7 +55,7 @@ class MatrixRows(Shard):
         self.rhs = device.put(-held.offset)
         stored = device.put(self.matrix)
         self.transposed = stored.T
-        self.product = RowProducts(stored, device, self.threads) if device.on_host else stored
+        self.product = RowProducts(stored, self.threads) if device.on_host else stored
         # A sweep is sequential, and for a dense matrix as dear as a product.
         self.preconditioner = (
             IncompleteLU(self.matrix, self.first, self.bounds, self.threads)
@@ -76,7 +77,11 @@ class MatrixRows(Shard):
         return self.rows.objective(x)
 
     def mapped(self, change: Callable[[Vector], Vector]) -> Array:
-        return self.device.put(with_entries(self.matrix, change))
+        """The matrix with other entries in the same places."""
+        if not scipy.sparse.issparse(matrix := self.matrix):
+            return self.device.put(change(matrix))
+        stored = change(matrix.data), matrix.indices, matrix.indptr
+        return self.device.put(scipy.sparse.csr_array(stored, matrix.shape))
 
     def factor_costs(self) -> list[FactorCost]:
         return [factor_cost(self._diagonal_block(*ends)) for ends in pairwise(self.bounds)]
@@ -114,6 +119,7 @@ class LinearSystem:
         self.halo = Halo(team.communicator, bounds, shards.reads)
         self.matrix = ShardedMatrix(shards.product, shards.transposed, True, self.device, self.halo)
         self.rhs, self.preconditioner = shards.rhs, shards.preconditioner
+        self.axpy = partial(each, threaded_axpy, shards.threads) if self.device.on_host else axpy
         self.dimension, (self.entries, self.is_sparse) = bounds[-1], total(shards.storage())
         self._factors: dict[bool, Any] = {}
 
@@ -138,7 +144,7 @@ class LinearSystem:
     @cached_property
     def scales(self) -> tuple[Array, Array]:
         """Of the rows and the columns, which even out the matrix."""
-        return equilibrated(self._mapped, self._ones(), SCALING_SWEEPS)
+        return even_by_sweeps(self._mapped, self._ones(), SCALING_SWEEPS)
 
     @cached_property
     def factor_cost(self) -> FactorCost:

@@ -1,20 +1,21 @@
 """Units in which a badly scaled equation is an ordinary one, found from its matrix alone."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Matrix, Vector, like, namespace
+from rayrbc.core.arrays import Array, Matrix, Vector, like
 from rayrbc.forms.equation.calibration import calibrate
+from rayrbc.linalg.slabs import mapped
 from rayrbc.pieces.operators.base import Operator, pick
 from rayrbc.pieces.operators.splittings import Splitting, Tuning
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms
+from rayrbc.solvers.scaling import even_by_sweeps
 
 UNEVEN = 100.0  # the ratio of two rows' or columns' sums from which other units are sought
-GEOMETRIC_SWEEPS = 20
 MOST_SWEEPS = 100
 MOST_WORK = 1e9  # multiply-adds in all sweeps
 
@@ -81,7 +82,7 @@ def better_units(matrix: Matrix, may_turn_rows: bool) -> Units | None:
     if _is_even(sizes):
         return None
     sweeps = int(np.clip(MOST_WORK / sizes.size, 10, MOST_SWEEPS))
-    rows, columns = equilibrated(partial(with_entries, sizes), np.ones(sizes.shape[0]), sweeps)
+    rows, columns = even_by_sweeps(partial(mapped, sizes), np.ones(sizes.shape[0]), sweeps)
     diagonal = sizes.diagonal()
     # A diagonal entry far below its neighbours, as in a saddle point, tells nothing of the units.
     telling = diagonal.all() and spread(diagonal * rows * columns) < UNEVEN
@@ -107,48 +108,3 @@ def spread(sizes: Vector) -> float:
 def _alignment(matrix: Matrix, may_turn_rows: bool) -> float:
     diagonal, zero = matrix.diagonal() if may_turn_rows else None, np.zeros(matrix.shape[0])
     return calibrate(lambda z: matrix @ z, zero, diagonal).constants.alignment
-
-
-def equilibrated(
-    entrywise: Callable[[Callable[[Vector], Vector]], Any], ones: Array, sweeps: int
-) -> tuple[Array, Array]:
-    """Scales of the rows and columns. `entrywise(f)` is the matrix with `f` of its entries.
-
-    Geometric means forget the units quickly; sums then undo the pull of stray tiny entries.
-    Both sides move at once, so that a symmetric pattern gets equal scales. The sweeps are few on
-    purpose: in the limit they would grade a convection's scales exponentially along the flow.
-    """
-    xp = namespace(ones)
-
-    def sums(change: Callable[[Vector], Vector]) -> Callable[[Array, Array], list[Array]]:
-        """Along the rows and along the columns, weighted by the other side's numbers."""
-        matrix = entrywise(change)
-        transposed = matrix.T
-        return lambda rows, columns: [matrix @ columns, transposed @ rows]
-
-    totals, weighted = sums(_logarithms)(ones, ones), sums(_pattern)
-    counts, shifts = [xp.maximum(count, ones) for count in weighted(ones, ones)], [ones * 0.0] * 2
-    for _ in range(GEOMETRIC_SWEEPS):
-        sides = zip(shifts, totals, weighted(*shifts), counts, strict=True)
-        shifts = [(own - (logs + others) / count) / 2 for own, logs, others, count in sides]
-    scales, weighted = [xp.exp(shift) for shift in shifts], sums(np.abs)
-    for _ in range(sweeps):
-        pairs = zip(scales, weighted(*scales), strict=True)
-        scales = [own / xp.sqrt(xp.where(size > 0, own * size, ones)) for own, size in pairs]
-    return scales[0], scales[1]
-
-
-def with_entries(matrix: Matrix, change: Callable[[Vector], Vector]) -> Matrix:
-    """A dense or CSR matrix with other entries in the same places."""
-    if not scipy.sparse.issparse(matrix):
-        return change(matrix)
-    return type(matrix)((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _pattern(entries: Vector) -> Vector:
-    return (entries != 0).astype(float)
-
-
-def _logarithms(entries: Vector) -> Vector:
-    sizes = np.abs(entries)
-    return np.log(sizes, out=sizes, where=sizes > 0)
