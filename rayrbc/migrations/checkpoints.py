@@ -19,7 +19,8 @@ from rayrbc.forms.composite.form import Minimisation
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.federated.form import Federated
-from rayrbc.migrations import bregman, equations, federated, primal_dual
+from rayrbc.forms.market.form import Market
+from rayrbc.migrations import bregman, equations, federated, markets, primal_dual
 from rayrbc.migrations.digests import format_1_digest
 from rayrbc.migrations.stored import Stored
 from rayrbc.protocol import Method, Problem, Setup
@@ -29,6 +30,7 @@ FAMILIES = {
     Federated: federated,
     Equation: equations,
     LinearlyConstrained: primal_dual,
+    Market: markets,
 }
 
 

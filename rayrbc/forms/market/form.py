@@ -5,7 +5,7 @@ import numpy as np
 from rayrbc.core.arrays import as_vector
 from rayrbc.core.blocks import shares
 from rayrbc.core.errors import InputError
-from rayrbc.forms.market.judge import Panel, judge
+from rayrbc.forms.market.judge import Participants, judge
 from rayrbc.forms.market.parties import Participant, PublicView
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Full, Sampling, Sets
@@ -30,10 +30,8 @@ class Market(Problem):
         if "y" not in arrays:
             raise InputError("To judge a market's x, its prices are needed too, as y.")
         size = sum(len(participant.units) for participant in self.participants)
-        x, panel = as_vector("The solution's x", arrays["x"], size), Panel(0, self.participants)
-        return judge(
-            self.public, arrays, lambda y: [panel.appraise(x, y)], lambda ray: [panel.lowest(ray)]
-        )
+        x = as_vector("The solution's x", arrays["x"], size)
+        return judge(self.public, arrays, Participants(0, self.participants), x)
 
     def shares(self, workers: int) -> list[range]:
         """With more than one worker, the operator has its own, which sees no aggregator's data."""

@@ -3,14 +3,14 @@
 They do if the bids balance, all keep their limits, and nobody could gain by another schedule.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.forms.market.parties import Participant, PublicView
 from rayrbc.forms.market.responses import Call, Responder, Unsolved
+from rayrbc.linalg.sharded import gather
 from rayrbc.protocol import Arrays, Judgement
 
 TETHER = 1e-3  # a stiffness that keeps a best response finite where supply has no limit
@@ -28,8 +28,8 @@ class Appraisal(NamedTuple):
     excess: tuple[float, str]  # the most by which a limit is broken, and its name
 
 
-class Panel:
-    """Consecutive participants. The network's limits are public; an aggregator gives its name."""
+class Participants:
+    """Those of one shard. The network's limits are public; an aggregator gives its name."""
 
     def __init__(self, first_block: int, participants: list[Participant]) -> None:
         self.responders = dict(enumerate(map(Responder, participants), first_block))
@@ -76,27 +76,21 @@ def _regret(responder: Responder, x: Vector, bid: Vector, prices: Vector) -> flo
     return max(own.cost(x) - own.cost(best) - (prices + TETHER / 2 * change) @ change, 0.0)
 
 
-def causes_of_infeasibility(
-    public: PublicView, ray: Vector, lowest: Callable[[Vector], list[tuple[float, list[str]]]]
-) -> list[str] | None:
+def causes_of_infeasibility(public: PublicView, ray: Vector, participants: Any) -> list[str] | None:
     """Farkas: along the ray, no bids within the limits can balance. None if that is not so."""
     direction = ray / (abs(ray).max() or 1.0)
-    answers = lowest(direction)
+    answers = gather(participants.lowest(direction))
     if sum(least for least, _ in answers) - direction @ public.rhs > LEAST_SHORTFALL:
         return [cause for _, causes in answers for cause in causes]
     return None
 
 
-def judge(
-    public: PublicView,
-    arrays: Arrays,
-    appraise: Callable[[Vector], list[Appraisal]],
-    lowest: Callable[[Vector], list[tuple[float, list[str]]]],
-) -> Judgement:
-    """The two functions ask every panel."""
+def judge(public: PublicView, arrays: Arrays, participants: Any, schedules: Any) -> Judgement:
+    """The `participants` and their parts of `x` may be sharded."""
     size = len(public.rhs)
     prices = as_vector("The solution's y", arrays["y"].ravel(), size) / public.price_unit
-    bids, volumes, regrets, excesses = zip(*appraise(prices), strict=True)
+    appraisals = gather(participants.appraise(schedules, prices))
+    bids, volumes, regrets, excesses = zip(*appraisals, strict=True)
     imbalance, volume = sum(bids) - public.rhs, (sum(volumes) + abs(public.rhs)) / 2
     (excess, limit), worst = max(excesses), int(abs(imbalance).argmax())
     gap = float(sum(regrets) + abs(prices @ imbalance))
@@ -108,7 +102,7 @@ def judge(
         figures["duality_gap"] = public.cost_unit * gap
     if "dual_ray" in arrays:
         ray = as_vector("dual_ray", arrays["dual_ray"].ravel(), size)
-        if causes_of_infeasibility(public, ray, lowest) is not None:
+        if causes_of_infeasibility(public, ray, participants) is not None:
             return Judgement(1.0, figures, "infeasible")
     trade = min(max(float(volume.sum()), LEAST_TRADE), 1.0)
     turnover = max(float(abs(prices) @ volume), trade)
