@@ -5,6 +5,7 @@
 `recurrence/method.py` has the hooks that it shares with the others.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from rayrbc.core.arrays import Array
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.equation.steps import Steps
 from rayrbc.forms.equation.views import EquationView
-from rayrbc.methods.recurrence.method import BlockMove, Recurrence
+from rayrbc.methods.recurrence.method import BlockMove, Recurrence, Standing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,12 @@ class RCFA(Recurrence):
 
     def direction(self, k: Any, steps: Steps, now: Array, before: Array) -> Array:
         return steps.step * now
+
+    def announce(self, problem: EquationView, shared: State) -> Standing:
+        """`x` is the anchor, and `x⁻` is never read, so the velocity need not travel."""
+        iterate = copy(shared.iterate)
+        iterate.velocity = iterate.anchor
+        return super().announce(problem, shared)._replace(iterate=iterate)
 
     def absorb(self, problem: EquationView, shared: State, replies: list[BlockMove]) -> None:
         """A step from a stale point is shortened by the passes that were made meanwhile."""

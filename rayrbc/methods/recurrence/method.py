@@ -76,8 +76,8 @@ class Recurrence(ResidualMethod):
         own.values = SampledValues(batch)
         if shard.packed:
             own._parts = shard.parts(max(1.0, batch.probabilities.sum()))
-            nowhere = Standing(LazyIterate(np.empty(0), self.decay()), Steps(1.0), 0)
-            self._compiled(batch, own, nowhere, NO_ROUNDS)  # so that loading it counts as set-up
+            nowhere = LazyIterate(np.empty(0), self.decay())
+            self._compiled(batch, own, nowhere, Steps(1.0), NO_ROUNDS)  # loading it is set-up
 
     def init(self, problem: EquationView, shared: State, replies: list[Any]) -> None:
         shared.iterate, shared.restarts = LazyIterate(shared.x, self.decay()), Restarts()
@@ -121,14 +121,15 @@ class Recurrence(ResidualMethod):
     def kernel(
         self, batch: EquationBatch, own: State, problem: EquationView, shared: State, rounds: Rounds
     ) -> bool:
-        return self._compiled(batch, own, self.announce(problem, shared), rounds)
+        return self._compiled(batch, own, shared.iterate, shared._steps, rounds)
 
     def sweep(
         self, batch: EquationBatch, own: State, x: Vector, steps: Steps, rounds: Rounds
     ) -> Vector:
         """The other workers' coordinates stand still, and the momentum starts anew."""
-        standing = Standing(iterate := LazyIterate(x, self.decay()), steps, batch.round)
-        if not self._compiled(batch, own, standing, rounds):
+        iterate = LazyIterate(x, self.decay())
+        if not self._compiled(batch, own, iterate, steps, rounds):
+            standing = Standing(iterate, steps, batch.round)
             for number, blocks in enumerate(rounds, batch.round):
                 drawn = batch.shard.batch(blocks, number)
                 move = self.update(drawn, own, standing) if len(blocks) else None
@@ -140,10 +141,11 @@ class Recurrence(ResidualMethod):
     def _points_needed(self, steps: Steps) -> int:
         return 2 if self.direction(1, steps, 0.0, 1.0) else 1
 
-    def _compiled(self, batch: EquationBatch, own: State, start: Standing, rounds: Rounds) -> bool:
+    def _compiled(
+        self, batch: EquationBatch, own: State, iterate: LazyIterate, steps: Steps, rounds: Rounds
+    ) -> bool:
         """The two weights of `direction` are read off it, for all rounds at once."""
-        (iterate, steps, _), shard = start, batch.shard
-        if not shard.packed:
+        if not (shard := batch.shard).packed:
             return False
         k, table = iterate.count + np.arange(len(rounds) + 1.0), np.empty((4, len(rounds) + 1))
         table[NOW] = self.direction(k, steps, 1.0, 0.0)
