@@ -1,8 +1,8 @@
 """The matrix `A`, as columns that can be shared out among workers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -128,6 +128,11 @@ class Stored(Columns):
 
     def part(self, span: slice) -> ColumnSource:
         return Stored(self.select(span))
+
+    def cut_into(self, runs: Sequence[range]) -> list[Callable[[], "Stored"]]:
+        """For each run of its rows, a recipe that is followed where they are needed."""
+        rows = self.matrix.tocsr() if self.sparse else self.matrix
+        return [partial(Stored, rows[run.start : run.stop]) for run in runs]
 
     @cached_property
     def starts(self) -> Indices:

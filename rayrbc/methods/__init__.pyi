@@ -14,6 +14,7 @@ from .fedog import FedOG as FedOG
 from .forward import Forward as Forward
 from .halpern import Halpern as Halpern
 from .krylov import Krylov as Krylov
+from .newton import Newton as Newton
 from .og import OG as OG
 from .pdhg import PDHG as PDHG
 from .ppdlmp import PPDLMP as PPDLMP

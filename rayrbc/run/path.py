@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Sequence, Sized
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,12 @@ from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
 from rayrbc.forms.composite.form import Composite
 from rayrbc.linalg.threads import threads_of_a_run
-from rayrbc.methods.bregman.descent import Descent
-from rayrbc.methods.bregman.rbcd import RBCD
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.protocol import Setup
 from rayrbc.readers.limits import check_memory
-from rayrbc.run.arrangement import arranged
+from rayrbc.run.arrangement import arranged, default_method
 from rayrbc.run.loop import Loop
+from rayrbc.run.solver import method_named
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.stream import Sampler
 
@@ -62,11 +61,12 @@ def solve_path(
         tol, problem.default_passes if max_passes is None else max_passes, None, None
     )
     engine = engine if isinstance(engine, Engine) else Engine(engine)
-    run = arranged(problem, RBCD(), engine, None)
+    method = method_named(default_method(problem, engine, False))
+    run = arranged(problem, method, engine, None)
     sampler = Sampler(run.sampling, run.problem.blocks, seed)
     device = choose_device(engine, run.cores.on_ray)
     setup = Setup(sampler, [], run.mode, 0, device, tol, {}, run.cores.threads)
-    plan, results = Plan(run.problem, RBCD(), run.engine, setup), []
+    plan, results = Plan(run.problem, method, run.engine, setup), []
     with threads_of_a_run(engine.threads):
         plan.check(run.cores.workers)
         with closing(open_session(run.engine, run.cores)) as session:
@@ -116,7 +116,7 @@ def _solver(
         nonlocal is_loaded
         called_at = session.clock() if is_loaded else began
         loop = Loop(plan, session, limits, None, None, None, SNAPSHOT_SECONDS, None, [], called_at)
-        loop.variant, loop.is_loaded = partial(Descent.rescale, scale=scale), is_loaded
+        loop.variant, loop.is_loaded = methodcaller("rescale", scale), is_loaded
         is_loaded = True
         return loop.run()
 
@@ -128,7 +128,7 @@ def _listed(scales: Any, at_scale: Callable[[float], Result], session: Session) 
         return list(as_vector("scales", scales).tolist())
     if at_scale(OVERWHELMING).status == "interrupted":
         raise KeyboardInterrupt
-    top = OVERWHELMING * session.call(Driver.vary, Descent.vanishing_factor)
+    top = OVERWHELMING * session.call(Driver.vary, methodcaller("vanishing_factor"))
     return list(np.geomspace(max(top * (1 + 1e-9), 1.0), 1.0, int(scales)).tolist())
 
 

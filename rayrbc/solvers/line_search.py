@@ -7,6 +7,7 @@ from rayrbc.solvers.linear_model import Fit
 ROUNDING = 1e-14  # of an objective; a rise below this is noise
 STRETCH = 1.8  # of the best length along a move; anything below 2 still descends
 HALVINGS = 40
+WILD = 10  # times the size of the loss
 
 
 def rose(before: float, after: float, size: float) -> bool:
@@ -38,3 +39,12 @@ def line_search(fit: Fit, target: Array, stretch: float = STRETCH, shortest: flo
             return trial
         length /= 2
     return fit
+
+
+def tamed(fit: Fit) -> Fit:
+    """The cold start, if `fit` is far worse. Far out a loss is nearly linear, and steps crawl."""
+    model = fit.model
+    if not (gain := fit.value - model.origin_value - WILD * model.size) > 0:
+        return fit
+    slope, bend = total(model.penalty.along(fit.x, model.origin)[1:])
+    return model.at_origin() if slope + bend / 2 < gain else fit

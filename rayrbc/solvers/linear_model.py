@@ -58,6 +58,10 @@ class Fit:
         self.model, self.x = model, x
         vars(self).update(known)
 
+    def repriced(self) -> "Fit":
+        """The same point, after a change of the penalty."""
+        return Fit(self.model, self.x, z=self.z, value=self.value, gradient=self.gradient)
+
     @cached_property
     def z(self) -> Array:
         """`Ax`, plus the loss's offset."""

@@ -46,7 +46,7 @@ LARGE = 1500  # columns, from which on a factor is made at the processor's full 
 TALL = 8  # rows for each column
 MOST_ATTEMPTS = 30  # at the model's support
 EXACT_STEPS = 8  # each of which may end at a bound
-MOST_PRODUCTS, USUAL_PRODUCTS = 150, 100  # of conjugate gradients
+MOST_PRODUCTS, PRODUCTS_A_DIGIT = 150, 25  # of conjugate gradients
 ACCURACY = 1e-4  # of their residual, relative
 
 
@@ -65,12 +65,12 @@ class ProximalNewton:
         self.waited = 0.0  # the same since the last Hessian, with the cost of other steps
         self.multiplied = 0.0  # the cost of all Hessians so far
         self._kept: Matrix = None
-        (height, width), penalty = self.matrix.shape, model.penalty
-        without_l2, kinked = total(each(_census, penalty))
+        height, penalty = self.matrix.shape[0], model.penalty
+        without_l2, kinked = total(each(_census, penalty.terms))
         self.is_strongly_convex = without_l2 <= height / 2 and not model.loss_is(CountLoss)
         self.is_smooth = self.is_strongly_convex and not kinked
-        is_tall = model.loss_type is LeastSquares and width <= min(LARGE, height / TALL)
-        self._all = Submatrix(self.matrix, penalty.metric > -1) if is_tall else None
+        may_keep = model.loss_type is LeastSquares and is_tall(self.matrix.shape)
+        self._all = Submatrix(self.matrix, penalty.metric > -1) if may_keep else None
 
     @staticmethod
     @cache
@@ -84,14 +84,14 @@ class ProximalNewton:
     def is_due(self, chosen: Submatrix, allowance: float) -> bool:
         """For a step between other work: add to what it may cost, and say if that is enough."""
         self.credit, self.waited = self.credit + allowance, self.waited + allowance
-        by_hessian, *others = self._costs(chosen)
+        by_hessian, *others = self._costs(chosen, ACCURACY)
         return by_hessian <= self.waited or min(others) <= self.credit
 
     def step(
         self, fit: Fit, chosen: Submatrix, exactly: bool = False, accuracy: float = ACCURACY
     ) -> Fit:
         """With `exactly`, a second step follows that resolves nearly dependent columns."""
-        by_hessian, in_the_dual, by_products = self._costs(chosen)
+        by_hessian, in_the_dual, by_products = self._costs(chosen, accuracy)
         other, self.credit = min(in_the_dual, by_products), 0.0
         if by_hessian < math.inf and by_hessian <= max(other, self.waited):
             self.waited = 0.0
@@ -104,7 +104,7 @@ class ProximalNewton:
             return line_search(fit, minimised_in_the_dual(fit))
         return _by_products(fit, chosen, accuracy)
 
-    def _costs(self, chosen: Submatrix) -> tuple[float, float, float]:
+    def _costs(self, chosen: Submatrix, accuracy: float) -> tuple[float, float, float]:
         """Infinite where a way does not apply; conjugate gradients are slow to find a support."""
         matrix, model, (height, width) = self.matrix, self.model, self.matrix.shape
         by_hessian = in_the_dual = by_products = math.inf
@@ -116,7 +116,8 @@ class ProximalNewton:
             products = _gram_cost(width, height, matrix.entries)
             in_the_dual = 4 * matrix.entries + products + height**2 * (20 + height / 150)
         if self.is_smooth:  # a pass over classes takes an exponential for each entry
-            by_products = USUAL_PRODUCTS * matrix.entries / (1 if model.classes == 1 else 20)
+            products = -PRODUCTS_A_DIGIT * math.log10(accuracy)
+            by_products = products * matrix.entries / (1 if model.classes == 1 else 20)
         return by_hessian, in_the_dual, by_products
 
     def _product_cost(self, chosen: Submatrix) -> float:
@@ -144,9 +145,20 @@ class ProximalNewton:
         return chosen.put(fit.x, QuadraticModel(*given).minimised(noise, attempts))
 
 
-def _census(penalty: Regulariser) -> tuple[int, int]:
+def is_tall(shape: tuple[int, int]) -> bool:
+    """Whether the Hessian of all columns is cheap to factorise, beside making it."""
+    return shape[1] <= min(LARGE, shape[0] / TALL)
+
+
+def is_smooth(terms: Coordinatewise, height: int) -> bool:
+    """Whether a penalty is all `l2`, but for a few free coordinates."""
+    without_l2, kinked = _census(terms)
+    return without_l2 <= height / 2 and not kinked
+
+
+def _census(terms: Coordinatewise) -> tuple[int, int]:
     """The coordinates without `l2`, and whether any has a kink or a bound."""
-    l1, l2, lower, upper = penalty.terms
+    l1, l2, lower, upper = terms
     is_kinked = l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any()
     return int(np.count_nonzero(l2 == 0)), int(is_kinked)
 
@@ -223,6 +235,8 @@ def _by_products(fit: Fit, chosen: Submatrix, accuracy: float) -> Fit:
     sides, downhill, bends, free = (face[at] for at in range(4))
     diagonal = matrix.gram_diagonal(each(diagonal_of, fit.curvatures)) + bends
     units = inverse_roots(diagonal) * free
+    # Along dependent columns, `l1` pulls and nothing resists.
+    bends = bends + diagonal * (penalty.terms.l1 > 0) * accuracy
     enough = accuracy**2 * np.sum((units * downhill) ** 2)
     found = conjugate_step(matrix, fit.curvatures, bends, downhill, units, enough, MOST_PRODUCTS)
     for halving in range(HALVINGS // 2):

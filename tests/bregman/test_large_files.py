@@ -188,3 +188,13 @@ def test_workers_that_lack_the_file_get_their_columns_sent(save):
     expected = rayrbc.solve(problem, engine=Engine("local", 2, mode="sweeps"))
     path.unlink()  # this process still has what it parsed
     assert_allclose(rayrbc.solve(problem, engine=Engine("ray", 2)).x, expected.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["npy", "npy by columns", "sparse repeats", "sparse libsvm"])
+def test_workers_of_newton_read_their_own_rows(save, kind):
+    features, targets = arrays("logistic")
+    options = {"l1": 0.01, "intercept": True, "normalize": True, "weights": np.arange(30) % 4}
+    streamed = logistic(save(np.column_stack([features, targets]), kind), **options)
+    found = rayrbc.solve(streamed, "newton", engine=Engine("simulated", 3))
+    assert "matrix" not in vars(streamed.columns)
+    assert_allclose(found.x, rayrbc.solve(logistic((features, targets), **options)).x, atol=1e-5)

@@ -1,22 +1,67 @@
 """A linear model split by rows. Only sums over a shard's samples ever leave it."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Device, Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.forms.composite.by_columns import centred_away, typical_curvatures
 from rayrbc.forms.composite.centring import Centring, unpenalised
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.data_matrix import HOST, DataMatrix, MatrixPart
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each, gather, largest, total
-from rayrbc.linalg.storage import thinned
+from rayrbc.linalg.storage import keep_freed_memory, thinned
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.losses import LeastSquares, MeanLoss
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.pieces.regulariser import Regulariser
+from rayrbc.protocol import Shard
 from rayrbc.solvers.linear_model import LinearModel
+
+
+class RowSource(Protocol):
+    """Some samples, or the recipe for them. This is what travels to a worker."""
+
+    def load(self) -> tuple[Stored, MeanLoss]:
+        """Their features as the user gave them, and their part of the mean over all samples."""
+
+    def carrying(self) -> "RowSource":
+        """One that needs no file, for a worker that cannot find it."""
+
+
+@dataclass(frozen=True)
+class SomeSamples:
+    """A `RowSource` that is cut from a whole problem."""
+
+    features: Callable[[], Stored]
+    loss: MeanLoss
+
+    def load(self) -> tuple[Stored, MeanLoss]:
+        return self.features(), self.loss
+
+    def carrying(self) -> "SomeSamples":
+        return SomeSamples(partial(Stored, self.features().matrix), self.loss)
+
+
+class RowShard(Shard):
+    def __init__(self, source: RowSource) -> None:
+        self.source = source
+
+    def with_its_data(self) -> Any:
+        return RowShard(self.source.carrying())
+
+    def load(self) -> None:
+        keep_freed_memory()
+        self._held = vars(self).pop("source").load()
+        self._held[0].threads = self.threads
+
+    def hand_over(self) -> Any:
+        """The features and the loss. It keeps neither, since centring may replace them."""
+        return vars(self).pop("_held")
 
 
 def model_of_rows(
@@ -25,7 +70,7 @@ def model_of_rows(
     terms: Coordinatewise,
     origin: Vector,
     groups: Indices | None = None,
-    device: Device = HOST,
+    device: Any = HOST,
 ) -> tuple[LinearModel, Centring]:
     """The centred model, and its change of variables.
 

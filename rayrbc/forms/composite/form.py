@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
-from rayrbc.core.blocks import Partition
+from rayrbc.core.blocks import Partition, shares
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
+from rayrbc.forms.composite.by_rows import RowSource, SomeSamples
 from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
@@ -18,14 +19,16 @@ from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
-from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, UsersLoss
+from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, MeanLoss, UsersLoss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Product, Prox, as_prox
 from rayrbc.pieces.softmax import Softmax
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Sampling, Shuffle
 from rayrbc.samplings.local_shuffle import LocalShuffle
+from rayrbc.solvers.newton import is_smooth, is_tall
 
 MEANS = (LeastSquares, Logistic, LogLink, Softmax)
+LARGE_WORK = 2e6  # multiply-adds in a pass; on less, every method is quick
 
 
 class Minimisation(Problem):
@@ -122,6 +125,18 @@ class Composite(Minimisation):
         joined._blocks_are_named = True
         return joined
 
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        """`newton` for large data, unless passes are a cheaper way to the support or the region."""
+        terms, shape = self.numbers, self.columns.shape
+        is_steered = on_gpus or self._blocks_are_named or self.kernel.positive
+        if is_steered or terms is None or type(self.loss) not in MEANS or self.work < LARGE_WORK:
+            return self.default_method
+        if is_tall(shape):  # between workers, a pass would send vectors as long as the data is tall
+            wins = workers > 1 or type(self.loss) in (LeastSquares, Softmax)
+        else:
+            wins = is_smooth(terms, shape[0])
+        return "newton" if wins else self.default_method
+
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
@@ -133,6 +148,21 @@ class Composite(Minimisation):
                 ends[at] = min(max(ends[at], ends[at - 1] + 1), self.blocks - (workers - at))
             return list(map(range, ends[:-1], ends[1:]))
         return super().shares(workers)
+
+    def row_sources(self, workers: int) -> list[RowSource]:
+        """Each worker's samples, if the problem can be split so and that sends less."""
+        features = self.columns.source if isinstance(self.columns, PerClass) else self.columns
+        loss, (height, width) = self.loss, features.shape
+        is_cut = type(loss) in MEANS and workers > 1 and height >= max(width, workers)
+        if not (is_cut and isinstance(features, Stored) and isinstance(loss, MeanLoss)):
+            return []
+        runs = shares(height, [1.0] * workers)
+        losses = (loss.of_samples(slice(run.start, run.stop)) for run in runs)
+        return list(map(SomeSamples, features.cut_into(runs), losses))
+
+    def warm_start(self, start: Mapping[str, Vector]) -> Vector | None:
+        """The user's, on the coordinates that are solved for and within their constraints."""
+        return self.nearest(self.placement.narrowed("start", start["x"])) if "x" in start else None
 
     def judge(self, arrays: Arrays) -> Judgement:
         whole = ColumnPart(self, range(self.blocks))

@@ -58,6 +58,9 @@ class MostlyEmpty(Composite):
         suits = sampling is None or type(sampling) in (Shuffle, Uniform, Full)
         return self if suits else self._whole
 
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        return self.filled.method_for(workers, threads, on_gpus)
+
     def with_blocks(self, blocks: int) -> Any:
         return self.filled.with_blocks(blocks)
 

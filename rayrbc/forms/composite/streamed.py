@@ -1,7 +1,7 @@
 """The columns of a large file. The set-up streams them, and each shard reads only its own."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -65,10 +65,14 @@ class Streamed(Stored):
     def _counts(self, survey: Survey) -> Indices:
         if self._used is None:
             return survey.counts
+        return self._counted(self.pieces())[: self.file.shape[1]]
+
+    def _counted(self, pieces: Iterator[Piece]) -> Indices:
+        """Their entries in each column."""
         counts = np.zeros(self.stored_width, np.int64)
-        for piece in self.pieces():
+        for piece in pieces:
             piece.count_into(counts)
-        return counts[self.stored[: self.file.shape[1]]]
+        return counts[self.stored]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: held for name, held in vars(self).items() if name not in ("matrix", "packed")}
@@ -79,6 +83,12 @@ class Streamed(Stored):
 
     def part(self, span: slice) -> ColumnSource:
         return Share(self, span)
+
+    def cut_into(self, runs: Sequence[range]) -> list[Callable[[], Stored]]:
+        return [partial(self._read_rows, run) for run in runs]
+
+    def _read_rows(self, run: range) -> Stored:
+        return Stored(self.read(np.arange(self.shape[1]), run=run))
 
     def apply(self, x: Vector) -> Vector:
         out, x = np.zeros(self.shape[0]), self._as_stored(x)
@@ -149,22 +159,39 @@ class Streamed(Stored):
             run = self.read(np.arange(first, stop)).tocoo()
             yield Entries(run.row, self.stored[run.col + first], run.data)
 
-    def read(self, which: Indices, centres: Vector | None = None) -> Matrix:
-        """Some columns, less their centres, in little more memory than they take."""
+    def read(
+        self, which: Indices, centres: Vector | None = None, run: range | None = None
+    ) -> Matrix:
+        """Some columns, less their centres, or a run of their rows, in little more memory."""
         centres = np.zeros(len(which)) if centres is None else centres
-        wanted = (self.shape[0], self.stored_width), self.stored[which], centres
+        wanted = (
+            (len(run) if run else self.shape[0], self.stored_width),
+            self.stored[which],
+            centres,
+        )
         if not self.sparse:
             dense = DenseAssembly(*wanted)
-            for piece in self.pieces(verified=True):
+            for piece in self._pieces_in(run):
                 (dense.add_block if isinstance(piece, Block) else dense.add_entries)(*piece)
             return dense.matrix
-        assembly = SparseAssembly(*wanted, np.diff(self.starts)[which])
-        if not all(assembly.add(*piece) for piece in self.pieces(verified=True)):
+        listed = (self._counted(self._pieces_in(run)) if run else np.diff(self.starts))[which]
+        assembly = SparseAssembly(*wanted, listed)
+        if not all(assembly.add(*piece) for piece in self._pieces_in(run)):
             raise self.file.changed
-        matrix, listed = assembly.matrix(), np.diff(self.starts)[which]
+        matrix = assembly.matrix()
         if self.may_repeat:
             self.file.refuse_repeats(which[(np.diff(matrix.indptr) < listed) & (centres == 0)])
         return matrix
+
+    def _pieces_in(self, run: range | None) -> Iterator[Piece]:
+        for piece in self.pieces(verified=True):
+            if run and isinstance(piece, Block):
+                first, stop = (max(end - piece.row, 0) for end in (run.start, run.stop))
+                piece = Block(piece.row + first - run.start, piece.column, piece.values[first:stop])
+            elif run:
+                piece = piece.within(run, range(self.stored_width))
+            if piece.values.size:
+                yield piece
 
     def _as_stored(self, x: Any) -> Vector:
         spread = np.zeros(self.stored_width)

@@ -1,0 +1,145 @@
+"""The proximal Newton method for linear models. `solvers/newton.py` has its step."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from rayrbc.core.arrays import Vector
+from rayrbc.core.saved import keys
+from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
+from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
+from rayrbc.forms.composite.claims import ClaimWatch
+from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.composite.judge import CompositeJudge
+from rayrbc.linalg.sharded import largest, whole
+from rayrbc.linalg.storage import keep_freed_memory
+from rayrbc.pieces.counts import CountLoss
+from rayrbc.pieces.losses import LeastSquares
+from rayrbc.protocol import (
+    Arrays,
+    Coordinator,
+    Iteration,
+    Judgement,
+    Measurement,
+    Setup,
+    Shard,
+    Solution,
+    WholeVectorMethod,
+)
+from rayrbc.solvers.line_search import tamed
+from rayrbc.solvers.linear_model import Fit
+from rayrbc.solvers.newton import ACCURACY, ProximalNewton
+from rayrbc.solvers.working_set import working_set
+
+PATIENCE, SLOW = (
+    20,
+    3,
+)  # steps without a gain: until it has stalled, and until rounding is suspected
+LOOSEST = 0.1  # the accuracy of conjugate gradients far from the answer
+ADVICE = (
+    "Rounding is the likely limit, from nearly dependent columns or a very faint penalty. "
+    "Add an intercept or l2, try rbcd, or raise stop.tol."
+)
+
+
+@dataclass(frozen=True)
+class Newton(WholeVectorMethod):
+    """Proximal Newton steps on a working set, each with a line search. A step counts as a pass.
+
+    Workers hold rows if there are more of them than columns, and then exchange only sums.
+    """
+
+    name = "newton"
+    solves = Composite
+    alternative = "rbcd"
+
+    def split(self, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        fits = problem.numbers is not None and not isinstance(problem.loss, CountLoss)
+        needs = "a built-in penalty, and a loss other than Poisson's and its reverse"
+        self.check(problem, setup, fits, needs)
+        shards: list[Shard]
+        if rows := problem.row_sources(len(setup.owned)):
+            shards = list(map(RowShard, rows))
+        else:
+            shards = [NewtonColumns(problem, owned) for owned in setup.owned]
+        return NewtonIteration(problem, setup, bool(rows)), shards
+
+
+class NewtonColumns(ColumnPart, Shard):
+    """A worker's columns."""
+
+
+class NewtonIteration(Iteration):
+    """A checkpoint needs only `x`, since every step begins from a fresh `Ax`."""
+
+    saved = keys("x", newton=("newton", ProximalNewton.saved), watch=("watch", ClaimWatch.saved))
+    can_diverge = False
+
+    def __init__(self, problem: Composite, setup: Setup, by_rows: bool) -> None:
+        super().__init__(setup)
+        self.by_rows, self.placement, self.notes = by_rows, problem.placement, problem.notes
+        self.start = problem.warm_start(setup.start)
+        self.given: tuple[Any, ...]  # what the model needs, beside the shards
+        if by_rows:
+            self.given = problem.numbers, problem.origin, problem.groups and problem.groups.bounds
+        else:
+            self.given = problem.centred_loss, problem.columns.shape[0]
+            self.centring = problem.centring
+
+    def begin(self) -> None:
+        keep_freed_memory()
+        shards, tol = self.team.shards, self.setup.tol
+        if self.by_rows:
+            held = shards.hand_over()
+            self.model, self.centring = model_of_rows(held[0], held[1], *self.given, shards.device)
+        else:
+            self.model = model_of_columns(shards, *self.given)
+        self._judge = CompositeJudge(self.model, self.centring, tol, self.placement.name)
+        self.newton = ProximalNewton(self.model, self.team.threads)
+        self.newton.warm_up()
+        self.watch, self.fit = ClaimWatch(tol, PATIENCE, SLOW), self.model.at_origin()
+        if self.start is not None:
+            self.x = self.centring.inward(self.start)
+
+    @property
+    def x(self) -> Vector:
+        return whole(self.fit.x)  # type: ignore[no-any-return]
+
+    @x.setter
+    def x(self, x: Vector) -> None:
+        self.fit = Fit(self.model, self.model.matrix.like_x(x))
+
+    def step(self) -> None:
+        fit = tamed(self.fit)
+        accuracy = min(max(math.sqrt(self._judge.measure(fit).residual), ACCURACY), LOOSEST)
+        if self.model.loss_type is LeastSquares and self.newton.is_smooth:  # the model is exact
+            accuracy = ACCURACY
+        moved = self.newton.step(fit, working_set(fit), self.watch.doubtful, accuracy)
+        self.fit = Fit(self.model, moved.x)
+
+    def rescale(self, scale: float) -> None:
+        """Go on under the first penalty times `scale`."""
+        self.model.scale_penalty(scale)
+        self.watch, self.fit = ClaimWatch(self.setup.tol, PATIENCE, SLOW), self.fit.repriced()
+
+    def vanishing_factor(self) -> float:
+        """The least factor on `l1` that keeps the penalised weights at zero, where they are."""
+        return float(largest(self.model.penalty.vanishing_factor(self.fit.gradient)))
+
+    def measure(self) -> Measurement:
+        return self._judge.measure(self.fit)
+
+    def review(self) -> Measurement:
+        return self.watch.review(
+            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
+        )
+
+    def solution(self) -> Solution:
+        x = self.centring.outward(self.x.copy())
+        return Solution({"x": self.placement.widened(x)}, notes=list(self.notes))
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        judgement = self._judge(self.placement.taken(arrays["x"]))
+        if judgement.error > self.setup.tol:
+            self.watch.refused(judgement.error)
+        return judgement
