@@ -19,9 +19,9 @@ from rayrbc.core.fingerprint import (
     stored_name,
 )
 from rayrbc.forms.equation.form import Equation
+from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.migrations.equations import released_tuning
 from rayrbc.pieces.operators.splittings import Splitting
-from rayrbc.problems.classes import loss_of
 from rayrbc.problems.reporting.linear import Scores
 
 _TUNING = "cocoercivity=tuning.cocoercivity lipschitz=tuning.lipschitz step=tuning.step"
@@ -85,6 +85,7 @@ _CLASS_NAMES = {
     "GridView": "GridLedger",
     "Supplies": "Substations",
 }
+_LOSS_NAMES = "SquaredLoss", "LogisticLoss"  # of federated models, by whether they classify
 _DECLARED = ("lipschitz", "cocoercivity")  # which users may set on our objects
 _HINTS = ("work", "default_passes", "notes")  # attributes that did not count
 
@@ -98,10 +99,12 @@ def _parts(subject: Any) -> list[Any]:
         return [getattr(subject, name, None) for name in ("shape", "data", "indices", "indptr")]
     if isinstance(subject, types.FunctionType):
         return [subject.__name__, *_held_by(subject)]
+    if isinstance(subject, Holdings):
+        return [*subject[:-1], _LOSS_NAMES[bool(subject.classes)]]
     if (contents := contents_of(subject)) is not None:
         return contents
     if isinstance(subject, Scores):
-        loss = loss_of(getattr(subject.outcome, "labels", ()))
+        loss = _LOSS_NAMES[bool(getattr(subject.outcome, "labels", ()))]
         held = {"features": subject.features, "loss": loss, "targets": subject.targets}
         return ["Scores", *settings_of(subject, held)]
     if isinstance(subject, Splitting):

@@ -1,39 +1,10 @@
-"""The multinomial loss, and the terms of one labelled sample for compiled loops."""
+"""The terms of one labelled sample, for compiled loops."""
 
 import math
 
-import numpy as np
-
-from rayrbc.core.arrays import Array, Indices, Vector, namespace
+from rayrbc.core.arrays import Vector
 from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import exp
-from rayrbc.pieces.losses import Loss
-
-
-class Multinomial(Loss):
-    """`mean(logsumexp(z_i) - z_i[label_i])`, where `z` has a column for each class."""
-
-    def __init__(self, labels: Indices, classes: int) -> None:
-        self.own = (labels[:, None] == np.arange(classes)).astype(float)
-        self.weight = 1 / max(len(labels), 1)
-        self.smoothness = self.weight / 2
-
-    def value(self, z: Vector) -> float:
-        leads = z - np.sum(z * self.own, axis=1, keepdims=True)
-        return self.weight * float(np.logaddexp.reduce(leads, axis=1).sum())
-
-    def gradient(self, z: Array) -> Array:
-        return (self.chances(z) - self.own) * self.weight
-
-    def hessian_times(self, chances: Array, change: Array) -> Array:
-        mean = namespace(change).sum(chances * change, axis=1, keepdims=True)
-        return chances * (change - mean) * self.weight
-
-    @staticmethod
-    def chances(z: Array) -> Array:
-        xp = namespace(z)
-        odds = xp.exp(z - xp.max(z, axis=1, keepdims=True))
-        return odds / xp.sum(odds, axis=1, keepdims=True)
 
 
 @inlined

@@ -82,7 +82,7 @@ class Softmax(Classifier):
         if isinstance(z, np.ndarray):
             slopes = self._terms(z)[1]
         else:
-            slopes = _chances(xp.reshape(z, self._own.shape)) - self._own
+            slopes = chances_of(xp.reshape(z, self._own.shape)) - self._own
         return xp.reshape(slopes * self.shares[:, None], (-1,))
 
     def curvature(self, z: Vector) -> Coupling:
@@ -91,7 +91,7 @@ class Softmax(Classifier):
 
     def own_curvature(self, z: Array) -> Array:
         xp = namespace(z)
-        chances = _chances(xp.reshape(z, self._own.shape))
+        chances = chances_of(xp.reshape(z, self._own.shape))
         return xp.reshape(chances * (1 - chances) * self.shares[:, None], (-1,))
 
     def error_chances(self, z: Vector) -> Vector:
@@ -135,7 +135,7 @@ def _multiply(chances: Matrix, shares: Vector, change: Matrix) -> None:
             change[i, k] *= shares[i]
 
 
-def _chances(scores: Array) -> Array:
+def chances_of(scores: Array) -> Array:
     xp = namespace(scores)
     odds = xp.exp(scores - xp.max(scores, axis=1, keepdims=True))
     return odds / xp.sum(odds, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""From the labels of samples to classes, and their loss."""
+"""From the labels of samples to classes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +8,6 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
-from rayrbc.forms.federated.linear_models import (
-    LogisticLoss,
-    LossKind,
-    MultinomialLoss,
-    SquaredLoss,
-)
 from rayrbc.readers.levels import lookalikes
 from rayrbc.readers.samples import binary_labels, label_order, label_text
 
@@ -51,13 +45,6 @@ def as_targets(labels: NDArray[Any], classes: list[Any]) -> Vector:
             f"The label {label_text(strays[0])} is none of the classes {_listed(classes)}."
         )
     return np.array([places[label] for label in found.tolist()], float)[positions]
-
-
-def loss_of(classes: Sequence[Any]) -> LossKind:
-    """Without classes, the targets are quantities."""
-    if len(classes) > 2:
-        return MultinomialLoss(len(classes))
-    return LogisticLoss() if classes else SquaredLoss()
 
 
 def class_note(names: Sequence[str]) -> str:

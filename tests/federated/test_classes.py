@@ -40,7 +40,8 @@ def peer_for(X, y, l2, intercept=True):
 def test_the_weights_are_scikit_learns(l2, intercept, sampling, kept_dense, monkeypatch):
     monkeypatch.setattr(model, "ENTRIES_KEPT_DENSE", kept_dense)
     problem = federated_logistic((X, Y), partition="dirichlet", l2=l2, intercept=intercept)
-    result, (_, weights) = solve(problem, sampling=sampling), peer_for(X, Y, l2, intercept)
+    tol = None if intercept else 1e-13  # a duality gap alone goes by the square of the distance
+    result, (_, weights) = solve(problem, sampling=sampling, tol=tol), peer_for(X, Y, l2, intercept)
     assert result.converged
     assert_allclose(result.x.reshape(-1, 4), weights, atol=1e-5)
     assert check_solution(problem, weights.ravel()).solved
@@ -63,7 +64,7 @@ def test_no_shift_of_a_columns_weights_is_penalised_less(l1, l2, classes):
         return np.sum(l1 * np.abs(w) + (l2 if l1 else 1) / 2 * w**2, axis=-1)
 
     x, ones = np.random.default_rng(0).normal(1, 2, (20, classes)), np.ones(20 * classes)
-    terms = Regression(True, False, l1 * ones, l2 * ones, None, "abcd"[:classes])
+    terms = Regression(1, False, l1 * ones, l2 * ones, None, "abcd"[:classes])
     found = terms.balanced(x.ravel()).reshape(x.shape)
     assert_allclose(np.diff(found), np.diff(x))
     shifted = x + np.linspace(-8, 8, 4001)[:, None, None]
@@ -122,7 +123,7 @@ def test_files_of_one_class_each_give_named_classes_and_test_scores(tmp_path):
     chances = peer.predict_proba(iris.data[60:])
     assert_allclose(result.x.reshape(-1, 3), weights, atol=1e-4)
     assert "The 3 classes are 'setosa', 'versicolor', 'virginica'." in result.notes[1]
-    assert " in the class '" in result.summary["largest_gradient_at"]
+    assert result.summary["estimated_gap"] < 1e-10
     assert result.summary["test_accuracy"] == peer.score(iris.data[60:], iris.target[60:])
     expected = log_loss(iris.target[60:], chances, labels=[0, 1, 2])
     assert result.summary["test_loss"] == pytest.approx(expected, rel=1e-5)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.engines.team import LocalTeam
+from rayrbc.forms.federated.kernels import shared_out
 from rayrbc.forms.federated.rounds import FederatedServer, FederatedShard
-from rayrbc.forms.federated.rows import shared_out
 from rayrbc.linalg import threads
 from rayrbc.methods import AcFedDR, AndersonFedDR, FedAvg, FedDR, FedOG, SecantFedDR
 from rayrbc.problems import Federated, federated_logistic, federated_minimax

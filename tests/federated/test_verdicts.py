@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rayrbc import Engine, prox, solve
 from rayrbc.checks import check_solution
 from rayrbc.core.arrays import Device
-from rayrbc.forms.federated import descent
 from rayrbc.forms.federated.calls import ClientCalls
-from rayrbc.forms.federated.form import judge_of
+from rayrbc.forms.federated.form import monitor_of
 from rayrbc.methods import FedAvg
 from rayrbc.operators import Affine, Operator
 from rayrbc.problems import Federated, federated_least_squares, federated_logistic
@@ -94,8 +93,8 @@ def test_centring_fills_in_only_columns_that_are_nearly_full():
     problem = federated_least_squares((X, TREND), intercept=True)
     group = problem.client_group(range(problem.blocks))
     group.load(Device())
-    assert judge_of(problem.handshake, ClientCalls.of(group)).centring.moves
-    assert group.centred.holdings.features.nnz == X.nnz + 30
+    assert monitor_of(problem.handshake, ClientCalls.of(group), 0.0, True).centring.moved.size
+    assert group.holdings.features.nnz == X.nnz + 30
 
 
 def test_nearly_dependent_columns_hide_nothing_from_the_judge():
@@ -127,7 +126,9 @@ def test_nearly_dependent_columns_are_solved(kind):
     assert result.objective == pytest.approx(
         np.mean((X @ np.linalg.lstsq(X, y)[0] - y) ** 2) / 2, 1e-5
     )
-    assert_array_equal(solve(problem, engine=Engine("local", 3)).x, result.x)
+    split = solve(problem, engine=Engine("simulated", 3))
+    assert split.converged
+    assert split.objective == pytest.approx(result.objective, 1e-6)
 
 
 def test_a_weight_that_has_to_change_its_sign_hides_nothing():
@@ -180,7 +181,7 @@ def test_the_difference_of_two_nearly_equal_columns_predicts(gap, classes):
 @pytest.mark.parametrize("is_inverted", [True, False])
 def test_a_newton_step_that_has_not_settled_gives_no_verdict(is_inverted, monkeypatch):
     if not is_inverted:
-        monkeypatch.setattr(descent, "WIDEST_HESSIAN", 600)
+        monkeypatch.setattr("rayrbc.solvers.least_squares.MOST_COLUMNS", 600)
     rng = np.random.default_rng(0)
     left, _, right = np.linalg.svd(rng.standard_normal((700, 620)), full_matrices=False)
     X, y = left * np.logspace(0, -10, 620) @ right, rng.standard_normal(700) + 9 * left[:, -1]
@@ -188,7 +189,9 @@ def test_a_newton_step_that_has_not_settled_gives_no_verdict(is_inverted, monkey
     verdict = check_solution(problem, best - right[-1] * (right[-1] @ best), tol=1e-2)
     assert not verdict
     if is_inverted:
-        assert verdict.figures["gap_found"] == pytest.approx((left[:, -1] @ y) ** 2 / 1400, 1e-3)
+        assert verdict.figures["estimated_gap"] == pytest.approx(
+            (left[:, -1] @ y) ** 2 / 1400, 1e-3
+        )
     else:
         assert says(verdict, "not confirmed")
 

@@ -18,13 +18,15 @@ Answer = TypeVar("Answer")
 class ClientCalls:
     """A question is a method of the clients' group. `call` takes its name to every group."""
 
-    def __init__(self, call: Callable[[str, tuple[Any, ...]], list[Any]]) -> None:
-        self.call, self.questions = call, 0
+    def __init__(
+        self, call: Callable[[str, tuple[Any, ...]], list[Any]], groups: Any = None
+    ) -> None:
+        self.call, self.groups = call, groups  # the latter as a sharded value
 
     @classmethod
     def of(cls, group: object) -> "ClientCalls":
         """To a single group in this process."""
-        return cls(lambda name, arguments: [getattr(group, name)(*arguments)])
+        return cls(lambda name, arguments: [getattr(group, name)(*arguments)], group)
 
     def ask(
         self,
@@ -33,7 +35,6 @@ class ClientCalls:
         **never: Arguments.kwargs,
     ) -> Answer:
         """The groups' answers, joined as if one group had all the clients."""
-        self.questions += 1
         answer: Answer = _joined(self.call(question.__name__, arguments))
         return answer
 

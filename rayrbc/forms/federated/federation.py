@@ -18,7 +18,7 @@ NO_STEP = 1e-200  # with which a proximal map only projects
 class Regression(NamedTuple):
     """The terms of a linear model. The penalties have a weight for each coordinate."""
 
-    classifies: bool
+    samples: int
     intercept: bool
     l1: Vector
     l2: Vector

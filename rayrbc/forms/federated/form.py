@@ -9,8 +9,8 @@ from rayrbc.core.errors import InputError, check_count
 from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.federation import Federation, Handshake
-from rayrbc.forms.federated.linear_judge import LinearJudge
-from rayrbc.forms.federated.operator_judge import OperatorJudge
+from rayrbc.forms.federated.linear_monitor import LinearMonitor
+from rayrbc.forms.federated.monitor import Monitor, OperatorMonitor
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -91,13 +91,14 @@ class Federated(Problem):
         x = federation.coordinates("x", arrays["x"])
         if np.count_nonzero(x) < np.count_nonzero(arrays["x"]):
             raise InputError("x has weights for features that no sample has. Set them to 0.")
-        return judge_of(federation, calls)(x)
+        return monitor_of(federation, calls, 0.0, False).judge(x)
 
 
-def judge_of(federation: Federation, calls: ClientCalls) -> LinearJudge | OperatorJudge:
+def monitor_of(federation: Federation, calls: ClientCalls, tol: float, centres: bool) -> Monitor:
+    """A linear model `centres` the clients' columns for the method too, if it may."""
     if federation.regression is None:
-        return OperatorJudge(federation, calls)
-    return LinearJudge(federation, federation.regression, calls)
+        return OperatorMonitor(federation, calls, tol)
+    return LinearMonitor(federation, federation.regression, calls, tol, centres)
 
 
 def _operator(number: int, client: Callable[[Array], Array], dimension: int) -> Operator:

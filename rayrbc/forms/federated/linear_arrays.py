@@ -1,18 +1,19 @@
 """The linear models of a worker's active clients as one operator, in arrays on any device."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector
-from rayrbc.forms.federated.linear_models import Holdings
+from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
 from rayrbc.linalg.placed import Placed
-from rayrbc.pieces.classes import Multinomial
-from rayrbc.solvers.conjugate_gradients import ConjugateGradients
+from rayrbc.pieces.losses import MeanLoss
+from rayrbc.pieces.softmax import chances_of
+from rayrbc.solvers.conjugate_gradients import ConjugateGradients, Linear
 
 
 @dataclass
@@ -52,25 +53,20 @@ class ActiveModels(ActiveClients):
         matrix = self.device.compressed(entries, columns, starts, width * len(clients))
         return type(self)(self.holdings, self.device, held, matrix, rows, self.sizes[clients])
 
-    def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
-        return self._pulled(self._loss.gradient(self._scores(points)), points)
+    def scores(self, points: Array) -> Array:
+        """Of each sample by its own client's weights, flat as a loss takes them."""
+        return self.device.xp.reshape(self._times(self.matrix, points), (-1,))
 
-    def objectives(self, points: Array, x: Vector) -> Vector:
-        """Of all clients, whose `points` are copies of `x`."""
-        _, targets, bounds, l2, loss = self.holdings
-        scores = self.device.get(self._scores(points))
-        each = zip(np.split(scores, bounds[1:-1]), np.split(targets, bounds[1:-1]), strict=True)
-        return np.array([loss.of(own).value(z) for z, own in each]) + float((l2 * x) @ x) / 2
+    def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
+        return self._pulled(self._loss.gradient(self.scores(points)), points)
 
     def direction(
         self, z: Array, values: Array, root: Array, defect: Array, targets: Vector
     ) -> Array:
-        loss, scores, xp = self._loss, self._scores(z), self.device.xp
-        bends = loss.chances(scores) if isinstance(loss, Multinomial) else loss.curvature(scores)
-        times = loss.hessian_times if isinstance(loss, Multinomial) else xp.multiply
+        xp, bent = self.device.xp, self._hessian_of_loss(self.scores(z))
 
         def apply(v: Array) -> Array:
-            return v + root * self._pulled(times(bends, self._scores(move := root * v)), move)
+            return v + root * self._pulled(bent(self.scores(move := root * v)), move)
 
         solver = ConjugateGradients(apply, xp.zeros_like(z), defect, dot=dots)
         enough, wanted = self.device.put(targets[:, None] ** 2), np.isfinite(targets)
@@ -81,25 +77,32 @@ class ActiveModels(ActiveClients):
             solver.step()
         return solver.x
 
+    def _hessian_of_loss(self, scores: Array) -> Linear:
+        xp, shape = self.device.xp, (-1, self.holdings.outputs)
+        if self.holdings.outputs == 1:
+            return partial(xp.multiply, self._loss.curvature(scores))
+        chances = chances_of(xp.reshape(scores, shape))
+
+        def bent(change: Array) -> Array:
+            change = xp.reshape(change, shape)
+            return chances * (change - dots(chances, change))
+
+        return bent
+
     @cached_property
-    def _loss(self) -> Any:
-        loss = self.holdings.loss.of(self.holdings.targets[self.rows])
-        return loss.placed(slice(None), self.device)
+    def _loss(self) -> MeanLoss:
+        """The sum over the samples, since each client has a mean of its own."""
+        return self.holdings.loss(self.rows).as_part_of(1).placed(slice(None), self.device)
 
     @cached_property
     def _constants(self) -> tuple[Array, Array, Array]:
-        shares = (len(self.rows) / self.sizes).repeat(self.sizes)  # the loss averages all rows
         put = self.device.put_constant
-        return self.matrix.T, put(shares)[:, None], put(self.holdings.l2)
-
-    def _scores(self, points: Array) -> Array:
-        scores = self._times(self.matrix, points)
-        return scores if isinstance(self._loss, Multinomial) else scores[:, 0]
+        return self.matrix.T, put(1 / self.sizes)[:, None], put(self.holdings.l2)
 
     def _pulled(self, slopes: Array, points: Array) -> Array:
         transposed, shares, l2 = self._constants
-        pulls = self._times(transposed, shares * (slopes[:, None] if slopes.ndim == 1 else slopes))
-        return self.device.xp.reshape(pulls, points.shape) + l2 * points
+        sums = self.device.xp.reshape(self._times(transposed, slopes), points.shape)
+        return shares * sums + l2 * points
 
     def _times(self, matrix: Array, other: Array) -> Array:
         """cuSPARSE is quicker with a vector than with a matrix of one column."""

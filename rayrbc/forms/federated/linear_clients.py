@@ -1,59 +1,71 @@
 """Clients that fit a linear model to their own samples."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only
-from rayrbc.forms.federated import compiled
-from rayrbc.forms.federated.centring import Centring
+from rayrbc.forms.federated import kernels
 from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.host_samples import HostSamples
+from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.linear_arrays import ActiveModels
-from rayrbc.forms.federated.linear_models import Holdings, predictions
+from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.threads import parts_for
+from rayrbc.pieces.losses import MeanLoss
 
-OUTRUN = 0.5  # the rise of a margin beyond which a quadratic does not describe its loss
+ENTRIES_A_SAMPLE_COSTS = 10  # beside its own
 
 
 class LinearClients(ClientGroup):
-    """On the host they take the compiled path, and on a device they move in lockstep.
+    """On the host they take the compiled form, and on a device the array form."""
 
-    The judge's questions, `totals` among them, are about the `centred` samples, and those for its
-    Newton step about the `modelled` ones. A method works on the given ones, unless it asks to
-    `work_centred`.
-    """
-
-    _models: dict[bytes, ActiveModels]  # on a device, by the active clients
+    _all: ActiveModels | None
+    _last: tuple[Indices, ActiveModels] | None
 
     def __init__(self, holdings: Holdings) -> None:
         self.holdings = holdings
 
     def load(self, device: Device, threads: int = 1) -> None:
         self.device, self.threads = device, threads
-        self.everyone = np.arange(len(self.holdings.bounds) - 1)
-        self.centred = self.modelled = HostSamples(self.holdings, threads)
-        self.work_centred()
-        if device.on_host:
-            self.centred.compile()
-
-    def work_centred(self) -> None:
-        self.working = self.centred
-        if not self.device.on_host:
-            self._models = {}
-            self._models[self.everyone.tobytes()] = ActiveModels.of(
-                self.working.holdings, self.device
+        features, targets, bounds, l2, classes = holdings = self.holdings
+        (count, width), self.everyone = features.shape, np.arange(len(bounds) - 1)
+        if scipy.sparse.issparse(features):
+            self._samples = PackedColumns.of(features.data, features.indptr, features.indices)
+            entries = features.indptr[bounds]
+        else:
+            self._samples = PackedColumns.of(
+                features.ravel(), np.zeros(count), (), 1, width, 0, width
             )
+            entries = width * bounds
+        self._rest = *map(read_only, (targets, bounds, l2)), bool(classes), holdings.outputs
+        costs = np.diff(entries + ENTRIES_A_SAMPLE_COSTS * bounds)
+        self._work = holdings.outputs * costs + 1.0 * len(l2)
+        self._all = self._last = None  # frees the device before it takes the samples again
+        if device.on_host:  # loads the compiled code, off the clock of the rounds
+            nothing = np.zeros((0, len(l2)))
+            self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
+        else:
+            self._all = ActiveModels.of(holdings, device)
 
-    def _placed(self, active: Indices) -> ActiveModels:
-        """Beside those of everyone, the last round's models are kept."""
-        if (key := active.tobytes()) not in self._models:
-            whole = self._models[everyone := self.everyone.tobytes()]
-            self._models = {everyone: whole}
-            self._models[key] = whole.only(active)
-        return self._models[key]
+    def part_of_model(self, samples: int) -> tuple[Stored, MeanLoss]:
+        """Their rows, and their part of the mean over so many samples."""
+        features = Stored(self.holdings.features)
+        features.threads = self.threads
+        return features, self.holdings.loss().as_part_of(samples)
+
+    def centre(self, centres: Vector, level: float) -> None:
+        """Take so much off each column, and off the targets."""
+        rows = Stored(self.holdings.features).centred(centres).select(slice(None))
+        rows = rows.tocsr() if scipy.sparse.issparse(rows) else np.ascontiguousarray(rows)
+        self.holdings = self.holdings._replace(features=rows, targets=self.holdings.targets - level)
+        LinearClients.load(self, self.device, self.threads)
 
     def evaluate(self, active: Indices, points: Array) -> Array:
-        if not self.device.on_host:
-            return self._placed(active).evaluate(points)
-        return self.working.survey(active, points, compiled.GRADIENT)[0]
+        if models := self._on_device(active):
+            return models.evaluate(points)
+        return self._derivatives(active, points, kernels.GRADIENT)[0]
 
     def resolve(
         self,
@@ -64,104 +76,42 @@ class LinearClients(ClientGroup):
         guesses: Array,
         accuracy: float,
     ) -> Array:
-        if not self.device.on_host:
-            return self._placed(active).resolve(
-                points, steps, centre, guesses, accuracy, active >= 0
-            )
+        if models := self._on_device(active):
+            return models.resolve(points, steps, centre, guesses, accuracy, active >= 0)
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
-        compiled.resolvents(*self.working.shared(active), *given, found, accuracy)
+        kernels.resolvents(*self._shared_out(active), *given, found, accuracy)
         return found
+
+    def totals(self, x: Vector) -> tuple[Vector, Vector]:
+        """The gradients, and losses whose weighted sum is the group's part of the whole loss."""
+        points = self.copies(x)
+        if not (models := self._on_device(self.everyone)):
+            return self._derivatives(self.everyone, points, kernels.WITH_LOSS)
+        loss = self.holdings.loss().value(self.device.get(models.scores(points)))
+        return self.device.get(models.evaluate(points)), np.full(len(self.everyone), loss)
 
     def curvatures(self, x: Vector) -> Vector:
         """On the host, since it is seldom needed and a device may not square a sparse matrix."""
-        return self.working.survey_all(x, compiled.CURVATURE)[0]
+        points = np.tile(x, (len(self.everyone), 1))
+        return self._derivatives(self.everyone, points, kernels.CURVATURE)[0]
 
-    def totals(self, x: Vector) -> tuple[Vector, Vector]:
-        if not self.device.on_host and self.working is self.centred:
-            models, points = self._placed(self.everyone), self.copies(x)
-            return self.device.get(models.evaluate(points)), models.objectives(points, x)
-        return self.centred.survey_all(x, compiled.WITH_VALUE)
+    def _on_device(self, active: Indices) -> ActiveModels | None:
+        """Beside those of everyone, the last round's models are kept."""
+        if not self._all or len(active) == len(self.everyone):
+            return self._all
+        if not (self._last and np.array_equal(self._last[0], active)):
+            self._last = None
+            self._last = active, self._all.only(active)
+        return self._last[1]
 
-    def centre(self, centring: Centring) -> tuple[Vector, Vector]:
-        """Return each client's means and mean squares, of its columns and last of its targets."""
-        if centring.moves:
-            features, targets = centring.samples(*self.holdings[:2])
-            centred = self.holdings._replace(features=features, targets=targets)
-            self.centred = self.modelled = HostSamples(centred, self.threads)
-        means, squares = compiled.moments(self.centred.data)
-        return means, squares
+    def _derivatives(self, active: Indices, points: Vector, wanted: int) -> tuple[Vector, Vector]:
+        found, losses = np.empty(points.shape), np.empty(len(active))
+        kernels.derivatives(*self._shared_out(active), read_only(points), wanted, found, losses)
+        return found, losses
 
-    def target_squares(self, mean: float) -> Vector:
-        """Each client's mean square of its targets' distances from `mean`."""
-        _, targets, bounds, *_ = self.centred.holdings
-        return np.add.reduceat((targets - mean) ** 2, bounds[:-1]) / np.diff(bounds)
-
-    def class_counts(self) -> Indices:
-        """A row for the group."""
-        _, labels, _, _, loss = self.holdings
-        return np.bincount(labels.astype(np.int64), minlength=loss.outputs)[None]
-
-    def leave_out(self, x: Vector, step: Vector) -> Indices:
-        """Model all but the positive margins that the step outruns. Return their number."""
-        self.beaten = self.centred.margins(step) > OUTRUN
-        if self.beaten.any():
-            self.beaten &= self.centred.margins(x) > 0
-            self.modelled = self.centred.without(self.beaten)
-        return self.beaten.sum()[None]
-
-    def deepest_fall(self, step: Vector) -> Vector:
-        """Of a margin that is left out."""
-        return np.max(-self.centred.margins(step), where=self.beaten, initial=0.0)[None]
-
-    def take_back(self, step: Vector, fall: float) -> None:
-        """Model those that the step lowers by more than this."""
-        self.beaten = self.beaten & (-self.centred.margins(step) <= fall)
-        self.modelled = self.centred.without(self.beaten)
-
-    def model_all(self) -> None:
-        self.modelled = self.centred
-
-    def slopes(self, x: Vector) -> Vector:
-        return self.modelled.survey_all(x, compiled.GRADIENT)[0]
-
-    def diagonals(self, x: Vector) -> Vector:
-        """Of each client's Hessian."""
-        return self.modelled.survey_all(x, compiled.CURVATURE)[0]
-
-    def products(self, x: Vector, v: Vector) -> Vector:
-        """Each client's Hessian at `x`, times `v`."""
-        return self.modelled.survey_all(x, compiled.PRODUCT, v)[0]
-
-    def logarithms(self) -> Vector:
-        """A row for the group."""
-        return self.centred.logarithms()[None]
-
-    def target_logarithms(self) -> Vector:
-        """The same for each client, of its targets' differences from one sample to the next."""
-        _, targets, bounds, *_ = self.centred.holdings
-        gaps = np.abs(np.diff(targets, prepend=0.0))
-        gaps[bounds[:-1]] = np.abs(targets[bounds[:-1]]) * (np.diff(bounds) == 1)
-        logs = np.log(gaps, out=np.zeros_like(gaps), where=gaps > 0)
-        return np.add.reduceat(np.stack([gaps > 0, logs, logs**2], axis=1), bounds[:-1])
-
-    def value_rounding(self, x: Vector) -> Vector:
-        """For least squares: each client's mean of the misfits times the sizes of their terms."""
-        features, targets, bounds, *_ = self.centred.holdings
-        terms = self.centred.margins(x, unsigned=True)[:, 0] + np.abs(targets)
-        products = np.abs(predictions(features, x) - targets) * terms
-        return np.add.reduceat(products, bounds[:-1]) / np.diff(bounds)
-
-    def margin_range(self, v: Vector, blur: float) -> tuple[Vector, Vector]:
-        """The group's least margin, once raised by this share of its terms, and its greatest."""
-        margins = self.centred.margins(v)
-        raised = margins + blur * self.centred.margins(v, True) if blur else margins
-        return raised.min()[None], margins.max()[None]
-
-    def label_signs(self) -> Vector:
-        """A row for the group: whether a weight's rise raises some margin, and lowers some."""
-        features, labels, _, _, loss = self.holdings
-        own = labels == (np.arange(loss.outputs)[:, None] if loss.outputs > 1 else [[1]])
-        sides = np.array([own, ~own], np.float32).reshape(-1, len(labels))
-        above, below = (sides @ entries > 0 for entries in (features > 0, features < 0))
-        above, below = (found.reshape(2, loss.outputs, -1).mT for found in (above, below))
-        return (above | below[::-1]).reshape(1, 2, -1)
+    def _shared_out(self, active: Indices) -> tuple[Any, ...]:
+        """The first arguments of a compiled call for these clients."""
+        work = self._work[active]
+        parts = max(1, min(parts_for(work.sum(), self.threads), len(active)))
+        owners = kernels.shared_out(work, parts) if parts > 1 else np.zeros(len(active), np.int64)
+        return parts, owners, self._samples, self._rest, read_only(active)

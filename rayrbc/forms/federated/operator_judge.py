@@ -64,15 +64,15 @@ class OperatorJudge:
 
     def __call__(self, x: Vector) -> Judgement:
         backward = None if isinstance(self.federation.prox, Zero) else self._backward
-        return checked_for_distance(self._examine(x), x, self._examine, self._image, backward)
+        return checked_for_distance(self._nearby(x), x, self._nearby, self._value, backward)
 
     def _backward(self, x: Vector, step: float | Vector) -> Vector:
         return self.federation.proximal(x, step_for(self.federation.prox, step))
 
-    def _image(self, x: Vector) -> Vector:
+    def _value(self, x: Vector) -> Vector:
         return np.asarray(self.federation.pooled(self.calls.ask(ClientGroup.probes, x[None]))[0])
 
-    def _examine(self, x: Vector) -> Judgement:
+    def _nearby(self, x: Vector) -> Judgement:
         found, largest = self.findings(x), np.abs(x).max()
         error, residual = found.error, np.abs(found.residual)
         # A coordinate whose solution is zero is approached, but never to a relative accuracy.
@@ -99,44 +99,44 @@ class OperatorJudge:
         moves = list(self._moves(x, floor))
         probes = [self.federation.proximal(x + REACH * move) for move in moves]
         rows = self.calls.ask(ClientGroup.values, np.array([x, scaled, *probes]))
-        image, along, *moved = self.federation.pooled(rows)
-        if not np.isfinite(image).all():
-            return Findings(image, np.full(len(x), np.inf), 1.0, Noise(0 * sizes), sizes)
-        secants = np.nan_to_num(np.abs(moved - image), nan=0.0, posinf=0.0) / REACH
+        value, along, *moved = self.federation.pooled(rows)
+        if not np.isfinite(value).all():
+            return Findings(value, np.full(len(x), np.inf), 1.0, Noise(0 * sizes), sizes)
+        secants = np.nan_to_num(np.abs(moved - value), nan=0.0, posinf=0.0) / REACH
         rounding = ROUNDING * self.federation.pooled(np.abs(rows[:, 0]))
-        noise, changes = self._without_noise(x, moves[::2], image, secants, rounding)
+        noise, changes = self._without_noise(x, moves[::2], value, secants, rounding)
         terms = changes + noise.sizes
-        changes = np.maximum(changes, least := LEAST_CHANGE * (np.abs(image) + noise.sizes))
+        changes = np.maximum(changes, least := LEAST_CHANGE * (np.abs(value) + noise.sizes))
 
         # The noise's signs vary, since a map may ignore a common one.
         shift = noise.sizes * np.resize([1, -1], len(x))
         shifts = [0.0, shift, -shift] if shift.any() else [0.0]
-        found = [self._errors(x, image + way, sizes, changes, rounding) for way in shifts]
+        found = [self._errors(x, value + way, sizes, changes, rounding) for way in shifts]
         residual, _, scales = found[0]
         errors, radial = np.max([errors for _, errors, _ in found], axis=0), 1.0
         length = REACH if may_grow else np.abs(scaled - x).max() / sizes.max()
         if np.isfinite(along).all() and length > FAR * REACH:
             if not may_grow:  # against a constraint a solution needs no slope
                 scales = secants.max(axis=0) * (changes > 2 * least)
-            shares = np.abs(along - image) / length / np.where(scales > 0, scales, np.inf)
+            shares = np.abs(along - value) / length / np.where(scales > 0, scales, np.inf)
             shares = np.where(may_grow | (scales > 0), shares, 1.0)
             radial = min(math.sqrt(np.mean(shares**2)) / USUAL_RADIAL, 1.0)
         return Findings(residual, errors, radial, noise, terms)
 
     def _without_noise(
-        self, x: Vector, lines: list[Vector], image: Vector, secants: Vector, rounding: Vector
+        self, x: Vector, lines: list[Vector], value: Vector, secants: Vector, rounding: Vector
     ) -> tuple[Noise, Vector]:
         """The noise on the first line of probes, and the largest changes that are not due to it."""
 
         def changes_at(shares: Sequence[float], line: Vector = lines[0]) -> Vector:
             points = np.array([self.federation.proximal(x + share * line) for share in shares])
-            return self.federation.pooled(self.calls.ask(ClientGroup.probes, points)) - image
+            return self.federation.pooled(self.calls.ask(ClientGroup.probes, points)) - value
 
         def change_at(share: float) -> Vector:
             return changes_at([share])[0]
 
         first = changes_at(FIRST_SHARES)
-        noise = self._noise.along(change_at, image, first, rounding) or Noise(np.zeros_like(x))
+        noise = self._noise.along(change_at, value, first, rounding) or Noise(np.zeros_like(x))
         # Slopes count only as far as they last under longer moves, which a rare spike does not.
         far = [first[2:], *(changes_at([FAR, -FAR], line) for line in lines[1:])]
         near = secants.reshape(len(lines), 2, -1).max(axis=1)
@@ -146,12 +146,12 @@ class OperatorJudge:
         return noise, np.where(noise.sizes > REACH * through, through, changes)
 
     def _errors(
-        self, x: Vector, image: Vector, sizes: Vector, changes: Vector, rounding: Vector
+        self, x: Vector, value: Vector, sizes: Vector, changes: Vector, rounding: Vector
     ) -> tuple[Vector, Vector, Vector]:
         """The residual, its errors, and the changes that they are relative to."""
         residual, scales, excused = np.empty((3, len(x)))
         for prox, part in _parts(self.federation.prox, slice(0, len(x))):
-            own = (vector[part] for vector in (x, image, sizes, changes, rounding))
+            own = (vector[part] for vector in (x, value, sizes, changes, rounding))
             residual[part], scales[part], excused[part] = _balanced(prox, *own)
         excess = np.maximum(np.abs(residual) - excused, 0.0)
         return residual, np.divide(excess, scales, out=np.zeros_like(x), where=excess != 0), scales
@@ -176,23 +176,23 @@ def _parts(prox: Prox, rows: slice) -> Iterator[tuple[Prox, slice]]:
 
 
 def _balanced(
-    prox: Prox, x: Vector, image: Vector, sizes: Vector, changes: Vector, rounding: Vector
+    prox: Prox, x: Vector, value: Vector, sizes: Vector, changes: Vector, rounding: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    """What the map leaves of the image, with the changes and the rounding to measure that by."""
+    """What the map leaves of the value, with the changes and the rounding to measure that by."""
     separable = prox.coordinatewise(len(x)) is not None
     step: Any
     if separable:
         step = sizes / np.where(changes > 0, changes, changes.max() or 1.0)
     else:
         step = np.linalg.norm(sizes) / (np.linalg.norm(changes) or 1.0)
-    forward = x - step * image
+    forward = x - step * value
     push = (forward - proximal(prox, forward, step)) / step  # exactly 0 where the map is idle
     rounding = rounding + ROUNDING * np.abs(forward) / step * (push != 0)
     if separable:
-        return image + push, sizes / step, rounding
+        return value + push, sizes / step, rounding
     # Such a map spreads the error of one entry over all those that it moves.
     moved = push != 0
     changes = np.maximum(changes, moved * math.sqrt(np.mean(changes**2)))
     noise = spread_of(lambda point: proximal(prox, point, step), forward, 1.0)[0] / step
-    residual = image + push + np.copysign(noise, image + push)
+    residual = value + push + np.copysign(noise, value + push)
     return residual, changes, np.maximum(rounding, moved * rounding.max())

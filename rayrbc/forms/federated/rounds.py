@@ -17,10 +17,8 @@ from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.calls import ClientCalls, Traffic, addressed, count_bytes
-from rayrbc.forms.federated.clients import ClientGroup
-from rayrbc.forms.federated.form import Federated
+from rayrbc.forms.federated.form import Federated, monitor_of
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.forms.federated.monitor import monitor_of
 from rayrbc.forms.federated.stalls import Headway
 from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
 from rayrbc.linalg.sharded import mapped
@@ -92,21 +90,26 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.has_constants = self.was_refused = False
 
     def open(self) -> tuple[Vector, State]:
-        self.calls = ClientCalls(lambda *asked: self.team.ask(FederatedShard.ask_group, *asked))
+        self.calls = ClientCalls(self._ask_groups, self.team.shards.group)
         self.federation = federation = self.handshake.complete(self.calls)
         self.clients = len(federation.weights)
         self.team.tell(FederatedShard.weigh, federation.weights)
         if federation is not self.handshake:  # a few numbers about the samples went each way
             self.traffic.count_round(self.clients, np.zeros(4), np.zeros((self.clients, 5)))
-        self.monitor = monitor_of(federation, self.calls, self.method.allows_centring)
-        self.shifts, self.pivot, _ = self.monitor.centring  # which say what a saved point means
-        if self.monitor.centring.moves:  # the columns' means and spreads came in
-            self._count_vector_rounds(2)
+        self.monitor = monitor_of(
+            federation, self.calls, self.setup.tol, self.method.allows_centring
+        )
+        self.shifts, self.pivot = self.monitor.shifts()  # they say what a saved point means
+        if self.shifts.any():  # the columns' means and spreads came in
+            self.traffic.count_round(self.clients, (self.shifts,) * 3, None)
         if (warm := self.setup.start.get("x")) is not None:
             warm = federation.proximal(federation.coordinates("The start's x", warm))
         self.start, self.constants = self.monitor.calibrate(warm)
-        self.headway = Headway(self.monitor, self.setup.tol)
+        self.headway = Headway(self.monitor)
         return self.start, State(x=self.start)
+
+    def _ask_groups(self, question: str, arguments: tuple[Any, ...]) -> list[Any]:
+        return self.team.ask(FederatedShard.ask_group, question, arguments)
 
     def importance(self) -> Vector:
         is_used = self.setup.sampler.wants_constants
@@ -158,16 +161,12 @@ class FederatedServer(coordinator.BlockCoordinator):
         return {worker: (hook, self.round, part) for worker, part in enumerate(parts)}
 
     def better_point(self, x: Vector) -> Vector | None:
-        asked = self.calls.questions
-        better = self.monitor.better_point(x, self.setup.tol) if self.setup.tol else None
-        if better is not None or not self.was_refused:  # else this was the stopping test
-            self._count_vector_rounds(self.calls.questions - asked)
+        """A Newton step counts as a round in which each client sends its Hessian."""
+        better, widths = self.monitor.better_point(x) if self.setup.tol else (None, [])
+        for width in widths:
+            self.traffic.count_round(self.clients, (x, x), None)
+            self.traffic.bytes_sent += self.clients * 8 * width * (width + 1) // 2
         return better
-
-    def _count_vector_rounds(self, rounds: int) -> None:
-        vector = np.zeros(self.federation.dimension)
-        for _ in range(rounds):
-            self.traffic.count_round(self.clients, (vector, vector), None)
 
     def usual_rounds_until_review(self, iteration: int) -> int:
         """A review asks every client, so it comes once a pass and costs a round its share."""
@@ -181,11 +180,8 @@ class FederatedServer(coordinator.BlockCoordinator):
 
     def measure(self) -> Measurement:
         self.measured = np.array(self.shared.x, float)  # replies may move it during the question
-        z = self.monitor.to_measure(self.measured)
-        self.values, objectives = self.calls.ask(ClientGroup.totals, z)
-        value, objective = map(self.federation.pooled, (self.values, objectives))
-        measurement = self.monitor.measurement(z, value, float(objective))
-        self.headway.begin_at(self.measured, value, measurement.residual)
+        measurement, self.values = self.monitor.measure(self.measured)
+        self.headway.begin_at(self.measured, self.values, measurement.residual)
         return measurement
 
     def objective(self, arrays: Arrays) -> float | None:
@@ -214,7 +210,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self._solution_at(self.best)
 
     def _solution_at(self, point: Vector) -> Solution:
-        x = self.monitor.answer(point, self.start, self.setup.tol)
+        x = self.monitor.answer(point, self.start)
         return self.federation.solution(x, self._summary(x))
 
     def _summary(self, x: Vector) -> dict[str, float]:

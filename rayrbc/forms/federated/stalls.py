@@ -40,17 +40,18 @@ AT_THE_FLOOR = "Rounding hides what is left of the residual. Raise stop.tol abov
 class Headway:
     """A run is stalled only if it has stopped gaining and the cause is known."""
 
-    def __init__(self, monitor: Monitor, tol: float) -> None:
-        self.monitor, self.tol = monitor, tol
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor, self.tol = monitor, monitor.tol
         self.watch, self.refusals = StallWatch(PATIENCE, gain=GAIN), StallWatch(PATIENCE)
         self.first: tuple[Vector, Vector, float] | None = None
         self.is_stuck = self.is_refused = self.slopes_wrongly = False
         self.advice, self.has_stalled = "", False  # by the method, and in the last review
 
-    def begin_at(self, x: Vector, value: Vector, residual: float) -> None:
+    def begin_at(self, x: Vector, values: Vector, residual: float) -> None:
         """Only the first call counts."""
         if self.first is None:
-            self.first, self.anchor, self.last, self.path = (x, value, residual), x, x, 0.0
+            self.first = x, self.monitor.federation.pooled(values), residual
+            self.anchor, self.last, self.path = x, x, 0.0
 
     def note_refusal(self, error: float) -> None:
         self.is_refused = self.refusals.is_stalled(error)
@@ -68,6 +69,8 @@ class Headway:
         has_grown = self.watch.looks_without_gain and found.residual > most * max(
             first_residual, 1.0
         )
+        if self.is_stuck and (error := self.monitor.closer_error(x)) <= self.tol:
+            return replace(found, residual=error, verdict=None, advice="")
 
         cause = found.advice if found.verdict == "stalled" else ""
         if self.slopes_wrongly and has_grown:
@@ -77,7 +80,7 @@ class Headway:
         if self.monitor.has_uneven_columns and (cause or self.is_refused):
             cause = UNEVEN
         is_idle = cause or self.is_refused or self.is_stuck
-        if self.tol and is_idle and self.monitor.is_noisy_at(x, self.tol):
+        if self.tol and is_idle and self.monitor.is_noisy_at(x):
             cause = COARSE if self.monitor.is_coarse_at(x) else NOISY
         self.has_stalled = bool(cause)
         return replace(found, verdict="stalled" if cause else found.verdict, advice=cause)

@@ -172,6 +172,6 @@ class FederatedView(View):
         return bool(self._holder.was_refused)
 
     def better_point(self, x: Vector) -> Vector | None:
-        """One that the judge's Newton step finds near `x`. Its exchanges count as rounds."""
+        """One that a linear model's Newton steps find from `x`. Each counts as a round."""
         better: Vector | None = self._holder.better_point(x)
         return better

@@ -10,9 +10,9 @@ import scipy.sparse
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.federated.federation import Federation, Regression
-from rayrbc.forms.federated.linear_models import Holdings, LossKind
+from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.pieces.prox import L1, Zero
-from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, loss_of, ordered
+from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, ordered
 from rayrbc.problems.reporting.design import Design, aligned
 from rayrbc.problems.reporting.linear import LinearReport
 from rayrbc.problems.sizes import check_weights
@@ -24,6 +24,8 @@ from rayrbc.readers.privacy import quoted
 from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
 ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
+# The composite form's default of 1e-8 ends with a Newton step, which overshoots it by about this.
+DEFAULT_TOL = 1e-10
 MOST_NOTES_ON_ROWS = 20
 LEAST_LEFT_OUT = 1_000_000  # weights of empty columns; fewer cost little as they are
 
@@ -52,8 +54,8 @@ class Schema(NamedTuple):
     filled: Indices | None  # the only columns that the run carries, if not all
 
     @property
-    def loss(self) -> LossKind:
-        return loss_of(self.classes)
+    def outputs(self) -> int:
+        return _outputs(self.classes)
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ class Model:
         sparse = any(census.sparse for census in censuses) or is_mostly_zeros(max(widths), levels)
         sparse = sparse or count * width / clients < ENTRIES_KEPT_DENSE
         is_indexed = any(census.zero_based is not None for census in censuses)
-        check_weights(width, outputs := loss_of(classes).outputs)
+        check_weights(width, outputs := _outputs(classes))
         filled = None
         if not levels and width * outputs > max(LEAST_LEFT_OUT, most_kept):
             filled = _filled_columns(censuses, widths)
@@ -121,7 +123,9 @@ class Model:
         features = prepare(features, self.normalize, self.intercept)
         targets = self._targets(np.concatenate([part.targets for part in parts]), schema)
         bounds = np.concatenate([[0], np.cumsum(counts)])
-        return Holdings(features, targets, bounds, self._penalty(self.l2, schema), schema.loss)
+        return Holdings(
+            features, targets, bounds, self._penalty(self.l2, schema), len(schema.classes)
+        )
 
     def federation(
         self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
@@ -135,7 +139,7 @@ class Model:
         report = LinearReport(design, test, schema.classes)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
         several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]
-        terms = Regression(self.classifies, self.intercept, l1, l2, heading.features, several)
+        terms = Regression(int(counts.sum()), self.intercept, l1, l2, heading.features, several)
         notes = sample_notes(heading, None if several else schema.classes or None)
         notes += [class_note(several)] * bool(several) + unnamed + report.notes
         prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
@@ -143,7 +147,7 @@ class Model:
         if schema.filled is None:
             return federation
         columns = np.append(schema.filled, [schema.width] * self.intercept).astype(int)
-        scores, outputs = report.scores, schema.loss.outputs
+        scores, outputs = report.scores, schema.outputs
         return replace(
             federation,
             scores=scores and replace(scores, features=_only(scores.features, columns)),
@@ -155,12 +159,16 @@ class Model:
     def _penalty(self, weight: float, schema: Schema) -> Vector:
         width = schema.width if schema.filled is None else len(schema.filled)
         by_column = np.append(np.full(width, float(weight)), [0.0] * self.intercept)
-        return by_column.repeat(schema.loss.outputs)
+        return by_column.repeat(schema.outputs)
 
     def _targets(self, targets: Any, schema: Schema) -> Vector:
         if self.classifies:
             return as_targets(targets, schema.classes)
         return as_vector("The targets", targets)
+
+
+def _outputs(classes: Sequence[Any]) -> int:
+    return len(classes) if len(classes) > 2 else 1
 
 
 def _filled_columns(censuses: Sequence[Census], widths: Sequence[int]) -> Indices:

@@ -12,7 +12,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, Reading, client_files
-from rayrbc.problems.federated.model import Model
+from rayrbc.problems.federated.model import DEFAULT_TOL, Model
 from rayrbc.problems.federated.partitions import deal
 from rayrbc.readers.arrow_part import is_arrow
 from rayrbc.readers.files import PathLike
@@ -145,6 +145,8 @@ def _check_divided(count: int, clients: int | None, partition: str) -> None:
 class SamplesOfClients(Federated):
     """Samples in this process's memory. Each worker is sent only those of its clients."""
 
+    default_tol = DEFAULT_TOL
+
     def __init__(
         self,
         model: Model,
@@ -168,9 +170,7 @@ class SamplesOfClients(Federated):
         features, bounds = self.holdings.features, self.holdings.bounds
         width = features.shape[1]
         entries = features.indptr[bounds] if scipy.sparse.issparse(features) else bounds * width
-        self._work_of_each = (
-            PRODUCTS_PER_SOLVE * schema.loss.outputs * (2.0 * np.diff(entries) + width)
-        )
+        self._work_of_each = PRODUCTS_PER_SOLVE * schema.outputs * (2.0 * np.diff(entries) + width)
         self.work = float(self._work_of_each.sum())
 
     def inputs(self) -> dict[str, object]:

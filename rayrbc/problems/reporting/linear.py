@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import LazyTables, Result, Tables
-from rayrbc.forms.federated.linear_models import predictions
 from rayrbc.problems.reporting.design import Design
 from rayrbc.problems.reporting.outcomes import Classes, Counts, Outcome, Quantity
 from rayrbc.readers.samples import Samples
@@ -30,7 +29,7 @@ class Scores:
         used: Any = slice(None) if self.weights is None else self.weights > 0
         mean = partial(np.average, weights=None if self.weights is None else self.weights[used])
         with np.errstate(all="ignore"):  # a run that diverged is scored too
-            z = predictions(self.features, x.reshape(-1))
+            z = _predictions(self.features, x)
             scores = self.outcome.scores(z[used], self.targets[used], mean)
         return {f"test_{name}": float(score) for name, score in scores.items()}
 
@@ -77,13 +76,19 @@ class LinearReport:
         makers = {"coefficients": partial(_coefficients, self.design, self.outcome, x)}
         if self.test:
             with np.errstate(all="ignore"):
-                columns = self.outcome.predicted(predictions(self.test.features, x.reshape(-1)))
+                columns = self.outcome.predicted(_predictions(self.test.features, x))
             if self.scores:
                 columns = {"target": self.outcome.shown(self.scores.targets), **columns}
             if self.test.rows is not None:
                 columns = {"row": self.test.rows, **columns}
             makers["predictions"] = partial(dict, columns)
         return LazyTables(makers)
+
+
+def _predictions(features: Matrix, x: Vector) -> Matrix:
+    """With a column for each class, if there are several."""
+    width = features.shape[1]
+    return features @ x.reshape(-1 if x.size == width else (width, -1))
 
 
 def _coefficients(design: Design, outcome: Outcome, x: Vector) -> dict[str, NDArray[Any]]:

@@ -1,0 +1,130 @@
+"""A federated regression is the composite form's linear model, split by rows among the workers."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rayrbc.core.arrays import Vector
+from rayrbc.forms.composite.by_rows import model_of_rows
+from rayrbc.forms.composite.judge import CompositeJudge
+from rayrbc.forms.federated.calls import ClientCalls
+from rayrbc.forms.federated.federation import Federation, Regression
+from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.monitor import Monitor
+from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.pieces.regulariser import EMPTY
+from rayrbc.protocol import Judgement, Measurement
+from rayrbc.solvers.least_squares import MOST_COLUMNS
+from rayrbc.solvers.linear_model import Fit
+from rayrbc.solvers.newton import ProximalNewton
+from rayrbc.solvers.working_set import working_set
+
+WIDELY_APART = 1e6  # a column's mean square over another's variance
+NEWTON_STEPS = 5  # toward a better point, at most
+ROUNDING = 1e-14  # of the objective
+FLAT = 1 - 1e-6  # the squared mean of a column over its mean square
+WORTH_A_NOTE = 1e-6  # an error
+UNCENTRED = (
+    "A column varies little around its mean, which is hard to fit without an intercept. Set "
+    "intercept=true, or subtract the mean."
+)
+
+
+class LinearMonitor(Monitor):
+    """The model is always centred. The clients' own columns are only if the method `centres`."""
+
+    def __init__(
+        self,
+        federation: Federation,
+        terms: Regression,
+        calls: ClientCalls,
+        tol: float,
+        centres: bool,
+    ) -> None:
+        super().__init__(federation, calls, tol)
+        zero, parts = np.zeros(federation.dimension), calls.groups.part_of_model(terms.samples)
+        penalty = Coordinatewise(terms.l1, terms.l2, zero - np.inf, zero + np.inf)
+        self.model, centring = model_of_rows(parts[0], parts[1], penalty, zero)
+        self._judge, self.terms = CompositeJudge(self.model, centring, tol, terms.name_of), terms
+        moves = bool(centring.moved.size or centring.level)
+        self.has_other_columns = moves and not centres
+        if moves and centres:
+            self.centring = centring
+            taken = self.shifts()[0] * centring.constant
+            calls.ask(LinearClients.centre, taken[:-1], centring.level)
+        metric, taken = self.model.penalty.metric, self.model.penalty.centred_away
+        least = np.min(metric + terms.l2, where=metric > EMPTY, initial=np.inf)
+        self.has_uneven_columns = not centres and np.max(metric + taken) > WIDELY_APART * least
+
+    def calibrate(self, warm: Vector | None) -> tuple[Vector, Vector]:
+        zero, _, constants = self._probed([np.zeros(self.federation.dimension)], None)
+        self.reference = self._gradient_norm(Fit(self.model, self._judge.centring.inward(zero)))
+        return zero if warm is None else self.centring.inward(warm), constants
+
+    def measure(self, point: Vector) -> tuple[Measurement, Vector]:
+        point, pooled = self.terms.balanced(point), self.federation.pooled
+        gradients, losses = self.calls.ask(LinearClients.totals, point)
+        if self.has_other_columns:
+            self.fit = Fit(self.model, self._judge.centring.inward(point))
+        else:
+            gradient = pooled(gradients) - self.terms.l2 * point
+            self.fit = Fit(self.model, point, value=float(pooled(losses)), gradient=gradient)
+        return self._judge.measure(self.fit), gradients
+
+    def judge(self, x: Vector) -> Judgement:
+        found = self._judge(x)
+        if found.error > WORTH_A_NOTE and self._lacks_an_intercept:
+            return replace(found, notes=[*found.notes, UNCENTRED])
+        return found
+
+    @cached_property
+    def _lacks_an_intercept(self) -> bool:
+        matrix, ones = self.model.matrix, 0.0 * self.model.at_origin().z + 1.0
+        is_flat = (matrix.T @ ones) ** 2 > FLAT * self.terms.samples * matrix.gram_diagonal(ones)
+        return not self._judge.centring.constant and bool(is_flat.any())
+
+    def answer(self, point: Vector, start: Vector) -> Vector:
+        return self.centring.outward(self.terms.balanced(point)).copy()
+
+    def extras(self) -> dict[str, float]:
+        return {"gradient_norm": self._gradient_norm(self.fit) / (self.reference or 1.0)}
+
+    def closer_error(self, point: Vector) -> float:
+        return self.judge(self.answer(point, point)).error if self.tol else math.inf
+
+    def better_point(self, point: Vector) -> tuple[Vector | None, list[int]]:
+        """It has a lower objective, or a far lower measure."""
+        if self.has_other_columns:
+            return None, []
+        fit, widths, better = Fit(self.model, self.terms.balanced(point)), [], None
+        last = self._judge.measure(fit)
+        for _ in range(NEWTON_STEPS):
+            newton, chosen = ProximalNewton(self.model), working_set(fit)
+            if chosen.count <= MOST_COLUMNS:  # only a Hessian resolves nearly dependent columns
+                newton.is_due(chosen, math.inf)
+            fit = Fit(self.model, newton.step(fit, chosen, exactly=True).x)
+            found = self._judge.measure(fit)
+            widths.append(chosen.count)
+            has_fallen = (found.objective or 0) < (1 - max(self.tol, ROUNDING)) * (
+                last.objective or 0
+            )
+            if not (has_fallen or found.residual < last.residual / 10):
+                break
+            better, last = fit.x, found
+            if not has_fallen:
+                break
+        return better, widths
+
+    def _gradient_norm(self, fit: Fit) -> float:
+        """The length of the shortest subgradient in the user's variables, as papers plot it."""
+        centring, (l1, l2) = self._judge.centring, (self.terms.l1, self.terms.l2)
+        slopes = self.terms.by_column(fit.gradient + l2 * fit.x)
+        if centring.moved.size:
+            pull = slopes[centring.intercept] / centring.constant
+            slopes[centring.moved] += np.outer(centring.centres, pull)
+        plain = slopes.ravel()
+        shortest = np.where(fit.x, plain + l1 * np.sign(fit.x), soft_threshold_of(plain, l1))
+        return float(np.linalg.norm(shortest))
