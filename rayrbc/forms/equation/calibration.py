@@ -10,7 +10,7 @@ from rayrbc.pieces.operators.constants import Constants, estimate
 
 
 @dataclass(frozen=True)
-class Calibration:
+class ScaledConstants:
     """Steps follow `scales·Gx`, and `constants` hold in the norm that `|scales|` defines."""
 
     constants: Constants
@@ -19,12 +19,12 @@ class Calibration:
 
 def calibrate(
     evaluate: Callable[[Vector], Vector], point: Vector, diagonal: Vector | None
-) -> Calibration:
+) -> ScaledConstants:
     """Calibrate an affine operator, dividing by its diagonal if that is given and helps.
 
     Negative entries turn their rows round, so `-G` is solved as readily as `G`.
     """
-    plain = Calibration(estimate(evaluate, point, affine=True), np.ones(point.size))
+    plain = ScaledConstants(estimate(evaluate, point, affine=True), np.ones(point.size))
     if diagonal is None or not diagonal.all():
         return plain
     sizes = np.abs(diagonal)
@@ -34,5 +34,5 @@ def calibrate(
     scaled = estimate(lambda z: signs * root * evaluate(root * z), point / root, affine=True)
     # Both sides measure the step that the weakest coordinate gets, against its diagonal entry.
     if scaled.is_cocoercive and scaled.cocoercivity > plain.constants.cocoercivity * sizes.min():
-        return Calibration(scaled, 1 / diagonal)
+        return ScaledConstants(scaled, 1 / diagonal)
     return plain

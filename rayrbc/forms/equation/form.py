@@ -18,7 +18,7 @@ from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.posing import as_posed, in_shape, origin_and_shape
 from rayrbc.forms.equation.residuals import SPLITTINGS, residual_of, tuned_at
 from rayrbc.forms.equation.rows import OperatorRows, StreamedRows
-from rayrbc.forms.equation.units import Units
+from rayrbc.forms.equation.units import EquationUnits
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
@@ -216,7 +216,7 @@ class Equation(Problem):
             return given
         if self.resumed_state:  # a run keeps its units
             stored = self.resumed_state.get("units", np.empty((2, 0)))
-            units = Units(*stored) if stored.size else None
+            units = EquationUnits(*stored) if stored.size else None
         else:
             units = given.units_for(system, self._prox)
         if units:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rayrbc.core.arrays import Device, Vector
-from rayrbc.forms.equation.calibration import Calibration, calibrate
+from rayrbc.forms.equation.calibration import ScaledConstants, calibrate
 from rayrbc.forms.equation.residuals import WELL_ALIGNED, residual_of
-from rayrbc.forms.equation.units import UNEVEN, Units, better_units, spread
+from rayrbc.forms.equation.units import UNEVEN, EquationUnits, better_units, spread
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import Constants, constants_of
@@ -30,10 +30,10 @@ class Formulation:
     origin: Vector
     first: Vector  # the point where a run begins; for a cold start, `origin` itself
     probed_at: Vector
-    units: Units | None = None
+    units: EquationUnits | None = None
     prox: Prox | None = None
     reference: float = 0.0  # the norm of the cold start's residual, if no point here has it
-    _calibrations: dict[bool, Calibration] = field(default_factory=dict)
+    _calibrations: dict[bool, ScaledConstants] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -51,7 +51,7 @@ class Formulation:
         is_function = not isinstance(forward_of(operator), Affine)
         return replace(self, first=operator.lift(self.probed_at if is_function else point))
 
-    def calibration(self, rescale: bool, with_responses: bool = False) -> Calibration | None:
+    def calibration(self, rescale: bool, with_responses: bool = False) -> ScaledConstants | None:
         """The operator's constants, or None if only the workers will hold enough to find them."""
         operator, point = self.operator, self.probed_at
         if isinstance(operator, Affine) and not operator.is_loaded:
@@ -60,7 +60,7 @@ class Formulation:
             if isinstance(operator, Affine):
                 found = calibrate(operator, point, operator.diagonal() if rescale else None)
             else:
-                found = Calibration(self._constants(), np.ones(point.size))
+                found = ScaledConstants(self._constants(), np.ones(point.size))
             self._calibrations[rescale] = found
         found = self._calibrations[rescale]
         if with_responses and isinstance(operator, Splitting):
@@ -82,7 +82,7 @@ class Formulation:
         calibration = self.calibration(rescale=True)
         return bool(calibration and calibration.constants.alignment < BEYOND_WEAK_MINTY)
 
-    def units_for(self, system: Affine, prox: Prox | None) -> Units | None:
+    def units_for(self, system: Affine, prox: Prox | None) -> EquationUnits | None:
         """Units for the user's system, if they promise more than this formulation of it does."""
         if not system.is_loaded or system.matrix.size > LARGEST_RESCALED:
             return None
@@ -101,7 +101,7 @@ class Formulation:
         return None if units and divides and spread(units.rows / units.columns) < 2 else units
 
     def in_units(
-        self, units: Units, system: Affine, prox: Prox | None, splitting: str | None
+        self, units: EquationUnits, system: Affine, prox: Prox | None, splitting: str | None
     ) -> "Formulation":
         operator: Operator = Affine(units.of_matrix(system.matrix), units.rows * system.offset)
         origin, zero = self.origin / units.columns, 0 * units.rows

@@ -9,7 +9,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.judge import EquationJudge
-from rayrbc.forms.equation.units import Units, better_units, retuned
+from rayrbc.forms.equation.units import EquationUnits, better_units, retuned
 from rayrbc.pieces.operators.base import Function, Operator
 from rayrbc.pieces.operators.constants import Constants, constants_of
 from rayrbc.pieces.operators.probes import jacobian
@@ -23,7 +23,7 @@ LARGEST_DIFFERENCED = 200  # the dimension up to which the Jacobian gives units
 
 
 class Retuning(NamedTuple):
-    units: Units | None
+    units: EquationUnits | None
     constants: Constants
     point: Vector  # that now stands for `x`
     growth: float  # of the units of the operator's values
@@ -48,7 +48,7 @@ class Retuner:
         return size > GOOD_GAIN * before
 
     def probe(
-        self, judge: EquationJudge, x: Vector, units: Units | None, lipschitz: float
+        self, judge: EquationJudge, x: Vector, units: EquationUnits | None, lipschitz: float
     ) -> Retuning | None:
         """What suits `x`, unless all is as before and the step still goes by such a constant."""
         forward, found = Function(judge.forward, x.size), _units_at(judge, x, units)
@@ -71,7 +71,7 @@ class Retuner:
         return Retuning(found, constants, operator.lift(point), growth)
 
 
-def _units_at(judge: EquationJudge, x: Vector, units: Units | None) -> Units | None:
+def _units_at(judge: EquationJudge, x: Vector, units: EquationUnits | None) -> EquationUnits | None:
     prox, second = judge.criteria.prox, judge.criteria.second
     if x.size > LARGEST_DIFFERENCED or second or (prox and not prox.coordinatewise(x.size)):
         return units

@@ -6,13 +6,13 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.equation.calibration import Calibration, calibrate
+from rayrbc.forms.equation.calibration import ScaledConstants, calibrate
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.judge import EquationJudge
 from rayrbc.forms.equation.reference import norm_at_origin, norm_from_afar
 from rayrbc.forms.equation.retuning import Retuner
-from rayrbc.forms.equation.sharded import Evaluation, ResidualRows, ShardedResidual
+from rayrbc.forms.equation.sharded import EvaluatedPoint, ResidualRows, ShardedResidual
 from rayrbc.forms.equation.stalls import StallCauses
 from rayrbc.forms.equation.steps import AutomaticSteps, StepControl, Steps
 from rayrbc.linalg.sharded import gather
@@ -57,7 +57,7 @@ class EquationReviews(Coordinator):
         # Copies of a coordinator would fall out of step over a user's noise or exceptions.
         self.is_server = problem.runs_users_code
 
-    def set_out(self, on_host: bool) -> Calibration:
+    def set_out(self, on_host: bool) -> ScaledConstants:
         """The set-up that needs the shards. Their vectors are on their device, or `on_host`."""
         residual = self.residual
         residual.connect(self.team, on_host)
@@ -150,7 +150,7 @@ class EquationReviews(Coordinator):
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge.judge(arrays)
 
-    def _calibrated_on_the_shards(self) -> Calibration:
+    def _calibrated_on_the_shards(self) -> ScaledConstants:
         """A matrix that no process holds is iterated on as it is."""
         diagonal = np.concatenate(gather(self.team.shards.diagonal)) if self.adapts else None
         found = calibrate(self._judge.forward, self.origin, diagonal)
@@ -158,7 +158,7 @@ class EquationReviews(Coordinator):
             self.settings.check_needs(found.constants)
         return found
 
-    def _reference(self, first: Evaluation) -> float:
+    def _reference(self, first: EvaluatedPoint) -> float:
         residual, is_warm = self.residual, self.first is not self.origin
         from_afar = is_warm and self.is_function
         there = residual.at(residual.split(self.origin)) if is_warm and not from_afar else first
@@ -171,7 +171,7 @@ class EquationReviews(Coordinator):
             return norm_from_afar(there.norm, self.first, change, limits)
         return norm_at_origin(there.norm, self.origin, change, limits)
 
-    def _begin_at(self, point: Vector, constants: Constants) -> Evaluation:
+    def _begin_at(self, point: Vector, constants: Constants) -> EvaluatedPoint:
         self.measured = first = self.residual.at(self.residual.split(point))
         self.point, self.has_moved = first.point, True
         extrapolates = bool(self.adapts and self.settings and self.settings.anderson)
@@ -180,7 +180,7 @@ class EquationReviews(Coordinator):
             self.retuner.size = first.size
         return first
 
-    def _retuned(self, retuner: Retuner, chosen: Evaluation) -> Evaluation:
+    def _retuned(self, retuner: Retuner, chosen: EvaluatedPoint) -> EvaluatedPoint:
         self.team.settle()
         residual, control = self.residual, self.control
         there = control.safe if control.retreats else chosen
@@ -197,7 +197,7 @@ class EquationReviews(Coordinator):
         self.reference *= new.growth
         return chosen
 
-    def _is_at_floor(self, found: Evaluation) -> bool:
+    def _is_at_floor(self, found: EvaluatedPoint) -> bool:
         return found.norm <= FLOOR * self.reference and not self.was_refused
 
     def _cause_of_a_stall(self) -> str | None:
@@ -206,7 +206,7 @@ class EquationReviews(Coordinator):
             control.retreats, lambda: x(control.safe.point), lambda: x(self.point)
         )
 
-    def _measurement(self, found: Evaluation) -> Measurement:
+    def _measurement(self, found: EvaluatedPoint) -> Measurement:
         self.measured, residual = found, found.norm / self.reference
         arrays = self._solution(found.point).arrays if self.has_objective else None
         return Measurement(

@@ -12,7 +12,7 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import Points, block_values, can_be_packed, packed
 from rayrbc.forms.equation.rows import OperatorRows
-from rayrbc.forms.equation.units import Units, retuned
+from rayrbc.forms.equation.units import EquationUnits, retuned
 from rayrbc.linalg.sharded import each, gather, total, whole
 from rayrbc.linalg.sharded_matrix import Halo
 from rayrbc.linalg.threads import parts_for
@@ -96,7 +96,7 @@ class ResidualRows(OperatorRows):
     def objective(self, x: Vector) -> float | None:
         return self.untuned.objective(self.device.put(x.copy()))
 
-    def retune(self, units: Units | None, tuning: Tuning) -> None:
+    def retune(self, units: EquationUnits | None, tuning: Tuning) -> None:
         self.operator = retuned(self.untuned, units, tuning)
 
     def _put(self, point: Array) -> Array:
@@ -104,7 +104,7 @@ class ResidualRows(OperatorRows):
 
 
 @dataclass
-class Evaluation:
+class EvaluatedPoint:
     """A point and the operator's values there, both sharded. Neither is changed in place."""
 
     point: Array
@@ -152,7 +152,7 @@ class ShardedResidual:
 
     @stored_units.setter
     def stored_units(self, units: Vector) -> None:
-        self.units = Units(*units) if units.size else None
+        self.units = EquationUnits(*units) if units.size else None
 
     def __call__(self, point: Array) -> Array:
         values = _times(self._brought(self.shards.evaluate(self.read(point))), self.rows)
@@ -161,11 +161,11 @@ class ShardedResidual:
         x, step = self.joined(point), self.prox_step  # the move of a forward-backward step
         return self._split((x - image(self.prox, x - step * self._whole(values), step)) / step)
 
-    def at(self, point: Array) -> Evaluation:
+    def at(self, point: Array) -> EvaluatedPoint:
         values = self(point)
         in_user = _times(values, self.to_user)
         size, norm = map(math.sqrt, inner_products(values, values, in_user, in_user))
-        return Evaluation(point, values, size, norm)
+        return EvaluatedPoint(point, values, size, norm)
 
     def norm(self, values: Array) -> float:
         """In the user's units."""

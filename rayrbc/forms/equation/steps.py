@@ -9,7 +9,7 @@ from rayrbc.core.arrays import Array
 from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
-from rayrbc.forms.equation.sharded import Evaluation, ShardedResidual, inner_products
+from rayrbc.forms.equation.sharded import EvaluatedPoint, ShardedResidual, inner_products
 from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Method
 from rayrbc.solvers.anderson import AndersonHistory
@@ -76,7 +76,11 @@ class StepControl:
     """
 
     def __init__(
-        self, residual: ShardedResidual, constants: Constants, first: Evaluation, extrapolates: bool
+        self,
+        residual: ShardedResidual,
+        constants: Constants,
+        first: EvaluatedPoint,
+        extrapolates: bool,
     ) -> None:
         self.residual = residual
         self.cocoercivity, self.lipschitz = constants.cocoercivity, constants.lipschitz
@@ -86,15 +90,15 @@ class StepControl:
         self.anderson = AndersonHistory(first.point, residual.device) if extrapolates else None
         self.saved = keys(
             *("cocoercivity", "lipschitz", "ceiling", "retreats", "is_symmetric"),
-            last=("last", Evaluation.saved),
-            safe=("safe", Evaluation.saved),
+            last=("last", EvaluatedPoint.saved),
+            safe=("safe", EvaluatedPoint.saved),
             anderson=("anderson", AndersonHistory.saved if extrapolates else {}),
         )
 
-    def has_blown_up(self, found: Evaluation) -> bool:
+    def has_blown_up(self, found: EvaluatedPoint) -> bool:
         return not found.size <= BLOW_UP * self.safe.size
 
-    def next_after(self, found: Evaluation) -> Evaluation:
+    def next_after(self, found: EvaluatedPoint) -> EvaluatedPoint:
         """Adapt the constants to what a review has found, and choose the point to go on from."""
         if self.has_blown_up(found):
             return self._retreat()
@@ -111,7 +115,7 @@ class StepControl:
         self.last = found
         return found
 
-    def _retreat(self) -> Evaluation:
+    def _retreat(self) -> EvaluatedPoint:
         if self.cocoercivity > 0:
             self.ceiling = CEILING * self.cocoercivity
         self.cocoercivity /= 2
@@ -127,7 +131,7 @@ class StepControl:
         highest = GROWTH * now if now > 0 else now + (GROWTH - 1) / self.lipschitz
         self.cocoercivity = min(max(secant, min(now, now / 2)), highest, self.ceiling)
 
-    def _extrapolated(self, anderson: AndersonHistory, found: Evaluation) -> Evaluation:
+    def _extrapolated(self, anderson: AndersonHistory, found: EvaluatedPoint) -> EvaluatedPoint:
         mixture = anderson.mixture(found.values, symmetric=self.is_symmetric)
         bar = math.inf if self.is_symmetric else WORTH_A_RESTART * found.size
         if not mixture.residual < bar:
@@ -144,5 +148,5 @@ class StepControl:
         anderson.amend(*self._since_last(guess))
         return guess
 
-    def _since_last(self, found: Evaluation) -> tuple[Array, Array]:
+    def _since_last(self, found: EvaluatedPoint) -> tuple[Array, Array]:
         return found.point - self.last.point, found.values - self.last.values

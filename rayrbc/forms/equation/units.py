@@ -20,14 +20,14 @@ MOST_SWEEPS = 100
 MOST_WORK = 1e9  # multiply-adds in all sweeps
 
 
-class Units(NamedTuple):
+class EquationUnits(NamedTuple):
     """The equation `rows·G(columns·z) = 0`. Columns are powers of two, so bounds stay exact."""
 
     rows: Vector
     columns: Vector
 
     @classmethod
-    def rounded(cls, rows: Vector, columns: Vector) -> "Units":
+    def rounded(cls, rows: Vector, columns: Vector) -> "EquationUnits":
         """Monotonicity rests on the ratio of the two, so that is kept."""
         powers = np.exp2(np.round(np.log2(columns)))
         return cls(rows * powers / columns, powers)
@@ -50,7 +50,7 @@ class Units(NamedTuple):
 class Rescaled(Operator):
     """A function in other units."""
 
-    def __init__(self, operator: Operator, units: Units) -> None:
+    def __init__(self, operator: Operator, units: EquationUnits) -> None:
         self.operator, self.units, self.dimension = operator, units, operator.dimension
 
     @property
@@ -62,7 +62,7 @@ class Rescaled(Operator):
         return values * like(pick(self.units.rows, slices), x)
 
 
-def retuned(operator: Operator, units: Units | None, tuning: Tuning) -> Operator:
+def retuned(operator: Operator, units: EquationUnits | None, tuning: Tuning) -> Operator:
     """A function in other units, or its residual in those units and with another step."""
     if not isinstance(operator, Splitting):
         return Rescaled(operator, units) if units else operator
@@ -72,7 +72,7 @@ def retuned(operator: Operator, units: Units | None, tuning: Tuning) -> Operator
     return operator.replaced(tuning=tuning)
 
 
-def better_units(matrix: Matrix, may_turn_rows: bool) -> Units | None:
+def better_units(matrix: Matrix, may_turn_rows: bool) -> EquationUnits | None:
     """Units that even out the matrix and leave it nearest to monotone, or None if it is even.
 
     A change of variables scales rows and columns alike, and keeps monotonicity. Units that were
@@ -87,7 +87,7 @@ def better_units(matrix: Matrix, may_turn_rows: bool) -> Units | None:
     # A diagonal entry far below its neighbours, as in a saddle point, tells nothing of the units.
     telling = diagonal.all() and spread(diagonal * rows * columns) < UNEVEN
     alike = 1 / np.sqrt(diagonal) if telling else np.sqrt(rows * columns)
-    together, apart = Units.rounded(alike, alike), Units.rounded(rows, columns)
+    together, apart = EquationUnits.rounded(alike, alike), EquationUnits.rounded(rows, columns)
     if spread(rows / columns) < 2:
         return together
     if not _is_even(together.of_matrix(sizes)):
