@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from rayrbc.core.arrays import Array, Vector
-from rayrbc.core.saved import keys
+from rayrbc.core.saved import Saved, keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.forms.equation.judge import EXACT, NOISE, EquationJudge
@@ -87,8 +86,10 @@ class Krylov(WholeVectorMethod):
 
 
 class KrylovIteration(Iteration):
-    """A round is a step of the current solver. A review takes the true residual, and may restart
-    the solver from it, hand over to another from the `safe` point, or end the run."""
+    """A round is a step of the current solver, whose lowest residual so far is at `safe`.
+
+    A review takes the true residual. It may restart the solver, change it, or end the run.
+    """
 
     _checked: Checked | None
     last_size: float  # of the residual at the last review
@@ -171,11 +172,12 @@ class KrylovIteration(Iteration):
 
     def _hand_over(self, has_failed: bool) -> str | None:
         """Go on with the most promising solver, or say why the run should end."""
-        portfolio, steps = self.portfolio, EARLY_STEPS + 3 * self.rounds
-        is_first = self.tol and not (portfolio.paces.any() or self.has_fitted)
-        # Factors that are dear would be wasted on rows that contradict each other.
-        if is_first and self.system.factor_steps(False) > 3 * steps and self._fit(steps, False):
-            return self._why_not_solved()
+        portfolio, system, steps = self.portfolio, self.system, EARLY_STEPS + 3 * self.rounds
+        if self.tol and not (portfolio.paces.any() or self.has_fitted):
+            # Factors that are dear would be wasted on rows that contradict each other.
+            are_dear = not system.factor_cost.is_exact or system.factor_steps() > 3 * steps
+            if are_dear and self._fit(steps, factorise=False):
+                return self._why_not_solved()
         before, has_hope = portfolio.current, portfolio.switch(has_failed)
         if has_failed or portfolio.current != before:
             self._begin_solver(self.safe)
@@ -189,11 +191,11 @@ class KrylovIteration(Iteration):
         is_vast = self._is_vast(self.system.joined(point.x))
         if (advice or is_vast) and not self.has_fitted:
             self.has_fitted = True
-            if self._fit(LAST_STEPS + 3 * self.rounds, True, 2 * point.norm * is_vast):
+            if self._fit(LAST_STEPS + 3 * self.rounds, as_good=2 * point.norm * is_vast):
                 return self._why_not_solved()
         return advice and (ILL_CONDITIONED if is_vast else advice)
 
-    def _fit(self, steps: int, factorise: bool, as_good: float = 0.0) -> bool:
+    def _fit(self, steps: int, factorise: bool = True, as_good: float = 0.0) -> bool:
         """Go to the least-squares point, if the rows contradict or its residual is `as_good`."""
         x, is_inconsistent = self.system.least_squares(self.start, steps, factorise)
         point = self.preconditioned.checked(self.system.split(x))
@@ -209,7 +211,7 @@ class KrylovIteration(Iteration):
         if not VAST * backward < judgement.error:
             return None
         steps = LAST_STEPS + 3 * self.rounds
-        x, is_inconsistent = self.system.least_squares(self.start, steps, True)
+        x, is_inconsistent = self.system.least_squares(self.start, steps, factorise=True)
         if not is_inconsistent:
             return None
         notes = [*self.notes, NO_SOLUTION, LEAST_SQUARES]
@@ -273,7 +275,7 @@ class KrylovIteration(Iteration):
         self.was_refused = True
 
     @property
-    def saved(self) -> Any:  # type: ignore[override]
+    def saved(self) -> Saved:  # type: ignore[override]
         return keys(
             *("start", "safe", "rounds", "reference", "last_size"),
             *("was_refused", "has_fitted", "is_fitted", "was_on_host"),

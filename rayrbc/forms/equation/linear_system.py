@@ -151,7 +151,7 @@ class LinearSystem:
         costs = [cost for own in gather(self.shards.factor_costs()) for cost in own]
         return FactorCost(sum(cost.work for cost in costs), all(cost.is_exact for cost in costs))
 
-    def factor_steps(self, is_rough: bool) -> float:
+    def factor_steps(self, is_rough: bool = False) -> float:
         """What the factors cost, in steps of a solver. The rough figure is free, and too low."""
         a_step = (3 if self.is_sparse else 1) * self.entries + 10 * self.dimension + WORK_OF_A_STEP
         return float(WORK_OF_A_ROW * self.dimension if is_rough else self.factor_cost.work) / a_step
