@@ -20,7 +20,7 @@ class Device:
     """Where a shard keeps its blocks. This base class is the host's memory.
 
     Code on the array path calls only functions of the array API standard on `xp`. Of a sparse
-    matrix on a device it may use `@`, `.T` and `.shape`; `linalg.placed` divides one into rows.
+    matrix on a device it may use `@`, `.T` and `.shape`; `DeviceMatrix` divides one into rows.
     """
 
     on_host = True

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
+from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows
 from rayrbc.linalg.moments import less_centres, packed_moments
-from rayrbc.linalg.placed import Placed, Rows
 from rayrbc.linalg.storage import (
     PackedColumns,
     add_columns,
@@ -70,15 +70,15 @@ class Columns(ColumnSource):
 
     packed: PackedColumns
     threads = 1  # that the products may use
-    _placed: Placed | None = None
+    _placed: DeviceMatrix | None = None
 
     def built(self) -> "Columns":
         return self
 
     def on(self, device: Device, span: slice, squared: bool = False) -> Array:
         """Some columns, or their squares, for `@` and `.T`. All share one copy of the columns."""
-        self._placed = self._placed or Placed(self.select(slice(None)).T, device)
-        rows = Rows(self._placed, span)
+        self._placed = self._placed or DeviceMatrix(self.select(slice(None)).T, device)
+        rows = DeviceRows(self._placed, span)
         return (rows.holding(rows.entries**2) if squared else rows.matrix).T
 
     @abstractmethod

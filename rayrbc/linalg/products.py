@@ -14,7 +14,7 @@ from numba import prange, uint64
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
-from rayrbc.linalg.placed import Placed, Rows
+from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows
 from rayrbc.linalg.slabs import mapped
 from rayrbc.linalg.storage import PackedColumns, add_column, sparse_dot
 
@@ -37,7 +37,7 @@ class Products:
 
     def __init__(self, host: Matrix, device: Device, threads: int) -> None:
         self.host, self.device, self.threads = host, device, threads
-        self._placed = None if device.on_host else Placed(host.T, device)
+        self._on_device = None if device.on_host else DeviceMatrix(host.T, device)
         self.matrix = self.columns(slice(0, host.shape[1]))
 
     @cached_property
@@ -48,7 +48,7 @@ class Products:
     @cached_property
     def sizes(self) -> Any:
         """`|A|`, which for a large matrix is never held whole."""
-        return _Sizes(self._placed) if self._placed else mapped(self.host, abs)
+        return _Sizes(self._on_device) if self._on_device else mapped(self.host, abs)
 
     def suits_compiled_code(self, blocks: int = 1) -> bool:
         """If its products are made in so many blocks."""
@@ -57,8 +57,8 @@ class Products:
 
     def columns(self, span: slice) -> Any:
         """They share the matrix's memory."""
-        if self._placed:
-            return Rows(self._placed, span).matrix.T
+        if self._on_device:
+            return DeviceRows(self._on_device, span).matrix.T
         if not self.suits_compiled_code():
             return self.host[:, span]
         packed = self.packed._replace(starts=self.packed.starts[span.start : span.stop + 1])
@@ -104,7 +104,7 @@ class SparseColumns:
 class _Sizes:
     """`|A|`, where a device holds `Aᵀ`. It is made a slab at a time."""
 
-    placed: Placed
+    transposed: DeviceMatrix
     is_transposed: bool = False
 
     @property
@@ -112,9 +112,9 @@ class _Sizes:
         return replace(self, is_transposed=not self.is_transposed)
 
     def __matmul__(self, vector: Array) -> Array:
-        slabs = ((rows.holding(abs(rows.entries)), rows.span) for rows in self.placed.slabs)
+        slabs = ((rows.holding(abs(rows.entries)), rows.span) for rows in self.transposed.slabs)
         if self.is_transposed:
-            return self.placed.device.xp.concat([sizes @ vector for sizes, _ in slabs])
+            return self.transposed.device.xp.concat([sizes @ vector for sizes, _ in slabs])
         return sum(sizes.T @ vector[span] for sizes, span in slabs)
 
 

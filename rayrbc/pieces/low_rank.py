@@ -6,7 +6,7 @@ A component is a column of `W` followed by its row of `H`.
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
-from rayrbc.linalg.placed import Placed, Rows, compact
+from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows, compact
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 
 
@@ -15,7 +15,7 @@ class CountRows:
 
     product: Array
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: DeviceRows) -> None:
         self.rows, self.span, self.counts, self.xp = rows, rows.span, rows.entries, rows.device.xp
 
     def times(self, left: Array, right: Array) -> Array:
@@ -43,7 +43,7 @@ class CountRows:
 
 
 class SparseCountRows(CountRows):
-    def __init__(self, rows: Rows, lengths: Array) -> None:
+    def __init__(self, rows: DeviceRows, lengths: Array) -> None:
         super().__init__(rows)
         self.in_row = rows.device.put(np.arange(len(lengths), dtype=np.int32).repeat(lengths))
 
@@ -60,8 +60,8 @@ class LowRankFit:
 
     def __init__(self, counts: Matrix, device: Device) -> None:
         self.device, self.height, self.total = device, counts.shape[0], float(counts.sum())
-        whole = Placed(compact(counts), device)
-        slabs = [Rows(whole, slice(0, self.height))] if device.on_host else whole.slabs
+        whole = DeviceMatrix(compact(counts), device)
+        slabs = [DeviceRows(whole, slice(0, self.height))] if device.on_host else whole.slabs
         self.slabs = [
             CountRows(rows)
             if whole.starts is None

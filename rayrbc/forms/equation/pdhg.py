@@ -109,7 +109,7 @@ class GameIteration(Iteration):
             values, gap = self._values(self.strategies), self.criteria.exploitability
             solved = self.supports.solved(self.strategies, values, self.rounds)
             if solved is not None and gap(self._values(solved)) < WORTH_A_JUMP * gap(values):
-                solver.restart_at(*self._placed(solved))
+                solver.restart_at(*self._split(solved))
                 measurement = self.measure()
             elif solver.is_restart_due(ROUNDS_PER_REVIEW):
                 solver.rebalance()
@@ -134,12 +134,12 @@ class GameIteration(Iteration):
         evidence_at = partial(self.criteria.probed, self._values)
         return self.criteria.examine(self.criteria.point_of(arrays), evidence_at).judgement
 
-    def _placed(self, strategies: Vector) -> tuple[Array, Array]:
+    def _split(self, strategies: Vector) -> tuple[Array, Array]:
         x, y = np.split(strategies, [self.criteria.height])
         return self.team.shards.own(x), self.device.put(y)
 
     def _feasible(self, strategies: Vector) -> tuple[Array, Array]:
-        x, y = self._placed(strategies)
+        x, y = self._split(strategies)
         return self._row_strategy(x), self._column_strategy(y)
 
     def _values(self, strategies: Vector) -> Vector:

@@ -10,7 +10,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
-from rayrbc.linalg.placed import Placed
+from rayrbc.linalg.device_matrix import DeviceMatrix
 from rayrbc.pieces.losses import MeanLoss
 from rayrbc.pieces.softmax import chances_of
 from rayrbc.solvers.conjugate_gradients import ConjugateGradients, Linear
@@ -25,7 +25,7 @@ class ActiveModels(ActiveClients):
 
     holdings: Holdings
     device: Device
-    everyones: Placed
+    everyones: DeviceMatrix
     matrix: Array
     rows: Indices  # of the holdings
     sizes: Indices  # of the clients
@@ -37,7 +37,7 @@ class ActiveModels(ActiveClients):
         (count, width), starts = features.shape, features.indptr
         shifts = (width * np.arange(len(sizes))).repeat(np.diff(starts[holdings.bounds]))
         arrays = features.data, features.indices + shifts, starts
-        held = Placed(scipy.sparse.csr_array(arrays, (count, width * len(sizes))), device)
+        held = DeviceMatrix(scipy.sparse.csr_array(arrays, (count, width * len(sizes))), device)
         return cls(holdings, device, held, held.whole, np.arange(count), sizes)
 
     def only(self, clients: Indices) -> Self:

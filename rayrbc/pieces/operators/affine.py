@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_matrix, as_vector
 from rayrbc.core.errors import InputError
-from rayrbc.linalg.placed import Placed
+from rayrbc.linalg.device_matrix import DeviceMatrix
 from rayrbc.pieces.operators.base import Function, Operator, join
 
 
@@ -31,7 +31,7 @@ class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
     defined_by: tuple[str, ...] = ("matrix", "offset")
-    placed: Placed | None = None  # the matrix on a device; a sparse one stays on the host too
+    placed: DeviceMatrix | None = None  # the matrix on a device; a sparse one stays on the host too
 
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
         self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
@@ -93,7 +93,7 @@ class Affine(Operator):
         matrix = self._rows_held()
         if device.on_host:
             return self._with(matrix=matrix)
-        placed = Placed(matrix, device)
+        placed = DeviceMatrix(matrix, device)
         matrix = matrix if scipy.sparse.issparse(matrix) else placed.entries
         return self._with(matrix=matrix, offset=device.put(self.offset), placed=placed)
 

@@ -22,10 +22,10 @@ def compact(matrix: Matrix) -> Matrix:
     return matrix.toarray() if is_full else matrix
 
 
-class Rows:
-    """Consecutive rows of a `Placed`, which share its memory. `matrix` multiplies."""
+class DeviceRows:
+    """Consecutive rows of a `DeviceMatrix`, which share its memory. `matrix` multiplies."""
 
-    def __init__(self, whole: "Placed", span: slice) -> None:
+    def __init__(self, whole: "DeviceMatrix", span: slice) -> None:
         self.device, self.span = whole.device, span
         if whole.starts is None:
             self.matrix = self.entries = whole.entries[span, :]
@@ -44,14 +44,14 @@ class Rows:
         return self.device.compressed(entries, *self._pattern, like=self.matrix)
 
 
-class Placed:
-    """A dense or sparse matrix, row after row. For columns, place its transpose."""
+class DeviceMatrix:
+    """A dense or sparse matrix, row after row. For columns, give its transpose."""
 
     def __init__(self, host: Matrix, device: Device) -> None:
         self.device, self.shape = device, host.shape
         self.starts: Any = None  # of a sparse one's rows, on the host
         self._cuts: list[int] = []
-        self._between: dict[tuple[int, int], Rows] = {}
+        self._between: dict[tuple[int, int], DeviceRows] = {}
         if not scipy.sparse.issparse(host):
             self.entries = device.put(np.ascontiguousarray(host))
             return
@@ -67,15 +67,15 @@ class Placed:
 
     @cached_property
     def whole(self) -> Array:
-        return Rows(self, slice(0, self.shape[0])).matrix
+        return DeviceRows(self, slice(0, self.shape[0])).matrix
 
     @cached_property
-    def slabs(self) -> list[Rows]:
+    def slabs(self) -> list[DeviceRows]:
         """A few, with about as many entries each."""
         starts = np.arange(self.shape[0] + 1) if self.starts is None else self.starts
         cuts = np.searchsorted(starts, np.arange(1, SLABS) * (starts[-1] / SLABS))
         ends = np.unique([0, *cuts, self.shape[0]]).tolist()
-        return [Rows(self, slice(*pair)) for pair in pairwise(ends)]
+        return [DeviceRows(self, slice(*pair)) for pair in pairwise(ends)]
 
     def times(self, x: Array, span: slice) -> Array:
         """Some rows' product. They are kept apart wherever a span has ended, so none twice."""
@@ -90,6 +90,6 @@ class Placed:
         products = []
         for ends in pairwise(self._cuts[at : bisect_right(self._cuts, span.stop)]):
             if ends not in self._between:
-                self._between[ends] = Rows(self, slice(*ends))
+                self._between[ends] = DeviceRows(self, slice(*ends))
             products.append(self._between[ends].matrix @ x)
         return products[0] if len(products) == 1 else self.device.xp.concat(products)
