@@ -394,6 +394,10 @@ class Method(ABC):
         """How many blocks it takes on GPUs, if the user has not named any."""
         return usual
 
+    def most_workers(self, problem: Any) -> int:
+        """More than the blocks only if it splits the problem in another way. Some then own none."""
+        return int(problem.blocks)
+
     @abstractmethod
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         """Check the method's needs, and make a coordinator and a shard for each of `setup.owned`.

@@ -29,9 +29,11 @@ class Plan:
         if workers != len(self.setup.owned):
             bound = self.engine.staleness
             staleness = STALENESS_PER_WORKER * workers if bound is None else bound
+            blocks = self.problem.blocks
+            beyond = [range(blocks, blocks)] * (workers - blocks)
             self.setup = replace(
                 self.setup,
-                owned=self.problem.shares(workers),
+                owned=self.problem.shares(min(workers, blocks)) + beyond,
                 staleness=staleness if self.setup.mode == "async" and workers > 1 else 0,
             )
             parts = None

@@ -104,7 +104,7 @@ def arranged(
             chosen = _for_gpus(chosen, problem, method, cores.workers)
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
         usual = sampling or chosen.sampling or method.default_sampling(problem)
-    cores = replace(cores, workers=min(cores.workers, problem.blocks))
+    cores = replace(cores, workers=min(cores.workers, method.most_workers(problem)))
     engine = replace(engine, name=cores.engine, mode=engine.mode or chosen.mode)
     return Arranged(problem, engine, usual, cores, chosen)
 

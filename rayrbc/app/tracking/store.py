@@ -235,7 +235,8 @@ def _environment() -> dict[str, str]:
 
 
 def _input(data: DataSet) -> DatasetInput:
-    kind = "local" if data.path else "code"
+    scheme, is_uri, _ = (data.path or "").partition("://")
+    kind = scheme if is_uri else "local" if data.path else "code"
     source: dict[str, object] = {"uri": data.path} if data.path else {"tags": {}}
     dataset = Dataset(data.name[:LONGEST_NAME], data.digest, kind, json.dumps(source))
     return DatasetInput(dataset, [InputTag("mlflow.data.context", "input")])

@@ -29,8 +29,11 @@ from rayrbc.engines.settings import named_cluster
 # Task events only feed a dashboard. If a signal has ended Ray, waiting to send them takes 5 s.
 QUICK_EXIT = {"RAY_task_events_shutdown_flush_timeout_ms": "100"}
 HEAD_PORT, CLIENT_PORT = 6379, 10001  # Ray's defaults; the second is for `ray://`
-# Compiled code and fonts, CuPy's kernels and CUDA's: these caches would follow Ray to its own home.
-CACHES = {
+# Caches of compiled code and fonts, and keys to object storage, would follow Ray to its own home.
+IN_THE_HOME = {
+    "AWS_CONFIG_FILE": "~/.aws/config",
+    "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+    "CLOUDSDK_CONFIG": "~/.config/gcloud",
     "XDG_CACHE_HOME": "~/.cache",
     "CUPY_CACHE_DIR": "~/.cupy/kernel_cache",
     "CUDA_CACHE_PATH": "~/.nv/ComputeCache",
@@ -52,11 +55,11 @@ def loopback_environment(home: Path) -> dict[str, str]:
     """
     home.mkdir(parents=True, exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    caches = {name: os.environ.get(name) or os.path.expanduser(at) for name, at in CACHES.items()}
+    kept = {key: os.environ.get(key) or os.path.expanduser(at) for key, at in IN_THE_HOME.items()}
     return {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),  # packages installed with --user stay visible
-        **caches,
+        **kept,
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
