@@ -19,11 +19,6 @@ NOISE = 1e-7  # of a bid or a price, as an interior-point solver leaves it
 SETTLING_REVIEWS = 100
 
 
-def has_fallen(error: float, previous: float, at_restart: float) -> bool:
-    """Whether the error is far enough below the last restart's. Less will do once it has turned."""
-    return error <= (NECESSARY if error > previous else SUFFICIENT) * at_restart
-
-
 class Restarts:
     """Watches the error from review to review."""
 
@@ -38,7 +33,9 @@ class Restarts:
         self.reviews += stretch
         self.since += stretch
         previous, self.last_error = self.last_error, error
-        if not has_fallen(error, previous, self.first_error) and self.since < share * self.reviews:
+        # A smaller fall will do once the error has turned.
+        has_fallen = error <= (NECESSARY if error > previous else SUFFICIENT) * self.first_error
+        if not has_fallen and self.since < share * self.reviews:
             return False
         self.since, self.first_error = 0, error
         return True

@@ -169,6 +169,15 @@ def test_shards_that_touch_few_rows_exchange_only_those(change, monkeypatch, tmp
     np.testing.assert_allclose(shared.x, whole.x, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()], ids=["host", "device"])
+def test_workers_without_a_row_or_with_only_a_slack(device):
+    problem = constrained([[1.0, 2.0]], cost=-1.0, lower=0, row_upper=4.0)
+    twice = constrained([[1.0, 2.0]] * 2, cost=-1.0, lower=0, row_upper=[4.0, 5.0])
+    for one in (problem, twice):
+        result = solve(one, engine=Engine("simulated", 4, device=device))
+        np.testing.assert_allclose(result.x, [4, 0], atol=1e-7)
+
+
 def test_a_chain_of_rows_sends_little_between_reviews():
     chain = scipy.sparse.diags_array([1.0, -0.5], offsets=[0, 1], shape=(30_000, 30_001))
     problem = constrained(chain, row_lower=1.0, row_upper=1.0, cost=-1.0, upper=3.0)

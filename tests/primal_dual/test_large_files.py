@@ -11,6 +11,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.problems import basis_pursuit, constrained
+from tests.own.methods import StochasticPdhg
 from tests.primal_dual.programs import in_other_units, standard_form
 
 PROGRAM = in_other_units(standard_form(24, 60, density=0.2), decades=2)
@@ -53,6 +54,11 @@ def test_each_format(kind, tmp_path):
 @pytest.mark.parametrize("sampling", ["uniform", "nice", "importance"])
 def test_the_steps_of_sampled_blocks(sampling, tmp_path):
     assert_same_iterates(*both(tmp_path), Engine("local", workers=2), sampling=sampling)
+
+
+def test_a_users_method(tmp_path):
+    options = {"method": StochasticPdhg(), "sampling": "nice", "max_passes": 9}
+    assert_same_iterates(*both(tmp_path), Engine("simulated", workers=2), **options)
 
 
 def test_inequalities_from_a_warm_start(tmp_path):

@@ -118,7 +118,8 @@ class ProgramIteration(Iteration):
 
         if estimates:
             bound = top_eigenvalue(gram, layout.height) or 1.0
-        return (primal / (STEP_MARGIN * bound) + (1.0 - self.moves), rows**2), STEP_MARGIN * bound
+        unused = 1.0 - self.moves  # any step will do for a slack's column
+        return (primal / (STEP_MARGIN * bound) + unused, rows**2), STEP_MARGIN * bound
 
     def step(self) -> None:
         self.solver.run(1)
