@@ -390,10 +390,6 @@ class Method(ABC):
         """What suits so many workers side by side, if neither a mode nor a sampling is named."""
         return Arrangement()
 
-    def blocks_for_gpus(self, problem: Any, usual: int) -> int:
-        """How many blocks it takes on GPUs, if the user has not named any."""
-        return usual
-
     def most_workers(self, problem: Any) -> int:
         """More than the blocks only if it splits the problem in another way. Some then own none."""
         return int(problem.blocks)

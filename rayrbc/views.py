@@ -2,7 +2,7 @@
 
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.blocks.views import Batch
-from rayrbc.forms.composite.rounds import CompositeBlock, CompositeView
+from rayrbc.forms.composite.views import CompositeBlock, CompositeMethod, CompositeView
 from rayrbc.forms.constrained.views import (
     BlockRun,
     ConstrainedBatch,
@@ -16,6 +16,7 @@ __all__ = [
     "Batch",
     "BlockRun",
     "CompositeBlock",
+    "CompositeMethod",
     "CompositeView",
     "ConstrainedBatch",
     "ConstrainedBlock",

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -234,13 +233,3 @@ def side_by_side(matrices: Sequence[Matrix], windows: list[slice], height: int) 
         for part, rows in zip(matrices, windows, strict=True)
     ]
     return scipy.sparse.hstack(whole, format="csc")
-
-
-def seams(windows: list[slice]) -> list[int]:
-    """The rows shared at each border of the windows; empty unless the borders lie well apart."""
-    if len(windows) == 1 or windows[0].stop is None:
-        return []
-    shared = [0, *(upper.stop - lower.start for upper, lower in pairwise(windows)), 0]
-    strides = [lower.start - upper.start for upper, lower in pairwise(windows)]
-    apart = all(2 * max(shared) <= stride for stride in strides)
-    return shared if apart else []

@@ -1,11 +1,9 @@
 from .acfeddr import AcFedDR as AcFedDR
 from .anderson import Anderson as Anderson
 from .arbc import ARBC as ARBC
+from .arbcd import ABPG as ABPG
+from .arbcd import ARBCD as ARBCD
 from .arcog import ARCOG as ARCOG
-from .bregman import ABPG as ABPG
-from .bregman import ARBCD as ARBCD
-from .bregman import BPG as BPG
-from .bregman import RBCD as RBCD
 from .fedavg import FedAvg as FedAvg
 from .feddr import FedDR as FedDR
 from .feddr_anderson import AndersonFedDR as AndersonFedDR
@@ -21,6 +19,8 @@ from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual
 from .projected_cg import ProjectedCG as ProjectedCG
+from .rbcd import BPG as BPG
+from .rbcd import RBCD as RBCD
 from .rcfa import RCFA as RCFA
 from .rcog import RCOG as RCOG
 from .sboe import SBOE as SBOE

@@ -1,7 +1,7 @@
 """Projected conjugate gradients for counts. The steps are in `solvers/projected_gradients.py`."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.gap_scale import GapScale
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.forms.restoration.objective import Objective
@@ -26,11 +27,9 @@ from rayrbc.protocol import (
     WholeVectorMethod,
 )
 from rayrbc.solvers.projected_gradients import ProjectedGradients
-from rayrbc.solvers.stalls import StallWatch
 
 ROUNDS_PER_REVIEW = 5
 REVIEWS_PER_REFRESH = 32
-PATIENCE = 100  # reviews without a gain, at least
 ADVICE = "Rounding is the likely limit, with so faint a penalty. Raise it, or raise stop.tol."
 
 
@@ -100,13 +99,13 @@ class PictureShard(Shard):
 class PictureIteration(Iteration):
     """It only measures, since the one shard has all that a step needs."""
 
-    saved = keys("reviews", watch=("watch", StallWatch.saved))
+    saved = keys("reviews", watch=("watch", ClaimWatch.saved))
     can_diverge = False
 
     def __init__(self, problem: Exposed, setup: Setup) -> None:
         super().__init__(setup)
         self.shape, self.notes, self.floor = problem.shape, problem.notes, problem.loss.resolution
-        self.watch, self.reviews = StallWatch(PATIENCE), 0
+        self.watch, self.reviews = ClaimWatch(setup.tol), 0
 
     def begin(self) -> None:
         size = max(*self.team.ask(PictureShard.origin_value), self.floor) or 1.0
@@ -122,10 +121,9 @@ class PictureIteration(Iteration):
         self.reviews += 1
         if self.reviews % REVIEWS_PER_REFRESH == 0:
             self.team.tell(PictureShard.refresh)
-        found = self.measure()
-        if self.watch.is_stalled(found.residual, found.objective):
-            return replace(found, verdict="stalled", advice=ADVICE)
-        return found
+        return self.watch.review(
+            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
+        )
 
     def measure(self) -> Measurement:
         [(value, gap)] = self.team.ask(PictureShard.value_and_gap)
@@ -140,4 +138,6 @@ class PictureIteration(Iteration):
 
     def judge(self, arrays: Arrays) -> Judgement:
         [judgement] = self.team.ask(PictureShard.judge, arrays)
+        if judgement.error > self.setup.tol:
+            self.watch.refused(judgement.error)
         return judgement

@@ -14,6 +14,13 @@ from rayrbc.pieces.counts import CountLoss
 from rayrbc.protocol import Problem, Setup
 
 ROUNDING = 1e-11  # relative; far above what another order of summation changes
+# Where the state of the recurrences is today.
+KEYS = {f"shards/{key}": f"shards/own.{key}" for key in ("x", "previous", "drift", "best")}
+KEYS |= {
+    f"coordinator/{key}": f"coordinator/shared.{key}"
+    for key in ("image", "drift_image", "age", "caution", "lowest", "restarted_at")
+}
+KEYS |= {"coordinator/drift_scale": "coordinator/shared.scale"}
 
 
 def start_of(stored: Stored, problem: Minimisation) -> State:
@@ -27,20 +34,20 @@ def upgraded(
 ) -> State:
     if start_of(stored, problem):
         return {}
-    state = {key: held for key, held in stored.state.items() if key in fresh}
-    if "coordinator/work.narrowed" in stored.state:  # the rounds up to the next review go by it
-        state["coordinator/narrowed"] = stored.state["coordinator/work.narrowed"]
-    if stored.format > 1:
-        return state
-    assert isinstance(problem, Composite)
-    centring = problem.centring
-    for key in {"shards/x", "shards/previous", "shards/best"} & set(state):
-        state[key] = centring.inward(state[key])
-    if "shards/drift" in state:
-        state["shards/drift"] = centring.inward(state["shards/drift"], level=0.0)
-    if "coordinator/image" in state:
+    state = dict(stored.state)
+    if "shards/x" not in state:  # a user's method, whose keys have stayed
+        return {key: held for key, held in state.items() if key in fresh}
+    if stored.format == 1 and isinstance(problem, Composite):
+        centring = problem.centring
+        for key in {"shards/x", "shards/previous", "shards/best"} & set(state):
+            state[key] = centring.inward(state[key])
+        if "shards/drift" in state:
+            state["shards/drift"] = centring.inward(state["shards/drift"], level=0.0)
         state["coordinator/image"] = state["coordinator/image"] - centring.level
-    return state
+    kept = {new: state[old] for old, new in KEYS.items() if old in state}
+    return kept | dict.fromkeys(
+        ("coordinator/round", "coordinator/began"), state["driver/iterations"]
+    )
 
 
 def gives_the_stored_values(problem: Problem, stored: Stored) -> bool:

@@ -120,7 +120,7 @@ def _for_gpus(chosen: Arrangement, problem: Problem, method: Method, gpus: int) 
     # A user's steps are meant for the usual blocks.
     steps = (getattr(method, name, None) for name in ("step", "constants"))
     has_own_steps = not is_ours(method) or any(isinstance(step, Real) for step in steps)
-    blocks = method.blocks_for_gpus(problem, BLOCKS_FOR_A_GPU * gpus)
+    blocks = BLOCKS_FOR_A_GPU * gpus
     if has_own_steps or method.always_arranges or blocks >= problem.blocks:
         return chosen
     if (takes_all and not chosen.blocks) or problem.with_blocks(blocks) is problem:

@@ -12,7 +12,7 @@ from rayrbc.problems import Composite, deblur, lasso
 from rayrbc.prox import L1
 from rayrbc.samplings import Nice
 from tests.bregman.cases import KINDS, PseudoHuber, arrays, make, plain, small
-from tests.support import StrictDevice, needs_gpu
+from tests.support import StrictDevice, needs_gpu, through_the_driver
 
 ALL = (*KINDS, "deblur", "tomography")
 METHODS = [RBCD(), RBCD(newton=False), ARBCD()]
@@ -35,6 +35,25 @@ def test_shards_and_pauses_do_not_change_the_iterates(kind, method, sampling):
     same(run(problem, method, sampling=sampling, record_every=7), expected)
     for workers in (2, 3):
         same(run(problem, method, sampling=sampling, engine=Engine("local", workers)), expected)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+@pytest.mark.parametrize(
+    ("kind", "method", "mode"),
+    [
+        ("lasso", RBCD(), "sync"),
+        ("forward", RBCD(newton=False), "sweeps"),
+        ("deblur", ARBCD(), "sync"),
+        ("nmf", RBCD(), "sync"),
+    ],
+)
+def test_workers_that_sum_among_themselves_agree_with_a_server(kind, method, mode, device):
+    options = {"sampling": Nice(3), "rounds": 5 if mode == "sweeps" else 25}
+    problem, engine = small(kind), Engine("simulated", 3, mode=mode, device=device)
+    expected = run(problem, method, engine=Engine("local", 3, mode=mode), **options)
+    same(run(problem, method, engine=engine, **options), expected)
+    with through_the_driver():
+        same(run(problem, method, engine=engine, **options), expected)
 
 
 def test_shards_agree_while_a_working_set_grows():

@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine
-from rayrbc.engines.packing import pack
-from rayrbc.engines.team import LocalTeam
 from rayrbc.linalg import cholesky
 from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.gram import gram
 from rayrbc.methods import ARBCD, BPG, RBCD
-from rayrbc.methods.bregman.waves import waves_of
+from rayrbc.methods.bregman.colouring import colouring_of
 from rayrbc.problems import deblur, lasso
 from rayrbc.samplings.local_shuffle import LocalShuffle
+from rayrbc.samplings.rounds import Rounds
 from tests.bregman.cases import small
 
 BANDS = Engine("local", 4, mode="sweeps")
@@ -33,17 +33,18 @@ def words(samples=600, features=3000):
     return matrix, matrix @ rng.normal(size=features) + rng.normal(size=samples)
 
 
-def test_runs_of_one_wave_touch_no_common_line_and_keep_their_order():
+def test_runs_of_one_colour_touch_no_common_line_and_keep_their_order():
     width, reach, count = 300, 4, 60_000
     pixels = LocalShuffle().draw_many(np.random.default_rng(0), count, count).blocks[777:]
-    cuts, order, starts = waves_of(pixels, width, reach)
+    blur = Convolution(np.ones((reach + 1, 1)), width, slice(0, count))
+    cuts, order, starts = colouring_of(Rounds.singles(pixels), blur)
     assert (cuts[0], cuts[-1]) == (0, len(pixels))
-    wave = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[np.argsort(order)]
+    colour = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[np.argsort(order)]
     lines = [np.unique(run // width) for run in np.split(pixels, cuts[1:-1])]
     for later, own in enumerate(lines):
         for earlier, other in enumerate(lines[:later]):
-            assert wave[earlier] < wave[later] or np.abs(own[:, None] - other).min() > reach
-    assert waves_of(np.random.default_rng(0).permutation(count), width, reach) is None
+            assert colour[earlier] < colour[later] or np.abs(own[:, None] - other).min() > reach
+    assert colouring_of(Rounds.singles(np.random.default_rng(0).permutation(count)), blur) is None
 
 
 def test_threads_give_the_same_image_to_the_bit():
@@ -85,21 +86,12 @@ def test_a_bordered_factor_solves_like_a_fresh_one(monkeypatch):
         )
 
 
-def test_the_messages_of_bands_follow_their_seams_and_not_their_size(monkeypatch):
-    sizes, ask_each = [], LocalTeam.ask_each
-
-    def counted(team, action, calls):
-        answers = ask_each(team, action, calls)
-        sizes.append(sum(map(len, pack((list(calls.values()), answers)))))
-        return answers
-
+def test_the_messages_of_bands_follow_their_halos_and_not_their_size():
     def bytes_of_a_sweep(lines):
-        marks = []
-        options = {"callback": lambda _: marks.append(sum(sizes)), "tol": 0, "max_iterations": 3}
-        rayrbc.solve(picture(lines, 20), RBCD(newton=False), engine=BANDS, **options)
-        return marks[-1] - marks[-2]
+        options = {"engine": Engine("simulated", 4, mode="sweeps"), "tol": 0, "max_iterations": 3}
+        result = rayrbc.solve(picture(lines, 20), RBCD(newton=False), **options)
+        return result.usage["bytes_per_round"]
 
-    monkeypatch.setattr(LocalTeam, "ask_each", counted)
     assert bytes_of_a_sweep(640) < 1.1 * bytes_of_a_sweep(64)
 
 

@@ -1,15 +1,17 @@
 """Each method against a plain statement of its recurrence, iterate by iterate."""
 
 from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from rayrbc import Engine
 from rayrbc.methods import ABPG, ARBCD, BPG, RBCD
 from rayrbc.problems import Composite, LeastSquares
 from rayrbc.prox import GroupL2
-from rayrbc.samplings import Full, Independent, Nice, Uniform
+from rayrbc.samplings import Full, Independent, Nice, Shuffle, Uniform
 from tests.bregman.cases import arrays, make, plain
 from tests.support import drawn_rounds, iterates
 
@@ -71,6 +73,34 @@ def test_lazy_arbcd_equals_algorithm_2(kind, method, sampling, exponent, first_w
         y, new = (1 - weight) * x + weight * z, z.copy()
         new[blocks] = step(z, gradient(y), (weight / chances) ** (exponent - 1) * constants)[blocks]
         x, z = y + weight / chances * (new - z), new
+        assert_allclose(seen[k + 1], x, rtol=1e-9, atol=1e-11)
+
+
+def test_named_on_two_workers_rbcd_takes_the_blocks_of_one_after_those_of_the_other():
+    problem, gradient, constants, step = papers_model("lasso")
+    expected, engine = [problem.origin], Engine("simulated", 2)
+    for sweep in range(5):
+        expected.append(x := expected[-1].copy())
+        for first in (0, 6):
+            rng = np.random.default_rng([0, sweep, first])
+            for j in first + Shuffle().draw_many(rng, 6, 6).blocks:
+                x[j] = step(x, gradient(x), constants)[j]
+    assert_allclose(iterates(problem, plain(), 5, engine=engine), expected, atol=1e-13)
+    # The additions begin at the first review, and a working set at the start has all 12 blocks.
+    with mock.patch.object(RBCD, "review", return_value=None):
+        assert_allclose(iterates(problem, RBCD(), 5, engine=engine), expected, atol=1e-13)
+
+
+def test_named_on_two_workers_arbcd_is_algorithm_2():
+    problem, gradient, constants, step = papers_model("forward")
+    method, chance = ARBCD(constants="paper", restart=False), Nice().marginals(12)[0]
+    seen = iterates(problem, method, 30, engine=Engine("simulated", 2))
+    x, z = seen[0].copy(), seen[0].copy()
+    for k, blocks in enumerate(drawn_rounds(Nice(), 12, 30)):
+        weight = 2 / (k + 2 / chance)
+        y, new = (1 - weight) * x + weight * z, z.copy()
+        new[blocks] = step(z, gradient(y), weight / chance * constants)[blocks]
+        x, z = y + weight / chance * (new - z), new
         assert_allclose(seen[k + 1], x, rtol=1e-9, atol=1e-11)
 
 

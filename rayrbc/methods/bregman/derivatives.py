@@ -1,67 +1,76 @@
-"""The derivatives of a built-in loss along one column, compiled."""
+"""The derivatives of a built-in loss along one column, for the compiled loop."""
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import uint64
 
-from rayrbc.core.arrays import Vector
-from rayrbc.linalg.compiling import inlined
-from rayrbc.linalg.simd import (
-    SIMD_WIDTH,
-    filled,
-    gather,
-    load,
-    total,
-    where_positive,
-)
-from rayrbc.linalg.storage import PackedColumns, peak_of
-from rayrbc.methods.bregman.steps import Momentum
-from rayrbc.pieces.classes import logistic_terms
-from rayrbc.pieces.counts import LEAST_MEAN
+from rayrbc.core.arrays import Vector, read_only
+from rayrbc.linalg.column_products import entries_of, row_of
+from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.elementary import exp
+from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total, where_positive
+from rayrbc.linalg.storage import PackedColumns
+from rayrbc.methods.bregman.momentum import Momentum, seen
+from rayrbc.pieces.classes import logistic_terms, multinomial_terms
+from rayrbc.pieces.counts import LEAST_MEAN, Poisson, ReverseKL, WeightedPoisson
+from rayrbc.pieces.counts_with_variation import CountsWithVariation
+from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink
+from rayrbc.pieces.softmax import Softmax
 
-SQUARES, LOGISTIC, POISSON, REVERSE = range(4)
+SQUARES, LOGISTIC, LOG_LINK, SOFTMAX, POISSON, REVERSE = range(6)
+KINDS = {LeastSquares: SQUARES, Logistic: LOGISTIC, LogLink: LOG_LINK, Softmax: SOFTMAX}
+KINDS |= dict.fromkeys((Poisson, WeightedPoisson, CountsWithVariation), POISSON)
+KINDS |= {ReverseKL: REVERSE}
 
-Sums = tuple[float, float, float]
+Sums = tuple[float, float, float]  # the slope, the curvature, and for counts `Σ (a/z)²`
 
 
-class Model(NamedTuple):
-    """A loss and a kernel, as numbers."""
+class PackedLoss(NamedTuple):
+    """A loss on a shard's rows, as numbers."""
 
-    loss: int
-    kernel: int
-    height: int  # of the whole problem, over which a mean is taken
+    kind: int
+    classes: int
     targets: Vector
+    scale: float  # of the sum over rows
+    weights: Vector  # of the rows; none if they are alike
     anchors: Vector  # Aᵀ·anchor, which is the constant part of Poisson's gradient
+
+    @classmethod
+    def of(cls, loss: Any, rows: slice, anchors: Vector) -> "PackedLoss":
+        shares = getattr(loss, "shares", 1.0)
+        scale, weights = (1.0, shares) if np.ndim(shares) else (shares, np.empty(0))
+        targets, weights, anchors = map(read_only, (loss.targets[rows], weights, anchors))
+        return cls(KINDS[type(loss)], loss.rows_a_sample, targets, scale, weights, anchors)
 
 
 @inlined
 def derivatives(
-    packed: PackedColumns, model: Model, j: int, image: Vector, momentum: Momentum | None, k: int
+    packed: PackedColumns, loss: PackedLoss, j: int, z: Vector, momentum: Momentum | None, k: int
 ) -> Sums:
-    """The slope along coordinate `j`, the curvature, and how steeply that can grow."""
-    # Each branch gets a loop of its own, compiled for one loss.
-    if model.loss == POISSON:
-        slope, curvature, steep = poisson_sums(packed, model.targets, j, image, momentum, k)
-        return model.anchors[j] + slope, curvature, math.sqrt(steep)
-    if model.loss == REVERSE:
-        slope, curvature, steep = _sums(REVERSE, packed, model.targets, j, image, momentum, k)
-        return slope, curvature, math.sqrt(steep)
-    if model.loss == LOGISTIC:
-        slope, curvature, _ = _sums(LOGISTIC, packed, model.targets, j, image, momentum, k)
-        steep = peak_of(packed, j)
+    """Along coordinate `j`, where `Ax` is `z`. Each branch gets loops of its own."""
+    if loss.kind == POISSON:
+        slope, curvature, squares = _poisson_sums(packed, loss, j, z, momentum, k)
+        return loss.anchors[j] + slope, curvature, squares
+    if loss.kind == REVERSE:
+        return _sums(REVERSE, packed, loss, j, z, momentum, k)
+    if loss.kind == SQUARES:
+        slope, curvature, _ = _sums(SQUARES, packed, loss, j, z, momentum, k)
+    elif loss.kind == LOGISTIC:
+        slope, curvature, _ = _sums(LOGISTIC, packed, loss, j, z, momentum, k)
     else:
-        slope, curvature, steep = _sums(SQUARES, packed, model.targets, j, image, momentum, k)
-    return slope / model.height, curvature / model.height, steep
+        slope, curvature, _ = _sums(LOG_LINK, packed, loss, j, z, momentum, k)
+    return loss.scale * slope, loss.scale * curvature, 0.0
 
 
 @inlined
 def _sums(
-    loss: int,
+    kind: int,
     packed: PackedColumns,
-    targets: Vector,
+    loss: PackedLoss,
     j: int,
-    image: Vector,
+    z: Vector,
     momentum: Momentum | None,
     k: int,
 ) -> Sums:
@@ -69,103 +78,101 @@ def _sums(
     if packed.runs == 0:
         for at in range(uint64(packed.starts[j]), uint64(packed.starts[j + 1])):
             i = packed.rows[at]
-            sums = _add_row(loss, sums, packed.values[at], seen(image, i, momentum, k), targets[i])
+            sums = _add_row(kind, sums, loss, i, packed.values[at], seen(z, i, momentum, k))
     for run in range(packed.runs):
-        row = uint64(packed.starts[j] + run * packed.stride)
+        top = uint64(packed.starts[j] + run * packed.stride)
         first = uint64(j * packed.advance + run * packed.width)
         for at in range(uint64(packed.width)):
-            z = seen(image, row + at, momentum, k)
-            sums = _add_row(loss, sums, packed.values[first + at], z, targets[row + at])
+            i = top + at
+            sums = _add_row(kind, sums, loss, i, packed.values[first + at], seen(z, i, momentum, k))
     return sums
 
 
 @inlined
-def poisson_sums(
-    packed: PackedColumns, counts: Vector, j: int, image: Vector, momentum: Momentum | None, k: int
+def _add_row(kind: int, sums: Sums, loss: PackedLoss, i: int, entry: float, z: float) -> Sums:
+    target, share = loss.targets[i], 0.0
+    if kind == POISSON:
+        share = entry / z if target > 0 else 0.0
+        return sums[0] - target * share, sums[1] + target * share**2, sums[2] + share**2
+    if kind == REVERSE:
+        z = max(z, LEAST_MEAN)
+        slope, share = (math.log(z / target), entry / z) if target > 0 else (0.0, 0.0)
+        return sums[0] + entry * slope, sums[1] + entry * share, sums[2] + share**2
+    weighted = entry * loss.weights[i] if len(loss.weights) else entry
+    if kind == SQUARES:  # whose constants are fixed
+        return sums[0] + weighted * (z - target), 0.0, 0.0
+    if kind == LOGISTIC:
+        _, slope, bend = logistic_terms(z, target, False)
+    else:
+        bend = exp(z)
+        slope = bend - target
+    return sums[0] + weighted * slope, sums[1] + weighted * entry * bend, 0.0
+
+
+@inlined
+def _poisson_sums(
+    packed: PackedColumns, loss: PackedLoss, j: int, z: Vector, momentum: Momentum | None, k: int
 ) -> Sums:
-    """`_sums` for the loops in which imaging spends its time."""
-    partial_sums = (filled(0.0), filled(0.0), filled(0.0))
+    """`_sums` for the loops in which imaging spends its time, vectorised by hand.
+
+    With `add_column`'s, that halves the time of a pass of deblurring or of tomography.
+    """
+    lanes, counts = (filled(0.0), filled(0.0), filled(0.0)), loss.targets
     sums, top = (0.0, 0.0, 0.0), packed.starts[j]
     if packed.runs == 0:
         rest = packed.starts[j + 1] - (packed.starts[j + 1] - top) % SIMD_WIDTH
         for at in range(top, rest, SIMD_WIDTH):
-            z, count = gather(image, packed.rows, at), gather(counts, packed.rows, at)
+            means = gather(z, packed.rows, at)
             if momentum is not None:
-                z = z + filled(momentum.scales[k]) * gather(momentum.image, packed.rows, at)
-            partial_sums = _add_counts(partial_sums, load(packed.values, at, SIMD_WIDTH), z, count)
+                means = means + filled(momentum.scales[k]) * gather(
+                    momentum.product, packed.rows, at
+                )
+            entries = load(packed.values, at, SIMD_WIDTH)
+            lanes = _add_counts(lanes, entries, means, gather(counts, packed.rows, at))
         for at in range(rest, packed.starts[j + 1]):
             i = packed.rows[at]
-            sums = _add_row(
-                POISSON, sums, packed.values[at], seen(image, i, momentum, k), counts[i]
-            )
-    whole = packed.width - packed.width % SIMD_WIDTH
+            sums = _add_row(POISSON, sums, loss, i, packed.values[at], seen(z, i, momentum, k))
     for run in range(packed.runs):
         row, first = top + run * packed.stride, j * packed.advance + run * packed.width
-        for at in range(0, whole, SIMD_WIDTH):
-            given = _loaded(packed, counts, image, momentum, k, first + at, row + at, SIMD_WIDTH)
-            partial_sums = _add_counts(partial_sums, *given)
-        if whole < packed.width:
-            left = packed.width - whole
-            given = _loaded(packed, counts, image, momentum, k, first + whole, row + whole, left)
-            partial_sums = _add_counts(partial_sums, *given)
-    return (
-        sums[0] - total(partial_sums[0]),
-        sums[1] + total(partial_sums[1]),
-        sums[2] + total(partial_sums[2]),
-    )
+        for at in range(0, packed.width, SIMD_WIDTH):
+            left = packed.width - at
+            means = load(z, row + at, left)
+            if momentum is not None:
+                means = means + filled(momentum.scales[k]) * load(momentum.product, row + at, left)
+            entries = load(packed.values, first + at, left)
+            lanes = _add_counts(lanes, entries, means, load(counts, row + at, left))
+    return sums[0] - total(lanes[0]), sums[1] + total(lanes[1]), sums[2] + total(lanes[2])
 
 
 @inlined
-def _loaded(
+def _add_counts(lanes: Any, entries: Any, means: Any, counts: Any) -> Any:
+    shares = where_positive(counts, entries / means)
+    pulls = counts * shares
+    return lanes[0] + pulls, lanes[1] + pulls * shares, lanes[2] + shares * shares
+
+
+@compiled
+def class_derivatives(
     packed: PackedColumns,
-    counts: Vector,
-    image: Vector,
+    loss: PackedLoss,
+    feature: int,
+    z: Vector,
     momentum: Momentum | None,
     k: int,
-    first: int,
-    row: int,
-    count: int,
-) -> Any:
-    """Consecutive entries of a column, with the means and the counts of their rows."""
-    z = load(image, row, count)
-    if momentum is not None:
-        z = z + filled(momentum.scales[k]) * load(momentum.image, row, count)
-    return load(packed.values, first, count), z, load(counts, row, count)
-
-
-@inlined
-def _add_counts(partial_sums: Any, entries: Any, z: Any, counts: Any) -> Any:
-    shares = where_positive(counts, entries / z)
-    pulls = counts * shares
-    return (
-        partial_sums[0] + pulls,
-        partial_sums[1] + pulls * shares,
-        partial_sums[2] + shares * shares,
-    )
-
-
-@inlined
-def seen(image: Vector, row: int, momentum: Momentum | None, k: int) -> float:
-    z: float = image[row]
-    if momentum is not None:
-        z += momentum.scales[k] * momentum.image[row]
-    return z
-
-
-@inlined
-def _add_row(loss: int, sums: Sums, entry: float, z: float, target: float) -> Sums:
-    slope, curvature, steep = sums
-    if loss == SQUARES:
-        return slope + entry * (z - target), curvature, steep
-    if loss == LOGISTIC:
-        _, own, bend = logistic_terms(z, target, False)
-        return slope + entry * own, curvature + entry * entry * bend, steep
-    if loss == POISSON:
-        share = entry / z
-        share = share if target > 0 else 0.0
-        return slope - target * share, curvature + target * share * share, steep + share * share
-    if target == 0:
-        return sums
-    z = max(z, LEAST_MEAN)
-    share = entry / z
-    return slope + entry * math.log(z / target), curvature + entry * share, steep + share * share
+    out: Any,
+) -> None:
+    """Put the slopes and curvatures of a feature's weights in the first two of four rows."""
+    classes, (first, stop) = uint64(loss.classes), entries_of(packed, feature)
+    gradient, curvatures, chances, slopes = out[0], out[1], out[2], out[3]
+    for c in range(classes):
+        gradient[c] = curvatures[c] = 0.0
+    for at in range(first, stop):
+        i, value = row_of(packed, at, first), packed.values[at]
+        if value != 0:
+            for c in range(classes):
+                chances[c] = seen(z, i * classes + c, momentum, k)
+            multinomial_terms(chances, int(loss.targets[i]), slopes, False)
+            share = value * loss.weights[i]
+            for c in range(classes):
+                gradient[c] += share * slopes[c]
+                curvatures[c] += share * value * chances[c] * (1 - chances[c])

@@ -6,12 +6,12 @@ large as the counts, so each shard keeps a copy up to date, and only the compone
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, as_vector, namespace
 from rayrbc.core.saved import keys
+from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.factorisation import Factorisation, FactorJudge
 from rayrbc.pieces.divergences import LEAST_CONSTANT, burg_growth
 from rayrbc.pieces.low_rank import LowRankFit
@@ -25,10 +25,8 @@ from rayrbc.protocol import (
     Shard,
     Solution,
 )
-from rayrbc.solvers.stalls import StallWatch
+from rayrbc.solvers.line_search import rose
 
-ROUNDING = 1e-14  # of the divergence at the start; a rise below this is noise
-PATIENCE = 100  # reviews without a gain, at least
 ADVICE = "Rounding is the likely limit. Raise stop.tol, or lower the rank."
 
 
@@ -87,7 +85,7 @@ class FactorShard(Shard):
 class FactorDescent(Coordinator):
     """Holds the components, and extrapolates between passes when that goes downhill."""
 
-    saved = keys("x", "previous", "streak", "product", watch=("watch", StallWatch.saved))
+    saved = keys("x", "previous", "streak", "product", watch=("watch", ClaimWatch.saved))
     is_server = False
 
     def __init__(self, problem: Factorisation, setup: Setup, extrapolate: bool) -> None:
@@ -99,7 +97,7 @@ class FactorDescent(Coordinator):
         self.x = np.maximum(start, 0).reshape(problem.origin.shape)
         self.previous, self.extrapolate, self.streak = self.x.copy(), extrapolate, 0
         self.overlap = float(self.sampler.largest * (1 + setup.staleness))
-        self.watch = StallWatch(PATIENCE)
+        self.watch = ClaimWatch(setup.tol)
 
     @property
     def product(self) -> Vector:
@@ -124,17 +122,16 @@ class FactorDescent(Coordinator):
     def review(self) -> Measurement:
         if not (self.extrapolate and self._goes_ahead()):
             self.team.tell(FactorShard.go_to, self.x)  # which sheds the moves' rounding errors
-        found = self.measure()
-        if self.watch.is_stalled(found.residual, found.objective):
-            return replace(found, verdict="stalled", advice=ADVICE)
-        return found
+        return self.watch.review(
+            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
+        )
 
     def _goes_ahead(self) -> bool:
         stride, self.previous = self.x - self.previous, self.x.copy()
         ahead = np.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
-        allowed = self._divergence() + ROUNDING * self._judge.gap_scale.size
+        before = self._divergence()
         self.team.tell(FactorShard.go_to, ahead)
-        if descends := self._divergence() <= allowed:
+        if descends := not rose(before, self._divergence(), self._judge.gap_scale.size):
             self.x = ahead
         self.streak = self.streak + 1 if descends else self.streak // 2
         return descends
