@@ -167,10 +167,6 @@ class Stored(Columns):
         sparse_adjoint(self._parts, self.packed, read_only(u), out)
         return out
 
-    def released_adjoint(self, u: Vector) -> Vector:
-        """`Aᵀu` to the last bit as in the values by which checkpoints of format 1 are known."""
-        return np.asarray(self.matrix.T @ u)
-
     @property
     def _parts(self) -> int:
         """Dense products are left to BLAS. Threads sleep between products, and are slow to wake."""

@@ -1,7 +1,6 @@
 """Poisson inverse problems with any matrix or operator."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,7 @@ from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.implicit import Foreign
 from rayrbc.pieces.counts import Poisson, ReverseKL
-from rayrbc.pieces.losses import Loss
-from rayrbc.pieces.prox import ElasticNet, Prox
+from rayrbc.pieces.prox import ElasticNet
 from rayrbc.problems.pictures import generator
 from rayrbc.problems.sizes import MOST_GENERATED, check_empty_columns
 from rayrbc.readers.by_columns import is_large, survey_matrix
@@ -78,8 +76,6 @@ def poisson(
         loss = Poisson(raised, level)
     problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
     problem.sources = {"loss": given}
-    if isinstance(columns, Streamed):
-        problem.plain = partial(_read_whole, columns, loss, problem.penalty, blocks)
     return problem
 
 
@@ -87,10 +83,6 @@ def _raised(counts: Vector) -> Vector:
     """Without the faint tails of noiseless data, whose means rounding would turn negative."""
     least = min(LEAST_SHARE * counts.max(), NO_COUNT)
     return np.where((counts > 0) & (counts < least), least, counts)
-
-
-def _read_whole(columns: Streamed, loss: Loss, penalty: Prox, blocks: Any) -> Composite:
-    return Composite(matrix_from("matrix", str(columns.file.source)), loss, penalty, blocks=blocks)
 
 
 def _by_operator(

@@ -80,7 +80,7 @@ def solve_path(
 
 def _checked(problem: Any, scales: Any) -> Composite:
     if isinstance(problem, Composite):
-        problem = problem.starting_at({}, {})
+        problem = problem.sampled_by(None)
     if (
         not isinstance(problem, Composite)
         or problem.numbers is None

@@ -219,7 +219,7 @@ def test_a_run_without_the_empty_columns_resumes_without_them(tmp_path):
     features = scipy.sparse.hstack([FEATURES, scipy.sparse.csr_array((60, 200_000))])
     problem, method = problems.lasso((features.tocsr(), TARGETS)), CoordinateDescent(crowd=2)
     rayrbc.solve(problem, method, checkpoint=tmp_path, tol=0, max_iterations=10)
-    problem.filled.plain = lambda: pytest.fail("The whole problem was made.")
+    problem._make_whole = lambda: pytest.fail("The whole problem was made.")
     budget = {"tol": 0, "max_iterations": 25}
     resumed = rayrbc.solve(problem, method, checkpoint=tmp_path, resume=True, **budget)
     np.testing.assert_array_equal(resumed.x, rayrbc.solve(problem, method, **budget).x)

@@ -83,7 +83,6 @@ class Composite(Minimisation):
         self.kept: Indices | None = None  # the entries of that `x` which have a column, if not all
         self.notes: list[str] = []
         self.strengths: dict[str, float] = {}  # the penalty's `l1` and `l2`, as the user knows them
-        self.plain: Callable[[], Self] | None = None  # makes it with all its columns in memory
         self._anchors: Vector | None = None
         self.origin = np.full(dimension, float(self.kernel.positive))  # the cold start
         if self.terms is None:
@@ -103,18 +102,6 @@ class Composite(Minimisation):
             "kernel": self.kernel,
             "blocks": self.partition,
         }
-
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Self:
-        """Checkpoints of format 1 know their problem by its whole matrix, and no group steps."""
-        if self.groups and saved and "coordinates" not in saved:
-            released = copy.copy(self)
-            released.groups = None
-            return released
-        if not (saved and self.plain) or saved.get("coordinates") == self.partition.dimension:
-            return self
-        problem = self.plain()
-        problem.sources = {**self.inputs(), **self.sources}
-        return problem
 
     def with_blocks(self, blocks: int) -> Self:
         """Runs of the present blocks, so that groups stay whole."""
@@ -165,13 +152,15 @@ class Composite(Minimisation):
         return self.nearest(self.placement.narrowed("start", start["x"])) if "x" in start else None
 
     def judge(self, arrays: Arrays) -> Judgement:
+        return self.judge_in_one_place()(self.placement.narrowed("x", arrays["x"]))
+
+    def judge_in_one_place(self) -> CompositeJudge:
         whole = ColumnPart(self, range(self.blocks))
         if whole.centres is None:
             whole.source = whole.source.for_a_few_products()
         whole.load()
         model = model_of_columns(whole, self.centred_loss, self.columns.shape[0])
-        judge = CompositeJudge(model, self.centring, 0.0, self.placement.name)
-        return judge(self.placement.narrowed("x", arrays["x"]))
+        return CompositeJudge(model, self.centring, 0.0, self.placement.name)
 
     @property
     def numbers(self) -> Coordinatewise | None:
@@ -268,7 +257,7 @@ class Composite(Minimisation):
         sums = np.ones(self.partition.dimension)  # generated columns are scaled to this
         if isinstance(self.columns, Stored):
             loss.check(self.columns)
-            sums = self._anchors = self.columns.released_adjoint(loss.anchor)
+            sums = self._anchors = self.columns.adjoint(loss.anchor)
             if (silenced := loss.silenced(self.columns)).any():
                 terms.lower[silenced] = terms.upper[silenced] = 0
                 self.notes.append(

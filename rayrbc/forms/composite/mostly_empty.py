@@ -1,13 +1,13 @@
 """A problem most of whose columns are empty, as under hashed or very large feature numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix
 from rayrbc.forms.composite.form import Composite
 from rayrbc.protocol import Arrays, Judgement
 from rayrbc.samplings.distributions import Full, Sampling, Shuffle, Uniform
@@ -40,7 +40,7 @@ class MostlyEmpty(Composite):
     """
 
     def __init__(self, filled: Composite, whole: Callable[[], Composite]) -> None:
-        self.filled, filled.plain, self._make_whole = filled, whole, whole
+        self.filled, self._make_whole = filled, whole
         self.shape, self.notes, self.loss = filled.shape, filled.notes, filled.loss
         self.blocks, self.work, self.strengths = filled.shape[0], filled.work, filled.strengths
 
@@ -56,16 +56,10 @@ class MostlyEmpty(Composite):
     def sampled_by(self, sampling: Sampling | None) -> Any:
         """Other samplings than these may count on the blocks' numbers."""
         suits = sampling is None or type(sampling) in (Shuffle, Uniform, Full)
-        return self if suits else self._whole
+        return self.filled if suits else self._whole
 
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         return self.filled.method_for(workers, threads, on_gpus)
-
-    def with_blocks(self, blocks: int) -> Any:
-        return self.filled.with_blocks(blocks)
-
-    def starting_at(self, start: Mapping[str, Vector], saved: Arrays) -> Any:
-        return self.filled.starting_at(start, saved)
 
     def judge(self, arrays: Arrays) -> Judgement:
         inside = self.filled.placement.narrowed("x", arrays["x"])

@@ -34,9 +34,7 @@ from rayrbc.solvers.linear_model import Fit
 class CompositeCoordinator(coordinator.BlockCoordinator):
     """It measures by the model's gaps, and runs rounds or sweeps over the blocks in focus."""
 
-    saved = coordinator.BlockCoordinator.saved | keys(
-        "coordinates", "began", watch=("watch", ClaimWatch.saved)
-    )
+    saved = coordinator.BlockCoordinator.saved | keys("began", watch=("watch", ClaimWatch.saved))
     problem: CompositeView
     reviews_beside_updates = False
     stall_advice = "The steps may be too short or too long. Try rayrbc.checks.check_method."

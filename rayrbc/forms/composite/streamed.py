@@ -102,8 +102,6 @@ class Streamed(Stored):
             piece.add_products(u, out)
         return out[self.stored]
 
-    released_adjoint = adjoint
-
     def select(self, which: slice | Indices) -> Matrix:
         return self.read(np.arange(self.shape[1])[which])
 

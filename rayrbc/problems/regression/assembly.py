@@ -1,6 +1,5 @@
 """From samples, a loss and a penalty to the composite problem of a linear model."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,9 +22,8 @@ from rayrbc.problems.regression.weighted import Weighted
 from rayrbc.problems.reporting.design import Design
 from rayrbc.problems.reporting.linear import LinearReport
 from rayrbc.problems.sizes import check_empty_columns, check_weights
-from rayrbc.readers.by_columns import ColumnFile, Survey
-from rayrbc.readers.matrices import read_matrix
-from rayrbc.readers.samples import prepare, without_column
+from rayrbc.readers.by_columns import Survey
+from rayrbc.readers.samples import prepare
 
 DEFAULT_L1 = 0.1  # of the largest useful one
 
@@ -78,35 +76,26 @@ class Regression:
     def _streamed(self, features: Survey) -> Composite:
         chosen = self._charges.order, self.samples.used
         columns = Streamed(features, self.normalize, self.intercept, *chosen)
-        problem = self._penalised(columns, None, self._charges)
-        if self.samples.used is None:
-            problem.plain = partial(self._read_whole, features.file)
-        else:
+        problem = self._penalised(columns, self._charges)
+        if self.samples.used is not None:
             problem.sources = {**problem.sources, "weights": self.samples.used}
         return problem
-
-    def _read_whole(self, file: ColumnFile) -> Composite:
-        matrix = read_matrix(str(file.source))
-        if file.left_out is not None:
-            matrix = without_column(matrix, file.left_out)
-        return self._in_memory(matrix, self._charges)
 
     def _in_memory(self, given: Matrix, charges: Charges) -> Composite:
         self._check_empty(given)
         features = given if charges.order is None else given[:, charges.order]
         features = prepare(features, self.normalize, self.intercept, keeps_csc=True)
-        problem = self._penalised(Stored(features), features, charges)
+        problem = self._penalised(Stored(features), charges)
         if self.normalize:
             problem.sources = {**problem.sources, "matrix": (given, "normalized")}
         return problem
 
-    def _penalised(self, stored: Stored, features: Matrix | None, charges: Charges) -> Composite:
-        """`features` are the same columns, in their first layout, if they are in memory."""
+    def _penalised(self, stored: Stored, charges: Charges) -> Composite:
         l1, l2, notes, classes = self.penalty.l1, self.penalty.l2, [], self.loss.rows_a_sample
         if l1 is None and l2 > 0:
             l1 = 0.0
         elif l1 is None:
-            l1 = DEFAULT_L1 * self._largest_useful_l1(stored, features, charges)
+            l1 = DEFAULT_L1 * self._largest_useful_l1(stored, charges)
             notes = [f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish."]
         problem = Composite(
             stored if classes == 1 else PerClass(stored, classes),
@@ -147,20 +136,10 @@ class Regression:
         """The best intercept for `w = 0`, where the run starts."""
         return self.loss.best_constant() if self.intercept else 0.0
 
-    def _largest_useful_l1(self, stored: Stored, features: Matrix | None, on: Charges) -> float:
+    def _largest_useful_l1(self, stored: Stored, on: Charges) -> float:
         """A column far from zero would magnify the intercept's rounding error."""
         height, classes = stored.shape[0], self.loss.rows_a_sample
         image = np.full((height, classes), self._level).reshape(-1)
         slopes = self.loss.gradient(image).reshape(height, classes).T
-        levelled = slopes - slopes.mean(axis=1, keepdims=True) if self.intercept else slopes
-
-        def largest(each_class: Matrix) -> float:
-            adjoint = stored.adjoint if features is None else features.T.__matmul__
-            return on.largest_l1(np.column_stack(list(map(adjoint, each_class))).ravel(), classes)
-
-        if features is None or not self.intercept:
-            return largest(levelled)
-        # Where it does not, the plain value stays to its last bit, by which checkpoints of format 1
-        # know their problem.
-        plain, careful = largest(slopes), largest(levelled)
-        return plain if math.isclose(plain, careful, rel_tol=1e-6) else careful
+        slopes = slopes - slopes.mean(axis=1, keepdims=True) if self.intercept else slopes
+        return on.largest_l1(np.column_stack(list(map(stored.adjoint, slopes))).ravel(), classes)
