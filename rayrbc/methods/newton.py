@@ -31,10 +31,7 @@ from rayrbc.solvers.linear_model import Fit
 from rayrbc.solvers.newton import ACCURACY, ProximalNewton
 from rayrbc.solvers.working_set import working_set
 
-PATIENCE, SLOW = (
-    20,
-    3,
-)  # steps without a gain: until it has stalled, and until rounding is suspected
+PATIENCE, SLOW = 20, 3  # steps without a gain: until it has stalled, and until it is in doubt
 LOOSEST = 0.1  # the accuracy of conjugate gradients far from the answer
 ADVICE = (
     "Rounding is the likely limit, from nearly dependent columns or a very faint penalty. "
@@ -52,6 +49,9 @@ class Newton(WholeVectorMethod):
     name = "newton"
     solves = Composite
     alternative = "rbcd"
+
+    def most_workers(self, problem: Composite) -> int:
+        return max(problem.blocks, problem.divisible_rows)
 
     def split(self, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         fits = problem.numbers is not None and not isinstance(problem.loss, CountLoss)

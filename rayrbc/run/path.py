@@ -43,7 +43,7 @@ def solve_path(
     tol: float | None = None,
     max_passes: float | None = None,
 ) -> list[Result]:
-    """Solve with the problem's `l1` and `l2` times each scale in turn, by RBCD.
+    """Solve with the problem's `l1` and `l2` times each scale in turn, by its default method.
 
     The data, the workers and a Gram matrix are set up once, and each point starts from the last.
     Each is judged like any run, and has `scale` in its summary. An interrupt ends the path.
@@ -61,7 +61,7 @@ def solve_path(
         tol, problem.default_passes if max_passes is None else max_passes, None, None
     )
     engine = engine if isinstance(engine, Engine) else Engine(engine)
-    method = method_named(default_method(problem, engine, False))
+    method = method_named(default_method(problem, engine, None))
     run = arranged(problem, method, engine, None)
     sampler = Sampler(run.sampling, run.problem.blocks, seed)
     device = choose_device(engine, run.cores.on_ray)

@@ -113,6 +113,26 @@ def test_a_far_start_and_a_users_loss(engine):
         assert check_solution(problem, found)
 
 
+def test_there_may_be_more_workers_than_columns():
+    problem = lasso(arrays("lasso", shape=(90, 3)), l1=0.01)
+    found = rayrbc.solve(problem, "newton", engine=Engine("simulated", 8))
+    assert "8" in found.engine
+    assert_allclose(found.x, rayrbc.solve(problem).x, atol=1e-7)
+
+
+def test_the_default_is_newton_where_that_wins():
+    rng = np.random.default_rng(0)
+    tall, labels = rng.normal(size=(20_000, 50)), rng.integers(2, size=20_000)
+    for problem, workers, expected in [
+        (lasso((tall, labels)), 1, "newton"),
+        (logistic((tall, labels)), 1, "rbcd"),
+        (logistic((tall, labels)), 2, "newton"),
+        (lasso((tall.T, labels[:50]), l2=1.0), 1, "newton"),
+        (lasso((tall.T, labels[:50])), 2, "rbcd"),
+    ]:
+        assert rayrbc.solve(problem, engine=Engine("simulated", workers)).algorithm == expected
+
+
 def test_a_sampling_is_refused():
     with pytest.raises(InputError, match="use rbcd"):
         rayrbc.solve(small("lasso"), "newton", sampling="uniform")

@@ -19,7 +19,7 @@ from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
-from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, MeanLoss, UsersLoss
+from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, UsersLoss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Product, Prox, as_prox
 from rayrbc.pieces.softmax import Softmax
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -136,14 +136,25 @@ class Composite(Minimisation):
             return list(map(range, ends[:-1], ends[1:]))
         return super().shares(workers)
 
+    @property
+    def features(self) -> ColumnSource:
+        """The columns, without one for each class."""
+        return self.columns.source if isinstance(self.columns, PerClass) else self.columns
+
+    @property
+    def divisible_rows(self) -> int:
+        """The number of samples, if workers can hold those and that sends less; else 0."""
+        height, width = self.features.shape
+        is_divisible = type(self.loss) in MEANS and isinstance(self.features, Stored)
+        return height if is_divisible and height >= width else 0
+
     def row_sources(self, workers: int) -> list[RowSource]:
-        """Each worker's samples, if the problem can be split so and that sends less."""
-        features = self.columns.source if isinstance(self.columns, PerClass) else self.columns
-        loss, (height, width) = self.loss, features.shape
-        is_cut = type(loss) in MEANS and workers > 1 and height >= max(width, workers)
-        if not (is_cut and isinstance(features, Stored) and isinstance(loss, MeanLoss)):
+        """Each worker's samples, or nothing if they are to hold columns."""
+        if not 1 < workers <= self.divisible_rows:
             return []
-        runs = shares(height, [1.0] * workers)
+        features: Any = self.features
+        loss: Any = self.loss
+        runs = shares(self.divisible_rows, [1.0] * workers)
         losses = (loss.of_samples(slice(run.start, run.stop)) for run in runs)
         return list(map(SomeSamples, features.cut_into(runs), losses))
 
@@ -176,8 +187,7 @@ class Composite(Minimisation):
     @cached_property
     def centring(self) -> Centring:
         """The change of variables in which the problem is solved and judged."""
-        loss, columns, classes = self.loss, self.columns, self.loss.rows_a_sample
-        columns = columns.source if isinstance(columns, PerClass) else columns
+        loss, columns, classes = self.loss, self.features, self.loss.rows_a_sample
         if not (isinstance(columns, Stored) and (free := self._free_coordinates()).size):
             return Centring()
         targets = Stored(loss.targets[:, None]).moments() if type(loss) is LeastSquares else None
