@@ -21,6 +21,7 @@ from rayrbc.readers.table_scan import CATEGORIES, NUMBERS, TEXT, Request, TableP
 
 CELLS_A_BLOCK, LEAST_ROWS = 2**19, 256
 _BUFFERED_BYTES = 1 << 20  # of each column that is being read
+_PREFETCHED = 1 << 27  # bytes of a row group, which object storage then sends in a few requests
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")  # of pandas and Dask
 
 
@@ -116,9 +117,13 @@ class ParquetPart(ArrowPart):
 
     def __init__(self, path: Location) -> None:
         self._path = path if isinstance(path, RemotePath) else path.absolute()
-        self.where = path
+        self.where, self._prefetches = path, False
         with self._opened() as file:
             super().__init__(path, file.schema_arrow, file.metadata.num_rows)
+            sizes = (
+                file.metadata.row_group(at).total_byte_size for at in range(file.num_row_groups)
+            )
+            self._prefetches = isinstance(path, RemotePath) and max(sizes, default=0) <= _PREFETCHED
 
     def _batches(self, names: list[str], size: int, first_line: int) -> Iterator[tuple[int, Any]]:
         with self._opened() as file:
@@ -145,7 +150,7 @@ class ParquetPart(ArrowPart):
             yield pyarrow.parquet.ParquetFile(
                 stream,
                 buffer_size=_BUFFERED_BYTES,
-                pre_buffer=False,
+                pre_buffer=self._prefetches,
                 page_checksum_verification=True,
             )
 
@@ -157,6 +162,7 @@ class DatasetPart(ArrowPart):
         import pyarrow.dataset
 
         where = f"The {_library(data).title().replace('Pyarrow', 'Arrow')} table"
+        self.is_in_files = isinstance(data, pyarrow.dataset.FileSystemDataset)
         if not isinstance(data, pyarrow.dataset.Dataset):
             data = pyarrow.dataset.dataset(_as_table(data))
         self._data = data

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Matrix, as_matrix
 from rayrbc.core.errors import FileNotHere, InputError
-from rayrbc.readers.files import PathLike, is_compressed
+from rayrbc.core.locations import Location
+from rayrbc.readers.files import COMPRESSION, PathLike, is_compressed
 from rayrbc.readers.formats import TABLES, Format, Source, identify, is_matrix
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.libsvm import LibsvmFile
@@ -22,7 +23,7 @@ from rayrbc.readers.stored import Entries, Piece, Stored, sparse_window
 from rayrbc.readers.stream_checks import Checksum, Order
 
 MOST_READ_WHOLE = 2**24  # entries
-BYTES_AN_ENTRY, COMPRESSION = 6, 5  # of LIBSVM text, whose size is unknown until it is parsed
+BYTES_AN_ENTRY = 6  # of LIBSVM text, whose size is unknown until it is parsed
 
 
 @dataclass(frozen=True)
@@ -120,11 +121,15 @@ def is_large(path: PathLike) -> bool:
     """Whether its matrix can be read in parts, and is better not read whole."""
     source = identify(path)
     if source.format is Format.LIBSVM:
-        text = source.path.stat().st_size * (COMPRESSION if is_compressed(source.path) else 1)
-        return text / BYTES_AN_ENTRY > MOST_READ_WHOLE
+        return likely_entries(source.path) > MOST_READ_WHOLE
     if source.format not in (Format.NPY, Format.NPZ, Format.MATRIX_MARKET):
         return False
     return source.choose(source.arrays(), is_matrix).streamed > MOST_READ_WHOLE
+
+
+def likely_entries(libsvm: Location) -> float:
+    text = libsvm.stat().st_size * (COMPRESSION if is_compressed(libsvm) else 1)
+    return text / BYTES_AN_ENTRY
 
 
 def survey_matrix(path: PathLike) -> Survey:
@@ -176,12 +181,10 @@ def _pass_over(source: Source, stored: Stored, wanted: int | None = None) -> Sur
 def _survey_libsvm(source: Source) -> Survey:
     file, counts, spool = LibsvmFile(source.path), np.zeros(0, np.int64), Spool()
     found = Checksum()
-    for piece in spool.recording(file.entries()):
+    pieces: Any = spool.recording(file.entries())
+    for piece in pieces:
         found.note(piece)
-        if (needed := file.highest[0] + 1) > len(counts):
-            file.check_width(needed)
-            counts = np.pad(counts, (0, needed + needed // 8 - len(counts)))
-        piece.count_into(counts)
+        counts = file.counted(counts, piece.columns)
     shape, zero_based = file.layout()
     own = counts[int(not zero_based) :][: shape[1]]
     columns = ColumnFile(_anywhere(source), shape, zero_based, sparse=True, spool=spool)

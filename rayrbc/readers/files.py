@@ -16,6 +16,7 @@ from rayrbc.readers.privacy import disclosed
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+COMPRESSION = 5  # by so much text usually shrinks
 _LIBSVM_DATA_SETS = re.compile(
     r"([aw]\da|leu|news20|rcv1|real-sim|covtype|gisette|ijcnn1|mushrooms|phishing|duke"
     r"|colon-cancer|(heart|housing|australian|diabetes)_scale)([._].*)?"
@@ -63,10 +64,10 @@ def opened(path: Location) -> Iterator[BinaryIO]:
         yield stream
 
 
-def is_compressed(path: Path) -> bool:
+def is_compressed(path: Location) -> bool:
     """As a whole, or in a member if it is a zip archive."""
     with blamed_on(path), path.open("rb") as stream:
-        if not (start := stream.read(8)).startswith(b"PK"):
+        if not (start := stream.read(8)).startswith(b"PK\x03\x04"):
             return start.startswith(SIGNATURES)
         with zipfile.ZipFile(stream) as archive:
             return any(member.compress_type for member in archive.infolist())

@@ -53,21 +53,17 @@ def complete_rows(
         return features, targets, heading
     lacks = np.zeros(features.shape[0], bool)
     lacks[list(rules.lacking)] = True
-    causes = ["the weights or the exposure"] * bool(rules.lacking)
+    names, lacks_targets = [], False
     if isinstance(features, np.ndarray):
         gaps = np.isnan(features)
         lacks |= gaps.any(axis=1)
-        if names := [heading.name_of(at) for at in np.flatnonzero(gaps.any(axis=0)).tolist()]:
-            causes.append(listed(names))
-    if len(targets) and not heading.target_fault and (unlabelled := _are_gaps(targets)).any():
-        lacks |= unlabelled
-        causes.append("the target")
+        names = [heading.name_of(at) for at in np.flatnonzero(gaps.any(axis=0)).tolist()]
+    if len(targets) and not heading.target_fault:
+        lacks |= (unlabelled := _are_gaps(targets))
+        lacks_targets = bool(unlabelled.any())
     if not lacks.any():
         return features, targets, heading
-    columns = f"Values are missing in {' and in '.join(causes)}."
-    if lacks.all():
-        raise InputError(f"{where} has no complete row. {columns} problem.drop leaves columns out.")
-    note = f"{where}: {lacks.sum()} of {len(lacks)} rows are left out as incomplete. {columns}"
+    note = note_on_incomplete(where, lacks.sum(), len(lacks), rules.lacking, names, lacks_targets)
     features, levels = features[~lacks], dict(heading.levels)
     for at, own in levels.items():
         left, features[:, at] = np.unique(features[:, at].astype(int), return_inverse=True)
@@ -75,6 +71,18 @@ def complete_rows(
     incomplete = tuple(np.flatnonzero(lacks).tolist())
     heading = heading._replace(levels=levels, notes=(*heading.notes, note), incomplete=incomplete)
     return features, targets[~lacks] if len(targets) else targets, heading
+
+
+def note_on_incomplete(
+    where: object, lacking: Any, rows: int, in_factors: Any, features: list[str], in_target: Any
+) -> str:
+    """It names the columns with gaps. If no row is left, it is a refusal."""
+    causes = ["the weights or the exposure"] * bool(in_factors)
+    causes += [listed(features)] * bool(features) + ["the target"] * bool(in_target)
+    columns = f"Values are missing in {' and in '.join(causes)}."
+    if lacking == rows:
+        raise InputError(f"{where} has no complete row. {columns} problem.drop leaves columns out.")
+    return f"{where}: {lacking} of {rows} rows are left out as incomplete. {columns}"
 
 
 def _are_gaps(targets: NDArray[Any]) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """The inputs of problems, each of which may be an array or the path of a file."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,23 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, Vector, as_matrix, as_real, as_vector, is_frame, unmasked
 from rayrbc.core.errors import InputError
 from rayrbc.readers.arrow_part import DatasetPart
-from rayrbc.readers.by_columns import Survey, is_large, survey_matrix, survey_samples
+from rayrbc.readers.by_columns import (
+    Survey,
+    is_large,
+    likely_entries,
+    survey_matrix,
+    survey_samples,
+)
+from rayrbc.readers.by_rows import LargeLibsvm, LargeSamples
 from rayrbc.readers.files import is_path
 from rayrbc.readers.formats import TABLES, Format, identify
 from rayrbc.readers.frames import column_names, frame_features, series_values
 from rayrbc.readers.headings import (
+    Column,
     Columns,
     Heading,
     dropped_columns,
+    each_of,
     places_of,
     single_column,
     table_heading,
@@ -30,12 +40,14 @@ from rayrbc.readers.matrices import (
 )
 from rayrbc.readers.parts import PartFiles, gathered, table_of
 from rayrbc.readers.samples import Samples, read_samples, refuse_drop, table_samples
+from rayrbc.readers.table_rows import LargeTable
 
 __all__ = ["is_path", "matrix_from", "matrix_rows", "matrix_shape", "samples_from", "vector_from"]
 
 logger = logging.getLogger(__name__)
 
 FRAME = "The DataFrame"
+MOST_PARTS_READ_WHOLE = 2**22  # entries
 
 
 def matrix_from(name: str, array_or_path: Any, header: bool | None = None) -> Matrix:
@@ -162,6 +174,15 @@ def _lacks_target(test: Any, target: str | int | None, drop: Columns, rules: Row
     return len(names) - len(dropped_columns("The test table", drop, len(names), names, True)) == 1
 
 
+def has_column(data: Any, wanted: object, rules: RowRules = DEFAULT_RULES) -> bool:
+    """Whether `gathered` samples are a table with a column of this name."""
+    if not isinstance(wanted, str):
+        return False
+    held = data[0] if isinstance(data, tuple | list) and data else data
+    table = table_of(held, rules.naming(wanted))
+    return bool(places_of(wanted, (table.names if table else column_names(held)) or ()))
+
+
 def column_of(data: Any, wanted: object, rules: RowRules = DEFAULT_RULES) -> Vector | None:
     """The numbers in the column of this name, if the samples are a table that has one.
 
@@ -186,6 +207,27 @@ def survey_if_large(data: Any, target: str | int | None = None) -> Survey | None
         return None
     survey = survey_matrix(data[0])
     return survey._replace(targets=_targets(data[1], survey.file.shape[0]))
+
+
+def survey_if_in_parts(
+    data: Any, target: Column | None, drop: Columns, rules: RowRules, factors: Sequence[Any]
+) -> LargeSamples | None:
+    """Of `gathered` samples that are large, and whose rows workers can read for themselves.
+
+    Their `factors`, which are the weights and the exposure, must be None or columns in `drop`.
+    """
+    is_typed = _format(data) is Format.PARQUET or getattr(data, "is_in_files", False)
+    if not (is_typed or isinstance(data, PartFiles)):
+        return None
+    named = [one for one in factors if one is not None]
+    if not (table := table_of(data, rules)):
+        is_plain = target is None and not (named or each_of(drop))
+        are_many = sum(map(likely_entries, data.files)) > MOST_PARTS_READ_WHOLE
+        return LargeLibsvm(data.where, data.files) if is_plain and are_many else None
+    are_columns = all(isinstance(one, str) and places_of(one, table.names or ()) for one in named)
+    if are_columns and table.likely_height * table.width > MOST_PARTS_READ_WHOLE:
+        return LargeTable(table, target, drop, factors)
+    return None
 
 
 def _features(values: Any, drop: Columns, follows: bool, rules: RowRules) -> tuple[Matrix, Heading]:

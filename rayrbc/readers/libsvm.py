@@ -39,8 +39,9 @@ class LibsvmFile:
         self.lowest, self.highest = (MAX_DIMENSION, paths[0], 0), (-1, paths[0], 0)  # with its line
         self.labels: list[Vector] = []  # of the `entries` so far
 
-    def parts(self) -> Iterator[_Rows]:
-        for path, chunk in ((one, piece) for one in self.paths for piece in text_chunks(one)):
+    def parts(self, first: tuple[int, int] = (0, 0)) -> Iterator[_Rows]:
+        """Each sets the `position` from which a later pass can take it up as `first`."""
+        for path, chunk in self._chunks(first):
             tokens = Tokens(path, _without_extras(chunk), separator=":")
             rows, index_tokens = _parse(tokens)
             self.height += len(rows.labels)
@@ -69,6 +70,21 @@ class LibsvmFile:
         zero_based = _counts_from_zero(zero_based, *self.lowest)
         self.check_width(width := _width(features, zero_based, *self.highest))
         return (self.height, width), zero_based
+
+    def counted(self, counts: Indices, indices: Indices) -> Indices:
+        """With these indices added to the count of each. It grows with the highest so far."""
+        if (needed := self.highest[0] + 1) > len(counts):
+            self.check_width(needed)
+            counts = np.pad(counts, (0, needed + needed // 8 - len(counts)))
+        np.add.at(counts, indices, 1)
+        return counts
+
+    def _chunks(self, first: tuple[int, int]) -> Iterator[tuple[Location, Chunk]]:
+        for at, path in enumerate(self.paths[first[0] :], first[0]):
+            for chunk in text_chunks(path):
+                self.position = at, chunk.line
+                if self.position >= first:
+                    yield path, chunk
 
     def check_width(self, width: int) -> None:
         check_shape("{}, line {}".format(*self.highest[1:]), (self.height, width))

@@ -40,6 +40,7 @@ class PartFiles:
     def __init__(self, paths: Sequence[Any]) -> None:
         places = list(map(located, paths))
         self.where = f"{places[0]}" + f" with {len(places) - 1} more" * (len(places) > 1)
+        places = [one.absolute() if isinstance(one, Path) else one for one in places]  # for workers
         self.keys: dict[Location, dict[str, str]] = {}
         for file, keys in (pair for place in places for pair in _files_of(place)):
             if file in self.keys:

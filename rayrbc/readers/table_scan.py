@@ -119,8 +119,15 @@ class TableScan:
             ]
             numeric = parts[0].start_with_numbers([places[0][at] for at in unsure])
             texts |= {at for at, is_numeric in zip(unsure, numeric, strict=True) if not is_numeric}
-        self.texts = {at: Words() for at in columns if at in texts}
-        self.numbers = [at for at in columns if at not in texts]
+        self._start(texts)
+
+    def take_as_numbers(self, column: int) -> None:
+        """One of the `texts`. The codes of the others begin anew."""
+        self._start(self.texts.keys() - {column})
+
+    def _start(self, texts: Collection[int]) -> None:
+        self.texts = {at: Words() for at in self.places[0] if at in texts}
+        self.numbers = [at for at in self.places[0] if at not in texts]
         self.order = {column: at for at, column in enumerate([*self.numbers, *self.texts])}
 
     def blocks(self, first: int = 0, only_text: bool = False) -> Iterator[tuple[int, Matrix]]:

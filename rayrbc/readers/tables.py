@@ -79,14 +79,18 @@ class Table:
         return features, meanings[labels.ravel().astype(int)], heading
 
     def scan(
-        self, target: Column | None, drop: Columns, follows: bool = False
+        self, target: Column | None, drop: Columns, follows: bool = False, extra: Sequence[int] = ()
     ) -> tuple[TableScan, Heading, int]:
-        """Of the `samples`, with their heading before it has levels, and the target's column."""
+        """Of the `samples`, with their heading before it has levels, and the target's column.
+
+        It also reads the `extra` columns, though they are in `drop`.
+        """
         own_drop, stored = self._own(drop), self.parts[0].width
         heading, column = table_heading(
             self.where, self.width, self.names, target, own_drop, follows, stored
         )
-        places = self._places([*heading.numbers, column], self._names_of(heading.dropped, drop))
+        columns = list(dict.fromkeys([*heading.numbers, column, *extra]))
+        places = self._places(columns, self._names_of(heading.dropped, drop))
         return TableScan(self.parts, places, self.rules.drops, column, follows), heading, column
 
     def features(self, drop: Columns = None, follows: bool = False) -> tuple[Matrix, Heading]:
@@ -100,8 +104,11 @@ class Table:
         (features,) = self._read(scan, heading.numbers)
         return features, self._with_levels(heading, features, scan)
 
+    def place_of(self, wanted: Column) -> int:
+        return single_column(self.where, wanted, self.width, self.names)
+
     def column(self, wanted: Column) -> Vector:
-        at = single_column(self.where, wanted, self.width, self.names)
+        at = self.place_of(wanted)
         others = {folded(name) for part in self.parts for name in self._labels(part)}
         places = self._places([at], others - self._names_of([at]))
         scan = TableScan(self.parts, places, self.rules.drops, numbers_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 from rayrbc.core.locations import Location
 from rayrbc.readers.cells import bare, is_missing, is_number, is_word, looks_numeric, number
 from rayrbc.readers.delimited import Block, Row, Wanted, blocks
-from rayrbc.readers.files import line_error
+from rayrbc.readers.files import COMPRESSION, is_compressed, line_error
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.layout import layout_of, left_out
 from rayrbc.readers.levels import DROP_THEM
@@ -32,7 +32,8 @@ class TextPart(TablePart):
         self.width, self.names = len(layout.columns), layout.names
         self.notes, self.decimal_mark = list(layout.notes), layout.dialect.decimal_mark
         row_bytes = max(len(" ".join(layout.start[-1].cells)), 2 * self.width)
-        self.likely_height = int(1.2 * path.stat().st_size / row_bytes)
+        text = path.stat().st_size * (COMPRESSION if is_compressed(path) else 1)
+        self.likely_height = int(1.2 * text / row_bytes)
         start = [row._replace(cells=row.cells[:2]) for row in layout.start]
         self._layout, self._margin = layout._replace(start=start), layout.columns.start
 

@@ -84,7 +84,7 @@ def _checked(problem: Any, scales: Any) -> Composite:
     if (
         not isinstance(problem, Composite)
         or problem.numbers is None
-        or isinstance(problem.loss, CountLoss)
+        or issubclass(problem.loss_type, CountLoss)
     ):
         raise InputError(
             "A path needs lasso, logistic, poisson_regression, or a Composite with such a penalty."

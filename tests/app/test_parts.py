@@ -10,6 +10,9 @@ import pandas as pd
 import pytest
 import yaml
 
+from rayrbc.forms.composite.streamed import Streamed
+from rayrbc.problems.regression.in_parts import ModelSamples
+from rayrbc.readers import inputs
 from tests.app.helpers import solution
 from tests.readers.storage import s3_bucket
 
@@ -68,3 +71,13 @@ def test_a_checkpoint_knows_parts_by_their_content(untracked):
     assert refusal.code == 2
     assert "another problem" in refusal.err
     assert untracked("resume=run", "stop.max_iterations=9", "problem.data=moved").code == 0
+
+
+def test_the_command_leaves_large_parts_to_the_workers(tracked, monkeypatch):
+    monkeypatch.setattr(inputs, "MOST_PARTS_READ_WHOLE", 0)
+    monkeypatch.delattr(ModelSamples, "loss")  # of all the targets
+    monkeypatch.delattr(Streamed, "pieces")
+    write(3)
+    words = "algorithm=newton", "engine=simulated", "engine.workers=2", "problem.intercept=true"
+    assert tracked(*LASSO, "problem.data=sales", *words, "output=run").code == 0
+    np.testing.assert_allclose(solution("run"), [3, 0], atol=1e-7)

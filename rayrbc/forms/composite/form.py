@@ -67,6 +67,7 @@ class Composite(Minimisation):
         self.columns: ColumnSource = matrix if given else Stored(as_matrix("matrix", matrix))
         height, dimension = self.columns.shape
         self.loss = _checked_loss(loss, height)
+        self.loss_type, self.classes = type(loss), loss.rows_a_sample
         self.kernel = loss.kernel if kernel is None else kernel
         if type(self.kernel) not in (Euclidean, Burg, Shannon):
             raise InputError(f"kernel must be Euclidean(), Burg() or Shannon(), not {kernel!r}.")
@@ -126,7 +127,7 @@ class Composite(Minimisation):
 
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
-        return LocalShuffle() if isinstance(self.loss, CountLoss) else Shuffle()
+        return LocalShuffle() if issubclass(self.loss_type, CountLoss) else Shuffle()
 
     def shares(self, workers: int) -> list[range]:
         if workers > 1 and (cuts := self.columns.cuts(workers)) is not None:
@@ -180,7 +181,7 @@ class Composite(Minimisation):
 
     @property
     def placement(self) -> Placement:
-        classes = self.centred_loss.rows_a_sample
+        classes = self.classes
         level = self._free_coordinates().reshape(-1, classes) if classes > 1 else None
         return Placement(self.shape, self.kept, level)
 

@@ -42,6 +42,7 @@ class MostlyEmpty(Composite):
     def __init__(self, filled: Composite, whole: Callable[[], Composite]) -> None:
         self.filled, self._make_whole = filled, whole
         self.shape, self.notes, self.loss = filled.shape, filled.notes, filled.loss
+        self.loss_type = filled.loss_type
         self.blocks, self.work, self.strengths = filled.shape[0], filled.work, filled.strengths
 
     @cached_property

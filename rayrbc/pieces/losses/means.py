@@ -47,6 +47,19 @@ class MeanLoss(DualLoss):
         part.smoothness = part._typical = self._steepest / samples
         return part
 
+    def as_share_of(self, pooled: Self, samples: int, share: float) -> Self:
+        """As the part with this `share` of the weights, in a mean over so many samples.
+
+        The few `pooled` samples have the same weighted means as those.
+        """
+        part, pooling = copy.copy(self), len(pooled.targets) / samples
+        part.weight, part._typical = pooled.weight * pooling, pooled._typical * pooling
+        part.shares, part.smoothness = self.shares * share, self.smoothness * share
+        if self.row_weights is not None:
+            part.row_weights = self.row_weights * (share * self.weight / part.weight)
+        part.resolution = pooled.resolution
+        return part
+
     def mean(self, values: Vector, others: Vector | None = None) -> float:
         """Of a value for each sample, or of the product of two."""
         if self.row_weights is not None:

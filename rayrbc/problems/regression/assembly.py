@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Matrix
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import check_flags
 from rayrbc.forms.composite.form import Composite
@@ -15,14 +15,17 @@ from rayrbc.forms.composite.mostly_empty import MostlyEmpty, filled_columns
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.per_class import PerClass
-from rayrbc.pieces.losses import LogLink, MeanLoss
+from rayrbc.pieces.losses import MeanLoss
 from rayrbc.problems.regression.exposure import add_exposure
+from rayrbc.problems.regression.in_parts import InParts, ModelSamples
+from rayrbc.problems.regression.loss_recipe import LossRecipe
 from rayrbc.problems.regression.penalty import Charges, Penalty
 from rayrbc.problems.regression.weighted import Weighted
 from rayrbc.problems.reporting.design import Design
 from rayrbc.problems.reporting.linear import LinearReport
 from rayrbc.problems.sizes import check_empty_columns, check_weights
 from rayrbc.readers.by_columns import Survey
+from rayrbc.readers.by_rows import LargeSamples
 from rayrbc.readers.samples import prepare
 
 DEFAULT_L1 = 0.1  # of the largest useful one
@@ -31,16 +34,22 @@ DEFAULT_L1 = 0.1  # of the largest useful one
 @dataclass(frozen=True)
 class Regression:
     samples: Weighted
-    loss: MeanLoss
+    recipe: LossRecipe
     penalty: Penalty
     intercept: bool
     normalize: bool
     blocks: int | Sequence[int] | None
     notes: list[str]
 
-    def problem(self, classes: Sequence[Any] = ()) -> Composite:
+    @cached_property
+    def loss(self) -> MeanLoss:
+        samples = self.samples
+        targets = self.recipe.targets(samples.targets)
+        return self.recipe.loss(targets, samples.weights, samples.exposure)
+
+    def problem(self) -> Composite:
         check_flags(intercept=self.intercept, normalize=self.normalize)
-        samples, log_link = self.samples, isinstance(self.loss, LogLink)
+        samples, classes, log_link = self.samples, self.recipe.classes, self.recipe.are_counts
         design = Design.of(samples.heading, samples.width, self.intercept, self.normalize)
         check_weights(samples.width, self.loss.rows_a_sample)
         report = LinearReport(design, samples.test, classes, log_link, samples.test_weights)
@@ -52,6 +61,8 @@ class Regression:
 
     def _on_its_features(self) -> Composite:
         features = self.samples.features
+        if isinstance(features, LargeSamples):
+            return self._in_parts(features)
         if isinstance(features, Survey):
             return self._streamed(features)
         if self.samples.used is not None:
@@ -73,6 +84,12 @@ class Regression:
     def _charges(self) -> Charges:
         return self.penalty.charges(self.samples.width, self.samples.heading)
 
+    def _in_parts(self, samples: LargeSamples) -> Composite:
+        charges, self.loss.length = self._charges, None  # its samples are the pooled ones
+        settings = self.normalize, self.intercept, charges.order
+        rows = ModelSamples(samples, self.recipe, self.loss, *settings)
+        return InParts(self._penalised(rows.columns(), charges, rows), rows)
+
     def _streamed(self, features: Survey) -> Composite:
         chosen = self._charges.order, self.samples.used
         columns = Streamed(features, self.normalize, self.intercept, *chosen)
@@ -90,12 +107,15 @@ class Regression:
             problem.sources = {**problem.sources, "matrix": (given, "normalized")}
         return problem
 
-    def _penalised(self, stored: Stored, charges: Charges) -> Composite:
+    def _penalised(
+        self, stored: Stored, charges: Charges, rows: ModelSamples | None = None
+    ) -> Composite:
         l1, l2, notes, classes = self.penalty.l1, self.penalty.l2, [], self.loss.rows_a_sample
         if l1 is None and l2 > 0:
             l1 = 0.0
         elif l1 is None:
-            l1 = DEFAULT_L1 * self._largest_useful_l1(stored, charges)
+            gradient = rows.gradient_at(self._level) if rows else self._first_gradient(stored)
+            l1 = DEFAULT_L1 * charges.largest_l1(gradient, classes)
             notes = [f"l1 was set to {l1:.6g}, a tenth of the value at which all weights vanish."]
         problem = Composite(
             stored if classes == 1 else PerClass(stored, classes),
@@ -136,10 +156,10 @@ class Regression:
         """The best intercept for `w = 0`, where the run starts."""
         return self.loss.best_constant() if self.intercept else 0.0
 
-    def _largest_useful_l1(self, stored: Stored, on: Charges) -> float:
+    def _first_gradient(self, stored: Stored) -> Vector:
         """A column far from zero would magnify the intercept's rounding error."""
         height, classes = stored.shape[0], self.loss.rows_a_sample
-        image = np.full((height, classes), self._level).reshape(-1)
-        slopes = self.loss.gradient(image).reshape(height, classes).T
+        z = np.full((height, classes), self._level).reshape(-1)
+        slopes = self.loss.gradient(z).reshape(height, classes).T
         slopes = slopes - slopes.mean(axis=1, keepdims=True) if self.intercept else slopes
-        return on.largest_l1(np.column_stack(list(map(stored.adjoint, slopes))).ravel(), classes)
+        return np.column_stack(list(map(stored.adjoint, slopes))).ravel()

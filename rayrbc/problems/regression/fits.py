@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from rayrbc.core.errors import InputError, check_limit
 from rayrbc.forms.composite.form import Composite
-from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, MeanLoss
-from rayrbc.pieces.softmax import Softmax
-from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, ordered
+from rayrbc.problems.classes import MOST_CLASSES, class_note, ordered
 from rayrbc.problems.regression.assembly import Regression
+from rayrbc.problems.regression.loss_recipe import LossRecipe
 from rayrbc.problems.regression.penalty import Penalty
-from rayrbc.problems.regression.weighted import read
+from rayrbc.problems.regression.weighted import Weighted, read
+from rayrbc.readers.by_rows import LargeSamples
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.headings import Columns
 from rayrbc.readers.incomplete import RowRules
@@ -21,7 +21,7 @@ from rayrbc.readers.samples import label_order, label_text, sample_notes
 
 
 def lasso(
-    data: PathLike | tuple[Any, Any],
+    data: PathLike | Any,
     *,
     l1: float | None = None,
     l2: float = 0.0,
@@ -31,7 +31,7 @@ def lasso(
     drop: Columns = None,
     header: bool | None = None,
     missing: str = "refuse",
-    test: PathLike | tuple[Any, Any] | None = None,
+    test: PathLike | Any | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
     penalty_weights: PathLike | ArrayLike | None = None,
@@ -41,7 +41,8 @@ def lasso(
     """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`.
 
     Args:
-        data: A file of samples, a DataFrame, or a pair `(X, y)`.
+        data: A file of samples; a folder, list, pattern or URI of parts; a table of pandas, Arrow,
+            Polars or Ray; or a pair `(X, y)`.
         l1: By default 0 if there is an `l2`, else a tenth of the weight that makes `w` vanish.
         intercept: Adds one that is not penalised, as the last entry of the solution.
         normalize: Scales each row of `X` to unit norm.
@@ -60,12 +61,12 @@ def lasso(
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(data, target, drop, RowRules(header, missing), test, weights)
-    loss, notes = LeastSquares(samples.targets, samples.weights), sample_notes(samples.heading)
-    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
+    notes = sample_notes(samples.heading)
+    return Regression(samples, LossRecipe(), penalty, intercept, normalize, blocks, notes).problem()
 
 
 def logistic(
-    data: PathLike | tuple[Any, Any],
+    data: PathLike | Any,
     *,
     l1: float | None = None,
     l2: float = 0.0,
@@ -75,7 +76,7 @@ def logistic(
     drop: Columns = None,
     header: bool | None = None,
     missing: str = "refuse",
-    test: PathLike | tuple[Any, Any] | None = None,
+    test: PathLike | Any | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
     penalty_weights: PathLike | ArrayLike | None = None,
@@ -92,19 +93,17 @@ def logistic(
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(data, target, drop, RowRules(header, missing), test, weights)
-    classes = _classes(samples.targets, classes)
-    labels = as_targets(samples.targets, classes)
+    classes = _classes(samples, classes)
     if len(classes) == 2:
-        loss: MeanLoss = Logistic(labels, samples.weights)
         notes = sample_notes(samples.heading, classes)
     else:
-        loss = Softmax(labels, len(classes), samples.weights)
         notes = [*sample_notes(samples.heading), class_note(list(map(label_text, classes)))]
-    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem(classes)
+    recipe = LossRecipe(classes)
+    return Regression(samples, recipe, penalty, intercept, normalize, blocks, notes).problem()
 
 
 def poisson_regression(
-    data: PathLike | tuple[Any, Any],
+    data: PathLike | Any,
     *,
     l1: float | None = None,
     l2: float = 0.0,
@@ -114,7 +113,7 @@ def poisson_regression(
     drop: Columns = None,
     header: bool | None = None,
     missing: str = "refuse",
-    test: PathLike | tuple[Any, Any] | None = None,
+    test: PathLike | Any | None = None,
     blocks: int | Sequence[int] | None = None,
     weights: PathLike | ArrayLike | None = None,
     penalty_weights: PathLike | ArrayLike | None = None,
@@ -134,15 +133,16 @@ def poisson_regression(
     samples = read(
         data, target, drop, RowRules(header, missing), test, weights, exposure, test_exposure
     )
-    loss = LogLink(samples.targets, samples.weights, samples.exposure)
-    notes = sample_notes(samples.heading)
-    return Regression(samples, loss, penalty, intercept, normalize, blocks, notes).problem()
+    if isinstance(large := samples.features, LargeSamples) and (least := large.targets.least) < 0:
+        raise InputError(f"The counts must be non-negative, but {large.where} has {least:g}.")
+    recipe, notes = LossRecipe(are_counts=True), sample_notes(samples.heading)
+    return Regression(samples, recipe, penalty, intercept, normalize, blocks, notes).problem()
 
 
-def _classes(labels: Any, listed: Sequence[Any] | None) -> list[Any]:
-    found = set(np.unique(labels).tolist())
+def _classes(samples: Weighted, listed: Sequence[Any] | None) -> list[Any]:
+    found = set(np.unique(samples.targets).tolist())
     if listed is None or len(found) < 2:
-        return ordered(found, len(labels))
+        return ordered(found, samples.height)
     check_limit("The number of classes", len(found), MOST_CLASSES)
     if odd := found.symmetric_difference(listed):
         label = label_text(min(odd, key=str))

@@ -1,4 +1,4 @@
-"""Samples with weights and exposure, in memory or left in a large file."""
+"""Samples with weights and exposure, in memory or left in a large file or in parts."""
 
 import itertools
 import os
@@ -15,13 +15,16 @@ from rayrbc.core.errors import InputError
 from rayrbc.pieces.losses import checked_weights
 from rayrbc.problems.regression.exposure import check_exposed
 from rayrbc.readers.by_columns import Survey
+from rayrbc.readers.by_rows import LargeSamples
 from rayrbc.readers.headings import Columns, Heading, each_of
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.inputs import (
     column_of,
     compare_indexes,
+    has_column,
     held_out,
     samples_from,
+    survey_if_in_parts,
     survey_if_large,
     vector_from,
 )
@@ -30,9 +33,12 @@ from rayrbc.readers.samples import Samples
 
 
 class Weighted(NamedTuple):
-    """`features` has all rows, and the other arrays only those that are `used`."""
+    """`features` has all rows, and the other arrays only those that are `used`.
 
-    features: Matrix | Survey
+    Of samples that stay in their parts, those arrays are the pooled ones.
+    """
+
+    features: Matrix | Survey | LargeSamples
     targets: NDArray[Any]
     heading: Heading
     test: Samples | None
@@ -46,6 +52,11 @@ class Weighted(NamedTuple):
     def width(self) -> int:
         features = self.features
         return int((features.file if isinstance(features, Survey) else features).shape[1])
+
+    @property
+    def height(self) -> int:
+        features = self.features
+        return features.shape[0] if isinstance(features, LargeSamples) else len(self.targets)
 
 
 def read(
@@ -64,23 +75,23 @@ def read(
     data, test = gathered(data), gathered(test)
     named = [one for one in (weights, exposure, test_exposure) if isinstance(one, str)]
     rules = rules.naming(target, drop, named)
-    columns = {name: column_of(data, name, rules) for name in named}
-    test_columns = {name: column_of(test, name, rules) for name in named}
-    drop = [*each_of(drop), *(name for name, held in columns.items() if held is not None)]
-    if isinstance(test_exposure, str) and test_columns[test_exposure] is not None:
-        test_drop = [*drop, test_exposure]
-    else:
-        test_drop = drop
-    survey = None if drop else survey_if_large(data, target)
+    own = [name for name in named if has_column(data, name, rules)]
+    drop = [*each_of(drop), *own]
+    large = survey_if_in_parts(data, target, drop, rules, (weights, exposure))
+    columns = {} if large else {name: column_of(data, name, rules) for name in own}
+    survey = large or (None if drop else survey_if_large(data, target))
     given: Any = survey or samples_from(
         data, target, drop=drop or None, rules=_needing(columns, rules)
     )
-    tested = held_out(test, target, test_drop or None, _needing(test_columns, rules))
-    targets = given.targets
 
-    def of_test(own: Any) -> Vector | None:
-        is_column = isinstance(own, str) and columns[own] is not None
-        if tested is None or not is_column or (column := test_columns[own]) is None:
+    test_columns = {name: column_of(test, name, rules) for name in named}
+    if isinstance(test_exposure, str) and test_columns[test_exposure] is not None:
+        drop = [*drop, test_exposure]
+    tested = held_out(test, target, drop or None, _needing(test_columns, rules))
+
+    def of_test(name: Any) -> Vector | None:
+        is_column = isinstance(name, str) and name in own
+        if tested is None or not is_column or (column := test_columns[name]) is None:
             return None
         return np.delete(column, list(tested.heading.incomplete))
 
@@ -92,6 +103,11 @@ def read(
         )
     else:
         test_exposure = of_test(exposure)
+    if large:
+        _, pooled, weights, exposure = large.pooled
+        factors = weights, test_weights, exposure, test_exposure
+        return Weighted(large, pooled, large.heading, tested, *factors, None)
+    targets = given.targets
     weights = _each("weights", weights, data, columns, len(targets), given.heading)
     exposure = _each("exposure", exposure, data, columns, len(targets), given.heading)
     if (used := _used(targets, weights, exposure)) is not None:
@@ -117,7 +133,7 @@ def _each(
     """
     if given is None:
         return None
-    if isinstance(given, str) and (column := columns[given]) is not None:
+    if isinstance(given, str) and (column := columns.get(given)) is not None:
         return checked_weights(name, np.delete(column, list(heading.incomplete)))
     if isinstance(given, str) and given.isidentifier() and not os.path.exists(given):
         raise InputError(f"{name} names neither a column of the samples nor a file: {given!r}.")
