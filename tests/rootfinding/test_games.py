@@ -10,7 +10,7 @@ from rayrbc.checks import check_solution
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, matrix_game
 from rayrbc.prox import Product, Simplex
-from tests.support import StrictDevice
+from tests.support import StrictDevice, through_the_driver
 
 RNG, GRID = np.random.default_rng(0), np.linspace(0, 1, 40)
 SMALL = np.array([[3.0, -1.0], [-2.0, 1.0]])
@@ -92,6 +92,18 @@ def test_the_judge_is_not_misled_by_penalties_on_moves_that_are_not_played(name)
 )
 def test_a_constant_in_a_sparse_matrix_and_extreme_units_change_nothing(payoff):
     np.testing.assert_allclose(rayrbc.solve(matrix_game(payoff)).x, [0.5, 0.25, 0.25], 1e-7)
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+def test_workers_find_the_same_strategies_with_or_without_a_server(device):
+    problem, options = matrix_game(GAMES["forbidden pairs"]), {"tol": 0, "max_iterations": 60}
+    expected, engine = rayrbc.solve(problem, **options).x, Engine("simulated", 3, device=device)
+    np.testing.assert_allclose(
+        rayrbc.solve(problem, engine=engine, **options).x, expected, atol=1e-9
+    )
+    with through_the_driver():
+        found = rayrbc.solve(problem, engine=engine, **options)
+    np.testing.assert_allclose(found.x, expected, atol=1e-9)
 
 
 def test_resuming_on_other_shards_changes_no_iterate(tmp_path):
