@@ -128,7 +128,7 @@ def main(wanted):
         title = f"{name} {make.__name__} with {task}"
         if not wanted or any(re.search(pattern, title) for pattern in wanted):
             times, detail = ratio(name, make, task)
-            report(f"{title}: RBCD / fastest peer", times, at_most=1.5, detail=detail)
+            report(f"{title}: rayrbc / fastest peer", times, at_most=1.5, detail=detail)
             found.append(times)
     # Where no peer gets there in time, the ratio is unknown, and is left out.
     report("geometric mean", statistics.geometric_mean(filter(None, found)), at_most=0.8)

@@ -1,6 +1,6 @@
-"""Lasso and l1 logistic regression: RBCD beside scikit-learn, skglm and celer, on one thread each.
+"""Lasso and l1 logistic regression beside scikit-learn, skglm and celer, on one thread each.
 
-RBCD is timed from the arrays to the result, with default settings, so it certifies a duality gap
+We are timed from the arrays to the result, with default settings, which certify a duality gap
 of 1e-8 times the objective at zero. Each peer runs at the loosest tolerance, in powers of ten, at
 which its objective is in fact that close to the optimum. All get the data in the layout that suits
 them, fit no intercept, and are timed after compilation, as the best of five runs.
@@ -90,7 +90,7 @@ def peer_seconds(fit, accurate, limit):
 
 
 def ratio_to_peers(make, peers, repeats=REPEATS):
-    """RBCD's time over the fastest peer's, and the two in words. `make` gives the problem."""
+    """Our time over the fastest peer's, and the two in words. `make` gives the problem."""
     problem = make()
     result = rayrbc.solve(problem)
     assert result.converged
@@ -114,7 +114,7 @@ def race(run, peers, accurate, repeats):
         ours = min(ours, best_seconds(run, 1))
         times |= {peer: min(times[peer], best_seconds(fits[peer], 1)) for peer in close}
     best = min(times, key=times.get)
-    return ours / times[best], f"RBCD {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
+    return ours / times[best], f"rayrbc {ours * 1e3:.1f} ms, {best} {times[best] * 1e3:.1f} ms"
 
 
 def load(path):
@@ -141,7 +141,7 @@ def main():
                 l1 = largest * top / divisor
                 problem = partial(make, (features, targets), l1=l1)
                 ratio, detail = ratio_to_peers(problem, peers(features, targets, l1))
-                title = f"{make.__name__} on {path.stem}, l1 = max/{divisor}: RBCD / fastest peer"
+                title = f"{make.__name__} on {path.stem}, l1 = max/{divisor}: rayrbc / fastest peer"
                 report(title, ratio, at_most=1, detail=detail)
 
 

@@ -46,8 +46,13 @@ class Submatrix:
         """The columns as a dense or sparse matrix, whose rows are sharded as `Ax` is."""
         return each(_selected, *self._source)
 
-    def quadratic(self, slopes: Array, curvatures: Any) -> tuple[Matrix, Vector]:
-        """The Hessian and the gradient on these columns, from a loss's derivatives in each row."""
+    def quadratic(self, slopes: Array, curvatures: Any, threads: int) -> tuple[Matrix, Vector]:
+        """The Hessian and the gradient on these columns, from a loss's derivatives in each row.
+
+        The `threads` serve columns that were gathered here. Shards have their own.
+        """
+        if self.matrix.by_columns and not self.matrix.bands:
+            self._source[0].threads = threads
         hessian, gradient = total(each(_quadratic, *self._source, slopes, curvatures))
         return hessian, gradient
 

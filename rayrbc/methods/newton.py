@@ -1,20 +1,23 @@
 """The proximal Newton method for linear models. `solvers/newton.py` has its step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
+from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.linalg.sharded import largest, whole
 from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import LeastSquares
+from rayrbc.pieces.losses import LeastSquares, Loss
 from rayrbc.protocol import (
     Arrays,
     Coordinator,
@@ -27,9 +30,11 @@ from rayrbc.protocol import (
     WholeVectorMethod,
 )
 from rayrbc.solvers.line_search import tamed
-from rayrbc.solvers.linear_model import Fit
+from rayrbc.solvers.linear_model import Fit, LinearModel
 from rayrbc.solvers.newton import ACCURACY, ProximalNewton
 from rayrbc.solvers.working_set import working_set
+
+Centred: TypeAlias = tuple[LinearModel, Centring]
 
 PATIENCE, SLOW = 20, 3  # steps without a gain: until it has stalled, and until it is in doubt
 LOOSEST = 0.1  # the accuracy of conjugate gradients far from the answer
@@ -59,14 +64,27 @@ class Newton(WholeVectorMethod):
         self.check(problem, setup, fits, needs)
         shards: list[Shard]
         if rows := problem.row_sources(len(setup.owned)):
+            groups = problem.groups and problem.groups.bounds
+            build = partial(_by_rows, problem.numbers, problem.origin, groups)
             shards = list(map(RowShard, rows))
         else:
+            loss, height = problem.centred_loss, problem.columns.shape[0]
+            build = partial(_by_columns, loss, height, problem.centring)
             shards = [NewtonColumns(problem, owned) for owned in setup.owned]
-        return NewtonIteration(problem, setup, bool(rows)), shards
+        return NewtonIteration(problem, setup, build), shards
 
 
 class NewtonColumns(ColumnPart, Shard):
     """A worker's columns."""
+
+
+def _by_rows(terms: Any, origin: Vector, groups: Any, shards: Any) -> Centred:
+    held = shards.hand_over()
+    return model_of_rows(held[0], held[1], terms, origin, groups, shards.device)
+
+
+def _by_columns(loss: Loss, height: int, centring: Centring, shards: Any) -> Centred:
+    return model_of_columns(shards, loss, height), centring
 
 
 class NewtonIteration(Iteration):
@@ -75,25 +93,14 @@ class NewtonIteration(Iteration):
     saved = keys("x", newton=("newton", ProximalNewton.saved), watch=("watch", ClaimWatch.saved))
     can_diverge = False
 
-    def __init__(self, problem: Composite, setup: Setup, by_rows: bool) -> None:
+    def __init__(self, problem: Composite, setup: Setup, build: Callable[[Any], Centred]) -> None:
         super().__init__(setup)
-        self.by_rows, self.placement, self.notes = by_rows, problem.placement, problem.notes
+        self.build, self.placement, self.notes = build, problem.placement, problem.notes
         self.start = problem.warm_start(setup.start)
-        self.given: tuple[Any, ...]  # what the model needs, beside the shards
-        if by_rows:
-            self.given = problem.numbers, problem.origin, problem.groups and problem.groups.bounds
-        else:
-            self.given = problem.centred_loss, problem.columns.shape[0]
-            self.centring = problem.centring
 
     def begin(self) -> None:
         keep_freed_memory()
-        shards, tol = self.team.shards, self.setup.tol
-        if self.by_rows:
-            held = shards.hand_over()
-            self.model, self.centring = model_of_rows(held[0], held[1], *self.given, shards.device)
-        else:
-            self.model = model_of_columns(shards, *self.given)
+        (self.model, self.centring), tol = self.build(self.team.shards), self.setup.tol
         self._judge = CompositeJudge(self.model, self.centring, tol, self.placement.name)
         self.newton = ProximalNewton(self.model, self.team.threads)
         self.newton.warm_up()
@@ -103,7 +110,7 @@ class NewtonIteration(Iteration):
 
     @property
     def x(self) -> Vector:
-        return whole(self.fit.x)  # type: ignore[no-any-return]
+        return whole(self.fit.x)
 
     @x.setter
     def x(self, x: Vector) -> None:

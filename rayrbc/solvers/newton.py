@@ -130,10 +130,10 @@ class ProximalNewton:
 
     def _by_hessian(self, fit: Fit, chosen: Submatrix) -> Array:
         if chosen is not self._all:
-            hessian, gradient = chosen.quadratic(fit.slopes, fit.curvatures)
+            hessian, gradient = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)
         else:
             if self._kept is None:
-                self._kept = chosen.quadratic(fit.slopes, fit.curvatures)[0]
+                self._kept = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)[0]
             hessian, gradient = self._kept, whole(fit.gradient)
         x, terms, groups = _chosen_penalty(fit, chosen)
         squares, curvature = total(each(_squares_and_curvature, fit.slopes, fit.curvatures))

@@ -48,6 +48,8 @@ class SomeSamples:
 
 
 class RowShard(Shard):
+    """It only loads. From then on, its rows are parts of the model's sharded values."""
+
     def __init__(self, source: RowSource) -> None:
         self.source = source
 
@@ -106,25 +108,25 @@ def _targets(loss: MeanLoss) -> Stored:
 
 def _moments(features: Any) -> Matrix:
     """As `Stored.moments` gives them, but about the largest of the shards' means."""
-    own, heights = features.moments(), each(_height, features)
-    about = largest(own[0] + own[1] / heights)
-    apart = own[0] - about
-    sums, squares = own[1] + heights * apart, own[2] + apart * (2 * own[1] + heights * apart)
-    return np.array([about, *total(each(_pair, sums, squares))])
+    own = each(_own_moments, features)
+    about = largest(own[0])
+    return np.array([about, *total(each(_moments_about, about, own))])
 
 
-def _height(features: Stored) -> int:
-    return features.shape[0]
+def _own_moments(features: Stored) -> tuple[Any, ...]:
+    """The means, the height, and the moments."""
+    height, (entries, sums, squares) = features.shape[0], features.moments()
+    return entries + sums / height, height, entries, sums, squares
 
 
-def _pair(one: Vector, other: Vector) -> tuple[Vector, Vector]:
-    return one, other
+def _moments_about(about: Vector, own: tuple[Any, ...]) -> tuple[Vector, Vector]:
+    _, height, entries, sums, squares = own
+    apart = entries - about
+    return sums + height * apart, squares + apart * (2 * sums + height * apart)
 
 
 def _centred(features: Stored, centres: Vector | None, classes: int) -> Columns:
     columns = features if centres is None else features.centred(centres[::classes])
-    columns.threads = features.threads
-    if classes > 1:
-        columns = PerClass(columns, classes)
-        columns.threads = features.threads
-    return columns
+    each_class = columns if classes == 1 else PerClass(columns, classes)
+    columns.threads = each_class.threads = features.threads
+    return each_class

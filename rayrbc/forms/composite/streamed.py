@@ -186,7 +186,7 @@ class Streamed(Stored):
             if run and isinstance(piece, Block):
                 first, stop = (max(end - piece.row, 0) for end in (run.start, run.stop))
                 piece = Block(piece.row + first - run.start, piece.column, piece.values[first:stop])
-            elif run:
+            elif run and isinstance(piece, Entries):
                 piece = piece.within(run, range(self.stored_width))
             if piece.values.size:
                 yield piece
