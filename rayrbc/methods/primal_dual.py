@@ -19,7 +19,7 @@ from rayrbc.core.arrays import Array, Device, Matrix
 from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
-from rayrbc.forms.constrained.endings import Candidate
+from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.sharded_program import ROUNDING
 from rayrbc.forms.constrained.views import BlockRun, ConstrainedBatch, ConstrainedView
@@ -139,7 +139,7 @@ class _Algorithm2(BlockMethod):
                 self._restart(problem, shared, point := best)
         return problem.examine(point)
 
-    def _restart(self, problem: ConstrainedView, shared: State, point: Candidate) -> None:
+    def _restart(self, problem: ConstrainedView, shared: State, point: AssessedPair) -> None:
         own = problem.own
         if not self.dual_step and point.merit > ROUNDING:
             x, y = point.x - own.anchor, (point.y - shared.anchor) / problem.row_scales

@@ -25,7 +25,7 @@ BENDING_STEPS = 300
 
 
 @dataclass(frozen=True)
-class Candidate:
+class AssessedPair:
     """A primal-dual pair, and how far it is from optimal."""
 
     x: Array  # sharded
@@ -42,22 +42,22 @@ class Candidate:
         return math.hypot(*self.mean_errors)
 
 
-class Ending(NamedTuple):
+class ProgramEnding(NamedTuple):
     verdict: Literal["diverged", "stalled", "infeasible", "unbounded"]
     advice: str
 
 
-UNBOUNDED = Ending(
+UNBOUNDED = ProgramEnding(
     "unbounded",
     "The objective improves without end along a direction that keeps the constraints, so the "
     "program is unbounded if it is feasible at all. Check the signs of the costs, and the bounds.",
 )
-AT_REST = Ending(
+AT_REST = ProgramEnding(
     "stalled",
     "The iterates have stopped moving, so rounding is the likely limit. Raise stop.tol, leave "
     "algorithm.dual_step automatic, and have your own functions compute in float64.",
 )
-NOT_FINITE = Ending(
+NOT_FINITE = ProgramEnding(
     "diverged",
     "The iterates have blown up. Check that each Smooth's lipschitz is large enough, that "
     "gradients and proximal maps return finite numbers everywhere, and any steps of your own.",
@@ -68,7 +68,7 @@ TOO_STEEP = (
 )
 
 
-class Endings:
+class ProgramWatch:
     """Watches any method's iterates. An epoch is the time between two restarts.
 
     `x`, `y` and `merit` are those at the last epoch's end. Slow progress ends no run.
@@ -79,7 +79,12 @@ class Endings:
     )
 
     def __init__(
-        self, parts: Any, judge: ProgramJudge, answer: Answer, slack_costs: Costs, start: Candidate
+        self,
+        parts: Any,
+        judge: ProgramJudge,
+        answer: Answer,
+        slack_costs: Costs,
+        start: AssessedPair,
     ) -> None:
         self.parts, self.judge, self.answer = parts, judge, answer
         self.limited = np.abs([slack_costs.lower, slack_costs.upper]) < NO_BOUND
@@ -90,14 +95,14 @@ class Endings:
         self.is_suspicious = False  # whether the last epoch nearly proved infeasibility
         self.rays: dict[str, Vector] = {}  # a proof that the last review has found
 
-    def after_review(self, point: Candidate, looks: int = 1) -> Ending | None:
+    def after_review(self, point: AssessedPair, looks: int = 1) -> ProgramEnding | None:
         self.rays, self.is_flat = {}, self.stalls.is_stalled(point.merit, looks=looks)
         if self.steepness > 1 and not point.size < RUNAWAY * self.usual_size:
-            return Ending("diverged", TOO_STEEP.format(self.steepness))
+            return ProgramEnding("diverged", TOO_STEEP.format(self.steepness))
         is_finite = math.isfinite(point.merit) and point.size < BLOWN_UP * self.usual_size
         return None if is_finite else NOT_FINITE
 
-    def after_epoch(self, point: Candidate, weights: Vector) -> Ending | None:
+    def after_epoch(self, point: AssessedPair, weights: Vector) -> ProgramEnding | None:
         """`weights` are the rows' dual steps, up to a factor."""
         self.is_suspicious, ending = False, None
         if not point.merit < self.merit / 2 < math.inf:  # a run that gains follows no ray
@@ -106,7 +111,7 @@ class Endings:
         self.x, self.y, self.merit = point.x * 1.0, point.y.copy(), point.merit
         return ending
 
-    def _infeasible(self, point: Candidate, weights: Vector) -> Ending | None:
+    def _infeasible(self, point: AssessedPair, weights: Vector) -> ProgramEnding | None:
         """Where no `x` is feasible, the prices drift along a ray that proves it."""
         proves = self.judge.proves_infeasible
         for drift in weights * point.residual, point.y - self.y, point.y:
@@ -118,14 +123,14 @@ class Endings:
                 self.rays = {"dual_ray": ray}
                 shares = (abs(ray) * self.judge.amounts)[: self.answer.rows]
                 worst = [row for row in np.argsort(-shares)[:5] if shares[row] > shares.max() / 10]
-                return Ending(
+                return ProgramEnding(
                     "infeasible",
                     "The program is infeasible: no x within the bounds meets the rows. Those that "
                     f"weigh most in the proof are {self.answer.listed(worst)}.",
                 )
         return None
 
-    def _unbounded(self, point: Candidate) -> Ending | None:
+    def _unbounded(self, point: AssessedPair) -> ProgramEnding | None:
         """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
         judge, parts, units = self.judge, self.parts, 1 / self.judge.amounts
         along = total(parts.along(point.x - self.x))
@@ -145,7 +150,7 @@ class Endings:
         self.rays = {"primal_ray": whole(parts.device.get(ray))}
         return UNBOUNDED
 
-    def _at_rest(self, point: Candidate) -> Ending | None:
+    def _at_rest(self, point: AssessedPair) -> ProgramEnding | None:
         judge = self.judge
         if not judge.plain:
             steepness = largest(self.parts.steepness(point.x, self.x))
@@ -153,7 +158,7 @@ class Endings:
         if not self.is_flat:
             return None
         if self.steepness > 2:  # below that, the steps still descend
-            return Ending("stalled", TOO_STEEP.format(self.steepness))
+            return ProgramEnding("stalled", TOO_STEEP.format(self.steepness))
         of_prices = abs(point.y - self.y) / (abs(point.y) + judge.dual.small * judge.prices)
         move = max(largest(self.parts.relative_move(point.x, self.x)), of_prices.max())
         return AT_REST if move < (STILL if judge.plain else STILL_IN_SINGLE_PRECISION) else None

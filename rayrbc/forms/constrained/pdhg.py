@@ -10,7 +10,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.constrained.endings import Candidate
+from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.part import ProgramPart
 from rayrbc.forms.constrained.sharded_program import ROUNDING, ShardedProgram
 from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
@@ -34,7 +34,7 @@ SHORTEST_STRETCH = 20  # rounds between reviews
 REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in entries of a pass
 
 
-class RowLayout:
+class PriceLayout:
     """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all."""
 
     def __init__(self, communicator: Communicator, parts: Any, height: int) -> None:
@@ -86,7 +86,7 @@ class ProgramIteration(Iteration):
     def begin(self) -> None:
         program, start = self.program, self.program.begin(self.team)
         parts = program.parts
-        self.rows = rows = RowLayout(self.team.communicator, parts, program.height)
+        self.rows = rows = PriceLayout(self.team.communicator, parts, program.height)
         self.moves = each(_moves, parts)
         scales = rows.put(program.row_scales), parts.device.put(parts.scales)
         steps, bound = self._steps(*scales, estimates=True)
@@ -137,18 +137,18 @@ class ProgramIteration(Iteration):
         return self.stretch
 
     def review(self) -> Measurement:
-        point, endings = self.program.assess(*self._point()), self.program.endings
-        ending = endings.after_review(point, self.stretch // SHORTEST_STRETCH)
+        point, watch = self.program.assess(*self._point()), self.program.watch
+        ending = watch.after_review(point, self.stretch // SHORTEST_STRETCH)
         if not ending and self.solver.is_restart_due(self.stretch):
-            ending = endings.after_epoch(point, self.rows.get(self.solver.dual_steps))
-            self.suspicions += endings.is_suspicious
+            ending = watch.after_epoch(point, self.rows.get(self.solver.dual_steps))
+            self.suspicions += watch.is_suspicious
             # A ray sharpens at fixed steps only.
-            if not endings.is_suspicious or self.suspicions > MOST_SUSPICIONS:
+            if not watch.is_suspicious or self.suspicions > MOST_SUSPICIONS:
                 self._adapt(point)
             self.solver.restart()
         return self.program.measurement(point, ending)
 
-    def _adapt(self, point: Candidate) -> None:
+    def _adapt(self, point: AssessedPair) -> None:
         solver = self.solver
         if self.dual_step or point.merit <= ROUNDING:
             return

@@ -18,7 +18,7 @@ from rayrbc.forms.blocks.columns import ColumnShard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.constrained.coupling import ScaledBlocks, crowding, diagonal_bound
-from rayrbc.forms.constrained.endings import Candidate
+from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.sharded_program import OwnColumns, ProgramShard, ShardedProgram
 from rayrbc.forms.constrained.views import (
@@ -119,14 +119,14 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
     def view(self, basics: coordinator.Basics) -> ConstrainedView:
         return ConstrainedView(*basics, self)
 
-    def assess(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> AssessedPair:
         return self.program.assess(x, self._on_host(y))
 
-    def examine(self, point: Candidate) -> Measurement:
-        endings = self.program.endings
-        ending = endings.after_review(point)
+    def examine(self, point: AssessedPair) -> Measurement:
+        watch = self.program.watch
+        ending = watch.after_review(point)
         if not ending and self.epochs.due(point.merit):
-            ending = endings.after_epoch(point, self.program.judge.amounts**-2)
+            ending = watch.after_epoch(point, self.program.judge.amounts**-2)
         self._point = point
         return self.program.measurement(point, ending)
 

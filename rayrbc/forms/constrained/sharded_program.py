@@ -8,7 +8,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.core.saved import keys
-from rayrbc.forms.constrained.endings import Candidate, Ending, Endings
+from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding, ProgramWatch
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.judge import Errors
@@ -54,7 +54,7 @@ class ShardedProgram:
     The right-hand side, `judge.rhs`, is counted from that origin too, and `Ax` can reach it.
     """
 
-    saved = keys(endings=("endings", Endings.saved))
+    saved = keys(watch=("watch", ProgramWatch.saved))
 
     def __init__(self, problem: LinearlyConstrained, setup: Setup) -> None:
         self.spans = [problem.partition.span(owned) for owned in setup.owned]
@@ -73,7 +73,7 @@ class ShardedProgram:
             for part in self._parts_of(problem.program)
         ]
 
-    def begin(self, team: Team) -> Candidate:
+    def begin(self, team: Team) -> AssessedPair:
         """Return the start."""
         if self._data:
             matrix = ShardedMatrix.of(team.shards.matrix, by_rows=False, device=Device())
@@ -84,7 +84,7 @@ class ShardedProgram:
         self.parts = parts = team.shards.part
         y = np.zeros(self.height) if self.first_prices is None else self.first_prices
         start = self.assess(parts.device.put(parts.start * 1.0), y)
-        self.endings = Endings(parts, self.judge, self.answer, self.slack_costs, start)
+        self.watch = ProgramWatch(parts, self.judge, self.answer, self.slack_costs, start)
         return start
 
     def _parts_of(self, program: Program) -> list[ProgramPart]:
@@ -102,7 +102,7 @@ class ShardedProgram:
         primal = np.median(whole(self.parts.scales**2 / self.parts.device.get(primal_steps)))
         return self._price_a_move / math.sqrt(primal / np.median(self.row_scales**2 / dual_steps))
 
-    def assess(self, x: Array, y: Vector) -> Candidate:
+    def assess(self, x: Array, y: Vector) -> AssessedPair:
         judge, tally = self.judge, tallied(self.parts, x, y)
         sums, rows = tally.sums, judge.rows(tally, y)
         errors, size = judge.errors(tally, rows), math.sqrt(sums.squared_size)
@@ -112,15 +112,15 @@ class ShardedProgram:
             errors.gap,
         )
         residual, objective = tally.product - judge.rhs, sums.plain_objective + sums.opaque_value
-        return Candidate(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
+        return AssessedPair(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
 
-    def measurement(self, point: Candidate, ending: Ending | None = None) -> Measurement:
+    def measurement(self, point: AssessedPair, ending: ProgramEnding | None = None) -> Measurement:
         minimised, errors = point.objective, point.errors
         if self.original:
             x = self.for_user(point.x)[: self.answer.size]
             minimised = self.original.objective(x)
             # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
-            if self.endings.is_flat and max(errors[:2]) <= self.tol < errors.gap:
+            if self.watch.is_flat and max(errors[:2]) <= self.tol < errors.gap:
                 found = self.original.judge({"x": x, "y": point.y[: self.answer.rows]})
                 errors = errors._replace(gap=min(errors.gap, found.error))
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
@@ -130,7 +130,7 @@ class ShardedProgram:
         return np.asarray(whole(self.parts.to_user(x)))
 
     def solution(self, x: Array, y: Vector, average: Array = None) -> Solution:
-        others = dict(self.endings.rays)
+        others = dict(self.watch.rays)
         if average is not None:
             others["x_average"] = self.for_user(average)[: self.answer.size]
         return self.answer.solution(self.for_user(x), np.array(y, float), **others)

@@ -11,7 +11,7 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector, read_only
 from rayrbc.forms.blocks.columns import ColumnBlock, ColumnView
 from rayrbc.forms.blocks.views import Batch
 from rayrbc.forms.constrained.coupling import matrix_bound
-from rayrbc.forms.constrained.endings import Candidate
+from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.linalg.products import Products
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Measurement
@@ -126,12 +126,12 @@ class ConstrainedView(ColumnView):
         """The dual step that suits the sizes of the data, if it multiplies this sharded metric."""
         return float(self._holder.program.natural_weight(1 / metric, self.row_scales**2))
 
-    def assess(self, x: Array, y: Array) -> Candidate:
+    def assess(self, x: Array, y: Array) -> AssessedPair:
         """How far from optimal a sharded `x` and these prices are. It takes about three passes."""
-        candidate: Candidate = self._holder.assess(x, y)
-        return candidate
+        pair: AssessedPair = self._holder.assess(x, y)
+        return pair
 
-    def examine(self, point: Candidate) -> Measurement:
+    def examine(self, point: AssessedPair) -> Measurement:
         """The form's review of the point at which the method's own leaves the run."""
         measurement: Measurement = self._holder.examine(point)
         return measurement
