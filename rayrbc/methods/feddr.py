@@ -21,7 +21,7 @@ from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedBatch, FederatedView
-from rayrbc.methods.aids.resolvent_steps import ResolventSteps
+from rayrbc.methods.resolvent_steps import ResolventSteps
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
 
@@ -78,11 +78,8 @@ class FedDR(BlockMethod):
             steps.follow(curvatures)
         # ARock's bound, which holds for any order of replies, costs a factor of 2 to 7 in passes.
         # So the first relaxation is bolder, and is halved if the residual grows or stalls.
-        delay = min(problem.mean_delay, 1)
-        shared.relaxation, shared.watch = (
-            self.relaxation or RELAXATION / (1 + delay / 2),
-            step_watch(),
-        )
+        shared.relaxation = self.relaxation or RELAXATION / (1 + min(problem.mean_delay, 1) / 2)
+        shared.watch = step_watch()
         shared.epoch = shared.epoch_end = FIRST_EPOCH
         shared.passes = shared.jumps = 0
         if problem.is_warm:

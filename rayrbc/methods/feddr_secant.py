@@ -12,7 +12,7 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.views import FederatedView
-from rayrbc.methods.aids.client_models import ClientModels
+from rayrbc.methods.client_models import ClientModels
 from rayrbc.methods.feddr import FedDR
 from rayrbc.protocol import Measurement
 

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rayrbc import solve
-from rayrbc.methods import AcFedDR, SecantFedDR, feddr_secant
-from rayrbc.methods.aids import client_models
+from rayrbc.methods import AcFedDR, SecantFedDR, client_models, feddr_secant
 from rayrbc.problems import federated_logistic
 from rayrbc.samplings import Nice
 from tests.federated.cases import games, skewed_logistic

@@ -201,9 +201,9 @@ def test_the_user_may_declare_a_category(tmp_path, categories):
     write(tmp_path, rows=60, visits=4, order="patient,dose,sick")
     parts = [path.read_text().split("\n", 1) for path in sorted(tmp_path.iterdir())]
     (pooled := tmp_path / ".pooled").write_text(parts[0][0] + "\n" + "".join(p[1] for p in parts))
-    own, expected = (
+    own, expected = (  # the duality gap goes by the square of the distance
         rayrbc.solve(
-            federated_logistic(data, l2=0.1, categories=categories), engine="local", tol=1e-10
+            federated_logistic(data, l2=0.1, categories=categories), engine="local", tol=1e-18
         )
         for data in (tmp_path, pooled)
     )

@@ -185,6 +185,39 @@ def test_the_default_has_its_own_name_and_is_still_a_schedule(name, schedule, sa
     assert_same(default, rayrbc.solve(problem, AcFedDR(schedule=schedule), **options))
 
 
+def test_a_users_method_has_the_columns_of_the_built_in_one_with_its_iterates():
+    class Descent(rayrbc.BlockMethod):
+        def announce(self, problem, shared):
+            return shared.x, 0.1
+
+        def update(self, block, own, message):
+            return block.weight * message[1] * block.evaluate(message[0])
+
+        def absorb(self, problem, shared, replies):
+            shared.x = problem.prox(shared.x - sum(replies), 0.1)
+
+    methods = Descent(), FedAvg(step=0.1, local_steps=1)
+    own, built_in = (run(skewed_logistic(), one, "full", workers=2).history for one in methods)
+    assert own.keys() == built_in.keys()
+    for column in ("residual", "objective", "gradient_norm", *TRAFFIC):
+        assert_allclose(own[column], built_in[column], rtol=1e-9)
+
+
+def test_a_method_cannot_do_without_the_server():
+    class Summed(FedAvg):
+        replies_add_up = True
+
+    with pytest.raises(InputError, match="one by one"):
+        rayrbc.solve(skewed_logistic(), Summed())
+
+
+@runs
+def test_it_is_the_same_run_when_all_is_pickled(method, sampling):
+    options = {"sampling": sampling, "tol": 0, "max_passes": 7}
+    remote = rayrbc.solve(skewed_logistic(), method, engine=Engine("simulated", 3), **options)
+    assert_same(remote, run(skewed_logistic(), method, sampling, passes=7))
+
+
 def test_traffic_of_fedavg_by_hand():
     result = run(federated_logistic(samples()), FedAvg(step=0.1), Nice(2), passes=3)
     per_update, per_review = 8 * (6 + 1 + 6), 10 * 8 * (6 + 6 + 1)

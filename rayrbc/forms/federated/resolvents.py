@@ -19,7 +19,7 @@ CG_STEPS, KRYLOV_STEPS = 500, 60  # in a linear solve: symmetric, or with a basi
 FORCING = 1e-3  # a linear solve cuts its residual by this factor at most
 ROUNDING = 1e-15  # an error this small, relative to the point, cannot be improved on
 NEAR_ROUNDING = 1e-10  # below this, a step that fails to halve the error has met rounding
-REACH, COARSE_REACH = 1e-7, 3e-4  # of a difference, relative to the point, in 64 bits and in fewer
+REACH, COARSE_REACH = 1e-6, 3e-4  # of a difference, relative to the point, in 64 bits and in fewer
 TINY = 1e-200  # added to a length, so that a zero row divided by it stays zero
 
 Mask = NDArray[np.bool_]

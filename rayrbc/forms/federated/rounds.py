@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.method import BlockMethod
@@ -35,6 +36,11 @@ from rayrbc.protocol import (
 
 
 def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    if method.replies_add_up or not method.needs_server:
+        raise InputError(
+            f"Clients reply to their server one by one, so {method.name} can set neither "
+            "replies_add_up nor needs_server on a Federated problem."
+        )
     seed = setup.sampler.seed
     shards: list[Shard] = [
         FederatedShard(method._copied(), problem, own, seed) for own in setup.owned
@@ -86,7 +92,7 @@ class FederatedServer(coordinator.BlockCoordinator):
 
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
-        self.handshake, self.traffic, self.is_server = problem.handshake, Traffic(), True
+        self.handshake, self.traffic = problem.handshake, Traffic()
         self.has_constants = self.was_refused = False
 
     def open(self) -> tuple[Vector, State]:
@@ -122,9 +128,6 @@ class FederatedServer(coordinator.BlockCoordinator):
         round_, message = super().announce(worker, blocks)
         self.traffic.bytes_sent += len(blocks) * count_bytes(message)
         return round_, addressed(message, blocks) if self.method.batched else message
-
-    def run_round(self, blocks: Indices) -> None:
-        Coordinator.run_round(self, blocks)  # clients speak only to the server
 
     def absorb(self, replies: list[Reply]) -> None:
         self.active = np.concatenate([reply.blocks for reply in replies] or [np.zeros(0, int)])
@@ -183,9 +186,6 @@ class FederatedServer(coordinator.BlockCoordinator):
         measurement, self.values = self.monitor.measure(self.measured)
         self.headway.begin_at(self.measured, self.values, measurement.residual)
         return measurement
-
-    def objective(self, arrays: Arrays) -> float | None:
-        return self.measure().objective
 
     def judge(self, arrays: Arrays) -> Judgement:
         judgement = self.monitor.judge(self.federation.own(arrays["x"]))

@@ -66,9 +66,8 @@ class Headway:
             self.slopes_wrongly = bool(move @ change < UPHILL * norm(move) * norm(change))
         self.is_stuck, self.advice = self._has_stopped(found, x), found.advice
         most = DRIFT_AWAY if self.watch.looks > 4 * PATIENCE else RUNAWAY
-        has_grown = self.watch.looks_without_gain and found.residual > most * max(
-            first_residual, 1.0
-        )
+        growth = found.residual / max(first_residual, 1.0)
+        has_grown = self.watch.looks_without_gain and growth > most
         if self.is_stuck and (error := self.monitor.closer_error(x)) <= self.tol:
             return replace(found, residual=error, verdict=None, advice="")
 

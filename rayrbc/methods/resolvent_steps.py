@@ -21,6 +21,7 @@ class ResolventSteps:
     """A `scale` over the curvature, which counts as 1 where it is not known."""
 
     saved = keys("scale", "curvature", "floor", "of_clients")
+    pooled: Vector  # the curvature that it last followed, without its floor
 
     def __init__(self, scale: float, weights: Vector, dimension: int) -> None:
         self.scale, self.weights = scale, weights

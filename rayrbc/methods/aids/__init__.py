@@ -1,1 +1,0 @@
-"""What methods borrow: momentum, restarts, extrapolation, Newton steps and working sets."""
