@@ -19,8 +19,8 @@ def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> C
     if engine.name == "simulated":
         return Cores(False, engine.workers or usable_cpus(), engine.threads or 1, is_simulated=True)
     if not takes_ray(engine):
-        threads = engine.threads or (1 if tiny else default_threads())
-        return Cores(False, min(engine.workers or 1, problem.blocks), threads)
+        usual = 1 if tiny else default_threads()
+        return Cores(False, engine.workers or 1, engine.threads or usual)
 
     from rayrbc.engines.ray import cluster, resources
 
