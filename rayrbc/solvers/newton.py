@@ -44,6 +44,7 @@ from rayrbc.solvers.quadratic_model import QuadraticModel
 MOST_COLUMNS, MOST_ROWS = 6000, 3000  # of a factor
 LARGE = 1500  # columns, from which on a factor is made at the processor's full speed
 TALL = 8  # rows for each column
+NEAR = 0.9  # of the slope at which a coordinate leaves zero
 MOST_ATTEMPTS = 30  # at the model's support
 EXACT_STEPS = 8  # each of which may end at a bound
 MOST_PRODUCTS, PRODUCTS_A_DIGIT = 150, 25  # of conjugate gradients
@@ -96,7 +97,7 @@ class ProximalNewton:
         if by_hessian < math.inf and by_hessian <= max(other, self.waited):
             self.waited = 0.0
             self.multiplied += self._product_cost(chosen)
-            chosen = self._kept_columns() or chosen
+            chosen = self._kept_columns() or _with_likely(fit, chosen)
             fit = line_search(fit, self._by_hessian(fit, chosen))
             return line_search(fit, _exact_point(fit, chosen)) if exactly else fit
         self.waited += other if other < math.inf else 0.0
@@ -173,6 +174,15 @@ def _gram_cost(height: int, width: int, entries: int) -> float:
 
 def _factor_cost(columns: int) -> float:
     return columns**2 * (20 + min(columns, LARGE) / 50 + max(columns - LARGE, 0) / 300)
+
+
+def _with_likely(fit: Fit, chosen: Submatrix) -> Submatrix:
+    """A large step is too dear to repeat for the few that `l1` only just holds at zero."""
+    if chosen.count <= LARGE or fit.model.has_groups:
+        return chosen
+    l1 = fit.model.penalty.terms.l1
+    wider = Submatrix(chosen.matrix, chosen.chosen | ((abs(fit.gradient) > NEAR * l1) & (l1 > 0)))
+    return wider if wider.count <= 1.25 * chosen.count and wider.is_at_hand else chosen
 
 
 def _chosen_penalty(fit: Fit, chosen: Submatrix) -> tuple[Vector, Coordinatewise, Indices | None]:

@@ -18,7 +18,7 @@ from rayrbc.pieces.prox.groups import shrink_group
 from rayrbc.pieces.regulariser import norms_of, over_groups
 from rayrbc.solvers.box_walk import solve_in_box
 
-ATTEMPTS = 3  # at the support, at least; twice as many for groups, or if the factor can be updated
+ATTEMPTS, MORE_ATTEMPTS = 3, 8  # at the support; more for groups, or if the factor can be updated
 PASSES, PASSED_ENTRIES = 20, 5e7  # of coordinate descent in an attempt, and of the Hessian in all
 HALVINGS = 20
 SETTLED = 1e-7  # of the gain so far; a step on groups that gains less has left next to nothing
@@ -46,9 +46,9 @@ class QuadraticModel:
         """A near minimiser. `noise` is the rounding error of the gradient, in the loss's metric."""
         (l1, _, lower, upper), start = self.terms, (self.x.copy(), self.gradient.copy())
         passes = min(max(int(PASSED_ENTRIES / len(l1) ** 2), 2), PASSES)
-        is_doubled = self.groups is not None or len(l1) >= WORTH_KEEPING
+        needs_more = self.groups is not None or len(l1) >= WORTH_KEEPING
         curved, solved = self.hessian.diagonal() > 0, None
-        for _ in range(max(attempts, ATTEMPTS * (1 + is_doubled))):
+        for _ in range(max(attempts, MORE_ATTEMPTS if needs_more else ATTEMPTS)):
             _descend(
                 self.hessian, self.gradient, x := self.x, l1, lower, upper, self._bounds, passes
             )
