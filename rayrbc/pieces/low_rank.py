@@ -3,11 +3,15 @@
 A component is a column of `W` followed by its row of `H`.
 """
 
+import math
+
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows, compact
 from rayrbc.pieces.divergences import LEAST_CONSTANT
+
+SMALL = 20_000  # entries, which cost less than the set-up of sparse products
 
 
 class CountRows:
@@ -60,7 +64,8 @@ class LowRankFit:
 
     def __init__(self, counts: Matrix, device: Device) -> None:
         self.device, self.height, self.total = device, counts.shape[0], float(counts.sum())
-        whole = DeviceMatrix(compact(counts), device)
+        is_small = math.prod(counts.shape) <= SMALL
+        whole = DeviceMatrix(counts.toarray() if is_small else compact(counts), device)
         slabs = [DeviceRows(whole, slice(0, self.height))] if device.on_host else whole.slabs
         self.slabs = [
             CountRows(rows)

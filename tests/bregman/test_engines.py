@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.methods import ABPG, ARBCD, BPG, RBCD
-from rayrbc.problems import Composite, deblur, lasso
+from rayrbc.problems import Composite, deblur, lasso, nmf
 from rayrbc.prox import L1
 from rayrbc.samplings import Nice
 from tests.bregman.cases import KINDS, PseudoHuber, arrays, make, plain, small
@@ -96,6 +96,16 @@ def test_the_array_path_on_a_device_equals_the_compiled_path(kind, method, setti
     problem = small(kind, **settings)
     on_device = run(problem, method, 20, engine=Engine("local", workers=2, device=device))
     same(on_device, run(problem, method, 20))
+
+
+@pytest.mark.parametrize("device", ["cpu", StrictDevice()])
+def test_sparse_counts_are_factorised_as_dense_ones_are(device, monkeypatch):
+    problem = nmf(np.random.default_rng(0).poisson(0.5, (12, 9)), rank=3)
+    expected = run(problem, None, 12)
+    monkeypatch.setattr("rayrbc.pieces.low_rank.SMALL", 0)
+    found = run(problem, None, 12, engine=Engine("local", device=device))
+    same(found, expected)
+    assert found.summary["bregman_gap"] == pytest.approx(expected.summary["bregman_gap"])
 
 
 @pytest.mark.parametrize("mode", ["sync", "sweeps"])
