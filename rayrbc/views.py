@@ -2,7 +2,7 @@
 
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.blocks.views import Batch
-from rayrbc.forms.composite.views import CompositeBlock, CompositeMethod, CompositeView
+from rayrbc.forms.composite.views import CompositeBlock, CompositeMethod, CompositeView, Focus
 from rayrbc.forms.constrained.views import (
     BlockRun,
     ConstrainedBatch,
@@ -27,5 +27,6 @@ __all__ = [
     "FederatedBatch",
     "FederatedBlock",
     "FederatedView",
+    "Focus",
     "State",
 ]

@@ -29,7 +29,7 @@ class Differences:
             steps.append(math.prod(noise.shape[axis + 1 :]))
         return cls(scales.reshape(len(axes), -1), tuple(steps))
 
-    def placed(self, device: Device) -> "Differences":
+    def on_device(self, device: Device) -> "Differences":
         return replace(self, scales=device.put(self.scales))
 
     def apply(self, x: Array) -> Array:

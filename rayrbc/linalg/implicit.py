@@ -21,7 +21,7 @@ class Implicit(Columns):
 
     device = Device()
 
-    def placed(self, device: Device) -> Self:
+    def on_device(self, device: Device) -> Self:
         moved = copy.copy(self)
         moved.device = device
         return moved
@@ -56,8 +56,8 @@ class Blur(Implicit):
         self.shape = (int(np.prod(self._blurred)), int(np.prod(size)))
         self.entries = 100 * self.shape[0]  # which would take about as long
 
-    def placed(self, device: Device) -> Self:
-        moved = super().placed(device)
+    def on_device(self, device: Device) -> Self:
+        moved = super().on_device(device)
         moved._spectrum = None
         return moved
 
@@ -97,15 +97,15 @@ class Foreign(Implicit):
         rng = np.random.default_rng(0)
         x, u = rng.random(self.shape[1]), rng.random(self.shape[0])
         try:
-            image, back = self.apply(x), self.adjoint(u)
+            forth, back = self.apply(x), self.adjoint(u)
         except NotImplementedError as error:
             raise InputError("The operator needs both matvec and rmatvec.") from error
-        self.signature = f"{u @ image:.5g}"  # coarse, so that other processors agree
-        if min(image.min(), 0) < -1e-6 * image.max() or min(back.min(), 0) < -1e-6 * back.max():
+        self.signature = f"{u @ forth:.5g}"  # coarse, so that other processors agree
+        if min(forth.min(), 0) < -1e-6 * forth.max() or min(back.min(), 0) < -1e-6 * back.max():
             raise InputError("The operator must be non-negative, but has negative entries.")
-        if abs(u @ image - x @ back) > 1e-6 * (u @ image):
+        if abs(u @ forth - x @ back) > 1e-6 * (u @ forth):
             raise InputError(
-                f"The operator's rmatvec is not the adjoint of its matvec: u·Ax is {u @ image:.7g}"
+                f"The operator's rmatvec is not the adjoint of its matvec: u·Ax is {u @ forth:.7g}"
                 f", but x·Aᵀu is {x @ back:.7g}."
             )
 

@@ -17,7 +17,7 @@ from rayrbc.linalg.differences import Differences
 from rayrbc.linalg.storage import PackedColumns
 
 
-class RowLayout(NamedTuple):
+class Interleaving(NamedTuple):
     """Rows come in lines: `split` rows of `Ax`, and then `run` differences along each axis."""
 
     split: int
@@ -52,7 +52,9 @@ class RowLayout(NamedTuple):
 class WithDifferences(Columns):
     """`differences` cover the pixels of all its lines, of which `lead` come before its own."""
 
-    def __init__(self, inner: Any, differences: Differences, layout: RowLayout, lead: int) -> None:
+    def __init__(
+        self, inner: Any, differences: Differences, layout: Interleaving, lead: int
+    ) -> None:
         self.inner, self.differences, self.layout, self.lead = inner, differences, layout, lead
         self.own = slice(lead, lead + inner.shape[1])
         self.shape = (layout.row_of(inner.shape[0]), inner.shape[1])
@@ -67,10 +69,10 @@ class WithDifferences(Columns):
         """
         axes = len(differences.steps)
         if not isinstance(inner, Convolution):
-            return cls(inner, differences, RowLayout(*inner.shape, axes), 0)
+            return cls(inner, differences, Interleaving(*inner.shape, axes), 0)
         margins = inner.width, (len(inner.psf) - 2) * inner.width
         padded = replace(differences, scales=np.pad(differences.scales, ((0, 0), margins)))
-        return cls(inner, padded, RowLayout(inner.stride, inner.width, axes), inner.width)
+        return cls(inner, padded, Interleaving(inner.stride, inner.width, axes), inner.width)
 
     @property
     def product_cost(self) -> int:

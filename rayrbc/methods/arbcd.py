@@ -20,7 +20,7 @@ from rayrbc.linalg.sharded import each
 from rayrbc.methods.bregman.base import Bregman
 from rayrbc.methods.bregman.constants import rules_for
 from rayrbc.methods.bregman.momentum import Momentum
-from rayrbc.methods.bregman.steps import Steps
+from rayrbc.methods.bregman.steps import BregmanSteps
 from rayrbc.protocol import Arrangement, Measurement, Problem
 from rayrbc.samplings.distributions import Nice
 from rayrbc.samplings.rounds import Rounds
@@ -148,7 +148,7 @@ class ARBCD(Bregman):
 
     def init(self, problem: CompositeView, shared: State, replies: list[Any]) -> None:
         rules = rules_for(problem, self.constants, 1.0)
-        problem.own._steps = each(Steps, problem.parts, rules, True)
+        problem.own._steps = each(BregmanSteps, problem.parts, rules, True)
         shared._first_weight = self.first_weight or float(problem.probabilities.min())
         shared.caution = 1.0  # multiplies the constants
         self._begin(problem, shared)

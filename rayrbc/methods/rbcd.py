@@ -18,7 +18,7 @@ from rayrbc.methods.bregman.additions import Additions
 from rayrbc.methods.bregman.base import Bregman
 from rayrbc.methods.bregman.constants import rules_for
 from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
-from rayrbc.methods.bregman.steps import Steps
+from rayrbc.methods.bregman.steps import BregmanSteps
 from rayrbc.pieces.counts_with_variation import CountsWithVariation
 from rayrbc.pieces.losses import DualLoss
 from rayrbc.protocol import Arrangement, Coordinator, Measurement, Problem, Setup, Shard
@@ -86,7 +86,7 @@ class RBCD(Bregman):
         # The paper's step is (1 + θ)/2L, where θ is the kernel's symmetry.
         shortening = 2 / (1 + problem.kernel.symmetry) if self.constants == "paper" else 1.0
         rules = rules_for(problem, self.constants, shortening)
-        problem.own._steps = each(Steps, problem.parts, rules, False)
+        problem.own._steps = each(BregmanSteps, problem.parts, rules, False)
         switches = map(bool, (self.extrapolate, self.newton, self.working_set))
         shared.additions = Additions(problem, *switches)
 
@@ -94,7 +94,7 @@ class RBCD(Bregman):
         shared.additions.resume(problem)
 
     def rescale(self, problem: CompositeView, shared: State) -> None:
-        problem.own._steps = each(Steps, problem.parts, problem.own._steps.rule, False)
+        problem.own._steps = each(BregmanSteps, problem.parts, problem.own._steps.rule, False)
         shared.additions.rescale(problem)
 
     def __post_init__(self) -> None:

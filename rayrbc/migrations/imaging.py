@@ -10,11 +10,11 @@ from typing import Any
 
 from rayrbc.methods.projected_cg import ProjectedCG
 from rayrbc.migrations.stored import Stored
-from rayrbc.problems.imaging import Penalty, Restoration
+from rayrbc.problems.imaging import NamedPenalty, Restoration
 from rayrbc.protocol import Method, Problem
 from rayrbc.samplings.distributions import Sampling
 
-LIGHT_L2 = Penalty(l1=0.0, l2=None, tv=None, guide=None)
+LIGHT_L2 = NamedPenalty(l1=0.0, l2=None, tv=None, guide=None)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
-from rayrbc.linalg.with_differences import RowLayout
+from rayrbc.linalg.with_differences import Interleaving
 from rayrbc.pieces.counts import Poisson
 from rayrbc.pieces.variation import Variation
 
@@ -15,7 +15,7 @@ class CountsWithVariation(Poisson):
     """`bias` is added to the differences. Vectors over all rows are made on demand."""
 
     def __init__(
-        self, counts: Poisson, variation: Variation, layout: RowLayout, bias: Matrix
+        self, counts: Poisson, variation: Variation, layout: Interleaving, bias: Matrix
     ) -> None:
         self.counts, self.variation, self.layout, self.bias = counts, variation, layout, bias
         self.length = layout.row_of(len(counts.targets))

@@ -17,7 +17,7 @@ class Variation(NamedTuple):
 
     weight: Any  # a number, or one for each pixel
 
-    def placed(self, device: Device) -> "Variation":
+    def on_device(self, device: Device) -> "Variation":
         return self if np.isscalar(self.weight) else Variation(device.put(self.weight))
 
     def _total(self, values: Array) -> Array:

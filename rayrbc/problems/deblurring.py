@@ -21,7 +21,7 @@ from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
     LEAST_COUNT,
-    Penalty,
+    NamedPenalty,
     Restoration,
     defect_notes,
     levels,
@@ -84,7 +84,10 @@ def deblur(
         header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
     check_flags(color=color)
-    penalty, given = Penalty(l1, l2, tv, guide), picture_of("image", image, color, axes, header)
+    penalty, given = (
+        NamedPenalty(l1, l2, tv, guide),
+        picture_of("image", image, color, axes, header),
+    )
     _check_layout(given, color, is_named=axes is not None)
     sharp, letters, calibration, notes = given if size is None else resized(given, size)
     check_memory("image", "deblurring it", BYTES_A_PIXEL * sharp.size)
@@ -104,7 +107,7 @@ def deblur(
     own_axes = [letters] * (letters != usual_axes(shape))
     loss = (given.pixels, size, background, photons, drawing, *gaps, *own_axes)
 
-    def restoration(penalty: Penalty) -> Restoration:
+    def restoration(penalty: NamedPenalty) -> Restoration:
         counts, faults = observed, list[str]()
         if penalty.has_variation:
             counts, faults = _cleaned(observed, spread, letters)
@@ -150,7 +153,7 @@ class Frame(NamedTuple):
         lengths = enumerate(zip(self.letters, self.psf.shape, strict=True))
         return tuple(at for at, (letter, length) in lengths if letter in "YX" or length > 1)
 
-    def smoothed(self, penalty: Penalty, weights: tuple[float, float]) -> Smoothing:
+    def smoothed(self, penalty: NamedPenalty, weights: tuple[float, float]) -> Smoothing:
         """Each channel and time has a noise of its own, and gets a weight of its own."""
         scene, found = self.scene(*weights), []
         letters = "".join(letter for letter in self.letters if letter in SPACE + "S")
@@ -223,7 +226,7 @@ def _cleaned(observed: Matrix, psf: Matrix, letters: str) -> tuple[Matrix, list[
     return np.where(faulty, np.nan, observed), notes
 
 
-def _restoration(frame: Frame, penalty: Penalty, blocks: Any) -> Restoration:
+def _restoration(frame: Frame, penalty: NamedPenalty, blocks: Any) -> Restoration:
     counts, is_flat = frame.counts, frame.counts.ndim == 2
     is_wide = frame.psf.size > WIDE
     least = LEAST_COUNT if penalty.has_variation or is_wide or not is_flat else LOST_COUNT

@@ -34,7 +34,7 @@ class Restoration(Exposed):
     pictures: dict[str, Matrix]
     axes = "YX"
     calibration = Calibration()
-    with_penalty: Callable[["Penalty"], "Restoration"] | None = None
+    with_penalty: Callable[["NamedPenalty"], "Restoration"] | None = None
     """If the penalty was chosen from the data: the same problem under a named one."""
 
     def write_outputs(self, result: Result, folder: Path) -> None:
@@ -48,8 +48,8 @@ class Restoration(Exposed):
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """As it was named."""
+class NamedPenalty:
+    """None stands for a weight that the user has left open."""
 
     l1: float | None
     l2: float | None

@@ -20,7 +20,7 @@ from rayrbc.pieces.counts import Poisson, WeightedPoisson
 from rayrbc.problems import defects
 from rayrbc.problems.imaging import (
     DEFAULT_L2,
-    Penalty,
+    NamedPenalty,
     Restoration,
     defect_notes,
     levels,
@@ -79,7 +79,7 @@ def tomography(
         tv: This and the other penalties are as for `deblur`.
         header: Whether the first row of a table is a header, if the rows below it do not tell.
     """
-    penalty, background = Penalty(l1, l2, tv, guide), number_or_map("background", background)
+    penalty, background = NamedPenalty(l1, l2, tv, guide), number_or_map("background", background)
     if sinogram is not None:
         counts = picture_of("sinogram", sinogram, header=header).pixels
         scan = _measured(counts, size, angles, center, background, mask, penalty)
@@ -94,7 +94,7 @@ def tomography(
     return problem
 
 
-def _restoration(scan: Scan, penalty: Penalty, blocks: Any) -> Restoration:
+def _restoration(scan: Scan, penalty: NamedPenalty, blocks: Any) -> Restoration:
     scanner, shape = scan.scanner, (scan.scanner.size,) * 2
     exposure = Exposure(scanner, scan.loss, *penalty.elastic(scan.light_l2))
     if penalty.has_variation:
@@ -114,7 +114,7 @@ def _restoration(scan: Scan, penalty: Penalty, blocks: Any) -> Restoration:
 
 
 def _simulated(
-    size: int, angles: Any, photons: float, background: Any, seed: int, penalty: Penalty
+    size: int, angles: Any, photons: float, background: Any, seed: int, penalty: NamedPenalty
 ) -> Scan:
     _check_size(size, angles, penalty)
     check_positive("photons", photons)
@@ -138,7 +138,7 @@ def _measured(
     center: Any,
     background: Any,
     mask: Any,
-    penalty: Penalty,
+    penalty: NamedPenalty,
 ) -> Scan:
     if counts.ndim != 2:
         raise InputError(f"sinogram must be that of one slice, but has shape {counts.shape}.")
@@ -173,7 +173,7 @@ def _measured(
     return Scan(scanner, loss, light_l2, {"sinogram": given}, (given, background), notes)
 
 
-def _check_size(size: int, angles: int, penalty: Penalty) -> None:
+def _check_size(size: int, angles: int, penalty: NamedPenalty) -> None:
     check_count("size", size, least=2, most=MOST_SIDE)
     check_count("angles", angles, most=MOST_ANGLES)
     check_limit("size² times angles", rays := int(size) ** 2 * int(angles), MOST_RAYS)

@@ -28,6 +28,7 @@ from rayrbc.samplings.rounds import Rounds
 class CompositeShard(ColumnPart, ColumnShard):
     """Some columns, and the method's state for them."""
 
+    own: Any
     rows: slice
     order: Indices  # of its blocks, for its next turn
 
@@ -105,7 +106,8 @@ class CompositeShard(ColumnPart, ColumnShard):
 
     def sweep(self, order: Indices, window: Vector) -> Vector:
         """Update these blocks one by one against a copy of `Ax` on its rows, and return that."""
-        method, private = self.method, UncheckedState(image=self.device.put(window.copy()))
+        private: Any = UncheckedState(image=self.device.put(window.copy()))
+        method = self.method
         if not method.kernel(self.whole_batch(0), self.own, None, private, Rounds.singles(order)):
             for number in order[:, None] + self.owned.start:
                 private.image += method.update(self.batch(number, 0), self.own, private.image)

@@ -40,15 +40,15 @@ class Objective:
         self.l1, self.l2, self.variation = (
             exposure.l1,
             exposure.l2,
-            exposure.variation.placed(device),
+            exposure.variation.on_device(device),
         )
-        self.differences = exposure.differences and exposure.differences.placed(device)
+        self.differences = exposure.differences and exposure.differences.on_device(device)
         self.guide = 0.0 if exposure.guide is None else device.put(exposure.guide)
         columns = exposure.columns.built()
         self.apply: Any
         self.adjoint: Any
         if device.on_host or isinstance(columns, Implicit):
-            columns = columns.placed(device) if isinstance(columns, Implicit) else columns
+            columns = columns.on_device(device) if isinstance(columns, Implicit) else columns
             columns.threads, self.apply, self.adjoint = threads, columns.apply, columns.adjoint
         else:
             matrix = device.put(columns.select(slice(None)))

@@ -20,9 +20,9 @@ from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink
 from rayrbc.pieces.softmax import Softmax
 
 SQUARES, LOGISTIC, LOG_LINK, SOFTMAX, POISSON, REVERSE = range(6)
-KINDS = {LeastSquares: SQUARES, Logistic: LOGISTIC, LogLink: LOG_LINK, Softmax: SOFTMAX}
+KINDS: dict[type, int] = {LeastSquares: SQUARES, Logistic: LOGISTIC, LogLink: LOG_LINK}
 KINDS |= dict.fromkeys((Poisson, WeightedPoisson, CountsWithVariation), POISSON)
-KINDS |= {ReverseKL: REVERSE}
+KINDS |= {Softmax: SOFTMAX, ReverseKL: REVERSE}
 
 Sums = tuple[float, float, float]  # the slope, the curvature, and for counts `Σ (a/z)²`
 
@@ -39,7 +39,7 @@ class PackedLoss(NamedTuple):
 
     @classmethod
     def of(cls, loss: Any, rows: slice, anchors: Vector) -> "PackedLoss":
-        shares = getattr(loss, "shares", 1.0)
+        shares: Any = getattr(loss, "shares", 1.0)
         scale, weights = (1.0, shares) if np.ndim(shares) else (shares, np.empty(0))
         targets, weights, anchors = map(read_only, (loss.targets[rows], weights, anchors))
         return cls(KINDS[type(loss)], loss.rows_a_sample, targets, scale, weights, anchors)

@@ -16,7 +16,7 @@ from rayrbc.pieces.divergences import LEAST_CONSTANT, burg_growth
 from rayrbc.pieces.losses import Loss
 
 
-class Steps:
+class BregmanSteps:
     """A worker's steps, with any loss and penalty, on any device. Some can be `compiled`."""
 
     def __init__(self, part: ColumnPart, rule: Rule, has_momentum: bool) -> None:

@@ -11,7 +11,7 @@ from rayrbc.pieces.variation import SOFTNESS
 
 
 class PackedVariation(NamedTuple):
-    """Where the differences across and down lie among the rows. See `RowLayout`."""
+    """Where the differences across and down lie among the rows. See `Interleaving`."""
 
     weight: float
     scales: Matrix
