@@ -19,7 +19,9 @@ from rayrbc.linalg.sharded import Sharded, each, gather, total
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 
 HOST = Device()
-WORTH_REMEMBERING = 20  # entries of a product, for each row and column
+# Entries of a product, for each row and column. What is remembered then takes at most an eighth of
+# the matrix's memory.
+WORTH_REMEMBERING = 32
 
 
 class Remembered:

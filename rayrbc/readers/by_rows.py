@@ -32,7 +32,8 @@ class SampleBlock(NamedTuple):
     exposure: Vector | None = None
 
     def rows(self, which: Any) -> "SampleBlock":
-        return self._make(None if held is None else held[which] for held in self)
+        chosen: list[Any] = [None if held is None else held[which] for held in self]
+        return SampleBlock(*chosen)
 
 
 class PooledTargets:

@@ -121,7 +121,8 @@ def members(place: Location) -> list[Location]:
     below = len(fixed_part(place).parts)
     if not (found := [one for one in found if all(map(_is_data_name, one.parts[below:]))]):
         raise InputError(f"No file {'matches' if has_wildcard(place) else 'exists at'} {place}.")
-    return found
+    matched = {one.parts for one in found}  # `**/*` matches folders, and again what is in them
+    return [one for one in found if one.parts[:-1] not in matched]
 
 
 def stored_bytes(place: Location) -> int:

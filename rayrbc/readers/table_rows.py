@@ -46,7 +46,13 @@ class LargeTable(LargeSamples):
         self.checksum = self._digest(self.heading.features, cells, places, table.rules.drops)
 
     def _stored(self, position: Any) -> Iterator[tuple[Any, Sequence[Any]]]:
-        return ((at, values.T) for at, values in self._scan.blocks(position))
+        import pyarrow
+
+        try:
+            for at, values in self._scan.blocks(position):
+                yield at, values.T
+        finally:  # its allocator would keep about 100 MB
+            pyarrow.default_memory_pool().release_unused()
 
     def _samples(self, vectors: Any) -> SampleBlock:
         block, _, used = self._coded(vectors.T)
@@ -95,18 +101,15 @@ class LargeTable(LargeSamples):
 
     def _survey(self, levels: dict[int, Levels], table: Table) -> None:
         width, rows, kept = len(self.heading.numbers), 0, 0
-        nonzeros, gaps, self.fits_float32 = (
-            np.zeros(width, np.int64),
-            np.zeros(width + 3, bool),
-            True,
-        )
+        nonzeros, self.fits_float32 = np.zeros(width, np.int64), True
+        gaps = np.zeros(width + 3, bool)  # in the features, target, weights and exposure
         # How often each level occurs: in the complete rows, and in those that are used.
         found = {at: np.zeros((2, len(own.names)), np.int64) for at, own in levels.items()}
-        for position, values in self._scan.blocks():
-            block, complete, used = self._coded(values)
-            self._note(position, values.T, int(used.sum()))
+        for position, vectors in self._stored(0):
+            block, complete, used = self._coded(np.transpose(vectors))
+            self._note(position, vectors, int(used.sum()))
             self._check_factors(block, complete, rows)
-            rows, kept = rows + len(values), kept + int(complete.sum())
+            rows, kept = rows + len(used), kept + int(complete.sum())
             if not complete.all():
                 beside = [own is not None and bool(np.isnan(own).any()) for own in block[1:]]
                 gaps |= np.append(np.isnan(block.features).any(axis=0), beside)

@@ -12,7 +12,7 @@ from rayrbc.core.arrays import Array
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.sharded import each, gather, total
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import DualLoss, LogLink, Loss
+from rayrbc.pieces.losses import DualLoss, LogLink, Loss, MeanLoss
 from rayrbc.pieces.optimality import Optimality
 from rayrbc.pieces.regulariser import MappedRegulariser, Regulariser
 
@@ -29,7 +29,7 @@ class LinearModel:
         self.loss_type, self.classes, self.typical_curvature, self.floor = traits[:4]
         self.has_terms, self.has_groups = traits[4:]  # else the penalty is known by its maps alone
         start = Fit(self, origin)
-        self._origin_z, self.origin_value = start.z, start.value
+        self.origin_value = start.value
         self.size = max(start.level, self.floor) or 1.0
         self.penalty = penalty.priced(self.size if self.loss_is(DualLoss) else math.inf)
         self._first_penalty = self.penalty
@@ -38,7 +38,7 @@ class LinearModel:
         return issubclass(self.loss_type, kind)
 
     def at_origin(self) -> "Fit":
-        return Fit(self, self.origin, z=self._origin_z + 0.0, value=self.origin_value)
+        return Fit(self, self.origin, value=self.origin_value)
 
     def scale_penalty(self, factor: float) -> None:
         """Go on with a multiple of the penalty that the model began with."""
@@ -70,7 +70,7 @@ class Fit:
     @cached_property
     def value(self) -> float:
         """Of the loss."""
-        return float(total(self.model.loss.value(self.z)))
+        return float(total(each(_value, self.model.loss, self.z)))
 
     @cached_property
     def level(self) -> float:
@@ -109,7 +109,7 @@ class Fit:
         """The loss's part of the duality gap, with this share of the slopes in the dual point."""
         if share >= 1 or not self.model.loss_is(DualLoss):
             return 0.0
-        return max(float(total(self.model.loss.dual_gap(self.z, max(share, 1e-300)))), 0.0)
+        return max(float(total(each(_dual_gap, self.model.loss, self.z, max(share, 1e-300)))), 0.0)
 
     def along(self, change: Array) -> tuple[float, float]:
         """The loss's first and second derivative along a change of `z`."""
@@ -118,6 +118,18 @@ class Fit:
         else:
             slope, bend = total(self.model.loss.along(self.z, change))
         return slope, bend
+
+
+def _value(loss: Loss, z: Array) -> float:
+    return float(sum(part.value(own) for part, own in _in_runs(loss, z)))
+
+
+def _dual_gap(loss: DualLoss, z: Array, share: float) -> float:
+    return float(sum(part.dual_gap(own, share) for part, own in _in_runs(loss, z)))
+
+
+def _in_runs(loss: Loss, z: Array) -> Any:
+    return loss.in_runs(z) if isinstance(loss, MeanLoss) else [(loss, z)]
 
 
 def _along(slopes: Array, curvatures: Any, change: Array) -> tuple[float, float]:

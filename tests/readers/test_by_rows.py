@@ -15,6 +15,8 @@ import rayrbc
 from rayrbc import Engine, InputError, problems
 from rayrbc.core.arrays import dense
 from rayrbc.core.errors import FileNotHere
+from rayrbc.linalg import gram
+from rayrbc.pieces.losses import means
 from rayrbc.problems.regression.in_parts import InParts
 from rayrbc.readers import arrow_part, inputs, read_samples, table_rows, text
 from rayrbc.readers.incomplete import RowRules
@@ -101,7 +103,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_workers_fit_what_a_frame_gives(tmp_path, case):
+def test_workers_fit_what_a_frame_gives(tmp_path, monkeypatch, case):
     make, target, options = CASES[case]
     extra = [options[key] for key in ("weights", "exposure") if key in options]
     frame = GAPPY[[*FEATURES, *["street"] * (case == "sparse"), *extra, target]]
@@ -111,6 +113,7 @@ def test_workers_fit_what_a_frame_gives(tmp_path, case):
     assert isinstance(problem, InParts)
     assert problem.strengths == pytest.approx(whole.strengths, rel=1e-9)
     expected = rayrbc.solve(whole, "newton", engine="local", tol=1e-12)
+    monkeypatch.setattr(means, "SAMPLES_AT_ONCE", 200)
     for workers in (1, 3):
         with through_the_driver():
             found = rayrbc.solve(problem, "newton", engine=Engine("simulated", workers), tol=1e-12)
@@ -154,6 +157,23 @@ def test_the_caller_holds_no_vector_as_long_as_the_data(tmp_path, monkeypatch):
     assert peak < 8 * len(frame) / 2
     assert len(sent) < len(frame) / 10
     assert problem.method_for(1, 1, False) == "newton"
+
+
+def test_a_worker_holds_its_rows_once_and_few_vectors_beside_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(arrow_part, "CELLS_A_BLOCK", 2**13)
+    monkeypatch.setattr(means, "SAMPLES_AT_ONCE", 2**11)
+    monkeypatch.setattr(gram, "DENSE_ENTRIES", 2**13)
+    for module in ("methods.newton", "forms.composite.by_rows"):  # it allocates an untouched block
+        monkeypatch.setattr(f"rayrbc.{module}.keep_freed_memory", lambda: None)
+    X = rng.normal(9, size=(count := 40_000, 24))
+    frame = pd.DataFrame(X).assign(y=X[:, 0] - 9 > rng.logistic(size=count))
+    problem = problems.logistic(folder_of(tmp_path, [frame]), intercept=True)
+    rayrbc.solve(problem, "newton", engine="local")  # loads the compiled code
+    tracemalloc.start()
+    assert rayrbc.solve(problem, "newton", engine="local").converged
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * count * (25 + 12)
 
 
 def test_a_part_that_has_changed_is_noticed_and_rows_can_be_carried(tmp_path):

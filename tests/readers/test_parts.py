@@ -86,7 +86,7 @@ KEPT = {
     "a file URI": lambda path: folder_of(path).as_uri(),
     "other orders": lambda path: folder_of(path, [FLATS[:9], FLATS[9:].iloc[:, :0:-1]]),
     "partitions": partitioned,
-    "partitions by a pattern": lambda path: f"{partitioned(path)}/**/part*",
+    "partitions by a pattern": lambda path: f"{partitioned(path)}/**/*",
     "partitions of CSV": lambda path: partitioned(path, "csv"),
     "CSV parts": lambda path: folder_of(path, suffix="csv.gz", sep=";", decimal=","),
     "two CSV parts": lambda p: sorted(folder_of(p, [FLATS[:59], FLATS[59:]], "csv").glob("p*")),

@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from rayrbc.linalg.elementary import exp_of, log1p_of
 from rayrbc.pieces.losses.base import DualLoss
 
 NEARLY_ALL, NEGLIGIBLE = 1 - 1e-6, 1e-12
+SAMPLES_AT_ONCE = 2**16
 
 
 class MeanLoss(DualLoss):
@@ -39,6 +41,14 @@ class MeanLoss(DualLoss):
     def of_samples(self, samples: slice) -> Self:
         """Their part of the mean."""
         return self.placed(samples, Device())
+
+    def in_runs(self, z: Vector) -> Iterator[tuple[Self, Vector]]:
+        """Parts of the mean, each with its rows of `z`, so that no temporary is as long as that."""
+        count, rows = len(self.targets), self.rows_a_sample
+        for first in range(0, count, SAMPLES_AT_ONCE):
+            stop = first + SAMPLES_AT_ONCE
+            part = self if count <= SAMPLES_AT_ONCE else self.of_samples(slice(first, stop))
+            yield part, z[first * rows : stop * rows]
 
     def as_part_of(self, samples: int) -> Self:
         """As a part of the mean over so many samples, none of which has a weight of its own."""
