@@ -8,7 +8,7 @@ panels:
   a9a, 20 clients:
     overrides: problem.data=${dataset:libsvm/a9a} problem.clients=20
     curves:
-      FedDR with Anderson, the default: algorithm=feddr_anderson stop.max_iterations=43  # and 7 to set up and adapt
+      FedDR with Anderson, the default: algorithm=feddr_anderson stop.max_iterations=44  # and 6 to set up and adapt
       AcFedDR as printed, tuned: >-
         algorithm=acfeddr algorithm.schedule=arcog algorithm.restart=false
         algorithm.resolvent_step=3000 algorithm.relaxation=1.9 algorithm.damping=30
