@@ -100,11 +100,8 @@ class AcFedDR(FedDR):
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         change = self.mean_of(problem, shared, problem.stacked(replies), problem.active)
         shared.velocity = self.decay.momentum(shared.k) * shared.velocity + change
-        shared.previous, shared.k, shared.fade = (
-            shared.x,
-            shared.k + 1,
-            self._faded(shared.k, shared.fade),
-        )
+        shared.previous, shared.fade = shared.x, self._faded(shared.k, shared.fade)
+        shared.k += 1
         self.locate(problem, shared, shared.mean + shared.velocity)
 
     def _faded(self, k: int, fade: float) -> float:

@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 
 from rayrbc import Engine, InputError, solve
 from rayrbc.checks import check_solution
-from rayrbc.forms.federated.federation import Regression
+from rayrbc.forms.federated.federation import ModelTerms
 from rayrbc.methods import FedAvg
 from rayrbc.problems import federated_logistic
 from rayrbc.problems.federated import model
@@ -64,7 +64,7 @@ def test_no_shift_of_a_columns_weights_is_penalised_less(l1, l2, classes):
         return np.sum(l1 * np.abs(w) + (l2 if l1 else 1) / 2 * w**2, axis=-1)
 
     x, ones = np.random.default_rng(0).normal(1, 2, (20, classes)), np.ones(20 * classes)
-    terms = Regression(1, False, l1 * ones, l2 * ones, None, "abcd"[:classes])
+    terms = ModelTerms(1, False, l1 * ones, l2 * ones, None, "abcd"[:classes])
     found = terms.balanced(x.ravel()).reshape(x.shape)
     assert_allclose(np.diff(found), np.diff(x))
     shifted = x + np.linspace(-8, 8, 4001)[:, None, None]

@@ -15,7 +15,7 @@ from rayrbc.protocol import Solution
 NO_STEP = 1e-200  # with which a proximal map only projects
 
 
-class Regression(NamedTuple):
+class ModelTerms(NamedTuple):
     """The terms of a linear model. The penalties have a weight for each coordinate."""
 
     samples: int
@@ -69,7 +69,7 @@ class Federation:
     prox: Prox
     scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
     notes: Sequence[str] = ()  # on how the data were read
-    regression: Regression | None = None
+    regression: ModelTerms | None = None
     tables: Callable[[Vector], Tables] | None = None  # of a model, as the user sees it
     kept: Indices | None = None  # the coordinates' places in the user's `x`, if that is longer
     full_dimension: int = 0  # of that `x`
@@ -104,7 +104,7 @@ class Federation:
 
 
 class Handshake(Protocol):
-    """A federation, or the way to one when its facts have to come from the clients."""
+    """The way to a `Federation`, whose facts may have to come from the clients."""
 
     def complete(self, calls: ClientCalls) -> Federation: ...
 

@@ -10,7 +10,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.by_rows import model_of_rows
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.federated.calls import ClientCalls
-from rayrbc.forms.federated.federation import Federation, Regression
+from rayrbc.forms.federated.federation import Federation, ModelTerms
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.monitor import Monitor
 from rayrbc.linalg.elementary import soft_threshold_of
@@ -39,7 +39,7 @@ class LinearMonitor(Monitor):
     def __init__(
         self,
         federation: Federation,
-        terms: Regression,
+        terms: ModelTerms,
         calls: ClientCalls,
         tol: float,
         centres: bool,

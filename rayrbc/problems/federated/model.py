@@ -9,7 +9,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.federated.federation import Federation, Regression
+from rayrbc.forms.federated.federation import Federation, ModelTerms
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.pieces.prox import L1, Zero
 from rayrbc.problems.classes import MOST_CLASSES, as_targets, class_note, ordered
@@ -31,7 +31,7 @@ LEAST_LEFT_OUT = 1_000_000  # weights of empty columns; fewer cost little as the
 
 
 class Census(NamedTuple):
-    """What a holder of samples discloses about them."""
+    """What a client discloses about its samples."""
 
     name: str
     samples: int
@@ -44,7 +44,7 @@ class Census(NamedTuple):
 
 
 class Schema(NamedTuple):
-    """What all holders have to agree on."""
+    """What all clients have to agree on."""
 
     width: int  # once text has become indicators
     classes: list[Any]
@@ -139,7 +139,7 @@ class Model:
         report = LinearReport(design, test, schema.classes)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
         several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]
-        terms = Regression(int(counts.sum()), self.intercept, l1, l2, heading.features, several)
+        terms = ModelTerms(int(counts.sum()), self.intercept, l1, l2, heading.features, several)
         notes = sample_notes(heading, None if several else schema.classes or None)
         notes += [class_note(several)] * bool(several) + unnamed + report.notes
         prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
