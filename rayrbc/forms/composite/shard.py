@@ -13,10 +13,7 @@ from rayrbc.forms.blocks.state import State, UncheckedState
 from rayrbc.forms.blocks.views import Block
 from rayrbc.forms.composite.by_columns import ColumnPart
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.composite.views import (
-    CompositeBlock,
-    CompositeMethod,
-)
+from rayrbc.forms.composite.views import CompositeBlock, CompositeMethod
 from rayrbc.linalg.sharded import mapped
 from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.pieces.counts import CountLoss
