@@ -8,8 +8,9 @@ import numpy as np
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.linear_system import LinearSystem
+from rayrbc.linalg.stacks import inner_products
 from rayrbc.solvers.conjugate_gradients import ConjugateGradients
-from rayrbc.solvers.krylov import GMRES, BiCGStab, inner_products
+from rayrbc.solvers.krylov import GMRES, BiCGStab
 
 DRIFT = 2.0  # of the true residual over the recurrence's own
 SHORTEST_CYCLE, LONGEST_CYCLE = 30, 150  # of GMRES

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.arrays import Array, Device, Vector
 from rayrbc.core.saved import keys
 from rayrbc.linalg.sharded import each, total
+from rayrbc.linalg.stacks import combination, zero_stack
 
 MEMORY = 10
 RIDGE = 1e-10  # unlike a cut-off, it keeps the mixture continuous
@@ -24,7 +25,7 @@ class AndersonHistory:
     saved = keys("moves", "changes", "count")
 
     def __init__(self, like: Array, device: Device, memory: int = MEMORY) -> None:
-        self.moves, self.changes = (each(_stack_like, like, memory) for _ in range(2))
+        self.moves, self.changes = zero_stack(memory, like), zero_stack(memory, like)
         self.device, self.memory, self.count = device, memory, 0
 
     def remember(self, move: Array, change: Array) -> None:
@@ -56,7 +57,7 @@ class AndersonHistory:
         return Mixture(shares, math.sqrt(max(left, 0.0)))
 
     def extrapolated(self, x: Array, shares: Vector) -> Array:
-        return x - each(_combined, shares, self._used(self.moves))
+        return x - combination(shares, self._used(self.moves))
 
     def _used(self, stack: Array) -> Array:
         return stack[: min(self.count, self.memory), :]
@@ -71,11 +72,6 @@ def least_squares(products: Vector, with_residual: Vector) -> Vector:
         return np.zeros_like(with_residual)
 
 
-def _stack_like(vector: Array, rows: int) -> Array:
-    xp = namespace(vector)
-    return xp.zeros((rows, vector.shape[0]), dtype=xp.float64, device=vector.device)
-
-
 def _products(
     tests: Array, changes: Array, residual: Array, weights: Array, device: Device
 ) -> tuple[Vector, ...]:
@@ -83,7 +79,3 @@ def _products(
         (tests, residual) if weights is None else (tests * weights, residual * weights)
     )
     return tuple(map(device.get, (tests @ changes.T, tests @ residual, weighted @ residual)))
-
-
-def _combined(shares: Vector, stack: Array) -> Array:
-    return namespace(stack).asarray(shares, device=stack.device) @ stack

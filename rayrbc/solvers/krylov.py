@@ -8,18 +8,13 @@ import math
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, like, namespace
+from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.core.saved import keys
 from rayrbc.linalg.sharded import each, total
+from rayrbc.linalg.stacks import combination, inner_products, zero_stack
 from rayrbc.solvers.conjugate_gradients import Axpy, Linear, axpy, ratio, unchanged
 
 BREAKDOWN = 1e-13  # a cosine, or a share of a vector's length, that is only rounding
-
-
-def inner_products(*vectors: Array) -> tuple[Array, ...]:
-    """Of the first two, the next two and so on, in one exchange."""
-    products: tuple[Array, ...] = total(each(_inner_products, *vectors))
-    return products
 
 
 def orthonormalised(vector: Array, basis: Array, device: Device) -> tuple[Array, Vector]:
@@ -31,7 +26,7 @@ def orthonormalised(vector: Array, basis: Array, device: Device) -> tuple[Array,
     for _ in range(2):
         products = total(each(_projections, basis, vector, device))
         shares, squares = products[:-1], products[-1]
-        vector, coordinates = vector - each(_combination, shares, basis), coordinates + shares
+        vector, coordinates = vector - combination(shares, basis), coordinates + shares
     left = squares - shares @ shares
     length = 0.0 if left <= BREAKDOWN * squares else math.sqrt(left)
     return vector * ratio(1.0, length), np.append(coordinates, length)
@@ -115,7 +110,7 @@ class GMRES:
         device: Device,
     ) -> None:
         self.apply, self.precondition, self.device = apply, precondition, device
-        self.basis = each(_zero_rows, cycle + 1, residual)
+        self.basis = zero_stack(cycle + 1, residual)
         self.hessenberg = np.zeros((cycle + 1, cycle))
         self._restart(x, residual)
 
@@ -132,12 +127,12 @@ class GMRES:
     def x(self) -> Array:
         if not self.count:
             return self.origin
-        move = each(_combination, self._least_squares()[0], self.basis[: self.count, :])
+        move = combination(self._least_squares()[0], self.basis[: self.count, :])
         return self.origin + self.precondition(move)
 
     @property
     def residual(self) -> Array:
-        return each(_combination, self._least_squares()[1], self.basis[: self.count + 1, :])
+        return combination(self._least_squares()[1], self.basis[: self.count + 1, :])
 
     def _least_squares(self) -> tuple[Vector, Vector]:
         """The best move and its residual, in the basis."""
@@ -153,19 +148,6 @@ class GMRES:
         self.basis[0, :] = residual * ratio(1.0, self.first_norm)
 
 
-def _inner_products(*vectors: Array) -> tuple[Array, ...]:
-    return tuple(one @ other for one, other in zip(vectors[::2], vectors[1::2], strict=True))
-
-
-def _zero_rows(count: int, vector: Array) -> Array:
-    xp = namespace(vector)
-    return xp.zeros((count, vector.shape[0]), dtype=xp.float64, device=vector.device)
-
-
 def _projections(basis: Array, vector: Array, device: Device) -> Vector:
     """On each of the basis, and on itself."""
     return device.get(namespace(vector).concat([basis @ vector, vector[None, :] @ vector]))
-
-
-def _combination(shares: Vector, basis: Array) -> Array:
-    return like(shares, basis) @ basis

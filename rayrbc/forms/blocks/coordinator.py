@@ -1,6 +1,5 @@
-"""Runs a block method's hooks on the shared state. By default the problem's judge measures."""
+"""Runs a block method's hooks on the shared state."""
 
-import math
 import operator
 from abc import abstractmethod
 from typing import Any, TypeAlias
@@ -15,29 +14,25 @@ from rayrbc.forms.blocks.shard import BlockShard
 from rayrbc.forms.blocks.state import State, UncheckedState, fix, saved_in, with_arrays
 from rayrbc.forms.blocks.views import SETTING_UP, View
 from rayrbc.linalg.sharded import by_entries, each, reduce, total
-from rayrbc.protocol import Arrays, Coordinator, Measurement, Reply, Setup
+from rayrbc.protocol import Coordinator, Measurement, Reply, Setup
 from rayrbc.samplings.rounds import Rounds
 
 Basics: TypeAlias = tuple[Vector, int, int, int]  # the first fields of a `View`
 
-REVIEWS_APART = 16  # a judge costs several passes, so the run grows by this part between two
-FAR = 0.01  # from here on, a judge's error no longer tells a bad point from a worse one
-MOST_GROWTH_SHOWN, DIVERGED_GROWTH = 1e6, 1e30  # far apart, since the user's units may be uneven
+REVIEWS_APART = 16  # a review may cost several passes, so a run grows by this part between two
 
 
 class BlockCoordinator(Coordinator):
-    """A subclass speaks for one form. `constants` has a size for each block."""
+    """Each form's subclass measures and judges. `constants` has a size for each block."""
 
-    saved = keys("round", "constants", "first_misfit")
+    saved = keys("round", "constants")
     reviews_beside_updates = True
     divergence_advice = "Try a smaller step, and rayrbc.checks.check_method."
     constants: Vector
-    misfits: tuple[str, ...]  # the judge's figures that grow when a run goes astray
 
     def __init__(self, method: BlockMethod, setup: Setup) -> None:
         super().__init__(setup)
-        self.method, self.first_misfit = method, 0.0
-        self.is_server = method.needs_server
+        self.method, self.is_server = method, method.needs_server
         self._first_blocks = np.array([0, *(owned.stop for owned in setup.owned)])
 
     @abstractmethod
@@ -46,10 +41,6 @@ class BlockCoordinator(Coordinator):
 
     @abstractmethod
     def view(self, basics: Basics) -> View: ...
-
-    def objective(self, arrays: Arrays) -> float | None:
-        """For the history of a form that measures by its judge."""
-        return None
 
     def importance(self) -> Vector:
         return self.constants
@@ -129,34 +120,13 @@ class BlockCoordinator(Coordinator):
         return wish or self.usual_rounds_until_review(iteration)
 
     def usual_rounds_until_review(self, iteration: int) -> int:
-        """A form with a measure that is cheaper than its judge reviews more often."""
+        """A form with a cheap measure reviews more often."""
         return max(self.sampler.rounds_per_pass, iteration // REVIEWS_APART)
 
     def review(self) -> Measurement:
         measurement = self.method.review(self.problem, self.shared)
         self._message = None
         return measurement or self.measure()
-
-    def keep_best(self) -> None:
-        """Not the current point, which updates beside the review may have moved."""
-        self._best = self._measured
-
-    def measure(self) -> Measurement:
-        self._measured = self.solution()
-        arrays = self._measured.arrays
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            return Measurement(math.inf, verdict="diverged")
-        with np.errstate(all="ignore"):
-            judgement, objective = self.judge(arrays), self.objective(arrays)
-        if not FAR <= judgement.error < math.inf:
-            return Measurement(judgement.error, objective)
-        misfit = sum(float(judgement.figures.get(name, 0.0)) for name in self.misfits)
-        self.first_misfit = self.first_misfit or misfit
-        if not (growth := misfit / (self.first_misfit or 1.0)) < DIVERGED_GROWTH:
-            return Measurement(math.inf, objective, verdict="diverged")
-        return Measurement(
-            max(min(judgement.error, 1.0), min(growth, MOST_GROWTH_SHOWN)), objective
-        )
 
 
 def _listed(reply: Any) -> list[Any]:

@@ -17,8 +17,8 @@ class BlockMethod(Method):
     """Define `update` and `absorb`, and name the form that the method `solves`.
 
     Its attributes are its settings. All that changes in a run belongs in the two states, which
-    are what a checkpoint holds. The problem's judge measures the run and ends it. `block` and
-    `problem` are the views in `rayrbc.views` for the problem's form.
+    are what a checkpoint holds. The problem's form measures the run, and its judge ends it.
+    `block` and `problem` are that form's views in `rayrbc.views`.
     """
 
     solves: ClassVar[type[Problem]] = Problem  # type: ignore[type-abstract]

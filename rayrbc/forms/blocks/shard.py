@@ -58,8 +58,8 @@ class BlockShard(Shard):
             reply = self.method.init_block(view, own, start)
             fix(own)
             answers.append((sorted(saved_in(own)), with_arrays(self._on_host, reply)))
-        holder = "own" if self.method.batched else "joined"
-        self.saved = type(self).saved | keys(own=(holder, saved_in(self.states[0])))
+        attribute = "own" if self.method.batched else "joined"
+        self.saved = type(self).saved | keys(own=(attribute, saved_in(self.states[0])))
         return answers
 
     def update(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:

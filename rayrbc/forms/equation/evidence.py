@@ -50,8 +50,8 @@ def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evid
     offset, matrix, x = device.get(held.offset), held.matrix, read_only(x)
     if held.is_sparse:
         sums = _sparse_sums(*map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
-    elif held.placed:
-        xp, at, slabs = device.xp, device.put(x), held.placed.slabs
+    elif held.on_device:
+        xp, at, slabs = device.xp, device.put(x), held.on_device.slabs
         weights = xp.stack([abs(at), xp.ones_like(at)])
         sizes = xp.concat([weights @ abs(rows.matrix).T for rows in slabs], axis=1)
         sums = device.get(xp.concat([(matrix @ at)[None, :], sizes]))

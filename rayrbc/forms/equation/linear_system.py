@@ -25,11 +25,11 @@ from rayrbc.linalg.row_products import RowProducts, threaded_axpy
 from rayrbc.linalg.sharded import each, gather, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.linalg.slabs import scaled
+from rayrbc.linalg.stacks import inner_products
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.protocol import Shard, Team
 from rayrbc.solvers import minimum_norm
 from rayrbc.solvers.conjugate_gradients import axpy
-from rayrbc.solvers.krylov import inner_products
 from rayrbc.solvers.scaling import even_by_sweeps
 
 ASYMMETRY = 1e-11  # what rounding may leave in a symmetric matrix

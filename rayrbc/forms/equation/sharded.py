@@ -13,8 +13,9 @@ from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import Points, block_values, can_be_packed, packed
 from rayrbc.forms.equation.rows import OperatorRows
 from rayrbc.forms.equation.units import EquationUnits, retuned
-from rayrbc.linalg.sharded import each, gather, total, whole
+from rayrbc.linalg.sharded import each, gather, whole
 from rayrbc.linalg.sharded_matrix import Halo
+from rayrbc.linalg.stacks import inner_products
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator
@@ -164,13 +165,13 @@ class ShardedResidual:
     def at(self, point: Array) -> EvaluatedPoint:
         values = self(point)
         in_user = _times(values, self.to_user)
-        size, norm = map(math.sqrt, inner_products(values, values, in_user, in_user))
-        return EvaluatedPoint(point, values, size, norm)
+        squares = inner_products(values, values, in_user, in_user)
+        return EvaluatedPoint(point, values, *(math.sqrt(float(one)) for one in squares))
 
     def norm(self, values: Array) -> float:
         """In the user's units."""
         in_user = _times(values, self.to_user)
-        return math.sqrt(*inner_products(in_user, in_user))
+        return math.sqrt(float(in_user @ in_user))
 
     def read(self, point: Array) -> Any:
         """For each shard a whole point, which is right wherever its rows read it."""
@@ -205,16 +206,6 @@ class ShardedResidual:
     def _whole(self, vector: Array) -> Vector:
         device = self.device if self.device.on_host else self.communicator.device
         return np.array(device.get(whole(vector)), float)
-
-
-def inner_products(*vectors: Array) -> tuple[float, ...]:
-    """Of the first two, of the next two, and so on, in one exchange."""
-    products: tuple[float, ...] = total(each(_inner_products, *vectors))
-    return products
-
-
-def _inner_products(*vectors: Array) -> tuple[float, ...]:
-    return tuple(float(one @ other) for one, other in zip(vectors[::2], vectors[1::2], strict=True))
 
 
 def _times(vector: Array, factors: Array | None) -> Array:

@@ -9,7 +9,8 @@ from rayrbc.core.arrays import Array
 from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
-from rayrbc.forms.equation.sharded import EvaluatedPoint, ShardedResidual, inner_products
+from rayrbc.forms.equation.sharded import EvaluatedPoint, ShardedResidual
+from rayrbc.linalg.stacks import inner_products
 from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Method
 from rayrbc.solvers.anderson import AndersonHistory
@@ -103,7 +104,7 @@ class StepControl:
         if self.has_blown_up(found):
             return self._retreat()
         move, change = self._since_last(found)
-        along, spread = inner_products(move, change, change, change)
+        along, spread = map(float, inner_products(move, change, change, change))
         if spread > 0:
             self._follow(along / spread)
         if self.anderson:

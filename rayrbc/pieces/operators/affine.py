@@ -31,7 +31,7 @@ class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
     defined_by: tuple[str, ...] = ("matrix", "offset")
-    placed: DeviceMatrix | None = None  # the matrix on a device; a sparse one stays on the host too
+    on_device: DeviceMatrix | None = None  # a sparse `matrix` stays on the host too
 
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:
         self.matrix: Matrix = matrix if isinstance(matrix, RowSource) else _by_rows(matrix)
@@ -54,8 +54,8 @@ class Affine(Operator):
         local = self._local(rows)
         if not self.is_sparse:
             return self.matrix[local, :] @ x + self.offset[local]
-        if self.placed:
-            return self.placed.times(x, local) + self.offset[local]
+        if self.on_device:
+            return self.on_device.times(x, local) + self.offset[local]
         key = local.start, local.stop
         if key not in self._sparse_blocks:  # slicing a sparse matrix costs more than the product
             self._sparse_blocks[key] = _slice(self.matrix, local)
@@ -74,8 +74,8 @@ class Affine(Operator):
         if self.is_sparse:
             return Function(_SparseResolvent(self, step), self.dimension)
         shifted = step * self.matrix
-        if self.placed:
-            xp = self.placed.device.xp
+        if self.on_device:
+            xp = self.on_device.device.xp
             shifted += xp.eye(self.dimension, dtype=xp.float64, device=shifted.device)
             inverse = xp.linalg.inv(shifted)
             return Function(lambda x: inverse @ (x - step * self.offset), self.dimension)
@@ -87,15 +87,15 @@ class Affine(Operator):
     def restrict(self, rows: slice) -> "Affine":
         local = self._local(rows)
         matrix = _slice(self.matrix, local) if self.is_loaded else self.matrix
-        return self._with(matrix=matrix, offset=self.offset[local], held=rows, placed=None)
+        return self._with(matrix=matrix, offset=self.offset[local], held=rows, on_device=None)
 
     def load(self, device: Device) -> "Affine":
         matrix = self._rows_held()
         if device.on_host:
             return self._with(matrix=matrix)
-        placed = DeviceMatrix(matrix, device)
-        matrix = matrix if scipy.sparse.issparse(matrix) else placed.entries
-        return self._with(matrix=matrix, offset=device.put(self.offset), placed=placed)
+        on_device = DeviceMatrix(matrix, device)
+        matrix = matrix if scipy.sparse.issparse(matrix) else on_device.entries
+        return self._with(matrix=matrix, offset=device.put(self.offset), on_device=on_device)
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = vars(self) | {"_sparse_blocks": {}}
