@@ -9,7 +9,7 @@ from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
-from rayrbc.forms.equation.judge import EquationJudge
+from rayrbc.forms.equation.judge import RUN_AWAY, EquationJudge
 from rayrbc.forms.equation.reference import norm_from_afar
 from rayrbc.forms.equation.rows import OperatorRows
 from rayrbc.forms.equation.scales import check_squares
@@ -34,6 +34,7 @@ WARM = 1e-3  # a first residual below this share of `x` is too small to be the r
 COME_DOWN = 1e-4  # of the highest residual, which from then on is the reference
 HIGHEST_SHOWN = 1e7  # so that a long way round is not taken for divergence
 PATIENCE = 100  # rounds without a new low, after which the judge is asked for the cause
+LAST_DIGITS = 4  # units in the last place, by which a map's rounding may move an entry
 A_REFUSAL = 11  # evaluations, which the judge takes
 LEAST_TERMS = 0.1  # that the judge tends to find in a row, as a share of its entry
 
@@ -134,15 +135,22 @@ class AndersonIteration(Iteration):
                 self.reference = max(self.reference, self.highest)
 
     def review(self) -> Measurement:
-        measurement, solver, point = self.measure(), self.solver, self.solver.point
+        measurement, point = self.measure(), self.solver.point
         is_level = self.lows.is_stalled(point.norm) and self.lows.looks_without_gain % PATIENCE == 0
         if not (self.tol and is_level):
             return measurement
-        self._examine(point)
-        is_lost = solver.damping < solver.own_damping < 1  # steps have failed in both ways
-        advice = self.equation.cause_at_the_floor(self.device.get(point.x))
-        advice = advice or (NO_FIXED_POINT if is_lost else "")
+        advice = self._cause_of_a_stall(point)
         return replace(measurement, verdict="stalled" if advice else None, advice=advice)
+
+    def _cause_of_a_stall(self, point: Evaluation) -> str:
+        x, step = self.device.get(point.x), self.device.get(point.residual)
+        self._examine(point)
+        if cause := self.equation.cause_at_the_floor(x):
+            return cause
+        if np.all(np.abs(step) <= LAST_DIGITS * np.spacing(np.abs(x))):
+            return RUN_AWAY  # so far that the map is the identity, but for rounding
+        has_failed_both_ways = self.solver.damping < self.solver.own_damping < 1
+        return NO_FIXED_POINT if has_failed_both_ways else ""
 
     def measure(self) -> Measurement:
         found = self._measurement(self.solver.point)

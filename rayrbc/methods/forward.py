@@ -5,6 +5,8 @@ Every vector is sharded, and a step of a sparse matrix exchanges only the halo.
 
 from dataclasses import dataclass
 
+from rayrbc.core.arrays import Array
+from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.reviews import EquationReviews
 from rayrbc.forms.equation.sharded import ResidualRows
@@ -40,6 +42,10 @@ class Forward(AutomaticSteps, WholeVectorMethod):
 class ForwardSteps(EquationReviews, Iteration):
     def begin(self) -> None:
         self.set_out(on_host=False)
+        self.point, self.saved = self.measured.point, self.saved | keys("point")
+
+    def current(self) -> Array:
+        return self.point
 
     def resumed(self) -> None:
         self.tune_the_shards()
@@ -50,7 +56,9 @@ class ForwardSteps(EquationReviews, Iteration):
         self.point, self.has_moved = self.point - values * self.steps.step, True
 
     def review(self) -> Measurement:
-        return self.adapt()[0]
+        measurement, _ = self.adapt()
+        self.point = self.measured.point
+        return measurement
 
     def rounds_until_review(self, iteration: int) -> int:
         return self.passes_until_review(iteration)

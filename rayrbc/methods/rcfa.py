@@ -5,8 +5,7 @@
 `recurrence/method.py` has the hooks that it shares with the others.
 """
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rayrbc.core.arrays import Array
@@ -31,8 +30,7 @@ class RCFA(Recurrence):
 
     def announce(self, problem: EquationView, shared: State) -> Standing:
         """`x` is the anchor, and `x⁻` is never read, so the velocity need not travel."""
-        iterate = copy(shared.iterate)
-        iterate.velocity = iterate.anchor
+        iterate = replace(shared.iterate, velocity=shared.iterate.anchor)
         return super().announce(problem, shared)._replace(iterate=iterate)
 
     def absorb(self, problem: EquationView, shared: State, replies: list[BlockMove]) -> None:

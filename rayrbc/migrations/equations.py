@@ -44,12 +44,13 @@ def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup
         old |= {"control.last": rows[:2], "control.safe": rows[2:4]}
     new = {key: old[key] for key in KEPT if key in old} | {"round": old["rounds"]}
     new |= {f"shared.{key}": value for key, value in old.items() if key.startswith("iterate.")}
+    if "shards/point" in stored.state:  # in sweeps
+        new["shared.iterate.anchor"] = stored.state["shards/point"]
     new["reference"] = old.get("gauge.reference", fresh["coordinator/reference"])
 
     # Points and values are now kept in the variables whose plain inner product suits the steps.
     scales, units = fresh["coordinator/scales"], old.get("units", np.empty(0))
     roots = np.sqrt(np.abs(scales))
-    new["point"] = stored.state.get("shards/point", old.get("iterate.anchor")) / roots
     for name in ("control.last", "control.safe"):
         point, values = old[name]
         new |= {

@@ -114,6 +114,14 @@ def test_a_map_that_jumps_stalls():
     assert "may jump" in result.notes[0]
 
 
+@pytest.mark.parametrize("start", [[0.0], [0.5], [-3.0], [0.0, 0.0], [1.0, 2.0, 3.0]], ids=str)
+def test_a_map_whose_steps_fade_into_rounding_stalls(start):
+    problem = Equation(FixedPoint(lambda x: np.sqrt(x * x + 1), len(start)))
+    result = rayrbc.solve(problem, start=start, tol=1e-10, max_iterations=1000)
+    assert result.status == "stalled"
+    assert "likely no solution" in result.notes[0]
+
+
 def test_a_start_at_the_answer_needs_no_round():
     problem = Equation(FixedPoint(np.cos, 3))
     assert rayrbc.solve(problem, start=rayrbc.solve(problem, tol=1e-12)).iterations == 0

@@ -127,7 +127,9 @@ def test_a_run_on_devices_resumes_to_the_hosts_answer(method, tmp_path):
     np.testing.assert_allclose(resumed.x, rayrbc.solve(problem, method).x, atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "mode"), [("arcog", "sweeps"), ("forward", None)])
+@pytest.mark.parametrize(
+    ("method", "mode"), [("arcog", "sweeps"), ("arcog", None), ("og", None), ("forward", None)]
+)
 def test_the_bytes_follow_the_halo(method, mode):
     def bytes_of_a_strip(length):
         lines = (
@@ -167,6 +169,8 @@ def test_what_is_arranged_for_several_cores():
     defaults = [rayrbc.solve(dense, engine=engine).algorithm for engine in engines]
     assert defaults == ["arcog", "arcog", "forward"]
     assert by_block.method_for(2, 1, False) == "arcog"
+    large = Equation(Affine(grid(450), np.ones(450**2)), Box(0, 1))
+    assert [large.method_for(1, count, False) for count in (1, 2)] == ["arcog", "forward"]
     assert isinstance(ARCOG().arrange(minimax(2000, blocks=2000), 1, 2).sampling, Nice)
     assert sparse.with_blocks(56).blocks == 56
     assert minimax(100, blocks=5).with_blocks(56).blocks == 5

@@ -99,6 +99,19 @@ def test_every_form_of_the_operator(name, form):
     assert_same(ours, plain(coefficients, Nice(2), 40))
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_sparse_rows_that_exchange_only_their_halo(name, tmp_path):
+    """The point is sharded on several workers and whole on one, and resumes either way."""
+    (method, coefficients), band = METHODS[name], np.triu(np.tril(MATRIX, 2), -3)
+    problem = Equation(Affine(scipy.sparse.csr_array(band), OFFSET), blocks=SIZES)
+    expected = plain(coefficients, Full(), 28, lambda x: band @ x + OFFSET)
+    options = {"sampling": Full(), "tol": 0, "checkpoint": tmp_path}
+    engines = Engine("simulated", 3), Engine("local"), Engine("local", 2), Engine("local")
+    for leg, engine in enumerate(engines, 1):
+        options |= {"engine": engine, "max_iterations": 7 * leg, "resume": leg > 1}
+        assert_same(rayrbc.solve(problem, method, **options).x, expected[7 * leg])
+
+
 @needs_gpu
 @pytest.mark.parametrize("form", ["dense", "sparse"])
 def test_on_a_gpu(form):

@@ -1,5 +1,6 @@
 """What is measured and decided between the rounds, whichever method moves the point."""
 
+from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,7 @@ HIGHEST_SHOWN = 1e7  # a residual may grow in the user's units while it falls in
 
 
 class EquationReviews(Coordinator):
-    """Holds the sharded `point`, which a subclass moves. Without `settings`, it only measures."""
+    """A subclass holds the point and moves it. Without `settings`, a review only measures."""
 
     control: StepControl
 
@@ -71,7 +72,7 @@ class EquationReviews(Coordinator):
         self.stalls = StallCauses(self._judge, constants, first.size)
         self.has_objective = self.objective(self._solution(first.point).arrays) is not None
         self.saved = self.saved | keys(
-            *("start", "point", "reference", "was_refused"),
+            *("start", "reference", "was_refused"),
             units="residual.stored_units",
             scales="residual.scales",
             control=("control", self.control.saved),
@@ -90,9 +91,9 @@ class EquationReviews(Coordinator):
         """A review costs a pass, so they thin out as the run goes on."""
         return min(2 + passes // MOST_PASSES_PER_REVIEW, MOST_PASSES_PER_REVIEW)
 
+    @abstractmethod
     def current(self) -> Array:
         """The sharded point where the method stands."""
-        return self.point
 
     def measure(self) -> Measurement:
         self.has_moved, found = False, self.residual.at(self.current())
@@ -101,7 +102,7 @@ class EquationReviews(Coordinator):
         return self._measurement(found)
 
     def adapt(self) -> tuple[Measurement, bool]:
-        """A review. It says whether it has moved the run to another `point`."""
+        """A review. The run goes on from `measured.point`; it says whether that is another one."""
         if not self.adapts:
             return self.measure(), False
         control, stalls, retreats = self.control, self.stalls, self.control.retreats
@@ -111,7 +112,7 @@ class EquationReviews(Coordinator):
         stalls.note(chosen.size, control.retreats > retreats and not control.is_symmetric)
         if self.retuner and self.retuner.is_due(stalls.watch.looks, chosen.size):
             chosen = self._retuned(self.retuner, chosen)
-        self.point, measurement = chosen.point, self._measurement(chosen)
+        measurement = self._measurement(chosen)
         has_arrived = measurement.residual <= self.setup.tol and not self.was_refused
         self.was_refused = False
         if self.setup.tol and not has_arrived and (cause := self._cause_of_a_stall()):
@@ -173,7 +174,7 @@ class EquationReviews(Coordinator):
 
     def _begin_at(self, point: Vector, constants: Constants) -> EvaluatedPoint:
         self.measured = first = self.residual.at(self.residual.split(point))
-        self.point, self.has_moved = first.point, True
+        self.has_moved = True
         extrapolates = bool(self.adapts and self.settings and self.settings.anderson)
         self.control = StepControl(self.residual, constants, first, extrapolates)
         if self.retuner:
@@ -203,7 +204,7 @@ class EquationReviews(Coordinator):
     def _cause_of_a_stall(self) -> str | None:
         x, control = self.residual.x, self.control
         return self.stalls.cause(
-            control.retreats, lambda: x(control.safe.point), lambda: x(self.point)
+            control.retreats, lambda: x(control.safe.point), lambda: x(self.measured.point)
         )
 
     def _measurement(self, found: EvaluatedPoint) -> Measurement:

@@ -11,29 +11,31 @@ from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.coordinator import BlockCoordinator
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.shard import BlockShard
-from rayrbc.forms.blocks.state import State
+from rayrbc.forms.blocks.state import State, UncheckedState
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.reviews import EquationReviews
 from rayrbc.forms.equation.sharded import ResidualRows
-from rayrbc.forms.equation.steps import AutomaticSteps, Steps
+from rayrbc.forms.equation.steps import AutomaticSteps
 from rayrbc.forms.equation.views import EquationBatch, EquationBlock, EquationView
 from rayrbc.pieces.operators.affine import Affine
-from rayrbc.protocol import Coordinator, Measurement, Setup, Shard
+from rayrbc.protocol import Coordinator, Setup, Shard
 from rayrbc.samplings.rounds import Rounds
 
 
 class ResidualMethod(AutomaticSteps, BlockMethod):
     """A block method whose `G` is the form's residual, which takes care of any proximal map."""
 
-    @abstractmethod
-    def point(self, shared: State) -> Vector:
-        """Where it stands."""
+    batched, needs_server = True, False
 
     @abstractmethod
-    def sweep(self, batch: Any, own: State, x: Vector, steps: Steps, rounds: Rounds) -> Vector:
-        """Where these rounds of a worker's own blocks lead from `x`, which must not change."""
+    def point(self, shared: State) -> Array:
+        """Where it stands. It is sharded if `shared.x` was."""
+
+    @abstractmethod
+    def run_apart(self, problem: EquationView, shared: State, rounds: Rounds, sweeps: bool) -> None:
+        """For a sharded `x`: rounds in which each worker sees the others' parts stand still."""
 
 
 class EquationShard(ResidualRows, BlockShard):
@@ -52,13 +54,12 @@ class EquationShard(ResidualRows, BlockShard):
     def batch(self, numbers: Indices, round_: int) -> EquationBatch:
         return EquationBatch(numbers, round_, self)
 
-    def sweep(self, x: Vector, steps: Steps, rounds: Rounds, first_round: int) -> Array:
-        batch, own_rounds = self.whole_batch(first_round), rounds.within(self.owned)
-        return self.method.sweep(batch, self.own, x, steps, own_rounds)[self.span].copy()
+    def run_hook(self, name: str, round_: int, *arguments: Any) -> Any:
+        return getattr(self.method, name)(self.whole_batch(round_), self.own, *arguments)
 
 
 class EquationCoordinator(EquationReviews, BlockCoordinator):
-    """In rounds the method holds the whole point. In sweeps each shard has its part of it."""
+    """The method holds the point: whole, or sharded in sweeps and where that sends less."""
 
     method: Any
 
@@ -72,12 +73,16 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         self.in_sweeps = setup.mode == "sweeps"
 
     def open(self) -> tuple[Vector, State]:
-        calibration, partition = self.set_out(on_host=True), self.partition  # as `shared` is
-        self.team.shards.scales = self.team.communicator.scatter(
-            [calibration.scales[partition.span(owned)] for owned in self.setup.owned]
-        )
+        calibration = self.set_out(on_host=True)  # as `shared` is
+        partition, residual = self.partition, self.residual
+        self.team.shards.scales = residual.scattered(calibration.scales)
         squares = np.add.reduceat(calibration.constants.response**2, partition.bounds[:-1])
         self.constants = np.sqrt(squares / partition.sizes)
+        # A round of all blocks changes all of `x`, of which a worker reads only its halo.
+        takes_all = self.setup.mode == "sync" and self.sampler.marginals.min() == 1
+        self.is_sharded = self.in_sweeps or bool(self.settings and takes_all and residual.halo)
+        if self.is_sharded:
+            return self.first, UncheckedState(x=residual.scattered(self.first))
         return self.first, State(x=self.first)
 
     def resumed(self) -> None:
@@ -92,24 +97,29 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         self.has_moved = True
 
     def current(self) -> Array:
-        if self.in_sweeps:
-            return self.point
-        return self.residual.split(
-            self.method.point(self.shared) if self.settings else self.shared.x
-        )
+        x = self.method.point(self.shared) if self.settings else self.shared.x
+        return self.residual.from_parts(x) if self.is_sharded else self.residual.split(x)
+
+    def as_held(self, point: Array) -> Array:
+        """The inverse of `current`."""
+        return self.residual.parts(point) if self.is_sharded else self.residual.joined(point)
 
     def forward(self, x: Vector) -> Vector:
         return self._judge.forward(read_only(x))
 
+    def run_round(self, blocks: Indices) -> None:
+        if self.is_sharded:
+            self._run_apart(Rounds.of([blocks]))
+        else:
+            super().run_round(blocks)
+
     def sweep(self, iteration: int) -> int:
-        rounds, residual = self.sampler.whole_pass(iteration), self.residual
-        parts = self.team.shards.sweep(residual.read(self.point), self.steps, rounds, self.round)
-        self.point = residual.from_parts(parts)
-        self.begin_round(self.round + len(rounds))
+        self._run_apart(rounds := self.sampler.whole_pass(iteration))
         return len(rounds.blocks)
 
-    def review(self) -> Measurement:
-        return self.adapt()[0] if self.in_sweeps else super().review()
+    def _run_apart(self, rounds: Rounds) -> None:
+        self.method.run_apart(self.problem, self.shared, rounds, self.in_sweeps)
+        self.begin_round(self.round + len(rounds))
 
     def usual_rounds_until_review(self, iteration: int) -> int:
         per_pass = 1 if self.in_sweeps else self.sampler.rounds_per_pass

@@ -27,6 +27,8 @@ from rayrbc.protocol import Team
 class ResidualRows(OperatorRows):
     """A shard's rows of the operator that is iterated on, beside those of the user's `G`."""
 
+    _neighbours: slice | Indices = slice(None)  # all, unless there is a halo
+
     def __init__(self, problem: Equation, formulation: Formulation, owned: range) -> None:
         self.partition, self.owned = problem.partition, owned
         self.span, operator = problem.partition.span(owned), formulation.operator
@@ -79,16 +81,16 @@ class ResidualRows(OperatorRows):
     def neighbours(self) -> Indices:
         """The other shards' coordinates that these rows read, if they are sparse."""
         assert self.packed
-        self._spread = np.zeros(self.partition.dimension)
         is_read = np.zeros(self.partition.dimension, bool)
         is_read[self.packed.indices], is_read[self.span] = True, False
         self._neighbours = np.flatnonzero(is_read)
         return self._neighbours
 
     def spread(self, own: Vector, halo: Vector) -> Vector:
-        """A whole point, as far as these rows read it, in an array that is used again."""
-        self._spread[self.span], self._spread[self._neighbours] = own, halo
-        return self._spread
+        """A whole vector, which is set only where these rows read it."""
+        vector = np.empty(self.partition.dimension)
+        vector[self._neighbours], vector[self.span] = halo, own
+        return vector
 
     def recover(self, point: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -143,9 +145,9 @@ class ShardedResidual:
         self.scales = scales
         roots, is_scaled = np.sqrt(np.abs(scales)), (scales != 1).any()
         if is_scaled:
-            self.rows, self.columns = self._split(scales / roots), self._split(roots)
+            self.rows, self.columns = self.scattered(scales / roots), self.scattered(roots)
         to_user = 1 / (roots * self.units.rows if self.units else roots)
-        self.to_user = self._split(to_user) if self.units or is_scaled else None
+        self.to_user = self.scattered(to_user) if self.units or is_scaled else None
 
     @property
     def stored_units(self) -> Vector:
@@ -156,11 +158,13 @@ class ShardedResidual:
         self.units = EquationUnits(*units) if units.size else None
 
     def __call__(self, point: Array) -> Array:
-        values = _times(self._brought(self.shards.evaluate(self.read(point))), self.rows)
+        parts = self.parts(point)
+        read = self.spread(parts) if self.halo else whole(parts)
+        values = _times(self._brought(self.shards.evaluate(read)), self.rows)
         if self.prox is None:
             return values
         x, step = self.joined(point), self.prox_step  # the move of a forward-backward step
-        return self._split((x - image(self.prox, x - step * self._whole(values), step)) / step)
+        return self.scattered((x - image(self.prox, x - step * self._whole(values), step)) / step)
 
     def at(self, point: Array) -> EvaluatedPoint:
         values = self(point)
@@ -173,24 +177,31 @@ class ShardedResidual:
         in_user = _times(values, self.to_user)
         return math.sqrt(float(in_user @ in_user))
 
-    def read(self, point: Array) -> Any:
-        """For each shard a whole point, which is right wherever its rows read it."""
-        own = _times(point, self.columns)
-        return self.shards.spread(own, self.halo.read(own)) if self.halo else whole(own)
+    def spread(self, parts: Vector) -> Any:
+        """For each shard a whole vector of its own, which is right wherever its rows read it."""
+        return self.shards.spread(parts, self.halo.read(parts) if self.halo else whole(parts))
+
+    def scattered(self, vector: Vector) -> Array:
+        """Each shard's part of a whole vector, as it is."""
+        return self.communicator.split(vector, self.bounds, self.device.on_host)
 
     def split(self, point: Vector) -> Array:
-        return self.from_parts(self._split(point))
+        return self.from_parts(self.scattered(point))
 
     def from_parts(self, parts: Array) -> Array:
         """The sharded point, given each shard's part of a whole one."""
         return parts if self.columns is None else parts / self.columns
 
+    def parts(self, point: Array) -> Array:
+        """The inverse of `from_parts`."""
+        return _times(point, self.columns)
+
     def joined(self, point: Array) -> Vector:
-        return self._whole(_times(point, self.columns))
+        return self._whole(self.parts(point))
 
     def x(self, point: Array) -> Vector:
         """The user's `x` that a sharded point stands for."""
-        own = _times(point, self.columns)
+        own = self.parts(point)
         if self.needs_recovery:
             own = self._brought(self.shards.recover(whole(own)))
         return self._whole(own) * self.units.columns if self.units else self._whole(own)
@@ -199,9 +210,6 @@ class ShardedResidual:
         """From the shards' device to that of the vectors."""
         there = self.communicator.shard_device
         return each(there.get, parts) if self.device.on_host and not there.on_host else parts
-
-    def _split(self, vector: Vector) -> Array:
-        return self.communicator.split(vector, self.bounds, self.device.on_host)
 
     def _whole(self, vector: Array) -> Vector:
         device = self.device if self.device.on_host else self.communicator.device

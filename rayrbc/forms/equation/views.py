@@ -1,5 +1,6 @@
 """What a `BlockMethod` sees of an `Equation`. A block has some rows of `G`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,12 +83,19 @@ class EquationView(View):
         steps: Steps = self._holder.steps
         return steps
 
-    def adapt(self) -> tuple[Measurement, float, Vector | None]:
+    def adapt(self) -> tuple[Measurement, float, Array | None]:
         """The form's review for such a method, which adapts the steps.
 
         It also gives the residual in the steps' own norm, and any better point to go on from.
         """
-        holder = self._holder
-        measurement, has_jumped = holder.adapt()
-        jump = holder.residual.joined(holder.point) if has_jumped else None
-        return measurement, holder.measured.size, jump
+        measurement, has_jumped = self._holder.adapt()
+        found = self._holder.measured
+        return measurement, found.size, self._holder.as_held(found.point) if has_jumped else None
+
+    def spread(self, parts: Array) -> Any:
+        """From a sharded vector, a whole one for each worker, set wherever its rows read it."""
+        return self._holder.residual.spread(parts)
+
+    def on_workers(self, hook: Callable[..., Any], *arguments: Any) -> Any:
+        """The sharded answers of `hook(batch, own, *arguments)`, with all of a worker's blocks."""
+        return self._holder.team.shards.run_hook(hook.__name__, self.round, *arguments)

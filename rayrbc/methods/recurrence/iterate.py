@@ -8,28 +8,36 @@ only `scale` and those coordinates change. The papers' own form, `z + c·w`, div
 and later loses all its digits to cancellation.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
+from rayrbc.linalg.sharded import each
 from rayrbc.methods.momentum import Decay
 
 SMALLEST_SCALE = 1e-8  # below this, the scale is folded into the velocity
 
 
+@dataclass
 class LazyIterate:
-    """`x` and `x⁻`, after `count` iterations of the schedule."""
+    """`x` and `x⁻`, after `count` iterations of the schedule. The vectors may be sharded."""
+
+    decay: Decay
+    anchor: Array
+    velocity: Array
+    scale: float = 1.0
+    count: int = 0
 
     saved = keys("anchor", "velocity", "scale", "count")
 
-    def __init__(self, x: Vector, decay: Decay) -> None:
-        self.decay = decay
-        self.restart(x)
-
-    def restart(self, x: Vector) -> None:
-        """Stand still at `x`, at the start of the schedule."""
-        self.anchor, self.velocity = np.array(x, float), np.zeros(len(x))
-        self.scale, self.count = 1.0, 0
+    @classmethod
+    def still_at(cls, x: Array, decay: Decay) -> Self:
+        """At the start of the schedule."""
+        anchor = each(np.array, x, float)
+        return cls(decay, anchor, np.zeros_like(anchor))
 
     @property
     def lags(self) -> tuple[float, float]:
@@ -37,13 +45,13 @@ class LazyIterate:
         lag = float(self.decay.reach(self.count) * self.scale)
         return lag, lag + self.scale
 
-    def behind(self, lag: float) -> Vector:
+    def behind(self, lag: float) -> Array:
         point = -lag * self.velocity
         point += self.anchor
         return point
 
     @property
-    def x(self) -> Vector:
+    def x(self) -> Array:
         return self.behind(self.lags[0])
 
     def coast(self) -> None:

@@ -20,6 +20,7 @@ from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.rounds import ResidualMethod
 from rayrbc.forms.equation.steps import Steps
 from rayrbc.forms.equation.views import EquationBatch, EquationView
+from rayrbc.linalg.sharded import each
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD
 from rayrbc.methods.momentum import NO_MOMENTUM, Decay
 from rayrbc.methods.recurrence.iterate import LazyIterate
@@ -54,7 +55,6 @@ class Recurrence(ResidualMethod):
     """Without momentum, unless a subclass has a `decay`."""
 
     modes: ClassVar[tuple[str, ...]] = ("sync",)
-    batched, needs_server = True, False
     updates_all_blocks: ClassVar[bool] = False
 
     @abstractmethod
@@ -76,21 +76,20 @@ class Recurrence(ResidualMethod):
         own.values = SampledValues(batch)
         if shard.packed:
             own._parts = shard.parts(max(1.0, batch.probabilities.sum()))
-            nowhere = LazyIterate(np.empty(0), self.decay())
+            nowhere = LazyIterate.still_at(np.empty(0), self.decay())
             self._compiled(batch, own, nowhere, Steps(1.0), NO_ROUNDS)  # loading it is set-up
 
     def init(self, problem: EquationView, shared: State, replies: list[Any]) -> None:
-        shared.iterate, shared.restarts = LazyIterate(shared.x, self.decay()), Restarts()
-        shared.reviews = 0
+        shared.iterate, shared.reviews = LazyIterate.still_at(shared.x, self.decay()), 0
+        shared.restarts = Restarts()
         del shared.x
         self.resume(problem, shared)
 
     def resume(self, problem: EquationView, shared: State) -> None:
         shared._steps = problem.steps
 
-    def point(self, shared: State) -> Vector:
-        x: Vector = shared.iterate.x
-        return x
+    def point(self, shared: State) -> Array:
+        return shared.iterate.x
 
     def announce(self, problem: EquationView, shared: State) -> Standing:
         return Standing(shared.iterate, shared._steps, shared.reviews)
@@ -114,7 +113,7 @@ class Recurrence(ResidualMethod):
         is_due = self.restarts and restarts.due(size, iterate.count - restarts.since, share)
         if is_due or jump is not None:
             problem.settle()
-            iterate.restart(iterate.x if jump is None else jump)
+            shared.iterate = LazyIterate.still_at(iterate.x if jump is None else jump, self.decay())
         shared._steps, shared.reviews = problem.steps, shared.reviews + 1
         return measurement
 
@@ -123,11 +122,21 @@ class Recurrence(ResidualMethod):
     ) -> bool:
         return self._compiled(batch, own, shared.iterate, shared._steps, rounds)
 
-    def sweep(
-        self, batch: EquationBatch, own: State, x: Vector, steps: Steps, rounds: Rounds
-    ) -> Vector:
-        """The other workers' coordinates stand still, and the momentum starts anew."""
-        iterate = LazyIterate(x, self.decay())
+    def run_apart(self, problem: EquationView, shared: State, rounds: Rounds, sweeps: bool) -> None:
+        """In `sweeps` the momentum then starts anew. Otherwise there is one round."""
+        iterate, decay = shared.iterate, self.decay()
+        anchor = problem.spread(iterate.anchor)
+        velocity = problem.spread(iterate.velocity) if iterate.count else each(_zeros, anchor)
+        seen = each(LazyIterate, decay, anchor, velocity, iterate.scale, iterate.count)
+        moved = problem.on_workers(self._run_own_blocks, seen, shared._steps, rounds)
+        iterate = LazyIterate(decay, moved[0], moved[1], 1.0, iterate.count + len(rounds))
+        shared.iterate = LazyIterate.still_at(iterate.x, decay) if sweeps else iterate
+
+    def _run_own_blocks(
+        self, batch: EquationBatch, own: State, iterate: LazyIterate, steps: Steps, rounds: Rounds
+    ) -> tuple[Vector, Vector]:
+        """The worker's parts of the anchor, and of the velocity times its scale."""
+        rounds, span = rounds.within(batch.owned), batch.shard.span
         if not self._compiled(batch, own, iterate, steps, rounds):
             standing = Standing(iterate, steps, batch.round)
             for number, blocks in enumerate(rounds, batch.round):
@@ -136,7 +145,7 @@ class Recurrence(ResidualMethod):
                 iterate.coast()
                 if move:
                     iterate.add(move.coordinates, move.change)
-        return iterate.x
+        return iterate.anchor[span], iterate.scale * iterate.velocity[span]
 
     def _points_needed(self, steps: Steps) -> int:
         return 2 if self.direction(1, steps, 0.0, 1.0) else 1
@@ -204,3 +213,8 @@ class AcceleratedRecurrence(Recurrence):
     @property
     def restarts(self) -> bool:
         return self.adapts if self.restart is None else self.restart
+
+
+def _zeros(like: Vector) -> Vector:
+    """Unlike `zeros_like`, it leaves the pages that are never read untouched."""
+    return np.zeros(len(like))
