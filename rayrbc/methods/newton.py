@@ -146,6 +146,7 @@ class NewtonIteration(Iteration):
         return Solution({"x": self.placement.widened(x)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:
+        self.fit = Fit(self.model, self.fit.x)  # frees its vectors: the judge makes its own
         judgement = self._judge(self.placement.taken(arrays["x"]))
         if judgement.error > self.setup.tol:
             self.watch.refused(judgement.error)

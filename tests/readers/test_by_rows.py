@@ -173,7 +173,7 @@ def test_a_worker_holds_its_rows_once_and_few_vectors_beside_them(tmp_path, monk
     assert rayrbc.solve(problem, "newton", engine="local").converged
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * count * (25 + 12)
+    assert peak < 8 * count * (25 + 10)
 
 
 def test_a_part_that_has_changed_is_noticed_and_rows_can_be_carried(tmp_path):
