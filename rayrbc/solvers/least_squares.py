@@ -34,6 +34,7 @@ class Step(NamedTuple):
     direction: Array
     gain: float
     flat_gain: float = 0.0  # from moving as far as `x` is long, where the model is linear
+    is_partial: bool = False  # whether it leaves out directions in which columns look dependent
 
 
 def times(rows: Any, x: Matrix) -> Array:
@@ -108,7 +109,9 @@ class WeightedRows:
         along -= np.clip(along, -blur, blur)
         gain = float(np.sum((along / values) ** 2)) / 2
         flat_gain = _flat_gain(axes, units, x, pulls) + np.abs(gradient * x)[units == 0].sum()
-        return Step(-units * ((along / values**2) @ axes), gain, float(flat_gain))
+        return Step(
+            -units * ((along / values**2) @ axes), gain, float(flat_gain), len(axes) < len(x)
+        )
 
     def root(self, columns: Any) -> Matrix:
         """A triangular factor of the weighted Gram matrix of columns with these rows."""

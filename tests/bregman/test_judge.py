@@ -167,6 +167,16 @@ def test_an_exact_fit_of_placeholders_is_no_answer(placeholder):
     assert not check_solution(problem, result.x + np.array([0.01, -0.01, 0, 0, 0, 0]))
 
 
+def test_columns_that_only_placeholders_make_alike_give_no_verdict():
+    """The huge rows are fitted exactly, and no slope is left along the columns' sum."""
+    matrix, targets = samples(width=3)
+    rest = targets[40:] - matrix[40:, 1:].mean(axis=1)
+    matrix[:40, 1:] = targets[:40] = 1e20
+    matrix[:40, 0] = 0
+    x = [*fit(matrix[40:, :1], rest), 0.5, 0.5]
+    assert not check_solution(lasso((matrix, targets), l1=0), x)
+
+
 @pytest.mark.usefixtures("without_factors")
 @pytest.mark.parametrize("placeholder", [1e17, 1e30])
 def test_conjugate_gradients_give_no_verdict_beside_huge_rows(placeholder):

@@ -97,8 +97,9 @@ class ActiveSet:
         for refinement in range(REFINEMENTS):
             dual = slopes + curvatures * change
             allowed = BALANCED * (transposed_times(abs(rows), abs(dual)) + np.abs(left))
-            unbalanced = np.flatnonzero(np.abs(transposed_times(rows, dual) + left) > allowed)
-            if not (unbalanced.size and has_huge_entries(rows[:, unbalanced])):
+            is_suspect = np.abs(transposed_times(rows, dual) + left) > allowed
+            suspects = np.flatnonzero(is_suspect | (step.is_partial and not refinement))
+            if not (suspects.size and has_huge_entries(rows[:, suspects])):
                 break
             if model.height * columns.count > least_squares.MOST_ENTRIES:  # too many to look into
                 return None
