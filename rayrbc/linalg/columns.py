@@ -69,15 +69,15 @@ class Columns(ColumnSource):
 
     packed: PackedColumns
     threads = 1  # that the products may use
-    _placed: DeviceMatrix | None = None
+    _on_device: DeviceMatrix | None = None
 
     def built(self) -> "Columns":
         return self
 
     def on(self, device: Device, span: slice, squared: bool = False) -> Array:
         """Some columns, or their squares, for `@` and `.T`. All share one copy of the columns."""
-        self._placed = self._placed or DeviceMatrix(self.select(slice(None)).T, device)
-        rows = DeviceRows(self._placed, span)
+        self._on_device = self._on_device or DeviceMatrix(self.select(slice(None)).T, device)
+        rows = DeviceRows(self._on_device, span)
         return (rows.holding(rows.entries**2) if squared else rows.matrix).T
 
     @abstractmethod

@@ -49,8 +49,8 @@ class MatrixPart:
     def __init__(self, columns: Columns, device: Device = HOST) -> None:
         self.columns, products = columns, [columns.apply, columns.adjoint]
         if not device.on_host:
-            placed = columns.on(device, slice(0, columns.shape[1]))
-            products = [partial(_on_device, device, one) for one in (placed, placed.T)]
+            held = columns.on(device, slice(0, columns.shape[1]))
+            products = [partial(_on_device, device, one) for one in (held, held.T)]
         is_dear = columns.entries >= WORTH_REMEMBERING * sum(columns.shape)
         answers = 2 if is_dear and isinstance(columns, Stored) else 0
         self.forward, self.backward = (Remembered(one, answers) for one in products)

@@ -11,15 +11,15 @@ from rayrbc.linalg.storage import PackedColumns
 
 
 @dataclass(frozen=True)
-class PlacedPerClass:
+class DevicePerClass:
     """`matrix ⊗ I`, for a matrix on a device."""
 
     matrix: Array
     classes: int
 
     @property
-    def T(self) -> "PlacedPerClass":
-        return PlacedPerClass(self.matrix.T, self.classes)
+    def T(self) -> "DevicePerClass":
+        return DevicePerClass(self.matrix.T, self.classes)
 
     def __matmul__(self, x: Array) -> Array:
         xp = namespace(x)
@@ -42,8 +42,8 @@ class PerClass(Columns):
         return PerClass(self.source.part(self._features_in(span)), self.classes)
 
     def on(self, device: Device, span: slice, squared: bool = False) -> Array:
-        placed = self.features.on(device, self._features_in(span), squared)
-        return PlacedPerClass(placed, self.classes)
+        on_device = self.features.on(device, self._features_in(span), squared)
+        return DevicePerClass(on_device, self.classes)
 
     def _features_in(self, span: slice) -> slice:
         return slice(span.start // self.classes, span.stop // self.classes)

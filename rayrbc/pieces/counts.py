@@ -42,8 +42,8 @@ class CountLoss(DualLoss):
         self._empty = (self.targets == 0).astype(float)
         self._inverse = (1 - self._empty) / (self.targets + self._empty)
 
-    def placed(self, rows: slice, device: Device) -> Self:
-        moved = super().placed(rows, device)
+    def on_rows(self, rows: slice, device: Device) -> Self:
+        moved = super().on_rows(rows, device)
         moved.total = float(self.targets[rows].sum())
         return moved
 

@@ -33,11 +33,11 @@ class CountsWithVariation(Poisson):
     def offset(self) -> Vector:  # type: ignore[override]
         return np.asarray(self.layout.joined(self.counts.offset, self.bias))
 
-    def placed(self, rows: slice, device: Device) -> Self:
+    def on_rows(self, rows: slice, device: Device) -> Self:
         """For whole lines."""
         moved, (split, *_), stride = copy.copy(self), self.layout, self.layout.stride
         first, stop = (end // stride for end in rows.indices(self.length or 0)[:2])
-        moved.counts = self.counts.placed(slice(first * split, stop * split), device)
+        moved.counts = self.counts.on_rows(slice(first * split, stop * split), device)
         moved.bias, moved.total = self.bias[:, first:stop], moved.counts.total
         return moved
 

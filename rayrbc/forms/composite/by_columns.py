@@ -110,7 +110,7 @@ class ColumnPart:
         return MappedRegulariser(*given, maps=maps, device=self.device)
 
     def loss_on(self, rows: slice) -> Loss:
-        return self.loss.placed(rows, HOST).on_threads(self.threads)
+        return self.loss.on_rows(rows, HOST).on_threads(self.threads)
 
 
 def typical_curvatures(columns: Columns, loss: Loss) -> Vector:

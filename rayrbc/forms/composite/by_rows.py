@@ -23,19 +23,19 @@ from rayrbc.protocol import Shard
 from rayrbc.solvers.linear_model import LinearModel
 
 
-class RowSource(Protocol):
+class SampleSource(Protocol):
     """Some samples, or the recipe for them. This is what travels to a worker."""
 
     def load(self) -> tuple[Stored, MeanLoss]:
         """Their features as the user gave them, and their part of the mean over all samples."""
 
-    def carrying(self) -> "RowSource":
+    def carrying(self) -> "SampleSource":
         """One that needs no file, for a worker that cannot find it."""
 
 
 @dataclass(frozen=True)
 class SomeSamples:
-    """A `RowSource` that is cut from a whole problem."""
+    """A `SampleSource` that is cut from a whole problem."""
 
     features: Callable[[], Stored]
     loss: MeanLoss
@@ -50,7 +50,7 @@ class SomeSamples:
 class RowShard(Shard):
     """It only loads. From then on, its rows are parts of the model's sharded values."""
 
-    def __init__(self, source: RowSource) -> None:
+    def __init__(self, source: SampleSource) -> None:
         self.source = source
 
     def with_its_data(self) -> Any:

@@ -11,7 +11,7 @@ from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
 from rayrbc.core.blocks import Partition, shares
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
-from rayrbc.forms.composite.by_rows import RowSource, SomeSamples
+from rayrbc.forms.composite.by_rows import SampleSource, SomeSamples
 from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
@@ -149,7 +149,7 @@ class Composite(Minimisation):
         is_divisible = type(self.loss) in MEANS and isinstance(self.features, Stored)
         return height if is_divisible and height >= width else 0
 
-    def row_sources(self, workers: int) -> list[RowSource]:
+    def row_sources(self, workers: int) -> list[SampleSource]:
         """Each worker's samples, or nothing if they are to hold columns."""
         if not 1 < workers <= self.divisible_rows:
             return []

@@ -51,7 +51,7 @@ class CompositeShard(ColumnPart, ColumnShard):
 
     @cached_property
     def loss_on_device(self) -> Loss:
-        return self.loss.placed(slice(None), self.device)
+        return self.loss.on_rows(slice(None), self.device)
 
     def penalty_of(self, number: int) -> Prox:
         if self.proxes:

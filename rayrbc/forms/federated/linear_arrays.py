@@ -92,7 +92,7 @@ class ActiveModels(ActiveClients):
     @cached_property
     def _loss(self) -> MeanLoss:
         """The sum over the samples, since each client has a mean of its own."""
-        return self.holdings.loss(self.rows).as_part_of(1).placed(slice(None), self.device)
+        return self.holdings.loss(self.rows).as_part_of(1).on_rows(slice(None), self.device)
 
     @cached_property
     def _constants(self) -> tuple[Array, Array, Array]:

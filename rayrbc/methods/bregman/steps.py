@@ -29,7 +29,7 @@ class BregmanSteps:
     @cached_property
     def loss(self) -> Loss:
         """On the rows that the worker's columns reach."""
-        return self.part.loss.placed(self.part.columns.rows, self.part.device)
+        return self.part.loss.on_rows(self.part.columns.rows, self.part.device)
 
     def blocks(self, batch: Batch) -> list["BlockStep"]:
         """Those of a round. If every round takes all, they come as one."""

@@ -53,7 +53,7 @@ class Loss(ABC):
         """The same loss, which may use so many threads."""
         return self
 
-    def placed(self, rows: slice, device: Device) -> Self:
+    def on_rows(self, rows: slice, device: Device) -> Self:
         """A copy for some of the rows, with its arrays on a device."""
         moved = copy.copy(self)
         for name, held in vars(self).items():
@@ -83,8 +83,8 @@ class UsersLoss(Loss):
             self._own("curvature", z), 1e-14 * self.smoothness, self.smoothness
         )
 
-    def placed(self, rows: slice, device: Device) -> Self:
-        return type(self)(self.loss.placed(rows, device))
+    def on_rows(self, rows: slice, device: Device) -> Self:
+        return type(self)(self.loss.on_rows(rows, device))
 
     def _own(self, name: str, z: Array) -> Array:
         xp, source = namespace(z), f"{type(self.loss).__name__}.{name}"

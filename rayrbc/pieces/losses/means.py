@@ -40,7 +40,7 @@ class MeanLoss(DualLoss):
 
     def of_samples(self, samples: slice) -> Self:
         """Their part of the mean."""
-        return self.placed(samples, Device())
+        return self.on_rows(samples, Device())
 
     def in_runs(self, z: Vector) -> Iterator[tuple[Self, Vector]]:
         """Parts of the mean, each with its rows of `z`, so that no temporary is as long as that."""

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.blocks import shares
-from rayrbc.forms.composite.by_rows import RowSource
+from rayrbc.forms.composite.by_rows import SampleSource
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
@@ -121,7 +121,7 @@ class InParts(Composite):
         """However many columns there are."""
         return self.features.shape[0]
 
-    def row_sources(self, workers: int) -> list[RowSource]:
+    def row_sources(self, workers: int) -> list[SampleSource]:
         height = self.divisible_rows
         runs = shares(height, [1.0] * workers) if height >= workers else []
         return [_RunOfParts(self._samples, run) for run in runs]
