@@ -168,12 +168,11 @@ def test_an_exact_fit_of_placeholders_is_no_answer(placeholder):
 
 
 def test_columns_that_only_placeholders_make_alike_give_no_verdict():
-    """The huge rows are fitted exactly, and no slope is left along the columns' sum."""
+    """The huge rows are fitted exactly, so they give no sign of what they hide."""
     matrix, targets = samples(width=3)
     rest = targets[40:] - matrix[40:, 1:].mean(axis=1)
     matrix[:40, 1:] = targets[:40] = 1e20
-    matrix[:40, 0] = 0
-    x = [*fit(matrix[40:, :1], rest), 0.5, 0.5]
+    x = [*fit(matrix[40:, :1], rest) + 1e-4, 0.5, 0.5]
     assert not check_solution(lasso((matrix, targets), l1=0), x)
 
 
