@@ -12,9 +12,10 @@ from rayrbc.core.saved import keys
 from rayrbc.engines.asynchronous import Asynchronous
 from rayrbc.engines.referee import Referee
 from rayrbc.engines.rounds import AllBlocks, Runner, Sweeps, Synchronous
-from rayrbc.engines.state import State, assign, collect, prefixed, under
+from rayrbc.engines.state import State, assign, collect, prefixed, state_of, under
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
+from rayrbc.linalg.sharded import each, gather_at_first
 from rayrbc.protocol import Answer, Coordinator, Iteration, Measurement, Solution
 
 RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}
@@ -75,12 +76,12 @@ class Driver:
     def advance(self, stretch: Stretch) -> tuple[list[Report], Usage]:
         """A report for each review, and one more if the stretch ends between two."""
         began, first, self._off_clock = self.team.clock(), self.iterations, 0.0
-        self.team.usage = Usage()
+        self.team.usage, self.runner.seconds_left = Usage(), stretch.seconds
         reports: list[Report] = []
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported, not warned of
             while not reports or self._runs_on(stretch, reports[-1]):
                 report = self._next_report(stretch, began + stretch.seconds)
-                [seconds] = self.team.agreed(self.team.clock() - began)
+                seconds = stretch.seconds - self.runner.look_at_the_clock(began + stretch.seconds)
                 reports.append(replace(report, seconds=seconds, off_clock=self._off_clock))
             if self._has_moved_on:
                 self.runner.settle()
@@ -107,7 +108,7 @@ class Driver:
             self.updates += made
             self.until_review -= rounds
             if self.until_review > 0 and (
-                self._has_spent(stretch) or self.team.agreed(self.team.clock() - deadline)[0] > 0
+                self._has_spent(stretch) or self.runner.look_at_the_clock(deadline) < 0
             ):
                 self.runner.settle()
                 self._has_moved_on = False
@@ -158,8 +159,11 @@ class Driver:
             return self.referee.conclusion(status, last)
 
     def state(self) -> State:
-        """All that the rest of the run depends on, in a form that ignores the number of shards."""
-        parts = self.team.ask(ShardHost.export_state)
+        """All that the rest of the run depends on, in a form that ignores the number of shards.
+
+        Of several copies of the driver, only the first gets all of it.
+        """
+        parts = gather_at_first(each(state_of, self.team.shards))
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return self._own_state() | prefixed("shards", joined)
 

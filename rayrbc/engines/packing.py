@@ -3,6 +3,7 @@
 import copyreg
 import io
 import pickle
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,7 +44,8 @@ def pack(value: Any, whole: bool = False) -> list[Any]:
     try:
         pickler.dump(value)
     except (pickle.PicklingError, AttributeError, TypeError):  # a user's own class, or a module
-        return [cloudpickle.dumps(value)]
+        # Under Ray, its own copy brought the class here, and only that one knows it again.
+        return [sys.modules.get("ray.cloudpickle", cloudpickle).dumps(value)]
     return [stream.getvalue(), *large]
 
 

@@ -43,8 +43,11 @@ class Network(ABC):
         return results
 
     @abstractmethod
-    def communicate(self, sides: list[Collective], usage: Usage) -> list[Any]:
-        """Run each worker's side of a collective to its end, and return the results."""
+    def communicate(self, sides: list[Collective], kinds: set[str], usage: Usage) -> list[Any]:
+        """Run each worker's side of a collective to its end, and return the results.
+
+        Raise `OutOfStep` unless all workers take it to be of one kind.
+        """
 
 
 class PeerTeam(MeteredTeam):
@@ -70,11 +73,11 @@ class PeerTeam(MeteredTeam):
         return tuple(self.collective(all_reduce, readings, np.maximum).tolist())
 
     def usage_of_all(self) -> Usage:
-        own = replace(self.usage)
-        parts = self.collective(all_gather, [own] * len(self.hosts))
+        if len(self.hosts) == self.size:
+            return self.usage
+        parts = self.collective(all_gather, [replace(self.usage)])
         means = np.mean([(one.in_calls, one.computing) for one in parts], axis=0).tolist()
-        sent = sum(one.bytes for one in parts) // len(self.hosts)
-        return Usage(in_calls=means[0], computing=means[1], bytes=sent)
+        return Usage(in_calls=means[0], computing=means[1], bytes=sum(one.bytes for one in parts))
 
     def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         answers = self.collective(all_gather, self._called(action, arguments))
@@ -87,7 +90,8 @@ class PeerTeam(MeteredTeam):
         """One whose result is the same for all workers, from the values of those here."""
         ranked = zip(self.network.ranks, values, strict=True)
         sides = [side(rank, self.size, value, *more) for rank, value in ranked]
-        return self.network.communicate(sides, self.usage)[0]
+        kinds = set(map(_form_of, values)) if side is all_reduce else {side.__name__}
+        return self.network.communicate(sides, kinds, self.usage)[0]
 
     def _called(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         def call(at: int) -> Any:
@@ -113,6 +117,11 @@ class PeerCommunicator(Communicator):
     def gather(self, value: Sharded) -> list[Any]:
         return list(self._placed(self.team.collective(all_gather, self._fetched(value))))
 
+    def gather_at_first(self, value: Sharded) -> list[Any]:
+        senders = [range(self.size)] + [range(0)] * (self.size - 1)
+        arrived = self.exchange(Sharded(self, [{0: part} for part in value.parts]), senders)
+        return list(arrived.parts[0].values() or value.parts)
+
     def reduce(self, combine: Combine, value: Sharded) -> Any:
         return self._placed(self.team.collective(all_reduce, self._fetched(value), combine))
 
@@ -121,10 +130,20 @@ class PeerCommunicator(Communicator):
         for rank, own in zip(self.network.ranks, outgoing.parts, strict=True):
             others = off_the_device({to: own[to] for to in own if to != rank}, self.device)
             sides.append(with_neighbours(rank, own | others, senders[rank]))
-        return Sharded(self, self._placed(self.network.communicate(sides, self.team.usage)))
+        return Sharded(
+            self, self._placed(self.network.communicate(sides, {"neighbours"}, self.team.usage))
+        )
 
     def _fetched(self, value: Sharded) -> list[Any]:
         return list(off_the_device(value.parts, self.device))
 
     def _placed(self, value: Any) -> Any:
         return value if self.device.on_host else onto(self.device, value)
+
+
+def _form_of(value: Any) -> str:
+    """What must be the same on all workers for an all-reduce to cut and add their values alike."""
+    if isinstance(value, tuple):
+        return f"({','.join(map(_form_of, value))})"
+    is_array = isinstance(value, np.ndarray) and value.ndim
+    return f"{value.shape}{value.itemsize}" if is_array else ""

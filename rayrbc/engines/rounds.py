@@ -19,7 +19,8 @@ class Runner(ABC):
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
         self.owned = coordinator.setup.owned
-        self._last = math.inf, 0  # the seconds of a round, and the rounds, when last timed
+        self.seconds_left = 0.0  # of the stretch, as last agreed
+        self._round_seconds, self._longest = math.inf, 0  # of the rounds that `_in_time` has run
 
     @abstractmethod
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
@@ -28,13 +29,20 @@ class Runner(ABC):
         It ends by `most` rounds or `updates` block updates, and soon after `deadline`.
         """
 
-    def _in_time(self, run: Callable[[int], object], most: int, deadline: float) -> int:
+    def look_at_the_clock(self, deadline: float) -> float:
+        """The seconds left. Copies of the driver agree on them, which takes an exchange."""
+        late = self.team.clock() - deadline
+        late, self._round_seconds = self.team.agreed(late, self._round_seconds)
+        self.seconds_left = -late
+        return self.seconds_left
+
+    def _in_time(self, run: Callable[[int], object], most: int) -> int:
         """Run as many rounds as are likely to fit, without a look at the clock between them."""
-        clock, (seconds, count) = self.team.clock, self._last
-        late, seconds = self.team.agreed(clock() - deadline, seconds)
-        count, began = int(max(1, min(most, GROWTH * count, -late / seconds))), clock()
+        fitting = min(GROWTH * self._longest, self.seconds_left / self._round_seconds)
+        count, began = int(max(1, min(most, fitting))), self.team.clock()
         run(count)
-        self._last = (clock() - began) / count + 1e-9, max(count, self._last[1])
+        self._round_seconds = (self.team.clock() - began) / count + 1e-9
+        self._longest = max(count, self._longest)
         return count
 
     def allow(self, rounds: float, updates: float) -> None:  # noqa: B027
@@ -77,9 +85,7 @@ class Synchronous(Runner):
             self.team.usage.count_local(self.team.clock() - began)
             return len(rounds), len(rounds.blocks)
         if self.team.is_replicated:  # the copies' clocks would tell them apart
-            done = self._in_time(
-                lambda count: self._run(rounds.between(0, count)), len(rounds), deadline
-            )
+            done = self._in_time(lambda count: self._run(rounds.between(0, count)), len(rounds))
         else:
             done = self._run(rounds, deadline)
         return done, int(rounds.starts[done])
@@ -100,7 +106,7 @@ class AllBlocks(Runner):
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         blocks, team, began = self.coordinator.sampler.blocks, self.team, self.team.clock()
         counted = team.usage.computing
-        done = self._in_time(self.coordinator.run, math.ceil(min(most, updates / blocks)), deadline)
+        done = self._in_time(self.coordinator.run, math.ceil(min(most, updates / blocks)))
         if isinstance(team, LocalTeam):  # which does not time the work on sharded values
             team.usage.count_local(team.clock() - began - (team.usage.computing - counted))
         return done, done * blocks

@@ -9,10 +9,12 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from rayrbc.core.errors import OutOfStep
 from rayrbc.engines import peers
 from rayrbc.engines.collectives import Collective
 from rayrbc.engines.driver import Driver
@@ -30,8 +32,15 @@ SECONDS_A_MESSAGE = 10e-6  # of a process's own time, to hand one to the network
 class Clock:
     """This process's clock, less the time that it spends in the workers' place."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_one_thread: bool = True) -> None:
         self.offset = 0.0
+        # Every sum waits for its slowest worker, so any wait for a busy core would count in full.
+        is_fine = hasattr(time, "CLOCK_THREAD_CPUTIME_ID")
+        self._stopwatch = time.thread_time if on_one_thread and is_fine else time.perf_counter
+
+    def timed(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        began = self._stopwatch()
+        return function(*arguments), self._stopwatch() - began
 
     def __call__(self) -> float:
         return time.perf_counter() + self.offset
@@ -69,12 +78,16 @@ class SimulatedNetwork(peers.Network):
 
     def compute(self, work: Callable[[int], Any], usage: Usage) -> list[Any]:
         with self.common.stopped():
-            results, laps = zip(*(_timed(work, rank) for rank in self.ranks), strict=True)
+            results, laps = zip(
+                *(self.common.timed(work, rank) for rank in self.ranks), strict=True
+            )
             self.ahead += laps
             usage.count_local(sum(laps) / self.size)
         return list(results)
 
-    def communicate(self, sides: list[Collective], usage: Usage) -> list[Any]:
+    def communicate(self, sides: list[Collective], kinds: set[str], usage: Usage) -> list[Any]:
+        if len(kinds) > 1:
+            raise OutOfStep
         with self.common.stopped() as now:
             times, results = (now + self.ahead).tolist(), [None] * self.size
             mail: dict[tuple[int, int], deque[Any]] = defaultdict(deque)
@@ -88,7 +101,9 @@ class SimulatedNetwork(peers.Network):
                 for frames, first_byte in arrived.values():
                     passed = self.inward[rank].carry(frames, first_byte)[1]
                     times[rank] = max(times[rank], passed) + SECONDS_A_MESSAGE
-                step, lap = _timed(_resumed, sides[rank], None if senders is None else arrived)
+                step, lap = self.common.timed(
+                    _resumed, sides[rank], None if senders is None else arrived
+                )
                 times[rank] += lap
                 if isinstance(step, StopIteration):
                     results[rank] = step.value
@@ -123,6 +138,7 @@ class SimulatedServer(RemoteTeam):
         self.hosts, self.latency, self.own = hosts, engine.latency, clock
         self.outward, self.inward = Port(engine.bandwidth), Port(engine.bandwidth)
         self._replies: dict[int, deque[tuple[float, list[Any]]]] = defaultdict(deque)
+        self._passed: dict[int, float] = {}  # when each reply had come in
 
     def clock(self) -> float:
         return self.own()
@@ -132,12 +148,22 @@ class SimulatedServer(RemoteTeam):
         self.own.offset += SECONDS_A_MESSAGE
         with self.own.stopped() as now:
             arrives = self.outward.carry(frames, now)[1] + self.latency
-            reply, lap = _timed(lambda: _copied(answer(self.hosts[worker], frames, whole=False)))
+            reply, lap = self.own.timed(
+                lambda: _copied(answer(self.hosts[worker], frames, whole=False))
+            )
             replies.append((arrives + lap + 2 * SECONDS_A_MESSAGE + self.latency, reply))
 
     def _fetch(self, worker: int) -> list[Any]:
         first_byte, frames = self._replies[worker].popleft()
-        passed = self.inward.carry(frames, first_byte)[1]
+        with self.own.stopped():
+            # The port took the replies in as they came, whichever is fetched first.
+            earlier = [
+                one for queue in self._replies.values() for one in queue if one[0] < first_byte
+            ]
+            for arrival, message in sorted([*earlier, (first_byte, frames)], key=itemgetter(0)):
+                if id(message) not in self._passed:
+                    self._passed[id(message)] = self.inward.carry(message, arrival)[1]
+            passed = self._passed.pop(id(frames))
         self.own.offset += max(passed - self.own(), 0.0) + SECONDS_A_MESSAGE
         return frames
 
@@ -148,7 +174,8 @@ class SimulatedServer(RemoteTeam):
 class SimulatedSession(LocalSession):
     def __init__(self, engine: Engine, cores: Cores) -> None:
         super().__init__(cores)
-        self.engine, self._clock, self.slowdown = engine, Clock(), cores.workers
+        self.engine, self.slowdown, self.may_replicate = engine, cores.workers, True
+        self._clock = Clock(cores.threads == 1 and engine.device == "cpu")
         self._team: MeteredTeam | None = None
 
     @property
@@ -159,28 +186,27 @@ class SimulatedSession(LocalSession):
     def clock(self) -> float:
         return self._team.clock() if self._team else self._clock()
 
+    def recover(self) -> None:
+        """Nothing is ever lost here, so the workers were out of step."""
+        self.may_replicate = False
+
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
         """The shards leave the caller through its one port, and load side by side."""
         device, port, hosts, ends = coordinator.setup.device, Port(self.engine.bandwidth), [], []
         with self._clock.stopped():
             for shard in shards:
                 arrives = port.carry(pack(shard), 0.0)[1] + self.engine.latency
-                host, lap = _timed(ShardHost, shard, device, self.threads)
+                host, lap = self._clock.timed(ShardHost, shard, device, self.threads)
                 hosts.append(host)
                 ends.append(arrives + lap)
         self._clock.offset += max(ends)
-        if peers.is_replicated(coordinator):
+        if self.may_replicate and peers.is_replicated(coordinator):
             self._team = peers.PeerTeam(
                 hosts, SimulatedNetwork(len(hosts), self.engine, self._clock)
             )
         else:
             self._team = SimulatedServer(hosts, self.engine, self._clock)
         self.driver = Driver(coordinator, self._team)
-
-
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return function(*arguments), time.perf_counter() - began
 
 
 def _copied(frames: list[Any]) -> list[Any]:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.saved import Saved
-from rayrbc.linalg.sharded import Sharded, split_like, whole
+from rayrbc.linalg.sharded import Sharded, gather_at_first, split_like
+from rayrbc.protocol import Shard
 
 State: TypeAlias = dict[str, NDArray[Any]]
 
@@ -17,11 +18,16 @@ _ON_HOST = (np.ndarray, np.generic, int, float)
 
 def collect(owner: object, saved: Saved, device: Device) -> State:
     """Copies of the saved attributes, by their keys."""
-    values = {key: whole(attrgetter(path)(owner)) for key, path in saved.items()}
-    return {
-        name: np.array(value if isinstance(value, _ON_HOST) else device.get(value))
-        for name, value in values.items()
-    }
+    return {key: _joined(attrgetter(path)(owner), device) for key, path in saved.items()}
+
+
+def state_of(shard: Shard) -> State:
+    return collect(shard, shard.saved, shard.device)
+
+
+def _joined(value: Any, device: Device) -> NDArray[Any]:
+    parts = [p if isinstance(p, _ON_HOST) else device.get(p) for p in gather_at_first(value)]
+    return np.concatenate(parts, axis=-1) if len(parts) > 1 else np.array(parts[0])
 
 
 def lengths(owner: object, saved: Saved) -> dict[str, int]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from rayrbc.core.arrays import Device
-from rayrbc.engines.state import State, assign, collect, lengths
+from rayrbc.engines.state import State, assign, lengths
 from rayrbc.engines.usage import Usage
 from rayrbc.linalg.sharded import Communicator
 from rayrbc.protocol import Action, Shard, Team
@@ -23,7 +23,7 @@ class Slot:
 class ShardHost:
     """Loads a shard, and answers for it: its own actions, and those that the engine adds."""
 
-    ACTIONS = frozenset(("export_state", "import_state", "saved_lengths", "compute_into", "fetch"))
+    ACTIONS = frozenset(("import_state", "saved_lengths", "compute_into", "fetch"))
 
     def __init__(self, shard: Shard, device: Device, threads: int = 1) -> None:
         self.shard = shard
@@ -34,9 +34,6 @@ class ShardHost:
 
     def call(self, action: str, arguments: tuple[Any, ...]) -> Any:
         return getattr(self if action in self.ACTIONS else self.shard, action)(*arguments)
-
-    def export_state(self) -> State:
-        return collect(self.shard, self.shard.saved, self.shard.device)
 
     def import_state(self, state: State) -> None:
         assign(self.shard, self.shard.saved, state, self.shard.device)

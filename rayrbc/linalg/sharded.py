@@ -44,6 +44,9 @@ class Communicator:
     def gather(self, value: "Sharded") -> list[Any]:
         return list(value.parts)
 
+    def gather_at_first(self, value: "Sharded") -> list[Any]:
+        return self.gather(value)
+
     def reduce(self, combine: Combine, value: "Sharded") -> Any:
         return in_pairs(combine, self.gather(value))
 
@@ -100,6 +103,8 @@ class Sharded:
     def __array_ufunc__(self, ufunc: Any, how: str, *arguments: Any, **options: Any) -> Any:
         if how != "__call__" or options or (ufunc.signature and ufunc is not np.matmul):
             return NotImplemented
+        if ufunc is np.matmul and arguments[0] is self:
+            return self @ arguments[1]
         name = OPERATORS_OF_UFUNCS.get(ufunc.__name__)  # which any device's arrays understand
         return each(getattr(operator, name) if name else ufunc, *map(_plain, arguments))
 
@@ -121,7 +126,7 @@ def each(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def total(value: Any) -> Any:
-    """The sum of the parts: numbers, arrays, or tuples of those, which take one exchange."""
+    """The sum of the parts: numbers, arrays of one shape, or tuples of those, in one exchange."""
     return reduce(operator.add, value)
 
 
@@ -132,6 +137,8 @@ def largest(value: Any) -> Any:
 
 def reduce(combine: Combine, value: Any) -> Any:
     """The parts combined two at a time, and tuples entry by entry."""
+    if isinstance(value, tuple) and any(type(entry) is Sharded for entry in value):
+        raise TypeError("Give `each` a function that returns the tuple.")
     if type(value) is not Sharded:
         return value
     return value.communicator.reduce(partial(by_entries, combine), value)
@@ -140,6 +147,11 @@ def reduce(combine: Combine, value: Any) -> Any:
 def gather(value: Any) -> list[Any]:
     """The parts, in the order of the shards."""
     return value.communicator.gather(value) if type(value) is Sharded else [value]
+
+
+def gather_at_first(value: Any) -> list[Any]:
+    """For a result that only the first worker hands on. The others may get just their own part."""
+    return value.communicator.gather_at_first(value) if type(value) is Sharded else [value]
 
 
 def whole(array: Any) -> Array:
@@ -220,7 +232,16 @@ BY_ENTRIES = (
 )
 # What an array would answer for one part alone, and so wrongly.
 NOT_BY_PARTS = {"shape", "size", "mean", "std", "var", "dot", "prod", "cumsum", "argmax", "argmin"}
-NOT_BY_PARTS |= {"argsort", "sort", "nonzero", "tolist", "item"}
+NOT_BY_PARTS |= {
+    "argsort",
+    "sort",
+    "nonzero",
+    "tolist",
+    "item",
+    "cumprod",
+    "searchsorted",
+    "nbytes",
+}
 OPERATORS_OF_UFUNCS = {"multiply": "mul", "subtract": "sub", "divide": "truediv"}
 OPERATORS_OF_UFUNCS |= {"add": "add", "matmul": "matmul"}
 

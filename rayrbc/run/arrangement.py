@@ -1,17 +1,22 @@
 """The cores, mode, sampling and blocks of a run: as named, as stored, or as suits the rest."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from rayrbc.core.arrays import CudaDevice
+from rayrbc.core.arrays import CudaDevice, Vector
 from rayrbc.core.fingerprint import is_ours
-from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores
+from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores, choose_device, open_session
+from rayrbc.engines.plan import Plan
+from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
-from rayrbc.protocol import Arrangement, Method, Problem
+from rayrbc.linalg.threads import threads_of_a_run
+from rayrbc.protocol import Arrangement, Method, Problem, Setup
 from rayrbc.samplings import distributions
 from rayrbc.samplings.distributions import Nice, Sampling
+from rayrbc.samplings.stream import Sampler
 
 BLOCKS_FOR_A_GPU = 4
 ROUNDS_FOR_A_GPU = 64  # in a pass, at most
@@ -34,6 +39,20 @@ class Arranged:
     @property
     def mode(self) -> str:
         return self.engine.mode or "sync"
+
+    @contextmanager
+    def started(self, method: Method, setup: Setup) -> Iterator[tuple[Plan, Session]]:
+        """The run's processes, once the method has accepted the problem."""
+        plan, cores = Plan(self.problem, method, self.engine, setup), self.cores
+        with threads_of_a_run(cores.threads if cores.is_simulated else self.engine.threads):
+            plan.check(cores.workers)
+            with closing(open_session(self.engine, cores)) as session:
+                yield plan, session
+
+    def setup(self, seed: int, tol: float, start: Mapping[str, Vector]) -> Setup:
+        sampler = Sampler(self.sampling, self.problem.blocks, seed)
+        device = choose_device(self.engine, self.cores.on_ray)
+        return Setup(sampler, [], self.mode, 0, device, tol, start, self.cores.threads)
 
     @property
     def choices(self) -> dict[str, Any]:

@@ -28,7 +28,8 @@ log = logging.getLogger("rayrbc")
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
 WORTH_A_NOTE = 10.0  # seconds of iterating
 OUT_OF_STEP = (
-    "The workers came to different figures from the same numbers, as with a noisy proximal map. "
+    "The workers came to different figures from the same numbers, as with a noisy proximal map, "
+    "or gave replies of different shapes. "
     "So the run went back to its last checkpoint, and now sums through the driver actor."
 )
 
@@ -135,7 +136,7 @@ class Loop:
             self.session.call(Driver.restore, state)
         updates = self.limits.passes * self.plan.problem.blocks
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
-        runs_on = self.session.is_remote and (isinstance(self.callback, Watcher | None))
+        runs_on = self.plan.engine.name != "local" and isinstance(self.callback, Watcher | None)
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence, Sized
-from contextlib import closing
 from dataclasses import replace
 from numbers import Integral
 from operator import methodcaller
@@ -13,21 +12,17 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_count, check_limit, check_positive
 from rayrbc.core.result import Result
-from rayrbc.engines.choice import choose_device, open_session
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
 from rayrbc.forms.composite.form import Composite
-from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.protocol import Setup
 from rayrbc.readers.limits import check_memory
 from rayrbc.run.arrangement import arranged, default_method
 from rayrbc.run.loop import Loop
 from rayrbc.run.solver import method_named
 from rayrbc.run.stopping import Limits
-from rayrbc.samplings.stream import Sampler
 
 OVERWHELMING = 1e100  # a scale that leaves only the unpenalised coordinates free
 SNAPSHOT_SECONDS = 60.0
@@ -63,18 +58,13 @@ def solve_path(
     engine = engine if isinstance(engine, Engine) else Engine(engine)
     method = method_named(default_method(problem, engine, None))
     run = arranged(problem, method, engine, None)
-    sampler = Sampler(run.sampling, run.problem.blocks, seed)
-    device = choose_device(engine, run.cores.on_ray)
-    setup = Setup(sampler, [], run.mode, 0, device, tol, {}, run.cores.threads)
-    plan, results = Plan(run.problem, method, run.engine, setup), []
-    with threads_of_a_run(engine.threads):
-        plan.check(run.cores.workers)
-        with closing(open_session(run.engine, run.cores)) as session:
-            at_scale = _solver(plan, session, limits, began)
-            for scale in _listed(scales, at_scale, session):
-                results.append(_reported(whole, at_scale(scale), scale, run.notes))
-                if results[-1].status == "interrupted":
-                    break
+    results = []
+    with run.started(method, run.setup(seed, tol, {})) as (plan, session):
+        at_scale = _solver(plan, session, limits, began)
+        for scale in _listed(scales, at_scale, session):
+            results.append(_reported(whole, at_scale(scale), scale, run.notes))
+            if results[-1].status == "interrupted":
+                break
     return results
 
 

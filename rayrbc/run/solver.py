@@ -4,7 +4,6 @@ import logging
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,10 @@ from rayrbc import methods, samplings
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.core.result import Progress, Result
-from rayrbc.engines.choice import choose_device, open_session
-from rayrbc.engines.plan import Plan
 from rayrbc.engines.settings import Engine
 from rayrbc.engines.state import under
-from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.migrations.stored import FORMAT
-from rayrbc.protocol import Method, Problem, Setup, check_problem
+from rayrbc.protocol import Method, Problem, check_problem
 from rayrbc.run.arrangement import (
     SLOW_ROUNDS,
     Arranged,
@@ -34,7 +30,6 @@ from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
-from rayrbc.samplings.stream import Sampler
 
 log = logging.getLogger("rayrbc")
 
@@ -111,22 +106,17 @@ def solve(
     limits = Limits.of(tol, max_passes, max_iterations, max_seconds)
     kept = stored_arrangement(stored.identity["engine.mode"], stored.choices) if stored else None
     run = arranged(problem, method, engine, sampling_named(sampling), kept)
-    sampler = Sampler(run.sampling, run.problem.blocks, seed)
-    device = choose_device(engine, run.cores.on_ray)
-    setup = Setup(sampler, [], run.mode, 0, device, tol, begun, run.cores.threads)
+    setup = run.setup(seed, tol, begun)
     if folder:
         _claim(folder, run, Identity(run.problem, named, run.sampling, seed, run.mode), stored)
         folder.choices |= {"quirks": quirks} if quirks else {}
     if run.has_slow_rounds:
         log.warning(SLOW_ROUNDS)
 
-    plan = Plan(run.problem, method, run.engine, setup)
     snapshot, notes = (stored.snapshot, stored.notes) if stored else (None, [])
-    with threads_of_a_run(engine.threads):
-        plan.check(run.cores.workers)
-        with closing(open_session(run.engine, run.cores)) as session:
-            watch = (callback, record_every, folder, checkpoint_every)
-            result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+    with run.started(method, setup) as (plan, session):
+        watch = (callback, record_every, folder, checkpoint_every)
+        result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
     result = report(result) if report else result
     return result if stored else replace(result, notes=[*result.notes, *run.notes])
 

@@ -40,8 +40,8 @@ class Entries(Shard):
         self.method, self.share = method, share
 
     def sums(self, x):
-        until = time.perf_counter() + self.method.seconds * self.share
-        while time.perf_counter() < until:
+        until = time.thread_time() + self.method.seconds * self.share
+        while time.thread_time() < until:
             pass
         return self.device.xp.sum(x), self.device.put(np.zeros(self.method.padding))
 
@@ -105,6 +105,40 @@ def test_copies_that_part_are_noticed_and_the_driver_takes_over():
     assert "came to different figures" in result.notes[0]
 
 
+class Unalike(Averaging):
+    """The first worker's padding is a plain zero."""
+
+    def split(self, problem, setup):
+        coordinator, shards = super().split(problem, setup)
+        shards[0].method = Averaging(padding=())
+        return coordinator, shards
+
+
+@pytest.mark.parametrize("engine", [Engine("simulated", 4), Engine("ray", 2)], ids=lambda e: e.name)
+def test_replies_of_different_shapes_are_summed_by_the_driver(engine):
+    assert "different shapes" in averaged(engine, Unalike(padding=30_000)).notes[0]
+
+
+def test_a_users_class_is_itself_on_every_worker():
+    class Mark:
+        pass
+
+    class Marking(Entries):
+        def mark(self):
+            return Mark()
+
+    class Checking(Averages):
+        def step(self):
+            assert all(type(mark) is Mark for mark in self.team.ask(Marking.mark))
+            super().step()
+
+    class Marked(Averaging):
+        def split(self, problem, setup):
+            return Checking(self, setup), [Marking(self, 0) for _ in setup.owned]
+
+    averaged(Engine("ray", 2), Marked())
+
+
 def test_a_lost_worker_costs_nothing_but_time():
     def kill(progress, victims=[0]):  # noqa: B006
         if victims and progress.record["iterations"] >= 6:
@@ -154,6 +188,8 @@ def test_workers_that_round_differently_sum_through_the_driver(monkeypatch, capl
 def test_a_checkpoint_moves_between_layouts(device, tmp_path):
     options = {"tol": 0, "checkpoint": tmp_path}
     rayrbc.solve(PROBLEM, Averaging(), engine=Engine("local", 1), max_iterations=3, **options)
+    engine = Engine("ray", 2, device=device)
+    rayrbc.solve(PROBLEM, Averaging(), engine=engine, max_iterations=5, resume=True, **options)
     with through_the_driver():
         engine = Engine("simulated", 2, device=device)
         rayrbc.solve(PROBLEM, Averaging(), engine=engine, max_iterations=7, resume=True, **options)

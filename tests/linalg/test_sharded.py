@@ -153,7 +153,14 @@ def test_a_long_sum_sends_under_two_vectors_from_each_worker():
 
 def test_what_one_part_would_answer_wrongly_is_refused():
     u = Shares(team_of("local", 2)).split(U)
-    for wrong in (lambda: u.size, lambda: u.mean(), lambda: np.linalg.norm(u), lambda: bool(u > 0)):
+    assert np.matmul(u, u) == pytest.approx(U @ U)
+    for wrong in (
+        lambda: total((u, u)),
+        lambda: u.size,
+        lambda: u.mean(),
+        lambda: np.linalg.norm(u),
+        lambda: bool(u > 0),
+    ):
         with pytest.raises((TypeError, AttributeError)):
             wrong()
 

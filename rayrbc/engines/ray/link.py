@@ -5,6 +5,7 @@ traffic, the links are encrypted only if Ray uses TLS.
 """
 
 import hmac
+import logging
 import os
 import secrets
 import time
@@ -21,6 +22,7 @@ JOINING_SECONDS = 10.0
 # ZeroMQ's own thread answers heartbeats, so a long computation is not taken for silence.
 HEARTBEAT_SECONDS, SILENT_SECONDS = 2, 20
 AWAKE_SECONDS = 0.002  # for which an actor with a core of its own expects the next message
+_UNHEARD = logging.Logger("", logging.CRITICAL)  # for debugging, pyzmq logs passwords
 ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
 
 
@@ -73,7 +75,7 @@ class Links:
 
     def __init__(self, number: int, host: str, credentials: Credentials) -> None:
         self.number, self._context = number, zmq.Context()
-        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator = ThreadAuthenticator(self._context, log=_UNHEARD)
         self._authenticator.start()
         self._inbox, self._outbox = self._socket(), self._socket()
         credentials.demand(self._inbox, self._authenticator)
@@ -82,6 +84,7 @@ class Links:
         self._outbox.reconnect_ivl = -1  # another process may have the port by then
         self._outbox.heartbeat_ivl = int(1000 * HEARTBEAT_SECONDS)
         self._outbox.heartbeat_timeout = 1000 * SILENT_SECONDS
+        self._outbox.tcp_maxrt = 1000 * SILENT_SECONDS  # no heartbeat passes a stuck message
         self._events = self._outbox.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | ENDINGS)
         self._poller = zmq.Poller()
         for socket in (self._inbox, self._events):
@@ -104,6 +107,7 @@ class Links:
         )
 
     def send(self, to: int, frames: Sequence[Any]) -> None:
+        """The frames are copied, so their arrays may change afterwards."""
         try:
             self._outbox.send_multipart([_name(to), *frames])
         except zmq.ZMQError as error:

@@ -42,9 +42,9 @@ class LinkedNetwork(Network):
         self.kinds: dict[int, set[str]] = defaultdict(set)  # that the copies have run as each
         self.mail: dict[int, deque[Any]] = defaultdict(deque)
 
-    def communicate(self, sides: list[Collective], usage: Usage) -> list[Any]:
+    def communicate(self, sides: list[Collective], kinds: set[str], usage: Usage) -> list[Any]:
         [side], began, self.count = sides, time.perf_counter(), self.count + 1
-        tag, incoming = (self.count, side.__name__), None  # type: ignore[attr-defined]
+        tag, incoming = (self.count, *kinds), None
         self.kinds[self.count].add(tag[1])
         try:
             while True:
@@ -64,10 +64,10 @@ class LinkedNetwork(Network):
             writer = self.links.first_of(range(self.size))
             (count, kind), message = unpack(self.links.receive(writer))
             self.kinds[count].add(kind)
-            self.mail[writer].append(message)
-        if len(self.kinds[self.count]) > 1:
+            self.mail[writer].append((count, message))
+        if len(self.kinds[self.count]) > 1 or self.mail[sender][0][0] != self.count:
             raise OutOfStep
-        return self.mail[sender].popleft()
+        return self.mail[sender].popleft()[1]
 
 
 class Replica:

@@ -214,10 +214,21 @@ class RaySession(Session):
                 return answers
             except exceptions.GetTimeoutError:
                 self._raise_what_ended_a_worker(0)
+                if self.serving and not self._still_serving():
+                    self._raise_unless_answered(calls)
             except exceptions.RayTaskError as error:
                 if isinstance(_root(error), LinkBroken):
                     self._raise_what_ended_a_worker(NEWS_SECONDS)
                 raise
+
+    def _still_serving(self) -> list[Any]:
+        serving: list[Any] = ray.wait(self.serving, num_returns=len(self.serving), timeout=0)[1]
+        return serving
+
+    def _raise_unless_answered(self, calls: list[Any]) -> None:
+        """All workers have hung up, so a driver that is alive will say so at once."""
+        if ray.wait(calls, num_returns=len(calls), timeout=NEWS_SECONDS)[1]:
+            raise ProcessLost("The driver actor has fallen silent.")
 
     def _raise_what_ended_a_worker(self, seconds: float) -> None:
         """The others end quietly, once their links to that one have broken."""
