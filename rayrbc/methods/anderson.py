@@ -10,8 +10,8 @@ from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.judge import RUN_AWAY, EquationJudge
-from rayrbc.forms.equation.reference import norm_from_afar
-from rayrbc.forms.equation.rows import OperatorRows
+from rayrbc.forms.equation.reference import HIGHEST_SHOWN, norm_from_afar
+from rayrbc.forms.equation.rows import OperatorRows, objective_at
 from rayrbc.forms.equation.scales import check_squares
 from rayrbc.linalg.sharded import whole
 from rayrbc.pieces.operators.base import FixedPoint
@@ -32,7 +32,6 @@ from rayrbc.solvers.stalls import StallWatch
 
 WARM = 1e-3  # a first residual below this share of `x` is too small to be the reference
 COME_DOWN = 1e-4  # of the highest residual, which from then on is the reference
-HIGHEST_SHOWN = 1e7  # so that a long way round is not taken for divergence
 PATIENCE = 100  # rounds without a new low, after which the judge is asked for the cause
 LAST_DIGITS = 4  # units in the last place, by which a map's rounding may move an entry
 A_REFUSAL = 11  # evaluations, which the judge takes
@@ -119,7 +118,7 @@ class AndersonIteration(Iteration):
         self.reference = (norm_from_afar(norm, start, change) if is_warm else norm) or 1.0
         self.lows = StallWatch(PATIENCE, gain=0.999)
         self.rounds, self.error_per_norm, self.asks_again_at = 0, 0.0, 0
-        self.has_objective = self._objective(self.solver.point) is not None
+        self.has_objective = objective_at(self.team, start) is not None
 
     def _evaluate(self, x: Array, is_own_step: bool) -> Array:
         return whole(self.team.shards.mapped(x, is_own_step))
@@ -198,13 +197,10 @@ class AndersonIteration(Iteration):
 
     def _measurement(self, point: Evaluation) -> Measurement:
         residual = min(point.norm / self.reference, HIGHEST_SHOWN)
-        objective = self._objective(point) if self.has_objective else None
+        objective = (
+            objective_at(self.team, self.device.get(point.x)) if self.has_objective else None
+        )
         return Measurement(residual, objective, {"step": self.solver.damping})
 
     def _solution(self, point: Evaluation) -> Solution:
         return Solution(self.criteria.arrays_of(np.array(self.device.get(point.x))))
-
-    def _objective(self, point: Evaluation) -> float | None:
-        calls = {0: (self.device.get(point.x),)}
-        objective: float | None = self.team.ask_each(MapRows.objective, calls)[0]
-        return objective

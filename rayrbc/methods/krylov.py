@@ -9,6 +9,8 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import SYMMETRISED
 from rayrbc.forms.equation.judge import EXACT, NOISE, EquationJudge
 from rayrbc.forms.equation.linear_system import LinearSystem, MatrixRows
+from rayrbc.forms.equation.reference import HIGHEST_SHOWN
+from rayrbc.forms.equation.rows import objective_at
 from rayrbc.forms.equation.scales import check_squares
 from rayrbc.methods.krylov_variants import (
     Checked,
@@ -114,7 +116,7 @@ class KrylovIteration(Iteration):
         self.was_on_host = system.device.on_host
         self._begin_solver(system.split(self.start))
         self.reference = system.reference_at(self.origin) or self.checked.norm or 1.0
-        self.has_objective = self._objective(self.start) is not None
+        self.has_objective = objective_at(self.team, self.start) is not None
 
     def step(self) -> None:
         self.solver.step()
@@ -244,14 +246,10 @@ class KrylovIteration(Iteration):
         return self._measurement(self.checked)
 
     def _measurement(self, point: Checked) -> Measurement:
-        objective = self._objective(self.system.joined(point.x)) if self.has_objective else None
-        # A solver of scaled rows may raise the user's residual a long way, which is no divergence.
-        residual = min(point.norm / self.reference, 10 * BLOW_UP)
+        residual, objective = min(point.norm / self.reference, HIGHEST_SHOWN), None
+        if self.has_objective:
+            objective = objective_at(self.team, self.system.joined(point.x))
         return Measurement(residual, objective, {"step": 1.0})
-
-    def _objective(self, x: Vector) -> float | None:
-        objective: float | None = self.team.ask_each(MatrixRows.objective, {0: (x,)})[0]
-        return objective
 
     def solution(self) -> Solution:
         return self._solution(self.checked.x)

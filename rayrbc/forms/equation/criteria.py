@@ -110,35 +110,18 @@ class Criteria:
         )
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
-        """All rows at once."""
+        """The rows' own finding, and what stiff rows, a zero solution, maps and noise add to it."""
         if not np.isfinite(x).all():
             return NOT_FINITE
-        inside, zero = projection(self.prox)(x), np.zeros_like(x)
+        inside = projection(self.prox)(x)
         evidence = evidence_at(inside)
-        extremes, cold = Extremes.of(inside, evidence), (zero, evidence.constants)
-        if (start := image(self.prox, zero, 1.0)).any() and self.is_matrix:
-            cold = start, evidence_at(start).values
-        elif np.abs(start - inside).max() > FAR * extremes.largest:
-            cold = start, evidence.constants
-
-        def found_within(groups: Indices | None) -> tuple[Finding, Extremes]:
-            """Rows borrow sizes only from their own group."""
-            own = extremes if groups is None else Extremes.of(inside, evidence, groups)
-            return self.total([self.subtotal(x, evidence, own, cold)], extremes), own
-
-        (judgement, backward), nearby = found_within(self.groups)
-        if (tiers := tiers_of(scales_of(evidence))).any():  # outliers get groups of their own
-            groups = tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups
-            strict, apart = found_within(groups)
-            may_vanish = not self.is_matrix and strict.backward > UNSOLVED > backward
-            if not (may_vanish and self._vanishes(inside, evidence, tiers, evidence_at)):
-                (judgement, backward), nearby = strict, apart
+        (judgement, backward), nearby = self._by_rows(x, inside, evidence, evidence_at)
         if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
             judgement = replace(judgement, error=max(judgement.error, stiff))
-        if not self.is_matrix and _may_approach_zero(judgement.error, extremes):
-            unit = ReferenceScales(zero + 1, zero + 1, zero)
-            if not (start.any() or self._noisy_errors(zero, evidence_at(zero), unit).any()):
-                judgement = replace(judgement, error=float(extremes.largest))
+        largest = float(np.abs(inside).max())
+        is_near_zero = not self.is_matrix and _may_approach_zero(judgement.error, largest)
+        if is_near_zero and self._is_solved_by_zero(np.zeros_like(x), evidence_at):
+            judgement = replace(judgement, error=largest)
         if self.prox and judgement.figures:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
             judgement.figures["largest_violation"] = float(np.max(gaps))
@@ -149,6 +132,41 @@ class Criteria:
             notes = [*judgement.notes, *noise.note(terms)]
             judgement = replace(judgement, notes=notes, advice=noise.advice(terms))
         return Finding(judgement, backward)
+
+    def _by_rows(
+        self,
+        x: Vector,
+        inside: Vector,
+        evidence: Evidence,
+        evidence_at: Callable[[Vector], Evidence],
+    ) -> tuple[Finding, Extremes]:
+        """Each row against its terms and the cold start, and the sizes that it has borrowed."""
+        extremes, zero = Extremes.of(inside, evidence), np.zeros_like(x)
+        cold = zero, evidence.constants
+        if (start := image(self.prox, zero, 1.0)).any() and self.is_matrix:
+            cold = start, evidence_at(start).values
+        elif np.abs(start - inside).max() > FAR * extremes.largest:
+            cold = start, evidence.constants
+
+        def within(groups: Indices | None) -> tuple[Finding, Extremes]:
+            """Rows borrow sizes only from their own group."""
+            own = extremes if groups is None else Extremes.of(inside, evidence, groups)
+            return self.total([self.subtotal(x, evidence, own, cold)], extremes), own
+
+        together = within(self.groups)
+        if not (tiers := tiers_of(scales_of(evidence))).any():
+            return together
+        # Outliers get groups of their own.
+        apart = within(tiers if self.groups is None else tiers + (tiers.max() + 1) * self.groups)
+        may_vanish = not self.is_matrix and apart[0].backward > UNSOLVED > together[0].backward
+        vanishes = may_vanish and self._vanishes(inside, evidence, tiers, evidence_at)
+        return together if vanishes else apart
+
+    def _is_solved_by_zero(self, zero: Vector, evidence_at: Callable[[Vector], Evidence]) -> bool:
+        if image(self.prox, zero, 1.0).any():
+            return False
+        unit = ReferenceScales(zero + 1, zero + 1, zero)
+        return not self._noisy_errors(zero, evidence_at(zero), unit).any()
 
     def _with_noise_of_maps(
         self, judgement: Judgement, x: Vector, evidence: Evidence, extremes: Extremes
@@ -253,7 +271,7 @@ class Criteria:
             error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
             if first:  # the rounding of a vast `x` excuses no residual that is large in any units
                 error = max(error, min(plain, left / first) / LEEWAY)
-            if first == cold_start == 0 and _may_approach_zero(error, extremes):
+            if first == cold_start == 0 and _may_approach_zero(error, extremes.largest):
                 error = float(extremes.largest)
         else:
             error = max(backward, remaining if remaining > UNSOLVED else remaining / TANGENT)
@@ -299,6 +317,6 @@ class Criteria:
         return x
 
 
-def _may_approach_zero(error: float, extremes: Extremes) -> bool:
+def _may_approach_zero(error: float, largest: float) -> bool:
     """A solution at zero has no size to be relative to, so the size of `x` is then its error."""
-    return error > UNSOLVED and bool(0 < extremes.largest <= NEAR_ZERO)
+    return error > UNSOLVED and bool(0 < largest <= NEAR_ZERO)

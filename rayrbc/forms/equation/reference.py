@@ -12,6 +12,8 @@ from rayrbc.pieces.prox import Prox, projection
 
 Change = Callable[[Vector], float]
 
+HIGHEST_SHOWN = 1e7  # so that a residual that a method has in hand is not taken for divergence
+
 
 def norm_at_origin(norm: float, point: Vector, change: Change, limits: Prox | None = None) -> float:
     """Given the `norm` at the origin. If that is zero but for rounding, the slope stands in."""

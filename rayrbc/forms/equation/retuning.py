@@ -32,25 +32,25 @@ class Retuning(NamedTuple):
 class Retuner:
     """Probes the function again when progress is slow, and finds new steps and units."""
 
-    saved = keys("tuning", "wait", "due", "size")
+    saved = keys("tuning", "wait", "since", "size")
 
     def __init__(self, operator: Operator, constants: Constants) -> None:
         self.splitting, self.tuning = None, np.array(_tuning_of(operator, constants))
         if isinstance(operator, Splitting):
             self.splitting = operator.replaced(operator=None)  # the data stay with the shards
-        self.wait = self.due = FIRST_WAIT
-        self.size = 0.0  # of the residual when the wait began
+        self.wait = FIRST_WAIT
+        self.since, self.size = 0, 0.0  # the review and the residual at which the wait began
 
     def is_due(self, reviews: int, size: float) -> bool:
-        if reviews < self.due:
+        if reviews < self.since + self.wait:
             return False
-        before, self.size, self.due = self.size, size, reviews + self.wait
+        before, self.since, self.size = self.size, reviews, size
         return size > GOOD_GAIN * before
 
     def probe(
         self, judge: EquationJudge, x: Vector, units: EquationUnits | None, lipschitz: float
     ) -> Retuning | None:
-        """What suits `x`, unless all is as before and the step still goes by such a constant."""
+        """What suits `x`. None if little has changed, and no retreats have raised `lipschitz`."""
         forward, found = Function(judge.forward, x.size), _units_at(judge, x, units)
         plain = self.splitting.replaced(operator=forward) if self.splitting else forward
         point = x / found.columns if found else x
@@ -62,10 +62,8 @@ class Retuner:
         ratio = new.step / old.step if self.splitting else new.lipschitz / old.lipschitz
         is_same = found is units and 1 / CHANGED < ratio < CHANGED
         if is_same and lipschitz < CHANGED**2 * constants.lipschitz:
-            self.due += self.wait
             self.wait *= 2
             return None
-        self.due += FIRST_WAIT - self.wait
         self.tuning, self.wait = np.array(new), FIRST_WAIT
         growth = ratio if isinstance(operator, ForwardBackwardForward) else 1.0
         return Retuning(found, constants, operator.lift(point), growth)

@@ -11,9 +11,10 @@ from rayrbc.forms.equation.calibration import ScaledConstants, calibrate
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.judge import EquationJudge
-from rayrbc.forms.equation.reference import norm_at_origin, norm_from_afar
+from rayrbc.forms.equation.reference import HIGHEST_SHOWN, norm_at_origin, norm_from_afar
 from rayrbc.forms.equation.retuning import Retuner
-from rayrbc.forms.equation.sharded import EvaluatedPoint, ResidualRows, ShardedResidual
+from rayrbc.forms.equation.rows import objective_at
+from rayrbc.forms.equation.sharded import EvaluatedPoint, ShardedResidual
 from rayrbc.forms.equation.stalls import StallCauses
 from rayrbc.forms.equation.steps import AutomaticSteps, StepControl, Steps
 from rayrbc.linalg.sharded import gather
@@ -24,7 +25,6 @@ from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, 
 
 MOST_PASSES_PER_REVIEW = 8
 FLOOR = 1e-14  # relative residuals below this say nothing about the step
-HIGHEST_SHOWN = 1e7  # a residual may grow in the user's units while it falls in the method's
 
 
 class EquationReviews(Coordinator):
@@ -70,7 +70,7 @@ class EquationReviews(Coordinator):
         first = self._begin_at(self.first, constants)
         self.reference = self.reference or self._reference(first) or first.norm or 1.0
         self.stalls = StallCauses(self._judge, constants, first.size)
-        self.has_objective = self.objective(self._solution(first.point).arrays) is not None
+        self.has_objective = objective_at(self.team, residual.x(first.point)) is not None
         self.saved = self.saved | keys(
             *("start", "reference", "was_refused"),
             units="residual.stored_units",
@@ -127,11 +127,6 @@ class EquationReviews(Coordinator):
 
     def refused(self, error: float) -> None:
         self.was_refused = True
-
-    def objective(self, arrays: Arrays) -> float | None:
-        calls = {0: (self.criteria.point_of(arrays),)}
-        objective: float | None = self.team.ask_each(ResidualRows.objective, calls)[0]
-        return objective
 
     def solution(self) -> Solution:
         return self._solution(self.current() if self.has_moved else self.measured.point)
@@ -209,10 +204,9 @@ class EquationReviews(Coordinator):
 
     def _measurement(self, found: EvaluatedPoint) -> Measurement:
         self.measured, residual = found, found.norm / self.reference
-        arrays = self._solution(found.point).arrays if self.has_objective else None
         return Measurement(
             min(residual, HIGHEST_SHOWN) if self.adapts else residual,
-            self.objective(arrays) if arrays else None,
+            objective_at(self.team, self.residual.x(found.point)) if self.has_objective else None,
             {"step": self.steps.step} if self.settings else {},
         )
 

@@ -8,7 +8,7 @@ from rayrbc.forms.equation.evidence import Evidence, of_matrix
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
-from rayrbc.protocol import Shard
+from rayrbc.protocol import Shard, Team
 
 ENTRIES_READ_AT_ONCE = 2**26
 
@@ -42,6 +42,12 @@ class OperatorRows(Shard):
 
     def objective(self, x: Vector) -> float | None:
         return self.users_rows.objective(self.device.put(x.copy()))
+
+
+def objective_at(team: Team, x: Vector) -> float | None:
+    """Any one shard knows it."""
+    objective: float | None = team.ask_each(OperatorRows.objective, {0: (x,)})[0]
+    return objective
 
 
 class StreamedRows(OperatorRows):
