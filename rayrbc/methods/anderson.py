@@ -134,22 +134,21 @@ class AndersonIteration(Iteration):
                 self.reference = max(self.reference, self.highest)
 
     def review(self) -> Measurement:
-        measurement, point = self.measure(), self.solver.point
-        is_level = self.lows.is_stalled(point.norm) and self.lows.looks_without_gain % PATIENCE == 0
-        if not (self.tol and is_level):
-            return measurement
-        advice = self._cause_of_a_stall(point)
-        return replace(measurement, verdict="stalled" if advice else None, advice=advice)
+        measurement, lows = self.measure(), self.lows
+        is_due = lows.is_stalled(self.solver.point.norm) and lows.looks_without_gain % PATIENCE == 0
+        advice = self._cause_of_a_stall() if self.tol and is_due else None
+        return replace(measurement, verdict="stalled", advice=advice) if advice else measurement
 
-    def _cause_of_a_stall(self, point: Evaluation) -> str:
-        x, step = self.device.get(point.x), self.device.get(point.residual)
-        self._examine(point)
-        if cause := self.equation.cause_at_the_floor(x):
+    def _cause_of_a_stall(self) -> str | None:
+        solver, get = self.solver, self.device.get
+        self._examine(solver.point)
+        if cause := self.equation.cause_at_the_floor(get(solver.point.x)):
             return cause
-        if np.all(np.abs(step) <= LAST_DIGITS * np.spacing(np.abs(x))):
+        rounding = LAST_DIGITS * np.spacing(np.abs(get(solver.best.x)))
+        if np.all(np.abs(get(solver.best.residual)) <= rounding):
             return RUN_AWAY  # so far that the map is the identity, but for rounding
-        has_failed_both_ways = self.solver.damping < self.solver.own_damping < 1
-        return NO_FIXED_POINT if has_failed_both_ways else ""
+        has_failed_both_ways = solver.damping < solver.own_damping < 1
+        return NO_FIXED_POINT if has_failed_both_ways else None
 
     def measure(self) -> Measurement:
         found = self._measurement(self.solver.point)
