@@ -21,7 +21,6 @@ from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.forms.constrained.sharded_program import ROUNDING
 from rayrbc.forms.constrained.views import BlockRun, ConstrainedBatch, ConstrainedView
 from rayrbc.methods.primal_dual_kernel import LazyPrices, next_dual_step
 from rayrbc.protocol import Arrangement, Coordinator, Measurement, Setup, Shard
@@ -137,11 +136,11 @@ class _Algorithm2(BlockMethod):
             best = average if average.merit < point.merit else point
             if shared.restarts.due(best.merit):
                 self._restart(problem, shared, point := best)
-        return problem.examine(point)
+        return problem.measure(point)
 
     def _restart(self, problem: ConstrainedView, shared: State, point: AssessedPair) -> None:
         own = problem.own
-        if not self.dual_step and point.merit > ROUNDING:
+        if not self.dual_step and point.can_improve:
             x, y = point.x - own.anchor, (point.y - shared.anchor) / problem.row_scales
             moves = math.sqrt(float(x @ (x * own._metric))), math.sqrt(y @ y)
             steps, errors = (shared.epoch_step, shared.first_step), point.mean_errors[:2]

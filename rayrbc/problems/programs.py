@@ -79,8 +79,8 @@ class FiledProgram(Ranged):
         shift = shift if shift > ARITHMETIC_SHIFT else 0.0
         is_convex = not shift or is_rounded_convex(hessian[coupled][:, coupled])
         self.original = self._as_given(hessian, shift, is_convex)
-        placed = scipy.sparse.eye_array(len(diagonal), format="csr")[coupled]
-        return diagonal * ~is_coupled, root @ placed
+        selection = scipy.sparse.eye_array(len(diagonal), format="csr")[coupled]
+        return diagonal * ~is_coupled, root @ selection
 
     def _as_given(self, hessian: Matrix, shift: float, is_convex: bool) -> Quadratic:
         given, matrix, limits = self.given, self.given.matrix, self.given.limits

@@ -118,9 +118,14 @@ def wide_program():
     return constrained(**standard_form(2000, 6000, density=0.02))
 
 
-@pytest.mark.parametrize("sampling", [None, "full", Independent(np.linspace(0.8, 1, 20))], ids=str)
-def test_wide_rounds_equal_the_array_path_on_any_threads(sampling, monkeypatch):
-    problem, options = wide_program(), {"sampling": sampling, "tol": 0, "max_passes": 90}
+@pytest.mark.parametrize(
+    ("method", "sampling"),
+    [("pdhg", None), ("primal_dual", "full"), (None, Independent(np.linspace(0.8, 1, 20)))],
+    ids=["pdhg", "even", "uneven"],
+)
+def test_wide_rounds_equal_the_array_path_on_any_threads(method, sampling, monkeypatch):
+    problem = wide_program()
+    options = {"method": method, "sampling": sampling, "tol": 0, "max_passes": 90}
     one, two = (solve(problem, engine=Engine("local", threads=n), **options) for n in (1, 2))
     for key, values in one.solution.items():
         np.testing.assert_array_equal(two.solution[key], values)
@@ -130,10 +135,11 @@ def test_wide_rounds_equal_the_array_path_on_any_threads(sampling, monkeypatch):
 
 def test_pdhg_is_the_default_where_it_applies_and_a_name_is_what_runs():
     plain, groups = RUNS["sparse"][0], RUNS["groups"][0]
-    runs = (plain, None, None), (plain, None, "full"), (plain, "primal_dual", None)
-    found = [solve(p, m, sampling=s, max_passes=1).algorithm for p, m, s in runs]
-    assert found == ["pdhg", "primal_dual", "primal_dual"]
-    assert solve(groups, max_passes=1).algorithm == "primal_dual"
+    runs = (None, None), (None, "full"), (None, "nice"), ("primal_dual", "full")
+    found = [solve(plain, m, sampling=s, max_passes=1).algorithm for m, s in runs]
+    assert found == ["pdhg", "pdhg", "primal_dual", "primal_dual"]
+    for sampling in (None, "full"):
+        assert solve(groups, sampling=sampling, max_passes=1).algorithm == "primal_dual"
     with pytest.raises(InputError, match=r"pdhg needs linear.*Use primal_dual"):
         solve(groups, "pdhg")
 

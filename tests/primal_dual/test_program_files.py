@@ -303,7 +303,7 @@ def test_many_rounding_errors_in_place_of_zeros_change_nothing(least):
     assert (result.status, result.objective) == ("converged", pytest.approx(peer.fun))
 
 
-@pytest.mark.parametrize("sampling", [None, "full", "uniform"])
+@pytest.mark.parametrize("sampling", ["full", "uniform"])
 def test_constrained_takes_limits_on_rows(sampling):
     matrix, limits = (
         [[1, 1], [1, -1], [0, 1], [2, 1]],

@@ -37,7 +37,7 @@ def test_linear_programs_match_highs(name, decades):
 @pytest.mark.parametrize("sampling", ["importance", "nice", "independent", "shuffle", "full"])
 def test_every_sampling_finds_the_solution_and_the_duals(sampling):
     program = standard_form(10, 25)
-    result, peer = solve(constrained(**program), sampling=sampling), highs(program)
+    result, peer = solve(constrained(**program), "primal_dual", sampling=sampling), highs(program)
     assert result.converged
     np.testing.assert_allclose(result.x, peer.x, atol=1e-5)
     np.testing.assert_allclose(result.solution["y"], -peer.eqlin.marginals, atol=1e-5)

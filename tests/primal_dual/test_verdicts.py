@@ -12,6 +12,7 @@ from rayrbc.checks import check_solution
 from rayrbc.methods import PrimalDual
 from rayrbc.problems import LinearlyConstrained, Smooth, consensus, constrained, model_fitting
 from rayrbc.prox import Ball, GroupL2, Prox
+from tests.own.methods import StochasticPdhg
 from tests.primal_dual import changes
 from tests.primal_dual.changes import ROUNDING_ERROR, Case, changed_case, from_mps
 from tests.primal_dual.programs import boxed, highs, in_other_units, standard_form
@@ -320,3 +321,42 @@ def test_a_placeholder_among_the_demands_excuses_no_other_row(demand):
     problem = constrained(matrix, [2, demand, 0], cost=[1, 2, 0, 0], lower=0)
     assert check_solution(problem, {"x": [2, 0, demand, demand - 2], "y": [-1, 0, 0]})
     assert not check_solution(problem, {"x": [0, 0, demand, demand], "y": [0, 0, 0]}, tol=1e-4)
+
+
+@pytest.mark.parametrize("loose", [[1, 0], [1, -1]], ids=["far from its limit", "cancelling"])
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_loose_row_lets_no_far_start_pass(loose, workers):
+    limits = {"row_lower": [1, -np.inf, -np.inf], "row_upper": [1, 0, 5e6]}
+    problem, far = constrained([[1, -1], [1, -1], loose], **limits, lower=0), np.full(2, 2e6)
+    far *= 1 if loose[1] == 0 else 100
+    assert not check_solution(problem, {"x": far, "y": np.zeros(3)}, tol=1e-4)
+    result = solve(problem, start=far, engine=Engine("local", workers), tol=1e-4, max_passes=400)
+    assert not result.converged
+
+
+FAR_IN_ITS_FACE = """
+    3.96115231344e+00 8.90100715138e+04 1.06919757177e+05 6.89065566092e+01 8.75479122862e-02
+    -1.58741467984e+04 7.92397031257e-07 1.36956176018e+02 4.48046390474e-06 1.03645280425e+00
+    2.72451162079e+00 1.49985847969e+07 5.37909761411e-04 3.75134772364e+04 1.12240433729e-05
+    1.84942109327e-06
+"""
+
+
+def test_loose_rows_in_small_units_excuse_no_other_row():
+    case, _, tol = changed_case(2012, "placeholders")
+    x = np.array(FAR_IN_ITS_FACE.split(), float)
+    slacks = (case.rhs - case.matrix[:, :16] @ x)[8:] / case.matrix[8:, 16:].diagonal()
+    x = np.r_[x, slacks]
+    assert 20 * tol < np.max(abs(case.matrix @ x - case.rhs) / case.row_sizes) < 30 * tol
+    assert not check_solution(case.problem(), {"x": x, "y": np.zeros(24)}, tol=10 * tol)
+    assert check_solution(case.problem(), {"x": x, "y": np.zeros(24)}, tol=100 * tol)
+
+
+class Measuring(StochasticPdhg):
+    def review(self, problem, shared):
+        return problem.measure()
+
+
+def test_a_users_method_that_measures_in_its_review_gets_certificates():
+    problem = constrained([[1, 1]], [3], cost=[1, 2], lower=0, upper=1)
+    assert solve(problem, Measuring(), max_passes=500).status == "infeasible"

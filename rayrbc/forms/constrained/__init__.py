@@ -1,1 +1,9 @@
-"""Separable costs under linear constraints."""
+"""Separable costs under linear constraints. The modules, in the order of a run:
+
+- The problem: `form`, with `ranged` for inequalities, `files` for a large matrix, and `answer`.
+- Its set-up from the data alone: `program`, with `slacks`, `mismatch`, `units` and `magnitudes`.
+- The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
+  On these stand `pdhg`, and for block methods `rounds`, with their `views` and `coupling`.
+- The verdict: `judge` adds up what each `part` finds by the loops in `subtotals`. A Hessian that
+  couples variables has its own, in `quadratic` and `convexity`.
+"""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rayrbc.core.arrays import Vector
-from rayrbc.protocol import Arrays, Solution
+from rayrbc.protocol import Solution
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,3 @@ class Answer:
         if self.row_names:
             return ", ".join(self.row_names[row] for row in rows)
         return f"{', '.join(str(row + 1) for row in rows)} (counting from 1)"
-
-
-def whole_prices(arrays: Arrays) -> Vector:
-    return arrays.get("lifted_y", arrays["y"])

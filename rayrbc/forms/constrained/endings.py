@@ -16,6 +16,7 @@ from rayrbc.linalg.sharded import largest, total, whole
 from rayrbc.pieces.costs import Costs
 from rayrbc.solvers.stalls import StallWatch
 
+LEAST_MERIT = 1e-13
 PATIENCE = 50  # reviews without a gain, at least
 STILL = 1e-12  # a relative move that is only rounding
 STILL_IN_SINGLE_PRECISION = 1e-6  # which a user's function may work in
@@ -40,6 +41,11 @@ class AssessedPair:
     def merit(self) -> float:
         """One relative error to steer by."""
         return math.hypot(*self.mean_errors)
+
+    @property
+    def can_improve(self) -> bool:
+        """If not, the moves are rounding, and no step should be adapted to them."""
+        return self.merit > LEAST_MERIT
 
 
 class ProgramEnding(NamedTuple):

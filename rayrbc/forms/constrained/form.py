@@ -1,7 +1,7 @@
 """The problem form that the primal-dual methods solve."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -18,7 +18,7 @@ from rayrbc.linalg.slabs import ColumnSlabs, pattern
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
-from rayrbc.samplings.distributions import Full
+from rayrbc.samplings.distributions import Full, Sampling
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
 BLOCKS_A_WORKER = 8  # so that shares of whole blocks can be even
@@ -47,7 +47,6 @@ class LinearlyConstrained(Problem):
     """
 
     rounds = "rayrbc.forms.constrained.rounds"
-
     steerable_method = "primal_dual"
     default_passes = 500_000
     notes: Sequence[str] = ()  # on how the data were read
@@ -105,6 +104,12 @@ class LinearlyConstrained(Problem):
     def default_method(self) -> str:  # type: ignore[override]
         return "pdhg" if self.costs.plain else self.steerable_method
 
+    def method_under(
+        self, sampling: Sampling | None, mode: str | None, settings: Collection[str]
+    ) -> str:
+        takes_all = type(sampling) is Full and not settings and mode in (None, "sync")
+        return self.default_method if takes_all else self.steerable_method
+
     def with_blocks(self, blocks: int) -> Self:
         if self._blocks_named or not self.costs.plain:
             return self
@@ -148,7 +153,7 @@ class LinearlyConstrained(Problem):
             own = {"x": x[: self.answer_size], "y": y[: self.answer.rows]}
             return self.original.judge({**arrays, **own})
         part = self.program.only_part.load(self.program.matrix.held, Device())
-        return self.program.judge.judge(x, {**arrays, "lifted_y": y}, part)
+        return self.program.judge.judge(x, y, arrays, part)
 
     def warm_start(self, start: Mapping[str, Vector]) -> tuple[Vector | None, Vector | None]:
         """All the variables and all the prices, as far as they are given."""

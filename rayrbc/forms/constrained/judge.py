@@ -3,6 +3,7 @@
 Each row and each column is held to its own terms. Those count for no less than the small data
 and a fraction of the large data in use, or a row whose terms all vanish could never be met. They
 count for no more than the large data in use, or runaway iterates would pass for a solution.
+A row's limit is in use only once half of its room is taken, so a loose row excuses nothing.
 """
 
 import math
@@ -13,7 +14,6 @@ import numpy as np
 from numpy.linalg import norm
 
 from rayrbc.core.arrays import Vector, as_vector, read_only
-from rayrbc.forms.constrained.answer import whole_prices
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.part import Along, Sums, Tally, tallied
 from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
@@ -60,9 +60,7 @@ class ProgramJudge:
     rhs: Vector  # that `Ax` can reach, for `x` counted from the origin
     amounts: Vector  # the unit of each row
     prices: Vector  # and of its price
-    extents: (
-        Vector  # what each row demands or has room for, in its unit; all infinite if negligible
-    )
+    demands: Vector  # of each row, in its unit; all infinite if no row's data tell a scale
     ceilings: Vector  # on what the data of other rows may excuse, in the same units
     blur: Vector  # the rounding of a far origin
     primal: Scale
@@ -76,10 +74,10 @@ class ProgramJudge:
     plain: bool
     width: int
 
-    def judge(self, x: Vector, arrays: Arrays, parts: Any) -> Judgement:
-        y = whole_prices(arrays)
+    def judge(self, x: Vector, y: Vector, rays: Arrays, parts: Any) -> Judgement:
+        """Of all the variables and prices, the auxiliary ones too."""
         tally = tallied(parts, parts.from_user(x), y)
-        return self.verdict(tally, y, self.proof(tally, y, arrays, parts))
+        return self.verdict(tally, y, self.proof(tally, y, rays, parts))
 
     def verdict(self, tally: Tally, y: Vector, proves: Proof) -> Judgement:
         rows, violations = self.rows(tally, y), abs(tally.product - self.rhs)
@@ -124,11 +122,10 @@ class ProgramJudge:
         return max(size + sums.opaque_terms, least)
 
     def rows(self, tally: Tally, y: Vector) -> RowErrors:
-        point = tuple(map(read_only, (tally.product, tally.terms, y)))
-        own = tuple(
-            map(read_only, (self.rhs, self.amounts, self.extents, self.ceilings, self.blur))
-        )
-        return RowErrors(*tally_rows(point, own, self.primal.small, self.primal.typical))
+        data = self.rhs, self.amounts, self.demands, self.ceilings, self.blur
+        point, own = (tuple(map(read_only, v)) for v in ((tally.product, tally.terms, y), data))
+        large = max(self.primal.typical, tally.peaks.top_room)
+        return RowErrors(*tally_rows(point, own, self.primal.small, large))
 
     def proof(self, tally: Tally, y: Vector, arrays: Arrays, parts: Any) -> Proof:
         if "dual_ray" in arrays:

@@ -42,6 +42,7 @@ class Peaks(NamedTuple):
     relative_excess: float  # over a bound
     users_residual: float
     users_excess: float
+    top_room: float  # that is in use
 
 
 class Tally(NamedTuple):
@@ -65,6 +66,7 @@ class ProgramPart:
     span: slice
     given: Costs
     origin: Vector
+    rooms: Vector  # that each slack has at the origin, in its row's unit; else 0
     start: Vector
     slacks: Singletons
     scales: Vector  # that equilibrate the columns
@@ -77,6 +79,7 @@ class ProgramPart:
         self.counted = counted_from(self.origin, self.given)
         self.costs, self.terms = self.counted.on(device), self.counted.terms
         self.products = Products(matrix, device, threads)
+        self._with_room = np.flatnonzero(self.rooms)
         self.lengths = device.put_constant(self.units[0])
         self.units = read_only(self.units[0]), read_only(self.units[1])
         return self
@@ -105,7 +108,15 @@ class ProgramPart:
         parts, scales = min(self.threads, len(subtotals)), (self.units, self.primal, self.dual)
         add_up_columns(parts, point, self.terms, opaque, *scales, subtotals)
         sums, peaks = subtotals[:, :SUMS].sum(axis=0), subtotals[:, SUMS:].max(axis=0)
-        return Tally(product, terms, Sums._make((*sums.tolist(), *others)), Peaks(*peaks.tolist()))
+        peaks = Peaks._make((*peaks.tolist(), self._room_in_use(at)))
+        return Tally(product, terms, Sums._make((*sums.tolist(), *others)), peaks)
+
+    def _room_in_use(self, x: Vector) -> float:
+        """The largest of which a slack has less than half left."""
+        at, costs = self._with_room, self.counted
+        origin = self.origin[at]
+        left = np.where(origin > 0, x[at] - costs.lower[at], costs.upper[at] - x[at])
+        return float(self.rooms[at][left < abs(origin) / 2].max(initial=0.0))
 
     def _under_maps(self, x: Array, slope: Vector) -> Vector:
         """The dual residual where a proximal map applies, and infinity elsewhere."""

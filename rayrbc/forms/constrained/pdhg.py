@@ -12,7 +12,7 @@ from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.part import ProgramPart
-from rayrbc.forms.constrained.sharded_program import ROUNDING, ShardedProgram
+from rayrbc.forms.constrained.sharded_program import ShardedProgram
 from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import Communicator, each, gather, largest, total, whole
@@ -25,10 +25,10 @@ from rayrbc.solvers.pdhg_separable import CompiledPDHG, CostMap, SlackMap
 from rayrbc.solvers.scaling import even_sums, following_moves
 
 MESSAGE = 4000  # entries of a vector, which take about as long to send as one more message
-TIGHT = 0.8  # a squared norm so near Schur's bound of 1 that it is not worth estimating again
-# Rounds since a restart, after which the scales follow the moves. Where signs cancel so much that
-# the bound is loose, as in random matrices, the first scales are hard to beat.
-TELLING, WORTH_AN_ESTIMATE = 40, 2000
+# The scales follow the moves only if the squared norm is this near the bound of 1 that `even_sums`
+# ensures. Where signs cancel more, as in random matrices, the first scales are hard to beat.
+TIGHT = 0.8
+TELLING = 40  # rounds since a restart, before which the moves say too little of the scales
 MOST_SUSPICIONS = 20  # restarts; after them the solution may just be far away
 SHORTEST_STRETCH = 20  # rounds between reviews
 REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in entries of a pass
@@ -88,9 +88,13 @@ class ProgramIteration(Iteration):
         parts = program.parts
         self.rows = rows = PriceLayout(self.team.communicator, parts, program.height)
         self.moves = each(_moves, parts)
-        scales = rows.put(program.row_scales), parts.device.put(parts.scales)
-        steps, bound = self._steps(*scales, estimates=True)
-        self.is_tight = bound > TIGHT
+        if self.scale:
+            scales = self._even(rows.put(program.row_scales), parts.device.put(parts.scales))
+        else:
+            scales = rows.put(np.ones(program.height)), self.moves
+        squared_norm = self._squared_norm(*scales)
+        steps = self._steps(*scales, squared_norm)
+        self.follows_moves = self.scale and STEP_MARGIN * squared_norm > TIGHT
         self.first_scales = [own**0.5 for own in steps]
         self.column_scales, self.row_scales = (own * 1.0 for own in self.first_scales)
         weight = self.dual_step or program.natural_weight(steps[0], rows.get(steps[1]))
@@ -104,22 +108,20 @@ class ProgramIteration(Iteration):
         self.solver.restart_at(*first)
         self.slack_map.slacks = rows.put(total(each(_first_slacks, parts)))
 
-    def _steps(self, rows: Array, columns: Array, estimates: bool) -> tuple[Any, float]:
-        """The primal and dual steps for these scales, and the squared norm that they allow for."""
-        layout, bound = self.rows, 1.0
-        if self.scale:
-            rows, columns = even_sums(layout.sizes, rows, columns * self.moves)
-        else:
-            rows, columns = layout.put(np.ones(layout.height)), self.moves
-        matrix, transposed, primal = layout.matrix, layout.matrix.T, columns**2
+    def _even(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        return even_sums(self.rows.sizes, rows, columns * self.moves)
+
+    def _squared_norm(self, rows: Array, columns: Array) -> float:
+        layout, matrix, squares = self.rows, self.rows.matrix, columns**2
 
         def gram(y: Vector) -> Vector:
-            return layout.get(rows * (matrix @ (primal * (transposed @ (rows * layout.put(y))))))
+            return layout.get(rows * (matrix @ (squares * (matrix.T @ (rows * layout.put(y))))))
 
-        if estimates:
-            bound = top_eigenvalue(gram, layout.height) or 1.0
-        unused = 1.0 - self.moves  # any step will do for a slack's column
-        return (primal / (STEP_MARGIN * bound) + unused, rows**2), STEP_MARGIN * bound
+        return top_eigenvalue(gram, layout.height) or 1.0
+
+    def _steps(self, rows: Array, columns: Array, squared_norm: float = 1.0) -> tuple[Array, Array]:
+        """The primal and dual steps for these scales. Any will do for a slack's column."""
+        return columns**2 / (STEP_MARGIN * squared_norm) + (1.0 - self.moves), rows**2
 
     def step(self) -> None:
         self.solver.run(1)
@@ -150,15 +152,14 @@ class ProgramIteration(Iteration):
 
     def _adapt(self, point: AssessedPair) -> None:
         solver = self.solver
-        if self.dual_step or point.merit <= ROUNDING:
+        if self.dual_step or not point.can_improve:
             return
-        if self.scale and solver.rounds >= (TELLING if self.is_tight else WORTH_AN_ESTIMATE):
+        if self.follows_moves and solver.rounds >= TELLING:
             moves = solver.point.x - solver.anchor.x, solver.point.y - solver.anchor.y
             scales = self.column_scales, self.row_scales
             columns, rows = map(following_moves, scales, self.first_scales, moves)
             self.column_scales, self.row_scales = columns, rows
-            steps, _ = self._steps(rows, columns, estimates=not self.is_tight)
-            solver.primal_steps, solver.dual_steps = steps
+            solver.primal_steps, solver.dual_steps = self._steps(*self._even(rows, columns))
         solver.rebalance(point.mean_errors[:2])
 
     def _point(self) -> tuple[Array, Vector]:

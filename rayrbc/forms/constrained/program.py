@@ -24,6 +24,7 @@ class Program:
     costs: Costs
     origin: Vector
     cold: Vector  # the start, counted from the origin
+    rooms: Vector  # in its row's unit, for each slack that has moved the origin and is not remote
     units: NaturalUnits
     judge: ProgramJudge
 
@@ -49,7 +50,8 @@ class Program:
         units = natural_units(matrix, scales, (demands, room), counted_from(origin, costs), cold)
         # Were a remote limit reached, it would otherwise excuse every other row.
         is_remote = room > np.maximum(1 / TINY, OUTLYING * units.primal.typical * units.amounts)
-        extents = np.maximum(demands, room * ~is_remote)
+        rooms = room * ~is_remote
+        extents = np.maximum(demands, rooms)
         tell_a_scale = extents.max() > TINY and np.any(
             extents > units.primal.small / 2 * units.amounts
         )
@@ -58,7 +60,7 @@ class Program:
             rhs=target,
             amounts=units.amounts,
             prices=units.prices,
-            extents=extents / units.amounts if tell_a_scale else np.full(len(rhs), np.inf),
+            demands=demands / units.amounts if tell_a_scale else np.full(len(rhs), np.inf),
             ceilings=units.ceilings,
             blur=blur,
             primal=units.primal,
@@ -72,7 +74,9 @@ class Program:
             plain=costs.plain,
             width=len(cold),
         )
-        return cls(matrix, singletons, costs, origin, cold, units, judge)
+        of_slacks = np.zeros(width)
+        of_slacks[singletons.columns] = (rooms / units.amounts)[singletons.rows]
+        return cls(matrix, singletons, costs, origin, cold, of_slacks * (origin != 0), units, judge)
 
     def start_at(self, x: Vector | None) -> Vector:
         """Counted from the origin. Loose rows get their slacks anew, whatever `x` holds there."""
@@ -93,6 +97,7 @@ class Program:
             span=span,
             given=self.costs.part(span),
             origin=self.origin[span],
+            rooms=self.rooms[span],
             start=start[span],
             slacks=self.slacks.within(span),
             scales=units.columns[span],

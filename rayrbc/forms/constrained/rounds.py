@@ -122,21 +122,16 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
     def assess(self, x: Array, y: Array) -> AssessedPair:
         return self.program.assess(x, self._on_host(y))
 
-    def examine(self, point: AssessedPair) -> Measurement:
-        watch = self.program.watch
+    def review(self) -> Measurement:
+        measurement = super().review()
+        point, watch = self._point, self.program.watch
         ending = watch.after_review(point)
         if not ending and self.epochs.due(point.merit):
             ending = watch.after_epoch(point, self.program.judge.amounts**-2)
-        self._point = point
-        return self.program.measurement(point, ending)
+        return self.program.measurement(point, ending) if ending else measurement
 
-    def review(self) -> Measurement:
-        self._message = None
-        measurement = self.method.review(self.problem, self.shared)
-        return measurement or self.examine(self.assess(self._x(), self.shared.y))
-
-    def measure(self) -> Measurement:
-        self._point = self.assess(self._x(), self.shared.y)
+    def measure(self, point: AssessedPair | None = None) -> Measurement:
+        self._point = point or self.assess(self._x(), self.shared.y)
         return self.program.measurement(self._point)
 
     def keep_best(self) -> None:

@@ -21,7 +21,6 @@ from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.protocol import Arrays, Judgement, Measurement, Setup, Shard, Solution, Team
 
 ROUNDING_ROOM = 1e-6  # of the size of `x`: the least scale for a residual in which it cancels
-ROUNDING = 1e-13  # a merit below which the moves say nothing
 
 
 class OwnColumns(NamedTuple):
@@ -138,4 +137,5 @@ class ShardedProgram:
     def judgement(self, arrays: Arrays) -> Judgement:
         if self.original:
             return self.original.judge(arrays)
-        return self.judge.judge(arrays.get("lifted", arrays["x"]), arrays, self.parts)
+        x, y = arrays.get("lifted", arrays["x"]), arrays.get("lifted_y", arrays["y"])
+        return self.judge.judge(x, y, arrays, self.parts)

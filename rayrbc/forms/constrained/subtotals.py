@@ -104,13 +104,15 @@ def _add_up(
 
 @compiled
 def tally_rows(
-    point: tuple[Vector, Vector, Vector], rows: tuple[Vector, ...], small: float, typical: float
+    point: tuple[Vector, Vector, Vector], rows: tuple[Vector, ...], small: float, large: float
 ) -> tuple[float, float, float, float]:
-    """`RowErrors`, from `Ax`, `|A||x|` and `y`, and the `ProgramJudge`'s vectors."""
-    (product, terms, y), (rhs, amounts, extents, ceilings, blurs) = point, rows
-    large = typical
+    """`RowErrors`, from `Ax`, `|A||x|` and `y`, and the `ProgramJudge`'s vectors.
+
+    The demands that are in use may raise `large`.
+    """
+    (product, terms, y), (rhs, amounts, demands, ceilings, blurs) = point, rows
     for i in range(len(rhs)):
-        large = max(large, min(extents[i], (terms[i] + abs(rhs[i])) / amounts[i]))
+        large = max(large, min(demands[i], (terms[i] + abs(rhs[i])) / amounts[i]))
     small = max(small, FAINTEST_ROW * large)
     relative = worth = squared_worths = squares = 0.0
     for i in range(len(rhs)):

@@ -131,7 +131,7 @@ class ConstrainedView(ColumnView):
         pair: AssessedPair = self._holder.assess(x, y)
         return pair
 
-    def examine(self, point: AssessedPair) -> Measurement:
-        """The form's review of the point at which the method's own leaves the run."""
-        measurement: Measurement = self._holder.examine(point)
+    def measure(self, point: AssessedPair | None = None) -> Measurement:
+        """Of the current point. If you have assessed that already, pass it, to spare the work."""
+        measurement: Measurement = self._holder.measure(point)
         return measurement
