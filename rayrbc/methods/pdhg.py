@@ -6,7 +6,7 @@ Its rounds are in `solvers/pdhg.py`. Each of the two forms brings its own proxim
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from rayrbc.core.errors import check_flags, check_positive
+from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.constrained.pdhg import ProgramIteration
 from rayrbc.forms.constrained.sharded_program import ProgramShard, ShardedProgram
@@ -43,6 +43,8 @@ class PDHG(WholeVectorMethod):
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Equation):
             self.check(problem, setup, problem.game, "a matrix game")
+            if self.dual_step or not self.scale:
+                raise InputError("pdhg's dual_step and scale are for programs, not for a game.")
             workers = len(setup.owned)
             shards: list[Shard] = [GameShard(problem, at, workers) for at in range(workers)]
             return GameIteration(problem, setup), shards

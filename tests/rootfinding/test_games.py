@@ -7,6 +7,7 @@ import scipy.sparse
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
+from rayrbc.methods import PDHG
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, matrix_game
 from rayrbc.prox import Product, Simplex
@@ -29,6 +30,7 @@ GAMES = {
     "sparse, forbidden rows": scipy.sparse.block_diag([np.r_[CYCLE, VAST, VAST], -np.eye(9)]),
     "risky moves": np.block([[CYCLE, RISKY], [-RISKY, 0 * VAST]]),
     "one row": np.array([[1.0, 3.0, 2.0]]),
+    "one sparse row": scipy.sparse.csr_array([[0, 0, 2.0, 0, -1.0]]),
     "constant": np.full((2, 3), 7.0),
 }
 
@@ -94,9 +96,10 @@ def test_a_constant_in_a_sparse_matrix_and_extreme_units_change_nothing(payoff):
     np.testing.assert_allclose(rayrbc.solve(matrix_game(payoff)).x, [0.5, 0.25, 0.25], 1e-7)
 
 
+@pytest.mark.parametrize("name", ["forbidden pairs", "sparse", "one sparse row"])
 @pytest.mark.parametrize("device", ["cpu", StrictDevice()])
-def test_workers_find_the_same_strategies_with_or_without_a_server(device):
-    problem, options = matrix_game(GAMES["forbidden pairs"]), {"tol": 0, "max_iterations": 60}
+def test_workers_find_the_same_strategies_with_or_without_a_server(device, name):
+    problem, options = matrix_game(GAMES[name]), {"tol": 0, "max_iterations": 60}
     expected, engine = rayrbc.solve(problem, **options).x, Engine("simulated", 3, device=device)
     np.testing.assert_allclose(
         rayrbc.solve(problem, engine=engine, **options).x, expected, atol=1e-9
@@ -113,3 +116,8 @@ def test_resuming_on_other_shards_changes_no_iterate(tmp_path):
     resumed = rayrbc.solve(problem, engine=engine, checkpoint=tmp_path, resume=True, **options)
     np.testing.assert_allclose(resumed.x, rayrbc.solve(problem, **options).x, atol=1e-12)
     assert rayrbc.solve(problem, start=rayrbc.solve(problem)).iterations == 0
+
+
+def test_the_settings_for_programs_are_refused():
+    with pytest.raises(rayrbc.InputError, match="for programs, not for a game"):
+        rayrbc.solve(matrix_game(SMALL), PDHG(dual_step=0.1))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Vector, dense
 from rayrbc.core.saved import keys
@@ -12,6 +13,7 @@ from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.game import GameCriteria
 from rayrbc.forms.equation.supports import Supports
 from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
+from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import gather, whole
 from rayrbc.linalg.sharded_matrix import ShardedMatrix
 from rayrbc.pieces.prox import Simplex
@@ -36,7 +38,10 @@ class GameShard(Shard):
         self.rows = problem.game.payoff[self.span]
 
     def load(self) -> None:
-        self.matrix = self.device.put(self.rows)
+        if scipy.sparse.issparse(self.rows):  # SciPy's products take no threads
+            self.matrix = Products(self.rows.T, self.device, self.threads).matrix.T
+        else:
+            self.matrix = self.device.put(self.rows)
 
     def own(self, x: Array) -> Array:
         return self.device.put(x[self.span]) if isinstance(x, np.ndarray) else x[self.span]
