@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
-from rayrbc.forms.market.parties import Participant, PublicView
+from rayrbc.forms.market.parties import Breach, Participant, PublicView
 from rayrbc.forms.market.responses import Call, Responder, Unsolved
 from rayrbc.linalg.sharded import gather
 from rayrbc.protocol import Arrays, Judgement
@@ -16,6 +16,7 @@ from rayrbc.protocol import Arrays, Judgement
 TETHER = 1e-3  # a stiffness that keeps a best response finite where supply has no limit
 LEAST_TRADE = 1e-3  # in the market's units, for one in which next to nothing is traded
 STEP_NOISE = 3e-7  # in those units: what the cone solver leaves, however little is traded
+NOTABLE = 1e-4  # a breach that gets a note
 LEAST_SHORTFALL = 1e-7  # that a proof of infeasibility must show; less could be rounding
 
 
@@ -25,7 +26,7 @@ class Appraisal(NamedTuple):
     bids: Vector
     volumes: Vector  # the sizes of the bids
     regret: float  # what they could gain at these prices
-    excess: tuple[float, str]  # the most by which a limit is broken, and its name
+    breach: Breach
 
 
 class Participants:
@@ -38,7 +39,7 @@ class Participants:
 
     def appraise(self, schedules: Vector, prices: Vector) -> Appraisal:
         """The schedules are in the user's variables."""
-        (bids, volumes), regret, excess = np.zeros((2, len(prices))), 0.0, (0.0, "")
+        (bids, volumes), regret, breach = np.zeros((2, len(prices))), 0.0, Breach()
         for block, responder in self.responders.items():
             own = responder.participant
             x = schedules[self.spans[block]] / own.units
@@ -48,8 +49,8 @@ class Participants:
             regret += _regret(responder, x, bid, faced)
             broken = own.feasible.excess(x)
             name = own.feasible.names[broken.argmax()] or "laws of the power flow"
-            excess = max(excess, (float(broken.max()), self.blamed(block, [name])[0]))
-        return Appraisal(bids, volumes, regret, excess)
+            breach = max(breach, Breach(float(broken.max()), self.blamed(block, [name])[0]))
+        return Appraisal(bids, volumes, regret, breach)
 
     def lowest(self, direction: Vector) -> tuple[float, list[str]]:
         """The least `direction·bids` that the limits allow, and who or what stands in the way."""
@@ -90,9 +91,9 @@ def judge(public: PublicView, arrays: Arrays, participants: Any, schedules: Any)
     size = len(public.rhs)
     prices = as_vector("The solution's y", arrays["y"].ravel(), size) / public.price_unit
     appraisals = gather(participants.appraise(schedules, prices))
-    bids, volumes, regrets, excesses = zip(*appraisals, strict=True)
+    bids, volumes, regrets, breaches = zip(*appraisals, strict=True)
     imbalance, volume = sum(bids) - public.rhs, (sum(volumes) + abs(public.rhs)) / 2
-    (excess, limit), worst = max(excesses), int(abs(imbalance).argmax())
+    broken, worst = max(breaches), int(abs(imbalance).argmax())
     gap = float(sum(regrets) + abs(prices @ imbalance))
     figures: dict[str, float | str | bool] = {
         "largest_imbalance": public.power_unit * float(abs(imbalance[worst])),
@@ -109,8 +110,6 @@ def judge(public: PublicView, arrays: Arrays, participants: Any, schedules: Any)
     sizes = np.array([abs(imbalance[worst]), gap / max(turnover, 1.0)])
     relative = (sizes - STEP_NOISE) / [trade, min(turnover, 1.0)]
     breach = public.breach(arrays["x"])
-    error = float(np.max([*sizes, *relative, excess, breach.size]))
-    notes = [f"The schedules break the {limit}."] if excess > 1e-4 else []
-    if breach.size > 1e-4:
-        notes.append(f"The schedules break the {breach.limit}.")
+    error = float(np.max([*sizes, *relative, broken.size, breach.size]))
+    notes = [f"The schedules break the {name}." for by, name in (broken, breach) if by > NOTABLE]
     return Judgement(error, figures, notes=notes)

@@ -30,7 +30,7 @@ class Participant:
 
 
 class Breach(NamedTuple):
-    """The worst breach of the public limits that no participant's step keeps."""
+    """The worst breach of some limits."""
 
     size: float = 0.0  # relative
     limit: str = ""  # its name, and by how much
@@ -55,7 +55,7 @@ class PublicView(ABC):
 
     @abstractmethod
     def breach(self, x: Vector) -> Breach:
-        """From the user's variables."""
+        """Of the public limits that no participant's step keeps, from the user's variables."""
 
     @abstractmethod
     def advice(self, solution: Solution) -> str:

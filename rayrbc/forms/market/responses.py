@@ -59,9 +59,8 @@ class Responder:
             program = (limits.matrix, limits.bounds, limits.cones)
             outcome = cone_solver(0 * slope, slope, *program, hasty=False).solve()
             if (status := str(outcome.status)) in (*SOLVED, *EMPTY):
-                return np.inf if status in EMPTY else outcome.obj_val_dual, limits.binding(
-                    outcome.z
-                )
+                least = np.inf if status in EMPTY else outcome.obj_val_dual
+                return least, limits.binding(outcome.z)
         return -np.inf, []
 
     def _solve(self, call: Call, level: int, hasty: bool) -> Any:

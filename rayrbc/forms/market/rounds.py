@@ -136,10 +136,8 @@ class MarketCoordinator(coordinator.BlockCoordinator):
         return replace(measurement, verdict="stalled", advice=advice) if advice else measurement
 
     def _mark_reviewed(self) -> None:
-        self.reviewed_prices, self.reviewed_bids = (
-            self.shared.prices.copy(),
-            self.shared.bids.copy(),
-        )
+        self.reviewed_prices = self.shared.prices.copy()
+        self.reviewed_bids = self.shared.bids.copy()
 
     def _try_to_prove_infeasible(self) -> None:
         """Where no bids can balance, the prices drift along a ray that proves it."""
@@ -151,11 +149,8 @@ class MarketCoordinator(coordinator.BlockCoordinator):
             self.proof = self.proof if causes is None else (ray, causes)
 
     def measure(self) -> Measurement:
-        public, imbalance, (prices, others) = (
-            self.public,
-            self.problem.imbalance,
-            self.shared.quotes,
-        )
+        public, imbalance = self.public, self.problem.imbalance
+        prices, others = self.shared.quotes
         scale = max(1.0, abs(prices).max())
         errors = {
             "primal_residual": float(norm(imbalance)),
