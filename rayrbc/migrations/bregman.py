@@ -1,6 +1,5 @@
 """Format 1 held composite problems in the user's variables, and did not watch for stalls."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,8 @@ from rayrbc.forms.composite.form import Composite, Minimisation
 from rayrbc.migrations.imaging import adjusted as adjusted
 from rayrbc.migrations.imaging import quirks_of as quirks_of
 from rayrbc.migrations.stored import Stored
-from rayrbc.pieces.counts import CountLoss
-from rayrbc.protocol import Problem, Setup
-from rayrbc.solvers.linear_model import Fit
+from rayrbc.protocol import Setup
 
-ROUNDING = 1e-11  # relative; far above what another order of summation changes
 # Where the state of the recurrences is today.
 KEYS = {f"shards/{key}": f"shards/own.{key}" for key in ("x", "previous", "drift", "best")}
 KEYS |= {
@@ -61,39 +57,3 @@ def _without_empty_columns(state: State, problem: Composite) -> State:
     own = {key: problem.placement.taken(held) for key, held in under("shards", state).items()}
     updates = np.array(state["driver/updates"] * problem.blocks // width)
     return state | prefixed("shards", own) | {"driver/updates": updates}
-
-
-def gives_the_stored_values(problem: Problem, stored: Stored) -> bool:
-    """Whether a composite problem is that of a checkpoint in format 1, though their digests differ.
-
-    That digest covered the whole matrix in memory, and the last bits of the cold start and of a
-    default `l1`. But the objective and the duality gap at a point depend on every entry of the data
-    and on the penalty, and the stored `Ax` on their order.
-    """
-    state, first, last = stored.state, stored.history[0], stored.history[-1]
-    x, z = state.get("shards/x"), state.get("coordinator/image")
-    if not isinstance(problem, Composite) or x is None or z is None:
-        return False
-    blocks = problem.blocks if problem.kept is None else x.size
-    rounds, updates = state["driver/iterations"], state["driver/updates"]
-    if (z.size, x.size) != (problem.columns.shape[0], math.prod(problem.shape)):
-        return False
-    judge, centring, x = problem.judge_in_one_place(), problem.centring, problem.placement.taken(x)
-    fit = Fit(judge.model, centring.inward(x))
-    rounding = ROUNDING * (np.abs(z).max() + centring.cancelled(x))
-
-    def shows(row: dict[str, float], point: Fit, *columns: str) -> bool:
-        found = judge.measure(point)
-        own = found.metrics | {"objective": found.objective or 0.0}
-        return all(math.isclose(own.get(c, 0), row.get(c, 0), rel_tol=ROUNDING) for c in columns)
-
-    if isinstance(problem.loss, CountLoss):  # whose cold start has no zeros
-        is_shown = shows(first, judge.model.at_origin(), "objective")
-    else:  # the first row tells nothing of a run that had a warm start
-        rows = (first, judge.model.at_origin()), (last, fit)
-        is_shown = any(shows(row, point, "objective", "duality_gap") for row, point in rows)
-    return (
-        is_shown
-        and math.isclose(last["passes"] * blocks * rounds, last["iterations"] * updates)
-        and np.abs(fit.z + centring.level - z).max() <= rounding
-    )

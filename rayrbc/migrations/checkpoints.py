@@ -20,7 +20,7 @@ from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.market.form import Market
-from rayrbc.migrations import bregman, equations, federated, markets, primal_dual
+from rayrbc.migrations import bregman, composites, equations, federated, markets, primal_dual
 from rayrbc.migrations.digests import format_1_digest
 from rayrbc.migrations.stored import Stored
 from rayrbc.protocol import Method, Problem, Setup
@@ -57,7 +57,7 @@ def format_1_identity(stored: Stored, problem: Problem, settings: Any) -> dict[s
     """As format 1 would have stored it. `settings` gives the other aspects, by a digest."""
     own = {"problem": format_1_digest(problem)} | dict(settings(format_1_digest))
     differs = own["problem"] != stored.identity["problem"]
-    if differs and bregman.gives_the_stored_values(problem, stored):
+    if differs and composites.is_that_of(stored, problem):
         own["problem"] = stored.identity["problem"]
     return own
 

@@ -8,10 +8,20 @@ import pytest
 import rayrbc
 from rayrbc.migrations.digests import format_1_digest
 from rayrbc.operators import Affine
-from rayrbc.problems import Equation, poisson
+from rayrbc.problems import Equation, lasso, poisson
 from rayrbc.run.checkpoint import CheckpointFolder
 from tests.core.families import FAMILIES
-from tests.promises.cases import CASES, FIRST_CASES, FURTHER, RECURRENCES, SECOND_CASES, STORED
+from tests.promises import remade
+from tests.promises.cases import (
+    CASES,
+    FEATURES,
+    FIRST_CASES,
+    FURTHER,
+    RECURRENCES,
+    SECOND_CASES,
+    STORED,
+    TARGETS,
+)
 
 FORMAT_1 = STORED / "format-1"
 PROCESSORS = FORMAT_1 / "processors"
@@ -124,6 +134,27 @@ def test_format_1_of_another_problem_is_still_refused(change, tmp_path):
     with pytest.raises(rayrbc.InputError, match="another problem"):
         rayrbc.solve(generated(**change), **stored)
     assert rayrbc.solve(generated(), max_iterations=120, **stored).iterations == 120
+
+
+@pytest.mark.parametrize("name", remade.CASES)
+def test_format_1_knows_a_problem_that_is_made_in_another_way_today(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("rayrbc.readers.by_columns.MOST_READ_WHOLE", 0)
+    stored = resuming(FORMAT_1 / "remade" / f"{name}.npz", tmp_path / "run")
+    other = remade.FEATURES + np.eye(64, 12, k=11)
+    with pytest.raises(rayrbc.InputError, match="another problem"):
+        rayrbc.solve(remade.problem_of(name, tmp_path, other), **stored)
+    problem = remade.problem_of(name, tmp_path)
+    resumed = rayrbc.solve(problem, **stored)
+    assert (resumed.converged, remade.ROUNDS in resumed.history["iterations"]) == (True, True)
+    assert resumed.objective == pytest.approx(rayrbc.solve(problem).objective, rel=1e-5)
+
+
+def test_format_1_of_data_that_differ_off_the_support_is_refused(tmp_path):
+    stored, other = resuming(checkpoint("format-1", "rbcd_lasso"), tmp_path), FEATURES.copy()
+    unused = CheckpointFolder(tmp_path).load().snapshot.state["shards/x"][:-1] == 0
+    other[0, np.flatnonzero(unused)[-1]] += 1
+    with pytest.raises(rayrbc.InputError, match="another problem"):
+        rayrbc.solve(lasso((other, TARGETS), l1=0.125, intercept=True), **stored)
 
 
 def test_format_1_knows_a_users_subclass_and_declared_constant():
