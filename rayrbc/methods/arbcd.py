@@ -62,7 +62,7 @@ class ARBCD(Bregman):
 
     def announce(self, problem: CompositeView, shared: State) -> tuple[Any, ...]:
         weights, scales = self.schedule(shared, 1)
-        return shared.image, shared.drift_image, weights.item(), scales.item(), shared.caution
+        return shared.image, shared.drift_product, weights.item(), scales.item(), shared.caution
 
     def update(self, batch: Batch, own: State, message: tuple[Any, ...]) -> tuple[Array, Array]:
         """For each drawn block `i`, whose marginal is `p`:
@@ -71,12 +71,12 @@ class ARBCD(Bregman):
         z_i⁺ = argmin_u ∇_i f(y)·u + (β/p)^(γ-1)·L_i·D_h(u, z_i) + r_i(u)
         x⁺   = y + β/p·(z⁺ - z)
         """
-        image, drift_image, weight, scale, caution = message
+        image, drift_product, weight, scale, caution = message
         if compiled := own._steps.compiled:
             drift_change = np.zeros_like(image)
-            momentum = self._momentum(own, [weight], [scale], caution, drift_image, drift_change)
+            momentum = self._momentum(own, [weight], [scale], caution, drift_product, drift_change)
             return compiled.change(batch.local, own.x, image, momentum), drift_change
-        image = image + scale * drift_image  # Ay
+        image = image + scale * drift_product  # Ay
         slopes, change, drift_change = own._steps.loss.gradient(image), 0.0, 0.0
         for block in own._steps.blocks(batch):
             z, ratio = own.x[block.span], weight / own._marginals.item(block.first)
@@ -93,12 +93,12 @@ class ARBCD(Bregman):
     def absorb(self, problem: CompositeView, shared: State, replies: list[Any]) -> None:
         for change, drift_change in replies:
             shared.image += change
-            shared.drift_image += drift_change
+            shared.drift_product += drift_change
         shared.age, shared.scale = shared.age + 1, self.schedule(shared, 1)[1].item()
 
     def kernel(self, batch: Batch, own: State, problem: Any, shared: State, rounds: Rounds) -> bool:
         if compiled := own._steps.compiled:
-            (weights, scales), held = self.schedule(shared, len(rounds)), shared.drift_image
+            (weights, scales), held = self.schedule(shared, len(rounds)), shared.drift_product
             momentum = self._momentum(own, weights, scales, shared.caution, held, held)
             compiled.run(rounds, own.x, shared.image, shared.image, momentum)
             shared.age, shared.scale = shared.age + len(rounds), scales.item(-1)
@@ -109,7 +109,7 @@ class ARBCD(Bregman):
 
     def answer(self, problem: CompositeView, shared: State) -> Fit:
         x = each(_papers_x, problem.parts, problem.own, shared.scale)
-        z = problem.on_host(shared.image + shared.scale * shared.drift_image)
+        z = problem.on_host(shared.image + shared.scale * shared.drift_product)
         return StrayFit(problem.model, x, z=z)
 
     def review(self, problem: CompositeView, shared: State) -> Measurement | None:
@@ -136,7 +136,7 @@ class ARBCD(Bregman):
 
     def _begin(self, problem: CompositeView, shared: State) -> Measurement:
         """Without momentum, from `own.x`."""
-        problem.own.drift, shared.drift_image = problem.own.x * 0.0, shared.image * 0.0
+        problem.own.drift, shared.drift_product = problem.own.x * 0.0, shared.image * 0.0
         shared.age, shared.scale = 0, 1.0
         measurement = problem.measure()
         shared.lowest, shared.restarted_at = measurement.objective or 0.0, measurement.residual

@@ -77,12 +77,6 @@ class PictureShard(Shard):
         origin = self.device.put(self.problem.origin)
         return float(self.objective.value(origin, self.objective.means(origin)))
 
-    def step(self) -> None:
-        self.descent.step()
-
-    def refresh(self) -> None:
-        self.descent.refresh()
-
     def value_and_gap(self) -> list[float]:
         objective, x = self.objective, self.descent.x
         with np.errstate(all="ignore"):
@@ -112,7 +106,7 @@ class PictureIteration(Iteration):
         self.gap_scale = GapScale(size, size, self.floor)
 
     def step(self) -> None:
-        self.team.ask(PictureShard.step)
+        self.team.shards.descent.step()
 
     def rounds_until_review(self, iteration: int) -> int:
         return ROUNDS_PER_REVIEW
@@ -120,7 +114,7 @@ class PictureIteration(Iteration):
     def review(self) -> Measurement:
         self.reviews += 1
         if self.reviews % REVIEWS_PER_REFRESH == 0:
-            self.team.tell(PictureShard.refresh)
+            self.team.shards.descent.refresh()
         return self.watch.review(
             self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
         )

@@ -14,10 +14,10 @@ from rayrbc.forms.composite.views import CompositeView
 from rayrbc.forms.factorisation import Factorisation
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.linalg.sharded import each
+from rayrbc.methods.bregman import factors
 from rayrbc.methods.bregman.additions import Additions
 from rayrbc.methods.bregman.base import Bregman
 from rayrbc.methods.bregman.constants import rules_for
-from rayrbc.methods.bregman.factors import FactorDescent, FactorShard
 from rayrbc.methods.bregman.steps import BregmanSteps
 from rayrbc.pieces.counts_with_variation import CountsWithVariation
 from rayrbc.pieces.losses import DualLoss
@@ -112,7 +112,10 @@ class RBCD(Bregman):
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):
-            return self._split_factors(problem, setup)
+            self._check_sampling(setup)
+            if self.constants != "local" or self.newton or self.working_set:
+                raise InputError("nmf takes constants=local, and neither newton nor working_set.")
+            return factors.split(problem, setup, self.extrapolate is not False)
         guess = problem.first_guess if isinstance(problem, Exposed) else None
         if guess is not None and self.constants == "local":
             setup = replace(setup, start=setup.start or {"x": guess})
@@ -135,17 +138,6 @@ class RBCD(Bregman):
         if isinstance(problem.loss, CountsWithVariation):  # whose curvature is only a bound
             wishes["newton"] = bool(self.newton)
         return replace(self, **wishes)
-
-    def _split_factors(
-        self, problem: Factorisation, setup: Setup
-    ) -> tuple[Coordinator, list[Shard]]:
-        self._check_sampling(setup)
-        if self.constants != "local" or self.newton or self.working_set:
-            raise InputError("nmf takes constants=local, and neither newton nor working_set.")
-        if setup.mode == "sweeps":
-            raise InputError("nmf does not run with engine.mode=sweeps. Use sync or async.")
-        shards: list[Shard] = [FactorShard(problem.counts, own) for own in setup.owned]
-        return FactorDescent(problem, setup, self.extrapolate is not False), shards
 
 
 @dataclass(frozen=True, kw_only=True)

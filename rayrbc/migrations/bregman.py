@@ -15,8 +15,9 @@ from rayrbc.protocol import Setup
 KEYS = {f"shards/{key}": f"shards/own.{key}" for key in ("x", "previous", "drift", "best")}
 KEYS |= {
     f"coordinator/{key}": f"coordinator/shared.{key}"
-    for key in ("image", "drift_image", "age", "caution", "lowest", "restarted_at")
+    for key in ("image", "age", "caution", "lowest", "restarted_at")
 }
+KEYS |= {"coordinator/drift_image": "coordinator/shared.drift_product"}
 KEYS |= {"coordinator/drift_scale": "coordinator/shared.scale"}
 
 

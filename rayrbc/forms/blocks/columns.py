@@ -42,8 +42,6 @@ class ColumnBlock(Block):
 class ColumnView(View):
     """`shared.image` begins as the start's `Ax`. A method that uses it keeps it up to date."""
 
-    _holder: Any
-
     @property
     def squared_norms(self) -> Vector:
         """Each `‖A_i‖²`."""

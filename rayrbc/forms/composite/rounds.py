@@ -1,34 +1,40 @@
-"""The coordinator of every block method on a `Composite` problem."""
+"""The rounds of every block method on a `Composite` problem.
+
+In a sweep, each worker runs many updates in a row against its own copy of `Ax`. Workers that move
+at once touch different rows, so a sweep is the method's sequential recurrence. Only
+`_side_by_side` is not, and a method has to ask for it.
+"""
 
 from functools import cached_property
+from itertools import pairwise
+from operator import getitem
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State, UncheckedState
 from rayrbc.forms.blocks.views import View
-from rayrbc.forms.composite import sweeps
 from rayrbc.forms.composite.by_columns import model_of_columns
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.shard import CompositeShard
-from rayrbc.forms.composite.views import (
-    CompositeMethod,
-    CompositeView,
-    Focus,
-    StrayFit,
-)
+from rayrbc.forms.composite.views import CompositeMethod, CompositeView, Focus, StrayFit
 from rayrbc.linalg.data_matrix import HOST
-from rayrbc.linalg.sharded import each, largest, total, whole
+from rayrbc.linalg.sharded import each, gather, largest, total, whole
 from rayrbc.pieces.losses import DualLoss
 from rayrbc.protocol import Arrays, Coordinator, Judgement, Measurement, Setup, Shard, Solution
-from rayrbc.samplings.distributions import Importance
+from rayrbc.samplings.distributions import Importance, Shuffle
+from rayrbc.samplings.local_shuffle import LocalShuffle
 from rayrbc.samplings.rounds import Rounds
+from rayrbc.solvers.line_search import line_search
 from rayrbc.solvers.linear_model import Fit
+
+STRETCH = 1.5  # of the best length along the sum of the workers' sweeps
 
 
 class CompositeCoordinator(coordinator.BlockCoordinator):
@@ -51,7 +57,7 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         self.watch, self.began = ClaimWatch(setup.tol), 0  # the round after the last review
         windows = [problem.columns.rows_of(problem.partition.span(own)) for own in setup.owned]
         is_narrow = problem.blocks == self.coordinates and isinstance(self.loss, DualLoss)
-        self.overlap = sweeps.overlap_of(windows) if is_narrow and setup.mode == "sweeps" else None
+        self.overlap = _overlap_of(windows) if is_narrow and setup.mode == "sweeps" else None
         self.bands = None if self.overlap is None else [0, *(rows.stop for rows in windows)]
         self._fit: Fit | None = None  # if a review has left one, and no round has come since
 
@@ -120,8 +126,11 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
             return super().draw(iteration, most)
         return self._focused_rounds.between(iteration - self.began, iteration - self.began + most)
 
-    def usual_rounds_until_review(self, iteration: int) -> int:
+    def rounds_until_review(self, iteration: int) -> int:
         self.began = iteration
+        return super().rounds_until_review(iteration)
+
+    def usual_rounds_until_review(self, iteration: int) -> int:
         if self.setup.mode == "sweeps":
             return 1
         if self._wanted is None:
@@ -129,16 +138,54 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         return int(total(each(len, self._wanted))) * self.focus.passes
 
     def sweep(self, iteration: int) -> int:
-        team, fit = self.team, self.fit()
-        order = sweeps.orders(team.shards, self.sampler, iteration, self._wanted, self.focus.passes)
-        if self.overlap is not None:
-            self.shared.image = sweeps.in_bands(team.shards, fit, order, self.overlap)
-        elif self.focus.side_by_side and team.size > 1:
-            self.move_to(sweeps.side_by_side(team, fit, order))
-        else:
-            self.shared.image = sweeps.in_turns(team, fit, order)
+        fit, order = self.fit(), self._orders(iteration)
         self.begin_round(self.round + 1)
+        if self.overlap is not None:
+            self.shared.image = self._in_bands(fit.z, order)
+        elif self.focus.side_by_side and self.team.size > 1:
+            self.move_to(self._side_by_side(fit, order))
+        else:
+            self.shared.image = self._in_turns(fit.z, order)
         return int(total(each(len, order)))
+
+    def _orders(self, sweep: int) -> Any:
+        """Each worker's blocks in focus, counted from its first, in the order of their steps."""
+        owned, sampling = self.team.shards.owned, self.sampler.sampling
+        if type(sampling) in (Shuffle, LocalShuffle):  # which spares drawing all blocks
+            seed = self.sampler.seed, sweep
+            return each(_shuffled, owned, self._wanted, sampling, self.focus.passes, seed)
+        return each(_own_share, owned, self._wanted, self.sampler.whole_pass(sweep).blocks)
+
+    def _in_turns(self, z: Vector, order: Any) -> Vector:
+        """Each worker hands `Ax` on to the next, and the last one to all."""
+        communicator, workers = self.team.communicator, range(self.team.size)
+        received = communicator.scatter([{} if at else {0: z} for at in workers])
+        for to in workers[1:]:
+            sent = each(_take_turn, self.team.shards, order, received, to)
+            received = communicator.exchange(sent, [[to - 1] if at == to else [] for at in workers])
+        z = gather(each(_take_turn, self.team.shards, order, received, 0))[-1][0]
+        return z
+
+    def _in_bands(self, z: Array, order: Any) -> Array:
+        """All sweep what stays clear of the band above, and then the rest."""
+        shards, halo = self.team.shards, self.model.matrix.halo
+        assert halo
+        is_near = shards.columns.packed.starts[order] < self.overlap
+        for blocks in order[~is_near], order[is_near]:
+            window = halo.read(z)
+            z = z + halo.add(each(_swept, shards, blocks, window) - window)
+        return z
+
+    def _side_by_side(self, fit: Fit, order: Any) -> Fit:
+        """The workers' sweeps descend one by one, so their average does; often their sum does."""
+        shards, model, average = self.team.shards, self.model, 1 / self.team.size
+        before = Fit(model, fit.x + 0.0, z=fit.z)
+        each(_swept, shards, order, each(getitem, fit.z, shards.rows))
+        moved = line_search(before, target := shards.point(), STRETCH, shortest=average)
+        if moved is not before:
+            return moved
+        move = (target - before.x) * average
+        return Fit(model, before.x + move, z=before.z + model.matrix @ move)
 
     def review(self) -> Measurement:
         return self.watch.review(
@@ -172,6 +219,52 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
     def vanishing_factor(self) -> float:
         """The least factor on `l1` that keeps the penalised weights at zero, where they are."""
         return float(largest(self.model.penalty.vanishing_factor(self.fit().gradient)))
+
+
+def _swept(shard: CompositeShard, order: Indices, window: Vector) -> Vector:
+    """Update these blocks one by one against a copy of `Ax` on its rows, and return that."""
+    private: Any = UncheckedState(image=shard.device.put(window.copy()))
+    method, own = shard.method, shard.own
+    if not method.kernel(shard.whole_batch(0), own, None, private, Rounds.singles(order)):
+        for number in order[:, None] + shard.owned.start:
+            private.image += method.update(shard.batch(number, 0), own, private.image)
+    return shard.device.get(private.image)
+
+
+def _take_turn(
+    shard: CompositeShard, order: Indices, received: dict[int, Array], to: int
+) -> dict[int, Vector]:
+    """Only the worker that has received `Ax` has anything to do, or to send."""
+    if not received:
+        return {}
+    [z] = received.values()
+    z = z.copy() if isinstance(z, np.ndarray) else shard.device.get(z)
+    z[shard.rows] = _swept(shard, order, z[shard.rows])
+    return {to: z}
+
+
+def _shuffled(
+    owned: range, wanted: Indices | None, shuffle: Shuffle, passes: int, seed: tuple[int, int]
+) -> Indices:
+    if not (count := len(owned if wanted is None else wanted)):
+        return np.empty(0, np.int64)
+    rng = np.random.default_rng([*seed, owned.start])
+    order = shuffle.draw_many(rng, count, passes * count).blocks
+    return order if wanted is None else wanted[order]
+
+
+def _own_share(owned: range, wanted: Indices | None, drawn: Indices) -> Indices:
+    own = drawn[(owned.start <= drawn) & (drawn < owned.stop)] - owned.start
+    return own if wanted is None else own[np.isin(own, wanted)]
+
+
+def _overlap_of(windows: list[slice]) -> int | None:
+    """The most rows that two neighbours share, if those lie far enough apart for bands."""
+    if len(windows) == 1 or windows[0].stop is None:
+        return None
+    overlap = max(upper.stop - lower.start for upper, lower in pairwise(windows))
+    least = min(lower.start - upper.start for upper, lower in pairwise(windows))
+    return overlap if 2 * overlap <= least else None
 
 
 def split(method: BlockMethod, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:

@@ -9,7 +9,7 @@ from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.forms.blocks import shard
 from rayrbc.forms.blocks.columns import ColumnShard
 from rayrbc.forms.blocks.method import BlockMethod
-from rayrbc.forms.blocks.state import State, UncheckedState
+from rayrbc.forms.blocks.state import State
 from rayrbc.forms.blocks.views import Block
 from rayrbc.forms.composite.by_columns import ColumnPart
 from rayrbc.forms.composite.form import Composite
@@ -19,7 +19,6 @@ from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms
-from rayrbc.samplings.rounds import Rounds
 
 
 class CompositeShard(ColumnPart, ColumnShard):
@@ -27,7 +26,6 @@ class CompositeShard(ColumnPart, ColumnShard):
 
     own: Any
     rows: slice
-    order: Indices  # of its blocks, for its next turn
 
     def __init__(self, method: BlockMethod, problem: Composite, owned: range, seed: int) -> None:
         ColumnPart.__init__(self, problem, owned)
@@ -100,15 +98,3 @@ class CompositeShard(ColumnPart, ColumnShard):
         vector = self.device.xp.zeros(self.height, dtype=window.dtype, device=window.device)
         vector[self.rows] = window
         return vector
-
-    def sweep(self, order: Indices, window: Vector) -> Vector:
-        """Update these blocks one by one against a copy of `Ax` on its rows, and return that."""
-        private: Any = UncheckedState(image=self.device.put(window.copy()))
-        method = self.method
-        if not method.kernel(self.whole_batch(0), self.own, None, private, Rounds.singles(order)):
-            for number in order[:, None] + self.owned.start:
-                private.image += method.update(self.batch(number, 0), self.own, private.image)
-        return self.device.get(private.image)
-
-    def take_turn(self, window: Vector) -> Vector:
-        return self.sweep(self.order, window)

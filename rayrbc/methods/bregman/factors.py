@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, as_vector, namespace
+from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.factorisation import Factorisation, FactorJudge
@@ -151,3 +152,12 @@ class FactorDescent(Coordinator):
 
     def judge(self, arrays: Arrays) -> Judgement:
         return self._judge(arrays) if np.isfinite(arrays["x"]).all() else Judgement(math.inf)
+
+
+def split(
+    problem: Factorisation, setup: Setup, extrapolate: bool
+) -> tuple[Coordinator, list[Shard]]:
+    if setup.mode == "sweeps":
+        raise InputError("nmf does not run with engine.mode=sweeps. Use sync or async.")
+    shards: list[Shard] = [FactorShard(problem.counts, own) for own in setup.owned]
+    return FactorDescent(problem, setup, extrapolate), shards
