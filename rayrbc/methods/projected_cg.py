@@ -43,7 +43,7 @@ class ProjectedCG(WholeVectorMethod):
 
     name = "projected_cg"
     solves = Exposed
-    alternative = "rbcd"
+    modes = ("sync", "sweeps", "async")  # which are alike on one block
     always_arranges = True
 
     def arrange(self, problem: Any, workers: int, threads: int) -> Arrangement:

@@ -19,7 +19,7 @@ from rayrbc.core.saved import keys
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.gram import gram
-from rayrbc.linalg.sharded import each, gather, total, whole
+from rayrbc.linalg.sharded import Sharded, each, gather, total, whole
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import LEAST_CONSTANT
@@ -141,7 +141,7 @@ class ProximalNewton:
         noise = 1e-13 * math.sqrt(squares / (curvature / self.matrix.shape[0] + LEAST_CONSTANT))
         # Beside another pass over tall data, attempts cost next to nothing.
         attempts = min(int(chosen.entries / _factor_cost(chosen.count)), MOST_ATTEMPTS)
-        is_own = hessian is not self._kept and not self.matrix.is_sharded
+        is_own = hessian is not self._kept and not isinstance(fit.z, Sharded)  # nor received
         given = hessian if is_own else hessian.copy(), gradient, x, terms, groups, self.threads
         return chosen.put(fit.x, QuadraticModel(*given).minimised(noise, attempts))
 

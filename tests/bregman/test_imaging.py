@@ -75,6 +75,16 @@ def test_a_stack_is_restored_in_depth_too_and_saved_exactly(tmp_path):
         rayrbc.solve(problem, "arbcd")
 
 
+@pytest.mark.parametrize("mode", ["sweeps", "async"])
+def test_a_stack_takes_any_mode_and_names_its_method_to_rbcd(mode):
+    problem = deblur(np.random.default_rng(0).poisson(30, (5, 8, 8)), psf=0.6, tv=0.1)
+    found = rayrbc.solve(problem, engine=rayrbc.Engine("simulated", 2, mode=mode))
+    assert (found.algorithm, found.status) == ("projected_cg", "converged")
+    assert_allclose(found.x, rayrbc.solve(problem).x)
+    with pytest.raises(InputError, match="with projected_cg"):
+        rayrbc.solve(problem, "rbcd")
+
+
 def test_channels_are_restored_each_by_itself(tmp_path):
     colours = np.dstack([BLURRED, BLURRED.T // 2, 0 * BLURRED])
     together = rayrbc.solve(deblur(colours, color=True, l2=0.01), tol=1e-10)

@@ -95,6 +95,19 @@ def test_the_messages_of_bands_follow_their_halos_and_not_their_size():
     assert bytes_of_a_sweep(640) < 1.1 * bytes_of_a_sweep(64)
 
 
+def test_the_messages_of_turns_grow_only_as_the_workers_do():
+    problem = lasso(words(samples=20_000, features=40), l1=0.05)
+    method = RBCD(newton=False, extrapolate=False)
+
+    def bytes_of_a_sweep(workers):
+        result = rayrbc.solve(
+            problem, method, engine=Engine("simulated", workers), tol=0, max_iterations=3
+        )
+        return result.usage["bytes_per_round"]
+
+    assert bytes_of_a_sweep(8) < 3 * bytes_of_a_sweep(4)
+
+
 @pytest.mark.parametrize("method", [RBCD(), RBCD(newton=False)])
 def test_bands_resume_exactly_and_on_other_workers(method, tmp_path):
     problem, options = picture(48, 5), {"engine": BANDS, "tol": 0}

@@ -56,7 +56,7 @@ def test_every_path_finds_the_optimum_and_never_understates_its_gap(kind):
         (problem, RBCD(), "local"),
         (problem, ARBCD(), "local"),
         (problem, RBCD(), Engine("local", 2, mode="sweeps")),
-        (SMALL[kind](), ProjectedCG(), "local"),
+        (SMALL[kind](blocks=1), None, "local"),
         (SMALL[kind](), ProjectedCG(), Engine("local", device=StrictDevice())),
     ]:
         result = rayrbc.solve(one, method, engine=engine, tol=1e-8)
