@@ -360,3 +360,11 @@ class Measuring(StochasticPdhg):
 def test_a_users_method_that_measures_in_its_review_gets_certificates():
     problem = constrained([[1, 1]], [3], cost=[1, 2], lower=0, upper=1)
     assert solve(problem, Measuring(), max_passes=500).status == "infeasible"
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-8, 1e-12])
+def test_a_far_point_excuses_no_row_in_any_unit(unit):
+    problem = constrained([[1.0, -1, 0], [0, 1, -1]], [unit, 2 * unit], lower=0)
+    far = {"x": np.full(3, 1e8 * unit), "y": np.zeros(2)}
+    assert problem.judge(far).error > 0.1
+    assert problem.judge(far | {"x": unit * np.array([3.0, 2, 0])}).error < 1e-12

@@ -107,8 +107,9 @@ class LinearlyConstrained(Problem):
     def method_under(
         self, sampling: Sampling | None, mode: str | None, settings: Collection[str]
     ) -> str:
-        takes_all = type(sampling) is Full and not settings and mode in (None, "sync")
-        return self.default_method if takes_all else self.steerable_method
+        takes_all = (sampling is None or type(sampling) is Full) and mode in (None, "sync")
+        is_shared = set(settings) <= {"dual_step", "scale"}
+        return self.default_method if takes_all and is_shared else self.steerable_method
 
     def with_blocks(self, blocks: int) -> Self:
         if self._blocks_named or not self.costs.plain:

@@ -52,9 +52,7 @@ class Program:
         is_remote = room > np.maximum(1 / TINY, OUTLYING * units.primal.typical * units.amounts)
         rooms = room * ~is_remote
         extents = np.maximum(demands, rooms)
-        tell_a_scale = extents.max() > TINY and np.any(
-            extents > units.primal.small / 2 * units.amounts
-        )
+        tell_a_scale = np.any(extents > units.primal.small / 2 * units.amounts)
         slopes = (abs(costs.gradient(cold) + costs.l2 * cold) + costs.l1) / units.slopes
         judge = ProgramJudge(
             rhs=target,
