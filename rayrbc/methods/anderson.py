@@ -134,10 +134,12 @@ class AndersonIteration(Iteration):
                 self.reference = max(self.reference, self.highest)
 
     def review(self) -> Measurement:
-        measurement, lows = self.measure(), self.lows
-        is_due = lows.is_stalled(self.solver.point.norm) and lows.looks_without_gain % PATIENCE == 0
+        solver, lows = self.solver, self.lows
+        is_due = lows.is_stalled(solver.point.norm) and lows.looks_without_gain % PATIENCE == 0
         advice = self._cause_of_a_stall() if self.tol and is_due else None
-        return replace(measurement, verdict="stalled", advice=advice) if advice else measurement
+        if advice == NO_FIXED_POINT:  # where the judge cannot tell a bad point from a worse one
+            solver.point = solver.best
+        return replace(self.measure(), verdict="stalled" if advice else None, advice=advice or "")
 
     def _cause_of_a_stall(self) -> str | None:
         solver, get = self.solver, self.device.get
@@ -147,7 +149,7 @@ class AndersonIteration(Iteration):
         rounding = LAST_DIGITS * np.spacing(np.abs(get(solver.best.x)))
         if np.all(np.abs(get(solver.best.residual)) <= rounding):
             return RUN_AWAY  # so far that the map is the identity, but for rounding
-        has_failed_both_ways = solver.damping < solver.own_damping < 1
+        has_failed_both_ways = solver.own_damping < 1 and solver.has_overshot
         return NO_FIXED_POINT if has_failed_both_ways else None
 
     def measure(self) -> Measurement:
@@ -163,7 +165,7 @@ class AndersonIteration(Iteration):
         """
         point = self.solver.point
         if self.asks_again_at:
-            return self.error_per_norm * point.norm * (self.rounds < self.asks_again_at)
+            return min(self.error_per_norm * point.norm, 1.0) * (self.rounds < self.asks_again_at)
         xp = namespace(point.x)
         sizes = xp.maximum(abs(point.x), abs(point.value))
         error = float(xp.max(abs(point.residual) / xp.where(sizes > 0, sizes, 1.0))) / LEAST_TERMS

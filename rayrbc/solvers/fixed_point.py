@@ -3,8 +3,8 @@
 A map may contract in any norm, and its way may lead through far larger residuals than the first.
 So at first it is *trusted*: its own steps are always taken, and a guess must lie ahead of them.
 If they overflow, circle or make no headway, the run turns *cautious*: from the best point, it
-guesses in any direction, and halves a step that doubles the residual. Neither way can tell a lost
-cause from a long way round, so they take turns, which double.
+guesses in any direction, and fits the length of its steps to what they do to the residual. Neither
+way can tell a lost cause from a long way round, so they take turns, which double.
 """
 
 import math
@@ -16,6 +16,7 @@ from rayrbc.solvers.anderson import AndersonHistory
 from rayrbc.solvers.stalls import StallWatch
 
 TOLERATED_GROWTH = 2.0  # of the residual, at any point but a trusted map's own step
+FLAT = 0.1  # a cautious step that changes the residual by less than this share is too short
 WORTH_A_GUESS = 0.7  # what it must promise to bring a trusted map's residual down to
 MOST_IDLE_GUESSES = 10  # that are accepted while the residual does not halve
 CAUTIOUS_PAUSE = 2  # plain steps between two guesses, which make the history richer
@@ -43,7 +44,7 @@ class SafeguardedAnderson:
     """A step is one call of `evaluate(x, is_own_step)`, which is NaN outside the map's domain."""
 
     saved = keys(
-        *("is_trusted", "damping", "own_damping", "signs", "turning"),
+        *("is_trusted", "damping", "own_damping", "signs", "turning", "has_overshot"),
         *("pause", "next_pause", "idle_guesses", "halved_at"),
         point=("point", Evaluation.saved),
         best=("best", Evaluation.saved),
@@ -54,9 +55,10 @@ class SafeguardedAnderson:
 
     point: Evaluation  # the last that was accepted
     is_trusted: bool
-    damping: float  # the share of the map's step that a plain step takes
+    damping: float  # the multiple of the map's step that a plain step takes
     turn: StallWatch
     turning: float
+    has_overshot: bool  # whether a step of this turn has doubled the residual
     pause: int  # plain steps before the next guess
     next_pause: int
     idle_guesses: int
@@ -89,14 +91,23 @@ class SafeguardedAnderson:
         old, x = self.point, self.point.damped(self.damping)
         new = Evaluation(x, self.evaluate(x, self.is_trusted))
         if not self.is_trusted and not new.norm < TOLERATED_GROWTH * old.norm:
-            self.damping /= 2
-            self.history.forget()
+            self.has_overshot = True
+            self._change_damping(0.5)
         elif not math.isfinite(new.norm):
             self.turning = math.inf
         else:
             self._accept(new)
             if self.is_trusted:
                 self._watch_own_step(old, new)
+            elif _norm(new.residual - old.residual) < FLAT * old.norm:
+                self._change_damping(2.0)
+            elif self.damping > self.own_damping and float(new.residual @ old.residual) < 0:
+                self._change_damping(0.5)  # it has been lengthened until it overshoots
+
+    def _change_damping(self, factor: float) -> None:
+        """The history goes too. From flat ground, a guess would leap far beyond the fixed point."""
+        self.damping *= factor
+        self.history.forget()
 
     def _watch_own_step(self, old: Evaluation, new: Evaluation) -> None:
         # While entries start or stop moving, as in a maze, the past does not tell what comes next.
@@ -155,7 +166,7 @@ class SafeguardedAnderson:
         self.point, self.is_trusted, self.damping = point, is_trusted, self.own_damping
         self.turn = StallWatch(length, ratio=0.0, gain=0.1, lowest=point.norm)
         self.pause, self.next_pause, self.idle_guesses = 0, 1, 0
-        self.turning, self.halved_at = 0.0, point.norm
+        self.turning, self.halved_at, self.has_overshot = 0.0, point.norm, False
         self.history.forget()
 
 

@@ -74,6 +74,38 @@ def test_maps_whose_own_steps_run_away_or_crawl(step, start, most):
     np.testing.assert_allclose(step(result.x), result.x, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.parametrize("length", [1e-3, 1e-8])
+@pytest.mark.parametrize("slope", [np.tanh, lambda misfit: misfit.clip(-0.3, 0.3)])
+def test_short_gradient_steps_from_far_out_on_a_robust_loss(slope, length):
+    features, answer = np.random.default_rng(0).normal(size=(60, 8)), np.arange(8.0)
+
+    def step(x):
+        return x - length * features.T @ slope(features @ (x - answer)) / 60
+
+    result = rayrbc.solve(Equation(FixedPoint(step, 8)), start=np.full(8, -6.0), max_passes=1000)
+    assert result.converged
+    np.testing.assert_allclose(result.x, answer, atol=1e-5)
+
+
+def test_steps_that_run_away_after_a_refusal_are_no_divergence():
+    rng = np.random.default_rng(6)
+    turn, target = np.triu(rng.normal(size=(4, 4)), 1) / 3, rng.normal(size=4)
+
+    def game(x):
+        return np.tanh(x - target) + (turn - turn.T) @ x
+
+    problem = Equation(FixedPoint(lambda x: x - 30 * game(x), 4))
+    result = rayrbc.solve(problem, start=5 * rng.normal(size=4))
+    assert result.converged
+    np.testing.assert_allclose(game(result.x), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("step", "best"), [(lambda x: x * x + 1, 0.5), (np.exp, 0.0)])
+def test_a_map_that_overflows_stalls_at_its_best_point(step, best):
+    result = rayrbc.solve(Equation(FixedPoint(step, 1)), max_passes=1000)
+    assert (result.status, result.x[0]) == ("stalled", pytest.approx(best, abs=0.01))
+
+
 def test_a_run_that_is_cut_short_while_it_grows_shows_no_progress():
     for rounds in (6, 30):
         result = rayrbc.solve(Equation(FixedPoint(lambda x: 2 * x + 1, 1)), max_iterations=rounds)
