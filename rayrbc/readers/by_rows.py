@@ -89,8 +89,8 @@ class LargeSamples(ABC):
     def __init__(self, where: object) -> None:
         self.where, self.targets = where, PooledTargets()
         self._starts = [0]  # of the blocks among the samples, and last their number
-        self._marks: list[tuple[Any, int]] = []  # each block's position in the files, and its sum
-        self._checksums: list[int] = []
+        self._positions: list[Any] = []  # of the blocks in the files
+        self._checksums: list[Any] = [0]  # of all that comes before each block, and last of all
 
     @abstractmethod
     def _stored(self, position: Any) -> Iterator[tuple[Any, Sequence[Any]]]:
@@ -104,13 +104,14 @@ class LargeSamples(ABC):
         """A run of the samples, by default all. They are checked to be what the survey saw."""
         run = run or range(self.shape[0])
         first = bisect(self._starts, run.start) - 1
-        stored = self._stored(self._marks[first][0])
+        stored = self._stored(self._positions[first])
         for at in range(first, bisect(self._starts, run.stop - 1)):
             try:
                 position, vectors = next(stored, (None, ()))
             except (InputError, OSError) as error:
                 raise FileNotHere(f"{self.where} can no longer be read: {error}") from error
-            if (position, _sum_of_bits(vectors)) != self._marks[at]:
+            before, after = self._checksums[at : at + 2]
+            if position != self._positions[at] or (_continued(before, vectors) != after).any():
                 raise FileNotHere(f"{self.where} has changed since the problem was set up.")
             top, bottom = self._starts[at : at + 2]
             if top < bottom:
@@ -120,16 +121,12 @@ class LargeSamples(ABC):
 
     def _digest(self, *settings: object) -> str:
         """Of the content, however it is cut into parts and blocks."""
-        return hashlib.sha256(ascii((self._checksums, settings)).encode()).hexdigest()
+        return hashlib.sha256(ascii((self._checksums[-1].tolist(), settings)).encode()).hexdigest()
 
     def _note(self, position: Any, vectors: Sequence[Any], samples: int) -> None:
-        self._marks.append((position, _sum_of_bits(vectors)))
+        self._positions.append(position)
         self._starts.append(self._starts[-1] + samples)
-        so_far = self._checksums or [0] * len(vectors)
-        self._checksums = [
-            zlib.crc32(np.ascontiguousarray(one).data, crc)
-            for one, crc in zip(vectors, so_far, strict=True)
-        ]
+        self._checksums.append(_continued(self._checksums[-1], vectors))
 
 
 class LargeLibsvm(LargeSamples):
@@ -159,6 +156,8 @@ class LargeLibsvm(LargeSamples):
         return SampleBlock(features, labels)
 
 
-def _sum_of_bits(vectors: Sequence[Any]) -> int:
-    """A quick check, which is the same on any processor."""
-    return sum(int(one.view(f"u{one.itemsize}").sum(dtype=np.uint64)) for one in vectors)
+def _continued(checksums: Any, vectors: Sequence[Any]) -> NDArray[np.uint32]:
+    """One for each vector of a block, which covers that vector in the blocks before it too."""
+    pairs = zip(vectors, np.broadcast_to(checksums, len(vectors)).tolist(), strict=True)
+    found = [zlib.crc32(np.ascontiguousarray(one).data, crc) for one, crc in pairs]
+    return np.array(found, np.uint32)

@@ -190,6 +190,16 @@ def test_a_part_that_has_changed_is_noticed_and_rows_can_be_carried(tmp_path):
     assert_array_equal(carried.load()[0].matrix[:, 0], frame.age[450:])
 
 
+@pytest.mark.parametrize("change", [np.negative, np.flip])
+def test_a_change_that_keeps_the_sum_of_the_bits_is_noticed(tmp_path, change):
+    frame = VISITS[["age", "cost"]]
+    problem = problems.lasso(in_parts(tmp_path, frame))
+    changed = frame[:10].assign(cost=change(frame.cost[:10].to_numpy()))
+    changed.to_parquet(tmp_path / "part-0.parquet", index=False)
+    with pytest.raises(InputError, match="has changed"):
+        rayrbc.solve(problem, "newton")
+
+
 def test_a_checkpoint_goes_by_the_content_and_not_by_the_parts(tmp_path):
     frame, kept = VISITS[["age", "town", "sick"]], {"checkpoint": tmp_path / "run"}
 
