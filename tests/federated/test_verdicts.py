@@ -197,7 +197,7 @@ def test_a_newton_step_that_has_not_settled_gives_no_verdict(is_inverted, monkey
 
 
 @pytest.mark.parametrize("kind", [disguises.hard_regression, disguises.hard_game])
-@pytest.mark.parametrize("seed", [*range(12), 102])
+@pytest.mark.parametrize("seed", [*range(12), 102, 312, 362])
 def test_noise_stiffness_and_placeholders_pass_for_no_solution(kind, seed):
     case = kind(seed)
     result = solve(case.problem, start=case.start, tol=case.tol, max_passes=40)

@@ -22,6 +22,7 @@ from rayrbc.pieces.operators.noise import noise_of
 from rayrbc.pieces.optimality import Optimality
 from rayrbc.pieces.regulariser import MappedRegulariser
 from rayrbc.protocol import Judgement, Measurement
+from rayrbc.solvers.least_squares import EPSILON
 from rayrbc.solvers.linear_model import Fit, LinearModel
 
 CLOSE = 1e-2  # an error above this is not worth a closer look
@@ -29,6 +30,7 @@ LOOSEST = 1e6  # of a measured error
 CANCELLING = 1e4  # terms this many times as large as their sum deserve a note
 LEAST_SHARE = 1e-4  # the floor that rounding sets for counts is lowered to no less than this share,
 FEW_COUNTS = 1e-2  # or to so many counts if that is less
+MOST_HIDDEN = 1e-3  # of the objective, or of the usual targets' spread
 NOISY = 1e-6  # calls that differ by less may only add up in another order, even in float32
 IS_NOISY = (
     "The {} is noisy: it gave different answers at the same point, so no answer can count as "
@@ -38,6 +40,10 @@ UNSETTLED = (
     "The judge's Newton steps from this point did not settle, so it cannot tell how much is left "
     "to gain, and the answer is not confirmed. Look for placeholders such as 1e20, and for "
     "nearly dependent columns: drop some, or set a small l2."
+)
+ROUNDED_AWAY = (
+    "A few targets are so large that their rounding hides how well their rows are fitted, so the "
+    "answer is not confirmed. Look for placeholders such as 1e20, and drop their rows."
 )
 
 
@@ -67,6 +73,7 @@ class CompositeJudge:
             floor = max(floor * share, min(floor * LEAST_SHARE, FEW_COUNTS))
         self.scale = GapScale(size, size * min(uneven_share(model.at_origin()), share), floor)
         self._usual_size, self._large = size * share, CLOSE * size
+        self._hidden = EPSILON**2 * size  # a misfit that is lost in the targets' own rounding
 
     def measure(self, fit: Fit) -> Measurement:
         """For a review: the error but for the Newton step, or the root of the Bregman gap."""
@@ -98,6 +105,8 @@ class CompositeJudge:
             if noise > NOISY:
                 return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(piece)])
             case = self._candidate(fit, x)
+            if self._hidden > MOST_HIDDEN * max(case.objective, self.scale.spread):
+                return Judgement(math.inf, notes=[ROUNDED_AWAY], advice=ROUNDED_AWAY)
             judgement = self._with_duals(case) if self.has_duals else self._without_duals(case)
         if not (outside := abs(given - fit.x)).any():
             return replace(judgement, error=max(judgement.error, noise))
