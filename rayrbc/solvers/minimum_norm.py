@@ -35,10 +35,13 @@ def least_squares_move(
     last has left, and so removes that one's rounding.
     """
     move, left = np.zeros_like(rhs), rhs
+    has_entries = unsigned @ np.ones_like(rhs) > 0
     for _ in range(MOST_TURNS):
         move, left = move + (correction := solve(left)), left - matrix @ correction
         terms = unsigned.T @ np.abs(left)
-        if np.linalg.norm(matrix.T @ left) < CONTRADICTION * np.linalg.norm(terms):
+        cancels = np.linalg.norm(matrix.T @ left) < CONTRADICTION * np.linalg.norm(terms)
+        is_in_empty_rows = np.linalg.norm(left[has_entries]) < CONTRADICTION * np.linalg.norm(left)
+        if cancels or is_in_empty_rows:
             return move, True
         if not correction.any():
             break

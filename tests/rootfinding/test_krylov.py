@@ -203,6 +203,7 @@ def singular_matrices():
     chain = rng.random((60, 60)) * (rng.random((60, 60)) < 0.1) + np.roll(np.eye(60), 1, 0)
     return {
         "opposite rows": np.array([[-0.11, 0, 0.16], [0, -0.2, 0], [0.11, 0, -0.16]]),
+        "an empty row": np.array([[1.3, 0.8, 0.6], [0, 0, 0], [1.6, 1.2, 3.6]]),
         "low rank": left @ right.T,
         "semidefinite": left @ left.T,
         "Markov": np.eye(60) - chain / chain.sum(axis=1, keepdims=True),
