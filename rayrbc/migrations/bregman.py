@@ -8,7 +8,7 @@ from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.composite.form import Composite, Minimisation
 from rayrbc.migrations.imaging import adjusted as adjusted
 from rayrbc.migrations.imaging import quirks_of as quirks_of
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.protocol import Setup
 
 # Where the state of the recurrences is today.
@@ -21,14 +21,14 @@ KEYS |= {"coordinator/drift_image": "coordinator/shared.drift_product"}
 KEYS |= {"coordinator/drift_scale": "coordinator/shared.scale"}
 
 
-def start_of(stored: Stored, problem: Minimisation) -> State:
+def start_of(stored: StoredCheckpoint, problem: Minimisation) -> State:
     """A factorisation and a run of `projected_cg` keep only their point."""
     x = stored.state.get("shards/factors", stored.state.get("shards/descent.x"))
     return {} if x is None else {"x": x.ravel()}
 
 
 def upgraded(
-    stored: Stored, fresh: State, problem: Minimisation, method: Any, setup: Setup
+    stored: StoredCheckpoint, fresh: State, problem: Minimisation, method: Any, setup: Setup
 ) -> State:
     if start_of(stored, problem):
         return {}

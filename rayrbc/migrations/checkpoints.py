@@ -22,7 +22,7 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.market.form import Market
 from rayrbc.migrations import bregman, composites, equations, federated, markets, primal_dual
 from rayrbc.migrations.digests import format_1_digest
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.protocol import Method, Problem, Setup
 
 FAMILIES = {
@@ -34,7 +34,7 @@ FAMILIES = {
 }
 
 
-def quirks_of(stored: Stored, problem: Problem) -> list[str]:
+def quirks_of(stored: StoredCheckpoint, problem: Problem) -> list[str]:
     return sorted(_step("quirks_of", problem, (), stored, problem))
 
 
@@ -43,17 +43,19 @@ def adjusted(quirks: Sequence[str], problem: Problem, method: Method) -> tuple[P
     return problem, method
 
 
-def start_of(stored: Stored, problem: Problem) -> Mapping[str, Vector]:
+def start_of(stored: StoredCheckpoint, problem: Problem) -> Mapping[str, Vector]:
     return dict(_step("start_of", problem, {}, stored, problem))
 
 
-def upgraded(stored: Stored, fresh: State, problem: Problem, method: Method, setup: Setup) -> State:
+def upgraded(
+    stored: StoredCheckpoint, fresh: State, problem: Problem, method: Method, setup: Setup
+) -> State:
     counters = {key: stored.state[key] for key in ("driver/iterations", "driver/updates")}
     kept = _step("upgraded", problem, stored.state, stored, fresh, problem, method, setup)
     return fresh | counters | dict(kept)
 
 
-def format_1_identity(stored: Stored, problem: Problem, settings: Any) -> dict[str, Any]:
+def format_1_identity(stored: StoredCheckpoint, problem: Problem, settings: Any) -> dict[str, Any]:
     """As format 1 would have stored it. `settings` gives the other aspects, by a digest."""
     own = {"problem": format_1_digest(problem)} | dict(settings(format_1_digest))
     differs = own["problem"] != stored.identity["problem"]

@@ -18,7 +18,7 @@ from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
 from rayrbc.migrations.digests import format_1_digest
-from rayrbc.migrations.stored import Stored as Contents
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.prox import ElasticNet
 from rayrbc.problems.regression.in_parts import InParts
@@ -30,7 +30,7 @@ ROUNDING = 1e-11  # relative; far above what another order of summation changes
 LAST_BITS = (0, 1, -1, 2, -2, 3, -3, 4, -4)  # by which another processor's default `l1` may differ
 
 
-def is_that_of(stored: Contents, problem: Problem) -> bool:
+def is_that_of(stored: StoredCheckpoint, problem: Problem) -> bool:
     if not isinstance(problem, Composite) or isinstance(problem, InParts):
         return False
     if isinstance(problem.loss, CountLoss) and _gives_the_stored_values(problem, stored):
@@ -100,7 +100,7 @@ def _regressions(problem: Any, matrix: Matrix) -> Iterator[Composite]:
         yield problem
 
 
-def _gives_the_stored_values(problem: Composite, stored: Contents) -> bool:
+def _gives_the_stored_values(problem: Composite, stored: StoredCheckpoint) -> bool:
     """For counts, whose cold start each kind of processor rounds in its own way.
 
     It has no zeros, so the objective there depends on every entry of the data, and the stored `Ax`

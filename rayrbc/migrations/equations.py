@@ -10,7 +10,7 @@ from rayrbc.engines.state import State, prefixed, under
 from rayrbc.forms.equation.form import Equation
 from rayrbc.migrations import iterations
 from rayrbc.migrations.primal_dual import start_of_a_game
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.pieces.operators.affine import Affine, Symmetrised
 from rayrbc.pieces.operators.base import evaluator
 from rayrbc.pieces.operators.constants import constants_of
@@ -22,13 +22,15 @@ KEPT: tuple[str, ...] = ("start", "units", "retuner.tuning")
 KEPT += ("control.cocoercivity", "control.lipschitz", "control.ceiling")
 
 
-def start_of(stored: Stored, problem: Equation) -> dict[str, Vector]:
+def start_of(stored: StoredCheckpoint, problem: Equation) -> dict[str, Vector]:
     if stored.algorithm == "pdhg":
         return start_of_a_game(stored, problem)
     return iterations.start_of(stored)
 
 
-def upgraded(stored: Stored, fresh: State, problem: Equation, method: Any, setup: Setup) -> State:
+def upgraded(
+    stored: StoredCheckpoint, fresh: State, problem: Equation, method: Any, setup: Setup
+) -> State:
     """The papers' methods go on with their iterate, their constants and their safe point."""
     if stored.algorithm in iterations.ALGORITHMS:
         return iterations.upgraded(stored)

@@ -10,7 +10,7 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.engines.state import State, prefixed, under
 from rayrbc.methods.acfeddr import AcFedDR
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.problems.federated import model
 from rayrbc.problems.federated.files import FilesOfClients
 from rayrbc.problems.federated.regression import SamplesOfClients
@@ -20,7 +20,7 @@ from rayrbc.protocol import Method, Problem, Setup
 SCHEDULES = {"mix": "anderson", "rehearsals": "secant", "held": "none"}
 
 
-def quirks_of(stored: Stored, problem: Problem) -> list[str]:
+def quirks_of(stored: StoredCheckpoint, problem: Problem) -> list[str]:
     server = under("coordinator", stored.state)
     quirks = [f"schedule={name}" for key, name in SCHEDULES.items() if key in server][:1]
     if (weights := len(server.get("point", server.get("shared.x", ())))) > model.LEAST_LEFT_OUT:
@@ -40,7 +40,9 @@ def adjusted(quirks: Sequence[str], problem: Problem, method: Method) -> tuple[P
     return problem, method
 
 
-def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Setup) -> State:
+def upgraded(
+    stored: StoredCheckpoint, fresh: State, problem: Any, method: Any, setup: Setup
+) -> State:
     server, clients = (under(side, stored.state) for side in ("coordinator", "shards"))
     kept = {key: value for key, value in stored.state.items() if key in fresh}
     kept.pop("coordinator/shifts", None)

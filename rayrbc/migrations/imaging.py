@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rayrbc.methods.projected_cg import ProjectedCG
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.problems.imaging import NamedPenalty, Restoration
 from rayrbc.protocol import Method, Problem
 from rayrbc.samplings.distributions import Sampling
@@ -25,7 +25,7 @@ class ProjectedCGAsRBCD(ProjectedCG):
         return Method.default_sampling(self, problem)
 
 
-def quirks_of(stored: Stored, problem: Problem) -> Iterator[str]:
+def quirks_of(stored: StoredCheckpoint, problem: Problem) -> Iterator[str]:
     if "shards/descent.x" in stored.state:
         yield "rbcd ran projected_cg"
     elif isinstance(problem, Restoration) and problem.with_penalty:

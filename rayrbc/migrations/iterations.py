@@ -10,7 +10,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.engines.state import State, prefixed, under
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 
 ALGORITHMS = ("krylov", "anderson")
 _COLUMNS = (
@@ -20,7 +20,7 @@ _COLUMNS = (
 _HELPERS_DELAY = 11  # in the lazy form of its momentum, x = anchor - count/delay·scale·velocity
 
 
-def start_of(stored: Stored) -> dict[str, Vector]:
+def start_of(stored: StoredCheckpoint) -> dict[str, Vector]:
     """The point that a run of `anderson` showed last."""
     if stored.algorithm != "anderson":
         return {}
@@ -35,7 +35,7 @@ def start_of(stored: Stored) -> dict[str, Vector]:
     return {"x": lazy["anchor"] - lazy["count"] / _HELPERS_DELAY * lazy["scale"] * lazy["velocity"]}
 
 
-def upgraded(stored: Stored) -> State:
+def upgraded(stored: StoredCheckpoint) -> State:
     old = under("coordinator", stored.state)
     if stored.algorithm == "anderson":
         new = {"rounds": old["rounds"], "reference": old["own.gauge.reference"]}

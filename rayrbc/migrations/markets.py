@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from rayrbc.engines.state import State
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.protocol import Setup
 
 SHARED = ("prices", "steps", "bids", "quotes", "average", "averaged", "reviews")
 
 
-def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Setup) -> State:
+def upgraded(
+    stored: StoredCheckpoint, fresh: State, problem: Any, method: Any, setup: Setup
+) -> State:
     state, sizes = stored.state, [len(one.units) for one in problem.participants]
     shared = {f"coordinator/shared.{name}": state[f"coordinator/{name}"] for name in SHARED}
     x = np.insert(state["shards/x"], np.cumsum([0, *sizes[:-1]]), ord("d"))  # each block's type

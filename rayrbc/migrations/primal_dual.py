@@ -13,13 +13,13 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.engines.state import State, prefixed, under
 from rayrbc.methods import PDHG
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.protocol import Method, Setup
 
 HALPERN_PRICES, HALPERN_SLACKS = 0, 6  # rows of its table
 
 
-def quirks_of(stored: Stored, problem: Any) -> set[str]:
+def quirks_of(stored: StoredCheckpoint, problem: Any) -> set[str]:
     found = {
         "primal_dual_is_pdhg": "coordinator/table" in stored.state,
         "matrix_is_held": stored.format == 1 and problem.file,  # it was known by its entries
@@ -36,7 +36,7 @@ def adjusted(quirks: Sequence[str], problem: Any, method: Any) -> tuple[Any, Met
     return problem, method
 
 
-def start_of(stored: Stored, problem: Any) -> dict[str, Vector]:
+def start_of(stored: StoredCheckpoint, problem: Any) -> dict[str, Vector]:
     """Format 2 counted a built-in method's `x` from the origin at which slacks close their rows."""
     state = stored.state
     if "coordinator/table" in state:
@@ -54,7 +54,9 @@ def start_of(stored: Stored, problem: Any) -> dict[str, Vector]:
     return {"lifted": x, "y": y[: problem.answer.rows], "lifted_y": y}
 
 
-def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Setup) -> State:
+def upgraded(
+    stored: StoredCheckpoint, fresh: State, problem: Any, method: Any, setup: Setup
+) -> State:
     """What the start does not give: a user's own state, and Algorithm 2's steps and averages."""
     state = stored.state
     if "coordinator/round" in state:
@@ -77,7 +79,7 @@ def upgraded(stored: Stored, fresh: State, problem: Any, method: Any, setup: Set
     return kept | prefixed("coordinator", shared) | {"shards/own.lag": state["shards/lag"]}
 
 
-def start_of_a_game(stored: Stored, problem: Any) -> dict[str, Vector]:
+def start_of_a_game(stored: StoredCheckpoint, problem: Any) -> dict[str, Vector]:
     """`pdhg` goes on from its strategies alone."""
     return dict(problem.criteria.arrays_of(stored.state["coordinator/strategies"]))
 

@@ -7,7 +7,7 @@ from rayrbc.engines.state import State
 FORMAT = 3
 
 
-class Stored(NamedTuple):
+class StoredCheckpoint(NamedTuple):
     format: int
     state: State
     history: list[dict[str, float]]

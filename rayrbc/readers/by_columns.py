@@ -19,7 +19,7 @@ from rayrbc.readers.libsvm import LibsvmFile
 from rayrbc.readers.matrices import run_of
 from rayrbc.readers.samples import read_samples, stored_samples
 from rayrbc.readers.spool import Spool
-from rayrbc.readers.stored import Entries, Piece, Stored, sparse_window
+from rayrbc.readers.stored import Entries, Piece, StoredArray, sparse_window
 from rayrbc.readers.stream_checks import Checksum, Order
 
 MOST_READ_WHOLE = 2**24  # entries
@@ -159,7 +159,7 @@ def survey_samples(path: PathLike, target: str | int | None = None) -> Survey:
     return survey._replace(file=file, counts=np.delete(survey.counts, labels), heading=heading)
 
 
-def _pass_over(source: Source, stored: Stored, wanted: int | None = None) -> Survey:
+def _pass_over(source: Source, stored: StoredArray, wanted: int | None = None) -> Survey:
     """The `wanted` column becomes the targets."""
     (height, width), fault, order = stored.shape, "", Order(stored.shape)
     file = ColumnFile(_anywhere(source), (height, width), sparse=stored.sparse)

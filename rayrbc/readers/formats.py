@@ -16,7 +16,7 @@ from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.matlab import open_mat
 from rayrbc.readers.matrix_market import MatrixMarket
 from rayrbc.readers.npy import open_npy, open_npz
-from rayrbc.readers.stored import Stored
+from rayrbc.readers.stored import StoredArray
 from rayrbc.readers.tables import Table
 from rayrbc.readers.text import text_chunks
 from rayrbc.readers.text_part import TextPart
@@ -75,7 +75,7 @@ class Source(NamedTuple):
         part = TextPart(self.path, rules) if is_text else ParquetPart(self.path)
         return Table(self.path, [part], rules)
 
-    def arrays(self) -> dict[str, Stored]:
+    def arrays(self) -> dict[str, StoredArray]:
         """What the file holds, by name; the name is empty where the format has none."""
         match self.format:
             case Format.NPZ:
@@ -87,14 +87,14 @@ class Source(NamedTuple):
             case Format.MATRIX_MARKET:
                 return {"": MatrixMarket(self.path).stored()}
             case Format.LIBSVM:
-                return {"": Stored.of(read_libsvm([self.path])[0])}
+                return {"": StoredArray.of(read_libsvm([self.path])[0])}
             case Format.TABLE | Format.PARQUET:
-                return {"": Stored.of(self.table(RowRules(self.header)).matrix())}
+                return {"": StoredArray.of(self.table(RowRules(self.header)).matrix())}
         raise InputError(f"{self.path} is an image, not an array of numbers.")
 
     def choose(
-        self, arrays: dict[str, Stored], fits: Callable[[Stored], bool], axes: int = 2
-    ) -> Stored:
+        self, arrays: dict[str, StoredArray], fits: Callable[[StoredArray], bool], axes: int = 2
+    ) -> StoredArray:
         """The array that was named, else the only one, else the only one that `fits`."""
         if not arrays:
             raise InputError(f"{self.path} holds no array of numbers.")
@@ -123,11 +123,11 @@ def identify(path: PathLike, header: bool | None = None) -> Source:
     return Source(file, format_of(file), name, header)
 
 
-def is_matrix(array: Stored) -> bool:
+def is_matrix(array: StoredArray) -> bool:
     return len(array.shape) == 2 and min(array.shape) > 1
 
 
-def is_vector(array: Stored) -> bool:
+def is_vector(array: StoredArray) -> bool:
     return len(array.shape) == 2 and min(array.shape) == 1 < max(array.shape)
 
 

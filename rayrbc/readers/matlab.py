@@ -24,13 +24,13 @@ from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_shape
 from rayrbc.readers.npy import open_npy, open_npz
 from rayrbc.readers.privacy import disclosed
-from rayrbc.readers.stored import Stored
+from rayrbc.readers.stored import StoredArray
 
 _NOT_NUMBERS = {"cell", "char", "function", "object", "opaque", "unknown"}
 _CHILD = "import sys, rayrbc.readers.matlab as m; m.convert(*map(m.Path, sys.argv[1:]))"
 
 
-def open_mat(path: Path) -> dict[str, Stored]:
+def open_mat(path: Path) -> dict[str, StoredArray]:
     """The arrays of numbers by name. A struct's fields are named as in MATLAB: `Problem.A`."""
     with tempfile.TemporaryDirectory() as folder:
         child = subprocess.run(
@@ -100,12 +100,12 @@ def _save(stem: Path, array: Matrix) -> str:
     return f"{stem.name}.npy"
 
 
-def _load(where: str, file: Path, shape: list[int]) -> Stored:
+def _load(where: str, file: Path, shape: list[int]) -> StoredArray:
     check_shape(where, tuple(shape))
     if file.is_dir() or len(shape) > 3 or 0 in shape:  # a fault only if this array is asked for
-        return Stored.on_demand(tuple(shape), functools.partial(_refuse_complex, where))
+        return StoredArray.on_demand(tuple(shape), functools.partial(_refuse_complex, where))
     stored = open_npy(file) if file.suffix == ".npy" else open_npz(file)["matrix"]
-    return Stored.of(stored.whole())
+    return StoredArray.of(stored.whole())
 
 
 def _refuse_complex(where: str) -> Matrix:

@@ -6,7 +6,7 @@ from rayrbc.core.arrays import Matrix, dense
 from rayrbc.core.errors import InputError
 from rayrbc.readers.formats import Source
 from rayrbc.readers.matpower_case import FIELDS, Case, assembled, not_understood
-from rayrbc.readers.stored import Stored
+from rayrbc.readers.stored import StoredArray
 
 # What a solver leaves in a case. None of it changes the network.
 RESULTS = "internal order et success iterations f x mu var nle nli nln lin qdc nlc cost raw om"
@@ -39,7 +39,7 @@ def read_mat_case(source: Source) -> Case:
     return case
 
 
-def _prefix(source: Source, arrays: dict[str, Stored]) -> str:
+def _prefix(source: Source, arrays: dict[str, StoredArray]) -> str:
     """That of the names of the case's tables, such as `mpc.`."""
     owners = [name.rpartition(".")[0] for name in arrays if name.split(".")[-1] == "bus"]
     owners = [owner for owner in owners if "." not in owner]
@@ -56,7 +56,7 @@ def _prefix(source: Source, arrays: dict[str, Stored]) -> str:
     )
 
 
-def _table(source: Source, stored: Stored, name: str) -> Matrix:
+def _table(source: Source, stored: StoredArray, name: str) -> Matrix:
     if 0 in stored.shape:
         return np.empty((0, 0))
     if len(stored.shape) > 2:

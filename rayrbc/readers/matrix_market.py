@@ -15,7 +15,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.files import is_compressed, line_error
 from rayrbc.readers.limits import FREELY_UNPACKED_BYTES, MAX_COMPRESSION, check_shape
 from rayrbc.readers.privacy import disclosed
-from rayrbc.readers.stored import Entries, Stored, sparse_window
+from rayrbc.readers.stored import Entries, StoredArray, sparse_window
 from rayrbc.readers.text import Chunk, text_chunks
 from rayrbc.readers.tokens import Tokens
 
@@ -40,9 +40,9 @@ class MatrixMarket:
             raise InputError(f"{path} ends before the line that gives its size.")
         self._read_sizes(*sizes)
 
-    def stored(self) -> Stored:
+    def stored(self) -> StoredArray:
         entries = self._count * (1 + abs(self._mirror_sign))
-        return Stored(self.shape, self.read, self.pieces, entries, not self._dense)
+        return StoredArray(self.shape, self.read, self.pieces, entries, not self._dense)
 
     def read(self, rows: range, columns: range) -> Matrix:
         """Dense for the `array` layout, CSR for `coordinate`."""

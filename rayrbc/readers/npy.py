@@ -16,7 +16,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_memory, check_shape
 from rayrbc.readers.sparse_npz import SparseArchive
-from rayrbc.readers.stored import Block, Stored
+from rayrbc.readers.stored import Block, StoredArray
 
 PIECE_ENTRIES = 1 << 17
 
@@ -33,12 +33,12 @@ class _Array:
             self._offset = stream.tell()
         self.size = math.prod(self.shape)
 
-    def stored(self) -> Stored:
+    def stored(self) -> StoredArray:
         check_shape(self._where, self.shape)
         if len(self.shape) > 2:
-            return Stored.on_demand(self.shape, self._stack)
+            return StoredArray.on_demand(self.shape, self._stack)
         shape = (*self.shape, 1, 1)[:2]
-        return Stored(shape, self._window, self._blocks, self.size)
+        return StoredArray(shape, self._window, self._blocks, self.size)
 
     def pieces(self, start: int, stop: int, step: int = 0) -> Iterator[NDArray[Any]]:
         """The entries from `start` to `stop` in storage order, a few at a time."""
@@ -105,7 +105,7 @@ class _Array:
         return zip(lines[::step], (piece.reshape(-1, length) for piece in pieces), strict=True)
 
 
-def open_npy(path: Path) -> Stored:
+def open_npy(path: Path) -> StoredArray:
     @contextmanager
     def open_() -> Iterator[IO[bytes]]:
         with opened(path) as stream, blamed_on(path):
@@ -114,7 +114,7 @@ def open_npy(path: Path) -> Stored:
     return _Array(str(path), open_).stored()
 
 
-def open_npz(path: Path) -> dict[str, Stored]:
+def open_npz(path: Path) -> dict[str, StoredArray]:
     """The arrays of an archive by name. One that SciPy saved holds a single sparse matrix."""
 
     @contextmanager

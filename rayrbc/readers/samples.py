@@ -18,7 +18,7 @@ from rayrbc.readers.indicators import as_codes, as_indicators, recoded
 from rayrbc.readers.levels import Levels, agreed_levels
 from rayrbc.readers.libsvm import read_libsvm
 from rayrbc.readers.parts import PartFiles, gathered, table_of
-from rayrbc.readers.stored import Stored
+from rayrbc.readers.stored import StoredArray
 from rayrbc.readers.tables import Table
 
 logger = logging.getLogger(__name__)
@@ -191,7 +191,7 @@ def without_column(matrix: Matrix, column: int) -> Matrix:
 
 def stored_samples(
     source: Source, target: str | int | None
-) -> tuple[Stored, Vector | int, Heading]:
+) -> tuple[StoredArray, Vector | int, Heading]:
     """The unread matrix, and the vector of targets beside it or else the number of their column."""
     arrays = source.arrays()
     stored = source.choose(arrays, is_matrix)

@@ -10,7 +10,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Matrix
 from rayrbc.readers.files import blamed_on
 from rayrbc.readers.limits import check_memory, check_shape
-from rayrbc.readers.stored import Entries, Stored, sparse_window
+from rayrbc.readers.stored import Entries, StoredArray, sparse_window
 
 
 class SparseArchive:
@@ -26,10 +26,12 @@ class SparseArchive:
         check_shape(path, self.shape)
         arrays["data"].check_real()
 
-    def stored(self) -> Stored:
+    def stored(self) -> StoredArray:
         if self._layout in ("csr", "csc") or (self._layout == "coo" and "row" in self._arrays):
-            return Stored(self.shape, self._read, self._entries, self._arrays["data"].size, True)
-        return Stored.on_demand(self.shape, self._whole)
+            return StoredArray(
+                self.shape, self._read, self._entries, self._arrays["data"].size, True
+            )
+        return StoredArray.on_demand(self.shape, self._whole)
 
     def _read(self, rows: range, columns: range) -> Matrix:
         """CSR, unless these are some whole columns of a CSC matrix."""

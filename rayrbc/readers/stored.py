@@ -92,7 +92,7 @@ class Block(NamedTuple):
 Piece: TypeAlias = Entries | Block
 
 
-class Stored(NamedTuple):
+class StoredArray(NamedTuple):
     """`read(rows, columns)` gives that window as a float64 matrix, and `pieces()` streams it all.
 
     A vector is stored as one column.
@@ -111,12 +111,12 @@ class Stored(NamedTuple):
         return self.rows(range(self.shape[0]))
 
     @classmethod
-    def of(cls, matrix: Matrix) -> "Stored":
+    def of(cls, matrix: Matrix) -> "StoredArray":
         """For a format that cannot be read in parts."""
         return cls.on_demand(matrix.shape, lambda: matrix)
 
     @classmethod
-    def on_demand(cls, shape: tuple[int, ...], load: Callable[[], Matrix]) -> "Stored":
+    def on_demand(cls, shape: tuple[int, ...], load: Callable[[], Matrix]) -> "StoredArray":
         def read(rows: range, columns: range) -> Matrix:
             if (len(rows), len(columns)) == shape[:2]:
                 return load()

@@ -16,7 +16,7 @@ import numpy as np
 
 from rayrbc.core.errors import InputError
 from rayrbc.engines.state import State, prefixed, under
-from rayrbc.migrations.stored import FORMAT, Stored
+from rayrbc.migrations.stored import FORMAT, StoredCheckpoint
 
 KEPT = 2
 MOST_ROWS_HELD = 1000
@@ -46,9 +46,9 @@ class Checkpoint:
     notes: list[str]
 
     @property
-    def contents(self) -> Stored:
+    def contents(self) -> StoredCheckpoint:
         snapshot = self.snapshot
-        return Stored(snapshot.format, snapshot.state, snapshot.history, self.identity)
+        return StoredCheckpoint(snapshot.format, snapshot.state, snapshot.history, self.identity)
 
 
 @dataclass

@@ -18,7 +18,7 @@ from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
 from rayrbc.engines.state import State
 from rayrbc.engines.usage import Usage
-from rayrbc.migrations.stored import FORMAT, Stored
+from rayrbc.migrations.stored import FORMAT, StoredCheckpoint
 from rayrbc.protocol import Measurement
 from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
@@ -104,7 +104,9 @@ class Loop:
         from rayrbc.migrations.checkpoints import upgraded  # and so every family
 
         plan, fresh = self.plan, self.session.call(Driver.state)
-        stored = Stored(snapshot.format, snapshot.state, snapshot.history, self.folder.identity)
+        stored = StoredCheckpoint(
+            snapshot.format, snapshot.state, snapshot.history, self.folder.identity
+        )
         return upgraded(stored, fresh, plan.problem, plan.method, plan.setup)
 
     def _iterate(self, interrupt: threading.Event) -> Status:

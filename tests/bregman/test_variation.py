@@ -14,7 +14,7 @@ from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.methods import ARBCD, RBCD, ProjectedCG
 from rayrbc.migrations.checkpoints import adjusted, quirks_of
-from rayrbc.migrations.stored import Stored
+from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.pieces.variation import SOFTNESS, Variation
 from rayrbc.problems import deblur, tomography
 from rayrbc.problems.pictures import gaussian, phantom
@@ -116,7 +116,7 @@ def test_a_named_l1_keeps_its_light_l2_and_so_does_a_run_from_before(make, tmp_p
     named, options = make(l1=0.0, l2=None), {"tol": 0, "max_passes": 4}
     assert named.terms.l2.min() > 0
     assert not rayrbc.solve(named, tol=0, max_passes=2, checkpoint=tmp_path).notes
-    stored = Stored(1, {"coordinator/image": named.loss.targets}, [], {})
+    stored = StoredCheckpoint(1, {"coordinator/image": named.loss.targets}, [], {})
     older, _ = adjusted(quirks_of(stored, make()), make(), RBCD())
     assert_array_equal(rayrbc.solve(older, **options).x, rayrbc.solve(named, **options).x)
     assert make(tv=0.1).terms.l2.max() == 0
