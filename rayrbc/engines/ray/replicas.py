@@ -44,13 +44,14 @@ class LinkedNetwork(Network):
 
     def communicate(self, sides: list[Collective], kinds: set[str], usage: Usage) -> list[Any]:
         [side], began, self.count = sides, time.perf_counter(), self.count + 1
-        tag, incoming = (self.count, *kinds), None
-        self.kinds[self.count].add(tag[1])
+        [kind] = kinds
+        incoming: Any = None
+        self.kinds[self.count].add(kind)
         try:
             while True:
-                outgoing, senders = side.send(incoming)  # type: ignore[arg-type]
+                outgoing, senders = side.send(incoming)
                 for to, message in outgoing.items():
-                    self.links.send(to, frames := pack((tag, message)))
+                    self.links.send(to, frames := pack((self.count, kind, message)))
                     usage.bytes += sum(map(len, frames))
                 incoming = {sender: self._received(sender) for sender in senders}
         except StopIteration as end:
@@ -62,7 +63,7 @@ class LinkedNetwork(Network):
         """All mail is opened, since the copy that has parted may not be the one waited for."""
         while not self.mail[sender] and len(self.kinds[self.count]) == 1:
             writer = self.links.first_of(range(self.size))
-            (count, kind), message = unpack(self.links.receive(writer))
+            count, kind, message = unpack(self.links.receive(writer))
             self.kinds[count].add(kind)
             self.mail[writer].append((count, message))
         if len(self.kinds[self.count]) > 1 or self.mail[sender][0][0] != self.count:
