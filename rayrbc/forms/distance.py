@@ -181,9 +181,11 @@ def _are_all_but_dependent(changes: Matrix) -> bool:
 def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:
     """The size of each row's soft terms, and the changes above the singular values' first gap.
 
-    The rows are evened out, unless those that no stiff term reaches then hide the others.
+    The rows are evened out. Under a few moves, those that no stiff term reaches may then hide the
+    others, so they are also tried as they are.
     """
-    for is_evened in (True, False):
+    has_few_moves = changes.shape[1] < changes.shape[0]
+    for is_evened in (True, False) if has_few_moves else (True,):
         rows = _largest_in_rows(changes) if is_evened else np.ones(len(changes))
         _, sizes, mixtures = np.linalg.svd(changes / rows[:, None], full_matrices=False)
         rounding = ONLY_ROUNDING if is_evened else ROUNDING * sizes[0]
