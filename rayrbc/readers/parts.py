@@ -110,16 +110,17 @@ def is_in_parts(path: Any) -> bool:
     return has_wildcard(place) and not any(map(os.path.exists, names))
 
 
-def members(place: Location) -> list[Location]:
+def members(place: Location, are_parts: bool = False) -> list[Location]:
     """What a folder holds or a pattern matches, without markers such as `_SUCCESS`."""
     if (found := matches(place)) == [place] and place.is_dir():
         held = children(place)
         _refuse_versions(place, {child.name for child in held})
-        return [child for child in held if _is_data_name(child.name)]
+        return [child for child in held if _is_data_name(child.name, are_parts)]
     if isinstance(place, Path) and (found == [place] or not (found or "*" in str(place))):
         return [existing_file(place)]
     below = len(fixed_part(place).parts)
-    if not (found := [one for one in found if all(map(_is_data_name, one.parts[below:]))]):
+    found = [one for one in found if all(_is_data_name(n, are_parts) for n in one.parts[below:])]
+    if not found:
         raise InputError(f"No file {'matches' if has_wildcard(place) else 'exists at'} {place}.")
     matched = {one.parts for one in found}  # `**/*` matches folders, and again what is in them
     return [one for one in found if one.parts[:-1] not in matched]
@@ -163,7 +164,7 @@ def _files_of(place: Location) -> Iterator[tuple[Location, dict[str, str]]]:
             keys = (name.partition("=") for name in one.parts[below:-1] if "=" in name)
             yield one, {unquote(k): unquote(v) * (v != _NULL_KEY) for k, _, v in keys}
         else:
-            pending += reversed(members(one))
+            pending += reversed(members(one, are_parts=True))
 
 
 def _is_a_file(place: Location) -> bool:
@@ -180,9 +181,9 @@ def _refuse_versions(folder: Location, names: set[str]) -> None:
             )
 
 
-def _is_data_name(name: str) -> bool:
-    """As Hadoop's tools have it."""
-    is_marker = name.startswith("_") and "=" not in name
+def _is_data_name(name: str, is_a_part: bool) -> bool:
+    """As Hadoop's tools have it. But `_other.csv` may well be a client's file."""
+    is_marker = name.startswith("_") and "=" not in name and (is_a_part or "." not in name)
     return not (is_marker or name.startswith(".") or name.endswith((".crc", "$folder$")))
 
 

@@ -41,8 +41,8 @@ class TextPart(TablePart):
     def is_a_vector(path: Location) -> bool:
         """Whether the file holds one column, or one row without a header."""
         layout = layout_of(path, RowRules(header=False))
-        has_header = any(map(is_word, layout.start[0].cells))
-        if not has_header:
+        first = layout.start[0].cells  # pandas writes `,0` above a Series without a name
+        if first[0] and not any(map(is_word, first)):
             return 1 in (len(layout.columns), len(layout.start))
         return len(layout_of(path, RowRules(header=True)).columns) == 1
 

@@ -290,7 +290,9 @@ def test_libsvm_parts_are_numbered_alike(tmp_path):
         assert zero_based
 
 
-@pytest.mark.parametrize("targets", ["5\n6\n", "5,6\n", "y\n5\n6\n", ",y\n0,5\n1,6\n"])
+@pytest.mark.parametrize(
+    "targets", ["5\n6\n", "5,6\n", "y\n5\n6\n", ",y\n0,5\n1,6\n", ",0\n0,5\n1,6\n"]
+)
 def test_a_list_of_features_and_targets_is_still_a_pair(save, tmp_path, targets):
     for features in (save("1,2\n3,4\n"), parquet(tmp_path / "x", a=[1, 3], b=[2, 4])):
         samples = samples_from([features, save(targets, "y.csv")])
@@ -344,3 +346,11 @@ def test_clients_may_keep_their_samples_in_parts(tmp_path, bucket):
     remote = bucket.upload(sites, "sites")
     for data in (files, files / "*.parquet", sites, folders, remote, list(map(pa.table, frames))):
         assert_allclose(solved(data), expected, rtol=1e-12)
+
+
+def test_a_clients_file_may_start_with_an_underscore(tmp_path):
+    for name in ("a.csv", "_other.csv"):
+        (tmp_path / name).write_text("x,y\n1,2\n3,5\n")
+    (tmp_path / "_SUCCESS").touch()
+    assert problems.federated_least_squares(tmp_path).blocks == 2
+    assert len(read_samples(tmp_path).targets) == 2  # among parts it is a marker, as for Hadoop
