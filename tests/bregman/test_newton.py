@@ -1,5 +1,7 @@
 """`newton` finds the same answers whether the workers hold rows or columns."""
 
+import gc
+import weakref
 from contextlib import nullcontext
 from functools import partial
 
@@ -136,3 +138,18 @@ def test_the_default_is_newton_where_that_wins():
 def test_a_sampling_is_refused():
     with pytest.raises(InputError, match="use rbcd"):
         rayrbc.solve(small("lasso"), "newton", sampling="uniform")
+
+
+@pytest.mark.parametrize("method", ["newton", "rbcd", "arbcd"])
+def test_a_finished_run_frees_its_matrix_without_the_collector(method):
+    problem = lasso(arrays("lasso"))
+    rayrbc.solve(problem, method, max_passes=3)  # compiling leaves cycles of its own
+    gc.disable()
+    try:
+        problem = lasso(arrays("lasso"), normalize=True)
+        matrix = weakref.ref(problem.columns.matrix)
+        rayrbc.solve(problem, method, max_passes=3)
+        del problem
+        assert matrix() is None
+    finally:
+        gc.enable()
