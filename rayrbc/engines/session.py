@@ -59,3 +59,13 @@ class LocalSession(Session):
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return action(self.driver, *arguments)
+
+    def close(self) -> None:
+        """These and their views refer to each other, and would keep the data until a collection."""
+        if driver := vars(self).pop("driver", None):
+            for held in (
+                *(host.shard for host in driver.team.hosts),
+                driver.coordinator,
+                driver.team,
+            ):
+                vars(held).clear()
