@@ -181,7 +181,7 @@ class Shard:
 
 
 class Coordinator(ABC):
-    """The holder of the shared quantity. It is pickled to the driver, so it holds no shard's data.
+    """It keeps the shared quantity. It is pickled to the driver, so it holds no shard's data.
 
     `saved` names the attributes that a checkpoint keeps: whole or sharded arrays, numbers or
     booleans, with dots for nested ones. With the shards' they must fix the rest of the run. To

@@ -10,11 +10,11 @@ from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.engines.asynchronous import Asynchronous
-from rayrbc.engines.referee import Referee
 from rayrbc.engines.rounds import AllBlocks, Runner, Sweeps, Synchronous
 from rayrbc.engines.state import State, assign, collect, prefixed, state_of, under
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
+from rayrbc.engines.verdicts import Verdicts
 from rayrbc.linalg.sharded import each, gather_at_first
 from rayrbc.protocol import Answer, Coordinator, Iteration, Measurement, Solution
 
@@ -55,7 +55,7 @@ class Driver:
             AllBlocks if isinstance(coordinator, Iteration) else RUNNERS[coordinator.setup.mode]
         )
         self.runner = runner(coordinator, team)
-        self.referee = Referee(coordinator)
+        self.verdicts = Verdicts(coordinator)
         self.iterations = self.updates = self.until_review = 0
         self.standing: tuple[float | None, ...] = ()  # at the last measurement
         self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
@@ -69,7 +69,7 @@ class Driver:
         with np.errstate(over="ignore", invalid="ignore"):
             answer = change(self.coordinator)
         self.runner = type(self.runner)(self.coordinator, self.team)
-        self.referee, self.iterations, self.updates = Referee(self.coordinator), 0, 0
+        self.verdicts, self.iterations, self.updates = Verdicts(self.coordinator), 0, 0
         self.until_review = self.coordinator.rounds_until_review(0)
         return answer
 
@@ -143,7 +143,7 @@ class Driver:
             return self._report(self.coordinator.measure())
 
     def _report(self, measurement: Measurement, review_at: int | None = None) -> Report:
-        measurement = self.referee.checked(measurement, review_at)
+        measurement = self.verdicts.checked(measurement, review_at)
         self.standing = self.updates, measurement.residual, measurement.objective
         began = self.team.clock()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
@@ -156,7 +156,7 @@ class Driver:
     def conclude(self, status: str, last: Measurement) -> tuple[Measurement, Solution]:
         """What a run that ends in this way hands back."""
         with np.errstate(all="ignore"):
-            return self.referee.conclusion(status, last)
+            return self.verdicts.conclusion(status, last)
 
     def state(self) -> State:
         """All that the rest of the run depends on, in a form that ignores the number of shards.

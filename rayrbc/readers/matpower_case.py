@@ -42,7 +42,7 @@ HUGE = 1e12  # no quantity of a real network comes near it
 
 
 @dataclass(frozen=True)
-class Table:
+class CaseTable:
     """One of a case's matrices."""
 
     path: Path
@@ -57,10 +57,10 @@ class Table:
         there = COLUMNS[column] <= self.values.shape[1]
         return self.values[:, COLUMNS[column] - 1] if there else np.zeros(len(self))
 
-    def take(self, rows: Indices | list[int]) -> "Table":
-        return Table(self.path, self.values[rows], [self.places[row] for row in rows])
+    def take(self, rows: Indices | list[int]) -> "CaseTable":
+        return CaseTable(self.path, self.values[rows], [self.places[row] for row in rows])
 
-    def where(self, chosen: ArrayLike) -> "Table":
+    def where(self, chosen: ArrayLike) -> "CaseTable":
         return self.take(np.flatnonzero(chosen))
 
     def error(self, row: int, cause: str) -> InputError:
@@ -93,10 +93,10 @@ class Case:
     """A case after its conversions. `gencost` has no rows if the file has none."""
 
     base: float
-    bus: Table
-    gen: Table
-    branch: Table
-    gencost: Table
+    bus: CaseTable
+    gen: CaseTable
+    branch: CaseTable
+    gencost: CaseTable
     branch_conductance: Vector  # pandapower's `branch_g`: iron losses, beside BR_B
 
 
@@ -106,10 +106,10 @@ def assembled(path: Path, found: dict[str, Matrix], places: dict[str, list[str]]
         if name not in found:
             raise InputError(f"{path} is no complete MATPOWER case: it never sets mpc.{name}.")
 
-    def table(name: str, least: int = 0) -> Table:
+    def table(name: str, least: int = 0) -> CaseTable:
         if name not in found or not found[name].size:
-            return Table(path, np.empty((0, least)), places.get(name, []))
-        given = Table(path, found[name], places[name])
+            return CaseTable(path, np.empty((0, least)), places.get(name, []))
+        given = CaseTable(path, found[name], places[name])
         given.refuse(found[name].shape[1] < least, f"a {name} row needs {least} columns or more.")
         return given
 

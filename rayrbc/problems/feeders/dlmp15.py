@@ -1,4 +1,4 @@
-"""The 15-bus case of Staudigl and Jacquot (Table 1 and §5.6), on Papavasiliou's network."""
+"""The 15-bus case of Staudigl and Jacquot (CaseTable 1 and §5.6), on Papavasiliou's network."""
 
 import numpy as np
 

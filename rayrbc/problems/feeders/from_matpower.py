@@ -9,7 +9,7 @@ from rayrbc.problems.feeders.network import Feeder
 from rayrbc.problems.feeders.placeholders import without_placeholders
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.matpower import read_matpower
-from rayrbc.readers.matpower_case import Table
+from rayrbc.readers.matpower_case import CaseTable
 
 REFERENCE = 3
 
@@ -38,7 +38,7 @@ def matpower_feeder(path: PathLike) -> Feeder:
     return without_placeholders(feeder, case, running)
 
 
-def _check_buses(bus: Table) -> None:
+def _check_buses(bus: CaseTable) -> None:
     bus.check_finite("BUS_I PD QD GS BS VMIN VMAX")
     bus.refuse(bus["BUS_I"] % 1 != 0, "a bus number must be a whole number.")
     first = np.isin(np.arange(len(bus)), np.unique(bus["BUS_I"], return_index=True)[1])

@@ -11,7 +11,7 @@ from rayrbc.problems.feeders.dlmp15 import dlmp15
 from rayrbc.problems.feeders.from_matpower import matpower_feeder
 from rayrbc.problems.feeders.network import Feeder
 from rayrbc.problems.feeders.scenario import Aggregator, Generator, Load, Scenario
-from rayrbc.problems.feeders.yaml_nodes import Entry
+from rayrbc.problems.feeders.yaml_nodes import YamlEntry
 from rayrbc.readers.files import PathLike, existing_file
 from rayrbc.readers.limits import check_memory
 
@@ -38,7 +38,7 @@ LARGEST_CASE = 1_000_000  # periods, times buses and devices
 
 def yaml_scenario(path: PathLike) -> Scenario:
     file = existing_file(path)
-    case = Entry.read(file).fields(CASE_KEYS, required=["feeder"])
+    case = YamlEntry.read(file).fields(CASE_KEYS, required=["feeder"])
     source = case["feeder"].text()
     feeder = dlmp15().feeder if source == "dlmp15" else matpower_feeder(file.parent / source)
     periods = case["periods"].whole(least=1) if "periods" in case else 1
@@ -67,7 +67,7 @@ def _check_size(file: Path, periods: int, parts: int) -> None:
     check_memory(file, f"{periods} periods", periods * parts * BYTES_PER_BUS_AND_PERIOD)
 
 
-def _adjusted(feeder: Feeder, case: dict[str, Entry], periods: int) -> Feeder:
+def _adjusted(feeder: Feeder, case: dict[str, YamlEntry], periods: int) -> Feeder:
     changes: dict[str, Any] = {}
     if entry := case.get("load_profile"):
         profile = entry.series(periods)
@@ -86,7 +86,7 @@ def _adjusted(feeder: Feeder, case: dict[str, Entry], periods: int) -> Feeder:
     return replace(feeder, **changes)
 
 
-def _ratings(feeder: Feeder, entry: Entry) -> Any:
+def _ratings(feeder: Feeder, entry: YamlEntry) -> Any:
     ends = {frozenset(feeder.line_name(bus).split("-")): bus for bus in feeder.lines}
     ratings = feeder.branches.rating.copy()
     for name, rating in entry.fields().items():
@@ -97,11 +97,11 @@ def _ratings(feeder: Feeder, entry: Entry) -> Any:
     return ratings
 
 
-def _series(fields: dict[str, Entry], periods: int) -> dict[str, Any]:
+def _series(fields: dict[str, YamlEntry], periods: int) -> dict[str, Any]:
     return {key: e.series(periods, NOT_NEGATIVE.get(key, -np.inf)) for key, e in fields.items()}
 
 
-def _aggregator(name: str, entry: Entry, scenario: Scenario) -> Aggregator:
+def _aggregator(name: str, entry: YamlEntry, scenario: Scenario) -> Aggregator:
     kinds = entry.fields(DEVICE_KINDS)
     loads, generators = (kinds[k].items() if k in kinds else [] for k in DEVICE_KINDS)
     aggregator = Aggregator(
@@ -118,7 +118,7 @@ def _aggregator(name: str, entry: Entry, scenario: Scenario) -> Aggregator:
     return aggregator
 
 
-def _buses(entry: Entry, feeder: Feeder) -> list[int]:
+def _buses(entry: YamlEntry, feeder: Feeder) -> list[int]:
     buses = []
     for item in entry.items():
         if not (found := np.flatnonzero(feeder.numbers == item.whole())).size:
@@ -129,7 +129,7 @@ def _buses(entry: Entry, feeder: Feeder) -> list[int]:
     return buses
 
 
-def _loads(entry: Entry, scenario: Scenario) -> list[Load]:
+def _loads(entry: YamlEntry, scenario: Scenario) -> list[Load]:
     fields = entry.fields(LOAD_KEYS, required=("bus", "upper"))
     buses = _buses(fields.pop("bus"), scenario.feeder)
     if "preferred" in fields and "discomfort" not in fields:
@@ -148,7 +148,7 @@ def _loads(entry: Entry, scenario: Scenario) -> list[Load]:
     return [replace(load, bus=bus) for bus in buses]
 
 
-def _generators(entry: Entry, scenario: Scenario) -> list[Generator]:
+def _generators(entry: YamlEntry, scenario: Scenario) -> list[Generator]:
     fields = entry.fields(GENERATOR_KEYS, required=("bus", "available"))
     buses = _buses(fields.pop("bus"), scenario.feeder)
     ratios = fields.pop("reactive_ratios").interval() if "reactive_ratios" in fields else (0.0, 0.0)

@@ -5,7 +5,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.problems.feeders.branches import Branches
 from rayrbc.problems.feeders.network import NotRadial, orient
-from rayrbc.readers.matpower_case import Case, Table
+from rayrbc.readers.matpower_case import Case, CaseTable
 
 
 def read_branches(case: Case, numbers: Indices, roots: Indices) -> tuple[Indices, Branches]:
@@ -39,7 +39,9 @@ def read_branches(case: Case, numbers: Indices, roots: Indices) -> tuple[Indices
     return parents, branches.take(np.argsort(branches.buses, kind="stable"))
 
 
-def _parents(case: Case, table: Table, numbers: Indices, ends: Indices, roots: Indices) -> Indices:
+def _parents(
+    case: Case, table: CaseTable, numbers: Indices, ends: Indices, roots: Indices
+) -> Indices:
     try:
         return orient(numbers, ends, roots)
     except NotRadial as fault:
@@ -48,7 +50,7 @@ def _parents(case: Case, table: Table, numbers: Indices, ends: Indices, roots: I
         raise case.bus.error(fault.bus, str(fault)) from None
 
 
-def _angle_limits(table: Table) -> Vector:
+def _angle_limits(table: CaseTable) -> Vector:
     limits = table.limits("ANGMIN", "ANGMAX")
     free = (limits * [-1, 1] >= 360) | ~limits.any(axis=1, keepdims=True)
     return np.where(free, [-np.inf, np.inf], limits)

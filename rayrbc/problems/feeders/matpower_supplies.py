@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.problems.feeders.supplies import Supplies
-from rayrbc.readers.matpower_case import HUGE, Case, Table
+from rayrbc.readers.matpower_case import HUGE, Case, CaseTable
 
 PIECEWISE, POLYNOMIAL = 1, 2
 ROUNDED = 1e-4  # relative: by how much printed points may make a straight cost bend downward
@@ -71,7 +71,7 @@ def _costs(case: Case, rows: Indices) -> tuple[Vector, dict[int, Vector]]:
     return terms, pieces
 
 
-def _parameters(gencost: Table, piecewise: NDArray[np.bool_]) -> list[Vector]:
+def _parameters(gencost: CaseTable, piecewise: NDArray[np.bool_]) -> list[Vector]:
     """Each row's coefficients or points."""
     numbers, counts = gencost.values[:, 4:], gencost["NCOST"]
     fits = np.isin(counts, range(numbers.shape[1] + 1)) & ~(piecewise & (counts < 2))
@@ -88,7 +88,7 @@ def _parameters(gencost: Table, piecewise: NDArray[np.bool_]) -> list[Vector]:
     return [row[:length] for row, length in zip(numbers, lengths, strict=True)]
 
 
-def _pieces(row: Table, power: Vector, cost: Vector) -> Vector:
+def _pieces(row: CaseTable, power: Vector, cost: Vector) -> Vector:
     """A slope and an intercept for each segment. As in MATPOWER, the outer ones go on for ever."""
     row.refuse(
         (np.diff(power) <= abs(np.diff(cost)) / HUGE).any(),

@@ -20,7 +20,7 @@ HUGE = 1e12
 
 
 @dataclass(frozen=True)
-class Entry:
+class YamlEntry:
     """A value in a file, under the key `name`."""
 
     path: Path
@@ -28,7 +28,7 @@ class Entry:
     node: yaml.Node
 
     @classmethod
-    def read(cls, path: Path) -> "Entry":
+    def read(cls, path: Path) -> "YamlEntry":
         try:
             node = yaml.compose(read_text(path), yaml.SafeLoader)
         except yaml.MarkedYAMLError as error:
@@ -45,27 +45,27 @@ class Entry:
 
     def fields(
         self, known: Collection[str] | None = None, required: Collection[str] = ()
-    ) -> dict[str, "Entry"]:
+    ) -> dict[str, "YamlEntry"]:
         if not isinstance(self.node, yaml.MappingNode):
             raise self.refuse(f"{self.name} must be a mapping of keys to values.")
-        fields: dict[str, Entry] = {}
+        fields: dict[str, YamlEntry] = {}
         for key_node, node in self.node.value:
-            key = Entry(self.path, "a key", key_node)
+            key = YamlEntry(self.path, "a key", key_node)
             if (name := key.text()) in fields:
                 raise key.refuse(f"{name} is given twice.")
             if known is not None and name not in known:
                 hint = "Decimals take a point." if name.isdigit() else suggestion(name, known)
                 raise key.refuse(f"unknown key {name!r} in {self.name}. {hint}")
-            fields[name] = Entry(self.path, name, node)
+            fields[name] = YamlEntry(self.path, name, node)
         for name in required:
             if name not in fields:
                 raise self.refuse(f"{self.name} needs the key {name}.")
         return fields
 
-    def items(self) -> list["Entry"]:
+    def items(self) -> list["YamlEntry"]:
         """The entries of a list. A lone value counts as a list of one."""
         nodes = self.node.value if isinstance(self.node, yaml.SequenceNode) else [self.node]
-        return [Entry(self.path, self.name, node) for node in nodes]
+        return [YamlEntry(self.path, self.name, node) for node in nodes]
 
     def text(self) -> str:
         if not isinstance(self.node, yaml.ScalarNode) or not self.node.value.strip():

@@ -15,7 +15,7 @@ AT_THE_FLOOR = (
 )
 
 
-class Referee:
+class Verdicts:
     """Puts each claim of a coordinator to the judge, and keeps the best point."""
 
     def __init__(self, coordinator: Coordinator) -> None:
