@@ -63,9 +63,5 @@ class LocalSession(Session):
     def close(self) -> None:
         """These and their views refer to each other, and would keep the data until a collection."""
         if driver := vars(self).pop("driver", None):
-            for held in (
-                *(host.shard for host in driver.team.hosts),
-                driver.coordinator,
-                driver.team,
-            ):
+            for held in (driver.coordinator, *(host.shard for host in driver.team.hosts)):
                 vars(held).clear()

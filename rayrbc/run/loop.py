@@ -138,7 +138,8 @@ class Loop:
             self.session.call(Driver.restore, state)
         updates = self.limits.passes * self.plan.problem.blocks
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
-        runs_on = self.plan.engine.name != "local" and isinstance(self.callback, Watcher | None)
+        is_far = self.session.is_remote or self.plan.engine.name == "simulated"
+        runs_on = is_far and isinstance(self.callback, Watcher | None)
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage

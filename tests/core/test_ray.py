@@ -134,7 +134,7 @@ def test_blocks_move_away_from_a_slow_worker(tmp_path):
             return super().restrict(rows)
 
     problem = Equation(SlowAtFirst(*game()), blocks=24)
-    problem.calibration(rescale=True)
+    problem.formulation(rescale=True).calibration(rescale=True)
     engine = Engine("ray", 2, mode="async")
     result = rayrbc.solve(problem, "rcfa", sampling="full", engine=engine, tol=1e-12)
     assert result.converged

@@ -42,12 +42,12 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
 
     saved = coordinator.BlockCoordinator.saved | keys("began", watch=("watch", ClaimWatch.saved))
     problem: CompositeView
-    reviews_beside_updates = False
     stall_advice = "The steps may be too short or too long. Try rayrbc.checks.check_method."
 
     def __init__(self, method: BlockMethod, problem: Composite, setup: Setup) -> None:
         super().__init__(method, setup)
         self.is_server |= not setup.device.on_host  # the model's sums have to stay on the host
+        self.reviews_beside_updates = not isinstance(method, CompositeMethod)  # which may move `x`
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.kernel = problem.kernel
         self.placement, self.notes = problem.placement, problem.notes
@@ -193,13 +193,21 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         )
 
     def measure(self) -> Measurement:
-        return self._judge.measure(self.fit())
+        self._measured = (fit := self.fit()).x
+        return self._judge.measure(fit)
 
     def keep_best(self) -> None:
-        self._best = self.solution()
+        """Updates beside the review may have moved on from the point that it measured."""
+        self._best_x = (self._measured if self.reviews_beside_updates else self.fit().x) + 0.0
+
+    def best_solution(self) -> Solution:
+        return self._solution_at(self._best_x)
 
     def solution(self) -> Solution:
-        x = self.centring.outward(np.array(whole(self.fit().x)))
+        return self._solution_at(self.fit().x)
+
+    def _solution_at(self, point: Array) -> Solution:
+        x = self.centring.outward(np.array(whole(point)))
         return Solution({"x": self.placement.widened(x)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:

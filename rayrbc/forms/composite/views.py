@@ -1,6 +1,5 @@
 """What a block method sees of a `Composite` problem, and the further hooks that it may have."""
 
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -62,10 +61,6 @@ class CompositeView(ColumnView):
 
     All but `loss` and `kernel` is for the reviews of a `CompositeMethod`.
     """
-
-    def __post_init__(self) -> None:
-        # The coordinator keeps its view, and a cycle would keep the data in memory after the run.
-        object.__setattr__(self, "_holder", weakref.proxy(self._holder))
 
     @property
     def loss(self) -> Loss:

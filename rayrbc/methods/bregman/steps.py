@@ -1,6 +1,5 @@
 """What the updates are written with: a worker's blocks, with their constants and steps."""
 
-import weakref
 from functools import cached_property
 from itertools import pairwise
 
@@ -21,7 +20,7 @@ class BregmanSteps:
     """A worker's steps, with any loss and penalty, on any device. Some can be `compiled`."""
 
     def __init__(self, part: ColumnPart, rule: Rule, has_momentum: bool) -> None:
-        self.part, self.rule = weakref.proxy(part), rule  # the part keeps these steps
+        self.part, self.rule = part, rule
         self.compiled = (
             CompiledSteps(part, rule, has_momentum) if CompiledSteps.serve(part) else None
         )
