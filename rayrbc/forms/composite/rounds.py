@@ -47,7 +47,7 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
     def __init__(self, method: BlockMethod, problem: Composite, setup: Setup) -> None:
         super().__init__(method, setup)
         self.is_server |= not setup.device.on_host  # the model's sums have to stay on the host
-        self.reviews_beside_updates = not isinstance(method, CompositeMethod)  # which may move `x`
+        self.reviews_beside_updates = not method.batched  # whose `x` changes in place
         self.loss, self.centring = problem.centred_loss, problem.centring
         self.kernel = problem.kernel
         self.placement, self.notes = problem.placement, problem.notes
