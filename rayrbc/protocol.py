@@ -382,6 +382,10 @@ class Method(ABC):
     alternative: ClassVar[str] = ""  # the method to name when a mode is refused
     always_arranges: ClassVar[bool] = False  # its blocks, even if the mode or sampling is named
 
+    def in_effect(self) -> "Method":
+        """The method that runs: this one, unless a setting asks for another."""
+        return self
+
     def default_sampling(self, problem: Any) -> Sampling:
         sampling: Sampling = problem.default_sampling()
         return sampling

@@ -52,15 +52,18 @@ class AcFedDR(FedDR):
             check_choice("algorithm.schedule", self.schedule, ("arcog", "arbc", *WITHOUT_MOMENTUM))
         check_damping(self.damping, self.schedule)
 
+    def in_effect(self) -> FedDR:
+        kind = WITHOUT_MOMENTUM.get(self.schedule or "arcog")
+        return kind(**{name: getattr(self, name) for name in vars(FedDR())}) if kind else self
+
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if setup.mode == "async" and self.schedule != "none":
             raise InputError(
                 f"The schedule {self.schedule or 'arcog'} is not known to converge with "
                 "engine.mode=async. Use algorithm=feddr, or engine.mode=sync."
             )
-        if kind := WITHOUT_MOMENTUM.get(self.schedule or "arcog"):
-            settings = {name: getattr(self, name) for name in vars(FedDR())}
-            return kind(**settings).split(problem, setup)
+        if (method := self.in_effect()) is not self:
+            return method.split(problem, setup)
         return super().split(problem, setup)
 
     @property

@@ -83,7 +83,7 @@ class FedAvg(BlockMethod):
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
         found, has_settled = problem.measure(), problem.is_stuck and self.step is not None
-        if self.step is None and shared.watch.is_astray(found.residual):
+        if self.step is None and shared.watch.is_astray(problem.stationarity(found)):
             shared.step /= 2
             is_short = shared.step * problem.lipschitz.max() < 1.5 / 2**HALVINGS
             has_settled = is_short and found.residual > OUT_OF_REACH * problem.tol

@@ -123,7 +123,7 @@ class FedDR(BlockMethod):
         if problem.was_refused or (has_ended and shared.epoch > LONG_EPOCH):
             self._jump(problem, shared)
         found = problem.measure()
-        if shared.watch.is_astray(found.residual):
+        if shared.watch.is_astray(problem.stationarity(found)):
             self.back_off(problem, shared)
         return found
 

@@ -14,7 +14,7 @@ from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedView
 from rayrbc.methods.feddr import FedDR
-from rayrbc.protocol import Coordinator, Setup, Shard
+from rayrbc.protocol import Coordinator, Measurement, Setup, Shard
 from rayrbc.solvers.anderson import AndersonHistory
 
 LONGEST_MEMORY, SHORTEST_MEMORY = 19, 3  # moves
@@ -71,3 +71,7 @@ class AndersonFedDR(FedDR):
             u = anderson.extrapolated(u, anderson.mixture(gaps, damping=DAMPING).shares)
         shared.u = u.reshape(problem.blocks, -1)
         self.locate(problem, shared, self.mean_of(problem, shared, shared.u, slice(None)))
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement:
+        problem.look_ahead()
+        return super().review(problem, shared)

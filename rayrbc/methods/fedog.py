@@ -100,7 +100,7 @@ class FedOG(BlockMethod):
 
     def review(self, problem: FederatedView, shared: State) -> Measurement | None:
         found = problem.measure()
-        if not shared.watch.is_astray(found.residual):
+        if not shared.watch.is_astray(problem.stationarity(found)):
             return found
         if self.step is None:
             shared.step /= 2

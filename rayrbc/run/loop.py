@@ -232,7 +232,7 @@ class Loop:
             seconds=self.seconds,
             setup_seconds=self.setup_seconds or 0.0,
             engine=self.session.description,
-            algorithm=self.plan.method.name,
+            algorithm=self.plan.method.in_effect().name,
             history={c: np.array([row.get(c, math.nan) for row in self.history]) for c in columns},
             summary=solution.summary,
             notes=[*solution.notes, *self.notes],

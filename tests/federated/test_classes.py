@@ -40,8 +40,7 @@ def peer_for(X, y, l2, intercept=True):
 def test_the_weights_are_scikit_learns(l2, intercept, sampling, kept_dense, monkeypatch):
     monkeypatch.setattr(model, "ENTRIES_KEPT_DENSE", kept_dense)
     problem = federated_logistic((X, Y), partition="dirichlet", l2=l2, intercept=intercept)
-    tol = None if intercept else 1e-13  # a duality gap alone goes by the square of the distance
-    result, (_, weights) = solve(problem, sampling=sampling, tol=tol), peer_for(X, Y, l2, intercept)
+    result, (_, weights) = solve(problem, sampling=sampling), peer_for(X, Y, l2, intercept)
     assert result.converged
     assert_allclose(result.x.reshape(-1, 4), weights, atol=1e-5)
     assert check_solution(problem, weights.ravel()).solved

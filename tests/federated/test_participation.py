@@ -56,3 +56,8 @@ def test_requests_count_every_client_in_an_extra_round(kind):
         skewed_logistic(), kind(restart=False), sampling=Nice(2), tol=0, max_iterations=9
     )
     assert result.summary["client_requests"] == 6 + 18
+
+
+def test_a_duality_gap_that_wavers_costs_no_rounds_on_models():
+    problem = federated_logistic(data_file("tables/spam.csv"), clients=50, l2=1e-3, intercept=True)
+    assert solve(problem, sampling=Nice(5), max_passes=80).converged

@@ -182,7 +182,9 @@ def test_the_default_has_its_own_name_and_is_still_a_schedule(name, schedule, sa
     assert default_method(problem, engine, None, ["schedule"]) == "acfeddr"
     options = {"sampling": sampling, "engine": engine, "tol": 0, "max_passes": 3}
     default = rayrbc.solve(problem, **options)
-    assert_same(default, rayrbc.solve(problem, AcFedDR(schedule=schedule), **options))
+    scheduled = rayrbc.solve(problem, AcFedDR(schedule=schedule), **options)
+    assert_same(default, scheduled)
+    assert default.algorithm == scheduled.algorithm == name
 
 
 def test_a_users_method_has_the_columns_of_the_built_in_one_with_its_iterates():
@@ -265,3 +267,15 @@ def test_threads_change_nothing(method, sampling, kept_dense, monkeypatch):
 def test_threads_get_equal_work():
     work = np.array([1.0, 9.0, 2.0, 3.0, 3.0])
     assert np.bincount(shared_out(work, 2), work).tolist() == [9, 9]
+
+
+def test_a_round_with_its_review_is_one_exchange(monkeypatch):
+    asked, ask_each = [], LocalTeam.ask_each
+    monkeypatch.setattr(LocalTeam, "tell_each", ask_each)
+    monkeypatch.setattr(LocalTeam, "ask_each", lambda *call: asked.append(1) or ask_each(*call))
+    counts = []
+    for passes in (14, 24):
+        asked.clear()
+        run(skewed_logistic(), AndersonFedDR(restart=False), "full", passes, workers=2)
+        counts.append(len(asked))
+    assert counts[1] - counts[0] == 10

@@ -13,7 +13,7 @@ from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation, ModelTerms
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.monitor import Monitor
-from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.elementary import shrunk_slope_of, soft_threshold_of
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.pieces.regulariser import EMPTY
 from rayrbc.protocol import Judgement, Measurement
@@ -91,6 +91,13 @@ class LinearMonitor(Monitor):
 
     def extras(self) -> dict[str, float]:
         return {"gradient_norm": self._gradient_norm(self.fit) / (self.reference or 1.0)}
+
+    def stationarity(self, found: Measurement) -> float:
+        """A duality gap goes by the gradient's square, and is cut off when it is large."""
+        x, (l1, l2) = self.fit.x, (self.terms.l1, self.terms.l2)
+        curvatures = self.model.penalty.metric + l2
+        slopes = shrunk_slope_of(self.fit.gradient + l2 * x, curvatures * x, l1)
+        return math.sqrt(np.sum(slopes**2 / curvatures) / self.model.size)
 
     def closer_error(self, point: Vector) -> float:
         return self.judge(self.answer(point, point)).error if self.tol else math.inf

@@ -53,6 +53,10 @@ class Monitor(ABC):
         """More columns for the history, at the last measurement."""
         return {}
 
+    def stationarity(self, found: Measurement) -> float:
+        """Of the last measurement: a residual that is of first order in the point's error."""
+        return found.residual
+
     def closer_error(self, point: Vector) -> float:
         """The judge's, if the measure may have a floor that the judge has not."""
         return math.inf

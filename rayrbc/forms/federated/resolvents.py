@@ -139,7 +139,8 @@ class ActiveOperators(ActiveClients):
 
 def dots(first: Array, second: Array) -> Array:
     """A column, with one for each client."""
-    return namespace(first).sum(first * second, axis=1, keepdims=True)
+    add = np.add.reduce if isinstance(first, np.ndarray) else namespace(first).sum  # np.sum is slow
+    return add(first * second, axis=1, keepdims=True)
 
 
 def lengths(rows: Array) -> Array:

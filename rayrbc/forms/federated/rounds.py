@@ -68,6 +68,11 @@ class FederatedShard(shard.BlockShard):
     def ask_group(self, question: str, arguments: tuple[Any, ...]) -> Any:
         return getattr(self.group, question)(*arguments)
 
+    def ask_and_update(
+        self, question: str, arguments: tuple[Any, ...], message: tuple[int, Any]
+    ) -> tuple[Any, Any]:
+        return self.ask_group(question, arguments), self.update(message, np.array(self.owned))
+
     def run_hook(self, name: str, round_: int, message: Any) -> Any:
         hook = getattr(self.method, name)
         reply = hook(self.whole_batch(round_), self.own, mapped(self._placed, message))
@@ -93,7 +98,8 @@ class FederatedServer(coordinator.BlockCoordinator):
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
         self.handshake, self.traffic = problem.handshake, Traffic()
-        self.has_constants = self.was_refused = False
+        self.has_constants = self.was_refused = self.looks_ahead = False
+        self._early: list[Any] = []  # each worker's reply to the coming round
 
     def open(self) -> tuple[Vector, State]:
         self.calls = ClientCalls(self._ask_groups, self.team.shards.group)
@@ -115,7 +121,13 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.start, State(x=self.start)
 
     def _ask_groups(self, question: str, arguments: tuple[Any, ...]) -> list[Any]:
-        return self.team.ask(FederatedShard.ask_group, question, arguments)
+        if not (self.looks_ahead and question == "totals" and self.team.size > 1):
+            return self.team.ask(FederatedShard.ask_group, question, arguments)
+        messages = self._addressed(self.method.announce(self.problem, self.shared))
+        calls = {at: (question, arguments, (self.round, one)) for at, one in enumerate(messages)}
+        answers = self.team.ask_each(FederatedShard.ask_and_update, calls)
+        self._early = [reply for _, reply in answers]
+        return [answer for answer, _ in answers]
 
     def importance(self) -> Vector:
         is_used = self.setup.sampler.wants_constants
@@ -128,6 +140,15 @@ class FederatedServer(coordinator.BlockCoordinator):
         round_, message = super().announce(worker, blocks)
         self.traffic.bytes_sent += len(blocks) * count_bytes(message)
         return round_, addressed(message, blocks) if self.method.batched else message
+
+    def run_round(self, blocks: Indices) -> None:
+        early, self._early = self._early, []
+        if not early:
+            super().run_round(blocks)
+            return
+        self.announce(0, blocks)  # it is counted only now, since a run may end at its review
+        owned = map(np.array, self.setup.owned)
+        self.absorb(list(map(Reply, range(len(early)), owned, early)))
 
     def absorb(self, replies: list[Reply]) -> None:
         self.active = np.concatenate([reply.blocks for reply in replies] or [np.zeros(0, int)])
@@ -160,8 +181,11 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.traffic.bytes_sent += self.clients * count_bytes(message)
 
     def _calls_of(self, hook: str, message: Any) -> dict[int, tuple[Any, ...]]:
-        parts = (addressed(message, slice(own.start, own.stop)) for own in self.setup.owned)
-        return {worker: (hook, self.round, part) for worker, part in enumerate(parts)}
+        return {at: (hook, self.round, one) for at, one in enumerate(self._addressed(message))}
+
+    def _addressed(self, message: Any) -> list[Any]:
+        """What each worker is sent of a message to all clients."""
+        return [addressed(message, slice(own.start, own.stop)) for own in self.setup.owned]
 
     def better_point(self, x: Vector) -> Vector | None:
         """A Newton step counts as a round in which each client sends its Hessian."""
@@ -177,7 +201,8 @@ class FederatedServer(coordinator.BlockCoordinator):
         return math.ceil(self.sampler.rounds_per_pass * max(replies, 1))
 
     def review(self) -> Measurement:
-        measurement, self.was_refused = super().review(), False
+        measurement = super().review()
+        self.was_refused = self.looks_ahead = False
         self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
         return self.headway.reviewed(measurement, self.measured, self.values)
 

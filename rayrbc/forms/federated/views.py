@@ -12,6 +12,7 @@ from rayrbc.forms.blocks.views import Batch, Block, View
 from rayrbc.forms.federated.calls import ByClient
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.federation import NO_STEP
+from rayrbc.protocol import Measurement
 
 EXACT = 1e-12  # the accuracy of a resolvent, relative to its move
 
@@ -145,6 +146,14 @@ class FederatedView(View):
         """The same without a reply. It costs no round, since it rides on the next message."""
         self._holder.tell(hook.__name__, message)
 
+    def look_ahead(self) -> None:
+        """In `review`: the next round may travel with the measurement, which saves an exchange.
+
+        All clients must be active in it, a `batched` `update` must leave `own` as it is, and the
+        review must change no message after it has measured.
+        """
+        self._holder.looks_ahead = True
+
     @property
     def is_warm(self) -> bool:
         """Whether the run was given a start."""
@@ -160,6 +169,10 @@ class FederatedView(View):
     @property
     def tol(self) -> float:
         return float(self._holder.setup.tol)
+
+    def stationarity(self, found: Measurement) -> float:
+        """Of what `measure` has just found: a residual that grows as the error of `x` does."""
+        return float(self._holder.monitor.stationarity(found))
 
     @property
     def is_stuck(self) -> bool:

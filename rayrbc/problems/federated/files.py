@@ -16,7 +16,7 @@ from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
-from rayrbc.problems.federated.model import DEFAULT_TOL, Census, Model, Schema
+from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.readers.files import existing_file, is_path
 from rayrbc.readers.headings import Column, Heading
 from rayrbc.readers.incomplete import RowRules
@@ -65,12 +65,11 @@ class Reading(NamedTuple):
 class FilesOfClients(Federated):
     """The server learns each file's header and size, and the levels of its true categories."""
 
-    default_tol = DEFAULT_TOL
-
     def __init__(
         self, files: list[Location], reading: Reading, model: Model, test: Samples | None
     ) -> None:
         self.files, self.reading, self.model, self.blocks = files, reading, model, len(files)
+        self.default_tol = model.default_tol
         self.handshake: FileHandshake = FileHandshake(model, test)
         # The sizes let a checkpoint notice most changes to files that it may not open.
         self.sizes = list(map(stored_bytes, files))

@@ -24,8 +24,6 @@ from rayrbc.readers.privacy import quoted
 from rayrbc.readers.samples import Samples, label_text, prepare, sample_notes
 
 ENTRIES_KEPT_DENSE = 200_000  # in a client; smaller ones are stored without their zeros
-# The composite form's default of 1e-8 ends with a Newton step, which overshoots it by about this.
-DEFAULT_TOL = 1e-10
 MOST_NOTES_ON_ROWS = 20
 LEAST_LEFT_OUT = 1_000_000  # weights of empty columns; fewer cost little as they are
 
@@ -70,6 +68,14 @@ class Model:
         check_positive("problem.l1", self.l1, or_zero=True)
         check_positive("problem.l2", self.l2, or_zero=True)
         prepare(np.ones((1, 1)), self.normalize, self.intercept)  # checks these two
+
+    @property
+    def default_tol(self) -> float:
+        """No Newton step ends these runs, so it is below the composite form's.
+
+        With `l2` on every weight the gap is all that is measured, and goes by their error's square.
+        """
+        return 1e-13 if self.l2 and not self.intercept else 1e-10
 
     def census(self, name: str, samples: Samples) -> Census:
         features, targets, zero_based = samples

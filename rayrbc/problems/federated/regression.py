@@ -12,7 +12,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.files import FilesOfClients, Reading, client_files
-from rayrbc.problems.federated.model import DEFAULT_TOL, Model
+from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.partitions import deal
 from rayrbc.readers.arrow_part import is_arrow
 from rayrbc.readers.files import PathLike
@@ -145,8 +145,6 @@ def _check_divided(count: int, clients: int | None, partition: str) -> None:
 class SamplesOfClients(Federated):
     """Samples in this process's memory. Each worker is sent only those of its clients."""
 
-    default_tol = DEFAULT_TOL
-
     def __init__(
         self,
         model: Model,
@@ -164,7 +162,7 @@ class SamplesOfClients(Federated):
         self.arguments = None if schema.filled is None else given  # if `holdings` lacks columns
         self.holdings = model.holdings(parts, counts, schema)
         self.handshake = model.federation(counts, schema, sources, test)
-        self._model = model
+        self._model, self.default_tol = model, model.default_tol
         self._unscaled = [part.features for part in parts] if model.normalize else None
         self.blocks, self.movable = len(counts), movable
         features, bounds = self.holdings.features, self.holdings.bounds
