@@ -1,3 +1,4 @@
+from .classifier import LinearSVC as LinearSVC
 from .classifier import LogisticRegression as LogisticRegression
 from .regressors import ElasticNet as ElasticNet
 from .regressors import Lasso as Lasso

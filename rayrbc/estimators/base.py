@@ -57,7 +57,7 @@ class LinearEstimator(library.BaseEstimator):
         intercepts = np.broadcast_to(self.intercept_, outputs)
         return np.vstack([columns, intercepts]) if self.fit_intercept else columns
 
-    def _solved(self, problem: Problem, start: Matrix | None) -> Result:
+    def _solved(self, problem: Problem, start: Any) -> Result:
         limits: dict[str, Any] = {"tol": self.tol, "max_passes": self.max_iter}
         with _without_the_logs_warning():
             result = solve(problem, engine=self.engine, seed=self._seed(), start=start, **limits)

@@ -1,4 +1,4 @@
-"""Logistic regression as an estimator."""
+"""Logistic regression and the support vector machine as estimators."""
 
 import math
 from collections.abc import Mapping
@@ -9,16 +9,54 @@ from numpy.typing import NDArray
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from rayrbc.core.arrays import Matrix, Vector
-from rayrbc.core.errors import InputError, check_positive
+from rayrbc.core.errors import InputError, check_choice, check_positive
 from rayrbc.engines.settings import Engine
 from rayrbc.estimators import library
 from rayrbc.estimators.base import MAX_ITER, TOL, LinearEstimator, mixed
-from rayrbc.problems.regression import logistic
+from rayrbc.problems.regression import logistic, svm
 
 PENALTIES = ("elasticnet", "l1", "l2", None)
 
 
-class LogisticRegression(library.ClassifierMixin, LinearEstimator):
+class LinearClassifier(library.ClassifierMixin, LinearEstimator):
+    class_weight: Mapping[Any, float] | str | None
+    classes_: NDArray[Any]
+
+    def decision_function(self, X: Any) -> Matrix:
+        """A score for each class, or of two just the second's."""
+        scores = self._linear(X)
+        return scores if scores.shape[1] > 1 else scores[:, 0]
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        z = self.decision_function(X)
+        return self.classes_[z.argmax(axis=1) if z.ndim > 1 else (z > 0).astype(int)]
+
+    def _labelled(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, NDArray[Any]]:
+        """The features, each label's number, the weights, and the classes that have any."""
+        X, y, weights = self._checked(X, y, sample_weight)
+        library.check_classification_targets(y)
+        labels, places = np.unique(y, return_inverse=True)
+        if self.class_weight is not None:
+            factors = self._class_weights(labels, y, np.bincount(places, weights))[places]
+            weights = factors if weights is None else factors * weights
+        totals = np.bincount(places, weights)
+        if len(classes := labels[totals > 0]) < 2:
+            raise InputError(
+                f"{type(self).__name__} needs samples of at least 2 classes, but only one class "
+                f"or none has any weight: {classes.tolist()}."
+            )
+        return X, places, weights, classes
+
+    def _class_weights(self, labels: NDArray[Any], y: NDArray[Any], totals: NDArray[Any]) -> Vector:
+        if self.class_weight == "balanced":
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        factors: Vector = library.compute_class_weight(self.class_weight, classes=labels, y=y)
+        if not np.all((factors >= 0) & (factors < np.inf)):
+            raise InputError(f"class_weight must be finite and not negative: {self.class_weight}.")
+        return factors
+
+
+class LogisticRegression(LinearClassifier):
     """`min C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`.
 
     With more than two classes the loss is the multinomial one.
@@ -51,18 +89,8 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         self.warm_start, self.random_state, self.engine = warm_start, random_state, engine
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, weights = self._checked(X, y, sample_weight)
-        library.check_classification_targets(y)
-        labels, places = np.unique(y, return_inverse=True)
-        if self.class_weight is not None:
-            factors = self._class_weights(labels, y, np.bincount(places, weights))[places]
-            weights = factors if weights is None else factors * weights
+        X, places, weights, classes = self._labelled(X, y, sample_weight)
         totals = np.bincount(places, weights)
-        if len(classes := labels[totals > 0]) < 2:
-            raise InputError(
-                "LogisticRegression needs samples of at least 2 classes, but only one class or "
-                f"none has any weight: {classes.tolist()}."
-            )
         keys = self._penalties(totals.sum()) | {"weights": weights}
         present = np.flatnonzero(totals).tolist()
         problem = logistic((X, places), intercept=self.fit_intercept, classes=present, **keys)
@@ -70,15 +98,6 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         self.coef_, self.intercept_ = self._split(self.result_.x)
         self.classes_, self.n_iter_ = classes, np.array([self._passes(self.result_)])
         return self
-
-    def decision_function(self, X: Any) -> Matrix:
-        """A score for each class, or of two the logarithmic odds of the second."""
-        scores = self._linear(X)
-        return scores if scores.shape[1] > 1 else scores[:, 0]
-
-    def predict(self, X: Any) -> NDArray[Any]:
-        z = self.decision_function(X)
-        return self.classes_[z.argmax(axis=1) if z.ndim > 1 else (z > 0).astype(int)]
 
     def predict_proba(self, X: Any) -> Matrix:
         z = self._linear(X)
@@ -88,14 +107,6 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         z = self._linear(X)
         return log_softmax(z, axis=1) if z.shape[1] > 1 else log_expit(z * [-1, 1])
 
-    def _class_weights(self, labels: NDArray[Any], y: NDArray[Any], totals: NDArray[Any]) -> Vector:
-        if self.class_weight == "balanced":
-            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
-        factors: Vector = library.compute_class_weight(self.class_weight, classes=labels, y=y)
-        if not np.all((factors >= 0) & (factors < np.inf)):
-            raise InputError(f"class_weight must be finite and not negative: {self.class_weight}.")
-        return factors
-
     def _penalties(self, total_weight: float) -> dict[str, Any]:
         if self.penalty not in PENALTIES:
             raise InputError(f"penalty must be one of {PENALTIES}, not {self.penalty!r}.")
@@ -104,3 +115,46 @@ class LogisticRegression(library.ClassifierMixin, LinearEstimator):
         check_positive("C", self.C)
         l1_ratio = {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio or 0.0)
         return mixed(1 / (self.C * total_weight), l1_ratio)
+
+
+class LinearSVC(LinearClassifier):
+    """`min C·Σ weight·max(0, 1 - y·(Xw + b)) + ‖w‖²/2`. Of many classes, each faces the rest.
+
+    `loss` must be `"hinge"`, where scikit-learn's default is its square. The other arguments are
+    those of `LogisticRegression`. With more than two classes, `result_` is a list.
+    """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "hinge",
+        C: float = 1.0,
+        fit_intercept: bool = True,
+        class_weight: Mapping[Any, float] | str | None = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        warm_start: bool = False,
+        random_state: Any = None,
+        engine: Engine | str = "auto",
+    ) -> None:
+        self.loss, self.C, self.class_weight = loss, C, class_weight
+        self.fit_intercept, self.max_iter, self.tol = fit_intercept, max_iter, tol
+        self.warm_start, self.random_state, self.engine = warm_start, random_state, engine
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        check_choice("loss", self.loss, ["hinge"])
+        check_positive("C", self.C)
+        X, places, weights, classes = self._labelled(X, y, sample_weight)
+        totals = np.bincount(places, weights)
+        keys = {"l2": 1 / (self.C * totals.sum()), "weights": weights}
+        fitted = np.flatnonzero(totals)[int(len(classes) == 2) :]
+        starts, results = self._starts(len(fitted)), []
+        for at, place in enumerate(fitted):
+            problem = svm((X, 1.0 * (places == place)), intercept=self.fit_intercept, **keys)
+            start = None if starts is None else {"x": starts[:, at], "y": self._duals[at]}
+            results.append(self._solved(problem, start))
+        self.coef_, self.intercept_ = self._split(np.column_stack([one.x for one in results]))
+        self._duals: list[Vector] = [one.solution["y"] for one in results]
+        self.classes_, self.n_iter_ = classes, max(map(self._passes, results))
+        self.result_ = results if len(results) > 1 else results[0]
+        return self

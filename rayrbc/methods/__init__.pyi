@@ -24,3 +24,4 @@ from .rbcd import RBCD as RBCD
 from .rcfa import RCFA as RCFA
 from .rcog import RCOG as RCOG
 from .sboe import SBOE as SBOE
+from .sdca import SDCA as SDCA

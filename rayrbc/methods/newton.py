@@ -59,6 +59,7 @@ class Newton(WholeVectorMethod):
         return max(problem.blocks, problem.divisible_rows)
 
     def split(self, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        problem.check_smooth(self.name)
         fits = problem.numbers is not None and not issubclass(problem.loss_type, CountLoss)
         needs = "a built-in penalty, and a loss other than Poisson's and its reverse"
         self.check(problem, setup, fits, needs)

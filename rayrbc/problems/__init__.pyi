@@ -30,4 +30,5 @@ from .regression import Shannon as Shannon
 from .regression import lasso as lasso
 from .regression import logistic as logistic
 from .regression import poisson_regression as poisson_regression
+from .regression import svm as svm
 from .scans import tomography as tomography

@@ -56,7 +56,9 @@ def solve_path(
         tol, problem.default_passes if max_passes is None else max_passes, None, None
     )
     engine = engine if isinstance(engine, Engine) else Engine(engine)
-    method = method_named(default_method(problem, engine, None))
+    name = default_method(problem, engine, None)
+    # Dual steps are chosen for one strength of `l2`, and may be slow at others.
+    method = method_named("newton" if name == "sdca" != problem.default_method else name)
     run = arranged(problem, method, engine, None)
     results = []
     with run.started(method, run.setup(seed, tol, {})) as (plan, session):

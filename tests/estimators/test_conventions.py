@@ -16,15 +16,16 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from rayrbc import Engine, InputError
-from rayrbc.estimators import ElasticNet, Lasso, LogisticRegression, PoissonRegressor
+from rayrbc.estimators import ElasticNet, Lasso, LinearSVC, LogisticRegression, PoissonRegressor
 
 X, Y = load_diabetes(return_X_y=True, scaled=False)
 WINES, GROWERS = load_wine(return_X_y=True, as_frame=True)
-KINDS = [Lasso, ElasticNet, LogisticRegression, PoissonRegressor]
+CLASSIFIERS = [LogisticRegression, LinearSVC]
+KINDS = [Lasso, ElasticNet, PoissonRegressor, *CLASSIFIERS]
 
 
 def samples_for(kind):
-    return (WINES, GROWERS) if kind is LogisticRegression else (X, Y)
+    return (WINES, GROWERS) if kind in CLASSIFIERS else (X, Y)
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -47,7 +48,9 @@ def test_a_grid_search_over_a_pipeline_scores_as_with_scikit_learns_own():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_spent_budget_warns_and_a_warm_start_goes_on(kind):
-    samples, weak = samples_for(kind), {"C": 10} if kind is LogisticRegression else {"alpha": 0.01}
+    samples, weak = samples_for(kind), {"C": 10} if kind in CLASSIFIERS else {"alpha": 0.01}
+    if kind is LinearSVC:  # two classes make one fit
+        samples = WINES, GROWERS == 1
     model = kind(**weak, max_iter=1, tol=0, warm_start=True)
     with pytest.warns(ConvergenceWarning, match="Raise max_iter") as caught:
         model.fit(*samples)

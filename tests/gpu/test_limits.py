@@ -23,9 +23,10 @@ def times_the_data(name):
 
 def test_every_problem_is_covered_or_refused(meter):
     offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
-    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid"}
-    with pytest.raises(InputError, match=r"engine\.device=cpu"):
-        rayrbc.solve(problems.grid(), engine=CUDA)
+    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid", "svm"}
+    for refused in (problems.grid(), problems.svm(([[1.0], [-1.0]], [0, 1]))):
+        with pytest.raises(InputError, match=r"engine\.device=cpu"):
+            rayrbc.solve(refused, engine=CUDA)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -102,6 +102,16 @@ CASES = {
 }
 
 
+def test_workers_fit_the_svm_that_a_frame_gives(tmp_path):
+    frame = GAPPY[[*FEATURES, "w", "sick"]]
+    options = {"l2": 0.1, "intercept": True, "missing": "drop", "weights": "w"}
+    problem, whole = (problems.svm(data, **options) for data in (in_parts(tmp_path, frame), frame))
+    assert isinstance(problem, InParts)
+    for workers in (1, 3):
+        found = rayrbc.solve(problem, engine=Engine("simulated", workers))
+        assert whole.judge(found.solution).error <= 1e-6
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_workers_fit_what_a_frame_gives(tmp_path, monkeypatch, case):
     make, target, options = CASES[case]

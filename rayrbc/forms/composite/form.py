@@ -7,19 +7,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, as_matrix, sized
+from rayrbc.core.arrays import Indices, Vector, as_matrix, as_vector, sized
 from rayrbc.core.blocks import Partition, shares
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
+from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns, typical_curvatures
 from rayrbc.forms.composite.by_rows import SampleSource, SomeSamples
 from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
+from rayrbc.forms.composite.duals import WITH_DUALS, is_ridge
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
 from rayrbc.linalg.columns import ColumnSource, Stored
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
-from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, Loss, UsersLoss
+from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic, LogLink, Loss, UsersLoss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Product, Prox, as_prox
 from rayrbc.pieces.softmax import Softmax
 from rayrbc.protocol import Arrays, Judgement, Problem
@@ -27,8 +28,9 @@ from rayrbc.samplings.distributions import Sampling, Shuffle
 from rayrbc.samplings.local_shuffle import LocalShuffle
 from rayrbc.solvers.newton import is_smooth, is_tall
 
-MEANS = (LeastSquares, Logistic, LogLink, Softmax)
+MEANS = (Hinge, LeastSquares, Logistic, LogLink, Softmax)
 LARGE_WORK = 2e6  # multiply-adds in a pass; on less, every method is quick
+WELL_CONDITIONED = 10  # a sample's mean curvature over `l2·samples`; dual passes grow with it
 
 
 class Minimisation(Problem):
@@ -113,17 +115,44 @@ class Composite(Minimisation):
         joined._blocks_are_named = True
         return joined
 
+    @property
+    def default_method(self) -> str:  # type: ignore[override]
+        return "sdca" if self.loss_type is Hinge else "rbcd"
+
+    @cached_property
+    def default_tol(self) -> float:  # type: ignore[override]
+        """At a kink the gap is of first order in the error of `x`, and elsewhere of second."""
+        return 1e-6 if self.loss_type is Hinge else Problem.default_tol
+
+    def check_smooth(self, method: str) -> None:
+        if self.loss_type is Hinge:
+            raise InputError(f"{method} needs a smooth loss, which the hinge is not. Use sdca.")
+
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         """`newton` for large data, unless passes are a cheaper way to the support or the region."""
         terms, shape = self.numbers, self.columns.shape
         is_steered = on_gpus or self._blocks_are_named or self.kernel.positive
+        if self.loss_type is Hinge:
+            return self.default_method
         if is_steered or terms is None or type(self.loss) not in MEANS or self.work < LARGE_WORK:
             return self.default_method
         if is_tall(shape):  # between workers, a pass would send vectors as long as the data is tall
             wins = workers > 1 or type(self.loss) in (LeastSquares, Softmax)
+        elif workers == 1 and threads <= 2 and self._suits_dual_steps():
+            return "sdca"
         else:
             wins = is_smooth(terms, shape[0])
         return "newton" if wins else self.default_method
+
+    def _suits_dual_steps(self) -> bool:
+        """Then they take about half of Newton's time, but they gain nothing from more cores."""
+        columns, terms = self.columns, self.terms
+        if not (type(columns) is Stored and columns.sparse and self.loss_type in WITH_DUALS):
+            return False
+        if terms is None or not is_ridge(terms, self.centring):
+            return False
+        ratios = typical_curvatures(columns, self.loss) / np.where(terms.l2 > 0, terms.l2, np.inf)
+        return bool(ratios.sum() <= WELL_CONDITIONED * columns.shape[0])
 
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
@@ -151,11 +180,15 @@ class Composite(Minimisation):
 
     def row_sources(self, workers: int) -> list[SampleSource]:
         """Each worker's samples, or nothing if they are to hold columns."""
-        if not 1 < workers <= self.divisible_rows:
-            return []
+        return self.sample_sources(workers) if 1 < workers <= self.divisible_rows else []
+
+    def sample_sources(self, workers: int) -> list[SampleSource]:
+        """Each worker's samples, whatever the shape."""
         features: Any = self.features
         loss: Any = self.loss
-        runs = shares(self.divisible_rows, [1.0] * workers)
+        if workers == 1:
+            return [SomeSamples(features.part(slice(0, features.shape[1])).built, loss)]
+        runs = shares(features.shape[0], [1.0] * workers)
         losses = (loss.of_samples(slice(run.start, run.stop)) for run in runs)
         return list(map(SomeSamples, features.cut_into(runs), losses))
 
@@ -164,7 +197,9 @@ class Composite(Minimisation):
         return self.nearest(self.placement.narrowed("start", start["x"])) if "x" in start else None
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self.judge_in_one_place()(self.placement.narrowed("x", arrays["x"]))
+        has_duals = "y" in arrays and self.loss_type in WITH_DUALS
+        y = as_vector("y", arrays["y"], self.features.shape[0]) if has_duals else None
+        return self.judge_in_one_place()(self.placement.narrowed("x", arrays["x"]), y)
 
     def judge_in_one_place(self) -> CompositeJudge:
         whole = ColumnPart(self, range(self.blocks))

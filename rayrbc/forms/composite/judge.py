@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.forms.composite.active_set import ActiveSet
 from rayrbc.forms.composite.centring import Centring
+from rayrbc.forms.composite.duals import WITH_DUALS, gap_at, is_ridge, like_samples
 from rayrbc.forms.composite.gaps import gap_by_newton
 from rayrbc.forms.composite.placeholders import uneven_share, usual_share
 from rayrbc.forms.composite.separation import no_minimiser, separates_all, separates_some
 from rayrbc.forms.gap_scale import HEADROOM, MOST_ROUNDING, GapScale
 from rayrbc.linalg.sharded import each, gather, whole
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import Classifier, DualLoss, LogLink, Loss, Saturating, UsersLoss
+from rayrbc.pieces.losses import Classifier, DualLoss, Hinge, LogLink, Loss, Saturating, UsersLoss
 from rayrbc.pieces.operators.noise import noise_of
 from rayrbc.pieces.optimality import Optimality
 from rayrbc.pieces.regulariser import MappedRegulariser
@@ -44,6 +45,10 @@ UNSETTLED = (
 ROUNDED_AWAY = (
     "A few targets are so large that their rounding hides how well their rows are fitted, so the "
     "answer is not confirmed. Look for placeholders such as 1e20, and drop their rows."
+)
+NO_DUALS = (
+    "The hinge loss is judged by a duality gap. That needs the duals y beside x, and l2 above 0 on "
+    "every weight but an intercept."
 )
 
 
@@ -94,8 +99,36 @@ class CompositeJudge:
             error = min(error, misfit)  # no objective is below zero
         return Measurement(float(np.maximum(root, error)), fit.value + found.penalty, metrics)
 
-    def __call__(self, x: Vector) -> Judgement:
-        """Judge a point in the user's variables, by the nearest one within the bounds."""
+    def measure_with_duals(self, fit: Fit, y: Array) -> Measurement:
+        """For a review of a method that has duals of its own."""
+        gap, objective = gap_at(fit, y)
+        error = min(self.scale.error(gap, objective), 1.0)  # its first rounds may leap
+        return Measurement(error, objective, {"duality_gap": gap})
+
+    def __call__(self, x: Vector, y: Vector | None = None) -> Judgement:
+        """Judge a point in the user's variables. Any duals `y` give a bound, so they may help."""
+        model, by_duals = self.model, Judgement(math.inf, notes=[NO_DUALS])
+        if y is not None and model.loss_type in WITH_DUALS and model.has_terms:
+            by_duals = (
+                self._by_duals(x, y) if is_ridge(model.penalty.terms, self.centring) else by_duals
+            )
+        if model.loss_is(Hinge) or by_duals.error <= self.enough:
+            return by_duals
+        return min(self._by_slopes(x), by_duals, key=lambda one: one.error)
+
+    def _by_duals(self, x: Vector, y: Vector) -> Judgement:
+        with np.errstate(all="ignore"):
+            fit = Fit(self.model, self.centring.inward(x))
+            gap, objective = gap_at(fit, like_samples(self.model, y))
+        if not math.isfinite(gap + objective) or self._is_rounded_away(objective):
+            return Judgement(math.inf)
+        return Judgement(self.scale.error(gap, objective), {"duality_gap": gap})
+
+    def _is_rounded_away(self, objective: float) -> bool:
+        return self._hidden > MOST_HIDDEN * max(objective, self.scale.spread)
+
+    def _by_slopes(self, x: Vector) -> Judgement:
+        """By the nearest point within the bounds."""
         given = self.model.matrix.like_x(self.centring.inward(x))
         fit = Fit(self.model, self.model.penalty.clipped(given))
         with np.errstate(all="ignore"):
@@ -105,7 +138,7 @@ class CompositeJudge:
             if noise > NOISY:
                 return Judgement(math.inf, {"noise": noise}, notes=[IS_NOISY.format(piece)])
             case = self._candidate(fit, x)
-            if self._hidden > MOST_HIDDEN * max(case.objective, self.scale.spread):
+            if self._is_rounded_away(case.objective):
                 return Judgement(math.inf, notes=[ROUNDED_AWAY], advice=ROUNDED_AWAY)
             judgement = self._with_duals(case) if self.has_duals else self._without_duals(case)
         if not (outside := abs(given - fit.x)).any():

@@ -276,6 +276,7 @@ def _overlap_of(windows: list[slice]) -> int | None:
 
 
 def split(method: BlockMethod, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    problem.check_smooth(method.name)
     seed = setup.sampler.seed
     shards: list[Shard] = [
         CompositeShard(method._copied(), problem, own, seed) for own in setup.owned

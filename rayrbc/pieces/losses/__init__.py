@@ -1,6 +1,7 @@
-"""Losses: the smooth part `f` of `f(Ax) + r(x)`."""
+"""Losses: the part `f` of `f(Ax) + r(x)`."""
 
 from rayrbc.pieces.losses.base import DualLoss, Loss, UsersLoss
+from rayrbc.pieces.losses.hinge import Hinge
 from rayrbc.pieces.losses.log_link import LogLink
 from rayrbc.pieces.losses.means import (
     Classifier,
@@ -16,6 +17,7 @@ from rayrbc.pieces.losses.means import (
 __all__ = [
     "Classifier",
     "DualLoss",
+    "Hinge",
     "LeastSquares",
     "LogLink",
     "Logistic",

@@ -4,7 +4,7 @@ from rayrbc.forms.composite.form import Composite
 from rayrbc.pieces.counts import Poisson, ReverseKL
 from rayrbc.pieces.divergences import Burg, Euclidean, Shannon
 from rayrbc.pieces.losses import LeastSquares, Logistic, Loss
-from rayrbc.problems.regression.fits import lasso, logistic, poisson_regression
+from rayrbc.problems.regression.fits import lasso, logistic, poisson_regression, svm
 
 __all__ = [
     "Burg",
@@ -19,4 +19,5 @@ __all__ = [
     "lasso",
     "logistic",
     "poisson_regression",
+    "svm",
 ]

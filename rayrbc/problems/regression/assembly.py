@@ -52,7 +52,9 @@ class Regression:
         samples, classes, log_link = self.samples, self.recipe.classes, self.recipe.are_counts
         design = Design.of(samples.heading, samples.width, self.intercept, self.normalize)
         check_weights(samples.width, self.loss.rows_a_sample)
-        report = LinearReport(design, samples.test, classes, log_link, samples.test_weights)
+        report = LinearReport(
+            design, samples.test, classes, log_link, samples.test_weights, self.recipe.is_hinge
+        )
         if samples.exposure is not None:
             add_exposure(report, samples.test_exposure)
         problem = self._on_its_features()

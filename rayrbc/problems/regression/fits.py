@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rayrbc.core.errors import InputError, check_limit
+from rayrbc.core.errors import InputError, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.problems.classes import MOST_CLASSES, class_note, ordered
 from rayrbc.problems.regression.assembly import Regression
@@ -100,6 +100,36 @@ def logistic(
         notes = [*sample_notes(samples.heading), class_note(list(map(label_text, classes)))]
     recipe = LossRecipe(classes)
     return Regression(samples, recipe, penalty, intercept, normalize, blocks, notes).problem()
+
+
+def svm(
+    data: PathLike | Any,
+    *,
+    l2: float | None = None,
+    intercept: bool = False,
+    normalize: bool = False,
+    target: str | int | None = None,
+    drop: Columns = None,
+    header: bool | None = None,
+    missing: str = "refuse",
+    test: PathLike | Any | None = None,
+    weights: PathLike | ArrayLike | None = None,
+    penalty_weights: PathLike | ArrayLike | None = None,
+) -> Composite:
+    """`min mean(max(0, 1 - y·Xw)) + l2/2·‖w‖²`, for two classes. The arguments are `logistic`'s.
+
+    `l2` is by default 1 over the number of samples. A solution has the samples' duals as `y`.
+    """
+    samples = read(data, target, drop, RowRules(header, missing), test, weights)
+    check_positive("l2", l2 := 1 / samples.height if l2 is None else l2)
+    if len(classes := _classes(samples, None)) > 2:
+        raise InputError(
+            f"svm takes two classes, and these samples have {len(classes)}. Use logistic, or the "
+            "estimator LinearSVC, which fits each class against the rest."
+        )
+    recipe, notes = LossRecipe(classes, is_hinge=True), sample_notes(samples.heading, classes)
+    penalty = Penalty(0.0, l2, penalty_weights, False, None)
+    return Regression(samples, recipe, penalty, intercept, normalize, None, notes).problem()
 
 
 def poisson_regression(

@@ -122,8 +122,10 @@ class InParts(Composite):
         return self.features.shape[0]
 
     def row_sources(self, workers: int) -> list[SampleSource]:
-        height = self.divisible_rows
-        runs = shares(height, [1.0] * workers) if height >= workers else []
+        return self.sample_sources(workers) if workers <= self.divisible_rows else []
+
+    def sample_sources(self, workers: int) -> list[SampleSource]:
+        runs = shares(self.divisible_rows, [1.0] * workers)
         return [_RunOfParts(self._samples, run) for run in runs]
 
 

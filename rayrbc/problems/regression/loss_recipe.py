@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rayrbc.core.arrays import Vector
-from rayrbc.pieces.losses import LeastSquares, Logistic, LogLink, MeanLoss
+from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic, LogLink, MeanLoss
 from rayrbc.pieces.softmax import Softmax
 from rayrbc.problems.classes import as_targets
 
@@ -16,6 +16,7 @@ class LossRecipe:
 
     classes: Sequence[Any] = ()
     are_counts: bool = False
+    is_hinge: bool = False  # in place of the logistic loss
 
     def targets(self, given: Any) -> Any:
         return as_targets(given, list(self.classes)) if self.classes else given
@@ -23,6 +24,8 @@ class LossRecipe:
     def loss(self, targets: Any, weights: Vector | None, exposure: Vector | None) -> MeanLoss:
         if self.are_counts:
             return LogLink(targets, weights, exposure)
+        if self.is_hinge:
+            return Hinge(targets, weights)
         if len(self.classes) > 2:
             return Softmax(targets, len(self.classes), weights)
         return (Logistic if self.classes else LeastSquares)(targets, weights)

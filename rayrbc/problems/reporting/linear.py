@@ -12,7 +12,7 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import LazyTables, Result, Tables
 from rayrbc.problems.reporting.design import Design
-from rayrbc.problems.reporting.outcomes import Classes, Counts, Outcome, Quantity
+from rayrbc.problems.reporting.outcomes import Classes, Counts, Margins, Outcome, Quantity
 from rayrbc.readers.samples import Samples
 
 
@@ -42,6 +42,7 @@ class LinearReport:
         classes: The labels in their order; none if the targets are quantities.
         log_link: Whether the model gives the logarithm of a mean.
         weights: Of the test samples in the scores.
+        hinge: Whether the classes are told by margins, which are no probabilities.
     """
 
     def __init__(
@@ -51,10 +52,15 @@ class LinearReport:
         classes: Sequence[Any] = (),
         log_link: bool = False,
         weights: Vector | None = None,
+        hinge: bool = False,
     ) -> None:
         self.design, self.scores = design, None
         self.outcome: Outcome = (
-            Classes(classes) if classes else Counts() if log_link else Quantity()
+            (Margins if hinge else Classes)(classes)
+            if classes
+            else Counts()
+            if log_link
+            else Quantity()
         )
         self.test = None if test is None else design.matched(test)
         self.notes = self.test.notes if self.test else []

@@ -93,4 +93,14 @@ class Classes:
         return {"loss": mean(losses), "accuracy": mean((z > 0) == (targets > 0))}
 
 
+class Margins(Classes):
+    """Two classes, told by the sign of `z`."""
+
+    def predicted(self, z: Vector) -> dict[str, NDArray[Any]]:
+        return {"prediction": self.shown(np.sign(z)), "decision": z}
+
+    def scores(self, z: Vector, targets: Vector, mean: Mean) -> dict[str, float]:
+        return super().scores(z, targets, mean) | {"loss": mean(np.maximum(1 - targets * z, 0))}
+
+
 Outcome: TypeAlias = Quantity | Classes

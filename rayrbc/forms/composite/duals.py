@@ -1,0 +1,76 @@
+"""The duality gap of a linear model with an `l2` penalty, at duals that come with the point.
+
+A sample's dual `y` stands for minus the slope of its loss. At the answer, `l2·x = Aᵀ(shares·y)`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.forms.composite.centring import Centring
+from rayrbc.linalg.sharded import Sharded, each, split_like, total
+from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic
+from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.solvers.linear_model import Fit, LinearModel
+
+WITH_DUALS = (LeastSquares, Logistic, Hinge)
+
+
+def is_ridge(terms: Coordinatewise | None, centring: Centring | None = None) -> bool:
+    """Whether a penalty is `l2` alone, on all but one coordinate: the `centring`'s intercept."""
+    if terms is None or terms.l1.any() or np.isfinite(terms[2:]).any():
+        return False
+    free = np.flatnonzero(terms.l2 == 0).tolist()
+    if centring is None:
+        return len(free) <= 1
+    return free == [centring.intercept] * bool(centring.constant)
+
+
+def like_samples(model: LinearModel, y: Vector) -> Array:
+    """A copy of whole duals, split as the samples are, and each within its loss's range."""
+    targets = model.loss.targets
+    return each(_in_range, model.loss, split_like(targets, y) if type(targets) is Sharded else y)
+
+
+def gap_at(fit: Fit, y: Array) -> tuple[float, float]:
+    """The gap and the objective. No term of the gap is negative, so none cancel."""
+    model, x, l2 = fit.model, fit.x, fit.model.penalty.terms.l2
+    if not l2.all():
+        y = _balanced(model, y)
+    unmet = l2 * x - model.matrix.T @ (model.loss.shares * y)
+    of_penalty = float(unmet @ (unmet / np.where(l2 > 0, l2, math.inf))) / 2
+    gap = float(total(each(_loss_gap, model.loss, fit.z, y))) + of_penalty
+    objective = fit.value + float(x @ (l2 * x)) / 2
+    return min(max(gap, 0.0), objective), objective  # no objective is below zero
+
+
+def _in_range(loss: Any, y: Vector) -> Vector:
+    if type(loss) is LeastSquares:
+        return np.array(y)
+    return np.asarray(loss.targets * np.clip(loss.targets * y, 0, 1))
+
+
+def _balanced(model: LinearModel, y: Array) -> Array:
+    """An intercept needs duals whose mean is 0. Those of the heavier sign are scaled down."""
+    above, below = total(each(_by_sign, model.loss, y))
+    if model.loss_type is LeastSquares:
+        return y - (above - below)
+    if above == below:
+        return y
+    return y * np.where(y > 0 if above > below else y < 0, min(above, below) / max(above, below), 1)
+
+
+def _by_sign(loss: Any, y: Vector) -> tuple[float, float]:
+    return loss.mean(np.maximum(y, 0)), loss.mean(np.maximum(-y, 0))
+
+
+def _loss_gap(loss: Any, z: Vector, y: Vector) -> float:
+    """`f(z) + f*(-y) + y·z`."""
+    if type(loss) is LeastSquares:
+        return float(loss.mean((z - loss.targets + y) ** 2) / 2)
+    share = loss.targets * y
+    conjugate = -share if type(loss) is Hinge else xlogy(share, share) + xlogy(1 - share, 1 - share)
+    return float(loss.mean(loss.each(z) + conjugate + y * z))
