@@ -185,7 +185,7 @@ def test_workers_without_a_row_or_with_only_a_slack(device):
 
 
 def test_a_chain_of_rows_sends_little_between_reviews():
-    chain = scipy.sparse.diags_array([1.0, -0.5], offsets=[0, 1], shape=(30_000, 30_001))
+    chain = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(30_000, 30_001))
     problem = constrained(chain, row_lower=1.0, row_upper=1.0, cost=-1.0, upper=3.0)
     short, long = (
         solve(problem, engine=Engine("simulated", 4), tol=0, max_passes=count) for count in (9, 19)
