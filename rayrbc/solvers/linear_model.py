@@ -23,6 +23,9 @@ class LinearModel:
     `origin` is the cold start, where the loss has the `size` that errors are relative to.
     """
 
+    is_private = False
+    """If so, products with a Hessian come before the matrix, in which single rows may show."""
+
     def __init__(self, matrix: DataMatrix, loss: Any, penalty: Any, origin: Array) -> None:
         self.matrix, self.loss, self.origin = matrix, loss, origin
         traits = gather(each(_traits, loss, penalty))[0]

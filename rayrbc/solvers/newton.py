@@ -103,7 +103,7 @@ class ProximalNewton:
         self.waited += other if other < math.inf else 0.0
         if in_the_dual < by_products:
             return line_search(fit, minimised_in_the_dual(fit))
-        return _by_products(fit, chosen, accuracy)
+        return step_by_products(fit, chosen, accuracy)
 
     def _costs(self, chosen: Submatrix, accuracy: float) -> tuple[float, float, float]:
         """Infinite where a way does not apply; conjugate gradients are slow to find a support."""
@@ -235,7 +235,7 @@ def _exact_point(fit: Fit, chosen: Submatrix) -> Array:
     return chosen.put(fit.x, np.minimum(np.maximum(x, lower), upper))
 
 
-def _by_products(fit: Fit, chosen: Submatrix, accuracy: float) -> Fit:
+def step_by_products(fit: Fit, chosen: Submatrix, accuracy: float = ACCURACY) -> Fit:
     """Conjugate gradients on the side of each kink that the point is on or drawn to.
 
     The step stops at kinks and bounds, and is halved until that leaves a way down.

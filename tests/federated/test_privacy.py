@@ -1,4 +1,4 @@
-"""Nothing of a client's cells leaves its shard, but for the levels of a true category."""
+"""No cell leaves a client's shard as it is, but for the levels of a true category."""
 
 import pickle
 import traceback
@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.core.arrays import Device
+from rayrbc.engines.team import ShardHost
 from rayrbc.forms.federated.calls import ClientCalls
+from rayrbc.linalg.sharded import mapped
 from rayrbc.problems import federated_least_squares, federated_logistic
 
 SECRET = "Zwi"  # every name has it
@@ -215,3 +217,76 @@ def test_on_ray_the_error_holds_no_name(tmp_path, capfd):
     with pytest.raises(InputError, match="may be identifiers") as raised:
         rayrbc.solve(federated_logistic(tmp_path), engine=Engine("ray", workers=2))
     assert SECRET not in "".join([*map(str, chain(raised.value)), *capfd.readouterr()])
+
+
+def sent_in_a_run(monkeypatch, problem, **options):
+    """The result, and the numbers that each worker sent. Each has one client."""
+    sent, call = {}, ShardHost.call
+
+    def recorded(host, action, arguments):
+        def note(part):
+            if isinstance(part, np.ndarray | float):
+                sent.setdefault(host.shard.owned.start, []).append(np.array(part, float))
+
+        mapped(note, answer := call(host, action, arguments))
+        return answer
+
+    monkeypatch.setattr(ShardHost, "call", recorded)
+    return rayrbc.solve(problem, engine=Engine("simulated", problem.blocks), **options), sent
+
+
+def holds(arrays, values):
+    """Whether any number is one of the values, but for its sign."""
+    numbers = np.sort(np.abs(np.concatenate([array.ravel() for array in arrays])))
+    lows, highs = (numbers.searchsorted(np.abs(values) * (1 + by)) for by in (-1e-13, 1e-13))
+    return bool(np.any(lows < highs))
+
+
+def wide_clients(make, sizes=(5, 900, 900), width=200, placeholder=None, **terms):
+    random = np.random.default_rng(0)
+    weights, clients = random.normal(size=width) / 6, []
+    for size in sizes:
+        X = random.normal(size=(size, width))
+        y = X @ weights + random.logistic(size=size)
+        X[0, 0] = placeholder or X[0, 0]
+        clients.append((X, y > 0 if make is federated_logistic else y))
+    return make(clients, **terms), clients
+
+
+@pytest.mark.parametrize("make", [federated_logistic, federated_least_squares])
+@pytest.mark.parametrize(
+    ("terms", "passes"),
+    [({}, None), ({"l1": 1e-3, "intercept": True}, None), ({"l2": 1e-2}, 5), ({"l1": 9.0}, None)],
+    ids=str,
+)
+def test_an_ordinary_run_sends_no_cell_target_or_gram_matrix(monkeypatch, make, terms, passes):
+    problem, clients = wide_clients(make, **terms)
+    result, sent = sent_in_a_run(monkeypatch, problem, max_passes=passes)
+    assert result.converged or passes
+    for number, (X, y) in enumerate(clients):
+        assert max(array.size for array in sent[number]) <= X.shape[1] + 1
+        assert not holds(sent[number], X)
+        if make is federated_least_squares:  # at zero weights, a slope is a target over the count
+            assert not holds(sent[number], np.r_[y, y / 1805])
+
+
+def test_the_search_for_placeholders_sends_no_largest_cells(monkeypatch):
+    problem, clients = wide_clients(federated_least_squares, (30, 30), 6, placeholder=1e12)
+    result, sent = sent_in_a_run(monkeypatch, problem)
+    assert result.converged
+    assert not holds(sent[1], np.log(np.abs(clients[1][0])))
+
+
+def test_a_slow_run_jumps_without_a_wide_hessian(monkeypatch):
+    monkeypatch.setattr("rayrbc.methods.feddr.LONG_EPOCH", 0)
+    problem, _ = wide_clients(federated_logistic, l2=1e-2)
+    result, sent = sent_in_a_run(monkeypatch, problem)
+    assert result.converged
+    assert result.iterations == 5 < result.summary["rounds"] - 20
+    assert max(array.size for array in sent[0]) == 200
+
+
+def test_sums_give_a_lone_sample_away_as_the_manual_warns(monkeypatch):
+    problem, clients = wide_clients(federated_least_squares, (1, 30), 6, intercept=True)
+    _, sent = sent_in_a_run(monkeypatch, problem)
+    assert holds(sent[0], clients[0][0])

@@ -76,9 +76,14 @@ class ActiveSet:
         """
         if not self.count:
             return Step(0.0 * pulls, 0.0), 0.0 * slopes
+        if self.is_small and self.fit.model.is_private:  # more products would tell the matrix too
+            step = self._conjugate(slopes, curvatures, pulls, large, self.count)
+            if step:
+                return step, self.matrix @ step.direction
         if self.is_small and (found := self._factorised(slopes, curvatures, pulls)):
             return found if found[0].gain < math.inf else None
-        step = self._conjugate(slopes, curvatures, pulls, large)
+        most = min(100 + 10 * self.count, MOST_CONJUGATE_STEPS)
+        step = self._conjugate(slopes, curvatures, pulls, large, most)
         return step and (step, self.matrix @ step.direction)
 
     def _factorised(
@@ -109,7 +114,9 @@ class ActiveSet:
                 change, left = change + times(rows, more.direction), left + own.l2 * more.direction
         return step._replace(direction=columns.put(0.0 * pulls, step.direction)), change
 
-    def _conjugate(self, slopes: Array, curvatures: Any, pulls: Array, large: float) -> Step | None:
+    def _conjugate(
+        self, slopes: Array, curvatures: Any, pulls: Array, large: float, most: int
+    ) -> Step | None:
         """Dependent columns could hide any gain behind a residual above its own rounding."""
         matrix, l2, own = self.matrix, self.penalty.terms.l2, each(diagonal_of, curvatures)
         diagonal, height = matrix.gram_diagonal(own) + l2, matrix.shape[0]
@@ -118,7 +125,6 @@ class ActiveSet:
         units, downhill = inverse_roots(diagonal) * self.mask, -(matrix.T @ slopes + pulls)
         terms = slopes @ slopes / (own.sum() / height or 1.0) + np.sum((units * pulls) ** 2)
         rounding = EPSILON**2 * (16 * self.count + height) * terms
-        most = min(100 + 10 * self.count, MOST_CONJUGATE_STEPS)
         found = conjugate_step(matrix, curvatures, l2, downhill, units, rounding, most, large)
         flat_gain = np.sum(np.where(self.mask & (units == 0), abs(downhill * self.fit.x), 0.0))
         return Step(found.step, found.gain, float(flat_gain)) if found.finished else None

@@ -132,7 +132,7 @@ class CompositeJudge:
         given = self.model.matrix.like_x(self.centring.inward(x))
         fit = Fit(self.model, self.model.penalty.clipped(given))
         with np.errstate(all="ignore"):
-            if not (np.isfinite(x).all() and math.isfinite(fit.value + abs(fit.slopes).max())):
+            if not (np.isfinite(x).all() and math.isfinite(fit.value + abs(fit.slopes).sum())):
                 return Judgement(math.inf)
             noise, piece = max(self._noises(fit), default=(0.0, ""))
             if noise > NOISY:

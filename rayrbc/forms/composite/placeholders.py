@@ -12,7 +12,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Matrix, Vector, dense
 from rayrbc.linalg.data_matrix import DataMatrix
-from rayrbc.linalg.sharded import each, largest, total
+from rayrbc.linalg.sharded import each, total
 from rayrbc.pieces.losses import Loss
 from rayrbc.solvers.least_squares import EPSILON, WeightedRows, triangle
 from rayrbc.solvers.linear_model import Fit
@@ -94,7 +94,7 @@ def has_huge_entries(rows: Any) -> bool:
     """Whether a column has, beside the geometric mean of its non-zero entries."""
     found = each(_logarithms, rows)
     sums, counts = total(found[:2])
-    return bool(np.any(largest(found[2]) - sums / np.maximum(counts, 1) > math.log(HUGE)))
+    return bool((found[2] > sums / np.maximum(counts, 1) + math.log(HUGE)).any())
 
 
 def _logarithms(rows: Matrix) -> tuple[Any, Any, Vector]:

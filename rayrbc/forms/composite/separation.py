@@ -9,10 +9,19 @@ from rayrbc.forms.composite.active_set import can_factorise
 from rayrbc.linalg.sharded import each
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.pieces.regulariser import Regulariser
-from rayrbc.solvers.least_squares import Coordinates, WeightedRows, times
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
+from rayrbc.solvers.least_squares import (
+    Coordinates,
+    Step,
+    WeightedRows,
+    inverse_roots,
+    times,
+    transposed_times,
+)
 from rayrbc.solvers.linear_model import Fit, LinearModel
 
 SURE = 8.0  # a margin at which a sample may be among the separated
+SETTLED = 1e-13  # the residual of conjugate gradients, relative
 
 
 def no_minimiser(model: LinearModel) -> str:
@@ -47,8 +56,23 @@ def separates_some(fit: Fit) -> bool:
     x, coarseness = columns.take(fit.x, model.penalty.coarseness)
     rows, coordinates = model.loss.margins(columns.rows), Coordinates(x, 0 * x, 0 * x, coarseness)
     # Take out what moves the other samples.
-    if not (step := WeightedRows(rows, 1.0 * unsure).step(times(rows, x) * unsure, coordinates)):
+    step = _by_products(rows, 1.0 * unsure, x) if model.is_private else None
+    step = step or WeightedRows(rows, 1.0 * unsure).step(times(rows, x) * unsure, coordinates)
+    if not step:
         return False
     rises = times(rows, x + step.direction)
     blur = 1e-9 * times(abs(rows), np.abs(x) + np.abs(step.direction))
     return bool(np.all(rises >= -blur) and np.any(rises > np.maximum(1e3 * blur, 1.0)))
+
+
+def _by_products(rows: Any, weights: Any, x: Vector) -> Step | None:
+    """The shortest step that takes `x` to where the weighted rows vanish, if it settles soon."""
+    units = inverse_roots(transposed_times(rows * rows, weights))
+
+    def product(scaled: Vector) -> Vector:
+        return units * transposed_times(rows, weights * times(rows, units * scaled))
+
+    downhill = -units * transposed_times(rows, weights * times(rows, x))
+    enough = SETTLED**2 * (downhill @ downhill)
+    found = conjugate_gradients(product, downhill, lambda r: r @ r <= enough, len(x))
+    return Step(units * found.step, found.gain) if found.finished else None

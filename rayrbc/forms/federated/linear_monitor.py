@@ -1,8 +1,9 @@
 """A federated regression is the composite form's linear model, split by rows among the workers."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from rayrbc.pieces.regulariser import EMPTY
 from rayrbc.protocol import Judgement, Measurement
 from rayrbc.solvers.least_squares import MOST_COLUMNS
 from rayrbc.solvers.linear_model import Fit
-from rayrbc.solvers.newton import ProximalNewton
+from rayrbc.solvers.newton import ProximalNewton, step_by_products
 from rayrbc.solvers.working_set import working_set
 
 WIDELY_APART = 1e6  # a column's mean square over another's variance
@@ -31,6 +32,18 @@ UNCENTRED = (
     "A column varies little around its mean, which is hard to fit without an intercept. Set "
     "intercept=true, or subtract the mean."
 )
+
+
+@dataclass
+class Counted:
+    """A matrix that counts its products."""
+
+    matrix: Any
+    count: int = 0
+
+    def __matmul__(self, vector: Any) -> Any:
+        self.count += 1
+        return self.matrix @ vector
 
 
 class LinearMonitor(Monitor):
@@ -48,6 +61,9 @@ class LinearMonitor(Monitor):
         zero, parts = np.zeros(federation.dimension), calls.groups.part_of_model(terms.samples)
         penalty = Coordinatewise(terms.l1, terms.l2, zero - np.inf, zero + np.inf)
         self.model, centring = model_of_rows(parts[0], parts[1], penalty, zero)
+        self.model.is_private = True
+        self._products = Counted(self.model.matrix.T)
+        self.model.matrix.T = cast(Any, self._products)
         self._judge, self.terms = CompositeJudge(self.model, centring, tol, terms.name_of), terms
         moves = bool(centring.moved.size or centring.level)
         self.has_other_columns = moves and not centres
@@ -102,19 +118,16 @@ class LinearMonitor(Monitor):
     def closer_error(self, point: Vector) -> float:
         return self.judge(self.answer(point, point)).error if self.tol else math.inf
 
-    def better_point(self, point: Vector) -> tuple[Vector | None, list[int]]:
+    def better_point(self, point: Vector, widest: float) -> tuple[Vector | None, list[int]]:
         """It has a lower objective, or a far lower measure."""
         if self.has_other_columns:
             return None, []
-        fit, widths, better = Fit(self.model, self.terms.balanced(point)), [], None
+        fit, better = Fit(self.model, self.terms.balanced(point)), None
+        widths: list[int] = []
         last = self._judge.measure(fit)
         for _ in range(NEWTON_STEPS):
-            newton, chosen = ProximalNewton(self.model), working_set(fit)
-            if chosen.count <= MOST_COLUMNS:  # only a Hessian resolves nearly dependent columns
-                newton.is_due(chosen, math.inf)
-            fit = Fit(self.model, newton.step(fit, chosen, exactly=True).x)
+            fit = Fit(self.model, self._newton_step(fit, widest, widths).x)
             found = self._judge.measure(fit)
-            widths.append(chosen.count)
             has_fallen = (found.objective or 0) < (1 - max(self.tol, ROUNDING)) * (
                 last.objective or 0
             )
@@ -124,6 +137,18 @@ class LinearMonitor(Monitor):
             if not has_fallen:
                 break
         return better, widths
+
+    def _newton_step(self, fit: Fit, widest: float, widths: list[int]) -> Fit:
+        """Only a Hessian resolves nearly dependent columns. Its rounds are added to `widths`."""
+        if (chosen := working_set(fit)).count <= min(widest + len(widths), MOST_COLUMNS):
+            newton = ProximalNewton(self.model)
+            newton.is_due(chosen, math.inf)
+            widths.append(chosen.count)
+            return newton.step(fit, chosen, exactly=True)
+        before = self._products.count
+        fit = step_by_products(fit, chosen)
+        widths += [0] * (self._products.count - before)
+        return fit
 
     def _gradient_norm(self, fit: Fit) -> float:
         """The length of the shortest subgradient in the user's variables, as papers plot it."""

@@ -61,8 +61,11 @@ class Monitor(ABC):
         """The judge's, if the measure may have a floor that the judge has not."""
         return math.inf
 
-    def better_point(self, point: Vector) -> tuple[Vector | None, list[int]]:
-        """One that Newton steps find, and the number of weights that each of them moved."""
+    def better_point(self, point: Vector, widest: float) -> tuple[Vector | None, list[int]]:
+        """One that Newton steps find, and for each round its Hessian's width, or 0 for a product.
+
+        A Hessian is no wider than `widest` and one more for each of these rounds so far.
+        """
         return None, []
 
     def is_coarse_at(self, point: Vector) -> bool:

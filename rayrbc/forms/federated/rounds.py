@@ -188,8 +188,13 @@ class FederatedServer(coordinator.BlockCoordinator):
         return [addressed(message, slice(own.start, own.stop)) for own in self.setup.owned]
 
     def better_point(self, x: Vector) -> Vector | None:
-        """A Newton step counts as a round in which each client sends its Hessian."""
-        better, widths = self.monitor.better_point(x) if self.setup.tol else (None, [])
+        """Each Hessian, or product with one, counts as a round.
+
+        Single samples may show in a Hessian. So it is asked for only once the clients have sent
+        as many vectors as it has rows, or if the judge has found that gradients mislead.
+        """
+        widest = math.inf if self.was_refused else self.traffic.client_requests / self.clients
+        better, widths = self.monitor.better_point(x, widest) if self.setup.tol else (None, [])
         for width in widths:
             self.traffic.count_round(self.clients, (x, x), None)
             self.traffic.bytes_sent += self.clients * 8 * width * (width + 1) // 2

@@ -185,6 +185,6 @@ class FederatedView(View):
         return bool(self._holder.was_refused)
 
     def better_point(self, x: Vector) -> Vector | None:
-        """One that a linear model's Newton steps find from `x`. Each counts as a round."""
+        """One that a linear model's Newton steps find from `x`, in extra rounds."""
         better: Vector | None = self._holder.better_point(x)
         return better
