@@ -368,3 +368,11 @@ def test_a_far_point_excuses_no_row_in_any_unit(unit):
     far = {"x": np.full(3, 1e8 * unit), "y": np.zeros(2)}
     assert problem.judge(far).error > 0.1
     assert problem.judge(far | {"x": unit * np.array([3.0, 2, 0])}).error < 1e-12
+
+
+def test_a_placeholder_in_use_lets_no_far_point_excuse_an_ordinary_row():
+    matrix = [[1.0, -1, 0, 0], [0, 0, 1, 0], [1, 0, -1, 1]]
+    problem = constrained(matrix, [7.0, 1e19, 0], lower=0)
+    off, on = (np.array([1e7 + first, 1e7, 1e19, 1e19 - 1e7]) for first in (7.5, 7.0))
+    assert problem.judge({"x": off, "y": np.zeros(3)}).error > 1e-3
+    assert problem.judge({"x": on, "y": np.zeros(3)}).error < 1e-10

@@ -9,6 +9,7 @@ from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.linalg.compiling import compiled, part_of, threaded
 
 ROUNDING = 2e-15  # of the terms that cancel in a sum
+ABOVE_THE_MEAN = 10.0  # of the ordinary data, for the terms of a row beside a placeholder
 FAINTEST_ROW = 1e-4  # of the largest data in use: the least that a row's terms count for
 SPECK = 1e-10  # of those data: a violation this small is measured against them alone
 SUMS, PEAKS = 8, 7  # that a subtotal holds
@@ -119,6 +120,9 @@ def tally_rows(
         residual, own, amount = product[i] - rhs[i], terms[i] + abs(rhs[i]), amounts[i]
         usual, least = min(large, ceilings[i]) * amount, min(small, ceilings[i]) * amount
         clear = max(abs(residual) - blurs[i] - ROUNDING * (own + usual), 0.0)
+        # A row that is nearer to the ordinary data than to a placeholder has no share in that.
+        if ceilings[i] < large and own < np.sqrt(ceilings[i] * large) * amount:
+            own = min(own, abs(rhs[i]) + ABOVE_THE_MEAN * usual)
         relative = max(
             relative, clear / (large * amount), (clear - SPECK * usual) / max(own, least)
         )
