@@ -38,13 +38,13 @@ def assign(owner: object, saved: Saved, state: State, device: Device) -> None:
     """Set attributes to copies of `state`, each in the kind of place where it is now."""
     for key, attribute in saved.items():
         path, _, last = attribute.rpartition(".")
-        holder = attrgetter(path)(owner) if path else owner
+        parent = attrgetter(path)(owner) if path else owner
         value = state[key].item() if state[key].ndim == 0 else np.array(state[key])
-        if isinstance(now := getattr(holder, last), Sharded):
+        if isinstance(now := getattr(parent, last), Sharded):
             value = split_like(now, value)
         elif not isinstance(now, _ON_HOST):
             value = device.put(state[key].copy())
-        setattr(holder, last, value)
+        setattr(parent, last, value)
 
 
 def prefixed(prefix: str, state: State) -> State:

@@ -45,7 +45,7 @@ class ColumnView(View):
     @property
     def squared_norms(self) -> Vector:
         """Each `‖A_i‖²`."""
-        return read_only(self._holder.constants)
+        return read_only(self._coordinator.constants)
 
 
 class ColumnShard(BlockShard):

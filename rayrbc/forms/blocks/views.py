@@ -74,7 +74,7 @@ class View:
     staleness: int
     """Under `async`, the most rounds that may end between a message and its reply."""
     _seed: int
-    _holder: Any
+    _coordinator: Any
 
     @property
     def blocks(self) -> int:
@@ -83,22 +83,22 @@ class View:
     @property
     def own(self) -> Any:
         """A `batched` method's `own` states as one sharded value, for work on whole vectors."""
-        return self._holder.team.shards.own
+        return self._coordinator.team.shards.own
 
     @property
     def device(self) -> Device:
         """Where the sum of the replies is, and where a sharded value's whole arrays belong."""
-        device: Device = self._holder.team.communicator.device
+        device: Device = self._coordinator.team.communicator.device
         return device
 
     def measure(self) -> Measurement:
         """The form's measure of the current point."""
-        measurement: Measurement = self._holder.measure()
+        measurement: Measurement = self._coordinator.measure()
         return measurement
 
     def settle(self) -> None:
         """Under `async`: end the updates that are under way, before a review changes the state."""
-        self._holder.team.settle()
+        self._coordinator.team.settle()
 
     @cached_property
     def rng(self) -> np.random.Generator:

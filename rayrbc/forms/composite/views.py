@@ -64,66 +64,66 @@ class CompositeView(ColumnView):
 
     @property
     def loss(self) -> Loss:
-        loss: Loss = self._holder.loss
+        loss: Loss = self._coordinator.loss
         return loss
 
     @property
     def kernel(self) -> Kernel:
-        kernel: Kernel = self._holder.kernel
+        kernel: Kernel = self._coordinator.kernel
         return kernel
 
     @property
     def model(self) -> LinearModel:
         """What the line search and Newton's step work on. Its vectors are on the host."""
-        model: LinearModel = self._holder.model
+        model: LinearModel = self._coordinator.model
         return model
 
     @property
     def parts(self) -> Any:
         """The workers' `ColumnPart`s, as one sharded value."""
-        return self._holder.team.shards
+        return self._coordinator.team.shards
 
     @property
     def setup(self) -> Setup:
-        setup: Setup = self._holder.setup
+        setup: Setup = self._coordinator.setup
         return setup
 
     @property
     def sampler(self) -> Sampler:
-        sampler: Sampler = self._holder.sampler
+        sampler: Sampler = self._coordinator.sampler
         return sampler
 
     @property
     def threads(self) -> int:
         """That a review may use."""
-        return int(self._holder.team.threads)
+        return int(self._coordinator.team.threads)
 
     @property
     def watch(self) -> ClaimWatch:
         """It knows whether the judge has refused a point."""
-        watch: ClaimWatch = self._holder.watch
+        watch: ClaimWatch = self._coordinator.watch
         return watch
 
     def on_host(self, image: Array) -> Array:
         """A vector like `shared.image`, as the model takes it."""
-        return image if isinstance(image, Sharded) else self._holder.image_device.get(image)
+        return image if isinstance(image, Sharded) else self._coordinator.image_device.get(image)
 
     def fit(self) -> Fit:
         """The answer as it stands."""
-        fit: Fit = self._holder.fit()
+        fit: Fit = self._coordinator.fit()
         return fit
 
     def move_to(self, fit: Fit) -> None:
         """Make this the answer, and set `own.x` and `shared.image` to it."""
-        self._holder.move_to(fit)
+        self._coordinator.move_to(fit)
 
     def as_returned(self, x: Array) -> Array:
         """A point with the rounding that it has after a trip to the user's variables."""
-        return self._holder.as_returned(x)
+        return self._coordinator.as_returned(x)
 
     def focus_on(self, focus: Focus) -> None:
         """It is not kept in a checkpoint, so `resume` has to repeat it."""
-        self._holder.focus_on(focus)
+        self._coordinator.focus_on(focus)
 
 
 class CompositeMethod(BlockMethod):

@@ -110,28 +110,28 @@ class ConstrainedView(ColumnView):
     @property
     def rhs(self) -> Vector:
         """`b`."""
-        return read_only(self._holder.program.judge.rhs)
+        return read_only(self._coordinator.program.judge.rhs)
 
     @property
     def row_scales(self) -> Vector:
         """Those that the norms and bounds assume. They are 1 unless the method `equilibrates`."""
-        return read_only(self._holder.row_scales)
+        return read_only(self._coordinator.row_scales)
 
     @property
     def has_prices(self) -> bool:
         """Whether `shared.y` began as a warm start's, and not as zero."""
-        return self._holder.program.first_prices is not None
+        return self._coordinator.program.first_prices is not None
 
     def natural_step(self, metric: Array) -> float:
         """The dual step that suits the sizes of the data, if it multiplies this sharded metric."""
-        return float(self._holder.program.natural_weight(1 / metric, self.row_scales**2))
+        return float(self._coordinator.program.natural_weight(1 / metric, self.row_scales**2))
 
     def assess(self, x: Array, y: Array) -> AssessedPair:
         """How far from optimal a sharded `x` and these prices are. It takes about three passes."""
-        pair: AssessedPair = self._holder.assess(x, y)
+        pair: AssessedPair = self._coordinator.assess(x, y)
         return pair
 
     def measure(self, point: AssessedPair | None = None) -> Measurement:
         """Of the current point. If you have assessed that already, pass it, to spare the work."""
-        measurement: Measurement = self._holder.measure(point)
+        measurement: Measurement = self._coordinator.measure(point)
         return measurement

@@ -62,25 +62,25 @@ class EquationView(View):
     @property
     def lipschitz(self) -> float:
         """Of `G`: as declared, or estimated from below near the start."""
-        return float(self._holder.control.lipschitz)
+        return float(self._coordinator.control.lipschitz)
 
     @property
     def cocoercivity(self) -> float:
         """Likewise, from above. It is negative if `G` is not monotone."""
-        return float(self._holder.control.cocoercivity)
+        return float(self._coordinator.control.cocoercivity)
 
     def prox(self, x: Vector, step: float) -> Vector:
         """The proximal map of `T`. Without a `T`, it returns `x`."""
-        return np.asarray(image(self._holder.residual.prox, x, step))
+        return np.asarray(image(self._coordinator.residual.prox, x, step))
 
     def evaluate(self, x: Vector) -> Vector:
         """All of `G(x)`, from all workers. It does not count as a pass."""
-        return np.asarray(self._holder.forward(x))
+        return np.asarray(self._coordinator.forward(x))
 
     @property
     def steps(self) -> Steps:
         """Those of a method with `AutomaticSteps`, until the next review."""
-        steps: Steps = self._holder.steps
+        steps: Steps = self._coordinator.steps
         return steps
 
     def adapt(self) -> tuple[Measurement, float, Array | None]:
@@ -88,14 +88,18 @@ class EquationView(View):
 
         It also gives the residual in the steps' own norm, and any better point to go on from.
         """
-        measurement, has_jumped = self._holder.adapt()
-        found = self._holder.measured
-        return measurement, found.size, self._holder.as_held(found.point) if has_jumped else None
+        measurement, has_jumped = self._coordinator.adapt()
+        found = self._coordinator.measured
+        return (
+            measurement,
+            found.size,
+            self._coordinator.as_held(found.point) if has_jumped else None,
+        )
 
     def spread(self, parts: Array) -> Any:
         """From a sharded vector, a whole one for each worker, set wherever its rows read it."""
-        return self._holder.residual.spread(parts)
+        return self._coordinator.residual.spread(parts)
 
     def on_workers(self, hook: Callable[..., Any], *arguments: Any) -> Any:
         """The sharded answers of `hook(batch, own, *arguments)`, with all of a worker's blocks."""
-        return self._holder.team.shards.run_hook(hook.__name__, self.round, *arguments)
+        return self._coordinator.team.shards.run_hook(hook.__name__, self.round, *arguments)

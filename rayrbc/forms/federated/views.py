@@ -93,16 +93,16 @@ class FederatedView(View):
 
     @property
     def weights(self) -> Vector:
-        return read_only(self._holder.federation.weights)
+        return read_only(self._coordinator.federation.weights)
 
     @property
     def lipschitz(self) -> Vector:
         """Of each `G_i`, estimated from below. The first look counts as a round."""
-        return read_only(self._holder.counted_constants())
+        return read_only(self._coordinator.counted_constants())
 
     def prox(self, x: Vector, step: float | Vector = NO_STEP) -> Vector:
         """The proximal map of `T`, such as an `l1` term."""
-        return np.asarray(self._holder.federation.proximal(x, step))
+        return np.asarray(self._coordinator.federation.proximal(x, step))
 
     def evaluate(self, x: Vector) -> Vector:
         """`Σ w_i G_i x`, from all clients. It counts as a round, but not as a pass."""
@@ -110,29 +110,29 @@ class FederatedView(View):
 
     def evaluate_each(self, x: Vector) -> Vector:
         """The same with a row for each `G_i x`."""
-        return np.asarray(self._holder.ask_clients(ClientGroup.values, x[None])[:, 0])
+        return np.asarray(self._coordinator.ask_clients(ClientGroup.values, x[None])[:, 0])
 
     @property
     def has_curvatures(self) -> bool:
         """Whether the clients are linear models, and `T` acts on each coordinate alone."""
-        return self._holder.federation.regression is not None
+        return self._coordinator.federation.regression is not None
 
     def curvatures(self, x: Vector) -> Vector:
         """A row for the diagonal of each client's Hessian, from an extra round."""
-        return np.asarray(self._holder.curvatures(x))
+        return np.asarray(self._coordinator.curvatures(x))
 
     @property
     def active(self) -> Indices:
         """In `absorb`, the clients that have replied."""
-        return np.asarray(self._holder.active)
+        return np.asarray(self._coordinator.active)
 
     def stacked(self, replies: list[Vector]) -> Vector:
         """The workers' replies as one array, with a row for each active client."""
-        return np.concatenate(replies or [np.zeros((0, self._holder.federation.dimension))])
+        return np.concatenate(replies or [np.zeros((0, self._coordinator.federation.dimension))])
 
     def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
         """`Σ w_i·row_i`, over these clients."""
-        return np.asarray(self._holder.federation.pooled(rows, clients))
+        return np.asarray(self._coordinator.federation.pooled(rows, clients))
 
     def by_client(self, rows: Vector) -> ByClient:
         """For a `batched` method's message: each client is sent only its own row."""
@@ -140,11 +140,11 @@ class FederatedView(View):
 
     def ask(self, hook: Callable[..., Array], message: Any) -> Vector:
         """An extra round, in which a `batched` method's `hook` runs as `update` would on all."""
-        return np.asarray(self._holder.ask(hook.__name__, message))
+        return np.asarray(self._coordinator.ask(hook.__name__, message))
 
     def tell(self, hook: Callable[..., None], message: Any) -> None:
         """The same without a reply. It costs no round, since it rides on the next message."""
-        self._holder.tell(hook.__name__, message)
+        self._coordinator.tell(hook.__name__, message)
 
     def look_ahead(self) -> None:
         """In `review`: the next round may travel with the measurement, which saves an exchange.
@@ -152,39 +152,39 @@ class FederatedView(View):
         All clients must be active in it, a `batched` `update` must leave `own` as it is, and the
         review must change no message after it has measured.
         """
-        self._holder.looks_ahead = True
+        self._coordinator.looks_ahead = True
 
     @property
     def is_warm(self) -> bool:
         """Whether the run was given a start."""
-        return "x" in self._holder.setup.start
+        return "x" in self._coordinator.setup.start
 
     @property
     def mean_delay(self) -> float:
         """Under `async`, ARock's `τ/√n` for groups of clients that reply together; else 0."""
-        workers, sampler = self._holder.team.size, self._holder.sampler
+        workers, sampler = self._coordinator.team.size, self._coordinator.sampler
         groups = sampler.rounds_per_pass * min(workers, max(sampler.mean_size, 1))
         return float(min(workers - 1, self.staleness) / groups**0.5)
 
     @property
     def tol(self) -> float:
-        return float(self._holder.setup.tol)
+        return float(self._coordinator.setup.tol)
 
     def stationarity(self, found: Measurement) -> float:
         """Of what `measure` has just found: a residual that grows as the error of `x` does."""
-        return float(self._holder.monitor.stationarity(found))
+        return float(self._coordinator.monitor.stationarity(found))
 
     @property
     def is_stuck(self) -> bool:
         """Whether the last review found that the run has long gained nothing."""
-        return bool(self._holder.headway.is_stuck)
+        return bool(self._coordinator.headway.is_stuck)
 
     @property
     def was_refused(self) -> bool:
         """Whether the last review was within the tolerance, and the judge did not agree."""
-        return bool(self._holder.was_refused)
+        return bool(self._coordinator.was_refused)
 
     def better_point(self, x: Vector) -> Vector | None:
         """One that a linear model's Newton steps find from `x`, in extra rounds."""
-        better: Vector | None = self._holder.better_point(x)
+        better: Vector | None = self._coordinator.better_point(x)
         return better

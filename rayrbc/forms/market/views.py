@@ -52,12 +52,12 @@ class MarketView(View):
 
     @property
     def imbalance(self) -> Vector:
-        return np.asarray(self._holder.shared.bids.sum(axis=0) - self.public.rhs)
+        return np.asarray(self._coordinator.shared.bids.sum(axis=0) - self.public.rhs)
 
     @property
     def moves(self) -> tuple[Vector, Vector]:
         """Of the bids and of the prices, since the last review."""
-        market, shared = self._holder, self._holder.shared
+        market, shared = self._coordinator, self._coordinator.shared
         return shared.bids - market.reviewed_bids, shared.prices - market.reviewed_prices
 
     def place_of(self, block: int) -> tuple[int, Indices]:
@@ -66,12 +66,12 @@ class MarketView(View):
 
     def record(self, bids: list[Bid]) -> None:
         for block, amounts, quotes in bids:
-            self._holder.shared.bids[self.place_of(block)] = amounts
-            self._holder.shared.quotes[self.place_of(block)] = quotes
+            self._coordinator.shared.bids[self.place_of(block)] = amounts
+            self._coordinator.shared.quotes[self.place_of(block)] = quotes
 
     def ask_everybody(self, call: Callable[[int], Call]) -> list[Bid]:
         """Their replies, outside any round."""
-        market, owned = self._holder, self._holder.setup.owned
+        market, owned = self._coordinator, self._coordinator.setup.owned
         calls = {at: ((0, list(map(call, own))), np.array(own)) for at, own in enumerate(owned)}
         answers = market.team.ask_each(Shard.update, calls)
         return list(market.without_failures([one for part in answers for one in part]))
