@@ -75,7 +75,7 @@ def optimality_of(
         if weight > 0 and here == 0 and abs(slope) <= weight and priceable[j]:  # most of a lasso
             priced, scores[j] = priced + 1, 0.0
             continue
-        low, high = entry(lower, j), entry(upper, j)
+        low, high, anchor = entry(lower, j), entry(upper, j), entry(anchors, j)
         own = weight * abs(here) + bend / 2 * here**2
         resting = (here == low) | (here == high) | ((here == 0) & (weight > 0))
         excess = (-slope if low == 0 else abs(slope)) - weight  # over the dual constraint
@@ -86,11 +86,11 @@ def optimality_of(
         scores[j] = INFINITY_OR_ZERO[int(resting)]  # a branch here would be mispredicted
         if has_price:
             gap_at_gradient += own + here * slope
-            gap_at_anchor += own + here * anchors[j]
+            gap_at_anchor += own + here * anchor
             if bend > 0 and bend > FAINT_PENALTY * metric[j]:
                 gap_at_gradient += max(excess, 0.0) ** 2 / (2 * bend)
-            elif share * (weight + anchors[j] + excess) > weight + anchors[j]:
-                share = (weight + anchors[j]) / (weight + anchors[j] + excess)
+            elif share * (weight + anchor + excess) > weight + anchor:
+                share = (weight + anchor) / (weight + anchor + excess)
         if excess * resting > 0 or not has_price:
             move = -(shrunk_slope(slope, metric[j] * here, weight) + bend * here) / (
                 metric[j] + bend
@@ -100,7 +100,7 @@ def optimality_of(
             scores[j] += gain
             if not has_price:
                 least = min(max(0.0, low), high)
-                gap_at_anchor += (weight + anchors[j]) * abs(here - least)
+                gap_at_anchor += (weight + anchor) * abs(here - least)
                 gap_at_anchor += bend / 2 * (here**2 - least**2)
                 bregman_gap += gain
                 unsettled += (gain > 0) | (not resting)

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
+from rayrbc.pieces.prox import Coordinatewise
+from rayrbc.pieces.regulariser import Regulariser
 from rayrbc.problems import Composite, lasso, logistic
 from rayrbc.prox import L1
 from tests.bregman import disguises
@@ -153,3 +155,14 @@ def test_a_finished_run_frees_its_matrix_without_the_collector(method):
         assert matrix() is None
     finally:
         gc.enable()
+
+
+def test_anchors_that_are_stored_once_are_not_read_beyond_that():
+    """As they are for many columns, if the workers hold rows."""
+    ones, memory = np.ones(4), np.array([0.0, np.nan, np.nan, np.nan])
+    terms = Coordinatewise(ones, ones, -np.inf * ones, np.inf * ones)
+    once, each = (
+        Regulariser(terms, None, ones, anchors).priced(1.0).optimality(ones, 3 * ones)[0]
+        for anchors in (np.broadcast_to(memory[:1], 4), np.zeros(4))
+    )
+    assert once == each
