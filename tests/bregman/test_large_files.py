@@ -17,7 +17,7 @@ from rayrbc.checks import check_solution
 from rayrbc.core.arrays import dense
 from rayrbc.core.fingerprint import fingerprint
 from rayrbc.forms.composite.streamed import Streamed
-from rayrbc.problems import lasso, logistic, poisson
+from rayrbc.problems import lasso, logistic, poisson, svm
 from tests.bregman.cases import arrays
 from tests.promises import cases as released
 from tests.support import iterates
@@ -188,6 +188,17 @@ def test_workers_that_lack_the_file_get_their_columns_sent(save):
     expected = rayrbc.solve(problem, engine=Engine("local", 2, mode="sweeps"))
     path.unlink()  # this process still has what it parsed
     assert_allclose(rayrbc.solve(problem, engine=Engine("ray", 2)).x, expected.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("kind", ["npy", "sparse libsvm"])
+def test_workers_of_an_svm_read_their_own_rows(save, kind, workers):
+    features, targets = arrays("logistic")
+    options = {"intercept": True, "normalize": True, "weights": np.arange(30) % 4}
+    streamed = svm(save(np.column_stack([features, targets]), kind), **options)
+    found = rayrbc.solve(streamed, engine=Engine("simulated", workers))
+    assert workers == 1 or "matrix" not in vars(streamed.columns)
+    assert svm((features, targets), **options).judge(found.solution).error <= 1e-6
 
 
 @pytest.mark.parametrize("kind", ["npy", "npy by columns", "sparse repeats", "sparse libsvm"])
