@@ -13,7 +13,7 @@ from rayrbc.core.arrays import Indices, is_frame
 from rayrbc.core.errors import InputError
 from rayrbc.core.locations import Location, RemotePath
 from rayrbc.readers.cells import bare, is_missing, is_number, number
-from rayrbc.readers.delimited import Block
+from rayrbc.readers.delimited import CellBlock
 from rayrbc.readers.files import blamed_on
 from rayrbc.readers.layout import MOST_LINES
 from rayrbc.readers.levels import LEAVE_OUT, listed
@@ -75,7 +75,7 @@ class ArrowPart(TablePart):
             self.notes.append(f"{self.where}: the text in {listed(texts)} is read as numbers.")
         return numeric or [False] * len(columns)
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[CellBlock]:
         names = [self._fields[at].name for at in (*request.numbers, *request.texts)]
         size = max(CELLS_A_BLOCK // max(len(names), 1), LEAST_ROWS)
         with blamed_on(self.where):
@@ -85,7 +85,7 @@ class ArrowPart(TablePart):
                 for at, column in enumerate(request.numbers):
                     numbers[:, at] = self._numbers(columns[at], column, line, request)
                 texts = list(map(_cells, columns[count:]))
-                yield Block(numbers, texts, line + np.arange(batch.num_rows))
+                yield CellBlock(numbers, texts, line + np.arange(batch.num_rows))
 
     def own_place(self, line: int, column: int) -> str:
         return f"{self.where}, row {line}, column {self._fields[column].name!r}"

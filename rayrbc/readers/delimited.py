@@ -96,7 +96,7 @@ class Wanted(NamedTuple):
     allows_gaps: bool  # among the numbers
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """The wanted cells of some rows, and the lines on which those start."""
 
     numbers: Matrix
@@ -107,7 +107,7 @@ class Block(NamedTuple):
 
 def blocks(
     dialect: Dialect, first_line: int, wanted: Wanted, on_comment: Callable[[int, str], None]
-) -> Iterator[Block | list[Row]]:
+) -> Iterator[CellBlock | list[Row]]:
     """From that line on. What pyarrow declines comes as rows, of any lengths and cells."""
     parsed = _parsed_ahead(_chunks(dialect.path, first_line, wanted.length), dialect, wanted)
     for chunk, block in parsed:
@@ -130,7 +130,7 @@ def _chunks(path: Location, first_line: int, count: int) -> Iterator[Chunk]:
 
 def _parsed_ahead(
     chunks: Iterator[Chunk], dialect: Dialect, wanted: Wanted
-) -> Iterator[tuple[Chunk, Block | None]]:
+) -> Iterator[tuple[Chunk, CellBlock | None]]:
     """Spare cores parse the next few chunks."""
     if (threads := int(min(usable_cpus(), threads_by_variables(), _MOST_THREADS))) == 1:
         yield from ((chunk, _parsed(chunk, dialect, wanted)) for chunk in chunks)
@@ -144,7 +144,7 @@ def _parsed_ahead(
             yield chunk, block.result()
 
 
-def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
+def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> CellBlock | None:
     """None unless all rows are as wanted, and no line is a comment or a row of empty cells."""
     if wanted.length > MOST_ARROW_COLUMNS:
         return None
@@ -178,7 +178,7 @@ def _parsed(chunk: Chunk, dialect: Dialect, wanted: Wanted) -> Block | None:
     ]
     if not wanted.allows_gaps and any("" in cells for cells, _ in texts):
         return None  # the row may have been too short
-    return Block(numbers, texts, lines, last)
+    return CellBlock(numbers, texts, lines, last)
 
 
 def _evened(chunk: Chunk, dialect: Dialect, length: int) -> Chunk:

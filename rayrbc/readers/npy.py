@@ -16,7 +16,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.readers.files import blamed_on, opened
 from rayrbc.readers.limits import check_memory, check_shape
 from rayrbc.readers.sparse_npz import SparseArchive
-from rayrbc.readers.stored import Block, StoredArray
+from rayrbc.readers.stored import DenseWindow, StoredArray
 
 PIECE_ENTRIES = 1 << 17
 
@@ -85,10 +85,10 @@ class _Array:
             as_stored[first - lines.start :][: len(piece)] = piece[:, along.start : along.stop]
         return matrix
 
-    def _blocks(self) -> Iterator[Block]:
+    def _blocks(self) -> Iterator[DenseWindow]:
         self.check_real()
         for first, piece in self._lines(range(self.size // self._length)):
-            block = Block(first, 0, piece.astype(float, copy=False))
+            block = DenseWindow(first, 0, piece.astype(float, copy=False))
             yield block.T if self._by_column else block
 
     @property

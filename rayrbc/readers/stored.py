@@ -55,7 +55,7 @@ class Entries(NamedTuple):
         return self if self.values.all() else Entries(*(a[self.values != 0] for a in self))
 
 
-class Block(NamedTuple):
+class DenseWindow(NamedTuple):
     """A dense window of a matrix, and its corner."""
 
     row: int
@@ -70,8 +70,8 @@ class Block(NamedTuple):
             vector[self.row :][: len(self.values)] = self.values[:, at]
 
     @property
-    def T(self) -> "Block":
-        return Block(self.column, self.row, self.values.T)
+    def T(self) -> "DenseWindow":
+        return DenseWindow(self.column, self.row, self.values.T)
 
     @property
     def row_numbers(self) -> Indices:
@@ -89,7 +89,7 @@ class Block(NamedTuple):
         return Entries(*(array.ravel() for array in (*places, self.values)))
 
 
-Piece: TypeAlias = Entries | Block
+Piece: TypeAlias = Entries | DenseWindow
 
 
 class StoredArray(NamedTuple):
@@ -124,7 +124,7 @@ class StoredArray(NamedTuple):
 
         def pieces() -> Iterable[Piece]:
             if not scipy.sparse.issparse(matrix := load()):
-                return [Block(0, 0, matrix)]
+                return [DenseWindow(0, 0, matrix)]
             listed = scipy.sparse.coo_array(matrix)
             return [Entries(listed.row, listed.col, listed.data)]
 

@@ -10,7 +10,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.readers.cells import bare, is_missing, is_word, number
-from rayrbc.readers.delimited import Block
+from rayrbc.readers.delimited import CellBlock
 from rayrbc.readers.levels import DROP_THEM, Levels
 from rayrbc.readers.privacy import quoted
 from rayrbc.readers.words import Words
@@ -54,7 +54,7 @@ class TablePart(ABC):
         """For each, whether its first cells are numbers rather than words or gaps."""
 
     @abstractmethod
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[CellBlock]:
         """They are cut in the same places whenever the same columns are requested."""
 
     def check_last_row(self, texts: Mapping[int, Words], target: int | None) -> None:  # noqa: B027

@@ -9,7 +9,7 @@ import numpy as np
 
 from rayrbc.core.locations import Location
 from rayrbc.readers.cells import bare, is_missing, is_number, is_word, looks_numeric, number
-from rayrbc.readers.delimited import Block, Row, Wanted, blocks
+from rayrbc.readers.delimited import CellBlock, Row, Wanted, blocks
 from rayrbc.readers.files import COMPRESSION, is_compressed, line_error
 from rayrbc.readers.incomplete import RowRules
 from rayrbc.readers.layout import layout_of, left_out
@@ -49,7 +49,7 @@ class TextPart(TablePart):
     def start_with_numbers(self, columns: Sequence[int]) -> list[bool]:
         return [self._layout.numeric[self._margin + at] for at in columns]
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[CellBlock]:
         layout, margin, count = self._layout, self._margin, len(self._layout.numeric)
         numbers, texts = ([margin + at for at in some] for some in request[:2])
         empty = [*range(0 if layout.has_row_names else margin), *range(layout.columns.stop, count)]
@@ -59,7 +59,7 @@ class TextPart(TablePart):
         self._absent = 0  # by how many cells short rows lack more than they have
         self._sums = ColumnSums()
         for block in blocks(layout.dialect, layout.first_line, wanted, self._note_comment):
-            if not isinstance(block, Block):
+            if not isinstance(block, CellBlock):
                 block = self._block(block, wanted, needed, request.are_samples)
             self._last = block.last
             self._sums.add(block.numbers)
@@ -96,7 +96,7 @@ class TextPart(TablePart):
             advice += " If the line is a header, set problem.header=true."
         return advice
 
-    def _block(self, rows: list[Row], wanted: Wanted, needed: int, are_samples: bool) -> Block:
+    def _block(self, rows: list[Row], wanted: Wanted, needed: int, are_samples: bool) -> CellBlock:
         """Of rows that pyarrow declined, unless one has a fault. What is missing is NaN."""
         mark = self.decimal_mark
         for row in rows:
@@ -113,7 +113,7 @@ class TextPart(TablePart):
                 raise self.fault(rows[place].line, column, cell, may_drop=are_samples)
         texts = [([row.cells[at] for row in rows], np.arange(len(rows))) for at in wanted.texts]
         lines = np.array([row.line for row in rows])
-        return Block(values.reshape(len(rows), -1), texts, lines, rows[-1])
+        return CellBlock(values.reshape(len(rows), -1), texts, lines, rows[-1])
 
     def _fill_up(self, row: Row, wanted: Wanted, needed: int, are_samples: bool) -> None:
         """A row may end after the `needed` cells. Outside the table's columns, all are empty."""

@@ -15,7 +15,7 @@ from rayrbc.linalg.assembly import DenseAssembly, SparseAssembly
 from rayrbc.linalg.columns import Columns, ColumnSource, Stored
 from rayrbc.linalg.moments import Moments
 from rayrbc.readers.by_columns import Survey
-from rayrbc.readers.stored import Block, Entries, Piece
+from rayrbc.readers.stored import DenseWindow, Entries, Piece
 
 MERGED_RUNS = 8  # of columns, in which a file that may repeat entries is gone through
 
@@ -122,7 +122,7 @@ class Streamed(Stored):
             return spared
         found = Moments(self.stored_width)
         for piece in self.merged_pieces():
-            (found.add_block if isinstance(piece, Block) else found.add_entries)(*piece)
+            (found.add_block if isinstance(piece, DenseWindow) else found.add_entries)(*piece)
         return found.total(self.shape[0])[:, self.stored]
 
     def first_negative(self) -> str:
@@ -140,13 +140,13 @@ class Streamed(Stored):
         if self.intercept:
             height, last = self.shape[0], self.stored_width - 1
             ones = np.ones((height, 1))
-            yield Block(0, last, ones).listed() if self.sparse else Block(0, last, ones)
+            yield DenseWindow(0, last, ones).listed() if self.sparse else DenseWindow(0, last, ones)
 
     def _in_used_rows(self, piece: Piece) -> Piece:
         used: Any = self._used
         kept = used[piece.row_numbers.reshape(-1)]
-        if isinstance(piece, Block):
-            return Block(int(self._places[piece.row]), piece.column, piece.values[kept])
+        if isinstance(piece, DenseWindow):
+            return DenseWindow(int(self._places[piece.row]), piece.column, piece.values[kept])
         return Entries(self._places[piece.rows[kept]], piece.columns[kept], piece.values[kept])
 
     def merged_pieces(self) -> Iterator[Piece]:
@@ -170,7 +170,7 @@ class Streamed(Stored):
         if not self.sparse:
             dense = DenseAssembly(*wanted)
             for piece in self._pieces_in(run):
-                (dense.add_block if isinstance(piece, Block) else dense.add_entries)(*piece)
+                (dense.add_block if isinstance(piece, DenseWindow) else dense.add_entries)(*piece)
             return dense.matrix
         listed = (self._counted(self._pieces_in(run)) if run else np.diff(self.starts))[which]
         assembly = SparseAssembly(*wanted, listed)
@@ -183,9 +183,11 @@ class Streamed(Stored):
 
     def _pieces_in(self, run: range | None) -> Iterator[Piece]:
         for piece in self.pieces(verified=True):
-            if run and isinstance(piece, Block):
+            if run and isinstance(piece, DenseWindow):
                 first, stop = (max(end - piece.row, 0) for end in (run.start, run.stop))
-                piece = Block(piece.row + first - run.start, piece.column, piece.values[first:stop])
+                piece = DenseWindow(
+                    piece.row + first - run.start, piece.column, piece.values[first:stop]
+                )
             elif run and isinstance(piece, Entries):
                 piece = piece.within(run, range(self.stored_width))
             if piece.values.size:

@@ -22,7 +22,7 @@ from rayrbc.readers.by_columns import ColumnFile, Survey
 from rayrbc.readers.by_rows import LargeSamples, SampleBlock
 from rayrbc.readers.formats import Format, Source
 from rayrbc.readers.samples import prepare
-from rayrbc.readers.stored import Block, Entries, Piece
+from rayrbc.readers.stored import DenseWindow, Entries, Piece
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class _ColumnsOfParts(ColumnFile):
                 listed = features.tocoo()
                 yield Entries(listed.row + top, listed.col, listed.data)
             else:
-                yield Block(top, 0, features)
+                yield DenseWindow(top, 0, features)
             top += features.shape[0]
 
 
