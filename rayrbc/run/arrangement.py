@@ -99,7 +99,10 @@ def default_method(
         return problem.method_under(sampling, engine.mode, settings)
     cores = choose_cores(engine, problem, problem.default_sampling().largest(problem.blocks) == 1)
     on_gpus = _is_on_a_gpu(engine)
-    return problem.method_for(cores.side_by_side, 1 if on_gpus else cores.threads, on_gpus)
+    threads = 1 if on_gpus else cores.threads
+    name = problem.method_for(cores.side_by_side, threads, on_gpus)
+    # Dual steps need far more rounds on several shards, even on those that take turns.
+    return problem.method_for(cores.workers, threads, on_gpus) if name == "sdca" else name
 
 
 def arranged(

@@ -14,7 +14,9 @@ from sklearn.svm import LinearSVC as Liblinear
 
 import rayrbc
 from rayrbc import Engine, InputError
+from rayrbc.checks import check_solution
 from rayrbc.estimators import LinearSVC
+from rayrbc.pieces.losses import Hinge
 from rayrbc.problems import Composite, LeastSquares, lasso, logistic, poisson_regression, svm
 from rayrbc.prox import SquaredL2
 from tests.support import through_the_driver
@@ -138,6 +140,14 @@ def test_what_has_no_dual_step_is_refused():
         svm((X, np.arange(200) % 3))
     with pytest.raises(InputError, match="l2"):
         svm((X, LABELS), l2=0)
+    with pytest.raises(InputError, match="labels must be ±1"):
+        Hinge([1, 2])
+
+
+def test_a_smooth_loss_is_judged_without_the_duals_of_other_samples():
+    found = rayrbc.solve(logistic((X, LABELS), l2=L2), "sdca", tol=1e-10)
+    twice = np.vstack([X, X]), np.tile(LABELS, 2)
+    assert check_solution(logistic(twice, l2=L2), found).solved
 
 
 def test_it_is_the_default_for_sparse_data_that_are_well_conditioned():
@@ -145,6 +155,10 @@ def test_it_is_the_default_for_sparse_data_that_are_well_conditioned():
     samples = features.tocsr(), np.arange(5000) % 2
     for l2, workers, expected in [(1e-2, 1, "sdca"), (1e-2, 2, "newton"), (1e-5, 1, "newton")]:
         assert logistic(samples, l2=l2, intercept=True).method_for(workers, 1, False) == expected
+    shards = Engine("local", 3, threads=1)
+    assert rayrbc.solve(logistic(samples, l2=1e-2), engine=shards).algorithm == "newton"
+    long_rows = scipy.sparse.vstack([100 * samples[0][:3], samples[0][3:]]), samples[1]
+    assert logistic(long_rows, l2=1e-2).method_for(1, 1, False) == "newton"
 
 
 def test_the_estimator_fits_each_class_against_the_rest():

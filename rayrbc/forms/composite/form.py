@@ -10,7 +10,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, as_matrix, as_vector, sized
 from rayrbc.core.blocks import Partition, shares
 from rayrbc.core.errors import InputError, check_positive
-from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns, typical_curvatures
+from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import SampleSource, SomeSamples
 from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
 from rayrbc.forms.composite.duals import WITH_DUALS, is_ridge
@@ -31,6 +31,7 @@ from rayrbc.solvers.newton import is_smooth, is_tall
 MEANS = (Hinge, LeastSquares, Logistic, LogLink, Softmax)
 LARGE_WORK = 2e6  # multiply-adds in a pass; on less, every method is quick
 WELL_CONDITIONED = 10  # a sample's mean curvature over `l2·samples`; dual passes grow with it
+WORST_SAMPLE = 100  # the same for any one, since a few long rows that are alike hold up the rest
 
 
 class Minimisation(Problem):
@@ -151,8 +152,11 @@ class Composite(Minimisation):
             return False
         if terms is None or not is_ridge(terms, self.centring):
             return False
-        ratios = typical_curvatures(columns, self.loss) / np.where(terms.l2 > 0, terms.l2, np.inf)
-        return bool(ratios.sum() <= WELL_CONDITIONED * columns.shape[0])
+        squares: Any = copy.copy(columns.matrix)  # shares the indices
+        squares.data, weights = squares.data**2, self.loss.row_weights
+        ratios = squares @ (self.loss.typical_curvature() / np.where(terms.l2, terms.l2, np.inf))
+        ratios = ratios if weights is None else ratios * weights
+        return bool(ratios.mean() <= WELL_CONDITIONED and ratios.max() <= WORST_SAMPLE)
 
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
@@ -197,8 +201,11 @@ class Composite(Minimisation):
         return self.nearest(self.placement.narrowed("start", start["x"])) if "x" in start else None
 
     def judge(self, arrays: Arrays) -> Judgement:
+        """A smooth loss needs no duals, so it passes over those of other samples."""
+        height, y = self.features.shape[0], None
         has_duals = "y" in arrays and self.loss_type in WITH_DUALS
-        y = as_vector("y", arrays["y"], self.features.shape[0]) if has_duals else None
+        if has_duals and (self.loss_type is Hinge or np.size(arrays["y"]) == height):
+            y = as_vector("y", arrays["y"], height)
         return self.judge_in_one_place()(self.placement.narrowed("x", arrays["x"]), y)
 
     def judge_in_one_place(self) -> CompositeJudge:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, as_vector
-from rayrbc.pieces.losses.means import MeanLoss
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.pieces.losses.means import MeanLoss, as_signs
 
 
 class Hinge(MeanLoss):
@@ -15,7 +15,7 @@ class Hinge(MeanLoss):
     """
 
     def __init__(self, labels: Any, weights: Any = None) -> None:
-        super().__init__(as_vector("labels", labels), weights, 1.0)
+        super().__init__(as_signs(labels), weights, 1.0)
 
     def each(self, z: Vector) -> Vector:
         return np.maximum(1 - self.targets * z, 0.0)

@@ -158,14 +158,18 @@ class Classifier(Saturating):
         return self.mean(errors) * math.log(share) + rest
 
 
+def as_signs(labels: Any) -> Vector:
+    signs = as_vector("labels", labels)
+    if (stray := np.flatnonzero(np.abs(signs) != 1)).size:
+        raise InputError(f"labels must be ±1, but row {stray[0] + 1} has {signs[stray[0]]:g}.")
+    return signs
+
+
 class Logistic(Classifier):
     """`mean(log(1 + exp(-labels·z)))`, for labels of ±1. The samples may have `weights`."""
 
     def __init__(self, labels: Any, weights: Any = None) -> None:
-        super().__init__(as_vector("labels", labels), weights, 1 / 4)
-        if (stray := np.flatnonzero(np.abs(self.targets) != 1)).size:
-            at = stray[0]
-            raise InputError(f"labels must be ±1, but row {at + 1} has {self.targets[at]:g}.")
+        super().__init__(as_signs(labels), weights, 1 / 4)
 
     def each(self, z: Vector) -> Vector:
         return logistic_losses(self.targets * z)
