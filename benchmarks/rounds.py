@@ -13,6 +13,7 @@ from ray.dag import InputNode, MultiOutputNode
 
 from benchmarks.measure import report
 from rayrbc.core.arrays import Device
+from rayrbc.core.collector import keep_freed_memory
 from rayrbc.engines.ray import cluster
 from rayrbc.engines.ray.actors import WorkerActor
 from rayrbc.engines.ray.link import Credentials, Links
@@ -71,6 +72,7 @@ def median_seconds(exchange, length, count):
 
 def main():
     cluster.connect()
+    keep_freed_memory()  # as the driver actor does
     transports = {"calls": by_calls(), "link": by_link(), "compiled graph": by_compiled_graph()}
     for size, shape in LENGTHS.items():
         turns = [[median_seconds(one, *shape) for one in transports.values()] for _ in range(5)]

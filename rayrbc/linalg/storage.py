@@ -39,14 +39,6 @@ class PackedColumns(NamedTuple):
         )
 
 
-def keep_freed_memory() -> None:
-    """Spare each pass the page faults of its temporaries.
-
-    The C library returns freed memory to the system, unless it has seen a larger block freed.
-    """
-    np.empty(32 * 10**6, np.uint8)
-
-
 def thinned(array: Vector) -> Vector:
     """The same entries, stored only once if all are equal. Passes are bound by memory traffic."""
     is_even = len(array) > WORTH_THINNING and (array == array[0]).all()

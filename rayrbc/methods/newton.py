@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.collector import keep_freed_memory
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
@@ -15,7 +16,6 @@ from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.linalg.sharded import largest, whole
-from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import LeastSquares, Loss
 from rayrbc.protocol import (

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.core.collector import keep_freed_memory
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.gap_scale import GapScale
 from rayrbc.forms.restoration.form import Exposed
 from rayrbc.forms.restoration.objective import Objective
-from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.protocol import (
     Arrangement,
     Arrays,

@@ -10,7 +10,7 @@ from typing import Any
 import ray
 
 from rayrbc.core.arrays import Device
-from rayrbc.core.collector import collect_rarely
+from rayrbc.core.collector import collect_rarely, keep_freed_memory
 from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.packing import pack, unpack
@@ -30,6 +30,7 @@ class _Reusable:
 
     def __init__(self) -> None:
         collect_rarely()
+        keep_freed_memory()
         gc.freeze()  # or each `release` would walk all that was imported
         self.held = ExitStack()
 

@@ -8,13 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.collector import keep_freed_memory
 from rayrbc.forms.composite.by_columns import centred_away, typical_curvatures
 from rayrbc.forms.composite.centring import Centring, unpenalised
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.data_matrix import HOST, DataMatrix, MatrixPart
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each, gather, largest, total
-from rayrbc.linalg.storage import keep_freed_memory, thinned
+from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 from rayrbc.pieces.losses import LeastSquares, MeanLoss
 from rayrbc.pieces.prox import Coordinatewise

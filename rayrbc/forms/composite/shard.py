@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.collector import keep_freed_memory
 from rayrbc.forms.blocks import shard
 from rayrbc.forms.blocks.columns import ColumnShard
 from rayrbc.forms.blocks.method import BlockMethod
@@ -15,7 +16,6 @@ from rayrbc.forms.composite.by_columns import ColumnPart
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.views import CompositeBlock, CompositeMethod
 from rayrbc.linalg.sharded import mapped
-from rayrbc.linalg.storage import keep_freed_memory
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import Loss
 from rayrbc.pieces.prox import Coordinatewise, Prox, from_terms
