@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from rayrbc.core.arrays import Device, Matrix, Vector
 from rayrbc.pieces.operators.noise import FAR, ROUNDING, WIDE
@@ -101,24 +102,29 @@ class _Neighbourhood:
     def _newton_step(self, residual: Map, x: Vector, terms: Vector) -> Vector:
         """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""
         values = change = residual(x)
-        basis, moves, changes = np.empty((0, x.size)), [], []
-        for _ in range(x.size if x.size <= FEW_UNKNOWNS else GMRES_STEPS):
-            direction, coordinates = orthonormalised(change, basis, Device())
+        steps, count = x.size if x.size <= FEW_UNKNOWNS else GMRES_STEPS, 0
+        basis, moves, changes = np.empty((3, steps + 1, x.size))
+        room, rows = WIDE * np.abs(x), terms.copy()
+        while count < steps:
+            basis[count], coordinates = orthonormalised(change, basis[:count], Device())
             if not 0 < coordinates[-1] < np.inf:
                 break
-            basis = np.vstack([basis, direction])
-            point = self.inside(x + WIDE * np.abs(x) * direction / np.abs(direction).max())
-            moves.append(point - x)
-            changes.append(change := residual(point) - values)
-        if not (changes and np.isfinite(changes).all()):
+            point = self.inside(x + room * (basis[count] / np.abs(basis[count]).max()))
+            np.subtract(point, x, out=moves[count])
+            change = np.subtract(residual(point), values, out=changes[count])
+            np.fmax(rows, np.abs(change), out=rows)
+            count += 1
+        if not (count and np.isfinite(changes[:count]).all()):
             return 0 * x
-        rows = np.fmax(terms, np.abs(changes).max(axis=0))
-        rows[rows == 0] = np.inf
-        left, slopes, right = np.linalg.svd(changes / rows, full_matrices=False)
-        parts = right @ (values / rows)
+        rows[rows == 0], changes[count] = np.inf, values
+        system = np.divide(changes[: count + 1], rows, out=changes[: count + 1]).T
+        # The triangular factor has the same singular values, and is far quicker to decompose.
+        triangle = scipy.linalg.qr(system, overwrite_a=True, mode="raw", check_finite=False)[1]
+        left, slopes, right = np.linalg.svd(triangle[:, :-1].T, full_matrices=False)
+        parts = right @ triangle[:, -1]
         # Where solutions are not unique, rounding would otherwise lead to another one.
         is_real = (np.abs(parts) > ONLY_ROUNDING) & (slopes > ONLY_ROUNDING)
-        return np.asarray(-left[:, is_real] @ (parts[is_real] / slopes[is_real]) @ moves)
+        return np.asarray(-left[:, is_real] @ (parts[is_real] / slopes[is_real]) @ moves[:count])
 
     def soft_residual(self) -> float:
         """How far a step that suits the soft terms moves `x`; 0 if `newton` met no stiff term."""
