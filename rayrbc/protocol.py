@@ -195,6 +195,8 @@ class Coordinator(ABC):
 
     The copies have to stay in step, so none may go by the clock or by unseeded random numbers.
     """
+    has_heavy_reviews = False
+    """If so, and all workers share a node, it stays in the driver actor, which has their cores."""
     can_diverge = True  # if so, the engine has each best point kept, to hand back on a failure
     reviews_beside_updates = False
     """Under `async`: whether replies may be absorbed while a review waits for an answer."""

@@ -119,7 +119,9 @@ class RBCD(Bregman):
         guess = problem.first_guess if isinstance(problem, Exposed) else None
         if guess is not None and self.constants == "local":
             setup = replace(setup, start=setup.start or {"x": guess})
-        coordinator, shards = Bregman.split(self._decided(problem), problem, setup)
+        coordinator, shards = Bregman.split(decided := self._decided(problem), problem, setup)
+        # Newton steps are not shared out, and pictures are too large to take any.
+        coordinator.has_heavy_reviews = bool(decided.newton) and not isinstance(problem, Exposed)
         descends = isinstance(self.constants, str) and isinstance(problem.centred_loss, DualLoss)
         coordinator.can_diverge = not descends or setup.mode == "async"
         return coordinator, shards

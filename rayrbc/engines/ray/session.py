@@ -91,6 +91,8 @@ class RaySession(Session):
                         self._wait([worker.load.remote(shard.with_its_data(), *place)])
                     )
         replicates = self.may_replicate and is_replicated(coordinator) and bool(workers)
+        if coordinator.has_heavy_reviews and len(set(self.nodes)) == 1:
+            replicates = False
         if replicates and len(roundings) > 1:
             log.warning(UNLIKE_WORKERS)
             replicates = False
