@@ -21,8 +21,8 @@ import rayrbc
 from benchmarks.gpu_workloads import CASES
 from benchmarks.measure import in_words, report, typical
 from rayrbc import Engine
-from rayrbc.core.arrays import CudaDevice
 from rayrbc.core.cores import usable_cpus
+from rayrbc.core.cuda import CudaDevice
 from tests.gpu.agreement import CUDA, check
 from tests.gpu.problems import PROBLEMS
 

@@ -1,6 +1,7 @@
 """Arrays on the host and on a device, and checks for the arrays that users pass in."""
 
-import copy
+import sys
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +47,10 @@ class Device:
             return self.put(host)
         return self.xp.broadcast_to(self.put(host[:1]), host.shape)
 
+    def transposed(self, matrix: Array) -> Array:
+        """`matrix.T`, for many products. It may be a copy."""
+        return matrix.T
+
     def compressed(
         self, entries: Array, columns: Array, starts: Array, width: int, like: Array = None
     ) -> Array:
@@ -57,60 +62,28 @@ class Device:
         return self.put(scipy.sparse.csr_array(arrays, (starts.shape[0] - 1, width)))
 
 
-class CudaDevice(Device):
-    """The GPU that this process may use, through CuPy."""
+class _CupyNamespace:
+    """The array API on CuPy. Its own `clip` is 40 times quicker than the standard's wrapper."""
 
-    on_host = False
+    __name__, OWN = "cupy", ("clip", "sign", "ElementwiseKernel")
 
-    @property
-    def xp(self) -> Any:
-        import array_api_compat.cupy
+    def __getattr__(self, name: str) -> Any:
+        module = "cupy" if name in self.OWN else "array_api_compat.cupy"
+        return getattr(sys.modules.get(module) or import_module(module), name)
 
-        return array_api_compat.cupy
 
-    def open(self) -> None:
-        try:
-            import cupy
-
-            cupy.cuda.runtime.getDeviceCount()
-        except (ImportError, RuntimeError) as error:
-            cause = str(error).strip("=\n ").splitlines()[-1].strip()
-            raise InputError(
-                "engine.device=cuda needs a GPU, NVIDIA's driver and rayrbc's `gpu` extra on each "
-                f"worker, but CuPy says: {cause}"
-            ) from error
-
-    def put(self, host: Matrix) -> Array:
-        import cupy
-        import cupyx.scipy.sparse
-
-        if not scipy.sparse.issparse(host):
-            return cupy.asarray(host)
-        return cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(host))
-
-    def get(self, array: Array) -> NDArray[Any]:
-        import cupy
-
-        return cupy.asnumpy(array)
-
-    def compressed(
-        self, entries: Array, columns: Array, starts: Array, width: int, like: Array = None
-    ) -> Array:
-        import cupyx.scipy.sparse
-
-        if like is not None:  # the constructor would wait for the device
-            matrix = copy.copy(like)
-            matrix.data = entries
-            return matrix
-        shape = starts.shape[0] - 1, width
-        matrix = cupyx.scipy.sparse.csr_matrix((entries, columns, starts), shape)
-        matrix.has_canonical_format = True
-        return matrix
+CUPY = _CupyNamespace()
 
 
 def namespace(array: Array) -> Any:
     """The array library that `array` belongs to."""
-    return np if isinstance(array, np.ndarray) else array_namespace(array)
+    if isinstance(array, np.ndarray | np.generic | float):
+        return np
+    return CUPY if is_on_a_gpu(array) else array_namespace(array)
+
+
+def is_on_a_gpu(value: Any) -> bool:
+    return hasattr(type(value), "__cuda_array_interface__")
 
 
 def like(values: Any, array: Array) -> Array:

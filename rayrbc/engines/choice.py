@@ -2,8 +2,9 @@
 
 import importlib.util
 
-from rayrbc.core.arrays import CudaDevice, Device
+from rayrbc.core.arrays import Device
 from rayrbc.core.cores import usable_cpus
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.errors import InputError
 from rayrbc.engines.session import LocalSession, Session
 from rayrbc.engines.settings import Cores, Engine, named_cluster, takes_ray
@@ -66,5 +67,5 @@ def choose_device(engine: Engine, on_ray: bool) -> Device:
         return Device()
     runs_elsewhere = on_ray and named_cluster(engine.address)
     if not runs_elsewhere and importlib.util.find_spec("cupy") is None:
-        raise InputError("engine.device=cuda needs CuPy. Install rayrbc with its `gpu` extra.")
+        raise InputError("engine.device=cuda needs CuPy. Install the `cuda12` or `cuda13` extra.")
     return CudaDevice()

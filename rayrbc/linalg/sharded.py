@@ -106,7 +106,7 @@ class Sharded:
         if ufunc is np.matmul and arguments[0] is self:
             return self @ arguments[1]
         name = OPERATORS_OF_UFUNCS.get(ufunc.__name__)  # which any device's arrays understand
-        return each(getattr(operator, name) if name else ufunc, *map(_plain, arguments))
+        return each(getattr(operator, name) if name else ufunc, *map(plain, arguments))
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         if options or function.__name__ not in (*REDUCTIONS, *BY_ENTRIES):
@@ -204,7 +204,7 @@ def _smaller(one: Any, other: Any) -> Any:
     return (np if np.isscalar(one) else namespace(one)).minimum(one, other)
 
 
-def _plain(operand: Any) -> Any:
+def plain(operand: Any) -> Any:
     """Python's numbers mix with any device's arrays, and NumPy's need not."""
     is_numpys = isinstance(operand, np.generic | np.ndarray) and not operand.ndim
     return operand.item() if is_numpys else operand
@@ -270,10 +270,10 @@ def _reduced(name: str, array: Sharded) -> Any:
 
 def _define_operators() -> None:
     def forward(function: Any) -> Any:
-        return lambda *operands: each(function, *map(_plain, operands))
+        return lambda *operands: each(function, *map(plain, operands))
 
     def reflected(function: Any) -> Any:
-        return lambda one, other: each(function, _plain(other), one)
+        return lambda one, other: each(function, plain(other), one)
 
     for name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
         setattr(Sharded, f"__r{name}__", reflected(getattr(operator, f"__{name}__")))

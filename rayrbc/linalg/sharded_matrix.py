@@ -31,7 +31,7 @@ class ShardedMatrix:
     def of(
         cls, parts: Any, *, by_rows: bool, device: Device, halo: "Halo | None" = None
     ) -> "ShardedMatrix":
-        return cls(parts, parts.T, by_rows, device, halo)
+        return cls(parts, each(device.transposed, parts), by_rows, device, halo)
 
     @property
     def T(self) -> "ShardedMatrix":

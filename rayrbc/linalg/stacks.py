@@ -1,6 +1,7 @@
 """Work on several vectors at once, whole or sharded, on any device. A stack has one in each row."""
 
 from rayrbc.core.arrays import Array, Vector, like, namespace
+from rayrbc.linalg.fused import own_dot
 from rayrbc.linalg.sharded import each, total
 
 
@@ -21,7 +22,7 @@ def combination(shares: Vector, stack: Array) -> Array:
 
 
 def _inner_products(*vectors: Array) -> tuple[Array, ...]:
-    return tuple(one @ other for one, other in zip(vectors[::2], vectors[1::2], strict=True))
+    return tuple(map(own_dot, vectors[::2], vectors[1::2]))
 
 
 def _zero_stack(count: int, vector: Array) -> Array:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from rayrbc.core.arrays import CudaDevice, Vector
+from rayrbc.core.arrays import Vector
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.fingerprint import is_ours
 from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores, choose_device, open_session
 from rayrbc.engines.plan import Plan

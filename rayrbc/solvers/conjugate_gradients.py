@@ -1,12 +1,12 @@
 """Conjugate gradients: Algorithm 9.1 of Saad, "Iterative methods for sparse linear systems"."""
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from rayrbc.core.arrays import Array, namespace
 from rayrbc.core.saved import keys
+from rayrbc.linalg.fused import dot, fused
 
 Linear: TypeAlias = Callable[[Array], Array]
 Axpy: TypeAlias = Callable[[Any, Array, Array], Array]
@@ -16,6 +16,7 @@ def unchanged(vector: Array) -> Array:
     return vector
 
 
+@fused
 def axpy(scale: Any, x: Array, y: Array) -> Array:
     return y + x * scale
 
@@ -34,7 +35,7 @@ class ConjugateGradients:
         x: Array,
         residual: Array,
         precondition: Linear = unchanged,
-        dot: Callable[[Array, Array], Any] = operator.matmul,
+        dot: Callable[[Array, Array], Any] = dot,
         axpy: Axpy = axpy,
     ) -> None:
         self.apply, self.precondition, self.dot, self.axpy = apply, precondition, dot, axpy
@@ -58,6 +59,11 @@ def ratio(above: Any, below: Any) -> Any:
     """Zero where `below` is, since no step is taken where nothing is left to solve."""
     if isinstance(below, float):
         return above / below if below else 0.0
+    return _ratio(above, below)
+
+
+@fused
+def _ratio(above: Any, below: Array) -> Array:
     xp, is_zero = namespace(below), below == 0
     return xp.where(is_zero, 0.0, above / xp.where(is_zero, 1.0, below))
 

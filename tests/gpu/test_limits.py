@@ -21,6 +21,10 @@ def times_the_data(name):
     return 30 if name == "deblur" else 3
 
 
+def room_for_a_transpose(name):
+    return "sparse" in name or name in ("poisson", "tomography", "program")
+
+
 def test_every_problem_is_covered_or_refused(meter):
     offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
     assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid", "svm"}
@@ -35,11 +39,12 @@ def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     cost = metered(meter, problem, tol=tolerance(name))
     assert_same_answer(cost.result, rayrbc.solve(problem, engine="local", tol=tolerance(name)))
     assert cost.syncs <= SYNCS * max(cost.result.iterations, cost.newton_steps)
-    assert cost.peak <= times_the_data(name) * size
+    assert cost.peak <= (times_the_data(name) + room_for_a_transpose(name)) * size
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_memory_does_not_grow_and_is_given_back(name, meter):
+def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
+    monkeypatch.setattr("cupy.cuda.runtime.memGetInfo", lambda: (0, 0))  # no room for a transpose
     problem, size = PROBLEMS[name]()
     gc.collect()
     before, rounds = meter.counts["bytes"], 200 if " " in name else 1000

@@ -2,6 +2,8 @@
 
 import importlib.util
 import json
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,9 +14,11 @@ import scipy.sparse
 
 import rayrbc
 from rayrbc import InputError
-from rayrbc.core.arrays import CudaDevice
+from rayrbc.core.cuda import CudaDevice
+from rayrbc.linalg.tracing import PREAMBLE
 from tests.gpu.agreement import CUDA
 from tests.gpu.problems import PROBLEMS
+from tests.gpu.test_vector_work import mixed
 
 HAS_CUPY = importlib.util.find_spec("cupy") is not None
 
@@ -40,7 +44,7 @@ def test_it_counts(meter):
     held = meter.counts["bytes"] - before["bytes"]
     assert held == 12 * 1000 + 4 * 1001 + 8 * 1000
     launches, syncs = (meter.counts[name] - before[name] for name in ("launches", "syncs"))
-    assert (launches, syncs) == (2, 2)  # a sparse matrix's first product checks its indices
+    assert (launches, syncs) == (2, 3)  # a new sparse matrix has its indices checked
     del matrix, x
     assert meter.counts["bytes"] - before["bytes"] == 8 * 1000 == 100 * view.nbytes
 
@@ -81,3 +85,19 @@ def test_its_names_and_our_calls_are_cupys(meter):
     refused = subprocess.run(program, input=asked, capture_output=True, text=True, check=True)
     assert len(meter.calls) > 30
     assert refused.stdout.splitlines() == ["cupy.no_such_name"]
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs CUDA's compiler, though no GPU")
+def test_every_kernel_compiles_for_an_h100(meter, tmp_path):
+    for make in PROBLEMS.values():
+        rayrbc.solve(make()[0], engine=CUDA, tol=0, max_passes=5)
+    mixed(*[CudaDevice().put(np.ones(3))] * 4)
+    lines = ["typedef double float64; typedef float float32; typedef int int32;", PREAMBLE]
+    for at, (parameters, results, body) in enumerate(sorted(meter.sources)):
+        outputs = re.sub(r" r(\d)", r" &r\1", results)
+        lines.append(f"__device__ void kernel{at}({parameters}, {outputs}) {{\n{body}\n}}")
+    (source := tmp_path / "kernels.cu").write_text("\n".join(lines))
+    command = ["nvcc", "-arch=sm_90", "-rdc=true", "-cubin", source, "-o", tmp_path / "kernels"]
+    compiled = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert len(meter.sources) > 2
+    assert compiled.returncode == 0, compiled.stderr

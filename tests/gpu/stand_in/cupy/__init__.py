@@ -1,11 +1,14 @@
 """Stands in for CuPy: it computes with NumPy, refuses host arrays, and counts what it does."""
 
+import types as _types
+
 import numpy as _np
 
 from . import cuda, fft, linalg
 from ._array import kernel as _kernel
 from ._array import ndarray
 from ._array import upload as _upload
+from ._kernels import ElementwiseKernel
 from ._meter import calls as _calls
 
 _AS_IN_NUMPY = """bool_ complex64 complex128 complexfloating dtype float32 float64 floating inf
@@ -22,6 +25,10 @@ _WITH_A_SYNC = "flatnonzero nonzero unique"  # since the result's size has to re
 globals().update({name: getattr(_np, name) for name in _AS_IN_NUMPY.split()})
 for _name in [*_KERNELS.split(), *_WITH_A_SYNC.split()]:
     globals()[_name] = _kernel(f"cupy.{_name}", getattr(_np, _name), _name in _WITH_A_SYNC.split())
+
+
+def get_default_memory_pool():
+    return _types.SimpleNamespace(free_bytes=lambda: 0)
 
 
 def asarray(a, dtype=None, order=None):
@@ -44,4 +51,5 @@ def asnumpy(a):
 
 
 __all__ = ["array", "asarray", "asnumpy", "cuda", "fft", "linalg", "ndarray"]
+__all__ += ["ElementwiseKernel", "get_default_memory_pool"]
 __all__ += f"{_AS_IN_NUMPY} {_KERNELS} {_WITH_A_SYNC}".split()

@@ -7,6 +7,8 @@ import numpy as np
 from ._meter import calls, counts, hold
 from .cuda import Device
 
+FEW_NUMBERS = 32  # a copy of more counts as a vector
+
 
 class ndarray:
     __array_priority__ = 100
@@ -49,15 +51,21 @@ class ndarray:
         self._host[_index(where)] = unwrapped(values)
 
     def get(self):
-        counts.update(syncs=1, downloads=1)
+        counts.update(syncs=1, downloads=1, vectors=self.size > FEW_NUMBERS)
         return self._host.copy()
+
+    def set(self, host):
+        if not (self.flags.forc and (host.shape, host.dtype) == (self.shape, self.dtype)):
+            raise ValueError("Only an array of the same shape and type is copied into place.")
+        counts.update(syncs=1, uploads=1, vectors=self.size > FEW_NUMBERS)
+        self._host[...] = host
 
 
 def upload(host, dtype=None, order="K"):
     host = np.array(host, dtype=dtype, order=order or "K")
     if host.dtype.kind not in "biufc":
         raise ValueError(f"A device array cannot hold {host.dtype}.")
-    counts["uploads"] += 1
+    counts.update(uploads=1, vectors=host.size > FEW_NUMBERS)
     return ndarray(host)
 
 
@@ -109,7 +117,8 @@ def _index(where):
     """Indices may come from the host. A mask's number of entries has to go there."""
     parts = where if isinstance(where, tuple) else (where,)
     for part in parts:
-        counts["uploads"] += isinstance(part, np.ndarray | list)
+        if isinstance(part, np.ndarray | list):
+            counts.update(uploads=1, vectors=len(part) > FEW_NUMBERS)
         counts["launches"] += isinstance(part, np.ndarray | list | ndarray)
         counts["syncs"] += isinstance(part, ndarray) and part.dtype == bool
     return tuple(part._host if isinstance(part, ndarray) else part for part in parts)

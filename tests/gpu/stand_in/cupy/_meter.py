@@ -4,8 +4,10 @@ import weakref
 from collections import Counter
 from functools import partial
 
-counts = Counter()  # launches, syncs, uploads, downloads, and the bytes held now and at most
+# Launches, syncs, uploads, downloads, the vectors among those, and the bytes held now and at most.
+counts = Counter()
 calls = set()  # of each kind: the function's name, its number of arguments, and its keywords
+sources = set()  # of the kernels that were made
 _held = {}
 
 

@@ -4,3 +4,7 @@ class CUDARuntimeError(RuntimeError):
 
 def getDeviceCount():
     return 1
+
+
+def memGetInfo():
+    return 2**36, 2**36

@@ -47,6 +47,13 @@ class _Compressed:
         vars(other).update(vars(self), shape=self.shape[::-1])
         return other
 
+    def tocsr(self):
+        rows, other = self._on_host().tocsr(copy=True), object.__new__(csr_matrix)
+        other._take(*map(_array.ndarray, (rows.data, rows.indices, rows.indptr)), self.shape)
+        other._is_canonical = rows.has_canonical_format
+        _meter.counts["launches"] += 1
+        return other
+
     def __matmul__(self, other):
         if not isinstance(other, _array.ndarray):
             raise TypeError(f"A matrix on the device cannot multiply {type(other).__name__}.")
@@ -55,7 +62,7 @@ class _Compressed:
             self.has_canonical_format = self._is_canonical
         elif self.has_canonical_format and not self._is_canonical:
             raise ValueError("cuSPARSE would be given unsorted or repeated indices.")
-        _meter.counts["launches"] += 1
+        _meter.counts.update(launches=1, products_in_csc=isinstance(self, csc_matrix))
         if not other.flags.f_contiguous:
             other = _array.ndarray(_np.asfortranarray(other._host))
         return _array.ndarray(self._on_host() @ other._host)

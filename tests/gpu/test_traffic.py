@@ -1,0 +1,21 @@
+"""With default settings, the iteration stays on the device."""
+
+import pytest
+
+from tests.gpu.agreement import tolerance
+from tests.gpu.metering import traffic
+from tests.gpu.problems import PROBLEMS
+
+ON_THE_DEVICE = []
+LAUNCHES = 12  # in a round of these methods:
+LEAN = "krylov", "pdhg"
+
+
+@pytest.mark.parametrize("name", ON_THE_DEVICE)
+def test_rounds_copy_no_vector_and_seldom_wait(name, meter):
+    result, in_rounds, in_reviews, _ = traffic(meter, PROBLEMS[name]()[0], tol=tolerance(name))
+    assert result.converged
+    assert in_rounds["vectors"] == in_rounds["products_in_csc"] == 0
+    waits = in_rounds["syncs"] + in_reviews["syncs"]
+    assert waits <= result.iterations * (3 if result.algorithm == "newton" else 1 / 5)
+    assert result.algorithm not in LEAN or in_rounds["launches"] <= LAUNCHES * result.iterations
