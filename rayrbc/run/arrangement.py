@@ -21,6 +21,8 @@ from rayrbc.samplings.stream import Sampler
 
 BLOCKS_FOR_A_GPU = 4
 ROUNDS_FOR_A_GPU = 64  # in a pass, at most
+WORK_FOR_A_GPU = 1e6  # multiply-adds in a pass; one CPU thread does them in a few launches' time
+SMALL_FOR_A_GPU = "This problem is too small to gain from a GPU. Try engine.device=cpu."
 SLOW_ROUNDS = (
     "Each round is a message to an actor for one small block, which is slow. "
     "Leave sampling and engine.mode out, or else engine.workers."
@@ -71,7 +73,9 @@ class Arranged:
         rounds = blocks / self.sampling.largest(blocks) / self.cores.workers
         if _is_on_a_gpu(self.engine) and rounds > ROUNDS_FOR_A_GPU:
             return [f"Small rounds over {blocks:,} blocks are slow on a GPU. Use a few wide ones."]
-        return self._choices_in_words()
+        is_small = 0 < self.problem.work < WORK_FOR_A_GPU * self.cores.workers
+        warnings = [SMALL_FOR_A_GPU] if is_small and _is_on_a_gpu(self.engine) else []
+        return self._choices_in_words() + warnings
 
     def _choices_in_words(self) -> list[str]:
         on_gpu, cores = _is_on_a_gpu(self.engine), self.cores.side_by_side * self.cores.threads

@@ -116,3 +116,9 @@ def test_a_checkpoint_moves_between_device_and_host(name, meter, tmp_path):
         )
     straight = rayrbc.solve(problem, engine=CUDA, tol=0, max_iterations=12)
     np.testing.assert_allclose(moved.x, straight.x, atol=1e-7)
+
+
+@pytest.mark.parametrize(("dimension", "is_small"), [(200, True), (1200, False)])
+def test_a_run_says_when_it_is_too_small_to_gain(dimension, is_small, meter):
+    result = rayrbc.solve(problems.minimax(dimension), engine=CUDA, tol=0, max_passes=1)
+    assert any("too small to gain" in note for note in result.notes) == is_small
