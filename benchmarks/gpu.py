@@ -1,20 +1,25 @@
 """One GPU: first its answers against the host's, then its speed against the host's cores.
 
-    python -m benchmarks.gpu [CASE ...] [--entries 3e7] [--seconds 35]
+    python -m benchmarks.gpu [CASE ...] [--entries 1e8] [--seconds 6]
 
-Every check and every case has a process of its own, so one failure does not stop the rest. The
-contenders have default settings and take turns, three if `--seconds` allows; the figures are
-medians. One that has not converged in a quarter of that time is stopped, and the ratio is a bound.
+Every check and every case has a process of its own, so one failure does not stop the rest. As many
+cases as fit in memory make their data and load their code side by side; each is then timed alone.
+The contenders have default settings and take three turns, or as many as fit in `--seconds`; the
+figures are medians. A run on the host is stopped at that limit. Its time is then extrapolated by
+passes if it runs the GPU's method, and is else a lower bound.
 The share of the bandwidth counts one reading of the data a pass, against a copy on the device.
 """
 
 import argparse
+import logging
 import multiprocessing
 import statistics
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import psutil
 from threadpoolctl import threadpool_limits
 
 import rayrbc
@@ -27,21 +32,27 @@ from tests.gpu.agreement import CUDA, check
 from tests.gpu.problems import PROBLEMS
 
 TURNS = 3
-SECONDS_TO_COMPILE = 120  # that a process may take beyond its turns
+PATIENCE = 150  # seconds for a check, for preparing a case, or for timing it
+BYTES_OF_AN_ENTRY = 80  # on the host, while a case is made and solved
+SPAWN = multiprocessing.get_context("spawn")
 
 
-def succeeds(work, *arguments, seconds=0.0):
-    """Run it in a new process, which prints its own traceback."""
-    process = multiprocessing.get_context("spawn").Process(target=work, args=arguments)
+def started(work, *arguments):
+    """A new process, which prints its own traceback."""
+    process = SPAWN.Process(target=work, args=arguments)
     process.start()
-    process.join(seconds + SECONDS_TO_COMPILE)
+    return process
+
+
+def succeeds(process):
+    process.join(PATIENCE)
     process.kill()
     return process.exitcode == 0
 
 
 def failed_checks(names):
     with ThreadPoolExecutor(usable_cpus()) as pool:
-        passed = list(pool.map(lambda name: succeeds(check_on_one_thread, name), names))
+        passed = list(pool.map(lambda name: succeeds(started(check_on_one_thread, name)), names))
     print(f"{sum(passed)} of {len(names)} problems give the host's answer", flush=True)
     return [f"the check of {name}" for name, ok in zip(names, passed, strict=True) if not ok]
 
@@ -66,57 +77,91 @@ def bandwidth(entries):
 
 def in_turns(case, contenders, seconds):
     """The results of each contender."""
-    results, began = {name: [] for name in contenders}, time.perf_counter()
-    for turn in range(1, TURNS + 1):
+    results, spent = {name: [] for name in contenders}, dict.fromkeys(contenders, 0.0)
+    for turn in range(TURNS):
         for name, engine in contenders.items():
-            limits = {"tol": case.tol, "max_seconds": seconds / 4}
-            results[name].append(rayrbc.solve(case.problem, engine=engine, **limits))
-        if (time.perf_counter() - began) * (turn + 1) / turn > seconds:
-            break
+            if spent[name] * (turn + 1) <= seconds * turn:
+                began, limit = time.perf_counter(), PATIENCE / 5 if engine is CUDA else seconds
+                found = rayrbc.solve(case.problem, engine=engine, tol=case.tol, max_seconds=limit)
+                results[name].append(found)
+                spent[name] += time.perf_counter() - began
     return results
 
 
-def compare(name, entries, seconds):
+def seconds_to_converge(result, converged):
+    """And a word on how that is known."""
+    if result.converged:
+        return result.seconds, ""
+    if result.algorithm == converged.algorithm and 0 < result.passes < converged.passes:
+        return result.seconds * converged.passes / result.passes, ", extrapolated"
+    return result.seconds, ", at least"
+
+
+def compare(name, entries, seconds, wait_for_the_others):
     contenders = {
         "the GPU": CUDA,
         f"{usable_cpus()} threads": Engine("local"),
         "one thread": Engine("local", threads=1),
     }
-    small = CASES[name](min(entries, 1e6))
-    for engine in contenders.values():  # loads the compiled code
-        rayrbc.solve(small.problem, engine=engine, tol=small.tol, max_seconds=0.2, max_passes=50)
-    case = CASES[name](entries)
+    with threadpool_limits(1):
+        small = CASES[name](min(entries, 3e6))
+        for engine in contenders.values():  # loads the compiled code
+            rayrbc.solve(small.problem, engine=engine, tol=small.tol, max_passes=100)
+        case = CASES[name](entries)
+    wait_for_the_others()
     results = in_turns(case, contenders, seconds)
-    turns = results.pop("the GPU")
-    ours = typical(turns)
-    for contender, theirs in results.items():
-        other = typical(theirs)
-        whole = (other.setup_seconds + other.seconds) / (ours.setup_seconds + ours.seconds)
-        detail = f"{in_words(ours)} against {in_words(other)}; with the set-up, {whole:.3g}"
-        report(
-            f"{name}: times sooner than {contender}", other.seconds / ours.seconds, detail=detail
-        )
+    ours = typical(results.pop("the GPU"))
     share = case.bytes * ours.passes / ours.seconds / bandwidth(round(entries))
-    detail = f"{ours.iterations} rounds; {len(turns)} turn(s)"
+    detail = f"{ours.algorithm}, {in_words(ours)}, {ours.iterations} rounds"
     report(f"{name}: share of the memory bandwidth", share, detail=detail)
+    if not ours.converged:
+        sys.exit(1)
+    for contender, theirs in results.items():
+        time_taken, how = seconds_to_converge(other := typical(theirs), ours)
+        whole = (other.setup_seconds + time_taken) / (ours.setup_seconds + ours.seconds)
+        detail = f"{whole:.3g} with the set-up; {other.algorithm}, {in_words(other)}"
+        what = f"{name}: times sooner than {contender}{how}"
+        report(what, time_taken / ours.seconds, detail=detail)
     for peer, timed in case.peers.items():
         report(f"{name}: times sooner than {peer}", timed() / ours.seconds)
+
+
+def compare_when_told(name, entries, seconds, pipe):
+    logging.getLogger("rayrbc").setLevel(logging.ERROR)
+    compare(name, entries, seconds, lambda: (pipe.send("ready"), pipe.recv()))
+
+
+def failed_timings(names, entries, seconds):
+    pipes, processes, failed = {}, {}, []
+    for name in names:
+        pipes[name], theirs = SPAWN.Pipe()
+        processes[name] = started(compare_when_told, name, entries, seconds, theirs)
+        theirs.close()
+    for pipe in pipes.values():
+        pipe.poll(PATIENCE)
+    for name in names:
+        with suppress(OSError):  # it has failed already
+            pipes[name].send("go")
+        if not succeeds(processes[name]):
+            failed.append(f"the timing of {name}")
+    return failed
 
 
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--entries", type=float, default=3e7)
-    parser.add_argument("--seconds", type=float, default=35.0, help="for the turns of each case")
+    parser.add_argument("--entries", type=float, default=1e8)
+    parser.add_argument("--seconds", type=float, default=6.0, help="for each contender in a case")
     options = parser.parse_args()
     try:
         CudaDevice().open()
     except rayrbc.InputError as error:
         return print(f"skipped: {error}")
-    failed = [] if options.names else failed_checks(PROBLEMS)
-    for name in options.names or CASES:
-        if not succeeds(compare, name, options.entries, options.seconds, seconds=options.seconds):
-            failed.append(f"the timing of {name}")
+    failed, names = [] if options.names else failed_checks(PROBLEMS), options.names or list(CASES)
+    room = psutil.virtual_memory().available / (BYTES_OF_AN_ENTRY * options.entries)
+    together = max(1, min(int(room), usable_cpus()))
+    for first in range(0, len(names), together):
+        failed += failed_timings(names[first : first + together], options.entries, options.seconds)
     return f"Failed: {', '.join(failed)}" if failed else None
 
 
