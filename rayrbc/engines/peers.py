@@ -4,22 +4,25 @@ The copies see the same numbers, so they take the same decisions, and no vector 
 the driver actor.
 """
 
+import operator
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Device
+from rayrbc.core.arrays import Array, Device, is_on_a_gpu
 from rayrbc.engines.collectives import Collective, all_gather, all_reduce, with_neighbours
 from rayrbc.engines.packing import off_the_device, onto
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
-from rayrbc.linalg.sharded import Combine, Communicator, Sharded, part_of
+from rayrbc.linalg.sharded import Combine, Communicator, Sharded, by_entries, part_of
 from rayrbc.protocol import Action, Coordinator
+
+LONG_FOR_A_GPU = 50_000  # bytes; a shorter sum passes through the host in about a message's time
 
 
 def is_replicated(coordinator: Coordinator) -> bool:
@@ -48,6 +51,13 @@ class Network(ABC):
 
         Raise `OutOfStep` unless all workers take it to be of one kind.
         """
+
+    def joins_gpus(self, usage: Usage) -> bool:
+        """Whether `total_on_gpus` is at hand. All workers ask together."""
+        return False
+
+    def total_on_gpus(self, part: Array, usage: Usage) -> Array:
+        raise NotImplementedError
 
 
 class PeerTeam(MeteredTeam):
@@ -123,7 +133,16 @@ class PeerCommunicator(Communicator):
         return list(arrived.parts[0].values() or value.parts)
 
     def reduce(self, combine: Combine, value: Sharded) -> Any:
-        return self._placed(self.team.collective(all_reduce, self._fetched(value), combine))
+        own = value.parts[0]
+        if combine is operator.add and not self.device.on_host:
+            if isinstance(own, tuple) and any(map(_is_long_on_a_gpu, own)):
+                parts = zip(*value.parts, strict=True)
+                entries = [self.reduce(combine, Sharded(self, list(one))) for one in parts]
+                return getattr(own, "_make", tuple)(entries)
+            if _is_long_on_a_gpu(own) and self.network.joins_gpus(self.team.usage):
+                return self.network.total_on_gpus(own, self.team.usage)
+        by_entry = partial(by_entries, combine)
+        return self._placed(self.team.collective(all_reduce, self._fetched(value), by_entry))
 
     def exchange(self, outgoing: Sharded, senders: Sequence[Sequence[int]]) -> Sharded:
         sides = []
@@ -139,6 +158,10 @@ class PeerCommunicator(Communicator):
 
     def _placed(self, value: Any) -> Any:
         return value if self.device.on_host else onto(self.device, value)
+
+
+def _is_long_on_a_gpu(value: Any) -> bool:
+    return is_on_a_gpu(value) and value.dtype == float and value.nbytes > LONG_FOR_A_GPU
 
 
 def _form_of(value: Any) -> str:

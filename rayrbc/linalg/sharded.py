@@ -48,7 +48,7 @@ class Communicator:
         return self.gather(value)
 
     def reduce(self, combine: Combine, value: "Sharded") -> Any:
-        return in_pairs(combine, self.gather(value))
+        return in_pairs(partial(by_entries, combine), self.gather(value))
 
     def exchange(self, outgoing: "Sharded", senders: Sequence[Sequence[int]]) -> "Sharded":
         """Deliver each shard's dictionary, whose keys are the receivers, and are then the senders.
@@ -141,7 +141,7 @@ def reduce(combine: Combine, value: Any) -> Any:
         raise TypeError("Give `each` a function that returns the tuple.")
     if type(value) is not Sharded:
         return value
-    return value.communicator.reduce(partial(by_entries, combine), value)
+    return value.communicator.reduce(combine, value)
 
 
 def gather(value: Any) -> list[Any]:

@@ -4,18 +4,21 @@ import platform
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import llvmlite.binding
 from threadpoolctl import threadpool_info
 
+from rayrbc.core.arrays import Array
 from rayrbc.core.errors import OutOfStep
 from rayrbc.engines.collectives import Collective, all_gather
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.packing import pack, unpack
 from rayrbc.engines.peers import Network, PeerTeam
 from rayrbc.engines.ray.link import Links
+from rayrbc.engines.ray.nccl import Nccl
 from rayrbc.engines.team import ShardHost
 from rayrbc.engines.usage import Usage
 from rayrbc.protocol import Coordinator
@@ -41,6 +44,7 @@ class LinkedNetwork(Network):
         self.count = 0  # of the collectives so far
         self.kinds: dict[int, set[str]] = defaultdict(set)  # that the copies have run as each
         self.mail: dict[int, deque[Any]] = defaultdict(deque)
+        self.nccl: Nccl | None = None
 
     def communicate(self, sides: list[Collective], kinds: set[str], usage: Usage) -> list[Any]:
         [side], began, self.count = sides, time.perf_counter(), self.count + 1
@@ -58,6 +62,22 @@ class LinkedNetwork(Network):
             del self.kinds[self.count]
             usage.in_calls += time.perf_counter() - began
             return [end.value]
+
+    def joins_gpus(self, usage: Usage) -> bool:
+        if self.nccl is None:
+            on_one_node = self.links.address.startswith("tcp://127.")
+            self.nccl = Nccl(self.links.number, on_one_node, partial(self._gather, "nccl", usage))
+        return self.nccl.is_joined
+
+    def total_on_gpus(self, part: Array, usage: Usage) -> Array:
+        """The links go first, since NCCL would wait for ever for a copy that has parted."""
+        assert self.nccl
+        self._gather(f"nccl {part.shape}", usage, None)
+        return self.nccl.total(part)
+
+    def _gather(self, kind: str, usage: Usage, value: Any) -> list[Any]:
+        side = all_gather(self.links.number, self.size, value)
+        return list(self.communicate([side], {kind}, usage)[0])
 
     def _received(self, sender: int) -> Any:
         """All mail is opened, since the copy that has parted may not be the one waited for."""

@@ -1,6 +1,7 @@
 """An array that keeps its numbers in NumPy, and mixes with the host's no more than CuPy's does."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class ndarray:
         property(operator.attrgetter(f"_host.{name}"))
         for name in ("shape", "ndim", "size", "dtype", "nbytes", "flags")
     )
+    data = property(lambda self: SimpleNamespace(ptr=self._host))
     T = property(lambda self: ndarray(self._host.T))
 
     def __array__(self, *arguments, **options):

@@ -8,3 +8,7 @@ def getDeviceCount():
 
 def memGetInfo():
     return 2**36, 2**36
+
+
+def getDeviceProperties(device):
+    return {"name": b"the stand-in", "uuid": bytes(16)}
