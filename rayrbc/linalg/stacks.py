@@ -1,6 +1,6 @@
 """Work on several vectors at once, whole or sharded, on any device. A stack has one in each row."""
 
-from rayrbc.core.arrays import Array, Vector, like, namespace
+from rayrbc.core.arrays import Array, like, namespace
 from rayrbc.linalg.fused import own_dot
 from rayrbc.linalg.sharded import each, total
 
@@ -16,8 +16,8 @@ def zero_stack(count: int, vector: Array) -> Array:
     return each(_zero_stack, count, vector)
 
 
-def combination(shares: Vector, stack: Array) -> Array:
-    """The sum of so much of each row. The shares are on the host."""
+def combination(shares: Array, stack: Array) -> Array:
+    """The sum of so much of each row. The shares are whole, and may be on the host."""
     return each(_combination, shares, stack)
 
 
@@ -30,5 +30,5 @@ def _zero_stack(count: int, vector: Array) -> Array:
     return xp.zeros((count, vector.shape[0]), dtype=xp.float64, device=vector.device)
 
 
-def _combination(shares: Vector, stack: Array) -> Array:
+def _combination(shares: Array, stack: Array) -> Array:
     return like(shares, stack) @ stack

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector
+from rayrbc.core.arrays import Array, Device, is_on_a_gpu, namespace
 from rayrbc.core.saved import keys
+from rayrbc.linalg.fused import fused, own_dot
 from rayrbc.linalg.sharded import each, total
 from rayrbc.linalg.stacks import combination, zero_stack
 
@@ -15,8 +16,13 @@ RIDGE = 1e-10  # unlike a cut-off, it keeps the mixture continuous
 
 
 class Mixture(NamedTuple):
-    shares: Vector  # of each move, to take back
-    residual: float  # the norm that this would leave, if the operator were affine
+    shares: Array  # of each move, to take back
+    squares: Array  # of the residual that this would leave, if the operator were affine
+
+    @property
+    def residual(self) -> float:
+        """Its norm, for which a GPU is waited for."""
+        return math.sqrt(max(float(self.squares), 0.0))
 
 
 class AndersonHistory:
@@ -50,32 +56,49 @@ class AndersonHistory:
         """
         changes = self._used(self.changes)
         tests = self._used(self.moves) if symmetric else changes
-        parts = each(_products, tests, changes, residual, weights, self.device)
-        products, with_residual, squares = total(parts)
-        shares = least_squares(products + damping * squares * np.eye(len(products)), with_residual)
-        left = squares - shares @ (2 * with_residual - products @ shares)
-        return Mixture(shares, math.sqrt(max(left, 0.0)))
+        fetch = None if is_on_a_gpu(residual) else self.device  # shards add theirs on the host
+        joined = total(each(_products, tests, changes, residual, weights, fetch))
+        xp, count = namespace(joined), min(self.count, self.memory)
+        products = xp.reshape(joined[: count**2], (count, count))
+        with_residual, squares = joined[count**2 : -1], joined[-1]
+        damped = products + damping * squares * xp.eye(count) if damping else products
+        shares = least_squares(damped, with_residual)
+        return Mixture(shares, squares - shares @ (2 * with_residual - products @ shares))
 
-    def extrapolated(self, x: Array, shares: Vector) -> Array:
+    def extrapolated(self, x: Array, shares: Array) -> Array:
         return x - combination(shares, self._used(self.moves))
 
     def _used(self, stack: Array) -> Array:
         return stack[: min(self.count, self.memory), :]
 
 
-def least_squares(products: Vector, with_residual: Vector) -> Vector:
+def least_squares(products: Array, with_residual: Array) -> Array:
     """The shares, from the changes' inner products with each other and with the residual."""
-    sizes = np.abs(products.diagonal())
+    xp = namespace(products)
     try:
-        return np.linalg.solve(products + np.diag(RIDGE * sizes + (sizes == 0)), with_residual)
+        shares = xp.linalg.solve(products + xp.diag(_ridge(xp.diag(products))), with_residual)
     except np.linalg.LinAlgError:  # only where the history is not finite, or not definite
         return np.zeros_like(with_residual)
+    return _or_zero(shares) if is_on_a_gpu(shares) else shares  # CuPy does not raise
+
+
+@fused
+def _ridge(diagonal: Array) -> Array:
+    return namespace(diagonal).where(diagonal == 0, 1.0, RIDGE * abs(diagonal))
+
+
+@fused
+def _or_zero(shares: Array) -> Array:
+    xp = namespace(shares)
+    return xp.where(xp.isfinite(shares), shares, 0.0)
 
 
 def _products(
-    tests: Array, changes: Array, residual: Array, weights: Array, device: Device
-) -> tuple[Vector, ...]:
+    tests: Array, changes: Array, residual: Array, weights: Array, fetch: Device | None
+) -> Array:
     tests, weighted = (
         (tests, residual) if weights is None else (tests * weights, residual * weights)
     )
-    return tuple(map(device.get, (tests @ changes.T, tests @ residual, weighted @ residual)))
+    xp, found = namespace(tests), (tests @ changes.T, tests @ residual, own_dot(weighted, residual))
+    joined = xp.concat([xp.reshape(one, (-1,)) for one in found])
+    return fetch.get(joined) if fetch else joined

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from rayrbc.core.arrays import Array, namespace
+from rayrbc.core.arrays import Array, is_on_a_gpu, namespace
 from rayrbc.core.saved import keys
-from rayrbc.linalg.fused import dot, fused
+from rayrbc.linalg.fused import dot, fused, numbers
 
 Linear: TypeAlias = Callable[[Array], Array]
 Axpy: TypeAlias = Callable[[Any, Array, Array], Array]
+
+STEPS_FOR_A_WAIT = 5  # on a GPU
 
 
 def unchanged(vector: Array) -> Array:
@@ -77,7 +79,7 @@ class Minimum(NamedTuple):
 def conjugate_gradients(
     hessian: Linear,
     downhill: Array,
-    is_negligible: Callable[[Array], bool],
+    is_negligible: Callable[[Array], Any],
     most_steps: int,
     precondition: Linear = unchanged,
     most_gain: float = math.inf,
@@ -85,14 +87,22 @@ def conjugate_gradients(
     """Minimise `step·hessian(step)/2 - downhill·step`, until the residual is negligible.
 
     It ends unfinished where the curvature is not positive, or once it has gained `most_gain`.
+    A GPU runs a few steps ahead of these tests, if `is_negligible` leaves its answer there.
     """
     solver, gain = ConjugateGradients(hessian, 0.0 * downhill, downhill, precondition), 0.0
-    for _ in range(most_steps):
-        step, size = solver.x, float(solver.size)
-        if is_negligible(solver.residual):
-            return Minimum(step, gain, True)
-        if not (curvature := float(solver.step())) > 0:
-            return Minimum(step, gain, False)
-        if (gain := gain + size / curvature * size / 2) > most_gain:
-            break
+    ahead = STEPS_FOR_A_WAIT if is_on_a_gpu(solver.size) else 1
+    for taken in range(0, most_steps, ahead):
+        points, figures = [solver.x], []
+        for _ in range(min(ahead, most_steps - taken)):
+            is_solved, size = is_negligible(solver.residual), solver.size
+            may_go_on = is_on_a_gpu(is_solved) or not is_solved
+            figures += [is_solved, size, solver.step() if may_go_on else 0.0]
+            points.append(solver.x)
+        figures = numbers(*figures)
+        for at, step in enumerate(points[:-1]):
+            is_solved, size, curvature = figures[3 * at : 3 * at + 3]
+            if is_solved or not curvature > 0:
+                return Minimum(step, gain, bool(is_solved))
+            if (gain := gain + size / curvature * size / 2) > most_gain:
+                return Minimum(points[at + 1], gain, False)
     return Minimum(solver.x, gain, False)
