@@ -25,3 +25,14 @@ def _actors_serve_all_tests():
     from rayrbc.engines.ray import spares
 
     spares.IDLE_SECONDS = 120  # by then, idling has cost as much as a start
+
+
+@pytest.fixture(scope="module")
+def hosts():
+    """Three hosts that are Ray nodes of one CPU each, and a fourth that is no node."""
+    from tests.hosts import is_possible, running_hosts
+
+    if not is_possible():
+        pytest.skip("needs the right to make network namespaces, and iproute2")
+    with running_hosts(cpus=(1, 1, 1, None)) as running:
+        yield running
