@@ -16,7 +16,8 @@ lint: .venv
 
 # `make bench ONLY="readers"` runs just the named modules of benchmarks/.
 bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed) \
-		$(if $(filter public_programs,$(or $(ONLY),public_programs)),.venv/pdlp/installed)
+		$(if $(filter public_programs,$(or $(ONLY),public_programs)),.venv/pdlp/installed) \
+		$(if $(filter spark,$(or $(ONLY),spark)),.venv/spark/installed)
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The stamps are written last, so an interrupted set-up is taken up again.
@@ -46,4 +47,10 @@ bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/fl
 .venv/pdlp/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/pdlp
 	.venv/pdlp/bin/pip install --quiet ortools==9.15.6755 osqp==1.1.3 $(shell grep ^scipy== requirements.txt)
+	@touch $@
+
+# And Spark, which is large.
+.venv/spark/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/spark
+	.venv/spark/bin/pip install --quiet pyspark==4.3.0 $(shell grep ^numpy== requirements.txt)
 	@touch $@
