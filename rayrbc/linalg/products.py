@@ -38,7 +38,10 @@ class Products:
     def __init__(self, host: Matrix, device: Device, threads: int) -> None:
         self.host, self.device, self.threads = host, device, threads
         self._on_device = None if device.on_host else DeviceMatrix(host.T, device)
-        self.matrix = self.columns(slice(0, host.shape[1]))
+        if self._on_device:
+            self.matrix = device.transposed(self._on_device.whole)
+        else:
+            self.matrix = self.columns(slice(0, host.shape[1]))
 
     @cached_property
     def packed(self) -> PackedColumns:
@@ -58,7 +61,8 @@ class Products:
     def columns(self, span: slice) -> Any:
         """They share the matrix's memory."""
         if self._on_device:
-            return DeviceRows(self._on_device, span).matrix.T
+            is_all = span == slice(0, self.host.shape[1])
+            return self.matrix if is_all else DeviceRows(self._on_device, span).matrix.T
         if not self.suits_compiled_code():
             return self.host[:, span]
         packed = self.packed._replace(starts=self.packed.starts[span.start : span.stop + 1])

@@ -11,11 +11,12 @@ from rayrbc.core.arrays import Array, Device, Vector, namespace, read_only, size
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.prox import Prox
 
 Terms: TypeAlias = tuple[Vector, ...]
 TERMS = ("linear", "l1", "l2", "lower", "upper")
-IDLE = {"l1": 0.0, "l2": 0.0, "lower": -np.inf, "upper": np.inf}  # at which a term does nothing
+IDLE = 0.0, 0.0, 0.0, -np.inf, np.inf  # the values at which they do nothing
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,20 @@ class Costs:
     def on(self, device: Device) -> "Costs":
         """Ready for many steps, in which each term that does nothing is left out."""
         terms = {name: device.put_constant(getattr(self, name)) for name in TERMS}
-        idle = (name for name, value in IDLE.items() if (getattr(self, name) == value).all())
+        idle = (
+            t for t, value in zip(TERMS, IDLE, strict=True) if (getattr(self, t) == value).all()
+        )
         return replace(self, **terms, _idle=tuple(idle))
 
     @property
     def terms(self) -> Terms:
         """The five vectors, as compiled code takes them."""
         return tuple(read_only(getattr(self, name)) for name in TERMS)
+
+    @property
+    def active_terms(self) -> tuple[Array | None, ...]:
+        """The five vectors, as `plain_prox` takes them."""
+        return tuple(None if name in self._idle else getattr(self, name) for name in TERMS)
 
     def lipschitz(self) -> Vector:
         constants = np.zeros(self.linear.shape[0])
@@ -98,18 +106,13 @@ class Costs:
         return gradient
 
     def clip(self, x: Array) -> Array:
-        xp = namespace(x)
-        x = x * 1.0 if "lower" in self._idle else xp.maximum(x, self.lower)
-        return x if "upper" in self._idle else xp.minimum(x, self.upper)
+        return plain_prox(x, None, None, None, None, *self.active_terms[3:])
 
     def prox(self, x: Array, steps: Array) -> Array:
         """Of all but the linear and the smooth costs."""
-        if "l1" not in self._idle:
-            x = soft_threshold_of(x, self.l1 * steps)
-        if "l2" not in self._idle:
-            damping = 1 + self.l2 * steps
-            x, steps = x / damping, steps / damping if self.maps else steps
-        x = self.clip(x)
+        x = plain_prox(x, steps, None, *self.active_terms[1:])
+        if self.maps:
+            steps = steps / (1 + self.l2 * steps)
         for span, prox in self.maps:
             near = prox(x[span] * 1.0, float(steps[span.start]))
             x[span] = sized(near, span.stop - span.start, "The proximal map")
@@ -120,6 +123,17 @@ class Costs:
         values = [prox.value(x[span] * 1.0) for span, prox in self.maps]
         values += [cost.value(x[span] * 1.0) for span, cost in self.smooth if cost.value]
         return sum(map(float, values))
+
+
+@fused
+def plain_prox(x: Array, steps: Array, *terms: Array | None) -> Array:
+    """The proximal map of the five terms, of which those that do nothing may be None."""
+    xp, (linear, l1, l2, lower, upper) = namespace(x), terms
+    x = x if linear is None else x - linear * steps
+    x = x if l1 is None else soft_threshold_of(x, l1 * steps)
+    x = x if l2 is None else x / (1 + l2 * steps)
+    x = x * 1.0 if lower is None else xp.maximum(x, lower)
+    return x if upper is None else xp.minimum(x, upper)
 
 
 @inlined

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeAlias
 
 from rayrbc.core.arrays import Array
 from rayrbc.core.saved import Saved, keys
+from rayrbc.linalg.fused import dot, fused, numbers
 from rayrbc.solvers.restarts import Restarts
 
 ProximalMap: TypeAlias = Callable[[Array, Array], Array]  # of a point and its steps
@@ -31,9 +32,25 @@ class SaddlePoint:
         return SaddlePoint(self.x * 1.0, self.y * 1.0, self.product * 1.0)
 
 
+@fused
 def anchored(point: Array, ahead: Array, anchor: Array, share: float) -> Array:
     """The next `z`. It is written in differences, so that rounding leaves a solution at rest."""
     return point + ((point - ahead) * (REFLECTION * (1 - share)) + (anchor - point) * share)
+
+
+@fused
+def _descended(x: Array, pull: Array, tau: Array) -> Array:
+    return x - pull * tau
+
+
+@fused
+def _ascended(y: Array, product: Array, before: Array, sigma: Array) -> Array:
+    return y + (product * 2.0 - before) * sigma
+
+
+@fused
+def _moves(new: Array, old: Array, steps: Array) -> tuple[Array, Array]:
+    return new - old, (new - old) / steps
 
 
 class HalpernPDHG:
@@ -80,22 +97,22 @@ class HalpernPDHG:
             z.y = anchored(point.y, z.y, anchor.y, share)
             z.product = anchored(point.product, z.product, anchor.product, share)
 
-            point.x = self.primal_map(z.x - (transposed @ z.y) * tau, tau)
+            point.x = self.primal_map(_descended(z.x, transposed @ z.y, tau), tau)
             point.product = matrix @ point.x
-            point.y = self.dual_map(z.y + (point.product * 2.0 - z.product) * sigma, sigma)
+            point.y = self.dual_map(_ascended(z.y, point.product, z.product, sigma), sigma)
             self.rounds += 1
 
-    def distances(self, other: SaddlePoint) -> tuple[float, float]:
+    def _squared_distances(self, other: SaddlePoint) -> tuple[Array, Array]:
         """From `point`, of `x` and of `y`, in the norms of the steps without their weight."""
-        x, y = self.point.x - other.x, self.point.y - other.y
-        squares = x @ (x / self.primal_steps), y @ (y / self.dual_steps)
-        return math.sqrt(float(squares[0])), math.sqrt(float(squares[1]))
+        x = _moves(self.point.x, other.x, self.primal_steps)
+        return dot(*x), dot(*_moves(self.point.y, other.y, self.dual_steps))
 
     def error(self) -> float:
         """`‖T(z) - z‖`, in the norm in which `T` is firmly nonexpansive."""
-        point, z, (primal, dual) = self.point, self.ahead, self.distances(self.ahead)
-        coupling = float((point.y - z.y) @ (point.product - z.product))
-        return math.sqrt(abs(primal**2 * self.weight + dual**2 / self.weight - 2 * coupling))
+        point, z = self.point, self.ahead
+        coupling = dot(point.y - z.y, point.product - z.product)
+        primal, dual, coupling = numbers(*self._squared_distances(z), coupling)
+        return math.sqrt(abs(primal * self.weight + dual / self.weight - 2 * coupling))
 
     def is_restart_due(self, stretch: int) -> bool:
         """Ask once at each review, `stretch` rounds after the one before."""
@@ -103,8 +120,9 @@ class HalpernPDHG:
 
     def rebalance(self, errors: tuple[float, float] = (1.0, 1.0)) -> None:
         """Before a restart: adapt the weight to the moves, and the primal and dual errors."""
-        weights, moves = (self.weight, self.first_weight), self.distances(self.anchor)
-        self.weight = self.restarts.balanced(*weights, moves, errors, LOPSIDED)
+        primal, dual = map(math.sqrt, numbers(*self._squared_distances(self.anchor)))
+        weights = self.weight, self.first_weight
+        self.weight = self.restarts.balanced(*weights, (primal, dual), errors, LOPSIDED)
 
     def restart(self) -> None:
         self.anchor, self.rounds = self.point.copy(), 0

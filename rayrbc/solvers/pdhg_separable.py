@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import unwrap
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numba.extending import register_jitable
 
 from rayrbc.core.arrays import Array, Vector, read_only
 from rayrbc.linalg.compiling import compiled, threaded
+from rayrbc.linalg.fused import fused
 from rayrbc.linalg.products import (
     STRIP,
     SparseColumns,
@@ -20,10 +22,10 @@ from rayrbc.linalg.products import (
 )
 from rayrbc.linalg.sharded import each, total
 from rayrbc.linalg.storage import PackedColumns
-from rayrbc.pieces.costs import Costs, Terms, minimiser
+from rayrbc.pieces.costs import Costs, Terms, minimiser, plain_prox
 from rayrbc.solvers import pdhg
 
-anchored = register_jitable(pdhg.anchored)
+anchored = register_jitable(unwrap(pdhg.anchored))
 
 
 @dataclass
@@ -33,7 +35,7 @@ class CostMap:
     costs: Costs
 
     def __call__(self, x: Array, steps: Array) -> Array:
-        return self.costs.prox(x - self.costs.linear * steps, steps)
+        return plain_prox(x, steps, *self.costs.active_terms)
 
     @cached_property
     def terms(self) -> Terms:
@@ -53,9 +55,15 @@ class SlackMap(CostMap):
     slacks: Array  # from the last call
 
     def __call__(self, y: Array, steps: Array) -> Array:
-        y = y - self.rhs * steps
-        self.slacks = super().__call__(-y / steps, 1 / steps)
-        return y + self.slacks * steps
+        y, self.slacks = _with_best_slacks(y, steps, self.rhs, *self.costs.active_terms)
+        return y
+
+
+@fused
+def _with_best_slacks(y: Array, steps: Array, rhs: Array, *terms: Array) -> tuple[Array, Array]:
+    y = y - rhs * steps
+    slacks = plain_prox(-y / steps, 1 / steps, *terms)
+    return y + slacks * steps, slacks
 
 
 class CompiledPDHG(pdhg.HalpernPDHG):
