@@ -13,8 +13,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.forms.blocks.method import BlockMethod
@@ -72,7 +70,7 @@ class FedDR(BlockMethod):
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
         by_curvature = self.resolvent_step is None and problem.has_curvatures
         scale = self.resolvent_step or (1.0 if by_curvature else FIRST_STEP * _safe_step(problem))
-        shared.steps = steps = ResolventSteps(scale, problem.weights, len(shared.x))
+        shared.steps = steps = ResolventSteps(scale, problem.device.put(problem.weights), shared.x)
         if by_curvature:
             steps.set_floor(problem.pooled(curvatures := problem.curvatures(0 * shared.x)))
             steps.follow(curvatures)
@@ -85,7 +83,8 @@ class FedDR(BlockMethod):
         if problem.is_warm:
             self.start_near(problem, shared, shared.x, problem.evaluate_each(shared.x))
         else:
-            self._begin_epoch(problem, shared, shared.x, np.zeros_like(steps.of_clients))
+            duals = problem.device.xp.zeros_like(steps.of_clients)
+            self._begin_epoch(problem, shared, shared.x, duals)
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
         return shared.x, problem.by_client(shared.u)
@@ -93,7 +92,8 @@ class FedDR(BlockMethod):
     def update(self, clients: FederatedBatch, own: State, message: tuple[Any, ...]) -> Array:
         point, u = message
         steps, guesses = clients.rows_of(own.steps), clients.copies(point)
-        return point - clients.resolvent(2 * point - u, steps, point, guesses, self.accuracy)
+        given = 2 * point - u, steps, point, guesses, self.accuracy
+        return point - clients.resolvent(*given, token=own.steps)
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         self.relax(problem, shared, problem.active, problem.stacked(replies))
@@ -105,11 +105,11 @@ class FedDR(BlockMethod):
         self.locate(problem, shared, shared.mean - self.mean_of(problem, shared, change, clients))
 
     def mean_of(
-        self, problem: FederatedView, shared: State, rows: Vector, clients: Indices | slice
-    ) -> Vector:
+        self, problem: FederatedView, shared: State, rows: Array, clients: Indices | slice
+    ) -> Array:
         """These clients' part of the mean, in which each weighs `w_i/β_i`."""
         steps: ResolventSteps = shared.steps
-        return steps.of_server * problem.pooled(rows / steps.of_clients[clients], clients)
+        return steps.of_server * problem.pooled(rows / steps.of_clients[clients, ...], clients)
 
     def locate(self, problem: FederatedView, shared: State, mean: Vector) -> None:
         """Set the server's point. Only maps that act on each coordinate meet steps that differ."""
@@ -117,10 +117,18 @@ class FedDR(BlockMethod):
         shared.mean, shared.x = mean, problem.prox(mean, step)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
+        self.end_pass(problem, shared)
+        return self.measure(problem, shared)
+
+    def end_pass(self, problem: FederatedView, shared: State) -> None:
         shared.passes += 1
-        if has_ended := self.restart and shared.passes == shared.epoch_end:
+        if self.restart and shared.passes == shared.epoch_end:
             self._next_epoch(problem, shared)
-        if problem.was_refused or (has_ended and shared.epoch > LONG_EPOCH):
+            if shared.epoch > LONG_EPOCH and not problem.was_refused:
+                self._jump(problem, shared)
+
+    def measure(self, problem: FederatedView, shared: State) -> Measurement:
+        if problem.was_refused:
             self._jump(problem, shared)
         found = problem.measure()
         if shared.watch.is_astray(problem.stationarity(found)):
@@ -131,9 +139,9 @@ class FedDR(BlockMethod):
         if problem.staleness and self.relaxation is None:
             shared.relaxation /= 2
 
-    def positions(self, problem: FederatedView, shared: State) -> Vector:
+    def positions(self, problem: FederatedView, shared: State) -> Array:
         """Every `u_i`."""
-        return np.asarray(shared.u)
+        return shared.u
 
     def stand_at(self, problem: FederatedView, shared: State, u: Vector) -> None:
         """Begin an epoch with these positions and new steps."""
@@ -145,13 +153,13 @@ class FedDR(BlockMethod):
 
     def start_near(self, problem: FederatedView, shared: State, x: Vector, values: Vector) -> None:
         """Begin an epoch one short forward-backward step from `x`, with each `-G_i x` as dual."""
-        value = problem.pooled(values)
+        xp, value = problem.device.xp, problem.pooled(values)
         step: Any
         if self.resolvent_step is None and problem.has_curvatures:
             # A weight that `l1` is about to cut would leave a huge dual.
-            step = 1 / np.maximum(shared.steps.pooled, 1e-100)
-            x = np.where(problem.prox(x - step * value, step) == 0, 0.0, x)
-            step = 1 / (len(x) * shared.steps.curvature)
+            step = 1 / xp.clip(shared.steps.pooled, 1e-100, None)
+            x = xp.where(problem.prox(x - step * value, step) == 0, 0.0, x)
+            step = 1 / (x.shape[0] * shared.steps.curvature)
         else:
             step = _safe_step(problem)
         point = problem.prox(forward := x - step * value, step)

@@ -5,14 +5,16 @@ The server has every `u_i` and every gap, so the extrapolation asks nothing of t
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Device, Vector
+from rayrbc.core.arrays import Array, namespace
 from rayrbc.core.errors import InputError
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedView
+from rayrbc.linalg.fused import dot, fused
 from rayrbc.methods.feddr import FedDR
 from rayrbc.protocol import Coordinator, Measurement, Setup, Shard
 from rayrbc.solvers.anderson import AndersonHistory
@@ -33,6 +35,7 @@ class AndersonFedDR(FedDR):
     name = "feddr_anderson"
     modes = ("sync",)
     accuracy = 3e-3  # the mixture takes small differences of gaps
+    serves_on_any_device = True
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if setup.sampler.marginals.min() < 1 or setup.sampler.wants_constants:
@@ -43,35 +46,60 @@ class AndersonFedDR(FedDR):
         return super().split(problem, setup)
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
-        size = problem.blocks * len(shared.x)
+        size = problem.blocks * shared.x.shape[0]
         memory = min(max(NUMBERS_REMEMBERED // size, SHORTEST_MEMORY), LONGEST_MEMORY)
-        shared.anderson = AndersonHistory(np.zeros(size), Device(), memory)
+        zeros = problem.device.xp.zeros(size, dtype=shared.x.dtype, device=shared.x.device)
+        shared.anderson = AndersonHistory(zeros, problem.device, memory)
         super().init(problem, shared, replies)
 
-    def stand_at(self, problem: FederatedView, shared: State, u: Vector) -> None:
+    def resume(self, problem: FederatedView, shared: State) -> None:
+        shared._has_plain = float(shared.least) < math.inf
+
+    def stand_at(self, problem: FederatedView, shared: State, u: Array) -> None:
         super().stand_at(problem, shared, u)
         shared.anderson.forget()
         # The last plain step that was accepted, and the gaps that it came from.
-        shared.plain, shared.gaps = np.zeros((2, u.size))
-        shared.least, shared.is_mixed = math.inf, False
+        xp, put = problem.device.xp, problem.device.put
+        shared.plain = shared.gaps = xp.reshape(xp.zeros_like(u), (-1,))
+        shared.least, shared.is_mixed = put(np.array(math.inf)), put(np.array(False))
+        shared._has_plain = False
 
-    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
-        gaps, anderson = problem.stacked(replies), shared.anderson
-        plain = (shared.u - shared.relaxation * gaps).ravel()
-        gaps = (gaps * np.sqrt(problem.weights[:, None] / shared.steps.of_clients)).ravel()
-        if (size := float(gaps @ gaps)) + shared.least < math.inf:
-            anderson.remember(plain - shared.plain, gaps - shared.gaps)
-        if is_accepted := not shared.is_mixed or size <= TOLERATED_GROWTH * shared.least:
-            shared.plain, shared.gaps, shared.least = plain, gaps, min(shared.least, size)
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Array]) -> None:
+        """A device is never waited for: what depends on a number there is chosen there."""
+        xp, anderson, steps = problem.device.xp, shared.anderson, shared.steps
+        given = shared.u, problem.stacked(replies), steps.weights[:, None], steps.of_clients
+        plain, gaps = (xp.reshape(rows, (-1,)) for rows in _stepped(*given, shared.relaxation))
+        size = dot(gaps, gaps)
+        if shared._has_plain:
+            moves, is_finite = (plain - shared.plain, gaps - shared.gaps), xp.isfinite(size)
+            anderson.remember(*(_chosen(is_finite, move, 0.0) for move in moves))
+        is_accepted = xp.logical_not(shared.is_mixed) | (size <= TOLERATED_GROWTH * shared.least)
+        shared.plain = u = _chosen(is_accepted, plain, shared.plain)
+        shared.gaps, shared._has_plain = _chosen(is_accepted, gaps, shared.gaps), True
+        shared.least = _chosen(size < shared.least, size, shared.least)
         # An epoch ends on a plain step, since the next one cannot take an extrapolation back.
         is_ending = self.restart and shared.passes + 1 == shared.epoch_end
-        shared.is_mixed = is_accepted and anderson.count > 0 and not is_ending
-        u = shared.plain
-        if shared.is_mixed:
-            u = anderson.extrapolated(u, anderson.mixture(gaps, damping=DAMPING).shares)
-        shared.u = u.reshape(problem.blocks, -1)
+        if may_mix := anderson.count > 0 and not is_ending:
+            shares = anderson.mixture(shared.gaps, damping=DAMPING).shares
+            u = _chosen(is_accepted, anderson.extrapolated(u, shares), u)
+        shared.u, shared.is_mixed = xp.reshape(u, (problem.blocks, -1)), is_accepted & may_mix
         self.locate(problem, shared, self.mean_of(problem, shared, shared.u, slice(None)))
+        self.end_pass(problem, shared)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
         problem.look_ahead()
-        return super().review(problem, shared)
+        return self.measure(problem, shared)
+
+
+@fused
+def _stepped(
+    u: Array, gaps: Array, weights: Array, steps: Array, relaxation: float
+) -> tuple[Array, Array]:
+    """The plain step, and the gaps in the metric in which it is nonexpansive."""
+    return u - relaxation * gaps, gaps * namespace(steps).sqrt(weights / steps)
+
+
+def _chosen(condition: Any, one: Array, other: Any) -> Array:
+    if isinstance(condition, bool | np.bool_):
+        return one if condition else other
+    return namespace(one).where(condition, one, other)

@@ -6,10 +6,10 @@ feature that every sample has and one that a single client has seen twice.
 
 import math
 
-import numpy as np
-
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, namespace
 from rayrbc.core.saved import keys
+from rayrbc.forms.federated.federation import weighted_sum
+from rayrbc.linalg.fused import numbers
 
 OWN_SHARE = 0.95  # of a client's own curvature in its steps; the rest is the pooled one
 LEAST_CURVATURE = 1e-2  # as a share of the coordinate's curvature at zero
@@ -21,39 +21,42 @@ class ResolventSteps:
     """A `scale` over the curvature, which counts as 1 where it is not known."""
 
     saved = keys("scale", "curvature", "floor", "of_clients")
-    pooled: Vector  # the curvature that it last followed, without its floor
+    pooled: Array  # the curvature that it last followed, without its floor
 
-    def __init__(self, scale: float, weights: Vector, dimension: int) -> None:
-        self.scale, self.weights = scale, weights
-        self.curvature, self.floor = np.ones(dimension), np.zeros(dimension)
-        self.of_clients = np.full((len(weights), dimension), scale)
+    def __init__(self, scale: float, weights: Array, x: Array) -> None:
+        self.scale, self.weights, xp = scale, weights, namespace(x)
+        self.curvature, self.floor = xp.ones_like(x), xp.zeros_like(x)
+        self.of_clients = 0 * weights[:, None] + self.of_server
 
     @property
-    def of_server(self) -> Vector:
+    def of_server(self) -> Array:
         """The weighted harmonic mean of the clients'."""
         return self.scale / self.curvature
 
-    def set_floor(self, at_zero: Vector) -> None:
+    def set_floor(self, at_zero: Array) -> None:
         """It keeps steps finite where the loss flattens out, and for features that no one has."""
-        self.floor = LEAST_CURVATURE * np.where(at_zero > 0, at_zero, at_zero.max() or 1.0)
+        xp = namespace(at_zero)
+        self.floor = LEAST_CURVATURE * xp.where(at_zero > 0, at_zero, float(xp.max(at_zero)) or 1.0)
         self.curvature = self.floor / FALL
 
-    def follow(self, curvatures: Vector | None) -> None:
+    def follow(self, curvatures: Array | None) -> None:
         """Renew the steps by the scale, and by the diagonals of the clients' Hessians."""
+        xp = namespace(self.floor)
         if curvatures is None:
-            self.of_clients = np.full_like(self.of_clients, self.scale)
+            self.of_clients = xp.full_like(self.of_clients, self.scale)
             return
-        self.pooled = pooled = np.einsum("c,cd->d", self.weights, curvatures)
-        self.curvature = np.maximum(pooled, np.minimum(self.floor, FALL * self.curvature))
+        self.pooled = pooled = weighted_sum(self.weights, curvatures)
+        self.curvature = xp.maximum(pooled, xp.minimum(self.floor, FALL * self.curvature))
         self.of_clients = self.scale / (self.curvature + OWN_SHARE * (curvatures - pooled))
 
-    def balance(self, move: Vector, dual_moves: Vector) -> bool:
+    def balance(self, move: Array, dual_moves: Array) -> bool:
         """Move the scale halfway to where the point and the duals would have come equally far.
 
         Return whether it was far too small.
         """
-        primal = float(np.sum(move**2 / self.of_server))
-        dual = float(np.sum(self.weights * np.sum(self.of_clients * dual_moves**2, axis=1)))
+        xp = namespace(move)
+        duals = self.weights * xp.sum(self.of_clients * dual_moves**2, axis=1)
+        primal, dual = numbers(xp.sum(move**2 / self.of_server), xp.sum(duals))
         ratio = math.sqrt(primal / dual) if dual else math.inf if primal else 1.0
         self.scale *= math.sqrt(min(max(ratio, 1 / LARGEST_IMBALANCE), LARGEST_IMBALANCE))
         return ratio >= LARGEST_IMBALANCE

@@ -6,7 +6,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Indices, Vector, namespace
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks.state import State
 from rayrbc.linalg.sharded import mapped
@@ -48,7 +48,7 @@ class ByClient:
 
 def addressed(message: Any, clients: Indices | slice) -> Any:
     """What these clients are sent of a message."""
-    return mapped(lambda part: part.rows[clients] if type(part) is ByClient else part, message)
+    return mapped(lambda part: part.rows[clients, ...] if type(part) is ByClient else part, message)
 
 
 @dataclass
@@ -73,12 +73,14 @@ def count_bytes(payload: Any) -> int:
     """Of replies, or of one client's message."""
     if isinstance(payload, np.ndarray):
         return payload.nbytes
+    if getattr(payload, "ndim", 0):  # floats on a device
+        return int(8 * payload.size)
     if isinstance(payload, tuple | list):
         return sum(map(count_bytes, payload))
     if isinstance(payload, dict | State):
         return count_bytes([*(payload if isinstance(payload, dict) else vars(payload)).values()])
     if isinstance(payload, ByClient):
-        return payload.rows[:1].nbytes
+        return count_bytes(payload.rows[:1, ...])
     return 0 if payload is None else 8
 
 
@@ -91,4 +93,4 @@ def _joined(answers: list[Any]) -> Any:
         return tuple(_joined(list(parts)) for parts in zip(*answers, strict=True))
     if isinstance(first, list):
         return [entry for answer in answers for entry in answer]
-    return np.concatenate(answers)
+    return namespace(first).concat(answers)

@@ -1,18 +1,20 @@
 """What the server knows of a federated problem."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, as_vector
+from rayrbc.core.arrays import Array, Device, Indices, Vector, as_vector
 from rayrbc.core.result import Tables
 from rayrbc.forms.federated.calls import ClientCalls
-from rayrbc.pieces.prox import Prox
+from rayrbc.pieces.prox import Product, Prox
 from rayrbc.protocol import Solution
 
 NO_STEP = 1e-200  # with which a proximal map only projects
+ON_ANY_DEVICE = "rayrbc.pieces.prox.separable", "rayrbc.pieces.prox.sets"  # their proximal maps
 
 
 class ModelTerms(NamedTuple):
@@ -73,9 +75,29 @@ class Federation:
     tables: Callable[[Vector], Tables] | None = None  # of a model, as the user sees it
     kept: Indices | None = None  # the coordinates' places in the user's `x`, if that is longer
     full_dimension: int = 0  # of that `x`
+    device: Device = Device()  # noqa: RUF009  # where the server keeps its method's arrays
+    placed_weights: Array = None  # there
 
     def complete(self, calls: ClientCalls) -> "Federation":
         return self
+
+    def served_on(self, device: Device) -> "Federation":
+        """A proximal map of the user's own keeps the server on the host."""
+        if device.on_host or not _runs_anywhere(self.prox):
+            return replace(self, placed_weights=self.weights)
+        prox = copy.deepcopy(self.prox)  # which will keep its terms on the device
+        return replace(self, prox=prox, device=device, placed_weights=device.put(self.weights))
+
+    def fetched(self, *arrays: Array) -> list[Vector]:
+        """Vectors or numbers on the host, as flat arrays. Those of the device come in one copy."""
+        xp, found = self.device.xp, list(arrays)
+        there = [at for at, one in enumerate(found) if not isinstance(one, np.ndarray | np.generic)]
+        if there:
+            flat = [xp.reshape(found[at], (-1,)) for at in there]
+            parts = np.split(self.device.get(xp.concat(flat)), np.cumsum([a.size for a in flat]))
+            for at, part in zip(there, parts, strict=False):
+                found[at] = part
+        return [np.array(one, float, ndmin=1) for one in found]
 
     def solution(self, x: Vector, summary: Mapping[str, float]) -> Solution:
         if self.kept is not None:
@@ -94,19 +116,31 @@ class Federation:
         """The same without checks, of a solution's `x`."""
         return x if self.kept is None else x[self.kept]
 
-    def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
-        """The weighted sum, without BLAS, whose rounding may depend on its number of threads."""
-        total: Vector = np.einsum("c,c...->...", self.weights[clients], rows)
-        return total
+    def pooled(self, rows: Array, clients: Indices | slice = slice(None)) -> Any:
+        weights = self.weights if isinstance(rows, np.ndarray) else self.placed_weights
+        return weighted_sum(weights[clients], rows)
 
-    def proximal(self, x: Vector, step: Any = NO_STEP) -> Vector:
-        return proximal(self.prox, x, step)
+    def proximal(self, x: Array, step: Any = NO_STEP) -> Any:
+        return proximal(self.prox, x, step) if isinstance(x, np.ndarray) else self.prox(x, step)
 
 
 class Handshake(Protocol):
     """The way to a `Federation`, whose facts may have to come from the clients."""
 
     def complete(self, calls: ClientCalls) -> Federation: ...
+
+
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """On the host without BLAS, whose rounding may depend on its number of threads."""
+    if isinstance(rows, np.ndarray):
+        return np.einsum("c,c...->...", weights, rows)
+    return weights @ rows
+
+
+def _runs_anywhere(prox: Prox) -> bool:
+    if type(prox) is Product:
+        return all(map(_runs_anywhere, prox.maps))
+    return type(prox).__module__ in ON_ANY_DEVICE
 
 
 def proximal(prox: Prox, x: Vector, step: Any = NO_STEP) -> Vector:

@@ -1,110 +1,115 @@
 """The linear models of a worker's active clients as one operator, in arrays on any device."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Self
+from functools import partial
 
 import numpy as np
-import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Vector, namespace
+from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
 from rayrbc.linalg.device_matrix import DeviceMatrix
-from rayrbc.pieces.losses import MeanLoss
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.softmax import chances_of
 from rayrbc.solvers.conjugate_gradients import ConjugateGradients, Linear
 
+FIRST_LOOK = 4  # steps of a linear solve before the device is asked, if no earlier one tells
 
-@dataclass
+
 class ActiveModels(ActiveClients):
-    """Each is the gradient of its mean loss plus `l2/2·x²`.
+    """Each is the gradient of its mean loss plus `l2/2·x²`."""
 
-    In `matrix` each client has columns of its own, so one product serves all clients' weights.
-    """
+    has_domains = False
 
-    holdings: Holdings
-    device: Device
-    everyones: DeviceMatrix
-    matrix: Array
-    rows: Indices  # of the holdings
-    sizes: Indices  # of the clients
-    are_gradients = True
-
-    @classmethod
-    def of(cls, holdings: Holdings, device: Device) -> Self:
-        features, sizes = scipy.sparse.csr_array(holdings.features), np.diff(holdings.bounds)
-        (count, width), starts = features.shape, features.indptr
-        shifts = (width * np.arange(len(sizes))).repeat(np.diff(starts[holdings.bounds]))
-        arrays = features.data, features.indices + shifts, starts
-        held = DeviceMatrix(scipy.sparse.csr_array(arrays, (count, width * len(sizes))), device)
-        return cls(holdings, device, held, held.whole, np.arange(count), sizes)
-
-    def only(self, clients: Indices) -> Self:
-        """A copy of some clients' part, made on the device."""
-        xp, held, bounds = self.device.xp, self.everyones, self.holdings.bounds
-        width, ends = self.holdings.features.shape[1], held.starts[bounds].tolist()
-        spans = [slice(ends[client], ends[client + 1]) for client in clients]
-        shifts = (width * (clients - np.arange(len(clients)))).tolist()
-        columns = xp.concat([held.columns[s] - by for s, by in zip(spans, shifts, strict=True)])
-        entries = xp.concat([held.entries[span] for span in spans])
-        rows = np.concatenate([np.arange(bounds[client], bounds[client + 1]) for client in clients])
-        starts = self.device.put(np.r_[0, np.diff(held.starts)[rows].cumsum()].astype(np.int32))
-        matrix = self.device.compressed(entries, columns, starts, width * len(clients))
-        return type(self)(self.holdings, self.device, held, matrix, rows, self.sizes[clients])
-
-    def scores(self, points: Array) -> Array:
-        """Of each sample by its own client's weights, flat as a loss takes them."""
-        return self.device.xp.reshape(self._times(self.matrix, points), (-1,))
+    def __init__(self, holdings: Holdings, held: DeviceMatrix, clients: Indices) -> None:
+        self.device, self.outputs, put = held.device, holdings.outputs, held.device.put
+        self.matrix = matrix = BlockDiagonal.of(held, holdings.bounds, clients)
+        # The loss is the sum over the samples, since each client has a mean of its own.
+        self.loss = holdings.loss(matrix.rows).as_part_of(1).on_rows(slice(None), self.device)
+        self.shares, self.l2 = put(1 / matrix.sizes[:, None]), self.device.put_constant(holdings.l2)
+        self.are_gradients = self.everyone = put(np.ones((len(clients), 1), bool))
+        self.steps_taken: dict[int, int] = {}  # by the last linear solve of each Newton step
 
     def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
-        return self._pulled(self._loss.gradient(self.scores(points)), points)
+        """It keeps the `scores` of each sample by its own client's weights."""
+        self.scores = self._scores(points)
+        return _pulled(self._sums(self.loss.gradient(self.scores)), self.shares, self.l2, points)
+
+    def curvatures(self, points: Array) -> Array:
+        """The diagonal of each client's Hessian."""
+        sums = self._sums(self.loss.own_curvature(self._scores(points)), squared=True)
+        return _pulled(sums, self.shares, self.l2, 1.0)
 
     def direction(
-        self, z: Array, values: Array, root: Array, defect: Array, targets: Vector
+        self, z: Array, values: Array, root: Array, defect: Array, targets: Array, turn: int
     ) -> Array:
-        xp, bent = self.device.xp, self._hessian_of_loss(self.scores(z))
+        """The device is first asked after as many steps as it needed last time.
+
+        That changes no answer, since a client that has finished stands still.
+        """
+        xp, bent = self.device.xp, self._hessian_of_loss(self.scores)
 
         def apply(v: Array) -> Array:
-            return v + root * self._pulled(bent(self.scores(move := root * v)), move)
+            sums = self._sums(bent(self._scores(move := root * v)))
+            return _shifted(v, root, sums, self.shares, self.l2, move)
 
         solver = ConjugateGradients(apply, xp.zeros_like(z), defect, dot=dots)
-        enough, wanted = self.device.put(targets[:, None] ** 2), np.isfinite(targets)
+        needed = xp.zeros_like(targets)
+        look = expected = self.steps_taken.get(turn, FIRST_LOOK)
         for step in range(CG_STEPS):
-            if not (wanted := self.unfinished(going := solver.size > enough, wanted, step)).any():
-                break
+            going, needed = _counted(solver.size, targets, needed)
+            if step == look:
+                self.steps_taken[turn] = most = int(self.seen(needed).item())
+                if most <= step:
+                    break
+                look += max(2, step - expected)
             solver.direction = xp.where(going, solver.direction, 0.0)
             solver.step()
         return solver.x
 
+    def seen(self, *columns: Array) -> Vector:
+        """Only the largest of each, since all clients are evaluated anyway."""
+        xp = self.device.xp
+        table = xp.astype(xp.concat(columns, axis=1), xp.float64)
+        return self.device.get(xp.max(table, axis=0))[:, None]
+
     def _hessian_of_loss(self, scores: Array) -> Linear:
-        xp, shape = self.device.xp, (-1, self.holdings.outputs)
-        if self.holdings.outputs == 1:
-            return partial(xp.multiply, self._loss.curvature(scores))
+        xp, shape = self.device.xp, (-1, self.outputs)
+        if self.outputs == 1:
+            return partial(xp.multiply, self.loss.curvature(scores))
         chances = chances_of(xp.reshape(scores, shape))
 
         def bent(change: Array) -> Array:
             change = xp.reshape(change, shape)
-            return chances * (change - dots(chances, change))
+            return _coupled(chances, change, dots(chances, change))
 
         return bent
 
-    @cached_property
-    def _loss(self) -> MeanLoss:
-        """The sum over the samples, since each client has a mean of its own."""
-        return self.holdings.loss(self.rows).as_part_of(1).on_rows(slice(None), self.device)
+    def _scores(self, points: Array) -> Array:
+        """Flat, as a loss takes them."""
+        return self.device.xp.reshape(self.matrix.scores(points), (-1,))
 
-    @cached_property
-    def _constants(self) -> tuple[Array, Array, Array]:
-        put = self.device.put_constant
-        return self.matrix.T, put(1 / self.sizes)[:, None], put(self.holdings.l2)
+    def _sums(self, slopes: Array, squared: bool = False) -> Array:
+        return self.matrix.sums(self.device.xp.reshape(slopes, (-1, self.outputs)), squared)
 
-    def _pulled(self, slopes: Array, points: Array) -> Array:
-        transposed, shares, l2 = self._constants
-        sums = self.device.xp.reshape(self._times(transposed, slopes), points.shape)
-        return shares * sums + l2 * points
 
-    def _times(self, matrix: Array, other: Array) -> Array:
-        """cuSPARSE is quicker with a vector than with a matrix of one column."""
-        other = self.device.xp.reshape(other, (matrix.shape[1], -1))
-        return (matrix @ other[:, 0])[:, None] if other.shape[1] == 1 else matrix @ other
+@fused
+def _pulled(sums: Array, shares: Array, l2: Array, points: Array) -> Array:
+    return shares * sums + l2 * points
+
+
+@fused
+def _shifted(v: Array, root: Array, sums: Array, shares: Array, l2: Array, move: Array) -> Array:
+    return v + root * _pulled(sums, shares, l2, move)
+
+
+@fused
+def _coupled(chances: Array, change: Array, mean: Array) -> Array:
+    return chances * (change - mean)
+
+
+@fused
+def _counted(squares: Array, targets: Array, steps: Array) -> tuple[Array, Array]:
+    """Who takes one more step, and how many each has then taken."""
+    going = squares > targets**2
+    return going, namespace(steps).where(going, steps + 1, steps)

@@ -11,6 +11,7 @@ from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.linear_arrays import ActiveModels
 from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.device_matrix import DeviceMatrix, compact
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.losses import MeanLoss
@@ -21,6 +22,7 @@ ENTRIES_A_SAMPLE_COSTS = 10  # beside its own
 class LinearClients(ClientGroup):
     """On the host they take the compiled form, and on a device the array form."""
 
+    _held: DeviceMatrix | None
     _all: ActiveModels | None
     _last: tuple[Indices, ActiveModels] | None
 
@@ -31,6 +33,11 @@ class LinearClients(ClientGroup):
         self.device, self.threads = device, threads
         features, targets, bounds, l2, classes = holdings = self.holdings
         (count, width), self.everyone = features.shape, np.arange(len(bounds) - 1)
+        self._all = self._last = self._held = None  # frees the device before it takes new samples
+        if not device.on_host:
+            self._held = DeviceMatrix(compact(features), device)
+            self._all = ActiveModels(holdings, self._held, self.everyone)
+            return
         if scipy.sparse.issparse(features):
             self._samples = PackedColumns.of(features.data, features.indptr, features.indices)
             entries = features.indptr[bounds]
@@ -42,12 +49,8 @@ class LinearClients(ClientGroup):
         self._rest = *map(read_only, (targets, bounds, l2)), bool(classes), holdings.outputs
         costs = np.diff(entries + ENTRIES_A_SAMPLE_COSTS * bounds)
         self._work = holdings.outputs * costs + 1.0 * len(l2)
-        self._all = self._last = None  # frees the device before it takes the samples again
-        if device.on_host:  # loads the compiled code, off the clock of the rounds
-            nothing = np.zeros((0, len(l2)))
-            self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
-        else:
-            self._all = ActiveModels.of(holdings, device)
+        nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
+        self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
 
     def part_of_model(self, samples: int) -> tuple[Stored, MeanLoss]:
         """Their rows, and their part of the mean over so many samples."""
@@ -75,33 +78,35 @@ class LinearClients(ClientGroup):
         centre: Array,
         guesses: Array,
         accuracy: float,
+        token: Any = None,
     ) -> Array:
         if models := self._on_device(active):
-            return models.resolve(points, steps, centre, guesses, accuracy, active >= 0)
+            return models.resolve(points, steps, centre, guesses, accuracy)
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
         kernels.resolvents(*self._shared_out(active), *given, found, accuracy)
         return found
 
-    def totals(self, x: Vector) -> tuple[Vector, Vector]:
+    def totals(self, x: Array) -> tuple[Array, Array]:
         """The gradients, and losses whose weighted sum is the group's part of the whole loss."""
-        points = self.copies(x)
-        if not (models := self._on_device(self.everyone)):
-            return self._derivatives(self.everyone, points, kernels.WITH_LOSS)
-        loss = self.holdings.loss().value(self.device.get(models.scores(points)))
-        return self.device.get(models.evaluate(points)), np.full(len(self.everyone), loss)
+        if not (models := self._all):
+            return self._derivatives(self.everyone, self.copies(x), kernels.WITH_LOSS)
+        gradients = self._for_the_server(models.evaluate(self.copies(x)))
+        loss = self.holdings.loss().value(self.device.get(models.scores))
+        return gradients, np.full(len(self.everyone), loss)
 
-    def curvatures(self, x: Vector) -> Vector:
-        """On the host, since it is seldom needed and a device may not square a sparse matrix."""
-        points = np.tile(x, (len(self.everyone), 1))
-        return self._derivatives(self.everyone, points, kernels.CURVATURE)[0]
+    def curvatures(self, x: Array) -> Array:
+        if self._all:
+            return self._for_the_server(self._all.curvatures(self.copies(x)))
+        return self._derivatives(self.everyone, self.copies(x), kernels.CURVATURE)[0]
 
     def _on_device(self, active: Indices) -> ActiveModels | None:
         """Beside those of everyone, the last round's models are kept."""
-        if not self._all or len(active) == len(self.everyone):
+        if not (self._all and self._held) or len(active) == len(self.everyone):
             return self._all
         if not (self._last and np.array_equal(self._last[0], active)):
             self._last = None
-            self._last = active, self._all.only(active)
+            self._last = active, ActiveModels(self.holdings, self._held, active)
+            self._last[1].steps_taken = self._all.steps_taken
         return self._last[1]
 
     def _derivatives(self, active: Indices, points: Vector, wanted: int) -> tuple[Vector, Vector]:

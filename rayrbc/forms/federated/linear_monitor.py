@@ -13,7 +13,7 @@ from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation, ModelTerms
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.forms.federated.monitor import Monitor
+from rayrbc.forms.federated.monitor import Monitor, Totals
 from rayrbc.linalg.elementary import shrunk_slope_of, soft_threshold_of
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.pieces.regulariser import EMPTY
@@ -80,15 +80,15 @@ class LinearMonitor(Monitor):
         self.reference = self._gradient_norm(Fit(self.model, self._judge.centring.inward(zero)))
         return zero if warm is None else self.centring.inward(warm), constants
 
-    def measure(self, point: Vector) -> tuple[Measurement, Vector]:
-        point, pooled = self.terms.balanced(point), self.federation.pooled
-        gradients, losses = self.calls.ask(LinearClients.totals, point)
+    def measure(self, totals: Totals) -> Measurement:
+        """Balancing a point changes neither the loss nor its gradient."""
+        point = self.terms.balanced(totals.point)
         if self.has_other_columns:
             self.fit = Fit(self.model, self._judge.centring.inward(point))
         else:
-            gradient = pooled(gradients) - self.terms.l2 * point
-            self.fit = Fit(self.model, point, value=float(pooled(losses)), gradient=gradient)
-        return self._judge.measure(self.fit), gradients
+            gradient = totals.value - self.terms.l2 * totals.point
+            self.fit = Fit(self.model, point, value=totals.objective, gradient=gradient)
+        return self._judge.measure(self.fit)
 
     def judge(self, x: Vector) -> Judgement:
         found = self._judge(x)

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.federated.calls import ClientCalls
@@ -17,6 +18,15 @@ from rayrbc.protocol import Judgement, Measurement
 
 SOLVED_AT_THE_START = 1e-14  # a residual, relative to its terms
 LEAST_RADIAL = 1e-6  # the share of a warm start's size that counts in its terms, at least
+
+
+class Totals(NamedTuple):
+    """What all clients have said of a point."""
+
+    point: Vector
+    value: Vector  # of the pooled operator
+    objective: float  # whose gradient that is, or NaN
+    values: Array  # each `G_i` there, on the server's device
 
 
 class Monitor(ABC):
@@ -32,8 +42,16 @@ class Monitor(ABC):
         """Set the reference. Return the method's start, and the clients' Lipschitz constants."""
 
     @abstractmethod
-    def measure(self, point: Vector) -> tuple[Measurement, Vector]:
-        """With each `G_i` there."""
+    def measure(self, totals: Totals) -> Measurement: ...
+
+    def totals(self, point: Array) -> Totals:
+        """From a point on the server's device, they come to the host together."""
+        federation = self.federation
+        point = point.copy() if isinstance(point, np.ndarray) else point  # replies may move it
+        values, objectives = self.calls.ask(ClientGroup.totals, point)
+        pooled = map(federation.pooled, (values, objectives))
+        point, value, objective = federation.fetched(point, *pooled)
+        return Totals(point, value, objective.item(), values)
 
     @abstractmethod
     def judge(self, x: Vector) -> Judgement: ...
@@ -101,23 +119,21 @@ class OperatorMonitor(Monitor):
         cold = [federation.proximal(zero, 1.0), federation.proximal(zero + 1)]
         x, norms, constants = self._probed(cold if warm is None else [warm], federation.prox)
         self.step = 1 / float(federation.pooled(constants))
-        residual = self.measure(x)[0].residual
+        residual = self.measure(self.totals(x)).residual
         counted = 1.0 if warm is None else max(self._judge.findings(x).radial, LEAST_RADIAL)
         terms = federation.pooled(norms) + counted * np.linalg.norm(x) / self.step
         may_solve = warm is not None or residual <= SOLVED_AT_THE_START * terms
         self.reference = float(terms if may_solve else residual) or 1.0
         return x, constants
 
-    def measure(self, point: Vector) -> tuple[Measurement, Vector]:
-        federation = self.federation
-        values, objectives = self.calls.ask(ClientGroup.totals, point)
-        value, objective = federation.pooled(values), float(federation.pooled(objectives))
+    def measure(self, totals: Totals) -> Measurement:
+        federation, (point, value, objective, _) = self.federation, totals
         forward = point - self.step * value
         push = (forward - federation.proximal(forward, self.step)) / self.step
         residual = float(np.linalg.norm(value + push)) / self.reference
         if math.isnan(objective):
-            return Measurement(residual), values
-        return Measurement(residual, objective + federation.prox.value(point.copy())), values
+            return Measurement(residual)
+        return Measurement(residual, objective + federation.prox.value(point.copy()))
 
     def judge(self, x: Vector) -> Judgement:
         return self._judge(x)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.arrays import Array, Device, namespace
 from rayrbc.forms.federated.guard import Guarded
+from rayrbc.linalg.fused import fused
 
 NEWTON_STEPS, HALVINGS = 50, 40
 CG_STEPS, KRYLOV_STEPS = 500, 60  # in a linear solve: symmetric, or with a basis to keep
@@ -27,7 +28,10 @@ Mask = NDArray[np.bool_]
 
 class ActiveClients(ABC):
     device: Device
-    are_gradients: Any
+    everyone: Array  # a column that says whose resolvent is asked for
+    are_gradients: Array  # another
+    wanted: Any = None  # the clients that go on, as the host last saw them
+    has_domains: bool  # if not, the first Newton step begins without a wait
 
     @abstractmethod
     def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
@@ -35,64 +39,111 @@ class ActiveClients(ABC):
 
     @abstractmethod
     def direction(
-        self, z: Array, values: Array, root: Array, defect: Array, targets: Vector
+        self, z: Array, values: Array, root: Array, defect: Array, targets: Array, turn: int
     ) -> Array:
-        """Solve `(I + root·Jacobian·root)·d = defect`, down to residuals as long as `targets`."""
+        """Solve `(I + root·Jacobian·root)·d = defect`, down to residuals as long as `targets`.
+
+        The clients were last evaluated at `z`, and have taken `turn` Newton steps.
+        """
+
+    def seen(self, *columns: Array) -> Any:
+        """A row on the host for each, from a single copy."""
+        return self.device.get(self.device.xp.concat(columns, axis=1)).T
 
     def resolve(
-        self, points: Array, steps: Array, centre: Array, z: Array, accuracy: float, going: Mask
+        self, points: Array, steps: Array, centre: Array, z: Array, accuracy: float
     ) -> Array:
         """Solve `z + steps·Gz = points` from the guesses `z`, to `accuracy·‖z - centre‖`.
 
         Norms are those of the metric `1/steps`, in which the defect bounds the error of `z`.
         """
-        xp, put, root = self.device.xp, self.device.put, steps**0.5
+        xp, root, going = self.device.xp, steps**0.5, self.everyone
 
-        def defect_at(z: Array, along: Array) -> tuple[Array, Array, Vector]:
-            """Its length, the distance and its slope come to the host, in a single copy."""
-            values = self.evaluate(z, going)
-            defect = root * values + (z - points) / root
-            found = lengths(defect), lengths((z - centre) / root), dots(defect, along), sizes
-            return values, defect, self.device.get(xp.concat(found, axis=1)).T
+        def defect_at(z: Array) -> tuple[Array, Array, Array, Array]:
+            """With the values, its length, and the distance from the centre."""
+            values = self.evaluate(z, self.wanted)
+            defect, move = _defect_and_move(z, values, points, centre, root)
+            return values, defect, lengths(defect), lengths(move)
 
-        sizes = lengths(points / root) + lengths(z / root)
-        values, defect, (error, distance, _, size) = defect_at(z, z)
-        if (outside := ~np.isfinite(error)).any():  # of a client's domain
-            z = xp.where(put(outside[:, None]), centre, z)
-            values, defect, (error, distance, *_) = defect_at(z, z)
-        lowest = error
-        for _ in range(NEWTON_STEPS):
-            target = np.maximum(accuracy * distance, ROUNDING * size)
-            if not (going := going & (error > target)).any():
-                break
-            targets = np.where(going, np.maximum(target / 2, FORCING * error), np.inf)
-            direction, length = self.direction(z, values, root, defect, targets), 1.0 * going
+        size = lengths(points / root) + lengths(z / root)
+        values, defect, error, distance = defect_at(z)
+        if self.has_domains and self.seen(outside := ~xp.isfinite(error)).any():
+            values, defect, error, distance = defect_at(z := xp.where(outside, centre, z))
+        (going, targets), lowest = _goals(going, error, distance, size, accuracy), error
+        if self.has_domains:
+            (self.wanted,) = self.seen(going)
+            if not self.wanted.any():
+                return z
+        for turn in range(NEWTON_STEPS):
+            direction = self.direction(z, values, root, defect, targets, turn)
+            length = xp.ones_like(error)
             for halvings in range(1, HALVINGS + 1):
-                trial = z - put(length[:, None]) * root * direction
-                values, defect, (error, distance, slope, _) = defect_at(trial, direction)
-                if not (failed := going & ~(error <= (1 - length / 2) * lowest)).any():
+                trial = _moved(z, length, root, direction)
+                values, defect, error, distance = defect_at(trial)
+                found = error, lowest, size, dots(defect, direction), self.are_gradients
+                going, shorter, length = _searched(going, length, *found, halvings == HALVINGS)
+                onward, targets = _goals(going, error, distance, size, accuracy)
+                is_shorter, goes_on = self.seen(shorter, onward)
+                if not is_shorter.any():
                     break
-                stuck = failed & ((lowest <= NEAR_ROUNDING * size) | (halvings == HALVINGS))
-                is_downhill = self.are_gradients & (slope >= 0)
-                going, shorter = going & ~stuck, failed & ~stuck & ~is_downhill
-                if not shorter.any():
-                    break
-                length[shorter] /= 2
-            z, lowest = xp.where(put(going[:, None]), trial, z), np.minimum(lowest, error)
+            z, lowest = xp.where(going, trial, z), xp.minimum(lowest, error)
+            if not goes_on.any():
+                break
+            going, self.wanted = onward, goes_on
         return z
 
-    def unfinished(self, going: Array, known: Mask, step: int) -> Mask:
-        """A device is asked only at powers of two, since each answer empties its queue."""
-        may_ask = self.device.on_host or (step > 1 and step.bit_count() == 1)
-        return self.device.get(going)[:, 0] if may_ask else known
+
+@fused
+def _defect_and_move(
+    z: Array, values: Array, points: Array, centre: Array, root: Array
+) -> tuple[Array, Array]:
+    return root * values + (z - points) / root, (z - centre) / root
+
+
+@fused
+def _moved(z: Array, length: Array, root: Array, direction: Array) -> Array:
+    return z - length * root * direction
+
+
+@fused
+def _goals(
+    going: Array, error: Array, distance: Array, size: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """Who needs another Newton step, and the residual at which its linear solve may end."""
+    xp = namespace(error)
+    target = xp.maximum(accuracy * distance, ROUNDING * size)
+    going = going & (error > target)
+    return going, xp.where(going, xp.maximum(target / 2, FORCING * error), xp.inf)
+
+
+@fused
+def _searched(
+    going: Array,
+    length: Array,
+    error: Array,
+    lowest: Array,
+    size: Array,
+    slope: Array,
+    are_gradients: Array,
+    is_last: bool,
+) -> tuple[Array, Array, Array]:
+    """After a trial: who is not stuck, who must try a shorter step, and the next lengths."""
+    failed = going & ~(error <= (1 - length / 2) * lowest)
+    stuck = failed if is_last else failed & (lowest <= NEAR_ROUNDING * size)
+    shorter = failed & ~stuck & ~(are_gradients & (slope >= 0))
+    return going & ~stuck, shorter, namespace(length).where(shorter, length / 2, length)
 
 
 class ActiveOperators(ActiveClients):
     """Clients that can only be evaluated, so that their Jacobians come from differences."""
 
+    has_domains = True
+
     def __init__(self, clients: Sequence[Guarded], device: Device) -> None:
         self.clients, self.device = clients, device
-        self.are_gradients = np.array([client.is_gradient for client in clients])
+        self.wanted = np.array([not client.has_resolvent for client in clients])
+        self.everyone = device.put(self.wanted[:, None])
+        self.are_gradients = device.put(np.array([[client.is_gradient] for client in clients]))
 
     def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:
         values = self.device.xp.zeros_like(points)
@@ -102,12 +153,12 @@ class ActiveOperators(ActiveClients):
         return values
 
     def direction(
-        self, z: Array, values: Array, root: Array, defect: Array, targets: Vector
+        self, z: Array, values: Array, root: Array, defect: Array, targets: Array, turn: int
     ) -> Array:
         """Generalised conjugate residuals, which need monotonicity but no symmetry."""
-        xp, enough = self.device.xp, self.device.put(targets[:, None] ** 2)
-        wanted, reach = np.isfinite(targets), self._reach(z, root * root * values)
+        xp, enough, reach = self.device.xp, targets**2, self._reach(z, root * root * values)
         going, solution, residual = dots(defect, defect) > enough, xp.zeros_like(z), defect
+        wanted = self.wanted
         width, most = z.shape[1], min(KRYLOV_STEPS, z.shape[1] + 1)
         # A pair is a search direction beside its product. The products in `basis` are orthonormal.
         basis = xp.concat([solution, solution], axis=1)[:, None, :]
@@ -124,7 +175,9 @@ class ActiveOperators(ActiveClients):
             best = dots(pair[:, width:], residual) * pair
             solution, residual = solution + best[:, :width], residual - best[:, width:]
             going = going & (dots(residual, residual) > enough)
-            if not (wanted := self.unfinished(going, wanted, step)).any():
+            # A device is asked only at powers of two, since each answer empties its queue.
+            may_ask = self.device.on_host or (step > 1 and step.bit_count() == 1)
+            if may_ask and not (wanted := self.seen(going)[0]).any():
                 break
             basis = xp.concat([basis, pair[:, None, :]], axis=1)
         return solution

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.blocks import coordinator, shard
@@ -33,6 +33,9 @@ from rayrbc.protocol import (
     Shard,
     Solution,
 )
+
+# Rounds between reviews on a device, each of which waits for it. Linear models' rounds are long.
+ROUNDS_APART, LINEAR_ROUNDS_APART = 10, 3
 
 
 def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
@@ -56,8 +59,16 @@ class FederatedShard(shard.BlockShard):
     def load(self) -> None:
         self.group.load(self.device, self.threads)
 
-    def weigh(self, weights: Vector) -> None:
-        self.weights = weights
+    def copies(self) -> list[Any]:
+        return list(getattr(self.group, "copies_read", ()))
+
+    def weigh(self, weights: Vector, shares_device: bool) -> None:
+        self.weights, self.group.shares_device = weights, shares_device
+
+    def update(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
+        if self.group.shares_device:
+            return [self._update_batch(message, blocks)]
+        return super().update(message, blocks)
 
     def view(self, basics: shard.Basics) -> FederatedBlock:
         return FederatedBlock(*basics, self)
@@ -103,10 +114,12 @@ class FederatedServer(coordinator.BlockCoordinator):
 
     def open(self) -> tuple[Vector, State]:
         self.calls = ClientCalls(self._ask_groups, self.team.shards.group)
-        self.federation = federation = self.handshake.complete(self.calls)
-        self.clients = len(federation.weights)
-        self.team.tell(FederatedShard.weigh, federation.weights)
-        if federation is not self.handshake:  # a few numbers about the samples went each way
+        agreed, device = self.handshake.complete(self.calls), self.team.communicator.device
+        may_move = vars(type(self.method)).get("serves_on_any_device")  # a subclass may not
+        self.federation = federation = agreed.served_on(device if may_move else Device())
+        self.clients, self.device = len(federation.weights), federation.device
+        self.team.tell(FederatedShard.weigh, federation.weights, not self.device.on_host)
+        if agreed is not self.handshake:  # a few numbers about the samples went each way
             self.traffic.count_round(self.clients, np.zeros(4), np.zeros((self.clients, 5)))
         self.monitor = monitor_of(
             federation, self.calls, self.setup.tol, self.method.allows_centring
@@ -118,7 +131,7 @@ class FederatedServer(coordinator.BlockCoordinator):
             warm = federation.proximal(federation.coordinates("The start's x", warm))
         self.start, self.constants = self.monitor.calibrate(warm)
         self.headway = Headway(self.monitor)
-        return self.start, State(x=self.start)
+        return self.start, State(x=self.device.put(self.start))
 
     def _ask_groups(self, question: str, arguments: tuple[Any, ...]) -> list[Any]:
         if not (self.looks_ahead and question == "totals" and self.team.size > 1):
@@ -139,6 +152,8 @@ class FederatedServer(coordinator.BlockCoordinator):
     def announce(self, worker: int, blocks: Indices) -> tuple[int, Any]:
         round_, message = super().announce(worker, blocks)
         self.traffic.bytes_sent += len(blocks) * count_bytes(message)
+        if not self.device.on_host:  # all clients are active, so a view of their rows will do
+            return round_, self._addressed(message)[worker]
         return round_, addressed(message, blocks) if self.method.batched else message
 
     def run_round(self, blocks: Indices) -> None:
@@ -163,12 +178,12 @@ class FederatedServer(coordinator.BlockCoordinator):
             self.has_constants = True
         return self.constants
 
-    def ask_clients(self, question: Callable[..., Vector], x: Vector) -> Vector:
+    def ask_clients(self, question: Callable[..., Array], x: Array) -> Array:
         answer = self.calls.ask(question, x)
         self.traffic.count_round(self.clients, x, answer)
         return answer
 
-    def curvatures(self, x: Vector) -> Vector:
+    def curvatures(self, x: Array) -> Array:
         return self.ask_clients(LinearClients.curvatures, x)
 
     def ask(self, hook: str, message: Any) -> Vector:
@@ -202,6 +217,8 @@ class FederatedServer(coordinator.BlockCoordinator):
 
     def usual_rounds_until_review(self, iteration: int) -> int:
         """A review asks every client, so it comes once a pass and costs a round its share."""
+        if not self.device.on_host:
+            return LINEAR_ROUNDS_APART if self.federation.regression else ROUNDS_APART
         replies = min(self.team.size, self.sampler.mean_size) if self.setup.mode == "async" else 1
         return math.ceil(self.sampler.rounds_per_pass * max(replies, 1))
 
@@ -209,12 +226,12 @@ class FederatedServer(coordinator.BlockCoordinator):
         measurement = super().review()
         self.was_refused = self.looks_ahead = False
         self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
-        return self.headway.reviewed(measurement, self.measured, self.values)
+        return self.headway.reviewed(measurement, self.totals)
 
     def measure(self) -> Measurement:
-        self.measured = np.array(self.shared.x, float)  # replies may move it during the question
-        measurement, self.values = self.monitor.measure(self.measured)
-        self.headway.begin_at(self.measured, self.values, measurement.residual)
+        self.totals = self.monitor.totals(self.shared.x)
+        measurement = self.monitor.measure(self.totals)
+        self.headway.begin_at(self.totals, measurement.residual)
         return measurement
 
     def judge(self, arrays: Arrays) -> Judgement:
@@ -228,13 +245,14 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.headway.note_refusal(error)
 
     def extras(self) -> dict[str, float]:
-        return self.monitor.extras() | self._summary(self.monitor.centring.outward(self.measured))
+        x = self.monitor.centring.outward(self.totals.point)
+        return self.monitor.extras() | self._summary(x)
 
     def solution(self) -> Solution:
-        return self._solution_at(np.array(self.shared.x, float))
+        return self._solution_at(*self.federation.fetched(self.shared.x))
 
     def keep_best(self) -> None:
-        self.best = self.measured
+        self.best = self.totals.point
 
     def best_solution(self) -> Solution:
         return self._solution_at(self.best)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import norm
 
-from rayrbc.core.arrays import Vector
-from rayrbc.forms.federated.monitor import Monitor
+from rayrbc.core.arrays import Array, Vector, namespace
+from rayrbc.forms.federated.monitor import Monitor, Totals
 from rayrbc.pieces.operators.noise import NOISY
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import StallWatch
@@ -47,20 +47,20 @@ class Headway:
         self.is_stuck = self.is_refused = self.slopes_wrongly = False
         self.advice, self.has_stalled = "", False  # by the method, and in the last review
 
-    def begin_at(self, x: Vector, values: Vector, residual: float) -> None:
+    def begin_at(self, totals: Totals, residual: float) -> None:
         """Only the first call counts."""
         if self.first is None:
-            self.first = x, self.monitor.federation.pooled(values), residual
-            self.anchor, self.last, self.path = x, x, 0.0
+            self.first = totals.point, totals.value, residual
+            self.anchor, self.last, self.path = totals.point, totals.point, 0.0
 
     def note_refusal(self, error: float) -> None:
         self.is_refused = self.refusals.is_stalled(error)
 
-    def reviewed(self, found: Measurement, x: Vector, values: Vector) -> Measurement:
-        """With a verdict if the run cannot go on. `values` are the clients' own, at `x`."""
+    def reviewed(self, found: Measurement, totals: Totals) -> Measurement:
+        """With a verdict if the run cannot go on."""
         assert self.first
         start, first_value, first_residual = self.first
-        value = self.monitor.federation.pooled(values)
+        x, value, _, values = totals
         if norm(move := x - start) > math.sqrt(INDISTINCT) * norm(x):
             change = value - first_value
             self.slopes_wrongly = bool(move @ change < UPHILL * norm(move) * norm(change))
@@ -102,10 +102,10 @@ class Headway:
             self.anchor, self.path = x, 0.0
         return has_stopped
 
-    def _cause(self, x: Vector, value: Vector, values: Vector) -> str:
-        lowest = self.watch.lowest
+    def _cause(self, x: Vector, value: Vector, values: Array) -> str:
+        lowest, largest = self.watch.lowest, float(namespace(values).max(abs(values)))
         if self.slopes_wrongly and lowest > FLOOR:
             return WRONG_SLOPE
-        if np.abs(value).max() < INDISTINCT * np.abs(values).max() or lowest < FLOOR:
+        if np.abs(value).max() < INDISTINCT * largest or lowest < FLOOR:
             return AT_THE_FLOOR
         return COARSE if lowest < COARSE_FLOOR and self.monitor.is_coarse_at(x) else ""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only
 from rayrbc.forms.blocks.views import Batch, Block, View
 from rayrbc.forms.federated.calls import ByClient
 from rayrbc.forms.federated.clients import ClientGroup
@@ -26,13 +26,23 @@ class FederatedBatch(Batch):
         return self._owner.group.evaluate(self.local, points)
 
     def resolvent(
-        self, points: Array, steps: Array, centre: Array, guesses: Array, accuracy: float = EXACT
+        self,
+        points: Array,
+        steps: Array,
+        centre: Array,
+        guesses: Array,
+        accuracy: float = EXACT,
+        token: Any = None,
     ) -> Array:
         """Each `z` with `z + steps·G_i z = point`, to within `accuracy·‖z - centre‖`.
 
-        A client's steps may differ by coordinate only if the problem `has_curvatures`.
+        A client's steps may differ by coordinate only if the problem `has_curvatures`. A `token`
+        is any object that is passed again only while no client's steps have changed. It spares a
+        device a look at them.
         """
-        return self._owner.group.resolve(self.local, points, steps, centre, guesses, accuracy)
+        return self._owner.group.resolve(
+            self.local, points, steps, centre, guesses, accuracy, token
+        )
 
     def copies(self, x: Array) -> Array:
         """A row that equals `x` for each client."""
@@ -45,6 +55,8 @@ class FederatedBatch(Batch):
 
     def rows_of(self, state: Array) -> Array:
         """The active clients' rows of an array in `own`."""
+        if len(self.numbers) == len(self.owned):
+            return self.device.xp.asarray(state, copy=True)
         return self.device.xp.take(state, self.device.put(self.local), axis=0)
 
     def set_rows(self, state: Array, rows: Array) -> None:
@@ -92,6 +104,12 @@ class FederatedView(View):
     """`0 ∈ Σ w_i G_i x + Tx`. The answer is `shared.x`."""
 
     @property
+    def device(self) -> Device:
+        """Where the server's point and the replies are: on the host, but for `feddr_anderson`."""
+        device: Device = self._coordinator.device
+        return device
+
+    @property
     def weights(self) -> Vector:
         return read_only(self._coordinator.federation.weights)
 
@@ -100,39 +118,42 @@ class FederatedView(View):
         """Of each `G_i`, estimated from below. The first look counts as a round."""
         return read_only(self._coordinator.counted_constants())
 
-    def prox(self, x: Vector, step: float | Vector = NO_STEP) -> Vector:
+    def prox(self, x: Array, step: float | Array = NO_STEP) -> Array:
         """The proximal map of `T`, such as an `l1` term."""
-        return np.asarray(self._coordinator.federation.proximal(x, step))
+        return self._coordinator.federation.proximal(x, step)
 
-    def evaluate(self, x: Vector) -> Vector:
+    def evaluate(self, x: Array) -> Array:
         """`Σ w_i G_i x`, from all clients. It counts as a round, but not as a pass."""
         return self.pooled(self.evaluate_each(x))
 
-    def evaluate_each(self, x: Vector) -> Vector:
+    def evaluate_each(self, x: Array) -> Array:
         """The same with a row for each `G_i x`."""
-        return np.asarray(self._coordinator.ask_clients(ClientGroup.values, x[None])[:, 0])
+        points = self.device.get(x)[None]
+        return self.device.put(self._coordinator.ask_clients(ClientGroup.values, points)[:, 0])
 
     @property
     def has_curvatures(self) -> bool:
         """Whether the clients are linear models, and `T` acts on each coordinate alone."""
         return self._coordinator.federation.regression is not None
 
-    def curvatures(self, x: Vector) -> Vector:
+    def curvatures(self, x: Array) -> Array:
         """A row for the diagonal of each client's Hessian, from an extra round."""
-        return np.asarray(self._coordinator.curvatures(x))
+        return self._coordinator.curvatures(x)
 
     @property
     def active(self) -> Indices:
         """In `absorb`, the clients that have replied."""
         return np.asarray(self._coordinator.active)
 
-    def stacked(self, replies: list[Vector]) -> Vector:
+    def stacked(self, replies: list[Array]) -> Array:
         """The workers' replies as one array, with a row for each active client."""
-        return np.concatenate(replies or [np.zeros((0, self._coordinator.federation.dimension))])
+        return self.device.xp.concat(
+            replies or [np.zeros((0, self._coordinator.federation.dimension))]
+        )
 
-    def pooled(self, rows: Vector, clients: Indices | slice = slice(None)) -> Vector:
+    def pooled(self, rows: Array, clients: Indices | slice = slice(None)) -> Array:
         """`Σ w_i·row_i`, over these clients."""
-        return np.asarray(self._coordinator.federation.pooled(rows, clients))
+        return self._coordinator.federation.pooled(rows, clients)
 
     def by_client(self, rows: Vector) -> ByClient:
         """For a `batched` method's message: each client is sent only its own row."""
@@ -184,7 +205,7 @@ class FederatedView(View):
         """Whether the last review was within the tolerance, and the judge did not agree."""
         return bool(self._coordinator.was_refused)
 
-    def better_point(self, x: Vector) -> Vector | None:
+    def better_point(self, x: Array) -> Array | None:
         """One that a linear model's Newton steps find from `x`, in extra rounds."""
-        better: Vector | None = self._coordinator.better_point(x)
-        return better
+        better = self._coordinator.better_point(self.device.get(x))
+        return None if better is None else self.device.put(better)
