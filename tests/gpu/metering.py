@@ -24,20 +24,13 @@ class Cost(NamedTuple):
 
 def metered(meter, problem, method=None, **options):
     gc.collect()
-    counts, held, steps = meter.counts, {}, []
+    counts, held = meter.counts, {}
     counts["peak"], before = counts["bytes"], counts.copy()
 
     def note(progress):
         held[progress.record["iterations"]] = counts["bytes"] - before["bytes"]
 
-    def counted(kind):
-        def direction(*arguments, found=kind.direction):
-            steps.append(None)
-            return found(*arguments)
-
-        return patch.object(kind, "direction", direction)
-
-    with counted(ActiveModels), counted(ActiveOperators):
+    with _newton_steps() as steps:
         result = rayrbc.solve(problem, method, callback=note, **{"engine": CUDA} | options)
     peak, syncs = counts["peak"] - before["bytes"], counts["syncs"] - before["syncs"]
     return Cost(result, peak, held, syncs, len(steps))
@@ -50,6 +43,7 @@ class Traffic(NamedTuple):
     in_rounds: Counter
     in_reviews: Counter
     reviews: int
+    newton_steps: int  # that a worker's clients took together
 
 
 def traffic(meter, problem, method=None, **options):
@@ -58,9 +52,24 @@ def traffic(meter, problem, method=None, **options):
         _counted(meter, Driver, "_review") as reviewing,
         _counted(meter, Verdicts, "_judge") as judging,
         patch.object(Verdicts, "conclusion", _noting(judging, Verdicts.conclusion, judged := [])),
+        _newton_steps() as steps,
     ):
         result = rayrbc.solve(problem, method, **{"engine": CUDA} | options)
-    return Traffic(result, advancing - reviewing, reviewing - judged[0], reviewing["calls"])
+    return Traffic(result, advancing - reviewing, reviewing - judged[0], reviewing["calls"], len(steps))
+
+
+@contextmanager
+def _newton_steps():
+    def counted(kind):
+        def direction(*arguments, found=kind.direction):
+            steps.append(None)
+            return found(*arguments)
+
+        return patch.object(kind, "direction", direction)
+
+    steps = []
+    with counted(ActiveModels), counted(ActiveOperators):
+        yield steps
 
 
 def _noting(counts, function, notes):

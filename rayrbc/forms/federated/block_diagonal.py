@@ -5,8 +5,10 @@ sample; both have a column for each output, though the points' are flat.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices
 from rayrbc.linalg.device_matrix import SLABS, DeviceMatrix
@@ -48,22 +50,39 @@ class Shifted(BlockDiagonal):
         xp, ends = self.device.xp, held.starts[[self.firsts, self.firsts + self.sizes]]
         spans = list(map(slice, *ends.tolist()))
         columns = xp.concat([held.columns[span] + at * self.width for at, span in enumerate(spans)])
-        self.entries, starts = held.entries, held.starts
+        entries, starts = held.entries, held.starts
         if not self.has_all:
-            self.entries = xp.concat([held.entries[span] for span in spans])
+            entries = xp.concat([held.entries[span] for span in spans])
             starts = np.r_[0, np.diff(starts)[self.rows].cumsum()].astype(np.int32)
-        self.pattern = columns, self.device.put(starts), self.width * len(clients)
-        self.matrix = self.device.compressed(self.entries, *self.pattern)
+        self._stored = entries, columns, starts
+        self.matrix = self._part(slice(0, len(starts) - 1))[0]
         self.transposed = self.device.transposed(self.matrix)
 
     def scores(self, points: Array) -> Array:
         return self._times(self.matrix, points)
 
     def sums(self, slopes: Array, squared: bool = False) -> Array:
-        matrix = self.transposed
-        if squared:
-            matrix = self.device.compressed(self.entries**2, *self.pattern, like=self.matrix).T
-        return self.device.xp.reshape(self._times(matrix, slopes), (len(self.sizes), -1))
+        found = self._sums_of_squares(slopes) if squared else self._times(self.transposed, slopes)
+        return self.device.xp.reshape(found, (len(self.sizes), -1))
+
+    def _sums_of_squares(self, slopes: Array) -> Array:
+        found: Array = 0.0
+        for rows, (slab, entries, columns, starts) in self._slabs:
+            squares = self.device.compressed(entries**2, columns, starts, slab.shape[1], slab)
+            found = found + self._times(self.device.transposed(squares), slopes[rows, :])
+        return found
+
+    @cached_property
+    def _slabs(self) -> list[tuple[slice, tuple[Array, ...]]]:
+        return [(rows, self._part(rows)) for rows in _slabs_of(self.matrix.shape[0])]
+
+    def _part(self, rows: slice) -> tuple[Array, ...]:
+        """The matrix of some rows, and the three arrays that it consists of."""
+        entries, columns, starts = self._stored
+        span = slice(int(starts[rows.start]), int(starts[rows.stop]))
+        own = self.device.put(starts[rows.start : rows.stop + 1] - span.start)
+        arrays = entries[span], columns[span], own
+        return self.device.compressed(*arrays, self.width * len(self.sizes)), *arrays
 
     def _times(self, matrix: Array, other: Array) -> Array:
         """cuSPARSE is quicker with a vector than with a matrix of one column."""
@@ -84,9 +103,9 @@ class Tiles(BlockDiagonal):
         self.owners = self.adding = self.samples = self.places = None
         if self.shape[0] > len(sizes):
             self.owners = put(np.arange(len(sizes)).repeat(counts))
-            tiles, starts = np.arange(self.shape[0]), np.r_[0, counts.cumsum()]
-            pattern = (put(part.astype(np.int32)) for part in (tiles, starts))
-            self.adding = self.device.compressed(put(np.ones(len(tiles))), *pattern, len(tiles))
+            tiles = np.arange(self.shape[0])
+            pattern = np.ones(len(tiles)), tiles, np.r_[0, counts.cumsum()]
+            self.adding = put(scipy.sparse.csr_array(pattern))
         rows = held.entries if self.has_all else xp.take(held.entries, put(self.rows), axis=0)
         if (sizes % height).any():
             places = _runs(height * (counts.cumsum() - counts), sizes)
@@ -106,8 +125,7 @@ class Tiles(BlockDiagonal):
         xp, count = self.device.xp, self.shape[0]
         slopes = xp.permute_dims(xp.reshape(self._taken(slopes, self.samples), self.shape), SWAP)
         if squared:
-            cuts = np.unique(np.arange(SLABS + 1) * count // SLABS).tolist()
-            slabs = map(slice, cuts, cuts[1:])
+            slabs = _slabs_of(count)
             found = xp.concat([slopes[slab, ...] @ self.tiles[slab, ...] ** 2 for slab in slabs])
         else:
             found = slopes @ self.tiles
@@ -116,6 +134,12 @@ class Tiles(BlockDiagonal):
 
     def _taken(self, rows: Array, which: Array) -> Array:
         return rows if which is None else self.device.xp.take(rows, which, axis=0)
+
+
+def _slabs_of(count: int) -> list[slice]:
+    """A few, so that the temporaries of each are small."""
+    cuts = np.unique(np.arange(SLABS + 1) * count // SLABS).tolist()
+    return list(map(slice, cuts, cuts[1:]))
 
 
 def _runs(firsts: Indices, sizes: Indices) -> Indices:
