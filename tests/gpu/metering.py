@@ -55,7 +55,9 @@ def traffic(meter, problem, method=None, **options):
         _newton_steps() as steps,
     ):
         result = rayrbc.solve(problem, method, **{"engine": CUDA} | options)
-    return Traffic(result, advancing - reviewing, reviewing - judged[0], reviewing["calls"], len(steps))
+    return Traffic(
+        result, advancing - reviewing, reviewing - judged[0], reviewing["calls"], len(steps)
+    )
 
 
 @contextmanager

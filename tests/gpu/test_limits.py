@@ -25,6 +25,11 @@ def room_for_a_transpose(name):
     return "sparse" in name or name in ("poisson", "tomography", "program")
 
 
+def room_for_a_server(name, cost):
+    """Anderson's history and the local solves have vectors for each of the ten clients."""
+    return 60 * 10 * cost.result.x.nbytes if "federated_l" in name else 0
+
+
 def test_every_problem_is_covered_or_refused(meter):
     offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
     assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid", "svm"}
@@ -39,7 +44,8 @@ def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     cost = metered(meter, problem, tol=tolerance(name))
     assert_same_answer(cost.result, rayrbc.solve(problem, engine="local", tol=tolerance(name)))
     assert cost.syncs <= SYNCS * max(cost.result.iterations, cost.newton_steps)
-    assert cost.peak <= (times_the_data(name) + room_for_a_transpose(name)) * size
+    room = (times_the_data(name) + room_for_a_transpose(name)) * size
+    assert cost.peak <= room + room_for_a_server(name, cost)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -52,7 +58,7 @@ def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
     early = max(held for at, held in cost.held.items() if at <= rounds / 2)
     assert cost.result.iterations == rounds
     assert 0 < max(cost.held.values()) == early
-    assert cost.peak <= times_the_data(name) * size
+    assert cost.peak <= times_the_data(name) * size + room_for_a_server(name, cost)
     gc.collect()
     assert meter.counts["bytes"] - before <= 32  # a proximal map keeps its four numbers
     assert b"cupy" not in cloudpickle.dumps(problem)

@@ -7,15 +7,18 @@ from tests.gpu.metering import traffic
 from tests.gpu.problems import PROBLEMS
 
 ON_THE_DEVICE = []
+ON_THE_DEVICE += [name for name in PROBLEMS if "federated" in name]
 LAUNCHES = 12  # in a round of these methods:
 LEAN = "krylov", "pdhg"
 
 
 @pytest.mark.parametrize("name", ON_THE_DEVICE)
 def test_rounds_copy_no_vector_and_seldom_wait(name, meter):
-    result, in_rounds, in_reviews, _ = traffic(meter, PROBLEMS[name]()[0], tol=tolerance(name))
+    found = traffic(meter, PROBLEMS[name]()[0], tol=tolerance(name))
+    result, in_rounds, in_reviews, _, newton_steps = found
     assert result.converged
     assert in_rounds["vectors"] == in_rounds["products_in_csc"] == 0
     waits = in_rounds["syncs"] + in_reviews["syncs"]
-    assert waits <= result.iterations * (3 if result.algorithm == "newton" else 1 / 5)
+    newton_steps = result.iterations if result.algorithm == "newton" else newton_steps
+    assert waits <= (3 * newton_steps or result.iterations / 5)
     assert result.algorithm not in LEAN or in_rounds["launches"] <= LAUNCHES * result.iterations

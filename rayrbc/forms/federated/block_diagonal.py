@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices
+from rayrbc.core.errors import InputError
 from rayrbc.linalg.device_matrix import SLABS, DeviceMatrix
 
 MOST_PADDING = 1.125  # the rows of all tiles, over the samples
@@ -47,6 +48,10 @@ class Shifted(BlockDiagonal):
 
     def __init__(self, held: DeviceMatrix, bounds: Indices, clients: Indices) -> None:
         super().__init__(held, bounds, clients)
+        if self.width * len(clients) > np.iinfo(np.int32).max:
+            raise InputError(
+                "A GPU takes under 2³¹ sparse features times clients. Use more workers."
+            )
         xp, ends = self.device.xp, held.starts[[self.firsts, self.firsts + self.sizes]]
         spans = list(map(slice, *ends.tolist()))
         columns = xp.concat([held.columns[span] + at * self.width for at, span in enumerate(spans)])
