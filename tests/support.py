@@ -54,6 +54,9 @@ class StrictSparse:
     def __matmul__(self, other):
         return self._dense @ other
 
+    def diagonal(self, k=0):
+        return strict.linalg.diagonal(self._dense, offset=k)
+
     @property
     def T(self):
         return StrictSparse(self._dense.T)

@@ -8,18 +8,22 @@ amount, as if they were constraints with multipliers. So where the probes show s
 left of the residual under the best such move has to be small beside the soft ones.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
-from rayrbc.core.arrays import Device, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, namespace
+from rayrbc.linalg.fused import fused
+from rayrbc.linalg.layout import Layout, largest_entry
+from rayrbc.linalg.sharded import each, total
+from rayrbc.linalg.stacks import combination, zero_stack
 from rayrbc.pieces.operators.noise import FAR, ROUNDING, WIDE
 from rayrbc.pieces.operators.probes import UNDEFINED, Backward, Map
 from rayrbc.protocol import Judgement
-from rayrbc.solvers.krylov import orthonormalised
+from rayrbc.solvers.krylov import orthonormalised, projections
 
 FEW_UNKNOWNS, GMRES_STEPS = 30, 5  # up to which a Newton step is exact; and its steps beyond that
 NEWTON_STEPS = 10  # the later ones follow only a long first one
@@ -39,15 +43,19 @@ STIFF = (
 
 def checked_for_distance(
     judgement: Judgement,
-    x: Vector,
-    judge: Callable[[Vector], Judgement],
+    x: Array,
+    judge: Callable[[Array], Judgement],
     forward: Map,
     backward: Backward | None,
+    layout: Layout | None = None,
 ) -> Judgement:
-    """The `judge`'s finding at `x`, with a larger error if the solution seems to be far away."""
-    if not (0 < judgement.error < 1 / EXCUSED and x.any()):
+    """The `judge`'s finding at `x`, with a larger error if the solution seems to be far away.
+
+    The vectors are the host's, unless they have a `layout`.
+    """
+    if not (0 < judgement.error < 1 / EXCUSED and largest_entry(x)):
         return judgement
-    near = _Neighbourhood(x, forward, backward)
+    near = _Neighbourhood(x, forward, backward, layout or Layout.on_host(x.size))
     checks = {
         "a point {:.0%} away from x fits better": lambda: near.newton(judgement.error, judge),
         "that of the others is {:.1g} of their size": near.soft_residual,
@@ -64,76 +72,79 @@ def checked_for_distance(
 class _Neighbourhood:
     """Differences of `G` near `x`, within the constraints. Distances are shares of `x`."""
 
-    def __init__(self, x: Vector, forward: Map, backward: Backward | None) -> None:
-        self.x, self.backward, self._forward = x, backward, forward
-        self.seen: list[Vector] = []  # the values of `G`, beginning with that at `x`
+    def __init__(self, x: Array, forward: Map, backward: Backward | None, layout: Layout) -> None:
+        self.x, self.backward, self._forward, self.layout = x, backward, forward, layout
+        self.seen: list[Array] = []  # the values of `G`, beginning with that at `x`
 
-    def forward(self, point: Vector) -> Vector:
-        self.seen.append(np.array(self._forward(point)))
+    def forward(self, point: Array) -> Array:
+        self.seen.append(each(_copied, self._forward(point)))
         return self.seen[-1]
 
-    def inside(self, point: Vector) -> Vector:
+    def inside(self, point: Array) -> Array:
         return self.backward(point, 1e-100) if self.backward else point
 
-    def newton(self, error: float, judge: Callable[[Vector], Judgement]) -> float:
+    def newton(self, error: float, judge: Callable[[Array], Judgement]) -> float:
         """The distance to a better point, or 0 if Newton's method finds none that is far away."""
         x, backward, at_x = self.x, self.backward, self.forward(self.x)
-        move = self.inside(x * (1 + WIDE * np.random.default_rng(0).uniform(-1, 1, x.size))) - x
-        terms = np.abs(self.forward(x + move) - at_x)
+        move = self.inside(_stretched(x, self.layout.random())) - x
+        terms = abs(self.forward(x + move) - at_x)
 
-        def residual(point: Vector) -> Vector:
+        def residual(point: Array) -> Array:
             values = at_x if point is x else self.forward(point)
             if not backward:
                 return values
-            step = float(np.abs(move).max()) / float(terms.max())  # suits the steepest terms
+            step = largest_entry(move) / largest_entry(terms)  # suits the steepest terms
             ahead = point - step * values
             return values + (ahead - backward(ahead, step)) / step  # exact where the map is idle
 
-        other = x
+        other, size = x, largest_entry(x)
         for _ in range(NEWTON_STEPS):
             other = self.inside(other + self._newton_step(residual, other, terms))
-            distance = min(float(np.abs(other - x).max() / np.abs(x).max()), 1.0)
+            distance = min(largest_entry(other - x) / size, 1.0)
             if not distance > max(FAR, EXCUSED * error):
                 break
             if judge(other).error < max(error, ONLY_ROUNDING):
                 return distance
         return 0.0
 
-    def _newton_step(self, residual: Map, x: Vector, terms: Vector) -> Vector:
+    def _newton_step(self, residual: Map, x: Array, rows: Array) -> Array:
         """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""
         values = change = residual(x)
-        steps, count = x.size if x.size <= FEW_UNKNOWNS else GMRES_STEPS, 0
-        basis, moves, changes = np.empty((3, steps + 1, x.size))
-        room, rows = WIDE * np.abs(x), terms.copy()
-        while count < steps:
-            basis[count], coordinates = orthonormalised(change, basis[:count], Device())
+        size, device = self.layout.size, self.layout.device
+        steps = size if size <= FEW_UNKNOWNS else GMRES_STEPS
+        basis, moves, changes = zero_stack(steps, x), zero_stack(steps, x), []
+        for at in range(steps):
+            direction, coordinates = orthonormalised(change, basis[:at, :], device)
             if not 0 < coordinates[-1] < np.inf:
                 break
-            point = self.inside(x + room * (basis[count] / np.abs(basis[count]).max()))
-            np.subtract(point, x, out=moves[count])
-            change = np.subtract(residual(point), values, out=changes[count])
-            np.fmax(rows, np.abs(change), out=rows)
-            count += 1
-        if not (count and np.isfinite(changes[:count]).all()):
-            return 0 * x
-        rows[rows == 0], changes[count] = np.inf, values
-        system = np.divide(changes[: count + 1], rows, out=changes[: count + 1]).T
+            point = self.inside(_moved(x, direction, largest_entry(direction)))
+            basis[at, :], moves[at, :] = direction, point - x
+            changes.append(change := residual(point) - values)
+            if not math.isfinite(largest_entry(change)):
+                return x * 0.0
+            rows = _at_least(rows, change)
+        if not (count := len(changes)):
+            return x * 0.0
         # The triangular factor has the same singular values, and is far quicker to decompose.
-        triangle = scipy.linalg.qr(system, overwrite_a=True, mode="raw", check_finite=False)[1]
-        left, slopes, right = np.linalg.svd(triangle[:, :-1].T, full_matrices=False)
-        parts = right @ triangle[:, -1]
+        triangle = np.zeros((count, count))
+        for at, change in enumerate(changes):
+            found = orthonormalised(_as_share(change, rows), basis[:at, :], device)
+            basis[at, :], triangle[at, : at + 1] = found
+        left, slopes, right = np.linalg.svd(triangle)
+        parts = right @ projections(_as_share(values, rows), basis[:count, :], device)[:-1]
         # Where solutions are not unique, rounding would otherwise lead to another one.
         is_real = (np.abs(parts) > ONLY_ROUNDING) & (slopes > ONLY_ROUNDING)
-        return np.asarray(-left[:, is_real] @ (parts[is_real] / slopes[is_real]) @ moves[:count])
+        return combination(-left[:, is_real] @ (parts[is_real] / slopes[is_real]), moves[:count, :])
 
     def soft_residual(self) -> float:
         """How far a step that suits the soft terms moves `x`; 0 if `newton` met no stiff term."""
-        x, backward, (values, *probed) = self.x, self.backward, self.seen[: self.x.size + 3]
-        if not _are_all_but_dependent(np.transpose(probed) - values[:, None]):
+        layout, (values, *probed) = self.layout, self.seen[: self.layout.size + 3]
+        if not _are_all_but_dependent([other - values for other in probed], layout):
             return 0.0
         from scipy.optimize import least_squares  # slow to import, and seldom needed
 
-        units, changes = self._differences(values)
+        x, values, backward = layout.joined(self.x), layout.joined(values), self.backward
+        units, changes = self._differences(x, values)
         if not (split := _stiff_part(changes)):
             return 0.0
         rows, stiff = split
@@ -153,16 +164,20 @@ class _Neighbourhood:
         rounding = ONLY_ROUNDING * np.abs(changes / rows[:, None]).max()
         return float(max(np.abs(fit.fun).max() - rounding, 0.0) / np.abs(x / units).max())
 
-    def _differences(self, values: Vector) -> tuple[Vector, Matrix]:
+    def _differences(self, x: Vector, values: Vector) -> tuple[Vector, Matrix]:
         """Units of the unknowns, and a column of changes for each move of about one unit.
 
         Only moves of single coordinates can find units that do not depend on the user's.
         """
-        x, usual = self.x, np.median(np.abs(self.x[self.x != 0]))
+        layout, usual = self.layout, np.median(np.abs(x[x != 0]))
+
+        def change_at(point: Vector) -> Vector:
+            return layout.joined(self._forward(layout.split(point))) - values
+
         if x.size > MOST_COORDINATES:
             units, rng = WIDE * (np.abs(x) + usual), np.random.default_rng(0)
             points = (x + units * rng.uniform(-1, 1, x.size) for _ in range(RANDOM_MOVES))
-            return units, np.transpose([self._forward(self.inside(p)) - values for p in points])
+            return units, np.transpose([change_at(self.inside(p)) for p in points])
         units, effects = WIDE * np.where(x != 0, np.abs(x), usual), np.ones(x.size)
         changes, is_due = np.zeros((x.size, x.size)), np.ones(x.size, bool)
         for _ in range(MOST_PROBES):
@@ -171,17 +186,54 @@ class _Neighbourhood:
                 move = units * (np.arange(x.size) == at)
                 sides = self.inside(x + move), self.inside(x - move)
                 point = max(sides, key=lambda side: np.abs(side - x).sum())
-                changes[:, at] = self._forward(point) - values
+                changes[:, at] = change_at(point)
             effects = np.abs(changes / _largest_in_rows(changes)[:, None]).max(axis=0)
             is_due = effects < WEAK
         effects[effects == 0] = 1.0
         return units / effects, changes / effects
 
 
-def _are_all_but_dependent(changes: Matrix) -> bool:
-    changes = changes[:, changes.any(axis=0) & np.isfinite(changes).all(axis=0)]
-    both = changes, changes / _largest_in_rows(changes)[:, None]
-    return bool(changes.size and max(map(np.linalg.cond, both)) > GAP)
+def _copied(vector: Array) -> Array:
+    xp = namespace(vector)
+    return xp.asarray(vector, dtype=xp.float64, copy=True)
+
+
+@fused
+def _stretched(x: Array, shares: Array) -> Array:
+    return x * (1 + WIDE * shares)
+
+
+@fused
+def _moved(x: Array, direction: Array, largest: float) -> Array:
+    return x + WIDE * abs(x) * (direction / largest)
+
+
+@fused
+def _at_least(sizes: Array, change: Array) -> Array:
+    return namespace(sizes).where(sizes > abs(change), sizes, abs(change))
+
+
+@fused
+def _as_share(values: Array, sizes: Array) -> Array:
+    return values / namespace(sizes).where(sizes == 0, math.inf, sizes)
+
+
+def _are_all_but_dependent(changes: list[Array], layout: Layout) -> bool:
+    """As they are, or with their rows evened out. A Gram matrix has the digits to show a `GAP`."""
+    sizes = {at: size for at, size in enumerate(map(largest_entry, changes)) if 0 < size < math.inf}
+    if not sizes:
+        return False
+    grams = total(each(_grams, layout.device, max(sizes.values()), *(changes[at] for at in sizes)))
+    squares = np.linalg.eigvalsh(grams)[:, -layout.size :]
+    return bool(np.any(squares[:, -1] > GAP**2 * squares[:, 0]))
+
+
+def _grams(device: Device, largest: float, *changes: Array) -> Matrix:
+    stack, grams = device.xp.stack(changes), []
+    for sizes in (largest, device.xp.max(abs(stack), axis=0)):
+        evened = stack / sizes if sizes is largest else _as_share(stack, sizes)
+        grams.append(device.get(evened @ evened.T))
+    return np.array(grams)
 
 
 def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:

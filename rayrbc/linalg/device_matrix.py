@@ -13,6 +13,7 @@ from rayrbc.core.arrays import Array, Device, Matrix
 from rayrbc.core.errors import InputError
 
 SLABS = 8  # so that a temporary for each entry takes an eighth of the matrix
+SPEED = 50  # of a device's products over the host's, roughly
 DENSE = 0.6  # of the entries; beyond this share, indices would take more room than zeros
 
 
@@ -34,7 +35,8 @@ class DeviceRows:
         starts = whole.starts[span.start : span.stop + 1]
         stored = slice(int(starts[0]), int(starts[-1]))
         self.entries, self.columns = whole.entries[stored], whole.columns[stored]
-        self._pattern = self.columns, self.device.put(starts - starts[0]), whole.shape[1]
+        own_starts = whole.starts_there[span.start : span.stop + 1] - stored.start
+        self._pattern = self.columns, own_starts, whole.shape[1]
         self.matrix = self.device.compressed(self.entries, *self._pattern)
 
     def holding(self, entries: Array) -> Array:
@@ -61,7 +63,8 @@ class DeviceMatrix:
         if not host.has_canonical_format:
             host = host.copy()
             host.sum_duplicates()
-        self.starts = host.indptr.astype(np.int32)
+        self.starts = host.indptr.astype(np.int32, copy=False)
+        self.starts_there = device.put(self.starts)
         self.entries = device.put(host.data)
         self.columns = device.put(host.indices.astype(np.int32, copy=False))
 
@@ -73,7 +76,8 @@ class DeviceMatrix:
     def slabs(self) -> list[DeviceRows]:
         """A few, with about as many entries each."""
         starts = np.arange(self.shape[0] + 1) if self.starts is None else self.starts
-        cuts = np.searchsorted(starts, np.arange(1, SLABS) * (starts[-1] / SLABS))
+        shares = np.ceil(np.arange(1, SLABS) * (starts[-1] / SLABS))
+        cuts = np.searchsorted(starts, shares.astype(starts.dtype))
         ends = np.unique([0, *cuts, self.shape[0]]).tolist()
         return [DeviceRows(self, slice(*pair)) for pair in pairwise(ends)]
 

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, dense
+from rayrbc.linalg.device_matrix import DeviceMatrix
 
 LEAST_DIAGONAL = 1e-12  # as a share of its row's largest entry, which replaces a smaller one
 MOST_FILL = 500  # entries a row, in the envelope of a block that is factorised exactly
@@ -25,9 +26,18 @@ ROWS_FOR_THREADS = 20_000
 
 
 class Jacobi:
-    """For rows whose diagonal begins in column `first`."""
+    """For rows whose diagonal begins in column `first`. A device may hold a copy of them."""
 
-    def __init__(self, matrix: Matrix, first: int, device: Device) -> None:
+    def __init__(self, matrix: Matrix, first: int, there: DeviceMatrix | None) -> None:
+        device = there.device if there else Device()
+        if there:
+            xp, entries = device.xp, there.entries
+            is_dense = there.starts is None
+            pivots = device.put(matrix.diagonal(first)) if is_dense else there.whole.diagonal(first)
+            top = max(float(xp.max(entries)), -float(xp.min(entries))) if entries.size else 0.0
+            if float(xp.min(abs(pivots))) > LEAST_DIAGONAL * top:  # then no row needs a look
+                self.inverses = 1 / pivots
+                return
         diagonal = matrix.diagonal(first)
         largest = np.maximum(dense(matrix.max(axis=1)), -dense(matrix.min(axis=1)))
         pivots = np.where(np.abs(diagonal) > LEAST_DIAGONAL * largest, diagonal, largest)

@@ -3,15 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 
-from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.arrays import Array
 from rayrbc.core.saved import Saved, keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import SYMMETRISED
-from rayrbc.forms.equation.judge import EXACT, NOISE, EquationJudge
+from rayrbc.forms.equation.judge import EXACT, NOISE
 from rayrbc.forms.equation.linear_system import LinearSystem, MatrixRows
 from rayrbc.forms.equation.reference import HIGHEST_SHOWN
 from rayrbc.forms.equation.rows import objective_at
 from rayrbc.forms.equation.scales import check_squares
+from rayrbc.forms.equation.system_judge import SystemJudge
 from rayrbc.methods.krylov_variants import (
     Checked,
     PreconditionedSystem,
@@ -39,6 +40,7 @@ ENTRIES_OF_A_SPARSE_BLOCK, ROWS_OF_A_DENSE_BLOCK = 2e5, 8192
 MOST_BLOCKS = 64  # unless there are more workers
 SHORT_TRIAL = 10  # rounds, before factors that are a direct solve because there is one block
 MOST_ROUNDS_PER_REVIEW = 50
+LEAST_ROUNDS_ON_A_GPU = 10  # between two reviews, each of which waits for it
 GAIN_AFTER_A_REFUSAL = 30.0  # that is aimed at before the judge is asked again
 BLOW_UP = 1e6  # over the residual at which a solver began
 IDLE_RESTARTS = 3  # in a row that do not halve the residual, after which a solver is stuck
@@ -103,20 +105,21 @@ class KrylovIteration(Iteration):
         self.origin, self.symmetrise = problem.origin, problem.symmetrise
         self.start = problem.origin if problem.start is None else problem.start
         self.notes, self.tol = problem.notes, setup.tol
+        self.has_objective = type(problem.forward).objective is not Affine.objective
 
     def begin(self) -> None:
         starts = [self.partition.span(owned).start for owned in self.setup.owned]
         self.system = system = LinearSystem(self.team, [*starts, self.partition.dimension])
-        self.equation = EquationJudge(self.criteria, self.team.shards.rows, self.tol)
-        self.variants = variants_for(system, self.symmetrise)
+        self.equation = SystemJudge(self.criteria, system, self.tol)
+        self.variants = variants_for(system, self.symmetrise, system.device.on_host)
         is_direct = len(self.partition) == 1
         self.portfolio = Portfolio(len(self.variants), SHORT_TRIAL if is_direct else TRIAL)
         self.portfolio.set_up = set_up_steps(self.variants, system, is_rough=True)
         self.rounds, self.was_refused, self.has_fitted, self.is_fitted = 0, False, False, False
         self.was_on_host = system.device.on_host
-        self._begin_solver(system.split(self.start))
-        self.reference = system.reference_at(self.origin) or self.checked.norm or 1.0
-        self.has_objective = objective_at(self.team, self.start) is not None
+        self._begin_solver(start := system.split(self.start))
+        origin = start if self.start is self.origin else system.split(self.origin)
+        self.reference = system.reference_at(origin) or self.checked.norm or 1.0
 
     def step(self) -> None:
         self.solver.step()
@@ -136,11 +139,11 @@ class KrylovIteration(Iteration):
         """A review costs a product, so the next is where the tolerance should be reached."""
         steps = self.portfolio.steps
         rounds = min(2 + 2 * steps, 10 + steps // 2, MOST_ROUNDS_PER_REVIEW)
-        if not self.tol:
-            return rounds
-        gain = self.checked.norm / self.reference / self.tol
-        gain = gain if gain > 1 else GAIN_AFTER_A_REFUSAL
-        return math.ceil(min(rounds, 1 + math.log(gain) / A_SOLVE * self.portfolio.pace))
+        if self.tol:
+            gain = self.checked.norm / self.reference / self.tol
+            gain = gain if gain > 1 else GAIN_AFTER_A_REFUSAL
+            rounds = math.ceil(min(rounds, 1 + math.log(gain) / A_SOLVE * self.portfolio.pace))
+        return rounds if self.system.device.on_host else max(rounds, LEAST_ROUNDS_ON_A_GPU)
 
     def review(self) -> Measurement:
         point, advice = self.checked, None
@@ -166,8 +169,10 @@ class KrylovIteration(Iteration):
     def _is_too_slow(self) -> bool:
         """On a definite system, conjugate gradients give way only to themselves, with factors."""
         portfolio, system = self.portfolio, self.system
+        if not portfolio.is_too_slow():
+            return False
         is_sure = isinstance(self.solver, SymmetricCG) and bool(self.solver.is_definite)
-        if not portfolio.is_too_slow() or (is_sure and portfolio.paces.any()):
+        if is_sure and portfolio.paces.any():
             return False
         portfolio.set_up = set_up_steps(self.variants, system, is_rough=False)
         return portfolio.is_too_slow() and (system.factor_cost.is_exact or not is_sure)
@@ -190,7 +195,7 @@ class KrylovIteration(Iteration):
         point = self._checked = self.preconditioned.checked(self.safe) if advice else self.checked
         if point.norm <= (ROUNDING if advice else 1 / VAST) * self.reference:
             return advice
-        is_vast = self._is_vast(self.system.joined(point.x))
+        is_vast = self._is_vast(point.x)
         if (advice or is_vast) and not self.has_fitted:
             self.has_fitted = True
             if self._fit(LAST_STEPS + 3 * self.rounds, as_good=2 * point.norm * is_vast):
@@ -201,7 +206,7 @@ class KrylovIteration(Iteration):
         """Go to the least-squares point, if the rows contradict or its residual is `as_good`."""
         x, is_inconsistent = self.system.least_squares(self.start, steps, factorise)
         point = self.preconditioned.checked(self.system.split(x))
-        if not (is_inconsistent or point.norm <= as_good) or self._is_vast(x):
+        if not (is_inconsistent or point.norm <= as_good) or self._is_vast(point.x):
             return False
         self.has_fitted = self.is_fitted = True
         self._begin_solver(point.x)
@@ -209,7 +214,7 @@ class KrylovIteration(Iteration):
 
     def salvage(self, last: Measurement) -> tuple[Measurement, Solution] | None:
         """The least-squares point, if rows that contradict each other have sent `x` far off."""
-        judgement, backward = self.equation.examine(self.system.joined(self.checked.x))
+        judgement, backward = self.equation.examine_sharded(self.checked.x)
         if not VAST * backward < judgement.error:
             return None
         steps = LAST_STEPS + 3 * self.rounds
@@ -220,9 +225,9 @@ class KrylovIteration(Iteration):
         measurement = self._measurement(self.preconditioned.checked(self.system.split(x)))
         return measurement, Solution(self.criteria.arrays_of(x), notes=notes)
 
-    def _is_vast(self, x: Vector) -> bool:
+    def _is_vast(self, x: Array) -> bool:
         """Whether its rounding is all of the residual, and more than that of a modest `x`."""
-        judgement, backward = self.equation.examine(x)
+        judgement, backward = self.equation.examine_sharded(x)
         return backward <= ROUNDING and judgement.error > 0.1 / VAST
 
     def _why_not_solved(self) -> str | None:
@@ -284,10 +289,15 @@ class KrylovIteration(Iteration):
 
     def resuming(self, saved: Arrays) -> None:
         self.portfolio.current = int(saved.get("portfolio.current", 0))
+        was_on_host = bool(saved.get("was_on_host", self.was_on_host))
+        self.variants = variants_for(self.system, self.symmetrise, was_on_host)
         self._begin_solver(self.safe)
 
     def resumed(self) -> None:
         self._checked = None
         if self.was_on_host != self.system.device.on_host:  # which has another preconditioner
-            self.was_on_host = self.system.device.on_host
-            self.solver = self.preconditioned.solver_from(self.checked)
+            self.was_on_host, point = self.system.device.on_host, self.checked
+            self.variants = variants_for(self.system, self.symmetrise, self.was_on_host)
+            variant = self.variants[self.portfolio.current]
+            self.preconditioned = PreconditionedSystem(self.system, variant)
+            self.solver = self.preconditioned.solver_from(point)

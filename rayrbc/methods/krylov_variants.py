@@ -8,6 +8,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.linear_system import LinearSystem
+from rayrbc.linalg.fused import fused, numbers
 from rayrbc.linalg.stacks import inner_products
 from rayrbc.solvers.conjugate_gradients import ConjugateGradients
 from rayrbc.solvers.krylov import GMRES, BiCGStab
@@ -25,7 +26,12 @@ class SymmetricCG(ConjugateGradients):
     is_definite: Any = True  # as far as the steps have shown
 
     def step(self) -> None:
-        self.is_definite = (self.size * super().step() > 0) & self.is_definite
+        self.is_definite = _have_one_sign(self.size, super().step()) & self.is_definite
+
+
+@fused
+def _have_one_sign(one: Any, other: Any) -> Any:
+    return one * other > 0
 
 
 Recurrence: TypeAlias = ConjugateGradients | BiCGStab | GMRES
@@ -38,12 +44,12 @@ class Variant(NamedTuple):
     is_normal: bool = False  # whether it solves the normal equations: any system, slowly
 
 
-def variants_for(system: LinearSystem, symmetrise: bool | None) -> list[Variant]:
-    """In the order in which they are tried."""
+def variants_for(system: LinearSystem, symmetrise: bool | None, on_host: bool) -> list[Variant]:
+    """In the order in which they are tried. A device would wait for each step of GMRES."""
     normal = Variant(ConjugateGradients, is_scaled=True, is_normal=True)
     if symmetrise:
         return [normal]
-    first = [Variant(BiCGStab if system.is_sparse else GMRES)]
+    first = [Variant(GMRES if on_host and not system.is_sparse else BiCGStab)]
     if system.is_symmetric:
         first = [Variant(SymmetricCG), Variant(SymmetricCG, has_factors=True)]
     general = Variant(GMRES, has_factors=True, is_scaled=True)
@@ -93,7 +99,7 @@ class PreconditionedSystem:
         residual = self._from_scaled(scaled)
         carried = residual if carried is None else carried
         vectors = plain, plain, scaled, scaled, residual, residual, carried, carried
-        norm, size, true, expected = (math.sqrt(float(s)) for s in inner_products(*vectors))
+        norm, size, true, expected = map(math.sqrt, numbers(*inner_products(*vectors)))
         return Checked(x, residual, norm, size, not true <= DRIFT * expected)
 
     def _apply(self, x: Array) -> Array:

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector, namespace
+from rayrbc.core.arrays import Array, Device, Vector, is_on_a_gpu, namespace
 from rayrbc.core.saved import keys
+from rayrbc.linalg.fused import dot, fused, own_dot
 from rayrbc.linalg.sharded import each, total
 from rayrbc.linalg.stacks import combination, inner_products, zero_stack
 from rayrbc.solvers.conjugate_gradients import Axpy, Linear, axpy, ratio, unchanged
@@ -22,14 +23,23 @@ def orthonormalised(vector: Array, basis: Array, device: Device) -> tuple[Array,
 
     Classical Gram-Schmidt, done twice, is as accurate as the modified kind, and takes two sums.
     """
-    coordinates = 0.0
+    coordinates = np.zeros(1)
     for _ in range(2):
-        products = total(each(_projections, basis, vector, device))
+        products = projections(vector, basis, device)
         shares, squares = products[:-1], products[-1]
-        vector, coordinates = vector - combination(shares, basis), coordinates + shares
+        coordinates = coordinates + shares
+        if not shares.size:
+            break
+        vector = vector - combination(shares, basis)
     left = squares - shares @ shares
     length = 0.0 if left <= BREAKDOWN * squares else math.sqrt(left)
     return vector * ratio(1.0, length), np.append(coordinates, length)
+
+
+def projections(vector: Array, basis: Array, device: Device) -> Vector:
+    """On each of the basis, and last on itself."""
+    found: Vector = total(each(_projections, basis, vector, device))
+    return found
 
 
 class BiCGStab:
@@ -64,7 +74,7 @@ class BiCGStab:
         else:
             move = self.precondition(self.direction)
             self.product = self.apply(move)
-            self.length = ratio(self.overlap, self.shadow @ self.product)
+            self.length = ratio(self.overlap, dot(self.shadow, self.product))
             self._advance(move, self.product, self.length)
         self.is_halfway = not self.is_halfway
 
@@ -76,21 +86,64 @@ class BiCGStab:
         slope, curvature, overlap, change, squares = inner_products(*pairs, residual, residual)
         smoothing = ratio(slope, curvature)
         self._advance(move, product, smoothing)
-        self.overlap = overlap - smoothing * change
-        if abs(self.overlap) <= BREAKDOWN * squares**0.5 * self.shadow_squares**0.5:
+        self.overlap, momentum, back, is_broken = _turn(
+            overlap, change, smoothing, before, self.length, squares, self.shadow_squares
+        )
+        if is_on_a_gpu(is_broken):  # which is not waited for
+            self.shadow = _either(is_broken, self.residual, shadow)
+            self.overlap, self.shadow_squares = _both_or(
+                is_broken, dot(self.residual, self.residual), self.overlap, self.shadow_squares
+            )
+        elif is_broken:
             self._restart()
             return
-        momentum = ratio(self.overlap * self.length, before * smoothing)
-        smoothed = self.axpy(-smoothing, self.product, self.direction)
+        smoothed = self.axpy(back, self.product, self.direction)
         self.direction = self.axpy(momentum, smoothed, self.residual)
 
     def _advance(self, move: Array, product: Array, length: Array) -> None:
-        self.x = self.axpy(length, move, self.x)
-        self.residual = self.axpy(-length, product, self.residual)
+        if is_on_a_gpu(move):
+            self.x, self.residual = _advanced(self.x, self.residual, move, product, length)
+        else:
+            self.x = self.axpy(length, move, self.x)
+            self.residual = self.axpy(-length, product, self.residual)
 
     def _restart(self) -> None:
         self.shadow = self.direction = self.residual
-        self.overlap = self.shadow_squares = self.residual @ self.residual
+        self.overlap = self.shadow_squares = dot(self.residual, self.residual)
+
+
+@fused
+def _turn(
+    overlap: Array,
+    change: Array,
+    smoothing: Array,
+    before: Array,
+    length: Array,
+    squares: Array,
+    shadow_squares: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The new overlap, the two weights in the next direction, and whether it has broken down."""
+    overlap = overlap - smoothing * change
+    is_broken = abs(overlap) <= BREAKDOWN * squares**0.5 * shadow_squares**0.5
+    momentum = ratio(overlap * length, before * smoothing)
+    return overlap, namespace(momentum).where(is_broken, 0.0, momentum), -smoothing, is_broken
+
+
+@fused
+def _either(is_first: Array, first: Array, second: Array) -> Array:
+    return namespace(first).where(is_first, first, second)
+
+
+@fused
+def _both_or(is_new: Array, new: Array, one: Array, other: Array) -> tuple[Array, Array]:
+    return _either(is_new, new, one), _either(is_new, new, other)
+
+
+@fused
+def _advanced(
+    x: Array, residual: Array, move: Array, product: Array, length: Array
+) -> tuple[Array, Array]:
+    return x + move * length, residual - product * length
 
 
 class GMRES:
@@ -144,10 +197,11 @@ class GMRES:
         return shares, first - system @ shares
 
     def _restart(self, x: Array, residual: Array) -> None:
-        self.origin, self.first_norm, self.count = x, math.sqrt(float(residual @ residual)), 0
+        self.origin, self.first_norm, self.count = x, math.sqrt(float(dot(residual, residual))), 0
         self.basis[0, :] = residual * ratio(1.0, self.first_norm)
 
 
 def _projections(basis: Array, vector: Array, device: Device) -> Vector:
-    """On each of the basis, and on itself."""
-    return device.get(namespace(vector).concat([basis @ vector, vector[None, :] @ vector]))
+    xp = namespace(vector)
+    own = xp.reshape(own_dot(vector, vector), (1,))
+    return device.get(xp.concat([basis @ vector, own]) if basis.shape[0] else own)

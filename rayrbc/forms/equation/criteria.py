@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector
+from rayrbc.core.arrays import Array, Indices, Vector, namespace
 from rayrbc.forms.distance import checked_for_distance
 from rayrbc.forms.equation.evidence import Evidence, by_probes, with_lost_drift
 from rayrbc.forms.equation.scales import (
@@ -24,8 +24,11 @@ from rayrbc.forms.equation.scales import (
     Extremes,
     ReferenceScales,
     scales_of,
+    small_scales,
     tiers_of,
 )
+from rayrbc.linalg.fused import numbers, own_dot
+from rayrbc.linalg.layout import Layout
 from rayrbc.pieces.operators.noise import FAR, NOISY_MAP, NOTICEABLE, NoiseSearch, spread_of
 from rayrbc.pieces.operators.probes import UNDEFINED, Map
 from rayrbc.pieces.prox import Prox, image, projection, step_for
@@ -98,7 +101,12 @@ class Criteria:
         return with_lost_drift(found, evaluate, x, inside) if self.is_fixed_point else found
 
     def judge(
-        self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
+        self,
+        x: Array,
+        examine: Callable[[Array], Finding],
+        forward: Map,
+        tol: float = math.inf,
+        layout: Layout | None = None,
     ) -> Judgement:
         """The verdict. What would pass is checked for stiff terms, unless it is a `FixedPoint`."""
         judgement = examine(x).judgement
@@ -106,7 +114,7 @@ class Criteria:
             return judgement
         backward = self._backward if self.prox else None
         return checked_for_distance(
-            judgement, x, lambda at: examine(at).judgement, forward, backward
+            judgement, x, lambda at: examine(at).judgement, forward, backward, layout
         )
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
@@ -225,13 +233,13 @@ class Criteria:
 
     def subtotal(
         self,
-        x: Vector,
+        x: Array,
         evidence: Evidence,
         extremes: Extremes,
-        cold: tuple[Vector, Vector],
+        cold: tuple[Array, Array],
         first_row: int = 0,
     ) -> Subtotal:
-        """`cold` is the cold start and `G` there."""
+        """`cold` is the cold start and `G` there. A linear system may be on any device."""
         reference = ReferenceScales.of(x, evidence, extremes, self.is_matrix)
         errors = self._noisy_errors(x, evidence, reference)
         start, there = cold
@@ -242,17 +250,18 @@ class Criteria:
             evidence.values,
             there,
         )
-        residuals, scales = errors * reference.rows, scales_of(evidence)
-        return Subtotal(
-            float((errors - reference.rounding).max())
-            if np.isfinite(evidence.values).all()
-            else np.nan,
-            np.array([np.square(vector).sum() for vector in vectors]),
-            float(np.abs(start).max()),
-            float(residuals.max()),
-            first_row + int(residuals.argmax()),
-            bool(np.any((scales > 0) & (APART * scales < extremes.reach))),
+        xp, residuals = namespace(x), errors * reference.rows
+        backward, value, cold_start, residual, row, small, *squares = numbers(
+            *map(
+                xp.max, (errors - reference.rounding, abs(evidence.values), abs(start), residuals)
+            ),
+            xp.argmax(residuals),
+            xp.max(small_scales(scales_of(evidence), extremes.reach)),
+            *map(own_dot, vectors, vectors),
         )
+        backward = backward if math.isfinite(value) else math.nan
+        row = first_row + int(row)
+        return Subtotal(backward, np.array(squares), cold_start, residual, row, small > 0)
 
     def total(self, subtotals: list[Subtotal], extremes: Extremes) -> Finding:
         error = backward = float(np.max([0.0, *(subtotal.backward for subtotal in subtotals)]))
@@ -291,7 +300,7 @@ class Criteria:
     def _errors(self, x: Vector, values: Vector, reference: ReferenceScales) -> Vector:
         """How far a forward-backward step moves each coordinate, relative to its scale."""
         if self.prox is None:
-            return np.abs(values) / reference.rows
+            return abs(values) / reference.rows
         steps = np.minimum(reference.columns / reference.rows, 1 / NO_ROW)
         if self.second is None and self.prox.coordinatewise(x.size):
             return np.abs(x - image(self.prox, x - steps * values, steps)) / reference.columns

@@ -4,11 +4,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numba import prange
 from numpy.typing import NDArray
 
-from rayrbc.core.arrays import Device, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, part_of, threaded
+from rayrbc.linalg.device_matrix import DeviceMatrix
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.noise import (
@@ -46,19 +48,34 @@ class Evidence(NamedTuple):
 
 
 def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evidence:
-    """Of the rows that are held, exactly, in one reading."""
-    offset, matrix, x = device.get(held.offset), held.matrix, read_only(x)
-    if held.is_sparse:
-        sums = _sparse_sums(*map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
-    elif held.on_device:
-        xp, at, slabs = device.xp, device.put(x), held.on_device.slabs
-        weights = xp.stack([abs(at), xp.ones_like(at)])
-        sizes = xp.concat([weights @ abs(rows.matrix).T for rows in slabs], axis=1)
-        sums = device.get(xp.concat([(matrix @ at)[None, :], sizes]))
+    """Of the rows that are held, on the host."""
+    if held.on_device:
+        return fetched(of_rows(held.on_device, held.offset, device.put(x)), device)
+    return of_rows(held.matrix, held.offset, x, threads)
+
+
+def of_rows(matrix: Matrix | DeviceMatrix, offset: Array, x: Array, threads: int = 1) -> Evidence:
+    """Exactly, and where the matrix is. The host reads it once."""
+    if isinstance(matrix, DeviceMatrix):
+        xp, sizes, slopes = matrix.device.xp, [], []
+        weights, ones = abs(x), xp.ones_like(x)
+        for rows in matrix.slabs:
+            unsigned = rows.holding(abs(rows.entries))
+            sizes.append(unsigned @ weights)
+            slopes.append(unsigned @ ones)
+        return Evidence(matrix.whole @ x + offset, xp.concat(sizes), xp.concat(slopes), offset)
+    parts, x = parts_for(matrix.size, threads), read_only(x)
+    if scipy.sparse.issparse(matrix):
+        sums = _sparse_sums(parts, *map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
     else:
-        dense = read_only(device.get(matrix))
-        sums = _dense_sums(parts_for(dense.size, threads), dense, x)
+        sums = _dense_sums(parts, read_only(matrix), x)
     return Evidence(sums[0] + offset, sums[1], sums[2], offset)
+
+
+def fetched(evidence: Evidence, device: Device) -> Evidence:
+    """A matrix's, on the host."""
+    values, sizes, slopes, constants = map(device.get, evidence[:4])
+    return Evidence(values, sizes, slopes, constants)
 
 
 def by_probes(
@@ -141,13 +158,28 @@ def _sum_rows(matrix: Vector, rows: tuple[int, int], x: Vector, sums: Vector) ->
         sums[0, row], sums[1, row], sums[2, row] = value, size, slope
 
 
-@compiled
-def _sparse_sums(data: Vector, indices: NDArray[Any], indptr: NDArray[Any], x: Vector) -> Vector:
+@threaded
+def _sparse_sums(
+    parts: int, data: Vector, indices: NDArray[Any], indptr: NDArray[Any], x: Vector
+) -> Vector:
     sums = np.empty((3, indptr.size - 1))
-    for row in range(indptr.size - 1):
+    for part in prange(parts):
+        _sum_sparse_rows(part_of(0, indptr.size - 1, part, parts), data, indices, indptr, x, sums)
+    return sums
+
+
+@compiled
+def _sum_sparse_rows(
+    rows: tuple[int, int],
+    data: Vector,
+    indices: NDArray[Any],
+    indptr: NDArray[Any],
+    x: Vector,
+    sums: Vector,
+) -> None:
+    for row in range(*rows):
         value = size = slope = 0.0
         for entry in range(indptr[row], indptr[row + 1]):
             term = data[entry] * x[indices[entry]]
             value, size, slope = value + term, size + abs(term), slope + abs(data[entry])
         sums[0, row], sums[1, row], sums[2, row] = value, size, slope
-    return sums

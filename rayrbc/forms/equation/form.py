@@ -173,14 +173,16 @@ class Equation(Problem):
         return "pdhg" if self.game else self.steerable_method
 
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
-        """Whole steps keep several cores busy where sampled blocks would leave some waiting."""
+        """Whole steps keep a GPU or several cores busy, where sampled blocks would not."""
+        if on_gpus and self.criteria.is_linear_system:
+            return "krylov"
         name = self.default_method
         if name != "arcog" or not can_be_packed(self.formulation(rescale=True).operator):
             return name
         is_large = (
             isinstance(self.forward, Affine) and self.forward.is_sparse and self.work >= LARGE
         )
-        return "forward" if workers > 1 or (threads > 1 and is_large) else name
+        return "forward" if on_gpus or workers > 1 or (threads > 1 and is_large) else name
 
     @property
     def steerable_method(self) -> str:

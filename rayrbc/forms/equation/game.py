@@ -1,6 +1,5 @@
 """Matrix games: telling one in an equation, and judging strategies by their exploitability."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -137,7 +136,7 @@ class GameCriteria(Criteria):
         return Evidence(evaluate(x), *np.zeros((3, 0)))
 
     def judge(
-        self, x: Vector, examine: Callable[[Vector], Finding], forward: Map, tol: float = math.inf
+        self, x: Vector, examine: Callable[[Vector], Finding], *_: object, **__: object
     ) -> Judgement:
         """A game's error is no residual, and distant strategies may be as good."""
         return examine(x).judgement
@@ -146,14 +145,16 @@ class GameCriteria(Criteria):
         if not np.isfinite(x).all():
             return NOT_FINITE
         inside = projection(self.prox)(x)
-        judgement = self.judgement(inside, lambda point: evidence_at(point).values)
+        values = evidence_at(inside).values
+        judgement = self.judgement(inside, values, lambda point: evidence_at(point).values)
         judgement.figures["largest_violation"] = violation = float(np.abs(x - inside).max())
         error = max(judgement.error, violation)
         return Finding(replace(judgement, error=error), error)
 
-    def judgement(self, strategies: Vector, evaluate: Callable[[Vector], Vector]) -> Judgement:
-        """Of strategies that lie on their simplices."""
-        values = evaluate(strategies)
+    def judgement(
+        self, strategies: Vector, values: Vector, evaluate: Callable[[Vector], Vector]
+    ) -> Judgement:
+        """Of strategies that lie on their simplices, and the operator's values there."""
         exploitability = self.exploitability(values)
         value = float(strategies[: self.height] @ values[: self.height])
         if error := max(exploitability - SUM_ROUNDING * abs(value), 0.0):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.forms.equation.criteria import UNSOLVED, Criteria, Finding, Subtotal
 from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
 from rayrbc.forms.equation.scales import Extremes
@@ -43,7 +43,7 @@ class EquationJudge:
 
     def __init__(self, criteria: Criteria, rows: Any, tol: float = math.inf) -> None:
         self.criteria, self.rows, self.tol = criteria, rows, tol
-        self._last: tuple[Vector, Finding] | None = None
+        self._last: tuple[Array, Finding] | None = None
         self._noise = NoiseSearch()
 
     def judge(self, arrays: Arrays) -> Judgement:
@@ -74,16 +74,23 @@ class EquationJudge:
         return SINGLE_PRECISION if self.forward(x).dtype == np.float32 else NOISE
 
     def _read(self, x: Vector) -> Finding:
-        """Of a matrix. Where each row can be judged by itself, its evidence stays on its shard."""
+        """Of a matrix."""
         criteria, spans = self.criteria, self.rows.span
-        if criteria.is_linear_system and criteria.groups is None:
-            own, evidence = each(operator.getitem, x, spans), self.rows.evidence(x)
-            extremes = Extremes.joined(gather(each(Extremes.of, own, evidence)))
-            subtotals = gather(each(_subtotal, criteria, own, evidence, extremes, spans))
-            found = criteria.total(subtotals, extremes)
-            if not (found.backward < UNSOLVED and any(part.has_small_rows for part in subtotals)):
-                return found
-        return criteria.examine(x, lambda at: Evidence.joined(gather(self.rows.evidence(at))))
+        if not criteria.is_linear_system:
+            return criteria.examine(x, lambda at: Evidence.joined(gather(self.rows.evidence(at))))
+        evidence = self.rows.evidence(x)
+        found = self._row_by_row(each(operator.getitem, x, spans), evidence, spans)
+        return found or criteria.examine(x, lambda _: Evidence.joined(gather(evidence)))
+
+    def _row_by_row(self, x: Array, evidence: Any, spans: Any) -> Finding | None:
+        """Of a linear system, from sharded values, unless its rows have to be judged in groups."""
+        if (criteria := self.criteria).groups is not None:
+            return None
+        extremes = Extremes.joined(gather(each(Extremes.of, x, evidence)))
+        subtotals = gather(each(_subtotal, criteria, x, evidence, extremes, spans))
+        found = criteria.total(subtotals, extremes)
+        has_outliers = found.backward < UNSOLVED and any(part.has_small_rows for part in subtotals)
+        return None if has_outliers else found
 
     def _probed(self, x: Vector, values: Vector | None) -> Finding:
         """A function may be dear, so a run first makes half the probes, and none twice."""
@@ -117,10 +124,10 @@ class EquationJudge:
 
 
 def _subtotal(
-    criteria: Criteria, x: Vector, evidence: Evidence, extremes: Extremes, span: slice
+    criteria: Criteria, x: Array, evidence: Evidence, extremes: Extremes, span: slice
 ) -> Subtotal:
     with np.errstate(all="ignore"):
-        return criteria.subtotal(x, evidence, extremes, (0 * x, evidence.constants), span.start)
+        return criteria.subtotal(x, evidence, extremes, (0.0 * x, evidence.constants), span.start)
 
 
 def _without_terms(x: Vector) -> Evidence:

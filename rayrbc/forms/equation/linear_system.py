@@ -12,8 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.core.blocks import Partition
+from rayrbc.forms.equation.evidence import Evidence, of_rows
 from rayrbc.forms.equation.rows import OperatorRows
+from rayrbc.linalg.device_matrix import SPEED, DeviceMatrix
+from rayrbc.linalg.fused import numbers
 from rayrbc.linalg.incomplete_lu import IncompleteLU
+from rayrbc.linalg.layout import Layout
 from rayrbc.linalg.preconditioners import (
     WORK_OF_A_ROW,
     BlockJacobi,
@@ -22,7 +26,7 @@ from rayrbc.linalg.preconditioners import (
     factor_cost,
 )
 from rayrbc.linalg.row_products import RowProducts, threaded_axpy
-from rayrbc.linalg.sharded import each, gather, total, whole
+from rayrbc.linalg.sharded import each, gather, total
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.linalg.slabs import scaled
 from rayrbc.linalg.stacks import inner_products
@@ -42,7 +46,7 @@ class MatrixRows(Shard):
     """`matrix` is on the host, and has only the columns that these rows `read`."""
 
     def __init__(self, system: Affine, partition: Partition, owned: range) -> None:
-        self.rows = OperatorRows(system, partition, owned)  # for the judge, on the host
+        self.rows = OperatorRows(system, partition, owned)  # on the host
 
     def load(self) -> None:
         rows, device = self.rows, self.device
@@ -52,16 +56,22 @@ class MatrixRows(Shard):
         self.matrix, self.reads, self.first = _without_unread_columns(held.matrix, rows.span)
         self.bounds = rows.partition.bounds[rows.owned.start : rows.owned.stop + 1]
         self.bounds = self.bounds - rows.span.start
-        self.rhs = device.put(-held.offset)
-        stored = device.put(self.matrix)
-        self.transposed = stored.T
-        self.product = RowProducts(stored, self.threads) if device.on_host else stored
+        self.rhs = -device.put(held.offset)
+        self.stored = self.matrix if device.on_host else DeviceMatrix(self.matrix, device)
+        self.product = (
+            RowProducts(self.matrix, self.threads) if device.on_host else self.stored.whole
+        )
+        self.transposed = device.transposed(self.matrix if device.on_host else self.product)
         # A sweep is sequential, and for a dense matrix as dear as a product.
         self.preconditioner = (
             IncompleteLU(self.matrix, self.first, self.bounds, self.threads)
             if held.is_sparse and device.on_host
-            else Jacobi(self.matrix, self.first, device)
+            else Jacobi(self.matrix, self.first, None if device.on_host else self.stored)
         )
+
+    def evidence(self, x: Array) -> Evidence:
+        """At the entries of `x` that these rows read."""
+        return of_rows(self.stored, -self.rhs, x, self.threads)
 
     def storage(self) -> tuple[int, int]:
         """The entries, and whether they are stored as sparse."""
@@ -69,9 +79,9 @@ class MatrixRows(Shard):
 
     def probe(self, irrational: float) -> Array:
         """An irregular vector that a symmetric scaling of the matrix does not unbalance."""
-        pattern = irrational * np.arange(self.rows.span.start + 1, self.rows.span.stop + 1)
-        pattern -= np.floor(pattern) + 0.5
-        return self.device.put(pattern) * abs(self.preconditioner.inverses) ** 0.5
+        xp, span = self.device.xp, self.rows.span
+        pattern = xp.arange(span.start + 1.0, span.stop + 1.0, device=self.rhs.device) * irrational
+        return (pattern - xp.round(pattern)) * xp.sqrt(abs(self.preconditioner.inverses))
 
     def objective(self, x: Vector) -> float | None:
         return self.rows.objective(x)
@@ -114,7 +124,8 @@ class LinearSystem:
     """`matrix @ x = rhs`. Vectors are sharded, except those of `least_squares`."""
 
     def __init__(self, team: Team, bounds: list[int]) -> None:
-        self.shards, self.communicator, self.bounds = team.shards, team.communicator, bounds
+        self.shards, self.layout = team.shards, Layout(team.communicator, bounds)
+        self.split, self.joined = self.layout.split, self.layout.joined
         shards, self.device = self.shards, team.communicator.shard_device
         self.halo = Halo(team.communicator, bounds, shards.reads)
         self.matrix = ShardedMatrix(shards.product, shards.transposed, True, self.device, self.halo)
@@ -125,20 +136,18 @@ class LinearSystem:
 
         u, v = shards.probe(math.sqrt(2)), shards.probe(math.sqrt(3))
         of_u, of_v = self.matrix @ u, self.matrix @ v
-        one, other, *own = map(float, inner_products(v, of_u, u, of_v, u, of_u, v, of_v))
+        one, other, *own = numbers(*inner_products(v, of_u, u, of_v, u, of_u, v, of_v))
         self.is_symmetric = abs(one - other) <= ASYMMETRY * sum(map(abs, (one, *own)))
 
-    def split(self, x: Vector) -> Array:
-        return self.communicator.split(x, self.bounds)
+    def evidence(self, x: Array) -> Any:
+        """The judge's, sharded."""
+        return self.shards.evidence(self.halo.read(x))
 
-    def joined(self, x: Array) -> Vector:
-        return np.array(self.communicator.device.get(whole(x)))
-
-    def reference_at(self, origin: Vector) -> float:
+    def reference_at(self, origin: Array) -> float:
         """The residual's norm there, or that of its terms if it is zero but for rounding."""
-        terms = self.matrix @ self.split(origin) if origin.any() else self.rhs * 0.0
+        terms = self.matrix @ origin
         residual = self.rhs - terms
-        norm, size = (math.sqrt(float(s)) for s in inner_products(residual, residual, terms, terms))
+        norm, size = map(math.sqrt, numbers(*inner_products(residual, residual, terms, terms)))
         return norm if norm > 1e-12 * size else size
 
     @cached_property
@@ -154,6 +163,7 @@ class LinearSystem:
     def factor_steps(self, is_rough: bool = False) -> float:
         """What the factors cost, in steps of a solver. The rough figure is free, and too low."""
         a_step = (3 if self.is_sparse else 1) * self.entries + 10 * self.dimension + WORK_OF_A_STEP
+        a_step /= 1 if self.device.on_host else SPEED  # the factors are always the host's
         return float(WORK_OF_A_ROW * self.dimension if is_rough else self.factor_cost.work) / a_step
 
     def factors(self, is_scaled: bool) -> Any:

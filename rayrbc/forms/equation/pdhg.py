@@ -12,6 +12,7 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.game import GameCriteria
 from rayrbc.forms.equation.supports import Supports
+from rayrbc.linalg.device_matrix import SPEED
 from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import gather, whole
@@ -80,10 +81,13 @@ class GameIteration(Iteration):
         self.payoff = ShardedMatrix.of(
             shards.matrix, by_rows=True, device=communicator.shard_device
         )
-        self.supports = Supports(self._table, self.entries, criteria.height, self.moves)
+        work = self.entries / (1 if communicator.shard_device.on_host else SPEED)
+        self.supports = Supports(self._table, work, criteria.height, self.moves)
         # A move that is not worth playing is projected from infinitely far below.
         self.barriers = [
             self.device.put(np.where(np.isin(np.arange(size), moves), 0.0, -np.inf))
+            if moves.size < size
+            else None
             for size, moves in zip((criteria.height, criteria.width), self.moves, strict=True)
         ]
         # Strategies keep their sums, so constants in a row or column do not limit the step.
@@ -93,10 +97,10 @@ class GameIteration(Iteration):
         self.solver = HalpernPDHG(self.payoff.T, maps, start, (step, step), weight=1.0)
 
     def _row_strategy(self, x: Array, step: float = 1.0) -> Array:
-        return self.team.shards.own(Simplex()(whole(x) + self.barriers[0], step))
+        return self.team.shards.own(_projected(whole(x), self.barriers[0]))
 
     def _column_strategy(self, y: Array, step: float = 1.0) -> Array:
-        return Simplex()(y + self.barriers[1], step)
+        return _projected(y, self.barriers[1])
 
     def step(self) -> None:
         self.run(1)
@@ -109,10 +113,11 @@ class GameIteration(Iteration):
         return ROUNDS_PER_REVIEW
 
     def review(self) -> Measurement:
-        measurement, solver = self.measure(), self.solver
+        solver, strategies = self.solver, self.strategies
+        measurement = self._measurement(strategies, values := self._values(strategies))
         if measurement.residual > self.setup.tol:
-            values, gap = self._values(self.strategies), self.criteria.exploitability
-            solved = self.supports.solved(self.strategies, values, self.rounds)
+            solved = self.supports.solved(strategies, values, self.rounds)
+            gap = self.criteria.exploitability
             if solved is not None and gap(self._values(solved)) < WORTH_A_JUMP * gap(values):
                 solver.restart_at(*self._split(solved))
                 measurement = self.measure()
@@ -126,10 +131,13 @@ class GameIteration(Iteration):
     @property
     def strategies(self) -> Vector:
         point = self.solver.point
-        return np.concatenate([self.device.get(whole(point.x)), self.device.get(point.y)])
+        return self._joined(whole(point.x), point.y)
 
     def measure(self) -> Measurement:
-        error = self.criteria.judgement(self.strategies, self._values).error
+        return self._measurement(strategies := self.strategies, self._values(strategies))
+
+    def _measurement(self, strategies: Vector, values: Vector) -> Measurement:
+        error = self.criteria.judgement(strategies, values, self._values).error
         return Measurement(error, metrics={"step": self.solver.primal_steps})
 
     def solution(self) -> Solution:
@@ -148,8 +156,11 @@ class GameIteration(Iteration):
         return self._row_strategy(x), self._column_strategy(y)
 
     def _values(self, strategies: Vector) -> Vector:
-        x, y = np.split(strategies, [self.criteria.height])
-        return np.concatenate([self._losses(y), -self._gains(x)])
+        x, y = self._split(strategies)
+        return self._joined(whole(self.payoff @ y), -(self.payoff.T @ x))
+
+    def _joined(self, rows: Array, columns: Array) -> Vector:
+        return self.device.get(self.device.xp.concat([rows, columns]))
 
     def _losses(self, y: Vector) -> Vector:
         """What each row loses against this `y`."""
@@ -166,6 +177,10 @@ class GameIteration(Iteration):
         rows, columns = self.moves
         losses = self._losses(_centred(y, columns)) / self.unit
         return _centred(self._gains(_centred(losses, rows)) / self.unit, columns)
+
+
+def _projected(strategy: Array, barrier: Array | None) -> Array:
+    return Simplex()(strategy if barrier is None else strategy + barrier, 1.0)
 
 
 def _centred(vector: Vector, moves: Indices) -> Vector:

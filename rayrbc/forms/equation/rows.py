@@ -26,7 +26,7 @@ class OperatorRows(Shard):
 
     def warm_up(self) -> None:
         """Load the judge's compiled code, so that this counts as set-up."""
-        if is_matrix(rows := self.users_rows):
+        if self.device.on_host and is_matrix(rows := self.users_rows):
             height = 1 + self.threads * WORK_FOR_A_THREAD // rows.dimension
             top = slice(self.span.start, min(self.span.start + height, self.span.stop))
             of_matrix(rows.restrict(top), np.zeros(rows.dimension), self.device, self.threads)

@@ -24,7 +24,7 @@ class Supports:
     def __init__(
         self,
         table: Callable[[Indices, Indices], Vector],  # the payoffs of some rows and columns
-        entries: int,
+        entries: float,  # that the host would multiply in the time of one of a round's products
         height: int,
         moves: tuple[Indices, Indices],
     ) -> None:

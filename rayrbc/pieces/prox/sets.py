@@ -6,6 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace
 from rayrbc.core.errors import check_positive
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.prox.base import Prox
 
 
@@ -22,9 +23,19 @@ class Simplex(Prox):
 
     def __call__(self, x: Array, step: float) -> Array:
         xp = namespace(x)
-        excess = xp.cumulative_sum(xp.flip(xp.sort(x))) - self.total
+        sums = xp.cumulative_sum(xp.flip(xp.sort(x)))
         counts = xp.arange(1, x.shape[0] + 1, dtype=xp.float64, device=x.device)
-        return xp.maximum(x - xp.max(excess / counts), xp.zeros_like(x))
+        return _above(x, xp.max(_mean_excess(sums, self.total, counts)))
+
+
+@fused
+def _mean_excess(sums: Array, total: float, counts: Array) -> Array:
+    return (sums - total) / counts
+
+
+@fused
+def _above(x: Array, level: Array) -> Array:
+    return namespace(x).maximum(x - level, 0.0)
 
 
 class Ball(Prox):

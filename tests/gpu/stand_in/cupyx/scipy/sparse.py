@@ -69,7 +69,9 @@ class _Compressed:
 
 
 class csr_matrix(_Compressed):
-    pass
+    def diagonal(self, k=0):
+        _meter.counts["launches"] += 1
+        return _array.ndarray(self._on_host().diagonal(k))
 
 
 class csc_matrix(_Compressed):
