@@ -49,9 +49,10 @@ class Evidence(NamedTuple):
 
 def of_matrix(held: Affine, x: Vector, device: Device, threads: int = 1) -> Evidence:
     """Of the rows that are held, on the host."""
-    if held.on_device:
+    if held.on_device and not held.is_sparse:
         return fetched(of_rows(held.on_device, held.offset, device.put(x)), device)
-    return of_rows(held.matrix, held.offset, x, threads)
+    matrix = held.matrix if held.is_sparse else device.get(held.matrix)
+    return of_rows(matrix, device.get(held.offset), x, threads)
 
 
 def of_rows(matrix: Matrix | DeviceMatrix, offset: Array, x: Array, threads: int = 1) -> Evidence:
