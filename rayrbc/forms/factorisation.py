@@ -8,6 +8,7 @@ from rayrbc.core.arrays import Device, Matrix, as_matrix, as_vector
 from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.form import Minimisation
 from rayrbc.forms.gap_scale import GapScale
+from rayrbc.linalg.fused import numbers
 from rayrbc.pieces.low_rank import LowRankFit
 from rayrbc.protocol import Arrays, Judgement
 
@@ -25,30 +26,27 @@ class Factorisation(Minimisation):
         return {"matrix": self.counts, "start": self.origin}
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return FactorJudge(self)(arrays)
+        return FactorJudge(LowRankFit(self.counts, Device()), self.origin)(arrays)
+
+
+def factor_error(scale: GapScale, gap: float, objective: float) -> float:
+    """The relative root of a Bregman gap."""
+    gap = max(gap, 0.0)
+    return max(math.sqrt(gap / scale.size), scale.error(gap, objective))
 
 
 class FactorJudge:
     """How far factors are from a stationary point, which is all that a run can promise."""
 
-    def __init__(self, problem: Factorisation) -> None:
-        self.counts, self.rank = problem.counts, problem.blocks
-        fit = self._fit(problem.origin)
-        size = max(fit.divergence(), floor := 1e-6 * fit.total)
+    def __init__(self, fit: LowRankFit, origin: Matrix) -> None:
+        """Of `fit` it uses only the counts, on their device."""
+        self.fit, self.rank = fit, len(origin)
+        self.shape = fit.height, origin.shape[1] - fit.height
+        size = max(float(fit.divergence(fit.device.put(origin))), floor := 1e-6 * fit.total)
         self.gap_scale = GapScale(size, size, floor)
 
-    def _fit(self, x: Matrix) -> LowRankFit:
-        fit = LowRankFit(self.counts, Device())
-        fit.set(x)
-        return fit
-
-    def error(self, gap: float, objective: float) -> float:
-        """The relative root of a Bregman gap."""
-        gap = max(gap, 0.0)
-        return max(math.sqrt(gap / self.gap_scale.size), self.gap_scale.error(gap, objective))
-
     def _components(self, arrays: Arrays) -> Matrix:
-        height, width = self.counts.shape
+        height, width = self.shape
         if "x" in arrays:
             x = as_vector("x", arrays["x"].reshape(-1), self.rank * (height + width))
             return x.reshape(self.rank, -1)
@@ -63,11 +61,13 @@ class FactorJudge:
             row, column = np.unravel_index(x.argmin(), x.shape)
             where = f"x[{row}, {column}]"
             return Judgement(math.inf, {"bound_violation": -least, "violated_at": where})
-        fit, (left, right) = self._fit(x), np.hsplit(x, self.counts.shape[:1])
-        if not math.isfinite(objective := fit.divergence()):
+        fit, (left, right), there = self.fit, np.hsplit(x, self.shape[:1]), self.fit.device.put(x)
+        with np.errstate(all="ignore"):
+            objective, gap = numbers(fit.divergence(there), fit.bregman_gap(slice(None), there))
+        if not math.isfinite(objective):
             return Judgement(math.inf)
-        gap = fit.bregman_gap(slice(None))
         notes = []
         if dead := np.count_nonzero(~(left.any(axis=1) & right.any(axis=1))):
             notes.append(f"{dead} of the {self.rank} components are zero. Try another start.")
-        return Judgement(self.error(gap, objective), {"bregman_gap": gap}, notes=notes)
+        error = factor_error(self.gap_scale, gap, objective)
+        return Judgement(error, {"bregman_gap": gap}, notes=notes)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, namespace
+from rayrbc.linalg.fused import fused
 
 
 @dataclass(frozen=True)
@@ -32,22 +33,41 @@ class Differences:
     def on_device(self, device: Device) -> "Differences":
         return replace(self, scales=device.put(self.scales))
 
-    def apply(self, x: Array) -> Array:
-        out = namespace(x).zeros_like(self.scales)
-        for k, step in enumerate(self.steps):
-            out[k, :-step] = x[step:] - x[:-step]
-        out *= self.scales
-        return out
+    def apply(self, x: Array) -> list[Array]:
+        """The rows of `Dx`."""
+        longer = namespace(x).concat([x, x[: max(self.steps)]])
+        return [
+            _difference(self.scales[k, :], longer[step : step + x.shape[0]], x)
+            for k, step in enumerate(self.steps)
+        ]
 
     def add_adjoint(self, rows: Array, out: Array) -> None:
         for k, step in enumerate(self.steps):
             pull = self.scales[k, :] * rows[k, :]
             out -= pull
-            out[step:] += pull[:-step]
+            _add_to_neighbours(pull, step, out)
 
-    def add_squares(self, weights: Array, out: Array) -> None:
-        """Add the diagonal of `DᵀWD`, where all the differences of a pixel have its weight."""
+    def add_weighted(self, rows: list[Array], weights: Array, out: Array, diagonal: Array) -> None:
+        """Add `DᵀW·rows`, and the diagonal of `DᵀWD`. A pixel's differences share its weight."""
         for k, step in enumerate(self.steps):
-            bend = self.scales[k, :] ** 2 * weights
-            out += bend
-            out[step:] += bend[:-step]
+            pull, bend = _weighted(self.scales[k, :], rows[k], weights)
+            out -= pull
+            diagonal += bend
+            _add_to_neighbours(pull, step, out)
+            _add_to_neighbours(bend, step, diagonal)
+
+
+def _add_to_neighbours(values: Array, step: int, out: Array) -> None:
+    neighbours = out[step:]  # a device would copy `out[step:] += ...` onto itself
+    neighbours += values[:-step]
+
+
+@fused
+def _difference(scale: Array, neighbour: Array, own: Array) -> Array:
+    return (neighbour - own) * scale
+
+
+@fused
+def _weighted(scale: Array, row: Array, weight: Array) -> tuple[Array, Array]:
+    weighted = scale * weight
+    return weighted * row, weighted * scale

@@ -8,7 +8,8 @@ import scipy.fft
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError
-from rayrbc.linalg.columns import Columns
+from rayrbc.linalg.columns import Columns, ColumnSource
+from rayrbc.linalg.projections import Projections
 
 ONLY_PRODUCTS = (
     "This problem is known only by products with its whole matrix, so it runs as one block, with "
@@ -22,6 +23,8 @@ class Implicit(Columns):
     device = Device()
 
     def on_device(self, device: Device) -> Self:
+        if device is self.device:
+            return self
         moved = copy.copy(self)
         moved.device = device
         return moved
@@ -42,9 +45,10 @@ class Blur(Implicit):
     """
 
     defined_by = ("psf", "size")
+    _spectra: tuple[Array, Array] | None  # for `apply` and for `adjoint`
 
     def __init__(self, psf: Matrix, size: tuple[int, ...], full: bool = False) -> None:
-        self.psf, self.size, self._spectrum = psf, size, None
+        self.psf, self.size, self._spectra = psf, size, None
         reach = [length - 1 if full else length // 2 for length in psf.shape]
         self._axes = tuple(at for at, length in enumerate(psf.shape) if length > 1) or (0,)
         self._lengths = tuple(
@@ -57,8 +61,8 @@ class Blur(Implicit):
         self.entries = 100 * self.shape[0]  # which would take about as long
 
     def on_device(self, device: Device) -> Self:
-        moved = super().on_device(device)
-        moved._spectrum = None
+        if (moved := super().on_device(device)) is not self:
+            moved._spectra = None
         return moved
 
     def apply(self, x: Array) -> Array:
@@ -73,17 +77,49 @@ class Blur(Implicit):
         xp = self.device.xp
         fft: Any = scipy.fft if self.device.on_host else xp.fft
         options: dict[str, Any] = {"s": self._lengths, "axes": self._axes}
-        if self._spectrum is None:
-            padding = [(0, 0)] * self.psf.ndim
-            for axis, length in zip(self._axes, self._lengths, strict=True):
-                padding[axis] = (0, length - self.psf.shape[axis])
-            centred = np.roll(np.pad(self.psf, padding), self._centre, self._axes)
-            self._spectrum = self.device.put(scipy.fft.rfftn(centred, **options))
         if self.device.on_host:
             options["workers"] = self.threads
+        if self._spectra is None:
+            spectrum = fft.rfftn(self._centred(), norm="forward", **options)
+            self._spectra = spectrum, xp.conj(spectrum)
         transform = fft.rfftn(xp.reshape(flat, given), **options)
-        transform *= xp.conj(self._spectrum) if mirrored else self._spectrum
-        return xp.reshape(fft.irfftn(transform, **options)[tuple(map(slice, wanted))], (-1,))
+        transform *= self._spectra[mirrored]  # which holds the inverse's factor too
+        blurred = fft.irfftn(transform, norm="forward", **options)
+        return xp.reshape(blurred[tuple(map(slice, wanted))], (-1,))
+
+    def _centred(self) -> Array:
+        """The function, as long as the transforms are, around its first entry."""
+        xp, psf, shape = self.device.xp, self.device.put(self.psf), list(self.psf.shape)
+        for axis, length in zip(self._axes, self._lengths, strict=True):
+            shape[axis] = length
+        padded = xp.zeros(tuple(shape), dtype=xp.float64, device=psf.device)
+        padded[tuple(map(slice, self.psf.shape))] = psf
+        return xp.roll(padded, tuple(self._centre), axis=self._axes)
+
+
+class OnDevice(Implicit):
+    """A dense or sparse matrix of a device, given by its transpose."""
+
+    def __init__(self, transpose: Array, device: Device) -> None:
+        self.device, self.shape = device, transpose.shape[::-1]
+        self._matrix, self._transpose = device.transposed(transpose), transpose
+
+    def apply(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def adjoint(self, u: Array) -> Array:
+        return self._transpose @ u
+
+
+def for_products(source: ColumnSource, device: Device) -> Columns:
+    """Columns whose `apply` and `adjoint` take the arrays of a device."""
+    if isinstance(source, Implicit):
+        return source.on_device(device)
+    if device.on_host:
+        return source.built()
+    if isinstance(source, Projections):
+        return OnDevice(source.transpose_on(device), device)
+    return OnDevice(device.put(source.built().select(slice(None)).T), device)
 
 
 class Foreign(Implicit):

@@ -113,7 +113,7 @@ class WithDifferences(Columns):
     def differences_of(self, x: Vector) -> Matrix:
         covered = np.zeros(self.differences.scales.shape[1])
         covered[self.own] = x
-        return self.differences.apply(covered).reshape(self.layout.axes, -1, self.layout.run)
+        return np.reshape(self.differences.apply(covered), (self.layout.axes, -1, self.layout.run))
 
     def apply(self, x: Vector) -> Vector:
         self.inner.threads = self.threads

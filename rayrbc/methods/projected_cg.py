@@ -13,7 +13,9 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.gap_scale import GapScale
 from rayrbc.forms.restoration.form import Exposed
+from rayrbc.forms.restoration.judge import confirmed
 from rayrbc.forms.restoration.objective import Objective
+from rayrbc.linalg.fused import numbers
 from rayrbc.protocol import (
     Arrangement,
     Arrays,
@@ -54,9 +56,11 @@ class ProjectedCG(WholeVectorMethod):
             raise InputError(
                 f"{self.name} runs as one block. Leave out problem.blocks, or use rbcd."
             )
-        start = problem.usual_start
+        start = None
         if "x" in setup.start:
-            start = problem.nearest(as_vector("start", setup.start["x"], start.size))
+            start = problem.nearest(as_vector("start", setup.start["x"], problem.origin.size))
+        if setup.device.on_host:  # so that the problem keeps its choice, wherever the shard goes
+            problem.exposure_on(setup.device)
         return PictureIteration(problem, setup), [PictureShard(problem, start)]
 
 
@@ -65,29 +69,38 @@ class PictureShard(Shard):
 
     saved = keys(descent=("descent", ProjectedGradients.saved))
 
-    def __init__(self, problem: Exposed, start: Vector) -> None:
+    def __init__(self, problem: Exposed, start: Vector | None) -> None:
         self.problem, self.start = problem, start
 
     def load(self) -> None:
         keep_freed_memory()
-        self.objective = Objective(self.problem.exposure, self.device, self.threads)
-        self.descent = ProjectedGradients(self.objective, self.device.put(self.start.copy()))
+        problem, device = self.problem, self.device
+        self.objective = objective = Objective(problem.exposure_on(device), device, self.threads)
+        self.size = max(self._loss_at(problem.origin), problem.plain.loss.resolution) or 1.0
+        if self.start is None or not math.isfinite(self._loss_at(self.start)):
+            self.start = problem.usual_start
+        self.descent = ProjectedGradients(objective, device.put(self.start))
 
-    def origin_value(self) -> float:
-        origin = self.device.put(self.problem.origin)
-        return float(self.objective.value(origin, self.objective.means(origin)))
+    def _loss_at(self, point: Vector) -> float:
+        x = self.device.put(point)
+        with np.errstate(all="ignore"):
+            return float(self.objective.loss(x, self.objective.means(x)))
+
+    def size_and_notes(self) -> tuple[float, list[str]]:
+        return self.size, self.problem.notes
 
     def value_and_gap(self) -> list[float]:
         objective, x = self.objective, self.descent.x
         with np.errstate(all="ignore"):
             gap = objective.gap(x, self.descent.derivatives()[0])
-            return objective.numbers(objective.value(x, self.descent.means), gap)
+            return numbers(objective.value(x, self.descent.means), gap)
 
     def point(self) -> Vector:
-        return self.device.get(self.descent.x).copy()
+        x = self.device.get(self.descent.x)
+        return x.copy() if self.device.on_host else x
 
-    def judge(self, arrays: Arrays) -> Judgement:
-        return self.problem.judge(arrays)
+    def judge(self, arrays: Arrays, tol: float) -> Judgement:
+        return confirmed(self.objective, arrays["x"], self.size, tol) or self.problem.judge(arrays)
 
 
 class PictureIteration(Iteration):
@@ -98,11 +111,11 @@ class PictureIteration(Iteration):
 
     def __init__(self, problem: Exposed, setup: Setup) -> None:
         super().__init__(setup)
-        self.shape, self.notes, self.floor = problem.shape, problem.notes, problem.loss.resolution
+        self.shape, self.floor = problem.shape, problem.plain.loss.resolution
         self.watch, self.reviews = ClaimWatch(setup.tol), 0
 
     def begin(self) -> None:
-        size = max(*self.team.ask(PictureShard.origin_value), self.floor) or 1.0
+        [(size, self.notes)] = self.team.ask(PictureShard.size_and_notes)
         self.gap_scale = GapScale(size, size, self.floor)
 
     def step(self) -> None:
@@ -131,7 +144,7 @@ class PictureIteration(Iteration):
         return Solution({"x": x.reshape(self.shape)}, notes=list(self.notes))
 
     def judge(self, arrays: Arrays) -> Judgement:
-        [judgement] = self.team.ask(PictureShard.judge, arrays)
+        [judgement] = self.team.ask(PictureShard.judge, arrays, self.setup.tol)
         if judgement.error > self.setup.tol:
             self.watch.refused(judgement.error)
         return judgement

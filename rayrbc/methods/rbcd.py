@@ -121,7 +121,8 @@ class RBCD(Bregman):
             setup = replace(setup, start=setup.start or {"x": guess})
         coordinator, shards = Bregman.split(decided := self._decided(problem), problem, setup)
         # Newton steps are not shared out, and pictures are too large to take any.
-        coordinator.has_heavy_reviews = bool(decided.newton) and not isinstance(problem, Exposed)
+        is_a_picture = isinstance(problem, Exposed) and problem.plain.has_one_unit
+        coordinator.has_heavy_reviews = bool(decided.newton) and not is_a_picture
         descends = isinstance(self.constants, str) and isinstance(problem.centred_loss, DualLoss)
         coordinator.can_diverge = not descends or setup.mode == "async"
         return coordinator, shards

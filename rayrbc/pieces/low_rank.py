@@ -3,12 +3,16 @@
 A component is a column of `W` followed by its row of `H`.
 """
 
+import copy
 import math
+from collections.abc import Iterator
+from operator import mul
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, namespace
 from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows, compact
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.divergences import LEAST_CONSTANT
 
 SMALL = 20_000  # entries, which cost less than the set-up of sparse products
@@ -26,24 +30,22 @@ class CountRows:
         """`left.T @ right`, laid out as the counts are."""
         return left.T @ right
 
+    def spread(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """A value for each row and one for each column, as operands beside the counts."""
+        return left[:, None], right[None, :]
+
     def set_product(self, left: Array, right: Array) -> None:
-        self.product = self.xp.where(self.counts > 0, self.times(left, right), np.inf)
+        self.product = _where_counted(self.counts, self.times(left, right))
 
-    def sums(self, product: Array, other: Array, by_rows: bool) -> list[Array]:
-        """Of `counts·s`, `counts·s²` and `s²`, where `s` is the other factor over the product."""
+    def sums(self, other: Array, by_rows: bool, *added: Array) -> list[Array]:
+        """Of `counts·s`, `counts·s²` and `s²`, where `s` is the other factor over the product.
 
-        def summed(entries: Array, weights: Array) -> Array:
-            matrix = self.rows.holding(entries)
-            return (matrix if by_rows else matrix.T) @ weights
-
-        inverse, squares = 1 / product, other * other
-        pull = summed(self.counts * inverse, other)
-        inverse *= inverse
-        return [pull, summed(self.counts * inverse, squares), summed(inverse, squares)]
-
-    def log_ratios(self) -> Array:
-        xp, counts = self.xp, self.counts
-        return xp.sum(counts * xp.log(xp.where(counts > 0, counts / self.product, 1.0)))
+        That may have the outer product of two vectors `added`.
+        """
+        terms = _inverse_powers(self.counts, self.product, *(added and self.spread(*added)))
+        matrices, squares = map(self.rows.holding, terms), other * other
+        pairs = zip(matrices, (other, squares, squares), strict=True)
+        return [(matrix if by_rows else matrix.T) @ weights for matrix, weights in pairs]
 
 
 class SparseCountRows(CountRows):
@@ -52,18 +54,19 @@ class SparseCountRows(CountRows):
         self.in_row = rows.device.put(np.arange(len(lengths), dtype=np.int32).repeat(lengths))
 
     def times(self, left: Array, right: Array) -> Array:
-        take, columns = self.xp.take, self.rows.columns
-        pairs = range(left.shape[0])
-        return sum(take(left[k, :], self.in_row) * take(right[k, :], columns) for k in pairs)
+        return sum(mul(*self.spread(left[k, :], right[k, :])) for k in range(left.shape[0]))
+
+    def spread(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.xp.take(left, self.in_row), self.xp.take(right, self.rows.columns)
 
 
 class LowRankFit:
     """`counts` is CSR, without stored zeros. Slabs of rows keep a device's temporaries small."""
 
-    components: Matrix  # on the host
+    components: Array
 
     def __init__(self, counts: Matrix, device: Device) -> None:
-        self.device, self.height, self.total = device, counts.shape[0], float(counts.sum())
+        self.device, self.height = device, counts.shape[0]
         is_small = math.prod(counts.shape) <= SMALL
         whole = DeviceMatrix(counts.toarray() if is_small else compact(counts), device)
         slabs = [DeviceRows(whole, slice(0, self.height))] if device.on_host else whole.slabs
@@ -73,47 +76,56 @@ class LowRankFit:
             else SparseCountRows(rows, np.diff(whole.starts)[rows.span])
             for rows in slabs
         ]
+        self.total = float(sum(device.xp.sum(slab.counts) for slab in self.slabs))
 
-    def halves(self, components: Matrix) -> tuple[Array, Array]:
-        """On the device: `W.T` and `H`."""
-        both = self.device.put(np.ascontiguousarray(components))
-        return both[..., : self.height], both[..., self.height :]
+    def halves(self, components: Array) -> tuple[Array, Array]:
+        """`W.T` and `H`."""
+        return components[..., : self.height], components[..., self.height :]
 
-    def set(self, components: Matrix) -> None:
-        self.components, (left, right) = components.copy(), self.halves(components)
+    def set(self, components: Array) -> None:
+        self.components, (left, right) = components + 0.0, self.halves(components)
         for slab in self.slabs:
             slab.set_product(left[:, slab.span], right)
 
-    def move(self, which: int, new: Vector) -> None:
+    def move(self, which: int, new: Array) -> None:
         """Replace one component, at a cost that does not grow with the rank."""
-        old, height = self.components[which], self.height
-        terms = np.stack([new - old, new - old])
-        terms[0, height:], terms[1, :height] = old[height:], new[:height]
-        self.components[which], (left, right) = new, self.halves(terms)
+        xp, (left, right) = self.device.xp, self.halves(new - self.components[which, :])
+        left = xp.stack([left, new[: self.height]])
+        right = xp.stack([self.components[which, self.height :], right])
+        self.components[which, :] = new
         for slab in self.slabs:
             slab.product += slab.times(left[:, slab.span], right)
 
-    def divergence(self) -> float:
-        """`KL(counts, WH)`."""
-        left, right = np.hsplit(self.components, [self.height])
-        with np.errstate(all="ignore"):
-            logs = float(sum(slab.log_ratios() for slab in self.slabs))
-        return logs + (float(left.sum(axis=1) @ right.sum(axis=1)) - self.total)
-
-    def bregman_gap(self, which: slice) -> float:
-        """What Newton steps on each entry of some components, each by itself, would gain."""
-        xp, (left, right) = self.device.xp, (half.T for half in self.halves(self.components[which]))
-        gap = pulls = bends = 0.0
+    def _slabs_at(self, others: Array) -> Iterator[CountRows]:
+        """Its own, or one after another with the product of other components."""
         for slab in self.slabs:
-            x, ratios = left[slab.span, :], slab.counts / slab.product
-            slopes, curvatures = map(slab.rows.holding, (ratios, ratios / slab.product))
-            gap = gap + self._gain(x, xp.sum(right, axis=0) - slopes @ right, curvatures @ right**2)
-            pulls, bends = pulls + slopes.T @ x, bends + curvatures.T @ x**2
-        return float(gap + self._gain(right, xp.sum(left, axis=0) - pulls, bends))
+            if others is not None:
+                slab, (left, right) = copy.copy(slab), self.halves(others)
+                slab.set_product(left[:, slab.span], right)
+            yield slab
 
-    def _gain(self, x: Array, gradient: Array, curvature: Array) -> Array:
-        move = self.device.xp.maximum(-gradient / (curvature + LEAST_CONSTANT), -x)
-        return -self.device.xp.sum(move * (gradient + curvature * move / 2))
+    def divergence(self, others: Array = None) -> Array:
+        """`KL(counts, WH)`, at its own components or at others."""
+        xp, (left, right) = (
+            self.device.xp,
+            self.halves(self.components if others is None else others),
+        )
+        with np.errstate(all="ignore"):
+            logs = sum(xp.sum(_log_ratios(s.counts, s.product)) for s in self._slabs_at(others))
+        return logs + (xp.sum(left, axis=1) @ xp.sum(right, axis=1) - self.total)
+
+    def bregman_gap(self, which: slice, others: Array = None) -> Array:
+        """What Newton steps on each entry of some components, each by itself, would gain."""
+        xp, halves = self.device.xp, self.halves(self.components if others is None else others)
+        left, right = (half[which, :].T for half in halves)
+        left_sums, right_sums = (xp.sum(half[which, :], axis=1) for half in halves)
+        gap, pulls, bends, squares = 0.0, 0.0, 0.0, right**2
+        for slab in self._slabs_at(others):
+            x = left[slab.span, :]
+            slopes, curvatures = map(slab.rows.holding, _ratios(slab.counts, slab.product))
+            gap = gap + xp.sum(_gains(x, right_sums, slopes @ right, curvatures @ squares))
+            pulls, bends = pulls + slopes.T @ x, bends + curvatures.T @ x**2
+        return gap + xp.sum(_gains(right, left_sums, pulls, bends))
 
     @property
     def product(self) -> Vector:
@@ -125,3 +137,35 @@ class LowRankFit:
         for slab in self.slabs:
             own, flat = np.split(flat, [slab.product.size])
             slab.product = self.device.put(own.reshape(slab.product.shape).copy())
+
+
+@fused
+def _where_counted(counts: Array, product: Array) -> Array:
+    return namespace(counts).where(counts > 0, product, math.inf)
+
+
+@fused
+def _inverse_powers(counts: Array, product: Array, *added: Array) -> tuple[Array, Array, Array]:
+    inverse = 1 / (product + added[0] * added[1] if added else product)
+    ratios = counts * inverse
+    inverse *= inverse
+    return ratios, counts * inverse, inverse
+
+
+@fused
+def _log_ratios(counts: Array, product: Array) -> Array:
+    xp = namespace(counts)
+    return counts * xp.log(xp.where(counts > 0, counts / product, 1.0))
+
+
+@fused
+def _ratios(counts: Array, product: Array) -> tuple[Array, Array]:
+    ratios = counts / product
+    return ratios, ratios / product
+
+
+@fused
+def _gains(x: Array, sums: Array, pull: Array, curvature: Array) -> Array:
+    gradient = sums - pull
+    move = namespace(x).maximum(-gradient / (curvature + LEAST_CONSTANT), -x)
+    return -move * (gradient + curvature * move / 2)

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
-from rayrbc.core.arrays import Matrix
+from rayrbc.core.arrays import Device, Matrix
 from rayrbc.core.errors import InputError, check_flags, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.restoration.choice import Smoothing, side_by_side, smoothed
+from rayrbc.forms.restoration.choice import Choice, Smoothing, side_by_side, smoothed
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.convolution import WIDE, Convolution
@@ -112,7 +113,7 @@ def deblur(
         if penalty.has_variation:
             counts, faults = _cleaned(observed, spread, letters)
         problem = _restoration(Frame.of(counts, level, spread, letters), penalty, blocks)
-        problem.notes = [*problem.notes, *faults, *notes, *changes]
+        problem.last_notes = [*faults, *notes, *changes]
         problem.shape, problem.pictures = shape, pictures | {"observed": observed}
         problem.axes, problem.calibration = letters, calibration
         problem.sources = {"matrix": psf, "loss": loss, "penalty": penalty.source}
@@ -153,17 +154,17 @@ class Frame(NamedTuple):
         lengths = enumerate(zip(self.letters, self.psf.shape, strict=True))
         return tuple(at for at, (letter, length) in lengths if letter in "YX" or length > 1)
 
-    def smoothed(self, penalty: NamedPenalty, weights: tuple[float, float]) -> Smoothing:
+    def smoothed(self, penalty: NamedPenalty, scene: Scene, device: Device) -> Smoothing:
         """Each channel and time has a noise of its own, and gets a weight of its own."""
-        scene, found = self.scene(*weights), []
+        weights, found = (scene.exposure.l1, scene.exposure.l2), []
         letters = "".join(letter for letter in self.letters if letter in SPACE + "S")
         if letters == self.letters:
-            return smoothed(scene, self.sample().scene(*weights), penalty.tv, penalty.guide)
+            sample = self.sample().scene(*weights)
+            return smoothed(scene, sample, penalty.tv, penalty.guide, device)
         for index, psf in _pictures(self.counts.shape, self.psf, self.letters):
             counts, shares, background = (part[index] for part in self[:3])
-            found.append(
-                (index, Frame(counts, shares, background, psf, letters).smoothed(penalty, weights))
-            )
+            frame = Frame(counts, shares, background, psf, letters)
+            found.append((index, frame.smoothed(penalty, frame.scene(*weights), device)))
         return side_by_side(scene, found)
 
     @property
@@ -233,12 +234,9 @@ def _restoration(frame: Frame, penalty: NamedPenalty, blocks: Any) -> Restoratio
     frame = frame._replace(counts=np.where(counts < least * counts.max(), 0, counts))
     weights = penalty.elastic(DEFAULT_L2 * float(counts.sum() / (np.vdot(counts, counts) or 1.0)))
     stepwise = frame.stepwise(3 if penalty.has_variation else 1) if is_flat else None
-    if penalty.has_variation:
-        found = frame.smoothed(penalty, weights)
-        problem = Restoration(found.exposure, blocks, stepwise)
-        problem.first_guess, problem.notes = found.pilot, found.notes
-    else:
-        problem = Restoration(frame.scene(*weights).exposure, blocks, stepwise)
+    scene = frame.scene(*weights)
+    choice = Choice(partial(frame.smoothed, penalty, scene)) if penalty.has_variation else None
+    problem = Restoration(scene.exposure, blocks, stepwise, choice)
     problem.prefers_one_block = is_wide
     return problem
 

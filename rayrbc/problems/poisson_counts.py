@@ -9,7 +9,7 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.streamed import Streamed
-from rayrbc.forms.restoration.form import Exposed
+from rayrbc.forms.restoration.form import Exposed, StoredCounts
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.implicit import Foreign
@@ -74,7 +74,11 @@ def poisson(
     loss = given = (Poisson if direction == "forward" else ReverseKL)(counts, level)
     if direction == "forward" and np.any((raised := _raised(counts)) != counts):
         loss = Poisson(raised, level)
-    problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
+    problem: Composite
+    if isinstance(loss, Poisson) and not path:
+        problem = StoredCounts(Exposure(columns, loss, l1, l2, has_one_unit=False), blocks)
+    else:
+        problem = Composite(columns, loss, ElasticNet(l1, l2), blocks=blocks)
     problem.sources = {"loss": given}
     return problem
 

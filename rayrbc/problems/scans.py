@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.errors import InputError, check_count, check_limit, check_positive
 from rayrbc.forms.composite.form import Composite
-from rayrbc.forms.restoration.choice import smoothed
+from rayrbc.forms.restoration.choice import Choice, smoothed
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.linalg.projections import Projections, Scanner
@@ -97,18 +96,10 @@ def tomography(
 def _restoration(scan: Scan, penalty: NamedPenalty, blocks: Any) -> Restoration:
     scanner, shape = scan.scanner, (scan.scanner.size,) * 2
     exposure = Exposure(scanner, scan.loss, *penalty.elastic(scan.light_l2))
-    if penalty.has_variation:
-        scene = Scene(replace(exposure, columns=scanner.built()), shape, (0, 1))
-        found = smoothed(scene, scene, penalty.tv, penalty.guide)
-        problem = Restoration(replace(found.exposure, columns=scanner), blocks)
-        problem.first_guess, problem.notes = found.pilot, found.notes
-    else:
-        problem = Restoration(exposure, blocks)
-    problem.shape, problem.pictures, problem.notes = (
-        shape,
-        scan.pictures,
-        scan.notes + problem.notes,
-    )
+    scene = Scene(exposure, shape, (0, 1))
+    choice = Choice(partial(smoothed, scene, scene, penalty.tv, penalty.guide))
+    problem = Restoration(exposure, blocks, choice=choice if penalty.has_variation else None)
+    problem.shape, problem.pictures, problem.first_notes = shape, scan.pictures, scan.notes
     problem.sources = {"matrix": scanner, "loss": scan.source, "penalty": penalty.source}
     return problem
 

@@ -1,14 +1,13 @@
 """Choosing total variation's weight and guide from the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Device, Vector
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.forms.restoration.scene import Scene
 from rayrbc.forms.restoration.validation import Validation
@@ -32,7 +31,7 @@ class Trial(NamedTuple):
 
     tv: float
     guide: float
-    x: Vector
+    x: Array
     scores: Vector
 
     def beats(self, other: "Trial", margin: float = 0.0) -> bool:
@@ -47,11 +46,11 @@ class Search:
         self.validation, scene = validation, validation.scene
         exposure = scene.penalised(validation.pilot, validation.gain, 1.0, 1.0)
         self.objective = replace(scene, exposure=exposure).objective()
-        self.whole_guide = self.objective.guide
+        self.whole_guide: Array = self.objective.guide
 
     def __call__(self, guide: float | None) -> tuple[float, float]:
         """The weight, and the guide unless that is given."""
-        steps, pilot = self.validation.steps, self.validation.pilot
+        steps, pilot = self.validation.steps, self.objective.device.put(self.validation.pilot)
         if guide is None and self.validation.in_patches:  # in which any guide does badly
             guide = USUAL_GUIDE
         likely = 2.0 ** round(math.log2(1.5 / (steps + 1) ** 1.1))
@@ -74,10 +73,10 @@ class Search:
         photons = validation.counts.mean() / validation.gain
         return float(np.interp(math.log(photons), np.log(BRIGHT), (dim, bright)))
 
-    def _fit(self, tv: float, guide: float, start: Vector) -> Trial:
+    def _fit(self, tv: float, guide: float, start: Array) -> Trial:
         objective, validation = self.objective, self.validation
         objective.variation = Variation(tv * validation.gain)
-        objective.guide = guide * self.whole_guide
+        objective.guide_by(guide * self.whole_guide)
         descent = ProjectedGradients(objective, start)
         for _ in range(np.clip(validation.steps, *STEPS_OF_A_TRIAL)):
             descent.step()
@@ -142,17 +141,35 @@ def _span(values: Sequence[float]) -> str:
     return " to ".join(f"{value:g}" for value in sorted({min(values), max(values)}))
 
 
-def smoothed(scene: Scene, sample: Scene, tv: float | None, guide: float | None) -> Smoothing:
-    """What is not named is chosen on `sample`, which may be the scene itself."""
+def smoothed(
+    scene: Scene, sample: Scene, tv: float | None, guide: float | None, device: Device
+) -> Smoothing:
+    """What is not named is chosen on `sample`, which may be the scene itself.
+
+    The fits run on `device`, and the result is on the host.
+    """
+    placed = scene.on(device)
+    sample = placed if sample is scene else sample.on(device)
     validation, chosen = Validation.of(sample), []
     if tv is None:
         tv, guide = Search(validation)(guide)
         chosen = [(tv, guide)]
     rings = sample.undershoot(validation.pilot) > RINGING
-    pilot, _ = next(islice(scene.pilots(), validation.steps, None))
-    return Smoothing(
-        scene.penalised(pilot, validation.gain, tv, guide or 0.0), pilot, chosen, rings
-    )
+    pilot = placed.pilot(validation.steps)
+    exposure = placed.penalised(pilot, validation.gain, tv, guide or 0.0)
+    return Smoothing(replace(exposure, columns=scene.exposure.columns), pilot, chosen, rings)
+
+
+class Choice:
+    """A smoothing that is made once, on the first device that asks for it."""
+
+    def __init__(self, make: Callable[[Device], Smoothing]) -> None:
+        self._held: Callable[[Device], Smoothing] | Smoothing = make
+
+    def on(self, device: Device) -> Smoothing:
+        if not isinstance(self._held, Smoothing):
+            self._held = self._held(device)
+        return self._held
 
 
 def side_by_side(scene: Scene, parts: list[tuple[Any, Smoothing]]) -> Smoothing:

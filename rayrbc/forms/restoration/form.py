@@ -1,11 +1,15 @@
 """Poisson problems that can also be solved by whole products, and may have total variation."""
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Device, Vector
 from rayrbc.forms.composite.form import Composite
+from rayrbc.forms.restoration.choice import Choice
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.linalg.columns import ColumnSource
 from rayrbc.linalg.implicit import Implicit
@@ -18,30 +22,71 @@ TOLERANCE_FOR_PICTURES = 1e-3  # a duality gap far overstates what is left to ga
 
 
 class Exposed(Composite):
-    """An `exposure` as a `Composite`. `stepwise` is its matrix and loss for steps on pixels."""
+    """An exposure as a `Composite`. `stepwise` is its matrix and loss for steps on pixels.
 
-    loss: Poisson
+    A `choice` adds total variation. That takes many fits, so it waits for a run to name its device,
+    or else for the first use of what depends on it.
+    """
+
     prefers_one_block = False
-    first_guess: Vector | None = None  # nearer than `origin`, which errors stay relative to
 
     def __init__(
         self,
         exposure: Exposure,
         blocks: int | Sequence[int] | None,
         stepwise: tuple[ColumnSource, Poisson] | None = None,
+        choice: Choice | None = None,
     ) -> None:
-        self.exposure = exposure
-        columns, loss = stepwise or (exposure.columns, exposure.loss)
+        self.plain, self.choice = exposure, choice
+        self.stepwise = columns, loss = stepwise or (exposure.columns, exposure.loss)
         self.is_implicit = isinstance(columns, Implicit)
         if self.is_implicit and blocks is None:
             blocks = 1
-        if exposure.differences:
-            columns = stacked = WithDifferences.of(columns, exposure.differences)
-            guide = np.zeros(columns.shape[1]) if exposure.guide is None else exposure.guide
-            bias = stacked.differences_of(-guide)
-            loss = CountsWithVariation(loss, exposure.variation, stacked.layout, bias)
-            self.default_tol = TOLERANCE_FOR_PICTURES
         super().__init__(columns, loss, ElasticNet(exposure.l1, exposure.l2), blocks=blocks)
+        self.first_notes: list[str] = []  # these two come before and after those of the choice
+        self.last_notes: list[str] = []
+        del self.notes
+        if choice:
+            del self.columns, self.loss
+            self.loss_type, self.default_tol = CountsWithVariation, TOLERANCE_FOR_PICTURES
+            self.form = self.form.replace(type(loss).__name__, CountsWithVariation.__name__)
+            self.work += 8.0 * columns.shape[1]
+
+    def exposure_on(self, device: Device) -> Exposure:
+        """It is held on the host, wherever its penalty is chosen."""
+        return self.choice.on(device).exposure if self.choice else self.plain
+
+    @property
+    def exposure(self) -> Exposure:
+        return self.exposure_on(Device())
+
+    @cached_property
+    def columns(self) -> Any:  # type: ignore[override]
+        assert self.exposure.differences
+        return WithDifferences.of(self.stepwise[0], self.exposure.differences)
+
+    @cached_property
+    def loss(self) -> Poisson:  # type: ignore[override]
+        exposure, columns = self.exposure, self.columns
+        guide = np.zeros(columns.shape[1]) if exposure.guide is None else exposure.guide
+        bias = columns.differences_of(-guide)
+        return CountsWithVariation(self.stepwise[1], exposure.variation, columns.layout, bias)
+
+    @cached_property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        chosen = self.choice.on(Device()).notes if self.choice else []
+        return [*self.first_notes, *chosen, *self.last_notes]
+
+    @property
+    def first_guess(self) -> Vector | None:
+        """Nearer than `origin`, which errors stay relative to."""
+        return self.choice.on(Device()).pilot if self.choice else None
+
+    def inputs(self) -> dict[str, object]:
+        """Where there is a choice, `sources` replace the matrix and the loss."""
+        plain = copy.copy(self)
+        plain.columns, plain.loss = self.stepwise
+        return Composite.inputs(plain)
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
@@ -54,3 +99,14 @@ class Exposed(Composite):
     @property
     def usual_start(self) -> Vector:
         return self.origin if self.first_guess is None else self.first_guess
+
+
+class StoredCounts(Exposed):
+    """Counts under a user's matrix. Coordinate and Newton steps suit those, except on a GPU."""
+
+    default_method = "rbcd"
+    stored_as = "Composite"
+
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        is_whole = on_gpus and workers == 1 and self.with_blocks(1).blocks == 1
+        return "projected_cg" if is_whole else self.default_method

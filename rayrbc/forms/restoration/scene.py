@@ -1,17 +1,19 @@
 """What total variation is built from: a first estimate of the picture, and its local noise."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
 import scipy.ndimage
 
-from rayrbc.core.arrays import Device, Vector
+from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.forms.restoration.objective import UNSEEN, Exposure, Objective
 from rayrbc.linalg.differences import Differences
+from rayrbc.linalg.fused import fused
+from rayrbc.linalg.implicit import for_products
 from rayrbc.linalg.threads import default_threads
-from rayrbc.pieces.variation import Variation
+from rayrbc.pieces.variation import Variation, total
 
 MOST_PILOT_STEPS = 200
 DARK = 0.1  # of the mean brightness; the noise is taken to be at least that of this
@@ -25,27 +27,36 @@ class Scene:
     shape: tuple[int, ...]
     axes: tuple[int, ...]
     widths: tuple[float, ...] = ()  # of a blur along each axis, as deviations; else empty
+    device: Device = field(default_factory=Device)  # which makes the products
+
+    def on(self, device: Device) -> "Scene":
+        """All that is derived from the result shares its one copy of the matrix."""
+        exposure = replace(self.exposure, columns=for_products(self.exposure.columns, device))
+        return replace(self, exposure=exposure, device=device)
 
     def objective(self) -> Objective:
-        return Objective(self.exposure, Device(), default_threads())
+        return Objective(self.exposure, self.device, default_threads())
 
-    def pilots(self) -> Iterator[tuple[Vector, Vector]]:
+    def pilots(self) -> Iterator[tuple[Array, Array]]:
         """Richardson-Lucy iterates, with momentum on their logarithms, and their means."""
-        objective = self.objective()
+        objective, xp = self.objective(), self.device.xp
         seen = objective.is_seen
-        mean = (objective.total or 1.0) / objective.anchors.sum()
-        x = ahead = np.where(seen, mean, 1e-12 * mean)
+        mean = (objective.total or 1.0) / total(objective.anchors)
+        x = ahead = xp.where(seen, mean, 1e-12 * mean)
+        sums = xp.where(seen, objective.anchors, 1.0)
         for k in range(MOST_PILOT_STEPS + 1):
-            yield ahead, (means := np.maximum(objective.means(ahead), 1e-15 * mean))
+            yield ahead, (means := xp.maximum(objective.means(ahead), 1e-15 * mean))
             factors = objective.adjoint(objective.counts / means)
-            new = np.maximum(ahead * factors / np.where(seen, objective.anchors, 1), 1e-12 * mean)
-            x, ahead = new, new * np.minimum(new / x, 4.0) ** (k / (k + 3))
+            x, ahead = _extrapolated(x, ahead, factors, sums, mean, k / (k + 3))
+
+    def pilot(self, steps: int) -> Vector:
+        return self.device.get(next(islice(self.pilots(), steps, None))[0])
 
     def undershoot(self, x: Vector) -> float:
         """The share of the light by which `x` falls below half the least within a blur's reach."""
         if not self.widths:
             return 0.0
-        (flat, _), (smooth, _) = islice(self.pilots(), 2)
+        flat, smooth = (self.device.get(pilot) for pilot, _ in islice(self.pilots(), 2))
         loss, reach = self.exposure.loss, [2 * round(4 * width) + 1 for width in self.widths]
         least = scipy.ndimage.minimum_filter(smooth.reshape(self.shape), reach).ravel()
         least -= flat * (loss.anchor @ loss.offset) / (loss.total or 1.0)
@@ -53,9 +64,9 @@ class Scene:
 
     def penalised(self, pilot: Vector, gain: float, tv: float, guide: float) -> Exposure:
         """Differences count in units of the local noise, which spares bright sources."""
-        loss, columns = self.exposure.loss, self.exposure.columns.built()
+        loss, columns, device = self.exposure.loss, self.exposure.columns.built(), self.device
         soft = scipy.ndimage.gaussian_filter(pilot.reshape(self.shape), 1.0, axes=self.axes)
-        anchors = columns.adjoint(loss.anchor).reshape(self.shape)
+        anchors = device.get(columns.adjoint(device.put(loss.anchor))).reshape(self.shape)
         level = soft + DARK * soft.mean() + loss.anchor @ loss.offset / anchors.sum()
         noise = np.where(anchors > UNSEEN * anchors.max(), np.sqrt(gain * level), np.inf)
         differences = Differences.of(noise, self.axes)
@@ -65,3 +76,12 @@ class Scene:
             variation=Variation(tv * gain),
             guide=guide * soft.ravel() if guide else None,
         )
+
+
+@fused
+def _extrapolated(
+    x: Array, ahead: Array, factors: Array, sums: Array, mean: Array, momentum: float
+) -> tuple[Array, Array]:
+    xp = namespace(x)
+    new = xp.maximum(ahead * factors / sums, 1e-12 * mean)
+    return new, new * xp.minimum(new / x, 4.0) ** momentum

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.forms.restoration.scene import DARK, Scene
 from rayrbc.pieces.counts import WeightedPoisson
 
@@ -28,7 +28,8 @@ class Validation:
         loss, self.in_patches = scene.exposure.loss, in_patches
         rng = np.random.default_rng(0)
         taken = _patches(scene, rng) if in_patches else rng.random(len(loss.anchor)) < HELD_OUT
-        self.held = held = np.flatnonzero(taken & (loss.anchor > 0))
+        held = np.flatnonzero(taken & (loss.anchor > 0))
+        self.held = scene.device.put(held)
         self.counts, self.anchor = loss.targets[held], loss.anchor[held]
         # Without this, one count in a place that a fit leaves dark would decide.
         self.haze = 1e-3 * (loss.total or 1.0) / np.count_nonzero(loss.anchor)
@@ -37,8 +38,11 @@ class Validation:
         anchor[held] *= 1e-6  # so that a pixel which only these rows see keeps its neighbours
         rest = WeightedPoisson(counts, loss.offset * anchor, anchor)
         self.scene = replace(scene, exposure=replace(scene.exposure, loss=rest))
-        self.steps, self.pilot, means = self._best_pilot()
-        self.gain = _gain(counts, anchor * means)
+        self.steps, pilot, means = self._best_pilot()
+        self.pilot, self.gain = (
+            scene.device.get(pilot),
+            _gain(counts, anchor * scene.device.get(means)),
+        )
 
     @classmethod
     def of(cls, scene: Scene) -> "Validation":
@@ -52,12 +56,15 @@ class Validation:
         patches = cls(scene, in_patches=True)
         return patches if singly.steps > 2 * patches.steps else singly
 
-    def scores(self, means: Vector) -> Vector:
+    def scores(self, means: Array) -> Vector:
         """The negative log-likelihood in each held-out row."""
-        expected = self.anchor * np.maximum(means[self.held], 0) + self.haze
+        device = self.scene.device
+        expected = (
+            self.anchor * np.maximum(device.get(device.xp.take(means, self.held)), 0) + self.haze
+        )
         return np.asarray(expected - (self.counts + self.haze) * np.log(expected))
 
-    def _best_pilot(self) -> tuple[int, Vector, Vector]:
+    def _best_pilot(self) -> tuple[int, Array, Array]:
         least = math.inf
         for steps, (x, means) in enumerate(self.scene.pilots()):
             if (score := self.scores(means).sum()) < least or not steps:

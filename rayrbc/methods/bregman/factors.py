@@ -6,17 +6,23 @@ large as the counts, so each shard keeps a copy up to date, and only the compone
 """
 
 import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector, as_vector, namespace
+from rayrbc.core.arrays import Array, Indices, Vector, as_vector, namespace
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.claims import ClaimWatch
-from rayrbc.forms.factorisation import Factorisation, FactorJudge
+from rayrbc.forms.factorisation import Factorisation, FactorJudge, factor_error
+from rayrbc.forms.gap_scale import GapScale
+from rayrbc.linalg.fused import fused, numbers
 from rayrbc.pieces.divergences import LEAST_CONSTANT, burg_growth
 from rayrbc.pieces.low_rank import LowRankFit
 from rayrbc.protocol import (
+    Answer,
     Arrays,
     Coordinator,
     Judgement,
@@ -26,15 +32,17 @@ from rayrbc.protocol import (
     Shard,
     Solution,
 )
-from rayrbc.solvers.line_search import rose
+from rayrbc.solvers.line_search import ROUNDING
 
 ADVICE = "Rounding is the likely limit. Raise stop.tol, or lower the rank."
 
 
-def burg_step(x: Array, other: Array, sums: list[Array], overlap: float) -> Array:
-    """One half of a component, given the `other` half and the sums of `CountRows`."""
-    xp, (pull, curvature, squares) = namespace(x), sums
-    gradient = xp.sum(other) - pull
+@fused
+def burg_step(
+    x: Array, overlap: float, other: Array, pull: Array, curvature: Array, squares: Array
+) -> Array:
+    """One half of a component, given the sum of the `other` half and those of `CountRows`."""
+    xp, gradient = namespace(x), other - pull
     constant = overlap * (curvature + burg_growth.py_func(gradient, xp.sqrt(squares), x))
     return xp.maximum(x - gradient / (constant + LEAST_CONSTANT), 0.0)
 
@@ -42,45 +50,67 @@ def burg_step(x: Array, other: Array, sums: list[Array], overlap: float) -> Arra
 class FactorShard(Shard):
     """It knows all components, and works out the steps of its own."""
 
-    def __init__(self, counts: Matrix, owned: range) -> None:
-        self.counts, self.owned = counts, slice(owned.start, owned.stop)
+    def __init__(self, problem: Factorisation, owned: range) -> None:
+        self.counts, self.origin = problem.counts, problem.origin
+        self.owned = slice(owned.start, owned.stop)
 
     def load(self) -> None:
         self.fit = LowRankFit(self.counts, self.device)
 
-    def update(self, message: float, blocks: Indices) -> Matrix:
-        return np.array([self._stepped(self.fit.components[k], message) for k in blocks])
+    def answer_on_host(self, on_host: bool) -> None:
+        """Where the coordinator keeps its arrays."""
+        self._answers_on_host = on_host
 
-    def _stepped(self, component: Vector, overlap: float) -> Vector:
+    def _sent(self, array: Array) -> Array:
+        return self.device.get(array) if self._answers_on_host else array
+
+    def _received(self, array: Array) -> Array:
+        return self.device.put(array) if self._answers_on_host else array
+
+    def update(self, message: float, blocks: Indices) -> list[Array]:
+        return [self._stepped(self.fit.components[k, :], message) for k in blocks.tolist()]
+
+    def _stepped(self, component: Array, overlap: float) -> Array:
         """It acts as if its change counted `overlap` times, so that a round's sum descends."""
         xp, (left, right) = self.device.xp, self.fit.halves(component)
         lefts: list[Array] = []
         sums: list[Array] = [0.0] * 3
+        of_right, stretched = xp.sum(right), overlap * right
         for slab in self.fit.slabs:  # a row's step needs no other row
             old = left[slab.span]
-            lefts.append(burg_step(old, right, slab.sums(slab.product, right, True), overlap))
-            seen = slab.product + slab.times(overlap * (lefts[-1] - old)[None, :], right[None, :])
-            sums = [a + b for a, b in zip(sums, slab.sums(seen, lefts[-1], False), strict=True)]
+            lefts.append(new := burg_step(old, overlap, of_right, *slab.sums(right, True)))
+            own = slab.sums(new, False, new - old, stretched)
+            sums = [a + b for a, b in zip(sums, own, strict=True)]
         left = xp.concat(lefts)
-        return self.device.get(xp.concat([left, burg_step(right, left, sums, overlap)]))
+        return self._sent(xp.concat([left, burg_step(right, overlap, xp.sum(left), *sums)]))
 
-    def move(self, blocks: Indices, components: Matrix) -> None:
-        for which, new in zip(blocks, components, strict=True):
-            self.fit.move(which, new)
+    def move(self, blocks: Indices, components: list[Array]) -> None:
+        for which, new in zip(blocks.tolist(), components, strict=True):
+            self.fit.move(which, self._received(new))
 
-    def go_to(self, components: Matrix, product: Vector | None = None) -> None:
-        self.fit.set(components)
+    def go_to(self, components: Array, product: Vector | None = None) -> None:
+        self.fit.set(self._received(components))
         if product is not None:
             self.fit.product = product
 
     def product(self) -> Vector:
         return self.fit.product
 
-    def divergence(self) -> float:
-        return self.fit.divergence()
+    def divergence(self) -> Array:
+        return self._sent(self.fit.divergence())
 
-    def bregman_gap(self) -> float:
-        return self.fit.bregman_gap(self.owned)
+    def bregman_gap(self) -> Array:
+        return self._sent(self.fit.bregman_gap(self.owned))
+
+    @cached_property
+    def _judge(self) -> FactorJudge:
+        return FactorJudge(self.fit, self.origin)
+
+    def gap_scale(self) -> GapScale:
+        return self._judge.gap_scale
+
+    def judge(self, arrays: Arrays) -> Judgement:
+        return self._judge(arrays)
 
 
 class FactorDescent(Coordinator):
@@ -91,25 +121,32 @@ class FactorDescent(Coordinator):
 
     def __init__(self, problem: Factorisation, setup: Setup, extrapolate: bool) -> None:
         super().__init__(setup)
-        self.height, self._judge = problem.counts.shape[0], FactorJudge(problem)
+        self.height = problem.counts.shape[0]
         start = as_vector(
             "start", setup.start.get("x", problem.origin.ravel()), problem.origin.size
         )
-        self.x = np.maximum(start, 0).reshape(problem.origin.shape)
-        self.previous, self.extrapolate, self.streak = self.x.copy(), extrapolate, 0
+        self.x: Array = np.maximum(start, 0).reshape(problem.origin.shape)
+        self.extrapolate, self.streak = extrapolate, 0
         self.overlap = float(self.sampler.largest * (1 + setup.staleness))
         self.watch = ClaimWatch(setup.tol)
 
     @property
     def product(self) -> Vector:
         """`WH`, with the rounding that an exact resume needs."""
-        return self.team.ask_each(FactorShard.product, {0: ()})[0]
+        return self._ask_one(FactorShard.product)
 
     @product.setter
     def product(self, product: Vector) -> None:
         self.team.tell(FactorShard.go_to, self.x, product)
 
+    def _ask_one(self, action: Callable[..., Answer], *arguments: Any) -> Answer:
+        return self.team.ask_each(action, {0: arguments})[0]
+
     def begin(self) -> None:
+        self.device = self.team.communicator.device
+        self.x, self.previous = self.device.put(self.x), self.device.put(self.x.copy())
+        self.scale = self._ask_one(FactorShard.gap_scale)
+        self.team.tell(FactorShard.answer_on_host, self.device.on_host)
         self.team.tell(FactorShard.go_to, self.x)
 
     def announce(self, worker: int, blocks: Indices) -> float:
@@ -117,41 +154,63 @@ class FactorDescent(Coordinator):
 
     def absorb(self, replies: list[Reply]) -> None:
         for reply in replies:
-            self.x[reply.blocks] = reply.value
+            for which, new in zip(reply.blocks.tolist(), reply.value, strict=True):
+                self.x[which, :] = new
             self.team.tell(FactorShard.move, reply.blocks, reply.value)
 
     def review(self) -> Measurement:
-        if not (self.extrapolate and self._goes_ahead()):
+        """A device decides by itself whether to go ahead, and says so with its measurement."""
+        descends = self.extrapolate and self._goes_ahead()
+        if not (self.device.on_host and descends):
             self.team.tell(FactorShard.go_to, self.x)  # which sheds the moves' rounding errors
-        return self.watch.review(
-            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
-        )
-
-    def _goes_ahead(self) -> bool:
-        stride, self.previous = self.x - self.previous, self.x.copy()
-        ahead = np.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
-        before = self._divergence()
-        self.team.tell(FactorShard.go_to, ahead)
-        if descends := not rose(before, self._divergence(), self._judge.gap_scale.size):
-            self.x = ahead
+        objective, gap, descends = numbers(*self._objective_and_gap(), descends)
         self.streak = self.streak + 1 if descends else self.streak // 2
+        found = self._measurement(objective, gap)
+        return self.watch.review(found, lambda: self.judge(self.solution().arrays).error, ADVICE)
+
+    def _goes_ahead(self) -> Array:
+        xp, stride, self.previous = self.device.xp, self.x - self.previous, self.x
+        ahead = xp.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
+        before = self._ask_one(FactorShard.divergence)
+        self.team.tell(FactorShard.go_to, ahead)
+        noise = ROUNDING * (abs(before) + self.scale.size / 10)
+        descends = self._ask_one(FactorShard.divergence) <= before + noise
+        self.x = xp.where(descends, ahead, self.x)
         return descends
 
-    def _divergence(self) -> float:
-        return self.team.ask_each(FactorShard.divergence, {0: ()})[0]
+    def _objective_and_gap(self) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return self._ask_one(FactorShard.divergence), sum(
+                self.team.ask(FactorShard.bregman_gap)
+            )
+
+    def _measurement(self, objective: float, gap: float) -> Measurement:
+        if not math.isfinite(objective):
+            return Measurement(math.inf, objective)
+        return Measurement(
+            factor_error(self.scale, gap, objective), objective, {"bregman_gap": gap}
+        )
 
     def measure(self) -> Measurement:
-        if not math.isfinite(objective := self._divergence()):
-            return Measurement(math.inf, objective)
-        gap = sum(self.team.ask(FactorShard.bregman_gap))
-        return Measurement(self._judge.error(gap, objective), objective, {"bregman_gap": gap})
+        return self._measurement(*numbers(*self._objective_and_gap()))
+
+    def keep_best(self) -> None:
+        self._best_x = self.x + 0.0
+
+    def best_solution(self) -> Solution:
+        return self._solution_at(self._best_x)
 
     def solution(self) -> Solution:
-        left, right = np.hsplit(self.x, [self.height])
-        return Solution({"x": self.x.copy(), "W": left.T.copy(), "H": right.copy()})
+        return self._solution_at(self.x)
+
+    def _solution_at(self, components: Array) -> Solution:
+        left, right = np.hsplit(x := self.device.get(components).copy(), [self.height])
+        return Solution({"x": x, "W": left.T.copy(), "H": right.copy()})
 
     def judge(self, arrays: Arrays) -> Judgement:
-        return self._judge(arrays) if np.isfinite(arrays["x"]).all() else Judgement(math.inf)
+        if not np.isfinite(arrays["x"]).all():
+            return Judgement(math.inf)
+        return self._ask_one(FactorShard.judge, {"x": arrays["x"]})
 
 
 def split(
@@ -159,5 +218,5 @@ def split(
 ) -> tuple[Coordinator, list[Shard]]:
     if setup.mode == "sweeps":
         raise InputError("nmf does not run with engine.mode=sweeps. Use sync or async.")
-    shards: list[Shard] = [FactorShard(problem.counts, own) for own in setup.owned]
+    shards: list[Shard] = [FactorShard(problem, own) for own in setup.owned]
     return FactorDescent(problem, setup, extrapolate), shards
