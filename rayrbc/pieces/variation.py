@@ -13,7 +13,7 @@ SOFTNESS = 0.3  # of the noise; smaller differences are penalised by their squar
 class Variation(NamedTuple):
     """`weight·Σ (sqrt(|r|² + SOFTNESS²) - SOFTNESS)`, over each pixel's differences `r`.
 
-    Its arguments are lists with an array for each axis, or stacks of those. Sums stay on their device.
+    It takes a list with an array for each axis, or a stack of those. Sums stay on their device.
     """
 
     weight: Any  # a number, or one for each pixel

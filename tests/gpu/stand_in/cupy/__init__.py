@@ -16,7 +16,7 @@ int8 int16 int32 int64 integer signedinteger unsignedinteger intp isdtype issubd
 pi uint8 uint16 uint32 uint64"""
 _KERNELS = """abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax
 argmin argsort broadcast_to clip concatenate conj cumsum diag divide einsum empty empty_like exp
-expand_dims expm1 eye flip full full_like invert isfinite isinf isnan left_shift log log1p
+expand_dims expm1 eye flip floor full full_like invert isfinite isinf isnan left_shift log log1p
 logaddexp logical_and logical_not logical_or matmul max maximum mean min minimum multiply negative
 ones ones_like outer power prod reshape right_shift roll round sign sort sqrt square stack
 subtract sum swapaxes take take_along_axis tanh tensordot transpose where zeros zeros_like"""
