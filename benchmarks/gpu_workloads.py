@@ -67,7 +67,7 @@ def deblur(entries):
 def tomography(entries):
     side = round((entries / 2) ** (1 / 3))
     problem = problems.tomography(size=side, angles=side, tv=0.1)
-    return Case(problem, 1e-5, SPARSE * problem.columns.entries)
+    return Case(problem, 1e-5, SPARSE * problem.plain.columns.entries)
 
 
 def nmf(entries):

@@ -30,7 +30,7 @@ from rayrbc.protocol import (
 )
 from rayrbc.solvers.projected_gradients import ProjectedGradients
 
-ROUNDS_PER_REVIEW = 5
+ROUNDS_PER_REVIEW = 5  # twice as many on a device, which a review leaves idle
 REVIEWS_PER_REFRESH = 32
 ADVICE = "Rounding is the likely limit, with so faint a penalty. Raise it, or raise stop.tol."
 
@@ -122,7 +122,7 @@ class PictureIteration(Iteration):
         self.team.shards.descent.step()
 
     def rounds_until_review(self, iteration: int) -> int:
-        return ROUNDS_PER_REVIEW
+        return ROUNDS_PER_REVIEW * (1 if self.setup.device.on_host else 2)
 
     def review(self) -> Measurement:
         self.reviews += 1

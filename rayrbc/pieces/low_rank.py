@@ -125,6 +125,7 @@ class LowRankFit:
             slopes, curvatures = map(slab.rows.holding, _ratios(slab.counts, slab.product))
             gap = gap + xp.sum(_gains(x, right_sums, slopes @ right, curvatures @ squares))
             pulls, bends = pulls + slopes.T @ x, bends + curvatures.T @ x**2
+            del slopes, curvatures  # before the next slab's are made
         return gap + xp.sum(_gains(right, left_sums, pulls, bends))
 
     @property

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, namespace
-from rayrbc.linalg.fused import dot, fused
+from rayrbc.linalg.fused import fused
 
 SOFTNESS = 0.3  # of the noise; smaller differences are penalised by their square
 
@@ -22,7 +22,8 @@ class Variation(NamedTuple):
         return self if np.isscalar(self.weight) else Variation(device.put(self.weight))
 
     def _total(self, values: Array) -> Array:
-        return self.weight * total(values) if np.isscalar(self.weight) else dot(self.weight, values)
+        is_even = np.isscalar(self.weight)
+        return self.weight * total(values) if is_even else total(self.weight * values)
 
     def value(self, rows: Any) -> Array:
         return self._total(_values(*_listed(rows)))

@@ -40,7 +40,7 @@ def fitting(features, targets, make, **options):
 
 def tomography():
     problem = problems.tomography(size=24, angles=30)
-    return problem, 12 * problem.columns.entries
+    return problem, 12 * (2 * 30 + 4) * 24**2  # `columns` would choose the penalty on the host
 
 
 def deblur():

@@ -9,6 +9,7 @@ from tests.gpu.problems import PROBLEMS
 ON_THE_DEVICE = []
 ON_THE_DEVICE += [name for name in PROBLEMS if "federated" in name]
 ON_THE_DEVICE += ["affine", "sparse affine", "minimax"]
+ON_THE_DEVICE += ["deblur", "tomography"]
 LAUNCHES = 12  # in a round of these methods:
 LEAN = "krylov", "pdhg"
 

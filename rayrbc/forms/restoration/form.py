@@ -102,11 +102,13 @@ class Exposed(Composite):
 
 
 class StoredCounts(Exposed):
-    """Counts under a user's matrix. Coordinate and Newton steps suit those, except on a GPU."""
+    """Counts under a user's matrix.
+
+    Even on a GPU the default is `rbcd`. Where columns are much alike, `projected_cg` may not reach
+    the tolerance in thousands of rounds, while a few Newton steps do.
+    """
 
     default_method = "rbcd"
-    stored_as = "Composite"
 
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
-        is_whole = on_gpus and workers == 1 and self.with_blocks(1).blocks == 1
-        return "projected_cg" if is_whole else self.default_method
+        return self.default_method

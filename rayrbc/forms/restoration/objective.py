@@ -43,7 +43,8 @@ class Objective:
         self.differences = exposure.differences and exposure.differences.on_device(device)
         self.guide = None if exposure.guide is None else device.put(exposure.guide)
         columns = for_products(exposure.columns, device)
-        columns.threads, self.apply, self.adjoint = threads, columns.apply, columns.adjoint
+        self.apply: Callable[[Array], Array] = columns.apply
+        columns.threads, self.adjoint = threads, columns.adjoint
         self.counts, self.anchor = device.put(loss.targets), device.put(loss.anchor)
         self.offset = device.put(np.array(loss.offset)) if loss.offset.any() else None
         self.empty, self.total = self.xp.astype(self.counts == 0, self.xp.float64), loss.total
