@@ -1,4 +1,4 @@
-"""Matrices that are known only by their products: a blur of any size, or a user's operator."""
+"""Matrices that are known only by their products: a blur, a user's operator, or a device's copy."""
 
 import copy
 from typing import Any, NoReturn, Self

@@ -13,6 +13,7 @@ from benchmarks.pictures import psnr, richardson_lucy
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.methods import ARBCD, RBCD, ProjectedCG
+from rayrbc.methods.projected_cg import PictureShard
 from rayrbc.migrations.checkpoints import adjusted, quirks_of
 from rayrbc.migrations.stored import StoredCheckpoint
 from rayrbc.pieces.variation import SOFTNESS, Variation
@@ -68,6 +69,28 @@ def test_every_path_finds_the_optimum_and_never_understates_its_gap(kind):
         assert isinstance(method, ARBCD) or np.diff(history["objective"]).max() < 1e-9
     assert check_solution(problem, result.x, tol=1e-7)
     assert not check_solution(problem, scipy.ndimage.gaussian_filter(result.x, 0.4))
+
+
+@pytest.mark.parametrize("kind", SMALL)
+def test_projected_cg_confirms_just_what_the_problems_judge_does(kind, monkeypatch):
+    problem, asked = SMALL[kind](), []
+    x = rayrbc.solve(problem, ProjectedCG(), tol=1e-9).x
+    shard = PictureShard(problem, None)
+    shard.load()
+    noise = np.random.default_rng(0).normal(size=x.shape)
+    candidates = [x * (1 + size * noise) for size in (0, 1e-7, 1e-5, 1e-3, 1e-1)]
+    candidates += [np.where(x > x.min(), x, -1.0), 0 * x]
+    errors = [problem.judge({"x": one}).error for one in candidates]
+    monkeypatch.setattr(problem, "judge", asked.append)
+    for one, error in zip(candidates, errors, strict=True):
+        found = shard.judge({"x": one}, 1e-5)
+        assert found.error == pytest.approx(error, 1e-3) if error <= 1e-5 else found is None
+    assert 3 <= len(asked) <= 5
+
+
+def test_projected_cg_leaves_a_start_that_explains_no_count():
+    problem = SMALL["tomography"]()
+    assert rayrbc.solve(problem, ProjectedCG(), start=np.zeros(36)).converged
 
 
 @pytest.mark.parametrize("share", [0.0, 0.4, 0.999])

@@ -34,7 +34,7 @@ class Exposure:
 
 
 class Objective:
-    """An exposure on a device. Its sums stay there, so that several can be fetched at once."""
+    """An exposure on a device. Its sums stay there, so that a step waits for none."""
 
     def __init__(self, exposure: Exposure, device: Device, threads: int) -> None:
         self.device, self.xp, loss = device, device.xp, exposure.loss
