@@ -34,6 +34,7 @@ GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near
 MOST_COORDINATES, RANDOM_MOVES = 200, 30  # that are moved one by one; the moves among more
 # A coordinate whose effect is below this share of the others' is moved again, and further.
 WEAK, MOST_PROBES = 0.02, 4
+ROWS_AT_ONCE = 2**21  # so that temporaries take little memory
 
 STIFF = (
     "The residual is small only beside some very large terms: {}. "
@@ -112,23 +113,23 @@ class _Neighbourhood:
         values = change = residual(x)
         size, device = self.layout.size, self.layout.device
         steps = size if size <= FEW_UNKNOWNS else GMRES_STEPS
-        basis, moves, changes = zero_stack(steps, x), zero_stack(steps, x), []
+        basis, moves, ahead = zero_stack(steps, x), zero_stack(steps, x), []
         for at in range(steps):
             direction, coordinates = orthonormalised(change, basis[:at, :], device)
             if not 0 < coordinates[-1] < np.inf:
                 break
             point = self.inside(_moved(x, direction, largest_entry(direction)))
             basis[at, :], moves[at, :] = direction, point - x
-            changes.append(change := residual(point) - values)
-            if not math.isfinite(largest_entry(change)):
+            ahead.append(residual(point))
+            if not math.isfinite(largest_entry(change := ahead[-1] - values)):
                 return x * 0.0
             rows = _at_least(rows, change)
-        if not (count := len(changes)):
+        if not (count := len(ahead)):
             return x * 0.0
         # The triangular factor has the same singular values, and is far quicker to decompose.
         triangle = np.zeros((count, count))
-        for at, change in enumerate(changes):
-            found = orthonormalised(_as_share(change, rows), basis[:at, :], device)
+        for at, there in enumerate(ahead):
+            found = orthonormalised(_as_share(there - values, rows), basis[:at, :], device)
             basis[at, :], triangle[at, : at + 1] = found
         left, slopes, right = np.linalg.svd(triangle)
         parts = right @ projections(_as_share(values, rows), basis[:count, :], device)[:-1]
@@ -229,11 +230,12 @@ def _are_all_but_dependent(changes: list[Array], layout: Layout) -> bool:
 
 
 def _grams(device: Device, largest: float, *changes: Array) -> Matrix:
-    stack, grams = device.xp.stack(changes), []
-    for sizes in (largest, device.xp.max(abs(stack), axis=0)):
-        evened = stack / sizes if sizes is largest else _as_share(stack, sizes)
-        grams.append(device.get(evened @ evened.T))
-    return np.array(grams)
+    xp, size, grams = device.xp, changes[0].shape[0], np.zeros((2, len(changes), len(changes)))
+    for first in range(0, size, ROWS_AT_ONCE):
+        stack = xp.stack([change[first : min(first + ROWS_AT_ONCE, size)] for change in changes])
+        both = stack / largest, _as_share(stack, xp.max(abs(stack), axis=0))
+        grams += [device.get(one @ one.T) for one in both]
+    return grams
 
 
 def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:

@@ -11,6 +11,8 @@ from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.threads import parts_for
 
+PARTIAL_SUM = 2**14  # terms
+
 
 class RowProducts:
     """A dense or CSR matrix of the host, whose rows are shared among threads."""
@@ -35,6 +37,29 @@ def threaded_axpy(threads: int, scale: float, x: Vector, y: Vector) -> Vector:
     out = np.empty_like(y)
     _axpy(parts_for(y.size, threads), float(scale), x, y, out)
     return out
+
+
+def threaded_dot(threads: int, x: Vector, y: Vector) -> Any:
+    """`x @ y`. Long vectors have partial sums of a fixed length."""
+    if (count := x.size // PARTIAL_SUM) < 8:
+        return x @ y
+    _partial_sums(parts_for(x.size, threads), read_only(x), read_only(y), sums := np.empty(count))
+    return sums.sum()
+
+
+@threaded
+def _partial_sums(parts: int, x: Vector, y: Vector, sums: Vector) -> None:
+    for part in prange(parts):
+        _sum_pieces(part_of(0, sums.size, part, parts), x, y, sums)
+
+
+@compiled
+def _sum_pieces(pieces: tuple[int, int], x: Vector, y: Vector, sums: Vector) -> None:
+    for piece in range(*pieces):
+        (first, stop), found = part_of(0, x.size, piece, sums.size), 0.0
+        for row in range(np.uint64(first), np.uint64(stop)):
+            found += x[row] * y[row]
+        sums[piece] = found
 
 
 @threaded

@@ -86,7 +86,9 @@ class PreconditionedSystem:
     def solver_from(self, point: Checked) -> Recurrence:
         system, recurrence = self.system, self.variant.recurrence
         given = self._apply, point.x, point.residual, self._precondition
-        if not issubclass(recurrence, GMRES):
+        if issubclass(recurrence, ConjugateGradients):
+            return recurrence(*given, dot=system.dot, axpy=system.axpy)
+        if issubclass(recurrence, BiCGStab):
             return recurrence(*given, axpy=system.axpy)
         room = int(max(BASIS_ENTRIES, system.entries) / system.dimension)
         cycle = min(max(room, SHORTEST_CYCLE), LONGEST_CYCLE, system.dimension)

@@ -9,6 +9,10 @@ from rayrbc.core.arrays import Device
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.solvers.anderson import AndersonHistory
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
+from rayrbc.solvers.krylov import BiCGStab
+from tests.gpu import agreement
+from tests.gpu.metering import traffic
+from tests.gpu.problems import PROBLEMS
 
 RNG, GPU = np.random.default_rng(0), CudaDevice()
 RHS, MOVES = RNG.standard_normal(50), RNG.standard_normal((4, 50))
@@ -41,3 +45,35 @@ def test_anderson_extrapolates_without_a_wait(meter):
     before, found = meter.counts["syncs"], guess(GPU)
     assert meter.counts["syncs"] == before
     np.testing.assert_allclose(found.get(), guess(Device()))
+
+
+def test_bicgstab_restarts_after_a_breakdown_without_a_wait(meter):
+    """From this residual, a triangular matrix makes the next ones orthogonal to the shadow."""
+    matrix, rhs = np.eye(8) - 0.5 * np.eye(8, k=-1), np.eye(8)[0]
+
+    def solution(device):
+        there = device.put(matrix)
+        solver = BiCGStab(there.__matmul__, device.put(0 * rhs), device.put(rhs))
+        for _ in range(30):
+            solver.step()
+        return solver.x
+
+    before, found = meter.counts["syncs"], solution(GPU)
+    assert meter.counts["syncs"] == before
+    for x in (found.get(), solution(Device())):
+        np.testing.assert_allclose(x, np.linalg.solve(matrix, rhs), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["affine", "minimax", "matrix_game"])
+def test_a_checkpoint_of_an_equation_moves_between_device_and_host(name, meter):
+    agreement.check(name)
+
+
+def test_a_games_rounds_stay_on_the_device(meter):
+    """It has more launches than a program, since each simplex takes a sort."""
+    found = traffic(meter, PROBLEMS["matrix_game"]()[0], tol=1e-4)
+    rounds = found.result.iterations
+    assert found.result.converged
+    assert found.in_rounds["vectors"] == 0
+    assert found.in_rounds["syncs"] + found.in_reviews["syncs"] <= rounds / 4
+    assert found.in_rounds["launches"] <= 22 * rounds

@@ -14,6 +14,7 @@ from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
 from rayrbc.forms.equation import linear_system
 from rayrbc.linalg import preconditioners, threads
+from rayrbc.linalg.row_products import threaded_dot
 from rayrbc.methods import krylov
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, affine, minimax
@@ -290,3 +291,8 @@ def test_naming_a_sampling_or_sweeps_asks_for_the_papers_methods():
         rayrbc.solve(affine(*game(), blocks=4), "krylov", sampling="uniform")
     with pytest.raises(InputError, match="krylov needs a linear system"):
         rayrbc.solve(Equation(Affine(*game()), NonNegative()), "krylov")
+
+
+def test_a_long_inner_product_rounds_alike_on_any_number_of_threads():
+    x, y = np.random.default_rng(0).standard_normal((2, 200_003))
+    assert threaded_dot(1, x, y) == threaded_dot(2, x, y) == pytest.approx(x @ y, rel=1e-10)

@@ -15,7 +15,7 @@ from rayrbc.core.blocks import Partition
 from rayrbc.forms.equation.evidence import Evidence, of_rows
 from rayrbc.forms.equation.rows import OperatorRows
 from rayrbc.linalg.device_matrix import SPEED, DeviceMatrix
-from rayrbc.linalg.fused import numbers
+from rayrbc.linalg.fused import dot, numbers
 from rayrbc.linalg.incomplete_lu import IncompleteLU
 from rayrbc.linalg.layout import Layout
 from rayrbc.linalg.preconditioners import (
@@ -25,7 +25,7 @@ from rayrbc.linalg.preconditioners import (
     Jacobi,
     factor_cost,
 )
-from rayrbc.linalg.row_products import RowProducts, threaded_axpy
+from rayrbc.linalg.row_products import RowProducts, threaded_axpy, threaded_dot
 from rayrbc.linalg.sharded import each, gather, total
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.linalg.slabs import scaled
@@ -130,7 +130,8 @@ class LinearSystem:
         self.halo = Halo(team.communicator, bounds, shards.reads)
         self.matrix = ShardedMatrix(shards.product, shards.transposed, True, self.device, self.halo)
         self.rhs, self.preconditioner = shards.rhs, shards.preconditioner
-        self.axpy = partial(each, threaded_axpy, shards.threads) if self.device.on_host else axpy
+        self._threads = shards.threads
+        self.axpy = partial(each, threaded_axpy, self._threads) if self.device.on_host else axpy
         self.dimension, (self.entries, self.is_sparse) = bounds[-1], total(shards.storage())
         self._factors: dict[bool, Any] = {}
 
@@ -138,6 +139,10 @@ class LinearSystem:
         of_u, of_v = self.matrix @ u, self.matrix @ v
         one, other, *own = numbers(*inner_products(v, of_u, u, of_v, u, of_u, v, of_v))
         self.is_symmetric = abs(one - other) <= ASYMMETRY * sum(map(abs, (one, *own)))
+
+    def dot(self, x: Array, y: Array) -> Array:
+        on_host = self.device.on_host
+        return total(each(threaded_dot, self._threads, x, y)) if on_host else dot(x, y)
 
     def evidence(self, x: Array) -> Any:
         """The judge's, sharded."""

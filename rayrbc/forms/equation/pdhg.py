@@ -113,8 +113,8 @@ class GameIteration(Iteration):
         return ROUNDS_PER_REVIEW
 
     def review(self) -> Measurement:
-        solver, strategies = self.solver, self.strategies
-        measurement = self._measurement(strategies, values := self._values(strategies))
+        solver, (strategies, values) = self.solver, self._strategies_and_values()
+        measurement = self._measurement(strategies, values)
         if measurement.residual > self.setup.tol:
             solved = self.supports.solved(strategies, values, self.rounds)
             gap = self.criteria.exploitability
@@ -134,7 +134,12 @@ class GameIteration(Iteration):
         return self._joined(whole(point.x), point.y)
 
     def measure(self) -> Measurement:
-        return self._measurement(strategies := self.strategies, self._values(strategies))
+        return self._measurement(*self._strategies_and_values())
+
+    def _strategies_and_values(self) -> list[Vector]:
+        """In one copy."""
+        x, y = self.solver.point.x, self.solver.point.y
+        return np.split(self._joined(whole(x), y, *self._values_at(x, y)), 2)
 
     def _measurement(self, strategies: Vector, values: Vector) -> Measurement:
         error = self.criteria.judgement(strategies, values, self._values).error
@@ -156,11 +161,13 @@ class GameIteration(Iteration):
         return self._row_strategy(x), self._column_strategy(y)
 
     def _values(self, strategies: Vector) -> Vector:
-        x, y = self._split(strategies)
-        return self._joined(whole(self.payoff @ y), -(self.payoff.T @ x))
+        return self._joined(*self._values_at(*self._split(strategies)))
 
-    def _joined(self, rows: Array, columns: Array) -> Vector:
-        return self.device.get(self.device.xp.concat([rows, columns]))
+    def _values_at(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return whole(self.payoff @ y), -(self.payoff.T @ x)
+
+    def _joined(self, *vectors: Array) -> Vector:
+        return self.device.get(self.device.xp.concat(vectors))
 
     def _losses(self, y: Vector) -> Vector:
         """What each row loses against this `y`."""

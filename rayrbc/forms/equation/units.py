@@ -52,6 +52,7 @@ class Rescaled(Operator):
 
     def __init__(self, operator: Operator, units: EquationUnits) -> None:
         self.operator, self.units, self.dimension = operator, units, operator.dimension
+        self._is_defined_everywhere = operator._is_defined_everywhere
 
     @property
     def by_block(self) -> bool:

@@ -31,6 +31,7 @@ class Affine(Operator):
     """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
 
     defined_by: tuple[str, ...] = ("matrix", "offset")
+    _is_defined_everywhere = True
     on_device: DeviceMatrix | None = None  # a sparse `matrix` stays on the host too
 
     def __init__(self, matrix: Matrix | RowSource, offset: Vector | None = None) -> None:

@@ -23,6 +23,8 @@ class Operator:
     cocoercivity: float | None = None
     """`β` with `⟨Gx - Gy, x - y⟩ ≥ β‖Gx - Gy‖²`; 0 says that `G` is merely monotone."""
 
+    _is_defined_everywhere = False  # if so, a GPU is not waited for to see that it is
+
     def __call__(self, x: Array) -> Array:
         if not self.by_block:
             raise InputError(f"{type(self).__name__} must define __call__ or block.")

@@ -153,7 +153,7 @@ class ForwardFirst(Splitting):
     def _forward(self, x: Array, rows: slice) -> Array:
         """The iterate strays outside the constraints, where `G` need not be defined."""
         values, xp = self.operator.blocks(x, [rows]), namespace(x)
-        if isinstance(self.operator, Affine) or xp.all(xp.isfinite(values)):
+        if self.operator._is_defined_everywhere or xp.all(xp.isfinite(values)):
             return values
         return self.operator.blocks(projection(self.prox)(x), [rows])
 

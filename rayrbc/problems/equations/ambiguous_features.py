@@ -9,6 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Vector, dense, namespace
 from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.forms.equation.form import Equation
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.losses import chances_of_error, logistic_losses
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.prox import L1, Product, Simplex
@@ -23,7 +24,7 @@ MOST_ENTRIES = 10**9  # 8 GB, which every worker holds
 class _WorstCaseLoss(Operator):
     """The operator of `min_w max_v Σ_j v_j·loss_j(w)`, where `loss_j` is that of version `j`."""
 
-    cocoercivity = 0.0
+    cocoercivity, _is_defined_everywhere = 0.0, True
 
     def __init__(self, signed: Vector, versions: int) -> None:
         self.signed = signed  # label times features, one version of all samples after another
@@ -32,23 +33,26 @@ class _WorstCaseLoss(Operator):
 
     def __call__(self, x: Array) -> Array:
         xp = namespace(x)
-        margins, losses = self._losses(x)
-        slopes = -chances_of_error(margins) * x[self.features :][:, None] / margins.shape[1]
+        margins, mixture = self._margins(x), x[self.features :][:, None]
+        losses, slopes = _losses_and_slopes(margins, mixture, margins.shape[1])
         return xp.concat([xp.reshape(slopes, (-1,)) @ self.signed, -xp.mean(losses, axis=1)])
 
     def objective(self, x: Array) -> float:
         xp = namespace(x)
-        return float(xp.max(xp.mean(self._losses(x)[1], axis=1)))
+        return float(xp.max(xp.mean(logistic_losses(self._margins(x)), axis=1)))
 
     def load(self, device: Device) -> Operator:
         loaded = copy.copy(self)
         loaded.signed = device.put(self.signed)
         return loaded
 
-    def _losses(self, x: Array) -> tuple[Array, Array]:
-        xp = namespace(x)
-        margins = xp.reshape(self.signed @ x[: self.features], (self.versions, -1))
-        return margins, logistic_losses(margins)
+    def _margins(self, x: Array) -> Array:
+        return namespace(x).reshape(self.signed @ x[: self.features], (self.versions, -1))
+
+
+@fused
+def _losses_and_slopes(margins: Array, mixture: Array, samples: int) -> tuple[Array, Array]:
+    return logistic_losses(margins), -chances_of_error(margins) * mixture / samples
 
 
 def robust_logistic(
