@@ -1,11 +1,13 @@
 """Estimates of spectral norms."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from rayrbc.core.arrays import Matrix, Vector, dense
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, dense
+from rayrbc.linalg.fused import own_dot
 
 SMALL_GRAM = 200  # up to this size, a dense eigenvalue solve beats Lanczos
 LANCZOS_STEPS, MOST_LANCZOS_STEPS = 15, 600  # between two tests of convergence, and in all
@@ -23,19 +25,22 @@ def squared_norm(matrix: Matrix) -> float:
     return top_eigenvalue(lambda vector: wide @ (tall @ vector), size)
 
 
-def top_eigenvalue(multiply: Callable[[Vector], Vector], size: int) -> float:
+def top_eigenvalue(
+    multiply: Callable[[Array], Array], size: int, device: Device | None = None
+) -> float:
     """Of a positive semidefinite matrix, to three digits, by Lanczos's method.
 
     ARPACK's would draw unseeded vectors, so that the workers' copies of a run could disagree.
+    The vectors are on the `device`, if there is one.
     """
-    vector, before = np.random.default_rng(0).standard_normal(size), np.zeros(size)
-    vector /= np.linalg.norm(vector)
+    start = (device or Device()).put(np.random.default_rng(0).standard_normal(size))
+    vector = before = start / math.sqrt(float(own_dot(start, start)))
     diagonal, beside = [], [0.0]
     for steps in range(1, MOST_LANCZOS_STEPS + 1):
         product = multiply(vector) - beside[-1] * before
-        diagonal.append(float(vector @ product))
+        diagonal.append(float(own_dot(vector, product)))
         product -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(product)))
+        beside.append(math.sqrt(float(own_dot(product, product))))
         is_exact = not beside[-1] > 1e-12 * max(diagonal)
         if is_exact or steps % LANCZOS_STEPS == 0:
             values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], check_finite=False)

@@ -7,6 +7,7 @@ import pytest
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.cuda import CudaDevice
+from rayrbc.linalg.norms import top_eigenvalue
 from rayrbc.solvers.anderson import AndersonHistory
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 from rayrbc.solvers.krylov import BiCGStab
@@ -45,6 +46,11 @@ def test_anderson_extrapolates_without_a_wait(meter):
     before, found = meter.counts["syncs"], guess(GPU)
     assert meter.counts["syncs"] == before
     np.testing.assert_allclose(found.get(), guess(Device()))
+
+
+def test_the_top_eigenvalue_is_found_on_the_device(meter):
+    diagonal = GPU.put(np.linspace(1, 20, 50))
+    assert top_eigenvalue(diagonal.__mul__, 50, GPU) == pytest.approx(20, rel=1e-3)
 
 
 def test_bicgstab_restarts_after_a_breakdown_without_a_wait(meter):
