@@ -16,7 +16,7 @@ from rayrbc.app.run import Run
 from rayrbc.app.tracking.labels import unusual_settings
 from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import ClusterError, InputError
 
 
 def composer_for(catalog: Catalog, words: Sequence[str], own: Config | None) -> Composer:
@@ -52,6 +52,11 @@ def run_alone(catalog: Catalog, config: Config, tracker: Tracker) -> int:
         except InputError:
             if not (config["resume"] or folder.has_checkpoint()):
                 folder.discard()
+            raise
+        except ClusterError as error:
+            if folder.has_checkpoint():
+                advice = f"Go on with: rayrbc resume={console.quoted(folder.path)}"
+                raise ClusterError(f"{error} {advice}") from error
             raise
         summarise(result, folder.path, view.warnings)
     if failure := log.failure():

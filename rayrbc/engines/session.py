@@ -15,8 +15,11 @@ class Session(ABC):
     """The processes of one run."""
 
     workers: int
+    most_workers: int  # that the run could use
     is_remote = False  # if so, processes may be lost, and calls to the driver are dear
     slowdown = 1  # the most seconds that may really pass while `clock` counts one
+    # Called during a wait, with whether a peer is silent. It ends the wait by raising.
+    on_wait: Callable[[bool], None] = staticmethod(lambda is_fault: None)
 
     def clock(self) -> float:
         return time.perf_counter()
@@ -35,7 +38,11 @@ class Session(ABC):
         """Call a method of `Driver` on this run's driver."""
 
     def recover(self) -> None:  # noqa: B027
-        """Get ready for `load` after a process was lost. `workers` may shrink."""
+        """Get ready for `load`, after a process was lost or a node joined. `workers` may change."""
+
+    def can_grow(self) -> bool:
+        """Whether `recover` would find room for more workers."""
+        return False
 
     def close(self) -> None:  # noqa: B027
         """End the run's processes."""

@@ -29,9 +29,9 @@ class Engine:
     balance: bool = True
     """With `async`, move blocks from slow workers to fast ones."""
     restarts: int = 3
-    """How often a run may recover from a dead actor."""
+    """How often in a row a run may recover from a lost actor, with no new checkpoint between."""
     wait_seconds: float = 20.0
-    """How long to wait for CPUs and GPUs. Raise it for a cluster that has to grow first."""
+    """How long to wait for CPUs and GPUs, or a silent head. Raise it for a cluster that grows."""
     threads: int | None = None
     """Of each worker, or of the local engine; by default its share of the usable cores."""
     latency: float = 50e-6

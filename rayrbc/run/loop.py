@@ -5,7 +5,8 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,19 +20,28 @@ from rayrbc.engines.session import Session
 from rayrbc.engines.state import State
 from rayrbc.engines.usage import Usage
 from rayrbc.migrations.stored import FORMAT, StoredCheckpoint
-from rayrbc.protocol import Measurement
+from rayrbc.protocol import Measurement, Solution
 from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
+SHARE_FOR_CHECKPOINTS = 0.1  # of a run's time, at most
 WORTH_A_NOTE = 10.0  # seconds of iterating
 OUT_OF_STEP = (
     "The workers came to different figures from the same numbers, as with a noisy proximal map, "
     "or gave replies of different shapes. "
     "So the run went back to its last checkpoint, and now sums through the driver actor."
 )
+AT_THE_CHECKPOINT = (
+    "The cluster was at fault when the run had to end, so these are the results of its last "
+    "checkpoint, without the figures of a final check against the data."
+)
+
+
+class _NoMoreWaiting(Exception):
+    """The run has to end, and the cluster cannot hand it its results."""
 
 
 @dataclass
@@ -54,31 +64,58 @@ class Loop:
     usage: Usage = field(default_factory=Usage)
     variant: Callable[[Any], object] | None = None  # changes the coordinator's problem
     is_loaded: bool = False  # the session, by a run on another variant, from which this goes on
+    interrupt: threading.Event = field(default_factory=threading.Event)
+    fallback: tuple[Report, Solution] | None = None  # the results at the snapshot
+    is_recovering: bool = False
+    losses: int = 0  # since the last checkpoint that was further on
+    saving_seconds: float = 0.0  # that the last checkpoint took
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
-        losses, interrupt = 0, threading.Event()
-        while True:
-            try:
-                self._begin()
-                with interrupts_noted() as interrupt:
-                    return self._finish(self._iterate(interrupt))
-            except OutOfStep:
-                self._warn(OUT_OF_STEP)
-                self.session.recover()
-            except ProcessLost as loss:
-                if interrupt.is_set():  # the signal reached Ray's processes too
-                    raise KeyboardInterrupt from loss
-                losses += 1
-                if losses > self.plan.engine.restarts:
-                    raise ClusterError(
-                        f"Gave up after losing a process {losses} times, with "
-                        f"engine.restarts={self.plan.engine.restarts}. The last cause: {loss}"
-                    ) from loss
-                self._warn(
-                    f"A process was lost, so the run went back to its last checkpoint ({loss})"
-                )
-                self.session.recover()
+        most = self.plan.method.most_workers(self.plan.problem)
+        self.session.most_workers = min(most, self.plan.engine.workers or most)
+        self.session.on_wait = self._end_a_wait
+        try:
+            return self._run_through_faults()
+        except _NoMoreWaiting:
+            return self._finish_at_the_checkpoint()
+        finally:
+            del self.session.on_wait
+
+    def _run_through_faults(self) -> Result:
+        with ExitStack() as stack:
+            while True:
+                try:
+                    is_first = self.setup_seconds is None
+                    self._begin()
+                    if is_first:
+                        self.interrupt = stack.enter_context(interrupts_noted())
+                    return self._finish(self._iterate())
+                except OutOfStep:
+                    self._warn(OUT_OF_STEP)
+                except ProcessLost as loss:
+                    self._end_a_wait(is_fault=True)  # a signal may have reached Ray's processes too
+                    self._count(loss)
+                self.is_recovering = True
+
+    def _count(self, loss: ProcessLost) -> None:
+        self.losses += 1
+        if self.losses > (restarts := self.plan.engine.restarts):
+            raise ClusterError(
+                f"Gave up after losing a process {self.losses} times with no progress between, "
+                f"with engine.restarts={restarts}. The last cause: {loss}"
+            ) from loss
+        note = f"A process was lost, so the run went back to its last checkpoint ({loss})"
+        log.warning(note)
+        self.notes += [note] * (note not in self.notes)
+
+    def _end_a_wait(self, is_fault: bool) -> None:
+        """An update that is merely long is waited for, since its results are the newer ones."""
+        if self.fallback and (is_fault or self.is_recovering):
+            seconds = self.seconds + self.session.clock() - self.counted_at
+            if self.interrupt.is_set() or seconds >= self.limits.seconds:
+                self.seconds = seconds
+                raise _NoMoreWaiting
 
     def _load(self) -> None:
         if not self.is_loaded:
@@ -89,14 +126,22 @@ class Loop:
             self.session.call(Driver.vary, self.variant)
 
     def _begin(self) -> None:
+        if self.is_recovering:
+            self.session.recover()
         self._load()
         if self.snapshot:
             self.session.call(Driver.restore, self._upgraded(self.snapshot))
         self.report: Report = self.session.call(Driver.measure)
         self.history = list(self.snapshot.history) if self.snapshot else []
-        self.saved_at = time.perf_counter()
+        if self.session.is_remote and not self.fallback:
+            self.fallback = self.report, self.session.call(Driver.solution)
+        self.saved_at, now = time.perf_counter(), self.session.clock()
         if self.setup_seconds is None:
-            self.setup_seconds = self.session.clock() - self.called_at
+            self.setup_seconds = now - self.called_at
+        else:  # the time that a fault has cost counts against the budget
+            self.seconds += now - self.counted_at
+        self.counted_at: float = now
+        self.is_recovering = False
 
     def _upgraded(self, snapshot: Snapshot) -> State:
         if snapshot.format == FORMAT or not self.folder:
@@ -109,22 +154,47 @@ class Loop:
         )
         return upgraded(stored, fresh, plan.problem, plan.method, plan.setup)
 
-    def _iterate(self, interrupt: threading.Event) -> Status:
+    def _iterate(self) -> Status:
         while True:
             stop = self.limits.spent(self.report.iterations, self._passes(), self.seconds)
             due = self.record_every and self.report.iterations % self.record_every == 0
-            ending = stop or self.asked_to_stop or interrupt.is_set()
+            ending = stop or self.asked_to_stop or self.interrupt.is_set()
             if self.report.measurement is None and (ending or due):
                 self.report = self.session.call(Driver.measure)
             if measurement := self.report.measurement:
                 self._record(measurement)
                 if verdict := self.limits.verdict(measurement, self.history[0]["residual"]):
                     return verdict
-                if stop or self.asked_to_stop or interrupt.is_set():
+                if stop or self.asked_to_stop or self.interrupt.is_set():
                     return stop or "interrupted"
-            if time.perf_counter() - self.saved_at >= self.checkpoint_every:
-                self._save()
+            if self._is_time_to_save():
+                self._checkpoint()
+                if self.session.can_grow():
+                    self._grow()
+                    continue
             self._advance()
+
+    def _is_time_to_save(self) -> bool:
+        """An interval of 0 means as often as can be, whatever that costs."""
+        affordable = self.saving_seconds * (1 / SHARE_FOR_CHECKPOINTS - 1)
+        interval = self.checkpoint_every and max(self.checkpoint_every, affordable)
+        return time.perf_counter() - self.saved_at >= interval
+
+    def _checkpoint(self) -> None:
+        began, fallback = time.perf_counter(), self.fallback
+        if fallback:
+            report = self.report if self.report.measurement else self.session.call(Driver.measure)
+            has_advanced = report.iterations > fallback[0].iterations
+            fallback = report, self.session.call(Driver.solution)
+        self._save()
+        if fallback:
+            self.fallback, self.losses = fallback, 0 if has_advanced else self.losses
+        self.saving_seconds = self.saved_at - began
+
+    def _grow(self) -> None:
+        self.is_recovering = True
+        self._begin()
+        self._warn(f"A node joined, so the run went on with {self.session.workers} workers.")
 
     def _advance(self) -> None:
         iterations = self.limits.iterations
@@ -132,6 +202,7 @@ class Loop:
             iterations = min(iterations, (self.report.iterations // every + 1) * every)
         pause = min(LONGEST_STRETCH, self.checkpoint_every) / self.session.slowdown
         seconds, began = min(pause, self.limits.seconds - self.seconds), self.session.clock()
+        self.counted_at = began
         if self.report.speeds and self.plan.rebalance(self.report.speeds):
             state = self.session.call(Driver.state)
             self._load()
@@ -143,7 +214,8 @@ class Loop:
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage
-        before, taken = self.seconds, self.session.clock() - began
+        self.counted_at = self.session.clock()
+        before, taken = self.seconds, self.counted_at - began
         for self.report in passed:
             self.seconds = before + self.report.seconds - self.report.off_clock
             assert self.report.measurement
@@ -215,6 +287,21 @@ class Loop:
             self._save()
         if status == "stalled":
             log.warning(solution.notes[0])
+        return self._result(status, measurement, solution)
+
+    def _finish_at_the_checkpoint(self) -> Result:
+        assert self.fallback
+        report, solution = self.fallback
+        measurement = report.measurement
+        assert measurement
+        self.history = list(self.snapshot.history) if self.snapshot else []
+        self.callback, self.report = None, replace(report, seconds=0.0)
+        self._record(measurement)
+        self._warn(AT_THE_CHECKPOINT)
+        status: Status = "interrupted" if self.interrupt.is_set() else "max_seconds"
+        return self._result(status, measurement, solution)
+
+    def _result(self, status: Status, measurement: Measurement, solution: Solution) -> Result:
         if status.startswith("max_") and self.limits.tol > 0:
             self._warn(
                 f"Not converged: {status} was reached at a residual of {measurement.residual:.2e}, "

@@ -69,7 +69,8 @@ def solve(
         callback: Called in this process for each row of the history; True ends the run.
         record_every: Adds a row every so many rounds, beside those that the method makes.
         checkpoint: A folder for checkpoints.
-        checkpoint_every: Seconds between checkpoints. On Ray the last one is also kept in memory.
+        checkpoint_every: Seconds between checkpoints, or more if they would take over a tenth of
+            the time. On Ray the last one is also kept in memory.
         resume: Continue from the newest checkpoint in `checkpoint`. Budgets count from the start.
     """
     called_at = time.perf_counter()

@@ -13,7 +13,6 @@ import scipy.sparse
 import zmq
 
 from rayrbc.engines.packing import pack, unpack
-from rayrbc.engines.ray import link
 from rayrbc.engines.ray.link import Credentials, LinkBroken, Links
 
 
@@ -27,8 +26,8 @@ def actor(encrypted):
     """Makes the end of one actor of a run."""
     ours = Credentials.new(encrypted)
     with ExitStack() as stack:
-        yield lambda number, credentials=ours: stack.enter_context(
-            closing(Links(number, "127.0.0.1", credentials))
+        yield lambda number, credentials=ours, **options: stack.enter_context(
+            closing(Links(number, "127.0.0.1", credentials, **options))
         )
 
 
@@ -164,10 +163,8 @@ def test_only_an_encrypted_link_hides_its_messages(actor, encrypted):
 
 
 @pytest.mark.parametrize("encrypted", [False])
-def test_a_silent_end_is_noticed_and_a_busy_one_is_waited_for(actor, monkeypatch):
-    monkeypatch.setattr(link, "HEARTBEAT_SECONDS", 0.05)
-    monkeypatch.setattr(link, "SILENT_SECONDS", 1)
-    waiting, busy = actor(0), actor(1)
+def test_a_silent_end_is_noticed_and_a_busy_one_is_waited_for(actor):
+    waiting, busy = actor(0, silent=1), actor(1, silent=1)
     wire = Wire(port_of(busy))
     assert waiting.connect({1: wire.address})
     assert busy.connect({0: waiting.address})

@@ -218,7 +218,8 @@ def test_a_run_that_its_workers_slow_down_says_so():
 def test_on_a_cluster_a_worker_takes_a_node(nodes, work, expected, monkeypatch):
     monkeypatch.setattr(cluster, "connect", lambda address: None)
     monkeypatch.setattr(cluster, "would_be_embedded", lambda address: False)
-    monkeypatch.setattr(resources, "_living_nodes", lambda: [{"CPU": cpus} for cpus in nodes])
+    living = {at: {"Resources": {"CPU": cpus}} for at, cpus in enumerate(nodes)}
+    monkeypatch.setattr(resources, "living_nodes", lambda: living)
     monkeypatch.setattr(PROBLEM, "work", work)
     cores = choose_cores(Engine("ray"), PROBLEM, one_block_a_round=False)
     assert (cores.workers, cores.threads) == expected

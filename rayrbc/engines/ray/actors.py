@@ -9,11 +9,13 @@ from typing import Any
 
 import ray
 
+import rayrbc
 from rayrbc.core.arrays import Device
 from rayrbc.core.collector import collect_rarely, keep_freed_memory
 from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.packing import pack, unpack
+from rayrbc.engines.ray.heartbeats import Address, own_port, unanswered
 from rayrbc.engines.ray.link import Credentials, LinkBroken, Links, uses_tls
 from rayrbc.engines.ray.replicas import Replica, arithmetic
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
@@ -32,12 +34,22 @@ class _Reusable:
         collect_rarely()
         keep_freed_memory()
         gc.freeze()  # or each `release` would walk all that was imported
-        self.held = ExitStack()
+        self.held, self.port = ExitStack(), own_port()
 
-    def listen(self, number: int, on_one_node: bool, credentials: Credentials) -> str:
+    def introduce(self) -> tuple[str, int]:
+        """The version of rayrbc here, and the port for heartbeats."""
+        return rayrbc.__version__, self.port
+
+    def out_of_reach(self, nodes: dict[str, Address]) -> set[str]:
+        return unanswered(nodes)
+
+    def listen(
+        self, number: int, on_one_node: bool, credentials: Credentials, silent_seconds: float
+    ) -> str:
         self.on_one_node = on_one_node
         host = "127.0.0.1" if on_one_node else ray.util.get_node_ip_address()
-        self.links = self.held.enter_context(closing(Links(number, host, credentials)))
+        self.links = Links(number, host, credentials, silent_seconds)
+        self.held.callback(self.links.close)
         address: str = self.links.address
         return address
 

@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import inspect
 import ipaddress
 import logging
 import os
@@ -18,6 +19,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import psutil
 import ray
 
 from rayrbc.core.cores import usable_cpus
@@ -85,6 +87,11 @@ def connect(address: str | None = None) -> None:
 def is_embedded() -> bool:
     """Whether the cluster in use is one that `connect` started."""
     return bool(ray.is_initialized() and ray.get_runtime_context().gcs_address == _embedded_address)
+
+
+def head_address() -> tuple[str, int]:
+    host, port = _endpoint(ray.get_runtime_context().gcs_address)
+    return str(host), port
 
 
 def would_be_embedded(address: str | None) -> bool:
@@ -163,19 +170,30 @@ def _start_embedded() -> None:
             raise ClusterError(f"Ray did not start on this machine: {error}") from error
     _embedded_address = ray.get_runtime_context().gcs_address
     reap_with_this_process(_private_home())
-    atexit.register(ray.shutdown, wait_for_processes=True)
+    if "wait_for_processes" in inspect.signature(ray.shutdown).parameters:  # not in Ray 2.52
+        atexit.register(ray.shutdown, wait_for_processes=True)
 
 
 def _join(address: str) -> None:
     try:
         if address != "auto":  # Ray itself would retry a wrong address for minutes
             socket.create_connection(_endpoint(address), timeout=10).close()
+        if not (address.startswith("ray://") or _is_a_node()):  # Ray would wait in silence
+            raise RuntimeError(
+                f"{socket.gethostname()} is not one of its nodes. Run the command on a node, "
+                "submit it as a job, or use Ray's client, as engine.address=ray://HOST."
+            )
         _init(address, CLIENT_TRIES)
         _joined[address] = ray.get_runtime_context().gcs_address
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         cause = " ".join(str(error).split())
         remedy = ". Use the cluster's versions, or submit a job." * ("Version mismatch" in cause)
         raise ClusterError(f"Cannot join the Ray cluster at {address}: {cause}{remedy}") from error
+
+
+def _is_a_node() -> bool:
+    names = (process.info["name"] for process in psutil.process_iter(["name"]))
+    return any(name in ("raylet", "raylet.exe") for name in names)
 
 
 def _init(address: str, tries: int) -> None:

@@ -20,7 +20,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 JOINING_SECONDS = 10.0
 # ZeroMQ's own thread answers heartbeats, so a long computation is not taken for silence.
-HEARTBEAT_SECONDS, SILENT_SECONDS = 2, 20
+SILENT_SECONDS = 20.0
 AWAKE_SECONDS = 0.002  # for which an actor with a core of its own expects the next message
 _UNHEARD = logging.Logger("", logging.CRITICAL)  # for debugging, pyzmq logs passwords
 ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
@@ -73,7 +73,9 @@ class Links:
 
     has_own_core = False
 
-    def __init__(self, number: int, host: str, credentials: Credentials) -> None:
+    def __init__(
+        self, number: int, host: str, credentials: Credentials, silent: float = SILENT_SECONDS
+    ) -> None:
         self.number, self._context = number, zmq.Context()
         self._authenticator = ThreadAuthenticator(self._context, log=_UNHEARD)
         self._authenticator.start()
@@ -82,9 +84,9 @@ class Links:
         credentials.present(self._outbox)
         self._outbox.routing_id, self._outbox.router_mandatory = _name(number), True
         self._outbox.reconnect_ivl = -1  # another process may have the port by then
-        self._outbox.heartbeat_ivl = int(1000 * HEARTBEAT_SECONDS)
-        self._outbox.heartbeat_timeout = 1000 * SILENT_SECONDS
-        self._outbox.tcp_maxrt = 1000 * SILENT_SECONDS  # no heartbeat passes a stuck message
+        self._outbox.heartbeat_ivl = int(100 * silent)
+        self._outbox.heartbeat_timeout = int(1000 * silent)
+        self._outbox.tcp_maxrt = int(1000 * silent)  # no heartbeat passes a stuck message
         self._events = self._outbox.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | ENDINGS)
         self._poller = zmq.Poller()
         for socket in (self._inbox, self._events):

@@ -1,28 +1,48 @@
 """Reserving CPUs and GPUs for a run's workers, all at once or not at all."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import ray
 from ray.util import placement_group, placement_group_table, remove_placement_group
 
 from rayrbc.core.errors import ClusterError
-from rayrbc.engines.ray import cluster
+from rayrbc.engines.ray import cluster, internals
+from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address, unanswered
 from rayrbc.engines.settings import Engine
 
 MOST_WORKERS_PER_EMBEDDED_CPU = 4
 
+Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
+
 
 def total(resource: str) -> float:
     """How much of `CPU` or `GPU` the cluster's living nodes have."""
-    return float(sum(node.get(resource, 0) for node in _living_nodes()))
+    return float(sum(node["Resources"].get(resource, 0) for node in living_nodes().values()))
 
 
-def _living_nodes() -> list[dict[str, float]]:
-    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+def living_nodes() -> dict[str, Node]:
+    """By their IDs. Ray takes a minute to give up one that has fallen silent."""
+    return {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
+
+
+def usable_nodes(living: dict[str, Node], seconds: float = REACHING_SECONDS) -> dict[str, Node]:
+    """Those that answer this process."""
+    if cluster.is_embedded() or internals.client_address():
+        return living
+    silent = unanswered({key: address_of(node) for key, node in living.items()}, seconds)
+    return {key: node for key, node in living.items() if key not in silent}
+
+
+def address_of(node: Node) -> Address:
+    return node["NodeManagerAddress"], node["NodeManagerPort"]
+
+
+def name_of(node: Node) -> str:
+    return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
 
 
 @dataclass(frozen=True)
@@ -41,25 +61,26 @@ class Needs:
         return {"CPU": float(self.cpus)} | ({"GPU": self.gpus} if self.gpus else {})
 
 
-def capacity(needs: Needs) -> int:
-    """How many workers the cluster has room for."""
+def capacity(needs: Needs, nodes: Iterable[Node] | None = None) -> int:
+    """How many workers these nodes have room for, or else the whole cluster."""
 
     def room(node: dict[str, float]) -> float:
         by_gpus = node.get("GPU", 0) * math.floor(1 / needs.gpus) if needs.gpus else math.inf
         return min(node.get("CPU", 0) // needs.cpus, by_gpus)
 
-    return int(sum(map(room, _living_nodes())))
+    nodes = living_nodes().values() if nodes is None else nodes
+    return int(sum(room(node["Resources"]) for node in nodes))
 
 
 def cpus_of_a_node() -> int:
     """Of the node with the middle CPU, so that a small head beside large nodes does not count."""
-    sizes = sorted(int(node.get("CPU", 0)) for node in _living_nodes())
+    sizes = sorted(int(node["Resources"].get("CPU", 0)) for node in living_nodes().values())
     each_cpu = [size for size in sizes for _ in range(size)]
     return each_cpu[(len(each_cpu) - 1) // 2] if each_cpu else 1
 
 
-def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
-    """A placement group with a bundle for each worker."""
+def request(workers: int, needs: Needs, avoided: Collection[str]) -> Any:
+    """A placement group with a bundle for each worker, on none of the avoided nodes."""
     bundle = needs.bundle
     if cluster.is_embedded():
         # This cluster cannot grow, so waiting is pointless; but a few workers may share a core.
@@ -68,16 +89,17 @@ def reserve(workers: int, needs: Needs, wait_seconds: float) -> Any:
             raise ClusterError(_shortage(workers, needs))
         share = total("CPU") / workers
         bundle["CPU"] = min(needs.cpus, math.floor(share) or math.floor(100 * share) / 100)
-    group = placement_group([bundle] * workers)
-    if not group.wait(wait_seconds):
-        remove_placement_group(group)
-        free = ray.available_resources()
-        raise ClusterError(
-            f"{_shortage(workers, needs)} After {wait_seconds:g} s, "
-            f"{free.get('CPU', 0):g} CPUs and {free.get('GPU', 0):g} GPUs were free; "
-            "raise engine.wait_seconds if the cluster is busy or still growing."
-        )
-    return group
+    elsewhere = [{"ray.io/node-id": f"!in({','.join(avoided)})"}] * workers if avoided else None
+    return placement_group([bundle] * workers, bundle_label_selector=elsewhere)
+
+
+def not_granted(workers: int, needs: Needs, seconds: float) -> ClusterError:
+    free = ray.available_resources()
+    return ClusterError(
+        f"{_shortage(workers, needs)} After {seconds:g} s, "
+        f"{free.get('CPU', 0):g} CPUs and {free.get('GPU', 0):g} GPUs were free; "
+        "raise engine.wait_seconds if the cluster is busy or still growing."
+    )
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """One run's actors: starting them, calling them, replacing them, and ending them."""
 
 import logging
+import math
 import pickle
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -13,10 +14,12 @@ from ray import cloudpickle, exceptions
 from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+import rayrbc
 from rayrbc.core.errors import ClusterError, FileNotHere, InputError, OutOfStep, ProcessLost
 from rayrbc.engines.peers import is_replicated
-from rayrbc.engines.ray import cluster, resources, spares
+from rayrbc.engines.ray import cluster, internals, link, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Peer, Watch, listed
 from rayrbc.engines.ray.link import LinkBroken, uses_tls
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.session import Session
@@ -25,11 +28,12 @@ from rayrbc.protocol import Coordinator, Shard
 
 log = logging.getLogger("rayrbc")
 
-WATCH_SECONDS = 1.0  # between two looks at the workers, during a long call
+START_SECONDS = 120.0  # for an actor, which has no heartbeat until it has started
 NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
 SURVIVOR_SECONDS = 2.0  # after a loss, for the other actors to show that they are free
 CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
+GROWING_SECONDS = 1.0  # for a node to answer, while the run could go on without it
 UNLIKE_WORKERS = (
     "The workers differ in their processors or numerical libraries, and would round differently. "
     "So all sums pass through the driver actor, which is slower."
@@ -62,6 +66,16 @@ class RaySession(Session):
         self.serving: list[Any] = []  # the calls in which the workers answer through their links
         self.may_replicate = True  # the coordinator, on every worker
         self.at_rest = True  # no call has failed or been cut short
+        self.watch = Watch(link.SILENT_SECONDS, lambda is_fault: self.on_wait(is_fault))
+        self.home = ray.get_runtime_context().get_node_id()
+        self.sees_nodes = not internals.client_address()
+        self.next_survey = 0.0
+        if self.sees_nodes and not cluster.is_embedded():
+            name = f"the head at {ray.get_runtime_context().gcs_address}"
+            patience = max(link.SILENT_SECONDS, engine.wait_seconds)
+            self.watch.head = name, Peer(cluster.head_address()), patience
+        self._survey()
+        self._refuse_silent_hosts()
 
     @property
     def description(self) -> str:
@@ -74,7 +88,7 @@ class RaySession(Session):
             self._release()
         else:
             self._start_actors()
-        driver, *workers = self.actors
+        workers = self.actors[1:]
         placed = list(zip(workers, shards, strict=not self.in_one_actor))
         place = coordinator.setup.device, self.threads
         with sent_by_value(), refusing_the_unsendable():
@@ -93,17 +107,23 @@ class RaySession(Session):
         replicates = self.may_replicate and is_replicated(coordinator) and bool(workers)
         if coordinator.has_heavy_reviews and len(set(self.nodes)) == 1:
             replicates = False
+        replicates &= not self.is_partitioned
         if replicates and len(roundings) > 1:
             log.warning(UNLIKE_WORKERS)
             replicates = False
         if is_linked := bool(workers) and self._link(replicates):
-            own_cores = self.workers * self.threads <= resources.total("CPU")
+            own_cores = self.workers * self.threads <= sum(
+                node["Resources"].get("CPU", 0) for node in self.usable.values()
+            )
             copy = ray.put(pickled) if replicates else None
             self.serving = [
                 worker.serve.remote(len(workers), own_cores, copy) for worker in workers
             ]
             if replicates:
                 return
+        elif workers:  # Ray's calls have no heartbeats, so they go where this process sends its own
+            self._bring_the_driver_home()
+        driver = self.actors[0]
         try:
             self._wait([driver.load.remote(pickled, owners, is_linked)])
         except FileNotHere:
@@ -112,23 +132,43 @@ class RaySession(Session):
                 self._wait([driver.load.remote(pickled, carrying, is_linked)])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        self.watch.begin(f"the work on {self._hosts(self.nodes)}")
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
 
     def recover(self) -> None:
+        self.watch.begin("the cluster to make room for the workers")
+        self.watch.drop(*self.watch.peers)
         self._spare_the_survivors()
-        self.close()
-        # A dead node's CPUs are counted until the cluster notices, so keep counting and asking.
+        self._give_back()
+        # A node that has just died may still be part of an earlier reservation.
         deadline = time.monotonic() + NODE_DEATH_SECONDS + self.engine.wait_seconds
-        while self.group is None:
-            if not cluster.is_embedded():
-                self.workers = max(1, min(self.workers, resources.capacity(self.needs)))
-            try:
-                self.group = resources.reserve(self.workers, self.needs, wait_seconds=2)
-            except ClusterError:
-                if time.monotonic() > deadline:
-                    raise
+        before, most_workers = self.workers, self.most_workers
+        while True:
+            self._survey()
+            if not (cluster.is_embedded() or self.in_one_actor):
+                room = resources.capacity(self.needs, self.usable.values())
+                self.workers = max(1, min(most_workers, room))
+            if self._reserve(2):
+                return
+            if time.monotonic() > deadline:
+                raise self._not_granted(NODE_DEATH_SECONDS + self.engine.wait_seconds)
+            most_workers = before  # others may have taken the new nodes
+
+    def can_grow(self) -> bool:
+        is_fixed = self.in_one_actor or cluster.is_embedded()
+        if is_fixed or self.workers >= self.most_workers or time.monotonic() < self.next_survey:
+            return False
+        living, began = self.watch.ask(resources.living_nodes), time.monotonic()
+        new = {key: node for key, node in living.items() if key not in self.usable}
+        joined = resources.usable_nodes(new, GROWING_SECONDS)
+        self.next_survey = began + 10 * (time.monotonic() - began)
+        return resources.capacity(self.needs, joined.values()) > 0
 
     def close(self) -> None:
+        self.watch.close()
+        self._give_back()
+
+    def _give_back(self) -> None:
         """The signal that ended the run may have ended Ray too, whose calls would then hang."""
         if ray.is_initialized():
             doomed = self.actors
@@ -137,7 +177,7 @@ class RaySession(Session):
                 for place, actor in zip(self.places, self.actors, strict=True):
                     actor.release.remote()
                     spares.keep(place, actor)
-            ending = threading.Thread(target=_give_back, args=(doomed, self.group), daemon=True)
+            ending = threading.Thread(target=_end, args=(doomed, self.group), daemon=True)
             ending.start()
             ending.join(CLOSING_SECONDS)
         self.group, self.actors, self.places, self.serving = None, [], [], []
@@ -156,28 +196,118 @@ class RaySession(Session):
                 self.actors.remove(actor)
         self.places = []
 
+    def _survey(self) -> None:
+        self.living = self.watch.ask(resources.living_nodes)
+        self.usable = self.watch.ask(resources.usable_nodes, self.living)
+
+    def _refuse_silent_hosts(self) -> None:
+        """Unless the run can do without them."""
+        room = resources.capacity(self.needs, self.usable.values())
+        if room < self.workers <= resources.capacity(self.needs, self.living.values()):
+            if self.engine.workers or not room:
+                self.close()
+                raise ClusterError(
+                    f"This host gets no answer from {self._hosts(self.living.keys() - self.usable)}"
+                    f", and the others have room for {room} of the {self.workers} workers."
+                )
+            self.workers = room
+
+    def _reserve(self, seconds: float) -> bool:
+        ask, deadline = self.watch.ask, time.monotonic() + seconds
+        silent = self.living.keys() - self.usable
+        self.group = ask(resources.request, self.workers, self.needs, silent)
+        while not ask(self.group.wait, 1):
+            if time.monotonic() > deadline:
+                self._give_back()
+                return False
+        self.nodes = ask(resources.nodes_of, self.group)
+        if not self.usable.keys() >= set(self.nodes):  # some have joined meanwhile
+            self.living |= ask(resources.living_nodes)
+            self.usable |= {node: self.living[node] for node in self.nodes}
+        return True
+
+    def _not_granted(self, seconds: float) -> ClusterError:
+        return self.watch.ask(resources.not_granted, self.workers, self.needs, seconds)
+
     def _start_actors(self) -> None:
-        if self.group is None:
-            self.group = resources.reserve(self.workers, self.needs, self.engine.wait_seconds)
-        self.nodes = resources.nodes_of(self.group)
+        self.watch.begin(f"the cluster to make room for {self.workers} workers")
+        if self.group is None and not self._reserve(self.engine.wait_seconds):
+            raise self._not_granted(self.engine.wait_seconds)
+        self.watch.begin(f"the set-up on {self._hosts(self.nodes)}")
+        self.at_rest = False
         wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
         wanted = wanted[:1] if self.in_one_actor else wanted
-        if not self.needs.gpus:
-            places = [spares.Place(kind, self.nodes[bundle]) for kind, bundle in wanted]
-            self.actors, self.places = [spares.take(place) for place in places], places
-            return
-        for kind, bundle in wanted:  # a GPU is handed only to an actor inside the reservation
-            where = PlacementGroupSchedulingStrategy(self.group, bundle)
-            gpus = self.needs.gpus if kind is WorkerActor else 0
-            options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
-            self.actors.append(kind.options(**options).remote())
+        self.actor_nodes = [self.nodes[bundle] for _, bundle in wanted]
+        for node in set(self.nodes) - {self.home} if self.sees_nodes else ():
+            self.watch.add(self._hosts([node]), resources.address_of(self.living[node]))
+        for kind, bundle in wanted:
+            if self.needs.gpus:  # a GPU is handed only to an actor inside the reservation
+                where = PlacementGroupSchedulingStrategy(self.group, bundle)
+                gpus = self.needs.gpus if kind is WorkerActor else 0
+                options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
+                self.actors.append(self.watch.ask(kind.options(**options).remote))
+            else:
+                place = spares.Place(kind, self.nodes[bundle])
+                self.actors.append(self.watch.ask(spares.take, place))
+                self.places.append(place)
+        for at in range(len(self.actors)):
+            self._admit(at)
+        self._work_around_partitions()
+
+    def _admit(self, at: int) -> None:
+        """Wait for an actor to start, and from then on watch it."""
+        host = self._hosts([node := self.actor_nodes[at]])
+        try:
+            [(version, port)] = self._wait([self.actors[at].introduce.remote()], START_SECONDS)
+        except ProcessLost as loss:
+            if getattr(loss.__cause__, "actor_init_failed", False):
+                cause = str(loss.__cause__).strip().splitlines()[-1]
+                raise ClusterError(f"{host} cannot run rayrbc: {cause}") from loss
+            raise
+        if version != rayrbc.__version__:
+            raise ClusterError(f"{host} has rayrbc {version}, and this host {rayrbc.__version__}.")
+        if self.sees_nodes:
+            self.watch.add(self._name(at), (self.living[node]["NodeManagerAddress"], port))
+
+    def _work_around_partitions(self) -> None:
+        """This host reaches all workers, so a driver here can pass on what they cannot exchange."""
+        nodes = {node: resources.address_of(self.living[node]) for node in self.nodes}
+        askers = dict(zip(self.actor_nodes, self.actors, strict=True)) if len(nodes) > 1 else {}
+        answers = self._wait([actor.out_of_reach.remote(nodes) for actor in askers.values()])
+        cut = {node: others for node, others in zip(askers, answers, strict=True) if others}
+        self.is_partitioned = bool(cut)
+        if cut:
+            node, others = next(iter(cut.items()))
+            log.warning(
+                f"{self._hosts([node])} cannot reach {self._hosts(others)}, "
+                "so all messages pass through the driver actor."
+            )
+        if self.actor_nodes[0] in set(cut).union(*answers):
+            self._bring_the_driver_home()
+
+    def _bring_the_driver_home(self) -> None:
+        if self.actor_nodes[0] != self.home:
+            self.watch.drop(self._name(0))
+            self.watch.ask(_end, self.actors[:1], None)
+            place = spares.Place(DriverActor, self.home)
+            self.actors[0], self.actor_nodes[0] = self.watch.ask(spares.take, place), self.home
+            self.places[:1] = [place] if self.places else []
+            self._admit(0)
+
+    def _name(self, at: int) -> str:
+        actor = f"worker {at - 1}" if at else "the driver actor"
+        return f"{actor} on {self._hosts([self.actor_nodes[at]])}"
+
+    def _hosts(self, nodes: Iterable[str]) -> str:
+        return listed(sorted({resources.name_of(self.living[node]) for node in nodes}))
 
     def _link(self, all_pairs: bool) -> bool:
         """Join the actors directly. Where a firewall forbids that, they use Ray's calls."""
         driver, *workers = self.actors
-        actors, on_one_node = dict(enumerate([*workers, driver])), len(set(self.nodes)) == 1
+        actors, on_one_node = dict(enumerate([*workers, driver])), len(set(self.actor_nodes)) == 1
         credentials = driver.credentials.remote(uses_tls())
-        calls = [actor.listen.remote(at, on_one_node, credentials) for at, actor in actors.items()]
+        terms = on_one_node, credentials, link.SILENT_SECONDS
+        calls = [actor.listen.remote(at, *terms) for at, actor in actors.items()]
         addresses, calls = self._wait(calls), []
         for own, actor in actors.items():
             others = actors.keys() - {own} if all_pairs or actor is driver else {len(workers)}
@@ -190,11 +320,11 @@ class RaySession(Session):
         self.serving = []
         self._wait([actor.release.remote() for actor in self.actors])
 
-    def _wait(self, calls: list[Any]) -> list[Any]:
+    def _wait(self, calls: list[Any], seconds: float = math.inf) -> list[Any]:
         """Results of actor calls. Errors in user code pass through with their remote traceback."""
         self.at_rest = False
         try:
-            answers = self._get(calls)
+            answers = self._get(calls, seconds)
         except exceptions.RayError as error:
             cause = _root(error)
             if isinstance(cause, LOSSES):
@@ -208,16 +338,20 @@ class RaySession(Session):
         self.at_rest = True
         return answers
 
-    def _get(self, calls: list[Any]) -> list[Any]:
-        """A node that loses power closes no socket, so the workers are watched meanwhile."""
+    def _get(self, calls: list[Any], seconds: float) -> list[Any]:
+        deadline = time.monotonic() + seconds
         while True:
+            self.watch.look()
             try:
-                answers: list[Any] = ray.get(calls, timeout=WATCH_SECONDS)
+                answers: list[Any] = ray.get(calls, timeout=LOOK_SECONDS)
                 return answers
             except exceptions.GetTimeoutError:
                 self._raise_what_ended_a_worker(0)
+                if time.monotonic() > deadline:
+                    raise ProcessLost(f"An actor gave no answer for {seconds:g} s.") from None
                 if self.serving and not self._still_serving():
-                    self._raise_unless_answered(calls)
+                    # All workers have hung up, so a driver that is alive will say so at once.
+                    deadline = min(deadline, time.monotonic() + (seconds := NEWS_SECONDS))
             except exceptions.RayTaskError as error:
                 if isinstance(_root(error), LinkBroken):
                     self._raise_what_ended_a_worker(NEWS_SECONDS)
@@ -227,22 +361,19 @@ class RaySession(Session):
         serving: list[Any] = ray.wait(self.serving, num_returns=len(self.serving), timeout=0)[1]
         return serving
 
-    def _raise_unless_answered(self, calls: list[Any]) -> None:
-        """All workers have hung up, so a driver that is alive will say so at once."""
-        if ray.wait(calls, num_returns=len(calls), timeout=NEWS_SECONDS)[1]:
-            raise ProcessLost("The driver actor has fallen silent.")
-
     def _raise_what_ended_a_worker(self, seconds: float) -> None:
         """The others end quietly, once their links to that one have broken."""
         serving, deadline = self.serving, time.monotonic() + seconds
         while serving:
-            ended, serving = ray.wait(serving, timeout=max(deadline - time.monotonic(), 0))
-            if not ended:
+            ended, serving = ray.wait(serving, timeout=min(seconds, LOOK_SECONDS))
+            if ended:
+                ray.get(ended)
+            elif time.monotonic() >= deadline:
                 return
-            ray.get(ended)
+            self.watch.look()
 
 
-def _give_back(actors: list[Any], group: Any) -> None:
+def _end(actors: list[Any], group: Any) -> None:
     for give_back, held in [
         *((ray.kill, actor) for actor in actors),
         (remove_placement_group, group),

@@ -1,0 +1,183 @@
+"""Runs on three hosts, whose processes freeze and whose network fails."""
+
+import ctypes
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+
+import rayrbc
+from rayrbc import ClusterError, Engine
+from rayrbc.engines.ray import link, spares
+from rayrbc.operators import Affine
+from rayrbc.problems import Equation, minimax
+from tests.core.processes import actors, eventually
+
+SILENT_SECONDS = 3
+GAME = minimax(60, blocks=12)
+SHORT = {"sampling": "nice", "tol": 0, "max_iterations": 40, "record_every": 5}
+TIMEOUT = 200
+
+
+def solve(folder, pauses=(), problem=GAME, silent=SILENT_SECONDS, engine=None, **options):
+    """On a host. At each of these rounds, it waits until the test has removed `paused`."""
+    link.SILENT_SECONDS, spares.IDLE_SECONDS, pauses = silent, 600, list(pauses)
+
+    def pause(progress):
+        if pauses and progress.record["iterations"] >= pauses[0]:
+            pauses.pop(0)
+            (folder / "paused").touch()
+            eventually(lambda: not (folder / "paused").exists(), TIMEOUT)
+
+    log = logging.getLogger("rayrbc")
+    log.handlers = [logging.FileHandler(folder / "said")]
+    options = SHORT | {"checkpoint_every": 0, "callback": pause} | options
+    return rayrbc.solve(problem, engine=engine or Engine(workers=3), **options)
+
+
+@pytest.fixture(scope="module")
+def program(hosts):
+    with hosts[0].program() as running:
+        yield running
+
+
+@pytest.fixture
+def run(hosts, program, tmp_path):
+    """Calls each fault at its round, and returns the result."""
+
+    def disturbed(faults, **options):
+        result = program.submit(solve, tmp_path, list(faults), **options)
+        for fault in faults.values():
+            eventually(lambda: (tmp_path / "paused").exists() or result.done(), TIMEOUT)
+            if not result.done():
+                fault()
+                (tmp_path / "paused").unlink()
+        return result.result(TIMEOUT)
+
+    yield disturbed
+    hosts.router.heal()
+
+
+@pytest.fixture
+def said(tmp_path):
+    return (tmp_path / "said").read_text
+
+
+def assert_undisturbed(result):
+    expected = rayrbc.solve(GAME, **SHORT | {"max_iterations": result.iterations})
+    np.testing.assert_allclose(result.x, expected.x, rtol=0, atol=1e-10)
+    assert result.residual == pytest.approx(expected.residual)
+    assert result.history["iterations"][-1] == result.iterations
+
+
+def worker_on(host):
+    [worker] = actors("Worker.serve", among=host.processes())
+    return worker
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_a_frozen_worker_is_named_replaced_and_ended(hosts, run, said):
+    frozen = []
+
+    def freeze():
+        frozen.append(worker_on(hosts[1]))
+        frozen[0].suspend()
+
+    result = run({10: freeze})
+    assert (result.status, result.engine) == ("max_iterations", "ray, 3 workers")
+    assert "on host1 (10.77.0.11): no answer" in said()
+    assert_undisturbed(result)
+    assert eventually(lambda: has_ended(frozen[0]))
+
+
+def test_hosts_that_lose_each_other_go_on_through_the_commands(hosts, run, said):
+    result = run({10: lambda: hosts.router.partition(1, 2)})
+    assert (result.status, result.engine) == ("max_iterations", "ray, 3 workers")
+    assert "cannot reach host" in said()
+    assert_undisturbed(result)
+
+
+def test_a_silent_host_is_left_out_and_used_again_when_it_is_back(hosts, run, said):
+    def heal():
+        assert "Waiting for host2 (10.77.0.12)" in said()
+        hosts.router.heal()
+        time.sleep(SILENT_SECONDS * 4)
+
+    result = run({10: lambda: hosts.router.silence(2), 15: heal})
+    assert "went on with 3 workers" in result.notes[1]
+    assert_undisturbed(result)
+
+
+@pytest.mark.parametrize("status", ["max_seconds", "interrupted"])
+def test_a_run_ends_on_time_during_a_fault_with_its_last_checkpoint(hosts, program, run, status):
+    """The worker would be given up only after 20 s, and then the run would have a note of it."""
+    frozen = []
+
+    def freeze():
+        frozen.append(worker_on(hosts[2]))
+        frozen[0].suspend()
+        if status == "interrupted":
+            hosts[0].send(program.process, signal.SIGINT)
+
+    budget = {"max_seconds": 3} if status == "max_seconds" else {}
+    result = run({10: freeze}, silent=8, **budget)
+    assert (result.status, 0 < result.iterations <= 10) == (status, True)
+    assert ["last checkpoint, without" in note for note in result.notes] == [True]
+    assert_undisturbed(result)
+    assert eventually(lambda: has_ended(frozen[0]))
+
+
+class Slow(Affine):
+    """Its first update on a worker holds Python's lock for long."""
+
+    def __init__(self, seconds):
+        super().__init__(np.eye(6) + 0.1, np.ones(6))
+        self.seconds, self.home = seconds, os.uname().nodename
+
+    def block(self, x, rows):
+        if self.seconds and os.uname().nodename != self.home:
+            ctypes.PyDLL(None).sleep(self.seconds)
+            self.seconds = 0
+        return super().block(x, rows)
+
+
+def slow_run(folder, seconds, **options):
+    return solve(folder, problem=Equation(Slow(seconds), blocks=6), max_iterations=2, **options)
+
+
+def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, run, tmp_path):
+    hosts.router.degrade(1, delay=0.005, loss=0.01)
+    result = program.submit(slow_run, tmp_path, SILENT_SECONDS + 1).result(TIMEOUT)
+    assert (result.status, result.notes) == ("max_iterations", [])
+    assert result.seconds + result.setup_seconds > SILENT_SECONDS + 1
+
+
+def test_losses_with_progress_between_them_do_not_add_up(hosts, run):
+    faults = dict.fromkeys((10, 20), lambda: worker_on(hosts[1]).kill())
+    result = run(faults, engine=Engine(workers=3, restarts=1))
+    assert result.status == "max_iterations"
+    assert_undisturbed(result)
+
+
+def test_a_silent_host_is_refused_at_the_start(hosts, run):
+    hosts.router.silence(1)
+    with pytest.raises(ClusterError, match=r"no answer from host1 .* room for 2 of the 3"):
+        run({})
+
+
+def test_a_host_that_is_no_node_is_refused(hosts):
+    program = "from rayrbc.engines.ray import cluster; cluster.connect()"
+    refused = hosts[3].start([sys.executable, "-c", program], stderr=subprocess.PIPE, text=True)
+    assert "host3 is not one of its nodes" in refused.communicate(timeout=TIMEOUT)[1]
