@@ -69,6 +69,7 @@ class Columns(ColumnSource):
 
     packed: PackedColumns
     threads = 1  # that the products may use
+    is_resident = False  # whether they are on a GPU, where their products stay
     _on_device: DeviceMatrix | None = None
 
     def built(self) -> "Columns":
@@ -79,6 +80,11 @@ class Columns(ColumnSource):
         self._on_device = self._on_device or DeviceMatrix(self.select(slice(None)).T, device)
         rows = DeviceRows(self._on_device, span)
         return (rows.holding(rows.entries**2) if squared else rows.matrix).T
+
+    @property
+    def operand(self) -> Any:
+        """All of them, for `@` and `.T`."""
+        return self.select(slice(None))
 
     @abstractmethod
     def apply(self, x: Vector) -> Vector:
@@ -173,14 +179,17 @@ class Stored(Columns):
         return parts_for(self.entries / 20, self.threads) if self.sparse else 1
 
     def select(self, which: slice | Indices) -> Matrix:
-        count = len(range(self.shape[1])[which] if isinstance(which, slice) else which)
-        whole = count == self.shape[1] and (isinstance(which, slice) or (np.diff(which) > 0).all())
+        every = range(self.shape[1])
+        whole = every[which] == every if isinstance(which, slice) else self._is_all(which)
         return self.matrix if whole else self.matrix[:, which]
 
     def window(self, which: Indices, rows: slice) -> Matrix:
         if self.sparse:
             return by_rows(self.packed, which, rows, self.threads)
-        return self.matrix[rows] if len(which) == self.shape[1] else self.matrix[rows, which]
+        return self.matrix[rows] if self._is_all(which) else self.matrix[rows, which]
+
+    def _is_all(self, which: Indices) -> bool:
+        return len(which) == self.shape[1] and bool((np.diff(which) > 0).all())
 
     def squared_norms(self) -> Vector:
         if not self.sparse:

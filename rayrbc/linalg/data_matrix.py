@@ -1,9 +1,11 @@
 """The matrix of a linear model, split by rows or by columns, and what solvers ask of it.
 
 Split by rows, `x` is whole and `Ax` is sharded. Split by columns, `x` is sharded, and `Ax` is whole
-or in bands of rows that neighbours share through a halo. Vectors are on the host.
+or in bands of rows that neighbours share through a halo. Vectors are on the host, but for those
+like `Ax` if the rows reside on GPUs.
 """
 
+import operator
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,7 +16,9 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
 from rayrbc.linalg.columns import Columns, Stored
+from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.gram import row_gram
+from rayrbc.linalg.resident import DenseResident
 from rayrbc.linalg.sharded import Sharded, each, gather, total
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 
@@ -48,13 +52,17 @@ class MatrixPart:
 
     def __init__(self, columns: Columns, device: Device = HOST) -> None:
         self.columns, products = columns, [columns.apply, columns.adjoint]
-        if not device.on_host:
+        self.device = device
+        if not (device.on_host or columns.is_resident):
             held = columns.on(device, slice(0, columns.shape[1]))
             products = [partial(_on_device, device, one) for one in (held, held.T)]
         is_dear = columns.entries >= WORTH_REMEMBERING * sum(columns.shape)
         answers = 2 if is_dear and isinstance(columns, Stored) else 0
         self.forward, self.backward = (Remembered(one, answers) for one in products)
-        self.row_gram = Remembered(partial(row_gram, columns), 1)
+        is_there = isinstance(columns, DenseResident)
+        self.row_gram = Remembered(
+            partial(DenseResident.row_gram if is_there else row_gram, columns), 1
+        )
 
     def operands(self, height: int | None) -> tuple[Any, ...]:
         """For `Ax`, `Aᵀu` and `(A∘A)ᵀu`, on the rows that the columns reach or on all."""
@@ -70,11 +78,21 @@ class MatrixPart:
 
     def sizes(self) -> tuple[Any, ...]:
         columns = self.columns
-        return *columns.shape, columns.entries, columns.product_cost, columns.rows
+        return (
+            *columns.shape,
+            columns.entries,
+            columns.product_cost,
+            columns.rows,
+            columns.is_resident,
+        )
 
 
 def _on_device(device: Device, matrix: Array, vector: Vector) -> Vector:
     return device.get(matrix @ device.put(vector))
+
+
+def _fetched_product(matrix: ShardedMatrix, vector: Array) -> Any:
+    return on_host(matrix @ vector)
 
 
 class DataMatrix:
@@ -88,7 +106,7 @@ class DataMatrix:
     def __init__(
         self, parts: Any, height: int | None = None, bands: Sequence[int] | None = None
     ) -> None:
-        heights, widths, entries, costs, windows = zip(*gather(parts.sizes()), strict=True)
+        heights, widths, entries, costs, windows, there = zip(*gather(parts.sizes()), strict=True)
         self.parts, self.windows, self.bands = parts, list(windows), bands
         self.is_sharded = isinstance(parts, Sharded)
         self.by_columns = self.is_sharded and height is not None
@@ -99,7 +117,16 @@ class DataMatrix:
         operands = parts.operands(None if bands else height)
         self._products = ShardedMatrix(operands[0], operands[1], not height, HOST, self.halo)
         self._squares = ShardedMatrix(None, operands[2], not height, HOST, self.halo).T
-        self.T = self._products.T
+        self.T: Any = self._products.T
+        self.is_resident, self.device = there[0], HOST  # where `without_copies` has `x`
+        if self.is_resident:
+            self.T = Remembered(partial(_fetched_product, self.T), 0)
+            self.device = (parts.communicator if self.is_sharded else parts).device
+
+    @property
+    def without_copies(self) -> Any:
+        """The same matrix, for vectors like `x` that are on its `device`."""
+        return self._products if self.is_resident else self
 
     @property
     def has_whole_rows(self) -> bool:
@@ -108,6 +135,10 @@ class DataMatrix:
 
     def __matmul__(self, x: Array) -> Array:
         return self._products @ x
+
+    def own_adjoints(self, u: Array) -> Any:
+        """Each shard's term of `Aᵀu`, if they hold rows."""
+        return each(operator.matmul, self.parts.backward, u)
 
     def gram_diagonal(self, weights: Array) -> Array:
         """That of `Aᵀ·diag(weights)·A`."""
@@ -120,6 +151,10 @@ class DataMatrix:
     def like_x(self, vector: Any, bounds: Sequence[int] | None = None) -> Array:
         """A whole vector, sharded as `x` is, or at these bounds if `x` is sharded at all."""
         return self._dealt(vector, bounds or self.bounds) if self.by_columns else vector
+
+    def like_z(self, vector: Array) -> Array:
+        """A sharded host vector, where `Ax` is."""
+        return self.parts.device.put(vector) if self.is_resident else vector
 
     def like_rows(self, rows: Matrix) -> Array:
         """A whole vector or matrix, cut into the bands if there are any."""

@@ -29,8 +29,8 @@ class SingleRows(Stored):
     """A dense float32 matrix less its `centres`. All that is computed from it is in float64."""
 
     def __init__(self, matrix: Matrix, centres: Vector | None = None) -> None:
-        self._columns, self.shape, self.entries = read_only(matrix.T), matrix.shape, matrix.size
-        self._centres = read_only(np.zeros(self.shape[1]) if centres is None else centres)
+        self.columns, self.shape, self.entries = read_only(matrix.T), matrix.shape, matrix.size
+        self.centres = read_only(np.zeros(self.shape[1]) if centres is None else centres)
         self.sparse = False
 
     @property
@@ -39,22 +39,22 @@ class SingleRows(Stored):
         return self.select(slice(None))
 
     def centred(self, centres: Vector) -> Columns:
-        return SingleRows(self._columns.T, self._centres + centres)
+        return SingleRows(self.columns.T, self.centres + centres)
 
     def select(self, which: slice | Indices) -> Matrix:
-        return self._columns[which].T - self._centres[which]
+        return self.columns[which].T - self.centres[which]
 
     def window(self, which: Indices, rows: slice) -> Matrix:
-        return self._columns[which, rows].T - self._centres[which]
+        return self.columns[which, rows].T - self.centres[which]
 
     def apply(self, x: Vector) -> Vector:
-        return np.asarray(_product(self._columns, self._centres, read_only(x)))
+        return np.asarray(_product(self.columns, self.centres, read_only(x)))
 
     def adjoint(self, u: Vector) -> Vector:
-        return np.asarray(_sums(self._columns, self._centres, read_only(u), False))
+        return np.asarray(_sums(self.columns, self.centres, read_only(u), False))
 
     def weighted_squares(self, weights: Vector) -> Vector:
-        return np.asarray(_sums(self._columns, self._centres, read_only(weights), True))
+        return np.asarray(_sums(self.columns, self.centres, read_only(weights), True))
 
     def squared_norms(self) -> Vector:
         return self.weighted_squares(np.ones(self.shape[0]))

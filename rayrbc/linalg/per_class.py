@@ -66,15 +66,19 @@ class PerClass(Columns):
     def packed(self) -> PackedColumns:  # type: ignore[override]
         return self.features.packed
 
-    def apply(self, x: Vector) -> Vector:
-        return np.asarray(self._matrix @ x.reshape(-1, self.classes)).reshape(-1)
+    @property
+    def is_resident(self) -> bool:  # type: ignore[override]
+        return self.features.is_resident
 
-    def adjoint(self, u: Vector) -> Vector:
-        return np.asarray(self._matrix.T @ u.reshape(-1, self.classes)).reshape(-1)
+    def apply(self, x: Array) -> Array:
+        return (self.features.operand @ x.reshape(-1, self.classes)).reshape(-1)
+
+    def adjoint(self, u: Array) -> Array:
+        return (self.features.operand.T @ u.reshape(-1, self.classes)).reshape(-1)
 
     def select(self, which: slice | Indices) -> Matrix:
         features, classes = np.divmod(np.arange(self.shape[1])[which], self.classes)
-        matrix = scipy.sparse.csc_array(self._matrix[:, features])
+        matrix = scipy.sparse.csc_array(self.features.select(features))
         rows = matrix.indices.astype(int) * self.classes + np.repeat(
             classes, np.diff(matrix.indptr)
         )
@@ -83,9 +87,7 @@ class PerClass(Columns):
 
     def window(self, which: Indices, rows: slice) -> Matrix:
         """Of the features: some samples, with a feature once for each of its columns in `which`."""
-        if scipy.sparse.issparse(self._matrix):
-            return self.features.window(which // self.classes, rows)
-        return self._matrix[rows, which // self.classes]
+        return self.features.window(which // self.classes, rows)
 
     def squared_norms(self) -> Vector:
         return np.repeat(self.features.squared_norms(), self.classes)
@@ -96,7 +98,3 @@ class PerClass(Columns):
 
     def lengths(self, which: Indices) -> int:
         return self.features.lengths(which // self.classes)
-
-    @property
-    def _matrix(self) -> Matrix:
-        return self.features.select(slice(None))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.linalg.columns import Columns, Stored, side_by_side
 from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.fetching import fetched, on_host
 from rayrbc.linalg.gram import Gram, runs_of_rows
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each, gather, total, whole
@@ -43,7 +44,7 @@ class Submatrix:
 
     @cached_property
     def rows(self) -> Any:
-        """The columns as a dense or sparse matrix, whose rows are sharded as `Ax` is."""
+        """The columns as a dense or sparse host matrix, whose rows are sharded as `Ax` is."""
         return each(_selected, *self._source)
 
     def quadratic(self, slopes: Array, curvatures: Any, threads: int) -> tuple[Matrix, Vector]:
@@ -101,14 +102,42 @@ def _features(part: Any, chosen: Any) -> tuple[Matrix, Any]:
 def _quadratic(
     columns: Columns, which: Indices, slopes: Vector, curvatures: Any
 ) -> tuple[Matrix, Vector]:
+    features: Any = columns.features if isinstance(columns, PerClass) else columns
+    classes = columns.shape[1] // features.shape[1]
+    if features.is_resident and features.suits_a_gram(which // classes):
+        hessian = _resident_gram(features, *np.divmod(which, classes), curvatures)
+        hessian, gradient = fetched(hessian, columns.adjoint(slopes)[which])
+        return hessian, gradient
     if isinstance(columns, PerClass):
-        return _coupled_gram(columns, which, curvatures), columns.adjoint(slopes)[which]
+        gradient = on_host(columns.adjoint(slopes))[which]
+        return _coupled_gram(columns, which, on_host(curvatures)), gradient
+    slopes, curvatures = fetched(slopes, curvatures)
     hessian, gradient = Gram(len(which), columns.threads), np.zeros(len(which))
     for rows in runs_of_rows(columns.shape[0], len(which), columns.lengths(which)):
         window = columns.window(which, rows)
         hessian.add(window, curvatures[rows])
         gradient += window.T @ slopes[rows]
     return hessian.total(), gradient
+
+
+def _resident_gram(features: Any, which: Indices, classes: Indices, curvatures: Any) -> Array:
+    """Of these features, each in its class. On a GPU, few large products beat many small ones."""
+    hessian = features.device.xp.zeros((len(which), len(which)))
+    if not hasattr(curvatures, "chances"):
+        for rows, slab in features.slabs(which):
+            hessian += _outer(slab * np.sqrt(curvatures[rows]))
+        return hessian
+    own, xp = features.device.put(classes), namespace(hessian)
+    across = (curvatures.chances * xp.sqrt(curvatures.shares)[:, None]).T
+    within, is_alike = xp.sqrt(curvatures.diagonal).reshape(across.T.shape).T, own == own[:, None]
+    for rows, slab in features.slabs(which):
+        hessian += _outer(slab * within[:, rows][own]) * is_alike
+        hessian -= _outer(slab * across[:, rows][own]) * ~is_alike
+    return hessian
+
+
+def _outer(slab: Array) -> Array:
+    return slab @ slab.T
 
 
 def _coupled_gram(columns: PerClass, which: Indices, coupling: Any) -> Matrix:

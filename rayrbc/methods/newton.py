@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.collector import keep_freed_memory
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
@@ -48,7 +49,7 @@ ADVICE = (
 class Newton(WholeVectorMethod):
     """Proximal Newton steps on a working set, each with a line search. A step counts as a pass.
 
-    Workers hold rows if there are more of them than columns, and then exchange only sums.
+    Workers hold rows if there are more of them than columns, or on GPUs, and exchange only sums.
     """
 
     name = "newton"
@@ -64,7 +65,7 @@ class Newton(WholeVectorMethod):
         needs = "a built-in penalty, and a loss other than Poisson's and its reverse"
         self.check(problem, setup, fits, needs)
         shards: list[Shard]
-        if rows := problem.row_sources(len(setup.owned)):
+        if rows := problem.row_sources(len(setup.owned), isinstance(setup.device, CudaDevice)):
             groups = problem.groups and problem.groups.bounds
             build = partial(_by_rows, problem.numbers, problem.origin, groups)
             shards = list(map(RowShard, rows))
@@ -123,7 +124,7 @@ class NewtonIteration(Iteration):
         if self.model.loss_type is LeastSquares and self.newton.is_smooth:  # the model is exact
             accuracy = ACCURACY
         moved = self.newton.step(fit, working_set(fit), self.watch.doubtful, accuracy)
-        self.fit = Fit(self.model, moved.x)
+        self.fit = moved.fresh
 
     def rescale(self, scale: float) -> None:
         """Go on under the first penalty times `scale`."""

@@ -20,7 +20,12 @@ class Coupling:
     rests: Matrix  # one minus each, to its last digit
     shares: Vector  # of the samples in the mean
 
-    def __mul__(self, change: Vector) -> Vector:
+    def __mul__(self, change: Array) -> Array:
+        if not isinstance(change, np.ndarray):  # as `multinomial_product` does it
+            rows = change.reshape(self.chances.shape)
+            rows = rows - _row_sums(rows * (self.chances > 0.5))
+            rows = self.chances * (rows - _row_sums(self.chances * rows))
+            return (rows * self.shares[:, None]).reshape(-1)
         bent = change.reshape(self.chances.shape).copy()
         _multiply(self.chances, self.shares, bent)
         return bent.reshape(-1)
@@ -78,12 +83,7 @@ class Softmax(Classifier):
         return self._terms(z, True)[2]
 
     def gradient(self, z: Array) -> Array:
-        xp = namespace(z)
-        if isinstance(z, np.ndarray):
-            slopes = self._terms(z)[1]
-        else:
-            slopes = chances_of(xp.reshape(z, self._own.shape)) - self._own
-        return xp.reshape(slopes * self.shares[:, None], (-1,))
+        return namespace(z).reshape(self._terms(z)[1] * self.shares[:, None], (-1,))
 
     def curvature(self, z: Vector) -> Coupling:
         chances = self._terms(z)[0]
@@ -98,10 +98,12 @@ class Softmax(Classifier):
         return -self._terms(z)[1].reshape(-1)[self._own_rows]
 
     def margins(self, z: Matrix) -> Matrix:
+        if z.ndim == 1:
+            return (z[self._own_rows][:, None] - z.reshape(self._own.shape)).reshape(-1)
         return z[np.repeat(self._own_rows, self.rows_a_sample)] - z
 
     def without(self, z: Vector, rows: Any) -> tuple[float, Vector, Any]:
-        ahead = np.where(rows, -np.inf, z)
+        ahead = namespace(z).where(rows, -np.inf, z)
         return (
             self.mean(self.each(z) - self.each(ahead)),
             self.gradient(ahead),
@@ -112,10 +114,23 @@ class Softmax(Classifier):
         logs = np.log(self.shares @ self._own)
         return np.asarray(logs - logs.mean())
 
-    def _terms(self, z: Vector, valued: bool = False) -> tuple[Matrix, Matrix, Vector]:
+    def _terms(self, z: Array, valued: bool = False) -> tuple[Matrix, Matrix, Vector]:
         """The chances, the slopes, and if `valued` the losses."""
+        if not isinstance(z, np.ndarray):
+            return self._terms_on_a_device(z, valued)
         chances, slopes = z.reshape(-1, self.rows_a_sample).copy(), np.empty(self._own.shape)
         return chances, slopes, _each_sample(chances, read_only(self._own_rows), slopes, valued)
+
+    def _terms_on_a_device(self, z: Array, valued: bool) -> tuple[Array, Array, Array]:
+        """A chance near 1 enters through the sum of the others, which keeps their digits."""
+        xp, own = namespace(z), self._own
+        scores = xp.reshape(z, own.shape)
+        scores = scores - xp.max(scores, axis=1, keepdims=True)
+        wrong = (odds := xp.exp(scores)) * (1 - own)
+        rest, behind = _row_sums(wrong), xp.take(xp.reshape(scores, (-1,)), self._own_rows)
+        sums = rest + xp.exp(behind)[:, None]
+        values = xp.log1p(rest[:, 0] + xp.expm1(behind)) - behind if valued else None
+        return odds / sums, (wrong - own * rest) / sums, values
 
 
 @compiled
@@ -141,7 +156,11 @@ def chances_of(scores: Array) -> Array:
     return odds / xp.sum(odds, axis=1, keepdims=True)
 
 
-def _rests(chances: Matrix) -> Matrix:
-    likely = chances > 0.5
-    others = np.where(likely, 0.0, chances) @ np.ones(chances.shape[1])
-    return np.where(likely, others[:, None], 1 - chances)
+def _row_sums(matrix: Array) -> Array:
+    """As a column. A product is quicker than a reduction of short rows."""
+    return (matrix @ namespace(matrix).ones_like(matrix[0, :]))[:, None]
+
+
+def _rests(chances: Array) -> Array:
+    xp, likely = namespace(chances), chances > 0.5
+    return xp.where(likely, _row_sums(xp.where(likely, 0.0, chances)), 1 - chances)

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.sharded import each
 from rayrbc.pieces.regulariser import Regulariser
 from rayrbc.solvers.linear_model import Fit
@@ -32,10 +33,10 @@ def minimised_in_the_dual(fit: Fit) -> Array:
     least = max(1 / (FREEDOM * (1 + np.sum(metric / np.where(l2 > 0, l2, np.inf)))), LEAST_BEND)
     bends = np.maximum(l2, np.where(l1 > 0, max(least, AT_KINKS), least) * metric)
     pulls = (bends - l2) * x - fit.gradient
-    roots, v, first = np.sqrt(fit.curvatures), np.zeros(matrix.shape[0]), None
+    roots, v, first = np.sqrt(on_host(fit.curvatures)), np.zeros(matrix.shape[0]), None
     best = each(_best, penalty, pulls, bends)
     for _ in range(MOST_STEPS):
-        gradient = v - roots * (matrix @ (best - x))
+        gradient = v - roots * on_host(matrix @ (best - x))
         size = float(np.linalg.norm(gradient))
         first = first or size
         # `v` is the scaled change of `Ax`, so a gradient far below it has little to add.

@@ -24,7 +24,7 @@ def line_search(fit: Fit, target: Array, stretch: float = STRETCH, shortest: flo
     found = model.penalty.along(fit.x, target)
     move, (slope, bend) = found[0], total(found[1:])
     change = model.matrix @ move
-    loss_slope, loss_bend = fit.along(change)
+    loss_slope, loss_bend, at_target = fit.towards(target, change)
     if not (fall := -(loss_slope + slope)) > 0:
         return fit
     length = min(1.0, stretch * fall / (loss_bend + bend + 1e-300))
@@ -32,7 +32,7 @@ def line_search(fit: Fit, target: Array, stretch: float = STRETCH, shortest: flo
         if length <= shortest:
             break
         if length == 1:
-            trial = Fit(model, target, z=fit.z + change)
+            trial = at_target or Fit(model, target, z=fit.z + change)
         else:
             trial = Fit(model, fit.x + move * length, z=fit.z + change * length)
         if not rose(fit.value, trial.value + length * (slope + length / 2 * bend), model.size):

@@ -8,13 +8,15 @@ import math
 from functools import cached_property
 from typing import Any
 
-from rayrbc.core.arrays import Array
+from rayrbc.core.arrays import Array, is_on_a_gpu
 from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.fetching import totals
 from rayrbc.linalg.sharded import each, gather, total
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, LogLink, Loss, MeanLoss
 from rayrbc.pieces.optimality import Optimality
 from rayrbc.pieces.regulariser import MappedRegulariser, Regulariser
+from rayrbc.pieces.softmax import diagonal_of
 
 
 class LinearModel:
@@ -59,11 +61,28 @@ class Fit:
 
     def __init__(self, model: LinearModel, x: Array, **known: Any) -> None:
         self.model, self.x = model, x
+        self._loss_gaps: dict[float, float] = {}
         vars(self).update(known)
 
     def repriced(self) -> "Fit":
         """The same point, after a change of the penalty."""
         return Fit(self.model, self.x, z=self.z, value=self.value, gradient=self.gradient)
+
+    @cached_property
+    def fresh(self) -> "Fit":
+        """The same point, with all that follows computed from `x` alone."""
+        fresh = Fit(self.model, self.x)
+        if self.model.matrix.is_resident:
+            fresh._fetch()
+        return fresh
+
+    def _fetch(self, *others: Any) -> Any:
+        """Get all that a review and a step need of a GPU in one copy, and the others' totals."""
+        value, sizes = each(_value, self.model.loss, self.z), self._own_sizes()
+        gradient = self.model.matrix.own_adjoints(self.slopes)
+        value, self.sizes, self.gradient, *found = totals(value, sizes, gradient, *others)
+        self.value = float(value)
+        return found
 
     @cached_property
     def z(self) -> Array:
@@ -96,6 +115,15 @@ class Fit:
         return self.model.matrix.T @ self.slopes
 
     @cached_property
+    def sizes(self) -> tuple[float, float]:
+        """The sums of the squared slopes and of the curvatures."""
+        [(squares, curvature)] = totals(self._own_sizes())
+        return squares, curvature
+
+    def _own_sizes(self) -> Any:
+        return each(_sizes, self.slopes, self.curvatures)
+
+    @cached_property
     def _surveyed(self) -> Any:
         return self.model.penalty.optimality(self.x, self.gradient)
 
@@ -112,18 +140,32 @@ class Fit:
         """The loss's part of the duality gap, with this share of the slopes in the dual point."""
         if share >= 1 or not self.model.loss_is(DualLoss):
             return 0.0
-        return max(float(total(each(_dual_gap, self.model.loss, self.z, max(share, 1e-300)))), 0.0)
+        if share not in self._loss_gaps:
+            gaps = each(_dual_gap, self.model.loss, self.z, max(share, 1e-300))
+            self._loss_gaps[share] = max(float(total(gaps)), 0.0)
+        return self._loss_gaps[share]
 
-    def along(self, change: Array) -> tuple[float, float]:
-        """The loss's first and second derivative along a change of `z`."""
-        if "curvatures" in vars(self):
-            slope, bend = total(each(_along, self.slopes, self.curvatures, change))
+    def towards(self, target: Array, change: Array) -> tuple[float, float, "Fit | None"]:
+        """The loss's first and second derivative along the change of `z` that leads to `target`.
+
+        A GPU also evaluates that point, which is likely to be taken, in the same copy.
+        """
+        model = self.model
+        if "curvatures" in vars(self) or model.matrix.is_resident:
+            along = each(_along, self.slopes, self.curvatures, change)
         else:
-            slope, bend = total(self.model.loss.along(self.z, change))
-        return slope, bend
+            along = model.loss.along(self.z, change)
+        if not model.matrix.is_resident:
+            slope, bend = total(along)
+            return float(slope), float(bend), None
+        z, fresh = self.z + change, Fit(model, target)
+        (slope, bend), value = fresh._fetch(along, each(_value, model.loss, z))
+        return float(slope), float(bend), Fit(model, target, z=z, value=float(value), fresh=fresh)
 
 
-def _value(loss: Loss, z: Array) -> float:
+def _value(loss: Loss, z: Array) -> Any:
+    if is_on_a_gpu(z):
+        return loss.value(z)
     return float(sum(part.value(own) for part, own in _in_runs(loss, z)))
 
 
@@ -132,8 +174,12 @@ def _dual_gap(loss: DualLoss, z: Array, share: float) -> float:
 
 
 def _in_runs(loss: Loss, z: Array) -> Any:
-    return loss.in_runs(z) if isinstance(loss, MeanLoss) else [(loss, z)]
+    return loss.in_runs(z) if isinstance(loss, MeanLoss) and not is_on_a_gpu(z) else [(loss, z)]
 
 
-def _along(slopes: Array, curvatures: Any, change: Array) -> tuple[float, float]:
-    return float(slopes @ change), float(curvatures * change @ change)
+def _along(slopes: Array, curvatures: Any, change: Array) -> tuple[Any, Any]:
+    return slopes @ change, curvatures * change @ change
+
+
+def _sizes(slopes: Array, curvatures: Any) -> tuple[Any, Any]:
+    return slopes @ slopes, diagonal_of(curvatures).sum()

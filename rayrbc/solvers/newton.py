@@ -4,7 +4,8 @@ One rule says how the model is minimised: in the cheapest of three ways that app
 factor of `AᵀWA` on the working set, by one of `A·Aᵀ` in the dual, and by conjugate gradients. The
 first is the surest, so it is also taken once the work since its last turn has cost as much.
 
-Costs are rough, and count the entries that a pass of coordinate steps could visit meanwhile.
+Costs are rough, and count the entries that a pass of coordinate steps could visit meanwhile on the
+host, where the factors are made.
 """
 
 import math
@@ -17,7 +18,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
 from rayrbc.linalg.columns import Stored
-from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.gram import gram
 from rayrbc.linalg.sharded import Sharded, each, gather, total, whole
 from rayrbc.linalg.submatrix import Submatrix
@@ -27,7 +28,6 @@ from rayrbc.pieces.losses import LeastSquares
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.pieces.regulariser import Regulariser, norms_of
 from rayrbc.pieces.softmax import diagonal_of
-from rayrbc.solvers.conjugate_gradients import Minimum, conjugate_gradients
 from rayrbc.solvers.dual_newton import minimised_in_the_dual
 from rayrbc.solvers.least_squares import (
     MOST_ENTRIES,
@@ -39,6 +39,7 @@ from rayrbc.solvers.least_squares import (
 )
 from rayrbc.solvers.line_search import HALVINGS, line_search
 from rayrbc.solvers.linear_model import Fit, LinearModel
+from rayrbc.solvers.normal_equations import conjugate_step
 from rayrbc.solvers.quadratic_model import QuadraticModel
 
 MOST_COLUMNS, MOST_ROWS = 6000, 3000  # of a factor
@@ -48,6 +49,7 @@ NEAR = 0.9  # of the slope at which a coordinate leaves zero
 MOST_ATTEMPTS = 30  # at the model's support
 EXACT_STEPS = 8  # each of which may end at a bound
 MOST_PRODUCTS, PRODUCTS_A_DIGIT = 150, 25  # of conjugate gradients
+GPU_PACE, LAUNCHES = 100, 2e5  # a pass there is so many times sooner, and costs so much more
 ACCURACY = 1e-4  # of their residual, relative
 
 
@@ -111,15 +113,20 @@ class ProximalNewton:
         by_hessian = in_the_dual = by_products = math.inf
         if 0 < chosen.count <= MOST_COLUMNS and chosen.is_at_hand:
             products = 0.0 if self._kept_columns() else self._product_cost(chosen)
-            by_hessian = 2 * chosen.entries + products + _factor_cost(chosen.count)
+            by_hessian = self._paced(2 * chosen.entries + products) + _factor_cost(chosen.count)
         is_plain = self.is_strongly_convex and model.classes == 1 and not model.has_groups
         if is_plain and matrix.has_whole_rows and height <= min(MOST_ROWS, chosen.count - 1):
             products = _gram_cost(width, height, matrix.entries)
-            in_the_dual = 4 * matrix.entries + products + height**2 * (20 + height / 150)
+            in_the_dual = self._paced(4 * matrix.entries + products) + height**2 * (
+                20 + height / 150
+            )
         if self.is_smooth:  # a pass over classes takes an exponential for each entry
             products = -PRODUCTS_A_DIGIT * math.log10(accuracy)
-            by_products = products * matrix.entries / (1 if model.classes == 1 else 20)
+            by_products = products * self._paced(matrix.entries) / (1 if model.classes == 1 else 20)
         return by_hessian, in_the_dual, by_products
+
+    def _paced(self, cost: float) -> float:
+        return cost / GPU_PACE + LAUNCHES if self.matrix.is_resident else cost
 
     def _product_cost(self, chosen: Submatrix) -> float:
         return _gram_cost(self.matrix.shape[0] // self.model.classes, chosen.count, chosen.entries)
@@ -137,7 +144,7 @@ class ProximalNewton:
                 self._kept = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)[0]
             hessian, gradient = self._kept, whole(fit.gradient)
         x, terms, groups = _chosen_penalty(fit, chosen)
-        squares, curvature = total(each(_squares_and_curvature, fit.slopes, fit.curvatures))
+        squares, curvature = fit.sizes
         noise = 1e-13 * math.sqrt(squares / (curvature / self.matrix.shape[0] + LEAST_CONSTANT))
         # Beside another pass over tall data, attempts cost next to nothing.
         attempts = min(int(chosen.entries / _factor_cost(chosen.count)), MOST_ATTEMPTS)
@@ -162,10 +169,6 @@ def _census(terms: Coordinatewise) -> tuple[int, int]:
     l1, l2, lower, upper = terms
     is_kinked = l1.any() or np.isfinite(lower).any() or np.isfinite(upper).any()
     return int(np.count_nonzero(l2 == 0)), int(is_kinked)
-
-
-def _squares_and_curvature(slopes: Vector, curvatures: Any) -> tuple[float, float]:
-    return float(slopes @ slopes), float(diagonal_of(curvatures).sum())
 
 
 def _gram_cost(height: int, width: int, entries: int) -> float:
@@ -210,20 +213,21 @@ def _exact_point(fit: Fit, chosen: Submatrix) -> Array:
     is_held = groups is not None and (np.repeat(np.diff(groups), np.diff(groups)) > 1) & (l1 > 0)
     lower = np.where(is_held, x, np.where((l1 > 0) & (x >= 0), np.maximum(lower, 0), lower))
     upper = np.where(is_held, x, np.where((l1 > 0) & (x <= 0), np.minimum(upper, 0), upper))
-    [coarseness], slopes = chosen.take(fit.model.penalty.coarseness), fit.slopes
+    [coarseness] = chosen.take(fit.model.penalty.coarseness)
+    slopes, curvatures = on_host(fit.slopes), on_host(fit.curvatures)
     released = np.zeros(len(x), bool)  # from their bounds
     for _ in range(EXACT_STEPS):
         if not (free := np.flatnonzero(((lower < x) & (x < upper)) | released)).size:
             break
         rows, pulls = chosen.rows[:, free], l1 * np.sign(x) + l2 * x
         coordinates = Coordinates(x[free], pulls[free], l2[free], coarseness[free])
-        if not (step := WeightedRows(rows, fit.curvatures).step(slopes, coordinates)):
+        if not (step := WeightedRows(rows, curvatures).step(slopes, coordinates)):
             break
         ends = np.where(step.direction > 0, upper[free], lower[free])
         urgency = np.abs(step.direction) / (np.abs(ends - x[free]) + LEAST_CONSTANT)
         first = int(urgency.argmax())
         move = step.direction / max(urgency[first], 1.0)
-        x[free], slopes = x[free] + move, slopes + fit.curvatures * times(rows, move)
+        x[free], slopes = x[free] + move, slopes + curvatures * times(rows, move)
         if urgency[first] > 1:
             x[free[first]], released[free[first]] = ends[first], False
             continue
@@ -254,31 +258,6 @@ def step_by_products(fit: Fit, chosen: Submatrix, accuracy: float = ACCURACY) ->
         if (moved := line_search(fit, target, shortest=0.1 * (not halving))) is not fit:
             return moved
     return fit
-
-
-def conjugate_step(
-    matrix: DataMatrix,
-    curvatures: Any,
-    bends: Array,
-    downhill: Array,
-    units: Array,
-    enough: float,
-    most_steps: int,
-    most_gain: float = math.inf,
-) -> Minimum:
-    """Solve `(AᵀWA + diag(bends))·step = downhill`, on the coordinates that have `units`.
-
-    It is finished when the squared residual, in those units, is at most `enough`.
-    """
-
-    def hessian_times(scaled: Array) -> Array:
-        move = units * scaled
-        return units * (matrix.T @ (curvatures * (matrix @ move)) + bends * move)
-
-    found = conjugate_gradients(
-        hessian_times, units * downhill, lambda r: r @ r <= enough, most_steps, most_gain=most_gain
-    )
-    return found._replace(step=units * found.step)
 
 
 def _face(penalty: Regulariser, x: Vector, gradient: Vector, chosen: Any) -> tuple[Any, ...]:

@@ -150,7 +150,7 @@ def test_float32_is_stored_as_it_is_and_summed_in_float64(tmp_path):
     X = (1e4 + rng.normal(size=(COUNT, 3))).astype(np.float32)
     y = (X - 1e4).astype(float) @ [1.0, -2.0, 3.0] + 5
     problem = problems.lasso(in_parts(tmp_path, pd.DataFrame(X).assign(y=y)), l1=0, intercept=True)
-    assert problem.row_sources(2)[0].load()[0]._columns.dtype == np.float32
+    assert problem.row_sources(2)[0].load()[0].columns.dtype == np.float32
     found = rayrbc.solve(problem, "newton", engine=Engine("local", 2), tol=1e-14)
     assert_allclose(found.x, [1, -2, 3, 5 - 2e4], rtol=1e-10)
 

@@ -13,6 +13,7 @@ from rayrbc.forms.composite.placeholders import (
     hides_directions,
 )
 from rayrbc.linalg.elementary import shrunk_slope_of
+from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.sharded import each, gather
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.pieces.optimality import Optimality
@@ -29,7 +30,7 @@ from rayrbc.solvers.least_squares import (
     transposed_times,
 )
 from rayrbc.solvers.linear_model import Fit
-from rayrbc.solvers.newton import conjugate_step
+from rayrbc.solvers.normal_equations import conjugate_step
 
 MOST_CONJUGATE_STEPS = 10_000
 REFINEMENTS, BALANCED = 2, 1e-14  # a slope of the model, over the size of its terms
@@ -76,12 +77,18 @@ class ActiveSet:
         """
         if not self.count:
             return Step(0.0 * pulls, 0.0), 0.0 * slopes
-        if self.is_small and self.fit.model.is_private:  # more products would tell the matrix too
-            step = self._conjugate(slopes, curvatures, pulls, large, self.count)
+        model = self.fit.model
+        # A GPU spares the host a pass for an intercept, which has no other column to depend on.
+        is_quick = self.matrix.is_resident and self.count <= model.classes
+        if self.is_small and (model.is_private or is_quick):
+            most = self.count + is_quick  # more products would tell a private matrix too
+            step = self._conjugate(slopes, curvatures, pulls, large, most)
             if step:
                 return step, self.matrix @ step.direction
-        if self.is_small and (found := self._factorised(slopes, curvatures, pulls)):
-            return found if found[0].gain < math.inf else None
+        if self.is_small and (
+            found := self._factorised(on_host(slopes), on_host(curvatures), pulls)
+        ):
+            return (found[0], self.matrix.like_z(found[1])) if found[0].gain < math.inf else None
         most = min(100 + 10 * self.count, MOST_CONJUGATE_STEPS)
         step = self._conjugate(slopes, curvatures, pulls, large, most)
         return step and (step, self.matrix @ step.direction)
@@ -120,10 +127,11 @@ class ActiveSet:
         """Dependent columns could hide any gain behind a residual above its own rounding."""
         matrix, l2, own = self.matrix, self.penalty.terms.l2, each(diagonal_of, curvatures)
         diagonal, height = matrix.gram_diagonal(own) + l2, matrix.shape[0]
-        if has_drowned_columns(matrix, self.mask, own, diagonal, l2):
+        if self.count > 1 and has_drowned_columns(matrix, self.mask, own, diagonal, l2):
             return None
         units, downhill = inverse_roots(diagonal) * self.mask, -(matrix.T @ slopes + pulls)
-        terms = slopes @ slopes / (own.sum() / height or 1.0) + np.sum((units * pulls) ** 2)
+        terms = float(slopes @ slopes) / (float(own.sum()) / height or 1.0)
+        terms += np.sum((units * pulls) ** 2)
         rounding = EPSILON**2 * (16 * self.count + height) * terms
         found = conjugate_step(matrix, curvatures, l2, downhill, units, rounding, most, large)
         flat_gain = np.sum(np.where(self.mask & (units == 0), abs(downhill * self.fit.x), 0.0))

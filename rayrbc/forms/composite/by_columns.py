@@ -13,6 +13,7 @@ from rayrbc.core.blocks import Partition
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.linalg.columns import Columns, ColumnSource
 from rayrbc.linalg.data_matrix import HOST, DataMatrix, MatrixPart
+from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each
 from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.counts import CountLoss
@@ -117,8 +118,10 @@ def typical_curvatures(columns: Columns, loss: Loss) -> Vector:
     """Of the loss, along each column."""
     if (weights := loss.row_weights) is None:
         return loss.typical_curvature() * columns.squared_norms()
-    each_row = np.repeat(weights, loss.rows_a_sample)
-    return loss.typical_curvature() * columns.weighted_squares(each_row)
+    features = columns.features if isinstance(columns, PerClass) else columns
+    return loss.typical_curvature() * np.repeat(
+        features.weighted_squares(weights), loss.rows_a_sample
+    )
 
 
 def centred_away(centres: Vector, columns: Columns, loss: Loss) -> Vector:

@@ -7,13 +7,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Device, Indices, Matrix, Vector
 from rayrbc.core.collector import keep_freed_memory
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.forms.composite.by_columns import centred_away, typical_curvatures
 from rayrbc.forms.composite.centring import Centring, unpenalised
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.data_matrix import HOST, DataMatrix, MatrixPart
 from rayrbc.linalg.per_class import PerClass
+from rayrbc.linalg.resident import resident
 from rayrbc.linalg.sharded import each, gather, largest, total
 from rayrbc.linalg.storage import thinned
 from rayrbc.pieces.divergences import LEAST_CONSTANT
@@ -82,21 +84,33 @@ def model_of_rows(
         loss: Sharded `MeanLoss`es, which add up to the mean over all samples.
         terms: The penalty, with the bounds of its `groups` if `l1` is on those.
         origin: The cold start, in the user's variables.
+        device: Sharded. A GPU gets the rows and the loss, and any other device just multiplies.
     """
     heights, kinds = zip(*gather(each(_height_and_kind, features, loss)), strict=True)
     centring, (kind, classes) = Centring(), kinds[0]
+    features = each(_placed, features, device)
     if (free := unpenalised(terms)).size:
         targets = _moments(each(_targets, loss)) if kind is LeastSquares else None
         centring = Centring.of(_moments(features), sum(heights), free, classes, targets)
     centres = centring.centres_of(slice(0, len(origin)))
     columns = each(_centred, features, centres, classes)
     loss = loss.less(centring.level) if centring.level else loss
+    loss = each(_beside, loss, columns, device)
     metric = total(each(typical_curvatures, columns, loss)) + LEAST_CONSTANT
     taken = 0.0 if centres is None else total(each(centred_away, centres, columns, loss))
     terms = Coordinatewise(*map(thinned, terms))
     penalty = Regulariser(terms, groups, metric, thinned(np.zeros(len(origin))), taken)
     matrix = DataMatrix(each(MatrixPart, columns, device))
     return LinearModel(matrix, loss, penalty, centring.start(origin)), centring
+
+
+def _placed(features: Stored, device: Device) -> Columns:
+    is_to_move = isinstance(device, CudaDevice) and not features.is_resident
+    return resident(features, device) if is_to_move else features
+
+
+def _beside(loss: MeanLoss, columns: Columns, device: Device) -> MeanLoss:
+    return loss.on_rows(slice(None), device) if columns.is_resident else loss
 
 
 def _height_and_kind(features: Stored, loss: MeanLoss) -> tuple[int, tuple[type, int]]:

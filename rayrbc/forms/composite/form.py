@@ -132,10 +132,14 @@ class Composite(Minimisation):
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         """`newton` for large data, unless passes are a cheaper way to the support or the region."""
         terms, shape = self.numbers, self.columns.shape
-        is_steered = on_gpus or self._blocks_are_named or self.kernel.positive
+        is_steered = self._blocks_are_named or self.kernel.positive
         if self.loss_type is Hinge:
             return self.default_method
-        if is_steered or terms is None or type(self.loss) not in MEANS or self.work < LARGE_WORK:
+        if is_steered or terms is None or type(self.loss) not in MEANS:
+            return self.default_method
+        if on_gpus:
+            return "newton" if self._has_rows_for(workers) else self.default_method
+        if self.work < LARGE_WORK:
             return self.default_method
         if is_tall(shape):  # between workers, a pass would send vectors as long as the data is tall
             wins = workers > 1 or type(self.loss) in (LeastSquares, Softmax)
@@ -182,9 +186,14 @@ class Composite(Minimisation):
         is_divisible = type(self.loss) in MEANS and isinstance(self.features, Stored)
         return height if is_divisible and height >= width else 0
 
-    def row_sources(self, workers: int) -> list[SampleSource]:
+    def _has_rows_for(self, workers: int) -> bool:
+        is_stored = isinstance(self.features, Stored)
+        return type(self.loss) in MEANS and is_stored and workers <= self.features.shape[0]
+
+    def row_sources(self, workers: int, on_gpus: bool = False) -> list[SampleSource]:
         """Each worker's samples, or nothing if they are to hold columns."""
-        return self.sample_sources(workers) if 1 < workers <= self.divisible_rows else []
+        by_rows = self._has_rows_for(workers) if on_gpus else 1 < workers <= self.divisible_rows
+        return self.sample_sources(workers) if by_rows else []
 
     def sample_sources(self, workers: int) -> list[SampleSource]:
         """Each worker's samples, whatever the shape."""

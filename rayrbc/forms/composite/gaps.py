@@ -9,6 +9,7 @@ from typing import Any
 
 from rayrbc.forms.composite.active_set import ActiveSet
 from rayrbc.forms.composite.own_loss import least_by_slopes
+from rayrbc.linalg.fetching import count_of
 from rayrbc.linalg.sharded import total
 from rayrbc.pieces.losses import DualLoss, Saturating
 
@@ -37,10 +38,10 @@ def gap_by_newton(active: ActiveSet, large: float, only_directly: bool = False) 
             if (
                 model.loss_is(Saturating)
                 and step.gain < large
-                and (more := model.loss.outruns_model(fit.z, change) & (slopes != 0)).any()
+                and count_of(more := model.loss.outruns_model(fit.z, change) & (slopes != 0))
             ):
                 rest = model.loss.without(fit.z, spent := more | spent)
-                aside, slopes, curvatures = total(rest[0]), rest[1], rest[2]
+                aside, slopes, curvatures = float(total(rest[0])), rest[1], rest[2]
                 continue
             dual = slopes + curvatures * change
         else:

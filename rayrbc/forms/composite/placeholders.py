@@ -5,13 +5,15 @@ Beside them the other samples count for nothing: in the size of the loss, and in
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Matrix, Vector, dense
+from rayrbc.core.arrays import Array, Matrix, Vector, dense, is_on_a_gpu, namespace
 from rayrbc.linalg.data_matrix import DataMatrix
+from rayrbc.linalg.fetching import count_of, on_host
 from rayrbc.linalg.sharded import each, total
 from rayrbc.pieces.losses import Loss
 from rayrbc.solvers.least_squares import EPSILON, WeightedRows, triangle
@@ -37,16 +39,19 @@ def _logarithm(statistic: Callable[[Vector], float], values: Vector) -> tuple[fl
 
 def _deviation(values: Vector) -> float:
     """Neighbours in their order lie the usual deviation over their number apart."""
-    distinct = np.unique(values[:: 1 + len(values) // SAMPLED])
+    distinct = np.unique(on_host(values[:: 1 + len(values) // SAMPLED]))
     return float(np.median(np.diff(distinct))) * len(distinct) if len(distinct) > 2 else 0.0
 
 
-def _lowest_decile(values: Vector) -> float:
-    return float(np.quantile(values[values > 0], 0.1)) if np.any(values > 0) else 0.0
-
-
-def _median(values: Vector) -> float:
-    return float(np.median(values[values > 0])) if np.any(values > 0) else 0.0
+def _quantile(share: float, values: Array) -> float:
+    """Of the positive values."""
+    if not (count := count_of(is_positive := values > 0)):
+        return 0.0
+    if not is_on_a_gpu(values):
+        return float(np.quantile(values[is_positive], share))
+    xp, (at, rest) = namespace(values), divmod(share * (count - 1), 1)
+    ordered = xp.sort(xp.where(is_positive, values, math.inf))[:count]
+    return float(np.quantile(on_host(ordered[int(at) : int(at) + 2]), rest))
 
 
 def uneven_share(start: Fit) -> float:
@@ -58,7 +63,8 @@ def uneven_share(start: Fit) -> float:
     weights = each(_row_weights, start.model.loss)
     errors = each(_unweighted, slopes, weights)
     rest = errors - float(slopes.sum()) / height
-    if not (square := rest @ (weights * rest)) > 1e-28 * (size := errors @ slopes):
+    square, size = float(rest @ (weights * rest)), float(errors @ slopes)
+    if not square > 1e-28 * size:
         return 1.0
     return float(min(square, SKEW * height * np.square(_usual(_deviation, errors))) / size)
 
@@ -68,14 +74,16 @@ def _row_weights(loss: Loss) -> Vector | float:
 
 
 def _unweighted(slopes: Vector, weights: Any) -> Vector:
-    return slopes / np.where(weights > 0, weights, np.inf)
+    return slopes / namespace(weights).where(weights > 0, weights, np.inf)
 
 
 def usual_share(counts: Array) -> float:
     """The most of their total that is put down to usual counts, and not to a few huge ones."""
-    if not (lit := np.count_nonzero(counts)):
+    if not (lit := count_of(counts != 0)):
         return 1.0
-    return min(1.0, HUGE_COUNT * _usual(_lowest_decile, counts) * lit / float(counts.sum()))
+    return min(
+        1.0, HUGE_COUNT * _usual(partial(_quantile, 0.1), counts) * lit / float(counts.sum())
+    )
 
 
 def has_drowned_columns(
@@ -84,7 +92,7 @@ def has_drowned_columns(
     """Whether huge rows leave the others no say in several columns, which then look alike."""
     probe = matrix.like_x(np.random.default_rng(0).normal(size=matrix.shape[1]))
     sizes = abs(matrix @ (probe * chosen))
-    if not (huge := sizes > HUGE * _usual(_median, sizes)).any():
+    if not count_of(huge := sizes > HUGE * _usual(partial(_quantile, 0.5), sizes)):
         return False
     rest = matrix.gram_diagonal(curvatures * ~huge) + l2
     return bool(np.count_nonzero(chosen & (rest > 0) & (rest < DROWNED * diagonal)) > 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.composite.active_set import can_factorise
+from rayrbc.linalg.fetching import count_of, on_host
 from rayrbc.linalg.sharded import each
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.pieces.regulariser import Regulariser
@@ -40,21 +41,27 @@ def _unbounded(penalty: Regulariser, x: Vector) -> Any:
 
 def separates_all(fit: Fit) -> bool:
     """Whether the part of `x` that could grow at no cost raises every margin."""
+    return not count_of(~(_rises(fit) > 0) & fit.model.loss.saturates)
+
+
+def _rises(fit: Fit) -> Any:
     model = fit.model
-    margins = model.loss.margins(model.matrix @ (fit.x * each(_unbounded, model.penalty, fit.x)))
-    return bool(np.all((margins > 0) | ~model.loss.saturates))
+    return model.loss.margins(model.matrix @ (fit.x * each(_unbounded, model.penalty, fit.x)))
 
 
 def separates_some(fit: Fit) -> bool:
     """Whether some of that part raises margins, and lowers none."""
     model = fit.model
-    if (unsure := (model.loss.margins(fit.z) < SURE) | ~model.loss.saturates).all():
+    if not count_of(~(unsure := (model.loss.margins(fit.z) < SURE) | ~model.loss.saturates)):
         return False
     columns = Submatrix(model.matrix, each(_unbounded, model.penalty, fit.x))
     if not (columns.count and can_factorise(columns, model.classes)):
         return False
+    if columns.count == 1 and count_of(unsure & (_rises(fit) != 0)):  # as an intercept does
+        return False
+    unsure, loss = on_host(unsure), on_host(model.loss)
     x, coarseness = columns.take(fit.x, model.penalty.coarseness)
-    rows, coordinates = model.loss.margins(columns.rows), Coordinates(x, 0 * x, 0 * x, coarseness)
+    rows, coordinates = loss.margins(columns.rows), Coordinates(x, 0 * x, 0 * x, coarseness)
     # Take out what moves the other samples.
     step = _by_products(rows, 1.0 * unsure, x) if model.is_private else None
     step = step or WeightedRows(rows, 1.0 * unsure).step(times(rows, x) * unsure, coordinates)

@@ -41,11 +41,11 @@ class LogLink(Saturating):
         vars(part).pop("_exposed", None)  # it holds all samples, and serves only the digest
         return part
 
-    def each(self, z: Vector) -> Vector:
-        excess = z - self._logs
+    def each(self, z: Array) -> Array:
+        xp, excess = namespace(z), z - self._logs
         growth = np.expm1(np.minimum(excess, WIDEST))
-        values = np.where(self.saturates, self._means(z), self.targets * (growth - excess))
-        return np.where(z > WIDEST, np.inf, values)
+        values = xp.where(self.saturates, self._means(z), self.targets * (growth - excess))
+        return xp.where(z > WIDEST, np.inf, values)
 
     def gradient(self, z: Array) -> Array:
         return (self._means(z) - self.targets) * self.shares

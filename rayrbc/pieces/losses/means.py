@@ -4,12 +4,12 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, namespace
+from rayrbc.core.arrays import Array, Device, Matrix, Vector, as_vector, is_on_a_gpu, namespace
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.linalg.elementary import exp_of, log1p_of
 from rayrbc.pieces.losses.base import DualLoss
@@ -71,10 +71,11 @@ class MeanLoss(DualLoss):
         return part
 
     def mean(self, values: Vector, others: Vector | None = None) -> float:
-        """Of a value for each sample, or of the product of two."""
+        """Of a value for each sample, or of the product of two. On a GPU it stays there."""
         if self.row_weights is not None:
             values = values * self.row_weights
-        return self.weight * float(values.sum() if others is None else values @ others)
+        summed: Any = values.sum() if others is None else values @ others
+        return cast(float, self.weight * (summed if is_on_a_gpu(summed) else float(summed)))
 
     @abstractmethod
     def best_constant(self) -> Any:
@@ -150,7 +151,7 @@ class Classifier(Saturating):
         errors = self.error_chances(z)
         if share > NEARLY_ALL:  # a bound by χ², which is cheaper, and does not cancel
             with np.errstate(divide="ignore", invalid="ignore"):
-                bound = (1 - share) ** 2 * self.mean(errors / (1 - errors))
+                bound = (1 - share) ** 2 * float(self.mean(errors / (1 - errors)))
             if bound < NEGLIGIBLE:
                 return bound
         errors *= share

@@ -121,7 +121,7 @@ class InParts(Composite):
         """However many columns there are."""
         return self.features.shape[0]
 
-    def row_sources(self, workers: int) -> list[SampleSource]:
+    def row_sources(self, workers: int, on_gpus: bool = False) -> list[SampleSource]:
         return self.sample_sources(workers) if workers <= self.divisible_rows else []
 
     def sample_sources(self, workers: int) -> list[SampleSource]:
