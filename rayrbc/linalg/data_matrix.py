@@ -59,10 +59,10 @@ class MatrixPart:
         is_dear = columns.entries >= WORTH_REMEMBERING * sum(columns.shape)
         answers = 2 if is_dear and isinstance(columns, Stored) else 0
         self.forward, self.backward = (Remembered(one, answers) for one in products)
-        is_there = isinstance(columns, DenseResident)
-        self.row_gram = Remembered(
-            partial(DenseResident.row_gram if is_there else row_gram, columns), 1
+        gram = (
+            columns.row_gram if isinstance(columns, DenseResident) else partial(row_gram, columns)
         )
+        self.row_gram = Remembered(gram, 1)
 
     def operands(self, height: int | None) -> tuple[Any, ...]:
         """For `Ax`, `Aᵀu` and `(A∘A)ᵀu`, on the rows that the columns reach or on all."""

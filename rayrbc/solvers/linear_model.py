@@ -112,6 +112,9 @@ class Fit:
     @cached_property
     def gradient(self) -> Array:
         """Of the loss, in `x`."""
+        if self.model.matrix.is_resident:
+            self._fetch()
+            return vars(self)["gradient"]
         return self.model.matrix.T @ self.slopes
 
     @cached_property

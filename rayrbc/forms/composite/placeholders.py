@@ -73,7 +73,9 @@ def _row_weights(loss: Loss) -> Vector | float:
     return 1.0 if loss.row_weights is None or loss.rows_a_sample > 1 else loss.row_weights
 
 
-def _unweighted(slopes: Vector, weights: Any) -> Vector:
+def _unweighted(slopes: Vector, weights: Any) -> Array:
+    if isinstance(weights, float):
+        return slopes
     return slopes / namespace(weights).where(weights > 0, weights, np.inf)
 
 
