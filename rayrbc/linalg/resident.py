@@ -35,6 +35,7 @@ class Resident(Columns):
 
     def __init__(self, stored: Stored, device: Device) -> None:
         self.device, self.shape, self.entries = device, stored.shape, stored.entries
+        self._stored = stored  # the host's copy, from which a few columns are soon selected
 
     def part(self, span: slice) -> Stored:
         return Stored(self.select(span))
@@ -88,6 +89,7 @@ class DenseResident(Resident):
     def __init__(self, stored: Stored, device: Device) -> None:
         super().__init__(stored, device)
         self._every, self._centres = np.arange(self.shape[1]), None
+        self._taken = np.zeros(self.shape[1])  # off the GPU's copy alone
         if isinstance(stored, SingleRows):
             self._columns, self._centres = device.put(stored.columns), device.put(stored.centres)
         else:
@@ -95,6 +97,7 @@ class DenseResident(Resident):
 
     def centred(self, centres: Vector) -> Columns:
         """In place."""
+        self._taken = self._taken + centres
         if self._centres is None:
             self._columns -= self.device.put(centres)[:, None]
         else:
@@ -132,16 +135,10 @@ class DenseResident(Resident):
             yield slice(*ends), self._slab(chosen, slice(*ends))
 
     def select(self, which: slice | Indices) -> Matrix:
-        return self.window(self._every[which], slice(None))
+        return self._stored.select(which) - self._taken[which]
 
     def window(self, which: Indices, rows: slice) -> Matrix:
-        """In runs of columns, which may be nearly all."""
-        out = np.empty((len(which), len(range(self.shape[0])[rows])))
-        step = -(-self.entries // (SLABS * out.shape[1]))
-        for first in range(0, len(which), step):
-            chosen = self.device.put(which[first : first + step])
-            out[first : first + step] = self.device.get(self._slab(chosen, rows))
-        return out.T
+        return self._stored.window(which, rows) - self._taken[which]
 
     def row_gram(self, weights: Vector) -> Matrix:
         """`A·diag(weights)·Aᵀ`."""
@@ -158,12 +155,6 @@ class DenseResident(Resident):
 
 
 class SparseResident(Resident):
-    """The host keeps its copy, from which a few columns are soon selected."""
-
-    def __init__(self, stored: Stored, device: Device) -> None:
-        super().__init__(stored, device)
-        self._stored = stored
-
     @cached_property
     def _columns(self) -> Array:
         return self.device.put(self._stored.matrix.T)

@@ -9,7 +9,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.linalg.columns import Columns, Stored, side_by_side
 from rayrbc.linalg.data_matrix import DataMatrix
-from rayrbc.linalg.fetching import fetched, on_host
+from rayrbc.linalg.fetching import fetched
 from rayrbc.linalg.gram import Gram, runs_of_rows
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each, gather, total, whole
@@ -109,8 +109,8 @@ def _quadratic(
         hessian, gradient = fetched(hessian, columns.adjoint(slopes)[which])
         return hessian, gradient
     if isinstance(columns, PerClass):
-        gradient = on_host(columns.adjoint(slopes))[which]
-        return _coupled_gram(columns, which, on_host(curvatures)), gradient
+        gradient, *coupling = fetched(columns.adjoint(slopes), *vars(curvatures).values())
+        return _coupled_gram(columns, which, type(curvatures)(*coupling)), gradient[which]
     slopes, curvatures = fetched(slopes, curvatures)
     hessian, gradient = Gram(len(which), columns.threads), np.zeros(len(which))
     for rows in runs_of_rows(columns.shape[0], len(which), columns.lengths(which)):

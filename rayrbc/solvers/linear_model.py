@@ -13,7 +13,7 @@ from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.fetching import totals
 from rayrbc.linalg.sharded import each, gather, total
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import DualLoss, LogLink, Loss, MeanLoss
+from rayrbc.pieces.losses import DualLoss, LeastSquares, LogLink, Loss, MeanLoss
 from rayrbc.pieces.optimality import Optimality
 from rayrbc.pieces.regulariser import MappedRegulariser, Regulariser
 from rayrbc.pieces.softmax import diagonal_of
@@ -71,10 +71,7 @@ class Fit:
     @cached_property
     def fresh(self) -> "Fit":
         """The same point, with all that follows computed from `x` alone."""
-        fresh = Fit(self.model, self.x)
-        if self.model.matrix.is_resident:
-            fresh._fetch()
-        return fresh
+        return Fit(self.model, self.x)
 
     def _fetch(self, *others: Any) -> Any:
         """Get all that a review and a step need of a GPU in one copy, and the others' totals."""
@@ -92,6 +89,9 @@ class Fit:
     @cached_property
     def value(self) -> float:
         """Of the loss."""
+        if self.model.matrix.is_resident:
+            self._fetch()
+            return self.value
         return float(total(each(_value, self.model.loss, self.z)))
 
     @cached_property
@@ -114,7 +114,7 @@ class Fit:
         """Of the loss, in `x`."""
         if self.model.matrix.is_resident:
             self._fetch()
-            return vars(self)["gradient"]
+            return self.gradient
         return self.model.matrix.T @ self.slopes
 
     @cached_property
@@ -143,6 +143,8 @@ class Fit:
         """The loss's part of the duality gap, with this share of the slopes in the dual point."""
         if share >= 1 or not self.model.loss_is(DualLoss):
             return 0.0
+        if self.model.loss_type is LeastSquares:  # which spares a pass
+            return (1 - share) ** 2 * self.value
         if share not in self._loss_gaps:
             gaps = each(_dual_gap, self.model.loss, self.z, max(share, 1e-300))
             self._loss_gaps[share] = max(float(total(gaps)), 0.0)

@@ -54,6 +54,7 @@ def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
     problem, size = PROBLEMS[name]()
     gc.collect()
     before, rounds = meter.counts["bytes"], 200 if " " in name else 1000
+    rounds = 20 if problem.method_for(1, 1, True) == "newton" else rounds  # each is a whole step
     cost = metered(meter, problem, tol=0, max_iterations=rounds, max_passes=np.inf)
     early = max(held for at, held in cost.held.items() if at <= rounds / 2)
     assert cost.result.iterations == rounds

@@ -14,6 +14,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Matrix, Vector, dense, is_on_a_gpu, namespace
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.fetching import count_of, on_host
+from rayrbc.linalg.fused import numbers
 from rayrbc.linalg.sharded import each, total
 from rayrbc.pieces.losses import Loss
 from rayrbc.solvers.least_squares import EPSILON, WeightedRows, triangle
@@ -63,7 +64,7 @@ def uneven_share(start: Fit) -> float:
     weights = each(_row_weights, start.model.loss)
     errors = each(_unweighted, slopes, weights)
     rest = errors - float(slopes.sum()) / height
-    square, size = float(rest @ (weights * rest)), float(errors @ slopes)
+    square, size = numbers(rest @ (weights * rest), errors @ slopes)
     if not square > 1e-28 * size:
         return 1.0
     return float(min(square, SKEW * height * np.square(_usual(_deviation, errors))) / size)

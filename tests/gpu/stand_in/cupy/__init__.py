@@ -18,8 +18,9 @@ _KERNELS = """abs add all any arange arccos arccosh arcsin arcsinh arctan arctan
 argmin argsort broadcast_to clip concatenate conj cumsum diag divide einsum empty empty_like exp
 expand_dims expm1 eye flip floor full full_like invert isfinite isinf isnan left_shift log log1p
 logaddexp logical_and logical_not logical_or matmul max maximum mean min minimum multiply negative
-ones ones_like outer power prod reshape right_shift roll round sign sort sqrt square stack
-subtract sum swapaxes take take_along_axis tanh tensordot transpose where zeros zeros_like"""
+ones ones_like outer power prod reshape right_shift roll round searchsorted sign sort sqrt square
+stack subtract sum swapaxes take take_along_axis tanh tensordot transpose where
+zeros zeros_like"""
 _WITH_A_SYNC = "flatnonzero nonzero unique"  # since the result's size has to reach the host
 
 globals().update({name: getattr(_np, name) for name in _AS_IN_NUMPY.split()})
