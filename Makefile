@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= build/oldest-ray
 
-.PHONY: run test lint bench
+.PHONY: run test test-slow test-oldest-ray lint bench
 
 run: .venv
 	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-slow: .venv
+	$(BIN)/pytest -m slow
+
+# The tests that start Ray, with the oldest one that pyproject.toml allows.
+RAY_TESTS ?= tests/core tests/app/test_cluster_sweeps.py tests/test_jobs.py
+test-oldest-ray: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m pytest $(RAY_TESTS)
 
 lint: .venv
 	$(BIN)/ruff check .
@@ -35,6 +44,12 @@ bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/fl
 
 .venv/peers-installed: .venv/installed requirements-bench.txt
 	$(BIN)/pip install --quiet --requirement requirements-bench.txt --constraint requirements.txt
+	@touch $@
+
+$(OLDEST)/installed: requirements.txt pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --editable ".[test]" \
+		"ray[default]==$(shell sed -n 's/.*"ray.default.>=\([0-9.]*\),.*/\1/p' pyproject.toml)"
 	@touch $@
 
 # Flower pins another Ray, so it gets an environment of its own.

@@ -36,19 +36,25 @@ finally:
 """
 
 
-def main(first=0, stop=100):
+def run_trials(make, kinds, seeds, suffered):
+    """Report the runs that went wrong by kind. Returns their number, and what the others gave."""
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
-    tried, failed = Counter(), Counter()
-    for seed in range(first, stop):
-        tried[victim := VICTIMS[seed % len(VICTIMS)]] += 1
+    tried, failed, figures = Counter(), Counter(), []
+    for seed in seeds:
+        tried[kind := kinds[seed % len(kinds)]] += 1
         with tempfile.TemporaryDirectory() as folder:
             try:
-                trial(victim, seed, Path(folder))
+                figures.append(make(kind, seed, Path(folder)))
             except Exception:
-                failed[victim] += 1
-                print(f"seed {seed}, {victim}: {traceback.format_exc()}", flush=True)
-    for victim, count in tried.items():
-        report(f"runs that went wrong, of {count} that lost a {victim}", failed[victim], at_most=0)
+                failed[kind] += 1
+                print(f"seed {seed}, {kind}: {traceback.format_exc()}", flush=True)
+    for kind, count in tried.items():
+        report(f"runs that went wrong, of {count} that {suffered} {kind}", failed[kind], at_most=0)
+    return failed.total(), figures
+
+
+def main(first=0, stop=100):
+    failed, _ = run_trials(trial, VICTIMS, range(first, stop), "lost a")
     report("actors left", not no_actor_is_left(), at_most=0)
     for name, program in ("the command", COMMAND), ("a program", ["-c", WITH_ITS_OWN_RAY]):
         with tempfile.TemporaryDirectory() as folder:

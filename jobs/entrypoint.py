@@ -1,6 +1,7 @@
 """On the cluster: run rayrbc, then print its results into the job's log for collect.py."""
 
 import base64
+import contextlib
 import os
 import shutil
 import sys
@@ -11,7 +12,11 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from rayrbc.app.main import main as rayrbc
+from rayrbc.app.mirror import mirrored
+from rayrbc.app.paths import place_of
 from rayrbc.app.tracking.uri import SQLITE, is_a_uri
+from rayrbc.core.errors import InputError
+from rayrbc.core.locations import is_uri
 
 MARK = "rayrbc-results"
 BYTES_PER_LINE = 12_000
@@ -22,6 +27,8 @@ def main(arguments: list[str]) -> int:
     pairs = (argument.lstrip("+").partition("=") for argument in arguments)
     given = {key: value for key, sign, value in pairs if sign}
     folders = [given[key] for key in FOLDER_KEYS if key in given]
+    if not folders and is_uri(unquoted(given.get("resume", ""))):
+        folders = [given["resume"]]
     stores = [given["tracking.uri"].removeprefix(SQLITE)] if "tracking.uri" in given else []
     for path in filter(is_relative, folders + stores):
         print(
@@ -41,15 +48,23 @@ def main(arguments: list[str]) -> int:
     others = [argument for argument in arguments if argument.partition("=")[0] not in own]
     code = rayrbc([*others, *(f"{key}={value}" for key, value in own.items())])
     for folder in folders or [scratch / "run"]:
-        forget_store(Path(folder).expanduser(), str(scratch))
+        with (
+            contextlib.suppress(InputError),  # the run has said so already
+            mirrored(place_of(unquoted(str(folder))), ["config.yaml"]) as mirror,
+        ):
+            forget_store(mirror.path, str(scratch))
     print_folder(scratch)
     print(MARK, "end", code, scratch, flush=True)
     shutil.rmtree(scratch)
     return code
 
 
+def unquoted(place: str) -> str:
+    return place.strip("'\"")
+
+
 def is_relative(place: str) -> bool:
-    place = place.lstrip("'\"")
+    place = unquoted(place)
     return not (place.startswith(("/", "~", "${oc.env:")) or is_a_uri(place))
 
 

@@ -22,9 +22,11 @@ from ray.util.client.worker import Worker
 
 import rayrbc
 from rayrbc import ClusterError
+from rayrbc.core.locations import located
 from rayrbc.engines.ray.cluster import _leads_to, connect
 from tests.app.helpers import Stored, record, solution
 from tests.clusters import running_cluster
+from tests.readers.storage import s3_bucket
 
 CAPTURED = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": 300}
 SMALL = ("problem=minimax", "problem.dimension=40", "engine=local", "tracking.enabled=false")
@@ -222,3 +224,18 @@ def test_a_job_that_misses_its_tolerance_does_not_show_success(script, monkeypat
     monkeypatch.setattr(type(rayrbc.problems.minimax(4)), "default_passes", 2)
     code, log = script("entrypoint", list(SMALL))
     assert (code, script("collect", log=log)[0]) == (3, 3)
+
+
+def test_large_results_may_go_to_object_storage_and_be_resumed_from_there(script, tmp_path):
+    with s3_bucket() as bucket:
+        uri = bucket.upload(tmp_path, "job")
+        for words in (
+            [*SMALL, "stop.max_passes=2", f"output={uri}"],
+            [f"resume={uri}", "stop.max_passes=3"],
+        ):
+            assert script("collect", log=script("entrypoint", words)[1])[0] == 0
+        with (located(uri) / "config.yaml").open() as file:
+            assert b"rayrbc-job-" not in file.read()
+        with (located(uri) / "result.json").open() as file:
+            assert json.load(file)["passes"] == pytest.approx(3, abs=0.5)
+    assert not (tmp_path / "outputs").exists()

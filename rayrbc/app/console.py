@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 from typing import TextIO
 
+from rayrbc.core.locations import Location
+
 
 def say(line: str) -> None:
     _write(line, sys.stdout)
@@ -20,12 +22,14 @@ def complain(line: str) -> None:
     _write(f"error: {line}", sys.stderr)
 
 
-def short(path: Path) -> str:
+def short(path: Location) -> str:
     """A path as seen from the current folder, if it lies below it."""
+    if not isinstance(path, Path):
+        return f"{path}{'?...' * bool(path.options)}"  # the options may hold a token
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def quoted(path: Path) -> str:
+def quoted(path: Location) -> str:
     """A path, ready to be pasted into a command."""
     return shlex.quote(short(path))
 

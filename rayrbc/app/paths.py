@@ -14,7 +14,7 @@ from rayrbc.app.quoted import unquoted
 from rayrbc.app.targets import own_targets, parameters_of
 from rayrbc.app.tracking.experiments import default_experiment
 from rayrbc.app.tracking.uri import absolute_uri, writable_store
-from rayrbc.core.locations import Location, children, is_uri
+from rayrbc.core.locations import Location, children, is_uri, located
 
 
 def anchored(catalog: Catalog, config: Config) -> Config:
@@ -40,6 +40,11 @@ def unnamed_experiment(tracking: Config) -> str:
 
 def absolute(path: object) -> Path:
     return Path(os.path.expanduser(str(path))).absolute()
+
+
+def place_of(folder: object) -> Location:
+    """Of a path or a URI."""
+    return located(folder) if is_uri(folder) else absolute(folder)
 
 
 def named_inputs(piece: Any) -> Iterator[str]:

@@ -4,7 +4,6 @@ import logging
 import math
 import sys
 import time
-from pathlib import Path
 from typing import Any, Self
 
 from tqdm import tqdm
@@ -13,6 +12,7 @@ from rayrbc.app import console
 from rayrbc.app.build import Job
 from rayrbc.app.catalog import Config
 from rayrbc.app.config import name_of
+from rayrbc.core.locations import Location
 from rayrbc.core.result import Progress, Result
 
 SECONDS_BETWEEN_LINES = 5.0
@@ -70,7 +70,7 @@ class ProgressView(logging.Handler):
             self._bar = tqdm(total=1.0, bar_format=layout, leave=False, dynamic_ncols=True)
 
 
-def summarise(result: Result, folder: Path, already_shown: list[str]) -> None:
+def summarise(result: Result, folder: Location, already_shown: list[str]) -> None:
     console.say(
         f"Status:  {result.status} after {result.passes:,.6g} passes ({result.iterations:,} "
         f"rounds) in {result.seconds:.3g} s, and {result.setup_seconds:.3g} s of set-up"

@@ -18,7 +18,7 @@ from rayrbc.app.conditions import Conditions
 from rayrbc.app.config import GROUPS, PIECES, name_of, settings
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.overrides import Override, as_typed, combinations, parse_sweep
-from rayrbc.app.paths import absolute, anchored, problem_files, unnamed_experiment
+from rayrbc.app.paths import anchored, place_of, problem_files, unnamed_experiment
 from rayrbc.app.report.outline import Outline
 from rayrbc.app.targets import own_targets
 from rayrbc.app.tracking.records import OUTLINE
@@ -122,7 +122,9 @@ class SweepPlan:
         begun = not self.outline and any((unnamed / one.folder_name).exists() for one in members)
         stays = begun and experiment == unnamed_experiment(config["tracking"])
         default = unnamed if stays else Path("multirun", slug(experiment))
-        return absolute(config["output"] or default)
+        if not isinstance(folder := place_of(config["output"] or default), Path):
+            raise InputError(f"A sweep's output is a folder on this machine, not {folder}.")
+        return folder
 
 
 def _began_then(folder: Path) -> bool:

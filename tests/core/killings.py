@@ -1,6 +1,7 @@
-"""Seeded runs of every family and mode, in which something is killed at a random moment."""
+"""Seeded runs of every family and mode, in which something fails at a random moment."""
 
 import io
+import itertools
 import json
 import os
 import signal
@@ -20,10 +21,12 @@ from rayrbc import Engine
 from rayrbc.app.main import main
 from tests.clusters import running_cluster
 from tests.core.processes import actors, eventually
+from tests.hosts import running_hosts
 
 ROOT = Path(__file__).parents[2]
 PASSES = 40  # of a synchronous run
 LAST_MOMENT = 4  # rows of the history, or checkpoints
+FAULTS = "freeze", "partition", "silent host", "lost head", "poor link"
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,11 @@ class Run:
             problem, self.algorithm, sampling=self.sampling, engine=engine, **self._stop, **options
         )
 
-    def words(self, folder):
+    def words(self, folder, workers=2):
         keys = {"problem": self.problem, "algorithm": self.algorithm, "sampling": self.sampling}
         keys |= {f"problem.{key}": value for key, value in self._keys(folder).items()}
         keys |= {f"stop.{key}": value for key, value in self._stop.items()}
-        keys |= {"engine": "ray", "engine.workers": 2, "engine.mode": self.mode}
+        keys |= {"engine": "ray", "engine.workers": workers, "engine.mode": self.mode}
         keys |= {"checkpoint.every_seconds": 0, "tracking.enabled": "false"}
         return [f"{key}={value}" for key, value in keys.items()]
 
@@ -54,6 +57,11 @@ class Run:
             np.testing.assert_allclose(x, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
         else:
             assert status == "converged"
+
+    def check_output(self, folder, output):
+        status = json.loads((output / "result.json").read_text())["status"]
+        with np.load(output / "solution.npz") as solution:
+            self.check(folder, status, solution["x"])
 
     @property
     def _stop(self):
@@ -113,9 +121,62 @@ def trial(victim, seed, folder):
         again = [f"resume={output}", "tracking.enabled=false"] if has_begun else words
         with redirect_stdout(io.StringIO()):
             assert main(again) == 0
-    status = json.loads((output / "result.json").read_text())["status"]
-    with np.load(output / "solution.npz") as solution:
-        run.check(folder, status, solution["x"])
+    run.check_output(folder, output)
+
+
+def trial_on_hosts(fault, seed, folder):
+    """Like `trial`, on three hosts. Returns the longest time for which the command said nothing."""
+    run, rng = RUNS[seed % len(RUNS)], np.random.default_rng(seed)
+    moment, delay = 1 + int(rng.integers(LAST_MOMENT)), rng.uniform(0, 0.01)
+    output, has_a_head = folder / "run", fault != "lost head"
+    words = [*run.words(folder, workers=3), f"output={output}"]
+    with running_hosts() as hosts:
+        command = started_on(hosts[0 if has_a_head else 1], words)
+        _wait_for_checkpoints(command, output, moment, delay)
+        _inflict(fault, hosts, rng)
+        times, said = [time.monotonic()], ""
+        watchdog = threading.Timer(600, command.kill)
+        watchdog.start()
+        for line in command.stdout:
+            times, said = [*times, time.monotonic()], said + line
+        watchdog.cancel()
+        times.append(time.monotonic())
+        assert command.wait() == (0 if has_a_head else 1), said
+        assert has_a_head or ("Lost the cluster" in said and f"resume={output}" in said), said
+        hosts.router.heal()
+        assert eventually(lambda: not any(_actors_on(host) for host in hosts), 120), said
+    if not has_a_head:
+        with running_hosts() as hosts:
+            command = started_on(hosts[0], [f"resume={output}"])
+            said = command.communicate(timeout=600)[0]
+            assert command.returncode == 0, said
+    run.check_output(folder, output)
+    return max(later - earlier for earlier, later in itertools.pairwise(times))
+
+
+def started_on(host, words):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return host.start([sys.executable, "-m", "rayrbc", *words], **pipes)
+
+
+def _inflict(fault, hosts, rng):
+    if fault == "freeze":
+        living = [actor for host in hosts for actor in _actors_on(host)]
+        living[rng.integers(len(living))].suspend()
+    elif fault == "partition":
+        hosts.router.partition(*map(int, rng.choice(3, 2, replace=False)))
+    elif fault == "silent host":
+        hosts.router.silence(int(rng.integers(1, 3)))
+    elif fault == "lost head":
+        hosts.router.silence(0)
+        hosts[0].kill()
+    else:
+        hosts.router.degrade(int(rng.integers(3)), rng.uniform(0, 0.005), rng.uniform(0, 0.02))
+
+
+def _actors_on(host):
+    among = sorted(host.processes(), key=lambda process: process.pid)
+    return actors("Worker", among) + actors("DriverHost", among)
 
 
 def _losing_an_actor(run, kind, moment, delay, rng, folder):

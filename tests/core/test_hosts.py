@@ -18,6 +18,7 @@ from rayrbc import ClusterError, Engine
 from rayrbc.engines.ray import link, spares
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, minimax
+from tests.core.killings import trial_on_hosts
 from tests.core.processes import actors, eventually
 
 SILENT_SECONDS = 3
@@ -102,6 +103,7 @@ def test_a_frozen_worker_is_named_replaced_and_ended(hosts, run, said):
     assert eventually(lambda: has_ended(frozen[0]))
 
 
+@pytest.mark.slow
 def test_hosts_that_lose_each_other_go_on_through_the_commands(hosts, run, said):
     result = run({10: lambda: hosts.router.partition(1, 2)})
     assert (result.status, result.engine) == ("max_iterations", "ray, 3 workers")
@@ -109,6 +111,7 @@ def test_hosts_that_lose_each_other_go_on_through_the_commands(hosts, run, said)
     assert_undisturbed(result)
 
 
+@pytest.mark.slow
 def test_a_silent_host_is_left_out_and_used_again_when_it_is_back(hosts, run, said):
     def heal():
         assert "Waiting for host2 (10.77.0.12)" in said()
@@ -120,9 +123,11 @@ def test_a_silent_host_is_left_out_and_used_again_when_it_is_back(hosts, run, sa
     assert_undisturbed(result)
 
 
-@pytest.mark.parametrize("status", ["max_seconds", "interrupted"])
+@pytest.mark.parametrize(
+    "status", ["max_seconds", pytest.param("interrupted", marks=pytest.mark.slow)]
+)
 def test_a_run_ends_on_time_during_a_fault_with_its_last_checkpoint(hosts, program, run, status):
-    """The worker would be given up only after 20 s, and then the run would have a note of it."""
+    """The worker is named after 2.4 s, and would be given up, with another note, after 8."""
     frozen = []
 
     def freeze():
@@ -157,6 +162,7 @@ def slow_run(folder, seconds, **options):
     return solve(folder, problem=Equation(Slow(seconds), blocks=6), max_iterations=2, **options)
 
 
+@pytest.mark.slow
 def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, run, tmp_path):
     hosts.router.degrade(1, delay=0.005, loss=0.01)
     result = program.submit(slow_run, tmp_path, SILENT_SECONDS + 1).result(TIMEOUT)
@@ -164,6 +170,7 @@ def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, 
     assert result.seconds + result.setup_seconds > SILENT_SECONDS + 1
 
 
+@pytest.mark.slow
 def test_losses_with_progress_between_them_do_not_add_up(hosts, run):
     faults = dict.fromkeys((10, 20), lambda: worker_on(hosts[1]).kill())
     result = run(faults, engine=Engine(workers=3, restarts=1))
@@ -171,13 +178,43 @@ def test_losses_with_progress_between_them_do_not_add_up(hosts, run):
     assert_undisturbed(result)
 
 
+@pytest.mark.slow
 def test_a_silent_host_is_refused_at_the_start(hosts, run):
     hosts.router.silence(1)
     with pytest.raises(ClusterError, match=r"no answer from host1 .* room for 2 of the 3"):
         run({})
 
 
+@pytest.mark.slow
+def test_behind_a_firewall_a_frozen_worker_is_noticed_too(hosts, run, said):
+    for host in hosts:
+        hosts.router.firewall(host.number)
+    result = run({10: lambda: actors("Worker", among=hosts[1].processes())[0].suspend()})
+    assert "cannot reach each other directly" in said()
+    assert "on host1 (10.77.0.11) has not answered" in result.notes[0]
+    assert_undisturbed(result)
+
+
+@pytest.mark.slow
+def test_a_lost_head_is_named_and_the_run_resumes_on_a_new_cluster(hosts, tmp_path):
+    trial_on_hosts("lost head", 0, tmp_path)
+
+
 def test_a_host_that_is_no_node_is_refused(hosts):
     program = "from rayrbc.engines.ray import cluster; cluster.connect()"
     refused = hosts[3].start([sys.executable, "-c", program], stderr=subprocess.PIPE, text=True)
     assert "host3 is not one of its nodes" in refused.communicate(timeout=TIMEOUT)[1]
+
+
+@pytest.mark.slow
+def test_a_node_that_joins_is_used_and_one_that_lacks_a_package_is_refused(hosts, run):
+    result = run({10: hosts[3].start_ray}, engine=Engine("ray"), max_iterations=20)
+    assert result.engine == "ray, 4 workers"
+    assert_undisturbed(result)
+    hosts[3].kill()
+    (hosts[3].folder / "zmq.py").write_text("raise ImportError('No module named zmq')")
+    hosts[3].environment["PYTHONPATH"] = str(hosts.local)
+    hosts[3].start_ray()
+    with pytest.raises(ClusterError, match=r"host3 .* cannot run rayrbc: .* named zmq"):
+        run({}, engine=Engine(workers=4))
+    hosts[3].kill()

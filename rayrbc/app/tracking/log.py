@@ -18,6 +18,7 @@ from rayrbc.app.tracking.labels import data_sets, run_name
 from rayrbc.app.tracking.records import DataSet, Ending, Entry
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.app.tracking.uri import absolute_uri, without_password
+from rayrbc.core.locations import Location
 
 SECONDS_BETWEEN_BATCHES = 2.0
 # A long history is thinned, since a metric costs MLflow more than a small pass costs the solver.
@@ -35,7 +36,7 @@ class RunLog:
         tracker: Tracker,
         config: Config,
         key: str,
-        folder: Path | None = None,
+        folder: Location | None = None,
         name: str = "",
         tags: Mapping[str, str] = {},
         parent: Entry | None = None,

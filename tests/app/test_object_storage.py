@@ -1,0 +1,106 @@
+"""Runs whose folder is in object storage."""
+
+import json
+import tempfile
+
+import numpy as np
+import pytest
+
+import rayrbc
+from rayrbc.app import mirror
+from rayrbc.core.errors import InputError
+from rayrbc.core.locations import located
+from tests.app.helpers import GAME, start
+from tests.clusters import Node, running_cluster
+from tests.core.processes import eventually
+from tests.readers.storage import s3_bucket
+
+ENDLESS = ("sampling=nice", "stop.tol=0", "checkpoint.every_seconds=0")
+
+
+@pytest.fixture(scope="module")
+def bucket(tmp_path_factory):
+    with s3_bucket() as made:
+        made.upload(tmp_path_factory.mktemp("empty"), "")
+        yield made
+
+
+@pytest.fixture
+def uri(bucket, tmp_path, monkeypatch):
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
+    return bucket.uri(tmp_path.name)
+
+
+def names(uri):
+    return {file.name for file in located(uri).iterdir()} if located(uri).exists() else set()
+
+
+def assert_undisturbed(uri, rounds):
+    game = rayrbc.problems.minimax(40, blocks=8)
+    expected = rayrbc.solve(game, sampling="nice", tol=0, max_iterations=rounds)
+    with (located(uri) / "solution.npz").open() as file, np.load(file) as arrays:
+        np.testing.assert_allclose(arrays["x"], expected.x, rtol=0, atol=1e-10)
+    with (located(uri) / "result.json").open() as file:
+        assert json.load(file)["iterations"] == rounds
+
+
+def test_a_run_is_stored_and_resumed_and_not_overwritten(tracked, uri, tmp_path, store, experiment):
+    shown = f"s3://data/{tmp_path.name}"
+    first = tracked(*GAME, *ENDLESS, "stop.max_iterations=10", f"output={uri}")
+    assert (first.code, f"Results: {shown}?..." in first.out) == (0, True)
+    again = tracked(*GAME, f"output={uri}")
+    assert (again.code, f"{shown} holds an earlier run" in again.err) == (2, True)
+    assert_undisturbed(uri, 10)
+    assert tracked(f"resume={uri}", "stop.max_iterations=25").code == 0
+    assert_undisturbed(uri, 25)
+    assert len([name for name in names(uri) if name.startswith("checkpoint")]) == 2
+    [run] = store.runs(experiment)
+    assert (run.data.tags["folder"], "convergence.png" in store.artifacts(run)) == (shown, True)
+    assert [file.name for file in tmp_path.rglob("*")] == ["scratch"]
+
+
+def test_what_cannot_be_done_is_refused_and_leaves_nothing(untracked, uri, tmp_path):
+    for words, cause in (
+        ([f"resume={uri}"], "is not a run's folder"),
+        ([*GAME, f"output={uri.replace('//data', '//absent')}"], "cannot be reached"),
+        ([*GAME, "problem.blocks=99", f"output={uri}"], "99"),
+        (["-m", *GAME, "seed=0,1", f"output={uri}"], "a folder on this machine"),
+    ):
+        refused = untracked(*words)
+        assert (refused.code, cause in refused.err) == (2, True), refused.err
+    assert not names(uri)
+    assert [file.name for file in tmp_path.rglob("*")] == ["scratch"]
+
+
+def test_results_that_the_storage_refuses_are_kept(untracked, uri, tmp_path, monkeypatch):
+    def put(self, name, source, put=mirror.Mirror._put):
+        if name == "solution.npz":
+            raise InputError("The bucket is full.")
+        put(self, name, source)
+
+    monkeypatch.setattr(mirror.Mirror, "_put", put)
+    ended = untracked(*GAME, f"output={uri}")
+    [kept] = tmp_path.glob("scratch/*/result.json")
+    assert (ended.code, f"are in {kept.parent} instead" in ended.err) == (1, True)
+    assert "result.json" not in names(uri)
+
+
+@pytest.mark.slow
+def test_a_run_whose_head_is_destroyed_resumes_on_a_new_cluster(uri, tmp_path):
+    rounds, scratch = 600, {"TMPDIR": str(tmp_path / "scratch")}
+    words = [*GAME, *ENDLESS, f"stop.max_iterations={rounds}", "tracking.enabled=false"]
+    with (
+        running_cluster(head_cpus=1, worker_cpus=(1,)) as cluster,
+        start(
+            *words, "engine.workers=2", f"output={uri}", env=cluster.environment | scratch
+        ) as run,
+    ):
+        assert eventually(lambda: any("checkpoint" in name for name in names(uri)), 200)
+        Node([run.pid]).kill()
+        cluster.head.kill()
+    assert "result.json" not in names(uri)
+    with running_cluster() as cluster, start(f"resume={uri}", env=cluster.environment) as run:
+        said = run.communicate(timeout=300)[0]
+    assert (run.returncode, "from the beginning" in said) == (0, False), said
+    assert_undisturbed(uri, rounds)
