@@ -69,15 +69,13 @@ class Products:
         groups = groups_for(packed.starts[-1] - packed.starts[0], self.host.shape[0])
         return SparseColumns(packed, self.host.shape[0], groups, min(groups, self.threads))
 
-    def with_terms(self, x: Array, y: Vector) -> tuple[Vector, ...]:
-        """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`, on the host."""
+    def with_terms(self, x: Array, y: Array) -> tuple[Array, ...]:
+        """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`."""
         if isinstance(matrix := self.matrix, SparseColumns):
             sums, pulls = np.empty((matrix.groups, 2 * len(y))), np.empty((2, len(x)))
             _with_terms(matrix.parts, matrix.packed, read_only(x), read_only(y), sums, pulls)
             return sums[0, ::2].copy(), sums[0, 1::2].copy(), pulls[0], pulls[1]
-        prices = self.device.put(y)
-        found = matrix @ x, self.sizes @ abs(x), matrix.T @ prices, self.sizes.T @ abs(prices)
-        return tuple(map(self.device.get, found))
+        return matrix @ x, self.sizes @ abs(x), matrix.T @ y, self.sizes.T @ abs(y)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.core.arrays import Array, Vector, namespace
+from rayrbc.linalg.comparisons import either
+from rayrbc.linalg.fused import dot, fused
 from rayrbc.linalg.slabs import ColumnSlabs, Entrywise, Scales, logarithms, pattern
+from rayrbc.solvers.conjugate_gradients import ratio
 
 GEOMETRIC_SWEEPS = 20
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
@@ -30,11 +33,15 @@ def following_moves(scales: Array, first: Array, moves: Array) -> Array:
     distances that are yet to go, and the last moves are a guess at those. So a column that rests
     at its bound, or a row that does not bind, soon stops shortening the steps of the others.
     """
-    xp, sizes = namespace(moves), abs(moves) / first
-    if not (squares := float(sizes @ sizes)) > 0:
-        return scales
-    usual = squares / float(xp.sum(sizes))  # whatever share is at rest
-    return xp.sqrt(scales * first * (sizes / usual + AT_REST))
+    sizes = abs(moves) / first
+    # One over a usual move, whatever share is at rest.
+    return _followed(scales, first, sizes, ratio(namespace(sizes).sum(sizes), dot(sizes, sizes)))
+
+
+@fused
+def _followed(scales: Array, first: Array, sizes: Array, per_move: Array) -> Array:
+    new = namespace(scales).sqrt(scales * first * (sizes * per_move + AT_REST))
+    return either(per_move > 0, new, scales)
 
 
 def even_by_sweeps(

@@ -1,7 +1,8 @@
 """Why a run cannot reach a solution: it follows a ray, runs away, or has come to rest."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.judge import Errors, ProgramJudge
 from rayrbc.forms.constrained.part import NO_BOUND
+from rayrbc.linalg.comparisons import either
+from rayrbc.linalg.fused import numbers
 from rayrbc.linalg.sharded import largest, total, whole
 from rayrbc.pieces.costs import Costs
 from rayrbc.solvers.stalls import StallWatch
@@ -30,8 +33,8 @@ class AssessedPair:
     """A primal-dual pair, and how far it is from optimal."""
 
     x: Array  # sharded
-    y: Vector
-    residual: Vector  # Ax - b
+    y: Array
+    residual: Array  # Ax - b
     size: float
     objective: float
     errors: Errors  # as the judge finds them
@@ -46,6 +49,10 @@ class AssessedPair:
     def can_improve(self) -> bool:
         """If not, the moves are rounding, and no step should be adapted to them."""
         return self.merit > LEAST_MERIT
+
+    def moved(self, move: Callable[[Array], Array]) -> "AssessedPair":
+        """With the vectors of the rows on another device."""
+        return replace(self, y=move(self.y), residual=move(self.residual))
 
 
 class ProgramEnding(NamedTuple):
@@ -93,8 +100,9 @@ class ProgramWatch:
         start: AssessedPair,
     ) -> None:
         self.parts, self.judge, self.answer = parts, judge, answer
-        self.limited = np.abs([slack_costs.lower, slack_costs.upper]) < NO_BOUND
-        self.x, self.y, self.merit = start.x * 1.0, start.y.copy(), math.inf
+        bounds = slack_costs.lower, slack_costs.upper
+        self.limited = [judge.device.put_constant(1.0 * (abs(own) < NO_BOUND)) for own in bounds]
+        self.x, self.y, self.merit = start.x * 1.0, start.y * 1.0, math.inf
         self.usual_size = max(judge.primal.typical, judge.largest_demand, start.size)
         self.stalls, self.steepness = StallWatch(PATIENCE), 0.0
         self.is_flat = False
@@ -108,26 +116,27 @@ class ProgramWatch:
         is_finite = math.isfinite(point.merit) and point.size < BLOWN_UP * self.usual_size
         return None if is_finite else NOT_FINITE
 
-    def after_epoch(self, point: AssessedPair, weights: Vector) -> ProgramEnding | None:
+    def after_epoch(self, point: AssessedPair, weights: Array) -> ProgramEnding | None:
         """`weights` are the rows' dual steps, up to a factor."""
         self.is_suspicious, ending = False, None
         if not point.merit < self.merit / 2 < math.inf:  # a run that gains follows no ray
             ending = self._infeasible(point, weights) or self._unbounded(point)
         ending = ending or self._at_rest(point)
-        self.x, self.y, self.merit = point.x * 1.0, point.y.copy(), point.merit
+        self.x, self.y, self.merit = point.x * 1.0, point.y * 1.0, point.merit
         return ending
 
-    def _infeasible(self, point: AssessedPair, weights: Vector) -> ProgramEnding | None:
+    def _infeasible(self, point: AssessedPair, weights: Array) -> ProgramEnding | None:
         """Where no `x` is feasible, the prices drift along a ray that proves it."""
-        proves = self.judge.proves_infeasible
-        for drift in weights * point.residual, point.y - self.y, point.y:
-            ray = drift * np.where(drift > 0, *self.limited)  # an endless slack would spoil it
-            if not proves(ray, point.size, self.parts, SUSPICIOUS):
-                continue
+        judge, given = self.judge, (point.size, self.parts)
+        drifts = weights * point.residual, point.y - self.y, point.y
+        # An endless slack would spoil a ray.
+        rays = [drift * either(drift > 0, *self.limited) for drift in drifts]
+        margins = numbers(*(judge.infeasibility(ray, *given, SUSPICIOUS) for ray in rays))
+        for ray in (ray for ray, margin in zip(rays, margins, strict=True) if margin > 0):
             self.is_suspicious = True
-            if proves(ray, point.size, self.parts):
-                self.rays = {"dual_ray": ray}
-                shares = (abs(ray) * self.judge.amounts)[: self.answer.rows]
+            if judge.infeasibility(ray, *given) > 0:
+                self.rays = {"dual_ray": judge.device.get(ray)}
+                shares = judge.device.get(abs(ray) * judge.amounts)[: self.answer.rows]
                 worst = [row for row in np.argsort(-shares)[:5] if shares[row] > shares.max() / 10]
                 return ProgramEnding(
                     "infeasible",
@@ -138,18 +147,18 @@ class ProgramWatch:
 
     def _unbounded(self, point: AssessedPair) -> ProgramEnding | None:
         """Where the objective has no lower bound, `x` drifts along a ray that proves it."""
-        judge, parts, units = self.judge, self.parts, 1 / self.judge.amounts
+        judge, parts, device = self.judge, self.parts, self.judge.device
         along = total(parts.along(point.x - self.x))
-        if not judge.descends(along, SUSPICIOUS * judge.usual_price(point.y)):
+        if not judge.descends(along, point.y, SUSPICIOUS):
             return None
-        drift = parts.endless(point.x - self.x)
+        drift, units = parts.endless(point.x - self.x), device.get(1 / judge.amounts)
 
         def bent(bend: Vector) -> Vector:
-            return np.asarray(units * total(parts.times(parts.correction(drift, units * bend))))
+            return units * device.get(total(parts.times(parts.correction(drift, units * bend))))
 
         # Random steps leave the drift a little off the null space of A, so bend it there.
         operator = LinearOperator((len(units), len(units)), bent, dtype=float)
-        bend = minres(operator, units * along[0], rtol=1e-12, maxiter=BENDING_STEPS)[0]
+        bend = minres(operator, units * device.get(along[0]), rtol=1e-12, maxiter=BENDING_STEPS)[0]
         ray = parts.endless(drift - parts.correction(drift, units * bend))
         if not judge.proves_unbounded(total(parts.along(ray)), point.y):
             return None
@@ -166,5 +175,6 @@ class ProgramWatch:
         if self.steepness > 2:  # below that, the steps still descend
             return ProgramEnding("stalled", TOO_STEEP.format(self.steepness))
         of_prices = abs(point.y - self.y) / (abs(point.y) + judge.dual.small * judge.prices)
-        move = max(largest(self.parts.relative_move(point.x, self.x)), of_prices.max())
+        of_x = largest(self.parts.relative_move(point.x, self.x))
+        move = max(of_x, float(judge.device.xp.max(of_prices)))
         return AT_REST if move < (STILL if judge.plain else STILL_IN_SINGLE_PRECISION) else None

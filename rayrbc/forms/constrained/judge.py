@@ -7,16 +7,17 @@ A row's limit is in use only once half of its room is taken, so a loose row excu
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.linalg import norm
 
-from rayrbc.core.arrays import Vector, as_vector, read_only
+from rayrbc.core.arrays import Array, Device, Vector, as_vector
 from rayrbc.forms.constrained.magnitudes import Scale
-from rayrbc.forms.constrained.part import Along, Sums, Tally, tallied
+from rayrbc.forms.constrained.part import Along, Peaks, Sums, Tally, tallied
 from rayrbc.forms.constrained.subtotals import SPECK, tally_rows
+from rayrbc.linalg.comparisons import either, larger
+from rayrbc.linalg.fused import dot, numbers
 from rayrbc.linalg.sharded import total
 from rayrbc.protocol import Arrays, Judgement
 
@@ -54,15 +55,15 @@ class Errors(NamedTuple):
 class ProgramJudge:
     """The side of a program that belongs to its rows, which adds up what the parts find.
 
-    `parts` is one `ProgramPart` or a sharded value of them.
+    `parts` is one `ProgramPart` or a sharded value of them. Vectors of the rows are on `device`.
     """
 
-    rhs: Vector  # that `Ax` can reach, for `x` counted from the origin
-    amounts: Vector  # the unit of each row
-    prices: Vector  # and of its price
-    demands: Vector  # of each row, in its unit; all infinite if no row's data tell a scale
-    ceilings: Vector  # on what the data of other rows may excuse, in the same units
-    blur: Vector  # the rounding of a far origin
+    rhs: Array  # that `Ax` can reach, for `x` counted from the origin
+    amounts: Array  # the unit of each row
+    prices: Array  # and of its price
+    demands: Array  # of each row, in its unit; all infinite if no row's data tell a scale
+    ceilings: Array  # on what the data of other rows may excuse, in the same units
+    blur: Array  # the rounding of a far origin
     primal: Scale
     dual: Scale
     worths: tuple[float, float]
@@ -73,18 +74,26 @@ class ProgramJudge:
     constant: float  # of the objective
     plain: bool
     width: int
+    device: Device = field(default_factory=Device)
+
+    def on(self, device: Device) -> "ProgramJudge":
+        """From the host."""
+        names = "rhs", "amounts", "prices", "demands", "ceilings", "blur"
+        vectors = {name: device.put_constant(getattr(self, name)) for name in names}
+        return replace(self, **vectors, device=device)
 
     def judge(self, x: Vector, y: Vector, rays: Arrays, parts: Any) -> Judgement:
         """Of all the variables and prices, the auxiliary ones too."""
-        tally = tallied(parts, parts.from_user(x), y)
-        return self.verdict(tally, y, self.proof(tally, y, rays, parts))
+        y = self.device.put(y)
+        tally, rows = self.with_rows(tallied(parts, parts.from_user(x), y), y)
+        return self.verdict(tally, rows, self.proof(tally, y, rays, parts))
 
-    def verdict(self, tally: Tally, y: Vector, proves: Proof) -> Judgement:
-        rows, violations = self.rows(tally, y), abs(tally.product - self.rhs)
-        violations = np.where(violations <= self.blur, 0.0, violations)
+    def verdict(self, tally: Tally, rows: RowErrors, proves: Proof) -> Judgement:
+        xp, violations = self.device.xp, abs(tally.product - self.rhs)
+        violations = either(violations <= self.blur, 0.0, violations)
         figures: dict[str, float | str | bool] = {
-            "largest_violation": float(violations.max()),
-            "violated_row": int(violations.argmax()),
+            "largest_violation": float(xp.max(violations)),
+            "violated_row": int(xp.argmax(violations)),
             "largest_dual_residual": tally.peaks.users_residual,
             "duality_gap": _gap(tally.sums, rows),
         }
@@ -121,16 +130,23 @@ class ProgramJudge:
         size = min(abs(sums.plain_objective), abs(sums.plain_objective + self.constant))
         return max(size + sums.opaque_terms, least)
 
-    def rows(self, tally: Tally, y: Vector) -> RowErrors:
-        data = self.rhs, self.amounts, self.demands, self.ceilings, self.blur
-        point, own = (tuple(map(read_only, v)) for v in ((tally.product, tally.terms, y), data))
-        large = max(self.primal.typical, tally.peaks.top_room)
-        return RowErrors(*tally_rows(point, own, self.primal.small, large))
+    def with_rows(self, tally: Tally, y: Array) -> tuple[Tally, RowErrors]:
+        """The tally with its numbers on the host, and what its rows come to, in one copy."""
+        rows = tally.product, tally.terms, y, self.rhs, self.amounts, self.ceilings, self.blur
+        large = larger(tally.peaks.top_room, self.primal.typical)
+        of_rows = tally_rows(rows, self.demands, self.primal.small, large)
+        relative, worth, squared_worths, squares, large, *others = numbers(
+            *of_rows, *tally.sums, *tally.peaks
+        )
+        sums, peaks = others[: len(tally.sums)], others[len(tally.sums) :]
+        worth = max(abs(worth), math.sqrt(squared_worths))
+        fetched = tally._replace(sums=Sums._make(sums), peaks=Peaks._make(peaks))
+        return fetched, RowErrors(relative, worth, math.sqrt(squares), large)
 
-    def proof(self, tally: Tally, y: Vector, arrays: Arrays, parts: Any) -> Proof:
+    def proof(self, tally: Tally, y: Array, arrays: Arrays, parts: Any) -> Proof:
         if "dual_ray" in arrays:
-            ray = as_vector("dual_ray", arrays["dual_ray"], len(self.rhs))
-            if self.proves_infeasible(ray, tally.peaks.top_size, parts):
+            ray = self.device.put(as_vector("dual_ray", arrays["dual_ray"], self.rhs.shape[0]))
+            if self.infeasibility(ray, tally.peaks.top_size, parts) > 0:
                 return "infeasible"
         if "primal_ray" in arrays:
             ray = as_vector("primal_ray", arrays["primal_ray"], self.width)
@@ -138,28 +154,31 @@ class ProgramJudge:
                 return "unbounded"
         return None
 
-    def proves_infeasible(
-        self, ray: Vector, size: float, parts: Any, times: float = CERTAIN
-    ) -> bool:
-        """Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds, up to `times` the size."""
+    def infeasibility(self, ray: Array, size: float, parts: Any, times: float = CERTAIN) -> Array:
+        """A number that is positive if the ray is a proof.
+
+        Farkas: `ray·(Ax - b) > 0` for all `x` within the bounds, up to `times` the size.
+        """
         if self.mismatch is None:
-            return False
+            return 0.0
         size = max(size, self.largest_demand, self.primal.typical)
-        rounding = abs(ray) @ (self.blur + SPECK * size * self.amounts)
-        return bool(total(parts.lowest(ray, times * size)) - ray @ self.rhs > rounding)
+        rounding = dot(abs(ray), self.blur + SPECK * size * self.amounts)
+        return (total(parts.lowest(ray, times * size)) - dot(ray, self.rhs)) - rounding
 
-    def proves_unbounded(self, along: Along, y: Vector) -> bool:
+    def proves_unbounded(self, along: Along, y: Array) -> bool:
         """A ray that keeps `Ax` and the bounds, and lowers the objective for ever."""
-        penalty = PENALTY_ROOM * self.largest_cost
-        return self.descends(along, max(CERTAIN * self.usual_price(y), penalty))
+        return self.descends(along, y, CERTAIN, PENALTY_ROOM * self.largest_cost)
 
-    def usual_price(self, y: Vector) -> float:
-        return max(float(norm(y / self.prices)), self.dual.whole)
+    def descends(self, along: Along, y: Array, times: float, least: float = 0.0) -> bool:
+        """Whether the objective falls along a ray by more than the rows charge.
 
-    def descends(self, along: Along, price: float) -> bool:
-        """Whether the objective falls along a ray by more than the rows charge at this price."""
-        product, slope, terms = along
-        return self.plain and -slope > max(price * float(norm(self.prices * product)), 1e-9 * terms)
+        Their price is so many `times` the usual one, or else the `least`.
+        """
+        prices, amounts = y / self.prices, along[0] * self.prices
+        slope, terms, *squares = numbers(*along[1:], dot(prices, prices), dot(amounts, amounts))
+        usual, amount = map(math.sqrt, squares)
+        price = max(times * max(usual, self.dual.whole), least)
+        return self.plain and -slope > max(price * amount, 1e-9 * terms)
 
 
 def _gap(sums: Sums, rows: RowErrors) -> float:

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.slacks import Singletons, counted_from
-from rayrbc.forms.constrained.subtotals import FAINTEST_ROW, PEAKS, SUMS, add_up_columns
+from rayrbc.forms.constrained.subtotals import FAINTEST_ROW, SUMS, tally_columns
+from rayrbc.linalg.comparisons import either
+from rayrbc.linalg.fused import fused, own_dot
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import largest, total
-from rayrbc.pieces.costs import Costs
+from rayrbc.pieces.costs import TERMS, Costs
 
-Along: TypeAlias = tuple[Vector, float, float]
+Along: TypeAlias = tuple[Array, Array, Array]
 NO_BOUND = 1e20  # and beyond, as in other solvers
-STRETCH = 8192  # columns, which one thread adds up
-NO_FUNCTIONS: tuple[Vector, Vector] = np.empty(0), np.empty(0)
 
 
 class Sums(NamedTuple):
@@ -46,22 +46,24 @@ class Peaks(NamedTuple):
 
 
 class Tally(NamedTuple):
-    product: Vector  # Ax
-    terms: Vector  # |A||x|
+    """Its numbers are on the device of its vectors, until the judge has fetched them."""
+
+    product: Array  # Ax
+    terms: Array  # |A||x|
     sums: Sums
     peaks: Peaks
 
 
-def tallied(parts: Any, x: Array, y: Vector) -> Tally:
+def tallied(parts: Any, x: Array, y: Array) -> Tally:
     """Of all the parts."""
     found = parts.tally(x, y)
     product, terms, sums = total(found[:3])
-    return Tally(product, terms, sums, Peaks._make(map(float, largest(found[3]))))
+    return Tally(product, terms, sums, largest(found[3]))
 
 
 @dataclass(eq=False)
 class ProgramPart:
-    """Its `x` is on the device, and counted from the origin. Vectors of the rows are the host's."""
+    """Its `x` is counted from the origin. That and all that it finds are on the device."""
 
     span: slice
     given: Costs
@@ -77,12 +79,17 @@ class ProgramPart:
     def load(self, matrix: Matrix, device: Device, threads: int = 1) -> "ProgramPart":
         self.device, self.threads = device, threads
         self.counted = counted_from(self.origin, self.given)
-        self.costs, self.terms = self.counted.on(device), self.counted.terms
-        self.products = Products(matrix, device, threads)
-        self._with_room = np.flatnonzero(self.rooms)
-        self.lengths = device.put_constant(self.units[0])
-        self.units = read_only(self.units[0]), read_only(self.units[1])
+        self.costs, self.products = self.counted.on(device), Products(matrix, device, threads)
+        self.lengths, self.slopes = map(device.put_constant, self.units)
+        self._limits: tuple[Array, ...] = ()
+        if (roomy := np.flatnonzero(self.rooms)).size:
+            at = self._roomy = slice(int(roomy[0]), int(roomy[-1]) + 1)
+            self._limits = device.put(self.origin[at]), device.put(self.rooms[at])
         return self
+
+    def placed(self, vector: Array) -> Array:
+        """A vector of the rows, which may come from the host."""
+        return self.device.put(vector) if isinstance(vector, np.ndarray) else vector
 
     def from_user(self, x: Vector) -> Array:
         """From all the user's variables."""
@@ -91,43 +98,39 @@ class ProgramPart:
     def to_user(self, x: Array) -> Vector:
         return self.given.clip(self.device.get(x) + self.origin)
 
-    def tally(self, x: Array, y: Vector, qx: Vector | None = None) -> Tally:
+    def tally(self, x: Array, y: Array, qx: Array = None) -> Tally:
         """`qx` is what a Hessian that the costs do not hold adds to the gradient."""
-        product, terms, pull, pull_terms = self.products.with_terms(x, y)
+        product, terms, pull, pull_terms = self.products.with_terms(x, self.placed(y))
         if qx is not None:
             pull, pull_terms = pull + qx, pull_terms + abs(qx)
-        at, gradient = self.device.get(x), self.terms[0]
-        opaque, others = NO_FUNCTIONS, (0.0, 0.0)
-        if not self.costs.plain:
-            gradient = self.device.get(self.costs.gradient(x))
-            opaque = self.costs.lipschitz(), self._under_maps(x, gradient + pull)
-            slopes = (abs(at[s]) @ (abs(gradient[s]) + abs(pull[s])) for s in self.costs.opaque)
-            others = float(sum(slopes)), self.costs.opaque_value(x)
-        point = tuple(map(read_only, (at, gradient, pull, pull_terms)))
-        subtotals = np.empty((-(-len(at) // STRETCH), SUMS + PEAKS))
-        parts, scales = min(self.threads, len(subtotals)), (self.units, self.primal, self.dual)
-        add_up_columns(parts, point, self.terms, opaque, *scales, subtotals)
-        sums, peaks = subtotals[:, :SUMS].sum(axis=0), subtotals[:, SUMS:].max(axis=0)
-        peaks = Peaks._make((*peaks.tolist(), self._room_in_use(at)))
-        return Tally(product, terms, Sums._make((*sums.tolist(), *others)), peaks)
+        costs, gradient, opaque, others = self.costs, self.costs.linear, None, (0.0, 0.0)
+        if not costs.plain:
+            gradient = costs.gradient(x)
+            opaque = self.device.put(costs.lipschitz()), self._under_maps(x, gradient + pull)
+            slopes = (abs(x[s]) @ (abs(gradient[s]) + abs(pull[s])) for s in costs.opaque)
+            others = sum(slopes), costs.opaque_value(x)
+        data = *(getattr(costs, name) for name in TERMS), self.lengths, self.slopes
+        scales = self.primal.typical, self.dual.small, self.dual.typical
+        found = tally_columns((x, gradient, pull, pull_terms, *data), opaque, scales, self.threads)
+        peaks = Peaks._make((*found[SUMS:], self._room_in_use(x)))
+        return Tally(product, terms, Sums._make((*found[:SUMS], *others)), peaks)
 
-    def _room_in_use(self, x: Vector) -> float:
+    def _room_in_use(self, x: Array) -> Array:
         """The largest of which a slack has less than half left."""
-        at, costs = self._with_room, self.counted
-        origin = self.origin[at]
-        left = np.where(origin > 0, x[at] - costs.lower[at], costs.upper[at] - x[at])
-        return float(self.rooms[at][left < abs(origin) / 2].max(initial=0.0))
+        xp, costs = self.device.xp, self.costs
+        if not self._limits:
+            return xp.zeros_like(x[0])
+        slacks = (vector[self._roomy] for vector in (x, costs.lower, costs.upper))
+        return xp.max(_rooms_in_use(*slacks, *self._limits))
 
-    def _under_maps(self, x: Array, slope: Vector) -> Vector:
+    def _under_maps(self, x: Array, slope: Array) -> Array:
         """The dual residual where a proximal map applies, and infinity elsewhere."""
-        residual = np.full(len(slope), np.inf)
+        residual = self.device.xp.full_like(slope, np.inf)
         if self.costs.maps:
-            ratio = self.primal.typical / self.dual.typical
-            steps = self.device.put(ratio * np.divide(*self.units))
-            moves = (x - self.costs.prox(x - steps * self.device.put(slope), steps)) / steps
+            steps = self.lengths / self.slopes * (self.primal.typical / self.dual.typical)
+            moves = (x - self.costs.prox(x - steps * slope, steps)) / steps
             for span, _ in self.costs.maps:
-                found = self.device.get(moves[span])
-                residual[span] = np.where(np.isinf(found), np.nan, found)
+                residual[span] = either(abs(moves[span]) == np.inf, np.nan, moves[span])
         return residual
 
     def relative_move(self, x: Array, before: Array) -> float:
@@ -146,31 +149,38 @@ class ProgramPart:
                 steepness = max(steepness, rise / run / (smooth.lipschitz or 1e-300))
         return steepness
 
-    def lowest(self, direction: Vector, reach: float) -> float:
+    def lowest(self, direction: Array, reach: float) -> Array:
         """The least `direction·Ax` within the bounds, and within `reach` of the origin."""
-        slope = self.products.matrix.T @ self.device.put(direction)
-        return float(slope @ self.costs.clip(-self.device.xp.sign(slope) * reach * self.lengths))
+        slope = self.products.matrix.T @ self.placed(direction)
+        return own_dot(slope, self.costs.clip(-self.device.xp.sign(slope) * reach * self.lengths))
 
     def endless(self, direction: Array) -> Array:
         """A direction without the entries in which a bound or a curvature would end it."""
-        xp, costs = self.device.xp, self.costs
-        endless = (xp.where(direction > 0, costs.upper, -costs.lower) >= NO_BOUND) & (costs.l2 == 0)
-        return xp.where(endless, direction, xp.zeros_like(direction))
+        return _endless(direction, self.costs.l2, self.costs.lower, self.costs.upper)
 
     def along(self, direction: Array) -> Along:
         """For the endless part `d`: `Ad`, the objective's slope far out, and that slope's terms."""
-        ray, costs = self.endless(direction), self.costs
-        rise = float(costs.l1 @ abs(ray))
-        slope, terms = float(costs.linear @ ray) + rise, float(abs(costs.linear) @ abs(ray)) + rise
-        return self.times(ray), slope, terms
+        ray, costs, xp = self.endless(direction), self.costs, self.device.xp
+        slopes, rise = costs.linear * ray, xp.sum(costs.l1 * abs(ray))
+        return self.times(ray), xp.sum(slopes) + rise, xp.sum(abs(slopes)) + rise
 
     def along_given(self, direction: Vector) -> Along:
         """The same for a direction of all the variables."""
         return self.along(self.device.put(direction[self.span]))
 
-    def times(self, x: Array) -> Vector:
-        return self.device.get(self.products.matrix @ x)
+    def times(self, x: Array) -> Array:
+        return self.products.matrix @ x
 
-    def correction(self, ray: Array, bend: Vector) -> Array:
+    def correction(self, ray: Array, bend: Array) -> Array:
         """`Aᵀ·bend`, in proportion to a ray's entries."""
-        return abs(ray) * self.lengths * (self.products.matrix.T @ self.device.put(bend))
+        return abs(ray) * self.lengths * (self.products.matrix.T @ self.placed(bend))
+
+
+@fused
+def _rooms_in_use(x: Array, lower: Array, upper: Array, origin: Array, room: Array) -> Array:
+    return either(either(origin > 0, x - lower, upper - x) < abs(origin) / 2, room, 0.0)
+
+
+@fused
+def _endless(direction: Array, l2: Array, lower: Array, upper: Array) -> Array:
+    return either((either(direction > 0, upper, -lower) >= NO_BOUND) & (l2 == 0), direction, 0.0)

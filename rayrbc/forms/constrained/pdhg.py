@@ -65,6 +65,24 @@ class PriceLayout:
         return np.array(whole(each(self.device.get, vector)))
 
 
+class SlackColumns:
+    """The columns of a part that give the slacks."""
+
+    def __init__(self, part: ProgramPart) -> None:
+        (rows, columns, entries), width = part.slacks, len(part.start)
+        self.part, self.are_any = part, len(columns) > 0
+        if self.are_any:
+            of_columns, divisors = np.zeros(width, np.int64), np.full(width, np.inf)
+            of_columns[columns], divisors[columns] = rows, entries
+            self.rows, self.entries = map(part.device.put, (of_columns, divisors))
+
+    def filled(self, x: Array, slacks: Array) -> Array:
+        """All the variables, from an `x` that is 0 in these columns."""
+        if self.are_any:
+            x = x + self.part.device.xp.take(self.part.placed(slacks), self.rows) / self.entries
+        return self.part.costs.clip(x)
+
+
 class ProgramIteration(Iteration):
     """The solver's `x` is 0 in the columns that give the slacks, which the dual step sets."""
 
@@ -87,7 +105,7 @@ class ProgramIteration(Iteration):
         program, start = self.program, self.program.begin(self.team)
         parts = program.parts
         self.rows = rows = PriceLayout(self.team.communicator, parts, program.height)
-        self.moves = each(_moves, parts)
+        self.moves, self.slack_columns = each(_moves, parts), each(SlackColumns, parts)
         if self.scale:
             scales = self._even(rows.put(program.row_scales), parts.device.put(parts.scales))
         else:
@@ -98,11 +116,11 @@ class ProgramIteration(Iteration):
         self.first_scales = [own**0.5 for own in steps]
         self.column_scales, self.row_scales = (own * 1.0 for own in self.first_scales)
         weight = self.dual_step or program.natural_weight(steps[0], rows.get(steps[1]))
-        given = rows.split(program.slack_costs.part), rows.put(program.judge.rhs), rows.device
+        given = rows.split(program.slack_costs.part), rows.put(program.rhs), rows.device
         self.slack_map = each(_slack_map, *given)
         maps = each(_cost_map, parts), self.slack_map
         kind = CompiledPDHG if all(gather(parts.products.suits_compiled_code())) else HalpernPDHG
-        first = start.x * self.moves, rows.put(start.y)
+        first = start.x * self.moves, rows.put(program.judge.device.get(start.y))
         self.solver = kind(rows.matrix, maps, first, steps, weight)
         self.solver.run(1)  # so that loading compiled code counts as set-up
         self.solver.restart_at(*first)
@@ -142,7 +160,7 @@ class ProgramIteration(Iteration):
         point, watch = self.program.assess(*self._point()), self.program.watch
         ending = watch.after_review(point, self.stretch // SHORTEST_STRETCH)
         if not ending and self.solver.is_restart_due(self.stretch):
-            ending = watch.after_epoch(point, self.rows.get(self.solver.dual_steps))
+            ending = watch.after_epoch(point, whole(self.solver.dual_steps))
             self.suspicions += watch.is_suspicious
             # A ray sharpens at fixed steps only.
             if not watch.is_suspicious or self.suspicions > MOST_SUSPICIONS:
@@ -162,15 +180,18 @@ class ProgramIteration(Iteration):
             solver.primal_steps, solver.dual_steps = self._steps(*self._even(rows, columns))
         solver.rebalance(point.mean_errors[:2])
 
-    def _point(self) -> tuple[Array, Vector]:
-        point, slacks = self.solver.point, self.rows.get(self.slack_map.slacks)
-        return each(_with_slacks, self.program.parts, point.x, slacks), self.rows.get(point.y)
+    def _point(self) -> tuple[Array, Array]:
+        point = self.solver.point
+        return self.slack_columns.filled(point.x, whole(self.slack_map.slacks)), whole(
+            point.y
+        ) * 1.0
 
     def measure(self) -> Measurement:
         return self.program.measurement(self.program.assess(*self._point()))
 
     def solution(self) -> Solution:
         x, y = self._point()
+        y = self.program.judge.device.get(y)
         return self.program.solution(x, y, x)  # the anchored iterate stands for an average
 
     def judge(self, arrays: Arrays) -> Judgement:
@@ -217,9 +238,3 @@ def _first_slacks(part: ProgramPart) -> Vector:
     (rows, columns, entries), slacks = part.slacks, np.zeros(part.products.host.shape[0])
     slacks[rows] = entries * part.start[columns]
     return slacks
-
-
-def _with_slacks(part: ProgramPart, x: Array, slacks: Vector) -> Array:
-    (rows, columns, entries), filled = part.slacks, np.zeros(len(part.start))
-    filled[columns] = slacks[rows] / entries
-    return part.costs.clip(x + part.device.put(filled))

@@ -14,7 +14,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
-from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector, read_only
+from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector
 from rayrbc.forms.constrained.convexity import implied_bounds, least_curvature
 from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, ProgramJudge, Proof
 from rayrbc.forms.constrained.part import ProgramPart, Tally
@@ -58,10 +58,11 @@ class Quadratic:
             qx = qx + self._noise * x
         judge, part = self._in_units_of(x, terms + EPSILON * self._quadratic_terms(x))
         tally, error = self._corrected_tally(judge, part, x, y, qx)
-        found = judge.verdict(tally, y, self._proof(tally, y, arrays))
+        rows = judge.with_rows(tally, y)[1]
+        found = judge.verdict(tally, rows, self._proof(tally, y, arrays))
         if found.proves:
             return found
-        primal = judge.errors(tally, judge.rows(tally, y)).primal_residual
+        primal = judge.errors(tally, rows).primal_residual
         error = min(error, max(primal, self._error_at_zero(x)))
         if (fall := self._possible_fall(x) / judge.worth(tally)) > error:
             return replace(found, error=min(fall, 1.0), notes=[MAY_FALL], advice=MAY_FALL)
@@ -122,7 +123,7 @@ class Quadratic:
         to_rest = abs(costs.linear) / np.where(costs.l2 > 0, costs.l2, np.inf)
         worth = terms + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
         moves = np.maximum(abs(part.from_user(x)), judge.primal.typical * lengths)
-        part.units = lengths, read_only(np.minimum(slopes, worth / moves / judge.dual.typical))
+        part.slopes = np.minimum(slopes, worth / moves / judge.dual.typical)
         least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
         return replace(judge, worths=(least, judge.worths[1]), constant=self.constant), part
 
@@ -135,20 +136,20 @@ class Quadratic:
         """
         costs, counted, size = self.separable.costs, part.from_user(x), self._size(x)
         objective, blur = self.objective(x), ROUNDING * self._quadratic_terms(x)
-        least_terms = abs(costs.linear) + judge.dual.small * part.units[1]
+        least_terms = abs(costs.linear) + judge.dual.small * part.slopes
         units, moves = np.r_[size, abs(y)], np.zeros(len(x) + len(y))  # `d` and `e` in those units
         held, tried = np.zeros(len(x), bool), []
         while True:
             d, e = np.split(units * moves, [len(x)])
             qd, prices = self._times(d), y - e
-            tally = part.tally(counted, prices, qx - qd)
+            tally, rows = judge.with_rows(part.tally(counted, prices, qx - qd), prices)
             sums = tally.sums._replace(
                 plain_objective=objective,
                 plain_terms=float(abs(x) @ (abs(costs.linear) + abs(qx - qd) / 2)),
                 complementarity=tally.sums.complementarity + abs(float(d @ qd)) / 2,
             )
             tally = tally._replace(sums=sums)
-            errors, moved = judge.errors(tally, judge.rows(tally, prices)), abs(moves).max()
+            errors, moved = judge.errors(tally, rows), abs(moves).max()
             is_excused = moved <= EXCUSED_MOVE and moved * sums.plain_terms < blur
             tried.append((tally, float(np.max([*errors, 0.0 if is_excused else moved]))))
             if len(tried) > CORRECTIONS or not errors.primal_residual < max(errors):

@@ -104,7 +104,8 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
             sampler = self.sampler.with_constants(self.importance())
             bound = diagonal_bound(blocks, self.constants, rows, sampler)
             self.team.shards.take_bounds(bound, crowding(blocks, sampler) * rows**2)
-        product = start.residual + program.judge.rhs
+        start = start.moved(program.judge.device.get)
+        product = start.residual + program.rhs
         return whole(program.parts.start), State(image=product, y=start.y)
 
     def begin(self) -> None:
@@ -120,11 +121,13 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
         return ConstrainedView(*basics, self)
 
     def assess(self, x: Array, y: Array) -> AssessedPair:
-        return self.program.assess(x, self._on_host(y))
+        """A method sees the vectors of the rows on the host."""
+        device = self.program.judge.device
+        return self.program.assess(x, device.put(self._on_host(y))).moved(device.get)
 
     def review(self) -> Measurement:
         measurement = super().review()
-        point, watch = self._point, self.program.watch
+        point, watch = self._placed(), self.program.watch
         ending = watch.after_review(point)
         if not ending and self.epochs.due(point.merit):
             ending = watch.after_epoch(point, self.program.judge.amounts**-2)
@@ -132,7 +135,10 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
 
     def measure(self, point: AssessedPair | None = None) -> Measurement:
         self._point = point or self.assess(self._x(), self.shared.y)
-        return self.program.measurement(self._point)
+        return self.program.measurement(self._placed())
+
+    def _placed(self) -> AssessedPair:
+        return self._point.moved(self.program.judge.device.put)
 
     def keep_best(self) -> None:
         self._best = self._solution(self._point.x, self._point.y)

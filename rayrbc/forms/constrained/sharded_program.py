@@ -48,9 +48,10 @@ class ProgramShard(Shard):
 
 
 class ShardedProgram:
-    """The coordinator's side. `x` is sharded and counted from the origin, and `y` is whole.
+    """The coordinator's side. `x` is sharded and counted from the origin.
 
-    The right-hand side, `judge.rhs`, is counted from that origin too, and `Ax` can reach it.
+    `y` is whole, and on the judge's device. The right-hand side, which is `rhs` on the host, is
+    counted from that origin too, and `Ax` can reach it.
     """
 
     saved = keys(watch=("watch", ProgramWatch.saved))
@@ -81,14 +82,15 @@ class ShardedProgram:
             parts = self._parts_of(Program.of(slabs, *self._data))
             team.shards.take(team.communicator.scatter(parts))
         self.parts = parts = team.shards.part
+        self.judge = self.judge.on(device := team.communicator.device)
         y = np.zeros(self.height) if self.first_prices is None else self.first_prices
-        start = self.assess(parts.device.put(parts.start * 1.0), y)
+        start = self.assess(parts.device.put(parts.start * 1.0), device.put(y))
         self.watch = ProgramWatch(parts, self.judge, self.answer, self.slack_costs, start)
         return start
 
     def _parts_of(self, program: Program) -> list[ProgramPart]:
         units, x = program.units, program.start_at(self._start)
-        self.judge, self.row_scales = program.judge, units.rows
+        self.judge, self.rhs, self.row_scales = program.judge, program.judge.rhs, units.rows
         counted = counted_from(program.origin, program.costs)
         self.slack_costs = program.slacks.slack_costs(counted, self.height)
         distance = float(np.linalg.norm((x - program.cold) / units.lengths))
@@ -101,10 +103,11 @@ class ShardedProgram:
         primal = np.median(whole(self.parts.scales**2 / self.parts.device.get(primal_steps)))
         return self._price_a_move / math.sqrt(primal / np.median(self.row_scales**2 / dual_steps))
 
-    def assess(self, x: Array, y: Vector) -> AssessedPair:
-        judge, tally = self.judge, tallied(self.parts, x, y)
-        sums, rows = tally.sums, judge.rows(tally, y)
-        errors, size = judge.errors(tally, rows), math.sqrt(sums.squared_size)
+    def assess(self, x: Array, y: Array) -> AssessedPair:
+        judge = self.judge
+        tally, rows = judge.with_rows(tallied(self.parts, x, y), y)
+        sums, errors = tally.sums, judge.errors(tally, rows)
+        size = math.sqrt(sums.squared_size)
         mean_errors = Errors(
             rows.norm / max(judge.primal.whole, rows.large, ROUNDING_ROOM * size),
             math.sqrt(sums.squared_residual / max(judge.dual.whole**2, sums.squared_pull)),
@@ -120,7 +123,8 @@ class ShardedProgram:
             minimised = self.original.objective(x)
             # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
             if self.watch.is_flat and max(errors[:2]) <= self.tol < errors.gap:
-                found = self.original.judge({"x": x, "y": point.y[: self.answer.rows]})
+                y = self.judge.device.get(point.y)[: self.answer.rows]
+                found = self.original.judge({"x": x, "y": y})
                 errors = errors._replace(gap=min(errors.gap, found.error))
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
         return Measurement(max(errors), objective, errors._asdict(), verdict, advice)
@@ -129,10 +133,11 @@ class ShardedProgram:
         return np.asarray(whole(self.parts.to_user(x)))
 
     def solution(self, x: Array, y: Vector, average: Array = None) -> Solution:
-        others = dict(self.watch.rays)
+        others, found = dict(self.watch.rays), self.for_user(x)
         if average is not None:
-            others["x_average"] = self.for_user(average)[: self.answer.size]
-        return self.answer.solution(self.for_user(x), np.array(y, float), **others)
+            mean = found.copy() if average is x else self.for_user(average)
+            others["x_average"] = mean[: self.answer.size]
+        return self.answer.solution(found, np.array(y, float), **others)
 
     def judgement(self, arrays: Arrays) -> Judgement:
         if self.original:

@@ -110,7 +110,7 @@ class ConstrainedView(ColumnView):
     @property
     def rhs(self) -> Vector:
         """`b`."""
-        return read_only(self._coordinator.program.judge.rhs)
+        return read_only(self._coordinator.program.rhs)
 
     @property
     def row_scales(self) -> Vector:
