@@ -78,7 +78,7 @@ def _digest(function: FunctionType) -> str:
 
 def _ingredients(subject: Any, seen: set[int]) -> Iterator[str]:
     """The constants that a function reaches, and the digests of its helpers' files."""
-    subject = getattr(subject, "py_func", subject)
+    subject = inspect.getattr_static(subject, "py_func", subject)
     if isinstance(subject, np.ndarray):
         yield repr(subject.tolist())
     elif isinstance(subject, bool | int | float | str | tuple):

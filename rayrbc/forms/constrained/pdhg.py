@@ -132,10 +132,12 @@ class ProgramIteration(Iteration):
     def _squared_norm(self, rows: Array, columns: Array) -> float:
         layout, matrix, squares = self.rows, self.rows.matrix, columns**2
 
-        def gram(y: Vector) -> Vector:
-            return layout.get(rows * (matrix @ (squares * (matrix.T @ (rows * layout.put(y))))))
+        def gram(y: Array) -> Array:
+            y = layout.put(device.get(y)) if layout.halo else y
+            return whole(rows * (matrix @ (squares * (matrix.T @ (rows * y)))))
 
-        return top_eigenvalue(gram, layout.height) or 1.0
+        device = self.team.communicator.device
+        return top_eigenvalue(gram, layout.height, device) or 1.0
 
     def _steps(self, rows: Array, columns: Array, squared_norm: float = 1.0) -> tuple[Array, Array]:
         """The primal and dual steps for these scales. Any will do for a slack's column."""

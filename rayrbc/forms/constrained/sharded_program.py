@@ -11,13 +11,14 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding, ProgramWatch
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.forms.constrained.judge import Errors
+from rayrbc.forms.constrained.judge import Errors, ProgramJudge
 from rayrbc.forms.constrained.part import ProgramPart, tallied
 from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.slacks import counted_from
 from rayrbc.linalg.sharded import whole
 from rayrbc.linalg.sharded_matrix import ShardedMatrix
 from rayrbc.linalg.slabs import ColumnSlabs
+from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Judgement, Measurement, Setup, Shard, Solution, Team
 
 ROUNDING_ROOM = 1e-6  # of the size of `x`: the least scale for a residual in which it cancels
@@ -53,6 +54,9 @@ class ShardedProgram:
     `y` is whole, and on the judge's device. The right-hand side, which is `rhs` on the host, is
     counted from that origin too, and `Ax` can reach it.
     """
+
+    judge: ProgramJudge
+    slack_costs: Costs
 
     saved = keys(watch=("watch", ProgramWatch.saved))
 
