@@ -48,10 +48,15 @@ class Products:
         stored = scipy.sparse.csc_array(self.host)
         return PackedColumns.of(stored.data, stored.indptr, stored.indices)
 
+    @property
+    def stored(self) -> Any:
+        """As `linalg/slabs.py` takes it."""
+        return self._on_device or self.host
+
     @cached_property
     def sizes(self) -> Any:
         """`|A|`, which for a large matrix is never held whole."""
-        return _Sizes(self._on_device) if self._on_device else mapped(self.host, abs)
+        return mapped(self.stored, abs)
 
     def suits_compiled_code(self, blocks: int = 1) -> bool:
         """If its products are made in so many blocks."""
@@ -100,24 +105,6 @@ class SparseColumns:
         sums = np.zeros((self.groups, self.height))
         _times(self.parts, self.packed, read_only(vector), sums)
         return np.asarray(sums[0])
-
-
-@dataclass(frozen=True)
-class _Sizes:
-    """`|A|`, where a device holds `Aᵀ`. It is made a slab at a time."""
-
-    transposed: DeviceMatrix
-    is_transposed: bool = False
-
-    @property
-    def T(self) -> "_Sizes":
-        return replace(self, is_transposed=not self.is_transposed)
-
-    def __matmul__(self, vector: Array) -> Array:
-        slabs = ((rows.holding(abs(rows.entries)), rows.span) for rows in self.transposed.slabs)
-        if self.is_transposed:
-            return self.transposed.device.xp.concat([sizes @ vector for sizes, _ in slabs])
-        return sum(sizes.T @ vector[span] for sizes, span in slabs)
 
 
 @compiled

@@ -1,32 +1,34 @@
-"""What a set-up asks of a host matrix, in one process or on the shards, without a copy of it."""
+"""What a set-up asks of a matrix, on the host or a GPU and on any shards, without a copy of it."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator
 
-from rayrbc.core.arrays import Device, Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, is_on_a_gpu, namespace
+from rayrbc.linalg.device_matrix import DeviceMatrix, DeviceRows
+from rayrbc.linalg.fused import fused
 from rayrbc.linalg.sharded import Communicator, each, gather, largest, whole
 from rayrbc.linalg.sharded_matrix import ShardedMatrix
 
-Entrywise: TypeAlias = Callable[[Vector], Vector]  # it maps 0 to 0
+Entrywise: TypeAlias = Callable[[Array], Array]  # it maps 0 to 0
 Scales: TypeAlias = tuple[Vector, Vector]  # of the rows and of the columns
 ENTRIES_AT_ONCE = 2**21  # no temporary is much larger
 
 
-def pattern(values: Vector) -> Vector:
-    return (values != 0).astype(float)
+@fused
+def pattern(values: Array) -> Array:
+    return (values != 0) * 1.0
 
 
-def logarithms(values: Vector) -> Vector:
-    sizes = abs(values)
-    return np.log(sizes, out=sizes, where=sizes > 0)
+@fused
+def logarithms(values: Array) -> Array:
+    return namespace(values).log(abs(values) + (values == 0))
 
 
 def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matrix:
@@ -44,6 +46,7 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector | None = None) -> Matri
 def mapped(matrix: Any, function: Entrywise, *floor: Vector) -> Any:
     """The matrix with a function applied to its entries. It has `@` and `.T`.
 
+    A `DeviceMatrix` stands for its transpose, as a matrix that is stored by columns.
     `floor` may be scales of the rows and columns. Entries that they leave below 1 count as zeros.
     """
     if isinstance(matrix, ShardedMatrix):
@@ -51,60 +54,101 @@ def mapped(matrix: Any, function: Entrywise, *floor: Vector) -> Any:
         return replace(matrix, parts=parts, transposed_parts=parts.T)
     if getattr(matrix, "format", "") == "csr":
         return mapped(matrix.T, function, *floor[::-1]).T
+    if isinstance(matrix, DeviceMatrix):
+        return _Mapped(matrix, function, tuple(map(matrix.device.put, floor)))
+    found = _Mapped(matrix, function, floor)
+    return next(found.pieces())[1] if matrix.size <= ENTRIES_AT_ONCE else found
 
-    def mapped_pieces() -> Iterator[tuple[slice, Matrix]]:
-        for span, piece in _pieces(matrix):
-            values = function(_stored(piece))
-            if floor:
-                values = values * (abs(_stored(scaled(piece, floor[0], floor[1][span]))) > 1)
-            if scipy.sparse.issparse(piece):
-                values = scipy.sparse.csc_array((values, piece.indices, piece.indptr), piece.shape)
-            yield span, values
 
-    if matrix.size <= ENTRIES_AT_ONCE:
-        return next(mapped_pieces())[1]
-    return LinearOperator(
-        matrix.shape,
-        lambda x: sum(piece @ x[span] for span, piece in mapped_pieces()),
-        lambda y: np.concatenate([piece.T @ y for _, piece in mapped_pieces()]),
-        dtype=float,
-    )
+@dataclass(frozen=True)
+class _Mapped:
+    """It is made anew for each product, a slab at a time."""
+
+    matrix: Any
+    function: Entrywise
+    floor: tuple[Array, ...]
+    is_transposed: bool = False
+
+    @property
+    def T(self) -> "_Mapped":
+        return replace(self, is_transposed=not self.is_transposed)
+
+    def pieces(self) -> Iterator[tuple[slice, Any]]:
+        for slab in _slabs(self.matrix):
+            values = self.function(slab.values)
+            yield (
+                slab.span,
+                slab.holding(values * (slab.sizes(*self.floor) > 1) if self.floor else values),
+            )
+
+    def __matmul__(self, vector: Array) -> Array:
+        if self.is_transposed:
+            return namespace(vector).concat([piece.T @ vector for _, piece in self.pieces()])
+        return sum(piece @ vector[span] for span, piece in self.pieces())
 
 
 @dataclass(frozen=True)
 class ColumnSlabs:
-    """A matrix whose shard `k` has the columns from `bounds[k]` on. Its vectors are whole."""
+    """A matrix whose shard `k` has the columns from `bounds[k]` on.
 
-    sharded: ShardedMatrix  # whose parts are dense or CSC
+    Its methods take and give whole vectors of the host, wherever it is.
+    """
+
+    sharded: ShardedMatrix
+    stored: Any  # its parts: dense or CSC, or a `DeviceMatrix` of the transpose
     height: int
     bounds: Sequence[int]
     communicator: Communicator
-    held: Matrix = None  # the matrix itself, if this process was given all of it
+    hosts: Any = None  # the parts on the host, unless they are too large to be joined
 
     @classmethod
     def of(cls, matrix: Matrix) -> "ColumnSlabs":
         matrix = matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix
         sharded = ShardedMatrix.of(matrix, by_rows=False, device=Device())
         height, width = matrix.shape
-        return cls(sharded, height, (0, width), Communicator(1, Device()), matrix)
+        return cls(sharded, matrix, height, (0, width), Communicator(1, Device()), matrix)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.height, self.bounds[-1]
 
+    @property
+    def device(self) -> Device:
+        """Of the whole vectors that `sharded` takes and gives."""
+        return Device() if self.sharded.device.on_host else self.communicator.device
+
+    @cached_property
+    def held(self) -> Matrix:
+        """All of it on the host, or None."""
+        if len(parts := gather(self.hosts)) == 1:
+            return parts[0]
+        is_sparse = scipy.sparse.issparse(parts[0])
+        return scipy.sparse.hstack(parts, "csc") if is_sparse else np.hstack(parts)
+
     def split(self, x: Vector) -> Any:
-        """A vector with an entry for each column, as a sharded one."""
+        """A vector with an entry for each column, as a sharded one on the host."""
         return self.communicator.scatter([x[first:stop] for first, stop in pairwise(self.bounds)])
 
+    def put(self, x: Vector) -> Array:
+        """The same on the shards' device."""
+        return each(self.sharded.device.put, self.split(x))
+
+    def get(self, x: Array) -> Vector:
+        """A sharded or whole vector, on the host."""
+        return self.device.get(whole(x))
+
     def times(self, x: Vector) -> Vector:
-        return np.asarray(self.sharded @ self.split(x))
+        return self.get(self.sharded @ self.split(x))
 
     def transposed_times(self, y: Vector) -> Vector:
-        return np.asarray(whole(each(operator.matmul, self.sharded.transposed_parts, y)))
+        return self.get(self.sharded.T @ y)
 
     def mapped(self, function: Entrywise, floor: Scales | None = None) -> "ColumnSlabs":
+        """Only for products."""
         scales = (floor[0], self.split(floor[1])) if floor else ()
-        return replace(self, sharded=mapped(self.sharded, function, *scales), held=None)
+        parts = each(mapped, self.stored, function, *scales)
+        sharded = replace(self.sharded, parts=parts, transposed_parts=parts.T)
+        return replace(self, sharded=sharded, stored=None, hosts=None)
 
     def sums(self) -> Scales:
         """Over each row and over each column."""
@@ -113,13 +157,15 @@ class ColumnSlabs:
 
     def peaks(self, rows: Vector, columns: Vector) -> tuple[Vector, Vector, float]:
         """Of the scaled entries' sizes: each row's and column's largest, and the least of all."""
-        found = each(_peaks, self.sharded.parts, rows, self.split(columns))
+        found = each(_peaks, self.stored, rows, self.split(columns))
         return largest(found[0]), whole(found[1]), min(gather(found[2]))
 
     def singletons(self) -> tuple[Indices, Indices, Vector]:
         """The rows, columns and values of the entries that are alone in their column."""
         marks, ones = self.mapped(pattern), np.ones(self.height)
         columns = np.flatnonzero(marks.transposed_times(ones) == 1)
+        if not columns.size:
+            return columns, columns, np.empty(0)
         rows = marks.transposed_times(np.arange(float(self.height)))[columns].astype(np.int64)
         return rows, columns, self.transposed_times(ones)[columns]
 
@@ -129,54 +175,129 @@ class ColumnSlabs:
         The columns in each slice of `joined` count as connected.
         """
         height, size = self.height, sum(self.shape)
-        chains = (height + np.arange(span.start, span.stop - 1) + [[0], [1]] for span in joined)
-        firsts = self.communicator.scatter(self.bounds[:-1])
-        ends = np.hstack([*gather(each(_links, self.sharded.parts, firsts)), *chains])
-        graph = scipy.sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (size, size))
-        count, groups = connected_components(graph, directed=False)
-        return count, groups[:height], groups[height:]
+        heads = np.arange(height)  # for each row, the last one that it is known to be connected to
+        while True:
+            found = each(_last_neighbours, self.stored, heads + 1.0)
+            seen = largest(found[0]).astype(np.int64) - 1
+            if (seen <= heads).all():
+                break
+            np.maximum.at(heads, heads.copy(), seen)
+            while ((above := heads[heads]) != heads).any():
+                heads = above
+        of_columns = whole(found[1]).astype(np.int64) - 1
+        groups = np.r_[heads, np.where(of_columns < 0, np.arange(height, size), of_columns)]
+        if joined:
+            chains = (height + np.arange(span.start, span.stop - 1) + [[0], [1]] for span in joined)
+            ends = groups[np.hstack(list(chains))]
+            graph = scipy.sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))
+            groups = connected_components(graph, directed=False)[1][groups]
+        numbers = np.cumsum(np.bincount(groups) > 0)
+        return int(numbers[-1]), numbers[groups[:height]] - 1, numbers[groups[height:]] - 1
 
 
-def _pieces(matrix: Matrix) -> Iterator[tuple[slice, Matrix]]:
-    """A dense or CSC matrix, a few columns at a time."""
-    (height, width), sparse = matrix.shape, scipy.sparse.issparse(matrix)
-    if matrix.size <= ENTRIES_AT_ONCE:
-        yield slice(0, width), matrix
+class _Slab(NamedTuple):
+    """Consecutive columns. Its arrays have a number for each of their stored entries."""
+
+    span: slice
+    values: Array
+    sparse: Any  # None if they are dense; else it has the `indices` and `indptr` of their CSC form
+    holding: Callable[[Array], Any]  # gives the columns with other values
+
+    def by_row(self, vector: Array) -> Array:
+        return vector[:, None] if self.sparse is None else vector.take(self.sparse.indices)
+
+    def by_column(self, vector: Array) -> Array:
+        if self.sparse is None:
+            return vector[self.span]
+        if is_on_a_gpu(vector):
+            return vector[self.span].take(self._columns())
+        return np.repeat(vector[self.span], np.diff(self.sparse.indptr))
+
+    def sizes(self, rows: Array, columns: Array) -> Array:
+        return abs(self.values) * self.by_row(rows) * self.by_column(columns)
+
+    def raise_rows(self, peaks: Array, sizes: Array) -> None:
+        if self.sparse is None:
+            peaks[:] = namespace(peaks).maximum(peaks, sizes.max(axis=1))
+        else:
+            _raise(peaks, self.sparse.indices, sizes)
+
+    def raise_columns(self, peaks: Array, sizes: Array) -> None:
+        """From zeros."""
+        if self.sparse is None:
+            peaks[self.span] = sizes.max(axis=0)
+        elif is_on_a_gpu(peaks):
+            _raise(peaks[self.span], self._columns(), sizes)
+        else:
+            filled = np.flatnonzero(np.diff(starts := self.sparse.indptr))
+            peaks[self.span][filled] = np.maximum.reduceat(sizes, starts[filled])
+
+    def _columns(self) -> Array:
+        xp, ends = namespace(self.values), self.sparse.indptr[1:]
+        return xp.searchsorted(ends, xp.arange(self.values.size, dtype=ends.dtype), side="right")
+
+
+def _slabs(matrix: Any) -> Iterator[_Slab]:
+    """A dense or CSC matrix, or the transpose of a device's, a few columns at a time."""
+    if isinstance(matrix, DeviceMatrix):
+        for own in matrix.slabs:
+            if matrix.starts is None:
+                yield _Slab(own.span, own.entries.T, None, _as_they_are)
+            else:
+                yield _Slab(own.span, own.entries, own.matrix, partial(_in_columns, own))
         return
-    starts = matrix.indptr if sparse else height * np.arange(width + 1)
+    (height, width), is_sparse = matrix.shape, scipy.sparse.issparse(matrix)
+    starts = matrix.indptr if is_sparse else height * np.arange(width + 1)
     cuts = np.searchsorted(starts, np.arange(ENTRIES_AT_ONCE, matrix.size, ENTRIES_AT_ONCE))
-    for first, stop in pairwise(np.unique([0, *cuts, width]).tolist()):
-        yield slice(first, stop), matrix[:, first:stop]
+    for first, stop in pairwise(sorted({0, *cuts.tolist(), width})):
+        piece = matrix if stop - first == width else matrix[:, first:stop]
+        if is_sparse:
+            yield _Slab(slice(first, stop), piece.data, piece, partial(_in_places_of, piece))
+        else:
+            yield _Slab(slice(first, stop), piece, None, _as_they_are)
 
 
-def _stored(matrix: Matrix) -> Vector:
-    values: Vector = matrix.data if scipy.sparse.issparse(matrix) else matrix
+def _as_they_are(values: Array) -> Array:
     return values
 
 
-def _peaks(matrix: Matrix, rows: Vector, columns: Vector) -> tuple[Vector, Vector, float]:
-    of_rows, of_columns, least = np.zeros(len(rows)), np.zeros(len(columns)), np.inf
-    for span, piece in _pieces(matrix):
-        sizes = abs(_stored(scaled(piece, rows, columns[span])))
-        least = min(least, sizes.min(initial=np.inf, where=_stored(piece) != 0))
-        if scipy.sparse.issparse(piece):
-            filled = np.flatnonzero(np.diff(piece.indptr))
-            np.maximum.at(of_rows, piece.indices, sizes)
-            of_columns[span][filled] = np.maximum.reduceat(sizes, piece.indptr[filled])
-        else:
-            of_rows, of_columns[span] = np.maximum(of_rows, sizes.max(1)), sizes.max(0)
-    return of_rows, of_columns, least
+def _in_columns(transposed: DeviceRows, values: Array) -> Any:
+    return transposed.holding(values).T
 
 
-def _links(matrix: Matrix, first: int) -> Indices:
-    """Pairs that connect what the entries connect. Columns are numbered after the rows."""
-    height, found = matrix.shape[0], []
-    for span, piece in _pieces(matrix):
-        marks, size = scipy.sparse.csc_array(piece != 0), height + piece.shape[1]
-        starts = np.r_[np.zeros(height, marks.indptr.dtype), marks.indptr]
-        graph = scipy.sparse.csr_array((marks.data, marks.indices, starts), (size, size))
-        groups = connected_components(graph, directed=False)[1]
-        nodes = np.r_[:height, height + first + np.arange(span.start, span.stop)]
-        heads = nodes[np.unique(groups, return_index=True)[1]][groups]
-        found.append(np.array([nodes, heads])[:, nodes != heads])
-    return np.hstack(found)
+def _in_places_of(piece: Matrix, values: Vector) -> Matrix:
+    return scipy.sparse.csc_array((values, piece.indices, piece.indptr), piece.shape)
+
+
+def _raise(peaks: Array, at: Array, sizes: Array) -> None:
+    """Bits order as sizes do. CuPy's own maximum of floats would round them to float32."""
+    namespace(peaks).maximum.at(peaks.view(np.uint64), at, sizes.view(np.uint64))
+
+
+def _zeros_for(matrix: Any) -> tuple[Device, Array, Array]:
+    """Its device, and there a vector for its rows and one for its columns."""
+    is_placed = isinstance(matrix, DeviceMatrix)
+    device, shape = (matrix.device, matrix.shape[::-1]) if is_placed else (Device(), matrix.shape)
+    return device, device.xp.zeros(shape[0]), device.xp.zeros(shape[1])
+
+
+def _peaks(matrix: Any, rows: Vector, columns: Vector) -> tuple[Vector, Vector, float]:
+    (device, of_rows, of_columns), least = _zeros_for(matrix), np.inf
+    rows, columns = device.put(rows), device.put(columns)
+    for slab in (slab for slab in _slabs(matrix) if slab.values.size):
+        sizes = slab.sizes(rows, columns)
+        least = min(least, float(device.xp.where(slab.values != 0, sizes, np.inf).min()))
+        slab.raise_rows(of_rows, sizes)
+        slab.raise_columns(of_columns, sizes)
+    return device.get(of_rows), device.get(of_columns), least
+
+
+def _last_neighbours(matrix: Any, labels: Vector) -> tuple[Vector, Vector]:
+    """The largest of the rows' labels that each row meets in its columns, and each column holds."""
+    device, of_rows, of_columns = _zeros_for(matrix)
+    labels = device.put(labels)
+    for slab in (slab for slab in _slabs(matrix) if slab.values.size):
+        marks = slab.values != 0
+        slab.raise_columns(of_columns, marks * slab.by_row(labels))
+        slab.raise_rows(of_rows, marks * slab.by_column(of_columns))
+    return device.get(of_rows), device.get(of_columns)

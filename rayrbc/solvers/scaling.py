@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, minres
 
 from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.linalg.comparisons import either
-from rayrbc.linalg.fused import dot, fused
+from rayrbc.linalg.fused import dot, fused, numbers
 from rayrbc.linalg.slabs import ColumnSlabs, Entrywise, Scales, logarithms, pattern
-from rayrbc.solvers.conjugate_gradients import ratio
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients, ratio
 
 GEOMETRIC_SWEEPS = 20
+LOGARITHM_STEPS, LOGARITHM_ACCURACY = 200, 1e-7  # of conjugate gradients
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
 PEAK_SWEEPS = 4
 STRAY, EVEN = 1e-7, 1e-2  # of the largest entries
@@ -100,19 +100,28 @@ def _undo_units(matrix: ColumnSlabs, floor: Scales | None = None) -> Scales:
     Its result does not depend on the units of the rows and columns, which sweeps over the norms
     of a sparse matrix would take very long to forget. Entries below the `floor` do not count.
     """
-    totals = np.concatenate(matrix.mapped(logarithms, floor).sums())
-    marks, height = matrix.mapped(pattern, floor), matrix.height
-    counts = np.concatenate(marks.sums())
-    root = np.sqrt(np.maximum(counts, 1))
+    ones = matrix.device.put(np.ones(matrix.height)), matrix.put(np.ones(matrix.shape[1]))
+    logs = matrix.mapped(logarithms, floor).sharded
+    totals = logs @ ones[1], logs.T @ ones[0]
+    del logs
+    marks = matrix.mapped(pattern, floor).sharded
+    counts = [namespace(n).maximum(n, 1.0) for n in (marks @ ones[1], marks.T @ ones[0])]
+    squares = numbers(*(dot(own, own / n) for own, n in zip(totals, counts, strict=True)))
+    enough = LOGARITHM_ACCURACY**2 * max(sum(squares), 1.0)
 
-    def normal(vector: Vector) -> Vector:
-        shift = vector / root
-        others = marks.times(shift[height:]), marks.transposed_times(shift[:height])
-        return (counts * shift + np.concatenate(others)) / root
+    def columns_for(rows: Array) -> Array:
+        return -(totals[1] + marks.T @ rows) / counts[1]
 
-    operator = LinearOperator((root.size, root.size), normal, dtype=float)
-    scales = np.exp(minres(operator, -totals / root, rtol=1e-7, maxiter=200)[0] / root)
-    return scales[:height], scales[height:]
+    # The columns are eliminated. From this start, both sides take half of each group's size.
+    rows = totals[0] / counts[0] / -2
+    rows += conjugate_gradients(
+        lambda shift: counts[0] * shift - marks @ (marks.T @ shift / counts[1]),
+        totals[0] / -2 - marks @ columns_for(rows),
+        lambda residual: dot(residual, residual / counts[0]) <= enough,
+        LOGARITHM_STEPS,
+        lambda residual: residual / counts[0],
+    ).step
+    return np.exp(matrix.get(rows)), np.exp(matrix.get(columns_for(rows)))
 
 
 def _undo_units_without_tiny(matrix: ColumnSlabs) -> Scales | None:
@@ -139,5 +148,6 @@ def _root(sums: Array) -> Array:
 
 def _usual_root(sums: Vector) -> Vector:
     """An empty row or column gets a typical scale."""
-    used = sums > 0
+    if (used := sums > 0).all():
+        return np.sqrt(sums)
     return np.sqrt(np.where(used, sums, np.median(sums[used]) if used.any() else 1.0))

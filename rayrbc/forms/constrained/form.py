@@ -14,7 +14,8 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.program import Program
-from rayrbc.linalg.slabs import ColumnSlabs, pattern
+from rayrbc.linalg.products import Products
+from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
@@ -128,7 +129,7 @@ class LinearlyConstrained(Problem):
         """With about as many nonzeros each."""
         if workers == 1:
             return [range(self.blocks)]
-        counts = self.file.counts if self.file else self.program.matrix.mapped(pattern).sums()[1]
+        counts = self.file.counts if self.file else (self.matrix != 0).sum(axis=0)
         costs = np.add.reduceat(counts + COLUMN_OVERHEAD, self.partition.bounds[:-1])
         return shares_by_cost(costs, workers)
 
@@ -153,7 +154,7 @@ class LinearlyConstrained(Problem):
         if self.original:
             own = {"x": x[: self.answer_size], "y": y[: self.answer.rows]}
             return self.original.judge({**arrays, **own})
-        part = self.program.only_part.load(self.program.matrix.held, Device())
+        part = self.program.only_part.load(Products(self.program.matrix.held, Device(), 1))
         return self.program.judge.judge(x, y, arrays, part)
 
     def warm_start(self, start: Mapping[str, Vector]) -> tuple[Vector | None, Vector | None]:

@@ -15,7 +15,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 from rayrbc.core.arrays import Matrix, Vector, dense
+from rayrbc.linalg.fused import dot
 from rayrbc.linalg.slabs import ColumnSlabs, scaled
+from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 NEGLIGIBLE = 1e-12  # a relative residual that counts as rounding
 ROUNDING = 1e-15  # of the terms of `Ax`
@@ -33,9 +35,10 @@ def reachable(
 
     It is `rhs` itself if the equations have a solution. The scales only help the arithmetic.
     """
-    rows, held = rows * hard, matrix.held
-    if _solves(matrix, rhs, rows, columns, _by_lsmr(matrix, rhs, rows, columns, FIRST_ITERATIONS)):
+    rows = rows * hard
+    if _is_soon_solved(matrix, rhs, rows, columns):
         return rhs
+    held = matrix.held
     cells = int(hard.sum()) * matrix.shape[1]
     most = SMALL if scipy.sparse.issparse(held) else LARGEST_DENSE
     may_be_dense = held is not None and cells <= min(most, LARGEST_DENSE)
@@ -46,6 +49,21 @@ def reachable(
     target, even = rhs.copy(), dense(scaled(held[hard], rows[hard], columns))
     target[hard] = _by_singular_values(even, rhs[hard], rows[hard])
     return target
+
+
+def _is_soon_solved(matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector) -> bool:
+    """By Craig's method, conjugate gradients on `AAᵀ`, which stay on the matrix's device."""
+    sharded, put, enough = matrix.sharded, matrix.device.put, NEGLIGIBLE / 10 * norm(rows * rhs)
+    left, squares = put(rows), matrix.put(columns**2)
+    with np.errstate(over="ignore", invalid="ignore"):  # they diverge if there is no solution
+        found = conjugate_gradients(
+            lambda y: left * (sharded @ (squares * (sharded.T @ (left * y)))),
+            put(rows * rhs),
+            lambda residual: dot(residual, residual) <= float(enough) ** 2,
+            FIRST_ITERATIONS,
+        )
+        x = matrix.get(squares * (sharded.T @ (left * found.step)))
+    return found.finished and _solves(matrix, rhs, rows, columns, x)
 
 
 def _without_dense_factors(
@@ -77,11 +95,9 @@ def _rounding(rhs: Vector, x: Vector) -> float:
     return ROUNDING * float(min(norm(x), norm(rhs) / DAMPING))
 
 
-def _by_lsmr(
-    matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector, most: float = np.inf
-) -> Vector:
+def _by_lsmr(matrix: ColumnSlabs, rhs: Vector, rows: Vector, columns: Vector) -> Vector:
     """The least-squares solution of the scaled equations, in the given units."""
-    limits = {"atol": 1e-15, "btol": 1e-14, "conlim": 0, "maxiter": min(most, KRYLOV_ITERATIONS)}
+    limits = {"atol": 1e-15, "btol": 1e-14, "conlim": 0, "maxiter": KRYLOV_ITERATIONS}
     even = LinearOperator(
         matrix.shape,
         lambda x: rows * matrix.times(columns * x),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector
+from rayrbc.core.arrays import Array, Vector
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.slacks import Singletons, counted_from
 from rayrbc.forms.constrained.subtotals import FAINTEST_ROW, SUMS, tally_columns
@@ -76,15 +76,16 @@ class ProgramPart:
     primal: Scale
     dual: Scale
 
-    def load(self, matrix: Matrix, device: Device, threads: int = 1) -> "ProgramPart":
-        self.device, self.threads = device, threads
+    def load(self, products: Products) -> "ProgramPart":
+        self.products, self.threads = products, products.threads
+        self.device = device = products.device
         self.counted = counted_from(self.origin, self.given)
-        self.costs, self.products = self.counted.on(device), Products(matrix, device, threads)
+        self.costs = self.counted.on(device)
         self.lengths, self.slopes = map(device.put_constant, self.units)
         self._limits: tuple[Array, ...] = ()
         if (roomy := np.flatnonzero(self.rooms)).size:
             at = self._roomy = slice(int(roomy[0]), int(roomy[-1]) + 1)
-            self._limits = device.put(self.origin[at]), device.put(self.rooms[at])
+            self._limits = tuple(map(device.put_constant, (self.origin[at], self.rooms[at])))
         return self
 
     def placed(self, vector: Array) -> Array:

@@ -69,17 +69,22 @@ class SlackColumns:
     """The columns of a part that give the slacks."""
 
     def __init__(self, part: ProgramPart) -> None:
-        (rows, columns, entries), width = part.slacks, len(part.start)
-        self.part, self.are_any = part, len(columns) > 0
-        if self.are_any:
-            of_columns, divisors = np.zeros(width, np.int64), np.full(width, np.inf)
-            of_columns[columns], divisors[columns] = rows, entries
-            self.rows, self.entries = map(part.device.put, (of_columns, divisors))
+        (rows, columns, entries), device = part.slacks, part.device
+        self.part, self.span = part, None
+        if len(columns):
+            first, stop = int(columns.min()), int(columns.max()) + 1
+            of_columns, divisors = np.zeros(stop - first, np.int32), np.full(stop - first, np.inf)
+            of_columns[columns - first], divisors[columns - first] = rows, entries
+            self.span = slice(first, stop)
+            self.rows, self.entries = device.put(of_columns), device.put_constant(divisors)
 
     def filled(self, x: Array, slacks: Array) -> Array:
         """All the variables, from an `x` that is 0 in these columns."""
-        if self.are_any:
-            x = x + self.part.device.xp.take(self.part.placed(slacks), self.rows) / self.entries
+        if self.span:
+            x = x * 1.0
+            x[self.span] += (
+                self.part.device.xp.take(self.part.placed(slacks), self.rows) / self.entries
+            )
         return self.part.costs.clip(x)
 
 

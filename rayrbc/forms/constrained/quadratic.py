@@ -21,6 +21,7 @@ from rayrbc.forms.constrained.part import ProgramPart, Tally
 from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.forms.constrained.subtotals import ROUNDING
 from rayrbc.linalg.accurate import accurate_product
+from rayrbc.linalg.products import Products
 from rayrbc.linalg.slabs import scaled
 from rayrbc.protocol import Arrays, Judgement
 
@@ -73,7 +74,7 @@ class Quadratic:
         """With linear costs, since `Qx` is handed to it."""
         program = self.separable.program
         part = replace(program.only_part, given=replace(program.costs, l2=0 * program.costs.l2))
-        return part.load(program.matrix.held, Device())
+        return part.load(Products(program.matrix.held, Device(), 1))
 
     @cached_property
     def _noise(self) -> Vector:

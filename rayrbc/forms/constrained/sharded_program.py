@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding, ProgramWatch
 from rayrbc.forms.constrained.files import FileMatrix
@@ -15,6 +16,7 @@ from rayrbc.forms.constrained.judge import Errors, ProgramJudge
 from rayrbc.forms.constrained.part import ProgramPart, tallied
 from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.slacks import counted_from
+from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import whole
 from rayrbc.linalg.sharded_matrix import ShardedMatrix
 from rayrbc.linalg.slabs import ColumnSlabs
@@ -25,7 +27,7 @@ ROUNDING_ROOM = 1e-6  # of the size of `x`: the least scale for a residual in wh
 
 
 class OwnColumns(NamedTuple):
-    """What one shard is sent. The columns of a file get their `part` only after the set-up."""
+    """What one shard is sent. It has no `part` yet if the shards do the set-up."""
 
     span: slice
     source: Matrix | FileMatrix
@@ -40,12 +42,13 @@ class ProgramShard(Shard):
         span, source, part = self._given
         matrix = source.read(span) if isinstance(source, FileMatrix) else source
         self.matrix = matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix
+        self.products = Products(self.matrix, self.device, self.threads)
         del self._given
         if part:
             self.take(part)
 
     def take(self, part: ProgramPart) -> None:
-        self.part = part.load(self.matrix, self.device, self.threads)
+        self.part = part.load(self.products)
 
 
 class ShardedProgram:
@@ -66,24 +69,36 @@ class ShardedProgram:
         self._start, self.first_prices = problem.warm_start(setup.start)
         self._data: Any = problem.rhs, problem.costs, problem.exact, self.answer.objective_shift
         self.height, self.entries = len(problem.rhs), problem.work / 2
+        self._on_gpus, self._is_a_file = isinstance(setup.device, CudaDevice), bool(problem.file)
 
     def shared_out(self, problem: LinearlyConstrained) -> list[OwnColumns]:
-        """A matrix that is at hand is set up here and now, and a file later on its shards."""
+        """A matrix for the host is set up here and now. A file or one for GPUs is on its shards."""
         if problem.file:
             return [OwnColumns(span, problem.file, None) for span in self.spans]
-        matrix, alone = problem.program.matrix.held, len(self.spans) == 1
+        matrix, alone = problem.matrix, len(self.spans) == 1
+        parts: list[Any] = [None] * len(self.spans)
+        if not self._on_gpus:
+            matrix, parts = problem.program.matrix.held, self._parts_of(problem.program)
         return [
-            OwnColumns(part.span, matrix if alone else matrix[:, part.span], part)
-            for part in self._parts_of(problem.program)
+            OwnColumns(span, matrix if alone else matrix[:, span], part)
+            for span, part in zip(self.spans, parts, strict=True)
         ]
+
+    def _slabs(self, team: Team) -> ColumnSlabs:
+        shards, communicator = team.shards, team.communicator
+        parts, stored, device = shards.matrix, shards.matrix, Device()
+        if self._on_gpus:
+            parts, stored = shards.products.matrix, shards.products.stored
+            device = communicator.shard_device
+        matrix = ShardedMatrix.of(parts, by_rows=False, device=device)
+        bounds = [0, *(span.stop for span in self.spans)]
+        hosts = None if self._is_a_file else shards.matrix
+        return ColumnSlabs(matrix, stored, self.height, bounds, communicator, hosts)
 
     def begin(self, team: Team) -> AssessedPair:
         """Return the start."""
         if self._data:
-            matrix = ShardedMatrix.of(team.shards.matrix, by_rows=False, device=Device())
-            bounds = [0, *(span.stop for span in self.spans)]
-            slabs = ColumnSlabs(matrix, self.height, bounds, team.communicator)
-            parts = self._parts_of(Program.of(slabs, *self._data))
+            parts = self._parts_of(Program.of(self._slabs(team), *self._data))
             team.shards.take(team.communicator.scatter(parts))
         self.parts = parts = team.shards.part
         self.judge = self.judge.on(device := team.communicator.device)

@@ -14,7 +14,8 @@ from ._meter import calls as _calls
 _AS_IN_NUMPY = """bool_ complex64 complex128 complexfloating dtype float32 float64 floating inf
 int8 int16 int32 int64 integer signedinteger unsignedinteger intp isdtype issubdtype nan newaxis
 pi uint8 uint16 uint32 uint64"""
-_KERNELS = """abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax
+_KERNELS = """searchsorted
+abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax
 argmin argsort broadcast_to clip concatenate conj cumsum diag divide einsum empty empty_like exp
 expand_dims expm1 eye flip floor full full_like invert isfinite isinf isnan left_shift log log1p
 logaddexp logical_and logical_not logical_or matmul max maximum mean min minimum multiply negative
@@ -26,6 +27,15 @@ _WITH_A_SYNC = "flatnonzero nonzero unique"  # since the result's size has to re
 globals().update({name: getattr(_np, name) for name in _AS_IN_NUMPY.split()})
 for _name in [*_KERNELS.split(), *_WITH_A_SYNC.split()]:
     globals()[_name] = _kernel(f"cupy.{_name}", getattr(_np, _name), _name in _WITH_A_SYNC.split())
+
+
+def _maximum_at(array, indices, values):
+    if array.dtype != _np.uint64:
+        raise TypeError("CuPy rounds floats to float32 here, and refuses most other types.")
+    _np.maximum.at(array, indices, values)
+
+
+globals()["maximum"].at = _kernel("cupy.maximum.at", _maximum_at)
 
 
 def get_default_memory_pool():

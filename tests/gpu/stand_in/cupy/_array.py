@@ -52,6 +52,9 @@ class ndarray:
         counts["launches"] += 1
         self._host[_index(where)] = unwrapped(values)
 
+    def view(self, dtype):
+        return ndarray(self._host.view(dtype))
+
     def get(self):
         counts.update(syncs=1, downloads=1, vectors=self.size > FEW_NUMBERS)
         return self._host.copy()
