@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine, problems
+from rayrbc.core.arrays import dense
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.linalg.device_matrix import DeviceMatrix
@@ -30,6 +31,25 @@ def test_each_client_has_columns_of_its_own(layout, sizes, clients, outputs, met
     for power in (1, 2):
         sums = matrix.sums(device.put(slopes), squared=power == 2)
         assert_allclose(sums.get(), (whole.T**power @ slopes).reshape(len(clients), -1))
+
+
+@pytest.mark.parametrize("features", [DENSE[:, :9], TALL[:600, :9]], ids=["dense", "sparse"])
+def test_the_judge_sees_the_clients_samples(features, meter):
+    group = problems.federated_logistic((features, LABELS), clients=7).client_group(range(7))
+    group.load(device := CudaDevice())
+    rows, host = group.part_of_model(600)[0], dense(group.holdings.features)
+    which, weights = np.array([1, 4, 5]), np.linspace(1, 2, 600)
+    for centres in (None, host[0]):
+        columns, expected = (
+            (rows, host) if centres is None else (rows.centred(centres), host - centres)
+        )
+        assert_allclose(columns.apply(host[1]).get(), expected @ host[1], atol=1e-12)
+        assert_allclose(columns.adjoint(weights).get(), weights @ expected)
+        assert_allclose(columns.weighted_squares(device.put(weights)), weights @ expected**2)
+        assert_allclose(dense(columns.select(which)), expected[:, which])
+        assert_allclose(dense(columns.window(which, slice(5, 50))), expected[5:50, which])
+        slabs = [slab.get().T for _, slab in columns.slabs(which)]
+        assert_allclose(np.vstack(slabs), expected[:, which])
 
 
 @pytest.mark.parametrize("method", [None, "acfeddr", "fedog"])

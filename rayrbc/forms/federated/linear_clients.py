@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Indices, Vector, is_on_a_gpu, read_only
+from rayrbc.core.cuda import CudaDevice
 from rayrbc.forms.federated import kernels
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.linear_arrays import ActiveModels
-from rayrbc.linalg.columns import Stored
+from rayrbc.forms.federated.resident_rows import DenseRows, SparseRows
+from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.device_matrix import DeviceMatrix, compact
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import parts_for
@@ -23,6 +25,7 @@ class LinearClients(ClientGroup):
     """On the host they take the compiled form, and on a device the array form."""
 
     _held: DeviceMatrix | None
+    _judges: Columns | None = None  # the same samples, if it shares them
     _all: ActiveModels | None
     _last: tuple[Indices, ActiveModels] | None
 
@@ -30,12 +33,15 @@ class LinearClients(ClientGroup):
         self.holdings = holdings
 
     def load(self, device: Device, threads: int = 1) -> None:
-        self.device, self.threads = device, threads
+        self.device, self.threads, self._held = device, threads, None
+        self._prepare()
+
+    def _prepare(self) -> None:
         features, targets, bounds, l2, classes = holdings = self.holdings
         (count, width), self.everyone = features.shape, np.arange(len(bounds) - 1)
-        self._all = self._last = self._held = None  # frees the device before it takes new samples
-        if not device.on_host:
-            self._held = DeviceMatrix(compact(features), device)
+        self._all = self._last = None  # frees the device before it takes new samples
+        if not self.device.on_host:
+            self._held = self._held or DeviceMatrix(compact(features), self.device)
             self._all = ActiveModels(holdings, self._held, self.everyone)
             return
         if scipy.sparse.issparse(features):
@@ -52,18 +58,30 @@ class LinearClients(ClientGroup):
         nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
         self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
 
-    def part_of_model(self, samples: int) -> tuple[Stored, MeanLoss]:
-        """Their rows, and their part of the mean over so many samples."""
+    def part_of_model(self, samples: int) -> tuple[Columns, MeanLoss, Device]:
+        """Their rows, their part of the mean over so many samples, and where those belong."""
+        loss = self.holdings.loss().as_part_of(samples)
+        if isinstance(self.device, CudaDevice) and (held := self._held) and self._all:
+            if held.starts is None:
+                self._judges = DenseRows(held, self.holdings.features)
+            else:
+                self._judges = SparseRows(held, self._all.matrix)
+            return self._judges, loss, self.device
         features = Stored(self.holdings.features)
         features.threads = self.threads
-        return features, self.holdings.loss().as_part_of(samples)
+        return features, loss, Device()
 
     def centre(self, centres: Vector, level: float) -> None:
-        """Take so much off each column, and off the targets."""
-        rows = Stored(self.holdings.features).centred(centres).select(slice(None))
-        rows = rows.tocsr() if scipy.sparse.issparse(rows) else np.ascontiguousarray(rows)
-        self.holdings = self.holdings._replace(features=rows, targets=self.holdings.targets - level)
-        LinearClients.load(self, self.device, self.threads)
+        """Take so much off each column, and off the targets, as the judge's model has done."""
+        self.holdings = self.holdings._replace(targets=self.holdings.targets - level)
+        if self._held and isinstance(self._judges, DenseRows):
+            self._held.entries = self._judges.samples
+        elif centres.any():
+            rows = Stored(self.holdings.features).centred(centres).select(slice(None))
+            rows = rows.tocsr() if scipy.sparse.issparse(rows) else np.ascontiguousarray(rows)
+            self.holdings = self.holdings._replace(features=rows)
+            self._held = self._judges = None
+        self._prepare()
 
     def evaluate(self, active: Indices, points: Array) -> Array:
         if models := self._on_device(active):
@@ -91,8 +109,11 @@ class LinearClients(ClientGroup):
         if not (models := self._all):
             return self._derivatives(self.everyone, self.copies(x), kernels.WITH_LOSS)
         gradients = self._for_the_server(models.evaluate(self.copies(x)))
-        loss = self.holdings.loss().value(self.device.get(models.scores))
-        return gradients, np.full(len(self.everyone), loss)
+        if not is_on_a_gpu(models.scores):  # the losses' values need more than the array API
+            loss = self.holdings.loss().value(self.device.get(models.scores))
+            return gradients, np.full(len(self.everyone), loss)
+        loss = models.loss.value(models.scores) / len(self.holdings.targets)
+        return gradients, self._for_the_server(self.device.xp.ones(len(self.everyone)) * loss)
 
     def curvatures(self, x: Array) -> Array:
         if self._all:

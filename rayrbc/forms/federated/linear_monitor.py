@@ -36,13 +36,18 @@ UNCENTRED = (
 
 @dataclass
 class Counted:
-    """A matrix that counts its products."""
+    """A model's matrix that notes each product with its transpose in `tally`."""
 
     matrix: Any
-    count: int = 0
+    tally: list[int]
+    is_transposed: bool = False
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.matrix, name)
+        return Counted(found, self.tally, name == "T") if name in ("T", "without_copies") else found
 
     def __matmul__(self, vector: Any) -> Any:
-        self.count += 1
+        self.tally[0] += self.is_transposed
         return self.matrix @ vector
 
 
@@ -60,10 +65,10 @@ class LinearMonitor(Monitor):
         super().__init__(federation, calls, tol)
         zero, parts = np.zeros(federation.dimension), calls.groups.part_of_model(terms.samples)
         penalty = Coordinatewise(terms.l1, terms.l2, zero - np.inf, zero + np.inf)
-        self.model, centring = model_of_rows(parts[0], parts[1], penalty, zero)
+        self.model, centring = model_of_rows(parts[0], parts[1], penalty, zero, device=parts[2])
         self.model.is_private = True
-        self._products = Counted(self.model.matrix.T)
-        self.model.matrix.T = cast(Any, self._products)
+        self._products = [0]
+        self.model.matrix = cast(Any, Counted(self.model.matrix, self._products))
         self._judge, self.terms = CompositeJudge(self.model, centring, tol, terms.name_of), terms
         moves = bool(centring.moved.size or centring.level)
         self.has_other_columns = moves and not centres
@@ -145,9 +150,9 @@ class LinearMonitor(Monitor):
             newton.is_due(chosen, math.inf)
             widths.append(chosen.count)
             return newton.step(fit, chosen, exactly=True)
-        before = self._products.count
+        before = self._products[0]
         fit = step_by_products(fit, chosen)
-        widths += [0] * (self._products.count - before)
+        widths += [0] * (self._products[0] - before)
         return fit
 
     def _gradient_norm(self, fit: Fit) -> float:
