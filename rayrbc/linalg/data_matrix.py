@@ -78,13 +78,10 @@ class MatrixPart:
 
     def sizes(self) -> tuple[Any, ...]:
         columns = self.columns
-        return (
-            *columns.shape,
-            columns.entries,
-            columns.product_cost,
-            columns.rows,
-            columns.is_resident,
-        )
+        return *columns.shape, columns.entries, columns.product_cost, columns.rows
+
+    def hardware(self) -> tuple[bool, int]:
+        return self.columns.is_resident, self.columns.threads
 
 
 def _on_device(device: Device, matrix: Array, vector: Vector) -> Vector:
@@ -106,7 +103,7 @@ class DataMatrix:
     def __init__(
         self, parts: Any, height: int | None = None, bands: Sequence[int] | None = None
     ) -> None:
-        heights, widths, entries, costs, windows, there = zip(*gather(parts.sizes()), strict=True)
+        heights, widths, entries, costs, windows = zip(*gather(parts.sizes()), strict=True)
         self.parts, self.windows, self.bands = parts, list(windows), bands
         self.is_sharded = isinstance(parts, Sharded)
         self.by_columns = self.is_sharded and height is not None
@@ -118,7 +115,8 @@ class DataMatrix:
         self._products = ShardedMatrix(operands[0], operands[1], not height, HOST, self.halo)
         self._squares = ShardedMatrix(None, operands[2], not height, HOST, self.halo).T
         self.T: Any = self._products.T
-        self.is_resident, self.device = there[0], HOST  # where `without_copies` has `x`
+        self.is_resident, self.threads = gather(parts.hardware())[0]
+        self.device = HOST  # where `without_copies` has `x`
         if self.is_resident:
             self.T = Remembered(partial(_fetched_product, self.T), 0)
             self.device = (parts.communicator if self.is_sharded else parts).device

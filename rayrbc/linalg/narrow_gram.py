@@ -7,14 +7,21 @@ On 60 to 300 columns this is 1.4 to 2 times as quick.
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numpy.lib.stride_tricks import as_strided
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
-from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.code_cache import cached
+from rayrbc.linalg.compiling import ARITHMETIC, inlined
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, load, prefetch, store, total
 
 MOST_COLUMNS, LEAST_ENTRIES = 320, 50_000
 ROWS_OF_COLUMNS, WHOLE_ROWS = 256, 48  # at a time, so that they stay in the cache
+
+
+def _for_threads(function: Any) -> Any:
+    """Compiled so that it releases the interpreter's lock."""
+    return cached(njit(nogil=True, **ARITHMETIC)(function))
 
 
 def suits(matrix: Matrix) -> bool:
@@ -36,7 +43,7 @@ def narrow_gram(matrix: Matrix, weights: Vector) -> Matrix:
     return np.where(np.tri(width, dtype=bool), lower, lower.T)
 
 
-@compiled
+@_for_threads
 def _by_columns(flat: Vector, stride: int, width: int, weights: Vector, out: Matrix) -> None:
     """The lower triangle, in tiles of 4 by 3 inner products."""
     weighted, last = np.empty(4 * ROWS_OF_COLUMNS), width - 1
@@ -68,7 +75,7 @@ def _by_columns(flat: Vector, stride: int, width: int, weights: Vector, out: Mat
                     out[i + at // 3, j + at % 3] += total(tile[at])
 
 
-@compiled
+@_for_threads
 def _by_rows(flat: Vector, stride: int, width: int, weights: Vector, out: Matrix) -> None:
     """The same in tiles of 4 rows by 3 registers, to which each row adds an outer product."""
     weighted, last = np.empty(3 * SIMD_WIDTH * WHOLE_ROWS), width - 1

@@ -1,6 +1,8 @@
 """Some columns of a `DataMatrix`, on which a Newton step is worked out in one place."""
 
-from functools import cached_property
+import math
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,13 @@ from rayrbc.linalg.columns import Columns, Stored, side_by_side
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.fetching import fetched
 from rayrbc.linalg.gram import Gram, runs_of_rows
+from rayrbc.linalg.narrow_gram import MOST_COLUMNS
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.linalg.sharded import each, gather, total, whole
+from rayrbc.linalg.threads import map_on_threads
 
 MOST_GATHERED = 3e7  # entries that are brought to one place
+RUNS_FOR_A_THREAD = 4  # at once, or threads would queue for the interpreter between runs
 
 
 class Submatrix:
@@ -112,8 +117,28 @@ def _quadratic(
         gradient, *coupling = fetched(columns.adjoint(slopes), *vars(curvatures).values())
         return _coupled_gram(columns, which, type(curvatures)(*coupling)), gradient[which]
     slopes, curvatures = fetched(slopes, curvatures)
-    hessian, gradient = Gram(len(which), columns.threads), np.zeros(len(which))
-    for rows in runs_of_rows(columns.shape[0], len(which), columns.lengths(which)):
+    runs = runs_of_rows(columns.shape[0], len(which), columns.lengths(which))
+    summed = partial(_over_runs, columns, which, slopes, curvatures)
+    is_narrow = columns.entries == math.prod(columns.shape) and len(which) <= MOST_COLUMNS
+    if not (is_narrow and columns.threads > 1 and len(runs) > RUNS_FOR_A_THREAD):
+        return summed(columns.threads, runs)
+    tops = [*(run.start for run in runs[::RUNS_FOR_A_THREAD]), columns.shape[0]]
+    longer = [slice(*ends) for ends in pairwise(tops)]
+    shares = [longer[at :: columns.threads] for at in range(min(columns.threads, len(longer)))]
+    hessians, gradients = zip(*map_on_threads(len(shares), partial(summed, 1), shares), strict=True)
+    return sum(hessians), np.sum(gradients, axis=0)
+
+
+def _over_runs(
+    columns: Columns,
+    which: Indices,
+    slopes: Vector,
+    curvatures: Vector,
+    threads: int,
+    runs: list[slice],
+) -> tuple[Matrix, Vector]:
+    hessian, gradient = Gram(len(which), threads), np.zeros(len(which))
+    for rows in runs:
         window = columns.window(which, rows)
         hessian.add(window, curvatures[rows])
         gradient += window.T @ slopes[rows]

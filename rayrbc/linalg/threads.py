@@ -8,8 +8,10 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -103,6 +105,20 @@ def run_on_threads(
             return shared(*arguments)
         finally:
             numba.set_num_threads(before)
+    finally:
+        cores.taken.release()
+
+
+def map_on_threads(threads: int, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """For work that releases the interpreter's lock. Unlike Numba's, these threads do not spin."""
+    cores, threads = _cores, min(threads, len(items))
+    if threads < 2 or not cores.taken.acquire(blocking=False):
+        return list(map(function, items))
+    try:
+        with _pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+            # NumPy keeps its handling of overflow in the context.
+            calls = [pool.submit(copy_context().run, function, item) for item in items]
+            return [call.result() for call in calls]
     finally:
         cores.taken.release()
 

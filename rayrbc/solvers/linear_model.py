@@ -5,6 +5,7 @@ vectors like `x` are. Code over a model need not know which.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from rayrbc.core.arrays import Array, is_on_a_gpu
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.fetching import totals
 from rayrbc.linalg.sharded import each, gather, total
+from rayrbc.linalg.threads import map_on_threads
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.losses import DualLoss, LeastSquares, LogLink, Loss, MeanLoss
 from rayrbc.pieces.optimality import Optimality
@@ -92,7 +94,7 @@ class Fit:
         if self.model.matrix.is_resident:
             self._fetch()
             return self.value
-        return float(total(each(_value, self.model.loss, self.z)))
+        return float(total(each(_value, self.model.loss, self.z, self.model.matrix.threads)))
 
     @cached_property
     def level(self) -> float:
@@ -146,7 +148,8 @@ class Fit:
         if self.model.loss_type is LeastSquares:  # which spares a pass
             return (1 - share) ** 2 * self.value
         if share not in self._loss_gaps:
-            gaps = each(_dual_gap, self.model.loss, self.z, max(share, 1e-300))
+            model = self.model
+            gaps = each(_dual_gap, model.loss, self.z, max(share, 1e-300), model.matrix.threads)
             self._loss_gaps[share] = max(float(total(gaps)), 0.0)
         return self._loss_gaps[share]
 
@@ -168,18 +171,19 @@ class Fit:
         return float(slope), float(bend), Fit(model, target, z=z, value=float(value), fresh=fresh)
 
 
-def _value(loss: Loss, z: Array) -> Any:
-    if is_on_a_gpu(z):
-        return loss.value(z)
-    return float(sum(part.value(own) for part, own in _in_runs(loss, z)))
+def _value(loss: Loss, z: Array, threads: int = 1) -> Any:
+    return _over_runs(lambda run: run[0].value(run[1]), loss, z, threads)
 
 
-def _dual_gap(loss: DualLoss, z: Array, share: float) -> float:
-    return float(sum(part.dual_gap(own, share) for part, own in _in_runs(loss, z)))
+def _dual_gap(loss: DualLoss, z: Array, share: float, threads: int) -> float:
+    return float(_over_runs(lambda run: run[0].dual_gap(run[1], share), loss, z, threads))
 
 
-def _in_runs(loss: Loss, z: Array) -> Any:
-    return loss.in_runs(z) if isinstance(loss, MeanLoss) and not is_on_a_gpu(z) else [(loss, z)]
+def _over_runs(term: Callable[[Any], Any], loss: Loss, z: Array, threads: int) -> Any:
+    """The sum of a function of a loss with its rows of `z`. On a GPU it stays there."""
+    if is_on_a_gpu(z) or not isinstance(loss, MeanLoss):
+        return term((loss, z))
+    return float(sum(map_on_threads(threads, term, list(loss.in_runs(z)))))
 
 
 def _along(slopes: Array, curvatures: Any, change: Array) -> tuple[Any, Any]:

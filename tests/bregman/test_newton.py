@@ -137,6 +137,14 @@ def test_the_default_is_newton_where_that_wins():
         assert rayrbc.solve(problem, engine=Engine("simulated", workers)).algorithm == expected
 
 
+def test_threads_share_the_newton_steps_of_tall_data():
+    problem = logistic(arrays("logistic", shape=(140_000, 16)), l1=1e-4, intercept=True)
+    shared = rayrbc.solve(problem, engine=Engine("local", threads=3))
+    alone = rayrbc.solve(problem, "newton", engine=Engine("local", threads=1))
+    assert shared.algorithm == "newton"
+    assert_allclose(shared.history["objective"], alone.history["objective"], 1e-12)
+
+
 def test_a_sampling_is_refused():
     with pytest.raises(InputError, match="use rbcd"):
         rayrbc.solve(small("lasso"), "newton", sampling="uniform")

@@ -1,6 +1,7 @@
 """The problem form `min f(Ax) + r(x)`."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -142,7 +143,8 @@ class Composite(Minimisation):
         if self.work < LARGE_WORK:
             return self.default_method
         if is_tall(shape):  # between workers, a pass would send vectors as long as the data is tall
-            wins = workers > 1 or type(self.loss) in (LeastSquares, Softmax)
+            is_shared = workers > 1 or (threads > 1 and self.columns.entries == math.prod(shape))
+            wins = is_shared or type(self.loss) in (LeastSquares, Softmax)
         elif workers == 1 and threads <= 2 and self._suits_dual_steps():
             return "sdca"
         else:
