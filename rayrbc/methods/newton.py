@@ -1,24 +1,30 @@
 """The proximal Newton method for linear models. `solvers/newton.py` has its step."""
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.core.collector import keep_freed_memory
 from rayrbc.core.cuda import CudaDevice
+from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
 from rayrbc.forms.composite.centring import Centring
 from rayrbc.forms.composite.claims import ClaimWatch
+from rayrbc.forms.composite.duals import is_ridge, like_samples
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.judge import CompositeJudge
-from rayrbc.linalg.sharded import largest, whole
+from rayrbc.linalg.fetching import on_host
+from rayrbc.linalg.sharded import each, largest, whole
 from rayrbc.pieces.counts import CountLoss
-from rayrbc.pieces.losses import LeastSquares, Loss
+from rayrbc.pieces.losses import Hinge, LeastSquares, Loss, RoundedHinge
 from rayrbc.protocol import (
     Arrays,
     Coordinator,
@@ -43,6 +49,8 @@ ADVICE = (
     "Rounding is the likely limit, from nearly dependent columns or a very faint penalty. "
     "Add an intercept or l2, try rbcd, or raise stop.tol."
 )
+HINGE_NEEDS = "The hinge needs l2 above 0 on every weight but an intercept, without l1 or bounds."
+STIFFENING, STIFFEST = 3.0, 300.0  # of the rounded hinge, at each change of the duals and at most
 
 
 @dataclass(frozen=True)
@@ -57,10 +65,18 @@ class Newton(WholeVectorMethod):
     alternative = "rbcd"
 
     def most_workers(self, problem: Composite) -> int:
+        if problem.loss_type is Hinge:
+            return problem.features.shape[0]
         return max(problem.blocks, problem.divisible_rows)
 
     def split(self, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        problem.check_smooth(self.name)
+        if problem.loss_type is Hinge:
+            self.check(problem, setup)
+            if not is_ridge(problem.terms):
+                raise InputError(HINGE_NEEDS)
+            build = partial(_by_rows, problem.numbers, problem.origin, None)
+            rows = problem.sample_sources(len(setup.owned))
+            return MultiplierIteration(problem, setup, build), list(map(RowShard, rows))
         fits = problem.numbers is not None and not issubclass(problem.loss_type, CountLoss)
         needs = "a built-in penalty, and a loss other than Poisson's and its reverse"
         self.check(problem, setup, fits, needs)
@@ -93,7 +109,7 @@ class NewtonIteration(Iteration):
     """A checkpoint needs only `x`, since every step begins from a fresh `Ax`."""
 
     saved = keys("x", newton=("newton", ProximalNewton.saved), watch=("watch", ClaimWatch.saved))
-    can_diverge = False
+    can_diverge, patience = False, PATIENCE
 
     def __init__(self, problem: Composite, setup: Setup, build: Callable[[Any], Centred]) -> None:
         super().__init__(setup)
@@ -106,7 +122,7 @@ class NewtonIteration(Iteration):
         self._judge = CompositeJudge(self.model, self.centring, tol, self.placement.name)
         self.newton = ProximalNewton(self.model, self.team.threads)
         self.newton.warm_up()
-        self.watch, self.fit = ClaimWatch(tol, PATIENCE, SLOW), self.model.at_origin()
+        self.watch, self.fit = ClaimWatch(tol, self.patience, SLOW), self.model.at_origin()
         if self.start is not None:
             self.x = self.centring.inward(self.start)
 
@@ -129,7 +145,7 @@ class NewtonIteration(Iteration):
     def rescale(self, scale: float) -> None:
         """Go on under the first penalty times `scale`."""
         self.model.scale_penalty(scale)
-        self.watch, self.fit = ClaimWatch(self.setup.tol, PATIENCE, SLOW), self.fit.repriced()
+        self.watch, self.fit = ClaimWatch(self.setup.tol, self.patience, SLOW), self.fit.repriced()
 
     def vanishing_factor(self) -> float:
         """The least factor on `l1` that keeps the penalised weights at zero, where they are."""
@@ -149,7 +165,62 @@ class NewtonIteration(Iteration):
 
     def judge(self, arrays: Arrays) -> Judgement:
         self.fit = Fit(self.model, self.fit.x)  # frees its vectors: the judge makes its own
-        judgement = self._judge(self.placement.taken(arrays["x"]))
+        judgement = self._judge(self.placement.taken(arrays["x"]), arrays.get("y"))
         if judgement.error > self.setup.tol:
             self.watch.refused(judgement.error)
         return judgement
+
+
+class MultiplierIteration(NewtonIteration):
+    """For the hinge, the steps minimise its augmented Lagrangian at the `duals`.
+
+    Those move once the steps have less to gain than they have.
+    """
+
+    saved = NewtonIteration.saved | keys("duals", "stiffness")
+    patience = 5 * PATIENCE  # the gap may rise while the steps find the samples at the kink
+
+    def begin(self) -> None:
+        super().begin()
+        if not is_ridge(self.model.penalty.terms, self.centring):
+            raise InputError(HINGE_NEEDS)
+        self.stiffness, self._y = 1.0, 0.0 * self.model.loss.targets
+        if len(y := self.setup.start.get("y", np.empty(0))) == self.model.matrix.shape[0]:
+            self.duals = y
+
+    @property
+    def duals(self) -> Vector:
+        return whole(on_host(self._y))
+
+    @duals.setter
+    def duals(self, y: Vector) -> None:
+        self._y = like_samples(self.model, y)
+
+    def _rounded(self) -> Fit:
+        model = copy.copy(self.model)
+        model.loss = each(RoundedHinge, model.loss, self._y, self.stiffness)
+        return Fit(model, self.fit.x, z=self.fit.z)
+
+    def _next_duals(self) -> Any:
+        return self._rounded().model.loss.duals(self.fit.z)
+
+    def step(self) -> None:
+        fit, l2 = self._rounded(), self.model.penalty.terms.l2
+        unmet = fit.gradient + l2 * fit.x
+        left = unmet @ (unmet / np.where(l2 > 0, l2, self.model.penalty.metric))
+        change = (y := fit.model.loss.duals(fit.z)) - self._y
+        if left * self.stiffness <= float(change @ (self.model.loss.shares * change)):
+            self._y, self.stiffness = y, min(STIFFENING * self.stiffness, STIFFEST)
+            fit = self._rounded()
+        self.fit = Fit(self.model, self.newton.step(fit, working_set(fit), accuracy=LOOSEST).x)
+
+    def rescale(self, scale: float) -> None:
+        super().rescale(scale)
+        self.stiffness = 1.0
+
+    def measure(self) -> Measurement:
+        return self._judge.measure_with_duals(self.fit, self._next_duals())
+
+    def solution(self) -> Solution:
+        found = super().solution()
+        return replace(found, arrays={**found.arrays, "y": whole(on_host(self._next_duals()))})

@@ -43,13 +43,14 @@ def test_it_finds_liblinears_weights(engine):
     assert_allclose(X.T @ found.solution["y"] / (200 * L2), expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("method", ["sdca", "newton"])
 @pytest.mark.parametrize("workers", [1, 3])
-def test_weights_and_a_free_intercept_are_as_in_libsvm(workers):
+def test_weights_and_a_free_intercept_are_as_in_libsvm(workers, method):
     peer = SVC(kernel="linear", C=1 / (WEIGHTS.sum() * L2), tol=1e-9).fit(X, LABELS, WEIGHTS)
     least = hinge_objective(peer.coef_[0], peer.intercept_[0], WEIGHTS)
     problem = svm((X + 1000, LABELS), l2=L2, intercept=True, weights=WEIGHTS)
     with through_the_driver():
-        found = rayrbc.solve(problem, engine=Engine("simulated", workers))
+        found = rayrbc.solve(problem, method, engine=Engine("simulated", workers))
     w, b = found.x[:-1], found.x[-1]
     assert found.converged
     assert hinge_objective(w, b + 1000 * w.sum(), WEIGHTS) == pytest.approx(least, rel=3e-6)
@@ -92,13 +93,16 @@ def test_the_hinge_is_not_confirmed_without_its_duals():
     assert "duals" in judgement.notes[0]
 
 
-def test_a_run_resumes_exactly_and_on_other_workers(tmp_path):
+@pytest.mark.parametrize("method", ["sdca", "newton"])
+def test_a_run_resumes_exactly_and_on_other_workers(tmp_path, method):
     problem = svm((X, LABELS), l2=L2, intercept=True)
-    run = partial(rayrbc.solve, problem, engine=THREE, tol=0)
+    run = partial(rayrbc.solve, problem, method, engine=THREE, tol=0)
     run(max_iterations=3, checkpoint=tmp_path)
     resumed = run(max_iterations=7, checkpoint=tmp_path, resume=True)
     assert_array_equal(resumed.solution["y"], run(max_iterations=7).solution["y"])
-    ended = rayrbc.solve(problem, engine=Engine("local", 2), checkpoint=tmp_path, resume=True)
+    ended = rayrbc.solve(
+        problem, method, engine=Engine("local", 2), checkpoint=tmp_path, resume=True
+    )
     assert ended.converged
     assert ended.objective == pytest.approx(rayrbc.solve(problem).objective, rel=3e-6)
     assert rayrbc.solve(problem, start=ended).passes == 0
@@ -120,7 +124,7 @@ def test_test_samples_get_decisions_and_the_hinge_loss():
     assert found.summary["test_loss"] == pytest.approx(np.maximum(1 - LABELS[:50] * z, 0).mean())
 
 
-@pytest.mark.parametrize("method", ["rbcd", "bpg", "arbcd", "abpg", "newton"])
+@pytest.mark.parametrize("method", ["rbcd", "bpg", "arbcd", "abpg"])
 def test_other_methods_refuse_the_hinge(method):
     with pytest.raises(InputError, match=f"{method} needs a smooth loss.*sdca"):
         rayrbc.solve(svm((X, LABELS)), method)
@@ -136,6 +140,9 @@ def test_what_has_no_dual_step_is_refused():
     ):
         with pytest.raises(InputError, match="sdca needs"):
             rayrbc.solve(problem, "sdca")
+    for penalty in (None, SquaredL2(np.arange(12.0))):
+        with pytest.raises(InputError, match="hinge needs l2"):
+            rayrbc.solve(Composite(X, Hinge(LABELS), penalty), "newton")
     with pytest.raises(InputError, match="two classes"):
         svm((X, np.arange(200) % 3))
     with pytest.raises(InputError, match="l2"):

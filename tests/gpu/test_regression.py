@@ -110,6 +110,16 @@ def test_classes_that_separate_in_part_are_noticed(classes, meter):
     assert "separable" in " ".join(result.notes)
 
 
+@pytest.mark.parametrize("engine", [CUDA, Engine("simulated", 2, device="cuda")])
+def test_a_path_of_support_vector_machines_ends_where_dual_steps_do(engine, meter):
+    samples = FEATURES[:400], SCORES[:400, 0] > 1
+    path = rayrbc.solve_path(problems.svm(samples, l2=0.01, intercept=True), [10, 1], engine=engine)
+    for found, l2 in zip(path, (0.1, 0.01), strict=True):
+        problem = problems.svm(samples, l2=l2, intercept=True)
+        assert check_solution(problem, found)
+        assert found.objective == pytest.approx(rayrbc.solve(problem).objective, 3e-6)
+
+
 def test_a_run_resumes_exactly(meter, tmp_path):
     problem = problems.logistic(TALL["logistic"][1:], l1=1e-3, intercept=True)
     options = {"engine": CUDA, "tol": 0}

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.forms.composite.centring import Centring
+from rayrbc.linalg.fetching import totals
 from rayrbc.linalg.sharded import Sharded, each, split_like, total
 from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic
 from rayrbc.pieces.prox import Coordinatewise
@@ -32,7 +33,8 @@ def is_ridge(terms: Coordinatewise | None, centring: Centring | None = None) -> 
 def like_samples(model: LinearModel, y: Vector) -> Array:
     """A copy of whole duals, split as the samples are, and each within its loss's range."""
     targets = model.loss.targets
-    return each(_in_range, model.loss, split_like(targets, y) if type(targets) is Sharded else y)
+    y = split_like(targets, y) if type(targets) is Sharded else model.matrix.like_z(y)
+    return each(_in_range, model.loss, y)
 
 
 def gap_at(fit: Fit, y: Array) -> tuple[float, float]:
@@ -47,20 +49,21 @@ def gap_at(fit: Fit, y: Array) -> tuple[float, float]:
     return min(max(gap, 0.0), objective), objective  # no objective is below zero
 
 
-def _in_range(loss: Any, y: Vector) -> Vector:
+def _in_range(loss: Any, y: Array) -> Array:
     if type(loss) is LeastSquares:
-        return np.array(y)
-    return np.asarray(loss.targets * np.clip(loss.targets * y, 0, 1))
+        return y.copy()
+    return loss.targets * namespace(y).clip(loss.targets * y, 0.0, 1.0)
 
 
 def _balanced(model: LinearModel, y: Array) -> Array:
     """An intercept needs duals whose mean is 0. Those of the heavier sign are scaled down."""
-    above, below = total(each(_by_sign, model.loss, y))
+    [(above, below)] = totals(each(_by_sign, model.loss, y))
     if model.loss_type is LeastSquares:
         return y - (above - below)
     if above == below:
         return y
-    return y * np.where(y > 0 if above > below else y < 0, min(above, below) / max(above, below), 1)
+    share = float(min(above, below) / max(above, below))
+    return y * namespace(y).where(y > 0 if above > below else y < 0, share, 1.0)
 
 
 def _by_sign(loss: Any, y: Vector) -> tuple[float, float]:

@@ -128,14 +128,16 @@ class Composite(Minimisation):
 
     def check_smooth(self, method: str) -> None:
         if self.loss_type is Hinge:
-            raise InputError(f"{method} needs a smooth loss, which the hinge is not. Use sdca.")
+            raise InputError(
+                f"{method} needs a smooth loss, which the hinge is not. Use sdca or newton."
+            )
 
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         """`newton` for large data, unless passes are a cheaper way to the support or the region."""
         terms, shape = self.numbers, self.columns.shape
         is_steered = self._blocks_are_named or self.kernel.positive
         if self.loss_type is Hinge:
-            return self.default_method
+            return "newton" if on_gpus else self.default_method
         if is_steered or terms is None or type(self.loss) not in MEANS:
             return self.default_method
         if on_gpus:

@@ -1,7 +1,7 @@
 """Losses: the part `f` of `f(Ax) + r(x)`."""
 
 from rayrbc.pieces.losses.base import DualLoss, Loss, UsersLoss
-from rayrbc.pieces.losses.hinge import Hinge
+from rayrbc.pieces.losses.hinge import Hinge, RoundedHinge
 from rayrbc.pieces.losses.log_link import LogLink
 from rayrbc.pieces.losses.means import (
     Classifier,
@@ -23,6 +23,7 @@ __all__ = [
     "Logistic",
     "Loss",
     "MeanLoss",
+    "RoundedHinge",
     "Saturating",
     "UsersLoss",
     "chances_of_error",
