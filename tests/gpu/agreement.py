@@ -11,6 +11,8 @@ CUDA = rayrbc.Engine("local", device="cuda")
 
 
 def tolerance(name):
+    if name == "svm":  # at a kink, the gap says less about `x`
+        return 1e-10
     return 1e-8 if name in ("deblur", "tomography") else None  # pictures stop far sooner
 
 

@@ -83,6 +83,7 @@ PROBLEMS = {
     "sparse multinomial logistic": fitting(SPARSE, CLASSES, problems.logistic, l1=0.002),
     "grouped logistic": fitting(DENSE, CLASSES, problems.logistic, l1=0.01, **GROUPED),
     "weighted lasso": fitting(DENSE, LABELS, problems.lasso, l1=0.01, **WEIGHTED),
+    "svm": fitting(DENSE, LABELS, problems.svm, l2=0.1, intercept=True),
     "poisson_regression": fitting(DENSE, CLASSES, problems.poisson_regression, l1=0.01),
     "poisson": on(SPARSE, problems.poisson, COUNTS),
     "deblur": deblur,

@@ -32,10 +32,11 @@ def room_for_a_server(name, cost):
 
 def test_every_problem_is_covered_or_refused(meter):
     offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
-    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid", "svm"}
-    for refused in (problems.grid(), problems.svm(([[1.0], [-1.0]], [0, 1]))):
+    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid"}
+    hinge = problems.svm(([[1.0], [-1.0]], [0, 1]))
+    for refused in [(problems.grid(), None), (hinge, "sdca")]:
         with pytest.raises(InputError, match=r"engine\.device=cpu"):
-            rayrbc.solve(refused, engine=CUDA)
+            rayrbc.solve(*refused, engine=CUDA)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.forms.composite.centring import Centring
-from rayrbc.linalg.fetching import totals
+from rayrbc.linalg.fetching import fetched, totals
 from rayrbc.linalg.sharded import Sharded, each, split_like, total
 from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic
 from rayrbc.pieces.prox import Coordinatewise
@@ -42,9 +42,11 @@ def gap_at(fit: Fit, y: Array) -> tuple[float, float]:
     model, x, l2 = fit.model, fit.x, fit.model.penalty.terms.l2
     if not l2.all():
         y = _balanced(model, y)
-    unmet = l2 * x - model.matrix.T @ (model.loss.shares * y)
+    pull = model.matrix.without_copies.T @ (model.loss.shares * y)
+    pull, of_loss = fetched(pull, total(each(_loss_gap, model.loss, fit.z, y)))
+    unmet = l2 * x - pull
     of_penalty = float(unmet @ (unmet / np.where(l2 > 0, l2, math.inf))) / 2
-    gap = float(total(each(_loss_gap, model.loss, fit.z, y))) + of_penalty
+    gap = float(of_loss) + of_penalty
     objective = fit.value + float(x @ (l2 * x)) / 2
     return min(max(gap, 0.0), objective), objective  # no objective is below zero
 
@@ -70,10 +72,10 @@ def _by_sign(loss: Any, y: Vector) -> tuple[float, float]:
     return loss.mean(np.maximum(y, 0)), loss.mean(np.maximum(-y, 0))
 
 
-def _loss_gap(loss: Any, z: Vector, y: Vector) -> float:
+def _loss_gap(loss: Any, z: Vector, y: Vector) -> Any:
     """`f(z) + f*(-y) + y·z`."""
     if type(loss) is LeastSquares:
-        return float(loss.mean((z - loss.targets + y) ** 2) / 2)
+        return loss.mean((z - loss.targets + y) ** 2) / 2
     share = loss.targets * y
     conjugate = -share if type(loss) is Hinge else xlogy(share, share) + xlogy(1 - share, 1 - share)
-    return float(loss.mean(loss.each(z) + conjugate + y * z))
+    return loss.mean(loss.each(z) + conjugate + y * z)
