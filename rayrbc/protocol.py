@@ -10,7 +10,7 @@ keeps: in one process they are shared, and through Ray they are read-only.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import (
@@ -175,6 +175,10 @@ class Shard:
         """For a worker whose `load` raised `FileNotHere`: a shard that needs no file, if it can."""
         return self
 
+    def copies(self) -> list[Any]:
+        """For each of its blocks in `Problem.files`, the `Copy` that `load` has read."""
+        return []
+
     def update(self, message: Any, blocks: Indices) -> Any:
         """Update the given blocks (global numbers, sorted, all owned here) and reply."""
         raise NotImplementedError
@@ -309,6 +313,7 @@ class Problem(ABC):
     blocks: int
     work: float = 0.0  # multiply-adds in a pass, roughly; `engine=auto` goes by it
     movable = True  # whether blocks may move between workers during a run
+    files: Sequence[object] = ()  # one for each block, if only its worker can read that
     answer_names: tuple[str, ...] = ("x",)  # a solution to be judged holds one of these arrays
     default_method: str
     default_tol = 1e-8

@@ -13,10 +13,10 @@ from typing import NamedTuple
 from rayrbc.app import own_code, own_reads
 from rayrbc.app.catalog import Config
 from rayrbc.app.config import PIECES
-from rayrbc.app.contents import content_digest, last_change
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.paths import input_paths, problem_files
 from rayrbc.app.targets import own_targets
+from rayrbc.core.contents import content_digest, last_change
 from rayrbc.core.locations import Location, files_under
 from rayrbc.migrations.configs import fits_by_dates
 

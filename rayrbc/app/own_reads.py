@@ -9,7 +9,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from rayrbc.app.contents import content_digest
+from rayrbc.core.contents import content_digest
 from rayrbc.core.installed import is_among_packages
 
 _RAYRBC = os.path.join(Path(__file__).parents[1], "")

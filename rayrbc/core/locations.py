@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 from rayrbc.core.errors import InputError
+from rayrbc.core.hosts import is_on_a_node
 
 _URI = re.compile(r"(s3|gs|gcs|abfss?|hdfs|viewfs|file)://([^/?]*)(.*?)(\?\w+=.*)?", re.DOTALL)
 _WILDCARD = re.compile(r"[*?[]")
@@ -57,7 +58,7 @@ class RemotePath:
 
     def stat(self) -> FileStatus:
         if "_status" not in vars(self):
-            with self._in_its_system() as (system, path):
+            with self.in_its_system() as (system, path):
                 vars(self)["_status"] = FileStatus.of(system.get_file_info(path))
         status: FileStatus = vars(self)["_status"]
         return status
@@ -74,7 +75,7 @@ class RemotePath:
     def iterdir(self) -> Iterator["RemotePath"]:
         from pyarrow.fs import FileSelector
 
-        with self._in_its_system() as (system, path):
+        with self.in_its_system() as (system, path):
             listed = system.get_file_info(FileSelector(path))
         for info in listed:
             vars(child := self / info.base_name)["_status"] = FileStatus.of(info)
@@ -85,11 +86,11 @@ class RemotePath:
 
     def native(self) -> Any:
         """The open file, as pyarrow's own readers take it."""
-        with self._in_its_system() as (system, path):
+        with self.in_its_system() as (system, path):
             return system.open_input_file(path)
 
     @contextmanager
-    def _in_its_system(self) -> Iterator[tuple[Any, str]]:
+    def in_its_system(self) -> Iterator[tuple[Any, str]]:
         try:
             system, top = _file_system(f"{self.root}/{self.options}")
             yield system, posixpath.join(top, *self.parts)
@@ -101,7 +102,7 @@ Location: TypeAlias = Path | RemotePath
 
 
 def is_uri(text: object) -> bool:
-    return isinstance(text, str) and bool(_URI.fullmatch(text))
+    return isinstance(text, str) and bool(_URI.fullmatch(text) or is_on_a_node(text))
 
 
 def has_wildcard(path: object) -> bool:
@@ -112,6 +113,11 @@ def located(path: Any) -> Location:
     """Of a path or a URI. The names in a URI of object storage are taken as they are written."""
     if isinstance(path, RemotePath):
         return path
+    if is_on_a_node(path):
+        raise InputError(
+            f"{path} stays on its node, so it can only be a client's file, in problem.data of "
+            "federated_logistic or federated_least_squares."
+        )
     if not (uri := _URI.fullmatch(path) if isinstance(path, str) else None):
         return Path(os.path.expanduser(path))
     scheme, host, inner, options = uri.groups("")

@@ -1,6 +1,7 @@
 """Choosing the engine and the device for a run."""
 
 import importlib.util
+from collections.abc import Sequence
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.cores import usable_cpus
@@ -48,7 +49,7 @@ def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> C
     return Cores(True, workers, threads or max(share, 1), alone)
 
 
-def open_session(engine: Engine, cores: Cores) -> Session:
+def open_session(engine: Engine, cores: Cores, files: Sequence[object] = ()) -> Session:
     if cores.is_simulated:
         from rayrbc.engines.simulated import SimulatedSession
 
@@ -57,7 +58,7 @@ def open_session(engine: Engine, cores: Cores) -> Session:
         return LocalSession(cores)
     from rayrbc.engines.ray.session import RaySession
 
-    return RaySession(engine, cores)
+    return RaySession(engine, cores, files)
 
 
 def choose_device(engine: Engine, on_ray: bool) -> Device:

@@ -16,7 +16,7 @@ from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.engines.usage import Usage
 from rayrbc.engines.verdicts import Verdicts
 from rayrbc.linalg.sharded import each, gather_at_first
-from rayrbc.protocol import Answer, Coordinator, Iteration, Measurement, Solution
+from rayrbc.protocol import Answer, Coordinator, Iteration, Measurement, Shard, Solution
 
 RUNNERS: dict[str, type[Runner]] = {"sync": Synchronous, "sweeps": Sweeps, "async": Asynchronous}
 
@@ -59,6 +59,10 @@ class Driver:
         self.iterations = self.updates = self.until_review = 0
         self.standing: tuple[float | None, ...] = ()  # at the last measurement
         self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
+
+    def copies(self) -> list[Any]:
+        """Of the blocks' files, as the workers have read them."""
+        return [copy for own in self.team.ask(Shard.copies) for copy in own]
 
     def begin(self) -> None:
         self.coordinator.begin()

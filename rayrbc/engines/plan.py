@@ -1,8 +1,11 @@
 """Which worker owns which blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from rayrbc.core.blocks import shares
+from rayrbc.engines.driver import Driver
+from rayrbc.engines.known_files import KnownFiles
+from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
 
@@ -18,22 +21,32 @@ class Plan:
     engine: Engine
     setup: Setup
     tolerated: float = 1.6  # ratio of the times that two workers take for their shares
+    known: KnownFiles = field(default_factory=KnownFiles)
     _unused: tuple[Coordinator, list[Shard]] | None = None
 
     def check(self, workers: int) -> None:
         """Split ahead of time, so that bad input is refused before any process starts."""
         self._unused = self.split(workers)
 
-    def split(self, workers: int) -> tuple[Coordinator, list[Shard]]:
+    def load(self, session: Session) -> None:
+        """Put the parts in place, and check the files that they have read."""
+        session.load(*self.split(session.workers, session.shares))
+        if self.problem.files:
+            self.known.check(self.problem.files, session.call(Driver.copies))
+
+    def split(
+        self, workers: int, owned: list[range] | None = None
+    ) -> tuple[Coordinator, list[Shard]]:
+        """Each worker's blocks are given, as `owned`, where their files decide them."""
         parts, self._unused = self._unused, None
-        if workers != len(self.setup.owned):
+        if workers != len(self.setup.owned) or owned not in (None, self.setup.owned):
             bound = self.engine.staleness
             staleness = STALENESS_PER_WORKER * workers if bound is None else bound
             blocks = self.problem.blocks
             beyond = [range(blocks, blocks)] * (workers - blocks)
             self.setup = replace(
                 self.setup,
-                owned=self.problem.shares(min(workers, blocks)) + beyond,
+                owned=owned or self.problem.shares(min(workers, blocks)) + beyond,
                 staleness=staleness if self.setup.mode == "async" and workers > 1 else 0,
             )
             parts = None

@@ -16,6 +16,7 @@ class Session(ABC):
 
     workers: int
     most_workers: int  # that the run could use
+    shares: list[range] | None = None  # each worker's blocks, where their files decide them
     is_remote = False  # if so, processes may be lost, and calls to the driver are dear
     slowdown = 1  # the most seconds that may really pass while `clock` counts one
     # Called during a wait, with whether a peer is silent. It ends the wait by raising.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Matrix, as_matrix
 from rayrbc.core.errors import FileNotHere, InputError
+from rayrbc.core.hosts import this_host
 from rayrbc.core.locations import Location
 from rayrbc.readers.files import COMPRESSION, PathLike, is_compressed
 from rayrbc.readers.formats import TABLES, Format, Source, identify, is_matrix
@@ -67,7 +68,9 @@ class ColumnFile:
     @property
     def changed(self) -> FileNotHere:
         """On a worker, this may be a stale copy."""
-        return FileNotHere(f"{self.source} has changed since the problem was set up.")
+        return FileNotHere(
+            f"{self.source} on {this_host()} has changed since the problem was set up."
+        )
 
     def refuse_repeats(self, suspects: Indices) -> None:
         """Matrix Market allows no entry twice. Reading its column names the lines."""
@@ -75,9 +78,16 @@ class ColumnFile:
             self._read(range(suspects[0], suspects[0] + 1))
 
     def _stored_pieces(self) -> Iterator[Piece]:
+        """The survey found no fault in the file, so any fault shows that this is another."""
+        if not os.path.isfile(self.source.path):
+            raise FileNotHere(f"{self.source.path} is gone, or is not on {this_host()}.")
+        try:
+            yield from self._pieces_in_the_file()
+        except InputError as error:
+            raise self.changed from error
+
+    def _pieces_in_the_file(self) -> Iterator[Piece]:
         source, (height, width) = self.source, self.shape
-        if not os.path.isfile(source.path):
-            raise FileNotHere(f"{source.path} is gone, or is not on the machine of a worker.")
         if self.zero_based is None:
             stored = source.choose(source.arrays(), is_matrix)
             if stored.shape != (height, width + (self.left_out is not None)):

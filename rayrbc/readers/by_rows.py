@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.core.errors import FileNotHere, InputError
+from rayrbc.core.hosts import this_host
 from rayrbc.core.locations import Location
 from rayrbc.readers.headings import Heading
 from rayrbc.readers.libsvm import LibsvmFile
@@ -104,15 +105,15 @@ class LargeSamples(ABC):
         """A run of the samples, by default all. They are checked to be what the survey saw."""
         run = run or range(self.shape[0])
         first = bisect(self._starts, run.start) - 1
-        stored = self._stored(self._positions[first])
+        stored, where = self._stored(self._positions[first]), f"{self.where} on {this_host()}"
         for at in range(first, bisect(self._starts, run.stop - 1)):
             try:
                 position, vectors = next(stored, (None, ()))
             except (InputError, OSError) as error:
-                raise FileNotHere(f"{self.where} can no longer be read: {error}") from error
+                raise FileNotHere(f"{where} can no longer be read: {error}") from error
             before, after = self._checksums[at : at + 2]
             if position != self._positions[at] or (_continued(before, vectors) != after).any():
-                raise FileNotHere(f"{self.where} has changed since the problem was set up.")
+                raise FileNotHere(f"{where} has changed since the problem was set up.")
             top, bottom = self._starts[at : at + 2]
             if top < bottom:
                 block, is_inside = self._samples(vectors), run.start <= top and bottom <= run.stop

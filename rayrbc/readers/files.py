@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias, TypeGuard
 
 from rayrbc.core.errors import InputError
-from rayrbc.core.locations import Location, RemotePath, is_uri
+from rayrbc.core.locations import Location, RemotePath, is_uri, located
 from rayrbc.readers.compression import SIGNATURES, unpacked
 from rayrbc.readers.privacy import disclosed
 
@@ -38,6 +38,7 @@ def is_path(value: object) -> TypeGuard[PathLike]:
 def existing_file(path: object) -> Path:
     """The path with `~` expanded, or an error that helps to find the file."""
     if is_uri(path) or isinstance(path, RemotePath):
+        located(path)  # some kinds have a reason of their own
         raise InputError("Only samples can be read from a URI. Download this file first.")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {path!r}.")

@@ -115,12 +115,17 @@ class Source(NamedTuple):
 
 
 def identify(path: PathLike, header: bool | None = None) -> Source:
-    name = None
-    named = _NAMED_ARRAY.fullmatch(os.fspath(path)) if isinstance(path, os.PathLike | str) else None
-    if named and not os.path.exists(os.path.expanduser(path)):
-        path, name = named.groups()
+    path, name = file_and_array(path)
     file = existing_file(path)
     return Source(file, format_of(file), name, header)
+
+
+def file_and_array(path: PathLike) -> tuple[PathLike, str | None]:
+    """The two parts of `data.mat:A`. Other paths name no array."""
+    named = _NAMED_ARRAY.fullmatch(os.fspath(path)) if isinstance(path, os.PathLike | str) else None
+    if named and not os.path.exists(os.path.expanduser(path)):
+        return named[1], named[2]
+    return path, None
 
 
 def is_matrix(array: StoredArray) -> bool:

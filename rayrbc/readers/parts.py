@@ -42,7 +42,7 @@ class PartFiles:
         self.where = f"{places[0]}" + f" with {len(places) - 1} more" * (len(places) > 1)
         places = [one.absolute() if isinstance(one, Path) else one for one in places]  # for workers
         self.keys: dict[Location, dict[str, str]] = {}
-        for file, keys in (pair for place in places for pair in _files_of(place)):
+        for file, keys in (pair for place in places for pair in files_of(place)):
             if file in self.keys:
                 raise InputError(f"{file} is given twice, so its rows would count twice.")
             self.keys[file] = keys
@@ -129,7 +129,7 @@ def members(place: Location, are_parts: bool = False) -> list[Location]:
 def stored_bytes(place: Location) -> int:
     """Of a file or its parts, without opening any. 0 if they are not within reach."""
     with contextlib.suppress(InputError):
-        return sum(file.stat().st_size for file, _ in _files_of(place))
+        return sum(file.stat().st_size for file, _ in files_of(place))
     return 0
 
 
@@ -157,7 +157,8 @@ def _has_one_column(source: Source) -> bool:
     return ParquetPart(source.path).width == 1
 
 
-def _files_of(place: Location) -> Iterator[tuple[Location, dict[str, str]]]:
+def files_of(place: Location) -> Iterator[tuple[Location, dict[str, str]]]:
+    """Each with the keys in the names of its folders."""
     below, pending = len(fixed_part(place).parts), [place]
     while pending:
         if _is_a_file(one := pending.pop()):

@@ -49,7 +49,7 @@ class Arranged:
         plan, cores = Plan(self.problem, method, self.engine, setup), self.cores
         with threads_of_a_run(cores.threads if cores.is_simulated else self.engine.threads):
             plan.check(cores.workers)
-            with closing(open_session(self.engine, cores)) as session:
+            with closing(open_session(self.engine, cores, self.problem.files)) as session:
                 yield plan, session
 
     def setup(self, seed: int, tol: float, start: Mapping[str, Vector]) -> Setup:

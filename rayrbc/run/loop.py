@@ -119,7 +119,7 @@ class Loop:
 
     def _load(self) -> None:
         if not self.is_loaded:
-            self.session.load(*self.plan.split(self.session.workers))
+            self.plan.load(self.session)
             self.session.call(Driver.begin)
         self.is_loaded = False
         if self.variant:

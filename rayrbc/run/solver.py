@@ -116,6 +116,9 @@ def solve(
 
     snapshot, notes = (stored.snapshot, stored.notes) if stored else (None, [])
     with run.started(method, setup) as (plan, session):
+        if folder and problem.files:  # one list, which the first load fills
+            plan.known.digests = stored.choices.get("digests", []) if stored else []
+            folder.choices["digests"] = plan.known.digests
         watch = (callback, record_every, folder, checkpoint_every)
         result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
     result = report(result) if report else result

@@ -8,10 +8,10 @@ from typing import Any
 
 from rayrbc.app.catalog import NAME, Catalog, Config
 from rayrbc.app.config import PIECES, flatten, settings
-from rayrbc.app.contents import content_digest
 from rayrbc.app.overrides import as_typed
 from rayrbc.app.paths import input_paths, named_inputs
 from rayrbc.app.tracking.records import DataSet
+from rayrbc.core.contents import content_digest
 from rayrbc.core.errors import InputError
 from rayrbc.core.locations import Location, RemotePath, files_under, is_uri, located
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from rayrbc.core.result import Progress, Result, Watcher
+from rayrbc.engines.known_files import is_here
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.tasks import solve_as_task
 from rayrbc.engines.ray.user_code import sent_by_value
@@ -69,6 +70,9 @@ class Pool:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
         engine = in_a_sweep(engine)
+        if has_sites := bool(problem.files) and not cluster.is_embedded():
+            # In a task, the files would be whichever its node has under their paths.
+            engine = replace(engine, name="ray", workers=engine.workers or 1)
         threads = engine.threads or 1
         if cluster.is_embedded():  # which cannot grow
             threads = min(threads, self.cpus)
@@ -88,6 +92,8 @@ class Pool:
         if engine.device == "cuda":  # the same share of the CPUs as it takes of the GPUs
             room = resources.capacity(needs)
             cpus = math.ceil(cpus * self.cpus / max(1, room * threads))
+        if has_sites and not all(map(is_here, problem.files)):  # runs would compete for the sites
+            cpus = self.cpus
         with self._admitted(cpus, needs, workers):
             return self._solve(problem, method, engine=engine, callback=Watcher(watch), **options)
 

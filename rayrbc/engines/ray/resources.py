@@ -1,7 +1,7 @@
 """Reserving CPUs and GPUs for a run's workers, all at once or not at all."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ from rayrbc.engines.ray import cluster, internals
 from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address, unanswered
 from rayrbc.engines.settings import Engine
 
-MOST_WORKERS_PER_EMBEDDED_CPU = 4
+MOST_WORKERS_PER_CPU = 4  # where they have no other node to go to
 
 Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
 
@@ -60,6 +60,12 @@ class Needs:
     def bundle(self) -> dict[str, float]:
         return {"CPU": float(self.cpus)} | ({"GPU": self.gpus} if self.gpus else {})
 
+    def sharing(self, cpus: float) -> dict[str, float]:
+        """The bundle of a worker whose share of a node is so many CPUs."""
+        return self.bundle | {
+            "CPU": min(self.cpus, math.floor(cpus) or math.floor(100 * cpus) / 100)
+        }
+
 
 def capacity(needs: Needs, nodes: Iterable[Node] | None = None) -> int:
     """How many workers these nodes have room for, or else the whole cluster."""
@@ -84,13 +90,19 @@ def request(workers: int, needs: Needs, avoided: Collection[str]) -> Any:
     bundle = needs.bundle
     if cluster.is_embedded():
         # This cluster cannot grow, so waiting is pointless; but a few workers may share a core.
-        too_many = workers > total("CPU") * MOST_WORKERS_PER_EMBEDDED_CPU
+        too_many = workers > total("CPU") * MOST_WORKERS_PER_CPU
         if too_many or workers * needs.gpus > total("GPU"):
             raise ClusterError(_shortage(workers, needs))
-        share = total("CPU") / workers
-        bundle["CPU"] = min(needs.cpus, math.floor(share) or math.floor(100 * share) / 100)
+        bundle = needs.sharing(total("CPU") / workers)
     elsewhere = [{"ray.io/node-id": f"!in({','.join(avoided)})"}] * workers if avoided else None
     return placement_group([bundle] * workers, bundle_label_selector=elsewhere)
+
+
+def request_on(nodes: Sequence[Node], needs: Needs) -> Any:
+    """The same with a bundle on each of these nodes, which may repeat."""
+    bundles = [needs.sharing(node["Resources"]["CPU"] / nodes.count(node)) for node in nodes]
+    there = [{"ray.io/node-id": node["NodeID"]} for node in nodes]
+    return placement_group(bundles, bundle_label_selector=there)
 
 
 def not_granted(workers: int, needs: Needs, seconds: float) -> ClusterError:

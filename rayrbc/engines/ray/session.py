@@ -5,7 +5,7 @@ import math
 import pickle
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -21,6 +21,7 @@ from rayrbc.engines.ray import cluster, internals, link, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Peer, Watch, listed
 from rayrbc.engines.ray.link import LinkBroken, uses_tls
+from rayrbc.engines.ray.sites import Placed, SiteMissing, Sites
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
@@ -55,7 +56,7 @@ class RaySession(Session):
 
     is_remote = True
 
-    def __init__(self, engine: Engine, cores: Cores) -> None:
+    def __init__(self, engine: Engine, cores: Cores, files: Sequence[object] = ()) -> None:
         cluster.connect(engine.address)
         self.engine, self.in_one_actor = engine, cores.in_one_actor
         self.workers, self.threads = cores.workers, cores.threads
@@ -74,8 +75,16 @@ class RaySession(Session):
             name = f"the head at {ray.get_runtime_context().gcs_address}"
             patience = max(link.SILENT_SECONDS, engine.wait_seconds)
             self.watch.head = name, Peer(cluster.head_address()), patience
+        self.sites = Sites(files) if files else None
+        self.placed: list[Placed] = []  # the workers, if they must run where their files are
         self._survey()
-        self._refuse_silent_hosts()
+        try:
+            self._place_at_the_sites()
+        except BaseException:
+            self.close()
+            raise
+        if not self.placed:
+            self._refuse_silent_hosts()
 
     @property
     def description(self) -> str:
@@ -148,6 +157,7 @@ class RaySession(Session):
             if not (cluster.is_embedded() or self.in_one_actor):
                 room = resources.capacity(self.needs, self.usable.values())
                 self.workers = max(1, min(most_workers, room))
+            self._place_at_the_sites()
             if self._reserve(2):
                 return
             if time.monotonic() > deadline:
@@ -155,7 +165,7 @@ class RaySession(Session):
             most_workers = before  # others may have taken the new nodes
 
     def can_grow(self) -> bool:
-        is_fixed = self.in_one_actor or cluster.is_embedded()
+        is_fixed = self.in_one_actor or cluster.is_embedded() or self.placed
         if is_fixed or self.workers >= self.most_workers or time.monotonic() < self.next_survey:
             return False
         living, began = self.watch.ask(resources.living_nodes), time.monotonic()
@@ -200,6 +210,29 @@ class RaySession(Session):
         self.living = self.watch.ask(resources.living_nodes)
         self.usable = self.watch.ask(resources.usable_nodes, self.living)
 
+    def _place_at_the_sites(self) -> None:
+        """No other node can stand in for a site, so one that is missing is waited for."""
+        seconds, deadline = self.engine.wait_seconds, math.inf
+        while self.sites:
+            try:
+                terms = self.workers, self.needs, self.usable, seconds
+                self.placed = self.watch.ask(self.sites.place, *terms)
+            except SiteMissing as missing:
+                if deadline == math.inf:
+                    log.warning(f"{missing} The run waits {seconds:g} s for it.")
+                    self.watch.begin(missing.site)
+                    deadline = time.monotonic() + seconds
+                elif time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"{missing} The run has waited for engine.wait_seconds={seconds:g}."
+                    ) from None
+                self.watch.ask(time.sleep, LOOK_SECONDS)
+                self._survey()
+            else:
+                self.shares = [worker.blocks for worker in self.placed] or None
+                self.workers = len(self.placed) or self.workers
+                return
+
     def _refuse_silent_hosts(self) -> None:
         """Unless the run can do without them."""
         room = resources.capacity(self.needs, self.usable.values())
@@ -215,7 +248,10 @@ class RaySession(Session):
     def _reserve(self, seconds: float) -> bool:
         ask, deadline = self.watch.ask, time.monotonic() + seconds
         silent = self.living.keys() - self.usable
-        self.group = ask(resources.request, self.workers, self.needs, silent)
+        if sites := [self.usable[worker.node] for worker in self.placed]:
+            self.group = ask(resources.request_on, sites, self.needs)
+        else:
+            self.group = ask(resources.request, self.workers, self.needs, silent)
         while not ask(self.group.wait, 1):
             if time.monotonic() > deadline:
                 self._give_back()
@@ -238,20 +274,24 @@ class RaySession(Session):
         wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
         wanted = wanted[:1] if self.in_one_actor else wanted
         self.actor_nodes = [self.nodes[bundle] for _, bundle in wanted]
+        if self.placed and not self.needs.gpus:
+            self.actor_nodes[0] = self.home
         for node in set(self.nodes) - {self.home} if self.sees_nodes else ():
             self.watch.add(self._hosts([node]), resources.address_of(self.living[node]))
-        for kind, bundle in wanted:
+        for (kind, bundle), node in zip(wanted, self.actor_nodes, strict=True):
             if self.needs.gpus:  # a GPU is handed only to an actor inside the reservation
                 where = PlacementGroupSchedulingStrategy(self.group, bundle)
                 gpus = self.needs.gpus if kind is WorkerActor else 0
                 options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
                 self.actors.append(self.watch.ask(kind.options(**options).remote))
             else:
-                place = spares.Place(kind, self.nodes[bundle])
+                place = spares.Place(kind, node)
                 self.actors.append(self.watch.ask(spares.take, place))
                 self.places.append(place)
         for at in range(len(self.actors)):
             self._admit(at)
+        if self.placed:  # or one site would see what all the others send
+            self._bring_the_driver_home()
         self._work_around_partitions()
 
     def _admit(self, at: int) -> None:

@@ -1,15 +1,17 @@
 """One file for each client, which only the worker that owns the client opens."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
+from rayrbc.core.hosts import NodePath, is_on_a_node, this_host
 from rayrbc.core.locations import Location, located
 from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation
@@ -17,6 +19,7 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
 from rayrbc.problems.federated.model import Census, Model, Schema
+from rayrbc.readers.copies import StoredFiles
 from rayrbc.readers.files import existing_file, is_path
 from rayrbc.readers.headings import Column, Heading
 from rayrbc.readers.incomplete import RowRules
@@ -26,26 +29,29 @@ from rayrbc.readers.parts import is_in_parts, members, stored_bytes
 from rayrbc.readers.privacy import private
 from rayrbc.readers.samples import Samples
 
+ClientFile: TypeAlias = Location | NodePath
+
 WORK_PER_BYTE = 5.0  # multiply-adds in a local solve, roughly
 
 
-def client_files(data: Any) -> list[Location] | None:
+def client_files(data: Any) -> list[ClientFile] | None:
     """One for each client, if the data are divided so: a list, a pattern, or a folder's files.
 
     A folder without files has a folder of parts for each client, and a list may name such too.
     """
+    files: Sequence[ClientFile]
+    data = [data] if is_on_a_node(data) else data
     if isinstance(data, list) and data and all(map(is_path, data)):
-        files = list(map(located, data))
+        files = [NodePath.of(one) if is_on_a_node(one) else located(one) for one in data]
     elif is_path(data) and is_in_parts(data) and not located(data).is_file():
         held = members(located(data))
         if not (files := [one for one in held if one.is_file()] or held):
             raise InputError(f"The folder {data} holds no files; it needs one for each client.")
     else:
         return None
-    for file in files:
-        # A folder that is not here may be on the workers, and `file:name` picks a stored array.
-        is_here = isinstance(file, Path) and file.parent.is_dir() and ":" not in file.name
-        if is_here and not is_in_parts(file):
+    # An absolute path may be another host's, and `file:name` picks a stored array.
+    for file in (one for one in files if isinstance(one, Path) and not one.is_absolute()):
+        if file.parent.is_dir() and ":" not in file.name and not is_in_parts(file):
             existing_file(file)
     return [file.absolute() if isinstance(file, Path) else file for file in files]
 
@@ -65,14 +71,15 @@ class Reading(NamedTuple):
 class FilesOfClients(Federated):
     """The server learns each file's header and size, and the levels of its true categories."""
 
+    files: list[ClientFile]
+
     def __init__(
-        self, files: list[Location], reading: Reading, model: Model, test: Samples | None
+        self, files: list[ClientFile], reading: Reading, model: Model, test: Samples | None
     ) -> None:
         self.files, self.reading, self.model, self.blocks = files, reading, model, len(files)
         self.default_tol = model.default_tol
         self.handshake: FileHandshake = FileHandshake(model, test)
-        # The sizes let a checkpoint notice most changes to files that it may not open.
-        self.sizes = list(map(stored_bytes, files))
+        self.sizes = [0 if isinstance(file, NodePath) else stored_bytes(file) for file in files]
         self.work = WORK_PER_BYTE * sum(self.sizes)
 
     def inputs(self) -> dict[str, object]:
@@ -112,14 +119,21 @@ class FileHandshake:
 class FileClients(LinearClients):
     """The clients' side. It has holdings only after `adopt`."""
 
-    def __init__(self, files: list[Location], reading: Reading, model: Model, first: int) -> None:
+    def __init__(self, files: list[ClientFile], reading: Reading, model: Model, first: int) -> None:
         self.files, self.reading, self.model, self.first = files, reading, model, first
+        self.home = this_host()  # of the command
 
     @private
     def load(self, device: Device, threads: int = 1) -> None:
         self.device, self.threads = device, threads
-        numbered = enumerate(self.files, self.first)
-        self.samples = [self.reading.samples(file, at > 0) for at, file in numbered]
+        self.samples, self.copies_read = [], []
+        with self._host_named():
+            for at, file in enumerate(self.files, self.first):
+                place = file.here() if isinstance(file, NodePath) else file
+                self.copies_read.append(copy := StoredFiles(place).copy())
+                self.samples.append(self.reading.samples(place, at > 0))
+                if StoredFiles(place).stamp() != copy.stamp:
+                    raise InputError(f"{place} was written to while it was being read.")
 
     def headings(self) -> list[tuple[str, Heading]]:
         told = []
@@ -130,23 +144,35 @@ class FileClients(LinearClients):
 
     @private
     def census(self, lead: Lead) -> list[Census]:
-        self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
         declared = declared_columns(self.reading.categories, lead.heading)
-        self.withheld, censuses = [], []
-        for name, samples in zip(map(str, self.files), self.samples, strict=True):
-            self.withheld.append(own := withheld(name, samples, self.model.classifies, declared))
-            censuses.append(told_of(self.model.census(name, samples), own))
+        self.withheld, censuses, classifies = [], [], self.model.classifies
+        with self._host_named():
+            self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
+            for name, samples in zip(map(str, self.files), self.samples, strict=True):
+                self.withheld.append(own := withheld(name, samples, classifies, declared))
+                censuses.append(told_of(self.model.census(name, samples), own))
         return censuses
 
     @private
     def confirm(self, known: Mapping[int, Collection[Any]]) -> None:
         """A client with few rows may have the categories that others have disclosed."""
-        for columns in self.withheld:
-            for at, column in columns.items():
-                column.refuse_unless_among(known[at])
+        with self._host_named():
+            for columns in self.withheld:
+                for at, column in columns.items():
+                    column.refuse_unless_among(known[at])
 
     def adopt(self, schema: Schema) -> None:
         counts = np.array([len(samples.targets) for samples in self.samples])
-        self.holdings = private(self.model.holdings)(self.samples, counts, schema)
+        with self._host_named():
+            self.holdings = private(self.model.holdings)(self.samples, counts, schema)
         self.samples, self.withheld = [], []
         super().load(self.device, self.threads)
+
+    @contextmanager
+    def _host_named(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if this_host() == self.home:
+                raise
+            raise type(error)(f"On {this_host()}: {error}") from None

@@ -1,0 +1,128 @@
+"""Three hosts, each of which sees its own files under one path."""
+
+import json
+import shutil
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
+
+import rayrbc
+from rayrbc import ClusterError, Engine, InputError, problems
+from rayrbc.engines.ray import link
+from tests.core.processes import eventually
+from tests.federated.test_known_files import write
+
+
+@pytest.fixture(scope="module")
+def program(hosts):
+    with hosts[0].program() as running:
+        running.submit(lambda: setattr(link, "SILENT_SECONDS", 5)).result()
+        yield running
+
+
+def solve(data, engine=None, **options):
+    problem = problems.federated_logistic(data, l2=0.01)
+    return rayrbc.solve(problem, engine=engine or Engine("ray", 3), **options)
+
+
+def pooled_model(files):
+    table = np.vstack([np.loadtxt(file, delimiter=",", skiprows=1) for file in files])
+    model = LogisticRegression(C=1 / (0.01 * len(table)), fit_intercept=False, tol=1e-12)
+    return model.fit(table[:, :-1], table[:, -1]).coef_[0]
+
+
+def own_samples(hosts, name):
+    """Files of one name and size, and their URIs."""
+    files = [write(hosts[number].folder / name, seed=number) for number in range(3)]
+    return files, [f"node://host{number}{hosts.local / name}" for number in range(3)]
+
+
+@pytest.mark.parametrize("stale", [{"rows": 40}, {"seed": 9}])
+def test_a_stale_copy_is_refused_by_host_and_file(hosts, program, stale):
+    for number in range(3):
+        for host in hosts[:3]:
+            write(host.folder / "copies" / f"{number}.csv", seed=number)
+    expected = pooled_model((hosts[0].folder / "copies").iterdir())
+    assert_allclose(program.submit(solve, hosts.local / "copies").result().x, expected, atol=1e-5)
+    write(hosts[2].folder / "copies" / "1.csv", **{"seed": 1} | stale)
+    with pytest.raises(InputError, match=r"copies/1\.csv differs between hosts: .* on host2"):
+        program.submit(solve, hosts.local / "copies").result()
+
+
+def test_a_path_that_means_other_samples_on_each_host_is_refused(hosts, program):
+    own_samples(hosts, "own.csv")
+    with pytest.raises(InputError, match=r"on host0.* on host1.* on host2.* node://HOST/PATH"):
+        program.submit(solve, [hosts.local / "own.csv"] * 3).result()
+
+
+def test_clients_run_where_their_files_are(hosts, program):
+    files = [write(hosts[at].folder / f"{n}.csv", seed=n) for n, at in enumerate([2, 2, 0, 1])]
+    paths = [hosts.local / file.name for file in files]
+    result = program.submit(solve, paths).result()
+    assert result.converged
+    assert_array_equal(result.x, solve(files, "local").x)
+    with pytest.raises(InputError, match=r"4\.csv does not exist on any of the nodes host0 "):
+        program.submit(solve, [*paths, hosts.local / "4.csv"]).result()
+    with files[3].open("a") as file:
+        file.write("1,oops,3,1\n")
+    with pytest.raises(InputError, match=r"On host1: .*3\.csv, line 62"):
+        program.submit(solve, paths).result()
+
+
+def large_lasso(data, engine):
+    with (
+        mock.patch("rayrbc.readers.inputs.MOST_PARTS_READ_WHOLE", 0),
+        mock.patch("rayrbc.readers.by_columns.MOST_READ_WHOLE", 0),
+    ):
+        return rayrbc.solve(problems.lasso(data, l1=0.01), engine=engine, tol=1e-12).x
+
+
+@pytest.mark.parametrize("name", ["parts/0.csv", "large/samples.npz"])
+def test_no_stale_copy_stands_in_for_a_large_file(hosts, program, name):
+    own, *_ = (write(hosts[number].folder / name, seed=number) for number in range(3))
+    (hosts[2].folder / name).write_bytes(own.read_bytes()[:-99])
+    data = name.removesuffix("/0.csv")
+    found = program.submit(large_lasso, hosts.local / data, Engine("ray", 3)).result()
+    assert_allclose(found, rayrbc.solve(problems.lasso(own, l1=0.01), tol=1e-12).x, atol=1e-6)
+
+
+def test_one_command_fits_the_pooled_model_from_each_hosts_own_file(hosts, tmp_path):
+    files, uris = own_samples(hosts, "patients.csv")
+    uris[2] = uris[2].replace("host2", hosts[2].address)
+    words = ["problem=federated_logistic", f"problem.data=[{','.join(uris)}]", "problem.l2=0.01"]
+    words += [f"output={tmp_path / 'run'}", "tracking.enabled=false"]
+    command = hosts[0].start([sys.executable, "-m", "rayrbc", *words])
+    assert command.wait() == 0
+    assert json.loads((tmp_path / "run/result.json").read_text())["status"] == "converged"
+    assert_allclose(np.load(tmp_path / "run/solution.npz")["x"], pooled_model(files), atol=1e-5)
+
+
+def test_a_lost_site_is_waited_for_and_never_replaced(hosts, program, tmp_path):
+    files, uris = own_samples(hosts, "lost.csv")
+    reached, is_lost = tmp_path / "reached", tmp_path / "lost"
+    options = {"tol": 0, "max_passes": 12, "checkpoint": tmp_path / "run", "checkpoint_every": 0}
+
+    def pause(progress):
+        if progress.record["iterations"] == 4:
+            reached.touch()
+            assert eventually(is_lost.exists)
+
+    run = program.submit(solve, uris, Engine("ray", wait_seconds=1), callback=pause, **options)
+    assert eventually(lambda: reached.exists() or run.done(), 120)
+    hosts[1].kill()
+    is_lost.touch()
+    with pytest.raises(ClusterError, match=r"lost\.csv is on the site host1, .*wait_seconds=1"):
+        run.result()
+
+    shutil.copy(files[2], files[1])
+    run = program.submit(solve, uris, Engine("ray", wait_seconds=120), resume=True, **options)
+    hosts[1].start_ray()
+    with pytest.raises(InputError, match=r"lost\.csv on host1 is not the file that this run began"):
+        run.result()
+    write(files[1], seed=1)
+    resumed = program.submit(solve, uris, resume=True, **options).result()
+    assert_array_equal(resumed.x, solve(files, "local", tol=0, max_passes=12).x)
