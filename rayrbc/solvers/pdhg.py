@@ -85,7 +85,7 @@ class HalpernPDHG:
     def run(self, rounds: int) -> None:
         if not self.rounds and self.restarts.first_error < math.inf:
             self._advance(1)
-            self.restarts.first_error, rounds = self.error(), rounds - 1  # in the new steps
+            self.restarts.first_error, rounds = self._error()[0], rounds - 1  # in the new steps
         self._advance(rounds)
 
     def _advance(self, rounds: int) -> None:
@@ -107,20 +107,26 @@ class HalpernPDHG:
         x = _moves(self.point.x, other.x, self.primal_steps)
         return dot(*x), dot(*_moves(self.point.y, other.y, self.dual_steps))
 
-    def error(self) -> float:
-        """`‖T(z) - z‖`, in the norm in which `T` is firmly nonexpansive."""
+    def _error(self, *others: Array) -> list[float]:
+        """`‖T(z) - z‖`, in the norm in which `T` is firmly nonexpansive; then the other numbers."""
         point, z = self.point, self.ahead
         coupling = dot(point.y - z.y, point.product - z.product)
-        primal, dual, coupling = numbers(*self._squared_distances(z), coupling)
-        return math.sqrt(abs(primal * self.weight + dual / self.weight - 2 * coupling))
+        primal, dual, coupling, *fetched = numbers(*self._squared_distances(z), coupling, *others)
+        return [math.sqrt(abs(primal * self.weight + dual / self.weight - 2 * coupling)), *fetched]
 
     def is_restart_due(self, stretch: int) -> bool:
         """Ask once at each review, `stretch` rounds after the one before."""
-        return self.restarts.due(self.error(), stretch, LONGEST_SHARE)
+        error, *self._squared_moves = self._error(*self._squared_distances(self.anchor))
+        return self.restarts.due(error, stretch, LONGEST_SHARE)
+
+    def take_steps(self, primal: Array, dual: Array) -> None:
+        """Once a restart is due."""
+        self.primal_steps, self.dual_steps = primal, dual
+        self._squared_moves = numbers(*self._squared_distances(self.anchor))
 
     def rebalance(self, errors: tuple[float, float] = (1.0, 1.0)) -> None:
-        """Before a restart: adapt the weight to the moves, and the primal and dual errors."""
-        primal, dual = map(math.sqrt, numbers(*self._squared_distances(self.anchor)))
+        """Once a restart is due: adapt the weight to the moves, and the primal and dual errors."""
+        primal, dual = map(math.sqrt, self._squared_moves)
         weights = self.weight, self.first_weight
         self.weight = self.restarts.balanced(*weights, (primal, dual), errors, LOPSIDED)
 

@@ -10,7 +10,7 @@ ON_THE_DEVICE = []
 ON_THE_DEVICE += [name for name in PROBLEMS if "federated" in name]
 ON_THE_DEVICE += ["affine", "sparse affine", "minimax"]
 ON_THE_DEVICE += ["deblur", "tomography"]
-ON_THE_DEVICE += ["sparse constrained", "program"]
+ON_THE_DEVICE += ["constrained", "sparse constrained", "program"]
 LAUNCHES = 12  # in a round of these methods:
 LEAN = "krylov", "pdhg"
 

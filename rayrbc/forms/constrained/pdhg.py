@@ -184,7 +184,7 @@ class ProgramIteration(Iteration):
             scales = self.column_scales, self.row_scales
             columns, rows = map(following_moves, scales, self.first_scales, moves)
             self.column_scales, self.row_scales = columns, rows
-            solver.primal_steps, solver.dual_steps = self._steps(*self._even(rows, columns))
+            solver.take_steps(*self._steps(*self._even(rows, columns)))
         solver.rebalance(point.mean_errors[:2])
 
     def _point(self) -> tuple[Array, Array]:
