@@ -157,7 +157,9 @@ class DenseResident(Resident):
 class SparseResident(Resident):
     @cached_property
     def _columns(self) -> Array:
-        return self.device.put(self._stored.matrix.T)
+        transposed = self._stored.matrix.T
+        transposed.has_canonical_format = True  # as all that is stored; SciPy would check anew
+        return self.device.put(transposed)
 
     @cached_property
     def _rows(self) -> Array:

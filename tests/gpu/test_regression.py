@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -18,7 +19,8 @@ from tests.bregman import disguises
 from tests.bregman.models import MAKERS, Model
 from tests.bregman.test_newton import SETTINGS
 from tests.gpu.agreement import CUDA
-from tests.gpu.metering import traffic
+from tests.gpu.metering import metered, traffic
+from tests.readers.test_parts import folder_of
 from tests.support import through_the_driver
 
 RNG = np.random.default_rng(0)
@@ -30,6 +32,7 @@ TALL = {
     "logistic": (problems.logistic, FEATURES, SCORES[:, 0] > 1),
     "sparse": (problems.logistic, FEW, FEW @ RNG.normal(size=40) > RNG.logistic(size=5000)),
     "classes": (problems.logistic, FEATURES, SCORES.argmax(axis=1)),
+    "sure classes": (problems.logistic, FEATURES, (SCORES + 4 * FEATURES[:, :3]).argmax(axis=1)),
     "counts": (problems.poisson_regression, FEATURES, RNG.poisson(np.exp(FEATURES[:, 0] / 3))),
 }
 
@@ -147,3 +150,14 @@ def test_products_and_moments_are_those_of_float64(layout, meter):
     assert_allclose(columns.adjoint(u).get(), u @ exact, 1e-12)
     assert_allclose(columns.weighted_squares(device.put(u)), u @ exact**2, 1e-12)
     assert (np.hstack([slab.get() for _, slab in columns.slabs(which)]) == exact[:, which].T).all()
+
+
+def test_float32_parts_stay_so(meter, tmp_path, monkeypatch):
+    monkeypatch.setattr("rayrbc.readers.inputs.MOST_PARTS_READ_WHOLE", 0)
+    features = (1e4 + RNG.normal(size=(900, 60))).astype(np.float32)
+    frame = pd.DataFrame(features).rename(columns=str)
+    frame = frame.assign(y=(features - 1e4).astype(float)[:, :3] @ [1.0, -2.0, 3.0] + 5)
+    problem = problems.lasso(folder_of(tmp_path, [frame]), l1=0, intercept=True)
+    cost = metered(meter, problem, tol=1e-14)
+    assert_allclose(cost.result.x[[0, 1, 2, -1]], [1, -2, 3, 5 - 2e4], rtol=1e-10)
+    assert max(cost.held.values()) < 1.5 * features.nbytes

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.forms.composite.active_set import can_factorise
 from rayrbc.linalg.fetching import count_of, on_host
-from rayrbc.linalg.sharded import each
+from rayrbc.linalg.sharded import each, whole
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.pieces.regulariser import Regulariser
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
@@ -41,12 +41,9 @@ def _unbounded(penalty: Regulariser, x: Vector) -> Any:
 
 def separates_all(fit: Fit) -> bool:
     """Whether the part of `x` that could grow at no cost raises every margin."""
-    return not count_of(~(_rises(fit) > 0) & fit.model.loss.saturates)
-
-
-def _rises(fit: Fit) -> Any:
     model = fit.model
-    return model.loss.margins(model.matrix @ (fit.x * each(_unbounded, model.penalty, fit.x)))
+    margins = model.loss.margins(model.matrix @ (fit.x * each(_unbounded, model.penalty, fit.x)))
+    return not count_of(~(margins > 0) & model.loss.saturates)
 
 
 def separates_some(fit: Fit) -> bool:
@@ -57,7 +54,7 @@ def separates_some(fit: Fit) -> bool:
     columns = Submatrix(model.matrix, each(_unbounded, model.penalty, fit.x))
     if not (columns.count and can_factorise(columns, model.classes)):
         return False
-    if columns.count == 1 and count_of(unsure & (_rises(fit) != 0)):  # as an intercept does
+    if _is_pinned(columns, unsure, model.classes):
         return False
     unsure, loss = on_host(unsure), on_host(model.loss)
     x, coarseness = columns.take(fit.x, model.penalty.coarseness)
@@ -70,6 +67,20 @@ def separates_some(fit: Fit) -> bool:
     rises = times(rows, x + step.direction)
     blur = 1e-9 * times(abs(rows), np.abs(x) + np.abs(step.direction))
     return bool(np.all(rises >= -blur) and np.any(rises > np.maximum(1e3 * blur, 1.0)))
+
+
+def _is_pinned(columns: Submatrix, unsure: Any, classes: int) -> bool:
+    """Whether they are of one feature, as an intercept's are, which a wholly unsure sample has."""
+    if len(np.unique(np.flatnonzero(whole(columns.chosen)) // classes)) > 1:
+        return False
+    entries = columns.matrix @ (1.0 * columns.chosen)
+    return bool(count_of(each(_is_unsure_and_reached, unsure, entries, classes)))
+
+
+def _is_unsure_and_reached(unsure: Any, entries: Array, classes: int) -> Any:
+    ones = namespace(entries).ones(classes)
+    sure, reached = (rows.reshape(-1, classes) @ ones for rows in (1.0 * ~unsure, abs(entries)))
+    return (sure == 0) & (reached > 0)
 
 
 def _by_products(rows: Any, weights: Any, x: Vector) -> Step | None:
