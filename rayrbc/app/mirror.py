@@ -86,14 +86,14 @@ class Mirror:
     def _put(self, name: str, source: IO[bytes]) -> None:
         assert isinstance(self.place, RemotePath)
         with (
-            (self.place / name)._in_its_system() as (system, path),
+            (self.place / name).in_its_system() as (system, path),
             system.open_output_stream(path, compression=None) as target,
         ):
             shutil.copyfileobj(source, target, COPIED_BYTES)
 
     def _delete(self, name: str) -> None:
         assert isinstance(self.place, RemotePath)
-        with (self.place / name)._in_its_system() as (system, path), suppress(FileNotFoundError):
+        with (self.place / name).in_its_system() as (system, path), suppress(FileNotFoundError):
             system.delete_file(path)
         del self._uploaded[name]
 
