@@ -204,6 +204,8 @@ class Coordinator(ABC):
     can_diverge = True  # if so, the engine has each best point kept, to hand back on a failure
     reviews_beside_updates = False
     """Under `async`: whether replies may be absorbed while a review waits for an answer."""
+    updates_ride_on_questions = False
+    """If so, each such question travels with an update, which spares a long way its own trip."""
     divergence_advice = "Try a smaller step, or leave it automatic."
 
     def __init__(self, setup: Setup) -> None:

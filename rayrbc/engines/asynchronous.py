@@ -9,10 +9,10 @@ import numpy as np
 from rayrbc.core.arrays import Indices
 from rayrbc.engines.remote import RemoteCommunicator
 from rayrbc.engines.rounds import Runner
-from rayrbc.engines.team import MeteredTeam
+from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.protocol import Action, Coordinator, Reply, Shard, Team
 
-QUICK = 2  # times the slowest worker's replies; at less, an update would hold up the next question
+QUICK = 2  # times sooner than the slowest worker; else an update would hold up the next question
 
 
 class Update(NamedTuple):
@@ -43,7 +43,8 @@ class Asynchronous(Runner, Team):
         self.pending: dict[int, Update] = {}  # oldest first
         self.asked: set[int] = set()  # the workers that are busy with a question
         self.parked: dict[int, Any] = {}  # answers that were fetched before their turn
-        self.replies, self.absorbed, self.is_in_a_round = [0] * team.size, 0, False
+        self.absorbed, self.is_in_a_round = 0, False
+        self.replies, self.waited = np.zeros(team.size), np.zeros(team.size)  # seconds for them
         self.observed: list[int] = []
         self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
         self.allow(0, 0)
@@ -64,6 +65,7 @@ class Asynchronous(Runner, Team):
 
     def allow(self, rounds: float, updates: float) -> None:
         self._allowed, self._rounds, self._updates = (rounds, updates), 0, 0
+        self.ridden = 0
 
     def made(self) -> tuple[int, int]:
         made = self._rounds, self._updates
@@ -89,18 +91,16 @@ class Asynchronous(Runner, Team):
         unasked, answers = dict(arguments), dict[int, Any]()
         while len(answers) < len(arguments):
             for worker in [worker for worker in self.idle if worker in unasked]:
-                self.idle.remove(worker)
-                self.asked.add(worker)
-                self.team.send(worker, action, *unasked.pop(worker))
-            quick = QUICK * max(min(self.replies), 1)
-            self._start_updates([worker for worker in self.idle if self.replies[worker] >= quick])
+                self._ask(worker, action, unasked.pop(worker))
+            self._start_updates([worker for worker in self.idle if self._is_quick(worker)])
             worker, value = self._next_answer()
             if worker in self.asked:
                 self.asked.remove(worker)
-                self.idle.append(worker)
-                answers[worker] = value
-            else:
+                answers[worker], value = value if worker in self.pending else (value, None)
+            if worker in self.pending:
                 self._absorb(worker, value)
+            else:
+                self.idle.append(worker)
         return [answers[worker] for worker in arguments]
 
     def tell_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> None:
@@ -109,18 +109,37 @@ class Asynchronous(Runner, Team):
     def _may_start(self) -> bool:
         return self._rounds < self._allowed[0] and self._updates < self._allowed[1]
 
+    def _has_room(self) -> bool:
+        return len(self.pending) <= self.bound and self._may_start()
+
+    def _is_quick(self, worker: int) -> bool:
+        laps = self.waited / np.maximum(self.replies, 1)
+        return bool(0 < QUICK * laps[worker] <= laps.max())
+
+    def _ask(self, worker: int, action: Action, arguments: tuple[Any, ...]) -> None:
+        if self.coordinator.updates_ride_on_questions and self._has_room():
+            update = Shard.update.__name__, self._begin_update(worker)
+            self.team.send(worker, ShardHost.call_each, (action.__name__, arguments), update)
+            self.ridden += 1
+        else:
+            self.idle.remove(worker)
+            self.team.send(worker, action, *arguments)
+        self.asked.add(worker)
+
     def _start_updates(self, workers: list[int]) -> None:
         for worker in list(workers):
-            if len(self.pending) > self.bound or not self._may_start():
-                return
-            self.idle.remove(worker)
-            blocks = self._next_blocks(worker)
-            self.is_in_a_round = True
-            message = self.coordinator.announce(worker, blocks)
-            self.is_in_a_round = False
-            self.team.send(worker, Shard.update, message, blocks)
-            self.pending[worker] = Update(blocks, self.absorbed, self.team.clock())
-            self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
+            if self._has_room():
+                self.team.send(worker, Shard.update, *self._begin_update(worker))
+
+    def _begin_update(self, worker: int) -> tuple[Any, Indices]:
+        self.idle.remove(worker)
+        blocks = self._next_blocks(worker)
+        self.is_in_a_round = True
+        message = self.coordinator.announce(worker, blocks)
+        self.is_in_a_round = False
+        self.pending[worker] = Update(blocks, self.absorbed, self.team.clock())
+        self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
+        return message, blocks
 
     def _next_answer(self) -> tuple[int, Any]:
         worker = self._overdue()
@@ -134,7 +153,8 @@ class Asynchronous(Runner, Team):
 
     def _absorb(self, worker: int, value: Any) -> None:
         blocks, absorbed, began = self.pending.pop(worker)
-        self.busy[worker] += self.team.clock() - began
+        self.busy[worker] += (lap := self.team.clock() - began)
+        self.waited[worker] += lap
         self.replies[worker] += 1
         self.updates[worker] += len(blocks)
         self.observed.append(staleness := self.absorbed - absorbed)

@@ -128,11 +128,12 @@ class Driver:
             runner.settle()
         is_beside = not runner.is_settled
         found = coordinator.review()
+        is_beside |= runner.ridden > 0
         if is_beside and stretch.ends_at and stretch.ends_at(found):
             runner.settle()
             found = replace(coordinator.measure(), verdict=found.verdict, advice=found.advice)
             is_beside = False
-        self.until_review = coordinator.rounds_until_review(self.iterations)
+        self.until_review = coordinator.rounds_until_review(self.iterations) - runner.ridden
         measurement = self._report(found, self.iterations).measurement
         rounds, updates = runner.made()
         self.iterations, self.updates = self.iterations + rounds, self.updates + updates

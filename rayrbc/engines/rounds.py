@@ -16,6 +16,8 @@ GROWTH = 8  # of the number of rounds between two looks at the clock
 class Runner(ABC):
     """Runs rounds in stretches. Without a barrier, some may be open until `settle`."""
 
+    ridden = 0  # rounds that have travelled with questions since `allow`
+
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
         self.owned = coordinator.setup.owned

@@ -23,7 +23,7 @@ class Slot:
 class ShardHost:
     """Loads a shard, and answers for it: its own actions, and those that the engine adds."""
 
-    ACTIONS = frozenset(("import_state", "saved_lengths", "compute_into", "fetch"))
+    ACTIONS = frozenset(("import_state", "saved_lengths", "compute_into", "fetch", "call_each"))
 
     def __init__(self, shard: Shard, device: Device, threads: int = 1) -> None:
         self.shard = shard
@@ -34,6 +34,9 @@ class ShardHost:
 
     def call(self, action: str, arguments: tuple[Any, ...]) -> Any:
         return getattr(self if action in self.ACTIONS else self.shard, action)(*arguments)
+
+    def call_each(self, *calls: tuple[str, tuple[Any, ...]]) -> list[Any]:
+        return [self.call(*call) for call in calls]
 
     def import_state(self, state: State) -> None:
         assign(self.shard, self.shard.saved, state, self.shard.device)

@@ -57,7 +57,7 @@ class AcFedDR(FedDR):
         return kind(**{name: getattr(self, name) for name in vars(FedDR())}) if kind else self
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        if setup.mode == "async" and self.schedule != "none":
+        if setup.mode == "async" and self.schedule not in ("none", "secant"):
             raise InputError(
                 f"The schedule {self.schedule or 'arcog'} is not known to converge with "
                 "engine.mode=async. Use algorithm=feddr, or engine.mode=sync."

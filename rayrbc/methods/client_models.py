@@ -34,12 +34,17 @@ class ClientModels:
             kept[clients, self.counts[clients] % kept.shape[1]] = rows
             kept[clients[is_new]] = rows[is_new, None]
 
-    def resolvents(self, steps: Vector) -> Callable[[Vector], Vector]:
-        """From a row `v` for each client to the rows `J_i v`. Without BLAS, as in `pooled`."""
-        roots = np.sqrt(steps)
-        points, values = self.points / roots[:, None], self.values * roots[:, None]
+    def resolvents(
+        self, steps: Vector, clients: Indices | slice = slice(None)
+    ) -> Callable[[Vector], Vector]:
+        """From a row `v` for each of them to the rows `J_i v`. Without BLAS, as in `pooled`."""
+        roots = np.sqrt(steps[clients])
+        points, values = (
+            self.points[clients] / roots[:, None],
+            self.values[clients] * roots[:, None],
+        )
         moves, changes = points + values, points - values
-        newest = np.arange(len(steps)), self.counts % moves.shape[1]
+        newest = np.arange(len(roots)), self.counts[clients] % moves.shape[1]
         given, reflected = moves[newest], changes[newest]
         moves -= given[:, None]
         changes -= reflected[:, None]

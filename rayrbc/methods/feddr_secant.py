@@ -13,7 +13,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.views import FederatedView
 from rayrbc.methods.client_models import ClientModels
-from rayrbc.methods.feddr import FedDR
+from rayrbc.methods.feddr import RELAXATION, FedDR
 from rayrbc.protocol import Measurement
 
 MODEL_ROUNDS = 16  # many more would run far along directions that a model has wrong
@@ -23,23 +23,25 @@ MODEL_ROUNDS = 16  # many more would run far along directions that a model has w
 class SecantFedDR(FedDR):
     """Federated Douglas-Rachford with extra rounds on secant models of the clients.
 
-    It is the default where only some clients are active in a round.
+    It is the default where only some clients are active in a round, and under `async`.
     """
 
     name = "feddr_secant"
-    modes = ("sync",)
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
-        shared.models, shared.model_rounds = (
-            ClientModels(problem.blocks, len(shared.x)),
-            MODEL_ROUNDS,
-        )
+        shared.models = ClientModels(problem.blocks, len(shared.x))
+        # Quick workers make several passes between two reviews.
+        shared.model_rounds = 2 * MODEL_ROUNDS if problem.staleness else MODEL_ROUNDS
         super().init(problem, shared, replies)
+        shared.relaxation = self.relaxation or RELAXATION  # delays need no shorter steps here
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         active, gaps = problem.active, problem.stacked(replies)
-        values = (shared.x + gaps - shared.u[active]) / shared.steps.of_clients[active]
-        shared.models.note(active, shared.x - gaps, values)
+        x, u = problem.answered or (shared.x, shared.u[active])
+        shared.models.note(active, x - gaps, (x + gaps - u) / shared.steps.of_clients[active])
+        if problem.answered and shared.model_rounds:  # the model brings the answer up to date
+            resolve = shared.models.resolvents(shared.steps.of_clients, active)
+            gaps = shared.x - resolve(2 * shared.x - shared.u[active])
         self.relax(problem, shared, active, gaps)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
@@ -53,6 +55,8 @@ class SecantFedDR(FedDR):
 
     def back_off(self, problem: FederatedView, shared: State) -> None:
         """In the end the rounds are plain ones, which converge for all monotone clients."""
+        if not shared.model_rounds:
+            super().back_off(problem, shared)
         shared.model_rounds //= 2
 
     def start_near(self, problem: FederatedView, shared: State, x: Vector, values: Vector) -> None:

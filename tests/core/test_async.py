@@ -31,6 +31,9 @@ class UnevenTeam(LocalTeam):
         self.shards = Sharded(self.communicator, Slot(0))  # so that work on them is a question too
         UnevenTeam.latest = self
 
+    def clock(self):
+        return self.now
+
     def ask_each(self, action, arguments):
         for worker, given in arguments.items():
             self.send(worker, action, *given)
@@ -43,6 +46,7 @@ class UnevenTeam(LocalTeam):
         assert worker not in self.ends
         is_update = action.__name__ == "update"
         ticks = len(arguments[1] if is_update else self.hosts[worker].shard.owned)
+        ticks += len(arguments[1][1][1]) if action.__name__ == "call_each" else 0
         ticks *= SLOWNESS if worker == self.size - 1 else 1
         self.updates_beside_questions += is_update and bool(self.questioned)
         self.questioned |= set() if is_update else {worker}
@@ -69,6 +73,7 @@ RUNS = {
         "feddr",
         lambda: problems.federated_logistic((FEATURES, TARGETS > 3), clients=9, l2=1e-2),
     ),
+    "feddr_secant": ("feddr_secant", lambda: RUNS["feddr"][1]()),
     **CASES,
 }
 every_run = pytest.mark.parametrize(("method", "make"), RUNS.values(), ids=RUNS)

@@ -120,17 +120,31 @@ def test_inputs_may_be_read_only(method, sampling):
 
 @pytest.mark.parametrize("sampling", ["full", "nice", "uniform"])
 @pytest.mark.parametrize("workers", [2, 5])
-def test_asynchronous_douglas_rachford_converges_with_uneven_delays(sampling, workers, monkeypatch):
+@pytest.mark.parametrize("method", ["feddr", "feddr_secant"])
+def test_asynchronous_runs_converge_with_uneven_delays(method, sampling, workers, monkeypatch):
     def newest_first(team, worker=None, receive=LocalTeam.receive):
         return receive(team, list(team._open)[-1] if worker is None else worker)
 
     monkeypatch.setattr(LocalTeam, "receive", newest_first)
     engine = Engine("local", workers=workers, mode="async")
     for problem in (skewed_logistic(), federated_minimax(6, clients=5)):
-        result = rayrbc.solve(problem, sampling=sampling, engine=engine)
+        result = rayrbc.solve(problem, method, sampling=sampling, engine=engine)
         assert result.converged
         assert result.history["staleness_max"].max() >= workers - 1
         assert_allclose(result.x, rayrbc.solve(problem).x, atol=1e-6)
+
+
+def test_async_takes_about_as_few_trips_as_sync_over_a_long_way(monkeypatch):
+    """On a simulated clock that latency dominates, the seconds count the trips."""
+    monkeypatch.setattr("rayrbc.run.loop.LONGEST_STRETCH", 1e9)
+    for problem in (skewed_logistic(), federated_minimax(6, clients=5)):
+        synchronous, asynchronous = (
+            rayrbc.solve(problem, engine=Engine("simulated", 3, mode=mode, latency=1000))
+            for mode in ("sync", "async")
+        )
+        assert asynchronous.converged
+        assert_allclose(asynchronous.x, synchronous.x, atol=1e-5)
+        assert asynchronous.seconds < 1.25 * synchronous.seconds
 
 
 def test_the_best_point_is_the_measured_one_though_replies_arrive_meanwhile(monkeypatch):
@@ -161,7 +175,7 @@ def test_the_best_point_is_the_measured_one_though_replies_arrive_meanwhile(monk
 
 @pytest.mark.parametrize(
     "method",
-    [AcFedDR(), AcFedDR(schedule="anderson"), AndersonFedDR(), SecantFedDR(), FedOG(), FedAvg()],
+    [AcFedDR(), AcFedDR(schedule="anderson"), AndersonFedDR(), FedOG(), FedAvg()],
 )
 def test_other_methods_refuse_to_run_asynchronously(method):
     with pytest.raises(InputError, match="feddr, or"):
@@ -173,7 +187,7 @@ def test_other_methods_refuse_to_run_asynchronously(method):
     [
         ("feddr_anderson", "anderson", "full", "sync"),
         ("feddr_secant", "secant", "importance", "sync"),
-        ("feddr", "none", "full", "async"),
+        ("feddr_secant", "secant", "full", "async"),
     ],
 )
 def test_the_default_has_its_own_name_and_is_still_a_schedule(name, schedule, sampling, mode):

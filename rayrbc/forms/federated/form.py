@@ -71,7 +71,7 @@ class Federated(Problem):
         if {"schedule", "damping"} & set(settings):
             return "acfeddr"
         if mode == "async":
-            return "feddr"
+            return "feddr_secant"
         sampler = Sampler(sampling or Full(), self.blocks, 0)
         is_full = sampler.marginals.min() == 1 and not sampler.wants_constants
         return "feddr_anderson" if is_full else "feddr_secant"

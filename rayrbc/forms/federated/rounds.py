@@ -105,12 +105,15 @@ class FederatedServer(coordinator.BlockCoordinator):
         traffic=("traffic", Traffic.saved),
     )
     divergence_advice = Coordinator.divergence_advice
+    updates_ride_on_questions = True
 
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
         self.handshake, self.traffic = problem.handshake, Traffic()
         self.has_constants = self.was_refused = self.looks_ahead = False
         self._early: list[Any] = []  # each worker's reply to the coming round
+        self._sent: dict[int, Any] = {}  # each worker's last message
+        self.answered: Any = None
 
     def open(self) -> tuple[Vector, State]:
         self.calls = ClientCalls(self._ask_groups, self.team.shards.group)
@@ -154,7 +157,8 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.traffic.bytes_sent += len(blocks) * count_bytes(message)
         if not self.device.on_host:  # all clients are active, so a view of their rows will do
             return round_, self._addressed(message)[worker]
-        return round_, addressed(message, blocks) if self.method.batched else message
+        self._sent[worker] = addressed(message, blocks) if self.method.batched else message
+        return round_, self._sent[worker]
 
     def run_round(self, blocks: Indices) -> None:
         early, self._early = self._early, []
@@ -169,6 +173,8 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.active = np.concatenate([reply.blocks for reply in replies] or [np.zeros(0, int)])
         self.traffic.count_round(len(self.active), None, [reply.value for reply in replies])
         self.traffic.client_updates += len(self.active)
+        if self.setup.mode == "async":
+            self.answered = self._sent.pop(replies[0].worker)
         super().absorb(replies)
 
     def counted_constants(self) -> Vector:

@@ -145,6 +145,11 @@ class FederatedView(View):
         """In `absorb`, the clients that have replied."""
         return np.asarray(self._coordinator.active)
 
+    @property
+    def answered(self) -> Any:
+        """In `absorb` under `async`, the message as the active clients got it; else None."""
+        return self._coordinator.answered
+
     def stacked(self, replies: list[Array]) -> Array:
         """The workers' replies as one array, with a row for each active client."""
         return self.device.xp.concat(
