@@ -1,6 +1,7 @@
 """No cell leaves a client's shard as it is, but for the levels of a true category."""
 
 import pickle
+import socket
 import traceback
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.core.arrays import Device
+from rayrbc.engines import simulated
+from rayrbc.engines.packing import unpack
 from rayrbc.engines.team import ShardHost
 from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.linalg.sharded import mapped
@@ -290,3 +293,55 @@ def test_sums_give_a_lone_sample_away_as_the_manual_warns(monkeypatch):
     problem, clients = wide_clients(federated_least_squares, (1, 30), 6, intercept=True)
     _, sent = sent_in_a_run(monkeypatch, problem)
     assert holds(sent[0], clients[0][0])
+
+
+def leaves(value):
+    if isinstance(value, dict):
+        value = [*value.values()]
+    if isinstance(value, list | tuple | frozenset):
+        return [leaf for part in value for leaf in leaves(part)]
+    return [value]
+
+
+@pytest.mark.parametrize("make", [federated_logistic, federated_least_squares])
+@pytest.mark.parametrize(
+    ("method", "mode"),
+    [(None, "sync"), (None, "async"), ("acfeddr", "sync"), ("fedog", "sync"), ("fedavg", "sync")],
+)
+def test_a_site_sends_what_the_manual_lists_and_no_more(tmp_path, monkeypatch, make, method, mode):
+    """The replies are taken from the wire, from loading to the judge and the checkpoint."""
+    (folder := tmp_path / "sites").mkdir()
+    write(folder, rows=53, last=f"{name(8)},east,,1\n")
+    replies, answer = [], simulated.answer
+
+    def overheard(host, request, whole):
+        frames = answer(host, request, whole)
+        if host.shard.owned.start == 1:
+            replies.append(unpack([*map(bytearray, frames)])[0])
+        return frames
+
+    monkeypatch.setattr(simulated, "answer", overheard)
+    problem = make(folder, l1=1e-3, intercept=True, drop="patient", missing="drop")
+    options = {"engine": Engine("simulated", 3, mode=mode), "checkpoint": tmp_path / "run"}
+    rayrbc.solve(problem, method, max_passes=40, **options)
+
+    file, ([copy], *about_the_table) = folder / "1.csv", replies[:3]
+    assert copy[:2] == (socket.gethostname(), file.stat().st_size)
+    assert [len(bytes.fromhex(digest)) for digest in copy[2:]] == [16, 16]
+    words = {leaf for leaf in leaves(about_the_table) if isinstance(leaf, str) and leaf}
+    [note] = [word for word in words if word.startswith(f"{file}: 1 of 54 rows are left out")]
+    places = {str(file), f"{file}, line 2, column 2 (ward)", "'sick', the last column"}
+    assert words == {"ward", "dose", "sick", *WARDS, *places, note}
+    assert SECRET not in note
+    numbers = {leaf for leaf in leaves(about_the_table) if not isinstance(leaf, str)}
+    assert numbers <= {None, 0, 1, 2, 3, 53}  # columns, labels, and the count of samples
+
+    later = [leaf for leaf in leaves(replies[3:]) if not isinstance(leaf, type | slice | None)]
+    state = {"steps", "anchors", "fades", "gaps", "rounds", "velocities", "x", "u", "residuals"}
+    assert {leaf for leaf in later if isinstance(leaf, str)} <= state  # the method's own names
+    arrays = [np.asarray(leaf) for leaf in later if not isinstance(leaf, str)]
+    assert {array.dtype.kind for array in arrays} <= set("bif")
+    assert max(length for array in arrays for length in array.shape) == 5  # the length of `x`
+    doses = np.loadtxt(file, delimiter=",", skiprows=1, usecols=2, max_rows=53)
+    doses = doses[doses != 0.25]  # which is also the logistic loss's curvature at zero
+    assert not holds([array.astype(float) for array in arrays], doses)

@@ -90,6 +90,18 @@ def test_no_stale_copy_stands_in_for_a_large_file(hosts, program, name):
     assert_allclose(found, rayrbc.solve(problems.lasso(own, l1=0.01), tol=1e-12).x, atol=1e-6)
 
 
+def large_program(matrix, engine):
+    with mock.patch("rayrbc.readers.by_columns.MOST_READ_WHOLE", 0):
+        return rayrbc.solve(problems.constrained(matrix, np.ones(4), np.ones(9)), engine=engine)
+
+
+def test_a_stale_copy_of_a_programs_matrix_is_refused_by_host_and_file(hosts, program):
+    for host in hosts[:3]:
+        np.save(host.folder / "A.npy", np.eye(4, 9) + (host is hosts[2]))
+    with pytest.raises(InputError, match=r"A\.npy on host2 has changed"):
+        program.submit(large_program, hosts.local / "A.npy", Engine("ray", 3)).result()
+
+
 def test_one_command_fits_the_pooled_model_from_each_hosts_own_file(hosts, tmp_path):
     files, uris = own_samples(hosts, "patients.csv")
     uris[2] = uris[2].replace("host2", hosts[2].address)
