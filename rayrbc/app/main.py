@@ -6,6 +6,7 @@ Imports are made late, so that --help is quick and MLflow loads while the rest d
 import argparse
 import atexit
 import gc
+import os
 import signal
 import sys
 import threading
@@ -33,9 +34,17 @@ COMMANDS = ("report", "ui")
 
 def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None) -> int:
     """Run the command and return its exit code. Calls may share a `tracker`, to start it once."""
-    if arguments is None:  # the process is ours
-        collect_rarely()
-        atexit.register(gc.freeze)  # or a last collection would walk all that was imported
+    if arguments is not None:
+        return _command(arguments, tracker)
+    collect_rarely()  # the process is ours
+    atexit.register(gc.freeze)  # or a last collection would walk all that was imported
+    code = _command(sys.argv[1:], tracker)
+    if (cluster := sys.modules.get("rayrbc.engines.ray.cluster")) and cluster.is_headless:
+        os._exit(code)  # Ray's own exit would wait for the head, and then end with another code
+    return code
+
+
+def _command(arguments: Sequence[str], tracker: Tracker | None) -> int:
     own_tracker = Tracker()
     try:
         with _sigterm_as_interrupt():
@@ -49,9 +58,9 @@ def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None)
         own_tracker.close()
 
 
-def _explaining(arguments: Sequence[str] | None, tracker: Tracker) -> int:
+def _explaining(arguments: Sequence[str], tracker: Tracker) -> int:
     try:
-        return _dispatch(sys.argv[1:] if arguments is None else list(arguments), tracker)
+        return _dispatch(list(arguments), tracker)
     except KeyboardInterrupt:
         console.say("Interrupted.")
         return INTERRUPTED

@@ -62,6 +62,10 @@ class _Reusable:
         vars(self).update(dict.fromkeys(("host", "driver", "links")))
         gc.collect()
 
+    def end(self) -> None:
+        """Ray ends an actor only through the head, and even a clean exit would wait for that."""
+        os._exit(0)
+
     def ping(self) -> None:
         pass
 

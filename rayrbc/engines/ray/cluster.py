@@ -44,6 +44,7 @@ IN_THE_HOME = {
 CLIENT_TRIES = 3
 LONGEST_TEMPORARY_PATH = 32  # bytes; a socket's path has at most 103, and Ray adds up to 71
 
+is_headless = False  # as the last run found it; `ray.shutdown` would then wait for a minute
 _connecting = threading.RLock()
 _embedded_address: str | None = None
 _joined: dict[str, str] = {}  # for each address that was joined, the address of its head

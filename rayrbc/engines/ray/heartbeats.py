@@ -100,6 +100,10 @@ class Watch:
         self._beat_at = self._began_at = self._spoke_at = time.monotonic()
         self._named: set[str] = set()
 
+    @property
+    def is_headless(self) -> bool:
+        return bool(self.head and self.head[1].missed >= SUSPECT)
+
     def add(self, name: str, address: Address) -> None:
         self.drop(name)
         self.peers[name] = Peer(address)
@@ -127,7 +131,7 @@ class Watch:
         self._named = set(silent)
         # Through Ray's client no peer can be watched, so there any long wait may be a fault.
         self.on_wait(bool(silent) or (not peers and now - self._began_at > BEATS * self.period))
-        if self.head and self.head[1].missed >= SUSPECT:  # nothing can be replaced without it
+        if self.head and self.is_headless:  # nothing can be replaced without it
             name, head, seconds = self.head
             if head.missed * self.period >= seconds:
                 raise ClusterError(f"Lost the cluster: {name} has not answered for {seconds:g} s.")
@@ -136,8 +140,8 @@ class Watch:
 
     def ask(self, call: Callable[..., Answer], *arguments: Any) -> Answer:
         """For a call to the head, which Ray would wait for until it ends this process."""
+        self.look()
         if not self.head:
-            self.look()
             return call(*arguments)
         answer: Future[Answer] = Future()
 

@@ -176,6 +176,11 @@ class RaySession(Session):
 
     def close(self) -> None:
         self.watch.close()
+        cluster.is_headless = self.watch.is_headless
+        if cluster.is_headless and self.actors:
+            calls = [actor.end.remote() for actor in self.actors]
+            ray.wait(calls, num_returns=len(calls), timeout=CLOSING_SECONDS)
+            self.group, self.actors, self.places = None, [], []
         self._give_back()
 
     def _give_back(self) -> None:
