@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.methods import ARCOG
 from rayrbc.problems import minimax
-from rayrbc.run import checkpoint
+from rayrbc.run import checkpoint, loop
 
 GAME = minimax(40, blocks=8)
 
@@ -118,3 +119,23 @@ def test_a_resumed_run_keeps_its_method_and_its_mode(tmp_path):
     rayrbc.solve(GAME, max_iterations=3, checkpoint=tmp_path, **named)
     resumed = rayrbc.solve(GAME, engine=Engine("local", 2), checkpoint=tmp_path, resume=True)
     np.testing.assert_array_equal(resumed.x, rayrbc.solve(GAME, **named).x)
+
+
+@pytest.mark.parametrize(("cost", "interval"), [(0, 4), (2, 18)])
+def test_costly_checkpoints_come_less_often(cost, interval, tmp_path, monkeypatch):
+    """On a clock by which a round takes a second."""
+    clock, saved_at = SimpleNamespace(rounds=0, saving=0), []
+
+    def save(folder, snapshot):
+        clock.saving += cost
+        saved_at.append(clock.rounds)
+
+    def tick(progress):
+        clock.rounds = progress.record["iterations"]
+
+    monkeypatch.setattr(checkpoint.CheckpointFolder, "save", save)
+    now = SimpleNamespace(perf_counter=lambda: clock.rounds + clock.saving)
+    monkeypatch.setattr(loop, "time", now)
+    options = {"max_iterations": 60, "record_every": 1, "callback": tick}
+    rayrbc.solve(GAME, checkpoint=tmp_path, checkpoint_every=4, **options)
+    assert set(np.diff(saved_at[:-1])) == {interval}
