@@ -155,6 +155,9 @@ class Team(ABC):
     def settle(self) -> None:  # noqa: B027
         """Absorb the updates that are under way, and have none begin during this review."""
 
+    def go_on(self) -> None:  # noqa: B027
+        """After `settle`: let updates begin again for the rest of the review."""
+
 
 class Shard:
     """The owner of some blocks. It is pickled to its worker, so it holds only its own data.

@@ -65,7 +65,7 @@ class Asynchronous(Runner, Team):
 
     def allow(self, rounds: float, updates: float) -> None:
         self._allowed, self._rounds, self._updates = (rounds, updates), 0, 0
-        self.ridden = 0
+        self.ridden, self._is_halted = 0, False
 
     def made(self) -> tuple[int, int]:
         made = self._rounds, self._updates
@@ -77,9 +77,12 @@ class Asynchronous(Runner, Team):
         return not self.pending
 
     def settle(self) -> None:
-        self._allowed = 0, 0
+        self._is_halted = True
         while self.pending:
             self._absorb(*self._next_answer())
+
+    def go_on(self) -> None:
+        self._is_halted = False
 
     def ask_each(self, action: Action, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         if self.is_in_a_round:  # no other may begin or end while this one is announced or absorbed
@@ -107,7 +110,8 @@ class Asynchronous(Runner, Team):
         self.team.tell_each(action, arguments)
 
     def _may_start(self) -> bool:
-        return self._rounds < self._allowed[0] and self._updates < self._allowed[1]
+        rounds, updates = self._allowed
+        return not self._is_halted and self._rounds < rounds and self._updates < updates
 
     def _has_room(self) -> bool:
         return len(self.pending) <= self.bound and self._may_start()

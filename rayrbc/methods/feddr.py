@@ -130,6 +130,7 @@ class FedDR(BlockMethod):
     def measure(self, problem: FederatedView, shared: State) -> Measurement:
         if problem.was_refused:
             self._jump(problem, shared)
+        problem.go_on()
         found = problem.measure()
         if shared.watch.is_astray(problem.stationarity(found)):
             self.back_off(problem, shared)

@@ -180,6 +180,10 @@ class FederatedView(View):
         """
         self._coordinator.looks_ahead = True
 
+    def go_on(self) -> None:
+        """In `review` under `async`: undoes `settle`, once the point has been moved."""
+        self._coordinator.team.go_on()
+
     @property
     def is_warm(self) -> bool:
         """Whether the run was given a start."""
