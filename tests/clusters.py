@@ -93,7 +93,7 @@ def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, grows=False):
         # Not pytest's folder: the paths of Ray's sockets have to be short.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
         environment = _environment(folder)
-        port, dashboard_port, client_port = _free_ports(3)
+        port, dashboard_port, client_port, agent_port = _free_ports(4)
         head = {
             "num_cpus": head_cpus,
             "temp_dir": str(folder / "ray"),  # where its address is noted, for a job to find
@@ -101,6 +101,7 @@ def running_cluster(head_cpus=2, worker_cpus=(), dashboard=False, grows=False):
             "include_dashboard": dashboard,
             "dashboard_host": "127.0.0.1",
             "dashboard_port": dashboard_port,
+            "dashboard_agent_listen_port": agent_port,  # with 0, Ray 2.52 announces a wrong one
             "ray_client_server_port": client_port if dashboard else None,
             "no_monitor": True,
         }
@@ -151,7 +152,7 @@ def _node_options(options):
         "object_store_memory": OBJECT_STORE_BYTES,
         "include_log_monitor": False,
     }
-    return options | common | dict.fromkeys(any_free_port, 0)
+    return dict.fromkeys(any_free_port, 0) | options | common
 
 
 def _environment(folder):

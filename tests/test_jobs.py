@@ -33,8 +33,10 @@ SMALL = ("problem=minimax", "problem.dimension=40", "engine=local", "tracking.en
 ROOT = Path(__file__).parents[1]
 JOBS = ROOT / "jobs"
 CLUSTER = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+[PINNED_RAY] = re.findall(r"^ray==(\S+)", (ROOT / "requirements.txt").read_text(), re.MULTILINE)
 
 
+@pytest.mark.skipif(metadata.version("ray") != PINNED_RAY, reason="it installs the pinned Ray")
 def test_the_cluster_file_passes_the_schema_of_ray():
     schema = json.loads((resources.files("ray") / "autoscaler" / "ray-schema.json").read_text())
     jsonschema.validate(CLUSTER, schema)
@@ -112,7 +114,7 @@ def test_a_sweep_with_a_failed_member_comes_back_whole(submit):
 
 def test_the_entrypoint_for_kuberay_runs_also_through_rays_client(cluster, tmp_path):
     spec = yaml.safe_load((JOBS / "rayjob.yaml").read_text())["spec"]
-    assert spec["rayClusterSpec"]["rayVersion"] == metadata.version("ray")
+    assert spec["rayClusterSpec"]["rayVersion"] == PINNED_RAY
     small = ["problem.dimension=40", "engine.threads=1", "output=run", "tracking.enabled=false"]
     command = [*spec["entrypoint"].split(), *small, f"engine.address={cluster.client_address}"]
     done = subprocess.run(command, cwd=tmp_path, env=cluster.environment, **CAPTURED)

@@ -138,7 +138,8 @@ def place_of_a_run(**engine):
         return Result("converged", {}, 0, 0, 0, 0, 0, 0, "", {}, {}, place)
 
     with Pool(None, whereabouts) as pool:
-        return pool.solve(None, None, engine=Engine(**engine), callback=None, checkpoint=".").notes
+        options = {"engine": Engine(**engine), "callback": None, "checkpoint": "."}
+        return pool.solve(rayrbc.problems.minimax(4), None, **options).notes
 
 
 @pytest.mark.parametrize("need", [{"device": "cuda"}, {"threads": 3}])

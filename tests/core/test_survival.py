@@ -6,13 +6,17 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+import rayrbc
 from rayrbc import Engine
+from rayrbc.core.errors import ProcessLost
+from rayrbc.engines.session import LocalSession
 from tests.clusters import running_cluster
-from tests.core.families import FAMILIES, halfway, run
+from tests.core.families import FAMILIES, ITERATIONS, halfway, run
 from tests.core.killings import seconds_to_end_a_group, trial
 from tests.core.processes import actors
 
@@ -39,6 +43,22 @@ def test_killed_then_resumed_on_other_workers_and_losing_one(family, tmp_path):
 @pytest.mark.parametrize(("victim", "seed"), [("Worker", 11), ("DriverHost", 7), ("command", 1)])
 def test_a_kill_at_a_random_moment(victim, seed, tmp_path):
     trial(victim, seed, tmp_path)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_interrupt_during_a_loss_leaves_the_last_checkpoints_results(family, monkeypatch):
+    def lose_all():
+        signal.raise_signal(signal.SIGINT)
+        monkeypatch.setattr(LocalSession, "call", mock.Mock(side_effect=ProcessLost))
+
+    monkeypatch.setattr(LocalSession, "is_remote", True)
+    result = run(family, callback=halfway(lose_all))
+    monkeypatch.undo()
+    assert (result.status, 0 < result.iterations < ITERATIONS) == ("interrupted", True)
+    short = {"sampling": "nice", "tol": 0, "max_iterations": result.iterations}
+    expected = rayrbc.solve(FAMILIES[family](), **short)
+    np.testing.assert_allclose(result.x, expected.x, rtol=0, atol=1e-10)
+    assert result.history["residual"][-1] == result.residual == pytest.approx(expected.residual)
 
 
 def test_ray_starts_while_blas_builds_the_problem_and_a_signal_to_all_ends_it(
