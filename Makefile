@@ -48,7 +48,8 @@ bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/fl
 
 $(OLDEST)/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --editable ".[test]" \
+	grep -v ^ray== requirements.txt > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[test]" \
 		"ray[default]==$(shell sed -n 's/.*"ray.default.>=\([0-9.]*\),.*/\1/p' pyproject.toml)"
 	@touch $@
 
