@@ -39,6 +39,9 @@ class Node:
                 found |= {root, *root.children(recursive=True)}
         return found
 
+    def has_id(self, node_id):
+        return any(f"--node_id={node_id}" in root.cmdline() for root in self._roots)
+
     def kill(self):
         """End them all at once, as a power cut would."""
         frozen = set()

@@ -53,7 +53,9 @@ def _die():
 
 
 def _wait_for_the_test():
-    print("halfway", flush=True)
+    import ray
+
+    print("halfway", ray.get_runtime_context().get_node_id(), flush=True)
     sys.stdin.readline()
 
 

@@ -85,9 +85,11 @@ def outcome(program):
 def test_a_three_node_cluster_loses_a_node_and_then_is_too_small():
     with running_cluster(head_cpus=1, worker_cpus=(1, 1)) as cluster:
         with on_cluster(cluster.environment, 3) as program:
-            assert "halfway\n" in iter(program.stdout.readline, "")
-            assert actors("Worker", among=cluster.workers[0].processes())
-            cluster.workers[0].kill()
+            home = next(line for line in program.stdout if line.startswith("halfway")).split()[1]
+            # Ray 2.52 puts a program on any of the nodes that share its address.
+            victim = next(node for node in cluster.workers if not node.has_id(home))
+            assert actors("Worker", among=victim.processes())
+            victim.kill()
             survived = outcome(program)
         assert "A process was lost" in survived["notes"][0]
         assert_undisturbed("rootfinding", survived["x"])

@@ -154,6 +154,8 @@ class RaySession(Session):
         before, most_workers = self.workers, self.most_workers
         while True:
             self._survey()
+            if self.home not in self.usable:  # no actor can start without it
+                raise ClusterError("Lost the cluster: the Ray node of this host has ended.")
             if not (cluster.is_embedded() or self.in_one_actor):
                 room = resources.capacity(self.needs, self.usable.values())
                 self.workers = max(1, min(most_workers, room))
