@@ -27,6 +27,7 @@ from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 log = logging.getLogger("rayrbc")
 
 LONGEST_STRETCH = 0.5  # seconds between two looks at the clock and at interrupts
+QUIET_SECONDS = 20.0  # without a row, after which a run on a cluster says that it goes on
 SHARE_FOR_CHECKPOINTS = 0.1  # of a run's time, at most
 WORTH_A_NOTE = 10.0  # seconds of iterating
 OUT_OF_STEP = (
@@ -69,6 +70,7 @@ class Loop:
     is_recovering: bool = False
     losses: int = 0  # since the last checkpoint that was further on
     saving_seconds: float = 0.0  # that the last checkpoint took
+    spoke_at: float = 0.0  # by a row of the history, or a line of its own
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
@@ -221,6 +223,9 @@ class Loop:
             assert self.report.measurement
             self._record(self.report.measurement)
         self.report, self.seconds = last, before + taken - last.off_clock
+        if self.session.is_remote and time.perf_counter() - self.spoke_at > QUIET_SECONDS:
+            self.spoke_at = time.perf_counter()
+            log.warning(f"At round {last.iterations:,}, with no review for {QUIET_SECONDS:g} s.")
 
     def _passes(self) -> float:
         return self.report.updates / self.plan.problem.blocks
@@ -240,6 +245,7 @@ class Loop:
         if measurement.objective is not None:
             row["objective"] = measurement.objective
         self.history.append(row | measurement.metrics)
+        self.spoke_at = time.perf_counter()
         if self.callback is None:
             return
         progress = Progress(

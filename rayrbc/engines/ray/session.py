@@ -154,13 +154,13 @@ class RaySession(Session):
         before, most_workers = self.workers, self.most_workers
         while True:
             self._survey()
-            if self.home not in self.usable:  # no actor can start without it
+            if self.home not in self.living:  # no actor can start without it
                 raise ClusterError("Lost the cluster: the Ray node of this host has ended.")
             if not (cluster.is_embedded() or self.in_one_actor):
                 room = resources.capacity(self.needs, self.usable.values())
                 self.workers = max(1, min(most_workers, room))
             self._place_at_the_sites()
-            if self._reserve(2):
+            if self.home in self.usable and self._reserve(2):
                 return
             if time.monotonic() > deadline:
                 raise self._not_granted(NODE_DEATH_SECONDS + self.engine.wait_seconds)
