@@ -127,3 +127,13 @@ def test_each_site_gets_a_worker_and_spare_ones_go_where_there_is_room():
         placed("ab" * 5, 2, a=1, b=1)
     with pytest.raises(SiteMissing, match=r"the site b, .* a.example \(10.0.0.0\)\.$"):
         placed("ab", 2, a=1, b=0)
+
+
+def test_a_matrix_that_is_read_by_shards_must_not_change(tmp_path, monkeypatch):
+    monkeypatch.setattr("rayrbc.problems.equations.systems.LARGEST_READ_WHOLE", 0)
+    np.save(file := tmp_path / "G.npy", np.eye(4))
+    problem = problems.affine(file, np.ones(4))
+    np.save(other := tmp_path / "H.npy", 2 * np.eye(4))
+    other.replace(file)
+    with pytest.raises(InputError, match=r"G\.npy has changed"):
+        rayrbc.solve(problem, engine="local")

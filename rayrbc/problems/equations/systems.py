@@ -11,6 +11,7 @@ from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.equation.form import Equation
 from rayrbc.pieces.operators.affine import Affine, RowSource
 from rayrbc.problems.equations.sizes import announced, check_filled, filled_matrix
+from rayrbc.readers.copies import file_stamp
 from rayrbc.readers.inputs import matrix_rows, matrix_shape, vector_from
 
 LARGEST_READ_WHOLE = 2**29  # bytes of a file
@@ -24,11 +25,15 @@ class _FileRows(RowSource):
         if header is not None:  # else it stays out of the problem's digest
             self.header = header
         self.path, self.shape, self.bytes = path, matrix_shape(path, header), path.stat().st_size
+        self._stamp = file_stamp(path)
         with path.open("rb") as file:
             self.opening = file.read(2**12)  # tells it from another file of its name and size
 
     def rows(self, rows: slice) -> Matrix:
-        return matrix_rows(self.path, rows, self.header)
+        found = matrix_rows(self.path, rows, self.header)
+        if file_stamp(self.path) != self._stamp:  # a recovery reads the rows again
+            raise InputError(f"{self.path} has changed since the problem was set up.")
+        return found
 
 
 def affine(
