@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import stat
 
 from rayrbc.core.errors import InputError
 from rayrbc.core.locations import Location, RemotePath
@@ -15,10 +14,17 @@ def content_digest(file: str | Location) -> str | None:
     if isinstance(file, RemotePath):
         return _tag(file)
     with contextlib.suppress(OSError):
-        found = os.stat(file)
-        if stat.S_ISREG(found.st_mode):
-            return _digest(os.fspath(file), (found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+        if os.path.isfile(file):
+            return _digest(os.fspath(file), file_stamp(file))
     return None
+
+
+def file_stamp(file: str | Location) -> tuple[float, ...]:
+    """It changes whenever the file is written or replaced."""
+    if isinstance(file, RemotePath):
+        return file.stat().st_size, file.stat().st_mtime
+    found = os.stat(file)
+    return found.st_size, found.st_ino, found.st_mtime_ns, found.st_ctime_ns
 
 
 def last_change(file: str | Location) -> float:
@@ -39,6 +45,6 @@ def _tag(file: RemotePath) -> str | None:
 
 
 @functools.cache
-def _digest(file: str, version: tuple[int, ...]) -> str:
+def _digest(file: str, version: tuple[float, ...]) -> str:
     with open(file, "rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:32]

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rayrbc.core.errors import InputError
-from rayrbc.core.hosts import this_host
 from rayrbc.readers.copies import Copy, StoredFiles
 
 
@@ -33,8 +32,8 @@ class KnownFiles:
 
 def differing(file: object, copies: Sequence[Copy]) -> InputError:
     return InputError(
-        f"{file} differs between hosts: {', and other content of '.join(map(str, copies))}. Make "
-        "the copies equal or, if each host has its own data, name each as node://HOST/PATH."
+        f"{file} differs between hosts ({'; '.join(map(str, copies))}). Make the copies equal or, "
+        "if each host has its own data, name each as node://HOST/PATH."
     )
 
 
@@ -50,7 +49,7 @@ def _own(file: object) -> StoredFiles | None:
 
 def _compare_with_own(file: object, read: Copy) -> None:
     """This host's file is read only if the worker has a separate copy of the same size."""
-    if (own := _own(file)) and own.stamp() != read.stamp:
-        copy = own.copy() if own.size == read.size else Copy(this_host(), own.size, "", "")
-        if copy.digest != read.digest:
-            raise differing(file, [copy, read])
+    if not (own := _own(file)) or (copy := own.unread()).stamp == read.stamp:
+        return
+    if copy.size != read.size or own.copy().digest != read.digest:
+        raise differing(file, [copy, read])

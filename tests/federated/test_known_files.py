@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 import rayrbc
 from rayrbc import InputError, problems
 from rayrbc.core.hosts import NodePath
+from rayrbc.core.locations import RemotePath
 from rayrbc.engines.known_files import KnownFiles
 from rayrbc.engines.ray.resources import Needs
 from rayrbc.engines.ray.sites import SiteMissing, Sites
@@ -65,16 +66,18 @@ def test_a_workers_copy_must_equal_that_of_the_commands_host(tmp_path, stale):
     own, equal, other = (tmp_path / name for name in "abc")
     write(own), write(equal), write(other, **stale)
     KnownFiles().check([own], [StoredFiles(equal).copy()._replace(host="far")])
-    with pytest.raises(InputError, match=f"differs between hosts: .* on {HERE}, .* on far"):
+    with pytest.raises(InputError, match=f"differs between hosts .* on {HERE}; .* on far"):
         KnownFiles().check([own], [StoredFiles(other).copy()._replace(host="far")])
 
 
-def test_a_sample_of_a_long_file_has_its_size_and_both_ends(tmp_path):
-    digests = set()
-    for content in (b"a" * 9999, b"a" * 10000, b"b" + b"a" * 9999, b"a" * 9999 + b"b"):
-        (file := tmp_path / str(len(digests))).write_bytes(content)
-        digests.add(StoredFiles(file).sample(64).digest)
-    assert len(digests) == 4
+def test_a_file_at_a_uri_is_looked_at_anew(tmp_path):
+    """Its path remembers a size and a date, and travels to the workers with them."""
+    file = write(tmp_path / "a.csv")
+    remote = RemotePath("file://", file.parts[1:])
+    before = StoredFiles(remote).copy()
+    assert remote.stat().st_size == before.size
+    write(file, rows=50)
+    assert StoredFiles(remote).copy().digest != before.digest
 
 
 @pytest.mark.parametrize("host", [HERE, HERE.upper(), "127.0.0.1"])

@@ -195,6 +195,24 @@ def test_files_of_other_kinds_leak_nothing_either(tmp_path, caplog, content):
     assert SECRET not in sent
 
 
+@pytest.mark.parametrize(
+    ("options", "last", "said"),
+    [
+        ({}, "", "may be identifiers"),
+        ({"drop": "patient"}, "east,,1\n", "site=1/patient=(withheld)/0.csv (part 8), line 10"),
+        ({"drop": "patient"}, "", "site=1/patient=(withheld)/0.csv (part 1), line 2"),
+    ],
+)
+def test_the_key_of_a_parts_folder_is_a_cell_too(tmp_path, caplog, options, last, said):
+    rows = "".join(f"{WARDS[at % 3]},{at / 8},{at % 2}\n" for at in range(8))
+    for person in range(8):
+        (folder := tmp_path / "site=1" / f"patient={name(person)}").mkdir(parents=True)
+        (folder / "0.csv").write_text("ward,dose,sick\n" + rows + last * (person == 7))
+    sent, _ = handshake(federated_logistic([folder.parent], **options), caplog)
+    assert said in sent
+    assert SECRET not in sent
+
+
 def test_a_small_client_may_have_the_categories_that_others_disclose(tmp_path, caplog):
     write(tmp_path, order="ward,dose,sick")
     (tmp_path / "3.csv").write_text("ward,dose,sick\nicu,1.5,0\nwest,2.5,1\n")

@@ -13,6 +13,10 @@ from sklearn.linear_model import LogisticRegression
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError, problems
 from rayrbc.engines.ray import link
+from rayrbc.engines.ray.session import RaySession
+from rayrbc.engines.ray.sites import Sites
+from rayrbc.engines.settings import Cores
+from rayrbc.readers.copies import StoredFiles
 from tests.core.processes import eventually
 from tests.federated.test_known_files import write
 
@@ -41,6 +45,7 @@ def own_samples(hosts, name):
     return files, [f"node://host{number}{hosts.local / name}" for number in range(3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stale", [{"rows": 40}, {"seed": 9}])
 def test_a_stale_copy_is_refused_by_host_and_file(hosts, program, stale):
     for number in range(3):
@@ -49,8 +54,34 @@ def test_a_stale_copy_is_refused_by_host_and_file(hosts, program, stale):
     expected = pooled_model((hosts[0].folder / "copies").iterdir())
     assert_allclose(program.submit(solve, hosts.local / "copies").result().x, expected, atol=1e-5)
     write(hosts[2].folder / "copies" / "1.csv", **{"seed": 1} | stale)
-    with pytest.raises(InputError, match=r"copies/1\.csv differs between hosts: .* on host2"):
+    with pytest.raises(InputError, match=r"copies/1\.csv differs between hosts .* on host2"):
         program.submit(solve, hosts.local / "copies").result()
+
+
+def test_large_copies_that_differ_in_one_byte_are_refused(hosts, program):
+    """The command's host has none to compare a worker's with."""
+    for number in (1, 2):
+        with (hosts[number].folder / "large.csv").open("wb") as file:
+            file.truncate(2**26 + 1)
+            file.seek(2**22 + 2**10)
+            file.write(b"%d" % number)
+    with pytest.raises(InputError, match=r"large\.csv differs between hosts .*host1; .*host2"):
+        program.submit(solve, [hosts.local / "large.csv"] * 2).result()
+
+
+def read_by_hosts(files):
+    """Which hosts read each file before the workers start."""
+    with mock.patch.object(Sites, "_ask", autospec=True, side_effect=Sites._ask) as ask:
+        RaySession(Engine("ray"), Cores(True, 3, 1), files).close()
+    [readers] = [call.args[2] for call in ask.call_args_list if call.args[1] is StoredFiles.copy]
+    return [readers[at] for at in range(len(files))]
+
+
+def test_the_nodes_of_one_file_system_share_the_reading(program, tmp_path):
+    files = [write(tmp_path / f"{number}.csv") for number in range(3)]
+    readers = program.submit(read_by_hosts, files).result()
+    assert [*map(len, readers)] == [1, 1, 1]
+    assert len(set().union(*readers)) == 3
 
 
 def test_a_path_that_means_other_samples_on_each_host_is_refused(hosts, program):
@@ -81,6 +112,7 @@ def large_lasso(data, engine):
         return rayrbc.solve(problems.lasso(data, l1=0.01), engine=engine, tol=1e-12).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["parts/0.csv", "large/samples.npz"])
 def test_no_stale_copy_stands_in_for_a_large_file(hosts, program, name):
     own, *_ = (write(hosts[number].folder / name, seed=number) for number in range(3))
@@ -95,6 +127,7 @@ def large_program(matrix, engine):
         return rayrbc.solve(problems.constrained(matrix, np.ones(4), np.ones(9)), engine=engine)
 
 
+@pytest.mark.slow
 def test_a_stale_copy_of_a_programs_matrix_is_refused_by_host_and_file(hosts, program):
     for host in hosts[:3]:
         np.save(host.folder / "A.npy", np.eye(4, 9) + (host is hosts[2]))
@@ -102,6 +135,7 @@ def test_a_stale_copy_of_a_programs_matrix_is_refused_by_host_and_file(hosts, pr
         program.submit(large_program, hosts.local / "A.npy", Engine("ray", 3)).result()
 
 
+@pytest.mark.slow
 def test_one_command_fits_the_pooled_model_from_each_hosts_own_file(hosts, tmp_path):
     files, uris = own_samples(hosts, "patients.csv")
     uris[2] = uris[2].replace("host2", hosts[2].address)
@@ -113,6 +147,7 @@ def test_one_command_fits_the_pooled_model_from_each_hosts_own_file(hosts, tmp_p
     assert_allclose(np.load(tmp_path / "run/solution.npz")["x"], pooled_model(files), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_lost_site_is_waited_for_and_never_replaced(hosts, program, tmp_path):
     files, uris = own_samples(hosts, "lost.csv")
     reached, is_lost = tmp_path / "reached", tmp_path / "lost"

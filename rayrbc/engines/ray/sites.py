@@ -1,11 +1,12 @@
 """Which nodes hold the blocks' files, and so which blocks each worker takes, and where it runs."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -17,14 +18,18 @@ from rayrbc.engines.known_files import differing
 from rayrbc.engines.ray.resources import MOST_WORKERS_PER_CPU, Needs, Node, capacity, name_of
 from rayrbc.readers.copies import Copy, StoredFiles
 
-SURVEYED_BYTES = 2**26  # that a node reads of all its files, at most
+log = logging.getLogger("rayrbc")
+
+SLOWEST_READING = 5e6  # bytes a second, which a node is given time for
+
+Copies: TypeAlias = dict[int, dict[str, Copy]]  # by block, and then by node
 
 
 class SiteMissing(ClusterError):
     """No node that is at hand holds some block's file."""
 
     def __init__(self, site: str, file: object, nodes: str) -> None:
-        super().__init__(f"{file} is on {site}, which is not among the nodes at hand: {nodes}.")
+        super().__init__(f"{file} is on {site}, and on none of the nodes at hand: {nodes}.")
         self.site = site
 
 
@@ -40,9 +45,9 @@ class Sites:
 
     def __init__(self, files: Sequence[object]) -> None:
         self.files = files
-        self._asked: dict[str, Any] = {}  # each node's call
-        self._found: dict[str, dict[int, Copy]] = {}  # and its answer
+        self._digests: dict[tuple[int, str], str] = {}  # by block and stamp
         self._agreed: dict[int, Copy] = {}  # the copy of each file that the run goes by
+        self._unanswering: set[str] = set()  # nodes
         self._has_begun = False
 
     def place(
@@ -50,19 +55,19 @@ class Sites:
     ) -> list[Placed]:
         """Empty if any node will do. There are more than `workers` if the sites need that.
 
-        The nodes have `seconds` to say what they hold.
+        The nodes have `seconds` to say what they hold, beside the time to read it.
         """
         nodes = [node for node in usable.values() if capacity(replace(needs, cpus=1), [node])]
         wanted = [{one["NodeID"] for one in nodes if _may_hold(one, f)} for f in self.files]
-        shared = [
-            at
+        asked = {
+            at: wanted[at]
             for at, file in enumerate(self.files)
             if isinstance(file, Path | NodePath) and (len(wanted[at]) > 1 or at in self._agreed)
+        }
+        copies = self._survey(asked, usable, seconds)
+        holders = [
+            self._holders(at, copies[at]) if at in asked else own for at, own in enumerate(wanted)
         ]
-        self._survey({node for at in shared for node in wanted[at]}, nodes, seconds)
-        holders = wanted.copy()
-        for at in shared:
-            holders[at] = self._holders(at, wanted[at])
         is_free = not any(isinstance(file, NodePath) for file in self.files)
         placed = []
         if not (is_free and all(len(own) == len(nodes) for own in holders)):
@@ -74,36 +79,70 @@ class Sites:
         self._has_begun = True
         return placed
 
-    def _survey(self, wanted: set[str], nodes: Sequence[Node], seconds: float) -> None:
-        """A node that does not answer holds nothing, until it does."""
-        for node in (one for one in nodes if one["NodeID"] in wanted - set(self._asked)):
-            paths = {
-                at: file.path if isinstance(file, NodePath) else file
-                for at, file in enumerate(self.files)
-                if isinstance(file, Path | NodePath) and _may_hold(node, file)
+    def _survey(
+        self, asked: Mapping[int, set[str]], nodes: Mapping[str, Node], seconds: float
+    ) -> Copies:
+        """Each copy is read once: of the nodes that share a file system, each reads a part."""
+        copies = self._ask(StoredFiles.unread, asked, nodes, seconds)
+        readers, sizes = defaultdict[int, set[str]](set), Counter[str]()
+        for at, own in copies.items():
+            for stamp in {copy.stamp for copy in own.values()}:
+                if (at, stamp) not in self._digests:
+                    sharing = sorted(node for node in own if own[node].stamp == stamp)
+                    readers[at].add(node := sharing[at * len(sharing) // len(self.files)])
+                    sizes[node] += own[node].size
+        seconds += max(sizes.values(), default=0) / SLOWEST_READING
+        for at, own in self._ask(StoredFiles.copy, readers, nodes, seconds).items():
+            self._digests |= {(at, copy.stamp): copy.digest for copy in own.values()}
+        return {
+            at: {
+                node: copy._replace(digest=digest)
+                for node, copy in own.items()
+                if (digest := self._digests.get((at, copy.stamp)))
             }
-            where = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            task = _copies.options(scheduling_strategy=where)
-            self._asked[node["NodeID"]] = task.remote(paths, SURVEYED_BYTES // len(self.files))
-        calls = {self._asked[node]: node for node in wanted - set(self._found)}
-        for call in ray.wait([*calls], num_returns=len(calls), timeout=seconds)[0] if calls else ():
-            with suppress(ray.exceptions.RayError):
-                self._found[calls[call]] = ray.get(call)
+            for at, own in copies.items()
+        }
 
-    def _holders(self, at: int, wanted: set[str]) -> set[str]:
+    def _ask(
+        self,
+        describe: Callable[[StoredFiles], Copy],
+        asked: Mapping[int, set[str]],
+        nodes: Mapping[str, Node],
+        seconds: float,
+    ) -> Copies:
+        """A node that does not answer holds nothing."""
+        calls, copies = {}, {at: dict[str, Copy]() for at in asked}
+        for node in set().union(*asked.values()):
+            files = {at: self.files[at] for at, own in asked.items() if node in own}
+            task = _copies.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, False))
+            calls[node] = task.remote(describe, files)
+        if calls:
+            ray.wait([*calls.values()], num_returns=len(calls), timeout=seconds)
+        for node, call in calls.items():
+            try:
+                for at, copy in ray.get(call, timeout=0).items():
+                    copies[at][node] = copy
+            except ray.exceptions.RayError as error:
+                ray.cancel(call, force=True)
+                if node not in self._unanswering:
+                    cause = str(error).strip().rpartition("\n")[2]
+                    log.warning(f"{name_of(nodes[node])} does not say which files it has: {cause}")
+                self._unanswering.add(node)
+        return copies
+
+    def _holders(self, at: int, copies: Mapping[str, Copy]) -> set[str]:
         """At first all copies must agree. Later on, one that differs is passed over."""
-        copies = {node: own[at] for node, own in self._found.items() if at in own}
         kinds = {copy.digest: copy for copy in sorted(copies.values(), reverse=True)}
         if len(kinds) > 1 and not (self._has_begun and at in self._agreed):
             raise differing(self.files[at], sorted(kinds.values()))
         if not copies:
             return set()
         digest = self._agreed.setdefault(at, min(copies.values())).digest
-        return {node for node in wanted & set(copies) if copies[node].digest == digest}
+        return {node for node, copy in copies.items() if copy.digest == digest}
 
     def _missing(self, at: int, wanted: set[str], nodes: Sequence[Node]) -> Exception:
         file, names = self.files[at], ", ".join(sorted(set(map(name_of, nodes)))) or "none"
-        if not self._has_begun and wanted and wanted <= set(self._found):
+        if not self._has_begun and wanted and not wanted & self._unanswering:
             return InputError(f"The file {file} does not exist on any of the nodes {names}.")
         if isinstance(file, NodePath):
             return SiteMissing(f"the site {file.host}", file.path, names)
@@ -112,11 +151,11 @@ class Sites:
 
 
 @ray.remote(num_cpus=0)
-def _copies(paths: Mapping[int, Path], most_bytes: int) -> dict[int, Copy]:
+def _copies(describe: Callable[[StoredFiles], Copy], files: Mapping[int, Any]) -> dict[int, Copy]:
     found = {}
-    for at, path in paths.items():
+    for at, file in files.items():
         with suppress(InputError, OSError):
-            found[at] = StoredFiles(path).sample(most_bytes)
+            found[at] = describe(StoredFiles(file.path if isinstance(file, NodePath) else file))
     return found
 
 

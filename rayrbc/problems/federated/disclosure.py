@@ -3,13 +3,14 @@
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import dense
 from rayrbc.core.errors import InputError
+from rayrbc.core.locations import Location, fixed_part
 from rayrbc.problems.classes import FEW_CLASSES, MOST_CLASSES
 from rayrbc.problems.federated.model import Census
 from rayrbc.readers.cells import is_missing
@@ -43,6 +44,33 @@ class Withheld(NamedTuple):
                 "column out with problem.drop or, if they are categories that the server may "
                 "learn, name it in problem.categories."
             )
+
+
+class PartNames:
+    """A folder such as `patient=Keller` holds a cell, so the path of a part in it is not told."""
+
+    def __init__(self) -> None:
+        self._told: dict[str, str] = {}
+
+    def add(self, place: Location, parts: Iterable[Location]) -> None:
+        """Of one client. The user has written the path up to `place`."""
+        known = len(str(fixed_part(place)))
+        for number, path in enumerate(map(str, parts), 1):
+            rest, keys = re.subn(r"=[^/]*/", "=(withheld)/", path[known:])
+            if keys:
+                self._told[path] = f"{path[:known]}{rest} (part {number})"
+
+    def in_text(self, text: str) -> str:
+        for path, told in self._told.items():
+            text = text.replace(path, told)
+        return text
+
+    def in_heading(self, heading: Heading) -> Heading:
+        levels = {
+            at: own._replace(place=self.in_text(own.place)) for at, own in heading.levels.items()
+        }
+        fault, *notes = map(self.in_text, (heading.target_fault, *heading.notes))
+        return heading._replace(levels=levels, target_fault=fault, notes=tuple(notes))
 
 
 def withheld(

@@ -17,7 +17,13 @@ from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.linear_clients import LinearClients
-from rayrbc.problems.federated.disclosure import TARGET, declared_columns, told_of, withheld
+from rayrbc.problems.federated.disclosure import (
+    TARGET,
+    PartNames,
+    declared_columns,
+    told_of,
+    withheld,
+)
 from rayrbc.problems.federated.model import Census, Model, Schema
 from rayrbc.readers.copies import StoredFiles
 from rayrbc.readers.files import existing_file, is_path
@@ -126,13 +132,15 @@ class FileClients(LinearClients):
     @private
     def load(self, device: Device, threads: int = 1) -> None:
         self.device, self.threads = device, threads
-        self.samples, self.copies_read = [], []
-        with self._host_named():
+        self.samples, self.copies_read, self.part_names = [], [], PartNames()
+        with self._errors_for_the_server():
             for at, file in enumerate(self.files, self.first):
                 place = file.here() if isinstance(file, NodePath) else file
-                self.copies_read.append(copy := StoredFiles(place).copy())
-                self.samples.append(self.reading.samples(place, at > 0))
-                if StoredFiles(place).stamp() != copy.stamp:
+                self.part_names.add(place, (stored := StoredFiles(place)).keys)
+                self.copies_read.append(copy := stored.copy())
+                samples = self.reading.samples(place, at > 0)
+                self.samples.append(samples.under(self.part_names.in_heading(samples.heading)))
+                if StoredFiles(place).unread().stamp != copy.stamp:
                     raise InputError(f"{place} was written to while it was being read.")
 
     def headings(self) -> list[tuple[str, Heading]]:
@@ -146,7 +154,7 @@ class FileClients(LinearClients):
     def census(self, lead: Lead) -> list[Census]:
         declared = declared_columns(self.reading.categories, lead.heading)
         self.withheld, censuses, classifies = [], [], self.model.classifies
-        with self._host_named():
+        with self._errors_for_the_server():
             self.samples = list(map(lead.arrange, map(str, self.files), self.samples))
             for name, samples in zip(map(str, self.files), self.samples, strict=True):
                 self.withheld.append(own := withheld(name, samples, classifies, declared))
@@ -156,23 +164,22 @@ class FileClients(LinearClients):
     @private
     def confirm(self, known: Mapping[int, Collection[Any]]) -> None:
         """A client with few rows may have the categories that others have disclosed."""
-        with self._host_named():
+        with self._errors_for_the_server():
             for columns in self.withheld:
                 for at, column in columns.items():
                     column.refuse_unless_among(known[at])
 
     def adopt(self, schema: Schema) -> None:
         counts = np.array([len(samples.targets) for samples in self.samples])
-        with self._host_named():
+        with self._errors_for_the_server():
             self.holdings = private(self.model.holdings)(self.samples, counts, schema)
         self.samples, self.withheld = [], []
         super().load(self.device, self.threads)
 
     @contextmanager
-    def _host_named(self) -> Iterator[None]:
+    def _errors_for_the_server(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            if this_host() == self.home:
-                raise
-            raise type(error)(f"On {this_host()}: {error}") from None
+            host = f"On {this_host()}: " * (this_host() != self.home)
+            raise type(error)(host + self.part_names.in_text(str(error))) from None
