@@ -70,6 +70,12 @@ def test_a_workers_copy_must_equal_that_of_the_commands_host(tmp_path, stale):
         KnownFiles().check([own], [StoredFiles(other).copy()._replace(host="far")])
 
 
+def test_a_file_that_serves_several_clients_gets_a_note(tmp_path):
+    a, b = write(tmp_path / "a.csv"), write(tmp_path / "b.csv")
+    [note] = [note for note in solve([a, b, a]).notes if "node://HOST/PATH" in note]
+    assert note.startswith(f"{a} is listed 2 times")
+
+
 def test_a_file_at_a_uri_is_looked_at_anew(tmp_path):
     """Its path remembers a size and a date, and travels to the workers with them."""
     file = write(tmp_path / "a.csv")

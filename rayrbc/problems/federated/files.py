@@ -1,9 +1,9 @@
 """One file for each client, which only the worker that owns the client opens."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -119,7 +119,18 @@ class FileHandshake:
         schema = self.model.schema(censuses, len(censuses), self.most_kept)
         calls.ask(FileClients.adopt, schema)
         counts = np.array([census.samples for census in censuses])
-        return self.model.federation(counts, schema, sources, self.test)
+        federation = self.model.federation(counts, schema, sources, self.test)
+        return replace(federation, notes=[*federation.notes, *_notes_on_repeats(censuses)])
+
+
+def _notes_on_repeats(censuses: Sequence[Census]) -> list[str]:
+    """One path may be meant for each host's own file, of which only one was found."""
+    return [
+        f"{name} is listed {count} times, so {count} clients have the same samples. If each host "
+        "has its own under this path, name each as node://HOST/PATH."
+        for name, count in Counter(census.name for census in censuses).items()
+        if count > 1
+    ]
 
 
 class FileClients(LinearClients):
