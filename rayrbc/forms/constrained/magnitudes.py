@@ -91,13 +91,16 @@ class Magnitudes:
             )
             return (self.sizes < VANISHING * sizes) & (given < numbers / NEARBY)
 
-        anywhere = given < min(speck, VANISHING * given[finite].max(initial=0))
+        anywhere = given < min(speck, VANISHING * given.max(where=finite, initial=0))
+        if self.sizes.min(initial=np.inf) >= VANISHING * self.sizes.max(initial=0):
+            return anywhere
         return anywhere | vanish_beside(self.demanded) | (vanish_beside(finite) & (given < TINY))
 
     def _largest(self, values: Vector, chosen: NDArray[np.bool_], count: int) -> Vector:
-        largest = np.zeros(count)
-        np.maximum.at(largest, self.groups[chosen], values[chosen])
+        largest, at = np.zeros(count), np.flatnonzero(chosen)
+        np.maximum.at(largest, self.groups[at], values[at])
         return largest
 
     def _where(self, kept: NDArray[np.bool_]) -> "Magnitudes":
-        return Magnitudes(*(array[kept] for array in vars(self).values()))
+        at = slice(None) if kept.all() else np.flatnonzero(kept)
+        return Magnitudes(*(array[at] for array in vars(self).values()))

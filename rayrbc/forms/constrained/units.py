@@ -64,16 +64,14 @@ def natural_units(
     (rows, columns), (demands, room) = scales, sides
     count, of_row, of_column = matrix.components([span for span, _ in costs.maps])
     gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
-    drives = (
-        dual_residual(cold, gradient, np.ones(len(cold)), (costs.l1, costs.lower, costs.upper)) != 0
-    )
+    drives = dual_residual(cold, gradient, 1.0, (costs.l1, costs.lower, costs.upper)) != 0
     curvature = costs.l2 + costs.lipschitz()
     to_rest = gradient * drives / np.where(curvature > 0, curvature, np.inf)
-    distances = (costs.lower - cold, costs.upper - cold, to_rest)
+    distances, inverse = (costs.lower - cold, costs.upper - cold, to_rest), 1 / columns
     amounts = Magnitudes.of(
         (demands, rows, of_row, True),
         (room, rows, of_row, False),
-        *((distance, 1 / columns, of_column, False) for distance in distances),
+        *((distance, inverse, of_column, False) for distance in distances),
     )
     primal = amounts.telling(count, SPECK_OF_AN_AMOUNT)
     primal_means = primal.means(count)
