@@ -11,6 +11,7 @@ from rayrbc.linalg.sharded import Sharded, each, plain, total
 from rayrbc.linalg.tracing import PREAMBLE, Fixed, traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+OF_THE_HOST = frozenset({np.ndarray, np.float64, np.bool_, float, int, bool, str, type(None)})
 
 
 def fused(function: Function) -> Function:
@@ -23,6 +24,8 @@ def fused(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        if OF_THE_HOST.issuperset(map(type, arguments)):  # small problems feel the other tests
+            return function(*arguments)
         if Sharded in map(type, arguments):
             found = each(call, *map(plain, arguments))
             return tuple(found[at] for at in range(results)) if results else found

@@ -160,29 +160,29 @@ class FactorDescent(Coordinator):
 
     def review(self) -> Measurement:
         """A device decides by itself whether to go ahead, and says so with its measurement."""
-        descends = self.extrapolate and self._goes_ahead()
+        descends, objective = self._goes_ahead() if self.extrapolate else (False, None)
         if not (self.device.on_host and descends):
             self.team.tell(FactorShard.go_to, self.x)  # which sheds the moves' rounding errors
-        objective, gap, descends = numbers(*self._objective_and_gap(), descends)
+            objective = self._ask_one(FactorShard.divergence)
+        objective, gap, descends = numbers(objective, self._gap(), descends)
         self.streak = self.streak + 1 if descends else self.streak // 2
         found = self._measurement(objective, gap)
         return self.watch.review(found, lambda: self.judge(self.solution().arrays).error, ADVICE)
 
-    def _goes_ahead(self) -> Array:
+    def _goes_ahead(self) -> tuple[Array, Array]:
+        """Whether it does, and the objective there."""
         xp, stride, self.previous = self.device.xp, self.x - self.previous, self.x
         ahead = xp.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
         before = self._ask_one(FactorShard.divergence)
         self.team.tell(FactorShard.go_to, ahead)
         noise = ROUNDING * (abs(before) + self.scale.size / 10)
-        descends = self._ask_one(FactorShard.divergence) <= before + noise
+        descends = (after := self._ask_one(FactorShard.divergence)) <= before + noise
         self.x = xp.where(descends, ahead, self.x)
-        return descends
+        return descends, after
 
-    def _objective_and_gap(self) -> tuple[Array, Array]:
+    def _gap(self) -> Array:
         with np.errstate(all="ignore"):
-            return self._ask_one(FactorShard.divergence), sum(
-                self.team.ask(FactorShard.bregman_gap)
-            )
+            return sum(self.team.ask(FactorShard.bregman_gap))
 
     def _measurement(self, objective: float, gap: float) -> Measurement:
         if not math.isfinite(objective):
@@ -192,7 +192,7 @@ class FactorDescent(Coordinator):
         )
 
     def measure(self) -> Measurement:
-        return self._measurement(*numbers(*self._objective_and_gap()))
+        return self._measurement(*numbers(self._ask_one(FactorShard.divergence), self._gap()))
 
     def keep_best(self) -> None:
         self._best_x = self.x + 0.0
