@@ -54,7 +54,7 @@ def bytes_through_the_host(start, make_queue, environments):
     return answers[0][1]
 
 
-@pytest.mark.parametrize("trouble", [None, "one GPU", "no NCCL", "no route"])
+@pytest.mark.parametrize("trouble", [None, "one GPU", "no NCCL", "no interface", "no route"])
 def test_on_the_stand_in(trouble, meter, monkeypatch):
     from cupy.cuda import nccl, runtime
 
@@ -65,6 +65,8 @@ def test_on_the_stand_in(trouble, meter, monkeypatch):
     monkeypatch.setattr(nccl, "available", trouble != "no NCCL")
     if trouble != "one GPU":
         monkeypatch.setattr(runtime, "getDeviceProperties", lambda _: {"uuid": os.urandom(16)})
+    if trouble == "no interface":
+        monkeypatch.setattr(nccl, "get_unique_id", refuse)
     if trouble == "no route":
         monkeypatch.setattr(nccl, "NcclCommunicator", refuse)
     sent = bytes_through_the_host(threading.Thread, queue.Queue, [{}, {}])

@@ -26,10 +26,10 @@ class Nccl:
         self.is_joined = all(gpus) and len(set(gpus)) == len(gpus)
         if not self.is_joined:
             return
-        from cupy.cuda import nccl
-
         os.environ.update(ON_ONE_NODE if on_one_node else {})
-        key = gather(nccl.get_unique_id() if rank == 0 else None)[0]
+        if (key := gather(_new_key() if rank == 0 else None)[0]) is None:
+            self.is_joined = False
+            return
         # Behind a firewall it would wait for ever.
         joining = threading.Thread(target=self._join, args=(len(gpus), key, rank), daemon=True)
         joining.start()
@@ -59,6 +59,15 @@ def _own_gpu() -> tuple[str | None, bytes] | None:
         return None
     uuid = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["uuid"]
     return os.environ.get("NCCL_HOSTID"), bytes(uuid)
+
+
+def _new_key() -> Any:
+    """None if NCCL finds no network interface to listen on."""
+    from cupy.cuda import nccl
+
+    with suppress(nccl.NcclError):
+        return nccl.get_unique_id()
+    return None
 
 
 def _summed(communicator: Any, part: Array) -> Array:
