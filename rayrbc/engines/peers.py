@@ -145,10 +145,12 @@ class PeerCommunicator(Communicator):
         return self._placed(self.team.collective(all_reduce, self._fetched(value), by_entry))
 
     def exchange(self, outgoing: Sharded, senders: Sequence[Sequence[int]]) -> Sharded:
-        sides = []
-        for rank, own in zip(self.network.ranks, outgoing.parts, strict=True):
+        def side(at: int) -> Collective:
+            rank, own = self.network.ranks[at], outgoing.parts[at]
             others = off_the_device({to: own[to] for to in own if to != rank}, self.device)
-            sides.append(with_neighbours(rank, own | others, senders[rank]))
+            return with_neighbours(rank, own | others, senders[rank])
+
+        sides = self.network.compute(side, self.team.usage)
         return Sharded(
             self, self._placed(self.network.communicate(sides, {"neighbours"}, self.team.usage))
         )

@@ -8,24 +8,26 @@ like `Ax` if the rows reside on GPUs.
 import operator
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from rayrbc.core.arrays import Array, Device, Matrix, Vector, read_only
+from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.gram import row_gram
 from rayrbc.linalg.resident import DenseResident
-from rayrbc.linalg.sharded import Sharded, each, gather, total
+from rayrbc.linalg.sharded import Sharded, each, gather, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 
 HOST = Device()
 # Entries of a product, for each row and column. What is remembered then takes at most an eighth of
 # the matrix's memory.
 WORTH_REMEMBERING = 32
+WORTH_SHARDING = 10_000  # entries of a vector's part, whose arithmetic then outlasts its messages
 
 
 class Remembered:
@@ -92,6 +94,28 @@ def _fetched_product(matrix: ShardedMatrix, vector: Array) -> Any:
     return on_host(matrix @ vector)
 
 
+def _is_sparse(columns: Columns) -> bool:
+    return isinstance(columns, Stored) and columns.sparse
+
+
+def _filled(columns: Stored) -> tuple[Indices, MatrixPart]:
+    """The numbers of the columns with entries, and those columns, in the same memory."""
+    matrix = columns.matrix
+    which = np.flatnonzero(np.diff(matrix.indptr))
+    stored = matrix.data, matrix.indices, np.append(matrix.indptr[which], matrix.indptr[-1])
+    filled = Stored(scipy.sparse.csc_array(stored, (matrix.shape[0], len(which))))
+    filled.threads = columns.threads
+    return which, MatrixPart(filled)
+
+
+class Products(NamedTuple):
+    """A matrix for many products in a row, and how vectors like `x` get to it and back."""
+
+    matrix: Any
+    put: Callable[[Array], Array]
+    get: Callable[[Array], Array]
+
+
 class DataMatrix:
     """`A`, from sharded `MatrixPart`s.
 
@@ -125,6 +149,19 @@ class DataMatrix:
     def without_copies(self) -> Any:
         """The same matrix, for vectors like `x` that are on its `device`."""
         return self._products if self.is_resident else self
+
+    @cached_property
+    def for_iterating(self) -> Products:
+        """Sparse rows reach few columns, so long vectors like `x` are sharded, with a halo."""
+        is_by_rows, size = self.is_sharded and not self.by_columns, len(self.windows)
+        is_long = is_by_rows and self.shape[1] >= WORTH_SHARDING * size
+        if not (is_long and all(gather(each(_is_sparse, self.parts.columns)))):
+            return Products(self.without_copies, self.device.put, on_host)
+        communicator, filled = self.parts.communicator, each(_filled, self.parts.columns)
+        bounds = (np.arange(size + 1) * self.shape[1] // size).tolist()
+        halo = Halo(communicator, bounds, filled[0], HOST)
+        products = ShardedMatrix(filled[1].forward, filled[1].backward, True, HOST, halo)
+        return Products(products, partial(self._dealt, bounds=bounds), whole)
 
     @property
     def has_whole_rows(self) -> bool:

@@ -45,6 +45,7 @@ Centred: TypeAlias = tuple[LinearModel, Centring]
 
 PATIENCE, SLOW = 20, 3  # steps without a gain: until it has stalled, and until it is in doubt
 LOOSEST = 0.1  # the accuracy of conjugate gradients far from the answer
+SAFETY = 0.3
 ADVICE = (
     "Rounding is the likely limit, from nearly dependent columns or a very faint penalty. "
     "Add an intercept or l2, try rbcd, or raise stop.tol."
@@ -136,7 +137,10 @@ class NewtonIteration(Iteration):
 
     def step(self) -> None:
         fit = tamed(self.fit)
-        accuracy = min(max(math.sqrt(self._judge.measure(fit).residual), ACCURACY), LOOSEST)
+        residual = self._judge.measure(fit).residual
+        # The residual is of second order, and the last step need not go far below the tolerance.
+        needed = SAFETY * math.sqrt(self.setup.tol / residual) if residual > self.setup.tol else 0.0
+        accuracy = min(max(math.sqrt(residual), needed, ACCURACY), LOOSEST)
         if self.model.loss_type is LeastSquares and self.newton.is_smooth:  # the model is exact
             accuracy = ACCURACY
         moved = self.newton.step(fit, working_set(fit), self.watch.doubtful, accuracy)

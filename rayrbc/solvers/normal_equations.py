@@ -3,11 +3,19 @@
 import math
 from typing import Any
 
-from rayrbc.core.arrays import Array
+import numpy as np
+
+from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.linalg.cholesky import Inverse
 from rayrbc.linalg.data_matrix import DataMatrix
-from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.fused import dot
-from rayrbc.solvers.conjugate_gradients import Minimum, conjugate_gradients
+from rayrbc.linalg.sharded import each, total
+from rayrbc.linalg.submatrix import Submatrix
+from rayrbc.pieces.softmax import diagonal_of
+from rayrbc.solvers.conjugate_gradients import Linear, Minimum, conjugate_gradients, unchanged
+
+PLAIN_STEPS = 6  # which cost about as much as making a block
+LEAST_ENTRIES, MOST_IN_A_BLOCK = 10**5, 1000
 
 
 def conjugate_step(
@@ -24,14 +32,69 @@ def conjugate_step(
 
     It is finished when the squared residual, in those units, is at most `enough`.
     """
-    products, put = matrix.without_copies, matrix.device.put
-    scales, bends, residual = put(units), put(bends), put(units * downhill)
+    products, put, get = matrix.for_iterating
+    scales, ridge, residual = put(units), put(bends), put(units * downhill)
 
     def hessian_times(scaled: Array) -> Array:
         move = scales * scaled
-        return scales * (products.T @ (curvatures * (products @ move)) + bends * move)
+        return scales * (products.T @ (curvatures * (products @ move)) + ridge * move)
 
-    found = conjugate_gradients(
-        hessian_times, residual, lambda r: dot(r, r) <= enough, most_steps, most_gain=most_gain
-    )
-    return found._replace(step=units * on_host(found.step))
+    def solved(residual: Array, steps: int, gain: float, precondition: Linear) -> Minimum:
+        return conjugate_gradients(
+            hessian_times, residual, lambda r: dot(r, r) <= enough, steps, precondition, gain
+        )
+
+    plain_steps = min(most_steps, PLAIN_STEPS) if _may_take_a_block(matrix) else most_steps
+    found = solved(residual, plain_steps, most_gain, unchanged)
+    if plain_steps < most_steps and not found.finished and found.gain <= most_gain:
+        left = residual - hessian_times(found.step)
+        block = _block_inverse(matrix, curvatures, bends, units)
+        more = solved(left, most_steps - plain_steps, most_gain - found.gain, block)
+        found = Minimum(found.step + more.step, found.gain + more.gain, more.finished)
+    return found._replace(step=units * get(found.step))
+
+
+def _may_take_a_block(matrix: DataMatrix) -> bool:
+    """Sparse data that workers would split by rows. A GPU's products are cheaper than a block."""
+    (height, width), is_by_rows = matrix.shape, not (matrix.by_columns or matrix.is_resident)
+    return is_by_rows and height >= width and LEAST_ENTRIES <= matrix.entries < height * width / 4
+
+
+def _block_inverse(matrix: DataMatrix, curvatures: Any, bends: Vector, units: Vector) -> Linear:
+    """A preconditioner that is exact among the columns whose curvature owes least to the penalty.
+
+    In text and in logs those are the frequent ones, whose correlations make for most of the steps.
+    """
+    shares = np.append(np.where(units > 0, bends * units**2, np.inf), np.inf)
+    count = min(math.isqrt(matrix.entries // 8), MOST_IN_A_BLOCK, len(units))
+    # Ties stay out, so that rounding does not choose among them.
+    chosen = shares[:-1] < np.partition(shares, count)[count] * (1 - 1e-9)
+    if not (which := np.flatnonzero(chosen)).size:
+        return unchanged
+    any_slopes = each(diagonal_of, curvatures)
+    block = Submatrix(matrix, chosen).quadratic(any_slopes, curvatures, 1)[0]
+    block = block + np.diag(bends[which])
+    if not (inverse := Inverse(block)).restrict(np.arange(len(which))):
+        return unchanged
+    own = each(_own_places, matrix.for_iterating.put(np.cumsum(chosen) * chosen))
+
+    def precondition(residual: Array) -> Array:
+        solved = inverse.solve(total(each(_in_the_block, residual, own, len(which))))
+        return each(_with_the_block, residual, own, solved)
+
+    return precondition
+
+
+def _own_places(numbers: Indices) -> tuple[Indices, Indices]:
+    """Of the block's columns: in a part of a vector, and in the block, which counts from 1."""
+    return np.flatnonzero(numbers), numbers[numbers > 0] - 1
+
+
+def _in_the_block(part: Vector, own: tuple[Indices, Indices], size: int) -> Vector:
+    return np.bincount(own[1], part[own[0]], size).astype(float)
+
+
+def _with_the_block(part: Vector, own: tuple[Indices, Indices], block: Vector) -> Vector:
+    part = part.copy()
+    part[own[0]] = block[own[1]]
+    return part

@@ -147,14 +147,14 @@ class Composite(Minimisation):
         if is_tall(shape):  # between workers, a pass would send vectors as long as the data is tall
             is_shared = workers > 1 or (threads > 1 and self.columns.entries == math.prod(shape))
             wins = is_shared or type(self.loss) in (LeastSquares, Softmax)
-        elif workers == 1 and threads <= 2 and self._suits_dual_steps():
+        elif workers == 1 and threads == 1 and self._suits_dual_steps():
             return "sdca"
         else:
             wins = is_smooth(terms, shape[0])
         return "newton" if wins else self.default_method
 
     def _suits_dual_steps(self) -> bool:
-        """Then they take about half of Newton's time, but they gain nothing from more cores."""
+        """Then they take up to half of Newton's time, but they gain nothing from more cores."""
         columns, terms = self.columns, self.terms
         if not (type(columns) is Stored and columns.sparse and self.loss_type in WITH_DUALS):
             return False

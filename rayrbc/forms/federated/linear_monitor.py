@@ -14,7 +14,9 @@ from rayrbc.forms.federated.calls import ClientCalls
 from rayrbc.forms.federated.federation import Federation, ModelTerms
 from rayrbc.forms.federated.linear_clients import LinearClients
 from rayrbc.forms.federated.monitor import Monitor, Totals
+from rayrbc.linalg.data_matrix import Products
 from rayrbc.linalg.elementary import shrunk_slope_of, soft_threshold_of
+from rayrbc.linalg.fetching import on_host
 from rayrbc.pieces.prox import Coordinatewise
 from rayrbc.pieces.regulariser import EMPTY
 from rayrbc.protocol import Judgement, Measurement
@@ -45,6 +47,11 @@ class Counted:
     def __getattr__(self, name: str) -> Any:
         found = getattr(self.matrix, name)
         return Counted(found, self.tally, name == "T") if name in ("T", "without_copies") else found
+
+    @property
+    def for_iterating(self) -> Products:
+        """Sites exchange nothing among themselves."""
+        return Products(self.without_copies, self.matrix.device.put, on_host)
 
     def __matmul__(self, vector: Any) -> Any:
         self.tally[0] += self.is_transposed
