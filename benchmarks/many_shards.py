@@ -12,7 +12,7 @@ import statistics
 
 import rayrbc
 from benchmarks.measure import in_words, report
-from benchmarks.parallel import arguments
+from benchmarks.parallel import arguments, seconds
 from benchmarks.workloads import WORKLOADS
 from rayrbc import Engine
 
@@ -30,10 +30,6 @@ def turns(contenders, tol, options):
         [rayrbc.solve(problem, engine=engine, **budget) for problem, engine in contenders]
         for _ in range(options.repeats)
     ]
-
-
-def seconds(result, whole):
-    return result.seconds + whole * result.setup_seconds if result.converged else float("inf")
 
 
 def compare(what, results, other, **aim):

@@ -3,11 +3,13 @@
     python -m benchmarks.parallel [WORKLOAD ...] [--size 1] [--repeats 3] [--cores 2 ...]
 
 Every contender has default settings, and iterates to the same tolerance. They take turns, and the
-figure is the median of the turns' ratios. The machine's own limit is measured beside them: how
-much more work several processes do than one, on dense and on sparse products.
+figure is the median of the turns' ratios: for the iterating, and for the whole `solve`. The
+machine's own limit is measured beside them: how much more work several processes do than one, on
+dense and on sparse products.
 """
 
 import argparse
+import logging
 import statistics
 import time
 
@@ -46,15 +48,20 @@ def compare(name, options):
     aims["2 workers"] = SOONER_ON_WORKERS.get(name, 1.2)
     alone = results.pop("one thread")
     for contender, ours in results.items():
-        ratio = statistics.median(np.divide(seconds_of(alone), seconds_of(ours)))
+        pairs = list(zip(alone, ours, strict=True))
+        ratio, whole = (
+            statistics.median(seconds(a, whole) / seconds(b, whole) for a, b in pairs)
+            for whole in (False, True)
+        )
         shares = "/".join(f"{share:.0%}" for share in list(ours[-1].usage.values())[:3])
         detail = f"{in_words(typical(ours))} against {in_words(typical(alone))}; {shares}"
         what = f"{name}: times sooner on {contender}"
+        detail = f"{whole:.3g} with the set-up; {detail}"
         report(what, ratio, at_least=aims.get(contender), detail=detail)
 
 
-def seconds_of(results):
-    return [result.seconds if result.converged else np.inf for result in results]
+def seconds(result, whole):
+    return result.seconds + whole * result.setup_seconds if result.converged else np.inf
 
 
 def multiply(sparse, barrier, times):
@@ -88,6 +95,7 @@ def main():
     parser.add_argument("--cores", type=int, nargs="+", default=[2])
     parser.add_argument("--seconds", type=float, default=60.0, help="the budget of each run")
     options = parser.parse_args()
+    logging.getLogger("rayrbc").setLevel(logging.ERROR)
     if not options.names:
         machine_limit(max(options.cores))
     for name in options.names or WORKLOADS:
