@@ -42,8 +42,7 @@ def nmf(
     check_limit(
         "rank times the empty rows and columns", rank * (lines - 2 * matrix.size), MOST_EMPTY
     )
-    counts = scipy.sparse.csr_array(matrix, copy=True)
-    counts.eliminate_zeros()
+    counts = _nonzeros(matrix)
     if not counts.nnz:
         raise InputError("matrix is zero everywhere, so there is nothing to factorise.")
     if counts.data.min() < 0:
@@ -59,3 +58,16 @@ def nmf(
     problem = Factorisation(counts, shares * margins / np.sqrt(rank * counts.sum()))
     problem.sources = {"start": (rank, seed)}
     return problem
+
+
+def _nonzeros(matrix: Matrix) -> Matrix:
+    """A copy in CSR. SciPy takes a dense matrix through COO, which can outlast a run on a GPU."""
+    if scipy.sparse.issparse(matrix):
+        counts = scipy.sparse.csr_array(matrix, copy=True)
+        counts.eliminate_zeros()
+        return counts
+    kept, width = matrix != 0, matrix.shape[1]
+    starts = np.r_[0, np.cumsum(np.count_nonzero(kept, axis=1))]
+    index = np.int32 if max(starts[-1], *matrix.shape) < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(width, dtype=index), matrix.shape)[kept]
+    return scipy.sparse.csr_array((matrix[kept], columns, starts.astype(index)), matrix.shape)
