@@ -6,12 +6,16 @@ the two apart, and then leads to a point that is far away and solves the equatio
 Bounds or curvature may lead that step astray. But a tiny move changes the stiff terms by any
 amount, as if they were constraints with multipliers. So where the probes show stiff terms, what is
 left of the residual under the best such move has to be small beside the soft ones.
+
+A few probes cannot get past many stiff terms. But those that tie unknowns to each other, as in a
+network or a diffusion, cancel in the sum of the rows, which then shows the soft ones.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -60,6 +64,7 @@ def checked_for_distance(
     checks = {
         "a point {:.0%} away from x fits better": lambda: near.newton(judgement.error, judge),
         "that of the others is {:.1g} of their size": near.soft_residual,
+        "the sum of the rows calls for a shift of x by {:.0%}": near.common_shift,
     }
     for finding, check in checks.items():
         # A function need not be defined at the points that are tried.
@@ -84,23 +89,28 @@ class _Neighbourhood:
     def inside(self, point: Array) -> Array:
         return self.backward(point, 1e-100) if self.backward else point
 
-    def newton(self, error: float, judge: Callable[[Array], Judgement]) -> float:
-        """The distance to a better point, or 0 if Newton's method finds none that is far away."""
-        x, backward, at_x = self.x, self.backward, self.forward(self.x)
+    @cached_property
+    def _first_probe(self) -> tuple[Array, Array, float]:
+        """`G(x)`, each row's change under a wide move, and a step that suits the steepest terms."""
+        x, at_x = self.x, self.forward(self.x)
         move = self.inside(_stretched(x, self.layout.random())) - x
         terms = abs(self.forward(x + move) - at_x)
+        return at_x, terms, largest_entry(move) / largest_entry(terms) if self.backward else 0.0
 
-        def residual(point: Array) -> Array:
-            values = at_x if point is x else self.forward(point)
-            if not backward:
-                return values
-            step = largest_entry(move) / largest_entry(terms)  # suits the steepest terms
-            ahead = point - step * values
-            return values + (ahead - backward(ahead, step)) / step  # exact where the map is idle
+    def residual(self, point: Array) -> Array:
+        at_x, _, step = self._first_probe
+        values = at_x if point is self.x else self.forward(point)
+        if not self.backward:
+            return values
+        ahead = point - step * values
+        return values + (ahead - self.backward(ahead, step)) / step  # exact where the map is idle
 
+    def newton(self, error: float, judge: Callable[[Array], Judgement]) -> float:
+        """The distance to a better point, or 0 if Newton's method finds none that is far away."""
+        x, (_, terms, _) = self.x, self._first_probe
         other, size = x, largest_entry(x)
         for _ in range(NEWTON_STEPS):
-            other = self.inside(other + self._newton_step(residual, other, terms))
+            other = self.inside(other + self._newton_step(other, terms))
             distance = min(largest_entry(other - x) / size, 1.0)
             if not distance > max(FAR, EXCUSED * error):
                 break
@@ -108,9 +118,9 @@ class _Neighbourhood:
                 return distance
         return 0.0
 
-    def _newton_step(self, residual: Map, x: Array, rows: Array) -> Array:
+    def _newton_step(self, x: Array, rows: Array) -> Array:
         """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""
-        values = change = residual(x)
+        values = change = self.residual(x)
         size, device = self.layout.size, self.layout.device
         steps = size if size <= FEW_UNKNOWNS else GMRES_STEPS
         basis, moves, ahead = zero_stack(steps, x), zero_stack(steps, x), []
@@ -120,7 +130,7 @@ class _Neighbourhood:
                 break
             point = self.inside(_moved(x, direction, largest_entry(direction)))
             basis[at, :], moves[at, :] = direction, point - x
-            ahead.append(residual(point))
+            ahead.append(self.residual(point))
             if not math.isfinite(largest_entry(change := ahead[-1] - values)):
                 return x * 0.0
             rows = _at_least(rows, change)
@@ -136,6 +146,27 @@ class _Neighbourhood:
         # Where solutions are not unique, rounding would otherwise lead to another one.
         is_real = (np.abs(parts) > ONLY_ROUNDING) & (slopes > ONLY_ROUNDING)
         return combination(-left[:, is_real] @ (parts[is_real] / slopes[is_real]), moves[:count, :])
+
+    def common_shift(self) -> float:
+        """How far all unknowns must at least move for the rows to sum to zero; 0 if that is near.
+
+        Ties between unknowns cancel in that sum, however many they are. For a symmetric Jacobian
+        this bounds the distance from below, since `|1ᵀJe| ≤ ‖J1‖₁ max|e|`.
+        """
+        x, size, values = self.x, largest_entry(self.x), self.residual(self.x)
+
+        def shifted(share: float) -> Array:
+            return self.residual(self.inside(x + share * size))
+
+        excess, rounding = _sum(values), ONLY_ROUNDING * _sum(self._first_probe[1])
+        if not abs(excess) > rounding:
+            return 0.0
+        change = shifted(WIDE) - values
+        if not rounding < (effect := _sum(abs(change))) < WIDE * abs(excess) / FAR:
+            return 0.0
+        # Where a shift changes nothing but noise, the sum does not follow it.
+        left = _sum(shifted(-WIDE * excess / _sum(change)))
+        return WIDE * abs(excess) / effect if abs(left) < FAR * abs(excess) + rounding else 0.0
 
     def soft_residual(self) -> float:
         """How far a step that suits the soft terms moves `x`; 0 if `newton` met no stiff term."""
@@ -162,8 +193,9 @@ class _Neighbourhood:
         for slope in np.geomspace(slopes[0], 1.0, 1 + round(np.emath.logn(GROWTH, slopes[0]))):
             fit = least_squares(moves, pull / slope, method="lm", args=(slope,))
             pull = slope * fit.x
-        rounding = ONLY_ROUNDING * np.abs(changes / rows[:, None]).max()
-        return float(max(np.abs(fit.fun).max() - rounding, 0.0) / np.abs(x / units).max())
+        # Rounding goes by the size of `x`, however far the probes went.
+        rounding = WIDE * ONLY_ROUNDING * np.abs(changes / rows[:, None]).max()
+        return float(max(np.abs(fit.fun).max() / np.abs(x / units).max() - rounding, 0.0))
 
     def _differences(self, x: Vector, values: Vector) -> tuple[Vector, Matrix]:
         """Units of the unknowns, and a column of changes for each move of about one unit.
@@ -188,10 +220,15 @@ class _Neighbourhood:
                 sides = self.inside(x + move), self.inside(x - move)
                 point = max(sides, key=lambda side: np.abs(side - x).sum())
                 changes[:, at] = change_at(point)
+                units[at] = abs(point[at] - x[at]) or units[at]  # a bound may cut the move short
             effects = np.abs(changes / _largest_in_rows(changes)[:, None]).max(axis=0)
             is_due = effects < WEAK
         effects[effects == 0] = 1.0
         return units / effects, changes / effects
+
+
+def _sum(vector: Array) -> float:
+    return float(total(each(lambda part: float(namespace(part).sum(part)), vector)))
 
 
 def _copied(vector: Array) -> Array:

@@ -31,7 +31,7 @@ def springs(size, count, stiffness):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     ("size", "count", "stiffness"),
-    [(30, 1, 1e12), (30, 29, 1e12), (300, 2, 1e12), (300, 9, 1.0)],
+    [(30, 1, 1e12), (30, 29, 1e12), (300, 2, 1e12), (300, 299, 1e12), (300, 9, 1.0)],
 )
 def test_the_verdict_is_the_same(size, count, stiffness, engine, meter, monkeypatch):
     monkeypatch.setattr("rayrbc.linalg.layout.PIECE", 7)

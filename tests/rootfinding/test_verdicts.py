@@ -336,7 +336,7 @@ def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []
 
 
-@pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782])
+@pytest.mark.parametrize("seed", [85, 607, 611, 624, 652, 698, 743, 760, 782, 2042])
 def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
 
@@ -352,3 +352,39 @@ def test_nor_does_one_among_many_bounded_unknowns(share, size):
     wrong = middle + spring * (spring @ (answer - middle)) / (spring @ spring)
     assert check_solution(problem, answer)
     assert "very large terms" in check_solution(problem, wrong).notes[-1]
+
+
+def network(size, anchor):
+    """Random links of stiffness 1 between unknowns, each of which is also tied to the ground."""
+    rng, count = np.random.default_rng(0), 4 * size
+    ends = np.r_[np.arange(count) % size, rng.integers(size, size=count)]
+    links = scipy.sparse.csr_array((np.repeat([1.0, -1.0], count), (np.r_[:count, :count], ends)))
+    return links.T @ links + anchor * scipy.sparse.eye_array(size), 1 + rng.random(size)
+
+
+@pytest.mark.parametrize("anchor", [1e-8, 1e-12])
+@pytest.mark.parametrize("spread_of_rows", [1, 9])
+def test_many_stiff_ties_hide_no_weak_anchor(anchor, spread_of_rows):
+    matrix, answer = network(3000, anchor)
+    matrix = scipy.sparse.diags_array(np.linspace(1, spread_of_rows, 3000)) @ matrix
+    offset = -matrix @ answer
+    result = rayrbc.solve(affine(matrix, offset))
+    assert result.converged
+    assert result.x == pytest.approx(answer, rel=0.02)
+    for problem in (
+        Equation(Affine(matrix, offset), Box(-100, 100)),
+        Equation(Function(lambda x: matrix @ x + offset, 3000)),
+    ):
+        assert check_solution(problem, answer)
+        assert not check_solution(problem, answer + 0.5)
+
+
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_without_an_anchor_every_shift_is_a_solution(precision):
+    matrix, answer = network(40, 0.0)
+    matrix = (np.linspace(1, 9, 40)[:, None] * matrix.toarray()).astype(precision)
+    problem = Equation(Function(lambda x: matrix @ (x - answer).astype(precision), 40))
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        near = answer + rng.uniform(-1, 1) + 1e-6 * rng.normal(size=40)
+        assert not any("sum of the rows" in note for note in check_solution(problem, near).notes)
