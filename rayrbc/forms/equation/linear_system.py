@@ -51,7 +51,9 @@ class MatrixRows(Shard):
     def load(self) -> None:
         rows, device = self.rows, self.device
         rows.threads = self.threads
-        rows.load()
+        rows.users_rows = rows.users_rows.load(rows.device)
+        if device.on_host:  # elsewhere the judge needs no compiled code
+            rows.warm_up()
         held: Any = rows.users_rows
         self.matrix, self.reads, self.first = _without_unread_columns(held.matrix, rows.span)
         self.bounds = rows.partition.bounds[rows.owned.start : rows.owned.stop + 1]

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from rayrbc.core.arrays import Matrix, Vector, as_vector
 from rayrbc.core.errors import InputError, check_count, check_flags, check_limit
 from rayrbc.forms.equation.form import Equation
+from rayrbc.linalg.threads import default_threads, map_on_threads
 from rayrbc.pieces.operators.affine import Affine, RowSource
 from rayrbc.pieces.prox import Product, Simplex
 from rayrbc.readers.limits import check_memory
@@ -99,20 +100,27 @@ class _AveragedGame(RowSource):
         height, width = rows.stop - rows.start, self.shape[1]
         check_memory("minimax", f"a share of {height:,} rows", 8 * height * width)
         matrix = np.empty((height, width))
-        for top in range(rows.start // TILE * TILE, rows.stop, TILE):
+
+        def fill(top: int) -> None:
             start, stop = max(top, rows.start), min(top + TILE, rows.stop)
-            strip = matrix[start - rows.start : stop - rows.start]
-            for left in range(0, self.shape[1], TILE):
-                target = strip[:, left : left + TILE]
-                target[:] = self._noise(top, left)[start - top : stop - top, : target.shape[1]]
-        half = self.shape[0] // 2
-        cut = min(max(half - rows.start, 0), len(matrix))
-        matrix[:cut, :half] *= math.sqrt(self.variance / (self.samples * half))
-        matrix[cut:, half:] *= math.sqrt(self.variance / (self.samples * (self.shape[0] - half)))
-        matrix[:cut, half:] /= math.sqrt(self.samples)
-        matrix[cut:, :half] /= -math.sqrt(self.samples)
-        matrix[np.arange(len(matrix)), np.arange(rows.start, rows.stop)] += self.mean
+            self._fill(matrix[start - rows.start : stop - rows.start], top, start)
+
+        map_on_threads(default_threads(), fill, range(rows.start // TILE * TILE, rows.stop, TILE))
         return matrix
+
+    def _fill(self, strip: Vector, top: int, start: int) -> None:
+        """The rows from `start` on, which lie in the tiles that begin at row `top`."""
+        size, own = self.shape[0], np.arange(len(strip))
+        for left in range(0, size, TILE):
+            target = strip[:, left : left + TILE]
+            target[:] = self._noise(top, left)[start - top :][: len(strip), : target.shape[1]]
+        half = size // 2
+        cut = max(half - start, 0)
+        strip[:cut, :half] *= math.sqrt(self.variance / (self.samples * half))
+        strip[cut:, half:] *= math.sqrt(self.variance / (self.samples * (size - half)))
+        strip[:cut, half:] /= math.sqrt(self.samples)
+        strip[cut:, :half] /= -math.sqrt(self.samples)
+        strip[own, start + own] += self.mean
 
     def _noise(self, top: int, left: int) -> Vector:
         """A tile of one symmetric Gaussian matrix, of unit variance off the diagonal."""
