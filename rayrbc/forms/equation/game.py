@@ -181,4 +181,4 @@ class GameCriteria(Criteria):
         own = np.repeat(payoffs[likeliest], [self.height, self.width])
         differences = np.abs(payoffs - own)
         weights *= differences > SUM_ROUNDING * (abs(self.level) + np.abs(own))
-        return float(weights @ differences / weights.sum()) if weights.any() else self.spread
+        return float(np.average(differences, weights=weights)) if weights.any() else self.spread

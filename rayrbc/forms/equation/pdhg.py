@@ -74,6 +74,7 @@ class GameIteration(Iteration):
         self.start = self.criteria.point_of(setup.start) if "x" in setup.start else problem.origin
         self.moves, self.unit, self.entries = game.moves, game.largest, game.payoff.size
         self.rounds, self.stalls = 0, StallWatch(PATIENCE, ratio=0.0)
+        self._likeliest: tuple[Vector, Vector] | None = None
 
     def begin(self) -> None:
         shards, communicator, criteria = self.team.shards, self.team.communicator, self.criteria
@@ -142,8 +143,14 @@ class GameIteration(Iteration):
         return np.split(self._joined(whole(x), y, *self._values_at(x, y)), 2)
 
     def _measurement(self, strategies: Vector, values: Vector) -> Measurement:
-        error = self.criteria.judgement(strategies, values, self._values).error
+        error = self.criteria.judgement(strategies, values, self._pure_values).error
         return Measurement(error, metrics={"step": self.solver.primal_steps})
+
+    def _pure_values(self, moves: Vector) -> Vector:
+        """Of the likeliest pair of moves, which seldom changes from one review to the next."""
+        if not (self._likeliest and np.array_equal(moves, self._likeliest[0])):
+            self._likeliest = moves, self._values(moves)
+        return self._likeliest[1]
 
     def solution(self) -> Solution:
         return Solution(self.criteria.arrays_of(self.strategies))
