@@ -8,7 +8,7 @@ from tests.gpu.problems import PROBLEMS
 
 ON_THE_DEVICE = []
 ON_THE_DEVICE += [name for name in PROBLEMS if "federated" in name]
-ON_THE_DEVICE += ["affine", "sparse affine", "minimax"]
+ON_THE_DEVICE += ["affine", "sparse affine", "minimax", "matrix_game"]
 ON_THE_DEVICE += ["deblur", "tomography"]
 ON_THE_DEVICE += ["constrained", "sparse constrained", "program"]
 LAUNCHES = 12  # in a round of these methods:
@@ -24,4 +24,5 @@ def test_rounds_copy_no_vector_and_seldom_wait(name, meter):
     waits = in_rounds["syncs"] + in_reviews["syncs"]
     newton_steps = result.iterations if result.algorithm == "newton" else newton_steps
     assert waits <= (3 * newton_steps or result.iterations / 5)
-    assert result.algorithm not in LEAN or in_rounds["launches"] <= LAUNCHES * result.iterations
+    is_lean = result.algorithm in LEAN and name != "matrix_game"  # whose projections sort
+    assert not is_lean or in_rounds["launches"] <= LAUNCHES * result.iterations
