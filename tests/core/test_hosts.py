@@ -12,10 +12,12 @@ from contextlib import suppress
 import numpy as np
 import psutil
 import pytest
+import ray
+from scipy import sparse
 
 import rayrbc
 from rayrbc import ClusterError, Engine
-from rayrbc.engines.ray import link, spares
+from rayrbc.engines.ray import cluster, link, spares
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, minimax
 from tests.core.killings import trial_on_hosts
@@ -168,6 +170,26 @@ def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, 
     result = program.submit(slow_run, tmp_path, SILENT_SECONDS + 1).result(TIMEOUT)
     assert (result.status, result.notes) == ("max_iterations", [])
     assert result.seconds + result.setup_seconds > SILENT_SECONDS + 1
+
+
+def far_run(folder, size):
+    """This host's CPU is taken, so the driver actor is on another."""
+    here = [{"ray.io/node-id": ray.get_runtime_context().get_node_id()}]
+    taken = ray.util.placement_group([{"CPU": 1}], bundle_label_selector=here)
+    assert taken.wait(TIMEOUT)
+    problem = Equation(Affine(sparse.eye_array(size, format="csr"), np.ones(size)), blocks=1)
+    try:
+        options = {"max_iterations": 0, "silent": 20, "engine": Engine("ray", 1)}
+        return solve(folder, problem=problem, **options).x.shape
+    finally:
+        ray.util.remove_placement_group(taken)
+
+
+@pytest.mark.slow
+def test_an_answer_that_takes_long_to_send_arrives(hosts, program, run, tmp_path):
+    program.submit(cluster.connect).result(TIMEOUT)
+    hosts.router.degrade(0, delay=0.05)
+    assert program.submit(far_run, tmp_path, 10**6).result(100) == (10**6,)
 
 
 @pytest.mark.slow

@@ -386,23 +386,26 @@ class RaySession(Session):
         return answers
 
     def _get(self, calls: list[Any], seconds: float) -> list[Any]:
-        deadline = time.monotonic() + seconds
-        while True:
+        """A `ray.get` that times out drops its transfer, so a long one would never arrive."""
+        answers: dict[Any, Any] = {}
+        waiting, deadline = calls, time.monotonic() + seconds
+        while waiting:
             self.watch.look()
+            ready, waiting = ray.wait(waiting, num_returns=len(waiting), timeout=LOOK_SECONDS)
             try:
-                answers: list[Any] = ray.get(calls, timeout=LOOK_SECONDS)
-                return answers
-            except exceptions.GetTimeoutError:
-                self._raise_what_ended_a_worker(0)
-                if time.monotonic() > deadline:
-                    raise ProcessLost(f"An actor gave no answer for {seconds:g} s.") from None
-                if self.serving and not self._still_serving():
-                    # All workers have hung up, so a driver that is alive will say so at once.
-                    deadline = min(deadline, time.monotonic() + (seconds := NEWS_SECONDS))
+                answers.update(zip(ready, ray.get(ready), strict=True))
             except exceptions.RayTaskError as error:
                 if isinstance(_root(error), LinkBroken):
                     self._raise_what_ended_a_worker(NEWS_SECONDS)
                 raise
+            if waiting:
+                self._raise_what_ended_a_worker(0)
+                if time.monotonic() > deadline:
+                    raise ProcessLost(f"An actor gave no answer for {seconds:g} s.")
+                if self.serving and not self._still_serving():
+                    # All workers have hung up, so a driver that is alive will say so at once.
+                    deadline = min(deadline, time.monotonic() + (seconds := NEWS_SECONDS))
+        return [answers[call] for call in calls]
 
     def _still_serving(self) -> list[Any]:
         serving: list[Any] = ray.wait(self.serving, num_returns=len(self.serving), timeout=0)[1]
