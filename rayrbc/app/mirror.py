@@ -36,11 +36,14 @@ class Mirror:
             if remote.is_dir():
                 file.mkdir(exist_ok=True)
             elif any(fnmatch.fnmatchcase(remote.name, pattern) for pattern in wanted):
-                with remote.open("rb") as source, file.open("wb") as target:
-                    shutil.copyfileobj(source, target, COPIED_BYTES)
+                try:
+                    with remote.open("rb") as source, file.open("wb") as target:
+                        shutil.copyfileobj(source, target, COPIED_BYTES)
+                except OSError as error:
+                    raise InputError(f"{remote} cannot be downloaded: {error}") from error
             else:
                 file.touch()
-                os.utime(file, (0, 0))
+                os.utime(file, (0, 0))  # older than anything that the run writes
         self._uploaded = self._stamps()
 
     def upload(self) -> None:
@@ -48,11 +51,11 @@ class Mirror:
         if not isinstance(self.place, RemotePath):
             return
         with self._lock, ExitStack() as stack:
-            stamps = self._stamps()
-            changed = [name for name in stamps if stamps[name] != self._uploaded.get(name)]
             try:  # an open file outlasts the run's deleting it
+                stamps = self._stamps()
+                changed = [name for name in stamps if stamps[name] != self._uploaded.get(name)]
                 opened = {n: stack.enter_context((self.path / n).open("rb")) for n in changed}
-            except FileNotFoundError:
+            except FileNotFoundError:  # its successor may be missing from the list
                 return
             if "solution.npz" in changed and RECORD in self._uploaded:
                 self._delete(RECORD)
@@ -78,9 +81,8 @@ class Mirror:
         for folder, _, names in os.walk(self.path):
             for file in (Path(folder, name) for name in names):
                 name = file.relative_to(self.path).as_posix()
-                with suppress(FileNotFoundError):
-                    if not name.startswith((".partial-", ".lock")):
-                        stamps[name] = (status := file.stat()).st_ino, status.st_mtime_ns
+                if not name.startswith((".partial-", ".lock")):
+                    stamps[name] = (status := file.stat()).st_ino, status.st_mtime_ns
         return stamps
 
     def _put(self, name: str, source: IO[bytes]) -> None:
@@ -115,7 +117,8 @@ def mirrored(place: Location, wanted: Sequence[str]) -> Iterator[Mirror]:
     except BaseException:
         shutil.rmtree(mirror.path)
         raise
-    threading.Thread(target=mirror.keep_uploading, args=(is_over,), daemon=True).start()
+    uploading = threading.Thread(target=mirror.keep_uploading, args=(is_over,), daemon=True)
+    uploading.start()
     try:
         yield mirror
     except InputError as error:
@@ -123,7 +126,11 @@ def mirrored(place: Location, wanted: Sequence[str]) -> Iterator[Mirror]:
     finally:
         is_over.set()
         try:
+            uploading.join()  # or it could see the copy being removed, and delete the stored files
             mirror.upload()
+        except KeyboardInterrupt:
+            console.warn(f"The upload was cut short. The run's files are in {mirror.path}.")
+            raise
         except InputError as error:
             if any(mirror.path.glob("*.npz")):
                 raise NotSaved(f"{error} The run's files are in {mirror.path} instead.") from error

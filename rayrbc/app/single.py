@@ -22,7 +22,8 @@ from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.errors import ClusterError, InputError
 from rayrbc.core.result import Result
 
-NEEDED_TO_RESUME = ("config.yaml", ".*", "checkpoint-*.npz")
+# The record and the history go to MLflow again if the resumed run fails.
+NEEDED_TO_RESUME = ("config.yaml", ".*", "checkpoint-*.npz", "result.json", "history.csv")
 
 
 def composer_for(catalog: Catalog, words: Sequence[str], own: Config | None) -> Composer:

@@ -1,15 +1,18 @@
 """Runs whose folder is in object storage."""
 
 import json
+import os
 import tempfile
+import threading
 
 import numpy as np
 import pytest
 
 import rayrbc
 from rayrbc.app import mirror
-from rayrbc.core.errors import InputError
+from rayrbc.core.errors import ClusterError, InputError
 from rayrbc.core.locations import located
+from rayrbc.run.loop import Loop
 from tests.app.helpers import GAME, start
 from tests.clusters import Node, running_cluster
 from tests.core.processes import eventually
@@ -84,6 +87,52 @@ def test_results_that_the_storage_refuses_are_kept(untracked, uri, tmp_path, mon
     [kept] = tmp_path.glob("scratch/*/result.json")
     assert (ended.code, f"are in {kept.parent} instead" in ended.err) == (1, True)
     assert "result.json" not in names(uri)
+
+
+def test_an_upload_that_begins_as_the_run_ends_deletes_nothing(uri, monkeypatch):
+    def late(self, until):
+        until.wait()
+        eventually(lambda: not self.path.exists(), 0.3)
+        self.upload()
+        has_ended.set()
+
+    has_ended = threading.Event()
+    monkeypatch.setattr(mirror.Mirror, "keep_uploading", late)
+    with mirror.mirrored(located(uri), ()) as copy:
+        (copy.path / "solution.npz").write_text("kept")
+    assert has_ended.wait(30)
+    assert names(uri) == {"solution.npz"}
+
+
+def test_a_checkpoint_replaced_during_the_listing_stays_in_the_storage(uri, monkeypatch):
+    def walk(path):
+        listed = list(real_walk(path))
+        (path / "checkpoint-1.npz").rename(path / "checkpoint-2.npz")
+        return listed
+
+    copy, real_walk = mirror.Mirror(located(uri)), os.walk
+    (copy.path / "checkpoint-1.npz").write_text("state")
+    copy.upload()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "walk", walk)
+        copy.upload()
+    assert names(uri) == {"checkpoint-1.npz"}
+    copy.upload()
+    assert names(uri) == {"checkpoint-2.npz"}
+
+
+def test_a_resumed_run_that_fails_empties_no_artifact(tracked, uri, tmp_path, store, experiment):
+    def fail(*_):
+        raise ClusterError("Lost the cluster.")
+
+    assert tracked(*GAME, *ENDLESS, "stop.max_iterations=10", f"output={uri}").code == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Loop, "_advance", fail)
+        assert tracked(f"resume={uri}", "stop.max_iterations=25").code == 1
+    [run] = store.runs(experiment)
+    artifacts = located(run.info.artifact_uri)
+    assert json.loads((artifacts / "result.json").read_text())["iterations"] == 10
+    assert (artifacts / "history.csv").stat().st_size
 
 
 @pytest.mark.slow
