@@ -1,8 +1,9 @@
 """Reserving CPUs and GPUs for a run's workers, all at once or not at all."""
 
 import math
+import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address, unanswered
 from rayrbc.engines.settings import Engine
 
 MOST_WORKERS_PER_CPU = 4  # where they have no other node to go to
+CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 
 Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
 
@@ -103,6 +105,20 @@ def request_on(nodes: Sequence[Node], needs: Needs) -> Any:
     bundles = [needs.sharing(node["Resources"]["CPU"] / nodes.count(node)) for node in nodes]
     there = [{"ray.io/node-id": node["NodeID"]} for node in nodes]
     return placement_group(bundles, bundle_label_selector=there)
+
+
+def give_back(actors: Sequence[Any], group: Any) -> None:
+    """The signal that ended the run may have ended Ray too, whose calls would then hang."""
+
+    def end() -> None:
+        for call, held in [*((ray.kill, one) for one in actors), (remove_placement_group, group)]:
+            if held is not None and ray.is_initialized():  # or the call would start a new Ray
+                with suppress(ray.exceptions.RayError):
+                    call(held)
+
+    ending = threading.Thread(target=end, daemon=True)
+    ending.start()
+    ending.join(CLOSING_SECONDS)
 
 
 def not_granted(workers: int, needs: Needs, seconds: float) -> ClusterError:

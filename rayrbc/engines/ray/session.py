@@ -3,15 +3,13 @@
 import logging
 import math
 import pickle
-import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import ray
 from ray import cloudpickle, exceptions
-from ray.util import remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 import rayrbc
@@ -19,9 +17,9 @@ from rayrbc.core.errors import ClusterError, FileNotHere, InputError, OutOfStep,
 from rayrbc.engines.peers import is_replicated
 from rayrbc.engines.ray import cluster, internals, link, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
-from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Peer, Watch, listed
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Peer, Watch
 from rayrbc.engines.ray.link import LinkBroken, uses_tls
-from rayrbc.engines.ray.sites import Placed, SiteMissing, Sites
+from rayrbc.engines.ray.placement import Placement
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
@@ -32,9 +30,6 @@ log = logging.getLogger("rayrbc")
 START_SECONDS = 120.0  # for an actor, which has no heartbeat until it has started
 NEWS_SECONDS = 10.0  # for Ray to tell why a link broke
 SURVIVOR_SECONDS = 2.0  # after a loss, for the other actors to show that they are free
-CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
-NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
-GROWING_SECONDS = 1.0  # for a node to answer, while the run could go on without it
 UNLIKE_WORKERS = (
     "The workers differ in their processors or numerical libraries, and would round differently. "
     "So all sums pass through the driver actor, which is slower."
@@ -58,33 +53,24 @@ class RaySession(Session):
 
     def __init__(self, engine: Engine, cores: Cores, files: Sequence[object] = ()) -> None:
         cluster.connect(engine.address)
-        self.engine, self.in_one_actor = engine, cores.in_one_actor
-        self.workers, self.threads = cores.workers, cores.threads
-        self.needs = resources.Needs.of(engine, cores.threads)
-        self.group: Any = None
+        self.threads, self.in_one_actor = cores.threads, cores.in_one_actor
         self.actors: list[Any] = []  # the driver, then the workers
         self.places: list[spares.Place] = []  # of the actors, if they may serve another run
         self.serving: list[Any] = []  # the calls in which the workers answer through their links
         self.may_replicate = True  # the coordinator, on every worker
         self.at_rest = True  # no call has failed or been cut short
         self.watch = Watch(link.SILENT_SECONDS, lambda is_fault: self.on_wait(is_fault))
-        self.home = ray.get_runtime_context().get_node_id()
         self.sees_nodes = not internals.client_address()
-        self.next_survey = 0.0
         if self.sees_nodes and not cluster.is_embedded():
             name = f"the head at {ray.get_runtime_context().gcs_address}"
             patience = max(link.SILENT_SECONDS, engine.wait_seconds)
             self.watch.head = name, Peer(cluster.head_address()), patience
-        self.sites = Sites(files) if files else None
-        self.placed: list[Placed] = []  # the workers, if they must run where their files are
-        self._survey()
         try:
-            self._place_at_the_sites()
+            self.placement = Placement(engine, cores, files, self.watch)
         except BaseException:
-            self.close()
+            self._stop_watching()
             raise
-        if not self.placed:
-            self._refuse_silent_hosts()
+        self.workers, self.shares = self.placement.workers, self.placement.shares
 
     @property
     def description(self) -> str:
@@ -114,7 +100,7 @@ class RaySession(Session):
                         self._wait([worker.load.remote(shard.with_its_data(), *place)])
                     )
         replicates = self.may_replicate and is_replicated(coordinator) and bool(workers)
-        if coordinator.has_heavy_reviews and len(set(self.nodes)) == 1:
+        if coordinator.has_heavy_reviews and len(set(self.placement.nodes)) == 1:
             replicates = False
         replicates &= not self.is_partitioned
         if replicates and len(roundings) > 1:
@@ -122,7 +108,7 @@ class RaySession(Session):
             replicates = False
         if is_linked := bool(workers) and self._link(replicates):
             own_cores = self.workers * self.threads <= sum(
-                node["Resources"].get("CPU", 0) for node in self.usable.values()
+                node["Resources"].get("CPU", 0) for node in self.placement.usable.values()
             )
             copy = ray.put(pickled) if replicates else None
             self.serving = [
@@ -131,7 +117,7 @@ class RaySession(Session):
             if replicates:
                 return
         elif workers:  # Ray's calls have no heartbeats, so they go where this process sends its own
-            self._bring_the_driver_home()
+            self._move_the_driver_here()
         driver = self.actors[0]
         try:
             self._wait([driver.load.remote(pickled, owners, is_linked)])
@@ -141,66 +127,43 @@ class RaySession(Session):
                 self._wait([driver.load.remote(pickled, carrying, is_linked)])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        self.watch.begin(f"the work on {self._hosts(self.nodes)}")
+        self.watch.begin(f"the work on {self.placement.hosts(self.placement.nodes)}")
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
 
     def recover(self) -> None:
         self.watch.begin("the cluster to make room for the workers")
         self.watch.drop(*self.watch.peers)
-        self._spare_the_survivors()
+        self._keep_those_that_answer()
         self._give_back()
-        # A node that has just died may still be part of an earlier reservation.
-        deadline = time.monotonic() + NODE_DEATH_SECONDS + self.engine.wait_seconds
-        before, most_workers = self.workers, self.most_workers
-        while True:
-            self._survey()
-            if self.home not in self.living:  # no actor can start without it
-                raise ClusterError("Lost the cluster: the Ray node of this host has ended.")
-            if not (cluster.is_embedded() or self.in_one_actor):
-                room = resources.capacity(self.needs, self.usable.values())
-                self.workers = max(1, min(most_workers, room))
-            self._place_at_the_sites()
-            if self.home in self.usable and self._reserve(2):
-                return
-            if time.monotonic() > deadline:
-                raise self._not_granted(NODE_DEATH_SECONDS + self.engine.wait_seconds)
-            most_workers = before  # others may have taken the new nodes
+        self.placement.renew(self.most_workers)
+        self.workers, self.shares = self.placement.workers, self.placement.shares
 
     def can_grow(self) -> bool:
-        is_fixed = self.in_one_actor or cluster.is_embedded() or self.placed
-        if is_fixed or self.workers >= self.most_workers or time.monotonic() < self.next_survey:
-            return False
-        living, began = self.watch.ask(resources.living_nodes), time.monotonic()
-        new = {key: node for key, node in living.items() if key not in self.usable}
-        joined = resources.usable_nodes(new, GROWING_SECONDS)
-        self.next_survey = began + 10 * (time.monotonic() - began)
-        return resources.capacity(self.needs, joined.values()) > 0
+        return self.workers < self.most_workers and self.placement.has_new_room()
 
     def close(self) -> None:
-        self.watch.close()
-        cluster.is_headless = self.watch.is_headless
+        self._stop_watching()
         if cluster.is_headless and self.actors:
             calls = [actor.end.remote() for actor in self.actors]
-            ray.wait(calls, num_returns=len(calls), timeout=CLOSING_SECONDS)
-            self.group, self.actors, self.places = None, [], []
-        self._give_back()
+            ray.wait(calls, num_returns=len(calls), timeout=resources.CLOSING_SECONDS)
+        else:
+            self._give_back()
+
+    def _stop_watching(self) -> None:
+        self.watch.close()
+        cluster.is_headless = self.watch.is_headless
 
     def _give_back(self) -> None:
-        """The signal that ended the run may have ended Ray too, whose calls would then hang."""
-        if ray.is_initialized():
-            doomed = self.actors
-            if self.at_rest and self.places:
-                doomed = []
-                for place, actor in zip(self.places, self.actors, strict=True):
-                    actor.release.remote()
-                    spares.keep(place, actor)
-            ending = threading.Thread(target=_end, args=(doomed, self.group), daemon=True)
-            ending.start()
-            ending.join(CLOSING_SECONDS)
-        self.group, self.actors, self.places, self.serving = None, [], [], []
+        if self.at_rest and self.places and ray.is_initialized():
+            for place, actor in zip(self.places, self.actors, strict=True):
+                actor.release.remote()
+                spares.keep(place, actor)
+            self.actors = []
+        self.placement.give_back(self.actors)
+        self.actors, self.places, self.serving = [], [], []
 
-    def _spare_the_survivors(self) -> None:
-        """Those that answer serve again. One that waits on a dead node does not, and is ended."""
+    def _keep_those_that_answer(self) -> None:
+        """They serve again. One that waits on a dead node does not, and is ended."""
         if not self.places:
             return
         placed = zip(self.places, self.actors, strict=True)
@@ -213,82 +176,22 @@ class RaySession(Session):
                 self.actors.remove(actor)
         self.places = []
 
-    def _survey(self) -> None:
-        self.living = self.watch.ask(resources.living_nodes)
-        self.usable = self.watch.ask(resources.usable_nodes, self.living)
-
-    def _place_at_the_sites(self) -> None:
-        """No other node can stand in for a site, so one that is missing is waited for."""
-        seconds, deadline = self.engine.wait_seconds, math.inf
-        while self.sites:
-            try:
-                terms = self.workers, self.needs, self.usable, seconds
-                self.placed = self.watch.ask(self.sites.place, *terms)
-            except SiteMissing as missing:
-                if deadline == math.inf:
-                    log.warning(f"{missing} The run waits {seconds:g} s for it.")
-                    self.watch.begin(missing.site)
-                    deadline = time.monotonic() + seconds
-                elif time.monotonic() > deadline:
-                    raise ClusterError(
-                        f"{missing} The run has waited for engine.wait_seconds={seconds:g}."
-                    ) from None
-                self.watch.ask(time.sleep, LOOK_SECONDS)
-                self._survey()
-            else:
-                self.shares = [worker.blocks for worker in self.placed] or None
-                self.workers = len(self.placed) or self.workers
-                return
-
-    def _refuse_silent_hosts(self) -> None:
-        """Unless the run can do without them."""
-        room = resources.capacity(self.needs, self.usable.values())
-        if room < self.workers <= resources.capacity(self.needs, self.living.values()):
-            if self.engine.workers or not room:
-                self.close()
-                raise ClusterError(
-                    f"This host gets no answer from {self._hosts(self.living.keys() - self.usable)}"
-                    f", and the others have room for {room} of the {self.workers} workers."
-                )
-            self.workers = room
-
-    def _reserve(self, seconds: float) -> bool:
-        ask, deadline = self.watch.ask, time.monotonic() + seconds
-        silent = self.living.keys() - self.usable
-        if sites := [self.usable[worker.node] for worker in self.placed]:
-            self.group = ask(resources.request_on, sites, self.needs)
-        else:
-            self.group = ask(resources.request, self.workers, self.needs, silent)
-        while not ask(self.group.wait, 1):
-            if time.monotonic() > deadline:
-                self._give_back()
-                return False
-        self.nodes = ask(resources.nodes_of, self.group)
-        if not self.usable.keys() >= set(self.nodes):  # some have joined meanwhile
-            self.living |= ask(resources.living_nodes)
-            self.usable |= {node: self.living[node] for node in self.nodes}
-        return True
-
-    def _not_granted(self, seconds: float) -> ClusterError:
-        return self.watch.ask(resources.not_granted, self.workers, self.needs, seconds)
-
     def _start_actors(self) -> None:
-        self.watch.begin(f"the cluster to make room for {self.workers} workers")
-        if self.group is None and not self._reserve(self.engine.wait_seconds):
-            raise self._not_granted(self.engine.wait_seconds)
-        self.watch.begin(f"the set-up on {self._hosts(self.nodes)}")
+        placement = self.placement
+        placement.reserve()
+        self.watch.begin(f"the set-up on {placement.hosts(placement.nodes)}")
         self.at_rest = False
         wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
         wanted = wanted[:1] if self.in_one_actor else wanted
-        self.actor_nodes = [self.nodes[bundle] for _, bundle in wanted]
-        if self.placed and not self.needs.gpus:
-            self.actor_nodes[0] = self.home
-        for node in set(self.nodes) - {self.home} if self.sees_nodes else ():
-            self.watch.add(self._hosts([node]), resources.address_of(self.living[node]))
+        self.actor_nodes = [placement.nodes[bundle] for _, bundle in wanted]
+        if placement.placed and not placement.needs.gpus:
+            self.actor_nodes[0] = placement.own_node
+        for node in set(placement.nodes) - {placement.own_node} if self.sees_nodes else ():
+            self.watch.add(placement.hosts([node]), resources.address_of(placement.living[node]))
         for (kind, bundle), node in zip(wanted, self.actor_nodes, strict=True):
-            if self.needs.gpus:  # a GPU is handed only to an actor inside the reservation
-                where = PlacementGroupSchedulingStrategy(self.group, bundle)
-                gpus = self.needs.gpus if kind is WorkerActor else 0
+            if placement.needs.gpus:  # a GPU is handed only to an actor inside the reservation
+                where = PlacementGroupSchedulingStrategy(placement.group, bundle)
+                gpus = placement.needs.gpus if kind is WorkerActor else 0
                 options = {"num_cpus": 0, "num_gpus": gpus, "scheduling_strategy": where}
                 self.actors.append(self.watch.ask(kind.options(**options).remote))
             else:
@@ -297,13 +200,13 @@ class RaySession(Session):
                 self.places.append(place)
         for at in range(len(self.actors)):
             self._admit(at)
-        if self.placed:  # or one site would see what all the others send
-            self._bring_the_driver_home()
+        if placement.placed:  # or one site would see what all the others send
+            self._move_the_driver_here()
         self._work_around_partitions()
 
     def _admit(self, at: int) -> None:
         """Wait for an actor to start, and from then on watch it."""
-        host = self._hosts([node := self.actor_nodes[at]])
+        host = self.placement.hosts([node := self.actor_nodes[at]])
         try:
             [(version, port)] = self._wait([self.actors[at].introduce.remote()], START_SECONDS)
         except ProcessLost as loss:
@@ -314,11 +217,15 @@ class RaySession(Session):
         if version != rayrbc.__version__:
             raise ClusterError(f"{host} has rayrbc {version}, and this host {rayrbc.__version__}.")
         if self.sees_nodes:
-            self.watch.add(self._name(at), (self.living[node]["NodeManagerAddress"], port))
+            self.watch.add(
+                self._name(at), (self.placement.living[node]["NodeManagerAddress"], port)
+            )
 
     def _work_around_partitions(self) -> None:
         """This host reaches all workers, so a driver here can pass on what they cannot exchange."""
-        nodes = {node: resources.address_of(self.living[node]) for node in self.nodes}
+        nodes = {
+            node: resources.address_of(self.placement.living[node]) for node in self.placement.nodes
+        }
         askers = dict(zip(self.actor_nodes, self.actors, strict=True)) if len(nodes) > 1 else {}
         answers = self._wait([actor.out_of_reach.remote(nodes) for actor in askers.values()])
         cut = {node: others for node, others in zip(askers, answers, strict=True) if others}
@@ -326,27 +233,27 @@ class RaySession(Session):
         if cut:
             node, others = next(iter(cut.items()))
             log.warning(
-                f"{self._hosts([node])} cannot reach {self._hosts(others)}, "
+                f"{self.placement.hosts([node])} cannot reach {self.placement.hosts(others)}, "
                 "so all messages pass through the driver actor."
             )
         if self.actor_nodes[0] in set(cut).union(*answers):
-            self._bring_the_driver_home()
+            self._move_the_driver_here()
 
-    def _bring_the_driver_home(self) -> None:
-        if self.actor_nodes[0] != self.home:
+    def _move_the_driver_here(self) -> None:
+        if self.actor_nodes[0] != self.placement.own_node:
             self.watch.drop(self._name(0))
-            self.watch.ask(_end, self.actors[:1], None)
-            place = spares.Place(DriverActor, self.home)
-            self.actors[0], self.actor_nodes[0] = self.watch.ask(spares.take, place), self.home
+            resources.give_back(self.actors[:1], None)
+            place = spares.Place(DriverActor, self.placement.own_node)
+            self.actors[0], self.actor_nodes[0] = (
+                self.watch.ask(spares.take, place),
+                self.placement.own_node,
+            )
             self.places[:1] = [place] if self.places else []
             self._admit(0)
 
     def _name(self, at: int) -> str:
         actor = f"worker {at - 1}" if at else "the driver actor"
-        return f"{actor} on {self._hosts([self.actor_nodes[at]])}"
-
-    def _hosts(self, nodes: Iterable[str]) -> str:
-        return listed(sorted({resources.name_of(self.living[node]) for node in nodes}))
+        return f"{actor} on {self.placement.hosts([self.actor_nodes[at]])}"
 
     def _link(self, all_pairs: bool) -> bool:
         """Join the actors directly. Where a firewall forbids that, they use Ray's calls."""
@@ -421,16 +328,6 @@ class RaySession(Session):
             elif time.monotonic() >= deadline:
                 return
             self.watch.look()
-
-
-def _end(actors: list[Any], group: Any) -> None:
-    for give_back, held in [
-        *((ray.kill, actor) for actor in actors),
-        (remove_placement_group, group),
-    ]:
-        if held is not None and ray.is_initialized():  # or the call would start a new Ray
-            with suppress(exceptions.RayError):
-                give_back(held)
 
 
 def _root(error: BaseException) -> BaseException:

@@ -1,0 +1,141 @@
+"""The nodes of a run's workers: choosing and reserving them, and again when the cluster changes."""
+
+import logging
+import math
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import ray
+
+from rayrbc.core.errors import ClusterError
+from rayrbc.engines.ray import cluster, resources
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Watch, listed
+from rayrbc.engines.ray.sites import Placed, SiteMissing, Sites
+from rayrbc.engines.settings import Cores, Engine
+
+log = logging.getLogger("rayrbc")
+
+NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
+GROWING_SECONDS = 1.0  # for a node to answer, while the run could go on without it
+
+
+class Placement:
+    """Nodes go by their IDs. Those that Ray lists are `living`, and those that answer `usable`."""
+
+    def __init__(self, engine: Engine, cores: Cores, files: Sequence[object], watch: Watch) -> None:
+        self.engine, self.watch, self.workers = engine, watch, cores.workers
+        self.needs = resources.Needs.of(engine, cores.threads)
+        self.is_fixed = cores.in_one_actor or cluster.is_embedded()  # the number of workers
+        self.own_node = ray.get_runtime_context().get_node_id()
+        self.group: Any = None  # the reservation
+        self.nodes: list[str] = []  # of its bundles
+        self.sites = Sites(files) if files else None
+        self.placed: list[Placed] = []  # the workers, if they must run where their files are
+        self._next_survey = 0.0
+        self._survey()
+        self._place_at_the_sites()
+        if not self.placed:
+            self._refuse_silent_hosts()
+
+    @property
+    def shares(self) -> list[range] | None:
+        return [worker.blocks for worker in self.placed] or None
+
+    def hosts(self, nodes: Iterable[str]) -> str:
+        return listed(sorted({resources.name_of(self.living[node]) for node in nodes}))
+
+    def reserve(self) -> None:
+        self.watch.begin(f"the cluster to make room for {self.workers} workers")
+        if self.group is None and not self._is_granted(self.engine.wait_seconds):
+            raise self._not_granted(self.engine.wait_seconds)
+
+    def renew(self, most_workers: int) -> None:
+        """Reserve for as many workers as there is room for now."""
+        # A node that has just died may still be part of an earlier reservation.
+        seconds = NODE_DEATH_SECONDS + self.engine.wait_seconds
+        before, deadline = self.workers, time.monotonic() + seconds
+        while True:
+            self._survey()
+            if self.own_node not in self.living:  # no actor can start without it
+                raise ClusterError("Lost the cluster: the Ray node of this host has ended.")
+            if not self.is_fixed:
+                room = resources.capacity(self.needs, self.usable.values())
+                self.workers = max(1, min(most_workers, room))
+            self._place_at_the_sites()
+            if self.own_node in self.usable and self._is_granted(2):
+                return
+            if time.monotonic() > deadline:
+                raise self._not_granted(seconds)
+            most_workers = before  # others may have taken the new nodes
+
+    def has_new_room(self) -> bool:
+        if self.is_fixed or self.placed or time.monotonic() < self._next_survey:
+            return False
+        living, began = self.watch.ask(resources.living_nodes), time.monotonic()
+        new = {key: node for key, node in living.items() if key not in self.usable}
+        joined = resources.usable_nodes(new, GROWING_SECONDS)
+        self._next_survey = began + 10 * (time.monotonic() - began)
+        return resources.capacity(self.needs, joined.values()) > 0
+
+    def give_back(self, actors: Sequence[Any] = ()) -> None:
+        """End these actors and the reservation."""
+        resources.give_back(actors, self.group)
+        self.group = None
+
+    def _survey(self) -> None:
+        self.living = self.watch.ask(resources.living_nodes)
+        self.usable = self.watch.ask(resources.usable_nodes, self.living)
+
+    def _place_at_the_sites(self) -> None:
+        """No other node can stand in for a site, so one that is missing is waited for."""
+        seconds, deadline = self.engine.wait_seconds, math.inf
+        while self.sites:
+            try:
+                terms = self.workers, self.needs, self.usable, seconds
+                self.placed = self.watch.ask(self.sites.place, *terms)
+            except SiteMissing as missing:
+                if deadline == math.inf:
+                    log.warning(f"{missing} The run waits {seconds:g} s for it.")
+                    self.watch.begin(missing.site)
+                    deadline = time.monotonic() + seconds
+                elif time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"{missing} The run has waited for engine.wait_seconds={seconds:g}."
+                    ) from None
+                self.watch.ask(time.sleep, LOOK_SECONDS)
+                self._survey()
+            else:
+                self.workers = len(self.placed) or self.workers
+                return
+
+    def _refuse_silent_hosts(self) -> None:
+        """Unless the run can do without them."""
+        room = resources.capacity(self.needs, self.usable.values())
+        if room < self.workers <= resources.capacity(self.needs, self.living.values()):
+            if self.engine.workers or not room:
+                raise ClusterError(
+                    f"This host gets no answer from {self.hosts(self.living.keys() - self.usable)}"
+                    f", and the others have room for {room} of the {self.workers} workers."
+                )
+            self.workers = room
+
+    def _is_granted(self, seconds: float) -> bool:
+        ask, deadline = self.watch.ask, time.monotonic() + seconds
+        silent = self.living.keys() - self.usable
+        if sites := [self.usable[worker.node] for worker in self.placed]:
+            self.group = ask(resources.request_on, sites, self.needs)
+        else:
+            self.group = ask(resources.request, self.workers, self.needs, silent)
+        while not ask(self.group.wait, 1):
+            if time.monotonic() > deadline:
+                self.give_back()
+                return False
+        self.nodes = ask(resources.nodes_of, self.group)
+        if not self.usable.keys() >= set(self.nodes):  # some have joined meanwhile
+            self.living |= ask(resources.living_nodes)
+            self.usable |= {node: self.living[node] for node in self.nodes}
+        return True
+
+    def _not_granted(self, seconds: float) -> ClusterError:
+        return self.watch.ask(resources.not_granted, self.workers, self.needs, seconds)
