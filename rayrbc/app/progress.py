@@ -15,33 +15,41 @@ from rayrbc.app.config import name_of
 from rayrbc.core.locations import Location
 from rayrbc.core.result import Progress, Result
 
+log = logging.getLogger("rayrbc")
+
 SECONDS_BETWEEN_LINES = 5.0
 SECONDS_BETWEEN_BARS = 0.1
 
 
 class ProgressView(logging.Handler):
-    """Shows progress, and the solver's warnings as they come."""
+    """Shows progress, and the solver's messages as they come."""
 
     def __init__(self) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__(logging.INFO)
         self.warnings: list[str] = []
         self._bar: Any = None
         self._due: float | None = None
 
     def __enter__(self) -> Self:
-        logging.getLogger("rayrbc").addHandler(self)
+        self._level_before = log.level
+        log.setLevel(log.level or logging.INFO)
+        log.addHandler(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        logging.getLogger("rayrbc").removeHandler(self)
+        log.removeHandler(self)
+        log.setLevel(self._level_before)
         if self._bar is not None:
             self._bar.close()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.warnings.append(record.getMessage())
         if self._bar is not None:
             self._bar.clear()
-        console.warn(self.warnings[-1])
+        if record.levelno < logging.WARNING:
+            console.say(record.getMessage())
+        else:
+            self.warnings.append(record.getMessage())
+            console.warn(self.warnings[-1])
 
     def show(self, job: Job, progress: Progress) -> None:
         if self._due is None:

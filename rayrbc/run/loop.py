@@ -36,7 +36,7 @@ OUT_OF_STEP = (
     "So the run went back to its last checkpoint, and now sums through the driver actor."
 )
 AT_THE_CHECKPOINT = (
-    "The cluster was at fault when the run had to end, so these are the results of its last "
+    "The run had to end while it waited for the cluster, so these are the results of its last "
     "checkpoint, without the figures of a final check against the data."
 )
 
@@ -194,9 +194,10 @@ class Loop:
         self.saving_seconds = self.saved_at - began
 
     def _grow(self) -> None:
-        self.is_recovering = True
+        before, self.is_recovering = self.session.workers, True
         self._begin()
-        self._warn(f"A node joined, so the run went on with {self.session.workers} workers.")
+        if self.session.workers > before:  # or others have taken its CPUs
+            self._warn(f"A node joined, so the run went on with {self.session.workers} workers.")
 
     def _advance(self) -> None:
         iterations = self.limits.iterations
@@ -225,7 +226,7 @@ class Loop:
         self.report, self.seconds = last, before + taken - last.off_clock
         if self.session.is_remote and time.perf_counter() - self.spoke_at > QUIET_SECONDS:
             self.spoke_at = time.perf_counter()
-            log.warning(f"At round {last.iterations:,}, with no review for {QUIET_SECONDS:g} s.")
+            log.info(f"At round {last.iterations:,}, with no review for {QUIET_SECONDS:g} s.")
 
     def _passes(self) -> float:
         return self.report.updates / self.plan.problem.blocks

@@ -7,21 +7,23 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import numpy as np
 import psutil
 import pytest
 import ray
-from scipy import sparse
 
 import rayrbc
 from rayrbc import ClusterError, Engine
-from rayrbc.engines.ray import cluster, link, spares
+from rayrbc.engines.ray import link, spares
+from rayrbc.engines.ray.session import RaySession
+from rayrbc.engines.settings import Cores
 from rayrbc.operators import Affine
 from rayrbc.problems import Equation, minimax
-from tests.core.killings import trial_on_hosts
+from tests.core.killings import started_on, trial_on_hosts
 from tests.core.processes import actors, eventually
+from tests.hosts import address_of, running_hosts
 
 SILENT_SECONDS = 3
 GAME = minimax(60, blocks=12)
@@ -172,24 +174,16 @@ def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, 
     assert result.seconds + result.setup_seconds > SILENT_SECONDS + 1
 
 
-def far_run(folder, size):
-    """This host's CPU is taken, so the driver actor is on another."""
-    here = [{"ray.io/node-id": ray.get_runtime_context().get_node_id()}]
-    taken = ray.util.placement_group([{"CPU": 1}], bundle_label_selector=here)
-    assert taken.wait(TIMEOUT)
-    problem = Equation(Affine(sparse.eye_array(size, format="csr"), np.ones(size)), blocks=1)
-    try:
-        options = {"max_iterations": 0, "silent": 20, "engine": Engine("ray", 1)}
-        return solve(folder, problem=problem, **options).x.shape
-    finally:
-        ray.util.remove_placement_group(taken)
+def length_of_a_far_answer(length):
+    with closing(RaySession(Engine("ray"), Cores(True, 1, 1))) as session:
+        far = ray.remote(lambda: bytes(length)).options(resources={f"node:{address_of(1)}": 0.1})
+        return len(session._wait([far.remote()], 60)[0])
 
 
 @pytest.mark.slow
-def test_an_answer_that_takes_long_to_send_arrives(hosts, program, run, tmp_path):
-    program.submit(cluster.connect).result(TIMEOUT)
-    hosts.router.degrade(0, delay=0.05)
-    assert program.submit(far_run, tmp_path, 10**6).result(100) == (10**6,)
+def test_an_answer_that_takes_seconds_to_send_arrives(hosts, program, run):
+    hosts.router.degrade(1, delay=0.1)
+    assert program.submit(length_of_a_far_answer, 30_000_000).result(TIMEOUT) == 30_000_000
 
 
 @pytest.mark.slow
@@ -226,6 +220,20 @@ def test_a_host_that_is_no_node_is_refused(hosts):
     program = "from rayrbc.engines.ray import cluster; cluster.connect()"
     refused = hosts[3].start([sys.executable, "-c", program], stderr=subprocess.PIPE, text=True)
     assert "host3 is not one of its nodes" in refused.communicate(timeout=TIMEOUT)[1]
+
+
+@pytest.mark.slow
+def test_a_run_whose_own_node_has_ended_says_so_and_how_to_resume(hosts, tmp_path):
+    words = ["problem=minimax", "engine.workers=2", "stop.tol=0", "stop.max_passes=1e9"]
+    words += ["checkpoint.every_seconds=0", "tracking.enabled=false", f"output={tmp_path}"]
+    with running_hosts(cpus=(1, 1)) as own:
+        command = started_on(own[1], words)
+        assert eventually(lambda: any(tmp_path.glob("checkpoint-*")), TIMEOUT)
+        [raylet] = [process for process in own[1].processes() if process.name() == "raylet"]
+        raylet.kill()
+        said = command.communicate(timeout=TIMEOUT)[0]
+    assert (command.returncode, "the Ray node of this host has ended" in said) == (1, True), said
+    assert f"resume={tmp_path}" in said
 
 
 @pytest.mark.slow

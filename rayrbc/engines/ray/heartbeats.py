@@ -166,8 +166,9 @@ class Watch:
         if silent:
             seconds = peers[silent[0]].missed * self.period
             log.warning(f"Waiting for {listed(silent)}: no answer for {seconds:.0f} s.")
-        else:
-            log.warning(f"Waiting for {self.awaited}, for {now - self._began_at:.0f} s so far.")
+        else:  # while actors answer, they merely compute for long
+            say = log.info if self.peers else log.warning
+            say(f"Waiting for {self.awaited}, for {now - self._began_at:.0f} s so far.")
 
 
 def listed(names: list[str], most: int = 4) -> str:

@@ -10,7 +10,7 @@ import ray
 
 from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import cluster, resources
-from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Watch, listed
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Address, Watch, listed
 from rayrbc.engines.ray.sites import Placed, SiteMissing, Sites
 from rayrbc.engines.settings import Cores, Engine
 
@@ -41,6 +41,9 @@ class Placement:
     @property
     def shares(self) -> list[range] | None:
         return [worker.blocks for worker in self.placed] or None
+
+    def address(self, node: str) -> Address:
+        return resources.address_of(self.living[node])
 
     def hosts(self, nodes: Iterable[str]) -> str:
         return listed(sorted({resources.name_of(self.living[node]) for node in nodes}))

@@ -146,8 +146,8 @@ class RaySession(Session):
         if cluster.is_headless and self.actors:
             calls = [actor.end.remote() for actor in self.actors]
             ray.wait(calls, num_returns=len(calls), timeout=resources.CLOSING_SECONDS)
-        else:
-            self._give_back()
+            self.actors, self.places = [], []
+        self._give_back()  # the head may yet come back
 
     def _stop_watching(self) -> None:
         self.watch.close()
@@ -187,7 +187,7 @@ class RaySession(Session):
         if placement.placed and not placement.needs.gpus:
             self.actor_nodes[0] = placement.own_node
         for node in set(placement.nodes) - {placement.own_node} if self.sees_nodes else ():
-            self.watch.add(placement.hosts([node]), resources.address_of(placement.living[node]))
+            self.watch.add(placement.hosts([node]), placement.address(node))
         for (kind, bundle), node in zip(wanted, self.actor_nodes, strict=True):
             if placement.needs.gpus:  # a GPU is handed only to an actor inside the reservation
                 where = PlacementGroupSchedulingStrategy(placement.group, bundle)
@@ -217,15 +217,11 @@ class RaySession(Session):
         if version != rayrbc.__version__:
             raise ClusterError(f"{host} has rayrbc {version}, and this host {rayrbc.__version__}.")
         if self.sees_nodes:
-            self.watch.add(
-                self._name(at), (self.placement.living[node]["NodeManagerAddress"], port)
-            )
+            self.watch.add(self._name(at), (self.placement.address(node)[0], port))
 
     def _work_around_partitions(self) -> None:
         """This host reaches all workers, so a driver here can pass on what they cannot exchange."""
-        nodes = {
-            node: resources.address_of(self.placement.living[node]) for node in self.placement.nodes
-        }
+        nodes = {node: self.placement.address(node) for node in self.placement.nodes}
         askers = dict(zip(self.actor_nodes, self.actors, strict=True)) if len(nodes) > 1 else {}
         answers = self._wait([actor.out_of_reach.remote(nodes) for actor in askers.values()])
         cut = {node: others for node, others in zip(askers, answers, strict=True) if others}
@@ -240,14 +236,11 @@ class RaySession(Session):
             self._move_the_driver_here()
 
     def _move_the_driver_here(self) -> None:
-        if self.actor_nodes[0] != self.placement.own_node:
+        if self.actor_nodes[0] != (here := self.placement.own_node):
             self.watch.drop(self._name(0))
             resources.give_back(self.actors[:1], None)
-            place = spares.Place(DriverActor, self.placement.own_node)
-            self.actors[0], self.actor_nodes[0] = (
-                self.watch.ask(spares.take, place),
-                self.placement.own_node,
-            )
+            place = spares.Place(DriverActor, here)
+            self.actors[0], self.actor_nodes[0] = self.watch.ask(spares.take, place), here
             self.places[:1] = [place] if self.places else []
             self._admit(0)
 
