@@ -95,7 +95,9 @@ class Asynchronous(Runner, Team):
         while len(answers) < len(arguments):
             for worker in [worker for worker in self.idle if worker in unasked]:
                 self._ask(worker, action, unasked.pop(worker))
-            self._start_updates([worker for worker in self.idle if self._is_quick(worker)])
+            # At the bound an update is always overdue, so no answer would get its turn.
+            spare = max(self.bound - len(self.pending), 0)
+            self._start_updates([worker for worker in self.idle if self._is_quick(worker)][:spare])
             worker, value = self._next_answer()
             if worker in self.asked:
                 self.asked.remove(worker)
@@ -121,7 +123,8 @@ class Asynchronous(Runner, Team):
         return bool(0 < QUICK * laps[worker] <= laps.max())
 
     def _ask(self, worker: int, action: Action, arguments: tuple[Any, ...]) -> None:
-        if self.coordinator.updates_ride_on_questions and self._has_room():
+        is_room_for_all = self.bound >= self.size - 1  # or the same few would get every update
+        if self.coordinator.updates_ride_on_questions and is_room_for_all and self._has_room():
             update = Shard.update.__name__, self._begin_update(worker)
             self.team.send(worker, ShardHost.call_each, (action.__name__, arguments), update)
             self.ridden += 1

@@ -149,3 +149,10 @@ def test_workers_far_apart_in_the_stream_draw_each_batch_once():
     options = {"sampling": Counted(), "tol": 0, "max_iterations": 1000}
     rayrbc.solve(problems.minimax(60, blocks=12), "rcfa", engine=ENGINE, **options)
     assert 3 < len(batches) <= 3 * 1000 / 256 + 3
+
+
+@pytest.mark.parametrize("staleness", [0, 1, 2])
+def test_workers_take_turns_where_few_updates_may_be_open(staleness):
+    engine = Engine("local", 8, mode="async", staleness=staleness)
+    problem = problems.federated_minimax(6, clients=8)
+    assert rayrbc.solve(problem, engine=engine, max_passes=40).converged
