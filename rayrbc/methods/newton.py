@@ -51,7 +51,8 @@ ADVICE = (
     "Add an intercept or l2, try rbcd, or raise stop.tol."
 )
 HINGE_NEEDS = "The hinge needs l2 above 0 on every weight but an intercept, without l1 or bounds."
-STIFFENING, STIFFEST = 3.0, 300.0  # of the rounded hinge, at each change of the duals and at most
+STIFFENING, STIFFEST = 3.0, 300.0  # of the rounded hinge, at a change of the duals and at most
+FEW_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -178,17 +179,19 @@ class NewtonIteration(Iteration):
 class MultiplierIteration(NewtonIteration):
     """For the hinge, the steps minimise its augmented Lagrangian at the `duals`.
 
-    Those move once the steps have less to gain than they have.
+    Those move once the steps have less to gain than they have. The kink then stiffens, if it took
+    only a few `steps` to get there: the stiffer it is, the more often steps end at its edges.
     """
 
-    saved = NewtonIteration.saved | keys("duals", "stiffness")
+    saved = NewtonIteration.saved | keys("duals", "stiffness", "steps")
     patience = 5 * PATIENCE  # the gap may rise while the steps find the samples at the kink
 
     def begin(self) -> None:
         super().begin()
         if not is_ridge(self.model.penalty.terms, self.centring):
             raise InputError(HINGE_NEEDS)
-        self.stiffness, self._y = 1.0, 0.0 * self.model.loss.targets
+        self.fit, self._y = tamed(self.fit), 0.0 * self.model.loss.targets
+        self._soften()
         if len(y := self.setup.start.get("y", np.empty(0))) == self.model.matrix.shape[0]:
             self.duals = y
 
@@ -199,6 +202,12 @@ class MultiplierIteration(NewtonIteration):
     @duals.setter
     def duals(self, y: Vector) -> None:
         self._y = like_samples(self.model, y)
+
+    def _soften(self) -> None:
+        """So that a usual sample bends the objective no more than `l2` does."""
+        penalty, height = self.model.penalty, self.model.matrix.shape[0]
+        bends = np.sum(penalty.metric / np.where(penalty.terms.l2 > 0, penalty.terms.l2, np.inf))
+        self.stiffness, self.steps = height / max(float(bends), height), 0
 
     def _rounded(self) -> Fit:
         model = copy.copy(self.model)
@@ -214,13 +223,16 @@ class MultiplierIteration(NewtonIteration):
         left = unmet @ (unmet / np.where(l2 > 0, l2, self.model.penalty.metric))
         change = (y := fit.model.loss.duals(fit.z)) - self._y
         if left * self.stiffness <= float(change @ (self.model.loss.shares * change)):
-            self._y, self.stiffness = y, min(STIFFENING * self.stiffness, STIFFEST)
+            if self.steps <= FEW_STEPS:
+                self.stiffness = min(STIFFENING * self.stiffness, STIFFEST)
+            self._y, self.steps = y, 0
             fit = self._rounded()
+        self.steps += 1
         self.fit = Fit(self.model, self.newton.step(fit, working_set(fit), accuracy=LOOSEST).x)
 
     def rescale(self, scale: float) -> None:
         super().rescale(scale)
-        self.stiffness = 1.0
+        self._soften()
 
     def measure(self) -> Measurement:
         return self._judge.measure_with_duals(self.fit, self._next_duals())

@@ -32,9 +32,9 @@ def line_search(fit: Fit, target: Array, stretch: float = STRETCH, shortest: flo
         if length <= shortest:
             break
         if length == 1:
-            trial = at_target or Fit(model, target, z=fit.z + change)
+            trial = at_target or fit.moved(target, change)[0]
         else:
-            trial = Fit(model, fit.x + move * length, z=fit.z + change * length)
+            trial = fit.moved(fit.x + move * length, change * length)[0]
         if not rose(fit.value, trial.value + length * (slope + length / 2 * bend), model.size):
             return trial
         length /= 2

@@ -166,9 +166,19 @@ class Fit:
         if not model.matrix.is_resident:
             slope, bend = total(along)
             return float(slope), float(bend), None
-        z, fresh = self.z + change, Fit(model, target)
-        (slope, bend), value = fresh._fetch(along, each(_value, model.loss, z))
-        return float(slope), float(bend), Fit(model, target, z=z, value=float(value), fresh=fresh)
+        at_target, (slope, bend) = self.moved(target, change, along)
+        return float(slope), float(bend), at_target
+
+    def moved(self, x: Array, change: Array, *others: Any) -> tuple[Any, ...]:
+        """The point `x`, whose `z` differs from this one's by `change`.
+
+        A GPU sends its value, its `fresh` self and the `others`, whose totals follow, in one copy.
+        """
+        moved, found = Fit(self.model, x, z=self.z + change), []
+        if self.model.matrix.is_resident:
+            value, *found = moved.fresh._fetch(each(_value, self.model.loss, moved.z), *others)
+            moved.value = float(value)
+        return moved, *found
 
 
 def _value(loss: Loss, z: Array, threads: int = 1) -> Any:

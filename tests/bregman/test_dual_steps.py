@@ -61,6 +61,19 @@ def test_columns_of_unlike_sizes_take_few_rounds():
     assert rayrbc.solve(svm((features, growers == 1), intercept=True), max_passes=200).converged
 
 
+def test_newton_takes_few_steps_for_the_hinge_on_wide_data_in_any_units():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(40, 90)) * 10.0 ** rng.integers(-4, 5, 90)
+    assert rayrbc.solve(svm((features, LABELS[:40]), l2=1e-4), "newton", max_passes=40).converged
+
+
+def test_newton_leaves_a_wild_start_for_the_hinge():
+    problem = svm((X * 1e4, LABELS), l2=L2, intercept=True)
+    warm = rayrbc.solve(problem, "newton", start=np.full(13, 1e6))
+    assert warm.converged
+    assert warm.iterations <= rayrbc.solve(problem, "newton").iterations
+
+
 @pytest.mark.parametrize("make", [lasso, logistic])
 @pytest.mark.parametrize("rows", [200, 10])
 def test_smooth_losses_end_where_newton_does(make, rows):

@@ -25,9 +25,10 @@ def room_for_a_transpose(name):
     return "sparse" in name or name in ("poisson", "tomography", "program")
 
 
-def room_for_a_server(name, cost):
-    """Anderson's history and the local solves have vectors for each of the ten clients."""
-    return 60 * 10 * cost.result.x.nbytes if "federated_l" in name else 0
+def room(name, size, result):
+    """In bytes. The 60 vectors for each of ten federated clients can outweigh few samples."""
+    with_vectors = 2 * size + 60 * 10 * result.x.nbytes if "federated_l" in name else 0
+    return max(times_the_data(name) * size, with_vectors)
 
 
 def test_every_problem_is_covered_or_refused(meter):
@@ -45,8 +46,7 @@ def test_the_defaults_find_the_hosts_answer_within_the_limits(name, meter):
     cost = metered(meter, problem, tol=tolerance(name))
     assert_same_answer(cost.result, rayrbc.solve(problem, engine="local", tol=tolerance(name)))
     assert cost.syncs <= SYNCS * max(cost.result.iterations, cost.newton_steps)
-    room = (times_the_data(name) + room_for_a_transpose(name)) * size
-    assert cost.peak <= room + room_for_a_server(name, cost)
+    assert cost.peak <= room(name, size, cost.result) + room_for_a_transpose(name) * size
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -55,12 +55,13 @@ def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
     problem, size = PROBLEMS[name]()
     gc.collect()
     before, rounds = meter.counts["bytes"], 200 if " " in name else 1000
-    rounds = 20 if problem.method_for(1, 1, True) == "newton" else rounds  # each is a whole step
+    if problem.method_for(1, 1, True) == "newton":
+        rounds = 20  # each is a whole step, and a byte that any of them kept would show
     cost = metered(meter, problem, tol=0, max_iterations=rounds, max_passes=np.inf)
     early = max(held for at, held in cost.held.items() if at <= rounds / 2)
     assert cost.result.iterations == rounds
     assert 0 < max(cost.held.values()) == early
-    assert cost.peak <= times_the_data(name) * size + room_for_a_server(name, cost)
+    assert cost.peak <= room(name, size, cost.result)
     gc.collect()
     assert meter.counts["bytes"] - before <= 32  # a proximal map keeps its four numbers
     assert b"cupy" not in cloudpickle.dumps(problem)
