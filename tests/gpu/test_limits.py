@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from ray import cloudpickle
 
 import rayrbc
 from rayrbc import InputError, problems
 from tests.gpu.agreement import CUDA, assert_same_answer, tolerance
 from tests.gpu.metering import metered
-from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, size_of
+from tests.gpu.problems import DENSE, LABELS, PROBLEMS, SPARSE, SYSTEM, TALL, size_of
 
 SYNCS = 10
 
@@ -65,6 +66,15 @@ def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
     gc.collect()
     assert meter.counts["bytes"] - before <= 32  # a proximal map keeps its four numbers
     assert b"cupy" not in cloudpickle.dumps(problem)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_centring_leaves_federated_clients_no_further_copy(is_sparse, meter):
+    features = scipy.sparse.vstack([TALL] * 5, "csr") if is_sparse else np.tile(DENSE, (5, 1)) + 1e3
+    samples = features, 1e4 + np.resize(LABELS, features.shape[0])
+    problem = problems.federated_least_squares(samples, clients=7, intercept=True)
+    cost = metered(meter, problem, tol=0, max_iterations=3)
+    assert cost.peak <= (3 + is_sparse) * size_of(features)
 
 
 @pytest.mark.parametrize(("method", "workers"), [("rbcd", 1), ("rbcd", 2), ("arbcd", 1)])

@@ -4,11 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, namespace
+from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
-from rayrbc.linalg.device_matrix import DeviceMatrix
 from rayrbc.linalg.fused import fused
 from rayrbc.pieces.softmax import chances_of
 from rayrbc.solvers.conjugate_gradients import ConjugateGradients, Linear
@@ -21,13 +20,13 @@ class ActiveModels(ActiveClients):
 
     has_domains = False
 
-    def __init__(self, holdings: Holdings, held: DeviceMatrix, clients: Indices) -> None:
-        self.device, self.outputs, put = held.device, holdings.outputs, held.device.put
-        self.matrix = matrix = BlockDiagonal.of(held, holdings.bounds, clients)
+    def __init__(self, holdings: Holdings, matrix: BlockDiagonal) -> None:
+        self.device, self.outputs, put = matrix.device, holdings.outputs, matrix.device.put
+        self.matrix = matrix
         # The loss is the sum over the samples, since each client has a mean of its own.
         self.loss = holdings.loss(matrix.rows).as_part_of(1).on_rows(slice(None), self.device)
         self.shares, self.l2 = put(1 / matrix.sizes[:, None]), self.device.put_constant(holdings.l2)
-        self.are_gradients = self.everyone = put(np.ones((len(clients), 1), bool))
+        self.are_gradients = self.everyone = put(np.ones((len(matrix.sizes), 1), bool))
         self.steps_taken: dict[int, int] = {}  # by the last linear solve of each Newton step
 
     def evaluate(self, points: Array, wanted: Mask | None = None) -> Array:

@@ -1,6 +1,7 @@
 """Clients that fit a linear model to their own samples."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -8,6 +9,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Device, Indices, Vector, is_on_a_gpu, read_only
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.forms.federated import kernels
+from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.linear_arrays import ActiveModels
@@ -26,23 +28,23 @@ class LinearClients(ClientGroup):
 
     _held: DeviceMatrix | None
     _judges: Columns | None = None  # the same samples, if it shares them
-    _all: ActiveModels | None
+    _matrix: BlockDiagonal | None  # of all clients
     _last: tuple[Indices, ActiveModels] | None
 
     def __init__(self, holdings: Holdings) -> None:
         self.holdings = holdings
 
     def load(self, device: Device, threads: int = 1) -> None:
-        self.device, self.threads, self._held = device, threads, None
+        self.device, self.threads, self._held, self._matrix = device, threads, None, None
         self._prepare()
 
     def _prepare(self) -> None:
         features, targets, bounds, l2, classes = holdings = self.holdings
         (count, width), self.everyone = features.shape, np.arange(len(bounds) - 1)
-        self._all = self._last = None  # frees the device before it takes new samples
+        vars(self).pop("_all", None)  # frees the device before it takes new samples
+        self._last = None
         if not self.device.on_host:
             self._held = self._held or DeviceMatrix(compact(features), self.device)
-            self._all = ActiveModels(holdings, self._held, self.everyone)
             return
         if scipy.sparse.issparse(features):
             self._samples = PackedColumns.of(features.data, features.indptr, features.indices)
@@ -58,14 +60,23 @@ class LinearClients(ClientGroup):
         nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
         self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
 
+    @cached_property
+    def _all(self) -> ActiveModels | None:
+        """Made late, since it may copy samples that are yet to be centred."""
+        if not self._held:
+            return None
+        bounds = self.holdings.bounds
+        self._matrix = self._matrix or BlockDiagonal.of(self._held, bounds, self.everyone)
+        return ActiveModels(self.holdings, self._matrix)
+
     def part_of_model(self, samples: int) -> tuple[Columns, MeanLoss, Device]:
         """Their rows, their part of the mean over so many samples, and where those belong."""
         loss = self.holdings.loss().as_part_of(samples)
-        if isinstance(self.device, CudaDevice) and (held := self._held) and self._all:
+        if isinstance(self.device, CudaDevice) and (held := self._held):
             if held.starts is None:
                 self._judges = DenseRows(held, self.holdings.features)
             else:
-                self._judges = SparseRows(held, self._all.matrix)
+                self._judges = SparseRows(held, cast(ActiveModels, self._all).matrix)
             return self._judges, loss, self.device
         features = Stored(self.holdings.features)
         features.threads = self.threads
@@ -75,12 +86,12 @@ class LinearClients(ClientGroup):
         """Take so much off each column, and off the targets, as the judge's model has done."""
         self.holdings = self.holdings._replace(targets=self.holdings.targets - level)
         if self._held and isinstance(self._judges, DenseRows):
-            self._held.entries = self._judges.samples
+            self._held.entries, self._matrix = self._judges.samples, None
         elif centres.any():
             rows = Stored(self.holdings.features).centred(centres).select(slice(None))
             rows = rows.tocsr() if scipy.sparse.issparse(rows) else np.ascontiguousarray(rows)
             self.holdings = self.holdings._replace(features=rows)
-            self._held = self._judges = None
+            self._held = self._judges = self._matrix = None
         self._prepare()
 
     def evaluate(self, active: Indices, points: Array) -> Array:
@@ -126,7 +137,8 @@ class LinearClients(ClientGroup):
             return self._all
         if not (self._last and np.array_equal(self._last[0], active)):
             self._last = None
-            self._last = active, ActiveModels(self.holdings, self._held, active)
+            matrix = BlockDiagonal.of(self._held, self.holdings.bounds, active)
+            self._last = active, ActiveModels(self.holdings, matrix)
             self._last[1].steps_taken = self._all.steps_taken
         return self._last[1]
 
