@@ -15,6 +15,7 @@ from rayrbc.app.catalog import Config
 from rayrbc.app.config import PIECES
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.paths import input_paths, problem_files
+from rayrbc.app.site_files import digests_at_the_sites, site_files
 from rayrbc.app.targets import own_targets
 from rayrbc.core.contents import content_digest, last_change
 from rayrbc.core.locations import Location, files_under
@@ -33,6 +34,7 @@ class Conditions:
 
     def __init__(self, configs: Iterable[Config]) -> None:
         self._inputs_from = functools.cache(_inputs_from)
+        self._digests_at_the_sites = functools.cache(digests_at_the_sites)
         self._known = {str(file) for config in configs for file in self._inputs(config).files}
 
     def note(self, config: Config, folder: RunFolder) -> None:
@@ -53,7 +55,12 @@ class Conditions:
         return fits_by_dates(folder.config_as_written(), saved.stat().st_mtime, mode, changed_at)
 
     def _planned(self, config: Config) -> Config:
-        return {"mode": config["engine"]["mode"], "content": self._inputs(config).digest}
+        engine = config["engine"]
+        planned = {"mode": engine["mode"], "content": self._inputs(config).digest}
+        if files := site_files(config):
+            digests = self._digests_at_the_sites(files, engine["address"], engine["wait_seconds"])
+            planned["sites"] = " ".join(digests)
+        return planned
 
     def _read(self, config: Config) -> dict[str, str]:
         """The further files that the user's code has read so far."""

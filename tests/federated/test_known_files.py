@@ -1,5 +1,6 @@
 """A file is known by its content, and a client runs where its file is."""
 
+import json
 import shutil
 import socket
 from pathlib import Path
@@ -10,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import rayrbc
 from rayrbc import InputError, problems
+from rayrbc.app.main import main
 from rayrbc.core.hosts import NodePath
 from rayrbc.core.locations import RemotePath
 from rayrbc.engines.known_files import KnownFiles
@@ -74,6 +76,26 @@ def test_a_file_that_serves_several_clients_gets_a_note(tmp_path):
     a, b = write(tmp_path / "a.csv"), write(tmp_path / "b.csv")
     [note] = [note for note in solve([a, b, a]).notes if "node://HOST/PATH" in note]
     assert note.startswith(f"{a} is listed 2 times")
+
+
+def sweep(folder, *words):
+    """The engines of all runs that the folder then holds."""
+    words += ("problem.l2=0.1,0.01", f"output={folder}", "tracking.enabled=false")
+    assert main(["-m", "problem=federated_logistic", *words]) == 0
+    return [json.loads(file.read_text())["engine"] for file in folder.glob("*/result.json")]
+
+
+def test_a_sweep_runs_again_when_a_file_on_this_node_has_changed(tmp_path):
+    words = f"problem.data=node://{HERE}{tmp_path / 'a.csv'}", "sweep.parallel=1"
+    for seed, runs in [(0, 2), (0, 2), (1, 4)]:
+        write(tmp_path / "a.csv", seed)
+        assert len(sweep(tmp_path / "out", *words)) == runs
+
+
+def test_an_embedded_cluster_waits_for_no_site(tmp_path):
+    problem = problems.federated_logistic([f"node://far{write(tmp_path / 'a.csv')}"])
+    with pytest.raises(InputError, match=r"not on this host, .*engine\.address"):
+        rayrbc.solve(problem, engine="ray")
 
 
 def test_a_file_at_a_uri_is_looked_at_anew(tmp_path):

@@ -18,7 +18,7 @@ from rayrbc.engines.ray.sites import Sites
 from rayrbc.engines.settings import Cores
 from rayrbc.readers.copies import StoredFiles
 from tests.core.processes import eventually
-from tests.federated.test_known_files import write
+from tests.federated.test_known_files import sweep, write
 
 
 @pytest.fixture(scope="module")
@@ -145,6 +145,24 @@ def test_one_command_fits_the_pooled_model_from_each_hosts_own_file(hosts, tmp_p
     assert command.wait() == 0
     assert json.loads((tmp_path / "run/result.json").read_text())["status"] == "converged"
     assert_allclose(np.load(tmp_path / "run/solution.npz")["x"], pooled_model(files), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_again_when_a_file_on_another_node_has_changed(hosts, program, tmp_path):
+    files, uris = own_samples(hosts, "swept.csv")
+    only = write(hosts[2].folder / "only.csv")
+    data = f"problem.data=[{uris[1]},{hosts.local / only.name}]"
+    for changed, runs in [(None, 2), (None, 2), (files[1], 4), (only, 6)]:
+        if changed:
+            write(changed, seed=7)
+        assert program.submit(sweep, tmp_path, data).result() == ["ray, 2 workers"] * runs
+
+
+@pytest.mark.slow
+def test_a_simulated_sweep_stays_simulated_on_a_cluster(program, tmp_path):
+    words = f"problem.data=[{write(tmp_path / 'a.csv')}]", "engine=simulated"
+    engines = program.submit(sweep, tmp_path / "out", *words).result()
+    assert [engine.partition(",")[0] for engine in engines] == ["simulated"] * 2
 
 
 @pytest.mark.slow

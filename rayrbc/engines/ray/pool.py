@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
+from rayrbc.core.locations import RemotePath
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.engines.known_files import is_here
 from rayrbc.engines.ray import cluster, resources
@@ -70,14 +71,16 @@ class Pool:
             # For the pool's whole life, or one thread's exit would undo another's entry.
             self._user_code.enter_context(sent_by_value())
         engine = in_a_sweep(engine)
-        if has_sites := bool(problem.files) and not cluster.is_embedded():
-            # In a task, the files would be whichever its node has under their paths.
+        # In a task, these would be whichever files its node has under their paths.
+        on_nodes = [file for file in problem.files if not isinstance(file, RemotePath)]
+        has_sites = bool(on_nodes) and not cluster.is_embedded()
+        if has_sites and engine.name != "simulated":
             engine = replace(engine, name="ray", workers=engine.workers or 1)
         threads = engine.threads or 1
         if cluster.is_embedded():  # which cannot grow
             threads = min(threads, self.cpus)
         needs = resources.Needs.of(engine, threads)
-        if engine.name in ("local", "simulated"):
+        if engine.name in ("local", "simulated") and not has_sites:
             options |= {"engine": engine}
             with self._admitted(threads, needs, workers=0):
                 result = solve_as_task(self._solve, problem, method, options, needs, self._stopped)
@@ -92,8 +95,8 @@ class Pool:
         if engine.device == "cuda":  # the same share of the CPUs as it takes of the GPUs
             room = resources.capacity(needs)
             cpus = math.ceil(cpus * self.cpus / max(1, room * threads))
-        if has_sites and not all(map(is_here, problem.files)):  # runs would compete for the sites
-            cpus = self.cpus
+        if has_sites and (engine.name == "simulated" or not all(map(is_here, on_nodes))):
+            cpus = self.cpus  # or runs would compete for this process, or for the sites
         with self._admitted(cpus, needs, workers):
             return self._solve(problem, method, engine=engine, callback=Watcher(watch), **options)
 

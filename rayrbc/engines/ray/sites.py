@@ -79,6 +79,19 @@ class Sites:
         self._has_begun = True
         return placed
 
+    def digests(self, usable: Mapping[str, Node], seconds: float) -> list[str]:
+        """Of each file, once `place` has found them all."""
+        asked = {
+            at: {key for key, node in usable.items() if _may_hold(node, file)}
+            for at, file in enumerate(self.files)
+            if at not in self._agreed
+        }
+        for at, copies in self._survey(asked, usable, seconds).items():
+            self._holders(at, copies)
+        return [
+            self._agreed[at].digest if at in self._agreed else "" for at in range(len(self.files))
+        ]
+
     def _survey(
         self, asked: Mapping[int, set[str]], nodes: Mapping[str, Node], seconds: float
     ) -> Copies:
