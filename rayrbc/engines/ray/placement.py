@@ -30,7 +30,7 @@ class Placement:
         self.own_node = ray.get_runtime_context().get_node_id()
         self.group: Any = None  # the reservation
         self.nodes: list[str] = []  # of its bundles
-        self.sites = Sites(files) if files else None
+        self.sites = Sites(files) if files and not cluster.is_embedded() else None
         self.placed: list[Placed] = []  # the workers, if they must run where their files are
         self._next_survey = 0.0
         self._survey()
@@ -80,6 +80,11 @@ class Placement:
         joined = resources.usable_nodes(new, GROWING_SECONDS)
         self._next_survey = began + 10 * (time.monotonic() - began)
         return resources.capacity(self.needs, joined.values()) > 0
+
+    def digests(self) -> list[str]:
+        """Of the files, as their nodes hold them now."""
+        assert self.sites
+        return self.watch.ask(self.sites.digests, self.usable, self.engine.wait_seconds)
 
     def give_back(self, actors: Sequence[Any] = ()) -> None:
         """End these actors and the reservation."""
