@@ -61,7 +61,7 @@ setup_commands:
   - cloud-init status --wait || true  # until then, it holds apt's lock
   - sudo apt-get update && sudo apt-get install --yes make python3-venv
   - make -C ~/rayrbc .venv
-  - if nvidia-smi; then cd ~/rayrbc && .venv/bin/pip install -c requirements.txt -e '.[gpu]'; fi
+  - if nvidia-smi; then cd ~/rayrbc && .venv/bin/pip install -c requirements.txt -e '.[cuda12]'; fi
   - grep -q rayrbc ~/.bashrc || echo 'export PATH=~/rayrbc/.venv/bin:$PATH' >> ~/.bashrc
 head_setup_commands:
   - pip install boto3
