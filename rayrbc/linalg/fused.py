@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast, get_args
 import numpy as np
 
 from rayrbc.core.arrays import CUPY, Array, is_on_a_gpu
+from rayrbc.linalg.fetching import fetched
 from rayrbc.linalg.sharded import Sharded, each, plain, total
 from rayrbc.linalg.tracing import PREAMBLE, Fixed, traced
 
@@ -54,10 +55,7 @@ def own_dot(x: Array, y: Array) -> Array:
 
 def numbers(*values: Any) -> list[float]:
     """Numbers of the host or of a device, as Python's. Those of a GPU come in one copy."""
-    if len(there := list(filter(is_on_a_gpu, values))) < 2:
-        return list(map(float, values))
-    fetched = iter(CUPY.stack(there).get().tolist())
-    return [float(next(fetched) if is_on_a_gpu(value) else value) for value in values]
+    return list(map(float, fetched(*values) if any(map(is_on_a_gpu, values)) else values))
 
 
 def _suits_cublas(vector: Array) -> bool:
