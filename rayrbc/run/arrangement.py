@@ -91,7 +91,8 @@ class Arranged:
 
     @property
     def has_slow_rounds(self) -> bool:
-        one_block = self.mode == "sync" and self.sampling.largest(self.problem.blocks) == 1
+        blocks = self.problem.blocks
+        one_block = self.mode == "sync" and self.sampling.largest(blocks) == 1 < blocks
         small = 0 < self.problem.work < WORK_FOR_ACTORS and self.problem.movable
         return one_block and small and self.cores.on_ray and not self.cores.in_one_actor
 
