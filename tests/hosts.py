@@ -251,7 +251,6 @@ def _environment(local):
         "RAY_enable_worker_prestart": "0",
         "RAY_agent_register_timeout_ms": "120000",  # for a busy machine
         "RAY_raylet_start_wait_time_s": "120",
-        "RAY_worker_niceness": "0",  # or actors would get a thirtieth of their share there
     }
 
 
