@@ -36,8 +36,9 @@ ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
 GAP = 1e5  # between two singular values, above which the larger ones belong to stiff terms
 GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
 MOST_COORDINATES, RANDOM_MOVES = 200, 30  # that are moved one by one; the moves among more
-# A coordinate whose effect is below this share of the others' is moved again, and further.
-WEAK, MOST_PROBES = 0.02, 4
+# A coordinate whose effect is this far from the others' is moved again, until a bound stops it.
+WEAK, MOST_PROBES = 0.02, 8
+LEAST = 1e-25  # of the largest coordinate: the size from which those probes reach any other
 ROWS_AT_ONCE = 2**21  # so that temporaries take little memory
 
 STIFF = (
@@ -211,18 +212,22 @@ class _Neighbourhood:
             units, rng = WIDE * (np.abs(x) + usual), np.random.default_rng(0)
             points = (x + units * rng.uniform(-1, 1, x.size) for _ in range(RANDOM_MOVES))
             return units, np.transpose([change_at(self.inside(p)) for p in points])
-        units, effects = WIDE * np.where(x != 0, np.abs(x), usual), np.ones(x.size)
-        changes, is_due = np.zeros((x.size, x.size)), np.ones(x.size, bool)
+        units = WIDE * np.where(x != 0, np.maximum(np.abs(x), LEAST * np.abs(x).max()), usual)
+        changes, effects = np.zeros((x.size, x.size)), np.ones(x.size)
+        is_due, is_cut = np.ones(x.size, bool), np.zeros(x.size, bool)
         for _ in range(MOST_PROBES):
-            units = np.where(is_due, units / np.maximum(effects, 1 / GAP), units)
+            units = np.where(is_due, units / effects.clip(1 / GAP, GAP), units)
             for at in np.flatnonzero(is_due):
                 move = units * (np.arange(x.size) == at)
                 sides = self.inside(x + move), self.inside(x - move)
                 point = max(sides, key=lambda side: np.abs(side - x).sum())
-                changes[:, at] = change_at(point)
-                units[at] = abs(point[at] - x[at]) or units[at]  # a bound may cut the move short
-            effects = np.abs(changes / _largest_in_rows(changes)[:, None]).max(axis=0)
-            is_due = effects < WEAK
+                changes[:, at], length = change_at(point), abs(point[at] - x[at])
+                is_cut[at], units[at] = length < WIDE * units[at], length or units[at]
+            # A coordinate at zero has no size of its own, so its move sets no measure for others.
+            terms = np.abs(changes[:, x != 0]).max(axis=1) + WIDE * np.abs(values)
+            terms = np.where(terms > 0, terms, _largest_in_rows(changes))
+            effects = np.abs(changes / terms[:, None]).max(axis=0)
+            is_due = (effects < WEAK) & ~is_cut | (effects > 1 / WEAK)
         effects[effects == 0] = 1.0
         return units / effects, changes / effects
 

@@ -336,9 +336,14 @@ def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []
 
 
-@pytest.mark.parametrize("seed", [85, 607, 611, 624, 652, 698, 743, 760, 782, 2042])
+@pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782])
 def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
+
+
+@pytest.mark.parametrize("seed", [85, 2042, 2105, 2893, 3662, 3932])
+def test_nor_does_one_whose_unknowns_are_at_a_bound_or_next_to_it(seed):
+    assert outcome(disguised(seed, "tension"), max_passes=250)[1] == []
 
 
 @pytest.mark.parametrize("size", [80, 500])
