@@ -225,7 +225,7 @@ class _Neighbourhood:
                 is_cut[at], units[at] = length < WIDE * units[at], length or units[at]
             # A coordinate at zero has no size of its own, so its move sets no measure for others.
             terms = np.abs(changes[:, x != 0]).max(axis=1) + WIDE * np.abs(values)
-            terms = np.where(terms > 0, terms, _largest_in_rows(changes))
+            terms = np.minimum(np.where(terms > 0, terms, np.inf), _largest_in_rows(changes))
             effects = np.abs(changes / terms[:, None]).max(axis=0)
             is_due = (effects < WEAK) & ~is_cut | (effects > 1 / WEAK)
         effects[effects == 0] = 1.0
