@@ -1,12 +1,12 @@
 """One GPU: first its answers against the host's, then its speed against the host's cores.
 
-    python -m benchmarks.gpu [CASE ...] [--entries 1e8] [--seconds 6]
+    python -m benchmarks.gpu [CASE ...] [--entries 1e8] [--seconds 3]
 
 Every check and every case has a process of its own, so one failure does not stop the rest. As many
 cases as fit in memory make their data and load their code side by side; each is then timed alone.
 The contenders have default settings and take three turns, or as many as fit in `--seconds`; the
-figures are medians. A run on the host is stopped at that limit. Its time is then extrapolated by
-passes if it runs the GPU's method, and is else a lower bound.
+figures are medians. A run on the host is stopped at that limit. If it has the GPU's method, the
+passes that it lacks are counted at its best pace. Otherwise its time is a lower bound.
 The share of the bandwidth counts one reading of the data a pass, against a copy on the device.
 """
 
@@ -19,6 +19,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
@@ -34,6 +35,7 @@ from tests.gpu.problems import PROBLEMS
 TURNS = 3
 PATIENCE = 150  # seconds for a check, for preparing a case, or for timing it
 BYTES_OF_AN_ENTRY = 80  # on the host, while a case is made and solved
+ONE_THREAD = Engine("local", threads=1)
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -93,7 +95,9 @@ def seconds_to_converge(result, converged):
     if result.converged:
         return result.seconds, ""
     if result.algorithm == converged.algorithm and 0 < result.passes < converged.passes:
-        return result.seconds * converged.passes / result.passes, ", extrapolated"
+        passes, seconds = (np.diff(result.history[name]) for name in ("passes", "seconds"))
+        pace = min(seconds[passes > 0] / passes[passes > 0])
+        return result.seconds + pace * (converged.passes - result.passes), ", extrapolated"
     return result.seconds, ", at least"
 
 
@@ -101,11 +105,11 @@ def compare(name, entries, seconds, wait_for_the_others):
     contenders = {
         "the GPU": CUDA,
         f"{usable_cpus()} threads": Engine("local"),
-        "one thread": Engine("local", threads=1),
+        "one thread": ONE_THREAD,
     }
     with threadpool_limits(1):
         small = CASES[name](min(entries, 3e6))
-        for engine in contenders.values():  # loads the compiled code
+        for engine in (CUDA, Engine("local", threads=2), ONE_THREAD):  # loads the compiled code
             rayrbc.solve(small.problem, engine=engine, tol=small.tol, max_passes=100)
         case = CASES[name](entries)
     wait_for_the_others()
@@ -151,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--entries", type=float, default=1e8)
-    parser.add_argument("--seconds", type=float, default=6.0, help="for each contender in a case")
+    parser.add_argument("--seconds", type=float, default=3.0, help="for each contender in a case")
     options = parser.parse_args()
     try:
         CudaDevice().open()

@@ -13,6 +13,8 @@ UFUNC_KEYWORDS = {"out", "dtype", "casting"}
 def accepts(function, count, keywords):
     if isinstance(function, cupy.ufunc):
         return function.nin <= count <= function.nargs and set(keywords) <= UFUNC_KEYWORDS
+    if function is cupy.ElementwiseKernel:  # its docstring lists the arguments, and not in one line
+        return all(f"{keyword} (" in function.__doc__ for keyword in keywords)
     try:
         signature = inspect.signature(function)
     except ValueError:  # a compiled method states its signature in its docstring, if anywhere
