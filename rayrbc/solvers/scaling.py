@@ -8,11 +8,13 @@ import numpy as np
 from rayrbc.core.arrays import Array, Vector, namespace
 from rayrbc.linalg.comparisons import either
 from rayrbc.linalg.fused import dot, fused, numbers
+from rayrbc.linalg.layout import largest_entry
 from rayrbc.linalg.slabs import ColumnSlabs, Entrywise, Scales, logarithms, pattern
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients, ratio
 
 GEOMETRIC_SWEEPS = 20
 LOGARITHM_STEPS, LOGARITHM_ACCURACY = 200, 1e-7  # of conjugate gradients
+WIDEST_SHIFT = 50.0  # of a scale's logarithm, beyond what the sizes of the entries explain
 NORM_SWEEPS = 2  # more of them starve the rows that hold a slack variable
 PEAK_SWEEPS = 4
 STRAY, EVEN = 1e-7, 1e-2  # of the largest entries
@@ -113,14 +115,20 @@ def _undo_units(matrix: ColumnSlabs, floor: Scales | None = None) -> Scales:
         return -(totals[1] + marks.T @ rows) / counts[1]
 
     # The columns are eliminated. From this start, both sides take half of each group's size.
-    rows = totals[0] / counts[0] / -2
-    rows += conjugate_gradients(
-        lambda shift: counts[0] * shift - marks @ (marks.T @ shift / counts[1]),
-        totals[0] / -2 - marks @ columns_for(rows),
-        lambda residual: dot(residual, residual / counts[0]) <= enough,
-        LOGARITHM_STEPS,
-        lambda residual: residual / counts[0],
-    ).step
+    start, steps = totals[0] / counts[0] / -2, LOGARITHM_STEPS
+    while True:
+        shifts = conjugate_gradients(
+            lambda shift: counts[0] * shift - marks @ (marks.T @ shift / counts[1]),
+            totals[0] / -2 - marks @ columns_for(start),
+            lambda residual: dot(residual, residual / counts[0]) <= enough,
+            steps,
+            lambda residual: residual / counts[0],
+        ).step
+        # Along a chain of rows the scales grow with every step, and would overflow.
+        if not largest_entry(shifts) > WIDEST_SHIFT + 4 * largest_entry(start):
+            break
+        steps //= 4
+    rows = start + shifts
     return np.exp(matrix.get(rows)), np.exp(matrix.get(columns_for(rows)))
 
 
