@@ -5,13 +5,14 @@
 Every check and every case has a process of its own, so one failure does not stop the rest. As many
 cases as fit in memory make their data and load their code side by side; each is then timed alone.
 The contenders have default settings and take three turns, or as many as fit in `--seconds`; the
-figures are medians. A run on the host is stopped at that limit. If it has the GPU's method, the
-passes that it lacks are counted at its best pace. Otherwise its time is a lower bound.
+figures are medians. A run on the host is stopped at that limit. If it kept up with the GPU on a
+small case, the passes that it lacks are counted at its best pace. Else its time is a lower bound.
 The share of the bandwidth counts one reading of the data a pass, against a copy on the device.
 """
 
 import argparse
 import logging
+import math
 import multiprocessing
 import statistics
 import sys
@@ -48,6 +49,8 @@ def started(work, *arguments):
 
 def succeeds(process):
     process.join(PATIENCE)
+    if process.is_alive():
+        print(f"stopped after {PATIENCE} s", flush=True)
     process.kill()
     return process.exitcode == 0
 
@@ -90,11 +93,15 @@ def in_turns(case, contenders, seconds):
     return results
 
 
-def seconds_to_converge(result, converged):
+def seconds_to_converge(result, converged, is_alike):
     """And a word on how that is known."""
     if result.converged:
         return result.seconds, ""
-    if result.algorithm == converged.algorithm and 0 < result.passes < converged.passes:
+    if (
+        is_alike
+        and result.algorithm == converged.algorithm
+        and 0 < result.passes < converged.passes
+    ):
         passes, seconds = (np.diff(result.history[name]) for name in ("passes", "seconds"))
         pace = min(seconds[passes > 0] / passes[passes > 0])
         return result.seconds + pace * (converged.passes - result.passes), ", extrapolated"
@@ -109,8 +116,12 @@ def compare(name, entries, seconds, wait_for_the_others):
     }
     with threadpool_limits(1):
         small = CASES[name](min(entries, 3e6))
-        for engine in (CUDA, Engine("local", threads=2), ONE_THREAD):  # loads the compiled code
+        there, _, here = (  # loads the compiled code
             rayrbc.solve(small.problem, engine=engine, tol=small.tol, max_passes=100)
+            for engine in (CUDA, Engine("local", threads=2), ONE_THREAD)
+        )
+        is_alike = math.isclose(there.passes, here.passes, rel_tol=0.15)
+        is_alike &= there.converged or math.isclose(there.residual, here.residual, rel_tol=0.5)
         case = CASES[name](entries)
     wait_for_the_others()
     results = in_turns(case, contenders, seconds)
@@ -121,7 +132,7 @@ def compare(name, entries, seconds, wait_for_the_others):
     if not ours.converged:
         sys.exit(1)
     for contender, theirs in results.items():
-        time_taken, how = seconds_to_converge(other := typical(theirs), ours)
+        time_taken, how = seconds_to_converge(other := typical(theirs), ours, is_alike)
         whole = (other.setup_seconds + time_taken) / (ours.setup_seconds + ours.seconds)
         detail = f"{whole:.3g} with the set-up; {other.algorithm}, {in_words(other)}"
         what = f"{name}: times sooner than {contender}{how}"

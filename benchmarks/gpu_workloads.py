@@ -77,6 +77,8 @@ def nmf(entries):
 
 
 def program(entries):
+    """A tenth of the size, since the host would take minutes for its set-up alone."""
+    entries /= 10
     arrays, tol = workloads.program_arrays(entries / 1.2e6), 1e-4
     peers = {"MPAX": partial(mpax_seconds, *arrays, tol)} if find_spec("mpax") else {}
     return Case(problems.constrained(*arrays, lower=0), tol, SPARSE * entries, peers)
