@@ -71,12 +71,12 @@ class ProjectedGradients:
         """Shed the rounding errors that the steps gather in `means`."""
         self.means, self._derivatives = self.objective.means(self.x), None
 
-    def step(self) -> None:
+    def step(self, looks: int = LOOKS) -> None:
         with np.errstate(all="ignore"):
             move, slope = self._move()
             change = self.objective.apply(move)
             along, search = self.objective.line(self.x, self.means, move, change), self._new_search
-            for _ in range(LOOKS):
+            for _ in range(looks):
                 search = _narrowed(slope, *along(search[2]), *search)
                 if self._is_known(search[3]):
                     break

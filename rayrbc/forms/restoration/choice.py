@@ -16,6 +16,7 @@ from rayrbc.pieces.variation import Variation
 from rayrbc.solvers.projected_gradients import ProjectedGradients
 
 STEPS_OF_A_TRIAL = 20, 30  # the least and the most
+LOOKS_OF_A_TRIAL = 6  # along each move; a fit that wastes steps would be outdone by any later one
 WEIGHTS = 2.0**-12, 2.0**4
 USUAL_GUIDE, STRONGER_GUIDES = 0.5, (0.8, 1.0)
 BRIGHT = 100, 10_000  # photons a pixel, over which a blurred scene leans more and more on its guide
@@ -79,7 +80,7 @@ class Search:
         objective.guide_by(guide * self.whole_guide)
         descent = ProjectedGradients(objective, start)
         for _ in range(np.clip(validation.steps, *STEPS_OF_A_TRIAL)):
-            descent.step()
+            descent.step(LOOKS_OF_A_TRIAL)
         return Trial(tv, guide, descent.x, validation.scores(descent.means))
 
     def _best_weight(self, first: Trial) -> tuple[float, Trial]:
