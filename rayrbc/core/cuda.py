@@ -38,14 +38,9 @@ class CudaDevice(Device):
     def put(self, host: Matrix) -> Array:
         if not scipy.sparse.issparse(host):
             return _uploaded(np.asarray(host))
-        if max(host.nnz, *host.shape) > np.iinfo(np.int32).max:
-            raise InputError("A GPU takes sparse matrices of under 2³¹ entries. Use more workers.")
         if host.format == "csc":  # the device transposes far sooner than the host
             return _by_rows(self.put(host.T).T)
-        host = host.tocsr()
-        if not host.has_canonical_format:
-            host = host.copy()
-            host.sum_duplicates()
+        host = canonical_rows(host)
         columns, starts = (_uploaded(part, np.int32) for part in (host.indices, host.indptr))
         return self.compressed(_uploaded(host.data), columns, starts, host.shape[1])
 
@@ -70,6 +65,17 @@ class CudaDevice(Device):
         matrix = cupyx.scipy.sparse.csr_matrix((entries, columns, starts), shape)
         matrix.has_canonical_format = True
         return matrix
+
+
+def canonical_rows(host: Matrix) -> Matrix:
+    """A sparse host matrix in CSR, as a GPU takes it."""
+    if max(host.nnz, *host.shape) > np.iinfo(np.int32).max:
+        raise InputError("A GPU takes sparse matrices of under 2³¹ entries. Use more workers.")
+    host = host.tocsr()
+    if not host.has_canonical_format:
+        host = host.copy()
+        host.sum_duplicates()
+    return host
 
 
 class _Transposed:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Matrix
-from rayrbc.core.errors import InputError
+from rayrbc.core.cuda import canonical_rows
 
 SLABS = 8  # so that a temporary for each entry takes an eighth of the matrix
 SPEED = 50  # of a device's products over the host's, roughly
@@ -57,12 +57,7 @@ class DeviceMatrix:
         if not scipy.sparse.issparse(host):
             self.entries = device.put(np.ascontiguousarray(host))
             return
-        if max(host.nnz, host.shape[1]) > np.iinfo(np.int32).max:
-            raise InputError("A GPU takes sparse matrices of under 2³¹ entries. Use more workers.")
-        host = host.tocsr()
-        if not host.has_canonical_format:
-            host = host.copy()
-            host.sum_duplicates()
+        host = canonical_rows(host)
         self.starts = host.indptr.astype(np.int32, copy=False)
         self.starts_there = device.put(self.starts)
         self.entries = device.put(host.data)
