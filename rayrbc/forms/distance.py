@@ -62,17 +62,20 @@ def checked_for_distance(
     if not (0 < judgement.error < 1 / EXCUSED and largest_entry(x)):
         return judgement
     near = _Neighbourhood(x, forward, backward, layout or Layout.on_host(x.size))
-    checks = {
-        "a point {:.0%} away from x fits better": lambda: near.newton(judgement.error, judge),
-        "that of the others is {:.1g} of their size": near.soft_residual,
-        "the sum of the rows calls for a shift of x by {:.0%}": near.common_shift,
-    }
-    for finding, check in checks.items():
+    error = judgement.error
+    checks = (
+        ("a point {:.0%} away from x fits better", lambda: near.newton(error, judge), EXCUSED),
+        ("that of the others is {:.1g} of their size", near.soft_residual, 1.0),  # no distance
+        ("the sum of the rows calls for a shift of x by {:.0%}", near.common_shift, EXCUSED),
+    )
+    for finding, check, excused in checks:
         # A function need not be defined at the points that are tried.
         with np.errstate(all="ignore"), suppress(*UNDEFINED):
-            if (distance := min(check(), 1.0)) > EXCUSED * judgement.error:
-                notes = [*judgement.notes, advice := STIFF.format(finding.format(distance))]
-                return replace(judgement, error=distance / EXCUSED, notes=notes, advice=advice)
+            if (found := min(check(), 1.0)) > excused * judgement.error:
+                advice = STIFF.format(finding.format(found))
+                judgement = replace(judgement, error=found / excused, advice=advice)
+                if found > EXCUSED * error:
+                    return replace(judgement, notes=[*judgement.notes, advice])
     return judgement
 
 

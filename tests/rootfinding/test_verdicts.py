@@ -341,7 +341,7 @@ def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
 
 
-@pytest.mark.parametrize("seed", [85, 2042, 2105, 2893, 3662, 3932, 5980])
+@pytest.mark.parametrize("seed", [85, 2042, 2105, 2893, 2969, 3662, 3932, 5980, 11102, 11353])
 def test_nor_does_one_whose_unknowns_are_at_a_bound_or_next_to_it(seed):
     assert outcome(disguised(seed, "tension"), max_passes=250)[1] == []
 
