@@ -7,12 +7,18 @@ import types
 from collections.abc import Callable, Iterator, Mapping
 from operator import attrgetter
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from rayrbc.core.captured import captured_by
+
+
+class Widened(NamedTuple):
+    """It has the digest of the array as float64, without the memory of that."""
+
+    array: np.ndarray
 
 
 def fingerprint(subject: object, parts_of: Callable[[Any], list[Any]] | None = None) -> str:
@@ -32,15 +38,20 @@ def _pieces(
         yield repr(subject)
     elif isinstance(subject, PurePath):
         yield subject.name  # a run may move to another folder or machine
+    elif isinstance(subject, Widened):
+        yield from _entries(subject.array, np.dtype(float))
     elif isinstance(subject, np.ndarray) and subject.dtype != object:
-        yield f"{subject.shape} {subject.dtype}"
-        for part in np.array_split(np.atleast_1d(subject), 1 + subject.nbytes // 2**24):
-            yield (
-                np.ascontiguousarray(part).reshape(-1).view(np.uint8)
-            )  # in parts, since this may copy
+        yield from _entries(subject, subject.dtype)
     elif id(subject) not in inside and not isinstance(subject, types.ModuleType | type):
         for part in parts_of(subject):
             yield from _pieces(part, parts_of, (*inside, id(subject)))
+
+
+def _entries(array: np.ndarray, dtype: np.dtype) -> Iterator[str | np.ndarray]:
+    """In parts, since each may be a copy."""
+    yield f"{array.shape} {dtype}"
+    for part in np.array_split(np.atleast_1d(array), 1 + array.nbytes // 2**24):
+        yield np.ascontiguousarray(part, dtype).reshape(-1).view(np.uint8)
 
 
 def _parts(subject: Any) -> list[Any]:

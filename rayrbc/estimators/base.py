@@ -22,6 +22,7 @@ from rayrbc.run.solver import solve
 
 TOL, MAX_ITER = 1e-10, 10_000
 SPARSE = ("csc", "csr")
+FLOATS = [np.float64, np.float32]  # others become the first
 
 
 class LinearEstimator(library.BaseEstimator):
@@ -45,7 +46,7 @@ class LinearEstimator(library.BaseEstimator):
         check_flags(fit_intercept=self.fit_intercept, warm_start=self.warm_start)
         check_count("max_iter", self.max_iter)
         check_positive("tol", self.tol, or_zero=True)
-        X, y = library.validate_data(self, X, y, accept_sparse=SPARSE, dtype=np.float64, **rules)
+        X, y = library.validate_data(self, X, y, accept_sparse=SPARSE, dtype=FLOATS, **rules)
         return X, y, None if sample_weight is None else _weights(sample_weight, len(y))
 
     def _starts(self, outputs: int) -> Matrix | None:

@@ -1,9 +1,13 @@
-"""Rows that a worker has read for itself, and holds only once."""
+"""Rows that are held in as little memory as may be: only once, or in float32."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numba import uint64
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
+from rayrbc.core.fingerprint import Widened
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.moments import Moments
@@ -25,8 +29,15 @@ class OwnRows(Stored):
         return Stored(matrix)
 
 
+def can_stay_single(normalize: bool, classes: int) -> bool:
+    """Several classes would need a float64 copy for every product."""
+    return not normalize and classes == 1
+
+
 class SingleRows(Stored):
     """A dense float32 matrix less its `centres`. All that is computed from it is in float64."""
+
+    stored_as, defined_by = "Stored", ("widened",)
 
     def __init__(self, matrix: Matrix, centres: Vector | None = None) -> None:
         self.columns, self.shape, self.entries = read_only(matrix.T), matrix.shape, matrix.size
@@ -37,6 +48,14 @@ class SingleRows(Stored):
     def matrix(self) -> Matrix:
         """A float64 copy."""
         return self.select(slice(None))
+
+    @property
+    def widened(self) -> Widened:
+        return Widened(self.columns.T)
+
+    def cut_into(self, runs: Sequence[range]) -> list[Callable[[], Stored]]:
+        rows = (self.columns.T[run.start : run.stop] for run in runs)
+        return [partial(SingleRows, own, self.centres) for own in rows]
 
     def centred(self, centres: Vector) -> Columns:
         return SingleRows(self.columns.T, self.centres + centres)

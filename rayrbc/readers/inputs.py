@@ -73,9 +73,25 @@ def samples_from(
     *,
     drop: Columns = None,
     rules: RowRules = DEFAULT_RULES,
+    keeps_float32: bool = False,
 ) -> Samples:
-    """The samples in files or a table, or in a pair (features, targets) of arrays or files."""
+    """The samples in files or a table, or in a pair (features, targets) of arrays or files.
+
+    With `keeps_float32`, a large and tall array of features is not widened.
+    """
+    if keeps_float32 and target is None and not each_of(drop) and _is_large_and_single(data):
+        targets = _targets(data[1], len(data[0]), rules.drops)
+        return _complete("The data", data[0], targets, Heading(), rules)
     return coded_samples(data, target, drop, rules=rules).with_indicators()
+
+
+def _is_large_and_single(data: Any) -> bool:
+    """And finite, so that it needs no other check."""
+    features = data[0] if type(data) in (tuple, list) and len(data) == 2 else None
+    if type(features) is not np.ndarray or features.dtype != np.float32 or features.ndim != 2:
+        return False
+    is_large = features.size > MOST_PARTS_READ_WHOLE and len(features) >= features.shape[1]
+    return is_large and bool(np.isfinite([features.min(), features.max()]).all())
 
 
 def coded_samples(

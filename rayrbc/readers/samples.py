@@ -157,7 +157,7 @@ def prepare(features: Matrix, normalize: bool, intercept: bool, keeps_csc: bool 
         )
     if not intercept:
         return features
-    ones = np.ones((features.shape[0], 1))
+    ones = np.ones((features.shape[0], 1), features.dtype)
     if not sparse:
         return np.hstack([features, ones])
     if keeps_csc and features.format == "csc":

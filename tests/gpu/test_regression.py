@@ -152,12 +152,14 @@ def test_products_and_moments_are_those_of_float64(layout, meter):
     assert (np.hstack([slab.get() for _, slab in columns.slabs(which)]) == exact[:, which].T).all()
 
 
-def test_float32_parts_stay_so(meter, tmp_path, monkeypatch):
+@pytest.mark.parametrize("in_parts", [True, False])
+def test_float32_samples_stay_so(in_parts, meter, tmp_path, monkeypatch):
     monkeypatch.setattr("rayrbc.readers.inputs.MOST_PARTS_READ_WHOLE", 0)
     features = (1e4 + RNG.normal(size=(900, 60))).astype(np.float32)
     frame = pd.DataFrame(features).rename(columns=str)
     frame = frame.assign(y=(features - 1e4).astype(float)[:, :3] @ [1.0, -2.0, 3.0] + 5)
-    problem = problems.lasso(folder_of(tmp_path, [frame]), l1=0, intercept=True)
+    data = folder_of(tmp_path, [frame]) if in_parts else (features, frame.y.to_numpy())
+    problem = problems.lasso(data, l1=0, intercept=True)
     cost = metered(meter, problem, tol=1e-14)
     assert_allclose(cost.result.x[[0, 1, 2, -1]], [1, -2, 3, 5 - 2e4], rtol=1e-10)
     assert max(cost.held.values()) < 1.5 * features.nbytes

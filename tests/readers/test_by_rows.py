@@ -15,7 +15,9 @@ import rayrbc
 from rayrbc import Engine, InputError, problems
 from rayrbc.core.arrays import dense
 from rayrbc.core.errors import FileNotHere
+from rayrbc.core.fingerprint import fingerprint
 from rayrbc.linalg import gram
+from rayrbc.linalg.own_rows import SingleRows
 from rayrbc.pieces.losses import means
 from rayrbc.problems.regression.in_parts import InParts
 from rayrbc.readers import arrow_part, inputs, read_samples, table_rows, text
@@ -153,6 +155,27 @@ def test_float32_is_stored_as_it_is_and_summed_in_float64(tmp_path):
     assert problem.row_sources(2)[0].load()[0].columns.dtype == np.float32
     found = rayrbc.solve(problem, "newton", engine=Engine("local", 2), tol=1e-14)
     assert_allclose(found.x, [1, -2, 3, 5 - 2e4], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("make", "method", "workers", "keys", "stays"),
+    [
+        (problems.lasso, "newton", 2, {"intercept": True, "weights": np.arange(COUNT) % 3}, True),
+        (problems.lasso, "rbcd", 1, {"groups": [1, 0, 1]}, True),
+        (problems.svm, "sdca", 2, {"l2": 0.1, "intercept": True}, True),
+        (problems.svm, "sdca", 1, {"l2": 0.1}, True),
+        (problems.logistic, "newton", 2, {"normalize": True}, False),
+    ],
+)
+def test_an_array_of_float32_is_the_same_problem_as_in_float64(make, method, workers, keys, stays):
+    X = np.random.default_rng(1).normal(1, 2, (COUNT, 3)).astype(np.float32)
+    y = np.sign(X @ [1.0, -2.0, 3.0] + np.cos(np.arange(COUNT)))
+    single, double = make((X, y), **keys), make((X.astype(float), y), **keys)
+    assert isinstance(single.row_sources(2)[0].load()[0], SingleRows) == stays
+    assert fingerprint(single.columns) == fingerprint(double.columns)
+    found = rayrbc.solve(single, method, engine=Engine("local", workers))
+    assert found.converged
+    assert rayrbc.check_solution(double, found.solution)
 
 
 def test_the_caller_holds_no_vector_as_long_as_the_data(tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ from rayrbc.forms.composite.duals import WITH_DUALS, is_ridge
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
 from rayrbc.linalg.columns import ColumnSource, Stored
+from rayrbc.linalg.own_rows import SingleRows
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
 from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
@@ -203,7 +204,7 @@ class Composite(Minimisation):
         """Each worker's samples, whatever the shape."""
         features: Any = self.features
         loss: Any = self.loss
-        if workers == 1:
+        if workers == 1 and not isinstance(features, SingleRows):
             return [SomeSamples(features.part(slice(0, features.shape[1])).built, loss)]
         runs = shares(features.shape[0], [1.0] * workers)
         losses = (loss.of_samples(slice(run.start, run.stop)) for run in runs)

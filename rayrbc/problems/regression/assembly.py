@@ -14,6 +14,7 @@ from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.mostly_empty import MostlyEmpty, filled_columns
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
+from rayrbc.linalg.own_rows import SingleRows, can_stay_single
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.losses import MeanLoss
 from rayrbc.problems.regression.exposure import add_exposure
@@ -102,9 +103,12 @@ class Regression:
 
     def _in_memory(self, given: Matrix, charges: Charges) -> Composite:
         self._check_empty(given)
+        if not can_stay_single(self.normalize, self.loss.rows_a_sample):
+            given = given.astype(float, copy=False)
         features = given if charges.order is None else given[:, charges.order]
         features = prepare(features, self.normalize, self.intercept, keeps_csc=True)
-        problem = self._penalised(Stored(features), charges)
+        kind = SingleRows if features.dtype == np.float32 else Stored
+        problem = self._penalised(kind(features), charges)
         if self.normalize:
             problem.sources = {**problem.sources, "matrix": (given, "normalized")}
         return problem

@@ -15,7 +15,7 @@ from rayrbc.forms.composite.by_rows import SampleSource
 from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.linalg.columns import Stored
-from rayrbc.linalg.own_rows import OwnRows, SingleRows
+from rayrbc.linalg.own_rows import OwnRows, SingleRows, can_stay_single
 from rayrbc.pieces.losses import MeanLoss
 from rayrbc.problems.regression.loss_recipe import LossRecipe
 from rayrbc.readers.by_columns import ColumnFile, Survey
@@ -57,10 +57,8 @@ class ModelSamples:
     def read(self, run: range) -> tuple[Stored, MeanLoss]:
         """A run of the samples, with their part of the mean over all."""
         (height, width), sparse = self.samples.shape, self.samples.sparse
-        # Several classes would need a float64 copy for every product.
-        is_single = self.samples.fits_float32 and not (
-            self.normalize or self.pooled.rows_a_sample > 1
-        )
+        classes = self.pooled.rows_a_sample
+        is_single = self.samples.fits_float32 and can_stay_single(self.normalize, classes)
         shape = 0 if sparse else len(run), width + self.intercept
         matrix: Matrix = np.empty(shape, np.float32 if is_single else float, "F")
         matrix[:, width:], top, pieces, others = 1.0, 0, [], []

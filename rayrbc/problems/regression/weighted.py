@@ -81,7 +81,7 @@ def read(
     columns = {} if large else {name: column_of(data, name, rules) for name in own}
     survey = large or (None if drop else survey_if_large(data, target))
     given: Any = survey or samples_from(
-        data, target, drop=drop or None, rules=_needing(columns, rules)
+        data, target, drop=drop or None, rules=_needing(columns, rules), keeps_float32=True
     )
 
     test_columns = {name: column_of(test, name, rules) for name in named}
