@@ -13,6 +13,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import rayrbc
 from rayrbc import Engine, InputError, problems
+from rayrbc.checks import check_solution
 from rayrbc.core.arrays import dense
 from rayrbc.core.errors import FileNotHere
 from rayrbc.core.fingerprint import fingerprint
@@ -175,7 +176,7 @@ def test_an_array_of_float32_is_the_same_problem_as_in_float64(make, method, wor
     assert fingerprint(single.columns) == fingerprint(double.columns)
     found = rayrbc.solve(single, method, engine=Engine("local", workers))
     assert found.converged
-    assert rayrbc.check_solution(double, found.solution)
+    assert check_solution(double, found.solution)
 
 
 def test_the_caller_holds_no_vector_as_long_as_the_data(tmp_path, monkeypatch):
