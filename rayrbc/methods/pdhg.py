@@ -60,7 +60,8 @@ class PDHG(WholeVectorMethod):
             workers = len(setup.owned)
             shards: list[Shard] = [GameShard(problem, at, workers) for at in range(workers)]
             return GameIteration(problem, setup), shards
-        self.check(problem, setup, problem.costs.plain, "linear, quadratic or l1 costs and bounds")
+        needs = "linear, quadratic or l1 costs, with bounds and second-order cones"
+        self.check(problem, setup, problem.costs.plain, needs)
         program = ShardedProgram(problem, setup)
         if (workers := len(setup.owned)) == _workers_that_pay(problem):
             notes = [*program.answer.notes, NO_MORE_WORKERS.format(workers)]

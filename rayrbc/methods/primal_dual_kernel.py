@@ -12,6 +12,7 @@ from rayrbc.core.saved import keys
 from rayrbc.linalg.compiling import compiled
 from rayrbc.linalg.products import groups_for
 from rayrbc.linalg.storage import PackedColumns
+from rayrbc.pieces.cones import PackedCones, project
 from rayrbc.pieces.costs import Terms, minimiser
 from rayrbc.samplings.rounds import Rounds
 
@@ -58,7 +59,7 @@ class LazyPrices:
         shared.step, shared.total, shared.summed_steps, self.moment = _run_rounds(
             tuple(map(read_only, (rounds.starts, rounds.blocks, batch.starts))),
             products.packed,
-            run.costs.terms,
+            (run.costs.terms, run.costs.packed_cones),
             (read_only(run.bound), probabilities, shared._alpha, shared._beta, shared._rarest),
             (own.x, own.lag, table),
             (shared.step, shared.total, shared.summed_steps, self.moment),
@@ -74,14 +75,14 @@ class LazyPrices:
 def _run_rounds(
     rounds: tuple[Indices, Indices, Indices],
     columns: PackedColumns,
-    costs: Terms,
+    costs: tuple[Terms, PackedCones],
     steps: tuple[Vector, Vector, float, float, float],
     state: tuple[Vector, Vector, Vector],
     clock: tuple[float, float, float, float],
 ) -> tuple[float, float, float, float]:
     (starts, blocks, bounds), (bound, probabilities, alpha, beta, rarest) = rounds, steps
     (x, lag, table), (step, total, summed_steps, moment) = state, clock
-    moves, one = np.empty(len(x)), uint64(1)
+    (terms, cones), moves, metrics, one = costs, np.empty(len(x)), np.empty(len(x)), uint64(1)
     for k in range(len(starts) - 1):
         for block in blocks[starts[k] : starts[k + 1]]:
             first, stop = uint64(bounds[block]), uint64(bounds[block + 1])
@@ -93,9 +94,12 @@ def _run_rounds(
                 moves[j] = base + total * residual
             share = step / probabilities[block] - total
             for j in range(first, stop):  # apart from the products, so that it vectorises
-                metric = (step + beta) * bound[j]
-                new = minimiser(costs, j, metric, metric * x[j] - moves[j])
-                moves[j], x[j] = new - x[j], new
+                metrics[j] = metric = (step + beta) * bound[j]
+                moves[j], x[j] = x[j], minimiser(terms, j, metric, metric * x[j] - moves[j])
+            if len(cones[0]):
+                project(cones, bounds[block], bounds[block + 1], (metrics, terms[2]), x)
+            for j in range(first, stop):
+                moves[j] = x[j] - moves[j]
                 lag[j] += share * moves[j]
         for block in blocks[starts[k] : starts[k + 1]]:
             share = step / probabilities[block] - total

@@ -12,6 +12,7 @@ from rayrbc.core.errors import InputError, check_positive
 from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.linalg.fused import fused
+from rayrbc.pieces.cones import NO_CONES, Cones, PackedCones
 from rayrbc.pieces.prox import Prox
 
 Terms: TypeAlias = tuple[Vector, ...]
@@ -47,18 +48,19 @@ class Costs:
     upper: Array
     maps: list[tuple[slice, Prox]]  # in order; `l2` and the steps are constant on each slice
     smooth: list[tuple[slice, Smooth]]
+    cones: Cones | None = None  # in each, `l2` is constant, and there is no `l1` and no bound
     _idle: tuple[str, ...] = ()
 
     @property
     def plain(self) -> bool:
-        """Whether the five vectors say everything."""
+        """Whether the five vectors and the cones say everything."""
         return not (self.maps or self.smooth)
 
     @property
     def is_smooth(self) -> bool:
         """Whether there are no bounds and no penalty."""
         is_free = np.isinf(self.lower) & np.isinf(self.upper) & (self.l1 == 0)
-        return not self.maps and bool(is_free.all())
+        return not (self.maps or self.cones) and bool(is_free.all())
 
     @property
     def opaque(self) -> list[slice]:
@@ -66,11 +68,26 @@ class Costs:
         spans = {span.start: span for span, _ in [*self.maps, *self.smooth]}
         return list(spans.values())
 
+    @property
+    def joined(self) -> list[slice]:
+        """The coordinates that share a unit."""
+        return [span for span, _ in self.maps] + (self.cones.spans if self.cones else [])
+
+    @property
+    def boxed(self) -> "Costs":
+        """On the host, with the bounds that the cones imply for their heads."""
+        if not self.cones:
+            return self
+        lower = self.lower.copy()
+        lower[self.cones.firsts] = self.cones.apexes
+        return replace(self, lower=lower)
+
     def part(self, span: slice) -> "Costs":
         """The costs of some consecutive blocks."""
         terms = {name: getattr(self, name)[span] for name in TERMS}
         maps, smooth = _within(self.maps, span), _within(self.smooth, span)
-        return replace(self, **terms, maps=maps, smooth=smooth)
+        cones = self.cones and self.cones.part(span)
+        return replace(self, **terms, maps=maps, smooth=smooth, cones=cones)
 
     def on(self, device: Device) -> "Costs":
         """Ready for many steps, in which each term that does nothing is left out."""
@@ -78,12 +95,17 @@ class Costs:
         idle = (
             t for t, value in zip(TERMS, IDLE, strict=True) if (getattr(self, t) == value).all()
         )
-        return replace(self, **terms, _idle=tuple(idle))
+        cones = self.cones and replace(self.cones, device=device)
+        return replace(self, **terms, cones=cones, _idle=tuple(idle))
 
     @property
     def terms(self) -> Terms:
         """The five vectors, as compiled code takes them."""
         return tuple(read_only(getattr(self, name)) for name in TERMS)
+
+    @property
+    def packed_cones(self) -> PackedCones:
+        return self.cones.packed if self.cones else NO_CONES
 
     @property
     def active_terms(self) -> tuple[Array | None, ...]:
@@ -108,9 +130,13 @@ class Costs:
     def clip(self, x: Array) -> Array:
         return plain_prox(x, None, None, None, None, *self.active_terms[3:])
 
+    def in_cones(self, x: Array, steps: Array) -> Array:
+        """What the cones add to `plain_prox`."""
+        return self.cones.projected(x, steps / (1 + self.l2 * steps)) if self.cones else x
+
     def prox(self, x: Array, steps: Array) -> Array:
         """Of all but the linear and the smooth costs."""
-        x = plain_prox(x, steps, None, *self.active_terms[1:])
+        x = self.in_cones(plain_prox(x, steps, None, *self.active_terms[1:]), steps)
         if self.maps:
             steps = steps / (1 + self.l2 * steps)
         for span, prox in self.maps:

@@ -22,6 +22,7 @@ from rayrbc.linalg.products import (
 )
 from rayrbc.linalg.sharded import each, total
 from rayrbc.linalg.storage import PackedColumns
+from rayrbc.pieces.cones import project, uncut
 from rayrbc.pieces.costs import Costs, Terms, minimiser, plain_prox
 from rayrbc.solvers import pdhg
 
@@ -35,7 +36,7 @@ class CostMap:
     costs: Costs
 
     def __call__(self, x: Array, steps: Array) -> Array:
-        return plain_prox(x, steps, *self.costs.active_terms)
+        return self.costs.in_cones(plain_prox(x, steps, *self.costs.active_terms), steps)
 
     @cached_property
     def terms(self) -> Terms:
@@ -56,6 +57,9 @@ class SlackMap(CostMap):
 
     def __call__(self, y: Array, steps: Array) -> Array:
         y, self.slacks = _with_best_slacks(y, steps, self.rhs, *self.costs.active_terms)
+        if self.costs.cones:
+            free, self.slacks = self.slacks, self.costs.in_cones(self.slacks, 1 / steps)
+            y = y + (self.slacks - free) * steps
         return y
 
 
@@ -89,11 +93,12 @@ class CompiledPDHG(pdhg.HalpernPDHG):
 
 
 def _columns(primal_map: CostMap, metric: Vector, *xs: Vector) -> tuple[Any, ...]:
-    return primal_map.terms, metric, xs
+    return primal_map.terms, metric, xs, primal_map.costs.packed_cones
 
 
 def _rows(dual_map: SlackMap, sigma: Vector, *vectors: Vector) -> tuple[Any, ...]:
-    return dual_map.terms, read_only(dual_map.rhs), sigma, dual_map.slacks, vectors[:3], vectors[3:]
+    given = dual_map.terms, read_only(dual_map.rhs), sigma, dual_map.slacks
+    return *given, vectors[:3], vectors[3:], dual_map.costs.packed_cones
 
 
 def _begin_round(rows: tuple[Any, ...], share: float) -> Vector:
@@ -134,10 +139,11 @@ def _move_groups(
     products: Vector,
 ) -> None:
     """Each group of columns has a row of `products`. The first becomes their sum."""
-    terms, metric, xs = columns
+    terms, metric, xs, cones = columns
     for group in prange(len(products)):
         first, stop = group_of(packed, len(terms[0]), np.int64(group), len(products))
-        _move_columns(first, stop, packed, (terms, metric, xs), y, share, products[group])
+        first, stop = uncut(cones, first), uncut(cones, stop)
+        _move_columns(first, stop, packed, (terms, metric, xs, cones), y, share, products[group])
     for part in prange(parts):
         add_to_first(products, part, parts)
 
@@ -153,7 +159,7 @@ def _move_columns(
     product: Vector,
 ) -> None:
     """The primal half of a round, which puts these columns' `Ax` in `product`."""
-    terms, metric, (x, ahead, anchor) = columns
+    terms, metric, (x, ahead, anchor), cones = columns
     pulls, room = np.empty(STRIP), np.empty(STRIP, np.int64)
     product[:] = 0
     for left in range(first, stop, STRIP):
@@ -163,7 +169,12 @@ def _move_columns(
             j = uint64(left) + at
             ahead[j] = z = anchored(x[j], ahead[j], anchor[j], share)
             x[j] = minimiser(terms, j, metric[j], metric[j] * z - pulls[at])
-        add_nonzeros(packed, left, x[left:right], room, product)
+        if not len(cones[0]):
+            add_nonzeros(packed, left, x[left:right], room, product)
+    if len(cones[0]):  # one may reach beyond a strip
+        project(cones, first, stop, (metric, terms[2]), x)
+        for left in range(first, stop, STRIP):
+            add_nonzeros(packed, left, x[left : min(left + STRIP, stop)], room, product)
 
 
 @compiled
@@ -176,10 +187,11 @@ def _mix_rows(rows: tuple[Any, ...], share: float) -> None:
 @compiled
 def _move_prices(rows: tuple[Any, ...]) -> None:
     """The dual half of a round. Short loops vectorise, and one long one would not."""
-    terms, rhs, sigma, slacks, (y, ahead, _), (product, before, _) = rows
+    terms, rhs, sigma, slacks, (y, ahead, _), (product, before, _), cones = rows
     for i in range(len(y)):
         y[i] = ahead[i] + sigma[i] * (2 * product[i] - before[i] - rhs[i])
     for i in range(len(terms[0])):
         slacks[i] = minimiser(terms, i, sigma[i], -y[i])
+    project(cones, 0, len(y), (sigma, terms[2]), slacks)
     for i in range(len(terms[0])):
         y[i] += sigma[i] * slacks[i]

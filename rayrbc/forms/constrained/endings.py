@@ -101,7 +101,10 @@ class ProgramWatch:
     ) -> None:
         self.parts, self.judge, self.answer = parts, judge, answer
         bounds = slack_costs.lower, slack_costs.upper
-        self.limited = [judge.device.put_constant(1.0 * (abs(own) < NO_BOUND)) for own in bounds]
+        self.cones = slack_costs.cones and replace(slack_costs.cones, device=judge.device)
+        in_cones = slack_costs.cones.roles != 0 if slack_costs.cones else False
+        limited = ((abs(own) < NO_BOUND) | in_cones for own in bounds)
+        self.limited = [judge.device.put_constant(1.0 * own) for own in limited]
         self.x, self.y, self.merit = start.x * 1.0, start.y * 1.0, math.inf
         self.usual_size = max(judge.primal.typical, judge.largest_demand, start.size)
         self.stalls, self.steepness = StallWatch(PATIENCE), 0.0
@@ -131,6 +134,7 @@ class ProgramWatch:
         drifts = weights * point.residual, point.y - self.y, point.y
         # An endless slack would spoil a ray.
         rays = [drift * either(drift > 0, *self.limited) for drift in drifts]
+        rays = list(map(self.cones.dual.projected, rays)) if self.cones else rays
         margins = numbers(*(judge.infeasibility(ray, *given, SUSPICIOUS) for ray in rays))
         for ray in (ray for ray, margin in zip(rays, margins, strict=True) if margin > 0):
             self.is_suspicious = True

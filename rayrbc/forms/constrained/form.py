@@ -16,6 +16,7 @@ from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.program import Program
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.slabs import ColumnSlabs
+from rayrbc.pieces.cones import Cones
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
@@ -24,6 +25,10 @@ from rayrbc.samplings.distributions import Full, Sampling
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
 BLOCKS_A_WORKER = 8  # so that shares of whole blocks can be even
 COLUMN_OVERHEAD = 4  # what a coordinate's own step costs, in nonzeros
+TIED = (
+    "The penalty ties block {} to another. Give blocks as a list of sizes that follows the "
+    "penalty's parts."
+)
 
 
 class Original(Protocol):
@@ -44,7 +49,7 @@ class LinearlyConstrained(Problem):
         curvature: Likewise.
         penalty: The proximal map of `r`. It must not tie one block to another.
         smooth: The `φ_i`: a `Smooth` or None for each block.
-        blocks: Their number or their sizes. By default 20, or one if `penalty` needs that.
+        blocks: Their number or their sizes. By default 20, or fewer if `penalty` needs that.
     """
 
     rounds = "rayrbc.forms.constrained.rounds"
@@ -73,7 +78,7 @@ class LinearlyConstrained(Problem):
         rows, columns = matrix.shape
         self.rhs = as_vector("rhs", rhs, rows)
         self.answer_size = columns  # the user's variables come first; the others are auxiliary
-        prox = as_prox(penalty, columns)
+        self._penalty = prox = as_prox(penalty, columns)
         self._blocks_named = blocks is not None
         if blocks is None:
             blocks = default_blocks(prox, columns) if smooth is None else len(smooth)
@@ -116,7 +121,7 @@ class LinearlyConstrained(Problem):
         if self._blocks_named or not self.costs.plain:
             return self
         other, width = copy.copy(self), self.partition.dimension
-        other.partition = Partition(width, min(blocks, width))
+        other.partition = Partition(width, _sizes(width, blocks, self.costs.cones))
         other.blocks = len(other.partition)
         return other
 
@@ -184,10 +189,20 @@ class LinearlyConstrained(Problem):
         return np.r_[own, lifted[len(own) :]]
 
 
-def default_blocks(prox: Prox, columns: int) -> int:
+def default_blocks(prox: Prox, columns: int) -> int | list[int]:
+    if (whole := prox.conic(columns)) is not None:
+        return _sizes(columns, DEFAULT_BLOCKS, Cones.of(whole.ranges, columns))
     partition = Partition(columns, min(columns, DEFAULT_BLOCKS))
     splits = all(prox.restrict(partition[i], columns) is not None for i in range(len(partition)))
     return len(partition) if splits else 1
+
+
+def _sizes(columns: int, blocks: int, cones: Cones | None) -> int | list[int]:
+    """Of at most so many blocks, as even as they can be without cutting a cone."""
+    if not cones:
+        return min(blocks, columns)
+    bounds = cones.uncut(Partition(columns, min(blocks, columns)).bounds)
+    return list(np.diff(np.unique(bounds)).tolist())
 
 
 def _each(name: str, values: Any, length: int) -> Vector:
@@ -206,25 +221,28 @@ def _costs(
     curvature = _each("curvature", curvature, columns)
     check_positive("curvature", float(curvature.min()), or_zero=True)
     terms = np.repeat([[0.0], [0.0], [-np.inf], [np.inf]], columns, axis=1)
-    maps = []
-    if (whole := penalty.coordinatewise(columns)) is not None:
-        terms[:] = whole
+    maps, ranges = [], [np.empty((0, 2), np.int64)]
+    if (whole := penalty.conic(columns)) is not None:
+        terms[:], ranges = whole.terms, [whole.ranges]
     for block in range(len(partition) if whole is None else 0):
         span = partition[block]
         if (prox := penalty.restrict(span, columns)) is None:
-            raise InputError(
-                f"The penalty ties block {block} to another. Give blocks as a list of sizes "
-                "that follows the penalty's parts."
-            )
-        if (numbers := prox.coordinatewise(span.stop - span.start)) is not None:
-            terms[:, span] = numbers
+            raise InputError(TIED.format(block))
+        if (numbers := prox.conic(span.stop - span.start)) is not None:
+            terms[:, span] = numbers.terms
+            ranges.append(numbers.ranges + span.start)
         elif np.ptp(curvature[span]):
             raise InputError(f"The penalty of block {block} needs one curvature for all of it.")
         else:
             maps.append((span, prox))
     l1, l2, lower, upper = terms
     linear = _each("cost", cost, columns)
-    return Costs(linear, l1, l2 + curvature, lower, upper, maps, _smooth(partition, smooth))
+    if cones := Cones.of(np.concatenate(ranges), columns):
+        for bound in np.flatnonzero(cones.uncut(partition.bounds) != partition.bounds)[:1]:
+            raise InputError(TIED.format(bound - 1))
+        if np.any(np.diff(curvature)[cones.roles[1:] < 0]):
+            raise InputError("A second-order cone needs one curvature for all of it.")
+    return Costs(linear, l1, l2 + curvature, lower, upper, maps, _smooth(partition, smooth), cones)
 
 
 def _smooth(

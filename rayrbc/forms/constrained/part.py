@@ -1,6 +1,6 @@
 """Some columns of a program, and what they add to the optimality conditions of a pair `(x, y)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from rayrbc.pieces.costs import TERMS, Costs
 
 Along: TypeAlias = tuple[Array, Array, Array]
 NO_BOUND = 1e20  # and beyond, as in other solvers
+WITHIN_ROUNDING = 1 - 1e-13  # of a norm
 
 
 class Sums(NamedTuple):
@@ -105,33 +106,41 @@ class ProgramPart:
         if qx is not None:
             pull, pull_terms = pull + qx, pull_terms + abs(qx)
         costs, gradient, opaque, others = self.costs, self.costs.linear, None, (0.0, 0.0)
+        if costs.cones and costs.plain:
+            opaque = self.device.xp.zeros_like(x), self._under_maps(x, gradient + pull)
         if not costs.plain:
             gradient = costs.gradient(x)
             opaque = self.device.put(costs.lipschitz()), self._under_maps(x, gradient + pull)
             slopes = (abs(x[s]) @ (abs(gradient[s]) + abs(pull[s])) for s in costs.opaque)
             others = sum(slopes), costs.opaque_value(x)
+        if cones := costs.cones:  # a head is bounded by its tail
+            floors = cones.each_apex() * (2 - WITHIN_ROUNDING) + cones.widths(x) * WITHIN_ROUNDING
+            costs = replace(costs, lower=either(cones.roles > 0, floors, costs.lower))
         data = *(getattr(costs, name) for name in TERMS), self.lengths, self.slopes
         scales = self.primal.typical, self.dual.small, self.dual.typical
         found = tally_columns((x, gradient, pull, pull_terms, *data), opaque, scales, self.threads)
-        peaks = Peaks._make((*found[SUMS:], self._room_in_use(x)))
+        peaks = Peaks._make((*found[SUMS:], self._room_in_use(x, costs)))
         return Tally(product, terms, Sums._make((*found[:SUMS], *others)), peaks)
 
-    def _room_in_use(self, x: Array) -> Array:
+    def _room_in_use(self, x: Array, costs: Costs) -> Array:
         """The largest of which a slack has less than half left."""
-        xp, costs = self.device.xp, self.costs
+        xp = self.device.xp
         if not self._limits:
             return xp.zeros_like(x[0])
         slacks = (vector[self._roomy] for vector in (x, costs.lower, costs.upper))
         return xp.max(_rooms_in_use(*slacks, *self._limits))
 
     def _under_maps(self, x: Array, slope: Array) -> Array:
-        """The dual residual where a proximal map applies, and infinity elsewhere."""
+        """The dual residual where a proximal map or a cone applies, and infinity elsewhere."""
         residual = self.device.xp.full_like(slope, np.inf)
-        if self.costs.maps:
+        if self.costs.maps or self.costs.cones:
             steps = self.lengths / self.slopes * (self.primal.typical / self.dual.typical)
             moves = (x - self.costs.prox(x - steps * slope, steps)) / steps
+            moves = either(abs(moves) == np.inf, np.nan, moves)
+            if self.costs.cones:
+                residual = either(self.costs.cones.roles != 0, moves, residual)
             for span, _ in self.costs.maps:
-                residual[span] = either(abs(moves[span]) == np.inf, np.nan, moves[span])
+                residual[span] = moves[span]
         return residual
 
     def relative_move(self, x: Array, before: Array) -> float:
@@ -151,12 +160,23 @@ class ProgramPart:
         return steepness
 
     def lowest(self, direction: Array, reach: float) -> Array:
-        """The least `direction·Ax` within the bounds, and within `reach` of the origin."""
-        slope = self.products.matrix.T @ self.placed(direction)
-        return own_dot(slope, self.costs.clip(-self.device.xp.sign(slope) * reach * self.lengths))
+        """The least `direction·Ax` within the bounds and cones, and within `reach` of the origin.
+
+        With cones it is a lower bound: the part of the slope that lies in one is least at its apex.
+        """
+        slope, at_apexes = self.products.matrix.T @ self.placed(direction), 0.0
+        if cones := self.costs.cones:
+            apexes = cones.each_apex()
+            is_near = (cones.roles != 0) & (-apexes < reach * self.lengths)
+            inside = either(is_near, cones.directions.projected(slope), 0.0)
+            slope, at_apexes = slope - inside, own_dot(inside, apexes * (cones.roles > 0))
+        farthest = self.costs.clip(-self.device.xp.sign(slope) * reach * self.lengths)
+        return own_dot(slope, farthest) + at_apexes
 
     def endless(self, direction: Array) -> Array:
         """A direction without the entries in which a bound or a curvature would end it."""
+        if self.costs.cones:
+            direction = self.costs.cones.directions.projected(direction)
         return _endless(direction, self.costs.l2, self.costs.lower, self.costs.upper)
 
     def along(self, direction: Array) -> Along:

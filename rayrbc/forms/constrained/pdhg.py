@@ -18,6 +18,7 @@ from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import Communicator, each, gather, largest, total, whole
 from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
 from rayrbc.linalg.slabs import mapped, pattern
+from rayrbc.pieces.cones import Cones
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Iteration, Judgement, Measurement, Setup, Solution
 from rayrbc.solvers.pdhg import HalpernPDHG
@@ -37,9 +38,12 @@ REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in en
 class PriceLayout:
     """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all."""
 
-    def __init__(self, communicator: Communicator, parts: Any, height: int) -> None:
+    def __init__(
+        self, communicator: Communicator, parts: Any, height: int, cones: Cones | None
+    ) -> None:
         self.communicator, self.height, self.halo = communicator, height, None
         self.bounds = np.arange(communicator.size + 1) * height // communicator.size
+        self.bounds = cones.uncut(self.bounds) if cones else self.bounds
         products = parts.products
         if communicator.size > 1:
             reads = each(_rows_that_are_read, parts)
@@ -109,21 +113,22 @@ class ProgramIteration(Iteration):
     def begin(self) -> None:
         program, start = self.program, self.program.begin(self.team)
         parts = program.parts
-        self.rows = rows = PriceLayout(self.team.communicator, parts, program.height)
+        cones = program.slack_costs.cones
+        self.rows = rows = PriceLayout(self.team.communicator, parts, program.height, cones)
+        given = rows.split(program.slack_costs.part), rows.put(program.rhs), rows.device
+        self.slack_map, self.cost_map = each(_slack_map, *given), each(_cost_map, parts)
         self.moves, self.slack_columns = each(_moves, parts), each(SlackColumns, parts)
         if self.scale:
             scales = self._even(rows.put(program.row_scales), parts.device.put(parts.scales))
         else:
-            scales = rows.put(np.ones(program.height)), self.moves
+            scales = self._in_cones(Cones.least, rows.put(np.ones(program.height)), self.moves)
         squared_norm = self._squared_norm(*scales)
         steps = self._steps(*scales, squared_norm)
         self.follows_moves = self.scale and STEP_MARGIN * squared_norm > TIGHT
         self.first_scales = [own**0.5 for own in steps]
         self.column_scales, self.row_scales = (own * 1.0 for own in self.first_scales)
         weight = self.dual_step or program.natural_weight(steps[0], rows.get(steps[1]))
-        given = rows.split(program.slack_costs.part), rows.put(program.rhs), rows.device
-        self.slack_map = each(_slack_map, *given)
-        maps = each(_cost_map, parts), self.slack_map
+        maps = self.cost_map, self.slack_map
         kind = CompiledPDHG if all(gather(parts.products.suits_compiled_code())) else HalpernPDHG
         first = start.x * self.moves, rows.put(program.judge.device.get(start.y))
         self.solver = kind(rows.matrix, maps, first, steps, weight)
@@ -132,7 +137,14 @@ class ProgramIteration(Iteration):
         self.slack_map.slacks = rows.put(total(each(_first_slacks, parts)))
 
     def _even(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        return even_sums(self.rows.sizes, rows, columns * self.moves)
+        rows, columns = self._in_cones(Cones.mean, rows, columns * self.moves)
+        return self._in_cones(Cones.least, *even_sums(self.rows.sizes, rows, columns))
+
+    def _in_cones(self, even: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Scales that are even within each cone's tail."""
+        return each(_evened, even, self.slack_map, rows), each(
+            _evened, even, self.cost_map, columns
+        )
 
     def _squared_norm(self, rows: Array, columns: Array) -> float:
         layout, matrix, squares = self.rows, self.rows.matrix, columns**2
@@ -234,7 +246,12 @@ def _moves(part: ProgramPart) -> Array:
 def _cost_map(part: ProgramPart) -> CostMap:
     moves, costs = _is_no_slack(part), part.counted
     lower, upper = (np.where(moves, bound, 0.0) for bound in (costs.lower, costs.upper))
-    return CostMap(replace(costs, lower=lower, upper=upper).on(part.device))
+    cones = costs.cones and costs.cones.only(moves[costs.cones.firsts] > 0)
+    return CostMap(replace(costs, lower=lower, upper=upper, cones=cones).on(part.device))
+
+
+def _evened(even: Any, of_map: CostMap, scales: Array) -> Array:
+    return even(of_map.costs.cones, scales) if of_map.costs.cones else scales
 
 
 def _slack_map(costs: Costs, rhs: Array, device: Device) -> SlackMap:

@@ -37,7 +37,7 @@ class Program:
         cold = as_vector("The start", costs.prox(np.zeros(width), np.ones(width)))
         reached = matrix.times(cold)
         origin, left = close_rows(singletons, rhs, costs, cold, reached)
-        room, scales = abs(rhs - left), equilibrate(matrix, [span for span, _ in costs.maps])
+        room, scales = abs(rhs - left), equilibrate(matrix, costs.joined)
         # A row with a column of its own can always be met.
         hard = np.bincount(singletons.rows, minlength=len(rhs)) == 0
         target = left if exact or not hard.any() else reachable(matrix, left, hard, *scales)
@@ -47,7 +47,8 @@ class Program:
         demands = abs(target - reached)
         if cold.any() or mismatch:
             demands[demands < VANISHING * (abs(left) + matrix.mapped(abs).times(abs(cold)))] = 0
-        units = natural_units(matrix, scales, (demands, room), counted_from(origin, costs), cold)
+        counted = counted_from(origin, costs).boxed
+        units = natural_units(matrix, scales, (demands, room), counted, cold)
         # Were a remote limit reached, it would otherwise excuse every other row.
         is_remote = room > np.maximum(1 / TINY, OUTLYING * units.primal.typical * units.amounts)
         rooms = room * ~is_remote

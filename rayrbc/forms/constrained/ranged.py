@@ -11,14 +11,15 @@ from rayrbc.core.errors import InputError
 from rayrbc.forms.composite.streamed import Streamed
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained
-from rayrbc.pieces.prox import Box
+from rayrbc.pieces.prox import Box, Product, Prox, SecondOrderCone
 
 
 class Ranged(LinearlyConstrained):
     """`min cᵀx + curvature/2·‖x‖²` with `limits` on `Ax` and `bounds` on `x`.
 
     A row `i` whose limits differ becomes `A_i·x + s_i = b_i`, where `b_i` is the limit nearer to
-    zero. `row_curvature` adds `row_curvature_i/2·s_i²` to the objective.
+    zero. `row_curvature` adds `row_curvature_i/2·s_i²` to the objective. `cones` are the sizes of
+    second-order cones that hold the slacks of the last rows, which have an upper limit alone.
     """
 
     exact = True
@@ -31,6 +32,7 @@ class Ranged(LinearlyConstrained):
         costs: tuple[Vector, Vector],
         blocks: int | Sequence[int] | None = None,
         row_curvature: Vector | float = 0.0,
+        cones: Sequence[int] = (),
     ) -> None:
         (least, most), (height, width) = limits, matrix.shape
         for row in np.flatnonzero((least > most) | (least == np.inf) | (most == -np.inf))[:1]:
@@ -47,14 +49,17 @@ class Ranged(LinearlyConstrained):
             matrix = scipy.sparse.hstack([scipy.sparse.csc_array(matrix), slacks], "csc")
         if blocks is not None and np.ndim(blocks) and ranged.size:  # the slacks are one more
             blocks = [*Partition(width, blocks).sizes.tolist(), len(ranged)]
+        lower = np.r_[bounds[0], (rhs - most)[ranged]]
+        upper, boxed = np.r_[bounds[1], (rhs - least)[ranged]], len(lower) - sum(cones)
+        penalty: Prox = Box(lower[:boxed], upper[:boxed])
+        if len(cones):
+            penalty = Product([(penalty, boxed), *((SecondOrderCone(), size) for size in cones)])
         super().__init__(
             matrix,
             rhs,
             cost=np.r_[costs[0], np.zeros(len(ranged))],
             curvature=np.r_[costs[1], np.broadcast_to(row_curvature, height)[ranged]],
-            penalty=Box(
-                np.r_[bounds[0], (rhs - most)[ranged]], np.r_[bounds[1], (rhs - least)[ranged]]
-            ),
+            penalty=penalty,
             blocks=blocks,
         )
         self.answer_size = width
@@ -65,4 +70,5 @@ class Ranged(LinearlyConstrained):
 
     def lift(self, x: Vector) -> Vector:
         slacks, size = (self.rhs - self.activities(x))[self.ranged], self.answer_size
-        return np.r_[x, np.clip(slacks, self.costs.lower[size:], self.costs.upper[size:])]
+        lifted = np.r_[x, np.clip(slacks, self.costs.lower[size:], self.costs.upper[size:])]
+        return self.costs.cones.projected(lifted) if self.costs.cones else lifted

@@ -62,7 +62,7 @@ def natural_units(
 ) -> NaturalUnits:
     """`scales` leave a factor open for each group. `sides` are the rows' demands and rooms."""
     (rows, columns), (demands, room) = scales, sides
-    count, of_row, of_column = matrix.components([span for span, _ in costs.maps])
+    count, of_row, of_column = matrix.components(costs.joined)
     gradient = as_vector("The gradient at the start", costs.gradient(cold) + costs.l2 * cold)
     drives = dual_residual(cold, gradient, 1.0, (costs.l1, costs.lower, costs.upper)) != 0
     curvature = costs.l2 + costs.lipschitz()

@@ -27,6 +27,13 @@ class Grouped(NamedTuple):
     bounds: Indices
 
 
+class Conic(NamedTuple):
+    """The same, with second-order cones on ranges in which those terms do nothing."""
+
+    terms: Coordinatewise
+    ranges: Indices  # a row for each cone, with its first coordinate and its stop
+
+
 class Prox(ABC):
     """The proximal map of a convex function `r`. Your own needs only `__call__`."""
 
@@ -35,7 +42,7 @@ class Prox(ABC):
     def __init_subclass__(cls) -> None:
         """A user's new map is not run or judged by the numbers that describe its parent's."""
         if "__call__" in vars(cls) and not cls.__module__.startswith("rayrbc."):
-            for name in ("restrict", "coordinatewise", "grouped"):
+            for name in ("restrict", "coordinatewise", "grouped", "conic"):
                 owner = next(base for base in cls.__mro__ if name in vars(base))
                 if owner.__module__.startswith("rayrbc."):
                     setattr(cls, name, vars(Prox)[name])
@@ -60,3 +67,8 @@ class Prox(ABC):
         """The same for the wider form."""
         terms = self.coordinatewise(dimension)
         return terms and Grouped(terms, np.arange(dimension + 1))
+
+    def conic(self, dimension: int) -> Conic | None:
+        """The same for the form with cones."""
+        terms = self.coordinatewise(dimension)
+        return terms and Conic(terms, np.empty((0, 2), np.int64))

@@ -9,7 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, namespace
 from rayrbc.core.blocks import Partition
 from rayrbc.core.errors import check_count
-from rayrbc.pieces.prox.base import Coordinatewise, Grouped, Prox
+from rayrbc.pieces.prox.base import Conic, Coordinatewise, Grouped, Prox
 from rayrbc.pieces.prox.given import as_prox, image
 
 
@@ -59,6 +59,12 @@ class Product(Prox):
             return None
         ends = [part.bounds[1:] + self.partition.bounds[i] for i, part in enumerate(parts)]
         return Grouped(_joined([part.terms for part in parts]), np.concatenate([[0], *ends]))
+
+    def conic(self, dimension: int) -> Conic | None:
+        if not (parts := self._forms(lambda prox, size: prox.conic(size))):
+            return None
+        ranges = [part.ranges + self.partition.bounds[i] for i, part in enumerate(parts)]
+        return Conic(_joined([part.terms for part in parts]), np.concatenate(ranges))
 
     def _forms(self, form_of: Callable[[Prox, int], Any]) -> list[Any]:
         """One for each map, or none if a map lacks it."""

@@ -7,7 +7,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace
 from rayrbc.core.errors import check_positive
 from rayrbc.linalg.fused import fused
-from rayrbc.pieces.prox.base import Prox
+from rayrbc.pieces.prox.base import Conic, Coordinatewise, Prox
 
 
 def norm(x: Array) -> float:
@@ -78,3 +78,9 @@ class SecondOrderCone(Prox):
             return x if height >= 0 else xp.zeros_like(x)
         middle = (height + width) / 2
         return xp.concat([like([middle], x), x[1:] * (middle / width)])
+
+    def conic(self, dimension: int) -> Conic:
+        has_tail = dimension > 1
+        terms = [[0.0], [0.0], [-np.inf if has_tail else 0.0], [np.inf]]
+        ranges = np.array([[0, dimension]], np.int64)[: int(has_tail)]
+        return Conic(Coordinatewise(*np.repeat(terms, dimension, axis=1)), ranges)
