@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import clarabel
 import numpy as np
 import scipy.sparse
 
@@ -52,4 +51,6 @@ class ConeProgram:
     def problem(self, cone=SecondOrderCone, **options):
         boxed = [(Box(self.lower, self.upper), len(self.lower))] if len(self.lower) else []
         penalty = Product([*boxed, *((cone(), size) for size in self.sizes)])
-        return LinearlyConstrained(self.matrix, self.rhs, cost=self.cost, penalty=penalty, **options)
+        return LinearlyConstrained(
+            self.matrix, self.rhs, cost=self.cost, penalty=penalty, **options
+        )
