@@ -9,6 +9,8 @@ defaults:
 seed: 0
 output: null # a new folder under outputs/
 resume: null
+start: null # a run's folder, or a file with x
+metrics: null # your function from the solution's arrays to numbers, such as mine.errors
 record_every: null
 modules: [] # folders with your own Python modules, beside the current one
 

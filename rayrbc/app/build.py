@@ -4,9 +4,10 @@ import inspect
 import json
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import hydra.utils
 import numpy as np
@@ -23,6 +24,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.engines.settings import Engine, in_a_sweep
 from rayrbc.protocol import Method, Problem
 from rayrbc.run.arrangement import arranged, default_method
+from rayrbc.run.metrics import Metrics
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
 
@@ -50,6 +52,7 @@ class Builder:
     def build(self, config: Config) -> Job:
         options = solver_options(config)
         with self._lock:
+            options["metrics"] = config["metrics"] and _metrics(config["metrics"])
             make = partial(self._problem, config["problem"])
             problem, seconds = make() if self.for_a_sweep else while_ray_starts(config, make)
             if options["tol"] is None:
@@ -141,12 +144,24 @@ def solver_options(config: Config) -> dict[str, Any]:
     }
 
 
+def _metrics(piece: Config) -> Metrics:
+    """The target with its arguments. If they are all that it needs, it makes the function."""
+    arguments = {key: value for key, value in piece.items() if not key.startswith("_")}
+    try:
+        inspect.signature(locate(piece[TARGET])).bind(*piece.get("_args_", ()), **arguments)
+    except TypeError:
+        piece = {"_partial_": True} | piece
+    function: Metrics = _instantiate("metrics", piece, cast(type, Callable))
+    return function
+
+
 def _instantiate(group: str, piece: Config, kind: type) -> Any:
     title = f"{group}={name_of(piece)}"
     arguments = {key: value for key, value in piece.items() if not key.startswith("_")}
     signature = inspect.signature(locate(piece[TARGET]))
     try:
-        signature.bind(*piece.get("_args_", ()), **arguments)
+        bind = signature.bind_partial if piece.get("_partial_") else signature.bind
+        bind(*piece.get("_args_", ()), **arguments)
     except TypeError as error:
         for key in sorted(arguments.keys() - signature.parameters.keys()):
             known = [f"{group}.{name}" for name in signature.parameters]

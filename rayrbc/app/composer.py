@@ -64,8 +64,11 @@ class Composer:
         """Those that choose an option of a group, and those that set a value."""
         choices: list[Override] = []
         values: list[Override] = []
+        has_arguments = any(one.key.startswith("metrics.") for one in overrides)
         for one in overrides:
             hydra_block.check_word(one.key)
+            if one.key == "metrics" and isinstance(one.value, str) and has_arguments:
+                one = one._replace(key=f"metrics.{TARGET}")
             chooses = self.catalog.is_group(one.key) and not isinstance(one.value, dict)
             (choices if chooses else values).append(one)
         return choices, values
@@ -120,6 +123,7 @@ class Composer:
         apart, added = self._named_like_folders(values), _added(values)
         for one in values:
             may_be_new = one.key in added or one.key.partition(".")[0] in pending
+            may_be_new |= one.key.startswith("metrics.")  # the function's own arguments
             if one.key not in apart:
                 told.append(one._replace(prefix="++") if may_be_new and one.prefix != "~" else one)
         return primary | apart, [one.word() for one in told]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from rayrbc.app import own_code, own_reads
 from rayrbc.app.catalog import Config
-from rayrbc.app.config import PIECES
+from rayrbc.app.config import WITH_TARGETS
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.paths import input_paths, problem_files
 from rayrbc.app.site_files import digests_at_the_sites, site_files
@@ -68,7 +68,7 @@ class Conditions:
         return {file: digest for file, digest in read.items() if file not in self._known}
 
     def _inputs(self, config: Config) -> Inputs:
-        paths = input_paths([config[group] for group in PIECES])
+        paths = input_paths([config[key] for key in (*WITH_TARGETS, "start")])
         return self._inputs_from(tuple(paths), frozenset(own_targets(config)))
 
 

@@ -9,6 +9,7 @@ from rayrbc.core.errors import InputError, suggestion
 
 PIECES = ("problem", "algorithm", "sampling")
 GROUPS = (*PIECES, "engine")
+WITH_TARGETS = (*PIECES, "metrics")
 # These say where a run goes and how it is watched, and nothing about what it computes.
 INCIDENTAL = (
     *("output", "resume", "modules", "tracking.", "checkpoint.", "sweep."),
@@ -83,6 +84,9 @@ def settings(config: Config) -> Config:
     names = {group: name_of(config[group]) for group in PIECES}
     names["engine"] = config["engine"]["name"]
     hidden = (*INCIDENTAL, "engine.name", *(f"{g}.{k}" for g in PIECES for k in (NAME, TARGET)))
+    if config.get("metrics"):
+        names["metrics"] = config["metrics"][TARGET]
+        hidden += ("metrics._",)
     if names["engine"] != "simulated":
         hidden += ("engine.latency", "engine.bandwidth")
     return names | {key: value for key, value in flatten(config) if not key.startswith(hidden)}

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
-from rayrbc.app.config import PIECES
+from rayrbc.app.config import WITH_TARGETS
 from rayrbc.app.interpolation import files_named
 from rayrbc.app.quoted import unquoted
 from rayrbc.app.targets import own_targets, parameters_of
 from rayrbc.app.tracking.experiments import default_experiment
 from rayrbc.app.tracking.uri import absolute_uri, writable_store
+from rayrbc.core.errors import InputError
 from rayrbc.core.locations import Location, children, is_uri, located
 
 
@@ -21,17 +22,29 @@ def anchored(catalog: Catalog, config: Config) -> Config:
     """The config with absolute paths to its files, its store and the user's own modules."""
     given = config["modules"] if isinstance(config["modules"], list) else [config["modules"]]
     modules = [str(absolute(folder)) for folder in given]
+    config = config | {"metrics": _named_function(config["metrics"])}
     if own_targets(config):
-        groups = [folder / group for folder in catalog.own_folders for group in PIECES]
+        groups = [folder / group for folder in catalog.own_folders for group in WITH_TARGETS]
         beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
         modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
     sys.path += [folder for folder in modules if folder not in sys.path]
-    pieces = {group: _with_absolute_files(config[group]) for group in PIECES}
+    pieces = {key: config[key] and _with_absolute_files(config[key]) for key in WITH_TARGETS}
+    if not isinstance(start := config["start"], list | dict | None):
+        config["start"] = str(start if is_uri(start) else absolute(start))
     tracking = dict(config["tracking"])
     tracking["uri"] = (writable_store if tracking["enabled"] else absolute_uri)(tracking["uri"])
     tracking["experiment"] = str(tracking["experiment"] or unnamed_experiment(tracking))
     config = config | pieces | {"modules": modules, "tracking": tracking}
     return unquoted(config, catalog.defaults())
+
+
+def _named_function(metrics: Any) -> Config | None:
+    """`metrics=mine.errors` is short for that `_target_`."""
+    if isinstance(metrics, str):
+        return {TARGET: metrics}
+    if metrics is None or (isinstance(metrics, dict) and TARGET in metrics):
+        return metrics
+    raise InputError(f"metrics names a function, as in metrics=mine.errors, not {metrics!r}.")
 
 
 def unnamed_experiment(tracking: Config) -> str:

@@ -9,7 +9,7 @@ from rayrbc.app.config import PIECES
 from rayrbc.app.overrides import TEXT_KEYS, decoded
 from rayrbc.app.targets import parameters_of
 
-ALSO_TEXT = ("modules", "engine.address")
+ALSO_TEXT = ("modules", "start", "engine.address")
 
 
 def unquoted(config: Config, defaults: Config, prefix: str = "") -> Config:

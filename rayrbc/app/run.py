@@ -13,9 +13,11 @@ from rayrbc.app.exits import record_of_error
 from rayrbc.app.folder import RunFolder, record_of
 from rayrbc.app.saving import save
 from rayrbc.app.tracking.log import RunLog
+from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Progress, Result, Watcher
 from rayrbc.run.solver import solve
+from rayrbc.run.start import start_arrays
 from rayrbc.run.stopping import interrupts_noted
 
 
@@ -31,6 +33,7 @@ class Run:
 
     def execute(self, builder: Builder, solver: Callable[..., Result] = solve) -> Result:
         try:
+            start = self._start()
             job = builder.build(self._with_earlier_choices())
             self.config = job.config
             # What was saved stays as it is until the checkpoint has accepted the new settings.
@@ -40,6 +43,7 @@ class Run:
                 job.problem,
                 job.method,
                 **job.options,
+                start=start,
                 callback=Watcher(partial(self._on_progress, job)),
                 checkpoint=self.folder.path,
                 resume=self.folder.has_checkpoint(),
@@ -54,6 +58,18 @@ class Run:
                 self._fail(error)
             raise
         return result
+
+    def _start(self) -> dict[str, Vector] | None:
+        """It is read here, since a run that is a Ray task may not find the file."""
+        named, is_under_way = self.config["start"], self.folder.has_checkpoint()
+        if is_under_way and self.config["resume"] and named != self.folder.config().get("start"):
+            raise InputError("resume goes on from the run's checkpoint, so leave `start` out.")
+        try:
+            return start_arrays(named) or None
+        except InputError:
+            if is_under_way:  # the file may have gone since
+                return None
+            raise
 
     def _with_earlier_choices(self) -> Config:
         """A sweep's run that is taken up again keeps what was chosen for it the first time."""

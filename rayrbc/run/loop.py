@@ -22,6 +22,7 @@ from rayrbc.engines.usage import Usage
 from rayrbc.migrations.stored import FORMAT, StoredCheckpoint
 from rayrbc.protocol import Measurement, Solution
 from rayrbc.run.checkpoint import CheckpointFolder, Snapshot
+from rayrbc.run.metrics import Metrics, own_columns
 from rayrbc.run.stopping import Limits, check_start, interrupts_noted
 
 log = logging.getLogger("rayrbc")
@@ -59,6 +60,8 @@ class Loop:
     snapshot: Snapshot | None  # the state to start from, and to fall back on
     notes: list[str]
     called_at: float
+    metrics: Metrics | None = None
+    own: dict[str, float] = field(default_factory=dict)  # what `metrics` last returned
     history: list[dict[str, float]] = field(default_factory=list)
     setup_seconds: float | None = None
     asked_to_stop: bool = False  # by the callback
@@ -213,7 +216,7 @@ class Loop:
         updates = self.limits.passes * self.plan.problem.blocks
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
         is_far = self.session.is_remote or self.plan.engine.name == "simulated"
-        runs_on = is_far and isinstance(self.callback, Watcher | None)
+        runs_on = is_far and isinstance(self.callback, Watcher | None) and not self.metrics
         stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage
@@ -231,7 +234,7 @@ class Loop:
     def _passes(self) -> float:
         return self.report.updates / self.plan.problem.blocks
 
-    def _record(self, measurement: Measurement) -> None:
+    def _record(self, measurement: Measurement, solution: Solution | None = None) -> None:
         """Add a row to the history, and show it to the callback."""
         if not self.history:
             check_start(measurement)
@@ -245,7 +248,11 @@ class Loop:
         }
         if measurement.objective is not None:
             row["objective"] = measurement.objective
-        self.history.append(row | measurement.metrics)
+        row |= measurement.metrics
+        if self.metrics:
+            solution = solution or self.session.call(Driver.solution)
+            self.own = own_columns(self.metrics, solution.arrays, row)
+        self.history.append(row | self.own)
         self.spoke_at = time.perf_counter()
         if self.callback is None:
             return
@@ -294,6 +301,8 @@ class Loop:
             self._save()
         if status == "stalled":
             log.warning(solution.notes[0])
+        if self.metrics and measurement != self.report.measurement:  # an earlier point is returned
+            self.own = own_columns(self.metrics, solution.arrays, ())
         return self._result(status, measurement, solution)
 
     def _finish_at_the_checkpoint(self) -> Result:
@@ -303,7 +312,7 @@ class Loop:
         assert measurement
         self.history = list(self.snapshot.history) if self.snapshot else []
         self.callback, self.report = None, replace(report, seconds=0.0)
-        self._record(measurement)
+        self._record(measurement, solution)
         self._warn(AT_THE_CHECKPOINT)
         status: Status = "interrupted" if self.interrupt.is_set() else "max_seconds"
         return self._result(status, measurement, solution)
@@ -328,7 +337,7 @@ class Loop:
             engine=self.session.description,
             algorithm=self.plan.method.in_effect().name,
             history={c: np.array([row.get(c, math.nan) for row in self.history]) for c in columns},
-            summary=solution.summary,
+            summary=self.own | solution.summary,
             notes=[*solution.notes, *self.notes],
             usage=self.usage.figures(),
             tables=solution.tables,

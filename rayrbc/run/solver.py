@@ -3,15 +3,11 @@
 import logging
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from rayrbc import methods, samplings
-from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
 from rayrbc.core.result import Progress, Result
 from rayrbc.engines.settings import Engine
@@ -28,6 +24,8 @@ from rayrbc.run.arrangement import (
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
 from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
+from rayrbc.run.metrics import Metrics
+from rayrbc.run.start import Start, start_arrays
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
 
@@ -45,7 +43,8 @@ def solve(
     max_passes: float | None = None,
     max_iterations: int | None = None,
     max_seconds: float | None = None,
-    start: Vector | Mapping[str, Vector] | Result | None = None,
+    start: Start = None,
+    metrics: Metrics | None = None,
     callback: Callable[[Progress], bool | None] | None = None,
     record_every: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -65,7 +64,10 @@ def solve(
         max_passes: A budget of passes. With no budget at all, it is 10,000 for most problems.
         max_iterations: A budget of rounds.
         max_seconds: A budget of time spent iterating.
-        start: A warm start: `x`, arrays named as in a solution, or an earlier result.
+        start: A warm start: `x`, arrays named as in a solution, an earlier result, a run's folder,
+            or a file with `x`.
+        metrics: From the solution's arrays, by name, to a dictionary of numbers, each of which
+            becomes a column of the history. It is called in this process, off the clock.
         callback: Called in this process for each row of the history; True ends the run.
         record_every: Adds a row every so many rounds, beside those that the method makes.
         checkpoint: A folder for checkpoints.
@@ -78,13 +80,14 @@ def solve(
     check_positive("checkpoint.every_seconds", checkpoint_every, or_zero=True)
     if record_every is not None:
         check_count("record_every", record_every)
-    if not (callback is None or callable(callback)):
-        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
+    for name, function in (("callback", callback), ("metrics", metrics)):
+        if not (function is None or callable(function)):
+            raise InputError(f"{name} must be a function of one argument, not {function!r}.")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     engine = engine if isinstance(engine, Engine) else Engine(engine)
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
-    stored, begun = _stored(folder, resume), _start(start)
+    stored, begun = _stored(folder, resume), start_arrays(start)
     check_problem(problem)
     report = problem.report
     saved = under("coordinator", stored.snapshot.state) if stored else {}
@@ -120,7 +123,7 @@ def solve(
             plan.known.digests = stored.choices.get("digests", []) if stored else []
             folder.choices["digests"] = plan.known.digests
         watch = (callback, record_every, folder, checkpoint_every)
-        result = Loop(plan, session, limits, *watch, snapshot, notes, called_at).run()
+        result = Loop(plan, session, limits, *watch, snapshot, notes, called_at, metrics).run()
     result = report(result) if report else result
     return result if stored else replace(result, notes=[*result.notes, *run.notes])
 
@@ -199,14 +202,3 @@ def sampling_named(sampling: Sampling | str | None) -> Sampling | None:
     if sampling is not None and not isinstance(sampling, Sampling):
         raise InputError(f"The sampling must be a name or a Sampling, not {sampling!r}.")
     return sampling
-
-
-def _start(start: Any) -> dict[str, Vector]:
-    arrays = start.solution if isinstance(start, Result) else start
-    if arrays is None:
-        return {}
-    named = arrays if isinstance(arrays, Mapping) else {"x": arrays}
-    if not {"x", "y"} & set(named):
-        raise InputError(f"start must hold an array named 'x', not only {list(named)}.")
-    flat = {name: v.ravel() if isinstance(v, np.ndarray) else v for name, v in named.items()}
-    return {name: as_vector(f"The start's {name}", values).copy() for name, values in flat.items()}

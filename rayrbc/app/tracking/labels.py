@@ -35,6 +35,7 @@ def unusual_settings(catalog: Catalog, config: Config) -> Config:
             usual[group] = catalog.option(group, name)
     known = dict(flatten(usual)) | {"sampling": "default", "engine": "auto"}
     given = {k: value for k, value in settings(config).items() if k not in ("problem", "algorithm")}
+    given = {key: value for key, value in given.items() if key.partition(".")[0] != "metrics"}
     unusual = {key: value for key, value in given.items() if value != known.get(key)}
     return dict(sorted(unusual.items(), key=lambda item: item[0].startswith(("engine", "stop"))))
 
