@@ -1,10 +1,11 @@
 """A search for false verdicts on programs and grids, against HiGHS and Clarabel.
 
-Small random programs get random sets of the changes that must not matter. Each seed gives three:
-a plain one, one with placeholders in its costs and right-hand sides, and one with a coupled Hessian
-that has a stiffness of up to 1e13 and may be slightly indefinite. Each Netlib program under
-`programs/` gets each change alone, at a tolerance of 1e-4. Budgets are bounded, so a run may also
-end without a verdict. Arguments: `small FIRST STOP`, `grids FIRST STOP`, or `netlib [CHANGE ...]`.
+Small random programs get random sets of the changes that must not matter. Each seed gives four:
+a plain one, one with placeholders in its costs and right-hand sides, one with second-order cones,
+and one with a coupled Hessian that has a stiffness of up to 1e13 and may be slightly indefinite.
+Each Netlib program under `programs/` gets each change alone, at a tolerance of 1e-4. Budgets are
+bounded, so a run may also end without a verdict.
+Arguments: `small FIRST STOP [KIND ...]`, `grids FIRST STOP`, or `netlib [CHANGE ...]`.
 """
 
 import logging
@@ -17,16 +18,18 @@ import numpy as np
 
 from benchmarks.measure import data_file
 from tests.grids.grid_changes import solve_changed_village
+from tests.primal_dual import cone_programs
 from tests.primal_dual.changes import KINDS, WITH_PLACEHOLDERS, changed_case, from_mps
 
 VERDICTS = ("converged", "infeasible", "unbounded")
 
 
-def small(first: int = 0, stop: int = 400) -> None:
-    for kind in KINDS:
+def small(first: int = 0, stop: int = 400, *names: str) -> None:
+    kinds = KINDS | cone_programs.KINDS
+    for kind in names or kinds:
         tally: Counter[str] = Counter()
         for seed in range(first, stop):
-            case, changes, tol = changed_case(seed, kind)
+            case, changes, tol = changed_case(seed, kind, kinds)
             result = case.solve(tol=tol, max_passes=10_000)
             fault = case.fault(result, tol)
             tally["false" if fault else result.status] += 1
@@ -68,7 +71,7 @@ def main() -> None:
     logging.getLogger("rayrbc").setLevel(logging.ERROR)
     kind, *arguments = sys.argv[1:] or ["all"]
     if kind in ("small", "all"):
-        small(*map(int, arguments))
+        small(*map(int, arguments[:2]), *arguments[2:])
     if kind in ("grids", "all"):
         grids(*map(int, arguments))
     if kind in ("netlib", "all"):

@@ -38,15 +38,17 @@ class Case:
         matrix = scipy.sparse.csc_array(matrix, dtype=float)
         vectors = (np.full(matrix.shape[1], v, float) for v in (cost, curvature, lower, upper))
         case = cls(matrix, np.array(rhs, float), *vectors)
-        outcome, x, y = (_clarabel if case.curvature.any() else _highs)(case)
+        return case.with_outcome(*(_clarabel if case.curvature.any() else _highs)(case))
+
+    def with_outcome(self, outcome, x, y):
         if outcome != "converged":
-            return replace(case, outcome=outcome)
-        terms = abs(matrix) @ abs(x) + abs(case.rhs)
+            return replace(self, outcome=outcome)
+        terms = abs(self.matrix) @ abs(x) + abs(self.rhs)
         return replace(
-            case,
+            self,
             outcome=outcome,
-            optimum=(case.cost + case.curvature / 2 * x) @ x,
-            least_objective=1e-3 * max(abs(case.cost) @ abs(x), 1.0),
+            optimum=(self.cost + self.curvature / 2 * x) @ x,
+            least_objective=1e-3 * max(abs(self.cost) @ abs(x), 1.0),
             row_sizes=np.maximum(terms, max(terms.mean(), 1.0)),
             highest_price=max(abs(y).max(), 1.0),
         )
@@ -106,6 +108,10 @@ def _clarabel(case):
         [clarabel.ZeroConeT(len(case.rhs)), clarabel.NonnegativeConeT(len(finite))],
         settings,
     ).solve()
+    return clarabels_word(case, peer)
+
+
+def clarabels_word(case, peer):
     outcomes = {
         "Solved": "converged",
         "PrimalInfeasible": "infeasible",
@@ -189,7 +195,7 @@ def coupled_case(rng):
 def saddle(case, rng):
     """Two more variables, with a slightly negative eigenvalue that pays at their far bounds."""
     dip, limit = 10 ** rng.uniform(-11, -8), rng.choice([1.0, 1e3, 1e6])
-    wider = _with_columns(case, scipy.sparse.csc_array((len(case.rhs), 2)), -1.0)
+    wider = with_columns(case, scipy.sparse.csc_array((len(case.rhs), 2)), -1.0)
     wider.curvature[-2:], wider.lower[-2:], wider.upper[-2:] = 1.0, -limit, limit
     wider.coupling[[-1, -2], [-2, -1]] = 1 + dip
     dip = wider.coupling[-1, -2] - 1
@@ -197,7 +203,7 @@ def saddle(case, rng):
     return replace(wider, optimum=case.optimum + least, least_objective=case.least_objective + 1)
 
 
-def _with_columns(case, columns, cost):
+def with_columns(case, columns, cost):
     added = {"cost": cost, "curvature": 0.0, "lower": 0.0, "upper": np.inf}
     longer = {n: np.r_[getattr(case, n), np.full(columns.shape[1], v)] for n, v in added.items()}
     if case.coupling is not None:
@@ -211,7 +217,7 @@ def soft_rows(case, rng=None, price=None):
         return case
     identity = scipy.sparse.eye_array(len(case.rhs))
     price = price or case.highest_price * 10 ** rng.uniform(1, 9)
-    return _with_columns(case, scipy.sparse.hstack([identity, -identity]), price)
+    return with_columns(case, scipy.sparse.hstack([identity, -identity]), price)
 
 
 def loose_rows(case, rng=None, limit=None):
@@ -222,7 +228,7 @@ def loose_rows(case, rng=None, limit=None):
     matrix = scipy.sparse.vstack([case.matrix, scipy.sparse.eye_array(width)], format="csc")
     sizes = None if case.row_sizes is None else np.r_[case.row_sizes, np.full(width, limit)]
     taller = replace(case, matrix=matrix, rhs=np.r_[case.rhs, [limit] * width], row_sizes=sizes)
-    return _with_columns(taller, scipy.sparse.eye_array(height + width, width, k=-height), 0.0)
+    return with_columns(taller, scipy.sparse.eye_array(height + width, width, k=-height), 0.0)
 
 
 def placeholder_costs(case, rng):
@@ -230,7 +236,7 @@ def placeholder_costs(case, rng):
     if case.outcome != "converged":
         return case
     copies = case.matrix[:, rng.random(len(case.cost)) < 0.5]
-    return _with_columns(case, copies, rng.choice([1e9, 1e12, 1e20, 1e30]))
+    return with_columns(case, copies, rng.choice([1e9, 1e12, 1e20, 1e30]))
 
 
 def placeholder_rhs(case, rng):
@@ -243,7 +249,7 @@ def placeholder_rhs(case, rng):
     sizes = None if case.row_sizes is None else np.r_[case.row_sizes, limit, limit]
     taller = replace(case, matrix=matrix, rhs=np.r_[case.rhs, limit, 0], row_sizes=sizes)
     capacity_and_slack = np.r_[np.zeros((height, 2)), [[1, 0], [-1, 1]]]
-    return _with_columns(taller, scipy.sparse.csc_array(capacity_and_slack), 0.0)
+    return with_columns(taller, scipy.sparse.csc_array(capacity_and_slack), 0.0)
 
 
 def loose_bounds(case, rng):
@@ -269,6 +275,11 @@ def other_units(case, rng):
     rows, columns, worth = (10 ** rng.uniform(-6, 6, n) for n in (*case.matrix.shape, None))
     if case.coupling is not None:  # rounding would change a stiff Hessian's optimum
         rows, columns, worth = (np.exp2(np.round(np.log2(v))) for v in (rows, columns, worth))
+    return in_units(case, rows, columns, worth)
+
+
+def in_units(case, rows, columns, worth):
+    if case.coupling is not None:
         case = replace(case, coupling=worth * np.outer(columns, columns) * case.coupling)
     diagonal = scipy.sparse.diags_array
     return replace(
@@ -313,9 +324,9 @@ KINDS = {
 }
 
 
-def changed_case(seed, kind="plain"):
+def changed_case(seed, kind="plain", kinds=KINDS):
     """A small case after some of the changes, their names, and a tolerance."""
-    rng, (make, possible) = np.random.default_rng(seed), KINDS[kind]
+    rng, (make, possible) = np.random.default_rng(seed), kinds[kind]
     case, changes = make(rng), [change for change in possible if rng.random() < 0.35]
     for change in changes:
         case = change(case, rng)
