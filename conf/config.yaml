@@ -33,6 +33,7 @@ engine:
   wait_seconds: 20.0
   latency: 50.0e-6 # under engine=simulated: seconds, one way
   bandwidth: 3.125e+9 # likewise: bytes a second for each worker, which is 25 Gbit/s
+  delays: null # likewise: each worker's seconds for an update, in place of measured ones
 
 checkpoint:
   every_seconds: 60.0

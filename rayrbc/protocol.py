@@ -108,6 +108,7 @@ class Reply(NamedTuple):
     blocks: Indices
     value: Any
     staleness: int = 0
+    message: Any = None  # under `async`, the one that it answers
 
 
 class Team(ABC):
@@ -118,6 +119,7 @@ class Team(ABC):
 
     size: int
     threads = 1  # that the coordinator may use while the shards wait: theirs, on its machine
+    updates_early = True  # whether a round's updates may travel with the review before it
     communicator: Communicator
 
     @property
@@ -392,6 +394,7 @@ class Method(ABC):
     solves: ClassVar[type[Problem] | tuple[type[Problem], ...]]
     modes: ClassVar[tuple[str, ...]] = ("sync",)
     alternative: ClassVar[str] = ""  # the method to name when a mode is refused
+    needs_every_reply: ClassVar[bool] = False  # in a round, so `async` cannot even be simulated
     always_arranges: ClassVar[bool] = False  # its blocks, even if the mode or sampling is named
 
     def in_effect(self) -> "Method":
@@ -420,6 +423,8 @@ class Method(ABC):
 
 class WholeVectorMethod(Method):
     """A method that samples nothing. Its coordinator is an `Iteration`."""
+
+    needs_every_reply = True
 
     def default_sampling(self, problem: Any) -> Sampling:
         return Full()

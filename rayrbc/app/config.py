@@ -88,7 +88,7 @@ def settings(config: Config) -> Config:
         names["metrics"] = config["metrics"][TARGET]
         hidden += ("metrics._",)
     if names["engine"] != "simulated":
-        hidden += ("engine.latency", "engine.bandwidth")
+        hidden += ("engine.latency", "engine.bandwidth", "engine.delays")
     return names | {key: value for key, value in flatten(config) if not key.startswith(hidden)}
 
 

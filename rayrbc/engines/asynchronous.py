@@ -1,7 +1,7 @@
 """Rounds without a barrier, and reviews that keep the quick workers busy meanwhile."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +18,53 @@ QUICK = 2  # times sooner than the slowest worker; else an update would hold up 
 class Update(NamedTuple):
     """One that a worker has been sent."""
 
+    message: Any
     blocks: Indices
     absorbed: int  # replies, by then
     began: float
 
 
+@dataclass
+class Tally:
+    """Of the updates since the last row of the history, which stands until another update ends."""
+
+    count: int = 0
+    total: float = 0.0
+    most: float = 0.0
+    was_shown: bool = False
+
+    def add(self, value: float) -> None:
+        if self.was_shown:
+            self.count, self.total, self.most, self.was_shown = 0, 0.0, 0.0, False
+        self.count, self.total, self.most = (
+            self.count + 1,
+            self.total + value,
+            max(self.most, value),
+        )
+
+    def columns(self, name: str) -> dict[str, float]:
+        self.was_shown = True
+        return {f"{name}_mean": self.total / max(self.count, 1), f"{name}_max": self.most}
+
+
+def next_blocks(coordinator: Coordinator, cursors: list[int], worker: int) -> Indices:
+    """Every worker walks the same stream of rounds at its own pace, and takes its own blocks."""
+    owned, coordinator.sampler.readers = coordinator.setup.owned[worker], 2 * len(cursors)
+    while True:
+        blocks = coordinator.draw(cursors[worker], 1).blocks
+        cursors[worker] += 1
+        if len(own := blocks[(owned.start <= blocks) & (blocks < owned.stop)]):
+            return own
+
+
+def is_overdue(ages: Sequence[int], bound: int) -> bool:
+    """Whether letting a reply overtake the oldest open update could push any past the bound."""
+    return any(age + ahead >= bound for ahead, age in enumerate(ages))
+
+
 class Asynchronous(Runner, Team):
     """Each reply is a round of its own, and its worker gets new blocks at once.
 
-    Every worker walks the same stream of rounds at its own pace, and takes its own blocks from it.
     A round counts once it has begun. This is also the coordinator's team, so that a question can
     queue behind each worker's open update.
     """
@@ -45,7 +83,7 @@ class Asynchronous(Runner, Team):
         self.parked: dict[int, Any] = {}  # answers that were fetched before their turn
         self.absorbed, self.is_in_a_round = 0, False
         self.replies, self.waited = np.zeros(team.size), np.zeros(team.size)  # seconds for them
-        self.observed: list[int] = []
+        self.staleness = Tally()
         self.updates, self.busy = np.zeros(team.size), np.zeros(team.size)
         self.allow(0, 0)
 
@@ -55,7 +93,6 @@ class Asynchronous(Runner, Team):
 
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
         self.cursors = self.cursors or [iteration] * self.size
-        self.coordinator.sampler.readers = 2 * self.size
         self.allow(most, updates)
         while True:
             self._start_updates(self.idle)
@@ -140,18 +177,17 @@ class Asynchronous(Runner, Team):
 
     def _begin_update(self, worker: int) -> tuple[Any, Indices]:
         self.idle.remove(worker)
-        blocks = self._next_blocks(worker)
+        blocks = next_blocks(self.coordinator, self.cursors, worker)
         self.is_in_a_round = True
         message = self.coordinator.announce(worker, blocks)
         self.is_in_a_round = False
-        self.pending[worker] = Update(blocks, self.absorbed, self.team.clock())
+        self.pending[worker] = Update(message, blocks, self.absorbed, self.team.clock())
         self._rounds, self._updates = self._rounds + 1, self._updates + len(blocks)
         return message, blocks
 
     def _next_answer(self) -> tuple[int, Any]:
-        worker = self._overdue()
-        if worker is None:
-            worker = next(iter(self.parked), None)
+        ages = [self.absorbed - update.absorbed for update in self.pending.values()]
+        worker = next(iter(self.pending if is_overdue(ages, self.bound) else self.parked), None)
         return (
             (worker, self.parked.pop(worker))
             if worker in self.parked
@@ -159,34 +195,19 @@ class Asynchronous(Runner, Team):
         )
 
     def _absorb(self, worker: int, value: Any) -> None:
-        blocks, absorbed, began = self.pending.pop(worker)
+        message, blocks, absorbed, began = self.pending.pop(worker)
         self.busy[worker] += (lap := self.team.clock() - began)
         self.waited[worker] += lap
         self.replies[worker] += 1
         self.updates[worker] += len(blocks)
-        self.observed.append(staleness := self.absorbed - absorbed)
+        self.staleness.add(staleness := self.absorbed - absorbed)
         self.is_in_a_round = True
-        self.coordinator.absorb([Reply(worker, blocks, value, staleness)])
+        self.coordinator.absorb([Reply(worker, blocks, value, staleness, message)])
         self.is_in_a_round, self.absorbed = False, self.absorbed + 1
         self.idle.append(worker)
 
-    def _overdue(self) -> int | None:
-        """The oldest update, if letting another overtake could push any past the bound."""
-        queue = enumerate(self.pending.values())
-        ages = (self.absorbed - update.absorbed + ahead for ahead, update in queue)
-        return next(iter(self.pending)) if max(ages, default=-math.inf) >= self.bound else None
-
-    def _next_blocks(self, worker: int) -> Indices:
-        owned = self.owned[worker]
-        while True:
-            blocks = self.coordinator.draw(self.cursors[worker], 1).blocks
-            self.cursors[worker] += 1
-            if len(own := blocks[(owned.start <= blocks) & (blocks < owned.stop)]):
-                return own
-
     def metrics(self) -> dict[str, float]:
-        observed, self.observed = self.observed or [0], []
-        return {"staleness_mean": float(np.mean(observed)), "staleness_max": max(observed)}
+        return self.staleness.columns("staleness")
 
     def speeds(self) -> list[float] | None:
         if self.busy.min() < 0.3:  # seconds; less is mostly noise

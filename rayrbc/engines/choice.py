@@ -7,6 +7,7 @@ from rayrbc.core.arrays import Device
 from rayrbc.core.cores import usable_cpus
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.errors import InputError
+from rayrbc.engines.delays import Delays
 from rayrbc.engines.session import LocalSession, Session
 from rayrbc.engines.settings import Cores, Engine, named_cluster, takes_ray
 from rayrbc.linalg.threads import default_threads
@@ -19,7 +20,9 @@ WORK_FOR_ACTORS = 1e8  # below this, rounds of one block are far quicker within 
 def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> Cores:
     tiny = 0 < problem.work < WORK_FOR_THREADS
     if engine.name == "simulated":
-        return Cores(False, engine.workers or usable_cpus(), engine.threads or 1, is_simulated=True)
+        listed = None if engine.delays is None else Delays.of(engine.delays).workers
+        size = engine.workers or listed or usable_cpus()
+        return Cores(False, size, engine.threads or 1, is_simulated=True)
     if not takes_ray(engine):
         usual = 1 if tiny else default_threads()
         return Cores(False, engine.workers or 1, engine.threads or usual)
@@ -50,6 +53,10 @@ def choose_cores(engine: Engine, problem: Problem, one_block_a_round: bool) -> C
 
 
 def open_session(engine: Engine, cores: Cores, files: Sequence[object] = ()) -> Session:
+    if engine.delays is not None:
+        from rayrbc.engines.delayed import DelayedSession
+
+        return DelayedSession(engine, cores)
     if cores.is_simulated:
         from rayrbc.engines.simulated import SimulatedSession
 

@@ -1,5 +1,6 @@
 """The driver runs a coordinator against its team, in the user's process or in the driver actor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,6 +32,10 @@ class Report:
     seconds: float = 0.0  # since the call to the driver began
     off_clock: float = 0.0  # the part of them that the method did not need
     speeds: list[float] | None = None
+    drawn_seconds: float | None = None  # of the whole run, under `engine.delays`
+
+    def run_seconds(self, measured: float) -> float:
+        return measured if self.drawn_seconds is None else self.drawn_seconds
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,13 @@ class Stretch:
     updates: float  # in all
     seconds: float
     ends_at: Callable[[Measurement], object] | None  # which reviews end it; None for the first
+    spent: float = 0.0  # the run's seconds so far
+    budget: float = math.inf  # and in all
+
+
+def usual_runner(coordinator: Coordinator, team: MeteredTeam) -> Runner:
+    kind = AllBlocks if isinstance(coordinator, Iteration) else RUNNERS[coordinator.setup.mode]
+    return kind(coordinator, team)
 
 
 class Driver:
@@ -48,13 +60,15 @@ class Driver:
 
     saved = keys("iterations", "updates", "until_review")
 
-    def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
+    def __init__(
+        self,
+        coordinator: Coordinator,
+        team: MeteredTeam,
+        runner_of: Callable[[Coordinator, Any], Runner] = usual_runner,
+    ) -> None:
         coordinator.team = team
         self.coordinator, self.team = coordinator, team
-        runner = (
-            AllBlocks if isinstance(coordinator, Iteration) else RUNNERS[coordinator.setup.mode]
-        )
-        self.runner = runner(coordinator, team)
+        self.runner_of, self.runner = runner_of, runner_of(coordinator, team)
         self.verdicts = Verdicts(coordinator)
         self.iterations = self.updates = self.until_review = 0
         self.standing: tuple[float | None, ...] = ()  # at the last measurement
@@ -72,7 +86,7 @@ class Driver:
         """Change the coordinator's problem, and begin a new run from the point that it holds."""
         with np.errstate(over="ignore", invalid="ignore"):
             answer = change(self.coordinator)
-        self.runner = type(self.runner)(self.coordinator, self.team)
+        self.runner = self.runner_of(self.coordinator, self.team)
         self.verdicts, self.iterations, self.updates = Verdicts(self.coordinator), 0, 0
         self.until_review = self.coordinator.rounds_until_review(0)
         return answer
@@ -81,18 +95,21 @@ class Driver:
         """A report for each review, and one more if the stretch ends between two."""
         began, first, self._off_clock = self.team.clock(), self.iterations, 0.0
         self.team.usage, self.runner.seconds_left = Usage(), stretch.seconds
+        self.runner.set_clock(stretch.spent, stretch.budget)
         reports: list[Report] = []
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported, not warned of
             while not reports or self._runs_on(stretch, reports[-1]):
                 report = self._next_report(stretch, began + stretch.seconds)
                 seconds = stretch.seconds - self.runner.look_at_the_clock(began + stretch.seconds)
-                reports.append(replace(report, seconds=seconds, off_clock=self._off_clock))
+                report = replace(report, seconds=seconds, off_clock=self._off_clock)
+                reports.append(replace(report, drawn_seconds=self.runner.now))
             if self._has_moved_on:
                 self.runner.settle()
                 seconds = self.team.clock() - began
                 reports.append(replace(reports[-1], measurement=None, seconds=seconds))
         usage = self.team.usage_of_all()
-        usage.rounds, usage.seconds = self.iterations - first, seconds - self._off_clock
+        if self.runner.now is None:  # or this process's times say nothing about the workers
+            usage.rounds, usage.seconds = self.iterations - first, seconds - self._off_clock
         self.team.usage = Usage()
         return reports, usage
 
@@ -114,7 +131,7 @@ class Driver:
             if self.until_review > 0 and (
                 self._has_spent(stretch) or self.runner.look_at_the_clock(deadline) < 0
             ):
-                self.runner.settle()
+                self.runner.pause()
                 self._has_moved_on = False
                 return Report(self.iterations, self.updates, None)
         return self._review(stretch)
@@ -122,10 +139,12 @@ class Driver:
     def _review(self, stretch: Stretch) -> Report:
         """Updates may go on beside it, but a run ends only at the point that was measured."""
         coordinator, runner = self.coordinator, self.runner
-        if coordinator.reviews_beside_updates and stretch.ends_at:
+        if not coordinator.reviews_beside_updates:
+            runner.settle()
+        elif stretch.ends_at:
             runner.allow(stretch.iterations - self.iterations, stretch.updates - self.updates)
         else:
-            runner.settle()
+            runner.pause()
         is_beside = not runner.is_settled
         found = coordinator.review()
         is_beside |= runner.ridden > 0
@@ -141,7 +160,8 @@ class Driver:
         return Report(self.iterations, self.updates, measurement, speeds=runner.speeds())
 
     def _has_spent(self, stretch: Stretch) -> bool:
-        return self.iterations >= stretch.iterations or self.updates >= stretch.updates
+        counted_out = self.iterations >= stretch.iterations or self.updates >= stretch.updates
+        return counted_out or self.runner.is_out_of_time
 
     def measure(self) -> Report:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -170,7 +190,9 @@ class Driver:
         """
         parts = gather_at_first(each(state_of, self.team.shards))
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return self._own_state() | prefixed("shards", joined)
+        return (
+            self._own_state() | prefixed("shards", joined) | prefixed("runner", self.runner.state())
+        )
 
     def _own_state(self) -> State:
         own = collect(self, self.saved, Device())
@@ -196,3 +218,4 @@ class Driver:
         device = self.team.communicator.device
         assign(self.coordinator, self.coordinator.saved, under("coordinator", state), device)
         self.coordinator.resumed()
+        self.runner.restore(under("runner", state))

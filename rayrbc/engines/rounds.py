@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rayrbc.engines.state import State
 from rayrbc.engines.team import LocalTeam, MeteredTeam
 from rayrbc.protocol import Coordinator, Iteration, Shard
 from rayrbc.samplings.rounds import Rounds
@@ -17,6 +18,7 @@ class Runner(ABC):
     """Runs rounds in stretches. Without a barrier, some may be open until `settle`."""
 
     ridden = 0  # rounds that have travelled with questions since `allow`
+    now: float | None = None  # the run's seconds, if they come from `engine.delays`
 
     def __init__(self, coordinator: Coordinator, team: MeteredTeam) -> None:
         self.coordinator, self.team = coordinator, team
@@ -60,6 +62,24 @@ class Runner(ABC):
 
     def settle(self) -> None:  # noqa: B027
         """End the open rounds, and begin no more."""
+
+    def pause(self) -> None:
+        """Let the point stand still, so that it can be measured, saved or handed out."""
+        self.settle()
+
+    def set_clock(self, now: float, budget: float) -> None:  # noqa: B027
+        """For a runner that has a `now`: the run's seconds so far, and its budget of them."""
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return False
+
+    def state(self) -> State:
+        """What it needs to go on exactly after a `pause`. A checkpoint may lack it."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027
+        """The inverse of `state`."""
 
     def metrics(self) -> dict[str, float]:
         """Columns for the history, about the rounds since the last call."""

@@ -1,10 +1,13 @@
 """Where and how a run is carried out."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError, check_choice, check_count, check_flags, check_positive
+from rayrbc.engines.delays import Delays
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class Engine:
     """Under `simulated`, the seconds that a message takes one way."""
     bandwidth: float = 25e9 / 8
     """Under `simulated`, the bytes a second that each worker can send, and receive."""
+    delays: float | Sequence[float] | str | Mapping[str, Any] | None = None
+    """Under `simulated`, each worker's seconds for an update, in place of measured ones: constants,
+    the name of a law, or a mapping with its `law`, `mean` and `shape`."""
 
     def __post_init__(self) -> None:
         check_choice("engine", self.name, ("auto", "local", "ray", "simulated"))
@@ -59,6 +65,23 @@ class Engine:
         check_positive("engine.gpus_per_worker", self.gpus_per_worker)
         if self.gpus_per_worker > 1:
             raise InputError("A worker uses one GPU, so engine.gpus_per_worker is at most 1.")
+        if self.delays is not None:
+            self._check_delays()
+
+    def _check_delays(self) -> None:
+        listed = Delays.of(self.delays).workers
+        if self.name != "simulated":
+            raise InputError(
+                "engine.delays needs engine=simulated. Real workers take their own time."
+            )
+        if self.mode == "sweeps":
+            raise InputError("engine.delays times single updates. Use engine.mode=sync or async.")
+        if not (listed or self.workers):
+            raise InputError("engine.delays needs engine.workers, or a time for each worker.")
+        if listed and self.workers not in (None, listed):
+            raise InputError(
+                f"engine.delays lists {listed} times, but engine.workers is {self.workers}."
+            )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
-from rayrbc.core.errors import InputError, check_choice
+from rayrbc.core.errors import check_choice
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedBatch, FederatedView
@@ -45,6 +45,7 @@ class AcFedDR(FedDR):
     """`r` in ARCOG's schedule, above 2, or `ω` in ARBC's, above 3."""
 
     name = "acfeddr"
+    modes = ("sync",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,11 +58,6 @@ class AcFedDR(FedDR):
         return kind(**{name: getattr(self, name) for name in vars(FedDR())}) if kind else self
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
-        if setup.mode == "async" and self.schedule not in ("none", "secant"):
-            raise InputError(
-                f"The schedule {self.schedule or 'arcog'} is not known to converge with "
-                "engine.mode=async. Use algorithm=feddr, or engine.mode=sync."
-            )
         if (method := self.in_effect()) is not self:
             return method.split(problem, setup)
         return super().split(problem, setup)

@@ -34,6 +34,7 @@ class AndersonFedDR(FedDR):
 
     name = "feddr_anderson"
     modes = ("sync",)
+    needs_every_reply = True
     accuracy = 3e-3  # the mixture takes small differences of gaps
     serves_on_any_device = True
 

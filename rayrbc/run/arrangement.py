@@ -6,9 +6,13 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from rayrbc.core.arrays import Vector
 from rayrbc.core.cuda import CudaDevice
+from rayrbc.core.errors import InputError
 from rayrbc.core.fingerprint import is_ours
+from rayrbc.core.result import Result
 from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores, choose_device, open_session
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
@@ -77,6 +81,23 @@ class Arranged:
         warnings = [SMALL_FOR_A_GPU] if is_small and _is_on_a_gpu(self.engine) else []
         return self._choices_in_words() + warnings
 
+    def notes_on_asynchrony(self, method: Method, result: Result) -> list[str]:
+        notes, bound = [], self.engine.staleness
+        if self.mode not in (method := method.in_effect()).modes:
+            notes.append(
+                f"{method.name} has no theory under engine.mode=async, where each reply counts "
+                "as one of its rounds. It may stall or diverge; a verdict is checked as always."
+            )
+        seen = np.nanmax(result.history.get("staleness_max", 0))
+        if bound and self.mode != "async":
+            notes.append(f"engine.staleness={bound} has no effect without engine.mode=async.")
+        elif bound and seen < bound and self.engine.delays is None:
+            notes.append(
+                f"engine.staleness={bound} is only a bound, and no reply was overtaken by more "
+                f"than {seen:.0f}. To make replies late, use engine=simulated with engine.delays."
+            )
+        return notes
+
     def _choices_in_words(self) -> list[str]:
         on_gpu, cores = _is_on_a_gpu(self.engine), self.cores.side_by_side * self.cores.threads
         unshared = self.chosen.blocks if self.cores.side_by_side == 1 and not on_gpu else None
@@ -120,6 +141,9 @@ def arranged(
 ) -> Arranged:
     """What is named stays. A resumed run keeps the rest as `stored`."""
     chosen = stored or Arrangement()
+    _check_mode(method.in_effect(), engine.mode or chosen.mode, engine)
+    if engine.delays is not None:  # the run is not to choose sweeps
+        engine = replace(engine, mode=engine.mode or chosen.mode)
     problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
     usual = sampling or chosen.sampling or method.default_sampling(problem)
     one_block = chosen.mode == "sync" and usual.largest(problem.blocks) == 1
@@ -132,9 +156,36 @@ def arranged(
             chosen = _for_gpus(chosen, problem, method, cores.workers)
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
         usual = sampling or chosen.sampling or method.default_sampling(problem)
-    cores = replace(cores, workers=min(cores.workers, method.most_workers(problem)))
+    most = method.most_workers(problem)
+    if engine.delays is not None and cores.workers > most:
+        raise InputError(
+            f"engine.delays is for {cores.workers} workers, but {method.name} can give work to "
+            f"only {most} on this problem. Use fewer workers, or more blocks."
+        )
+    cores = replace(cores, workers=min(cores.workers, most))
     engine = replace(engine, name=cores.engine, mode=engine.mode or chosen.mode)
     return Arranged(problem, engine, usual, cores, chosen)
+
+
+def _check_mode(method: Method, mode: str, engine: Engine) -> None:
+    """A simulation may try `async` on any method that can take in one reply at a time."""
+    if mode in method.modes:
+        return
+    is_a_trial = mode == "async" and engine.name == "simulated"
+    if is_a_trial and not method.needs_every_reply:
+        return
+    instead = f"Use {method.alternative}, or" if method.alternative else "Use"
+    more = ""
+    if mode == "async":
+        more = (
+            " Each of its steps needs every worker's reply, so none can come late."
+            if method.needs_every_reply
+            else " engine=simulated lets you try it, without a guarantee."
+        )
+    raise InputError(
+        f"{method.name} does not run with engine.mode={mode}. {instead} "
+        f"engine.mode={' or '.join(method.modes)}.{more}"
+    )
 
 
 def _is_on_a_gpu(engine: Engine) -> bool:

@@ -217,16 +217,18 @@ class Loop:
         ends_at = partial(self.limits.verdict, first_residual=self.history[0]["residual"])
         is_far = self.session.is_remote or self.plan.engine.name == "simulated"
         runs_on = is_far and isinstance(self.callback, Watcher | None) and not self.metrics
-        stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None)
+        so_far = self.seconds, self.limits.seconds
+        stretch = Stretch(iterations, updates, seconds, ends_at if runs_on else None, *so_far)
         (*passed, last), usage = self.session.call(Driver.advance, stretch)
         self.usage += usage
         self.counted_at = self.session.clock()
         before, taken = self.seconds, self.counted_at - began
         for self.report in passed:
             self.seconds = before + self.report.seconds - self.report.off_clock
+            self.seconds = self.report.run_seconds(self.seconds)
             assert self.report.measurement
             self._record(self.report.measurement)
-        self.report, self.seconds = last, before + taken - last.off_clock
+        self.report, self.seconds = last, last.run_seconds(before + taken - last.off_clock)
         if self.session.is_remote and time.perf_counter() - self.spoke_at > QUIET_SECONDS:
             self.spoke_at = time.perf_counter()
             log.info(f"At round {last.iterations:,}, with no review for {QUIET_SECONDS:g} s.")

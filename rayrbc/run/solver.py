@@ -95,7 +95,7 @@ def solve(
     if stored and not method:
         method = _stored_method(stored)
     method = method or default_method(problem, engine, sampling_named(sampling))
-    named = method = _method(method, problem, engine.mode)
+    named = method = _method(method, problem)
     quirks = stored.choices.get("quirks", []) if stored else []
     if stored and (quirks or stored.snapshot.format < FORMAT):
         from rayrbc.migrations import checkpoints as earlier  # and so every family
@@ -125,7 +125,8 @@ def solve(
         watch = (callback, record_every, folder, checkpoint_every)
         result = Loop(plan, session, limits, *watch, snapshot, notes, called_at, metrics).run()
     result = report(result) if report else result
-    return result if stored else replace(result, notes=[*result.notes, *run.notes])
+    notes = ([] if stored else run.notes) + run.notes_on_asynchrony(method, result)
+    return replace(result, notes=[*result.notes, *notes])
 
 
 def _claim(
@@ -157,7 +158,7 @@ def _stored_method(stored: Checkpoint) -> Method:
         ) from None
 
 
-def _method(method: Method | str, problem: Problem, mode: str | None) -> Method:
+def _method(method: Method | str, problem: Problem) -> Method:
     if isinstance(method, str):
         method = method_named(method)
     if not isinstance(method, Method):
@@ -168,12 +169,6 @@ def _method(method: Method | str, problem: Problem, mode: str | None) -> Method:
         raise InputError(
             f"{method.name} solves problems of the form {names}, and this one is "
             f"{type(problem).__name__}. Use {problem.default_method}."
-        )
-    if mode and mode not in method.modes:
-        instead = f"Use {method.alternative}, or" if method.alternative else "Use"
-        raise InputError(
-            f"{method.name} does not run with engine.mode={mode}. {instead} "
-            f"engine.mode={' or '.join(method.modes)}."
         )
     return method
 

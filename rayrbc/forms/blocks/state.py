@@ -49,6 +49,13 @@ class State:
             f"The state has no {name}, only: {', '.join(vars(self)) or 'nothing'}."
         )
 
+    @staticmethod
+    def from_entries(entries: dict[str, Any]) -> "State":
+        """As a message holds it: nothing is copied or checked."""
+        state = State()
+        vars(state).update(entries)
+        return state
+
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (), vars(self)
 
@@ -92,10 +99,8 @@ def with_arrays(change: Callable[[Array], Array], value: Any) -> Any:
     if _is_array(value):
         return change(value)
     if isinstance(value, State):
-        changed = State()
         public = {name: entry for name, entry in vars(value).items() if not name.startswith("_")}
-        vars(changed).update(with_arrays(change, public))
-        return changed
+        return State.from_entries(with_arrays(change, public))
     if isinstance(value, dict):
         return {key: with_arrays(change, entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

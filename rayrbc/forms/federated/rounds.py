@@ -112,7 +112,6 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.handshake, self.traffic = problem.handshake, Traffic()
         self.has_constants = self.was_refused = self.looks_ahead = False
         self._early: list[Any] = []  # each worker's reply to the coming round
-        self._sent: dict[int, Any] = {}  # each worker's last message
         self.answered: Any = None
 
     def open(self) -> tuple[Vector, State]:
@@ -137,7 +136,8 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.start, State(x=self.device.put(self.start))
 
     def _ask_groups(self, question: str, arguments: tuple[Any, ...]) -> list[Any]:
-        if not (self.looks_ahead and question == "totals" and self.team.size > 1):
+        is_worth_it = self.team.size > 1 and self.team.updates_early
+        if not (self.looks_ahead and question == "totals" and is_worth_it):
             return self.team.ask(FederatedShard.ask_group, question, arguments)
         messages = self._addressed(self.method.announce(self.problem, self.shared))
         calls = {at: (question, arguments, (self.round, one)) for at, one in enumerate(messages)}
@@ -157,8 +157,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.traffic.bytes_sent += len(blocks) * count_bytes(message)
         if not self.device.on_host:  # all clients are active, so a view of their rows will do
             return round_, self._addressed(message)[worker]
-        self._sent[worker] = addressed(message, blocks) if self.method.batched else message
-        return round_, self._sent[worker]
+        return round_, addressed(message, blocks) if self.method.batched else message
 
     def run_round(self, blocks: Indices) -> None:
         early, self._early = self._early, []
@@ -174,7 +173,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.traffic.count_round(len(self.active), None, [reply.value for reply in replies])
         self.traffic.client_updates += len(self.active)
         if self.setup.mode == "async":
-            self.answered = self._sent.pop(replies[0].worker)
+            self.answered = replies[0].message[1]
         super().absorb(replies)
 
     def counted_constants(self) -> Vector:
