@@ -7,7 +7,8 @@ cases as fit in memory make their data and load their code side by side; each is
 The contenders have default settings and take three turns, or as many as fit in `--seconds`; the
 figures are medians. A run on the host is stopped at that limit. If it kept up with the GPU on a
 small case, the passes that it lacks are counted at its best pace. Else its time is a lower bound.
-The share of the bandwidth counts one reading of the data a pass, against a copy on the device.
+The share of the bandwidth counts one reading of the data for each unit of `work`,
+ against a copy on the device.
 """
 
 import argparse
@@ -126,7 +127,7 @@ def compare(name, entries, seconds, wait_for_the_others):
     wait_for_the_others()
     results = in_turns(case, contenders, seconds)
     ours = typical(results.pop("the GPU"))
-    share = case.bytes * ours.passes / ours.seconds / bandwidth(round(entries))
+    share = case.bytes * ours.history["work"][-1] / ours.seconds / bandwidth(round(entries))
     detail = f"{ours.algorithm}, {in_words(ours)}, {ours.iterations} rounds"
     report(f"{name}: share of the memory bandwidth", share, detail=detail)
     if not ours.converged:

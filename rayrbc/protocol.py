@@ -32,6 +32,7 @@ from rayrbc.core.blocks import shares
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result, Tables
 from rayrbc.core.saved import Saved, keys
+from rayrbc.core.work import Meter, unmetered
 from rayrbc.linalg.sharded import Communicator
 from rayrbc.samplings.distributions import Full, Sampling, Uniform
 from rayrbc.samplings.rounds import Rounds
@@ -211,11 +212,13 @@ class Coordinator(ABC):
     """Under `async`: whether replies may be absorbed while a review waits for an answer."""
     updates_ride_on_questions = False
     """If so, each such question travels with an update, which spares a long way its own trip."""
+    meters_its_rounds = True  # whether what they `spend` counts, beside `work_of`
     divergence_advice = "Try a smaller step, or leave it automatic."
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.sampler = setup.sampler
+        self.meter = Meter(setup.sampler.blocks)
 
     def begin(self) -> None:  # noqa: B027
         """Do the set-up that needs the shards, such as estimating constants."""
@@ -260,13 +263,18 @@ class Coordinator(ABC):
         """Run one round of local sweeps through `team`, and return the block updates made."""
         raise NotImplementedError
 
+    def work_of(self, rounds: int, updates: int) -> float:
+        """Of so many since the last review, in the meter's units, but for what was metered."""
+        return updates
+
     def rounds_until_review(self, iteration: int) -> int:
         """How many rounds come before the next review. It must not depend on the clock."""
         return 1 if self.setup.mode == "sweeps" else self.sampler.rounds_per_pass
 
     def review(self) -> Measurement:
         """Adapt, restart or extrapolate, and measure the point that is held afterwards."""
-        return self.measure()
+        with unmetered():
+            return self.measure()
 
     @abstractmethod
     def measure(self) -> Measurement:
@@ -303,6 +311,10 @@ class Iteration(Coordinator):
     """A method whose every round moves all blocks, written over sharded vectors."""
 
     is_server = False
+    meters_its_rounds = False  # so each is a pass
+
+    def work_of(self, rounds: int, updates: int) -> float:
+        return 0 if self.meters_its_rounds else updates
 
     @abstractmethod
     def step(self) -> None:

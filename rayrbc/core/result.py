@@ -77,7 +77,7 @@ class Result:
     engine: str
     """The engine that ran, in words."""
     history: dict[str, NDArray[Any]] = field(repr=False)
-    """Columns `iterations`, `passes`, `seconds`, `residual`, and the method's own."""
+    """Columns `iterations`, `passes`, `work`, `seconds`, `residual`, and the method's own."""
     summary: dict[str, float | str | bool]
     """The problem's own figures, such as `losses_mw`."""
     notes: list[str]

@@ -10,6 +10,7 @@ import numpy as np
 from rayrbc.core.arrays import Device
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import metered
 from rayrbc.engines.asynchronous import Asynchronous
 from rayrbc.engines.rounds import AllBlocks, Runner, Sweeps, Synchronous
 from rayrbc.engines.state import State, assign, collect, prefixed, state_of, under
@@ -28,6 +29,7 @@ class Report:
 
     iterations: int
     updates: int
+    work: float  # in passes
     measurement: Measurement | None  # None between two reviews
     seconds: float = 0.0  # since the call to the driver began
     off_clock: float = 0.0  # the part of them that the method did not need
@@ -58,7 +60,7 @@ def usual_runner(coordinator: Coordinator, team: MeteredTeam) -> Runner:
 class Driver:
     """Runs rounds and reviews. Where it is told to pause has no effect on the iterates."""
 
-    saved = keys("iterations", "updates", "until_review")
+    saved = keys("iterations", "updates", "until_review", work="coordinator.meter.updates")
 
     def __init__(
         self,
@@ -84,7 +86,8 @@ class Driver:
 
     def vary(self, change: Callable[[Any], Answer]) -> Answer:
         """Change the coordinator's problem, and begin a new run from the point that it holds."""
-        with np.errstate(over="ignore", invalid="ignore"):
+        self.coordinator.meter.updates = 0.0
+        with np.errstate(over="ignore", invalid="ignore"), metered(self.coordinator.meter):
             answer = change(self.coordinator)
         self.runner = self.runner_of(self.coordinator, self.team)
         self.verdicts, self.iterations, self.updates = Verdicts(self.coordinator), 0, 0
@@ -122,18 +125,18 @@ class Driver:
     def _next_report(self, stretch: Stretch, deadline: float) -> Report:
         while self.until_review > 0:
             most = int(min(self.until_review, stretch.iterations - self.iterations))
-            rounds, made = self.runner.run(
-                self.iterations, most, stretch.updates - self.updates, deadline
-            )
-            self.iterations += rounds
-            self.updates += made
+            with metered(self.coordinator.meter if self.coordinator.meters_its_rounds else None):
+                rounds, made = self.runner.run(
+                    self.iterations, most, stretch.updates - self.updates, deadline
+                )
+            self._count(rounds, made)
             self.until_review -= rounds
             if self.until_review > 0 and (
                 self._has_spent(stretch) or self.runner.look_at_the_clock(deadline) < 0
             ):
                 self.runner.pause()
                 self._has_moved_on = False
-                return Report(self.iterations, self.updates, None)
+                return self._standing(None)
         return self._review(stretch)
 
     def _review(self, stretch: Stretch) -> Report:
@@ -146,7 +149,8 @@ class Driver:
         else:
             runner.pause()
         is_beside = not runner.is_settled
-        found = coordinator.review()
+        with metered(coordinator.meter):
+            found = coordinator.review()
         is_beside |= runner.ridden > 0
         if is_beside and stretch.ends_at and stretch.ends_at(found):
             runner.settle()
@@ -154,10 +158,17 @@ class Driver:
             is_beside = False
         self.until_review = coordinator.rounds_until_review(self.iterations) - runner.ridden
         measurement = self._report(found, self.iterations).measurement
-        rounds, updates = runner.made()
-        self.iterations, self.updates = self.iterations + rounds, self.updates + updates
+        self._count(*runner.made())
         self._has_moved_on = is_beside
-        return Report(self.iterations, self.updates, measurement, speeds=runner.speeds())
+        return self._standing(measurement, runner.speeds())
+
+    def _count(self, rounds: int, updates: int) -> None:
+        self.iterations, self.updates = self.iterations + rounds, self.updates + updates
+        self.coordinator.meter.updates += self.coordinator.work_of(rounds, updates)
+
+    def _standing(self, measurement: Measurement | None, speeds: Any = None) -> Report:
+        counts = self.iterations, self.updates, self.coordinator.meter.passes
+        return Report(*counts, measurement, speeds=speeds)
 
     def _has_spent(self, stretch: Stretch) -> bool:
         counted_out = self.iterations >= stretch.iterations or self.updates >= stretch.updates
@@ -173,7 +184,7 @@ class Driver:
         began = self.team.clock()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
         self._off_clock += self.team.clock() - began
-        return Report(self.iterations, self.updates, replace(measurement, metrics=metrics))
+        return self._standing(replace(measurement, metrics=metrics))
 
     def solution(self) -> Solution:
         return self.coordinator.solution()

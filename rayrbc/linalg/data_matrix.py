@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector, read_only
+from rayrbc.core.work import A_PRODUCT, spend
 from rayrbc.linalg.columns import Columns, Stored
 from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.gram import row_gram
@@ -173,6 +174,7 @@ class DataMatrix:
 
     def own_adjoints(self, u: Array) -> Any:
         """Each shard's term of `Aᵀu`, if they hold rows."""
+        spend(A_PRODUCT)
         return each(operator.matmul, self.parts.backward, u)
 
     def gram_diagonal(self, weights: Array) -> Array:
@@ -181,6 +183,7 @@ class DataMatrix:
 
     def row_gram(self, weights: Array) -> Matrix:
         """`A·diag(weights)·Aᵀ`, if it `has_whole_rows`."""
+        spend(1)
         return total(each(Remembered.__matmul__, self.parts.row_gram, weights))
 
     def like_x(self, vector: Any, bounds: Sequence[int] | None = None) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices
+from rayrbc.core.work import A_PRODUCT, spend
 from rayrbc.linalg.sharded import Communicator, Sharded, each, gather, total
 
 
@@ -26,6 +27,7 @@ class ShardedMatrix:
     by_rows: bool
     device: Device
     halo: "Halo | None" = None  # says which columns a part of rows has, or which rows
+    work: float = A_PRODUCT  # of a product, in passes
 
     @classmethod
     def of(
@@ -39,6 +41,7 @@ class ShardedMatrix:
         return replace(self, parts=parts, transposed_parts=transposed, by_rows=not self.by_rows)
 
     def __matmul__(self, vector: Array) -> Array:
+        spend(self.work)
         if self.by_rows:
             vector = self.halo.read(vector) if self.halo else vector
             return each(_product, self.parts, vector, self.device)

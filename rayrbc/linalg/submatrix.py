@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
+from rayrbc.core.work import spend
 from rayrbc.linalg.columns import Columns, Stored, side_by_side
 from rayrbc.linalg.data_matrix import DataMatrix
 from rayrbc.linalg.fetching import fetched
@@ -39,6 +40,11 @@ class Submatrix:
         """Whether `rows` and `quadratic` are within reach."""
         return not self.matrix.by_columns or self.entries <= MOST_GATHERED
 
+    @property
+    def share(self) -> float:
+        """Of the matrix's entries."""
+        return float(self.entries / max(self.matrix.entries, 1))
+
     def take(self, *vectors: Array) -> Matrix:
         """The chosen entries of vectors like `x`, in a row for each."""
         return whole(each(_taken, self._which, *vectors))
@@ -57,6 +63,7 @@ class Submatrix:
 
         The `threads` serve columns that were gathered here. Shards have their own.
         """
+        spend(self.share)
         if self.matrix.by_columns and not self.matrix.bands:
             self._source[0].threads = threads
         hessian, gradient = total(each(_quadratic, *self._source, slopes, curvatures))

@@ -11,6 +11,7 @@ active, and a round costs nothing for the others.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,14 +79,15 @@ class AcFedDR(FedDR):
         steps = clients.rows_of(own.steps)
         accuracy = self.accuracy / (1 + decay.reach(k))  # momentum carries an error this far
 
-        def gaps_at(x: Array, u: Array, expected: Array) -> Array:
-            return x - clients.resolvent(2 * x - u, steps, x, x - expected, accuracy)
+        def gaps_at(
+            x: Array, some: FederatedBatch, u: Array, expected: Array, steps: Array
+        ) -> Array:
+            return x - some.resolvent(2 * x - u, steps, x, x - expected, accuracy)
 
         u, v = self._caught_up(clients, own, k, fade)
-        gaps = gaps_at(point, u, last := clients.rows_of(own.gaps))
+        gaps = gaps_at(point, clients, u, last := clients.rows_of(own.gaps), steps)
         if previous is not None and (sat_out := own.rounds[clients.local] != k).any():
-            missed = gaps_at(previous, u - v, gaps)
-            last = clients.device.xp.where(clients.column(sat_out), missed, last)
+            last = clients.where(sat_out, partial(gaps_at, previous), last, u - v, gaps, steps)
         direction = decay.lead_weight(k) * gaps - decay.momentum(k) * (last if k else gaps)
         change = clients.column(-step / clients.probabilities) * direction
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.errors import check_count, check_positive
+from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
@@ -82,7 +83,8 @@ class FedAvg(BlockMethod):
             shared.x = problem.prox(mean, reach)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
-        found, has_settled = problem.measure(), problem.is_stuck and self.step is not None
+        with unmetered(unless=self.step is None):
+            found, has_settled = problem.measure(), problem.is_stuck and self.step is not None
         if self.step is None and shared.watch.is_astray(problem.stationarity(found)):
             shared.step /= 2
             is_short = shared.step * problem.lipschitz.max() < 1.5 / 2**HALVINGS

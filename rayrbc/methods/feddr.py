@@ -15,6 +15,7 @@ from typing import Any
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.errors import InputError, check_flags, check_positive
+from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
@@ -131,13 +132,17 @@ class FedDR(BlockMethod):
         if problem.was_refused:
             self._jump(problem, shared)
         problem.go_on()
-        found = problem.measure()
+        with unmetered(unless=self.may_back_off(problem, shared)):
+            found = problem.measure()
         if shared.watch.is_astray(problem.stationarity(found)):
             self.back_off(problem, shared)
         return found
 
+    def may_back_off(self, problem: FederatedView, shared: State) -> bool:
+        return bool(problem.staleness and self.relaxation is None)
+
     def back_off(self, problem: FederatedView, shared: State) -> None:
-        if problem.staleness and self.relaxation is None:
+        if self.may_back_off(problem, shared):
             shared.relaxation /= 2
 
     def positions(self, problem: FederatedView, shared: State) -> Array:

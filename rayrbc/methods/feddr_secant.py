@@ -53,6 +53,9 @@ class SecantFedDR(FedDR):
                 self.relax(problem, shared, slice(None), is_known * gaps)
         return super().review(problem, shared)
 
+    def may_back_off(self, problem: FederatedView, shared: State) -> bool:
+        return bool(shared.model_rounds) or super().may_back_off(problem, shared)
+
     def back_off(self, problem: FederatedView, shared: State) -> None:
         """In the end the rounds are plain ones, which converge for all monotone clients."""
         if not shared.model_rounds:

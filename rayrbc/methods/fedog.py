@@ -12,6 +12,7 @@ from typing import Any
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
@@ -76,16 +77,18 @@ class FedOG(BlockMethod):
     def update(self, clients: FederatedBatch, own: State, message: tuple[Any, ...]) -> Array:
         point, previous, forward_step, step, optimism = message
 
-        def forward(x: Array) -> Array:
+        def forward(x: Array, clients: FederatedBatch = clients) -> Array:
             return x - forward_step * clients.evaluate(x)
+
+        def missed(some: FederatedBatch, u: Array, residuals: Array) -> Array:
+            return residuals if previous is None else u - forward(some.copies(previous), some)
 
         u = clients.rows_of(own.u)
         direction = residuals = u - forward(clients.copies(point))
         if optimism:
             last = clients.rows_of(own.residuals)
             if (sat_out := own.rounds[clients.local] != clients.round).any():  # so it stood still
-                missed = residuals if previous is None else u - forward(clients.copies(previous))
-                last = clients.device.xp.where(clients.column(sat_out), missed, last)
+                last = clients.where(sat_out, missed, last, u, residuals)
             direction = residuals - optimism * last
             clients.set_rows(own.residuals, residuals)
             own.rounds[clients.local] = clients.round + 1
@@ -99,7 +102,8 @@ class FedOG(BlockMethod):
         shared.previous, shared.x = shared.x, problem.prox(shared.mean, shared.forward_step)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement | None:
-        found = problem.measure()
+        with unmetered(unless=self.step is None or self.forward_step is None):
+            found = problem.measure()
         if not shared.watch.is_astray(problem.stationarity(found)):
             return found
         if self.step is None:

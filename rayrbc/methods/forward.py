@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from rayrbc.core.arrays import Array
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.reviews import EquationReviews
 from rayrbc.forms.equation.sharded import ResidualRows
@@ -58,7 +59,11 @@ class ForwardSteps(EquationReviews, Iteration):
     def review(self) -> Measurement:
         measurement, _ = self.adapt()
         self.point = self.measured.point
+        spend(-self.adapts * sum(self.residual.cost))  # the next step is spared its evaluation
         return measurement
+
+    def work_of(self, rounds: int, updates: int) -> float:
+        return updates * sum(self.residual.cost)
 
     def rounds_until_review(self, iteration: int) -> int:
         return self.passes_until_review(iteration)

@@ -95,6 +95,7 @@ class KrylovIteration(Iteration):
     A review takes the true residual. It may restart the solver, change it, or end the run.
     """
 
+    meters_its_rounds = True
     _checked: Checked | None
     last_size: float  # of the residual at the last review
     restarts: StallWatch

@@ -7,6 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.equation.linear_system import LinearSystem
 from rayrbc.linalg.fused import fused, numbers
 from rayrbc.linalg.stacks import inner_products
@@ -77,6 +78,10 @@ class PreconditionedSystem:
 
     def __init__(self, system: LinearSystem, variant: Variant) -> None:
         self.system, self.variant, self.transposed = system, variant, system.matrix.T
+        # Over the matrix, by its incomplete factorisation.
+        self._sweeps = int(
+            bool(system.is_sparse) and system.device.on_host and not variant.has_factors
+        )
         if variant.is_scaled:
             self.rows, self.columns = system.scales
         self.preconditioner = (
@@ -114,5 +119,6 @@ class PreconditionedSystem:
     def _precondition(self, residual: Array) -> Array:
         if self.variant.is_normal:
             return residual * self.columns * self.columns
+        spend(self._sweeps)
         move = self.preconditioner(residual)
         return move * self.columns if self.variant.is_scaled else move

@@ -14,6 +14,7 @@ from rayrbc.core.collector import keep_freed_memory
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import unmetered
 from rayrbc.forms.composite.by_columns import ColumnPart, model_of_columns
 from rayrbc.forms.composite.by_rows import RowShard, model_of_rows
 from rayrbc.forms.composite.centring import Centring
@@ -111,7 +112,7 @@ class NewtonIteration(Iteration):
     """A checkpoint needs only `x`, since every step begins from a fresh `Ax`."""
 
     saved = keys("x", newton=("newton", ProximalNewton.saved), watch=("watch", ClaimWatch.saved))
-    can_diverge, patience = False, PATIENCE
+    can_diverge, meters_its_rounds, patience = False, True, PATIENCE
 
     def __init__(self, problem: Composite, setup: Setup, build: Callable[[Any], Centred]) -> None:
         super().__init__(setup)
@@ -135,6 +136,17 @@ class NewtonIteration(Iteration):
     @x.setter
     def x(self, x: Vector) -> None:
         self.fit = Fit(self.model, self.model.matrix.like_x(x))
+
+    def run(self, rounds: int) -> None:
+        """Each step pays for what the next begins with, whoever has dropped or asked for that."""
+        for _ in range(rounds):
+            with unmetered():
+                self.basis()
+            self.step()
+            self.basis()
+
+    def basis(self) -> Vector:
+        return self.fit.gradient
 
     def step(self) -> None:
         fit = tamed(self.fit)
@@ -161,7 +173,7 @@ class NewtonIteration(Iteration):
 
     def review(self) -> Measurement:
         return self.watch.review(
-            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
+            super().review(), lambda: self.judge(self.solution().arrays).error, ADVICE
         )
 
     def solution(self) -> Solution:
@@ -208,6 +220,9 @@ class MultiplierIteration(NewtonIteration):
         penalty, height = self.model.penalty, self.model.matrix.shape[0]
         bends = np.sum(penalty.metric / np.where(penalty.terms.l2 > 0, penalty.terms.l2, np.inf))
         self.stiffness, self.steps = height / max(float(bends), height), 0
+
+    def basis(self) -> Vector:
+        return self.fit.z
 
     def _rounded(self) -> Fit:
         model = copy.copy(self.model)

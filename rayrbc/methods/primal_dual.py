@@ -17,6 +17,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Matrix
 from rayrbc.core.errors import InputError, check_choice, check_positive
+from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.constrained.endings import AssessedPair
@@ -129,7 +130,8 @@ class _Algorithm2(BlockMethod):
 
     def review(self, problem: ConstrainedView, shared: State) -> Measurement:
         """Restart from the better of the last iterate and the average, once that has gained."""
-        point = problem.assess(problem.own.x, shared.y)
+        with unmetered(unless=self.restart):
+            point = problem.assess(problem.own.x, shared.y)
         if self.restart:
             mean_y = shared.summed_y / shared.summed_steps
             average = problem.assess(self.average(problem, shared), mean_y)

@@ -10,6 +10,7 @@ from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.collector import keep_freed_memory
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import A_PRODUCT, spend
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.gap_scale import GapScale
 from rayrbc.forms.restoration.form import Exposed
@@ -127,6 +128,7 @@ class PictureIteration(Iteration):
     def review(self) -> Measurement:
         self.reviews += 1
         if self.reviews % REVIEWS_PER_REFRESH == 0:
+            spend(A_PRODUCT)
             self.team.shards.descent.refresh()
         return self.watch.review(
             self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE

@@ -162,6 +162,9 @@ class DualAscent(Iteration):
         self.pull, self.rounds = self.pull + change, self.rounds + 1
         self.x = (self.stiffness * self.x + self.pull + change) / (self.stiffness + self.l2)
 
+    def work_of(self, rounds: int, updates: int) -> float:
+        return float(updates * self.passes)
+
     def rounds_until_review(self, iteration: int) -> int:
         """A review costs about half a round, so long runs have them more rarely."""
         return min(2 + iteration // 8, 10)
@@ -173,7 +176,7 @@ class DualAscent(Iteration):
         if self.watch.doubtful:  # the changes' rounding errors add up
             self.pull = self._exact_pull()
         return self.watch.review(
-            self.measure(), lambda: self.judge(self.solution().arrays).error, ADVICE
+            super().review(), lambda: self.judge(self.solution().arrays).error, ADVICE
         )
 
     def solution(self) -> Solution:

@@ -51,6 +51,7 @@ def upgraded(
     stored: StoredCheckpoint, fresh: State, problem: Problem, method: Method, setup: Setup
 ) -> State:
     counters = {key: stored.state[key] for key in ("driver/iterations", "driver/updates")}
+    counters["driver/work"] = 1.0 * counters["driver/updates"]  # all that is known of it
     kept = _step("upgraded", problem, stored.state, stored, fresh, problem, method, setup)
     return fresh | counters | dict(kept)
 

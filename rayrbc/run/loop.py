@@ -14,6 +14,7 @@ import numpy as np
 
 from rayrbc.core.errors import ClusterError, OutOfStep, ProcessLost
 from rayrbc.core.result import Progress, Result, Status, Watcher
+from rayrbc.core.work import unmetered
 from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
@@ -81,7 +82,8 @@ class Loop:
         self.session.most_workers = min(most, self.plan.engine.workers or most)
         self.session.on_wait = self._end_a_wait
         try:
-            return self._run_through_faults()
+            with unmetered():  # or it would count in a run whose operator has started it
+                return self._run_through_faults()
         except _NoMoreWaiting:
             return self._finish_at_the_checkpoint()
         finally:
@@ -245,6 +247,7 @@ class Loop:
         row = {
             "iterations": self.report.iterations,
             "passes": self._passes(),
+            "work": self.report.work,
             "seconds": self.seconds,
             "residual": measurement.residual,
         }

@@ -11,8 +11,6 @@ from rayrbc.core.errors import InputError
 
 Metrics: TypeAlias = Callable[[dict[str, NDArray[Any]]], Mapping[str, Any]]
 
-RESERVED = ("objective", "work")  # also in a history that lacks them
-
 
 def own_columns(
     metrics: Metrics, arrays: dict[str, NDArray[Any]], row: Collection[str]
@@ -37,7 +35,7 @@ def own_columns(
     for name in returned:
         if not (isinstance(name, str) and any(map(str.isalnum, name))):
             raise InputError(f"metrics returned a number under {name!r}, which is no name.")
-        if name in row or name in RESERVED:
+        if name in row or name == "objective":  # also where the problem has none
             raise InputError(f"metrics returned {name!r}, a column that the run has. Rename it.")
     return {name: _number(name, value) for name, value in returned.items()}
 

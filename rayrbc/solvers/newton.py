@@ -17,6 +17,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend, unmetered
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.gram import gram
@@ -60,7 +61,7 @@ class ProximalNewton:
     that of all columns, the latter is made and kept, and steps move all columns.
     """
 
-    saved = keys("credit", "waited", "multiplied")
+    saved = keys("credit", "waited", "multiplied", "has_kept")
 
     def __init__(self, model: LinearModel, threads: int = 1) -> None:
         self.model, self.threads, self.matrix = model, threads, model.matrix
@@ -68,6 +69,7 @@ class ProximalNewton:
         self.waited = 0.0  # the same since the last Hessian, with the cost of other steps
         self.multiplied = 0.0  # the cost of all Hessians so far
         self._kept: Matrix = None
+        self.has_kept = False  # a resumed run makes it again
         height, penalty = self.matrix.shape[0], model.penalty
         without_l2, kinked = total(each(_census, penalty.terms))
         self.is_strongly_convex = without_l2 <= height / 2 and not model.loss_is(CountLoss)
@@ -141,7 +143,9 @@ class ProximalNewton:
             hessian, gradient = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)
         else:
             if self._kept is None:
-                self._kept = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)[0]
+                with unmetered(unless=not self.has_kept):
+                    self._kept = chosen.quadratic(fit.slopes, fit.curvatures, self.threads)[0]
+                self.has_kept = True
             hessian, gradient = self._kept, whole(fit.gradient)
         x, terms, groups = _chosen_penalty(fit, chosen)
         squares, curvature = fit.sizes
@@ -219,6 +223,7 @@ def _exact_point(fit: Fit, chosen: Submatrix) -> Array:
     for _ in range(EXACT_STEPS):
         if not (free := np.flatnonzero(((lower < x) & (x < upper)) | released)).size:
             break
+        spend(chosen.share)
         rows, pulls = chosen.rows[:, free], l1 * np.sign(x) + l2 * x
         coordinates = Coordinates(x[free], pulls[free], l2[free], coarseness[free])
         if not (step := WeightedRows(rows, curvatures).step(slopes, coordinates)):

@@ -9,6 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import metered, unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.shard import BlockShard
 from rayrbc.forms.blocks.state import State, UncheckedState, fix, saved_in, with_arrays
@@ -28,6 +29,7 @@ class BlockCoordinator(Coordinator):
     saved = keys("round", "constants")
     reviews_beside_updates = True
     divergence_advice = "Try a smaller step, and rayrbc.checks.check_method."
+    meters_its_updates = False  # if so, their work is what the hooks spend, and comes with replies
     constants: Vector
 
     def __init__(self, method: BlockMethod, setup: Setup) -> None:
@@ -91,13 +93,26 @@ class BlockCoordinator(Coordinator):
             values = with_arrays(np.array, values)
         elif self.method.replies_add_up and not self.team.communicator.device.on_host:
             values = with_arrays(self.team.communicator.device.put, values)
-        self._end_round(values)
+        self.meter.updates += sum(getattr(reply.value, "work", 0.0) for reply in replies)
+        if self.setup.mode != "async":
+            self._end_round(values)
+            return
+        with metered(self.meter):  # a reply may come while a review is only monitoring
+            self._end_round(values)
+
+    def work_of(self, rounds: int, updates: int) -> float:
+        return 0 if self.meters_its_updates else updates
 
     def run_round(self, blocks: Indices) -> None:
         if not self.method.replies_add_up:
             super().run_round(blocks)
             return
-        replies = self.team.shards.summand(self.announce(0, blocks), blocks)
+        if self.meters_its_updates:
+            counted = self.team.shards.counted_summand(self.announce(0, blocks), blocks)
+            replies = counted[0]
+            self.meter.updates += total(counted[1])
+        else:
+            replies = self.team.shards.summand(self.announce(0, blocks), blocks)
         if np.diff(blocks.searchsorted(self._first_blocks)).all():
             self._end_round([total(replies)])
         else:  # an all-reduce may cut arrays in parts, but passes a list on as it is
@@ -109,6 +124,7 @@ class BlockCoordinator(Coordinator):
         batch = shard.whole_batch(self.round)
         if has_run := self.method.kernel(batch, shard.own, self.problem, self.shared, rounds):
             self.begin_round(self.round + len(rounds))
+            self.meter.updates += self.meters_its_updates * len(rounds.blocks)
         return has_run
 
     def _end_round(self, replies: list[Any]) -> None:
@@ -126,7 +142,8 @@ class BlockCoordinator(Coordinator):
     def review(self) -> Measurement:
         measurement = self.method.review(self.problem, self.shared)
         self._message = None
-        return measurement or self.measure()
+        with unmetered():
+            return measurement or self.measure()
 
 
 def _listed(reply: Any) -> list[Any]:

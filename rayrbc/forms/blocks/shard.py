@@ -1,12 +1,14 @@
 """The owner of some blocks, and of what a block method keeps for them."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
+from rayrbc.core.work import Meter, metered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import Joined, State, UncheckedState, fix, saved_in, with_arrays
 from rayrbc.forms.blocks.views import SETTING_UP, Batch, Block
@@ -14,6 +16,12 @@ from rayrbc.linalg.sharded import mapped
 from rayrbc.protocol import Shard
 
 Basics: TypeAlias = tuple[int, float, int, int]  # the fields of a `Block`
+
+
+class Replies(list[Any]):
+    """Those of one worker in a round, with the `work` that its hooks have spent on them."""
+
+    work = 0.0
 
 
 class BlockShard(Shard):
@@ -63,6 +71,18 @@ class BlockShard(Shard):
         return answers
 
     def update(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
+        replies, work = self.counted(self.replies_to, message, blocks)
+        if work:
+            replies = Replies(replies)
+            replies.work = work
+        return replies
+
+    def counted(self, hook: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        """Its answer, and what it has spent."""
+        with metered(meter := Meter(len(self.probabilities))):
+            return hook(*arguments), meter.updates
+
+    def replies_to(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
         if self.method.batched:
             reply = self._update_batch(message, blocks)
             return [reply if self.device.on_host else with_arrays(self._on_host, reply)]
@@ -77,6 +97,9 @@ class BlockShard(Shard):
         """The reply for those of a round's blocks that are here, left on the device."""
         first, stop = blocks.searchsorted((self.owned.start, self.owned.stop))
         return self._update_batch(message, blocks[first:stop]) if first < stop else None
+
+    def counted_summand(self, message: tuple[int, Any], blocks: Indices) -> tuple[Any, float]:
+        return self.counted(self.summand, message, blocks)
 
     def _update_batch(self, message: tuple[int, Any], blocks: Indices) -> Any:
         round_, told = message

@@ -92,7 +92,7 @@ class View:
         return device
 
     def measure(self) -> Measurement:
-        """The form's measure of the current point."""
+        """The form's measure of the current point. It counts as `work`."""
         measurement: Measurement = self._coordinator.measure()
         return measurement
 

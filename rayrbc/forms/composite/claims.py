@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rayrbc.core.saved import keys
+from rayrbc.core.work import unmetered
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import StallWatch
 
@@ -45,7 +46,9 @@ class ClaimWatch:
         residual = max(residual, self._refusal) if self.claimed else residual
         self.doubtful |= self.slow.is_stalled(residual) or self.claimed
         if self.stall.is_stalled(residual, objective):
-            if (error := judged()) <= self.tol:  # only the method's own measure was at its floor
+            with unmetered():
+                error = judged()
+            if error <= self.tol:  # only the method's own measure was at its floor
                 return replace(measurement, residual=error)
             return replace(measurement, verdict="stalled", advice=advice)
         if self.claimed and self.claims <= self._silent_until:

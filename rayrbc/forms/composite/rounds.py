@@ -14,6 +14,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
 from rayrbc.core.saved import keys
+from rayrbc.core.work import rounded
 from rayrbc.forms.blocks import coordinator
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State, UncheckedState
@@ -136,6 +137,9 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         if self._wanted is None:
             return self.sampler.rounds_per_pass
         return int(total(each(len, self._wanted))) * self.focus.passes
+
+    def work_of(self, rounds: int, updates: int) -> float:
+        return updates * rounded(self.focus.density)
 
     def sweep(self, iteration: int) -> int:
         fit, order = self.fit(), self._orders(iteration)

@@ -1,10 +1,13 @@
 """What a block method sees of a `Composite` problem, and the further hooks that it may have."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from rayrbc.core.arrays import Array
+from rayrbc.core.work import A_PRODUCT, spend_updates
 from rayrbc.forms.blocks.columns import ColumnBlock, ColumnView
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
@@ -30,7 +33,13 @@ class CompositeBlock(ColumnBlock):
 
     def gradient(self, image: Array) -> Array:
         """`A_iᵀ∇f(image)`."""
+        if next(self._gradients):  # the update itself counts for one
+            spend_updates(A_PRODUCT)
         return self.matrix.T @ self._owner.loss_on_device.gradient(image)
+
+    @cached_property
+    def _gradients(self) -> Iterator[int]:
+        return itertools.count()
 
     def prox(self, x: Array, step: float) -> Array:
         """The proximal map of this block's penalty and bounds."""
@@ -43,6 +52,7 @@ class Focus(NamedTuple):
     chosen: Array = None  # a mask, sharded as `x` is; only blocks that it marks are drawn
     passes: int = 1  # over those
     side_by_side: bool = False  # in sweeps, whether workers that share rows may move at once
+    density: float = 1.0  # the entries of a chosen column, over those of any, on average
 
 
 class StrayFit(Fit):

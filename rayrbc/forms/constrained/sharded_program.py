@@ -9,6 +9,7 @@ import scipy.sparse
 from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding, ProgramWatch
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained
@@ -123,6 +124,7 @@ class ShardedProgram:
         return self._price_a_move / math.sqrt(primal / np.median(self.row_scales**2 / dual_steps))
 
     def assess(self, x: Array, y: Array) -> AssessedPair:
+        spend(1)
         judge = self.judge
         tally, rows = judge.with_rows(tallied(self.parts, x, y), y)
         sums, errors = tally.sums, judge.errors(tally, rows)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.work import spend, unmetered
 from rayrbc.forms.equation.criteria import UNSOLVED, Criteria, Finding, Subtotal
 from rayrbc.forms.equation.evidence import Evidence, with_lost_drift
 from rayrbc.forms.equation.scales import Extremes
@@ -52,12 +53,13 @@ class EquationJudge:
 
     def forward(self, x: Vector) -> Vector:
         """The user's own `G`, in the precision that it has."""
+        spend(1)
         return np.concatenate(gather(self.rows.forward(x)))
 
     def examine(self, x: Vector, values: Vector | None = None) -> Finding:
         """All but the check for stiff terms. `values` are those of a function at `x`, if known."""
         if not (self._last and np.array_equal(self._last[0], x)):
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), unmetered():
                 is_matrix = self.criteria.is_matrix
                 self._last = x.copy(), self._read(x) if is_matrix else self._probed(x, values)
         return self._last[1]
@@ -71,7 +73,8 @@ class EquationJudge:
             return EXACT
         if judgement.error > UNSOLVED:
             return RUN_AWAY
-        return SINGLE_PRECISION if self.forward(x).dtype == np.float32 else NOISE
+        with unmetered():
+            return SINGLE_PRECISION if self.forward(x).dtype == np.float32 else NOISE
 
     def _read(self, x: Vector) -> Finding:
         """Of a matrix."""

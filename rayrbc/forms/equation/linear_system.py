@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector, namespace
 from rayrbc.core.blocks import Partition
+from rayrbc.core.work import unmetered
 from rayrbc.forms.equation.evidence import Evidence, of_rows
 from rayrbc.forms.equation.rows import OperatorRows
 from rayrbc.linalg.device_matrix import SPEED, DeviceMatrix
@@ -130,7 +132,8 @@ class LinearSystem:
         self.split, self.joined = self.layout.split, self.layout.joined
         shards, self.device = self.shards, team.communicator.shard_device
         self.halo = Halo(team.communicator, bounds, shards.reads)
-        self.matrix = ShardedMatrix(shards.product, shards.transposed, True, self.device, self.halo)
+        sides = shards.product, shards.transposed
+        self.matrix = ShardedMatrix(*sides, True, self.device, self.halo, work=1.0)
         self.rhs, self.preconditioner = shards.rhs, shards.preconditioner
         self._threads = shards.threads
         self.axpy = partial(each, threaded_axpy, self._threads) if self.device.on_host else axpy
@@ -160,7 +163,8 @@ class LinearSystem:
     @cached_property
     def scales(self) -> tuple[Array, Array]:
         """Of the rows and the columns, which even out the matrix."""
-        return even_by_sweeps(self._mapped, self._ones(), SCALING_SWEEPS)
+        with unmetered():  # it is set-up, which a resumed run does again
+            return even_by_sweeps(self._mapped, self._ones(), SCALING_SWEEPS)
 
     @cached_property
     def factor_cost(self) -> FactorCost:
@@ -199,7 +203,8 @@ class LinearSystem:
 
     def _mapped(self, change: Callable[[Vector], Vector]) -> ShardedMatrix:
         parts = self.shards.mapped(change)
-        return ShardedMatrix.of(parts, by_rows=True, device=self.device, halo=self.halo)
+        transposed = each(self.device.transposed, parts)
+        return replace(self.matrix, parts=parts, transposed_parts=transposed)
 
     def _for_whole(self, matrix: ShardedMatrix) -> LinearOperator:
         def times(side: ShardedMatrix) -> Callable[[Vector], Vector]:

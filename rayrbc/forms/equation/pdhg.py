@@ -9,6 +9,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Vector, dense
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend, unmetered
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.game import GameCriteria
 from rayrbc.forms.equation.supports import Supports
@@ -121,7 +122,8 @@ class GameIteration(Iteration):
             gap = self.criteria.exploitability
             if solved is not None and gap(self._values(solved)) < WORTH_A_JUMP * gap(values):
                 solver.restart_at(*self._split(solved))
-                measurement = self.measure()
+                with unmetered():
+                    measurement = self.measure()
             elif solver.is_restart_due(ROUNDS_PER_REVIEW):
                 solver.rebalance()
                 solver.restart()
@@ -149,7 +151,8 @@ class GameIteration(Iteration):
     def _pure_values(self, moves: Vector) -> Vector:
         """Of the likeliest pair of moves, which seldom changes from one review to the next."""
         if not (self._likeliest and np.array_equal(moves, self._likeliest[0])):
-            self._likeliest = moves, self._values(moves)
+            with unmetered():
+                self._likeliest = moves, self._values(moves)
         return self._likeliest[1]
 
     def solution(self) -> Solution:
@@ -185,6 +188,7 @@ class GameIteration(Iteration):
         return self.device.get(self.payoff.T @ self.team.shards.own(x))
 
     def _table(self, rows: Indices, columns: Indices) -> Vector:
+        spend(rows.size * columns.size / self.criteria.height / self.criteria.width)
         return np.concatenate(gather(self.team.shards.payoffs(rows, columns)))
 
     def _centred_gram(self, y: Vector) -> Vector:

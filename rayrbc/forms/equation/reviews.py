@@ -7,6 +7,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
 from rayrbc.core.saved import keys
+from rayrbc.core.work import unmetered
 from rayrbc.forms.equation.calibration import ScaledConstants, calibrate
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
@@ -104,7 +105,8 @@ class EquationReviews(Coordinator):
     def adapt(self) -> tuple[Measurement, bool]:
         """A review. The run goes on from `measured.point`; it says whether that is another one."""
         if not self.adapts:
-            return self.measure(), False
+            with unmetered(unless=getattr(self.settings, "restarts", False)):
+                return self.measure(), False
         control, stalls, retreats = self.control, self.stalls, self.control.retreats
         self.has_moved, found = False, self.residual.at(self.current())
         chosen = found if self._is_at_floor(found) else control.next_after(found)

@@ -17,7 +17,7 @@ from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.reviews import EquationReviews
 from rayrbc.forms.equation.sharded import ResidualRows
-from rayrbc.forms.equation.steps import AutomaticSteps
+from rayrbc.forms.equation.steps import AutomaticSteps, Steps
 from rayrbc.forms.equation.views import EquationBatch, EquationBlock, EquationView
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.protocol import Coordinator, Setup, Shard
@@ -32,6 +32,10 @@ class ResidualMethod(AutomaticSteps, BlockMethod):
     @abstractmethod
     def point(self, shared: State) -> Array:
         """Where it stands. It is sharded if `shared.x` was."""
+
+    @abstractmethod
+    def points_needed(self, steps: Steps) -> int:
+        """At how many an update needs its rows. The second is the last round's first."""
 
     @abstractmethod
     def run_apart(self, problem: EquationView, shared: State, rounds: Rounds, sweeps: bool) -> None:
@@ -70,7 +74,8 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         settings = method if isinstance(method, ResidualMethod) else None
         EquationReviews.__init__(self, settings, problem, formulation, setup)
         self.is_server |= method.needs_server
-        self.in_sweeps = setup.mode == "sweeps"
+        self.by_block = formulation.operator.by_block
+        self.in_sweeps, self.meters_its_updates = setup.mode == "sweeps", not settings
 
     def open(self) -> tuple[Vector, State]:
         calibration = self.set_out(on_host=True)  # as `shared` is
@@ -112,6 +117,17 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
             self._run_apart(Rounds.of([blocks]))
         else:
             super().run_round(blocks)
+
+    def work_of(self, rounds: int, updates: int) -> float:
+        """Rounds that evaluate all rows need only one point, since they have kept the last."""
+        if self.meters_its_updates:
+            return 0
+        whole, of_those_rows = self.residual.cost
+        takes_all = not self.in_sweeps and self.sampler.marginals.min() == 1
+        points = 1 if takes_all or not self.by_block else self.method.points_needed(self.steps)
+        if self.in_sweeps or (takes_all and self.setup.mode == "async"):
+            rounds = updates // self.sampler.largest
+        return float(points * (whole * rounds * self.sampler.blocks + of_those_rows * updates))
 
     def sweep(self, iteration: int) -> int:
         self._run_apart(rounds := self.sampler.whole_pass(iteration))

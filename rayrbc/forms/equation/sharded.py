@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, read_only
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import Points, block_values, can_be_packed, packed
@@ -19,7 +20,12 @@ from rayrbc.linalg.stacks import inner_products
 from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator
-from rayrbc.pieces.operators.splittings import Tuning, forward_of
+from rayrbc.pieces.operators.splittings import (
+    ForwardBackwardForward,
+    ForwardFirst,
+    Tuning,
+    forward_of,
+)
 from rayrbc.pieces.prox import image
 from rayrbc.protocol import Team
 
@@ -118,6 +124,28 @@ class EvaluatedPoint:
     saved = keys("point", "values", "size", "norm")
 
 
+class Cost(NamedTuple):
+    """Of some rows of a residual, in evaluations of `G`."""
+
+    whole: int  # however few the rows are
+    of_those_rows: int
+
+    @classmethod
+    def of(cls, operator: Operator) -> "Cost":
+        times = 2 if isinstance(operator, ForwardBackwardForward) else 1
+        if not operator.by_block:
+            return cls(times, 0)
+        is_wide = getattr(operator, "needs_all_rows", False) and not is_kept_by_columns(operator)
+        return cls(int(is_wide), times - is_wide)
+
+
+def is_kept_by_columns(operator: Operator) -> bool:
+    """Whether any row needs all of a dense product, which is cheaper to update than to make."""
+    if not (isinstance(operator, ForwardFirst) and operator.needs_all_rows):
+        return False
+    return isinstance(operator.operator, Affine) and not operator.operator.is_sparse
+
+
 class ShardedResidual:
     """The operator on sharded vectors, and the ways between those and the host's whole ones.
 
@@ -130,6 +158,7 @@ class ShardedResidual:
         self.units, self.prox, self.prox_step = formulation.units, formulation.prox, 1.0
         self.bounds = partition.bounds[[0, *(blocks.stop for blocks in owned)]]
         self.needs_recovery = type(operator).recover is not Operator.recover
+        self.cost = Cost.of(operator)
         self.has_kinks = problem.criteria.prox is not None
         self.rows = self.columns = self.to_user = None  # sharded factors; None stands for 1
 
@@ -158,6 +187,7 @@ class ShardedResidual:
         self.units = EquationUnits(*units) if units.size else None
 
     def __call__(self, point: Array) -> Array:
+        spend(sum(self.cost))
         parts = self.parts(point)
         read = self.spread(parts) if self.halo else whole(parts)
         values = _times(self._brought(self.shards.evaluate(read)), self.rows)

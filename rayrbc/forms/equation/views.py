@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.work import spend, spend_updates
 from rayrbc.forms.blocks.views import Batch, Block, View
 from rayrbc.forms.equation.steps import Steps
 from rayrbc.pieces.prox import image
@@ -26,6 +27,7 @@ class EquationBlock(Block):
 
     def evaluate(self, x: Array) -> Array:
         """`G(x)[span]`."""
+        _spend_on(self._owner, 1)
         return self._owner.operator.blocks(x, [self.span])
 
 
@@ -52,7 +54,15 @@ class EquationBatch(Batch):
 
     def evaluate(self, x: Array) -> Array:
         """`G(x)[coordinates]`."""
+        _spend_on(self._owner, len(self.numbers))
         return self._owner.evaluate_slices(x, self.slices)
+
+
+def _spend_on(shard: Any, blocks: int) -> None:
+    if shard.operator.by_block:
+        spend_updates(blocks)
+    else:
+        spend(1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,7 @@ class EquationView(View):
         return np.asarray(image(self._coordinator.residual.prox, x, step))
 
     def evaluate(self, x: Vector) -> Vector:
-        """All of `G(x)`, from all workers. It does not count as a pass."""
+        """All of `G(x)`, from all workers. It counts as `work`, but not in `passes`."""
         return np.asarray(self._coordinator.forward(x))
 
     @property

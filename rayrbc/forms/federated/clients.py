@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, namespace
+from rayrbc.core.work import spend_updates
 from rayrbc.forms.federated.affine_clients import AffineStack
 from rayrbc.forms.federated.federation import proximal
 from rayrbc.forms.federated.guard import Guarded
@@ -49,6 +50,7 @@ class ClientGroup:
     def evaluate(self, active: Indices, points: Array) -> Array:
         """`G_i` at each active client's point."""
         if self._stack:
+            spend_updates(len(active))
             return self._stack.evaluate(active, points)
         return self.device.xp.stack([self.clients[i](points[at, :]) for at, i in enumerate(active)])
 
@@ -68,6 +70,7 @@ class ClientGroup:
         A `token` is any object that comes again only while no client's steps have changed.
         """
         if self._stack:
+            spend_updates(len(active))
             return self._stack.resolve(active, points, steps, token)
         clients = [self.clients[i] for i in active]
         by_newton = np.array([not client.has_resolvent for client in clients])

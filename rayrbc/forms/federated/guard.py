@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from rayrbc.core.arrays import Array, Device, namespace, unmasked
 from rayrbc.core.errors import InputError
+from rayrbc.core.work import spend_updates
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator
 
@@ -39,6 +40,7 @@ class Guarded:
         return self._through(self._resolvent[1], x)
 
     def _through(self, function: Callable[[Array], Array], x: Array) -> Array:
+        spend_updates(1)
         xp, answer = namespace(x), function(x * 1.0)
         if (shape := getattr(answer, "shape", None)) != x.shape:
             found = f"a {type(answer).__name__}" if shape is None else f"shape {shape}"

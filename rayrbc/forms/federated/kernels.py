@@ -74,12 +74,15 @@ def resolvents(
     centre: Vector,
     z: Vector,
     accuracy: float,
+    readings: Vector,
 ) -> None:
-    """Improve the guesses `z` in place."""
+    """Improve the guesses `z` in place, and note how often each client has read its samples."""
     for part in prange(parts):
         for at in range(len(active)):
             if owners[at] == part:
-                _newton(samples, rest, active[at], points[at], steps[at], centre, z[at], accuracy)
+                readings[at] = _newton(
+                    samples, rest, active[at], points[at], steps[at], centre, z[at], accuracy
+                )
 
 
 @compiled
@@ -108,21 +111,24 @@ def _newton(
     centre: Vector,
     z: Vector,
     accuracy: float,
-) -> None:
-    """`ActiveClients.resolve` for one client, improving `z` in place."""
+) -> int:
+    """`ActiveClients.resolve` for one client, improving `z` in place. Returns its readings."""
     data = SampleData(samples, *rest)
     metric, bends = 1 / steps, _room_for_bends(data, i)
     defect, trial = np.empty_like(z), z.copy()
     size = _norm(point, metric) + _norm(z, metric)
     error = lowest = _defect(data, i, z, point, steps, defect, bends)
+    readings = 1
     for _ in range(NEWTON_STEPS):
         target = max(accuracy * _norm(z - centre, metric), ROUNDING * size)
         if not error > target:
-            return
-        direction = _conjugate_gradients(
+            break
+        direction, products = _conjugate_gradients(
             data, i, bends, steps, defect, max(target / 2, FORCING * error)
         )
+        readings += products
         for halvings in range(HALVINGS):
+            readings += 1
             length = 0.5**halvings
             for j in range(len(z)):
                 trial[j] = z[j] - length * direction[j]
@@ -130,22 +136,25 @@ def _newton(
             if error <= (1 - length / 2) * lowest:
                 break
             if lowest <= NEAR_ROUNDING * size or halvings == HALVINGS - 1:
-                return
+                return readings
             if _dot(defect, direction) >= 0:  # still downhill
                 break
         for j in range(len(z)):
             z[j] = trial[j]
         lowest = min(lowest, error)
+    return readings
 
 
 @compiled
 def _conjugate_gradients(
     data: Any, i: int, bends: Vector, steps: Vector, residual: Vector, target: float
-) -> Vector:
+) -> tuple[Vector, int]:
     """Solve `(Hessian + 1/steps)·d = residual`, preconditioned by `steps`. Uses up `residual`."""
     solution, search, product = np.zeros_like(steps), steps * residual, np.empty_like(steps)
     diagonal, square = data.l2 + 1 / steps, _dot(residual, search)
-    for _ in range(CG_STEPS):
+    products = 0
+    while products < CG_STEPS:
+        products += 1
         for j in range(len(steps)):
             product[j] = diagonal[j] * search[j]
         _add_product(data, i, bends, search, product)
@@ -158,7 +167,7 @@ def _conjugate_gradients(
             break
         for j in range(len(steps)):
             search[j] = steps[j] * residual[j] + square / before * search[j]
-    return solution
+    return solution, products
 
 
 @compiled

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector, namespace
+from rayrbc.core.work import spend_updates
 from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.forms.federated.holdings import Holdings
 from rayrbc.forms.federated.resolvents import CG_STEPS, ActiveClients, Mask, dots
@@ -85,7 +86,8 @@ class ActiveModels(ActiveClients):
         return bent
 
     def _scores(self, points: Array) -> Array:
-        """Flat, as a loss takes them."""
+        """Flat, as a loss takes them. Each reading of the samples begins here."""
+        spend_updates(points.shape[0])
         return self.device.xp.reshape(self.matrix.scores(points), (-1,))
 
     def _sums(self, slopes: Array, squared: bool = False) -> Array:

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from rayrbc.core.arrays import Array, Device, Indices, Vector, is_on_a_gpu, read_only
 from rayrbc.core.cuda import CudaDevice
+from rayrbc.core.work import spend_updates
 from rayrbc.forms.federated import kernels
 from rayrbc.forms.federated.block_diagonal import BlockDiagonal
 from rayrbc.forms.federated.clients import ClientGroup
@@ -112,7 +113,9 @@ class LinearClients(ClientGroup):
         if models := self._on_device(active):
             return models.resolve(points, steps, centre, guesses, accuracy)
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
-        kernels.resolvents(*self._shared_out(active), *given, found, accuracy)
+        readings = np.zeros(len(active))
+        kernels.resolvents(*self._shared_out(active), *given, found, accuracy, readings)
+        spend_updates(float(readings.sum()))
         return found
 
     def totals(self, x: Array) -> tuple[Array, Array]:
@@ -143,6 +146,7 @@ class LinearClients(ClientGroup):
         return self._last[1]
 
     def _derivatives(self, active: Indices, points: Vector, wanted: int) -> tuple[Vector, Vector]:
+        spend_updates(len(active))
         found, losses = np.empty(points.shape), np.empty(len(active))
         kernels.derivatives(*self._shared_out(active), read_only(points), wanted, found, losses)
         return found, losses

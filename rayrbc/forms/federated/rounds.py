@@ -14,6 +14,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend, spend_updates, unmetered
 from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
@@ -65,10 +66,10 @@ class FederatedShard(shard.BlockShard):
     def weigh(self, weights: Vector, shares_device: bool) -> None:
         self.weights, self.group.shares_device = weights, shares_device
 
-    def update(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
+    def replies_to(self, message: tuple[int, Any], blocks: Indices) -> list[Any]:
         if self.group.shares_device:
             return [self._update_batch(message, blocks)]
-        return super().update(message, blocks)
+        return super().replies_to(message, blocks)
 
     def view(self, basics: shard.Basics) -> FederatedBlock:
         return FederatedBlock(*basics, self)
@@ -77,17 +78,18 @@ class FederatedShard(shard.BlockShard):
         return FederatedBatch(numbers, round_, self)
 
     def ask_group(self, question: str, arguments: tuple[Any, ...]) -> Any:
-        return getattr(self.group, question)(*arguments)
+        with unmetered():  # the server counts its own questions
+            return getattr(self.group, question)(*arguments)
 
     def ask_and_update(
         self, question: str, arguments: tuple[Any, ...], message: tuple[int, Any]
     ) -> tuple[Any, Any]:
         return self.ask_group(question, arguments), self.update(message, np.array(self.owned))
 
-    def run_hook(self, name: str, round_: int, message: Any) -> Any:
-        hook = getattr(self.method, name)
-        reply = hook(self.whole_batch(round_), self.own, mapped(self._placed, message))
-        return None if reply is None else self._on_host(reply)
+    def run_hook(self, name: str, round_: int, message: Any) -> tuple[Any, float]:
+        given = self.whole_batch(round_), self.own, mapped(self._placed, message)
+        reply, work = self.counted(getattr(self.method, name), *given)
+        return None if reply is None else self._on_host(reply), work
 
 
 class FederatedServer(coordinator.BlockCoordinator):
@@ -105,7 +107,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         traffic=("traffic", Traffic.saved),
     )
     divergence_advice = Coordinator.divergence_advice
-    updates_ride_on_questions = True
+    updates_ride_on_questions = meters_its_updates = True
 
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
@@ -184,6 +186,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.constants
 
     def ask_clients(self, question: Callable[..., Array], x: Array) -> Array:
+        spend(1)
         answer = self.calls.ask(question, x)
         self.traffic.count_round(self.clients, x, answer)
         return answer
@@ -192,7 +195,9 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.ask_clients(LinearClients.curvatures, x)
 
     def ask(self, hook: str, message: Any) -> Vector:
-        replies = self.team.ask_each(FederatedShard.run_hook, self._calls_of(hook, message))
+        answers = self.team.ask_each(FederatedShard.run_hook, self._calls_of(hook, message))
+        replies, work = zip(*answers, strict=True)
+        spend_updates(sum(work))
         self.traffic.count_round(self.clients, message, replies)
         return np.concatenate(replies)
 
@@ -231,11 +236,14 @@ class FederatedServer(coordinator.BlockCoordinator):
         measurement = super().review()
         self.was_refused = self.looks_ahead = False
         self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
-        return self.headway.reviewed(measurement, self.totals)
+        with unmetered():
+            return self.headway.reviewed(measurement, self.totals)
 
     def measure(self) -> Measurement:
         self.totals = self.monitor.totals(self.shared.x)
-        measurement = self.monitor.measure(self.totals)
+        spend(1)
+        with unmetered():
+            measurement = self.monitor.measure(self.totals)
         self.headway.begin_at(self.totals, measurement.residual)
         return measurement
 

@@ -1,7 +1,7 @@
 """What a `BlockMethod` sees of a `Federated` problem. A block is a client."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,19 @@ class FederatedBatch(Batch):
         return self._owner.group.resolve(
             self.local, points, steps, centre, guesses, accuracy, token
         )
+
+    def where(
+        self, wanted: NDArray[np.bool_], compute: Callable[..., Array], others: Array, *rows: Array
+    ) -> Array:
+        """`compute(clients, *rows)` for the wanted clients, and the rows of `others` for the rest.
+
+        A device computes for all, which is quicker there than picking some out.
+        """
+        if not self.device.on_host:
+            return self.device.xp.where(self.column(wanted), compute(self, *rows), others)
+        found, some = others.copy(), replace(self, numbers=self.numbers[wanted])
+        found[wanted] = compute(some, *(own[wanted] for own in rows))
+        return found
 
     def copies(self, x: Array) -> Array:
         """A row that equals `x` for each client."""
@@ -123,7 +136,7 @@ class FederatedView(View):
         return self._coordinator.federation.proximal(x, step)
 
     def evaluate(self, x: Array) -> Array:
-        """`Σ w_i G_i x`, from all clients. It counts as a round, but not as a pass."""
+        """`Σ w_i G_i x`, from all clients. It counts as a round and as `work`."""
         return self.pooled(self.evaluate_each(x))
 
     def evaluate_each(self, x: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 
 from rayrbc.core.saved import keys
+from rayrbc.core.work import unmetered
 from rayrbc.forms.composite.views import CompositeView, Focus
 from rayrbc.linalg.submatrix import Submatrix
 from rayrbc.protocol import Measurement
@@ -84,7 +85,8 @@ class Additions:
     def _plan_from(self, problem: CompositeView, fit: Fit) -> Measurement:
         """Go to this point, measure it, and choose what the next passes work on."""
         problem.move_to(fit)
-        measurement, work = problem.measure(), self.work
+        with unmetered(unless=self.takes_newton_steps or self.narrows):
+            measurement, work = problem.measure(), self.work
         if (self.takes_newton_steps or self.narrows) and math.isfinite(measurement.residual):
             work = working_set(fit)
             # A run that is down to rounding takes whole passes, or its budget would last for ever.
@@ -102,4 +104,7 @@ class Additions:
         is_small = self.narrowed and work.count <= SMALL_SHARE * work.matrix.shape[1]
         # The first sweep moves furthest, and the workers would all correct the same error.
         side_by_side = self.extrapolates and self.reviews > 0 and not is_small
-        problem.focus_on(Focus(work.chosen if self.narrowed else None, self.passes, side_by_side))
+        chosen, density = None, 1.0
+        if self.narrowed:
+            chosen, density = work.chosen, work.share * work.matrix.shape[1] / work.count
+        problem.focus_on(Focus(chosen, self.passes, side_by_side, density))

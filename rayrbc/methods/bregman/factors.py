@@ -15,6 +15,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Indices, Vector, as_vector, namespace
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.composite.claims import ClaimWatch
 from rayrbc.forms.factorisation import Factorisation, FactorJudge, factor_error
 from rayrbc.forms.gap_scale import GapScale
@@ -171,6 +172,7 @@ class FactorDescent(Coordinator):
 
     def _goes_ahead(self) -> tuple[Array, Array]:
         """Whether it does, and the objective there."""
+        spend(1)
         xp, stride, self.previous = self.device.xp, self.x - self.previous, self.x
         ahead = xp.maximum(self.x + self.streak / (self.streak + 3) * stride, 0.0)
         before = self._ask_one(FactorShard.divergence)

@@ -96,7 +96,7 @@ class Recurrence(ResidualMethod):
 
     def update(self, batch: EquationBatch, own: State, message: Standing) -> BlockMove:
         iterate, steps, reviews = message
-        values = own.values.at(batch, iterate, self._points_needed(steps), reviews)
+        values = own.values.at(batch, iterate, self.points_needed(steps), reviews)
         direction = self.direction(iterate.count, steps, values[0], values[-1])
         coordinates = batch.coordinates
         return BlockMove(coordinates, -own._gains[coordinates] * direction, batch.round)
@@ -147,7 +147,7 @@ class Recurrence(ResidualMethod):
                     iterate.add(move.coordinates, move.change)
         return iterate.anchor[span], iterate.scale * iterate.velocity[span]
 
-    def _points_needed(self, steps: Steps) -> int:
+    def points_needed(self, steps: Steps) -> int:
         return 2 if self.direction(1, steps, 0.0, 1.0) else 1
 
     def _compiled(
@@ -169,7 +169,7 @@ class Recurrence(ResidualMethod):
             iterate.anchor,
             iterate.velocity,
             iterate.scale,
-            np.empty((self._points_needed(steps), widest)),
+            np.empty((self.points_needed(steps), widest)),
         )
         iterate.count += len(rounds)
         return True

@@ -7,11 +7,10 @@ import numpy as np
 from rayrbc.core.arrays import Vector
 from rayrbc.core.blocks import Partition
 from rayrbc.core.saved import keys
+from rayrbc.forms.equation.sharded import is_kept_by_columns
 from rayrbc.forms.equation.views import EquationBatch
 from rayrbc.methods.recurrence.iterate import LazyIterate
-from rayrbc.pieces.operators.affine import Affine
-from rayrbc.pieces.operators.base import Operator, pick
-from rayrbc.pieces.operators.splittings import ForwardFirst
+from rayrbc.pieces.operators.base import pick
 
 
 class SampledValues:
@@ -22,7 +21,7 @@ class SampledValues:
     def __init__(self, batch: EquationBatch) -> None:
         shard = batch.shard
         self.last, self.rounds = np.zeros(len(shard.scales)), np.full(len(batch.owned), -1)
-        self.is_kept_by_columns = shard.device.on_host and _needs_a_dense_product(shard.operator)
+        self.is_kept_by_columns = shard.device.on_host and is_kept_by_columns(shard.operator)
         self.products: list[_RunningProduct] = []
         self.reviews = -1
 
@@ -36,7 +35,8 @@ class SampledValues:
         if self.is_kept_by_columns:
             return self._by_columns(batch, iterate, lags, reviews)
         if shard.operator.by_block and len(batch.numbers) < len(batch.owned):
-            return [shard.device.get(batch.evaluate(iterate.behind(lag))) for lag in lags]
+            points = map(iterate.behind, lags)
+            return [shard.device.get(shard.evaluate_slices(at, batch.slices)) for at in points]
         # All rows are evaluated anyway, so one round's `Gx` is the next one's `Gx⁻`.
         known = [self.last] if len(lags) == 2 and (self.rounds == batch.round - 1).all() else []
         points = map(iterate.behind, lags[:1] if known else lags)
@@ -79,9 +79,3 @@ class _RunningProduct:
                 self.product += self.matrix[:, columns] @ change[columns]
         self.vector[:] = vector
         return self.product
-
-
-def _needs_a_dense_product(operator: Operator) -> bool:
-    if not (isinstance(operator, ForwardFirst) and operator.needs_all_rows):
-        return False
-    return isinstance(operator.operator, Affine) and not operator.operator.is_sparse
