@@ -7,8 +7,8 @@ cases as fit in memory make their data and load their code side by side; each is
 The contenders have default settings and take three turns, or as many as fit in `--seconds`; the
 figures are medians. A run on the host is stopped at that limit. If it kept up with the GPU on a
 small case, the passes that it lacks are counted at its best pace. Else its time is a lower bound.
-The share of the bandwidth counts one reading of the data for each unit of `work`,
- against a copy on the device.
+The share of the bandwidth counts one reading of the data for each unit of `work`, against a copy
+on the device. A gradient is one unit, though it may read a matrix twice.
 """
 
 import argparse

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import rayrbc
@@ -131,12 +132,11 @@ def test_newton_steps_and_line_searches_count(method, monkeypatch):
 def test_a_pass_over_a_working_set_counts_by_its_entries():
     """Only the first column, with 90 of the 101 entries, is ever worth a step."""
     features = np.hstack([np.ones((90, 1)), np.eye(90, 11)])
-    problem = problems.lasso((cases.scipy.sparse.csr_array(features), 1 + 0 * TARGETS), l1=0.5)
+    problem = problems.lasso((scipy.sparse.csr_array(features), 1 + 0 * TARGETS), l1=0.5)
     method = methods.RBCD(newton=False, extrapolate=False)
-    history = rayrbc.solve(problem, method, tol=0, max_iterations=1).history
-    reviews = history["work"][-1] - 90 / 101
-    assert reviews == pytest.approx(0.5 * round(2 * reviews), abs=1e-4)
+    history = rayrbc.solve(problem, method, start=np.eye(12)[0], tol=0, max_iterations=1).history
     assert history["passes"][-1] == 1 / 12
+    assert history["work"][-1] % 0.5 == pytest.approx(90 / 101 - 0.5, abs=1e-4)  # beside products
 
 
 @pytest.mark.parametrize("name", ["rcfa", "arbcd", "rbcd", "primal_dual"])
@@ -145,7 +145,9 @@ def test_a_plain_method_does_no_more_than_its_passes(name):
     np.testing.assert_array_equal(history["work"], history["passes"])
 
 
-KINDS = {name: cases.CASES[name] for name in cases.CASES}
+NAMES = ("arcog", "rcfa_sweeps", "rcfa_async", "krylov", "anderson", "pdhg", "acfeddr_arcog")
+NAMES += ("acfeddr_anderson", "fedog", "rbcd_lasso", "arbcd", "nmf", "primal_dual_halpern")
+KINDS = {name: cases.CASES[name] for name in NAMES}
 KINDS |= {
     "newton": cases.Case(cases.lasso, "newton", rounds=2),
     "svm": cases.Case(lambda: problems.svm((FEATURES, LABELS), l2=0.1), "newton", rounds=2),

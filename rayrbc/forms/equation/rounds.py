@@ -120,12 +120,12 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
 
     def work_of(self, rounds: int, updates: int) -> float:
         """Rounds that evaluate all rows need only one point, since they have kept the last."""
-        if self.meters_its_updates:
+        if self.meters_its_updates or not updates:
             return 0
         whole, of_those_rows = self.residual.cost
         takes_all = not self.in_sweeps and self.sampler.marginals.min() == 1
         points = 1 if takes_all or not self.by_block else self.method.points_needed(self.steps)
-        if self.in_sweeps or (takes_all and self.setup.mode == "async"):
+        if self.in_sweeps:
             rounds = updates // self.sampler.largest
         return float(points * (whole * rounds * self.sampler.blocks + of_those_rows * updates))
 
