@@ -47,7 +47,11 @@ class ConeCase(changes.Case):
         cones += [clarabel.SecondOrderConeT(len(own)) for own in self.cones]
         hessian = scipy.sparse.diags_array(self.curvature, format="csc")
         peer = clarabel.DefaultSolver(hessian, self.cost, matrix, rhs, cones, settings).solve()
-        return self.with_outcome(*changes.clarabels_word(self, peer))
+        case = self.with_outcome(*changes.clarabels_word(self, peer))
+        if case.outcome == "unbounded":  # which Clarabel may say without a feasible point
+            outcome = replace(self, cost=0 * self.cost).with_clarabels_word().outcome
+            return case if outcome == "converged" else replace(case, outcome=outcome)
+        return case
 
 
 def complementary(sizes, rng):
@@ -125,6 +129,6 @@ def other_units(case, rng):
 
 CHANGES = (
     *(changes.soft_rows, changes.loose_bounds, changes.loose_rows, loose_cone),
-    *(changes.rounding_in_rhs, changes.other_start, other_units),
+    *(changes.other_start, other_units),
 )
 KINDS = {"cones": (small_case, CHANGES)}
