@@ -17,7 +17,7 @@ ROOMS = [
     {"methods", "problems"},
     {"migrations"},
     {"run"},
-    {"checks", "estimators", "views"},
+    {"checks", "cvxpy", "estimators", "views"},
     {"app"},
     {"__main__"},
 ]
@@ -27,6 +27,7 @@ HOMES = {
     "hydra": "app",
     "omegaconf": "app",
     "mlflow": "app.tracking",
+    "cvxpy": "cvxpy",
     "sklearn": "estimators.library",
 }
 FILES = {

@@ -86,6 +86,15 @@ def random_program(sizes=(5,) * 200, in_rows=False, seed=0, density=0.03):
     return _case(matrix, matrix @ x, cost, sizes).with_outcome("converged", x, y)
 
 
+def chain_of_discs(count):
+    """A path in the plane, whose steps are at most 1 long."""
+    eye, rng = scipy.sparse.eye_array, np.random.default_rng(0)
+    steps = scipy.sparse.kron(eye(count) - eye(count, k=-1), np.eye(3, 2, -1))
+    cost = np.r_[rng.normal(size=2 * count), np.zeros(3 * count)]
+    matrix = scipy.sparse.hstack([steps, eye(3 * count)])
+    return _case(matrix, np.resize([1.0, 0, 0], 3 * count), cost, [3] * count)
+
+
 def small_case(rng):
     """Some cones are slacks. It may be infeasible or unbounded, but `Ax = b` has a solution."""
     sizes = rng.integers(2, 6, rng.integers(1, 5)).tolist()
@@ -105,7 +114,7 @@ def small_case(rng):
     for span in (range(boxed), *case.cones):
         case.curvature[span] = rng.random() < 0.15
     case = case.with_clarabels_word()
-    return small_case(rng) if case.outcome == "unknown" else case
+    return small_case(rng) if case.outcome == "unknown" or not case.rhs.any() else case
 
 
 def loose_cone(case, rng):

@@ -98,7 +98,8 @@ class ProgramPart:
         return self.device.put(x[self.span] - self.origin)
 
     def to_user(self, x: Array) -> Vector:
-        return self.given.clip(self.device.get(x) + self.origin)
+        x = self.given.clip(self.device.get(x) + self.origin)
+        return self.given.cones.projected(x) if self.given.cones else x
 
     def tally(self, x: Array, y: Array, qx: Array = None) -> Tally:
         """`qx` is what a Hessian that the costs do not hold adds to the gradient."""
@@ -160,18 +161,27 @@ class ProgramPart:
         return steepness
 
     def lowest(self, direction: Array, reach: float) -> Array:
-        """The least `direction·Ax` within the bounds and cones, and within `reach` of the origin.
-
-        With cones it is a lower bound: the part of the slope that lies in one is least at its apex.
-        """
-        slope, at_apexes = self.products.matrix.T @ self.placed(direction), 0.0
-        if cones := self.costs.cones:
-            apexes = cones.each_apex()
-            is_near = (cones.roles != 0) & (-apexes < reach * self.lengths)
-            inside = either(is_near, cones.directions.projected(slope), 0.0)
-            slope, at_apexes = slope - inside, own_dot(inside, apexes * (cones.roles > 0))
+        """A floor to `direction·Ax` in the bounds and cones, within `reach` of the origin."""
+        slope, at_apexes = self._beyond_cones(direction, reach)
         farthest = self.costs.clip(-self.device.xp.sign(slope) * reach * self.lengths)
         return own_dot(slope, farthest) + at_apexes
+
+    def unchecked_fall(self, direction: Array, reach: float) -> tuple[Array, Array]:
+        """Half the squared slope of that fall which only `reach` ends, and the gradient of this."""
+        slope = self._beyond_cones(direction, reach)[0]
+        far = -self.device.xp.sign(slope) * reach * self.lengths
+        fall = either(self.costs.clip(far) == far, slope * self.lengths, 0.0)
+        return own_dot(fall, fall) / 2, self.times(fall * self.lengths)
+
+    def _beyond_cones(self, direction: Array, reach: float) -> tuple[Array, Array]:
+        """`Aᵀ·direction` without its part in the cones, and that part's least, at their apexes."""
+        slope = self.products.matrix.T @ self.placed(direction)
+        if not (cones := self.costs.cones):
+            return slope, 0.0
+        apexes = cones.each_apex()
+        is_near = (cones.roles != 0) & (-apexes < reach * self.lengths)
+        inside = either(is_near, cones.directions.projected(slope), 0.0)
+        return slope - inside, own_dot(inside, apexes * (cones.roles > 0))
 
     def endless(self, direction: Array) -> Array:
         """A direction without the entries in which a bound or a curvature would end it."""

@@ -1,0 +1,99 @@
+"""The solver class for CVXPY, on that library's own tests and on models beside Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as standard
+
+from rayrbc import InputError
+from rayrbc.cvxpy import RayRBC
+from tests.primal_dual.cvxpy_models import MODELS
+
+KINDS = standard.StandardTestLPs, standard.StandardTestQPs, standard.StandardTestSOCPs
+STANDARD = {name: getattr(kind, name) for kind in KINDS for name in vars(kind) if "test_" in name}
+del STANDARD["test_lp_7"]  # which is for a solver in multiple precision, and imports it
+for name in ("test_lp_ineq_constraints", "test_lp_eq_constraints", "test_soc"):
+    STANDARD[name] = getattr(standard.StandardTestInfeasibleProblems, name)
+
+
+@pytest.mark.parametrize("name", STANDARD)
+def test_a_standard_test_passes(name):
+    if name.startswith("test_mi_"):
+        with pytest.raises(cp.SolverError, match="RAYRBC"):
+            STANDARD[name](RayRBC())
+    else:
+        STANDARD[name](RayRBC())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_has_clarabels_optimum(name):
+    model = MODELS[name](np.random.default_rng(0), 8)
+    found = model.solve(solver=RayRBC())
+    assert model.status == cp.OPTIMAL
+    assert found == pytest.approx(model.solution.opt_val, rel=1e-6, abs=1e-9)
+    assert all(np.max(limit.violation()) < 1e-5 for limit in model.constraints)
+    assert found == pytest.approx(model.solve(solver=cp.CLARABEL), rel=1e-6, abs=2e-8)
+
+
+def test_the_duals_are_clarabels_and_bounds_hold_exactly():
+    x, coupling = cp.Variable(4), np.eye(4) + 0.3
+    limits = [x[0] >= 0, -2 * x[0] <= 1, 3 * x[1] <= 1, cp.sum(x) == 1, cp.SOC(1, x[1:])]
+    model = cp.Problem(cp.Maximize([-9, 5, 3, -1] @ x - cp.quad_form(x, coupling) / 4), limits)
+    duals = []
+    for solver in (cp.CLARABEL, RayRBC()):
+        model.solve(solver=solver)
+        duals.append(np.concatenate([np.ravel(d.value) for c in limits for d in c.dual_variables]))
+    np.testing.assert_allclose(*duals, atol=2e-4)
+    assert x.value[0] >= 0
+    assert 3 * x.value[1] <= 1
+    assert np.count_nonzero(duals[1] > 0.1) >= 4
+
+
+def test_bounds_that_cross_are_proved_infeasible():
+    x = cp.Variable()
+    model = cp.Problem(cp.Minimize(x), [x >= 2, 2 * x <= 1])
+    assert model.solve(solver=RayRBC()) == np.inf
+    above, below = (limit.dual_value for limit in model.constraints)
+    assert above == pytest.approx(2 * below)
+    assert above > 0
+
+
+def test_models_without_end_are_unbounded():
+    x = cp.Variable(3)
+    for model in (
+        cp.Problem(cp.Maximize(cp.sum(x))),
+        cp.Problem(cp.Maximize(2 * x[0] - cp.norm(x)), [x[1] == 1]),
+        cp.Problem(cp.Maximize(x[0] - cp.square(x[0] - x[1])), [cp.norm(x[1:]) <= 2 * x[0]]),
+    ):
+        assert (model.solve(solver=RayRBC()), model.status) == (np.inf, cp.UNBOUNDED)
+
+
+def test_other_cones_are_refused():
+    x = cp.Variable((2, 2))
+    for objective in (cp.sum(cp.exp(x)), cp.normNuc(x)):
+        with pytest.raises(cp.SolverError, match="RAYRBC"):
+            cp.Problem(cp.Minimize(objective)).solve(solver=RayRBC())
+
+
+def test_a_new_value_of_a_parameter_starts_from_the_last_answer():
+    rng, x, weight = np.random.default_rng(0), cp.Variable(20), cp.Parameter(nonneg=True, value=1)
+    misfit = cp.norm(rng.normal(size=(30, 20)) @ x - rng.normal(size=30))
+    model, found = cp.Problem(cp.Minimize(misfit + weight * cp.norm1(x))), []
+    model.solve(solver=RayRBC())
+    weight.value = 1.00001
+    for warm_start in (True, False):
+        value = model.solve(solver=RayRBC(), warm_start=warm_start, algorithm="pdhg")
+        found.append((value, model.solver_stats.num_iters))
+    assert found[0][0] == pytest.approx(found[1][0])
+    assert found[0][1] < found[1][1]
+
+
+def test_options_reach_the_run(capsys):
+    model = MODELS["square_root_lasso"](np.random.default_rng(0), 8)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        model.solve(solver=RayRBC(), algorithm="primal_dual", max_passes=3, verbose=True)
+    result = model.solver_stats.extra_stats
+    assert (model.status, result.algorithm) == (cp.USER_LIMIT, "primal_dual")
+    assert "max_passes after 3 passes" in capsys.readouterr().out
+    with pytest.raises(InputError, match=r"no option 'max_iters'.*max_iterations"):
+        model.solve(solver=RayRBC(), max_iters=3)
