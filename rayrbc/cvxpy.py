@@ -38,7 +38,7 @@ OPTIONS = {*inspect.signature(solve).parameters, "algorithm"} - {"problem", "met
 INACCURATE = 1e-4  # the largest residual at which a stalled run counts as nearly optimal
 
 
-class RayRBC(ConicSolver):  # type: ignore[misc]
+class RayRBC(ConicSolver):
     """For linear, quadratic and second-order cone programs.
 
     The model's `solve` hands its options on to `rayrbc.solve`, such as `engine` and `tol`. The
