@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= build/oldest-ray
 
-.PHONY: run test test-slow test-oldest-ray lint bench
+.PHONY: run test test-with-torch test-slow test-oldest-ray lint bench
 
 run: .venv
 	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# `make test` skips the tests of networks unless PyTorch is there.
+test-with-torch: .venv/torch-installed
+	$(MAKE) test
 
 test-slow: .venv
 	$(BIN)/pytest -m slow
@@ -24,7 +28,7 @@ lint: .venv
 	$(BIN)/mypy
 
 # `make bench ONLY="readers"` runs just the named modules of benchmarks/.
-bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed) \
+bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed .venv/torch-installed) \
 		$(if $(filter public_programs,$(or $(ONLY),public_programs)),.venv/pdlp/installed) \
 		$(if $(filter spark,$(or $(ONLY),spark)),.venv/spark/installed)
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -46,6 +50,10 @@ bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/fl
 	$(BIN)/pip install --quiet --requirement requirements-bench.txt --constraint requirements.txt
 	@touch $@
 
+.venv/torch-installed: .venv/installed requirements-torch.txt
+	$(BIN)/pip install --quiet --requirement requirements-torch.txt --constraint requirements.txt
+	@touch $@
+
 $(OLDEST)/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
 	grep -v ^ray== requirements.txt > $(OLDEST)/pins.txt
@@ -54,9 +62,10 @@ $(OLDEST)/installed: requirements.txt pyproject.toml
 	@touch $@
 
 # Flower pins another Ray, so it gets an environment of its own.
-.venv/flower/installed: | .venv/installed
+.venv/flower/installed: requirements-torch.txt | .venv/installed
 	$(PYTHON) -m venv .venv/flower
-	.venv/flower/bin/pip install --quiet "flwr[simulation]==1.42.0" $(shell grep ^scipy== requirements.txt)
+	.venv/flower/bin/pip install --quiet "flwr[simulation]==1.42.0" \
+		$(shell grep -hE "^(scipy|torch)==" requirements.txt requirements-torch.txt)
 	@touch $@
 
 # So does OR-Tools, which cannot share a process with highspy.

@@ -9,6 +9,7 @@ from rayrbc.pieces.operators.splittings import (
     ForwardBackwardForward,
     ThreeOperator,
 )
+from rayrbc.pieces.operators.stochastic import Stochastic
 
 __all__ = [
     "Affine",
@@ -20,5 +21,6 @@ __all__ = [
     "Function",
     "Operator",
     "RowSource",
+    "Stochastic",
     "ThreeOperator",
 ]

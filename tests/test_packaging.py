@@ -60,7 +60,8 @@ def test_every_dependency_is_pinned_to_a_version_that_it_allows():
         if not line.startswith("#")
     )
     extras = PROJECT["optional-dependencies"]
-    for wanted in map(Requirement, PROJECT["dependencies"] + extras["test"] + extras["bench"]):
+    pinned = [*PROJECT["dependencies"], *extras["test"], *extras["bench"], *extras["torch"]]
+    for wanted in map(Requirement, pinned):
         assert pins[canonicalize_name(wanted.name)] in wanted.specifier
 
 

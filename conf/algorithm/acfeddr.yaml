@@ -5,3 +5,4 @@ resolvent_step: null  # β; giving one fixes it
 relaxation: null  # between 0 and 2
 damping: 50.0
 restart: true
+local_steps: 20  # of a stochastic client's local solve

@@ -9,6 +9,7 @@ from .feddr import FedDR as FedDR
 from .feddr_anderson import AndersonFedDR as AndersonFedDR
 from .feddr_secant import SecantFedDR as SecantFedDR
 from .fedog import FedOG as FedOG
+from .fedprox import FedProx as FedProx
 from .forward import Forward as Forward
 from .halpern import Halpern as Halpern
 from .krylov import Krylov as Krylov
@@ -24,4 +25,5 @@ from .rbcd import RBCD as RBCD
 from .rcfa import RCFA as RCFA
 from .rcog import RCOG as RCOG
 from .sboe import SBOE as SBOE
+from .scaffold import Scaffold as Scaffold
 from .sdca import SDCA as SDCA

@@ -82,7 +82,8 @@ class AcFedDR(FedDR):
         def gaps_at(
             x: Array, some: FederatedBatch, u: Array, expected: Array, steps: Array
         ) -> Array:
-            return x - some.resolvent(2 * x - u, steps, x, x - expected, accuracy)
+            given = 2 * x - u, steps, x, x - expected, accuracy
+            return x - some.resolvent(*given, local_steps=self.local_steps)
 
         u, v = self._caught_up(clients, own, k, fade)
         gaps = gaps_at(point, clients, u, last := clients.rows_of(own.gaps), steps)
@@ -104,6 +105,7 @@ class AcFedDR(FedDR):
         shared.previous, shared.fade = shared.x, self._faded(shared.k, shared.fade)
         shared.k += 1
         self.locate(problem, shared, shared.mean + shared.velocity)
+        self.end_round(problem, shared)
 
     def _faded(self, k: int, fade: float) -> float:
         """The logarithm of the product of all `θ` so far. The first may be 0, and is left out."""

@@ -5,17 +5,17 @@ by the weighted mean of their changes, and applies the proximal map.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
-from rayrbc.core.errors import check_count, check_positive
+from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.forms.federated.views import EXACT_STEPS, NEVER, FederatedBatch, FederatedView
 from rayrbc.protocol import Measurement
 from rayrbc.samplings.distributions import Nice, Sampling
 from rayrbc.solvers.stalls import step_watch
@@ -24,7 +24,7 @@ MOST_LOCAL_STEPS = 100_000  # a round cannot be interrupted
 HALVINGS = 4  # of an automatic step, after which a run may count as settled
 OUT_OF_REACH = 1e3  # a residual over the tolerance; each halving gains 2, and takes twice as long
 DRIFT = (
-    "FedAvg settles near the solution, not at it, since clients that differ drift apart in their "
+    "{} settles near the solution, not at it, since clients that differ drift apart in their "
     "local steps. For high accuracy use acfeddr or the default method; or raise stop.tol."
 )
 
@@ -38,49 +38,76 @@ class FedAvg(BlockMethod):
     """
 
     step: float | None = None
-    """The local step. The default follows the largest Lipschitz constant, and backs off."""
-    local_steps: int = 5
-    """Full-batch steps that an active client takes in a round."""
+    """The local step. The default follows the largest Lipschitz constant, and backs off.
+
+    For stochastic clients it is their `safe_step`.
+    """
+    local_steps: int | None = field(default=None, metadata={"stored_default": EXACT_STEPS})
+    """Steps that an active client takes in a round: by default 5, or 20 for stochastic clients."""
 
     name = "fedavg"
     solves = Federated
     modes = ("sync",)
     alternative = "feddr"
     batched = True
+    drifts = True
 
     def __post_init__(self) -> None:
         if self.step is not None:
             check_positive("algorithm.step", self.step)
-        check_count("algorithm.local_steps", self.local_steps, most=MOST_LOCAL_STEPS)
+        if self.local_steps is not None:
+            check_count("algorithm.local_steps", self.local_steps, most=MOST_LOCAL_STEPS)
 
     def default_sampling(self, problem: Federated) -> Sampling:
         return Nice(math.ceil(problem.blocks / 5))
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
-        shared.step = self.step or 1 / float(problem.lipschitz.max())
+        shared.step = self.step or problem.safe_step
         shared.watch = step_watch()
         # Dividing by the round's own total would favour small clients. This constant divisor
         # keeps the mean unbiased, and is that total when the clients are of equal size.
         usual = math.ceil(problem.probabilities.sum() - 1e-6)
         divisor = np.sort(problem.weights / problem.probabilities)[-usual:].sum()
         shared.gains = 1 / (divisor * problem.probabilities)
+        if problem.is_stochastic:
+            shared.local_steps = self.local_steps or problem.usual_steps
 
-    def announce(self, problem: FederatedView, shared: State) -> tuple[Vector, float]:
+    def resume(self, problem: FederatedView, shared: State) -> None:
+        """The settings' digest does not tell 5 steps from the default."""
+        if problem.is_stochastic and shared.local_steps != (
+            self.local_steps or problem.usual_steps
+        ):
+            raise InputError(
+                f"The checkpoint comes from a run with {shared.local_steps} local steps."
+            )
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Array, ...]:
+        if problem.is_stochastic:
+            shared.step = self.step or problem.safe_step
         return shared.x, shared.step
 
-    def update(self, clients: FederatedBatch, own: State, message: tuple[Array, float]) -> Array:
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Array, ...]) -> Array:
         start, step = message
         x = clients.copies(start)
-        for _ in range(self.local_steps):
-            x = x - step * clients.evaluate(x)
+        for _ in range(self.local_steps or clients.usual_steps):
+            x -= step * clients.evaluate(x)
         return x - start
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         if replies:
-            gains = shared.gains[active := problem.active]
-            mean = shared.x + problem.pooled(gains[:, None] * problem.stacked(replies), active)
-            reach = shared.step * self.local_steps * float(problem.pooled(gains, active))
-            shared.x = problem.prox(mean, reach)
+            shared.x = problem.prox(*self.averaged(problem, shared, problem.stacked(replies)))
+
+    def averaged(
+        self, problem: FederatedView, shared: State, moves: Vector
+    ) -> tuple[Vector, float]:
+        """The point that the clients' moves lead to, and the single step that it stands for."""
+        gains = shared.gains[active := problem.active].astype(moves.dtype)
+        mean = shared.x + problem.pooled(gains[:, None] * moves, active)
+        steps = self.local_steps or problem.usual_steps
+        return mean, shared.step * steps * float(problem.pooled(gains, active))
+
+    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
+        return NEVER if problem.is_stochastic else None
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
         with unmetered(unless=self.step is None):
@@ -89,7 +116,11 @@ class FedAvg(BlockMethod):
             shared.step /= 2
             is_short = shared.step * problem.lipschitz.max() < 1.5 / 2**HALVINGS
             has_settled = is_short and found.residual > OUT_OF_REACH * problem.tol
-        if self.local_steps == 1 and problem.probabilities.min() == 1:
+        if not self.drifts or (self.local_steps == 1 and problem.probabilities.min() == 1):
             return found
         is_stalled = has_settled and found.residual > problem.tol
-        return replace(found, advice=DRIFT, verdict="stalled" if is_stalled else None)
+        return replace(
+            found,
+            advice=DRIFT.format(type(self).__name__),
+            verdict="stalled" if is_stalled else None,
+        )

@@ -14,12 +14,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from rayrbc.core.arrays import Array, Indices, Vector
-from rayrbc.core.errors import InputError, check_flags, check_positive
+from rayrbc.core.errors import InputError, check_count, check_flags, check_positive
 from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.forms.federated.views import MINIBATCH_STEPS, NEVER, FederatedBatch, FederatedView
+from rayrbc.methods.fedavg import MOST_LOCAL_STEPS
 from rayrbc.methods.resolvent_steps import ResolventSteps
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
@@ -30,6 +31,7 @@ FIRST_EPOCH, EPOCH_GROWTH = 5, 1.5  # passes
 PASSES_TO_RISE = 400  # in which a guessed `β` that is far too small keeps the epochs short
 LONG_EPOCH = 80  # passes; a run that needs one is slow enough for a jump to pay
 MOST_JUMPS = 20
+NOISY_STEP = 2.0  # times the sum of a stochastic client's local steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,8 @@ class FedDR(BlockMethod):
     """The paper's `ω/(β·p_min)`, above 0 and below 2."""
     restart: bool = True
     """Whether the run starts anew after epochs of growing length, which is when `β` adapts."""
+    local_steps: int = MINIBATCH_STEPS
+    """With which a stochastic client solves its local problem."""
 
     name = "feddr"
     solves = Federated
@@ -59,6 +63,7 @@ class FedDR(BlockMethod):
         if (self.relaxation or 0) >= 2:
             raise InputError(f"algorithm.relaxation must be below 2, not {self.relaxation}.")
         check_flags(restart=self.restart)
+        check_count("algorithm.local_steps", self.local_steps, most=MOST_LOCAL_STEPS)
 
     @property
     def allows_centring(self) -> bool:
@@ -70,7 +75,7 @@ class FedDR(BlockMethod):
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
         by_curvature = self.resolvent_step is None and problem.has_curvatures
-        scale = self.resolvent_step or (1.0 if by_curvature else FIRST_STEP * _safe_step(problem))
+        scale = self.resolvent_step or (1.0 if by_curvature else self._guessed_scale(problem))
         shared.steps = steps = ResolventSteps(scale, problem.device.put(problem.weights), shared.x)
         if by_curvature:
             steps.set_floor(problem.pooled(curvatures := problem.curvatures(0 * shared.x)))
@@ -81,11 +86,16 @@ class FedDR(BlockMethod):
         shared.watch = step_watch()
         shared.epoch = shared.epoch_end = FIRST_EPOCH
         shared.passes = shared.jumps = 0
-        if problem.is_warm:
+        if problem.is_warm and not problem.is_stochastic:
             self.start_near(problem, shared, shared.x, problem.evaluate_each(shared.x))
         else:
             duals = problem.device.xp.zeros_like(steps.of_clients)
             self._begin_epoch(problem, shared, shared.x, duals)
+
+    def _guessed_scale(self, problem: FederatedView) -> float:
+        if problem.is_stochastic:
+            return NOISY_STEP * self.local_steps * problem.safe_step
+        return FIRST_STEP * _safe_step(problem)
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
         return shared.x, problem.by_client(shared.u)
@@ -94,10 +104,29 @@ class FedDR(BlockMethod):
         point, u = message
         steps, guesses = clients.rows_of(own.steps), clients.copies(point)
         given = 2 * point - u, steps, point, guesses, self.accuracy
-        return point - clients.resolvent(*given, token=own.steps)
+        return point - clients.resolvent(*given, token=own.steps, local_steps=self.local_steps)
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         self.relax(problem, shared, problem.active, problem.stacked(replies))
+        self.end_round(problem, shared)
+
+    def end_round(self, problem: FederatedView, shared: State) -> None:
+        """Stochastic clients have no reviews, so their passes end here."""
+        if problem.is_stochastic:
+            per_pass = math.ceil(1 / problem.probabilities.mean() - 1e-6)
+            if (problem.round + 1) % per_pass == 0:
+                self.end_pass(problem, shared)
+
+    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
+        return NEVER if problem.is_stochastic else None
+
+    def refuse_noise(self, problem: Federated) -> None:
+        """For a method that goes by the differences of the clients' answers."""
+        if problem.is_stochastic:
+            raise InputError(
+                f"{self.name} extrapolates from the clients' answers, so it cannot take stochastic "
+                "ones. Use acfeddr, feddr or fedavg."
+            )
 
     def relax(
         self, problem: FederatedView, shared: State, clients: Indices | slice, gaps: Vector
@@ -178,10 +207,14 @@ class FedDR(BlockMethod):
         self.stand_at(problem, shared, x + shared.steps.of_clients * duals)
 
     def _next_epoch(self, problem: FederatedView, shared: State) -> None:
-        problem.settle()
+        if not problem.is_stochastic:  # whose epochs end within a round
+            problem.settle()
         x, steps, is_rising = shared.x, shared.steps, False
         duals = (self.positions(problem, shared) - x) / steps.of_clients
-        if self.resolvent_step is None:
+        if self.resolvent_step is None and problem.is_stochastic:
+            steps.scale = self._guessed_scale(problem)
+            steps.follow(None)
+        elif self.resolvent_step is None:
             is_rising = steps.balance(x - shared.first_x, duals - shared.first_duals)
             steps.follow(problem.curvatures(x) if problem.has_curvatures else None)
         self._begin_epoch(problem, shared, x, duals)

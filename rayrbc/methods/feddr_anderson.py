@@ -39,6 +39,7 @@ class AndersonFedDR(FedDR):
     serves_on_any_device = True
 
     def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        self.refuse_noise(problem)
         if setup.sampler.marginals.min() < 1 or setup.sampler.wants_constants:
             raise InputError(
                 "Anderson's extrapolation needs every client in every round. Use sampling=full, "

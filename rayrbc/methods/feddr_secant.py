@@ -11,10 +11,11 @@ import numpy as np
 
 from rayrbc.core.arrays import Vector
 from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedView
 from rayrbc.methods.client_models import ClientModels
 from rayrbc.methods.feddr import RELAXATION, FedDR
-from rayrbc.protocol import Measurement
+from rayrbc.protocol import Coordinator, Measurement, Setup, Shard
 
 MODEL_ROUNDS = 16  # many more would run far along directions that a model has wrong
 
@@ -27,6 +28,10 @@ class SecantFedDR(FedDR):
     """
 
     name = "feddr_secant"
+
+    def split(self, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+        self.refuse_noise(problem)
+        return super().split(problem, setup)
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
         shared.models = ClientModels(problem.blocks, len(shared.x))

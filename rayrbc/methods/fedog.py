@@ -16,7 +16,7 @@ from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.forms.federated.views import NEVER, FederatedBatch, FederatedView
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
 
@@ -71,6 +71,8 @@ class FedOG(BlockMethod):
         self._gather(problem, shared)
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
+        if problem.is_stochastic:
+            shared.forward_step = self.forward_step or FORWARD_STEP * problem.safe_step
         previous = shared.previous if shared.sends_previous else None
         return shared.x, previous, shared.forward_step, shared.step, shared.optimism
 
@@ -100,6 +102,9 @@ class FedOG(BlockMethod):
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         shared.mean = shared.mean + problem.pooled(problem.stacked(replies), problem.active)
         shared.previous, shared.x = shared.x, problem.prox(shared.mean, shared.forward_step)
+
+    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
+        return NEVER if problem.is_stochastic else None
 
     def review(self, problem: FederatedView, shared: State) -> Measurement | None:
         with unmetered(unless=self.step is None or self.forward_step is None):

@@ -26,7 +26,7 @@ class ResolventSteps:
     def __init__(self, scale: float, weights: Array, x: Array) -> None:
         self.scale, self.weights, xp = scale, weights, namespace(x)
         self.curvature, self.floor = xp.ones_like(x), xp.zeros_like(x)
-        self.of_clients = 0 * weights[:, None] + self.of_server
+        self.of_clients = xp.astype(0 * weights[:, None], x.dtype) + self.of_server
 
     @property
     def of_server(self) -> Array:

@@ -9,6 +9,7 @@ from .federated import Federated as Federated
 from .federated import federated_least_squares as federated_least_squares
 from .federated import federated_logistic as federated_logistic
 from .federated import federated_minimax as federated_minimax
+from .federated import federated_network as federated_network
 from .feeders import grid as grid
 from .linear_constraints import LinearlyConstrained as LinearlyConstrained
 from .linear_constraints import Smooth as Smooth

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rayrbc.methods import AcFedDR, AndersonFedDR, FedAvg, FedDR, FedOG, SecantFedDR
+from rayrbc.methods import AcFedDR, AndersonFedDR, FedAvg, FedDR, FedOG, Scaffold, SecantFedDR
 from rayrbc.problems import federated_logistic
 
 RUNS = [
@@ -14,6 +14,7 @@ RUNS = [
     pytest.param(FedDR(), "independent", id="plain"),
     pytest.param(FedOG(optimism=0.3), "nice", id="fedog"),
     pytest.param(FedAvg(), "nice", id="fedavg"),
+    pytest.param(Scaffold(), "nice", id="scaffold"),
 ]
 
 

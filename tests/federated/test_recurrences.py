@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rayrbc import Engine, prox
+from rayrbc import Engine, prox, solve
 from rayrbc.core.arrays import Device
-from rayrbc.methods import ARBC, ARCOG, RCFA, RCOG, AcFedDR, FedAvg, FedOG
+from rayrbc.methods import ARBC, ARCOG, RCFA, RCOG, AcFedDR, FedAvg, FedOG, FedProx, Scaffold
 from rayrbc.operators import Affine, Function
 from rayrbc.problems import Equation, Federated
 from rayrbc.samplings import Full, Importance, Independent, Nice, Sets, Shuffle, Uniform
 from rayrbc.samplings.stream import Sampler
-from tests.federated.cases import games
+from tests.federated.cases import games, skewed_logistic
 from tests.support import drawn_rounds, iterates
 
 N, P, ROUNDS = 4, 3, 60
@@ -163,6 +163,40 @@ def test_fedavg_averages_the_local_steps_of_the_active_clients():
     problem = Federated(list(map(Affine, MATRICES, OFFSETS)))
     found = iterates(problem, FedAvg(step=0.05, local_steps=3), ROUNDS, sampling=Nice(2))
     assert_allclose(found, expected, rtol=0, atol=1e-13)
+
+
+def test_fedprox_pulls_the_local_steps_back():
+    x, expected = np.zeros(P), [np.zeros(P)]
+    for active in drawn_rounds(Nice(2), N, ROUNDS):
+        local = x
+        for _ in range(3):
+            local = local - 0.05 * (G(local) + 2.0 * (local - x))
+        expected.append(x := local[active].mean(axis=0))
+    problem = Federated(list(map(Affine, MATRICES, OFFSETS)))
+    found = iterates(problem, FedProx(step=0.05, local_steps=3, mu=2.0), ROUNDS, sampling=Nice(2))
+    assert_allclose(found, expected, rtol=0, atol=1e-13)
+
+
+def test_scaffold_is_its_papers_algorithm_with_option_two():
+    x, c, own, expected = np.zeros(P), np.zeros(P), np.zeros((N, P)), [np.zeros(P)]
+    for active in drawn_rounds(Nice(2), N, ROUNDS):
+        y = x
+        for _ in range(3):
+            y = y - 0.05 * (G(y) - own + c)
+        renewed = (own - c + (x - y) / (3 * 0.05))[active]
+        c, own[active] = c + (renewed - own[active]).sum(axis=0) / N, renewed
+        expected.append(x := y[active].mean(axis=0))
+    problem = Federated(list(map(Affine, MATRICES, OFFSETS)))
+    found = iterates(problem, Scaffold(step=0.05, local_steps=3), ROUNDS, sampling=Nice(2))
+    assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+def test_scaffold_reaches_the_solution_under_a_proximal_map_where_fedprox_drifts():
+    problem = skewed_logistic()
+    found, drifting = (solve(problem, name, tol=1e-8) for name in ("scaffold", "fedprox"))
+    assert (found.status, drifting.status) == ("converged", "stalled")
+    assert "FedProx settles near the solution" in drifting.notes[0]
+    assert_allclose(found.x, solve(problem).x, atol=1e-3)
 
 
 def test_fedavg_with_one_local_step_is_forward_backward():

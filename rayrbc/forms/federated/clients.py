@@ -32,6 +32,7 @@ class ClientGroup:
     """
 
     shares_device = False  # with the server, whose answers then need not come to the host
+    precision: Any = np.float64
     _stack: AffineStack | None = None
 
     def __init__(self, operators: Sequence[Operator]) -> None:

@@ -69,7 +69,7 @@ class Federation:
     dimension: int
     weights: Vector  # they add up to 1
     prox: Prox
-    scores: Callable[[Vector], dict[str, float]] | None = None  # of a model, on test samples
+    scores: Callable[..., dict[str, float]] | None = None  # on test samples, of `x` and any buffers
     notes: Sequence[str] = ()  # on how the data were read
     regression: ModelTerms | None = None
     tables: Callable[[Vector], Tables] | None = None  # of a model, as the user sees it
@@ -77,6 +77,18 @@ class Federation:
     full_dimension: int = 0  # of that `x`
     device: Device = Device()  # noqa: RUF009  # where the server keeps its method's arrays
     placed_weights: Array = None  # there
+    start: Vector | None = None  # of a cold run, if not zero. Its precision is the run's.
+    buffers: Vector | None = None  # at that start: what a model learns beside its weights
+    flattens: bool = False  # whether the curvature at the start may be far above all that follows
+
+    @property
+    def dtype(self) -> Any:
+        return np.float64 if self.start is None else self.start.dtype
+
+    def buffers_in(self, arrays: Mapping[str, Any]) -> Vector:
+        """Those of a solution, or else the start's."""
+        own = np.zeros(0) if self.buffers is None else self.buffers
+        return as_vector("buffers", arrays.get("buffers", own), len(own)).astype(self.dtype)
 
     def complete(self, calls: ClientCalls) -> "Federation":
         return self
@@ -133,7 +145,7 @@ class Handshake(Protocol):
 def weighted_sum(weights: Array, rows: Array) -> Array:
     """On the host without BLAS, whose rounding may depend on its number of threads."""
     if isinstance(rows, np.ndarray):
-        return np.einsum("c,c...->...", weights, rows)
+        return np.einsum("c,c...->...", weights.astype(_precision(rows), copy=False), rows)
     return weights @ rows
 
 
@@ -145,4 +157,8 @@ def _runs_anywhere(prox: Prox) -> bool:
 
 def proximal(prox: Prox, x: Vector, step: Any = NO_STEP) -> Vector:
     """On copies, since a user's map may write to its argument or reuse its result."""
-    return np.array(prox(x.copy(), step), dtype=np.float64)
+    return np.array(prox(x.copy(), step), dtype=_precision(x))
+
+
+def _precision(array: Array) -> Any:
+    return np.float32 if array.dtype == np.float32 else np.float64

@@ -1,5 +1,6 @@
 """The federated problem form."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
@@ -11,7 +12,9 @@ from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.federation import Federation, Handshake
 from rayrbc.forms.federated.linear_monitor import LinearMonitor
 from rayrbc.forms.federated.monitor import Monitor, OperatorMonitor
+from rayrbc.forms.federated.stochastic_clients import StochasticClients
 from rayrbc.pieces.operators.base import Function, Operator
+from rayrbc.pieces.operators.stochastic import NO_VERDICT, Stochastic
 from rayrbc.pieces.prox import Prox, as_prox
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory
@@ -26,6 +29,7 @@ class Federated(Problem):
         clients: For each client its `G_i`, a gradient or a game's operator: a function of `x`, or
             an `Operator`. Of an operator, `load` runs in the worker that owns it, `resolvent`
             replaces Newton's method, and `objective` is the function whose gradient it is.
+            With a `Stochastic` one, a run ends on its budget.
         dimension: The length of `x`; by default, that of the operators.
         prox: The proximal map of `T`, which the server applies.
         weights: The clients' shares, such as their numbers of samples; by default equal.
@@ -34,7 +38,7 @@ class Federated(Problem):
     rounds = "rayrbc.forms.federated.rounds"
 
     default_method = "feddr_anderson"
-    movable = False
+    movable = is_stochastic = False
     handshake: Handshake
 
     def __init__(
@@ -61,6 +65,13 @@ class Federated(Problem):
             raise InputError(f"weights must be positive, but one is {sizes.min():g}.")
         self._given = sizes, as_prox(prox, dimension)
         self.handshake = Federation(dimension, sizes / sizes.sum(), self._given[1])
+        if any(isinstance(client, Stochastic) for client in self.clients):
+            self.expect_noise()
+
+    def expect_noise(self) -> None:
+        self.is_stochastic = True
+        self.rounds = "rayrbc.forms.federated.stochastic"  # type: ignore[misc]
+        self.default_method, self.default_tol, self.default_passes = "fedavg", 0.0, 100
 
     def inputs(self) -> dict[str, object]:
         return {"clients": self.clients, "weights and proximal map": self._given}
@@ -70,6 +81,9 @@ class Federated(Problem):
     ) -> str:
         if {"schedule", "damping"} & set(settings):
             return "acfeddr"
+        if self.is_stochastic:
+            is_splitting = {"resolvent_step", "relaxation", "restart"} & set(settings)
+            return "feddr" if mode == "async" or is_splitting else self.default_method
         if mode == "async":
             return "feddr_secant"
         sampler = Sampler(sampling or Full(), self.blocks, 0)
@@ -78,12 +92,17 @@ class Federated(Problem):
 
     def client_group(self, owned: range) -> ClientGroup:
         """The given clients, ready to be sent to their worker."""
-        return ClientGroup(self.clients[owned.start : owned.stop])
+        clients = self.clients[owned.start : owned.stop]
+        return (
+            StochasticClients(clients, owned.start) if self.is_stochastic else ClientGroup(clients)
+        )
 
     def default_sampling(self) -> Sampling:
         return Full()
 
     def judge(self, arrays: Arrays) -> Judgement:
+        if self.is_stochastic:
+            return Judgement(math.inf, notes=[NO_VERDICT])
         group = self.client_group(range(self.blocks))
         group.load(Device())
         calls = ClientCalls.of(group)

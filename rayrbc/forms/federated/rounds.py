@@ -19,8 +19,10 @@ from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.calls import ClientCalls, Traffic, addressed, count_bytes
+from rayrbc.forms.federated.federation import Federation
 from rayrbc.forms.federated.form import Federated, monitor_of
 from rayrbc.forms.federated.linear_clients import LinearClients
+from rayrbc.forms.federated.monitor import Monitor
 from rayrbc.forms.federated.stalls import Headway
 from rayrbc.forms.federated.views import FederatedBatch, FederatedBlock, FederatedView
 from rayrbc.linalg.sharded import mapped
@@ -40,16 +42,24 @@ ROUNDS_APART, LINEAR_ROUNDS_APART = 10, 3
 
 
 def split(method: BlockMethod, problem: Federated, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    return parts_of(FederatedServer, FederatedShard, method, problem, setup)
+
+
+def parts_of(
+    server: type["FederatedServer"],
+    owner: type["FederatedShard"],
+    method: BlockMethod,
+    problem: Federated,
+    setup: Setup,
+) -> tuple[Coordinator, list[Shard]]:
     if method.replies_add_up or not method.needs_server:
         raise InputError(
             f"Clients reply to their server one by one, so {method.name} can set neither "
             "replies_add_up nor needs_server on a Federated problem."
         )
     seed = setup.sampler.seed
-    shards: list[Shard] = [
-        FederatedShard(method._copied(), problem, own, seed) for own in setup.owned
-    ]
-    return FederatedServer(method._copied(), problem, setup), shards
+    shards: list[Shard] = [owner(method._copied(), problem, own, seed) for own in setup.owned]
+    return server(method._copied(), problem, setup), shards
 
 
 class FederatedShard(shard.BlockShard):
@@ -112,6 +122,7 @@ class FederatedServer(coordinator.BlockCoordinator):
     def __init__(self, method: BlockMethod, problem: Federated, setup: Setup) -> None:
         super().__init__(method, setup)
         self.handshake, self.traffic = problem.handshake, Traffic()
+        self.is_stochastic = problem.is_stochastic
         self.has_constants = self.was_refused = self.looks_ahead = False
         self._early: list[Any] = []  # each worker's reply to the coming round
         self.answered: Any = None
@@ -125,9 +136,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.team.tell(FederatedShard.weigh, federation.weights, not self.device.on_host)
         if agreed is not self.handshake:  # a few numbers about the samples went each way
             self.traffic.count_round(self.clients, np.zeros(4), np.zeros((self.clients, 5)))
-        self.monitor = monitor_of(
-            federation, self.calls, self.setup.tol, self.method.allows_centring
-        )
+        self.monitor = self.monitor_for(federation)
         self.shifts, self.pivot = self.monitor.shifts()  # they say what a saved point means
         if self.shifts.any():  # the columns' means and spreads came in
             self.traffic.count_round(self.clients, (self.shifts,) * 3, None)
@@ -136,6 +145,9 @@ class FederatedServer(coordinator.BlockCoordinator):
         self.start, self.constants = self.monitor.calibrate(warm)
         self.headway = Headway(self.monitor)
         return self.start, State(x=self.device.put(self.start))
+
+    def monitor_for(self, federation: Federation) -> Monitor:
+        return monitor_of(federation, self.calls, self.setup.tol, self.method.allows_centring)
 
     def _ask_groups(self, question: str, arguments: tuple[Any, ...]) -> list[Any]:
         is_worth_it = self.team.size > 1 and self.team.updates_early
@@ -184,6 +196,9 @@ class FederatedServer(coordinator.BlockCoordinator):
             self.traffic.count_round(self.clients, None, self.constants)
             self.has_constants = True
         return self.constants
+
+    def safe_step(self) -> float:
+        return 1 / float(self.counted_constants().max())
 
     def ask_clients(self, question: Callable[..., Array], x: Array) -> Array:
         spend(1)
@@ -235,6 +250,9 @@ class FederatedServer(coordinator.BlockCoordinator):
     def review(self) -> Measurement:
         measurement = super().review()
         self.was_refused = self.looks_ahead = False
+        return self.reviewed(measurement)
+
+    def reviewed(self, measurement: Measurement) -> Measurement:
         self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
         with unmetered():
             return self.headway.reviewed(measurement, self.totals)

@@ -12,9 +12,12 @@ from rayrbc.forms.blocks.views import Batch, Block, View
 from rayrbc.forms.federated.calls import ByClient
 from rayrbc.forms.federated.clients import ClientGroup
 from rayrbc.forms.federated.federation import NO_STEP
+from rayrbc.forms.federated.stochastic_clients import StochasticClients
 from rayrbc.protocol import Measurement
 
 EXACT = 1e-12  # the accuracy of a resolvent, relative to its move
+EXACT_STEPS, MINIBATCH_STEPS = 5, 20  # that a client usually takes in a round
+NEVER = 2**62  # rounds until a review
 
 
 @dataclass
@@ -33,16 +36,22 @@ class FederatedBatch(Batch):
         guesses: Array,
         accuracy: float = EXACT,
         token: Any = None,
+        local_steps: int = MINIBATCH_STEPS,
     ) -> Array:
         """Each `z` with `z + steps·G_i z = point`, to within `accuracy·‖z - centre‖`.
 
         A client's steps may differ by coordinate only if the problem `has_curvatures`. A `token`
         is any object that is passed again only while no client's steps have changed. It spares a
-        device a look at them.
+        device a look at them. Stochastic clients instead take `local_steps` from their guesses.
         """
-        return self._owner.group.resolve(
-            self.local, points, steps, centre, guesses, accuracy, token
-        )
+        if isinstance(group := self._owner.group, StochasticClients):
+            return group.approach(self.local, points, steps, guesses, local_steps)
+        return group.resolve(self.local, points, steps, centre, guesses, accuracy, token)
+
+    @property
+    def usual_steps(self) -> int:
+        """How many local steps to take by default. Stochastic clients take more."""
+        return MINIBATCH_STEPS if isinstance(self._owner.group, StochasticClients) else EXACT_STEPS
 
     def where(
         self, wanted: NDArray[np.bool_], compute: Callable[..., Array], others: Array, *rows: Array
@@ -64,7 +73,11 @@ class FederatedBatch(Batch):
 
     def column(self, numbers: NDArray[Any]) -> Array:
         """A number for each client, on the device, by which to multiply its row."""
-        return self.device.put(numbers[:, None])
+        return self.device.put(self._in_precision(numbers)[:, None])
+
+    def _in_precision(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        is_real = numbers.dtype.kind == "f"
+        return numbers.astype(self._owner.group.precision, copy=False) if is_real else numbers
 
     def rows_of(self, state: Array) -> Array:
         """The active clients' rows of an array in `own`."""
@@ -130,6 +143,24 @@ class FederatedView(View):
     def lipschitz(self) -> Vector:
         """Of each `G_i`, estimated from below. The first look counts as a round."""
         return read_only(self._coordinator.counted_constants())
+
+    @property
+    def is_stochastic(self) -> bool:
+        return bool(self._coordinator.is_stochastic)
+
+    @property
+    def usual_steps(self) -> int:
+        """As the clients see it."""
+        return MINIBATCH_STEPS if self.is_stochastic else EXACT_STEPS
+
+    @property
+    def safe_step(self) -> float:
+        """A forward step that suits every client: one over the largest Lipschitz constant.
+
+        For stochastic clients it follows the curvature that they meet, and shrinks as the run goes
+        on. A method that has read it costs an active client one more evaluation in each round.
+        """
+        return float(self._coordinator.safe_step())
 
     def prox(self, x: Array, step: float | Array = NO_STEP) -> Array:
         """The proximal map of `T`, such as an `l1` term."""

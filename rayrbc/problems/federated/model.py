@@ -133,15 +133,18 @@ class Model:
             features, targets, bounds, self._penalty(self.l2, schema), len(schema.classes)
         )
 
-    def federation(
-        self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
-    ) -> Federation:
+    def design(self, schema: Schema, sources: dict[str, Heading]) -> Design:
         lead = Lead.among(sources)
-        unnamed = lead.notes(sources)
         coded = lead.heading._replace(zero_based=schema.zero_based, notes=_notes_on_rows(sources))
         heading = coded.with_indicators(schema.levels, schema.width - widened(0, schema.levels))
         layout = schema.width, self.intercept, self.normalize, schema.sparse
-        design = Design(lead._replace(heading=heading), *layout)
+        return Design(lead._replace(heading=heading), *layout)
+
+    def federation(
+        self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
+    ) -> Federation:
+        design, unnamed = self.design(schema, sources), Lead.among(sources).notes(sources)
+        heading = design.lead.heading
         report = LinearReport(design, test, schema.classes)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
         several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]

@@ -110,12 +110,11 @@ def _problem(
     test: Data | None,
 ) -> Federated:
     tested = held_out(test, reading.target, reading.drop, reading.rules)
-    listed = isinstance(data, list | tuple) and len(data) > 0
     if files := client_files(data):
-        _check_divided(len(files), clients, dealing[0])
+        check_divided(len(files), clients, dealing[0])
         return FilesOfClients(files, reading, model, tested)
-    if listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data)):
-        _check_divided(len(data), clients, dealing[0])
+    if is_divided(data):
+        check_divided(len(data), clients, dealing[0])
         parts = [reading.samples(part, i > 0) for i, part in enumerate(data)]
         counts = np.array([len(part.targets) for part in parts])
         return SamplesOfClients(model, parts, counts, tested, movable=False)
@@ -128,13 +127,19 @@ def _problem(
     return SamplesOfClients(model, [dealt], np.bincount(owners), tested, movable=True)
 
 
+def is_divided(data: Any) -> bool:
+    """Whether it lists the samples of each client."""
+    listed = isinstance(data, list | tuple) and len(data) > 0
+    return listed and (all(isinstance(part, tuple) for part in data) or _are_clients_frames(data))
+
+
 def _are_clients_frames(data: Sequence[Any]) -> bool:
     """Two tables are features and targets if the second has one column."""
     are_tables = all(is_frame(part) or is_arrow(part) for part in data)
     return are_tables and all(1 not in getattr(part, "shape", ())[1:] for part in data)
 
 
-def _check_divided(count: int, clients: int | None, partition: str) -> None:
+def check_divided(count: int, clients: int | None, partition: str) -> None:
     if clients not in (None, count) or partition != "even":
         raise InputError(
             f"The data is divided among {count} clients already, so leave out problem.clients and "

@@ -1,0 +1,81 @@
+"""Operators that are known only by random estimates, such as gradients on minibatches."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayrbc.core.arrays import Array
+from rayrbc.core.errors import InputError
+from rayrbc.pieces.operators.base import Function
+
+NO_VERDICT = (
+    "The operator is stochastic, so no point can be shown to solve the problem. "
+    "Leave stop.tol out, and give a budget such as stop.max_passes."
+)
+PASSES_TO_HALVE = 100
+UPDATE, EXTRA_ROUND, MONITORING = range(3)  # purposes, each with draws of its own
+
+_generator: ContextVar[np.random.Generator | None] = ContextVar("generator", default=None)
+
+
+class Stochastic(Function):
+    """An operator from unbiased estimates `function(x, rng)`, `block(x, rows, rng)` or both.
+
+    All their randomness must come from `rng`, a NumPy generator that follows the run's seed, the
+    block or client, and the round. Outside a run, every call gets the same draws.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array, np.random.Generator], Array] | None,
+        dimension: int | tuple[int, ...],
+        *,
+        block: Callable[[Array, slice, np.random.Generator], Array] | None = None,
+    ) -> None:
+        if not (callable(function) or callable(block)):
+            raise InputError(
+                "A stochastic operator needs a function of x and rng, or block=, a function of x, "
+                "rows and rng."
+            )
+        super().__init__(
+            function and _with_rng(function), dimension, block=block and _with_rng(block)
+        )
+
+
+def _with_rng(function: Callable[..., Array]) -> Callable[..., Array]:
+    return partial(_called_with_rng, function)
+
+
+def _called_with_rng(function: Callable[..., Array], *arguments: Any) -> Array:
+    return function(*arguments, _generator.get() or np.random.default_rng(0))
+
+
+@contextmanager
+def drawing_from(rng: np.random.Generator) -> Iterator[None]:
+    """Inside, this thread's stochastic operators get `rng`, whatever they are wrapped in."""
+    token = _generator.set(rng)
+    try:
+        yield
+    finally:
+        _generator.reset(token)
+
+
+def step_decay(passes: float) -> float:
+    """The factor of an automatic step. It falls so that noise averages out, yet sums to ∞."""
+    return 1 / (1 + passes / PASSES_TO_HALVE)
+
+
+class Draws(dict[int, np.random.Generator]):
+    """Each block's generator in one round. The set-up is round -1."""
+
+    def __init__(self, seed: int, round_: int, purpose: int) -> None:
+        self.seed, self.round, self.purpose = seed, round_, purpose
+
+    def __missing__(self, block: int) -> Any:
+        key = (self.round + 1, block, self.purpose)
+        self[block] = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+        return self[block]

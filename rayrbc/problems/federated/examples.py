@@ -1,0 +1,154 @@
+"""A network's samples, from tables, arrays, tensors or PyTorch's data sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
+
+from rayrbc.core.arrays import Indices, as_real, dense
+from rayrbc.core.errors import InputError
+from rayrbc.core.hosts import NodePath
+from rayrbc.problems.federated.files import Reading, client_files
+from rayrbc.problems.federated.model import Model
+from rayrbc.problems.federated.regression import is_divided
+from rayrbc.problems.reporting.design import aligned
+from rayrbc.readers.inputs import held_out
+from rayrbc.readers.limits import MAX_DIMENSION
+from rayrbc.readers.matching import Lead
+from rayrbc.readers.samples import sample_notes
+
+
+@dataclass(frozen=True)
+class Examples:
+    """A data set is read a batch at a time, so its random transforms are drawn anew each time."""
+
+    inputs: Any  # an array, a sparse matrix, or a data set of pairs
+    targets: NDArray[Any]
+    rows: Indices | None = None  # of the data set, if not all of them
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self.inputs, np.ndarray) or scipy.sparse.issparse(self.inputs)
+
+    def only(self, rows: Indices) -> "Examples":
+        if self.is_stored:
+            return Examples(self.inputs[rows], self.targets[rows])
+        return replace(self, targets=self.targets[rows], rows=rows)
+
+    def batch(self, rows: Indices) -> tuple[Any, Any]:
+        """The inputs and the targets, as tensors."""
+        targets = torch.tensor(self.targets[rows])
+        if self.is_stored:
+            return torch.tensor(dense(self.inputs[rows])), targets
+        places = rows if self.rows is None else self.rows[rows]
+        inputs, own = default_collate([self.inputs[place] for place in places.tolist()])
+        if torch.is_tensor(inputs) and inputs.is_floating_point():
+            inputs = inputs.float()
+        # A transform may change a target that is an image along with its input.
+        return inputs, targets if targets.ndim == 1 else own.to(targets.dtype).view_as(targets)
+
+
+class Corpus(NamedTuple):
+    parts: list[Examples]  # one for each client, if they are divided
+    is_divided: bool
+    test: Examples | None
+    notes: list[str]
+
+
+def read(data: Any, test: Any, reading: Reading) -> Corpus:
+    is_listed = isinstance(data, list | tuple) and len(data) > 0 and all(map(_is_no_table, data))
+    if not (is_listed or _is_no_table(data)):
+        return _from_tables(data, test, reading)
+    if reading.target is not None or reading.drop:
+        raise InputError("target and drop pick columns of a table, and the data are none.")
+    names = [f"client {i}" for i in range(len(data))] if is_listed else ["the data"]
+    parts = list(map(_as_given, names, data if is_listed else [data]))
+    return Corpus(parts, is_listed, None if test is None else _as_given("the test data", test), [])
+
+
+def _is_no_table(data: Any) -> bool:
+    if isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "ndim"):
+        return any(map(torch.is_tensor, data)) or data[0].ndim > 2 or _has_columns(data[1])
+    return isinstance(data, Dataset)
+
+
+def _has_columns(targets: Any) -> bool:
+    return isinstance(targets, np.ndarray) and targets.size > len(targets)
+
+
+def _as_given(name: str, data: Any) -> Examples:
+    if type(data) is TensorDataset:
+        data = data.tensors
+    if isinstance(data, IterableDataset):
+        raise InputError(f"Minibatches are drawn by index, so {name} cannot be an IterableDataset.")
+    targets: Any
+    if isinstance(data, Dataset):
+        inputs, targets = data, [_target_of(name, data[row]) for row in range(len(data))]
+    elif isinstance(data, tuple | list) and len(data) == 2:
+        inputs, targets = _inputs(name, data[0]), _array(data[1])
+    else:
+        raise InputError(f"Give {name} as a pair (inputs, targets), or a data set of such pairs.")
+    if not len(targets) or len(targets) != len(inputs):
+        raise InputError(f"There are {len(inputs)} inputs and {len(targets)} targets in {name}.")
+    return Examples(inputs, np.array(targets))
+
+
+def _target_of(name: str, item: Any) -> NDArray[Any]:
+    if not (isinstance(item, tuple | list) and len(item) == 2):
+        raise InputError(f"Each item of {name} must be a pair (input, target).")
+    return _array(item[1])
+
+
+def _array(values: Any) -> NDArray[Any]:
+    return np.asarray(values.detach().cpu().numpy() if torch.is_tensor(values) else values)
+
+
+def _inputs(name: str, values: Any) -> NDArray[Any]:
+    """Only a tensor keeps its integers, as an embedding needs."""
+    if torch.is_tensor(values) and values.dtype in (torch.int32, torch.int64, torch.bool):
+        return _array(values)
+    return _single(name, as_real(f"The inputs of {name}", _array(values)))
+
+
+def _single(name: str, inputs: Any) -> Any:
+    with np.errstate(over="ignore"):
+        inputs = inputs.astype(np.float32)
+    if not np.isfinite(inputs.data if scipy.sparse.issparse(inputs) else inputs).all():
+        raise InputError(f"The inputs of {name} hold a value that is not finite in float32.")
+    return inputs
+
+
+def _from_tables(data: Any, test: Any, reading: Reading) -> Corpus:
+    """Their columns are matched, and their text becomes indicators, as for a linear model."""
+    files: Sequence[Any] = client_files(data) or ()
+    if any(isinstance(file, NodePath) for file in files):
+        raise InputError("A network's samples are read on this host, so node:// is not supported.")
+    given = files or (data if is_divided(data) else [data])
+    names = [f"client {i}" for i in range(len(given))] if given[0] is not data else ["the data"]
+    tables = [reading.samples(part, i > 0) for i, part in enumerate(given)]
+    sources = {name: table.heading for name, table in zip(names, tables, strict=True)}
+    lead = Lead.among(sources)
+    tables = list(map(lead.arrange, names, tables))
+    model = Model(tables[0].targets.dtype.kind == "U", 0.0, 0.0, False, False)
+    schema = model.schema(list(map(model.census, names, tables)), 1, most_kept=MAX_DIMENSION)
+    schema = schema._replace(sparse=any(scipy.sparse.issparse(table[0]) for table in tables))
+    design, parts = model.design(schema, sources), []
+    for name, table in zip(names, tables, strict=True):
+        coded = table.with_indicators(schema.levels)
+        inputs = aligned(coded, schema.width, bool(schema.zero_based), schema.sparse)
+        parts.append(Examples(_single(name, inputs), table.targets))
+    notes, tested = sample_notes(design.lead.heading) + lead.notes(sources), None
+    if (samples := held_out(test, reading.target, reading.drop, reading.rules)) is not None:
+        features, targets, more, _ = design.matched(samples)
+        if targets is None:
+            raise InputError("The test samples have no targets, so they cannot be scored.")
+        tested, notes = Examples(_single("the test data", features), targets), notes + more
+    return Corpus(parts, given[0] is not data, tested, notes)

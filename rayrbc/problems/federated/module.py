@@ -1,0 +1,117 @@
+"""A PyTorch module as a function of one vector of weights and one of buffers."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from rayrbc.core.arrays import Vector
+from rayrbc.problems.federated.examples import Examples
+
+CHUNK = 256  # samples at a time, where all are evaluated
+
+_turn = threading.RLock()  # PyTorch's generator and its number of threads belong to the process
+
+
+@contextmanager
+def seeded(seed: int, threads: int = 1) -> Iterator[None]:
+    """Inside, PyTorch has this seed and so many threads. It gets its own back afterwards."""
+    with _turn:
+        state, before = torch.get_rng_state(), torch.get_num_threads()
+        torch.default_generator.manual_seed(seed)
+        torch.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            torch.set_rng_state(state)
+            torch.set_num_threads(before)
+
+
+class Network:
+    """The weights are the parameters that need a gradient, and a shared one counts once.
+
+    `learning` names the buffers that training changes. The others stay as they are.
+    """
+
+    def __init__(self, module: Any, loss: Callable[..., Any], learning: list[str]) -> None:
+        self.module, self.loss, self.learning = module, loss, learning
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"module": self.module, "loss": self.loss, "learning": self.learning}
+
+    def copy(self) -> "Network":
+        return deepcopy(self)
+
+    @cached_property
+    def parameters(self) -> list[Any]:
+        return [parameter for parameter in self.module.parameters() if parameter.requires_grad]
+
+    def weights(self) -> Vector:
+        return _joined(self.parameters)
+
+    def buffers(self) -> Vector:
+        return _joined(list(map(self.module.get_buffer, self.learning)))
+
+    def take(self, weights: Vector, buffers: Vector) -> None:
+        _fill(self.parameters, weights)
+        _fill(list(map(self.module.get_buffer, self.learning)), buffers)
+
+    def train_on(self, samples: int) -> None:
+        """A single sample has no batch statistics, so it is normalised by the running ones."""
+        self.module.train()
+        if samples == 1:
+            for part in self.module.modules():
+                if isinstance(part, _BatchNorm):
+                    part.eval()
+
+    def gradient(self, inputs: Any, targets: Any, out: Vector) -> float:
+        """Write that of the loss to `out`, and return the loss."""
+        with torch.enable_grad():
+            loss = self.loss(self.module(inputs), targets)
+            parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        torch.cat([part.to_dense().reshape(-1) for part in parts], out=torch.from_numpy(out))
+        return float(loss.detach())
+
+    def totals(self, examples: Examples, out: Vector) -> float:
+        """The same for all samples, without dropout and with the running statistics."""
+        self.module.eval()
+        loss, part, out[:] = 0.0, np.empty_like(out), 0
+        for share, inputs, targets in _chunks(examples):
+            loss += share * self.gradient(inputs, targets, part)
+            out += share * part
+        return loss
+
+    def scores(self, examples: Examples) -> dict[str, float]:
+        self.module.eval()
+        loss, hits, classifies = 0.0, 0, examples.targets.dtype.kind == "i"
+        with torch.no_grad():
+            for share, inputs, targets in _chunks(examples):
+                loss += share * float(self.loss(outputs := self.module(inputs), targets))
+                hits += int((outputs.argmax(dim=1) == targets).sum()) if classifies else 0
+        accuracy = {"test_accuracy": hits / examples.targets.size} if classifies else {}
+        return {"test_loss": loss} | accuracy
+
+
+def _chunks(examples: Examples) -> Iterator[tuple[float, Any, Any]]:
+    count = len(examples)
+    for rows in np.array_split(np.arange(count), -(-count // CHUNK)):
+        yield len(rows) / count, *examples.batch(rows)
+
+
+def _joined(tensors: list[Any]) -> Vector:
+    parts = [tensor.detach().numpy().ravel() for tensor in tensors]
+    return np.concatenate([np.zeros(0), *parts], dtype=np.float32)
+
+
+def _fill(tensors: list[Any], vector: Vector) -> None:
+    at = 0
+    for tensor in tensors:
+        held = tensor.detach().numpy()
+        part, at = vector[at : at + held.size].reshape(held.shape), at + held.size
+        held[...] = part if held.dtype.kind == "f" else part.round()
