@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from rayrbc.app import hydra_block, hydra_calls
 from rayrbc.app.catalog import NAME, TARGET, Catalog, Config
 from rayrbc.app.config import PIECES, checked, refusal, unknown_key, with_defaults
+from rayrbc.app.hydra_refusals import unsupported
 from rayrbc.app.interpolation import resolved
 from rayrbc.app.overrides import Override, as_typed, parse_sweep
 from rayrbc.app.primary import Primary
@@ -158,7 +159,7 @@ class Composer:
             return error
         key = next((k for k, _, _ in values if f"{k}.".startswith(f"{error.key}.")), error.key)
         if key.startswith("hydra."):
-            return hydra_block.unsupported(key)
+            return unsupported(key)
         return refusal(self.catalog, self._new_form(choices, [], set()).config, key)
 
 

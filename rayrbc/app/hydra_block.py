@@ -6,19 +6,13 @@ from typing import Any
 from rayrbc.app import hydra_calls
 from rayrbc.app.catalog import BUILT_IN, Config
 from rayrbc.app.config import flatten
+from rayrbc.app.hydra_refusals import HONOURED, unsupported
 from rayrbc.app.overrides import as_typed
 from rayrbc.core.errors import InputError
 
-HONOURED = ("mode", "run.dir", "sweep.dir", "sweeper.params", "job.name")
 SO_ALREADY = {"job.chdir": False, "output_subdir": None, "job.config_name": hydra_calls.PRIMARY}
 _RECORDS = ("runtime.", "overrides.", "searchpath", "job.override_dirname")  # Hydra fills them in
 _LOGGING = ("job_logging", "hydra_logging")
-_INSTEAD = {
-    "launcher": "Sweeps run on Ray already: see engine.address and sweep.parallel.",
-    "sweeper": "A sweep runs every combination of its values.",
-    "sweep": "A run's folder is named after its settings, so that a sweep can be taken up again.",
-    "searchpath": "Name each folder with --config-dir.",
-}
 
 
 def changes(block: Config) -> Config:
@@ -58,14 +52,8 @@ def folder(block: Config, kind: str) -> str | None:
 
 def check_word(key: str) -> None:
     """Refuse what Hydra would misname or go looking for, before it gets the command line."""
-    if key.startswith(("hydra/launcher", "hydra/sweeper", "hydra.launcher", "hydra.searchpath")):
+    if key.startswith(("hydra.launcher", "hydra.searchpath")):
         raise unsupported(key)
-
-
-def unsupported(key: str) -> InputError:
-    heading = key.replace("/", ".").split(".")[1]
-    known = ", ".join(f"hydra.{name}" for name in HONOURED)
-    return InputError(f"{key} is not supported. {_INSTEAD.get(heading, f'These are: {known}.')}")
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,12 +14,13 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
 from rayrbc.app.escaping import escaped
+from rayrbc.app.hydra_refusals import check_plugin, unsupported
 from rayrbc.app.hydra_source import Folder
 from rayrbc.core.errors import InputError
 
@@ -85,6 +87,11 @@ def _initialized(folders: Sequence[Path], primary: dict[str, Any]) -> Iterator[N
             yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         cause = error.__cause__
+        if isinstance(error, MissingConfigException):
+            group, _, option = str(error.missing_cfg_file).rpartition("/")
+            check_plugin(group, option)
+        if key := re.search(r"full_key: (hydra\.(sweeper|launcher)\.\S+)", str(error)):
+            raise unsupported(key[1]) from error
         if isinstance(cause, ConfigAttributeError | ConfigKeyError) and cause.full_key:
             raise UnknownKey(cause.full_key) from error
         said = str(error).partition("Config search path")[0] or str(cause)
@@ -112,4 +119,6 @@ def _taken_apart(composed: DictConfig) -> Composed:
     config: Any = OmegaConf.to_container(composed, enum_to_str=True)
     block = config.pop("hydra")
     choices = block["runtime"]["choices"].items()
+    for group, option in choices:
+        check_plugin(group, option)
     return Composed(config, block, {g: name for g, name in choices if not g.startswith("hydra/")})

@@ -13,12 +13,13 @@ from hydra.core.override_parser.types import Glob, Quote, QuotedString, RangeSwe
 from hydra.errors import HydraException
 
 from rayrbc.app.catalog import Catalog
+from rayrbc.app.hydra_refusals import INSTEAD
 from rayrbc.core.errors import InputError, check_limit
 
 # Taken as typed, so that `output=1.50` does not become 1.5.
 TEXT_KEYS = (
     *("output", "resume", "tracking.uri", "tracking.experiment", "experiment.data"),
-    *("hydra.run.dir", "hydra.sweep.dir"),
+    *("hydra.run.dir", "hydra.sweep.dir", "report.label", "report.x_label"),
 )
 
 MOST_RUNS = 50_000  # of a sweep
@@ -65,9 +66,8 @@ def parse(arguments: Iterable[str], catalog: Catalog | None = None) -> list[Over
     return [axis[0] for axis in axes if len(axis) == 1]
 
 
-def combinations(axes: Sequence[Sequence[Override]], times: int = 1) -> list[list[Override]]:
-    """Refuses too many, counting each as `times` runs."""
-    _check_runs(times * math.prod(map(len, axes)))
+def combinations(axes: Sequence[Sequence[Override]]) -> list[list[Override]]:
+    check_runs(math.prod(map(len, axes)))
     return [list(combination) for combination in itertools.product(*axes)]
 
 
@@ -80,7 +80,7 @@ def decoded(text: str) -> Any:
     return _values("", text)[0] if re.fullmatch(r"[\w.+-]+", text) else text
 
 
-def _check_runs(count: float) -> None:
+def check_runs(count: float) -> None:
     check_limit("The number of runs", count, MOST_RUNS, "Divide the sweep among several commands.")
 
 
@@ -113,8 +113,10 @@ def _values(key: str, text: str) -> list[Any]:
         parsed = _PARSER.parse_override(f"key={text}")
         if not parsed.is_sweep_override() or isinstance(parsed.value(), Glob):
             return [parsed.value()]
+        if parsed.is_interval_sweep():
+            raise InputError(f"{key}={text} needs a sweeper that searches. {INSTEAD['sweeper']}")
         if isinstance(parsed.value(), RangeSweep):
-            _check_runs(_length(parsed.value()))
+            check_runs(_length(parsed.value()))
         return [_plain(value) for value in parsed.sweep_iterator(Transformer.identity)]
     except (HydraException, OverflowError) as error:
         if re.fullmatch(r"\[[^][]*\]", text):

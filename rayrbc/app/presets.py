@@ -1,22 +1,35 @@
 """`rayrbc experiment=NAME`: from a preset's file to the plan of a sweep."""
 
+import math
 import os
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from rayrbc.app.catalog import Catalog, Config, read_yaml
 from rayrbc.app.composer import Composer
 from rayrbc.app.config import unknown_key
-from rayrbc.app.overrides import Override, as_typed, combinations, decoded, parse, parse_sweep
+from rayrbc.app.overrides import (
+    Override,
+    as_typed,
+    check_runs,
+    combinations,
+    decoded,
+    parse,
+    parse_sweep,
+)
 from rayrbc.app.paths import absolute
-from rayrbc.app.report.outline import Outline, Plot
+from rayrbc.app.report.outline import KEYS as REPORT_KEYS
+from rayrbc.app.report.outline import Outline, Tuning
+from rayrbc.app.report.section import titled
 from rayrbc.app.sweep_plan import Member, SweepPlan, label, swept_keys
 from rayrbc.core.errors import InputError, check_choice, check_count
 
-KEYS = ("experiment", "experiment.size", "experiment.seeds", "experiment.data")
+KEYS = ("experiment", "experiment.size", "experiment.seeds", "experiment.data", *REPORT_KEYS)
+OF_THE_REPORT = ("plots", "tol", "pictures", "table", "tuning", "formats", "inches")
 FIELDS: Config = {
     "overrides": "",
     "seeds": 1,
@@ -25,8 +38,9 @@ FIELDS: Config = {
     "datasets": {},
     "plots": [{}],
     "tol": None,
-    "pictures": [],
 }
+
+Axes: TypeAlias = Sequence[Sequence[Override]]
 
 
 class MissingData(InputError):
@@ -51,7 +65,7 @@ def _is_a_preset(file: Path) -> bool:
 
 def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) -> SweepPlan:
     composer = Composer(catalog, base)
-    own = [word for word in arguments if re.match(r"\+*experiment[.=]", word)]
+    own = [word for word in arguments if re.match(r"(\+*experiment|report)[.=]", word)]
     choice = {key: value for key, value, _ in parse(own)}
     for key in choice.keys() - set(KEYS):
         raise unknown_key(key, KEYS)
@@ -61,20 +75,18 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     preset = Preset(catalog.file("experiment", name), size == "quick", data)
     seeds = choice.get("experiment.seeds", preset.fields["seeds"])
     check_count("experiment.seeds", seeds)
+    heading = catalog.description("experiment", name) or name
+    outline = preset.outline(heading + (size == "quick") * " (quick size)").changed(choice)
 
     others = [word for word in arguments if word not in own]
     axes = parse_sweep([f"seed=range({seeds})", *others], catalog)
-    swept = [key for key in swept_keys(axes) if key != "seed"]
-    replaced = {axis[0].key for axis in axes if axis[0].prefix != "~"}
-    members, variants = [], list(preset.variants())
-    for panel, curve, words in variants:
-        kept = [word for word in words if word.lstrip("+").partition("=")[0] not in replaced]
-        fixed = [Override("tracking.experiment", name), *preset.parse(kept)]
-        for given in combinations(axes, len(variants)):
-            variant = ", ".join(filter(None, [curve, label(given, swept)]))
-            title = ", ".join(filter(None, [panel, variant, label(given, ["seed"])]))
-            member = Member.of(composer, [*fixed, *given], title, panel=panel, curve=variant)
-            members.append(member)
+    named = [Override("tracking.experiment", name)]
+    curves = [
+        (panel, curve, [named, *preset.axes(words, axes, catalog)])
+        for panel, curve, words in preset.variants()
+    ]
+    check_runs(sum(math.prod(map(len, [*grid, *axes])) for _, _, grid in curves))
+    members = [one for curve in curves for one in _members(composer, *curve, axes, outline.tuning)]
     if composer.launch([one.word() for one in members[0].overrides])[1]:
         raise InputError(
             "hydra.sweeper.params does not apply to a preset. Type its values instead."
@@ -83,15 +95,26 @@ def experiment(catalog: Catalog, arguments: Sequence[str], base: Config | None) 
     order = {str(member.config["problem"]): 0 for member in members}
     rank = {problem: number for number, problem in enumerate(order)}
     members.sort(key=lambda member: rank[str(member.config["problem"])])
-
-    curves = list(dict.fromkeys(curve for _, curve, _ in variants))
-    heading = (catalog.description("experiment", name) or name) + (
-        size == "quick"
-    ) * " (quick size)"
-    outline = Outline(
-        heading, preset.plots(), preset.fields["tol"], preset.fields["pictures"], curves
-    )
     return SweepPlan(f"{name}, {size} size", members, outline)
+
+
+def _members(
+    composer: Composer, panel: str, curve: str, grid: Axes, typed: Axes, tuning: Tuning | None
+) -> Iterator[Member]:
+    """The runs of one curve. Values that the command sweeps each make a curve of their own."""
+    swept, tuned = [key for key in swept_keys(typed) if key != "seed"], swept_keys(grid)
+    seeds, *others = typed
+    if tuning and (both := [one.value for one in seeds if tuning.chooses_on(one.value)]):
+        raise InputError(f"The seed {both[0]} is shown, so it cannot be one of tuning.seeds.")
+    choosing = [Override("seed", seed) for seed in tuning.seeds] if tuning and tuned else []
+    for overrides in combinations([*grid, [*choosing, *seeds], *others]):
+        fixed, given = overrides[: len(grid)], overrides[len(grid) :]
+        tags = {"panel": panel, "curve": titled(curve, label(given, swept))}
+        if tuned:
+            tags["setting"] = label(list({one.key: one for one in fixed}.values()), tuned)
+        title = titled(*tags.values(), label(given, ["seed"]))
+        member = Member.of(composer, overrides, title, **tags)
+        yield replace(member, if_best=bool(choosing) and given[0] not in choosing)
 
 
 class Preset:
@@ -99,10 +122,10 @@ class Preset:
 
     def __init__(self, file: Path, quick: bool, data: Path) -> None:
         self.file, self.data = file, data
-        written = read_yaml(file)
-        smaller = self._checked(written.pop("quick", None) or {}, FIELDS) if quick else {}
+        written, known = read_yaml(file), [*FIELDS, *OF_THE_REPORT]
+        smaller = self._checked(written.pop("quick", None) or {}, known) if quick else {}
         self.last_words = self._words(smaller.pop("overrides", ""))
-        self.fields = FIELDS | self._checked(written, [*FIELDS, "quick"]) | smaller
+        self.fields = FIELDS | self._checked(written, [*known, "quick"]) | smaller
         self.fields |= {name: decoded(as_typed(self.fields[name])) for name in ("seeds", "tol")}
 
     def variants(self) -> Iterator[tuple[str, str, list[str]]]:
@@ -117,12 +140,24 @@ class Preset:
             for curve, own in curves.items():
                 yield str(title), str(curve), [*shared, *self._words(own), *self.last_words]
 
-    def parse(self, words: list[str]) -> list[Override]:
-        return parse([re.sub(r"\$\{dataset:(.+?)\}", self._dataset, word) for word in words])
+    def axes(self, words: list[str], typed: Axes, catalog: Catalog) -> Axes:
+        """The values of each override that the command does not replace. Several make a grid."""
+        replaced = {axis[0].key for axis in typed if axis[0].prefix != "~"}
+        axes = [
+            parse_sweep([re.sub(r"\$\{dataset:(.+?)\}", self._dataset, word)], catalog)[0]
+            for word in words
+            if word.lstrip("+").partition("=")[0] not in replaced
+        ]
+        last = {axis[0].key: axis for axis in axes}
+        return [axis if axis is last[axis[0].key] else axis[:1] for axis in axes]
 
-    def plots(self) -> list[Plot]:
-        known = Plot.__dataclass_fields__
-        return [Plot(**self._checked(plot, known)) for plot in self.fields["plots"]]
+    def outline(self, title: str) -> Outline:
+        curves = list(dict.fromkeys(curve for _, curve, _ in self.variants()))
+        written = {name: self.fields[name] for name in OF_THE_REPORT if name in self.fields}
+        try:
+            return Outline.of({"title": title, "curves": curves, **written})
+        except InputError as error:
+            raise InputError(f"{self.file}: {error}") from error
 
     def _dataset(self, match: re.Match[str]) -> str:
         name = Path(match[1])

@@ -30,6 +30,7 @@ class Sweep:
         self.plan, self.tracker, self.config = plan, tracker, plan.members[0].config
         self.builder = Builder(catalog, for_a_sweep=self.config["sweep"]["parallel"] != 1)
         self.parent = RunLog(tracker, self.config, plan.key, plan.folder, plan.name, plan.tags)
+        self.members: list[Member] = []  # of the stages so far
         self.logs: dict[Path, RunLog] = {}
         self.statuses: list[str] = []
         self.errors: list[BaseException] = []
@@ -38,24 +39,15 @@ class Sweep:
 
     def run(self) -> int:
         """Run what has not finished yet, and return the exit code."""
-        records = [(member, self._finished(member)) for member in self.plan.members]
-        waiting = [member for member, record in records if not record]
-        skipped = len(self.plan.members) - len(waiting)
-        done = f", of which {skipped} finished earlier and are skipped" if skipped else ""
-        console.say(f"{self.plan.name}: {len(self.plan.members)} runs{done}.")
-        if self.plan.keeps_first_defaults:
-            console.say(
-                "It keeps the defaults that it began with. For new ones, name another output."
-            )
         self.parent.begin()
         quiet = logging.NullHandler()  # each run's warnings are in its result.json
         logging.getLogger("rayrbc").addHandler(quiet)
         try:
-            for member, record in records:
-                if record:
-                    self.statuses.append(record["status"])
-                    self._adopt(member, record)
-            self._run_all(waiting)
+            self._stage(self.plan.name, [one for one in self.plan.members if not one.if_best])
+            if len(self.members) < len(self.plan.members) and not self.interrupted:
+                from rayrbc.app.report.command import with_the_best_settings
+
+                self._stage("The best settings", with_the_best_settings(self.plan))
         except BaseException as error:
             stopped = isinstance(error, KeyboardInterrupt)
             self.parent.end({"status": "interrupted" if stopped else "failed"}, {})
@@ -63,6 +55,23 @@ class Sweep:
         finally:
             logging.getLogger("rayrbc").removeHandler(quiet)
         return self._conclude()
+
+    def _stage(self, title: str, members: list[Member]) -> None:
+        self.members += members
+        records = [(member, self._finished(member)) for member in members]
+        waiting = [member for member, record in records if not record]
+        skipped = len(members) - len(waiting)
+        done = f", of which {skipped} finished earlier and are skipped" if skipped else ""
+        console.say(f"{title}: {len(members)} runs{done}.")
+        if self.plan.keeps_first_defaults:
+            console.say(
+                "It keeps the defaults that it began with. For new ones, name another output."
+            )
+        for member, record in records:
+            if record:
+                self.statuses.append(record["status"])
+                self._adopt(member, record)
+        self._run_all(waiting)
 
     def _finished(self, member: Member) -> Config | None:
         folder = self.plan.folder_for(member)
@@ -144,7 +153,7 @@ class Sweep:
     def _end_logs(self, status: str) -> str | None:
         """The runs that ended while the store was away get a second try. Says what still fails."""
         self.tracker.wait()
-        for member in self.plan.members:
+        for member in self.members:
             log = self.logs.get(self.plan.folder_for(member).path)
             if log and log.failure() and (record := self._finished(member)):
                 self._adopt(member, record)
@@ -156,7 +165,7 @@ class Sweep:
         with self._tally:
             self.statuses.append(status)
             self.interrupted |= status == "interrupted"
-            count = f"[{len(self.statuses)}/{len(self.plan.members)}]"
+            count = f"[{len(self.statuses)}/{len(self.members)}]"
             console.say(f"{count} {member.name}: {status}{', ' if detail else ''}{detail}")
 
     def _conclude(self) -> int:
@@ -178,7 +187,7 @@ class Sweep:
         elif self.plan.outline and len(self.errors) < len(self.statuses):
             from rayrbc.app.report.command import report_experiment
 
-            report_experiment(self.plan)
+            report_experiment(self.plan, self.members)
         if failure := self._end_logs(status):
             console.warn(f"{failure} The same command again logs what is missing.")
         elif self.parent.enabled:

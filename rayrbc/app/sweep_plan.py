@@ -36,6 +36,7 @@ class Member:
     config: Config
     overrides: Sequence[Override]
     tags: dict[str, str] = field(default_factory=dict)
+    if_best: bool = False  # it is made only if the tuning chooses its setting
 
     @classmethod
     def of(

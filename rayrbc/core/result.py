@@ -2,9 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Status: TypeAlias = Literal[
     "converged",
@@ -96,3 +100,21 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def plot(
+        self,
+        y: str = "residual",
+        x: str | None = None,
+        *,
+        label: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw one column of the history against another, by default against `work`.
+
+        Args:
+            label: In the legend; by default the method's name. `$...$` is mathematics.
+            ax: Axes to draw on, such as another result's; by default those of a new pyplot figure.
+        """
+        from rayrbc.core.curves import plot_history
+
+        return plot_history(self.history, y, x, self.algorithm if label is None else label, ax)

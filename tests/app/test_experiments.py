@@ -8,9 +8,11 @@ import pytest
 
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.presets import MissingData, experiment
-from rayrbc.app.report.curves import Trace, bands, time_to
+from rayrbc.app.report.curves import bands
 from rayrbc.app.report.grouping import placed
-from rayrbc.app.report.outline import Plot
+from rayrbc.app.report.outline import Column, Outline, Plot
+from rayrbc.app.report.section import Section, Trace
+from rayrbc.app.report.tables import Table
 from rayrbc.app.sweep import Sweep
 from tests.app.helpers import GAME, record
 from tests.support import DATA
@@ -50,7 +52,7 @@ def planned(name, *words):
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_preset_runs_at_its_quick_size(name, tracker, tmp_path):
     words = ("experiment.size=quick", "experiment.seeds=1", "tracking.enabled=false", SERIAL)
-    plan = planned(name, *words, f"output={tmp_path}")
+    plan = planned(name, *words, "report.formats=[]", f"output={tmp_path}")
     assert Sweep(Catalog(), plan, tracker).run() == 0
     for member in plan.members:
         written = record(plan.folder_for(member).path)
@@ -72,7 +74,7 @@ def test_a_preset_composes_at_the_papers_size(name):
 def study(tmp_path):
     (tmp_path / "mine" / "experiment").mkdir(parents=True)
     (tmp_path / "mine" / "experiment" / "study.yaml").write_text(OWN_PRESET)
-    return "--config-dir", "mine", "experiment=study", SERIAL
+    return "--config-dir", "mine", "experiment=study", "report.formats=[]", SERIAL
 
 
 def test_a_missing_data_set_gets_its_source(untracked, study):
@@ -132,8 +134,9 @@ def test_the_best_seen_is_that_of_the_same_instance():
 
 def test_runs_that_fall_short_count_against_the_time_to_tolerance():
     quick, slow, never = trace([1, 0.1]), trace([1, 1, 1, 0.1]), trace([1.0, 1.0])
-    assert time_to(0.1, [quick, slow, never], "passes") == 3
-    assert time_to(0.1, [quick, never], "passes") is None
+    outline = Outline("", [], tol=0.1, table=[Column("passes", "tol")])
+    tables = [Table(Section(outline, runs)) for runs in ([quick, slow, never], [quick, never])]
+    assert [table.panels[""][0].cells[0][:2] for table in tables] == [("3", 3), ("–", None)]
 
 
 def test_runs_are_labelled_by_what_tells_them_apart():

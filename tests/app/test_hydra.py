@@ -37,6 +37,13 @@ FILES = {
     "numbering": "problem: minimax\nhydra: {sweep: {subdir: '${hydra.job.num}'}}",
     "engine/here": "address: 127.0.0.1:1",
     "moving": "problem: minimax\nhydra: {job: {chdir: true}}",
+    "searching": (
+        "defaults: [{override hydra/sweeper: optuna}, _self_]\n"
+        "hydra: {sweeper: {n_trials: 5, params: {seed: 'interval(0,1)'}}}"
+    ),
+    "trying": "problem: minimax\nhydra: {sweeper: {n_trials: 5}}",
+    "experiment/slurm": "# @package _global_\ndefaults: [override /hydra/launcher: submitit_slurm]",
+    "hydra/launcher/installed": "_target_: hydra_plugins.installed.Launcher",
     "problem/tiny": "defaults: [minimax, _self_]\ndimension: 6",
     "size/small": "# @package _global_\nproblem: {dimension: 10}",
     "size/large": "# @package _global_\nproblem: {dimension: 30}\nstop: {tol: 1e-3}",
@@ -70,7 +77,7 @@ VALUES = (
 def mine(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mine")
     for name, text in FILES.items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / f"{name}.yaml").write_text(text)
     return folder
 
@@ -140,7 +147,14 @@ def test_hydras_idioms_and_our_short_forms(mine, monkeypatch, name, words, expec
     ("name", "word", "message"),
     [
         ("moving", "seed=1", "hydra.job.chdir is not supported"),
-        ("short", "hydra/launcher=joblib", "hydra/launcher is not supported"),
+        ("short", "hydra/launcher=joblib", "hydra/launcher=joblib is not supported. Sweeps run"),
+        ("short", "hydra/sweeper=optuna", "hydra/sweeper=optuna is not supported.*solve_and_log"),
+        ("searching", "seed=1", "hydra/sweeper=optuna is not supported"),
+        ("short", "+experiment=slurm", "hydra/launcher=submitit_slurm is not supported"),
+        ("short", "hydra/launcher=installed", "hydra/launcher=installed is not supported"),
+        ("trying", "seed=1", "hydra.sweeper.n_trials is not supported"),
+        ("short", "hydra.sweeper.n_trials=5", "hydra.sweeper.n_trials is not supported"),
+        ("short", "algorithm.step=tag(log,interval(1,2))", "needs a sweeper that searches"),
         ("short", "+hydra.run.dirs=x", "hydra.run.dirs is not supported"),
         ("short", "output=${hydra:run.dir}", r"Cannot resolve output: \$\{hydra:run.dir} has no"),
         ("short", "+size=larg", "Did you mean 'large'?"),

@@ -1,1 +1,1 @@
-"""Reports: mean curves over seeds, and times to a tolerance, on one page."""
+"""Reports: curves and tables over seeds, on one page and as files for a paper."""

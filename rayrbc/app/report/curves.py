@@ -1,60 +1,16 @@
-"""From runs to curves: the mean and spread over seeds, and the time to a tolerance."""
+"""From runs to curves: the mean and spread over seeds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.app.report.outline import Outline, Plot
+from rayrbc.app.report.outline import Plot
+from rayrbc.app.report.section import Trace
 from rayrbc.core.arrays import Vector
+from rayrbc.core.curves import axis_name
 
-DEFAULT_TOL = 1e-6
 MOST_POINTS = 1000
-
-
-@dataclass(frozen=True)
-class Trace:
-    """One run, as a report sees it."""
-
-    panel: str
-    curve: str
-    status: str
-    settings: dict[str, str]
-    history: dict[str, Vector]  # empty if the run failed
-    pictures: dict[str, bytes] = field(default_factory=dict)
-
-    @property
-    def instance(self) -> str | None:
-        return self.settings.get("problem.seed")
-
-
-@dataclass(frozen=True)
-class Section:
-    """Runs that are compared with each other."""
-
-    outline: Outline
-    traces: list[Trace]
-
-    @property
-    def tol(self) -> float:
-        """One that every run set out to reach."""
-        loosest = max(float(trace.settings.get("stop.tol", 0)) for trace in self.traces)
-        return self.outline.tol or loosest or DEFAULT_TOL
-
-    @property
-    def labels(self) -> list[str]:
-        seen = dict.fromkeys(trace.curve for trace in self.traces)
-        return list(dict.fromkeys(label for label in self.outline.curves if label in seen) | seen)
-
-    @property
-    def panels(self) -> dict[str, dict[str, list[Trace]]]:
-        """The runs of each curve in each panel."""
-        panels: dict[str, dict[str, list[Trace]]] = {trace.panel: {} for trace in self.traces}
-        labels = self.labels
-        for trace in sorted(self.traces, key=lambda trace: labels.index(trace.curve)):
-            panels[trace.panel].setdefault(trace.curve, []).append(trace)
-        return panels
 
 
 class Band(NamedTuple):
@@ -64,14 +20,35 @@ class Band(NamedTuple):
     high: Vector
 
 
+class Chart(NamedTuple):
+    """The curves of one panel against one column."""
+
+    x: str
+    x_label: str
+    y_label: str
+    logarithmic: bool
+    bands: dict[str, Band]
+    by_passes: Collection[str]  # the curves that lack the `work` by which the others are drawn
+
+    def legend(self, label: str) -> str:
+        return f"{label} (by passes)" if label in self.by_passes else label
+
+
+def charts(curves: dict[str, list[Trace]], plot: Plot) -> list[Chart]:
+    """Against the plot's `x` and against seconds; none if no run has the columns."""
+    first = _chart(curves, plot, plot.x)
+    others = [] if plot.x == "seconds" else [_chart(curves, plot, "seconds")]
+    return [first, *others] if first.bands else []
+
+
 def bands(curves: dict[str, list[Trace]], plot: Plot, x: str) -> dict[str, Band]:
     """The curves of one panel, without those that lack a column."""
     found = {}
     for label, traces in curves.items():
         lines = [
-            (trace.history[x], _values(trace, plot, curves))
+            (trace.history[_abscissa(trace, x)], _values(trace, plot, curves))
             for trace in traces
-            if x in trace.history and plot.y in trace.history
+            if trace.history.keys() >= {_abscissa(trace, x), plot.y}
         ]
         finite = [(xs[ok], ys[ok]) for xs, ys in lines if (ok := np.isfinite(xs + ys)).any()]
         if finite:
@@ -79,20 +56,28 @@ def bands(curves: dict[str, list[Trace]], plot: Plot, x: str) -> dict[str, Band]
     return found
 
 
-def time_to(tol: float, traces: Sequence[Trace], column: str) -> float | None:
-    """The median of `column` where the residual first reaches `tol`; None if most never do."""
-    firsts = [
-        trace.history[column][np.argmax(trace.history["residual"] <= tol)]
-        if reaches(tol, trace) and column in trace.history
-        else np.inf
-        for trace in traces
-    ]
-    median = float(np.median(firsts))
-    return median if np.isfinite(median) else None
+def _chart(curves: dict[str, list[Trace]], plot: Plot, x: str) -> Chart:
+    used = {(t.curve, _abscissa(t, x)) for traces in curves.values() for t in traces if t.history}
+    own_label = plot.x_label if x == plot.x else None
+    if {column for _, column in used} == {"passes"} != {x}:
+        x, own_label = "passes", None
+    by_passes = {label for label, column in used if column != x}
+    labels = str(own_label or axis_name(x)), _y_label(plot)
+    return Chart(x, *labels, plot.scale == "log", bands(curves, plot, x), by_passes)
 
 
-def reaches(tol: float, trace: Trace) -> bool:
-    return "residual" in trace.history and bool(np.any(trace.history["residual"] <= tol))
+def _abscissa(trace: Trace, x: str) -> str:
+    """Runs of earlier releases have no `work`."""
+    return "passes" if x == "work" and x not in trace.history else x
+
+
+def _y_label(plot: Plot) -> str:
+    name = axis_name(plot.y)
+    if plot.reference == "best":
+        name = f"{name} − best seen"
+    elif plot.reference is not None:
+        name = f"distance of {name} from {plot.reference:.8g}"
+    return str(plot.label or name)
 
 
 def _values(trace: Trace, plot: Plot, curves: dict[str, list[Trace]]) -> Vector:

@@ -1,10 +1,11 @@
 """Panels and labels for runs that have none, from the settings in which they differ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import PurePath
 from typing import TypeAlias
 
 Settings: TypeAlias = dict[str, str]
+Place: TypeAlias = tuple[str, str, str]  # a panel, a curve, and a setting in its grid
 
 REPEATS = ("seed", "problem.seed")  # runs that differ only in these are one curve
 LEADING = ("problem", "algorithm", "sampling", "engine")
@@ -23,6 +24,21 @@ def placed(runs: Sequence[Settings]) -> list[tuple[str, str]]:
         ):
             curves[number] = label
     return list(zip(panels, curves, strict=True))
+
+
+def placed_in_grids(runs: Sequence[Settings], is_tuned: Callable[[str], bool]) -> list[Place]:
+    """Runs that differ only in tuned keys share a curve, in which each has its setting."""
+    places = placed([{key: run[key] for key in run if not is_tuned(key)} for run in runs])
+    grids: dict[tuple[str, str], list[Settings]] = {place: [] for place in places}
+    for place, run in zip(places, runs, strict=True):
+        grids[place].append(run)
+    fixed = {place: shared(grid) for place, grid in grids.items()}
+
+    def setting(run: Settings, fixed: Settings) -> str:
+        keys = sorted(key for key in run.keys() - fixed if is_tuned(key))
+        return " ".join(f"{key.removeprefix('algorithm.')}={run[key]}" for key in keys)
+
+    return [(*place, setting(run, fixed[place])) for place, run in zip(places, runs, strict=True)]
 
 
 def shared(runs: Sequence[Settings]) -> Settings:

@@ -1,9 +1,36 @@
 """What a report is asked to show."""
 
 import json
-from dataclasses import asdict, dataclass, field
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple, TypeVar
 
-from rayrbc.core.errors import InputError, check_choice, check_positive
+from rayrbc.app.config import unknown_key
+from rayrbc.core.errors import InputError, check_choice, check_count, check_positive
+
+Part = TypeVar("Part", "Plot", "Column", "Tuning")
+
+LARGEST_INCHES = 30
+
+
+class Target(NamedTuple):
+    """A level that a column of the history has to reach."""
+
+    column: str
+    level: float
+    sign: int = 1  # -1 if it has to rise
+
+    @classmethod
+    def of(cls, until: str, tol: float) -> "Target":
+        if until == "tol":
+            return cls("residual", tol)
+        match = re.fullmatch(r"(.+?) *([<>])= *([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)", str(until))
+        if not match:
+            raise InputError(
+                f"`until` is `tol`, or a condition such as `test_accuracy >= 0.9`, not {until!r}."
+            )
+        return cls(match[1], float(match[3]), 1 if match[2] == "<" else -1)
 
 
 @dataclass(frozen=True)
@@ -11,24 +38,75 @@ class Plot:
     """A column of the history against another, and against seconds."""
 
     y: str = "residual"
-    x: str = "passes"
+    x: str = "work"
     reference: float | str | None = None  # plot the distance from this, or from the `best` seen
     scale: str = "log"
     label: str | None = None
+    x_label: str | None = None
 
     def __post_init__(self) -> None:
+        _check_names(y=self.y, x=self.x)
         check_choice("scale", self.scale, ("log", "linear"))
         if self.reference not in (None, "best") and not isinstance(self.reference, int | float):
             raise InputError(f"A plot's reference is `best` or a number, not {self.reference!r}.")
 
     @property
-    def title(self) -> str:
-        name = "relative residual" if self.y == "residual" else str(self.y).replace("_", " ")
-        if self.reference == "best":
-            name = f"{name} − best seen"
-        elif self.reference is not None:
-            name = f"distance of {name} from {self.reference:.8g}"
-        return self.label or name
+    def needs(self) -> list[str]:
+        return [self.y, self.x]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Of the table: the value of `y` at a run's end or where it reaches a target, over seeds."""
+
+    y: str = "work"
+    until: str | None = None
+    statistic: str = "median"
+    digits: int = 3
+    label: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_names(y=self.y)
+        check_choice("statistic", self.statistic, ("median", "mean", "count"))
+        check_count("digits", self.digits, most=17)
+        self.target(0)
+
+    def target(self, tol: float) -> Target | None:
+        return None if self.until is None else Target.of(self.until, tol)
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.y, *([target.column] if (target := self.target(0)) else [])]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Each curve's setting is chosen on these `seeds`, and shown on the others."""
+
+    seeds: list[int] = field(default_factory=list)
+    by: str | None = None
+    until: str | None = None
+    best: str = "lowest"
+    over: list[str] = field(default_factory=list)  # outside presets; by default the algorithm's
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.seeds, list) and self.seeds):
+            raise InputError("tuning.seeds lists the seeds that choose, such as [100,101].")
+        for seed in self.seeds:
+            check_count("A seed of the tuning", seed, least=0)
+        check_choice("tuning.best", self.best, ("lowest", "highest"))
+        _check_list("tuning.over", self.over)
+        self.score.target(0)
+
+    @property
+    def score(self) -> Column:
+        return Column(self.by, self.until) if self.by else Column("work", self.until or "tol")
+
+    def chooses_on(self, seed: object) -> bool:
+        return str(seed) in map(str, self.seeds)
+
+    def varies(self, key: str) -> bool:
+        return key in self.over if self.over else key.startswith("algorithm.")
 
 
 @dataclass(frozen=True)
@@ -40,15 +118,87 @@ class Outline:
     tol: float | None = None
     pictures: list[str] = field(default_factory=list)
     curves: list[str] = field(default_factory=list)  # labels, in the order of the legend
+    table: list[Column] = field(default_factory=list)
+    tuning: Tuning | None = None
+    formats: list[str] = field(default_factory=lambda: ["pdf", "svg"])
+    inches: list[float] = field(default_factory=lambda: [3.4, 2.3])  # a column of a journal
 
     def __post_init__(self) -> None:
         if self.tol is not None:
             check_positive("The report's tol", self.tol)
+        for kind in _check_list("formats", self.formats):
+            check_choice("format", kind, ("pdf", "svg", "png"))
+        sides = _check_list("inches", self.inches)
+        fit = [isinstance(side, int | float) and 1 <= side <= LARGEST_INCHES for side in sides]
+        if fit != [True, True]:
+            raise InputError(f"inches is [width,height], each from 1 to {LARGEST_INCHES}.")
+
+    @property
+    def needs(self) -> list[str]:
+        """The columns of the history that it names."""
+        score = [self.tuning.score] if self.tuning else []
+        parts: list[Plot | Column] = [*self.plots, *self.table, *score]
+        return list(dict.fromkeys(column for part in parts for column in part.needs))
+
+    @classmethod
+    def of(cls, written: Mapping[str, Any]) -> "Outline":
+        """From plain lists and dictionaries. A column of the table may be just its `y`."""
+        plots = [_part(Plot, plot) for plot in _check_list("plots", written["plots"])]
+        table = [
+            Column(column) if isinstance(column, str) else _part(Column, column)
+            for column in _check_list("table", written.get("table", []))
+        ]
+        tuning = None if written.get("tuning") is None else _part(Tuning, written["tuning"])
+        return cls(**{**written, "plots": plots, "table": table, "tuning": tuning})
+
+    def changed(self, given: Mapping[str, Any]) -> "Outline":
+        """By the `report.*` keys of a command."""
+        written = asdict(self) | {key: given[f"report.{key}"] for key in _given(given, _WHOLE)}
+        if plot := _given(given, _names(Plot)):
+            written["plots"] = [{key: given[f"report.{key}"] for key in plot}]
+        for key in _given(given, _TUNING):
+            change = {key.removeprefix("tuning."): given[f"report.{key}"]}
+            written["tuning"] = (written["tuning"] or {}) | change
+        return self.of(written)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), ensure_ascii=False)
+        """Without what is left out, since MLflow cuts long tags off."""
+        written = asdict(self, dict_factory=lambda all: {k: v for k, v in all if v is not None})
+        return json.dumps(written, ensure_ascii=False)
 
     @classmethod
     def from_json(cls, text: str) -> "Outline":
-        fields = json.loads(text)
-        return cls(**fields | {"plots": [Plot(**plot) for plot in fields["plots"]]})
+        return cls.of(json.loads(text))
+
+
+def _names(kind: Any) -> list[str]:
+    return [one.name for one in fields(kind)]
+
+
+def _given(given: Mapping[str, Any], keys: list[str]) -> list[str]:
+    return [key for key in keys if f"report.{key}" in given]
+
+
+def _part(kind: type[Part], written: Any) -> Part:
+    if not isinstance(written, dict):
+        raise InputError(f"Expected names with values, and found {written!r}.")
+    for name in written.keys() - _names(kind):
+        raise unknown_key(str(name), _names(kind))
+    return kind(**written)
+
+
+def _check_list(name: str, value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        raise InputError(f"{name} is a list, written [...], not {value!r}.")
+    return value
+
+
+def _check_names(**names: object) -> None:
+    for key, name in names.items():
+        if not isinstance(name, str):
+            raise InputError(f"`{key}` names a column of the history, and {name!r} is no name.")
+
+
+_WHOLE = ["tol", "table", "tuning", "formats", "inches"]
+_TUNING = [f"tuning.{name}" for name in _names(Tuning)]
+KEYS = tuple(f"report.{key}" for key in (*_names(Plot), *_WHOLE, *_TUNING))

@@ -1,78 +1,89 @@
-"""Writing a report: PNG files, and one HTML page that embeds them."""
+"""Writing a report: one HTML page that embeds its pictures, and the files for a paper."""
 
 import base64
-from collections import Counter
+import itertools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 
 import rayrbc
+from rayrbc.app import console
 from rayrbc.app.exits import NotSaved
-from rayrbc.app.report.curves import Section, Trace, bands, reaches, time_to
-from rayrbc.app.report.figures import draw_panel
+from rayrbc.app.report.curves import charts
+from rayrbc.app.report.figures import draw_for_a_paper, draw_for_the_page
+from rayrbc.app.report.gaps import gaps
 from rayrbc.app.report.grouping import shared
+from rayrbc.app.report.section import Section, Trace
+from rayrbc.app.report.tables import Table, trials_as_csv
+from rayrbc.app.report.tuning import tuned
 from rayrbc.app.sweep_plan import slug
 
 
-def write_report(name: str, sections: list[Section], folder: Path) -> Path:
-    """Returns the page."""
-    pictures: dict[str, bytes] = {}
-    shown = [_section(section, pictures) for section in sections]
+class _Files(dict[str, bytes]):
+    def add(self, stem: str, by_suffix: Mapping[str, bytes | str], folder: str = "") -> list[str]:
+        """Under a name that is still free, also where the case of letters does not count."""
+        stem, taken = folder + slug(stem), {file.rpartition(".")[0].lower() for file in self}
+        stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+        stem = next(stem for stem in stems if stem.lower() not in taken)
+        added = {f"{stem}.{suffix}": _encoded(content) for suffix, content in by_suffix.items()}
+        self.update(added)
+        return list(added)
+
+
+def write_report(name: str, sections: list[Section], folder: Path) -> None:
+    """And say where it is, with its notes."""
+    files = _Files()
+    shown = [_section(section, files) for section in sections]
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    encoded = {file: base64.b64encode(png).decode() for file, png in pictures.items()}
-    page = template.render(name=name, sections=shown, png=encoded, version=rayrbc.__version__)
+    page = template.render(
+        name=name,
+        sections=shown,
+        embedded=lambda file: base64.b64encode(files[file]).decode(),
+        version=rayrbc.__version__,
+    )
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for file, content in (pictures | {"report.html": page.encode()}).items():
+        for file, content in (files | {"report.html": _encoded(page)}).items():
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
             (folder / file).write_bytes(content)
     except OSError as error:
         raise NotSaved(f"The report could not be written to {folder}: {error.strerror}.") from error
-    return folder / "report.html"
+    for note in (note for section in shown for note in section["notes"]):
+        console.say(f"Note:    {note}")
+    console.say(f"Report:  {console.short(folder / 'report.html')}")
 
 
-def _section(section: Section, pictures: dict[str, bytes]) -> dict[str, Any]:
-    def keep(stem: str, png: bytes) -> str:
-        file, number = f"{slug(stem)}.png", 1
-        while file in pictures:
-            file = f"{slug(stem)}-{(number := number + 1)}.png"
-        pictures[file] = png
-        return file
-
-    panels = []
-    for title, curves in section.panels.items():
-        files = []
-        for plot in section.outline.plots:
-            by_axis = {x: bands(curves, plot, x) for x in (plot.x, "seconds")}
-            if by_axis[plot.x]:
-                png = draw_panel(title, plot, by_axis, section.labels)
-                files.append(keep(f"{title[:50]} {plot.y}", png))
-        own = next((t.pictures for traces in curves.values() for t in traces if t.pictures), {})
-        files += [keep(f"{title[:50]} {Path(name).stem}", png) for name, png in own.items()]
-        rows = [_row(label, traces, section.tol) for label, traces in curves.items()]
-        settings = shared([trace.settings for traces in curves.values() for trace in traces])
-        panels.append({"title": title, "files": files, "rows": rows, "settings": settings})
-    recorded = {column for trace in section.traces for column in trace.history}
-    absent = {column for plot in section.outline.plots for column in (plot.y, plot.x)} - recorded
-    return {
-        "title": section.outline.title,
-        "tol": f"{section.tol:g}",
-        "panels": panels,
-        "absent": sorted(absent),
-    }
+def _section(all_runs: Section, files: _Files) -> dict[str, Any]:
+    section, trials, notes = tuned(all_runs)
+    shown = {"outline": section.outline, "notes": [*gaps(section), *notes]}
+    if not section.traces:
+        return shown
+    table = Table(section)
+    links = files.add("table", {"csv": table.as_csv(), "tex": table.as_latex()})
+    links += files.add("tuning", {"csv": trials_as_csv(trials)}) if trials else []
+    panels = [_panel(section, *panel, files) for panel in section.panels.items()]
+    return shown | {"table": table, "links": links, "panels": panels}
 
 
-def _row(label: str, traces: list[Trace], tol: float) -> dict[str, Any]:
-    """A curve's line in the table."""
-    times = [time_to(tol, traces, column) for column in ("passes", "iterations", "seconds")]
-    lasts = [trace.history["residual"][-1] for trace in traces if "residual" in trace.history]
-    statuses = Counter(trace.status for trace in traces)
-    return {
-        "label": label,
-        "reached": f"{sum(reaches(tol, trace) for trace in traces)} of {len(traces)}",
-        "times": ["–" if t is None else f"{t:,.0f}" if t >= 100 else f"{t:.3g}" for t in times],
-        "last": f"{np.median(lasts):.1e}" if lasts else "–",
-        "ended": ", ".join(f"{count} {status}" for status, count in statuses.items()),
-    }
+def _panel(
+    section: Section, title: str, curves: dict[str, list[Trace]], files: _Files
+) -> dict[str, Any]:
+    outline, labels, pictures, links = section.outline, section.labels, [], []
+    for plot in outline.plots:
+        stem = f"{title[:50]} {plot.y}"
+        if drawn := charts(curves, plot):
+            pictures += files.add(stem, {"png": draw_for_the_page(title, drawn, labels)})
+        for chart in drawn if outline.formats else []:
+            figure = draw_for_a_paper(chart, labels, outline.inches, outline.formats)
+            links += files.add(f"{stem} {chart.x}", figure, "figures/")
+    traces = [trace for traces in curves.values() for trace in traces]
+    for name, png in next((trace.pictures for trace in traces if trace.pictures), {}).items():
+        pictures += files.add(f"{title[:50]} {Path(name).stem}", {"png": png})
+    settings = shared([trace.settings for trace in traces])
+    return {"title": title, "pictures": pictures, "links": links, "settings": settings}
+
+
+def _encoded(content: bytes | str) -> bytes:
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content

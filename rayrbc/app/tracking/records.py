@@ -53,3 +53,8 @@ class StoredRun:
     params: dict[str, str]
     tags: dict[str, str]
     columns: list[str]
+
+
+def legal_name(name: str) -> str:
+    """Under which MLflow keeps a metric, a parameter or a tag."""
+    return "".join(letter if letter.isalnum() or letter in "._- " else "_" for letter in name)

@@ -26,6 +26,7 @@ from rayrbc.app.tracking.records import (
     Ending,
     Entry,
     StoredRun,
+    legal_name,
 )
 from rayrbc.app.tracking.uri import sqlite_file, without_password
 
@@ -83,7 +84,9 @@ class Store:
         """
         run = self._run(entry)
         metrics = [
-            Metric(_legal(name), value, _ms(entry.started + row["seconds"]), int(row["iterations"]))
+            Metric(
+                legal_name(name), value, _ms(entry.started + row["seconds"]), int(row["iterations"])
+            )
             for row in rows
             if int(row["iterations"]) not in run.steps
             for name, value in row.items()
@@ -91,7 +94,7 @@ class Store:
         ]
         if ending:
             metrics += [
-                Metric(_legal(n), v, _ms(ending.time), 0) for n, v in ending.figures.items()
+                Metric(legal_name(n), v, _ms(ending.time), 0) for n, v in ending.figures.items()
             ]
         self.client.log_batch(run.id, metrics, tags=_tags(ending.tags if ending else {}))
         run.steps.update(int(row["iterations"]) for row in rows)
@@ -191,7 +194,7 @@ class Store:
                 experiment, _ms(entry.started), {KEY: entry.key}, entry.name
             )
             steps = set()
-        params = {_legal(name): value[:LONGEST_TEXT] for name, value in entry.params.items()}
+        params = {legal_name(name): value[:LONGEST_TEXT] for name, value in entry.params.items()}
         held = run.data.params
         # Parameters cannot change, so those of a resumed run that did become tags.
         tags |= {
@@ -243,11 +246,7 @@ def _input(data: DataSet) -> DatasetInput:
 
 
 def _tags(tags: dict[str, str]) -> list[RunTag]:
-    return [RunTag(_legal(name), value[:LONGEST_TEXT]) for name, value in tags.items()]
-
-
-def _legal(name: str) -> str:
-    return "".join(letter if letter.isalnum() or letter in "._- " else "_" for letter in name)
+    return [RunTag(legal_name(name), value[:LONGEST_TEXT]) for name, value in tags.items()]
 
 
 def _ms(seconds: float) -> int:
