@@ -16,6 +16,6 @@ panels:
       γ = 2: algorithm=abpg algorithm.constants=paper algorithm.restart=false algorithm.first_weight=1 algorithm.exponent=2
       γ = 2.5: algorithm=abpg algorithm.constants=paper algorithm.restart=false algorithm.first_weight=1 algorithm.exponent=2.5
 plots:
-  - {y: objective}
+  - {y: objective, x: passes}
 quick:
   overrides: problem.size=60 stop.max_passes=40

@@ -15,7 +15,7 @@ panels:
       ARBCD: algorithm=arbcd
       RBCD, defaults: algorithm=rbcd
 plots:
-  - {y: objective}
+  - {y: objective, x: passes}
   - {y: objective, reference: best, label: objective above the optimum}
 quick:
   overrides: problem.size=60 stop.max_passes=40

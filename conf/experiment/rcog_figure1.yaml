@@ -10,6 +10,8 @@ curves:
   RCOG, 10 blocks: algorithm=rcog problem.blocks=10 algorithm.step=0.225 algorithm.optimism=0.4219
   RCOG, 50 blocks: algorithm=rcog problem.blocks=50 algorithm.step=0.0461 algorithm.optimism=0.3065
   RCOG, 100 blocks: algorithm=rcog problem.blocks=100 algorithm.step=0.026 algorithm.optimism=0.3846
+plots:
+  - {x: passes}
 tol: 1e-12
 quick:
   seeds: 2

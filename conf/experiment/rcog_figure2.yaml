@@ -12,6 +12,8 @@ curves:
   SBOE, 100 blocks: algorithm=sboe problem.blocks=100 algorithm.step=0.016 algorithm.extrapolation=0.625
   ARCOG, 50 blocks: algorithm=arcog problem.blocks=50 algorithm.step=0.032 algorithm.damping=30
   ARCOG, 100 blocks: algorithm=arcog problem.blocks=100 algorithm.step=0.016 algorithm.damping=30
+plots:
+  - {x: passes}
 tol: 1e-12
 quick:
   seeds: 2

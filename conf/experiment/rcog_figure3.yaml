@@ -11,6 +11,8 @@ curves:
   OG: algorithm=og problem.blocks=1 algorithm.step=0.9 algorithm.optimism=0.1111
   RCOG, 10 blocks: algorithm=rcog problem.blocks=10 algorithm.step=0.112 algorithm.optimism=0.2833
   RCOG, 50 blocks: algorithm=rcog problem.blocks=50 algorithm.step=0.0301 algorithm.optimism=0.4692
+plots:
+  - {x: passes}
 quick:
   seeds: 2
   overrides: stop.max_passes=40

@@ -10,6 +10,8 @@ panels:
 curves:
   SBOE: algorithm=sboe problem.blocks=50 algorithm.step=0.016 algorithm.extrapolation=0.884
   ARCOG: algorithm=arcog problem.blocks=50 algorithm.step=0.024 algorithm.damping=30
+plots:
+  - {x: passes}
 quick:
   seeds: 2
   overrides: stop.max_passes=40

@@ -14,6 +14,8 @@ curves:
 datasets:
   libsvm/w8a: w8a in the LIBSVM collection, https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/
   libsvm/leu: leu in the LIBSVM collection, https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/
+plots:
+  - {x: passes}
 tol: 2e-2
 quick:
   overrides: stop.max_passes=20

@@ -67,7 +67,7 @@ class Composer:
         values: list[Override] = []
         has_arguments = any(one.key.startswith("metrics.") for one in overrides)
         for one in overrides:
-            hydra_block.check_word(one.key)
+            hydra_block.check_word(one.key, one.value)
             if one.key == "metrics" and isinstance(one.value, str) and has_arguments:
                 one = one._replace(key=f"metrics.{TARGET}")
             chooses = self.catalog.is_group(one.key) and not isinstance(one.value, dict)

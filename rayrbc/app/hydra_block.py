@@ -6,7 +6,7 @@ from typing import Any
 from rayrbc.app import hydra_calls
 from rayrbc.app.catalog import BUILT_IN, Config
 from rayrbc.app.config import flatten
-from rayrbc.app.hydra_refusals import HONOURED, unsupported
+from rayrbc.app.hydra_refusals import HONOURED, check_plugin, unsupported
 from rayrbc.app.overrides import as_typed
 from rayrbc.core.errors import InputError
 
@@ -50,8 +50,9 @@ def folder(block: Config, kind: str) -> str | None:
     return named.get("dir")
 
 
-def check_word(key: str) -> None:
+def check_word(key: str, value: Any) -> None:
     """Refuse what Hydra would misname or go looking for, before it gets the command line."""
+    check_plugin(key, value)
     if key.startswith(("hydra.launcher", "hydra.searchpath")):
         raise unsupported(key)
 

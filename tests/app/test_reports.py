@@ -127,11 +127,11 @@ def test_a_table_takes_any_column_at_the_end_or_at_a_target():
 
 
 def test_runs_without_work_are_drawn_by_passes_and_named():
-    mixed = section([run("new", work=[0, 7]), run("old")])
+    mixed = section([run("new", work=[0, 7]), run("old"), run("old", work=[np.nan, 3])])
     chart, _ = charts(mixed.panels[""], Plot())
     assert [band.x[-1] for band in chart.bands.values()] == [7, 1]
     assert [chart.legend(label) for label in chart.bands] == ["new", "old (by passes)"]
-    assert "“old”" in next(gaps(mixed))
+    assert "2 of 2 runs of “old”" in next(gaps(mixed))
     chart, _ = charts(section([run("old")]).panels[""], Plot())
     assert (chart.x_label, chart.legend("old")) == ("passes", "old")
 
@@ -236,7 +236,7 @@ def test_a_result_plots_its_history():
     figure.savefig(io.BytesIO())
     pyplot.close(figure)
     for line, result in zip(axes.lines, (first, second), strict=True):
-        drawn = result.history.get("work", result.history["passes"]), result.history["residual"]
+        drawn = result.history["work"], result.history["residual"]
         np.testing.assert_array_equal(line.get_data(), drawn)
     assert (axes.get_yscale(), len(axes.get_legend().texts)) == ("log", 2)
     with pytest.raises(InputError, match="Did you mean 'residual'"):

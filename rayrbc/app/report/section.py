@@ -24,6 +24,10 @@ class Trace:
     setting: str = ""  # its point in the curve's grid, such as `step=0.1`
     figures: dict[str, float] = field(default_factory=dict)  # known only at its end
 
+    def __post_init__(self) -> None:
+        if np.isnan(self.history.get("work", 0)).any():  # it began under an earlier release
+            del self.history["work"]
+
     @property
     def instance(self) -> str | None:
         return self.settings.get("problem.seed")
