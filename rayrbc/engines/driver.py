@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Device
+from rayrbc.core.arrays import Device, Indices
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.core.work import metered
@@ -60,7 +60,13 @@ def usual_runner(coordinator: Coordinator, team: MeteredTeam) -> Runner:
 class Driver:
     """Runs rounds and reviews. Where it is told to pause has no effect on the iterates."""
 
-    saved = keys("iterations", "updates", "until_review", work="coordinator.meter.updates")
+    saved = keys(
+        "iterations",
+        "updates",
+        "until_review",
+        "rounds_without_a_site",
+        work="coordinator.meter.updates",
+    )
 
     def __init__(
         self,
@@ -72,7 +78,7 @@ class Driver:
         self.coordinator, self.team = coordinator, team
         self.runner_of, self.runner = runner_of, runner_of(coordinator, team)
         self.verdicts = Verdicts(coordinator)
-        self.iterations = self.updates = self.until_review = 0
+        self.iterations = self.updates = self.until_review = self.rounds_without_a_site = 0
         self.standing: tuple[float | None, ...] = ()  # at the last measurement
         self._off_clock, self._has_moved_on = 0.0, False  # from the point that was reviewed
 
@@ -162,6 +168,14 @@ class Driver:
         self._has_moved_on = is_beside
         return self._standing(measurement, runner.speeds())
 
+    def run_without_a_site(self, parts: list[Indices]) -> None:
+        """One round, in these parts. A review would need the site, so it comes no nearer."""
+        with metered(self.coordinator.meter), np.errstate(over="ignore", invalid="ignore"):
+            for blocks in parts:
+                self.coordinator.run_round(blocks)
+        self._count(1, sum(map(len, parts)))
+        self.rounds_without_a_site += 1
+
     def _count(self, rounds: int, updates: int) -> None:
         self.iterations, self.updates = self.iterations + rounds, self.updates + updates
         self.coordinator.meter.updates += self.coordinator.work_of(rounds, updates)
@@ -183,6 +197,8 @@ class Driver:
         self.standing = self.updates, measurement.residual, measurement.objective
         began = self.team.clock()
         metrics = measurement.metrics | self.coordinator.extras() | self.runner.metrics()
+        if self.rounds_without_a_site:
+            metrics["rounds_without_a_site"] = self.rounds_without_a_site
         self._off_clock += self.team.clock() - began
         return self._standing(replace(measurement, metrics=metrics))
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field, replace
 
 from rayrbc.core.blocks import shares
+from rayrbc.engines import absence
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.known_files import KnownFiles
+from rayrbc.engines.remote import Transcript
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Engine
 from rayrbc.protocol import Coordinator, Method, Problem, Setup, Shard
@@ -22,6 +24,8 @@ class Plan:
     setup: Setup
     tolerated: float = 1.6  # ratio of the times that two workers take for their shares
     known: KnownFiles = field(default_factory=KnownFiles)
+    transcripts: dict[range, Transcript] = field(default_factory=dict)
+    """Of the last set-up, by each worker's blocks, if the run can go on without one."""
     _unused: tuple[Coordinator, list[Shard]] | None = None
 
     def check(self, workers: int) -> None:
@@ -29,10 +33,22 @@ class Plan:
         self._unused = self.split(workers)
 
     def load(self, session: Session) -> None:
-        """Put the parts in place, and check the files that they have read."""
-        session.load(*self.split(session.workers, session.shares))
+        """Put the parts in place, check the files that they have read, and set the method up."""
+        coordinator, shards = self.split(session.workers, session.shares)
+        if session.absent and list(self.transcripts) != self.setup.owned:
+            raise absence.AllAreNeeded
+        for at in session.absent:
+            shards[at] = absence.Absent(self.transcripts[self.setup.owned[at]])
+        session.load(coordinator, shards)
+        is_partial = self.setup.mode == "async" or self.setup.sampler.marginals.min() < 1
+        if is_noted := bool(is_partial and session.shares and not session.absent):
+            session.call(absence.start_transcripts)
         if self.problem.files:
             self.known.check(self.problem.files, session.call(Driver.copies))
+        session.call(Driver.begin)
+        if is_noted:
+            transcripts = session.call(absence.end_transcripts)
+            self.transcripts = dict(zip(self.setup.owned, transcripts, strict=False))
 
     def split(
         self, workers: int, owned: list[range] | None = None

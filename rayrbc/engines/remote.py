@@ -4,13 +4,15 @@ import itertools
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from rayrbc.core.arrays import Device
 from rayrbc.engines.packing import off_the_device, onto, pack, unpack
 from rayrbc.engines.team import MeteredTeam, ShardHost, Slot
 from rayrbc.linalg.sharded import Communicator, Sharded
 from rayrbc.protocol import Action, Team
+
+Transcript: TypeAlias = list[tuple[str, list[Any]]]  # a worker's actions, each with its answer
 
 
 def answer(host: ShardHost, request: list[Any], whole: bool) -> list[Any]:
@@ -31,6 +33,7 @@ class RemoteTeam(MeteredTeam):
     def __init__(self, size: int, device: Device) -> None:
         super().__init__(size)
         self._riders: list[list[Any]] = [[] for _ in range(size)]
+        self.transcripts: list[Transcript] = []  # one for each worker, while they are kept
         self.communicator = RemoteCommunicator(self, device)
 
     @property
@@ -61,6 +64,8 @@ class RemoteTeam(MeteredTeam):
         riders, self._riders[worker] = self._riders[worker], []
         frames = pack((riders, action.__name__, arguments), self.packs_whole)
         self.usage.bytes += sum(map(len, frames))
+        if self.transcripts:
+            self.transcripts[worker].append((action.__name__, []))
         began = self.clock()
         self._post(worker, frames)
         self.usage.in_calls += self.clock() - began
@@ -70,6 +75,8 @@ class RemoteTeam(MeteredTeam):
         worker = self._first_to_answer() if worker is None else worker
         frames = self._fetch(worker)
         self.usage.in_calls += self.clock() - began
+        if self.transcripts:
+            self.transcripts[worker][-1][1].extend(map(bytes, frames))
         value, seconds = unpack(frames)
         self.usage.bytes += sum(map(len, frames))
         self.usage.computing += seconds / self.size

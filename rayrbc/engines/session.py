@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rayrbc.engines.driver import Driver
@@ -17,6 +17,7 @@ class Session(ABC):
     workers: int
     most_workers: int  # that the run could use
     shares: list[range] | None = None  # each worker's blocks, where their files decide them
+    absent: Mapping[int, str] = {}  # the workers that `recover` has left out, with their sites
     is_remote = False  # if so, processes may be lost, and calls to the driver are dear
     slowdown = 1  # the most seconds that may really pass while `clock` counts one
     # Called during a wait, with whether a peer is silent. It ends the wait by raising.
@@ -32,7 +33,7 @@ class Session(ABC):
 
     @abstractmethod
     def load(self, coordinator: Coordinator, shards: list[Shard]) -> None:
-        """Put a new driver and new shards in place."""
+        """Put a new driver and new shards in place. Those of absent workers are `Absent`."""
 
     @abstractmethod
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
@@ -40,6 +41,14 @@ class Session(ABC):
 
     def recover(self) -> None:  # noqa: B027
         """Get ready for `load`, after a process was lost or a node joined. `workers` may change."""
+
+    def recover_in_part(self) -> None:
+        """The same, but the workers of a lost site become `absent`, and are not waited for."""
+        self.recover()
+
+    def has_news_of_a_site(self) -> bool:
+        """Whether an absent worker's site may be back, or the time to wait for it is up."""
+        return False
 
     def can_grow(self) -> bool:
         """Whether `recover` would find room for more workers."""

@@ -15,6 +15,7 @@ import numpy as np
 from rayrbc.core.errors import ClusterError, OutOfStep, ProcessLost
 from rayrbc.core.result import Progress, Result, Status, Watcher
 from rayrbc.core.work import unmetered
+from rayrbc.engines import absence
 from rayrbc.engines.driver import Driver, Report, Stretch
 from rayrbc.engines.plan import Plan
 from rayrbc.engines.session import Session
@@ -40,6 +41,10 @@ OUT_OF_STEP = (
 AT_THE_CHECKPOINT = (
     "The run had to end while it waited for the cluster, so these are the results of its last "
     "checkpoint, without the figures of a final check against the data."
+)
+WITHOUT_A_SITE = (
+    "Rounds {:,} to {:,} ran without the clients on {}, which was missing. They have no rows in "
+    "the history, since a point is measured, judged and handed back only with all clients."
 )
 
 
@@ -127,14 +132,13 @@ class Loop:
     def _load(self) -> None:
         if not self.is_loaded:
             self.plan.load(self.session)
-            self.session.call(Driver.begin)
         self.is_loaded = False
         if self.variant:
             self.session.call(Driver.vary, self.variant)
 
     def _begin(self) -> None:
         if self.is_recovering:
-            self.session.recover()
+            self._recover()
         self._load()
         if self.snapshot:
             self.session.call(Driver.restore, self._upgraded(self.snapshot))
@@ -143,12 +147,60 @@ class Loop:
         if self.session.is_remote and not self.fallback:
             self.fallback = self.report, self.session.call(Driver.solution)
         self.saved_at, now = time.perf_counter(), self.session.clock()
+        if self.plan.transcripts:  # only a checkpoint keeps the state of a site that is lost
+            self.saved_at = -math.inf
         if self.setup_seconds is None:
             self.setup_seconds = now - self.called_at
         else:  # the time that a fault has cost counts against the budget
             self.seconds += now - self.counted_at
         self.counted_at: float = now
         self.is_recovering = False
+
+    def _recover(self) -> None:
+        """Under partial participation, the others go on while a site is waited for."""
+        may_go_on = bool(self.plan.transcripts and self.snapshot)
+        while may_go_on:
+            self.session.recover_in_part()
+            if not self.session.absent:
+                return
+            try:
+                may_go_on = self._go_on_without_a_site()
+            except absence.AllAreNeeded:
+                break
+        self.session.recover()
+
+    def _go_on_without_a_site(self) -> bool:
+        """Whether there is news of it. Half of the remaining budget is kept for its return."""
+        assert self.snapshot
+        session, limits = self.session, self.limits
+        sites = ", ".join(sorted({*session.absent.values()}))
+        self._load()
+        session.call(Driver.restore, self._upgraded(self.snapshot))
+        self.history, self.saved_at = list(self.snapshot.history), time.perf_counter()
+        first = last = session.call(absence.counts)
+        rounds = (first.iterations + limits.iterations) / 2
+        updates = (first.updates + limits.passes * self.plan.problem.blocks) / 2
+        self.spoke_at, note = -math.inf, ""
+        while True:
+            self.seconds += (now := session.clock()) - self.counted_at
+            self.counted_at, left = now, limits.seconds - self.seconds
+            has_news, is_spent = session.has_news_of_a_site(), last.iterations >= rounds
+            ends = has_news or is_spent or last.updates >= updates
+            ends = ends or left <= 0 or self.interrupt.is_set()
+            if last != first and (ends or self._is_time_to_save()):
+                self._save(absence.state)
+                self.notes[:] = [other for other in self.notes if other != note]
+                note = WITHOUT_A_SITE.format(first.iterations + 1, last.iterations, sites)
+                self.notes.append(note)
+            self.is_recovering = ends
+            if ends:
+                self._end_a_wait(is_fault=True)
+                return has_news
+            if time.perf_counter() - self.spoke_at > QUIET_SECONDS:
+                self.spoke_at = time.perf_counter()
+                log.warning(f"At round {last.iterations:,}, the run goes on without {sites}.")
+            stretch = Stretch(rounds, updates, min(LONGEST_STRETCH, left), None)
+            last = session.call(absence.advance, stretch)
 
     def _upgraded(self, snapshot: Snapshot) -> State:
         if snapshot.format == FORMAT or not self.folder:
@@ -274,9 +326,9 @@ class Loop:
         is_first_review = len(self.history) == 1 and self.report.seconds > 0
         return self.history[-1]["iterations"] == self.report.iterations and not is_first_review
 
-    def _save(self) -> None:
+    def _save(self, state_of: Callable[[Driver], State] = Driver.state) -> None:
         if self.folder or self.session.is_remote:
-            state = self.session.call(Driver.state)
+            state = self.session.call(state_of)
             self.snapshot = Snapshot(state, list(self.history), self.seconds)
             try:
                 if self.folder:

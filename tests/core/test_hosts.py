@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import ray
 import rayrbc
 from rayrbc import ClusterError, Engine
 from rayrbc.engines.ray import link, spares
+from rayrbc.engines.ray.pool import Pool
 from rayrbc.engines.ray.session import RaySession
 from rayrbc.engines.settings import Cores
 from rayrbc.operators import Affine
@@ -172,6 +174,63 @@ def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, 
     result = program.submit(slow_run, tmp_path, SILENT_SECONDS + 1).result(TIMEOUT)
     assert (result.status, result.notes) == ("max_iterations", [])
     assert result.seconds + result.setup_seconds > SILENT_SECONDS + 1
+
+
+class Freezes(Affine):
+    """It stops the first worker that evaluates it, and leaves its host in `sign`."""
+
+    def __init__(self, sign):
+        super().__init__(np.eye(6) + 0.1, np.ones(6))
+        self.sign = sign
+
+    def block(self, x, rows):
+        if psutil.Process().cmdline()[0].startswith("ray::"):
+            with suppress(FileExistsError):
+                self.sign.symlink_to(os.uname().nodename)
+                os.kill(os.getpid(), signal.SIGSTOP)
+        return super().block(x, rows)
+
+
+def none_is_frozen(hosts):
+    with suppress(psutil.NoSuchProcess):
+        return all(p.status() != psutil.STATUS_STOPPED for host in hosts for p in host.processes())
+    return False
+
+
+def run_of_a_sweep(folder, address=None, restarts=3):
+    link.SILENT_SECONDS, problem = SILENT_SECONDS, Equation(Freezes(folder / "froze"), blocks=6)
+    with Pool(address, rayrbc.solve) as pool:
+        options = {"callback": None, "checkpoint": folder, "sampling": "full"}
+        return pool.solve(problem, "rcfa", engine=Engine(restarts=restarts), **options)
+
+
+@pytest.mark.slow
+def test_a_frozen_run_of_a_sweep_is_ended_and_made_again(hosts, program, tmp_path):
+    result = program.submit(run_of_a_sweep, tmp_path).result(TIMEOUT)
+    assert (result.status, result.engine) == ("converged", "local, in a Ray task")
+    (tmp_path / "froze").unlink()
+    (again := tmp_path / "again").mkdir()
+    with pytest.raises(ClusterError, match=r"lost: a run on host\d has not answered for 3 s"):
+        program.submit(run_of_a_sweep, again, restarts=0).result(TIMEOUT)
+    assert eventually(lambda: none_is_frozen(hosts))
+
+
+@pytest.mark.slow
+def test_through_rays_client_a_freeze_in_the_set_up_or_in_a_sweep_is_survived(hosts, run, tmp_path):
+    """The client's host reaches only the head."""
+    address, problem = f"ray://{address_of(0)}", Equation(Freezes(tmp_path / "froze"), blocks=6)
+    for number in (1, 2):
+        hosts.router.partition(3, number)
+    with hosts[3].program() as client:
+        engine = Engine(workers=3, address=address)
+        result = client.submit(solve, tmp_path, problem=problem, engine=engine).result(TIMEOUT)
+        host = (tmp_path / "froze").readlink()
+        assert re.search(rf"on {host} \S+ has not answered", result.notes[0])
+        np.testing.assert_allclose(result.x, rayrbc.solve(problem, **SHORT).x, rtol=0, atol=1e-10)
+        (tmp_path / "froze").unlink()
+        assert client.submit(run_of_a_sweep, tmp_path, address).result(TIMEOUT).converged
+        assert (tmp_path / "froze").is_symlink()
+    assert eventually(lambda: none_is_frozen(hosts))
 
 
 def length_of_a_far_answer(length):

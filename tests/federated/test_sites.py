@@ -1,6 +1,7 @@
 """Three hosts, each of which sees its own files under one path."""
 
 import json
+import logging
 import shutil
 import sys
 from unittest import mock
@@ -17,6 +18,7 @@ from rayrbc.engines.ray.session import RaySession
 from rayrbc.engines.ray.sites import Sites
 from rayrbc.engines.settings import Cores
 from rayrbc.readers.copies import StoredFiles
+from rayrbc.samplings import Nice
 from tests.core.processes import eventually
 from tests.federated.test_known_files import sweep, write
 
@@ -163,6 +165,59 @@ def test_a_simulated_sweep_stays_simulated_on_a_cluster(program, tmp_path):
     words = f"problem.data=[{write(tmp_path / 'a.csv')}]", "engine=simulated"
     engines = program.submit(sweep, tmp_path / "out", *words).result()
     assert [engine.partition(",")[0] for engine in engines] == ["simulated"] * 2
+
+
+def losing_a_site(uris, folder, wait_seconds, **options):
+    """Pauses at its third review, until the test has removed `paused`."""
+
+    def pause(progress):
+        if progress.record["iterations"] == 6 and not goes_on(folder):
+            (folder / "paused").touch()
+            assert eventually(lambda: not (folder / "paused").exists())
+
+    logging.getLogger("rayrbc").handlers = [logging.FileHandler(folder / "said")]
+    options |= {"sampling": Nice(2), "checkpoint": folder / "run", "callback": pause}
+    return solve(uris, Engine("ray", wait_seconds=wait_seconds), **options)
+
+
+def once_paused(run, folder, fault):
+    assert eventually(lambda: (folder / "paused").exists() or run.done(), 200)
+    assert not run.done(), run.result()
+    fault()
+    (folder / "paused").unlink()
+    assert eventually(lambda: goes_on(folder) or run.done(), 200)
+
+
+def goes_on(folder):
+    return "goes on without host1 (10.77.0.11)" in (folder / "said").read_text()
+
+
+@pytest.mark.slow
+def test_the_others_go_on_while_a_site_is_silent_and_it_takes_part_again(hosts, program, tmp_path):
+    files, uris = own_samples(hosts, "silent.csv")
+    run = program.submit(losing_a_site, uris, tmp_path, 300, max_passes=1000)
+    once_paused(run, tmp_path, lambda: hosts.router.silence(1))
+    hosts.router.heal()
+    result = run.result(300)
+    assert (result.status, result.engine) == ("converged", "ray, 3 workers")
+    missed = int(result.history["rounds_without_a_site"][-1])
+    assert f"Rounds 1 to {missed:,} ran without the clients on host1" in result.notes[-1]
+    assert_allclose(result.x, pooled_model(files), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_others_rounds_give_no_verdict_and_are_resumed_with_the_site(hosts, program, tmp_path):
+    files, uris = own_samples(hosts, "gone.csv")
+    run = program.submit(losing_a_site, uris, tmp_path, 15, max_passes=1e9)
+    once_paused(run, tmp_path, hosts[1].kill)
+    with pytest.raises(ClusterError, match=r"gone\.csv is on the site host1, .*wait_seconds=15"):
+        run.result(200)
+    hosts[1].start_ray()
+    result = program.submit(
+        losing_a_site, uris, tmp_path, 120, max_passes=1e9, resume=True
+    ).result()
+    assert (result.status, result.history["rounds_without_a_site"][-1] > 0) == ("converged", True)
+    assert_allclose(result.x, pooled_model(files), atol=1e-3)
 
 
 @pytest.mark.slow

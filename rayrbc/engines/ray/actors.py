@@ -13,13 +13,14 @@ import rayrbc
 from rayrbc.core.arrays import Device
 from rayrbc.core.collector import collect_rarely, keep_freed_memory
 from rayrbc.core.cores import usable_cpus
+from rayrbc.engines.absence import Absent, PartialTeam
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.packing import pack, unpack
 from rayrbc.engines.ray.heartbeats import Address, own_port, unanswered
 from rayrbc.engines.ray.link import Credentials, LinkBroken, Links, uses_tls
 from rayrbc.engines.ray.replicas import Replica, arithmetic
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
-from rayrbc.engines.remote import answer
+from rayrbc.engines.remote import RemoteTeam, answer
 from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Coordinator, Shard
@@ -110,7 +111,9 @@ class DriverHost(_Reusable):
         """A client that submits the run need not know that the cluster uses TLS."""
         return Credentials.new(encrypted or uses_tls())
 
-    def load(self, pickled: bytes, owners: list[Any], is_linked: bool) -> None:
+    def load(
+        self, pickled: bytes, owners: list[Any], is_linked: bool, absent: dict[int, Absent]
+    ) -> None:
         """`owners` are worker actors, or shards to run in this process."""
         # Unpickled here, so that the coordinator's arrays are its own and writable.
         coordinator: Coordinator = pickle.loads(pickled)
@@ -125,6 +128,8 @@ class DriverHost(_Reusable):
                 team.threads = min(setup.threads * team.size, usable_cpus())
         else:
             team = CallingTeam(owners, setup.device)
+        if absent and isinstance(team, RemoteTeam):
+            team = PartialTeam(team, absent, setup.device)
         self.driver = Driver(coordinator, team)
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> bytes:

@@ -92,11 +92,13 @@ def unanswered(addresses: Mapping[str, Address], seconds: float = REACHING_SECON
 class Watch:
     """A run's view of its peers. Whatever waits for the cluster calls `look` meanwhile."""
 
+    kind_of_peer = Peer
+
     def __init__(self, silent_seconds: float, on_wait: Callable[[bool], None]) -> None:
         self.period, self.on_wait = silent_seconds / BEATS, on_wait
         self.peers: dict[str, Peer] = {}  # hosts come before their actors
         self.head: tuple[str, Peer, float] | None = None  # with the seconds that it may be silent
-        self.awaited = "the cluster"
+        self.awaited = "the cluster"  # if empty, only faults are spoken of
         self._beat_at = self._began_at = self._spoke_at = time.monotonic()
         self._named: set[str] = set()
 
@@ -106,7 +108,7 @@ class Watch:
 
     def add(self, name: str, address: Address) -> None:
         self.drop(name)
-        self.peers[name] = Peer(address)
+        self.peers[name] = self.kind_of_peer(address)
 
     def drop(self, *names: str) -> None:
         for name in self.peers.keys() & names:
@@ -123,13 +125,12 @@ class Watch:
         peers = ({self.head[0]: self.head[1]} if self.head else {}) | self.peers
         if now - self._beat_at >= self.period:
             self._beat_at = now
-            for peer in peers.values():
-                peer.beat()
+            self.beat(peers)
         silent = [name for name, peer in peers.items() if peer.missed >= SUSPECT]
         if set(silent) - self._named or now - self._spoke_at >= QUIET_SECONDS:
             self._speak(silent, peers, now)
         self._named = set(silent)
-        # Through Ray's client no peer can be watched, so there any long wait may be a fault.
+        # With no peer to watch, any long wait may be a fault.
         self.on_wait(bool(silent) or (not peers and now - self._began_at > BEATS * self.period))
         if self.head and self.is_headless:  # nothing can be replaced without it
             name, head, seconds = self.head
@@ -137,6 +138,10 @@ class Watch:
                 raise ClusterError(f"Lost the cluster: {name} has not answered for {seconds:g} s.")
         elif lost := [name for name in silent if peers[name].missed >= BEATS]:
             raise ProcessLost(f"{lost[0]} has not answered for {BEATS * self.period:g} s.")
+
+    def beat(self, peers: Mapping[str, Peer]) -> None:
+        for peer in peers.values():
+            peer.beat()
 
     def ask(self, call: Callable[..., Answer], *arguments: Any) -> Answer:
         """For a call to the head, which Ray would wait for until it ends this process."""
@@ -166,7 +171,7 @@ class Watch:
         if silent:
             seconds = peers[silent[0]].missed * self.period
             log.warning(f"Waiting for {listed(silent)}: no answer for {seconds:.0f} s.")
-        else:  # while actors answer, they merely compute for long
+        elif self.awaited:  # while actors answer, they merely compute for long
             say = log.info if self.peers else log.warning
             say(f"Waiting for {self.awaited}, for {now - self._began_at:.0f} s so far.")
 

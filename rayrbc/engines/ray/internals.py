@@ -20,6 +20,7 @@ LEFT_OUT = {
 }
 # Ray read RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER into this when it was imported.
 BINDS_BEYOND_LOOPBACK = "ray._private.ray_constants:ENABLE_RAY_CLUSTER"
+HEADS_STORE = "ray.experimental.internal_kv:_internal_kv_"
 UV_VARIABLE = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 UPLOADS_UNDER_UV = f"ray._private.ray_constants:{UV_VARIABLE}"
 
@@ -40,6 +41,17 @@ def client_address() -> str | None:
     """The `ray://` address with which this process has joined a cluster, if it has."""
     worker = pkgutil.resolve_name("ray.util.client:ray").get_context().client_worker
     return f"ray://{worker._conn_str}" if worker else None
+
+
+def leave_at_the_head(key: str, value: bytes) -> None:
+    """A task has no other way to tell its caller something before it ends, from any client."""
+    pkgutil.resolve_name(f"{HEADS_STORE}put")(key.encode(), value)
+
+
+def take_from_the_head(key: str) -> bytes | None:
+    if value := pkgutil.resolve_name(f"{HEADS_STORE}get")(key.encode()):
+        pkgutil.resolve_name(f"{HEADS_STORE}del")(key.encode())
+    return value or None
 
 
 def lean_start() -> AbstractContextManager[None]:

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -32,6 +33,9 @@ class Placement:
         self.nodes: list[str] = []  # of its bundles
         self.sites = Sites(files) if files and not cluster.is_embedded() else None
         self.placed: list[Placed] = []  # the workers, if they must run where their files are
+        self.absent: dict[int, str] = {}  # those of them that are left out, with their hosts
+        self._names: dict[str, str] = {}  # of all nodes so far
+        self._missing, self._site_is_due = "", math.inf  # the site that is waited for
         self._next_survey = 0.0
         self._survey()
         self._place_at_the_sites()
@@ -46,14 +50,14 @@ class Placement:
         return resources.address_of(self.living[node])
 
     def hosts(self, nodes: Iterable[str]) -> str:
-        return listed(sorted({resources.name_of(self.living[node]) for node in nodes}))
+        return listed(sorted({self._names[node] for node in nodes}))
 
     def reserve(self) -> None:
         self.watch.begin(f"the cluster to make room for {self.workers} workers")
         if self.group is None and not self._is_granted(self.engine.wait_seconds):
             raise self._not_granted(self.engine.wait_seconds)
 
-    def renew(self, most_workers: int) -> None:
+    def renew(self, most_workers: int, may_leave_out: bool) -> None:
         """Reserve for as many workers as there is room for now."""
         # A node that has just died may still be part of an earlier reservation.
         seconds = NODE_DEATH_SECONDS + self.engine.wait_seconds
@@ -65,7 +69,7 @@ class Placement:
             if not self.is_fixed:
                 room = resources.capacity(self.needs, self.usable.values())
                 self.workers = max(1, min(most_workers, room))
-            self._place_at_the_sites()
+            self._place_at_the_sites(may_leave_out)
             if self.own_node in self.usable and self._is_granted(2):
                 return
             if time.monotonic() > deadline:
@@ -73,13 +77,11 @@ class Placement:
             most_workers = before  # others may have taken the new nodes
 
     def has_new_room(self) -> bool:
-        if self.is_fixed or self.placed or time.monotonic() < self._next_survey:
-            return False
-        living, began = self.watch.ask(resources.living_nodes), time.monotonic()
-        new = {key: node for key, node in living.items() if key not in self.usable}
-        joined = resources.usable_nodes(new, GROWING_SECONDS)
-        self._next_survey = began + 10 * (time.monotonic() - began)
-        return resources.capacity(self.needs, joined.values()) > 0
+        return not (self.is_fixed or self.placed) and self._has_a_node_joined(self.needs)
+
+    def has_news_of_a_site(self) -> bool:
+        is_due = time.monotonic() > self._site_is_due
+        return is_due or self._has_a_node_joined(replace(self.needs, cpus=1))
 
     def digests(self) -> list[str]:
         """Of the files, as their nodes hold them now."""
@@ -91,31 +93,58 @@ class Placement:
         resources.give_back(actors, self.group)
         self.group = None
 
+    def _has_a_node_joined(self, needs: resources.Needs) -> bool:
+        if time.monotonic() < self._next_survey:
+            return False
+        living, began = self._living_now(), time.monotonic()
+        new = {key: node for key, node in living.items() if key not in self.usable}
+        joined = resources.usable_nodes(new, GROWING_SECONDS) if new else {}
+        self._next_survey = began + 10 * (time.monotonic() - began)
+        return resources.capacity(needs, joined.values()) > 0
+
+    def _living_now(self) -> dict[str, resources.Node]:
+        living = self.watch.ask(resources.living_nodes)
+        self._names |= {key: resources.name_of(node) for key, node in living.items()}
+        return living
+
     def _survey(self) -> None:
-        self.living = self.watch.ask(resources.living_nodes)
+        self.living = self._living_now()
         self.usable = self.watch.ask(resources.usable_nodes, self.living)
 
-    def _place_at_the_sites(self) -> None:
-        """No other node can stand in for a site, so one that is missing is waited for."""
-        seconds, deadline = self.engine.wait_seconds, math.inf
+    def _place_at_the_sites(self, may_leave_out: bool = False) -> None:
+        """No other node can stand in for a site, so one that is missing is waited for.
+
+        With `may_leave_out`, the other workers keep their places and their blocks meanwhile.
+        """
+        seconds, awaited, self.absent = self.engine.wait_seconds, "", {}
         while self.sites:
             try:
                 terms = self.workers, self.needs, self.usable, seconds
                 self.placed = self.watch.ask(self.sites.place, *terms)
             except SiteMissing as missing:
-                if deadline == math.inf:
+                if missing.site != self._missing:
                     log.warning(f"{missing} The run waits {seconds:g} s for it.")
-                    self.watch.begin(missing.site)
-                    deadline = time.monotonic() + seconds
-                elif time.monotonic() > deadline:
+                    self._missing, self._site_is_due = missing.site, time.monotonic() + seconds
+                elif time.monotonic() > self._site_is_due:
                     raise ClusterError(
                         f"{missing} The run has waited for engine.wait_seconds={seconds:g}."
                     ) from None
+                if may_leave_out and self._has_left_some_out():
+                    return
+                if awaited != missing.site:
+                    self.watch.begin(awaited := missing.site)
                 self.watch.ask(time.sleep, LOOK_SECONDS)
                 self._survey()
             else:
-                self.workers = len(self.placed) or self.workers
+                self.workers, self._missing = len(self.placed) or self.workers, ""
                 return
+
+    def _has_left_some_out(self) -> bool:
+        nodes = dict(enumerate(worker.node for worker in self.placed))
+        absent = {at: self._names[node] for at, node in nodes.items() if node not in self.usable}
+        if 0 < len(absent) < len(nodes):
+            self.absent, self.workers = absent, len(nodes) - len(absent)
+        return bool(self.absent)
 
     def _refuse_silent_hosts(self) -> None:
         """Unless the run can do without them."""
@@ -131,7 +160,9 @@ class Placement:
     def _is_granted(self, seconds: float) -> bool:
         ask, deadline = self.watch.ask, time.monotonic() + seconds
         silent = self.living.keys() - self.usable
-        if sites := [self.usable[worker.node] for worker in self.placed]:
+        if sites := [
+            self.usable[worker.node] for worker in self.placed if worker.node in self.usable
+        ]:
             self.group = ask(resources.request_on, sites, self.needs)
         else:
             self.group = ask(resources.request, self.workers, self.needs, silent)
@@ -141,7 +172,7 @@ class Placement:
                 return False
         self.nodes = ask(resources.nodes_of, self.group)
         if not self.usable.keys() >= set(self.nodes):  # some have joined meanwhile
-            self.living |= ask(resources.living_nodes)
+            self.living |= self._living_now()
             self.usable |= {node: self.living[node] for node in self.nodes}
         return True
 

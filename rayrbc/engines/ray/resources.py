@@ -11,8 +11,9 @@ import ray
 from ray.util import placement_group, placement_group_table, remove_placement_group
 
 from rayrbc.core.errors import ClusterError
-from rayrbc.engines.ray import cluster, internals
-from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address, unanswered
+from rayrbc.engines.ray import cluster
+from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address
+from rayrbc.engines.ray.watches import unanswered
 from rayrbc.engines.settings import Engine
 
 MOST_WORKERS_PER_CPU = 4  # where they have no other node to go to
@@ -32,8 +33,8 @@ def living_nodes() -> dict[str, Node]:
 
 
 def usable_nodes(living: dict[str, Node], seconds: float = REACHING_SECONDS) -> dict[str, Node]:
-    """Those that answer this process."""
-    if cluster.is_embedded() or internals.client_address():
+    """Those that answer a heartbeat."""
+    if cluster.is_embedded():
         return living
     silent = unanswered({key: address_of(node) for key, node in living.items()}, seconds)
     return {key: node for key, node in living.items() if key not in silent}
@@ -96,8 +97,13 @@ def request(workers: int, needs: Needs, avoided: Collection[str]) -> Any:
         if too_many or workers * needs.gpus > total("GPU"):
             raise ClusterError(_shortage(workers, needs))
         bundle = needs.sharing(total("CPU") / workers)
-    elsewhere = [{"ray.io/node-id": f"!in({','.join(avoided)})"}] * workers if avoided else None
+    elsewhere = [away_from(avoided)] * workers if avoided else None
     return placement_group([bundle] * workers, bundle_label_selector=elsewhere)
+
+
+def away_from(nodes: Collection[str]) -> dict[str, str]:
+    """A selector of Ray's labels."""
+    return {"ray.io/node-id": f"!in({','.join(nodes)})"}
 
 
 def request_on(nodes: Sequence[Node], needs: Needs) -> Any:

@@ -14,13 +14,15 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 import rayrbc
 from rayrbc.core.errors import ClusterError, FileNotHere, InputError, OutOfStep, ProcessLost
+from rayrbc.engines.absence import Absent
 from rayrbc.engines.peers import is_replicated
-from rayrbc.engines.ray import cluster, internals, link, resources, spares
+from rayrbc.engines.ray import cluster, link, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
-from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Peer, Watch
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS
 from rayrbc.engines.ray.link import LinkBroken, uses_tls
 from rayrbc.engines.ray.placement import Placement
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
+from rayrbc.engines.ray.watches import close_watch, open_watch
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.protocol import Coordinator, Shard
@@ -59,16 +61,11 @@ class RaySession(Session):
         self.serving: list[Any] = []  # the calls in which the workers answer through their links
         self.may_replicate = True  # the coordinator, on every worker
         self.at_rest = True  # no call has failed or been cut short
-        self.watch = Watch(link.SILENT_SECONDS, lambda is_fault: self.on_wait(is_fault))
-        self.sees_nodes = not internals.client_address()
-        if self.sees_nodes and not cluster.is_embedded():
-            name = f"the head at {ray.get_runtime_context().gcs_address}"
-            patience = max(link.SILENT_SECONDS, engine.wait_seconds)
-            self.watch.head = name, Peer(cluster.head_address()), patience
+        self.watch = open_watch(engine.wait_seconds, lambda is_fault: self.on_wait(is_fault))
         try:
             self.placement = Placement(engine, cores, files, self.watch)
         except BaseException:
-            self._stop_watching()
+            close_watch(self.watch)
             raise
         self.workers, self.shares = self.placement.workers, self.placement.shares
 
@@ -84,6 +81,8 @@ class RaySession(Session):
         else:
             self._start_actors()
         workers = self.actors[1:]
+        absent = {at: shard for at, shard in enumerate(shards) if isinstance(shard, Absent)}
+        shards = [shard for at, shard in enumerate(shards) if at not in absent]
         placed = list(zip(workers, shards, strict=not self.in_one_actor))
         place = coordinator.setup.device, self.threads
         with sent_by_value(), refusing_the_unsendable():
@@ -107,7 +106,7 @@ class RaySession(Session):
             log.warning(UNLIKE_WORKERS)
             replicates = False
         if is_linked := bool(workers) and self._link(replicates):
-            own_cores = self.workers * self.threads <= sum(
+            own_cores = len(workers) * self.threads <= sum(
                 node["Resources"].get("CPU", 0) for node in self.placement.usable.values()
             )
             copy = ray.put(pickled) if replicates else None
@@ -120,38 +119,41 @@ class RaySession(Session):
             self._move_the_driver_here()
         driver = self.actors[0]
         try:
-            self._wait([driver.load.remote(pickled, owners, is_linked)])
+            self._wait([driver.load.remote(pickled, owners, is_linked, absent)])
         except FileNotHere:
             with sent_by_value():
                 carrying = [shard.with_its_data() for shard in shards]
-                self._wait([driver.load.remote(pickled, carrying, is_linked)])
+                self._wait([driver.load.remote(pickled, carrying, is_linked, absent)])
 
     def call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         self.watch.begin(f"the work on {self.placement.hosts(self.placement.nodes)}")
         return pickle.loads(self._wait([self.actors[0].call.remote(action, *arguments)])[0])
 
-    def recover(self) -> None:
+    def recover(self, may_leave_out: bool = False) -> None:
         self.watch.begin("the cluster to make room for the workers")
         self.watch.drop(*self.watch.peers)
         self._keep_those_that_answer()
         self._give_back()
-        self.placement.renew(self.most_workers)
-        self.workers, self.shares = self.placement.workers, self.placement.shares
+        self.placement.renew(self.most_workers, may_leave_out)
+        self.absent, self.shares = self.placement.absent, self.placement.shares
+        self.workers = self.placement.workers + len(self.absent)
+
+    def recover_in_part(self) -> None:
+        self.recover(may_leave_out=True)
+
+    def has_news_of_a_site(self) -> bool:
+        return self.placement.has_news_of_a_site()
 
     def can_grow(self) -> bool:
         return self.workers < self.most_workers and self.placement.has_new_room()
 
     def close(self) -> None:
-        self._stop_watching()
+        close_watch(self.watch)
         if cluster.is_headless and self.actors:
             calls = [actor.end.remote() for actor in self.actors]
             ray.wait(calls, num_returns=len(calls), timeout=resources.CLOSING_SECONDS)
             self.actors, self.places = [], []
         self._give_back()  # the head may yet come back
-
-    def _stop_watching(self) -> None:
-        self.watch.close()
-        cluster.is_headless = self.watch.is_headless
 
     def _give_back(self) -> None:
         if self.at_rest and self.places and ray.is_initialized():
@@ -181,12 +183,12 @@ class RaySession(Session):
         placement.reserve()
         self.watch.begin(f"the set-up on {placement.hosts(placement.nodes)}")
         self.at_rest = False
-        wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(self.workers))]
+        wanted = [(DriverActor, 0), *((WorkerActor, at) for at in range(placement.workers))]
         wanted = wanted[:1] if self.in_one_actor else wanted
         self.actor_nodes = [placement.nodes[bundle] for _, bundle in wanted]
         if placement.placed and not placement.needs.gpus:
             self.actor_nodes[0] = placement.own_node
-        for node in set(placement.nodes) - {placement.own_node} if self.sees_nodes else ():
+        for node in set(placement.nodes) - {placement.own_node}:
             self.watch.add(placement.hosts([node]), placement.address(node))
         for (kind, bundle), node in zip(wanted, self.actor_nodes, strict=True):
             if placement.needs.gpus:  # a GPU is handed only to an actor inside the reservation
@@ -216,8 +218,7 @@ class RaySession(Session):
             raise
         if version != rayrbc.__version__:
             raise ClusterError(f"{host} has rayrbc {version}, and this host {rayrbc.__version__}.")
-        if self.sees_nodes:
-            self.watch.add(self._name(at), (self.placement.address(node)[0], port))
+        self.watch.add(self._name(at), (self.placement.address(node)[0], port))
 
     def _work_around_partitions(self) -> None:
         """This host reaches all workers, so a driver here can pass on what they cannot exchange."""
