@@ -184,7 +184,8 @@ def _join(address: str) -> None:
                 f"{socket.gethostname()} is not one of its nodes. Run the command on a node, "
                 "submit it as a job, or use Ray's client, as engine.address=ray://HOST."
             )
-        _init(address, CLIENT_TRIES)
+        lacks_a_port = address.startswith("ray://") and not urlsplit(address).port  # Ray adds none
+        _init(f"{address}:{CLIENT_PORT}" if lacks_a_port else address, CLIENT_TRIES)
         _joined[address] = ray.get_runtime_context().gcs_address
     except (OSError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
         cause = " ".join(str(error).split())
