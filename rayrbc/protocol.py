@@ -109,7 +109,7 @@ class Reply(NamedTuple):
     blocks: Indices
     value: Any
     staleness: int = 0
-    message: Any = None  # under `async`, the one that it answers
+    message: Any = None  # the one that it answers; always given under `async`
 
 
 class Team(ABC):
@@ -250,7 +250,7 @@ class Coordinator(ABC):
                 calls[worker] = (self.announce(worker, own), own)
         values = self.team.ask_each(Shard.update, calls)
         answers = zip(calls.items(), values, strict=True)
-        self.absorb([Reply(worker, own, value) for (worker, (_, own)), value in answers])
+        self.absorb([Reply(at, own, value, 0, sent) for (at, (sent, own)), value in answers])
 
     def run_compiled(self, shard: Any, rounds: Rounds) -> bool:
         """Run whole rounds at once on the only shard, which is in this process's memory.
