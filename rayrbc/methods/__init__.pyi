@@ -16,6 +16,7 @@ from .krylov import Krylov as Krylov
 from .newton import Newton as Newton
 from .og import OG as OG
 from .pdhg import PDHG as PDHG
+from .pdhg import PdhgIpm as PdhgIpm
 from .ppdlmp import PPDLMP as PPDLMP
 from .primal_dual import AcceleratedPrimalDual as AcceleratedPrimalDual
 from .primal_dual import PrimalDual as PrimalDual

@@ -1,6 +1,6 @@
-"""`pdhg`, the default for matrix games and for linear and quadratic programs.
+"""`pdhg`, the default for matrix games, and `pdhg_ipm`, that for linear and quadratic programs.
 
-Its rounds are in `solvers/pdhg.py`. Each of the two forms brings its own proximal maps and steps.
+Their rounds are in `solvers/pdhg.py`. Each of the two forms brings its own proximal maps and steps.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.forms.constrained.form import COLUMN_OVERHEAD, LinearlyConstrained
 from rayrbc.forms.constrained.pdhg import ProgramIteration
+from rayrbc.forms.constrained.pdhg_ipm import InteriorPointIteration
 from rayrbc.forms.constrained.sharded_program import ProgramShard, ShardedProgram
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.pdhg import GameIteration, GameShard
@@ -38,6 +39,7 @@ class PDHG(WholeVectorMethod):
 
     name: ClassVar = "pdhg"
     solves: ClassVar = (Equation, LinearlyConstrained)
+    iteration: ClassVar = ProgramIteration
 
     def __post_init__(self) -> None:
         check_flags(scale=self.scale)
@@ -67,7 +69,16 @@ class PDHG(WholeVectorMethod):
             notes = [*program.answer.notes, NO_MORE_WORKERS.format(workers)]
             program.answer = replace(program.answer, notes=notes)
         shards = list(map(ProgramShard, program.shared_out(problem)))
-        return ProgramIteration(program, setup, self.dual_step, self.scale), shards
+        return self.iteration(program, setup, self.dual_step, self.scale), shards
+
+
+@dataclass(frozen=True, kw_only=True)
+class PdhgIpm(PDHG):
+    """`pdhg`, which hands over to an interior-point method where sparse factors are cheap."""
+
+    name: ClassVar = "pdhg_ipm"
+    solves: ClassVar = (LinearlyConstrained,)
+    iteration: ClassVar = InteriorPointIteration
 
 
 def _workers_that_pay(problem: Any) -> float:

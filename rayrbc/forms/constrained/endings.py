@@ -123,10 +123,14 @@ class ProgramWatch:
         """`weights` are the rows' dual steps, up to a factor."""
         self.is_suspicious, ending = False, None
         if not point.merit < self.merit / 2 < math.inf:  # a run that gains follows no ray
-            ending = self._infeasible(point, weights) or self._unbounded(point)
+            ending = self.proof(point, weights)
         ending = ending or self._at_rest(point)
         self.x, self.y, self.merit = point.x * 1.0, point.y * 1.0, point.merit
         return ending
+
+    def proof(self, point: AssessedPair, weights: Array) -> ProgramEnding | None:
+        """By a ray from the last epoch's end to this point."""
+        return self._infeasible(point, weights) or self._unbounded(point)
 
     def _infeasible(self, point: AssessedPair, weights: Array) -> ProgramEnding | None:
         """Where no `x` is feasible, the prices drift along a ray that proves it."""

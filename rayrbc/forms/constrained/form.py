@@ -108,14 +108,20 @@ class LinearlyConstrained(Problem):
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
-        return "pdhg" if self.costs.plain else self.steerable_method
+        if not self.costs.plain:
+            return self.steerable_method
+        return "pdhg" if self.costs.cones else "pdhg_ipm"
+
+    def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
+        """The factors are the host's, and would keep a GPU waiting."""
+        return "pdhg" if on_gpus and self.costs.plain else self.default_method
 
     def method_under(
         self, sampling: Sampling | None, mode: str | None, settings: Collection[str]
     ) -> str:
         takes_all = (sampling is None or type(sampling) is Full) and mode in (None, "sync")
         is_shared = set(settings) <= {"dual_step", "scale"}
-        return self.default_method if takes_all and is_shared else self.steerable_method
+        return "pdhg" if self.costs.plain and takes_all and is_shared else self.steerable_method
 
     def with_blocks(self, blocks: int) -> Self:
         if self._blocks_named or not self.costs.plain:

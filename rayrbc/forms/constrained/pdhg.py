@@ -133,8 +133,7 @@ class ProgramIteration(Iteration):
         first = start.x * self.moves, rows.put(program.judge.device.get(start.y))
         self.solver = kind(rows.matrix, maps, first, steps, weight)
         self.solver.run(1)  # so that loading compiled code counts as set-up
-        self.solver.restart_at(*first)
-        self.slack_map.slacks = rows.put(total(each(_first_slacks, parts)))
+        self.move_to(start.x, start.y)
 
     def _even(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         rows, columns = self._in_cones(Cones.mean, rows, columns * self.moves)
@@ -199,6 +198,12 @@ class ProgramIteration(Iteration):
             solver.take_steps(*self._steps(*self._even(rows, columns)))
         solver.rebalance(point.mean_errors[:2])
 
+    def move_to(self, x: Array, y: Array) -> None:
+        """Restart at a pair of the program."""
+        rows = self.rows
+        self.solver.restart_at(x * self.moves, rows.put(self.program.judge.device.get(y)))
+        self.slack_map.slacks = rows.put(total(each(_slacks_in, self.program.parts, x)))
+
     def _point(self) -> tuple[Array, Array]:
         point = self.solver.point
         return self.slack_columns.filled(point.x, whole(self.slack_map.slacks)), whole(
@@ -258,7 +263,7 @@ def _slack_map(costs: Costs, rhs: Array, device: Device) -> SlackMap:
     return SlackMap(costs.on(device), rhs, rhs * 0.0)
 
 
-def _first_slacks(part: ProgramPart) -> Vector:
+def _slacks_in(part: ProgramPart, x: Array) -> Vector:
     (rows, columns, entries), slacks = part.slacks, np.zeros(part.products.host.shape[0])
-    slacks[rows] = entries * part.start[columns]
+    slacks[rows] = entries * part.device.get(x)[columns]
     return slacks

@@ -11,7 +11,7 @@ from rayrbc.forms.constrained.magnitudes import NEARBY, OUTLYING, TINY, VANISHIN
 from rayrbc.forms.constrained.mismatch import reachable
 from rayrbc.forms.constrained.part import ProgramPart
 from rayrbc.forms.constrained.slacks import Singletons, close_rows, counted_from
-from rayrbc.forms.constrained.units import NaturalUnits, natural_units
+from rayrbc.forms.constrained.units import NaturalUnits, natural_units, suggested_scales
 from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.pieces.costs import Costs
 from rayrbc.solvers.scaling import equilibrate
@@ -37,7 +37,7 @@ class Program:
         cold = as_vector("The start", costs.prox(np.zeros(width), np.ones(width)))
         reached = matrix.times(cold)
         origin, left = close_rows(singletons, rhs, costs, cold, reached)
-        room, scales = abs(rhs - left), equilibrate(matrix, costs.joined)
+        room, scales = abs(rhs - left), equilibrate(matrix, costs.joined, suggested_scales(costs))
         # A row with a column of its own can always be met.
         hard = np.bincount(singletons.rows, minlength=len(rhs)) == 0
         target = left if exact or not hard.any() else reachable(matrix, left, hard, *scales)

@@ -53,6 +53,19 @@ class NaturalUnits(NamedTuple):
         return self.row_sizes * self.rows
 
 
+def suggested_scales(costs: Costs) -> Vector:
+    """Of the columns, up to one factor, by the kind of data that most of them have. 0 for none."""
+    reaches = (np.where(abs(own) < 1 / TINY, abs(own), 0.0) for own in (costs.lower, costs.upper))
+    kinds = [(costs.l2, -0.5), (abs(costs.linear) + costs.l1, -1.0), (np.maximum(*reaches), 1.0)]
+    numbers, power = max(kinds, key=lambda kind: np.count_nonzero(kind[0]))
+    scales, at = np.zeros(len(numbers)), np.flatnonzero(numbers)
+    if at.size:  # without rounding errors and placeholders
+        found = numbers[at] ** power
+        found /= np.partition(found, len(found) // 2)[len(found) // 2]
+        scales[at] = np.where((found > TINY) & (found < 1 / TINY), found, 0.0)
+    return scales
+
+
 def natural_units(
     matrix: ColumnSlabs,
     scales: tuple[Vector, Vector],

@@ -1,0 +1,103 @@
+"""PDHG on a program, which hands over to an interior-point method once that looks cheaper.
+
+All costs are counted in entries of a pass, and never by the clock.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+from rayrbc.core.saved import keys
+from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding
+from rayrbc.forms.constrained.held import HeldProgram
+from rayrbc.forms.constrained.pdhg import REVIEW_OVERHEAD, SHORTEST_STRETCH, ProgramIteration
+from rayrbc.linalg.saddle import FactorSize
+from rayrbc.linalg.sharded import whole
+from rayrbc.protocol import Measurement, Solution
+from rayrbc.solvers.interior_point import PATIENCE, InteriorPoint
+
+MOST_ENTRIES, LARGEST_FACTOR = 1e7, 1e8  # that every worker may have to hold
+ENTRIES_A_ROUND = 2e4  # a larger matrix is gathered later, since the rounds may do without it
+SET_UP_PASSES, SET_UP_OVERHEAD = 150, 5e6
+USUAL_STEPS, SOLVES = 20, 10  # of the interior-point method, and a step's passes over the factor
+LEAST_AHEAD, MOST_AHEAD = 0.25, 8.0  # times the work so far
+MARGIN = 10.0  # on the tolerance, which takes about one more step
+
+
+class InteriorPointIteration(ProgramIteration):
+    """Nothing of the interior-point method outlasts a review, but for the point that it found."""
+
+    saved = ProgramIteration.saved | keys("price", "steps")
+    price = 0.0  # the least that the method is known to cost
+    steps = 0  # that it has taken
+
+    def review(self) -> Measurement:
+        found, program = super().review(), self.program
+        rounds = self.solver.restarts.reviews
+        if found.verdict not in (None, "stalled") or found.residual <= self.setup.tol:
+            return found
+        if program.entries > min(MOST_ENTRIES, ENTRIES_A_ROUND * rounds):
+            return found
+        budget = self._work_ahead(rounds, found.residual)
+        return (self.price < budget and self._try(budget, found)) or found
+
+    def solution(self) -> Solution:
+        found = super().solution()
+        return replace(found, summary=found.summary | {"interior_point_steps": self.steps})
+
+    def _work_ahead(self, rounds: int, error: float) -> float:
+        """If PDHG goes on gaining digits at its pace so far."""
+        program = self.program
+        a_pass = program.entries + 3 * (program.height + program.judge.width)
+        spent = (rounds + SET_UP_PASSES) * a_pass + SET_UP_OVERHEAD
+        spent += rounds / SHORTEST_STRETCH * REVIEW_OVERHEAD
+        gained, wanted = -math.log(min(error, 0.5)), -math.log(self.setup.tol or 1e-16)
+        return spent * min(max(wanted / gained - 1, LEAST_AHEAD), MOST_AHEAD)
+
+    def _try(self, budget: float, found: Measurement) -> Measurement | None:
+        held = HeldProgram(self.program)
+        self.price = math.inf
+        if not held.columns.size:
+            return None
+        method = InteriorPoint(held.even)
+        size = method.saddle.size_if_dense()
+        size = size if _cost(size) < budget else method.saddle.size_at_most()
+        if size.entries > LARGEST_FACTOR:
+            return None
+        if size.work > budget:  # one factorisation will tell the true size
+            self.price = size.work
+        elif method.begin():
+            if _cost(size) < budget or (cost := _cost(method.saddle.size())) < budget:
+                return self._follow(method, held, budget, found)
+            self.price = cost
+        return None
+
+    def _follow(
+        self, method: InteriorPoint, held: HeldProgram, budget: float, found: Measurement
+    ) -> Measurement | None:
+        program, tol = self.program, self.setup.tol
+        best, least, last = None, found.residual, deque[AssessedPair](maxlen=PATIENCE)
+        for x, y in method.path():
+            self.steps += 1
+            last.append(point := program.assess(*held.pair(x, y)))
+            if gains := (error := max(point.errors)) < least:
+                best, least = point, error
+            if least <= tol / MARGIN or (least <= tol and not gains):
+                break
+        if least <= tol:
+            self.price = 4 * budget  # for a run that is resumed with a smaller tolerance
+        elif ending := self._proof(last):
+            return program.measurement(program.assess(*self._point()), ending)
+        if not best or (least > tol and best.merit > program.assess(*self._point()).merit):
+            return None
+        self.move_to(best.x, best.y)
+        return self.measure()
+
+    def _proof(self, last: deque[AssessedPair]) -> ProgramEnding | None:
+        """Only at the path's end, since on its way to a far solution it looks like a ray."""
+        weights = whole(self.solver.dual_steps)
+        return next(filter(None, (self.program.watch.proof(p, weights) for p in last)), None)
+
+
+def _cost(size: FactorSize) -> float:
+    return USUAL_STEPS * (size.work + SOLVES * size.entries)
