@@ -96,7 +96,9 @@ class _Logarithms:
         counts, marks = self.counts[0], self.marks
         downhill = -self.totals[0] - counts * rows - marks @ self.columns_for(rows)
         solver = ConjugateGradients(
-            lambda shift: counts * shift - marks @ (self._joint(self.across @ shift) / self.weights),
+            lambda shift: (
+                counts * shift - marks @ (self._joint(self.across @ shift) / self.weights)
+            ),
             0.0 * downhill,
             downhill,
             lambda residual: residual / counts,

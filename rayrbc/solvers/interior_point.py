@@ -15,9 +15,10 @@ from rayrbc.linalg.saddle import Saddle
 MOST_STEPS, PATIENCE = 200, 10  # in all, and without a gain
 FIRST_DISTANCE = 100.0  # from the bounds; a start that is too near them allows only short steps
 TO_THE_BOUNDARY = 0.995
-STIFFNESS = 1e-12  # of every variable, in prices per move
-DAMPINGS = 1e-14, 1e-12, 1e-9, 1e-6  # of a row's pivot; the next is for when rounding prevails
-REFINEMENTS, ROUGH, REFINED = 3, 1e-2, 1e-9  # the latter are relative residuals of a step
+STIFFNESS, FREE_STIFFNESS = 1e-12, 1e-8  # of a variable with and without bounds, in prices per move
+DAMPINGS = 1e-14, 1e-12, 1e-10, 1e-8  # of a row's pivot; the next is for when rounding prevails
+ROUGH, REFINED, ROUNDING = 1e-2, 1e-3, 1e-14  # relative residuals of Newton's equations
+REFINEMENTS = 8
 HELD = 1e-7  # a distance from a bound, over its price, at which the variable is put on it
 SPENT, BLOWN_UP = 1e-24, 1e40
 
@@ -51,12 +52,13 @@ class InteriorPoint:
         # The bounds, as `signs·x[bounded] ≥ limits`.
         self.bounded, self.limits = finite % self.width, sides[finite]
         self.signs = np.where(finite < self.width, 1.0, -1.0)
+        self.is_free = np.bincount(self.bounded, minlength=self.width) == 0
 
     def begin(self) -> bool:
         """Make the first factors and the start. Say whether that worked."""
         program, width = self.program, self.width
-        self.barrier = weights = np.minimum(self._spread(np.ones(len(self.signs))), 1.0)
-        if not self._factorise(STIFFNESS**0.5, DAMPINGS[1]):
+        self.barrier = weights = 1.0 * ~self.is_free
+        if not self._factorise(np.full(width, FREE_STIFFNESS), DAMPINGS[1]):
             return False
         nearest = np.clip(0.0, program.lower, program.upper)
         x = self.saddle.solve(np.concatenate([weights * nearest, program.rhs]))[:width]
@@ -74,7 +76,7 @@ class InteriorPoint:
         lows, waited = np.full(3, np.inf), 0
         for _ in range(MOST_STEPS):
             errors = self._find_residuals()
-            gains = (errors < 0.9 * lows) & (errors > SPENT)
+            gains = (errors < 0.98 * lows) & (errors > SPENT)
             lows, waited = np.where(gains, errors, lows), 0 if gains.any() else waited + 1
             if waited > PATIENCE or not self._step():
                 return
@@ -97,7 +99,8 @@ class InteriorPoint:
     def _step(self) -> bool:
         x, y, distances, prices = self.point
         self.barrier, products = self._spread(prices / distances), distances * prices
-        stiffness = STIFFNESS * max(1.0, _peak(y)) / max(1.0, _peak(x))
+        sizes = max(1.0, _peak(x)), max(1.0, _peak(y))
+        stiffness = np.where(self.is_free, FREE_STIFFNESS, STIFFNESS) * (sizes[1] / sizes[0])
         right = self._right(-products)
         for damping in DAMPINGS:
             if self._factorise(stiffness, damping):
@@ -108,24 +111,24 @@ class InteriorPoint:
             return False
         if products.size:
             primal, dual = self._lengths(step := self._completed(found, -products), 1.0)
-            left = (distances + primal * step.distances) @ (prices + dual * step.prices)
-            target = (left / products.sum()) ** 3 * products.mean()
+            gap = (distances + primal * step.distances) @ (prices + dual * step.prices)
+            target = (gap / products.sum()) ** 3 * products.mean()
             # The second-order term of a step that is far too long would mislead.
             trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
             products = products + trust * step.distances * step.prices - target
             found = self.saddle.solve(right := self._right(-products))
-        step = self._completed(self._refined(found, right), -products)
+        step = self._completed(self._refined(found, right, sizes), -products)
         primal, dual = self._lengths(step, TO_THE_BOUNDARY)
         moves = zip(self.point, step, (primal, dual, primal, dual), strict=True)
         self.point = _Point._make(old + length * move for old, move, length in moves)
         return True
 
-    def _factorise(self, stiffness: float, damping: float) -> bool:
+    def _factorise(self, stiffness: Vector, damping: float) -> bool:
         """Each row is damped by a share of the pivot that it would have alone."""
         diagonal = self.barrier + stiffness
         pivots = self.squares @ (1 / (diagonal + self.saddle.curvature))
         dampings = np.where(pivots > 0, damping * pivots, 1.0)
-        self.shifts = np.concatenate([np.full(self.width, stiffness), -dampings])
+        self.shifts = np.concatenate([stiffness, -dampings])
         return self.saddle.factorise(diagonal, dampings)
 
     def _right(self, changes: Vector) -> Vector:
@@ -134,16 +137,23 @@ class InteriorPoint:
         pushes = self._spread(self.signs * (changes - prices * self.of_bounds) / distances)
         return np.concatenate([pushes - self.of_columns, -self.of_rows])
 
-    def _refined(self, found: Vector, right: Vector) -> Vector:
-        enough, error = REFINED * _peak(right), _peak(left := right - self._times(found))
-        for _ in range(REFINEMENTS):
-            if error <= enough:
+    def _refined(self, found: Vector, right: Vector, sizes: tuple[float, float]) -> Vector:
+        """By conjugate residuals, which undo the regularisation where it holds a step back."""
+        units = np.repeat(sizes[::-1], [self.width, len(right) - self.width])
+        errors = _peak(self.of_rows) / sizes[0], _peak(self.of_columns) / sizes[1]
+        left, enough = (right - self._times(found)) / units, max(REFINED * min(errors), ROUNDING)
+        basis: list[tuple[Vector, Vector]] = []
+        while len(basis) < REFINEMENTS and _peak(left) > enough:
+            move = self.saddle.solve(left * units)
+            change = self._times(move) / units
+            for old_move, old_change in basis:
+                share = change @ old_change
+                move, change = move - share * old_move, change - share * old_change
+            if not (length := np.sqrt(change @ change)) > 0:
                 break
-            refined, before = found + self.saddle.solve(left), error
-            if (new := _peak(left := right - self._times(refined))) < before:
-                found, error = refined, new
-            if not new < before / 2:
-                break
+            basis.append((move := move / length, change := change / length))
+            share = change @ left
+            found, left = found + share * move, left - share * change
         return found
 
     def _completed(self, found: Vector, changes: Vector) -> _Point:

@@ -12,7 +12,7 @@ from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding
 from rayrbc.forms.constrained.held import HeldProgram
 from rayrbc.forms.constrained.pdhg import REVIEW_OVERHEAD, SHORTEST_STRETCH, ProgramIteration
 from rayrbc.linalg.saddle import FactorSize
-from rayrbc.linalg.sharded import whole
+from rayrbc.linalg.sharded import each, gather, whole
 from rayrbc.protocol import Measurement, Solution
 from rayrbc.solvers.interior_point import PATIENCE, InteriorPoint
 
@@ -31,12 +31,16 @@ class InteriorPointIteration(ProgramIteration):
     price = 0.0  # the least that the method is known to cost
     steps = 0  # that it has taken
 
+    def begin(self) -> None:
+        super().begin()
+        self.has_cones = any(gather(each(bool, self.program.parts.given.cones)))
+
     def review(self) -> Measurement:
         found, program = super().review(), self.program
         rounds = self.solver.restarts.reviews
         if found.verdict not in (None, "stalled") or found.residual <= self.setup.tol:
             return found
-        if program.entries > min(MOST_ENTRIES, ENTRIES_A_ROUND * rounds):
+        if self.has_cones or program.entries > min(MOST_ENTRIES, ENTRIES_A_ROUND * rounds):
             return found
         budget = self._work_ahead(rounds, found.residual)
         return (self.price < budget and self._try(budget, found)) or found
@@ -61,7 +65,8 @@ class InteriorPointIteration(ProgramIteration):
             return None
         method = InteriorPoint(held.even)
         size = method.saddle.size_if_dense()
-        size = size if _cost(size) < budget else method.saddle.size_at_most()
+        if _cost(size) > budget or size.entries > LARGEST_FACTOR:
+            size = method.saddle.size_at_most()
         if size.entries > LARGEST_FACTOR:
             return None
         if size.work > budget:  # one factorisation will tell the true size
