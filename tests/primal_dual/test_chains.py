@@ -18,5 +18,5 @@ def test_the_scales_of_a_finely_stepped_oscillator_stay_finite():
     rhs = np.append(np.zeros(2 * steps), [15, 5])
     problem = rayrbc.problems.constrained(scipy.sparse.vstack([rows, start]), rhs, curvature=1.0)
     found = rayrbc.solve(problem, max_passes=100)
-    assert found.status == "max_passes"
+    assert found.converged
     assert np.isfinite(found.x).all()

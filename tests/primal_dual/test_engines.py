@@ -137,7 +137,7 @@ def test_pdhg_is_the_default_where_it_applies_and_a_name_is_what_runs():
     plain, groups = RUNS["sparse"][0], RUNS["groups"][0]
     runs = (None, None), (None, "full"), (None, "nice"), ("primal_dual", "full")
     found = [solve(plain, m, sampling=s, max_passes=1).algorithm for m, s in runs]
-    assert found == ["pdhg", "pdhg", "primal_dual", "primal_dual"]
+    assert found == ["pdhg_ipm", "pdhg", "primal_dual", "primal_dual"]
     for sampling in (None, "full"):
         assert solve(groups, sampling=sampling, max_passes=1).algorithm == "primal_dual"
     with pytest.raises(InputError, match=r"pdhg needs linear.*Use primal_dual"):

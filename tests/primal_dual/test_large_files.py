@@ -36,7 +36,7 @@ def both(folder, kind="npz", **changes):
 
 
 def assert_same_iterates(streamed, held, engine, **options):
-    options = {"tol": 0, "max_passes": 70} | options
+    options = {"method": "pdhg", "tol": 0, "max_passes": 70} | options
     found, expected = solve(streamed, engine=engine, **options), solve(held, **options)
     assert "matrix" not in vars(streamed)
     for key in ("x", "y"):
@@ -77,7 +77,7 @@ def test_equations_that_conflict(tmp_path):
 
 def test_on_ray_and_resumed_from_fewer_workers(tmp_path):
     streamed, held = both(tmp_path)
-    solve(streamed, tol=0, max_passes=33, checkpoint=tmp_path / "run")
+    solve(streamed, "pdhg", tol=0, max_passes=33, checkpoint=tmp_path / "run")
     options = {"tol": 0, "max_passes": 70}
     engine = Engine("ray", workers=2)
     resumed = solve(streamed, engine=engine, checkpoint=tmp_path / "run", resume=True, **options)
