@@ -38,7 +38,7 @@ class PDHG(WholeVectorMethod):
     scale: bool = True
 
     name: ClassVar = "pdhg"
-    solves: ClassVar = (Equation, LinearlyConstrained)
+    solves: ClassVar[Any] = (Equation, LinearlyConstrained)
     iteration: ClassVar = ProgramIteration
 
     def __post_init__(self) -> None:

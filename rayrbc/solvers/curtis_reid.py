@@ -29,7 +29,7 @@ def curtis_reid(
     matrix: ColumnSlabs, anchors: Vector, shared: Sharing, floor: Scales | None
 ) -> Scales:
     """The anchors count only if the scales drift without them. Entries below `floor` never do."""
-    weights, leeway = (anchors > 0) * 1.0, LEEWAY
+    weights, leeway = (anchors > 0).astype(float), LEEWAY
     targets = np.log(anchors + (1 - weights))
     if weights.mean() < FEW:
         weights, targets, leeway = np.ones(len(anchors)), 0 * targets, WIDEST_LEEWAY

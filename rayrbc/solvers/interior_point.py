@@ -173,7 +173,7 @@ class InteriorPoint:
         return [-share / float((move / old).min(initial=-share)) for move, old in pairs]
 
     def _spread(self, of_bounds: Vector) -> Vector:
-        return np.bincount(self.bounded, of_bounds, self.width)
+        return np.asarray(np.bincount(self.bounded, of_bounds, self.width), float)
 
 
 def _peak(vector: Vector) -> float:

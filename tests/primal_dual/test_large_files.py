@@ -36,7 +36,7 @@ def both(folder, kind="npz", **changes):
 
 
 def assert_same_iterates(streamed, held, engine, **options):
-    options = {"method": "pdhg", "tol": 0, "max_passes": 70} | options
+    options = {"tol": 0, "max_passes": 70} | options
     found, expected = solve(streamed, engine=engine, **options), solve(held, **options)
     assert "matrix" not in vars(streamed)
     for key in ("x", "y"):
@@ -72,12 +72,14 @@ def test_equations_that_conflict(tmp_path):
         "matrix": scipy.sparse.vstack([given["matrix"]] * 2),
         "rhs": np.r_[given["rhs"], given["rhs"] + 1],
     }
-    assert_same_iterates(*both(tmp_path, **given | twice), Engine("local", workers=2))
+    assert_same_iterates(
+        *both(tmp_path, **given | twice), Engine("local", workers=2), method="pdhg"
+    )
 
 
 def test_on_ray_and_resumed_from_fewer_workers(tmp_path):
     streamed, held = both(tmp_path)
-    solve(streamed, "pdhg", tol=0, max_passes=33, checkpoint=tmp_path / "run")
+    solve(streamed, tol=0, max_passes=33, checkpoint=tmp_path / "run")
     options = {"tol": 0, "max_passes": 70}
     engine = Engine("ray", workers=2)
     resumed = solve(streamed, engine=engine, checkpoint=tmp_path / "run", resume=True, **options)
