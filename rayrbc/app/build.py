@@ -66,6 +66,7 @@ class Builder:
                 default = self.catalog.option("algorithm", name)
                 config = self._with_default(config, "algorithm", default)
             method = _instantiate("algorithm", config["algorithm"], Method)
+            config = config | {"algorithm": _named_as_it_runs(config["algorithm"], method)}
             notes: list[str] = []
             # A method for other problems may know no sampling for this one; `solve` refuses it.
             if isinstance(problem, method.solves):
@@ -142,6 +143,12 @@ def solver_options(config: Config) -> dict[str, Any]:
         "record_every": config["record_every"],
         "checkpoint_every": config["checkpoint"]["every_seconds"],
     }
+
+
+def _named_as_it_runs(piece: Config, method: Method) -> Config:
+    """A setting may ask for another method. An option of the user's own keeps its name."""
+    is_ours = piece[TARGET].startswith("rayrbc.") and name_of(piece) in Catalog().files("algorithm")
+    return piece | {NAME: method.in_effect().name} if is_ours else piece
 
 
 def _metrics(piece: Config) -> Metrics:

@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import rayrbc
+from rayrbc.methods import AcFedDR
 from tests.app.helpers import record
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
@@ -22,3 +24,15 @@ def test_it_is_swept_against_the_built_in_ones_and_reported(command, store, tmp_
     assert [run["status"] for run in runs] == ["converged"] * 3
     [page] = tmp_path.rglob("*.html")
     assert all(name in page.read_text() for name in ("sega", "rcog", "arcog"))
+
+
+def test_a_setting_that_asks_for_another_method_is_logged_as_that(tracked, store, experiment):
+    words = "problem=federated_minimax", "problem.dimension=8", "problem.clients=3", "output=run"
+    tracked(*words, "algorithm=acfeddr", "algorithm.schedule=anderson", "stop.max_passes=2")
+    assert tracked("resume=run", "stop.max_passes=4").code == 0
+    game, method = rayrbc.problems.federated_minimax(8, clients=3), AcFedDR(schedule="anderson")
+    rayrbc.solve_and_log(game, method, max_passes=2, uri=store.uri, experiment=experiment)
+    runs = store.runs(experiment)
+    assert [run.data.params["algorithm"] for run in runs] == ["feddr_anderson"] * 2
+    assert all(run.info.run_name.startswith("feddr_anderson on") for run in runs)
+    assert "by acfeddr," in tracked("--config-dir", "run", "algorithm.schedule=arcog").out

@@ -184,3 +184,16 @@ def test_neither_rows_nor_pauses_nor_workers_change_it(name, tmp_path):
                 **options,
             )
         assert apart.history["work"][-1] == pytest.approx(straight["work"][-1])
+
+
+@pytest.mark.parametrize("method", ["feddr", own.Saga()])
+def test_replies_that_come_late_count_as_they_come(method, tmp_path):
+    engine = Engine("simulated", 3, mode="async", delays=[1.0, 2.0, 7.0])
+    options = {"engine": engine, "sampling": "uniform", "tol": 0}
+    work, count = counted(clients(), method, method != "feddr", **options)
+    np.testing.assert_allclose(work, count, atol=1e-9)
+    rayrbc.solve(clients(), method, max_iterations=7, checkpoint=tmp_path, **options)
+    resumed = rayrbc.solve(
+        clients(), method, max_passes=12, checkpoint=tmp_path, resume=True, **options
+    )
+    assert set(work) <= set(resumed.history["work"])

@@ -61,7 +61,8 @@ def solve_and_log(
     }
     run = RunLog(tracker.shared(), {"tracking": tracking}, uuid.uuid4().hex)
     given = _settings(method, options)
-    algorithm = str(getattr(method, "name", method) or _default_name(problem, options))
+    algorithm = method.in_effect().name if isinstance(method, Method) else method
+    algorithm = str(algorithm or _default_name(problem, options))
     digest = _digest_of_data(problem)  # by which a report tells problems with one title apart
     about = {"problem": title, "problem.digest": digest, "problem.blocks": problem.blocks}
     params = given | about | {"algorithm": algorithm}

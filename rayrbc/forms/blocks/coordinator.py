@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Indices, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.core.saved import keys
 from rayrbc.core.work import metered, unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.shard import BlockShard
-from rayrbc.forms.blocks.state import State, UncheckedState, fix, saved_in, with_arrays
+from rayrbc.forms.blocks.state import State, UncheckedState, fix, reported_as, saved_in, with_arrays
 from rayrbc.forms.blocks.views import SETTING_UP, View
 from rayrbc.linalg.sharded import by_entries, each, reduce, total
 from rayrbc.protocol import Coordinator, Measurement, Reply, Setup
@@ -130,6 +130,16 @@ class BlockCoordinator(Coordinator):
     def _end_round(self, replies: list[Any]) -> None:
         self.method.absorb(self.problem, self.shared, replies)
         self.begin_round(self.round + 1)
+
+    def reported(self, held: Array) -> Array:
+        """The driver's part of the answer."""
+        return reported_as("report", self.method.report(self.problem, self.shared), held)
+
+    def for_reports(self) -> tuple[int, State] | None:
+        """What the blocks need to give their parts of the answer, unless they just hold them."""
+        if type(self.method).report_block is BlockMethod.report_block:
+            return None
+        return self.round, with_arrays(np.array, self.shared)
 
     def rounds_until_review(self, iteration: int) -> int:
         wish = self.method.rounds_until_review(self.problem, self.shared)

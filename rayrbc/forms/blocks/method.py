@@ -64,6 +64,18 @@ class BlockMethod(Method):
     def absorb(self, problem: Any, shared: State, replies: list[Any]) -> None:
         """On the driver: end the round. The replies come in block order; there may be none."""
 
+    def report(self, problem: Any, shared: State) -> Array | None:
+        """On the driver: the point to measure and return, if it is computed from the state.
+
+        It stands for `shared.x`, or under `LinearlyConstrained` for `shared.y`. It may be asked
+        for after any round, and must change nothing.
+        """
+        return None
+
+    def report_block(self, block: Any, own: State, shared: State) -> Array | None:
+        """Likewise on a block's worker, for `own.x`, where the blocks hold the answer."""
+        return None
+
     def review(self, problem: Any, shared: State) -> Measurement | None:
         """On the driver, about once a pass: adapt, restart or extrapolate.
 

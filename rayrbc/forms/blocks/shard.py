@@ -10,7 +10,15 @@ from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.core.saved import keys
 from rayrbc.core.work import Meter, metered
 from rayrbc.forms.blocks.method import BlockMethod
-from rayrbc.forms.blocks.state import Joined, State, UncheckedState, fix, saved_in, with_arrays
+from rayrbc.forms.blocks.state import (
+    Joined,
+    State,
+    UncheckedState,
+    fix,
+    reported_as,
+    saved_in,
+    with_arrays,
+)
 from rayrbc.forms.blocks.views import SETTING_UP, Batch, Block
 from rayrbc.linalg.sharded import mapped
 from rayrbc.protocol import Shard
@@ -110,6 +118,16 @@ class BlockShard(Shard):
     def own_x(self) -> Vector:
         """Where the blocks hold `x`."""
         return np.concatenate([self._on_host(own.x) for own in self.states], dtype=float)
+
+    def reported_x(self, round_: int, shared: State) -> Vector:
+        """The same, as the method computes it from their states."""
+        views: list[Any] = [self._block(number, round_) for number in self.owned]
+        views = [self.whole_batch(round_)] if self.method.batched else views
+        placed, parts = with_arrays(self._placed, shared), []
+        for view, own in zip(views, self.states, strict=True):
+            part = reported_as("report_block", self.method.report_block(view, own, placed), own.x)
+            parts.append(self._on_host(part))
+        return np.concatenate(parts, dtype=float)
 
     def _block(self, number: int, round_: int) -> Block:
         return self.view((number, self.probabilities.item(number), round_, self.seed))

@@ -112,6 +112,16 @@ def with_arrays(change: Callable[[Array], Array], value: Any) -> Any:
     )
 
 
+def reported_as(hook: str, point: Array | None, held: Array) -> Array:
+    """What a hook has returned in place of a part of the state, if anything."""
+    if point is None:
+        return held
+    if not _is_array(point) or _shape(point) != _shape(held):
+        found = f"shape {_shape(point)}" if _is_array(point) else f"a {type(point).__name__}"
+        raise InputError(f"{hook} must return an array of shape {_shape(held)}, not {found}.")
+    return point
+
+
 class Joined:
     """Under each name, that entry of many states as one vector. A type's code leads each part."""
 

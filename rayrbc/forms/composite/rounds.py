@@ -94,7 +94,8 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
 
     def fit(self) -> Fit:
         if not isinstance(self.method, CompositeMethod):  # which need not keep the image
-            return StrayFit(self.model, self.team.shards.point())
+            shards, message = self.team.shards, self.for_reports()
+            return StrayFit(self.model, shards.reported_x(*message) if message else shards.point())
         return self._fit or self.method.answer(self.problem, self.shared)
 
     def move_to(self, fit: Fit) -> None:

@@ -80,8 +80,11 @@ class ConstrainedShard(ProgramShard, ColumnShard):
     def select(self, span: slice) -> Matrix:
         return self.matrix[:, span]
 
-    def copy_x(self) -> None:
-        self.copied_x = self.own.x * 1.0 if self.method.batched else self.device.put(self.own_x())
+    def copy_x(self, message: tuple[int, State] | None) -> None:
+        if message or not self.method.batched:
+            self.copied_x = self.device.put(self.reported_x(*message) if message else self.own_x())
+        else:
+            self.copied_x = self.own.x * 1.0
 
 
 class ConstrainedCoordinator(coordinator.BlockCoordinator):
@@ -134,7 +137,7 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
         return self.program.measurement(point, ending) if ending else measurement
 
     def measure(self, point: AssessedPair | None = None) -> Measurement:
-        self._point = point or self.assess(self._x(), self.shared.y)
+        self._point = point or self.assess(self._x(), self.reported(self.shared.y))
         return self.program.measurement(self._placed())
 
     def _placed(self) -> AssessedPair:
@@ -144,7 +147,7 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
         self._best = self._solution(self._point.x, self._point.y)
 
     def solution(self) -> Solution:
-        return self._solution(self._x(), self._on_host(self.shared.y))
+        return self._solution(self._x(), self._on_host(self.reported(self.shared.y)))
 
     def _solution(self, x: Array, y: Vector) -> Solution:
         average = getattr(self.method, "average", None) if self.method.batched else None
@@ -155,7 +158,7 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
 
     def _x(self) -> Array:
         """A copy, made when each worker's open update has ended. Others may go on beside it."""
-        self.team.ask(ConstrainedShard.copy_x)
+        self.team.ask(ConstrainedShard.copy_x, self.for_reports())
         return self.team.shards.copied_x
 
     def _on_host(self, y: Any) -> Vector:

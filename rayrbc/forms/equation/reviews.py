@@ -127,6 +127,9 @@ class EquationReviews(Coordinator):
         control, rarest = self.control, float(self.sampler.marginals.min())
         return self.settings.steps(control.cocoercivity, control.lipschitz, rarest)
 
+    def step_shown(self) -> float:
+        return self.steps.step
+
     def refused(self, error: float) -> None:
         self.was_refused = True
 
@@ -209,7 +212,7 @@ class EquationReviews(Coordinator):
         return Measurement(
             min(residual, HIGHEST_SHOWN) if self.adapts else residual,
             objective_at(self.team, self.residual.x(found.point)) if self.has_objective else None,
-            {"step": self.steps.step} if self.settings else {},
+            {"step": self.step_shown()},
         )
 
     def _solution(self, point: Array) -> Solution:

@@ -1,6 +1,8 @@
 """A `BlockMethod` on an `Equation`: the papers' methods and your own."""
 
+import math
 from abc import abstractmethod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -102,8 +104,15 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         self.has_moved = True
 
     def current(self) -> Array:
-        x = self.method.point(self.shared) if self.settings else self.shared.x
+        x = self.method.point(self.shared) if self.settings else self.reported(self.shared.x)
         return self.residual.from_parts(x) if self.is_sharded else self.residual.split(x)
+
+    def step_shown(self) -> float:
+        """A user's method has one if its state or its settings have a number of that name."""
+        if self.settings:
+            return super().step_shown()
+        step = vars(self.shared).get("step", getattr(self.method, "step", None))
+        return float(step) if isinstance(step, Real) else math.nan
 
     def as_held(self, point: Array) -> Array:
         """The inverse of `current`."""

@@ -258,7 +258,7 @@ class FederatedServer(coordinator.BlockCoordinator):
             return self.headway.reviewed(measurement, self.totals)
 
     def measure(self) -> Measurement:
-        self.totals = self.monitor.totals(self.shared.x)
+        self.totals = self.monitor.totals(self.reported(self.shared.x))
         spend(1)
         with unmetered():
             measurement = self.monitor.measure(self.totals)
@@ -280,7 +280,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.monitor.extras() | self._summary(x)
 
     def solution(self) -> Solution:
-        return self._solution_at(*self.federation.fetched(self.shared.x))
+        return self._solution_at(*self.federation.fetched(self.reported(self.shared.x)))
 
     def keep_best(self) -> None:
         self.best = self.totals.point

@@ -166,7 +166,8 @@ class StochasticServer(FederatedServer):
         return measurement
 
     def measure(self) -> Measurement:
-        self.totals, self._buffers_then = self.monitor.totals(self.shared.x), self.buffers
+        point = self.reported(self.shared.x)
+        self.totals, self._buffers_then = self.monitor.totals(point), self.buffers
         spend(1)
         if self.measured_at == SETTING_UP:
             self.monitor.reference = self.monitor.measure(self.totals).residual or 1.0
@@ -185,7 +186,7 @@ class StochasticServer(FederatedServer):
         return self._solution_with(*self._kept)
 
     def solution(self) -> Solution:
-        return self._solution_with(self.shared.x, self.buffers)
+        return self._solution_with(self.reported(self.shared.x), self.buffers)
 
     def extras(self) -> dict[str, float]:
         steps = {"safe_step": self._step()} if self.has_constants else {}
