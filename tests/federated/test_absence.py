@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
-from rayrbc import ClusterError, Engine, problems
+from rayrbc import ClusterError, Engine, InputError, problems
 from rayrbc.core.errors import ProcessLost
 from rayrbc.engines.absence import Absent, PartialTeam
 from rayrbc.engines.driver import Driver
@@ -122,6 +122,13 @@ def test_half_the_budget_is_kept_and_the_others_rounds_are_resumed(
     monkeypatch.undo()
     result = solve(files, resume=True, **options | {"max_iterations": 1000})
     assert (result.status, result.history["rounds_without_a_site"][-1]) == ("converged", 100)
+
+
+def test_a_site_that_comes_back_with_another_file_is_refused(files, lose_a_site, tmp_path):
+    own = write(tmp_path / "own.csv")
+    lose_a_site(2, meanwhile=lambda: write(own, seed=9))
+    with pytest.raises(InputError, match=r"own\.csv on .* is not the file that this run began"):
+        solve([*files[:2], own, *files[3:]])
 
 
 def test_an_interrupt_hands_back_the_last_point_that_all_have_measured(files, lose_a_site):
