@@ -18,7 +18,7 @@ test-slow: .venv
 	$(BIN)/pytest -m slow
 
 # The tests that start Ray, with the oldest one that pyproject.toml allows.
-RAY_TESTS ?= tests/core tests/app/test_cluster_sweeps.py tests/test_jobs.py
+RAY_TESTS ?= tests/core tests/federated/test_sites.py tests/app/test_cluster_sweeps.py tests/test_jobs.py
 test-oldest-ray: $(OLDEST)/installed
 	$(OLDEST)/bin/python -m pytest $(RAY_TESTS)
 
