@@ -135,6 +135,8 @@ def _program(data: dict[str, Any]) -> Ranged:
     matrix, most, cost = data[settings.A], data[settings.B], data[settings.C]
     if not len(most):  # the form needs a row
         matrix, most = scipy.sparse.csc_array((1, len(cost))), np.full(1, math.inf)
+    if not np.isfinite(most[len(most) - sum(data[RayRBC.DIMS].soc) :]).all():
+        raise InputError("A second-order cone has a constant that is not finite.")
     least = np.where(np.arange(len(most)) < data["n_eq"], most, -math.inf)
     bounds, cones = (
         (data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]),

@@ -6,14 +6,18 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector
+from rayrbc.core.blocks import Partition
 from rayrbc.engines.state import State, prefixed, under
+from rayrbc.forms.constrained.form import default_blocks
 from rayrbc.methods import PDHG
 from rayrbc.migrations.stored import StoredCheckpoint
+from rayrbc.pieces.costs import TERMS
 from rayrbc.protocol import Method, Setup
 
 HALPERN_PRICES, HALPERN_SLACKS = 0, 6  # rows of its table
@@ -23,6 +27,7 @@ def quirks_of(stored: StoredCheckpoint, problem: Any) -> set[str]:
     found = {
         "primal_dual_is_pdhg": "coordinator/table" in stored.state,
         "matrix_is_held": stored.format == 1 and problem.file,  # it was known by its entries
+        "cones_are_maps": problem.costs.cones,
     }
     return {quirk for quirk, holds in found.items() if holds}
 
@@ -31,9 +36,29 @@ def adjusted(quirks: Sequence[str], problem: Any, method: Any) -> tuple[Any, Met
     if "matrix_is_held" in quirks:
         problem = copy.copy(problem)
         problem.matrix, problem.file = problem.matrix, None
+    if "cones_are_maps" in quirks:
+        problem = _with_cones_as_maps(problem)
     if "primal_dual_is_pdhg" in quirks and method.name == "primal_dual":
         method = PDHG(dual_step=method.dual_step, scale=method.scale)
     return problem, method
+
+
+def _with_cones_as_maps(problem: Any) -> Any:
+    """A block with a cone had one proximal map, and by default there often was only one block."""
+    problem, width, penalty = copy.copy(problem), problem.partition.dimension, problem._penalty
+    if not (problem._blocks_named or problem.costs.smooth):
+        problem.partition = Partition(width, default_blocks(penalty, width))
+        problem.blocks = len(problem.partition)
+    terms, maps = {name: getattr(problem.costs, name).copy() for name in TERMS}, []
+    for span in map(problem.partition.__getitem__, range(problem.blocks)):
+        prox, size = penalty.restrict(span, width), span.stop - span.start
+        if prox.coordinatewise(size) is None:
+            maps.append((span, prox))
+            terms["l1"][span], terms["lower"][span], terms["upper"][span] = 0.0, -np.inf, np.inf
+            terms["l2"][span] = terms["l2"][span].min()
+    problem.costs = replace(problem.costs, **terms, maps=maps, cones=None)
+    vars(problem).pop("program", None)
+    return problem
 
 
 def start_of(stored: StoredCheckpoint, problem: Any) -> dict[str, Vector]:

@@ -13,8 +13,6 @@ from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.linalg.saddle import Saddle
 
 MOST_STEPS, PATIENCE = 200, 10  # in all, and without a gain
-FIRST_DISTANCE = 100.0  # from the bounds; a start that is too near them allows only short steps
-TO_THE_BOUNDARY = 0.995
 STIFFNESS, FREE_STIFFNESS = 1e-12, 1e-8  # of a variable with and without bounds, in prices per move
 DAMPINGS = 1e-14, 1e-12, 1e-10, 1e-8  # of a row's pivot; the next is for when rounding prevails
 ROUGH, REFINED, ROUNDING = 1e-2, 1e-3, 1e-14  # relative residuals of Newton's equations
@@ -34,7 +32,7 @@ class QuadraticProgram(NamedTuple):
     upper: Vector
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """Or a step. The distances from the bounds follow `x` only in the limit."""
 
     x: Vector
@@ -44,14 +42,18 @@ class _Point(NamedTuple):
 
 
 class InteriorPoint:
-    def __init__(self, program: QuadraticProgram) -> None:
-        self.program, self.saddle = program, Saddle(program.matrix, program.hessian)
+    first_distance = 100.0  # from the bounds; a start that is too near them allows only short steps
+    to_the_boundary = 0.995
+
+    def __init__(self, program: QuadraticProgram, saddle: Saddle | None = None) -> None:
+        self.program, self.saddle = program, saddle or Saddle(program.matrix, program.hessian)
         self.transposed, self.squares = program.matrix.T, program.matrix.power(2)
         sides = np.concatenate([program.lower, -program.upper])
         finite, self.width = np.flatnonzero(sides > -np.inf), len(program.cost)
         # The bounds, as `signs·x[bounded] ≥ limits`.
         self.bounded, self.limits = finite % self.width, sides[finite]
         self.signs = np.where(finite < self.width, 1.0, -1.0)
+        self.bounds, self.identity = slice(0, len(finite)), np.ones(len(finite))  # cones may follow
         self.is_free = np.bincount(self.bounded, minlength=self.width) == 0
 
     def begin(self) -> bool:
@@ -65,11 +67,14 @@ class InteriorPoint:
         gradient = program.cost + program.hessian @ x
         y = self.saddle.solve(np.concatenate([-gradient, 0 * program.rhs]))[width:]
         distances = self.signs * x[self.bounded] - self.limits
-        distance = FIRST_DISTANCE * max(1.0, -1.5 * distances.min(initial=0))
-        price = FIRST_DISTANCE * max(1.0, _peak(gradient + self.transposed @ y))
-        distances = np.maximum(distances, 0) + distance
-        self.point = _Point(x, y, distances, price * distance / distances)
+        distance = self.first_distance * max(1.0, -1.5 * distances[self.bounds].min(initial=0))
+        price = self.first_distance * max(1.0, _peak(gradient + self.transposed @ y))
+        self.point = Point(x, y, *self._start(distances, distance, price * distance))
         return True
+
+    def _start(self, distances: Vector, distance: float, product: float) -> tuple[Vector, Vector]:
+        distances = np.maximum(distances, 0) + distance
+        return distances, product / distances
 
     def path(self) -> Iterator[tuple[Vector, Vector]]:
         """`x` and `y` after each step, for as long as the steps gain."""
@@ -83,7 +88,7 @@ class InteriorPoint:
             x, y, distances, prices = self.point
             if not _peak(x) + _peak(y) < BLOWN_UP:
                 return
-            x, held = x.copy(), np.flatnonzero(distances < HELD * prices)
+            x, held = x.copy(), np.flatnonzero((distances < HELD * prices)[self.bounds])
             x[self.bounded[held]] = (self.signs * self.limits)[held]
             yield x, y
 
@@ -97,8 +102,7 @@ class InteriorPoint:
         return np.array([_peak(self.of_rows), _peak(self.of_columns), distances @ prices])
 
     def _step(self) -> bool:
-        x, y, distances, prices = self.point
-        self.barrier, products = self._spread(prices / distances), distances * prices
+        (x, y, _, _), products = self.point, self._scaled_products()
         sizes = max(1.0, _peak(x)), max(1.0, _peak(y))
         stiffness = np.where(self.is_free, FREE_STIFFNESS, STIFFNESS) * (sizes[1] / sizes[0])
         right = self._right(-products)
@@ -110,31 +114,56 @@ class InteriorPoint:
         else:
             return False
         if products.size:
-            primal, dual = self._lengths(step := self._completed(found, -products), 1.0)
-            gap = (distances + primal * step.distances) @ (prices + dual * step.prices)
-            target = (gap / products.sum()) ** 3 * products.mean()
-            # The second-order term of a step that is far too long would mislead.
-            trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
-            products = products + trust * step.distances * step.prices - target
+            products = self._corrected(products, found)
             found = self.saddle.solve(right := self._right(-products))
         step = self._completed(self._refined(found, right, sizes), -products)
-        primal, dual = self._lengths(step, TO_THE_BOUNDARY)
+        primal, dual = self._lengths(step, self.to_the_boundary)
         moves = zip(self.point, step, (primal, dual, primal, dual), strict=True)
-        self.point = _Point._make(old + length * move for old, move, length in moves)
+        self.point = Point._make(old + length * move for old, move, length in moves)
         return True
+
+    def _scaled_products(self) -> Vector:
+        """Of the distances and their prices, which also give the barrier's curvature."""
+        _, _, distances, prices = self.point
+        self.barrier = self._spread(prices / distances)
+        return distances * prices
+
+    def _corrected(self, products: Vector, found: Vector) -> Vector:
+        """What the step is to take off them, from the prediction that was `found`."""
+        (_, _, distances, prices), whole = self.point, products @ self.identity
+        primal, dual = self._lengths(step := self._completed(found, -products), 1.0)
+        gap = (distances + primal * step.distances) @ (prices + dual * step.prices)
+        target = (gap / whole) ** 3 * whole / self.identity.sum()
+        # The second-order term of a step that is far too long would mislead.
+        trust = 1.0 if min(primal, dual) > 0.1 else primal * dual
+        return np.asarray(products + trust * self._second_order(step) - target * self.identity)
+
+    def _second_order(self, step: Point) -> Vector:
+        return step.distances * step.prices
+
+    def _price_moves(self, changes: Vector, moves: Vector) -> Vector:
+        """That go with these changes of the products, and these moves of the distances."""
+        (_, _, distances, prices), at = self.point, self.bounds
+        return (changes[at] - prices[at] * moves[at]) / distances[at]
+
+    def _barrier_times(self, x: Vector) -> Vector:
+        return self.barrier * x
+
+    def _fall(self, old: Vector, move: Vector) -> float:
+        """One over the length of the step that reaches a bound."""
+        return -float((move[self.bounds] / old[self.bounds]).min(initial=0.0))
 
     def _factorise(self, stiffness: Vector, damping: float) -> bool:
         """Each row is damped by a share of the pivot that it would have alone."""
         diagonal = self.barrier + stiffness
-        pivots = self.squares @ (1 / (diagonal + self.saddle.curvature))
+        pivots = self.squares @ (1 / (diagonal + self.saddle.curvature[: self.width]))
         dampings = np.where(pivots > 0, damping * pivots, 1.0)
         self.shifts = np.concatenate([stiffness, -dampings])
         return self.saddle.factorise(diagonal, dampings)
 
     def _right(self, changes: Vector) -> Vector:
         """Of Newton's equations, for these changes of the distances times the prices."""
-        _, _, distances, prices = self.point
-        pushes = self._spread(self.signs * (changes - prices * self.of_bounds) / distances)
+        pushes = self._spread(self.signs * self._price_moves(changes, self.of_bounds))
         return np.concatenate([pushes - self.of_columns, -self.of_rows])
 
     def _refined(self, found: Vector, right: Vector, sizes: tuple[float, float]) -> Vector:
@@ -156,21 +185,21 @@ class InteriorPoint:
             found, left = found + share * move, left - share * change
         return found
 
-    def _completed(self, found: Vector, changes: Vector) -> _Point:
-        x, y, (_, _, distances, prices) = found[: self.width], found[self.width :], self.point
+    def _completed(self, found: Vector, changes: Vector) -> Point:
+        x, y = found[: self.width], found[self.width :]
         moves = self.signs * x[self.bounded] + self.of_bounds
-        return _Point(x, y, moves, (changes - prices * moves) / distances)
+        return Point(x, y, moves, self._price_moves(changes, moves))
 
     def _times(self, step: Vector) -> Vector:
         """With Newton's matrix as it is, without the regularisation."""
         x, y = step[: self.width], step[self.width :]
-        of_columns = self.program.hessian @ x + self.barrier * x + self.transposed @ y
+        of_columns = self.program.hessian @ x + self._barrier_times(x) + self.transposed @ y
         return np.concatenate([of_columns, self.program.matrix @ x])
 
-    def _lengths(self, step: _Point, share: float) -> list[float]:
+    def _lengths(self, step: Point, share: float) -> list[float]:
         """Of the primal and the dual step, which go at most this share of the way to a bound."""
         pairs = zip(step[2:], self.point[2:], strict=True)
-        return [-share / float((move / old).min(initial=-share)) for move, old in pairs]
+        return [share / max(self._fall(old, move), share) for move, old in pairs]
 
     def _spread(self, of_bounds: Vector) -> Vector:
         return np.asarray(np.bincount(self.bounded, of_bounds, self.width), float)

@@ -75,6 +75,14 @@ def test_other_cones_are_refused():
             cp.Problem(cp.Minimize(objective)).solve(solver=RayRBC())
 
 
+def test_an_infinite_limit_is_none_but_is_refused_within_a_cone():
+    x = cp.Variable(2)
+    objective = cp.Minimize(cp.norm(x - 1))
+    assert cp.Problem(objective, [x <= np.inf]).solve(solver=RayRBC()) < 1e-7
+    with pytest.raises(InputError, match="not finite"):
+        cp.Problem(objective, [cp.SOC(np.inf, x)]).solve(solver=RayRBC())
+
+
 def test_a_new_value_of_a_parameter_starts_from_the_last_answer():
     rng, x, weight = np.random.default_rng(0), cp.Variable(20), cp.Parameter(nonneg=True, value=1)
     misfit = cp.norm(rng.normal(size=(30, 20)) @ x - rng.normal(size=30))

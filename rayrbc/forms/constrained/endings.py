@@ -13,9 +13,10 @@ from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.judge import Errors, ProgramJudge
 from rayrbc.forms.constrained.part import NO_BOUND
+from rayrbc.forms.constrained.sharpening import sharpened
 from rayrbc.linalg.comparisons import either
 from rayrbc.linalg.fused import numbers
-from rayrbc.linalg.sharded import largest, total, whole
+from rayrbc.linalg.sharded import each, gather, largest, total, whole
 from rayrbc.pieces.costs import Costs
 from rayrbc.solvers.stalls import StallWatch
 
@@ -102,6 +103,7 @@ class ProgramWatch:
         self.parts, self.judge, self.answer = parts, judge, answer
         bounds = slack_costs.lower, slack_costs.upper
         self.cones = slack_costs.cones and replace(slack_costs.cones, device=judge.device)
+        self.has_cones = any(gather(each(bool, parts.given.cones)))
         in_cones = slack_costs.cones.roles != 0 if slack_costs.cones else False
         limited = ((abs(own) < NO_BOUND) | in_cones for own in bounds)
         self.limited = [judge.device.put_constant(1.0 * own) for own in limited]
@@ -140,7 +142,11 @@ class ProgramWatch:
         rays = [drift * either(drift > 0, *self.limited) for drift in drifts]
         rays = list(map(self.cones.dual.projected, rays)) if self.cones else rays
         margins = numbers(*(judge.infeasibility(ray, *given, SUSPICIOUS) for ray in rays))
-        for ray in (ray for ray, margin in zip(rays, margins, strict=True) if margin > 0):
+        likely = [ray for ray, margin in zip(rays, margins, strict=True) if margin > 0]
+        if likely and self.has_cones:
+            reach = SUSPICIOUS * max(point.size, judge.largest_demand, judge.primal.typical)
+            likely.append(sharpened(likely[0], judge, self.parts, reach))
+        for ray in likely:
             self.is_suspicious = True
             if judge.infeasibility(ray, *given) > 0:
                 self.rays = {"dual_ray": judge.device.get(ray)}

@@ -80,6 +80,8 @@ class LinearlyConstrained(Problem):
         self.answer_size = columns  # the user's variables come first; the others are auxiliary
         self._penalty = prox = as_prox(penalty, columns)
         self._blocks_named = blocks is not None
+        if blocks is None and smooth is None and (whole := prox.conic(columns)):
+            blocks = _sizes(columns, DEFAULT_BLOCKS, Cones.of(whole.ranges, columns))
         if blocks is None:
             blocks = default_blocks(prox, columns) if smooth is None else len(smooth)
         self.partition = Partition(columns, blocks)
@@ -108,9 +110,7 @@ class LinearlyConstrained(Problem):
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
-        if not self.costs.plain:
-            return self.steerable_method
-        return "pdhg" if self.costs.cones else "pdhg_ipm"
+        return "pdhg_ipm" if self.costs.plain else self.steerable_method
 
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         """The factors are the host's, and would keep a GPU waiting."""
@@ -195,9 +195,7 @@ class LinearlyConstrained(Problem):
         return np.r_[own, lifted[len(own) :]]
 
 
-def default_blocks(prox: Prox, columns: int) -> int | list[int]:
-    if (whole := prox.conic(columns)) is not None:
-        return _sizes(columns, DEFAULT_BLOCKS, Cones.of(whole.ranges, columns))
+def default_blocks(prox: Prox, columns: int) -> int:
     partition = Partition(columns, min(columns, DEFAULT_BLOCKS))
     splits = all(prox.restrict(partition[i], columns) is not None for i in range(len(partition)))
     return len(partition) if splits else 1

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Matrix, Vector
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.forms.constrained.part import NO_BOUND, ProgramPart
 from rayrbc.forms.constrained.sharded_program import ShardedProgram
 from rayrbc.linalg.sharded import each, gather
 from rayrbc.linalg.slabs import scaled
+from rayrbc.pieces.cones import Cones
 from rayrbc.solvers.interior_point import QuadraticProgram
 
 
@@ -33,6 +34,7 @@ class HeldProgram:
         rhs, self.lengths = program.rhs - matrix @ self.fixed, lengths[at]
         if not np.array_equal(at, np.arange(len(linear))):
             matrix, hessian = matrix[:, at], hessian[:, at][at]
+        self.cones = _among(at, gather(each(_cones_of, program.parts)), lengths)
         self.even = QuadraticProgram(
             scaled(matrix, 1 / amounts, self.lengths),
             rhs / amounts,
@@ -52,6 +54,26 @@ def _data_of(part: ProgramPart) -> tuple[Any, ...]:
     return scipy.sparse.csc_array(part.products.host), *part.counted.terms, *part.units
 
 
+def _cones_of(part: ProgramPart) -> Vector:
+    """A row for each, with its first column, its size and its apex."""
+    if not (cones := part.counted.cones):
+        return np.empty((0, 3))
+    return np.column_stack(
+        [cones.firsts + part.span.start, cones.stops - cones.firsts, cones.apexes]
+    )
+
+
+def _among(columns: Indices, tables: list[Vector], lengths: Vector) -> Cones | None:
+    table = np.concatenate(tables)
+    firsts, sizes = table[:, :2].T.astype(np.int64)
+    places = np.empty(len(lengths), np.int64)
+    places[columns] = np.arange(len(columns))
+    starts, apexes = places[firsts], table[:, 2] / lengths[firsts]
+    return Cones(starts, starts + sizes, apexes, np.ones(len(columns))).only(
+        table[:, 2] > -NO_BOUND
+    )
+
+
 def _joined(columns: tuple[Matrix, ...]) -> Matrix:
     return columns[0] if len(columns) == 1 else scipy.sparse.hstack(columns, "csc")
 
@@ -62,4 +84,5 @@ def _diagonal(entries: Vector) -> Matrix:
 
 
 def _own(part: ProgramPart, x: Vector) -> Array:
-    return part.device.put(part.counted.clip(x[part.span]))
+    x, cones = part.counted.clip(x[part.span]), part.counted.cones
+    return part.device.put(cones.projected(x) if cones else x)

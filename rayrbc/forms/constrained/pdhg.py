@@ -124,6 +124,8 @@ class ProgramIteration(Iteration):
             scales = self._in_cones(Cones.least, rows.put(np.ones(program.height)), self.moves)
         squared_norm = self._squared_norm(*scales)
         steps = self._steps(*scales, squared_norm)
+        if self.scale and program.watch.has_cones:  # evening them out is no cancelling of signs
+            squared_norm = self._squared_norm(*even_sums(rows.sizes, *scales))
         self.follows_moves = self.scale and STEP_MARGIN * squared_norm > TIGHT
         self.first_scales = [own**0.5 for own in steps]
         self.column_scales, self.row_scales = (own * 1.0 for own in self.first_scales)

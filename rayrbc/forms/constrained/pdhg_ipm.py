@@ -12,8 +12,9 @@ from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding
 from rayrbc.forms.constrained.held import HeldProgram
 from rayrbc.forms.constrained.pdhg import REVIEW_OVERHEAD, SHORTEST_STRETCH, ProgramIteration
 from rayrbc.linalg.saddle import FactorSize
-from rayrbc.linalg.sharded import each, gather, whole
+from rayrbc.linalg.sharded import whole
 from rayrbc.protocol import Measurement, Solution
+from rayrbc.solvers.interior_cones import ConeInteriorPoint
 from rayrbc.solvers.interior_point import PATIENCE, InteriorPoint
 
 MOST_ENTRIES, LARGEST_FACTOR = 1e7, 1e8  # that every worker may have to hold
@@ -31,16 +32,12 @@ class InteriorPointIteration(ProgramIteration):
     price = 0.0  # the least that the method is known to cost
     steps = 0  # that it has taken
 
-    def begin(self) -> None:
-        super().begin()
-        self.has_cones = any(gather(each(bool, self.program.parts.given.cones)))
-
     def review(self) -> Measurement:
         found, program = super().review(), self.program
         rounds = self.solver.restarts.reviews
         if found.verdict not in (None, "stalled") or found.residual <= self.setup.tol:
             return found
-        if self.has_cones or program.entries > min(MOST_ENTRIES, ENTRIES_A_ROUND * rounds):
+        if program.entries > min(MOST_ENTRIES, ENTRIES_A_ROUND * rounds):
             return found
         budget = self._work_ahead(rounds, found.residual)
         return (self.price < budget and self._try(budget, found)) or found
@@ -63,7 +60,9 @@ class InteriorPointIteration(ProgramIteration):
         self.price = math.inf
         if not held.columns.size:
             return None
-        method = InteriorPoint(held.even)
+        method = (
+            ConeInteriorPoint(held.even, held.cones) if held.cones else InteriorPoint(held.even)
+        )
         size = method.saddle.size_if_dense()
         if _cost(size) > budget or size.entries > LARGEST_FACTOR:
             size = method.saddle.size_at_most()

@@ -1,10 +1,11 @@
 """Projections on sets that tie coordinates together."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace
+from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace, read_only
 from rayrbc.core.errors import check_positive
 from rayrbc.linalg.fused import fused
 from rayrbc.pieces.prox.base import Conic, Coordinatewise, Prox
@@ -80,7 +81,12 @@ class SecondOrderCone(Prox):
         return xp.concat([like([middle], x), x[1:] * (middle / width)])
 
     def conic(self, dimension: int) -> Conic:
-        has_tail = dimension > 1
-        terms = [[0.0], [0.0], [-np.inf if has_tail else 0.0], [np.inf]]
-        ranges = np.array([[0, dimension]], np.int64)[: int(has_tail)]
-        return Conic(Coordinatewise(*np.repeat(terms, dimension, axis=1)), ranges)
+        return _one_cone(dimension)
+
+
+@lru_cache(maxsize=64)  # a program may have millions, of a few sizes
+def _one_cone(dimension: int) -> Conic:
+    has_tail = dimension > 1
+    terms = 0.0, 0.0, -np.inf if has_tail else 0.0, np.inf
+    ranges = read_only(np.array([[0, dimension]], np.int64)[: int(has_tail)])
+    return Conic(Coordinatewise(*(np.broadcast_to(term, dimension) for term in terms)), ranges)
