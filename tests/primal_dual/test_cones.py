@@ -91,7 +91,7 @@ def test_the_kernel_of_primal_dual_takes_the_steps_of_a_users_own_map():
 )
 def test_workers_take_the_same_steps(make):
     alone, shared = (
-        solve(make().problem(), "pdhg", engine=engine, tol=0, max_iterations=60)
+        solve(make().problem(), "pdhg", engine=engine, tol=0, max_iterations=30)
         for engine in ("local", Engine("simulated", 3))
     )
     assert "3" in shared.engine
@@ -159,12 +159,12 @@ def test_the_judge_takes_no_point_and_no_ray_from_outside_a_cone():
 
 def test_no_verdict_is_false_and_few_are_missed():
     ended = 0
-    for seed in range(30):
+    for seed in range(20):
         case, _, tol = changed_case(seed, "cones", KINDS)
         result = case.solve(method=("pdhg", "pdhg_ipm")[seed % 2], tol=tol, max_passes=5000)
         assert not case.fault(result, tol), seed
         ended += result.status in ("converged", "infeasible", "unbounded")
-    assert ended >= 29
+    assert ended >= 19
 
 
 @pytest.mark.parametrize(

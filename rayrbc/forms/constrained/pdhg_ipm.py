@@ -22,6 +22,7 @@ ENTRIES_A_ROUND = 2e4  # a larger matrix is gathered later, since the rounds may
 SET_UP_PASSES, SET_UP_OVERHEAD = 150, 5e6
 USUAL_STEPS, SOLVES = 20, 10  # of the interior-point method, and a step's passes over the factor
 LEAST_AHEAD, MOST_AHEAD = 0.25, 8.0  # times the work so far
+RUN_OFF = 100.0  # times the prices of the rounds
 MARGIN = 10.0  # on the tolerance, which takes about one more step
 
 
@@ -92,10 +93,17 @@ class InteriorPointIteration(ProgramIteration):
             self.price = 4 * budget  # for a run that is resumed with a smaller tolerance
         elif ending := self._proof(last):
             return program.measurement(program.assess(*self._point()), ending)
-        if not best or (least > tol and best.merit > program.assess(*self._point()).merit):
+        if not best or (least > tol and not self._is_a_better_start(best)):
             return None
         self.move_to(best.x, best.y)
         return self.measure()
+
+    def _is_a_better_start(self, point: AssessedPair) -> bool:
+        """Where cones leave no interior, the path's prices run off, and rounds would only crawl."""
+        own, judge = self.program.assess(*self._point()), self.program.judge
+        sizes = [float(judge.device.xp.max(abs(one.y) / judge.prices)) for one in (point, own)]
+        has_run_off = sizes[0] > RUN_OFF * max(sizes[1], judge.dual.typical)
+        return point.merit <= own.merit and not (self.program.watch.has_cones and has_run_off)
 
     def _proof(self, last: deque[AssessedPair]) -> ProgramEnding | None:
         """Only at the path's end, since on its way to a far solution it looks like a ray."""
