@@ -136,7 +136,7 @@ def check_solution(
     """
     check_problem(problem)
     tol = problem.default_tol if tol is None else tol
-    check_positive("tol", tol)
+    check_positive("tol", tol, or_zero=problem.is_stochastic)
     given = solution.solution if isinstance(solution, Result) else solution
     arrays = given if isinstance(given, Mapping) else {"x": given}
     if not set(problem.answer_names) & set(arrays):

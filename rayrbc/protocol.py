@@ -331,13 +331,14 @@ class Problem(ABC):
 
     blocks: int
     work: float = 0.0  # multiply-adds in a pass, roughly; `engine=auto` goes by it
+    is_stochastic = False  # if so, its operator gives random estimates, and there is no verdict
     movable = True  # whether blocks may move between workers during a run
     files: Sequence[object] = ()  # one for each block, if only its worker can read that
     answer_names: tuple[str, ...] = ("x",)  # a solution to be judged holds one of these arrays
     default_method: str
     default_tol = 1e-8
     default_passes = 10_000  # the budget of a run that is given none
-    rounds: ClassVar[str] = ""  # the module whose `split` runs a `BlockMethod` on this form
+    rounds = ""  # the module whose `split` runs a `BlockMethod` on this form
 
     report: Callable[[Result], Result] | None = None
     """Adds what only the user's process knows to a result: names, and scores on test samples."""
@@ -381,6 +382,9 @@ class Problem(ABC):
     def sampled_by(self, sampling: Sampling | None) -> Self:
         """The problem for a run with this named sampling, if that makes a difference."""
         return self
+
+    def check_device(self, device: str | Device) -> None:  # noqa: B027
+        """Refuse one on which no method can solve this problem."""
 
     def with_blocks(self, blocks: int) -> Self:
         """The same problem in so many blocks, if the user has not named any."""
@@ -447,6 +451,10 @@ class WholeVectorMethod(Method):
             raise InputError(
                 f"{self.name} updates every block in every round, so it needs sampling=full. "
                 f"For another sampling, use {self.alternative or problem.steerable_method}."
+            )
+        if problem.is_stochastic:
+            raise InputError(
+                f"{self.name} needs exact values of the operator. Use {problem.default_method}."
             )
         if not fits:
             raise InputError(f"{self.name} needs {needs}. Use {problem.default_method}.")

@@ -11,10 +11,18 @@ from rayrbc.app.catalog import TARGET, Config
 from rayrbc.app.config import flatten
 from rayrbc.core.errors import InputError
 
+NETWORK = "rayrbc.problems.federated_network"
+
 
 def own_targets(config: Config) -> list[str]:
     """Those that are not rayrbc's."""
-    targets = (str(value) for key, value in flatten(config) if key.endswith(TARGET))
+    values = dict(flatten(config))
+    targets = [str(value) for key, value in values.items() if key.endswith(TARGET)]
+    for key, value in values.items():
+        if key.endswith(TARGET) and value == NETWORK:  # which takes functions by their names
+            named = (values.get(key.removesuffix(TARGET) + name) for name in ("model", "loss"))
+            dotted = (name.replace(":", ".") for name in named if isinstance(name, str))
+            targets += [name for name in dotted if not name.startswith("torch.")]
     return [target for target in targets if not target.startswith("rayrbc.")]
 
 

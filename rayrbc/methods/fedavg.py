@@ -15,7 +15,8 @@ from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import EXACT_STEPS, NEVER, FederatedBatch, FederatedView
+from rayrbc.forms.federated.views import EXACT_STEPS, FederatedBatch, FederatedView
+from rayrbc.pieces.operators.stochastic import NEVER
 from rayrbc.protocol import Measurement
 from rayrbc.samplings.distributions import Nice, Sampling
 from rayrbc.solvers.stalls import step_watch

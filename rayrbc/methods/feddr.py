@@ -19,9 +19,10 @@ from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import MINIBATCH_STEPS, NEVER, FederatedBatch, FederatedView
+from rayrbc.forms.federated.views import MINIBATCH_STEPS, FederatedBatch, FederatedView
 from rayrbc.methods.fedavg import MOST_LOCAL_STEPS
 from rayrbc.methods.resolvent_steps import ResolventSteps
+from rayrbc.pieces.operators.stochastic import NEVER
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
 

@@ -58,6 +58,7 @@ class Arranged:
 
     def setup(self, seed: int, tol: float, start: Mapping[str, Vector]) -> Setup:
         sampler = Sampler(self.sampling, self.problem.blocks, seed)
+        self.problem.check_device(self.engine.device)
         device = choose_device(self.engine, self.cores.on_ray)
         return Setup(sampler, [], self.mode, 0, device, tol, start, self.cores.threads)
 

@@ -22,6 +22,7 @@ from rayrbc.forms.equation.units import EquationUnits
 from rayrbc.pieces.operators.affine import Affine, is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ProxLike, Splitting
+from rayrbc.pieces.operators.stochastic import NO_VERDICT, Stochastic
 from rayrbc.pieces.prox import as_prox, image, projection
 from rayrbc.protocol import Arrays, Judgement, Problem
 from rayrbc.readers.limits import MAX_DIMENSION, check_memory
@@ -37,7 +38,8 @@ class Equation(Problem):
     """Find `x` with `operator(x) = 0`, or, given the proximal map of `T`, with `0 ∈ Gx + Tx`.
 
     Args:
-        operator: One from `rayrbc.operators`, or your own.
+        operator: One from `rayrbc.operators`, or your own. With a `Stochastic` one, a run ends
+            on its budget.
         prox: A map from `rayrbc.prox`, or a function of `(x, step)`.
         blocks: Their number, or the list of their sizes. The default is at most 50, or one for an
             operator that can only be evaluated whole.
@@ -88,6 +90,9 @@ class Equation(Problem):
         self._given = operator.load(Device()) if self._prox else operator
         self._splitting = splitting
         self.forward, self.criteria = as_posed(self._given, self._prox, shape)
+        if isinstance(self.forward, Stochastic):
+            self.is_stochastic, self.default_tol = True, 0.0
+            self.rounds = "rayrbc.forms.equation.stochastic"
         self.game = game_in(self.forward, self._prox)
         if self.game:
             self.criteria = GameCriteria.of(self.game, self.forward, self.criteria)
@@ -186,11 +191,15 @@ class Equation(Problem):
 
     @property
     def steerable_method(self) -> str:
+        if self.is_stochastic:
+            return "rcog"
         calibration = self.formulation(rescale=True).calibration(rescale=True)
         rotates = calibration and calibration.constants.alignment < MOSTLY_ROTATION
         return "og" if rotates else "arcog"
 
     def judge(self, arrays: Arrays) -> Judgement:
+        if self.is_stochastic:
+            return Judgement(math.inf, notes=[NO_VERDICT])
         x = as_vector("x", self.criteria.point_of(arrays), self.partition.dimension)
         is_streamed = is_matrix(self.forward) and not self.forward.is_loaded
         kind = StreamedRows if is_streamed else OperatorRows

@@ -5,7 +5,8 @@ from rayrbc.pieces.operators import splittings
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.constants import Constants, constants_of
-from rayrbc.pieces.operators.splittings import Splitting
+from rayrbc.pieces.operators.splittings import Splitting, Tuning
+from rayrbc.pieces.operators.stochastic import Stochastic
 from rayrbc.pieces.prox import Prox
 
 SPLITTINGS: dict[str, type[Splitting]] = {
@@ -24,11 +25,22 @@ def residual_of(operator: Operator, prox: Prox, name: str | None, x: Vector) -> 
     if name:
         return tuned_at(SPLITTINGS[name](operator, prox), x)
     inner = constants_of(operator, x, prox)
+    if isinstance(operator, Stochastic):
+        return _for_noise(operator, prox, inner)
     kind = suited_to(operator, prox, inner)
     residual = kind(operator, prox)
     if isinstance(operator, Affine) or kind not in PROBED_ALIKE:
         return tuned_at(residual, x)
     return residual.replaced(tuning=residual.tuned_to(inner))
+
+
+def _for_noise(operator: Operator, prox: Prox, inner: Constants) -> Splitting:
+    """The only residual that is linear in `G`, so that unbiased values give an unbiased one."""
+    residual, step = splittings.BackwardForward(operator, prox), 1 / inner.lipschitz
+    is_aligned = inner.alignment >= WELL_ALIGNED
+    return residual.replaced(
+        tuning=residual.tuned_to(inner) if is_aligned else Tuning(step, 0.0, 2 / step)
+    )
 
 
 def tuned_at(residual: Splitting, x: Vector) -> Splitting:

@@ -46,6 +46,7 @@ class ResidualMethod(AutomaticSteps, BlockMethod):
 
 class EquationShard(ResidualRows, BlockShard):
     method: Any
+    is_stochastic = False
     scales: Vector  # of the steps, for its own rows
 
     def __init__(
@@ -68,6 +69,7 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
     """The method holds the point: whole, or sharded in sweeps and where that sends less."""
 
     method: Any
+    is_stochastic = False
 
     def __init__(
         self, method: BlockMethod, problem: Equation, formulation: Formulation, setup: Setup
@@ -154,6 +156,16 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
 
 
 def split(method: BlockMethod, problem: Equation, setup: Setup) -> tuple[Coordinator, list[Shard]]:
+    return parts_of(EquationCoordinator, EquationShard, method, problem, setup)
+
+
+def parts_of(
+    server: type[EquationCoordinator],
+    owner: type[EquationShard],
+    method: BlockMethod,
+    problem: Equation,
+    setup: Setup,
+) -> tuple[Coordinator, list[Shard]]:
     if isinstance(method, ResidualMethod):
         formulation = problem.formulation(method.adapts).starting_at(problem.start)
     elif problem.criteria.second is None:
@@ -163,6 +175,6 @@ def split(method: BlockMethod, problem: Equation, setup: Setup) -> tuple[Coordin
     operator, seed = formulation.operator, setup.sampler.seed
     if setup.mode == "sweeps" and not (isinstance(operator, Affine) or can_be_packed(operator)):
         raise InputError("engine.mode=sweeps needs an affine operator.")
-    return EquationCoordinator(method._copied(), problem, formulation, setup), [
-        EquationShard(method._copied(), problem, formulation, owned, seed) for owned in setup.owned
+    return server(method._copied(), problem, formulation, setup), [
+        owner(method._copied(), problem, formulation, owned, seed) for owned in setup.owned
     ]

@@ -79,6 +79,10 @@ class EquationView(View):
         """Likewise, from above. It is negative if `G` is not monotone."""
         return float(self._coordinator.control.cocoercivity)
 
+    @property
+    def is_stochastic(self) -> bool:
+        return bool(self._coordinator.is_stochastic)
+
     def prox(self, x: Vector, step: float) -> Vector:
         """The proximal map of `T`. Without a `T`, it returns `x`."""
         return np.asarray(image(self._coordinator.residual.prox, x, step))
@@ -89,7 +93,7 @@ class EquationView(View):
 
     @property
     def steps(self) -> Steps:
-        """Those of a method with `AutomaticSteps`, until the next review."""
+        """Those of a method with `AutomaticSteps`, until the next review, or round under noise."""
         steps: Steps = self._coordinator.steps
         return steps
 

@@ -38,7 +38,7 @@ class Federated(Problem):
     rounds = "rayrbc.forms.federated.rounds"
 
     default_method = "feddr_anderson"
-    movable = is_stochastic = False
+    movable = False
     handshake: Handshake
 
     def __init__(
@@ -70,7 +70,7 @@ class Federated(Problem):
 
     def expect_noise(self) -> None:
         self.is_stochastic = True
-        self.rounds = "rayrbc.forms.federated.stochastic"  # type: ignore[misc]
+        self.rounds = "rayrbc.forms.federated.stochastic"
         self.default_method, self.default_tol, self.default_passes = "fedavg", 0.0, 100
 
     def inputs(self) -> dict[str, object]:

@@ -24,10 +24,10 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.monitor import Monitor, OperatorMonitor
 from rayrbc.forms.federated.rounds import FederatedServer, FederatedShard, parts_of
 from rayrbc.forms.federated.stochastic_clients import Conditions, StochasticClients
-from rayrbc.forms.federated.views import NEVER
 from rayrbc.pieces.operators.stochastic import (
     EXTRA_ROUND,
     MONITORING,
+    NEVER,
     NO_VERDICT,
     UPDATE,
     step_decay,

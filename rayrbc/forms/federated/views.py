@@ -17,7 +17,6 @@ from rayrbc.protocol import Measurement
 
 EXACT = 1e-12  # the accuracy of a resolvent, relative to its move
 EXACT_STEPS, MINIBATCH_STEPS = 5, 20  # that a client usually takes in a round
-NEVER = 2**62  # rounds until a review
 
 
 @dataclass

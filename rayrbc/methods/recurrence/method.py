@@ -92,7 +92,8 @@ class Recurrence(ResidualMethod):
         return shared.iterate.x
 
     def announce(self, problem: EquationView, shared: State) -> Standing:
-        return Standing(shared.iterate, shared._steps, shared.reviews)
+        steps = problem.steps if problem.is_stochastic else shared._steps
+        return Standing(shared.iterate, steps, shared.reviews)
 
     def update(self, batch: EquationBatch, own: State, message: Standing) -> BlockMove:
         iterate, steps, reviews = message
@@ -180,6 +181,8 @@ class Recurrence(ResidualMethod):
     def arrange(self, problem: Equation, workers: int, threads: int) -> Arrangement:
         """Workers take all blocks, or some would wait. Threads need rounds that are not short."""
         if self.step is not None or self.updates_all_blocks:  # a step is meant for its sampling
+            return Arrangement()
+        if problem.is_stochastic:  # its draws go by the blocks
             return Arrangement()
         operator = problem.formulation(rescale=self.adapts).operator
         if workers > 1 and operator.by_block:

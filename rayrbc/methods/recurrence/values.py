@@ -34,7 +34,9 @@ class SampledValues:
             return shard.packed_values(batch.numbers, lazy, len(lags))
         if self.is_kept_by_columns:
             return self._by_columns(batch, iterate, lags, reviews)
-        if shard.operator.by_block and len(batch.numbers) < len(batch.owned):
+        if shard.is_stochastic or (
+            shard.operator.by_block and len(batch.numbers) < len(batch.owned)
+        ):
             points = map(iterate.behind, lags)
             return [shard.device.get(shard.evaluate_slices(at, batch.slices)) for at in points]
         # All rows are evaluated anyway, so one round's `Gx` is the next one's `Gx⁻`.

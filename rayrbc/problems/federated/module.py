@@ -62,6 +62,22 @@ class Network:
         _fill(self.parameters, weights)
         _fill(list(map(self.module.get_buffer, self.learning)), buffers)
 
+    def work_on(self, example: Any) -> int:
+        """The multiply-adds for a batch of one, roughly. A convolution reuses its weights."""
+        counts = [sum(parameter.numel() for parameter in self.module.parameters())]
+
+        def count(layer: Any, _: Any, outputs: Any) -> None:
+            weight: Any = getattr(layer, "weight", None)
+            if getattr(weight, "ndim", 0) > 2:
+                counts.append(outputs.numel() * weight[0].numel())
+
+        trial = self.copy().module.eval()
+        for layer in trial.modules():
+            layer.register_forward_hook(count)
+        with torch.no_grad():
+            trial(example)
+        return sum(counts)
+
     def train_on(self, samples: int) -> None:
         """A single sample has no batch statistics, so it is normalised by the running ones."""
         self.module.train()

@@ -1,6 +1,6 @@
 """Clients that train a PyTorch module on minibatches of their own samples."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,26 +10,32 @@ from rayrbc.forms.federated.stochastic_clients import Conditions, StochasticClie
 from rayrbc.problems.federated.examples import Examples
 from rayrbc.problems.federated.module import Network, seeded
 
+WORK_FOR_THREADS = 2e7  # threads only slow a smaller batch down, and change its rounding
+
+
+class Training(NamedTuple):
+    """What all clients have in common."""
+
+    network: Network
+    batch_size: int
+    work: float  # multiply-adds in the forward pass of a batch
+    mean_size: (
+        float  # of the clients, so that a pass of the history's `work` reads each sample once
+    )
+
 
 class NetworkClients(StochasticClients):
     """They take turns with one copy of the module."""
 
     precision = np.float32
 
-    def __init__(
-        self,
-        network: Network,
-        examples: list[Examples],
-        batch_size: int,
-        first: int,
-        mean_size: float,
-    ) -> None:
-        self.network, self.examples, self.batch_size = network, examples, batch_size
-        self.mean_size = mean_size  # of all clients, so that a pass of work reads every sample once
+    def __init__(self, training: Training, examples: list[Examples], first: int) -> None:
+        self.training, self.examples = training, examples
         self.first, self.everyone = first, np.arange(len(examples))
 
     def load(self, device: Device, threads: int = 1) -> None:
-        self.device, self.threads, self.network = device, threads, self.network.copy()
+        self.device, self.network = device, self.training.network.copy()
+        self.threads = threads if self.training.work >= WORK_FOR_THREADS else 1
 
     def begin(self, seed: int, conditions: Conditions) -> None:
         super().begin(seed, conditions)
@@ -50,8 +56,10 @@ class NetworkClients(StochasticClients):
 
     def _gradient(self, client: int, rng: np.random.Generator, x: Vector, out: Any) -> None:
         examples, network = self.examples[client], self.network
-        rows = rng.choice(len(examples), min(self.batch_size, len(examples)), replace=False)
-        spend_updates(len(rows) / self.mean_size)
+        rows = rng.choice(
+            len(examples), min(self.training.batch_size, len(examples)), replace=False
+        )
+        spend_updates(len(rows) / self.training.mean_size)
         with seeded(int(rng.integers(2**63)), self.threads):
             network.take(x, self.buffers_of(client))
             network.train_on(len(rows))

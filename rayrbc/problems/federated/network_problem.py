@@ -18,7 +18,7 @@ from rayrbc.pieces.prox import Zero
 from rayrbc.problems.classes import ordered
 from rayrbc.problems.federated.examples import Corpus, Examples
 from rayrbc.problems.federated.module import Network, seeded
-from rayrbc.problems.federated.network_clients import NetworkClients
+from rayrbc.problems.federated.network_clients import NetworkClients, Training
 from rayrbc.readers.limits import check_memory
 from rayrbc.readers.samples import label_text
 
@@ -44,11 +44,13 @@ class FederatedNetwork(Federated):
             corpus = _with_targets_for(outputs, corpus, has_own_loss=loss is not None)
             self.network = Network(module, loss or torch.nn.functional.cross_entropy, [])
             self.network.learning = _learning_buffers(self.network, max(corpus.parts, key=len))
+            work = self.network.work_on(corpus.parts[0].batch(np.arange(1))[0])
         self.examples, start = corpus.parts, self.network.weights()
         self._loss: Any = loss
         check_memory("The server", "a vector for each client", start.nbytes * self.blocks)
         sizes = np.array(list(map(len, self.examples)))
-        self._mean_size = float(sizes.mean())
+        work *= min(batch_size, sizes.max())
+        self._training = Training(self.network, batch_size, work, float(sizes.mean()))
         scores = None if corpus.test is None else Scores(self.network, corpus.test)
         given = len(start), sizes / sizes.sum(), Zero(), scores, corpus.notes
         self.handshake = Federation(
@@ -73,7 +75,7 @@ class FederatedNetwork(Federated):
 
     def client_group(self, owned: range) -> NetworkClients:
         examples = self.examples[owned.start : owned.stop]
-        return NetworkClients(self.network, examples, self.batch_size, owned.start, self._mean_size)
+        return NetworkClients(self._training, examples, owned.start)
 
     def check_device(self, device: str | Device) -> None:
         if device != "cpu" and not getattr(device, "on_host", False):
