@@ -1,6 +1,6 @@
 """Curves on Matplotlib's axes, drawn alike for one result and for a report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,13 @@ def draw_line(axes: Axes, number: int, x: Vector, y: Vector, **style: Any) -> Li
     return axes.plot(x, np.clip(y, -LARGEST, LARGEST), **style)[0]
 
 
-def dress(axes: Axes, x_label: str, y_label: str, logarithmic: bool) -> None:
+def dress(
+    axes: Axes,
+    x_label: str,
+    y_label: str,
+    logarithmic: bool,
+    y_range: Sequence[float] | None = None,
+) -> None:
     axes.set_xlabel(for_matplotlib(x_label))
     axes.set_ylabel(for_matplotlib(y_label, 36))
     axes.grid(color="#e6e6e6")
@@ -65,6 +71,9 @@ def dress(axes: Axes, x_label: str, y_label: str, logarithmic: bool) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     if logarithmic:
         axes.set_yscale("log")
+    if y_range:
+        axes.set_ylim(*y_range)
+    if logarithmic:
         if has_decades(axes):
             axes.minorticks_off()
         else:

@@ -133,7 +133,7 @@ def test_runs_without_work_are_drawn_by_passes_and_named():
     assert [chart.legend(label) for label in chart.bands] == ["new", "old (by passes)"]
     assert "2 of 2 runs of “old”" in next(gaps(mixed))
     chart, _ = charts(section([run("old")]).panels[""], Plot())
-    assert (chart.x_label, chart.legend("old")) == ("passes", "old")
+    assert (chart.plot.x_label, chart.legend("old")) == ("passes", "old")
 
 
 def test_a_report_says_which_runs_lack_a_column():
@@ -202,6 +202,7 @@ def test_a_grid_that_is_not_tuned_has_a_curve_for_each_setting():
         ({"table": "work"}, "is a list"),
         ({"formats": ["eps"]}, "Unknown format"),
         ({"inches": [3000, 2]}, "from 1 to 30"),
+        ({"y_range": [0, 1]}, "above 0 on a logarithmic axis"),
         ({"y": 3}, "is no name"),
     ],
 )

@@ -1,6 +1,7 @@
 """From runs to curves: the mean and spread over seeds."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,9 @@ class Band(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """The curves of one panel against one column."""
+    """The curves of one panel, as a plot that has both its labels."""
 
-    x: str
-    x_label: str
-    y_label: str
-    logarithmic: bool
+    plot: Plot
     bands: dict[str, Band]
     by_passes: Collection[str]  # the curves that lack the `work` by which the others are drawn
 
@@ -36,8 +34,8 @@ class Chart(NamedTuple):
 
 def charts(curves: dict[str, list[Trace]], plot: Plot) -> list[Chart]:
     """Against the plot's `x` and against seconds; none if no run has the columns."""
-    first = _chart(curves, plot, plot.x)
-    others = [] if plot.x == "seconds" else [_chart(curves, plot, "seconds")]
+    first, timed = _chart(curves, plot), replace(plot, x="seconds", x_label=None, x_range=None)
+    others = [] if plot.x == "seconds" else [_chart(curves, timed)]
     return [first, *others] if first.bands else []
 
 
@@ -56,14 +54,13 @@ def bands(curves: dict[str, list[Trace]], plot: Plot, x: str) -> dict[str, Band]
     return found
 
 
-def _chart(curves: dict[str, list[Trace]], plot: Plot, x: str) -> Chart:
-    used = {(t.curve, _abscissa(t, x)) for traces in curves.values() for t in traces if t.history}
-    own_label = plot.x_label if x == plot.x else None
-    if {column for _, column in used} == {"passes"} != {x}:
-        x, own_label = "passes", None
-    by_passes = {label for label, column in used if column != x}
-    labels = str(own_label or axis_name(x)), _y_label(plot)
-    return Chart(x, *labels, plot.scale == "log", bands(curves, plot, x), by_passes)
+def _chart(curves: dict[str, list[Trace]], plot: Plot) -> Chart:
+    runs = [trace for traces in curves.values() for trace in traces if trace.history]
+    by_passes = [trace.curve for trace in runs if _abscissa(trace, plot.x) != plot.x]
+    if runs and len(by_passes) == len(runs):
+        plot, by_passes = replace(plot, x="passes", x_label=None), []
+    plot = replace(plot, label=_y_label(plot), x_label=plot.x_label or axis_name(plot.x))
+    return Chart(plot, bands(curves, plot, plot.x), by_passes)
 
 
 def _abscissa(trace: Trace, x: str) -> str:

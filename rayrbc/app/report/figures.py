@@ -81,9 +81,12 @@ def _figure(charts: Sequence[Chart], labels: list[str], width: float, height: fl
             low, high = np.clip(band[2:], -LARGEST, LARGEST)
             axes.fill_between(band.x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         drawable = any(np.isfinite(band.mean).any() for band in chart.bands.values())
-        y_label = chart.y_label if axes is row[0] else ""
-        dress(axes, chart.x_label, y_label, chart.logarithmic and drawable)
-    if row[0].get_yscale() == "log":
+        plot = chart.plot
+        y_label = str(plot.label) if axes is row[0] else ""
+        dress(axes, str(plot.x_label), y_label, plot.scale == "log" and drawable, plot.y_range)
+        if plot.x_range:
+            axes.set_xlim(*plot.x_range)
+    if row[0].get_yscale() == "log" and not charts[0].plot.y_range:
         _limit_height(row[0], [band for chart in charts for band in chart.bands.values()])
     _add_legend(figure, {charts[0].legend(label): line for label, line in lines.items()})
     return figure
@@ -93,9 +96,13 @@ def _add_legend(figure: Figure, lines: dict[str, Any]) -> None:
     em, handle = matplotlib.rcParams["font.size"] / 72, 7  # in inches, and in characters
     room = int(figure.get_figwidth() / (0.6 * em))
     names = [for_matplotlib(label, room - handle) for label in lines]
-    widest = max(length(line) for name in names for line in name.split("\n"))
-    rows = -(-len(names) // max(1, room // (widest + handle)))
-    columns = -(-len(names) // rows)
+    widths = [handle + max(map(length, name.split("\n"))) for name in names]
+    columns = max(
+        count
+        for count in range(1, min(len(names), 6) + 1)
+        if count == 1 or sum(map(max, np.array_split(widths, count))) <= room
+    )
+    rows = -(-len(names) // columns)
     look: dict[str, Any] = {"ncols": columns, "columnspacing": 1.2, "frameon": False}
     figure.legend(lines.values(), names, loc="outside lower center", **look)
     breaks = sum(name.count("\n") for name in names)

@@ -1,6 +1,7 @@
 """What a report is asked to show."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -43,10 +44,14 @@ class Plot:
     scale: str = "log"
     label: str | None = None
     x_label: str | None = None
+    y_range: list[float] | None = None
+    x_range: list[float] | None = None
 
     def __post_init__(self) -> None:
         _check_names(y=self.y, x=self.x)
         check_choice("scale", self.scale, ("log", "linear"))
+        _check_range("y_range", self.y_range, 0 if self.scale == "log" else -math.inf)
+        _check_range("x_range", self.x_range, -math.inf)
         if self.reference not in (None, "best") and not isinstance(self.reference, int | float):
             raise InputError(f"A plot's reference is `best` or a number, not {self.reference!r}.")
 
@@ -191,6 +196,14 @@ def _check_list(name: str, value: Any) -> list[Any]:
     if not isinstance(value, list):
         raise InputError(f"{name} is a list, written [...], not {value!r}.")
     return value
+
+
+def _check_range(name: str, ends: Any, floor: float) -> None:
+    if ends is None:
+        return
+    are_numbers = [isinstance(end, int | float) for end in _check_list(name, ends)] == [True] * 2
+    if not (are_numbers and floor < ends[0] < ends[1] < math.inf):
+        raise InputError(f"{name} is [low,high], above 0 on a logarithmic axis, not {ends}.")
 
 
 def _check_names(**names: object) -> None:

@@ -77,7 +77,7 @@ def _panel(
             pictures += files.add(stem, {"png": draw_for_the_page(title, drawn, labels)})
         for chart in drawn if outline.formats else []:
             figure = draw_for_a_paper(chart, labels, outline.inches, outline.formats)
-            links += files.add(f"{stem} {chart.x}", figure, "figures/")
+            links += files.add(f"{stem} {chart.plot.x}", figure, "figures/")
     traces = [trace for traces in curves.values() for trace in traces]
     for name, png in next((trace.pictures for trace in traces if trace.pictures), {}).items():
         pictures += files.add(f"{title[:50]} {Path(name).stem}", {"png": png})
