@@ -14,6 +14,7 @@ from rayrbc.app.report.outline import Column, Outline, Plot
 from rayrbc.app.report.section import Section, Trace
 from rayrbc.app.report.tables import Table
 from rayrbc.app.sweep import Sweep
+from rayrbc.core.errors import InputError
 from tests.app.helpers import GAME, record
 from tests.support import DATA
 
@@ -86,6 +87,26 @@ def test_a_missing_data_set_gets_its_source(untracked, study):
 def test_a_mistyped_field_of_a_preset_gets_the_nearest(untracked, study):
     Path("mine/experiment/study.yaml").write_text(OWN_PRESET.replace("\ncurves", "\ncurvs"))
     assert "Did you mean 'curves'?" in untracked(*study).err
+
+
+def test_a_presets_grid_is_tuned_on_seeds_of_its_own(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "grid.yaml").write_text(
+        "overrides: problem=minimax algorithm=rcog algorithm.step=1,2\n"
+        "curves: {tuned: '', fixed: algorithm.step=3}"
+    )
+
+    def runs(*words):
+        plan = experiment(Catalog([tmp_path]), ["experiment=grid", *words], None)
+        return {member.name: member.if_best for member in plan.members}
+
+    shown = ["tuned, step=1, seed=0", "tuned, step=2, seed=0", "fixed, seed=0"]
+    assert runs() == dict.fromkeys(shown, False)
+    choosing = dict.fromkeys(["tuned, step=1, seed=9", "tuned, step=2, seed=9", shown[2]], False)
+    assert runs("report.tuning.seeds=[9]") == dict.fromkeys(shown, True) | choosing
+    assert [*runs("report.tuning.seeds=[9]", "algorithm.step=5")] == ["tuned, seed=0", shown[2]]
+    with pytest.raises(InputError, match="The seed 9 is shown"):
+        runs("report.tuning.seeds=[9]", "experiment.seeds=10")
 
 
 def test_the_store_gives_the_report_that_the_experiment_wrote(command, store, study):

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import rayrbc
 from rayrbc.app.report.curves import charts
@@ -21,6 +22,7 @@ from rayrbc.app.report.rounding import rounded
 from rayrbc.app.report.section import Section, Trace
 from rayrbc.app.report.tables import Table
 from rayrbc.app.report.tuning import tuned
+from rayrbc.core.curves import plot_history
 from rayrbc.core.errors import InputError
 from rayrbc.core.labels import for_latex, for_matplotlib
 from tests.app.helpers import GAME
@@ -126,6 +128,12 @@ def test_a_table_takes_any_column_at_the_end_or_at_a_target():
     assert first["median passes until hits >= 0.9"] == "1.5"
 
 
+def test_a_setting_from_a_search_has_all_its_digits_in_the_csv_alone():
+    table = Table(section([run(setting="step=0.16051911333587626")]))
+    assert "& step=0.1605 &" in table.as_latex()
+    assert rows_of(table.as_csv())[0]["setting"] == "step=0.16051911333587626"
+
+
 def test_runs_without_work_are_drawn_by_passes_and_named():
     mixed = section([run("new", work=[0, 7]), run("old"), run("old", work=[np.nan, 3])])
     chart, _ = charts(mixed.panels[""], Plot())
@@ -144,6 +152,12 @@ def test_a_report_says_which_runs_lack_a_column():
     assert "Did you mean 'hits'?" in mistyped
     [tabulated] = gaps(section(runs, plots=[], table=[Column("hits")]))
     assert "“b”" not in tabulated
+
+
+def test_a_run_that_has_not_ended_does_not_pass_for_a_result():
+    early = section([run(), run("b", status="running")], plots=[])
+    assert "1 of 1 runs of “b” have not ended" in next(gaps(early))
+    assert "& 1 running" in Table(early).as_latex()
 
 
 def grid(scores, **ends):
@@ -226,6 +240,13 @@ def test_the_report_of_a_sweep_keeps_each_methods_best_step(tracked, command, st
     assert float(row["median |x| at the end"]) == pytest.approx(abs(alone.x).max())
     assert float(row["median setup_seconds at the end"]) > 0
     assert "The runs have 0, 7" in command(*report, "report.tuning.seeds=[0,7]").err
+
+
+@pytest.mark.parametrize("residual", [[0, 0], [np.nan, np.inf], [1, 1e300]])
+def test_a_history_with_nothing_to_draw_still_has_a_plot(residual):
+    axes = Figure().subplots()
+    plot_history(run(residual=residual).history, "residual", None, "", axes).savefig(io.BytesIO())
+    assert axes.get_xlabel() == "passes"
 
 
 def test_a_result_plots_its_history():

@@ -1,6 +1,6 @@
-"""What a report has to say about runs that lack a column."""
+"""What a report has to say about runs that lack a column, or have not ended."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from rayrbc.app.report.section import Section, Trace, titled
 from rayrbc.core.errors import suggestion
@@ -8,6 +8,8 @@ from rayrbc.core.errors import suggestion
 
 def gaps(section: Section) -> Iterator[str]:
     outline, recorded = section.outline, section.recorded
+    if running := _runs(section, lambda trace: trace.status == "running"):
+        yield f"{running} have not ended, and are shown as far as they have come."
     plotted = {column for plot in outline.plots for column in plot.needs}
     for column in outline.needs:
         at_the_end_will_do = column not in plotted and all(
@@ -31,9 +33,13 @@ def _lacking(section: Section, column: str, at_the_end_will_do: bool) -> str:
         has_it = column in trace.history or (at_the_end_will_do and column in trace.figures)
         return bool(trace.history) and not has_it
 
+    return _runs(section, lacks)
+
+
+def _runs(section: Section, counts: Callable[[Trace], bool]) -> str:
     return " and ".join(
         f"{count} of {len(traces)} runs of “{titled(panel, curve)}”"
         for panel, curves in section.panels.items()
         for curve, traces in curves.items()
-        if (count := sum(map(lacks, traces)))
+        if (count := sum(map(counts, traces)))
     )

@@ -1,6 +1,7 @@
 """Numbers as a table shows them."""
 
 import math
+import re
 from decimal import Decimal
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -32,3 +33,8 @@ def level(value: float) -> str:
     if not exponent:
         return digits
     return f"{digits} × {power_of_ten(int(exponent))}".removeprefix("1 × ")
+
+
+def shortened(setting: str) -> str:
+    """A search leaves its numbers with all seventeen digits."""
+    return re.sub(r"(?<==)-?\d+\.\d{7,}(e[-+]\d+)?", lambda one: f"{float(one[0]):.4g}", setting)

@@ -37,8 +37,8 @@ class Trace:
         return self.settings.get("seed", "0")
 
     @property
-    def broke_down(self) -> bool:
-        return self.status in ("failed", "diverged")
+    def is_cut_short(self) -> bool:
+        return self.status in ("failed", "diverged", "interrupted", "killed", "running")
 
     def value(self, column: str, target: Target | None = None) -> float:
         """Its last, or that at the target. Infinite if it falls short, and NaN if it has none."""

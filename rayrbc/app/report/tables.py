@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.app.report.outline import Column
-from rayrbc.app.report.rounding import level, rounded
+from rayrbc.app.report.rounding import level, rounded, shortened
 from rayrbc.app.report.section import Section, Trace
 from rayrbc.app.report.tuning import Trial
 from rayrbc.core.csv_tables import table_text
@@ -48,7 +48,7 @@ class Table:
             for title, curves in section.panels.items()
         }
         self.is_tuned = any(trace.setting for trace in section.traces)
-        self._has_breakdowns = any(trace.broke_down for trace in section.traces)
+        self._some_are_cut_short = any(trace.is_cut_short for trace in section.traces)
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +68,7 @@ class Table:
             name += f" until {until}" if until else " at the end"
             header += [name, f"sd of {name[5:]}"] if column.statistic == "mean" else [name]
         rows = [
-            [title, row.label, row.setting, len(row.traces), *self._numbers(row), row.ended]
+            [title, row.label, row.traces[0].setting, len(row.traces), *self._cells_in_csv(row)]
             for title, rows in self.panels.items()
             for row in rows
         ]
@@ -77,7 +77,7 @@ class Table:
     def as_latex(self) -> str:
         """A bare `tabular`, for the user's own `table` and caption."""
         left = ["", "setting"] if self.is_tuned else [""]
-        right = ["ended as"] if self._has_breakdowns else []
+        right = ["ended as"] if self._some_are_cut_short else []
         names = [*left, *self.names, *right]
         spans, rules, done = [""] * len(left), "", len(left)
         for text, width in self.spans:
@@ -104,7 +104,7 @@ class Table:
 
     def _row(self, label: str, traces: list[Trace]) -> Row:
         cells = [_cell(column, self._tol, traces) for column in self.columns]
-        return Row(label, traces[0].setting, cells, traces)
+        return Row(label, shortened(traces[0].setting), cells, traces)
 
     def _span(self, column: Column) -> str:
         if not (target := column.target(self._tol)):
@@ -112,12 +112,13 @@ class Table:
         name, sign = _name(Column(target.column)), "≤" if target.sign > 0 else "≥"
         return f"until {name} {sign} {level(target.level)}"
 
-    def _numbers(self, row: Row) -> list[float | None]:
-        return [
+    def _cells_in_csv(self, row: Row) -> list[object]:
+        numbers = [
             number
             for column, cell in zip(self.columns, row.cells, strict=True)
             for number in (cell[1:] if column.statistic == "mean" else cell[1:2])
         ]
+        return [*numbers, row.ended]
 
 
 def trials_as_csv(trials: Sequence[Trial]) -> str:

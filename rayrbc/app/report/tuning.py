@@ -19,7 +19,7 @@ class Trial(NamedTuple):
 
     setting: str
     traces: list[Trace]
-    failures: int  # runs that are missing, broke down or fell short
+    failures: int  # runs that are missing, were cut short or missed the target
     score: float  # the median of the others
 
 
@@ -45,7 +45,7 @@ def ranked(section: Section) -> dict[tuple[str, str], list[Trial]]:
         check_choice("column to tune by", column, section.recorded)
 
     def tried(setting: str, traces: list[Trace], runs: int) -> Trial:
-        values = [trace.value(by, target) for trace in traces if not trace.broke_down]
+        values = [trace.value(by, target) for trace in traces if not trace.is_cut_short]
         known = list(filter(math.isfinite, values))
         return Trial(setting, traces, runs - len(known), _median(known))
 
@@ -53,7 +53,7 @@ def ranked(section: Section) -> dict[tuple[str, str], list[Trial]]:
         order = [trial.failures, trial.score * (1 if tuning.best == "lowest" else -1)]
         if target:  # of settings that fall short alike, the one that came nearest
             ends = [trace.value(target.column) for trace in trial.traces]
-            order += [sum(t.broke_down for t in trial.traces), target.sign * _median(ends)]
+            order += [sum(t.is_cut_short for t in trial.traces), target.sign * _median(ends)]
         return [math.inf if math.isnan(value) else value for value in order]
 
     return {
