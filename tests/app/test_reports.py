@@ -146,7 +146,7 @@ def test_runs_without_work_are_drawn_by_passes_and_named():
 
 def test_a_report_says_which_runs_lack_a_column():
     scored_at_the_end = replace(run("b"), figures={"hits": 0.5})
-    runs = [run(hits=[0, 1]), run(), scored_at_the_end]
+    runs = [run(hits=[0, 1]), run(hits=[np.nan, np.nan]), scored_at_the_end]
     plotted, mistyped = gaps(section(runs, plots=[Plot("hits", "passes"), Plot("hitz", "passes")]))
     assert "1 of 2 runs of “a” and 1 of 1 runs of “b”" in plotted
     assert "Did you mean 'hits'?" in mistyped
@@ -244,8 +244,8 @@ def test_the_report_of_a_sweep_keeps_each_methods_best_step(tracked, command, st
 
 @pytest.mark.parametrize("residual", [[0, 0], [np.nan, np.inf], [1, 1e300]])
 def test_a_history_with_nothing_to_draw_still_has_a_plot(residual):
-    axes = Figure().subplots()
-    plot_history(run(residual=residual).history, "residual", None, "", axes).savefig(io.BytesIO())
+    axes, history = Figure().subplots(), {"passes": np.arange(2), "residual": np.array(residual)}
+    plot_history(history, "residual", None, "", axes).savefig(io.BytesIO())
     assert axes.get_xlabel() == "passes"
 
 

@@ -25,8 +25,10 @@ class Trace:
     figures: dict[str, float] = field(default_factory=dict)  # known only at its end
 
     def __post_init__(self) -> None:
-        if np.isnan(self.history.get("work", 0)).any():  # it began under an earlier release
-            del self.history["work"]
+        """A column without numbers is none, nor is `work` that an earlier release left out."""
+        for name, values in list(self.history.items()):
+            if (np.any if name == "work" else np.all)(np.isnan(values)):
+                del self.history[name]
 
     @property
     def instance(self) -> str | None:
