@@ -7,11 +7,13 @@ client's curvature there were `1/β`.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.core.saved import keys
+from rayrbc.linalg.compiling import compiled
 
 MOST_ANSWERS, FEWEST_ANSWERS = 8, 4  # that are kept of each client
 NUMBERS_REMEMBERED = 2**22  # of all clients together, in points and again in values
@@ -50,13 +52,36 @@ class ClientModels:
         changes -= reflected[:, None]
         mixing = _mixing(*(np.einsum("cmd,cnd->cmn", rows, rows) for rows in (moves, changes)))
 
-        def resolve(v: Vector) -> Vector:
-            overlaps = np.einsum("cmd,cd->cm", moves, v / roots - given)
-            shares = np.einsum("cmn,cn->cm", mixing, overlaps)
-            answers: Vector = v + roots * (reflected + np.einsum("cm,cmd->cd", shares, changes))
-            return answers / 2
+        return partial(_resolved, roots, given, reflected, moves, changes, mixing)
 
-        return resolve
+
+@compiled
+def _resolved(
+    roots: Vector, given: Vector, reflected: Vector, moves: Vector, changes: Vector, mixing: Vector, v: Vector
+) -> Vector:
+    """Compiled, since over a network the clients wait while the server runs its rounds on this."""
+    clients, kept, size = moves.shape
+    answers, overlaps = np.empty((clients, size)), np.empty(kept)
+    for client in range(clients):
+        row = answers[client]
+        for j in range(size):
+            row[j] = v[client, j] / roots[client, j] - given[client, j]
+        for m in range(kept):
+            overlap = 0.0
+            for j in range(size):
+                overlap += moves[client, m, j] * row[j]
+            overlaps[m] = overlap
+        for j in range(size):
+            row[j] = reflected[client, j]
+        for m in range(kept):
+            share = 0.0
+            for n in range(kept):
+                share += mixing[client, m, n] * overlaps[n]
+            for j in range(size):
+                row[j] += share * changes[client, m, j]
+        for j in range(size):
+            row[j] = (v[client, j] + roots[client, j] * row[j]) / 2
+    return answers
 
 
 def _mixing(moves: Vector, changes: Vector) -> Vector:
