@@ -6,6 +6,7 @@ models, which costs the clients nothing.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,19 +36,28 @@ class SecantFedDR(FedDR):
 
     def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
         shared.models = ClientModels(problem.blocks, len(shared.x))
+        shared.has_news = np.zeros(problem.blocks, bool)
         # Quick workers make several passes between two reviews.
         shared.model_rounds = 2 * MODEL_ROUNDS if problem.staleness else MODEL_ROUNDS
         super().init(problem, shared, replies)
         shared.relaxation = self.relaxation or RELAXATION  # delays need no shorter steps here
 
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
+        """Late answers act through their models, and only now, since a review may come first."""
+        if len(news := np.flatnonzero(shared.has_news)):
+            resolve = shared.models.resolvents(shared.steps.of_clients, news)
+            self.relax(problem, shared, news, shared.x - resolve(2 * shared.x - shared.u[news]))
+            shared.has_news[:] = False
+        return super().announce(problem, shared)
+
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         active, gaps = problem.active, problem.stacked(replies)
         x, u = problem.answered or (shared.x, shared.u[active])
         shared.models.note(active, x - gaps, (x + gaps - u) / shared.steps.of_clients[active])
-        if problem.answered and shared.model_rounds:  # the model brings the answer up to date
-            resolve = shared.models.resolvents(shared.steps.of_clients, active)
-            gaps = shared.x - resolve(2 * shared.x - shared.u[active])
-        self.relax(problem, shared, active, gaps)
+        if problem.answered and shared.model_rounds:
+            shared.has_news[active] = True
+        else:
+            self.relax(problem, shared, active, gaps)
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
         if shared.model_rounds:
@@ -56,6 +66,7 @@ class SecantFedDR(FedDR):
             for _ in range(shared.model_rounds):
                 gaps = shared.x - resolve(2 * shared.x - shared.u)
                 self.relax(problem, shared, slice(None), is_known * gaps)
+            shared.has_news[:] = False
         return super().review(problem, shared)
 
     def may_back_off(self, problem: FederatedView, shared: State) -> bool:
