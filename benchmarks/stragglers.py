@@ -1,12 +1,16 @@
-"""Asynchronous updates against synchronous rounds, with one slow worker and with none.
+"""Asynchronous updates against synchronous rounds, on two workers.
 
-The slow worker is stopped for 16 ms of every 20. The modes take turns; figures are medians.
+First they sleep for the times of `engine.delays`, to check what `engine=simulated` predicts from
+those. Then they compute, with none slowed and with one stopped for 16 ms of every 20. There the
+modes take turns, and the figures are medians.
 """
 
 import statistics
 import threading
 import time
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any
 
 import psutil
 
@@ -14,10 +18,58 @@ import rayrbc
 from benchmarks.measure import report
 from rayrbc import Engine
 from rayrbc.core.result import Watcher
+from rayrbc.engines.delays import Delays
+from rayrbc.methods import RCFA
 from rayrbc.problems import minimax
 from rayrbc.samplings import Nice
 
 TURNS = 3
+NAP = 0.04  # seconds; long beside a message
+LAWS = {
+    "equal times": NAP,
+    "one worker three times slower": [NAP / 2, 3 * NAP / 2],
+    "exponential times": {"law": "exponential", "mean": NAP},
+    "Pareto times": {"law": "pareto", "mean": NAP},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sleeping(RCFA):
+    """Each worker has one block, and takes the times that its simulated twin would draw."""
+
+    delays: Any
+
+    def init_block(self, batch, own, x):
+        super().init_block(batch, own, x)
+        own._updates = 0
+
+    def update(self, batch, own, message):
+        time.sleep(Delays.of(self.delays).seconds(0, batch.owned.start, own._updates))
+        own._updates += 1
+        return super().update(batch, own, message)
+
+
+def against_the_simulation():
+    problem, options = minimax(40, blocks=2), {"sampling": "full", "tol": 1e-8}
+    for name, delays in LAWS.items():
+        ratios, times = [], []
+        for method, settings in (
+            (Sleeping(delays=delays, anderson=False), {"name": "ray", "balance": False}),
+            (RCFA(anderson=False), {"name": "simulated", "delays": delays}),
+        ):
+            waiting, free = (
+                rayrbc.solve(
+                    problem, method, engine=Engine(workers=2, mode=mode, **settings), **options
+                )
+                for mode in ("sync", "async")
+            )
+            assert waiting.converged
+            assert free.converged
+            ratios.append(waiting.seconds / free.seconds)
+            times.append(f"{waiting.seconds:.2f} / {free.seconds:.2f} s")
+        detail = "real {}, simulated {}".format(*times)
+        error = abs(ratios[0] / ratios[1] - 1)
+        report(f"sync / async, real off simulated, {name}", error, at_most=0.2, detail=detail)
 
 
 def ray_processes(name):
@@ -61,6 +113,7 @@ def seconds(problem, mode, slowed):
 
 
 def main():
+    against_the_simulation()
     problem = minimax(8000, floor=-0.7)
     for slowed, what, aim in (
         (True, "one worker slowed fivefold", 2),
