@@ -125,6 +125,7 @@ class Composer:
         for one in values:
             may_be_new = one.key in added or one.key.partition(".")[0] in pending
             may_be_new |= one.key.startswith("metrics.")  # the function's own arguments
+            may_be_new |= one.key.startswith("engine.delays.")  # the engine checks those
             if one.key not in apart:
                 told.append(one._replace(prefix="++") if may_be_new and one.prefix != "~" else one)
         return primary | apart, [one.word() for one in told]
