@@ -7,12 +7,15 @@ overrides: >-
 seeds: 10
 panels:
   equal times: engine.delays=1
-  lognormal times, shape 0.5: engine.delays={law:lognormal,shape:0.5}
   exponential times: engine.delays=exponential
+  lognormal times, shape 1.25: engine.delays={law:lognormal,shape:1.25}
   Pareto times, shape 1.5: engine.delays={law:pareto,shape:1.5}
 curves:
   sync: engine.mode=sync
-  async: engine.mode=async
+  async, staleness at most 64: engine.mode=async engine.staleness=64
+  async, no bound: engine.mode=async engine.staleness=1000000
+plots:
+  - {y: residual, x: passes}
 quick:
   seeds: 2
   overrides: problem.dimension=32 stop.tol=1e-3

@@ -5,6 +5,7 @@ from .arbcd import ABPG as ABPG
 from .arbcd import ARBCD as ARBCD
 from .arcog import ARCOG as ARCOG
 from .fedavg import FedAvg as FedAvg
+from .fedbuff import FedBuff as FedBuff
 from .feddr import FedDR as FedDR
 from .feddr_anderson import AndersonFedDR as AndersonFedDR
 from .feddr_secant import SecantFedDR as SecantFedDR

@@ -57,7 +57,13 @@ class ClientModels:
 
 @compiled
 def _resolved(
-    roots: Vector, given: Vector, reflected: Vector, moves: Vector, changes: Vector, mixing: Vector, v: Vector
+    roots: Vector,
+    given: Vector,
+    reflected: Vector,
+    moves: Vector,
+    changes: Vector,
+    mixing: Vector,
+    v: Vector,
 ) -> Vector:
     """Compiled, since over a network the clients wait while the server runs its rounds on this."""
     clients, kept, size = moves.shape

@@ -41,6 +41,7 @@ class SecantFedDR(FedDR):
         shared.model_rounds = 2 * MODEL_ROUNDS if problem.staleness else MODEL_ROUNDS
         super().init(problem, shared, replies)
         shared.relaxation = self.relaxation or RELAXATION  # delays need no shorter steps here
+        shared.models.resolvents(shared.steps.of_clients)(shared.u)  # loading its code is set-up
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Any, ...]:
         """Late answers act through their models, and only now, since a review may come first."""

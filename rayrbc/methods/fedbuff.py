@@ -1,0 +1,64 @@
+"""FedBuff, from Nguyen et al., *Federated Learning with Buffered Asynchronous Aggregation*.
+
+Clients take FedAvg's local steps, from whichever point they were sent. The server collects their
+changes `Δ_i` as they come, and moves once it has `K` of them:
+
+    x ← x + server_step·mean(Δ_i / √(1 + τ_i))
+
+`τ_i` counts the server's moves since client `i` was sent its point. The mean has FedAvg's weights.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.errors import check_count, check_positive
+from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
+from rayrbc.methods.fedavg import FedAvg
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedBuff(FedAvg):
+    """Federated averaging without a barrier: the server moves whenever its buffer is full."""
+
+    buffer_size: int | None = None
+    """`K`. The default is the number of clients in a round, with which `sync` is FedAvg."""
+    server_step: float = 1.0
+    """The factor on the mean of the buffer."""
+
+    name = "fedbuff"
+    modes = ("sync", "async")  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("algorithm.server_step", self.server_step)
+        if self.buffer_size is not None:
+            check_count("algorithm.buffer_size", self.buffer_size)
+
+    def init(self, problem: FederatedView, shared: State, replies: list[None]) -> None:
+        super().init(problem, shared, replies)
+        usual = math.ceil(problem.probabilities.sum() - 1e-6)
+        shared.size = self.buffer_size or usual
+        shared.shares = self.server_step * usual / shared.size * shared.gains * problem.weights
+        shared.buffer, shared.reach, shared.held, shared.moves = 0 * shared.x, 0.0, 0, 0
+
+    def announce(self, problem: FederatedView, shared: State) -> tuple[Array, ...]:
+        return *super().announce(problem, shared), shared.moves
+
+    def update(self, clients: FederatedBatch, own: State, message: tuple[Array, ...]) -> Array:
+        return super().update(clients, own, message[:2])
+
+    def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
+        _, step, sent_at = problem.answered or (None, shared.step, shared.moves)
+        for client, change in zip(problem.active, problem.stacked(replies), strict=True):
+            share = float(shared.shares[client] / np.sqrt(1 + shared.moves - sent_at))
+            shared.buffer += share * change
+            shared.reach += share * step * (self.local_steps or problem.usual_steps)
+            shared.held += 1
+            if shared.held == shared.size:
+                shared.x = problem.prox(shared.x + shared.buffer, shared.reach)
+                shared.buffer, shared.reach, shared.held = 0 * shared.x, 0.0, 0
+                shared.moves += 1
