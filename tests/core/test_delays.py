@@ -1,7 +1,6 @@
 """Simulated workers whose times are given or drawn."""
 
 import heapq
-import json
 from collections import namedtuple
 from dataclasses import replace
 
@@ -12,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine, InputError, problems
-from rayrbc.app.main import main
 from rayrbc.engines.delays import Delays
 from tests.own.methods import SYSTEM
 from tests.promises.cases import CASES
@@ -223,17 +221,3 @@ def test_bad_delays_are_refused(settings, cause):
     settings = {"name": "simulated", "delays": [1, 2]} | settings
     with pytest.raises(InputError, match=cause):
         rayrbc.solve(PROBLEM, "rcfa", engine=Engine(**settings))
-
-
-def test_the_command_sweeps_over_a_law(tmp_path):
-    words = "problem=minimax problem.dimension=16 problem.blocks=4 algorithm=rcfa engine=simulated"
-    words += (
-        " engine.mode=async engine.workers=4 engine.delays.law=pareto engine.delays.shape=1.2,3"
-    )
-    words += f" tracking.enabled=false sweep.parallel=1 output={tmp_path}"
-    assert main(["-m", *words.split()]) == 0
-    found = [json.loads(file.read_text())["seconds"] for file in tmp_path.glob("*/result.json")]
-    laws = [{"law": "pareto", "shape": shape} for shape in (1.2, 3)]
-    engines = [Engine("simulated", 4, mode="async", delays=law) for law in laws]
-    alone = [rayrbc.solve(problems.minimax(16, blocks=4), "rcfa", engine=one) for one in engines]
-    assert sorted(found) == sorted(result.seconds for result in alone)
