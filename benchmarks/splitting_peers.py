@@ -19,7 +19,9 @@ class Answer(NamedTuple):
 
 def _rows_and_bounds(given: ProgramFile):
     least, most = (np.r_[pair] for pair in zip(given.limits, given.bounds, strict=True))
-    kept = np.flatnonzero((least > -1e20) | (most < 1e20) | (np.arange(len(most)) < len(given.limits[0])))
+    kept = np.flatnonzero(
+        (least > -1e20) | (most < 1e20) | (np.arange(len(most)) < len(given.limits[0]))
+    )
     matrix = scipy.sparse.vstack([given.matrix, scipy.sparse.eye_array(len(given.cost))], "csr")
     hessian = scipy.sparse.csc_matrix(scipy.sparse.triu(given.hessian))
     return hessian, matrix[kept], least[kept], most[kept]

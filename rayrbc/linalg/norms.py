@@ -26,12 +26,15 @@ def squared_norm(matrix: Matrix) -> float:
 
 
 def top_eigenvalue(
-    multiply: Callable[[Array], Array], size: int, device: Device | None = None
+    multiply: Callable[[Array], Array],
+    size: int,
+    device: Device | None = None,
+    enough: float = math.inf,
 ) -> float:
     """Of a positive semidefinite matrix, to three digits, by Lanczos's method.
 
     ARPACK's would draw unseeded vectors, so that the workers' copies of a run could disagree.
-    The vectors are on the `device`, if there is one.
+    The vectors are on the `device`, if there is one. It stops early once it is above `enough`.
     """
     start = (device or Device()).put(np.random.default_rng(0).standard_normal(size))
     vector = before = start / math.sqrt(float(own_dot(start, start)))
@@ -44,7 +47,8 @@ def top_eigenvalue(
         is_exact = not beside[-1] > 1e-12 * max(diagonal)
         if is_exact or steps % LANCZOS_STEPS == 0:
             values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], check_finite=False)
-            if is_exact or beside[-1] * abs(vectors[-1, -1]) <= 1e-3 * values[-1]:
+            is_close = beside[-1] * abs(vectors[-1, -1]) <= 1e-3 * values[-1]
+            if is_exact or is_close or values[-1] > enough:
                 break
         vector, before = product / beside[-1], vector
     return float(values[-1])

@@ -7,6 +7,7 @@ neighbours exchange entries.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -35,7 +36,7 @@ class ShardedMatrix:
     ) -> "ShardedMatrix":
         return cls(parts, each(device.transposed, parts), by_rows, device, halo)
 
-    @property
+    @cached_property
     def T(self) -> "ShardedMatrix":
         parts, transposed = self.transposed_parts, self.parts
         return replace(self, parts=parts, transposed_parts=transposed, by_rows=not self.by_rows)

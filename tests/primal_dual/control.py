@@ -27,7 +27,7 @@ def textbook(steps, **bounds):
 
 
 def random_plant(states, steps, is_stable, is_bounded, seed=0):
-    """Finely stepped, with an input for three states. The inputs' bounds hold at first."""
+    """Finely stepped, with an input for three states."""
     rng = np.random.default_rng([seed, states, steps])
     dynamics = np.eye(states) + 0.1 * rng.standard_normal((states, states)) / states**0.5
     dynamics *= (0.97 if is_stable else 1.02) / abs(np.linalg.eigvals(dynamics)).max()

@@ -1,22 +1,163 @@
-"""Programs whose rows form a long chain."""
+"""Programs whose rows form a long chain, and the hand-over to the interior-point method."""
 
 import numpy as np
 import pytest
 import scipy.sparse
 
-import rayrbc
+from rayrbc import Engine, solve
+from rayrbc.linalg.saddle import Saddle
+from rayrbc.linalg.triangular import entangled_rows
+from rayrbc.problems import LinearlyConstrained, constrained, program
+from rayrbc.prox import L1
+from tests.primal_dual.changes import Case
+from tests.primal_dual.control import control, growth, random_plant, textbook
+from tests.primal_dual.program_files import qps_from_mat
+from tests.support import data_file
+
+BOUNDED = textbook(50, most_input=3.0)
+
+
+def by_riccati(dynamics, inputs, first, steps):
+    value = identity = np.eye(len(first))
+    for _ in range(steps):
+        gain = np.linalg.solve(0.1 + inputs.T @ value @ inputs, inputs.T @ value @ dynamics)
+        value = identity + dynamics.T @ value @ (dynamics - inputs @ gain)
+    return first @ value @ first / 2
+
+
+@pytest.mark.parametrize("method", [None, "pdhg", "primal_dual"])
+def test_ten_steps_of_a_textbook_plant(method):
+    found = solve(constrained(**textbook(10)), method, max_passes=5000)
+    assert found.converged
+    assert found.objective == pytest.approx(77.43005, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_the_scales_of_a_finely_stepped_oscillator_stay_finite():
-    steps = 5000
-    now, later = (scipy.sparse.eye_array(steps, steps + 1, k=k) for k in (0, 1))
-    rows = scipy.sparse.block_array(
-        [[later - now, -now / steps, None], [now / steps, later - now, -now / steps]]
-    )
-    start = scipy.sparse.eye_array(rows.shape[1], format="csr")[[0, steps + 1]]
-    rhs = np.append(np.zeros(2 * steps), [15, 5])
-    problem = rayrbc.problems.constrained(scipy.sparse.vstack([rows, start]), rhs, curvature=1.0)
-    found = rayrbc.solve(problem, max_passes=100)
+@pytest.mark.parametrize("steps", [20, 3000])
+@pytest.mark.parametrize(
+    "dynamics",
+    [[[1, 0.01], [-0.01, 1]], [[1, 0.05], [0.5, 1]], [[1, 0.001], [0, 1]]],
+    ids=["spring", "pendulum", "mass"],
+)
+def test_control_agrees_with_riccatis_recursion(dynamics, steps):
+    plant = np.array(dynamics), np.array([[0.0], [0.05]]), np.array([15.0, 5.0]), steps
+    found = solve(constrained(**control(*plant)), max_passes=200)
     assert found.converged
-    assert np.isfinite(found.x).all()
+    assert found.objective == pytest.approx(by_riccati(*plant), rel=1e-7)
+
+
+def test_bounded_control_agrees_with_clarabel():
+    case = Case.of(**BOUNDED, cost=0.0)
+    found = case.solve(max_passes=100)
+    assert found.converged
+    assert not case.fault(found, 1e-8)
+    assert found.x.min() == -3  # exactly on the bound
+
+
+@pytest.mark.parametrize("data", ["curvature", "cost", "bounds", "none"])
+def test_scales_neither_grow_along_a_chain_nor_depend_on_the_units(data):
+    plant, rng = random_plant(4, 300, True, True), np.random.default_rng(0)
+
+    def log_scales(rows, columns):
+        matrix = scipy.sparse.diags_array(rows) @ plant["matrix"] * columns
+        given = {
+            "curvature": {"curvature": plant["curvature"] * columns**2},
+            "cost": {"cost": columns},
+            "bounds": {"upper": plant["upper"] / columns},
+            "none": {},
+        }
+        problem = constrained(matrix, plant["rhs"] * rows, **given[data])
+        return np.log10(problem.program.units.columns * columns)
+
+    plain = log_scales(*map(np.ones, plant["matrix"].shape))
+    other = log_scales(*(10 ** rng.uniform(-3, 3, size) for size in plant["matrix"].shape))
+    assert np.ptp(plain) < 3
+    assert np.ptp(other - plain) < (3 if data == "none" else 1e-4)
+
+
+def test_discounted_costs_do_not_grade_the_scales():
+    stock = control([[1.0]], [[1.0]], [1.0], 100)
+    discounts = 0.8 ** np.r_[np.arange(101), np.arange(100)]
+    problem = constrained(stock["matrix"], stock["rhs"], cost=discounts, lower=0)
+    assert np.ptp(np.log10(problem.program.units.columns)) < 1
+
+
+@pytest.mark.parametrize("each_period", [False, True])
+def test_growth_over_200_periods_is_not_taken_for_a_ray(each_period):
+    costs, powers = {"cost": -1.0} if each_period else {}, 1.1 ** np.arange(200)
+    found = solve(constrained(**growth(200) | costs), max_passes=100)
+    assert found.converged
+    assert found.x == pytest.approx(powers, rel=1e-6)
+
+
+def test_a_plant_that_cannot_be_held_is_infeasible():
+    plant = control([[1.05]], [[0.01]], [1.0], 200, most_input=1.0, most_state=100.0)
+    found = solve(constrained(**plant), max_passes=100)
+    assert found.status == "infeasible"
+    assert found.summary["interior_point_steps"] > 0
+
+
+def test_an_l1_cost_has_its_kink():
+    plant = textbook(30)
+    matrix, rhs, curvature = plant["matrix"], plant["rhs"], plant["curvature"]
+    problem = LinearlyConstrained(matrix, rhs, curvature=curvature, penalty=L1(0.5))
+    found, plain = solve(problem, max_passes=100), solve(problem, "pdhg")
+    assert found.converged
+    assert plain.summary.keys() == found.summary.keys() - {"interior_point_steps"}
+    assert found.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert np.array_equal(found.x == 0, plain.x == 0)
+    assert (found.x == 0).any()
+
+
+@pytest.mark.parametrize("kind", ["local", "simulated"])
+def test_workers_hand_over_alike(kind):
+    problem = constrained(**BOUNDED)
+    alone, shared = solve(problem), solve(problem, engine=Engine(kind, workers=3))
+    assert shared.passes == alone.passes
+    np.testing.assert_allclose(shared.x, alone.x, atol=1e-9)
+
+
+def test_a_costly_factor_waits_for_the_rounds_and_resuming_keeps_the_turn(tmp_path):
+    problem = constrained(**random_plant(60, 20, False, True))
+    whole = solve(problem)
+    assert whole.summary["interior_point_steps"] > 0
+    early = solve(problem, max_passes=whole.passes // 2, checkpoint=tmp_path)
+    assert early.summary["interior_point_steps"] == 0
+    resumed = solve(problem, checkpoint=tmp_path, resume=True)
+    assert resumed.passes == whole.passes
+    assert np.array_equal(resumed.x, whole.x)
+
+
+def test_the_bound_on_a_factor_is_near_for_a_chain_with_a_dense_row_and_column():
+    chain = random_plant(4, 500, True, False)["matrix"]
+    (height, width), ones = chain.shape, np.ones
+    matrix = scipy.sparse.block_array([[chain, ones((height, 1))], [ones((1, width)), None]])
+    saddle = Saddle(matrix, scipy.sparse.eye_array(width + 1))
+    assert saddle.factorise(ones(width + 1), ones(height + 1))
+    assert 0.5 < saddle.size_at_most().work / saddle.size().work < 10
+
+
+def test_only_rows_that_cannot_conflict_are_taken_out():
+    matrix = np.array([[1, 1, 0, 0, 0], [1, 1, 0, 0, 1e-17], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0]])
+    left = entangled_rows(scipy.sparse.csc_array(matrix), np.ones(4), np.ones(5))
+    assert left.tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("DTOC3.mat", 235.26248),
+        ("STADAT1.mat", -28526864.0),
+        ("YAO.mat", 197.70426),
+        ("CONT-101.mat", 0.19552733),
+        ("greenbea.mps.gz", -72555248.0),
+        ("modszk1.mps.gz", 320.61973),
+        ("qual.mps", None),
+    ],
+)
+def test_ill_conditioned_public_programs(name, optimum, tmp_path):
+    file = data_file(f"programs/{name}")
+    file = qps_from_mat(file, tmp_path) if file.suffix == ".mat" else file
+    found = solve(program(file), max_passes=3000)
+    assert found.status == ("converged" if optimum else "infeasible")
+    assert not optimum or found.objective == pytest.approx(optimum, rel=1e-7)

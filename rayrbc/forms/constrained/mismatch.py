@@ -17,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 from rayrbc.core.arrays import Matrix, Vector, dense
 from rayrbc.linalg.fused import dot
 from rayrbc.linalg.slabs import ColumnSlabs, scaled
+from rayrbc.linalg.triangular import entangled_rows
 from rayrbc.solvers.conjugate_gradients import conjugate_gradients
 
 NEGLIGIBLE = 1e-12  # a relative residual that counts as rounding
@@ -35,6 +36,10 @@ def reachable(
 
     It is `rhs` itself if the equations have a solution. The scales only help the arithmetic.
     """
+    if scipy.sparse.issparse(matrix.stored) and not hard.all():
+        hard = hard & entangled_rows(matrix.stored, rows, columns)
+        if not hard.any():  # as in a chain of periods
+            return rhs
     rows = rows * hard
     if _is_soon_solved(matrix, rhs, rows, columns):
         return rhs

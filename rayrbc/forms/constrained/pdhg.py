@@ -155,7 +155,9 @@ class ProgramIteration(Iteration):
             return whole(rows * (matrix @ (squares * (matrix.T @ (rows * y)))))
 
         device = self.team.communicator.device
-        return top_eigenvalue(gram, layout.height, device) or 1.0
+        tight = TIGHT / STEP_MARGIN if self.scale else math.inf
+        found = top_eigenvalue(gram, layout.height, device, tight)
+        return found if 0 < found <= tight else 1.0
 
     def _steps(self, rows: Array, columns: Array, squared_norm: float = 1.0) -> tuple[Array, Array]:
         """The primal and dual steps for these scales. Any will do for a slack's column."""
