@@ -19,9 +19,8 @@ class Answer(NamedTuple):
 
 def _rows_and_bounds(given: ProgramFile):
     least, most = (np.r_[pair] for pair in zip(given.limits, given.bounds, strict=True))
-    kept = np.flatnonzero(
-        (least > -1e20) | (most < 1e20) | (np.arange(len(most)) < len(given.limits[0]))
-    )
+    is_a_row = np.arange(len(most)) < given.matrix.shape[0]
+    kept = np.flatnonzero(is_a_row | (least > -1e20) | (most < 1e20))
     matrix = scipy.sparse.vstack([given.matrix, scipy.sparse.eye_array(len(given.cost))], "csr")
     hessian = scipy.sparse.csc_matrix(scipy.sparse.triu(given.hessian))
     return hessian, matrix[kept], least[kept], most[kept]

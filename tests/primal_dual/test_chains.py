@@ -9,7 +9,7 @@ from rayrbc.linalg.saddle import Saddle
 from rayrbc.linalg.triangular import entangled_rows
 from rayrbc.problems import LinearlyConstrained, constrained, program
 from rayrbc.prox import L1
-from tests.primal_dual.changes import Case
+from tests.primal_dual.changes import Case, changed_case
 from tests.primal_dual.control import control, growth, random_plant, textbook
 from tests.primal_dual.program_files import qps_from_mat
 from tests.support import data_file
@@ -161,3 +161,9 @@ def test_ill_conditioned_public_programs(name, optimum, tmp_path):
     found = solve(program(file), max_passes=3000)
     assert found.status == ("converged" if optimum else "infeasible")
     assert not optimum or found.objective == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [56, 111, 123, 196])
+def test_solutions_so_far_out_that_rounding_hides_the_rows_are_not_returned(seed):
+    case, _, tol = changed_case(seed, "placeholders")
+    assert not case.fault(case.solve(tol=tol, max_passes=100), tol)

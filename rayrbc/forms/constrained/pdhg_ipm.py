@@ -8,8 +8,10 @@ from collections import deque
 from dataclasses import replace
 
 from rayrbc.core.saved import keys
+from rayrbc.core.work import spend
 from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding
 from rayrbc.forms.constrained.held import HeldProgram
+from rayrbc.forms.constrained.judge import EPSILON
 from rayrbc.forms.constrained.pdhg import REVIEW_OVERHEAD, SHORTEST_STRETCH, ProgramIteration
 from rayrbc.linalg.saddle import FactorSize
 from rayrbc.linalg.sharded import whole
@@ -23,6 +25,7 @@ SET_UP_PASSES, SET_UP_OVERHEAD = 150, 5e6
 USUAL_STEPS, SOLVES = 20, 10  # of the interior-point method, and a step's passes over the factor
 LEAST_AHEAD, MOST_AHEAD = 0.25, 8.0  # times the work so far
 RUN_OFF = 100.0  # times the prices of the rounds
+FINE = 1e-7  # of the data: rounding that is harmless at any tolerance
 MARGIN = 10.0  # on the tolerance, which takes about one more step
 
 
@@ -72,20 +75,22 @@ class InteriorPointIteration(ProgramIteration):
         if size.work > budget:  # one factorisation will tell the true size
             self.price = size.work
         elif method.begin():
-            if _cost(size) < budget or (cost := _cost(method.saddle.size())) < budget:
-                return self._follow(method, held, budget, found)
-            self.price = cost
+            cost, first = _cost(method.saddle.size()), self.steps
+            self.price = cost if cost >= budget else math.inf
+            better = self._follow(method, held, budget, found) if cost < budget else None
+            spend((1 + self.steps - first) * cost / USUAL_STEPS / max(2 * self.program.entries, 1))
+            return better
         return None
 
     def _follow(
         self, method: InteriorPoint, held: HeldProgram, budget: float, found: Measurement
     ) -> Measurement | None:
-        program, tol = self.program, self.setup.tol
+        program, tol, farthest = self.program, self.setup.tol, self._farthest()
         best, least, last = None, found.residual, deque[AssessedPair](maxlen=PATIENCE)
         for x, y in method.path():
             self.steps += 1
             last.append(point := program.assess(*held.pair(x, y)))
-            if gains := (error := max(point.errors)) < least:
+            if gains := (error := max(point.errors)) < least and point.size < farthest:
                 best, least = point, error
             if least <= tol / MARGIN or (least <= tol and not gains):
                 break
@@ -97,6 +102,16 @@ class InteriorPointIteration(ProgramIteration):
             return None
         self.move_to(best.x, best.y)
         return self.measure()
+
+    def _farthest(self) -> float:
+        """The path ends amid the solutions, which may be so far out that rounding hides the data.
+
+        The judge excuses rounding, so it is given no larger point than this.
+        """
+        judge = self.program.judge
+        ordinary = float(judge.device.xp.min(judge.ceilings))
+        data = min(ordinary, max(judge.largest_demand, judge.primal.typical))
+        return data * max(self.setup.tol, FINE) / EPSILON
 
     def _is_a_better_start(self, point: AssessedPair) -> bool:
         """Where cones leave no interior, the path's prices run off, and rounds would only crawl."""
