@@ -199,5 +199,6 @@ def test_second_differences_need_no_dense_factorisation(conflict, monkeypatch):
     monkeypatch.delattr(scipy.linalg, "svd")
     line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(3000, 3002)).tocsr()
     rhs = np.random.default_rng(0).random(3000)
-    problem = constrained(scipy.sparse.vstack([line, line[[7]]]), np.r_[rhs, rhs[7] + conflict])
+    twice = scipy.sparse.vstack([line, line[[0, 2999, 7]]])  # so that neither end unravels
+    problem = constrained(twice, np.r_[rhs, rhs[[0, 2999]], rhs[7] + conflict])
     assert solve(problem, max_passes=1).summary["mismatch"] == pytest.approx(conflict / np.sqrt(2))
