@@ -64,9 +64,10 @@ def test_each_method_finds_the_optimum_with_curvature_too(method, in_rows):
 @pytest.mark.parametrize("engine", ["local", Engine("simulated", 2)])
 def test_a_long_chain_of_cones_is_finished_by_the_interior_point_method(engine):
     case = chain_of_discs(300)
-    result = solve(case.problem(), engine=engine, max_passes=200)
+    result = solve(case.problem(), engine=engine, max_passes=2000)
     sums = np.cumsum(case.cost[:600].reshape(-1, 2)[::-1], axis=0)
     assert result.converged
+    assert result.summary["interior_point_steps"]
     assert result.objective == pytest.approx(-np.linalg.norm(sums, axis=1).sum(), rel=1e-8)
 
 

@@ -24,8 +24,10 @@ ENTRIES_A_ROUND = 2e4  # a larger matrix is gathered later, since the rounds may
 SET_UP_PASSES, SET_UP_OVERHEAD = 150, 5e6
 USUAL_STEPS, SOLVES = 20, 10  # of the interior-point method, and a step's passes over the factor
 LEAST_AHEAD, MOST_AHEAD = 0.25, 8.0  # times the work so far
-RUN_OFF = 100.0  # times the prices of the rounds
 FINE = 1e-7  # of the data: rounding that is harmless at any tolerance
+# With cones the path is longer and its steps cost more, while the rounds often gain pace.
+AHEAD_OF_CONES, CONE_OVERHEAD, CONE_STEPS = 2.0, 3e7, 2.0
+RUN_OFF = 100.0  # times the point or the prices of the rounds
 MARGIN = 10.0  # on the tolerance, which takes about one more step
 
 
@@ -57,7 +59,10 @@ class InteriorPointIteration(ProgramIteration):
         spent = (rounds + SET_UP_PASSES) * a_pass + SET_UP_OVERHEAD
         spent += rounds / SHORTEST_STRETCH * REVIEW_OVERHEAD
         gained, wanted = -math.log(min(error, 0.5)), -math.log(self.setup.tol or 1e-16)
-        return spent * min(max(wanted / gained - 1, LEAST_AHEAD), MOST_AHEAD)
+        ahead = max(wanted / gained - 1, LEAST_AHEAD)
+        if program.watch.has_cones:
+            return (spent * min(ahead, AHEAD_OF_CONES) - CONE_OVERHEAD) / CONE_STEPS
+        return spent * min(ahead, MOST_AHEAD)
 
     def _try(self, budget: float, found: Measurement) -> Measurement | None:
         held = HeldProgram(self.program)
@@ -114,10 +119,11 @@ class InteriorPointIteration(ProgramIteration):
         return data * max(self.setup.tol, FINE) / EPSILON
 
     def _is_a_better_start(self, point: AssessedPair) -> bool:
-        """Where cones leave no interior, the path's prices run off, and rounds would only crawl."""
+        """Where cones leave no interior, the path runs off, and rounds would only crawl back."""
         own, judge = self.program.assess(*self._point()), self.program.judge
-        sizes = [float(judge.device.xp.max(abs(one.y) / judge.prices)) for one in (point, own)]
-        has_run_off = sizes[0] > RUN_OFF * max(sizes[1], judge.dual.typical)
+        prices = [float(judge.device.xp.max(abs(one.y) / judge.prices)) for one in (point, own)]
+        has_run_off = prices[0] > RUN_OFF * max(prices[1], judge.dual.typical)
+        has_run_off |= point.size > RUN_OFF * max(own.size, judge.primal.typical)
         return point.merit <= own.merit and not (self.program.watch.has_cones and has_run_off)
 
     def _proof(self, last: deque[AssessedPair]) -> ProgramEnding | None:
