@@ -386,6 +386,10 @@ class Problem(ABC):
     def check_device(self, device: str | Device) -> None:  # noqa: B027
         """Refuse one on which no method can solve this problem."""
 
+    def solved_by(self, method: "Method") -> "Problem":
+        """The problem as this method needs it stated."""
+        return self
+
     def with_blocks(self, blocks: int) -> Self:
         """The same problem in so many blocks, if the user has not named any."""
         return self

@@ -6,6 +6,7 @@ cost: 0.0  # this and the next three: one number, a list or a file
 curvature: 0.0
 lower: null
 upper: null
+hessian: null  # a symmetric matrix Q, which adds xᵀQx/2
 blocks: null
 row_lower: null
 row_upper: null

@@ -10,7 +10,7 @@ from rayrbc.core.arrays import Matrix
 from rayrbc.linalg.slabs import scaled
 
 ARITHMETIC_SHIFT = 1e-13  # of the diagonal: what the rounding of float64 may have taken from it
-SHIFTS = (0.0, 2e-15, ARITHMETIC_SHIFT, 1e-11, 1e-9, 1e-7)
+SHIFTS = (0.0, 2e-15, ARITHMETIC_SHIFT, 1e-11, 1e-9, 1e-7, 1e-6, 3e-6, 1e-5, 3e-5, 1e-4)
 NEGLIGIBLE = 1e-10  # a squared row that only stands for the shift
 
 

@@ -51,12 +51,14 @@ def constrained(
     row_lower: float | Vector | PathLike | None = None,
     row_upper: float | Vector | PathLike | None = None,
     header: bool | None = None,
+    hessian: Matrix | PathLike | None = None,
 ) -> LinearlyConstrained:
     """`min cᵀx + curvature/2·‖x‖²` over `lower ≤ x ≤ upper` and `x ∈ argmin ‖Ax - b‖`.
 
     `row_lower ≤ Ax ≤ row_upper` may take the place of `rhs`, and then has to hold exactly. All but
     the matrix and `rhs` are one number, a vector or a file. A large file is read shard by shard.
     `header` says whether the first row of a table is one, if the rows below it do not tell.
+    A symmetric, positive semidefinite `hessian` adds `xᵀ·hessian·x/2`.
     """
     if (rhs is None) == (row_lower is None and row_upper is None):
         raise InputError(
@@ -76,15 +78,19 @@ def constrained(
             _each("row_lower", row_lower, rows, -np.inf),
             _each("row_upper", row_upper, rows, np.inf),
         )
-        return Ranged(source, limits, bounds, costs, blocks)
-    return LinearlyConstrained(
-        FileMatrix(source) if is_streamed else source,
-        _vector("rhs", rhs, rows),
-        cost=costs[0],
-        curvature=costs[1],
-        penalty=Box(*bounds),
-        blocks=blocks,
-    )
+        problem: LinearlyConstrained = Ranged(source, limits, bounds, costs, blocks)
+    else:
+        problem = LinearlyConstrained(
+            FileMatrix(source) if is_streamed else source,
+            _vector("rhs", rhs, rows),
+            cost=costs[0],
+            curvature=costs[1],
+            penalty=Box(*bounds),
+            blocks=blocks,
+        )
+    if hessian is None:
+        return problem
+    return problem.take_hessian(filled_matrix("hessian", hessian, header))
 
 
 def _each(name: str, values: Any, length: int, default: float = 0.0) -> Vector:

@@ -6,19 +6,13 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.core.csv_tables import write_table
-from rayrbc.core.errors import InputError, check_flags
+from rayrbc.core.errors import check_flags
 from rayrbc.core.result import Result
 from rayrbc.forms.constrained.answer import Answer
-from rayrbc.forms.constrained.convexity import is_rounded_convex
-from rayrbc.forms.constrained.quadratic import Quadratic
 from rayrbc.forms.constrained.ranged import Ranged
-from rayrbc.linalg.square_root import ARITHMETIC_SHIFT, square_root
 from rayrbc.readers.files import PathLike
 from rayrbc.readers.programs import ProgramFile, read_program
-
-NOTABLE_SHIFT = 1e-10
 
 
 def program(
@@ -38,65 +32,16 @@ def program(
 
 
 class FiledProgram(Ranged):
-    """Where the Hessian couples variables it is `RᵀR`, and the rows of `R` follow the file's.
-
-    That is for the methods alone. The judge and the objective go by the file's Hessian.
-    """
-
     def __init__(self, given: ProgramFile, blocks: int | Sequence[int] | None) -> None:
         self.given, self.sign = given, -1.0 if given.maximises else 1.0
-        self.notes = list(given.notes)
-        curvature, root = self._separated(self.sign * given.hessian)
-        if not root.shape[0] + len(given.row_names):  # the form needs a row
-            root = scipy.sparse.csc_array((1, len(curvature)))
-        free = np.full(root.shape[0], np.inf)
-        super().__init__(
-            scipy.sparse.vstack([given.matrix, root], "csc"),
-            (np.r_[given.limits[0], -free], np.r_[given.limits[1], free]),
-            given.bounds,
-            (self.sign * given.cost, curvature),
-            blocks,
-            np.r_[np.zeros(len(given.row_names)), np.ones(len(free))],
-        )
-
-    def _separated(self, hessian: Matrix) -> tuple[Vector, Matrix]:
-        """The curvature of the variables that are on their own, and `R` for the others."""
-        diagonal = hessian.diagonal()
-        is_coupled = np.diff(hessian.indptr) > (diagonal != 0)
-        for at in np.flatnonzero((diagonal < 0) | (is_coupled & (diagonal == 0)))[:1]:
-            raise self._not_convex(f", as its terms in {self.given.column_names[at]!r} show")
-        coupled = np.flatnonzero(is_coupled)
-        if not coupled.size:
-            return diagonal, scipy.sparse.csc_array((0, len(diagonal)))
-        if not (found := square_root(hessian[coupled][:, coupled])):
-            raise self._not_convex(", since its Hessian is indefinite")
-        root, shift = found
-        if shift > NOTABLE_SHIFT:
-            self.notes = [
-                *self.notes,
-                f"The Hessian falls short of convex by less than {shift:g} of its diagonal.",
-            ]
-        shift = shift if shift > ARITHMETIC_SHIFT else 0.0
-        is_convex = not shift or is_rounded_convex(hessian[coupled][:, coupled])
-        self.original = self._as_given(hessian, shift, is_convex)
-        selection = scipy.sparse.eye_array(len(diagonal), format="csr")[coupled]
-        return diagonal * ~is_coupled, root @ selection
-
-    def _as_given(self, hessian: Matrix, shift: float, is_convex: bool) -> Quadratic:
-        given, matrix, limits = self.given, self.given.matrix, self.given.limits
+        self.notes, matrix, limits = list(given.notes), given.matrix, given.limits
         if not given.row_names:  # the form needs a row
             matrix = scipy.sparse.csc_array((1, len(given.cost)))
             limits = np.full(1, -np.inf), np.full(1, np.inf)
-        separable = Ranged(
-            matrix, limits, given.bounds, (self.sign * given.cost, hessian.diagonal())
-        )
-        padded = scipy.sparse.csr_array(hessian, copy=True)
-        padded.resize((separable.partition.dimension,) * 2)
-        return Quadratic(separable, padded, shift, is_convex, self.sign * given.constant)
-
-    def _not_convex(self, reason: str) -> InputError:
-        needed = "concave" if self.given.maximises else "convex"
-        return InputError(f"The objective must be {needed}, and is not{reason}.")
+        costs = self.sign * given.cost, np.zeros(len(given.cost))
+        super().__init__(matrix, limits, given.bounds, costs, blocks)
+        if given.hessian.nnz:
+            self.take_hessian(self.sign * given.hessian, given.column_names)
 
     @property
     def answer(self) -> Answer:
@@ -110,9 +55,6 @@ class FiledProgram(Ranged):
         objective = given.cost, given.hessian, given.constant, given.maximises
         rest = {"objective": objective, "bounds": given.bounds, "blocks": self.partition}
         return {"matrix": given.matrix, "limits": given.limits, **rest}
-
-    def lift_prices(self, x: Vector, y: Vector) -> Vector:
-        return np.r_[y, self.activities(x[: self.answer_size])[len(y) :]]
 
     def write_outputs(self, result: Result, folder: Path) -> None:
         """Duals and reduced costs are the objective's slopes in the limit or bound that holds."""

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 from rayrbc.core.arrays import Array
 from rayrbc.core.saved import Saved, keys
 from rayrbc.linalg.fused import dot, fused, numbers
+from rayrbc.solvers.pdhg_shadow import Shadow, followed
 from rayrbc.solvers.restarts import Restarts
 
 ProximalMap: TypeAlias = Callable[[Array, Array], Array]  # of a point and its steps
@@ -59,7 +60,7 @@ class HalpernPDHG:
     In the `k`-th round after a restart, `λ = 1/k`.
     `point` is `T(z)`, which is the answer. `ahead` is `z`, and `anchor` is `z⁰`. The steps are
     `τ = primal_steps/weight` and `σ = dual_steps·weight`, numbers or vectors with `‖√σA√τ‖ < 1`.
-    They may change at a restart.
+    They may change at a restart. A `shadow` adds a quadratic term to `f`.
     """
 
     saved = keys(
@@ -75,8 +76,9 @@ class HalpernPDHG:
         start: tuple[Array, Array],
         steps: tuple[Array, Array],
         weight: float,
+        shadow: Shadow | None = None,
     ) -> None:
-        self.matrix, (self.primal_map, self.dual_map) = matrix, maps
+        self.matrix, (self.primal_map, self.dual_map), self.shadow = matrix, maps, shadow
         self.primal_steps, self.dual_steps = steps
         self.weight = self.first_weight = weight
         self.restarts = Restarts()
@@ -91,16 +93,35 @@ class HalpernPDHG:
     def _advance(self, rounds: int) -> None:
         matrix, transposed = self.matrix, self.matrix.T
         tau, sigma = self.primal_steps / self.weight, self.dual_steps * self.weight
+        if shadow := self.shadow:
+            tau = 1 / self._metric()
         for _ in range(rounds):
             point, z, anchor, share = self.point, self.ahead, self.anchor, 1 / (self.rounds + 1)
             z.x = anchored(point.x, z.x, anchor.x, share)
             z.y = anchored(point.y, z.y, anchor.y, share)
             z.product = anchored(point.product, z.product, anchor.product, share)
 
-            point.x = self.primal_map(_descended(z.x, transposed @ z.y, tau), tau)
+            pull = transposed @ z.y + self._shadows_pull(share) if shadow else transposed @ z.y
+            point.x = self.primal_map(_descended(z.x, pull, tau), tau)
             point.product = matrix @ point.x
             point.y = self.dual_map(_ascended(z.y, point.product, z.product, sigma), sigma)
+            if shadow:
+                self._move_shadow()
             self.rounds += 1
+
+    def _metric(self) -> Array:
+        """One over the primal steps."""
+        metric, shadow = self.weight / self.primal_steps, self.shadow
+        return metric + shadow.bound * shadow.sigma if shadow else metric
+
+    def _shadows_pull(self, share: float) -> Array:
+        shadow: Any = self.shadow
+        shadow.ahead = anchored(shadow.point, shadow.ahead, 0.0, share)
+        return shadow.hessian @ shadow.ahead + shadow.pull
+
+    def _move_shadow(self) -> None:
+        own: Any = self.shadow
+        own.point = followed(own.ahead, own.anchor, self.point.x, self.ahead.x, own.sigma)
 
     def _squared_distances(self, other: SaddlePoint) -> tuple[Array, Array]:
         """From `point`, of `x` and of `y`, in the norms of the steps without their weight."""
@@ -111,6 +132,8 @@ class HalpernPDHG:
         """`‖T(z) - z‖`, in the norm in which `T` is firmly nonexpansive; then the other numbers."""
         point, z = self.point, self.ahead
         coupling = dot(point.y - z.y, point.product - z.product)
+        if self.shadow:
+            coupling = coupling - self.shadow.squared_error(point.x - z.x) / 2
         primal, dual, coupling, *fetched = numbers(*self._squared_distances(z), coupling, *others)
         return [math.sqrt(abs(primal * self.weight + dual / self.weight - 2 * coupling)), *fetched]
 
@@ -129,11 +152,16 @@ class HalpernPDHG:
         primal, dual = map(math.sqrt, self._squared_moves)
         weights = self.weight, self.first_weight
         self.weight = self.restarts.balanced(*weights, (primal, dual), errors, LOPSIDED)
+        if self.shadow:
+            self.shadow.rebalance(self.point.x - self.anchor.x, self.restarts)
 
     def restart(self) -> None:
         self.anchor, self.rounds = self.point.copy(), 0
+        if self.shadow:
+            self.shadow.restart_at(self.shadow.anchor + self.shadow.point)
 
     def restart_at(self, x: Array, y: Array) -> None:
         self.point = SaddlePoint(x, y, self.matrix @ x).copy()
-        self.ahead = self.point.copy()
-        self.restart()
+        self.ahead, self.anchor, self.rounds = self.point.copy(), self.point.copy(), 0
+        if self.shadow:
+            self.shadow.restart_at(x)

@@ -24,9 +24,10 @@ from rayrbc.linalg.sharded import each, total
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.pieces.cones import project, uncut
 from rayrbc.pieces.costs import Costs, Terms, minimiser, plain_prox
-from rayrbc.solvers import pdhg
+from rayrbc.solvers import pdhg, pdhg_shadow
 
 anchored = register_jitable(unwrap(pdhg.anchored))
+followed = register_jitable(unwrap(pdhg_shadow.followed))
 
 
 @dataclass
@@ -73,27 +74,55 @@ def _with_best_slacks(y: Array, steps: Array, rhs: Array, *terms: Array) -> tupl
 class CompiledPDHG(pdhg.HalpernPDHG):
     """For those two maps, and a matrix whose parts are `SparseColumns`."""
 
+    primal_map: CostMap
+
     def _advance(self, rounds: int) -> None:
         parts, halo, points = self.matrix.parts, self.matrix.halo, self._points
-        metric, sigma = self.weight / self.primal_steps, self.dual_steps * self.weight
-        columns = each(_columns, self.primal_map, metric, *points("x"))
+        sigma, shadow = self.dual_steps * self.weight, self.shadow
+        linear = each(_linear_costs, self.primal_map, bool(shadow))
+        columns = each(_columns, self.primal_map, linear, self._metric(), *points("x"))
         rows = each(_rows, self.dual_map, sigma, *points("y"), *points("product"))
-        if isinstance(parts, SparseColumns) and parts.groups == 1:
-            _run_rounds(self.rounds, rounds, parts.packed, columns, rows)
+        hessian = shadow.hessian.rows.matrix if shadow else parts
+        if all(isinstance(one, SparseColumns) and one.groups == 1 for one in (parts, hessian)):
+            of_shadow = _packed_shadow(shadow, self.primal_map, linear, hessian.packed)
+            _run_rounds(self.rounds, rounds, parts.packed, columns, rows, of_shadow)
         else:
             for count in range(self.rounds, self.rounds + rounds):
                 share = 1 / (count + 1)
                 y = each(_begin_round, rows, share)
+                if shadow:
+                    each(_add_to_costs, self.primal_map, self._shadows_pull(share), linear)
                 products = each(_move, parts, columns, halo.read(y) if halo else y, share)
                 each(_end_round, rows, halo.add(products) if halo else total(products))
+                if shadow:
+                    self._move_shadow()
         self.rounds += rounds
 
     def _points(self, name: str) -> list[Any]:
         return [getattr(point, name) for point in (self.point, self.ahead, self.anchor)]
 
 
-def _columns(primal_map: CostMap, metric: Vector, *xs: Vector) -> tuple[Any, ...]:
-    return primal_map.terms, metric, xs, primal_map.costs.packed_cones
+def _linear_costs(primal_map: CostMap, are_pulled: bool) -> Vector:
+    """With a shadow, each round writes its own."""
+    return primal_map.terms[0].copy() if are_pulled else primal_map.terms[0]
+
+
+def _add_to_costs(primal_map: CostMap, pull: Vector, linear: Vector) -> None:
+    np.add(primal_map.terms[0], pull[: len(linear)], out=linear)
+
+
+def _packed_shadow(
+    shadow: pdhg_shadow.Shadow | None, primal_map: CostMap, linear: Vector, hessian: PackedColumns
+) -> tuple[Any, ...]:
+    """Without one its vectors are empty, so that the rounds are compiled once."""
+    if not shadow:
+        return hessian, (nothing := np.empty(0)), nothing, (nothing,) * 3, 1.0
+    at_anchor = primal_map.terms[0] + shadow.pull[: len(linear)]
+    return hessian, at_anchor, linear, (shadow.point, shadow.ahead, shadow.anchor), shadow.sigma
+
+
+def _columns(primal_map: CostMap, linear: Vector, metric: Vector, *xs: Vector) -> tuple[Any, ...]:
+    return (read_only(linear), *primal_map.terms[1:]), metric, xs, primal_map.costs.packed_cones
 
 
 def _rows(dual_map: SlackMap, sigma: Vector, *vectors: Vector) -> tuple[Any, ...]:
@@ -119,13 +148,26 @@ def _end_round(rows: tuple[Any, ...], product: Vector) -> None:
 
 @compiled
 def _run_rounds(
-    first: int, count: int, packed: PackedColumns, columns: tuple[Any, ...], rows: tuple[Any, ...]
+    first: int,
+    count: int,
+    packed: PackedColumns,
+    columns: tuple[Any, ...],
+    rows: tuple[Any, ...],
+    shadow: tuple[Any, ...],
 ) -> None:
     y, product, width = rows[4][1], rows[5][0], len(columns[0][0])
+    (x, before, _), (hessian, at_anchor, linear, (w, ahead, anchor), sigma) = columns[2], shadow
     for rounds in range(first, first + count):
         share = 1 / (rounds + 1)
         _mix_rows(rows, share)
+        for j in range(len(linear)):
+            ahead[j] = anchored(w[j], ahead[j], 0.0, share)
+        column_products(hessian, np.int64(0), ahead, linear)
+        for j in range(len(linear)):
+            linear[j] += at_anchor[j]
         _move_columns(0, width, packed, columns, y, share, product)
+        for j in range(len(linear)):
+            w[j] = followed(ahead[j], anchor[j], x[j], before[j], sigma)
         _move_prices(rows)
 
 

@@ -52,6 +52,13 @@ def constrained(rows):
     return problems.constrained(rows, rows @ np.ones(600), curvature=1.0, lower=0)
 
 
+def quadratic():
+    """With a Hessian that couples the variables."""
+    given = {"curvature": 1.0, "lower": 0, "hessian": SYSTEM + SYSTEM.T}
+    problem = problems.constrained(ROWS, ROWS @ np.ones(600), **given)
+    return problem, size_of(ROWS) + size_of(given["hessian"])
+
+
 def program(rows):
     def terms(values, columns):
         return " ".join(f"{value:+.6f} x{j}" for value, j in zip(values, columns, strict=True))
@@ -91,5 +98,6 @@ PROBLEMS = {
     "nmf": on(WORDS, problems.nmf),
     "constrained": on(DENSE.T, constrained),
     "sparse constrained": on(ROWS, constrained),
+    "quadratic constrained": quadratic,
     "program": on(TALL[:400], program),
 }

@@ -26,3 +26,13 @@ def test_rounds_copy_no_vector_and_seldom_wait(name, meter):
     assert waits <= (3 * newton_steps or result.iterations / 5)
     is_lean = result.algorithm in LEAN and name != "matrix_game"  # whose projections sort
     assert not is_lean or in_rounds["launches"] <= LAUNCHES * result.iterations
+
+
+def test_a_hessian_stays_on_the_device(meter):
+    result, in_rounds, in_reviews, reviews, _ = traffic(
+        meter, PROBLEMS["quadratic constrained"]()[0]
+    )
+    assert result.converged
+    assert in_rounds["vectors"] == in_rounds["products_in_csc"] == 0
+    assert in_rounds["syncs"] + in_reviews["syncs"] <= 7 * reviews
+    assert in_rounds["launches"] <= (LAUNCHES + 5) * result.iterations

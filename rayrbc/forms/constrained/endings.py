@@ -88,6 +88,7 @@ class ProgramWatch:
     `x`, `y` and `merit` are those at the last epoch's end. Slow progress ends no run.
     """
 
+    flat_ray: Callable[[AssessedPair, Array, float], Vector | None] | None = None  # of a Hessian
     saved = keys(
         *("x", "y", "merit", "usual_size", "steepness"), stalls=("stalls", StallWatch.saved)
     )
@@ -166,6 +167,10 @@ class ProgramWatch:
         if not judge.descends(along, point.y, SUSPICIOUS):
             return None
         drift, units = parts.endless(point.x - self.x), device.get(1 / judge.amounts)
+        if self.flat_ray:
+            ray = self.flat_ray(point, drift, float(along[1]))
+            self.rays = {} if ray is None else {"primal_ray": ray}
+            return UNBOUNDED if self.rays else None
 
         def bent(bend: Vector) -> Vector:
             return units * device.get(total(parts.times(parts.correction(drift, units * bend))))

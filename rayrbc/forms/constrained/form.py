@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -13,13 +14,15 @@ from rayrbc.core.blocks import Partition, shares_by_cost
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.forms.constrained.answer import Answer
 from rayrbc.forms.constrained.files import FileMatrix
+from rayrbc.forms.constrained.hessian import Hessian, NotConvex, separated, symmetric
 from rayrbc.forms.constrained.program import Program
+from rayrbc.forms.constrained.quadratic import Quadratic
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.pieces.cones import Cones
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
-from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
+from rayrbc.protocol import Arrangement, Arrays, Judgement, Method, Problem, WholeVectorMethod
 from rayrbc.samplings.distributions import Full, Sampling
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
@@ -29,14 +32,6 @@ TIED = (
     "The penalty ties block {} to another. Give blocks as a list of sizes that follows the "
     "penalty's parts."
 )
-
-
-class Original(Protocol):
-    """The user's own program, where the one that is solved only stands for it."""
-
-    def objective(self, x: Vector) -> float: ...
-
-    def judge(self, arrays: Arrays) -> Judgement: ...
 
 
 class LinearlyConstrained(Problem):
@@ -58,7 +53,7 @@ class LinearlyConstrained(Problem):
     notes: Sequence[str] = ()  # on how the data were read
     exact = False  # whether rows that contradict each other are infeasible, and not averaged
     file: FileMatrix | None = None  # which the shards read, if the matrix is too large to hold
-    original: Original | None = None  # which then gives the objective and the verdict
+    hessian: Hessian | None = None  # if it couples variables
 
     def __init__(
         self,
@@ -79,7 +74,7 @@ class LinearlyConstrained(Problem):
         self.rhs = as_vector("rhs", rhs, rows)
         self.answer_size = columns  # the user's variables come first; the others are auxiliary
         self._penalty = prox = as_prox(penalty, columns)
-        self._blocks_named = blocks is not None
+        self._named_blocks = blocks
         if blocks is None and smooth is None and (whole := prox.conic(columns)):
             blocks = _sizes(columns, DEFAULT_BLOCKS, Cones.of(whole.ranges, columns))
         if blocks is None:
@@ -88,6 +83,37 @@ class LinearlyConstrained(Problem):
         self.blocks = len(self.partition)
         self.costs = _costs(self.partition, cost, curvature, prox, smooth)
         self.work = 2.0 * matrix.size
+
+    def take_hessian(self, matrix: Matrix, names: Sequence[str] = ()) -> Self:
+        """Add `xᵀ·matrix·x/2` for the user's variables, which have only bounds. Call it once."""
+        costs, size, sign = self.costs, self.answer_size, self.answer.sign
+        if matrix.shape != (size, size):
+            given = " × ".join(map(str, matrix.shape))
+            raise InputError(f"The Hessian is {given}, but there are {size} variables.")
+        if not costs.plain or costs.l1.any() or (costs.cones and costs.cones.firsts[0] < size):
+            raise InputError("A Hessian needs variables that have bounds, and no other penalty.")
+        padded = scipy.sparse.csr_array(symmetric(matrix), copy=True)
+        padded.resize((self.partition.dimension,) * 2)
+        try:
+            curvature, self.hessian = separated(padded, costs.l2, names)
+        except NotConvex as reason:
+            needed = "convex" if sign > 0 else "concave"
+            raise InputError(f"The objective must be {needed}, and is not{reason}.") from None
+        self.costs = replace(costs, l2=curvature)
+        if self.hessian:
+            self.notes = [*self.notes, *self.hessian.convexity.notes]
+            self.work += self.hessian.given.nnz
+        return self
+
+    @cached_property
+    def original(self) -> Quadratic | None:
+        """What gives the verdict where a Hessian couples variables."""
+        return Quadratic(self, self.hessian) if self.hessian else None
+
+    def solved_by(self, method: Method) -> "LinearlyConstrained":
+        from rayrbc.forms.constrained.lifted import Lifted  # a subclass
+
+        return Lifted(self) if self.hessian and not isinstance(method, WholeVectorMethod) else self
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -106,7 +132,7 @@ class LinearlyConstrained(Problem):
             "rhs": self.rhs,
             "costs": self.costs,
             "blocks": self.partition,
-        }
+        } | ({"hessian": self.hessian.given} if self.hessian else {})
 
     @property
     def default_method(self) -> str:  # type: ignore[override]
@@ -124,7 +150,7 @@ class LinearlyConstrained(Problem):
         return "pdhg" if self.costs.plain and takes_all and is_shared else self.steerable_method
 
     def with_blocks(self, blocks: int) -> Self:
-        if self._blocks_named or not self.costs.plain:
+        if self._named_blocks is not None or not self.costs.plain:
             return self
         other, width = copy.copy(self), self.partition.dimension
         other.partition = Partition(width, _sizes(width, blocks, self.costs.cones))
@@ -141,6 +167,7 @@ class LinearlyConstrained(Problem):
         if workers == 1:
             return [range(self.blocks)]
         counts = self.file.counts if self.file else (self.matrix != 0).sum(axis=0)
+        counts = counts + np.diff(self.hessian.given.indptr) / 2 if self.hessian else counts
         costs = np.add.reduceat(counts + COLUMN_OVERHEAD, self.partition.bounds[:-1])
         return shares_by_cost(costs, workers)
 
@@ -150,12 +177,16 @@ class LinearlyConstrained(Problem):
 
     def lift_prices(self, x: Vector, y: Vector) -> Vector:
         """The prices of all rows, from all the variables and the prices of the user's rows."""
-        return y
+        return np.r_[y, np.zeros(len(self.rhs) - len(y))]
+
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """What a `Program` is made of, beside the matrix."""
+        return self.rhs, self.costs, self.exact, self.answer.objective_shift, self.hessian
 
     @cached_property
     def program(self) -> Program:
-        given = self.rhs, self.costs, self.exact, self.answer.objective_shift
-        return Program.of(ColumnSlabs.of(self.matrix), *given)
+        return Program.of(ColumnSlabs.of(self.matrix), *self.data)
 
     def judge(self, arrays: Arrays) -> Judgement:
         x = self._all_variables(arrays, "The solution's")
@@ -178,9 +209,14 @@ class LinearlyConstrained(Problem):
         y = self._all_prices(x, start, "The start's") if "y" in start else None
         return x if has_x else None, y
 
+    def _fits(self, arrays: Arrays, name: str, length: int) -> bool:
+        """With a Hessian, another method may have had other auxiliary variables and rows."""
+        may_differ = self.original and "x" in arrays
+        return name in arrays and not (may_differ and np.size(arrays[name]) != length)
+
     def _all_prices(self, x: Vector, arrays: Arrays, whose: str) -> Vector:
         own = as_vector(f"{whose} y", arrays["y"], self.answer.rows)
-        if "lifted_y" not in arrays:
+        if not self._fits(arrays, "lifted_y", len(self.rhs)):
             return self.lift_prices(x, own)
         lifted = as_vector(f"{whose} lifted_y", arrays["lifted_y"], len(self.rhs))
         return np.r_[own, lifted[len(own) :]]
@@ -189,7 +225,7 @@ class LinearlyConstrained(Problem):
         own = (
             as_vector(f"{whose} x", arrays["x"], self.answer_size) if "x" in arrays else np.empty(0)
         )
-        if "lifted" not in arrays:
+        if not self._fits(arrays, "lifted", self.partition.dimension):
             return self.lift(own)
         lifted = as_vector(f"{whose} lifted", arrays["lifted"], self.partition.dimension)
         return np.r_[own, lifted[len(own) :]]

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.forms.constrained.hessian import joined_groups
 from rayrbc.forms.constrained.part import NO_BOUND, ProgramPart
 from rayrbc.forms.constrained.sharded_program import ShardedProgram
 from rayrbc.linalg.sharded import each, gather
@@ -23,6 +24,13 @@ class HeldProgram:
         matrix, hessian = _joined(matrices), _diagonal(l2)
         self.parts, self.judge = program.parts, program.judge
         amounts, self.prices = map(self.judge.device.get, (self.judge.amounts, self.judge.prices))
+        if program.is_coupled:
+            hessian = hessian + _joined(tuple(gather(program.parts.hessian)))
+            # The Hessian stays symmetric if the variables that it joins share the objective's unit.
+            groups = joined_groups(hessian, matrix)
+            logarithms = np.log(np.concatenate([lengths * slopes, amounts * self.prices]))
+            worths = np.exp(np.bincount(groups, logarithms) / np.bincount(groups))[groups]
+            slopes, self.prices = worths[: len(l2)] / lengths, worths[len(l2) :] / amounts
 
         self.fixed, moving = np.where(lower < upper, 0.0, lower), np.flatnonzero(lower < upper)
         is_split = (l1 > 0) & (lower < 0) & (upper > 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Vector
+from rayrbc.core.arrays import Array, Matrix, Vector
 from rayrbc.forms.constrained.magnitudes import Scale
 from rayrbc.forms.constrained.slacks import Singletons, counted_from
 from rayrbc.forms.constrained.subtotals import FAINTEST_ROW, SUMS, tally_columns
@@ -55,9 +55,9 @@ class Tally(NamedTuple):
     peaks: Peaks
 
 
-def tallied(parts: Any, x: Array, y: Array) -> Tally:
+def tallied(parts: Any, x: Array, y: Array, qx: Array = None) -> Tally:
     """Of all the parts."""
-    found = parts.tally(x, y)
+    found = parts.tally(x, y, qx)
     product, terms, sums = total(found[:3])
     return Tally(product, terms, sums, largest(found[3]))
 
@@ -76,6 +76,7 @@ class ProgramPart:
     units: tuple[Vector, Vector]  # of `x`, and of the gradient
     primal: Scale
     dual: Scale
+    hessian: Matrix | None  # CSC: these columns of one that couples variables
 
     def load(self, products: Products) -> "ProgramPart":
         self.products, self.threads = products, products.threads
@@ -121,7 +122,13 @@ class ProgramPart:
         scales = self.primal.typical, self.dual.small, self.dual.typical
         found = tally_columns((x, gradient, pull, pull_terms, *data), opaque, scales, self.threads)
         peaks = Peaks._make((*found[SUMS:], self._room_in_use(x, costs)))
-        return Tally(product, terms, Sums._make((*found[:SUMS], *others)), peaks)
+        sums = Sums._make((*found[:SUMS], *others))
+        if qx is not None:
+            sums = sums._replace(
+                plain_objective=sums.plain_objective + own_dot(x, qx) / 2,
+                plain_terms=sums.plain_terms + own_dot(abs(x), abs(qx)) / 2,
+            )
+        return Tally(product, terms, sums, peaks)
 
     def _room_in_use(self, x: Array, costs: Costs) -> Array:
         """The largest of which a slack has less than half left."""

@@ -23,6 +23,7 @@ from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Iteration, Judgement, Measurement, Setup, Solution
 from rayrbc.solvers.pdhg import HalpernPDHG
 from rayrbc.solvers.pdhg_separable import CompiledPDHG, CostMap, SlackMap
+from rayrbc.solvers.pdhg_shadow import Shadow
 from rayrbc.solvers.scaling import even_sums, following_moves
 
 MESSAGE = 4000  # entries of a vector, which take about as long to send as one more message
@@ -109,6 +110,8 @@ class ProgramIteration(Iteration):
         super().__init__(setup)
         self.program, self.dual_step, self.scale = program, dual_step, scale
         self.stretch, self.suspicions = SHORTEST_STRETCH, 0
+        if program.is_coupled:
+            self.saved = self.saved | keys(shadow=("solver.shadow", Shadow.saved))
 
     def begin(self) -> None:
         program, start = self.program, self.program.begin(self.team)
@@ -133,7 +136,8 @@ class ProgramIteration(Iteration):
         maps = self.cost_map, self.slack_map
         kind = CompiledPDHG if all(gather(parts.products.suits_compiled_code())) else HalpernPDHG
         first = start.x * self.moves, rows.put(program.judge.device.get(start.y))
-        self.solver = kind(rows.matrix, maps, first, steps, weight)
+        shadow = Shadow(program.hessian, program.hessian.bound()) if program.hessian else None
+        self.solver = kind(rows.matrix, maps, first, steps, weight, shadow)
         self.solver.run(1)  # so that loading compiled code counts as set-up
         self.move_to(start.x, start.y)
 

@@ -1,11 +1,12 @@
 """A program as its judge and its methods see it. All of this follows from the data alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from rayrbc.core.arrays import Vector, as_vector
+from rayrbc.forms.constrained.hessian import Hessian
 from rayrbc.forms.constrained.judge import EPSILON, ProgramJudge
 from rayrbc.forms.constrained.magnitudes import NEARBY, OUTLYING, TINY, VANISHING
 from rayrbc.forms.constrained.mismatch import reachable
@@ -27,12 +28,20 @@ class Program:
     rooms: Vector  # in its row's unit, for each slack that has moved the origin and is not remote
     units: NaturalUnits
     judge: ProgramJudge
+    hessian: Hessian | None
 
     @classmethod
     def of(
-        cls, matrix: ColumnSlabs, rhs: Vector, costs: Costs, exact: bool, constant: float
+        cls,
+        matrix: ColumnSlabs,
+        rhs: Vector,
+        given: Costs,
+        exact: bool,
+        constant: float,
+        hessian: Hessian | None,
     ) -> "Program":
         """Unless the rows are `exact`, those that conflict are met in least squares."""
+        costs = replace(given, l2=given.l2 + hessian.given.diagonal()) if hessian else given
         width, singletons = matrix.shape[1], Singletons(*matrix.singletons())
         cold = as_vector("The start", costs.prox(np.zeros(width), np.ones(width)))
         reached = matrix.times(cold)
@@ -75,7 +84,8 @@ class Program:
         )
         of_slacks = np.zeros(width)
         of_slacks[singletons.columns] = (rooms / units.amounts)[singletons.rows]
-        return cls(matrix, singletons, costs, origin, cold, of_slacks * (origin != 0), units, judge)
+        of_slacks *= origin != 0
+        return cls(matrix, singletons, given, origin, cold, of_slacks, units, judge, hessian)
 
     def start_at(self, x: Vector | None) -> Vector:
         """Counted from the origin. Loose rows get their slacks anew, whatever `x` holds there."""
@@ -103,6 +113,7 @@ class Program:
             units=(units.lengths[span], units.slopes[span]),
             primal=units.primal,
             dual=units.dual,
+            hessian=self.hessian and self.hessian.convex[span].T,
         )
 
     @property
@@ -111,4 +122,7 @@ class Program:
 
     @cached_property
     def slacks(self) -> Singletons:
-        return self.singletons.cheapest(self.costs)
+        own = self.singletons
+        if self.hessian:
+            own = Singletons(*(array[~self.hessian.is_coupled[own.columns]] for array in own))
+        return own.cheapest(self.costs)

@@ -8,22 +8,27 @@ rounding does to the gradient in stiff directions, and cannot hide a residual in
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector
 from rayrbc.forms.constrained.convexity import implied_bounds, least_curvature
+from rayrbc.forms.constrained.endings import BENDING_STEPS
+from rayrbc.forms.constrained.hessian import Hessian, joined_groups
 from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, ProgramJudge, Proof
 from rayrbc.forms.constrained.part import ProgramPart, Tally
-from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.forms.constrained.subtotals import ROUNDING
 from rayrbc.linalg.accurate import accurate_product
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.slabs import scaled
+from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Judgement
+
+if TYPE_CHECKING:
+    from rayrbc.forms.constrained.form import LinearlyConstrained
 
 CORRECTIONS, LSQR_STEPS, DAMPING = 3, 200, 1e-4
 TINY = float(np.finfo(float).tiny)
@@ -39,24 +44,32 @@ MAY_FALL = (
 class Quadratic:
     """The objective is `cost·x + xᵀ·hessian·x/2`. Its variables are the user's, then slacks."""
 
-    separable: Ranged  # the program with only the diagonal of the Hessian, which gives its units
-    hessian: Matrix  # CSR
-    shift: float  # the share by which the diagonal must be raised to make the Hessian convex
-    is_convex: bool  # but for the rounding of its entries
-    constant: float
+    form: "LinearlyConstrained"
+    coupled: Hessian
+
+    @property
+    def shift(self) -> float:
+        return self.coupled.convexity.shift
+
+    @cached_property
+    def hessian(self) -> Matrix:
+        """With the curvature of the variables that are on their own."""
+        return self.coupled.given + scipy.sparse.diags_array(self.form.costs.l2, format="csr")
 
     def objective(self, x: Vector) -> float:
         """Without the constant."""
-        x = self._padded(x[: self.separable.answer_size])
-        return float((self.separable.costs.linear + self._times(x) / 2) @ x)
+        x = self._padded(x[: self.form.answer_size])
+        return float((self._costs.linear + self._times(x) / 2) @ x)
 
     def judge(self, arrays: Arrays) -> Judgement:
-        x = self.separable.lift(arrays["x"])
+        x = self.form.lift(arrays["x"])
         y = arrays["y"] if len(arrays["y"]) else np.zeros(1)  # the form always has a row
         qx = self._times(x)
-        terms = float(abs(x) @ (abs(self.separable.costs.linear) + abs(qx)))
-        if self._noise @ x**2 < CANCELLED * terms:  # the shift is harmless, so it may be added
-            qx = qx + self._noise * x
+        terms = float(abs(x) @ (abs(self._costs.linear) + abs(qx)))
+        if (
+            self.coupled.noise @ x**2 < CANCELLED * terms
+        ):  # the shift is harmless, so it may be added
+            qx = qx + self.coupled.noise * x
         judge, part = self._in_units_of(x, terms + EPSILON * self._quadratic_terms(x))
         tally, error = self._corrected_tally(judge, part, x, y, qx)
         rows = judge.with_rows(tally, y)[1]
@@ -69,17 +82,32 @@ class Quadratic:
             return replace(found, error=min(fall, 1.0), notes=[MAY_FALL], advice=MAY_FALL)
         return replace(found, error=error)
 
+    def ray_near(self, drift: Vector, y: Vector) -> Vector | None:
+        """The drift, bent into the null spaces of `A` and `Q`, if that proves unboundedness."""
+        part, judge = self._part, self.form.program.judge
+        roots = np.sqrt(self._costs.l2) + (self._costs.l2 == 0)
+        weights = np.sqrt(abs(drift) * part.lengths)
+        units = np.r_[1 / np.maximum(roots * np.max(roots * part.lengths), TINY), 1 / judge.amounts]
+        stacked = scaled(self._slopes.T, units)
+        scales = scipy.sparse.diags_array(weights)
+        bend = lsqr(stacked @ scales, stacked @ drift, 0, 0, 0, 0, BENDING_STEPS)[0]
+        ray = part.endless(drift - weights * bend)
+        return ray if self._is_flat(ray) and judge.proves_unbounded(part.along(ray), y) else None
+
+    def _is_flat(self, ray: Vector) -> bool:
+        return bool(ray @ self._times(ray) <= self._least_curvature * self._quadratic_terms(ray))
+
+    @cached_property
+    def _costs(self) -> Costs:
+        """With the Hessian's whole diagonal."""
+        return replace(self.form.costs, l2=self.hessian.diagonal())
+
     @cached_property
     def _part(self) -> ProgramPart:
         """With linear costs, since `Qx` is handed to it."""
-        program = self.separable.program
+        program = self.form.program
         part = replace(program.only_part, given=replace(program.costs, l2=0 * program.costs.l2))
         return part.load(Products(program.matrix.held, Device(), 1))
-
-    @cached_property
-    def _noise(self) -> Vector:
-        """What the shift adds to the diagonal."""
-        return self.shift * self.separable.costs.l2 * (np.diff(self.hessian.indptr) > 1)
 
     @cached_property
     def _least_curvature(self) -> float:
@@ -88,7 +116,8 @@ class Quadratic:
     @cached_property
     def _slopes(self) -> Matrix:
         """How the Lagrangian's gradient changes with `x` and `y`."""
-        return scipy.sparse.hstack([self.hessian, self.separable.matrix.T], "csr")
+        rows = scipy.sparse.csr_array(self.form.matrix)
+        return scipy.sparse.hstack([self.hessian, rows.T], "csr")
 
     @cached_property
     def _absolute(self) -> Matrix:
@@ -111,22 +140,22 @@ class Quadratic:
 
     def _size(self, x: Vector) -> Vector:
         """The size of the largest variable that has a curvature, in each variable's unit."""
-        lengths, curved = self._part.units[0], self.separable.costs.l2 > 0
+        lengths, curved = self._part.units[0], self._costs.l2 > 0
         return lengths * (np.max(abs(x / lengths)[curved]) or self._part.primal.typical)
 
     def _in_units_of(self, x: Vector, terms: float) -> tuple[ProgramJudge, ProgramPart]:
         """With units of the objective and of the gradient that are at most their `terms` at `x`.
 
-        Those of `separable` come from the diagonal, and are far too large where `Qx` cancels.
+        Those of the program come from the diagonal, and are far too large where `Qx` cancels.
         """
-        judge, part = self.separable.program.judge, copy.copy(self._part)
-        (lengths, slopes), costs = part.units, self.separable.costs
+        judge, part = self.form.program.judge, copy.copy(self._part)
+        (lengths, slopes), costs = part.units, self._costs
         to_rest = abs(costs.linear) / np.where(costs.l2 > 0, costs.l2, np.inf)
         worth = terms + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
         moves = np.maximum(abs(part.from_user(x)), judge.primal.typical * lengths)
         part.slopes = np.minimum(slopes, worth / moves / judge.dual.typical)
         least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
-        return replace(judge, worths=(least, judge.worths[1]), constant=self.constant), part
+        return replace(judge, worths=(least, judge.worths[1])), part
 
     def _corrected_tally(
         self, judge: ProgramJudge, part: ProgramPart, x: Vector, y: Vector, qx: Vector
@@ -135,11 +164,12 @@ class Quadratic:
 
         A correction's size is an error too, unless it is slight and rounding of `Q` explains it.
         """
-        costs, counted, size = self.separable.costs, part.from_user(x), self._size(x)
+        costs, counted, size = self._costs, part.from_user(x), self._size(x)
         objective, blur = self.objective(x), ROUNDING * self._quadratic_terms(x)
         least_terms = abs(costs.linear) + judge.dual.small * part.slopes
         units, moves = np.r_[size, abs(y)], np.zeros(len(x) + len(y))  # `d` and `e` in those units
         held, tried = np.zeros(len(x), bool), []
+        is_boxed = costs.cones.roles == 0 if costs.cones else True
         while True:
             d, e = np.split(units * moves, [len(x)])
             qd, prices = self._times(d), y - e
@@ -159,7 +189,7 @@ class Quadratic:
             pull, pull_terms = part.products.with_terms(x, prices)[2:]
             slope, terms = costs.linear + pull + (qx - qd), least_terms + pull_terms + abs(qx - qd)
             room = np.where(slope > 0, x - costs.lower, costs.upper - x)
-            held |= room / size > abs(slope) / terms
+            held |= (room / size > abs(slope) / terms) & is_boxed
             matrix = scaled(self._slopes[held], 1 / terms[held], units)
             if not matrix.nnz:
                 return tried[0]
@@ -170,40 +200,41 @@ class Quadratic:
 
         There the gradient has no terms left that a residual could be measured against.
         """
-        costs, qx = self.separable.costs, self._times(x)
+        costs, qx = self._costs, self._times(x)
         ends = np.where(costs.linear > 0, costs.lower, costs.upper)
         if np.any((costs.linear != 0) & ((ends != 0) | (x != 0))):
             return 1.0
         own, size = np.maximum([abs(x), self._size(x)], self._small)
-        if x @ qx > self._least_curvature * self._quadratic_terms(own) + 2 * self._noise @ x**2:
+        if (
+            x @ qx
+            > self._least_curvature * self._quadratic_terms(own) + 2 * self.coupled.noise @ x**2
+        ):
             return 1.0
         return float(np.max(abs(qx) / np.maximum(self._absolute @ size, TINY))) - self.shift
 
     def _possible_fall(self, x: Vector) -> float:
         """What negative curvature could gain at points that are feasible, but far from `x`."""
-        if self.is_convex:
+        if self.coupled.convexity.is_rounding:
             return 0.0
-        lengths, curved = self._part.units[0], self._noise > 0
+        lengths, curved = self._part.units[0], self.coupled.noise > 0
         reach = abs(self._bounds - x).max(axis=0)
         sizes = np.bincount(self._groups, abs(x / lengths) * curved)[self._groups]
         far = curved & (reach > NEAR * lengths * sizes)
-        return float(self._noise[far] @ reach[far] ** 2) / 2
+        return float(self.coupled.noise[far] @ reach[far] ** 2) / 2
 
     @cached_property
     def _bounds(self) -> Vector:
-        form = self.separable
+        form = self.form
         return implied_bounds(form.matrix, form.rhs, form.costs.lower, form.costs.upper)
 
     @cached_property
     def _groups(self) -> Indices:
         """Of the variables that rows or the Hessian join, so that their sizes can be compared."""
-        matrix = self.separable.matrix
-        graph = scipy.sparse.block_array([[self.hessian, matrix.T], [matrix, None]])
-        return connected_components(graph, directed=False)[1][: matrix.shape[1]]
+        return joined_groups(self.hessian, self.form.matrix)[: self.hessian.shape[0]]
 
     def _proof(self, tally: Tally, y: Vector, arrays: Arrays) -> Proof:
         """A method's rays go on over its own variables and rows, which are left out."""
-        judge, part = self.separable.program.judge, self._part
+        judge, part = self.form.program.judge, self._part
         rays = {
             name: as_vector(name, arrays[name])[:length]
             for name, length in (("dual_ray", len(y)), ("primal_ray", judge.width))
@@ -211,6 +242,6 @@ class Quadratic:
         }
         if "primal_ray" in rays:
             ray = part.endless(as_vector("primal_ray", rays["primal_ray"], judge.width))
-            if not ray @ self._times(ray) <= self._least_curvature * self._quadratic_terms(ray):
+            if not self._is_flat(ray):
                 del rays["primal_ray"]
         return judge.proof(tally, y, rays, part)

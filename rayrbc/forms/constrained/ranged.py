@@ -18,8 +18,8 @@ class Ranged(LinearlyConstrained):
     """`min cᵀx + curvature/2·‖x‖²` with `limits` on `Ax` and `bounds` on `x`.
 
     A row `i` whose limits differ becomes `A_i·x + s_i = b_i`, where `b_i` is the limit nearer to
-    zero. `row_curvature` adds `row_curvature_i/2·s_i²` to the objective. `cones` are the sizes of
-    second-order cones that hold the slacks of the last rows, which have an upper limit alone.
+    zero. `cones` are the sizes of second-order cones that hold the slacks of the last rows, which
+    have an upper limit alone.
     """
 
     exact = True
@@ -31,7 +31,6 @@ class Ranged(LinearlyConstrained):
         bounds: tuple[Vector, Vector],
         costs: tuple[Vector, Vector],
         blocks: int | Sequence[int] | None = None,
-        row_curvature: Vector | float = 0.0,
         cones: Sequence[int] = (),
     ) -> None:
         (least, most), (height, width) = limits, matrix.shape
@@ -58,7 +57,7 @@ class Ranged(LinearlyConstrained):
             matrix,
             rhs,
             cost=np.r_[costs[0], np.zeros(len(ranged))],
-            curvature=np.r_[costs[1], np.broadcast_to(row_curvature, height)[ranged]],
+            curvature=np.r_[costs[1], np.zeros(len(ranged))],
             penalty=penalty,
             blocks=blocks,
         )

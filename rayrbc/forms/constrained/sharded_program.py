@@ -10,13 +10,16 @@ from rayrbc.core.arrays import Array, Device, Matrix, Vector
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.core.saved import keys
 from rayrbc.core.work import spend
-from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding, ProgramWatch
+from rayrbc.forms.constrained.endings import SUSPICIOUS, AssessedPair, ProgramEnding, ProgramWatch
 from rayrbc.forms.constrained.files import FileMatrix
 from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.hessian import ShardedHessian
 from rayrbc.forms.constrained.judge import Errors, ProgramJudge
+from rayrbc.forms.constrained.magnitudes import VANISHING
 from rayrbc.forms.constrained.part import ProgramPart, tallied
 from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.slacks import counted_from
+from rayrbc.linalg.fused import dot, numbers
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.sharded import whole
 from rayrbc.linalg.sharded_matrix import ShardedMatrix
@@ -61,6 +64,7 @@ class ShardedProgram:
 
     judge: ProgramJudge
     slack_costs: Costs
+    hessian: ShardedHessian | None = None
 
     saved = keys(watch=("watch", ProgramWatch.saved))
 
@@ -68,7 +72,8 @@ class ShardedProgram:
         self.spans = [problem.partition.span(owned) for owned in setup.owned]
         self.answer, self.original, self.tol = problem.answer, problem.original, setup.tol
         self._start, self.first_prices = problem.warm_start(setup.start)
-        self._data: Any = problem.rhs, problem.costs, problem.exact, self.answer.objective_shift
+        self._data: Any = problem.data
+        self.is_coupled = bool(problem.hessian)
         self.height, self.entries = len(problem.rhs), problem.work / 2
         self._on_gpus, self._is_a_file = isinstance(setup.device, CudaDevice), bool(problem.file)
 
@@ -103,9 +108,13 @@ class ShardedProgram:
             team.shards.take(team.communicator.scatter(parts))
         self.parts = parts = team.shards.part
         self.judge = self.judge.on(device := team.communicator.device)
+        if self.is_coupled:
+            bounds = [0, *(span.stop for span in self.spans)]
+            self.hessian = ShardedHessian(team.communicator, parts, bounds)
         y = np.zeros(self.height) if self.first_prices is None else self.first_prices
         start = self.assess(parts.device.put(parts.start * 1.0), device.put(y))
         self.watch = ProgramWatch(parts, self.judge, self.answer, self.slack_costs, start)
+        self.watch.flat_ray = self._flat_ray if self.is_coupled else None
         return start
 
     def _parts_of(self, program: Program) -> list[ProgramPart]:
@@ -126,7 +135,8 @@ class ShardedProgram:
     def assess(self, x: Array, y: Array) -> AssessedPair:
         spend(1)
         judge = self.judge
-        tally, rows = judge.with_rows(tallied(self.parts, x, y), y)
+        qx = self.hessian.accurately(x) if self.hessian else None
+        tally, rows = judge.with_rows(tallied(self.parts, x, y, qx), y)
         sums, errors = tally.sums, judge.errors(tally, rows)
         size = math.sqrt(sums.squared_size)
         mean_errors = Errors(
@@ -137,16 +147,28 @@ class ShardedProgram:
         residual, objective = tally.product - judge.rhs, sums.plain_objective + sums.opaque_value
         return AssessedPair(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
 
+    def _flat_ray(self, point: AssessedPair, drift: Array, slope: float) -> Vector | None:
+        """A proof of unboundedness near a drift, unless the Hessian undoes its linear `slope`."""
+        assert self.original
+        assert self.hessian
+        pull, own = self.hessian @ drift, self.hessian.diagonal * drift
+        rise, curvature, terms = numbers(dot(point.x, pull), dot(drift, pull), dot(drift, own))
+        if -slope < SUSPICIOUS * (abs(rise) + curvature) and curvature > VANISHING * terms:
+            return None
+        drift, y = whole(self.parts.device.get(drift)), self.judge.device.get(point.y)
+        return self.original.ray_near(drift, y)
+
     def measurement(self, point: AssessedPair, ending: ProgramEnding | None = None) -> Measurement:
         minimised, errors = point.objective, point.errors
-        if self.original:
-            x = self.for_user(point.x)[: self.answer.size]
-            minimised = self.original.objective(x)
-            # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
-            if self.watch.is_flat and max(errors[:2]) <= self.tol < errors.gap:
-                y = self.judge.device.get(point.y)[: self.answer.rows]
-                found = self.original.judge({"x": x, "y": y})
-                errors = errors._replace(gap=min(errors.gap, found.error))
+        if self.original and (not self.is_coupled or self.original.shift):
+            minimised = self.original.objective(self.for_user(point.x))
+        # A stiff Hessian's rounding can leave a dual residual and a gap that its judge excuses.
+        blur = self.hessian.blur if self.hessian else 0.0
+        is_near = errors.primal_residual <= self.tol >= errors.dual_residual - blur
+        if self.original and self.watch.is_flat and is_near and max(errors) > self.tol:
+            y = self.judge.device.get(point.y)[: self.answer.rows]
+            found = self.original.judge({"x": self.for_user(point.x)[: self.answer.size], "y": y})
+            errors = Errors(errors[0], *(min(own, found.error) for own in errors[1:]))
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
         return Measurement(max(errors), objective, errors._asdict(), verdict, advice)
 
