@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
@@ -18,30 +18,60 @@ JOB = json.loads((FOLDER / "job.json").read_text())
 client, server = ClientApp(), ServerApp()
 
 
+def fit_linear_model(x, own, run):
+    arrays = own["data"], own["indices"], own["indptr"]
+    signed = scipy.sparse.csr_array(arrays, (len(arrays[2]) - 1, len(x)))
+    for _ in range(run["local_steps"]):
+        x = x + run["step"] * (signed.T @ expit(-(signed @ x))) / signed.shape[0]
+    return x, signed.shape[0]
+
+
+def fit_network(x, own, run):
+    import torch
+    from flower_networks import MODELS
+    from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+    torch.set_num_threads(1)
+    with torch.device("meta"):  # which spares drawing weights that are then replaced
+        network = MODELS[run["model"]]()
+    network = network.to_empty(device="cpu")
+    vector_to_parameters(torch.tensor(x), network.parameters())
+    inputs, targets = torch.tensor(own["inputs"]), torch.tensor(own["targets"])
+    optimiser = torch.optim.SGD(network.parameters(), run["step"])
+    for _ in range(run["local_steps"]):
+        rows = torch.randperm(len(targets))[: run["batch_size"]]
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(network(inputs[rows]), targets[rows]).backward()
+        optimiser.step()
+    return parameters_to_vector(network.parameters()).detach().numpy(), len(targets)
+
+
 @client.train()
 def train(message, context):
-    signed = scipy.sparse.load_npz(FOLDER / f"{context.node_config['partition-id']}.npz")
+    own, run = (
+        np.load(FOLDER / f"{context.node_config['partition-id']}.npz"),
+        message.content["config"],
+    )
     [x] = message.content["arrays"].to_numpy_ndarrays()
-    for _ in range(JOB["local_steps"]):
-        x = x + JOB["step"] * (signed.T @ expit(-(signed @ x))) / signed.shape[0]
-    size = MetricRecord({"num-examples": signed.shape[0]})
+    x, count = (fit_linear_model if run["model"] == "linear" else fit_network)(x, own, run)
+    size = MetricRecord({"num-examples": count})
     return Message(RecordDict({"arrays": ArrayRecord([x]), "metrics": size}), reply_to=message)
 
 
 @server.main()
 def serve(grid, context):
-    def model_after(rounds, active):
+    def model_after(run, rounds, active):
         strategy = FedAvg(active / JOB["clients"], 0.0, active, 0, JOB["clients"])
-        result = strategy.start(grid, ArrayRecord([np.zeros(JOB["width"])]), rounds)
-        return result.arrays.to_numpy_ndarrays()[0].tolist()
+        start = ArrayRecord([np.load(FOLDER / f"{run['model']}.npz")["x"]])
+        result = strategy.start(grid, start, rounds, train_config=ConfigRecord(run))
+        return result.arrays.to_numpy_ndarrays()[0]
 
-    model_after(2, JOB["clients"])
-    found = []
-    for active in JOB["active"]:
+    for number, run in enumerate(JOB["runs"]):
+        model_after(run, 2, run["active"])
         began = time.perf_counter()
-        model = model_after(JOB["rounds"], active)
-        found.append(((time.perf_counter() - began) / JOB["rounds"], model))
-    (FOLDER / "found.json").write_text(json.dumps(found))
+        x = model_after(run, run["rounds"], run["active"])
+        seconds = (time.perf_counter() - began) / run["rounds"]
+        np.savez(FOLDER / f"found-{number}.npz", seconds=seconds, x=x)
 
 
 if __name__ == "__main__":
