@@ -75,12 +75,9 @@ class FedAvg(BlockMethod):
 
     def resume(self, problem: FederatedView, shared: State) -> None:
         """The settings' digest does not tell 5 steps from the default."""
-        if problem.is_stochastic and shared.local_steps != (
-            self.local_steps or problem.usual_steps
-        ):
-            raise InputError(
-                f"The checkpoint comes from a run with {shared.local_steps} local steps."
-            )
+        steps = self.local_steps or problem.usual_steps
+        if problem.is_stochastic and (stored := shared.local_steps) != steps:
+            raise InputError(f"The checkpoint comes from a run with {stored} local steps.")
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Array, ...]:
         if problem.is_stochastic:
@@ -89,10 +86,7 @@ class FedAvg(BlockMethod):
 
     def update(self, clients: FederatedBatch, own: State, message: tuple[Array, ...]) -> Array:
         start, step = message
-        x = clients.copies(start)
-        for _ in range(self.local_steps or clients.usual_steps):
-            x -= step * clients.evaluate(x)
-        return x - start
+        return clients.descend(start, step, self.local_steps or clients.usual_steps) - start
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         if replies:
@@ -103,6 +97,8 @@ class FedAvg(BlockMethod):
     ) -> tuple[Vector, float]:
         """The point that the clients' moves lead to, and the single step that it stands for."""
         gains = shared.gains[active := problem.active].astype(moves.dtype)
+        if problem.is_stochastic:  # McMahan's own mean, which trains about twice as fast
+            gains /= problem.pooled(gains, active)
         mean = shared.x + problem.pooled(gains[:, None] * moves, active)
         steps = self.local_steps or problem.usual_steps
         return mean, shared.step * steps * float(problem.pooled(gains, active))

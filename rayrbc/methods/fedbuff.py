@@ -44,6 +44,7 @@ class FedBuff(FedAvg):
         shared.size = self.buffer_size or usual
         shared.shares = self.server_step * usual / shared.size * shared.gains * problem.weights
         shared.buffer, shared.reach, shared.held, shared.moves = 0 * shared.x, 0.0, 0, 0
+        shared.total = 0.0  # of the buffer's shares
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Array, ...]:
         return *super().announce(problem, shared), shared.moves
@@ -57,8 +58,9 @@ class FedBuff(FedAvg):
             share = float(shared.shares[client] / np.sqrt(1 + shared.moves - sent_at))
             shared.buffer += share * change
             shared.reach += share * step * (self.local_steps or problem.usual_steps)
-            shared.held += 1
+            shared.held, shared.total = shared.held + 1, shared.total + shared.shares.item(client)
             if shared.held == shared.size:
-                shared.x = problem.prox(shared.x + shared.buffer, shared.reach)
-                shared.buffer, shared.reach, shared.held = 0 * shared.x, 0.0, 0
+                gain = self.server_step / shared.total if problem.is_stochastic else 1.0
+                shared.x = problem.prox(shared.x + gain * shared.buffer, gain * shared.reach)
+                shared.buffer, shared.reach, shared.held, shared.total = 0 * shared.x, 0.0, 0, 0.0
                 shared.moves += 1

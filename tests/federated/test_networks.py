@@ -58,7 +58,7 @@ def test_they_learn_other_models_and_scales_too(method, model, scale, seed):
     assert accuracy(digits(model, scale, seed), method, seed) >= 0.92
 
 
-@pytest.mark.parametrize("method", [AcFedDR, Scaffold])
+@pytest.mark.parametrize("method", [AcFedDR, FedAvg, Scaffold])
 def test_monitoring_workers_and_resuming_change_nothing(method, tmp_path):
     def run(rounds=4, **options):
         problem = federated_network(with_statistics_and_dropout, (X, Y), clients=4, test=(X, Y))

@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rayrbc
 from rayrbc import Engine, InputError
 from rayrbc.checks import check_solution
-from rayrbc.methods import FedAvg
+from rayrbc.methods import FedAvg, FedBuff
 from rayrbc.operators import Stochastic
 from rayrbc.problems import Federated
 from rayrbc.prox import Box
+from rayrbc.samplings import Nice
 from tests.own.methods import Saga
-from tests.support import StrictDevice
+from tests.support import StrictDevice, drawn_rounds, iterates
 
 METHODS = ["fedavg", "fedprox", "scaffold", "feddr", "acfeddr", "fedog"]
 RNG = np.random.default_rng(0)
@@ -83,6 +84,15 @@ def test_the_step_shrinks_so_that_noise_averages_out():
     method = FedAvg(local_steps=1)
     early, late = (rayrbc.solve(problem, method, max_passes=n).x - 1 for n in (20, 1000))
     assert np.linalg.norm(late) < np.linalg.norm(early) / 3
+
+
+@pytest.mark.parametrize("method", [FedAvg, FedBuff])
+def test_the_mean_is_over_the_active_clients(method):
+    weights = np.array([1.0, 2.0, 3.0, 10.0])
+    clients = [Stochastic(lambda x, rng, at=at: x - at, 1) for at in range(4)]
+    found = iterates(Federated(clients, weights=weights), method(step=1.0), 5, sampling=Nice(2))
+    means = [np.average(at, weights=weights[at]) for at in drawn_rounds(Nice(2), 4, 5)]
+    assert_allclose(found[1:, 0], means)
 
 
 def test_a_stiff_client_of_little_weight_stays_stable():

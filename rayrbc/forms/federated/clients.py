@@ -55,6 +55,12 @@ class ClientGroup:
             return self._stack.evaluate(active, points)
         return self.device.xp.stack([self.clients[i](points[at, :]) for at, i in enumerate(active)])
 
+    def descend(self, active: Indices, points: Array, step: float, count: int) -> Array:
+        """So many forward steps, which may change `points`."""
+        for _ in range(count):
+            points -= step * self.evaluate(active, points)
+        return points
+
     def resolve(
         self,
         active: Indices,

@@ -27,6 +27,10 @@ class FederatedBatch(Batch):
         """Each `G_i` at the client's own point."""
         return self._owner.group.evaluate(self.local, points)
 
+    def descend(self, start: Array, step: float, count: int) -> Array:
+        """Where so many steps `x ← x - step·G_i x` take each client. A network needs no copies."""
+        return self._owner.group.descend(self.local, self.copies(start), step, count)
+
     def resolvent(
         self,
         points: Array,

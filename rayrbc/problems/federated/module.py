@@ -88,11 +88,19 @@ class Network:
 
     def gradient(self, inputs: Any, targets: Any, out: Vector) -> float:
         """Write that of the loss to `out`, and return the loss."""
-        with torch.enable_grad():
-            loss = self.loss(self.module(inputs), targets)
-            parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        loss, parts = self._loss_and_gradients(inputs, targets)
         torch.cat([part.to_dense().reshape(-1) for part in parts], out=torch.from_numpy(out))
         return float(loss.detach())
+
+    def descend(self, inputs: Any, targets: Any, step: float) -> None:
+        _, parts = self._loss_and_gradients(inputs, targets)
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.detach().add_(part, alpha=-step)
+
+    def _loss_and_gradients(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        with torch.enable_grad():
+            loss = self.loss(self.module(inputs), targets)
+            return loss, torch.autograd.grad(loss, self.parameters, materialize_grads=True)
 
     def totals(self, examples: Examples, out: Vector) -> float:
         """The same for all samples, without dropout and with the running statistics."""

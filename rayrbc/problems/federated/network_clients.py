@@ -1,10 +1,12 @@
 """Clients that train a PyTorch module on minibatches of their own samples."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Vector
+from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.work import spend_updates
 from rayrbc.forms.federated.stochastic_clients import Conditions, StochasticClients
 from rayrbc.problems.federated.examples import Examples
@@ -54,16 +56,37 @@ class NetworkClients(StochasticClients):
         self._gradient(client, rng, x, value := np.empty(len(x), np.float32))
         return value
 
+    def descend(self, active: Indices, points: Array, step: float, count: int) -> Array:
+        """The first step probes the curvature, and the others stay within the module."""
+        points = super().descend(active, points.astype(np.float32, copy=False), step, 1)
+        for client, x in zip(active.tolist(), points, strict=True):
+            self._begin_at(client, x)
+            for _ in range(count - 1):
+                with self._minibatch(client, self.draws[self.first + client]) as batch:
+                    self.network.descend(*batch, step)
+            x[:], self._buffers[client] = self.network.weights(), self.network.buffers()
+        return points
+
     def _gradient(self, client: int, rng: np.random.Generator, x: Vector, out: Any) -> None:
-        examples, network = self.examples[client], self.network
-        rows = rng.choice(
-            len(examples), min(self.training.batch_size, len(examples)), replace=False
-        )
+        self._begin_at(client, x)
+        with self._minibatch(client, rng) as batch:
+            self.network.gradient(*batch, out)
+
+    def _begin_at(self, client: int, x: Vector) -> None:
+        self.network.take(x, self.buffers_of(client))
+        self.network.train_on(self._batch_size(client))
+
+    def _batch_size(self, client: int) -> int:
+        return min(self.training.batch_size, len(self.examples[client]))
+
+    @contextmanager
+    def _minibatch(self, client: int, rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
+        """Inside, dropout and a data set's transforms follow `rng` too."""
+        examples = self.examples[client]
+        rows = rng.choice(len(examples), self._batch_size(client), replace=False)
         spend_updates(len(rows) / self.training.mean_size)
         with seeded(int(rng.integers(2**63)), self.threads):
-            network.take(x, self.buffers_of(client))
-            network.train_on(len(rows))
-            network.gradient(*examples.batch(rows), out)
+            yield examples.batch(rows)
 
     def _room_for(self, points: Array) -> Array:
         return np.empty(points.shape, np.float32)
