@@ -65,6 +65,9 @@ class RayRBC(ConicSolver):
     def cite(self, data: Any) -> str:
         return ""
 
+    def supports_quad_obj(self) -> bool:
+        return True
+
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """`b - Ax` lies in the cones: equations come first, and then inequalities.
 
@@ -142,7 +145,8 @@ def _program(data: dict[str, Any]) -> Ranged:
         (data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]),
         data[RayRBC.DIMS].soc,
     )
-    return Ranged(matrix, (least, most), bounds, (cost, 0 * cost), cones=cones)
+    problem = Ranged(matrix, (least, most), bounds, (cost, 0 * cost), cones=cones)
+    return problem.take_hessian(data[settings.P]) if settings.P in data else problem
 
 
 def _shape(problem: Ranged) -> tuple[int, int]:
