@@ -164,4 +164,4 @@ def robust_rows(rng, n):
 @model
 def no_objective(rng, n):
     a, b, x = samples(rng, n)
-    return cp.Problem(cp.Minimize(0), [cp.norm(a @ x - b) <= np.sqrt(len(b)), cp.sum(x) == 0])
+    return cp.Problem(cp.Minimize(0), [cp.norm(a @ x - b) <= 0.9 * cp.norm(b), x[0] == 0])
