@@ -71,7 +71,7 @@ $(OLDEST)/installed: requirements.txt pyproject.toml
 # So does OR-Tools, which cannot share a process with highspy.
 .venv/pdlp/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/pdlp
-	.venv/pdlp/bin/pip install --quiet ortools==9.15.6755 osqp==1.1.3 $(shell grep ^scipy== requirements.txt)
+	.venv/pdlp/bin/pip install --quiet ortools==9.15.6755 $(shell grep ^scipy== requirements.txt)
 	@touch $@
 
 # And Spark, which is large.

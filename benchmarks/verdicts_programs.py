@@ -1,8 +1,9 @@
 """A search for false verdicts on programs and grids, against HiGHS and Clarabel.
 
-Small random programs get random sets of the changes that must not matter. Each seed gives four:
-a plain one, one with placeholders in its costs and right-hand sides, one with second-order cones,
-and one with a coupled Hessian that has a stiffness of up to 1e13 and may be slightly indefinite.
+Small random programs get random sets of the changes that must not matter. Each seed gives five: a
+plain one, one with placeholders in its costs and right-hand sides, one with second-order cones, a
+control problem, and one with a coupled Hessian that has a stiffness of up to 1e13 and may be
+slightly indefinite. The default method solves each, and so does `pdhg` alone.
 Each Netlib program under `programs/` gets each change alone, at a tolerance of 1e-4. Budgets are
 bounded, so a run may also end without a verdict.
 Arguments: `small FIRST STOP [KIND ...]`, `grids FIRST STOP`, or `netlib [CHANGE ...]`.
@@ -12,30 +13,31 @@ import logging
 import sys
 import tempfile
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.measure import data_file
 from tests.grids.grid_changes import solve_changed_village
-from tests.primal_dual import cone_programs
+from tests.primal_dual import cone_programs, control
 from tests.primal_dual.changes import KINDS, WITH_PLACEHOLDERS, changed_case, from_mps
 
 VERDICTS = ("converged", "infeasible", "unbounded")
 
 
 def small(first: int = 0, stop: int = 400, *names: str) -> None:
-    kinds = KINDS | cone_programs.KINDS
-    for kind in names or kinds:
+    kinds = KINDS | cone_programs.KINDS | control.KINDS
+    for kind, method in product(names or kinds, (None, "pdhg")):
         tally: Counter[str] = Counter()
         for seed in range(first, stop):
             case, changes, tol = changed_case(seed, kind, kinds)
-            result = case.solve(tol=tol, max_passes=10_000)
+            result = case.solve(method=method, tol=tol, max_passes=10_000)
             fault = case.fault(result, tol)
             tally["false" if fault else result.status] += 1
             if fault or result.status not in VERDICTS:
                 print(" ", seed, case.outcome, tol, *changes, "->", fault or result.status)
-        print(kind, dict(tally), flush=True)
+        print(kind, method or "default", dict(tally), flush=True)
 
 
 def netlib(*names: str, tol: float = 1e-4) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse
 
+from tests.primal_dual.changes import CHANGES, Case
+
 
 def control(dynamics, inputs, first, steps, most_input=np.inf, most_state=np.inf):
     """`min Σ (‖x‖² + 0.1·‖u‖²)/2` with `x⁺ = dynamics·x + inputs·u`. The states come first."""
@@ -41,3 +43,17 @@ def growth(periods, rate=1.1):
     matrix = scipy.sparse.eye_array(periods) - rate * scipy.sparse.eye_array(periods, k=-1)
     first = np.arange(periods) == 0
     return {"matrix": matrix, "row_upper": first * 1.0, "cost": first[::-1] * -1.0, "lower": 0.0}
+
+
+def chain_case(rng):
+    """A plant with a quadratic or a linear cost, which its bounds may make infeasible."""
+    states, steps = rng.integers(1, 5), rng.choice([5, 20, 60])
+    plant = random_plant(states, steps, rng.random() < 0.5, True, rng.integers(1000))
+    reach = np.where(plant["curvature"] < 1, 10 ** rng.uniform(-1.5, 1), rng.choice([1.2, 10]))
+    plant |= {"lower": -reach, "upper": reach, "cost": rng.normal(size=len(reach))}
+    plant["cost" if rng.random() < 0.5 else "curvature"] *= 0
+    case = Case.of(**plant)
+    return chain_case(rng) if case.outcome == "unknown" else case
+
+
+KINDS = {"chains": (chain_case, CHANGES)}

@@ -24,10 +24,11 @@ def netlib(name):
 
 
 def assert_solved(case, optimum, tol=1e-8):
-    result = case.solve(tol=tol)
-    assert result.converged
-    assert case.fault(result, tol) is None
-    assert result.objective == pytest.approx(optimum, rel=max(10 * tol, 1e-5))
+    for method in (None, "pdhg"):
+        result = case.solve(method=method, tol=tol)
+        assert result.converged
+        assert case.fault(result, tol) is None
+        assert result.objective == pytest.approx(optimum, rel=max(10 * tol, 1e-5))
 
 
 def test_a_rounding_error_in_b_does_not_make_a_program_unbounded():
@@ -70,10 +71,11 @@ def test_qpcstair():
     assert result.summary["largest_violation"] < 0.05
 
 
+@pytest.mark.parametrize("method", [None, "pdhg"])
 @pytest.mark.parametrize("seed", range(60))
-def test_changes_that_must_not_matter(seed):
+def test_changes_that_must_not_matter(seed, method):
     case, _, tol = changed_case(seed)
-    result = case.solve(tol=tol, max_passes=50_000)
+    result = case.solve(method=method, tol=tol, max_passes=50_000)
     assert case.fault(result, tol) is None
     assert result.status in (case.outcome, "unbounded")
 
