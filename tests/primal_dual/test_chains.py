@@ -167,3 +167,11 @@ def test_ill_conditioned_public_programs(name, optimum, tmp_path):
 def test_solutions_so_far_out_that_rounding_hides_the_rows_are_not_returned(seed):
     case, _, tol = changed_case(seed, "placeholders")
     assert not case.fault(case.solve(tol=tol, max_passes=100), tol)
+
+
+@pytest.mark.parametrize("periods", [250, 400])
+def test_growth_far_beyond_the_data_is_neither_unbounded_nor_infeasible(periods):
+    most = growth(periods) | {"cost": -1.0}
+    least = most | {"cost": 1.0, "row_lower": most["row_upper"], "row_upper": np.inf}
+    for given in (most, least):
+        assert solve(constrained(**given), max_passes=40).status in ("converged", "max_passes")

@@ -10,6 +10,7 @@ from dataclasses import replace
 from rayrbc.core.saved import keys
 from rayrbc.core.work import spend
 from rayrbc.forms.constrained.endings import AssessedPair, ProgramEnding
+from rayrbc.forms.constrained.exact_rays import is_exact
 from rayrbc.forms.constrained.held import HeldProgram
 from rayrbc.forms.constrained.judge import EPSILON
 from rayrbc.forms.constrained.pdhg import REVIEW_OVERHEAD, SHORTEST_STRETCH, ProgramIteration
@@ -101,7 +102,7 @@ class InteriorPointIteration(ProgramIteration):
                 break
         if least <= tol:
             self.price = 4 * budget  # for a run that is resumed with a smaller tolerance
-        elif ending := self._proof(last):
+        elif ending := self._proof(last, held):
             return program.measurement(program.assess(*self._point()), ending)
         if not best or (least > tol and not self._is_a_better_start(best)):
             return None
@@ -126,10 +127,14 @@ class InteriorPointIteration(ProgramIteration):
         has_run_off |= point.size > RUN_OFF * max(own.size, judge.primal.typical)
         return point.merit <= own.merit and not (self.program.watch.has_cones and has_run_off)
 
-    def _proof(self, last: deque[AssessedPair]) -> ProgramEnding | None:
+    def _proof(self, last: deque[AssessedPair], held: HeldProgram) -> ProgramEnding | None:
         """Only at the path's end, since on its way to a far solution it looks like a ray."""
-        weights = whole(self.solver.dual_steps)
-        return next(filter(None, (self.program.watch.proof(p, weights) for p in last)), None)
+        watch, weights = self.program.watch, whole(self.solver.dual_steps)
+        for point in last:
+            if (ending := watch.proof(point, weights)) and is_exact(held, watch.rays):
+                return ending
+        watch.rays = {}
+        return None
 
 
 def _cost(size: FactorSize) -> float:
