@@ -22,7 +22,8 @@ def is_exact(held: HeldProgram, rays: Mapping[str, Vector]) -> bool:
     if "primal_ray" in rays:
         ray = rays["primal_ray"][held.columns] / held.lengths
         ray[len(np.unique(held.columns)) :] = 0  # the second halves of split variables
-        matrix, may_rise, may_fall = program.matrix, False, False
+        matrix = program.matrix
+        may_rise = may_fall = np.zeros(len(program.rhs), bool)
     else:
         ray, matrix = rays["dual_ray"] / held.prices, program.matrix.T
         in_cones = held.cones.roles != 0 if held.cones else False
