@@ -9,6 +9,7 @@ import numpy as np
 from rayrbc.core.arrays import Indices
 from rayrbc.engines.remote import RemoteCommunicator
 from rayrbc.engines.rounds import Runner
+from rayrbc.engines.state import State
 from rayrbc.engines.team import MeteredTeam, ShardHost
 from rayrbc.protocol import Action, Coordinator, Reply, Shard, Team
 
@@ -76,7 +77,7 @@ class Asynchronous(Runner, Team):
         if isinstance(self.communicator, RemoteCommunicator):
             self.communicator.team = self
         self.bound = coordinator.setup.staleness
-        self.cursors: list[int] = []
+        self.cursors = [0] * team.size
         self.idle = list(range(team.size))
         self.pending: dict[int, Update] = {}  # oldest first
         self.asked: set[int] = set()  # the workers that are busy with a question
@@ -92,13 +93,15 @@ class Asynchronous(Runner, Team):
         return self.team.shards
 
     def run(self, iteration: int, most: int, updates: float, deadline: float) -> tuple[int, int]:
-        self.cursors = self.cursors or [iteration] * self.size
         self.allow(most, updates)
         while True:
             self._start_updates(self.idle)
             if not self._may_start() or (self._rounds and self.team.clock() > deadline):
                 return self.made()
             self._absorb(*self._next_answer())
+
+    def restore(self, state: State, iteration: int) -> None:
+        self.cursors = [iteration] * self.size
 
     def allow(self, rounds: float, updates: float) -> None:
         self._allowed, self._rounds, self._updates = (rounds, updates), 0, 0
@@ -165,6 +168,7 @@ class Asynchronous(Runner, Team):
             update = Shard.update.__name__, self._begin_update(worker)
             self.team.send(worker, ShardHost.call_each, (action.__name__, arguments), update)
             self.ridden += 1
+            self.updates[worker] += len(self.owned[worker])  # about what the question costs it
         else:
             self.idle.remove(worker)
             self.team.send(worker, action, *arguments)
@@ -196,8 +200,8 @@ class Asynchronous(Runner, Team):
 
     def _absorb(self, worker: int, value: Any) -> None:
         message, blocks, absorbed, began = self.pending.pop(worker)
-        self.busy[worker] += (lap := self.team.clock() - began)
-        self.waited[worker] += lap
+        self.busy[worker] += self.team.took[worker]  # fewer blocks would not shorten its way
+        self.waited[worker] += self.team.clock() - began
         self.replies[worker] += 1
         self.updates[worker] += len(blocks)
         self.staleness.add(staleness := self.absorbed - absorbed)
@@ -210,7 +214,7 @@ class Asynchronous(Runner, Team):
         return self.staleness.columns("staleness")
 
     def speeds(self) -> list[float] | None:
-        if self.busy.min() < 0.3:  # seconds; less is mostly noise
+        if self.busy.max() < 0.3 or not self.busy.all():  # seconds; less is mostly noise
             return None
         speeds: list[float] = (self.updates / self.busy).tolist()
         self.updates[:] = self.busy[:] = 0

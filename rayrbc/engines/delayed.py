@@ -127,7 +127,7 @@ class DelayedRunner(Runner):
     def state(self) -> State:
         return as_arrays(self._kept(), self.coordinator.setup.device)
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State, iteration: int) -> None:
         """Other workers begin afresh. An update that was in flight has changed nothing yet."""
         kept = from_arrays(state, self.coordinator.setup.device) if state else {}
         if kept.get("owned") == self.owned:
@@ -174,14 +174,13 @@ class DelayedReplies(DelayedRunner):
     def __init__(self, coordinator: Coordinator, team: DelayedTeam, delays: Delays) -> None:
         super().__init__(coordinator, team, delays)
         team.on_settle = self.settle
-        self.cursors: list[int] = []
+        self.cursors = [0] * team.size
         self.idle = list(range(team.size))
         self.pending: dict[int, InFlight] = {}  # oldest first
         self.absorbed, self.last, self.staleness = 0, math.nan, Tally()
         self._made = 0, 0  # while a review waited
 
     def _round(self, iteration: int) -> int:
-        self.cursors = self.cursors or [iteration] * self.team.size
         while self.idle and len(self.pending) <= self.coordinator.setup.staleness:
             self._begin_update(self.idle.pop(0))
         return self._end_an_update()
@@ -228,6 +227,10 @@ class DelayedReplies(DelayedRunner):
     def _kept(self) -> dict[str, Any]:
         names = "cursors", "idle", "pending", "absorbed", "last", "staleness"
         return super()._kept() | {name: getattr(self, name) for name in names}
+
+    def restore(self, state: State, iteration: int) -> None:
+        self.cursors = [iteration] * self.team.size
+        super().restore(state, iteration)
 
 
 class DelayedSession(LocalSession):

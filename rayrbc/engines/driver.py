@@ -245,4 +245,4 @@ class Driver:
         device = self.team.communicator.device
         assign(self.coordinator, self.coordinator.saved, under("coordinator", state), device)
         self.coordinator.resumed()
-        self.runner.restore(under("runner", state))
+        self.runner.restore(under("runner", state), self.iterations)

@@ -80,6 +80,7 @@ class RemoteTeam(MeteredTeam):
         value, seconds = unpack(frames)
         self.usage.bytes += sum(map(len, frames))
         self.usage.computing += seconds / self.size
+        self.took[worker] = seconds
         return worker, value
 
 

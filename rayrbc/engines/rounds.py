@@ -78,8 +78,8 @@ class Runner(ABC):
         """What it needs to go on exactly after a `pause`. A checkpoint may lack it."""
         return {}
 
-    def restore(self, state: State) -> None:  # noqa: B027
-        """The inverse of `state`."""
+    def restore(self, state: State, iteration: int) -> None:  # noqa: B027
+        """The inverse of `state`, for a run that has come to this round."""
 
     def metrics(self) -> dict[str, float]:
         """Columns for the history, about the rounds since the last call."""

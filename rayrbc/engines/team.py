@@ -62,6 +62,7 @@ class MeteredTeam(Team):
 
     def __init__(self, size: int) -> None:
         self.size, self.usage = size, Usage()
+        self.took = [0.0] * size  # the seconds that each remote worker spent on its last answer
 
     def clock(self) -> float:
         return time.perf_counter()
