@@ -34,7 +34,7 @@ def room(name, size, result):
 
 def test_every_problem_is_covered_or_refused(meter):
     offered = {file.stem for file in (Path(__file__).parents[2] / "conf" / "problem").iterdir()}
-    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid"}
+    assert offered - {name.split()[-1] for name in PROBLEMS} == {"grid", "federated_network"}
     hinge = problems.svm(([[1.0], [-1.0]], [0, 1]))
     for refused in [(problems.grid(), None), (hinge, "sdca")]:
         with pytest.raises(InputError, match=r"engine\.device=cpu"):

@@ -28,7 +28,7 @@ NOTICEABLE, BEYOND_ROUNDING = 1e-9, 1e-5
 NOISY = (
     "Noise in the operator's values hides what is left of the residual. Raise stop.tol, or make "
     "them precise: use all samples and not a minibatch, or a finer tolerance in an inner solver. "
-    "To train on noisy values, give a budget and stop.tol=0."
+    "To train on noisy values, wrap them in operators.Stochastic, or give a budget and stop.tol=0."
 )
 NOISY_MAP = (
     "The proximal map has noise: its answers at the same point differ by {:.1e}. "
