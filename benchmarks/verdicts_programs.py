@@ -1,9 +1,9 @@
 """A search for false verdicts on programs and grids, against HiGHS and Clarabel.
 
-Small random programs get random sets of the changes that must not matter. Each seed gives five: a
+Small random programs get random sets of the changes that must not matter. Each seed gives six: a
 plain one, one with placeholders in its costs and right-hand sides, one with second-order cones, a
-control problem, and one with a coupled Hessian that has a stiffness of up to 1e13 and may be
-slightly indefinite. The default method solves each, and so does `pdhg` alone.
+control problem, one with a Hessian of low rank, and one whose Hessian has a stiffness of up to 1e13
+and may be slightly indefinite. The default method solves each, and so does `pdhg` alone.
 Each Netlib program under `programs/` gets each change alone, at a tolerance of 1e-4. Budgets are
 bounded, so a run may also end without a verdict.
 Arguments: `small FIRST STOP [KIND ...]`, `grids FIRST STOP`, or `netlib [CHANGE ...]`.

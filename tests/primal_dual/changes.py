@@ -32,6 +32,7 @@ class Case:
     highest_price: float = np.nan
     start: np.ndarray | None = None
     coupling: np.ndarray | None = None  # the Hessian, without the diagonal that `curvature` holds
+    exact: bool = False  # whether its rows are a file's, and not met in least squares
 
     @classmethod
     def of(cls, matrix, rhs, cost, curvature=0.0, lower=-np.inf, upper=np.inf):
@@ -47,18 +48,25 @@ class Case:
         return replace(
             self,
             outcome=outcome,
-            optimum=(self.cost + self.curvature / 2 * x) @ x,
+            optimum=(self.cost + self.hessian @ x / 2) @ x,
             least_objective=1e-3 * max(abs(self.cost) @ abs(x), 1.0),
             row_sizes=np.maximum(terms, max(terms.mean(), 1.0)),
             highest_price=max(abs(y).max(), 1.0),
         )
 
+    @property
+    def hessian(self):
+        diagonal = scipy.sparse.diags_array(self.curvature, format="csc")
+        return (
+            diagonal if self.coupling is None else diagonal + scipy.sparse.csc_array(self.coupling)
+        )
+
     def problem(self):
-        if self.coupling is not None:
-            hessian = self.coupling + np.diag(self.curvature)
+        if self.exact:
             limits, bounds = (self.rhs, self.rhs), (self.lower, self.upper)
-            return quadratic_program(hessian, self.cost, self.matrix, limits, bounds)
-        return constrained(self.matrix, self.rhs, self.cost, self.curvature, self.lower, self.upper)
+            return quadratic_program(self.hessian, self.cost, self.matrix, limits, bounds)
+        costs = self.cost, self.curvature, self.lower, self.upper
+        return constrained(self.matrix, self.rhs, *costs, hessian=self.coupling)
 
     def solve(self, **options):
         return solve(self.problem(), start=self.start, **options)
@@ -74,7 +82,7 @@ class Case:
             return None
         off = abs(result.objective - self.optimum) / max(abs(self.optimum), self.least_objective)
         if self.coupling is not None:
-            exact = exact_objective(self.coupling + np.diag(self.curvature), self.cost, result.x)
+            exact = exact_objective(self.hessian.toarray(), self.cost, result.x)
             off = max(off, abs(exact - self.optimum) / max(abs(exact), self.least_objective))
         violation = np.max(abs(self.matrix @ result.x - self.rhs) / self.row_sizes)
         if max(off, violation) > 10 * tol:
@@ -101,7 +109,7 @@ def _clarabel(case):
     finite = np.flatnonzero(np.isfinite(sides))
     limits = scipy.sparse.vstack([identity, -identity], format="csr")[finite]
     peer = clarabel.DefaultSolver(
-        scipy.sparse.diags_array(case.curvature, format="csc"),
+        scipy.sparse.triu(case.hessian, format="csc"),
         case.cost,
         scipy.sparse.vstack([case.matrix, limits], format="csc"),
         np.r_[case.rhs, sides[finite]],
@@ -189,7 +197,21 @@ def coupled_case(rng):
         row_sizes=np.maximum(abs(matrix) @ abs(x), 4.0),
         highest_price=2.0,
         coupling=hessian - np.diag(curvature),
+        exact=True,
     )
+
+
+def singular_case(rng):
+    """A small case with a Hessian of low rank, which may leave it unbounded."""
+    case = small_case(rng)
+    root = rng.integers(-2, 3, (rng.integers(1, 5), len(case.cost)))
+    root *= rng.random(root.shape) < 0.4
+    hessian = 1.0 * root.T @ root
+    case = replace(
+        case, curvature=hessian.diagonal() * 1.0, coupling=hessian * (1 - np.eye(len(hessian)))
+    )
+    case = case.with_outcome(*_clarabel(case))
+    return singular_case(rng) if case.outcome == "unknown" else case
 
 
 def saddle(case, rng):
@@ -321,6 +343,7 @@ KINDS = {
     "plain": (small_case, CHANGES),
     "placeholders": (small_case, WITH_PLACEHOLDERS),
     "coupled": (coupled_case, (saddle, *WITH_PLACEHOLDERS)),
+    "singular": (singular_case, CHANGES),
 }
 
 

@@ -9,8 +9,9 @@ import scipy.sparse
 from rayrbc import Engine, InputError, solve
 from rayrbc.checks import check_solution
 from rayrbc.forms.constrained import convexity
+from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.linalg import products, square_root
-from rayrbc.problems import constrained, program
+from rayrbc.problems import constrained, linear_constraints, program
 from tests.primal_dual.program_files import quadratic_program, write_program
 from tests.promises.cases import STORED
 from tests.promises.test_checkpoints import resuming
@@ -141,6 +142,31 @@ def test_workers_and_devices_change_nothing(device):
     assert_same(rounds(engine=engine), expected)
     with through_the_driver():
         assert_same(rounds(engine=engine), expected)
+
+
+def test_workers_on_ray_change_nothing():
+    assert_same(rounds(60, engine=Engine("ray", 2)), rounds(60))
+
+
+def test_a_matrix_that_the_workers_read_takes_a_hessian(tmp_path, monkeypatch):
+    scipy.io.mmwrite(matrix := tmp_path / "A.mtx", GIVEN["matrix"])
+    scipy.sparse.save_npz(hessian := tmp_path / "Q.npz", GIVEN["hessian"])
+    monkeypatch.setattr(linear_constraints, "is_large", lambda _: True)
+    problem = constrained(**GIVEN | {"matrix": matrix, "hessian": hessian})
+    result = solve(problem, "pdhg", engine=Engine("simulated", 2))
+    assert problem.file
+    assert (result.status, result.objective) == ("converged", pytest.approx(by_osqp(GIVEN), 1e-7))
+
+
+@pytest.mark.parametrize("method", [None, "pdhg", "primal_dual"])
+def test_a_hessian_goes_with_cones(method):
+    """Over the unit disc, the least point is where `(Q + λI)x = -c`."""
+    hessian, x, free = np.array([[2.0, 1], [1, 3]]), np.array([0.6, 0.8]), np.full(2, np.inf)
+    limits, costs = (np.full(3, -np.inf), np.eye(3)[0]), (-hessian @ x - 2 * x, np.zeros(2))
+    problem = Ranged(-np.eye(3, 2, -1), limits, (-free, free), costs, cones=[3])
+    result = solve(problem.take_hessian(hessian), method)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x, atol=1e-4)
 
 
 def test_threads_change_nothing(monkeypatch):

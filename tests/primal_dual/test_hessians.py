@@ -81,7 +81,7 @@ def test_a_solution_at_which_the_curved_variables_vanish(cost, matrix, limits):
 def test_every_engine_judges_by_the_hessian(engine):
     solved = solve(with_a_loose_row(stiff(1e8), 100), engine=engine)
     assert (solved.status, solved.objective) == ("converged", pytest.approx(-1, rel=1e-7))
-    hessian = stiff(1e15)  # whose factor loses the soft direction
+    hessian = stiff(1e15)  # whose rounding hides the soft direction
     result = solve(with_a_loose_row(hessian, 100), engine=engine, max_passes=200)
     assert not result.converged
     assert result.objective == pytest.approx(exact_objective(hessian, [-1, -1], result.x))
@@ -188,12 +188,14 @@ def test_a_spline_far_from_zero_is_solved(seed):
     np.testing.assert_allclose(result.x, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["placeholders", "coupled"])
-def test_a_search_finds_no_false_verdict(kind):
+@pytest.mark.parametrize(
+    ("kind", "method"), [("placeholders", None), ("coupled", None), ("singular", "pdhg")]
+)
+def test_a_search_finds_no_false_verdict(kind, method):
     solved = 0
     for seed in range(40):
         case, _, tol = changed_case(seed, kind)
-        result = case.solve(tol=tol, max_passes=2000)
+        result = case.solve(method=method, tol=tol, max_passes=2000)
         assert case.fault(result, tol) is None, seed
         solved += result.converged
     assert solved >= 10

@@ -1,6 +1,7 @@
 """Separable costs under linear constraints. The modules, in the order of a run:
 
 - The problem: `form`, with `ranged` for inequalities, `files` for a large matrix, and `answer`.
+  A `hessian` may couple variables. Block methods then solve the `lifted` problem.
 - Its set-up from the data alone: `program`, with `slacks`, `mismatch`, `units` and `magnitudes`.
 - The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
   On these stand `pdhg`, and for block methods `rounds`, with their `views` and `coupling`.
