@@ -19,6 +19,7 @@ from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.fused import fused
 
 PackedCones: TypeAlias = tuple[Indices, Indices, Vector, Vector]
+ON_THE_BOUNDARY = 1 - 1e-6
 NO_CONES: Any = tuple(read_only(np.empty(0, kind)) for kind in (np.int64, np.int64, float, float))
 
 
@@ -116,6 +117,15 @@ class Cones:
     def widths(self, x: Array) -> Array:
         """At each head the norm of its tail, and 0 elsewhere."""
         return either(self.roles > 0, self._spread(self._widths(x)), 0.0)
+
+    def tangent(self, ray: Array, move: Array) -> Array:
+        """A move without the part that is normal to a cone, where the ray is on its boundary."""
+        own, take, widths = self._placed, self.device.xp.take, self._widths(ray)
+        is_on = self._spread(widths > ON_THE_BOUNDARY * take(ray, own.firsts)) & (own.roles != 0)
+        normal = either(own.roles > 0, -1.0, ray / self._spread(larger(widths, 1e-300)))
+        normal = either(is_on, normal, 0.0)
+        shares = own.tails @ (normal * move) + take(normal * move, own.firsts)
+        return move - normal * self._spread(shares / 2)
 
     def each_apex(self) -> Array:
         """For each coordinate of a cone, that cone's apex."""

@@ -35,6 +35,18 @@ def test_a_model_has_clarabels_optimum(name):
     assert found == pytest.approx(model.solve(solver=cp.CLARABEL), rel=1e-6, abs=2e-8)
 
 
+def test_a_coupled_objective_is_judged_rightly_beside_a_cone():
+    for seed in range(12):
+        rng, x = np.random.default_rng(seed), cp.Variable(2)
+        rows, root = rng.normal(size=(3, 2)), rng.normal(size=(1, 2))
+        objective = cp.quad_form(x, cp.psd_wrap(root.T @ root)) + 0.01 * rng.normal(size=2) @ x
+        centre = rng.normal(size=3)
+        limit = cp.norm(rows @ x - centre) <= 0.999 * np.linalg.norm(centre)
+        model = cp.Problem(cp.Minimize(objective), [limit])
+        found = model.solve(solver=RayRBC())
+        assert found == pytest.approx(model.solve(solver=cp.CLARABEL), abs=1e-7)
+
+
 def test_the_duals_are_clarabels_and_bounds_hold_exactly():
     x, coupling = cp.Variable(4), np.eye(4) + 0.3
     limits = [x[0] >= 0, -2 * x[0] <= 1, 3 * x[1] <= 1, cp.sum(x) == 1, cp.SOC(1, x[1:])]

@@ -210,8 +210,11 @@ class ProgramPart:
         return self.products.matrix @ x
 
     def correction(self, ray: Array, bend: Array) -> Array:
-        """`Aᵀ·bend`, in proportion to a ray's entries."""
-        return abs(ray) * self.lengths * (self.products.matrix.T @ self.placed(bend))
+        """`Aᵀ·bend`, in proportion to a ray's entries, and along the cones that it lies on."""
+        pull, weights = self.products.matrix.T @ self.placed(bend), abs(ray) * self.lengths
+        if cones := self.costs.cones:
+            return cones.tangent(ray, weights * cones.tangent(ray, pull))
+        return weights * pull
 
 
 @fused

@@ -154,6 +154,7 @@ class Quadratic:
         worth = terms + abs(costs.linear) @ np.minimum(to_rest, self._small) or np.inf
         moves = np.maximum(abs(part.from_user(x)), judge.primal.typical * lengths)
         part.slopes = np.minimum(slopes, worth / moves / judge.dual.typical)
+        part.slopes = costs.cones.least(part.slopes) if costs.cones else part.slopes
         least = min(judge.worths[0], worth / judge.primal.small / judge.dual.small)
         return replace(judge, worths=(least, judge.worths[1])), part
 
