@@ -46,7 +46,7 @@ def adjusted(quirks: Sequence[str], problem: Any, method: Any) -> tuple[Any, Met
 def _with_cones_as_maps(problem: Any) -> Any:
     """A block with a cone had one proximal map, and by default there often was only one block."""
     problem, width, penalty = copy.copy(problem), problem.partition.dimension, problem._penalty
-    if not (problem._blocks_named or problem.costs.smooth):
+    if problem._named_blocks is None and not problem.costs.smooth:
         problem.partition = Partition(width, default_blocks(penalty, width))
         problem.blocks = len(problem.partition)
     terms, maps = {name: getattr(problem.costs, name).copy() for name in TERMS}, []
