@@ -177,18 +177,18 @@ def test_a_long_update_over_a_poor_link_is_not_taken_for_a_loss(hosts, program, 
 
 
 class Freezes(Affine):
-    """It stops the first worker that evaluates it, and leaves its host in `sign`."""
+    """It stops the first worker that loads it, and leaves its host in `sign`."""
 
     def __init__(self, sign):
         super().__init__(np.eye(6) + 0.1, np.ones(6))
         self.sign = sign
 
-    def block(self, x, rows):
+    def load(self, device):
         if psutil.Process().cmdline()[0].startswith("ray::"):
             with suppress(FileExistsError):
                 self.sign.symlink_to(os.uname().nodename)
                 os.kill(os.getpid(), signal.SIGSTOP)
-        return super().block(x, rows)
+        return super().load(device)
 
 
 def none_is_frozen(hosts):
@@ -223,7 +223,8 @@ def test_through_rays_client_a_freeze_in_the_set_up_or_in_a_sweep_is_survived(ho
         hosts.router.partition(3, number)
     with hosts[3].program() as client:
         engine = Engine(workers=3, address=address)
-        result = client.submit(solve, tmp_path, problem=problem, engine=engine).result(TIMEOUT)
+        running = client.submit(solve, tmp_path, problem=problem, engine=engine)
+        result = running.result(2 * TIMEOUT)  # a client's processes start one after another
         host = (tmp_path / "froze").readlink()
         assert re.search(rf"on {host} \S+ has not answered", result.notes[0])
         np.testing.assert_allclose(result.x, rayrbc.solve(problem, **SHORT).x, rtol=0, atol=1e-10)
