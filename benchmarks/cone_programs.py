@@ -67,12 +67,10 @@ def models(size: int = 100) -> None:
     for name, make in MODELS.items():
         model = make(np.random.default_rng(0), size)
         optimum, errors, seconds = model.solve(solver="CLARABEL"), [], []
-        if name == "no_rows":  # SCS needs one
+        if name in ("no_rows", "chebyshev_fit"):  # which CVXPY does not offer to SCS
             continue
         peer = {"solver": "SCS", "eps": TOL}
         for options in ({"solver": RayRBC(), "engine": ENGINE, "tol": TOL}, peer):
-            if options is peer and not model.constraints:
-                model = make(np.random.default_rng(0), size)
             data, chain, inverse = model.get_problem_data(options.pop("solver"))
             began = time.perf_counter()
             found = chain.solve_via_data(model, data, solver_opts=options)
