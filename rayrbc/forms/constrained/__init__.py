@@ -2,8 +2,10 @@
 
 - The problem: `form`, with `ranged` for inequalities, `files` for a large matrix, and `answer`.
   A `hessian` may couple variables. Block methods then solve the `lifted` problem.
+  `bound_rows` finds the inequalities that are only bounds.
 - Its set-up from the data alone: `program`, with `slacks`, `mismatch`, `units` and `magnitudes`.
 - The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
+  Along cones those need `sharpening`.
   On these stand `pdhg`, and for block methods `rounds`, with their `views` and `coupling`.
   `pdhg_ipm` hands a `held` copy to an interior-point method, and trusts only its `exact_rays`.
 - The verdict: `judge` adds up what each `part` finds by the loops in `subtotals`. A Hessian that
