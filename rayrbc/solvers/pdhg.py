@@ -116,12 +116,12 @@ class HalpernPDHG:
 
     def _shadows_pull(self, share: float) -> Array:
         shadow: Any = self.shadow
-        shadow.ahead = anchored(shadow.point, shadow.ahead, 0.0, share)
+        shadow.ahead = anchored(shadow.point, shadow.ahead, shadow.anchor, share)
         return shadow.hessian @ shadow.ahead + shadow.pull
 
     def _move_shadow(self) -> None:
         own: Any = self.shadow
-        own.point = followed(own.ahead, own.anchor, self.point.x, self.ahead.x, own.sigma)
+        own.point = followed(own.ahead, own.base, self.point.x, self.ahead.x, own.sigma)
 
     def _squared_distances(self, other: SaddlePoint) -> tuple[Array, Array]:
         """From `point`, of `x` and of `y`, in the norms of the steps without their weight."""
@@ -158,7 +158,7 @@ class HalpernPDHG:
     def restart(self) -> None:
         self.anchor, self.rounds = self.point.copy(), 0
         if self.shadow:
-            self.shadow.restart_at(self.shadow.anchor + self.shadow.point)
+            self.shadow.restart()
 
     def restart_at(self, x: Array, y: Array) -> None:
         self.point = SaddlePoint(x, y, self.matrix @ x).copy()

@@ -116,9 +116,10 @@ def _packed_shadow(
 ) -> tuple[Any, ...]:
     """Without one its vectors are empty, so that the rounds are compiled once."""
     if not shadow:
-        return hessian, (nothing := np.empty(0)), nothing, (nothing,) * 3, 1.0
-    at_anchor = primal_map.terms[0] + shadow.pull[: len(linear)]
-    return hessian, at_anchor, linear, (shadow.point, shadow.ahead, shadow.anchor), shadow.sigma
+        return hessian, (nothing := np.empty(0)), nothing, (nothing,) * 4, 1.0
+    at_base = primal_map.terms[0] + shadow.pull[: len(linear)]
+    vectors = shadow.point, shadow.ahead, shadow.anchor, shadow.base
+    return hessian, at_base, linear, vectors, shadow.sigma
 
 
 def _columns(primal_map: CostMap, linear: Vector, metric: Vector, *xs: Vector) -> tuple[Any, ...]:
@@ -156,18 +157,18 @@ def _run_rounds(
     shadow: tuple[Any, ...],
 ) -> None:
     y, product, width = rows[4][1], rows[5][0], len(columns[0][0])
-    (x, before, _), (hessian, at_anchor, linear, (w, ahead, anchor), sigma) = columns[2], shadow
+    (x, before, _), (hessian, at_base, linear, (w, ahead, anchor, base), sigma) = columns[2], shadow
     for rounds in range(first, first + count):
         share = 1 / (rounds + 1)
         _mix_rows(rows, share)
         for j in range(len(linear)):
-            ahead[j] = anchored(w[j], ahead[j], 0.0, share)
+            ahead[j] = anchored(w[j], ahead[j], anchor[j], share)
         column_products(hessian, np.int64(0), ahead, linear)
         for j in range(len(linear)):
-            linear[j] += at_anchor[j]
+            linear[j] += at_base[j]
         _move_columns(0, width, packed, columns, y, share, product)
         for j in range(len(linear)):
-            w[j] = followed(ahead[j], anchor[j], x[j], before[j], sigma)
+            w[j] = followed(ahead[j], base[j], x[j], before[j], sigma)
         _move_prices(rows)
 
 

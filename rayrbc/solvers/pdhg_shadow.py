@@ -20,26 +20,33 @@ from rayrbc.solvers.restarts import Restarts
 
 
 @fused
-def followed(ahead: Array, anchor: Array, x: Array, before: Array, sigma: float) -> Array:
+def followed(ahead: Array, base: Array, x: Array, before: Array, sigma: float) -> Array:
     """`w⁺`, after the primal step from `before` to `x`."""
-    return (ahead + ((x - anchor) + (x - before)) * sigma) / (1 + sigma)
+    return (ahead + ((x - base) + (x - before)) * sigma) / (1 + sigma)
 
 
 class Shadow:
-    """`point` and `ahead` are counted from the `anchor`, whose product is `pull`.
+    """`point`, `ahead` and `anchor` are counted from a `base`, whose product is `pull`.
 
     So the rounding of a stiff `Q` fades with the moves. `hessian` has `@`, and `accurately` for a
     product whose terms may cancel. `bound` is `D`.
     """
 
-    saved = keys("point", "ahead", "anchor", "pull", "sigma")
+    saved = keys("point", "ahead", "anchor", "base", "pull", "sigma")
 
     def __init__(self, hessian: Any, bound: Array) -> None:
         self.hessian, self.bound, self.sigma = hessian, bound, 1.0
 
     def restart_at(self, w: Array) -> None:
-        self.point, self.ahead, self.anchor = w * 0.0, w * 0.0, w * 1.0
-        self.pull = self.hessian.accurately(w)
+        self.base, self.point = w, w * 0.0
+        self.restart()
+
+    def restart(self) -> None:
+        """What the base cannot hold is kept: rounding `w` would move `x` by `1/σ` times as much."""
+        base = self.base + self.point
+        self.anchor, self.base = self.point - (base - self.base), base
+        self.point, self.ahead = self.anchor * 1.0, self.anchor * 1.0
+        self.pull = self.hessian.accurately(base).qx
 
     def squared_error(self, move: Array) -> Array:
         """What `w` and `D` add to the squared norm of a round, in which `x` made this move."""

@@ -167,12 +167,12 @@ def test_a_rounded_singular_hessian_has_its_ray(digits):
         assert solve(problem, max_passes=3000).status == "unbounded"
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_smoothing_is_solved_though_its_objective_cancels(seed):
+@pytest.mark.parametrize(("seed", "method"), [(0, None), (1, None), (2, None), (0, "pdhg")])
+def test_smoothing_is_solved_though_its_objective_cancels(seed, method):
     series = 100 + np.random.default_rng(seed).normal(size=40).cumsum()
     bends = np.diff(np.eye(40), 2, axis=0)
     hessian, no_rows = np.eye(40) + 129_600 * bends.T @ bends, (np.zeros((0, 40)), (0, 0))
-    result = solve(quadratic_program(hessian, -series, *no_rows, FREE, series @ series / 2))
+    result = solve(quadratic_program(hessian, -series, *no_rows, FREE, series @ series / 2), method)
     assert result.converged
     np.testing.assert_allclose(result.x, np.linalg.solve(hessian, series), rtol=1e-7)
 
@@ -199,6 +199,12 @@ def test_a_search_finds_no_false_verdict(kind, method):
         assert case.fault(result, tol) is None, seed
         solved += result.converged
     assert solved >= 10
+
+
+def test_the_rounds_do_not_go_on_from_far_along_a_flat_direction():
+    case, _, tol = changed_case(90, "singular")
+    result = case.solve(tol=tol, max_passes=5000)
+    assert (result.status, case.fault(result, tol)) == ("converged", None)
 
 
 def test_a_product_whose_terms_cancel_keeps_its_digits():

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -112,6 +112,12 @@ def _only(matrix: Matrix, kept: Any) -> Matrix:
     return rest
 
 
+class AccurateProduct(NamedTuple):
+    qx: Array
+    blur: float  # how much of `size` the rounding of `x` may account for
+    size: float  # `|x|·|Qx|`
+
+
 class HessianRows:
     """One shard's rows, over the variables that they read."""
 
@@ -143,8 +149,6 @@ class HessianRows:
 class ShardedHessian:
     """Its rows lie with their variables, and shards exchange only the entries that they read."""
 
-    blur = 0.0  # the share of the last accurate product that the rounding of `x` may account for
-
     def __init__(self, communicator: Communicator, parts: Any, bounds: Sequence[int]) -> None:
         self.communicator, self.bounds = communicator, bounds
         self.rows = each(HessianRows, parts, communicator.size == 1)
@@ -157,13 +161,14 @@ class ShardedHessian:
     def __matmul__(self, x: Array) -> Array:
         return self.rows.times(self.read(x))
 
-    def accurately(self, x: Array) -> Array:
-        """`Qx`, which keeps its digits where a stiff `Q` cancels."""
+    def accurately(self, x: Array) -> AccurateProduct:
+        """It keeps its digits where a stiff `Q` cancels."""
         read, sizes = self.read(x), abs(x)
         product, terms = self.rows.times(read), self.rows.terms(read)
         left, of_terms = numbers(dot(sizes, abs(product)), dot(sizes, terms))
-        self.blur = ROUNDING * of_terms / left if left else 1.0
-        return self.rows.accurately(read, terms) if left < CANCELLING * of_terms else product
+        if left < CANCELLING * of_terms:
+            product = self.rows.accurately(read, terms)
+        return AccurateProduct(product, ROUNDING * of_terms, left)
 
     def bound(self) -> Array:
         """A diagonal that is at least `Q`, and does not depend on the units."""

@@ -120,12 +120,16 @@ class InteriorPointIteration(ProgramIteration):
         return data * max(self.setup.tol, FINE) / EPSILON
 
     def _is_a_better_start(self, point: AssessedPair) -> bool:
-        """Where cones leave no interior, the path runs off, and rounds would only crawl back."""
+        """The path runs off where cones leave no interior, or where a Hessian is flat.
+
+        Rounds would only crawl back.
+        """
         own, judge = self.program.assess(*self._point()), self.program.judge
         prices = [float(judge.device.xp.max(abs(one.y) / judge.prices)) for one in (point, own)]
         has_run_off = prices[0] > RUN_OFF * max(prices[1], judge.dual.typical)
         has_run_off |= point.size > RUN_OFF * max(own.size, judge.primal.typical)
-        return point.merit <= own.merit and not (self.program.watch.has_cones and has_run_off)
+        may_run_off = self.program.watch.has_cones or self.program.is_coupled
+        return point.merit <= own.merit and not (may_run_off and has_run_off)
 
     def _proof(self, last: deque[AssessedPair], held: HeldProgram) -> ProgramEnding | None:
         """Only at the path's end, since on its way to a far solution it looks like a ray."""

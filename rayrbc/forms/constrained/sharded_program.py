@@ -135,7 +135,7 @@ class ShardedProgram:
     def assess(self, x: Array, y: Array) -> AssessedPair:
         spend(1)
         judge = self.judge
-        qx = self.hessian.accurately(x) if self.hessian else None
+        qx, blur, of_qx = self.hessian.accurately(x) if self.hessian else (None, 0.0, 0.0)
         tally, rows = judge.with_rows(tallied(self.parts, x, y, qx), y)
         sums, errors = tally.sums, judge.errors(tally, rows)
         size = math.sqrt(sums.squared_size)
@@ -144,8 +144,20 @@ class ShardedProgram:
             math.sqrt(sums.squared_residual / max(judge.dual.whole**2, sums.squared_pull)),
             errors.gap,
         )
+        # A stiff Hessian's rounding leaves a dual residual and a gap, which its judge may excuse.
+        if blur and errors.primal_residual <= self.tol < max(errors):
+            dual, gap = (error - self.tol for error in errors[1:])
+            if dual * of_qx <= blur and gap * judge.worth(tally) <= blur:
+                errors = self._judged(errors, x, y)
         residual, objective = tally.product - judge.rhs, sums.plain_objective + sums.opaque_value
         return AssessedPair(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
+
+    def _judged(self, errors: Errors, x: Array, y: Array) -> Errors:
+        """With a dual residual and a gap of at most the error that the Hessian's judge finds."""
+        assert self.original
+        x, y = self.for_user(x)[: self.answer.size], self.judge.device.get(y)[: self.answer.rows]
+        found = self.original.judge({"x": x, "y": y}).error
+        return Errors(errors.primal_residual, *(min(own, found) for own in errors[1:]))
 
     def _flat_ray(self, point: AssessedPair, drift: Array, slope: float) -> Vector | None:
         """A proof of unboundedness near a drift, unless the Hessian undoes its linear `slope`."""
@@ -162,13 +174,9 @@ class ShardedProgram:
         minimised, errors = point.objective, point.errors
         if self.original and (not self.is_coupled or self.original.shift):
             minimised = self.original.objective(self.for_user(point.x))
-        # A stiff Hessian's rounding can leave a dual residual and a gap that its judge excuses.
-        blur = self.hessian.blur if self.hessian else 0.0
-        is_near = errors.primal_residual <= self.tol >= errors.dual_residual - blur
-        if self.original and self.watch.is_flat and is_near and max(errors) > self.tol:
-            y = self.judge.device.get(point.y)[: self.answer.rows]
-            found = self.original.judge({"x": self.for_user(point.x)[: self.answer.size], "y": y})
-            errors = Errors(errors[0], *(min(own, found.error) for own in errors[1:]))
+        # Rounding in the rows of the Hessian's factor can leave a gap that the program lacks.
+        if self.original and self.watch.is_flat and max(errors[:2]) <= self.tol < errors.gap:
+            errors = self._judged(errors, point.x, point.y)
         objective, (verdict, advice) = self.answer.objective(minimised), ending or (None, "")
         return Measurement(max(errors), objective, errors._asdict(), verdict, advice)
 
