@@ -17,6 +17,8 @@ STIFFNESS, FREE_STIFFNESS = 1e-12, 1e-8  # of a variable with and without bounds
 DAMPINGS = 1e-14, 1e-12, 1e-10, 1e-8  # of a row's pivot; the next is for when rounding prevails
 ROUGH, REFINED, ROUNDING = 1e-2, 1e-3, 1e-14  # relative residuals of Newton's equations
 REFINEMENTS = 8
+PACE = 1e-4  # of the share of the gap that is left: the least share of an error that is left
+FAR = 1e6  # times the size of `x`; the error in the distance from such a bound is only rounding
 HELD = 1e-7  # a distance from a bound, over its price, at which the variable is put on it
 SPENT, BLOWN_UP = 1e-24, 1e40
 
@@ -79,8 +81,11 @@ class InteriorPoint:
     def path(self) -> Iterator[tuple[Vector, Vector]]:
         """`x` and `y` after each step, for as long as the steps gain."""
         lows, waited = np.full(3, np.inf), 0
+        first = self._find_residuals()
         for _ in range(MOST_STEPS):
             errors = self._find_residuals()
+            if errors[2]:
+                self._keep_pace(errors[:2], PACE * first[:2] * (errors[2] / first[2]))
             gains = (errors < 0.98 * lows) & (errors > SPENT)
             lows, waited = np.where(gains, errors, lows), 0 if gains.any() else waited + 1
             if waited > PATIENCE or not self._step():
@@ -99,7 +104,20 @@ class InteriorPoint:
         self.of_columns = gradient - self._spread(self.signs * prices)
         self.of_rows = program.matrix @ x - program.rhs
         self.of_bounds = self.signs * x[self.bounded] - self.limits - distances
-        return np.array([_peak(self.of_rows), _peak(self.of_columns), distances @ prices])
+        primal = max(
+            _peak(self.of_rows), _peak(self.of_bounds[distances < FAR * max(1.0, _peak(x))])
+        )
+        return np.array([primal, _peak(self.of_columns), distances @ prices])
+
+    def _keep_pace(self, errors: Vector, least: Vector) -> None:
+        """Aim at no less than these primal and dual errors.
+
+        Where the constraints leave no interior, an error that falls faster than the gap would
+        drive the other side's variables off to infinity.
+        """
+        primal, dual = np.maximum(errors - least, 0.0) / np.maximum(errors, SPENT)
+        self.of_rows, self.of_bounds = primal * self.of_rows, primal * self.of_bounds
+        self.of_columns = dual * self.of_columns
 
     def _step(self) -> bool:
         (x, y, _, _), products = self.point, self._scaled_products()

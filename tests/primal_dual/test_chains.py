@@ -1,5 +1,7 @@
 """Programs whose rows form a long chain, and the hand-over to the interior-point method."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,7 +10,9 @@ from rayrbc import Engine, solve
 from rayrbc.linalg.saddle import Saddle
 from rayrbc.linalg.triangular import entangled_rows
 from rayrbc.problems import LinearlyConstrained, constrained, program
+from rayrbc.problems.programs import FiledProgram
 from rayrbc.prox import L1
+from rayrbc.readers.programs import read_program
 from tests.primal_dual.changes import Case, changed_case
 from tests.primal_dual.control import control, growth, random_plant, textbook
 from tests.primal_dual.program_files import qps_from_mat
@@ -82,10 +86,10 @@ def test_discounted_costs_do_not_grade_the_scales():
     assert np.ptp(np.log10(problem.program.units.columns)) < 1
 
 
-@pytest.mark.parametrize("each_period", [False, True])
-def test_growth_over_200_periods_is_not_taken_for_a_ray(each_period):
-    costs, powers = {"cost": -1.0} if each_period else {}, 1.1 ** np.arange(200)
-    found = solve(constrained(**growth(200) | costs), max_passes=100)
+@pytest.mark.parametrize(("periods", "costs"), [(200, {}), (400, {}), (170, {"cost": -1.0})])
+def test_growth_over_many_periods(periods, costs):
+    """A cost in each period holds the scales level, which suits growth only up to about 1e8."""
+    found, powers = solve(constrained(**growth(periods) | costs)), 1.1 ** np.arange(periods)
     assert found.converged
     assert found.x == pytest.approx(powers, rel=1e-6)
 
@@ -169,9 +173,18 @@ def test_solutions_so_far_out_that_rounding_hides_the_rows_are_not_returned(seed
     assert not case.fault(case.solve(tol=tol, max_passes=100), tol)
 
 
-@pytest.mark.parametrize("periods", [250, 400])
+@pytest.mark.parametrize("periods", [200, 250, 400])
 def test_growth_far_beyond_the_data_is_neither_unbounded_nor_infeasible(periods):
     most = growth(periods) | {"cost": -1.0}
     least = most | {"cost": 1.0, "row_lower": most["row_upper"], "row_upper": np.inf}
     for given in (most, least):
         assert solve(constrained(**given), max_passes=40).status in ("converged", "max_passes")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_constraints_that_leave_no_interior(seed):
+    given, rng = read_program(data_file("programs/sc50a.mps.gz")), np.random.default_rng(seed)
+    root = scipy.sparse.random_array((16, 16), density=0.08, rng=rng) + 3 * np.eye(16)
+    hessian = scipy.sparse.csc_array(np.pad(root.T @ root, (0, 32)))
+    found = solve(FiledProgram(replace(given, hessian=hessian), None), max_passes=20)
+    assert found.converged
