@@ -66,6 +66,7 @@ def dress(
 ) -> None:
     axes.set_xlabel(for_matplotlib(x_label))
     axes.set_ylabel(for_matplotlib(y_label, 36))
+    axes.locator_params("x", nbins=5)  # more would overlap, with counts of five digits
     axes.grid(color="#e6e6e6")
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)

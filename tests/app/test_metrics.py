@@ -90,3 +90,37 @@ def test_a_run_starts_from_another_and_resumes_without_it(untracked):
     outcome = untracked(*words, "start=first")
     assert outcome.code == 2
     assert "does not exist" in outcome.err
+
+
+SIMPLEX = """\
+import numpy as np
+import rayrbc
+from tests.own.methods import Sega
+
+def problem():
+    shifted = rayrbc.operators.Function(lambda x: x - np.arange(4) / 4, 4)
+    return rayrbc.problems.Equation(shifted, rayrbc.prox.Simplex())
+
+def judged(solution, problem):
+    return {"error": rayrbc.checks.check_solution(problem, solution).error}
+"""
+PRESET = """\
+overrides: >-
+  problem._target_=simplex.problem metrics=simplex.judged metrics.problem=${problem}
+  stop.max_passes=3
+curves: {mine: algorithm._target_=simplex.Sega, theirs: algorithm=rcfa}
+plots: []
+"""
+
+
+def test_unlike_residuals_have_a_note_and_the_judge_can_stand_in(untracked, tmp_path):
+    (tmp_path / "simplex.py").write_text(SIMPLEX)
+    (tmp_path / "conf/experiment").mkdir(parents=True)
+    (tmp_path / "conf/experiment/both.yaml").write_text(PRESET)
+    words = "--config-dir", "conf", "experiment=both", "sweep.parallel=1"
+    outcome = untracked(*words)
+    assert "ForwardBackward in “mine” and BackwardForward in “theirs”" in outcome.out, outcome
+    outcome = untracked(*words, "report.table=[error]")
+    assert (outcome.code, "Note:" in outcome.out) == (0, False)
+    errors = [RunFolder(file.parent).history()["error"] for file in tmp_path.rglob("result.json")]
+    assert errors[0][0] == errors[1][0] > errors[0][-1]

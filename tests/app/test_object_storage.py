@@ -13,7 +13,7 @@ from rayrbc.app import mirror
 from rayrbc.core.errors import ClusterError, InputError
 from rayrbc.core.locations import located
 from rayrbc.run.loop import Loop
-from tests.app.helpers import GAME, start
+from tests.app.helpers import GAME, solution, start
 from tests.clusters import Node, running_cluster
 from tests.core.processes import eventually
 from tests.readers.storage import s3_bucket
@@ -61,6 +61,21 @@ def test_a_run_is_stored_and_resumed_and_not_overwritten(tracked, uri, tmp_path,
     [run] = store.runs(experiment)
     assert (run.data.tags["folder"], "convergence.png" in store.artifacts(run)) == (shown, True)
     assert [file.name for file in tmp_path.rglob("*")] == ["scratch"]
+
+
+def test_a_run_starts_from_a_stored_run_or_file(untracked, uri, bucket, tmp_path):
+    untracked(*GAME, "stop.max_passes=3", f"output={uri}")
+    with (located(uri) / "solution.npz").open() as file, np.load(file) as arrays:
+        x = arrays["x"]
+    for number, place in enumerate((uri, bucket.uri(f"{tmp_path.name}/solution.npz"))):
+        outcome = untracked(*GAME, "stop.max_passes=0", f"start={place}", f"output={number}")
+        assert outcome.code == 0, outcome
+        np.testing.assert_allclose(solution(str(number)), x, rtol=1e-12)
+    sweep = "-m", *GAME, "stop.max_passes=0", f"start={uri}", "seed=0,1", "sweep.parallel=1"
+    assert untracked(*sweep).code == 0
+    assert "2 finished earlier" in untracked(*sweep).out
+    refused = untracked(*GAME, f"start={bucket.uri('absent')}")
+    assert (refused.code, "s3://data/absent is neither" in refused.err) == (2, True)
 
 
 def test_what_cannot_be_done_is_refused_and_leaves_nothing(untracked, uri, tmp_path):

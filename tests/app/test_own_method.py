@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
+
 import rayrbc
 from rayrbc.methods import AcFedDR
 from tests.app.helpers import record
@@ -36,3 +38,22 @@ def test_a_setting_that_asks_for_another_method_is_logged_as_that(tracked, store
     assert [run.data.params["algorithm"] for run in runs] == ["feddr_anderson"] * 2
     assert all(run.info.run_name.startswith("feddr_anderson on") for run in runs)
     assert "by acfeddr," in tracked("--config-dir", "run", "algorithm.schedule=arcog").out
+
+
+def test_the_settings_of_a_plain_class_are_logged_from_python(store, experiment):
+    class Damped(rayrbc.BlockMethod):
+        def __init__(self, damping):
+            self.damping = damping
+
+        def update(self, block, own, shared):
+            return block.span, block.evaluate(shared.x)
+
+        def absorb(self, problem, shared, replies):
+            for span, values in replies:
+                shared.x[span] -= values / self.damping
+
+    game = rayrbc.problems.minimax(40, blocks=8)
+    for damping in np.arange(50, 52):
+        method = Damped(damping)
+        rayrbc.solve_and_log(game, method, max_passes=1, uri=store.uri, experiment=experiment)
+    assert {run.data.params["algorithm.damping"] for run in store.runs(experiment)} == {"50", "51"}

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import shutil
 import subprocess
 from dataclasses import replace
@@ -14,6 +15,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import rayrbc
+from rayrbc.app.report import figures
 from rayrbc.app.report.curves import charts
 from rayrbc.app.report.gaps import gaps
 from rayrbc.app.report.outline import Column, Outline, Plot, Tuning
@@ -154,6 +156,20 @@ def test_a_report_says_which_runs_lack_a_column():
     assert "“b”" not in tabulated
 
 
+def test_values_below_zero_get_a_linear_axis_unless_they_are_rounding():
+    for gap, scale, end in (([-1, -3], "linear", -3), ([1, 1e-3, -1e-16], "log", 1e-3)):
+        chart, _ = charts(section([run(residual=np.abs(gap), gap=gap)]).panels[""], Plot("gap"))
+        assert (chart.plot.scale, chart.bands["a"].mean[-1]) == (scale, pytest.approx(end))
+
+
+def test_long_counts_do_not_overlap_on_a_papers_axis():
+    [chart] = charts(section([run(seconds=[0, 16700])]).panels[""], Plot(x="seconds"))
+    with figures._style(figures.FOR_A_PAPER):
+        (figure := figures._figure([chart], ["a"], 3.4, 2.3)).draw_without_rendering()
+        boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert all(left.x1 + 3 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
 def test_a_run_that_has_not_ended_does_not_pass_for_a_result():
     early = section([run(), run("b", status="running")], plots=[])
     assert "1 of 1 runs of “b” have not ended" in next(gaps(early))
@@ -189,6 +205,13 @@ def test_a_setting_that_diverges_or_falls_short_is_not_the_best():
     kept, notes = shown(grid(scores, at1=short, at2=nearer))
     assert kept == [("step=2", "0")]
     assert "fell short" in notes
+
+
+def test_keeping_the_lowest_accuracy_has_a_note():
+    runs = grid({1: (1, 1), 2: (1, 1)}, at1={"hits": [0.1, 0.9]}, at2={"hits": [0.1, 0.2]})
+    assert "hits rises in its runs" in shown(runs, by="hits")[1]
+    assert shown(runs, by="hits", best="highest") == ([("step=1", "0")], "")
+    assert not shown(runs, by="residual")[1]
 
 
 def test_a_better_setting_without_runs_to_show_is_named():

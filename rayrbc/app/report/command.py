@@ -10,11 +10,10 @@ from rayrbc.app.config import unknown_key
 from rayrbc.app.overrides import parse
 from rayrbc.app.paths import absolute
 from rayrbc.app.report.grouping import placed_in_grids
+from rayrbc.app.report.outline import COSTS, Outline, Plot, Tuning
 from rayrbc.app.report.outline import KEYS as REPORT_KEYS
-from rayrbc.app.report.outline import Outline, Plot, Tuning
 from rayrbc.app.report.page import write_report
 from rayrbc.app.report.section import Section, Trace, titled
-from rayrbc.app.report.tables import COSTS
 from rayrbc.app.report.tuning import ranked
 from rayrbc.app.sweep_plan import Member, SweepPlan, slug
 from rayrbc.app.tracking.log import params_of
@@ -83,7 +82,8 @@ def _from_folders(plan: SweepPlan, members: Sequence[Member]) -> Section:
         status, history = (record["status"], folder.history()) if record else ("failed", {})
         figures = {name: value for name, value in record.items() if type(value) in (int, float)}
         panel, curve, setting = _place(member.tags)
-        traces.append(Trace(panel, curve, status, params, history, pictures, setting, figures))
+        found = status, params, history, pictures, setting, figures
+        traces.append(Trace(panel, curve, *found, record.get("splitting", "")))
     return Section(plan.outline, traces)
 
 
@@ -143,7 +143,7 @@ class _Source:
             )
             pictures = {} if is_hidden or has_pictures else self._pictures(run, outline.pictures)
             found = run.tags["status"], run.params, history, pictures, setting, figures
-            traces.append(Trace(panel, curve, *found))
+            traces.append(Trace(panel, curve, *found, run.tags.get("splitting", "")))
         return Section(outline, traces)
 
     def _numbers(

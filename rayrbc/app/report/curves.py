@@ -12,6 +12,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.curves import axis_name
 
 MOST_POINTS = 1000
+ROUNDING = 1e-12  # of a column's first value; a gap may end so far below zero
 
 
 class Band(NamedTuple):
@@ -59,8 +60,16 @@ def _chart(curves: dict[str, list[Trace]], plot: Plot) -> Chart:
     by_passes = [trace.curve for trace in runs if _abscissa(trace, plot.x) != plot.x]
     if runs and len(by_passes) == len(runs):
         plot, by_passes = replace(plot, x="passes", x_label=None), []
+    if plot.reference is None and any(_goes_below_zero(trace, plot.y) for trace in runs):
+        plot = replace(plot, scale="linear")
     plot = replace(plot, label=_y_label(plot), x_label=plot.x_label or axis_name(plot.x))
     return Chart(plot, bands(curves, plot, plot.x), by_passes)
+
+
+def _goes_below_zero(trace: Trace, y: str) -> bool:
+    values = trace.history.get(y, np.empty(0))
+    values = values[np.isfinite(values)]
+    return bool(values.size and values.min() < -ROUNDING * abs(values[0]))
 
 
 def _abscissa(trace: Trace, x: str) -> str:

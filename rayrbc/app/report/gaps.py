@@ -1,4 +1,4 @@
-"""What a report has to say about runs that lack a column, or have not ended."""
+"""What a report has to say about runs that lack a column, measure unalike or have not ended."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,6 +10,8 @@ def gaps(section: Section) -> Iterator[str]:
     outline, recorded = section.outline, section.recorded
     if running := _runs(section, lambda trace: trace.status == "running"):
         yield f"{running} have not ended, and are shown as far as they have come."
+    if "residual" in outline.needs or not outline.table:
+        yield from _unlike_residuals(section)
     plotted = {column for plot in outline.plots for column in plot.needs}
     for column in outline.needs:
         at_the_end_will_do = column not in plotted and all(
@@ -24,6 +26,15 @@ def gaps(section: Section) -> Iterator[str]:
             yield f"No run has recorded {column}. {suggestion(column, recorded)}".strip()
         else:
             yield f"{lacking} have no history of {column}, and are left out where it is needed."
+
+
+def _unlike_residuals(section: Section) -> Iterator[str]:
+    for panel, curves in section.panels.items():
+        runs = [trace for traces in curves.values() for trace in traces if trace.splitting]
+        shown = {trace.splitting: titled(panel, trace.curve) for trace in runs}
+        if len(shown) > 1 and len({trace.curve for trace in runs}) > 1:
+            which = " and ".join(f"{name} in “{curve}”" for name, curve in shown.items())
+            yield f"The residuals are of different splittings, {which}. Compare by a metric."
 
 
 def _lacking(section: Section, column: str, at_the_end_will_do: bool) -> str:

@@ -12,6 +12,7 @@ from rayrbc.core.errors import InputError, check_choice, check_count, check_posi
 
 Part = TypeVar("Part", "Plot", "Column", "Tuning")
 
+COSTS = ("work", "passes", "iterations", "seconds")
 LARGEST_INCHES = 30
 
 

@@ -23,6 +23,7 @@ class Trace:
     pictures: dict[str, bytes] = field(default_factory=dict)
     setting: str = ""  # its point in the curve's grid, such as `step=0.1`
     figures: dict[str, float] = field(default_factory=dict)  # known only at its end
+    splitting: str = ""  # whose residual it shows, on an equation with a proximal map
 
     def __post_init__(self) -> None:
         """A column without numbers is none, nor is `work` that an earlier release left out."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayrbc.app.report.outline import Column
+from rayrbc.app.report.outline import COSTS, Column
 from rayrbc.app.report.rounding import level, rounded, shortened
 from rayrbc.app.report.section import Section, Trace
 from rayrbc.app.report.tuning import Trial
@@ -16,7 +16,6 @@ from rayrbc.core.csv_tables import table_text
 from rayrbc.core.curves import axis_name
 from rayrbc.core.labels import for_latex
 
-COSTS = ("work", "passes", "iterations", "seconds")
 NAMES = {"work": "work", "residual": "residual"}  # shorter than on an axis
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayrbc.app.report.grouping import REPEATS
+from rayrbc.app.report.outline import COSTS, Tuning
 from rayrbc.app.report.section import Section, Trace, titled
 from rayrbc.core.errors import check_choice
 
@@ -70,9 +71,10 @@ def tuned(section: Section) -> Tuned:
         for curve, traces in curves.items():
             shown = [trace for trace in traces if not (tuning and tuning.chooses_on(trace.seed))]
             settings, trials = {trace.setting for trace in shown}, grids.get((panel, curve), [])
-            if best := next((trial for trial in trials if trial.setting in settings), None):
+            best = next((trial for trial in trials if trial.setting in settings), None)
+            if tuning and best:
                 kept += [trace for trace in shown if trace.setting == best.setting]
-                remarks = list(_remarks(best, trials))
+                remarks = list(_remarks(tuning, best, trials))
             elif tuning and len(settings) < 2:
                 kept += shown
                 remarks = [] if shown else ["it has runs only on the seeds that choose."]
@@ -88,16 +90,26 @@ def tuned(section: Section) -> Tuned:
     return Tuned(Section(replace(section.outline, curves=order), kept), trials, notes)
 
 
-def _remarks(best: Trial, trials: Sequence[Trial]) -> Iterator[str]:
+def _remarks(tuning: Tuning, best: Trial, trials: Sequence[Trial]) -> Iterator[str]:
     if best is not trials[0]:
         yield f"{trials[0].setting} is better, but has no runs on other seeds."
     if len(trials) > 1 and best.failures:
         yield "even its best setting fell short or failed on a seed that chooses."
+    if len(trials) > 1 and _keeps_the_least_progress(tuning, trials):
+        yield f"{tuning.by} rises in its runs, and the lowest was kept. See tuning.best."
     for key, value in best.traces[0].settings.items():
         with contextlib.suppress(KeyError, ValueError):  # not a number in every run
             grid = sorted({float(trial.traces[0].settings[key]) for trial in trials})
             if key not in REPEATS and len(grid) > 2 and float(value) in (grid[0], grid[-1]):
                 yield f"the best {key}, {value}, is at an end of its grid."
+
+
+def _keeps_the_least_progress(tuning: Tuning, trials: Sequence[Trial]) -> bool:
+    """As with an accuracy, when `best` is left at its default."""
+    if not tuning.by or tuning.by in COSTS or tuning.until or tuning.best != "lowest":
+        return False
+    runs = [trace for trial in trials for trace in trial.traces if tuning.by in trace.history]
+    return _median([trace.value(tuning.by) - trace.history[tuning.by][0] for trace in runs]) > 0
 
 
 def _median(values: list[float]) -> float:

@@ -5,6 +5,7 @@ import logging
 import os
 import uuid
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from rayrbc.app.catalog import Config
@@ -118,10 +119,14 @@ def _settings(method: object, options: Config) -> Config:
 
 
 def _unusual_fields(heading: str, piece: Any) -> Config:
-    fields = dataclasses.fields(piece) if dataclasses.is_dataclass(piece) else ()
-    values = {field: getattr(piece, field.name, None) for field in fields}
+    """A report takes runs with equal settings for repeats, so those of a plain class count too."""
+    if dataclasses.is_dataclass(piece):
+        defaults = {field.name: field.default for field in dataclasses.fields(piece)}
+    else:
+        defaults = {name: None for name in getattr(piece, "__dict__", ()) if name[0] != "_"}
+    values = {name: getattr(piece, name, None) for name in defaults}
     return {
-        f"{heading}.{field.name}": value
-        for field, value in values.items()
-        if isinstance(value, int | float | str) and value != field.default
+        f"{heading}.{name}": value
+        for name, value in values.items()
+        if isinstance(value, Real | str) and value != defaults[name]
     }

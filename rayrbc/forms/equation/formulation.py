@@ -39,6 +39,12 @@ class Formulation:
     def notes(self) -> list[str]:
         return [SYMMETRISED] if isinstance(self.operator, Symmetrised) else []
 
+    @property
+    def summary(self) -> dict[str, float | str | bool]:
+        """It names the splitting whose residual a run shows."""
+        kind = ForwardBackward if self.prox else type(self.operator)
+        return {"splitting": kind.__name__} if issubclass(kind, Splitting) else {}
+
     def starting_at(self, x: Vector | None) -> "Formulation":
         """For a run from the user's `x`. A function starts where it has been probed."""
         if x is None:

@@ -44,7 +44,7 @@ class EquationReviews(Coordinator):
         self.settings, self.adapts = settings, bool(settings and settings.adapts)
         self.criteria, self.partition = problem.criteria, problem.partition
         self.residual = ShardedResidual(problem, formulation, setup.owned)
-        self.notes = problem.notes + formulation.notes
+        self.notes, self.summary = problem.notes + formulation.notes, formulation.summary
         self.start = problem.origin if problem.start is None else problem.start
         self.origin, self.first = formulation.origin, formulation.first
         self.reference, self.was_refused = formulation.reference, False
@@ -216,4 +216,4 @@ class EquationReviews(Coordinator):
         )
 
     def _solution(self, point: Array) -> Solution:
-        return Solution(self.criteria.arrays_of(self.residual.x(point)), notes=self.notes)
+        return Solution(self.criteria.arrays_of(self.residual.x(point)), self.summary, self.notes)
