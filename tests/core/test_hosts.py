@@ -192,9 +192,11 @@ class Freezes(Affine):
 
 
 def none_is_frozen(hosts):
-    with suppress(psutil.NoSuchProcess):
-        return all(p.status() != psutil.STATUS_STOPPED for host in hosts for p in host.processes())
-    return False
+    for process in (process for host in hosts for process in host.processes()):
+        with suppress(psutil.NoSuchProcess):
+            if process.status() == psutil.STATUS_STOPPED:
+                return False
+    return True
 
 
 def run_of_a_sweep(folder, address=None, restarts=3):
@@ -208,7 +210,7 @@ def run_of_a_sweep(folder, address=None, restarts=3):
 def test_a_frozen_run_of_a_sweep_is_ended_and_made_again(hosts, program, tmp_path):
     result = program.submit(run_of_a_sweep, tmp_path).result(TIMEOUT)
     assert (result.status, result.engine) == ("converged", "local, in a Ray task")
-    (tmp_path / "froze").unlink()
+    assert (tmp_path / "froze").is_symlink()
     (again := tmp_path / "again").mkdir()
     with pytest.raises(ClusterError, match=r"lost: a run on host\d has not answered for 3 s"):
         program.submit(run_of_a_sweep, again, restarts=0).result(TIMEOUT)
