@@ -43,7 +43,7 @@ def ill_conditioned(width: int, rng: np.random.Generator) -> dict:
 
 def timed(given: dict, is_lifted: bool) -> tuple[float, str]:
     began, problem = time.process_time(), constrained(**given)
-    problem = problem.solved_by(PrimalDual()) if is_lifted else problem
+    problem = PrimalDual().restated(problem) if is_lifted else problem
     result = rayrbc.solve(problem, "pdhg", engine=rayrbc.Engine("local", threads=1))
     seconds = time.process_time() - began
     return seconds, f"{result.status} in {result.passes:.0f} passes, {seconds:.2f} s"

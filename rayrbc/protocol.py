@@ -386,10 +386,6 @@ class Problem(ABC):
     def check_device(self, device: str | Device) -> None:  # noqa: B027
         """Refuse one on which no method can solve this problem."""
 
-    def solved_by(self, method: "Method") -> "Problem":
-        """The problem as this method needs it stated."""
-        return self
-
     def with_blocks(self, blocks: int) -> Self:
         """The same problem in so many blocks, if the user has not named any."""
         return self
@@ -416,6 +412,10 @@ class Method(ABC):
     alternative: ClassVar[str] = ""  # the method to name when a mode is refused
     needs_every_reply: ClassVar[bool] = False  # in a round, so `async` cannot even be simulated
     always_arranges: ClassVar[bool] = False  # its blocks, even if the mode or sampling is named
+
+    def restated(self, problem: Any) -> Any:
+        """The problem in a form that this method can take."""
+        return problem
 
     def in_effect(self) -> "Method":
         """The method that runs: this one, unless a setting asks for another."""

@@ -96,7 +96,7 @@ def solve(
         method = _stored_method(stored)
     method = method or default_method(problem, engine, sampling_named(sampling))
     named = method = _method(method, problem)
-    problem = problem.solved_by(method)
+    problem = method.restated(problem)
     quirks = stored.choices.get("quirks", []) if stored else []
     if stored and (quirks or stored.snapshot.format < FORMAT):
         from rayrbc.migrations import checkpoints as earlier  # and so every family

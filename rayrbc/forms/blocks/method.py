@@ -98,6 +98,11 @@ class BlockMethod(Method):
         """
         return False
 
+    def restated(self, problem: Any) -> Any:
+        form = importlib.import_module(problem.rounds) if problem.rounds else None
+        restate = getattr(form, "restated", None)
+        return restate(problem) if restate else problem
+
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if not problem.rounds:
             raise InputError(

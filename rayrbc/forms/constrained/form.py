@@ -22,7 +22,7 @@ from rayrbc.linalg.slabs import ColumnSlabs
 from rayrbc.pieces.cones import Cones
 from rayrbc.pieces.costs import Costs, Smooth
 from rayrbc.pieces.prox import Prox, as_prox
-from rayrbc.protocol import Arrangement, Arrays, Judgement, Method, Problem, WholeVectorMethod
+from rayrbc.protocol import Arrangement, Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Full, Sampling
 
 DEFAULT_BLOCKS = 20  # more blocks allow hardly longer steps, and make a round on Ray too small
@@ -109,11 +109,6 @@ class LinearlyConstrained(Problem):
     def original(self) -> Quadratic | None:
         """What gives the verdict where a Hessian couples variables."""
         return Quadratic(self, self.hessian) if self.hessian else None
-
-    def solved_by(self, method: Method) -> "LinearlyConstrained":
-        from rayrbc.forms.constrained.lifted import Lifted  # a subclass
-
-        return Lifted(self) if self.hessian and not isinstance(method, WholeVectorMethod) else self
 
     @cached_property
     def matrix(self) -> Matrix:

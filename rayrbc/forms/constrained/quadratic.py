@@ -8,7 +8,7 @@ rounding does to the gradient in stiff directions, and cannot hide a residual in
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -20,15 +20,13 @@ from rayrbc.forms.constrained.endings import BENDING_STEPS
 from rayrbc.forms.constrained.hessian import Hessian, joined_groups
 from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, ProgramJudge, Proof
 from rayrbc.forms.constrained.part import ProgramPart, Tally
+from rayrbc.forms.constrained.program import Program
 from rayrbc.forms.constrained.subtotals import ROUNDING
 from rayrbc.linalg.accurate import accurate_product
 from rayrbc.linalg.products import Products
 from rayrbc.linalg.slabs import scaled
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Judgement
-
-if TYPE_CHECKING:
-    from rayrbc.forms.constrained.form import LinearlyConstrained
 
 CORRECTIONS, LSQR_STEPS, DAMPING = 3, 200, 1e-4
 TINY = float(np.finfo(float).tiny)
@@ -40,11 +38,27 @@ MAY_FALL = (
 )
 
 
+class Form(Protocol):
+    """What this judge reads of a `LinearlyConstrained` problem."""
+
+    rhs: Vector
+    costs: Costs
+    answer_size: int
+
+    @property
+    def matrix(self) -> Matrix: ...
+
+    @property
+    def program(self) -> Program: ...
+
+    def lift(self, x: Vector) -> Vector: ...
+
+
 @dataclass(frozen=True)
 class Quadratic:
     """The objective is `cost·x + xᵀ·hessian·x/2`. Its variables are the user's, then slacks."""
 
-    form: "LinearlyConstrained"
+    form: Form
     coupled: Hessian
 
     @property

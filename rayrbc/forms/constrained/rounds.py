@@ -20,6 +20,7 @@ from rayrbc.forms.blocks.state import State
 from rayrbc.forms.constrained.coupling import ScaledBlocks, crowding, diagonal_bound
 from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.form import LinearlyConstrained
+from rayrbc.forms.constrained.lifted import Lifted
 from rayrbc.forms.constrained.sharded_program import OwnColumns, ProgramShard, ShardedProgram
 from rayrbc.forms.constrained.views import (
     BlockRun,
@@ -167,6 +168,11 @@ class ConstrainedCoordinator(coordinator.BlockCoordinator):
 
 def _equilibrates(method: BlockMethod) -> bool:
     return method.batched and getattr(method, "equilibrates", False)
+
+
+def restated(problem: LinearlyConstrained) -> LinearlyConstrained:
+    """With separable costs."""
+    return Lifted(problem) if problem.hessian else problem
 
 
 def split(
