@@ -46,6 +46,7 @@ class AcFedDR(FedDR):
     """`r` in ARCOG's schedule, above 2, or `ω` in ARBC's, above 3."""
 
     name = "acfeddr"
+    noisy_relaxation = 1.0  # with more, the momentum makes the loss burst now and then
     modes = ("sync",)
 
     def __post_init__(self) -> None:

@@ -55,6 +55,7 @@ class FedDR(BlockMethod):
     solves = Federated
     alternative = "feddr"
     batched = True
+    noisy_relaxation = RELAXATION  # the default for stochastic clients
     accuracy = 0.03  # of a local solve, relative to the client's gap
 
     def __post_init__(self) -> None:
@@ -83,7 +84,8 @@ class FedDR(BlockMethod):
             steps.follow(curvatures)
         # ARock's bound, which holds for any order of replies, costs a factor of 2 to 7 in passes.
         # So the first relaxation is bolder, and is halved if the residual grows or stalls.
-        shared.relaxation = self.relaxation or RELAXATION / (1 + min(problem.mean_delay, 1) / 2)
+        usual = self.noisy_relaxation if problem.is_stochastic else RELAXATION
+        shared.relaxation = self.relaxation or usual / (1 + min(problem.mean_delay, 1) / 2)
         shared.watch = step_watch()
         shared.epoch = shared.epoch_end = FIRST_EPOCH
         shared.passes = shared.jumps = 0
@@ -219,7 +221,8 @@ class FedDR(BlockMethod):
             is_rising = steps.balance(x - shared.first_x, duals - shared.first_duals)
             steps.follow(problem.curvatures(x) if problem.has_curvatures else None)
         self._begin_epoch(problem, shared, x, duals)
-        if not is_rising or problem.has_curvatures or shared.passes > PASSES_TO_RISE:
+        may_grow = not is_rising or problem.has_curvatures or shared.passes > PASSES_TO_RISE
+        if may_grow and not problem.is_stochastic:  # momentum would pile up the noise
             shared.epoch = math.ceil(EPOCH_GROWTH * shared.epoch)
         shared.epoch_end += shared.epoch
 
