@@ -1,6 +1,8 @@
 """PyTorch models train under default settings, as plain PyTorch would train them."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -44,7 +46,10 @@ def accuracy(problem, method, seed=0):
     return result.summary["test_accuracy"]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [one if one == "fedavg" else pytest.param(one, marks=pytest.mark.slow) for one in METHODS],
+)
 def test_default_settings_learn_the_digits(method):
     assert accuracy(digits(perceptron), method) >= 0.92
 
@@ -209,6 +214,11 @@ def test_a_regression_with_clients_of_one_sample():
 def test_bad_input_is_refused_by_its_cause(model, options, cause):
     with pytest.raises(InputError, match=cause):
         federated_network(model, (X, Y), **options)
+
+
+def test_other_federated_problems_do_not_load_pytorch():
+    check = "import sys, rayrbc.problems.federated; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)
 
 
 def test_a_gpu_is_refused():
