@@ -8,7 +8,7 @@ def small():
 
 
 def large():
-    """It has 1.04 million weights."""
+    """It has 1.03 million weights."""
     return nn.Sequential(
         nn.Linear(64, 980), nn.ReLU(), nn.Linear(980, 980), nn.ReLU(), nn.Linear(980, 10)
     )

@@ -28,8 +28,11 @@ class Defaults(NamedTuple):
 def as_first_released(config: Config, catalog: Any) -> Config:
     """Without the keys that were added since, unless they are set."""
     earlier = _all_defaults(catalog)["", None].without_added(config)
-    for heading, defaults in _headings(config, catalog).items():
+    for heading, defaults in (released := _headings(config, catalog)).items():
         earlier[heading] = defaults.without_added(config[heading])
+    # FedAvg's default is still five local steps, where the clients are known to be exact.
+    if "problem" in released and earlier["algorithm"].get(TARGET) == "rayrbc.methods.FedAvg":
+        earlier["algorithm"]["local_steps"] = earlier["algorithm"].get("local_steps") or 5
     earlier["engine"]["mode"] = config["engine"]["mode"] or "sync"
     return earlier
 
