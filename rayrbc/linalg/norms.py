@@ -34,21 +34,25 @@ def top_eigenvalue(
     """Of a positive semidefinite matrix, to three digits, by Lanczos's method.
 
     ARPACK's would draw unseeded vectors, so that the workers' copies of a run could disagree.
-    The vectors are on the `device`, if there is one. It stops early once it is above `enough`.
+    The vectors are on the `device`, if there is one. Above `enough` it stops, with infinity.
     """
     start = (device or Device()).put(np.random.default_rng(0).standard_normal(size))
     vector = before = start / math.sqrt(float(own_dot(start, start)))
-    diagonal, beside = [], [0.0]
+    diagonal, beside, pivot = [], [0.0], math.inf
     for steps in range(1, MOST_LANCZOS_STEPS + 1):
         product = multiply(vector) - beside[-1] * before
         diagonal.append(float(own_dot(vector, product)))
+        # Of `enough` less the tridiagonal matrix, which is definite while its estimate is lower.
+        pivot = enough - diagonal[-1] - beside[-1] ** 2 / pivot
+        if pivot <= 0:
+            return math.inf
         product -= diagonal[-1] * vector
         beside.append(math.sqrt(float(own_dot(product, product))))
         is_exact = not beside[-1] > 1e-12 * max(diagonal)
         if is_exact or steps % LANCZOS_STEPS == 0:
             values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], check_finite=False)
             is_close = beside[-1] * abs(vectors[-1, -1]) <= 1e-3 * values[-1]
-            if is_exact or is_close or values[-1] > enough:
+            if is_exact or is_close:
                 break
         vector, before = product / beside[-1], vector
     return float(values[-1])

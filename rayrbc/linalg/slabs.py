@@ -1,5 +1,6 @@
 """What a set-up asks of a matrix, on the host or a GPU and on any shards, without a copy of it."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -185,7 +186,7 @@ class ColumnSlabs:
             while ((above := heads[heads]) != heads).any():
                 heads = above
         of_columns = whole(found[1]).astype(np.int64) - 1
-        groups = np.r_[heads, np.where(of_columns < 0, np.arange(height, size), of_columns)]
+        groups = np.append(heads, np.where(of_columns < 0, np.arange(height, size), of_columns))
         if joined:
             chains = (height + np.arange(span.start, span.stop - 1) + [[0], [1]] for span in joined)
             ends = groups[np.hstack(list(chains))]
@@ -247,9 +248,11 @@ def _slabs(matrix: Any) -> Iterator[_Slab]:
                 yield _Slab(own.span, own.entries, own.matrix, partial(_in_columns, own))
         return
     (height, width), is_sparse = matrix.shape, scipy.sparse.issparse(matrix)
-    starts = matrix.indptr if is_sparse else height * np.arange(width + 1)
-    cuts = np.searchsorted(starts, np.arange(ENTRIES_AT_ONCE, matrix.size, ENTRIES_AT_ONCE))
-    for first, stop in pairwise(sorted({0, *cuts.tolist(), width})):
+    cuts = []
+    if ends := range(ENTRIES_AT_ONCE, matrix.size, ENTRIES_AT_ONCE):
+        starts = matrix.indptr if is_sparse else height * np.arange(width + 1)
+        cuts = np.searchsorted(starts, ends).tolist()
+    for first, stop in pairwise(sorted({0, *cuts, width})):
         piece = matrix if stop - first == width else matrix[:, first:stop]
         if is_sparse:
             yield _Slab(slice(first, stop), piece.data, piece, partial(_in_places_of, piece))
@@ -266,7 +269,9 @@ def _in_columns(transposed: DeviceRows, values: Array) -> Any:
 
 
 def _in_places_of(piece: Matrix, values: Vector) -> Matrix:
-    return scipy.sparse.csc_array((values, piece.indices, piece.indptr), piece.shape)
+    other = copy.copy(piece)  # SciPy's constructor would check the pattern again
+    other.data = values
+    return other
 
 
 def _raise(peaks: Array, at: Array, sizes: Array) -> None:

@@ -26,7 +26,8 @@ class Scale(NamedTuple):
     def of(cls, sizes: Vector) -> "Scale":
         if not sizes.size:
             return cls(1.0, 1.0, 1.0)
-        small, typical = np.quantile(sizes, [0.1, 0.5], method="lower").tolist()
+        places = [(sizes.size - 1) // 10, (sizes.size - 1) // 2]
+        small, typical = np.partition(sizes, places)[places].tolist()
         return cls(small, typical, float(np.linalg.norm(np.minimum(sizes, OUTLYING * typical))))
 
 
@@ -49,7 +50,7 @@ class Magnitudes:
         parts = []
         for numbers, scales, groups, demanded in kinds:
             at = np.flatnonzero(np.isfinite(numbers) & (numbers != 0))
-            given, demands = abs(numbers[at]), np.broadcast_to(demanded, numbers.shape)[at]
+            given, demands = abs(numbers[at]), np.full(len(numbers), demanded)[at]
             parts.append((given, given * scales[at], groups[at], demands))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -88,7 +88,7 @@ def natural_units(
     )
     primal = amounts.telling(count, SPECK_OF_AN_AMOUNT)
     primal_means = primal.means(count)
-    moves = columns * np.nan_to_num(primal_means, nan=1.0)[of_column]
+    moves = columns * np.where(np.isnan(primal_means), 1.0, primal_means)[of_column]
     rises = curvature * moves * np.isfinite(primal_means)[of_column]
     limits = (costs.l1, rises, _slopes_of_maps(costs, cold, moves))
     dual = Magnitudes.of(
@@ -97,7 +97,8 @@ def natural_units(
     ).telling(count, SPECK_OF_A_COST)
     dual_means = dual.means(count)
     sizes = np.sqrt(primal_means * dual_means)
-    sizes[np.isnan(sizes)] = np.nanmedian(sizes) if np.isfinite(sizes).any() else 1.0
+    if (is_open := np.isnan(sizes)).any():
+        sizes[is_open] = np.nanmedian(sizes) if np.isfinite(sizes).any() else 1.0
     factors = np.where(np.isnan(primal_means), sizes / dual_means, primal_means / sizes)
     factors[np.isnan(factors)] = 1.0
     scale = Scale.of(primal.sizes / primal_means[primal.groups])
