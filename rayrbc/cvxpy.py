@@ -24,6 +24,7 @@ from rayrbc.core.arrays import Vector
 from rayrbc.core.errors import InputError, suggestion
 from rayrbc.core.result import Result
 from rayrbc.forms.constrained.bound_rows import BoundRows
+from rayrbc.forms.constrained.capped_squares import CappedSquares
 from rayrbc.forms.constrained.ranged import Ranged
 from rayrbc.run.solver import solve
 
@@ -46,7 +47,8 @@ class RayRBC(ConicSolver):
     """
 
     SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC)
-    # CVXPY 1.10 would also infer bounds for its own variables, and wrong ones for a hinge loss.
+    # With this flag, CVXPY 1.10 infers bounds for its own variables, and wrong ones for a hinge
+    # loss. It would not turn a constraint such as `x >= 0` into a bound either.
     BOUNDED_VARIABLES = False
 
     def __eq__(self, other: object) -> bool:
@@ -77,10 +79,14 @@ class RayRBC(ConicSolver):
         dims, matrix, most = copy.copy(data[self.DIMS]), data[settings.A], data[settings.B]
         bounds = BoundRows(matrix, most, slice(dims.zero, dims.zero + dims.nonneg))
         dims.nonneg -= np.count_nonzero(~bounds.kept)
-        data |= {settings.A: matrix[bounds.kept], settings.B: most[bounds.kept], self.DIMS: dims}
-        data |= {settings.LOWER_BOUNDS: bounds.lower, settings.UPPER_BOUNDS: bounds.upper}
+        matrix, lower, upper = matrix[bounds.kept], bounds.lower.copy(), bounds.upper
+        caps = np.where(_has_cost(data), math.inf, upper)
+        squares = CappedSquares(matrix, most[bounds.kept], caps, dims.soc)
+        lower[squares.columns] = upper[squares.columns]
+        data |= {settings.A: squares.matrix, settings.B: squares.most, self.DIMS: dims}
+        data |= {settings.LOWER_BOUNDS: lower, settings.UPPER_BOUNDS: upper}
         data |= {"n_eq": dims.zero, "n_ineq": dims.nonneg}
-        return data, inverse | {"bounds": bounds, "data": data}
+        return data, inverse | {"bounds": bounds, "squares": squares, "rows": matrix, "data": data}
 
     def solve_via_data(
         self,
@@ -127,11 +133,15 @@ class RayRBC(ConicSolver):
         return Solution(status, value, primal, duals, figures)
 
     def _duals(self, inverse_data: Any, y: Vector, gradient: Vector | float) -> Any:
-        matrix = inverse_data["data"][settings.A]
-        y = y[: matrix.shape[0]]
+        matrix = inverse_data["rows"]
+        y = inverse_data["squares"].prices(y[: matrix.shape[0]])
         prices = inverse_data["bounds"].prices(y, gradient + matrix.T @ y)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return get_dual_values(prices, extract_dual_value, constraints)
+
+
+def _has_cost(data: dict[str, Any]) -> Any:
+    return (data[settings.C] != 0) | (settings.P in data and data[settings.P].diagonal() != 0)
 
 
 def _program(data: dict[str, Any]) -> Ranged:

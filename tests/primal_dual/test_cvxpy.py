@@ -61,6 +61,32 @@ def test_the_duals_are_clarabels_and_bounds_hold_exactly():
     assert np.count_nonzero(duals[1] > 0.1) >= 4
 
 
+@pytest.mark.parametrize("cap", [1e-9, 1.0, 1e6])
+def test_a_cap_on_squares_may_be_far_from_1(cap):
+    x, gains, root = cp.Variable(2), np.array([3.0, -4.0]), cap**0.5
+    for limit, gain, slopes in (
+        (cp.sum_squares(x) <= cap, 5 * root, 2.5 / root),
+        (cp.square(x) <= cap, 7 * root, abs(gains) / 2 / root),
+    ):
+        assert cp.Problem(cp.Maximize(gains @ x), [limit]).solve(RayRBC()) == pytest.approx(gain)
+        assert limit.dual_value == pytest.approx(slopes)
+        loose = cp.Problem(cp.Minimize(cp.norm1(x - root / 1000)), [limit])
+        assert (loose.solve(RayRBC()), loose.status) == (pytest.approx(0, abs=1e-8), cp.OPTIMAL)
+
+
+def test_a_cap_on_squares_gives_a_certificate_and_is_left_alone_where_it_has_a_cost():
+    x, t = cp.Variable(2), cp.Variable()
+    cone, cap = cp.SOC(1 + t, cp.hstack([1 - t, 2 * x])), t <= 100
+    assert cp.Problem(cp.Minimize(t - x[0]), [cone, cap]).solve(RayRBC()) == pytest.approx(-0.25)
+    far = x[0] + x[1] >= 15
+    assert cp.Problem(cp.Minimize(0), [cone, cap, far]).solve(RayRBC()) == np.inf
+    head, tail = map(np.ravel, cone.dual_value)
+    assert np.linalg.norm(tail) <= head * (1 + 1e-9)
+    assert cap.dual_value == pytest.approx(head - tail[0])
+    assert 2 * tail[1:] == pytest.approx(-far.dual_value)
+    assert head + tail[0] + 100 * cap.dual_value < 15 * far.dual_value
+
+
 def test_bounds_that_cross_are_proved_infeasible():
     x = cp.Variable()
     model = cp.Problem(cp.Minimize(x), [x >= 2, 2 * x <= 1])

@@ -2,7 +2,7 @@
 
 - The problem: `form`, with `ranged` for inequalities, `files` for a large matrix, and `answer`.
   A `hessian` may couple variables. Block methods then solve the `lifted` problem.
-  `bound_rows` finds the inequalities that are only bounds.
+  For CVXPY, `bound_rows` finds the rows that are only bounds, and `capped_squares` restates cones.
 - Its set-up from the data alone: `program`, with `slacks`, `mismatch`, `units` and `magnitudes`.
 - The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
   Along cones those need `sharpening`.
