@@ -9,7 +9,7 @@ changes `Δ_i` as they come, and moves once it has `K` of them:
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from rayrbc.core.errors import check_count, check_positive
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.views import FederatedBatch, FederatedView
 from rayrbc.methods.fedavg import FedAvg
+from rayrbc.protocol import Measurement
+
+BIAS = (
+    "FedBuff settles near the solution, not at it, since clients that reply sooner count for more. "
+    "For high accuracy use the default method; or raise stop.tol."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,3 +70,7 @@ class FedBuff(FedAvg):
                 shared.x = problem.prox(shared.x + gain * shared.buffer, gain * shared.reach)
                 shared.buffer, shared.reach, shared.held, shared.total = 0 * shared.x, 0.0, 0, 0.0
                 shared.moves += 1
+
+    def review(self, problem: FederatedView, shared: State) -> Measurement:
+        found = super().review(problem, shared)
+        return replace(found, advice=BIAS) if problem.staleness else found

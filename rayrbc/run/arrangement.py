@@ -14,7 +14,7 @@ from rayrbc.core.errors import InputError
 from rayrbc.core.fingerprint import is_ours
 from rayrbc.core.result import Result
 from rayrbc.engines.choice import WORK_FOR_ACTORS, choose_cores, choose_device, open_session
-from rayrbc.engines.plan import Plan
+from rayrbc.engines.plan import STALENESS_PER_WORKER, Plan
 from rayrbc.engines.session import Session
 from rayrbc.engines.settings import Cores, Engine
 from rayrbc.linalg.threads import threads_of_a_run
@@ -97,6 +97,12 @@ class Arranged:
                 f"engine.staleness={bound} is only a bound, and no reply was overtaken by more "
                 f"than {seen:.0f}. To make replies late, use engine=simulated with engine.delays."
             )
+        elif bound is None and self.engine.delays is not None:
+            if seen >= STALENESS_PER_WORKER * self.cores.workers:
+                notes.append(
+                    f"Quick workers had to wait, since by default at most {seen:.0f} replies may "
+                    "overtake one. Set engine.staleness to choose that bound."
+                )
         return notes
 
     def _choices_in_words(self) -> list[str]:

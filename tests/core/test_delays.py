@@ -109,6 +109,13 @@ def test_the_bound_on_staleness_makes_quick_workers_wait(bound):
     assert set(result.history["worker"][1:]) == {0, 1, 2}
 
 
+def test_a_bound_that_nobody_named_is_noted_if_it_makes_workers_wait():
+    [note] = solve([1, 1, 50]).notes
+    assert "at most 12 replies" in note
+    assert not solve([1, 1, 2]).notes
+    assert not solve([1, 1, 50], staleness=12).notes
+
+
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_a_run_repeats_from_its_seed_however_it_is_watched(mode, tmp_path):
     first = solve(HEAVY, mode, "rcfa")

@@ -35,6 +35,15 @@ def test_it_is_its_papers_algorithm_on_clients_of_uneven_speed():
     assert not result.notes
 
 
+def test_it_says_that_quick_clients_count_for_more():
+    problem = Federated([Affine(np.eye(1), [-target]) for target in (0.0, 1.0)])
+    engine = Engine("simulated", mode="async", delays=[1, 4])
+    method = FedBuff(step=0.1, local_steps=1)
+    result = solve(problem, method, sampling="full", engine=engine, max_iterations=300)
+    assert 0 < result.x[0] < 0.25  # the solution is 0.5
+    assert any("reply sooner" in note for note in result.notes)
+
+
 def test_in_synchronous_rounds_it_is_fedavg():
     options = {"tol": 0, "max_iterations": 20}
     buffered, plain = (solve(skewed_logistic(), name, **options) for name in ("fedbuff", "fedavg"))
