@@ -178,6 +178,7 @@ class DelayedReplies(DelayedRunner):
         self.idle = list(range(team.size))
         self.pending: dict[int, InFlight] = {}  # oldest first
         self.absorbed, self.last, self.staleness = 0, math.nan, Tally()
+        self.reviewed = 0  # replies, by the last review
         self._made = 0, 0  # while a review waited
 
     def _round(self, iteration: int) -> int:
@@ -217,6 +218,13 @@ class DelayedReplies(DelayedRunner):
             updates = self._end_an_update()
             self._made = self._made[0] + 1, self._made[1] + updates
 
+    def grant_a_review(self) -> bool:
+        """Each worker replies between two, as a real one does, or it would look like a stall."""
+        if any(update.absorbed <= self.reviewed for update in self.pending.values()):
+            return False
+        self.reviewed = self.absorbed
+        return True
+
     def made(self) -> tuple[int, int]:
         made, self._made = self._made, (0, 0)
         return made
@@ -225,7 +233,7 @@ class DelayedReplies(DelayedRunner):
         return self.staleness.columns("staleness") | super().metrics() | {"worker": self.last}
 
     def _kept(self) -> dict[str, Any]:
-        names = "cursors", "idle", "pending", "absorbed", "last", "staleness"
+        names = "cursors", "idle", "pending", "absorbed", "reviewed", "last", "staleness"
         return super()._kept() | {name: getattr(self, name) for name in names}
 
     def restore(self, state: State, iteration: int) -> None:

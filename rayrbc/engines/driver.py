@@ -137,6 +137,8 @@ class Driver:
                 )
             self._count(rounds, made)
             self.until_review -= rounds
+            if self.until_review <= 0 and not self.runner.grant_a_review():
+                self.until_review = 1
             if self.until_review > 0 and (
                 self._has_spent(stretch) or self.runner.look_at_the_clock(deadline) < 0
             ):

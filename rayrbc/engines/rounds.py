@@ -67,6 +67,10 @@ class Runner(ABC):
         """Let the point stand still, so that it can be measured, saved or handed out."""
         self.settle()
 
+    def grant_a_review(self) -> bool:
+        """Whether the one that is due may be held now. If not, it is due again after a round."""
+        return True
+
     def set_clock(self, now: float, budget: float) -> None:  # noqa: B027
         """For a runner that has a `now`: the run's seconds so far, and its budget of them."""
 

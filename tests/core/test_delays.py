@@ -109,6 +109,14 @@ def test_the_bound_on_staleness_makes_quick_workers_wait(bound):
     assert set(result.history["worker"][1:]) == {0, 1, 2}
 
 
+def test_a_long_update_is_not_taken_for_a_stall():
+    engine = Engine("simulated", mode="async", delays=[1, 1, 1500], staleness=10**6)
+    options = {"sampling": "full", "engine": engine, "max_seconds": 1600}
+    result = rayrbc.solve(problems.minimax(12, blocks=3), "rcfa", **options)
+    assert result.status == "max_seconds"
+    assert np.diff(result.history["step"]).min() >= 0
+
+
 def test_a_bound_that_nobody_named_is_noted_if_it_makes_workers_wait():
     [note] = solve([1, 1, 50]).notes
     assert "at most 12 replies" in note
