@@ -83,7 +83,7 @@ class Arranged:
         return self._choices_in_words() + warnings
 
     def notes_on_asynchrony(self, method: Method, result: Result) -> list[str]:
-        notes, bound = [], self.engine.staleness
+        notes, bound, has_delays = [], self.engine.staleness, self.engine.delays is not None
         if self.mode not in (method := method.in_effect()).modes:
             notes.append(
                 f"{method.name} has no theory under engine.mode=async, where each reply counts "
@@ -92,17 +92,16 @@ class Arranged:
         seen = np.nanmax(result.history.get("staleness_max", 0))
         if bound and self.mode != "async":
             notes.append(f"engine.staleness={bound} has no effect without engine.mode=async.")
-        elif bound and seen < bound and self.engine.delays is None:
+        elif bound and seen < bound and not has_delays:
             notes.append(
                 f"engine.staleness={bound} is only a bound, and no reply was overtaken by more "
                 f"than {seen:.0f}. To make replies late, use engine=simulated with engine.delays."
             )
-        elif bound is None and self.engine.delays is not None:
-            if seen >= STALENESS_PER_WORKER * self.cores.workers:
-                notes.append(
-                    f"Quick workers had to wait, since by default at most {seen:.0f} replies may "
-                    "overtake one. Set engine.staleness to choose that bound."
-                )
+        elif bound is None and has_delays and seen >= STALENESS_PER_WORKER * self.cores.workers:
+            notes.append(
+                f"Quick workers had to wait, since by default at most {seen:.0f} replies may "
+                "overtake one. Set engine.staleness to choose that bound."
+            )
         return notes
 
     def _choices_in_words(self) -> list[str]:
