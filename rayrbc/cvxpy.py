@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 try:
     from cvxpy import settings
@@ -146,15 +145,11 @@ def _has_cost(data: dict[str, Any]) -> Any:
 
 def _program(data: dict[str, Any]) -> Ranged:
     matrix, most, cost = data[settings.A], data[settings.B], data[settings.C]
-    if not len(most):  # the form needs a row
-        matrix, most = scipy.sparse.csc_array((1, len(cost))), np.full(1, math.inf)
-    if not np.isfinite(most[len(most) - sum(data[RayRBC.DIMS].soc) :]).all():
+    cones = data[RayRBC.DIMS].soc
+    if not np.isfinite(most[len(most) - sum(cones) :]).all():
         raise InputError("A second-order cone has a constant that is not finite.")
     least = np.where(np.arange(len(most)) < data["n_eq"], most, -math.inf)
-    bounds, cones = (
-        (data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]),
-        data[RayRBC.DIMS].soc,
-    )
+    bounds = data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]
     problem = Ranged(matrix, (least, most), bounds, (cost, 0 * cost), cones=cones)
     return problem.take_hessian(data[settings.P]) if settings.P in data else problem
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 from rayrbc.core.csv_tables import write_table
 from rayrbc.core.errors import check_flags
@@ -34,12 +33,9 @@ def program(
 class FiledProgram(Ranged):
     def __init__(self, given: ProgramFile, blocks: int | Sequence[int] | None) -> None:
         self.given, self.sign = given, -1.0 if given.maximises else 1.0
-        self.notes, matrix, limits = list(given.notes), given.matrix, given.limits
-        if not given.row_names:  # the form needs a row
-            matrix = scipy.sparse.csc_array((1, len(given.cost)))
-            limits = np.full(1, -np.inf), np.full(1, np.inf)
+        self.notes = list(given.notes)
         costs = self.sign * given.cost, np.zeros(len(given.cost))
-        super().__init__(matrix, limits, given.bounds, costs, blocks)
+        super().__init__(given.matrix, given.limits, given.bounds, costs, blocks)
         if given.hessian.nnz:
             self.take_hessian(self.sign * given.hessian, given.column_names)
 

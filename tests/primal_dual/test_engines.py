@@ -177,7 +177,7 @@ def test_shards_that_touch_few_rows_exchange_only_those(change, monkeypatch, tmp
     program = {"matrix": matrix.tocsr(), "rhs": matrix @ np.ones(30), "cost": cost, "lower": 0}
     problem = constrained(**program | change, blocks=3)
     whole, engine = solve(problem, tol=1e-6), Engine("simulated", 3)
-    monkeypatch.setattr("rayrbc.forms.constrained.pdhg.MESSAGE", 0)
+    monkeypatch.setattr("rayrbc.forms.constrained.pdhg_layout.MESSAGE", 0)
     solve(
         problem, engine=Engine("local", 3, device=StrictDevice()), max_passes=9, checkpoint=tmp_path
     )

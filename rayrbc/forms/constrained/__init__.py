@@ -6,7 +6,7 @@
 - Its set-up from the data alone: `program`, with `slacks`, `mismatch`, `units` and `magnitudes`.
 - The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
   Along cones those need `sharpening`.
-  On these stand `pdhg`, and for block methods `rounds`, with their `views` and `coupling`.
+  On these stand `pdhg` with `pdhg_layout`, and block methods' `rounds`, `views` and `coupling`.
   `pdhg_ipm` hands a `held` copy to an interior-point method, and trusts only its `exact_rays`.
 - The verdict: `judge` adds up what each `part` finds by the loops in `subtotals`. A Hessian that
   couples variables has its own, in `quadratic` and `convexity`.

@@ -1,23 +1,19 @@
-"""PDHG on a program: where its vectors lie, how long its steps are, and what a review does."""
+"""PDHG on a program: how long its steps are, and what a review does."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Device, Indices, Vector
+from rayrbc.core.arrays import Array, Device
 from rayrbc.core.saved import keys
 from rayrbc.forms.constrained.endings import AssessedPair
 from rayrbc.forms.constrained.part import ProgramPart
+from rayrbc.forms.constrained.pdhg_layout import PriceLayout, SlackColumns, is_no_slack, slacks_in
 from rayrbc.forms.constrained.sharded_program import ShardedProgram
 from rayrbc.linalg.norms import STEP_MARGIN, top_eigenvalue
-from rayrbc.linalg.products import Products
-from rayrbc.linalg.sharded import Communicator, each, gather, largest, total, whole
-from rayrbc.linalg.sharded_matrix import Halo, ShardedMatrix
-from rayrbc.linalg.slabs import mapped, pattern
+from rayrbc.linalg.sharded import each, gather, total, whole
 from rayrbc.pieces.cones import Cones
 from rayrbc.pieces.costs import Costs
 from rayrbc.protocol import Arrays, Iteration, Judgement, Measurement, Setup, Solution
@@ -26,7 +22,6 @@ from rayrbc.solvers.pdhg_separable import CompiledPDHG, CostMap, SlackMap
 from rayrbc.solvers.pdhg_shadow import Shadow
 from rayrbc.solvers.scaling import even_sums, following_moves
 
-MESSAGE = 4000  # entries of a vector, which take about as long to send as one more message
 # The scales follow the moves only if the squared norm is this near the bound of 1 that `even_sums`
 # ensures. Where signs cancel more, as in random matrices, the first scales are hard to beat.
 TIGHT = 0.8
@@ -34,63 +29,6 @@ TELLING = 40  # rounds since a restart, before which the moves say too little of
 MOST_SUSPICIONS = 20  # restarts; after them the solution may just be far away
 SHORTEST_STRETCH = 20  # rounds between reviews
 REVIEW_PASSES, REVIEW_OVERHEAD = 3, 1e5  # what a review costs; the latter in entries of a pass
-
-
-class PriceLayout:
-    """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all."""
-
-    def __init__(
-        self, communicator: Communicator, parts: Any, height: int, cones: Cones | None
-    ) -> None:
-        self.communicator, self.height, self.halo = communicator, height, None
-        self.bounds = np.arange(communicator.size + 1) * height // communicator.size
-        self.bounds = cones.uncut(self.bounds) if cones else self.bounds
-        products = parts.products
-        if communicator.size > 1:
-            reads = each(_rows_that_are_read, parts)
-            if largest(each(_cost_of_a_halo, reads, self.bounds)) < height:
-                self.halo = Halo(communicator, self.bounds, reads)
-                products = each(_in_rows, products, reads)
-        self.device = communicator.shard_device if self.halo else communicator.device
-        self.matrix, self.sizes = (
-            ShardedMatrix.of(own, by_rows=False, device=communicator.shard_device, halo=self.halo)
-            for own in (products.matrix, products.sizes)
-        )
-
-    def split(self, cut: Callable[[slice], Any]) -> Any:
-        """What `cut` gives for each shard's rows, or for all."""
-        if not self.halo:
-            return cut(slice(0, self.height))
-        return self.communicator.scatter([cut(slice(*ends)) for ends in pairwise(self.bounds)])
-
-    def put(self, vector: Vector) -> Array:
-        return each(self.device.put, self.split(lambda rows: vector[rows].copy()))
-
-    def get(self, vector: Array) -> Vector:
-        return np.array(whole(each(self.device.get, vector)))
-
-
-class SlackColumns:
-    """The columns of a part that give the slacks."""
-
-    def __init__(self, part: ProgramPart) -> None:
-        (rows, columns, entries), device = part.slacks, part.device
-        self.part, self.span = part, None
-        if len(columns):
-            first, stop = int(columns.min()), int(columns.max()) + 1
-            of_columns, divisors = np.zeros(stop - first, np.int32), np.full(stop - first, np.inf)
-            of_columns[columns - first], divisors[columns - first] = rows, entries
-            self.span = slice(first, stop)
-            self.rows, self.entries = device.put(of_columns), device.put_constant(divisors)
-
-    def filled(self, x: Array, slacks: Array) -> Array:
-        """All the variables, from an `x` that is 0 in these columns."""
-        if self.span:
-            x = x * 1.0
-            x[self.span] += (
-                self.part.device.xp.take(self.part.placed(slacks), self.rows) / self.entries
-            )
-        return self.part.costs.clip(x)
 
 
 class ProgramIteration(Iteration):
@@ -147,9 +85,8 @@ class ProgramIteration(Iteration):
 
     def _in_cones(self, even: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
         """Scales that are even within each cone's tail."""
-        return each(_evened, even, self.slack_map, rows), each(
-            _evened, even, self.cost_map, columns
-        )
+        rows = each(_evened, even, self.slack_map, rows)
+        return rows, each(_evened, even, self.cost_map, columns)
 
     def _squared_norm(self, rows: Array, columns: Array) -> float:
         layout, matrix, squares = self.rows, self.rows.matrix, columns**2
@@ -210,13 +147,11 @@ class ProgramIteration(Iteration):
         """Restart at a pair of the program."""
         rows = self.rows
         self.solver.restart_at(x * self.moves, rows.put(self.program.judge.device.get(y)))
-        self.slack_map.slacks = rows.put(total(each(_slacks_in, self.program.parts, x)))
+        self.slack_map.slacks = rows.put(total(each(slacks_in, self.program.parts, x)))
 
     def _point(self) -> tuple[Array, Array]:
-        point = self.solver.point
-        return self.slack_columns.filled(point.x, whole(self.slack_map.slacks)), whole(
-            point.y
-        ) * 1.0
+        point, slacks = self.solver.point, whole(self.slack_map.slacks)
+        return self.slack_columns.filled(point.x, slacks), whole(point.y) * 1.0
 
     def measure(self) -> Measurement:
         return self.program.measurement(self.program.assess(*self._point()))
@@ -230,34 +165,12 @@ class ProgramIteration(Iteration):
         return self.program.judgement(arrays)
 
 
-def _rows_that_are_read(part: ProgramPart) -> Indices:
-    return np.flatnonzero(mapped(part.products.host, pattern) @ _is_no_slack(part))
-
-
-def _cost_of_a_halo(reads: Indices, bounds: Indices) -> int:
-    """In entries sent. The shard that owns most of these rows is taken to be the reader."""
-    counts = np.diff(np.searchsorted(reads, bounds))
-    return int(MESSAGE * (np.count_nonzero(counts) - 1) + counts.sum() - counts.max())
-
-
-def _in_rows(products: Products, rows: Indices) -> Products:
-    if len(rows) == products.host.shape[0]:
-        return products
-    return Products(products.host[rows], products.device, products.threads)
-
-
-def _is_no_slack(part: ProgramPart) -> Vector:
-    marks = np.ones(len(part.start))
-    marks[part.slacks.columns] = 0.0
-    return marks
-
-
 def _moves(part: ProgramPart) -> Array:
-    return part.device.put_constant(_is_no_slack(part))
+    return part.device.put_constant(is_no_slack(part))
 
 
 def _cost_map(part: ProgramPart) -> CostMap:
-    moves, costs = _is_no_slack(part), part.counted
+    moves, costs = is_no_slack(part), part.counted
     lower, upper = (np.where(moves, bound, 0.0) for bound in (costs.lower, costs.upper))
     cones = costs.cones and costs.cones.only(moves[costs.cones.firsts] > 0)
     return CostMap(replace(costs, lower=lower, upper=upper, cones=cones).on(part.device))
@@ -269,9 +182,3 @@ def _evened(even: Any, of_map: CostMap, scales: Array) -> Array:
 
 def _slack_map(costs: Costs, rhs: Array, device: Device) -> SlackMap:
     return SlackMap(costs.on(device), rhs, rhs * 0.0)
-
-
-def _slacks_in(part: ProgramPart, x: Array) -> Vector:
-    (rows, columns, entries), slacks = part.slacks, np.zeros(part.products.host.shape[0])
-    slacks[rows] = entries * part.device.get(x)[columns]
-    return slacks

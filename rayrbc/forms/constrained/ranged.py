@@ -33,6 +33,9 @@ class Ranged(LinearlyConstrained):
         blocks: int | Sequence[int] | None = None,
         cones: Sequence[int] = (),
     ) -> None:
+        if not matrix.shape[0]:  # the form needs a row
+            matrix = scipy.sparse.csc_array((1, matrix.shape[1]))
+            limits = np.full(1, -np.inf), np.full(1, np.inf)
         (least, most), (height, width) = limits, matrix.shape
         for row in np.flatnonzero((least > most) | (least == np.inf) | (most == -np.inf))[:1]:
             raise InputError(
