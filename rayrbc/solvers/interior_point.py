@@ -134,7 +134,7 @@ class InteriorPoint:
         if products.size:
             products = self._corrected(products, found)
             found = self.saddle.solve(right := self._right(-products))
-        step = self._completed(self._refined(found, right, sizes), -products)
+        step = self._completed(self._refined(found, right), -products)
         primal, dual = self._lengths(step, self.to_the_boundary)
         moves = zip(self.point, step, (primal, dual, primal, dual), strict=True)
         self.point = Point._make(old + length * move for old, move, length in moves)
@@ -184,11 +184,17 @@ class InteriorPoint:
         pushes = self._spread(self.signs * self._price_moves(changes, self.of_bounds))
         return np.concatenate([pushes - self.of_columns, -self.of_rows])
 
-    def _refined(self, found: Vector, right: Vector, sizes: tuple[float, float]) -> Vector:
-        """By conjugate residuals, which undo the regularisation where it holds a step back."""
-        units = np.repeat(sizes[::-1], [self.width, len(right) - self.width])
-        errors = _peak(self.of_rows) / sizes[0], _peak(self.of_columns) / sizes[1]
-        left, enough = (right - self._times(found)) / units, max(REFINED * min(errors), ROUNDING)
+    def _refined(self, found: Vector, right: Vector) -> Vector:
+        """By conjugate residuals, which undo the regularisation where it holds a step back.
+
+        Each row and column counts by its own terms, or large ones would hide the others' errors.
+        """
+        (x, y, _, _), squares = self.point, self.squares
+        terms = np.concatenate([self.program.cost**2 + squares.T @ y**2, squares @ x**2])
+        units = np.sqrt(1 + terms)
+        errors = self.of_columns / units[: self.width], self.of_rows / units[self.width :]
+        enough = max(REFINED * min(map(_peak, errors)), ROUNDING)
+        left = (right - self._times(found)) / units
         basis: list[tuple[Vector, Vector]] = []
         while len(basis) < REFINEMENTS and _peak(left) > enough:
             move = self.saddle.solve(left * units)

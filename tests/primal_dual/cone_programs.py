@@ -28,7 +28,10 @@ class ConeCase(changes.Case):
         for own in self.cones if result.converged else ():
             if np.linalg.norm(result.x[own[1:]]) > (1 + 1e-9) * result.x[own[0]] + 1e-300:
                 return f"x is outside the cone at {own.start}"
-        return super().fault(result, tol)
+        # Far out on a ray of solutions, the rounding of the costs moves the optimum itself.
+        blur = 2e-14 * abs(self.cost) @ abs(result.x) / (10 * tol)
+        case = replace(self, least_objective=max(self.least_objective, blur))
+        return changes.Case.fault(case, result, tol)
 
     def conic_form(self):
         """As SCS and Clarabel take it: `A`, `b`, and the counts of equations and of bounds."""
@@ -114,7 +117,7 @@ def small_case(rng):
     for span in (range(boxed), *case.cones):
         case.curvature[span] = rng.random() < 0.15
     case = case.with_clarabels_word()
-    return small_case(rng) if case.outcome == "unknown" or not case.rhs.any() else case
+    return small_case(rng) if case.outcome == "unknown" else case
 
 
 def loose_cone(case, rng):

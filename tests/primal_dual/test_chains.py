@@ -7,13 +7,14 @@ import pytest
 import scipy.sparse
 
 from rayrbc import Engine, solve
+from rayrbc.forms.constrained import held_path, pdhg_ipm
 from rayrbc.linalg.saddle import Saddle
 from rayrbc.linalg.triangular import entangled_rows
 from rayrbc.problems import LinearlyConstrained, constrained, program
 from rayrbc.problems.programs import FiledProgram
 from rayrbc.prox import L1
 from rayrbc.readers.programs import read_program
-from tests.primal_dual.changes import Case, changed_case
+from tests.primal_dual.changes import Case, changed_case, from_mps
 from tests.primal_dual.control import control, growth, random_plant, textbook
 from tests.primal_dual.program_files import qps_from_mat
 from tests.support import data_file
@@ -86,10 +87,10 @@ def test_discounted_costs_do_not_grade_the_scales():
     assert np.ptp(np.log10(problem.program.units.columns)) < 1
 
 
-@pytest.mark.parametrize(("periods", "costs"), [(200, {}), (400, {}), (170, {"cost": -1.0})])
+@pytest.mark.parametrize(("periods", "costs"), [(200, {}), (400, {}), (200, {"cost": -1.0})])
 def test_growth_over_many_periods(periods, costs):
-    """A cost in each period holds the scales level, which suits growth only up to about 1e8."""
-    found, powers = solve(constrained(**growth(periods) | costs)), 1.1 ** np.arange(periods)
+    found = solve(constrained(**growth(periods) | costs), max_passes=100 if costs else None)
+    powers = 1.1 ** np.arange(periods)
     assert found.converged
     assert found.x == pytest.approx(powers, rel=1e-6)
 
@@ -132,6 +133,30 @@ def test_a_costly_factor_waits_for_the_rounds_and_resuming_keeps_the_turn(tmp_pa
     assert np.array_equal(resumed.x, whole.x)
 
 
+@pytest.mark.parametrize("kind", ["local", "simulated"])
+def test_a_run_stops_between_two_interior_point_steps_and_resumes(kind, tmp_path, monkeypatch):
+    problem, rows = constrained(**BOUNDED), []
+    whole = solve(problem)
+    monkeypatch.setattr(pdhg_ipm, "A_REVIEW", 1)
+    early = solve(
+        problem,
+        engine=Engine(kind, workers=2 if kind == "simulated" else 1),
+        callback=lambda row: rows.append(row) or len(rows) > 3,
+        checkpoint=tmp_path,
+    )
+    assert (early.status, early.summary["interior_point_steps"]) == ("interrupted", 3)
+    resumed = solve(problem, checkpoint=tmp_path, resume=True)
+    assert list(resumed.history["passes"]) == list(whole.history["passes"])
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=0, atol=0 if kind == "local" else 1e-9)
+
+
+def test_one_worker_holds_the_whole_program(monkeypatch):
+    held, hold = [], held_path.HeldProgram
+    monkeypatch.setattr(held_path, "HeldProgram", lambda *data: held.append(1) or hold(*data))
+    assert solve(constrained(**BOUNDED), engine=Engine("simulated", workers=3)).converged
+    assert len(held) == 1
+
+
 def test_the_bound_on_a_factor_is_near_for_a_chain_with_a_dense_row_and_column():
     chain = random_plant(4, 500, True, False)["matrix"]
     (height, width), ones = chain.shape, np.ones
@@ -171,6 +196,35 @@ def test_ill_conditioned_public_programs(name, optimum, tmp_path):
 def test_solutions_so_far_out_that_rounding_hides_the_rows_are_not_returned(seed):
     case, _, tol = changed_case(seed, "placeholders")
     assert not case.fault(case.solve(tol=tol, max_passes=100), tol)
+
+
+@pytest.mark.parametrize("seed", [36, 142])
+def test_stiff_or_loose_parts_neither_hide_an_error_nor_bar_the_solution(seed):
+    case, _, tol = changed_case(seed, "coupled")
+    found = case.solve(tol=tol, max_passes=100)
+    assert found.converged
+    assert not case.fault(found, tol)
+
+
+def test_a_violation_counts_at_its_price_beside_far_larger_data():
+    """`x₀ = 0` shares a row with 1e9, and `x₂` gives the objective its size."""
+    matrix, rhs = [[1, 0, 0], [1, 1, 0], [0, 0, 1]], [0, 1e9, 1]
+    limits = {"row_lower": rhs, "row_upper": rhs}
+    problem, y = constrained(matrix, **limits, cost=[1, 0, 1]), np.array([-1.0, 0, -1])
+    assert problem.judge({"x": np.array([0, 1e9, 1]), "y": y}).error < 1e-12
+    assert problem.judge({"x": np.array([1e-6, 1e9, 1]), "y": y}).error > 1e-7
+
+
+@pytest.mark.parametrize(("name", "least"), [("adlittle", 225494.96), ("blend", -30.81215)])
+def test_a_narrow_ray_is_found(name, least):
+    """In the dual of a program with a row that asks for slightly less than its optimum."""
+    case = from_mps(data_file(f"programs/{name}.mps.gz"))
+    matrix = scipy.sparse.vstack([case.matrix, -case.cost[None]]).T
+    cost = -np.r_[case.rhs, 1e-3 * abs(least) - least]
+    lower = np.r_[np.full(len(case.rhs), -np.inf), 0]
+    limits = np.random.default_rng(0).random(len(case.cost))
+    found = solve(constrained(matrix, row_upper=limits, cost=cost, lower=lower), max_passes=20)
+    assert found.status == "unbounded"
 
 
 @pytest.mark.parametrize("periods", [200, 250, 400])

@@ -105,9 +105,15 @@ def test_products_find_a_negative_curvature(dip, no_factors):
         constrained(**given)
 
 
-def test_a_note_says_when_convexity_is_only_assumed(monkeypatch, no_factors):
+@pytest.mark.parametrize("bound", [1.0, np.inf])
+def test_a_hessian_that_is_not_proved_convex_gives_no_verdict(bound, monkeypatch, no_factors):
+    """The start is a saddle point, which no round leaves."""
     monkeypatch.setattr(convexity, "MOST_WORK", 0)
-    assert solve(constrained(**GIVEN), "pdhg").notes == [convexity.UNSETTLED]
+    hessian = np.eye(30) - 0.51 * (np.eye(30, k=1) + np.eye(30, k=-1))
+    limits = {"row_upper": 1.0, "lower": -bound, "upper": bound}
+    result = solve(constrained(np.ones((1, 30)), **limits, hessian=hessian), max_passes=200)
+    assert not result.converged
+    assert convexity.UNSETTLED in result.notes
 
 
 def test_the_rounds_do_not_depend_on_the_units():

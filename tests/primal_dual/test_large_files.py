@@ -36,7 +36,7 @@ def both(folder, kind="npz", **changes):
 
 
 def assert_same_iterates(streamed, held, engine, **options):
-    options = {"tol": 0, "max_passes": 70} | options
+    options = {"tol": 0, "max_passes": 70} | (options or {"method": "pdhg"})
     found, expected = solve(streamed, engine=engine, **options), solve(held, **options)
     assert "matrix" not in vars(streamed)
     for key in ("x", "y"):
@@ -56,6 +56,11 @@ def test_the_steps_of_sampled_blocks(sampling, tmp_path):
     assert_same_iterates(*both(tmp_path), Engine("local", workers=2), sampling=sampling)
 
 
+def test_a_file_is_never_gathered_for_the_interior_point_method(tmp_path):
+    streamed, held = (solve(problem, max_passes=40) for problem in both(tmp_path))
+    assert streamed.summary["interior_point_steps"] == 0 < held.summary["interior_point_steps"]
+
+
 def test_a_users_method(tmp_path):
     options = {"method": StochasticPdhg(), "sampling": "nice", "max_passes": 9}
     assert_same_iterates(*both(tmp_path), Engine("simulated", workers=2), **options)
@@ -63,7 +68,7 @@ def test_a_users_method(tmp_path):
 
 def test_inequalities_from_a_warm_start(tmp_path):
     problems = both(tmp_path, rhs=None, row_upper=PROGRAM["rhs"])
-    assert_same_iterates(*problems, Engine("local", workers=5), start=np.ones(60))
+    assert_same_iterates(*problems, Engine("local", workers=5), method="pdhg", start=np.ones(60))
 
 
 def test_equations_that_conflict(tmp_path):
@@ -83,7 +88,7 @@ def test_on_ray_and_resumed_from_fewer_workers(tmp_path):
     options = {"tol": 0, "max_passes": 70}
     engine = Engine("ray", workers=2)
     resumed = solve(streamed, engine=engine, checkpoint=tmp_path / "run", resume=True, **options)
-    np.testing.assert_allclose(resumed.x, solve(held, **options).x, rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(resumed.x, solve(held, "pdhg", **options).x, rtol=1e-5, atol=1e-9)
 
 
 def test_the_set_up_makes_no_copy_of_the_matrix(tmp_path, monkeypatch):

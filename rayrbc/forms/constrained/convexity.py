@@ -22,17 +22,18 @@ SQUARED_ERROR = 1e-20  # of a computed `x`, which is all that then blurs `xᵀQx
 SWEEPS = 4
 FAINT, NOTABLE = 1e-7, 1e-10  # shifts: the most that needs no explanation, and that needs no note
 MOST_STEPS, A_STEP = 10_000, 3e4  # of conjugate gradients; what one costs beside its product
-MOST_WORK = 1e10  # multiply-adds of a factorisation
+MOST_WORK = 1e11  # multiply-adds of a factorisation
 UNLIKELY = 1e-6  # the chance that a random vector hides a negative curvature
 UNSETTLED = (
     "The Hessian is too large to factorise, and too ill-conditioned for its products to prove it "
-    "convex. They showed no negative curvature, so the run assumed that there is none."
+    "convex. So the error includes what a faint negative curvature could gain within the bounds."
 )
 
 
 class Convexity(NamedTuple):
     shift: float  # the share by which the diagonal must be raised
     is_rounding: bool  # whether the rounding of the entries explains that
+    doubt: float  # a further share, which the test could not rule out
     notes: list[str]
 
 
@@ -49,8 +50,8 @@ def convexity(hessian: Matrix) -> Convexity | None:
     if shift > FAINT and not is_rounding:
         return None
     short = f"The Hessian falls short of convex by less than {shift:g} of its diagonal."
-    notes = [short] * (shift > NOTABLE) + [UNSETTLED] * test.has_assumed
-    return Convexity(shift, is_rounding, notes)
+    notes = [short] * (shift > NOTABLE) + [UNSETTLED] * bool(test.doubt)
+    return Convexity(shift, is_rounding, test.doubt, notes)
 
 
 class _Definiteness:
@@ -58,7 +59,7 @@ class _Definiteness:
 
     def __init__(self, pattern: Matrix) -> None:
         no_rows = scipy.sparse.csr_array((0, pattern.shape[0]))
-        self.work, self.has_assumed = Saddle(no_rows, pattern).size_at_most().work, False
+        self.work, self.doubt = Saddle(no_rows, pattern).size_at_most().work, 0.0
         self.steps = int(min(self.work / (pattern.nnz + A_STEP), MOST_STEPS))
 
     def holds(self, matrix: Matrix, shift: float) -> bool:
@@ -70,7 +71,9 @@ class _Definiteness:
             return found
         if self.work <= MOST_WORK:
             return square_root(matrix, [shift]) is not None
-        self.has_assumed = True
+        # Kuczyński and Woźniakowski's bound on what so many steps of Lanczos's method may miss.
+        missed = (np.log(2 * len(diagonal) ** 0.5 / UNLIKELY) / max(2 * self.steps - 1, 1)) ** 2
+        self.doubt = float(2 * missed * np.max(abs(matrix) @ diagonal**-0.5 * diagonal**-0.5))
         return True
 
     def _by_products(self, matrix: Matrix, scales: Vector, shift: float) -> bool | None:

@@ -38,6 +38,7 @@ class AssessedPair:
     residual: Array  # Ax - b
     size: float
     objective: float
+    terms: float  # of the objective
     errors: Errors  # as the judge finds them
     mean_errors: Errors  # by norms, which change smoothly enough to steer by
 

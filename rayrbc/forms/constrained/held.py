@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Array, Indices, Matrix, Vector
+from rayrbc.core.arrays import Indices, Matrix, Vector
 from rayrbc.forms.constrained.hessian import joined_groups
 from rayrbc.forms.constrained.part import NO_BOUND, ProgramPart
-from rayrbc.forms.constrained.sharded_program import ShardedProgram
-from rayrbc.linalg.sharded import each, gather
 from rayrbc.linalg.slabs import scaled
 from rayrbc.pieces.cones import Cones
 from rayrbc.solvers.interior_point import QuadraticProgram
@@ -18,14 +16,14 @@ from rayrbc.solvers.interior_point import QuadraticProgram
 class HeldProgram:
     """It has no fixed variables, and two for each that may cross the kink of an `l1` cost."""
 
-    def __init__(self, program: ShardedProgram) -> None:
-        matrices, *vectors = zip(*gather(each(_data_of, program.parts)), strict=True)
+    def __init__(self, shards: list[tuple[Any, ...]], *of_rows: Vector) -> None:
+        """From each shard's `data_of`, and the judge's `rhs`, `amounts` and `prices`."""
+        matrices, couplings, cones, *vectors = zip(*shards, strict=True)
+        rhs, amounts, self.prices = of_rows
         linear, l1, l2, lower, upper, lengths, slopes = map(np.concatenate, vectors)
         matrix, hessian = _joined(matrices), _diagonal(l2)
-        self.parts, self.judge = program.parts, program.judge
-        amounts, self.prices = map(self.judge.device.get, (self.judge.amounts, self.judge.prices))
-        if program.is_coupled:
-            hessian = hessian + _joined(tuple(gather(program.parts.hessian)))
+        if couplings[0] is not None:
+            hessian = hessian + _joined(couplings)
             # The Hessian stays symmetric if the variables that it joins share the objective's unit.
             groups = joined_groups(hessian, matrix)
             logarithms = np.log(np.concatenate([lengths * slopes, amounts * self.prices]))
@@ -39,10 +37,10 @@ class HeldProgram:
         lower = np.where(is_split[at] & is_positive, 0.0, lower[at])
         upper = np.where(is_split[at] & ~is_positive, 0.0, upper[at])
         cost = (linear + hessian @ self.fixed)[at] + np.where(is_positive, l1[at], -l1[at])
-        rhs, self.lengths = program.rhs - matrix @ self.fixed, lengths[at]
+        rhs, self.lengths = rhs - matrix @ self.fixed, lengths[at]
         if not np.array_equal(at, np.arange(len(linear))):
             matrix, hessian = matrix[:, at], hessian[:, at][at]
-        self.cones = _among(at, gather(each(_cones_of, program.parts)), lengths)
+        self.cones = _among(at, cones, lengths)
         self.even = QuadraticProgram(
             scaled(matrix, 1 / amounts, self.lengths),
             rhs / amounts,
@@ -52,14 +50,15 @@ class HeldProgram:
             np.where(upper < NO_BOUND, upper / self.lengths, np.inf),
         )
 
-    def pair(self, x: Vector, y: Vector) -> tuple[Array, Array]:
-        """As the sharded program has them."""
+    def pair(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """In the variables and units of the sharded program."""
         x = self.fixed + np.bincount(self.columns, x * self.lengths, len(self.fixed))
-        return each(_own, self.parts, x), self.judge.device.put(y * self.prices)
+        return x, y * self.prices
 
 
-def _data_of(part: ProgramPart) -> tuple[Any, ...]:
-    return scipy.sparse.csc_array(part.products.host), *part.counted.terms, *part.units
+def data_of(part: ProgramPart) -> tuple[Any, ...]:
+    matrix = scipy.sparse.csc_array(part.products.host)
+    return matrix, part.hessian, _cones_of(part), *part.counted.terms, *part.units
 
 
 def _cones_of(part: ProgramPart) -> Vector:
@@ -71,7 +70,7 @@ def _cones_of(part: ProgramPart) -> Vector:
     )
 
 
-def _among(columns: Indices, tables: list[Vector], lengths: Vector) -> Cones | None:
+def _among(columns: Indices, tables: tuple[Vector, ...], lengths: Vector) -> Cones | None:
     table = np.concatenate(tables)
     firsts, sizes = table[:, :2].T.astype(np.int64)
     places = np.empty(len(lengths), np.int64)
@@ -89,8 +88,3 @@ def _joined(columns: tuple[Matrix, ...]) -> Matrix:
 def _diagonal(entries: Vector) -> Matrix:
     places = np.arange(len(entries) + 1)
     return scipy.sparse.csc_array((entries, places[:-1], places), (len(entries),) * 2)
-
-
-def _own(part: ProgramPart, x: Vector) -> Array:
-    x, cones = part.counted.clip(x[part.span]), part.counted.cones
-    return part.device.put(cones.projected(x) if cones else x)

@@ -134,7 +134,8 @@ class ProgramJudge:
         """The tally with its numbers on the host, and what its rows come to, in one copy."""
         rows = tally.product, tally.terms, y, self.rhs, self.amounts, self.ceilings, self.blur
         large = larger(tally.peaks.top_room, self.primal.typical)
-        of_rows = tally_rows(rows, self.demands, self.primal.small, large)
+        scales = self.primal.small, self.worths[0] / self.worths[1]
+        of_rows = tally_rows(rows, self.demands, scales, large)
         relative, worth, squared_worths, squares, large, *others = numbers(
             *of_rows, *tally.sums, *tally.peaks
         )

@@ -33,8 +33,9 @@ TINY = float(np.finfo(float).tiny)
 EXCUSED_MOVE = 1e-6  # relative: the most that the rounding of a stiff Hessian may move `x`
 NEAR = 10.0  # times the sum of the sizes of `x`: within that, faint negative curvature is noise
 MAY_FALL = (
-    "The Hessian is not quite convex, and the variables can go so far that its negative curvature "
-    "may lead to a better point. Make it convex, or give the variables tighter bounds."
+    "The Hessian is not quite convex, or could not be proved convex, and the variables can go so "
+    "far that negative curvature may lead to a better point. Make it convex with room to spare, or "
+    "give the variables tighter bounds."
 )
 
 
@@ -228,14 +229,16 @@ class Quadratic:
         return float(np.max(abs(qx) / np.maximum(self._absolute @ size, TINY))) - self.shift
 
     def _possible_fall(self, x: Vector) -> float:
-        """What negative curvature could gain at points that are feasible, but far from `x`."""
-        if self.coupled.convexity.is_rounding:
+        """What negative curvature could gain at feasible points, unless it is noise near `x`."""
+        convexity, noise = self.coupled.convexity, self.coupled.noise
+        if convexity.is_rounding and not convexity.doubt:
             return 0.0
-        lengths, curved = self._part.units[0], self.coupled.noise > 0
-        reach = abs(self._bounds - x).max(axis=0)
-        sizes = np.bincount(self._groups, abs(x / lengths) * curved)[self._groups]
-        far = curved & (reach > NEAR * lengths * sizes)
-        return float(self.coupled.noise[far] @ reach[far] ** 2) / 2
+        dips, curved = convexity.doubt * self.coupled.given.diagonal(), self.coupled.is_coupled
+        lengths, reach = self._part.units[0], abs(self._bounds - x).max(axis=0)
+        if not convexity.is_rounding:
+            sizes = np.bincount(self._groups, abs(x / lengths) * curved)[self._groups]
+            dips = dips + noise * (reach > NEAR * lengths * sizes)
+        return float(dips[dips > 0] @ reach[dips > 0] ** 2) / 2
 
     @cached_property
     def _bounds(self) -> Vector:

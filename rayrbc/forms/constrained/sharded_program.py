@@ -75,7 +75,7 @@ class ShardedProgram:
         self._data: Any = problem.data
         self.is_coupled = bool(problem.hessian)
         self.height, self.entries = len(problem.rhs), problem.work / 2
-        self._on_gpus, self._is_a_file = isinstance(setup.device, CudaDevice), bool(problem.file)
+        self._on_gpus, self.is_a_file = isinstance(setup.device, CudaDevice), bool(problem.file)
 
     def shared_out(self, problem: LinearlyConstrained) -> list[OwnColumns]:
         """A matrix for the host is set up here and now. A file or one for GPUs is on its shards."""
@@ -98,7 +98,7 @@ class ShardedProgram:
             device = communicator.shard_device
         matrix = ShardedMatrix.of(parts, by_rows=False, device=device)
         bounds = [0, *(span.stop for span in self.spans)]
-        hosts = None if self._is_a_file else shards.matrix
+        hosts = None if self.is_a_file else shards.matrix
         return ColumnSlabs(matrix, stored, self.height, bounds, communicator, hosts)
 
     def begin(self, team: Team) -> AssessedPair:
@@ -150,7 +150,8 @@ class ShardedProgram:
             if dual * of_qx <= blur and gap * judge.worth(tally) <= blur:
                 errors = self._judged(errors, x, y)
         residual, objective = tally.product - judge.rhs, sums.plain_objective + sums.opaque_value
-        return AssessedPair(x, y, residual, tally.peaks.top_size, objective, errors, mean_errors)
+        figures = tally.peaks.top_size, objective, sums.plain_terms
+        return AssessedPair(x, y, residual, *figures, errors, mean_errors)
 
     def _judged(self, errors: Errors, x: Array, y: Array) -> Errors:
         """With a dual residual and a gap of at most the error that the Hessian's judge finds."""

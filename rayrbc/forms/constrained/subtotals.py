@@ -56,17 +56,20 @@ def tally_columns(
     return *subtotals[:, :SUMS].sum(axis=0).tolist(), *subtotals[:, SUMS:].max(axis=0).tolist()
 
 
-def tally_rows(rows: Arrays, demands: Array, small: float, large: Array) -> tuple[Any, ...]:
+def tally_rows(
+    rows: Arrays, demands: Array, scales: tuple[float, float], large: Array
+) -> tuple[Any, ...]:
     """The largest violation, the sums of the priced ones, of their squares and of the squared
     residuals, and `large`, which the demands that are in use may raise.
 
     `rows` are `Ax`, `|A||x|`, `y`, and the judge's `rhs`, `amounts`, `ceilings` and `blur`.
+    `scales` are the small primal data, and the least worth of a group over the largest.
     """
     if isinstance(demands, np.ndarray):
-        return tuple(_add_up_rows(tuple(map(read_only, rows)), read_only(demands), small, large))
+        return tuple(_add_up_rows(tuple(map(read_only, rows)), read_only(demands), scales, large))
     xp = namespace(demands)
     large = larger(xp.max(_demand_in_use(demands, rows[1], rows[3], rows[4])), large)
-    relative, *others = _row_terms(*rows, small, large)
+    relative, *others = _row_terms(*rows, *scales, large)
     return xp.max(relative), *map(xp.sum, others), large
 
 
@@ -119,16 +122,18 @@ def _demand_in_use(demand: Array, terms: Array, rhs: Array, amount: Array) -> Ar
 
 @fused
 def _row_terms(*row: Array) -> Arrays:
-    product, terms, y, rhs, amount, ceiling, blur, small, large = row
+    product, terms, y, rhs, amount, ceiling, blur, small, even, large = row
     residual, own = product - rhs, terms + abs(rhs)
     usual = smaller(large, ceiling) * amount
     least = smaller(larger(small, FAINTEST_ROW * large), ceiling) * amount
     clear = larger(abs(residual) - blur - ROUNDING * (own + usual), 0.0)
+    # The rounding of one group's large data must not outweigh another group's objective.
+    real = larger(abs(residual) - blur - ROUNDING * (own + even * usual), 0.0)
     # A row that is nearer to the ordinary data than to a placeholder has no share in that.
     is_ordinary = (ceiling < large) & ((own / amount) ** 2 < ceiling * large)
     own = either(is_ordinary, smaller(own, abs(rhs) + ABOVE_THE_MEAN * usual), own)
     relative = larger(clear / (large * amount), (clear - SPECK * usual) / larger(own, least))
-    priced = y * either(residual < 0, -clear, clear)
+    priced = y * either(residual < 0, -real, real)
     return relative, priced, priced**2, (residual / amount) ** 2
 
 
@@ -165,15 +170,17 @@ def _add_up_stretch(
 
 
 @compiled
-def _add_up_rows(rows: Arrays, demands: Vector, small: float, large: float) -> tuple[float, ...]:
+def _add_up_rows(
+    rows: Arrays, demands: Vector, scales: tuple[float, float], large: float
+) -> tuple[float, ...]:
     product, terms, y, rhs, amounts, ceilings, blurs = rows
+    small, even = scales
     for i in range(len(rhs)):
         large = max(large, _of_demand(demands[i], terms[i], rhs[i], amounts[i]))
     relative = worth = squared_worths = squares = 0.0
     for i in range(len(rhs)):
-        found = _of_row(
-            product[i], terms[i], y[i], rhs[i], amounts[i], ceilings[i], blurs[i], small, large
-        )
+        row = product[i], terms[i], y[i], rhs[i], amounts[i], ceilings[i], blurs[i]
+        found = _of_row(*(row + (small, even, large)))  # noqa: RUF005
         relative, worth = max(relative, found[0]), worth + found[1]
         squared_worths, squares = squared_worths + found[2], squares + found[3]
     return relative, worth, squared_worths, squares, large
