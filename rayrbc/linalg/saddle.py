@@ -66,7 +66,7 @@ class Saddle:
 
         The columns that the Hessian does not couple come first, and dense rows and columns last.
         """
-        graph = (self.upper + self.upper.T).tocsr()
+        graph = self.upper + self.upper.T
         degrees, size = np.diff(graph.indptr), graph.shape[0]
         is_dense = degrees > CROWDED * size**0.5
         sparse = np.flatnonzero(~is_dense)

@@ -50,6 +50,7 @@ class InteriorPoint:
     def __init__(self, program: QuadraticProgram, saddle: Saddle | None = None) -> None:
         self.program, self.saddle = program, saddle or Saddle(program.matrix, program.hessian)
         self.transposed, self.squares = program.matrix.T, program.matrix.power(2)
+        self.transposed_squares = self.squares.T
         sides = np.concatenate([program.lower, -program.upper])
         finite, self.width = np.flatnonzero(sides > -np.inf), len(program.cost)
         # The bounds, as `signs·x[bounded] ≥ limits`.
@@ -189,9 +190,9 @@ class InteriorPoint:
 
         Each row and column counts by its own terms, or large ones would hide the others' errors.
         """
-        (x, y, _, _), squares = self.point, self.squares
-        terms = np.concatenate([self.program.cost**2 + squares.T @ y**2, squares @ x**2])
-        units = np.sqrt(1 + terms)
+        x, y, _, _ = self.point
+        terms = self.program.cost**2 + self.transposed_squares @ y**2, self.squares @ x**2
+        units = np.sqrt(1 + np.concatenate(terms))
         errors = self.of_columns / units[: self.width], self.of_rows / units[self.width :]
         enough = max(REFINED * min(map(_peak, errors)), ROUNDING)
         left = (right - self._times(found)) / units

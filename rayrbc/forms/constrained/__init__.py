@@ -7,7 +7,7 @@
 - The run: `sharded_program` measures any method's iterates, and `endings` looks for rays in them.
   Along cones those need `sharpening`.
   On these stand `pdhg` with `pdhg_layout`, and block methods' `rounds`, `views` and `coupling`.
-  `pdhg_ipm` hands a `held` copy to an interior-point method, and trusts only its `exact_rays`.
+  `pdhg_ipm` follows an interior-point `held_path` on a `held` copy, and trusts only `exact_rays`.
 - The verdict: `judge` adds up what each `part` finds by the loops in `subtotals`. A Hessian that
-  couples variables has its own, in `quadratic` and `convexity`.
+  couples variables has its own, in `quadratic`, with `convexity` and `implied_bounds`.
 """

@@ -1,4 +1,4 @@
-"""Whether a Hessian is convex, how much of its curvature is rounding, and how far `x` can go."""
+"""Whether a Hessian is convex, and how much of its curvature is rounding."""
 
 from bisect import bisect_left
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rayrbc.core.arrays import Indices, Matrix, Vector
+from rayrbc.core.arrays import Matrix, Vector
 from rayrbc.forms.constrained.judge import EPSILON
 from rayrbc.forms.constrained.subtotals import ROUNDING
 from rayrbc.linalg.saddle import Saddle
@@ -19,7 +19,6 @@ SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 WRONG_PLACES = 2.5  # in the last digit: halving a product of an LP file adds a digit
 EXACT_BITS = 51  # of 53: if no entry needs more, as with whole numbers, none was rounded
 SQUARED_ERROR = 1e-20  # of a computed `x`, which is all that then blurs `xᵀQx`
-SWEEPS = 4
 FAINT, NOTABLE = 1e-7, 1e-10  # shifts: the most that needs no explanation, and that needs no note
 MOST_STEPS, A_STEP = 10_000, 3e4  # of conjugate gradients; what one costs beside its product
 MOST_WORK = 1e11  # multiply-adds of a factorisation
@@ -127,25 +126,3 @@ def _digits(values: Vector) -> Vector:
         places = values / _last_place(values, count)
         digits[abs(places - np.round(places)) <= 5e-16 * abs(places)] = count
     return digits
-
-
-def implied_bounds(matrix: Matrix, rhs: Vector, lower: Vector, upper: Vector) -> Vector:
-    """The bounds as two rows, tightened by what each row of `Ax = b` leaves to a variable."""
-    entries, bounds = scipy.sparse.coo_array(matrix), np.array([lower, upper])
-    rows, columns, values = entries.row, entries.col, entries.data
-    for _ in range(SWEEPS):
-        least, most = np.sort(values * bounds[:, columns], axis=0)
-        others = [_of_the_others(rows, least), -_of_the_others(rows, -most)]
-        left = np.sort((rhs[rows] - others) / values, axis=0)
-        np.maximum.at(bounds[0], columns, left[0])
-        np.minimum.at(bounds[1], columns, left[1])
-    return bounds
-
-
-def _of_the_others(rows: Indices, least: Vector) -> Vector:
-    """For each entry, a lower bound on the sum of the others in its row."""
-    endless = np.isinf(least)
-    finite = np.where(endless, 0.0, least)
-    rounding = 1e-14 * np.bincount(rows, abs(finite))[rows]
-    sums = np.bincount(rows, finite)[rows] - finite - rounding
-    return np.where(np.bincount(rows, endless)[rows] > endless, -np.inf, sums)

@@ -62,7 +62,7 @@ class _Follower:
             return math.inf
         method = _method(self.held.even, self.held.cones)
         size = method.saddle.size_if_dense()
-        if _cost(size) > budget or size.entries > LARGEST_FACTOR:
+        if size.work > budget or size.entries > LARGEST_FACTOR:
             size = method.saddle.size_at_most()
         if size.entries > LARGEST_FACTOR:
             return math.inf

@@ -15,9 +15,10 @@ import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
 from rayrbc.core.arrays import Device, Indices, Matrix, Vector, as_vector
-from rayrbc.forms.constrained.convexity import implied_bounds, least_curvature
+from rayrbc.forms.constrained.convexity import least_curvature
 from rayrbc.forms.constrained.endings import BENDING_STEPS
 from rayrbc.forms.constrained.hessian import Hessian, joined_groups
+from rayrbc.forms.constrained.implied_bounds import implied_bounds
 from rayrbc.forms.constrained.judge import CANCELLED, EPSILON, ProgramJudge, Proof
 from rayrbc.forms.constrained.part import ProgramPart, Tally
 from rayrbc.forms.constrained.program import Program
