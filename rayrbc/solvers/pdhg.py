@@ -162,6 +162,7 @@ class HalpernPDHG:
 
     def restart_at(self, x: Array, y: Array) -> None:
         self.point = SaddlePoint(x, y, self.matrix @ x).copy()
-        self.ahead, self.anchor, self.rounds = self.point.copy(), self.point.copy(), 0
+        self.ahead = self.point.copy()  # one at a time, so that the old one's memory is free
+        self.anchor, self.rounds = self.point.copy(), 0
         if self.shadow:
             self.shadow.restart_at(x)
