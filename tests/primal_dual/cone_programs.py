@@ -14,6 +14,7 @@ from tests.primal_dual import changes
 @dataclass(frozen=True)
 class ConeCase(changes.Case):
     cones: tuple[range, ...] = ()  # of columns, whose bounds do not count
+    has_a_scale: bool = True  # or else the loose limits that a change adds are its only data
 
     def problem(self, cone=SecondOrderCone, **options):
         parts, at, width = [], 0, len(self.cost)
@@ -31,6 +32,10 @@ class ConeCase(changes.Case):
         # Far out on a ray of solutions, the rounding of the costs moves the optimum itself.
         blur = 2e-14 * abs(self.cost) @ abs(result.x) / (10 * tol)
         case = replace(self, least_objective=max(self.least_objective, blur))
+        if not self.has_a_scale and self.outcome == "converged":
+            least = max(case.least_objective, 1e-3 * abs(self.cost) @ abs(result.x))
+            sizes = np.maximum(self.row_sizes, abs(self.matrix) @ abs(result.x))
+            case = replace(case, least_objective=least, row_sizes=sizes)
         return changes.Case.fault(case, result, tol)
 
     def conic_form(self):
@@ -51,6 +56,7 @@ class ConeCase(changes.Case):
         hessian = scipy.sparse.diags_array(self.curvature, format="csc")
         peer = clarabel.DefaultSolver(hessian, self.cost, matrix, rhs, cones, settings).solve()
         case = self.with_outcome(*changes.clarabels_word(self, peer))
+        case = replace(case, has_a_scale=rhs.any())
         if case.outcome == "unbounded":  # which Clarabel may say without a feasible point
             outcome = replace(self, cost=0 * self.cost).with_clarabels_word().outcome
             return case if outcome == "converged" else replace(case, outcome=outcome)

@@ -227,6 +227,15 @@ def test_a_narrow_ray_is_found(name, least):
     assert found.status == "unbounded"
 
 
+def test_a_ray_beside_a_hessian_of_low_rank():
+    given, rng = read_program(data_file("programs/blend.mps.gz")), np.random.default_rng(5)
+    root = scipy.sparse.random_array(
+        (10, 83), density=3 / 83, rng=rng, data_sampler=lambda size: rng.integers(-3, 4, size) * 1.0
+    )
+    changed = replace(given, cost=-given.cost, hessian=scipy.sparse.csc_array(root.T @ root))
+    assert solve(FiledProgram(changed, None), max_passes=20).status == "unbounded"
+
+
 @pytest.mark.parametrize("periods", [200, 250, 400])
 def test_growth_far_beyond_the_data_is_neither_unbounded_nor_infeasible(periods):
     most = growth(periods) | {"cost": -1.0}

@@ -32,6 +32,7 @@ from rayrbc.protocol import Arrays, Judgement
 CORRECTIONS, LSQR_STEPS, DAMPING = 3, 200, 1e-4
 TINY = float(np.finfo(float).tiny)
 EXCUSED_MOVE = 1e-6  # relative: the most that the rounding of a stiff Hessian may move `x`
+NOISE = 1e-6  # of a drift's largest entry
 NEAR = 10.0  # times the sum of the sizes of `x`: within that, faint negative curvature is noise
 MAY_FALL = (
     "The Hessian is not quite convex, or could not be proved convex, and the variables can go so "
@@ -100,6 +101,12 @@ class Quadratic:
 
     def ray_near(self, drift: Vector, y: Vector) -> Vector | None:
         """The drift, bent into the null spaces of `A` and `Q`, if that proves unboundedness."""
+        # Bending shrinks the noise in variables with a curvature, but only zeros are flat.
+        sizes = abs(drift) / self._part.lengths
+        ray = self._bent(drift, y)
+        return self._bent(drift * (sizes > NOISE * sizes.max()), y) if ray is None else ray
+
+    def _bent(self, drift: Vector, y: Vector) -> Vector | None:
         part, judge = self._part, self.form.program.judge
         roots = np.sqrt(self._costs.l2) + (self._costs.l2 == 0)
         weights = np.sqrt(abs(drift) * part.lengths)
