@@ -14,6 +14,7 @@ from rayrbc.core.errors import InputError, check_count, check_positive
 from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
+from rayrbc.forms.federated.federation import weighted_sum
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import EXACT_STEPS, FederatedBatch, FederatedView
 from rayrbc.pieces.operators.stochastic import NEVER
@@ -86,7 +87,9 @@ class FedAvg(BlockMethod):
 
     def update(self, clients: FederatedBatch, own: State, message: tuple[Array, ...]) -> Array:
         start, step = message
-        return clients.descend(start, step, self.local_steps or clients.usual_steps) - start
+        moves = clients.descend(start, step, self.local_steps or clients.usual_steps)
+        moves -= start
+        return moves
 
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         if replies:
@@ -99,7 +102,7 @@ class FedAvg(BlockMethod):
         gains = shared.gains[active := problem.active].astype(moves.dtype)
         if problem.is_stochastic:  # McMahan's own mean, which trains about twice as fast
             gains /= problem.pooled(gains, active)
-        mean = shared.x + problem.pooled(gains[:, None] * moves, active)
+        mean = shared.x + weighted_sum(gains * problem.weights[active], moves)
         steps = self.local_steps or problem.usual_steps
         return mean, shared.step * steps * float(problem.pooled(gains, active))
 

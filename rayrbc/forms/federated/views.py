@@ -71,8 +71,9 @@ class FederatedBatch(Batch):
 
     def copies(self, x: Array) -> Array:
         """A row that equals `x` for each client."""
-        shape = len(self.numbers), x.shape[0]
-        return self.device.xp.zeros(shape, dtype=x.dtype, device=x.device) + x
+        rows = self.device.xp.empty((len(self.numbers), x.shape[0]), dtype=x.dtype, device=x.device)
+        rows[...] = x
+        return rows
 
     def column(self, numbers: NDArray[Any]) -> Array:
         """A number for each client, on the device, by which to multiply its row."""

@@ -25,12 +25,17 @@ def seeded(seed: int, threads: int = 1) -> Iterator[None]:
     with _turn:
         state, before = torch.get_rng_state(), torch.get_num_threads()
         torch.default_generator.manual_seed(seed)
-        torch.set_num_threads(threads)
+        _use(threads)
         try:
             yield
         finally:
             torch.set_rng_state(state)
-            torch.set_num_threads(before)
+            _use(before)
+
+
+def _use(threads: int) -> None:
+    if threads != torch.get_num_threads():  # setting it empties the cache of convolutions
+        torch.set_num_threads(threads)
 
 
 class Network:
@@ -52,8 +57,8 @@ class Network:
     def parameters(self) -> list[Any]:
         return [parameter for parameter in self.module.parameters() if parameter.requires_grad]
 
-    def weights(self) -> Vector:
-        return _joined(self.parameters)
+    def weights(self, out: Vector | None = None) -> Vector:
+        return _joined(self.parameters, out)
 
     def buffers(self) -> Vector:
         return _joined(list(map(self.module.get_buffer, self.learning)))
@@ -128,9 +133,10 @@ def _chunks(examples: Examples) -> Iterator[tuple[float, Any, Any]]:
         yield len(rows) / count, *examples.batch(rows)
 
 
-def _joined(tensors: list[Any]) -> Vector:
+def _joined(tensors: list[Any], out: Vector | None = None) -> Vector:
     parts = [tensor.detach().numpy().ravel() for tensor in tensors]
-    return np.concatenate([np.zeros(0), *parts], dtype=np.float32)
+    out = np.empty(sum(map(len, parts)), np.float32) if out is None else out
+    return np.concatenate([np.zeros(0), *parts], out=out)
 
 
 def _fill(tensors: list[Any], vector: Vector) -> None:

@@ -21,9 +21,7 @@ class Training(NamedTuple):
     network: Network
     batch_size: int
     work: float  # multiply-adds in the forward pass of a batch
-    mean_size: (
-        float  # of the clients, so that a pass of the history's `work` reads each sample once
-    )
+    mean_size: float  # of the clients, so that a pass of `work` reads each sample once
 
 
 class NetworkClients(StochasticClients):
@@ -58,13 +56,16 @@ class NetworkClients(StochasticClients):
 
     def descend(self, active: Indices, points: Array, step: float, count: int) -> Array:
         """The first step probes the curvature, and the others stay within the module."""
-        points = super().descend(active, points.astype(np.float32, copy=False), step, 1)
-        for client, x in zip(active.tolist(), points, strict=True):
-            self._begin_at(client, x)
-            for _ in range(count - 1):
-                with self._minibatch(client, self.draws[self.first + client]) as batch:
-                    self.network.descend(*batch, step)
-            x[:], self._buffers[client] = self.network.weights(), self.network.buffers()
+        points = points.astype(np.float32, copy=False)
+        with seeded(0, self.threads):  # so that the threads are not changed at every step
+            for row, client in enumerate(active.tolist()):
+                (x,) = super().descend(active[row : row + 1], points[row : row + 1], step, 1)
+                self._begin_at(client, x)
+                for _ in range(count - 1):
+                    with self._minibatch(client, self.draws[self.first + client]) as batch:
+                        self.network.descend(*batch, step)
+                self.network.weights(out=x)
+                self._buffers[client] = self.network.buffers()
         return points
 
     def _gradient(self, client: int, rng: np.random.Generator, x: Vector, out: Any) -> None:
