@@ -60,9 +60,10 @@ class Member:
         return self if repr(config) == repr(self.config) else replace(self, config=config)
 
     @property
-    def identity(self) -> tuple[str, str | None]:
+    def identity(self) -> tuple[str, str | None, bool]:
         """Members with the same one are the same run."""
-        return self.folder_name, self.config["engine"]["mode"]
+        config = self.config
+        return self.folder_name, config["engine"]["mode"], configs.leaves_steps_open(config)
 
     @cached_property
     def folder_name(self) -> str:

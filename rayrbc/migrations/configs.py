@@ -28,13 +28,18 @@ class Defaults(NamedTuple):
 def as_first_released(config: Config, catalog: Any) -> Config:
     """Without the keys that were added since, unless they are set."""
     earlier = _all_defaults(catalog)["", None].without_added(config)
-    for heading, defaults in (released := _headings(config, catalog)).items():
+    for heading, defaults in _headings(config, catalog).items():
         earlier[heading] = defaults.without_added(config[heading])
-    # FedAvg's default is still five local steps, where the clients are known to be exact.
-    if "problem" in released and earlier["algorithm"].get(TARGET) == "rayrbc.methods.FedAvg":
-        earlier["algorithm"]["local_steps"] = earlier["algorithm"].get("local_steps") or 5
+    if leaves_steps_open(config):
+        earlier["algorithm"]["local_steps"] = 5
     earlier["engine"]["mode"] = config["engine"]["mode"] or "sync"
     return earlier
+
+
+def leaves_steps_open(config: Config) -> bool:
+    """FedAvg then takes the releases' five local steps, unless its clients are stochastic."""
+    algorithm = config["algorithm"]
+    return algorithm.get(TARGET) == "rayrbc.methods.FedAvg" and not algorithm.get("local_steps")
 
 
 def with_first_defaults(config: Config, typed: Collection[str], catalog: Any) -> Config:

@@ -166,7 +166,7 @@ class Loop:
             try:
                 may_go_on = self._go_on_without_a_site()
             except absence.AllAreNeeded:
-                break
+                may_go_on, self.is_recovering = False, True
         self.session.recover()
 
     def _go_on_without_a_site(self) -> bool:

@@ -39,7 +39,7 @@ def solve(files, method=None, mode=None, **options):
 def lose_a_site(monkeypatch):
     """The site is back once the others have made `rounds`, or once the run can only wait."""
 
-    def losing(rounds, comes_back=True, meanwhile=lambda: None):
+    def losing(rounds, comes_back=True, meanwhile=lambda: None, while_waiting=lambda session: None):
         load, faults = SimulatedSession.load, [ProcessLost("A link broke.")]
 
         def call(self, action, *arguments):
@@ -51,6 +51,7 @@ def lose_a_site(monkeypatch):
 
         def recover(self):
             self.absent = {}
+            while_waiting(self)
             if not comes_back:
                 raise ClusterError("The site is missing.")
 
@@ -87,10 +88,11 @@ class Without(Nice):
         return Rounds.of(drawn)
 
 
-@pytest.mark.parametrize("name", ["FedDR", "AcFedDR", "FedOG", "FedAvg"])
+@pytest.mark.parametrize("name", ["FedDR", "AcFedDR", "FedOG", "FedAvg", "Scaffold"])
 def test_it_ends_where_a_run_does_that_did_not_sample_the_site(files, lose_a_site, name):
     """With fixed steps, so that it makes no difference when the reviews come."""
     fixed = {"FedOG": {"step": 0.2, "forward_step": 0.5}, "FedAvg": {"step": 0.5}}
+    fixed["Scaffold"] = fixed["FedAvg"]
     method = getattr(rayrbc.methods, name)(**fixed.get(name, {"restart": False}))
     budget = {"tol": 0, "max_iterations": 3 * ROUNDS}
     expected = solve(files, method, sampling=Without(2), **budget)
@@ -167,3 +169,12 @@ def test_rounds_that_need_all_clients_wait(files, lose_a_site, options):
     assert "A process was lost" in result.notes[-1]
     assert "rounds_without_a_site" not in result.history
     assert_array_equal(result.x, expected.x)
+
+
+def test_an_interrupt_ends_the_wait_of_a_method_that_needs_all(files, lose_a_site):
+    def interrupt(session):
+        signal.raise_signal(signal.SIGINT)
+        session.on_wait(False)  # as when all other hosts answer
+
+    lose_a_site(ROUNDS, comes_back=False, while_waiting=interrupt)
+    assert solve(files, AsksAll(), tol=0, max_iterations=12).status == "interrupted"

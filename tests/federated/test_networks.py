@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_diabetes, load_digits
 
 import rayrbc
 from rayrbc import Engine, InputError
@@ -22,6 +22,7 @@ nn = torch.nn
 
 PIXELS, LABELS = load_digits(return_X_y=True)
 X, Y = PIXELS[:120] / 16, LABELS[:120]
+TENSORS = torch.tensor(X), torch.tensor(Y)
 METHODS = ["acfeddr", "fedavg", "fedprox", "scaffold"]
 
 
@@ -166,10 +167,9 @@ def test_every_kind_of_data_gives_the_same_run():
     def model():
         return nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
 
-    tensors = torch.tensor(X), torch.tensor(Y)
     frame = pd.DataFrame(X).add_prefix("pixel").assign(digit=[chr(97 + label) for label in Y])
-    kinds = (X, Y), (X.reshape(-1, 8, 8), Y + 1), tensors, Pairs(), frame
-    kinds += (torch.utils.data.TensorDataset(*tensors),)
+    kinds = (X, Y), (X.reshape(-1, 8, 8), Y + 1), TENSORS, Pairs(), frame
+    kinds += (torch.utils.data.TensorDataset(*TENSORS),)
     first, *others = (
         rayrbc.solve(
             federated_network(model, data, partition="dirichlet", test=data), max_iterations=1
@@ -195,6 +195,16 @@ def test_a_regression_with_clients_of_one_sample():
     assert "test_accuracy" not in result.summary
 
 
+@pytest.mark.parametrize("method", ["acfeddr", "feddr"])
+def test_local_solves_withstand_a_curvature_that_grows(method):
+    def model():
+        return nn.Sequential(nn.Linear(10, 16), nn.ReLU(), nn.Linear(16, 1))
+
+    features, targets = load_diabetes(return_X_y=True)  # whose targets are far from standardised
+    problem = federated_network(model, (21 * features, targets), loss=nn.MSELoss(), seed=1)
+    assert rayrbc.solve(problem, method, max_iterations=6, seed=1).objective < targets.var()
+
+
 @pytest.mark.parametrize(
     ("model", "options", "cause"),
     [
@@ -208,12 +218,16 @@ def test_a_regression_with_clients_of_one_sample():
         (perceptron, {"loss": nn.CrossEntropyLoss(reduction="none")}, "mean over a batch"),
         (perceptron, {"test": (X, Y + 5)}, "label 10 is none of the classes"),
         (perceptron, {"test": X}, "no targets"),
+        (perceptron, {"loss": lambda outputs: outputs.sum()}, "The loss fails on outputs"),
+        (perceptron, {"data": TENSORS, "test": (X[:, :9], Y)}, r"\(2, 9\) from the test data"),
+        (perceptron, {"data": [TENSORS, (TENSORS[0][:, :9], Y)]}, r"\(2, 9\) from client 1"),
+        (perceptron, {"data": torch.utils.data.DataLoader(range(3))}, "loader.dataset"),
         (perceptron, {"batch_size": 0}, "batch_size"),
     ],
 )
 def test_bad_input_is_refused_by_its_cause(model, options, cause):
     with pytest.raises(InputError, match=cause):
-        federated_network(model, (X, Y), **options)
+        federated_network(model, **{"data": (X, Y)} | options)
 
 
 def test_other_federated_problems_do_not_load_pytorch():
@@ -230,7 +244,8 @@ def test_the_command_trains_a_model_from_the_users_file_and_saves_it(tmp_path, m
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path / "elsewhere")  # so that the path is put back
     (tmp_path / "my_nets.py").write_text(
-        "import torch\ndef small(): return torch.nn.Linear(64, 10)"
+        "from torch import nn\n"
+        "def small(): return nn.Sequential(nn.BatchNorm1d(64), nn.Linear(64, 10))"
     )
     np.savetxt("digits.csv", np.c_[X, Y], delimiter=",")
     words = ["problem=federated_network", "problem.model=my_nets.small", "problem.data=digits.csv"]
@@ -238,8 +253,13 @@ def test_the_command_trains_a_model_from_the_users_file_and_saves_it(tmp_path, m
     assert main([*words, "stop.max_iterations=4"]) == 0
     assert main(["resume=run", "stop.max_iterations=10"]) == 0
 
-    record, network = json.loads((tmp_path / "run/result.json").read_text()), nn.Linear(64, 10)
+    record = json.loads((tmp_path / "run/result.json").read_text())
+    network = nn.Sequential(nn.BatchNorm1d(64), nn.Linear(64, 10)).eval()
     network.load_state_dict(torch.load("run/state_dict.pt"))
     hits = network(torch.tensor(X).float()).argmax(dim=1).numpy() == Y
     assert record["status"] == "max_iterations"
     assert record["test_accuracy"] == hits.mean() > 0.9
+
+    assert main([*words[:-1], "output=again", "start=run", "stop.max_iterations=0"]) == 0
+    for name, value in torch.load("again/state_dict.pt").items():
+        assert torch.equal(value, torch.load("run/state_dict.pt")[name])

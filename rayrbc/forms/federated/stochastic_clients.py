@@ -78,12 +78,19 @@ class StochasticClients(ClientGroup):
     def approach(
         self, active: Indices, points: Array, steps: Array, z: Array, local_steps: int
     ) -> Array:
-        """Toward the `z` with `z + steps·G_i z = point`, by steps explicit in `G_i` alone."""
-        self.probes_curvature, step = True, self.conditions.step
+        """Toward the `z` with `z + steps·G_i z = point`, by steps explicit in `G_i` alone.
+
+        The server's step dates from the last round, so a client that meets more curvature
+        shortens it.
+        """
+        self.probes_curvature = True
+        values = self.evaluate(active, z)
+        met = np.array([[self.curvatures[client]] for client in active.tolist()])
+        step = self.device.put(1 / np.fmax(met, 1 / self.conditions.step).astype(self.precision))
         kept = steps / (steps + step)
         pull, z = (1 - kept) * points, z * 1.0
-        for _ in range(local_steps):
-            z -= step * self.evaluate(active, z)
+        for taken in range(local_steps):
+            z -= step * (self.evaluate(active, z) if taken else values)
             z *= kept
             z += pull
         return z

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
 from rayrbc.core.arrays import Indices, as_real, dense
 from rayrbc.core.errors import InputError
@@ -45,9 +45,9 @@ class Examples:
 
     def batch(self, rows: Indices) -> tuple[Any, Any]:
         """The inputs and the targets, as tensors."""
-        targets = torch.tensor(self.targets[rows])
+        targets = torch.from_numpy(self.targets[rows])
         if self.is_stored:
-            return torch.tensor(dense(self.inputs[rows])), targets
+            return torch.from_numpy(dense(self.inputs[rows])), targets
         places = rows if self.rows is None else self.rows[rows]
         inputs, own = default_collate([self.inputs[place] for place in places.tolist()])
         if torch.is_tensor(inputs) and inputs.is_floating_point():
@@ -77,7 +77,7 @@ def read(data: Any, test: Any, reading: Reading) -> Corpus:
 def _is_no_table(data: Any) -> bool:
     if isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "ndim"):
         return any(map(torch.is_tensor, data)) or data[0].ndim > 2 or _has_columns(data[1])
-    return isinstance(data, Dataset)
+    return isinstance(data, Dataset | DataLoader)
 
 
 def _has_columns(targets: Any) -> bool:
@@ -87,6 +87,8 @@ def _has_columns(targets: Any) -> bool:
 def _as_given(name: str, data: Any) -> Examples:
     if type(data) is TensorDataset:
         data = data.tensors
+    if isinstance(data, DataLoader):
+        raise InputError(f"Clients draw their own minibatches, so give {name} as loader.dataset.")
     if isinstance(data, IterableDataset):
         raise InputError(f"Minibatches are drawn by index, so {name} cannot be an IterableDataset.")
     targets: Any

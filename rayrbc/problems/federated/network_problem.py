@@ -40,7 +40,7 @@ class FederatedNetwork(Federated):
         self.blocks, self.batch_size, self._seed = len(corpus.parts), batch_size, seed
         with seeded(seed):
             module = _built(build)
-            outputs = _tried(module.eval(), max(corpus.parts, key=len))
+            outputs = _tried(module.eval(), corpus)
             corpus = _with_targets_for(outputs, corpus, has_own_loss=loss is not None)
             self.network = Network(module, loss or torch.nn.functional.cross_entropy, [])
             self.network.learning = _learning_buffers(self.network, max(corpus.parts, key=len))
@@ -111,8 +111,16 @@ def _built(build: Callable[[], Any]) -> Any:
     return Network(module, len, []).copy().module.to("cpu", torch.float32)
 
 
-def _tried(module: Any, examples: Examples) -> tuple[int, ...]:
+def _tried(module: Any, corpus: Corpus) -> tuple[int, ...]:
     """The shape of one sample's outputs. Lazy modules get their sizes here."""
+    named = {f"client {client}": part for client, part in enumerate(corpus.parts)}
+    named = named if corpus.is_divided else {"the data": max(corpus.parts, key=len)}
+    named |= {} if corpus.test is None else {"the test data": corpus.test}
+    shapes = [_outputs_on(module, name, examples) for name, examples in named.items()]
+    return shapes[0]
+
+
+def _outputs_on(module: Any, name: str, examples: Examples) -> tuple[int, ...]:
     rows = np.arange(min(len(examples), 2))
     inputs = replace(examples, targets=np.zeros(len(examples))).batch(rows)[0]
     try:
@@ -120,7 +128,8 @@ def _tried(module: Any, examples: Examples) -> tuple[int, ...]:
             outputs = module(inputs)
     except (RuntimeError, ValueError, IndexError) as error:
         shape = tuple(getattr(inputs, "shape", ()))
-        raise InputError(f"The model fails on a batch of shape {shape}: {error}") from error
+        cause = f"The model fails on a batch of shape {shape} from {name}: {error}"
+        raise InputError(cause) from error
     if not torch.is_tensor(outputs) or outputs.shape[:1] != rows.shape:
         raise InputError("The model must return one tensor, with a row for each sample.")
     return tuple(outputs.shape[1:])
@@ -179,7 +188,14 @@ def _learning_buffers(network: Network, examples: Examples) -> list[str]:
     trial, rows = network.copy(), np.arange(min(len(examples), 2))
     trial.train_on(len(rows))
     inputs, targets = examples.batch(rows)
-    loss = trial.loss(trial.module(inputs), targets)
+    outputs = trial.module(inputs)
+    try:
+        loss = trial.loss(outputs, targets)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The loss fails on outputs of shape {tuple(outputs.shape)} and targets of shape "
+            f"{tuple(targets.shape)}: {error}"
+        ) from error
     if not (torch.is_tensor(loss) and loss.numel() == 1 and loss.requires_grad):
         raise InputError("The loss must return the mean over a batch, as a tensor with a gradient.")
     buffers = network.module.named_buffers()
