@@ -209,6 +209,7 @@ def test_local_solves_withstand_a_curvature_that_grows(method):
     ("model", "options", "cause"),
     [
         (nn.Linear(64, 10), {}, "function that returns a module"),
+        (nn.Linear, {}, "called without arguments"),
         (lambda: 3, {}, "must return a torch.nn.Module"),
         ("nowhere.net", {}, "Cannot import the model"),
         (lambda: nn.Linear(63, 10), {}, r"fails on a batch of shape \(2, 64\)"),

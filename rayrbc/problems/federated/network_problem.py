@@ -106,7 +106,11 @@ class Scores:
 
 def _built(build: Callable[[], Any]) -> Any:
     """A copy, since the function may hand out one module again and again."""
-    if not isinstance(module := build(), torch.nn.Module):
+    try:
+        module = build()
+    except TypeError as error:
+        raise InputError(f"model is called without arguments, and raised: {error}") from error
+    if not isinstance(module, torch.nn.Module):
         raise InputError(f"model must return a torch.nn.Module, not a {type(module).__name__}.")
     return Network(module, len, []).copy().module.to("cpu", torch.float32)
 
