@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from rayrbc.core.cores import threads_by_variables, usable_cpus
 
 WORK_FOR_A_THREAD = 25_000  # multiply-adds, which take some times as long as a barrier
+SERIAL = ("disabled", "sequential")  # as OpenBLAS and MKL name their builds without threads
 
 
 def parts_for(work: float, threads: int) -> int:
@@ -125,9 +126,12 @@ def map_on_threads(threads: int, function: Callable[[Any], Any], items: Sequence
 
 @functools.cache
 def _pools() -> ThreadpoolController:
+    """Without libraries that are built for one thread, such as the BLAS that comes with SCS."""
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be found too)
 
-    return ThreadpoolController()
+    every = ThreadpoolController()
+    pools = [one for one in every.info() if one.get("threading_layer") not in SERIAL]
+    return every.select(filepath=[one["filepath"] for one in pools])
 
 
 def _after_fork() -> None:

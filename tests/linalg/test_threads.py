@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from rayrbc.core import cores
+from rayrbc.linalg import threads
 from rayrbc.linalg.compiling import part_of, threaded
 from rayrbc.linalg.threads import default_threads, threads_of_a_run
 
@@ -28,7 +29,9 @@ def squares(parts=2):
 
 
 def blas_limits():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """Of NumPy's and SciPy's. Other tests load SCS's, which has no threads."""
+    pools = (pool for pool in threadpool_info() if "scs" not in pool["filepath"])
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
 @pytest.mark.parametrize("parts", [1, 2, 7, 2000])
@@ -99,6 +102,14 @@ def machine(monkeypatch, tmp_path):
 def test_a_containers_quota_counts(machine, files, cpus):
     machine(files)
     assert cores.usable_cpus() == cpus
+
+
+@pytest.mark.usefixtures("machine")
+def test_a_blas_that_is_built_for_one_thread_sets_no_limit():
+    pytest.importorskip("scs")  # as CVXPY does
+    threads._pools.cache_clear()
+    with threadpool_limits(6):
+        assert default_threads() == 6
 
 
 @pytest.mark.usefixtures("machine")
