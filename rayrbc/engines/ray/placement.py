@@ -9,7 +9,7 @@ from typing import Any
 
 import ray
 
-from rayrbc.core.errors import ClusterError
+from rayrbc.core.errors import ClusterError, ProcessLost
 from rayrbc.engines.ray import cluster, resources
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Address, Watch, listed
 from rayrbc.engines.ray.sites import Placed, SiteMissing, Sites
@@ -19,6 +19,7 @@ log = logging.getLogger("rayrbc")
 
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
 GROWING_SECONDS = 1.0  # for a node to answer, while the run could go on without it
+OWN_NODE_ENDED = "Lost the cluster: the Ray node of this host has ended."
 
 
 class Placement:
@@ -55,6 +56,8 @@ class Placement:
     def reserve(self) -> None:
         self.watch.begin(f"the cluster to make room for {self.workers} workers")
         if self.group is None and not self._is_granted(self.engine.wait_seconds):
+            if gone := self._sites_that_have_left():
+                raise ProcessLost(f"{self.hosts(gone)} has left the cluster.")
             raise self._not_granted(self.engine.wait_seconds)
 
     def renew(self, most_workers: int, may_leave_out: bool) -> None:
@@ -65,7 +68,7 @@ class Placement:
         while True:
             self._survey()
             if self.own_node not in self.living:  # no actor can start without it
-                raise ClusterError("Lost the cluster: the Ray node of this host has ended.")
+                raise ClusterError(OWN_NODE_ENDED)
             if not self.is_fixed:
                 room = resources.capacity(self.needs, self.usable.values())
                 self.workers = max(1, min(most_workers, room))
@@ -167,7 +170,7 @@ class Placement:
         else:
             self.group = ask(resources.request, self.workers, self.needs, silent)
         while not ask(self.group.wait, 1):
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline or self._sites_that_have_left():
                 self.give_back()
                 return False
         self.nodes = ask(resources.nodes_of, self.group)
@@ -175,6 +178,11 @@ class Placement:
             self.living |= self._living_now()
             self.usable |= {node: self.living[node] for node in self.nodes}
         return True
+
+    def _sites_that_have_left(self) -> set[str]:
+        """A dead node seems to answer if a new one has taken over its address."""
+        sites = {worker.node for worker in self.placed} & self.usable.keys()
+        return sites and sites - self._living_now().keys()
 
     def _not_granted(self, seconds: float) -> ClusterError:
         return self.watch.ask(resources.not_granted, self.workers, self.needs, seconds)

@@ -20,7 +20,7 @@ from rayrbc.engines.ray import cluster, link, resources, spares
 from rayrbc.engines.ray.actors import DriverActor, WorkerActor
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS
 from rayrbc.engines.ray.link import LinkBroken, uses_tls
-from rayrbc.engines.ray.placement import Placement
+from rayrbc.engines.ray.placement import OWN_NODE_ENDED, Placement
 from rayrbc.engines.ray.user_code import refusing_the_unsendable, sent_by_value
 from rayrbc.engines.ray.watches import close_watch, open_watch
 from rayrbc.engines.session import Session
@@ -283,6 +283,8 @@ class RaySession(Session):
             if isinstance(cause, InputError | OutOfStep):
                 raise cause from None
             raise
+        except OSError as error:  # on the socket to this host's raylet
+            raise ClusterError(OWN_NODE_ENDED) from error
         self.at_rest = True
         return answers
 
