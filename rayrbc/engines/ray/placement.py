@@ -18,6 +18,7 @@ from rayrbc.engines.settings import Cores, Engine
 log = logging.getLogger("rayrbc")
 
 NODE_DEATH_SECONDS = 60  # more than Ray's health checks take to give a node up
+FREEING_SECONDS = 3.0  # for Ray to notice that an earlier run has given its CPUs back
 GROWING_SECONDS = 1.0  # for a node to answer, while the run could go on without it
 OWN_NODE_ENDED = "Lost the cluster: the Ray node of this host has ended."
 
@@ -55,7 +56,8 @@ class Placement:
 
     def reserve(self) -> None:
         self.watch.begin(f"the cluster to make room for {self.workers} workers")
-        if self.group is None and not self._is_granted(self.engine.wait_seconds):
+        seconds = max(self.engine.wait_seconds, FREEING_SECONDS)
+        if self.group is None and not self._is_granted(seconds):
             if gone := self._sites_that_have_left():
                 raise ProcessLost(f"{self.hosts(gone)} has left the cluster.")
             raise self._not_granted(self.engine.wait_seconds)
