@@ -1,8 +1,10 @@
 """Real Ray clusters for tests, in child processes and on loopback only."""
 
+import itertools
 import json
 import multiprocessing
 import os
+import random
 import secrets
 import signal
 import socket
@@ -176,9 +178,15 @@ def _environment(folder):
 
 
 def _free_ports(count):
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [server.getsockname()[1] for server in held]
+    """Below those that the kernel hands out, so that no connection takes one meanwhile."""
+    ports = random.SystemRandom().sample(range(20_000, 32_000), 100)
+    return list(itertools.islice(filter(_is_free, ports), count))
+
+
+def _is_free(port):
+    with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        return True
+    return False
 
 
 def _serve_nodes(nodes, folder):
