@@ -5,11 +5,15 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual.names import METHODS, public_names
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "jobs" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = sorted([*ROOT.glob("*.md"), ROOT / "jobs" / "README.md", *DOCS.rglob("*.md")])
 EXAMPLES = [
     pytest.param(code, id=f"{page.stem}-{number}")
     for page in PAGES
+    if page.parent != DOCS / "tutorials"  # whose blocks build on each other
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.S), 1)
 ]
 
@@ -23,14 +27,29 @@ def test_an_example_runs(code, tmp_path, monkeypatch, caplog):
     assert "max_passes" in code or "Not converged" not in caplog.text
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)
+
+
 def anchors(page):
-    titles = re.findall(r"^#+ (.*)", page.read_text(), re.M)
-    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+    """Those of its headings, and of the docstrings that the site puts in for `::: NAME`."""
+    titles = re.findall(r"^#+ (.*)", prose(page), re.M)
+    names = re.findall(r"^::: (.*)", prose(page), re.M)
+    return {
+        *(re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles),
+        *names,
+        *(f"{name}.{method}" for name in names for method in METHODS.get(name.split(".")[-1], ())),
+    }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", prose(page)):
         target = page.parent / file if file else page
         assert target.exists(), file
-        assert not anchor or anchor in anchors(target), anchor
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_reference_has_every_public_name():
+    listed = set().union(*map(anchors, (DOCS / "reference").glob("*.md")))
+    assert public_names().keys() - listed == set()

@@ -60,7 +60,9 @@ def test_every_dependency_is_pinned_to_a_version_that_it_allows():
         if not line.startswith("#")
     )
     extras = PROJECT["optional-dependencies"]
-    pinned = [*PROJECT["dependencies"], *extras["test"], *extras["bench"], *extras["torch"]]
+    pinned = PROJECT["dependencies"] + [
+        one for extra in ("test", "docs", "bench", "torch") for one in extras[extra]
+    ]
     for wanted in map(Requirement, pinned):
         assert pins[canonicalize_name(wanted.name)] in wanted.specifier
 
