@@ -45,7 +45,32 @@ NO_FIXED_POINT = (
 
 @dataclass(frozen=True, kw_only=True)
 class Anderson(WholeVectorMethod):
-    """`x⁺ = T(x)`, with Anderson's extrapolation for as long as that does better."""
+    """The iteration `x⁺ = T(x)` with Anderson's extrapolation, the default for a `FixedPoint`.
+
+    It has no settings, and takes no proximal map. A round is one evaluation of `T`, either at the
+    next iterate or at a guess that is extrapolated from the last ten. A guess is dropped if it
+    doubles the residual, or if `T` is not finite there or raises `ValueError`, `ArithmeticError` or
+    `AssertionError`.
+
+    At first the map's own steps are always taken, so it may contract in any norm, as in value
+    iteration, Sinkhorn's scaling and EM. If they circle, overflow or make no progress, the run
+    adapts their length and extrapolates more freely. So it can also find a fixed point that repels.
+
+    The residual is `‖x - T(x)‖` relative to the first, or to the largest on the way once it has
+    fallen to 1e-4 of that. The final check requires each entry to be solved. It takes 5
+    evaluations, 11 if the decision is close, and 3 if the residual is exactly zero.
+
+    The run ends as `stalled` if no steps lower the residual. A map without a fixed point, such as
+    `2·abs(x) + 1`, may instead use up the budget. If its steps fall below the rounding of `x` fast
+    enough, as those of `x + exp(-x)` do, then `x` is an exact fixed point in floating point, and
+    the run converges. Each worker holds all of `x`, and about 30 vectors of that length.
+
+    Examples:
+        >>> import numpy as np, rayrbc
+        >>> problem = rayrbc.problems.Equation(rayrbc.operators.FixedPoint(np.cos, 1))
+        >>> rayrbc.solve(problem, rayrbc.methods.Anderson()).x.round(4)
+        array([0.7391])
+    """
 
     name = "anderson"
     solves = Equation

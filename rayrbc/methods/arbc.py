@@ -16,9 +16,27 @@ from rayrbc.methods.recurrence.method import AcceleratedRecurrence
 
 @dataclass(frozen=True, kw_only=True)
 class ARBC(AcceleratedRecurrence):
-    """The accelerated randomized block-coordinate method (Tran-Dinh), for co-coercive operators.
+    """Tran-Dinh's accelerated randomized block-coordinate method, for co-coercive operators.
 
-    The paper has `ψ` for the step and `ω` for the damping, which must be above 3.
+    For each sampled block `i`, whose probability of being sampled is `p_i`, a round takes
+
+        x⁺ = x + θ (x - x⁻) - (ψ (k + ω + 1)/(k + 2ω + 2) [Gx]_i - ψ θ [Gx⁻]_i) / p_i
+
+    where `k` counts the rounds and `θ = (k + 1)/(k + 2ω + 2)`. The modes are those of `ARCOG`.
+
+    Args:
+        step: A fixed step `ψ`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+        restart: Whether the momentum restarts. By default it does if the step adapts.
+        damping: `ω`, which must be above 3. The larger it is, the slower the momentum grows.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.ARBC()).x.round(4)
+        array([1., 2.])
     """
 
     damping: float = 10.0

@@ -25,7 +25,27 @@ from rayrbc.protocol import (
 
 @dataclass(frozen=True, kw_only=True)
 class Forward(AutomaticSteps, WholeVectorMethod):
-    """Forward steps, for co-coercive operators. With a proximal map they are forward-backward."""
+    """Forward steps `x⁺ = x - η Gx` on all rows at once, for co-coercive operators.
+
+    It replaces `ARCOG` as the default for an `Affine` operator, alone or with a proximal map that
+    acts on each coordinate separately. That happens on a GPU, on several workers, and on several
+    threads for a sparse matrix of a million entries or more.
+
+    Each worker keeps its part of every vector, on its GPU if it has one. With a sparse matrix, CPU
+    workers exchange only the entries that each other's rows read.
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.Forward()).x.round(4)
+        array([1., 2.])
+    """
 
     name = "forward"
 

@@ -17,7 +17,27 @@ from rayrbc.methods.recurrence.method import AcceleratedRecurrence
 
 @dataclass(frozen=True, kw_only=True)
 class Halpern(AcceleratedRecurrence):
-    """Halpern's iteration for `x - step·Gx`, with the anchor weight `1/(k + 2)`."""
+    """Halpern's iteration, for co-coercive operators.
+
+    Every round updates all blocks, and pulls the iterate back towards the start `x⁰`:
+
+        x⁺ = x⁰ / (k + 2) + (x - η Gx) (k + 1) / (k + 2)
+
+    Here `k` counts the rounds. A restart makes the current point the new `x⁰`.
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+        restart: Whether the momentum restarts. By default it does if the step adapts.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.Halpern()).x.round(4)
+        array([1., 2.])
+    """
 
     name = "halpern"
     modes = ("sync",)

@@ -1,4 +1,9 @@
-"""The default method for linear systems: preconditioned Krylov solvers, the cheapest first."""
+"""The default method for linear systems: preconditioned Krylov solvers, the cheapest first.
+
+`krylov_variants.py` lists them, and `solvers/portfolio.py` says when to change. Each worker keeps
+its rows of every vector. In a round it sends its neighbours the entries that their rows read, and
+joins one sum under BiCGSTAB, or two under conjugate gradients and GMRES.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -62,7 +67,36 @@ LEAST_SQUARES = "x is the least-squares point that is nearest to the start."
 
 @dataclass(frozen=True, kw_only=True)
 class Krylov(WholeVectorMethod):
-    """Conjugate gradients, BiCGSTAB or GMRES with a block preconditioner, for `Gx + g = 0`."""
+    """Preconditioned Krylov solvers, the default for a linear system `Gx + g = 0`.
+
+    It has no settings. A round is one product with `G` and one application of a preconditioner,
+    which treats each block separately. The solvers below are tried in order. Each runs until it
+    breaks down, or until another is expected to be quicker.
+
+    1. Conjugate gradients if `G` is symmetric, GMRES if it is dense and on a CPU, and otherwise
+       BiCGSTAB. The preconditioner is a diagonal incomplete LU factorisation, or just the diagonal
+       for a dense matrix or on a GPU.
+    2. If `G` is symmetric, conjugate gradients with each block's LU factors.
+    3. GMRES with equilibrated rows and columns, and those factors, or incomplete ones where they
+       would be too large.
+    4. Conjugate gradients on the normal equations, which square the condition number. The run says
+       so in a note. The problem's `symmetrise=True` takes only this, and False leaves it out.
+
+    Unless you set the blocks, each has about 200,000 entries of a sparse matrix or 8,192 rows of a
+    dense one, and each worker gets at least one. A smaller system is thus one block, whose factors
+    solve it directly. More blocks need more passes. With the same blocks, the numbers of threads
+    and workers change the iterates only by rounding.
+
+    If the rows contradict each other, even slightly, the run ends as `stalled` at the least-squares
+    point that is nearest to the start. The products that find this point do not count as passes.
+    LU factors and least squares are always computed on the CPU.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.Krylov()).x.round(4)
+        array([1., 2.])
+    """
 
     name = "krylov"
     solves = Equation

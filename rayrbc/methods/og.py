@@ -7,9 +7,25 @@ from rayrbc.methods.rcog import RCOG
 
 @dataclass(frozen=True, kw_only=True)
 class OG(RCOG):
-    """The optimistic gradient method (Tran-Dinh and Luo, section 2.2).
+    """The optimistic gradient method, the default for operators that are not co-coercive.
 
-    With a given step, the default optimism is ½, which is forward-reflected-backward splitting.
+    This is `RCOG` with all blocks in every round (Tran-Dinh and Luo, section 2.2):
+
+        x⁺ = x - η (Gx - γ Gx⁻)
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+        optimism: A fixed `γ` between 0 and 1, which also fixes the step. With a fixed step, the
+            default is ½, which gives the forward-reflected-backward method.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.OG()).x.round(4)
+        array([1., 2.])
     """
 
     name = "og"

@@ -17,9 +17,27 @@ from rayrbc.methods.recurrence.method import BlockMove, Recurrence, Standing
 
 @dataclass(frozen=True, kw_only=True)
 class RCFA(Recurrence):
-    """The randomized coordinate forward algorithm, which is ARock when asynchronous.
+    """The randomized coordinate forward algorithm, for co-coercive operators.
 
-    It needs a co-coercive operator.
+    For each sampled block `i`, whose probability of being sampled is `p_i`, a round takes
+
+        x⁺_i = x_i - η [Gx]_i / p_i
+
+    The modes are `sync`, `sweeps` for an `Affine` operator, and `async`, in which the method is
+    ARock. A worker is then sent all of `x` for each update, and a step from an outdated `x` is
+    shortened.
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.RCFA()).x.round(4)
+        array([1., 2.])
     """
 
     name = "rcfa"

@@ -17,14 +17,33 @@ from rayrbc.methods.recurrence.method import Recurrence
 
 @dataclass(frozen=True, kw_only=True)
 class RCOG(Recurrence):
-    """Randomized block-coordinate optimistic gradient (Tran-Dinh and Luo, section 3).
+    """Randomized block-coordinate optimistic gradient, for operators that are not co-coercive.
 
-    The paper has `η` for the step and `γ` for the optimism.
-    It needs a Lipschitz operator with a weak Minty solution, which need not be monotone.
+    This is the method of Tran-Dinh and Luo, section 3. The operator must be Lipschitz and have a
+    weak Minty solution, which is a weaker condition than being monotone.
+    For each sampled block `i`, whose probability of being sampled is `p_i`, a round takes
+
+        x⁺_i = x_i - η ([Gx]_i - γ [Gx⁻]_i) / p_i
+
+    An adaptive run takes the more optimism, the further the co-coercivity falls short of `1/L`,
+    where `L` is the Lipschitz constant.
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+        optimism: A fixed `γ` between 0 and 1, which also fixes the step. With a fixed step, the
+            default is the paper's `4/(4 + p)` for the smallest probability `p`.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.RCOG()).x.round(4)
+        array([1., 2.])
     """
 
     optimism: float | None = None
-    """Between 0 and 1. With a given step, the default is the paper's `4/(4 + p_i)`."""
 
     name = "rcog"
     needs = "Lipschitz"

@@ -18,10 +18,30 @@ from rayrbc.methods.recurrence.method import Recurrence
 
 @dataclass(frozen=True, kw_only=True)
 class SBOE(Recurrence):
-    """Stochastic block operator extrapolation (Kotsalis, Lan and Li), for monotone operators."""
+    """Stochastic block operator extrapolation (Kotsalis, Lan and Li), for monotone operators.
+
+    For each sampled block `i`, whose probability of being sampled is `p_i`, a round takes
+
+        x⁺_i = x_i - η ([Gx]_i + λ ([Gx]_i - [Gx⁻]_i)) / p_i
+
+    With its default settings it takes the same steps as `RCOG`.
+
+    Args:
+        step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.
+        adaptive: Whether the step adapts, as described under `ARCOG`. False takes a fixed step
+            within the bound of the method's analysis.
+        anderson: Whether an adaptive run extrapolates by Anderson's method.
+        extrapolation: `λ`. With a fixed step, the default is `1/p` for the smallest probability
+            `p`, as in the method's analysis. Otherwise it adapts.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.SBOE()).x.round(4)
+        array([1., 2.])
+    """
 
     extrapolation: float | None = None
-    """`λ`. The default is `1/p_i` with a fixed step, as the analysis has it, and else automatic."""
 
     name = "sboe"
     needs = "monotone"

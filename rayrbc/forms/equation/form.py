@@ -35,19 +35,44 @@ VECTORS = 10  # that any run or verdict holds in one process
 
 
 class Equation(Problem):
-    """Find `x` with `operator(x) = 0`, or, given the proximal map of `T`, with `0 ∈ Gx + Tx`.
+    """The problem of finding `x` with `Gx = 0`, or with `0 ∈ Gx + Tx`.
+
+    `G` is an operator. `T` stands for a constraint or a penalty, and is given by its proximal map.
+    The default method depends on the equation:
+
+    - An `Affine` operator without a map gets `Krylov`.
+    - A `FixedPoint` without a map gets `Anderson`.
+    - `Affine([[0, A], [-Aᵀ, 0]])` on a `Product` of two unit `Simplex` is a `matrix_game`, and gets
+      `PDHG`. Both strategies are then returned in `x`.
+    - A `Stochastic` operator gets `RCOG`.
+    - Any other gets `ARCOG` or `Forward`, or `OG` if it is barely co-coercive or not at all.
+
+    A function is first evaluated at the run's `start`, or else at `origin`. Its constants are
+    estimated from points that meet the constraints.
 
     Args:
-        operator: One from `rayrbc.operators`, or your own. With a `Stochastic` one, a run ends
-            on its budget.
-        prox: A map from `rayrbc.prox`, or a function of `(x, step)`.
-        blocks: Their number, or the list of their sizes. The default is at most 50, or one for an
-            operator that can only be evaluated whole.
-        splitting: With `prox`, the residual to solve: `forward_backward`, `backward_forward`,
-            `forward_backward_forward` or `douglas_rachford`. The default goes by the constants.
-        origin: Where a cold start begins: zero, or its proximal point. Residuals are relative to
-            the one there. If it has several dimensions, the result has its shape, and so has the
-            `x` that a `Function` or a plain proximal function gets.
+        operator: `G`, from `rayrbc.operators` or of your own subclass of `Operator`. With a
+            `Stochastic` one, a run ends when its budget does.
+        prox: A map from `rayrbc.prox`, or a function of `(x, step)`. A function gets a copy of `x`,
+            and what it returns is copied, so it may work in place.
+        blocks: The number of blocks, or the list of their sizes. The default is at most 50, or one
+            for an operator that can only be evaluated whole.
+        splitting: How to combine `G` and `prox` into one equation: `forward_backward`,
+            `backward_forward`, `forward_backward_forward` or `douglas_rachford`. The default
+            depends on the constants of `G`. To set the splitting's step too, pass the class of that
+            name from `rayrbc.operators` as the operator.
+        origin: The default start, which is otherwise zero, or the proximal map of zero. Residuals
+            are relative to the one there. If it has several dimensions, the result has its shape,
+            and so has the `x` that a `Function` or a plain proximal function gets.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Function
+        >>> from rayrbc.problems import Equation
+        >>> from rayrbc.prox import Box
+        >>> problem = Equation(Function(lambda x: x - [0.5, 3.0], 2), Box(0, 1))
+        >>> rayrbc.solve(problem).x.round(4)
+        array([0.5, 1. ])
     """
 
     rounds = "rayrbc.forms.equation.rounds"

@@ -1,4 +1,8 @@
-"""Automatic steps: their settings, and how each review adapts them and extrapolates."""
+"""Automatic steps: their settings, and how each review adapts them and extrapolates.
+
+The papers' block Lipschitz constants hold only for separable operators. So the steps here use the
+global constant and the smallest marginal probability, and are the same for all blocks.
+"""
 
 import math
 from copy import copy

@@ -1,4 +1,8 @@
-"""The judge of a linear system, whose vectors stay on the shards and on their device."""
+"""The judge of a linear system, whose vectors stay on the shards and on their device.
+
+It needs room for about 30 of them. It joins them on the host only for stiff terms, for rows far
+smaller than the others, and for equations that share no variable.
+"""
 
 import numpy as np
 

@@ -2,7 +2,11 @@
 
     x⁺ = x + θ_k (x - x⁻) - direction(k, [Gx]_i, [Gx⁻]_i) / p_i
 
-A paper's file gives the `direction`, the `decay` that holds `θ_k`, and the `steps`.
+A paper's file gives the `direction`, the `decay` that holds `θ_k`, and the `steps`. Momentum
+restarts by the rules of `solvers/restarts.py`, and after a retreat or an extrapolation.
+
+Where a round has all blocks, the CPU workers of a sparse matrix keep their parts of the vectors and
+exchange only the halo, as in sweeps. In any other round of `sync`, each worker gets all the steps.
 """
 
 import math

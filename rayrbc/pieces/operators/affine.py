@@ -16,19 +16,50 @@ from rayrbc.pieces.operators.base import Function, Operator, join
 
 
 class RowSource(ABC):
-    """A matrix that is read or generated a range of rows at a time, so that no process holds it."""
+    """The base class of matrices that are read or generated a range of rows at a time.
+
+    Each worker asks only for its own rows, so no process has to hold the whole matrix. A subclass
+    sets `shape` and defines `rows`. Pass it to `Affine` or `affine` in place of a matrix.
+
+    Examples:
+        >>> import numpy as np, rayrbc
+        >>> from rayrbc.operators import RowSource
+        >>> class Twice(RowSource):
+        ...     shape = (3, 3)
+        ...
+        ...     def rows(self, rows):
+        ...         return 2 * np.eye(rows.stop - rows.start, 3, rows.start)
+        >>> rayrbc.solve(rayrbc.problems.affine(Twice(), [-2, -4, -6])).x.round(4)
+        array([1., 2., 3.])
+    """
 
     shape: tuple[int, int]
+    """The numbers of rows and columns."""
     stays_here = False
     """Whether only this machine can supply the rows, which then travel to the workers."""
 
     @abstractmethod
     def rows(self, rows: slice) -> Matrix:
-        """These rows, dense or sparse. They must not depend on how the rows are divided."""
+        """Return some rows, dense or sparse. They must not depend on how the rows are divided.
+
+        Args:
+            rows: A slice of consecutive rows.
+        """
 
 
 class Affine(Operator):
-    """`matrix @ x + offset`, for a square matrix that is dense, sparse or a `RowSource`."""
+    """The operator `matrix @ x + offset`.
+
+    Args:
+        matrix: A square matrix that is dense, sparse or a `RowSource`.
+        offset: A vector with an entry for each row. The default is zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.operators import Affine
+        >>> Affine([[2.0, 1.0], [1.0, 3.0]], [-1.0, 0.0])(np.ones(2))
+        array([2., 4.])
+    """
 
     defined_by: tuple[str, ...] = ("matrix", "offset")
     _is_defined_everywhere = True

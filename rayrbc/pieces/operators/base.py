@@ -11,13 +11,26 @@ from rayrbc.core.errors import InputError, check_count, check_positive
 
 
 class Operator:
-    """A map `G` on vectors. Your own sets `dimension`, and defines `__call__`, `block` or both.
+    """The base class of operators: maps `G` from vectors to vectors of the same length.
 
-    Constants that are left as None are estimated. The solver hands it arrays of its own, and
-    copies what it returns, so it may work in place.
+    A subclass sets `dimension`, and defines `__call__`, `block` or both. These get a copy of `x`,
+    and what they return is copied, so they may work in place. Constants that are left as None are
+    estimated from a few dozen evaluations.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Operator
+        >>> class Cubic(Operator):
+        ...     dimension = 2
+        ...
+        ...     def __call__(self, x):
+        ...         return x**3 + x - [2, 10]
+        >>> rayrbc.solve(rayrbc.problems.Equation(Cubic())).x.round(4)
+        array([1., 2.])
     """
 
     dimension: int
+    """The length of `x`."""
     lipschitz: float | None = None
     """`L` with `‖Gx - Gy‖ ≤ L‖x - y‖`."""
     cocoercivity: float | None = None
@@ -26,12 +39,22 @@ class Operator:
     _is_defined_everywhere = False  # if so, a GPU is not waited for to see that it is
 
     def __call__(self, x: Array) -> Array:
+        """Evaluate `G(x)`.
+
+        Args:
+            x: A vector of length `dimension`. On a GPU it may be a CuPy array.
+        """
         if not self.by_block:
             raise InputError(f"{type(self).__name__} must define __call__ or block.")
         return self.block(x, slice(0, self.dimension))
 
     def block(self, x: Array, rows: slice) -> Array:
-        """`G(x)[rows]`, for any slice of consecutive rows."""
+        """Evaluate `G(x)[rows]`. Define it if a few rows cost less than all of them.
+
+        Args:
+            x: The whole vector.
+            rows: Any slice of consecutive rows.
+        """
         return flat(self(x), x, self.dimension)[rows]
 
     @property
@@ -40,31 +63,61 @@ class Operator:
         return type(self).block is not Operator.block
 
     def objective(self, x: Array) -> float | None:
-        """The objective to report at `x`, if there is one."""
+        """Return the objective to report in the history, or None if there is none.
+
+        Args:
+            x: The whole vector.
+        """
         return None
 
     def resolvent(self, step: float) -> "Operator":
-        """`(I + step·G)⁻¹`, which Douglas-Rachford splitting needs."""
+        """Return the operator `(I + step·G)⁻¹`. Only `DouglasRachford` needs it.
+
+        Args:
+            step: A positive number.
+        """
         raise InputError(f"Douglas-Rachford splitting needs {type(self).__name__}.resolvent.")
 
     def restrict(self, rows: slice) -> "Operator":
-        """What a worker needs for evaluating these rows. They keep their numbers."""
+        """Return the operator to send to a worker. Override it to leave out other rows' data.
+
+        Args:
+            rows: The rows that this worker evaluates. They keep their numbers.
+        """
         return self
 
     def load(self, device: Device) -> "Operator":
-        """This operator with its data read and on the device. It is called in the worker."""
+        """Return this operator with its data read and on the device. It is called in the worker.
+
+        Args:
+            device: The worker's CPU or GPU. `device.put(array)` moves an array there.
+        """
         return self
 
     def recover(self, point: Array, rows: slice) -> Array:
-        """These rows of the user's `x`, from a point in this operator's variables."""
+        """Return rows of the solution `x`, for an operator that works in other variables.
+
+        Args:
+            point: A whole vector in this operator's variables.
+            rows: The rows of `x` that are wanted.
+        """
         return point[rows]
 
     def lift(self, x: Vector) -> Vector:
-        """A point in this operator's variables that is a zero if the user's `x` is a solution."""
+        """Return a point in this operator's variables that is a zero if `x` is a solution.
+
+        Args:
+            x: A start, in the problem's own variables.
+        """
         return x
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
-        """Several slices of `G(x)`, joined in a new array. The user's code gets copies of `x`."""
+        """Return several slices of `G(x)`, joined in a new array. The solver calls this.
+
+        Args:
+            x: The whole vector. `__call__` and `block` get copies of it.
+            slices: Slices of consecutive rows.
+        """
         if not self.by_block:
             return pick(flat(self(x * 1.0), x, self.dimension), slices) * 1.0
         return join([flat(self.block(x * 1.0, r), x, r.stop - r.start) * 1.0 for r in slices])
@@ -104,10 +157,32 @@ def pick(vector: Array, slices: Sequence[slice]) -> Array:
 
 
 class Function(Operator):
-    """An operator from `function(x)`, from `block(x, rows)`, or from both.
+    """An operator `G` that is given by a Python function.
 
-    `dimension` may be a shape. `function` then gets `x` in that shape, and so does the result.
-    `block` always gets all of `x` as a vector.
+    The function gets a copy of `x`, and what it returns is copied, so it may work in place. It may
+    return a list, an array of any shape with the right number of entries, or a scalar if there is
+    one unknown.
+
+    Checking a solution takes about a dozen evaluations, and one for each unknown if there are at
+    most 30. It takes 20 more if the values show noise, and a few for each unknown, among up to 200,
+    if some terms are far steeper than others.
+
+    Args:
+        function: A function of `x` that returns `G(x)`, or None if `block` is given.
+        dimension: The length of `x`, or its shape. With a shape, `function` gets `x` in that shape,
+            and the result has it too.
+        block: A function of `x` and a slice `rows` that returns `G(x)[rows]`. It always gets all of
+            `x` as a vector. With it, a block's update and a worker evaluate only their own rows.
+        lipschitz: `L` with `‖Gx - Gy‖ ≤ L‖x - y‖`. By default it is estimated.
+        cocoercivity: `β` with `⟨Gx - Gy, x - y⟩ ≥ β‖Gx - Gy‖²`, or 0 if `G` is merely monotone. By
+            default it is estimated.
+
+    Examples:
+        >>> import numpy as np, rayrbc
+        >>> from rayrbc.operators import Function
+        >>> operator = Function(lambda x: np.exp(x) - 2, 1)
+        >>> rayrbc.solve(rayrbc.problems.Equation(operator)).x.round(4)
+        array([0.6931])
     """
 
     defined_by = ("whole", "partial", "dimension", "lipschitz", "cocoercivity")
@@ -152,9 +227,25 @@ class Function(Operator):
 
 
 class FixedPoint(Function):
-    """`x - T(x)` for a map `T`, given whole or by block.
+    """The operator `x - T(x)`, whose zeros are the fixed points of a map `T`.
 
-    The papers' methods take `T` to be nonexpansive, which makes this ½-co-coercive.
+    The default method, `Anderson`, assumes nothing about `T`. The others assume that it is
+    nonexpansive, which makes this operator ½-co-coercive.
+
+    Args:
+        function: A function of `x` that returns `T(x)`, as in `Function`, or None if `block` is
+            given.
+        dimension: The length of `x`, or its shape.
+        block: A function of the vector `x` and a slice `rows` that returns `T(x)[rows]`. With it,
+            each worker evaluates only its own rows.
+
+    Examples:
+        >>> import numpy as np, rayrbc
+        >>> from rayrbc.operators import FixedPoint
+        >>> A = np.array([[0.0, 0.5], [0.5, 0.0]])
+        >>> lyapunov = FixedPoint(lambda X: A @ X @ A.T + np.eye(2), (2, 2))
+        >>> rayrbc.solve(rayrbc.problems.Equation(lyapunov)).x.diagonal().round(4)
+        array([1.3333, 1.3333])
     """
 
     def __init__(
@@ -164,6 +255,7 @@ class FixedPoint(Function):
         *,
         block: Callable[[Array, slice], Array] | None = None,
     ) -> None:
+        # The papers call it 1-co-coercive, which `T = -I` refutes.
         super().__init__(function, dimension, block=block, lipschitz=2.0, cocoercivity=0.5)
 
     def __call__(self, x: Array) -> Array:

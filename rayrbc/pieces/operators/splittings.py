@@ -159,7 +159,26 @@ class ForwardFirst(Splitting):
 
 
 class ForwardBackward(ForwardFirst):
-    """`(x - J(x - λGx))/λ`, which is `λ(1 - λ/4β)`-co-coercive if `G` is `β`-co-coercive."""
+    """The forward-backward residual `(x - J(x - λGx))/λ`, for a co-coercive `G`.
+
+    It is `λ(1 - λ/4β)`-co-coercive, and a run returns `J(x - λGx)`. The iterates may leave the
+    constraints. Where `G` is not finite there, it is evaluated at the nearest point inside them. If
+    the map couples coordinates, as a `Simplex` does, every worker holds the whole operator.
+
+    Args:
+        operator: `G`, which must be co-coercive.
+        prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
+        step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
+            and for a function it is estimated again if progress is slow.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Affine, ForwardBackward
+        >>> G = Affine([[2.0, 1.0], [1.0, 3.0]], [-2.0, 1.0])
+        >>> residual = ForwardBackward(G, rayrbc.prox.NonNegative())
+        >>> rayrbc.solve(rayrbc.problems.Equation(residual), tol=1e-5).x.round(2)
+        array([1., 0.])
+    """
 
     def __init__(self, operator: Operator, prox: ProxLike, step: float | None = None) -> None:
         super().__init__(operator, prox, step)
@@ -183,9 +202,25 @@ class ForwardBackward(ForwardFirst):
 
 
 class ForwardBackwardForward(ForwardFirst):
-    """Tseng's `x - z - λ(Gx - Gz)` with `z = J(x - λGx)`, for any Lipschitz `G` and `λ < 1/L`.
+    """Tseng's residual `x - z - λ(Gx - Gz)` with `z = J(x - λGx)`, for any Lipschitz `G`.
 
-    It is `(1 + λL)(2 + λL)`-Lipschitz and monotone towards its zeros, but not co-coercive.
+    It is `(1 + λL)(2 + λL)`-Lipschitz and monotone towards its zeros. It is not co-coercive, so it
+    needs a method such as `OG`. A run returns `z`. The iterates may leave the constraints, as under
+    `ForwardBackward`. Every worker holds the whole operator.
+
+    Args:
+        operator: `G`, which must be Lipschitz.
+        prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
+        step: `λ`, which should be below `1/L`. A step that you give stays fixed. The default is
+            `1/(2L)`, and for a function it is estimated again if progress is slow.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Affine, ForwardBackwardForward
+        >>> G = Affine([[2.0, 1.0], [1.0, 3.0]], [-2.0, 1.0])
+        >>> residual = ForwardBackwardForward(G, rayrbc.prox.NonNegative())
+        >>> rayrbc.solve(rayrbc.problems.Equation(residual), tol=1e-5).x.round(2)
+        array([1., 0.])
     """
 
     def constants_at(self, x: Vector) -> Constants:
@@ -207,7 +242,25 @@ class ForwardBackwardForward(ForwardFirst):
 
 
 class BackwardForward(Splitting):
-    """`G(Jy) + (y - Jy)/λ`, with `x = Jy` and the constant of `ForwardBackward`."""
+    """The backward-forward residual `G(Jy) + (y - Jy)/λ`, for a co-coercive `G`.
+
+    It is `λ(1 - λ/4β)`-co-coercive, and a run returns `x = Jy`. It evaluates `G` only at points
+    that meet the constraints.
+
+    Args:
+        operator: `G`, which must be co-coercive.
+        prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
+        step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
+            and for a function it is estimated again if progress is slow.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Affine, BackwardForward
+        >>> G = Affine([[2.0, 1.0], [1.0, 3.0]], [-2.0, 1.0])
+        >>> residual = BackwardForward(G, rayrbc.prox.NonNegative())
+        >>> rayrbc.solve(rayrbc.problems.Equation(residual), tol=1e-5).x.round(2)
+        array([1., 0.])
+    """
 
     def blocks(self, x: Array, slices: Sequence[slice]) -> Array:
         inside = self._backward(x)
@@ -215,7 +268,24 @@ class BackwardForward(Splitting):
 
 
 class DouglasRachford(Splitting):
-    """`(Ju - J_G(2Ju - u))/β`, with `x = Ju`. It is `β`-co-coercive for any monotone `G`."""
+    """The Douglas-Rachford residual `(Ju - R(2Ju - u))/λ`, where `R` is the resolvent `(I + λG)⁻¹`.
+
+    It is `λ`-co-coercive for any monotone `G`, and a run returns `x = Ju`. A dense matrix is
+    inverted once. A sparse one is factorised, which needs `engine.device=cpu`.
+
+    Args:
+        operator: `G`, which must be monotone. It is `Affine`, or defines `Operator.resolvent`.
+        prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
+        step: `λ`, which stays fixed. The default is `4/L`.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Affine, DouglasRachford
+        >>> G = Affine([[2.0, 1.0], [1.0, 3.0]], [-2.0, 1.0])
+        >>> residual = DouglasRachford(G, rayrbc.prox.NonNegative())
+        >>> rayrbc.solve(rayrbc.problems.Equation(residual), tol=1e-5).x.round(2)
+        array([1., 0.])
+    """
 
     defined_by = ("_original", "prox", "_given_step")
 
@@ -253,9 +323,25 @@ class DouglasRachford(Splitting):
 
 
 class ThreeOperator(Splitting):
-    """Davis and Yin's `(Ju - K(2Ju - u - λG(Ju)))/λ`, for `0 ∈ Gx + Tx + Sx`, with `x = Ju`.
+    """Davis and Yin's residual `(Ju - K(2Ju - u - λG(Ju)))/λ`, for an equation with two maps.
 
-    `K` is `second`, the proximal map of `S`. The constant is that of `ForwardBackward`.
+    It solves `0 ∈ Gx + Tx + Sx`, where `K` is the proximal map of `S`. It is
+    `λ(1 - λ/4β)`-co-coercive, and a run returns `x = Ju`. Every worker holds the whole operator.
+
+    Args:
+        operator: `G`, which must be co-coercive.
+        prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
+        second: `K`, of the same kinds.
+        step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
+            and for a function it is estimated again if progress is slow.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Function, ThreeOperator
+        >>> from rayrbc.prox import L1, NonNegative
+        >>> residual = ThreeOperator(Function(lambda x: x - [3, -3], 2), NonNegative(), L1(1.0))
+        >>> rayrbc.solve(rayrbc.problems.Equation(residual)).x.round(4)
+        array([2., 0.])
     """
 
     defined_by = ("operator", "prox", "second", "_given_step")

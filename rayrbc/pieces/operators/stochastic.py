@@ -24,10 +24,28 @@ _generator: ContextVar[np.random.Generator | None] = ContextVar("generator", def
 
 
 class Stochastic(Function):
-    """An operator from unbiased estimates `function(x, rng)`, `block(x, rows, rng)` or both.
+    """An operator that is known only by unbiased random estimates, such as minibatch gradients.
 
-    All their randomness must come from `rng`, a NumPy generator that follows the run's seed, the
-    block or client, and the round. Outside a run, every call gets the same draws.
+    It serves as the operator of an `Equation`, or as a client of `Federated`. Automatic steps then
+    shrink during the run, so that the noise averages out. No point can be shown to be a solution,
+    so give the run a budget such as `max_passes`, and no tolerance.
+
+    All randomness must come from `rng`, a NumPy generator that depends on the run's seed, the block
+    or client, and the round. So monitoring, resuming and the number of workers change no iterate of
+    a synchronous run. A client's calls in a round draw one after another, while an equation's block
+    gets the same draws at every point of a round. Outside a run, every call gets the same draws.
+
+    Args:
+        function: A function of `x` and `rng` that estimates `G(x)`, or None if `block` is given.
+        dimension: The length of `x`, or its shape.
+        block: A function of the vector `x`, a slice `rows` and `rng` that estimates `G(x)[rows]`.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.operators import Stochastic
+        >>> noisy = Stochastic(lambda x, rng: x - rng.normal(3.0, 0.01), 1)
+        >>> rayrbc.solve(rayrbc.problems.Equation(noisy), max_passes=50).x.round(1)
+        array([3.])
     """
 
     def __init__(

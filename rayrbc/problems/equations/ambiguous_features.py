@@ -68,22 +68,39 @@ def robust_logistic(
     blocks: int | Sequence[int] = 5,
     seed: int = 0,
 ) -> Equation:
-    """The l1-penalised logistic loss on the worst of several noisy versions of the samples.
+    """Logistic regression with an l1 penalty, on the worst of several noisy versions of the data.
 
-    Rows are scaled to unit norm and get a constant feature. `x` holds their weights, and then the
-    adversary's mixture of the versions.
+    The samples are scaled to unit norm, and get a constant feature. Each version adds its own
+    Gaussian noise to the features. The problem is a game against an adversary who mixes the
+    versions, so `x` holds the model's weights followed by the adversary's mixture.
+
+    The default method is `OG`. It converges slowly if there are many more features than samples,
+    and a run stops after 2,000 passes unless you give it a budget.
 
     Args:
         data: A file of samples with two classes, or the pair `(features, labels)`.
-        target: The column of a CSV file that holds the labels; by default the last.
+        target: The name or number of the table's column that holds the labels; by default the last.
         drop: The columns of a table to leave out, by name or number.
-        header: Whether a table's first row is one; by default the rows below it must tell.
-        missing: `refuse` tables with missing values, or `drop` the rows that have any.
-        versions: How many versions there are.
-        noise: The standard deviation of the Gaussian noise on each feature.
+        header: Whether the first row of a table holds the names of its columns. By default this is
+            inferred from the rows below it.
+        missing: `refuse` a table with missing values, or `drop` the rows that have any.
+        versions: The number of versions. They are dense, and every worker holds them all, so
+            versions times samples times features is at most 1e9.
+        noise: The standard deviation of the noise on each feature.
         l1: The weight of the penalty.
-        blocks: Their number, or the list of their sizes.
-        seed: Seeds the noise.
+        blocks: The number of blocks, or the list of their sizes.
+        seed: The seed of the noise.
+
+    Returns:
+        The problem, to pass to `solve`.
+
+    Examples:
+        >>> import rayrbc
+        >>> data = [[1.0, 0.0], [2.0, 1.0], [0.0, 1.0], [1.0, 2.0]], [1, 1, 0, 0]
+        >>> problem = rayrbc.problems.robust_logistic(data, versions=2, noise=0.1, l1=0.1)
+        >>> weights = rayrbc.solve(problem, tol=1e-3).x[:2]
+        >>> weights > 0
+        array([ True, False])
     """
     check_count("problem.versions", versions)
     check_count("problem.seed", seed, least=0)

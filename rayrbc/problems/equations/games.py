@@ -32,16 +32,38 @@ def minimax(
     splitting: str | None = None,
     seed: int = 0,
 ) -> Equation:
-    """`min_u max_v  uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv` with random data, and `x = [u, v]`.
+    """A quadratic min-max game with random data, for comparing methods.
+
+    The game is `min_u max_v  uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv`, and `x` is `u` followed by `v`.
+    Its operator has the dense matrix `[[P, H], [-Hᵀ, Q]]`. The data are the mean of random samples,
+    as in sections 6.1 to 6.3 of Tran-Dinh and Luo.
+
+    The default method is `ARCOG` or `OG`, although the equation is linear. On a GPU, the game
+    without simplices gets `Krylov`.
 
     Args:
-        dimension: The length of `x`. Above 8000, each worker generates only its own rows.
-        blocks: Their number, or the list of their sizes.
-        simplices: Whether `u` and `v` are mixed strategies. The matrix is then divided by `√p`.
-        floor: Where the Gaussian eigenvalues of a sample of `P` or `Q` are clipped from below.
-        samples: How many samples the data are the mean of: by default `5p`, or 1 on simplices.
-        splitting: On simplices, the residual to solve, as in `Equation`.
-        seed: Seeds the data.
+        dimension: The length of `x`. It is at most 1,000,000, or 50,000 on simplices or with at
+            most 16 samples. In other cases above 8,000, each worker generates only its own rows.
+            What a process generates must fit in its machine's memory.
+        blocks: The number of blocks (by default at most 50), or the list of their sizes.
+        simplices: Whether `u` and `v` are mixed strategies. The matrix is then divided by the
+            square root of the dimension.
+        floor: The least eigenvalue of a sample of `P` or `Q`. The eigenvalues are Gaussian, and
+            smaller ones are raised to this.
+        samples: The number of samples, at most 1e12. The default is five times the dimension, or 1
+            on simplices. The mean of more than 16 is drawn as one Gaussian with the same mean and
+            variance.
+        splitting: On simplices, the splitting to use, as in `Equation`.
+        seed: The seed of the data.
+
+    Returns:
+        The problem, to pass to `solve`.
+
+    Examples:
+        >>> import rayrbc
+        >>> result = rayrbc.solve(rayrbc.problems.minimax(20))
+        >>> print(result.algorithm, result.status)
+        arcog converged
     """
     check_count("problem.dimension", dimension, least=2)
     check_count("problem.seed", seed, least=0)

@@ -12,15 +12,36 @@ from rayrbc.problems.equations.sizes import filled_matrix
 def matrix_game(
     payoff: Any, *, blocks: int | Sequence[int] | None = None, header: bool | None = None
 ) -> Equation:
-    """`min_x max_y xᵀAy` over mixed strategies, so `payoff` is what the row player pays.
+    """The zero-sum game `min_x max_y xᵀAy` over mixed strategies.
 
-    The solution holds `x` for the rows and `y` for the columns. The summary has the game's `value`
-    and the `exploitability`, `max(Aᵀx) - min(Ay)`.
+    The solution holds the row player's strategy `x` and the column player's `y`. The summary has
+    the game's `value` and the `exploitability`, `max(Aᵀx) - min(Ay)`. The default method is `PDHG`,
+    whose workers each hold a share of the rows. From time to time it solves the smaller game on the
+    moves that are played, by least squares or SciPy's HiGHS, and keeps a clearly better outcome.
+
+    `stop.tol` bounds the exploitability divided by the payoffs' median distance from their median,
+    so adding a constant to all payoffs changes nothing. Nor does a huge penalty on a forbidden
+    move loosen the tolerance. Moves that a player's safest move dominates are left out of that
+    median, and are never played. The divisor is also at most 30 times the mean difference in payoff
+    between the likeliest pair of moves and the other played moves and best replies.
 
     Args:
-        payoff: A dense or sparse matrix, or the path of one.
-        blocks: Their number, or the list of their sizes, over the rows and then the columns.
-        header: Whether a table's first row is one; by default the rows below it must tell.
+        payoff: The matrix `A` of what the row player pays, dense or sparse, or the path of one. A
+            sparse one may have 1,000,000 rows and columns together, or four for each stored entry
+            if that is more.
+        blocks: The number of blocks (by default at most 50), or the list of their sizes. They
+            divide the rows followed by the columns.
+        header: Whether the first row of a table holds the names of its columns. By default this is
+            inferred from the rows below it.
+
+    Returns:
+        The problem, to pass to `solve`.
+
+    Examples:
+        >>> import rayrbc
+        >>> payoff = [[0, 1, -1], [-1, 0, 2], [1, -2, 0]]
+        >>> rayrbc.solve(rayrbc.problems.matrix_game(payoff)).x.round(4)
+        array([0.5 , 0.25, 0.25])
     """
     game = Game.of(filled_matrix("payoff", payoff, header))
     strategies = Product([(Simplex(), size) for size in game.payoff.shape])

@@ -44,12 +44,33 @@ def affine(
     symmetrise: bool | None = None,
     header: bool | None = None,
 ) -> Equation:
-    """`matrix @ x + offset = 0`, from arrays or paths. The residual is relative to `‖offset‖`.
+    """The linear system `matrix @ x + offset = 0`.
 
-    A file above 512 MB is read shard by shard. `symmetrise` solves `G Gᵀ z + g = 0` for `x = Gᵀ z`,
-    which suits any solvable system but squares the condition number. By default that is the last
-    resort. `header` says whether the first row of the matrix's table is one; by default the rows
-    below it must tell.
+    The reported residual is `‖matrix @ x + offset‖ / ‖offset‖`. The default method is `Krylov`.
+
+    Args:
+        matrix: A square matrix, dense or sparse, the path of one, or a `RowSource`. A file above
+            512 MB is read in parts, one for each worker. A sparse matrix may have 1,000,000 rows
+            and columns together, or four for each stored entry if that is more.
+        offset: A vector with an entry for each row, or the path of one. For `Ax = b`, it is `-b`.
+            `Krylov` needs its largest entry to be zero or between 1e-140 and 1e140 in size.
+        blocks: The number of blocks, or the list of their sizes. By default `Krylov` chooses a few
+            large blocks, and the other methods take at most 50.
+        symmetrise: Whether to solve normal equations, such as `G Gᵀ z + g = 0` with `x = Gᵀ z`.
+            That suits any solvable system, but squares the condition number. By default `Krylov`
+            does it as a last resort, and the other methods if the matrix is far from monotone.
+            True is refused for a matrix that is read in parts.
+        header: Whether the first row of a table holds the names of its columns. By default this is
+            inferred from the rows below it.
+
+    Returns:
+        The problem, to pass to `solve`.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> rayrbc.solve(problem).x.round(4)
+        array([1., 2.])
     """
     check_flags(symmetrise=symmetrise, header=header, or_none=True)
     if not (length := announced(offset, as_vector=True)):
