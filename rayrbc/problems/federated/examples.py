@@ -142,7 +142,7 @@ def _from_tables(data: Any, test: Any, reading: Reading) -> Corpus:
     model = Model(tables[0].targets.dtype.kind == "U", 0.0, 0.0, False, False)
     schema = model.schema(list(map(model.census, names, tables)), 1, most_kept=MAX_DIMENSION)
     schema = schema._replace(sparse=any(scipy.sparse.issparse(table[0]) for table in tables))
-    design, parts = model.design(schema, sources), []
+    design, parts = model.design(schema, lead, sources), []
     for name, table in zip(names, tables, strict=True):
         coded = table.with_indicators(schema.levels)
         inputs = aligned(coded, schema.width, bool(schema.zero_based), schema.sparse)

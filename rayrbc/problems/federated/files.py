@@ -109,7 +109,7 @@ class FileHandshake:
 
     def complete(self, calls: ClientCalls) -> Federation:
         sources = dict(calls.ask(FileClients.headings))
-        censuses = calls.ask(FileClients.census, Lead.among(sources))
+        censuses = calls.ask(FileClients.census, lead := Lead.among(sources))
         known: dict[int, set[Any]] = defaultdict(set)
         for census in censuses:
             known[TARGET].update(census.labels)
@@ -119,7 +119,7 @@ class FileHandshake:
         schema = self.model.schema(censuses, len(censuses), self.most_kept)
         calls.ask(FileClients.adopt, schema)
         counts = np.array([census.samples for census in censuses])
-        federation = self.model.federation(counts, schema, sources, self.test)
+        federation = self.model.federation(counts, schema, lead, sources, self.test)
         return replace(federation, notes=[*federation.notes, *_notes_on_repeats(censuses)])
 
 

@@ -133,24 +133,28 @@ class Model:
             features, targets, bounds, self._penalty(self.l2, schema), len(schema.classes)
         )
 
-    def design(self, schema: Schema, sources: dict[str, Heading]) -> Design:
-        lead = Lead.among(sources)
+    def design(self, schema: Schema, lead: Lead, sources: dict[str, Heading]) -> Design:
         coded = lead.heading._replace(zero_based=schema.zero_based, notes=_notes_on_rows(sources))
         heading = coded.with_indicators(schema.levels, schema.width - widened(0, schema.levels))
         layout = schema.width, self.intercept, self.normalize, schema.sparse
         return Design(lead._replace(heading=heading), *layout)
 
     def federation(
-        self, counts: Indices, schema: Schema, sources: dict[str, Heading], test: Samples | None
+        self,
+        counts: Indices,
+        schema: Schema,
+        lead: Lead,
+        sources: dict[str, Heading],
+        test: Samples | None,
     ) -> Federation:
-        design, unnamed = self.design(schema, sources), Lead.among(sources).notes(sources)
+        design = self.design(schema, lead, sources)
         heading = design.lead.heading
         report = LinearReport(design, test, schema.classes)
         l1, l2 = (self._penalty(weight, schema) for weight in (self.l1, self.l2))
         several = [label_text(label) for label in schema.classes if len(schema.classes) > 2]
         terms = ModelTerms(int(counts.sum()), self.intercept, l1, l2, heading.features, several)
         notes = sample_notes(heading, None if several else schema.classes or None)
-        notes += [class_note(several)] * bool(several) + unnamed + report.notes
+        notes += [class_note(several)] * bool(several) + lead.notes(sources) + report.notes
         prox, shares = L1(l1) if self.l1 else Zero(), counts / counts.sum()
         federation = Federation(len(l1), shares, prox, report.scores, notes, terms, report.tables)
         if schema.filled is None:

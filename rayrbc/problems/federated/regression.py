@@ -162,11 +162,12 @@ class SamplesOfClients(Federated):
         given = model, parts, counts, test, movable
         names = ["the data"] if len(parts) == 1 else [f"client {i}" for i in range(len(parts))]
         sources = {name: part.heading for name, part in zip(names, parts, strict=True)}
-        parts = list(map(Lead.among(sources).arrange, names, parts))
+        lead = Lead.among(sources)
+        parts = list(map(lead.arrange, names, parts))
         schema = model.schema(list(map(model.census, names, parts)), len(counts), most_kept)
         self.arguments = None if schema.filled is None else given  # if `holdings` lacks columns
         self.holdings = model.holdings(parts, counts, schema)
-        self.handshake = model.federation(counts, schema, sources, test)
+        self.handshake = model.federation(counts, schema, lead, sources, test)
         self._model, self.default_tol = model, model.default_tol
         self._unscaled = [part.features for part in parts] if model.normalize else None
         self.blocks, self.movable = len(counts), movable
