@@ -11,19 +11,14 @@ from rayrbc.app.catalog import TARGET, Config
 from rayrbc.app.config import flatten
 from rayrbc.core.errors import InputError
 
-NETWORK = "rayrbc.problems.federated_network"
+NAMING_CODE = TARGET, "model", "loss"  # keys whose value may be a function's dotted name
 
 
 def own_targets(config: Config) -> list[str]:
-    """Those that are not rayrbc's."""
-    values = dict(flatten(config))
-    targets = [str(value) for key, value in values.items() if key.endswith(TARGET)]
-    for key, value in values.items():
-        if key.endswith(TARGET) and value == NETWORK:  # which takes functions by their names
-            named = (values.get(key.removesuffix(TARGET) + name) for name in ("model", "loss"))
-            dotted = (name.replace(":", ".") for name in named if isinstance(name, str))
-            targets += [name for name in dotted if not name.startswith("torch.")]
-    return [target for target in targets if not target.startswith("rayrbc.")]
+    """Those that are neither rayrbc's nor PyTorch's."""
+    named = (value for key, value in flatten(config) if key.rpartition(".")[2] in NAMING_CODE)
+    names = (name.replace(":", ".") for name in named if isinstance(name, str))
+    return [name for name in names if "." in name and not name.startswith(("rayrbc.", "torch."))]
 
 
 def parameters_of(target: object) -> Mapping[str, inspect.Parameter]:
