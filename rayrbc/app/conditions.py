@@ -1,8 +1,7 @@
 """What a sweep's run depends on beyond its folder's name, which has to stay as it was released.
 
-In the name, an `engine.mode` that is left open is `sync` and FedAvg's `local_steps` 5, a file of
-the problem is its size and its date, and the user's code does not count. The rest is noted in a
-file in the run's folder.
+In the name, an `engine.mode` that is left open is `sync`, a file of the problem is its size and
+its date, and the user's code does not count. The rest is noted in a file in the run's folder.
 """
 
 import functools
@@ -20,7 +19,7 @@ from rayrbc.app.site_files import digests_at_the_sites, site_files
 from rayrbc.app.targets import own_targets
 from rayrbc.core.contents import content_digest, last_change
 from rayrbc.core.locations import Location, files_under
-from rayrbc.migrations.configs import fits_by_dates, leaves_steps_open
+from rayrbc.migrations.configs import fits_by_dates
 
 
 class Inputs(NamedTuple):
@@ -45,8 +44,6 @@ class Conditions:
     def fit(self, config: Config, folder: RunFolder) -> bool:
         """Whether the folder holds no run yet, or one that was made under today's conditions."""
         if noted := folder.conditions():
-            # A release noted none, and had only clients for which it makes no difference.
-            noted = {"open_steps": leaves_steps_open(config)} | noted
             return self._planned(config).items() <= noted.items() and all(
                 content_digest(file) == then for file, then in noted["read"].items()
             )
@@ -60,7 +57,6 @@ class Conditions:
     def _planned(self, config: Config) -> Config:
         engine = config["engine"]
         planned = {"mode": engine["mode"], "content": self._inputs(config).digest}
-        planned["open_steps"] = leaves_steps_open(config)
         if files := site_files(config):
             digests = self._digests_at_the_sites(files, engine["address"], engine["wait_seconds"])
             planned["sites"] = " ".join(digests)

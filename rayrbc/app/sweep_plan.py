@@ -60,10 +60,9 @@ class Member:
         return self if repr(config) == repr(self.config) else replace(self, config=config)
 
     @property
-    def identity(self) -> tuple[str, str | None, bool]:
+    def identity(self) -> tuple[str, str | None]:
         """Members with the same one are the same run."""
-        config = self.config
-        return self.folder_name, config["engine"]["mode"], configs.leaves_steps_open(config)
+        return self.folder_name, self.config["engine"]["mode"]
 
     @cached_property
     def folder_name(self) -> str:
@@ -90,7 +89,7 @@ class SweepPlan:
         earlier = [member.with_first_defaults() for member in members]
         folder = self._folder_of(earlier)
         self.keeps_first_defaults = any(
-            then is not now and _began_then(folder / then.folder_name)
+            then is not now and _began_then(then, folder)
             for then, now in zip(earlier, members, strict=True)
         )
         members = earlier if self.keeps_first_defaults else members
@@ -129,11 +128,12 @@ class SweepPlan:
         return folder
 
 
-def _began_then(folder: Path) -> bool:
+def _began_then(member: Member, sweep: Path) -> bool:
     try:
-        return configs.is_of_the_first_release(RunFolder(folder).config())
+        saved = RunFolder(sweep / member.folder_name).config()
     except InputError:
         return False
+    return configs.had_first_defaults(member.config, saved)
 
 
 def multirun(composer: Composer, arguments: Sequence[str]) -> SweepPlan:

@@ -106,15 +106,12 @@ def settings_of(subject: Any, attributes: Mapping[str, Any]) -> list[tuple[str, 
     """Without those at their defaults, so that a setting added later changes no digest."""
     fields = dataclasses.fields(subject) if dataclasses.is_dataclass(subject) else ()
     defaults = {field.name: field.default for field in fields}
-    # A setting whose default has changed keeps its digests by a `stored_default` in its metadata.
-    stored = {field.name: field.metadata.get("stored_default", field.default) for field in fields}
     return [
         (name, attributes[name])
         for name in sorted(attributes)
-        if not _is_default(attributes[name], defaults.get(name), stored.get(name))
+        if not _is_default(attributes[name], defaults.get(name))
     ]
 
 
-def _is_default(value: object, *defaults: object) -> bool:
-    is_plain = isinstance(value, int | float | str)
-    return any(value is default or (is_plain and value == default) for default in defaults)
+def _is_default(value: object, default: object) -> bool:
+    return value is default or (isinstance(value, int | float | str) and value == default)

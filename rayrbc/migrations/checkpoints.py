@@ -11,6 +11,7 @@ Heuristics start afresh. Each family's module may define these, which default to
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from rayrbc.core.arrays import Vector
@@ -20,6 +21,7 @@ from rayrbc.forms.constrained.form import LinearlyConstrained
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.market.form import Market
+from rayrbc.methods.fedavg import FedAvg
 from rayrbc.migrations import bregman, composites, equations, federated, markets, primal_dual
 from rayrbc.migrations.digests import format_1_digest
 from rayrbc.migrations.stored import StoredCheckpoint
@@ -54,6 +56,13 @@ def upgraded(
     counters["driver/work"] = 1.0 * counters["driver/updates"]  # all that is known of it
     kept = _step("upgraded", problem, stored.state, stored, fresh, problem, method, setup)
     return fresh | counters | dict(kept)
+
+
+def as_digested(method: Method) -> Method:
+    """Five local steps were FedAvg's default, and a digest leaves defaults out."""
+    if isinstance(method, FedAvg) and method.local_steps == 5:
+        return replace(method, local_steps=None)
+    return method
 
 
 def format_1_identity(stored: StoredCheckpoint, problem: Problem, settings: Any) -> dict[str, Any]:

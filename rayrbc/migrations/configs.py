@@ -30,16 +30,8 @@ def as_first_released(config: Config, catalog: Any) -> Config:
     earlier = _all_defaults(catalog)["", None].without_added(config)
     for heading, defaults in _headings(config, catalog).items():
         earlier[heading] = defaults.without_added(config[heading])
-    if leaves_steps_open(config):
-        earlier["algorithm"]["local_steps"] = 5
     earlier["engine"]["mode"] = config["engine"]["mode"] or "sync"
     return earlier
-
-
-def leaves_steps_open(config: Config) -> bool:
-    """FedAvg then takes the releases' five local steps, unless its clients are stochastic."""
-    algorithm = config["algorithm"]
-    return algorithm.get(TARGET) == "rayrbc.methods.FedAvg" and not algorithm.get("local_steps")
 
 
 def with_first_defaults(config: Config, typed: Collection[str], catalog: Any) -> Config:
@@ -57,8 +49,11 @@ def with_first_defaults(config: Config, typed: Collection[str], catalog: Any) ->
     return earlier
 
 
-def is_of_the_first_release(saved: Config) -> bool:
-    return "threads" not in saved["engine"]
+def had_first_defaults(config: Config, saved: Config) -> bool:
+    """Of the release that `saved` a run's config. The second one still had FedAvg's."""
+    is_fedavg = config["algorithm"].get(TARGET) == "rayrbc.methods.FedAvg"
+    key_of_later_releases = "delays" if is_fedavg else "threads"
+    return key_of_later_releases not in saved["engine"]
 
 
 def fits_by_dates(saved: Config, written_at: float, mode: str | None, changed_at: float) -> bool:

@@ -1,10 +1,11 @@
 """What a run must share with a checkpoint to resume from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from rayrbc.core.fingerprint import fingerprint
+from rayrbc.migrations.stored import FORMAT
 from rayrbc.protocol import Method, Problem
 from rayrbc.run.checkpoint import Checkpoint
 from rayrbc.samplings.distributions import Sampling
@@ -27,13 +28,14 @@ class Identity:
 
     def first_difference(self, checkpoint: Checkpoint) -> str | None:
         """The first aspect in which a checkpoint differs."""
-        stored = checkpoint.identity
-        if checkpoint.snapshot.format == 1:
-            from rayrbc.migrations.checkpoints import format_1_identity  # and so every family
+        stored, own = checkpoint.identity, self.aspects
+        if checkpoint.snapshot.format < FORMAT:
+            from rayrbc.migrations import checkpoints as earlier  # and so every family
 
-            own = format_1_identity(checkpoint.contents, self.problem, self._settings)
-        else:
-            own = self.aspects
+            settings = replace(self, method=earlier.as_digested(self.method))._settings
+            own = own | settings(fingerprint)
+            if checkpoint.snapshot.format == 1:
+                own = earlier.format_1_identity(checkpoint.contents, self.problem, settings)
         return next((name for name in own | stored if stored.get(name) != own.get(name)), None)
 
     def _settings(self, digest: Any) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from omegaconf import OmegaConf
 from rayrbc.app import catalog
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.composer import Composer
-from rayrbc.app.folder import RunFolder
 from rayrbc.app.sweep_plan import multirun
 from rayrbc.migrations import configs
 from tests.app.helpers import Stored, record, solution
@@ -77,33 +76,20 @@ def test_the_runs_of_a_stored_sweep_are_known_by_their_folders(release, tmp_path
         assert folder_names(*words) == [name], words
 
 
-OWN_CLIENTS = """\
-from rayrbc.operators import Stochastic
-from rayrbc.problems import Federated
-def exact(): return Federated([lambda x: x - 1], dimension=1)
-def noisy(): return Federated([Stochastic(lambda x, rng: x - 1, 1)])
-"""
+@pytest.mark.parametrize("release", ["format-1", "second-release"])
+def test_a_stored_sweep_of_fedavg_keeps_its_five_steps(release, tmp_path, monkeypatch):
+    def steps(*words):
+        found = members("problem=federated_minimax", "algorithm=fedavg", *words)
+        return [(one.config["algorithm"]["local_steps"], one.folder_name) for one in found]
 
-
-def test_fedavg_on_own_clients_keeps_its_folders_and_tells_the_default_from_five(
-    untracked, tmp_path, monkeypatch
-):
-    def sweep(clients, *words):
-        own = f"problem._target_=own_clients.{clients}", "algorithm=fedavg"
-        budget = "algorithm.step=0.1", "stop.max_iterations=1", "sweep.parallel=1"
-        assert untracked("-m", *own, *budget, f"output={clients}", *words).code == 0
-        return sorted(file.parent for file in Path(clients).rglob("result.json"))
-
-    monkeypatch.syspath_prepend(tmp_path)
-    Path("own_clients.py").write_text(OWN_CLIENTS)
-    [folder] = sweep("exact", "algorithm.local_steps=5")  # the releases' default
-    noted = RunFolder(folder).conditions()
-    RunFolder(folder).write_conditions({key: noted[key] for key in ("mode", "content", "read")})
-    assert sweep("exact") == [folder]
-
-    sweep("noisy")
-    reached = [solution(folder).item() for folder in sweep("noisy", "algorithm.local_steps=5,null")]
-    assert reached == pytest.approx([1 - 0.9**20, 1 - 0.9**5])
+    monkeypatch.chdir(tmp_path)
+    five, default = steps("algorithm.local_steps=5,null")
+    assert five[1] != default[1]
+    assert steps() == [default]
+    saved = begin_as_the_release(five[1], release)
+    assert steps() == [five]
+    OmegaConf.save(members("problem=federated_minimax")[0].config, saved)  # as today's
+    assert steps() == [default]
 
 
 @pytest.fixture
