@@ -5,19 +5,18 @@ by the weighted mean of their changes, and applies the proximal map.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Vector
-from rayrbc.core.errors import InputError, check_count, check_positive
+from rayrbc.core.errors import check_count, check_positive
 from rayrbc.core.work import unmetered
 from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.federation import weighted_sum
 from rayrbc.forms.federated.form import Federated
-from rayrbc.forms.federated.views import EXACT_STEPS, FederatedBatch, FederatedView
-from rayrbc.pieces.operators.stochastic import NEVER
+from rayrbc.forms.federated.views import FederatedBatch, FederatedView
 from rayrbc.protocol import Measurement
 from rayrbc.samplings.distributions import Nice, Sampling
 from rayrbc.solvers.stalls import step_watch
@@ -44,7 +43,7 @@ class FedAvg(BlockMethod):
 
     For stochastic clients it is their `safe_step`.
     """
-    local_steps: int | None = field(default=None, metadata={"stored_default": EXACT_STEPS})
+    local_steps: int | None = None
     """Steps that an active client takes in a round: by default 5, or 20 for stochastic clients."""
 
     name = "fedavg"
@@ -71,14 +70,6 @@ class FedAvg(BlockMethod):
         usual = math.ceil(problem.probabilities.sum() - 1e-6)
         divisor = np.sort(problem.weights / problem.probabilities)[-usual:].sum()
         shared.gains = 1 / (divisor * problem.probabilities)
-        if problem.is_stochastic:
-            shared.local_steps = self.local_steps or problem.usual_steps
-
-    def resume(self, problem: FederatedView, shared: State) -> None:
-        """The settings' digest does not tell 5 steps from the default."""
-        steps = self.local_steps or problem.usual_steps
-        if problem.is_stochastic and (stored := shared.local_steps) != steps:
-            raise InputError(f"The checkpoint comes from a run with {stored} local steps.")
 
     def announce(self, problem: FederatedView, shared: State) -> tuple[Array, ...]:
         if problem.is_stochastic:
@@ -105,9 +96,6 @@ class FedAvg(BlockMethod):
         mean = shared.x + weighted_sum(gains * problem.weights[active], moves)
         steps = self.local_steps or problem.usual_steps
         return mean, shared.step * steps * float(problem.pooled(gains, active))
-
-    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
-        return NEVER if problem.is_stochastic else None
 
     def review(self, problem: FederatedView, shared: State) -> Measurement:
         with unmetered(unless=self.step is None):

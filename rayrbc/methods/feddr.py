@@ -22,7 +22,6 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import MINIBATCH_STEPS, FederatedBatch, FederatedView
 from rayrbc.methods.fedavg import MOST_LOCAL_STEPS
 from rayrbc.methods.resolvent_steps import ResolventSteps
-from rayrbc.pieces.operators.stochastic import NEVER
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
 
@@ -119,9 +118,6 @@ class FedDR(BlockMethod):
             per_pass = math.ceil(1 / problem.probabilities.mean() - 1e-6)
             if (problem.round + 1) % per_pass == 0:
                 self.end_pass(problem, shared)
-
-    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
-        return NEVER if problem.is_stochastic else None
 
     def refuse_noise(self, problem: Federated) -> None:
         """For a method that goes by the differences of the clients' answers."""

@@ -17,7 +17,6 @@ from rayrbc.forms.blocks.method import BlockMethod
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.federated.form import Federated
 from rayrbc.forms.federated.views import FederatedBatch, FederatedView
-from rayrbc.pieces.operators.stochastic import NEVER
 from rayrbc.protocol import Measurement
 from rayrbc.solvers.stalls import step_watch
 
@@ -103,9 +102,6 @@ class FedOG(BlockMethod):
     def absorb(self, problem: FederatedView, shared: State, replies: list[Vector]) -> None:
         shared.mean = shared.mean + problem.pooled(problem.stacked(replies), problem.active)
         shared.previous, shared.x = shared.x, problem.prox(shared.mean, shared.forward_step)
-
-    def rounds_until_review(self, problem: FederatedView, shared: State) -> int | None:
-        return NEVER if problem.is_stochastic else None
 
     def review(self, problem: FederatedView, shared: State) -> Measurement | None:
         with unmetered(unless=self.step is None or self.forward_step is None):

@@ -1,5 +1,7 @@
 """Clients that draw minibatches train, repeat from the seed, and claim nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,7 +13,9 @@ from rayrbc.methods import FedAvg, FedBuff
 from rayrbc.operators import Stochastic
 from rayrbc.problems import Federated
 from rayrbc.prox import Box
-from rayrbc.samplings import Nice
+from rayrbc.run.checkpoint import CheckpointFolder
+from rayrbc.run.identity import Identity
+from rayrbc.samplings import Full, Nice
 from tests.own.methods import Saga
 from tests.support import StrictDevice, drawn_rounds, iterates
 
@@ -153,5 +157,24 @@ def test_methods_that_extrapolate_refuse_them(method):
 
 def test_a_checkpoint_tells_five_steps_from_the_default(tmp_path):
     rayrbc.solve(regression(), FedAvg(local_steps=5), max_iterations=1, checkpoint=tmp_path)
-    with pytest.raises(InputError, match="5 local steps"):
+    with pytest.raises(InputError, match="algorithm's settings"):
         rayrbc.solve(regression(), FedAvg(), checkpoint=tmp_path, resume=True)
+
+
+def test_a_checkpoint_of_the_releases_takes_five_steps_for_the_default(tmp_path):
+    problem = Federated([lambda x: x - 1], dimension=1)
+    rayrbc.solve(problem, FedAvg(), sampling=Full(), max_iterations=1, checkpoint=tmp_path)
+    stored = CheckpointFolder(tmp_path).load()
+    released = replace(stored, snapshot=replace(stored.snapshot, format=2))
+    runs = [Identity(problem, FedAvg(local_steps=n), Full(), 0, "sync") for n in (None, 5, 4)]
+    assert [run.first_difference(released) is None for run in runs] == [True, True, False]
+
+
+def test_only_a_review_of_your_own_is_run():
+    class Reviewed(FedAvg):
+        def review(self, problem, shared):
+            shared.x = 0 * shared.x
+
+    runs = [rayrbc.solve(regression(), one(), max_passes=3) for one in (FedAvg, Reviewed)]
+    assert [len(run.history["iterations"]) for run in runs] == [2, 4]
+    assert not runs[1].x.any()

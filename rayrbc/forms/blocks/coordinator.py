@@ -21,6 +21,7 @@ from rayrbc.samplings.rounds import Rounds
 Basics: TypeAlias = tuple[Vector, int, int, int]  # the first fields of a `View`
 
 REVIEWS_APART = 16  # a review may cost several passes, so a run grows by this part between two
+NEVER = 2**62  # rounds until a review
 
 
 class BlockCoordinator(Coordinator):
@@ -30,6 +31,7 @@ class BlockCoordinator(Coordinator):
     reviews_beside_updates = True
     divergence_advice = "Try a smaller step, and rayrbc.checks.check_method."
     meters_its_updates = False  # if so, their work is what the hooks spend, and comes with replies
+    is_stochastic = False
     constants: Vector
 
     def __init__(self, method: BlockMethod, setup: Setup) -> None:
@@ -142,8 +144,12 @@ class BlockCoordinator(Coordinator):
         return self.round, with_arrays(np.array, self.shared)
 
     def rounds_until_review(self, iteration: int) -> int:
-        wish = self.method.rounds_until_review(self.problem, self.shared)
-        return wish or self.usual_rounds_until_review(iteration)
+        """The built-in reviews need exact values, so under noise only a user's own is run."""
+        if wish := self.method.rounds_until_review(self.problem, self.shared):
+            return wish
+        if self.is_stochastic and self.method.review.__module__.startswith("rayrbc."):
+            return NEVER
+        return self.usual_rounds_until_review(iteration)
 
     def usual_rounds_until_review(self, iteration: int) -> int:
         """A form with a cheap measure reviews more often."""

@@ -69,7 +69,6 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
     """The method holds the point: whole, or sharded in sweeps and where that sends less."""
 
     method: Any
-    is_stochastic = False
 
     def __init__(
         self, method: BlockMethod, problem: Equation, formulation: Formulation, setup: Setup

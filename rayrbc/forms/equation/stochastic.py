@@ -27,7 +27,6 @@ from rayrbc.pieces.operators.base import Operator, join
 from rayrbc.pieces.operators.stochastic import (
     EXTRA_ROUND,
     MONITORING,
-    NEVER,
     NO_VERDICT,
     UPDATE,
     Draws,
@@ -125,10 +124,6 @@ class StochasticCoordinator(EquationCoordinator):
             return 0
         each = sum(self.residual.cost) * (1 if self.by_block else self.sampler.blocks)
         return float(self.method.points_needed(self.steps) * each * updates)
-
-    def usual_rounds_until_review(self, iteration: int) -> int:
-        asks = not self.settings and type(self.method).review is not BlockMethod.review
-        return super().usual_rounds_until_review(iteration) if asks else NEVER
 
     def judge(self, arrays: Arrays) -> Judgement:
         return Judgement(math.inf)

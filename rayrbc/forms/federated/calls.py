@@ -68,6 +68,10 @@ class Traffic:
         self.client_requests += clients
         self.bytes_sent += clients * count_bytes(message) + count_bytes(replies)
 
+    def count_monitoring(self, clients: int, x: Vector) -> None:
+        """Each client is sent `x`, and returns its operator's value and its loss."""
+        self.monitoring_bytes += clients * (2 * x.nbytes + 8)
+
 
 def count_bytes(payload: Any) -> int:
     """Of replies, or of one client's message."""

@@ -253,7 +253,7 @@ class FederatedServer(coordinator.BlockCoordinator):
         return self.reviewed(measurement)
 
     def reviewed(self, measurement: Measurement) -> Measurement:
-        self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
+        self.traffic.count_monitoring(self.clients, self.start)
         with unmetered():
             return self.headway.reviewed(measurement, self.totals)
 

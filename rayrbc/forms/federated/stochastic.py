@@ -27,7 +27,6 @@ from rayrbc.forms.federated.stochastic_clients import Conditions, StochasticClie
 from rayrbc.pieces.operators.stochastic import (
     EXTRA_ROUND,
     MONITORING,
-    NEVER,
     NO_VERDICT,
     UPDATE,
     step_decay,
@@ -158,10 +157,6 @@ class StochasticServer(FederatedServer):
         share = min(len(weights) / min(REPLIES_FOR_BUFFERS, self.clients), 1.0) / weights.sum()
         self.buffers = self.buffers + weighted_sum(share * weights, buffers - self.buffers)
 
-    def usual_rounds_until_review(self, iteration: int) -> int:
-        has_reviews = type(self.method).review is not BlockMethod.review
-        return super().usual_rounds_until_review(iteration) if has_reviews else NEVER
-
     def reviewed(self, measurement: Measurement) -> Measurement:
         return measurement
 
@@ -172,7 +167,7 @@ class StochasticServer(FederatedServer):
         if self.measured_at == SETTING_UP:
             self.monitor.reference = self.monitor.measure(self.totals).residual or 1.0
         if self.measured_at != self.round:  # a resumed run measures its first point again
-            self.traffic.monitoring_bytes += self.clients * (2 * self.start.nbytes + 8)
+            self.traffic.count_monitoring(self.clients, self.start)
         self.measured_at = self.round
         return self.monitor.measure(self.totals)
 

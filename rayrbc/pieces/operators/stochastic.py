@@ -17,7 +17,6 @@ NO_VERDICT = (
     "Leave stop.tol out, and give a budget such as stop.max_passes."
 )
 PASSES_TO_HALVE = 100
-NEVER = 2**62  # rounds until a review, for a method that needs none
 UPDATE, EXTRA_ROUND, MONITORING = range(3)  # purposes, each with draws of its own
 
 _generator: ContextVar[np.random.Generator | None] = ContextVar("generator", default=None)
