@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= build/oldest-ray
+WHEEL ?= build/wheel
 
-.PHONY: run test test-with-torch test-slow test-oldest-ray lint bench
+.PHONY: run test test-with-torch test-slow test-wheel test-oldest-ray lint docs bench
 
 run: .venv
 	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # `make test` skips the tests of networks unless PyTorch is there.
@@ -16,6 +17,10 @@ test-with-torch: .venv/torch-installed
 
 test-slow: .venv
 	$(BIN)/pytest -m slow
+
+# The tutorials, in a new environment that has only the wheel and what pip chooses for it.
+test-wheel: $(WHEEL)/installed
+	WHEEL_VENV=$(WHEEL) $(BIN)/pytest tests/test_tutorials.py
 
 # The tests that start Ray, with the oldest one that pyproject.toml allows.
 RAY_TESTS ?= tests/core tests/federated/test_sites.py tests/app/test_cluster_sweeps.py tests/test_jobs.py
@@ -26,6 +31,10 @@ lint: .venv
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, in build/site. A broken link or anchor fails the build.
+docs: .venv
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # `make bench ONLY="readers"` runs just the named modules of benchmarks/.
 bench: .venv/peers-installed $(if $(filter flower,$(or $(ONLY),flower)),.venv/flower/installed .venv/torch-installed) \
@@ -59,6 +68,12 @@ $(OLDEST)/installed: requirements.txt pyproject.toml
 	grep -v ^ray== requirements.txt > $(OLDEST)/pins.txt
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[test]" \
 		"ray[default]==$(shell sed -n 's/.*"ray.default.>=\([0-9.]*\),.*/\1/p' pyproject.toml)"
+	@touch $@
+
+$(WHEEL)/installed: pyproject.toml $(shell find rayrbc conf -type f -not -path '*/__pycache__/*') | .venv
+	$(PYTHON) -m venv --clear $(WHEEL)
+	$(BIN)/python -m build --quiet --no-isolation --outdir $(WHEEL)/dist
+	$(WHEEL)/bin/pip install --quiet $(WHEEL)/dist/*.whl
 	@touch $@
 
 # Flower pins another Ray, so it gets an environment of its own.

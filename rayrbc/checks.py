@@ -1,8 +1,4 @@
-"""Checkers for a solution, and for your own operators, proximal maps, samplings and methods.
-
-Each of the last four tries seeded random inputs, and raises `InputError` with the first fault
-that it finds. Passing is evidence, not proof.
-"""
+"""Checkers for a solution, and for your own operators, proximal maps, samplings and methods."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -28,7 +24,27 @@ SLACK = 1e-4  # relative; covers rounding and finite differences
 
 
 def check_operator(operator: Operator, *, trials: int = 30, seed: int = 0) -> None:
-    """Check that blocks agree with the whole, and that the declared constants hold."""
+    """Test an operator of your own on random points.
+
+    Its blocks must agree with its whole value, it must leave its argument unchanged, and any
+    `lipschitz` or `cocoercivity` that it declares must hold.
+
+    Args:
+        operator: The operator to test.
+        trials: How many pairs of points to try.
+        seed: The seed of the random inputs.
+
+    Raises:
+        InputError: It describes the first fault found. Passing is evidence, not proof.
+
+    Examples:
+        >>> from rayrbc.checks import check_operator
+        >>> from rayrbc.operators import Function
+        >>> check_operator(Function(lambda x: 2 * x, 3, lipschitz=2))
+        >>> check_operator(Function(lambda x: 2 * x, 3, lipschitz=1))
+        Traceback (most recent call last):
+        rayrbc.core.errors.InputError: lipschitz is 1, but the operator stretches by 2.
+    """
     rng = np.random.default_rng(seed)
 
     def whole(x: Vector) -> Vector:
@@ -55,7 +71,27 @@ def check_operator(operator: Operator, *, trials: int = 30, seed: int = 0) -> No
 
 
 def check_prox(prox: ProxLike, dimension: int, *, trials: int = 100, seed: int = 0) -> None:
-    """Check that the map is firmly nonexpansive, and that it treats `step` as a resolvent must."""
+    """Test a proximal map of your own on random points.
+
+    It must be firmly nonexpansive, as the map of any convex function is, and its results for
+    different steps must be consistent with each other.
+
+    Args:
+        prox: A `Prox`, or a function of a vector and a step.
+        dimension: The length of the vectors.
+        trials: How many pairs of points to try.
+        seed: The seed of the random inputs.
+
+    Raises:
+        InputError: It describes the first fault found. Passing is evidence, not proof.
+
+    Examples:
+        >>> from rayrbc.checks import check_prox
+        >>> check_prox(lambda x, step: x / (1 + step), dimension=3)
+        >>> check_prox(lambda x, step: x / 2, dimension=3)
+        Traceback (most recent call last):
+        rayrbc.core.errors.InputError: The proximal map misuses its step: ...
+    """
     rng, proximal = np.random.default_rng(seed), as_prox(prox, dimension)
 
     def image(x: Vector, step: float) -> Vector:
@@ -78,7 +114,27 @@ def check_prox(prox: ProxLike, dimension: int, *, trials: int = 100, seed: int =
 
 
 def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed: int = 0) -> None:
-    """Check the declared marginals and the largest round against many draws."""
+    """Test that the draws of your own sampling agree with its `marginals` and `largest`.
+
+    Args:
+        sampling: The sampling to test.
+        blocks: The number of blocks to draw from.
+        rounds: How many rounds to draw.
+        seed: The seed of the draws.
+
+    Raises:
+        InputError: It describes the first fault found. Passing is evidence, not proof.
+
+    Examples:
+        >>> from rayrbc.checks import check_sampling
+        >>> from rayrbc.samplings import Nice
+        >>> class AlwaysTheFirst(Nice):
+        ...     def draw(self, rng, blocks):
+        ...         return [0]
+        >>> check_sampling(AlwaysTheFirst(1), blocks=4)
+        Traceback (most recent call last):
+        rayrbc.core.errors.InputError: Block 0 was in 1 of the rounds, but its marginal is 0.25.
+    """
     sampler, counts, done = Sampler(sampling, blocks, seed), np.zeros(blocks), 0
     while done < rounds:
         drawn = sampler.rounds(done, rounds - done)
@@ -103,7 +159,30 @@ def check_method(
     passes: float = 20,
     seed: int = 0,
 ) -> None:
-    """Check on a small problem that a run repeats, ignores the workers, resumes, and gains."""
+    """Test whether a method of your own would behave on a cluster, by short runs in this process.
+
+    Two runs with one seed must agree. So must runs on one worker and on three, and a run that is
+    resumed from a checkpoint. The method must also make progress.
+
+    Args:
+        method: An instance of the method.
+        problem: A small problem that it should solve.
+        sampling: The sampling, or its name. By default the method chooses.
+        passes: The length of each run.
+        seed: The seed of the sampling.
+
+    Raises:
+        InputError: It describes the first fault found. Passing is evidence, not proof.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.checks import check_method
+        >>> game = rayrbc.problems.minimax(20, blocks=5)
+        >>> check_method(rayrbc.methods.RCFA(), game)
+        >>> check_method(rayrbc.methods.RCFA(step=100.0), game)
+        Traceback (most recent call last):
+        rayrbc.core.errors.InputError: rcfa diverged after ... rounds.
+    """
     check_positive("passes", passes)
     rehearse(problem, method, passes, sampling=sampling, seed=seed)
 
@@ -128,11 +207,27 @@ class Verdict:
 def check_solution(
     problem: Problem, solution: Result | Mapping[str, Any] | Vector, *, tol: float | None = None
 ) -> Verdict:
-    """Judge an answer from any solver by the problem's data alone, as a run does before it ends.
+    """Check an answer from any solver against the problem's data, as a run does before it ends.
+
+    docs/statuses.md says what the error measures for each problem.
 
     Args:
-        solution: A result, arrays named as in a solution, or just `x`.
-        tol: By default the problem's own, which is mostly 1e-8.
+        problem: The problem.
+        solution: A result, a dictionary of arrays named as in a solution, or just `x`. For linear
+            constraints, a grid or an `svm`, it must include the dual variables `y`.
+        tol: The largest error that counts as solved. The default is that of `solve`.
+
+    Returns:
+        A record that is true if the problem is solved. It has `solved`, the relative `error`, the
+        `figures` of a run's summary, and `notes`. Its `proves` is `"infeasible"` or `"unbounded"`
+        if the arrays hold a proof of that, and else None.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.checks import check_solution
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> check_solution(problem, [1.0, 2.0]).solved, check_solution(problem, [1.0, 2.1]).solved
+        (True, False)
     """
     check_problem(problem)
     tol = problem.default_tol if tol is None else tol

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.manual.names import METHODS, public_names
+from tests.manual.names import public_methods, public_names
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -34,12 +34,10 @@ def prose(page):
 def anchors(page):
     """Those of its headings, and of the docstrings that the site puts in for `::: NAME`."""
     titles = re.findall(r"^#+ (.*)", prose(page), re.M)
-    names = re.findall(r"^::: (.*)", prose(page), re.M)
-    return {
-        *(re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles),
-        *names,
-        *(f"{name}.{method}" for name in names for method in METHODS.get(name.split(".")[-1], ())),
-    }
+    found = {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+    for name, members in re.findall(r"^::: (.*)(?:\n.*?members: \[(.*?)\])?", prose(page), re.M):
+        found |= {name, *(f"{name}.{member}" for member in re.findall(r"\w+", members))}
+    return found
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -52,4 +50,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_public_name():
     listed = set().union(*map(anchors, (DOCS / "reference").glob("*.md")))
-    assert public_names().keys() - listed == set()
+    assert {*public_names(), *public_methods()} - listed == set()

@@ -6,20 +6,15 @@ import inspect
 import griffe
 import pytest
 
-from tests.manual.names import METHODS, public_names
+from tests.manual.names import public_methods, public_names
 
-NAMES = public_names()
+NAMES, METHODS = public_names(), public_methods()
 # Users are handed these and never make them, so they have attributes and no example.
 RECORDS = {"rayrbc.Progress", "rayrbc.Result", "rayrbc.readers.Samples"} | {
     path for path in NAMES if path.startswith("rayrbc.views.")
 }
 ERRORS = {path for path in NAMES if path.endswith("Error")}
 CALLED = sorted(NAMES.keys() - RECORDS - ERRORS)
-MEMBERS = [
-    f"{path}.{member}"
-    for path, subject in NAMES.items()
-    for member in METHODS.get(subject.__name__, ())
-]
 
 
 def sections(subject):
@@ -45,10 +40,9 @@ def test_the_arguments_and_the_result_are_documented(path):
         assert "returns" in sections(subject)
 
 
-@pytest.mark.parametrize("path", MEMBERS)
+@pytest.mark.parametrize("path", METHODS)
 def test_the_arguments_of_a_method_are_documented(path):
-    owner, _, member = path.rpartition(".")
-    assert_documents_its_arguments(getattr(NAMES[owner], member))
+    assert_documents_its_arguments(METHODS[path])
 
 
 @pytest.mark.parametrize("path", sorted(RECORDS | ERRORS))

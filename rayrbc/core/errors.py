@@ -8,7 +8,7 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """The problem, a file or a setting is wrong. The message names the cause."""
+    """A `ValueError` for a wrong problem, file or setting. Its message names the cause."""
 
 
 class FileNotHere(InputError):
@@ -16,7 +16,7 @@ class FileNotHere(InputError):
 
 
 class ClusterError(RuntimeError):
-    """The cluster cannot be reached, is too small, or keeps losing processes."""
+    """A `RuntimeError` for a cluster that is unreachable, too small, or keeps losing processes."""
 
 
 class ProcessLost(ClusterError):

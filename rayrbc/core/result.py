@@ -43,14 +43,18 @@ class LazyTables(Tables):
 
 @dataclass(frozen=True)
 class Progress:
-    """What a callback sees. A callback that returns True ends the run as `interrupted`."""
+    """What a `callback` gets for each row of the history.
+
+    Attributes:
+        record: The new row, by column name.
+        solution: A function that fetches the current solution's arrays, by name. It works only
+            during the callback.
+        engine: A description of the engine that is running.
+    """
 
     record: dict[str, float]
-    """The new row of the history."""
     solution: Callable[[], dict[str, NDArray[Any]]]
-    """Fetches the current solution arrays. It works only during the callback."""
     engine: str
-    """The engine that runs, in words."""
 
 
 @dataclass(frozen=True)
@@ -65,40 +69,65 @@ class Watcher:
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of `rayrbc.solve`."""
+    """The outcome of [`solve`][rayrbc.solve].
+
+    Attributes:
+        status: How the run ended, such as `"converged"`. docs/statuses.md says what each status
+            guarantees.
+        converged: Whether the status is `"converged"`.
+        x: The answer. After `diverged` or `stalled` it is the best iterate, and else the last.
+        solution: All arrays of the answer, by name: `x`, the dual variables `y` if there are any,
+            and those that the problem adds.
+        residual: The relative residual of the answer.
+        objective: The objective at the answer, or None if the problem has none.
+        iterations: The number of rounds.
+        passes: The number of block updates, divided by the number of blocks.
+        seconds: The time spent iterating, including the tests for convergence.
+        setup_seconds: The time spent before the first round.
+        engine: A description of the engine that ran.
+        history: The run's progress as one array for each column, which `pandas.DataFrame` accepts.
+            The columns are `iterations`, `passes`, `work`, `seconds`, `residual`, and those that
+            the method and your `metrics` add.
+
+            One unit of `work` is an evaluation of the whole operator, or a product with `A` and
+            one with `Aᵀ`. All blocks count alike, but a working set counts by its entries, and an
+            operator without a `block` method counts in full at each call. Forming a Hessian counts
+            as one reading of its columns. The interior-point steps of `pdhg_ipm` count by an
+            estimate of their cost, with their factorisations. If a checkpoint from a release
+            without `work` is resumed, its rows have NaN, and the count continues from the passes.
+        summary: The problem's own figures and those of the final check, in your units, and the
+            last values of your `metrics`.
+        notes: Warnings and advice, in a sentence or two each.
+        usage: Where the time went, as the fractions `share_computing`, `share_waiting` and
+            `share_coordinating`, and the traffic as `bytes_per_round`.
+        tables: A linear model's `coefficients` and `predictions`, which `pandas.DataFrame` accepts.
+        algorithm: The name of the method that ran.
+    """
 
     status: Status
     solution: dict[str, NDArray[Any]] = field(repr=False)
-    """`x` in the user's variables, `y` where there are duals, and the problem's own arrays."""
     residual: float
-    """The relative residual of `solution`."""
     objective: float | None
     iterations: int
     passes: float
     seconds: float
-    """Time spent iterating, with the measurements that steer and stop the method."""
     setup_seconds: float
     engine: str
-    """The engine that ran, in words."""
     history: dict[str, NDArray[Any]] = field(repr=False)
-    """Columns `iterations`, `passes`, `work`, `seconds`, `residual`, and the method's own."""
     summary: dict[str, float | str | bool]
-    """The problem's own figures, such as `losses_mw`."""
     notes: list[str]
-    """Warnings and advice, a sentence or two each."""
     usage: dict[str, float] = field(default_factory=dict, repr=False)
-    """The shares of the time spent computing, waiting and coordinating, and the bytes a round."""
     tables: Tables = field(default_factory=dict, repr=False)
-    """A linear model's `coefficients` and `predictions`, as `pandas.DataFrame` takes them."""
     algorithm: str = ""
-    """The name of the method that ran."""
 
     @property
     def x(self) -> NDArray[Any]:
+        """The answer."""
         return self.solution["x"]
 
     @property
     def converged(self) -> bool:
+        """Whether the answer has passed the final check at the tolerance."""
         return self.status == "converged"
 
     def plot(
@@ -109,11 +138,16 @@ class Result:
         label: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw one column of the history against another, by default against `work`.
+        """Draw one column of the history against another.
 
         Args:
-            label: In the legend; by default the method's name. `$...$` is mathematics.
-            ax: Axes to draw on, such as another result's; by default those of a new pyplot figure.
+            y: The column for the vertical axis.
+            x: The column for the horizontal axis, by default `work`.
+            label: The curve's name in the legend, by default the method's. `$...$` is mathematics.
+            ax: Matplotlib axes to add the curve to. By default a new figure is made.
+
+        Returns:
+            The Matplotlib figure.
         """
         from rayrbc.core.curves import plot_history
 

@@ -1,7 +1,13 @@
 """Checkpoint files: atomic, versioned, and plain arrays only.
 
-A checkpoint holds the newest rows of the history. Older ones are written once, into files beside
-it, so that its cost does not grow with the run.
+A checkpoint is an `.npz` file. Its arrays are what the driver, the coordinator and the shards list
+in `saved`, with sharded ones joined in block order. A missing key is refused. `header` is JSON:
+
+- `identity` has digests of the method's settings and of the problem's raw inputs. Nothing computed
+  from those is digested, because another processor may round it differently.
+- `choices` has the mode, the sampling and the blocks that the run chose.
+- `history` has the newest rows. Older ones are written once, to `checkpoint-history-*.npz`, so that
+  the cost of a checkpoint does not grow with the run.
 """
 
 import json

@@ -38,15 +38,35 @@ def solve_path(
     tol: float | None = None,
     max_passes: float | None = None,
 ) -> list[Result]:
-    """Solve with the problem's `l1` and `l2` times each scale in turn, by its default method.
+    """Solve a regression for many strengths of its penalty, which gives a regularisation path.
 
-    The data, the workers and a Gram matrix are set up once, and each point starts from the last.
-    Each is judged like any run, and has `scale` in its summary. An interrupt ends the path.
+    The problem's `l1` and `l2` are multiplied by each scale in turn, and its default method is
+    used. This is faster than separate runs, because the data and the workers are set up once, and
+    each point starts from the one before. Each point is checked like any run. Ctrl-C ends the path,
+    and you get the points so far.
 
     Args:
-        scales: Best from large to small. A number of them takes even steps in the logarithm, from
-            where all penalised weights vanish down to 1, which is the problem as it is.
-        max_passes: The budget of each point. The other arguments are those of `solve`.
+        problem: A `lasso`, `logistic` or `poisson_regression`, or a `Composite` with such a
+            penalty.
+        scales: Up to 10,000 positive factors, best in falling order, or else how many to take.
+            Those fall in equal steps of the logarithm, from the smallest factor at which all
+            penalised weights are zero down to 1. That needs an `l1` penalty.
+        engine: Where to compute, as for [`solve`][rayrbc.solve].
+        seed: The seed of the sampling.
+        tol: The tolerance of each point, by default 1e-8.
+        max_passes: The budget of each point, by default 10,000.
+
+    Returns:
+        A result for each scale, with `scale`, `l1` and `l2` in its `summary`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(50, 10))
+        >>> y = 3 * X[:, 0] + X[:, 1]
+        >>> path = rayrbc.solve_path(rayrbc.problems.lasso((X, y), l1=0.1), [100, 15, 1])
+        >>> [np.flatnonzero(result.x).tolist() for result in path]
+        [[], [0], [0, 1]]
     """
     began, whole = time.perf_counter(), problem
     check_count("seed", seed, least=0)

@@ -51,29 +51,58 @@ def solve(
     checkpoint_every: float = 60.0,
     resume: bool = False,
 ) -> Result:
-    """Solve a problem. No argument is modified, and bad ones raise `InputError`.
+    """Solve a problem, with step sizes and other settings chosen for you unless you give them.
+
+    No argument is modified. A run that does not converge raises nothing: see its `status`.
 
     Args:
-        problem: One from `rayrbc.problems`.
-        method: One from `rayrbc.methods`, or its name; by default the problem's own choice.
-        sampling: One from `rayrbc.samplings`, or its name; by default the method's own choice.
-        engine: An `Engine`, or `"auto"`, `"local"` or `"ray"`.
-        seed: Seeds the sampling.
-        tol: The relative residual at which the run has converged, by default 1e-8 for most
-            problems; 0 switches the test off.
-        max_passes: A budget of passes. With no budget at all, it is 10,000 for most problems.
+        problem: A problem from `rayrbc.problems`.
+        method: A method from `rayrbc.methods`, or its name, such as `"rcog"`. By default the
+            problem chooses.
+        sampling: The rule that picks the blocks of each round. It is one from `rayrbc.samplings`,
+            or its name in lower case, such as `"nice"`. By default the method chooses.
+        engine: Where to compute: an [`Engine`][rayrbc.Engine], or its name, which is `"auto"`,
+            `"local"`, `"ray"` or `"simulated"`.
+        seed: The seed of the sampling.
+        tol: The relative residual at which the run has converged. The default is 1e-8, but 1e-6
+            for grids, 1e-3 under total variation, and 0 for noisy operators and minibatches. With
+            0, the run goes on until its budget is spent.
+        max_passes: A budget of passes, each of which is as many block updates as there are blocks.
+            If you give no budget at all, it is 10,000 for most problems.
         max_iterations: A budget of rounds.
-        max_seconds: A budget of time spent iterating.
-        start: A warm start: `x`, arrays named as in a solution, an earlier result, a run's folder,
-            or a file with `x`.
-        metrics: From the solution's arrays, by name, to a dictionary of numbers, each of which
-            becomes a column of the history. It is called in this process, off the clock.
-        callback: Called in this process for each row of the history; True ends the run.
-        record_every: Adds a row every so many rounds, beside those that the method makes.
-        checkpoint: A folder for checkpoints.
-        checkpoint_every: Seconds between checkpoints, or more if they would take over a tenth of
-            the time. On Ray the last one is also kept in memory.
-        resume: Continue from the newest checkpoint in `checkpoint`. Budgets count from the start.
+        max_seconds: A budget of seconds, not counting the set-up.
+        start: A warm start. It is `x`, a dictionary of arrays named as in a solution, an earlier
+            result, the folder or URI of a run, or a file with `x`. The residual is measured as it
+            is without a warm start, so `tol` keeps its meaning.
+        metrics: A function that adds columns to the history. For each row it gets a dictionary
+            with copies of the solution's arrays, and returns a dictionary of numbers, under names
+            that the history does not have yet. Its time counts neither in `seconds` nor against
+            `max_seconds`. It runs in this process, and workers wait for it, even asynchronous ones.
+        callback: A function that gets a [`Progress`][rayrbc.Progress] for each row of the history.
+            If it returns True, the run ends as `interrupted`. Workers wait for it too. Without
+            one, Ray workers run for up to half a second before they report.
+        record_every: Add a row to the history every so many rounds, beside the usual rows.
+        checkpoint: A folder in which to save the run's state, at intervals and at the end. One
+            that already holds checkpoints is refused unless you resume.
+        checkpoint_every: The seconds between checkpoints. Unless it is 0, the interval grows if
+            saving would take over a tenth of the time. On Ray the last checkpoint is also kept in
+            memory, to recover from a lost worker.
+        resume: Continue from the newest checkpoint in `checkpoint`. The problem, method, sampling
+            and seed must be the same. Budgets count from the start of the first run.
+
+    Returns:
+        The answer, how the run ended, and its history.
+
+    Raises:
+        InputError: The problem, a file or a setting is wrong.
+        ClusterError: The cluster cannot run the problem.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.affine([[2.0, 1.0], [1.0, 3.0]], [-4.0, -7.0])
+        >>> result = rayrbc.solve(problem)
+        >>> result.status, result.x.round(6)
+        ('converged', array([1., 2.]))
     """
     called_at = time.perf_counter()
     check_count("seed", seed, least=0)

@@ -12,18 +12,49 @@ from rayrbc.samplings.rounds import Rounds
 
 
 class Sampling(ABC):
-    """A random set of blocks. Your own sampling needs `marginals` and `draw`."""
+    """The base class for a sampling of your own, which needs `marginals` and `draw`.
+
+    A sampling picks the blocks that each round updates. Several workers are busy at once only if a
+    round has blocks of several of them. Test yours with
+    [`check_sampling`][rayrbc.checks.check_sampling].
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> class Neighbours(rayrbc.samplings.Sampling):
+        ...     def marginals(self, blocks):
+        ...         return np.full(blocks, 2 / blocks)
+        ...
+        ...     def draw(self, rng, blocks):
+        ...         first = rng.integers(blocks)
+        ...         return [first, (first + 1) % blocks]
+        >>> rayrbc.solve(rayrbc.problems.minimax(20, blocks=5), sampling=Neighbours()).status
+        'converged'
+    """
 
     @abstractmethod
     def marginals(self, blocks: int) -> Vector:
-        """For each block, the probability that a round includes it."""
+        """For each block, return the probability that a round includes it. None may be 0.
+
+        Args:
+            blocks: The number of blocks in the problem.
+        """
 
     @abstractmethod
     def draw(self, rng: Generator, blocks: int) -> Sequence[int] | Indices:
-        """The blocks of one round. All randomness must come from `rng`."""
+        """Return the numbers of the blocks for one round, counted from 0.
+
+        Args:
+            rng: The source of all randomness, so that a run can be repeated and resumed.
+            blocks: The number of blocks in the problem.
+        """
 
     def largest(self, blocks: int) -> int:
-        """A bound on the blocks in one round. A tight one allows longer steps."""
+        """Return a bound on the number of blocks in a round. A tight one allows longer steps.
+
+        Args:
+            blocks: The number of blocks in the problem.
+        """
         return blocks
 
     def draw_many(self, rng: Generator, blocks: int, count: int) -> Rounds:
@@ -46,14 +77,27 @@ class _OneBlock(Sampling):
 
 
 class Uniform(_OneBlock):
-    """One block a round, each as likely as any other."""
+    """Each round updates one block, and all blocks are equally likely.
+
+    Examples:
+        >>> from rayrbc.samplings import Uniform
+        >>> Uniform().marginals(4)  # the probability of each block
+        array([0.25, 0.25, 0.25, 0.25])
+    """
 
     def draw_many(self, rng: Generator, blocks: int, count: int) -> Rounds:
         return Rounds.singles(rng.integers(blocks, size=count))
 
 
 class Shuffle(_OneBlock):
-    """One block a round, and every block once a pass, in a new order each pass."""
+    """Each round updates one block, and each pass updates every block once, in a new order.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.minimax(20, blocks=5)
+        >>> rayrbc.solve(problem, sampling=rayrbc.samplings.Shuffle()).status
+        'converged'
+    """
 
     def draw_many(self, rng: Generator, blocks: int, count: int) -> Rounds:
         passes = np.tile(np.arange(blocks), (-(-count // blocks), 1))
@@ -61,7 +105,17 @@ class Shuffle(_OneBlock):
 
 
 class Importance(_OneBlock):
-    """One block a round, in proportion to `weights`; by default, to the blocks' constants."""
+    """Each round updates one block, with a probability in proportion to its weight.
+
+    Args:
+        weights: A positive number for each block. By default they are the blocks' Lipschitz
+            constants.
+
+    Examples:
+        >>> from rayrbc.samplings import Importance
+        >>> Importance([1, 1, 2]).marginals(3)  # the probability of each block
+        array([0.25, 0.25, 0.5 ])
+    """
 
     def __init__(self, weights: Sequence[float] | Vector | None = None) -> None:
         self.weights = None if weights is None else as_vector("sampling.weights", weights)
@@ -78,7 +132,16 @@ class Importance(_OneBlock):
 
 
 class Nice(Sampling):
-    """`size` different blocks a round, all such sets equally likely; by default, a quarter."""
+    """Each round updates a fixed number of blocks, and all such sets are equally likely.
+
+    Args:
+        size: The number of blocks in a round. By default it is a quarter of them, rounded up.
+
+    Examples:
+        >>> from rayrbc.samplings import Nice
+        >>> Nice(2).marginals(4)  # the probability of each block
+        array([0.5, 0.5, 0.5, 0.5])
+    """
 
     def __init__(self, size: int | None = None) -> None:
         if size is not None:
@@ -99,7 +162,16 @@ class Nice(Sampling):
 
 
 class Independent(Sampling):
-    """Each block joins a round by its own coin, with one `probability` or one for each block."""
+    """Each block joins a round independently of the others, so rounds vary in size.
+
+    Args:
+        probability: The chance that a block joins, as one number or one for each block.
+
+    Examples:
+        >>> from rayrbc.samplings import Independent
+        >>> Independent(0.1).marginals(3)  # the probability of each block
+        array([0.1, 0.1, 0.1])
+    """
 
     def __init__(self, probability: float | Sequence[float] | Vector = 0.25) -> None:
         self.probability = as_vector("sampling.probability", probability)
@@ -114,7 +186,13 @@ class Independent(Sampling):
 
 
 class Full(Sampling):
-    """Every block in every round."""
+    """Each round updates every block.
+
+    Examples:
+        >>> from rayrbc.samplings import Full
+        >>> Full().marginals(3)  # the probability of each block
+        array([1., 1., 1.])
+    """
 
     def marginals(self, blocks: int) -> Vector:
         return np.ones(blocks)
@@ -127,7 +205,17 @@ class Full(Sampling):
 
 
 class Sets(Sampling):
-    """One of the given `sets` of blocks a round, with the given `probabilities` or equal ones."""
+    """Each round updates one of the sets of blocks that you list.
+
+    Args:
+        sets: Lists of block numbers, counted from 0. Every block must be in at least one.
+        probabilities: The chance of each set. They must add up to 1, and are equal by default.
+
+    Examples:
+        >>> from rayrbc.samplings import Sets
+        >>> Sets([[0, 1], [1, 2]], [0.75, 0.25]).marginals(3)  # the probability of each block
+        array([0.75, 1.  , 0.25])
+    """
 
     def __init__(
         self, sets: Sequence[Sequence[int]], probabilities: Sequence[float] | None = None

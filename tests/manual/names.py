@@ -5,9 +5,6 @@ import inspect
 
 from tests.promises.surface import MEMBERS, MODULES
 
-# The methods that users call or override. A class's other methods are internal.
-METHODS = MEMBERS | {"Result": ("plot",)}
-
 
 def public_names():
     """Each public function and class, by its dotted name."""
@@ -16,3 +13,13 @@ def public_names():
         module = importlib.import_module(path)
         found |= {f"{path}.{name}": getattr(module, name) for name in module.__all__}
     return {path: subject for path, subject in found.items() if not inspect.ismodule(subject)}
+
+
+def public_methods():
+    """Those that users call or override. The other methods of a class are internal."""
+    methods = MEMBERS | {"Result": ("plot",)}
+    return {
+        f"{path}.{name}": getattr(subject, name)
+        for path, subject in public_names().items()
+        for name in methods.get(subject.__name__, ())
+    }

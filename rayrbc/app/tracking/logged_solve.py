@@ -41,17 +41,37 @@ def solve_and_log(
     callback: Callable[[Progress], bool | None] | None = None,
     **options: Any,
 ) -> Result:
-    """Like `solve`, whose other arguments it takes, and log the run to MLflow.
+    """Call [`solve`][rayrbc.solve], and record the run in MLflow.
 
-    A store that cannot be reached costs a note in the result, and never the result.
+    Each call makes one MLflow run with the settings that you gave, the history and the outcome,
+    but no files. Its parameter `problem.digest` identifies the data, so a report draws problems
+    with different data in separate panels.
+
+    If logging fails, you still get the result, with a note that says so. A store that was written
+    by another version of MLflow is treated as it is by the command (see docs/configuration.md).
 
     Args:
-        experiment: By default that of `mlflow.set_experiment` or `MLFLOW_EXPERIMENT_NAME`, else
-            `rayrbc`.
-        name: Of the run; by default the method, the problem and the settings that were given.
-        dataset: What to call the problem's data; by default the problem's class.
-        uri: The store; by default that of `mlflow.set_tracking_uri` or `MLFLOW_TRACKING_URI`, else
-            `mlflow.db` in the current folder.
+        problem: As for `solve`.
+        method: As for `solve`.
+        experiment: The MLflow experiment. By default it is that of `mlflow.set_experiment` or
+            `MLFLOW_EXPERIMENT_NAME`, or else `rayrbc`.
+        name: The run's name. By default it is made from the method, the problem and the settings.
+        dataset: What to call the problem's data. By default it is the problem's class.
+        uri: The MLflow store. By default it is that of `mlflow.set_tracking_uri` or
+            `MLFLOW_TRACKING_URI`, or else `mlflow.db` in the current folder.
+        callback: As for `solve`.
+        **options: Any other arguments of `solve`.
+
+    Returns:
+        The result of `solve`.
+
+    Examples:
+        >>> import os
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.minimax(20)
+        >>> result = rayrbc.solve_and_log(problem, "rcog", experiment="games", uri="games.db")
+        >>> result.status, os.path.exists("games.db")
+        ('converged', True)
     """
     check_problem(problem)
     store, title = writable_store(uri), dataset or type(problem).__name__
