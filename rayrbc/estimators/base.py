@@ -60,20 +60,24 @@ class LinearEstimator(library.BaseEstimator):
 
     def _solved(self, problem: Problem, start: Any) -> Result:
         limits: dict[str, Any] = {"tol": self.tol, "max_passes": self.max_iter}
-        with _without_the_logs_warning():
+        with without_the_logs_warning():
             result = solve(problem, engine=self.engine, seed=self._seed(), start=start, **limits)
         if result.status == "interrupted":  # or a search would go on with half a fit
             raise KeyboardInterrupt
         if not result.converged:
-            is_spent = result.status == "max_passes"
-            advice = "Raise max_iter or tol." if is_spent else " ".join(result.notes)
-            warnings.warn(
-                f"{type(self).__name__} did not converge: it ended as {result.status} with an "
-                f"error of {result.residual:.2g}, and tol is {self.tol:g}. {advice}",
-                library.ConvergenceWarning,
-                stacklevel=3,
-            )
+            self._warn(result, depth=2)
         return replace(result, tables={})  # which know neither the features' names nor the labels
+
+    def _warn(self, result: Result, where: str = "", depth: int = 1) -> None:
+        """The warning points at the line that called `fit`, which is `depth` calls above this."""
+        is_spent = result.status == "max_passes"
+        advice = "Raise max_iter or tol." if is_spent else " ".join(result.notes)
+        warnings.warn(
+            f"{type(self).__name__} did not converge{where}: it ended as {result.status} with an "
+            f"error of {result.residual:.2g}, and tol is {self.tol:g}. {advice}",
+            library.ConvergenceWarning,
+            stacklevel=depth + 2,
+        )
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral | None):
@@ -104,7 +108,7 @@ def mixed(strength: float, l1_ratio: float) -> dict[str, Any]:
 
 
 @contextmanager
-def _without_the_logs_warning() -> Iterator[None]:
+def without_the_logs_warning() -> Iterator[None]:
     """A spent budget gives a `ConvergenceWarning` instead, which the user can filter."""
     log, thread = logging.getLogger("rayrbc"), threading.get_ident()
 

@@ -4,8 +4,10 @@ try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.metrics import d2_tweedie_score
+    from sklearn.model_selection import check_cv
     from sklearn.utils import Tags, check_array, check_random_state, compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.parallel import Parallel, delayed
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -18,13 +20,16 @@ __all__ = [
     "ClassifierMixin",
     "ConvergenceWarning",
     "MultiOutputMixin",
+    "Parallel",
     "RegressorMixin",
     "Tags",
     "check_array",
     "check_classification_targets",
+    "check_cv",
     "check_is_fitted",
     "check_random_state",
     "compute_class_weight",
     "d2_tweedie_score",
+    "delayed",
     "validate_data",
 ]
