@@ -52,7 +52,8 @@ class Builder:
     def build(self, config: Config) -> Job:
         options = solver_options(config)
         with self._lock:
-            options["metrics"] = config["metrics"] and _metrics(config["metrics"])
+            metrics = config["metrics"]
+            options["metrics"] = _metrics(metrics) if isinstance(metrics, dict) else metrics
             make = partial(self._problem, config["problem"])
             problem, seconds = make() if self.for_a_sweep else while_ray_starts(config, make)
             if options["tol"] is None:

@@ -84,7 +84,7 @@ def settings(config: Config) -> Config:
     names = {group: name_of(config[group]) for group in PIECES}
     names["engine"] = config["engine"]["name"]
     hidden = (*INCIDENTAL, "engine.name", *(f"{g}.{k}" for g in PIECES for k in (NAME, TARGET)))
-    if config.get("metrics"):
+    if isinstance(config.get("metrics"), dict):
         names["metrics"] = config["metrics"][TARGET]
         hidden += ("metrics._",)
     if names["engine"] != "simulated":

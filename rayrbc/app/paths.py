@@ -28,7 +28,8 @@ def anchored(catalog: Catalog, config: Config) -> Config:
         beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
         modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
     sys.path += [folder for folder in modules if folder not in sys.path]
-    pieces = {key: config[key] and _with_absolute_files(config[key]) for key in WITH_TARGETS}
+    named = (key for key in WITH_TARGETS if isinstance(config[key], dict))
+    pieces = {key: _with_absolute_files(config[key]) for key in named}
     if not isinstance(start := config["start"], list | dict | None):
         config["start"] = str(start if is_uri(start) else absolute(start))
     tracking = dict(config["tracking"])
@@ -38,10 +39,10 @@ def anchored(catalog: Catalog, config: Config) -> Config:
     return unquoted(config, catalog.defaults())
 
 
-def _named_function(metrics: Any) -> Config | None:
-    """`metrics=mine.errors` is short for that `_target_`."""
+def _named_function(metrics: Any) -> Config | str | None:
+    """`metrics=mine.errors` is short for that `_target_`. `solve` itself knows `test`."""
     if isinstance(metrics, str):
-        return {TARGET: metrics}
+        return metrics if metrics == "test" else {TARGET: metrics}
     if metrics is None or (isinstance(metrics, dict) and TARGET in metrics):
         return metrics
     raise InputError(f"metrics names a function, as in metrics=mine.errors, not {metrics!r}.")

@@ -97,7 +97,7 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
         check_flags(positive=self.positive)
         X, y, weights = self._checked(X, y, sample_weight, y_numeric=True)
         samples, seed = (X, as_vector("y", y), weights), self._seed()
-        alphas = self._grid(*samples)
+        alphas = self._grid(samples)
         _check_folds(folds := list(library.check_cv(self.cv).split(X, y)), len(y), weights)
         held_out = library.delayed(self._held_out)
         # Compiled steps hold the interpreter's lock. But each process would start a Ray of its own.
@@ -109,7 +109,7 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
             self._warn(failures[0], f" in {len(failures)} of the fits to its folds")
         self.alphas_, self.mse_path_ = alphas, np.column_stack([errors for errors, _ in scored])
         self.alpha_ = float(alphas[self.mse_path_.mean(axis=1).argmin()])
-        self.result_ = self._solved(self._problem(*samples, self.alpha_), None)
+        self.result_ = self._solved(self._problem(samples, self.alpha_), None)
         (self.coef_,), (self.intercept_,) = self._split(self.result_.x)
         self.n_iter_ = self._passes(self.result_)
         return self
@@ -118,7 +118,7 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
         """Predict the target of each row of `X`."""
         return self._linear(X)
 
-    def _grid(self, X: Any, y: Vector, weights: Vector | None) -> Vector:
+    def _grid(self, samples: tuple[Any, ...]) -> Vector:
         if not isinstance(self.alphas, Integral):
             if not (np.ndim(self.alphas) and len(self.alphas)):
                 raise InputError(f"alphas must be a list or a whole number, not {self.alphas!r}.")
@@ -130,10 +130,11 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
         check_positive("eps", self.eps)
         if self.eps > 1:
             raise InputError(f"eps is the smallest alpha over the largest, so not {self.eps}.")
-        top = max(self._problem(X, y, weights, None).strengths["l1"] / DEFAULT_L1, LEAST_ALPHA)
+        top = max(self._problem(samples, None).strengths["l1"] / DEFAULT_L1, LEAST_ALPHA)
         return np.geomspace(top, top * self.eps, int(self.alphas))
 
-    def _problem(self, X: Any, y: Vector, weights: Vector | None, l1: float | None) -> Composite:
+    def _problem(self, samples: tuple[Any, ...], l1: float | None) -> Composite:
+        X, y, weights = samples
         keys: dict[str, Any] = {"intercept": self.fit_intercept, "positive": self.positive}
         return lasso((X, y), l1=l1, weights=weights, **keys)
 
@@ -148,7 +149,7 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
         for l1, scales in ((1.0, alphas[alphas > 0]), (0.0, 1 + alphas[alphas == 0])):
             if scales.size:
                 with without_the_logs_warning():
-                    results += solve_path(self._problem(*training, l1), scales, seed=seed, **keys)
+                    results += solve_path(self._problem(training, l1), scales, seed=seed, **keys)
                 if results[-1].status == "interrupted":
                     raise KeyboardInterrupt
         fits = (self._split(result.x) for result in results)

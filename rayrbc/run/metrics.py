@@ -8,8 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rayrbc.core.errors import InputError
+from rayrbc.protocol import Problem
 
 Metrics: TypeAlias = Callable[[dict[str, NDArray[Any]]], Mapping[str, Any]]
+
+
+def chosen_metrics(metrics: Metrics | str | None, problem: Problem) -> Metrics | None:
+    """The function itself, or for `test` a regression's scores on its test samples."""
+    if metrics is None or callable(metrics):
+        return metrics
+    if not (isinstance(metrics, str) and metrics == "test"):
+        raise InputError(f"metrics must be a function of one argument or 'test', not {metrics!r}.")
+    if not (scores := getattr(problem.report, "scores", None)):
+        raise InputError(
+            "metrics=test needs lasso, logistic, svm or poisson_regression, with test samples "
+            "that have targets. Federated problems record their scores without it."
+        )
+    return lambda solution: scores(solution["x"])
 
 
 def own_columns(

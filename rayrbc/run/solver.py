@@ -24,7 +24,7 @@ from rayrbc.run.arrangement import (
 from rayrbc.run.checkpoint import Checkpoint, CheckpointFolder
 from rayrbc.run.identity import Identity
 from rayrbc.run.loop import Loop
-from rayrbc.run.metrics import Metrics
+from rayrbc.run.metrics import Metrics, chosen_metrics
 from rayrbc.run.start import Start, start_arrays
 from rayrbc.run.stopping import Limits
 from rayrbc.samplings.distributions import Sampling
@@ -44,7 +44,7 @@ def solve(
     max_iterations: int | None = None,
     max_seconds: float | None = None,
     start: Start = None,
-    metrics: Metrics | None = None,
+    metrics: Metrics | str | None = None,
     callback: Callable[[Progress], bool | None] | None = None,
     record_every: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -78,6 +78,7 @@ def solve(
             with copies of the solution's arrays, and returns a dictionary of numbers, under names
             that the history does not have yet. Its time counts neither in `seconds` nor against
             `max_seconds`. It runs in this process, and workers wait for it, even asynchronous ones.
+            `"test"` in its place records the scores of a regression on its `test` samples.
         callback: A function that gets a [`Progress`][rayrbc.Progress] for each row of the history.
             If it returns True, the run ends as `interrupted`. Workers wait for it too. Without
             one, Ray workers run for up to half a second before they report.
@@ -109,16 +110,15 @@ def solve(
     check_positive("checkpoint.every_seconds", checkpoint_every, or_zero=True)
     if record_every is not None:
         check_count("record_every", record_every)
-    for name, function in (("callback", callback), ("metrics", metrics)):
-        if not (function is None or callable(function)):
-            raise InputError(f"{name} must be a function of one argument, not {function!r}.")
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     engine = engine if isinstance(engine, Engine) else Engine(engine)
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
     stored, begun = _stored(folder, resume), start_arrays(start)
     check_problem(problem)
-    report = problem.report
+    report, metrics = problem.report, chosen_metrics(metrics, problem)
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.sampled_by(sampling_named(sampling)).starting_at(begun, saved)
     if stored and not method:

@@ -124,3 +124,12 @@ def test_unlike_residuals_have_a_note_and_the_judge_can_stand_in(untracked, tmp_
     assert (outcome.code, "Note:" in outcome.out) == (0, False)
     errors = [RunFolder(file.parent).history()["error"] for file in tmp_path.rglob("result.json")]
     assert errors[0][0] == errors[1][0] > errors[0][-1]
+
+
+def test_the_word_test_records_the_scores_and_stays_with_a_resumed_run(untracked):
+    np.savetxt("table.csv", np.random.default_rng(0).normal(size=(20, 4)), delimiter=",")
+    words = "problem=lasso", "problem.data=table.csv", "problem.test=table.csv", "metrics=test"
+    untracked(*words, "stop.max_passes=0.5", "output=run")
+    assert untracked("resume=run", "stop.max_passes=100").code == 0
+    errors = np.genfromtxt("run/history.csv", delimiter=",", names=True)["test_rmse"]
+    assert errors[0] > errors[-1] == pytest.approx(record("run")["test_rmse"])

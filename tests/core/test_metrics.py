@@ -101,3 +101,17 @@ def test_a_start_is_read_from_a_file_or_a_folder(tmp_path):
     for name, message in refusals.items():
         with pytest.raises(InputError, match=message):
             rayrbc.solve(GAME, start=str(tmp_path / name))
+
+
+def test_the_scores_on_test_samples_may_join_the_history():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(90, 4)), rng.integers(2, size=90)
+    problem = problems.logistic((X[:50], y[:50]), l2=0.1, test=(X[50:], y[50:]))
+    seen = []
+    result = rayrbc.solve(problem, metrics="test", callback=lambda at: seen.append(at.solution()))
+    hits = [np.mean((X[50:] @ solution["x"] > 0) == y[50:]) for solution in seen]
+    assert result.history["test_accuracy"].tolist() == hits
+    assert result.history["test_loss"][-1] == result.summary["test_loss"]
+    for unscored in (GAME, problems.logistic((X, y), l2=0.1)):
+        with pytest.raises(InputError, match="with test samples that have targets"):
+            rayrbc.solve(unscored, metrics="test")
