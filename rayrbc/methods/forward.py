@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from rayrbc.core.arrays import Array
 from rayrbc.core.saved import keys
-from rayrbc.core.work import spend
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.reviews import EquationReviews
 from rayrbc.forms.equation.sharded import ResidualRows
@@ -61,6 +60,8 @@ class Forward(AutomaticSteps, WholeVectorMethod):
 
 
 class ForwardSteps(EquationReviews, Iteration):
+    steps_from_a_review = True
+
     def begin(self) -> None:
         self.set_out(on_host=False)
         self.point, self.saved = self.measured.point, self.saved | keys("point")
@@ -79,7 +80,6 @@ class ForwardSteps(EquationReviews, Iteration):
     def review(self) -> Measurement:
         measurement, _ = self.adapt()
         self.point = self.measured.point
-        spend(-self.adapts * sum(self.residual.cost))  # the next step is spared its evaluation
         return measurement
 
     def work_of(self, rounds: int, updates: int) -> float:

@@ -1,10 +1,12 @@
 """The shared solvers give the host's numbers on a GPU, and seldom wait for it."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
+import rayrbc
 from rayrbc.core.arrays import Device
 from rayrbc.core.cuda import CudaDevice
 from rayrbc.linalg.norms import top_eigenvalue
@@ -83,3 +85,23 @@ def test_a_games_rounds_stay_on_the_device(meter):
     assert found.in_rounds["vectors"] == 0
     assert found.in_rounds["syncs"] + found.in_reviews["syncs"] <= rounds / 4
     assert found.in_rounds["launches"] <= 22 * rounds
+
+
+def test_optimistic_rounds_stay_on_the_device(meter):
+    """Its reviews wait for it, and making them rare enough would double the work."""
+    found = traffic(meter, PROBLEMS["robust_logistic"]()[0])
+    assert (found.result.algorithm, found.result.status) == ("og", "converged")
+    assert found.in_rounds["vectors"] == found.in_rounds["syncs"] == 0
+    assert found.in_rounds["launches"] <= 44 * found.result.iterations
+    assert found.in_reviews["syncs"] <= 1.2 * found.result.iterations
+
+
+@pytest.mark.parametrize("method", ["og", "halpern", "arcog"])
+def test_rounds_of_all_blocks_give_the_hosts_iterates_also_when_resumed(method, meter, tmp_path):
+    uneven = 2.0 ** np.arange(6)  # so that the steps are scaled
+    problem = rayrbc.problems.affine(np.diag(uneven) + MOVES[0, :36].reshape(6, 6) / 9, RHS[:6])
+    solve = partial(rayrbc.solve, problem, method, sampling="full", tol=0)
+    for rounds, engine in ((3, agreement.CUDA), (5, "local"), (9, agreement.CUDA)):
+        moved = solve(engine=engine, max_iterations=rounds, checkpoint=tmp_path, resume=rounds > 3)
+    np.testing.assert_allclose(moved.x, solve(engine="local", max_iterations=9).x, rtol=1e-9)
+    assert traffic(meter, problem, method, sampling="full").in_rounds["vectors"] == 0

@@ -32,6 +32,7 @@ class EquationReviews(Coordinator):
     """A subclass holds the point and moves it. Without `settings`, a review only measures."""
 
     control: StepControl
+    steps_from_a_review = False  # with the values found there, which count as that step's work
 
     def __init__(
         self,
@@ -89,7 +90,10 @@ class EquationReviews(Coordinator):
         self.residual.scale_by(self.residual.scales)
 
     def passes_until_review(self, passes: int) -> int:
-        """A review costs a pass, so they thin out as the run goes on."""
+        """A review costs a pass, so they thin out as the run goes on.
+
+        That holds on a GPU too, which each waits for: 25 rounds apart, they double a run's work.
+        """
         return min(2 + passes // MOST_PASSES_PER_REVIEW, MOST_PASSES_PER_REVIEW)
 
     @abstractmethod
@@ -108,7 +112,8 @@ class EquationReviews(Coordinator):
             with unmetered(unless=getattr(self.settings, "restarts", False)):
                 return self.measure(), False
         control, stalls, retreats = self.control, self.stalls, self.control.retreats
-        self.has_moved, found = False, self.residual.at(self.current())
+        with unmetered(unless=not self.steps_from_a_review):
+            self.has_moved, found = False, self.residual.at(self.current())
         chosen = found if self._is_at_floor(found) else control.next_after(found)
         # Where there is an energy, a growing residual says little.
         stalls.note(chosen.size, control.retreats > retreats and not control.is_symmetric)
@@ -138,7 +143,7 @@ class EquationReviews(Coordinator):
 
     def keep_best(self) -> None:
         point = self.measured.point  # whose meaning would change with a retuning
-        self._kept = self._solution(point) if self.retuner else point
+        self._kept = self._solution(point, self._measured_x) if self.retuner else point
 
     def best_solution(self) -> Solution:
         """A low residual beside an absurd first one means little, so let the judge choose."""
@@ -209,11 +214,14 @@ class EquationReviews(Coordinator):
 
     def _measurement(self, found: EvaluatedPoint) -> Measurement:
         self.measured, residual = found, found.norm / self.reference
+        self._measured_x = x = self.residual.x(found.point) if self.has_objective else None
         return Measurement(
             min(residual, HIGHEST_SHOWN) if self.adapts else residual,
-            objective_at(self.team, self.residual.x(found.point)) if self.has_objective else None,
+            None if x is None else objective_at(self.team, x),
             {"step": self.step_shown()},
         )
 
-    def _solution(self, point: Array) -> Solution:
-        return Solution(self.criteria.arrays_of(self.residual.x(point)), self.summary, self.notes)
+    def _solution(self, point: Array, x: Vector | None = None) -> Solution:
+        """`x` is the point in the user's variables, if that is known."""
+        x = self.residual.x(point) if x is None else x
+        return Solution(self.criteria.arrays_of(x), self.summary, self.notes)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, is_on_a_gpu, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.coordinator import BlockCoordinator
@@ -47,7 +47,7 @@ class ResidualMethod(AutomaticSteps, BlockMethod):
 class EquationShard(ResidualRows, BlockShard):
     method: Any
     is_stochastic = False
-    scales: Vector  # of the steps, for its own rows
+    scales: Array  # of the steps, for its own rows; on the device that holds the point
 
     def __init__(
         self, method: BlockMethod, problem: Equation, posed: Formulation, owned: range, seed: int
@@ -61,12 +61,19 @@ class EquationShard(ResidualRows, BlockShard):
     def batch(self, numbers: Indices, round_: int) -> EquationBatch:
         return EquationBatch(numbers, round_, self)
 
+    def beside_the_point(self, values: Array) -> Array:
+        """From the shard's device to the one that holds the point."""
+        return values if is_on_a_gpu(self.scales) else self.device.get(values)
+
     def run_hook(self, name: str, round_: int, *arguments: Any) -> Any:
         return getattr(self.method, name)(self.whole_batch(round_), self.own, *arguments)
 
 
 class EquationCoordinator(EquationReviews, BlockCoordinator):
-    """The method holds the point: whole, or sharded in sweeps and where that sends less."""
+    """The method holds the point: whole, or sharded in sweeps and where that sends less.
+
+    It is on the host, unless one GPU takes all blocks in every round. Then it stays there.
+    """
 
     method: Any
 
@@ -81,14 +88,18 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         self.in_sweeps, self.meters_its_updates = setup.mode == "sweeps", not settings
 
     def open(self) -> tuple[Vector, State]:
-        calibration = self.set_out(on_host=True)  # as `shared` is
+        takes_all = self.setup.mode == "sync" and self.sampler.marginals.min() == 1
+        is_whole_step = bool(self.settings and takes_all)
+        has_one_gpu = self.team.size == 1 and not self.team.communicator.device.on_host
+        self.is_on_a_gpu = is_whole_step and has_one_gpu
+        calibration = self.set_out(on_host=not self.is_on_a_gpu)  # as `shared` is
         partition, residual = self.partition, self.residual
         self.team.shards.scales = residual.scattered(calibration.scales)
         squares = np.add.reduceat(calibration.constants.response**2, partition.bounds[:-1])
         self.constants = np.sqrt(squares / partition.sizes)
         # A round of all blocks changes all of `x`, of which a worker reads only its halo.
-        takes_all = self.setup.mode == "sync" and self.sampler.marginals.min() == 1
-        self.is_sharded = self.in_sweeps or bool(self.settings and takes_all and residual.halo)
+        has_halo = is_whole_step and bool(residual.halo)
+        self.is_sharded = self.in_sweeps or has_halo or self.is_on_a_gpu
         if self.is_sharded:
             return self.first, UncheckedState(x=residual.scattered(self.first))
         return self.first, State(x=self.first)
@@ -123,7 +134,9 @@ class EquationCoordinator(EquationReviews, BlockCoordinator):
         return self._judge.forward(read_only(x))
 
     def run_round(self, blocks: Indices) -> None:
-        if self.is_sharded:
+        if self.is_on_a_gpu:  # where the one reply stays
+            self._end_round([self.team.shards.summand(self.announce(0, blocks), blocks)])
+        elif self.is_sharded:
             self._run_apart(Rounds.of([blocks]))
         else:
             super().run_round(blocks)

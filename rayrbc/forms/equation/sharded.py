@@ -14,6 +14,7 @@ from rayrbc.forms.equation.formulation import Formulation
 from rayrbc.forms.equation.packed import Points, block_values, can_be_packed, packed
 from rayrbc.forms.equation.rows import OperatorRows
 from rayrbc.forms.equation.units import EquationUnits, retuned
+from rayrbc.linalg.fused import numbers
 from rayrbc.linalg.sharded import each, gather, whole
 from rayrbc.linalg.sharded_matrix import Halo
 from rayrbc.linalg.stacks import inner_products
@@ -200,7 +201,7 @@ class ShardedResidual:
         values = self(point)
         in_user = _times(values, self.to_user)
         squares = inner_products(values, values, in_user, in_user)
-        return EvaluatedPoint(point, values, *(math.sqrt(float(one)) for one in squares))
+        return EvaluatedPoint(point, values, *map(math.sqrt, numbers(*squares)))
 
     def norm(self, values: Array) -> float:
         """In the user's units."""

@@ -14,15 +14,17 @@ from rayrbc.core.errors import InputError, check_flags, check_positive
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.sharded import EvaluatedPoint, ShardedResidual
+from rayrbc.linalg.fused import numbers
 from rayrbc.linalg.stacks import inner_products
 from rayrbc.pieces.operators.constants import Constants
 from rayrbc.protocol import Method
-from rayrbc.solvers.anderson import AndersonHistory
+from rayrbc.solvers.anderson import AndersonHistory, Mixture
 
 GROWTH = 1.25  # of the step, at most, from one review to the next
 BLOW_UP = 10.0  # over the residual of the safe point
 CEILING = 0.7  # of a step that blew up, for the rest of the run
 WORTH_A_RESTART = 0.7  # what an extrapolation must bring the residual down to
+NO_MIXTURE = Mixture(None, math.inf)
 
 
 class Steps(NamedTuple):
@@ -108,12 +110,15 @@ class StepControl:
         if self.has_blown_up(found):
             return self._retreat()
         move, change = self._since_last(found)
-        along, spread = map(float, inner_products(move, change, change, change))
+        secant, mixture = inner_products(move, change, change, change), NO_MIXTURE
+        if self.anderson:
+            self.anderson.remember(move, change)
+            mixture = self.anderson.mixture(found.values, symmetric=self.is_symmetric)
+        along, spread, squares = numbers(*secant, mixture.squares)  # in one wait for a GPU
         if spread > 0:
             self._follow(along / spread)
         if self.anderson:
-            self.anderson.remember(move, change)
-            found = self._extrapolated(self.anderson, found)
+            found = self._extrapolated(self.anderson, found, mixture._replace(squares=squares))
         descends = self.anderson and self.is_symmetric  # in energy, whatever the residual does
         if descends or found.size < self.safe.size:
             self.safe, self.retreats = found, 0
@@ -136,8 +141,9 @@ class StepControl:
         highest = GROWTH * now if now > 0 else now + (GROWTH - 1) / self.lipschitz
         self.cocoercivity = min(max(secant, min(now, now / 2)), highest, self.ceiling)
 
-    def _extrapolated(self, anderson: AndersonHistory, found: EvaluatedPoint) -> EvaluatedPoint:
-        mixture = anderson.mixture(found.values, symmetric=self.is_symmetric)
+    def _extrapolated(
+        self, anderson: AndersonHistory, found: EvaluatedPoint, mixture: Mixture
+    ) -> EvaluatedPoint:
         bar = math.inf if self.is_symmetric else WORTH_A_RESTART * found.size
         if not mixture.residual < bar:
             return found

@@ -11,11 +11,9 @@ and later loses all its digits to cancellation.
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from rayrbc.core.arrays import Array, Indices, Vector
+from rayrbc.core.arrays import Array, Indices, namespace
 from rayrbc.core.saved import keys
-from rayrbc.linalg.sharded import each
+from rayrbc.linalg.fused import fused
 from rayrbc.methods.momentum import Decay
 
 SMALLEST_SCALE = 1e-8  # below this, the scale is folded into the velocity
@@ -36,8 +34,7 @@ class LazyIterate:
     @classmethod
     def still_at(cls, x: Array, decay: Decay) -> Self:
         """At the start of the schedule."""
-        anchor = each(np.array, x, float)
-        return cls(decay, anchor, np.zeros_like(anchor))
+        return cls(decay, x * 1.0, namespace(x).zeros_like(x))
 
     @property
     def lags(self) -> tuple[float, float]:
@@ -46,9 +43,7 @@ class LazyIterate:
         return lag, lag + self.scale
 
     def behind(self, lag: float) -> Array:
-        point = -lag * self.velocity
-        point += self.anchor
-        return point
+        return _behind(self.anchor, self.velocity, lag)
 
     @property
     def x(self) -> Array:
@@ -62,7 +57,12 @@ class LazyIterate:
             self.velocity *= self.scale
             self.scale = 1.0
 
-    def add(self, coordinates: slice | Indices, change: Vector) -> None:
+    def add(self, coordinates: slice | Indices, change: Array) -> None:
         """To `x⁺`."""
         self.velocity[coordinates] += change / self.scale
         self.anchor[coordinates] += (1 + self.decay.reach(self.count)) * change
+
+
+@fused
+def _behind(anchor: Array, velocity: Array, lag: float) -> Array:
+    return -lag * velocity + anchor

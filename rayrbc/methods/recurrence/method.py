@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, like, read_only
 from rayrbc.core.errors import InputError, check_flags
 from rayrbc.forms.blocks.state import State
 from rayrbc.forms.equation.form import Equation
@@ -24,6 +24,7 @@ from rayrbc.forms.equation.packed import can_be_packed
 from rayrbc.forms.equation.rounds import ResidualMethod
 from rayrbc.forms.equation.steps import Steps
 from rayrbc.forms.equation.views import EquationBatch, EquationView
+from rayrbc.linalg.fused import fused
 from rayrbc.linalg.sharded import each
 from rayrbc.linalg.threads import WORK_FOR_A_THREAD
 from rayrbc.methods.momentum import NO_MOMENTUM, Decay
@@ -50,7 +51,7 @@ class BlockMove(NamedTuple):
     """A worker's reply."""
 
     coordinates: slice | Indices
-    change: Vector
+    change: Array
     round: int  # of the message that it answers
 
 
@@ -75,8 +76,8 @@ class Recurrence(ResidualMethod):
     def init_block(self, batch: EquationBatch, own: State, x: Array) -> None:
         shard = batch.shard
         chances = np.repeat(batch.probabilities, shard.partition.sizes[batch.numbers])
-        own._gains = np.zeros(shard.partition.dimension)
-        own._gains[shard.span] = shard.scales / chances
+        own._gains = like(np.zeros(shard.partition.dimension), shard.scales)
+        own._gains[shard.span] = shard.scales / like(chances, shard.scales)
         own.values = SampledValues(batch)
         if shard.packed:
             own._parts = shard.parts(max(1.0, batch.probabilities.sum()))
@@ -104,7 +105,7 @@ class Recurrence(ResidualMethod):
         values = own.values.at(batch, iterate, self.points_needed(steps), reviews)
         direction = self.direction(iterate.count, steps, values[0], values[-1])
         coordinates = batch.coordinates
-        return BlockMove(coordinates, -own._gains[coordinates] * direction, batch.round)
+        return BlockMove(coordinates, _against(direction, own._gains[coordinates]), batch.round)
 
     def absorb(self, problem: EquationView, shared: State, replies: list[BlockMove]) -> None:
         shared.iterate.coast()
@@ -222,6 +223,11 @@ class AcceleratedRecurrence(Recurrence):
         return self.adapts if self.restart is None else self.restart
 
 
-def _zeros(like: Vector) -> Vector:
+@fused
+def _against(direction: Array, gains: Array) -> Array:
+    return -gains * direction
+
+
+def _zeros(vector: Vector) -> Vector:
     """Unlike `zeros_like`, it leaves the pages that are never read untouched."""
-    return np.zeros(len(like))
+    return np.zeros(len(vector))

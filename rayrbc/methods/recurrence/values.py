@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Vector
+from rayrbc.core.arrays import Vector, namespace
 from rayrbc.core.blocks import Partition
 from rayrbc.core.saved import keys
 from rayrbc.forms.equation.sharded import is_kept_by_columns
@@ -20,7 +20,8 @@ class SampledValues:
 
     def __init__(self, batch: EquationBatch) -> None:
         shard = batch.shard
-        self.last, self.rounds = np.zeros(len(shard.scales)), np.full(len(batch.owned), -1)
+        self.last = namespace(shard.scales).zeros_like(shard.scales)
+        self.rounds = np.full(len(batch.owned), -1)
         self.is_kept_by_columns = shard.device.on_host and is_kept_by_columns(shard.operator)
         self.products: list[_RunningProduct] = []
         self.reviews = -1
@@ -38,11 +39,13 @@ class SampledValues:
             shard.operator.by_block and len(batch.numbers) < len(batch.owned)
         ):
             points = map(iterate.behind, lags)
-            return [shard.device.get(shard.evaluate_slices(at, batch.slices)) for at in points]
+            return [
+                shard.beside_the_point(shard.evaluate_slices(at, batch.slices)) for at in points
+            ]
         # All rows are evaluated anyway, so one round's `Gx` is the next one's `Gx⁻`.
         known = [self.last] if len(lags) == 2 and (self.rounds == batch.round - 1).all() else []
         points = map(iterate.behind, lags[:1] if known else lags)
-        values = [shard.device.get(shard.evaluate(point)) for point in points] + known
+        values = [shard.beside_the_point(shard.evaluate(point)) for point in points] + known
         self.last, self.rounds[:], first = values[0], batch.round, shard.span.start
         slices = [slice(rows.start - first, rows.stop - first) for rows in batch.slices]
         return [pick(own_rows, slices) for own_rows in values]

@@ -3,13 +3,14 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from rayrbc.core.arrays import Array, Device, Vector, namespace
 from rayrbc.core.errors import InputError, check_positive
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.operators.affine import Affine
 from rayrbc.pieces.operators.base import Operator, evaluator, join, pick
 from rayrbc.pieces.operators.constants import Constants, constants_of
@@ -237,8 +238,13 @@ class ForwardBackwardForward(ForwardFirst):
 
     def given_forward(self, x: Array, forward: Array, slices: Sequence[slice]) -> Array:
         landing = self._landing(x, forward)
-        correction = self.operator.blocks(landing, slices) - pick(forward, slices)
-        return pick(x - landing, slices) + self.step * correction
+        there, own = self.operator.blocks(landing, slices), partial(pick, slices=slices)
+        return _corrected_move(own(x), own(landing), own(forward), there, self.step)
+
+
+@fused
+def _corrected_move(x: Array, z: Array, at_x: Array, at_z: Array, step: float) -> Array:
+    return x - z + step * (at_z - at_x)
 
 
 class BackwardForward(Splitting):

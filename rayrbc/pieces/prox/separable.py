@@ -7,6 +7,7 @@ import numpy as np
 from rayrbc.core.arrays import Array, Vector, as_vector, like, namespace, unmasked
 from rayrbc.core.errors import InputError, check_positive
 from rayrbc.linalg.elementary import soft_threshold_of
+from rayrbc.linalg.fused import fused
 from rayrbc.pieces.prox.base import Coordinatewise, Prox
 
 
@@ -53,7 +54,7 @@ class _Separable(Prox):
         xp = namespace(x)
         l1, l2, lower, upper = self._terms_like(x)
         if self._shrinks:
-            x = soft_threshold_of(x, l1 * step) / (1 + l2 * step)
+            x = _shrunk(x, l1, l2, step)
         return xp.minimum(xp.maximum(x, lower), upper) if self._clips else x
 
     def value(self, x: Array) -> float:
@@ -68,6 +69,11 @@ class _Separable(Prox):
 
     def coordinatewise(self, dimension: int) -> Coordinatewise:
         return Coordinatewise(*(np.broadcast_to(term, dimension).copy() for term in self.terms))
+
+
+@fused
+def _shrunk(x: Array, l1: Array, l2: Array, step: float | Array) -> Array:
+    return soft_threshold_of(x, l1 * step) / (1 + l2 * step)
 
 
 def from_terms(terms: Coordinatewise) -> Prox:
