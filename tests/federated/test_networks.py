@@ -1,6 +1,7 @@
 """PyTorch models train under default settings, as plain PyTorch would train them."""
 
 import json
+import random
 import subprocess
 import sys
 
@@ -181,6 +182,47 @@ def test_every_kind_of_data_gives_the_same_run():
         assert other.summary == first.summary
 
 
+class Jittered(torch.utils.data.Dataset):
+    def __init__(self, noise, features=X, targets=Y):
+        self.noise, self.features, self.targets = noise, features, targets
+
+    def __len__(self):
+        return len(self.targets)
+
+    def __getitem__(self, row):
+        return self.features[row] + 0.1 * self.noise(), self.targets[row]
+
+
+def train(data, rounds, **options):
+    problem = federated_network(perceptron, data, clients=2)
+    return rayrbc.solve(problem, FedAvg(local_steps=1), max_iterations=rounds, **options)
+
+
+@pytest.mark.parametrize(
+    "noise", [float, lambda: torch.rand(()).item(), np.random.rand, random.random]
+)
+def test_a_checkpoint_knows_the_inputs_of_a_data_set_under_random_transforms(noise, tmp_path):
+    states = np.random.get_state()[1:3], random.getstate()
+    train(Jittered(noise), 1, checkpoint=tmp_path)
+    np.testing.assert_equal((np.random.get_state()[1:3], random.getstate()), states)
+    noise()
+    (changed := X.copy())[77, 5] += 0.01
+    with pytest.raises(InputError, match="see its samples"):
+        train(Jittered(noise, changed), 3, checkpoint=tmp_path, resume=True)
+    resumed = train(Jittered(noise), 3, checkpoint=tmp_path, resume=True)
+    assert_array_equal(resumed.x, train(Jittered(noise), 3).x)
+    assert not resumed.notes
+
+
+def test_a_data_set_with_a_generator_of_its_own_resumes_by_its_targets(tmp_path):
+    noise = np.random.default_rng(0).random
+    [note] = train(Jittered(noise), 1, checkpoint=tmp_path).notes
+    assert "cannot tell its inputs" in note
+    with pytest.raises(InputError, match="see its samples"):
+        train(Jittered(noise, X, Y[::-1]), 2, checkpoint=tmp_path, resume=True)
+    assert train(Jittered(noise), 2, checkpoint=tmp_path, resume=True).iterations == 2
+
+
 def test_a_regression_with_clients_of_one_sample():
     features = np.random.default_rng(0).normal(size=(200, 10))
     targets = 100 * np.tanh(features[:, 0] - features[:, 1])
@@ -223,6 +265,9 @@ def test_local_solves_withstand_a_curvature_that_grows(method):
         (perceptron, {"data": TENSORS, "test": (X[:, :9], Y)}, r"\(2, 9\) from the test data"),
         (perceptron, {"data": [TENSORS, (TENSORS[0][:, :9], Y)]}, r"\(2, 9\) from client 1"),
         (perceptron, {"data": torch.utils.data.DataLoader(range(3))}, "loader.dataset"),
+        (perceptron, {"data": Jittered(float, [X[0], X[1, :9]], Y[:2])}, "do not stack"),
+        (perceptron, {"data": Jittered(float, X, [])}, "0 inputs"),
+        (perceptron, {"data": torch.utils.data.Subset(X, [0])}, "must be a pair"),
         (perceptron, {"batch_size": 0}, "batch_size"),
     ],
 )

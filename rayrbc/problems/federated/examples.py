@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from rayrbc.core.arrays import Indices, as_real, dense
 from rayrbc.core.errors import InputError
 from rayrbc.core.hosts import NodePath
+from rayrbc.problems.federated.data_sets import are_repeatable, as_numpy, batch_of, read_through
 from rayrbc.problems.federated.files import Reading, client_files
 from rayrbc.problems.federated.model import Model
 from rayrbc.problems.federated.regression import is_divided
@@ -22,6 +23,12 @@ from rayrbc.readers.limits import MAX_DIMENSION
 from rayrbc.readers.matching import Lead
 from rayrbc.readers.samples import sample_notes
 
+UNSEEDED = (
+    "The data set gives other items each time, even under the same seed. So runs do not repeat, "
+    "and a checkpoint cannot tell its inputs from others. To avoid that, let its transforms draw "
+    "from the global generator of PyTorch, NumPy or Python."
+)
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -30,6 +37,7 @@ class Examples:
     inputs: Any  # an array, a sparse matrix, or a data set of pairs
     targets: NDArray[Any]
     rows: Indices | None = None  # of the data set, if not all of them
+    digest: str | None = None  # of the data set's items, unless they do not repeat
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -37,6 +45,13 @@ class Examples:
     @property
     def is_stored(self) -> bool:
         return isinstance(self.inputs, np.ndarray) or scipy.sparse.issparse(self.inputs)
+
+    @property
+    def known_by(self) -> tuple[Any, ...]:
+        """To a checkpoint. A data set's larger targets may be random, as its inputs are."""
+        if self.is_stored:
+            return self.inputs, self.targets
+        return self.rows, self.digest, self.targets if self.targets[0].size == 1 else None
 
     def only(self, rows: Indices) -> "Examples":
         if self.is_stored:
@@ -49,11 +64,11 @@ class Examples:
         if self.is_stored:
             return torch.from_numpy(dense(self.inputs[rows])), targets
         places = rows if self.rows is None else self.rows[rows]
-        inputs, own = default_collate([self.inputs[place] for place in places.tolist()])
-        if torch.is_tensor(inputs) and inputs.is_floating_point():
-            inputs = inputs.float()
+        inputs, own = batch_of(self.inputs, places.tolist())
         # A transform may change a target that is an image along with its input.
-        return inputs, targets if targets.ndim == 1 else own.to(targets.dtype).view_as(targets)
+        if targets.ndim > 1:
+            targets = torch.from_numpy(own).to(targets.dtype).view_as(targets)
+        return inputs, targets
 
 
 class Corpus(NamedTuple):
@@ -71,7 +86,10 @@ def read(data: Any, test: Any, reading: Reading) -> Corpus:
         raise InputError("target and drop pick columns of a table, and the data are none.")
     names = [f"client {i}" for i in range(len(data))] if is_listed else ["the data"]
     parts = list(map(_as_given, names, data if is_listed else [data]))
-    return Corpus(parts, is_listed, None if test is None else _as_given("the test data", test), [])
+    tested, notes = None if test is None else _as_given("the test data", test), []
+    if not are_repeatable([part.inputs for part in parts if not part.is_stored]):
+        parts, notes = [replace(part, digest=None) for part in parts], [UNSEEDED]
+    return Corpus(parts, is_listed, tested, notes)
 
 
 def _is_no_table(data: Any) -> bool:
@@ -91,33 +109,22 @@ def _as_given(name: str, data: Any) -> Examples:
         raise InputError(f"Clients draw their own minibatches, so give {name} as loader.dataset.")
     if isinstance(data, IterableDataset):
         raise InputError(f"Minibatches are drawn by index, so {name} cannot be an IterableDataset.")
-    targets: Any
     if isinstance(data, Dataset):
-        inputs, targets = data, [_target_of(name, data[row]) for row in range(len(data))]
+        inputs, (targets, digest) = data, read_through(data, range(len(data)), name)
     elif isinstance(data, tuple | list) and len(data) == 2:
-        inputs, targets = _inputs(name, data[0]), _array(data[1])
+        inputs, targets, digest = _inputs(name, data[0]), as_numpy(data[1]), None
     else:
         raise InputError(f"Give {name} as a pair (inputs, targets), or a data set of such pairs.")
     if not len(targets) or len(targets) != len(inputs):
         raise InputError(f"There are {len(inputs)} inputs and {len(targets)} targets in {name}.")
-    return Examples(inputs, np.array(targets))
-
-
-def _target_of(name: str, item: Any) -> NDArray[Any]:
-    if not (isinstance(item, tuple | list) and len(item) == 2):
-        raise InputError(f"Each item of {name} must be a pair (input, target).")
-    return _array(item[1])
-
-
-def _array(values: Any) -> NDArray[Any]:
-    return np.asarray(values.detach().cpu().numpy() if torch.is_tensor(values) else values)
+    return Examples(inputs, np.array(targets), digest=digest)
 
 
 def _inputs(name: str, values: Any) -> NDArray[Any]:
     """Only a tensor keeps its integers, as an embedding needs."""
     if torch.is_tensor(values) and values.dtype in (torch.int32, torch.int64, torch.bool):
-        return _array(values)
-    return _single(name, as_real(f"The inputs of {name}", _array(values)))
+        return as_numpy(values)
+    return _single(name, as_real(f"The inputs of {name}", as_numpy(values)))
 
 
 def _single(name: str, inputs: Any) -> Any:

@@ -1,8 +1,6 @@
 """A PyTorch module as a function of one vector of weights and one of buffers."""
 
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from copy import deepcopy
 from functools import cached_property
 from typing import Any
@@ -15,27 +13,6 @@ from rayrbc.core.arrays import Vector
 from rayrbc.problems.federated.examples import Examples
 
 CHUNK = 256  # samples at a time, where all are evaluated
-
-_turn = threading.RLock()  # PyTorch's generator and its number of threads belong to the process
-
-
-@contextmanager
-def seeded(seed: int, threads: int = 1) -> Iterator[None]:
-    """Inside, PyTorch has this seed and so many threads. It gets its own back afterwards."""
-    with _turn:
-        state, before = torch.get_rng_state(), torch.get_num_threads()
-        torch.default_generator.manual_seed(seed)
-        _use(threads)
-        try:
-            yield
-        finally:
-            torch.set_rng_state(state)
-            _use(before)
-
-
-def _use(threads: int) -> None:
-    if threads != torch.get_num_threads():  # setting it empties the cache of convolutions
-        torch.set_num_threads(threads)
 
 
 class Network:

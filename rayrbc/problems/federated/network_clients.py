@@ -10,7 +10,8 @@ from rayrbc.core.arrays import Array, Device, Indices, Vector
 from rayrbc.core.work import spend_updates
 from rayrbc.forms.federated.stochastic_clients import Conditions, StochasticClients
 from rayrbc.problems.federated.examples import Examples
-from rayrbc.problems.federated.module import Network, seeded
+from rayrbc.problems.federated.module import Network
+from rayrbc.problems.federated.seeds import seeded
 
 WORK_FOR_THREADS = 2e7  # threads only slow a smaller batch down, and change its rounding
 

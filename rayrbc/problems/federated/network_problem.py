@@ -17,8 +17,9 @@ from rayrbc.forms.federated.form import Federated
 from rayrbc.pieces.prox import Zero
 from rayrbc.problems.classes import ordered
 from rayrbc.problems.federated.examples import Corpus, Examples
-from rayrbc.problems.federated.module import Network, seeded
+from rayrbc.problems.federated.module import Network
 from rayrbc.problems.federated.network_clients import NetworkClients, Training
+from rayrbc.problems.federated.seeds import seeded
 from rayrbc.readers.limits import check_memory
 from rayrbc.readers.samples import label_text
 
@@ -66,9 +67,7 @@ class FederatedNetwork(Federated):
         if isinstance(loss, torch.nn.Module):
             loss = loss, [one.numpy() for one in loss.state_dict().values()]
         return {
-            "samples": [
-                (one.inputs if one.is_stored else one.rows, one.targets) for one in self.examples
-            ],
+            "samples": [one.known_by for one in self.examples],
             "model": (repr(module), shapes, frozen, self._seed),
             "loss and batch size": (loss, self.batch_size),
         }
