@@ -32,18 +32,38 @@ WITHOUT_MOMENTUM = {"anderson": AndersonFedDR, "secant": SecantFedDR, "none": Fe
 
 @dataclass(frozen=True, kw_only=True)
 class AcFedDR(FedDR):
-    """Accelerated federated Douglas-Rachford (Tran-Dinh and Luo, Algorithm 2).
+    """Federated Douglas-Rachford splitting with momentum. Its name is `acfeddr`.
 
-    Clients solve resolvents of their operators, which must be monotone.
+    With `restart=False` and a `resolvent_step`, this is Algorithm 2 of Tran-Dinh and Luo,
+    *Randomized Block-Coordinate Optimistic Gradient Algorithms for Root-Finding Problems*. With
+    `schedule="arbc"` too, it is Algorithm 1 of Tran-Dinh, *Accelerated Randomized Block-Coordinate
+    Algorithms for Co-coercive Equations and Applications*.
+
+    It has the best worst-case bound of the Douglas-Rachford methods. Clients must be monotone. An
+    active client solves one local problem, or two if it sat the last round out. After each epoch,
+    all clients report their positions in an extra round.
+
+    Args:
+        resolvent_step: A fixed `β`. By default it adapts, as in [`FedDR`][rayrbc.methods.FedDR].
+        relaxation: The factor on each move, above 0 and below 2. The default is 1.5,
+            or 1 for stochastic clients.
+        restart: Whether the run restarts after epochs of growing length, which is when `β` adapts.
+        local_steps: The minibatch steps with which a stochastic client solves its local problem.
+        schedule: The momentum: `arcog` by default, or `arbc`. The values `anderson`, `secant` and
+            `none` run `feddr_anderson`, `feddr_secant` and `feddr` instead, and the result names
+            those.
+        damping: `r` in the schedule `arcog`, above 2, or `ω` in `arbc`, above 3.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.AcFedDR()
+        >>> rayrbc.solve(problem, method).x.round(3)
+        array([2.])
     """
 
     schedule: str | None = None
-    """`arcog` by default, or `arbc` for Tran-Dinh's AccFedDR.
-
-    `anderson`, `secant` and `none` ask for `feddr_anderson`, `feddr_secant` and `feddr`.
-    """
     damping: float = 50.0
-    """`r` in ARCOG's schedule, above 2, or `ω` in ARBC's, above 3."""
 
     name = "acfeddr"
     noisy_relaxation = 1.0  # with more, the momentum makes the loss burst now and then

@@ -32,19 +32,34 @@ DRIFT = (
 
 @dataclass(frozen=True, kw_only=True)
 class FedAvg(BlockMethod):
-    """Federated averaging: local forward steps, then a weighted mean.
+    """Federated averaging, from McMahan et al. Its name is `fedavg`.
 
-    By default a fifth of the clients is active. Unless all are, with one local step, it settles
-    near the solution and not at it.
+    Each active client takes gradient steps from the server's point. The server moves by the
+    weighted mean of their changes, and applies the proximal map. By default a fifth of the clients
+    is active. Clients must be gradients or strongly monotone. The method settles near the solution
+    and not at it, unless all clients are active and take one step.
+
+    For stochastic clients it is the default. The mean then weighs the active clients by their
+    sizes, as in the paper, which favours small clients where few are active. For others it is
+    unbiased.
+
+    Args:
+        step: The local step. The default is `1/L` for the largest of the clients' estimated
+            Lipschitz constants. It is halved when the residual grows tenfold, or has not fallen for
+            half of the run. For stochastic clients the default is the history's `safe_step`.
+        local_steps: The steps of an active client in a round, at most 100,000. The default is 5, or
+            20 for stochastic clients.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.FedAvg(local_steps=1)
+        >>> rayrbc.solve(problem, method, sampling="full").x.round(3)
+        array([2.])
     """
 
     step: float | None = None
-    """The local step. The default follows the largest Lipschitz constant, and backs off.
-
-    For stochastic clients it is their `safe_step`.
-    """
     local_steps: int | None = None
-    """Steps that an active client takes in a round: by default 5, or 20 for stochastic clients."""
 
     name = "fedavg"
     solves = Federated

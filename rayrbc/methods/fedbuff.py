@@ -28,12 +28,29 @@ BIAS = (
 
 @dataclass(frozen=True, kw_only=True)
 class FedBuff(FedAvg):
-    """Federated averaging without a barrier: the server moves whenever its buffer is full."""
+    """Buffered asynchronous FedAvg, from Nguyen et al. Its name is `fedbuff`.
+
+    Clients take FedAvg's local steps. The server moves once it has collected `buffer_size` changes.
+    A change that is `τ` moves old is divided by `√(1 + τ)`. Under `async`, quick clients count for
+    more, so the method settles away from the solution.
+
+    Args:
+        step: The local step, as for [`FedAvg`][rayrbc.methods.FedAvg].
+        local_steps: The steps of an active client in a round: by default 5, or 20 on minibatches.
+        buffer_size: How many changes the server collects. The default is the number of clients in a
+            round, with which a synchronous run is FedAvg.
+        server_step: The factor on the mean of the collected changes.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.FedBuff(buffer_size=2)
+        >>> rayrbc.solve(problem, method, sampling="full").x.round(3)
+        array([2.])
+    """
 
     buffer_size: int | None = None
-    """`K`. The default is the number of clients in a round, with which `sync` is FedAvg."""
     server_step: float = 1.0
-    """The factor on the mean of the buffer."""
 
     name = "fedbuff"
     modes = ("sync", "async")  # type: ignore[assignment]

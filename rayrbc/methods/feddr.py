@@ -7,6 +7,9 @@ is `g_i = û - J_i(2û - u_i)`, where `J_i` is the resolvent of `β G_i`. An act
 
 At a solution all gaps vanish, and the duals `(u_i - û)/β` are `-G_i û`. Where `β` differs between
 clients, the mean weighs `u_i` by `w_i/β_i`. It adapts after epochs of growing length.
+
+A linear model also jumps to the judge's Newton point, if that gains: when the judge has refused a
+point, and after each long epoch, which is from about 170 passes on.
 """
 
 import math
@@ -36,19 +39,43 @@ NOISY_STEP = 2.0  # times the sum of a stochastic client's local steps
 
 @dataclass(frozen=True, kw_only=True)
 class FedDR(BlockMethod):
-    """Federated Douglas-Rachford without momentum, in synchronous rounds or asynchronously.
+    """Federated Douglas-Rachford splitting without acceleration. Its name is `feddr`.
 
-    Clients solve resolvents of their operators, which must be monotone. The server keeps `u_i`.
+    This is Algorithm 2 of Tran-Dinh and Luo without its momentum. Each active client solves a local
+    problem: the resolvent of its operator, which must be monotone, with the step `β`. These solves
+    are inexact, and get more accurate as the run converges. The method also runs under `async`,
+    where it is the default for stochastic clients. The server's memory grows as clients times
+    dimension.
+
+    Unless `resolvent_step` is given, it and its accelerated variants add two things to the paper:
+
+    - `β` adapts after each epoch. For logistic regression and least squares it follows the diagonal
+      of each client's Hessian, which costs an extra round.
+    - A slow run on such a model tries Newton steps on the pooled problem, unless `tol` is 0. Each
+      Hessian that the clients send, or product with one, counts as a round.
+
+    Args:
+        resolvent_step: A fixed `β` for all clients and coordinates. For stochastic clients, the
+            default is twice the sum of their local steps.
+        relaxation: The factor on each move, the paper's `ω/(β·p_min)`, above 0 and below 2. The
+            default is 1.5. Under `async` it starts between 1 and 1.5, and is halved if the run
+            stops gaining.
+        restart: Whether the run restarts after epochs of 5, 8, 12, 18, ... passes. For stochastic
+            clients, every epoch has 5 passes.
+        local_steps: The minibatch steps with which a stochastic client solves its local problem.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.FedDR()
+        >>> rayrbc.solve(problem, method).x.round(3)
+        array([2.])
     """
 
     resolvent_step: float | None = None
-    """The paper's `β`. By default it adapts, for each coordinate where curvatures are known."""
     relaxation: float | None = None
-    """The paper's `ω/(β·p_min)`, above 0 and below 2."""
     restart: bool = True
-    """Whether the run starts anew after epochs of growing length, which is when `β` adapts."""
     local_steps: int = MINIBATCH_STEPS
-    """With which a stochastic client solves its local problem."""
 
     name = "feddr"
     solves = Federated

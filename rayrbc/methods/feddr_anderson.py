@@ -27,9 +27,30 @@ TOLERATED_GROWTH = 2.0  # of an extrapolated point's squared gaps, over the epoc
 
 @dataclass(frozen=True, kw_only=True)
 class AndersonFedDR(FedDR):
-    """Federated Douglas-Rachford whose steps are mixed by Anderson's extrapolation.
+    """Federated Douglas-Rachford with Anderson's extrapolation. Its name is `feddr_anderson`.
 
-    It is the default where all clients are active in every round.
+    It is the default where all clients are active in every round, which it requires. Clients must
+    be monotone. The server mixes up to 20 past steps, and undoes a mixture that makes the residual
+    grow. A round and its stopping test travel in one exchange. With `l1`, the duality gap takes
+    another.
+
+    With the local engine on a GPU, the server is on the GPU too, unless the proximal map is your
+    own. It then needs room for about 60 vectors for each client. The stopping test comes every
+    third round for linear models, and every tenth for other clients, so the history has fewer rows.
+    On Ray, and for the other methods, the server is on the host.
+
+    Args:
+        resolvent_step: A fixed `β`. By default it adapts, as in [`FedDR`][rayrbc.methods.FedDR].
+        relaxation: The factor on each move, above 0 and below 2. The default is 1.5.
+        restart: Whether the run restarts after epochs of growing length, which is when `β` adapts.
+        local_steps: Unused, because this method refuses stochastic clients.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.AndersonFedDR()
+        >>> rayrbc.solve(problem, method).x.round(3)
+        array([2.])
     """
 
     name = "feddr_anderson"

@@ -2,7 +2,7 @@
 
 Anderson's extrapolation needs every client's gap at one point, which such rounds never give. So
 the server models each client from its last answers. After each pass it runs full rounds on the
-models, which costs the clients nothing.
+models, which costs the clients nothing. Their number is halved when the residual grows or stalls.
 """
 
 from dataclasses import dataclass
@@ -23,9 +23,26 @@ MODEL_ROUNDS = 16  # many more would run far along directions that a model has w
 
 @dataclass(frozen=True, kw_only=True)
 class SecantFedDR(FedDR):
-    """Federated Douglas-Rachford with extra rounds on secant models of the clients.
+    """Federated Douglas-Rachford splitting with models of the clients. Its name is `feddr_secant`.
 
-    It is the default where only some clients are active in a round, and under `async`.
+    It is the default where only some clients are active in a round, and under `async`. Clients must
+    be monotone. The server fits a model to each client's last answers, up to 8 of them. After each
+    pass it runs extra rounds on these models, which cost the clients nothing. So a few clients a
+    round need about as many updates as all of them. Under `async`, the models also bring late
+    answers up to date.
+
+    Args:
+        resolvent_step: A fixed `β`. By default it adapts, as in [`FedDR`][rayrbc.methods.FedDR].
+        relaxation: The factor on each move, above 0 and below 2. The default is 1.5.
+        restart: Whether the run restarts after epochs of growing length, which is when `β` adapts.
+        local_steps: Unused, because this method refuses stochastic clients.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.SecantFedDR()
+        >>> rayrbc.solve(problem, method, sampling="uniform").x.round(3)
+        array([2.])
     """
 
     name = "feddr_secant"

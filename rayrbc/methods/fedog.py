@@ -26,20 +26,33 @@ RELAXATION = 1.1  # for monotone clients, anything below 2/(1 + λL) converges
 
 @dataclass(frozen=True, kw_only=True)
 class FedOG(BlockMethod):
-    """Federated optimistic gradient (Tran-Dinh and Luo, Algorithm 1).
+    """Federated optimistic gradient, from Tran-Dinh and Luo (Algorithm 1). Its name is `fedog`.
 
-    Clients only evaluate their operators, which must be Lipschitz but need not be monotone.
+    An active client only evaluates its operator, two or three times a round. The operators must be
+    Lipschitz, and the problem must have a weak Minty solution, but they need not be monotone. On
+    minibatches it needs far more rounds than the methods that take many local steps.
+
+    Default steps are halved when the residual grows tenfold, or has not fallen for half of the run.
+    Below, `p` is the smallest probability that a client is active.
+
+    Args:
+        forward_step: The paper's `λ`. The default is `0.7/L` for the largest of the clients'
+            estimated Lipschitz constants.
+        step: The paper's `η`. Without optimism, the default is `1.1·p`.
+        optimism: The paper's `γ`, from 0 to below 1. With a given `step`, the default is `4/(4 +
+            p)`. Otherwise it is 0, because the residual has an extra-gradient step built in.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.FedOG()
+        >>> rayrbc.solve(problem, method).x.round(3)
+        array([2.])
     """
 
     forward_step: float | None = None
-    """The paper's `λ`. The default follows the largest Lipschitz constant, and backs off."""
     step: float | None = None
-    """The paper's `η`. The default follows the sampling, and backs off."""
     optimism: float | None = None
-    """The paper's `γ`, from 0 to below 1. With a given step, the default is `4/(4 + p_min)`.
-
-    Otherwise it is 0: the residual has an extra-gradient step built in, and more only slows it.
-    """
 
     name = "fedog"
     solves = Federated

@@ -18,10 +18,25 @@ PULL = 0.01  # the default of `μ·step`
 
 @dataclass(frozen=True, kw_only=True)
 class FedProx(FedAvg):
-    """Federated averaging with a proximal term, which keeps the clients from drifting far."""
+    """FedAvg with a proximal term, from Li et al. Its name is `fedprox`.
+
+    Local steps are pulled back toward the server's point, which limits how far clients drift apart.
+    Like FedAvg, it settles near the solution and not at it.
+
+    Args:
+        step: The local step, as for [`FedAvg`][rayrbc.methods.FedAvg].
+        local_steps: The steps of an active client in a round: by default 5, or 20 on minibatches.
+        mu: The weight `μ` of the proximal term. The default is `0.01/step`.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.FedProx(mu=0.1)
+        >>> rayrbc.solve(problem, method, sampling="full").x.round(3)
+        array([2.])
+    """
 
     mu: float | None = None
-    """The weight `μ` of the proximal term. The default is 0.01 over the step."""
 
     name = "fedprox"
 

@@ -19,7 +19,22 @@ from rayrbc.methods.fedavg import FedAvg
 
 @dataclass(frozen=True, kw_only=True)
 class Scaffold(FedAvg):
-    """Federated averaging with control variates, which take the drift out of the local steps."""
+    """FedAvg with control variates, from Karimireddy et al. (option II). Its name is `scaffold`.
+
+    The control variates correct the drift of the local steps, so the method reaches the solution,
+    also with a proximal map. A round sends twice as much as one of FedAvg.
+
+    Args:
+        step: The local step, as for [`FedAvg`][rayrbc.methods.FedAvg].
+        local_steps: The steps of an active client in a round: by default 5, or 20 on minibatches.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> method = rayrbc.methods.Scaffold(step=0.1)
+        >>> rayrbc.solve(problem, method).x.round(3)
+        array([2.])
+    """
 
     name = "scaffold"
     drifts = False

@@ -25,14 +25,61 @@ from rayrbc.samplings.stream import Sampler
 class Federated(Problem):
     """Find `x` with `0 ∈ Σ w_i G_i x + Tx`, where only client `i` can evaluate `G_i`.
 
+    `G_i` is the gradient of a client's loss, or its operator in a game. `T` stands for constraints
+    or a penalty, and the server applies its proximal map. Clients and proximal maps get a copy of
+    `x`, and their results are copied, so they may work in place.
+
+    Constants are estimated inside the constraints, at the run's `start` if there is one. The
+    methods' own steps may leave the constraints. Where a client returns NaN, a local solve takes a
+    shorter step. Your own clients run in Python, so they gain from workers but not from threads. On
+    a GPU they are called one by one, unless all are dense `Affine` operators.
+
+    A run has `converged` when moving each entry of `x` by a relative `tol` would explain the
+    residual. This is checked at eleven points next to `x`, and reported as `largest_residual` and
+    `largest_residual_at` in the summary. The test allows for rounding and does not depend on units,
+    but noise counts as residual. It is stricter where scaling `x` changes nothing, or where stiff
+    terms may hide a distant better point. The error in `x` is at most about `tol` times the
+    condition number.
+
+    The history of every federated problem has these columns:
+
+    | column | meaning |
+    |---|---|
+    | `residual` | The norm of `Σ w_i G_i x`, or with `T` of the forward-backward residual. |
+    | `rounds` | `iterations`, plus the extra rounds that set the method up or adapt it. |
+    | `rounds_without_a_site` | The rounds that left out a missing site, if there were any. |
+    | `client_updates` | The number of active clients, summed over `iterations`. |
+    | `client_requests` | `client_updates`, plus every client in each extra round. |
+    | `bytes_sent` | The traffic of all `rounds`, both ways, as if each client were a machine. |
+    | `monitoring_bytes` | The same for the stopping test: one evaluation per client and pass. |
+
+    The residual is relative to that at the start. Where the final check was made and found a larger
+    error, that error takes its place. The traffic of that check is not counted.
+
     Args:
-        clients: For each client its `G_i`, a gradient or a game's operator: a function of `x`, or
-            an `Operator`. Of an operator, `load` runs in the worker that owns it, `resolvent`
-            replaces Newton's method, and `objective` is the function whose gradient it is.
-            With a `Stochastic` one, a run ends on its budget.
-        dimension: The length of `x`; by default, that of the operators.
-        prox: The proximal map of `T`, which the server applies.
-        weights: The clients' shares, such as their numbers of samples; by default equal.
+        clients: Each client's `G_i`, a function of `x` or an
+            [`Operator`][rayrbc.operators.Operator]. An operator's `load` runs on the worker that
+            owns it, and its `objective` is recorded in the history. Without a `resolvent`, local
+            problems are solved by Newton's method with finite differences. If a client is
+            [`Stochastic`][rayrbc.operators.Stochastic], runs end on their budget, as described in
+            docs/networks.md.
+        dimension: The length of `x`. Clients that are operators know it.
+        prox: The proximal map of `T`: a `Prox`, or a function of a point and a step.
+        weights: The clients' positive weights, such as their numbers of samples. They are scaled to
+            add up to 1, and are equal by default.
+
+    Examples:
+        Two clients share a game whose players must stay non-negative.
+
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> def client(demand):
+        ...     return lambda x: np.array([x[0] ** 3 + x[1] - demand, x[1] - x[0]])
+        >>> problem = rayrbc.problems.Federated(
+        ...     [client(1.0), client(5.0)], 2, prox=rayrbc.prox.NonNegative(), weights=[3, 1]
+        ... )
+        >>> rayrbc.solve(problem).x.round(4)
+        array([1., 1.])
     """
 
     rounds = "rayrbc.forms.federated.rounds"

@@ -21,14 +21,44 @@ EXACT_STEPS, MINIBATCH_STEPS = 5, 20  # that a client usually takes in a round
 
 @dataclass
 class FederatedBatch(Batch):
-    """A worker's active clients. Their arrays have a row for each, and so has their reply."""
+    """A worker's active clients, as a method with `batched = True` sees them.
+
+    Arrays have a row for each client, and so has the reply of `update`.
+
+    Attributes:
+        numbers: The numbers of the active clients. In `init_block`, all of the worker's are active.
+        round: How many rounds came before.
+
+    Examples:
+        This is FedProx with exact local solves.
+
+        >>> import rayrbc
+        >>> class ExactFedProx(rayrbc.BlockMethod):
+        ...     solves = rayrbc.problems.Federated
+        ...     batched = True
+        ...
+        ...     def update(self, clients, own, message):
+        ...         x = clients.copies(message.x)
+        ...         return clients.resolvent(x, steps=0 * x + 0.5, centre=message.x, guesses=x)
+        ...
+        ...     def absorb(self, problem, shared, replies):
+        ...         if replies:
+        ...             total = problem.pooled(problem.stacked(replies), problem.active)
+        ...             shared.x = total / problem.weights[problem.active].sum()
+        >>> problem = rayrbc.problems.Federated([lambda x: x - 1, lambda x: x - 3], dimension=1)
+        >>> rayrbc.solve(problem, ExactFedProx()).x.round(4)
+        array([2.])
+    """
 
     def evaluate(self, points: Array) -> Array:
-        """Each `G_i` at the client's own point."""
+        """Evaluate each client's `G_i` at its own row of `points`."""
         return self._owner.group.evaluate(self.local, points)
 
     def descend(self, start: Array, step: float, count: int) -> Array:
-        """Where so many steps `x ← x - step·G_i x` take each client. A network needs no copies."""
+        """Return each client's point after `count` steps `x ← x - step·G_i x` from `start`.
+
+        For a network, this is quicker than calling `evaluate` in a loop.
+        """
         return self._owner.group.descend(self.local, self.copies(start), step, count)
 
     def resolvent(
@@ -41,11 +71,18 @@ class FederatedBatch(Batch):
         token: Any = None,
         local_steps: int = MINIBATCH_STEPS,
     ) -> Array:
-        """Each `z` with `z + steps·G_i z = point`, to within `accuracy·‖z - centre‖`.
+        """Solve `z + steps·G_i z = point` for each client, and return the rows `z`.
 
-        A client's steps may differ by coordinate only if the problem `has_curvatures`. A `token`
-        is any object that is passed again only while no client's steps have changed. It spares a
-        device a look at them. Stochastic clients instead take `local_steps` from their guesses.
+        Args:
+            points: A row for each client.
+            steps: An array of the same shape. A client's steps may differ by coordinate only if the
+                problem `has_curvatures`.
+            centre: The vector from which the accuracy is measured, usually the server's point.
+            guesses: The rows at which the solves begin.
+            accuracy: The error that is allowed in `z`, relative to `‖z - centre‖`.
+            token: Any object that you pass again only while no client's steps have changed. It
+                saves a GPU from comparing them.
+            local_steps: The steps that stochastic clients take, whatever the accuracy.
         """
         if isinstance(group := self._owner.group, StochasticClients):
             return group.approach(self.local, points, steps, guesses, local_steps)
@@ -53,7 +90,7 @@ class FederatedBatch(Batch):
 
     @property
     def usual_steps(self) -> int:
-        """How many local steps to take by default. Stochastic clients take more."""
+        """The default number of local steps: 5, or 20 for stochastic clients."""
         return MINIBATCH_STEPS if isinstance(self._owner.group, StochasticClients) else EXACT_STEPS
 
     def where(
@@ -76,7 +113,7 @@ class FederatedBatch(Batch):
         return rows
 
     def column(self, numbers: NDArray[Any]) -> Array:
-        """A number for each client, on the device, by which to multiply its row."""
+        """Turn a number for each client into a column on the device, to multiply their rows by."""
         return self.device.put(self._in_precision(numbers)[:, None])
 
     def _in_precision(self, numbers: NDArray[Any]) -> NDArray[Any]:
@@ -90,6 +127,7 @@ class FederatedBatch(Batch):
         return self.device.xp.take(state, self.device.put(self.local), axis=0)
 
     def set_rows(self, state: Array, rows: Array) -> None:
+        """Write the active clients' rows of an array in `own`."""
         if self.device.on_host:
             state[self.local] = rows
         elif len(self.numbers) == len(self.owned):
@@ -101,18 +139,24 @@ class FederatedBatch(Batch):
 
 @dataclass(frozen=True)
 class FederatedBlock(Block):
-    """One client."""
+    """One active client of a `Federated` problem, as its worker sees it.
+
+    Attributes:
+        number: The client's number, counted from 0.
+        probability: The probability that it is active in a round.
+        round: How many rounds came before.
+    """
 
     _owner: Any
 
     @property
     def weight(self) -> float:
-        """Its share `w_i`. They add up to 1."""
+        """The client's weight `w_i`. The weights add up to 1."""
         return float(self._owner.weights[self.number])
 
     @property
     def lipschitz(self) -> float:
-        """Of `G_i`, estimated from below."""
+        """The Lipschitz constant of `G_i`, estimated from below."""
         return float(self._owner.constants[self.number])
 
     def evaluate(self, x: Array) -> Array:
@@ -131,38 +175,52 @@ class FederatedBlock(Block):
 
 @dataclass(frozen=True)
 class FederatedView(View):
-    """`0 ∈ Σ w_i G_i x + Tx`. The answer is `shared.x`."""
+    """The problem `0 ∈ Σ w_i G_i x + Tx`, as the server sees it. The answer is `shared.x`.
+
+    A method whose steps follow the `curvatures` can set `allows_centring = True`. The columns of a
+    linear model, and `shared.x` with them, are then centred as for the default method.
+
+    Attributes:
+        probabilities: For each client, the probability that it is active in a round.
+        round: How many rounds came before.
+        staleness: Under `async`, the most rounds that may end between a message and its reply.
+    """
 
     @property
     def device(self) -> Device:
-        """Where the server's point and the replies are: on the host, but for `feddr_anderson`."""
+        """Where `shared.x` and the replies are: the host, except under `feddr_anderson`."""
         device: Device = self._coordinator.device
         return device
 
     @property
     def weights(self) -> Vector:
+        """The clients' weights `w_i`, which add up to 1."""
         return read_only(self._coordinator.federation.weights)
 
     @property
     def lipschitz(self) -> Vector:
-        """Of each `G_i`, estimated from below. The first look counts as a round."""
+        """Each client's Lipschitz constant, estimated from below. The first use costs a round."""
         return read_only(self._coordinator.counted_constants())
 
     @property
     def is_stochastic(self) -> bool:
+        """Whether the clients return random estimates."""
         return bool(self._coordinator.is_stochastic)
 
     @property
     def usual_steps(self) -> int:
-        """As the clients see it."""
+        """The default number of local steps: 5, or 20 for stochastic clients."""
         return MINIBATCH_STEPS if self.is_stochastic else EXACT_STEPS
 
     @property
     def safe_step(self) -> float:
         """A forward step that suits every client: one over the largest Lipschitz constant.
 
-        For stochastic clients it follows the curvature that they meet, and shrinks as the run goes
-        on. A method that has read it costs an active client one more evaluation in each round.
+        For stochastic clients it follows the curvature that they meet, and is divided by
+        `1 + passes/100`. Once a method has read it, each active client repeats its first minibatch
+        one step further on, in every round. The step is the longest that changes those gradients by
+        0.8 of their size on average, and by 1.9 at most. Except for networks, it also keeps to the
+        bound that the curvature at the start gives.
         """
         return float(self._coordinator.safe_step())
 
@@ -175,7 +233,7 @@ class FederatedView(View):
         return self.pooled(self.evaluate_each(x))
 
     def evaluate_each(self, x: Array) -> Array:
-        """The same with a row for each `G_i x`."""
+        """A row for each `G_i x`, from an extra round with all clients."""
         points = self.device.get(x)[None]
         return self.device.put(self._coordinator.ask_clients(ClientGroup.values, points)[:, 0])
 
@@ -209,15 +267,18 @@ class FederatedView(View):
         return self._coordinator.federation.pooled(rows, clients)
 
     def by_client(self, rows: Vector) -> ByClient:
-        """For a `batched` method's message: each client is sent only its own row."""
+        """Mark a part of a `batched` method's message, so that each client gets only its row."""
         return ByClient(rows)
 
     def ask(self, hook: Callable[..., Array], message: Any) -> Vector:
-        """An extra round, in which a `batched` method's `hook` runs as `update` would on all."""
+        """Run an extra round with all clients, and return their stacked replies.
+
+        `hook` is a method of your `batched` class, with the arguments of `update`.
+        """
         return np.asarray(self._coordinator.ask(hook.__name__, message))
 
     def tell(self, hook: Callable[..., None], message: Any) -> None:
-        """The same without a reply. It costs no round, since it rides on the next message."""
+        """Like `ask`, but without replies. It travels with the next message, and costs no round."""
         self._coordinator.tell(hook.__name__, message)
 
     def look_ahead(self) -> None:
@@ -246,10 +307,14 @@ class FederatedView(View):
 
     @property
     def tol(self) -> float:
+        """The run's tolerance."""
         return float(self._coordinator.setup.tol)
 
     def stationarity(self, found: Measurement) -> float:
-        """Of what `measure` has just found: a residual that grows as the error of `x` does."""
+        """Turn the last `measure()` into a residual that grows in proportion to the error of `x`.
+
+        Use it to detect a step that is too long.
+        """
         return float(self._coordinator.monitor.stationarity(found))
 
     @property
@@ -263,6 +328,6 @@ class FederatedView(View):
         return bool(self._coordinator.was_refused)
 
     def better_point(self, x: Array) -> Array | None:
-        """One that a linear model's Newton steps find from `x`, in extra rounds."""
+        """For a linear model, a better point by Newton steps from `x` in extra rounds, or None."""
         better = self._coordinator.better_point(self.device.get(x))
         return None if better is None else self.device.put(better)

@@ -25,16 +25,27 @@ def federated_minimax(
     simplices: bool = False,
     seed: int = 0,
 ) -> Federated:
-    """`min_u max_v` of the clients' mean of `uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv`; `x = [u, v]`.
+    """A generated quadratic game, of which each client holds its own version.
 
-    Each client's game is monotone, and is generated in the worker that owns it.
+        min_u max_v  mean(uᵀPu/2 + bᵀu + uᵀHv - vᵀQv/2 - cᵀv)
+
+    The mean is over the clients. Each client's game is monotone, and is generated on the worker
+    that owns it.
 
     Args:
-        dimension: The length of `x`, at most 20,000.
-        clients: Their number, at most 100,000. Their matrices have at most 1e10 entries in all.
+        dimension: The length of `x`, from 2 to 20,000.
+        clients: The number of clients, at most 100,000. `clients·dimension²` is at most 1e10.
         heterogeneity: The size of a client's own part of the data, relative to the common part.
-        simplices: Whether `u` and `v` are mixed strategies.
-        seed: Seeds the data.
+        simplices: Whether `u` and `v` are mixed strategies: non-negative, and adding up to 1.
+        seed: The seed of the data.
+
+    Returns:
+        A [`Federated`][rayrbc.problems.Federated] problem in `x = [u, v]`.
+
+    Examples:
+        >>> import rayrbc
+        >>> rayrbc.solve(rayrbc.problems.federated_minimax(4, clients=3)).status
+        'converged'
     """
     check_count("problem.dimension", dimension, least=2, most=LARGEST)
     check_count("problem.clients", clients, most=MOST_CLIENTS)

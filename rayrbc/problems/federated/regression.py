@@ -46,28 +46,83 @@ def federated_logistic(
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
-    """`min mean(log(1 + exp(-y·Xw))) + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
+    """Logistic regression on samples that are held by clients.
 
-    With more than two classes the loss is multinomial, and `x.reshape(-1, classes)` has a row for
-    each feature, and a column for each class in the order of their labels.
+        min mean(log(1 + exp(-y·Xw))) + l1·‖w‖₁ + l2/2·‖w‖²
+
+    The mean is over all samples, so the solution does not depend on how they are divided. Empty
+    rows are allowed, and so are clients with one sample or one class. Of two labels, the larger is
+    the positive class. If the classes are separable and there is no penalty, no minimiser exists,
+    and the result has a note that says so.
+
+    **Several classes.** With `K` > 2 labels, a sample's loss is `log Σ_k exp(x·w_k) - x·w_label`,
+    as in scikit-learn with `C = 1/(l2·samples)`. `result.x.reshape(-1, K)` has a row for each
+    feature, then any intercepts, and a column for each class in the order of the labels. Adding a
+    number to a row changes no prediction, so each row is shifted to its least penalty. Without
+    `l1`, it then adds up to zero. Such labels are refused if they are fractions, differ only in
+    letter case, blanks or a closing mark, number over 1,000, or number over 20 with fewer than two
+    samples each.
+
+    **Scaling.** Columns need no scaling or centring under the default method. With an intercept,
+    the Douglas-Rachford methods centre each column that lies far from zero, such as dates, and
+    sparse samples stay sparse. Without any penalty, a constant column may stand in for the
+    intercept. FedOG, FedAvg and a given `resolvent_step` use the columns as they are, and seldom
+    converge on such data.
+
+    **Accuracy.** `tol` bounds how far the objective is above its minimum, relative to it, as for
+    [`logistic`][rayrbc.problems.logistic]. The summary has this error as `duality_gap`, or as
+    `estimated_gap` if it comes from a Newton step. Units, shifted or nearly dependent columns, and
+    placeholders such as 1e9 do not loosen the test. The default `tol` is 1e-10. With `l2` and no
+    intercept it is 1e-13, because the weights' error then goes by its square root.
+
+    **History.** `residual`, `duality_gap` and `bregman_gap` are those of `logistic`, and
+    `gradient_norm` is the norm of the gradient, relative to that at zero. The other columns are
+    listed under [`Federated`][rayrbc.problems.Federated].
+
+    **Cores and memory.** Clients are shared among workers and threads by their sizes. A client
+    stays on one thread, so more cores than clients do not help. The numbers of workers and threads
+    change the iterates only by rounding. A worker holds its samples twice. On a GPU its clients
+    share each product, and sparse samples are held again if a column is centred.
 
     Args:
         data: Samples to deal out: a file, a DataFrame, or a pair `(X, y)`. Or samples that are
-            divided already: a folder of files, or a list of any of these, one for each client.
-            Named columns are matched to the first client's. Of two labels, the larger is positive.
-        clients: How many clients to deal to; by default 10.
-        partition: `even`, or `dirichlet` for clients that differ in size and in their labels.
-        concentration: Of the Dirichlet distribution; the smaller, the more the clients differ.
-        intercept: Adds a last coordinate, which is not penalised.
-        normalize: Scales each sample to unit norm.
-        target: The column of the labels in a table; by default the last.
+            divided already: a list with one of these for each client, a folder, or a pattern. A
+            folder's files are taken in the order of their names, without hidden ones. A list may
+            hold `node://HOST/PATH`, a file or a folder of parts on one node, where `HOST` is the
+            node's address or its name, which may lack the domain and is not looked up in DNS.
+            Columns are matched by name, and text becomes the same indicator columns for all
+            clients. LIBSVM files count from 0 if any of them does.
+        clients: How many clients to deal the samples to, by default 10. Leave it and `partition`
+            out if the data are divided already.
+        partition: `even` deals at random. `dirichlet` draws each label's shares of the clients, so
+            that they differ in size and in their targets.
+        concentration: The parameter of that Dirichlet distribution. Smaller is more skewed.
+        l1: The weight of the `l1` penalty.
+        l2: The weight of the `l2` penalty.
+        intercept: Whether to add an unpenalised intercept, as the last coordinate.
+        normalize: Whether to scale each sample to unit norm.
+        target: The name or number of a table's target column, by default the last.
         drop: The columns of a table to leave out, by name or number.
-        header: Whether a table's first row is one; by default the rows below it must tell.
-        missing: `refuse` tables with missing values, or `drop` the rows that have any.
-        categories: Columns of clients' files whose words the server may learn, though they
-            repeat too seldom to be told from identifiers.
-        test: Samples to predict, with `test_loss` and `test_accuracy` in the history.
-        seed: Seeds the dealing.
+        header: Whether a table's first row is a header, where its content leaves that open.
+        missing: `refuse` a table with missing values, or `drop` the rows that have any.
+        categories: Columns of clients' files whose values the server may learn, although they could
+            be identifiers. See "What leaves a site" in docs/federated.md.
+        test: Samples that the server predicts, for `test_loss`, `test_accuracy` and other scores. A
+            LIBSVM file may be narrower or wider than the training data.
+        seed: The seed for dealing out the samples.
+
+    Returns:
+        A [`Federated`][rayrbc.problems.Federated] problem whose `x` holds the weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(40, 2))
+        >>> data = X, X[:, 0] > 0
+        >>> problem = rayrbc.problems.federated_logistic(data, clients=4, l2=0.1, test=data)
+        >>> result = rayrbc.solve(problem)
+        >>> result.status, bool(result.summary["test_accuracy"] > 0.9)
+        ('converged', True)
     """
     model = Model(True, l1, l2, intercept, normalize)
     reading = Reading(target, each_of(drop), RowRules(header, missing), each_of(categories))
@@ -92,9 +147,44 @@ def federated_least_squares(
     test: Data | None = None,
     seed: int = 0,
 ) -> Federated:
-    """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²` over all the clients' samples.
+    """Least squares on samples that are held by clients.
 
-    The arguments are those of `federated_logistic`. A Dirichlet split goes by deciles of `y`.
+        min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²
+
+    The mean is over all samples. What [`federated_logistic`][rayrbc.problems.federated_logistic]
+    says about scaling, accuracy, the history and cores holds here too.
+
+    Args:
+        data: Samples to deal out, or each client's own, as for `federated_logistic`.
+        clients: How many clients to deal the samples to, by default 10. Leave it and `partition`
+            out if the data are divided already.
+        partition: `even` deals at random. `dirichlet` draws each decile's shares of the clients, so
+            that they differ in size and in their targets.
+        concentration: The parameter of that Dirichlet distribution. Smaller is more skewed.
+        l1: The weight of the `l1` penalty.
+        l2: The weight of the `l2` penalty.
+        intercept: Whether to add an unpenalised intercept, as the last coordinate.
+        normalize: Whether to scale each sample to unit norm.
+        target: The name or number of a table's target column, by default the last.
+        drop: The columns of a table to leave out, by name or number.
+        header: Whether a table's first row is a header, where its content leaves that open.
+        missing: `refuse` a table with missing values, or `drop` the rows that have any.
+        categories: Columns of clients' files whose values the server may learn, although they could
+            be identifiers. See "What leaves a site" in docs/federated.md.
+        test: Samples that the server predicts, for `test_loss` and other scores.
+        seed: The seed for dealing out the samples.
+
+    Returns:
+        A [`Federated`][rayrbc.problems.Federated] problem whose `x` holds the weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(40, 2))
+        >>> y = X @ [2.0, -1.0]
+        >>> problem = rayrbc.problems.federated_least_squares([(X[:10], y[:10]), (X[10:], y[10:])])
+        >>> rayrbc.solve(problem).x.round(3)
+        array([ 2., -1.])
     """
     model = Model(False, l1, l2, intercept, normalize)
     reading = Reading(target, each_of(drop), RowRules(header, missing), each_of(categories))
