@@ -38,7 +38,8 @@ def batch_of(data: Any, rows: Sequence[int], name: str = "a data set") -> tuple[
 
 def read_through(data: Any, rows: Sequence[int], name: str) -> tuple[NDArray[Any], str]:
     """The targets, and a digest of the items. Fixed seeds make random transforms repeat."""
-    targets, digests = [], []
+    targets: list[Any] = []
+    digests = []
     for at in range(0, len(rows), CHUNK):
         with seeded(at):
             inputs, own = batch_of(data, rows[at : at + CHUNK], name)
