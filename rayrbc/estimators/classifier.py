@@ -57,17 +57,37 @@ class LinearClassifier(library.ClassifierMixin, LinearEstimator):
 
 
 class LogisticRegression(LinearClassifier):
-    """`min C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`.
+    """Logistic regression, which is multinomial for more than two classes.
 
-    With more than two classes the loss is the multinomial one.
+    It minimises `C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²`, by solving
+    [`logistic`][rayrbc.problems.logistic] with `l1 + l2 = 1/(C·Σ weight)`.
 
     Args:
-        penalty: `"l1"`, `"l2"` or None overrule `l1_ratio`, as in scikit-learn before 1.8.
-        C: The inverse strength of the penalty; `numpy.inf` for none.
-        l1_ratio: From 0 or None for the l2 penalty to 1 for l1.
-        class_weight: A factor on the samples' weights by their label, or `"balanced"`.
+        penalty: `"l1"`, `"l2"` or None override `l1_ratio`, as in scikit-learn before 1.8.
+        C: The inverse strength of the penalty. `numpy.inf` gives none.
+        l1_ratio: From 0 or None for the l2 penalty to 1 for the l1 penalty.
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        class_weight: A dictionary with a factor on the samples' weights for each label, or
+            `"balanced"`.
+        max_iter: The budget of passes over the data.
+        tol: The relative distance from the least objective at which a fit has converged.
+        warm_start: Whether to start from the last fit.
+        random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
+        engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
 
-    The other arguments are those of `ElasticNet`. A class without any weight is not in `classes_`.
+    Attributes:
+        classes_: The sorted labels. A class whose samples all have the weight 0 is left out.
+        coef_: The coefficients, in float64 whatever `X` is.
+        intercept_: The intercept.
+        n_iter_: The passes that the fit took.
+        result_: The `rayrbc.Result` of the fit, without its tables.
+
+    Examples:
+        >>> from rayrbc.estimators import LogisticRegression
+        >>> X, y = [[1.0], [2.0], [3.0], [4.0]], ["no", "no", "yes", "yes"]
+        >>> model = LogisticRegression().fit(X, y)
+        >>> model.predict([[0.0], [5.0]]).tolist()
+        ['no', 'yes']
     """
 
     def __init__(
@@ -118,10 +138,36 @@ class LogisticRegression(LinearClassifier):
 
 
 class LinearSVC(LinearClassifier):
-    """`min C·Σ weight·max(0, 1 - y·(Xw + b)) + ‖w‖²/2`. Of many classes, each faces the rest.
+    """A linear support vector machine. Of more than two classes, each is fitted against the rest.
 
-    `loss` must be `"hinge"`, where scikit-learn's default is its square. The other arguments are
-    those of `LogisticRegression`. With more than two classes, `result_` is a list.
+    It minimises `C·Σ weight·max(0, 1 - y·(Xw + b)) + ‖w‖²/2`, by solving
+    [`svm`][rayrbc.problems.svm] with `l2 = 1/(C·Σ weight)`.
+
+    Args:
+        loss: Only `"hinge"`. The default of scikit-learn is its square.
+        C: The inverse strength of the penalty.
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        class_weight: A dictionary with a factor on the samples' weights for each label, or
+            `"balanced"`.
+        max_iter: The budget of passes over the data.
+        tol: The relative distance from the least objective at which a fit has converged.
+        warm_start: Whether to start from the last fit.
+        random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
+        engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
+
+    Attributes:
+        classes_: The sorted labels. A class whose samples all have the weight 0 is left out.
+        coef_: The coefficients, in float64 whatever `X` is.
+        intercept_: The intercept.
+        n_iter_: The passes that the fit took.
+        result_: The `rayrbc.Result` of the fit, without its tables. It is a list for more than
+            two classes.
+
+    Examples:
+        >>> from rayrbc.estimators import LinearSVC
+        >>> model = LinearSVC().fit([[1.0], [2.0], [3.0], [4.0]], ["no", "no", "yes", "yes"])
+        >>> model.predict([[0.0], [5.0]]).tolist()
+        ['no', 'yes']
     """
 
     def __init__(

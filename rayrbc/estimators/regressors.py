@@ -15,22 +15,34 @@ LARGEST_LOG_MEAN = 100  # of a warm start, which may overflow on samples of anot
 
 
 class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimator):
-    """`min mean((Xw + b - y)²)/2 + alpha·(l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²)`.
+    """Least squares with both an l1 and an l2 penalty.
+
+    It minimises `mean((Xw + b - y)²)/2 + alpha·(l1_ratio·‖w‖₁ + (1 - l1_ratio)/2·‖w‖²)`, by solving
+    [`lasso`][rayrbc.problems.lasso] with `l1 = alpha·l1_ratio` and `l2 = alpha - l1`.
 
     Args:
         alpha: The strength of the penalty.
         l1_ratio: From 0 for ridge regression to 1 for the lasso.
-        fit_intercept: Whether there is a `b`, which is not penalised.
-        positive: Keeps `w` non-negative.
-        max_iter: The budget of passes over the features.
-        tol: The relative distance from the least objective at which the fit has converged.
-        warm_start: Starts from the last fit.
-        random_state: Seeds the order of the coordinates. None is 0, so fits are repeatable.
-        engine: A `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        positive: Whether the coefficients must be non-negative.
+        max_iter: The budget of passes over the data.
+        tol: The relative distance from the least objective at which a fit has converged.
+        warm_start: Whether to start from the last fit.
+        random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
+        engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
 
     Attributes:
-        coef_, intercept_, n_iter_: As in scikit-learn. A `y` of several columns has a fit for each.
-        result_: The `rayrbc.Result`, or a list of them.
+        coef_: The coefficients, in float64 whatever `X` is.
+        intercept_: The intercept.
+        n_iter_: The passes that the fit took.
+        result_: The `rayrbc.Result` of the fit, without its tables. It is a list if `y` has
+            several columns, each of which is fitted separately.
+
+    Examples:
+        >>> from rayrbc.estimators import ElasticNet
+        >>> X = [[-1.0, 1.0], [1.0, 1.0], [-1.0, -1.0], [1.0, -1.0]]
+        >>> ElasticNet(alpha=1.0).fit(X, [0.2, 4.2, 0.0, 4.0]).coef_.round(2).tolist()
+        [1.0, 0.0]
     """
 
     def __init__(
@@ -74,7 +86,34 @@ class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimat
 
 
 class Lasso(ElasticNet):
-    """`min mean((Xw + b - y)²)/2 + alpha·‖w‖₁`. The arguments are those of `ElasticNet`."""
+    """Least squares with an l1 penalty, which sets some coefficients to zero.
+
+    It minimises `mean((Xw + b - y)²)/2 + alpha·‖w‖₁`, by solving [`lasso`][rayrbc.problems.lasso]
+    with `l1 = alpha`.
+
+    Args:
+        alpha: The strength of the penalty.
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        positive: Whether the coefficients must be non-negative.
+        max_iter: The budget of passes over the data.
+        tol: The relative distance from the least objective at which a fit has converged.
+        warm_start: Whether to start from the last fit.
+        random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
+        engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
+
+    Attributes:
+        coef_: The coefficients, in float64 whatever `X` is.
+        intercept_: The intercept.
+        n_iter_: The passes that the fit took.
+        result_: The `rayrbc.Result` of the fit, without its tables. It is a list if `y` has
+            several columns, each of which is fitted separately.
+
+    Examples:
+        >>> from rayrbc.estimators import Lasso
+        >>> X = [[-1.0, 1.0], [1.0, 1.0], [-1.0, -1.0], [1.0, -1.0]]
+        >>> Lasso(alpha=0.5).fit(X, [0.2, 4.2, 0.0, 4.0]).coef_.round(2).tolist()
+        [1.5, 0.0]
+    """
 
     def __init__(
         self,
@@ -94,7 +133,33 @@ class Lasso(ElasticNet):
 
 
 class PoissonRegressor(library.RegressorMixin, LinearEstimator):
-    """`min mean(deviance(y, exp(Xw + b)))/2 + alpha/2·‖w‖²`, with arguments as for `ElasticNet`."""
+    """Regression of counts, whose means are `exp(Xw + b)`.
+
+    It minimises half of the mean Poisson deviance plus `alpha/2·‖w‖²`, by solving
+    [`poisson_regression`][rayrbc.problems.poisson_regression] with `l2 = alpha`. `score` gives D²,
+    the share of the deviance that is explained.
+
+    Args:
+        alpha: The strength of the penalty.
+        fit_intercept: Whether to fit an intercept, which is not penalised.
+        max_iter: The budget of passes over the data.
+        tol: The relative distance from the least objective at which a fit has converged.
+        warm_start: Whether to start from the last fit.
+        random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
+        engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
+
+    Attributes:
+        coef_: The coefficients, in float64 whatever `X` is.
+        intercept_: The intercept.
+        n_iter_: The passes that the fit took.
+        result_: The `rayrbc.Result` of the fit, without its tables.
+
+    Examples:
+        >>> from rayrbc.estimators import PoissonRegressor
+        >>> model = PoissonRegressor(alpha=0).fit([[0.0], [1.0], [2.0]], [1, 2, 4])
+        >>> model.predict([[3.0]]).round(2)
+        array([8.])
+    """
 
     def __init__(
         self,

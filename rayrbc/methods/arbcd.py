@@ -34,13 +34,25 @@ RESTART_GAIN = 0.02  # of the residual, since the last restart
 class ARBCD(Bregman):
     """Accelerated RBCD for convex problems: Algorithm 2 of Gao, Lu, Liu and Chu.
 
+    It is written in a form in which an iteration costs only one block's work. It runs only in
+    `sync` mode, and on several workers its default sampling is `nice`.
+
     Args:
-        constants: As for `RBCD`.
-        exponent: γ, the kernel's scaling exponent.
-        first_weight: β₀. By default it is the smallest marginal of the sampling, which keeps `x`
-            in the kernel's domain. The paper's is 1.
-        restart: Undo a pass that raises the objective, and restart the momentum then and whenever
-            the residual has fallen fiftyfold.
+        constants: `"local"`, `"paper"` or a number `L` for steps of `1/L`, as for `RBCD`.
+        exponent: The paper's γ, the scaling exponent of the kernel.
+        first_weight: The paper's β₀, at most 1. By default it is the least probability with
+            which a block is sampled, which keeps `x` in the kernel's domain. The paper's choice
+            of 1 does not.
+        restart: Whether to undo a pass that raises the objective. The momentum then restarts,
+            as it also does whenever the residual has fallen fiftyfold.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.lasso((X, X[:, 0]), l1=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.ARBCD()).status
+        'converged'
     """
 
     exponent: float = 2.0
@@ -176,7 +188,22 @@ def _papers_x(part: Any, own: State, scale: float) -> Vector:
 
 @dataclass(frozen=True, kw_only=True)
 class ABPG(ARBCD):
-    """The accelerated Bregman proximal gradient method: `ARBCD` with every block in every round."""
+    """The accelerated Bregman proximal gradient method: `ARBCD` with every block in every round.
+
+    Args:
+        constants: `"local"`, `"paper"` or a number `L` for steps of `1/L`, as for `RBCD`.
+        exponent: The paper's γ, the scaling exponent of the kernel.
+        first_weight: The paper's β₀, which is 1 by default and at most.
+        restart: Whether to undo a pass that raises the objective, and restart the momentum.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.lasso((X, X[:, 0]), l1=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.ABPG()).status
+        'converged'
+    """
 
     name = "abpg"
     whole_case_of = "arbcd"

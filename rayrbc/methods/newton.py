@@ -1,4 +1,11 @@
-"""The proximal Newton method for linear models. `solvers/newton.py` has its step."""
+"""The proximal Newton method for linear models. `solvers/newton.py` has its step.
+
+A full step waits for a GPU three times: for the Hessian, for the line search with the next
+gradient, and for the duality gap. A shortened step waits once more for each length that it tries,
+and conjugate gradients wait once in five of their steps. Some work stays on the host: Hessians of
+columns that are under 0.5% full, Hessians with more entries than a quarter of the data, the
+centring of sparse columns, and the judge's look at dependent columns or separable classes.
+"""
 
 import copy
 import math
@@ -58,9 +65,37 @@ FEW_STEPS = 2
 
 @dataclass(frozen=True)
 class Newton(WholeVectorMethod):
-    """Proximal Newton steps on a working set, each with a line search. A step counts as a pass.
+    """The proximal Newton method for linear models. It has no settings.
 
-    Workers hold rows if there are more of them than columns, or on GPUs, and exchange only sums.
+    Each step minimises a quadratic model of the loss plus the penalty, searches along a line, and
+    counts as a pass. It solves the regressions, `svm`, and any `Composite` with a built-in penalty
+    and a loss other than `Poisson` and `ReverseKL`. On a CPU it is far slower than `rbcd` if an
+    `l1` penalty leaves more than 6,000 coefficients that are not zero.
+
+    Unless you name a method, a sampling, a mode or blocks, it is the default on a GPU, and for data
+    of a million entries or more in the cases below. Each class counts the entries once.
+
+    - There are at most 1,500 coefficients, and at least eight samples for each feature. On one
+      worker this holds only for least squares, for more than two classes, for dense data on several
+      threads, and for large samples in several files.
+    - The shape is any other, and the penalty is `l2` without `l1` or bounds, unless
+      [`SDCA`][rayrbc.methods.SDCA] suits better.
+
+    Workers hold rows and exchange only sums if there are at least as many samples as features. They
+    do so too for `svm`, on GPUs, and for large samples in several files. Otherwise they hold
+    columns and exchange `Ax`. A run may resume on another number of workers.
+
+    A GPU holds the rows, and computes the products, the loss and the Hessian. The host keeps the
+    coefficients and factorises the Hessian. Large dense samples in float32 stay so, if they have
+    more rows than columns or come in several files, and are summed in float64.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.lasso((X, X[:, 0]), l1=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.Newton()).status
+        'converged'
     """
 
     name = "newton"

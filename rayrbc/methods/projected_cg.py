@@ -38,10 +38,24 @@ ADVICE = "Rounding is the likely limit, with so faint a penalty. Raise it, or ra
 
 @dataclass(frozen=True)
 class ProjectedCG(WholeVectorMethod):
-    """Nonlinear conjugate gradients over `x ≥ 0`, scaled as Richardson-Lucy is.
+    """Projected conjugate gradients for counts, scaled as Richardson-Lucy is. It has no settings.
 
-    It needs only products with the whole matrix, so it serves FFTs, users' operators and GPUs.
-    It runs on one worker.
+    It solves `deblur`, `tomography`, and `poisson` in the forward direction with an operator or a
+    matrix in memory. A round is one step, with two products. It runs on one worker, with threads
+    for FFTs, or wholly on one GPU.
+
+    It is the only method for a stack, for colour and for an operator. It is the default for
+    pictures on a GPU or with `blocks=1`, and under a point-spread function of over 500 entries.
+    Naming a sampling, several blocks, or the mode `sweeps` or `async` selects `rbcd` instead.
+
+    It may not converge if a matrix has columns that are much alike, so `poisson` defaults to `rbcd`
+    even on a GPU. Name `projected_cg` there for many thousands of dissimilar columns.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.poisson([[1.0, 0.0], [1.0, 1.0]], counts=[2.0, 5.0])
+        >>> rayrbc.solve(problem, rayrbc.methods.ProjectedCG()).x.round(2)
+        array([2., 3.])
     """
 
     name = "projected_cg"

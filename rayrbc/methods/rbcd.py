@@ -29,16 +29,36 @@ from rayrbc.samplings.rounds import Rounds
 class RBCD(Bregman):
     """Randomized Bregman coordinate descent: Algorithm 1 of Gao, Lu, Liu and Chu.
 
-    The last three settings are additions to it. By default they are on with local constants,
-    if the penalty acts coordinate by coordinate.
+    Each round takes a Bregman proximal step on the sampled blocks. It never raises the objective,
+    except in `async` mode or with constants of your own. It solves any `Composite` with a smooth
+    loss, and `nmf`. Its modes are `sync`, `sweeps` and `async`. The default sampling is a shuffle,
+    which for counts keeps runs of 2,048 neighbouring blocks together, for the processor's cache.
+
+    The last three settings are additions to the paper. By default they are on if the constants are
+    local, and the penalty acts on single coordinates or on built-in groups.
 
     Args:
-        constants: `"local"` for constants that follow the curvature at each step, `"paper"` for
-            the global ones with the paper's step, or a number: one over a step size of your own.
-        extrapolate: Between passes, go on along the last stride while the objective falls. The
-            same line search lets workers that share rows sweep side by side.
-        newton: Between passes, take a Newton step on the working set when that is cheap.
-        working_set: Draw only blocks that are off their bounds and zeros, or would leave them.
+        constants: The constants `L` of the steps. `"local"` follows the curvature at each step.
+            `"paper"` takes the paper's global constants and step, which need the loss's own
+            kernel and do not exist for `poisson_regression`. A number gives steps of `1/L`.
+        extrapolate: Between passes, repeat the last move as far as a line search allows. This
+            also abandons a warm start that is far worse than the default one, and lets workers
+            sweep at the same time although their columns share rows.
+        newton: Between passes, take a proximal Newton step when that is cheap. If progress
+            stops, add one that resolves nearly dependent columns. Under total variation it is
+            off by default.
+        working_set: Sample only the coordinates that are neither zero nor at a bound, and those
+            that would gain most by moving. It applies in `sweeps`, and in `sync` to uniform,
+            shuffled and importance sampling. A pass over a working set counts as that fraction
+            of a pass.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.lasso((X, X[:, 0]), l1=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.RBCD(constants="paper")).status
+        'converged'
     """
 
     extrapolate: bool | None = None
@@ -145,7 +165,24 @@ class RBCD(Bregman):
 
 @dataclass(frozen=True, kw_only=True)
 class BPG(RBCD):
-    """The Bregman proximal gradient method: `RBCD` with every block in every round."""
+    """The Bregman proximal gradient method: `RBCD` with every block in every round.
+
+    It runs only in `sync` mode. [`RBCD`][rayrbc.methods.RBCD] explains its settings.
+
+    Args:
+        constants: `"local"`, `"paper"` or a number `L` for steps of `1/L`, as for `RBCD`.
+        extrapolate: Between passes, repeat the last move as far as a line search allows.
+        newton: Between passes, take a proximal Newton step when that is cheap.
+        working_set: It has no effect here, because every block is updated.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.lasso((X, X[:, 0]), l1=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.BPG()).status
+        'converged'
+    """
 
     name = "bpg"
     modes = ("sync",)

@@ -56,7 +56,36 @@ ADVICE = (
 
 @dataclass(frozen=True)
 class SDCA(WholeVectorMethod):
-    """Exact steps on one sample's dual at a time. Workers hold rows, and sum one vector a round."""
+    """Stochastic dual coordinate ascent, which treats each sample as a coordinate.
+
+    It solves `svm`. It also solves `lasso` and two-class `logistic` if `l2` is positive for every
+    coefficient but the intercept, and there is neither `l1` nor a bound. It has no settings, uses
+    one thread on each worker, keeps a second copy of the samples, and does not run on a GPU.
+
+    A round visits twice as many samples as there are, in shuffled order, and counts as a pass.
+    After its first sweep it visits only those whose duals still move. The solution has a dual `y`
+    for each sample whose weight is not 0. At the answer this is minus the slope of the sample's
+    loss, and `l2·w` is the weighted mean of `y` times the rows. For a warm start, pass a whole
+    result, because the duals help most.
+
+    It is the default for `svm`. On one worker with one thread, it is also the default for sparse
+    data in memory with a million entries or more and many features, if `l2` is large beside the
+    squared norms of the rows. A path then uses `newton`. At the default tolerance the coefficients
+    have about four correct digits. For more, lower `tol` or use `newton`.
+
+    Several workers need many more rounds than one, so use them only if the data do not fit on one.
+    Scale the columns alike then, because a faint `l2` can otherwise take thousands of rounds. The
+    iterates depend on the number of workers, but the answer does not. A run resumes exactly on the
+    same number, and reaches the same answer on another.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(30, 5))
+        >>> problem = rayrbc.problems.svm((X, np.sign(X[:, 0])), l2=0.1)
+        >>> rayrbc.solve(problem, rayrbc.methods.SDCA()).status
+        'converged'
+    """
 
     name = "sdca"
     solves = Composite

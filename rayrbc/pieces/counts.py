@@ -73,7 +73,22 @@ class CountLoss(DualLoss):
 
 
 class Poisson(CountLoss):
-    """`KL(counts, Ax + background)`: the negative log-likelihood of Poisson counts."""
+    """The loss `KL(counts, Ax + background)`, for a `Composite`.
+
+    Up to a constant, it is the negative log-likelihood of Poisson counts. The matrix must be
+    non-negative, and so is `x`. Its kernel is `Burg`.
+
+    Args:
+        counts: A non-negative number for each row of the matrix.
+        background: A known mean count, for all rows or for each.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, Poisson
+        >>> problem = Composite([[1.0], [1.0], [1.0]], Poisson([1, 2, 6]))
+        >>> rayrbc.solve(problem).x.round(2)
+        array([3.])
+    """
 
     kernel = Burg()
     _threads = 1
@@ -112,7 +127,22 @@ class WeightedPoisson(Poisson):
 
 
 class ReverseKL(CountLoss):
-    """`KL(Ax + background, counts)`. A zero count forces its row of `Ax` to zero."""
+    """The loss `KL(Ax + background, counts)`, for a `Composite`.
+
+    The matrix must be non-negative, and so is `x`. A zero count forces its row of `Ax` to zero, and
+    must have no background. Its kernel is `Shannon`.
+
+    Args:
+        counts: A non-negative number for each row of the matrix.
+        background: A known mean count, for all rows or for each.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, ReverseKL
+        >>> problem = Composite([[1.0], [1.0], [1.0]], ReverseKL([1, 2, 4]))
+        >>> rayrbc.solve(problem).x.round(2)
+        array([2.])
+    """
 
     kernel = Shannon()
 

@@ -23,7 +23,17 @@ class Kernel(ABC):
 
 
 class Euclidean(Kernel):
-    """`h(x) = x²/2`."""
+    """The kernel `h(x) = x²/2`, which gives ordinary proximal gradient steps.
+
+    It is the default for every loss but those for counts.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, Euclidean, LeastSquares
+        >>> problem = Composite([[1.0], [1.0]], LeastSquares([-1.0, -3.0]), kernel=Euclidean())
+        >>> rayrbc.solve(problem).x.round(2)
+        array([-2.])
+    """
 
     name = "Euclidean"
     positive = False
@@ -34,7 +44,17 @@ class Euclidean(Kernel):
 
 
 class Burg(Kernel):
-    """`h(x) = -log x`."""
+    """The kernel `h(x) = -log x`, Burg's entropy, which confines `x` to non-negative values.
+
+    It is the default for the `Poisson` loss.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Burg, Composite, Poisson
+        >>> problem = Composite([[1.0], [1.0]], Poisson([1, 3]), kernel=Burg())
+        >>> rayrbc.solve(problem).x.round(2)
+        array([2.])
+    """
 
     name = "Burg"
 
@@ -45,7 +65,18 @@ class Burg(Kernel):
 
 
 class Shannon(Kernel):
-    """`h(x) = x log x`, the Boltzmann-Shannon entropy. Its step has no closed form with `l2`."""
+    """The kernel `h(x) = x log x`, which confines `x` to non-negative values.
+
+    This is the Boltzmann-Shannon entropy, and the default for the `ReverseKL` loss. Its step has no
+    closed form with an `l2` penalty, which therefore needs `constants="local"`.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, ReverseKL, Shannon
+        >>> problem = Composite([[1.0], [1.0]], ReverseKL([1, 4]), kernel=Shannon())
+        >>> rayrbc.solve(problem).x.round(2)
+        array([2.])
+    """
 
     name = "Shannon"
 

@@ -61,28 +61,74 @@ def deblur(
     seed: int = 0,
     header: bool | None = None,
 ) -> Composite:
-    """`poisson` for an image and its point-spread function. The solution `x` is an image too.
+    """Restore a blurred picture or stack from its photon counts.
 
-    Near the border, the part of the function that falls inside the image is scaled to sum to 1.
+    It minimises the Poisson negative log-likelihood plus a penalty, over `x ≥ 0`. If you name no
+    penalty, it is total variation with a weight that is chosen from the data. With total variation,
+    faulty pixels are left out and `tol` is 1e-3 by default. docs/imaging.md describes the penalty.
+
+    Near the border, the part of the point-spread function that falls inside the image is scaled to
+    sum to 1. A count that no pixel reaches is left out, and a pixel that reaches no count stays
+    dark. A function that is given as an array is corrected in these ways, each with a note:
+
+    - If its centre is in the corner, as for FFTs, it is recentred. A function that merely touches
+      opposite edges, as the path of a shaken camera does, is used as it is.
+    - If it lies far from the centre, as when it was padded on one side, it is recentred on its
+      centre of mass. A small offset is kept, so the result undoes that shift.
+    - Negative entries, down to a tenth of its peak, are taken for noise and clipped.
 
     Args:
-        image: The observed counts: a picture, or a stack of planes. NaN marks a missing pixel.
-        psf: The point-spread function, centred on the entry `shape // 2`, or the standard
-            deviation in pixels of a Gaussian one: for all axes, or for each.
-            One that is centred in its corner, as for FFTs, is recentred.
-        background: A known mean count, for all pixels or as a map.
-        mask: Not zero in the pixels to leave out.
-        color: Restore red, green and blue, each by itself, rather than the luminance.
-        axes: A letter for each axis of the image, if its file has none or wrong ones: `Y`, `X`,
-            `Z` for depth, `S` for RGB, and `C` or `T` for pictures to restore each by itself.
-        tv: The weight of total variation. With no penalty named, it is chosen from the data.
-        guide: The variation is that of `x` less this share of a Richardson-Lucy estimate.
-            It is chosen together with `tv`, and is 0 beside a named one.
-        l1: If it is named alone, a light `l2` comes with it.
-        size: Resample the central square of the image to this many pixels a side.
-        photons: Take the image as the sharp truth, scaled to this peak, and simulate the counts
-            from `seed`.
-        header: Whether the first row of a table is a header, if the rows below it do not tell.
+        image: The counts, as an array or a file: a picture or a stack, with any channels and
+            times. NaN or a masked entry marks a missing pixel. A file may have 179 million
+            pixels, and 100 bytes for each pixel must fit in memory.
+        psf: The point-spread function. A number is the standard deviation of a Gaussian in
+            pixels, at most 1,000, and a list gives one for each axis of space. An array or a
+            file has the image's axes of space in their order, and its centre at the entry
+            `shape // 2`. It serves all channels. A two-dimensional one restores a stack plane
+            by plane.
+        background: A known mean count, such as the sky or a camera's offset: a number, an array
+            or a file. Do not subtract it yourself, because negative counts are refused. One
+            plane or stack serves all planes, channels and times.
+        mask: An array or a file that is not zero in the pixels to leave out. It may be one
+            plane or stack too. Pixels deep inside a gap take the nearest counts, at a weight of
+            1%.
+        color: Whether to restore red, green and blue separately, under one weight. They come
+            last in `x`. By default colour is converted to luminance.
+        axes: A letter for each axis of the image, if its file has none or wrong ones: `Y` for
+            rows, `X` for columns, `Z` for depth, `C` for channels, `T` for times and `S` for
+            RGB. Three unnamed axes are `ZYX`, or `YXS` if the last has 3 entries. More axes, or
+            a last axis of 2 or 4 entries, must be named. tifffile saves a stack of 3 or 4
+            planes as if they were colours, and such a file counts as a stack unless `color` is
+            true.
+        tv: The weight of total variation, where larger is smoother. Any `l1` and `l2` are added
+            to it. `tv=0` gives the maximum-likelihood estimate, which noise dominates.
+        guide: From 0 to 1. This share of a smoothed Richardson-Lucy estimate is subtracted from
+            `x` before its variation is measured. By default it is chosen together with `tv`,
+            and is 0 if you name `tv`.
+        l1: The weight of `‖x‖₁`. Naming `l1` or `l2` without `tv` switches total variation off.
+            If `l1` is named alone, even as 0, it comes with a light `l2` that dims a typical
+            bright pixel by about 2%.
+        l2: The weight of `‖x‖²/2`.
+        size: Resample the central square of the image to this many pixels a side, at most
+            4,096.
+        photons: Simulate the counts: take the image as the sharp truth, scale it to this peak,
+            blur it, and add Poisson noise. The peak is at most 1e15.
+        blocks: The number of blocks, or a list of their sizes. By default each pixel of a grey
+            picture is a block. `blocks=1` selects the method `projected_cg`.
+        seed: The seed of the simulated counts.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+
+    Returns:
+        The problem. Its `x` has the shape of the image.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> sharp = np.kron(np.eye(2), np.ones((8, 8))) + 0.1
+        >>> result = rayrbc.solve(rayrbc.problems.deblur(sharp, psf=1.0, photons=100, tv=0.2))
+        >>> result.status, result.x.shape
+        ('converged', (16, 16))
     """
     check_flags(color=color)
     penalty, given = (

@@ -2,6 +2,12 @@
 
 A few of them would pass for the noise of all, and have the whole picture smoothed. The light that
 makes a true count reaches others too: its neighbours under a blur, and the next angles in a scan.
+
+A hot pixel or cosmic ray outshines its neighbours far more than a point source would. In a sinogram
+the neighbours are the angles one and three steps away, and a hot column within three bins of the
+axis stays, since a point source there looks the same. Single pixels, and the means of whole lines,
+are also faulty if they lie far outside the range of their neighbours and of the noise. If many
+lines stand out, they are a pattern of the scene, and stay.
 """
 
 import math

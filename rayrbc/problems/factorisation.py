@@ -20,15 +20,31 @@ def nmf(
     seed: int = 0,
     header: bool | None = None,
 ) -> Factorisation:
-    """`min KL(matrix, WH)` over `W, H ≥ 0`. It is not convex: a run finds a stationary point.
+    """Non-negative matrix factorisation, under the Kullback-Leibler divergence.
 
-    The solution holds `W` and `H`; row `k` of its `x` is `W[:, k]` followed by `H[k]`.
+    It minimises `KL(matrix, WH)` over `W, H ≥ 0`. This is not convex, so a run ends at a stationary
+    point that depends on `seed`. The work grows with the number of non-zero entries. The methods
+    `rbcd` and `bpg` solve it, and `rbcd` also runs asynchronously.
 
     Args:
-        matrix: Non-negative, dense or sparse; by default, generated counts of the given rank.
-        rank: The number of components, each of which is a block.
-        seed: Seeds the start, and the generated counts.
-        header: Whether the first row of a table is a header, if the rows below it do not tell.
+        matrix: A non-negative array, dense or sparse, or a file. By default, counts of the
+            given rank are generated.
+        rank: The number of components, each of which is a block. It is at most 10,000, and `W`
+            and `H` may have 200 million entries together. The rank times the number of empty
+            rows and columns is at most 5 million.
+        seed: The seed of the start, and of the generated counts.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+
+    Returns:
+        The problem. Its solution holds `W` and `H`. Row `k` of `x` is `W[:, k]` followed by
+        `H[k]`.
+
+    Examples:
+        >>> import rayrbc
+        >>> result = rayrbc.solve(rayrbc.problems.nmf([[1.0, 2.0], [3.0, 6.0]], rank=1))
+        >>> (result.solution["W"] @ result.solution["H"]).round(2).tolist()
+        [[1.0, 2.0], [3.0, 6.0]]
     """
     check_count("rank", rank, most=MOST_RANK)
     check_count("problem.seed", seed, least=0)

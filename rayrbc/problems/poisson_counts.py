@@ -39,17 +39,43 @@ def poisson(
     seed: int = 0,
     header: bool | None = None,
 ) -> Composite:
-    """`min KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`.
+    """Recover a non-negative `x` from Poisson counts whose means are `Ax + background`.
+
+    It minimises `KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`, where `KL` is
+    the Kullback-Leibler divergence. A positive count in an empty row without background is refused.
+    Positive counts below both 1e-6 and 1e-14 of the largest, as in the tails of noiseless data, are
+    raised to the lesser of these, because rounding would swamp their means.
 
     Args:
-        matrix: `A`, non-negative, dense or sparse, or a `LinearOperator` of SciPy or PyLops.
-        counts: Non-negative, one for each row. They need not be whole numbers.
-        direction: `"reverse"` swaps the arguments of the divergence.
+        matrix: `A`, which must be non-negative: a dense or sparse array, a file, or a
+            `LinearOperator` of SciPy or PyLops. An operator's `rmatvec` must be the adjoint of
+            its `matvec`, which one probe checks, and it is solved by `projected_cg`. With
+            PyLops, `x` has the shape `dims`, and `counts` and `background` may have the shape
+            `dimsd`.
+        counts: One for each row, as an array or a file. They may be zero or fractional, but not
+            negative.
+        direction: `"forward"`, or `"reverse"` for `KL(Ax + background, counts)`, which takes no
+            operator. In reverse, a zero count forces `x` to zero in every column that reaches
+            it, and a note says how many.
         background: A known mean count, for all rows or for each.
-        blocks: Their number or their sizes; by default, one coordinate each.
-        size: Instead of `matrix` and `counts`, generate a square instance from `seed`,
-            with all entries of both uniform between 0 and 1.
-        header: Whether the first row of a table is a header, if the rows below it do not tell.
+        l1: The strength of the penalty that sets entries to zero.
+        l2: The strength of the ridge penalty.
+        blocks: The number of blocks, or a list of their sizes. By default each coordinate is a
+            block.
+        size: In place of `matrix` and `counts`, generate a square instance with this many rows,
+            at most 10,000. All entries of both are uniform between 0 and 1.
+        seed: The seed of the generated instance.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+
+    Returns:
+        The problem.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.poisson([[1.0, 0.0], [1.0, 1.0]], counts=[2.0, 5.0])
+        >>> rayrbc.solve(problem).x.round(2)
+        array([2., 3.])
     """
     check_choice("direction", direction, ("forward", "reverse"))
     if size is not None and matrix is None and counts is None:

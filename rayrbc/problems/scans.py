@@ -63,20 +63,48 @@ def tomography(
     seed: int = 0,
     header: bool | None = None,
 ) -> Composite:
-    """Emission tomography with parallel beams. `x` is an image of each pixel's counts in all.
+    """Reconstruct one slice of emission tomography, with parallel beams and no attenuation.
+
+    It minimises the Poisson negative log-likelihood plus a penalty, over `x ≥ 0`. The penalties are
+    those of [`deblur`][rayrbc.problems.deblur]. Angles and orientation follow scikit-image's
+    `radon`. `size²` times the number of angles may be 2 billion, and under total variation 24 bytes
+    for each must fit in memory.
 
     Args:
-        sinogram: Counts, with a row for each angle and a column for each detector bin; or turned,
-            if `angles` or the totals show that. NaN marks a missing bin.
-            By default, a phantom is scanned.
-        size: Pixels on each side, each as wide as a bin. By default the number of bins, or 128.
-        angles: In degrees or radians; or how many, evenly over half a turn. A phantom has 180.
-        center: The bin of the axis of rotation, counting from 0. By default `bins // 2`.
-        photons: A phantom's expected count over all detectors.
-        background: A known mean count, for all bins or shaped like the sinogram.
-        mask: Not zero in the bins to leave out.
-        tv: This and the other penalties are as for `deblur`.
-        header: Whether the first row of a table is a header, if the rows below it do not tell.
+        sinogram: The counts, as an array or a file, with a row for each angle and a column for
+            each detector bin. NaN marks a missing bin. One with a column for each angle, as
+            from `radon`, is transposed if only that fits `angles`. It is also transposed, with
+            a note, if its columns have much more even totals than its rows and its outermost
+            rows are dim. By default, a phantom is scanned.
+        size: The pixels on each side, at most 4,096. A pixel is as wide as a bin. By default it
+            is the number of bins, or 128 for the phantom.
+        angles: A list or a file of up to 10,000 angles in degrees. They are taken for radians
+            if they span at most 2π and are not all whole. A number spreads that many evenly
+            over half a turn, which is the default. The phantom has 180.
+        center: The bin of the axis of rotation, counted from 0. By default it is `bins // 2`.
+        photons: The phantom's expected count over all bins and angles, at most 1e15.
+        background: A known mean count: a number, or an array or a file shaped like the
+            sinogram.
+        mask: An array or a file shaped like the sinogram, which is not zero in the bins to
+            leave out.
+        tv: The weight of total variation. If you name no penalty, it is chosen from the data.
+        guide: The share of a first estimate that total variation leaves alone, from 0 to 1.
+        l1: The weight of `‖x‖₁`. If it is named alone, a light `l2` comes with it.
+        l2: The weight of `‖x‖²/2`.
+        blocks: The number of blocks, or a list of their sizes. By default each pixel is a
+            block.
+        seed: The seed of the phantom's counts.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+
+    Returns:
+        The problem. Its `x` is an image, which holds each pixel's counts over all angles.
+
+    Examples:
+        >>> import rayrbc
+        >>> result = rayrbc.solve(rayrbc.problems.tomography(size=12, angles=12, tv=0.1))
+        >>> result.status, result.x.shape
+        ('converged', (12, 12))
     """
     penalty, background = NamedPenalty(l1, l2, tv, guide), number_or_map("background", background)
     if sinogram is not None:

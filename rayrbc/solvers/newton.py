@@ -6,6 +6,12 @@ first is the surest, so it is also taken once the work since its last turn has c
 
 Costs are rough, and count the entries that a pass of coordinate steps could visit meanwhile on the
 host, where the factors are made.
+
+The factor on the working set takes `MOST_COLUMNS`, and if several workers hold columns, 30 million
+of their entries. The dual needs `l2` without groups or classes, and more columns than rows.
+Conjugate gradients need `l2` without `l1` or bounds. Where no way applies, the step is a damped one
+of conjugate gradients that stops at kinks and bounds. For tall least squares the Hessian of all
+columns is kept, once those of working sets have cost half as much.
 """
 
 import math

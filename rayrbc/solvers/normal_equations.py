@@ -1,4 +1,9 @@
-"""Conjugate gradients on the Hessian of a linear model, which is known by its products."""
+"""Conjugate gradients on the Hessian of a linear model, which is known by its products.
+
+On sparse data with at least as many samples as features, a solve that needs more than `PLAIN_STEPS`
+is preconditioned by the exact Hessian of the most frequent columns. Where each worker's share of
+the weights is large, the vectors are sharded too, and it gets only the entries that its rows use.
+"""
 
 import math
 from typing import Any

@@ -46,15 +46,32 @@ class Minimisation(Problem):
 
 
 class Composite(Minimisation):
-    """`min loss(matrix @ x) + penalty(x)`.
+    """The general problem `min loss(matrix @ x) + penalty(x)`.
+
+    A penalty that ties coordinates together, such as `GroupL2`, cannot be combined with a loss for
+    counts, or with the Burg or Shannon kernel, because the step would have no closed form.
 
     Args:
-        matrix: Dense or sparse. It is copied unless it is float64 in Fortran order or CSC.
-        loss: A built-in `Loss`, or your own.
-        penalty: A map from `rayrbc.prox`, or your own. It must not tie blocks together.
-        kernel: `Euclidean()`, `Burg()` or `Shannon()`; by default, the loss's own.
-            The last two confine `x` to the non-negative orthant.
-        blocks: Their number or their sizes. By default, each coordinate or group is a block.
+        matrix: A dense or sparse array. It is copied unless it is float64 in Fortran order or
+            CSC.
+        loss: `LeastSquares`, `Logistic`, `Poisson`, `ReverseKL`, or your own
+            [`Loss`][rayrbc.problems.Loss].
+        penalty: A proximal map from `rayrbc.prox` or PyProximal, or your own. By default there
+            is none. One step size serves a whole block of your own map, so give its columns
+            similar sizes.
+        kernel: The geometry of the steps: `Euclidean()`, `Burg()` or `Shannon()`. By default it
+            is the loss's own. The last two confine `x` to non-negative values, which is their
+            only effect unless the method's `constants` are changed.
+        blocks: The number of blocks, or a list of their sizes. By default each coordinate or
+            group is a block. A block must not cut through a group of the penalty.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, LeastSquares
+        >>> from rayrbc.prox import Box
+        >>> problem = Composite([[1.0, 0.0], [0.0, 1.0]], LeastSquares([0.5, 3.0]), Box(0, 1))
+        >>> rayrbc.solve(problem).x.round(3).tolist()
+        [0.5, 1.0]
     """
 
     rounds = "rayrbc.forms.composite.rounds"

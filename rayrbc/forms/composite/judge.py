@@ -1,4 +1,19 @@
-"""The judge of linear models: a candidate's gap, relative, and what to say of it."""
+"""The judge of linear models: a candidate's gap, relative, and what to say of it.
+
+Coordinates under `l1`, `l2` or a loss for counts, with no bound near but 0, have a duality gap,
+which is a proof. For the others, such as an intercept, one Newton step on all of them estimates the
+gap (`gaps.py`). It is exact for least squares. Directions that only rounding tells apart do not
+count. Where a factor would be dear, conjugate gradients run until only rounding is left of the
+gradient. A user's loss takes several steps (`own_loss.py`). With it, or with a map that ties
+coordinates, the relative root of the Bregman gap `D_H(T(x), x)` must be within the tolerance too.
+`H` does not depend on the method's constants, so short steps cannot pass for convergence.
+
+An exact fit has no objective to go by, so its gap must be below `tol²` times the loss that the
+usual spread of the targets makes. The rounding of `x` itself is allowed for, by at most 1e-8 of
+that loss or 1e-6 of the objective. There is no verdict if an estimate does not settle, or if huge
+rows make columns look dependent: rows some 1e14 times as large as the others, or 1e11 times under
+conjugate gradients.
+"""
 
 import math
 from collections.abc import Callable

@@ -3,6 +3,13 @@
 In a sweep, each worker runs many updates in a row against its own copy of `Ax`. Workers that move
 at once touch different rows, so a sweep is the method's sequential recurrence. Only
 `_side_by_side` is not, and a method has to ask for it.
+
+- In deblurring, with bands at least twice as tall as the point-spread function, each worker keeps a
+  band of `Ax`. It sweeps the pixels clear of the band above, exchanges halos, and sweeps the rest.
+- In the first sweep, on a small working set, and without extrapolation, workers take turns and hand
+  `Ax` on. They still share the products with all columns.
+- Otherwise they sweep side by side, and a line search joins their moves. On two workers that takes
+  up to twice as many passes.
 """
 
 from functools import cached_property

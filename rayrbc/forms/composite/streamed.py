@@ -1,4 +1,10 @@
-"""The columns of a large file. The set-up streams them, and each shard reads only its own."""
+"""The columns of a large file. The set-up streams them, and each shard reads only its own.
+
+The user's process streams the file for the targets, the rows' norms, the centres, the default `l1`
+and the checks. `check_solution` streams it too, unless columns are centred. `columns.matrix`, and a
+run on one shard, read it whole and keep it. Text and compressed files are parsed once, into an
+unnamed temporary file, or without room for that in each pass. Checkpoints know it by a checksum.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial

@@ -1,4 +1,9 @@
-"""Choosing total variation's weight and guide from the data."""
+"""Choosing total variation's weight and guide from the data.
+
+The choice is made once, in the set-up of a problem's first run: under `projected_cg` on its device,
+and otherwise in the user's process. Both are those that best predict held-out counts, but a bright,
+blurred picture gets more guide, since predictions cannot see its fine detail.
+"""
 
 import math
 from collections.abc import Callable, Sequence

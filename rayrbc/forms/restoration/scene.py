@@ -1,4 +1,13 @@
-"""What total variation is built from: a first estimate of the picture, and its local noise."""
+"""What total variation is built from: a first estimate of the picture, and its local noise.
+
+    tv · gain · Σ ( sqrt( |∇(x - guide·pilot)|² / noise² + 0.3² ) - 0.3 )
+
+The pilot is a Richardson-Lucy estimate, smoothed over one pixel, and stopped where a fit to 85% of
+the counts best predicts the others. The gain is the variance of the counts around that fit over
+their mean. It is a little under 1 for photons, and makes the result the same in any unit. The noise
+is the root of the gain times the sum of the pilot, the mean background and a tenth of the pilot's
+mean. With differences in units of that noise, a bright source is all but free, and keeps its flux.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace

@@ -1,6 +1,9 @@
 """Judging fits by how well they predict counts that were held out.
 
 Rows are held out rather than photons, so the counts may be in any unit.
+
+Where neighbours share their noise, as after JPEG, demosaicing or resampling, whole patches are held
+out instead of single pixels.
 """
 
 import math

@@ -1,4 +1,25 @@
-"""The constants `L` of the steps, which grow with the overlap of the columns that move at once."""
+"""The constants `L` of the steps, which grow with the overlap of the columns that move at once.
+
+| loss | kernel | `paper` | `local` |
+|---|---|---|---|
+| least squares, or the user's | Euclidean | `smoothness·‖a_j‖²` | the same |
+| logistic | Euclidean | `‖a_j‖²/4m` | the curvature `h`, plus its most growth along the step |
+| multinomial | Euclidean | `‖a_j‖²/2m` | twice that, for each class against the rest |
+| log link | Euclidean | none | as for logistic |
+| `KL(b, Ax)` | Burg | `‖b‖₁` | likewise |
+| `KL(Ax, b)` | Shannon | `Σ_i a_ij` | likewise |
+
+For counts, with the slope `g`, the local step is
+
+    x_j ← max(0, x_j - g / (h + max(g, 0)/s)),   s = max(x_j, 1/‖a_j/Ax‖),
+
+with the norm over the rows that have a count. Going down, this is a Burg step whose pole is moved
+from 0 to `x_j - s`, short of the loss's own. So `x_j` can reach zero, and leave it again.
+
+The bound on the overlap is a spectral norm, or for counts the most columns that share a row. In the
+compiled loop each member of a group keeps its own constant, times the group's overlap, and the step
+solves for the group's new norm. In a method's `update`, a block shares its largest constant.
+"""
 
 import math
 from typing import Any, NamedTuple

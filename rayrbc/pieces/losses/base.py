@@ -13,9 +13,30 @@ from rayrbc.pieces.divergences import Euclidean, Kernel
 
 
 class Loss(ABC):
-    """A smooth function of `z = Ax`. Your own needs `value`, `gradient` and `smoothness`.
+    """The base class of a smooth, convex function of `z = Ax`, for use in a `Composite`.
 
-    `gradient` also runs on a worker's device, and attributes that are NumPy arrays move there.
+    A subclass defines `value`, `gradient` and `smoothness`, and may define `curvature`. Its methods
+    get copies of `z`, and what they return is copied. `gradient` also runs on a worker's GPU, to
+    which attributes that are NumPy arrays are moved. A loss must be repeatable: if its answers at
+    one point differ by more than 1e-6 of their size, no run ends as `converged`.
+
+    Attributes:
+        smoothness: A Lipschitz constant of the gradient, which bounds the second derivative.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, Loss
+        >>> class LogCosh(Loss):
+        ...     smoothness = 1.0
+        ...
+        ...     def value(self, z):
+        ...         return np.log(np.cosh(z - 2)).sum()
+        ...
+        ...     def gradient(self, z):
+        ...         return np.tanh(z - 2)
+        >>> rayrbc.solve(Composite(np.ones((3, 1)), LogCosh())).x.round(3)
+        array([2.])
     """
 
     smoothness: float = math.inf  # a Lipschitz constant of the gradient
@@ -27,14 +48,37 @@ class Loss(ABC):
 
     @abstractmethod
     def value(self, z: Vector) -> float:
-        """`f(z)`."""
+        """Compute the loss.
+
+        Args:
+            z: The product `Ax`, with an entry for each row.
+
+        Returns:
+            One number.
+        """
 
     @abstractmethod
     def gradient(self, z: Array) -> Array:
-        """The gradient of `f` at `z`."""
+        """Compute the gradient of the loss with respect to `z`.
+
+        Args:
+            z: The product `Ax`, with an entry for each row.
+
+        Returns:
+            An array like `z`.
+        """
 
     def curvature(self, z: Array) -> Array:
-        """The second derivative in each entry. The exact one makes for faster runs."""
+        """Compute the second derivative in each entry, which is `smoothness` by default.
+
+        The exact one speeds up extrapolation and Newton steps.
+
+        Args:
+            z: The product `Ax`, with an entry for each row.
+
+        Returns:
+            An array like `z`.
+        """
         return namespace(z).full_like(z, self.smoothness)
 
     def own_curvature(self, z: Array) -> Array:

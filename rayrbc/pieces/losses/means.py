@@ -83,7 +83,19 @@ class MeanLoss(DualLoss):
 
 
 class LeastSquares(MeanLoss):
-    """`mean((z - targets)²)/2`, where the samples may have `weights`."""
+    """The loss `mean((z - targets)²)/2`, for a `Composite`.
+
+    Args:
+        targets: One number for each row of the matrix.
+        weights: How much each sample counts in the mean. By default all count alike.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, LeastSquares
+        >>> problem = Composite([[1.0], [1.0], [1.0]], LeastSquares([1.0, 2.0, 6.0]))
+        >>> rayrbc.solve(problem).x.round(2)
+        array([3.])
+    """
 
     def __init__(self, targets: Any, weights: Any = None) -> None:
         super().__init__(as_vector("targets", targets), weights, 1.0)
@@ -167,7 +179,19 @@ def as_signs(labels: Any) -> Vector:
 
 
 class Logistic(Classifier):
-    """`mean(log(1 + exp(-labels·z)))`, for labels of ±1. The samples may have `weights`."""
+    """The loss `mean(log(1 + exp(-labels·z)))`, for a `Composite`.
+
+    Args:
+        labels: 1 or -1 for each row of the matrix.
+        weights: How much each sample counts in the mean. By default all count alike.
+
+    Examples:
+        >>> import rayrbc
+        >>> from rayrbc.problems import Composite, Logistic
+        >>> problem = Composite([[1.0], [1.0], [1.0]], Logistic([1, 1, -1]))
+        >>> rayrbc.solve(problem).x.round(2)
+        array([0.69])
+    """
 
     def __init__(self, labels: Any, weights: Any = None) -> None:
         super().__init__(as_signs(labels), weights, 1 / 4)

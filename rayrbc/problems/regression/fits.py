@@ -38,26 +38,64 @@ def lasso(
     positive: bool = False,
     groups: PathLike | ArrayLike | None = None,
 ) -> Composite:
-    """`min mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`.
+    """Least squares with a penalty: the lasso, ridge regression or the elastic net.
+
+    It minimises `mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`. Columns of text become indicators.
+    There may be up to 100 million features.
+
+    If sparse data in memory have at least 100,000 empty columns, and these are the larger half, a
+    run leaves them out and returns zeros for them. Passes then count only the other columns. With
+    `groups`, `blocks`, or a sampling other than `shuffle`, `uniform` and `full`, all columns stay,
+    and at most 5 million may be empty.
 
     Args:
-        data: A file of samples; a folder, list, pattern or URI of parts; a table of pandas, Arrow,
-            Polars or Ray; or a pair `(X, y)`.
-        l1: By default 0 if there is an `l2`, else a tenth of the weight that makes `w` vanish.
-        intercept: Adds one that is not penalised, as the last entry of the solution.
-        normalize: Scales each row of `X` to unit norm.
-        target: The column of a table that holds `y`; by default the last.
+        data: The samples: a file; a folder, list, pattern or URI of several files; a table of
+            pandas, Arrow, Polars or Ray; or a pair `(X, y)`, where `X` is dense or sparse.
+        l1: The strength of the penalty that sets coefficients to zero. By default it is 0 if
+            `l2` is positive. Otherwise it is a tenth of the value at which all coefficients are
+            zero, which a note gives. That value is found at `w = 0`, even if some features are
+            not penalised.
+        l2: The strength of the ridge penalty.
+        intercept: Whether to fit an intercept. It is not penalised, and is the last entry of
+            `x`.
+        normalize: Whether to scale each row of `X` to a norm of 1. Columns are never scaled.
+        target: The column of a table that holds `y`, by its name or its number counted from 0.
+            By default it is the last.
         drop: The columns of a table to leave out, by name or number.
-        header: Whether a table's first row is one; by default the rows below it must tell.
-        missing: `refuse` tables with missing values, or `drop` the rows that have any.
-        test: Samples to predict, and to score if they have targets.
-        blocks: Their number or their sizes; by default, one feature or group each.
-        weights: Of the samples in the mean, or their column's name. Those of 0 are left out.
-        penalty_weights: A factor on `l1` and `l2` for each feature, or for each group in the
-            order of their sorted labels.
-        positive: Keeps `w` non-negative, but not the intercept.
-        groups: A label for each feature, the size of consecutive groups, or `"columns"` to join
-            the indicators of each column of text. `‖w‖₁` is then the sum of the groups' norms.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+        missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any,
+            which a note counts.
+        test: Samples to predict, and to score if they have targets, in any form that `data`
+            takes. Their columns are matched by name, and checked before the run starts.
+        blocks: The number of blocks, at most one for each feature, or a list of their sizes. By
+            default each feature or group is a block.
+        weights: How much each sample counts in the mean: a column's name, a file or an array.
+            Samples of weight 0 are left out. A named column is not a feature, and weights the
+            scores of test samples that have it too.
+        penalty_weights: A factor on `l1` and `l2` for each feature, where 0 leaves it
+            unpenalised. With `groups`, give one for each group, in the order of their sorted
+            labels. A pandas Series is matched by name if its index holds exactly the features'
+            names or the groups' labels.
+        positive: Whether `w` must be non-negative. The intercept stays free.
+        groups: Gives the group lasso, in which the sum of the groups' Euclidean norms replaces
+            `‖w‖₁`. It is a label for each feature, one size for consecutive groups, or
+            `"columns"` to join the indicators of each column of text. A Series is matched by
+            name. Members need not be neighbours. A norm is not weighted by its group's size:
+            use `penalty_weights` for that.
+
+    Returns:
+        The problem. Its result has the coefficients in `x`, the tables `coefficients` and
+        `predictions` in `tables`, and the test scores in `summary`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X = np.random.default_rng(0).normal(size=(50, 200))
+        >>> y = 3 * X[:, 4] - 2 * X[:, 70]
+        >>> result = rayrbc.solve(rayrbc.problems.lasso((X, y), l1=0.2))
+        >>> result.status, np.flatnonzero(result.x).tolist()
+        ('converged', [4, 70])
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(data, target, drop, RowRules(header, missing), test, weights)
@@ -84,12 +122,49 @@ def logistic(
     groups: PathLike | ArrayLike | None = None,
     classes: Sequence[Any] | None = None,
 ) -> Composite:
-    """`lasso` with the mean logistic loss. The larger of two labels is the positive class.
+    """Logistic regression, for two classes or more.
 
-    With more classes the loss is the multinomial one, and `x.reshape(-1, classes)` has a row for
-    each feature. A group then holds its features' weights in all classes.
+    It minimises the mean logistic loss plus `l1·‖w‖₁ + l2/2·‖w‖²`. Labels may be numbers or text,
+    and of two labels the larger is the positive class. [`lasso`][rayrbc.problems.lasso] explains
+    the shared arguments at more length.
 
-    Labels that are very many or fractional count as classes only if they are listed as `classes`.
+    With more than two classes the loss is the multinomial one. `x.reshape(-1, classes)` then has a
+    row for each feature, and a column for each label in sorted order. The intercepts are its last
+    row, and add up to zero. There may be 1,000 classes, and 100 million features times classes.
+
+    Args:
+        data: The samples: files, a table, or a pair `(X, y)`.
+        l1: The strength of the penalty that sets coefficients to zero. By default it is 0 if
+            `l2` is positive, and else a tenth of the value at which all coefficients are zero.
+        l2: The strength of the ridge penalty.
+        intercept: Whether to fit an intercept, which is not penalised and comes last in `x`.
+        normalize: Whether to scale each row of `X` to a norm of 1.
+        target: The name or number of the column that holds `y`. By default it is the last.
+        drop: The columns of a table to leave out.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+        missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
+        test: Samples to predict, and to score if they have targets.
+        blocks: The number of blocks, or a list of their sizes in features.
+        weights: How much each sample counts: a column's name, a file or an array. Samples of
+            weight 0 are left out before the classes are found.
+        penalty_weights: A factor on the penalty of each feature, or of each group.
+        positive: Whether `w` must be non-negative.
+        groups: The features' groups, for the group lasso. A group holds its features'
+            coefficients in all classes, so `groups=1` selects each feature for all classes at
+            once.
+        classes: A list of all the labels, in Python only. It is needed for labels that look
+            like quantities: fractional ones, or more than 20 with fewer than two samples each.
+
+    Returns:
+        The problem. Its `predictions` have a probability for each class.
+
+    Examples:
+        >>> import rayrbc
+        >>> X, y = [[1.0], [2.0], [3.0], [4.0]], ["no", "no", "yes", "yes"]
+        >>> problem = rayrbc.problems.logistic((X, y), l2=0.1, intercept=True, test=(X, y))
+        >>> rayrbc.solve(problem).tables["predictions"]["prediction"].tolist()
+        ['no', 'no', 'yes', 'yes']
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(data, target, drop, RowRules(header, missing), test, weights)
@@ -116,9 +191,39 @@ def svm(
     weights: PathLike | ArrayLike | None = None,
     penalty_weights: PathLike | ArrayLike | None = None,
 ) -> Composite:
-    """`min mean(max(0, 1 - y·Xw)) + l2/2·‖w‖²`, for two classes. The arguments are `logistic`'s.
+    """A linear support vector machine, for two classes.
 
-    `l2` is by default 1 over the number of samples. A solution has the samples' duals as `y`.
+    It minimises `mean(max(0, 1 - y·Xw)) + l2/2·‖w‖²`, where `y` is 1 for the larger label and -1
+    for the other. Only the methods `sdca` and `newton` solve it, because this loss has a kink. The
+    default is `sdca`, or `newton` on a GPU. `tol` bounds the relative duality gap, and is 1e-6 by
+    default. [`lasso`][rayrbc.problems.lasso] explains the shared arguments at more length.
+
+    Args:
+        data: The samples: files, a table, or a pair `(X, y)`.
+        l2: The strength of the penalty, which must be positive. By default it is 1 over the
+            number of samples, which other programs call `C = 1`.
+        intercept: Whether to fit an intercept, which is not penalised and comes last in `x`.
+        normalize: Whether to scale each row of `X` to a norm of 1.
+        target: The name or number of the column that holds `y`. By default it is the last.
+        drop: The columns of a table to leave out.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+        missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
+        test: Samples to predict, and to score if they have targets.
+        weights: How much each sample counts: a column's name, a file or an array.
+        penalty_weights: A positive factor on the penalty of each feature.
+
+    Returns:
+        The problem. Its solution has the coefficients as `x` and the samples' dual variables as
+        `y`, and both are needed to check it. The support vectors are the samples whose dual is
+        not 0. Its `predictions` have the `decision`, which is `Xw`, in place of probabilities.
+
+    Examples:
+        >>> import rayrbc
+        >>> X, y = [[-3.0], [-1.0], [1.0], [3.0]], [0, 0, 1, 1]
+        >>> result = rayrbc.solve(rayrbc.problems.svm((X, y), l2=0.1))
+        >>> result.status, result.x.round(3)
+        ('converged', array([1.]))
     """
     samples = read(data, target, drop, RowRules(header, missing), test, weights)
     check_positive("l2", l2 := 1 / samples.height if l2 is None else l2)
@@ -152,12 +257,49 @@ def poisson_regression(
     exposure: PathLike | ArrayLike | None = None,
     test_exposure: PathLike | ArrayLike | None = None,
 ) -> Composite:
-    """`lasso` for counts with the means `exposure·exp(Xw)`. The loss is half the mean deviance.
+    """Regression of counts, whose means are `exposure·exp(Xw)`.
+
+    It minimises half of the mean Poisson deviance, plus `l1·‖w‖₁ + l2/2·‖w‖²`.
+    [`lasso`][rayrbc.problems.lasso] explains the shared arguments at more length.
 
     Args:
-        exposure: Such as each sample's time at risk, or its column's name; by default 1.
-            Samples with none, whose count must be 0, are left out.
-        test_exposure: That of the test samples, unless they have the column `exposure` too.
+        data: The samples: files, a table, or a pair `(X, y)`.
+        l1: The strength of the penalty that sets coefficients to zero. By default it is 0 if
+            `l2` is positive, and else a tenth of the value at which all coefficients are zero.
+        l2: The strength of the ridge penalty.
+        intercept: Whether to fit an intercept, which is not penalised and comes last in `x`.
+        normalize: Whether to scale each row of `X` to a norm of 1.
+        target: The name or number of the column that holds `y`. By default it is the last.
+        drop: The columns of a table to leave out.
+        header: Whether the first row of a text table holds names. By default the rows below it
+            tell.
+        missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
+        test: Samples to predict, and to score if they have targets.
+        blocks: The number of blocks, or a list of their sizes in features.
+        weights: How much each sample counts: a column's name, a file or an array.
+        penalty_weights: A factor on the penalty of each feature, or of each group.
+        positive: Whether `w` must be non-negative.
+        groups: The features' groups, for the group lasso.
+        exposure: The time, area or population over which each count was gathered: a column's
+            name, a file or an array. By default it is 1. Other programs take its logarithm as
+            an offset. A named column is not a feature. A sample with an exposure of 0 is left
+            out, and is refused if it has a count.
+        test_exposure: The exposure of the test samples, unless they have the column that
+            `exposure` names. Test samples with neither targets nor an exposure are predicted
+            for an exposure of 1.
+
+    Returns:
+        The problem. With an exposure, its `predictions` have the expected count as
+        `prediction`, and the count for an exposure of 1 as `rate`. `test_d2` then compares with
+        one rate for all.
+
+    Examples:
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> X, claims, years = [[1.0, 0.0], [0.0, 1.0]], [6, 20], [3.0, 4.0]
+        >>> problem = rayrbc.problems.poisson_regression((X, claims), l1=0, exposure=years)
+        >>> np.exp(rayrbc.solve(problem).x).round(2)  # claims a year
+        array([2., 5.])
     """
     penalty = Penalty(l1, l2, penalty_weights, positive, groups)
     samples = read(
