@@ -8,12 +8,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import ray
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression
 
 import rayrbc
 from rayrbc import ClusterError, Engine, InputError, problems
-from rayrbc.engines.ray import link
+from rayrbc.engines.ray import link, resources
 from rayrbc.engines.ray.session import RaySession
 from rayrbc.engines.ray.sites import Sites
 from rayrbc.engines.settings import Cores
@@ -104,6 +105,34 @@ def test_clients_run_where_their_files_are(hosts, program):
         file.write("1,oops,3,1\n")
     with pytest.raises(InputError, match=r"On host1: .*3\.csv, line 62"):
         program.submit(solve, paths).result()
+
+
+def after_a_restart(uris):
+    """At first, Ray lists a dead node with host1's address in place of host1's own."""
+    living, dead = resources.living_nodes, ray.NodeID.from_random().hex()
+
+    def listed():
+        nodes = living()
+        if not probe.called:
+            own = next(key for key in nodes if nodes[key]["NodeManagerHostname"] == "host1")
+            nodes[dead] = nodes.pop(own) | {"NodeID": dead}
+        return nodes
+
+    with (
+        mock.patch.object(resources, "living_nodes", listed),
+        mock.patch.object(resources, "run_tasks", wraps=resources.run_tasks) as probe,
+        mock.patch.object(resources, "request_on", wraps=resources.request_on) as request,
+    ):
+        result = solve(uris)
+    reserved = {node["NodeID"] for call in request.call_args_list for node in call.args[0]}
+    return result, dead in probe.call_args_list[0].args[0], dead in reserved
+
+
+def test_nothing_is_reserved_on_a_dead_site_whose_address_answers(hosts, program):
+    files, uris = own_samples(hosts, "restarted.csv")
+    result, was_chosen, was_reserved = program.submit(after_a_restart, uris).result()
+    assert (was_chosen, was_reserved) == (True, False)
+    assert_array_equal(result.x, solve(files, "local").x)
 
 
 def large_lasso(data, engine):

@@ -163,14 +163,16 @@ class Placement:
             self.workers = room
 
     def _is_granted(self, seconds: float) -> bool:
-        ask, deadline = self.watch.ask, time.monotonic() + seconds
-        silent = self.living.keys() - self.usable
-        if sites := [
-            self.usable[worker.node] for worker in self.placed if worker.node in self.usable
-        ]:
-            self.group = ask(resources.request_on, sites, self.needs)
+        ask = self.watch.ask
+        if sites := [worker.node for worker in self.placed if worker.node in self.usable]:
+            # A restarted node would grant what is asked of its dead predecessor, and never free it.
+            if not ask(resources.run_tasks, set(sites), NODE_DEATH_SECONDS):
+                return False
+            self.group = ask(resources.request_on, [self.usable[at] for at in sites], self.needs)
         else:
+            silent = self.living.keys() - self.usable
             self.group = ask(resources.request, self.workers, self.needs, silent)
+        deadline = time.monotonic() + seconds
         while not ask(self.group.wait, 1):
             if time.monotonic() > deadline or self._sites_that_have_left():
                 self.give_back()
@@ -182,7 +184,6 @@ class Placement:
         return True
 
     def _sites_that_have_left(self) -> set[str]:
-        """A dead node seems to answer if a new one has taken over its address."""
         sites = {worker.node for worker in self.placed} & self.usable.keys()
         return sites and sites - self._living_now().keys()
 

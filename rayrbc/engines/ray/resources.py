@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import ray
 from ray.util import placement_group, placement_group_table, remove_placement_group
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import cluster
@@ -20,6 +21,8 @@ MOST_WORKERS_PER_CPU = 4  # where they have no other node to go to
 CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run ends without that
 
 Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
+
+_nothing: Any = ray.remote(num_cpus=0)(lambda: None)
 
 
 def total(resource: str) -> float:
@@ -38,6 +41,21 @@ def usable_nodes(living: dict[str, Node], seconds: float = REACHING_SECONDS) -> 
         return living
     silent = unanswered({key: address_of(node) for key, node in living.items()}, seconds)
     return {key: node for key, node in living.items() if key not in silent}
+
+
+def run_tasks(nodes: Collection[str], seconds: float) -> bool:
+    """Whether each of these nodes runs a task in time, which a heartbeat cannot tell.
+
+    Ray lists a dead node for a while, and it seems to answer if a new one has its address.
+    """
+    places = [NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes]
+    try:
+        ray.get(
+            [_nothing.options(scheduling_strategy=at).remote() for at in places], timeout=seconds
+        )
+    except ray.exceptions.RayError:
+        return False
+    return True
 
 
 def address_of(node: Node) -> Address:
