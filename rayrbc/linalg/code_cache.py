@@ -1,7 +1,8 @@
-"""A disk cache for compiled code that notices an edit to any helper or constant that it uses.
+"""A disk cache for compiled code, which the processes and users of a node share.
 
-Numba's own looks at the function's file alone. Extending it takes Numba's internals; where they
-have changed, code is compiled anew in each process.
+Unlike Numba's own, it notices an edit to any helper or constant that a function uses, reads a
+folder that it may not write to, and lets only one process compile a function while others wait.
+That takes Numba's internals; where they have changed, code is compiled anew in each process.
 """
 
 import functools
@@ -10,26 +11,91 @@ import inspect
 import os
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from rayrbc.linalg import compile_notice
+
+# For another process's compiler. The slowest function takes about 10 s on an idle core.
+PATIENCE_SECONDS = 60.0
 _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}
+
+functions: list[Any] = []  # all that `cached` was given
+_waits_for_others = True
 
 
 def cached(dispatcher: Any) -> Any:
     """Give a Numba function the cache, if there is a place for it."""
+    functions.append(dispatcher)
     with suppress(ImportError, AttributeError, TypeError, RuntimeError, OSError):
         note_source(dispatcher.py_func)
+        _compile_once(dispatcher)
         try:
             dispatcher._cache = _cache_class()(dispatcher.py_func)
         except RuntimeError:  # neither the installation nor the home can be written
             dispatcher._cache = _in_the_temporary_folder(dispatcher.py_func)
     return dispatcher
+
+
+def folder_with(dispatcher: Any, signature: tuple[Any, ...]) -> Path | None:
+    """Where the cache has the function's code for these types, if it has."""
+    with suppress(AttributeError):  # it has no cache
+        return dispatcher._cache.folder_with(signature, dispatcher.targetctx.codegen())
+    return None
+
+
+def target_processor() -> str:
+    """Code in the cache serves only the processor that it was compiled for."""
+    from numba.core.registry import cpu_target
+
+    return str(cpu_target.target_context.codegen().magic_tuple()[1])
+
+
+def _compile_once(dispatcher: Any) -> None:
+    """Have one process compile what is missing, and the others then find it in the cache.
+
+    There is no deadlock, since all take their locks in one order: first Numba's own, so that one
+    thread of a process holds them all, and then each function's before those of its helpers.
+    """
+    from numba.core.compiler_lock import global_compiler_lock
+
+    load_or_compile = dispatcher.compile
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock:
+            if signature in dispatcher.overloads or folder_with(dispatcher, signature):
+                return load_or_compile(signature)
+            compile_notice.give()
+            with _locked(getattr(dispatcher._cache, "lock_file", None)):
+                return load_or_compile(signature)
+
+    dispatcher.compile = in_turn
+
+
+@contextmanager
+def _locked(file: Path | None) -> Iterator[None]:
+    """The lock only saves work, so a process that cannot have it goes on without.
+
+    The system frees the lock of a holder that is killed. A frozen one may hold several, so a
+    process that has once waited in vain does not wait again.
+    """
+    global _waits_for_others
+    import filelock
+
+    with ExitStack() as held:
+        if file:
+            seconds = PATIENCE_SECONDS if _waits_for_others else 0
+            try:
+                held.enter_context(filelock.FileLock(file, timeout=seconds))
+            except (OSError, NotImplementedError):  # a timeout, or a file system without locks
+                _waits_for_others = False
+        yield
 
 
 def _in_the_temporary_folder(function: FunctionType) -> Any:
@@ -54,20 +120,56 @@ def note_source(function: Any) -> None:
 
 @functools.cache
 def _cache_class() -> Any:
-    from numba.core.caching import FunctionCache
+    from numba.core import caching, config
 
-    own_key = FunctionCache._index_key
+    own_key = caching.FunctionCache._index_key
+    settings: Any = config
 
-    class Cache(FunctionCache):
+    class Files(caching.IndexDataCacheFile):
+        def _data_name(self, number: int) -> str:
+            """Numba reuses its numbers, and lists one before it has replaced the file of old."""
+            return str(super()._data_name(uuid.uuid4().int >> 64))
+
+        def folder_with(self, key: Any) -> Path | None:
+            with suppress(KeyError, OSError, AttributeError, ImportError):
+                file = Path(self._data_path(self._load_index()[key]))
+                return file.parent if file.exists() else None
+            return None
+
+    class Cache(caching.FunctionCache):
+        def __init__(self, function: FunctionType) -> None:
+            super().__init__(function)
+            base, stamp = self._impl.filename_base, self._cache_file._source_stamp
+            if isinstance(stamp, tuple):  # older Numbas go by the file's time, which images round
+                stamp = _source_digest(function.__module__)
+            self.lock_file = Path(self.cache_path, f"{base}.lock")
+            self._cache_file = Files(self.cache_path, base, stamp)
+            # Numba passes over a folder that it cannot write to, such as one in an image.
+            named = caching.UserProvidedCacheLocator if settings.CACHE_DIR else None
+            first = (named or caching.InTreeCacheLocator)(function, inspect.getfile(function))
+            self._first_choice = Files(first.get_cache_path(), base, stamp)
+
         def _index_key(self, signature: Any, codegen: Any) -> Any:
             return *own_key(self, signature, codegen), _digest(self._py_func)
 
-        def load_overload(self, signature: Any, context: Any) -> Any:
+        def folder_with(self, signature: Any, codegen: Any) -> Path | None:
+            key = self._index_key(signature, codegen)
+            return self._cache_file.folder_with(key) or self._first_choice.folder_with(key)
+
+        def _load_overload(self, signature: Any, context: Any) -> Any:
+            key = self._index_key(signature, context.codegen())
             try:
-                return super().load_overload(signature, context)
+                data = self._cache_file.load(key)
+                if not data and self._first_choice.folder_with(key):
+                    data = self._first_choice.load(key)
+                return data and self._impl.rebuild(context, data)
             except (AttributeError, ImportError):  # the index names a class that has since gone
                 self.flush()
                 return None
+
+        def save_overload(self, signature: Any, code: Any) -> None:
+            with suppress(OSError):  # a full disk need not end the run
+                super().save_overload(signature, code)
 
     return Cache
 

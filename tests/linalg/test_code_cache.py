@@ -1,11 +1,15 @@
 """Compiled code is kept on disk, but never outlives a helper. These tests use Numba's internals."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
+import pytest
 from numba.core import registry
 
 from rayrbc.linalg import code_cache, simd
+from rayrbc.linalg.compile_notice import NOTICE
 from rayrbc.linalg.compiling import compiled
 
 FILES = {
@@ -19,6 +23,30 @@ FILES = {
     "@compiled\ndef run(x):\n    return shifted(x)\n",
 }
 PROGRAM = "from outer import run; print(run(10), len(run.stats.cache_hits))"
+NESTED = """
+from numba import njit
+from rayrbc.linalg.code_cache import cached
+inner = cached(njit(lambda x: 2 * x))
+outer = cached(njit(lambda x: inner(x) + 1))
+"""
+PAUSE = """
+from numba.core import event
+class Pause(event.Listener):
+    def on_start(self, news):
+        if news.data["dispatcher"] is inner:
+            print("paused", flush=True), input()
+    def on_end(self, news):
+        pass
+event.register("numba:compile", Pause())
+"""
+READ_ONLY = """
+import os
+def refuse(event, arguments):
+    if event == "open" and "__pycache__" in str(arguments[0]):
+        if arguments[2] & (os.O_WRONLY | os.O_RDWR):
+            raise PermissionError(arguments[0])
+sys.addaudithook(refuse)
+"""
 
 
 def test_an_edit_to_a_helper_or_a_constant_in_another_file_is_noticed(tmp_path):
@@ -59,3 +87,78 @@ def test_without_numbas_cache_code_is_still_compiled(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba.core.caching", None)
     monkeypatch.setattr(code_cache, "_cache_class", code_cache._cache_class.__wrapped__)
     assert compiled(lambda x: x + 1)(1) == 2
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts a program beside `NESTED`. It prints its answer and how many functions it compiled."""
+    (tmp_path / "nested.py").write_text(NESTED)
+    started = []
+
+    def start_one(call="outer(1)", before="", **variables):
+        program = (
+            f"import sys; from rayrbc.linalg import code_cache\n{before}\n"
+            f"from nested import *\nanswer = {call}\n"
+            "print(answer, sum(len(one.stats.cache_misses) for one in (inner, outer)))"
+        )
+        inherited = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+        process = subprocess.Popen(
+            [sys.executable, "-B", "-c", program],
+            cwd=tmp_path,
+            env=inherited | {"PYTHONPATH": str(Path(__file__).parents[2])} | variables,
+            text=True,
+            **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        )
+        started.append(process)
+        return process
+
+    yield start_one
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def outcome(process):
+    """The answer, the number of functions that it compiled, and the number of its notices."""
+    printed, errors = process.communicate(timeout=50)
+    assert process.returncode == 0, errors
+    return *map(int, printed.split()), errors.count(NOTICE)
+
+
+def holding_both_locks(start):
+    """A process in the middle of compiling `inner` for `outer`. A line of input lets it go on."""
+    holder = start(before=PAUSE)
+    assert holder.stdout.readline() == "paused\n"
+    return holder
+
+
+def test_processes_wait_for_the_one_that_compiles_and_say_so_once(start):
+    holder = holding_both_locks(start)
+    others = [start("outer(1)"), start("inner(1) + outer(1) - 2")]
+    assert [other.stderr.readline() for other in others] == [f"{NOTICE}\n"] * 2
+    holder.stdin.write("\n")
+    assert [outcome(one) for one in (holder, *others)] == [(3, 2, 1), (3, 0, 0), (3, 0, 0)]
+
+
+@pytest.mark.slow
+def test_a_killed_holder_of_the_lock_blocks_nobody(start):
+    holder, waiting = holding_both_locks(start), start(before="code_cache.PATIENCE_SECONDS = 1e3")
+    assert waiting.stderr.readline() == f"{NOTICE}\n"
+    holder.kill()
+    assert outcome(waiting) == (3, 2, 0)
+
+
+def test_a_frozen_holder_of_the_lock_is_waited_for_only_so_long(start):
+    holding_both_locks(start)
+    assert outcome(start(before="code_cache.PATIENCE_SECONDS = 0.1")) == (3, 2, 1)
+
+
+def test_a_user_who_cannot_write_to_the_cache_still_reads_it(start, tmp_path):
+    """And keeps new code in a cache of their own. Root may write anywhere, so the test refuses."""
+    assert outcome(start()) == (3, 2, 1)
+    filled = set(tmp_path.glob("__pycache__/*"))
+    user = {"before": READ_ONLY, "XDG_CACHE_HOME": str(tmp_path / "home")}
+    assert outcome(start(**user)) == (3, 0, 0)
+    assert outcome(start("outer(1) + int(inner(0.5))", **user)) == (4, 1, 1)
+    assert set(tmp_path.glob("__pycache__/*")) == filled
+    assert len(list(tmp_path.glob("home/**/*.nbc"))) == 1

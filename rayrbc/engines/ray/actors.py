@@ -16,6 +16,7 @@ from rayrbc.core.cores import usable_cpus
 from rayrbc.engines.absence import Absent, PartialTeam
 from rayrbc.engines.driver import Driver
 from rayrbc.engines.packing import pack, unpack
+from rayrbc.engines.ray import compile_notices
 from rayrbc.engines.ray.heartbeats import Address, own_port, unanswered
 from rayrbc.engines.ray.link import Credentials, LinkBroken, Links, uses_tls
 from rayrbc.engines.ray.replicas import Replica, arithmetic
@@ -34,6 +35,7 @@ class _Reusable:
     def __init__(self) -> None:
         collect_rarely()
         keep_freed_memory()
+        compile_notices.send_to_the_user()
         gc.freeze()  # or each `release` would walk all that was imported
         self.held, self.port = ExitStack(), own_port()
 

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from rayrbc.core.errors import ClusterError, InputError, ProcessLost
 from rayrbc.core.hosts import this_host
 from rayrbc.core.result import Result
-from rayrbc.engines.ray import cluster, internals, resources
+from rayrbc.engines.ray import cluster, compile_notices, internals, resources
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Watch, own_port
 from rayrbc.engines.ray.user_code import refusing_the_unsendable
 from rayrbc.engines.ray.watches import close_watch, open_watch
@@ -172,6 +172,7 @@ def _whereabouts() -> Whereabouts:
 
 
 def _solve_watched(key: str, *arguments: Any) -> Any:
+    compile_notices.send_to_the_user()
     internals.leave_at_the_head(key, json.dumps(_whereabouts()).encode())
     try:
         return _solve_in_task(*arguments)

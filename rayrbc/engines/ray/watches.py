@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from rayrbc.engines.ray import cluster, heartbeats, internals, link
+from rayrbc.engines.ray import cluster, compile_notices, heartbeats, internals, link
 from rayrbc.engines.ray.heartbeats import BEATS, Address, Peer, Watch
 
 _unanswered: Any = ray.remote(num_cpus=0)(heartbeats.unanswered)
@@ -15,9 +15,14 @@ _unanswered: Any = ray.remote(num_cpus=0)(heartbeats.unanswered)
 
 def open_watch(wait_seconds: float, on_wait: Callable[[bool], None]) -> Watch:
     """Over the cluster in use, whose head may be silent for `wait_seconds`."""
+
+    def waiting(is_fault: bool) -> None:
+        compile_notices.look()
+        on_wait(is_fault)
+
     if internals.client_address():
-        return RelayedWatch(link.SILENT_SECONDS, on_wait)
-    watch = Watch(link.SILENT_SECONDS, on_wait)
+        return RelayedWatch(link.SILENT_SECONDS, waiting)
+    watch = Watch(link.SILENT_SECONDS, waiting)
     if not cluster.is_embedded():
         name = f"the head at {ray.get_runtime_context().gcs_address}"
         watch.head = name, Peer(cluster.head_address()), max(link.SILENT_SECONDS, wait_seconds)
