@@ -63,6 +63,7 @@ setup_commands:
   - make -C ~/rayrbc .venv
   - if nvidia-smi; then cd ~/rayrbc && .venv/bin/pip install -c requirements.txt -e '.[cuda12]'; fi
   - grep -q rayrbc ~/.bashrc || echo 'export PATH=~/rayrbc/.venv/bin:$PATH' >> ~/.bashrc
+  - ~/rayrbc/.venv/bin/rayrbc compile  # on each node, since the code is for its own processor
 head_setup_commands:
   - pip install boto3
 worker_setup_commands: []

@@ -28,7 +28,7 @@ spec:
         spec:
           containers:
             - name: head
-              # Such as rayproject/ray:2.61.0-py311, with rayrbc's wheel installed.
+              # From Dockerfile, which runs `rayrbc compile` so that no new pod has to.
               image: &image REPLACE/rayrbc:0.1.0
               resources:
                 requests: &head {cpu: "2", memory: 8Gi}

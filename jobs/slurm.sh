@@ -1,6 +1,7 @@
 #!/bin/bash
 # Start Ray on the nodes of a Slurm job, and run rayrbc there. With rayrbc on your PATH:
 #
+#   srun rayrbc compile    # once, on a node of the kind that the job will get
 #   sbatch jobs/slurm.sh problem=minimax problem.dimension=20000
 #
 # Results go below the folder where you submit. This script has not been launched under Slurm:

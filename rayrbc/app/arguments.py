@@ -12,7 +12,8 @@ rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
        rayrbc -m algorithm=rcog,arcog 'seed=range(10)' ...     sweep, side by side on Ray
        rayrbc experiment=NAME [experiment.size=quick]          repeat a paper's experiment
        rayrbc report EXPERIMENT                                plot the runs in MLflow
-       rayrbc ui [--port PORT]                                 browse the runs in MLflow"""
+       rayrbc ui [--port PORT]                                 browse the runs in MLflow
+       rayrbc compile                                          compile all code in advance"""
 
 AS_IT_RUNS = "run"  # --cfg with no value: checked, resolved and with absolute paths
 INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")

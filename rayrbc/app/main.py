@@ -29,7 +29,7 @@ common keys (`rayrbc problem=NAME --cfg` shows all):
   engine.workers  engine.threads  engine.address  engine.mode  engine.device
   checkpoint.every_seconds  tracking.uri  tracking.experiment"""
 
-COMMANDS = ("report", "ui")
+COMMANDS = ("compile", "report", "ui")
 
 
 def main(arguments: Sequence[str] | None = None, tracker: Tracker | None = None) -> int:
@@ -87,6 +87,10 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
 
         return complete(options.words)
     command, *rest = options.words or ["="]
+    if command == "compile":
+        from rayrbc.app.compile_command import fill_cache
+
+        return fill_cache(rest)
     if command == "ui":
         from rayrbc.app.ui import serve
 

@@ -12,38 +12,87 @@ from rayrbc.engines.delays import Delays
 
 @dataclass(frozen=True)
 class Engine:
-    """The settings of an engine. In `sync` mode none of them changes the iterates."""
+    """Where a run is carried out: in this process, on Ray's workers, or on simulated ones.
+
+    Each argument is also a key of the command, such as `engine.workers`. docs/clusters.md says
+    how to choose among them. In `sync` mode and with the same method and sampling, the iterates
+    do not depend on the workers or threads, up to rounding. The exception is `sdca`.
+
+    With no cluster named, Ray is embedded: it starts on this machine and ends with the program.
+    It listens on loopback only and has no dashboard. It gets a temporary home folder, so that it
+    does not query cloud metadata addresses, but caches of compiled code stay in your own. Its logs
+    go to `ray/` in `RAY_TMPDIR` or `TMPDIR`. Under `uv run`, Ray does not upload the current
+    folder, to any cluster, unless you set `RAY_ENABLE_UV_RUN_RUNTIME_ENV=1`. After a run, the
+    actors free their data and CPUs, and wait 15 seconds for another run of the same program.
+
+    Args:
+        name: `local` runs in this process, `ray` on Ray's actors, and `simulated` runs all workers
+            in this process and predicts their time. `auto` is `ray` if you name a cluster, several
+            workers or a mode other than `sync`, and `local` otherwise.
+        workers: The number of processes among which the problem is divided. Under `local`, the
+            parts take turns in this process. An embedded Ray has one worker for each CPU by
+            default, and allows up to four. A cluster has one for each node, which sends the fewest
+            messages, or one for each CPU if the problem is small or calls your own functions.
+            A small problem with one block in each round gets a single actor.
+        address: A running cluster: `HOST:6379` from one of its nodes, or `ray://HOST` through
+            Ray's client, whose port is 10001 by default. The default is the cluster that this
+            process already uses, then `RAY_ADDRESS`, and then an embedded Ray. Nodes need the same
+            versions of Python, Ray (2.52 to 2.61) and rayrbc as this process. A node that does not
+            answer is left out if the others have room, and one that cannot load rayrbc is refused.
+        mode: What a round is. In `sync`, it is the method's own iteration, which needs a sampling
+            with many blocks, such as `nice`, to keep several workers busy. In `sweeps`, each worker
+            makes many updates on its own copy, and these are then combined. That is for `rbcd`,
+            and for `rcfa`, `arcog` and `arbc` on affine operators. In `async`, each reply is used
+            as it arrives; see docs/asynchrony.md. The default is `sync`. But with several cores
+            and no sampling named, the run chooses both, says so in a note, and keeps them if it is
+            resumed.
+        device: `cpu`, or `cuda` to keep the data on a GPU and compute there; see docs/gpus.md.
+        gpus_per_worker: The share of a GPU that each worker reserves under `cuda`, at most 1.
+        staleness: Under `async`, the most replies that may overtake another. The default is 4 for
+            each worker.
+        balance: Under `async`, whether to move blocks from slow workers to fast ones.
+        restarts: How often a run may recover from a lost process without reaching a new
+            checkpoint. A sweep's run without workers is repeated this often. It continues from its
+            last checkpoint if it ran on the command's node, and else from where it began.
+        wait_seconds: How long to wait for the workers' CPUs and GPUs, which are reserved all at
+            once, or for a federated site that is missing. A silent head node is given this long
+            too, but at least 20 seconds. Allow some minutes if nodes have to start first.
+        threads: The threads of each worker, each of which reserves a CPU, or of the local engine.
+            They run compiled code and BLAS, but not your own Python functions. The local default
+            is all usable cores, within the process's affinity, a container's quota, variables such
+            as `OMP_NUM_THREADS`, and threadpoolctl's limits. Workers of an embedded Ray share
+            those. On a cluster the default is a node's cores, or 1 if you name `workers`. Sweeps
+            and small problems use 1. Only one solve in a process uses the threads at a time, and
+            a child that is forked after they have started uses one. Short rounds gain from threads
+            only if Numba finds OpenMP (`libgomp`) or TBB.
+        latency: Under `simulated`, the seconds that a message takes one way.
+        bandwidth: Under `simulated`, the bytes that each worker can send, and receive, in a second.
+        delays: Under `simulated`, each worker's seconds for an update, in place of measured times,
+            so that the run repeats exactly. Give one number, a number for each worker, the name of
+            a law (`constant`, `exponential`, `lognormal` or `pareto`), or a mapping with its `law`,
+            `mean` and `shape`; see docs/asynchrony.md.
+
+    Examples:
+        >>> from rayrbc import Engine, problems, solve
+        >>> result = solve(problems.minimax(40), engine=Engine("simulated", workers=4))
+        >>> result.status, result.engine
+        ('converged', 'simulated, 4 workers')
+    """
 
     name: str = "auto"
-    """`local`, `ray`, `simulated`, or `auto`: Ray when a cluster, workers or a mode are named."""
     workers: int | None = None
-    """The number of shards: actors on Ray (one a CPU, or a node), else parts of this process."""
     address: str | None = None
-    """A running cluster; by default the one in use, else `RAY_ADDRESS`, else an embedded one."""
     mode: str | None = None
-    """`sync` rounds, local `sweeps`, or `async` updates. The default is `sync`, unless several
-    cores are at hand and no sampling is named: then the run chooses both."""
     device: str | Device = "cpu"
-    """`cpu` or `cuda`: where workers keep their blocks."""
     gpus_per_worker: float = 1.0
-    """What each worker reserves with `cuda`; a fraction lets workers share a GPU."""
     staleness: int | None = None
-    """With `async`, the most replies that may overtake one. The default is 4 for each worker."""
     balance: bool = True
-    """With `async`, move blocks from slow workers to fast ones."""
     restarts: int = 3
-    """How often in a row a run may recover from a lost actor, with no new checkpoint between."""
     wait_seconds: float = 20.0
-    """How long to wait for CPUs and GPUs, or a silent head. Raise it for a cluster that grows."""
     threads: int | None = None
-    """Of each worker, or of the local engine; by default its share of the usable cores."""
     latency: float = 50e-6
-    """Under `simulated`, the seconds that a message takes one way."""
     bandwidth: float = 25e9 / 8
-    """Under `simulated`, the bytes a second that each worker can send, and receive."""
     delays: float | Sequence[float] | str | Mapping[str, Any] | None = None
-    """Under `simulated`, each worker's seconds for an update, in place of measured ones: constants,
-    the name of a law, or a mapping with its `law`, `mean` and `shape`."""
 
     def __post_init__(self) -> None:
         check_choice("engine", self.name, ("auto", "local", "ray", "simulated"))
