@@ -1,5 +1,6 @@
 # RCOG Figure 1: OG and RCOG on a free game with nonconvex samples
-# Steps are the best of a grid of the same size for every curve; see docs/papers.md.
+# Every curve has the best of 15 settings, tried on another instance with p = 1000.
+# They cross the step with three weights of optimism or damping.
 overrides: problem=minimax problem.seed=${seed} stop.tol=0 stop.max_passes=200 problem.floor=-0.1
 seeds: 10
 panels:

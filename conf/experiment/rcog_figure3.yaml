@@ -1,5 +1,6 @@
 # RCOG Figure 3: OG and RCOG on a nonconvex game on simplices
-# Steps are the best of a grid of the same size for every curve; see docs/papers.md.
+# Every curve has the best of 12 settings, tried on another instance with p = 400.
+# They cross the step with three weights of optimism or damping.
 overrides: >-
   problem=minimax problem.seed=${seed} stop.tol=0 stop.max_passes=100
   problem.simplices=true problem.splitting=forward_backward_forward problem.floor=-0.5

@@ -1,5 +1,6 @@
 # RCOG Figure 5: OG, RCOG and ARCOG on logistic regression with ambiguous features
-# Steps are the best of a grid of the same size for every curve; see docs/papers.md.
+# Every curve has the best of 12 settings, tried on leukemia with 5 blocks.
+# They cross the step with three weights of optimism or damping.
 overrides: problem=robust_logistic stop.tol=0 stop.max_passes=200
 seeds: 1
 panels:
