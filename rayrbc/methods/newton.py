@@ -70,7 +70,8 @@ class Newton(WholeVectorMethod):
     Each step minimises a quadratic model of the loss plus the penalty, searches along a line, and
     counts as a pass. It solves the regressions, `svm`, and any `Composite` with a built-in penalty
     and a loss other than `Poisson` and `ReverseKL`. On a CPU it is far slower than `rbcd` if an
-    `l1` penalty leaves more than 6,000 coefficients that are not zero.
+    `l1` penalty leaves more than 6,000 coefficients that are not zero. For `svm` it rounds off
+    the kink of the hinge by the method of multipliers.
 
     Unless you name a method, a sampling, a mode or blocks, it is the default on a GPU, and for data
     of a million entries or more in the cases below. Each class counts the entries once.

@@ -114,7 +114,8 @@ def deblur(
         photons: Simulate the counts: take the image as the sharp truth, scale it to this peak,
             blur it, and add Poisson noise. The peak is at most 1e15.
         blocks: The number of blocks, or a list of their sizes. By default each pixel of a grey
-            picture is a block. `blocks=1` selects the method `projected_cg`.
+            picture is a block. `blocks=1` selects the method `projected_cg`, since on one block
+            `rbcd` needs several times as many passes.
         seed: The seed of the simulated counts.
         header: Whether the first row of a text table holds names. By default the rows below it
             tell.

@@ -57,7 +57,7 @@ def lasso(
             not penalised.
         l2: The strength of the ridge penalty.
         intercept: Whether to fit an intercept. It is not penalised, and is the last entry of
-            `x`.
+            `x`. A constant column of your own without penalty or bounds acts as one too.
         normalize: Whether to scale each row of `X` to a norm of 1. Columns are never scaled.
         target: The column of a table that holds `y`, by its name or its number counted from 0.
             By default it is the last.
