@@ -39,10 +39,36 @@ INACCURATE = 1e-4  # the largest residual at which a stalled run counts as nearl
 
 
 class RayRBC(ConicSolver):
-    """For linear, quadratic and second-order cone programs.
+    """A CVXPY solver for linear, quadratic and second-order cone programs.
 
-    The model's `solve` hands its options on to `rayrbc.solve`, such as `engine` and `tol`. The
-    method is called `algorithm` here, since CVXPY keeps the word `method` for itself.
+    Pass an instance as the `solver` of a model's `solve`. A model with integers or other cones
+    raises CVXPY's `SolverError`. The further keywords of `solve` are these options:
+
+    - `engine` says where to run. It is an engine's name, or a `rayrbc.Engine`.
+    - `tol` is the tolerance for the relative residuals and the gap. The default is 1e-8.
+    - `max_passes`, `max_iterations` and `max_seconds` are budgets. Without one, a run stops after
+      500,000 passes.
+    - `algorithm` is a method or its name. `rayrbc.solve` calls this `method`, but CVXPY reserves
+      that word.
+    - `warm_start` is true by default. A model then starts from its last solution and duals, also
+      after you change a `Parameter`. Values that you assign to variables are not used.
+    - `verbose` adds the run's status and notes to CVXPY's output.
+
+    The other arguments of `rayrbc.solve`, such as `checkpoint` and `callback`, are passed on too.
+    An unknown or invalid option raises `rayrbc.InputError`.
+
+    Afterwards, `model.solver_stats.extra_stats` is the run's `Result`, in the variables and rows of
+    CVXPY's standard form. An inequality on a single variable, such as `x >= 0`, becomes a bound and
+    holds exactly.
+
+    Examples:
+        >>> import cvxpy as cp
+        >>> from rayrbc.cvxpy import RayRBC
+        >>> x = cp.Variable(2)
+        >>> model = cp.Problem(cp.Minimize(x[0] + 2 * x[1]), [cp.sum(x) == 3, x >= 0, x <= 2])
+        >>> value = model.solve(solver=RayRBC())
+        >>> model.status, x.value.round(4).tolist()
+        ('optimal', [2.0, 1.0])
     """
 
     SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC)

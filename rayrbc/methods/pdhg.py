@@ -26,12 +26,36 @@ NO_MORE_WORKERS = (
 
 @dataclass(frozen=True, kw_only=True)
 class PDHG(WholeVectorMethod):
-    """The restarted Halpern primal-dual hybrid gradient method.
+    """The method `pdhg`: the primal-dual hybrid gradient method, for programs and matrix games.
+
+    It uses Halpern's iteration with reflection and restarts, after Lu, Peng and Yang's cuPDLPx.
+    Every round updates all variables, with one product by the matrix and one by its transpose. The
+    rounds need no factorisation, so their work and memory are divided among the workers, and they
+    run on GPUs. A program may have linear, quadratic and `l1` costs, bounds and second-order cones.
+
+    A Hessian takes one more product in each round, as in Chen, Sun, Yuan, Zhang and Zhao's HPR-QP.
+    The number of rounds grows as the square root of its condition number, once its diagonal is
+    scaled to 1. From a condition number of about 1e8, use `PdhgIpm`.
+
+    On several workers, each owns some of a program's columns, with about equally many nonzeros. If
+    those columns touch most rows, each round takes one all-reduce of `Ax`. If they touch few rows,
+    as in a model of many periods, only neighbouring workers exchange entries. Beyond eight workers,
+    the method takes only the largest power of two that leaves each about 100,000 nonzeros, because
+    more would cost more in messages than they save. A note then says so. Threads share a product
+    once it has 200,000 nonzeros, and at least four for each row. Threads do not change the
+    iterates, and workers change them only by rounding.
 
     Args:
-        dual_step: For a program, a fixed `σ`, which also fixes the scales. By default it is
-            balanced against the primal steps at restarts.
-        scale: Whether to scale the rows and columns of a program.
+        dual_step: A fixed dual step `σ`, which also keeps the scaling fixed. By default the dual
+            step is balanced against the primal steps at each restart. It is for programs only.
+        scale: Whether to scale a program's rows and columns. False leaves them in your units. It is
+            for programs only.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.constrained([[1, 1]], [3], cost=[1, 2], lower=0, upper=2)
+        >>> rayrbc.solve(problem, rayrbc.methods.PDHG()).x.round(4).tolist()
+        [2.0, 1.0]
     """
 
     dual_step: float | None = None
@@ -74,7 +98,44 @@ class PDHG(WholeVectorMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class PdhgIpm(PDHG):
-    """`pdhg`, which hands over to an interior-point method where sparse factors are cheap."""
+    """The method `pdhg_ipm`: `pdhg`, followed by an interior-point method if that is cheaper.
+
+    This is the default for linear, quadratic and second-order cone programs on CPUs.
+    Ill-conditioned constraints, such as those of a control problem, can take `pdhg` millions of
+    rounds, although their sparse factorisation is cheap. So this method runs `pdhg`, and from time
+    to time compares the rounds that seem to remain with the estimated cost of Mehrotra's
+    interior-point method. Once that costs less, it solves the program by it, from a start of its
+    own.
+
+    - A small program switches after 20 rounds. One with second-order cones switches later, so the
+      rounds solve most small ones alone.
+    - A program never switches if it has more than 1e7 nonzeros, if its factor is estimated at more
+      than 1e8 entries, or if the workers read its file in parts.
+    - The first worker gathers the whole program and factorises it on one CPU thread, while the
+      others wait. Use `PDHG` to keep the memory and the work divided.
+    - The interior-point solution replaces the iterate only if it is better. The rounds continue if
+      it misses the tolerance, or if it is so large (about 1e8 times the data) that rounding could
+      hide a violated row.
+    - If there are many solutions, the one returned lies among them and not at a vertex. Duals that
+      are not unique may differ between numbers of workers.
+    - If the interior-point method fails, it looks for a certificate that the program is infeasible
+      or unbounded.
+    - Budgets and Ctrl-C take effect between two interior-point steps. The run then returns the
+      point that the rounds had reached, and a resumed run begins the steps again.
+
+    `result.summary["interior_point_steps"]` counts the steps. Their cost is included in the run's
+    `work`, but not in its `passes`.
+
+    Args:
+        dual_step: A fixed dual step `σ` for the rounds, as in `PDHG`. By default it adapts.
+        scale: Whether the rounds scale the rows and columns, as in `PDHG`.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.constrained([[1, 1]], [3], cost=[1, 2], lower=0, upper=2)
+        >>> rayrbc.solve(problem, rayrbc.methods.PdhgIpm()).x.round(4).tolist()
+        [2.0, 1.0]
+    """
 
     name: ClassVar = "pdhg_ipm"
     solves: ClassVar = (LinearlyConstrained,)

@@ -30,13 +30,24 @@ PASSES_PER_REVIEW = 6
 
 @dataclass(frozen=True, kw_only=True)
 class PPDLMP(BlockMethod):
-    """Algorithm 2 on a grid. By default a round moves the operator and one aggregator.
+    """The method `ppdlmp`, which finds a grid's prices without pooling the owners' data.
 
-    Each block's metric is a multiple of `A_iᵀA_i`, and Clarabel solves its step.
+    This is Algorithm 3 of Staudigl and Jacquot, "Random block coordinate methods for inconsistent
+    convex optimisation problems". The grid's operator and the aggregators each solve a small cone
+    program of their own with Clarabel, and exchange only prices and bids.
+
+    By default a round updates the operator and one aggregator. Any other sampling works too, and
+    `full` needs fewer rounds. The method runs on CPUs only, in the mode `sync`.
 
     Args:
-        dual_step: A fixed `σ` for all balance equations, in price per MW. By default each has
-            its own, which adapts.
+        dual_step: A fixed step `σ` for all prices, in units of price per MW. By default each bus's
+            balance of power has its own step, which adapts during the run.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.grid("dlmp15")
+        >>> rayrbc.solve(problem, rayrbc.methods.PPDLMP(), sampling="full", tol=1e-3).status
+        'converged'
     """
 
     dual_step: float | None = None

@@ -170,13 +170,45 @@ class _Algorithm2(BlockMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class PrimalDual(_Algorithm2):
-    """The block primal-dual method with constant steps; with one block, Chambolle-Pock.
+    """The method `primal_dual`: a randomized block primal-dual method with constant steps.
+
+    This is Algorithm 2 of Staudigl and Jacquot, "Random block coordinate methods for inconsistent
+    convex optimisation problems". It solves any `LinearlyConstrained` problem, and is the default
+    if a cost is a `Smooth` or a general proximal map. With one block, it is Chambolle and Pock's
+    method. A round takes a proximal gradient step in each sampled block `i`, and then moves the
+    duals:
+
+        x_i⁺ = prox_{r_i}^{Q_i}(x_i - Q_i⁻¹(∇φ_i(x_i) + A_iᵀy))
+        y⁺   = y + σ·Σ A_i(x_i⁺ - x_i)/π_i + σ·(Ax⁺ - b)
+
+    Here `π_i` is the probability that a round samples block `i`. The metric `Q_i` is derived from
+    `σ`, from those probabilities and from how far the blocks' rows overlap, so the steps are safe
+    under every sampling. Only `shuffle` is outside the paper's theory, which assumes independent
+    rounds. By default a round samples one block, or all blocks if there are several workers. The
+    mode is always `sync`.
+
+    With a `dual_step`, `scale=False` and `restart=False`, this is exactly the paper's algorithm.
+
+    Like every block method, it needs costs that separate by block. So a Hessian is first factorised
+    as `RᵀR`, and `Rx` becomes further variables, which costs the factor's time and memory. In one
+    process, rounds with bounds, cones, `l1` and quadratic costs run as compiled code, and cost only
+    the sampled blocks' nonzeros. Other costs, large dense blocks and GPUs use array operations.
 
     Args:
-        dual_step: A fixed `σ`. By default it is balanced against the primal steps at restarts.
+        dual_step: A fixed dual step `σ`, for the scaled rows. By default it is balanced against the
+            primal steps at each restart.
         scale: Whether to equilibrate the rows and columns of `A`.
-        restart: Whether to restart from the average when that pays.
-        metric: `scalar`, or `matrix` for `σ·A_iᵀA_i/π_i` in blocks without bounds or penalty.
+        restart: Whether to restart whenever the error has fallen enough. A restart continues from
+            the last iterate or from the average, whichever is better.
+        metric: `scalar` gives each variable a step size. `matrix` makes `Q_i` proportional to
+            `A_iᵀA_i` in each block that has at most 4,000 variables, no bounds and no non-smooth
+            penalty. At least one block must be of that kind.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.constrained([[1, 1]], [3], cost=[1, 2], lower=0, upper=2)
+        >>> rayrbc.solve(problem, rayrbc.methods.PrimalDual()).x.round(4).tolist()
+        [2.0, 1.0]
     """
 
     metric: str = "scalar"
@@ -220,12 +252,23 @@ class PrimalDual(_Algorithm2):
 
 @dataclass(frozen=True, kw_only=True)
 class AcceleratedPrimalDual(_Algorithm2):
-    """The same method with growing dual and shrinking primal steps, for strongly convex costs.
+    """The method `primal_dual_accelerated`, for strongly convex costs.
+
+    It has the update of `PrimalDual`, but its dual step grows from round to round, and its primal
+    steps shrink. Every variable needs a positive `curvature`. That rules out inequality rows,
+    because their slack variables have none. It is never the default.
 
     Args:
-        dual_step: `σ_0`, at the start and after each restart. By default it is balanced.
+        dual_step: The dual step `σ` at the start and after each restart. By default it is balanced
+            against the primal steps at each restart.
         scale: Whether to equilibrate the rows and columns of `A`.
-        restart: Whether to restart the average and the steps when that pays.
+        restart: Whether to restart the average and the steps whenever the error has fallen enough.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.constrained([[1, 1]], [3], curvature=[1, 2])
+        >>> rayrbc.solve(problem, rayrbc.methods.AcceleratedPrimalDual()).x.round(4).tolist()
+        [2.0, 1.0]
     """
 
     name: ClassVar = "primal_dual_accelerated"

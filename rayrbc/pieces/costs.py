@@ -22,9 +22,26 @@ IDLE = 0.0, 0.0, 0.0, -np.inf, np.inf  # the values at which they do nothing
 
 @dataclass(frozen=True)
 class Smooth:
-    """A convex cost of one block, by its `gradient` and that gradient's `lipschitz` constant.
+    """A smooth convex cost on one block of variables, given by its gradient.
 
-    `value` only feeds the reported objective.
+    Use it in `LinearlyConstrained` or `consensus`. Your functions get a copy of the block's
+    variables, so they may overwrite their argument.
+
+    Args:
+        gradient: A function of the block's variables that returns the cost's gradient.
+        lipschitz: A Lipschitz constant of the gradient. If it is too small, the run may end as
+            `diverged` or `stalled`.
+        value: A function that returns the cost itself. It is used only for the reported objective.
+
+    Examples:
+        Minimise `‖x‖²/2` subject to `x₀ + x₁ = 2`.
+
+        >>> import rayrbc
+        >>> from rayrbc.problems import LinearlyConstrained, Smooth
+        >>> cost = Smooth(gradient=lambda x: x, lipschitz=1.0, value=lambda x: x @ x / 2)
+        >>> result = rayrbc.solve(LinearlyConstrained([[1, 1]], [2], smooth=[cost]))
+        >>> result.x.round(4).tolist(), round(result.objective, 4)
+        ([1.0, 1.0], 1.0)
     """
 
     gradient: Callable[[Array], Array]

@@ -53,12 +53,72 @@ def constrained(
     header: bool | None = None,
     hessian: Matrix | PathLike | None = None,
 ) -> LinearlyConstrained:
-    """`min cᵀx + curvature/2·‖x‖²` over `lower ≤ x ≤ upper` and `x ∈ argmin ‖Ax - b‖`.
+    """A linear or convex quadratic program, given as matrices and vectors.
 
-    `row_lower ≤ Ax ≤ row_upper` may take the place of `rhs`, and then has to hold exactly. All but
-    the matrix and `rhs` are one number, a vector or a file. A large file is read shard by shard.
-    `header` says whether the first row of a table is one, if the rows below it do not tell.
-    A symmetric, positive semidefinite `hessian` adds `xᵀ·hessian·x/2`.
+    It minimises `Σ (cost_j·x_j + curvature_j·x_j²/2) + xᵀQx/2` over `lower ≤ x ≤ upper`, where `Q`
+    is the `hessian`. Give the constraints in one of two ways:
+
+    - With `rhs`, they are the equations `Ax = b`. If those contradict each other, `x` is sought
+      among the minimisers of `‖Ax - b‖`.
+    - With `row_lower`, `row_upper` or both, they are `row_lower ≤ Ax ≤ row_upper`. These must hold
+      exactly, or else the program is infeasible.
+
+    Each of `cost`, `curvature`, `lower`, `upper`, `row_lower` and `row_upper` is one number for all
+    entries, a vector, or a file. Bounds and limits may be infinite. Very loose limits, such as
+    1e20, and rounding errors in place of zeros do not disturb the scaling.
+
+    **The Hessian must be convex**, which is tested before the run. Rounding often leaves a singular
+    Hessian with slightly negative eigenvalues. They are measured relative to its diagonal, and
+    treated as follows:
+
+    - Up to 1e-4 is accepted if the rounding of the entries explains it. That may be the rounding of
+      float64, of float32, or of text with 6 to 15 digits. The diagonal is raised to make up for it,
+      and beyond 1e-10 a note says so.
+    - Otherwise, up to 1e-7 is ignored if the constraints keep `x` near the solution, as in a
+      portfolio. If they do not, the most that the negative curvature could gain is added to the
+      error, so the run may end unsolved.
+    - Anything more is refused. Only a variable whose entries are all below 1e-12, and below 1e-13
+      of the largest entry, has them taken for zeros.
+
+    A very large and ill-conditioned Hessian may be too costly to prove convex. A note then says so,
+    and the error includes what a faint negative curvature could gain within the bounds. Such a run
+    usually ends as `stalled`, and returns its best point.
+
+    The result is always checked against the Hessian as you gave it, so with a Hessian each worker
+    keeps a copy of the whole program. A run may end unsolved if the curvatures differ by a factor
+    of about 1e12. A curvature below about 1e-15 of the entries counts as zero, unless the entries
+    are exact, as whole numbers are.
+
+    Args:
+        matrix: `A`, as a dense or sparse matrix or a file. A sparse matrix with more than 1,000,000
+            rows and columns together is refused unless it has an entry for every four of them. A
+            .npy, .npz, Matrix Market or LIBSVM file with more than 2²⁴ entries is read in parts:
+            each worker reads its own columns, so every node must see the file. `check_solution`
+            reads it whole.
+        rhs: `b`, as a vector or a file.
+        cost: The linear cost of each variable.
+        curvature: The second derivative of each variable's own cost, at least 0.
+        lower: The lower bounds on `x`. By default there are none.
+        upper: The upper bounds on `x`. By default there are none.
+        blocks: The number of blocks into which the variables are divided, or a list of their sizes.
+            The default is 20, or more for many workers.
+        row_lower: The lower limits on `Ax`, in place of `rhs`.
+        row_upper: The upper limits on `Ax`. A row whose two limits are equal is an equation.
+        header: Whether the first row of a table is a header. By default the data decide.
+        hessian: `Q`, as a matrix or a file. It must be symmetric, with both triangles given.
+
+    Returns:
+        A `LinearlyConstrained` problem. That class lists what the result holds.
+
+    Examples:
+        Minimise `x₀ + 2x₁` with `x₀ + x₁ ≥ 3` and both variables between 0 and 2.
+
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.constrained(
+        ...     [[1, 1]], row_lower=3, cost=[1, 2], lower=0, upper=2
+        ... )
+        >>> rayrbc.solve(problem).x.round(4).tolist()
+        [2.0, 1.0]
     """
     if (rhs is None) == (row_lower is None and row_upper is None):
         raise InputError(
@@ -113,7 +173,25 @@ def basis_pursuit(
     blocks: Blocks = None,
     header: bool | None = None,
 ) -> LinearlyConstrained:
-    """`min ‖x‖₁` over `x ∈ argmin ‖Ax - b‖`. `header` is as for `constrained`."""
+    """Find the solution of `Ax = b` that has the least `‖x‖₁`, which tends to be sparse.
+
+    If the equations contradict each other, `x` is sought among the minimisers of `‖Ax - b‖`.
+
+    Args:
+        matrix: `A`, as a dense or sparse matrix or a file.
+        rhs: `b`, as a vector or a file.
+        blocks: The number of blocks of variables, or a list of their sizes. The default is 20.
+        header: Whether the first row of a table is a header. By default the data decide.
+
+    Returns:
+        A `LinearlyConstrained` problem.
+
+    Examples:
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.basis_pursuit([[1, 0, 1], [0, 1, 1]], [2, 2])
+        >>> abs(rayrbc.solve(problem).x).round(4).tolist()
+        [0.0, 0.0, 2.0]
+    """
     matrix = filled_matrix("matrix", matrix, header)
     rhs = _vector("rhs", rhs, matrix.shape[0])
     return LinearlyConstrained(matrix, rhs, penalty=L1(), blocks=blocks)
@@ -129,10 +207,30 @@ def consensus(
     dimension: int,
     edges: Sequence[tuple[int, int]] | None = None,
 ) -> LinearlyConstrained:
-    """`min Σ cost_i(x)`, where each agent is a block with its own copy of `x`.
+    """Minimise `Σ cost_i(x)`, where each cost belongs to an agent on a graph.
 
-    A cost is a `Smooth`, a proximal map, or a pair of both. Copies agree along the `edges` of a
-    connected graph on the agents, a ring by default. The solution's `x` is agent 0's copy.
+    Each agent is a block with its own copy of `x`, and the copies are constrained to agree along
+    the graph's edges. The solution's `x` is agent 0's copy, and its `lifted` holds all the copies.
+
+    Args:
+        costs: One for each of at least two agents. A cost is a `Smooth`, a proximal map, or a pair
+            `(Smooth, proximal map)` that stands for their sum.
+        dimension: The length of `x`.
+        edges: Pairs of agents, which are numbered from 0. The graph must be connected. The default
+            is a ring.
+
+    Returns:
+        A `LinearlyConstrained` problem.
+
+    Examples:
+        One agent wants `x` near `(3, 4)`, and the other keeps it in the unit ball.
+
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> near = rayrbc.problems.Smooth(lambda x: x - np.array([3.0, 4.0]), lipschitz=1.0)
+        >>> problem = rayrbc.problems.consensus([near, rayrbc.prox.Ball(1.0)], dimension=2)
+        >>> rayrbc.solve(problem).x.round(4).tolist()
+        [0.6, 0.8]
     """
     check_count("The number of costs", len(costs), least=2)
     check_count("dimension", dimension)
@@ -190,11 +288,39 @@ def model_fitting(
     header: bool | None = None,
     missing: str = "refuse",
 ) -> LinearlyConstrained:
-    """`min Σ loss(K_i·x, b_i) + penalty(x)`, with the samples' misfits as further variables.
+    """Fit a linear model with any penalty, and with a loss that need not be smooth.
 
-    `loss` is `squared` (half the square), `absolute`, `hinge` or `logistic`. `blocks` divides the
-    features, and the misfits are one more block. `header` says whether the first row of a table is
-    one, and `missing="drop"` leaves out incomplete rows.
+    It minimises `Σ loss(K_i·x, b_i) + penalty(x)` over the samples, which have the features `K_i`
+    and the targets `b_i`. The losses are summed, not averaged, and there is no intercept. Each
+    sample's residual is a further variable. The solution's `x` holds the coefficients, and its
+    `lifted` holds the coefficients and then the residuals.
+
+    Args:
+        data: A file of samples, or a pair `(features, targets)`.
+        loss: `squared` (half the squared error), `absolute`, `hinge` or `logistic`. The last two
+            need targets with two classes.
+        penalty: The penalty's proximal map, from `rayrbc.prox` or your own. By default there is
+            none.
+        blocks: The number of blocks of features, or a list of their sizes. The residuals form one
+            more block.
+        target: The name or the index of a table's column of targets.
+        drop: The columns of a table to leave out.
+        header: Whether the first row of a table is a header. By default the data decide.
+        missing: `refuse` raises an error at a row with a missing value, and `drop` leaves it out.
+
+    Returns:
+        A `LinearlyConstrained` problem.
+
+    Examples:
+        The absolute loss ignores the outlier in the last sample.
+
+        >>> import numpy as np
+        >>> import rayrbc
+        >>> features = np.array([[1.0], [2.0], [3.0], [4.0]])
+        >>> targets = np.array([2.0, 4.0, 6.0, 50.0])
+        >>> problem = rayrbc.problems.model_fitting((features, targets), loss="absolute")
+        >>> rayrbc.solve(problem).x.round(4).tolist()
+        [2.0]
     """
     check_choice("loss", loss, ("squared", "absolute", "hinge", "logistic"))
     features, targets, _ = given = samples_from(

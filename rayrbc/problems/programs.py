@@ -20,10 +20,69 @@ def program(
     blocks: int | Sequence[int] | None = None,
     maximize: bool | None = None,
 ) -> "FiledProgram":
-    """The linear or convex quadratic program in an MPS, QPS or LP file, which may be compressed.
+    """A linear or convex quadratic program from an MPS, QPS or LP file.
 
-    `x` and `y` are in the file's order. `relax` lets integer variables take real values.
-    `maximize` overrides the sense that the file states.
+    The file may be compressed with gzip, bzip2 or xz. Its content tells the format, whatever its
+    name. HiGHS parses it, but takes no part in the solving. The solution's `x` and `y` are in the
+    file's order. A run of the command also writes two tables:
+
+    - `variables.csv` has the columns `name`, `value`, `lower`, `upper` and `reduced_cost`.
+    - `constraints.csv` has the columns `name`, `value`, `lower`, `upper` and `dual`.
+
+    `dual` and `reduced_cost` are the derivatives of the optimal objective with respect to the
+    active limit or bound, with the same signs as in HiGHS. So `dual` is `-y` when minimising, and
+    `y` when maximising. Rows that contradict each other make the program `infeasible`.
+
+    **What is read**
+
+    - Ranges on rows, maximisation, a constant in the objective, and a convex Hessian. `constrained`
+      says how convexity is tested.
+    - MPS sections in any order, or in several parts. A `$` comment after an entry is ignored.
+    - A first line `*SENSE:Maximize`, as PuLP writes it. A file without a sense is minimised. GLPK's
+      MPS files never have one, so they get a note.
+    - LP names with indices, such as `x[0]` or `flow[a,b]`, and LP rows with two limits, such as
+      `4 <= a + b <= 9`. Rows without a name are called `R1`, `R2` and so on, by their position.
+    - Tiny entries, which HiGHS alone would drop. A limit of 1e20 or more means no limit.
+
+    The constant that GLPK writes as a comment in an LP file gets a note, and is not part of the
+    reported objective. A variable that is in no row and has no cost also gets a note, because its
+    name may be misspelt.
+
+    **What is refused**
+
+    - Integer and semi-continuous variables, unless you set `relax`.
+    - Quadratic rows, cones, indicator constraints and special ordered sets.
+    - What HiGHS would silently skip or merge: an entry that is given twice or without its number, a
+      second set of right-hand sides or ranges, two senses, entries after `ENDATA`, an MPS bound on
+      an unknown column, and a constant on the left side of a row. The error names the line.
+    - An upper bound below the lower bound, which is 0 unless the file gives another.
+    - More than 2,000,000 comments and empty lines, beyond ten for each other line.
+
+    Args:
+        file: The path of the file.
+        relax: Whether to solve the relaxation, in which integer and semi-continuous variables take
+            real values. An integer that is marked in an MPS file and has no bounds lies between 0
+            and 1.
+        blocks: The number of blocks of variables, or a list of their sizes. The default is 20, or
+            more for many workers.
+        maximize: True maximises and False minimises, whatever the file says. By default the file
+            decides.
+
+    Returns:
+        A `LinearlyConstrained` problem. That class lists what the result holds.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import rayrbc
+        >>> _ = Path("plan.lp").write_text('''Maximize
+        ...  3 chairs + 5 tables
+        ... Subject To
+        ...  wood: chairs + 2 tables <= 14
+        ...  hours: chairs + tables <= 10
+        ... End''')
+        >>> result = rayrbc.solve(rayrbc.problems.program("plan.lp"))
+        >>> result.x.round(4).tolist(), round(result.objective, 4)
+        ([6.0, 4.0], 38.0)
     """
     check_flags(relax=relax)
     check_flags(maximize=maximize, or_none=True)

@@ -35,16 +35,74 @@ TIED = (
 
 
 class LinearlyConstrained(Problem):
-    """`min cᵀx + curvature/2·‖x‖² + Σ φ_i(x_i) + r(x)` over `x ∈ argmin ‖Ax - b‖`.
+    """The general problem of convex costs under linear equations.
+
+    It minimises `Σ (cost_j·x_j + curvature_j·x_j²/2) + Σ φ_i(x_i) + r(x)` subject to `Ax = b`. Each
+    `φ_i` is a smooth cost of one block of variables, and `r` is a penalty or a constraint that has
+    a proximal map. If `Ax = b` has no solution, `x` is sought among the minimisers of `‖Ax - b‖`.
+    Should the test for that be inconclusive, a note says so, and the run converges only if the
+    equations do have a solution.
+
+    **The arrays in `result.solution`**
+
+    - `x` is the last iterate, and `y` holds the duals of the Lagrangian `f(x) + yᵀ(Ax - b)`.
+    - `x_average` is the average of the iterates since the last restart. Under `pdhg` and `pdhg_ipm`
+      it equals `x`.
+    - `lifted` and `lifted_y` are `x` and `y` followed by the variables and rows that rayrbc has
+      added, such as the slacks of inequalities. They are present only if there are any.
+    - `dual_ray` is the certificate of an infeasible problem, and `primal_ray` is that of an
+      unbounded one. A certificate rules out every point up to 1e7 times the size of the iterate and
+      of the data. It treats a bound of 1e20 or more as absent.
+
+    **The figures in `result.summary`**, in your own units
+
+    - `largest_violation` is the largest entry of `|Ax - b|`. `violated_row` is the index of its
+      row, counted from 0.
+    - `largest_dual_residual` is the largest error in the optimality condition of a variable.
+    - `duality_gap` estimates how far the objective may be from the optimum.
+    - `mismatch` is the least possible `‖Ax - b‖`, and `consistent` says whether that is 0.
+    - `interior_point_steps` counts those steps under `pdhg_ipm`.
+
+    **The relative errors in `result.history`**, which must all be within the tolerance
+
+    - `primal_residual` is the worst violation of a row, divided by the size of that row's own
+      terms. So that a row whose terms vanish can be met, the divisor is at least the size of the
+      smaller right-hand sides, and at least 1e-4 of the largest right-hand side in use. It is at
+      most that largest one, and a violation below 1e-10 of the largest is divided by the largest
+      itself. An inequality's limit is in use once the row has gone half way to it. A right-hand
+      side far above the other data, such as 1e12, excuses no violation of other rows.
+    - `dual_residual` is the worst error in a variable's optimality condition, divided by the size
+      of that condition's terms. The divisor is likewise kept between the smaller costs and the
+      duals in use.
+    - `gap` is the `duality_gap` divided by the objective. For an objective near zero, the divisor
+      is 1e-4 of its terms or of the smaller data.
+
+    These errors do not depend on the units of the rows, the columns or the objective, with one
+    exception. A number below 1e-7 may be taken for a rounding error, and one above 1e7 for a
+    placeholder that means no limit.
 
     Args:
         matrix: `A`, dense or sparse.
-        rhs: `b`. `Ax = b` need not have a solution.
-        cost: `c`, a vector or one number for all coordinates.
-        curvature: Likewise.
-        penalty: The proximal map of `r`. It must not tie one block to another.
-        smooth: The `φ_i`: a `Smooth` or None for each block.
-        blocks: Their number or their sizes. By default 20, or fewer if `penalty` needs that.
+        rhs: `b`.
+        cost: The linear costs, as a vector or as one number for all variables.
+        curvature: The quadratic costs, at least 0, as a vector or as one number. It must be the
+            same throughout a cone, and throughout a block whose penalty couples its variables or is
+            your own.
+        penalty: The proximal map of `r`, from `rayrbc.prox` or your own. It must not couple
+            different blocks. A `Product` gives different maps to different blocks.
+        smooth: The costs `φ_i`, as a list with a `Smooth` or None for each block.
+        blocks: The number of blocks, or a list of their sizes. By default it is the length of
+            `smooth`. Without `smooth` it is 20, or fewer if `penalty` requires that.
+
+    Examples:
+        Find the least `t` with `‖(u, v)‖ ≤ t` and `3u + 4v = 25`.
+
+        >>> import rayrbc
+        >>> problem = rayrbc.problems.LinearlyConstrained(
+        ...     [[0, 3, 4]], [25], cost=[1, 0, 0], penalty=rayrbc.prox.SecondOrderCone()
+        ... )
+        >>> rayrbc.solve(problem).x.round(4).tolist()
+        [5.0, 3.0, 4.0]
     """
 
     rounds = "rayrbc.forms.constrained.rounds"

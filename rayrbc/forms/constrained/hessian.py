@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from rayrbc.core.arrays import Array, Device, Indices, Matrix, Vector
+from rayrbc.core.arrays import Array, Indices, Matrix, Vector
 from rayrbc.core.errors import InputError
 from rayrbc.forms.constrained.convexity import Convexity, convexity
 from rayrbc.forms.constrained.magnitudes import VANISHING
@@ -153,7 +153,7 @@ class ShardedHessian:
         self.communicator, self.bounds = communicator, bounds
         self.rows = each(HessianRows, parts, communicator.size == 1)
         self.halo = Halo(communicator, bounds, self.rows.reads) if communicator.size > 1 else None
-        self.diagonal = each(_placed, self.rows.diagonal, communicator.shard_device)
+        self.diagonal = each(communicator.shard_device.put, self.rows.diagonal)
 
     def read(self, x: Array) -> Array:
         return self.halo.read(x) if self.halo else x
@@ -183,10 +183,6 @@ class ShardedHessian:
             return whole(scales * (self @ (scales * vector)))
 
         return sums * (STEP_MARGIN * top_eigenvalue(scaled, self.bounds[-1], device))
-
-
-def _placed(vector: Vector, device: Device) -> Array:
-    return device.put(vector)
 
 
 def _inverse(values: Array) -> Array:

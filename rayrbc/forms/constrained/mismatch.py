@@ -2,6 +2,11 @@
 
 `Aᵀ` maps it to zero, so taking it out of `b` changes no primal iterate. It stops the duals from
 drifting, and it frees the rows to be scaled, which would otherwise move the least-squares set.
+
+The cheapest tests come first. Rows that substitution can always meet are left out, and conjugate
+gradients try to solve the rest. If they fail, a small matrix gets a dense factorisation. A large
+one gets a sparse factorisation if that fills in little, then LSMR, and a dense factorisation last
+if it fits.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,15 @@
-"""PDHG on a program: how long its steps are, and what a review does."""
+"""PDHG on a program: how long its steps are, and what a review does.
+
+A column with a single entry, such as a slack, takes no step of its own: the dual step sets it along
+with its row's price. The first scales are Curtis and Reid's, and then Pock and Chambolle's. At
+restarts they follow the moves of `x` and `y`, so that columns at rest and idle rows do not shorten
+the others' steps. Steps and scales rest while the prices' drift nearly proves infeasibility.
+
+There is no presolve. In trials, HiGHS's saved about 15% of the time and solved no further program.
+
+On a GPU the scaling, the test of consistency, the reviews and the judge run there too. The host
+keeps the judge of a Hessian that couples variables, and the factorisations of `mismatch.py`.
+"""
 
 import math
 from dataclasses import replace
@@ -112,12 +123,14 @@ class ProgramIteration(Iteration):
 
     def rounds_until_review(self, iteration: int) -> int:
         """So that reviews cost about as much as running on past the end does."""
-        program = self.program
-        entries = program.entries + 3 * (program.height + program.judge.width)
-        passes = REVIEW_PASSES + REVIEW_OVERHEAD / entries
+        passes = REVIEW_PASSES + REVIEW_OVERHEAD / self._a_pass()
         balanced = min(math.sqrt(2 * passes * iteration), iteration / 8)
         self.stretch = max(SHORTEST_STRETCH, round(balanced))
         return self.stretch
+
+    def _a_pass(self) -> float:
+        """What a round costs, in entries of the matrix and of the vectors."""
+        return self.program.entries + 3 * (self.program.height + self.program.judge.width)
 
     def review(self) -> Measurement:
         point, watch = self.program.assess(*self._point()), self.program.watch

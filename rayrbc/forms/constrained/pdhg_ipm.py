@@ -71,9 +71,6 @@ class InteriorPointIteration(ProgramIteration):
         found = super().solution()
         return replace(found, summary=found.summary | {"interior_point_steps": self.steps})
 
-    def _a_pass(self) -> float:
-        return self.program.entries + 3 * (self.program.height + self.program.judge.width)
-
     def _budget(self, found: Measurement) -> float:
         """What a hand-over may cost now, or 0 if none is due."""
         program, rounds = self.program, self.solver.restarts.reviews

@@ -35,7 +35,27 @@ class Conic(NamedTuple):
 
 
 class Prox(ABC):
-    """The proximal map of a convex function `r`. Your own needs only `__call__`."""
+    """The base class of proximal maps. Subclass it for a penalty or a constraint of your own.
+
+    A subclass needs only `__call__`. Add `value` to have the penalty counted in the reported
+    objective, and `restrict` if the map can act on each block separately.
+    `rayrbc.checks.check_prox` tests a map.
+
+    Attributes:
+        dimension: The length that `x` must have, or None if any length will do.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import Prox
+        >>> class LogBarrier(Prox):
+        ...     def __call__(self, x, step):
+        ...         return (x + np.sqrt(x * x + 4 * step)) / 2
+        ...
+        ...     def value(self, x):
+        ...         return -np.log(x).sum()
+        >>> LogBarrier()(np.array([0.0, 3.0]), 4.0).tolist()
+        [2.0, 4.0]
+    """
 
     dimension: int | None = None  # the length that `x` must have, if it is fixed
 
@@ -49,26 +69,54 @@ class Prox(ABC):
 
     @abstractmethod
     def __call__(self, x: Array, step: float) -> Array:
-        """The proximal point."""
+        """Return the `u` that minimises `step·r(u) + ‖u - x‖²/2`.
+
+        Args:
+            x: The point, as a vector.
+            step: A positive step size.
+        """
 
     def value(self, x: Array) -> float:
-        """`r(x)`, where a constraint counts as met. It only feeds the reported objective."""
+        """Return `r(x)` for the reported objective. A constraint counts as 0.
+
+        Args:
+            x: The point, as a vector.
+        """
         return 0.0
 
     def restrict(self, rows: slice, dimension: int) -> "Prox | None":
-        """The map on `x[rows]` alone, or None if it ties those coordinates to others."""
+        """Return the map that acts on `x[rows]` alone, or None if `r` couples those to others.
+
+        Args:
+            rows: A slice of consecutive coordinates.
+            dimension: The length of all of `x`.
+        """
         return self if rows.stop - rows.start == dimension else None
 
     def coordinatewise(self, dimension: int) -> Coordinatewise | None:
-        """The map as numbers, or None if it does not have that form."""
+        """Describe `r` to compiled code as an elastic net with bounds, or return None.
+
+        Only the built-in maps need to define this.
+
+        Args:
+            dimension: The length of `x`.
+        """
         return None
 
     def grouped(self, dimension: int) -> Grouped | None:
-        """The same for the wider form."""
+        """Like `coordinatewise`, but the description may also have norms of groups.
+
+        Args:
+            dimension: The length of `x`.
+        """
         terms = self.coordinatewise(dimension)
         return terms and Grouped(terms, np.arange(dimension + 1))
 
     def conic(self, dimension: int) -> Conic | None:
-        """The same for the form with cones."""
+        """Like `coordinatewise`, but the description may also have second-order cones.
+
+        Args:
+            dimension: The length of `x`.
+        """
         terms = self.coordinatewise(dimension)
         return terms and Conic(terms, np.empty((0, 2), np.int64))

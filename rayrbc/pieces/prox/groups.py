@@ -33,7 +33,18 @@ class _Norm(Prox):
 
 
 class GroupL2(Product):
-    """`weight·Σ ‖x_g‖` over consecutive groups of the given `sizes`."""
+    """The group lasso penalty `weight·Σ ‖x_g‖`, which sets whole groups to zero.
+
+    Args:
+        sizes: The sizes of the groups, which are consecutive and cover all of `x`.
+        weight: The penalty's weight, at least 0.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import GroupL2
+        >>> GroupL2([2, 1], weight=2.5)(np.array([3.0, 4.0, 1.0]), 1.0).tolist()
+        [1.5, 2.0, 0.0]
+    """
 
     def __init__(self, sizes: Sequence[int], weight: float = 1.0) -> None:
         check_positive("weight", weight, or_zero=True)

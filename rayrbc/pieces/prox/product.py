@@ -14,7 +14,18 @@ from rayrbc.pieces.prox.given import as_prox, image
 
 
 class Product(Prox):
-    """Different maps on consecutive parts of `x`, as in `Product([(L1(), 3), (Simplex(), 5)])`."""
+    """Different proximal maps on consecutive parts of `x`.
+
+    Args:
+        parts: Pairs `(map, size)`, in the order of the coordinates. A map is a `Prox`, a function
+            of `(x, step)`, a PyProximal operator, or None for no penalty.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import L1, Product, Simplex
+        >>> Product([(L1(), 1), (Simplex(), 2)])(np.array([3.0, 2.0, 2.0]), 1.0).tolist()
+        [2.0, 0.5, 0.5]
+    """
 
     defined_by = ("partition", "maps")
 

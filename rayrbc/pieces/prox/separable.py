@@ -82,35 +82,85 @@ def from_terms(terms: Coordinatewise) -> Prox:
 
 
 class Zero(_Separable):
-    """No penalty and no constraint."""
+    """No penalty and no constraint. The map returns `x` unchanged.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import Zero
+        >>> Zero()(np.array([3.0, -1.0]), 1.0).tolist()
+        [3.0, -1.0]
+    """
 
     def __init__(self) -> None:
         super().__init__()
 
 
 class L1(_Separable):
-    """`weight·‖x‖₁`, with one weight or one for each coordinate."""
+    """The lasso penalty `weight·‖x‖₁`, whose map is soft thresholding.
+
+    Args:
+        weight: A number of at least 0, or a vector with one for each coordinate.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import L1
+        >>> L1(1.0)(np.array([3.0, 0.5, -2.0]), 1.0).tolist()
+        [2.0, 0.0, -1.0]
+    """
 
     def __init__(self, weight: float | Vector = 1.0) -> None:
         super().__init__(l1=weight)
 
 
 class SquaredL2(_Separable):
-    """`weight/2·‖x‖²`, with one weight or one for each coordinate."""
+    """The ridge penalty `weight·‖x‖²/2`.
+
+    Args:
+        weight: A number of at least 0, or a vector with one for each coordinate.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import SquaredL2
+        >>> SquaredL2(1.0)(np.array([3.0, -2.0]), 1.0).tolist()
+        [1.5, -1.0]
+    """
 
     def __init__(self, weight: float | Vector = 1.0) -> None:
         super().__init__(l2=weight)
 
 
 class ElasticNet(_Separable):
-    """`l1·‖x‖₁ + l2/2·‖x‖²`, with one pair of weights or one for each coordinate."""
+    """The penalty `l1·‖x‖₁ + l2·‖x‖²/2`.
+
+    Args:
+        l1: The lasso weight: a number of at least 0, or a vector with one for each coordinate.
+        l2: The ridge weight: a number of at least 0, or a vector with one for each coordinate.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import ElasticNet
+        >>> ElasticNet(l1=1.0, l2=1.0)(np.array([3.0, 0.5]), 1.0).tolist()
+        [1.0, 0.0]
+    """
 
     def __init__(self, l1: float | Vector, l2: float | Vector) -> None:
         super().__init__(l1=l1, l2=l2)
 
 
 class Box(_Separable):
-    """`lower ≤ x ≤ upper`. A bound is a number, a vector, or None for no bound."""
+    """The constraint `lower ≤ x ≤ upper`.
+
+    Args:
+        lower: A number, a vector with one for each coordinate, or None for no lower bound. Entries
+            may be `-inf`.
+        upper: A number, a vector, or None for no upper bound. Entries may be `inf`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import Box
+        >>> Box(0.0, 1.0)(np.array([-2.0, 0.5, 3.0]), 1.0).tolist()
+        [0.0, 0.5, 1.0]
+    """
 
     def __init__(
         self, lower: float | Vector | None = None, upper: float | Vector | None = None
@@ -119,7 +169,14 @@ class Box(_Separable):
 
 
 class NonNegative(_Separable):
-    """`x ≥ 0`."""
+    """The constraint `x ≥ 0`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import NonNegative
+        >>> NonNegative()(np.array([-2.0, 3.0]), 1.0).tolist()
+        [0.0, 3.0]
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

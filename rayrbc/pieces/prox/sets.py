@@ -16,7 +16,17 @@ def norm(x: Array) -> float:
 
 
 class Simplex(Prox):
-    """`x ≥ 0` with `sum(x) = total`."""
+    """The constraint that `x ≥ 0` and `sum(x) = total`.
+
+    Args:
+        total: The sum, which must be positive.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import Simplex
+        >>> Simplex()(np.array([1.0, 0.5, -1.0]), 1.0).tolist()
+        [0.75, 0.25, 0.0]
+    """
 
     def __init__(self, total: float = 1.0) -> None:
         check_positive("total", total)
@@ -40,7 +50,18 @@ def _above(x: Array, level: Array) -> Array:
 
 
 class Ball(Prox):
-    """`‖x - center‖ ≤ radius`."""
+    """The constraint `‖x - center‖ ≤ radius`, in the Euclidean norm.
+
+    Args:
+        radius: A positive number.
+        center: A vector as long as `x`. The default is the origin.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import Ball
+        >>> Ball(radius=5.0)(np.array([6.0, 8.0]), 1.0).tolist()
+        [3.0, 4.0]
+    """
 
     def __init__(self, radius: float = 1.0, center: Vector | None = None) -> None:
         check_positive("radius", radius)
@@ -54,7 +75,18 @@ class Ball(Prox):
 
 
 class HalfSpace(Prox):
-    """`normal·x ≤ bound`."""
+    """The constraint `normal·x ≤ bound`.
+
+    Args:
+        normal: A nonzero vector as long as `x`.
+        bound: A number.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import HalfSpace
+        >>> HalfSpace([1.0, 1.0], bound=2.0)(np.array([3.0, 1.0]), 1.0).tolist()
+        [2.0, 0.0]
+    """
 
     def __init__(self, normal: Vector, bound: float = 0.0) -> None:
         self.normal, self.bound = (
@@ -70,7 +102,19 @@ class HalfSpace(Prox):
 
 
 class SecondOrderCone(Prox):
-    """`‖x[1:]‖ ≤ x[0]`."""
+    """The constraint `‖x[1:]‖ ≤ x[0]`.
+
+    A `Product` puts several cones side by side. In a `LinearlyConstrained` problem, a cone's
+    coordinates must have the same `curvature` and lie in one block, as they do by default. They are
+    scaled together, so give them comparable sizes. To require that `b - Ax` lies in a cone, write
+    `Ax + s = b` in consecutive rows, and put the cone on the new variables `s`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from rayrbc.prox import SecondOrderCone
+        >>> SecondOrderCone()(np.array([0.0, 6.0, 8.0]), 1.0).tolist()
+        [5.0, 3.0, 4.0]
+    """
 
     def __call__(self, x: Array, step: float) -> Array:
         xp = namespace(x)
