@@ -422,6 +422,11 @@ class Method(ABC):
         return self
 
     def default_sampling(self, problem: Any) -> Sampling:
+        """Return the `Sampling` to use if the run names none. By default the problem chooses.
+
+        Args:
+            problem: The problem that is to be solved.
+        """
         sampling: Sampling = problem.default_sampling()
         return sampling
 

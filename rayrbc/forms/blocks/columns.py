@@ -24,12 +24,13 @@ class ColumnBlock(Block):
 
     @property
     def span(self) -> slice:
+        """The slice of `x` that belongs to this block."""
         span: slice = self._owner.partition[self.number]
         return span
 
     @property
     def matrix(self) -> Array:
-        """`A_i`, dense or sparse. On any device it has `@`, `.T` and `.shape`."""
+        """The block's columns `A_i`, dense or sparse. It always has `@`, `.T` and `.shape`."""
         return self._owner.matrix_of(self.number)
 
     @property
@@ -44,7 +45,7 @@ class ColumnView(View):
 
     @property
     def squared_norms(self) -> Vector:
-        """Each `‖A_i‖²`."""
+        """`‖A_i‖²` for each block."""
         return read_only(self._coordinator.constants)
 
 

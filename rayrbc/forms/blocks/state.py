@@ -12,10 +12,14 @@ from rayrbc.linalg.sharded import Sharded
 
 
 class State:
-    """Arrays and numbers by name, which a checkpoint keeps. An assignment copies its array.
+    """What a method keeps between rounds: real numbers and dense arrays, as attributes.
 
-    The names and their shapes are fixed once the run has been set up. What it begins with keeps
-    its shape from the start. A name that begins with `_` may hold anything, and is not kept.
+    Each block has a state `own`, and the driver has the state `shared`. A checkpoint keeps both.
+    Assigning an array stores a copy of it, unless the method is `batched`.
+
+    Add every entry in `init_block` or `init`, because the names and shapes are fixed after that.
+    The entries that a state begins with, such as `x`, can never change their shape. A name that
+    begins with `_` is exempt: it may hold anything, and no checkpoint keeps it.
     """
 
     __slots__ = ("__dict__", "_begins_with", "_is_fixed")
@@ -51,7 +55,7 @@ class State:
 
     @staticmethod
     def from_entries(entries: dict[str, Any]) -> "State":
-        """As a message holds it: nothing is copied or checked."""
+        """Make a state from a dictionary, without copying or checking its entries."""
         state = State()
         vars(state).update(entries)
         return state

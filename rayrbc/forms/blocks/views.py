@@ -16,50 +16,55 @@ class Block:
 
     number: int
     probability: float
-    """That a round takes this block."""
     round: int
-    """How many rounds came before."""
     _seed: int
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Random numbers that follow from the run's seed, the round and the block."""
+        """A random generator that is determined by the run's seed, the round and the block."""
         return generator(self._seed, self.round, 1 + self.number)
 
 
 @dataclass
 class Batch:
-    """A worker's sampled blocks, as a `batched` method sees them. At set-up it has all of them."""
+    """A worker's sampled blocks, which a `batched` method gets in place of a single block.
+
+    In `init_block`, `report_block` and `kernel`, it has all of the worker's blocks.
+
+    Attributes:
+        numbers: The indices of the blocks, in ascending order.
+        round: The number of rounds before this one.
+    """
 
     numbers: Indices
     round: int
-    """How many rounds came before."""
     _owner: Any
 
     @property
     def owned(self) -> range:
-        """All of this worker's blocks."""
+        """The indices of all of this worker's blocks, sampled or not."""
         owned: range = self._owner.owned
         return owned
 
     @property
     def local(self) -> Indices:
-        """The numbers, counted from this worker's first block."""
+        """The `numbers`, counted from this worker's first block."""
         return self.numbers - self.owned.start
 
     @property
     def probabilities(self) -> Vector:
-        """That a round takes each of them."""
+        """For each of these blocks, the probability that a round samples it."""
         return np.asarray(self._owner.probabilities[self.numbers])
 
     @property
     def device(self) -> Device:
-        """Where this worker's arrays are."""
+        """This worker's CPU or GPU. `put(array)` moves an array there, and `get` fetches it."""
         device: Device = self._owner.device
         return device
 
     @property
     def threads(self) -> int:
+        """The number of threads that this worker may use."""
         return int(self._owner.threads)
 
 
@@ -68,16 +73,14 @@ class View:
     """The problem, as the driver sees it in one round."""
 
     probabilities: Vector
-    """That a round takes each block."""
     round: int
-    """How many rounds came before."""
     staleness: int
-    """Under `async`, the most rounds that may end between a message and its reply."""
     _seed: int
     _coordinator: Any
 
     @property
     def blocks(self) -> int:
+        """The number of blocks."""
         return len(self.probabilities)
 
     @property
@@ -87,22 +90,22 @@ class View:
 
     @property
     def device(self) -> Device:
-        """Where the sum of the replies is, and where a sharded value's whole arrays belong."""
+        """The CPU or GPU that holds the sum of the replies, and arrays that are not sharded."""
         device: Device = self._coordinator.team.communicator.device
         return device
 
     def measure(self) -> Measurement:
-        """The form's measure of the current point. It counts as `work`."""
+        """Measure the current point's `residual` and `objective`. This counts as `work`."""
         measurement: Measurement = self._coordinator.measure()
         return measurement
 
     def settle(self) -> None:
-        """Under `async`: end the updates that are under way, before a review changes the state."""
+        """In the mode `async`, wait for the running updates. Call it before a review's changes."""
         self._coordinator.team.settle()
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Random numbers that follow from the run's seed and the round."""
+        """A random generator that is determined by the run's seed and the round."""
         return generator(self._seed, self.round, 0)
 
 

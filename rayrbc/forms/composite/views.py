@@ -24,15 +24,27 @@ from rayrbc.solvers.linear_model import Fit, LinearModel
 
 @dataclass(frozen=True)
 class CompositeBlock(ColumnBlock):
-    """Under an intercept, its columns and `own.x` are centred, and the answer is turned back."""
+    """One block of a `Composite` problem: some columns `A_i`, whose part of `x` is `own.x`.
+
+    If the model has an intercept, the columns and `own.x` are centred. The result is converted back
+    to your variables.
+
+    Attributes:
+        number: The block's index, from 0.
+        probability: The probability that a round samples this block.
+        round: The number of rounds before this one.
+    """
 
     @property
     def lipschitz(self) -> float:
-        """Of this block's gradient. It is infinite for a loss on counts."""
+        """The Lipschitz constant of the block's gradient.
+
+        It is infinite for a loss on counts, and 0 if `squared_norm` is 0.
+        """
         return float(self._owner.loss.smoothness * self.squared_norm)
 
     def gradient(self, image: Array) -> Array:
-        """`A_iᵀ∇f(image)`."""
+        """Return the block's gradient `A_iᵀ∇f(image)`, where `image` is like `shared.image`."""
         if next(self._gradients):  # the update itself counts for one
             spend_updates(A_PRODUCT)
         return self.matrix.T @ self._owner.loss_on_device.gradient(image)
@@ -42,17 +54,26 @@ class CompositeBlock(ColumnBlock):
         return itertools.count()
 
     def prox(self, x: Array, step: float) -> Array:
-        """The proximal map of this block's penalty and bounds."""
+        """Apply the proximal map of this block's penalty and bounds."""
         return image(self._owner.penalty_of(self.number), x, step)
 
 
 class Focus(NamedTuple):
-    """What the rounds up to the next review work on."""
+    """A working set for the rounds up to the next review. See `CompositeView.focus_on`.
 
-    chosen: Array = None  # a mask, sharded as `x` is; only blocks that it marks are drawn
-    passes: int = 1  # over those
-    side_by_side: bool = False  # in sweeps, whether workers that share rows may move at once
-    density: float = 1.0  # the entries of a chosen column, over those of any, on average
+    Attributes:
+        chosen: A mask of the coordinates, sharded like `x`. Only the blocks that it marks are
+            sampled. None means all of them.
+        passes: How many passes over those blocks come before the next review.
+        side_by_side: In the mode `sweeps`, whether workers that share rows may update at the same
+            time.
+        density: The mean number of entries in a chosen column, divided by that in any column.
+    """
+
+    chosen: Array = None
+    passes: int = 1
+    side_by_side: bool = False
+    density: float = 1.0
 
 
 class StrayFit(Fit):
@@ -67,81 +88,99 @@ class StrayFit(Fit):
 
 @dataclass(frozen=True)
 class CompositeView(ColumnView):
-    """`min f(Ax) + r(x)`. The `image` includes the loss's offset.
+    """A `Composite` problem, `min f(Ax) + r(x)`, as the driver's hooks see it.
 
-    All but `loss` and `kernel` is for the reviews of a `CompositeMethod`.
+    The blocks hold the method's point, each in its `own.x`. `shared.image` begins as `Ax` plus any
+    offset of the loss, and a method that uses it must keep it up to date. Most methods need only
+    `loss`, `kernel` and `squared_norms`. The other members that are special to this form serve the
+    reviews of a `CompositeMethod`.
+
+    Attributes:
+        probabilities: For each block, the probability that a round samples it.
+        round: The number of rounds before this one.
+        staleness: In the mode `async`, the most rounds that may end between a message and its
+            reply.
     """
 
     @property
     def loss(self) -> Loss:
+        """The loss `f`."""
         loss: Loss = self._coordinator.loss
         return loss
 
     @property
     def kernel(self) -> Kernel:
+        """The problem's Bregman kernel, such as `Euclidean` or `Burg`."""
         kernel: Kernel = self._coordinator.kernel
         return kernel
 
     @property
     def model(self) -> LinearModel:
-        """What the line search and Newton's step work on. Its vectors are on the host."""
+        """The linear model for line searches and Newton steps. Its vectors are on the CPU."""
         model: LinearModel = self._coordinator.model
         return model
 
     @property
     def parts(self) -> Any:
-        """The workers' `ColumnPart`s, as one sharded value."""
+        """The internal objects that hold the workers' columns, as one sharded value."""
         return self._coordinator.team.shards
 
     @property
     def setup(self) -> Setup:
+        """The run's settings, such as its `tol` and its `mode`."""
         setup: Setup = self._coordinator.setup
         return setup
 
     @property
     def sampler(self) -> Sampler:
+        """The seeded source of the rounds' blocks."""
         sampler: Sampler = self._coordinator.sampler
         return sampler
 
     @property
     def threads(self) -> int:
-        """That a review may use."""
+        """The number of threads that a review may use."""
         return int(self._coordinator.team.threads)
 
     @property
     def watch(self) -> ClaimWatch:
-        """It knows whether the judge has refused a point."""
+        """The record of whether a point has met the tolerance, but failed the final check."""
         watch: ClaimWatch = self._coordinator.watch
         return watch
 
     def on_host(self, image: Array) -> Array:
-        """A vector like `shared.image`, as the model takes it."""
+        """Return a vector like `shared.image` in the form that `model` takes."""
         return image if isinstance(image, Sharded) else self._coordinator.image_device.get(image)
 
     def fit(self) -> Fit:
-        """The answer as it stands."""
+        """Return the current point, as an object with its `x` and its image `z`."""
         fit: Fit = self._coordinator.fit()
         return fit
 
     def move_to(self, fit: Fit) -> None:
-        """Make this the answer, and set `own.x` and `shared.image` to it."""
+        """Make `fit` the current point, by setting `own.x` and `shared.image`."""
         self._coordinator.move_to(fit)
 
     def as_returned(self, x: Array) -> Array:
-        """A point with the rounding that it has after a trip to the user's variables."""
+        """Return `x` with the rounding that a conversion to your variables and back causes."""
         return self._coordinator.as_returned(x)
 
     def focus_on(self, focus: Focus) -> None:
-        """It is not kept in a checkpoint, so `resume` has to repeat it."""
+        """Restrict the rounds to a working set. No checkpoint keeps it, so `resume` sets it too."""
         self._coordinator.focus_on(focus)
 
 
 class CompositeMethod(BlockMethod):
-    """A batched method that keeps `shared.image` up to date, which spares each review a product.
+    """A base class for fast methods on a `Composite` problem, such as `rbcd`.
 
-    The arrays in its messages and replies are like `Ax`. A worker gets and gives only the rows that
-    its columns reach. If it takes `sweeps`, its message is the `image`, and its reply the change.
-    It has no `squared_norms`, which are slow to find for many blocks.
+    Its reviews get the linear model, can move the point, and can restrict the rounds to a working
+    set. It is `batched`, its replies add up, and it needs no server. It must keep `shared.image` up
+    to date, which saves each review a product with the matrix.
+
+    The arrays in its messages and replies have an entry for each row of the matrix, but a worker
+    gets and gives only the rows in which its columns have entries. In the mode `sweeps`, the
+    message is the image, and the reply is its change. The view has no `squared_norms` here, because
+    those are slow to compute for many blocks.
     """
 
     batched: ClassVar[bool] = True
@@ -149,8 +188,8 @@ class CompositeMethod(BlockMethod):
     needs_server: ClassVar[bool] = False
 
     def answer(self, problem: CompositeView, shared: State) -> Fit:
-        """The point that a run would return now."""
+        """Return the point that the run would return now."""
         return Fit(problem.model, problem.parts.point(), z=problem.on_host(shared.image))
 
     def rescale(self, problem: CompositeView, shared: State) -> None:
-        """Along a path: the penalty has just changed."""
+        """Adjust the state when the penalty has just changed, along a path of penalties."""
