@@ -15,6 +15,9 @@ RECORDS = {"rayrbc.Progress", "rayrbc.Result", "rayrbc.readers.Samples"} | {
 }
 ERRORS = {path for path in NAMES if path.endswith("Error")}
 CALLED = sorted(NAMES.keys() - RECORDS - ERRORS)
+EXAMPLES = {path: NAMES[path] for path in CALLED} | {
+    path: method for path, method in METHODS.items() if ">>>" in (method.__doc__ or "")
+}
 
 
 def sections(subject):
@@ -52,10 +55,10 @@ def test_the_fields_of_a_record_are_documented(path):
     assert fields <= {one.name for one in sections(subject).get("attributes", [])}
 
 
-@pytest.mark.parametrize("path", CALLED)
+@pytest.mark.parametrize("path", EXAMPLES)
 def test_the_example_runs(path, tmp_path, monkeypatch):
-    assert "examples" in sections(NAMES[path])
-    example = doctest.DocTestParser().get_doctest(NAMES[path].__doc__, {}, path, None, None)
+    assert "examples" in sections(EXAMPLES[path])
+    example = doctest.DocTestParser().get_doctest(EXAMPLES[path].__doc__, {}, path, None, None)
     example.globs["__name__"] = "__main__"
     assert any(step.want for step in example.examples), "the example shows no output"
     if any("import torch" in step.source for step in example.examples):

@@ -17,7 +17,12 @@ def public_names():
 
 def public_methods():
     """Those that users call or override. The other methods of a class are internal."""
-    methods = MEMBERS | {"Result": ("plot",)}
+    hooks = "report", "report_block", "review", "rounds_until_review", "resume", "kernel"
+    methods = MEMBERS | {
+        "Result": ("plot",),
+        "Prox": (*MEMBERS["Prox"], "restrict"),
+        "BlockMethod": (*MEMBERS["BlockMethod"], *hooks),
+    }
     return {
         f"{path}.{name}": getattr(subject, name)
         for path, subject in public_names().items()
