@@ -61,6 +61,9 @@ class RayRBC(ConicSolver):
     CVXPY's standard form. An inequality on a single variable, such as `x >= 0`, becomes a bound and
     holds exactly.
 
+    Args:
+        problem: An argument of CVXPY's base class, which a solver does not use. Leave it out.
+
     Examples:
         >>> import cvxpy as cp
         >>> from rayrbc.cvxpy import RayRBC

@@ -15,8 +15,10 @@ RECORDS = {"rayrbc.Progress", "rayrbc.Result", "rayrbc.readers.Samples"} | {
 }
 ERRORS = {path for path in NAMES if path.endswith("Error")}
 CALLED = sorted(NAMES.keys() - RECORDS - ERRORS)
-EXAMPLES = {path: NAMES[path] for path in CALLED} | {
-    path: method for path, method in METHODS.items() if ">>>" in (method.__doc__ or "")
+EXAMPLES = {
+    path: subject
+    for path, subject in (NAMES | METHODS).items()
+    if path in CALLED or ">>>" in (subject.__doc__ or "")
 }
 
 
