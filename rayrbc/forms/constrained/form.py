@@ -60,7 +60,8 @@ class LinearlyConstrained(Problem):
       row, counted from 0.
     - `largest_dual_residual` is the largest error in the optimality condition of a variable.
     - `duality_gap` estimates how far the objective may be from the optimum.
-    - `mismatch` is the least possible `‖Ax - b‖`, and `consistent` says whether that is 0.
+    - `mismatch` is the least possible `‖Ax - b‖`, and `consistent` says whether that is 0. Both are
+      left out for a program whose rows are given by limits.
     - `interior_point_steps` counts those steps under `pdhg_ipm`.
 
     **The relative errors in `result.history`**, which must all be within the tolerance

@@ -18,7 +18,10 @@ MESSAGE = 4000  # entries of a vector, which take about as long to send as one m
 
 
 class PriceLayout:
-    """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all."""
+    """The prices are sharded if a halo sends less than an all-reduce. Else each worker has all.
+
+    No vector passes through the driver in a round. A review exchanges whole vectors either way.
+    """
 
     def __init__(
         self, communicator: Communicator, parts: Any, height: int, cones: Cones | None
