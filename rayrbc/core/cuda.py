@@ -1,4 +1,7 @@
-"""A GPU as a device, through CuPy."""
+"""A GPU as a device, through CuPy.
+
+Rounds are not replayed as CUDA graphs, since CuPy cannot capture calls of cuBLAS or cuSPARSE.
+"""
 
 import copy
 from functools import cached_property

@@ -35,10 +35,11 @@ class Engine:
             messages, or one for each CPU if the problem is small or calls your own functions.
             A small problem with one block in each round gets a single actor.
         address: A running cluster: `HOST:6379` from one of its nodes, or `ray://HOST` through
-            Ray's client, whose port is 10001 by default. The default is the cluster that this
-            process already uses, then `RAY_ADDRESS`, and then an embedded Ray. Nodes need the same
-            versions of Python, Ray (2.52 to 2.61) and rayrbc as this process. A node that does not
-            answer is left out if the others have room, and one that cannot load rayrbc is refused.
+            Ray's client, whose port is 10001 by default. A lost head is then noticed only by that
+            client. The default is the cluster that this process already uses, then `RAY_ADDRESS`,
+            and then an embedded Ray. Nodes need the same versions of Python, Ray (2.52 to 2.61)
+            and rayrbc as this process. A node that does not answer is left out if the others have
+            room, and one that cannot load rayrbc is refused.
         mode: What a round is. In `sync`, it is the method's own iteration, which needs a sampling
             with many blocks, such as `nice`, to keep several workers busy. In `sweeps`, each worker
             makes many updates on its own copy, and these are then combined. That is for `rbcd`,

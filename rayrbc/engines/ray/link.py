@@ -1,7 +1,8 @@
 """ZeroMQ sockets between a run's actors, which cost a fraction of a call through Ray.
 
+Each listens on a free TCP port: on loopback if all are on one node, and else on its node's address.
 An actor is admitted by the run's credentials, before anything that it sends is read. Like Ray's own
-traffic, the links are encrypted only if Ray uses TLS.
+traffic, the links are encrypted (by CurveZMQ) only if Ray uses TLS.
 """
 
 import hmac

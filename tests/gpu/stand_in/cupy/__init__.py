@@ -1,4 +1,9 @@
-"""Stands in for CuPy: it computes with NumPy, refuses host arrays, and counts what it does."""
+"""Stands in for CuPy: it computes with NumPy, refuses host arrays, and counts what it does.
+
+It counts launches, waits, transfers and bytes, but does not see CuPy's memory pool, or the work
+space of cuBLAS, cuSPARSE and cuSOLVER. With CuPy installed, a test checks these names and our calls
+against it. With `nvcc`, another compiles every generated kernel.
+"""
 
 import types as _types
 
