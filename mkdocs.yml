@@ -57,6 +57,8 @@ plugins:
 
 nav:
   - Home: README.md
+  - Tutorials:
+      - docs/tutorials/cluster.md
   - Guide:
       - Start:
           - docs/python.md
