@@ -3,13 +3,17 @@ BIN := .venv/bin
 OLDEST ?= build/oldest-ray
 WHEEL ?= build/wheel
 
-.PHONY: run test test-with-torch test-slow test-wheel test-oldest-ray lint docs bench
+.PHONY: run test test-quick test-with-torch test-slow test-wheel test-oldest-ray lint docs bench
 
 run: .venv
 	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
 
 test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The first test of each file, without those on clusters of several nodes.
+test-quick: .venv
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --quick
 
 # `make test` skips the tests of networks unless PyTorch is there.
 test-with-torch: .venv/torch-installed

@@ -1,9 +1,12 @@
 """Settings for all tests: seeded property tests, and nothing that leaves this machine."""
 
+import gc
 import os
 
 import pytest
 from hypothesis import settings
+
+from rayrbc.core.collector import collect_rarely
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -15,8 +18,31 @@ for inherited in (
 ):
     os.environ.pop(inherited, None)
 
+# Idle threads of OpenMP and BLAS would spin on the core that the other test process needs.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+collect_rarely()
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick",
+        action="store_true",
+        help="run only the first test of each file that needs no cluster of several nodes",
+    )
+
+
+@pytest.hookimpl(trylast=True)  # after `-m` and `-k`
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        firsts = {}
+        for item in items:
+            if not {"cluster", "hosts"} & {*item.fixturenames}:
+                firsts.setdefault(item.path, item)
+        items[:] = firsts.values()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,6 +51,13 @@ def _actors_serve_all_tests():
     from rayrbc.engines.ray import spares
 
     spares.IDLE_SECONDS = 120  # by then, idling has cost as much as a start
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _collections_skip_older_objects():
+    """Or each `gc.collect()` of a test would walk all that was ever imported or compiled."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="module")
