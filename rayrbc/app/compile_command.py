@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 from tqdm import tqdm
 
@@ -14,6 +15,8 @@ from rayrbc.linalg import code_cache
 from rayrbc.run import precompile
 
 log = logging.getLogger("rayrbc")
+
+PACKAGE = Path(__file__).parents[1]
 
 
 def fill_cache(words: Sequence[str]) -> int:
@@ -38,7 +41,8 @@ def fill_cache(words: Sequence[str]) -> int:
         return exits.FAILURE
     new = sum(len(one.stats.cache_misses) for one in code_cache.functions)
     console.say(f"Status:  {new} functions compiled in {time.monotonic() - began:.0f} s")
-    console.say(f"Cache:   below {os.path.commonpath(folders)}")
+    for root in sorted({PACKAGE if one.is_relative_to(PACKAGE) else one.parent for one in folders}):
+        console.say(f"Cache:   below {root}")
     return exits.SUCCESS
 
 

@@ -15,9 +15,10 @@ _unanswered: Any = ray.remote(num_cpus=0)(heartbeats.unanswered)
 
 def open_watch(wait_seconds: float, on_wait: Callable[[bool], None]) -> Watch:
     """Over the cluster in use, whose head may be silent for `wait_seconds`."""
+    key = compile_notices.own_key()
 
     def waiting(is_fault: bool) -> None:
-        compile_notices.look()
+        compile_notices.look(key)
         on_wait(is_fault)
 
     if internals.client_address():
