@@ -1,47 +1,61 @@
-# Every key of the rayrbc command, with its default. docs/configuration.md explains them.
+# The keys of every run, with their defaults. `rayrbc --help` prints them too.
 defaults:
   - _self_
   - problem: null
-  - algorithm: null # the problem's own choice
-  - sampling: null # the algorithm's own choice
+  - algorithm: null # the problem chooses
+  - sampling: null # the algorithm chooses
   - engine: auto
 
-seed: 0
-output: null # a new folder under outputs/
-resume: null
-start: null # a run's folder, or a file with x
-metrics: null # your function from the solution's arrays to numbers, such as mine.errors
-record_every: null
-modules: [] # folders with your own Python modules, beside the current one
+seed: 0 # the seed of the sampling; problem.seed is the seed of generated data
+output: null # the run's folder or URI; by default a new folder under outputs/
+resume: null # the folder or URI of a run to continue
+# A warm start: the folder or URI of an earlier run, or a file with x.
+# An .npz or .mat file may hold more arrays, named as in solution.npz.
+start: null
+# More columns for the history: your function of the solution, such as mine.errors,
+# or the word test, for a regression's scores on problem.test.
+metrics: null
+record_every: null # add a row to the history every so many rounds
+modules: [] # further folders in which to look for your Python modules
 
 stop:
-  tol: null # the problem's own: mostly 1e-8
-  max_passes: null # with no budget at all, the problem's own: mostly 10,000
-  max_iterations: null
-  max_seconds: null
+  # The run has converged at this relative residual. With 0, only a budget ends it.
+  # The default is 1e-8 for most problems, 1e-6 for grids and 1e-3 under total variation.
+  tol: null
+  max_passes: null # if you set no budget at all, most problems get 10,000 passes
+  max_iterations: null # a budget of rounds
+  max_seconds: null # a budget of seconds, not counting the set-up
 
-engine:
+engine: # `rayrbc engine=auto --help` explains these keys
   workers: null
-  threads: null # each worker's share of the usable cores
+  threads: null
   address: null
-  mode: null # sync, unless several cores call for another and no sampling is named
+  mode: null
   device: cpu
   gpus_per_worker: 1.0
   staleness: null
   balance: true
   restarts: 3
   wait_seconds: 20.0
-  latency: 50.0e-6 # under engine=simulated: seconds, one way
-  bandwidth: 3.125e+9 # likewise: bytes a second for each worker, which is 25 Gbit/s
-  delays: null # likewise: each worker's seconds for an update, in place of measured ones
+  latency: 50.0e-6
+  bandwidth: 3.125e+9
+  delays: null
 
 checkpoint:
+  # Unless this interval is 0, it grows if saving would take over a tenth of the time.
   every_seconds: 60.0
 
 tracking:
-  enabled: true
-  uri: null # MLFLOW_TRACKING_URI, else mlflow.db in the current folder
-  experiment: null # the preset's name, else that of MLflow's variables, else rayrbc
+  enabled: true # false skips MLflow, which takes some seconds to load
+  # The MLflow store: a URI, or the path of an SQLite file, but not a folder such as ./mlruns.
+  # The default is MLFLOW_TRACKING_URI if that is set, and else mlflow.db in the current folder.
+  uri: null
+  # The MLflow experiment. The default is the preset's name, else the experiment that
+  # MLFLOW_EXPERIMENT_ID or MLFLOW_EXPERIMENT_NAME names, else rayrbc.
+  # A deleted experiment is restored with its runs.
+  experiment: null
 
 sweep:
-  parallel: null # a run for each CPU of the cluster, also as it grows
+  # The number of runs at a time; with 1, Ray is not started. By default it follows the
+  # cluster's CPUs, and as many runs again are queued, so that an autoscaler adds nodes.
+  parallel: null

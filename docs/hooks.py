@@ -34,8 +34,9 @@ def _linked_from(page: Path) -> list[Path]:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    is_keys = page.file.src_uri == "docs/reference/keys.md"
-    return "\n\n".join([markdown, *_keys()]) if is_keys else markdown
+    if page.file.src_uri != "docs/reference/keys.md":
+        return markdown
+    return markdown.replace("## Reports", "\n\n".join([*_keys(), "## Reports"]))
 
 
 def _keys() -> Iterator[str]:

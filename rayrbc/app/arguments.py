@@ -9,7 +9,7 @@ from rayrbc.core.errors import InputError
 USAGE = """\
 rayrbc problem=NAME [algorithm=NAME] [KEY=VALUE ...]    solve one problem
        rayrbc resume=FOLDER [KEY=VALUE ...]                    continue a run
-       rayrbc -m algorithm=rcog,arcog 'seed=range(10)' ...     sweep, side by side on Ray
+       rayrbc -m algorithm=rcog,arcog 'seed=range(10)' ...     run every combination
        rayrbc experiment=NAME [experiment.size=quick]          repeat a paper's experiment
        rayrbc report EXPERIMENT                                plot the runs in MLflow
        rayrbc ui [--port PORT]                                 browse the runs in MLflow
@@ -28,17 +28,19 @@ def command_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="rayrbc", usage=USAGE, add_help=False, allow_abbrev=False)
     add, shown = parser.add_argument, (AS_IT_RUNS, "job", "hydra", "all")
     add("words", nargs="*", help=argparse.SUPPRESS)
-    add("-h", "--help", action="store_true", help="show this help")
+    add("-h", "--help", action="store_true", help="show this help, or explain a choice")
     add("--version", action="store_true", help="show the version")
     add("-m", "--multirun", action="store_true", help="run every combination of the values")
-    add("-c", "--cfg", nargs="?", const=AS_IT_RUNS, choices=shown, help="only show the config")
+    add("-c", "--cfg", nargs="?", const=AS_IT_RUNS, choices=shown, help="show the config and exit")
     add("--resolve", action="store_true", help="with --cfg job, fill in each ${...}")
     add("-p", "--package", metavar="KEY", help="with --cfg, show only what is under this key")
-    add("-i", "--info", nargs="?", const="all", choices=INFO, metavar="TOPIC", help="from Hydra")
-    add("--config-dir", action="append", default=[], metavar="DIR", help="your own configs")
+    topic = "show how Hydra composes the config, and exit"
+    add("-i", "--info", nargs="?", const="all", choices=INFO, metavar="TOPIC", help=topic)
+    add("--config-dir", action="append", default=[], metavar="DIR", help="add your own configs")
     add("--config-name", metavar="NAME", help="start from NAME.yaml in that folder")
-    add("-sc", "--shell-completion", action="store_true", help='eval "$(rayrbc -sc install=bash)"')
-    add("--port", type=int, default=5000, help="of `rayrbc ui`; 5000 by default")
+    completion = 'for completion, run: eval "$(rayrbc -sc install=bash)"'
+    add("-sc", "--shell-completion", action="store_true", help=completion)
+    add("--port", type=int, default=5000, help="the port of `rayrbc ui`; 5000 by default")
     add("-cd", "-cp", "--config-path", dest="config_dir", action="append", help=argparse.SUPPRESS)
     add("-cn", dest="config_name", help=argparse.SUPPRESS)
     return parser

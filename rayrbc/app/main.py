@@ -1,4 +1,4 @@
-"""The `rayrbc` command: its arguments, its help and its exit codes.
+"""The `rayrbc` command: which of its jobs the arguments ask for, and its exit code.
 
 Imports are made late, so that --help is quick and MLflow loads while the rest does.
 """
@@ -19,15 +19,10 @@ from rayrbc.app import console
 from rayrbc.app.arguments import command_parser, flags_for_hydra, own_config
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.exits import EXPLAINED, INTERRUPTED, error_code
+from rayrbc.app.help import help_text
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.collector import collect_rarely
 from rayrbc.core.errors import InputError, suggestion
-
-KEYS = """\
-common keys (`rayrbc problem=NAME --cfg` shows all):
-  seed  output  stop.tol  stop.max_passes  stop.max_iterations  stop.max_seconds
-  engine.workers  engine.threads  engine.address  engine.mode  engine.device
-  checkpoint.every_seconds  tracking.uri  tracking.experiment"""
 
 COMMANDS = ("compile", "report", "ui")
 
@@ -77,7 +72,7 @@ def _dispatch(arguments: list[str], tracker: Tracker) -> int:
     options = parser.parse_intermixed_args(arguments)
     catalog = Catalog(options.config_dir)
     if options.help or not arguments:
-        console.say("\n\n".join([parser.format_help().rstrip(), *_listings(catalog), KEYS]))
+        console.say(help_text(parser.format_help(), options.words, catalog))
         return 0
     if options.version:
         console.say(f"rayrbc {rayrbc.__version__}")
@@ -131,14 +126,6 @@ def _solve(options: argparse.Namespace, catalog: Catalog, tracker: Tracker) -> i
         console.say(OmegaConf.to_yaml(escaped(config)).rstrip())
         return 0
     return single.run_alone(catalog, config, tracker)
-
-
-def _listings(catalog: Catalog) -> Iterator[str]:
-    for group in ("problem", "algorithm", "sampling", "engine", "experiment"):
-        lines = [
-            f"  {name:<24} {catalog.description(group, name)}" for name in catalog.files(group)
-        ]
-        yield "\n".join([f"{group}=", *(line.rstrip() for line in lines)])
 
 
 @contextmanager

@@ -1,4 +1,7 @@
-"""`KEY=VALUE` in Hydra's grammar, and lenient where that would refuse a file's name."""
+"""`KEY=VALUE` in Hydra's grammar, and lenient where that would refuse a file's name.
+
+The name of an existing file is taken as typed, so `a${b}.csv` is not interpolated.
+"""
 
 import itertools
 import json

@@ -20,14 +20,8 @@ from rayrbc.core.locations import Location, children, is_uri, located
 
 def anchored(catalog: Catalog, config: Config) -> Config:
     """The config with absolute paths to its files, its store and the user's own modules."""
-    given = config["modules"] if isinstance(config["modules"], list) else [config["modules"]]
-    modules = [str(absolute(folder)) for folder in given]
     config = config | {"metrics": _named_function(config["metrics"])}
-    if own_targets(config):
-        groups = [folder / group for folder in catalog.own_folders for group in WITH_TARGETS]
-        beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
-        modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
-    sys.path += [folder for folder in modules if folder not in sys.path]
+    modules = importable(catalog, config)
     named = (key for key in WITH_TARGETS if isinstance(config[key], dict))
     pieces = {key: _with_absolute_files(config[key]) for key in named}
     if not isinstance(start := config["start"], list | dict | None):
@@ -37,6 +31,18 @@ def anchored(catalog: Catalog, config: Config) -> Config:
     tracking["experiment"] = str(tracking["experiment"] or unnamed_experiment(tracking))
     config = config | pieces | {"modules": modules, "tracking": tracking}
     return unquoted(config, catalog.defaults())
+
+
+def importable(catalog: Catalog, config: Config) -> list[str]:
+    """Put the folders of the user's own modules on Python's path, and return them."""
+    given = config["modules"] if isinstance(config["modules"], list) else [config["modules"]]
+    modules = [str(absolute(folder)) for folder in given]
+    if own_targets(config):
+        groups = [folder / group for folder in catalog.own_folders for group in WITH_TARGETS]
+        beside = [*catalog.own_folders, *(folder for folder in groups if any(folder.glob("*.py")))]
+        modules = list(dict.fromkeys([*modules, os.getcwd(), *map(str, beside)]))
+    sys.path += [folder for folder in modules if folder not in sys.path]
+    return modules
 
 
 def _named_function(metrics: Any) -> Config | str | None:

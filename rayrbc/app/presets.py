@@ -118,7 +118,38 @@ def _members(
 
 
 class Preset:
-    """One size of a preset."""
+    """A preset is a YAML file that describes an experiment. A comment on line 1 is its title.
+
+    The command takes `experiment.size` (`paper` or `quick`), `experiment.seeds` (the number of
+    seeds) and `experiment.data` (the folder of data sets; by default `RAYRBC_DATA`, else `data`).
+
+    In the file, settings are written as on the command line. Later ones win, in this order:
+    `overrides`, the panel's, the curve's, `quick.overrides`, and those that you type.
+
+    Attributes:
+        overrides: The settings of every run.
+        seeds: The number of runs for each curve, by default 1. Their `seed` counts from 0.
+            `problem.seed=${seed}` gives each run its own instance.
+        panels: The title and the settings of each problem or data set. By default there is one
+            panel. A panel with its own curves is written `{overrides: ..., curves: {...}}`.
+        curves: The label and the settings of each curve. Several values, as in
+            `algorithm.step=0.1,0.2`, make a grid, which gives a curve for each value unless there
+            is a `tuning`. Values that you sweep on the command line always give separate curves.
+        datasets: For each `${dataset:FILE}` in the settings, a text that says where to get `FILE`.
+            The file is looked for in `experiment.data`, first as `FILE` and then by its bare name.
+        plots: A list of plots, each with fields such as `{y: residual, x: iterations}`. The default
+            is the residual against work. `rayrbc report --help` explains the fields.
+        tuning: The fields of `report.tuning`. Each grid runs on the seeds named there, and then
+            only its best setting runs on the seeds that are shown.
+        table: The same as `report.table`.
+        tol: The same as `report.tol`.
+        formats: The same as `report.formats`.
+        inches: The same as `report.inches`.
+        pictures: A list of PNG files that the problem writes to a run's folder. The report shows
+            those of each panel's first run.
+        quick: The changes for `experiment.size=quick`. Its `overrides` are added, and any other
+            field replaces the one above.
+    """
 
     def __init__(self, file: Path, quick: bool, data: Path) -> None:
         self.file, self.data = file, data

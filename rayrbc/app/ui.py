@@ -32,8 +32,10 @@ def serve(arguments: Sequence[str], port: int, tracker: Tracker) -> int:
     tracker.close()
     if remark:
         console.say(f"Note:    {remark}")
-    page = f"http://{HOST}:{port}/#/experiments?workflowType=machine_learning"
+    page = f"http://{HOST}:{port}/#/experiments"
     console.say(f"MLflow will be at {page} in a few seconds. Ctrl-C ends it.")
+    # The browser remembers this choice, whereas one made in the address is lost at the first click.
+    console.say("Choose 'Model training' at the top left, since 'GenAI' does not list the runs.")
     server = ["server", "--host", HOST, "--port", str(port), "--workers", "1"]
     only_the_pages = {
         "MLFLOW_BACKEND_STORE_URI": uri,

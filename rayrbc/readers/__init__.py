@@ -1,4 +1,4 @@
-"""Matrices, vectors, samples and images from files. The format is told from the content."""
+"""Read matrices, vectors, samples and images. A file's format is recognised from its content."""
 
 from rayrbc.readers.images import read_image
 from rayrbc.readers.matrices import read_matrix, read_vector

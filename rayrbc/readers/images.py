@@ -20,9 +20,32 @@ _DEEP_PNG = (b"\x10\x02", b"\x10\x04", b"\x10\x06")  # 16 bits, in several chann
 
 
 def read_image(path: PathLike) -> Matrix:
-    """A two-dimensional float64 array on the file's own scale, such as 0 to 255 for 8 bits.
+    """Read one grey image from a picture file, or from any file that holds a matrix.
 
-    Colour becomes luminance, transparency is ignored, and a photograph is turned upright.
+    Colour becomes luminance, transparency is ignored, and a rotated photograph is turned upright.
+    A stack is refused, although `problems.deblur` accepts one. The rules below hold there too.
+
+    **TIFF** files may have either byte order, and any compression that imagecodecs knows. Signed,
+    32-bit and floating-point values are kept, and so is 16-bit colour in TIFF and PNG. With 8 bits
+    or more, a picture whose zero means white is not inverted. Pictures with a palette, CMYK or
+    fewer than 8 bits are converted to the scale 0 to 255. The look-up table of an ImageJ or OME
+    file is ignored. tifffile saves 3 or 4 planes as RGB, and this function takes them as colours.
+
+    **FITS** files give the image named `SCI`, or else the first image. It is scaled as its header
+    says. Blank pixels become NaN, which this function refuses.
+
+    Args:
+        path: A PNG, JPEG, TIFF, GIF, BMP, WebP, PGM or FITS file, or a file with a matrix.
+
+    Returns:
+        A two-dimensional float64 array on the file's own scale, such as 0 to 255 for 8 bits.
+
+    Examples:
+        >>> from PIL import Image
+        >>> from rayrbc.readers import read_image
+        >>> Image.new("L", (3, 2), 200).save("grey.png")
+        >>> read_image("grey.png").tolist()
+        [[200.0, 200.0, 200.0], [200.0, 200.0, 200.0]]
     """
     pixels, axes, *_ = _as_stored(identify(path), False, in_colour=True).by_colour(False)
     if pixels.ndim > 2:

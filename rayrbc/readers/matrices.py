@@ -10,18 +10,84 @@ from rayrbc.readers.libsvm import read_libsvm
 
 
 def read_matrix(path: PathLike, *, header: bool | None = None) -> Matrix:
-    """A finite float64 matrix: a `csr_array` if the file is sparse, else a dense array.
+    r"""Read a matrix of finite numbers from a file of any format.
 
-    Of a LIBSVM file it gives the features. `"data.mat:A"` picks one array of a .mat or .npz file.
-    `header` says whether a table's first row is one; by default the rows below it must tell.
+    From a LIBSVM file it reads the features. docs/formats.md introduces the formats, and the finer
+    rules below hold wherever a problem reads a file.
+
+    **Text.** Any kind of line end is accepted, and a byte-order mark is optional. Without that
+    mark, UTF-16 must start with a Latin letter, a digit or punctuation.
+
+    **Tables.** Excel's `sep=` line is understood. Cells may have spaces, or single or double
+    quotation marks, around them. A matrix cannot hold text. Titles, a header and up to two rows of
+    units may precede the data. Unnamed empty columns at the edges are skipped. These are refused:
+
+    - A row or header of another length than the rest, apart from empty cells at a row's end.
+    - An unclosed quotation mark. A cell of over 131,072 characters may be mistaken for one.
+    - Digit grouping, units, `(2)` for -2, or a mixture of decimal points and decimal commas.
+    - `1,234` (or `1.234` between semicolons), if no other number in the first 200 lines shows
+      which decimal mark is in use.
+    - A single column with unquoted decimal commas, which looks like two columns.
+
+    Reading is about ten times slower for tables of over 30,000 columns, and for sections with
+    comments or with unusual marks for missing values.
+
+    **The first row** is judged by the first 200 lines:
+
+    - It is a header if it has mostly words above numeric columns, or a name given as `target` or
+      in `drop`. So are years or equal steps beside a label, as in `region,2020,2021`.
+    - It is data if it has ordinary numbers, or a word that recurs in its column.
+    - It is refused as ambiguous if it has only numbers that stand out from the rows below, such as
+      years, wavelengths or the `0,1,2` of pandas. So are ordinary numbers beside a word that is new
+      to a column of few levels.
+    - In a table that has only words, it is a header if they are new to columns of few levels, and
+      data if most of them recur. Otherwise it is refused.
+
+    **Matrix Market** files may be `coordinate` or `array`; `real`, `integer` or `pattern`; and
+    `general`, `symmetric` or `skew-symmetric`. They must hold as many entries as they announce. An
+    entry that is given twice is refused.
+
+    **Partial reading.** A worker can load its own rows or columns of a NumPy, Matrix Market or
+    SciPy (CSR, CSC or COO) file without holding the rest. It can load columns of a LIBSVM file.
+
+    Args:
+        path: The file, in which `~` is your home folder. `"data.mat:A"` selects one array of a
+            `.mat` or `.npz` file, and `"data.mat:Problem.A"` a field of a MATLAB struct. By default
+            the file's only matrix is read.
+        header: Whether a table's first row is a header. By default this is inferred.
+
+    Returns:
+        A float64 matrix: a SciPy `csr_array` if the file is sparse, and otherwise a NumPy array.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from rayrbc.readers import read_matrix
+        >>> _ = Path("matrix.csv").write_text("a;b\n1,5;2\n3;4\n")
+        >>> read_matrix("matrix.csv").tolist()
+        [[1.5, 2.0], [3.0, 4.0]]
     """
     return matrix_rows(path, slice(None), header)
 
 
 def read_vector(path: PathLike, allow_infinite: bool = False) -> Vector:
-    """A float64 vector, saved as a row or as a column. Only bounds need `allow_infinite`.
+    r"""Read a vector that was saved as one row or one column, in any format.
 
-    Of a LIBSVM file it gives the labels. `"data.mat:b"` picks one array of a .mat or .npz file.
+    From a LIBSVM file it reads the labels.
+
+    Args:
+        path: The file. `"data.mat:b"` selects one array of a `.mat` or `.npz` file. By default the
+            file's only vector is read.
+        allow_infinite: Whether to accept infinite entries, as in bounds. NaN is always refused.
+
+    Returns:
+        A one-dimensional float64 array.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from rayrbc.readers import read_vector
+        >>> _ = Path("upper.txt").write_text("1\n2.5\ninf\n")
+        >>> read_vector("upper.txt", allow_infinite=True).tolist()
+        [1.0, 2.5, inf]
     """
     source = identify(path)
     if source.format is Format.LIBSVM:

@@ -31,10 +31,14 @@ class _Fields(NamedTuple):
 
 
 class Samples(_Fields):
-    """One row of `features` for each of the `targets`, which are floats or text labels.
+    """The samples that `read_samples` returns. They unpack as `features, targets, zero_based`.
 
-    `zero_based` says how a LIBSVM file's indices were counted, and is None for other formats.
-    The names of the columns are in `heading`, which is no field, so the tuple unpacks into three.
+    Attributes:
+        features: A matrix with one row for each sample. It is sparse if the file is.
+        targets: The target of each sample, as a float or a text label.
+        zero_based: Whether a LIBSVM file's indices count from 0. It is None for other formats.
+        heading: The names of the columns, as `heading.features` and `heading.target`, or None if
+            they have none. A one-hot column has a name such as `town=Bern`.
     """
 
     heading = Heading()
@@ -70,19 +74,69 @@ def read_samples(
     header: bool | None = None,
     missing: str = "refuse",
 ) -> Samples:
-    """The samples in a file of any format. A table's columns of text become indicators.
+    r"""Read the features and targets for a regression or classification, from any format.
+
+    Columns of text are one-hot encoded, and notes on what was skipped are logged as warnings.
+    docs/formats.md introduces the formats. The finer rules below also hold for the `data` of every
+    problem, and `read_matrix` has those for the layout of a table.
+
+    **Targets.** They are all numbers or all text. In an `.npz` or `.mat` file, the samples are the
+    only matrix, and the vector with an entry for each of its rows. A last row of totals is refused.
+    It is recognised by a word such as `Total`, or by holding the sums of most columns.
+
+    **LIBSVM.** A line with only a label is a sample whose features are all zero. A repeated index,
+    a missing label and several labels on one line are refused. If there are very many empty
+    columns, as with hashed features, regressions leave them out and give them the weight zero.
+
+    **Text.** A column is refused as identifiers if every row has a different text, or if it has
+    over 20 levels with fewer than two rows each on average. In large data, it is refused as soon as
+    it shows a million levels in under two million rows. If the first column is text, a row that
+    starts with `#` or `%` could be a comment, so such a cell must be in quotation marks.
+
+    **Parquet and typed tables.** Integers, floats, decimals and booleans are numbers, and so are
+    strings that spell numbers. A null among strings is an empty cell. A categorical column is
+    one-hot encoded however many levels it has. Timestamps, dates, durations, bytes, lists, structs
+    and maps are refused unless they are in `drop`. A pandas index in a Parquet file is the first
+    column if it has a name, and is otherwise skipped.
+
+    **Parts.** Parts without rows are skipped, and a file that is given twice is refused. So is an
+    empty `.parquet` file, or a column that has text in one part and numbers in another. The levels
+    of a text column are those of all parts. Columns from folder names such as `year=2024` follow
+    those in the files, and only folders below the one that you name count. If the first CSV part
+    has no header, no part has one. LIBSVM indices count from 0 in all parts if any has an index 0.
+    Among federated clients, a name that starts with `_` is skipped only if it has no extension.
+
+    **A problem's test samples.** They count as having no target if that column is absent, or if it
+    is empty, `NA` or `?` in every row. Without a header, they must then have one column fewer.
 
     Args:
-        path: Also a folder, list, pattern or URI of parts, or a table of Arrow, Polars or Ray.
-        target: A column's name, or its number counted from 0; by default the last column.
-            In a .npz or .mat file, the name of a vector; by default the only one.
-        features: The number of features to expect. A narrower LIBSVM file is widened to it.
-        zero_based: Whether LIBSVM indices count from 0; by default, only if a 0 occurs.
-        drop: The columns of a table to leave out, by name or number.
-        header: Whether a table's first row is one; by default the rows below it must tell.
-        missing: `refuse` a table with missing values, or `drop` the rows that have any.
+        path: A file; a folder, list or pattern of parts; a URI; or a table of Arrow, Polars or Ray.
+        target: The target column's name, or its number counted from 0. The default is the last
+            column. Letter case and surrounding spaces do not matter. A number that is also a
+            column's name, such as 2024, means that column. In an `.npz` or `.mat` file, this names
+            the vector of targets.
+        features: The number of features to expect. A narrower LIBSVM file is padded to it. For a
+            test file, pass the width of the training file.
+        zero_based: Whether LIBSVM indices count from 0. By default they do only if an index 0
+            occurs, which gives a warning. For a test file, pass the value of the training file.
+        drop: The columns of a table to leave out, by name or number. They may hold anything, and
+            of several files only the first must have them.
+        header: Whether a table's first row is a header. By default this is inferred.
+        missing: `refuse` raises an error for a missing value. `drop` leaves out the rows that have
+            one or that end too early.
 
-    Give a test file the `features` and `zero_based` of its training file.
+    Returns:
+        The features and the targets, with the names of the columns.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from rayrbc.readers import read_samples
+        >>> _ = Path("flats.csv").write_text("price,town\n6,Bern\n3,Chur\n8,Bern\n4,Chur\n")
+        >>> samples = read_samples("flats.csv", target="price")
+        >>> samples.heading.features
+        ('town=Bern', 'town=Chur')
+        >>> samples.targets
+        array([6., 3., 8., 4.])
     """
     if features is not None:
         check_count("features", features)

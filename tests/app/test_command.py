@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pty
+import re
 import subprocess
 import sys
 import termios
@@ -14,9 +15,11 @@ import pytest
 import yaml
 
 import rayrbc
+from rayrbc.app import presets
 from rayrbc.app.catalog import Catalog
 from rayrbc.app.folder import RunFolder
 from rayrbc.app.quoted import unquoted_arguments
+from rayrbc.app.report import outline
 from tests.app.helpers import GAME, record, solution, start, write_own_problem
 
 
@@ -275,6 +278,39 @@ def test_help_lists_every_option_without_loading_a_library():
     described = {line.split()[0] for line in lines if len(line.split()) > 2}
     for group in ("problem", "algorithm", "sampling", "experiment"):
         assert Catalog().files(group).keys() <= described
+
+
+@pytest.mark.parametrize("group", ["problem", "algorithm", "sampling", "engine"])
+def test_help_explains_every_key_of_every_option(group, untracked):
+    catalog = Catalog()
+    for name in catalog.files(group):
+        text = untracked(f"{group}={name}", "--help").out
+        keys = catalog.defaults().get(group, {}) | catalog.option(group, name)
+        explained = re.findall(rf"^  {group}\.(\w+).*\n {{6}}\S", text, re.MULTILINE)
+        assert set(explained) == keys.keys() - {"name", "_name_", "_target_"}, name
+        assert ">>>" not in text
+
+
+def test_help_explains_reports_and_presets(untracked):
+    explained = re.compile(r"^  (\S+)\n {6}\S", re.MULTILINE)
+    of_reports = {*outline.KEYS, *(field.name for field in fields(outline.Column))}
+    found = explained.findall(untracked("report", "--help").out)
+    assert set(found) == of_reports - {"report.tuning"}
+    found = explained.findall(untracked("experiment=stragglers", "--help").out)
+    assert set(found) == {*presets.FIELDS, *presets.OF_THE_REPORT, "quick"}
+
+
+def test_help_explains_an_option_of_ones_own(untracked):
+    Path("mine/problem").mkdir(parents=True)
+    Path("mine/problem/game.yaml").write_text("_target_: explained.game\nsize: ???\nsides: [1, 2]")
+    docstring = "A game.\n\nArgs:\n  size (int): The length\n      of: x.\n\nReturns:\n  It."
+    Path("explained.py").write_text(f"def game(size, sides): {docstring!r}")
+    assert untracked("--config-dir", "mine", "problem=game", "--help").out.split("\n\n") == [
+        "problem=game",
+        "A game.",
+        "  problem.size (required)\n      The length of: x.\n  problem.sides=[1,2]\n",
+    ]
+    assert "Did you mean 'lasso'?" in untracked("problem=laso", "--help").err
 
 
 def test_the_engines_keys_are_those_of_the_class():

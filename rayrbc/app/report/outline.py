@@ -1,4 +1,4 @@
-"""What a report is asked to show."""
+"""What a report is asked to show. `rayrbc report --help` prints the classes' docstrings."""
 
 import json
 import math
@@ -37,11 +37,30 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Plot:
-    """A column of the history against another, and against seconds."""
+    r"""A plot shows one column of `history.csv` against another, and again against seconds.
+
+    By default a report plots the residual, and the objective's gap if there is an objective.
+    Setting any of these keys replaces those plots. For finer curves, run with `record_every`.
+
+    In any label, text between dollar signs is a formula if Matplotlib can draw it. It stays text if
+    a space follows the first sign or precedes the second, or if a digit follows the second, as in
+    `$5 to $10`. `\$` is always a dollar sign.
+
+    Attributes:
+        y: The column to plot, such as a metric of yours. The default is `residual`.
+        x: The column on the horizontal axis. The default is `work`, and `iterations` counts rounds.
+        reference: Plot the distance of `y` from this number. `best` stands for the lowest value
+            in the panel.
+        scale: `log`, the default, or `linear`. Values below zero always get a linear axis.
+        label: The text on the vertical axis.
+        x_label: The text on the horizontal axis.
+        y_range: The ends of the vertical axis, as `[low,high]`.
+        x_range: The ends of the horizontal axis, as `[low,high]`.
+    """
 
     y: str = "residual"
     x: str = "work"
-    reference: float | str | None = None  # plot the distance from this, or from the `best` seen
+    reference: float | str | None = None
     scale: str = "log"
     label: str | None = None
     x_label: str | None = None
@@ -63,7 +82,22 @@ class Plot:
 
 @dataclass(frozen=True)
 class Column:
-    """Of the table: the value of `y` at a run's end or where it reaches a target, over seeds."""
+    """A column of the table summarises one value over the seeds.
+
+    Write it as the name of its `y`, or with fields, as in `{y:work,until:tol,statistic:mean}`.
+    A dash in a cell means that at least half of the runs missed the target, or any run under
+    `mean`. `n/a` means that no run has the value. If a run failed, diverged or has not ended,
+    `table.tex` says so in a further column.
+
+    Attributes:
+        y: A column of `history.csv`, or a number in `result.json`. The default is `work`.
+        until: Take `y` from the first row that meets this target, instead of from the run's end.
+            It is `tol`, or a condition such as `test_accuracy >= 0.9` or `distance <= 1e-6`.
+        statistic: `median`, the default; `mean`, shown with the sample standard deviation; or
+            `count`, the number of runs that met the target.
+        digits: The number of significant digits, by default 3.
+        label: The column's heading.
+    """
 
     y: str = "work"
     until: str | None = None
@@ -87,13 +121,28 @@ class Column:
 
 @dataclass(frozen=True)
 class Tuning:
-    """Each curve's setting is chosen on these `seeds`, and shown on the others."""
+    """Tuning chooses each method's best setting in each panel on some seeds, and shows the others.
+
+    The setting with the fewest runs that fail, diverge or miss the target wins. Ties go to the best
+    median score, and then to the setting that came nearest to the target. A note warns if the
+    winner is at an end of its grid, or if `best` seems to point the wrong way.
+
+    Attributes:
+        seeds: The values of `seed` on which to choose, such as `[4,5]`.
+        by: The score: a column of `history.csv`, or a number in `result.json`. Without `until`, its
+            last value counts. The default is the work until the tolerance is met.
+        until: Take the score where this target is first met: `tol`, or a condition such as
+            `test_accuracy >= 0.9`.
+        best: Whether the `lowest` score wins, which is the default, or the `highest`.
+        over: The list of the keys to tune, by default all keys under `algorithm`. Runs that differ
+            in other keys get separate curves. A preset always tunes its grids.
+    """
 
     seeds: list[int] = field(default_factory=list)
     by: str | None = None
     until: str | None = None
     best: str = "lowest"
-    over: list[str] = field(default_factory=list)  # outside presets; by default the algorithm's
+    over: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.seeds, list) and self.seeds):
@@ -117,8 +166,27 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Outline:
-    """One section of a report. An experiment's is kept in MLflow, with its parent run."""
+    """A report has plots and a table of the runs in an MLflow experiment.
 
+    `tracking.uri` names the store, and `output` the folder, by default `reports/EXPERIMENT`.
+    The figures have no title and embed TrueType fonts, whose typeface your `matplotlibrc` chooses.
+    In `table.csv`, text that a spreadsheet would take for a formula starts with an apostrophe.
+
+    A note names the runs that lack a column or are still going on. Runs of earlier releases have no
+    `work`, so they are drawn by their passes, and the legend or the axis says so.
+
+    Attributes:
+        table: The list of the table's columns, such as `[test_accuracy,seconds]`. By default it has
+            the work, passes, rounds and seconds to the tolerance, and the last value of the
+            residual and of each plot's `y`.
+        tol: The residual that counts as the tolerance in the table. The default is the loosest
+            `stop.tol` of the runs, or 1e-6 if that is 0.
+        formats: The formats of the files in `figures/`: any of `pdf`, `svg` and `png`. The default
+            is `[pdf,svg]`.
+        inches: The width and height of those figures without the legend, by default `[3.4,2.3]`.
+    """
+
+    # Each section of a report has one. That of a preset is kept in MLflow, with its parent run.
     title: str
     plots: list[Plot]
     tol: float | None = None
