@@ -1,6 +1,6 @@
-# Accelerated Bregman proximal gradient: ARBCD with all blocks at once
+# Accelerated Bregman proximal gradient (arbcd with all blocks at once)
 _target_: rayrbc.methods.ABPG
-constants: local  # or paper, or a number
+constants: local
 exponent: 2.0
-first_weight: null  # the sampling's smallest marginal
+first_weight: null
 restart: true

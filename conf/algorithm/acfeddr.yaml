@@ -1,8 +1,8 @@
-# Federated Douglas-Rachford with the papers' momentum; clients solve local problems
+# Federated Douglas-Rachford splitting with momentum
 _target_: rayrbc.methods.AcFedDR
-schedule: null  # arcog by default, or arbc
-resolvent_step: null  # β; giving one fixes it
-relaxation: null  # between 0 and 2
+schedule: null
+resolvent_step: null
+relaxation: null
 damping: 50.0
 restart: true
-local_steps: 20  # of a stochastic client's local solve
+local_steps: 20

@@ -1,2 +1,2 @@
-# A map's own iteration, with safeguarded Anderson extrapolation; for fixed points
+# Fixed-point iteration with Anderson extrapolation
 _target_: rayrbc.methods.Anderson

@@ -1,7 +1,7 @@
-# Accelerated randomized block-coordinate method; for co-coercive operators
+# Accelerated block-coordinate method, for co-coercive operators
 _target_: rayrbc.methods.ARBC
-step: null  # giving one fixes it
-adaptive: true  # false: the paper's fixed parameters
-anderson: true  # extrapolate from the last reviews
+step: null
+adaptive: true
+anderson: true
 damping: 10.0
 restart: null

@@ -1,6 +1,6 @@
 # Accelerated randomized Bregman coordinate descent
 _target_: rayrbc.methods.ARBCD
-constants: local  # or paper, or a number
+constants: local
 exponent: 2.0
-first_weight: null  # the sampling's smallest marginal
+first_weight: null
 restart: true

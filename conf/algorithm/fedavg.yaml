@@ -1,4 +1,4 @@
-# Federated averaging, the baseline; it settles near the solution
+# Federated averaging, a baseline that only gets near the solution
 _target_: rayrbc.methods.FedAvg
 step: null
-local_steps: null  # 5, or 20 for stochastic clients
+local_steps: null

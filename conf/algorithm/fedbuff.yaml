@@ -1,6 +1,6 @@
-# Federated averaging for engine.mode=async: the server moves whenever its buffer is full
+# Buffered federated averaging, for engine.mode=async
 _target_: rayrbc.methods.FedBuff
 step: null
-local_steps: null  # 5, or 20 for stochastic clients
-buffer_size: null  # as many clients as a round has
+local_steps: null
+buffer_size: null
 server_step: 1.0

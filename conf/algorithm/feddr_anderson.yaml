@@ -1,5 +1,5 @@
-# Federated Douglas-Rachford with Anderson's extrapolation, for all clients in every round
+# feddr with Anderson extrapolation, for rounds with all clients
 _target_: rayrbc.methods.AndersonFedDR
-resolvent_step: null  # β; giving one fixes it
-relaxation: null  # between 0 and 2
+resolvent_step: null
+relaxation: null
 restart: true

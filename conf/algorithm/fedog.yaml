@@ -1,5 +1,5 @@
-# Federated optimistic gradient; clients only evaluate, and need not be monotone
+# Federated optimistic gradient, also for non-monotone clients
 _target_: rayrbc.methods.FedOG
-forward_step: null  # λ
-step: null  # η
-optimism: null  # γ
+forward_step: null
+step: null
+optimism: null

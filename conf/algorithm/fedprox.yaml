@@ -1,5 +1,5 @@
-# Federated averaging whose local steps are pulled back to the server's point
+# Federated averaging with a proximal term
 _target_: rayrbc.methods.FedProx
 step: null
-local_steps: null  # 5, or 20 for stochastic clients
-mu: null  # the weight of the proximal term
+local_steps: null
+mu: null

@@ -1,6 +1,6 @@
-# Halpern's iteration, all blocks at once; for co-coercive operators
+# Halpern's iteration on all blocks at once, for co-coercive operators
 _target_: rayrbc.methods.Halpern
-step: null  # giving one fixes it
-adaptive: true  # false: the paper's fixed parameters
-anderson: true  # extrapolate from the last reviews
+step: null
+adaptive: true
+anderson: true
 restart: null

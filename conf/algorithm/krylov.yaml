@@ -1,2 +1,2 @@
-# CG, BiCGSTAB or GMRES around a pass over the blocks; for linear systems
+# Preconditioned CG, BiCGSTAB or GMRES, for linear systems
 _target_: rayrbc.methods.Krylov

@@ -1,2 +1,2 @@
-# Proximal Newton steps, for linear models; on tall data the workers hold rows
+# Proximal Newton method, for linear models
 _target_: rayrbc.methods.Newton

@@ -1,6 +1,6 @@
-# Optimistic gradient, all blocks at once; for Lipschitz operators, monotone or nearly so
+# Optimistic gradient, for Lipschitz operators that are nearly monotone
 _target_: rayrbc.methods.OG
-step: null  # giving one fixes it
-adaptive: true  # false: the paper's fixed parameters
-anderson: true  # extrapolate from the last reviews
+step: null
+adaptive: true
+anderson: true
 optimism: null

@@ -1,4 +1,4 @@
-# Restarted Halpern primal-dual hybrid gradient; for matrix games, and linear and quadratic programs
+# Primal-dual hybrid gradient, for programs and matrix games
 _target_: rayrbc.methods.PDHG
-dual_step: null  # for a program: balanced against the primal steps
+dual_step: null
 scale: true

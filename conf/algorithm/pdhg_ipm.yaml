@@ -1,4 +1,4 @@
-# pdhg, which hands over to an interior-point method where sparse factors are cheap; for linear and quadratic programs
+# pdhg, followed by an interior-point method if that is cheaper
 _target_: rayrbc.methods.PdhgIpm
-dual_step: null  # balanced against the primal steps
+dual_step: null
 scale: true

@@ -1,6 +1,6 @@
-# Block primal-dual method for linear constraints, with constant steps
+# Block primal-dual method with constant steps, for linear constraints
 _target_: rayrbc.methods.PrimalDual
 dual_step: null
 scale: true
 restart: true
-metric: scalar  # or matrix
+metric: scalar

@@ -1,4 +1,4 @@
-# Block primal-dual method with the accelerated steps, for strongly convex costs
+# Accelerated block primal-dual method, for strongly convex costs
 _target_: rayrbc.methods.AcceleratedPrimalDual
 dual_step: null
 scale: true

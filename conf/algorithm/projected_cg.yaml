@@ -1,2 +1,2 @@
-# Projected conjugate gradients, for counts; it needs only products with the whole matrix
+# Projected conjugate gradients, for Poisson counts
 _target_: rayrbc.methods.ProjectedCG

@@ -1,6 +1,6 @@
-# Randomized block-coordinate optimistic gradient; the same needs as og
+# Randomized block-coordinate optimistic gradient (og by blocks)
 _target_: rayrbc.methods.RCOG
-step: null  # giving one fixes it
-adaptive: true  # false: the paper's fixed parameters
-anderson: true  # extrapolate from the last reviews
+step: null
+adaptive: true
+anderson: true
 optimism: null

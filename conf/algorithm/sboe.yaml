@@ -1,6 +1,6 @@
-# Stochastic block operator extrapolation; for monotone operators
+# Stochastic block operator extrapolation, for monotone operators
 _target_: rayrbc.methods.SBOE
-step: null  # giving one fixes it
-adaptive: true  # false: the paper's fixed parameters
-anderson: true  # extrapolate from the last reviews
+step: null
+adaptive: true
+anderson: true
 extrapolation: null

@@ -1,2 +1,2 @@
-# Dual coordinate ascent, a sample at a time, for linear models with l2; the workers hold rows
+# Stochastic dual coordinate ascent, for linear models with an l2 penalty
 _target_: rayrbc.methods.SDCA

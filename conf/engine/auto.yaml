@@ -1,2 +1,2 @@
-# Ray when a cluster, workers or a mode are named, else local on this machine's cores
+# ray if you name a cluster, workers or a mode, and otherwise local
 name: auto

@@ -1,2 +1,2 @@
-# Everything in one process
+# Compute in this process
 name: local

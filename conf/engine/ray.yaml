@@ -1,2 +1,2 @@
-# A driver actor and worker actors, on an embedded cluster or at engine.address
+# Compute on Ray workers, on this machine or at engine.address
 name: ray

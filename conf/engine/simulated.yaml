@@ -1,2 +1,2 @@
-# engine.workers shards in this process, on a clock that runs as if they were side by side
+# Simulate workers in this process, to predict a cluster's timing
 name: simulated

@@ -1,9 +1,9 @@
-# A generated quadratic game, free or on simplices
+# A generated quadratic min-max game, for comparing methods
 _target_: rayrbc.problems.minimax
 dimension: 1000
-blocks: null  # a number, or a list of sizes
+blocks: null
 simplices: false
-floor: 0.0  # below 0, a sample of the game is not convex-concave
-samples: null  # averaged; by default 5 times the dimension, or 1 on simplices
+floor: 0.0
+samples: null
 splitting: null
 seed: 0

@@ -1,6 +1,6 @@
 # Non-negative matrix factorisation under the KL divergence (nonconvex)
 _target_: rayrbc.problems.nmf
-matrix: null  # generated counts
+matrix: null
 rank: 5
 seed: 0
-header: null  # true or false, for a table whose first row could be either
+header: null

@@ -1,12 +1,12 @@
-# Poisson inverse problem: min KL(counts, Ax + background) over x ≥ 0
+# Recover x ≥ 0 from Poisson counts whose means are Ax + background
 _target_: rayrbc.problems.poisson
 matrix: null
 counts: null
-direction: forward  # or reverse, for KL(Ax + background, counts)
-background: 0.0  # a number or a file
+direction: forward
+background: 0.0
 l1: 0.0
 l2: 0.0
-blocks: null  # one coordinate each
-size: null  # generate a square instance, instead of reading matrix and counts
+blocks: null
+size: null
 seed: 0
-header: null  # true or false, for a table whose first row could be either
+header: null

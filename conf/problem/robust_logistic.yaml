@@ -1,12 +1,12 @@
-# Logistic regression against the worst of several noisy versions of the features
+# Logistic regression on the worst of several noisy versions of the data
 _target_: rayrbc.problems.robust_logistic
 data: ???
 target: null
 drop: null
-header: null  # true or false, for a table whose first row could be either
-missing: refuse  # or drop, to leave out the rows with missing values
+header: null
+missing: refuse
 versions: 10
-noise: 0.5  # standard deviation
+noise: 0.5
 l1: 5.0e-4
 blocks: 5
 seed: 0

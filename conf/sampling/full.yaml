@@ -1,2 +1,2 @@
-# Every block in every round
+# Each round updates every block
 _target_: rayrbc.samplings.Full

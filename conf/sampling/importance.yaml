@@ -1,3 +1,3 @@
-# One block a round, in proportion to its constant or to sampling.weights
+# Each round updates one block, chosen in proportion to its weight
 _target_: rayrbc.samplings.Importance
 weights: null

@@ -1,3 +1,3 @@
-# Each block joins a round with sampling.probability
+# Each block joins a round with a given probability
 _target_: rayrbc.samplings.Independent
-probability: 0.25 # or a list, with one for each block
+probability: 0.25

@@ -1,3 +1,3 @@
-# sampling.size different blocks a round
+# Each round updates a fixed number of random blocks
 _target_: rayrbc.samplings.Nice
-size: null # a quarter of the blocks
+size: null

@@ -1,4 +1,4 @@
-# One of your own sampling.sets of blocks a round
+# Each round updates one of the sets of blocks that you list
 _target_: rayrbc.samplings.Sets
-sets: ??? # such as [[0, 1], [1, 2]]
-probabilities: null # equal ones
+sets: ???
+probabilities: null

@@ -1,2 +1,2 @@
-# One block a round, every block once a pass, in a new order each pass
+# Each pass updates every block once, in a new random order
 _target_: rayrbc.samplings.Shuffle

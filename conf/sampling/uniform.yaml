@@ -1,2 +1,2 @@
-# One block a round, each as likely as any other
+# Each round updates one block, and all are equally likely
 _target_: rayrbc.samplings.Uniform
