@@ -64,13 +64,14 @@ def _option(catalog: Catalog, group: str, name: str) -> list[str]:
         purpose, fields = _described(Preset)
         return [f"Its file is {catalog.file(group, name)}.", purpose, _entries(fields)]
     keys = catalog.option(group, name)
+    purpose, meanings = "", {}
     if group == "engine":
-        keys, subject = catalog.defaults()[group] | keys, Engine
+        keys = catalog.defaults()[group] | keys
         del keys["name"]
-    else:
+        purpose, meanings = _described(Engine)
+    elif TARGET in keys:
         importable(catalog, {"modules": [], group: keys})
-        subject = keys.get(TARGET) and locate(keys[TARGET])
-    purpose, meanings = _described(subject) if subject else ("", {})
+        purpose, meanings = _described(locate(keys[TARGET]))
     entries = {
         f"{group}.{key}{_default(value)}": meanings.get(key, "")
         for key, value in keys.items()
