@@ -58,6 +58,7 @@ plugins:
 nav:
   - Home: README.md
   - Tutorials:
+      - docs/tutorials/sweep.md
       - docs/tutorials/cluster.md
   - Guide:
       - Start:

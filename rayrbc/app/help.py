@@ -64,7 +64,7 @@ def _option(catalog: Catalog, group: str, name: str) -> list[str]:
         purpose, fields = _described(Preset)
         return [f"Its file is {catalog.file(group, name)}.", purpose, _entries(fields)]
     keys = catalog.option(group, name)
-    purpose, meanings = "", {}
+    purpose, meanings = "", dict[str, str]()
     if group == "engine":
         keys = catalog.defaults()[group] | keys
         del keys["name"]
