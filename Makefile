@@ -3,12 +3,16 @@ BIN := .venv/bin
 OLDEST ?= build/oldest-ray
 WHEEL ?= build/wheel
 
-.PHONY: run test test-quick test-with-torch test-slow test-wheel test-oldest-ray lint docs bench
+.PHONY: run test test-suite test-quick test-with-torch test-slow test-wheel test-oldest-ray lint docs bench
 
 run: .venv
 	$(BIN)/rayrbc problem=minimax engine=ray engine.workers=2 sampling=nice
 
-test: lint docs
+# The type check and the site use one core each, so they run beside the tests.
+test: .venv
+	$(MAKE) --no-print-directory --jobs=2 test-suite lint docs
+
+test-suite: .venv
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The first test of each file, without those on clusters of several nodes.

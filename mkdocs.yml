@@ -60,6 +60,11 @@ nav:
   - Tutorials:
       - docs/tutorials/sweep.md
       - docs/tutorials/cluster.md
+  - Tutorials:
+      - docs/tutorials/table.md
+      - docs/tutorials/sweep.md
+      - docs/tutorials/cluster.md
+      - docs/recipes.md
   - Guide:
       - Start:
           - docs/python.md

@@ -61,9 +61,9 @@ class PDHG(WholeVectorMethod):
     dual_step: float | None = None
     scale: bool = True
 
-    name: ClassVar = "pdhg"
+    name = "pdhg"
     solves: ClassVar[Any] = (Equation, LinearlyConstrained)
-    iteration: ClassVar = ProgramIteration
+    iteration = ProgramIteration
 
     def __post_init__(self) -> None:
         check_flags(scale=self.scale)
@@ -137,9 +137,9 @@ class PdhgIpm(PDHG):
         [2.0, 1.0]
     """
 
-    name: ClassVar = "pdhg_ipm"
-    solves: ClassVar = (LinearlyConstrained,)
-    iteration: ClassVar = InteriorPointIteration
+    name = "pdhg_ipm"
+    solves = (LinearlyConstrained,)
+    iteration = InteriorPointIteration
 
 
 def _workers_that_pay(problem: Any) -> float:

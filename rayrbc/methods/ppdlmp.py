@@ -9,7 +9,7 @@ its last bid `A_i·x_i`. Here `y` is `prices`, and `σ` is `steps`, one for each
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -52,9 +52,9 @@ class PPDLMP(BlockMethod):
 
     dual_step: float | None = None
 
-    name: ClassVar = "ppdlmp"
-    solves: ClassVar = Market
-    modes: ClassVar = ("sync",)
+    name = "ppdlmp"
+    solves = Market
+    modes = ("sync",)
 
     def __post_init__(self) -> None:
         if self.dual_step is not None:

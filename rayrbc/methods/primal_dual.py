@@ -11,7 +11,7 @@ move of `y`, so that `A` and `y` stay in the user's units. Algorithm 1's average
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,8 +50,8 @@ class _Algorithm2(BlockMethod):
     scale: bool = True
     restart: bool = True
 
-    solves: ClassVar = LinearlyConstrained
-    modes: ClassVar = ("sync",)
+    solves = LinearlyConstrained
+    modes = ("sync",)
     batched, replies_add_up, needs_server = True, True, False
 
     def __post_init__(self) -> None:
@@ -213,7 +213,7 @@ class PrimalDual(_Algorithm2):
 
     metric: str = "scalar"
 
-    name: ClassVar = "primal_dual"
+    name = "primal_dual"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -271,7 +271,7 @@ class AcceleratedPrimalDual(_Algorithm2):
         [2.0, 1.0]
     """
 
-    name: ClassVar = "primal_dual_accelerated"
+    name = "primal_dual_accelerated"
 
     def split(self, problem: LinearlyConstrained, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if problem.costs.l2.min() <= 0:
