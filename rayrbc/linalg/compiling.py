@@ -9,23 +9,28 @@ import numpy as np
 from numba import njit
 
 from rayrbc.linalg.code_cache import cached, note_source
+from rayrbc.linalg.quick.choice import with_quick_code
 from rayrbc.linalg.threads import run_on_threads
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
-ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS["no_cfunc_wrapper"] = True  # no function is passed as a value, so it would be wasted
 # Counting references to the arguments of a small helper would cost more than its work.
 _IN_LOOPS: dict[str, Any] = {"forceinline": True, "_nrt": False}
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the code on disk until it or one of its helpers changes."""
-    return cached(njit(**ARITHMETIC)(function))
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile when that pays, and keep the code on disk until it or one of its helpers changes.
+
+    Until then the function runs as quick code. See `quick/choice.py`.
+    """
+    return with_quick_code(cached(njit(**options, **_OPTIONS)(function)))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper for the inner loops of compiled code. It must not allocate."""
     note_source(function)
-    return njit(**_IN_LOOPS, **ARITHMETIC)(function)
+    return njit(**_IN_LOOPS, **_OPTIONS)(function)
 
 
 def threaded(function: Any) -> Any:
@@ -37,7 +42,7 @@ def threaded(function: Any) -> Any:
     """
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_on_threads"  # which names its files in the cache
-    alone, shared = compiled(function), cached(njit(parallel=True, **ARITHMETIC)(twin))
+    alone, shared = compiled(function), compiled(twin, parallel=True)
 
     @functools.wraps(function)
     def call(parts: int, *arguments: Any) -> Any:

@@ -7,12 +7,10 @@ On 60 to 300 columns this is 1.4 to 2 times as quick.
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import as_strided
 
 from rayrbc.core.arrays import Matrix, Vector, read_only
-from rayrbc.linalg.code_cache import cached
-from rayrbc.linalg.compiling import ARITHMETIC, inlined
+from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, load, prefetch, store, total
 
 MOST_COLUMNS, LEAST_ENTRIES = 320, 50_000
@@ -21,7 +19,7 @@ ROWS_OF_COLUMNS, WHOLE_ROWS = 256, 48  # at a time, so that they stay in the cac
 
 def _for_threads(function: Any) -> Any:
     """Compiled so that it releases the interpreter's lock."""
-    return cached(njit(nogil=True, **ARITHMETIC)(function))
+    return compiled(function, nogil=True)
 
 
 def suits(matrix: Matrix) -> bool:

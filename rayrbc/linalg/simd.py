@@ -4,16 +4,21 @@ The compiler vectorises only loops much longer than a line of a point-spread fun
 loops are vectorised by hand.
 """
 
+import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.extending import intrinsic, models, overload, register_model
 
 
 def _has_wide_registers() -> bool:
+    settings: Any = config
+    if settings.CPU_FEATURES is not None:  # the code is for other processors too
+        return bool("+avx512f" in settings.CPU_FEATURES or settings.CPU_NAME == "x86-64-v4")
     try:
         return bool(binding.get_host_cpu_features().get("avx512f"))
     except RuntimeError:  # LLVM cannot tell on some processors
@@ -42,82 +47,84 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _FLOATS)
 
 
-@intrinsic
-def _load(_: Any, array: Any, first: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, mask = _place(context, builder, array, *values)
-        arguments = [place, _ALIGNMENT, mask, _FLOATS(None)]
-        return _call(builder, f"llvm.masked.load.{_NAME}.p0", _FLOATS, arguments)
-
-    return _vector(array, types.int64, types.int64), emit
+INSTRUCTIONS: dict[Any, Callable[..., Any]] = {}  # what makes them, for the quick compiler
 
 
-@intrinsic
-def _store(_: Any, array: Any, first: Any, count: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, mask = _place(context, builder, array, *values[:3])
-        arguments = [values[3], place, _ALIGNMENT, mask]
-        _call(builder, f"llvm.masked.store.{_NAME}.p0", ir.VoidType(), arguments)
+def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
+    """For a function of LLVM's builder and values, in which an array is its first address."""
 
-    return types.none(array, types.int64, types.int64, _vector), emit
+    def define(emit: Callable[..., Any]) -> Any:
+        def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            given = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else value
+                for kind, value in zip(signature.args, values, strict=True)
+            ]
+            return emit(builder, *given)
 
+        @intrinsic
+        @functools.wraps(emit)
+        def typed(_: Any, *kinds: Any) -> Any:
+            widened = (types.int64 if isinstance(kind, types.Integer) else kind for kind in kinds)
+            return returns(*widened), lowered
 
-@intrinsic
-def _gather(_: Any, array: Any, indices: Any, first: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        places = context.make_array(indices)(context, builder, values[1]).data
-        lanes, wide = _FLOATS(None), ir.IntType(64)
-        for lane in range(SIMD_WIDTH):  # plain loads beat the gather instruction on many processors
-            index = builder.load(builder.gep(places, [builder.add(values[2], wide(lane))]))
-            value = builder.load(builder.gep(data, [builder.zext(index, wide)]))
-            lanes = builder.insert_element(lanes, value, wide(lane))
-        return lanes
+        INSTRUCTIONS[typed] = emit
+        return typed
 
-    return _vector(array, indices, types.int64), emit
-
-
-@intrinsic
-def _filled(_: Any, value: Any) -> Any:
-    return _vector(types.float64), lambda c, builder, s, values: _repeat(builder, _FLOATS, *values)
+    return define
 
 
-@intrinsic
-def _total(_: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name, double = f"llvm.vector.reduce.fadd.{_NAME}", ir.DoubleType()
-        return _call(builder, name, double, [double(0), *values])
-
-    return types.float64(_vector), emit
-
-
-@intrinsic
-def _where_positive(_: Any, test: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zero = _FLOATS(None)
-        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[1], zero)
-
-    return _vector(_vector, _vector), emit
+@_instruction(_vector)
+def load(builder: Any, array: Any, first: Any, count: Any) -> Any:
+    """At most `count` entries. The other lanes are zero."""
+    place, mask = _place(builder, array, first, count)
+    arguments = [place, _ALIGNMENT, mask, _FLOATS(None)]
+    return _call(builder, f"llvm.masked.load.{_NAME}.p0", _FLOATS, arguments)
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, _ = _place(context, builder, array, values[0], values[1], values[1])
-        for_reading, into_all_caches, as_data = map(ir.IntType(32), (0, 3, 1))
-        arguments = [place, for_reading, into_all_caches, as_data]
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
-
-    return types.none(array, types.int64), emit
+@_instruction(types.none)
+def store(builder: Any, array: Any, first: Any, count: Any, lanes: Any) -> None:
+    place, mask = _place(builder, array, first, count)
+    _call(builder, f"llvm.masked.store.{_NAME}.p0", ir.VoidType(), [lanes, place, _ALIGNMENT, mask])
 
 
-prefetch: Any = _prefetch  # (array, index): a hint, which is harmless out of bounds
-load: Any = _load  # (array, first, count): at most `count` entries; the other lanes are zero
-gather: Any = _gather  # (array, indices, first): needs `SIMD_WIDTH` indices from `first` on
-store: Any = _store  # (array, first, count, lanes)
-filled: Any = _filled  # (value)
-total: Any = _total  # (lanes)
-where_positive: Any = _where_positive  # (test, lanes): zero in the other lanes
+@_instruction(_vector)
+def gather(builder: Any, array: Any, indices: Any, first: Any) -> Any:
+    """It needs `SIMD_WIDTH` indices from `first` on."""
+    lanes, wide = _FLOATS(None), ir.IntType(64)
+    for lane in range(SIMD_WIDTH):  # plain loads beat the gather instruction on many processors
+        index = builder.load(builder.gep(indices, [builder.add(first, wide(lane))]))
+        value = builder.load(builder.gep(array, [builder.zext(index, wide)]))
+        lanes = builder.insert_element(lanes, value, wide(lane))
+    return lanes
+
+
+@_instruction(_vector)
+def filled(builder: Any, value: Any) -> Any:
+    return _repeat(builder, _FLOATS, value)
+
+
+@_instruction(types.float64)
+def total(builder: Any, lanes: Any) -> Any:
+    double = ir.DoubleType()
+    return _call(builder, f"llvm.vector.reduce.fadd.{_NAME}", double, [double(0), lanes])
+
+
+@_instruction(_vector)
+def where_positive(builder: Any, test: Any, lanes: Any) -> Any:
+    """Zero in the other lanes."""
+    zero = _FLOATS(None)
+    return builder.select(builder.fcmp_ordered(">", test, zero), lanes, zero)
+
+
+@_instruction(types.none)
+def prefetch(builder: Any, array: Any, index: Any) -> None:
+    """A hint, which is harmless out of bounds."""
+    place = builder.bitcast(builder.gep(array, [index]), _FLOATS.as_pointer())
+    for_reading, into_all_caches, as_data = map(ir.IntType(32), (0, 3, 1))
+    arguments = [place, for_reading, into_all_caches, as_data]
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -136,9 +143,9 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-def _place(context: Any, builder: Any, kind: Any, array: Any, first: Any, count: Any) -> Any:
+def _place(builder: Any, array: Any, first: Any, count: Any) -> Any:
     """The address of `array[first]`, and a mask of the first `count` lanes."""
-    address = builder.gep(context.make_array(kind)(context, builder, array).data, [first])
+    address = builder.gep(array, [first])
     mask = builder.icmp_signed(
         "<", _COUNTS(list(range(SIMD_WIDTH))), _repeat(builder, _COUNTS, count)
     )

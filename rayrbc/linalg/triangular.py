@@ -32,9 +32,12 @@ def _left(
             entries[places[entry]] += entry
             owners[places[entry]] += row
     is_left = np.ones(len(rows), np.bool_)
-    waiting = [column for column in range(len(columns)) if counts[column] == 1]
-    while waiting:
-        column = waiting.pop()
+    waiting, top = np.empty(len(columns), np.int64), 0  # a stack, which no column enters twice
+    for column in range(len(columns)):
+        if counts[column] == 1:
+            waiting[top], top = column, top + 1
+    while top:
+        column, top = waiting[top - 1], top - 1
         row = owners[column]
         if counts[column] and sizes[entries[column]] * rows[row] * columns[column] > LEAST_PIVOT:
             is_left[row] = False
@@ -44,5 +47,5 @@ def _left(
                 entries[other] -= entry
                 owners[other] -= row
                 if counts[other] == 1:
-                    waiting.append(other)
+                    waiting[top], top = other, top + 1
     return is_left

@@ -271,11 +271,18 @@ def _room_for_bends(data: Any, i: int) -> Vector:
     return np.empty((data.bounds[i + 1] - data.bounds[i], data.outputs))
 
 
-@compiled
 def shared_out(work: Vector, parts: int) -> Indices:
     """The part that takes each client: the largest first, each to the part with the least."""
-    owners, loads = np.zeros(len(work), np.int64), np.zeros(parts)
-    for client in np.argsort(-work):
-        owners[client] = loads.argmin()
-        loads[owners[client]] += work[client]
+    return np.asarray(_shared_in_order(np.argsort(-work), work, parts))
+
+
+@compiled
+def _shared_in_order(order: Indices, work: Vector, parts: int) -> Indices:
+    owners, loads = np.empty(len(work), np.int64), np.zeros(parts)
+    for client in order:
+        least = 0
+        for part in range(1, parts):
+            least = part if loads[part] < loads[least] else least
+        owners[client] = least
+        loads[least] += work[client]
     return owners
