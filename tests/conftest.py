@@ -10,6 +10,7 @@ from rayrbc.core.collector import collect_rarely
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ["RAYRBC_COMPILER"] = "numba"  # so that no test depends on what the cache holds
 for inherited in (
     "RAY_ADDRESS",
     "MLFLOW_TRACKING_URI",

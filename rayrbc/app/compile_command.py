@@ -1,7 +1,6 @@
 """`rayrbc compile`: filling the cache of compiled code, and saying where it is."""
 
 import logging
-import os
 import sys
 import time
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from tqdm import tqdm
 from rayrbc.app import console, exits
 from rayrbc.core.errors import InputError
 from rayrbc.linalg import code_cache
+from rayrbc.linalg.quick.choice import always_use_numba
 from rayrbc.run import precompile
 
 log = logging.getLogger("rayrbc")
@@ -25,7 +25,7 @@ def fill_cache(words: Sequence[str]) -> int:
     began, level = time.monotonic(), log.level
     processor = code_cache.target_processor()
     console.say(f"Compiling for the processor {processor}. The first time, this takes minutes.")
-    os.environ["RAYRBC_COMPILER"] = "numba"  # small runs would otherwise do without it
+    always_use_numba()  # small runs would otherwise do without it
     log.setLevel(logging.ERROR)  # the runs are cut short, and would warn of that
     try:
         _take_steps()

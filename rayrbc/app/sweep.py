@@ -20,6 +20,7 @@ from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result
+from rayrbc.linalg.quick.choice import always_use_numba
 from rayrbc.run.solver import solve
 
 
@@ -39,6 +40,7 @@ class Sweep:
 
     def run(self) -> int:
         """Run what has not finished yet, and return the exit code."""
+        always_use_numba()  # so that the runs' times can be compared
         self.parent.begin()
         quiet = logging.NullHandler()  # each run's warnings are in its result.json
         logging.getLogger("rayrbc").addHandler(quiet)

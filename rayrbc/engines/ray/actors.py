@@ -23,6 +23,7 @@ from rayrbc.engines.ray.replicas import Replica, arithmetic
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
 from rayrbc.engines.remote import RemoteTeam, answer
 from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
+from rayrbc.linalg.quick.choice import always_use_numba
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Coordinator, Shard
 
@@ -33,6 +34,7 @@ class _Reusable:
     links: Any = None
 
     def __init__(self) -> None:
+        always_use_numba()  # the copies of a coordinator must round alike, whatever each has cached
         collect_rarely()
         keep_freed_memory()
         compile_notices.send_to_the_user()

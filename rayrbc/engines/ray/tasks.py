@@ -26,6 +26,7 @@ from rayrbc.engines.ray import cluster, compile_notices, internals, resources
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Watch, own_port
 from rayrbc.engines.ray.user_code import refusing_the_unsendable
 from rayrbc.engines.ray.watches import close_watch, open_watch
+from rayrbc.linalg.quick.choice import always_use_numba
 from rayrbc.protocol import Method, Problem
 
 log = logging.getLogger("rayrbc")
@@ -189,6 +190,7 @@ def _solve_in_task(
     checkpoints: dict[str, bytes],
 ) -> tuple[Result, dict[str, bytes]]:
     """Away from the command's node, checkpoints travel with the call and with its answer."""
+    always_use_numba()  # as in the sweep's own process
     options = cloudpickle.loads(pickled)
     logging.getLogger("rayrbc").setLevel(logging.ERROR)  # the result's notes say the same
     folder = Path(options["checkpoint"])

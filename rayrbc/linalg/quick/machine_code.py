@@ -31,9 +31,8 @@ _free.argtypes, _free.restype = [ctypes.c_void_p], None
 def described(value: Any, words: list[Any]) -> Any:
     """What the code depends on: the value with kinds in place of numbers, which go to `words`."""
     if isinstance(value, np.ndarray):
-        strides, known = value.strides, ()
-        if value.flags.c_contiguous and strides:
-            strides, known = strides[:-1], (value.itemsize,)
+        known = (value.itemsize,) if value.flags.c_contiguous and value.ndim else ()
+        strides = value.strides[: value.ndim - len(known)]
         words += value.ctypes.data, *value.shape, *strides
         kinds = (int,) * value.ndim, (int,) * len(strides) + known
         return Array(int, *kinds, supported(value.dtype), value.flags.writeable)

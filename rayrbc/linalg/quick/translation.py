@@ -363,8 +363,10 @@ class _Call(ast.NodeVisitor):
     def spread(self, nodes: list[ast.expr]) -> tuple[Any, ...]:
         items: list[Any] = []
         for node in nodes:
-            is_starred = isinstance(node, ast.Starred)
-            items += items_of(self.visit(node.value)) if is_starred else [self.visit(node)]
+            if isinstance(node, ast.Starred):
+                items += items_of(self.visit(node.value))
+            else:
+                items.append(self.visit(node))
         return tuple(items)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:

@@ -202,7 +202,8 @@ class Code:
 
     def allocated(self, shape: tuple[Any, ...], dtype: np.dtype[Any]) -> Array:
         """Memory that is used again when a loop comes back here. No array outlives its turn."""
-        size, strides = dtype.itemsize, []
+        size = dtype.itemsize
+        strides: list[Any] = []
         for length in reversed(shape):
             strides.insert(0, size)
             size = self.binary(operator.mul, size, length)
