@@ -25,6 +25,17 @@ class Engine:
     folder, to any cluster, unless you set `RAY_ENABLE_UV_RUN_RUNTIME_ENV=1`. After a run, the
     actors free their data and CPUs, and wait 15 seconds for another run of the same program.
 
+    Under `async`, the history has the columns `staleness_mean` and `staleness_max`. With `delays`,
+    it has the updates' times as `delay_mean` and `delay_max`. They cover the updates since the
+    previous row, so `record_every=1` shows each update. With both settings, `worker` is the worker
+    that replied last.
+
+    With `delays`, an update takes the same time for any number of blocks, and `latency` and
+    `bandwidth` add the time of its messages. Under `async`, an update sees the message from when it
+    began, and its blocks' own state from when it ends. Every worker replies at least once between
+    two reviews. A review that waits for the updates in flight may exceed a budget by that many
+    rounds. Resuming with another number of workers drops the updates in flight.
+
     Args:
         name: `local` runs in this process, `ray` on Ray's actors, and `simulated` runs all workers
             in this process and predicts their time. `auto` is `ray` if you name a cluster, several
@@ -49,8 +60,9 @@ class Engine:
             resumed.
         device: `cpu`, or `cuda` to keep the data on a GPU and compute there; see docs/gpus.md.
         gpus_per_worker: The share of a GPU that each worker reserves under `cuda`, at most 1.
-        staleness: Under `async`, the most replies that may overtake another. The default is 4 for
-            each worker.
+        staleness: Under `async`, the most updates that may be applied while another is computed.
+            The default is four times the number of workers. This is only a bound: to make updates
+            late, give `delays`.
         balance: Under `async`, whether to move blocks from slow workers to fast ones.
         restarts: How often a run may recover from a lost process without reaching a new
             checkpoint. A sweep's run without workers is repeated this often. It continues from its

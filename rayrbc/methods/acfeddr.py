@@ -40,8 +40,8 @@ class AcFedDR(FedDR):
     Algorithms for Co-coercive Equations and Applications*.
 
     It has the best worst-case bound of the Douglas-Rachford methods. Clients must be monotone. An
-    active client solves one local problem, or two if it sat the last round out. After each epoch,
-    all clients report their positions in an extra round.
+    active client solves one local problem, or two if it was inactive in the previous round. At each
+    restart, all clients send their iterates in an extra round.
 
     Args:
         resolvent_step: A fixed `β`. By default it adapts, as in [`FedDR`][rayrbc.methods.FedDR].

@@ -36,17 +36,19 @@ class FedAvg(BlockMethod):
 
     Each active client takes gradient steps from the server's point. The server moves by the
     weighted mean of their changes, and applies the proximal map. By default a fifth of the clients
-    is active. Clients must be gradients or strongly monotone. The method settles near the solution
-    and not at it, unless all clients are active and take one step.
+    is active. Clients must be gradients or strongly monotone. The method only gets near the
+    solution, unless all clients are active and take one step.
 
     For stochastic clients it is the default. The mean then weighs the active clients by their
-    sizes, as in the paper, which favours small clients where few are active. For others it is
+    sizes, as in the paper, which favours small clients where few are active. For exact clients,
+    each change is instead divided by the client's probability of being active, so the mean is
     unbiased.
 
     Args:
         step: The local step. The default is `1/L` for the largest of the clients' estimated
             Lipschitz constants. It is halved when the residual grows tenfold, or has not fallen for
-            half of the run. For stochastic clients the default is the history's `safe_step`.
+            half of the run. For stochastic clients the default follows the curvature that they
+            meet, and the history records it as `safe_step`.
         local_steps: The steps of an active client in a round, at most 100,000. The default is 5, or
             20 for stochastic clients.
 

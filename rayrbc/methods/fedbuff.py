@@ -31,8 +31,8 @@ class FedBuff(FedAvg):
     """Buffered asynchronous FedAvg, from Nguyen et al. Its name is `fedbuff`.
 
     Clients take FedAvg's local steps. The server moves once it has collected `buffer_size` changes.
-    A change that is `τ` moves old is divided by `√(1 + τ)`. Under `async`, quick clients count for
-    more, so the method settles away from the solution.
+    A change is divided by `√(1 + τ)` if the server has moved `τ` times since the client began.
+    Under `async`, fast clients contribute more often, which biases the result toward their data.
 
     Args:
         step: The local step, as for [`FedAvg`][rayrbc.methods.FedAvg].

@@ -47,9 +47,10 @@ class FedDR(BlockMethod):
     where it is the default for stochastic clients. The server's memory grows as clients times
     dimension.
 
-    Unless `resolvent_step` is given, it and its accelerated variants add two things to the paper:
+    Unless `resolvent_step` is given, `feddr`, `acfeddr`, `feddr_anderson` and `feddr_secant` add
+    two things to the paper:
 
-    - `β` adapts after each epoch. For logistic regression and least squares it follows the diagonal
+    - `β` adapts at each restart. For logistic regression and least squares it follows the diagonal
       of each client's Hessian, which costs an extra round.
     - A slow run on such a model tries Newton steps on the pooled problem, unless `tol` is 0. Each
       Hessian that the clients send, or product with one, counts as a round.
@@ -59,7 +60,7 @@ class FedDR(BlockMethod):
             default is twice the sum of their local steps.
         relaxation: The factor on each move, the paper's `ω/(β·p_min)`, above 0 and below 2. The
             default is 1.5. Under `async` it starts between 1 and 1.5, and is halved if the run
-            stops gaining.
+            stops improving.
         restart: Whether the run restarts after epochs of 5, 8, 12, 18, ... passes. For stochastic
             clients, every epoch has 5 passes.
         local_steps: The minibatch steps with which a stochastic client solves its local problem.

@@ -30,9 +30,9 @@ class AndersonFedDR(FedDR):
     """Federated Douglas-Rachford with Anderson's extrapolation. Its name is `feddr_anderson`.
 
     It is the default where all clients are active in every round, which it requires. Clients must
-    be monotone. The server mixes up to 20 past steps, and undoes a mixture that makes the residual
-    grow. A round and its stopping test travel in one exchange. With `l1`, the duality gap takes
-    another.
+    be monotone. The server extrapolates from up to 20 past steps, and undoes an extrapolation that
+    makes the residual grow. A round and its stopping test need one round trip to the clients. With
+    `l1`, the duality gap needs a second.
 
     With the local engine on a GPU, the server is on the GPU too, unless the proximal map is your
     own. It then needs room for about 60 vectors for each client. The stopping test comes every

@@ -26,10 +26,10 @@ class SecantFedDR(FedDR):
     """Federated Douglas-Rachford splitting with models of the clients. Its name is `feddr_secant`.
 
     It is the default where only some clients are active in a round, and under `async`. Clients must
-    be monotone. The server fits a model to each client's last answers, up to 8 of them. After each
-    pass it runs extra rounds on these models, which cost the clients nothing. So a few clients a
-    round need about as many updates as all of them. Under `async`, the models also bring late
-    answers up to date.
+    be monotone. The server fits a model to each client's last replies, up to 8 of them. After each
+    pass it runs extra rounds on these models, which cost the clients nothing. So a run with few
+    active clients needs about as many client updates in total as one with all. Under `async`, the
+    models also correct replies that were computed from an outdated point.
 
     Args:
         resolvent_step: A fixed `β`. By default it adapts, as in [`FedDR`][rayrbc.methods.FedDR].

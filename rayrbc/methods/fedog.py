@@ -38,9 +38,10 @@ class FedOG(BlockMethod):
     Args:
         forward_step: The paper's `λ`. The default is `0.7/L` for the largest of the clients'
             estimated Lipschitz constants.
-        step: The paper's `η`. Without optimism, the default is `1.1·p`.
+        step: The paper's `η`. If `optimism` is 0, the default is `1.1·p`.
         optimism: The paper's `γ`, from 0 to below 1. With a given `step`, the default is `4/(4 +
-            p)`. Otherwise it is 0, because the residual has an extra-gradient step built in.
+            p)`. Otherwise it is 0, because each client's update already includes an extra-gradient
+            step.
 
     Examples:
         >>> import rayrbc

@@ -21,7 +21,7 @@ class FedProx(FedAvg):
     """FedAvg with a proximal term, from Li et al. Its name is `fedprox`.
 
     Local steps are pulled back toward the server's point, which limits how far clients drift apart.
-    Like FedAvg, it settles near the solution and not at it.
+    Like FedAvg, it only gets near the solution.
 
     Args:
         step: The local step, as for [`FedAvg`][rayrbc.methods.FedAvg].

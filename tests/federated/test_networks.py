@@ -214,6 +214,28 @@ def test_a_checkpoint_knows_the_inputs_of_a_data_set_under_random_transforms(noi
     assert not resumed.notes
 
 
+def test_the_global_generators_draw_independently_in_a_data_set():
+    draws = []
+
+    def noise():
+        draws.append([torch.randint(2, ()).item(), np.random.randint(2), random.getrandbits(8) % 2])
+        return 0.0
+
+    federated_network(perceptron, Jittered(noise))
+    assert np.abs(np.corrcoef(draws[: len(Y)], rowvar=False) - np.eye(3)).max() < 0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_data_set_leaves_another_global_generator_of_numpy_as_it_was():
+    usual = np.random.get_bit_generator()
+    np.random.set_bit_generator(np.random.PCG64(0))
+    try:
+        federated_network(perceptron, Jittered(np.random.rand))
+        assert np.random.rand() == np.random.default_rng(0).random()
+    finally:
+        np.random.set_bit_generator(usual)
+
+
 def test_a_data_set_with_a_generator_of_its_own_resumes_by_its_targets(tmp_path):
     noise = np.random.default_rng(0).random
     [note] = train(Jittered(noise), 1, checkpoint=tmp_path).notes

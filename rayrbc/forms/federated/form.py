@@ -29,32 +29,35 @@ class Federated(Problem):
     or a penalty, and the server applies its proximal map. Clients and proximal maps get a copy of
     `x`, and their results are copied, so they may work in place.
 
-    Constants are estimated inside the constraints, at the run's `start` if there is one. The
-    methods' own steps may leave the constraints. Where a client returns NaN, a local solve takes a
-    shorter step. Your own clients run in Python, so they gain from workers but not from threads. On
-    a GPU they are called one by one, unless all are dense `Affine` operators.
+    The clients' Lipschitz constants are estimated at points that meet the constraints, near the
+    run's `start` if there is one. During the run, a client may also be evaluated outside the
+    constraints. If it returns NaN there, a local solve takes a shorter step. Your own clients run
+    in Python, so they gain from workers but not from threads. On a GPU they are called one by one,
+    unless all are dense `Affine` operators.
 
-    A run has `converged` when moving each entry of `x` by a relative `tol` would explain the
-    residual. This is checked at eleven points next to `x`, and reported as `largest_residual` and
-    `largest_residual_at` in the summary. The test allows for rounding and does not depend on units,
-    but noise counts as residual. It is stricter where scaling `x` changes nothing, or where stiff
-    terms may hide a distant better point. The error in `x` is at most about `tol` times the
-    condition number.
+    A run has `converged` when no entry of the residual is larger than the change that a relative
+    error of `tol` in `x` would cause. That change is measured at eleven points next to `x`. The
+    summary has the worst entry's error as `largest_residual`, and its index as
+    `largest_residual_at`. The test allows for rounding and does not depend on units, but noise
+    counts as residual. It is stricter if multiplying `x` by a number hardly changes the operator,
+    or if some terms are so much steeper than others that a point far from the solution could pass.
+    The error in `x` is at most about `tol` times the condition number.
 
     The history of every federated problem has these columns:
 
     | column | meaning |
     |---|---|
     | `residual` | The norm of `Σ w_i G_i x`, or with `T` of the forward-backward residual. |
-    | `rounds` | `iterations`, plus the extra rounds that set the method up or adapt it. |
+    | `rounds` | `iterations`, plus extra rounds with all clients that set up or adapt steps. |
     | `rounds_without_a_site` | The rounds that left out a missing site, if there were any. |
     | `client_updates` | The number of active clients, summed over `iterations`. |
     | `client_requests` | `client_updates`, plus every client in each extra round. |
     | `bytes_sent` | The traffic of all `rounds`, both ways, as if each client were a machine. |
     | `monitoring_bytes` | The same for the stopping test: one evaluation per client and pass. |
 
-    The residual is relative to that at the start. Where the final check was made and found a larger
-    error, that error takes its place. The traffic of that check is not counted.
+    The residual is relative to that at the start. If the check for `converged` ran at a row and
+    found a larger error, the row shows that error instead. The traffic of that check is not
+    counted.
 
     Args:
         clients: Each client's `G_i`, a function of `x` or an
@@ -66,7 +69,8 @@ class Federated(Problem):
         dimension: The length of `x`. Clients that are operators know it.
         prox: The proximal map of `T`: a `Prox`, or a function of a point and a step.
         weights: The clients' positive weights, such as their numbers of samples. They are scaled to
-            add up to 1, and are equal by default.
+            add up to 1, and are equal by default. Importance sampling picks a client in proportion
+            to its weight times its Lipschitz constant.
 
     Examples:
         Two clients share a game whose players must stay non-negative.

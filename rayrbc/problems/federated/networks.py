@@ -41,39 +41,43 @@ def federated_network(
 
     **Data.** Inputs become float32, except tensors of integers, which an embedding needs. Targets
     of the same size as the outputs are values to fit. Other targets are classes, and get a
-    `test_accuracy`. Labels that do not number the outputs from 0 are sorted, and a note lists them.
+    `test_accuracy`. Labels other than 0, 1, 2, ... are assigned to the outputs in sorted order, and
+    a note lists them.
 
     **Data sets.** A data set is read through once, for its targets and for a digest by which a
     checkpoint recognises it. After that it is read a batch at a time, so random transforms are
     drawn anew. They follow the run's seed if they use the global generator of PyTorch, NumPy or
-    Python. If they have a generator of their own, runs do not repeat, a checkpoint cannot tell the
-    inputs from others, and the result has a note that says so.
+    Python. If they have a generator of their own, runs do not repeat, a checkpoint does not notice
+    changed inputs, and the result has a note that says so. The digest is exact, so a run cannot
+    resume on a processor on which the transforms round differently. In that case, begin a new run
+    with the old result as its `start`.
 
     **Weights and buffers.** `x` holds the parameters that require a gradient, in float32. A shared
     one counts once, and frozen ones are not sent. Buffers that training changes, such as batch
     statistics, are in `solution["buffers"]`. Under every method, the server averages them over the
-    active clients, and over several rounds if fewer than ten are active. A client with one sample
-    uses the running statistics.
+    active clients. If fewer than ten are active, it also averages over several rounds. A client
+    with one sample uses the running statistics.
 
     **History.** `objective` and `residual` are the loss and the relative norm of its gradient, on
     all samples and in evaluation mode.
 
-    **Threads.** A batch of under 20 million multiply-adds takes one thread, and a larger one all of
-    the worker's. With the same threads, the result is the same for any number of workers.
+    **Threads.** A batch runs on one thread if its forward pass has under 20 million multiply-adds,
+    and otherwise on all of the worker's threads. With the same threads, the result is the same for
+    any number of workers.
 
     Args:
         model: A function without arguments that returns a `torch.nn.Module`, or its dotted name.
             Training begins at that module's weights.
         data: As for [`federated_logistic`][rayrbc.problems.federated_logistic], but your own
             process reads all files, so `node://` is refused. Also a pair of tensors or arrays of
-            any shape, a PyTorch data set of pairs `(input, target)`, or a list with either for each
-            client.
+            any shape, a PyTorch data set of pairs `(input, target)`, or a list with one such pair
+            or data set for each client.
         loss: A function of a batch's outputs and targets that returns their mean loss, or its
             dotted name. The default is the cross-entropy.
-        clients: How many clients to deal the samples to, by default 10. Leave it and `partition`
-            out if the data are divided already.
-        partition: `even` deals at random. `dirichlet` draws each label's shares of the clients, so
-            that they differ in size and in their targets.
+        clients: How many clients to split the samples among, by default 10. Leave it and
+            `partition` out if the data are divided already.
+        partition: `even` splits at random into equal parts. `dirichlet` divides each label's
+            samples in random proportions, so that clients differ in size and in their labels.
         concentration: The parameter of that Dirichlet distribution. Smaller is more skewed.
         batch_size: How many samples a client draws for one gradient. A smaller client uses all.
         target: The name or number of a table's target column, by default the last.
@@ -81,7 +85,7 @@ def federated_network(
         header: Whether a table's first row is a header, where its content leaves that open.
         missing: `refuse` a table with missing values, or `drop` the rows that have any.
         test: Samples for `test_loss` and `test_accuracy`, of the same kind as `data`.
-        seed: The seed for dealing out the samples and initialising the model. The run's own `seed`
+        seed: The seed for splitting the samples and initialising the model. The run's own `seed`
             draws the clients, the minibatches and dropout.
 
     Returns:

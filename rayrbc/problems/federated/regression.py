@@ -58,10 +58,10 @@ def federated_logistic(
     **Several classes.** With `K` > 2 labels, a sample's loss is `log Σ_k exp(x·w_k) - x·w_label`,
     as in scikit-learn with `C = 1/(l2·samples)`. `result.x.reshape(-1, K)` has a row for each
     feature, then any intercepts, and a column for each class in the order of the labels. Adding a
-    number to a row changes no prediction, so each row is shifted to its least penalty. Without
-    `l1`, it then adds up to zero. Such labels are refused if they are fractions, differ only in
-    letter case, blanks or a closing mark, number over 1,000, or number over 20 with fewer than two
-    samples each.
+    number to a row changes no prediction, so each row is shifted to minimise its penalty. Without
+    `l1`, it then adds up to zero. Labels are refused as classes if they are fractions, or differ
+    only in letter case, blanks or final punctuation. There may be up to 1,000 classes, but more
+    than 20 need two samples each on average.
 
     **Scaling.** Columns need no scaling or centring under the default method. With an intercept,
     the Douglas-Rachford methods centre each column that lies far from zero, such as dates, and
@@ -73,7 +73,8 @@ def federated_logistic(
     [`logistic`][rayrbc.problems.logistic]. The summary has this error as `duality_gap`, or as
     `estimated_gap` if it comes from a Newton step. Units, shifted or nearly dependent columns, and
     placeholders such as 1e9 do not loosen the test. The default `tol` is 1e-10. With `l2` and no
-    intercept it is 1e-13, because the weights' error then goes by its square root.
+    intercept it is 1e-13, because the weights' error is then proportional to the square root of
+    `tol`.
 
     **History.** `residual`, `duality_gap` and `bregman_gap` are those of `logistic`, and
     `gradient_norm` is the norm of the gradient, relative to that at zero. The other columns are
@@ -81,21 +82,25 @@ def federated_logistic(
 
     **Cores and memory.** Clients are shared among workers and threads by their sizes. A client
     stays on one thread, so more cores than clients do not help. The numbers of workers and threads
-    change the iterates only by rounding. A worker holds its samples twice. On a GPU its clients
-    share each product, and sparse samples are held again if a column is centred.
+    change the iterates only by rounding. A worker holds its samples twice. On a GPU, one matrix
+    product serves all its clients, and sparse samples need a further copy if a column is centred.
+
+    **Resuming.** A checkpoint recognises a client's file by its name and a digest of its content.
+    In object storage it uses the ETag instead, or the size and date if there is none. So a run
+    cannot resume on a copy in another kind of storage.
 
     Args:
-        data: Samples to deal out: a file, a DataFrame, or a pair `(X, y)`. Or samples that are
-            divided already: a list with one of these for each client, a folder, or a pattern. A
-            folder's files are taken in the order of their names, without hidden ones. A list may
-            hold `node://HOST/PATH`, a file or a folder of parts on one node, where `HOST` is the
-            node's address or its name, which may lack the domain and is not looked up in DNS.
-            Columns are matched by name, and text becomes the same indicator columns for all
+        data: Samples to split: a file, a DataFrame, or a pair `(X, y)`. Or samples that are divided
+            already: a list with one of these for each client, a folder, or a pattern. A folder's
+            files are taken in the order of their names, without hidden ones. A list may hold
+            `node://HOST/PATH`, which names one client's file, or folder of files, on one node.
+            `HOST` is the node's address or its name, which may lack the domain and is not looked up
+            in DNS. Columns are matched by name, and text becomes the same indicator columns for all
             clients. LIBSVM files count from 0 if any of them does.
-        clients: How many clients to deal the samples to, by default 10. Leave it and `partition`
-            out if the data are divided already.
-        partition: `even` deals at random. `dirichlet` draws each label's shares of the clients, so
-            that they differ in size and in their targets.
+        clients: How many clients to split the samples among, by default 10. Leave it and
+            `partition` out if the data are divided already.
+        partition: `even` splits at random into equal parts. `dirichlet` divides each label's
+            samples in random proportions, so that clients differ in size and in their labels.
         concentration: The parameter of that Dirichlet distribution. Smaller is more skewed.
         l1: The weight of the `l1` penalty.
         l2: The weight of the `l2` penalty.
@@ -109,7 +114,7 @@ def federated_logistic(
             be identifiers. See "What leaves a site" in docs/federated.md.
         test: Samples that the server predicts, for `test_loss`, `test_accuracy` and other scores. A
             LIBSVM file may be narrower or wider than the training data.
-        seed: The seed for dealing out the samples.
+        seed: The seed for splitting the samples.
 
     Returns:
         A [`Federated`][rayrbc.problems.Federated] problem whose `x` holds the weights.
@@ -155,11 +160,11 @@ def federated_least_squares(
     says about scaling, accuracy, the history and cores holds here too.
 
     Args:
-        data: Samples to deal out, or each client's own, as for `federated_logistic`.
-        clients: How many clients to deal the samples to, by default 10. Leave it and `partition`
-            out if the data are divided already.
-        partition: `even` deals at random. `dirichlet` draws each decile's shares of the clients, so
-            that they differ in size and in their targets.
+        data: Samples to split, or each client's own, as for `federated_logistic`.
+        clients: How many clients to split the samples among, by default 10. Leave it and
+            `partition` out if the data are divided already.
+        partition: `even` splits at random into equal parts. `dirichlet` divides each decile of the
+            targets in random proportions, so that clients differ in size and in their targets.
         concentration: The parameter of that Dirichlet distribution. Smaller is more skewed.
         l1: The weight of the `l1` penalty.
         l2: The weight of the `l2` penalty.
@@ -172,7 +177,7 @@ def federated_least_squares(
         categories: Columns of clients' files whose values the server may learn, although they could
             be identifiers. See "What leaves a site" in docs/federated.md.
         test: Samples that the server predicts, for `test_loss` and other scores.
-        seed: The seed for dealing out the samples.
+        seed: The seed for splitting the samples.
 
     Returns:
         A [`Federated`][rayrbc.problems.Federated] problem whose `x` holds the weights.

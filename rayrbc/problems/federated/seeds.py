@@ -28,8 +28,9 @@ def seeded(seed: int, threads: int = 1) -> Iterator[None]:
 @contextmanager
 def seeded_like_torch() -> Iterator[None]:
     """Inside, NumPy's and Python's generators follow PyTorch's seed, as in a loader's worker."""
-    of_numpy, of_python = np.random.get_state(), random.getstate()
-    np.random.seed(torch.initial_seed() % 2**32)
+    of_numpy, of_python = np.random.get_state(legacy=False), random.getstate()
+    # All three are Mersenne Twisters, so with the same seed NumPy would repeat PyTorch's draws.
+    np.random.seed(np.random.SeedSequence(torch.initial_seed()).generate_state(4))
     random.seed(torch.initial_seed())
     try:
         yield
