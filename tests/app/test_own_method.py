@@ -14,7 +14,7 @@ MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 
 
 def test_it_is_swept_against_the_built_in_ones_and_reported(command, store, tmp_path):
-    section = MANUAL.partition("### Against the papers' methods")[2].partition("\n#")[0]
+    section = MANUAL.partition("### Compare it with built-in methods")[2].partition("\n#")[0]
     module, config, commands = re.findall(r"```\w+\n(.*?)```", section, re.S)
     (tmp_path / "conf" / "algorithm").mkdir(parents=True)
     (tmp_path / "conf" / "algorithm" / "sega.yaml").write_text(config)
