@@ -41,8 +41,8 @@ INACCURATE = 1e-4  # the largest residual at which a stalled run counts as nearl
 class RayRBC(ConicSolver):
     """A CVXPY solver for linear, quadratic and second-order cone programs.
 
-    Pass an instance as the `solver` of a model's `solve`. A model with integers or other cones
-    raises CVXPY's `SolverError`. The further keywords of `solve` are these options:
+    Call `model.solve(solver=RayRBC())`. A model with integers or other cones raises CVXPY's
+    `SolverError`. These options are further keywords of `model.solve`, and not of `RayRBC`:
 
     - `engine` says where to run. It is an engine's name, or a `rayrbc.Engine`.
     - `tol` is the tolerance for the relative residuals and the gap. The default is 1e-8.

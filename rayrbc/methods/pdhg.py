@@ -32,6 +32,7 @@ class PDHG(WholeVectorMethod):
     Every round updates all variables, with one product by the matrix and one by its transpose. The
     rounds need no factorisation, so their work and memory are divided among the workers, and they
     run on GPUs. A program may have linear, quadratic and `l1` costs, bounds and second-order cones.
+    The mode is always `sync`.
 
     A Hessian takes one more product in each round, as in Chen, Sun, Yuan, Zhang and Zhao's HPR-QP.
     The number of rounds grows as the square root of its condition number, once its diagonal is
@@ -39,11 +40,11 @@ class PDHG(WholeVectorMethod):
 
     On several workers, each owns some of a program's columns, with about equally many nonzeros. If
     those columns touch most rows, each round takes one all-reduce of `Ax`. If they touch few rows,
-    as in a model of many periods, only neighbouring workers exchange entries. Beyond eight workers,
-    the method takes only the largest power of two that leaves each about 100,000 nonzeros, because
-    more would cost more in messages than they save. A note then says so. Threads share a product
-    once it has 200,000 nonzeros, and at least four for each row. Threads do not change the
-    iterates, and workers change them only by rounding.
+    as in a model of many periods, only neighbouring workers exchange entries. If you ask for more
+    than eight workers, the method may use fewer, because their messages would cost more than they
+    save. It uses the largest power of two that leaves each worker about 100,000 nonzeros, and a
+    note says so. Threads share a product once it has 200,000 nonzeros, and at least four for each
+    row. Threads do not change the iterates, and workers change them only by rounding.
 
     Args:
         dual_step: A fixed dual step `σ`, which also keeps the scaling fixed. By default the dual
@@ -104,8 +105,8 @@ class PdhgIpm(PDHG):
     Ill-conditioned constraints, such as those of a control problem, can take `pdhg` millions of
     rounds, although their sparse factorisation is cheap. So this method runs `pdhg`, and from time
     to time compares the rounds that seem to remain with the estimated cost of Mehrotra's
-    interior-point method. Once that costs less, it solves the program by it, from a start of its
-    own.
+    interior-point method. Once the interior-point method looks cheaper, it takes over, from its own
+    starting point.
 
     - A small program switches after 20 rounds. One with second-order cones switches later, so the
       rounds solve most small ones alone.
@@ -116,8 +117,8 @@ class PdhgIpm(PDHG):
     - The interior-point solution replaces the iterate only if it is better. The rounds continue if
       it misses the tolerance, or if it is so large (about 1e8 times the data) that rounding could
       hide a violated row.
-    - If there are many solutions, the one returned lies among them and not at a vertex. Duals that
-      are not unique may differ between numbers of workers.
+    - If there are many solutions, the one returned lies inside the set of solutions, and not at a
+      vertex. Duals that are not unique may differ between numbers of workers.
     - If the interior-point method fails, it looks for a certificate that the program is infeasible
       or unbounded.
     - Budgets and Ctrl-C take effect between two interior-point steps. The run then returns the

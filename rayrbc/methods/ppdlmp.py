@@ -34,7 +34,13 @@ class PPDLMP(BlockMethod):
 
     This is Algorithm 3 of Staudigl and Jacquot, "Random block coordinate methods for inconsistent
     convex optimisation problems". The grid's operator and the aggregators each solve a small cone
-    program of their own with Clarabel, and exchange only prices and bids.
+    program of their own with Clarabel, and exchange only prices and bids. A bid is the power that a
+    party plans to take or supply at each of its buses.
+
+    With two or more workers, the operator has a worker to itself. To check a result, the driver
+    asks each worker two things about its parties: how much they could save by other schedules at
+    the current prices, and how far they break a limit. To check a proof of infeasibility, it asks
+    for the lowest value that their bids can have at the prices in that proof.
 
     By default a round updates the operator and one aggregator. Any other sampling works too, and
     `full` needs fewer rounds. The method runs on CPUs only, in the mode `sync`.

@@ -67,34 +67,33 @@ def constrained(
     entries, a vector, or a file. Bounds and limits may be infinite. Very loose limits, such as
     1e20, and rounding errors in place of zeros do not disturb the scaling.
 
-    **The Hessian must be convex**, which is tested before the run. Rounding often leaves a singular
-    Hessian with slightly negative eigenvalues. They are measured relative to its diagonal, and
-    treated as follows:
+    **The Hessian must be positive semidefinite**, which is tested before the run. Rounding often
+    leaves a singular Hessian with slightly negative eigenvalues. What happens depends on their
+    size, relative to the diagonal:
 
-    - Up to 1e-4 is accepted if the rounding of the entries explains it. That may be the rounding of
-      float64, of float32, or of text with 6 to 15 digits. The diagonal is raised to make up for it,
-      and beyond 1e-10 a note says so.
-    - Otherwise, up to 1e-7 is ignored if the constraints keep `x` near the solution, as in a
-      portfolio. If they do not, the most that the negative curvature could gain is added to the
-      error, so the run may end unsolved.
-    - Anything more is refused. Only a variable whose entries are all below 1e-12, and below 1e-13
-      of the largest entry, has them taken for zeros.
+    - A size of up to 1e-4 is accepted if the rounding of the entries explains it. That may be the
+      rounding of float64, of float32, or of text with 6 to 15 digits. The diagonal is raised to
+      make up for it, and beyond 1e-10 a note says so.
+    - Otherwise, a size of up to 1e-7 is ignored if the constraints keep `x` near the solution, as
+      in a portfolio. If they do not, the most that the negative curvature could gain is added to
+      the error, so the run may end unsolved.
+    - A larger size is refused. The exception is a variable whose entries in `Q` are all below
+      1e-12, and below 1e-13 of the largest entry. Those entries are treated as zeros.
 
     A very large and ill-conditioned Hessian may be too costly to prove convex. A note then says so,
-    and the error includes what a faint negative curvature could gain within the bounds. Such a run
-    usually ends as `stalled`, and returns its best point.
+    and the error includes how far an undetected negative eigenvalue could lower the objective
+    within the bounds. Such a run usually ends as `stalled`, and returns its best point.
 
     The result is always checked against the Hessian as you gave it, so with a Hessian each worker
     keeps a copy of the whole program. A run may end unsolved if the curvatures differ by a factor
-    of about 1e12. A curvature below about 1e-15 of the entries counts as zero, unless the entries
-    are exact, as whole numbers are.
+    of about 1e12. An eigenvalue below about 1e-15 times the entries of `Q` counts as zero, because
+    rounding could explain it. This does not apply if the entries are exact, as whole numbers are.
 
     Args:
-        matrix: `A`, as a dense or sparse matrix or a file. A sparse matrix with more than 1,000,000
-            rows and columns together is refused unless it has an entry for every four of them. A
-            .npy, .npz, Matrix Market or LIBSVM file with more than 2²⁴ entries is read in parts:
-            each worker reads its own columns, so every node must see the file. `check_solution`
-            reads it whole.
+        matrix: `A`, as a dense or sparse matrix or a file. If `rows + columns` exceeds 1,000,000, a
+            sparse matrix must have at least `(rows + columns)/4` stored entries. A .npy, .npz,
+            Matrix Market or LIBSVM file with more than 2²⁴ entries is read in parts: each worker
+            reads its own columns, so every node must see the file. `check_solution` reads it whole.
         rhs: `b`, as a vector or a file.
         cost: The linear cost of each variable.
         curvature: The second derivative of each variable's own cost, at least 0.

@@ -37,11 +37,14 @@ def program(
 
     - Ranges on rows, maximisation, a constant in the objective, and a convex Hessian. `constrained`
       says how convexity is tested.
-    - MPS sections in any order, or in several parts. A `$` comment after an entry is ignored.
+    - MPS sections in any order, even if a section appears several times. The first row of type `N`
+      is the objective, and any others are left out with a note. A `$` comment after an entry is
+      ignored.
     - A first line `*SENSE:Maximize`, as PuLP writes it. A file without a sense is minimised. GLPK's
       MPS files never have one, so they get a note.
     - LP names with indices, such as `x[0]` or `flow[a,b]`, and LP rows with two limits, such as
       `4 <= a + b <= 9`. Rows without a name are called `R1`, `R2` and so on, by their position.
+      Repeated terms in an LP row or objective are added up.
     - Tiny entries, which HiGHS alone would drop. A limit of 1e20 or more means no limit.
 
     The constant that GLPK writes as a comment in an LP file gets a note, and is not part of the
@@ -51,18 +54,22 @@ def program(
     **What is refused**
 
     - Integer and semi-continuous variables, unless you set `relax`.
-    - Quadratic rows, cones, indicator constraints and special ordered sets.
-    - What HiGHS would silently skip or merge: an entry that is given twice or without its number, a
-      second set of right-hand sides or ranges, two senses, entries after `ENDATA`, an MPS bound on
-      an unknown column, and a constant on the left side of a row. The error names the line.
+    - Quadratic rows, cones, special ordered sets, piecewise-linear objectives, and indicator, lazy
+      or general constraints.
+    - What HiGHS would silently skip or merge: an MPS entry that is given twice or without its
+      number, a second set of right-hand sides, ranges or bounds, two senses, entries after
+      `ENDATA`, an MPS bound on an unknown column, and a constant on the left side of a row. The
+      error names the line.
     - An upper bound below the lower bound, which is 0 unless the file gives another.
-    - More than 2,000,000 comments and empty lines, beyond ten for each other line.
+    - A file that lacks its closing `ENDATA` or `End`, because it may have been cut short.
+    - A file that is nearly all comments and empty lines. The limit is 2,000,000 of them, plus ten
+      for each line of data.
 
     Args:
         file: The path of the file.
         relax: Whether to solve the relaxation, in which integer and semi-continuous variables take
-            real values. An integer that is marked in an MPS file and has no bounds lies between 0
-            and 1.
+            real values. In an MPS file, a variable between integer `MARKER` lines that has no
+            bounds lies between 0 and 1.
         blocks: The number of blocks of variables, or a list of their sizes. The default is 20, or
             more for many workers.
         maximize: True maximises and False minimises, whatever the file says. By default the file

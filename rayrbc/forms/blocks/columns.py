@@ -35,7 +35,7 @@ class ColumnBlock(Block):
 
     @property
     def squared_norm(self) -> float:
-        """`‖A_i‖²`. It is 0 if the columns are empty, or constant beside an intercept."""
+        """`‖A_i‖²`. It is 0 for zero columns, and for constant ones if there is an intercept."""
         return float(self._owner.constants[self.number])
 
 

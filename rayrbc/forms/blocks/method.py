@@ -18,8 +18,8 @@ class BlockMethod(Method):
 
     A subclass defines `update` and `absorb`, and may define the other hooks. In each round, the
     sampling picks some blocks, and `announce` makes a message. Then `update` runs on the worker of
-    each picked block, and `absorb` takes in the replies on the driver. The problem measures the run
-    and decides when it has converged. docs/extending.md is a guide.
+    each picked block, and `absorb` takes in the replies on the driver. rayrbc computes the
+    residual, and decides when the run has converged. docs/extending.md is a guide.
 
     The instance's attributes are its settings, and must not change. Everything that changes during
     a run belongs in a block's state `own` or in the driver's state `shared`, because a checkpoint
@@ -30,13 +30,20 @@ class BlockMethod(Method):
     A method that sets `batched` is much faster, because one call of a hook handles all of a
     worker's sampled blocks. The hooks then get a `Batch` in place of a block. Each worker has one
     `own` state and gives one reply, and the first axis of each array in `own` must run over the
-    worker's blocks or coordinates. Nothing is copied or checked for you.
+    worker's blocks or coordinates. Its states, messages and replies are neither copied nor checked,
+    so take care not to change an array that is shared.
+
+    The history's `work` counts every call of `evaluate`, `resolvent` and `problem.measure`. On a
+    `Composite` or `LinearlyConstrained` problem, each update counts as one product with
+    `block.matrix` and one with its transpose. Further calls of a `Composite` block's `gradient` are
+    counted too, but further products that you compute yourself are not.
 
     Attributes:
         solves: The form of problem that it solves: `Equation`, `Federated`, `Composite` or
             `LinearlyConstrained`. If you leave it unset, any of them is accepted.
         name: Its name in results and reports. The default is the class's name in snake case.
-        modes: The modes in which it may run. The default is `("sync", "async")`.
+        modes: The values of the engine's `mode` that it supports. The default is
+            `("sync", "async")`.
         batched: Whether one call of a hook handles all of a worker's sampled blocks. The default is
             False.
         replies_add_up: Whether `absorb` gets only the sum of a round's replies, as a list of at
@@ -44,8 +51,9 @@ class BlockMethod(Method):
         needs_server: Set this to False to have each worker keep a copy of `shared` and run the
             driver's hooks on it. No reply then passes through the driver. The hooks must compute
             the same on every copy.
-        allows_centring: Whether a federated linear model may centre its columns, and `shared.x`
-            with them. Set it if the method's steps follow the curvature. The default is False.
+        allows_centring: Whether a federated linear model may centre its features. `shared.x` then
+            holds the coefficients of the centred model. Set it if the method takes its steps from
+            `problem.curvatures`. The default is False.
 
     Examples:
         This batched method takes a step along the operator in each sampled block.

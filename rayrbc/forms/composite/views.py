@@ -162,7 +162,7 @@ class CompositeView(ColumnView):
         self._coordinator.move_to(fit)
 
     def as_returned(self, x: Array) -> Array:
-        """Return `x` with the rounding that a conversion to your variables and back causes."""
+        """Convert `x` to the user's variables and back, to include the rounding of the result."""
         return self._coordinator.as_returned(x)
 
     def focus_on(self, focus: Focus) -> None:

@@ -40,8 +40,8 @@ class LinearlyConstrained(Problem):
     It minimises `Σ (cost_j·x_j + curvature_j·x_j²/2) + Σ φ_i(x_i) + r(x)` subject to `Ax = b`. Each
     `φ_i` is a smooth cost of one block of variables, and `r` is a penalty or a constraint that has
     a proximal map. If `Ax = b` has no solution, `x` is sought among the minimisers of `‖Ax - b‖`.
-    Should the test for that be inconclusive, a note says so, and the run converges only if the
-    equations do have a solution.
+    rayrbc tests for a solution before the run. If that test is inconclusive, a note says so, and
+    the run converges only if the equations do have one.
 
     **The arrays in `result.solution`**
 
@@ -52,35 +52,46 @@ class LinearlyConstrained(Problem):
       added, such as the slacks of inequalities. They are present only if there are any.
     - `dual_ray` is the certificate of an infeasible problem, and `primal_ray` is that of an
       unbounded one. A certificate rules out every point up to 1e7 times the size of the iterate and
-      of the data. It treats a bound of 1e20 or more as absent.
+      of the data. It treats a bound of 1e20 or more as absent. Unboundedness is detected only if
+      all costs are linear, quadratic or `l1`, with bounds and second-order cones.
 
     **The figures in `result.summary`**, in your own units
 
     - `largest_violation` is the largest entry of `|Ax - b|`. `violated_row` is the index of its
       row, counted from 0.
+    - `bound_violation` is the largest distance of a variable from its bounds. It appears only if it
+      is not 0.
     - `largest_dual_residual` is the largest error in the optimality condition of a variable.
     - `duality_gap` estimates how far the objective may be from the optimum.
     - `mismatch` is the least possible `‖Ax - b‖`, and `consistent` says whether that is 0. Both are
       left out for a program whose rows are given by limits.
-    - `interior_point_steps` counts those steps under `pdhg_ipm`.
+    - `interior_point_steps` counts the interior-point steps of the method `pdhg_ipm`.
 
     **The relative errors in `result.history`**, which must all be within the tolerance
 
-    - `primal_residual` is the worst violation of a row, divided by the size of that row's own
-      terms. So that a row whose terms vanish can be met, the divisor is at least the size of the
-      smaller right-hand sides, and at least 1e-4 of the largest right-hand side in use. It is at
-      most that largest one, and a violation below 1e-10 of the largest is divided by the largest
-      itself. An inequality's limit is in use once the row has gone half way to it. A right-hand
-      side far above the other data, such as 1e12, excuses no violation of other rows.
+    - `primal_residual` is the worst violation of a row, divided by the size of that row's terms,
+      `Σ |A_ij·x_j| + |b_i|`.
     - `dual_residual` is the worst error in a variable's optimality condition, divided by the size
-      of that condition's terms. The divisor is likewise kept between the smaller costs and the
-      duals in use.
-    - `gap` is the `duality_gap` divided by the objective. For an objective near zero, the divisor
-      is 1e-4 of its terms or of the smaller data.
+      of that condition's terms, such as `|cost_j| + Σ |A_ij·y_i|`.
+    - `gap` is the `duality_gap` divided by the objective.
+
+    Each divisor has a floor, so that terms which vanish do not demand an error of exactly 0. The
+    first two also have a ceiling, so that huge iterates do not pass for a solution. After the rows
+    and columns are scaled, these limits are as follows.
+
+    - For a row, let `B` be the largest right-hand side. An inequality's limit counts towards `B`
+      only once the row has gone half way to it. The ceiling is `B`. The floor is the larger of
+      `1e-4·B` and a small right-hand side, about the tenth percentile of the nonzero ones. A
+      violation below `1e-10·B` is divided by `B`. An outlier such as 1e12 does not loosen the test
+      of the other rows.
+    - For a variable, the floor comes from the smaller costs, and the ceiling from the current
+      duals.
+    - For the gap, the floor is 1e-4 of the sum of the objective's absolute terms. If those vanish
+      too, it is 1e-4 of a small cost times a small right-hand side.
 
     These errors do not depend on the units of the rows, the columns or the objective, with one
-    exception. A number below 1e-7 may be taken for a rounding error, and one above 1e7 for a
-    placeholder that means no limit.
+    exception. When rayrbc estimates the scale of your data, it may leave out a number below 1e-7 as
+    a rounding error, and one above 1e7 as a placeholder. Such numbers remain part of the problem.
 
     Args:
         matrix: `A`, dense or sparse.

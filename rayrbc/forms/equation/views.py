@@ -94,12 +94,15 @@ class EquationView(View):
 
     @property
     def lipschitz(self) -> float:
-        """The Lipschitz constant of `G`, as declared or as estimated from below near the start."""
+        """The Lipschitz constant of `G`, as declared or estimated. An estimate may be too small."""
         return float(self._coordinator.control.lipschitz)
 
     @property
     def cocoercivity(self) -> float:
-        """The cocoercivity of `G`, declared or estimated from above. Negative if not monotone."""
+        """The cocoercivity constant of `G`, as declared or estimated.
+
+        An estimate may be too large. It is negative if `G` is not monotone.
+        """
         return float(self._coordinator.control.cocoercivity)
 
     @property
@@ -139,7 +142,10 @@ class EquationView(View):
         )
 
     def spread(self, parts: Array) -> Any:
-        """Give each worker a full-length copy of a sharded vector, filled where its rows read."""
+        """Turn a sharded vector into a full-length vector on each worker.
+
+        Only the entries that the worker's rows of `G` depend on are valid.
+        """
         return self._coordinator.residual.spread(parts)
 
     def on_workers(self, hook: Callable[..., Any], *arguments: Any) -> Any:

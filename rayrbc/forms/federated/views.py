@@ -96,9 +96,9 @@ class FederatedBatch(Batch):
     def where(
         self, wanted: NDArray[np.bool_], compute: Callable[..., Array], others: Array, *rows: Array
     ) -> Array:
-        """`compute(clients, *rows)` for the wanted clients, and the rows of `others` for the rest.
+        """Return `compute(clients, *rows)` for the `wanted` clients, and `others` for the rest.
 
-        A device computes for all, which is quicker there than picking some out.
+        A GPU computes for all clients, because that is quicker there than selecting some.
         """
         if not self.device.on_host:
             return self.device.xp.where(self.column(wanted), compute(self, *rows), others)
@@ -177,8 +177,10 @@ class FederatedBlock(Block):
 class FederatedView(View):
     """The problem `0 ∈ Σ w_i G_i x + Tx`, as the server sees it. The answer is `shared.x`.
 
-    A method whose steps follow the `curvatures` can set `allows_centring = True`. The columns of a
-    linear model, and `shared.x` with them, are then centred as for the default method.
+    Most methods need only `weights`, `lipschitz`, `prox` and `evaluate`.
+
+    A method that takes its steps from `curvatures` can set `allows_centring = True`. The features
+    of a linear model are then centred, and `shared.x` holds the coefficients of the centred model.
 
     Attributes:
         probabilities: For each client, the probability that it is active in a round.
@@ -188,7 +190,7 @@ class FederatedView(View):
 
     @property
     def device(self) -> Device:
-        """Where `shared.x` and the replies are: the host, except under `feddr_anderson`."""
+        """The device that holds `shared.x` and the replies: the CPU, except in `feddr_anderson`."""
         device: Device = self._coordinator.device
         return device
 
@@ -216,11 +218,11 @@ class FederatedView(View):
     def safe_step(self) -> float:
         """A forward step that suits every client: one over the largest Lipschitz constant.
 
-        For stochastic clients it follows the curvature that they meet, and is divided by
-        `1 + passes/100`. Once a method has read it, each active client repeats its first minibatch
-        one step further on, in every round. The step is the longest that changes those gradients by
-        0.8 of their size on average, and by 1.9 at most. Except for networks, it also keeps to the
-        bound that the curvature at the start gives.
+        For stochastic clients it is estimated during the run, and divided by `1 + passes/100`.
+        Once a method has read it, each active client evaluates its first minibatch twice in every
+        round, before and after a step. The estimate is the longest step that changes those
+        gradients by 0.8 of their size on average, and by 1.9 at most. Except for networks, it is
+        also limited by the curvature at the starting point.
         """
         return float(self._coordinator.safe_step())
 
@@ -253,7 +255,7 @@ class FederatedView(View):
 
     @property
     def answered(self) -> Any:
-        """In `absorb` under `async`, the message as the active clients got it; else None."""
+        """The message that the replies in `absorb` answer. None unless the mode is `async`."""
         return self._coordinator.answered
 
     def stacked(self, replies: list[Array]) -> Array:
@@ -282,15 +284,16 @@ class FederatedView(View):
         self._coordinator.tell(hook.__name__, message)
 
     def look_ahead(self) -> None:
-        """In `review`: the next round may travel with the measurement, which saves an exchange.
+        """Let the next round share one exchange of messages with this review's measurement.
 
-        All clients must be active in it, a `batched` `update` must leave `own` as it is, and the
-        review must change no message after it has measured.
+        Call it in `review`, and only if three things hold. The next round samples all clients.
+        Your `batched` `update` does not change `own`. After it has measured, the review changes
+        nothing that the next message contains.
         """
         self._coordinator.looks_ahead = True
 
     def go_on(self) -> None:
-        """In `review` under `async`: undoes `settle`, once the point has been moved."""
+        """Let the workers start updates again, after `review` has called `settle`."""
         self._coordinator.team.go_on()
 
     @property
@@ -300,7 +303,11 @@ class FederatedView(View):
 
     @property
     def mean_delay(self) -> float:
-        """Under `async`, ARock's `τ/√n` for groups of clients that reply together; else 0."""
+        """A measure of the delays in the mode `async`, by which to shorten steps. Otherwise 0.
+
+        It is `τ/√n` from the analysis of ARock, where `τ` is the delay in rounds, and `n` is the
+        number of groups of clients that reply together.
+        """
         workers, sampler = self._coordinator.team.size, self._coordinator.sampler
         groups = sampler.rounds_per_pass * min(workers, max(sampler.mean_size, 1))
         return float(min(workers - 1, self.staleness) / groups**0.5)
@@ -319,15 +326,18 @@ class FederatedView(View):
 
     @property
     def is_stuck(self) -> bool:
-        """Whether the last review found that the run has long gained nothing."""
+        """Whether the last review found that the run has made no progress for a long time."""
         return bool(self._coordinator.headway.is_stuck)
 
     @property
     def was_refused(self) -> bool:
-        """Whether the last review was within the tolerance, and the judge did not agree."""
+        """Whether the last review met the tolerance, but the final check of the answer failed."""
         return bool(self._coordinator.was_refused)
 
     def better_point(self, x: Array) -> Array | None:
-        """For a linear model, a better point by Newton steps from `x` in extra rounds, or None."""
+        """Try Newton steps from `x`, in extra rounds, and return a better point or None.
+
+        It works only for linear models.
+        """
         better = self._coordinator.better_point(self.device.get(x))
         return None if better is None else self.device.put(better)

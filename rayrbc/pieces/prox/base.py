@@ -41,6 +41,10 @@ class Prox(ABC):
     objective, and `restrict` if the map can act on each block separately.
     `rayrbc.checks.check_prox` tests a map.
 
+    A PyProximal operator needs no subclass, and its own value is counted in the objective. If you
+    put a constraint inside a PyProximal sum or stack, PyProximal gives it the value 1 where it
+    holds. That shifts the reported objective, but not the solution.
+
     Attributes:
         dimension: The length that `x` must have, or None if any length will do.
 

@@ -42,7 +42,8 @@ def grid(
 
     The model is the second-order cone relaxation of the branch-flow equations, over one or more
     periods. Powers are in MW and MVAr, and costs are per hour. A limit beyond 10,000 times the
-    feeder's load, such as ±1e9, is left out unless a step would break it.
+    feeder's load, such as ±1e9, would spoil the accuracy. So it is imposed only if a subproblem's
+    solution would otherwise break it.
 
     **YAML cases**
 
@@ -52,7 +53,8 @@ def grid(
     Each bus or device needs about 20 kB of memory for each period.
 
     - `feeder` (required) is the path of a MATPOWER file, relative to the YAML file. Or it is
-      `dlmp15`, for the built-in network without its loads.
+      `dlmp15`, for the built-in network without its loads. That has prices for two periods, so any
+      other number of `periods` needs `substation`.
     - `periods` is the number of periods, and `hours` is the length of each. Both default to 1.
     - `load_profile` † multiplies the feeder's own loads, which stay inflexible. The aggregators'
       devices are added to those loads. The default is 1.
@@ -101,8 +103,9 @@ def grid(
       `asin`, `acos`, `atan`, `pi` and `Inf`. Matrix products, complex numbers and decimal commas
       are refused.
     - *Fields* may be `version`, `baseMVA`, `bus`, `gen`, `branch`, `gencost`, and pandapower's
-      `branch_g` for iron losses. Empty fields, `areas`, `bus_name`, `gentype`, `genfuel` and a
-      solver's results in a `.mat` file are ignored. Others, such as `dcline`, are refused.
+      `branch_g` for iron losses. Empty fields, `areas`, `bus_name`, `gentype` and `genfuel` are
+      ignored. In a `.mat` file, so are a solver's results and any cell arrays. Other fields, such
+      as `dcline`, are refused.
     - *Buses* may have loads, shunts, voltage limits and any numbering, and may form several
       separate trees. Isolated or unconnected buses and voltage-dependent loads are refused.
     - *Branches* may have an impedance, line charging, taps and phase shifts at either end, angle
@@ -115,10 +118,10 @@ def grid(
       Costs of reactive power are refused. Without `gencost`, all power costs 1 per MWh, which
       minimises the losses.
 
-    The substation of a reference bus is its first generator in service, and those with a positive
-    `PMAX` come first. The operator dispatches all generators. As in any optimal power flow,
-    voltages may lie anywhere within their limits, so `VM`, `PG`, `QG` and `VG` are normally not
-    used.
+    Each reference bus needs a generator in service. Its substation is the first of them with a
+    positive `PMAX`, or the first of all if none has one. The operator dispatches all generators. As
+    in any optimal power flow, voltages may lie anywhere within their limits, so `VM`, `PG`, `QG`
+    and `VG` are normally not used.
 
     **Cases from pandapower**
 
@@ -126,13 +129,14 @@ def grid(
     as follows, and a note lists those that were found.
 
     - Voltage limits of 0 to 2 at a reference bus mean the set point `VG`.
-    - In such a case, a `RATE_A` of 100 on every branch means no limit. So do voltage limits of 0.9
-      to 1.1 at dead ends without a load or a shunt (open switches), if all other buses have 0 to 2.
+    - In such a case, a `RATE_A` of 100 on every branch means no limit.
+    - pandapower writes an open switch as a dead end without a load or a shunt, with the voltage
+      limits 0.9 to 1.1. Those mean no limit if the reference bus and all other buses have 0 to 2.
     - A `RATE_A` of NaN means no limit. It appears when only some lines have a
       `max_loading_percent`.
     - Reactive limits of 0 to 0 for a substation mean no limit, if its bus has the voltage limits 0
-      to 2 or if no other generator of its tree has reactive power. To hold a substation at unity
-      power factor with the aggregators' generators alone, give it limits such as ±1e-9.
+      to 2 or if no other generator of its tree has reactive power. If you really want it to supply
+      no reactive power, give it limits such as ±1e-9.
     - Without `gencost`, a `PMAX` of 1e9 or more means the set point `PG`, except for a substation.
       If that generator also has reactive limits of ±1e9, it holds the voltage `VG` at a bus of type
       2, and the set point `QG` at any other bus.
@@ -145,8 +149,9 @@ def grid(
     - `voltage` is in per unit. `active_load` and `reactive_load` are the net loads.
     - `active_flow`, `reactive_flow`, `loss`, `loading` and `relaxation_gap` describe the line that
       feeds the bus. A flow is measured where it enters the line, on the substation's side.
-      `loading` is a fraction of the rating. Parallel branches count as one line, which has the
-      loading of the fullest.
+      `loading` is a fraction of the rating. `relaxation_gap` is the MVA that the model loses beyond
+      the physical losses, and is 0 if the relaxation is tight. Parallel branches count as one line,
+      whose `loading` is the highest among them.
     - `active_supply` and `reactive_supply` have a row for each substation, and then for each of the
       MATPOWER file's other generators.
     - `x` and `y` serve for warm starts. `dual_ray` is the certificate of an infeasible case.
@@ -166,8 +171,9 @@ def grid(
             errors are uniform, and are drawn once.
         seed: The seed of that noise.
         blocks: The number of aggregators plus one, for the operator. By default the case decides,
-            and a YAML case allows no other number. A MATPOWER file has only the operator. With more
-            blocks, aggregators take over its loads.
+            and a YAML case allows no other number. A MATPOWER file has only the operator. If you
+            ask for more blocks, its loads are divided among `blocks - 1` aggregators, and stay
+            inflexible.
 
     Returns:
         A problem for `rayrbc.solve`. Its default method is `ppdlmp`, and its default tolerance is
