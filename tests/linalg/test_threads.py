@@ -29,8 +29,8 @@ def squares(parts=2):
 
 
 def blas_limits():
-    """Of NumPy's and SciPy's. Other tests load SCS's, which has no threads."""
-    pools = (pool for pool in threadpool_info() if "scs" not in pool["filepath"])
+    """Of NumPy's and SciPy's. CVXPY's solvers bring others, which are built without threads."""
+    pools = (pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled")
     return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
