@@ -1,7 +1,9 @@
 """A check that a small residual does not belong to a point far from the solution.
 
 Beside a stiff term, the residual of a soft one looks like nothing. A Newton step from `x` tells
-the two apart, and then leads to a point that is far away and solves the equation better.
+the two apart, and then leads to a point that is far away and solves the equation better. In uneven
+units the largest entry of `x` says nothing of the others, so a move also counts as far if it
+changes an entry by a good share of itself, and the rows' terms with it.
 
 Bounds or curvature may lead that step astray. But a tiny move changes the stiff terms by any
 amount, as if they were constraints with multipliers. So where the probes show stiff terms, what is
@@ -15,7 +17,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,6 +34,7 @@ from rayrbc.solvers.krylov import orthonormalised, projections
 FEW_UNKNOWNS, GMRES_STEPS = 30, 5  # up to which a Newton step is exact; and its steps beyond that
 NEWTON_STEPS = 10  # the later ones follow only a long first one
 EXCUSED = 1e4  # the condition number by which the distance to that point is divided
+AVERAGING = 100.0  # how far a row, which sums many terms, may understate the change of one entry
 ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
 GAP = 1e5  # between two singular values, above which the larger ones belong to stiff terms
 GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
@@ -54,17 +57,20 @@ def checked_for_distance(
     forward: Map,
     backward: Backward | None,
     layout: Layout | None = None,
+    by_rows: Callable[[Array], float] | None = None,
 ) -> Judgement:
     """The `judge`'s finding at `x`, with a larger error if the solution seems to be far away.
 
-    The vectors are the host's, unless they have a `layout`.
+    The vectors are the host's, unless they have a `layout`. `by_rows` gives a point's residuals as
+    a share of their rows' terms, if the judge's error is more than that.
     """
     if not (0 < judgement.error < 1 / EXCUSED and largest_entry(x)):
         return judgement
     near = _Neighbourhood(x, forward, backward, layout or Layout.on_host(x.size))
-    error = judgement.error
+    error, by_rows = judgement.error, by_rows or (lambda point: judge(point).error)
+    newton = partial(near.newton, error, judge, by_rows)
     checks = (
-        ("a point {:.0%} away from x fits better", lambda: near.newton(error, judge), EXCUSED),
+        ("a point {:.0%} away from x fits better", newton, EXCUSED),
         ("that of the others is {:.1g} of their size", near.soft_residual, 1.0),  # no distance
         ("the sum of the rows calls for a shift of x by {:.0%}", near.common_shift, EXCUSED),
     )
@@ -109,18 +115,31 @@ class _Neighbourhood:
         ahead = point - step * values
         return values + (ahead - self.backward(ahead, step)) / step  # exact where the map is idle
 
-    def newton(self, error: float, judge: Callable[[Array], Judgement]) -> float:
+    def newton(
+        self, error: float, judge: Callable[[Array], Judgement], by_rows: Callable[[Array], float]
+    ) -> float:
         """The distance to a better point, or 0 if Newton's method finds none that is far away."""
         x, (_, terms, _) = self.x, self._first_probe
-        other, size = x, largest_entry(x)
+        other, far = x, max(FAR, EXCUSED * error)
         for _ in range(NEWTON_STEPS):
             other = self.inside(other + self._newton_step(other, terms))
-            distance = min(largest_entry(other - x) / size, 1.0)
-            if not distance > max(FAR, EXCUSED * error):
+            if not (distance := min(self._length(other - x, far, by_rows), 1.0)) > far:
                 break
             if judge(other).error < max(error, ONLY_ROUNDING):
                 return distance
         return 0.0
+
+    def _length(self, move: Array, far: float, by_rows: Callable[[Array], float]) -> float:
+        """As a share of the largest entry of `x` or, if that is not `far`, in a way free of units.
+
+        An entry on its way to zero changes by all of itself, but no row notices. The others' terms
+        cancel under this move, so they show under one with the same sizes and random signs.
+        """
+        x = self.x
+        plain = largest_entry(move) / largest_entry(x)
+        if plain > far or not (own := largest_entry(_as_share(move, x))) > far:
+            return plain
+        return min(own, AVERAGING * by_rows(self.inside(x + move * self.layout.random())))
 
     def _newton_step(self, x: Array, rows: Array) -> Array:
         """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""

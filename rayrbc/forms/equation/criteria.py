@@ -113,9 +113,8 @@ class Criteria:
         if self.is_fixed_point or judgement.error > tol:
             return judgement
         backward = self._backward if self.prox else None
-        return checked_for_distance(
-            judgement, x, lambda at: examine(at).judgement, forward, backward, layout
-        )
+        judge, by_rows = (lambda at: examine(at).judgement), (lambda at: examine(at).backward)
+        return checked_for_distance(judgement, x, judge, forward, backward, layout, by_rows)
 
     def examine(self, x: Vector, evidence_at: Callable[[Vector], Evidence]) -> Finding:
         """The rows' own finding, and what stiff rows, a zero solution, maps and noise add to it."""
