@@ -37,6 +37,7 @@ EXCUSED = 1e4  # the condition number by which the distance to that point is div
 AVERAGING = 100.0  # how far a row, which sums many terms, may understate the change of one entry
 ONLY_ROUNDING = 10 * ROUNDING  # of a row's change under a probe
 GAP = 1e5  # between two singular values, above which the larger ones belong to stiff terms
+PART_OF_A_GAP = 30.0  # at least; smaller ratios are those of an ordinary ill-conditioned problem
 GROWTH = 30.0  # of the step from one fit to the next, which keeps each fit near its start
 MOST_COORDINATES, RANDOM_MOVES = 200, 30  # that are moved one by one; the moves among more
 # A coordinate whose effect is this far from the others' is moved again, until a bound stops it.
@@ -303,7 +304,7 @@ def _grams(device: Device, largest: float, *changes: Array) -> Matrix:
 
 
 def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:
-    """The size of each row's soft terms, and the changes above the singular values' first gap.
+    """The size of each row's soft terms, and the changes above the singular values' gap.
 
     The rows are evened out. Under a few moves, those that no stiff term reaches may then hide the
     others, so they are also tried as they are.
@@ -313,10 +314,19 @@ def _stiff_part(changes: Matrix) -> tuple[Vector, Matrix] | None:
         rows = _largest_in_rows(changes) if is_evened else np.ones(len(changes))
         _, sizes, mixtures = np.linalg.svd(changes / rows[:, None], full_matrices=False)
         rounding = ONLY_ROUNDING if is_evened else ROUNDING * sizes[0]
-        if (gaps := np.flatnonzero((sizes[:-1] > GAP * sizes[1:]) & (sizes[1:] > rounding))).size:
-            stiff, soft = np.split(changes @ mixtures.T, [count := gaps[0] + 1], axis=1)
+        if count := _count_of_stiff(sizes[sizes > rounding]):
+            stiff, soft = np.split(changes @ mixtures.T, [count], axis=1)
             return rows * sizes[count] if is_evened else _largest_in_rows(soft), stiff
     return None
+
+
+def _count_of_stiff(sizes: Vector) -> int:
+    """Of falling singular values. Terms of middling stiffness divide a gap into smaller ones."""
+    ratios = sizes[:-1] / sizes[1:]
+    if (gaps := np.flatnonzero(ratios > GAP)).size:
+        return int(gaps[0]) + 1
+    parts = np.flatnonzero(ratios > PART_OF_A_GAP)
+    return int(parts[-1]) + 1 if ratios[parts].prod() > GAP else 0
 
 
 def _largest_in_rows(matrix: Matrix) -> Vector:
