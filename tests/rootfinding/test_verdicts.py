@@ -336,7 +336,7 @@ def test_noise_stiffness_and_placeholders_pass_for_no_solution(seed, trouble):
     assert outcome(disguised(seed, trouble), max_passes=100)[1] == []
 
 
-@pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782])
+@pytest.mark.parametrize("seed", [607, 611, 624, 652, 698, 743, 760, 782, 964])
 def test_a_taut_spring_beside_bounds_or_curvature_hides_no_residual(seed):
     assert outcome(disguised(seed, "tension"), max_passes=1000)[1] == []
 
@@ -357,6 +357,25 @@ def test_nor_does_one_among_many_bounded_unknowns(share, size):
     wrong = middle + spring * (spring @ (answer - middle)) / (spring @ spring)
     assert check_solution(problem, answer)
     assert "very large terms" in check_solution(problem, wrong).notes[-1]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+@pytest.mark.parametrize(
+    ("slopes", "limits"),
+    [
+        (np.logspace(0, 10, 12), None),  # no gap among them, so only a Newton step can tell
+        ([*[1] * 9, 1e3, 1e6, 1e10], Box(0, 2)),  # whose bounds lead that step astray
+    ],
+)
+def test_nor_do_terms_of_graded_stiffness_in_any_units(slopes, limits, unit):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
+    answer, units = np.linspace(1.9, 0.1, 12), np.r_[unit, np.ones(11)]
+    matrix = axes * slopes @ axes.T
+    limits = limits and Box(0, 2 * units)
+    problem = Equation(Affine(matrix / units, -matrix @ answer), limits)
+    soft = axes[:, :2] @ [axes[0, 1], -axes[0, 0]]  # which leaves the largest entry of x alone
+    assert check_solution(problem, answer * units)
+    assert not check_solution(problem, (answer + 0.05 * soft / np.abs(soft).max()) * units)
 
 
 def network(size, anchor):
