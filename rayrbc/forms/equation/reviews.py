@@ -114,7 +114,10 @@ class EquationReviews(Coordinator):
         control, stalls, retreats = self.control, self.stalls, self.control.retreats
         with unmetered(unless=not self.steps_from_a_review):
             self.has_moved, found = False, self.residual.at(self.current())
-        chosen = found if self._is_at_floor(found) else control.next_after(found)
+        if self._is_at_floor(found):
+            chosen = control.last = found  # so that no third point is held
+        else:
+            chosen = control.next_after(found)
         # Where there is an energy, a growing residual says little.
         stalls.note(chosen.size, control.retreats > retreats and not control.is_symmetric)
         if self.retuner and self.retuner.is_due(stalls.watch.looks, chosen.size):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rayrbc.core.arrays import Array, Indices, Vector, is_on_a_gpu, read_only
+from rayrbc.core.arrays import Array, Indices, Vector, read_only
 from rayrbc.core.errors import InputError
 from rayrbc.forms.blocks import coordinator, shard
 from rayrbc.forms.blocks.coordinator import BlockCoordinator
@@ -63,7 +63,7 @@ class EquationShard(ResidualRows, BlockShard):
 
     def beside_the_point(self, values: Array) -> Array:
         """From the shard's device to the one that holds the point."""
-        return values if is_on_a_gpu(self.scales) else self.device.get(values)
+        return self.device.get(values) if isinstance(self.scales, np.ndarray) else values
 
     def run_hook(self, name: str, round_: int, *arguments: Any) -> Any:
         return getattr(self.method, name)(self.whole_batch(round_), self.own, *arguments)
