@@ -1,7 +1,5 @@
 """Solving with a changing principal part of a Hessian, whose columns may be dependent."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import scipy.linalg
 from numba import prange
@@ -9,7 +7,7 @@ from scipy.linalg import lapack
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, part_of, threaded
-from rayrbc.linalg.threads import blas_on
+from rayrbc.linalg.threads import blas_for, blas_on
 
 RIDGE = 1e-11  # on a Hessian with unit diagonal
 WORTH_KEEPING = 1000  # the least size of a factor that is bordered rather than made anew
@@ -30,7 +28,7 @@ class Inverse:
         scaled = np.empty((len(free), len(free)))
         parts = self.threads if len(free) >= WORTH_KEEPING else 1
         _scaled_triangle(parts, self.hessian, free, self.units, scaled)
-        with blas_on(parts) if parts > 1 else nullcontext():
+        with blas_on(parts) if parts > 1 else blas_for(len(free) ** 3 / 6):
             self._factor, failed = lapack.dpotrf(scaled.T, overwrite_a=True, clean=False)
         self._base = free[:0] if failed else free
         return not failed
@@ -57,7 +55,8 @@ class Inverse:
 
     def _solve_base(self, right: Matrix) -> Matrix:
         if len(right) < WORTH_KEEPING:
-            return lapack.dpotrs(self._factor, right)[0]
+            with blas_for(len(right) * right.size):
+                return lapack.dpotrs(self._factor, right)[0]
         if right.ndim > 1:
             with blas_on(self.threads):
                 return lapack.dpotrs(self._factor, right)[0]

@@ -1,7 +1,5 @@
 """Weighted Gram matrices."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
@@ -11,11 +9,10 @@ from rayrbc.linalg.columns import Columns
 from rayrbc.linalg.compiling import compiled, threaded
 from rayrbc.linalg.narrow_gram import MOST_COLUMNS, narrow_gram, suits
 from rayrbc.linalg.storage import PackedColumns
-from rayrbc.linalg.threads import blas_on, parts_for
+from rayrbc.linalg.threads import WORK_FOR_BLAS, blas_for, blas_on, parts_for
 
 PANEL = 2**20  # entries of the result that stay in the cache
 TILE = 32
-WORTH_SHARING = 1e8  # multiply-adds of a dense product
 DENSE_ENTRIES, SPARSE_ENTRIES = (
     2**18,
     2**23,
@@ -72,12 +69,13 @@ class Gram:
             self._sum = product if self._sum is None else np.add(self._sum, product, out=product)
 
     def _dense(self, rows: Matrix, weights: Vector) -> Matrix:
-        shared = self.threads > 1 and rows.size * self.size > WORTH_SHARING
+        work = rows.size * self.size
+        shared = self.threads > 1 and work > WORK_FOR_BLAS
         if suits(rows) and not shared:
             return narrow_gram(rows, weights)
         even = rows.size > TILE**3 and weights.min() == weights.max()  # spares a copy
         scaled = rows if even else rows * np.sqrt(weights)[:, None]
-        with blas_on(self.threads) if shared else nullcontext():
+        with blas_on(self.threads) if shared else blas_for(work):
             product = scaled.T @ scaled
         return np.multiply(product, weights[0], out=product) if even else product
 

@@ -1,7 +1,8 @@
 """The one policy by which compiled code and BLAS share a process's cores.
 
 Idle threads of either kind spin for a while, so they would slow each other down. A run lets BLAS
-have its threads until compiled code first takes them.
+have its threads until compiled code first takes them. BLAS would also share out small
+factorisations, which then wait at many barriers: on a busy machine, a time slice for each.
 """
 
 import functools
@@ -10,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from typing import Any
 
@@ -19,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from rayrbc.core.cores import threads_by_variables, usable_cpus
 
 WORK_FOR_A_THREAD = 25_000  # multiply-adds, which take some times as long as a barrier
+WORK_FOR_BLAS = 1e8  # multiply-adds of a product of matrices or a factorisation, for any threads
 SERIAL = ("disabled", "sequential")  # as OpenBLAS and MKL name their builds without threads
 
 
@@ -87,6 +89,11 @@ def blas_on(threads: int) -> Iterator[None]:
             _cores.limit_blas(before)
 
 
+def blas_for(work: float) -> AbstractContextManager[None]:
+    """Keep BLAS on one thread for a factorisation or product of so few multiply-adds."""
+    return nullcontext() if work > WORK_FOR_BLAS else blas_on(1)
+
+
 def run_on_threads(
     threads: int, shared: Callable[..., Any], alone: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> Any:
@@ -116,7 +123,11 @@ def map_on_threads(threads: int, function: Callable[[Any], Any], items: Sequence
     if threads < 2 or not cores.taken.acquire(blocking=False):
         return list(map(function, items))
     try:
-        with _pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        with (
+            _pools().limit(limits=1, user_api="blas"),
+            blas_on(1),  # or a run's calls of `blas_for` would give the threads back
+            ThreadPoolExecutor(threads) as pool,
+        ):
             # NumPy keeps its handling of overflow in the context.
             calls = [pool.submit(copy_context().run, function, item) for item in items]
             return [call.result() for call in calls]

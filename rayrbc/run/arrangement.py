@@ -51,7 +51,7 @@ class Arranged:
     def started(self, method: Method, setup: Setup) -> Iterator[tuple[Plan, Session]]:
         """The run's processes, once the method has accepted the problem."""
         plan, cores = Plan(self.problem, method, self.engine, setup), self.cores
-        with threads_of_a_run(cores.threads if cores.is_simulated else self.engine.threads):
+        with threads_of_a_run(self.engine.threads if cores.on_ray else cores.threads):
             plan.check(cores.workers)
             with closing(open_session(self.engine, cores, self.problem.files)) as session:
                 yield plan, session

@@ -16,6 +16,7 @@ from rayrbc.core.arrays import Array, Vector
 from rayrbc.linalg.elementary import soft_threshold_of
 from rayrbc.linalg.fetching import on_host
 from rayrbc.linalg.sharded import each
+from rayrbc.linalg.threads import blas_for
 from rayrbc.pieces.regulariser import Regulariser
 from rayrbc.solvers.linear_model import Fit
 
@@ -43,8 +44,9 @@ def minimised_in_the_dual(fit: Fit) -> Array:
         if not size > ENOUGH * min(first, float(np.linalg.norm(v))):
             break
         hessian = matrix.row_gram(each(_is_free, penalty, best) / bends) * roots * roots[:, None]
-        factor, failed = lapack.dpotrf(hessian + np.eye(len(v)), overwrite_a=True)
-        direction = 0 * v if failed else -lapack.dpotrs(factor, gradient)[0]
+        with blas_for(len(v) ** 3 / 6):
+            factor, failed = lapack.dpotrf(hessian + np.eye(len(v)), overwrite_a=True)
+            direction = 0 * v if failed else -lapack.dpotrs(factor, gradient)[0]
         turn, fall, length = matrix.T @ (roots * direction), -float(gradient @ direction), 1.0
         for _ in range(HALVINGS if fall > 0 else 0):  # to about where the dual stops falling
             trial = each(_best, penalty, moved := pulls - turn * length, bends)

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from rayrbc.core.arrays import Array, Matrix, Vector, dense
 from rayrbc.linalg.gram import gram
 from rayrbc.linalg.sharded import each, gather, total
+from rayrbc.linalg.threads import blas_for
 from rayrbc.pieces.softmax import plain_model
 
 EPSILON = float(np.finfo(float).eps)
@@ -79,6 +80,11 @@ class WeightedRows:
 
     def step(self, slopes: Array, coordinates: Coordinates) -> Step | None:
         """By Cholesky's factor if that is accurate, else by singular values if they are cheap."""
+        size = len(coordinates.x)
+        with blas_for(size * max(self.entries, size * min(size, self.height))):
+            return self._step(slopes, coordinates)
+
+    def _step(self, slopes: Array, coordinates: Coordinates) -> Step | None:
         (x, pulls, l2, coarseness), rows = coordinates, self.rows
         if not can_factorise(height := self.height + np.count_nonzero(l2), len(x), self.entries):
             return None

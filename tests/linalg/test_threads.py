@@ -6,12 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
+from scipy.linalg import lapack
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import rayrbc
 from rayrbc.core import cores
 from rayrbc.linalg import threads
 from rayrbc.linalg.compiling import part_of, threaded
-from rayrbc.linalg.threads import default_threads, threads_of_a_run
+from rayrbc.linalg.threads import blas_for, default_threads, map_on_threads, threads_of_a_run
+from rayrbc.solvers.newton import ProximalNewton
 
 
 @threaded
@@ -120,3 +123,36 @@ def test_variables_and_threadpoolctl_limit_the_default(monkeypatch):
         monkeypatch.setenv("OMP_NUM_THREADS", "4,2")
         monkeypatch.setenv("MKL_NUM_THREADS", "")
         assert default_threads() == 4
+
+
+@pytest.mark.usefixtures("machine")
+@pytest.mark.parametrize(
+    ("shape", "penalty", "between"),
+    [((60, 30), "l1", 1), ((100, 1100), "l1", 2), ((100, 1100), "l2", 2)],
+)
+def test_small_factorisations_stay_on_one_thread(monkeypatch, shape, penalty, between):
+    """On a busy machine they would take many times as long."""
+    factorise, in_factors, in_rows = lapack.dpotrf, set(), set()
+
+    def watched(*arguments, **options):
+        in_factors.update(blas_limits())
+        return factorise(*arguments, **options)
+
+    X = np.random.default_rng(0).normal(size=shape)
+    problem = rayrbc.problems.lasso((X, X[:, 0]), intercept=True, **{penalty: 0.1})
+    ProximalNewton.warm_up()
+    monkeypatch.setattr(lapack, "dpotrf", watched)
+    with threadpool_limits(2):
+        rayrbc.solve(problem, "newton", callback=lambda _: in_rows.update(blas_limits()))
+        assert (in_factors, in_rows, blas_limits()) == ({1}, {between}, {2})
+
+
+def test_blas_gets_no_threads_back_inside_others():
+    def limits_after_a_small_product(_):
+        with blas_for(1):
+            pass
+        return blas_limits()
+
+    with threads_of_a_run(2):
+        assert map_on_threads(2, limits_after_a_small_product, range(2)) == [{1}, {1}]
+        assert blas_limits() == {2}
