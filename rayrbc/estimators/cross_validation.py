@@ -8,7 +8,7 @@ import numpy as np
 from rayrbc.core.arrays import Vector, as_vector
 from rayrbc.core.errors import InputError, check_count, check_flags, check_limit, check_positive
 from rayrbc.core.result import Result
-from rayrbc.engines.settings import Engine
+from rayrbc.engines.settings import Engine, takes_ray
 from rayrbc.estimators import library
 from rayrbc.estimators.base import MAX_ITER, TOL, LinearEstimator, without_the_logs_warning
 from rayrbc.forms.composite.form import Composite
@@ -100,8 +100,9 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
         alphas = self._grid(samples)
         _check_folds(folds := list(library.check_cv(self.cv).split(X, y)), len(y), weights)
         held_out = library.delayed(self._held_out)
+        engine = self.engine if isinstance(self.engine, Engine) else Engine(self.engine)
         # Compiled steps hold the interpreter's lock. But each process would start a Ray of its own.
-        backend = "processes" if self.engine in ("auto", "local") else "threads"
+        backend = "threads" if takes_ray(engine) else "processes"
         scored = library.Parallel(self.n_jobs, prefer=backend)(
             held_out(samples, train, test, alphas, seed) for train, test in folds
         )

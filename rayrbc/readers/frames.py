@@ -100,8 +100,8 @@ def _feature(series: Any) -> tuple[NDArray[Any], Levels | None]:
     codes, levels = Levels.of(values, _place(series, 0))
     if not any(map(may_be_level, levels.names)):
         raise InputError(
-            f"{levels.place}: {series.iloc[0]!r} is a number stored as text. Convert the column "
-            "with pandas.to_numeric, or with .astype('category')."
+            f"{levels.place}: {series.iloc[0]!r} is a date or a number stored as text. Convert "
+            "the column to numbers, as with pandas.to_numeric, or with .astype('category')."
         )
     _refuse_mixture(series, np.array(list(map(may_be_level, levels.names)))[codes.astype(int)])
     return codes, levels

@@ -13,13 +13,17 @@ from rayrbc.protocol import Problem
 Metrics: TypeAlias = Callable[[dict[str, NDArray[Any]]], Mapping[str, Any]]
 
 
-def chosen_metrics(metrics: Metrics | str | None, problem: Problem) -> Metrics | None:
+def chosen_metrics(
+    metrics: Metrics | str | None, problem: Problem, resumes: bool
+) -> Metrics | None:
     """The function itself, or for `test` a regression's scores on its test samples."""
     if metrics is None or callable(metrics):
         return metrics
     if not (isinstance(metrics, str) and metrics == "test"):
         raise InputError(f"metrics must be a function of one argument or 'test', not {metrics!r}.")
     if not (scores := getattr(problem.report, "scores", None)):
+        if resumes and getattr(problem.report, "test", None):  # to predict samples without targets
+            return None
         raise InputError(
             "metrics=test needs lasso, logistic, svm or poisson_regression, with test samples "
             "that have targets. Federated problems record their scores without it."

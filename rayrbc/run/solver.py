@@ -118,7 +118,7 @@ def solve(
     folder = None if checkpoint is None else CheckpointFolder(Path(checkpoint))
     stored, begun = _stored(folder, resume), start_arrays(start)
     check_problem(problem)
-    report, metrics = problem.report, chosen_metrics(metrics, problem)
+    report, metrics = problem.report, chosen_metrics(metrics, problem, bool(stored))
     saved = under("coordinator", stored.snapshot.state) if stored else {}
     problem = problem.sampled_by(sampling_named(sampling)).starting_at(begun, saved)
     if stored and not method:

@@ -133,3 +133,8 @@ def test_the_word_test_records_the_scores_and_stays_with_a_resumed_run(untracked
     assert untracked("resume=run", "stop.max_passes=100").code == 0
     errors = np.genfromtxt("run/history.csv", delimiter=",", names=True)["test_rmse"]
     assert errors[0] > errors[-1] == pytest.approx(record("run")["test_rmse"])
+
+    np.savetxt("new.csv", np.ones((2, 3)), delimiter=",")  # without targets
+    assert untracked("resume=run", "problem.test=new.csv").code == 0
+    assert np.loadtxt("run/predictions.csv", skiprows=1).shape == (2,)
+    assert "test_rmse" not in record("run")
