@@ -70,7 +70,7 @@ class LogisticRegression(LinearClassifier):
         class_weight: A dictionary with a factor on the samples' weights for each label, or
             `"balanced"`.
         max_iter: The budget of passes over the data.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         warm_start: Whether to start from the last fit.
         random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
@@ -150,7 +150,7 @@ class LinearSVC(LinearClassifier):
         class_weight: A dictionary with a factor on the samples' weights for each label, or
             `"balanced"`.
         max_iter: The budget of passes over the data.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         warm_start: Whether to start from the last fit.
         random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.

@@ -27,17 +27,17 @@ class LassoCV(library.RegressorMixin, LinearEstimator):
 
     Args:
         eps: The ratio of the smallest `alpha` to the largest, if `alphas` is a number.
-        alphas: The values to try, or how many. A number of them are evenly spaced in the
+        alphas: The values to try, or how many. Given a count, they are evenly spaced in the
             logarithm, downwards from the least `alpha` at which all coefficients are zero.
-        cv: The number of folds, which is 5 for None; a splitter such as `KFold`; or a list of
-            pairs of training and test indices. For groups, pass
+        cv: The number of folds, which is 5 for None; a splitter such as `KFold`; or a list of pairs
+            of training and test indices. To keep groups of samples together, pass
             `list(GroupKFold().split(X, y, groups))`.
         n_jobs: How many folds to solve at once. None is 1, and -1 is one for each core. Each job
             is a process of joblib's, which takes a second or two to start.
         fit_intercept: Whether to fit an intercept, which is not penalised.
         positive: Whether the coefficients must be non-negative.
         max_iter: The budget of passes over the features, for each fit.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         random_state: Seeds the order of the coordinates, not the folds. None is the seed 0.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
 

@@ -26,7 +26,7 @@ class ElasticNet(library.MultiOutputMixin, library.RegressorMixin, LinearEstimat
         fit_intercept: Whether to fit an intercept, which is not penalised.
         positive: Whether the coefficients must be non-negative.
         max_iter: The budget of passes over the data.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         warm_start: Whether to start from the last fit.
         random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
@@ -96,7 +96,7 @@ class Lasso(ElasticNet):
         fit_intercept: Whether to fit an intercept, which is not penalised.
         positive: Whether the coefficients must be non-negative.
         max_iter: The budget of passes over the data.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         warm_start: Whether to start from the last fit.
         random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.
@@ -143,7 +143,7 @@ class PoissonRegressor(library.RegressorMixin, LinearEstimator):
         alpha: The strength of the penalty.
         fit_intercept: Whether to fit an intercept, which is not penalised.
         max_iter: The budget of passes over the data.
-        tol: The relative distance from the least objective at which a fit has converged.
+        tol: The relative error of the objective at which a fit has converged.
         warm_start: Whether to start from the last fit.
         random_state: Seeds the order of the steps. None is the seed 0, so fits are repeatable.
         engine: Where to run: a `rayrbc.Engine`, or `"auto"`, `"local"` or `"ray"`.

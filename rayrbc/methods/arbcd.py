@@ -40,9 +40,9 @@ class ARBCD(Bregman):
     Args:
         constants: `"local"`, `"paper"` or a number `L` for steps of `1/L`, as for `RBCD`.
         exponent: The paper's γ, the scaling exponent of the kernel.
-        first_weight: The paper's β₀, at most 1. By default it is the least probability with
-            which a block is sampled, which keeps `x` in the kernel's domain. The paper's choice
-            of 1 does not.
+        first_weight: The paper's β₀, at most 1. By default it is the least probability with which a
+            block is sampled, which keeps `x` in the kernel's domain. With the paper's choice of 1,
+            `x` can leave it.
         restart: Whether to undo a pass that raises the objective. The momentum then restarts,
             as it also does whenever the residual has fallen fiftyfold.
 
@@ -193,7 +193,7 @@ class ABPG(ARBCD):
     Args:
         constants: `"local"`, `"paper"` or a number `L` for steps of `1/L`, as for `RBCD`.
         exponent: The paper's γ, the scaling exponent of the kernel.
-        first_weight: The paper's β₀, which is 1 by default and at most.
+        first_weight: The paper's β₀. It is at most 1, which is the default.
         restart: Whether to undo a pass that raises the objective, and restart the momentum.
 
     Examples:

@@ -74,12 +74,13 @@ class Newton(WholeVectorMethod):
     the kink of the hinge by the method of multipliers.
 
     Unless you name a method, a sampling, a mode or blocks, it is the default on a GPU, and for data
-    of a million entries or more in the cases below. Each class counts the entries once.
+    of a million entries or more in the cases below. With more than two classes, the entries are
+    multiplied by the number of classes.
 
     - There are at most 1,500 coefficients, and at least eight samples for each feature. On one
       worker this holds only for least squares, for more than two classes, for dense data on several
       threads, and for large samples in several files.
-    - The shape is any other, and the penalty is `l2` without `l1` or bounds, unless
+    - The data have any other shape, and the penalty is `l2` without `l1` or bounds, unless
       [`SDCA`][rayrbc.methods.SDCA] suits better.
 
     Workers hold rows and exchange only sums if there are at least as many samples as features. They
@@ -87,8 +88,8 @@ class Newton(WholeVectorMethod):
     columns and exchange `Ax`. A run may resume on another number of workers.
 
     A GPU holds the rows, and computes the products, the loss and the Hessian. The host keeps the
-    coefficients and factorises the Hessian. Large dense samples in float32 stay so, if they have
-    more rows than columns or come in several files, and are summed in float64.
+    coefficients and factorises the Hessian. Large dense samples in float32 are kept in float32, if
+    they have more rows than columns or come in several files, and are summed in float64.
 
     Examples:
         >>> import numpy as np

@@ -38,11 +38,11 @@ ADVICE = "Rounding is the likely limit, with so faint a penalty. Raise it, or ra
 
 @dataclass(frozen=True)
 class ProjectedCG(WholeVectorMethod):
-    """Projected conjugate gradients for counts, scaled as Richardson-Lucy is. It has no settings.
+    """Projected conjugate gradients for counts, with the diagonal scaling of Richardson-Lucy.
 
     It solves `deblur`, `tomography`, and `poisson` in the forward direction with an operator or a
-    matrix in memory. A round is one step, with two products. It runs on one worker, with threads
-    for FFTs, or wholly on one GPU.
+    matrix in memory. It has no settings. A round is one step, with one product by `A` and one by
+    its transpose. It runs on one worker, with threads for FFTs, or wholly on one GPU.
 
     It is the only method for a stack, for colour and for an operator. It is the default for
     pictures on a GPU or with `blocks=1`, and under a point-spread function of over 500 entries.

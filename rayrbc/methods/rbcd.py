@@ -31,8 +31,9 @@ class RBCD(Bregman):
 
     Each round takes a Bregman proximal step on the sampled blocks. It never raises the objective,
     except in `async` mode or with constants of your own. It solves any `Composite` with a smooth
-    loss, and `nmf`. Its modes are `sync`, `sweeps` and `async`. The default sampling is a shuffle,
-    which for counts keeps runs of 2,048 neighbouring blocks together, for the processor's cache.
+    loss, and `nmf`. Its modes are `sync`, `sweeps` and `async`. The default sampling is a shuffle.
+    For counts, it keeps 2,048 neighbouring blocks together, which uses the processor's cache
+    better.
 
     The last three settings are additions to the paper. By default they are on if the constants are
     local, and the penalty acts on single coordinates or on built-in groups.
@@ -41,9 +42,9 @@ class RBCD(Bregman):
         constants: The constants `L` of the steps. `"local"` follows the curvature at each step.
             `"paper"` takes the paper's global constants and step, which need the loss's own
             kernel and do not exist for `poisson_regression`. A number gives steps of `1/L`.
-        extrapolate: Between passes, repeat the last move as far as a line search allows. This
-            also abandons a warm start that is far worse than the default one, and lets workers
-            sweep at the same time although their columns share rows.
+        extrapolate: Between passes, repeat the last move as far as a line search allows. The line
+            search also lets workers sweep at the same time, rather than in turn. A warm start that
+            is far worse than the default start is then abandoned.
         newton: Between passes, take a proximal Newton step when that is cheap. If progress
             stops, add one that resolves nearly dependent columns. Under total variation it is
             off by default.

@@ -62,19 +62,20 @@ class SDCA(WholeVectorMethod):
     coefficient but the intercept, and there is neither `l1` nor a bound. It has no settings, uses
     one thread on each worker, keeps a second copy of the samples, and does not run on a GPU.
 
-    A round visits twice as many samples as there are, in shuffled order, and counts as a pass.
-    After its first sweep it visits only those whose duals still move. The solution has a dual `y`
-    for each sample whose weight is not 0. At the answer this is minus the slope of the sample's
+    A round makes `2m` updates for `m` samples, and counts as a pass. It updates every sample once
+    in shuffled order, and then only those whose dual variables still move. The solution has a dual
+    `y` for each sample whose weight is not 0. At the answer this is minus the slope of the sample's
     loss, and `l2·w` is the weighted mean of `y` times the rows. For a warm start, pass a whole
     result, because the duals help most.
 
     It is the default for `svm`. On one worker with one thread, it is also the default for sparse
-    data in memory with a million entries or more and many features, if `l2` is large beside the
-    squared norms of the rows. A path then uses `newton`. At the default tolerance the coefficients
-    have about four correct digits. For more, lower `tol` or use `newton`.
+    data in memory with a million entries or more and many features, if `l2·m` is at least about a
+    tenth of the rows' mean squared norm. `solve_path` uses `newton` in that case. At the default
+    tolerance the coefficients have about four correct digits. For more, lower `tol` or use
+    `newton`.
 
     Several workers need many more rounds than one, so use them only if the data do not fit on one.
-    Scale the columns alike then, because a faint `l2` can otherwise take thousands of rounds. The
+    Scale the columns alike then, because a small `l2` can otherwise take thousands of rounds. The
     iterates depend on the number of workers, but the answer does not. A run resumes exactly on the
     same number, and reaches the same answer on another.
 

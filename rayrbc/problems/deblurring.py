@@ -65,11 +65,16 @@ def deblur(
 
     It minimises the Poisson negative log-likelihood plus a penalty, over `x ≥ 0`. If you name no
     penalty, it is total variation with a weight that is chosen from the data. With total variation,
-    faulty pixels are left out and `tol` is 1e-3 by default. docs/imaging.md describes the penalty.
+    faulty pixels are left out and `tol` is 1e-3 by default. That penalty is
+    `tv·gain·Σ(sqrt(|∇(x - guide·pilot)|²/noise² + 0.3²) - 0.3)`. Here `pilot` is a smoothed
+    Richardson-Lucy restoration, `gain` is the counts' estimated variance over their mean, and
+    `noise` is their local standard deviation. For a picture of over 512 × 512 pixels, `tv` and
+    `guide` are chosen on the window of that size with the most contrast.
 
     Near the border, the part of the point-spread function that falls inside the image is scaled to
-    sum to 1. A count that no pixel reaches is left out, and a pixel that reaches no count stays
-    dark. A function that is given as an array is corrected in these ways, each with a note:
+    sum to 1. A count that no pixel's light can reach is left out, and a pixel whose light reaches
+    no count stays dark. A function that is given as an array is corrected in these ways, each with
+    a note:
 
     - If its centre is in the corner, as for FFTs, it is recentred. A function that merely touches
       opposite edges, as the path of a shaken camera does, is used as it is.
@@ -78,22 +83,21 @@ def deblur(
     - Negative entries, down to a tenth of its peak, are taken for noise and clipped.
 
     Args:
-        image: The counts, as an array or a file: a picture or a stack, with any channels and
-            times. NaN or a masked entry marks a missing pixel. A file may have 179 million
-            pixels, and 100 bytes for each pixel must fit in memory.
-        psf: The point-spread function. A number is the standard deviation of a Gaussian in
-            pixels, at most 1,000, and a list gives one for each axis of space. An array or a
-            file has the image's axes of space in their order, and its centre at the entry
-            `shape // 2`. It serves all channels. A two-dimensional one restores a stack plane
-            by plane.
-        background: A known mean count, such as the sky or a camera's offset: a number, an array
-            or a file. Do not subtract it yourself, because negative counts are refused. One
-            plane or stack serves all planes, channels and times.
-        mask: An array or a file that is not zero in the pixels to leave out. It may be one
-            plane or stack too. Pixels deep inside a gap take the nearest counts, at a weight of
-            1%.
-        color: Whether to restore red, green and blue separately, under one weight. They come
-            last in `x`. By default colour is converted to luminance.
+        image: The counts, as an array or a file: a picture or a stack, with any channels and times.
+            NaN or a masked entry marks a missing pixel, except in a text file. A file may have 179
+            million pixels, and 100 bytes for each pixel must fit in memory.
+        psf: The point-spread function. A number is the standard deviation of a Gaussian in pixels,
+            at most 1,000, and a list gives one for each axis of space. An array or a file has the
+            image's axes of space in their order, and its centre at the entry `shape // 2`. All
+            channels share it. A two-dimensional one restores a stack plane by plane.
+        background: A known mean count, such as the sky or a camera's offset: a number, an array or
+            a file. Do not subtract it yourself, because negative counts are refused. A single plane
+            or stack is repeated over the remaining axes.
+        mask: An array or a file that is not zero in the pixels to leave out. It may be one plane or
+            stack too. Deep inside a masked region, the nearest valid counts stand in, with a weight
+            of 1%.
+        color: Whether to restore red, green and blue separately, with the same `tv`. They come last
+            in `x`. By default colour is converted to luminance.
         axes: A letter for each axis of the image, if its file has none or wrong ones: `Y` for
             rows, `X` for columns, `Z` for depth, `C` for channels, `T` for times and `S` for
             RGB. Three unnamed axes are `ZYX`, or `YXS` if the last has 3 entries. More axes, or
@@ -105,9 +109,9 @@ def deblur(
         guide: From 0 to 1. This share of a smoothed Richardson-Lucy estimate is subtracted from
             `x` before its variation is measured. By default it is chosen together with `tv`,
             and is 0 if you name `tv`.
-        l1: The weight of `‖x‖₁`. Naming `l1` or `l2` without `tv` switches total variation off.
-            If `l1` is named alone, even as 0, it comes with a light `l2` that dims a typical
-            bright pixel by about 2%.
+        l1: The weight of `‖x‖₁`. Naming `l1` or `l2` without `tv` switches total variation off. If
+            `l1` is named alone, even as 0, a small `l2` is added, which dims a typical bright pixel
+            by about 2%.
         l2: The weight of `‖x‖²/2`.
         size: Resample the central square of the image to this many pixels a side, at most
             4,096.
@@ -117,8 +121,7 @@ def deblur(
             picture is a block. `blocks=1` selects the method `projected_cg`, since on one block
             `rbcd` needs several times as many passes.
         seed: The seed of the simulated counts.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
 
     Returns:
         The problem. Its `x` has the shape of the image.

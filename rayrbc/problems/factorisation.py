@@ -33,8 +33,7 @@ def nmf(
             and `H` may have 200 million entries together. The rank times the number of empty
             rows and columns is at most 5 million.
         seed: The seed of the start, and of the generated counts.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
 
     Returns:
         The problem. Its solution holds `W` and `H`. Row `k` of `x` is `W[:, k]` followed by

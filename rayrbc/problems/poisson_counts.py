@@ -41,22 +41,22 @@ def poisson(
 ) -> Composite:
     """Recover a non-negative `x` from Poisson counts whose means are `Ax + background`.
 
-    It minimises `KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`, where `KL` is
-    the Kullback-Leibler divergence. A positive count in an empty row without background is refused.
-    Positive counts below both 1e-6 and 1e-14 of the largest, as in the tails of noiseless data, are
-    raised to the lesser of these, because rounding would swamp their means.
+    It minimises `KL(counts, Ax + background) + l1·‖x‖₁ + l2/2·‖x‖²` over `x ≥ 0`, where `KL` is the
+    Kullback-Leibler divergence. A positive count in an empty row without background is refused.
+    Tiny positive counts, as in the tails of noiseless data, are raised to
+    `min(1e-6, 1e-14·max(counts))`, because rounding would swamp their means.
 
     Args:
         matrix: `A`, which must be non-negative: a dense or sparse array, a file, or a
-            `LinearOperator` of SciPy or PyLops. An operator's `rmatvec` must be the adjoint of
-            its `matvec`, which one probe checks, and it is solved by `projected_cg`. With
+            `LinearOperator` of SciPy or PyLops. An operator's `rmatvec` must be the adjoint of its
+            `matvec`, which is tested on one vector. An operator is solved by `projected_cg`. With
             PyLops, `x` has the shape `dims`, and `counts` and `background` may have the shape
             `dimsd`.
         counts: One for each row, as an array or a file. They may be zero or fractional, but not
             negative.
         direction: `"forward"`, or `"reverse"` for `KL(Ax + background, counts)`, which takes no
-            operator. In reverse, a zero count forces `x` to zero in every column that reaches
-            it, and a note says how many.
+            operator. In reverse, a zero count forces `x` to zero in every column with an entry in
+            its row, and a note says how many.
         background: A known mean count, for all rows or for each.
         l1: The strength of the penalty that sets entries to zero.
         l2: The strength of the ridge penalty.
@@ -65,8 +65,7 @@ def poisson(
         size: In place of `matrix` and `counts`, generate a square instance with this many rows,
             at most 10,000. All entries of both are uniform between 0 and 1.
         seed: The seed of the generated instance.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
 
     Returns:
         The problem.

@@ -67,15 +67,15 @@ def tomography(
 
     It minimises the Poisson negative log-likelihood plus a penalty, over `x ≥ 0`. The penalties are
     those of [`deblur`][rayrbc.problems.deblur]. Angles and orientation follow scikit-image's
-    `radon`. `size²` times the number of angles may be 2 billion, and under total variation 24 bytes
-    for each must fit in memory.
+    `radon`. `size²` times the number of angles may be at most 2 billion. With total variation, 24
+    times as many bytes must fit in memory.
 
     Args:
-        sinogram: The counts, as an array or a file, with a row for each angle and a column for
-            each detector bin. NaN marks a missing bin. One with a column for each angle, as
-            from `radon`, is transposed if only that fits `angles`. It is also transposed, with
-            a note, if its columns have much more even totals than its rows and its outermost
-            rows are dim. By default, a phantom is scanned.
+        sinogram: The counts, as an array or a file, with a row for each angle and a column for each
+            detector bin. NaN marks a missing bin. A sinogram with a column for each angle, as from
+            `radon`, is transposed if only then its shape matches `angles`. It is also transposed,
+            with a note, if its columns have much more even totals than its rows and its outermost
+            rows are dim. By default, the scan of a test image (a phantom) is simulated.
         size: The pixels on each side, at most 4,096. A pixel is as wide as a bin. By default it
             is the number of bins, or 128 for the phantom.
         angles: A list or a file of up to 10,000 angles in degrees. They are taken for radians
@@ -89,16 +89,16 @@ def tomography(
             leave out.
         tv: The weight of total variation. If you name no penalty, it is chosen from the data.
         guide: The share of a first estimate that total variation leaves alone, from 0 to 1.
-        l1: The weight of `‖x‖₁`. If it is named alone, a light `l2` comes with it.
+        l1: The weight of `‖x‖₁`. If it is named alone, a small `l2` is added.
         l2: The weight of `‖x‖²/2`.
         blocks: The number of blocks, or a list of their sizes. By default each pixel is a
             block.
         seed: The seed of the phantom's counts.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
 
     Returns:
-        The problem. Its `x` is an image, which holds each pixel's counts over all angles.
+        The problem. Its `x` is an image, in which each pixel holds its expected count, summed over
+        all angles.
 
     Examples:
         >>> import rayrbc

@@ -43,14 +43,14 @@ def solve_path(
     The problem's `l1` and `l2` are multiplied by each scale in turn, and its default method is
     used. This is faster than separate runs, because the data and the workers are set up once, and
     each point starts from the one before. Each point is checked like any run. Ctrl-C ends the path,
-    and you get the points so far.
+    and you get the points so far. A path writes no checkpoints.
 
     Args:
-        problem: A `lasso`, `logistic` or `poisson_regression`, or a `Composite` with such a
+        problem: A `lasso`, `logistic`, `svm` or `poisson_regression`, or a `Composite` with such a
             penalty.
-        scales: Up to 10,000 positive factors, best in falling order, or else how many to take.
-            Those fall in equal steps of the logarithm, from the smallest factor at which all
-            penalised weights are zero down to 1. That needs an `l1` penalty.
+        scales: Up to 10,000 positive factors, best in falling order, or a count. Given a count, the
+            factors are evenly spaced in the logarithm, from the smallest at which all penalised
+            coefficients are zero down to 1. A count needs an `l1` penalty.
         engine: Where to compute, as for [`solve`][rayrbc.solve].
         seed: The seed of the sampling.
         tol: The tolerance of each point, by default 1e-8.

@@ -49,19 +49,22 @@ class Composite(Minimisation):
     """The general problem `min loss(matrix @ x) + penalty(x)`.
 
     A penalty that ties coordinates together, such as `GroupL2`, cannot be combined with a loss for
-    counts, or with the Burg or Shannon kernel, because the step would have no closed form.
+    counts, or with the Burg or Shannon kernel, because the step would have no closed form. If a
+    checked point lies outside the penalty's bounds, its figures include the largest excess as
+    `bound_violation`, and that coordinate as `violated_at`.
 
     Args:
         matrix: A dense or sparse array. It is copied unless it is float64 in Fortran order or
             CSC.
         loss: `LeastSquares`, `Logistic`, `Poisson`, `ReverseKL`, or your own
             [`Loss`][rayrbc.problems.Loss].
-        penalty: A proximal map from `rayrbc.prox` or PyProximal, or your own. By default there
-            is none. One step size serves a whole block of your own map, so give its columns
-            similar sizes.
-        kernel: The geometry of the steps: `Euclidean()`, `Burg()` or `Shannon()`. By default it
-            is the loss's own. The last two confine `x` to non-negative values, which is their
-            only effect unless the method's `constants` are changed.
+        penalty: A proximal map from `rayrbc.prox` or PyProximal, or your own. By default there is
+            none. With your own map, all coordinates of a block share one step size, so scale their
+            columns alike.
+        kernel: The geometry of the steps: `Euclidean()`, `Burg()` or `Shannon()`. By default it is
+            `Burg` for `Poisson`, `Shannon` for `ReverseKL`, and else `Euclidean`. The last two
+            confine `x` to non-negative values, which is their only effect unless the method's
+            `constants` are changed.
         blocks: The number of blocks, or a list of their sizes. By default each coordinate or
             group is a block. A block must not cut through a group of the penalty.
 

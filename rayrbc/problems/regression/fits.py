@@ -43,27 +43,28 @@ def lasso(
     It minimises `mean((Xw - y)²)/2 + l1·‖w‖₁ + l2/2·‖w‖²`. Columns of text become indicators.
     There may be up to 100 million features.
 
-    If sparse data in memory have at least 100,000 empty columns, and these are the larger half, a
-    run leaves them out and returns zeros for them. Passes then count only the other columns. With
-    `groups`, `blocks`, or a sampling other than `shuffle`, `uniform` and `full`, all columns stay,
-    and at most 5 million may be empty.
+    If most columns of sparse data in memory are empty, and at least 100,000 are, a run leaves them
+    out and returns zeros for them. Passes then count only the other columns. With `groups`,
+    `blocks`, or a sampling other than `shuffle`, `uniform` and `full`, all columns stay, and at
+    most 5 million may be empty, counted once for each class.
 
     Args:
         data: The samples: a file; a folder, list, pattern or URI of several files; a table of
             pandas, Arrow, Polars or Ray; or a pair `(X, y)`, where `X` is dense or sparse.
-        l1: The strength of the penalty that sets coefficients to zero. By default it is 0 if
-            `l2` is positive. Otherwise it is a tenth of the value at which all coefficients are
-            zero, which a note gives. That value is found at `w = 0`, even if some features are
-            not penalised.
+        l1: The strength of the penalty that sets coefficients to zero. By default it is 0 if `l2`
+            is positive. Otherwise it is a tenth of the least value at which all coefficients are
+            zero, and a note reports it. That value comes from the gradient at `w = 0`, even if some
+            features are not penalised.
         l2: The strength of the ridge penalty.
-        intercept: Whether to fit an intercept. It is not penalised, and is the last entry of
-            `x`. A constant column of your own without penalty or bounds acts as one too.
+        intercept: Whether to fit an intercept. It is not penalised, and is the last entry of `x`. A
+            constant column without penalty or bounds also counts as an intercept. With an
+            intercept, columns far from zero are centred internally. Sparse data stay sparse, and
+            results and warm starts refer to your own columns.
         normalize: Whether to scale each row of `X` to a norm of 1. Columns are never scaled.
         target: The column of a table that holds `y`, by its name or its number counted from 0.
             By default it is the last.
         drop: The columns of a table to leave out, by name or number.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
         missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any,
             which a note counts.
         test: Samples to predict, and to score if they have targets, in any form that `data`
@@ -71,22 +72,24 @@ def lasso(
         blocks: The number of blocks, at most one for each feature, or a list of their sizes. By
             default each feature or group is a block.
         weights: How much each sample counts in the mean: a column's name, a file or an array.
-            Samples of weight 0 are left out. A named column is not a feature, and weights the
-            scores of test samples that have it too.
+            Samples of weight 0 are left out. A named column is not used as a feature. If the test
+            samples have it too, it weights their scores.
         penalty_weights: A factor on `l1` and `l2` for each feature, where 0 leaves it
             unpenalised. With `groups`, give one for each group, in the order of their sorted
             labels. A pandas Series is matched by name if its index holds exactly the features'
             names or the groups' labels.
         positive: Whether `w` must be non-negative. The intercept stays free.
         groups: Gives the group lasso, in which the sum of the groups' Euclidean norms replaces
-            `‖w‖₁`. It is a label for each feature, one size for consecutive groups, or
-            `"columns"` to join the indicators of each column of text. A Series is matched by
-            name. Members need not be neighbours. A norm is not weighted by its group's size:
-            use `penalty_weights` for that.
+            `‖w‖₁`. Give a group label for each feature, a number `k` to group every `k` consecutive
+            features, or `"columns"` to join the indicators of each column of text. A Series is
+            matched by name. Members need not be neighbours. A norm is not weighted by its group's
+            size: use `penalty_weights` for that.
 
     Returns:
         The problem. Its result has the coefficients in `x`, the tables `coefficients` and
-        `predictions` in `tables`, and the test scores in `summary`.
+        `predictions` in `tables`, and the test scores in `summary`. A feature without a name is
+        listed as `column 3`, counted from 0, or as `feature 3` by its index in a LIBSVM file. Of
+        more than 100,000 such features, only those with non-zero coefficients are listed.
 
     Examples:
         >>> import numpy as np
@@ -130,7 +133,7 @@ def logistic(
 
     With more than two classes the loss is the multinomial one. `x.reshape(-1, classes)` then has a
     row for each feature, and a column for each label in sorted order. The intercepts are its last
-    row, and add up to zero. There may be 1,000 classes, and 100 million features times classes.
+    row, and add up to zero. There may be up to 1,000 classes, and up to 100 million coefficients.
 
     Args:
         data: The samples: files, a table, or a pair `(X, y)`.
@@ -141,8 +144,7 @@ def logistic(
         normalize: Whether to scale each row of `X` to a norm of 1.
         target: The name or number of the column that holds `y`. By default it is the last.
         drop: The columns of a table to leave out.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
         missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
         test: Samples to predict, and to score if they have targets.
         blocks: The number of blocks, or a list of their sizes in features.
@@ -153,8 +155,9 @@ def logistic(
         groups: The features' groups, for the group lasso. A group holds its features'
             coefficients in all classes, so `groups=1` selects each feature for all classes at
             once.
-        classes: A list of all the labels, in Python only. It is needed for labels that look
-            like quantities: fractional ones, or more than 20 with fewer than two samples each.
+        classes: A list of all the labels, in Python only. Without it, a target that looks
+            continuous is refused: one with fractional labels, or with over 20 classes that average
+            under two samples.
 
     Returns:
         The problem. Its `predictions` have a probability for each class.
@@ -206,8 +209,7 @@ def svm(
         normalize: Whether to scale each row of `X` to a norm of 1.
         target: The name or number of the column that holds `y`. By default it is the last.
         drop: The columns of a table to leave out.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
         missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
         test: Samples to predict, and to score if they have targets.
         weights: How much each sample counts: a column's name, a file or an array.
@@ -271,8 +273,7 @@ def poisson_regression(
         normalize: Whether to scale each row of `X` to a norm of 1.
         target: The name or number of the column that holds `y`. By default it is the last.
         drop: The columns of a table to leave out.
-        header: Whether the first row of a text table holds names. By default the rows below it
-            tell.
+        header: Whether the first row of a text table holds names. By default this is detected.
         missing: `"refuse"` a table with missing values, or `"drop"` the rows that have any.
         test: Samples to predict, and to score if they have targets.
         blocks: The number of blocks, or a list of their sizes in features.
@@ -280,18 +281,18 @@ def poisson_regression(
         penalty_weights: A factor on the penalty of each feature, or of each group.
         positive: Whether `w` must be non-negative.
         groups: The features' groups, for the group lasso.
-        exposure: The time, area or population over which each count was gathered: a column's
-            name, a file or an array. By default it is 1. Other programs take its logarithm as
-            an offset. A named column is not a feature. A sample with an exposure of 0 is left
-            out, and is refused if it has a count.
+        exposure: The time, area or population over which each count was gathered: a column's name,
+            a file or an array. By default it is 1. Other programs take its logarithm as an offset.
+            A named column is not a feature. A sample with an exposure of 0 is left out, and is an
+            error if its count is positive. Unlike `weights`, the exposure changes the means.
         test_exposure: The exposure of the test samples, unless they have the column that
             `exposure` names. Test samples with neither targets nor an exposure are predicted
             for an exposure of 1.
 
     Returns:
-        The problem. With an exposure, its `predictions` have the expected count as
-        `prediction`, and the count for an exposure of 1 as `rate`. `test_d2` then compares with
-        one rate for all.
+        The problem. With an exposure, its `predictions` have the expected count as `prediction`,
+        and the count for an exposure of 1 as `rate`. The baseline of `test_d2` is then a single
+        rate for all samples.
 
     Examples:
         >>> import numpy as np
