@@ -15,16 +15,16 @@ GROUPS = ("problem", "algorithm", "sampling", "engine", "experiment")
 WIDTH = 100
 
 MORE = """\
-To see what the other keys mean, add --help to a choice:
+To see what the other keys mean, name a problem or another option before --help:
   rayrbc problem=lasso --help      also for algorithm=, sampling=, engine= and experiment=
   rayrbc report --help"""
 
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Examples):\n", re.MULTILINE)
-_ENTRY = re.compile(r"^ {1,4}(\w+)(?: \(.*?\))?:", re.MULTILINE)
+_ENTRY = re.compile(r"^ {1,4}\**(\w+)(?: \(.*?\))?:", re.MULTILINE)
 
 
 def help_text(usage: str, words: Sequence[str], catalog: Catalog) -> str:
-    chosen = [word for word in words if re.match(rf"\+*({'|'.join(GROUPS)})=", word)]
+    chosen = [word for word in words if re.match(rf"\+*({'|'.join(GROUPS)}|modules)=", word)]
     parts = _report() if "report" in words[:1] else list(_choices(chosen, catalog))
     return "\n\n".join(parts or [usage.rstrip(), *_listings(catalog), _common_keys(), MORE])
 
@@ -48,13 +48,15 @@ def _choices(words: Sequence[str], catalog: Catalog) -> Iterator[str]:
         return
     from rayrbc.app.overrides import parse_sweep
 
-    for group, name, _ in (one for axis in parse_sweep(words, catalog) for one in axis):
-        if isinstance(name, str):
+    given = [one for axis in parse_sweep(words, catalog) for one in axis]
+    modules = next((value for key, value, _ in reversed(given) if key == "modules"), None) or []
+    for group, name, _ in given:
+        if group in GROUPS and isinstance(name, str):
             yield f"{group}={name}"
-            yield from filter(None, _option(catalog, group, name))
+            yield from filter(None, _option(catalog, group, name, modules))
 
 
-def _option(catalog: Catalog, group: str, name: str) -> list[str]:
+def _option(catalog: Catalog, group: str, name: str, modules: object) -> list[str]:
     from rayrbc.app.paths import importable
     from rayrbc.app.presets import Preset
     from rayrbc.app.targets import locate
@@ -70,8 +72,10 @@ def _option(catalog: Catalog, group: str, name: str) -> list[str]:
         del keys["name"]
         purpose, meanings = _described(Engine)
     elif TARGET in keys:
-        importable(catalog, {"modules": [], group: keys})
-        purpose, meanings = _described(locate(keys[TARGET]))
+        importable(catalog, {"modules": modules, group: keys})
+        purpose, meanings = _described(target := locate(keys[TARGET]))
+        if inspect.isclass(target):
+            meanings = _described(target.__init__)[1] | meanings
     entries = {
         f"{group}.{key}{_default(value)}": meanings.get(key, "")
         for key, value in keys.items()

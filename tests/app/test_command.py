@@ -313,6 +313,17 @@ def test_help_explains_an_option_of_ones_own(untracked):
     assert "Did you mean 'lasso'?" in untracked("problem=laso", "--help").err
 
 
+def test_help_explains_a_class_in_a_folder_of_modules(untracked):
+    Path("mine/algorithm").mkdir(parents=True)
+    Path("mine/algorithm/far.yaml").write_text("_target_: far_away.Far\nstep: 1")
+    Path("lib").mkdir()
+    docstring = "Make it.\n\nArgs:\n  step: Its length.\n  **more: Not a key."
+    source = f"class Far:\n  'A method.'\n  def __init__(self, step, **more): {docstring!r}"
+    Path("lib/far_away.py").write_text(source)
+    text = untracked("--config-dir", "mine", "algorithm=far", "modules=lib", "--help").out
+    assert text == "algorithm=far\n\nA method.\n\n  algorithm.step=1\n      Its length.\n"
+
+
 def test_the_engines_keys_are_those_of_the_class():
     assert Catalog().defaults()["engine"] == {f.name: f.default for f in fields(rayrbc.Engine)}
 
