@@ -42,7 +42,8 @@ engine: # `rayrbc engine=auto --help` explains these keys
   delays: null
 
 checkpoint:
-  # Unless this interval is 0, it grows if saving would take over a tenth of the time.
+  # The time between checkpoints. It grows if saving would take over a tenth of the run's time.
+  # With 0, the run saves as often as it can, whatever that costs.
   every_seconds: 60.0
 
 tracking:
@@ -50,12 +51,12 @@ tracking:
   # The MLflow store: a URI, or the path of an SQLite file, but not a folder such as ./mlruns.
   # The default is MLFLOW_TRACKING_URI if that is set, and else mlflow.db in the current folder.
   uri: null
-  # The MLflow experiment. The default is the preset's name, else the experiment that
+  # The MLflow experiment. The default is the NAME of experiment=NAME, else the one that
   # MLFLOW_EXPERIMENT_ID or MLFLOW_EXPERIMENT_NAME names, else rayrbc.
   # A deleted experiment is restored with its runs.
   experiment: null
 
 sweep:
-  # The number of runs at a time; with 1, Ray is not started. By default it follows the
-  # cluster's CPUs, and as many runs again are queued, so that an autoscaler adds nodes.
+  # The number of runs at a time; with 1, Ray is not started. By default, runs fill the
+  # cluster's CPUs, and an equal number wait in Ray's queue, so that an autoscaler adds nodes.
   parallel: null

@@ -1,4 +1,4 @@
-# RCOG Figure 1: OG and RCOG on a free game with nonconvex samples
+# RCOG Figure 1: OG and RCOG on an unconstrained average of nonconvex games
 # Every curve has the best of 15 settings, tried on another instance with p = 1000.
 # They cross the step with three weights of optimism or damping.
 overrides: problem=minimax problem.seed=${seed} stop.tol=0 stop.max_passes=200 problem.floor=-0.1

@@ -1,4 +1,4 @@
-# RCOG Figure 2: RCFA, SBOE and ARCOG on a free monotone game
+# RCOG Figure 2: RCFA, SBOE and ARCOG on an unconstrained monotone game
 # Every curve has the best of 15 settings, tried on another instance with p = 1000.
 # They cross the step with three weights of optimism or damping.
 overrides: problem=minimax problem.seed=${seed} stop.tol=0 stop.max_passes=200

@@ -1,4 +1,4 @@
-# RCOG, Figure 6: FedOG, AcFedDR and FedAvg on logistic regression, for 50 rounds
+# RCOG Figure 6: FedOG, AcFedDR and FedAvg on logistic regression, for 50 rounds
 # The tuned settings are each method's best of twelve, from `python -m benchmarks.federated_tuning`.
 overrides: >-
   problem=federated_logistic problem.normalize=true problem.intercept=true

@@ -28,7 +28,7 @@ def command_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="rayrbc", usage=USAGE, add_help=False, allow_abbrev=False)
     add, shown = parser.add_argument, (AS_IT_RUNS, "job", "hydra", "all")
     add("words", nargs="*", help=argparse.SUPPRESS)
-    add("-h", "--help", action="store_true", help="show this help, or explain a choice")
+    add("-h", "--help", action="store_true", help="show this help, or with problem=NAME its keys")
     add("--version", action="store_true", help="show the version")
     add("-m", "--multirun", action="store_true", help="run every combination of the values")
     add("-c", "--cfg", nargs="?", const=AS_IT_RUNS, choices=shown, help="show the config and exit")

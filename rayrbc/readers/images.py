@@ -23,13 +23,15 @@ def read_image(path: PathLike) -> Matrix:
     """Read one grey image from a picture file, or from any file that holds a matrix.
 
     Colour becomes luminance, transparency is ignored, and a rotated photograph is turned upright.
-    A stack is refused, although `problems.deblur` accepts one. The rules below hold there too.
+    A stack of images is refused here, but `problems.deblur` accepts one, and follows the rules
+    below as well.
 
     **TIFF** files may have either byte order, and any compression that imagecodecs knows. Signed,
     32-bit and floating-point values are kept, and so is 16-bit colour in TIFF and PNG. With 8 bits
     or more, a picture whose zero means white is not inverted. Pictures with a palette, CMYK or
     fewer than 8 bits are converted to the scale 0 to 255. The look-up table of an ImageJ or OME
-    file is ignored. tifffile saves 3 or 4 planes as RGB, and this function takes them as colours.
+    file is ignored. Note that tifffile saves a stack of 3 or 4 images as RGB by default, which this
+    function then reads as one colour image.
 
     **FITS** files give the image named `SCI`, or else the first image. It is scaled as its header
     says. Blank pixels become NaN, which this function refuses.

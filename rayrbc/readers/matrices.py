@@ -16,7 +16,8 @@ def read_matrix(path: PathLike, *, header: bool | None = None) -> Matrix:
     rules below hold wherever a problem reads a file.
 
     **Text.** Any kind of line end is accepted, and a byte-order mark is optional. Without that
-    mark, UTF-16 must start with a Latin letter, a digit or punctuation.
+    mark, UTF-16 must start with a Latin letter, a digit or punctuation. Text that is not Unicode is
+    read as Windows-1252, which can misspell names but does not affect numbers.
 
     **Tables.** Excel's `sep=` line is understood. Cells may have spaces, or single or double
     quotation marks, around them. A matrix cannot hold text. Titles, a header and up to two rows of
@@ -29,26 +30,28 @@ def read_matrix(path: PathLike, *, header: bool | None = None) -> Matrix:
       which decimal mark is in use.
     - A single column with unquoted decimal commas, which looks like two columns.
 
-    Reading is about ten times slower for tables of over 30,000 columns, and for sections with
+    Reading is about ten times slower for tables of over 30,000 columns, and for runs of rows with
     comments or with unusual marks for missing values.
 
     **The first row** is judged by the first 200 lines:
 
     - It is a header if it has mostly words above numeric columns, or a name given as `target` or
-      in `drop`. So are years or equal steps beside a label, as in `region,2020,2021`.
+      in `drop`. Years or evenly spaced numbers beside a word, as in `region,2020,2021`, are a
+      header too.
     - It is data if it has ordinary numbers, or a word that recurs in its column.
     - It is refused as ambiguous if it has only numbers that stand out from the rows below, such as
-      years, wavelengths or the `0,1,2` of pandas. So are ordinary numbers beside a word that is new
-      to a column of few levels.
-    - In a table that has only words, it is a header if they are new to columns of few levels, and
-      data if most of them recur. Otherwise it is refused.
+      years, wavelengths or the `0,1,2` of pandas. It is also refused if it has ordinary numbers
+      beside a word that never recurs, in a column with few distinct values.
+    - If the table has only words, the row is data if most of its words recur below. It is a header
+      if they never recur in columns with few distinct values. Otherwise it is refused.
 
     **Matrix Market** files may be `coordinate` or `array`; `real`, `integer` or `pattern`; and
     `general`, `symmetric` or `skew-symmetric`. They must hold as many entries as they announce. An
     entry that is given twice is refused.
 
     **Partial reading.** A worker can load its own rows or columns of a NumPy, Matrix Market or
-    SciPy (CSR, CSC or COO) file without holding the rest. It can load columns of a LIBSVM file.
+    SciPy (CSR, CSC or COO) file without holding the rest. For a LIBSVM file, this works only for
+    columns.
 
     Args:
         path: The file, in which `~` is your home folder. `"data.mat:A"` selects one array of a

@@ -80,13 +80,15 @@ def read_samples(
     docs/formats.md introduces the formats. The finer rules below also hold for the `data` of every
     problem, and `read_matrix` has those for the layout of a table.
 
-    **Targets.** They are all numbers or all text. In an `.npz` or `.mat` file, the samples are the
-    only matrix, and the vector with an entry for each of its rows. A last row of totals is refused.
-    It is recognised by a word such as `Total`, or by holding the sums of most columns.
+    **Targets.** They are all numbers or all text. In an `.npz` or `.mat` file, the features are
+    the only matrix, and the targets are the vector with an entry for each of its rows. A last row
+    of totals is refused. It is recognised by a word such as `Total`, or by holding the sums of most
+    columns.
 
     **LIBSVM.** A line with only a label is a sample whose features are all zero. A repeated index,
     a missing label and several labels on one line are refused. If there are very many empty
-    columns, as with hashed features, regressions leave them out and give them the weight zero.
+    columns, as with hashed features, regressions leave them out and set their coefficients to 0.
+    A problem refuses a test file that has an index 0 if the training file counts from 1.
 
     **Text.** A column is refused as identifiers if every row has a different text, or if it has
     over 20 levels with fewer than two rows each on average. In large data, it is refused as soon as
@@ -104,7 +106,14 @@ def read_samples(
     of a text column are those of all parts. Columns from folder names such as `year=2024` follow
     those in the files, and only folders below the one that you name count. If the first CSV part
     has no header, no part has one. LIBSVM indices count from 0 in all parts if any has an index 0.
-    Among federated clients, a name that starts with `_` is skipped only if it has no extension.
+    In a folder of federated clients, `_SUCCESS` is skipped but `_north.csv` is read, because it has
+    an extension.
+
+    **Precision.** Features become float64, but regressions make two exceptions for data of over
+    about four million entries. They keep a tall float32 array as it is, except that a run on a
+    single CPU worker makes a float64 copy. They also store dense rows from parts as float32 if that
+    loses nothing, unless `normalize` is set or there are over two classes. Sums over these rows
+    are still computed in float64.
 
     **A problem's test samples.** They count as having no target if that column is absent, or if it
     is empty, `NA` or `?` in every row. Without a header, they must then have one column fewer.
@@ -119,8 +128,8 @@ def read_samples(
             test file, pass the width of the training file.
         zero_based: Whether LIBSVM indices count from 0. By default they do only if an index 0
             occurs, which gives a warning. For a test file, pass the value of the training file.
-        drop: The columns of a table to leave out, by name or number. They may hold anything, and
-            of several files only the first must have them.
+        drop: The columns of a table to leave out, by name or number. They may hold anything. If
+            there are several files, only the first needs to have these columns.
         header: Whether a table's first row is a header. By default this is inferred.
         missing: `refuse` raises an error for a missing value. `drop` leaves out the rows that have
             one or that end too early.

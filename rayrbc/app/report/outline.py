@@ -169,6 +169,7 @@ class Outline:
     """A report has plots and a table of the runs in an MLflow experiment.
 
     `tracking.uri` names the store, and `output` the folder, by default `reports/EXPERIMENT`.
+    The runs of a preset keep its panels, curves and plots.
     The figures have no title and embed TrueType fonts, whose typeface your `matplotlibrc` chooses.
     In `table.csv`, text that a spreadsheet would take for a formula starts with an apostrophe.
 

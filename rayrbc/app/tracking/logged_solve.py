@@ -47,8 +47,13 @@ def solve_and_log(
     but no files. Its parameter `problem.digest` identifies the data, so a report draws problems
     with different data in separate panels.
 
-    If logging fails, you still get the result, with a note that says so. A store that was written
-    by another version of MLflow is treated as it is by the command (see docs/configuration.md).
+    If logging fails, you still get the result, with a note that says so.
+
+    If the database has the schema of another MLflow version, both this function and the command
+    log to a separate SQLite file, which starts with a copy of rayrbc's earlier runs. For
+    `mlflow.db`, that file is `mlflow-rayrbc.db` beside it. For a database server, it is in
+    `rayrbc/` under `XDG_DATA_HOME` or `~/.local/share`. Only an older SQLite file with nothing but
+    rayrbc's runs is migrated instead.
 
     Args:
         problem: As for `solve`.
