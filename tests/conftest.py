@@ -1,6 +1,5 @@
 """Settings for all tests: seeded property tests, and nothing that leaves this machine."""
 
-import gc
 import os
 
 import pytest
@@ -52,13 +51,6 @@ def _actors_serve_all_tests():
     from rayrbc.engines.ray import spares
 
     spares.IDLE_SECONDS = 120  # by then, idling has cost as much as a start
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _collections_skip_older_objects():
-    """Or each `gc.collect()` of a test would walk all that was ever imported or compiled."""
-    gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="module")

@@ -13,10 +13,12 @@ PAGES = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 
 
 @pytest.fixture
-def environment():
+def environment(monkeypatch):
     """That of a reader who has activated this virtual environment, or the one with the wheel."""
     wheel = os.environ.get("WHEEL_VENV")
     programs = Path(wheel, "bin").absolute() if wheel else Path(sys.executable).parent
+    if wheel:  # the other tests leave out the quick first run, which a new reader gets
+        monkeypatch.delenv("RAYRBC_COMPILER")
     return os.environ | {
         "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": "" if wheel else str(ROOT),

@@ -109,7 +109,7 @@ class Importance(_OneBlock):
 
     Args:
         weights: A positive number for each block. By default they are the blocks' Lipschitz
-            constants.
+            constants, each raised to at least a tenth of their mean.
 
     Examples:
         >>> from rayrbc.samplings import Importance

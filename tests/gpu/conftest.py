@@ -1,5 +1,6 @@
 """Puts the stand-in in CuPy's place, for one test at a time."""
 
+import gc
 import importlib
 import sys
 from pathlib import Path
@@ -20,6 +21,8 @@ def _take_out():
 @pytest.fixture
 def meter(monkeypatch):
     """The stand-in's `counts` and `calls`."""
+    gc.collect()
+    gc.freeze()  # or each later collection would walk all that was ever imported or compiled
     real = _take_out()
     sys.modules.update(_loaded)
     monkeypatch.syspath_prepend(STAND_IN)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from ray import cloudpickle
+from threadpoolctl import threadpool_limits
 
 import rayrbc
 from rayrbc import InputError, problems
@@ -58,7 +59,8 @@ def test_memory_does_not_grow_and_is_given_back(name, meter, monkeypatch):
     before, rounds = meter.counts["bytes"], 200 if " " in name else 1000
     if problem.method_for(1, 1, True) == "newton":
         rounds = 20  # each is a whole step, and a byte that any of them kept would show
-    cost = metered(meter, problem, tol=0, max_iterations=rounds, max_passes=np.inf)
+    with threadpool_limits(1):  # on arrays this small, BLAS's threads only wait for each other
+        cost = metered(meter, problem, tol=0, max_iterations=rounds, max_passes=np.inf)
     early = max(held for at, held in cost.held.items() if at <= rounds / 2)
     assert cost.result.iterations == rounds
     assert 0 < max(cost.held.values()) == early
