@@ -39,7 +39,6 @@ plugins:
           options:
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
               warn_missing_types: false
               warn_unknown_params: false # tests/test_reference.py checks the real signatures
             docstring_section_style: list
