@@ -43,6 +43,9 @@ Action: TypeAlias = Callable[..., Any]  # a method of the shard's class
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
+A_MESSAGE = 1e5  # entries of a product, which take about as long as a message between workers
+ALWAYS_TAKEN = 8  # workers, whatever their messages cost
+
 
 @dataclass(frozen=True)
 class Arrangement:
@@ -434,8 +437,11 @@ class Method(ABC):
         """What suits so many workers side by side, if neither a mode nor a sampling is named."""
         return Arrangement()
 
-    def most_workers(self, problem: Any) -> int:
-        """More than the blocks only if it splits the problem in another way. Some then own none."""
+    def most_workers(self, problem: Any, mode: str) -> int:
+        """Fewer than the blocks if more would not pay, which a note then tells the user.
+
+        More than the blocks only if it splits the problem in another way. Some then own none.
+        """
         return int(problem.blocks)
 
     @abstractmethod

@@ -104,7 +104,7 @@ class Newton(WholeVectorMethod):
     solves = Composite
     alternative = "rbcd"
 
-    def most_workers(self, problem: Composite) -> int:
+    def most_workers(self, problem: Composite, mode: str) -> int:
         if problem.loss_type is Hinge:
             return problem.features.shape[0]
         return max(problem.blocks, problem.divisible_rows)

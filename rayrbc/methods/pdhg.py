@@ -4,7 +4,7 @@ Their rounds are in `solvers/pdhg.py`. Each of the two forms brings its own prox
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from rayrbc.core.errors import InputError, check_flags, check_positive
@@ -14,13 +14,14 @@ from rayrbc.forms.constrained.pdhg_ipm import InteriorPointIteration
 from rayrbc.forms.constrained.sharded_program import ProgramShard, ShardedProgram
 from rayrbc.forms.equation.form import Equation
 from rayrbc.forms.equation.pdhg import GameIteration, GameShard
-from rayrbc.protocol import Arrangement, Coordinator, Setup, Shard, WholeVectorMethod
-
-A_STEP = 1e5  # entries of a round, which take about as long as a step of an all-reduce
-ALWAYS_TAKEN = 8  # workers
-NO_MORE_WORKERS = (
-    "A program of this size takes at most {} workers, since more would cost more in messages than "
-    "they save. For more cores, raise engine.threads."
+from rayrbc.protocol import (
+    A_MESSAGE,
+    ALWAYS_TAKEN,
+    Arrangement,
+    Coordinator,
+    Setup,
+    Shard,
+    WholeVectorMethod,
 )
 
 
@@ -76,7 +77,7 @@ class PDHG(WholeVectorMethod):
         is_shared_out = isinstance(problem, LinearlyConstrained) and workers > 1
         return problem.in_full_rounds(workers) if is_shared_out else Arrangement()
 
-    def most_workers(self, problem: Any) -> int:
+    def most_workers(self, problem: Any, mode: str) -> int:
         return int(min(problem.blocks, _workers_that_pay(problem)))
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
@@ -90,9 +91,6 @@ class PDHG(WholeVectorMethod):
         needs = "linear, quadratic or l1 costs, with bounds and second-order cones"
         self.check(problem, setup, problem.costs.plain, needs)
         program = ShardedProgram(problem, setup)
-        if (workers := len(setup.owned)) == _workers_that_pay(problem):
-            notes = [*program.answer.notes, NO_MORE_WORKERS.format(workers)]
-            program.answer = replace(program.answer, notes=notes)
         shards = list(map(ProgramShard, program.shared_out(problem)))
         return self.iteration(program, setup, self.dual_step, self.scale), shards
 
@@ -148,4 +146,4 @@ def _workers_that_pay(problem: Any) -> float:
     if not isinstance(problem, LinearlyConstrained) or problem.file:
         return math.inf
     entries = problem.work / 2 + COLUMN_OVERHEAD * problem.partition.dimension
-    return float(max(ALWAYS_TAKEN, 2 ** math.floor(math.log2(entries / A_STEP))))
+    return float(max(ALWAYS_TAKEN, 2 ** math.floor(math.log2(entries / A_MESSAGE))))

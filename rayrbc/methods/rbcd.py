@@ -35,6 +35,12 @@ class RBCD(Bregman):
     For counts, it keeps 2,048 neighbouring blocks together, which uses the processor's cache
     better.
 
+    In `sweeps`, the run takes no more workers than pay, and a note says if that is fewer than you
+    asked for. In deblurring, each needs a band of the picture that is about twice as tall as the
+    point-spread function. Otherwise they pass all of `Ax` around, so more than eight are taken only
+    for a large matrix: about `√(entries / (rows + 100,000))`, or enough to leave each at most 2²⁴
+    entries. Workers do not share a Newton step's factorisation, but threads do.
+
     The last three settings are additions to the paper. By default they are on if the constants are
     local, and the penalty acts on single coordinates or on built-in groups.
 
@@ -130,6 +136,10 @@ class RBCD(Bregman):
         """Threads share the sequential method as it is. Workers need many updates to a message."""
         sweeps = workers > 1 and "sweeps" in self.modes and isinstance(problem, Composite)
         return Arrangement("sweeps" if sweeps else "sync")
+
+    def most_workers(self, problem: Any, mode: str) -> int:
+        sweeps = mode == "sweeps" and isinstance(problem, Composite)
+        return int(min(problem.blocks, problem.workers_for_sweeps()) if sweeps else problem.blocks)
 
     def split(self, problem: Any, setup: Setup) -> tuple[Coordinator, list[Shard]]:
         if isinstance(problem, Factorisation):

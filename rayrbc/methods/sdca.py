@@ -91,7 +91,7 @@ class SDCA(WholeVectorMethod):
     name = "sdca"
     solves = Composite
 
-    def most_workers(self, problem: Composite) -> int:
+    def most_workers(self, problem: Composite, mode: str) -> int:
         return problem.features.shape[0]
 
     def split(self, problem: Composite, setup: Setup) -> tuple[Coordinator, list[Shard]]:

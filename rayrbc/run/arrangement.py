@@ -27,6 +27,10 @@ BLOCKS_FOR_A_GPU = 4
 ROUNDS_FOR_A_GPU = 64  # in a pass, at most
 WORK_FOR_A_GPU = 1e6  # multiply-adds in a pass; one CPU thread does them in a few launches' time
 SMALL_FOR_A_GPU = "This problem is too small to gain from a GPU. Try engine.device=cpu."
+NO_MORE_WORKERS = (
+    "The run took only {} of the workers, since more would not make a problem of this size faster. "
+    "For more cores, raise engine.threads."
+)
 SLOW_ROUNDS = (
     "Each round is a message to an actor for one small block, which is slow. "
     "Leave sampling and engine.mode out, or else engine.workers."
@@ -42,6 +46,7 @@ class Arranged:
     sampling: Sampling
     cores: Cores
     chosen: Arrangement  # what the user did not name, and is not the usual
+    declines_workers: bool  # although it has blocks for them
 
     @property
     def mode(self) -> str:
@@ -80,6 +85,7 @@ class Arranged:
             return [f"Small rounds over {blocks:,} blocks are slow on a GPU. Use a few wide ones."]
         is_small = 0 < self.problem.work < WORK_FOR_A_GPU * self.cores.workers
         warnings = [SMALL_FOR_A_GPU] if is_small and _is_on_a_gpu(self.engine) else []
+        warnings += [NO_MORE_WORKERS.format(self.cores.workers)] * self.declines_workers
         return self._choices_in_words() + warnings
 
     def notes_on_asynchrony(self, method: Method, result: Result) -> list[str]:
@@ -162,15 +168,16 @@ def arranged(
             chosen = _for_gpus(chosen, problem, method, cores.workers)
         problem = problem.with_blocks(chosen.blocks) if chosen.blocks else problem
         usual = sampling or chosen.sampling or method.default_sampling(problem)
-    most = method.most_workers(problem)
+    most = method.most_workers(problem, engine.mode or chosen.mode)
     if engine.delays is not None and cores.workers > most:
         raise InputError(
             f"engine.delays is for {cores.workers} workers, but {method.name} can give work to "
             f"only {most} on this problem. Use fewer workers, or more blocks."
         )
+    declines_workers = most < min(cores.workers, problem.blocks)
     cores = replace(cores, workers=min(cores.workers, most))
     engine = replace(engine, name=cores.engine, mode=engine.mode or chosen.mode)
-    return Arranged(problem, engine, usual, cores, chosen)
+    return Arranged(problem, engine, usual, cores, chosen, declines_workers)
 
 
 def _check_mode(method: Method, mode: str, engine: Engine) -> None:

@@ -83,7 +83,7 @@ class Loop:
 
     def run(self) -> Result:
         self.seconds = self.snapshot.seconds if self.snapshot else 0.0
-        most = self.plan.method.most_workers(self.plan.problem)
+        most = self.plan.method.most_workers(self.plan.problem, self.plan.setup.mode)
         self.session.most_workers = min(most, self.plan.engine.workers or most)
         self.session.on_wait = self._end_a_wait
         try:

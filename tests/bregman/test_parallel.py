@@ -7,13 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rayrbc
 from rayrbc import Engine
+from rayrbc.forms.composite.rounds import _overlap_of
 from rayrbc.linalg import cholesky
 from rayrbc.linalg.columns import Stored
 from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.gram import gram
+from rayrbc.linalg.projections import Projections
 from rayrbc.methods import ARBCD, BPG, RBCD
 from rayrbc.methods.bregman.colouring import colouring_of
-from rayrbc.problems import deblur, lasso
+from rayrbc.problems import Composite, LeastSquares, deblur, lasso
 from rayrbc.samplings.local_shuffle import LocalShuffle
 from rayrbc.samplings.rounds import Rounds
 from tests.bregman.cases import small
@@ -93,6 +95,38 @@ def test_the_messages_of_bands_follow_their_halos_and_not_their_size():
         return result.usage["bytes_per_round"]
 
     assert bytes_of_a_sweep(640) < 1.1 * bytes_of_a_sweep(64)
+
+
+@pytest.mark.parametrize(
+    ("psf", "penalty", "most"),
+    [((3, 3), {"l2": 1e-3}, 12), ((7, 3), {"tv": 0.1}, 4), ((1, 3), {"tv": 0.1}, 12)],
+)
+def test_a_picture_takes_no_more_workers_than_its_bands_allow(psf, penalty, most):
+    counts = np.random.default_rng(0).poisson(50, (50, 6))
+    problem = deblur(counts, psf=np.ones(psf), **penalty)
+    result = rayrbc.solve(problem, engine=Engine("simulated", 64), max_iterations=1)
+    assert result.engine == f"simulated, {most} workers"
+    assert any(f"only {most} of the workers" in note for note in result.notes)
+    assert RBCD().most_workers(problem, "async") == problem.blocks
+
+    def has_bands(workers):
+        windows = [problem.columns.rows_of(problem.partition.span(own)) for own in workers]
+        return _overlap_of(windows) is not None
+
+    assert has_bands(problem.shares(most))
+    assert not has_bands(problem.shares(most + 1))
+
+
+def test_sweeps_without_bands_take_the_workers_that_pay_or_that_hold_the_matrix():
+    def most(size, angles):
+        columns = Projections(size, angles, slice(0, size**2))  # which are never generated
+        problem = Composite(columns, LeastSquares(np.ones(columns.shape[0])))
+        return RBCD().most_workers(problem, "sweeps"), columns.entries
+
+    assert most(32, 30)[0] == 8
+    assert 8 < most(256, 180)[0] <= 16
+    workers, entries = most(1024, 1000)
+    assert entries / workers <= 2**24
 
 
 def test_the_messages_of_turns_grow_only_as_the_workers_do():

@@ -157,13 +157,13 @@ def test_several_workers_get_full_rounds_of_enough_blocks(method):
 def test_pdhg_takes_no_more_workers_than_pay_and_says_so(monkeypatch):
     def run(workers):
         result = solve(RUNS["sparse"][0], engine=Engine("simulated", workers), max_passes=1)
-        return result.engine, any("at most 4 workers" in note for note in result.notes)
+        return result.engine, any("only 4 of the workers" in note for note in result.notes)
 
     monkeypatch.setattr("rayrbc.methods.pdhg.ALWAYS_TAKEN", 4)
     assert run(6) == ("simulated, 4 workers", True)
     assert run(3) == ("simulated, 3 workers", False)
     large = constrained(scipy.sparse.eye_array(400_000), np.ones(400_000), blocks=100)
-    assert PDHG().most_workers(large) == 16
+    assert PDHG().most_workers(large, "sync") == 16
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from rayrbc.forms.composite.centring import Centring, best_level, unpenalised
 from rayrbc.forms.composite.duals import WITH_DUALS, is_ridge
 from rayrbc.forms.composite.judge import CompositeJudge
 from rayrbc.forms.composite.placement import Placement
-from rayrbc.linalg.columns import ColumnSource, Stored
+from rayrbc.linalg.columns import COLUMN_COST, ColumnSource, Stored
 from rayrbc.linalg.own_rows import SingleRows
 from rayrbc.linalg.per_class import PerClass
 from rayrbc.pieces.counts import CountLoss
@@ -25,13 +25,14 @@ from rayrbc.pieces.divergences import Burg, Euclidean, Kernel, Shannon
 from rayrbc.pieces.losses import Hinge, LeastSquares, Logistic, LogLink, Loss, UsersLoss
 from rayrbc.pieces.prox import Coordinatewise, Grouped, Product, Prox, as_prox
 from rayrbc.pieces.softmax import Softmax
-from rayrbc.protocol import Arrays, Judgement, Problem
+from rayrbc.protocol import A_MESSAGE, ALWAYS_TAKEN, Arrays, Judgement, Problem
 from rayrbc.samplings.distributions import Sampling, Shuffle
 from rayrbc.samplings.local_shuffle import LocalShuffle
 from rayrbc.solvers.newton import is_smooth, is_tall
 
 MEANS = (Hinge, LeastSquares, Logistic, LogLink, Softmax)
 LARGE_WORK = 2e6  # multiply-adds in a pass; on less, every method is quick
+ENTRIES_A_WORKER = 2**24  # with more, further workers may be needed for their memory
 WELL_CONDITIONED = 10  # a sample's mean curvature over `l2·samples`; dual passes grow with it
 WORST_SAMPLE = 100  # the same for any one, since a few long rows that are alike hold up the rest
 
@@ -190,6 +191,13 @@ class Composite(Minimisation):
     def default_sampling(self) -> Sampling:
         # In imaging, neighbouring columns reach the same rows, which then stay in the cache.
         return LocalShuffle() if issubclass(self.loss_type, CountLoss) else Shuffle()
+
+    def workers_for_sweeps(self) -> int:
+        """The most that pay. Each one shortens the products, but adds a turn that sends `Ax`."""
+        height, width = self.columns.shape
+        entries = self.columns.entries + COLUMN_COST * width
+        quickest = math.sqrt(entries / (A_MESSAGE + height))
+        return math.ceil(max(ALWAYS_TAKEN, quickest, entries / ENTRIES_A_WORKER))
 
     def shares(self, workers: int) -> list[range]:
         if workers > 1 and (cuts := self.columns.cuts(workers)) is not None:

@@ -12,6 +12,7 @@ from rayrbc.forms.composite.form import Composite
 from rayrbc.forms.restoration.choice import Choice
 from rayrbc.forms.restoration.objective import Exposure
 from rayrbc.linalg.columns import ColumnSource
+from rayrbc.linalg.convolution import Convolution
 from rayrbc.linalg.implicit import Implicit
 from rayrbc.linalg.with_differences import WithDifferences
 from rayrbc.pieces.counts import Poisson
@@ -95,6 +96,14 @@ class Exposed(Composite):
     def method_for(self, workers: int, threads: int, on_gpus: bool) -> str:
         whole = self.with_blocks(1) if self.prefers_one_block or on_gpus else self
         return whole.default_method
+
+    def workers_for_sweeps(self) -> int:
+        """Bands must be twice as tall as their halos, or whole pictures would be summed."""
+        blur = self.stepwise[0]
+        if not isinstance(blur, Convolution) or self.blocks < blur.shape[1]:
+            return super().workers_for_sweeps()
+        halo = len(blur.psf) - 1
+        return max(blur.lines // max(2 * halo, 1), 1)
 
     @property
     def usual_start(self) -> Vector:
