@@ -65,7 +65,8 @@ def checked_for_distance(
     The vectors are the host's, unless they have a `layout`. `by_rows` gives a point's residuals as
     a share of their rows' terms, if the judge's error is more than that.
     """
-    if not (0 < judgement.error < 1 / EXCUSED and largest_entry(x)):
+    # A judge that finds zero to be a solution gives the size of `x`, which is a distance already.
+    if not 0 < judgement.error < 1 / EXCUSED or largest_entry(x) in (0, judgement.error):
         return judgement
     near = _Neighbourhood(x, forward, backward, layout or Layout.on_host(x.size))
     error, by_rows = judgement.error, by_rows or (lambda point: judge(point).error)
@@ -133,14 +134,16 @@ class _Neighbourhood:
     def _length(self, move: Array, far: float, by_rows: Callable[[Array], float]) -> float:
         """As a share of the largest entry of `x` or, if that is not `far`, in a way free of units.
 
-        An entry on its way to zero changes by all of itself, but no row notices. The others' terms
-        cancel under this move, so they show under one with the same sizes and random signs.
+        That is the largest change of an entry as a share of itself, if some row notices it, which
+        none does of an entry on its way to zero. The terms of the entries that move far cancel
+        under this move, so they are looked for under one with random signs.
         """
         x = self.x
         plain = largest_entry(move) / largest_entry(x)
         if plain > far or not (own := largest_entry(_as_share(move, x))) > far:
             return plain
-        return min(own, AVERAGING * by_rows(self.inside(x + move * self.layout.random())))
+        probe = _far_entries_moved(x, move, far, self.layout.random())
+        return min(own, AVERAGING * by_rows(self.inside(probe)))
 
     def _newton_step(self, x: Array, rows: Array) -> Array:
         """By flexible GMRES on differences, under moves of at most a tenth of each coordinate."""
@@ -201,7 +204,7 @@ class _Neighbourhood:
 
         x, values, backward = layout.joined(self.x), layout.joined(values), self.backward
         units, changes = self._differences(x, values)
-        if not (split := _stiff_part(changes)):
+        if not (split := _stiff_part(changes)) or _least_condition(changes) < EXCUSED:
             return 0.0
         rows, stiff = split
         directions, slopes, _ = np.linalg.svd(stiff / rows[:, None], full_matrices=False)
@@ -275,6 +278,11 @@ def _moved(x: Array, direction: Array, largest: float) -> Array:
 
 
 @fused
+def _far_entries_moved(x: Array, move: Array, far: float, shares: Array) -> Array:
+    return namespace(x).where(abs(move) > far * abs(x), x + move * shares, x)
+
+
+@fused
 def _at_least(sizes: Array, change: Array) -> Array:
     return namespace(sizes).where(sizes > abs(change), sizes, abs(change))
 
@@ -327,6 +335,13 @@ def _count_of_stiff(sizes: Vector) -> int:
         return int(gaps[0]) + 1
     parts = np.flatnonzero(ratios > PART_OF_A_GAP)
     return int(parts[-1]) + 1 if ratios[parts].prod() > GAP else 0
+
+
+def _least_condition(changes: Matrix) -> float:
+    """In any units, by Bauer's theorem. A gap that units can close comes from vanishing entries."""
+    with suppress(np.linalg.LinAlgError):  # unless the matrix is square and regular
+        return float(abs(np.linalg.eigvals(abs(np.linalg.inv(changes)) @ abs(changes))).max())
+    return math.inf
 
 
 def _largest_in_rows(matrix: Matrix) -> Vector:

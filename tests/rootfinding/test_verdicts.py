@@ -378,6 +378,30 @@ def test_nor_do_terms_of_graded_stiffness_in_any_units(slopes, limits, unit):
     assert not check_solution(problem, (answer + 0.05 * soft / np.abs(soft).max()) * units)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_entries_on_their_way_to_zero_are_no_soft_terms(seed):
+    rng, chain = np.random.default_rng(seed), 3 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1)
+    answer = rng.normal(size=60) * (rng.random(60) < 0.5)
+    problem = Equation(Function(lambda x: chain @ (x - answer), 60))
+    assert check_solution(problem, answer + 1e-13 * rng.random(60))
+    assert not check_solution(problem, answer + 1e-3 * (answer == 0))
+
+
+@pytest.mark.parametrize("is_matrix", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_where_zero_is_the_solution_the_error_is_the_size_of_x(seed, is_matrix):
+    rng = np.random.default_rng(seed)
+    axes, start = np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=8)
+    matrix = axes * np.logspace(0, 3 if is_matrix else 1, 8) @ axes.T
+    problem = Equation(Affine(matrix) if is_matrix else Function(lambda x: matrix @ x + x**3, 8))
+    for x in (start, axes[:, 0]):  # the second has the least residual for its size
+        assert check_solution(problem, 1e-9 * x).error == pytest.approx(np.abs(1e-9 * x).max())
+        assert not check_solution(problem, 1e-7 * x)
+    result = rayrbc.solve(problem, start=start, max_passes=150)
+    assert result.converged
+    assert np.abs(result.x).max() <= 1e-8
+
+
 def network(size, anchor):
     """Random links of stiffness 1 between unknowns, each of which is also tied to the ground."""
     rng, count = np.random.default_rng(0), 4 * size

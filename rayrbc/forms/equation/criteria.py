@@ -126,8 +126,9 @@ class Criteria:
         if not self.is_linear_system and (stiff := self._stiff_error(x, evidence, nearby)):
             judgement = replace(judgement, error=max(judgement.error, stiff))
         largest = float(np.abs(inside).max())
-        is_near_zero = not self.is_matrix and _may_approach_zero(judgement.error, largest)
-        if is_near_zero and self._is_solved_by_zero(np.zeros_like(x), evidence_at):
+        # A solution at zero has no size to be relative to, so the size of `x` is then its error.
+        may_vanish = not self.is_matrix and judgement.error > UNSOLVED and 0 < largest <= NEAR_ZERO
+        if may_vanish and self._is_solved_by_zero(np.zeros_like(x), evidence_at):
             judgement = replace(judgement, error=largest)
         if self.prox and judgement.figures:
             gaps = [np.abs(x - projection(prox)(x)) for prox in (self.prox, self.second)]
@@ -279,8 +280,8 @@ class Criteria:
             error = min(max(plain, unit_free / LEEWAY), unit_free * LEEWAY)
             if first:  # the rounding of a vast `x` excuses no residual that is large in any units
                 error = max(error, min(plain, left / first) / LEEWAY)
-            if first == cold_start == 0 and _may_approach_zero(error, extremes.largest):
-                error = float(extremes.largest)
+            if first == cold_start == 0 and 0 < extremes.largest <= NEAR_ZERO:  # zero solves it
+                error = min(error, float(extremes.largest))
         else:
             error = max(backward, remaining if remaining > UNSOLVED else remaining / TANGENT)
         worst = max(subtotals, key=lambda subtotal: subtotal.residual)
@@ -323,8 +324,3 @@ class Criteria:
             if max(np.abs(last - middle).max(), np.abs(middle - x).max()) <= noise:
                 break
         return x
-
-
-def _may_approach_zero(error: float, largest: float) -> bool:
-    """A solution at zero has no size to be relative to, so the size of `x` is then its error."""
-    return error > UNSOLVED and bool(0 < largest <= NEAR_ZERO)
