@@ -52,13 +52,15 @@ class Anderson(WholeVectorMethod):
     doubles the residual, or if `T` is not finite there or raises `ValueError`, `ArithmeticError` or
     `AssertionError`.
 
-    At first the map's own steps are always taken, so it may contract in any norm, as in value
-    iteration, Sinkhorn's scaling and EM. If they circle, overflow or make no progress, the run
-    adapts their length and extrapolates more freely. So it can also find a fixed point that repels.
+    At first, a plain step to `T(x)` is accepted even if it raises the residual. So `T` may be a
+    contraction in any norm, as in value iteration, Sinkhorn's scaling and EM. If these steps cycle,
+    overflow or make no progress, the run adapts their length and extrapolates more freely. So it
+    can also find a repelling fixed point.
 
-    The residual is `‖x - T(x)‖` relative to the first, or to the largest on the way once it has
-    fallen to 1e-4 of that. The final check requires each entry to be solved. It takes 5
-    evaluations, 11 if the decision is close, and 3 if the residual is exactly zero.
+    The residual is `‖x - T(x)‖` divided by its first value. If it rises at first, and later falls
+    to 1e-4 of its peak, then the peak becomes the divisor. The final check tests each entry of `x`
+    separately. It takes 5 evaluations, 11 if the decision is close, and 3 if the residual is
+    exactly zero. So where extrapolation does not help, a plain loop needs fewer evaluations.
 
     The run ends as `stalled` if no steps lower the residual. A map without a fixed point, such as
     `2·abs(x) + 1`, may instead use up the budget. If its steps fall below the rounding of `x` fast

@@ -29,8 +29,12 @@ class ARCOG(AcceleratedRecurrence):
     By default the run adapts. It first rescales a badly scaled matrix. Every 2 to 8 passes it
     measures the residual, fits the step to the co-coercivity along its path, and may restart the
     momentum. If the residual has grown tenfold, it returns to its best point and halves the step.
-    It also extrapolates from the last 10 measurements by Anderson's method. If progress on a
-    function is slow, its constants are estimated again, and up to 200 unknowns are rescaled.
+    It also extrapolates from the last 10 measurements by Anderson's method. If `G` is a function
+    and progress is slow, the run estimates the constants again. It then also rescales the unknowns,
+    if there are at most 200. After 30 returns to the best point in a row, it ends as `stalled`.
+
+    The default sampling takes one block in a round. Unless you fix the step, several workers take
+    all blocks instead, and several threads take more than one if the blocks are very small.
 
     Args:
         step: A fixed step `ω`. With one, nothing adapts, and the operator is not checked for being

@@ -27,8 +27,8 @@ class Forward(AutomaticSteps, WholeVectorMethod):
     """Forward steps `x⁺ = x - η Gx` on all rows at once, for co-coercive operators.
 
     It replaces `ARCOG` as the default for an `Affine` operator, alone or with a proximal map that
-    acts on each coordinate separately. That happens on a GPU, on several workers, and on several
-    threads for a sparse matrix of a million entries or more.
+    acts on each coordinate separately. It does so on a GPU and on several workers. On several
+    threads, it does so for a sparse matrix of a million entries or more.
 
     Each worker keeps its part of every vector, on its GPU if it has one. With a sparse matrix, CPU
     workers exchange only the entries that each other's rows read.

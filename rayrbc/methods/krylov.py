@@ -54,7 +54,7 @@ VAST = 1e8  # terms over the offset, from which their rounding alone exceeds the
 EARLY_STEPS, LAST_STEPS = 300, 3000  # of iterative least squares, beside 3 for each round so far
 
 NO_SOLUTION = (
-    "No recurrence lowers the residual any further. There is likely no solution, or the matrix is "
+    "No Krylov solver lowers the residual further. There is likely no solution, or the matrix is "
     "singular to working precision: look for rows that contradict each other."
 )
 ILL_CONDITIONED = (
@@ -80,12 +80,12 @@ class Krylov(WholeVectorMethod):
     3. GMRES with equilibrated rows and columns, and those factors, or incomplete ones where they
        would be too large.
     4. Conjugate gradients on the normal equations, which square the condition number. The run says
-       so in a note. The problem's `symmetrise=True` takes only this, and False leaves it out.
+       so in a note. The problem's `symmetrise=True` skips to this solver, and False excludes it.
 
     Unless you set the blocks, each has about 200,000 entries of a sparse matrix or 8,192 rows of a
     dense one, and each worker gets at least one. A smaller system is thus one block, whose factors
-    solve it directly. More blocks need more passes. With the same blocks, the numbers of threads
-    and workers change the iterates only by rounding.
+    solve it directly. More blocks weaken the preconditioner, and so need more passes. With the same
+    blocks, the numbers of threads and workers change the iterates only by rounding.
 
     If the rows contradict each other, even slightly, the run ends as `stalled` at the least-squares
     point that is nearest to the start. The products that find this point do not count as passes.

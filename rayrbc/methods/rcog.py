@@ -25,8 +25,8 @@ class RCOG(Recurrence):
 
         x⁺_i = x_i - η ([Gx]_i - γ [Gx⁻]_i) / p_i
 
-    An adaptive run takes the more optimism, the further the co-coercivity falls short of `1/L`,
-    where `L` is the Lipschitz constant.
+    An adaptive run raises the optimism `γ` as the co-coercivity falls below `1/L`, where `L` is the
+    Lipschitz constant.
 
     Args:
         step: A fixed step `η`. With one, nothing adapts, and the operator is not checked.

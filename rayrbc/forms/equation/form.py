@@ -40,12 +40,13 @@ class Equation(Problem):
     `G` is an operator. `T` stands for a constraint or a penalty, and is given by its proximal map.
     The default method depends on the equation:
 
-    - An `Affine` operator without a map gets `Krylov`.
-    - A `FixedPoint` without a map gets `Anderson`.
+    - An `Affine` operator without a proximal map gets `Krylov`.
+    - A `FixedPoint` without a proximal map gets `Anderson`.
     - `Affine([[0, A], [-Aᵀ, 0]])` on a `Product` of two unit `Simplex` is a `matrix_game`, and gets
       `PDHG`. Both strategies are then returned in `x`.
     - A `Stochastic` operator gets `RCOG`.
-    - Any other gets `ARCOG` or `Forward`, or `OG` if it is barely co-coercive or not at all.
+    - Any other gets `ARCOG` if it is clearly co-coercive, and `OG` if not. On several cores or a
+      GPU, `Forward` may replace `ARCOG`.
 
     A function is first evaluated at the run's `start`, or else at `origin`. Its constants are
     estimated from points that meet the constraints.
@@ -62,8 +63,8 @@ class Equation(Problem):
             depends on the constants of `G`. To set the splitting's step too, pass the class of that
             name from `rayrbc.operators` as the operator.
         origin: The default start, which is otherwise zero, or the proximal map of zero. Residuals
-            are relative to the one there. If it has several dimensions, the result has its shape,
-            and so has the `x` that a `Function` or a plain proximal function gets.
+            are divided by the residual at this point. If it is a matrix or a higher array, then the
+            result has its shape, as does the `x` passed to a `Function` or a proximal function.
 
     Examples:
         >>> import rayrbc

@@ -163,7 +163,7 @@ class GameCriteria(Criteria):
 
     def exploitability(self, values: Vector) -> float:
         """From the operator's values."""
-        return max(-float(values[self.height :].min() + values[: self.height].min()), 0.0)
+        return max(0.0 - float(values[self.height :].min() + values[: self.height].min()), 0.0)
 
     def _stake(
         self, strategies: Vector, values: Vector, evaluate: Callable[[Vector], Vector]

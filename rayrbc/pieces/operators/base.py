@@ -76,7 +76,10 @@ class Operator:
         Args:
             step: A positive number.
         """
-        raise InputError(f"Douglas-Rachford splitting needs {type(self).__name__}.resolvent.")
+        raise InputError(
+            f"Douglas-Rachford splitting needs a resolvent, and {type(self).__name__} has none. "
+            "Choose another splitting, or define resolvent in a subclass of Operator."
+        )
 
     def restrict(self, rows: slice) -> "Operator":
         """Return the operator to send to a worker. Override it to leave out other rows' data.
@@ -163,9 +166,9 @@ class Function(Operator):
     return a list, an array of any shape with the right number of entries, or a scalar if there is
     one unknown.
 
-    Checking a solution takes about a dozen evaluations, and one for each unknown if there are at
-    most 30. It takes 20 more if the values show noise, and a few for each unknown, among up to 200,
-    if some terms are far steeper than others.
+    Checking a solution takes about a dozen evaluations, plus one for each unknown if there are at
+    most 30. Noise in the values adds 20, and an entry that tends to zero can double the count.
+    Stiff terms add a few evaluations for each unknown, or 30 in all above 200 unknowns.
 
     Args:
         function: A function of `x` that returns `G(x)`, or None if `block` is given.

@@ -162,15 +162,16 @@ class ForwardFirst(Splitting):
 class ForwardBackward(ForwardFirst):
     """The forward-backward residual `(x - J(x - λGx))/λ`, for a co-coercive `G`.
 
-    It is `λ(1 - λ/4β)`-co-coercive, and a run returns `J(x - λGx)`. The iterates may leave the
-    constraints. Where `G` is not finite there, it is evaluated at the nearest point inside them. If
-    the map couples coordinates, as a `Simplex` does, every worker holds the whole operator.
+    It is `λ(1 - λ/4β)`-co-coercive, and a run returns `J(x - λGx)`. The iterates may violate
+    the constraints. If `G` is not finite at such an iterate, it is evaluated at the nearest
+    feasible point instead. If the map couples coordinates, as a `Simplex` does, every worker holds
+    the whole operator.
 
     Args:
         operator: `G`, which must be co-coercive.
         prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
         step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
-            and for a function it is estimated again if progress is slow.
+            which is estimated again if `G` is a function and progress is slow.
 
     Examples:
         >>> import rayrbc
@@ -205,15 +206,15 @@ class ForwardBackward(ForwardFirst):
 class ForwardBackwardForward(ForwardFirst):
     """Tseng's residual `x - z - λ(Gx - Gz)` with `z = J(x - λGx)`, for any Lipschitz `G`.
 
-    It is `(1 + λL)(2 + λL)`-Lipschitz and monotone towards its zeros. It is not co-coercive, so it
-    needs a method such as `OG`. A run returns `z`. The iterates may leave the constraints, as under
-    `ForwardBackward`. Every worker holds the whole operator.
+    It is `(1 + λL)(2 + λL)`-Lipschitz and, for a monotone `G`, meets the weak Minty condition. It
+    is not co-coercive, so it needs a method such as `OG`. A run returns `z`. The iterates may
+    violate the constraints, as under `ForwardBackward`. Every worker holds the whole operator.
 
     Args:
         operator: `G`, which must be Lipschitz.
         prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
         step: `λ`, which should be below `1/L`. A step that you give stays fixed. The default is
-            `1/(2L)`, and for a function it is estimated again if progress is slow.
+            `1/(2L)`, where `L` is estimated again if `G` is a function and progress is slow.
 
     Examples:
         >>> import rayrbc
@@ -257,7 +258,7 @@ class BackwardForward(Splitting):
         operator: `G`, which must be co-coercive.
         prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
         step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
-            and for a function it is estimated again if progress is slow.
+            which is estimated again if `G` is a function and progress is slow.
 
     Examples:
         >>> import rayrbc
@@ -339,7 +340,7 @@ class ThreeOperator(Splitting):
         prox: `J`, a map from `rayrbc.prox` or a function of `(x, step)`.
         second: `K`, of the same kinds.
         step: `λ`, which must be below `4β`. A step that you give stays fixed. The default is `β`,
-            and for a function it is estimated again if progress is slow.
+            which is estimated again if `G` is a function and progress is slow.
 
     Examples:
         >>> import rayrbc

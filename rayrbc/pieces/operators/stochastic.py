@@ -31,14 +31,15 @@ class Stochastic(Function):
 
     All randomness must come from `rng`, a NumPy generator that depends on the run's seed, the block
     or client, and the round. So monitoring, resuming and the number of workers change no iterate of
-    a synchronous run. A client gets new random numbers in each call. A block of an equation gets
-    the same ones in all calls of a round. Outside a run, all calls get the same ones.
+    a synchronous run. For a client, each call draws new random numbers. For an equation, all calls
+    for one block in one round draw the same numbers. Outside a run, every call draws the same.
 
     On an equation, `rcog` (the default), `og`, `sboe` and `rcfa` choose their own steps, while
     `arcog`, `arbc` and `halpern` need a given `step`. Methods that extrapolate, such as `anderson`
     and `feddr_anderson`, are refused. An equation's proximal map is applied by the splitting
-    `backward_forward`, which keeps the estimates unbiased. Built-in methods make no reviews, but
-    the `review` of your own method is called as usual, and adds a row to the history.
+    `backward_forward`, which keeps the estimates unbiased. The built-in methods skip their reviews,
+    which need exact values. The `review` of your own method is still called, and adds a row to the
+    history.
 
     Args:
         function: A function of `x` and `rng` that estimates `G(x)`, or None if `block` is given.

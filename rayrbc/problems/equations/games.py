@@ -43,13 +43,13 @@ def minimax(
 
     Args:
         dimension: The length of `x`. It is at most 1,000,000, or 50,000 on simplices or with at
-            most 16 samples. In other cases above 8,000, each worker generates only its own rows.
-            What a process generates must fit in its machine's memory.
+            most 16 samples. Outside those two cases, each worker generates only its own rows if
+            the dimension is above 8,000. What a process generates must fit in its machine's memory.
         blocks: The number of blocks (by default at most 50), or the list of their sizes.
         simplices: Whether `u` and `v` are mixed strategies. The matrix is then divided by the
             square root of the dimension.
-        floor: The least eigenvalue of a sample of `P` or `Q`. The eigenvalues are Gaussian, and
-            smaller ones are raised to this.
+        floor: A lower bound on the eigenvalues of each sample of `P` and `Q`, which are drawn from
+            a normal distribution and then clipped. A negative one can make the game non-monotone.
         samples: The number of samples, at most 1e12. The default is five times the dimension, or 1
             on simplices. The mean of more than 16 is drawn as one Gaussian with the same mean and
             variance.

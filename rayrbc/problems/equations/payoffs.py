@@ -17,18 +17,21 @@ def matrix_game(
     The solution holds the row player's strategy `x` and the column player's `y`. The summary has
     the game's `value` and the `exploitability`, `max(Aᵀx) - min(Ay)`. The default method is `PDHG`,
     whose workers each hold a share of the rows. From time to time it solves the smaller game on the
-    moves that are played, by least squares or SciPy's HiGHS, and keeps a clearly better outcome.
+    moves that are played, by least squares or SciPy's HiGHS, and adopts that solution if it is
+    clearly better.
 
-    `stop.tol` bounds the exploitability divided by the payoffs' median distance from their median,
-    so adding a constant to all payoffs changes nothing. Nor does a huge penalty on a forbidden
-    move loosen the tolerance. Moves that a player's safest move dominates are left out of that
-    median, and are never played. The divisor is also at most 30 times the mean difference in payoff
-    between the likeliest pair of moves and the other played moves and best replies.
+    `stop.tol` bounds the exploitability divided by the spread of the payoffs, which is their median
+    absolute deviation. So adding a constant to all payoffs changes nothing.
+
+    Two rules keep a huge penalty on a forbidden move from inflating the spread. First, a move is
+    left out, and never played, if it is dominated by the move with the best worst case. Second, the
+    spread is capped at 30 times the mean change in payoff when a player switches from their
+    likeliest move to another played move or to a best reply.
 
     Args:
-        payoff: The matrix `A` of what the row player pays, dense or sparse, or the path of one. A
-            sparse one may have 1,000,000 rows and columns together, or four for each stored entry
-            if that is more.
+        payoff: The matrix `A` of what the row player pays, dense or sparse, or the path of one. If
+            it is sparse, the rows plus the columns may number 1,000,000, or four times the stored
+            entries if that is more.
         blocks: The number of blocks (by default at most 50), or the list of their sizes. They
             divide the rows followed by the columns.
         header: Whether the first row of a table holds the names of its columns. By default this is

@@ -50,16 +50,16 @@ def affine(
 
     Args:
         matrix: A square matrix, dense or sparse, the path of one, or a `RowSource`. A file above
-            512 MB is read in parts, one for each worker. A sparse matrix may have 1,000,000 rows
-            and columns together, or four for each stored entry if that is more.
+            512 MB is read in parts, one for each worker. For a sparse matrix, the rows plus the
+            columns may number 1,000,000, or four times the stored entries if that is more.
         offset: A vector with an entry for each row, or the path of one. For `Ax = b`, it is `-b`.
             `Krylov` needs its largest entry to be zero or between 1e-140 and 1e140 in size.
         blocks: The number of blocks, or the list of their sizes. By default `Krylov` chooses a few
             large blocks, and the other methods take at most 50.
         symmetrise: Whether to solve normal equations, such as `G Gᵀ z + g = 0` with `x = Gᵀ z`.
             That suits any solvable system, but squares the condition number. By default `Krylov`
-            does it as a last resort, and the other methods if the matrix is far from monotone.
-            True is refused for a matrix that is read in parts.
+            does it as a last resort, and the other methods do it if the matrix is far from
+            monotone. True is refused for a matrix that is read in parts.
         header: Whether the first row of a table holds the names of its columns. By default this is
             inferred from the rows below it.
 
