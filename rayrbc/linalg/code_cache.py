@@ -9,6 +9,7 @@ import functools
 import hashlib
 import inspect
 import os
+import pickle
 import sys
 import tempfile
 import uuid
@@ -24,6 +25,7 @@ from rayrbc.linalg import compile_notice
 
 # For another process's compiler. The slowest function takes about 10 s on an idle core.
 PATIENCE_SECONDS = 60.0
+_CUT_SHORT = (EOFError, pickle.UnpicklingError)  # a cache's file, as when the machine crashed
 _LIBRARIES = {"numba", "numpy", "llvmlite", *sys.stdlib_module_names}
 
 functions: list[Any] = []  # all that `cached` was given
@@ -39,7 +41,7 @@ def cached(dispatcher: Any) -> Any:
         try:
             dispatcher._cache = _cache_class()(dispatcher.py_func)
         except RuntimeError:  # neither the installation nor the home can be written
-            dispatcher._cache = _in_the_temporary_folder(dispatcher.py_func)
+            dispatcher._cache = _cache_class()(dispatcher.py_func, _temporary_folder())
     return dispatcher
 
 
@@ -98,19 +100,12 @@ def _locked(file: Path | None) -> Iterator[None]:
         yield
 
 
-def _in_the_temporary_folder(function: FunctionType) -> Any:
-    from numba.core import config
-
+def _temporary_folder() -> str:
     folder = Path(tempfile.gettempdir(), f"rayrbc-compiled-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     if (stat := folder.lstat()).st_uid != os.getuid() or stat.st_mode & 0o077:
         raise PermissionError(f"Others could put code into {folder}.")
-    settings: Any = config
-    before, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
-    try:
-        return _cache_class()(function)
-    finally:
-        settings.CACHE_DIR = before
+    return str(folder)
 
 
 def note_source(function: Any) -> None:
@@ -127,8 +122,18 @@ def _cache_class() -> Any:
 
     class Files(caching.IndexDataCacheFile):
         def _data_name(self, number: int) -> str:
-            """Numba reuses its numbers, and lists one before it has replaced the file of old."""
+            """Numba reuses its numbers, so a reader could find the old code under a new entry."""
             return str(super()._data_name(uuid.uuid4().int >> 64))
+
+        def _load_index(self) -> Any:
+            with suppress(*_CUT_SHORT):
+                return super()._load_index()
+            return {}
+
+        def _load_data(self, name: str) -> Any:
+            with suppress(*_CUT_SHORT):
+                return super()._load_data(name)
+            return None
 
         def folder_with(self, key: Any) -> Path | None:
             with suppress(KeyError, OSError, AttributeError, ImportError):
@@ -137,8 +142,14 @@ def _cache_class() -> Any:
             return None
 
     class Cache(caching.FunctionCache):
-        def __init__(self, function: FunctionType) -> None:
-            super().__init__(function)
+        def __init__(self, function: FunctionType, folder: str | None = None) -> None:
+            """New code goes to `folder`, or else where Numba would put it."""
+            usual = settings.CACHE_DIR
+            settings.CACHE_DIR = folder or usual
+            try:
+                super().__init__(function)
+            finally:
+                settings.CACHE_DIR = usual
             base, stamp = self._impl.filename_base, self._cache_file._source_stamp
             if isinstance(stamp, tuple):  # older Numbas go by the file's time, which images round
                 stamp = _source_digest(function.__module__)

@@ -162,3 +162,23 @@ def test_a_user_who_cannot_write_to_the_cache_still_reads_it(start, tmp_path):
     assert outcome(start("outer(1) + int(inner(0.5))", **user)) == (4, 1, 1)
     assert set(tmp_path.glob("__pycache__/*")) == filled
     assert len(list(tmp_path.glob("home/**/*.nbc"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("named", [False, True], ids=["beside the code", "NUMBA_CACHE_DIR"])
+def test_so_does_a_user_without_a_home(start, tmp_path, named):
+    """Such as a pod's, with an arbitrary ID. New code goes to the temporary folder."""
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "named" / "__pycache__")} if named else {}
+    assert outcome(start(**cache)) == (3, 2, 1)
+    user = {"before": READ_ONLY, "XDG_CACHE_HOME": os.devnull, "TMPDIR": str(tmp_path)} | cache
+    assert outcome(start("outer(1) + int(inner(0.5))", **user)) == (4, 1, 1)
+    assert len(list(tmp_path.glob("rayrbc-compiled-*/**/*.nbc"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+def test_files_that_a_crash_has_cut_short_are_made_anew(start, tmp_path, files):
+    assert outcome(start()) == (3, 2, 1)
+    for length, file in zip((0, 100), tmp_path.glob(f"__pycache__/{files}"), strict=True):
+        os.truncate(file, length)
+    assert [outcome(start())[:2] for _ in range(2)] == [(3, 2), (3, 0)]
