@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+import socket
 import sys
 from unittest import mock
 
@@ -120,7 +121,7 @@ def after_a_restart(uris):
 
     with (
         mock.patch.object(resources, "living_nodes", listed),
-        mock.patch.object(resources, "run_tasks", wraps=resources.run_tasks) as probe,
+        mock.patch.object(resources, "stalled", wraps=resources.stalled) as probe,
         mock.patch.object(resources, "request_on", wraps=resources.request_on) as request,
     ):
         result = solve(uris)
@@ -133,6 +134,18 @@ def test_nothing_is_reserved_on_a_dead_site_whose_address_answers(hosts, program
     result, was_chosen, was_reserved = program.submit(after_a_restart, uris).result()
     assert (was_chosen, was_reserved) == (True, False)
     assert_array_equal(result.x, solve(files, "local").x)
+
+
+def without_tasks_on_host1(uris):
+    failing = ray.remote(num_cpus=0)(lambda: 1 / (socket.gethostname() != "host1"))
+    with mock.patch.object(resources, "_nothing", failing):
+        solve(uris)
+
+
+def test_a_site_that_runs_no_task_is_named(hosts, program):
+    _, uris = own_samples(hosts, "stalled.csv")
+    with pytest.raises(ClusterError, match=r"could not run a task on host1 \(\S+\), where"):
+        program.submit(without_tasks_on_host1, uris).result()
 
 
 def large_lasso(data, engine):

@@ -38,6 +38,7 @@ class Placement:
         self.absent: dict[int, str] = {}  # those of them that are left out, with their hosts
         self._names: dict[str, str] = {}  # of all nodes so far
         self._missing, self._site_is_due = "", math.inf  # the site that is waited for
+        self._stalled: set[str] = set()  # sites that ran no task at the last attempt to reserve
         self._next_survey = 0.0
         self._survey()
         self._place_at_the_sites()
@@ -163,10 +164,11 @@ class Placement:
             self.workers = room
 
     def _is_granted(self, seconds: float) -> bool:
-        ask = self.watch.ask
+        ask, self._stalled = self.watch.ask, set()
         if sites := [worker.node for worker in self.placed if worker.node in self.usable]:
             # A restarted node would grant what is asked of its dead predecessor, and never free it.
-            if not ask(resources.run_tasks, set(sites), NODE_DEATH_SECONDS):
+            self._stalled = ask(resources.stalled, set(sites), max(NODE_DEATH_SECONDS, seconds))
+            if self._stalled:
                 return False
             self.group = ask(resources.request_on, [self.usable[at] for at in sites], self.needs)
         else:
@@ -188,4 +190,9 @@ class Placement:
         return sites and sites - self._living_now().keys()
 
     def _not_granted(self, seconds: float) -> ClusterError:
+        if self._stalled:
+            return ClusterError(
+                f"Ray could not run a task on {self.hosts(self._stalled)}, where the clients' "
+                "files are. Ray's logs on that machine may say why."
+            )
         return self.watch.ask(resources.not_granted, self.workers, self.needs, seconds)

@@ -43,19 +43,19 @@ def usable_nodes(living: dict[str, Node], seconds: float = REACHING_SECONDS) -> 
     return {key: node for key, node in living.items() if key not in silent}
 
 
-def run_tasks(nodes: Collection[str], seconds: float) -> bool:
-    """Whether each of these nodes runs a task in time, which a heartbeat cannot tell.
+def stalled(nodes: Collection[str], seconds: float) -> set[str]:
+    """Those of these nodes that do not run a task in time, which a heartbeat cannot tell.
 
     Ray lists a dead node for a while, and it seems to answer if a new one has its address.
     """
-    places = [NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes]
-    try:
-        ray.get(
-            [_nothing.options(scheduling_strategy=at).remote() for at in places], timeout=seconds
-        )
-    except ray.exceptions.RayError:
-        return False
-    return True
+    places = {node: NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes}
+    calls = {_nothing.options(scheduling_strategy=places[node]).remote(): node for node in nodes}
+    left = set(nodes)
+    for call in ray.wait(list(calls), num_returns=len(calls), timeout=seconds)[0]:
+        with suppress(ray.exceptions.RayError):
+            ray.get(call)
+            left.remove(calls[call])
+    return left
 
 
 def address_of(node: Node) -> Address:
