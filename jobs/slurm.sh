@@ -20,7 +20,7 @@ port=$((20000 + SLURM_JOB_ID % 10000)) # jobs may share a node
 scratch=$(mktemp -d /tmp/rayrbc.XXXXXX) # the paths of Ray's sockets have to be short
 trap 'jobs -p | xargs kill 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
 
-# Other users can reach these ports, so Ray admits only who knows this job's token.
+# Other users can reach these ports, so Ray admits only those who know this job's token.
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 export RAY_ADDRESS="$SLURMD_NODENAME:$port"

@@ -14,76 +14,93 @@ from rayrbc.engines.delays import Delays
 class Engine:
     """Where a run is carried out: in this process, on Ray's workers, or on simulated ones.
 
-    Each argument is also a key of the command, such as `engine.workers`. docs/clusters.md says
-    how to choose among them. In `sync` mode and with the same method and sampling, the iterates
-    do not depend on the workers or threads, up to rounding. The exception is `sdca`.
+    Each argument is also a key of the command, such as `engine.workers`. docs/clusters.md says how
+    to choose among them. In `sync` mode and with the same method and sampling, the iterates do not
+    depend on the workers or threads, up to rounding. The exception is `sdca`. But the default
+    method and sampling may depend on them.
 
-    With no cluster named, Ray is embedded: it starts on this machine and ends with the program.
-    It listens on loopback only and has no dashboard. It gets a temporary home folder, so that it
-    does not query cloud metadata addresses, but caches of compiled code stay in your own. Its logs
-    go to `ray/` in `RAY_TMPDIR` or `TMPDIR`. Under `uv run`, Ray does not upload the current
-    folder, to any cluster, unless you set `RAY_ENABLE_UV_RUN_RUNTIME_ENV=1`. After a run, the
-    actors free their data and CPUs, and wait 15 seconds for another run of the same program.
+    If no cluster is named, rayrbc starts an embedded Ray, which runs on this machine and ends with
+    the program. It listens on loopback only and has no dashboard. It gets a temporary home folder,
+    so that it does not query cloud metadata addresses, but caches of compiled code stay in your own
+    home. Its logs go to `ray/` in `RAY_TMPDIR` or `TMPDIR`.
+
+    On any cluster, the workers free their data and CPUs after a run, and stay alive for 15 seconds
+    in case the program solves again. Under `uv run`, Ray would upload the current folder. rayrbc
+    turns that off, unless you set `RAY_ENABLE_UV_RUN_RUNTIME_ENV=1`.
+
+    A process that misses its heartbeats is named in a warning after 6 seconds, and counts as lost
+    after 20. So does one that has not started after two minutes. During a failure, Ctrl-C and
+    `max_seconds` take effect after 6 seconds, or after 20 if the fault lies between two workers.
+    While a worker computes for long, a line is logged every 25 seconds, at the level `INFO`.
+
+    Under `simulated`, `seconds` and `max_seconds` refer to the simulated clock. The set-up time
+    includes sending the data, but not starting Ray. A worker with one thread is timed by its CPU
+    time. More threads than this machine has cores are not simulated.
 
     Under `async`, the history has the columns `staleness_mean` and `staleness_max`. With `delays`,
-    it has the updates' times as `delay_mean` and `delay_max`. They cover the updates since the
-    previous row, so `record_every=1` shows each update. With both settings, `worker` is the worker
-    that replied last.
+    it has `delay_mean` and `delay_max`, the seconds that updates took. These columns cover the
+    updates since the previous row, so `record_every=1` shows each update. With both `async` and
+    `delays`, the column `worker` says which worker replied last.
 
     With `delays`, an update takes the same time for any number of blocks, and `latency` and
-    `bandwidth` add the time of its messages. Under `async`, an update sees the message from when it
-    began, and its blocks' own state from when it ends. Every worker replies at least once between
-    two reviews. A review that waits for the updates in flight may exceed a budget by that many
-    rounds. Resuming with another number of workers drops the updates in flight.
+    `bandwidth` add the time of its messages. If the mode is also `async`, an update uses the shared
+    values as they were when it began, and its own blocks as they are when it ends. Every worker
+    replies at least once between two convergence tests. If a test waits for unfinished updates,
+    they may exceed the budget by one round each. Resuming with another number of workers discards
+    unfinished updates.
 
     Args:
-        name: `local` runs in this process, `ray` on Ray's actors, and `simulated` runs all workers
+        name: `local` runs in this process, `ray` on Ray's workers, and `simulated` runs all workers
             in this process and predicts their time. `auto` is `ray` if you name a cluster, several
             workers or a mode other than `sync`, and `local` otherwise.
-        workers: The number of processes among which the problem is divided. Under `local`, the
-            parts take turns in this process. An embedded Ray has one worker for each CPU by
-            default, and allows up to four. A cluster has one for each node, which sends the fewest
-            messages, or one for each CPU if the problem is small or calls your own functions.
-            A small problem with one block in each round gets a single actor.
-        address: A running cluster: `HOST:6379` from one of its nodes, or `ray://HOST` through
-            Ray's client, whose port is 10001 by default. A lost head is then noticed only by that
-            client. The default is the cluster that this process already uses, then `RAY_ADDRESS`,
-            and then an embedded Ray. Nodes need the same versions of Python, Ray (2.52 to 2.61)
-            and rayrbc as this process. A node that does not answer is left out if the others have
-            room, and one that cannot load rayrbc is refused.
-        mode: What a round is. In `sync`, it is the method's own iteration, which needs a sampling
-            with many blocks, such as `nice`, to keep several workers busy. In `sweeps`, each worker
-            makes many updates on its own copy, and these are then combined. That is for `rbcd`,
-            and for `rcfa`, `arcog` and `arbc` on affine operators. In `async`, each reply is used
-            as it arrives; see docs/asynchrony.md. The default is `sync`. But with several cores
-            and no sampling named, the run chooses both, says so in a note, and keeps them if it is
-            resumed.
+        workers: The number of processes among which the problem is divided. Under `local`, this
+            process computes the parts one after another. An embedded Ray has one worker per CPU by
+            default, and allows up to four per CPU. On a cluster the default is one per node, which
+            sends the fewest messages, or one per CPU if the problem is small or calls your own
+            functions. By default, a small problem that updates one block per round is not divided.
+        address: A running cluster. `HEAD:6379` works only from one of its nodes. From elsewhere,
+            use `ray://HEAD`, which goes through Ray Client, by default on port 10001. Only Ray
+            Client then detects the loss of the head node. The default is the cluster that this
+            process already uses, then `RAY_ADDRESS`, and then an embedded Ray. Nodes need the same
+            versions of Python, Ray (2.52 to 2.61) and rayrbc as this process. A node that does not
+            answer is left out if the others have enough CPUs. One that cannot load rayrbc is an
+            error.
+        mode: How the workers' updates are combined. In `sync`, each round is one iteration of the
+            method, which needs a sampling with many blocks, such as `nice`, to keep several workers
+            busy. In `sweeps`, each worker makes many updates on its own copy, and the copies are
+            then combined. That mode is for `rbcd`, and for `rcfa`, `arcog` and `arbc` on affine
+            operators. In `async`, each update is applied as it arrives; see docs/asynchrony.md. The
+            default is `sync`. But if a run has several cores and you name neither a mode nor a
+            sampling, it chooses both, says so in a note, and keeps them when it is resumed.
         device: `cpu`, or `cuda` to keep the data on a GPU and compute there; see docs/gpus.md.
         gpus_per_worker: The share of a GPU that each worker reserves under `cuda`, at most 1.
         staleness: Under `async`, the most updates that may be applied while another is computed.
             The default is four times the number of workers. This is only a bound: to make updates
             late, give `delays`.
         balance: Under `async`, whether to move blocks from slow workers to fast ones.
-        restarts: How often a run may recover from a lost process without reaching a new
-            checkpoint. A sweep's run without workers is repeated this often. It continues from its
-            last checkpoint if it ran on the command's node, and else from where it began.
+        restarts: How many times a run may recover from a lost process without reaching a new
+            checkpoint. In a parameter sweep, this also limits the retries of a run without workers.
+            Such a run continues from its last checkpoint if it ran on the command's node, and
+            otherwise repeats the lost attempt.
         wait_seconds: How long to wait for the workers' CPUs and GPUs, which are reserved all at
-            once, or for a federated site that is missing. A silent head node is given this long
-            too, but at least 20 seconds. Allow some minutes if nodes have to start first.
-        threads: The threads of each worker, each of which reserves a CPU, or of the local engine.
-            They run compiled code and BLAS, but not your own Python functions. The local default
-            is all usable cores, within the process's affinity, a container's quota, variables such
-            as `OMP_NUM_THREADS`, and threadpoolctl's limits. Workers of an embedded Ray share
-            those. On a cluster the default is a node's cores, or 1 if you name `workers`. Sweeps
-            and small problems use 1. Only one solve in a process uses the threads at a time, and
-            a child that is forked after they have started uses one. Short rounds gain from threads
-            only if Numba finds OpenMP (`libgomp`) or TBB.
+            once, or for a federated site that is missing. It is also the timeout for a head node
+            that stops answering, if it is above 20. Allow some minutes if nodes have to start
+            first.
+        threads: The number of threads of each worker, or of the local engine. A worker reserves a
+            CPU for each. Threads run compiled code and BLAS, but not your own Python functions. The
+            local default is all usable cores, within the process's affinity, a container's quota,
+            variables such as `OMP_NUM_THREADS`, and threadpoolctl's limits. The workers of an
+            embedded Ray divide those cores among them. On a cluster the default is a node's cores,
+            or 1 if you set `workers`. For small problems and in parameter sweeps it is 1. Only one
+            solve in a process uses the threads at a time. A process that is forked after they have
+            started uses one thread. Short rounds gain from threads only if Numba finds OpenMP
+            (`libgomp`) or TBB.
         latency: Under `simulated`, the seconds that a message takes one way.
         bandwidth: Under `simulated`, the bytes that each worker can send, and receive, in a second.
         delays: Under `simulated`, each worker's seconds for an update, in place of measured times,
             so that the run repeats exactly. Give one number, a number for each worker, the name of
-            a law (`constant`, `exponential`, `lognormal` or `pareto`), or a mapping with its `law`,
-            `mean` and `shape`; see docs/asynchrony.md.
+            a distribution (`constant`, `exponential`, `lognormal` or `pareto`), or a mapping with
+            that name as `law`, and its `mean` and `shape`; see docs/asynchrony.md.
 
     Examples:
         >>> from rayrbc import Engine, problems, solve
@@ -111,6 +128,8 @@ class Engine:
         check_choice("engine", self.name, ("auto", "local", "ray", "simulated"))
         if self.mode is not None:
             check_choice("engine.mode", self.mode, ("sync", "sweeps", "async"))
+        if self.device == "gpu":  # the nearest name would be `cpu`
+            raise InputError("Unknown engine.device 'gpu'. Did you mean 'cuda'?")
         if not isinstance(self.device, Device):
             check_choice("engine.device", self.device, ("cpu", "cuda"))
         if self.workers is not None:

@@ -143,3 +143,8 @@ def test_a_checkpoint_moves_between_device_and_host(name, meter, tmp_path):
 def test_a_run_says_when_it_is_too_small_to_gain(dimension, is_small, meter):
     result = rayrbc.solve(problems.minimax(dimension), engine=CUDA, tol=0, max_passes=1)
     assert any("too small to gain" in note for note in result.notes) == is_small
+
+
+def test_whoever_asks_for_a_gpu_is_not_sent_to_the_cpu():
+    with pytest.raises(InputError, match="Did you mean 'cuda'"):
+        rayrbc.Engine(device="gpu")
