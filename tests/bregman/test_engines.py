@@ -187,7 +187,7 @@ def test_inputs_may_be_read_only_and_stay_as_they_are(kind, layout):
 
 @pytest.mark.parametrize(("mode", "sampling"), [("sync", Nice(40)), ("sweeps", None)])
 def test_ray_equals_the_local_engine(mode, sampling):
-    problem = small("deblur")
+    problem = small("deblur" if sampling else "tomography")  # that picture has only one band
     found, expected = (
         run(problem, None, 8, sampling=sampling, engine=Engine(name, 2, mode=mode))
         for name in ("ray", "local")

@@ -169,6 +169,18 @@ def test_a_small_working_set_needs_no_more_sweeps_on_more_workers():
     assert four.objective == pytest.approx(one.objective, 1e-5)
 
 
+def test_shuffled_turns_keep_eight_workers_near_the_pace_of_one_on_columns_that_are_alike():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(60, 1600)) + rng.normal(size=(60, 1))
+    problem, method = lasso((matrix, matrix[:, ::100].sum(1)), l1=0.5), RBCD(newton=False)
+    one, eight = (
+        rayrbc.solve(problem, method, engine=Engine("local", n, mode="sweeps"), tol=1e-3)
+        for n in (1, 8)
+    )
+    assert eight.converged
+    assert eight.iterations <= 2 * one.iterations  # a fixed order takes over three times as many
+
+
 def test_shares_follow_the_entries_and_none_is_empty():
     matrix, targets = words(features=60)
     problem = lasso((matrix, targets))

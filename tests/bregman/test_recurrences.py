@@ -78,17 +78,27 @@ def test_lazy_arbcd_equals_algorithm_2(kind, method, sampling, exponent, first_w
 
 def test_named_on_two_workers_rbcd_takes_the_blocks_of_one_after_those_of_the_other():
     problem, gradient, constants, step = papers_model("lasso")
-    expected, engine = [problem.origin], Engine("simulated", 2)
-    for sweep in range(5):
-        expected.append(x := expected[-1].copy())
-        for first in (0, 6):
-            rng = np.random.default_rng([0, sweep, first])
-            for j in first + Shuffle().draw_many(rng, 6, 6).blocks:
+    engine = Engine("simulated", 2)
+
+    def expected(has_a_working_set):
+        points = [problem.origin]
+        for sweep in range(5):
+            points.append(x := points[-1].copy())
+            orders = [
+                first + Shuffle().draw_many(np.random.default_rng([0, sweep, first]), 6, 6).blocks
+                for first in (0, 6)
+            ]
+            if has_a_working_set and sweep:  # two shuffled turns each
+                rng, halves = np.random.default_rng([0, sweep, 2]), (slice(3), slice(3, 6))
+                orders = [orders[at][half] for half in halves for at in rng.permutation(2)]
+            for j in np.concatenate(orders):
                 x[j] = step(x, gradient(x), constants)[j]
-    assert_allclose(iterates(problem, plain(), 5, engine=engine), expected, atol=1e-13)
+        return points
+
+    assert_allclose(iterates(problem, plain(), 5, engine=engine), expected(False), atol=1e-13)
     # The additions begin at the first review, and a working set at the start has all 12 blocks.
     with mock.patch.object(RBCD, "review", return_value=None):
-        assert_allclose(iterates(problem, RBCD(), 5, engine=engine), expected, atol=1e-13)
+        assert_allclose(iterates(problem, RBCD(), 5, engine=engine), expected(True), atol=1e-13)
 
 
 def test_named_on_two_workers_arbcd_is_algorithm_2():

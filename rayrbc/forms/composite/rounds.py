@@ -43,6 +43,7 @@ from rayrbc.solvers.line_search import line_search
 from rayrbc.solvers.linear_model import Fit
 
 STRETCH = 1.5  # of the best length along the sum of the workers' sweeps
+TURNS = 2  # of each worker, in a sweep over a working set
 
 
 class CompositeCoordinator(coordinator.BlockCoordinator):
@@ -157,7 +158,7 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
         elif self.focus.side_by_side and self.team.size > 1:
             self.move_to(self._side_by_side(fit, order))
         else:
-            self.shared.image = self._in_turns(fit.z, order)
+            self.shared.image = self._in_turns(fit.z, order, self._turns(iteration))
         return int(total(each(len, order)))
 
     def _orders(self, sweep: int) -> Any:
@@ -168,15 +169,24 @@ class CompositeCoordinator(coordinator.BlockCoordinator):
             return each(_shuffled, owned, self._wanted, sampling, self.focus.passes, seed)
         return each(_own_share, owned, self._wanted, self.sampler.whole_pass(sweep).blocks)
 
-    def _in_turns(self, z: Vector, order: Any) -> Vector:
+    def _in_turns(self, z: Vector, order: Any, turns: list[int]) -> Vector:
         """Each worker hands `Ax` on to the next, and the last one to all."""
-        communicator, workers = self.team.communicator, range(self.team.size)
-        received = communicator.scatter([{} if at else {0: z} for at in workers])
-        for to in workers[1:]:
-            sent = each(_take_turn, self.team.shards, order, received, to)
-            received = communicator.exchange(sent, [[to - 1] if at == to else [] for at in workers])
-        z = gather(each(_take_turn, self.team.shards, order, received, 0))[-1][0]
+        shards, communicator, workers = self.team.shards, self.team.communicator, self.team.size
+        pieces = each(np.array_split, order, len(turns) // workers)
+        received = communicator.scatter([{0: z} if at == turns[0] else {} for at in range(workers)])
+        for turn, (sender, to) in enumerate(pairwise(turns)):
+            sent = each(_take_turn, shards, pieces[turn // workers], received, to)
+            senders = [[sender] if at == to else [] for at in range(workers)]
+            received = sent if to == sender else communicator.exchange(sent, senders)
+        z = gather(each(_take_turn, shards, pieces[-1], received, 0))[turns[-1]][0]
         return z
+
+    def _turns(self, sweep: int) -> list[int]:
+        """A working set's columns are much alike, so a fixed order would take more sweeps."""
+        if self._wanted is None or not sweep:
+            return list(range(self.team.size))
+        rng = np.random.default_rng([self.sampler.seed, sweep, 2])
+        return [int(at) for _ in range(TURNS) for at in rng.permutation(self.team.size)]
 
     def _in_bands(self, z: Array, order: Any) -> Array:
         """All sweep what stays clear of the band above, and then the rest."""
