@@ -5,6 +5,7 @@ site_dir: build/site
 use_directory_urls: false
 strict: true
 hooks: [docs/hooks.py]
+extra_css: [docs/site.css]
 watch: [README.md, CHANGELOG.md, conf, jobs, rayrbc]
 
 validation:
@@ -56,9 +57,6 @@ plugins:
 
 nav:
   - Home: README.md
-  - Tutorials:
-      - docs/tutorials/sweep.md
-      - docs/tutorials/cluster.md
   - Tutorials:
       - docs/tutorials/table.md
       - docs/tutorials/sweep.md

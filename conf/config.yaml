@@ -20,7 +20,7 @@ modules: [] # further folders in which to look for your Python modules
 
 stop:
   # The run has converged at this relative residual. With 0, only a budget ends it.
-  # The default is 1e-8 for most problems, 1e-6 for grids and 1e-3 under total variation.
+  # The default is 1e-8 for most problems. help(rayrbc.solve) lists the exceptions.
   tol: null
   max_passes: null # if you set no budget at all, most problems get 10,000 passes
   max_iterations: null # a budget of rounds

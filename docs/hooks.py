@@ -1,4 +1,4 @@
-"""MkDocs hooks: pages from outside docs/, and the list of the command's keys."""
+"""MkDocs hooks: pages from outside docs/, the list of the command's keys, and docstrings' links."""
 
 import re
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     """
     of_the_theme = [file for file in files if file.src_dir != config.docs_dir]
     found, pages = set(), [ROOT / "README.md", *Path(config.docs_dir).rglob("*.md")]
+    pages += Path(config.docs_dir).glob("*.css")
     while pages:
         if (page := pages.pop()) not in found:
             found.add(page)
@@ -37,6 +38,13 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if page.file.src_uri != "docs/reference/keys.md":
         return markdown
     return markdown.replace("## Reports", "\n\n".join([*_keys(), "## Reports"]))
+
+
+def on_page_content(html: str, page: Page, **_: object) -> str:
+    """Docstrings name pages by their paths, which suits `help`. Make those links."""
+    if not page.file.src_uri.startswith("docs/reference/"):
+        return html
+    return re.sub(r"(?<=[\s>])docs/(\w+)\.md", r'<a href="../\1.html">\g<0></a>', html)
 
 
 def _keys() -> Iterator[str]:

@@ -45,6 +45,11 @@ def check_operator(operator: Operator, *, trials: int = 30, seed: int = 0) -> No
         Traceback (most recent call last):
         rayrbc.core.errors.InputError: lipschitz is 1, but the operator stretches by 2.
     """
+    if not isinstance(operator, Operator):
+        raise InputError(
+            "check_operator takes an Operator, such as rayrbc.operators.Function(f, dimension), "
+            f"not {operator!r}."
+        )
     rng = np.random.default_rng(seed)
 
     def whole(x: Vector) -> Vector:
@@ -73,8 +78,8 @@ def check_operator(operator: Operator, *, trials: int = 30, seed: int = 0) -> No
 def check_prox(prox: ProxLike, dimension: int, *, trials: int = 100, seed: int = 0) -> None:
     """Test a proximal map of your own on random points.
 
-    It must be firmly nonexpansive, as the map of any convex function is, and its results for
-    different steps must be consistent with each other.
+    It must be firmly nonexpansive, like the proximal map of any convex function. Its results for
+    different steps must also be consistent with each other.
 
     Args:
         prox: A `Prox`, or a function of a vector and a step.
@@ -133,8 +138,10 @@ def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed:
         ...         return [0]
         >>> check_sampling(AlwaysTheFirst(1), blocks=4)
         Traceback (most recent call last):
-        rayrbc.core.errors.InputError: Block 0 was in 1 of the rounds, but its marginal is 0.25.
+        rayrbc.core.errors.InputError: Block 0 was in 100% of the rounds, but its marginal is ...
     """
+    if not isinstance(sampling, Sampling):
+        raise InputError(f"check_sampling takes an object such as Nice(), not {sampling!r}.")
     sampler, counts, done = Sampler(sampling, blocks, seed), np.zeros(blocks), 0
     while done < rounds:
         drawn = sampler.rounds(done, rounds - done)
@@ -146,7 +153,7 @@ def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed:
     deviations = np.abs(counts - expected) / np.sqrt(1 + expected * (1 - sampler.marginals))
     if deviations[worst := int(deviations.argmax())] > 6:
         raise InputError(
-            f"Block {worst} was in {counts[worst] / rounds:.3g} of the rounds, "
+            f"Block {worst} was in {100 * counts[worst] / rounds:.3g}% of the rounds, "
             f"but its marginal is {sampler.marginals[worst]:.3g}."
         )
 
@@ -159,16 +166,16 @@ def check_method(
     passes: float = 20,
     seed: int = 0,
 ) -> None:
-    """Test whether a method of your own would behave on a cluster, by short runs in this process.
+    """Test a method of your own, by short runs in this process.
 
-    Two runs with one seed must agree. So must runs on one worker and on three, and a run that is
+    Two runs with the same seed must agree. So must runs on one worker and on three, and a run that is
     resumed from a checkpoint. The method must also make progress.
 
     Args:
         method: An instance of the method.
         problem: A small problem that it should solve.
-        sampling: The sampling, or its name. By default the method chooses.
-        passes: The length of each run.
+        sampling: The sampling, or its name. The default depends on the method.
+        passes: The length of each run, in passes.
         seed: The seed of the sampling.
 
     Raises:
@@ -218,9 +225,10 @@ def check_solution(
         tol: The largest error that counts as solved. The default is that of `solve`.
 
     Returns:
-        A record that is true if the problem is solved. It has `solved`, the relative `error`, the
-        `figures` of a run's summary, and `notes`. Its `proves` is `"infeasible"` or `"unbounded"`
-        if the arrays hold a proof of that, and else None.
+        An object with five attributes. `error` is the relative error, and `solved` says whether it
+        is at most `tol`. `figures` has the check's measurements, as in a run's summary, and `notes`
+        has its remarks. `proves` is `"infeasible"` or `"unbounded"` if the arrays prove that, and
+        otherwise None. In an `if`, the object counts as `solved`.
 
     Examples:
         >>> import rayrbc

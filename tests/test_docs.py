@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from rayrbc.run.loop import Loop
 from tests.manual.names import public_methods, public_names
 
 ROOT = Path(__file__).parents[1]
@@ -18,13 +19,41 @@ EXAMPLES = [
 ]
 
 
+@pytest.fixture
+def run(tmp_path, monkeypatch, caplog):
+    """Runs an example. A solve that fails raises nothing, so its status is looked at too."""
+    statuses, solve = set(), Loop.run
+
+    def watched(loop):
+        result = solve(loop)
+        statuses.add(result.status)
+        return result
+
+    def run(code):
+        exec(code, {"__name__": "__main__"})
+        for status in statuses & {"diverged", "stalled", "infeasible", "unbounded"}:
+            assert status in code, f"A run ended as {status}."
+        assert "max_passes" in code or "Not converged" not in caplog.text
+
+    monkeypatch.setattr(Loop, "run", watched)
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_an_example_runs(code, tmp_path, monkeypatch, caplog):
+def test_an_example_runs(code, run):
     if "import torch" in code:
         pytest.importorskip("torch")
-    monkeypatch.chdir(tmp_path)
-    exec(code, {"__name__": "__main__"})
-    assert "max_passes" in code or "Not converged" not in caplog.text
+    run(code)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [("methods.RCFA(step=100.0)", "ended as diverged"), ("max_iterations=1", "Not converged")],
+)
+def test_an_example_whose_run_fails_is_noticed(arguments, complaint, run):
+    with pytest.raises(AssertionError, match=complaint):
+        run(f"from rayrbc import *; solve(problems.minimax(20, blocks=5), {arguments})")
 
 
 def prose(page):
@@ -51,3 +80,14 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name():
     listed = set().union(*map(anchors, (DOCS / "reference").glob("*.md")))
     assert {*public_names(), *public_methods()} - listed == set()
+
+
+def test_the_pages_that_the_source_names_exist():
+    for file in (ROOT / "rayrbc").rglob("*.py"):
+        for page in re.findall(r"\bdocs/[\w/]+\.md", file.read_text()):
+            assert (ROOT / page).exists(), file
+
+
+def test_the_menu_of_the_site_has_each_page_once():
+    menu = (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[2]
+    assert sorted(ROOT / page for page in re.findall(r"\S+\.md", menu)) == PAGES

@@ -49,6 +49,8 @@ def _named_function(metrics: Any) -> Config | str | None:
     """`metrics=mine.errors` is short for that `_target_`. `solve` itself knows `test`."""
     if isinstance(metrics, str):
         return metrics if metrics == "test" else {TARGET: metrics}
+    if isinstance(metrics, dict) and metrics.get(TARGET) == "test":
+        raise InputError("metrics=test takes no further keys. Only a function of your own does.")
     if metrics is None or (isinstance(metrics, dict) and TARGET in metrics):
         return metrics
     raise InputError(f"metrics names a function, as in metrics=mine.errors, not {metrics!r}.")

@@ -38,6 +38,8 @@ def locate(target: object) -> Callable[..., Any]:
         if not isinstance(cause, ImportError | AttributeError) and cause is not error:
             raise cause from None  # the module is there, and its own code failed
         raise InputError(f"Cannot import {target}: {cause}") from error
+    if inspect.ismodule(found):
+        raise InputError(f"{target} is a module. Name a function or class in it: {target}.NAME")
     if not callable(found):
         raise InputError(f"{target} is neither a function nor a class.")
     return found

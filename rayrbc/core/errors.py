@@ -8,7 +8,7 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """A `ValueError` for a wrong problem, file or setting. Its message names the cause."""
+    """A `ValueError` for an invalid problem, file or setting. Its message names the cause."""
 
 
 class FileNotHere(InputError):

@@ -90,17 +90,19 @@ class Result:
             the method and your `metrics` add.
 
             One unit of `work` is an evaluation of the whole operator, or a product with `A` and
-            one with `Aᵀ`. All blocks count alike, but a working set counts by its entries, and an
-            operator without a `block` method counts in full at each call. Forming a Hessian counts
-            as one reading of its columns. The interior-point steps of `pdhg_ipm` count by an
-            estimate of their cost, with their factorisations. If a checkpoint from a release
-            without `work` is resumed, its rows have NaN, and the count continues from the passes.
-        summary: The problem's own figures and those of the final check, in your units, and the
-            last values of your `metrics`.
+            one with `Aᵀ`. Every block counts as an equal share of that unit, whatever its size. But
+            a working set counts as its share of the matrix's entries, and an operator without a
+            `block` method counts as one unit at each call. Forming a Hessian counts as one reading
+            of its columns. The interior-point steps of `pdhg_ipm` count as an estimate of their
+            cost, factorisations included. If you resume a checkpoint from a release without
+            `work`, the earlier rows have NaN, and the count starts at the number of passes.
+        summary: Further measurements of the answer, by name and in your data's units. They come
+            from the problem, the final check and your `metrics`.
         notes: Warnings and advice, in a sentence or two each.
         usage: Where the time went, as the fractions `share_computing`, `share_waiting` and
             `share_coordinating`, and the traffic as `bytes_per_round`.
-        tables: A linear model's `coefficients` and `predictions`, which `pandas.DataFrame` accepts.
+        tables: A linear model's `coefficients` and `predictions`. Pass either one to
+            `pandas.DataFrame`.
         algorithm: The name of the method that ran.
     """
 

@@ -42,19 +42,20 @@ def solve_path(
 
     The problem's `l1` and `l2` are multiplied by each scale in turn, and its default method is
     used. This is faster than separate runs, because the data and the workers are set up once, and
-    each point starts from the one before. Each point is checked like any run. Ctrl-C ends the path,
-    and you get the points so far. A path writes no checkpoints.
+    each fit starts from the one before. Each fit is checked like any run. Ctrl-C ends the path,
+    and you get the results so far. A path writes no checkpoints.
 
     Args:
-        problem: A `lasso`, `logistic`, `svm` or `poisson_regression`, or a `Composite` with such a
-            penalty.
-        scales: Up to 10,000 positive factors, best in falling order, or a count. Given a count, the
-            factors are evenly spaced in the logarithm, from the smallest at which all penalised
-            coefficients are zero down to 1. A count needs an `l1` penalty.
+        problem: A `lasso`, `logistic`, `svm` or `poisson_regression`, or a `Composite` with an
+            `l1` or `l2` penalty.
+        scales: A list of positive factors, or the number of factors, at most 10,000. A list is
+            solved fastest in decreasing order. A number needs an `l1` penalty. Its factors are
+            evenly spaced on a logarithmic scale. They start at the smallest factor that makes all
+            penalised coefficients zero, and end at 1.
         engine: Where to compute, as for [`solve`][rayrbc.solve].
         seed: The seed of the sampling.
-        tol: The tolerance of each point, by default 1e-8.
-        max_passes: The budget of each point, by default 10,000.
+        tol: The tolerance of each fit, by default 1e-8, or 1e-6 for `svm`.
+        max_passes: The budget of each fit, by default 10,000.
 
     Returns:
         A result for each scale, with `scale`, `l1` and `l2` in its `summary`.
@@ -99,7 +100,8 @@ def _checked(problem: Any, scales: Any) -> Composite:
         or issubclass(problem.loss_type, CountLoss)
     ):
         raise InputError(
-            "A path needs lasso, logistic, poisson_regression, or a Composite with such a penalty."
+            "A path needs lasso, logistic, svm, poisson_regression, or a Composite with an l1 or "
+            "l2 penalty."
         )
     if not isinstance(scales, Integral):
         _check_points(problem, len(scales) if isinstance(scales, Sized) else 1)

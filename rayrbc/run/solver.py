@@ -53,42 +53,47 @@ def solve(
 ) -> Result:
     """Solve a problem, with step sizes and other settings chosen for you unless you give them.
 
-    No argument is modified. A run that does not converge raises nothing: see its `status`.
+    No argument is modified. A run that does not converge raises no exception, so look at the
+    result's `status`.
 
     Args:
         problem: A problem from `rayrbc.problems`.
-        method: A method from `rayrbc.methods`, or its name, such as `"rcog"`. By default the
-            problem chooses.
+        method: A method from `rayrbc.methods`, or its name, such as `"rcog"`. The default
+            depends on the problem.
         sampling: The rule that picks the blocks of each round. It is one from `rayrbc.samplings`,
-            or its name in lower case, such as `"nice"`. By default the method chooses.
+            or its name in lower case, such as `"nice"`. The default depends on the method.
         engine: Where to compute: an [`Engine`][rayrbc.Engine], or its name, which is `"auto"`,
             `"local"`, `"ray"` or `"simulated"`.
         seed: The seed of the sampling.
-        tol: The relative residual at which the run has converged. The default is 1e-8, but 1e-6
-            for grids, 1e-3 under total variation, and 0 for noisy operators and minibatches. With
-            0, the run goes on until its budget is spent.
-        max_passes: A budget of passes, each of which is as many block updates as there are blocks.
-            If you give no budget at all, it is 10,000 for most problems.
+        tol: The tolerance. A run converges when both its residual and the error of an independent
+            check are at most this; see docs/statuses.md. With 0, the run goes on until its budget
+            is spent. The default is 1e-8, with these exceptions: 1e-6 for `svm` and grids, 1e-3
+            with a total variation penalty, and 0 for stochastic operators and clients. Federated
+            linear models have 1e-10, or 1e-13 with `l2` and no intercept.
+        max_passes: A budget of passes. A pass is as many block updates as there are blocks. If you
+            set none of the three budgets, a run gets 10,000 passes, but 500,000 with linear
+            constraints and 100 with stochastic clients.
         max_iterations: A budget of rounds.
         max_seconds: A budget of seconds, not counting the set-up.
         start: A warm start. It is `x`, a dictionary of arrays named as in a solution, an earlier
-            result, the folder or URI of a run, or a file with `x`. The residual is measured as it
-            is without a warm start, so `tol` keeps its meaning.
+            result, the folder or URI of a run, or a file with `x`. A warm start does not change
+            the scale of the residual, so `tol` keeps its meaning.
         metrics: A function that adds columns to the history. For each row it gets a dictionary
             with copies of the solution's arrays, and returns a dictionary of numbers, under names
             that the history does not have yet. Its time counts neither in `seconds` nor against
             `max_seconds`. It runs in this process, and workers wait for it, even asynchronous ones.
-            `"test"` in its place records the scores of a regression on its `test` samples.
+            Pass `"test"` instead to record a regression's scores on its `test` samples.
         callback: A function that gets a [`Progress`][rayrbc.Progress] for each row of the history.
-            If it returns True, the run ends as `interrupted`. Workers wait for it too. Without
-            one, Ray workers run for up to half a second before they report.
-        record_every: Add a row to the history every so many rounds, beside the usual rows.
-        checkpoint: A folder in which to save the run's state, at intervals and at the end. One
+            If it returns True, the run ends as `interrupted`. Workers wait for it at every row,
+            whereas without a callback they report only about twice a second.
+        record_every: The number of rounds between extra rows of the history. The usual rows, which
+            come whenever the method measures its progress, remain.
+        checkpoint: A folder in which to save the run's state, at intervals and at the end. A folder
             that already holds checkpoints is refused unless you resume.
-        checkpoint_every: The seconds between checkpoints. Unless it is 0, the interval grows if
-            saving would take over a tenth of the time. On Ray the last checkpoint is also kept in
-            memory, to recover from a lost worker.
-        resume: Continue from the newest checkpoint in `checkpoint`. The problem, method, sampling
+        checkpoint_every: The seconds between checkpoints. The interval grows if saving would take
+            over a tenth of the time. With 0, the run saves as often as it can. On Ray the last
+            checkpoint is also kept in memory, to recover from a lost worker.
+        resume: Whether to continue from the folder `checkpoint`. The problem, method, sampling
             and seed must be the same. Budgets count from the start of the first run.
 
     Returns:
@@ -225,5 +230,7 @@ def sampling_named(sampling: Sampling | str | None) -> Sampling | None:
         )
         sampling = getattr(samplings, sampling.capitalize())()
     if sampling is not None and not isinstance(sampling, Sampling):
-        raise InputError(f"The sampling must be a name or a Sampling, not {sampling!r}.")
+        raise InputError(
+            f"The sampling must be a name or an object such as Nice(), not {sampling!r}."
+        )
     return sampling

@@ -14,8 +14,8 @@ from rayrbc.samplings.rounds import Rounds
 class Sampling(ABC):
     """The base class for a sampling of your own, which needs `marginals` and `draw`.
 
-    A sampling picks the blocks that each round updates. Several workers are busy at once only if a
-    round has blocks of several of them. Test yours with
+    A sampling picks the blocks that each round updates. A worker is idle in any round that includes
+    none of its blocks. Test your sampling with
     [`check_sampling`][rayrbc.checks.check_sampling].
 
     Examples:
@@ -34,7 +34,7 @@ class Sampling(ABC):
 
     @abstractmethod
     def marginals(self, blocks: int) -> Vector:
-        """For each block, return the probability that a round includes it. None may be 0.
+        """For each block, return the probability that a round includes it. All must be positive.
 
         Args:
             blocks: The number of blocks in the problem.
@@ -50,7 +50,7 @@ class Sampling(ABC):
         """
 
     def largest(self, blocks: int) -> int:
-        """Return a bound on the number of blocks in a round. A tight one allows longer steps.
+        """Return an upper bound on the blocks in a round. A tight bound allows longer steps.
 
         Args:
             blocks: The number of blocks in the problem.
@@ -109,7 +109,7 @@ class Importance(_OneBlock):
 
     Args:
         weights: A positive number for each block. By default they are the blocks' Lipschitz
-            constants, each raised to at least a tenth of their mean.
+            constants, but at least a tenth of the mean constant.
 
     Examples:
         >>> from rayrbc.samplings import Importance

@@ -46,11 +46,13 @@ def test_a_function_may_have_keys_or_be_made_from_them(untracked, module):
         assert record(folder)["size"] == pytest.approx(expected(solution(folder)))
     refusals = {
         "metrics=3": "names a function",
+        "metrics=test metrics.a=1": "metrics=test takes no further keys",
+        f"metrics={module}": "is a module",
         f"metrics={module}.sise": "Cannot import",
         f"metrics={{_target_:{module}.size,ordre:1}}": "Did you mean 'metrics.order'",
     }
-    for word, message in refusals.items():
-        outcome = untracked(*GAME, word)
+    for words, message in refusals.items():
+        outcome = untracked(*GAME, *words.split())
         assert outcome.code == 2
         assert message in outcome.err
 

@@ -58,3 +58,10 @@ def test_wrong_marginals_are_found():
 
     with pytest.raises(InputError, match=r"marginal is 0\.4"):
         check_sampling(Wrong(2), 4)
+
+
+def test_a_bare_function_or_a_name_is_refused():
+    with pytest.raises(InputError, match=r"operators\.Function"):
+        check_operator(stretch)
+    with pytest.raises(InputError, match="takes an object"):
+        check_sampling("nice", 4)

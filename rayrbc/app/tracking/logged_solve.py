@@ -52,8 +52,8 @@ def solve_and_log(
     If the database has the schema of another MLflow version, both this function and the command
     log to a separate SQLite file, which starts with a copy of rayrbc's earlier runs. For
     `mlflow.db`, that file is `mlflow-rayrbc.db` beside it. For a database server, it is in
-    `rayrbc/` under `XDG_DATA_HOME` or `~/.local/share`. Only an older SQLite file with nothing but
-    rayrbc's runs is migrated instead.
+    `rayrbc/` under `XDG_DATA_HOME` or `~/.local/share`. The exception is an SQLite file with an
+    older schema that holds only rayrbc's runs, which is migrated in place.
 
     Args:
         problem: As for `solve`.
@@ -61,7 +61,7 @@ def solve_and_log(
         experiment: The MLflow experiment. By default it is that of `mlflow.set_experiment` or
             `MLFLOW_EXPERIMENT_NAME`, or else `rayrbc`.
         name: The run's name. By default it is made from the method, the problem and the settings.
-        dataset: What to call the problem's data. By default it is the problem's class.
+        dataset: A name for the problem's data. By default it is the name of the problem's class.
         uri: The MLflow store. By default it is that of `mlflow.set_tracking_uri` or
             `MLFLOW_TRACKING_URI`, or else `mlflow.db` in the current folder.
         callback: As for `solve`.
