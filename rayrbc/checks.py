@@ -138,7 +138,7 @@ def check_sampling(sampling: Sampling, blocks: int, *, rounds: int = 5000, seed:
         ...         return [0]
         >>> check_sampling(AlwaysTheFirst(1), blocks=4)
         Traceback (most recent call last):
-        rayrbc.core.errors.InputError: Block 0 was in 100% of the rounds, but its marginal is ...
+        rayrbc.core.errors.InputError: Block 0 was in 100% of the rounds, but its marginal is 0.25.
     """
     if not isinstance(sampling, Sampling):
         raise InputError(f"check_sampling takes an object such as Nice(), not {sampling!r}.")
@@ -168,8 +168,8 @@ def check_method(
 ) -> None:
     """Test a method of your own, by short runs in this process.
 
-    Two runs with the same seed must agree. So must runs on one worker and on three, and a run that is
-    resumed from a checkpoint. The method must also make progress.
+    Two runs with the same seed must agree. So must runs on one worker and on three, and a run
+    that is resumed from a checkpoint. The method must also make progress.
 
     Args:
         method: An instance of the method.
