@@ -11,7 +11,7 @@ from tqdm import tqdm
 from rayrbc.app import console, exits
 from rayrbc.core.errors import InputError
 from rayrbc.linalg import code_cache
-from rayrbc.linalg.quick.choice import always_use_numba
+from rayrbc.linalg.compile_choice import always_use_numba
 from rayrbc.run import precompile
 
 log = logging.getLogger("rayrbc")

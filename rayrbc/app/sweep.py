@@ -20,7 +20,7 @@ from rayrbc.app.tracking.log import RunLog
 from rayrbc.app.tracking.tracker import Tracker
 from rayrbc.core.errors import InputError
 from rayrbc.core.result import Result
-from rayrbc.linalg.quick.choice import always_use_numba
+from rayrbc.linalg.compile_choice import always_use_numba
 from rayrbc.run.solver import solve
 
 

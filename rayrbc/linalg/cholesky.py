@@ -25,9 +25,13 @@ class Inverse:
         self.units, self._bordered = 1 / np.sqrt(self.hessian.diagonal()[free]), False
         if len(self._base) >= WORTH_KEEPING and self._border(free):
             return True
-        scaled = np.empty((len(free), len(free)))
         parts = self.threads if len(free) >= WORTH_KEEPING else 1
-        _scaled_triangle(parts, self.hessian, free, self.units, scaled)
+        if _scaled_triangle.is_spared(5 * len(free) ** 2):
+            scaled = self.hessian[np.ix_(free, free)] * self.units * self.units[:, None]
+            scaled.flat[:: len(free) + 1] += RIDGE
+        else:
+            scaled = np.empty((len(free), len(free)))
+            _scaled_triangle(parts, self.hessian, free, self.units, scaled)
         with blas_on(parts) if parts > 1 else blas_for(len(free) ** 3 / 6):
             self._factor, failed = lapack.dpotrf(scaled.T, overwrite_a=True, clean=False)
         self._base = free[:0] if failed else free

@@ -52,6 +52,13 @@ def folder_with(dispatcher: Any, signature: tuple[Any, ...]) -> Path | None:
     return None
 
 
+def has_code(dispatcher: Any) -> bool:
+    """Whether the cache has the function's code for any types."""
+    with suppress(OSError, AttributeError, ImportError):
+        return any(folder_with(dispatcher, types) for types in dispatcher._cache.signatures())
+    return False
+
+
 def target_processor() -> str:
     """Code in the cache serves only the processor that it was compiled for."""
     from numba.core.registry import cpu_target
@@ -167,6 +174,10 @@ def _cache_class() -> Any:
             key = self._index_key(signature, codegen)
             return self._cache_file.folder_with(key) or self._first_choice.folder_with(key)
 
+        def signatures(self) -> set[Any]:
+            places = self._cache_file, self._first_choice
+            return {key[0] for files in places for key in files._load_index()}
+
         def _load_overload(self, signature: Any, context: Any) -> Any:
             key = self._index_key(signature, context.codegen())
             try:
@@ -200,12 +211,12 @@ def _ingredients(subject: Any, seen: set[int]) -> Iterator[str]:
         seen.add(id(subject))
         yield _source_digest(subject.__module__)
         if isinstance(function := inspect.unwrap(subject), FunctionType):
-            for value in _globals_used(function):
+            for value in globals_used(function):
                 yield from _ingredients(value, seen)
 
 
-def _globals_used(function: FunctionType) -> Iterator[Any]:
-    names = sorted(_names(function.__code__))
+def globals_used(function: FunctionType) -> Iterator[Any]:
+    names = sorted(names_in(function.__code__))
     for value in (function.__globals__[name] for name in names if name in function.__globals__):
         if not isinstance(value, ModuleType):
             yield value
@@ -213,8 +224,8 @@ def _globals_used(function: FunctionType) -> Iterator[Any]:
             yield from (vars(value)[name] for name in names if name in vars(value))
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 

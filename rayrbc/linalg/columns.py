@@ -19,7 +19,7 @@ from rayrbc.linalg.storage import (
     weighted_norms,
 )
 from rayrbc.linalg.threads import parts_for
-from rayrbc.linalg.transposing import by_columns, by_rows
+from rayrbc.linalg.transposing import by_columns, by_rows, visit
 
 COLUMN_COST = 10  # of a survey, in entries
 
@@ -55,6 +55,8 @@ class ColumnSource(ABC):
     def centred(self, centres: Vector) -> "Columns":
         """The columns themselves, each less its centre."""
         if not scipy.sparse.issparse(matrix := self.built().select(slice(None))):
+            if less_centres.is_spared(matrix.size):
+                return Stored(matrix - centres)
             return Stored(less_centres(read_only(matrix.T), read_only(centres)).T)
         ones = scipy.sparse.csc_array(np.ones((matrix.shape[0], 1)))
         return Stored((matrix - ones @ scipy.sparse.csc_array(centres[None])).sorted_indices())
@@ -160,14 +162,15 @@ class Stored(Columns):
         )
 
     def apply(self, x: Vector) -> Vector:
-        if not self.sparse and 2 * np.count_nonzero(x) > len(x):
+        is_full = not self.sparse and 2 * np.count_nonzero(x) > len(x)
+        if is_full or add_columns.is_spared(self.entries):
             return np.asarray(self.matrix @ x)
         out = np.zeros(self.shape[0])
         add_columns(self._parts, self.packed, read_only(x), out)
         return out
 
     def adjoint(self, u: Vector) -> Vector:
-        if not self.sparse:
+        if not self.sparse or sparse_adjoint.is_spared(self.entries, 30):
             return np.asarray(u @ self.matrix)
         out = np.empty(self.shape[1])
         sparse_adjoint(self._parts, self.packed, read_only(u), out)
@@ -184,6 +187,8 @@ class Stored(Columns):
         return self.matrix if whole else self.matrix[:, which]
 
     def window(self, which: Indices, rows: slice) -> Matrix:
+        if self.sparse and visit.is_spared(10 * self.lengths(which), 100):
+            return super().window(which, rows)
         if self.sparse:
             return by_rows(self.packed, which, rows, self.threads)
         return self.matrix[rows] if self._is_all(which) else self.matrix[rows, which]
@@ -194,9 +199,13 @@ class Stored(Columns):
     def squared_norms(self) -> Vector:
         if not self.sparse:
             return np.asarray(np.vecdot(self.matrix.T, self.matrix.T))
+        if sparse_squared_norms.is_spared(5 * self.entries, 100):
+            return super().squared_norms()
         return np.asarray(sparse_squared_norms(self.packed))
 
     def weighted_squares(self, weights: Vector) -> Vector:
+        if weighted_norms.is_spared(5 * self.entries, 100):
+            return super().weighted_squares(weights)
         return np.asarray(weighted_norms(self.packed, read_only(weights), self.shape[1]))
 
     def lengths(self, which: Indices) -> int:

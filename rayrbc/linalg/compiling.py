@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from rayrbc.linalg.code_cache import cached, note_source
-from rayrbc.linalg.quick.choice import with_quick_code
+from rayrbc.linalg.compile_choice import Choice
 from rayrbc.linalg.threads import run_on_threads
 
 # Sums may be reordered, so that loops vectorise. Infinity and NaN keep their meaning.
@@ -22,9 +22,16 @@ _IN_LOOPS: dict[str, Any] = {"forceinline": True, "_nrt": False}
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile when that pays, and keep the code on disk until it or one of its helpers changes.
 
-    Until then the function runs as quick code. See `quick/choice.py`.
+    Until then it runs in Python. A caller that has an array path asks its `is_spared` first. See
+    `compile_choice.py`.
     """
-    return with_quick_code(cached(njit(**options, **_OPTIONS)(function)))
+    kernel = _dispatcher(function, **options)
+    kernel.is_spared = Choice(kernel).is_spared
+    return kernel
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    return cached(njit(**options, **_OPTIONS)(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -42,7 +49,7 @@ def threaded(function: Any) -> Any:
     """
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__qualname__}_on_threads"  # which names its files in the cache
-    alone, shared = compiled(function), compiled(twin, parallel=True)
+    alone, shared = _dispatcher(function), _dispatcher(twin, parallel=True)
 
     @functools.wraps(function)
     def call(parts: int, *arguments: Any) -> Any:
@@ -50,6 +57,7 @@ def threaded(function: Any) -> Any:
             return alone(1, *arguments)
         return run_on_threads(parts, shared, alone, (parts, *arguments))
 
+    vars(call)["is_spared"] = Choice(alone, shared).is_spared
     return call
 
 

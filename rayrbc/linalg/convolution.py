@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 from numba import prange, uint64
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rayrbc.core.arrays import Indices, Matrix, Vector, read_only
 from rayrbc.linalg.columns import Columns
@@ -13,6 +14,7 @@ from rayrbc.linalg.compiling import compiled, part_of, threaded
 from rayrbc.linalg.implicit import Blur
 from rayrbc.linalg.storage import PackedColumns
 from rayrbc.linalg.threads import parts_for
+from rayrbc.linalg.uncompiled import count_calls, instead_of
 
 WIDE = 500  # entries of a function; beyond this, FFTs are quicker than sums
 
@@ -141,3 +143,16 @@ def _gather_lines(image: Matrix, weights: Matrix, top: int, bottom: int, out: Ma
                 weight = weights[down, across]
                 for k in range(uint64(out.shape[1])):
                     out[line, k] += weight * image[line + down, across + k]
+
+
+@instead_of(_spread_lines)
+def _(image: Matrix, weights: Matrix, top: int, bottom: int, out: Matrix) -> None:
+    padded = np.pad(image, [(size - 1, size - 1) for size in weights.shape])
+    _gather_lines(padded, weights[::-1, ::-1], top, bottom, out)
+
+
+@instead_of(_gather_lines)
+def _(image: Matrix, weights: Matrix, top: int, bottom: int, out: Matrix) -> None:
+    count_calls(30, 2 * out[top:bottom].size * weights.size)
+    windows = sliding_window_view(image, weights.shape)[top:bottom]
+    np.einsum("ijkl,kl->ij", windows, weights, out=out[top:bottom])

@@ -11,6 +11,7 @@ import numpy as np
 
 from rayrbc.core.arrays import Array, Vector, namespace, read_only
 from rayrbc.linalg.compiling import compiled, inlined
+from rayrbc.linalg.uncompiled import instead_of
 
 LARGEST_POWER = 600.0  # beyond it `exp` is level, which keeps products with it normal numbers
 LONG = 500  # entries, which are worth a compiled call
@@ -25,19 +26,17 @@ def exp_of(array: Array) -> Array:
     """Of each entry, on any device."""
     if not isinstance(array, np.ndarray):
         return namespace(array).exp(array)
-    return (
-        _each(read_only(array), False) if array.size >= LONG and array.ndim == 1 else np.exp(array)
-    )
+    return _each(read_only(array), False) if _is_long(array) else np.exp(array)
 
 
 def log1p_of(vector: Array) -> Any:
     if not isinstance(vector, np.ndarray):
         return namespace(vector).log1p(vector)
-    return (
-        _each(read_only(vector), True)
-        if vector.size >= LONG and vector.ndim == 1
-        else np.log1p(vector)
-    )
+    return _each(read_only(vector), True) if _is_long(vector) else np.log1p(vector)
+
+
+def _is_long(array: Vector) -> bool:
+    return array.size >= LONG and array.ndim == 1 and not _each.is_spared(3 * array.size, 1)
 
 
 def soft_threshold_of(array: Array, cut: Array) -> Array:
@@ -94,6 +93,10 @@ def log1p(x: float) -> Any:
         series = series * (ratio * ratio) + _ATANH_SERIES[k]
     beyond = -np.inf if x == -1 else x if x > 0 else np.nan
     return np.int32(twos) * _LOG_2 + ratio * series if (x > -1) & (x < np.inf) else beyond
+
+
+instead_of(exp)(lambda x: np.exp(np.minimum(np.maximum(x, -LARGEST_POWER), LARGEST_POWER)))
+instead_of(log1p)(lambda x: np.log1p(x))
 
 
 @inlined

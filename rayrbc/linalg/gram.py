@@ -60,6 +60,9 @@ class Gram:
         if scipy.sparse.issparse(rows):
             if self._sum is None:
                 self._sum = np.zeros((self.size, self.size))
+            if _fill.is_spared(5 * rows.nnz**2 / max(len(weights), 1) + self._sum.size, 200):
+                self._sum += (rows.T @ rows.multiply(weights[:, None])).toarray()
+                return
             rows, panels = rows.tocsr(), 1 << (self.size**2 // PANEL).bit_length()
             packed = PackedColumns.of(rows.data, rows.indptr, rows.indices)
             _fill(min(self.threads, panels), packed, read_only(weights), panels, self._sum)

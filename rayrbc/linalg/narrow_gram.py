@@ -25,7 +25,10 @@ def _for_threads(function: Any) -> Any:
 def suits(matrix: Matrix) -> bool:
     is_plain = matrix.itemsize in matrix.strides and min(matrix.strides) > 0
     is_plain = is_plain and matrix.dtype == float
-    return bool(is_plain and matrix.shape[1] <= MOST_COLUMNS and matrix.size >= LEAST_ENTRIES)
+    if not (is_plain and matrix.shape[1] <= MOST_COLUMNS and matrix.size >= LEAST_ENTRIES):
+        return False
+    kernel = _by_columns if matrix.strides[0] == matrix.itemsize else _by_rows
+    return not kernel.is_spared(2 * matrix.size)
 
 
 def narrow_gram(matrix: Matrix, weights: Vector) -> Matrix:

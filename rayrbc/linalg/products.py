@@ -76,7 +76,8 @@ class Products:
 
     def with_terms(self, x: Array, y: Array) -> tuple[Array, ...]:
         """`Ax`, `|A||x|`, `Aᵀy` and `|A|ᵀ|y|`."""
-        if isinstance(matrix := self.matrix, SparseColumns):
+        matrix = self.matrix
+        if isinstance(matrix, SparseColumns) and not _with_terms.is_spared(4 * self.host.size, 100):
             sums, pulls = np.empty((matrix.groups, 2 * len(y))), np.empty((2, len(x)))
             _with_terms(matrix.parts, matrix.packed, read_only(x), read_only(y), sums, pulls)
             return sums[0, ::2].copy(), sums[0, 1::2].copy(), pulls[0], pulls[1]
@@ -97,7 +98,17 @@ class SparseColumns:
     def T(self) -> "SparseColumns":
         return replace(self, is_transposed=not self.is_transposed)
 
+    @cached_property
+    def _in_scipy(self) -> Matrix:
+        values, starts, rows = self.packed[:3]
+        own, shape = slice(starts[0], starts[-1]), (self.height, len(starts) - 1)
+        matrix = scipy.sparse.csc_array((values[own], rows[own], starts - starts[0]), shape)
+        return matrix.T if self.is_transposed else matrix
+
     def __matmul__(self, vector: Vector) -> Vector:
+        entries = self.packed.starts[-1] - self.packed.starts[0]
+        if (_transposed_times if self.is_transposed else _times).is_spared(entries, 4):
+            return np.asarray(self._in_scipy @ vector)
         if self.is_transposed:
             pulls = np.empty(len(self.packed.starts) - 1)
             _transposed_times(self.parts, self.packed, read_only(vector), pulls)

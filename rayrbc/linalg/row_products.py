@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rayrbc.core.arrays import Matrix, Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.threads import parts_for
+from rayrbc.linalg.uncompiled import count_calls, instead_of
 
 PARTIAL_SUM = 2**14  # terms
 
@@ -18,7 +19,7 @@ class RowProducts:
     """A dense or CSR matrix of the host, whose rows are shared among threads."""
 
     def __init__(self, matrix: Matrix, threads: int) -> None:
-        self.parts, self.height = parts_for(matrix.size, threads), matrix.shape[0]
+        self.matrix, self.parts = matrix, parts_for(matrix.size, threads)
         if scipy.sparse.issparse(matrix):
             self.kernel = _sparse
             self.arrays = tuple(map(read_only, (matrix.data, matrix.indices, matrix.indptr)))
@@ -26,7 +27,9 @@ class RowProducts:
             self.kernel, self.arrays = _dense, (read_only(matrix),)
 
     def __matmul__(self, x: Vector) -> Vector:
-        product = np.empty(self.height)
+        if self.kernel.is_spared(self.matrix.size):
+            return np.asarray(self.matrix @ x)
+        product = np.empty(self.matrix.shape[0])
         x = x if x.flags.writeable else x.copy()  # or Numba would compile anew
         self.kernel(self.parts, *self.arrays, x, product)
         return product
@@ -34,6 +37,8 @@ class RowProducts:
 
 def threaded_axpy(threads: int, scale: float, x: Vector, y: Vector) -> Vector:
     """`y + scale·x`, in one pass."""
+    if _axpy.is_spared(y.size, 1):
+        return y + scale * x
     out = np.empty_like(y)
     _axpy(parts_for(y.size, threads), float(scale), x, y, out)
     return out
@@ -125,3 +130,10 @@ def row_product(
         product += data[entry] * x[np.uint64(indices[entry])]
         entry += one
     return product
+
+
+@instead_of(row_product)
+def _(data: Vector, indices: NDArray[Any], indptr: NDArray[Any], row: Any, x: Vector) -> Any:
+    own = slice(indptr[row], indptr[row + 1])
+    count_calls(1, 3 * len(values := data[own]))
+    return values.dot(x.take(indices[own]))

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic, models, overload, register_model
 
+from rayrbc.linalg.uncompiled import instead_of
+
 
 def _has_wide_registers() -> bool:
     settings: Any = config
@@ -47,9 +49,6 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _FLOATS)
 
 
-INSTRUCTIONS: dict[Any, Callable[..., Any]] = {}  # what makes them, for the quick compiler
-
-
 def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
     """For a function of LLVM's builder and values, in which an array is its first address."""
 
@@ -69,7 +68,6 @@ def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
             widened = (types.int64 if isinstance(kind, types.Integer) else kind for kind in kinds)
             return returns(*widened), lowered
 
-        INSTRUCTIONS[typed] = emit
         return typed
 
     return define
@@ -125,6 +123,11 @@ def prefetch(builder: Any, array: Any, index: Any) -> None:
     for_reading, into_all_caches, as_data = map(ir.IntType(32), (0, 3, 1))
     arguments = [place, for_reading, into_all_caches, as_data]
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
+
+
+@instead_of(prefetch)
+def _(array: Any, index: Any) -> None:
+    pass
 
 
 def _define(operation: Any, instruction: str) -> None:

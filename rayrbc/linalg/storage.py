@@ -1,5 +1,6 @@
 """How compiled code finds the entries of a column, and the products that it makes of them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.compiling import compiled, inlined, part_of, threaded
 from rayrbc.linalg.elementary import bits_of, number_of
 from rayrbc.linalg.simd import HAS_QUICK_MASKS, SIMD_WIDTH, filled, gather, load, store, total
+from rayrbc.linalg.uncompiled import count_calls, instead_of
 
 STRIPE = 32  # columns
 WORTH_THINNING = 10_000  # entries; fewer stay in the cache
@@ -61,6 +63,9 @@ def entry(array: Vector, j: int) -> float:
     return value
 
 
+instead_of(entry)(lambda array, j: array[j if len(array) > 1 else 0])
+
+
 @inlined
 def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> None:
     """`out += amount·A[:, j]`. Unsigned indices spare Numba its test for negative ones."""
@@ -72,6 +77,27 @@ def add_column(packed: PackedColumns, j: int, amount: float, out: Vector) -> Non
         _add_in_strips(packed, j, amount, out)
     else:
         _add_in_runs(packed, j, amount, out)
+
+
+@instead_of(add_column)
+def _(packed: PackedColumns, j: int, amount: float, out: Vector) -> None:
+    rows, values = column_of(packed, j)
+    out[rows] += amount * values
+
+
+def column_of(packed: PackedColumns, j: int) -> tuple[Any, Vector]:
+    """Its rows and its values, for uncompiled code."""
+    values, starts, rows, runs, width, stride, advance = packed
+    count_calls(6, 8 * (size := runs * width or starts[j + 1] - starts[j]))
+    if not runs:
+        return rows[starts[j] : starts[j + 1]].astype(int), values[starts[j] : starts[j + 1]]
+    top, own = starts[j], values[j * advance : j * advance + size]
+    return slice(top, top + width) if runs == 1 else top + _rows_of_runs(runs, width, stride), own
+
+
+@functools.lru_cache(8)
+def _rows_of_runs(runs: int, width: int, stride: int) -> Any:
+    return (stride * np.arange(runs)[:, None] + np.arange(width)).ravel()
 
 
 @inlined
@@ -108,6 +134,11 @@ def peak_of(packed: PackedColumns, j: int) -> Any:
     for at in range(uint64(first), uint64(stop)):
         peak = max(peak, bits_of(abs(packed.values[at])))
     return number_of(peak)
+
+
+@instead_of(peak_of)
+def _(packed: PackedColumns, j: int) -> Any:
+    return abs(column_of(packed, j)[1]).max(initial=0.0)
 
 
 @threaded
@@ -164,6 +195,12 @@ def sparse_dot(packed: PackedColumns, j: int, u: Vector) -> float:
     for k in range(uint64(rest), uint64(stop)):
         product += packed.values[k] * u[packed.rows[k]]
     return product
+
+
+@instead_of(sparse_dot)
+def _(packed: PackedColumns, j: int, u: Vector) -> Any:
+    rows, values = column_of(packed, j)
+    return values.dot(u[rows])
 
 
 @compiled

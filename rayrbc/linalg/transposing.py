@@ -29,15 +29,15 @@ def by_rows(packed: PackedColumns, which: Indices, rows: slice, threads: int) ->
     bands = 1 + entries // max(ENTRIES_AT_ONCE, LEAST_RUN * len(which))
     ends = np.zeros(rows.stop - rows.start + 1, np.int32)
     fixed = parts_for(entries / 4, min(threads, bands)), bands, packed, read_only(which), rows.start
-    _visit(*fixed, ends[1:], np.empty(0, np.int32), np.empty(0))
+    visit(*fixed, ends[1:], np.empty(0, np.int32), np.empty(0))
     starts = ends.cumsum(dtype=np.int32)
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-    _visit(*fixed, starts[:-1].copy(), columns, values)
+    visit(*fixed, starts[:-1].copy(), columns, values)
     return scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, len(which)))
 
 
 @threaded
-def _visit(
+def visit(
     parts: int,
     bands: int,
     packed: PackedColumns,

@@ -8,10 +8,12 @@ from numba import uint64
 from rayrbc.core.arrays import Indices, Vector
 from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.simd import prefetch
+from rayrbc.linalg.uncompiled import instead_of
 
 SQUARED, LOGISTIC, HINGE = range(3)
 AHEAD = 4  # visits, by which a row is asked of the memory before it is needed
 MULTIPLIER, INCREMENT = 6364136223846793005, 1442695040888963407  # Knuth's generator
+WORD = 2**64 - 1  # uncompiled, its state would not wrap around
 
 
 @inlined
@@ -51,6 +53,9 @@ def _ask_for(rows: tuple[Indices, Indices, Vector], samples: Vector, duals: Vect
         prefetch(columns, k)
 
 
+instead_of(_ask_for)(lambda *_: None)
+
+
 @compiled
 def reaches_of(rows: tuple[Indices, Indices, Vector], steps: Vector) -> Vector:
     """`Σ steps·a²` for each row `a` of a CSR matrix."""
@@ -81,7 +86,7 @@ def ascend(
     order, count, state = np.arange(len(duals)), len(duals), uint64(seed)
     while count and visits > 0:
         for at in range(1, count):
-            state = state * uint64(MULTIPLIER) + uint64(INCREMENT)
+            state = (state * uint64(MULTIPLIER) + uint64(INCREMENT)) & uint64(WORD)
             other = (state >> uint64(32)) * uint64(at + 1) >> uint64(32)
             order[at], order[other] = order[other], order[at]
         moving = 0

@@ -3,6 +3,7 @@
 import math
 
 from rayrbc.core.arrays import Vector
+from rayrbc.linalg.comparisons import either
 from rayrbc.linalg.compiling import inlined
 from rayrbc.linalg.elementary import exp
 
@@ -14,7 +15,7 @@ def logistic_terms(prediction: float, label: float, valued: bool) -> tuple[float
     odds = exp(-abs(margin))
     likelier = 1 / (1 + odds)
     value = math.log1p(odds) + max(-margin, 0.0) if valued else 0.0
-    return value, -label * (odds * likelier if margin > 0 else likelier), odds * likelier * likelier
+    return value, -label * either(margin > 0, odds * likelier, likelier), odds * likelier * likelier
 
 
 @inlined

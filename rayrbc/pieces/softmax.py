@@ -21,8 +21,8 @@ class Coupling:
     shares: Vector  # of the samples in the mean
 
     def __mul__(self, change: Array) -> Array:
-        if not isinstance(change, np.ndarray):  # as `multinomial_product` does it
-            rows = change.reshape(self.chances.shape)
+        if not isinstance(change, np.ndarray) or _multiply.is_spared(10 * change.size):
+            rows = change.reshape(self.chances.shape)  # as `multinomial_product` does it
             rows = rows - _row_sums(rows * (self.chances > 0.5))
             rows = self.chances * (rows - _row_sums(self.chances * rows))
             return (rows * self.shares[:, None]).reshape(-1)
@@ -116,7 +116,7 @@ class Softmax(Classifier):
 
     def _terms(self, z: Array, valued: bool = False) -> tuple[Matrix, Matrix, Vector]:
         """The chances, the slopes, and if `valued` the losses."""
-        if not isinstance(z, np.ndarray):
+        if not isinstance(z, np.ndarray) or _each_sample.is_spared(20 * z.size, 20):
             return self._terms_on_a_device(z, valued)
         chances, slopes = z.reshape(-1, self.rows_a_sample).copy(), np.empty(self._own.shape)
         return chances, slopes, _each_sample(chances, read_only(self._own_rows), slopes, valued)

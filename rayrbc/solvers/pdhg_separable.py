@@ -78,6 +78,11 @@ class CompiledPDHG(pdhg.HalpernPDHG):
 
     def _advance(self, rounds: int) -> None:
         parts, halo, points = self.matrix.parts, self.matrix.halo, self._points
+        if isinstance(parts, SparseColumns):
+            entries = len(parts.packed.values) + 15 * (len(parts.packed.starts) + parts.height)
+            if _run_rounds.is_spared(2 * entries * rounds, 40 * rounds):
+                super()._advance(rounds)
+                return
         sigma, shadow = self.dual_steps * self.weight, self.shadow
         linear = each(_linear_costs, self.primal_map, bool(shadow))
         columns = each(_columns, self.primal_map, linear, self._metric(), *points("x"))

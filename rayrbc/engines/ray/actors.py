@@ -23,7 +23,7 @@ from rayrbc.engines.ray.replicas import Replica, arithmetic
 from rayrbc.engines.ray.teams import CallingTeam, LinkedTeam
 from rayrbc.engines.remote import RemoteTeam, answer
 from rayrbc.engines.team import LocalTeam, MeteredTeam, ShardHost
-from rayrbc.linalg.quick.choice import always_use_numba
+from rayrbc.linalg.compile_choice import always_use_numba
 from rayrbc.linalg.threads import threads_of_a_run
 from rayrbc.protocol import Coordinator, Shard
 

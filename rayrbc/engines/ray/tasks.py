@@ -26,7 +26,7 @@ from rayrbc.engines.ray import cluster, compile_notices, internals, resources
 from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, Watch, own_port
 from rayrbc.engines.ray.user_code import refusing_the_unsendable
 from rayrbc.engines.ray.watches import close_watch, open_watch
-from rayrbc.linalg.quick.choice import always_use_numba
+from rayrbc.linalg.compile_choice import always_use_numba
 from rayrbc.protocol import Method, Problem
 
 log = logging.getLogger("rayrbc")

@@ -43,7 +43,8 @@ def tally_columns(
     first two. `opaque` has the `lipschitz` constants, and the dual residuals under proximal maps
     with infinity elsewhere. `scales` are the typical primal, and the small and typical dual data.
     """
-    if not isinstance(x := columns[0], np.ndarray):
+    x = columns[0]
+    if not isinstance(x, np.ndarray) or (x.size and _add_up_columns.is_spared(100 * x.size, 500)):
         xp, width, rows = namespace(x), x.shape[0], []
         for first in range(0, width, step := -(-width // STRETCHES)):
             own = [v[first : min(first + step, width)] for v in (*columns, *(opaque or ()))]
@@ -65,7 +66,8 @@ def tally_rows(
     `rows` are `Ax`, `|A||x|`, `y`, and the judge's `rhs`, `amounts`, `ceilings` and `blur`.
     `scales` are the small primal data, and the least worth of a group over the largest.
     """
-    if isinstance(demands, np.ndarray):
+    is_here = isinstance(demands, np.ndarray)
+    if is_here and not (demands.size and _add_up_rows.is_spared(50 * demands.size, 50)):
         return tuple(_add_up_rows(tuple(map(read_only, rows)), read_only(demands), scales, large))
     xp = namespace(demands)
     large = larger(xp.max(_demand_in_use(demands, rows[1], rows[3], rows[4])), large)

@@ -66,7 +66,10 @@ def of_rows(matrix: Matrix | DeviceMatrix, offset: Array, x: Array, threads: int
             slopes.append(unsigned @ ones)
         return Evidence(matrix.whole @ x + offset, xp.concat(sizes), xp.concat(slopes), offset)
     parts, x = parts_for(matrix.size, threads), read_only(x)
-    if scipy.sparse.issparse(matrix):
+    is_sparse = scipy.sparse.issparse(matrix)
+    if (_sparse_sums if is_sparse else _dense_sums).is_spared(4 * matrix.size, 100):
+        return of_rows(DeviceMatrix(matrix, Device()), offset, x)
+    if is_sparse:
         sums = _sparse_sums(parts, *map(read_only, (matrix.data, matrix.indices, matrix.indptr)), x)
     else:
         sums = _dense_sums(parts, read_only(matrix), x)

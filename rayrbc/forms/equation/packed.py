@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from rayrbc.core.arrays import Indices, Vector, read_only
 from rayrbc.linalg.compiling import inlined, part_of, threaded
+from rayrbc.linalg.row_products import row_product
+from rayrbc.linalg.uncompiled import count_calls, instead_of
 from rayrbc.pieces.operators.affine import is_matrix
 from rayrbc.pieces.operators.base import Operator
 from rayrbc.pieces.operators.splittings import ForwardBackward
@@ -147,6 +149,19 @@ def _sparse_values(
                 along += data[entry] * v[column]
             entry += one
         _write_row(rows, row, at_anchor, along, points, out, row + np.uint64(shift))
+
+
+@instead_of(_dense_values, _sparse_values)
+def _(rows: PackedRows, first: int, stop: int, points: Points, out: Vector, shift: int) -> None:
+    dense = rows.dense[first:stop]
+    count_calls(stop - first, dense.size)
+    if dense.size:
+        products = [dense @ vector for vector in points[:2]]
+    else:
+        stored, own = (rows.data, rows.indices, rows.indptr), range(first, stop)
+        products = [[row_product(*stored, row, vector) for row in own] for vector in points[:2]]
+    for row, at_anchor, along in zip(range(first, stop), *products, strict=True):
+        _write_row(rows, row, at_anchor, along, points, out, row + shift)
 
 
 @inlined

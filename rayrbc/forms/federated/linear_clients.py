@@ -1,7 +1,7 @@
 """Clients that fit a linear model to their own samples."""
 
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -22,10 +22,11 @@ from rayrbc.linalg.threads import parts_for
 from rayrbc.pieces.losses import MeanLoss
 
 ENTRIES_A_SAMPLE_COSTS = 10  # beside its own
+READINGS, CALLS_A_READING = 12, 80  # of the samples in a usual resolvent, and of NumPy in each
 
 
 class LinearClients(ClientGroup):
-    """On the host they take the compiled form, and on a device the array form."""
+    """They take the array form on a device, and on the host until compiling pays."""
 
     _held: DeviceMatrix | None
     _judges: Columns | None = None  # the same samples, if it shares them
@@ -58,14 +59,19 @@ class LinearClients(ClientGroup):
         self._rest = *map(read_only, (targets, bounds, l2)), bool(classes), holdings.outputs
         costs = np.diff(entries + ENTRIES_A_SAMPLE_COSTS * bounds)
         self._work = holdings.outputs * costs + 1.0 * len(l2)
-        nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
-        self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
+        if not self._takes_arrays(self.everyone, kernels.resolvents, READINGS):
+            nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
+            self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
+
+    def _takes_arrays(self, active: Indices, kernel: Any, readings: int = 1) -> bool:
+        return not self.device.on_host or kernel.is_spared(
+            2 * readings * self._work[active].sum(), CALLS_A_READING * readings
+        )
 
     @cached_property
-    def _all(self) -> ActiveModels | None:
+    def _all(self) -> ActiveModels:
         """Made late, since it may copy samples that are yet to be centred."""
-        if not self._held:
-            return None
+        self._held = self._held or DeviceMatrix(compact(self.holdings.features), self.device)
         bounds = self.holdings.bounds
         self._matrix = self._matrix or BlockDiagonal.of(self._held, bounds, self.everyone)
         return ActiveModels(self.holdings, self._matrix)
@@ -77,7 +83,7 @@ class LinearClients(ClientGroup):
             if held.starts is None:
                 self._judges = DenseRows(held, self.holdings.features)
             else:
-                self._judges = SparseRows(held, cast(ActiveModels, self._all).matrix)
+                self._judges = SparseRows(held, self._all.matrix)
             return self._judges, loss, self.device
         features = Stored(self.holdings.features)
         features.threads = self.threads
@@ -96,8 +102,8 @@ class LinearClients(ClientGroup):
         self._prepare()
 
     def evaluate(self, active: Indices, points: Array) -> Array:
-        if models := self._on_device(active):
-            return models.evaluate(points)
+        if self._takes_arrays(active, kernels.derivatives):
+            return self._models(active).evaluate(points)
         return self._derivatives(active, points, kernels.GRADIENT)[0]
 
     def resolve(
@@ -110,8 +116,8 @@ class LinearClients(ClientGroup):
         accuracy: float,
         token: Any = None,
     ) -> Array:
-        if models := self._on_device(active):
-            return models.resolve(points, steps, centre, guesses, accuracy)
+        if self._takes_arrays(active, kernels.resolvents, READINGS):
+            return self._models(active).resolve(points, steps, centre, guesses, accuracy)
         found, given = np.array(guesses, order="C"), map(read_only, (points, steps, centre))
         readings = np.zeros(len(active))
         kernels.resolvents(*self._shared_out(active), *given, found, accuracy, readings)
@@ -120,9 +126,9 @@ class LinearClients(ClientGroup):
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         """The gradients, and losses whose weighted sum is the group's part of the whole loss."""
-        if not (models := self._all):
+        if not self._takes_arrays(self.everyone, kernels.derivatives):
             return self._derivatives(self.everyone, self.copies(x), kernels.WITH_LOSS)
-        gradients = self._for_the_server(models.evaluate(self.copies(x)))
+        gradients = self._for_the_server((models := self._all).evaluate(self.copies(x)))
         if not is_on_a_gpu(models.scores):  # the losses' values need more than the array API
             loss = self.holdings.loss().value(self.device.get(models.scores))
             return gradients, np.full(len(self.everyone), loss)
@@ -130,11 +136,11 @@ class LinearClients(ClientGroup):
         return gradients, self._for_the_server(self.device.xp.ones(len(self.everyone)) * loss)
 
     def curvatures(self, x: Array) -> Array:
-        if self._all:
+        if self._takes_arrays(self.everyone, kernels.derivatives):
             return self._for_the_server(self._all.curvatures(self.copies(x)))
         return self._derivatives(self.everyone, self.copies(x), kernels.CURVATURE)[0]
 
-    def _on_device(self, active: Indices) -> ActiveModels | None:
+    def _models(self, active: Indices) -> ActiveModels:
         """Beside those of everyone, the last round's models are kept."""
         if not (self._all and self._held) or len(active) == len(self.everyone):
             return self._all

@@ -8,10 +8,12 @@ from numba import uint64
 
 from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.column_products import entries_of, row_of
+from rayrbc.linalg.comparisons import either, larger
 from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.elementary import exp
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total, where_positive
-from rayrbc.linalg.storage import PackedColumns
+from rayrbc.linalg.storage import PackedColumns, column_of
+from rayrbc.linalg.uncompiled import instead_of
 from rayrbc.methods.bregman.momentum import Momentum, seen
 from rayrbc.pieces.classes import logistic_terms, multinomial_terms
 from rayrbc.pieces.counts import LEAST_MEAN, Poisson, ReverseKL, WeightedPoisson
@@ -88,6 +90,13 @@ def _sums(
     return sums
 
 
+@instead_of(_sums)
+def _(kind: int, packed: PackedColumns, loss: PackedLoss, j: int, z: Vector, *ahead: Any) -> Any:
+    rows, entries = column_of(packed, j)
+    terms = _add_row(kind, (0.0, 0.0, 0.0), loss, rows, entries, seen(z, rows, *ahead))
+    return [np.add.reduce(term, None) for term in terms]
+
+
 @inlined
 def _add_row(kind: int, sums: Sums, loss: PackedLoss, i: int, entry: float, z: float) -> Sums:
     target, share = loss.targets[i], 0.0
@@ -95,8 +104,9 @@ def _add_row(kind: int, sums: Sums, loss: PackedLoss, i: int, entry: float, z: f
         share = entry / z if target > 0 else 0.0
         return sums[0] - target * share, sums[1] + target * share**2, sums[2] + share**2
     if kind == REVERSE:
-        z = max(z, LEAST_MEAN)
-        slope, share = (math.log(z / target), entry / z) if target > 0 else (0.0, 0.0)
+        z = larger(z, LEAST_MEAN)
+        slope = either(target > 0, math.log(z / target), 0.0)
+        share = either(target > 0, entry / z, 0.0)
         return sums[0] + entry * slope, sums[1] + entry * share, sums[2] + share**2
     weighted = entry * loss.weights[i] if len(loss.weights) else entry
     if kind == SQUARES:  # whose constants are fixed
@@ -142,6 +152,14 @@ def _poisson_sums(
             entries = load(packed.values, first + at, left)
             lanes = _add_counts(lanes, entries, means, load(counts, row + at, left))
     return sums[0] - total(lanes[0]), sums[1] + total(lanes[1]), sums[2] + total(lanes[2])
+
+
+@instead_of(_poisson_sums)
+def _(packed: PackedColumns, loss: PackedLoss, j: int, z: Vector, *ahead: Any) -> Any:
+    rows, entries = column_of(packed, j)
+    counts = loss.targets[rows]
+    shares = np.where(counts, entries / seen(z, rows, *ahead), counts)
+    return -counts.dot(shares), (counts * shares).dot(shares), shares.dot(shares)
 
 
 @inlined

@@ -15,6 +15,7 @@ from rayrbc.linalg.elementary import soft_threshold
 from rayrbc.linalg.simd import prefetch
 from rayrbc.linalg.storage import PackedColumns, add_column, entry, peak_of, stored_part
 from rayrbc.linalg.threads import parts_for
+from rayrbc.linalg.uncompiled import instead_of
 from rayrbc.methods.bregman.colouring import colouring_of
 from rayrbc.methods.bregman.constants import Rule
 from rayrbc.methods.bregman.derivatives import (
@@ -248,6 +249,9 @@ def _look_ahead(
         for line in range(4):
             prefetch(packed.values, start + 8 * line)
             prefetch(packed.rows, start + 16 * line)
+
+
+instead_of(_look_ahead)(lambda *_: None)
 
 
 @threaded

@@ -32,5 +32,5 @@ def seen(z: Vector, row: int, momentum: Momentum | None, k: int) -> float:
     """An entry of `Ay` in round `k`."""
     entry: float = z[row]
     if momentum is not None:
-        entry += momentum.scales[k] * momentum.product[row]
+        entry = entry + momentum.scales[k] * momentum.product[row]
     return entry

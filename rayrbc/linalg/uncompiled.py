@@ -1,0 +1,83 @@
+"""Running a kernel's own source in Python, and estimating from counts how long that takes.
+
+The source sees other globals than Numba does: its helpers are uncompiled too, its loops are
+counted, and its integers are Python's, which do not wrap around.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from types import FunctionType, SimpleNamespace
+from typing import Any
+
+import numba
+import numpy as np
+
+from rayrbc.linalg.code_cache import names_in
+
+A_TURN, A_LOOP = 0.7e-6, 2e-6  # rough seconds in Python
+A_NUMPY_CALL, AN_ENTRY = 2e-6, 1.5e-9
+
+
+class TooLong(Exception):
+    pass
+
+
+class _Allowance(threading.local):
+    seconds = math.inf  # that the call in progress may still take
+
+
+allowance = _Allowance()
+
+
+def count(seconds: float) -> None:
+    """Before the work is done, so that a long loop is not even begun."""
+    allowance.seconds = left = allowance.seconds - seconds
+    if left < 0:
+        raise TooLong
+
+
+def count_calls(calls: int, entries: float) -> None:
+    """For so many calls of NumPy, which between them read so many entries."""
+    count(A_NUMPY_CALL * calls + AN_ENTRY * entries)
+
+
+def _range(*ends: Any) -> range:
+    count(A_LOOP + A_TURN * len(turns := range(*ends)))
+    return turns
+
+
+def _enumerate(items: Any) -> Any:
+    return zip(_range(len(items)), items, strict=True)
+
+
+_stand_ins: dict[Any, Any] = {
+    numba.prange: _range,
+    numba.uint64: int,
+    np: SimpleNamespace(**vars(np) | {"int64": int, "uint64": int}),
+    math: np,  # which raises nothing outside a function's domain, and takes arrays too
+}
+_in_numpy: dict[Any, FunctionType] = {}
+_made: dict[FunctionType, FunctionType] = {}
+
+
+def instead_of(*helpers: Any) -> Callable[[Any], None]:
+    """Give uncompiled code a quicker form of a helper. It must count its work on arrays."""
+    return lambda function: _in_numpy.update(dict.fromkeys(helpers, function))
+
+
+def in_python(function: FunctionType) -> FunctionType:
+    if function not in _made:
+        code, known = function.__code__, function.__globals__
+        names = {"range": _range, "enumerate": _enumerate}
+        _made[function] = FunctionType(code, names, closure=function.__closure__)
+        names |= {name: _meaning(known[name]) for name in names_in(code) if name in known}
+    return _made[function]
+
+
+def _meaning(value: Any) -> Any:
+    if not (callable(value) or value is np or value is math):
+        return value
+    if source := _in_numpy.get(value) or getattr(value, "py_func", None):
+        return in_python(source)
+    return _stand_ins.get(value, value)
