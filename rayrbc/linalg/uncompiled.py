@@ -15,7 +15,7 @@ import numpy as np
 
 from rayrbc.linalg.code_cache import names_in
 
-A_TURN, A_LOOP = 0.7e-6, 2e-6  # rough seconds in Python
+A_TURN, A_LOOP = 0.4e-6, 1e-6  # rough seconds in Python
 A_NUMPY_CALL, AN_ENTRY = 2e-6, 1.5e-9
 
 

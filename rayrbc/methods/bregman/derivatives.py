@@ -8,7 +8,7 @@ from numba import uint64
 
 from rayrbc.core.arrays import Vector, read_only
 from rayrbc.linalg.column_products import entries_of, row_of
-from rayrbc.linalg.comparisons import either, larger
+from rayrbc.linalg.comparisons import either
 from rayrbc.linalg.compiling import compiled, inlined
 from rayrbc.linalg.elementary import exp
 from rayrbc.linalg.simd import SIMD_WIDTH, filled, gather, load, total, where_positive
@@ -104,7 +104,7 @@ def _add_row(kind: int, sums: Sums, loss: PackedLoss, i: int, entry: float, z: f
         share = entry / z if target > 0 else 0.0
         return sums[0] - target * share, sums[1] + target * share**2, sums[2] + share**2
     if kind == REVERSE:
-        z = larger(z, LEAST_MEAN)
+        z = either(z < LEAST_MEAN, LEAST_MEAN, z)
         slope = either(target > 0, math.log(z / target), 0.0)
         share = either(target > 0, entry / z, 0.0)
         return sums[0] + entry * slope, sums[1] + entry * share, sums[2] + share**2
