@@ -24,7 +24,7 @@ log = logging.getLogger("rayrbc")
 
 VARIABLE = "RAYRBC_COMPILER"
 LARGE = 4e6  # entries of the arrays in a call, which is then compiled at once
-LONGEST_CALL = 0.25  # of the time to compile, since few kernels are called only once
+LONGEST_CALL = 0.2  # seconds; few kernels are called only once
 A_KERNEL, AN_INSTRUCTION = 0.2, 1.5e-3  # rough seconds to compile
 A_CALL = 5e-5  # to reach the source through Numba's dispatcher
 
@@ -62,7 +62,7 @@ class Choice:
         return A_KERNEL + AN_INSTRUCTION * _instructions(self.source, set())
 
     def _seconds_allowed(self) -> float:
-        return min(LONGEST_CALL * self._seconds_to_compile, self._seconds_to_compile - self.seconds)
+        return min(LONGEST_CALL, self._seconds_to_compile - self.seconds)
 
     def _code_for(self, by_numba: Any, *arguments: Any) -> Callable[..., Any]:
         """The function that Numba then calls with these arguments."""

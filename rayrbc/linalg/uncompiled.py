@@ -4,9 +4,11 @@ The source sees other globals than Numba does: its helpers are uncompiled too, i
 counted, and its integers are Python's, which do not wrap around.
 """
 
+import dis
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from rayrbc.linalg.code_cache import names_in
 
-A_TURN, A_LOOP = 0.4e-6, 1e-6  # rough seconds in Python
+A_BYTECODE, A_LOOP = 8e-9, 1e-6  # rough seconds in Python
 A_NUMPY_CALL, AN_ENTRY = 2e-6, 1.5e-9
 
 
@@ -42,17 +44,17 @@ def count_calls(calls: int, entries: float) -> None:
     count(A_NUMPY_CALL * calls + AN_ENTRY * entries)
 
 
-def _range(*ends: Any) -> range:
-    count(A_LOOP + A_TURN * len(turns := range(*ends)))
+def _range(a_turn: float, *ends: Any) -> range:
+    count(A_LOOP + a_turn * len(turns := range(*ends)))
     return turns
 
 
-def _enumerate(items: Any) -> Any:
-    return zip(_range(len(items)), items, strict=True)
+def _enumerate(a_turn: float, items: Any) -> Any:
+    return zip(_range(a_turn, len(items)), items, strict=True)
 
 
 _stand_ins: dict[Any, Any] = {
-    numba.prange: _range,
+    numba.prange: range,  # over a few parts
     numba.uint64: int,
     np: SimpleNamespace(**vars(np) | {"int64": int, "uint64": int}),
     math: np,  # which raises nothing outside a function's domain, and takes arrays too
@@ -69,7 +71,9 @@ def instead_of(*helpers: Any) -> Callable[[Any], None]:
 def in_python(function: FunctionType) -> FunctionType:
     if function not in _made:
         code, known = function.__code__, function.__globals__
-        names = {"range": _range, "enumerate": _enumerate}
+        steps = [one.opname for one in dis.get_instructions(code)]
+        a_turn = A_BYTECODE * len(steps) / max(steps.count("FOR_ITER"), 1)
+        names = {"range": partial(_range, a_turn), "enumerate": partial(_enumerate, a_turn)}
         _made[function] = FunctionType(code, names, closure=function.__closure__)
         names |= {name: _meaning(known[name]) for name in names_in(code) if name in known}
     return _made[function]

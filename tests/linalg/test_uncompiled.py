@@ -113,13 +113,14 @@ def small_runs():
         (problems.constrained(X.T, X.sum(axis=0), cost=abs(y), lower=0), None, "pdhg"),
     ):
         for method in methods:
-            yield rayrbc.solve(problem, method, **{"max_passes": 2} if method else {})
+            result = rayrbc.solve(problem, method, **{"max_passes": 2} if method else {})
+            yield result.x, result.history["work"][-1]
 
 
 def store_small_runs():
     rayrbc.solve(game := problems.minimax(40), max_passes=9, checkpoint="run")
     resumed = rayrbc.solve(game, checkpoint="run", resume=True)
-    Path("results").write_bytes(pickle.dumps([one.x for one in (resumed, *small_runs())]))
+    Path("results").write_bytes(pickle.dumps([resumed.x, *small_runs()]))
 
 
 def compiled_in_a_cold_process(program, folder):
@@ -134,9 +135,10 @@ def test_with_an_empty_cache_each_family_gives_the_same_without_compiling(tmp_pa
     program = f"import {__name__} as module; module.store_small_runs()"
     assert not compiled_in_a_cold_process(program, tmp_path)
     resumed, *cold = pickle.loads((tmp_path / "results").read_bytes())
-    np.testing.assert_array_equal(resumed, cold[0])
-    for at, (x, warm) in enumerate(zip(cold, small_runs(), strict=True)):
-        np.testing.assert_allclose(x, warm.x, atol=1e-9 * abs(warm.x).max(), err_msg=f"run {at}")
+    np.testing.assert_array_equal(resumed, cold[0][0])
+    for at, (x, work) in enumerate(small_runs()):
+        np.testing.assert_allclose(cold[at][0], x, atol=1e-9 * abs(x).max(), err_msg=f"run {at}")
+        assert cold[at][1] == pytest.approx(work, rel=0.02)
 
 
 @pytest.mark.slow
@@ -145,7 +147,7 @@ def test_every_kernel_runs_uncompiled(tmp_path):
 from rayrbc.linalg import compile_choice
 from rayrbc.run.precompile import steps
 
-compile_choice.A_KERNEL = 1e6
+compile_choice.A_KERNEL = compile_choice.LONGEST_CALL = 1e6
 for _, step in list(steps())[:-1]:
     step()
 """

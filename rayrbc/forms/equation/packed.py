@@ -156,7 +156,7 @@ def _(rows: PackedRows, first: int, stop: int, points: Points, out: Vector, shif
     dense = rows.dense[first:stop]
     count_calls(stop - first, dense.size)
     if dense.size:
-        products = [dense @ vector for vector in points[:2]]
+        products: Any = [dense @ vector for vector in points[:2]]
     else:
         stored, own = (rows.data, rows.indices, rows.indptr), range(first, stop)
         products = [[row_product(*stored, row, vector) for row in own] for vector in points[:2]]

@@ -65,7 +65,13 @@ class ActiveModels(ActiveClients):
                 look += max(2, step - expected)
             solver.direction = xp.where(going, solver.direction, 0.0)
             solver.step()
+            self.was_for(going)
         return solver.x
+
+    def was_for(self, clients: Array) -> None:
+        """The host's `work` is that of the compiled form, which leaves the others out."""
+        if self.device.on_host:
+            spend_updates(-np.count_nonzero(~clients))
 
     def seen(self, *columns: Array) -> Vector:
         """Only the largest of each, since all clients are evaluated anyway."""

@@ -46,6 +46,9 @@ class ActiveClients(ABC):
         The clients were last evaluated at `z`, and have taken `turn` Newton steps.
         """
 
+    def was_for(self, clients: Array) -> None:  # noqa: B027
+        """A column that says who needed the last evaluation."""
+
     def seen(self, *columns: Array) -> Any:
         """A row on the host for each, from a single copy."""
         return self.device.get(self.device.xp.concat(columns, axis=1)).T
@@ -76,10 +79,11 @@ class ActiveClients(ABC):
                 return z
         for turn in range(NEWTON_STEPS):
             direction = self.direction(z, values, root, defect, targets, turn)
-            length = xp.ones_like(error)
+            length, shorter = xp.ones_like(error), going
             for halvings in range(1, HALVINGS + 1):
                 trial = _moved(z, length, root, direction)
                 values, defect, error, distance = defect_at(trial)
+                self.was_for(shorter)
                 found = error, lowest, size, dots(defect, direction), self.are_gradients
                 going, shorter, length = _searched(going, length, *found, halvings == HALVINGS)
                 onward, targets = _goals(going, error, distance, size, accuracy)
