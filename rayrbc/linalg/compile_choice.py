@@ -24,6 +24,7 @@ log = logging.getLogger("rayrbc")
 
 VARIABLE = "RAYRBC_COMPILER"
 LARGE = 4e6  # entries of the arrays in a call, which is then compiled at once
+MOST_READ = 4e7  # entries in one use of an array path, whose temporaries take memory
 LONGEST_CALL = 0.2  # seconds; few kernels are called only once
 A_KERNEL, AN_INSTRUCTION = 0.2, 1.5e-3  # rough seconds to compile
 A_CALL = 5e-5  # to reach the source through Numba's dispatcher
@@ -48,7 +49,7 @@ class Choice:
         """Whether to take an array path that reads so many entries in so many calls of NumPy."""
         if self._is_open:
             seconds = AN_ENTRY * entries + A_NUMPY_CALL * calls
-            self._is_open = seconds < self._seconds_allowed()
+            self._is_open = entries < MOST_READ and seconds < self._seconds_allowed()
             self.seconds += seconds
         return self._is_open
 
