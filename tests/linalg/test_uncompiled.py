@@ -66,7 +66,7 @@ def test_numba_takes_large_arrays_at_once(uncached):
     assert kernel.signatures
 
 
-@pytest.mark.parametrize(("passes", "divisor", "result"), [(10**4, 2.0, 0.5), (3, 0.0, np.inf)])
+@pytest.mark.parametrize(("passes", "divisor", "result"), [(10**5, 2.0, 0.5), (3, 0.0, np.inf)])
 def test_a_call_that_python_does_not_finish_is_undone(uncached, passes, divisor, result):
     kernel, x = uncached(counting), np.zeros(100)
     assert kernel(x, passes, divisor) == result

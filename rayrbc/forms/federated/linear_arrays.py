@@ -71,7 +71,7 @@ class ActiveModels(ActiveClients):
     def was_for(self, clients: Array) -> None:
         """The host's `work` is that of the compiled form, which leaves the others out."""
         if self.device.on_host:
-            spend_updates(-np.count_nonzero(~clients))
+            spend_updates(-float(np.sum(~clients)))
 
     def seen(self, *columns: Array) -> Vector:
         """Only the largest of each, since all clients are evaluated anyway."""
