@@ -1,7 +1,7 @@
 """Several floats at once, for compiled code.
 
 The compiler vectorises only loops much longer than a line of a point-spread function, so these
-loops are vectorised by hand.
+loops are vectorised by hand. Without that, a pass of deblurring or tomography takes twice as long.
 """
 
 import functools
