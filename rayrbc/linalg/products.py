@@ -100,10 +100,14 @@ class SparseColumns:
 
     @cached_property
     def _in_scipy(self) -> Matrix:
+        """It shares the entries, which SciPy's constructor would copy."""
         values, starts, rows = self.packed[:3]
         own, shape = slice(starts[0], starts[-1]), (self.height, len(starts) - 1)
-        matrix = scipy.sparse.csc_array((values[own], rows[own], starts - starts[0]), shape)
-        return matrix.T if self.is_transposed else matrix
+        matrix = scipy.sparse.csc_array(shape)
+        matrix = matrix.T if self.is_transposed else matrix
+        matrix.data, matrix.indices = values[own], rows[own].view(np.int32)
+        matrix.indptr = (starts - starts[0]).astype(np.int32)
+        return matrix
 
     def __matmul__(self, vector: Vector) -> Vector:
         entries = self.packed.starts[-1] - self.packed.starts[0]

@@ -61,6 +61,7 @@ _stand_ins: dict[Any, Any] = {
 }
 _in_numpy: dict[Any, FunctionType] = {}
 _made: dict[FunctionType, FunctionType] = {}
+_making = threading.RLock()  # a function is listed before it has its globals, which may name it
 
 
 def instead_of(*helpers: Any) -> Callable[[Any], None]:
@@ -69,14 +70,15 @@ def instead_of(*helpers: Any) -> Callable[[Any], None]:
 
 
 def in_python(function: FunctionType) -> FunctionType:
-    if function not in _made:
-        code, known = function.__code__, function.__globals__
-        steps = [one.opname for one in dis.get_instructions(code)]
-        a_turn = A_BYTECODE * len(steps) / max(steps.count("FOR_ITER"), 1)
-        names = {"range": partial(_range, a_turn), "enumerate": partial(_enumerate, a_turn)}
-        _made[function] = FunctionType(code, names, closure=function.__closure__)
-        names |= {name: _meaning(known[name]) for name in names_in(code) if name in known}
-    return _made[function]
+    with _making:
+        if function not in _made:
+            code, known = function.__code__, function.__globals__
+            steps = [one.opname for one in dis.get_instructions(code)]
+            a_turn = A_BYTECODE * len(steps) / max(steps.count("FOR_ITER"), 1)
+            names = {"range": partial(_range, a_turn), "enumerate": partial(_enumerate, a_turn)}
+            _made[function] = FunctionType(code, names, closure=function.__closure__)
+            names |= {name: _meaning(known[name]) for name in names_in(code) if name in known}
+        return _made[function]
 
 
 def _meaning(value: Any) -> Any:

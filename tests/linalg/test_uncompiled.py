@@ -1,9 +1,12 @@
 """Small problems get the same answers without the compiler, which takes over when it pays."""
 
+import gc
 import os
 import pickle
 import subprocess
 import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +16,9 @@ from numba import njit
 
 import rayrbc
 from rayrbc import problems
-from rayrbc.linalg import compile_choice
+from rayrbc.core.arrays import Device
+from rayrbc.forms.federated import linear_clients
+from rayrbc.linalg import compile_choice, products, uncompiled
 from rayrbc.linalg.compiling import compiled
 
 
@@ -88,6 +93,64 @@ def test_an_unknown_compiler_is_refused(uncached, monkeypatch):
     monkeypatch.setenv(compile_choice.VARIABLE, "nunba")
     with pytest.raises(rayrbc.InputError, match=r"RAYRBC_COMPILER.*numba"):
         uncached(summing)(np.ones(3))
+
+
+def test_a_thread_does_not_run_a_function_that_another_is_still_making(monkeypatch):
+    def total(x):
+        return np.sum(x)
+
+    def interrupted(code):
+        others.append(pool.submit(lambda: uncompiled.in_python(total)([1, 2])))
+        wait(others, timeout=0.1)
+        return set(code.co_names)
+
+    monkeypatch.setattr(uncompiled, "names_in", interrupted)
+    with ThreadPoolExecutor(1) as pool:
+        others = []
+        uncompiled.in_python(total)
+    assert others[0].result() == 3
+
+
+def test_the_array_path_of_sparse_products_shares_the_entries(monkeypatch):
+    for kernel in (products._times, products._transposed_times):
+        monkeypatch.setattr(kernel, "is_spared", lambda *_: True)
+    matrix = scipy.sparse.random_array((200, 900), density=0.5, format="csc", rng=0)
+    part = products.Products(matrix, Device(), 1).columns(slice(300, 600))
+    x, y, block = np.arange(300.0), np.arange(200.0), matrix[:, 300:600]
+    np.testing.assert_allclose(part @ x, block @ x)
+    np.testing.assert_allclose(part.T @ y, y @ block)
+    for held in (part._in_scipy, part.T._in_scipy):
+        assert np.shares_memory(held.data, matrix.data)
+        assert np.shares_memory(held.indices, part.packed.rows)
+
+
+@pytest.mark.parametrize("method", ["feddr", "fedavg"])
+def test_clients_free_the_array_form_when_compiled_code_takes_over(monkeypatch, method):
+    X = np.random.default_rng(0).normal(size=(4001, 50))
+    problem = problems.federated_logistic((X, X[:, 0] > 0), clients=8, l2=0.01)
+
+    def run(array_rounds):
+        held = []
+
+        def note(_):
+            if len(held) == 4:
+                gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+
+        for kernel in (linear_clients.kernels.resolvents, linear_clients.kernels.derivatives):
+            monkeypatch.setattr(kernel, "is_spared", lambda *_: len(held) < array_rounds)
+        rounds = {"max_iterations": 5, "record_every": 1, "callback": note}
+        result = rayrbc.solve(problem, method, engine=rayrbc.Engine(threads=1), **rounds)
+        return result.x, held[4]
+
+    run(2)  # loads the code
+    tracemalloc.start()
+    try:
+        (x, usual), (changed_x, changed) = run(0), run(2)
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(changed_x, x, atol=1e-9)
+    assert changed < usual + X.nbytes / 2
 
 
 def small_runs():

@@ -32,6 +32,7 @@ class LinearClients(ClientGroup):
     _judges: Columns | None = None  # the same samples, if it shares them
     _matrix: BlockDiagonal | None  # of all clients
     _last: tuple[Indices, ActiveModels] | None
+    _on_arrays: set[Any]  # the kernels that the array form stands in for
 
     def __init__(self, holdings: Holdings) -> None:
         self.holdings = holdings
@@ -43,8 +44,7 @@ class LinearClients(ClientGroup):
     def _prepare(self) -> None:
         features, targets, bounds, l2, classes = holdings = self.holdings
         (count, width), self.everyone = features.shape, np.arange(len(bounds) - 1)
-        vars(self).pop("_all", None)  # frees the device before it takes new samples
-        self._last = None
+        self._drop_models()  # frees the device before it takes new samples
         if not self.device.on_host:
             self._held = self._held or DeviceMatrix(compact(features), self.device)
             return
@@ -59,14 +59,28 @@ class LinearClients(ClientGroup):
         self._rest = *map(read_only, (targets, bounds, l2)), bool(classes), holdings.outputs
         costs = np.diff(entries + ENTRIES_A_SAMPLE_COSTS * bounds)
         self._work = holdings.outputs * costs + 1.0 * len(l2)
-        if not self._takes_arrays(self.everyone, kernels.resolvents, READINGS):
+        if not self._is_spared(self.everyone, kernels.resolvents, READINGS):
             nothing = np.zeros((0, len(l2)))  # loads the compiled code, off the clock of the rounds
             self.resolve(self.everyone[:0], nothing, nothing, l2, nothing, 1.0)
 
     def _takes_arrays(self, active: Indices, kernel: Any, readings: int = 1) -> bool:
-        return not self.device.on_host or kernel.is_spared(
-            2 * readings * self._work[active].sum(), CALLS_A_READING * readings
-        )
+        """The array form's copy of the samples is freed once no kernel needs it."""
+        if not self.device.on_host or self._is_spared(active, kernel, readings):
+            self._on_arrays.add(kernel)
+            return True
+        if self._on_arrays == {kernel}:
+            self._drop_models()
+            self._held = self._matrix = None
+        self._on_arrays.discard(kernel)
+        return False
+
+    def _is_spared(self, active: Indices, kernel: Any, readings: int) -> bool:
+        entries = 2 * readings * self._work[active].sum()
+        return bool(kernel.is_spared(entries, CALLS_A_READING * readings))
+
+    def _drop_models(self) -> None:
+        vars(self).pop("_all", None)
+        self._last, self._on_arrays = None, set()
 
     @cached_property
     def _all(self) -> ActiveModels:
