@@ -39,7 +39,8 @@ class Choice:
     """For the dispatchers of one function. Once it has chosen Numba, that is final."""
 
     def __init__(self, *dispatchers: Any) -> None:
-        self.dispatchers, self.source = dispatchers, dispatchers[0].py_func
+        self.dispatchers = dispatchers  # under NUMBA_DISABLE_JIT they are plain functions
+        self.source = getattr(dispatchers[0], "py_func", dispatchers[0])
         self.seconds = 0.0  # that have been spent without compiled code
         for one in dispatchers:  # Numba asks this hook only for types that it has no code for
             if hasattr(one, "_compile_for_args"):
