@@ -137,8 +137,11 @@ def test_nothing_is_reserved_on_a_dead_site_whose_address_answers(hosts, program
 
 
 def without_tasks_on_host1(uris):
-    failing = ray.remote(num_cpus=0)(lambda: 1 / (socket.gethostname() != "host1"))
-    with mock.patch.object(resources, "_nothing", failing):
+    def own_node():
+        assert socket.gethostname() != "host1"
+        return ray.get_runtime_context().get_node_id()
+
+    with mock.patch.object(resources, "_own_node", ray.remote(num_cpus=0)(own_node)):
         solve(uris)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rayrbc.core.errors import ClusterError
 from rayrbc.engines.ray import cluster
-from rayrbc.engines.ray.heartbeats import REACHING_SECONDS, Address
+from rayrbc.engines.ray.heartbeats import LOOK_SECONDS, REACHING_SECONDS, Address
 from rayrbc.engines.ray.watches import unanswered
 from rayrbc.engines.settings import Engine
 
@@ -22,7 +23,7 @@ CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run en
 
 Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
 
-_nothing: Any = ray.remote(num_cpus=0)(lambda: None)
+_own_node: Any = ray.remote(num_cpus=0)(lambda: ray.get_runtime_context().get_node_id())
 
 
 def total(resource: str) -> float:
@@ -46,15 +47,22 @@ def usable_nodes(living: dict[str, Node], seconds: float = REACHING_SECONDS) -> 
 def stalled(nodes: Collection[str], seconds: float) -> set[str]:
     """Those of these nodes that do not run a task in time, which a heartbeat cannot tell.
 
-    Ray lists a dead node for a while, and it seems to answer if a new one has its address.
+    Ray lists a dead node for a while, and it seems to answer if a new one has its address. That one
+    refuses its tasks, so they are sent again until Ray gives the dead one up.
     """
-    places = {node: NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes}
-    calls = {_nothing.options(scheduling_strategy=places[node]).remote(): node for node in nodes}
-    left = set(nodes)
-    for call in ray.wait(list(calls), num_returns=len(calls), timeout=seconds)[0]:
-        with suppress(ray.exceptions.RayError):
-            ray.get(call)
-            left.remove(calls[call])
+    left, asked, deadline = set(nodes), set(nodes), time.monotonic() + seconds
+    while asked and (rest := deadline - time.monotonic()) > 0:
+        places = {node: NodeAffinitySchedulingStrategy(node, soft=False) for node in asked}
+        calls = {_own_node.options(scheduling_strategy=places[at]).remote(): at for at in asked}
+        for call in ray.wait(list(calls), num_returns=len(calls), timeout=rest)[0]:
+            try:
+                left -= {calls[call]} & {ray.get(call)}
+            except ray.exceptions.TaskUnschedulableError:
+                pass
+            except ray.exceptions.RayError:
+                asked.remove(calls[call])
+        if asked := asked & left & living_nodes().keys():
+            time.sleep(LOOK_SECONDS)
     return left
 
 
