@@ -24,7 +24,7 @@ def fill_cache(words: Sequence[str]) -> int:
         raise InputError("`rayrbc compile` takes no settings. NUMBA_CACHE_DIR names its folder.")
     began, level = time.monotonic(), log.level
     processor = code_cache.target_processor()
-    console.say(f"Compiling for the processor {processor}. This may take a minute or two.")
+    console.say(f"Compiling for the processor {processor}. This may take a few minutes.")
     always_use_numba()  # small runs would otherwise do without it
     log.setLevel(logging.ERROR)  # the runs are cut short, and would warn of that
     try:
