@@ -217,7 +217,7 @@ def address_of(number):
 
 
 @contextmanager
-def running_hosts(cpus=(1, 1, 1)):
+def running_hosts(cpus=(1, 1, 1), **variables):
     """A host for each entry, with a Ray node of so many CPUs, or with none for `None`."""
     with ExitStack() as stack:
         # Not pytest's folder: the paths of Ray's sockets have to be short.
@@ -225,7 +225,8 @@ def running_hosts(cpus=(1, 1, 1)):
         (local := base / "local").mkdir()
         names = "".join(f"{address_of(number)} host{number}\n" for number in range(len(cpus)))
         (base / "hosts").write_text(f"127.0.0.1 localhost\n{names}")
-        hosts = Hosts(Host(n, base, _environment(local), stack) for n in range(len(cpus)))
+        environment = _environment(local) | variables
+        hosts = Hosts(Host(n, base, environment, stack) for n in range(len(cpus)))
         for host in hosts:
             del host.environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]  # it has its own address
         hosts.local = local

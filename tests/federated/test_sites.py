@@ -5,6 +5,7 @@ import logging
 import shutil
 import socket
 import sys
+import time
 from unittest import mock
 
 import numpy as np
@@ -23,6 +24,7 @@ from rayrbc.readers.copies import StoredFiles
 from rayrbc.samplings import Nice
 from tests.core.processes import eventually
 from tests.federated.test_known_files import sweep, write
+from tests.hosts import is_possible, running_hosts
 
 
 @pytest.fixture(scope="module")
@@ -291,3 +293,20 @@ def test_a_lost_site_is_waited_for_and_never_replaced(hosts, program, tmp_path):
     write(files[1], seed=1)
     resumed = program.submit(solve, uris, resume=True, **options).result()
     assert_array_equal(resumed.x, solve(files, "local", tol=0, max_passes=12).x)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not is_possible(), reason="needs the right to make network namespaces")
+def test_a_restarted_site_is_used_although_the_head_fails_to_reach_it_at_first():
+    """The longer an address refuses, the longer the head pauses before it connects again."""
+    with (
+        running_hosts((1, 1), RAY_health_check_failure_threshold="30") as hosts,
+        hosts[0].program() as program,
+    ):
+        write(hosts[1].folder / "a.csv")
+        uris, engine = [f"node://host1{hosts.local / 'a.csv'}"], Engine("ray", wait_seconds=30)
+        before = program.submit(solve, uris, engine).result()
+        hosts[1].kill()
+        time.sleep(19)
+        hosts[1].start_ray()
+        assert_array_equal(program.submit(solve, uris, engine).result().x, before.x)

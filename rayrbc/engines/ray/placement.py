@@ -179,6 +179,7 @@ class Placement:
             if time.monotonic() > deadline or self._sites_that_have_left():
                 self.give_back()
                 return False
+            ask(resources.refresh, set(sites))
         self.nodes = ask(resources.nodes_of, self.group)
         if not self.usable.keys() >= set(self.nodes):  # some have joined meanwhile
             self.living |= self._living_now()

@@ -23,7 +23,7 @@ CLOSING_SECONDS = 1.0  # for Ray to take back actors and CPUs, before the run en
 
 Node: TypeAlias = dict[str, Any]  # a row of `ray.nodes()`
 
-_own_node: Any = ray.remote(num_cpus=0)(lambda: ray.get_runtime_context().get_node_id())
+_own_node: Any = ray.remote(lambda: ray.get_runtime_context().get_node_id())
 
 
 def total(resource: str) -> float:
@@ -52,8 +52,7 @@ def stalled(nodes: Collection[str], seconds: float) -> set[str]:
     """
     left, asked, deadline = set(nodes), set(nodes), time.monotonic() + seconds
     while asked and (rest := deadline - time.monotonic()) > 0:
-        places = {node: NodeAffinitySchedulingStrategy(node, soft=False) for node in asked}
-        calls = {_own_node.options(scheduling_strategy=places[at]).remote(): at for at in asked}
+        calls = {_task_on(node): node for node in asked}
         for call in ray.wait(list(calls), num_returns=len(calls), timeout=rest)[0]:
             try:
                 left -= {calls[call]} & {ray.get(call)}
@@ -64,6 +63,22 @@ def stalled(nodes: Collection[str], seconds: float) -> set[str]:
         if asked := asked & left & living_nodes().keys():
             time.sleep(LOOK_SECONDS)
     return left
+
+
+def refresh(nodes: Collection[str]) -> None:
+    """Make these nodes report their free CPUs to the head, which they do only after a change.
+
+    If the head fails to reach a node that has just restarted, it counts the CPUs that it meant to
+    reserve there as taken, until the next report.
+    """
+    if calls := [_task_on(node, cpus=0.01) for node in nodes]:
+        for call in ray.wait(calls, num_returns=len(calls), timeout=1)[1]:
+            ray.cancel(call)
+
+
+def _task_on(node: str, cpus: float = 0) -> Any:
+    there = NodeAffinitySchedulingStrategy(node, soft=False)
+    return _own_node.options(num_cpus=cpus, scheduling_strategy=there).remote()
 
 
 def address_of(node: Node) -> Address:
